@@ -12,10 +12,11 @@ from app.service.draft import missing
 from app.service.ledger import Ledger, T, in_thread
 from app.service.slots import Slot
 from app.service.tally import Tally
-from app.service.writes import Outcome, Write, apply_group
+from app.service.writes import Outcome, Write, apply_group, keys_in
 from app.settings import Settings
 from app.storage.interface import SharedStorage
-from app.storage.records import Known
+
+_LONG_WORK = 10**8  # counters touched
 
 
 class SharedLedger(Ledger):
@@ -43,10 +44,7 @@ class SharedLedger(Ledger):
 
     async def _commit_group(self, slot: Slot, group: list[Write]) -> list[Outcome]:
         def catch_up_and_commit() -> list[Outcome]:
-            if outcomes := self._commit_hopefully(slot, group):
-                return outcomes
             with self._shared.exclusive(slot.name):
-                before = slot.tally and (slot.tally.id, slot.tally.version)
                 try:
                     tally = self._catch_up(slot)
                 except DamagedError:
@@ -54,12 +52,17 @@ class SharedLedger(Ledger):
                         raise
                     self.damaged.discard(slot.name)
                     tally = None
-                slot.is_uncontended = tally is not None and before == (tally.id, tally.version)
+                if tally and (keys_in(group) or 0) * tally.own.shape.work_per_key() > _LONG_WORK:
+                    self._shared.expect_long_work()
                 if self.on_load:
                     self._shared.commit([self._prepared(slot.name, tally).change])
                 draft = self._draft(slot.name, tally)
                 outcomes = apply_group(draft, group)
-                self._shared.commit([draft.change])
+                if not draft.change.is_empty():
+                    self._shared.commit([draft.change])
+                elif not all(isinstance(outcome, Exception) for outcome in outcomes):
+                    # A restart shows commits that are still waiting for the standby.
+                    self._shared.confirm()
             slot.tally = draft.tally
             return outcomes
 
@@ -68,34 +71,15 @@ class SharedLedger(Ledger):
         with self.committer.timing():
             return await in_thread(catch_up_and_commit)
 
-    def _commit_hopefully(self, slot: Slot, group: list[Write]) -> list[Outcome] | None:
-        """Count on the sketch as it is in memory, and let the commit check that it was current."""
-        tally = slot.tally
-        if not (slot.is_uncontended and tally and tally.view_is_ready()) or group[0].keys is None:
-            return None
-        known = Known(tally.id, tally.version, slot.generation)
-        draft = self._draft(slot.name, tally)
-        outcomes = apply_group(draft, group)
-        if draft.change.is_empty():  # all refused, perhaps only because memory is behind
-            return None
-        if self._shared.commit_unless_changed(slot.name, known, draft.change):
-            return outcomes
-        slot.tally = None
-        return None
-
     def _is_current(self, slot: Slot) -> bool:
-        listing = self._shared.listing(slot.name)
-        tally = slot.tally
-        if not (listing and tally and slot.generation == self._shared.generation):
-            return False
-        return tally.is_at(listing)
+        listing, run = self._shared.listing_and_run(slot.name)
+        if slot.run != run:
+            slot.tally, slot.run = None, run
+        return bool(listing and slot.tally and slot.tally.is_at(listing))
 
     def _catch_up(self, slot: Slot) -> Tally | None:
-        if self._is_current(slot):
-            return slot.tally
-        # Until it has caught up, the sketch must not be found half way.
-        known, slot.tally = slot.tally, None
-        if slot.generation != self._shared.generation:
-            known, slot.generation = None, self._shared.generation
-        slot.tally = self._restore(slot.name, known)
+        if not self._is_current(slot):
+            # Until it has caught up, the sketch must not be found half way.
+            known, slot.tally = slot.tally, None
+            slot.tally = self._restore(slot.name, known)
         return slot.tally

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import sketchcore
-from app.errors import ConflictError
+from app.errors import ConflictError, OverloadedError
 from app.metrics import Metrics
 from app.service import answers, epochs, limits
 from app.service.draft import Draft, missing
@@ -184,10 +184,8 @@ class Sketches:
         """`charge` is told of the memory that each source's copy takes, and may refuse."""
         # A repeat must get its first reply even if a source has gone since.
         storage = self._ledger.storage
-        if request_key and (
-            first := await asyncio.to_thread(first_reply, storage, name, request_key)
-        ):
-            return first
+        if request_key and await asyncio.to_thread(first_reply, storage, name, request_key):
+            return await self._ledger.write(name, _receipt_has_gone, request_key)
         parts, size = [], 0
         for source, weight in sources:
             part = await self._questions.copy(source)
@@ -225,6 +223,10 @@ class Sketches:
             return answers.describe(draft.existing())
 
         return await self._ledger.write(name, action, request_key)
+
+
+def _receipt_has_gone(draft: Draft) -> Reply:
+    raise OverloadedError("the reply to this Idempotency-Key has just expired; retry")
 
 
 def _require_existing_spec(tally: Tally, spec: dict[str, Any]) -> None:

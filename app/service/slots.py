@@ -23,8 +23,7 @@ class Slot:
     users: int = 0  # readers and writes
     used_at: float = 0.0
     nbytes: int = 0
-    is_uncontended: bool = False  # whether its last write found that no replica had come between
-    generation: int = 0  # of shared storage, when the sketch was loaded
+    run: object = None  # of shared storage, when the sketch was loaded
 
     @property
     def is_busy(self) -> bool:

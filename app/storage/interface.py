@@ -1,11 +1,11 @@
 """What the service needs from a database."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol, runtime_checkable
 
-from app.storage.records import Change, Known, Listing, Parcel, Receipt, Share, Stored
+from app.storage.records import Change, Listing, Parcel, Receipt, Share, Stored
 
 
 class Storage(Protocol):
@@ -64,8 +64,8 @@ class Storage(Protocol):
 
     def setting(self, name: str) -> str | None: ...
 
-    def take_push_turn(self) -> Callable[[], None] | None:
-        """A function that ends the turn; None while another replica is pushing upstream."""
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        """Take or keep the turn to push upstream for so long. False while another has it."""
 
     def close(self) -> None: ...
 
@@ -74,13 +74,17 @@ class Storage(Protocol):
 class SharedStorage(Storage, Protocol):
     """Storage that other servers write to as well. Commits may come from any thread."""
 
-    generation: int  # rises when the database restarts or fails over, which may rewrite history
-
-    def consistent(self) -> AbstractContextManager[None]:
+    def consistent(self) -> AbstractContextManager[object]:
         """Within it, this thread's reads all see one moment."""
 
-    def exclusive(self, name: str) -> AbstractContextManager[None]:
+    def exclusive(self, name: str) -> AbstractContextManager[object]:
         """Within it no one else writes to `name`. This thread's commits take effect at its end."""
 
-    def commit_unless_changed(self, name: str, known: Known, change: Change) -> bool:
-        """Lock, check and commit in one round trip. False, with nothing done, if it has changed."""
+    def expect_long_work(self) -> None:
+        """Keep this thread's lock through a silence that would otherwise pass for a freeze."""
+
+    def listing_and_run(self, name: str) -> tuple[Listing | None, object]:
+        """The run changes when the database restarts or fails over, which may rewrite history."""
+
+    def confirm(self) -> None:
+        """Make what this thread has read as durable as a commit of its own."""

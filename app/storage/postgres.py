@@ -7,272 +7,166 @@ dense and in commit order, and no reader can pass over an entry that commits lat
 import secrets
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
-from functools import cache
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 import psycopg
-from psycopg.conninfo import conninfo_to_dict
-from psycopg.sql import SQL
-from psycopg_pool import ConnectionPool
+from psycopg.sql import Literal
 
-from app.errors import DiskFullError, ServiceError, StartupError, StorageError
-from app.storage.records import Change, Known
+from app.errors import StartupError, StorageError
+from app.storage import postgres_schema
+from app.storage.postgres_connections import Session, Sessions, options_of, translated
+from app.storage.records import Change, Listing
 from app.storage.sql import (
+    LISTING_COLUMNS,
     PUT_SETTING,
-    SCHEMA,
-    SCHEMA_VERSION,
     TABLES,
-    VERSION_OF_SKETCH,
     SQLStorage,
     copy_tables,
-    newer_schema,
+    listing_of,
     statements_of,
 )
 from app.storage.sqlite import connect_read_only, create_schema
 
-_WAIT_SECONDS = 3
+_READ = """
+BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY;
+SET LOCAL idle_in_transaction_session_timeout = '120s'"""
+# A frozen replica loses its locks before those who wait for them give up. `off`, `local` and
+# `remote_write` would each reply before the standby's disk has the commit.
+_WRITE = """
+BEGIN ISOLATION LEVEL READ COMMITTED;
+SET LOCAL idle_in_transaction_session_timeout = '25s';
+SET LOCAL lock_timeout = '30s';
+SET LOCAL client_min_messages = warning;
+SELECT set_config('synchronous_commit', 'on', true)
+WHERE current_setting('synchronous_commit') <> 'remote_apply'"""
 _LOCK = "SELECT pg_advisory_xact_lock(hashtextextended('sketchd ' || {}, 0))"
-# Fails, and so undoes its transaction, by dividing by zero unless the sketch is at that version.
-_REQUIRE_VERSION = f"SELECT 1 / COUNT(*) FROM sketches WHERE id = ? AND {VERSION_OF_SKETCH} = ?"
-_TRY_PUSH_LOCK = "SELECT pg_try_advisory_lock(hashtextextended('sketchd (pushing)', 0))"
-_SESSION = """
-SET search_path = sketchd;
-SET default_transaction_isolation = 'read committed';
-SET lock_timeout = '30s';
-SET idle_in_transaction_session_timeout = '120s';
-SELECT set_config('synchronous_commit', 'on', false)
-WHERE current_setting('synchronous_commit') = 'off'"""
-# Without these, a database that vanishes from the network would hold a thread for many minutes.
-_NETWORK = {
-    "connect_timeout": _WAIT_SECONDS,
-    "keepalives_idle": 10,
-    "keepalives_interval": 5,
-    "tcp_user_timeout": 30_000,
-    "application_name": "sketchd",
-    "target_session_attrs": "read-write",  # a standby could miss acknowledged writes
-}
-
-_Connection = psycopg.Connection[tuple[Any, ...]]
+_NOW = "extract(epoch FROM clock_timestamp())"
+# The value is the holder and, by the database's clock, when its turn ends.
+_HOLD_PUSH_TURN = f"""
+INSERT INTO settings AS held VALUES ('push_turn', ?::text || ' ' || ({_NOW} + ?::float8))
+ON CONFLICT (name) DO UPDATE SET value = excluded.value
+WHERE split_part(held.value, ' ', 1) = ? OR split_part(held.value, ' ', 2)::float8 < {_NOW}"""
 
 
-@cache
-def _with_placeholders(sql: str) -> bytes:
-    return sql.replace("?", "%s").encode()
+def _locking(name: str) -> str:
+    return f"{_WRITE}; {_LOCK.format(Literal(name).as_string())}"
 
 
-class _Session:
-    def __init__(self, connection: _Connection) -> None:
-        self.connection = connection
+class _Portable:
+    """A session, as the portable SQL expects a connection to be."""
 
-    def execute(self, sql: str, parameters: Sequence[Any] = (), /) -> Any:
-        return self.connection.execute(_with_placeholders(sql), parameters, binary=True)
-
-
-def _translated(error: psycopg.Error) -> ServiceError:
-    if isinstance(error, psycopg.errors.DiskFull):
-        return DiskFullError("the database's disk is full, so the write was not made")
-    # The driver's own text can name hosts and users, which callers need not learn.
-    return StorageError(
-        f"the database is away or failed ({type(error).__name__}); "
-        "retry shortly, with the same Idempotency-Key for a write"
-    )
+    def __init__(self, session: Session) -> None:
+        self.execute = session.run
 
 
 class PostgresStorage(SQLStorage):
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
-        self.generation = 0
-        self._database_run: object = None
         self._local = threading.local()
+        options = options_of(url)
         try:
-            options: dict[str, Any] = _NETWORK | conninfo_to_dict(url) | {"autocommit": True}
-        except psycopg.Error:
-            # The driver's message would quote the URL, password and all.
-            raise StartupError("--database-url is not a valid postgresql:// URL") from None
-        self._options = options
-        try:
-            with psycopg.connect(**self._options) as connection:
-                self.server_id = _prepare(connection, create)
+            with Session.connect(**options, prepare_threshold=None) as session:
+                session.run_script(_locking("(schema)"))
+                self.server_id = postgres_schema.prepare(session, create)
         except psycopg.Error as error:
             raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
-        self._pool: ConnectionPool[_Connection] = ConnectionPool(
-            kwargs=self._options,
-            min_size=1,
-            max_size=connections,
-            configure=self._configure,
-            timeout=_WAIT_SECONDS,
-            # Give up soon and start again on demand, rather than back off for minutes.
-            reconnect_timeout=1,
-            open=True,
-        )
-
-    def _configure(self, connection: _Connection) -> None:
-        connection.execute(_SESSION)
-        run = connection.execute("SELECT pg_postmaster_start_time()").fetchone()
-        if run != self._database_run:
-            self._database_run = run
-            self.generation += 1
+        self._sessions = Sessions(options, connections)
 
     @contextmanager
-    def _borrowed(self, first: Callable[[_Session], Any]) -> Iterator[tuple[_Session, Any]]:
-        """A connection on which `first`, which must be safe to repeat, has been run."""
-        try:
-            for is_last_try in (False, True):
-                connection = self._pool.getconn()
-                try:
-                    session = _Session(connection)
-                    try:
-                        result = first(session)
-                    except psycopg.OperationalError:
-                        if is_last_try or not connection.broken:
-                            raise
-                        continue
-                    yield session, result
-                    return
-                finally:
-                    self._give_back(connection)
-        except psycopg.Error as error:
-            raise _translated(error) from error
-
-    def _give_back(self, connection: _Connection) -> None:
-        if connection.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
-            try:
-                connection.rollback()
-            except psycopg.Error:
-                connection.close()
-        is_broken = connection.closed
-        self._pool.putconn(connection)
-        if is_broken:  # so the others are probably dead too
-            self._pool.check()
-
-    @contextmanager
-    def _transaction(self, begin: Callable[[_Session], Any]) -> Iterator[_Session]:
+    def _transaction(self, begin: str) -> Iterator[Session]:
         """This thread's reads and commits join it. A transaction within one is part of it."""
         if (session := getattr(self._local, "session", None)) is not None:
             try:
                 yield session
             except psycopg.Error as error:
-                raise _translated(error) from error
+                raise translated(error) from error
             return
-        with self._borrowed(begin) as (session, _):
-            self._local.session = session
+        with self._sessions.borrowed(lambda session: session.run_script(begin)) as (session, _):
+            self._local.session, session.missed_standby = session, False
             try:
                 yield session
-                session.connection.commit()
+                session.commit()
             finally:
                 self._local.session = None
+            if session.missed_standby:
+                raise StorageError(
+                    "the database's wait for its standby was cancelled; "
+                    "retry shortly, with the same Idempotency-Key"
+                )
 
-    def _reading(self, consistent: bool = False) -> Any:
-        begin = "BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY"
-        return self._transaction(lambda session: session.connection.execute(begin))
+    @contextmanager
+    def _reading(self, consistent: bool = False) -> Iterator[Any]:
+        with self._transaction(_READ) as session:
+            yield _Portable(session)
 
     def _rows(self, sql: str, *parameters: Any) -> list[Any]:
         if getattr(self._local, "session", None) is not None:
             return super()._rows(sql, *parameters)
-        with self._borrowed(lambda session: session.execute(sql, parameters).fetchall()) as found:
-            return list(found[1])
+        with self._sessions.borrowed(lambda each: each.run(sql, parameters).fetchall()) as found:
+            return found[1]
 
-    @contextmanager
-    def consistent(self) -> Iterator[None]:
-        with self._reading():
-            yield
+    def consistent(self) -> AbstractContextManager[object]:
+        return self._transaction(_READ)
 
-    @contextmanager
-    def exclusive(self, name: str) -> Iterator[None]:
-        # Both statements in one round trip, which rules out parameters.
-        begin = SQL("BEGIN; " + _LOCK).format(name)
-        with self._transaction(lambda session: session.connection.execute(begin, prepare=False)):
-            yield
+    def exclusive(self, name: str) -> AbstractContextManager[object]:
+        return self._transaction(_locking(name))
+
+    def expect_long_work(self) -> None:
+        self._rows("SELECT set_config('idle_in_transaction_session_timeout', '10min', true)")
+
+    def listing_and_run(self, name: str) -> tuple[Listing | None, object]:
+        # Asked each time, since a connection to a pooler outlives the database behind it.
+        ((run, *row),) = self._rows(
+            f"SELECT pg_postmaster_start_time(), {LISTING_COLUMNS} "
+            "FROM (SELECT 1) AS always LEFT JOIN sketches ON name = ?",
+            name,
+        )
+        return listing_of(row) if row[0] else None, run
 
     def commit(self, changes: Sequence[Change]) -> None:
-        with self._transaction(lambda session: session.connection.execute("BEGIN")) as session:
+        with self._transaction(_WRITE) as session:
             for change in changes:
                 for sql, parameters in statements_of(change):
-                    session.execute(sql, parameters)
+                    session.run(sql, parameters)
 
-    def commit_unless_changed(self, name: str, known: Known, change: Change) -> bool:
-        # A pipeline is one transaction, in which each statement sees all that is committed.
-        with self._borrowed(lambda session: None) as (session, _):
-            if known.generation != self.generation:
-                return False
-            try:
-                with session.connection.pipeline():
-                    session.execute(_LOCK.format("?"), [name])
-                    session.execute(_REQUIRE_VERSION, [known.sketch_id, known.version])
-                    for sql, parameters in statements_of(change):
-                        session.execute(sql, parameters)
-            except psycopg.errors.DivisionByZero:
-                return False
-        return True
+    def confirm(self) -> None:
+        # Only a transaction that writes waits for the standby, and then for all earlier ones too.
+        with self._transaction(_WRITE) as session:
+            session.run(PUT_SETTING, ["confirmed_at", str(time.time())])
 
-    def take_push_turn(self) -> Callable[[], None] | None:
-        # The lock goes with its connection, so a replica that dies gives up its turn.
-        try:
-            with ExitStack() as stack:
-                connection = stack.enter_context(closing(psycopg.connect(**self._options)))
-                is_ours = connection.execute(_TRY_PUSH_LOCK).fetchone() == (True,)
-                return stack.pop_all().close if is_ours else None
-        except psycopg.Error as error:
-            raise _translated(error) from error
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        with self._transaction(_WRITE) as session:
+            return session.run(_HOLD_PUSH_TURN, [holder, seconds, holder]).rowcount == 1
+
+    def take_push_turn(self) -> Any:
+        holder = secrets.token_hex(8)
+        return self.hold_push_turn(holder, 15) and (lambda: self.hold_push_turn(holder, 0))
 
     def back_up(self, target: Path) -> None:
         try:
-            with closing(sqlite3.connect(target)) as file, self._reading() as session:
+            with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
-                copy_tables(lambda table: _stream(session, table), file)
+                # One row at a time, since each may be a whole sketch.
+                copy_tables(lambda table: session.stream(f"SELECT * FROM {table}"), file)
                 file.commit()
         except sqlite3.Error as error:
             raise StorageError(f"cannot write the backup: {error}") from None
 
     def restore(self, backup: Path) -> None:
-        with closing(connect_read_only(backup)) as file, self.exclusive("(schema)"):
-            session = self._local.session
-            session.execute(f"LOCK TABLE {', '.join(TABLES)}")
+        tables = ", ".join(f"sketchd.{table}" for table in TABLES)
+        with (
+            closing(connect_read_only(backup)) as file,
+            self._transaction(_locking("(schema)")) as session,
+        ):
+            session.run(f"LOCK TABLE {tables}")
             if self.count() or self.parcels():
                 raise StartupError("the database already holds data; restore into an empty one")
-            session.execute(f"TRUNCATE {', '.join(TABLES)}")
-            copy_tables(lambda table: file.execute(f"SELECT * FROM {table}"), session)
-            # A new id tells a restored site to take new epochs.
-            session.execute(PUT_SETTING, ["server_id", secrets.token_hex(8)])
+            session.run(f"TRUNCATE {tables}")
+            copy_tables(lambda table: file.execute(f"SELECT * FROM {table}"), _Portable(session))
+            postgres_schema.renew_server_id(session)
 
     def close(self) -> None:
-        self._pool.close()
-
-
-def _stream(session: _Session, table: str) -> Iterator[Any]:
-    """One row at a time, since each may be a whole sketch."""
-    return session.connection.cursor(binary=True).stream(f"SELECT * FROM {table}".encode())
-
-
-def _prepare(connection: _Connection, create: bool) -> str:
-    """Create the schema unless another server has, and give the deployment's id."""
-    connection.execute(_SESSION)
-    session = _Session(connection)
-    with connection.transaction():
-        connection.execute(SQL(_LOCK).format("(schema)"))
-        tables = "SELECT tablename FROM pg_tables WHERE schemaname = 'sketchd'"
-        if ("schema_version",) not in connection.execute(tables).fetchall():
-            if not create:
-                raise StartupError("the database holds no sketchd data")
-            if not connection.execute(
-                "SELECT FROM pg_namespace WHERE nspname = 'sketchd'"
-            ).rowcount:
-                connection.execute("CREATE SCHEMA sketchd")
-            types = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
-            connection.execute(SCHEMA.format(**types).encode())
-            # Compressing what is already compact would only cost time.
-            connection.execute(
-                "ALTER TABLE snapshots ALTER data SET STORAGE EXTERNAL;"
-                "ALTER TABLE shares ALTER data SET STORAGE EXTERNAL;"
-                "ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;"
-                "CREATE TABLE schema_version (version INTEGER NOT NULL)"
-            )
-            session.execute("INSERT INTO schema_version VALUES (?)", [SCHEMA_VERSION])
-            session.execute(PUT_SETTING, ["server_id", secrets.token_hex(8)])
-        (version,) = session.execute("SELECT version FROM schema_version").fetchone()
-        if version > SCHEMA_VERSION:
-            raise newer_schema("the database", version)
-        found = session.execute("SELECT value FROM settings WHERE name = 'server_id'")
-        return str(found.fetchone()[0])
+        self._sessions.close()

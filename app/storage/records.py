@@ -15,14 +15,6 @@ class Listing(NamedTuple):
     expires_at: float | None = None
 
 
-class Known(NamedTuple):
-    """The state of a sketch that a replica has in memory."""
-
-    sketch_id: str
-    version: int
-    generation: int
-
-
 class Snapshot(NamedTuple):
     version: int
     own_version: int  # the version at which the server's own counts last changed

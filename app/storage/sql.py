@@ -43,16 +43,17 @@ CREATE TABLE contacts (site {text} PRIMARY KEY, contact_at {real} NOT NULL)
 
 TABLES = re.findall(r"CREATE TABLE (\w+)", SCHEMA)
 
-VERSION_OF_SKETCH = """COALESCE(
+_VERSION_OF_SKETCH = """COALESCE(
     (SELECT MAX(version) FROM log WHERE sketch_id = id),
     (SELECT version FROM snapshots WHERE sketch_id = id), 0)"""
-_LISTINGS = f"""
-SELECT id, name, spec, created_at, link, {VERSION_OF_SKETCH}, expires_at FROM sketches"""
+LISTING_COLUMNS = f"id, name, spec, created_at, link, {_VERSION_OF_SKETCH}, expires_at"
+_LISTINGS = f"SELECT {LISTING_COLUMNS} FROM sketches"
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
 
 
 class Connection(Protocol):
-    def execute(self, sql: str, parameters: Sequence[Any] = ..., /) -> Any: ...
+    @property
+    def execute(self) -> Callable[..., Any]: ...
 
 
 def _upsert(table: str, keys: Sequence[str], values: Sequence[str]) -> str:
@@ -130,7 +131,7 @@ def _share_row(row: Sequence[Any]) -> Sequence[Any]:
     return [row[0], *_share(row[1:])]
 
 
-def _listing(row: Sequence[Any]) -> Listing:
+def listing_of(row: Sequence[Any]) -> Listing:
     return Listing(row[0], row[1], json.loads(row[2]), row[3], json.loads(row[4]), *row[5:])
 
 
@@ -150,7 +151,7 @@ class SQLStorage(ABC):
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         # Names are ASCII below "~", so this range is the names that start with `prefix`.
         sql = f"{_LISTINGS} WHERE name >= ? AND name < ? AND name > ? ORDER BY name LIMIT ?"
-        return [_listing(row) for row in self._rows(sql, prefix, prefix + "~", after, limit)]
+        return [listing_of(row) for row in self._rows(sql, prefix, prefix + "~", after, limit)]
 
     def expired(self, now: float) -> list[str]:
         return [row[0] for row in self._rows("SELECT name FROM sketches WHERE expires_at < ?", now)]
@@ -160,7 +161,7 @@ class SQLStorage(ABC):
 
     def listing(self, name: str) -> Listing | None:
         rows = self._rows(f"{_LISTINGS} WHERE name = ?", name)
-        return _listing(rows[0]) if rows else None
+        return listing_of(rows[0]) if rows else None
 
     def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
         with self._reading(consistent=True) as db:
@@ -178,7 +179,7 @@ class SQLStorage(ABC):
                 [row[0], has],
             ).fetchall()
         snapshot = Snapshot(found[0], found[1], found[2] or b"") if found else None
-        return Stored(_listing(row), snapshot, entries)
+        return Stored(listing_of(row), snapshot, entries)
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         sql = f"SELECT {_SHARE_FACTS} FROM shares WHERE sketch_id = ?"
@@ -228,6 +229,9 @@ class SQLStorage(ABC):
                 WHERE state = 'counted' AND site <> '' GROUP BY site) AS sites"""
         stalest: float | None = self._rows(sql)[0][0]
         return stalest
+
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        return True
 
     def setting(self, name: str) -> str | None:
         rows = self._rows("SELECT value FROM settings WHERE name = ?", name)
