@@ -4,42 +4,69 @@ from __future__ import annotations
 
 import codecs
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, TypeAlias
+from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.columns import Texts, read_column
+from sketchcore.columns.cells import TOO_LARGE, refuse_floats
 from sketchcore.errors import InputError, TooLargeError
+from sketchcore.scalars import as_integer, described, plain
 from sketchcore.weights import Weights, exact_sum, to_weights
 
-Key: TypeAlias = str | bytes | bytearray | memoryview | int | np.integer[Any]
+Key: TypeAlias = str | bytes | bytearray | memoryview | int | np.integer[Any] | UUID
 Keys: TypeAlias = "Key | Iterable[Key] | NDArray[Any] | Batch"
 
-_TOO_LARGE = "a batch holds at most 4 GiB of keys; send them in several"
 
-
-def encode_key(key: object, position: int = 0) -> bytes:
-    """A key's bytes: text as UTF-8, an integer as its decimal text."""
+def encode_key(key: object, position: int = 0, what: str = "key") -> bytes:
+    """A key's bytes: text as UTF-8, and an integer or a UUID as its usual text."""
     if isinstance(key, str):
         try:
             return key.encode()
         except UnicodeEncodeError:
             raise InputError(
-                f"the key at position {position} has a lone surrogate, so it is not valid text"
+                f"the {what} at position {position} has a lone surrogate, so it is not valid text"
             ) from None
     if isinstance(key, bytes | bytearray | memoryview):
         return bytes(key)
-    if isinstance(key, int | np.integer) and not isinstance(key, bool | np.timedelta64):
+    if (integer := as_integer(key)) is not None:
         try:
-            return b"%d" % int(key)
+            return b"%d" % integer
         except ValueError:
             raise InputError(f"the integer at position {position} has too many digits") from None
-    found = "null" if key is None else f"of type {type(key).__name__}"
+    if isinstance(key, UUID):
+        return str(key).encode()
+    if (unwrapped := plain(key)) is not key and not isinstance(unwrapped, np.ndarray):
+        return encode_key(unwrapped, position, what)
     raise InputError(
-        f"the key at position {position} is {found}; a key is text, bytes or an integer"
+        f"the {what} at position {position} is {described(key)}; "
+        f"a {what} is text, bytes, an integer or a UUID"
     )
+
+
+def pack_texts(items: Any, what: str = "key") -> Texts:
+    """Check and pack one key, or an iterable or column of them, or what follows their rules."""
+    cells = items if type(items) is list else read_column(items, what)
+    if cells is None:
+        cells = [items] if is_one_key(items) else list(items)
+    if isinstance(cells, Texts):
+        return cells
+    spans = np.empty((len(cells), 2), np.uint32)
+    try:
+        if isinstance(cells, list):
+            encode = encode_key if what == "key" else partial(encode_key, what=what)
+            return Texts(kernels.active.pack_keys(cells, encode, spans), spans)
+        refuse_floats(cells, what)
+        signed = cells.dtype.kind == "i"
+        integers = np.require(cells, np.int64 if signed else np.uint64, ["C", "A"])
+        return Texts(kernels.active.pack_integers(integers, signed, spans), spans)
+    except OverflowError:
+        raise TooLargeError(TOO_LARGE) from None
 
 
 def decode_key(key: bytes) -> str | bytes:
@@ -79,17 +106,14 @@ class Batch:
 
     @classmethod
     def of(cls, items: Keys, weights: Weights | None = None) -> Batch:
-        """Check and pack one key, an iterable or array of keys, or a mapping of keys to weights."""
+        """Check and pack one key, an iterable or column of them, or a mapping to weights."""
         if weights is None and type(items) is Batch:
             return items
         if isinstance(items, Mapping):
             if weights is not None:
                 raise InputError("a mapping holds its own weights, so give no others")
             weights = list(items.values())
-        try:
-            batch = items if isinstance(items, Batch) else cls._pack(items)
-        except OverflowError:
-            raise TooLargeError(_TOO_LARGE) from None
+        batch = items if isinstance(items, Batch) else cls(*pack_texts(items))
         if weights is None:
             return batch
         return batch.with_weights(to_weights(weights, len(batch)))
@@ -103,36 +127,12 @@ class Batch:
         if data.startswith(codecs.BOM_UTF8):
             data = b"\n" + data[3:]
         if len(data) >= 2**32:
-            raise TooLargeError(_TOO_LARGE)
+            raise TooLargeError(TOO_LARGE)
         spans = np.empty((kernels.active.count_lines(data), 2), np.uint32)
         kernels.active.split_lines(data, spans)
         if b" " in data or b"\t" in data:
             spans = spans[: kernels.active.drop_blank_lines(data, spans)]
         return cls(data, spans, is_text=True)
-
-    @classmethod
-    def _pack(cls, items: Any) -> Batch:
-        if type(items) is not list:
-            if hasattr(items, "__array__") and not isinstance(items, np.generic):
-                array = np.asanyarray(items)
-                if array.ndim > 1:
-                    raise InputError(f"an array of keys has one dimension, not {array.ndim}")
-                if array.dtype.kind in "mM":
-                    raise InputError("the key at position 0 is a time; convert it to text first")
-                if array.dtype.kind in "iu" and type(array) is np.ndarray:
-                    return cls._pack_integers(array.reshape(-1))
-                items = array.reshape(-1).tolist()
-            else:
-                items = [items] if is_one_key(items) else list(items)
-        spans = np.empty((len(items), 2), np.uint32)
-        return cls(kernels.active.pack_keys(items, encode_key, spans), spans)
-
-    @classmethod
-    def _pack_integers(cls, array: NDArray[Any]) -> Batch:
-        signed = array.dtype.kind == "i"
-        values = np.ascontiguousarray(array, np.int64 if signed else np.uint64)
-        spans = np.empty((len(values), 2), np.uint32)
-        return cls(kernels.active.pack_integers(values, signed, spans), spans)
 
     def __len__(self) -> int:
         return len(self.spans)

@@ -7,46 +7,61 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import MAX_COUNT, Int64s
+from sketchcore.columns import Texts, read_column
+from sketchcore.columns.cells import refuse_floats
 from sketchcore.errors import CountOverflowError, InputError
+from sketchcore.scalars import as_integer, described, plain
 
 Weights: TypeAlias = int | np.integer[Any] | Iterable[int] | NDArray[Any]
 
 
 def check_weight(weight: object, what: str = "the weight") -> int:
-    if isinstance(weight, bool | np.timedelta64) or not isinstance(weight, int | np.integer):
-        found = "null" if weight is None else f"of type {type(weight).__name__}"
-        raise InputError(f"{what} is {found}; a weight is an integer")
-    if abs(int(weight)) > MAX_COUNT:
+    if type(weight) is not int:
+        weight = plain(weight)
+    if (integer := as_integer(weight)) is None:
+        raise InputError(f"{what} is {described(weight)}; a weight is an integer")
+    if abs(integer) > MAX_COUNT:
         raise InputError(f"{what} is outside the range -(2^63-1) to 2^63-1")
-    return int(weight)
+    return integer
 
 
-def to_weights(weights: Weights, count: int) -> Int64s:
+def is_one_weight(weights: object) -> bool:
+    if isinstance(weights, np.ndarray):
+        return weights.ndim == 0
+    return isinstance(weights, str | bytes | bytearray) or not isinstance(weights, Iterable)
+
+
+def to_weights(weights: Any, count: int) -> Int64s:
     """One checked weight for each of `count` keys. A lone integer applies to them all."""
-    if isinstance(weights, np.ndarray) and weights.ndim == 0:
-        weights = weights.item()
     if isinstance(weights, Mapping | Set):
         raise InputError(
             f"weights come in the keys' order, so not as a {type(weights).__name__}; "
             "give a list, or a mapping of keys to weights as the only argument"
         )
-    if isinstance(weights, str | bytes | bytearray) or not isinstance(weights, Iterable):
+    if is_one_weight(weights):
         return np.full(count, check_weight(weights), np.int64)
-    values: Any = weights if type(weights) in (list, np.ndarray) else list(weights)
+    values = weights if type(weights) is list else read_column(weights, "weight")
+    if values is None:
+        values = list(weights)
+    if isinstance(values, Texts):
+        raise InputError("the weight at position 0 is text; a weight is an integer")
     if len(values) != count:
         raise InputError(f"there are {count} keys but {len(values)} weights; give one for each")
+    if not isinstance(values, list):
+        refuse_floats(values, "weight")
     if not _all_plain_and_in_range(values):
-        for position, weight in enumerate(values):
+        values = [
             check_weight(weight, f"the weight at position {position}")
+            for position, weight in enumerate(values)
+        ]
     return np.array(values, np.int64)
 
 
 def _all_plain_and_in_range(values: list[Any] | NDArray[Any]) -> bool:
     if isinstance(values, list):
-        plain = set(map(type, values)) == {int}
-        return plain and min(values) >= -MAX_COUNT and max(values) <= MAX_COUNT
-    plain = values.ndim == 1 and values.dtype.kind in "iu" and len(values) > 0
-    return plain and int(values.min()) >= -MAX_COUNT and int(values.max()) <= MAX_COUNT
+        are_ints = set(map(type, values)) == {int}
+        return are_ints and min(values) >= -MAX_COUNT and max(values) <= MAX_COUNT
+    return len(values) > 0 and int(values.min()) >= -MAX_COUNT and int(values.max()) <= MAX_COUNT
 
 
 def exact_sum(values: Int64s) -> int:

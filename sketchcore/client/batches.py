@@ -2,7 +2,6 @@
 
 import base64
 import re
-import sys
 from collections.abc import Iterable, Iterator, Mapping, Set, Sized
 from itertools import islice
 from typing import IO, Any, TypeAlias
@@ -14,8 +13,9 @@ from sketchcore.client.exchange import Body
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.format import MAGIC
 from sketchcore.keys import Batch, Keys, encode_key, is_one_key
+from sketchcore.quantiles.numbers import Values, to_numbers
 from sketchcore.theta import is_theta
-from sketchcore.weights import Weights, check_weight, to_weights
+from sketchcore.weights import Weights, check_weight, is_one_weight, to_weights
 
 Lines: TypeAlias = str | bytes | bytearray | memoryview | IO[bytes] | IO[str]
 
@@ -70,7 +70,7 @@ def _pull(keys: Iterator[Any], weights: Any, size: int) -> Iterator[Batch]:
     """Small checked pieces, none of which straddles a multiple of `size`."""
     if isinstance(weights, Mapping | Set):
         to_weights(weights, 0)  # refuses them in the library's words
-    each = None if weights is None or is_one_key(weights) else iter(weights)
+    each = None if weights is None or is_one_weight(weights) else iter(weights)
     position = 0
     while some := list(islice(keys, min(_PULL_KEYS, size - position % size))):
         their_weights = weights if each is None else list(islice(each, len(some)))
@@ -162,17 +162,10 @@ def _as_lines(batch: Batch) -> bytes:
     return lines.tobytes()
 
 
-def value_bodies(
-    values: float | Iterable[float], weights: Weights | None, size: int
-) -> Iterator[Body]:
+def value_bodies(values: Values, weights: Weights | None, size: int) -> Iterator[Body]:
     """Numbers as JSON, checked whole before the first body."""
-    listed = list(values) if isinstance(values, Iterable) else [values]
-    for position, value in enumerate(listed):
-        is_number = isinstance(value, int | float | np.integer | np.floating)
-        if not is_number or isinstance(value, bool) or not abs(value) <= sys.float_info.max:
-            raise InputError(f"the value at position {position} is not a finite number")
-    numbers = np.array(listed, np.float64)
-    counts = None if weights is None else to_weights(weights, len(numbers))
+    checked = to_numbers(values, weights)
+    numbers, counts = checked.values, checked.weights
     for at in range(0, max(len(numbers), 1), size):
         document: dict[str, Any] = {"values": numbers[at : at + size]}
         document |= {} if counts is None else {"weights": counts[at : at + size]}

@@ -24,10 +24,11 @@ from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import MEDIA_TYPE
 from sketchcore.keys import Key, Keys, encode_key, is_one_key
 from sketchcore.kinds import Plan
+from sketchcore.quantiles.numbers import Values
 from sketchcore.ranking import Recovery, Top, check_top_arguments
 from sketchcore.readings import Presence, Quantiles, to_shares
 from sketchcore.weights import Weights
-from sketchcore.windows.times import Moment, to_seconds
+from sketchcore.windows.times import Moment, to_duration, to_seconds
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")
@@ -56,7 +57,8 @@ def _scope(scope: Scope) -> dict[str, Any]:
     if unknown := scope.keys() - Scope.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
     times = {"from": _seconds(scope.get("start")), "to": _seconds(scope.get("end"))}
-    return {"site": scope.get("site"), "last": scope.get("last"), **times}
+    last = None if scope.get("last") is None else to_duration(scope["last"])
+    return {"site": scope.get("site"), "last": last, **times}
 
 
 def _seconds(moment: Moment | None) -> float | None:
@@ -223,7 +225,7 @@ class Routes:
     def insert_values(
         self,
         name: str,
-        values: float | Iterable[float],
+        values: Values,
         weights: Weights | None = None,
         *,
         at: Moment | None = None,
@@ -237,7 +239,7 @@ class Routes:
     def delete_values(
         self,
         name: str,
-        values: float | Iterable[float],
+        values: Values,
         weights: Weights | None = None,
         *,
         at: Moment | None = None,

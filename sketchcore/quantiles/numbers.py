@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,11 +12,13 @@ from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.arrays import Floats, Int64s
+from sketchcore.columns import Texts, read_column
 from sketchcore.errors import InputError
 from sketchcore.keys import Batch, Key, Keys, decode_key, is_one_key
+from sketchcore.scalars import as_float, as_integer, described, plain
 from sketchcore.weights import Weights
 
-Value: TypeAlias = Key | float | np.floating[Any]
+Value: TypeAlias = Key | float | np.floating[Any] | Decimal
 Values: TypeAlias = "Keys | Value | Iterable[Value]"
 
 _NO_SPANS = np.empty((0, 2), np.uint32)
@@ -42,7 +45,7 @@ class Numbers(Batch):
 
 
 def to_numbers(items: Values, weights: Weights | None = None) -> Numbers:
-    """Check one value, an iterable or array of them, or a mapping of values to weights."""
+    """Check one value, an iterable or column of them, or a mapping of values to weights."""
     if isinstance(items, Mapping):
         if weights is not None:
             raise InputError("a mapping holds its own weights, so give no others")
@@ -54,34 +57,31 @@ def to_numbers(items: Values, weights: Weights | None = None) -> Numbers:
 def _gather(items: Any) -> Numbers:
     if isinstance(items, Batch):
         return items if isinstance(items, Numbers) else _parse(items)
-    if hasattr(items, "__array__") and not isinstance(items, np.generic):
-        array = np.asanyarray(items)
-        if array.ndim > 1:
-            raise InputError(f"an array of values has one dimension, not {array.ndim}")
-        if array.dtype.kind in "mM":
-            raise InputError("the value at position 0 is a time; convert it to a number first")
-        if array.dtype.kind in "iuf" and type(array) is np.ndarray:
-            return _finite(np.require(array.reshape(-1), np.float64, ["C", "A"]))
-        items = array.reshape(-1).tolist()
-    elif type(items) is not list:
-        items = [items] if is_one_key(items) else list(items)
-    types = set(map(type, items))
+    cells = items if type(items) is list else read_column(items, "value")
+    if cells is None:
+        cells = [items] if is_one_key(items) else list(items)
+    if isinstance(cells, Texts):
+        return _parse(Batch(*cells))
+    if not isinstance(cells, list):
+        return _finite(np.require(cells, np.float64, ["C", "A"]))
+    types = set(map(type, cells))
     if types <= {float, int, np.float64}:
         with suppress(OverflowError):  # the text's way names the integer that is too large
-            return _finite(np.array(items, np.float64))
+            return _finite(np.array(cells, np.float64))
     if not types <= {str, bytes}:
-        items = [_as_key(item, position) for position, item in enumerate(items)]
-    return _parse(Batch.of(items))
+        cells = [_as_key(cell, position) for position, cell in enumerate(cells)]
+    return _parse(Batch.of(cells))
 
 
 def _as_key(item: object, position: int) -> Key:
-    if isinstance(item, float | np.floating):
-        return repr(float(item))
-    is_key = isinstance(item, str | bytes | bytearray | memoryview | int | np.integer)
-    if is_key and not isinstance(item, bool | np.timedelta64):
-        return item  # type: ignore[return-value]
-    found = "null" if item is None else f"of type {type(item).__name__}"
-    raise InputError(f"the value at position {position} is {found}, not a number")
+    item = plain(item)
+    if isinstance(item, str | bytes | bytearray | memoryview):
+        return item
+    if (integer := as_integer(item)) is not None:
+        return integer
+    if (number := as_float(item)) is not None:
+        return repr(number)
+    raise InputError(f"the value at position {position} is {described(item)}, not a number")
 
 
 def _finite(values: Floats) -> Numbers:
