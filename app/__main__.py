@@ -1,3 +1,3 @@
-from app.cli import main
+from sketchd.__main__ import main
 
 main()

@@ -40,8 +40,8 @@ class ServerProcess:
 
     def launch(self) -> Self:
         """Start without waiting, so that several servers can start at once."""
-        # -P keeps an `app` package in the working directory from being taken for ours.
-        command = [sys.executable, "-P", "-m", "app", "serve", "--data-dir", str(self.data_dir)]
+        # -P keeps modules in the working directory from being taken for ours.
+        command = [sys.executable, "-P", "-m", "sketchd", "serve", "--data-dir", str(self.data_dir)]
         with self._log_path.open("wb") as log:
             self._process = subprocess.Popen(
                 [*command, "--port", str(self.port), *self.options],

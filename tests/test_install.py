@@ -1,87 +1,56 @@
-"""The package as users get it: built from the checkout and installed elsewhere."""
+"""The distributions as users get them: built from the checkout and installed elsewhere."""
 
 import os
-import shutil
 import subprocess
-import sys
-import sysconfig
-from pathlib import Path
+import tomllib
 
 import httpx
 import pytest
 
 import sketchcore
 from tests.support.checks import eventually
+from tests.support.installing import FOLDERS, ROOT, Environment, package, run
 
-ROOT = Path(__file__).parent.parent
+NO_COMPILER = {"CC": "false"}
+COUNT_THROUGH_CLIENT = """
+import sys, sketchcore
+from sketchcore.client import Client
 
-
-def run(*command, **options):
-    done = subprocess.run(command, capture_output=True, text=True, timeout=240, **options)
-    assert done.returncode == 0, done.stdout + done.stderr
-
-
-@pytest.fixture(scope="module")
-def source(tmp_path_factory):
-    """The files that a clone would have."""
-    copy = tmp_path_factory.mktemp("source")
-    for package in ("app", "sketchcore"):
-        built = shutil.ignore_patterns("*.so", "__pycache__")
-        shutil.copytree(ROOT / package, copy / package, ignore=built)
-    for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, copy)
-    return copy
+with Client(sys.argv[1]) as client:
+    client.create("a", {"kind": "count_min"})
+    client.insert("a", ["x", "y", "x"])
+    print(client.export("a").total().estimate, sketchcore.kernel_name(), sketchcore.__file__)
+"""
 
 
-def built(source, form, tmp_path):
-    copy = shutil.copytree(source, tmp_path / "checkout")
-    run(sys.executable, "-m", "build", "--no-isolation", f"--{form}", cwd=copy)
-    return next((copy / "dist").iterdir())
+@pytest.fixture
+def environment(tmp_path, monkeypatch):
+    monkeypatch.delenv("SKETCHCORE_KERNEL", raising=False)
+    return Environment(tmp_path / "venv").borrow_dependencies()
 
 
-def git_url(source, tmp_path):
-    if not shutil.which("git"):
-        pytest.skip("git is not installed")
-    copy = shutil.copytree(source, tmp_path / "checkout")
-    run("git", "init", cwd=copy)
-    run("git", "add", ".", cwd=copy)
-    run("git", "-c", "user.name=test", "-c", "user.email=test@test", "commit", "-m", ".", cwd=copy)
-    return f"git+{copy.as_uri()}"
-
-
-@pytest.mark.parametrize("form", ["wheel", "sdist", "git", "no compiler"])
-def test_an_installed_package_serves(source, tmp_path, form):
-    environment = {k: v for k, v in os.environ.items() if k != "SKETCHCORE_KERNEL"}
-    if form == "no compiler":
-        environment["CC"] = "false"
-    elif sketchcore.kernel_name() == "numpy":
+def require_kernel():
+    if sketchcore.kernel_name() == "numpy":
         pytest.skip("the C kernel is not built here")
-    if form == "git":
-        package = git_url(source, tmp_path)
-    else:
-        package = built(source, "wheel" if form == "wheel" else "sdist", tmp_path)
-    target = tmp_path / "installed"
-    offline = ("--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir")
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        *offline,
-        "--target",
-        target,
-        package,
-        env=environment,
-    )
 
-    # -S leaves out the checkout's editable install; the dependencies come from the path.
-    environment["PYTHONPATH"] = os.pathsep.join([str(target), sysconfig.get_path("purelib")])
+
+@pytest.mark.long
+@pytest.mark.parametrize("form", ["wheel", "sdist", "git", "no compiler"])
+def test_an_installed_package_serves(environment, tmp_path, form):
+    if form == "no compiler":
+        environment.install(package("sketchd", "sdist", tmp_path), NO_COMPILER)
+    else:
+        require_kernel()
+        environment.install(package("sketchd", form, tmp_path))
+
     log = tmp_path / "log"
-    command = [sys.executable, "-S", target / "bin" / "sketchd", "serve", "--port", "0"]
+    command = [environment.bin / "sketchd", "serve", "--port", "0"]
     with log.open("w") as output:
-        server = subprocess.Popen(command, cwd=tmp_path, env=environment, stderr=output)
+        server = subprocess.Popen(
+            command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": ""}, stderr=output
+        )
     try:
-        eventually(lambda: "listening on" in log.read_text() or server.poll() is not None)
+        eventually(lambda: "listening on" in log.read_text() or server.poll() is not None, 120)
         assert server.poll() is None, log.read_text()
         url = log.read_text().partition("listening on ")[2].split()[0]
         kernel = httpx.get(f"{url}/healthz").json()["kernel"]
@@ -94,3 +63,48 @@ def test_an_installed_package_serves(source, tmp_path, form):
     finally:
         server.kill()
         server.wait()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("form", ["wheel", "sdist", "git"])
+def test_the_light_distribution_is_the_library_and_client_alone(environment, spawn, tmp_path, form):
+    require_kernel()
+    environment.install(package("sketchcore", form, tmp_path))
+    installed = {entry.name for entry in environment.site.iterdir()} - {"borrowed.pth"}
+    assert installed == {"sketchcore", f"sketchcore-{sketchcore.__version__}.dist-info"}
+    assert not list(environment.bin.glob("sketch*"))
+    assert (environment.site / "sketchcore/py.typed").exists()
+    printed = environment.run_python("-c", COUNT_THROUGH_CLIENT, spawn("data").url)
+    assert printed.split() == ["3", "native", str(environment.site / "sketchcore/__init__.py")]
+
+
+def test_the_light_distribution_asks_for_nothing_that_the_full_one_does_not():
+    full, light = (
+        tomllib.loads((ROOT / folder / "pyproject.toml").read_text()) for folder in FOLDERS.values()
+    )
+    assert light["build-system"] == full["build-system"]
+    full, light = full["project"], light["project"]
+    assert light["requires-python"] == full["requires-python"]
+    assert set(light["dependencies"]) < set(full["dependencies"])
+    for extra, needs in light["optional-dependencies"].items():
+        assert needs == full["optional-dependencies"][extra]
+
+
+@pytest.mark.long
+def test_both_distributions_in_one_environment_work_or_say_what_to_do(environment, tmp_path):
+    full, light = (package(name, "wheel", tmp_path, NO_COMPILER) for name in FOLDERS)
+    command = (environment.bin / "sketchd", "--version")
+    environment.install(full).install(light)
+    assert sketchcore.__version__ in run(*command)
+
+    record = next(environment.site.glob("sketchcore-*.dist-info"))
+    other = record.rename(record.with_name("sketchcore-99.0.dist-info"))
+    assert "sketchcore 99.0" in run(*command, code=1)
+    other.rename(record)
+
+    environment.pip("uninstall", "--yes", "sketchcore")
+    (line,) = run(*command, code=1).splitlines()
+    assert "pip uninstall sketchd sketchcore" in line
+    environment.pip("uninstall", "--yes", "sketchd", "sketchcore")
+    environment.install(full)
+    assert sketchcore.__version__ in run(*command)

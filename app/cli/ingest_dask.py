@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import pickle
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,9 +23,9 @@ from app.files.options import FileError, ReadOptions
 from app.files.reader import Reader
 from app.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
-from sketchcore.base import AnySketch
-from sketchcore.dask import merged, reduce_in_order
+from sketchcore.dask import reduce_in_order
 from sketchcore.keys import Batch
+from sketchd.tasks import Counted, CountError, combine, count
 
 RANGE_BYTES = 2**25
 CONNECT_SECONDS = 10.0
@@ -40,31 +41,22 @@ class Piece:
     span: tuple[int, int] | None = None
 
 
-@dataclass(frozen=True)
-class Counted:
-    sketch: AnySketch
-    keys: int
-    skipped: int
-    notes: list[str]
-
-
 def count_on_cluster(
     address: str, spec: Mapping[str, Any], paths: list[str], options: ReadOptions, run: str
 ) -> Counted:
     """The same files and `run` give the same bytes, which a repeated merge must have."""
     pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options)]
-    leaves = [
-        delayed(partial(_count, spec, piece, f"{run}.{number}"), pure=False)()
-        for number, piece in enumerate(pieces)
-    ]
+    calls = [partial(_count, spec, piece, f"{run}.{number}") for number, piece in enumerate(pieces)]
+    leaves = [delayed(count, pure=False)(pickle.dumps(call)) for call in calls]
     with _connect(address) as client:
         if not client.nthreads():
             note(f"waiting for a worker to join {address}")
         try:
-            counted: Counted = client.compute(reduce_in_order(_combined, leaves)).result()
+            counted: Counted = client.compute(reduce_in_order(combine, leaves)).result()
         except Exception as error:
-            raise explain(error) or CommandError(
-                f"the cluster failed with {error!r:.300}; "
+            cause = error.cause() if isinstance(error, CountError) else error
+            raise explain(cause) or CommandError(
+                f"the cluster failed with {cause!r:.300}; "
                 "its scheduler and workers need this version of sketchd"
             ) from None
     return counted
@@ -157,12 +149,3 @@ def _count(spec: Mapping[str, Any], piece: Piece, label: str) -> Counted:
         after = f"{keys:,} keys" + (f" from byte {piece.span[0]:,}" if piece.span else "")
         raise type(error)(f"{piece.path}, after {after}: {error}") from None
     return Counted(sketch, keys, reader.skipped, notes)
-
-
-def _combined(*parts: Counted) -> Counted:
-    return Counted(
-        merged(*(part.sketch for part in parts)),
-        sum(part.keys for part in parts),
-        sum(part.skipped for part in parts),
-        [text for part in parts for text in part.notes],
-    )

@@ -1,0 +1,1 @@
+"""What starts the code in `app`, a name that the user's own project may have taken."""
