@@ -14,6 +14,7 @@ def test_the_study_covers_every_kind():
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.label)
+@pytest.mark.long
 def test_bounds_hold_and_are_useful(case):
     seeds = range(3 if sketchcore.kernel_name() == "native" else 1)
     assert failures(gather(run_seed(seed, sources(None), 12_000, [case]) for seed in seeds)) == []

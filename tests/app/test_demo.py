@@ -15,6 +15,7 @@ def demo(*files):
     return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
+@pytest.mark.long
 def test_the_demo_adds_three_sites_to_the_exact_table(tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("The cat saw the naïve dog, twice over: the end. " * 100, encoding="utf-16")
@@ -32,6 +33,7 @@ def test_the_demo_names_a_file_that_it_cannot_read(tmp_path):
     assert "absent.txt" in result.stderr
 
 
+@pytest.mark.long
 def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
     text = tmp_path / "text.txt"
     text.write_text("one two three " * 100)

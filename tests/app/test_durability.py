@@ -52,6 +52,7 @@ def test_every_kind_of_change_survives_a_kill(spawn):
         assert everything() == before
 
 
+@pytest.mark.long
 def test_a_kill_under_load_keeps_every_acknowledged_write_whole(spawn):
     server = spawn("data")
     httpx.put(server.url + HITS, json={"kind": "count_min"}).raise_for_status()

@@ -70,6 +70,7 @@ def test_answers_are_valid_json_near_saturation(api, label):
         assert 0 < answer["estimate"] <= answer["upper"] < float("inf")
 
 
+@pytest.mark.long
 def test_every_shape_is_pushed_by_a_site_and_survives_a_kill(spawn):
     host = spawn("host")
     with httpx.Client() as http:

@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 import httpx
+import pytest
 
 from tests.support.kinds import SHAPES, fit
 
@@ -29,6 +30,7 @@ def fill(client):
         client.put(f"{path}/sites/site?epoch=first&version=1", content=data).raise_for_status()
 
 
+@pytest.mark.long
 def test_generated_requests_get_no_server_error_and_replies_fit_the_schema(spawn, tmp_path):
     server = spawn("server", "--token", TOKEN)
     headers = {"Authorization": f"Bearer {TOKEN}"}

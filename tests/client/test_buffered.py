@@ -125,6 +125,7 @@ def test_lost_replies_count_once(client, network, name):
     assert client.export(name) == sketch_of(range(5))
 
 
+@pytest.mark.long
 def test_counts_survive_a_host_that_is_down_on_entry_or_killed(spawn):
     host = spawn("host")
     host.kill()

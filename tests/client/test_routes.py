@@ -254,6 +254,7 @@ async def use(plain: Client, awaited: AsyncClient) -> None:
 """
 
 
+@pytest.mark.long
 def test_both_clients_are_precisely_typed():
     pytest.importorskip("mypy")
     command = [

@@ -207,6 +207,7 @@ def test_only_sketches_on_screen_are_polled_and_none_in_a_hidden_tab(page, http)
     expect(page.locator("nav .name")).to_have_text([f"0-3{digit}" for digit in range(10)])
 
 
+@pytest.mark.long
 def test_an_empty_server_and_one_that_is_down_are_explained(page, spawn):
     server = spawn("data")
     assert "script-src 'self';" in page.goto(server.url).headers["content-security-policy"]
