@@ -7,7 +7,7 @@ prepared only where no pooler stands between.
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import psycopg
@@ -34,7 +34,7 @@ _REQUIRED = {"autocommit": True, "client_encoding": "utf8"}
 _TABLE = re.compile(rf"\b(FROM|INTO|JOIN|UPDATE|TABLE) ({'|'.join(TABLES)}|schema_version)\b")
 
 
-@cache
+@lru_cache(maxsize=1024)
 def _in_dialect(sql: str) -> bytes:
     return _TABLE.sub(r"\1 sketchd.\2", sql).replace("?", "%s").encode()
 
