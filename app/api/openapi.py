@@ -1,5 +1,6 @@
 """Describes the bodies that routes decode for themselves, which FastAPI cannot see."""
 
+import json
 from typing import Any
 
 from pydantic import BaseModel
@@ -63,6 +64,15 @@ def writes(content: dict[str, Any] | None = None) -> dict[str, Any]:
     return {"parameters": [_IDEMPOTENCY_KEY], **(takes(content) if content else {})}
 
 
+def _put_defaults_in_words(model: dict[str, Any]) -> None:
+    """openapi-typescript takes a field with a `default` for one that must always be given."""
+    for name, field in model.get("properties", {}).items():
+        default = field.pop("default", None)
+        if default is not None and name not in model.get("required", ()):
+            words = f"{field.get('description', '')} Default: {json.dumps(default)}."
+            field["description"] = words.lstrip()
+
+
 def complete(schema: dict[str, Any], needs_token: bool) -> None:
     """Add the referenced models, and put problem details in place of FastAPI's own errors."""
     _, found = models_json_schema(
@@ -74,6 +84,8 @@ def complete(schema: dict[str, Any], needs_token: bool) -> None:
     for kind in KINDS.values():
         components[kind.spec_type.__name__]["required"] = ["kind"]
         components[kind.spec_type.__name__]["properties"] |= _FIELDS_OF_EVERY_KIND
+    for name in found["$defs"]:
+        _put_defaults_in_words(components[name])
     for unused in ("HTTPValidationError", "ValidationError"):
         components.pop(unused, None)
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
