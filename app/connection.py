@@ -4,12 +4,20 @@ import asyncio
 import time
 
 import httptools
-from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+from uvicorn.protocols.http.httptools_impl import (
+    STATUS_LINE,
+    HttpToolsProtocol,
+    RequestResponseCycle,
+)
 
 from app.api.responses import problem
 from app.settings import Settings
 
-_MAX_HEAD_BYTES = 2**17
+# The limit on a head, and on a chunked body's extensions and trailers together.
+_MAX_FRAMING_BYTES = 2**17
+# The parser does not say where in its input a part ends, so it is given this much at a time.
+_STEP_BYTES = 2**14
+_CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
 
 
 class _JoiningTransport:
@@ -45,7 +53,10 @@ class LimitedConnection(HttpToolsProtocol):
         # Since when bytes have been owed that no route is waiting for. Routes time their bodies.
         self._owing_since: float | None = time.monotonic()
         self._idle_since: float | None = None
-        self._head_bytes: int | None = None
+        # Bytes so far that are not content. None within a body whose length is known.
+        self._framing_bytes: int | None = 0
+        self._is_in_chunks = self._awaits_continue = self._has_stopped_reading = False
+        self._cycle_ahead: RequestResponseCycle | None = None  # of the newest, if that is queued
         self._watch()
         if len(self.connections) > self.settings.max_connections:
             self._refuse(503, "overloaded", "the server has its max_connections; retry shortly")
@@ -58,12 +69,25 @@ class LimitedConnection(HttpToolsProtocol):
         self._idle_since = None
         if self._owing_since is None and self._is_between_requests():
             self._owing_since = time.monotonic()
-        continues_head = self._head_bytes is not None
-        self._feed(data)
-        if continues_head and self._head_bytes is not None:
-            self._head_bytes += len(data)
-            if self._head_bytes > _MAX_HEAD_BYTES:
+        at = 0
+        while at < len(data) and not self._has_stopped_reading:
+            if self._framing_bytes is None:
+                return self._feed(data[at:])
+            self._feed_counting(data[at : at + _STEP_BYTES])
+            at += _STEP_BYTES
+
+    def _feed_counting(self, step: bytes) -> None:
+        self._framing_bytes = max(self._framing_bytes or 0, 0) + len(step)
+        self._feed(step)
+        if (self._framing_bytes or 0) > _MAX_FRAMING_BYTES:
+            if self._is_in_chunks:
+                self._refuse(431, "too_large", "the trailers and chunk extensions are over 128 KiB")
+            else:
                 self._refuse(431, "too_large", "the URL and headers are over 128 KiB; use POST")
+
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A caller that has closed only its sending side still waits for its replies."""
+        return self._stop_reading() and self.scheme == "http"  # asyncio's TLS cannot stay open
 
     def _feed(self, data: bytes) -> None:
         self._unset_keepalive_if_required()
@@ -79,39 +103,55 @@ class LimitedConnection(HttpToolsProtocol):
         headers = [b": ".join(header) for header in self.headers if header[0] != b"upgrade"]
         if len(headers) == len(self.headers):
             return self._refuse_garbage()
-        line = b"%b %b HTTP/1.1" % (self.parser.get_method(), self.url)
+        version = self.parser.get_http_version().encode()
+        line = b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)
         self.parser = httptools.HttpRequestParser(self)
         self._feed(b"\r\n".join([line, *headers, b"", rest]))
 
     def _refuse_garbage(self) -> None:
-        if self._is_between_requests() or self.cycle.more_body:
-            self._refuse(400, "malformed_body", "the request is not valid HTTP")
-        else:  # a whole request came first, and its caller must hear how it went
-            self.cycle.keep_alive = False
-
-    def on_message_begin(self) -> None:
-        super().on_message_begin()
-        self._head_bytes = 0
+        self._refuse(400, "malformed_body", "the request is not valid HTTP")
 
     def on_headers_complete(self) -> None:
         if self.parser.should_upgrade():
             return
         self._head_has_arrived()
+        ahead = self.cycle
         super().on_headers_complete()
+        self._cycle_ahead = ahead if self.pipeline else None
+        self._awaits_continue = self.expect_100_continue
         if self.scope["method"] != "HEAD":  # whose reply has no body to wait for
             self.cycle.transport = _JoiningTransport(self.transport)  # type: ignore[assignment]
+        if b"transfer-encoding" in dict(self.headers):
+            self._is_in_chunks, self._framing_bytes = True, 0
+            self.headers = []  # uvicorn adds trailers to this list, which was the request's own
 
     def _head_has_arrived(self) -> None:
-        self._owing_since = self._head_bytes = None
+        self._owing_since = self._framing_bytes = None
+
+    def on_body(self, body: bytes) -> None:
+        if self._framing_bytes is not None:
+            self._framing_bytes -= len(body) + _CHUNK_SIZE_BYTES
+        super().on_body(body)
 
     def on_message_complete(self) -> None:
         if self.parser.should_upgrade():
             return
+        # The parser heeds Connection: close even in a trailer, and would drop the next request.
+        parser_has_stopped = self._is_in_chunks and not self.parser.should_keep_alive()
+        self._body_has_arrived()
         self.scope["sketchd.body_arrived"] = True  # type: ignore[typeddict-unknown-key]
+        if self.cycle.response_complete:  # it was refused early, and now nothing more is owed
+            self._owing_since = None
+            self._rest()
         super().on_message_complete()
+        if parser_has_stopped and not self._stop_reading():
+            self.transport.close()
+
+    def _body_has_arrived(self) -> None:
+        self._is_in_chunks, self._framing_bytes = False, 0
 
     def on_response_complete(self) -> None:
-        if self.expect_100_continue and self.cycle.more_body:
+        if self._awaits_continue and self.cycle.more_body:
             # The refused body may never come, and the next request would be taken for it.
             self.transport.close()
         super().on_response_complete()
@@ -135,9 +175,24 @@ class LimitedConnection(HttpToolsProtocol):
             self._idle_since = None
             self.transport.close()
 
+    def _stop_reading(self) -> bool:
+        """True if whole requests are under way. The connection closes once they are answered."""
+        self._has_stopped_reading = True
+        if self.pipeline and self._cycle_ahead and self.cycle.more_body:
+            self.pipeline.popleft()  # the newest, which has not begun and will never be whole
+            self.cycle, self._is_in_chunks = self._cycle_ahead, False
+        if self._is_between_requests() or self.cycle.more_body:
+            return False
+        self.cycle.keep_alive = False
+        return True
+
     def _refuse(self, status: int, code: str, detail: str) -> None:
-        response = problem(status, code, detail)
-        self.transport.write(encode_reply(status, response.raw_headers, bytes(response.body)))
+        if self._stop_reading():  # or the caller would take this for the reply to one of those
+            return
+        is_answered = self._is_in_chunks and self.cycle.response_started
+        if not (is_answered or self.transport.is_closing()):
+            response = problem(status, code, detail)
+            self.transport.write(encode_reply(status, response.raw_headers, bytes(response.body)))
         self.transport.close()
 
 

@@ -8,6 +8,7 @@ import httptools
 from starlette.types import Scope
 
 from app.api.express import Express, Headers, Ticket
+from app.api.prefix import route_path
 from app.connection import LimitedConnection, encode_reply
 from app.settings import Settings
 
@@ -70,7 +71,8 @@ class ExpressConnection(LimitedConnection):
         if query:
             query = httptools.parse_url(self.url).query or b""
         method = scope["method"] = self.parser.get_method().decode()
-        scope["path"], scope["query_string"] = path.decode("latin-1"), query
+        scope["path"] = route_path(path.decode("latin-1"), self.settings.root_path)
+        scope["query_string"] = query
         head = (method, path, *headers.items())
         ticket = self._known.get(head)
         if ticket and ticket.shortcut.plain_query.fullmatch(query):
@@ -92,6 +94,7 @@ class ExpressConnection(LimitedConnection):
             if self.express.take(self._ticket, scope, self._key, self._body, send):
                 self.cycle = cast(Any, exchange)
                 self._release()
+                self._body_has_arrived()
                 return
             self._hand_over()
         super().on_message_complete()

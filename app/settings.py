@@ -1,13 +1,15 @@
 """The server's options. Each is a SKETCHD_* variable, and a flag of `sketchd serve`."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, FilePath, PositiveInt, SecretStr, model_validator
+from pydantic import Field, FilePath, PositiveInt, SecretStr, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._:-]{0,127}$"
 MIB = 2**20
+_ROOT_PATH = re.compile(r"(/(?!\.\.?(/|$))[A-Za-z0-9._~:@+=,-]+)*")
 
 Name = Annotated[str, Field(pattern=NAME_PATTERN)]
 Seconds = Annotated[float, Field(gt=0, le=10**6)]
@@ -30,6 +32,7 @@ class Settings(BaseSettings):
     database_url: SecretStr | None = None
     database_connections: int = Field(8, ge=1, le=64)
     log_format: Literal["auto", "json", "text"] = "auto"
+    root_path: str = Field("", max_length=255)
 
     token: SecretStr | None = None
     tokens: SecretStr | None = None
@@ -61,7 +64,19 @@ class Settings(BaseSettings):
     max_requests: PositiveInt = 1024
     max_connections: PositiveInt = 16_384
     client_timeout: Seconds = 30.0
+    # Longer than most clients and balancers keep an idle connection, so that they close it first.
+    keep_alive_seconds: Seconds = 75.0
     idle_seconds: Seconds = 600.0
+
+    @field_validator("root_path")
+    @classmethod
+    def _as_prefix(cls, given: str) -> str:
+        prefix = f"/{given.strip('/')}".rstrip("/")
+        if not _ROOT_PATH.fullmatch(prefix):
+            raise ValueError("give a path such as /sketchd, of letters, digits and ._~:@+=,-")
+        if prefix == "/v1/sketches" or prefix.startswith("/v1/sketches/"):
+            raise ValueError("a prefix under /v1/sketches could not be told from a sketch's path")
+        return prefix
 
     @model_validator(mode="after")
     def _options_go_together(self) -> Self:

@@ -5,14 +5,18 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Any
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request, Response
+from fastapi.responses import JSONResponse, RedirectResponse
+from starlette.routing import Route
 from starlette.types import Message, Receive, Scope, Send
 
 import sketchcore
 from app.api import openapi
 from app.api.access import NO_ACCESS, PROBES, Doorman
 from app.api.admission import Admission
-from app.api.responses import EXPECTED_ERRORS, problem_for
+from app.api.head import check_head
+from app.api.prefix import prefix_of, without_prefix
+from app.api.responses import EXPECTED_ERRORS, problem_for, problem_of
 from app.api.routes import keys, kinds, operation, pages, questions, sites, sketches
 from app.api.shortcuts import LeanRequest, find_shortcut
 from app.errors import ServiceError
@@ -40,6 +44,7 @@ class Application(FastAPI):
             version=sketchcore.__version__,
             summary="How often, which most and how many distinct, with error bounds.",
             lifespan=lifespan,
+            openapi_url=None,
             docs_url=None,
             redoc_url=None,
             redirect_slashes=False,
@@ -53,14 +58,30 @@ class Application(FastAPI):
         self.metrics = Metrics()
         for router in ROUTERS:
             self.include_router(router)
+        self.add_route("/openapi.json", self._schema, include_in_schema=False)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope.get("method") == "HEAD":  # the server leaves the body out
-            scope = {**scope, "method": "GET"}
-        if scope["type"] != "http" or scope["path"] in PROBES:
-            scope["sketchd.grant"] = NO_ACCESS
+        if scope["type"] != "http":
             await super().__call__(scope, receive, send)
             return
+        if scope["method"] == "HEAD":  # the server leaves the body out
+            scope = {**scope, "method": "GET"}
+        scope = without_prefix(scope, self.settings.root_path)
+        try:
+            check_head(scope)
+        except ServiceError as refusal:
+            self.metrics.record_request("none", refusal.status, 0)
+            await problem_of(refusal)(scope, receive, send)
+            return
+        if scope["path"] in PROBES:
+            scope["sketchd.grant"] = NO_ACCESS
+            await super().__call__(scope, receive, send)
+        elif not scope["path"]:  # the page's URLs are relative, so they need the slash
+            await RedirectResponse(f"{prefix_of(scope)}/")(scope, receive, send)
+        else:
+            await self._admit_and_answer(scope, receive, send)
+
+    async def _admit_and_answer(self, scope: Scope, receive: Receive, send: Send) -> None:
         began, status = time.perf_counter(), 500
 
         async def send_noting_status(message: Message) -> None:
@@ -87,6 +108,20 @@ class Application(FastAPI):
         finally:
             route = scope.get("sketchd.route", "none")
             self.metrics.record_request(route, status, time.perf_counter() - began)
+
+    def methods_at(self, path: str) -> list[str]:
+        methods = {
+            method
+            for router in (self.router, *ROUTERS)
+            for route in router.routes
+            if isinstance(route, Route) and route.path_regex.match(path)
+            for method in route.methods or ()
+        }
+        return sorted(methods | {"HEAD"} if "GET" in methods else methods)
+
+    async def _schema(self, request: Request) -> Response:
+        prefix = prefix_of(request.scope)
+        return JSONResponse(self.openapi() | ({"servers": [{"url": prefix}]} if prefix else {}))
 
     def openapi(self) -> dict[str, Any]:
         if self.openapi_schema is None:

@@ -1,16 +1,15 @@
 """What routes need from a request: the server, and the body in its various forms."""
 
 import asyncio
-import hashlib
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 from fastapi import Path, Request
 from pydantic import BaseModel, ValidationError
-from starlette.types import Scope
 
 from app.api.bodies import read_body
 from app.api.decoding import decode_keys, decode_object
+from app.api.idempotency import bare_key, key_as_stored, key_of_request
 from app.server import Server
 from app.service.writes import RequestKey
 from app.settings import NAME_PATTERN, Settings
@@ -73,18 +72,15 @@ async def theta_in(request: Request, body: bytes) -> AnySketch:
     return sketch
 
 
-async def request_key(request: Request, body: bytes = b"") -> RequestKey | None:
-    key = request.headers.get("idempotency-key")
-    if key is None:
+async def request_key(request: Request, name: str, body: bytes = b"") -> RequestKey | None:
+    header = request.headers.get("idempotency-key")
+    if header is None:
         return None
     if len(body) <= INLINE_BODY_BYTES:
-        return key_of_request(request.scope, key, body)
-    return await asyncio.to_thread(key_of_request, request.scope, key, body)
-
-
-def key_of_request(scope: Scope, key: str, body: bytes) -> RequestKey:
-    if not 1 <= len(key) <= 255:
-        raise InputError("an Idempotency-Key has 1 to 255 characters")
-    digest = hashlib.sha256(repr((scope["method"], scope["path"], scope["query_string"])).encode())
-    digest.update(body)
-    return RequestKey(key, digest.digest())
+        key = key_of_request(request.scope, bare_key(header), body)
+    else:
+        key = await asyncio.to_thread(key_of_request, request.scope, bare_key(header), body)
+    if key.key == header:
+        return key
+    storage = server_of(request).ledger.storage
+    return await asyncio.to_thread(key_as_stored, storage, name, header, key)

@@ -7,6 +7,7 @@ from typing import Any
 
 import orjson
 
+from app.api.forms import is_form
 from app.api.json_limits import check_json
 from app.api.responses import encode_json
 from app.errors import EncodingError, MalformedBodyError
@@ -80,9 +81,14 @@ def decode_keys(body: bytes, content_type: str, settings: Settings) -> Batch:
     if is_sketch(body, content_type) or is_theta(body):
         raise InputError("the body is a sketch, not keys; POST it to the merge route")
     if content_type.startswith("multipart/"):
-        raise EncodingError("a form upload is not taken; send the file itself, as --data-binary")
+        raise EncodingError(
+            "a form upload is not taken; send JSON, or the file itself, as --data-binary"
+        )
     text = _text(body, content_type)
-    if not _is_json(text, content_type.partition(";")[0].strip()):
+    media_type = content_type.partition(";")[0].strip()
+    if is_form(text, media_type):
+        raise EncodingError(f"the body is a form, not JSON (in Python, use json=); {_SHAPE}")
+    if not _is_json(text, media_type):
         if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
             require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
         return Batch.of_lines(text)

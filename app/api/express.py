@@ -16,8 +16,10 @@ from starlette.types import Scope
 from app.api.access import SCOPES_OF, authorise
 from app.api.application import Application
 from app.api.bodies import encoding_of
-from app.api.context import BYTES_A_KEY, INLINE_BODY_BYTES, key_of_request
+from app.api.context import BYTES_A_KEY, INLINE_BODY_BYTES
 from app.api.decoding import decode_keys
+from app.api.head import check_head
+from app.api.idempotency import bare_key, key_of_request
 from app.api.responses import encode_json, problem_of
 from app.api.routes import keys
 from app.api.shortcuts import Shortcut, find_shortcut, headers_of
@@ -55,6 +57,7 @@ class Express:
             return None
         (shortcut, name), headers = found, headers_of(scope)
         try:
+            check_head(scope)
             grant = self._application.doorman.admit(scope, headers)
             authorise(grant, SCOPES_OF[shortcut.endpoint], {"name": name})
         except ServiceError:
@@ -84,6 +87,8 @@ class Express:
             self._start_query(name, keys.keys_in_url(scope), done)
             return True
         if encoding_of(headers, body) != "identity":
+            return False
+        if key is not None and bare_key(key) != key:  # which needs a look in storage first
             return False
         batch = decode_keys(body, headers.get("content-type", ""), self._settings)
         self._admission.charge(scope, len(body) + BYTES_A_KEY * len(batch))

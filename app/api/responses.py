@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 import sketchcore
+from app.api.head import TransferCodingError
 from app.errors import OverloadedError, ServiceError
 from sketchcore.spec import describe_problems
 
@@ -61,7 +62,10 @@ async def problem_for(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         code = "method_not_allowed" if error.status_code == 405 else "no_route"
         detail = f"there is no route {request.method} {request.scope['path']}; see /docs"
-        return problem(error.status_code, code, detail, error.headers)
+        headers = error.headers
+        if error.status_code == 405:  # the router names only those of the first route that it met
+            headers = {"Allow": ", ".join(request.app.methods_at(request.scope["path"]))}
+        return problem(error.status_code, code, detail, headers)
     return problem_of(error)
 
 
@@ -71,7 +75,7 @@ def problem_of(error: Exception) -> Response:
     if isinstance(error, sketchcore.SketchError):
         return problem(_STATUS_OF.get(type(error), 422), error.code, str(error))
     if isinstance(error, ServiceError):
-        if error.status >= 500 and not isinstance(error, OverloadedError):
+        if error.status >= 500 and not isinstance(error, OverloadedError | TransferCodingError):
             log.error("%s", error)
         return problem(error.status, error.code, str(error))
     if isinstance(error, RequestValidationError):

@@ -26,6 +26,7 @@ def serve(
     database_url: Annotated[str | None, _basic("Keep them in PostgreSQL, as a replica.")] = None,
     database_connections: Annotated[int | None, _basic("The most to PostgreSQL.", "8")] = None,
     log_format: Annotated[str | None, _basic("json or text.", "text on a terminal")] = None,
+    root_path: Annotated[str | None, _basic("The path that a proxy serves this under.")] = None,
     token: Annotated[str | None, _access("One admin token.")] = None,
     tokens_file: Annotated[Path | None, _access("Lines of SECRET SCOPES prefix=NAME.")] = None,
     allow_unauthenticated: Annotated[
@@ -55,6 +56,9 @@ def serve(
     max_requests: Annotated[int | None, _limit("Requests under way.", "1,024")] = None,
     max_connections: Annotated[int | None, _limit("Open connections.", "16,384")] = None,
     client_timeout: Annotated[float | None, _limit("Seconds to wait for a client.", "30")] = None,
+    keep_alive_seconds: Annotated[
+        float | None, _limit("Before an idle connection is closed.", "75")
+    ] = None,
     idle_seconds: Annotated[float | None, _limit("Before a sketch leaves memory.", "600")] = None,
 ) -> None:
     """Run a server. Every option is also a variable: --data-dir is SKETCHD_DATA_DIR."""

@@ -45,7 +45,7 @@ async def _count(request: Request, name: str, query: CountParameters, delete: bo
     if query.estimate:
         grant_of(request).require_scope(READ)
     body, batch = await read_keys(request)
-    key = await request_key(request, body)
+    key = await request_key(request, name, body)
     count, operation = server_of(request).sketches.count, Count(batch, delete)
     return reply(await reply_to(partial(count, name, operation, query.estimate, query.at, key)))
 
