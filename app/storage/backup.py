@@ -1,13 +1,16 @@
 """Backups. One is a single SQLite file with the server's own schema."""
 
 import os
+import shutil
 import sqlite3
-from collections.abc import Callable
-from contextlib import closing
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from app.errors import StartupError
 from app.storage import open_postgres
+from app.storage.journal import journal_of
 from app.storage.sqlite import (
     DATABASE_FILE,
     MARKER_FILE,
@@ -19,13 +22,69 @@ from app.storage.sqlite import (
 )
 from app.storage.syncing import sync_directory, sync_path
 
+_OWNER_ONLY = 0o600
+_CANNOT_MAKE_FILES = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
+_DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def _code_of(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _stamps(files: list[Path]) -> dict[Path, tuple[int, int]]:
+    return {file: (file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()}
+
+
+def _opens_in_place(database: Path) -> bool:
+    try:
+        with closing(connect_read_only(database)) as db:
+            check_schema(db, database)
+    except sqlite3.Error as error:
+        if _code_of(error) not in _CANNOT_MAKE_FILES:
+            raise
+        return False
+    return True
+
+
+@contextmanager
+def _readable(database: Path, scratch: Path | None = None) -> Iterator[Path]:
+    """The database, or a private copy: to read one in WAL mode, SQLite must write beside it."""
+    files = [database, database.with_name(f"{database.name}-wal"), journal_of(database)]
+    for file in files:
+        # Not by opening it, since closing a file drops this process's SQLite locks on it.
+        if not os.access(file, os.R_OK) and file.exists():
+            raise StartupError(f"cannot read {file}: Permission denied")
+    if _opens_in_place(database):
+        yield database
+        return
+    with tempfile.TemporaryDirectory(prefix="sketchd-", dir=scratch) as folder:
+        before = _stamps(files)
+        for file in before:
+            shutil.copyfile(file, Path(folder, file.name))
+        if _stamps(files) != before:
+            raise StartupError(f"{database} changed while it was read; try again, or give --url")
+        yield Path(folder, database.name)
+
+
+def _copy(source: Path, target: Path) -> int:
+    def write(partial: Path) -> None:
+        try:
+            with _readable(source, partial.parent) as readable:
+                copy_database(readable, partial)
+        except sqlite3.Error as error:
+            if _code_of(error) in _DAMAGED:
+                raise StartupError(f"cannot read {source}: {error}") from None
+            raise
+
+    return write_atomically(target, write, source.stat().st_mode & 0o666 | _OWNER_ONLY)
+
 
 def verify(backup: Path) -> int:
     """Refuse a file that is not a whole backup. Returns its number of sketches."""
     if not backup.is_file():
         raise StartupError(f"there is no file {backup}")
     try:
-        with closing(connect_read_only(backup)) as db:
+        with _readable(backup) as readable, closing(connect_read_only(readable)) as db:
             check_schema(db, backup)
             if journal_token(db):
                 raise StartupError(
@@ -41,10 +100,17 @@ def verify(backup: Path) -> int:
     return int(sketches)
 
 
-def write_atomically(target: Path, write: Callable[[Path], None]) -> int:
-    """Have `write` make a database, and give it its name once it is verified and on disk."""
+def write_atomically(target: Path, write: Callable[[Path], None], mode: int = _OWNER_ONLY) -> int:
+    """Have `write` fill an empty file, and give it its name once it is verified and on disk.
+
+    At no time is it open to more users than `mode`, the umask or the file that it replaces allow.
+    """
     partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
     try:
+        if target.exists():
+            mode &= target.stat().st_mode | _OWNER_ONLY
+        partial.unlink(missing_ok=True)
+        partial.touch(mode, exist_ok=False)
         write(partial)
         sketches = verify(partial)
         sync_path(partial)
@@ -53,7 +119,8 @@ def write_atomically(target: Path, write: Callable[[Path], None]) -> int:
     except (OSError, sqlite3.Error) as error:
         raise StartupError(f"cannot write {target}: {error}") from None
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # which would hide the cause
+            partial.unlink()
     return sketches
 
 
@@ -64,7 +131,7 @@ def back_up_directory(directory: Path, target: Path) -> int:
         raise StartupError(f"{directory} holds no sketchd data; give --data-dir or --url")
     if target.resolve() == database.resolve():
         raise StartupError(f"{target} is the database itself; choose another file")
-    return write_atomically(target, lambda partial: copy_database(database, partial))
+    return _copy(database, target)
 
 
 def restore_directory(backup: Path, directory: Path) -> int:
@@ -75,9 +142,7 @@ def restore_directory(backup: Path, directory: Path) -> int:
             raise StartupError(f"{directory} already holds data; restore into a new directory")
         # Without its marker the directory is seen to be a copy, so a site takes new epochs.
         (directory / MARKER_FILE).unlink(missing_ok=True)
-        return write_atomically(
-            directory / DATABASE_FILE, lambda partial: copy_database(backup, partial)
-        )
+        return _copy(backup, directory / DATABASE_FILE)
     finally:
         lock.release()
 
