@@ -34,19 +34,23 @@ def backup(
 
 
 def _download(url: str, token: str | None, ca: Path | None, target: Path) -> None:
-    import ssl
-
     import httpx
 
     from app.tokens import check_secret
+    from sketchcore.client.connection import parse_url, tls_context
     from sketchcore.client.errors import error_of
+    from sketchcore.client.proxies import way_to
 
+    server = parse_url(url)
+    way = way_to(server)
     try:
         with httpx.stream(
             "GET",
             f"{url.rstrip('/')}/v1/backup",
             headers={"Authorization": f"Bearer {check_secret(token, '--token')}"} if token else {},
-            verify=ssl.create_default_context(cafile=ca) if ca else True,
+            verify=tls_context(ca or True, server),
+            proxy=way.proxy,
+            trust_env=False,
             timeout=httpx.Timeout(3600, connect=10),
         ) as response:
             if not response.is_success:
@@ -55,7 +59,7 @@ def _download(url: str, token: str | None, ca: Path | None, target: Path) -> Non
             with target.open("wb") as file:
                 file.writelines(response.iter_bytes())
     except (httpx.HTTPError, httpx.InvalidURL) as error:
-        raise CommandError(f"no backup from {url}: {error}") from None
+        raise CommandError(f"no backup from {way.describe(url)}: {error}") from None
 
 
 def restore(

@@ -26,6 +26,7 @@ def explain(error: BaseException) -> CommandError | None:
     from app.errors import StartupError
     from app.files.options import FileError
     from sketchcore import SketchError
+    from sketchcore.client.proxies import THROUGH_A_PROXY
 
     if isinstance(error, CommandError):
         return error
@@ -40,6 +41,8 @@ def explain(error: BaseException) -> CommandError | None:
             hint = "; give --token or SKETCHD_TOKEN"
         elif "CERTIFICATE_VERIFY_FAILED" in str(error):
             hint = "; --ca names a certificate to trust"
+        elif code == UNAVAILABLE and THROUGH_A_PROXY in str(error):
+            hint = "; NO_PROXY lists the hosts to reach without it"
         elif code == UNAVAILABLE and error.status is None:
             hint = "; start one with `sketchd serve`, or give --url"
         return CommandError(f"{error}{hint}", code)

@@ -13,7 +13,7 @@ from sketchcore.client.exchange import Body
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.format import MAGIC
 from sketchcore.keys import Batch, Keys, encode_key, is_one_key
-from sketchcore.quantiles.numbers import Values, to_numbers
+from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
 from sketchcore.theta import is_theta
 from sketchcore.weights import Weights, check_weight, is_one_weight, to_weights
 
@@ -46,7 +46,7 @@ def _cut(wholes: Iterable[Batch], size: int) -> Iterator[Batch]:
         whole.require_keys_within(MAX_BATCH_BYTES, "the most that a request takes")
         for start in range(0, len(whole), size):
             is_empty = False
-            yield from _cut_by_bytes(_part(whole, start, start + size))
+            yield from _cut_by_bytes(part_of(whole, start, start + size))
     if is_empty:
         yield _NO_KEYS  # so that a wrong name is still noticed
 
@@ -57,11 +57,13 @@ def _cut_by_bytes(batch: Batch) -> Iterator[Batch]:
     while start < len(batch):
         before = ends[start - 1] if start else 0
         stop = int(ends.searchsorted(before + MAX_BATCH_BYTES, "right"))
-        yield _part(batch, start, stop)
+        yield part_of(batch, start, stop)
         start = stop
 
 
-def _part(batch: Batch, start: int, stop: int) -> Batch:
+def part_of(batch: Batch, start: int, stop: int) -> Batch:
+    if isinstance(batch, Numbers):
+        return batch.select(slice(start, stop))
     weights = None if batch.weights is None else batch.weights[start:stop]
     return Batch(batch.data, batch.spans[start:stop], weights, batch.is_text)
 
@@ -130,6 +132,8 @@ def _read_lines(file: Any) -> Iterator[Batch]:
 
 def encode(batch: Batch) -> Body:
     """Lines where the server would read back these very keys; or else JSON, as text if it can."""
+    if isinstance(batch, Numbers):
+        return _encode_numbers(batch)
     if batch.weights is None and len(batch):
         lines = _as_lines(batch)
         is_mistakable = (
@@ -162,11 +166,14 @@ def _as_lines(batch: Batch) -> bytes:
     return lines.tobytes()
 
 
-def value_bodies(values: Values, weights: Weights | None, size: int) -> Iterator[Body]:
-    """Numbers as JSON, checked whole before the first body."""
-    checked = to_numbers(values, weights)
-    numbers, counts = checked.values, checked.weights
-    for at in range(0, max(len(numbers), 1), size):
-        document: dict[str, Any] = {"values": numbers[at : at + size]}
-        document |= {} if counts is None else {"weights": counts[at : at + size]}
-        yield Body(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
+def value_batches(values: Values, weights: Weights | None, size: int) -> Iterator[Batch]:
+    """At least one batch, checked whole before the first."""
+    numbers = to_numbers(values, weights)
+    for start in range(0, max(len(numbers), 1), size):
+        yield part_of(numbers, start, start + size)
+
+
+def _encode_numbers(numbers: Numbers) -> Body:
+    document: dict[str, Any] = {"values": numbers.values}
+    document |= {} if numbers.weights is None else {"weights": numbers.weights}
+    return Body(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")

@@ -10,12 +10,14 @@ from contextlib import contextmanager
 from multiprocessing import util
 from typing import TYPE_CHECKING, Any, Self, TypedDict
 
+from sketchcore.client import forking
 from sketchcore.client.collector import Collector
-from sketchcore.client.errors import UndeliveredError
+from sketchcore.client.errors import ClosedError, UndeliveredError
 from sketchcore.client.results import BufferStats
 from sketchcore.client.routes import checked_name
 from sketchcore.client.sender import Sender, log
 from sketchcore.errors import InputError
+from sketchcore.keys import Batch
 
 if TYPE_CHECKING:
     from sketchcore.client.clients import Client
@@ -48,39 +50,87 @@ class _Buffer(Collector):
         self._courier, self._interval, self._timeout = courier, interval, timeout
         self._sender = Sender(self, courier, name, interval, may_create)
         self._at_exit: Any = None
+        self._is_in_use, self._is_first_batch = False, True
+        # Set in uWSGI's loading process. Whoever takes it delivers what was counted there.
+        self._claim: forking.Claim | None = None
+        self._enter_process()
         _BUFFERS.add(self)
         # A new multiprocessing child forgets the exit hooks that its imports have set.
         util.register_after_fork(self, _Buffer._hook_exit)
 
     @property
     def stats(self) -> BufferStats:
+        self._notice_fork()
         return self._sender.stats()
 
+    def _apply(self, batch: Batch, delete: bool = False) -> None:
+        super()._apply(batch, delete)
+        if self._is_first_batch:  # there may be no request yet, at whose end it would be sent
+            self._is_first_batch = False
+            self._let_sender_run()
+
+    def _let_sender_run(self) -> None:
+        if self._sender.thread and forking.threads_stall():
+            self._sender.attempt()
+
     def _ensure_sending(self) -> None:
-        if self._sender.thread is None:
+        if self._sender.thread is None and self._claim is None:
             self._sender.start()
+        if not self._is_in_use:
+            self._is_in_use = True
             self._hook_exit()
 
     def _hook_exit(self) -> None:
         # Unlike atexit, this also runs in multiprocessing's children, which end by os._exit.
-        if self._sender.thread is not None:
+        if self._is_in_use:
             self._at_exit = util.Finalize(None, self._close_at_exit, exitpriority=100)
 
-    def _start_in_child(self) -> None:
-        """What was pending is the parent's to deliver."""
-        self._start_empty()
-        may_create = self._sender.may_create
-        self._sender = Sender(self, self._courier, self.name, self._interval, may_create)
-        self._at_exit = None
+    def _enter_process(self) -> None:
+        """Start empty, since what was pending is the parent's to deliver, unless it is claimed."""
+        with forking.lock_of_this_process():
+            if self._pid == os.getpid():
+                return
+            claim, self._claim = self._claim, None
+            if not (claim and claim.take()):
+                self._start_empty()
+                may_create = self._sender.may_create
+                self._sender = Sender(self, self._courier, self.name, self._interval, may_create)
+                self._at_exit, self._is_in_use, self._is_first_batch = None, False, True
+            if forking.is_uwsgi_loader():
+                # `_pid` stays unset, so each use comes here and finds if a worker has claimed.
+                self._claim = forking.Claim()
+                return
+            if self._is_in_use and not self._is_closed:
+                self._sender.start()
+                self._hook_exit()
+            self._pid = os.getpid()
+
+    @contextmanager
+    def _sending(self) -> Iterator[Sender]:
+        """The sender, which in uWSGI's loading process has a thread only for this while."""
+        is_lent = self._claim is not None and self._is_in_use
+        if is_lent:
+            self._sender.start()
+        try:
+            yield self._sender
+        finally:
+            if is_lent:
+                self._sender.park()
 
     def _flush(self, timeout: float | None) -> None:
-        self._sender.flush(self._timeout if timeout is None else timeout)
+        self._notice_fork()
+        if self._is_closed and self._sender.thread is None:
+            raise ClosedError("this buffer is closed")
+        with self._sending() as sender:
+            sender.flush(self._timeout if timeout is None else timeout)
 
     def _close(self, timeout: float | None) -> None:
+        self._notice_fork()
         if self._stop_counting():
             if self._at_exit:
                 self._at_exit.cancel()
-            self._sender.close(self._timeout if timeout is None else timeout)
+            with self._sending() as sender:
+                sender.close(self._timeout if timeout is None else timeout)
 
     def _close_at_exit(self) -> None:
         try:
@@ -157,8 +207,27 @@ _BUFFERS: weakref.WeakSet[_Buffer] = weakref.WeakSet()
 
 def _after_fork() -> None:
     for buffer in _BUFFERS:
-        buffer._start_in_child()
+        buffer._pid = 0  # a descendant can be given the id of a process that has ended
+
+
+def _catch_up() -> None:
+    for buffer in list(_BUFFERS):
+        buffer._notice_fork()
+        buffer._let_sender_run()
+
+
+def _before_uwsgi_exits() -> None:
+    """The master runs no exit hook, so this is the last chance to claim what it counted."""
+    for buffer in list(_BUFFERS):
+        buffer._notice_fork()
+        # A loader needs a new thread to deliver, and Python 3.12 starts none in its own hooks.
+        if forking.is_uwsgi_loader() or forking.skips_atexit():
+            buffer._close_at_exit()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+forking.add_uwsgi_hook("post_fork_hook", _catch_up)
+forking.add_uwsgi_hook("atexit", _before_uwsgi_exits)
+if forking.threads_stall():
+    forking.add_uwsgi_hook("after_req_hook", _catch_up)

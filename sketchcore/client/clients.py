@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import os
 import time
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
@@ -22,7 +22,9 @@ from sketchcore.client.connection import (
     token_headers,
 )
 from sketchcore.client.errors import ClosedError
-from sketchcore.client.exchange import Call, Steps
+from sketchcore.client.exchange import Call, Steps, exchange
+from sketchcore.client.forking import lock_of_this_process
+from sketchcore.client.proxies import Way, way_to
 from sketchcore.client.routes import Routes
 from sketchcore.errors import InputError
 
@@ -56,6 +58,7 @@ class _Connected(Routes, Generic[HttpT, TransportT]):
         self.retries, self.batch_size = retries, batch_size
         self._token, self._timeout, self._transport = token, timeout, transport
         self._tls = tls_context(verify, self._base_url)
+        self._way = Way() if transport else way_to(self._base_url)
         self._is_closed = False
         self._connect()
 
@@ -66,17 +69,24 @@ class _Connected(Routes, Generic[HttpT, TransportT]):
             timeout=self._timeout,
             verify=self._tls,
             transport=self._transport,
+            proxy=self._way.proxy,
+            trust_env=False,
         )
         self._pid = os.getpid()
+
+    def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
+        return exchange(call, read, self.retries, self._way.describe(self.url))
 
     def _connection(self) -> HttpT:
         if self._is_closed:
             raise ClosedError("this client is closed")
         if self._pid != os.getpid():
             # On its parent's sockets, a forked child could read the parent's replies.
-            if isinstance(self._transport, httpx.BaseTransport):
-                self._transport.close()
-            self._connect()
+            with lock_of_this_process():
+                if self._pid != os.getpid():
+                    if isinstance(self._transport, httpx.BaseTransport):
+                        self._transport.close()
+                    self._connect()
         return self._http
 
     def _courier(self, transport: httpx.BaseTransport | None) -> Client:

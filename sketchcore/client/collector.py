@@ -5,6 +5,7 @@ the list folds it into the local sketch as one batch.
 """
 
 import math
+import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ from sketchcore import kinds
 from sketchcore.base import AnySketch
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import write_key
+from sketchcore.client.forking import byte_that_forks_clear
 from sketchcore.client.results import Increment
 from sketchcore.errors import SketchError
 from sketchcore.keys import Batch, encode_key
@@ -31,6 +33,8 @@ class Collector(ABC):
         self._max_key_bytes = max_key_bytes
         self._is_closed = False
         self._spec = kinds.create(spec).spec
+        self._pid = 0  # the process in which it is ready to count
+        self._unforked = byte_that_forks_clear()
         self._start_empty()
 
     def _start_empty(self) -> None:
@@ -50,6 +54,16 @@ class Collector(ABC):
     @abstractmethod
     def _ensure_sending(self) -> None: ...
 
+    @abstractmethod
+    def _enter_process(self) -> None: ...
+
+    def _notice_fork(self) -> None:
+        """Asked at every use, since a program in C can fork without running Python's hooks."""
+        if self._pid != os.getpid():
+            self._enter_process()
+        if self._pid and self._unforked:
+            self._unforked[0] = 1
+
     @property
     def spec(self) -> dict[str, Any]:
         """The spec in which it is counting."""
@@ -60,6 +74,8 @@ class Collector(ABC):
 
         A sketch that answers `quantiles` takes numbers in place of keys.
         """
+        if self._unforked is None or not self._unforked[0]:
+            self._notice_fork()
         if type(items) is str:
             may_wait = (len(items) if items.isascii() else len(encode_key(items))) <= self._longest
         elif type(items) is bytes:
@@ -101,6 +117,7 @@ class Collector(ABC):
 
     def _apply(self, batch: Batch, delete: bool = False) -> None:
         batch.require_keys_within(self._max_key_bytes, "the buffer's max_key_bytes")
+        self._notice_fork()
         with self._lock:
             if self._is_closed:
                 raise ClosedError("this buffer is closed")

@@ -36,8 +36,12 @@ def tls_context(verify: Verify, url: httpx.URL) -> ssl.SSLContext:
         return verify
     if verify is True:
         # Loading the authorities takes far longer than a request, and plain HTTP needs none.
-        is_plain = url.scheme == "http"
-        return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if is_plain else httpx.create_ssl_context()
+        if url.scheme == "http":
+            return ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        try:
+            return httpx.create_ssl_context()
+        except OSError as error:
+            raise InputError(f"cannot read the CA file in SSL_CERT_FILE: {error}") from None
     if not verify:
         raise InputError("verify is True, the path of a CA file, or an ssl.SSLContext")
     try:

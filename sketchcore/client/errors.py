@@ -1,6 +1,7 @@
 """The errors that only a client can meet, and the way from a reply to an error."""
 
 import time
+from datetime import UTC
 from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
@@ -118,6 +119,8 @@ def _retry_after(response: httpx.Response) -> float | None:
     try:
         if value.isdecimal():
             return float(value)
-        return max(0.0, parsedate_to_datetime(value).timestamp() - time.time())
+        moment = parsedate_to_datetime(value)
+        # The asctime form names no zone, and every HTTP date is in UTC.
+        return max(0.0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time())
     except (ValueError, OverflowError):
         return None

@@ -34,6 +34,7 @@ _jitter = random.SystemRandom()  # leaves the program's own seeded generator alo
 class Body:
     content: bytes
     media_type: str
+    encoding: str | None = None
 
     @classmethod
     def of_json(cls, document: object) -> "Body":
@@ -55,6 +56,8 @@ class Call:
 
     def request(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
         headers = {"Content-Type": self.body.media_type} if self.body else {}
+        if self.body and self.body.encoding:
+            headers["Content-Encoding"] = self.body.encoding
         if self.idempotency_key:
             headers["Idempotency-Key"] = self.idempotency_key
         return http.build_request(
@@ -83,9 +86,13 @@ def write_key(given: str | None = None) -> str:
     return given
 
 
-def batch_key(key: str, number: int) -> str:
-    """The same for each repeat of a call, and short enough whatever the call's own key."""
-    return f"{hashlib.sha256(key.encode()).hexdigest()}/{number}" if number else key
+def batch_key(key: str, number: int, start: int = 0) -> str:
+    """The same for each repeat of a call, and short enough whatever the call's own key.
+
+    `start` is where a part of a halved batch begins.
+    """
+    place = f"{number}+{start}" if start else number
+    return f"{hashlib.sha256(key.encode()).hexdigest()}/{place}" if place else key
 
 
 def back_off(failures: int, longest: float) -> float:

@@ -6,6 +6,7 @@ import builtins
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias, TypeVar, Unpack
 from urllib.parse import urlencode
 
@@ -14,15 +15,16 @@ import numpy as np
 from sketchcore import kinds
 from sketchcore.base import AnySketch, Sketch
 from sketchcore.client import results
-from sketchcore.client.batches import Lines, encode, key_batches, line_batches, value_bodies
+from sketchcore.client.batches import Lines, key_batches, line_batches, value_batches
 from sketchcore.client.binding import Scope, query_route, route
 from sketchcore.client.errors import marked
 from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, write_key
 from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
+from sketchcore.client.shrinking import compressed_if_refused, in_halves
 from sketchcore.errors import InputError, SpecError
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import MEDIA_TYPE
-from sketchcore.keys import Key, Keys, encode_key, is_one_key
+from sketchcore.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.kinds import Plan
 from sketchcore.quantiles.numbers import Values
 from sketchcore.ranking import Recovery, Top, check_top_arguments
@@ -85,23 +87,43 @@ class Routes:
     def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
         return exchange(call, read, self.retries, self.url)
 
+    def _upload(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
+        return compressed_if_refused(call, partial(self._ask, read=read))
+
+    def _ask_of_keys(
+        self, call: Call, items: Keys, read: Callable[[Any], T]
+    ) -> Steps[builtins.list[T]]:
+        answers = []
+
+        def send(body: Body, _start: int) -> Steps[None]:
+            answers.append((yield from self._ask(replace(call, body=body), read)))
+
+        for batch in key_batches(items, None, min(self.batch_size, _QUERY_KEYS)):
+            yield from in_halves(batch.with_weights(None), send)
+        return answers
+
     def _change(
         self, method: str, path: str, body: Body | None, key: str | None
     ) -> Steps[Description]:
-        return self._ask(Call(method, path, {}, body, write_key(key)), reader(Description))
+        return self._upload(Call(method, path, {}, body, write_key(key)), reader(Description))
 
     def _remove(self, path: str, key: str | None) -> Steps[None]:
         call = Call("DELETE", path, idempotency_key=write_key(key), gives_json=False)
         yield from self._ask(call, bytes)
 
     def _count(
-        self, path: str, bodies: Iterator[Body], at: Moment | None, given_key: str | None
+        self, path: str, batches: Iterator[Batch], at: Moment | None, given_key: str | None
     ) -> Steps[int]:
         key, applied = write_key(given_key), 0
+
+        def send(number: int, body: Body, start: int) -> Steps[None]:
+            nonlocal applied
+            call = Call("POST", path, {"at": _seconds(at)}, body, batch_key(key, number, start))
+            applied += yield from self._ask(call, lambda reply: int(reply["applied"]))
+
         try:
-            for number, body in enumerate(bodies):
-                call = Call("POST", path, {"at": _seconds(at)}, body, batch_key(key, number))
-                applied += yield from self._ask(call, lambda reply: int(reply["applied"]))
+            for number, batch in enumerate(batches):
+                yield from in_halves(batch, partial(send, number), given_key is not None)
         except BaseException as error:
             unknown = getattr(error, "outcome_unknown", False)
             marked(error, applied=applied, outcome_unknown=unknown, idempotency_key=key)
@@ -179,7 +201,7 @@ class Routes:
     ) -> Steps[int]:
         """Count one key, an iterable or array, or a mapping to weights. Returns how many keys."""
         batches = key_batches(items, weights, self.batch_size)
-        return self._count(_path(name, "insert"), map(encode, batches), at, idempotency_key)
+        return self._count(_path(name, "insert"), batches, at, idempotency_key)
 
     @route
     def insert_lines(
@@ -192,7 +214,7 @@ class Routes:
     ) -> Steps[int]:
         """Count one key a line, from text, bytes or an open file. Returns how many keys."""
         batches = line_batches(text, self.batch_size)
-        return self._count(_path(name, "insert"), map(encode, batches), at, idempotency_key)
+        return self._count(_path(name, "insert"), batches, at, idempotency_key)
 
     @route
     def delete(
@@ -206,7 +228,7 @@ class Routes:
     ) -> Steps[int]:
         """Undo the `insert` of the same arguments. Linear kinds only."""
         batches = key_batches(items, weights, self.batch_size)
-        return self._count(_path(name, "delete"), map(encode, batches), at, idempotency_key)
+        return self._count(_path(name, "delete"), batches, at, idempotency_key)
 
     @route
     def delete_lines(
@@ -219,7 +241,7 @@ class Routes:
     ) -> Steps[int]:
         """Undo the `insert_lines` of the same text. Linear kinds only."""
         batches = line_batches(text, self.batch_size)
-        return self._count(_path(name, "delete"), map(encode, batches), at, idempotency_key)
+        return self._count(_path(name, "delete"), batches, at, idempotency_key)
 
     @route
     def insert_values(
@@ -232,8 +254,8 @@ class Routes:
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Count numbers, in a sketch that answers `quantiles`. Returns how many."""
-        bodies = value_bodies(values, weights, self.batch_size)
-        return self._count(_path(name, "insert"), bodies, at, idempotency_key)
+        batches = value_batches(values, weights, self.batch_size)
+        return self._count(_path(name, "insert"), batches, at, idempotency_key)
 
     @route
     def delete_values(
@@ -246,19 +268,16 @@ class Routes:
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Undo the `insert_values` of the same arguments."""
-        bodies = value_bodies(values, weights, self.batch_size)
-        return self._count(_path(name, "delete"), bodies, at, idempotency_key)
+        batches = value_batches(values, weights, self.batch_size)
+        return self._count(_path(name, "delete"), batches, at, idempotency_key)
 
     @query_route
     def query(
         self, name: str, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
     ) -> Steps[Estimate | Estimates]:
         """How often: an `Estimate` for one key, or `Estimates` for many."""
-        path, parameters = _path(name, "query"), _scope(scope) | {"estimator": estimator}
-        parts = []
-        for batch in key_batches(items, None, min(self.batch_size, _QUERY_KEYS)):
-            call = Call("POST", path, parameters, encode(batch.with_weights(None)))
-            parts.append((yield from self._ask(call, results.read_estimates)))
+        call = Call("POST", _path(name, "query"), _scope(scope) | {"estimator": estimator})
+        parts = yield from self._ask_of_keys(call, items, results.read_estimates)
         answers = results.join_estimates(parts)
         return answers[0] if is_one_key(items) else answers
 
@@ -302,12 +321,8 @@ class Routes:
     @route
     def contains(self, name: str, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
-        parts = []
-        for batch in key_batches(items, None, min(self.batch_size, _QUERY_KEYS)):
-            call = Call(
-                "POST", _path(name, "contains"), _scope(scope), encode(batch.with_weights(None))
-            )
-            parts.append((yield from self._ask(call, results.read_presence)))
+        call = Call("POST", _path(name, "contains"), _scope(scope))
+        parts = yield from self._ask_of_keys(call, items, results.read_presence)
         return replace(parts[-1], present=np.concatenate([part.present for part in parts]))
 
     @route
@@ -393,7 +408,9 @@ class Routes:
             "replaces": replaces,
         }
         path, key = _path(name, "sites", site), write_key(idempotency_key)
-        return self._ask(Call("PUT", path, parameters, _sketch_body(sketch), key), reader(Pushed))
+        return self._upload(
+            Call("PUT", path, parameters, _sketch_body(sketch), key), reader(Pushed)
+        )
 
     @route
     def sites(self, name: str) -> Steps[builtins.list[Site]]:

@@ -30,6 +30,7 @@ KEY_LIFE_SECONDS = 23 * 3600  # the host's 24 hours, less a margin for clocks an
 MAX_SET_ASIDE = 8
 _LONGEST_PAUSE_SECONDS = 30.0
 _HURRIED_PAUSE_SECONDS = 0.5
+_ATTEMPT_SECONDS = 2.0
 
 
 class Sender:
@@ -52,12 +53,37 @@ class Sender:
         # Flushes are numbered. A round answers those that were asked for before it began.
         self._asked = self._completed = self._refused = 0
         self._waiting = 0
-        self._is_stopped = False
+        self._is_stopped = self._is_parked = False
+        self._failed = 0
+        self._next_attempt_at = 0.0
 
     def start(self) -> None:
         thread = threading.Thread(target=self._work, name=f"sketchd-{self._name}", daemon=True)
         thread.start()
         self.thread = thread
+
+    def park(self) -> None:
+        """End the thread, and keep all else for a later `start`."""
+        with self._changed:
+            self._is_parked = True
+            self._changed.notify_all()
+        if self.thread:
+            self.thread.join()
+        self.thread, self._is_parked = None, False
+
+    def attempt(self) -> None:
+        """Wait briefly for one try at delivery. While those fail, most calls return at once."""
+        began = time.monotonic()
+        with self._changed:
+            if self._is_stopped or began < self._next_attempt_at or not self.stats().pending:
+                return
+            self._asked = ticket = self._asked + 1
+            self._changed.notify_all()
+            self._changed.wait_for(
+                lambda: max(self._completed, self._failed) >= ticket, _ATTEMPT_SECONDS
+            )
+            if self._completed < ticket:
+                self._next_attempt_at = began + self._interval + 10 * (time.monotonic() - began)
 
     def stats(self) -> BufferStats:
         with self._changed:
@@ -137,7 +163,7 @@ class Sender:
 
     def _work(self) -> None:
         ticket, failures, pause = 0, 0, self._interval
-        with self._client:
+        try:
             while (begun := self._next_round(ticket, pause)) is not None:
                 ticket = begun
                 try:
@@ -155,21 +181,26 @@ class Sender:
                         if not self._is_stopped:
                             self._completed, self._error = ticket, None
                             self._changed.notify_all()
+        finally:
+            if self._is_stopped:
+                self._client.close()
 
     def _next_round(self, ticket: int, pause: float) -> int | None:
         with self._changed:
-            self._changed.wait_for(lambda: self._is_stopped or self._asked > ticket, pause)
-            return None if self._is_stopped else self._asked
+            self._changed.wait_for(
+                lambda: self._is_stopped or self._is_parked or self._asked > ticket, pause
+            )
+            return None if self._is_stopped or self._is_parked else self._asked
 
     def _note_failure(self, error: Exception, ticket: int, failures: int) -> float:
         """Returns how long to wait."""
         if not failures:
             log.warning("cannot deliver to %r, and will keep trying: %s", self._name, error)
         with self._changed:
-            self._error = error
+            self._error, self._failed = error, ticket
             if not isinstance(error, UnavailableError):
                 self._refused = ticket
-                self._changed.notify_all()
+            self._changed.notify_all()
             longest = _HURRIED_PAUSE_SECONDS if self._waiting else _LONGEST_PAUSE_SECONDS
         asked = min(getattr(error, "retry_after", None) or 0.0, KEY_LIFE_SECONDS / 24)
         return asked + back_off(failures, longest)

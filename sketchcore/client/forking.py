@@ -1,0 +1,88 @@
+"""What a buffer must know of forks that Python is not told of, and of uWSGI, which makes them.
+
+A worker that is forked while another thread holds or awaits the GIL never runs, so the process
+that loads the application may keep no thread. Without `enable-threads`, a worker's threads stand
+still between requests.
+"""
+
+import mmap
+import os
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+_MADV_WIPEONFORK = 18  # Linux's, which Python does not name
+_locks: dict[int, "threading.RLock"] = {}
+
+
+def _uwsgi() -> Any:
+    module = sys.modules.get("uwsgi")
+    return module if hasattr(module, "worker_id") else None
+
+
+def is_uwsgi_worker() -> bool:
+    return bool((uwsgi := _uwsgi()) and uwsgi.worker_id())
+
+
+def is_uwsgi_loader() -> bool:
+    """Whether workers will be forked from this process. Mules and spoolers have no id either."""
+    uwsgi = _uwsgi()
+    return bool(uwsgi and not uwsgi.worker_id() and uwsgi.masterpid() in (0, os.getpid()))
+
+
+def threads_stall() -> bool:
+    return bool((uwsgi := _uwsgi()) and not uwsgi.has_threads)
+
+
+def skips_atexit() -> bool:
+    return bool((uwsgi := _uwsgi()) and "skip-atexit-teardown" in uwsgi.opt)
+
+
+def add_uwsgi_hook(name: str, hook: Callable[[], None]) -> None:
+    """uWSGI has one hook of each name, so any earlier one is called too."""
+    if uwsgi := _uwsgi():
+        earlier = getattr(uwsgi, name, lambda: None)
+
+        def both() -> None:
+            try:
+                earlier()
+            finally:
+                try:
+                    hook()
+                except KeyboardInterrupt:  # the master's order to stop, which uWSGI would ignore
+                    sys.exit()
+
+        setattr(uwsgi, name, both)
+
+
+def byte_that_forks_clear() -> mmap.mmap | None:
+    """Where the system has one, it is several times quicker to read than the process's id."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            page = mmap.mmap(-1, 1, mmap.MAP_PRIVATE)
+            page.madvise(_MADV_WIPEONFORK)
+            return page
+    return None
+
+
+def lock_of_this_process() -> "threading.RLock":
+    """One that no thread of a parent can have left held."""
+    return _locks.setdefault(os.getpid(), threading.RLock())
+
+
+class Claim:
+    """Of a process and all that are forked from it, only the first to take this gets it."""
+
+    def __init__(self) -> None:
+        reading, writing = os.pipe()
+        os.write(writing, b"1")
+        os.close(writing)
+        self._pipe = open(reading, "rb", buffering=0)  # noqa: SIM115
+        self._maker = os.getpid()
+
+    def take(self) -> bool:
+        """Only its maker and uWSGI's workers compete, since other children may be short-lived."""
+        with self._pipe:
+            return (self._maker == os.getpid() or is_uwsgi_worker()) and bool(self._pipe.read(1))
