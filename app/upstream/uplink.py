@@ -6,15 +6,17 @@ import logging
 import random
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from app.errors import ServiceError, StorageError
+from app.errors import ServiceError
 from app.service.check_in import CheckIn, FrontDesk, HostSketch, HostState, Lineage, SiteSketch
 from app.service.draft import Draft
 from app.service.ledger import Ledger
 from app.service.writes import Reply
 from app.settings import Settings
 from app.storage.records import Listing, Parcel
+from app.upstream.deliveries import Deliveries
 from app.upstream.host import Host, HostError
 from app.upstream.reconcile import Plan, parcel_is_settled, reconcile, reconcile_parcel
 from sketchcore import SketchError
@@ -34,6 +36,7 @@ class Uplink:
         self._settings = settings
         self._site = settings.site_id
         self._host = Host(settings)
+        self._deliveries = Deliveries(self._back_off)
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
         # The local and host state in which a name last needed nothing, to skip loading it again.
@@ -42,6 +45,7 @@ class Uplink:
         self.born_at = time.time()
         self._contact_at: float | None = None
         self._error: str | None = None
+        self._outage: str | None = None  # check-ins get through, and no push does
         self._problems: dict[str, str] = {}
         self._pushes = self._pushed_bytes = 0
 
@@ -56,10 +60,14 @@ class Uplink:
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
+        await self._deliveries.start_afresh()
         try:
-            await asyncio.wait_for(self._attempt(), _LAST_PUSH_SECONDS)
+            async with asyncio.timeout(_LAST_PUSH_SECONDS):
+                await self._attempt()
+                await self._deliveries.finish()
         except TimeoutError:
             log.warning("the last push timed out; its counts stay on disk for the next start")
+        await self._deliveries.start_afresh()
         await self._host.close()
 
     async def status(self) -> Reply:
@@ -68,7 +76,7 @@ class Uplink:
             "upstream": self._host.url,
             "site": self._site,
             "contact_at": self._contact_at,
-            "error": self._error,
+            "error": self._error or self._outage,
             "problems": self._problems,
             "set_aside": {each.name: each.link["aside"] for each in listings if each.link["aside"]},
             "pushes": self._pushes,
@@ -82,10 +90,13 @@ class Uplink:
             failures = 0 if await self._attempt() else failures + 1
             self._tried.set()
             if failures:
-                back_off = min(interval, 1) * 1.5 ** min(failures - 1, 50)
-                await asyncio.sleep(min(back_off, _LONGEST_BACK_OFF) * random.uniform(0.5, 1))
+                await asyncio.sleep(self._back_off(failures))
             else:
                 await asyncio.sleep(interval * random.uniform(0.9, 1))
+
+    def _back_off(self, failures: int) -> float:
+        seconds = min(self._settings.push_interval, 1) * 1.5 ** min(failures - 1, 50)
+        return min(seconds, _LONGEST_BACK_OFF) * random.uniform(0.5, 1)
 
     async def _attempt(self) -> bool:
         error = None
@@ -109,31 +120,38 @@ class Uplink:
         return error is None
 
     async def _round(self) -> None:
-        storage = self._ledger.storage
+        storage, deliveries = self._ledger.storage, self._deliveries
+        # What the check-in says of these may be out of date by the time that they end.
+        under_way = deliveries.under_way()
         listings = [e for e in await asyncio.to_thread(storage.listings) if not e.link["aside"]]
         parcels = await asyncio.to_thread(storage.parcels)
         state = await self._check_in(listings, parcels)
         ours = {each.name: each for each in listings}
         theirs = {each.name: each for each in state.sketches}
-        problems = dict(state.refused)
-
+        unsettled: dict[str, list[Parcel]] = {}
         for parcel in parcels:
-            plan = self._plan(parcel.name, theirs.get(parcel.name), state)
-            if not parcel_is_settled(plan, parcel):
-                problems |= await self._carry_out(parcel.name, plan, reconcile_parcel, parcel)
+            if not parcel_is_settled(
+                self._plan(parcel.name, theirs.get(parcel.name), state), parcel
+            ):
+                unsettled.setdefault(parcel.name, []).append(parcel)
+        names = ours.keys() | theirs.keys() | unsettled.keys()
+        self._settled = {name: each for name, each in self._settled.items() if name in names}
+        deliveries.keep_only(names)
 
-        settled = {}
-        # In a random order, so that one sketch that always times out cannot block the rest.
-        for name in sorted(ours.keys() | theirs.keys(), key=lambda _: random.random()):
-            situation = (ours.get(name), theirs.get(name), state.lineage.rooted, state.dropped)
-            if self._settled.get(name) != situation:
-                plan = self._plan(name, theirs.get(name), state)
-                problems |= await self._carry_out(name, plan, reconcile)
-                if plan.pushes or name in problems:
-                    continue
-            settled[name] = situation
-        self._settled = settled
+        # In a random order, so that none is always last; but those that have failed go behind.
+        for name in sorted(
+            names - under_way, key=lambda name: (deliveries.has_failed(name), random.random())
+        ):
+            host = theirs.get(name)
+            situation = (ours.get(name), host, state.lineage.rooted, state.dropped)
+            is_due = name in unsettled or name in deliveries.problems
+            if is_due or self._settled.get(name) != situation:
+                waiting = unsettled.get(name, [])
+                deliver = partial(self._deliver, name, waiting, host, state, situation)
+                await deliveries.run(name, host, deliver)
 
+        self._outage = deliveries.outage(names)
+        problems = state.refused | deliveries.problems
         for name, problem in problems.items():
             if self._problems.get(name) != problem:
                 log.warning("%s is not reaching the host: %s", name, problem)
@@ -172,27 +190,44 @@ class Uplink:
             max_bytes=self._settings.max_sketch_bytes,
         )
 
+    async def _deliver(
+        self,
+        name: str,
+        parcels: list[Parcel],
+        host: HostSketch | None,
+        state: HostState,
+        situation: tuple[Any, ...],
+    ) -> str | None:
+        """Bring one name in step. A parcel that fails does not keep back what came after it."""
+        failure = None
+        for parcel in parcels:
+            try:
+                await self._carry_out(name, self._plan(name, host, state), reconcile_parcel, parcel)
+            except (HostError, ServiceError, SketchError) as error:
+                failure = error
+        plan = self._plan(name, host, state)
+        if self._settled.get(name) != situation:
+            self._settled.pop(name, None)
+            await self._carry_out(name, plan, reconcile)
+            if not (plan.pushes or plan.problem):
+                self._settled[name] = situation
+        if failure:
+            raise failure
+        return plan.problem
+
     async def _carry_out(
         self, name: str, plan: Plan, decide: Callable[..., None], *arguments: Any
-    ) -> dict[str, str]:
-        """Decide and push. Returns what is wrong with this name alone; raises what stops all."""
-
+    ) -> None:
         def action(draft: Draft) -> Reply:
             decide(draft, plan, *arguments)
             return {}
 
-        try:
-            await self._ledger.write(name, action)
-            for warning in plan.warnings:
-                log.warning("%s", warning)
-            for push, data in plan.pushes:
-                await self._host.push(name, push, data)
-                self._pushes += 1
-                self._pushed_bytes += len(data)
-                if push.relay:
-                    self._relayed.add(name)
-        except (HostError, ServiceError, SketchError) as error:
-            if isinstance(error, StorageError) or error.code in (None, "conflict"):
-                raise
-            return {name: str(error)}
-        return {name: plan.problem} if plan.problem else {}
+        await self._ledger.write(name, action)
+        for warning in plan.warnings:
+            log.warning("%s", warning)
+        for push, data in plan.pushes:
+            await self._host.push(name, push, data)
+            self._pushes += 1
+            self._pushed_bytes += len(data)
+            if push.relay:
+                self._relayed.add(name)
