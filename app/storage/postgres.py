@@ -8,8 +8,9 @@ import secrets
 import sqlite3
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from psycopg.sql import Literal
 from app.errors import StartupError, StorageError
 from app.storage import postgres_schema
 from app.storage.postgres_connections import Session, Sessions, options_of, translated
-from app.storage.records import Change, Listing
+from app.storage.records import Change, Listing, Receipt
 from app.storage.sql import (
     LISTING_COLUMNS,
     PUT_SETTING,
@@ -63,6 +64,31 @@ class _Portable:
         self.execute = session.run
 
 
+class _Keys:
+    """Idempotency keys may hold any byte, which an encoding such as WIN1251 cannot."""
+
+    _ESCAPED = "\n"  # no header can start so
+
+    def __init__(self, encoding: str) -> None:
+        self._codec = "utf8" if encoding == "SQL_ASCII" else encoding.replace("WIN", "cp")
+
+    def stored(self, key: str) -> str:
+        try:
+            key.encode(self._codec)
+        except (UnicodeError, LookupError):
+            return key if key.isascii() else self._ESCAPED + key.encode().hex()
+        return key
+
+    def original(self, key: str) -> str:
+        return bytes.fromhex(key[1:]).decode() if key.startswith(self._ESCAPED) else key
+
+
+def _with_keys(convert: Callable[[str], str], table: str, rows: Iterable[Any]) -> Iterable[Any]:
+    if table != "receipts":
+        return rows
+    return (Receipt(name, convert(key), *rest) for name, key, *rest in rows)
+
+
 class PostgresStorage(SQLStorage):
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         self._local = threading.local()
@@ -71,6 +97,7 @@ class PostgresStorage(SQLStorage):
             with Session.connect(**options, prepare_threshold=None) as session:
                 session.run_script(_locking("(schema)"))
                 self.server_id = postgres_schema.prepare(session, create)
+                self._keys = _Keys(session.info.parameter_status("server_encoding") or "UTF8")
         except psycopg.Error as error:
             raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
         self._sessions = Sessions(options, connections)
@@ -126,10 +153,15 @@ class PostgresStorage(SQLStorage):
         )
         return listing_of(row) if row[0] else None, run
 
+    def receipt(self, name: str, key: str) -> Receipt | None:
+        found = super().receipt(name, self._keys.stored(key))
+        return found._replace(key=key) if found else None
+
     def commit(self, changes: Sequence[Change]) -> None:
         with self._transaction(_WRITE) as session:
             for change in changes:
-                for sql, parameters in statements_of(change):
+                receipts = list(_with_keys(self._keys.stored, "receipts", change.receipts))
+                for sql, parameters in statements_of(replace(change, receipts=receipts)):
                     session.run(sql, parameters)
 
     def confirm(self) -> None:
@@ -146,16 +178,22 @@ class PostgresStorage(SQLStorage):
         return self.hold_push_turn(holder, 15) and (lambda: self.hold_push_turn(holder, 0))
 
     def back_up(self, target: Path) -> None:
+        def rows_of(table: str) -> Iterable[Any]:
+            # One row at a time, since each may be a whole sketch.
+            return _with_keys(self._keys.original, table, session.stream(f"SELECT * FROM {table}"))
+
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
-                # One row at a time, since each may be a whole sketch.
-                copy_tables(lambda table: session.stream(f"SELECT * FROM {table}"), file)
+                copy_tables(rows_of, file)
                 file.commit()
         except sqlite3.Error as error:
             raise StorageError(f"cannot write the backup: {error}") from None
 
     def restore(self, backup: Path) -> None:
+        def rows_of(table: str) -> Iterable[Any]:
+            return _with_keys(self._keys.stored, table, file.execute(f"SELECT * FROM {table}"))
+
         tables = ", ".join(f"sketchd.{table}" for table in TABLES)
         with (
             closing(connect_read_only(backup)) as file,
@@ -165,7 +203,7 @@ class PostgresStorage(SQLStorage):
             if self.count() or self.parcels():
                 raise StartupError("the database already holds data; restore into an empty one")
             session.run(f"TRUNCATE {tables}")
-            copy_tables(lambda table: file.execute(f"SELECT * FROM {table}"), _Portable(session))
+            copy_tables(rows_of, _Portable(session))
             postgres_schema.renew_server_id(session)
 
     def close(self) -> None:
