@@ -7,6 +7,7 @@ from tests.faults.run import TREE, run
 from tests.faults.writers import Writer
 
 
+@pytest.mark.long
 def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     """Morris's bounds, checked three times, give a false alarm in 300 million runs."""
     report = run(tmp_path, kills=len(TREE), seed=1)

@@ -9,6 +9,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
+import pytest
 
 import sketchcore
 from tests.faults.promises import Write
@@ -111,6 +112,7 @@ def cause_faults(replicas, postgres, clients, running):
     wait_for(writes, 40)
 
 
+@pytest.mark.long
 def test_every_write_counts_once_through_killed_replicas_and_a_database_crash(
     spawn, postgres, database_url
 ):

@@ -1,0 +1,30 @@
+import os
+
+import pytest
+
+from tests.support.contention import contend
+from tests.support.replicas import call, create, holds
+
+pytestmark = pytest.mark.long
+
+WRITES = int(os.environ.get("CONTENDED_WRITES", "50000"))
+
+
+@pytest.mark.parametrize(("writes", "connections"), [(960, 16), (WRITES, 64)])
+def test_contended_writes_all_succeed_and_log_no_error(
+    own_postgres, start_replicas, writes, connections
+):
+    replicas = start_replicas(own_postgres.url(), 2)
+    create(replicas[0])
+    keys = contend(replicas, writes, connections)
+    assert own_postgres.errors() == []
+    for replica in replicas:
+        assert call(replica, "GET", "/total").json()["estimate"] == writes
+        assert holds(replica, keys)
+        assert " ERROR " not in replica.log()
+
+
+def test_an_error_in_the_databases_log_would_be_seen(postgres):
+    with pytest.raises(Exception, match="division by zero"):
+        postgres.sql("SELECT 1 / 0")
+    assert "division by zero" in postgres.errors()[-1]
