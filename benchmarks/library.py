@@ -8,6 +8,7 @@ from typing import Any
 
 import datasketches
 import numpy as np
+import pyarrow
 
 import sketchcore
 from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
@@ -53,6 +54,15 @@ class _Contest:
     def one_by_one(self, insert: Callable[[str], object]) -> None:
         for word in self.words:
             insert(word)
+
+    def arrow_column(self) -> Comparison:
+        column, spec = pyarrow.array(self.words), {"kind": "count_min", "width": 2719, "depth": 5}
+        of_column, of_list = interleave(
+            ROUNDS,
+            partial(self.ours, spec, lambda sketch: sketch.insert(column)),
+            partial(self.ours, spec, lambda sketch: sketch.insert(self.words)),
+        )
+        return Comparison("`count_min`, Arrow string column", "list of str", of_column, of_list, 1)
 
     def queries(self) -> Comparison:
         ours, theirs = sketchcore.CountMin(), _PEERS["Count-Min"]()
@@ -100,7 +110,7 @@ def beside_datasketches(words: list[str]) -> list[Comparison]:
             Comparison(f"`{spec['kind']}`, {feed}", f"DataSketches {peer}", rate, theirs, target)
             for (spec, feed, target), rate in zip(entries, rates, strict=True)
         ]
-    return [*comparisons, contest.queries()]
+    return [*comparisons, contest.arrow_column(), contest.queries()]
 
 
 def every_kind(words: list[str]) -> None:

@@ -126,12 +126,4 @@ def _field(records: list[Any], name: Hashable) -> list[Any]:
 
 def _read_table(partition: Any, columns: list[Hashable]) -> list[Any]:
     """The keys, and then the weights if there are any."""
-    chosen = [partition[name] for name in columns] or [partition]
-    for what, series in zip(("key", "weight"), chosen, strict=False):
-        # Checked first, since one null turns a whole column of integers into floats.
-        nulls = series.isna().to_numpy()
-        if nulls.any():
-            raise InputError(
-                f"the {what} at position {nulls.argmax()} is null; use dropna or fillna first"
-            )
-    return [series.to_numpy() for series in chosen]
+    return [partition[name] for name in columns] or [partition]

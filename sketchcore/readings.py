@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.errors import InputError
+from sketchcore.scalars import as_float, plain
 from sketchcore.windows.times import Span
 
 
@@ -73,8 +74,10 @@ class Presence:
 
 def to_shares(q: float | Iterable[float]) -> list[float]:
     shares = list(q) if isinstance(q, Iterable) and not isinstance(q, str | bytes) else [q]
+    numbers = []
     for share in shares:
-        is_number = isinstance(share, int | float | np.number) and not isinstance(share, bool)
-        if not is_number or not 0 <= share <= 1:  # type: ignore[operator]
+        number = as_float(plain(share))
+        if number is None or not 0 <= number <= 1:
             raise InputError(f"a quantile is a number from 0 to 1, not {share!r:.40}")
-    return [float(share) for share in shares]
+        numbers.append(number)
+    return numbers

@@ -16,7 +16,8 @@ def plain(cell: Any) -> Any:
     if isinstance(cell, np.ndarray) and cell.ndim == 0:
         cell = cell[()]
         return None if np.ma.is_masked(cell) else cell
-    if isinstance(cell, getattr(sys.modules.get("pyarrow"), "Scalar", ())):
+    arrow_scalar: Any = getattr(sys.modules.get("pyarrow"), "Scalar", ())
+    if isinstance(cell, arrow_scalar):
         return cell.as_py()
     pandas = sys.modules.get("pandas")
     if cell is getattr(pandas, "NA", None) or cell is getattr(pandas, "NaT", None):

@@ -21,14 +21,15 @@ def read_arrow(column: Any, what: str) -> Cells:
     array = _decoded(arrow, column)
     if array.null_count:
         raise null_refusal(what, array.is_null().index(True).as_py())
-    if arrow.types.is_temporal(array.type):
+    extension = getattr(array.type, "extension_name", None)
+    if arrow.types.is_temporal(array.type) or extension == "pandas.period":
         raise time_refusal(what, array.type)
     if array.type in (arrow.string(), arrow.binary(), arrow.large_binary()):
         width = 8 if array.type == arrow.large_binary() else 4
         _, offsets, data = array.buffers()
         edges = np.frombuffer(offsets, f"i{width}", len(array) + 1, array.offset * width)
         return Texts.between(memoryview(data or b""), edges)
-    if getattr(array.type, "extension_name", None) == "arrow.uuid":
+    if extension == "arrow.uuid":
         raw = memoryview(array.storage.buffers()[1])
         return uuid_texts(raw[16 * array.offset : 16 * (array.offset + len(array))])
     if (numbers := _numbers(arrow, array)) is not None:
