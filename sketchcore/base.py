@@ -134,6 +134,15 @@ class Sketch(Intake, Generic[SpecT]):
 
     def merge(self, other: Sketch[Any], weight: int = 1) -> None:
         """Add `other` in place. Linear kinds take any integer `weight`, negative too."""
+        if isinstance(other, Sketch):
+            self._admit(other)
+        self.merge_admitted(other, weight)
+
+    def _admit(self, other: Sketch[Any]) -> None:
+        """Refuse a sketch that fits, but that would do harm if it were merged now."""
+
+    def merge_admitted(self, other: Sketch[Any], weight: int = 1) -> None:
+        """As `merge`, whatever the clock says: to replay a merge, or to add up stored shares."""
         weight = check_weight(weight)
         if weight != 1:
             self.require_linear("merge with a weight other than 1")

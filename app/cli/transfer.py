@@ -41,6 +41,8 @@ def merge(
                 whole.merge(sketch, weight)
             except sketchcore.IncompatibleError as error:
                 raise CommandError(f"{part}: {error}") from None
+            except sketchcore.InputError as error:
+                raise CommandError(f"{part}: {error}", BAD_USAGE) from None
         assert whole is not None
         if name is None:
             sources.save(whole.to_bytes(), target)

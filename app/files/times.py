@@ -9,7 +9,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from app.files.options import FileError
-from sketchcore.windows.times import LAST_SECOND
+from sketchcore.windows.times import LAST_SECOND, from_iso
 
 _UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 # 1973 to 5138. Outside it, a number is more likely 20260102, a spreadsheet's day, or a finer unit.
@@ -94,9 +94,7 @@ class TimeParser:
             return self._of_number(text)
         if _ISO_DATE.match(text):
             try:
-                moment = datetime.fromisoformat(
-                    _ZONE_APART.sub(lambda zone: zone[1] or "Z", text.upper())
-                )
+                moment = from_iso(_ZONE_APART.sub(lambda zone: zone[1] or "Z", text.upper()))
             except ValueError:
                 pass
             else:

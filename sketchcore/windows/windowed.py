@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import ValidationError
 
-from sketchcore.base import AnySketch, LinearSketch
+from sketchcore.base import AnySketch, LinearSketch, require_same_spec
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Envelope, Reader, Writer, unseal
@@ -19,7 +19,14 @@ from sketchcore.spec import MAX_SKETCH_BYTES, Spec, describe_problems
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec
-from sketchcore.windows.times import Moment, Span, to_seconds, to_text
+from sketchcore.windows.times import (
+    Moment,
+    Span,
+    require_plausible,
+    to_duration,
+    to_seconds,
+    to_text,
+)
 
 _MOST_LEAD_SECONDS = 60
 
@@ -86,10 +93,16 @@ class Windowed(LinearSketch[WindowedSpec]):
         """The bucket of now. A clock that has jumped back does not hide what came later."""
         return max(int(self.clock() // self.bucket_seconds), self._ring.newest)
 
+    def _seconds(self, moment: Moment, name: str) -> float:
+        seconds = to_seconds(moment, name)
+        start = self._ring.oldest(self._present()) * self.bucket_seconds
+        require_plausible(seconds, name, self.clock(), start)
+        return seconds
+
     def bucket_at(self, at: Moment | None = None) -> int:
         """The bucket that a write belongs in. A time outside the window is refused."""
         now, present = self.clock(), self._present()
-        seconds = now if at is None else to_seconds(at)
+        seconds = now if at is None else self._seconds(at, "at")
         index, oldest = int(seconds // self.bucket_seconds), self._ring.oldest(present)
         if at is None:
             return index if index >= oldest else present
@@ -107,7 +120,10 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def is_ahead(self) -> bool:
         """Whether it has a bucket further in the future than a clock's usual error explains."""
-        return self.newest_bucket * self.bucket_seconds > self.clock() + 2 * self._lead()
+        return self._is_future(self.newest_bucket)
+
+    def _is_future(self, bucket: int) -> bool:
+        return bucket * self.bucket_seconds > self.clock() + 2 * self._lead()
 
     def _extent(self) -> str:
         whole = self.span()
@@ -116,11 +132,27 @@ class Windowed(LinearSketch[WindowedSpec]):
     def require_not_ahead(self) -> None:
         """Refuse a sketch from a clock so far ahead that merging it would push buckets out."""
         if self.is_ahead():
-            newest = self.newest_bucket * self.bucket_seconds
-            raise InputError(
-                f"the sketch has a bucket at {to_text(newest)}, which is in the future; "
-                "check the clock of the machine that made it"
-            )
+            raise self._future_refusal("the sketch", self.newest_bucket)
+
+    def _future_refusal(self, whose: str, bucket: int) -> InputError:
+        return InputError(
+            f"{whose} has a bucket at {to_text(bucket * self.bucket_seconds)}, which is in the "
+            "future; check the clock of the machine that made it"
+        )
+
+    def _admit(self, other: AnySketch) -> None:
+        """By this window's clock, neither side may push the other's counts out."""
+        require_same_spec(self.spec, other.spec)
+        assert isinstance(other, Windowed)
+        ours, theirs = self.newest_bucket, other.newest_bucket
+        if theirs > ours and self._is_future(theirs):
+            raise self._future_refusal("the sketch", theirs)
+        if self._is_future(ours):
+            oldest = self._ring.oldest
+            pushed_out = range(oldest(int(self.clock() // self.bucket_seconds)), oldest(ours))
+            with other._lock:
+                if any(index in pushed_out for index in other._ring.buckets):
+                    raise self._future_refusal("the target", ours)
 
     def insert(
         self, items: Any, weights: Weights | None = None, *, at: Moment | None = None
@@ -163,15 +195,10 @@ class Windowed(LinearSketch[WindowedSpec]):
         if last is not None:
             if start is not None or end is not None:
                 raise InputError("give last, or from and to, not both")
-            if (
-                isinstance(last, bool)
-                or not isinstance(last, int | float)
-                or not 0 < last < math.inf
-            ):
-                raise InputError(f"last is a number of seconds above 0, not {last!r:.40}")
-            first = max(first, int((min(self.clock(), after * step - 1e-3) - last) // step))
-        since = 0.0 if start is None else to_seconds(start, "from")
-        until = after * step if end is None else to_seconds(end, "to")
+            reach = min(self.clock(), after * step - 1e-3) - to_duration(last)
+            first = max(first, int(reach // step))
+        since = 0.0 if start is None else self._seconds(start, "from")
+        until = after * step if end is None else self._seconds(end, "to")
         if end is not None and since >= until:
             raise InputError("from must be before to")
         first, after = max(first, int(since // step)), min(after, math.ceil(until / step))
