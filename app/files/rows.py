@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 from app.files.options import FileError, ReadOptions
 from sketchcore.arrays import MAX_COUNT
@@ -20,6 +20,18 @@ _BATCH_KEYS = 50_000
 _BATCH_BYTES = 2**21
 # Three zeros could be a thousand, in either notation.
 _WHOLE = re.compile(r"([+-]?[0-9]{1,30})(?:[.,](?:0{1,2}|0{4,}))?")
+
+
+class RoundedFloat(NamedTuple):
+    """A float so large that its type skips whole numbers there. Its row is a bad one."""
+
+    value: float
+
+    def refusal(self, what: str) -> ValueError:
+        return ValueError(
+            f"the {what} {self.value!r} is a float that may have lost digits; "
+            "save the column as integers or text"
+        )
 
 
 def _plain(name: str) -> str:
@@ -66,6 +78,8 @@ def key_of(cell: Any) -> bytes:
         key = b"%d" % cell
     elif type(cell) is bytes or cell is None:
         key = cell or b""
+    elif type(cell) is RoundedFloat:
+        raise cell.refusal("key")
     else:
         raise ValueError(f"the key {cell!r:.60} is neither text nor a number")
     if not key.strip(b" \t"):
@@ -90,6 +104,8 @@ def weight_of(cell: Any) -> int:
         weight = int(cell)
     elif cell is None or cell == "":
         raise ValueError("the weight is empty")
+    elif type(cell) is RoundedFloat:
+        raise cell.refusal("weight")
     else:
         raise ValueError(f"the weight {cell!r:.60} is not a plain whole number, such as 3 or 3.0")
     if abs(weight) > MAX_COUNT:
