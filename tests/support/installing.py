@@ -45,7 +45,7 @@ def package(distribution, form, folder, env=None):
         for command in (["init"], ["add", "."], [*author, "commit", "-m", "."]):
             run("git", *command, cwd=copy)
         part = "" if distribution == "sketchd" else f"#subdirectory={FOLDERS[distribution]}"
-        return f"{distribution} @ git+{copy.as_uri()}{part}"
+        return f"git+{copy.as_uri()}{part}"
     project = copy / FOLDERS[distribution]
     run(sys.executable, "-m", "build", "--no-isolation", f"--{form}", cwd=project, env=env)
     built = shutil.move(next((project / "dist").iterdir()), folder)
