@@ -26,7 +26,9 @@ RUN groupadd --gid 10001 sketchd \
     && useradd --uid 10001 --gid 10001 --no-log-init --home-dir /data --shell /usr/sbin/nologin sketchd \
     && install -d -o 10001 -g 10001 -m 750 /data
 COPY --from=build /opt/sketchd /opt/sketchd
-COPY --chmod=644 scripts/healthcheck.py /opt/sketchd/healthcheck.py
+COPY scripts/healthcheck.py /opt/sketchd/healthcheck.py
+# The checkout's umask may be strict, and COPY sets a mode only under BuildKit.
+RUN chmod 644 /opt/sketchd/healthcheck.py
 ENV PATH=/opt/sketchd/bin:${PATH}
 # On this address the server refuses to start without a token.
 ENV SKETCHD_HOST=0.0.0.0 SKETCHD_PORT=8000 SKETCHD_DATA_DIR=/data

@@ -7,6 +7,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -170,6 +171,7 @@ def test_the_replicas_serve_the_same_sketches(replicas):
     assert one.call("GET", f"{path}/total").json()["estimate"] == 2
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not HAPROXY, reason="haproxy is not installed")
 def test_the_balancer_serves_while_either_replica_is_dead(replicas):
     balancer = SERVICES["balancer"]
@@ -233,6 +235,20 @@ def test_the_image_settings_need_a_token_unless_told_otherwise(tmp_path, allowed
         }
         done = subprocess.run(ENTRYPOINT + CMD, env=env, capture_output=True, text=True, timeout=60)
     assert done.returncode == 1 and message in done.stderr
+
+
+def test_the_dockerfile_has_nothing_that_only_buildkit_takes():
+    text = (ROOT / "Dockerfile").read_text().replace("\\\n", "")
+    flags = " ".join(re.findall(r"^(?:COPY|ADD|RUN)((?: +--\S+)+)", text, re.MULTILINE))
+    assert set(re.findall(r"--([\w-]+)", flags)) <= {"from", "chown"}
+    assert not re.search(r"<<|^# *syntax *=|\$\{?(TARGET|BUILD)(PLATFORM|OS|ARCH)", text, re.M)
+
+
+def test_the_build_context_has_every_package():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    admitted = (ROOT / ".dockerignore").read_text().splitlines()
+    for pattern in project["tool"]["setuptools"]["packages"]["find"]["include"]:
+        assert f"!{pattern.rstrip('*')}" in admitted
 
 
 def test_tokens_are_random_private_and_written_once(tmp_path):
