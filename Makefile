@@ -3,8 +3,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard sketchcore/kernels/c/*)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: run demo test faults fuzz lint bench accuracy up up-replicas clean
+.PHONY: run demo test test-all faults fuzz lint bench accuracy up up-replicas clean
 
 run: .venv/has-sketchd
 	$(BIN)/sketchd serve $(ARGS)
@@ -13,7 +14,10 @@ demo: .venv/has-sketchd
 	$(BIN)/sketchd demo $(ARGS)
 
 test: .venv/has-sketchd .venv/has-extra-test
-	$(BIN)/pytest -q -n 2 --dist loadfile $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-all: test $(if $(shell command -v npm),.venv/has-node)
+	$(PYTEST) -m long $(ARGS)
 
 faults: .venv/has-sketchd .venv/has-extra-test
 	$(BIN)/python -m tests.faults.run --kills 200 $(ARGS)
@@ -42,7 +46,7 @@ up-replicas:
 	docker compose --profile replicas up --build --detach balancer
 
 clean:
-	rm -rf .venv build dist *.egg-info sketchcore/kernels/*.so
+	rm -rf .venv build dist *.egg-info distributions/*/build distributions/*/*.egg-info sketchcore/kernels/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -50,9 +54,13 @@ $(BIN)/python:
 .venv/has-sketchd: pyproject.toml setup.py constraints.txt $(KERNEL) | $(BIN)/python
 	rm -f sketchcore/kernels/*.so
 	$(INSTALL) --editable .
-	$(BIN)/python -m compileall -q app sketchcore
+	$(BIN)/python -m compileall -q app sketchcore sketchd
 	touch $@
 
 .venv/has-extra-%: pyproject.toml constraints.txt | .venv/has-sketchd
 	$(INSTALL) --editable '.[$*]'
+	touch $@
+
+.venv/has-node: tests/neighbours/npm-packages.txt | $(BIN)/python
+	npm install --prefix .venv/node --no-audit --no-fund --save-exact $(shell cat $<)
 	touch $@
