@@ -94,7 +94,7 @@ class Merge(NamedTuple):
     def apply(self, sketch: AnySketch) -> AnySketch:
         result = sketch if len(self.parts) == 1 else sketch.copy()
         for part, weight in self.parts:
-            result.merge(part, weight)
+            result.merge_admitted(part, weight)
         return result
 
     def total_change(self) -> int:

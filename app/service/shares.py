@@ -65,10 +65,10 @@ def add_up(terms: Iterable[Term], start: AnySketch | None = None) -> AnySketch |
             total = sketch
             continue
         try:
-            total.merge(sketch, weight)
+            total.merge_admitted(sketch, weight)
         except sketchcore.CountOverflowError:
             postponed.append((sketch, weight))
     for sketch, weight in postponed:
         assert total is not None
-        total.merge(sketch, weight)
+        total.merge_admitted(sketch, weight)
     return total

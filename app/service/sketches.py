@@ -189,6 +189,8 @@ class Sketches:
         parts, size = [], 0
         for source, weight in sources:
             part = await self._questions.copy(source)
+            if isinstance(part, Windowed):
+                part.require_not_ahead()
             parts.append((part, weight))
             size += part.nbytes
             if size > max(self._settings.max_pending_bytes, part.nbytes):

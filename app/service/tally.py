@@ -135,7 +135,7 @@ class Tally:
                 self._shared = add_up(self._terms())
             rebuilt = self.own.copy()
             if self._shared is not None:
-                rebuilt.merge(self._shared)
+                rebuilt.merge_admitted(self._shared)
             self._rebuilt_sum = rebuilt
         return self._rebuilt_sum
 
@@ -168,7 +168,7 @@ class Tally:
             difference = add_up(terms, None if terms[0][1] == 1 else self.empty())
             assert difference is not None
             running_sum = self._running()
-            running_sum.merge(difference)
+            running_sum.merge_admitted(difference)
         else:
             checked_total((exact_total(self.own) or 0) + self.shares_total + total_change)
         self.add_to_shares(total_change)
