@@ -20,7 +20,7 @@ Deliver = Callable[[], Coroutine[None, None, str | None]]  # returns a lasting p
 
 
 class _Failure(NamedTuple):
-    count: int
+    tries: int
     retry_at: float
     host_state: object
     is_outage: bool  # as opposed to a refusal
@@ -95,7 +95,7 @@ class Deliveries:
         return None
 
     def _note_failure(self, name: str, host_state: object, problem: str, is_outage: bool) -> None:
-        count = self._failures[name].count + 1 if name in self._failures else 1
-        retry_at = time.monotonic() + self._back_off(count)
-        self._failures[name] = _Failure(count, retry_at, host_state, is_outage)
+        tries = self._failures[name].tries + 1 if name in self._failures else 1
+        retry_at = time.monotonic() + self._back_off(tries)
+        self._failures[name] = _Failure(tries, retry_at, host_state, is_outage)
         self.problems[name] = problem

@@ -216,6 +216,12 @@ def _catch_up() -> None:
         buffer._let_sender_run()
 
 
+def _attempt_all() -> None:
+    for buffer in list(_BUFFERS):
+        buffer._notice_fork()
+        buffer._sender.attempt()
+
+
 def _before_uwsgi_exits() -> None:
     """The master runs no exit hook, so this is the last chance to claim what it counted."""
     for buffer in list(_BUFFERS):
@@ -229,5 +235,6 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
 forking.add_uwsgi_hook("post_fork_hook", _catch_up)
 forking.add_uwsgi_hook("atexit", _before_uwsgi_exits)
+forking.after_requests_that_may_be_last(_attempt_all)
 if forking.threads_stall():
     forking.add_uwsgi_hook("after_req_hook", _catch_up)

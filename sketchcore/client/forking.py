@@ -5,8 +5,10 @@ that loads the application may keep no thread. Without `enable-threads`, a worke
 still between requests.
 """
 
+import itertools
 import mmap
 import os
+import signal
 import sys
 import threading
 from collections.abc import Callable
@@ -38,6 +40,30 @@ def threads_stall() -> bool:
 
 def skips_atexit() -> bool:
     return bool((uwsgi := _uwsgi()) and "skip-atexit-teardown" in uwsgi.opt)
+
+
+def after_requests_that_may_be_last(hook: Callable[[], None]) -> None:
+    """A worker with several threads runs no exit hook when it has served its `max-requests`."""
+    uwsgi = _uwsgi()
+    if not uwsgi or uwsgi.cores == 1:
+        return
+    given = uwsgi.opt.get("max-requests", b"")
+    limit = given[-1] if isinstance(given, list) else given
+    served = itertools.count(1)
+
+    def near_the_limit() -> None:
+        if next(served) + uwsgi.cores >= int(limit):
+            hook()
+
+    if limit.isdigit() and int(limit):
+        add_uwsgi_hook("after_req_hook", near_the_limit)
+
+
+def leave_signals_to_other_threads() -> None:
+    """uWSGI's handlers crash on a thread that is not its own."""
+    if hasattr(signal, "pthread_sigmask"):
+        faults = {signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGILL, signal.SIGABRT}
+        signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals() - faults)
 
 
 def add_uwsgi_hook(name: str, hook: Callable[[], None]) -> None:

@@ -18,6 +18,7 @@ from sketchcore import kinds
 from sketchcore.client.collector import Collector
 from sketchcore.client.errors import ClosedError, NotFoundError, UnavailableError, UndeliveredError
 from sketchcore.client.exchange import PROVES_NOT_APPLIED, back_off
+from sketchcore.client.forking import leave_signals_to_other_threads
 from sketchcore.client.results import BufferStats, Increment
 from sketchcore.errors import IncompatibleError
 
@@ -162,6 +163,7 @@ class Sender:
         self._current = self._doubted_at = None
 
     def _work(self) -> None:
+        leave_signals_to_other_threads()
         ticket, failures, pause = 0, 0, self._interval
         try:
             while (begun := self._next_round(ticket, pause)) is not None:

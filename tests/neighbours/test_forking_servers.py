@@ -25,8 +25,9 @@ pytestmark = pytest.mark.long
 
 APPLICATION = """
 import os, threading
-from sketchcore.client import Client
+from sketchcore.client import Client, sender
 
+sender._ATTEMPT_SECONDS = 30  # for a loaded machine
 name = os.environ["NAME"]
 client = Client(os.environ["URL"])
 hits = client.buffered(name, interval=float(os.environ["INTERVAL"]))
@@ -76,8 +77,6 @@ def command_of(program, listening):
     if not found:
         pytest.skip("uWSGI is not installed for this version of Python")
     options = f"--http-socket fd://{listening.fileno()} --processes 3 --module service"
-    # A worker that is told to stop just as it is forked can miss the signal.
-    options += " --worker-reload-mercy 20"
     return [found, *options.split(), "--need-app", "--exit-on-reload"]
 
 
@@ -114,7 +113,11 @@ class Service:
             else:
                 os.killpg(process.pid, signal.SIGINT)
             try:
-                process.wait(60)
+                process.wait(15)
+            except subprocess.TimeoutExpired:
+                # uWSGI does not stop a worker that it was just then spawning.
+                os.killpg(process.pid, signal.SIGINT)
+                process.wait(90)
             finally:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
