@@ -184,7 +184,7 @@ class Sketches:
         """`charge` is told of the memory that each source's copy takes, and may refuse."""
         # A repeat must get its first reply even if a source has gone since.
         storage = self._ledger.storage
-        if request_key and await asyncio.to_thread(first_reply, storage, name, request_key):
+        if request_key and await asyncio.to_thread(lambda: first_reply(storage, name, request_key)):
             return await self._ledger.write(name, _receipt_has_gone, request_key)
         parts, size = [], 0
         for source, weight in sources:

@@ -4,7 +4,6 @@ A write holds its name's advisory lock from checking the version until it commit
 dense and in commit order, and no reader can pass over an entry that commits late.
 """
 
-import secrets
 import sqlite3
 import threading
 import time
@@ -172,10 +171,6 @@ class PostgresStorage(SQLStorage):
     def hold_push_turn(self, holder: str, seconds: float) -> bool:
         with self._transaction(_WRITE) as session:
             return session.run(_HOLD_PUSH_TURN, [holder, seconds, holder]).rowcount == 1
-
-    def take_push_turn(self) -> Any:
-        holder = secrets.token_hex(8)
-        return self.hold_push_turn(holder, 15) and (lambda: self.hold_push_turn(holder, 0))
 
     def back_up(self, target: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:

@@ -230,9 +230,6 @@ class SQLStorage(ABC):
         stalest: float | None = self._rows(sql)[0][0]
         return stalest
 
-    def hold_push_turn(self, holder: str, seconds: float) -> bool:
-        return True
-
     def setting(self, name: str) -> str | None:
         rows = self._rows("SELECT value FROM settings WHERE name = ?", name)
         return str(rows[0][0]) if rows else None

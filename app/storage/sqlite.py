@@ -4,7 +4,7 @@ import logging
 import secrets
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
@@ -198,8 +198,8 @@ class SQLiteStorage(SQLStorage):
         except sqlite3.Error as error:
             raise _translated(error) from error
 
-    def take_push_turn(self) -> Callable[[], None] | None:
-        return lambda: None
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        return True
 
     def close(self) -> None:
         try:

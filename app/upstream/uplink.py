@@ -19,6 +19,7 @@ from app.storage.records import Listing, Parcel
 from app.upstream.deliveries import Deliveries
 from app.upstream.host import Host, HostError
 from app.upstream.reconcile import Plan, parcel_is_settled, reconcile, reconcile_parcel
+from app.upstream.turn import PushTurn
 from sketchcore import SketchError
 
 log = logging.getLogger("sketchd.upstream")
@@ -36,6 +37,7 @@ class Uplink:
         self._settings = settings
         self._site = settings.site_id
         self._host = Host(settings)
+        self._turn = PushTurn(ledger.storage)
         self._deliveries = Deliveries(self._back_off)
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
@@ -101,12 +103,7 @@ class Uplink:
     async def _attempt(self) -> bool:
         error = None
         try:
-            end_turn = await asyncio.to_thread(self._ledger.storage.take_push_turn)
-            if end_turn:  # or else another replica is pushing for us all
-                try:
-                    await self._round()
-                finally:
-                    end_turn()
+            await self._turn.run(self._round)
         except (HostError, ServiceError) as failure:
             error = str(failure)
         except Exception as failure:
