@@ -21,6 +21,7 @@ test-all: test $(if $(shell command -v npm),.venv/has-node)
 
 faults: .venv/has-sketchd .venv/has-extra-test
 	$(BIN)/python -m tests.faults.run --kills 200 $(ARGS)
+	$(BIN)/python -m tests.faults.failover --failovers 50
 
 fuzz: .venv/has-sketchd .venv/has-extra-test
 	$(BIN)/python -m tests.fuzz $(ARGS)

@@ -16,7 +16,7 @@ try:
     from dask.dataframe import DataFrame, Series
     from dask.delayed import Delayed, delayed
 except ImportError as error:
-    raise ImportError("bulk builds need Dask: pip install 'sketchd[dask]'") from error
+    raise ImportError("bulk builds need: pip install 'dask[dataframe,distributed]'") from error
 
 __all__ = ["build", "build_delayed"]
 

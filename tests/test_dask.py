@@ -166,9 +166,9 @@ def test_without_dask_the_extra_is_named(ingest, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "dask.bag", None)
         patch.delitem(sys.modules, "sketchcore.dask")
-        with pytest.raises(ImportError, match=r"sketchd\[dask\]"):
+        with pytest.raises(ImportError, match=r"dask\[dataframe,distributed\]"):
             __import__("sketchcore.dask")
-        assert "sketchd[dask]" in ingest("a.txt", 2)
+        assert "dask[dataframe,distributed]" in ingest("a.txt", 2)
 
 
 def test_files_are_read_with_the_usual_options_and_deleted_again(ingest, client, tmp_path):

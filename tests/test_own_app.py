@@ -109,3 +109,18 @@ def test_the_released_ways_in_work_where_the_name_is_free(installed, tmp_path, m
     assert distinct_keys(installed.python, "-m", "app", cwd=tmp_path) == 2
     load = "from uvicorn.importer import import_from_string as load; print(load('app.main:app'))"
     assert "app.api.application.Application" in installed.run_python("-c", load, cwd=tmp_path)
+
+
+@pytest.mark.long
+def test_their_modules_stay_theirs(installed, project):
+    show = "import app.main, app.api.routes as routes; print(app.main.OWNER, routes.OWNER)"
+    assert installed.run_python("-c", show, cwd=project).split() == ["theirs", "theirs"]
+    # As an editable install puts it: on the path, but after site-packages.
+    late = f"import sys; sys.path.append({str(project)!r}); {show}"
+    assert installed.run_python("-c", late).split() == ["theirs", "theirs"]
+
+
+@pytest.mark.long
+def test_python_m_app_works_beside_a_bare_folder_with_our_modules_names(installed, tmp_path):
+    make_project(tmp_path, has_init=False)
+    assert distinct_keys(installed.python, "-m", "app", cwd=tmp_path) == 2

@@ -144,7 +144,7 @@ def _check_for_cluster(scheduler: str, files: list[str] | None) -> None:
         import sketchcore.dask  # noqa: F401
     except ImportError:
         raise CommandError(
-            "--scheduler needs Dask: pip install 'sketchd[dask]'", BAD_USAGE
+            "--scheduler needs Dask: pip install 'dask[dataframe,distributed]'", BAD_USAGE
         ) from None
 
 

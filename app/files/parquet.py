@@ -17,7 +17,7 @@ def parquet_rows(stream: IO[bytes], options: ReadOptions) -> Iterator[Row]:
         import pyarrow
         import pyarrow.parquet
     except ImportError:
-        raise FileError("Parquet needs an extra: pip install 'sketchd[parquet]'") from None
+        raise FileError("Parquet needs PyArrow: pip install pyarrow") from None
     try:
         with seekable(stream) as file:
             table = pyarrow.parquet.ParquetFile(file, page_checksum_verification=True)

@@ -17,7 +17,9 @@ def open_postgres(url: str, connections: int = 2, create: bool = True) -> "Postg
     try:
         from app.storage.postgres import PostgresStorage
     except ImportError:
-        raise StartupError("PostgreSQL needs an extra: pip install '.[postgres]'") from None
+        raise StartupError(
+            "PostgreSQL needs a driver: pip install 'psycopg[binary,pool]'"
+        ) from None
     return PostgresStorage(url, connections, create)
 
 

@@ -19,7 +19,7 @@ def _load() -> ModuleType:
     except ImportError:
         warnings.warn(
             "sketchcore's C kernel is not built, so the NumPy kernel runs instead. It gives the "
-            "same results but is much slower. Install a C compiler, then reinstall sketchd.",
+            "same results but is much slower. Install a C compiler, then reinstall.",
             RuntimeWarning,
             stacklevel=2,
         )
