@@ -9,19 +9,19 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
-from app.metrics import Metrics
-from app.service import epochs
-from app.service.check_in import FrontDesk
-from app.service.committer import Committer
-from app.service.ledger import Ledger
-from app.service.questions import Questions
-from app.service.shared_ledger import SharedLedger
-from app.service.sites import Sites
-from app.service.sketches import Sketches
+from app.ledger.committer import Committer
+from app.ledger.ledger import Ledger
+from app.ledger.shared_ledger import SharedLedger
 from app.settings import Settings
+from app.sites import epochs
+from app.sites.check_in import FrontDesk
+from app.sites.pushes import Sites
+from app.sites.uplink import Uplink
+from app.sketches.changes import Sketches
+from app.sketches.questions import Questions
 from app.storage.interface import SharedStorage, Storage
 from app.storage.records import Change
-from app.upstream.uplink import Uplink
+from app.telemetry.metrics import Metrics
 
 log = logging.getLogger("sketchd")
 

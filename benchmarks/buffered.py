@@ -7,7 +7,7 @@ from pathlib import Path
 import redis
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, Comparison, check, interleave, rate_of
 from benchmarks.redis_server import redis_server
 from sketchcore.client import Client

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import check, print_table
 from benchmarks.serving import SKETCH, batches_of, insert_request
 from benchmarks.wire import Wire, drive, drive_http, encode_request, resident_megabytes

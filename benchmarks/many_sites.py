@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import check, interleave, print_table, rate_of
 from benchmarks.wire import Wire, encode_request, resident_megabytes
 

@@ -4,7 +4,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, Comparison, interleave
 from benchmarks.postgres_server import PostgresServer
 from benchmarks.serving import batches_of, inserter

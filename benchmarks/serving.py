@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, Comparison, check, interleave
 from benchmarks.idle_route import idle_server
 from benchmarks.redis_server import redis_server

@@ -5,7 +5,7 @@ import time
 from functools import partial
 from pathlib import Path
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, check, interleave, print_table
 from benchmarks.serving import batches_of, insert_request
 from benchmarks.wire import Wire, encode_request

@@ -6,8 +6,8 @@ import pytest
 from fastapi.testclient import TestClient
 
 import sketchcore
-from app.api.application import Application
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
+from app.http.application import Application
 from app.settings import Settings
 from benchmarks.postgres_server import PostgresServer
 

@@ -17,9 +17,9 @@ import pytest
 import trustme
 import yaml
 
-from app.listener import _DRAIN_SECONDS
-from app.process import ServerProcess
-from app.upstream.uplink import _LAST_PUSH_SECONDS
+from app.cli.process import ServerProcess
+from app.http.listener import _DRAIN_SECONDS
+from app.sites.uplink import _LAST_PUSH_SECONDS
 from tests.support.checks import eventually
 
 ROOT = Path(__file__).parent.parent

@@ -15,9 +15,9 @@ import pytest
 
 import sketchcore
 from app.cli import ingest_dask, main
+from app.cli.process import ServerProcess
 from app.cli.remote import Server
-from app.files.options import ReadOptions
-from app.process import ServerProcess
+from app.records.options import ReadOptions
 from sketchcore import InputError
 from sketchcore.client import Client
 from sketchcore.dask import build, build_delayed

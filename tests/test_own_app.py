@@ -16,7 +16,7 @@ from pathlib import Path
 from sketchd import app_name
 
 app_name.claim()
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 
 with ServerProcess(Path("data")) as server:
     print(server.url)
@@ -108,12 +108,12 @@ def test_the_released_ways_in_work_where_the_name_is_free(installed, tmp_path, m
     make_project(tmp_path, has_init=False, modules=modules)
     assert distinct_keys(installed.python, "-m", "app", cwd=tmp_path) == 2
     load = "from uvicorn.importer import import_from_string as load; print(load('app.main:app'))"
-    assert "app.api.application.Application" in installed.run_python("-c", load, cwd=tmp_path)
+    assert "app.http.application.Application" in installed.run_python("-c", load, cwd=tmp_path)
 
 
 @pytest.mark.long
 def test_their_modules_stay_theirs(installed, project):
-    show = "import app.main, app.api.routes as routes; print(app.main.OWNER, routes.OWNER)"
+    show = "import app.main, app.http.routes as routes; print(app.main.OWNER, routes.OWNER)"
     assert installed.run_python("-c", show, cwd=project).split() == ["theirs", "theirs"]
     # As an editable install puts it: on the path, but after site-packages.
     late = f"import sys; sys.path.append({str(project)!r}); {show}"

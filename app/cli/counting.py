@@ -55,7 +55,7 @@ def top(
             connection, subject.sketch, "top", **part.parameters, k=k, phi=phi
         )
     else:
-        from app.service.answers import of_top
+        from app.sketches.answers import of_top
 
         paths = checked_paths(files, _HINT)
         if exact and not all(os.path.isfile(p) and not sources.is_saved_sketch(p) for p in paths):
@@ -92,7 +92,7 @@ def distinct(
         _require_server_only(bool(files), subject, input_)
         answer = sources.ask_server(connection, subject.sketch, "distinct", **part.parameters)
     else:
-        from app.service.answers import of_estimate
+        from app.sketches.answers import of_estimate
 
         paths = checked_paths(files, _HINT)
         counted = _sketch_of(paths, subject, part, input_, _DISTINCT_SPEC, "distinct")
@@ -158,7 +158,7 @@ def _sketch_of(
 def _count(
     paths: list[str], input_: Input, sketch: AnySketch | SecondPass, is_repeat: bool = False
 ) -> None:
-    from app.files.options import ReadOptions
+    from app.records.options import ReadOptions
     from sketchcore import SketchError
 
     options = ReadOptions(**asdict(input_))

@@ -21,9 +21,9 @@ from rich.text import Text
 
 import sketchcore
 from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.process import ServerProcess
 from app.errors import StartupError
-from app.process import ServerProcess
-from app.text import TextError, choose_encoding
+from app.records.text import TextError, choose_encoding
 
 _SITES = ("north", "south", "west")
 _SKETCH = "/v1/sketches/words"

@@ -15,8 +15,8 @@ from app.cli.reading import checked_paths, reading
 
 if TYPE_CHECKING:
     from app.cli.remote import Server
-    from app.files.options import ReadOptions
-    from app.files.reader import Reader
+    from app.records.options import ReadOptions
+    from app.records.reader import Reader
     from sketchcore.client.results import Description
 
 # The ways send different requests, so one would count again what another had sent.
@@ -44,7 +44,7 @@ def ingest(
 ) -> None:
     """Count the keys of files in a sketch on the server."""
     from app.cli.remote import connect
-    from app.files.options import ReadOptions
+    from app.records.options import ReadOptions
 
     is_timed = timing.time_column is not None
     if is_timed and timing.at is not None:

@@ -17,11 +17,11 @@ from distributed.comm.addressing import get_address_host_port
 
 from app.cli.failure import BAD_USAGE, UNAVAILABLE, CommandError, explain
 from app.cli.output import note
-from app.files.archives import Member, members
-from app.files.blocks import BLOCK_BYTES, LONGEST_LINE
-from app.files.options import FileError, ReadOptions
-from app.files.reader import Reader
-from app.text import BINARY, choose_encoding
+from app.records.archives import Member, members
+from app.records.blocks import BLOCK_BYTES, LONGEST_LINE
+from app.records.options import FileError, ReadOptions
+from app.records.reader import Reader
+from app.records.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
 from sketchcore.keys import Batch

@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterator
 
 from app.cli.remote import Server, span_of
-from app.files.buckets import Group
-from app.files.reader import Reader
+from app.records.buckets import Group
+from app.records.reader import Reader
 from sketchcore import InputError
 from sketchcore.client import ForbiddenError
 from sketchcore.client.results import Description

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from app.cli.durations import window_text
-from app.text import printable
+from app.records.text import printable
 
 Answer: TypeAlias = dict[str, Any]
 

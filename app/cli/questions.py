@@ -22,7 +22,7 @@ _QUERY_KEYS = 100_000
 
 
 def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
-    from app.files.options import ReadOptions
+    from app.records.options import ReadOptions
 
     if keys:
         return [os.fsencode(key) for key in keys]
@@ -71,7 +71,7 @@ def query(
     connection: Connection,
 ) -> None:
     """Estimate how often each key was seen."""
-    from app.service.answers import of_query
+    from app.sketches.answers import of_query
 
     def ask(saved: AnySketch, batch: Batch) -> output.Answer:
         return of_query(saved, batch, estimator)
@@ -91,7 +91,7 @@ def contains(
     connection: Connection,
 ) -> None:
     """Say whether each key may have been seen. No is certain."""
-    from app.service.answers import of_contains
+    from app.sketches.answers import of_contains
 
     answer = _about_keys(sketch, "contains", _keys(keys, input_), part, connection, of_contains)
     output.show(answer, as_json, output.results)
@@ -108,7 +108,7 @@ def quantiles(
     connection: Connection,
 ) -> None:
     """Estimate the median and other quantiles of the numbers counted."""
-    from app.service.answers import of_quantiles
+    from app.sketches.answers import of_quantiles
     from sketchcore.readings import to_shares
 
     q = to_shares(shares or [0.5, 0.9, 0.99])
@@ -130,8 +130,8 @@ def series(
     connection: Connection,
 ) -> None:
     """Show a key's count, the total or the distinct count for each bucket of a window."""
-    from app.service.answers import of_series
-    from app.service.reading import as_window
+    from app.sketches.answers import of_series
+    from app.sketches.scope import as_window
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
@@ -150,7 +150,7 @@ def series(
 
 
 def _estimate(question: str, sketch: str, part: Part, connection: Connection) -> output.Answer:
-    from app.service.answers import of_estimate
+    from app.sketches.answers import of_estimate
 
     return sources.answer(
         sketch, question, part, connection, lambda saved: of_estimate(getattr(saved, question)())
@@ -169,7 +169,7 @@ def f2(sketch: Source, as_json: Json = False, *, part: Part, connection: Connect
 
 def recover(sketch: Source, as_json: Json = False, *, part: Part, connection: Connection) -> None:
     """List exactly the keys whose net count is not zero."""
-    from app.service.answers import of_recovery
+    from app.sketches.answers import of_recovery
 
     answer = sources.answer(
         sketch, "recover", part, connection, lambda saved: of_recovery(saved.recover())
@@ -180,8 +180,8 @@ def recover(sketch: Source, as_json: Json = False, *, part: Part, connection: Co
 
 
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
-    from app.service.answers import of_estimate
-    from app.service.reading import as_window
+    from app.sketches.answers import of_estimate
+    from app.sketches.scope import as_window
     from sketchcore.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)

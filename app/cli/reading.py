@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.output import note
-from app.text import printable
+from app.records.text import printable
 
 if TYPE_CHECKING:
-    from app.files.options import ReadOptions
-    from app.files.reader import Reader
+    from app.records.options import ReadOptions
+    from app.records.reader import Reader
 
 
 def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
@@ -31,7 +31,7 @@ def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
 
 @contextmanager
 def reading(path: str, options: ReadOptions, is_repeat: bool = False) -> Iterator[Reader]:
-    from app.files.reader import Reader
+    from app.records.reader import Reader
 
     with _progress(path, "Recounting" if is_repeat else "Reading") as on_progress:
         yield Reader(path, options, None if is_repeat else note, on_progress)

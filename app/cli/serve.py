@@ -64,7 +64,7 @@ def serve(
     """Run a server. Every option is also a variable: --data-dir is SKETCHD_DATA_DIR."""
     from pydantic import ValidationError
 
-    from app.listener import listen
+    from app.http.listener import listen
     from app.settings import Settings
     from sketchcore.spec import describe_problems
 

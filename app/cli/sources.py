@@ -80,7 +80,7 @@ def load(path: str, site: str | None = None) -> AnySketch:
 
 def ask_sketch(sketch: AnySketch, part: Part, ask: Callable[[AnySketch], Answer]) -> Answer:
     """As the server would answer, with the span covered if there is a window."""
-    from app.service.reading import Scope, within
+    from app.sketches.scope import Scope, within
 
     answer, span = within(sketch, Scope(None, part.last_seconds, part.start, part.end), ask)
     return answer | span

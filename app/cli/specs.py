@@ -70,7 +70,7 @@ def kinds(
 ) -> None:
     """List the kinds of sketch, or one kind's fields."""
     import sketchcore
-    from app.service.catalogue import describe_kind
+    from app.sketches.catalogue import describe_kind
 
     if kind is None:
         output.show({"kinds": list(map(describe_kind, sketchcore.KINDS))}, as_json, _show_kinds)

@@ -6,11 +6,11 @@ import pytest
 import trustme
 from fastapi.testclient import TestClient
 
-from app.api.access import SCOPES_OF, guarded_router
-from app.api.application import ROUTERS, Application
+from app.access.tokens import Tokens
 from app.errors import StartupError
+from app.http.access import SCOPES_OF, guarded_router
+from app.http.application import ROUTERS, Application
 from app.settings import Settings
-from app.tokens import Tokens
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"

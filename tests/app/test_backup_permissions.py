@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from app.cli.backup import backup
+from app.cli.process import ServerProcess
 from app.errors import StartupError
-from app.process import ServerProcess
 from app.storage.backup import back_up_directory, restore_directory, write_atomically
 from sketchcore.client import Client
 

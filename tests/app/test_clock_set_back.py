@@ -3,8 +3,8 @@
 import time
 
 import sketchcore
-from app.service.log import Merge
-from app.service.shares import add_up
+from app.ledger.log import Merge
+from app.ledger.shares import add_up
 
 SPEC = {"kind": "count_min", "window": {"bucket_seconds": 600, "buckets": 6}}
 

@@ -5,7 +5,7 @@ import socket
 import httpx
 import pytest
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from tests.support.checks import assert_problem
 
 S = "/v1/sketches/s"

@@ -13,9 +13,9 @@ import httpx
 import pytest
 import uvicorn
 
-from app import express_connection, listener
-from app.api.application import Application
-from app.service.ledger import Ledger
+from app.http import express_connection, listener
+from app.http.application import Application
+from app.ledger.ledger import Ledger
 from app.settings import Settings
 from benchmarks.wire import encode_request
 from sketchcore.keys import Batch

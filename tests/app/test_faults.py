@@ -12,7 +12,7 @@ import httpx
 import pytest
 
 from app.errors import StartupError
-from app.logs import _Formatter
+from app.telemetry.logs import _Formatter
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"

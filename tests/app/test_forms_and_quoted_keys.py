@@ -3,8 +3,8 @@
 import httpx
 import pytest
 
-from app.api import context
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
+from app.http import context
 from tests.support.checks import assert_problem
 
 HITS = "/v1/sketches/hits"

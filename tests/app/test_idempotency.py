@@ -5,7 +5,7 @@ from contextlib import closing
 import httpx
 import pytest
 
-from app.service import writes
+from app.ledger import writes
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"

@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 import sketchcore
-from app.service import answers
+from app.sketches import answers
 from sketchcore.base import MEASURES
 from sketchcore.keys import Batch
 from tests.support.checks import assert_problem, eventually

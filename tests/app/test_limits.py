@@ -10,7 +10,7 @@ import pytest
 from zstandard import compress as zstd
 
 import sketchcore
-from app.service.log import Count
+from app.ledger.log import Count
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 S = "/v1/sketches/s"

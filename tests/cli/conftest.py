@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from app.cli import main
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 
 
 @pytest.fixture(scope="session")

@@ -95,7 +95,7 @@ def test_top_of_a_pipe_loads_no_http_code_and_ends_quietly_unread():
         said = process.stderr.read().splitlines()
     assert all(line.startswith("import time") for line in said)
     loaded = {line.split()[-1] for line in said}
-    assert "app.files.reader" in loaded and loaded.isdisjoint({"fastapi", "httpx"})
+    assert "app.records.reader" in loaded and loaded.isdisjoint({"fastapi", "httpx"})
 
 
 def test_a_last_row_of_totals_is_pointed_out(sketchd):

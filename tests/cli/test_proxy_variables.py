@@ -14,9 +14,9 @@ import httpx
 import pytest
 
 from app.errors import StartupError
-from app.service.check_in import CheckIn
 from app.settings import Settings
-from app.upstream.host import Host, HostError
+from app.sites.check_in import CheckIn
+from app.sites.host import Host, HostError
 from sketchcore import InputError
 from sketchcore.client import AsyncClient, Client, ForbiddenError
 from sketchcore.client.proxies import way_to

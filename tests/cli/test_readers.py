@@ -8,9 +8,9 @@ import pyarrow.parquet
 import pytest
 import zstandard
 
-from app.files import blocks
-from app.files.options import FileError, ReadOptions
-from app.files.reader import Reader
+from app.records import blocks
+from app.records.options import FileError, ReadOptions
+from app.records.reader import Reader
 
 TABLE = "page,hits\n007,3\ncafé,1\n"
 WEIGHTED = {"column": "page", "weight_column": "hits"}

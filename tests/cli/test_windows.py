@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
-from app.files import buckets
-from app.files.times import TimeParser, UnclearTimeError
+from app.records import buckets
+from app.records.times import TimeParser, UnclearTimeError
 
 HOUR = 3600
 EARLIER = int(time.time()) // HOUR * HOUR - 5 * HOUR

@@ -3,7 +3,7 @@ import uuid
 import httpx
 import pytest
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from sketchcore.client import Client
 
 

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sketchcore
-from app.api.decoding import decode_keys
+from app.http.decoding import decode_keys
 from app.settings import Settings
 from sketchcore.client import ForbiddenError, NotFoundError, UnauthorizedError, UnavailableError
 from sketchcore.client.batches import encode, key_batches, line_batches

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import httpx
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from tests.faults.promises import SPECS, broken_promises
 from tests.faults.proxy import deal
 from tests.faults.writers import Writer

@@ -16,7 +16,7 @@ from pathlib import Path
 import httpx
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from tests.support.checks import sketch_of
 
 # One key, lines that are logged, and so many that a snapshot is taken.

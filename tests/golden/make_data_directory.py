@@ -11,7 +11,7 @@ from pathlib import Path
 from fastapi.testclient import TestClient
 
 import sketchcore
-from app.api.application import Application
+from app.http.application import Application
 from app.settings import Settings
 from app.storage.sql import SCHEMA_VERSION
 from tests.support.kinds import SHAPES, fit, stream

@@ -17,7 +17,7 @@ import httpx
 import pytest
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from sketchcore.client import Client
 from tests.support.checks import eventually
 

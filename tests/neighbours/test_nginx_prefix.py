@@ -5,7 +5,7 @@ import shutil
 import httpx
 import pytest
 
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 from sketchcore.client import Client
 from tests.support.nginx import Nginx
 

@@ -7,7 +7,7 @@ import threading
 import httpx
 import uvicorn
 
-from app.api.application import Application
+from app.http.application import Application
 from app.settings import Settings
 from tests.support.checks import eventually
 

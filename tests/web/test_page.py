@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 import sketchcore
-from app.process import ServerProcess
+from app.cli.process import ServerProcess
 
 playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
 expect = playwright.expect

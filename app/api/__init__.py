@@ -1,1 +1,0 @@
-"""Routes and schemas: decode, call the service, encode."""

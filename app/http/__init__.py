@@ -1,0 +1,1 @@
+"""The way in over HTTP: decode, call what can be done, encode."""

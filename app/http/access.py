@@ -1,0 +1,125 @@
+"""Who may call what. The gate finds the caller's grant; each route declares the scope it needs."""
+
+import ipaddress
+from collections.abc import Callable, Coroutine, Mapping
+from functools import lru_cache
+from typing import Any, TypeVar
+
+from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
+from starlette.types import Scope
+
+from app.access.tokens import EVERYTHING, PUSH, Grant, Tokens
+from app.errors import ForbiddenError, UnauthorizedError
+from app.settings import Settings
+
+Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
+
+PROBES = frozenset({"/healthz", "/readyz"})
+# These hold no data. Any other path needs a token, whether or not a route is behind it.
+_PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
+NO_ACCESS = Grant(frozenset())
+
+SCOPES_OF: dict[Callable[..., Any], tuple[str, ...]] = {}
+
+
+def is_public(path: str) -> bool:
+    return path in _PUBLIC or path.startswith("/assets/")
+
+
+def needs(*any_of: str) -> Callable[[Endpoint], Endpoint]:
+    """Declare the scopes of which a route needs one. With none, passing the gate is enough."""
+
+    def declare(endpoint: Endpoint) -> Endpoint:
+        SCOPES_OF[endpoint] = any_of
+        return endpoint
+
+    return declare
+
+
+def grant_of(request: Request) -> Grant:
+    grant: Grant = request.scope["sketchd.grant"]
+    return grant
+
+
+def authorise(grant: Grant, scopes: tuple[str, ...], names: dict[str, str]) -> None:
+    if scopes == (PUSH,):
+        grant.require_scope(f"{PUSH}:{names['site']}")
+    elif scopes:
+        grant.require_scope(*scopes)
+    if "name" in names:
+        grant.require_name(names["name"])
+
+
+class _GuardedRoute(APIRoute):
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        if self.endpoint not in SCOPES_OF:
+            raise TypeError(f"the route {self.path} does not declare its scope with @needs")
+        handle, scopes = super().get_route_handler(), SCOPES_OF[self.endpoint]
+
+        async def guarded(request: Request) -> Response:
+            request.scope["sketchd.route"] = self.name
+            authorise(grant_of(request), scopes, request.path_params)
+            return await handle(request)
+
+        return guarded
+
+
+def guarded_router(tag: str) -> APIRouter:
+    return APIRouter(tags=[tag], route_class=_GuardedRoute)
+
+
+@lru_cache(maxsize=1024)
+def _address(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        address = ipaddress.ip_address(text)
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def is_loopback(text: str) -> bool:
+    address = _address(text)
+    return address is not None and address.is_loopback
+
+
+class Doorman:
+    def __init__(self, settings: Settings) -> None:
+        self.tokens = Tokens(settings)
+        self._open = settings.allow_unauthenticated
+        listed = settings.allowed_hosts.lower().split(",")
+        self._hosts = {"localhost", *(host.strip() for host in listed if host.strip())}
+
+    def admit(self, scope: Scope, headers: Mapping[str, str]) -> Grant:
+        if not self.tokens:
+            self._refuse_strangers(scope, headers)
+            return EVERYTHING
+        if is_public(scope["path"]):
+            return NO_ACCESS
+        scheme, _, secret = headers.get("authorization", "").partition(" ")
+        if scheme.lower() != "bearer":
+            raise UnauthorizedError("this server needs a token; send Authorization: Bearer TOKEN")
+        grant = self.tokens.grant_for(secret.strip().encode("latin-1"))
+        if grant is None:
+            raise UnauthorizedError("this token is not one of the server's")
+        return grant
+
+    def _refuse_strangers(self, scope: Scope, headers: Mapping[str, str]) -> None:
+        """Without tokens, keep out other machines, and web pages in a browser on this one."""
+        peer = scope.get("client")
+        if not self._open and peer and _address(peer[0]) and not is_loopback(peer[0]):
+            raise ForbiddenError(
+                "without a token this server answers only on loopback; "
+                "set SKETCHD_TOKEN, or SKETCHD_ALLOW_UNAUTHENTICATED=true"
+            )
+        host = headers.get("host", "localhost").lower()
+        name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
+        # A page can point its own domain name at this server, but not an address.
+        if not (name in self._hosts or _address(name) or name == (scope.get("server") or [""])[0]):
+            raise ForbiddenError(
+                f"without a token the Host {name!r:.80} is refused; add it to --allowed-hosts"
+            )
+        if scope["method"] not in ("GET", "HEAD"):
+            origin = headers.get("origin")
+            if origin is not None and origin.lower().partition("://")[2] != host:
+                raise ForbiddenError("without a token, writes from another origin are refused")

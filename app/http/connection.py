@@ -1,0 +1,203 @@
+"""uvicorn's HTTP protocol, with the limits that it lacks on connections and their headers."""
+
+import asyncio
+import time
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import (
+    STATUS_LINE,
+    HttpToolsProtocol,
+    RequestResponseCycle,
+)
+
+from app.http.responses import problem
+from app.settings import Settings
+
+# The limit on a head, and on a chunked body's extensions and trailers together.
+_MAX_FRAMING_BYTES = 2**17
+# The parser does not say where in its input a part ends, so it is given this much at a time.
+_STEP_BYTES = 2**14
+_CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
+
+
+class _JoiningTransport:
+    """Holds a reply's head back until its body, so that both cost one system call."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head: bytes | None = None
+        self._has_begun = False
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if self.is_closing():
+            return
+        if self._head is not None:
+            self._transport.writelines((self._head, data))
+            self._head = None
+        elif self._has_begun or data.startswith(b"HTTP/1.1 100"):
+            self._transport.write(data)
+        else:
+            self._head, self._has_begun = data, True
+
+    def close(self) -> None:
+        self.write(b"")
+        self._transport.close()
+
+
+class LimitedConnection(HttpToolsProtocol):
+    settings: Settings
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        # Since when bytes have been owed that no route is waiting for. Routes time their bodies.
+        self._owing_since: float | None = time.monotonic()
+        self._idle_since: float | None = None
+        # Bytes so far that are not content. None within a body whose length is known.
+        self._framing_bytes: int | None = 0
+        self._is_in_chunks = self._awaits_continue = self._has_stopped_reading = False
+        self._cycle_ahead: RequestResponseCycle | None = None  # of the newest, if that is queued
+        self._watch()
+        if len(self.connections) > self.settings.max_connections:
+            self._refuse(503, "overloaded", "the server has its max_connections; retry shortly")
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._watchdog.cancel()
+        super().connection_lost(exc)
+
+    def data_received(self, data: bytes) -> None:
+        self._idle_since = None
+        if self._owing_since is None and self._is_between_requests():
+            self._owing_since = time.monotonic()
+        at = 0
+        while at < len(data) and not self._has_stopped_reading:
+            if self._framing_bytes is None:
+                return self._feed(data[at:])
+            self._feed_counting(data[at : at + _STEP_BYTES])
+            at += _STEP_BYTES
+
+    def _feed_counting(self, step: bytes) -> None:
+        self._framing_bytes = max(self._framing_bytes or 0, 0) + len(step)
+        self._feed(step)
+        if (self._framing_bytes or 0) > _MAX_FRAMING_BYTES:
+            if self._is_in_chunks:
+                self._refuse(431, "too_large", "the trailers and chunk extensions are over 128 KiB")
+            else:
+                self._refuse(431, "too_large", "the URL and headers are over 128 KiB; use POST")
+
+    def eof_received(self) -> bool:  # type: ignore[override]
+        """A caller that has closed only its sending side still waits for its replies."""
+        return self._stop_reading() and self.scheme == "http"  # asyncio's TLS cannot stay open
+
+    def _feed(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as upgrade:
+            self._decline_upgrade(data[upgrade.args[0] :])
+        except httptools.HttpParserError:
+            self._refuse_garbage()
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """The parser skips the body of a request that offers HTTP/2, as curl's and Java's may."""
+        headers = [b": ".join(header) for header in self.headers if header[0] != b"upgrade"]
+        if len(headers) == len(self.headers):
+            return self._refuse_garbage()
+        version = self.parser.get_http_version().encode()
+        line = b"%b %b HTTP/%b" % (self.parser.get_method(), self.url, version)
+        self.parser = httptools.HttpRequestParser(self)
+        self._feed(b"\r\n".join([line, *headers, b"", rest]))
+
+    def _refuse_garbage(self) -> None:
+        self._refuse(400, "malformed_body", "the request is not valid HTTP")
+
+    def on_headers_complete(self) -> None:
+        if self.parser.should_upgrade():
+            return
+        self._head_has_arrived()
+        ahead = self.cycle
+        super().on_headers_complete()
+        self._cycle_ahead = ahead if self.pipeline else None
+        self._awaits_continue = self.expect_100_continue
+        if self.scope["method"] != "HEAD":  # whose reply has no body to wait for
+            self.cycle.transport = _JoiningTransport(self.transport)  # type: ignore[assignment]
+        if b"transfer-encoding" in dict(self.headers):
+            self._is_in_chunks, self._framing_bytes = True, 0
+            self.headers = []  # uvicorn adds trailers to this list, which was the request's own
+
+    def _head_has_arrived(self) -> None:
+        self._owing_since = self._framing_bytes = None
+
+    def on_body(self, body: bytes) -> None:
+        if self._framing_bytes is not None:
+            self._framing_bytes -= len(body) + _CHUNK_SIZE_BYTES
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        if self.parser.should_upgrade():
+            return
+        # The parser heeds Connection: close even in a trailer, and would drop the next request.
+        parser_has_stopped = self._is_in_chunks and not self.parser.should_keep_alive()
+        self._body_has_arrived()
+        self.scope["sketchd.body_arrived"] = True  # type: ignore[typeddict-unknown-key]
+        if self.cycle.response_complete:  # it was refused early, and now nothing more is owed
+            self._owing_since = None
+            self._rest()
+        super().on_message_complete()
+        if parser_has_stopped and not self._stop_reading():
+            self.transport.close()
+
+    def _body_has_arrived(self) -> None:
+        self._is_in_chunks, self._framing_bytes = False, 0
+
+    def on_response_complete(self) -> None:
+        if self._awaits_continue and self.cycle.more_body:
+            # The refused body may never come, and the next request would be taken for it.
+            self.transport.close()
+        super().on_response_complete()
+
+    def _is_between_requests(self) -> bool:
+        return self.cycle is None or self.cycle.response_complete
+
+    def _rest(self) -> None:
+        """Leave the keep-alive limit to the watchdog, which is cheaper than uvicorn's timer."""
+        self._idle_since = time.monotonic()
+
+    def _watch(self) -> None:
+        """One timer for a connection, rather than one for each request."""
+        now = time.monotonic()
+        owed_in = (self._owing_since or now) + self.settings.client_timeout - now
+        idle_in = (self._idle_since or now) + self.timeout_keep_alive - now
+        self._watchdog = self.loop.call_later(max(min(owed_in, idle_in), 0.01), self._watch)
+        if owed_in <= 0:
+            self.transport.abort()
+        elif idle_in <= 0:
+            self._idle_since = None
+            self.transport.close()
+
+    def _stop_reading(self) -> bool:
+        """True if whole requests are under way. The connection closes once they are answered."""
+        self._has_stopped_reading = True
+        if self.pipeline and self._cycle_ahead and self.cycle.more_body:
+            self.pipeline.popleft()  # the newest, which has not begun and will never be whole
+            self.cycle, self._is_in_chunks = self._cycle_ahead, False
+        if self._is_between_requests() or self.cycle.more_body:
+            return False
+        self.cycle.keep_alive = False
+        return True
+
+    def _refuse(self, status: int, code: str, detail: str) -> None:
+        if self._stop_reading():  # or the caller would take this for the reply to one of those
+            return
+        is_answered = self._is_in_chunks and self.cycle.response_started
+        if not (is_answered or self.transport.is_closing()):
+            response = problem(status, code, detail)
+            self.transport.write(encode_reply(status, response.raw_headers, bytes(response.body)))
+        self.transport.close()
+
+
+def encode_reply(
+    status: int, headers: list[tuple[bytes, bytes]], body: bytes, keep_alive: bool = False
+) -> bytes:
+    end = b"\r\n" if keep_alive else b"connection: close\r\n\r\n"
+    return b"".join([STATUS_LINE[status], *[b"%b: %b\r\n" % each for each in headers], end, body])

@@ -1,0 +1,154 @@
+"""Works out what a body is, whatever its Content-Type, and turns it into keys or an object."""
+
+import base64
+import json
+import re
+from typing import Any
+
+import orjson
+
+from app.errors import EncodingError, MalformedBodyError
+from app.http.forms import is_form
+from app.http.json_limits import check_json
+from app.http.responses import encode_json
+from app.ledger.log import Values
+from app.records.text import BINARY, TextError, to_utf8
+from app.settings import Settings
+from app.sketches.limits import require_few_keys
+from sketchcore import InputError, kernels
+from sketchcore.format import MAGIC, MEDIA_TYPE
+from sketchcore.keys import Batch
+from sketchcore.theta import is_theta
+
+# The leading quote is what cmd.exe leaves of curl -d '...'.
+_STARTS_AS_JSON = re.compile(rb"""\s*'?[{\[]""")
+_STARTS_AS_REQUEST = re.compile(rb"""\s*'?\{\s*\\?["']?(items|items_base64|values|weights)\b""")
+# A request behind a comment or inside a Markdown fence.
+_WRAPPED_REQUEST = re.compile(
+    rb"""^\s*\{\s*"(items|items_base64|values|weights)"\s*:""", re.MULTILINE
+)
+_CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
+_LARGEST_TRIAL_PARSE = 2**20
+_FIELDS = {"items", "items_base64", "values", "weights"}
+_SHAPE = 'send {"items": ["a", "b"]}, or one key a line with Content-Type: text/plain'
+
+
+def is_sketch(body: bytes, content_type: str) -> bool:
+    return body.startswith(MAGIC) or content_type.lower().startswith(MEDIA_TYPE)
+
+
+def _text(body: bytes, content_type: str) -> bytes:
+    found = _CHARSET.search(content_type) if ";" in content_type else None
+    charset = found[1] if found else None
+    try:
+        return to_utf8(body, charset)
+    except TextError as error:
+        if charset is None and content_type.startswith("application/octet-stream"):
+            return body
+        raise MalformedBodyError(
+            f"{error}; name the encoding, as in Content-Type: text/plain; charset=windows-1252, "
+            f"or use charset={BINARY} to count the bytes as they are"
+        ) from None
+
+
+def _parse_json(text: bytes) -> Any:
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError:
+        return _parse_json_exactly(text)
+
+
+def _parse_json_exactly(text: bytes) -> Any:
+    """Slower than orjson, but it keeps huge integers, and lone surrogates for a clear refusal."""
+    try:
+        return json.loads(text.decode())
+    except (ValueError, RecursionError) as error:
+        hint = "; if these are lines of keys, send Content-Type: text/plain" * (b"\n" in text)
+        raise MalformedBodyError(f"the body is not valid JSON: {error}{hint}") from None
+
+
+def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[str, Any]:
+    text = _text(body, content_type.lower())
+    check_json(text, settings)
+    document = _parse_json_exactly(text)
+    if not isinstance(document, dict):
+        raise InputError("the body must be a JSON object")
+    return document
+
+
+def decode_keys(body: bytes, content_type: str, settings: Settings) -> Batch:
+    content_type = content_type.lower()
+    if is_sketch(body, content_type) or is_theta(body):
+        raise InputError("the body is a sketch, not keys; POST it to the merge route")
+    if content_type.startswith("multipart/"):
+        raise EncodingError(
+            "a form upload is not taken; send JSON, or the file itself, as --data-binary"
+        )
+    text = _text(body, content_type)
+    media_type = content_type.partition(";")[0].strip()
+    if is_form(text, media_type):
+        raise EncodingError(f"the body is a form, not JSON (in Python, use json=); {_SHAPE}")
+    if not _is_json(text, media_type):
+        if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
+            require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
+        return Batch.of_lines(text)
+    check_json(text, settings)
+    try:
+        return _batch_of(_parse_json(text))
+    except InputError:
+        # orjson reads an integer past 64 bits as a float.
+        return _batch_of(_parse_json_exactly(text))
+
+
+def _is_json(text: bytes, media_type: str) -> bool:
+    if media_type.endswith(("/json", "+json")):
+        return True
+    if not _STARTS_AS_JSON.match(text):
+        opening = text[:512]
+        return media_type != "text/plain" and bool(_WRAPPED_REQUEST.search(opening))
+    if media_type != "text/plain" or _STARTS_AS_REQUEST.match(text):
+        return True
+    # Browsers send text/plain by default, so a lone JSON document is still a request.
+    if len(text) > _LARGEST_TRIAL_PARSE:
+        return b"\n" not in text.strip()
+    try:
+        return isinstance(orjson.loads(text), dict | list) and b'"' in text
+    except orjson.JSONDecodeError:
+        return False
+
+
+def _batch_of(document: Any) -> Batch:
+    if not isinstance(document, dict):
+        raise InputError(f"the JSON body is not an object; {_SHAPE}")
+    if not document.keys() <= _FIELDS:
+        raise InputError(f"{min(document.keys() - _FIELDS)!r:.60} is an unknown field; {_SHAPE}")
+    weights = document.get("weights")
+    if weights is not None and not isinstance(weights, list):
+        raise InputError("weights is an array with one integer for each item")
+    given = [field for field, value in document.items() if field != "weights" and value is not None]
+    if len(given) != 1:
+        raise InputError(f"give one of items, items_base64 and values; {_SHAPE}")
+    items = document[given[0]]
+    if not isinstance(items, list):
+        raise InputError(f"{given[0]} is not an array; {_SHAPE}")
+    if given == ["values"]:
+        batch = Batch.of(_as_text(items), weights)
+        return Values(batch.data, batch.spans, batch.weights)
+    if given == ["items_base64"]:
+        items = [_from_base64(item, position) for position, item in enumerate(items)]
+    return Batch.of(items, weights)
+
+
+def _as_text(values: list[Any]) -> list[str]:
+    if not set(map(type, values)) <= {int, float}:
+        position = next(i for i, value in enumerate(values) if type(value) not in (int, float))
+        raise InputError(f"the value at position {position} is not a number")
+    text = encode_json(values).decode()
+    return text[1:-1].split(",") if values and "null" not in text else list(map(repr, values))
+
+
+def _from_base64(item: Any, position: int) -> bytes:
+    try:
+        return base64.b64decode(item, validate=True)
+    except (ValueError, TypeError):
+        raise InputError(f"the item at position {position} is not valid base64") from None

@@ -1,0 +1,97 @@
+"""Describes the bodies that routes decode for themselves, which FastAPI cannot see."""
+
+import json
+from typing import Any
+
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from app.http.access import is_public
+from app.http.responses import PROBLEM_TYPE
+from app.http.schemas import Base64Keys, Numbers, Problem, TextKeys
+from sketchcore import KINDS
+from sketchcore.format import MEDIA_TYPE
+from sketchcore.kinds import MAX_TTL_SECONDS, TTL_FIELD
+from sketchcore.windows.spec import Window
+
+THETA_TYPE = "application/octet-stream"  # DataSketches has no media type of its own
+_BINARY = {"type": "string", "format": "binary"}
+SKETCH_BYTES = {MEDIA_TYPE: {"schema": _BINARY}}
+THETA_BYTES = {
+    THETA_TYPE: {"schema": _BINARY | {"description": "A compact Theta sketch, serial version 3."}}
+}
+_IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "description": "For 24 hours, a repeat gets the first reply and changes nothing.",
+    "schema": {"type": "string", "minLength": 1, "maxLength": 255},
+}
+_referenced: dict[type[BaseModel], None] = {}
+
+
+def _reference(model: type[BaseModel]) -> dict[str, str]:
+    _referenced[model] = None
+    return {"$ref": f"#/components/schemas/{model.__name__}"}
+
+
+def json_of(*models: type[BaseModel], example: Any = None) -> dict[str, Any]:
+    choices = [_reference(model) for model in models]
+    media: dict[str, Any] = {"schema": choices[0] if len(choices) == 1 else {"oneOf": choices}}
+    return {"application/json": media | ({"example": example} if example else {})}
+
+
+SPEC = json_of(*(kind.spec_type for kind in KINDS.values()), example={"kind": "count_min"})
+KEYS = json_of(TextKeys, Base64Keys, Numbers, example={"items": ["a", "b", "a"]}) | {
+    "text/plain": {"schema": {"type": "string", "description": "One key a line."}}
+}
+_FIELDS_OF_EVERY_KIND = {
+    "window": _reference(Window),
+    TTL_FIELD: {
+        "type": "integer",
+        "minimum": 1,
+        "maximum": MAX_TTL_SECONDS,
+        "description": "Drop the sketch once it has not been written for this long.",
+    },
+}
+_PROBLEM = {"description": "A problem", "content": {PROBLEM_TYPE: {"schema": _reference(Problem)}}}
+
+
+def takes(content: dict[str, Any]) -> dict[str, Any]:
+    return {"requestBody": {"required": True, "content": content}}
+
+
+def writes(content: dict[str, Any] | None = None) -> dict[str, Any]:
+    return {"parameters": [_IDEMPOTENCY_KEY], **(takes(content) if content else {})}
+
+
+def _put_defaults_in_words(model: dict[str, Any]) -> None:
+    """openapi-typescript takes a field with a `default` for one that must always be given."""
+    for name, field in model.get("properties", {}).items():
+        default = field.pop("default", None)
+        if default is not None and name not in model.get("required", ()):
+            words = f"{field.get('description', '')} Default: {json.dumps(default)}."
+            field["description"] = words.lstrip()
+
+
+def complete(schema: dict[str, Any], needs_token: bool) -> None:
+    """Add the referenced models, and put problem details in place of FastAPI's own errors."""
+    _, found = models_json_schema(
+        [(model, "validation") for model in _referenced],
+        ref_template="#/components/schemas/{model}",
+    )
+    components = schema["components"]["schemas"]
+    components |= found["$defs"]
+    for kind in KINDS.values():
+        components[kind.spec_type.__name__]["required"] = ["kind"]
+        components[kind.spec_type.__name__]["properties"] |= _FIELDS_OF_EVERY_KIND
+    for name in found["$defs"]:
+        _put_defaults_in_words(components[name])
+    for unused in ("HTTPValidationError", "ValidationError"):
+        components.pop(unused, None)
+    schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, operations in schema["paths"].items():
+        for operation in operations.values():
+            if needs_token and not is_public(path):
+                operation["security"] = [{"token": []}]
+            operation["responses"].pop("422", None)
+            operation["responses"] |= {"4XX": _PROBLEM, "5XX": _PROBLEM}

@@ -1,0 +1,62 @@
+"""Pages for people. They load nothing from outside the server."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import Response
+from fastapi.openapi.docs import get_swagger_ui_html
+from fastapi.responses import FileResponse
+
+from app import web
+from app.errors import NotFoundError
+from app.http.access import guarded_router, needs
+
+router = guarded_router("pages")
+
+
+def _swagger_files() -> dict[str, Path]:
+    package = find_spec("fastapi_offline")
+    assert package and package.origin
+    folder = Path(package.origin).parent / "static"
+    return {name: folder / name for name in ("swagger-ui-bundle.js", "swagger-ui.css")}
+
+
+_WEB = Path(web.__file__).parent
+# Stated here because a system's own table may call a module text/plain, which browsers refuse.
+_MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
+_ASSETS = _swagger_files() | {p.name: p for p in _WEB.iterdir() if p.suffix in _MEDIA_TYPES}
+_HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
+_POLICY = (
+    "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
+    "require-trusted-types-for 'script'"
+)
+
+
+@router.get("/", include_in_schema=False)
+@needs()
+async def page() -> Response:
+    headers = _HEADERS | {"Content-Security-Policy": _POLICY}
+    return FileResponse(_WEB / "index.html", media_type="text/html", headers=headers)
+
+
+@router.get("/docs", include_in_schema=False)
+@needs()
+async def docs() -> Response:
+    return get_swagger_ui_html(
+        openapi_url="openapi.json",
+        title="sketchd API",
+        swagger_js_url="assets/swagger-ui-bundle.js",
+        swagger_css_url="assets/swagger-ui.css",
+        swagger_favicon_url="data:,",
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+
+
+@router.get("/assets/{file}", include_in_schema=False)
+@needs()
+async def asset(file: str) -> Response:
+    if file not in _ASSETS:
+        raise NotFoundError("there is no such asset")
+    path = _ASSETS[file]
+    return FileResponse(path, media_type=_MEDIA_TYPES[path.suffix], headers=_HEADERS)

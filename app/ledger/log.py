@@ -1,0 +1,153 @@
+"""The operations in a sketch's log. Applying one is deterministic, so a replay repeats it.
+
+An entry is a varint count, the operations of one commit, and a CRC-32. In the terms of
+docs/format.md, each operation is a varint tag and:
+
+    1, 2  insert, delete lines: the text's length and the text
+    3, 4  insert, delete keys: their number, a counter array of lengths, the joined keys, and
+          a varint 0, or 1 and a counter array of weights
+    5     merge: the number of sketches, and for each a count (its weight), length and bytes
+    6     a window's bucket number, and then one of the operations 1 to 4, made in that bucket
+"""
+
+import zlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+import sketchcore
+from app.ledger.shares import exact_total
+from app.sketches.scope import as_window
+from sketchcore.base import AnySketch
+from sketchcore.format import Reader, Writer, require
+from sketchcore.keys import Batch
+
+_INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE, _IN_BUCKET = range(1, 7)
+
+
+class Operation(Protocol):
+    def apply(self, sketch: AnySketch) -> AnySketch:
+        """The changed sketch, usually `sketch` itself. If it raises, nothing has changed."""
+
+    def total_change(self) -> int:
+        """What it adds to the total, for kinds that keep an exact one."""
+
+    def size(self) -> int:
+        """About how many bytes `write` takes."""
+
+    def write(self, out: Writer) -> None: ...
+
+
+class Values(Batch):
+    """Numbers, as their decimal text, which is how a sketch of quantiles takes them."""
+
+
+class Count(NamedTuple):
+    batch: Batch  # lines without weights, or keys that lie end to end
+    delete: bool = False
+    bucket: int | None = None  # of a window, chosen once so that a replay needs no clock
+
+    def apply(self, sketch: AnySketch) -> AnySketch:
+        if self.bucket is not None:
+            if self.delete:
+                sketch.require_linear("delete")
+            batch = self.batch.negated() if self.delete else self.batch
+            as_window(sketch, "a bucket").insert_into(self.bucket, batch)
+        elif self.delete:
+            sketch.delete(self.batch)
+        else:
+            sketch.insert(self.batch)
+        return sketch
+
+    def total_change(self) -> int:
+        return -self.batch.net_weight() if self.delete else self.batch.net_weight()
+
+    def size(self) -> int:
+        return len(self.batch.data) + (0 if self.batch.is_text else 2 * len(self.batch))
+
+    def write(self, out: Writer) -> None:
+        batch = self.batch
+        if self.bucket is not None:
+            out.varint(_IN_BUCKET)
+            out.varint(self.bucket)
+        if batch.is_text:
+            out.varint(_DELETE_LINES if self.delete else _INSERT_LINES)
+            out.varint(len(batch.data))
+            out.raw(batch.data)
+            return
+        out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
+        out.varint(len(batch))
+        if len(batch) == 1 and batch.data:
+            out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
+        else:
+            out.counters(batch.lengths().astype(np.int64))
+        out.raw(batch.data)
+        out.varint(int(batch.weights is not None))
+        if batch.weights is not None:
+            out.counters(batch.weights)
+
+
+class Merge(NamedTuple):
+    parts: Sequence[tuple[AnySketch, int]]
+
+    def apply(self, sketch: AnySketch) -> AnySketch:
+        result = sketch if len(self.parts) == 1 else sketch.copy()
+        for part, weight in self.parts:
+            result.merge_admitted(part, weight)
+        return result
+
+    def total_change(self) -> int:
+        return sum(weight * (exact_total(part) or 0) for part, weight in self.parts)
+
+    def size(self) -> int:
+        return sum(part.nbytes for part, _ in self.parts) // 4
+
+    def write(self, out: Writer) -> None:
+        out.varint(_MERGE)
+        out.varint(len(self.parts))
+        for part, weight in self.parts:
+            data = part.to_bytes()
+            out.count(weight)
+            out.varint(len(data))
+            out.raw(data)
+
+
+def encode_entry(operations: Sequence[Operation]) -> bytes:
+    out = Writer()
+    out.varint(len(operations))
+    for operation in operations:
+        operation.write(out)
+    body = out.payload()
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def decode_entry(entry: bytes) -> Iterator[Operation]:
+    body = memoryview(entry)[:-4]
+    require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
+    source = Reader(body)
+    for _ in range(source.varint()):
+        tag, bucket = source.varint(), None
+        if tag == _IN_BUCKET:
+            bucket, tag = source.varint(), source.varint()
+        if tag in (_INSERT_LINES, _DELETE_LINES):
+            yield Count(Batch.of_lines(source.raw(source.varint())), tag == _DELETE_LINES, bucket)
+        elif tag in (_INSERT_KEYS, _DELETE_KEYS):
+            yield Count(_read_keys(source), tag == _DELETE_KEYS, bucket)
+        else:
+            require(tag == _MERGE, f"a log entry has the unknown operation {tag}")
+            yield Merge([_read_part(source) for _ in range(source.varint())])
+    source.finish()
+
+
+def _read_keys(source: Reader) -> Batch:
+    lengths = source.counters(source.varint())
+    ends = np.cumsum(lengths)
+    spans = np.stack([ends - lengths, ends], axis=1).astype(np.uint32)
+    data = bytes(source.raw(int(lengths.sum())))
+    return Batch(data, spans, source.counters(len(spans)) if source.varint() else None)
+
+
+def _read_part(source: Reader) -> tuple[AnySketch, int]:
+    weight = source.count()
+    return sketchcore.from_bytes(source.raw(source.varint())), weight

@@ -1,0 +1,127 @@
+"""Undoes compression and zip, known by their first bytes and not by a name."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import zstandard
+
+from app.records.options import FileError
+
+DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
+_START_BYTES = 512
+_DEEPEST = 4
+_ZSTD_STEP = 512  # a byte can become 32 KiB
+_LITTER = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
+
+
+@dataclass(frozen=True)
+class Member:
+    """One plain file. `start` is its first bytes, which `stream` has yet to give."""
+
+    name: str
+    start: bytes
+    stream: IO[bytes]
+
+
+class _Joined(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._held = pieces, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._held = self._held or memoryview(next(filter(None, self._pieces), b""))
+        size = min(len(buffer), len(self._held))
+        buffer[:size], self._held = self._held[:size], self._held[size:]
+        return size
+
+
+def _rewound(start: bytes, stream: IO[bytes]) -> IO[bytes]:
+    if stream.seekable() and isinstance(stream, io.BufferedReader):
+        stream.seek(-len(start), io.SEEK_CUR)
+        return stream
+
+    def pieces() -> Iterator[bytes]:
+        yield start
+        while piece := stream.read(2**18):
+            yield piece
+
+    return io.BufferedReader(_Joined(pieces()))
+
+
+def _unzstd(stream: IO[bytes]) -> Iterator[bytes]:
+    # zstandard's own readers take a frame that is cut short for a whole one.
+    decompressor = zstandard.ZstdDecompressor()
+    data = b""
+    while data := data or stream.read(_ZSTD_STEP):
+        frame = decompressor.decompressobj()
+        yield frame.decompress(data)
+        while not frame.eof:
+            if not (data := stream.read(_ZSTD_STEP)):
+                raise EOFError("it ends within a frame")
+            yield frame.decompress(data)
+        data = frame.unused_data
+
+
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda s: io.BufferedReader(_Joined(_unzstd(s))),
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+
+
+@contextmanager
+def seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
+    """Zip and Parquet are read from the end, so a pipe goes to a temporary file first."""
+    if stream.seekable():
+        yield stream
+        return
+    with tempfile.TemporaryFile() as copy:
+        shutil.copyfileobj(stream, copy)
+        copy.seek(0)
+        yield copy
+
+
+def members(name: str, stream: IO[bytes], depth: int = 0) -> Iterator[Member]:
+    if depth > _DEEPEST:
+        raise FileError(f"it is packed over {_DEEPEST} times; unpack it first")
+    start = stream.read(_START_BYTES)
+    stream = _rewound(start, stream)
+    for signature, unpack in _COMPRESSIONS.items():
+        if re.match(signature, start):
+            yield from members(name, unpack(stream), depth + 1)
+            return
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        with seekable(stream) as file, zipfile.ZipFile(file) as archive:
+            yield from _zipped(name, archive, depth)
+    elif start[257:263] == b"ustar\0" or start[257:265] == b"ustar  \0":
+        raise FileError("it is a tar archive; unpack it, or pipe in `tar -xOf` of it")
+    else:
+        yield Member(name, start, stream)
+
+
+def _zipped(name: str, archive: zipfile.ZipFile, depth: int) -> Iterator[Member]:
+    if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
+        raise FileError("it is a spreadsheet or document; save it as CSV")
+    for entry in archive.infolist():
+        if entry.is_dir() or _LITTER.search(entry.filename):
+            continue
+        try:
+            stream = archive.open(entry.filename if entry.flag_bits & 1 else entry)
+        except RuntimeError as error:  # a password, or an unknown method
+            raise FileError(f"{error}; unpack it first") from None
+        with stream:
+            yield from members(f"{name}/{entry.filename}", stream, depth + 1)

@@ -1,1 +1,0 @@
-"""Named sketches, their operations and their sites. No HTTP and no SQL."""

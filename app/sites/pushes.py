@@ -1,0 +1,211 @@
+"""The host's side of sites: taking pushes, listing and retiring shares, and check-ins."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+from app.errors import ConflictError, EpochClosedError, NotFoundError
+from app.ledger.edit import Draft
+from app.ledger.ledger import Ledger
+from app.ledger.named import Tally
+from app.ledger.shares import SELF, Term, checksum_of, counted_terms, counted_total, exact_total
+from app.ledger.writes import Reply, RequestKey
+from app.settings import Settings
+from app.storage.records import Share
+from sketchcore import TooLargeError
+from sketchcore.base import AnySketch, require_same_spec
+
+log = logging.getLogger("sketchd.sites")
+
+
+class Push(NamedTuple):
+    site: str
+    epoch: str
+    version: int
+    relay: bool = False
+    sketch_id: str | None = None  # refuse unless the name still means this sketch
+    previous: int | None = None  # refuse unless the host holds this version of the epoch
+    replaces: str | None = None  # the epoch of the relay that a new one takes over from
+
+
+def missing_site(name: str, site: str) -> NotFoundError:
+    return NotFoundError(f"site {site!r} has no share in {name!r}; GET its sites to list them")
+
+
+def too_many_sites(limit: int) -> TooLargeError:
+    return TooLargeError(f"the server has its max_sites, {limit:,}; raise it, or add a region")
+
+
+def forget_shares(draft: Draft, shares: Sequence[Share], keep_data: bool) -> None:
+    """Stop counting what the shares hold now, in a way that a later push cannot bring back."""
+    tally = draft.existing()
+    forgotten = []
+    for facts in shares:
+        if facts.state != "counted":
+            continue
+        (share,) = draft.storage.full_shares(tally.id, facts.site, facts.epoch)
+        if share.site == SELF:
+            forgotten.append(share._replace(state="closed", data=None))
+        elif tally.own.linear:
+            total = share.total or 0
+            forgotten.append(
+                share._replace(state="forgotten", baseline=share.data, baseline_total=total)
+            )
+        else:
+            forgotten.append(share._replace(state="closed", data=share.data if keep_data else None))
+    for share in forgotten:
+        draft.put_share(share)
+
+
+class Sites:
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self._ledger = ledger
+        self._settings = settings
+
+    async def push(
+        self, name: str, push: Push, sketch: AnySketch, data: bytes, request_key: RequestKey | None
+    ) -> Reply:
+        def action(draft: Draft) -> Reply:
+            tally = draft.existing()
+            if push.sketch_id not in (None, tally.id):
+                raise ConflictError(f"{name!r} was dropped and created again since you checked in")
+            require_same_spec(tally.own.spec, sketch.spec)
+            held = next(draft.storage.full_shares(tally.id, push.site, push.epoch), None)
+            if held and push.version <= held.version and held.state != "superseded":
+                return {"applied": False, "version": held.version}
+            _require_open(name, push, held)
+            if held is None:
+                self._require_room(tally, push.site)
+            _replace_share(draft, push, held, sketch, data)
+            return {"applied": True, "version": push.version}
+
+        return await self._ledger.write(name, action, request_key)
+
+    def _require_room(self, tally: Tally, site: str) -> None:
+        if site not in tally.roster and len(tally.roster) >= self._settings.max_sites:
+            raise too_many_sites(self._settings.max_sites)
+        shares = self._ledger.storage.shares(tally.id, site)
+        if (
+            sum(share.state in ("counted", "forgotten") for share in shares)
+            >= self._settings.max_epochs
+        ):
+            raise TooLargeError(
+                f"site {site!r} has the server's max_epochs, {self._settings.max_epochs:,}; keep "
+                "one epoch for as long as its counts last, or send increments to merge"
+            )
+
+    async def list(self, name: str) -> Reply:
+        def ask(tally: Tally) -> Reply:
+            shares = self._ledger.storage.shares(tally.id)
+            counted = (s for s in shares if s.state == "counted" and s.site != SELF)
+            by_site = groupby(counted, lambda share: share.site)
+            return {"sites": [_summary(tally, list(group)) for _, group in by_site]}
+
+        return await self._ledger.read(name, ask)
+
+    async def retire(self, name: str, site: str, request_key: RequestKey | None) -> None:
+        def action(draft: Draft) -> Reply:
+            tally = draft.existing()
+            if site not in tally.roster:
+                raise missing_site(name, site)
+            shares = list(draft.storage.full_shares(tally.id, site))
+            tally.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
+            forget_shares(draft, shares, keep_data=self._settings.upstream is not None)
+            tally.roster.remove(site)
+            return {"retired": True}
+
+        await self._ledger.write(name, action, request_key)
+
+    async def holdings(self, site: str) -> dict[str, Sequence[Reply]]:
+        """What the host has of one site, by sketch id."""
+        held: dict[str, Sequence[Reply]] = {}
+        for sketch_id, share in await asyncio.to_thread(self._ledger.storage.shares_of_site, site):
+            state = "open" if share.state in ("counted", "forgotten") else share.state
+            facts = {f: getattr(share, f) for f in ("epoch", "version", "relay", "checksum")}
+            held[sketch_id] = [*held.get(sketch_id, ()), facts | {"state": state}]
+        return held
+
+
+def _require_open(name: str, push: Push, held: Share | None) -> None:
+    if held and held.state == "superseded":
+        raise EpochClosedError(
+            f"another region with the id {push.site!r} has taken over; give each its own id"
+        )
+    if held and held.state == "closed":
+        raise EpochClosedError(
+            f"{name!r} was reset, or this site retired, and its kind cannot subtract what it had; "
+            "count from nothing under a new epoch"
+        )
+    if held and held.relay != push.relay:
+        raise ConflictError("an epoch is a relay or it is not; use a new epoch")
+    holds = held.version if held else 0
+    if push.previous not in (None, holds):
+        raise ConflictError(f"the host has version {holds} of this epoch, not {push.previous}")
+
+
+def _replace_share(
+    draft: Draft, push: Push, held: Share | None, sketch: AnySketch, data: bytes
+) -> None:
+    tally = draft.existing()
+    superseded = _earlier_relay(draft, push) if push.relay and held is None else None
+    old = held or superseded
+    new = Share(
+        push.site,
+        push.epoch,
+        push.version,
+        time.time(),
+        exact_total(sketch),
+        baseline_total=old.baseline_total if old else 0,
+        relay=push.relay,
+        checksum=checksum_of(data),
+        data=data,
+        baseline=old.baseline if old else None,
+    )
+    # A baseline carries over, so only the data changes what is counted.
+    before = [old._replace(state="counted", baseline=None)] if old and tally.own.linear else []
+    total_change = counted_total(new) - (counted_total(old) if old else 0)
+    tally.shift_shares([(sketch, 1), *_negated(tally.name, before)], total_change)
+    tally.roster.record_push(push.site, new.pushed_at)
+    draft.put_share(new)
+    if superseded:
+        draft.put_share(superseded._replace(state="superseded", data=None, baseline=None))
+        log.warning(
+            "region %s started over in %s: its sites' total was %s and is now %s, as they refill",
+            push.site,
+            tally.name,
+            superseded.total,
+            new.total,
+        )
+
+
+def _earlier_relay(draft: Draft, push: Push) -> Share | None:
+    """A region that starts over is refilled by its sites, so its old relay would count twice."""
+    sketch_id = draft.existing().id
+    for share in draft.storage.shares(sketch_id, push.site):
+        if share.relay and share.state in ("counted", "forgotten"):
+            # A late push from before the region started over must not displace the present one.
+            if push.replaces != share.epoch:
+                raise ConflictError(f"a new relay must name the one it replaces, {share.epoch!r}")
+            return next(draft.storage.full_shares(sketch_id, share.site, share.epoch))
+    return None
+
+
+def _negated(name: str, shares: Sequence[Share]) -> list[Term]:
+    return [(sketch, -weight) for sketch, weight in counted_terms(name, shares)]
+
+
+def _summary(tally: Tally, shares: list[Share]) -> Reply:
+    newest = max(shares, key=lambda share: share.pushed_at)
+    return {
+        "site": newest.site,
+        "epoch": newest.epoch,
+        "version": newest.version,
+        "total": None if newest.total is None else sum(map(counted_total, shares)),
+        "pushed_at": newest.pushed_at,
+        "contact_at": tally.roster.contact_at(newest.site),
+        "epochs": sum(not share.relay for share in shares),
+        "region": any(share.relay for share in shares),
+    }

@@ -1,0 +1,193 @@
+"""Compares one of a site's sketches with what its host holds, and decides what to push.
+
+Each function is a write on the site, so what it offers is on disk before it is sent.
+"""
+
+from dataclasses import dataclass, field
+
+import sketchcore
+from app.ledger.edit import Draft
+from app.ledger.named import Tally
+from app.ledger.push_state import new_id
+from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
+from app.sites import epochs
+from app.sites.aside import set_aside
+from app.sites.check_in import Holding, HostSketch
+from app.sites.pushes import Push
+from app.storage.records import Parcel
+from sketchcore.base import AnySketch
+from sketchcore.kinds import TTL_FIELD
+
+_NOTHING = Holding(epoch="", version=0, state="open", relay=False, checksum=0)
+
+
+@dataclass
+class Plan:
+    """What is known of the host as one sketch is reconciled, and what that finds."""
+
+    site: str
+    route: str  # this site's id and its host's: where in a tree its pushes end up
+    host: HostSketch | None
+    dropped: frozenset[str]
+    may_relay: bool
+    may_take_over: bool  # whether to replace a relay that superseded this region's
+    max_bytes: int
+    pushes: list[tuple[Push, bytes]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    problem: str | None = None  # lasts until someone mends it
+
+    @property
+    def holdings(self) -> list[Holding]:
+        return self.host.holdings if self.host else []
+
+    def held(self, epoch: str) -> Holding:
+        return next((each for each in self.holdings if each.epoch == epoch), _NOTHING)
+
+    def offer(self, epoch: str, version: int, data: bytes, relay: bool = False) -> None:
+        assert self.host
+        live = (h.epoch for h in self.holdings if h.relay and h.state == "open" and relay)
+        previous = self.held(epoch).version
+        push = Push(self.site, epoch, version, relay, self.host.id, previous, next(live, None))
+        self.pushes.append((push, data))
+
+    def has_moved(self, route: str | None, *epochs: str) -> bool:
+        """Whether earlier pushes went by another way, so that pushing again could count twice."""
+        return route not in (None, self.route) and all(self.held(e) is _NOTHING for e in epochs)
+
+
+def reconcile(draft: Draft, plan: Plan) -> None:
+    tally = draft.tally
+    if tally is None:
+        _start_over(draft, plan, None)
+    elif tally.link.aside:
+        return
+    elif reason := _why_it_cannot_go_on(draft, tally, plan):
+        _start_over(draft, plan, reason)
+    elif plan.host:
+        _offer_own(draft, tally, plan)
+        _offer_relay(draft, tally, plan)
+        draft.relink(
+            host_sketch_id=plan.host.id,
+            route=plan.route if plan.pushes or plan.holdings else tally.link.route,
+            acknowledged=plan.held(tally.link.epoch).version,
+            relay_acknowledged=plan.held(tally.link.relay_epoch).version,
+        )
+
+
+def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
+    """Whether it has been delivered, and is only kept in case the host loses it."""
+    held = plan.held(parcel.epoch)
+    return (
+        plan.host is not None
+        and (parcel.acknowledged, parcel.host_sketch_id) == (True, plan.host.id)
+        and held.state == "open"
+        and held.version >= parcel.version
+    )
+
+
+def reconcile_parcel(draft: Draft, plan: Plan, parcel: Parcel) -> None:
+    held = plan.held(parcel.epoch)
+    has_arrived = held.version == parcel.version or held.version > parcel.version == parcel.offered
+    was_dropped = parcel.host_sketch_id in plan.dropped
+    if plan.host is None and not was_dropped:
+        return
+    data = draft.storage.parcel_data(parcel.epoch)
+    fits = plan.host is not None and plan.host.shape() == parcel.spec and held.state == "open"
+    fits = fits and not was_dropped and not plan.has_moved(parcel.route, parcel.epoch)
+    if plan.host and fits and (has_arrived or held.version <= parcel.offered):
+        if not has_arrived:
+            plan.offer(parcel.epoch, parcel.version, data)
+        sent = parcel._replace(host_sketch_id=plan.host.id, route=plan.route)
+        draft.change.parcels.append((sent._replace(acknowledged=has_arrived), data))
+        return
+    if not (has_arrived or parcel.acknowledged):
+        reason = "it was reset or dropped here, and the host has changed since"
+        _keep(draft, plan, sketchcore.from_bytes(data), reason)
+    draft.change.discarded_parcels.append(parcel.epoch)
+
+
+def _why_it_cannot_go_on(draft: Draft, tally: Tally, plan: Plan) -> str | None:
+    link = tally.link
+    if link.host_sketch_id in plan.dropped:
+        return "the host dropped it"
+    if plan.host is None:
+        return None
+    if plan.host.shape() != tally.own.spec:
+        return f"the host's spec is {plan.host.spec}"
+    frozen = [s.epoch for s in draft.storage.shares(tally.id, SELF) if s.state == "counted"]
+    ours = (link.epoch, link.relay_epoch, *frozen)
+    if any(plan.held(each).state == "closed" for each in ours):
+        return "the host reset it or retired this site"
+    if plan.has_moved(link.route, *ours):
+        return "this site has a new id or a new host, and its earlier pushes went the old way"
+    return None
+
+
+def _start_over(draft: Draft, plan: Plan, reason: str | None) -> None:
+    """Replace the sketch with an empty one of the host's spec, or with none."""
+    fresh = sketchcore.create(plan.host.spec, max_bytes=plan.max_bytes) if plan.host else None
+    if draft.tally and reason:
+        if _has_unsent_counts(draft.tally, plan):
+            _keep(draft, plan, draft.tally.view(), reason)
+        draft.drop()
+    if plan.host and fresh is not None:
+        draft.create(fresh, ttl=plan.host.spec.get(TTL_FIELD), host_sketch_id=plan.host.id)
+
+
+def _has_unsent_counts(tally: Tally, plan: Plan) -> bool:
+    link, relay = tally.link, plan.held(tally.link.relay_epoch)
+    if link.host_sketch_id in plan.dropped:
+        # The host no longer says what it held.
+        sent, relayed = link.acknowledged, link.relay_acknowledged
+    else:
+        # A relay that is still open is about to be replaced.
+        sent, relayed = plan.held(link.epoch).version, relay.version * (relay.state == "closed")
+    return tally.own_version > sent or (tally.has_shares and tally.version > relayed)
+
+
+def _keep(draft: Draft, plan: Plan, sketch: AnySketch, reason: str) -> None:
+    name = set_aside(draft, sketch, reason)
+    plan.warnings.append(
+        f"{draft.name} has counts that its host may lack, kept as {name}: {reason}"
+    )
+
+
+def _offer_own(draft: Draft, tally: Tally, plan: Plan) -> None:
+    for share in draft.storage.shares(tally.id, SELF):
+        if share.state == "counted" and share.version > plan.held(share.epoch).version:
+            (full,) = draft.storage.full_shares(tally.id, SELF, share.epoch)
+            plan.offer(share.epoch, share.version, full.data or b"")
+    link = tally.link
+    held = plan.held(link.epoch)
+    is_anothers = held.version == link.offered > 0 and held.checksum != link.offered_checksum
+    if is_anothers or held.version > link.offered:
+        _part_ways(draft, tally, plan)
+    elif tally.own_version > held.version:
+        data = tally.own.to_bytes()
+        plan.offer(link.epoch, tally.own_version, data)
+        draft.relink(offered=tally.own_version, offered_checksum=checksum_of(data))
+
+
+def _part_ways(draft: Draft, tally: Tally, plan: Plan) -> None:
+    """The host has a push that this disk never sent, so the disk was rolled back or cloned."""
+    if tally.own_version <= tally.link.acknowledged:
+        epochs.freeze(draft)
+        return
+    _keep(draft, plan, tally.own, "this disk was rolled back or cloned, so the host may have some")
+    tally.forget_sums()
+    draft.start_new_epoch()
+
+
+def _offer_relay(draft: Draft, tally: Tally, plan: Plan) -> None:
+    held = plan.held(tally.link.relay_epoch)
+    if held.state == "superseded" and not plan.may_take_over:
+        plan.problem = f"another region is using the id {plan.site!r}; give each its own --site-id"
+        return
+    if held.state == "superseded" or held.version > tally.link.relay_offered:
+        draft.relink(relay_epoch=new_id(), relay_offered=0)
+        held = _NOTHING
+    if plan.may_relay and tally.version > held.version:
+        relay = add_up(relayed_terms(tally.name, draft.storage.full_shares(tally.id)))
+        if relay is not None:
+            plan.offer(tally.link.relay_epoch, tally.version, relay.to_bytes(), relay=True)
+            draft.relink(relay_offered=tally.version)

@@ -1,0 +1,99 @@
+"""The library's answers as the plain data that callers receive."""
+
+from __future__ import annotations
+
+import base64
+import time
+from typing import TYPE_CHECKING, Any
+
+from sketchcore import Estimate, Estimates, Point, Quantiles, Recovery, Top
+from sketchcore.base import AnySketch, supported_by
+from sketchcore.keys import Batch
+from sketchcore.kinds import KINDS, resolve
+
+if TYPE_CHECKING:  # the command line uses this module, and should not load the server
+    from app.ledger.named import Tally
+
+Answer = dict[str, Any]
+
+
+def item_field(key: str | bytes) -> Answer:
+    if isinstance(key, str):
+        return {"item": key}
+    try:
+        return {"item": key.decode()}
+    except UnicodeDecodeError:
+        return {"item_base64": base64.b64encode(key).decode()}
+
+
+def _assurance(answer: Estimate | Estimates | Top | Quantiles) -> Answer:
+    if answer.warning is None:
+        return {"confidence": answer.confidence}
+    return {"confidence": answer.confidence, "warning": answer.warning}
+
+
+def of_estimate(answer: Estimate) -> Answer:
+    bounds = {"estimate": answer.estimate, "lower": answer.lower, "upper": answer.upper}
+    return bounds | _assurance(answer)
+
+
+def of_query(sketch: AnySketch, batch: Batch, estimator: str | None = None) -> Answer:
+    found = sketch.query(batch, estimator=estimator)
+    columns = (found.estimate.tolist(), found.lower.tolist(), found.upper.tolist())
+    results = [
+        {**item_field(key), "estimate": estimate, "lower": lower, "upper": upper}
+        for key, estimate, lower, upper in zip(batch.key_list(), *columns, strict=True)
+    ]
+    return {"results": results, **_assurance(found), "total": sketch.total().estimate}
+
+
+def of_top(top: Top) -> Answer:
+    results = [
+        item_field(item) | {"estimate": value, "lower": lower, "upper": upper, "guaranteed": sure}
+        for item, value, lower, upper, sure in top.results
+    ]
+    return {"results": results, **_assurance(top), "total": top.total, "complete": top.complete}
+
+
+def of_recovery(recovery: Recovery) -> Answer:
+    results = [item_field(item) | {"count": count} for item, count in recovery.results]
+    return {"complete": recovery.complete, "results": results}
+
+
+def of_quantiles(found: Quantiles) -> Answer:
+    return {"results": [row._asdict() for row in found], **_assurance(found), "total": found.total}
+
+
+def of_contains(sketch: AnySketch, batch: Batch) -> Answer:
+    found = sketch.contains(batch)
+    rows = zip(batch.key_list(), found, strict=True)
+    results = [item_field(key) | {"present": present} for key, present in rows]
+    return {"results": results, "false_positive_rate": found.false_positive_rate}
+
+
+def of_series(points: list[Point]) -> Answer:
+    results = [{"from": start, "to": end} | of_estimate(answer) for start, end, answer in points]
+    return {"results": results, "from": points[0].start, "to": points[-1].end}
+
+
+def freshness(tally: Tally, site: str | None) -> Answer:
+    """How long ago the stalest of the sites behind an answer was heard from."""
+    contact_at = tally.roster.stalest_contact() if site is None else tally.roster.contact_at(site)
+    if contact_at is None:
+        return {}
+    return {"stalest_site_seconds": round(max(0.0, time.time() - contact_at), 3)}
+
+
+def description(name: str, spec: dict[str, Any], created_at: float) -> Answer:
+    shape = resolve(spec)
+    return {
+        "name": name,
+        "spec": spec,
+        "bytes": shape.memory_bytes(),
+        "supports": list(supported_by(shape, KINDS[shape.kind].linear)),
+        "created_at": created_at,
+    }
+
+
+def describe(tally: Tally) -> Answer:
+    return description(tally.name, tally.spec, tally.created_at)

@@ -1,1 +1,0 @@
-"""A site's side of the link to its host."""
