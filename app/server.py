@@ -14,7 +14,7 @@ from app.ledger.ledger import Ledger
 from app.ledger.shared_ledger import SharedLedger
 from app.settings import Settings
 from app.sites import epochs
-from app.sites.check_in import FrontDesk
+from app.sites.check_in import CheckIns
 from app.sites.pushes import Sites
 from app.sites.uplink import Uplink
 from app.sketches.changes import Sketches
@@ -40,7 +40,7 @@ class Server:
     sketches: Sketches
     questions: Questions
     sites: Sites
-    desk: FrontDesk
+    check_ins: CheckIns
     uplink: Uplink | None
 
     async def measure(self) -> None:
@@ -78,17 +78,24 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
         sketches, sites = Sketches(ledger, settings, metrics), Sites(ledger, settings)
-        desk = FrontDesk(ledger, sketches, sites, settings)
+        check_ins = CheckIns(ledger, sketches, sites, settings)
         uplink = None
         if settings.upstream:
             ledger.on_load = epochs.renew_if_copied
-            uplink = Uplink(ledger, desk, settings)
+            uplink = Uplink(ledger, check_ins, settings)
             stack.push_async_callback(uplink.stop)
             await uplink.start()
         else:  # a site follows its host's drops instead
             stack.callback(asyncio.create_task(_expire_sketches(sketches)).cancel)
         yield Server(
-            settings, metrics, ledger, sketches, Questions(ledger, settings), sites, desk, uplink
+            settings,
+            metrics,
+            ledger,
+            sketches,
+            Questions(ledger, settings),
+            sites,
+            check_ins,
+            uplink,
         )
 
 

@@ -83,7 +83,7 @@ def is_loopback(text: str) -> bool:
     return address is not None and address.is_loopback
 
 
-class Doorman:
+class AccessCheck:
     def __init__(self, settings: Settings) -> None:
         self.tokens = Tokens(settings)
         self._open = settings.allow_unauthenticated

@@ -13,7 +13,7 @@ from starlette.types import Message, Receive, Scope, Send
 import sketchcore
 from app.errors import ServiceError
 from app.http import openapi
-from app.http.access import NO_ACCESS, PROBES, Doorman
+from app.http.access import NO_ACCESS, PROBES, AccessCheck
 from app.http.admission import Admission
 from app.http.head import check_head
 from app.http.prefix import prefix_of, without_prefix
@@ -53,7 +53,7 @@ class Application(FastAPI):
         )
         self.settings = settings
         self.storage: Storage | None = None  # if it was opened ahead of start-up
-        self.doorman = Doorman(settings)
+        self.access = AccessCheck(settings)
         self.admission = Admission(settings)
         self.metrics = Metrics()
         for router in ROUTERS:
@@ -92,7 +92,7 @@ class Application(FastAPI):
         scope["app"] = self
         request = LeanRequest(scope, receive)
         try:
-            scope["sketchd.grant"] = self.doorman.admit(scope, request.headers)
+            scope["sketchd.grant"] = self.access.admit(scope, request.headers)
             self.admission.enter()
         except ServiceError as refusal:
             await (await problem_for(request, refusal))(scope, receive, send_noting_status)
@@ -125,6 +125,6 @@ class Application(FastAPI):
 
     def openapi(self) -> dict[str, Any]:
         if self.openapi_schema is None:
-            openapi.complete(super().openapi(), needs_token=bool(self.doorman.tokens))
+            openapi.complete(super().openapi(), needs_token=bool(self.access.tokens))
         assert self.openapi_schema
         return self.openapi_schema

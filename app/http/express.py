@@ -58,7 +58,7 @@ class Express:
         (shortcut, name), headers = found, headers_of(scope)
         try:
             check_head(scope)
-            grant = self._application.doorman.admit(scope, headers)
+            grant = self._application.access.admit(scope, headers)
             authorise(grant, SCOPES_OF[shortcut.endpoint], {"name": name})
         except ServiceError:
             return None

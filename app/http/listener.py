@@ -109,7 +109,7 @@ def listen(settings: Settings) -> None:
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda *_: setattr(server, "should_exit", True))
     application.storage = open_storage(settings)
-    with _bind(settings, is_guarded=bool(application.doorman.tokens)) as listening:
+    with _bind(settings, is_guarded=bool(application.access.tokens)) as listening:
         server.run([listening])
     if not server.started:
         raise StartupError("the server failed to start; the log above has the cause")

@@ -3,7 +3,7 @@
 import heapq
 
 
-class Roster:
+class SiteContacts:
     """The sites that have a share in one sketch, able to name the stalest in amortised O(log n)."""
 
     def __init__(self, contacts: dict[str, float]) -> None:

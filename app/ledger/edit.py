@@ -1,4 +1,4 @@
-"""A draft gathers what a group of writes did to one name, to be committed as one change."""
+"""An edit gathers what a group of writes did to one name, to be committed as one change."""
 
 import time
 from dataclasses import asdict, replace
@@ -6,8 +6,8 @@ from typing import Any
 
 from app.errors import NotFoundError
 from app.ledger.log import Operation, encode_entry
-from app.ledger.named import Tally
-from app.ledger.push_state import Link, new_id
+from app.ledger.named import NamedSketch
+from app.ledger.push_state import PushState, new_id
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Change, Listing, Share, Snapshot
@@ -25,17 +25,17 @@ def missing(name: str) -> NotFoundError:
     return NotFoundError(f"there is no sketch named {name!r}; create it with PUT")
 
 
-class Draft:
+class Edit:
     def __init__(
         self,
         name: str,
-        tally: Tally | None,
+        named: NamedSketch | None,
         storage: Storage,
         contacts: dict[str, float],
         settings: Settings,
     ) -> None:
         self.name = name
-        self.tally = tally
+        self.named = named
         self.storage = storage
         self.change = Change()
         self._contacts = contacts
@@ -43,37 +43,37 @@ class Draft:
         self.operations: list[Operation] = []
         self._advances = self._restarts = False
 
-    def existing(self) -> Tally:
-        if self.tally is None:
+    def existing(self) -> NamedSketch:
+        if self.named is None:
             raise missing(self.name)
-        return self.tally
+        return self.named
 
     def create(
         self, sketch: AnySketch, counted: bool = False, ttl: int | None = None, **link: Any
-    ) -> Tally:
+    ) -> NamedSketch:
         """Begin the name anew. `counted` says that the sketch may already hold counts."""
         if not self.change.dropped and self.storage.count() >= self._settings.max_sketches:
             raise TooLargeError(
                 f"the server has its max_sketches, {self._settings.max_sketches:,}; drop some"
             )
-        state = asdict(Link(self.storage.server_id, **link))
+        state = asdict(PushState(self.storage.server_id, **link))
         spec = sketch.spec | ({TTL_FIELD: ttl} if ttl else {})
         listing = Listing(new_id(), self.name, spec, time.time(), state, 0)
         self.change.created.append(listing)
-        self.tally = Tally(listing, sketch, self.storage, self._contacts)
-        self.tally.own_version = int(counted)
+        self.named = NamedSketch(listing, sketch, self.storage, self._contacts)
+        self.named.own_version = int(counted)
         self._advances = self._restarts = True
-        return self.tally
+        return self.named
 
     def drop(self) -> None:
         self.change.dropped.append(self.existing().id)
-        self.tally = None
+        self.named = None
 
     def apply(self, operation: Operation) -> None:
-        tally = self.existing()
-        self._require_room(tally.own, operation)
-        tally.apply(operation)
-        tally.own_version = tally.version + 1
+        named = self.existing()
+        self._require_room(named.own, operation)
+        named.apply(operation)
+        named.own_version = named.version + 1
         self.operations.append(operation)
         self._advances = True
 
@@ -90,8 +90,8 @@ class Draft:
 
     def start_new_epoch(self) -> None:
         """Empty the own counts."""
-        tally = self.existing()
-        tally.own, tally.own_version = tally.empty(), 0
+        named = self.existing()
+        named.own, named.own_version = named.empty(), 0
         self.relink(epoch=new_id(), offered=0, acknowledged=0)
         self._advances = self._restarts = True
 
@@ -100,40 +100,40 @@ class Draft:
         self._advances = True
 
     def relink(self, **fields: Any) -> None:
-        tally = self.existing()
-        if (link := replace(tally.link, **fields)) != tally.link:
-            tally.link = link
-            self.change.links.append((tally.id, asdict(link)))
+        named = self.existing()
+        if (link := replace(named.link, **fields)) != named.link:
+            named.link = link
+            self.change.links.append((named.id, asdict(link)))
 
-    def _snapshot_is_due(self, tally: Tally) -> bool:
+    def _snapshot_is_due(self, named: NamedSketch) -> bool:
         size = sum(operation.size() for operation in self.operations)
-        memory = tally.own.nbytes
+        memory = named.own.nbytes
         return (
             self._restarts
             # A table encodes to about a quarter of its memory, so this writes less than the log.
             or size > max(memory // 3, 4096)
-            or tally.logged_bytes + size > max(_LOG_BYTES, memory)
-            or tally.logged_operations > max(_LOG_OPERATIONS, memory // 1024)
+            or named.logged_bytes + size > max(_LOG_BYTES, memory)
+            or named.logged_operations > max(_LOG_OPERATIONS, memory // 1024)
         )
 
     def finish(self) -> None:
         """Add the log entry or snapshot to `change`."""
-        tally = self.tally
-        if tally is None or not self._advances:
+        named = self.named
+        if named is None or not self._advances:
             return
-        tally.version += 1
-        if tally.ttl and (tally.expires_at or 0) < time.time() + tally.ttl:
+        named.version += 1
+        if named.ttl and (named.expires_at or 0) < time.time() + named.ttl:
             # With a little to spare, so that few writes pay for storing it.
-            tally.expires_at = time.time() + tally.ttl + min(tally.ttl / 10, 60)
-            self.change.expiries.append((tally.id, tally.expires_at))
-        if self._snapshot_is_due(tally):
-            snapshot = Snapshot(tally.version, tally.own_version, tally.own.to_bytes())
-            self.change.snapshots.append((tally.id, snapshot))
-            if tally.logged_bytes:
-                self.change.trimmed.append(tally.id)
-            tally.logged_bytes = tally.logged_operations = 0
+            named.expires_at = time.time() + named.ttl + min(named.ttl / 10, 60)
+            self.change.expiries.append((named.id, named.expires_at))
+        if self._snapshot_is_due(named):
+            snapshot = Snapshot(named.version, named.own_version, named.own.to_bytes())
+            self.change.snapshots.append((named.id, snapshot))
+            if named.logged_bytes:
+                self.change.trimmed.append(named.id)
+            named.logged_bytes = named.logged_operations = 0
         else:
             entry = encode_entry(self.operations)
-            self.change.entries.append((tally.id, tally.version, entry))
-            tally.logged_bytes += len(entry)
-            tally.logged_operations += 1 + len(self.operations)
+            self.change.entries.append((named.id, named.version, entry))
+            named.logged_bytes += len(entry)
+            named.logged_operations += 1 + len(self.operations)

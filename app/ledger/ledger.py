@@ -14,8 +14,8 @@ from typing import Any, TypeVar
 
 from app.errors import DamagedError
 from app.ledger.committer import Committer
-from app.ledger.edit import Draft, missing
-from app.ledger.named import Tally
+from app.ledger.edit import Edit, missing
+from app.ledger.named import NamedSketch
 from app.ledger.slots import Slot, Slots
 from app.ledger.writes import (
     Action,
@@ -44,7 +44,7 @@ class Ledger:
         self.committer = committer
         self.contacts = storage.contacts()
         # Runs on each sketch as it loads, before anything else can change it.
-        self.on_load: Callable[[Draft], None] | None = None
+        self.on_load: Callable[[Edit], None] | None = None
         self.slots = Slots(settings.max_memory_bytes)
         self.damaged: set[str] = set()
         self._settings = settings
@@ -52,7 +52,7 @@ class Ledger:
         self._names_with_writes = 0
         self._commits: set[asyncio.Task[None]] = set()
 
-    async def read(self, name: str, ask: Callable[[Tally], T], keys: int | None = None) -> T:
+    async def read(self, name: str, ask: Callable[[NamedSketch], T], keys: int | None = None) -> T:
         """Run `ask` on committed state. Give `keys` if the work is that many lookups."""
         slot = self.slots.take(name)
         try:
@@ -91,40 +91,40 @@ class Ledger:
         while self.slots.are_busy():
             await asyncio.sleep(0.005)
 
-    def _draft(self, name: str, tally: Tally | None) -> Draft:
-        return Draft(name, tally, self.storage, self.contacts, self._settings)
+    def _edit(self, name: str, named: NamedSketch | None) -> Edit:
+        return Edit(name, named, self.storage, self.contacts, self._settings)
 
-    def _restore(self, name: str, known: Tally | None = None) -> Tally | None:
+    def _restore(self, name: str, known: NamedSketch | None = None) -> NamedSketch | None:
         """The sketch as stored: `known` brought up to date, if the log still reaches back to it."""
         try:
             stored = self.storage.load(name, (known.id, known.version) if known else None)
-            tally = stored and Tally.restore(stored, self.storage, self.contacts, known)
+            named = stored and NamedSketch.restore(stored, self.storage, self.contacts, known)
         except DamagedError:
             self.damaged.add(name)
             raise
         self.damaged.discard(name)
-        return tally or None
+        return named or None
 
-    def _prepared(self, name: str, tally: Tally | None) -> Draft:
-        draft = self._draft(name, tally)
-        if tally and self.on_load:
-            self.on_load(draft)
-        draft.finish()
-        return draft
+    def _prepared(self, name: str, named: NamedSketch | None) -> Edit:
+        edit = self._edit(name, named)
+        if named and self.on_load:
+            self.on_load(edit)
+        edit.finish()
+        return edit
 
-    async def _load(self, slot: Slot) -> Tally | None:
+    async def _load(self, slot: Slot) -> NamedSketch | None:
         self.slots.require_room()
-        draft = await in_thread(lambda: self._prepared(slot.name, self._restore(slot.name)))
-        if not draft.change.is_empty():
-            await self.committer.commit(draft.change)
-        slot.tally = draft.tally
-        return slot.tally
+        edit = await in_thread(lambda: self._prepared(slot.name, self._restore(slot.name)))
+        if not edit.change.is_empty():
+            await self.committer.commit(edit.change)
+        slot.named = edit.named
+        return slot.named
 
-    async def _ask(self, slot: Slot, ask: Callable[[Tally], T], keys: int | None) -> T:
-        tally = slot.tally or await self._load(slot)
-        if tally is None:
+    async def _ask(self, slot: Slot, ask: Callable[[NamedSketch], T], keys: int | None) -> T:
+        named = slot.named or await self._load(slot)
+        if named is None:
             raise missing(slot.name)
-        return ask(tally) if _is_light(tally, keys) else await in_thread(ask, tally)
+        return ask(named) if _is_light(named, keys) else await in_thread(ask, named)
 
     def _commit_next(self, slot: Slot) -> None:
         group = first_group(slot.writes)
@@ -134,22 +134,22 @@ class Ledger:
             task.add_done_callback(self._commits.discard)
             return
         try:
-            draft = self._draft(slot.name, slot.tally)
-            outcomes = apply_group(draft, group)
-            if not draft.change.is_empty():
-                self.committer.commit_here(draft.change)
+            edit = self._edit(slot.name, slot.named)
+            outcomes = apply_group(edit, group)
+            if not edit.change.is_empty():
+                self.committer.commit_here(edit.change)
         except Exception as error:
-            slot.tally, outcomes = None, [error] * len(group)
+            slot.named, outcomes = None, [error] * len(group)
         self._finish(slot, group, outcomes)
 
     def _is_quick(self, slot: Slot, group: list[Write]) -> bool:
         """Whether the group can be applied and committed without giving up the event loop."""
         return (
             self._names_with_writes == 1  # several names share a commit in the committer's thread
-            and slot.tally is not None
+            and slot.named is not None
             and not slot.lock.locked()
             and self.committer.is_quick_and_idle()
-            and _is_light(slot.tally, keys_in(group))
+            and _is_light(slot.named, keys_in(group))
         )
 
     async def _commit_patiently(self, slot: Slot) -> None:
@@ -158,7 +158,7 @@ class Ledger:
             try:
                 outcomes = await self._commit_group(slot, group)
             except Exception as error:
-                slot.tally, outcomes = None, [error] * len(group)
+                slot.named, outcomes = None, [error] * len(group)
         self._finish(slot, group, outcomes)
 
     def _finish(self, slot: Slot, group: list[Write], outcomes: list[Outcome]) -> None:
@@ -175,27 +175,27 @@ class Ledger:
 
     async def _commit_group(self, slot: Slot, group: list[Write]) -> list[Outcome]:
         try:
-            tally = slot.tally or await self._load(slot)
+            named = slot.named or await self._load(slot)
         except DamagedError:
             if not group[0].despite_damage:
                 raise
             self.damaged.discard(slot.name)
-            tally = None
-        draft = self._draft(slot.name, tally)
-        if tally is not None and _is_light(tally, keys_in(group)):
-            outcomes = apply_group(draft, group)
+            named = None
+        edit = self._edit(slot.name, named)
+        if named is not None and _is_light(named, keys_in(group)):
+            outcomes = apply_group(edit, group)
         else:
-            outcomes = await in_thread(apply_group, draft, group)
-        if not draft.change.is_empty():
-            await self.committer.commit(draft.change)
-        slot.tally = draft.tally
+            outcomes = await in_thread(apply_group, edit, group)
+        if not edit.change.is_empty():
+            await self.committer.commit(edit.change)
+        slot.named = edit.named
         return outcomes
 
 
-def _is_light(tally: Tally, keys: int | None) -> bool:
-    if keys is None or not tally.view_is_ready() or tally.own.nbytes > _INLINE_SKETCH_BYTES:
+def _is_light(named: NamedSketch, keys: int | None) -> bool:
+    if keys is None or not named.view_is_ready() or named.own.nbytes > _INLINE_SKETCH_BYTES:
         return False
-    work: int = keys * tally.own.shape.work_per_key()
+    work: int = keys * named.own.shape.work_per_key()
     return work <= _INLINE_WORK
 
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import sketchcore
 from app.errors import DamagedError
-from app.ledger.contacts import Roster
+from app.ledger.contacts import SiteContacts
 from app.ledger.log import Operation, decode_entry
-from app.ledger.push_state import Link
+from app.ledger.push_state import PushState
 from app.ledger.shares import SELF, Term, add_up, counted_terms, counted_total, exact_total
 from app.storage.interface import Storage
 from app.storage.records import Listing, Stored
@@ -19,7 +19,7 @@ from sketchcore.kinds import TTL_FIELD
 from sketchcore.weights import checked_total
 
 
-class Tally:
+class NamedSketch:
     """A cache of what storage holds. Whoever uses it holds the name's lock."""
 
     def __init__(
@@ -27,7 +27,7 @@ class Tally:
     ) -> None:
         self.id, self.name, self.created_at = listing.id, listing.name, listing.created_at
         self.version = listing.version
-        self.link = Link(**listing.link)
+        self.link = PushState(**listing.link)
         self.spec, self.ttl = listing.spec, listing.spec.get(TTL_FIELD)
         self.expires_at = listing.expires_at
         self.own = own
@@ -40,7 +40,7 @@ class Tally:
     def clear_shares(self) -> None:
         self.has_shares = False
         self.shares_total = 0
-        self.roster = Roster(self._contacts)
+        self.roster = SiteContacts(self._contacts)
         # Linear kinds keep a sum that follows each change, and so refuses one that overflows it.
         self._running_sum: AnySketch | None = None
         # Where a sum depends on the order of its terms, it is rebuilt in one order, on demand, so
@@ -50,8 +50,8 @@ class Tally:
 
     @classmethod
     def restore(
-        cls, stored: Stored, storage: Storage, contacts: dict[str, float], known: Tally | None
-    ) -> Tally:
+        cls, stored: Stored, storage: Storage, contacts: dict[str, float], known: NamedSketch | None
+    ) -> NamedSketch:
         """Build on `known` if storage left the snapshot out because `known` is newer."""
         listing, snapshot, entries = stored
         try:
@@ -59,22 +59,22 @@ class Tally:
             assert snapshot
             if known and known.id == listing.id and not snapshot.data:
                 require(snapshot.version <= known.version, "its snapshot is empty")
-                tally = known
-                shares_changed = tally._replay(entries)
+                named = known
+                shares_changed = named._replay(entries)
             else:
-                tally = cls(listing, sketchcore.from_bytes(snapshot.data), storage, contacts)
-                tally.version, tally.own_version = snapshot.version, snapshot.own_version
-                tally._replay(entries)
+                named = cls(listing, sketchcore.from_bytes(snapshot.data), storage, contacts)
+                named.version, named.own_version = snapshot.version, snapshot.own_version
+                named._replay(entries)
                 shares_changed = True
         except sketchcore.SketchError as error:
             raise DamagedError(
                 f"the stored sketch {listing.name!r} is damaged ({error}); "
                 "restore a backup, or drop the sketch"
             ) from None
-        tally.link, tally.expires_at = Link(**listing.link), listing.expires_at
+        named.link, named.expires_at = PushState(**listing.link), listing.expires_at
         if shares_changed:
-            tally._survey_shares()
-        return tally
+            named._survey_shares()
+        return named
 
     def is_at(self, listing: Listing) -> bool:
         return (self.id, self.version, vars(self.link)) == (

@@ -9,7 +9,7 @@ def new_id() -> str:
 
 
 @dataclass(frozen=True)
-class Link:
+class PushState:
     owner: str  # the server that chose the epochs; a copy of its data must choose new ones
     epoch: str = field(default_factory=new_id)
     relay_epoch: str = field(default_factory=new_id)

@@ -10,7 +10,7 @@ from app.errors import DamagedError
 from app.ledger.committer import Committer
 from app.ledger.edit import missing
 from app.ledger.ledger import Ledger, T, in_thread
-from app.ledger.named import Tally
+from app.ledger.named import NamedSketch
 from app.ledger.slots import Slot
 from app.ledger.writes import Outcome, Write, apply_group, keys_in
 from app.settings import Settings
@@ -24,18 +24,18 @@ class SharedLedger(Ledger):
         super().__init__(storage, committer, settings)
         self._shared = storage
 
-    async def _ask(self, slot: Slot, ask: Callable[[Tally], T], keys: int | None) -> T:
+    async def _ask(self, slot: Slot, ask: Callable[[NamedSketch], T], keys: int | None) -> T:
         def catch_up_and_ask() -> T:
-            tally = slot.tally
-            if tally and keys is not None and tally.view_is_ready() and self._is_current(slot):
-                return ask(tally)
+            named = slot.named
+            if named and keys is not None and named.view_is_ready() and self._is_current(slot):
+                return ask(named)
             # The answer may need shares, which must be of the same moment as the log.
             with self._shared.consistent():
-                if (tally := self._catch_up(slot)) is None:
+                if (named := self._catch_up(slot)) is None:
                     raise missing(slot.name)
-                return ask(tally)
+                return ask(named)
 
-        if slot.tally is None:
+        if slot.named is None:
             self.slots.require_room()
         return await in_thread(catch_up_and_ask)
 
@@ -46,27 +46,27 @@ class SharedLedger(Ledger):
         def catch_up_and_commit() -> list[Outcome]:
             with self._shared.exclusive(slot.name):
                 try:
-                    tally = self._catch_up(slot)
+                    named = self._catch_up(slot)
                 except DamagedError:
                     if not group[0].despite_damage:
                         raise
                     self.damaged.discard(slot.name)
-                    tally = None
-                if tally and (keys_in(group) or 0) * tally.own.shape.work_per_key() > _LONG_WORK:
+                    named = None
+                if named and (keys_in(group) or 0) * named.own.shape.work_per_key() > _LONG_WORK:
                     self._shared.expect_long_work()
                 if self.on_load:
-                    self._shared.commit([self._prepared(slot.name, tally).change])
-                draft = self._draft(slot.name, tally)
-                outcomes = apply_group(draft, group)
-                if not draft.change.is_empty():
-                    self._shared.commit([draft.change])
+                    self._shared.commit([self._prepared(slot.name, named).change])
+                edit = self._edit(slot.name, named)
+                outcomes = apply_group(edit, group)
+                if not edit.change.is_empty():
+                    self._shared.commit([edit.change])
                 elif not all(isinstance(outcome, Exception) for outcome in outcomes):
                     # A restart shows commits that are still waiting for the standby.
                     self._shared.confirm()
-            slot.tally = draft.tally
+            slot.named = edit.named
             return outcomes
 
-        if slot.tally is None:
+        if slot.named is None:
             self.slots.require_room()
         with self.committer.timing():
             return await in_thread(catch_up_and_commit)
@@ -74,12 +74,12 @@ class SharedLedger(Ledger):
     def _is_current(self, slot: Slot) -> bool:
         listing, run = self._shared.listing_and_run(slot.name)
         if slot.run != run:
-            slot.tally, slot.run = None, run
-        return bool(listing and slot.tally and slot.tally.is_at(listing))
+            slot.named, slot.run = None, run
+        return bool(listing and slot.named and slot.named.is_at(listing))
 
-    def _catch_up(self, slot: Slot) -> Tally | None:
+    def _catch_up(self, slot: Slot) -> NamedSketch | None:
         if not self._is_current(slot):
             # Until it has caught up, the sketch must not be found half way.
-            known, slot.tally = slot.tally, None
-            slot.tally = self._restore(slot.name, known)
-        return slot.tally
+            known, slot.named = slot.named, None
+            slot.named = self._restore(slot.name, known)
+        return slot.named

@@ -6,7 +6,7 @@ from collections import OrderedDict
 from dataclasses import dataclass, field
 
 from app.errors import OverloadedError
-from app.ledger.named import Tally
+from app.ledger.named import NamedSketch
 from app.ledger.writes import Write
 
 _OVERHEAD_BYTES = 4096  # the Python objects around a sketch
@@ -17,7 +17,7 @@ class Slot:
     """A name's lock, its queue of writes, and its sketch if that is loaded."""
 
     name: str
-    tally: Tally | None = None
+    named: NamedSketch | None = None
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     writes: list[Write] = field(default_factory=list)  # each stays until it is done
     users: int = 0  # readers and writes
@@ -51,14 +51,14 @@ class Slots:
 
     def give_back(self, slot: Slot) -> None:
         slot.users -= 1
-        if slot.tally is None and not slot.is_busy:
+        if slot.named is None and not slot.is_busy:
             self._evict(slot)
         elif self.nbytes > self._max_bytes:
             self._trim()
 
     def weigh(self, slot: Slot) -> None:
         """Note the slot's present size. The caller holds its lock."""
-        size = 0 if slot.tally is None else slot.tally.nbytes + _OVERHEAD_BYTES
+        size = 0 if slot.named is None else slot.named.nbytes + _OVERHEAD_BYTES
         self.nbytes += size - slot.nbytes
         slot.nbytes = size
 

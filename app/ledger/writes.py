@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from app.errors import DamagedError, KeyReusedError, OverloadedError, ServiceError, StorageError
-from app.ledger.edit import Draft
+from app.ledger.edit import Edit
 from app.storage.interface import Storage
 from app.storage.records import Receipt
 from sketchcore import SketchError
 
 Reply = dict[str, Any]
-Action = Callable[[Draft], Reply]
+Action = Callable[[Edit], Reply]
 Outcome = Reply | Exception
 Done = Callable[[Outcome], None]  # called on the event loop, and never raises
 
@@ -36,16 +36,16 @@ class Write:
     despite_damage: bool = False
 
 
-def apply_group(draft: Draft, group: list[Write]) -> list[Outcome]:
+def apply_group(edit: Edit, group: list[Write]) -> list[Outcome]:
     outcomes: list[Outcome] = []
     for write in group:
-        applied = len(draft.operations)
+        applied = len(edit.operations)
         try:
-            outcomes.append(_apply_once(draft, write))
+            outcomes.append(_apply_once(edit, write))
         except (SketchError, ServiceError) as refusal:
-            # A write that failed part way takes its whole draft with it.
-            is_half_made = len(draft.operations) > applied or (
-                write.keys is None and not draft.change.is_empty()
+            # A write that failed part way takes its whole edit with it.
+            is_half_made = len(edit.operations) > applied or (
+                write.keys is None and not edit.change.is_empty()
             )
             if isinstance(refusal, StorageError | DamagedError):
                 raise
@@ -54,22 +54,22 @@ def apply_group(draft: Draft, group: list[Write]) -> list[Outcome]:
             if is_half_made:
                 raise
             outcomes.append(refusal.with_traceback(None))  # or a cycle would keep every batch
-    draft.finish()
+    edit.finish()
     return outcomes
 
 
-def _apply_once(draft: Draft, write: Write) -> Reply:
+def _apply_once(edit: Edit, write: Write) -> Reply:
     request_key = write.request_key
     if request_key is None:
-        return write.action(draft)
-    pending = next((r for r in draft.change.receipts if r.key == request_key.key), None)
-    first = _reply_of(pending, request_key) or first_reply(draft.storage, draft.name, request_key)
+        return write.action(edit)
+    pending = next((r for r in edit.change.receipts if r.key == request_key.key), None)
+    first = _reply_of(pending, request_key) or first_reply(edit.storage, edit.name, request_key)
     if first is not None:
         return first
-    reply = write.action(draft)
+    reply = write.action(edit)
     expires_at = time.time() + RECEIPT_SECONDS
-    draft.change.receipts.append(
-        Receipt(draft.name, *request_key, json.dumps(reply).encode(), expires_at)
+    edit.change.receipts.append(
+        Receipt(edit.name, *request_key, json.dumps(reply).encode(), expires_at)
     )
     return reply
 

@@ -3,17 +3,17 @@
 import time
 from dataclasses import asdict
 
-from app.ledger.edit import Draft
-from app.ledger.push_state import Link, new_id
+from app.ledger.edit import Edit
+from app.ledger.push_state import PushState, new_id
 from app.storage.records import Listing, Snapshot
 from sketchcore.base import AnySketch
 
 
-def set_aside(draft: Draft, sketch: AnySketch, reason: str) -> str:
+def set_aside(edit: Edit, sketch: AnySketch, reason: str) -> str:
     """Keep `sketch` under a new name, in the commit that removes it from its old one."""
     sketch_id = new_id()
-    name = f"{draft.name[:100]}:aside-{sketch_id[:8]}"
-    link = asdict(Link(draft.storage.server_id, aside=reason))
-    draft.change.created.append(Listing(sketch_id, name, sketch.spec, time.time(), link, 0))
-    draft.change.snapshots.append((sketch_id, Snapshot(1, 1, sketch.to_bytes())))
+    name = f"{edit.name[:100]}:aside-{sketch_id[:8]}"
+    link = asdict(PushState(edit.storage.server_id, aside=reason))
+    edit.change.created.append(Listing(sketch_id, name, sketch.spec, time.time(), link, 0))
+    edit.change.snapshots.append((sketch_id, Snapshot(1, 1, sketch.to_bytes())))
     return name

@@ -32,7 +32,7 @@ class CheckIn(BaseModel):
     )
 
 
-class Holding(BaseModel):
+class HeldEpoch(BaseModel):
     epoch: str
     version: int
     state: Literal["open", "closed", "superseded"]
@@ -44,7 +44,7 @@ class HostSketch(BaseModel):
     id: str
     name: Name
     spec: dict[str, Any]
-    holdings: list[Holding] = Field(description="What the host has from this site.")
+    holdings: list[HeldEpoch] = Field(description="What the host has from this site.")
 
     def shape(self) -> dict[str, Any]:
         """The spec of the sketch itself, which is what must match."""
@@ -68,7 +68,7 @@ class CycleError(ServiceError):
     code, status = "cycle", 409
 
 
-class FrontDesk:
+class CheckIns:
     def __init__(
         self, ledger: Ledger, sketches: Sketches, sites: Sites, settings: Settings
     ) -> None:

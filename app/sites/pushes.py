@@ -8,9 +8,9 @@ from itertools import groupby
 from typing import NamedTuple
 
 from app.errors import ConflictError, EpochClosedError, NotFoundError
-from app.ledger.edit import Draft
+from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
-from app.ledger.named import Tally
+from app.ledger.named import NamedSketch
 from app.ledger.shares import SELF, Term, checksum_of, counted_terms, counted_total, exact_total
 from app.ledger.writes import Reply, RequestKey
 from app.settings import Settings
@@ -39,17 +39,17 @@ def too_many_sites(limit: int) -> TooLargeError:
     return TooLargeError(f"the server has its max_sites, {limit:,}; raise it, or add a region")
 
 
-def forget_shares(draft: Draft, shares: Sequence[Share], keep_data: bool) -> None:
+def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
     """Stop counting what the shares hold now, in a way that a later push cannot bring back."""
-    tally = draft.existing()
+    named = edit.existing()
     forgotten = []
     for facts in shares:
         if facts.state != "counted":
             continue
-        (share,) = draft.storage.full_shares(tally.id, facts.site, facts.epoch)
+        (share,) = edit.storage.full_shares(named.id, facts.site, facts.epoch)
         if share.site == SELF:
             forgotten.append(share._replace(state="closed", data=None))
-        elif tally.own.linear:
+        elif named.own.linear:
             total = share.total or 0
             forgotten.append(
                 share._replace(state="forgotten", baseline=share.data, baseline_total=total)
@@ -57,7 +57,7 @@ def forget_shares(draft: Draft, shares: Sequence[Share], keep_data: bool) -> Non
         else:
             forgotten.append(share._replace(state="closed", data=share.data if keep_data else None))
     for share in forgotten:
-        draft.put_share(share)
+        edit.put_share(share)
 
 
 class Sites:
@@ -68,26 +68,26 @@ class Sites:
     async def push(
         self, name: str, push: Push, sketch: AnySketch, data: bytes, request_key: RequestKey | None
     ) -> Reply:
-        def action(draft: Draft) -> Reply:
-            tally = draft.existing()
-            if push.sketch_id not in (None, tally.id):
+        def action(edit: Edit) -> Reply:
+            named = edit.existing()
+            if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
-            require_same_spec(tally.own.spec, sketch.spec)
-            held = next(draft.storage.full_shares(tally.id, push.site, push.epoch), None)
+            require_same_spec(named.own.spec, sketch.spec)
+            held = next(edit.storage.full_shares(named.id, push.site, push.epoch), None)
             if held and push.version <= held.version and held.state != "superseded":
                 return {"applied": False, "version": held.version}
             _require_open(name, push, held)
             if held is None:
-                self._require_room(tally, push.site)
-            _replace_share(draft, push, held, sketch, data)
+                self._require_room(named, push.site)
+            _replace_share(edit, push, held, sketch, data)
             return {"applied": True, "version": push.version}
 
         return await self._ledger.write(name, action, request_key)
 
-    def _require_room(self, tally: Tally, site: str) -> None:
-        if site not in tally.roster and len(tally.roster) >= self._settings.max_sites:
+    def _require_room(self, named: NamedSketch, site: str) -> None:
+        if site not in named.roster and len(named.roster) >= self._settings.max_sites:
             raise too_many_sites(self._settings.max_sites)
-        shares = self._ledger.storage.shares(tally.id, site)
+        shares = self._ledger.storage.shares(named.id, site)
         if (
             sum(share.state in ("counted", "forgotten") for share in shares)
             >= self._settings.max_epochs
@@ -98,23 +98,23 @@ class Sites:
             )
 
     async def list(self, name: str) -> Reply:
-        def ask(tally: Tally) -> Reply:
-            shares = self._ledger.storage.shares(tally.id)
+        def ask(named: NamedSketch) -> Reply:
+            shares = self._ledger.storage.shares(named.id)
             counted = (s for s in shares if s.state == "counted" and s.site != SELF)
             by_site = groupby(counted, lambda share: share.site)
-            return {"sites": [_summary(tally, list(group)) for _, group in by_site]}
+            return {"sites": [_summary(named, list(group)) for _, group in by_site]}
 
         return await self._ledger.read(name, ask)
 
     async def retire(self, name: str, site: str, request_key: RequestKey | None) -> None:
-        def action(draft: Draft) -> Reply:
-            tally = draft.existing()
-            if site not in tally.roster:
+        def action(edit: Edit) -> Reply:
+            named = edit.existing()
+            if site not in named.roster:
                 raise missing_site(name, site)
-            shares = list(draft.storage.full_shares(tally.id, site))
-            tally.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
-            forget_shares(draft, shares, keep_data=self._settings.upstream is not None)
-            tally.roster.remove(site)
+            shares = list(edit.storage.full_shares(named.id, site))
+            named.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
+            forget_shares(edit, shares, keep_data=self._settings.upstream is not None)
+            named.roster.remove(site)
             return {"retired": True}
 
         await self._ledger.write(name, action, request_key)
@@ -147,10 +147,10 @@ def _require_open(name: str, push: Push, held: Share | None) -> None:
 
 
 def _replace_share(
-    draft: Draft, push: Push, held: Share | None, sketch: AnySketch, data: bytes
+    edit: Edit, push: Push, held: Share | None, sketch: AnySketch, data: bytes
 ) -> None:
-    tally = draft.existing()
-    superseded = _earlier_relay(draft, push) if push.relay and held is None else None
+    named = edit.existing()
+    superseded = _earlier_relay(edit, push) if push.relay and held is None else None
     old = held or superseded
     new = Share(
         push.site,
@@ -165,31 +165,31 @@ def _replace_share(
         baseline=old.baseline if old else None,
     )
     # A baseline carries over, so only the data changes what is counted.
-    before = [old._replace(state="counted", baseline=None)] if old and tally.own.linear else []
+    before = [old._replace(state="counted", baseline=None)] if old and named.own.linear else []
     total_change = counted_total(new) - (counted_total(old) if old else 0)
-    tally.shift_shares([(sketch, 1), *_negated(tally.name, before)], total_change)
-    tally.roster.record_push(push.site, new.pushed_at)
-    draft.put_share(new)
+    named.shift_shares([(sketch, 1), *_negated(named.name, before)], total_change)
+    named.roster.record_push(push.site, new.pushed_at)
+    edit.put_share(new)
     if superseded:
-        draft.put_share(superseded._replace(state="superseded", data=None, baseline=None))
+        edit.put_share(superseded._replace(state="superseded", data=None, baseline=None))
         log.warning(
             "region %s started over in %s: its sites' total was %s and is now %s, as they refill",
             push.site,
-            tally.name,
+            named.name,
             superseded.total,
             new.total,
         )
 
 
-def _earlier_relay(draft: Draft, push: Push) -> Share | None:
+def _earlier_relay(edit: Edit, push: Push) -> Share | None:
     """A region that starts over is refilled by its sites, so its old relay would count twice."""
-    sketch_id = draft.existing().id
-    for share in draft.storage.shares(sketch_id, push.site):
+    sketch_id = edit.existing().id
+    for share in edit.storage.shares(sketch_id, push.site):
         if share.relay and share.state in ("counted", "forgotten"):
             # A late push from before the region started over must not displace the present one.
             if push.replaces != share.epoch:
                 raise ConflictError(f"a new relay must name the one it replaces, {share.epoch!r}")
-            return next(draft.storage.full_shares(sketch_id, share.site, share.epoch))
+            return next(edit.storage.full_shares(sketch_id, share.site, share.epoch))
     return None
 
 
@@ -197,7 +197,7 @@ def _negated(name: str, shares: Sequence[Share]) -> list[Term]:
     return [(sketch, -weight) for sketch, weight in counted_terms(name, shares)]
 
 
-def _summary(tally: Tally, shares: list[Share]) -> Reply:
+def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
     newest = max(shares, key=lambda share: share.pushed_at)
     return {
         "site": newest.site,
@@ -205,7 +205,7 @@ def _summary(tally: Tally, shares: list[Share]) -> Reply:
         "version": newest.version,
         "total": None if newest.total is None else sum(map(counted_total, shares)),
         "pushed_at": newest.pushed_at,
-        "contact_at": tally.roster.contact_at(newest.site),
+        "contact_at": named.roster.contact_at(newest.site),
         "epochs": sum(not share.relay for share in shares),
         "region": any(share.relay for share in shares),
     }

@@ -6,19 +6,19 @@ Each function is a write on the site, so what it offers is on disk before it is 
 from dataclasses import dataclass, field
 
 import sketchcore
-from app.ledger.edit import Draft
-from app.ledger.named import Tally
+from app.ledger.edit import Edit
+from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
 from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
 from app.sites import epochs
 from app.sites.aside import set_aside
-from app.sites.check_in import Holding, HostSketch
+from app.sites.check_in import HeldEpoch, HostSketch
 from app.sites.pushes import Push
 from app.storage.records import Parcel
 from sketchcore.base import AnySketch
 from sketchcore.kinds import TTL_FIELD
 
-_NOTHING = Holding(epoch="", version=0, state="open", relay=False, checksum=0)
+_NOTHING = HeldEpoch(epoch="", version=0, state="open", relay=False, checksum=0)
 
 
 @dataclass
@@ -37,10 +37,10 @@ class Plan:
     problem: str | None = None  # lasts until someone mends it
 
     @property
-    def holdings(self) -> list[Holding]:
+    def holdings(self) -> list[HeldEpoch]:
         return self.host.holdings if self.host else []
 
-    def held(self, epoch: str) -> Holding:
+    def held(self, epoch: str) -> HeldEpoch:
         return next((each for each in self.holdings if each.epoch == epoch), _NOTHING)
 
     def offer(self, epoch: str, version: int, data: bytes, relay: bool = False) -> None:
@@ -55,22 +55,22 @@ class Plan:
         return route not in (None, self.route) and all(self.held(e) is _NOTHING for e in epochs)
 
 
-def reconcile(draft: Draft, plan: Plan) -> None:
-    tally = draft.tally
-    if tally is None:
-        _start_over(draft, plan, None)
-    elif tally.link.aside:
+def reconcile(edit: Edit, plan: Plan) -> None:
+    named = edit.named
+    if named is None:
+        _start_over(edit, plan, None)
+    elif named.link.aside:
         return
-    elif reason := _why_it_cannot_go_on(draft, tally, plan):
-        _start_over(draft, plan, reason)
+    elif reason := _why_it_cannot_go_on(edit, named, plan):
+        _start_over(edit, plan, reason)
     elif plan.host:
-        _offer_own(draft, tally, plan)
-        _offer_relay(draft, tally, plan)
-        draft.relink(
+        _offer_own(edit, named, plan)
+        _offer_relay(edit, named, plan)
+        edit.relink(
             host_sketch_id=plan.host.id,
-            route=plan.route if plan.pushes or plan.holdings else tally.link.route,
-            acknowledged=plan.held(tally.link.epoch).version,
-            relay_acknowledged=plan.held(tally.link.relay_epoch).version,
+            route=plan.route if plan.pushes or plan.holdings else named.link.route,
+            acknowledged=plan.held(named.link.epoch).version,
+            relay_acknowledged=plan.held(named.link.relay_epoch).version,
         )
 
 
@@ -85,36 +85,36 @@ def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
     )
 
 
-def reconcile_parcel(draft: Draft, plan: Plan, parcel: Parcel) -> None:
+def reconcile_parcel(edit: Edit, plan: Plan, parcel: Parcel) -> None:
     held = plan.held(parcel.epoch)
     has_arrived = held.version == parcel.version or held.version > parcel.version == parcel.offered
     was_dropped = parcel.host_sketch_id in plan.dropped
     if plan.host is None and not was_dropped:
         return
-    data = draft.storage.parcel_data(parcel.epoch)
+    data = edit.storage.parcel_data(parcel.epoch)
     fits = plan.host is not None and plan.host.shape() == parcel.spec and held.state == "open"
     fits = fits and not was_dropped and not plan.has_moved(parcel.route, parcel.epoch)
     if plan.host and fits and (has_arrived or held.version <= parcel.offered):
         if not has_arrived:
             plan.offer(parcel.epoch, parcel.version, data)
         sent = parcel._replace(host_sketch_id=plan.host.id, route=plan.route)
-        draft.change.parcels.append((sent._replace(acknowledged=has_arrived), data))
+        edit.change.parcels.append((sent._replace(acknowledged=has_arrived), data))
         return
     if not (has_arrived or parcel.acknowledged):
         reason = "it was reset or dropped here, and the host has changed since"
-        _keep(draft, plan, sketchcore.from_bytes(data), reason)
-    draft.change.discarded_parcels.append(parcel.epoch)
+        _keep(edit, plan, sketchcore.from_bytes(data), reason)
+    edit.change.discarded_parcels.append(parcel.epoch)
 
 
-def _why_it_cannot_go_on(draft: Draft, tally: Tally, plan: Plan) -> str | None:
-    link = tally.link
+def _why_it_cannot_go_on(edit: Edit, named: NamedSketch, plan: Plan) -> str | None:
+    link = named.link
     if link.host_sketch_id in plan.dropped:
         return "the host dropped it"
     if plan.host is None:
         return None
-    if plan.host.shape() != tally.own.spec:
+    if plan.host.shape() != named.own.spec:
         return f"the host's spec is {plan.host.spec}"
-    frozen = [s.epoch for s in draft.storage.shares(tally.id, SELF) if s.state == "counted"]
+    frozen = [s.epoch for s in edit.storage.shares(named.id, SELF) if s.state == "counted"]
     ours = (link.epoch, link.relay_epoch, *frozen)
     if any(plan.held(each).state == "closed" for each in ours):
         return "the host reset it or retired this site"
@@ -123,71 +123,69 @@ def _why_it_cannot_go_on(draft: Draft, tally: Tally, plan: Plan) -> str | None:
     return None
 
 
-def _start_over(draft: Draft, plan: Plan, reason: str | None) -> None:
+def _start_over(edit: Edit, plan: Plan, reason: str | None) -> None:
     """Replace the sketch with an empty one of the host's spec, or with none."""
     fresh = sketchcore.create(plan.host.spec, max_bytes=plan.max_bytes) if plan.host else None
-    if draft.tally and reason:
-        if _has_unsent_counts(draft.tally, plan):
-            _keep(draft, plan, draft.tally.view(), reason)
-        draft.drop()
+    if edit.named and reason:
+        if _has_unsent_counts(edit.named, plan):
+            _keep(edit, plan, edit.named.view(), reason)
+        edit.drop()
     if plan.host and fresh is not None:
-        draft.create(fresh, ttl=plan.host.spec.get(TTL_FIELD), host_sketch_id=plan.host.id)
+        edit.create(fresh, ttl=plan.host.spec.get(TTL_FIELD), host_sketch_id=plan.host.id)
 
 
-def _has_unsent_counts(tally: Tally, plan: Plan) -> bool:
-    link, relay = tally.link, plan.held(tally.link.relay_epoch)
+def _has_unsent_counts(named: NamedSketch, plan: Plan) -> bool:
+    link, relay = named.link, plan.held(named.link.relay_epoch)
     if link.host_sketch_id in plan.dropped:
         # The host no longer says what it held.
         sent, relayed = link.acknowledged, link.relay_acknowledged
     else:
         # A relay that is still open is about to be replaced.
         sent, relayed = plan.held(link.epoch).version, relay.version * (relay.state == "closed")
-    return tally.own_version > sent or (tally.has_shares and tally.version > relayed)
+    return named.own_version > sent or (named.has_shares and named.version > relayed)
 
 
-def _keep(draft: Draft, plan: Plan, sketch: AnySketch, reason: str) -> None:
-    name = set_aside(draft, sketch, reason)
-    plan.warnings.append(
-        f"{draft.name} has counts that its host may lack, kept as {name}: {reason}"
-    )
+def _keep(edit: Edit, plan: Plan, sketch: AnySketch, reason: str) -> None:
+    name = set_aside(edit, sketch, reason)
+    plan.warnings.append(f"{edit.name} has counts that its host may lack, kept as {name}: {reason}")
 
 
-def _offer_own(draft: Draft, tally: Tally, plan: Plan) -> None:
-    for share in draft.storage.shares(tally.id, SELF):
+def _offer_own(edit: Edit, named: NamedSketch, plan: Plan) -> None:
+    for share in edit.storage.shares(named.id, SELF):
         if share.state == "counted" and share.version > plan.held(share.epoch).version:
-            (full,) = draft.storage.full_shares(tally.id, SELF, share.epoch)
+            (full,) = edit.storage.full_shares(named.id, SELF, share.epoch)
             plan.offer(share.epoch, share.version, full.data or b"")
-    link = tally.link
+    link = named.link
     held = plan.held(link.epoch)
     is_anothers = held.version == link.offered > 0 and held.checksum != link.offered_checksum
     if is_anothers or held.version > link.offered:
-        _part_ways(draft, tally, plan)
-    elif tally.own_version > held.version:
-        data = tally.own.to_bytes()
-        plan.offer(link.epoch, tally.own_version, data)
-        draft.relink(offered=tally.own_version, offered_checksum=checksum_of(data))
+        _part_ways(edit, named, plan)
+    elif named.own_version > held.version:
+        data = named.own.to_bytes()
+        plan.offer(link.epoch, named.own_version, data)
+        edit.relink(offered=named.own_version, offered_checksum=checksum_of(data))
 
 
-def _part_ways(draft: Draft, tally: Tally, plan: Plan) -> None:
+def _part_ways(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     """The host has a push that this disk never sent, so the disk was rolled back or cloned."""
-    if tally.own_version <= tally.link.acknowledged:
-        epochs.freeze(draft)
+    if named.own_version <= named.link.acknowledged:
+        epochs.freeze(edit)
         return
-    _keep(draft, plan, tally.own, "this disk was rolled back or cloned, so the host may have some")
-    tally.forget_sums()
-    draft.start_new_epoch()
+    _keep(edit, plan, named.own, "this disk was rolled back or cloned, so the host may have some")
+    named.forget_sums()
+    edit.start_new_epoch()
 
 
-def _offer_relay(draft: Draft, tally: Tally, plan: Plan) -> None:
-    held = plan.held(tally.link.relay_epoch)
+def _offer_relay(edit: Edit, named: NamedSketch, plan: Plan) -> None:
+    held = plan.held(named.link.relay_epoch)
     if held.state == "superseded" and not plan.may_take_over:
         plan.problem = f"another region is using the id {plan.site!r}; give each its own --site-id"
         return
-    if held.state == "superseded" or held.version > tally.link.relay_offered:
-        draft.relink(relay_epoch=new_id(), relay_offered=0)
+    if held.state == "superseded" or held.version > named.link.relay_offered:
+        edit.relink(relay_epoch=new_id(), relay_offered=0)
         held = _NOTHING
-    if plan.may_relay and tally.version > held.version:
-        relay = add_up(relayed_terms(tally.name, draft.storage.full_shares(tally.id)))
+    if plan.may_relay and named.version > held.version:
+        relay = add_up(relayed_terms(named.name, edit.storage.full_shares(named.id)))
         if relay is not None:
-            plan.offer(tally.link.relay_epoch, tally.version, relay.to_bytes(), relay=True)
-            draft.relink(relay_offered=tally.version)
+            plan.offer(named.link.relay_epoch, named.version, relay.to_bytes(), relay=True)
+            edit.relink(relay_offered=named.version)

@@ -10,11 +10,11 @@ from functools import partial
 from typing import Any
 
 from app.errors import ServiceError
-from app.ledger.edit import Draft
+from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.writes import Reply
 from app.settings import Settings
-from app.sites.check_in import CheckIn, FrontDesk, HostSketch, HostState, Lineage, SiteSketch
+from app.sites.check_in import CheckIn, CheckIns, HostSketch, HostState, Lineage, SiteSketch
 from app.sites.deliveries import Deliveries
 from app.sites.host import Host, HostError
 from app.sites.reconcile import Plan, parcel_is_settled, reconcile, reconcile_parcel
@@ -30,10 +30,10 @@ _LONGEST_BACK_OFF = 30
 
 
 class Uplink:
-    def __init__(self, ledger: Ledger, desk: FrontDesk, settings: Settings) -> None:
+    def __init__(self, ledger: Ledger, check_ins: CheckIns, settings: Settings) -> None:
         assert settings.site_id
         self._ledger = ledger
-        self._desk = desk
+        self._check_ins = check_ins
         self._settings = settings
         self._site = settings.site_id
         self._host = Host(settings)
@@ -169,9 +169,9 @@ class Uplink:
             state = await self._host.check_in(call)
         except HostError as error:
             if error.code == "cycle":
-                self._desk.above = Lineage(servers=[], rooted=False)
+                self._check_ins.above = Lineage(servers=[], rooted=False)
             raise
-        self._desk.above = state.lineage
+        self._check_ins.above = state.lineage
         self._contact_at = time.time()
         return state
 
@@ -215,8 +215,8 @@ class Uplink:
     async def _carry_out(
         self, name: str, plan: Plan, decide: Callable[..., None], *arguments: Any
     ) -> None:
-        def action(draft: Draft) -> Reply:
-            decide(draft, plan, *arguments)
+        def action(edit: Edit) -> Reply:
+            decide(edit, plan, *arguments)
             return {}
 
         await self._ledger.write(name, action)

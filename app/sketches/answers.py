@@ -12,7 +12,7 @@ from sketchcore.keys import Batch
 from sketchcore.kinds import KINDS, resolve
 
 if TYPE_CHECKING:  # the command line uses this module, and should not load the server
-    from app.ledger.named import Tally
+    from app.ledger.named import NamedSketch
 
 Answer = dict[str, Any]
 
@@ -76,9 +76,9 @@ def of_series(points: list[Point]) -> Answer:
     return {"results": results, "from": points[0].start, "to": points[-1].end}
 
 
-def freshness(tally: Tally, site: str | None) -> Answer:
+def freshness(named: NamedSketch, site: str | None) -> Answer:
     """How long ago the stalest of the sites behind an answer was heard from."""
-    contact_at = tally.roster.stalest_contact() if site is None else tally.roster.contact_at(site)
+    contact_at = named.roster.stalest_contact() if site is None else named.roster.contact_at(site)
     if contact_at is None:
         return {}
     return {"stalest_site_seconds": round(max(0.0, time.time() - contact_at), 3)}
@@ -95,5 +95,5 @@ def description(name: str, spec: dict[str, Any], created_at: float) -> Answer:
     }
 
 
-def describe(tally: Tally) -> Answer:
-    return description(tally.name, tally.spec, tally.created_at)
+def describe(named: NamedSketch) -> Answer:
+    return description(named.name, named.spec, named.created_at)

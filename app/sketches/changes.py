@@ -7,10 +7,10 @@ from typing import Any
 
 import sketchcore
 from app.errors import ConflictError, OverloadedError
-from app.ledger.edit import Draft, missing
+from app.ledger.edit import Edit, missing
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Merge, Values
-from app.ledger.named import Tally
+from app.ledger.named import NamedSketch
 from app.ledger.writes import Done, Outcome, Reply, RequestKey, Write, first_reply
 from app.settings import Settings
 from app.sites import epochs
@@ -51,26 +51,26 @@ class Sketches:
         shape.require_size_within(self._settings.max_sketch_bytes)
         ttl = time_to_live(spec)
 
-        def action(draft: Draft) -> Reply:
-            if draft.tally is None:
-                tally = draft.create(sketchcore.create(shape.as_dict()), ttl=ttl)
-                return answers.describe(tally) | {"created": True}
-            _require_existing_spec(draft.tally, shape.as_dict() | {TTL_FIELD: ttl})
-            return answers.describe(draft.tally) | {"created": False}
+        def action(edit: Edit) -> Reply:
+            if edit.named is None:
+                named = edit.create(sketchcore.create(shape.as_dict()), ttl=ttl)
+                return answers.describe(named) | {"created": True}
+            _require_existing_spec(edit.named, shape.as_dict() | {TTL_FIELD: ttl})
+            return answers.describe(edit.named) | {"created": False}
 
         return await self._ledger.write(name, action, request_key)
 
     async def import_(self, name: str, sketch: AnySketch, request_key: RequestKey | None) -> Reply:
-        def action(draft: Draft) -> Reply:
-            if draft.tally is None:
-                return answers.describe(draft.create(sketch, counted=True)) | {"created": True}
-            _require_existing_spec(draft.tally, sketch.spec | {TTL_FIELD: draft.tally.ttl})
-            if draft.tally.view() != sketch:
+        def action(edit: Edit) -> Reply:
+            if edit.named is None:
+                return answers.describe(edit.create(sketch, counted=True)) | {"created": True}
+            _require_existing_spec(edit.named, sketch.spec | {TTL_FIELD: edit.named.ttl})
+            if edit.named.view() != sketch:
                 raise ConflictError(
                     f"{name!r} exists with other counts; POST the bytes to its merge route to "
                     "add them, or drop it first to replace it"
                 )
-            return answers.describe(draft.tally) | {"created": False}
+            return answers.describe(edit.named) | {"created": False}
 
         return await self._ledger.write(name, action, request_key)
 
@@ -91,16 +91,16 @@ class Sketches:
         return await asyncio.to_thread(page)
 
     async def drop(self, name: str, request_key: RequestKey | None) -> None:
-        def action(draft: Draft) -> Reply:
-            if draft.tally is None:
+        def action(edit: Edit) -> Reply:
+            if edit.named is None:
                 # It may be there but too damaged to load.
-                if (found := draft.storage.listing(name)) is None:
+                if (found := edit.storage.listing(name)) is None:
                     raise missing(name)
-                draft.change.lost.append(found.id)
+                edit.change.lost.append(found.id)
             else:
                 if self._is_site:
-                    epochs.prepare_drop(draft)
-                draft.drop()
+                    epochs.prepare_drop(edit)
+                edit.drop()
             return {"dropped": True}
 
         await self._ledger.write(name, action, request_key, despite_damage=True)
@@ -108,9 +108,9 @@ class Sketches:
     async def expire(self) -> None:
         """Drop the sketches whose time to live has run out."""
 
-        def action(draft: Draft) -> Reply:
-            if draft.tally and draft.tally.expires_at and draft.tally.expires_at < time.time():
-                draft.drop()
+        def action(edit: Edit) -> Reply:
+            if edit.named and edit.named.expires_at and edit.named.expires_at < time.time():
+                edit.drop()
             return {}
 
         for name in await asyncio.to_thread(self._ledger.storage.expired, time.time()):
@@ -118,15 +118,15 @@ class Sketches:
                 await self._ledger.write(name, action)
 
     async def reset(self, name: str, request_key: RequestKey | None) -> Reply:
-        def action(draft: Draft) -> Reply:
-            tally = draft.existing()
-            shares = list(draft.storage.shares(tally.id))
+        def action(edit: Edit) -> Reply:
+            named = edit.existing()
+            shares = list(edit.storage.shares(named.id))
             if self._is_site:
-                epochs.post_parcels(draft)
-            forget_shares(draft, shares, keep_data=self._is_site)
-            tally.clear_shares()
-            draft.start_new_epoch()
-            return answers.describe(tally)
+                epochs.post_parcels(edit)
+            forget_shares(edit, shares, keep_data=self._is_site)
+            named.clear_shares()
+            edit.start_new_epoch()
+            return answers.describe(named)
 
         return await self._ledger.write(name, action, request_key)
 
@@ -148,22 +148,22 @@ class Sketches:
         limits.check_batch(batch, self._settings, is_query=estimate)
         size, is_counted = len(batch), False
 
-        def action(draft: Draft) -> Reply:
+        def action(edit: Edit) -> Reply:
             nonlocal is_counted
-            tally = draft.existing()
-            limits.check_work(batch, tally.own, self._settings)
+            named = edit.existing()
+            limits.check_work(batch, named.own, self._settings)
             if estimate:
-                tally.view().require("query")
+                named.view().require("query")
             if isinstance(batch, Values):
-                tally.own.require("quantiles")
-            if at is None and not isinstance(tally.own, Windowed):
-                draft.apply(operation)
+                named.own.require("quantiles")
+            if at is None and not isinstance(named.own, Windowed):
+                edit.apply(operation)
             else:
-                draft.apply(operation._replace(bucket=as_window(tally.own, "at").bucket_at(at)))
+                edit.apply(operation._replace(bucket=as_window(named.own, "at").bucket_at(at)))
             is_counted = True
             if not estimate:
                 return {"applied": size}
-            answer, span = within(tally.view(), WHOLE, lambda part: answers.of_query(part, batch))
+            answer, span = within(named.view(), WHOLE, lambda part: answers.of_query(part, batch))
             return {"applied": size, **answer, **span}
 
         def finish(outcome: Outcome) -> None:
@@ -204,17 +204,17 @@ class Sketches:
     async def merge(
         self, name: str, parts: Sequence[tuple[AnySketch, int]], request_key: RequestKey | None
     ) -> Reply:
-        def action(draft: Draft) -> Reply:
-            draft.apply(Merge(parts))
-            return answers.describe(draft.existing())
+        def action(edit: Edit) -> Reply:
+            edit.apply(Merge(parts))
+            return answers.describe(edit.existing())
 
         return await self._ledger.write(name, action, request_key)
 
     async def merge_theta(self, name: str, data: bytes, request_key: RequestKey | None) -> Reply:
         """Theta bytes have no spec, so they are read with that of the kmv that takes them."""
 
-        def action(draft: Draft) -> Reply:
-            own = draft.existing().own
+        def action(edit: Edit) -> Reply:
+            own = edit.existing().own
             if not isinstance(own, KMV):
                 field = "window" if isinstance(own, Windowed) else "kind"
                 found = "has a window" if field == "window" else f"is a {own.kind}"
@@ -222,23 +222,23 @@ class Sketches:
                     f"Theta bytes merge only into a kmv with no window, and {name!r} {found}", field
                 )
             part = KMV.from_theta(data, k=own.k, confidence=own.shape.confidence, seed=own.seed)
-            draft.apply(Merge([(part, 1)]))
-            return answers.describe(draft.existing())
+            edit.apply(Merge([(part, 1)]))
+            return answers.describe(edit.existing())
 
         return await self._ledger.write(name, action, request_key)
 
 
-def _receipt_has_gone(draft: Draft) -> Reply:
+def _receipt_has_gone(edit: Edit) -> Reply:
     raise OverloadedError("the reply to this Idempotency-Key has just expired; retry")
 
 
-def _require_existing_spec(tally: Tally, spec: dict[str, Any]) -> None:
+def _require_existing_spec(named: NamedSketch, spec: dict[str, Any]) -> None:
     try:
-        require_same_spec(tally.spec, spec)
+        require_same_spec(named.spec, spec)
     except sketchcore.IncompatibleError as error:
         field = error.field or "kind"
         raise sketchcore.IncompatibleError(
-            f"{tally.name!r} exists with {field} {tally.spec.get(field)}, not "
+            f"{named.name!r} exists with {field} {named.spec.get(field)}, not "
             f"{spec.get(field)}; drop it first, or choose another name",
             field,
         ) from None

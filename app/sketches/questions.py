@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from app.ledger.ledger import Ledger
-from app.ledger.named import Tally
+from app.ledger.named import NamedSketch
 from app.ledger.shares import add_up, counted_terms
 from app.ledger.writes import Reply
 from app.settings import Settings
@@ -31,9 +31,9 @@ class Questions:
     ) -> Reply:
         """Put a question to a plain sketch of the scope."""
 
-        def ask(tally: Tally) -> Reply:
-            answer, span = within(self._view(tally, scope.site), scope, question)
-            return answer | span | answers.freshness(tally, scope.site)
+        def ask(named: NamedSketch) -> Reply:
+            answer, span = within(self._view(named, scope.site), scope, question)
+            return answer | span | answers.freshness(named, scope.site)
 
         return await self._ledger.read(name, ask, keys if scope.site is None else None)
 
@@ -51,20 +51,20 @@ class Questions:
     async def series(
         self, name: str, scope: Scope, item: bytes | None, measure: str | None
     ) -> Reply:
-        def ask(tally: Tally) -> Reply:
-            window = as_window(self._view(tally, scope.site), "a series")
+        def ask(named: NamedSketch) -> Reply:
+            window = as_window(self._view(named, scope.site), "a series")
             points = window.series(
                 item, measure=measure, last=scope.last, start=scope.start, end=scope.end
             )
-            return answers.of_series(points) | answers.freshness(tally, scope.site)
+            return answers.of_series(points) | answers.freshness(named, scope.site)
 
         return await self._ledger.read(name, ask)
 
     async def copy(self, name: str, scope: Scope = WHOLE, plain: bool = False) -> AnySketch:
         """A window is copied as a window, unless it is to be `plain`."""
 
-        def ask(tally: Tally) -> AnySketch:
-            sketch = self._view(tally, scope.site)
+        def ask(named: NamedSketch) -> AnySketch:
+            sketch = self._view(named, scope.site)
             return within(sketch, scope, lambda part: part.copy())[0] if plain else sketch.copy()
 
         return await self._ledger.read(name, ask)
@@ -74,19 +74,19 @@ class Questions:
     ) -> bytes:
         """A span of a window, or any foreign encoding, is of a plain sketch."""
 
-        def ask(tally: Tally) -> bytes:
-            sketch = self._view(tally, scope.site)
+        def ask(named: NamedSketch) -> bytes:
+            sketch = self._view(named, scope.site)
             if encode is None and not scope.names_a_span:
                 return sketch.to_bytes()
             return within(sketch, scope, encode or (lambda part: part.to_bytes()))[0]
 
         return await self._ledger.read(name, ask)
 
-    def _view(self, tally: Tally, site: str | None) -> AnySketch:
+    def _view(self, named: NamedSketch, site: str | None) -> AnySketch:
         if site is None:
-            return tally.view()
-        shares = self._ledger.storage.full_shares(tally.id, site)
-        share = add_up(counted_terms(tally.name, shares))
+            return named.view()
+        shares = self._ledger.storage.full_shares(named.id, site)
+        share = add_up(counted_terms(named.name, shares))
         if share is None:
-            raise missing_site(tally.name, site)
+            raise missing_site(named.name, site)
         return share

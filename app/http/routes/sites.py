@@ -65,7 +65,7 @@ async def retire(request: Request, name: NameInPath, site: NameInPath) -> Respon
 async def check_in(request: Request, site: NameInPath) -> Response:
     """A site says which sketches it has, and learns the host's specs and what it holds."""
     call = await model_in(request, await read_body(request), CheckIn)
-    state = await server_of(request).desk.check_in(site, call, grant_of(request).prefix)
+    state = await server_of(request).check_ins.check_in(site, call, grant_of(request).prefix)
     return reply(state.model_dump())
 
 
