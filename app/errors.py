@@ -62,3 +62,9 @@ class StorageError(ServiceError):
 
 class DiskFullError(StorageError):
     code, status = "disk_full", 507
+
+
+def bare(refusal: Exception) -> Exception:
+    """Without its frames, which would keep the request alive in a cycle."""
+    refusal.__traceback__ = refusal.__context__ = None
+    return refusal

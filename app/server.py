@@ -9,17 +9,16 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
-from app.ledger.committer import Committer
 from app.ledger.ledger import Ledger
-from app.ledger.shared_ledger import SharedLedger
 from app.settings import Settings
 from app.sites import epochs
 from app.sites.check_in import CheckIns
 from app.sites.pushes import Sites
 from app.sites.uplink import Uplink
 from app.sketches.changes import Sketches
+from app.sketches.counting import Counting
 from app.sketches.questions import Questions
-from app.storage.interface import SharedStorage, Storage
+from app.storage.interface import Storage
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 
@@ -28,6 +27,7 @@ log = logging.getLogger("sketchd")
 _SWEEP_SECONDS = 60
 _CONTACTS_SECONDS = 2
 _EXPIRY_SECONDS = 1
+_EVICTED_AT_ONCE = 1000
 # More than there are cores, so that a few heavy requests do not keep light ones waiting.
 _THREADS = 16
 
@@ -38,6 +38,7 @@ class Server:
     metrics: Metrics
     ledger: Ledger
     sketches: Sketches
+    counting: Counting
     questions: Questions
     sites: Sites
     check_ins: CheckIns
@@ -46,9 +47,9 @@ class Server:
     async def measure(self) -> None:
         """Bring the gauges up to date."""
         metrics, ledger = self.metrics, self.ledger
-        metrics.loaded_sketches.set(len(ledger.slots))
-        metrics.sketch_memory.set(ledger.slots.nbytes)
-        metrics.damaged_sketches.set(len(ledger.damaged))
+        metrics.loaded_sketches.set(len(ledger.cache))
+        metrics.sketch_memory.set(ledger.cache.nbytes)
+        metrics.damaged_sketches.set(len(ledger.loader.damaged))
         with contextlib.suppress(ServiceError):  # metrics matter most when storage is failing
             metrics.sketches.set(await asyncio.to_thread(ledger.storage.count))
             stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
@@ -67,21 +68,17 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
     asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS, "worker"))
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(storage.close)
-        committer = Committer(storage, metrics)
-        stack.callback(committer.close)
-        if isinstance(storage, SharedStorage):
-            ledger: Ledger = SharedLedger(storage, committer, settings)
+        ledger = Ledger(storage, settings, metrics)
+        stack.push_async_callback(ledger.close)
+        if storage.is_shared:
             stack.callback(asyncio.create_task(_follow_contacts(ledger)).cancel)
-        else:
-            ledger = Ledger(storage, committer, settings)
-        stack.push_async_callback(ledger.settle)
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
-        sketches, sites = Sketches(ledger, settings, metrics), Sites(ledger, settings)
-        check_ins = CheckIns(ledger, sketches, sites, settings)
+        sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
+        check_ins = CheckIns(ledger, sketches.create, sites, settings)
         uplink = None
         if settings.upstream:
-            ledger.on_load = epochs.renew_if_copied
+            ledger.committer.on_open = epochs.renew_if_copied
             uplink = Uplink(ledger, check_ins, settings)
             stack.push_async_callback(uplink.stop)
             await uplink.start()
@@ -92,6 +89,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             metrics,
             ledger,
             sketches,
+            Counting(ledger, settings, metrics),
             Questions(ledger, settings),
             sites,
             check_ins,
@@ -101,9 +99,10 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
 
 async def _sweep(ledger: Ledger, settings: Settings) -> None:
     while True:
-        ledger.slots.evict_idle(settings.idle_seconds)
+        while ledger.cache.evict_idle(settings.idle_seconds, _EVICTED_AT_ONCE):
+            await asyncio.sleep(0)
         try:
-            await ledger.committer.commit(Change(expire_before=time.time()))
+            await ledger.commit(Change(expire_before=time.time()))
         except ServiceError as error:
             log.warning("could not expire idempotency keys: %s", error)
         await asyncio.sleep(min(_SWEEP_SECONDS, settings.idle_seconds))

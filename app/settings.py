@@ -56,7 +56,9 @@ class Settings(BaseSettings):
     max_work: PositiveInt = 10_000_000_000
     max_json_values: PositiveInt = 2_100_000
     max_json_depth: int = Field(16, ge=4, le=200)
-    max_sketches: PositiveInt = 100_000
+    max_batch_writes: PositiveInt = 100_000
+    max_merged_sketches: PositiveInt = 100_000
+    max_sketches: PositiveInt = 1_000_000
     max_sites: PositiveInt = 10_000
     max_epochs: PositiveInt = 10_000
     max_memory_bytes: PositiveInt = 1024 * MIB

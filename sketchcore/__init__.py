@@ -28,6 +28,7 @@ from sketchcore.heavy.sparse_recovery import SparseRecovery
 from sketchcore.kernels import kernel_name
 from sketchcore.kinds import KINDS, Plan, create, from_bytes, plan
 from sketchcore.membership.bloom import Bloom
+from sketchcore.merging import merge_all
 from sketchcore.moments.ams import AMS
 from sketchcore.moments.morris import Morris
 from sketchcore.quantiles.ddsketch import DDSketch
@@ -83,5 +84,6 @@ __all__ = [
     "fingerprint",
     "from_bytes",
     "kernel_name",
+    "merge_all",
     "plan",
 ]

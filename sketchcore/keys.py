@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import codecs
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeAlias
+from itertools import accumulate
+from typing import Any, Self, TypeAlias
 from uuid import UUID
 
 import numpy as np
@@ -133,6 +134,18 @@ class Batch:
         if b" " in data or b"\t" in data:
             spans = spans[: kernels.active.drop_blank_lines(data, spans)]
         return cls(data, spans, is_text=True)
+
+    @classmethod
+    def joined(cls, batches: Sequence[Batch]) -> Self:
+        """Unweighted batches as one. They are all of lines, or all of keys that lie end to end."""
+        is_text = batches[0].is_text
+        sizes = [len(each.data) + is_text for each in batches]
+        if sum(sizes) >= 2**32:
+            raise TooLargeError(TOO_LARGE)
+        starts = np.array(list(accumulate(sizes[:-1], initial=0)), np.uint32)
+        spans = np.concatenate([each.spans for each in batches])
+        spans += starts.repeat([len(each.spans) for each in batches])[:, None]
+        return cls((b"\n" * is_text).join([each.data for each in batches]), spans, None, is_text)
 
     def __len__(self) -> int:
         return len(self.spans)

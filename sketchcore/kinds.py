@@ -79,8 +79,13 @@ def create(spec: Mapping[str, Any], *, max_bytes: int = MAX_SKETCH_BYTES) -> Any
     """An empty sketch from a spec such as `{"kind": "count_min", "epsilon": 0.001}`."""
     shape = resolve(spec)
     shape.require_size_within(max_bytes)
+    return empty_of(shape)
+
+
+def empty_of(shape: Spec) -> AnySketch:
+    """An empty sketch of a resolved spec."""
     if isinstance(shape, WindowedSpec):
-        return Windowed(create(shape.inner.as_dict()), **dict(shape.window))
+        return Windowed(empty_of(shape.inner), **dict(shape.window))
     return KINDS[shape.kind](**shape.as_dict())
 
 

@@ -9,8 +9,8 @@ from pydantic import BaseModel, ValidationError
 
 from app.http.bodies import read_body
 from app.http.decoding import decode_keys, decode_object
-from app.http.idempotency import bare_key, key_as_stored, key_of_request
-from app.ledger.writes import RequestKey
+from app.http.idempotency import key_of_request
+from app.ledger.receipts import RequestKey
 from app.server import Server
 from app.settings import NAME_PATTERN, Settings
 from sketchcore import InputError
@@ -72,15 +72,10 @@ async def theta_in(request: Request, body: bytes) -> AnySketch:
     return sketch
 
 
-async def request_key(request: Request, name: str, body: bytes = b"") -> RequestKey | None:
+async def request_key(request: Request, body: bytes = b"") -> RequestKey | None:
     header = request.headers.get("idempotency-key")
     if header is None:
         return None
     if len(body) <= INLINE_BODY_BYTES:
-        key = key_of_request(request.scope, bare_key(header), body)
-    else:
-        key = await asyncio.to_thread(key_of_request, request.scope, bare_key(header), body)
-    if key.key == header:
-        return key
-    storage = server_of(request).ledger.storage
-    return await asyncio.to_thread(key_as_stored, storage, name, header, key)
+        return key_of_request(request.scope, header, body)
+    return await asyncio.to_thread(key_of_request, request.scope, header, body)

@@ -7,7 +7,7 @@ it reaches its sketch has changed nothing, so it goes the long way to hear why.
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -20,18 +20,21 @@ from app.http.bodies import encoding_of
 from app.http.context import BYTES_A_KEY, INLINE_BODY_BYTES
 from app.http.decoding import decode_keys
 from app.http.head import check_head
-from app.http.idempotency import bare_key, key_of_request
+from app.http.idempotency import key_of_request
 from app.http.responses import encode_json, problem_of
 from app.http.routes import keys
 from app.http.shortcuts import Shortcut, find_shortcut, headers_of
-from app.ledger.log import Count, Values
-from app.ledger.writes import Done, Outcome
+from app.ledger.log import Values
+from app.ledger.receipts import Reply
+from app.ledger.writes import Outcome
 from app.sketches import answers
+from app.sketches.counting import KeyWrite
 from app.sketches.scope import WHOLE
 from sketchcore.keys import Batch
 
 Headers = list[tuple[bytes, bytes]]
 Send = Callable[[int, Headers, bytes], None]
+Done = Callable[[Outcome], None]
 
 _JSON = (b"content-type", b"application/json")
 
@@ -88,8 +91,6 @@ class Express:
             return True
         if encoding_of(headers, body) != "identity":
             return False
-        if key is not None and bare_key(key) != key:  # which needs a look in storage first
-            return False
         batch = decode_keys(body, headers.get("content-type", ""), self._settings)
         self._admission.charge(scope, len(body) + BYTES_A_KEY * len(batch))
         if shortcut.endpoint is keys.query_by_body:
@@ -97,24 +98,25 @@ class Express:
                 return False
             self._start_query(name, batch, done)
             return True
-        operation = Count(batch, shortcut.endpoint is keys.delete)
         request_key = None if key is None else key_of_request(scope, key, body)
-        self._application.server.sketches.count(name, operation, False, None, request_key, done)
+        write = KeyWrite(name, batch, shortcut.endpoint is keys.delete)
+        self._run(self._application.server.counting.count(write, request_key), done)
         return True
 
     def _start_query(self, name: str, batch: Batch, done: Done) -> None:
-        task = asyncio.create_task(self._query(name, batch, done))
+        questions = self._application.server.questions
+        self._run(questions.ask_of_keys(name, WHOLE, batch, answers.of_query), done)
+
+    def _run(self, work: Awaitable[Reply], done: Done) -> None:
+        async def run() -> None:
+            try:
+                done(await work)
+            except Exception as error:
+                done(error)
+
+        task = asyncio.create_task(run())
         self._queries.add(task)
         task.add_done_callback(self._queries.discard)
-
-    async def _query(self, name: str, batch: Batch, done: Done) -> None:
-        questions = self._application.server.questions
-        try:
-            reply = await questions.ask_of_keys(name, WHOLE, batch, answers.of_query)
-        except Exception as error:
-            done(error)
-        else:
-            done(reply)
 
     def _finish(
         self, ticket: Ticket, scope: Scope, began: float, send: Send, outcome: Outcome

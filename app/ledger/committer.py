@@ -1,105 +1,120 @@
-"""Group commit: changes that arrive while one commit is under way share the next."""
+"""Takes one group of writes from memory to disk. All here runs in a thread, and may block."""
 
-import asyncio
-import queue
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Container, Sequence
+from typing import NamedTuple
 
 from app.errors import StorageError
-from app.storage.interface import Storage
+from app.ledger.edit import Edit
+from app.ledger.loading import Found, Loader
+from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.transaction import Quota, Transaction, require_memory
+from app.ledger.writes import GroupApplier, HalfAppliedError, Outcome, Write
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from sketchcore import TooLargeError
 
-_QUICK_SECONDS = 0.005
-_Waiting = tuple[Change, asyncio.Future[None]]
+_LONG_WORK_BYTES = 2**22
+
+
+class Committed(NamedTuple):
+    outcomes: dict[Write, Outcome]
+    sketches: dict[str, NamedSketch]  # those of the group's names that memory may keep
 
 
 class Committer:
-    def __init__(self, storage: Storage, metrics: Metrics) -> None:
+    def __init__(self, surroundings: Surroundings, loader: Loader, metrics: Metrics) -> None:
         self.is_failing = False
-        self._queued = 0
-        self._recent_seconds = _QUICK_SECONDS
+        # Runs on each sketch before a write changes it.
+        self.on_open: Callable[[Edit], None] | None = None
+        self._surroundings = surroundings
+        self._storage = surroundings.storage
+        self._loader = loader
         self._metrics = metrics
-        self._storage = storage
-        self._loop = asyncio.get_running_loop()
-        self._queue: queue.SimpleQueue[_Waiting | None] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._run, name="committer", daemon=True)
-        self._thread.start()
+        self._quota = Quota(surroundings.settings.max_sketches)
 
-    def is_quick_and_idle(self) -> bool:
-        return not self._queued and self._recent_seconds < _QUICK_SECONDS
+    def commit_group(
+        self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
+    ) -> Committed:
+        """Never raises. Memory that may differ from storage is left out of the result."""
+        failed: dict[Write, Outcome] = {}
+        while writes:
+            try:
+                outcomes, sketches = self._attempt(writes, cached, copied)
+            except HalfAppliedError as error:
+                failed[error.write] = error.cause
+                writes = [write for write in writes if write is not error.write]
+            except Exception as error:
+                if isinstance(error, TooLargeError) and len(writes) > 1:
+                    for write in writes:  # each may fit in memory by itself
+                        failed |= self.commit_group([write], {}, ()).outcomes
+                    return Committed(failed, {})
+                if isinstance(error, StorageError):
+                    self._note_failure()
+                return Committed(failed | dict.fromkeys(writes, error), {})
+            else:
+                return Committed(failed | outcomes, sketches)
+        return Committed(failed, cached)
 
-    def commit_here(self, change: Change) -> None:
-        """Only while quick and idle, when waking the thread costs as much as the commit."""
-        began = time.perf_counter()
+    def commit_change(self, change: Change) -> None:
+        """For a change that belongs to no sketch."""
         try:
             self._storage.commit([change])
         except StorageError:
             self._note_failure()
             raise
-        self.is_failing = False
-        self._loop.call_soon(self._note_seconds, time.perf_counter() - began)  # after the reply
-
-    async def commit(self, change: Change) -> None:
-        done = self._loop.create_future()
-        self._queued += 1
-        self._queue.put((change, done))
-        await done
-
-    def close(self) -> None:
-        self._queue.put(None)
-        self._thread.join()
-
-    def _run(self) -> None:
-        while True:
-            taken = [self._queue.get()]
-            while not self._queue.empty():
-                taken.append(self._queue.get())
-            group = [waiting for waiting in taken if waiting]
-            failure = self._commit([change for change, _ in group])
-            self._loop.call_soon_threadsafe(self._finish, group, failure)
-            if None in taken:
-                return
-
-    def _commit(self, changes: list[Change]) -> Exception | None:
         # A sweep with nothing to expire may write nothing, so its success proves nothing.
-        is_sweep = all(change.expire_before is not None for change in changes)
-        was_failing = self.is_failing
-        try:
-            with self.timing():
-                self._storage.commit(changes)
-        except Exception as failure:
-            return failure
-        self.is_failing = was_failing and is_sweep
-        return None
+        self.is_failing &= change.expire_before is not None
 
-    @contextmanager
-    def timing(self) -> Iterator[None]:
-        """Note how a commit went."""
-        began = time.perf_counter()
+    def _attempt(
+        self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
+    ) -> Committed:
+        storage, found = self._storage, dict[str, Found]()
+        transaction = Transaction(found, self._surroundings, self._quota, self.on_open)
+        names = list({name: None for write in writes for name in write.names})
         try:
-            yield
-        except StorageError:
-            self._note_failure()
+            with storage.exclusive(names):
+                if sum([write.size for write in writes]) > _LONG_WORK_BYTES:
+                    storage.expect_long_work()
+                if writes[0].loads:
+                    self._load(names, cached, found)
+                outcomes = GroupApplier(transaction, writes).apply()
+                for name, edit in transaction.edits.items():
+                    edit.keeps_readers_waiting = name in cached and name not in copied
+                    edit.finish()
+                began, is_empty = time.perf_counter(), transaction.change.is_empty()
+                if not is_empty:
+                    storage.commit([transaction.change])
+                elif not all(isinstance(each, Exception) for each in outcomes.values()):
+                    storage.confirm()
+        except HalfAppliedError:
+            for name in transaction.edits:
+                cached.pop(name, None)
             raise
-        self._note_seconds(time.perf_counter() - began)
+        finally:
+            self._quota.release(transaction.reserved)
+        if not is_empty:
+            self.is_failing = False
+            self._metrics.commit_seconds.observe(time.perf_counter() - began)
+        kept = {name: each for name, each in found.items() if isinstance(each, NamedSketch)}
+        for name, edit in transaction.edits.items():
+            self._loader.damaged.discard(name)
+            if edit.named:
+                kept[name] = edit.named
+            else:
+                kept.pop(name, None)
+        return Committed(outcomes, kept)
+
+    def _load(
+        self, names: list[str], cached: dict[str, NamedSketch], found: dict[str, Found]
+    ) -> None:
+        memory = 0
+        for name, each in self._loader.find(names, cached):
+            found[name] = each
+            if name not in cached and isinstance(each, NamedSketch):
+                require_memory(memory, self._surroundings.settings)
+                memory += each.nbytes
 
     def _note_failure(self) -> None:
-        self.is_failing, self._recent_seconds = True, 10 * _QUICK_SECONDS
+        self.is_failing = True
         self._metrics.failed_commits.inc()
-
-    def _note_seconds(self, seconds: float) -> None:
-        self._recent_seconds += (seconds - self._recent_seconds) / 16
-        self._metrics.commit_seconds.observe(seconds)
-
-    def _finish(self, group: list[_Waiting], failure: Exception | None) -> None:
-        self._queued -= len(group)
-        for _, done in group:
-            if done.cancelled():
-                continue
-            if failure:
-                done.set_exception(failure)
-            else:
-                done.set_result(None)

@@ -1,6 +1,9 @@
 """When each site was last heard from."""
 
 import heapq
+from typing import Self
+
+_SITE_BYTES = 250
 
 
 class SiteContacts:
@@ -16,6 +19,15 @@ class SiteContacts:
 
     def __contains__(self, site: str) -> bool:
         return site in self._pushed_at
+
+    @property
+    def nbytes(self) -> int:
+        return _SITE_BYTES * len(self)
+
+    def copy(self) -> Self:
+        twin = type(self)(self._contacts)
+        twin._pushed_at, twin._heap = dict(self._pushed_at), list(self._heap)
+        return twin
 
     def record_push(self, site: str, at: float) -> None:
         known = site in self._pushed_at

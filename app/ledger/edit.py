@@ -1,24 +1,15 @@
-"""An edit gathers what a group of writes did to one name, to be committed as one change."""
+"""An edit gathers what one commit does to one name."""
 
 import time
-from dataclasses import asdict, replace
 from typing import Any
 
 from app.errors import NotFoundError
 from app.ledger.log import Operation, encode_entry
-from app.ledger.named import NamedSketch
-from app.ledger.push_state import PushState, new_id
-from app.settings import Settings
-from app.storage.interface import Storage
+from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
+from app.ledger.push_state import new_id
 from app.storage.records import Change, Listing, Share, Snapshot
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
-from sketchcore.kinds import TTL_FIELD
-
-# These bound the log, and so the disk used and the time to load. They grow with a large sketch,
-# so that its snapshots cost each write a constant.
-_LOG_BYTES = 2**19
-_LOG_OPERATIONS = 2000
 
 
 def missing(name: str) -> NotFoundError:
@@ -26,61 +17,66 @@ def missing(name: str) -> NotFoundError:
 
 
 class Edit:
+    __slots__ = (
+        "_changes_shares",
+        "_entry_bytes",
+        "_operations",
+        "_restarts",
+        "change",
+        "keeps_readers_waiting",
+        "name",
+        "named",
+        "steps",
+        "surroundings",
+    )
+
     def __init__(
-        self,
-        name: str,
-        named: NamedSketch | None,
-        storage: Storage,
-        contacts: dict[str, float],
-        settings: Settings,
+        self, name: str, named: NamedSketch | None, change: Change, surroundings: Surroundings
     ) -> None:
         self.name = name
         self.named = named
-        self.storage = storage
-        self.change = Change()
-        self._contacts = contacts
-        self._settings = settings
-        self.operations: list[Operation] = []
-        self._advances = self._restarts = False
+        self.change = change  # shared by all the edits of the commit
+        self.surroundings = surroundings
+        self.keeps_readers_waiting = False  # who could otherwise be answered from memory
+        self.steps = 0  # how often it has changed anything
+        self._operations: list[Operation] = []
+        self._entry_bytes = 0
+        self._restarts = self._changes_shares = False
 
     def existing(self) -> NamedSketch:
         if self.named is None:
             raise missing(self.name)
         return self.named
 
-    def create(
-        self, sketch: AnySketch, counted: bool = False, ttl: int | None = None, **link: Any
+    def begin(
+        self, sketch: AnySketch, spec: dict[str, Any], link: dict[str, Any], counted: bool
     ) -> NamedSketch:
-        """Begin the name anew. `counted` says that the sketch may already hold counts."""
-        if not self.change.dropped and self.storage.count() >= self._settings.max_sketches:
-            raise TooLargeError(
-                f"the server has its max_sketches, {self._settings.max_sketches:,}; drop some"
-            )
-        state = asdict(PushState(self.storage.server_id, **link))
-        spec = sketch.spec | ({TTL_FIELD: ttl} if ttl else {})
-        listing = Listing(new_id(), self.name, spec, time.time(), state, 0)
+        """Begin the name anew. Writes call `Transaction.create`, which checks the limits."""
+        listing = Listing(new_id(), self.name, spec, time.time(), link, 0)
         self.change.created.append(listing)
-        self.named = NamedSketch(listing, sketch, self.storage, self._contacts)
+        self.named = NamedSketch(listing, sketch, self.surroundings)
         self.named.own_version = int(counted)
-        self._advances = self._restarts = True
+        self._restart()
         return self.named
 
     def drop(self) -> None:
         self.change.dropped.append(self.existing().id)
         self.named = None
+        self.steps += 1
 
     def apply(self, operation: Operation) -> None:
-        named = self.existing()
-        self._require_room(named.own, operation)
+        named, size = self.existing(), operation.size()
+        self._require_room(named.own, operation, size)
         named.apply(operation)
         named.own_version = named.version + 1
-        self.operations.append(operation)
-        self._advances = True
+        self._operations.append(operation)
+        self._entry_bytes += size
+        self.steps += 1
 
-    def _require_room(self, sketch: AnySketch, operation: Operation) -> None:
+    def _require_room(self, sketch: AnySketch, operation: Operation, size: int) -> None:
         """A sketch that lists keys grows with them, and must stay small enough to import."""
-        limit = self._settings.max_sketch_bytes
-        if sketch.nbytes + 4 * operation.size() <= limit or "top" not in sketch.shape.questions():
+        limit = self.surroundings.settings.max_sketch_bytes
+        if sketch.nbytes + 4 * size <= limit or "top" not in sketch.shape.questions():
             return
         if operation.apply(sketch.copy()).nbytes > max(limit, sketch.nbytes):
             raise TooLargeError(
@@ -92,48 +88,60 @@ class Edit:
         """Empty the own counts."""
         named = self.existing()
         named.own, named.own_version = named.empty(), 0
-        self.relink(epoch=new_id(), offered=0, acknowledged=0)
-        self._advances = self._restarts = True
+        if named.sums:
+            named.sums.forget()
+        self.set_push_state(epoch=new_id(), offered=0, acknowledged=0)
+        self._restart()
 
     def put_share(self, share: Share) -> None:
-        self.change.shares.append((self.existing().id, share))
-        self._advances = True
-
-    def relink(self, **fields: Any) -> None:
         named = self.existing()
-        if (link := replace(named.link, **fields)) != named.link:
-            named.link = link
-            self.change.links.append((named.id, asdict(link)))
+        self.change.shares.append((named.id, share))
+        named.unsaved_shares = named.unsaved_shares or {}
+        named.unsaved_shares[share.site, share.epoch] = share
+        self._changes_shares = True
+        self.steps += 1
 
-    def _snapshot_is_due(self, named: NamedSketch) -> bool:
-        size = sum(operation.size() for operation in self.operations)
-        memory = named.own.nbytes
-        return (
-            self._restarts
-            # A table encodes to about a quarter of its memory, so this writes less than the log.
-            or size > max(memory // 3, 4096)
-            or named.logged_bytes + size > max(_LOG_BYTES, memory)
-            or named.logged_operations > max(_LOG_OPERATIONS, memory // 1024)
-        )
+    def set_push_state(self, **fields: Any) -> None:
+        named = self.existing()
+        before = vars(named.push_state)
+        if changed := {field: value for field, value in fields.items() if value != before[field]}:
+            named.link = named.link | changed
+            self.change.links.append((named.id, named.link))
+            self.steps += 1
+
+    def _restart(self) -> None:
+        self._restarts = True
+        self.steps += 1
 
     def finish(self) -> None:
-        """Add the log entry or snapshot to `change`."""
+        """Add the log entries or the snapshot to `change`."""
         named = self.named
-        if named is None or not self._advances:
+        if named is None or not (self._operations or self._restarts or self._changes_shares):
             return
-        named.version += 1
-        if named.ttl and (named.expires_at or 0) < time.time() + named.ttl:
+        named.unsaved_shares = None
+        if (ttl := named.ttl) and (named.expires_at or 0) < time.time() + ttl:
             # With a little to spare, so that few writes pay for storing it.
-            named.expires_at = time.time() + named.ttl + min(named.ttl / 10, 60)
+            named.expires_at = time.time() + ttl + min(ttl / 10, 60)
             self.change.expiries.append((named.id, named.expires_at))
-        if self._snapshot_is_due(named):
+        if self._restarts or self._snapshot_is_due(named):
+            named.version += 1
             snapshot = Snapshot(named.version, named.own_version, named.own.to_bytes())
             self.change.snapshots.append((named.id, snapshot))
             if named.logged_bytes:
                 self.change.trimmed.append(named.id)
             named.logged_bytes = named.logged_operations = 0
-        else:
-            entry = encode_entry(self.operations)
-            self.change.entries.append((named.id, named.version, entry))
-            named.logged_bytes += len(entry)
-            named.logged_operations += 1 + len(self.operations)
+            return
+        if self._operations:
+            self._log(named, self._operations)
+        if self._changes_shares:
+            self._log(named, [])  # tells replicas to read the shares again
+
+    def _snapshot_is_due(self, named: NamedSketch) -> bool:
+        if self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
+            return False  # its next write will be made on a copy, and take the snapshot
+        return named.snapshot_is_due(self._entry_bytes)
+
+    def _log(self, named: NamedSketch, operations: list[Operation]) -> None:
+        entry = encode_entry(operations)
+        named.note_logged(entry, len(operations))
+        self.change.entries.append((named.id, named.version, entry))

@@ -12,13 +12,13 @@ docs/format.md, each operation is a varint tag and:
 
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 import sketchcore
 from app.ledger.shares import exact_total
-from app.sketches.scope import as_window
+from sketchcore import Windowed
 from sketchcore.base import AnySketch
 from sketchcore.format import Reader, Writer, require
 from sketchcore.keys import Batch
@@ -53,7 +53,8 @@ class Count(NamedTuple):
             if self.delete:
                 sketch.require_linear("delete")
             batch = self.batch.negated() if self.delete else self.batch
-            as_window(sketch, "a bucket").insert_into(self.bucket, batch)
+            require(isinstance(sketch, Windowed), "a log entry names a bucket of no window")
+            cast(Windowed, sketch).insert_into(self.bucket, batch)
         elif self.delete:
             sketch.delete(self.batch)
         else:

@@ -1,187 +1,201 @@
-"""One named sketch in memory: the server's own counts, and their sum with its sites' shares."""
+"""One named sketch in memory: a cache of what storage holds for it."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
+from typing import NamedTuple, Self
 
-import sketchcore
-from app.errors import DamagedError
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Operation, decode_entry
 from app.ledger.push_state import PushState
-from app.ledger.shares import SELF, Term, add_up, counted_terms, counted_total, exact_total
+from app.ledger.share_sums import ShareSums
+from app.ledger.shares import SELF, Term, add_up, counted_terms, counted_total
+from app.settings import Settings
 from app.storage.interface import Storage
-from app.storage.records import Listing, Stored
-from sketchcore import Windowed
+from app.storage.records import Listing, Share
 from sketchcore.base import AnySketch
 from sketchcore.format import require
-from sketchcore.kinds import TTL_FIELD
-from sketchcore.weights import checked_total
+from sketchcore.kinds import TTL_FIELD, empty_of
+
+# Copying or encoding a larger sketch takes over a millisecond.
+LARGE_BYTES = 2**19
+
+# These bound the log, and so the disk used and the time to load. They grow with the sketch, so
+# that its snapshots cost each write a constant.
+_LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**19
+_LOG_OPERATIONS = 2000
+_ROW_BYTES = 48  # what a database spends around a log entry
+_LARGE_ENTRY_BYTES = 2**15
+_OBJECT_BYTES = 900  # Python's objects around a sketch's state, and its place in the cache
+
+
+class Surroundings(NamedTuple):
+    """What all the sketches of a server have in common."""
+
+    storage: Storage
+    settings: Settings
+    contacts: dict[str, float]  # when each site last checked in
 
 
 class NamedSketch:
-    """A cache of what storage holds. Whoever uses it holds the name's lock."""
+    """Only the read or write that the schedule has given the name to may use it."""
 
-    def __init__(
-        self, listing: Listing, own: AnySketch, storage: Storage, contacts: dict[str, float]
-    ) -> None:
-        self.id, self.name, self.created_at = listing.id, listing.name, listing.created_at
-        self.version = listing.version
-        self.link = PushState(**listing.link)
-        self.spec, self.ttl = listing.spec, listing.spec.get(TTL_FIELD)
-        self.expires_at = listing.expires_at
-        self.own = own
+    __slots__ = (
+        "charged_bytes",
+        "created_at",
+        "expires_at",
+        "id",
+        "link",
+        "logged_bytes",
+        "logged_operations",
+        "name",
+        "own",
+        "own_version",
+        "run",
+        "spec",
+        "sums",
+        "surroundings",
+        "unsaved_shares",
+        "used_at",
+        "version",
+    )
+
+    def __init__(self, listing: Listing, own: AnySketch, surroundings: Surroundings) -> None:
+        self.id, self.name, self.spec, self.created_at, self.link = listing[:5]
+        self.version, self.expires_at = listing.version, listing.expires_at
+        self.surroundings = surroundings
+        self.own = own  # what this server counted itself
         self.own_version = 0  # the version at which `own` last changed; 0 while it is as new
         self.logged_bytes = self.logged_operations = 0  # since the snapshot
-        self._storage = storage
-        self._contacts = contacts
-        self.clear_shares()
+        self.sums: ShareSums | None = None  # None while no share counts
+        self.unsaved_shares: dict[tuple[str, str], Share] | None = None  # of the commit under way
+        self.run: object = None  # of shared storage, when this was read from it
+        self.charged_bytes, self.used_at = 0, 0.0  # for the cache
 
-    def clear_shares(self) -> None:
-        self.has_shares = False
-        self.shares_total = 0
-        self.roster = SiteContacts(self._contacts)
-        # Linear kinds keep a sum that follows each change, and so refuses one that overflows it.
-        self._running_sum: AnySketch | None = None
-        # Where a sum depends on the order of its terms, it is rebuilt in one order, on demand, so
-        # that a restart gives the same bytes.
-        self._shared: AnySketch | None = None
-        self._rebuilt_sum: AnySketch | None = None
+    @property
+    def ttl(self) -> int | None:
+        return self.spec.get(TTL_FIELD)
 
-    @classmethod
-    def restore(
-        cls, stored: Stored, storage: Storage, contacts: dict[str, float], known: NamedSketch | None
-    ) -> NamedSketch:
-        """Build on `known` if storage left the snapshot out because `known` is newer."""
-        listing, snapshot, entries = stored
-        try:
-            require(snapshot, "its snapshot is missing")
-            assert snapshot
-            if known and known.id == listing.id and not snapshot.data:
-                require(snapshot.version <= known.version, "its snapshot is empty")
-                named = known
-                shares_changed = named._replay(entries)
-            else:
-                named = cls(listing, sketchcore.from_bytes(snapshot.data), storage, contacts)
-                named.version, named.own_version = snapshot.version, snapshot.own_version
-                named._replay(entries)
-                shares_changed = True
-        except sketchcore.SketchError as error:
-            raise DamagedError(
-                f"the stored sketch {listing.name!r} is damaged ({error}); "
-                "restore a backup, or drop the sketch"
-            ) from None
-        named.link, named.expires_at = PushState(**listing.link), listing.expires_at
-        if shares_changed:
-            named._survey_shares()
-        return named
+    @property
+    def push_state(self) -> PushState:
+        return PushState.of(self.id, self.link)
+
+    @property
+    def nbytes(self) -> int:
+        return _OBJECT_BYTES + self.own.nbytes + (self.sums.nbytes if self.sums else 0)
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin.own, twin.sums = self.own.copy(), self.sums and self.sums.copy()
+        return twin
 
     def is_at(self, listing: Listing) -> bool:
-        return (self.id, self.version, vars(self.link)) == (
-            listing.id,
-            listing.version,
-            listing.link,
+        return (self.id, self.version, self.link) == (listing.id, listing.version, listing.link)
+
+    def view(self) -> AnySketch:
+        """The sketch that answers questions: own counts plus every share."""
+        return self.sums.view(self.own, self._terms) if self.sums else self.own
+
+    def view_of(self, site: str | None) -> AnySketch | None:
+        """One site's share alone, if it has one. With no site, everything."""
+        if site is None:
+            return self.view()
+        return add_up(counted_terms(self.name, self.full_shares(site)))
+
+    def heard_at(self, site: str | None) -> float | None:
+        """When that site, or else the stalest, was last heard from."""
+        if self.sums is None:
+            return None
+        contacts = self.sums.contacts
+        return contacts.stalest_contact() if site is None else contacts.contact_at(site)
+
+    def view_is_ready(self) -> bool:
+        return self.sums is None or self.sums.is_ready(self.own)
+
+    def apply(self, operation: Operation) -> None:
+        """Change the own counts, or raise and change nothing."""
+        if self.sums:
+            self.own = self.sums.apply(operation, self.own, self._terms)
+        else:
+            self.own = operation.apply(self.own)
+
+    def empty(self) -> AnySketch:
+        return empty_of(self.own.shape)
+
+    def note_logged(self, entry: bytes, operations: int) -> None:
+        self.version += 1
+        self.logged_bytes += len(entry) + _ROW_BYTES
+        self.logged_operations += 1 + operations
+
+    def snapshot_is_due(self, entry_bytes: int) -> bool:
+        """Whether to store the whole sketch, rather than log one more entry."""
+        memory = self.own.nbytes
+        return (
+            # A table encodes to about a quarter of its memory, so this writes less than the log.
+            entry_bytes > max(memory // 3, _LARGE_ENTRY_BYTES)
+            or self.logged_bytes + entry_bytes
+            > max(_LEAST_LOG_BYTES, min(16 * memory, _LOG_BYTES), memory)
+            or self.logged_operations > max(_LOG_OPERATIONS, memory // 1024)
         )
 
-    def _replay(self, entries: list[tuple[int, bytes]]) -> bool:
+    def replay(self, entries: list[tuple[int, bytes]]) -> bool:
         """Returns whether any entry marked a change to the shares, by having no operation."""
         shares_changed = False
         for version, entry in entries:
             require(version == self.version + 1, "a log entry is missing")
             operations = list(decode_entry(entry))
-            shares_changed |= not operations
-            if shares_changed:
-                self.forget_sums()
+            if not operations:
+                shares_changed, self.sums = True, None
             for operation in operations:
-                self._rebuilt_sum = None
-                self._running_sum = self._running_sum and operation.apply(self._running_sum)
+                if self.sums:
+                    self.sums.replay(operation)
                 self.own, self.own_version = operation.apply(self.own), version
-            self.version = version
-            self.logged_bytes += len(entry)
-            self.logged_operations += 1 + len(operations)
+            self.note_logged(entry, len(operations))
         return shares_changed
 
-    def _survey_shares(self) -> None:
-        self.clear_shares()
-        for share in self._storage.shares(self.id):
+    def shares(self, site: str | None = None) -> list[Share]:
+        """Ordered by site and epoch. Their bytes may be left out."""
+        stored = self.surroundings.storage.shares(self.id, site)
+        if not self.unsaved_shares:
+            return stored
+        found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
+        return [found[key] for key in sorted(found) if site in (None, key[0])]
+
+    def full_share(self, site: str, epoch: str) -> Share | None:
+        unsaved = (self.unsaved_shares or {}).get((site, epoch))
+        return unsaved or self.surroundings.storage.full_share(self.id, site, epoch)
+
+    def full_shares(self, site: str | None = None) -> Iterator[Share]:
+        """With their bytes, read one at a time."""
+        return filter(None, (self.full_share(*share[:2]) for share in self.shares(site)))
+
+    def survey_shares(self) -> None:
+        self.sums = None
+        for share in self.shares():
             if share.state == "counted":
-                self.add_to_shares(counted_total(share))
+                sums = self.add_to_shares(counted_total(share))
                 if share.site != SELF:
-                    self.roster.record_push(share.site, share.pushed_at)
+                    sums.contacts.record_push(share.site, share.pushed_at)
 
-    @property
-    def nbytes(self) -> int:
-        sums = (self._running_sum, self._shared, self._rebuilt_sum)
-        return self.own.nbytes * (1 + sum(each is not None for each in sums))
+    def add_to_shares(self, total: int) -> ShareSums:
+        self.sums = sums = self.sums or self._new_sums()
+        sums.total += total
+        sums.forget()
+        return sums
 
-    def _answers_from_running_sum(self) -> bool:
-        return self.own.linear and self.own.shape.merges_exactly()
+    def shift_shares(self, change: list[Term], total_change: int) -> ShareSums:
+        """Follow a change to the shares, before it is stored, or raise and change nothing."""
+        sums = self.sums or self._new_sums()
+        sums.shift(change, total_change, self.own, self._terms)
+        self.sums = sums
+        return sums
 
-    def view_is_ready(self) -> bool:
-        if not self.has_shares:
-            return True
-        if self.own.linear and self._running_sum is None:
-            return False
-        return self._answers_from_running_sum() or self._rebuilt_sum is not None
+    def has_site(self, site: str) -> bool:
+        return self.sums is not None and site in self.sums.contacts
 
-    def view(self) -> AnySketch:
-        """The sketch that answers questions: own counts plus every share."""
-        if not self.has_shares:
-            return self.own
-        if self._answers_from_running_sum():
-            return self._running()
-        if self._rebuilt_sum is None:
-            if self._shared is None:
-                self._shared = add_up(self._terms())
-            rebuilt = self.own.copy()
-            if self._shared is not None:
-                rebuilt.merge_admitted(self._shared)
-            self._rebuilt_sum = rebuilt
-        return self._rebuilt_sum
+    def _new_sums(self) -> ShareSums:
+        return ShareSums(SiteContacts(self.surroundings.contacts))
 
     def _terms(self) -> Iterator[Term]:
-        return counted_terms(self.name, self._storage.full_shares(self.id))
-
-    def _running(self) -> AnySketch:
-        if self._running_sum is None:
-            self._running_sum = add_up(self._terms(), self.own.copy())
-        assert self._running_sum is not None
-        return self._running_sum
-
-    def apply(self, operation: Operation) -> None:
-        """Change the own counts, or raise and change nothing."""
-        running_sum = None
-        if self.has_shares and self.own.linear:
-            running_sum = operation.apply(self._running())
-        elif self.has_shares and (own_total := exact_total(self.own)) is not None:
-            checked_total(own_total + operation.total_change() + self.shares_total)
-        self._running_sum = self._rebuilt_sum = None  # stays so if the own counts refuse
-        self.own = operation.apply(self.own)
-        self._running_sum = running_sum
-
-    def shift_shares(self, terms: list[Term], total_change: int) -> None:
-        """Follow a change to the shares, given as terms to add, before storage has it."""
-        # A window's sum would remember how far a share that is now gone had moved it on.
-        reaches = [(s.newest_bucket, weight) for s, weight in terms if isinstance(s, Windowed)]
-        running_sum = None
-        if self.own.linear:
-            difference = add_up(terms, None if terms[0][1] == 1 else self.empty())
-            assert difference is not None
-            running_sum = self._running()
-            running_sum.merge_admitted(difference)
-        else:
-            checked_total((exact_total(self.own) or 0) + self.shares_total + total_change)
-        self.add_to_shares(total_change)
-        if not reaches or max(reaches)[1] > 0:
-            self._running_sum = running_sum
-
-    def add_to_shares(self, total: int) -> None:
-        self.has_shares = True
-        self.shares_total += total
-        self.forget_sums()
-
-    def forget_sums(self) -> None:
-        self._running_sum = self._shared = self._rebuilt_sum = None
-
-    def empty(self) -> AnySketch:
-        return sketchcore.create(self.own.spec)
+        return counted_terms(self.name, self.full_shares())

@@ -1,7 +1,8 @@
-"""What a server remembers about pushing one sketch. Every sketch has one, in case it ever does."""
+"""What a server remembers about pushing one sketch. Every sketch has this, in case it ever does."""
 
 import secrets
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Any, Self
 
 
 def new_id() -> str:
@@ -11,8 +12,8 @@ def new_id() -> str:
 @dataclass(frozen=True)
 class PushState:
     owner: str  # the server that chose the epochs; a copy of its data must choose new ones
-    epoch: str = field(default_factory=new_id)
-    relay_epoch: str = field(default_factory=new_id)
+    epoch: str
+    relay_epoch: str
     # The highest versions ever sent. A host that has a higher one proves a rollback here.
     offered: int = 0
     relay_offered: int = 0
@@ -23,3 +24,8 @@ class PushState:
     route: str | None = None  # the site id and the host's own, when it was last pushed
     host_sketch_id: str | None = None
     aside: str | None = None  # why it was set aside; then it is neither pushed nor offered
+
+    @classmethod
+    def of(cls, sketch_id: str, link: dict[str, Any]) -> Self:
+        """A stored `link` holds only the fields that were set. The id names the first epochs."""
+        return cls(**{"epoch": sketch_id, "relay_epoch": f"{sketch_id}-relay", **link})

@@ -1,102 +1,132 @@
-"""Writes that wait in a name's queue, and how a group of them is applied, each at most once."""
+"""What a write declares, and how the writes that share a commit are applied."""
 
-import json
-import time
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from __future__ import annotations
 
-from app.errors import DamagedError, KeyReusedError, OverloadedError, ServiceError, StorageError
-from app.ledger.edit import Edit
-from app.storage.interface import Storage
-from app.storage.records import Receipt
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Self
+
+from app.errors import ServiceError, StorageError, bare
+from app.ledger.receipts import Receipts, Reply, RequestKey
+from app.ledger.transaction import Transaction
 from sketchcore import SketchError
 
-Reply = dict[str, Any]
-Action = Callable[[Edit], Reply]
 Outcome = Reply | Exception
-Done = Callable[[Outcome], None]  # called on the event loop, and never raises
-
-RECEIPT_SECONDS = 24 * 3600
 
 
-class RequestKey(NamedTuple):
-    """An idempotency key, and a digest of the request that carried it."""
+class Write(ABC):
+    """All or nothing. It may be applied again on fresh state, unless it is `alone`."""
 
-    key: str
-    digest: bytes
+    names: tuple[str, ...]  # no other write touches these until it is done
+    request_key: RequestKey | None = None  # kept under the first name
+    size = 0  # about how many bytes it brings
+    alone = False  # it needs a commit to itself, as whatever drops or empties a sketch does
+    loads = True  # whether it needs its sketches in memory; if not, it is `alone` too
+    joins: object = None  # writes to one name with equal values here can be applied as one
+
+    @abstractmethod
+    def apply(self, transaction: Transaction) -> Reply: ...
+
+    @classmethod
+    def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
+        """As `apply` on each, but in one step, so that a refusal changes nothing."""
+        raise NotImplementedError
 
 
-@dataclass(slots=True)
-class Write:
-    action: Action
-    keys: int | None  # None for a write that needs a commit to itself
-    request_key: RequestKey | None
-    done: Done
-    despite_damage: bool = False
+class Action(Write):
+    """A write that is given as a function."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        function: Callable[[Transaction], Reply],
+        request_key: RequestKey | None = None,
+        *,
+        size: int = 0,
+        alone: bool = False,
+        loads: bool = True,
+    ) -> None:
+        self.names, self.request_key = tuple(names), request_key
+        self.size, self.alone, self.loads = size, alone, loads
+        self._function = function
+
+    def apply(self, transaction: Transaction) -> Reply:
+        return self._function(transaction)
 
 
-def apply_group(edit: Edit, group: list[Write]) -> list[Outcome]:
-    outcomes: list[Outcome] = []
-    for write in group:
-        applied = len(edit.operations)
+class HalfAppliedError(Exception):
+    """A write failed after changing something, so the transaction must be thrown away."""
+
+    def __init__(self, write: Write, cause: Exception) -> None:
+        self.write, self.cause = write, cause
+
+
+class GroupApplier:
+    """Applies writes so that each name sees its own in order."""
+
+    def __init__(self, transaction: Transaction, writes: Sequence[Write]) -> None:
+        self._transaction = transaction
+        self._writes = writes
+        keyed = [(write.names[0], write.request_key) for write in writes if write.request_key]
+        self._receipts = Receipts(transaction.storage, transaction.change, keyed)
+        self._outcomes: dict[Write, Outcome] = {}
+
+    def apply(self) -> dict[Write, Outcome]:
+        runs: dict[str, list[Write]] = {}  # by name, the latest writes that may be joined
+        for write in self._writes:
+            for name in write.names if runs else ():
+                if name in runs and runs[name][0].joins != write.joins:
+                    self._apply_run(runs.pop(name))
+            if write.joins is None:
+                self._apply_one(write)
+            else:
+                runs.setdefault(write.names[0], []).append(write)
+        for run in runs.values():
+            self._apply_run(run)
+        return self._outcomes
+
+    def _apply_run(self, run: list[Write]) -> None:
+        if len(run) == 1 or not self._apply_joined(run):
+            for write in run:  # so that one caller's mistake fails only that caller
+                self._apply_one(write)
+
+    def _apply_joined(self, run: list[Write]) -> bool:
+        name, keys = run[0].names[0], [write.request_key for write in run if write.request_key]
         try:
-            outcomes.append(_apply_once(edit, write))
-        except (SketchError, ServiceError) as refusal:
-            # A write that failed part way takes its whole edit with it.
-            is_half_made = len(edit.operations) > applied or (
-                write.keys is None and not edit.change.is_empty()
+            has_repeats = len({each.key for each in keys}) < len(keys) or any(
+                self._receipts.first_reply(name, each) is not None for each in keys
             )
-            if isinstance(refusal, StorageError | DamagedError):
-                raise
-            if is_half_made and len(group) > 1:
-                raise OverloadedError("a write that shared this commit failed; retry") from None
-            if is_half_made:
-                raise
-            outcomes.append(refusal.with_traceback(None))  # or a cycle would keep every batch
-    edit.finish()
-    return outcomes
+            if has_repeats:
+                return False
+            replies = run[0].apply_joined(self._transaction, run)
+        except StorageError:
+            raise
+        except (SketchError, ServiceError):
+            return False
+        for write, reply in zip(run, replies, strict=True):
+            self._succeed(write, reply)
+        return True
 
+    def _apply_one(self, write: Write) -> None:
+        transaction, key = self._transaction, write.request_key
+        steps = transaction.steps_on(write.names)
+        try:
+            if key and (first := self._receipts.first_reply(write.names[0], key)) is not None:
+                self._outcomes[write] = first
+            else:
+                self._succeed(write, write.apply(transaction))
+        except StorageError:
+            raise
+        except (SketchError, ServiceError) as refusal:
+            if transaction.steps_on(write.names) > steps or (
+                write.alone and not transaction.change.is_empty()
+            ):
+                raise HalfAppliedError(write, bare(refusal)) from None
+            self._outcomes[write] = bare(refusal)
+        except Exception as failure:
+            raise HalfAppliedError(write, failure) from None
 
-def _apply_once(edit: Edit, write: Write) -> Reply:
-    request_key = write.request_key
-    if request_key is None:
-        return write.action(edit)
-    pending = next((r for r in edit.change.receipts if r.key == request_key.key), None)
-    first = _reply_of(pending, request_key) or first_reply(edit.storage, edit.name, request_key)
-    if first is not None:
-        return first
-    reply = write.action(edit)
-    expires_at = time.time() + RECEIPT_SECONDS
-    edit.change.receipts.append(
-        Receipt(edit.name, *request_key, json.dumps(reply).encode(), expires_at)
-    )
-    return reply
-
-
-def first_reply(storage: Storage, name: str, request_key: RequestKey) -> Reply | None:
-    """The reply to a request that has been made before."""
-    return _reply_of(storage.receipt(name, request_key.key), request_key)
-
-
-def _reply_of(receipt: Receipt | None, request_key: RequestKey) -> Reply | None:
-    if receipt is None or receipt.expires_at < time.time():
-        return None
-    if receipt.digest != request_key.digest:
-        raise KeyReusedError(
-            "this Idempotency-Key was used for a different request; give each request its own"
-        )
-    reply: Reply = json.loads(receipt.reply)
-    return reply
-
-
-def first_group(writes: list[Write]) -> list[Write]:
-    """The writes at the head of a queue that may share a commit."""
-    for position, write in enumerate(writes):
-        if write.keys is None:
-            return writes[: position or 1]
-    return writes[:]
-
-
-def keys_in(group: list[Write]) -> int | None:
-    return None if group[0].keys is None else sum([write.keys or 0 for write in group])
+    def _succeed(self, write: Write, reply: Reply) -> None:
+        self._outcomes[write] = reply
+        if write.request_key:
+            self._receipts.add(write.names[0], write.request_key, reply)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import Awaitable, Callable
 from typing import Any, Literal
 
 from pydantic import BaseModel, Field
@@ -10,7 +11,6 @@ from app.errors import ServiceError
 from app.ledger.ledger import Ledger
 from app.settings import Name, Settings
 from app.sites.pushes import Sites, too_many_sites
-from app.sketches.changes import Sketches
 from app.storage.records import Change
 from sketchcore import SketchError
 from sketchcore.kinds import TTL_FIELD
@@ -70,10 +70,14 @@ class CycleError(ServiceError):
 
 class CheckIns:
     def __init__(
-        self, ledger: Ledger, sketches: Sketches, sites: Sites, settings: Settings
+        self,
+        ledger: Ledger,
+        create: Callable[[str, dict[str, Any]], Awaitable[object]],
+        sites: Sites,
+        settings: Settings,
     ) -> None:
         self._ledger = ledger
-        self._sketches = sketches
+        self._create_sketch = create
         self._sites = sites
         self._max_sites, self._site_id = settings.max_sites, settings.site_id
         # Kept current by the uplink.
@@ -93,7 +97,7 @@ class CheckIns:
         if site not in self._ledger.contacts and len(self._ledger.contacts) >= self._max_sites:
             raise too_many_sites(self._max_sites)
         contact_at = time.time() - call.lag_seconds
-        await self._ledger.committer.commit(Change(contacts=[(site, contact_at)]))
+        await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
         listings = await asyncio.to_thread(storage.listings, prefix)
@@ -111,7 +115,7 @@ class CheckIns:
         sketches = [
             HostSketch.model_validate(each._asdict() | {"holdings": held.get(each.id, [])})
             for each in listings
-            if not each.link["aside"]
+            if not each.link.get("aside")
         ]
         return HostState(
             lineage=lineage,
@@ -128,7 +132,7 @@ class CheckIns:
                 refused[sketch.name] = f"the site's token is limited to names under {prefix!r}"
                 continue
             try:
-                await self._sketches.create(sketch.name, sketch.spec)
+                await self._create_sketch(sketch.name, sketch.spec)
             except (SketchError, ServiceError) as error:
                 refused[sketch.name] = str(error)
         return refused

@@ -12,12 +12,12 @@ from app.storage.records import Parcel, Share
 def post_parcels(edit: Edit) -> None:
     """Keep the last state of each own epoch for delivery, before a reset or drop erases it."""
     named = edit.existing()
-    link = named.link
+    link = named.push_state
     if link.aside:
         return
     ends = [
         (share.epoch, share.version, share.version, share.data)
-        for share in edit.storage.full_shares(named.id, SELF)
+        for share in named.full_shares(SELF)
         if share.data
     ]
     if named.own_version:
@@ -29,13 +29,13 @@ def post_parcels(edit: Edit) -> None:
 
 def prepare_drop(edit: Edit) -> None:
     named = edit.existing()
-    is_relayed = any(share.site != SELF for share in edit.storage.shares(named.id))
-    if is_relayed and not named.link.aside:
+    is_relayed = any(share.site != SELF for share in named.shares())
+    if is_relayed and not named.push_state.aside:
         raise ConflictError(
             f"other sites' counts for {named.name!r} pass through this region; "
             "drop it on the top host, and the drop will reach every site"
         )
-    if named.link.host_sketch_id is not None:
+    if named.push_state.host_sketch_id is not None:
         post_parcels(edit)
 
 
@@ -50,7 +50,7 @@ def freeze(edit: Edit) -> None:
         total = exact_total(named.own)
         own = named.own.to_bytes()
         edit.put_share(
-            Share(SELF, named.link.epoch, named.own_version, time.time(), total, data=own)
+            Share(SELF, named.push_state.epoch, named.own_version, time.time(), total, data=own)
         )
         named.add_to_shares(total or 0)
     edit.start_new_epoch()
@@ -58,6 +58,8 @@ def freeze(edit: Edit) -> None:
 
 def renew_if_copied(edit: Edit) -> None:
     link = edit.existing().link
-    if link.owner != edit.storage.server_id and not link.aside:
+    if link["owner"] != edit.surroundings.storage.server_id and not link.get("aside"):
         freeze(edit)
-        edit.relink(owner=edit.storage.server_id, relay_epoch=new_id(), relay_offered=0)
+        edit.set_push_state(
+            owner=edit.surroundings.storage.server_id, relay_epoch=new_id(), relay_offered=0
+        )

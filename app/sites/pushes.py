@@ -11,8 +11,8 @@ from app.errors import ConflictError, EpochClosedError, NotFoundError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
+from app.ledger.receipts import Reply, RequestKey
 from app.ledger.shares import SELF, Term, checksum_of, counted_terms, counted_total, exact_total
-from app.ledger.writes import Reply, RequestKey
 from app.settings import Settings
 from app.storage.records import Share
 from sketchcore import TooLargeError
@@ -46,7 +46,8 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
     for facts in shares:
         if facts.state != "counted":
             continue
-        (share,) = edit.storage.full_shares(named.id, facts.site, facts.epoch)
+        share = named.full_share(facts.site, facts.epoch)
+        assert share
         if share.site == SELF:
             forgotten.append(share._replace(state="closed", data=None))
         elif named.own.linear:
@@ -73,7 +74,7 @@ class Sites:
             if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
             require_same_spec(named.own.spec, sketch.spec)
-            held = next(edit.storage.full_shares(named.id, push.site, push.epoch), None)
+            held = named.full_share(push.site, push.epoch)
             if held and push.version <= held.version and held.state != "superseded":
                 return {"applied": False, "version": held.version}
             _require_open(name, push, held)
@@ -82,12 +83,13 @@ class Sites:
             _replace_share(edit, push, held, sketch, data)
             return {"applied": True, "version": push.version}
 
-        return await self._ledger.write(name, action, request_key)
+        return await self._ledger.edit(name, action, request_key, size=sketch.nbytes // 4)
 
     def _require_room(self, named: NamedSketch, site: str) -> None:
-        if site not in named.roster and len(named.roster) >= self._settings.max_sites:
+        sites = len(named.sums.contacts) if named.sums else 0
+        if sites >= self._settings.max_sites and not named.has_site(site):
             raise too_many_sites(self._settings.max_sites)
-        shares = self._ledger.storage.shares(named.id, site)
+        shares = named.shares(site)
         if (
             sum(share.state in ("counted", "forgotten") for share in shares)
             >= self._settings.max_epochs
@@ -99,7 +101,7 @@ class Sites:
 
     async def list(self, name: str) -> Reply:
         def ask(named: NamedSketch) -> Reply:
-            shares = self._ledger.storage.shares(named.id)
+            shares = named.shares()
             counted = (s for s in shares if s.state == "counted" and s.site != SELF)
             by_site = groupby(counted, lambda share: share.site)
             return {"sites": [_summary(named, list(group)) for _, group in by_site]}
@@ -109,15 +111,15 @@ class Sites:
     async def retire(self, name: str, site: str, request_key: RequestKey | None) -> None:
         def action(edit: Edit) -> Reply:
             named = edit.existing()
-            if site not in named.roster:
+            if not named.has_site(site):
                 raise missing_site(name, site)
-            shares = list(edit.storage.full_shares(named.id, site))
-            named.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
+            shares = list(named.full_shares(site))
+            sums = named.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
             forget_shares(edit, shares, keep_data=self._settings.upstream is not None)
-            named.roster.remove(site)
+            sums.contacts.remove(site)
             return {"retired": True}
 
-        await self._ledger.write(name, action, request_key)
+        await self._ledger.edit(name, action, request_key, alone=True)
 
     async def holdings(self, site: str) -> dict[str, Sequence[Reply]]:
         """What the host has of one site, by sketch id."""
@@ -167,8 +169,8 @@ def _replace_share(
     # A baseline carries over, so only the data changes what is counted.
     before = [old._replace(state="counted", baseline=None)] if old and named.own.linear else []
     total_change = counted_total(new) - (counted_total(old) if old else 0)
-    named.shift_shares([(sketch, 1), *_negated(named.name, before)], total_change)
-    named.roster.record_push(push.site, new.pushed_at)
+    sums = named.shift_shares([(sketch, 1), *_negated(named.name, before)], total_change)
+    sums.contacts.record_push(push.site, new.pushed_at)
     edit.put_share(new)
     if superseded:
         edit.put_share(superseded._replace(state="superseded", data=None, baseline=None))
@@ -183,13 +185,13 @@ def _replace_share(
 
 def _earlier_relay(edit: Edit, push: Push) -> Share | None:
     """A region that starts over is refilled by its sites, so its old relay would count twice."""
-    sketch_id = edit.existing().id
-    for share in edit.storage.shares(sketch_id, push.site):
+    named = edit.existing()
+    for share in named.shares(push.site):
         if share.relay and share.state in ("counted", "forgotten"):
             # A late push from before the region started over must not displace the present one.
             if push.replaces != share.epoch:
                 raise ConflictError(f"a new relay must name the one it replaces, {share.epoch!r}")
-            return next(edit.storage.full_shares(sketch_id, share.site, share.epoch))
+            return named.full_share(share.site, share.epoch)
     return None
 
 
@@ -205,7 +207,7 @@ def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
         "version": newest.version,
         "total": None if newest.total is None else sum(map(counted_total, shares)),
         "pushed_at": newest.pushed_at,
-        "contact_at": named.roster.contact_at(newest.site),
+        "contact_at": named.heard_at(newest.site),
         "epochs": sum(not share.relay for share in shares),
         "region": any(share.relay for share in shares),
     }

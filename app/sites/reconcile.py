@@ -10,6 +10,7 @@ from app.ledger.edit import Edit
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
 from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
+from app.ledger.transaction import Transaction
 from app.sites import epochs
 from app.sites.aside import set_aside
 from app.sites.check_in import HeldEpoch, HostSketch
@@ -55,22 +56,23 @@ class Plan:
         return route not in (None, self.route) and all(self.held(e) is _NOTHING for e in epochs)
 
 
-def reconcile(edit: Edit, plan: Plan) -> None:
+def reconcile(transaction: Transaction, name: str, plan: Plan) -> None:
+    edit = transaction.edit(name)
     named = edit.named
     if named is None:
-        _start_over(edit, plan, None)
-    elif named.link.aside:
+        _start_over(transaction, edit, plan, None)
+    elif named.push_state.aside:
         return
     elif reason := _why_it_cannot_go_on(edit, named, plan):
-        _start_over(edit, plan, reason)
+        _start_over(transaction, edit, plan, reason)
     elif plan.host:
         _offer_own(edit, named, plan)
         _offer_relay(edit, named, plan)
-        edit.relink(
+        edit.set_push_state(
             host_sketch_id=plan.host.id,
-            route=plan.route if plan.pushes or plan.holdings else named.link.route,
-            acknowledged=plan.held(named.link.epoch).version,
-            relay_acknowledged=plan.held(named.link.relay_epoch).version,
+            route=plan.route if plan.pushes or plan.holdings else named.push_state.route,
+            acknowledged=plan.held(named.push_state.epoch).version,
+            relay_acknowledged=plan.held(named.push_state.relay_epoch).version,
         )
 
 
@@ -85,13 +87,14 @@ def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
     )
 
 
-def reconcile_parcel(edit: Edit, plan: Plan, parcel: Parcel) -> None:
+def reconcile_parcel(transaction: Transaction, name: str, plan: Plan, parcel: Parcel) -> None:
+    edit = transaction.edit(name)
     held = plan.held(parcel.epoch)
     has_arrived = held.version == parcel.version or held.version > parcel.version == parcel.offered
     was_dropped = parcel.host_sketch_id in plan.dropped
     if plan.host is None and not was_dropped:
         return
-    data = edit.storage.parcel_data(parcel.epoch)
+    data = edit.surroundings.storage.parcel_data(parcel.epoch)
     fits = plan.host is not None and plan.host.shape() == parcel.spec and held.state == "open"
     fits = fits and not was_dropped and not plan.has_moved(parcel.route, parcel.epoch)
     if plan.host and fits and (has_arrived or held.version <= parcel.offered):
@@ -107,14 +110,14 @@ def reconcile_parcel(edit: Edit, plan: Plan, parcel: Parcel) -> None:
 
 
 def _why_it_cannot_go_on(edit: Edit, named: NamedSketch, plan: Plan) -> str | None:
-    link = named.link
+    link = named.push_state
     if link.host_sketch_id in plan.dropped:
         return "the host dropped it"
     if plan.host is None:
         return None
     if plan.host.shape() != named.own.spec:
         return f"the host's spec is {plan.host.spec}"
-    frozen = [s.epoch for s in edit.storage.shares(named.id, SELF) if s.state == "counted"]
+    frozen = [s.epoch for s in named.shares(SELF) if s.state == "counted"]
     ours = (link.epoch, link.relay_epoch, *frozen)
     if any(plan.held(each).state == "closed" for each in ours):
         return "the host reset it or retired this site"
@@ -123,7 +126,7 @@ def _why_it_cannot_go_on(edit: Edit, named: NamedSketch, plan: Plan) -> str | No
     return None
 
 
-def _start_over(edit: Edit, plan: Plan, reason: str | None) -> None:
+def _start_over(transaction: Transaction, edit: Edit, plan: Plan, reason: str | None) -> None:
     """Replace the sketch with an empty one of the host's spec, or with none."""
     fresh = sketchcore.create(plan.host.spec, max_bytes=plan.max_bytes) if plan.host else None
     if edit.named and reason:
@@ -131,18 +134,20 @@ def _start_over(edit: Edit, plan: Plan, reason: str | None) -> None:
             _keep(edit, plan, edit.named.view(), reason)
         edit.drop()
     if plan.host and fresh is not None:
-        edit.create(fresh, ttl=plan.host.spec.get(TTL_FIELD), host_sketch_id=plan.host.id)
+        ttl = plan.host.spec.get(TTL_FIELD)
+        spec = fresh.spec | ({TTL_FIELD: ttl} if ttl else {})
+        transaction.create(edit.name, fresh, spec, host_sketch_id=plan.host.id)
 
 
 def _has_unsent_counts(named: NamedSketch, plan: Plan) -> bool:
-    link, relay = named.link, plan.held(named.link.relay_epoch)
+    link, relay = named.push_state, plan.held(named.push_state.relay_epoch)
     if link.host_sketch_id in plan.dropped:
         # The host no longer says what it held.
         sent, relayed = link.acknowledged, link.relay_acknowledged
     else:
         # A relay that is still open is about to be replaced.
         sent, relayed = plan.held(link.epoch).version, relay.version * (relay.state == "closed")
-    return named.own_version > sent or (named.has_shares and named.version > relayed)
+    return named.own_version > sent or (named.sums is not None and named.version > relayed)
 
 
 def _keep(edit: Edit, plan: Plan, sketch: AnySketch, reason: str) -> None:
@@ -151,11 +156,12 @@ def _keep(edit: Edit, plan: Plan, sketch: AnySketch, reason: str) -> None:
 
 
 def _offer_own(edit: Edit, named: NamedSketch, plan: Plan) -> None:
-    for share in edit.storage.shares(named.id, SELF):
+    for share in named.shares(SELF):
         if share.state == "counted" and share.version > plan.held(share.epoch).version:
-            (full,) = edit.storage.full_shares(named.id, SELF, share.epoch)
+            full = named.full_share(SELF, share.epoch)
+            assert full
             plan.offer(share.epoch, share.version, full.data or b"")
-    link = named.link
+    link = named.push_state
     held = plan.held(link.epoch)
     is_anothers = held.version == link.offered > 0 and held.checksum != link.offered_checksum
     if is_anothers or held.version > link.offered:
@@ -163,29 +169,28 @@ def _offer_own(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     elif named.own_version > held.version:
         data = named.own.to_bytes()
         plan.offer(link.epoch, named.own_version, data)
-        edit.relink(offered=named.own_version, offered_checksum=checksum_of(data))
+        edit.set_push_state(offered=named.own_version, offered_checksum=checksum_of(data))
 
 
 def _part_ways(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     """The host has a push that this disk never sent, so the disk was rolled back or cloned."""
-    if named.own_version <= named.link.acknowledged:
+    if named.own_version <= named.push_state.acknowledged:
         epochs.freeze(edit)
         return
     _keep(edit, plan, named.own, "this disk was rolled back or cloned, so the host may have some")
-    named.forget_sums()
     edit.start_new_epoch()
 
 
 def _offer_relay(edit: Edit, named: NamedSketch, plan: Plan) -> None:
-    held = plan.held(named.link.relay_epoch)
+    held = plan.held(named.push_state.relay_epoch)
     if held.state == "superseded" and not plan.may_take_over:
         plan.problem = f"another region is using the id {plan.site!r}; give each its own --site-id"
         return
-    if held.state == "superseded" or held.version > named.link.relay_offered:
-        edit.relink(relay_epoch=new_id(), relay_offered=0)
+    if held.state == "superseded" or held.version > named.push_state.relay_offered:
+        edit.set_push_state(relay_epoch=new_id(), relay_offered=0)
         held = _NOTHING
     if plan.may_relay and named.version > held.version:
-        relay = add_up(relayed_terms(named.name, edit.storage.full_shares(named.id)))
+        relay = add_up(relayed_terms(named.name, named.full_shares()))
         if relay is not None:
-            plan.offer(named.link.relay_epoch, named.version, relay.to_bytes(), relay=True)
-            edit.relink(relay_offered=named.version)
+            plan.offer(named.push_state.relay_epoch, named.version, relay.to_bytes(), relay=True)
+            edit.set_push_state(relay_offered=named.version)

@@ -10,9 +10,10 @@ from functools import partial
 from typing import Any
 
 from app.errors import ServiceError
-from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
-from app.ledger.writes import Reply
+from app.ledger.receipts import Reply
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
 from app.settings import Settings
 from app.sites.check_in import CheckIn, CheckIns, HostSketch, HostState, Lineage, SiteSketch
 from app.sites.deliveries import Deliveries
@@ -80,7 +81,9 @@ class Uplink:
             "contact_at": self._contact_at,
             "error": self._error or self._outage,
             "problems": self._problems,
-            "set_aside": {each.name: each.link["aside"] for each in listings if each.link["aside"]},
+            "set_aside": {
+                each.name: each.link.get("aside") for each in listings if each.link.get("aside")
+            },
             "pushes": self._pushes,
             "pushed_bytes": self._pushed_bytes,
         }
@@ -120,7 +123,7 @@ class Uplink:
         storage, deliveries = self._ledger.storage, self._deliveries
         # What the check-in says of these may be out of date by the time that they end.
         under_way = deliveries.under_way()
-        listings = [e for e in await asyncio.to_thread(storage.listings) if not e.link["aside"]]
+        listings = [e for e in await asyncio.to_thread(storage.listings) if not e.link.get("aside")]
         parcels = await asyncio.to_thread(storage.parcels)
         state = await self._check_in(listings, parcels)
         ours = {each.name: each for each in listings}
@@ -156,7 +159,7 @@ class Uplink:
 
     async def _check_in(self, listings: list[Listing], parcels: list[Parcel]) -> HostState:
         specs = {(p.name, p.host_sketch_id): p.spec for p in parcels}
-        specs |= {(each.name, each.link["host_sketch_id"]): each.spec for each in listings}
+        specs |= {(each.name, each.link.get("host_sketch_id")): each.spec for each in listings}
         ours = [
             SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id)
             for (name, host_sketch_id), spec in specs.items()
@@ -215,11 +218,11 @@ class Uplink:
     async def _carry_out(
         self, name: str, plan: Plan, decide: Callable[..., None], *arguments: Any
     ) -> None:
-        def action(edit: Edit) -> Reply:
-            decide(edit, plan, *arguments)
+        def action(transaction: Transaction) -> Reply:
+            decide(transaction, name, plan, *arguments)
             return {}
 
-        await self._ledger.write(name, action)
+        await self._ledger.write(Action([name], action, alone=True))
         for warning in plan.warnings:
             log.warning("%s", warning)
         for push, data in plan.pushes:

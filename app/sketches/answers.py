@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import base64
-import time
+import json
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 from sketchcore import Estimate, Estimates, Point, Quantiles, Recovery, Top
@@ -76,23 +77,21 @@ def of_series(points: list[Point]) -> Answer:
     return {"results": results, "from": points[0].start, "to": points[-1].end}
 
 
-def freshness(named: NamedSketch, site: str | None) -> Answer:
-    """How long ago the stalest of the sites behind an answer was heard from."""
-    contact_at = named.roster.stalest_contact() if site is None else named.roster.contact_at(site)
-    if contact_at is None:
-        return {}
-    return {"stalest_site_seconds": round(max(0.0, time.time() - contact_at), 3)}
-
-
 def description(name: str, spec: dict[str, Any], created_at: float) -> Answer:
-    shape = resolve(spec)
+    size, supports = _size_and_support(json.dumps(spec))
     return {
         "name": name,
         "spec": spec,
-        "bytes": shape.memory_bytes(),
-        "supports": list(supported_by(shape, KINDS[shape.kind].linear)),
+        "bytes": size,
+        "supports": list(supports),
         "created_at": created_at,
     }
+
+
+@lru_cache(maxsize=1024)
+def _size_and_support(spec: str) -> tuple[int, tuple[str, ...]]:
+    shape = resolve(json.loads(spec))
+    return shape.memory_bytes(), supported_by(shape, KINDS[shape.kind].linear)
 
 
 def describe(named: NamedSketch) -> Answer:

@@ -5,6 +5,9 @@ from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
 
+# Building a row of a reply costs about as much as counting this many keys.
+ROW_COST = 30
+
 
 def require_few_keys(count: int, limit: int, name: str) -> None:
     if count > limit:
@@ -21,10 +24,36 @@ def check_batch(batch: Batch, settings: Settings, is_query: bool) -> None:
     batch.require_keys_within(settings.max_key_bytes, "the server's max_key_bytes")
 
 
-def check_work(batch: Batch, sketch: AnySketch, settings: Settings) -> None:
-    each = sketch.shape.work_per_key()
+def check_work(batch: Batch, sketch: AnySketch, settings: Settings) -> int:
+    """Returns how many counters the keys touch."""
+    each: int = sketch.shape.work_per_key()
     if len(batch) * each > settings.max_work:
         raise TooLargeError(
             f"each key touches {each:,} counters of this {sketch.kind}, so the server's max_work "
             f"allows {settings.max_work // each:,} keys a request; send smaller batches"
+        )
+    return len(batch) * each
+
+
+def require_little_work(counters: int, settings: Settings) -> None:
+    if counters > settings.max_work:
+        raise TooLargeError(
+            f"the request touches more counters than the server's max_work, {settings.max_work:,}; "
+            "take fewer sketches at once"
+        )
+
+
+def require_few_writes(count: int, settings: Settings) -> None:
+    if count > settings.max_batch_writes:
+        raise TooLargeError(
+            f"the batch has {count:,} writes, and the server's max_batch_writes is "
+            f"{settings.max_batch_writes:,}; send them in several"
+        )
+
+
+def require_few_merged(count: int, settings: Settings) -> None:
+    if count > settings.max_merged_sketches:
+        raise TooLargeError(
+            "that is more sketches than the server's max_merged_sketches, "
+            f"{settings.max_merged_sketches:,}; ask about fewer"
         )

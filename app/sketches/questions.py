@@ -1,20 +1,24 @@
-"""What callers can ask of a named sketch."""
+"""What callers can ask of a named sketch, or of the merge of several."""
 
+import time
 from collections.abc import Callable
+from typing import TypeVar
 
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
-from app.ledger.shares import add_up, counted_terms
-from app.ledger.writes import Reply
+from app.ledger.receipts import Reply
 from app.settings import Settings
 from app.sites.pushes import missing_site
 from app.sketches import answers, limits
+from app.sketches.merged import Merged, read_merged
 from app.sketches.scope import WHOLE, Scope, as_window, within
 from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
 
-# Building a row of a reply costs about as much as counting this many keys.
-ROW_COST = 30
+T = TypeVar("T")
+
+
+Subject = str | Merged
 
 
 class Questions:
@@ -24,21 +28,23 @@ class Questions:
 
     async def ask(
         self,
-        name: str,
+        subject: Subject,
         scope: Scope,
         question: Callable[[AnySketch], Reply],
         keys: int | None = None,
     ) -> Reply:
-        """Put a question to a plain sketch of the scope."""
-
-        def ask(named: NamedSketch) -> Reply:
-            answer, span = within(self._view(named, scope.site), scope, question)
-            return answer | span | answers.freshness(named, scope.site)
-
-        return await self._ledger.read(name, ask, keys if scope.site is None else None)
+        """Put a question to a plain sketch of the scope. `keys` is its cost in lookups."""
+        (answer, span), heard_at = await self._read(
+            subject, scope.site, lambda sketch: within(sketch, scope, question), keys
+        )
+        return answer | span | _freshness(heard_at) if span or heard_at else answer
 
     async def ask_of_keys(
-        self, name: str, scope: Scope, batch: Batch, question: Callable[[AnySketch, Batch], Reply]
+        self,
+        subject: Subject,
+        scope: Scope,
+        batch: Batch,
+        question: Callable[[AnySketch, Batch], Reply],
     ) -> Reply:
         limits.check_batch(batch, self._settings, is_query=True)
 
@@ -46,47 +52,61 @@ class Questions:
             limits.check_work(batch, sketch, self._settings)
             return question(sketch, batch)
 
-        return await self.ask(name, scope, checked, len(batch) * ROW_COST)
+        return await self.ask(subject, scope, checked, len(batch) * limits.ROW_COST)
 
     async def series(
-        self, name: str, scope: Scope, item: bytes | None, measure: str | None
+        self, subject: Subject, scope: Scope, item: bytes | None, measure: str | None
     ) -> Reply:
-        def ask(named: NamedSketch) -> Reply:
-            window = as_window(self._view(named, scope.site), "a series")
-            points = window.series(
+        def ask(sketch: AnySketch) -> Reply:
+            points = as_window(sketch, "a series").series(
                 item, measure=measure, last=scope.last, start=scope.start, end=scope.end
             )
-            return answers.of_series(points) | answers.freshness(named, scope.site)
+            return answers.of_series(points)
 
-        return await self._ledger.read(name, ask)
+        answer, heard_at = await self._read(subject, scope.site, ask)
+        return answer | _freshness(heard_at)
 
-    async def copy(self, name: str, scope: Scope = WHOLE, plain: bool = False) -> AnySketch:
-        """A window is copied as a window, unless it is to be `plain`."""
-
-        def ask(named: NamedSketch) -> AnySketch:
-            sketch = self._view(named, scope.site)
-            return within(sketch, scope, lambda part: part.copy())[0] if plain else sketch.copy()
-
-        return await self._ledger.read(name, ask)
+    async def copy(self, name: str, scope: Scope = WHOLE) -> AnySketch:
+        """A plain sketch of the scope."""
+        found, _ = await self._read(name, scope.site, lambda s: within(s, scope, _copy)[0])
+        return found
 
     async def export(
-        self, name: str, scope: Scope, encode: Callable[[AnySketch], bytes] | None
+        self, subject: Subject, scope: Scope, encode: Callable[[AnySketch], bytes] | None
     ) -> bytes:
         """A span of a window, or any foreign encoding, is of a plain sketch."""
 
-        def ask(named: NamedSketch) -> bytes:
-            sketch = self._view(named, scope.site)
+        def ask(sketch: AnySketch) -> bytes:
             if encode is None and not scope.names_a_span:
                 return sketch.to_bytes()
             return within(sketch, scope, encode or (lambda part: part.to_bytes()))[0]
 
-        return await self._ledger.read(name, ask)
+        return (await self._read(subject, scope.site, ask))[0]
 
-    def _view(self, named: NamedSketch, site: str | None) -> AnySketch:
-        if site is None:
-            return named.view()
-        shares = self._ledger.storage.full_shares(named.id, site)
-        share = add_up(counted_terms(named.name, shares))
-        if share is None:
-            raise missing_site(named.name, site)
-        return share
+    async def _read(
+        self,
+        subject: Subject,
+        site: str | None,
+        ask: Callable[[AnySketch], T],
+        keys: int | None = None,
+    ) -> tuple[T, float | None]:
+        """The answer, and when the stalest of the sites behind it was last heard from."""
+        if isinstance(subject, Merged):
+            return await read_merged(self._ledger, subject, site, ask, self._settings)
+
+        def ask_one(named: NamedSketch) -> tuple[T, float | None]:
+            if (view := named.view_of(site)) is None:
+                raise missing_site(named.name, site or "")
+            return ask(view), named.heard_at(site)
+
+        return await self._ledger.read(subject, ask_one, keys if site is None else None)
+
+
+def _copy(sketch: AnySketch) -> AnySketch:
+    return sketch.copy()
+
+
+def _freshness(heard_at: float | None) -> Reply:
+    if heard_at is None:
+        return {}
+    return {"stalest_site_seconds": round(max(0.0, time.time() - heard_at), 3)}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from app.storage.records import Change, Listing, Parcel, Receipt, Share, Stored
 
@@ -11,8 +11,10 @@ from app.storage.records import Change, Listing, Parcel, Receipt, Share, Stored
 class Storage(Protocol):
     """Every method blocks, and raises StorageError on failure.
 
-    Reads may come from any thread, and see all that was committed. Commits come from one.
+    Any thread may call any of them. Reads see all that was committed.
     """
+
+    is_shared: bool  # whether other servers write to it too
 
     @property
     def server_id(self) -> str:
@@ -24,11 +26,16 @@ class Storage(Protocol):
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         """Sketches in the order of their names."""
 
-    def expired(self, now: float) -> list[str]:
-        """The names whose time to live has run out."""
+    def names(self, prefix: str, limit: int) -> list[str]: ...
+
+    def expired(self, now: float, limit: int) -> list[str]:
+        """Names whose time to live has run out."""
 
     def count(self) -> int:
         """The number of sketches."""
+
+    def count_for_create(self) -> int:
+        """The same, which no other server can then raise until `exclusive` ends."""
 
     def back_up(self, target: Path) -> None:
         """Write everything, as of one moment, to a new SQLite file."""
@@ -38,13 +45,16 @@ class Storage(Protocol):
     def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
         """Given the (id, version) of a state in memory, it may leave out what that holds."""
 
+    def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
+        """One for each name, read a few at a time."""
+
+    def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
+        """Those that exist, and a value that changes when a failover may have rewritten history."""
+
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         """Shares without their bytes, ordered by site and epoch."""
 
-    def full_shares(
-        self, sketch_id: str, site: str | None = None, epoch: str | None = None
-    ) -> Iterator[Share]:
-        """The same with their bytes, read a few at a time."""
+    def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None: ...
 
     def shares_of_site(self, site: str) -> list[tuple[str, Share]]:
         """One site's shares in every sketch, without their bytes, each with the sketch's id."""
@@ -55,7 +65,8 @@ class Storage(Protocol):
 
     def parcel_data(self, epoch: str) -> bytes: ...
 
-    def receipt(self, name: str, key: str) -> Receipt | None: ...
+    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
+        """Those that exist, by name and key."""
 
     def contacts(self) -> dict[str, float]: ...
 
@@ -67,24 +78,16 @@ class Storage(Protocol):
     def hold_push_turn(self, holder: str, seconds: float) -> bool:
         """Take or keep the turn to push upstream for so long. False while another has it."""
 
-    def close(self) -> None: ...
-
-
-@runtime_checkable
-class SharedStorage(Storage, Protocol):
-    """Storage that other servers write to as well. Commits may come from any thread."""
-
     def consistent(self) -> AbstractContextManager[object]:
-        """Within it, this thread's reads all see one moment."""
+        """Within it, this thread's reads see nothing that other servers commit."""
 
-    def exclusive(self, name: str) -> AbstractContextManager[object]:
-        """Within it no one else writes to `name`. This thread's commits take effect at its end."""
+    def exclusive(self, names: Sequence[str]) -> AbstractContextManager[object]:
+        """Within it no other server writes to the names. Commits are durable by its end."""
 
     def expect_long_work(self) -> None:
         """Keep this thread's lock through a silence that would otherwise pass for a freeze."""
 
-    def listing_and_run(self, name: str) -> tuple[Listing | None, object]:
-        """The run changes when the database restarts or fails over, which may rewrite history."""
-
     def confirm(self) -> None:
         """Make what this thread has read as durable as a commit of its own."""
+
+    def close(self) -> None: ...

@@ -24,7 +24,7 @@ log = logging.getLogger("sketchd")
 TOKEN_SETTING = "journal"
 # These bound the transaction that takes the records.
 _FILE_BYTES = 2**20
-_MOST_ROWS = 1024
+_MOST_ROWS = 4096
 _ENTRY_BYTES = 2**16  # a larger one is not worth writing twice
 
 Transact = Callable[[Sequence[Change]], None]
@@ -56,11 +56,11 @@ class Recent:
         )
 
     def over_stored(self, stored: Stored) -> Stored:
-        listing, snapshot, entries = stored
+        listing, snapshot, entries, has_shares = stored
         newer = [each for each in self.entries.get(listing.id, ()) if each[0] > listing.version]
         if not newer:
             return stored
-        return Stored(listing._replace(version=newer[-1][0]), snapshot, entries + newer)
+        return Stored(listing._replace(version=newer[-1][0]), snapshot, entries + newer, has_shares)
 
     def as_change(self, gone: Container[str] = ()) -> Change:
         entries = [

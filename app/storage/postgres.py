@@ -7,7 +7,7 @@ dense and in commit order, and no reader can pass over an entry that commits lat
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -19,6 +19,7 @@ from psycopg.sql import Literal
 from app.errors import StartupError, StorageError
 from app.storage import postgres_schema
 from app.storage.postgres_connections import Session, Sessions, options_of, translated
+from app.storage.postgres_keys import KeySpelling, with_keys
 from app.storage.records import Change, Listing, Receipt
 from app.storage.sql import (
     LISTING_COLUMNS,
@@ -43,7 +44,16 @@ SET LOCAL lock_timeout = '30s';
 SET LOCAL client_min_messages = warning;
 SELECT set_config('synchronous_commit', 'on', true)
 WHERE current_setting('synchronous_commit') <> 'remote_apply'"""
-_LOCK = "SELECT pg_advisory_xact_lock(hashtextextended('sketchd ' || {}, 0))"
+_LOCK = "SELECT pg_advisory_xact_lock{}(hashtextextended('sketchd ' || {}, 0))"
+_ALL_NAMES = "'(all names)'"
+# PostgreSQL has room for some thousands of locks, so a write to more names takes one for all.
+_MOST_LOCKS = 192
+_LATEST = f"""
+SELECT {LISTING_COLUMNS}, pg_postmaster_start_time()
+FROM {{wanted}} LEFT JOIN sketches ON name = column1 WHERE column1 IS NOT NULL"""
+_COUNT = f"SELECT value FROM settings WHERE name = '{postgres_schema.COUNT_SETTING}'"
+_ADD_TO_COUNT = f"""
+UPDATE settings SET value = value::bigint + ? WHERE name = '{postgres_schema.COUNT_SETTING}'"""
 _NOW = "extract(epoch FROM clock_timestamp())"
 # The value is the holder and, by the database's clock, when its turn ends.
 _HOLD_PUSH_TURN = f"""
@@ -52,8 +62,13 @@ ON CONFLICT (name) DO UPDATE SET value = excluded.value
 WHERE split_part(held.value, ' ', 1) = ? OR split_part(held.value, ' ', 2)::float8 < {_NOW}"""
 
 
-def _locking(name: str) -> str:
-    return f"{_WRITE}; {_LOCK.format(Literal(name).as_string())}"
+def _locking(names: Sequence[str]) -> str:
+    """Every server takes locks in the same order, so none waits for another in a circle."""
+    if len(names) > _MOST_LOCKS:
+        return f"{_WRITE}; {_LOCK.format('', _ALL_NAMES)}"
+    listed = Literal(sorted(names)).as_string()
+    each = f"{_LOCK.format('', 'name')} FROM unnest({listed}::text[]) AS name"
+    return f"{_WRITE}; {_LOCK.format('_shared', _ALL_NAMES)}; {each}"
 
 
 class _Portable:
@@ -63,40 +78,17 @@ class _Portable:
         self.execute = session.run
 
 
-class _Keys:
-    """Idempotency keys may hold any byte, which an encoding such as WIN1251 cannot."""
-
-    _ESCAPED = "\n"  # no header can start so
-
-    def __init__(self, encoding: str) -> None:
-        self._codec = "utf8" if encoding == "SQL_ASCII" else encoding.replace("WIN", "cp")
-
-    def stored(self, key: str) -> str:
-        try:
-            key.encode(self._codec)
-        except (UnicodeError, LookupError):
-            return key if key.isascii() else self._ESCAPED + key.encode().hex()
-        return key
-
-    def original(self, key: str) -> str:
-        return bytes.fromhex(key[1:]).decode() if key.startswith(self._ESCAPED) else key
-
-
-def _with_keys(convert: Callable[[str], str], table: str, rows: Iterable[Any]) -> Iterable[Any]:
-    if table != "receipts":
-        return rows
-    return (Receipt(name, convert(key), *rest) for name, key, *rest in rows)
-
-
 class PostgresStorage(SQLStorage):
+    is_shared = True
+
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         self._local = threading.local()
         options = options_of(url)
         try:
             with Session.connect(**options, prepare_threshold=None) as session:
-                session.run_script(_locking("(schema)"))
+                session.run_script(_locking(["(schema)"]))
                 self.server_id = postgres_schema.prepare(session, create)
-                self._keys = _Keys(session.info.parameter_status("server_encoding") or "UTF8")
+                self._keys = KeySpelling(session.info.parameter_status("server_encoding") or "UTF8")
         except psycopg.Error as error:
             raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
         self._sessions = Sessions(options, connections)
@@ -137,31 +129,35 @@ class PostgresStorage(SQLStorage):
     def consistent(self) -> AbstractContextManager[object]:
         return self._transaction(_READ)
 
-    def exclusive(self, name: str) -> AbstractContextManager[object]:
-        return self._transaction(_locking(name))
+    def exclusive(self, names: Sequence[str]) -> AbstractContextManager[object]:
+        return self._transaction(_locking(names))
 
     def expect_long_work(self) -> None:
-        self._rows("SELECT set_config('idle_in_transaction_session_timeout', '10min', true)")
+        self._rows("SELECT set_config('idle_in_transaction_session_timeout', '120s', true)")
 
-    def listing_and_run(self, name: str) -> tuple[Listing | None, object]:
-        # Asked each time, since a connection to a pooler outlives the database behind it.
-        ((run, *row),) = self._rows(
-            f"SELECT pg_postmaster_start_time(), {LISTING_COLUMNS} "
-            "FROM (SELECT 1) AS always LEFT JOIN sketches ON name = ?",
-            name,
-        )
-        return listing_of(row) if row[0] else None, run
+    def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
+        # The start time is asked each time, since a connection to a pooler outlives the database.
+        rows = self._rows_for(_LATEST, [[name] for name in names])
+        return [listing_of(row) for row in rows if row[0]], rows[0][-1] if rows else None
 
-    def receipt(self, name: str, key: str) -> Receipt | None:
-        found = super().receipt(name, self._keys.stored(key))
-        return found._replace(key=key) if found else None
+    def count(self) -> int:
+        return int(self._rows(_COUNT)[0][0])
+
+    def count_for_create(self) -> int:
+        return int(self._rows(f"{_COUNT} FOR UPDATE")[0][0])
+
+    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
+        found = super().receipts([(name, self._keys.stored(key)) for name, key in keys])
+        return list(with_keys(self._keys.original, "receipts", found))
 
     def commit(self, changes: Sequence[Change]) -> None:
         with self._transaction(_WRITE) as session:
             for change in changes:
-                receipts = list(_with_keys(self._keys.stored, "receipts", change.receipts))
-                for sql, parameters in statements_of(replace(change, receipts=receipts)):
-                    session.run(sql, parameters)
+                receipts = list(with_keys(self._keys.stored, "receipts", change.receipts))
+                for sql, rows in statements_of(replace(change, receipts=receipts)):
+                    session.run_for_each(sql, rows)
+            if growth := sum([change.growth() for change in changes]):
+                session.run(_ADD_TO_COUNT, [growth])
 
     def confirm(self) -> None:
         # Only a transaction that writes waits for the standby, and then for all earlier ones too.
@@ -175,7 +171,7 @@ class PostgresStorage(SQLStorage):
     def back_up(self, target: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:
             # One row at a time, since each may be a whole sketch.
-            return _with_keys(self._keys.original, table, session.stream(f"SELECT * FROM {table}"))
+            return with_keys(self._keys.original, table, session.stream(f"SELECT * FROM {table}"))
 
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
@@ -187,12 +183,12 @@ class PostgresStorage(SQLStorage):
 
     def restore(self, backup: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:
-            return _with_keys(self._keys.stored, table, file.execute(f"SELECT * FROM {table}"))
+            return with_keys(self._keys.stored, table, file.execute(f"SELECT * FROM {table}"))
 
         tables = ", ".join(f"sketchd.{table}" for table in TABLES)
         with (
             closing(connect_read_only(backup)) as file,
-            self._transaction(_locking("(schema)")) as session,
+            self._transaction(_locking(["(schema)"])) as session,
         ):
             session.run(f"LOCK TABLE {tables}")
             if self.count() or self.parcels():
@@ -200,6 +196,7 @@ class PostgresStorage(SQLStorage):
             session.run(f"TRUNCATE {tables}")
             copy_tables(rows_of, _Portable(session))
             postgres_schema.renew_server_id(session)
+            postgres_schema.recount(session)
 
     def close(self) -> None:
         self._sessions.close()

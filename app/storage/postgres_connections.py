@@ -48,6 +48,12 @@ class Session(psycopg.Connection[tuple[Any, ...]]):
     def run(self, sql: str, parameters: Sequence[Any] = (), /) -> psycopg.Cursor[tuple[Any, ...]]:
         return self.execute(_in_dialect(sql), parameters, binary=True)
 
+    def run_for_each(self, sql: str, rows: Sequence[Sequence[Any]]) -> None:
+        if len(rows) == 1:  # a pipeline costs more than it saves
+            self.run(sql, rows[0])
+        else:
+            self.cursor(binary=True).executemany(_in_dialect(sql), rows)
+
     def run_script(self, sql: str) -> None:
         """Several statements in one round trip, which rules out parameters."""
         self.execute(_in_dialect(sql), prepare=False)

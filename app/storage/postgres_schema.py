@@ -13,6 +13,7 @@ ALTER TABLE snapshots ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE shares ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;
 CREATE TABLE schema_version (version INTEGER NOT NULL)"""
+COUNT_SETTING = "sketch_count"  # counting a million rows would take each create 50 ms
 _MARKER_SETTING = "database_marker"
 
 
@@ -26,6 +27,9 @@ def prepare(session: Session, create: bool) -> str:
     ((version,),) = session.run("SELECT version FROM schema_version")
     if version > SCHEMA_VERSION:
         raise newer_schema("the database", version)
+    if create:
+        session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
+        recount(session)
     settings = dict(session.run("SELECT name, value FROM settings").fetchall())
     marker = _marker(session)
     if create and settings.get(_MARKER_SETTING) != marker:
@@ -40,6 +44,12 @@ def renew_server_id(session: Session) -> str:
     server_id = secrets.token_hex(8)
     session.run(PUT_SETTING, ["server_id", server_id])
     return server_id
+
+
+def recount(session: Session) -> None:
+    session.run(PUT_SETTING, [COUNT_SETTING, "0"])  # locks the row, so creates under way end first
+    ((count,),) = session.run("SELECT COUNT(*) FROM sketches")
+    session.run(PUT_SETTING, [COUNT_SETTING, str(count)])
 
 
 def _create(session: Session) -> None:

@@ -25,6 +25,7 @@ class Stored(NamedTuple):
     listing: Listing
     snapshot: Snapshot | None  # None only if the database is damaged
     entries: list[tuple[int, bytes]]  # the log after the snapshot, with each entry's version
+    has_shares: bool = False
 
 
 class Share(NamedTuple):
@@ -90,7 +91,11 @@ class Change:
     expire_before: float | None = None
 
     def is_empty(self) -> bool:
-        return not (self.entries or self.snapshots) and self == _EMPTY
+        return not (self.entries or self.receipts) and _OTHER_FIELDS(self) == _NO_OTHERS
+
+    def growth(self) -> int:
+        """What it adds to the number of sketches."""
+        return len(self.created) - len(self.dropped) - len(self.lost)
 
     def only_logs(self) -> bool:
         """Whether it adds log entries, with or without receipts, and does nothing else."""

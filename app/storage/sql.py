@@ -1,17 +1,20 @@
 """The storage interface in portable SQL. A subclass supplies the connections."""
 
-import json
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import cache, lru_cache
 from typing import Any, Protocol
+
+import orjson
 
 from app.errors import StartupError
 from app.storage.records import Change, Listing, Parcel, Receipt, Share, Snapshot, Stored
 
-# 2 has the tables of 1, but a SQLite database may have a journal, which a reader of 1 would miss.
-SCHEMA_VERSION = 2
+# All have the same tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
+# fields out, and servers on PostgreSQL keep a count of the sketches and a lock for large batches.
+SCHEMA_VERSION = 3
 
 # Large values come last in a row, so that reading the others does not touch them.
 SCHEMA = """
@@ -48,6 +51,18 @@ _VERSION_OF_SKETCH = """COALESCE(
     (SELECT version FROM snapshots WHERE sketch_id = id), 0)"""
 LISTING_COLUMNS = f"id, name, spec, created_at, link, {_VERSION_OF_SKETCH}, expires_at"
 _LISTINGS = f"SELECT {LISTING_COLUMNS} FROM sketches"
+_HAS_SHARES = "EXISTS (SELECT 1 FROM shares WHERE shares.sketch_id = id)"
+_KEYS_A_QUERY = 256
+# A snapshot is left out if it is large, so that a query's rows are never many large ones.
+_SMALL_SKETCHES = f"""
+SELECT {LISTING_COLUMNS}, {_HAS_SHARES}, snapshots.version, own_version,
+    CASE WHEN length(data) <= {2**17} THEN data END
+FROM {{wanted}} CROSS JOIN sketches LEFT JOIN snapshots ON sketch_id = id WHERE name = column1"""
+_LOGS = """
+SELECT sketch_id, version, entry FROM {wanted} CROSS JOIN log WHERE sketch_id = column1"""
+_RECEIPTS = f"""
+SELECT {", ".join(Receipt._fields)} FROM {{wanted}} CROSS JOIN receipts
+WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
 
 
@@ -72,44 +87,49 @@ _PUT_PARCEL = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
 
-Statement = tuple[str, Sequence[Any]]
+Statement = tuple[str, Sequence[Sequence[Any]]]  # to be run once for each row of parameters
+
+
+def _json(value: object) -> str:
+    return orjson.dumps(value).decode()
 
 
 def statements_of(change: Change) -> Iterator[Statement]:
-    for sketch_id in change.dropped:
-        # Only sites need to hear of a drop, so a server that has none keeps no trace.
-        yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", [sketch_id]
-    for sketch_id in (*change.dropped, *change.lost):
-        yield "DELETE FROM sketches WHERE id = ?", [sketch_id]
+    if gone := [[sketch_id] for sketch_id in (*change.dropped, *change.lost)]:
+        if dropped := gone[: len(change.dropped)]:
+            # Only sites need to hear of a drop, so a server that has none keeps no trace.
+            yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
+        yield "DELETE FROM sketches WHERE id = ?", gone
         for table in ("snapshots", "log", "shares"):
-            yield f"DELETE FROM {table} WHERE sketch_id = ?", [sketch_id]
-    for new in change.created:
-        row = [new.id, new.name, json.dumps(new.spec), new.created_at, json.dumps(new.link)]
-        yield "INSERT INTO sketches VALUES (?, ?, ?, ?, ?, NULL)", row
-    for entry in change.entries:
-        yield "INSERT INTO log VALUES (?, ?, ?)", entry
-    for sketch_id, snapshot in change.snapshots:
-        yield _PUT_SNAPSHOT, [sketch_id, *snapshot]
-    for sketch_id in change.trimmed:
-        yield "DELETE FROM log WHERE sketch_id = ?", [sketch_id]
-    for sketch_id, link in change.links:
-        yield "UPDATE sketches SET link = ? WHERE id = ?", [json.dumps(link), sketch_id]
-    for sketch_id, expires_at in change.expiries:
-        yield "UPDATE sketches SET expires_at = ? WHERE id = ?", [expires_at, sketch_id]
-    for sketch_id, share in change.shares:
-        yield _PUT_SHARE, [sketch_id, *share]
-    for parcel, data in change.parcels:
-        yield _PUT_PARCEL, [parcel.epoch, json.dumps(parcel._asdict()), data]
-    for epoch in change.discarded_parcels:
-        yield "DELETE FROM parcels WHERE epoch = ?", [epoch]
-    for receipt in change.receipts:
-        yield _PUT_RECEIPT, receipt
-    for contact in change.contacts:
-        yield _PUT_CONTACT, contact
-    for setting in change.settings:
-        yield PUT_SETTING, setting
+            yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
+    if change.created:
+        rows = [(c.id, c.name, _json(c.spec), c.created_at, _json(c.link)) for c in change.created]
+        yield "INSERT INTO sketches VALUES (?, ?, ?, ?, ?, NULL)", rows
+    if change.entries:
+        yield "INSERT INTO log VALUES (?, ?, ?)", change.entries
+    if change.snapshots:
+        yield _PUT_SNAPSHOT, [(sketch_id, *snapshot) for sketch_id, snapshot in change.snapshots]
+    if change.trimmed:
+        yield "DELETE FROM log WHERE sketch_id = ?", [[sketch_id] for sketch_id in change.trimmed]
+    if change.links:
+        links = [(_json(link), sketch_id) for sketch_id, link in change.links]
+        yield "UPDATE sketches SET link = ? WHERE id = ?", links
+    if change.expiries:
+        yield "UPDATE sketches SET expires_at = ? WHERE id = ?", [e[::-1] for e in change.expiries]
+    if change.shares:
+        yield _PUT_SHARE, [(sketch_id, *share) for sketch_id, share in change.shares]
+    if change.parcels:
+        yield _PUT_PARCEL, [(p.epoch, _json(p._asdict()), data) for p, data in change.parcels]
+    if change.discarded_parcels:
+        yield "DELETE FROM parcels WHERE epoch = ?", [[epoch] for epoch in change.discarded_parcels]
+    if change.receipts:
+        yield _PUT_RECEIPT, change.receipts
+    if change.contacts:
+        yield _PUT_CONTACT, change.contacts
+    if change.settings:
+        yield PUT_SETTING, change.settings
     if change.expire_before is not None:
-        yield "DELETE FROM receipts WHERE expires_at < ?", [change.expire_before]
+        yield "DELETE FROM receipts WHERE expires_at < ?", [[change.expire_before]]
 
 
 def newer_schema(where: object, version: int) -> StartupError:
@@ -131,8 +151,32 @@ def _share_row(row: Sequence[Any]) -> Sequence[Any]:
     return [row[0], *_share(row[1:])]
 
 
+@lru_cache(maxsize=1024)
+def _parsed(text: str) -> dict[str, Any]:
+    """Most sketches have the same spec and link, and share one object. No one may change it."""
+    parsed: dict[str, Any] = orjson.loads(text)
+    return parsed
+
+
 def listing_of(row: Sequence[Any]) -> Listing:
-    return Listing(row[0], row[1], json.loads(row[2]), row[3], json.loads(row[4]), *row[5:])
+    return Listing(row[0], row[1], _parsed(row[2]), row[3], _parsed(row[4]), row[5], row[6])
+
+
+@cache
+def _wanted(rows: int, columns: int) -> str:
+    row = f"({', '.join('?' * columns)})"
+    return f"(VALUES {', '.join([row] * rows)}) AS wanted"
+
+
+def for_each(sql: str, keys: Sequence[Sequence[Any]]) -> Iterator[tuple[str, list[Any]]]:
+    """Queries in which `{wanted}` is a table of the keys, with `column1` and so on."""
+    for start in range(0, len(keys), _KEYS_A_QUERY):
+        some = keys[start : start + _KEYS_A_QUERY]
+        # Padded to a power of two, so that there are few statements to prepare.
+        rows, columns = 1 << (len(some) - 1).bit_length(), len(some[0])
+        parameters = [part for key in some for part in key]
+        parameters += [None] * (columns * (rows - len(some)))
+        yield sql.replace("{wanted}", _wanted(rows, columns)), parameters
 
 
 def _share(row: Sequence[Any]) -> Share:
@@ -153,11 +197,16 @@ class SQLStorage(ABC):
         sql = f"{_LISTINGS} WHERE name >= ? AND name < ? AND name > ? ORDER BY name LIMIT ?"
         return [listing_of(row) for row in self._rows(sql, prefix, prefix + "~", after, limit)]
 
-    def expired(self, now: float) -> list[str]:
-        return [row[0] for row in self._rows("SELECT name FROM sketches WHERE expires_at < ?", now)]
+    def _rows_for(self, sql: str, keys: Sequence[Sequence[Any]]) -> list[Any]:
+        return [row for query, some in for_each(sql, keys) for row in self._rows(query, *some)]
 
-    def count(self) -> int:
-        return int(self._rows("SELECT COUNT(*) FROM sketches")[0][0])
+    def names(self, prefix: str, limit: int) -> list[str]:
+        sql = "SELECT name FROM sketches WHERE name >= ? AND name < ? ORDER BY name LIMIT ?"
+        return [name for (name,) in self._rows(sql, prefix, prefix + "~", limit)]
+
+    def expired(self, now: float, limit: int) -> list[str]:
+        sql = "SELECT name FROM sketches WHERE expires_at < ? LIMIT ?"
+        return [name for (name,) in self._rows(sql, now, limit)]
 
     def listing(self, name: str) -> Listing | None:
         rows = self._rows(f"{_LISTINGS} WHERE name = ?", name)
@@ -165,7 +214,9 @@ class SQLStorage(ABC):
 
     def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
         with self._reading(consistent=True) as db:
-            row = db.execute(f"{_LISTINGS} WHERE name = ?", [name]).fetchone()
+            row = db.execute(
+                f"SELECT {LISTING_COLUMNS}, {_HAS_SHARES} FROM sketches WHERE name = ?", [name]
+            ).fetchone()
             if row is None:
                 return None
             has = known[1] if known and known[0] == row[0] and known[1] <= row[5] else 0
@@ -179,7 +230,31 @@ class SQLStorage(ABC):
                 [row[0], has],
             ).fetchall()
         snapshot = Snapshot(found[0], found[1], found[2] or b"") if found else None
-        return Stored(listing_of(row), snapshot, entries)
+        return Stored(listing_of(row), snapshot, entries, bool(row[7]))
+
+    def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
+        for start in range(0, len(names), _KEYS_A_QUERY):
+            some = names[start : start + _KEYS_A_QUERY]
+            small, large = self._load_small(some)
+            by_name = {stored.listing.name: stored for stored in small}
+            yield from (self.load(name) if name in large else by_name.get(name) for name in some)
+
+    def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
+        """Those with a small snapshot, and the names of the others."""
+        small: dict[str, Stored] = {}
+        large, logged = [], []
+        with self._reading(consistent=True):
+            for row in self._rows_for(_SMALL_SKETCHES, [[name] for name in names]):
+                if not row[-1]:
+                    large.append(row[1])
+                    continue
+                stored = Stored(listing_of(row), Snapshot(*row[8:]), [], bool(row[7]))
+                small[row[0]] = stored
+                if stored.listing.version != row[8]:
+                    logged.append([row[0]])
+            for sketch_id, version, entry in sorted(self._rows_for(_LOGS, logged)):
+                small[sketch_id].entries.append((version, entry))
+        return list(small.values()), large
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         sql = f"SELECT {_SHARE_FACTS} FROM shares WHERE sketch_id = ?"
@@ -188,16 +263,12 @@ class SQLStorage(ABC):
         rows = self._rows(f"{sql} AND site = ? ORDER BY epoch", sketch_id, site)
         return [_share(row) for row in rows]
 
-    def full_shares(
-        self, sketch_id: str, site: str | None = None, epoch: str | None = None
-    ) -> Iterator[Share]:
+    def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None:
         sql = (
             f"SELECT {_SHARE_FACTS}, data, baseline FROM shares "
             "WHERE sketch_id = ? AND site = ? AND epoch = ?"
         )
-        keys = [(site, epoch)] if epoch else [share[:2] for share in self.shares(sketch_id, site)]
-        for key in keys:
-            yield from map(_share, self._rows(sql, sketch_id, *key))
+        return next(map(_share, self._rows(sql, sketch_id, site, epoch)), None)
 
     def shares_of_site(self, site: str) -> list[tuple[str, Share]]:
         rows = self._rows(f"SELECT sketch_id, {_SHARE_FACTS} FROM shares WHERE site = ?", site)
@@ -208,15 +279,15 @@ class SQLStorage(ABC):
         return [sketch_id for sketch_id in sketch_ids if self._rows(sql, sketch_id)]
 
     def parcels(self) -> list[Parcel]:
-        return [Parcel(**json.loads(facts)) for (facts,) in self._rows("SELECT facts FROM parcels")]
+        return [
+            Parcel(**orjson.loads(facts)) for (facts,) in self._rows("SELECT facts FROM parcels")
+        ]
 
     def parcel_data(self, epoch: str) -> bytes:
         return bytes(self._rows("SELECT data FROM parcels WHERE epoch = ?", epoch)[0][0])
 
-    def receipt(self, name: str, key: str) -> Receipt | None:
-        sql = f"SELECT {', '.join(Receipt._fields)} FROM receipts WHERE name = ? AND key = ?"
-        rows = self._rows(sql, name, key)
-        return Receipt(*rows[0]) if rows else None
+    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
+        return [Receipt(*row) for row in self._rows_for(_RECEIPTS, keys)]
 
     def contacts(self) -> dict[str, float]:
         return dict(self._rows("SELECT site, contact_at FROM contacts"))

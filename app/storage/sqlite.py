@@ -5,7 +5,7 @@ import secrets
 import sqlite3
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -14,11 +14,13 @@ import filelock
 from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, StorageError
 from app.storage.journal import TOKEN_SETTING, Journal, journal_of, naming, read_records, recover
 from app.storage.records import Change, Listing, Receipt, Stored
+from app.storage.shared_commits import SharedCommits
 from app.storage.sql import (
+    LISTING_COLUMNS,
     SCHEMA,
     SCHEMA_VERSION,
     SQLStorage,
-    Statement,
+    listing_of,
     newer_schema,
     statements_of,
 )
@@ -27,6 +29,7 @@ log = logging.getLogger("sketchd")
 
 DATABASE_FILE = "sketchd.db"
 MARKER_FILE = "sketchd.marker"
+_LATEST = f"SELECT {LISTING_COLUMNS} FROM {{wanted}} CROSS JOIN sketches WHERE name = column1"
 _APPLICATION_ID = int.from_bytes(b"SKCD", "big")
 
 
@@ -87,13 +90,12 @@ def journal_token(db: sqlite3.Connection) -> str | None:
 
 
 def _transact(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
-    statements: list[Statement] = [s for change in changes for s in statements_of(change)]
-    # A lone statement commits by itself. Each call gives up the GIL, so fewer is faster.
-    if len(statements) > 1:
-        statements = [("BEGIN IMMEDIATE", ()), *statements, ("COMMIT", ())]
     try:
-        for sql, parameters in statements:
-            db.execute(sql, parameters)
+        db.execute("BEGIN IMMEDIATE")
+        for change in changes:
+            for sql, rows in statements_of(change):
+                db.executemany(sql, rows)
+        db.commit()
     finally:
         db.rollback()
 
@@ -113,6 +115,8 @@ class SQLiteStorage(SQLStorage):
     SQLite before 3.51.3 can corrupt a WAL when two connections write or checkpoint at once.
     """
 
+    is_shared = False
+
     def __init__(self, directory: Path) -> None:
         self._path = directory / DATABASE_FILE
         self._lock = lock_directory(directory)
@@ -122,6 +126,8 @@ class SQLiteStorage(SQLStorage):
             self._writer = self._open_writer()
             token, transact = journal_token(self._writer), partial(_transact, self._writer)
             self._journal = Journal(self._path, token, transact)
+            self._commits = SharedCommits(self._commit_together)
+            (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
         except (sqlite3.Error, OSError, ServiceError) as error:
             self._release()
@@ -162,8 +168,10 @@ class SQLiteStorage(SQLStorage):
             if db is None:
                 db = self._local.db = connect_read_only(self._path)
                 self._connections.append(db)
-            if consistent:
-                db.execute("BEGIN")
+            if not consistent:
+                yield db
+                return
+            db.execute("BEGIN")
             try:
                 yield db
             finally:
@@ -183,20 +191,54 @@ class SQLiteStorage(SQLStorage):
         recent, stored = self._journal.recent, super().load(name, known)
         return stored and recent.over_stored(stored)
 
-    def receipt(self, name: str, key: str) -> Receipt | None:
-        return self._journal.recent.receipts.get((name, key)) or super().receipt(name, key)
+    def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
+        recent, (small, large) = self._journal.recent, super()._load_small(names)
+        return list(map(recent.over_stored, small)), large
+
+    def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
+        recent, rows = self._journal.recent, self._rows_for(_LATEST, [[name] for name in names])
+        return [recent.over_listing(listing_of(row)) for row in rows], None
+
+    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
+        recent = self._journal.recent.receipts
+        found = [recent[key] for key in keys if key in recent]
+        known = {receipt[:2] for receipt in found}
+        return found + super().receipts([key for key in keys if key not in known])
+
+    def count(self) -> int:
+        return int(self._count)
+
+    count_for_create = count
 
     def commit(self, changes: Sequence[Change]) -> None:
+        self._commits.commit(changes)
+
+    def _commit_together(self, changes: Sequence[Change]) -> None:
         try:
             self._journal.commit(changes)
         except sqlite3.Error as error:
             raise _translated(error) from error
+        self._count += sum([change.growth() for change in changes])
 
     def back_up(self, target: Path) -> None:
         try:
             copy_database(self._path, target)
         except sqlite3.Error as error:
             raise _translated(error) from error
+
+    # With no other server, there is no one to keep out or to wait for.
+
+    def consistent(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def exclusive(self, names: Sequence[str]) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def expect_long_work(self) -> None:
+        pass
+
+    def confirm(self) -> None:
+        pass
 
     def hold_push_turn(self, holder: str, seconds: float) -> bool:
         return True

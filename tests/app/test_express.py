@@ -15,7 +15,7 @@ import uvicorn
 
 from app.http import express_connection, listener
 from app.http.application import Application
-from app.ledger.ledger import Ledger
+from app.ledger.loading import Loader
 from app.settings import Settings
 from benchmarks.wire import encode_request
 from sketchcore.keys import Batch
@@ -129,7 +129,7 @@ CASES = {
     "other prefix": (403, False, {"token": "shop"}),
     "broken json": (400, False, {"body": b'{"items":["a"', **JSON}),
     "values asked": (422, False, {"route": "s/query", "body": b'{"values":[1]}'}),
-    "long key": (413, False, {"body": b"a\n" + b"b" * 21}),
+    "long key": (413, True, {"body": b"a\n" + b"b" * 21}),
     "many keys": (413, False, {"body": b"a\n" * 51}),
     "large body": (413, False, {"body": b"a" + b"\n" * 2000}),
     "empty idempotency key": (422, False, {"Idempotency_Key": ""}),
@@ -265,14 +265,16 @@ def test_a_request_under_way_at_shutdown_is_answered(tmp_path, monkeypatch):
 def test_storage_outlasts_a_query_whose_caller_has_left(tmp_path, monkeypatch):
     began, counts = threading.Event(), []
 
-    def load_slowly(ledger, name):
-        ledger.storage.count()  # opens this thread's connection, which closing would take away
+    def load_slowly(loader, names, cached):
+        storage = server.application.server.ledger.storage
+        storage.listings()  # opens this thread's connection, which closing would take away
         began.set()
         time.sleep(0.6)
-        counts.append(ledger.storage.count())
+        counts.append(len(storage.listings()))
+        return []
 
     with serving(tmp_path) as server, server.connect() as connection:
-        monkeypatch.setattr(Ledger, "_restore", load_slowly)
+        monkeypatch.setattr(Loader, "find", load_slowly)
         connection.sendall(request("unloaded/query"))
         assert began.wait(20)
     assert counts == [1]

@@ -76,7 +76,7 @@ def test_a_damaged_sketch_is_named_and_never_served_as_empty(make_api, tmp_path,
         api.post(f"{path}/insert", content="a")
         api.put(f"{path}/sites/s?epoch=e&version=1", content=sketch_of("b").to_bytes())
     tamper(tmp_path, damage.format(bad="sketch_id = (SELECT id FROM sketches WHERE name = 'bad')"))
-    eventually(lambda: len(api.app.server.ledger.slots) == 0)
+    eventually(lambda: len(api.app.server.ledger.cache) == 0)
 
     assert_problem(api.get("/v1/sketches/bad/total"), 500, "damaged", "'bad'")
     assert_problem(api.post("/v1/sketches/bad/insert", content="a"), 500, "damaged", "'bad'")

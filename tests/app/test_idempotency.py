@@ -5,7 +5,7 @@ from contextlib import closing
 import httpx
 import pytest
 
-from app.ledger import writes
+from app.ledger import receipts
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"
@@ -69,7 +69,7 @@ def test_simultaneous_repeats_and_repeats_after_a_kill_count_once(spawn):
 
 
 def test_keys_expire_and_leave_the_disk(make_api, monkeypatch, tmp_path):
-    monkeypatch.setattr(writes, "RECEIPT_SECONDS", -1)
+    monkeypatch.setattr(receipts, "RECEIPT_SECONDS", -1)
     monkeypatch.setattr("app.server._SWEEP_SECONDS", 0.01)
     api = make_api(data_dir=tmp_path)
     api.put(HITS, json={"kind": "count_min"})
@@ -77,6 +77,6 @@ def test_keys_expire_and_leave_the_disk(make_api, monkeypatch, tmp_path):
         api.post(f"{HITS}/insert", content="a", headers=ONCE)
     assert api.get(f"{HITS}/total").json()["estimate"] == 2
     storage = api.app.server.ledger.storage
-    eventually(lambda: storage.receipt("hits", ONCE["Idempotency-Key"]) is None)
+    eventually(lambda: storage.receipts([("hits", ONCE["Idempotency-Key"])]) == [])
     with closing(sqlite3.connect(f"file:{tmp_path}/sketchd.db?mode=ro", uri=True)) as db:
         assert not db.execute("SELECT * FROM receipts").fetchall()

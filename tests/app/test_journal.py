@@ -105,10 +105,10 @@ class Model:
     def found_in(self, storage):
         sketches = {}
         for each in storage.listings():
-            listing, snapshot, entries = storage.load(each.name)
+            listing, snapshot, entries, _ = storage.load(each.name)
             assert each == listing == storage.listing(each.name)
             sketches[each.name] = (each.id, each.version, snapshot.data, entries)
-        return sketches, {key: found for key in self.receipts if (found := storage.receipt(*key))}
+        return sketches, {found[:2]: found for found in storage.receipts(list(self.receipts))}
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -152,7 +152,7 @@ def test_small_commits_reach_sqlite_together_and_a_clean_stop_leaves_one_file(st
     assert rows_in_sqlite(live) == 11
 
 
-@pytest.mark.parametrize(("count", "size"), [(1025, 1), (1, 2**16 + 1)])
+@pytest.mark.parametrize(("count", "size"), [(4097, 1), (1, 2**16 + 1)])
 def test_a_large_commit_goes_straight_to_sqlite(storage, live, count, size):
     storage.commit([logging_(version, bytes(size)) for version in range(2, 2 + count)])
     assert rows_in_sqlite(live) == count
@@ -275,7 +275,7 @@ def test_readers_miss_nothing_while_records_move(storage, monkeypatch):
         writing = pool.submit(write)
         while not writing.done():
             at_least = committed[-1]
-            listing, _, entries = storage.load("a")
+            listing, _, entries, _ = storage.load("a")
             assert [version for version, _ in entries] == list(range(2, listing.version + 1))
             assert at_least <= listing.version <= storage.listing("a").version
     writing.result()
@@ -285,4 +285,6 @@ def test_a_stored_journal_opens(storage, crash):
     storage._writer.execute("UPDATE settings SET value = '0001020304050607' WHERE name = 'journal'")
     with crash((GOLDEN / "journal-v2").read_bytes()) as reopened:
         assert reopened.load("a").entries == [(2, b"two\n" * 1200), (3, b"\0three"), (4, b"")]
-        assert reopened.receipt("a", "key ü") == Receipt("a", "key ü", b"\0digest", b"{}", 100.25)
+        assert reopened.receipts([("a", "key ü")])[0] == Receipt(
+            "a", "key ü", b"\0digest", b"{}", 100.25
+        )

@@ -148,7 +148,7 @@ def test_a_replica_loads_only_the_sketches_that_it_is_asked_about(replicas):
     for name in "abc":
         busy.put(f"{S}{name}", content=sketch_of(name).to_bytes())
     other.get(f"{S}b/total")
-    assert len(other.app.server.ledger.slots) == 1
+    assert len(other.app.server.ledger.cache) == 1
 
 
 def test_a_group_of_replicas_is_one_site(tmp_path, database_url):

@@ -50,18 +50,20 @@ def fill(storage):
 
 
 def assert_filled(storage):
-    listing, snapshot, entries = storage.load("a")
+    listing, snapshot, entries, has_shares = storage.load("a")
+    assert has_shares
+    assert list(storage.load_all(["none", "a"])) == [None, storage.load("a")]
     assert (
         listing
         == storage.listing("a")
         == Listing("id-a", "a", {"kind": "kmv"}, 1.5, {"epoch": "x"}, 3)
     )
     assert (snapshot, entries) == ((1, 0, b"first"), [(2, b"two"), (3, b"\0three")])
-    assert list(storage.full_shares("id-a")) == [SHARE]
+    assert storage.full_share("id-a", "north", "e") == SHARE
     facts = SHARE._replace(data=None, baseline=None)
     assert (storage.shares("id-a"), storage.shares_of_site("north")) == ([facts], [("id-a", facts)])
     assert (storage.parcels(), storage.parcel_data("epoch")) == ([PARCEL], b"parcel")
-    assert storage.receipt("a", "key ü") == RECEIPT
+    assert storage.receipts([("a", "key ü")])[0] == RECEIPT
     assert (storage.contacts(), storage.stalest_contact()) == ({"north": 9.5}, 9.5)
     assert (storage.count(), storage.were_dropped(["id-a", "id-gone"])) == (1, ["id-gone"])
 
@@ -83,10 +85,10 @@ def test_a_commit_is_whole_or_absent(storage):
 
 def test_a_snapshot_trims_the_log_and_a_reader_gets_only_what_it_lacks(storage):
     fill(storage)
-    assert storage.load("a", ("id-a", 2))[1:] == ((1, 0, b""), [(3, b"\0three")])
+    assert storage.load("a", ("id-a", 2))[1:3] == ((1, 0, b""), [(3, b"\0three")])
     assert storage.load("a", ("another", 2)) == storage.load("a", ("id-a", 9)) == storage.load("a")
     storage.commit([Change(snapshots=[("id-a", Snapshot(4, 4, b"second"))], trimmed=["id-a"])])
-    assert storage.load("a", ("id-a", 2))[1:] == ((4, 4, b"second"), [])
+    assert storage.load("a", ("id-a", 2))[1:3] == ((4, 4, b"second"), [])
     assert storage.listing("a").version == 4
 
 
@@ -100,9 +102,9 @@ def test_a_drop_leaves_only_receipts_which_then_expire(storage):
     fill(storage)
     storage.commit([Change(dropped=["id-a"], expire_before=100)])
     assert (storage.load("a"), storage.shares("id-a")) == (None, [])
-    assert storage.receipt("a", "key ü") == RECEIPT
+    assert storage.receipts([("a", "key ü")])[0] == RECEIPT
     storage.commit([Change(expire_before=time.time())])
-    assert storage.receipt("a", "key ü") is None
+    assert storage.receipts([("a", "key ü")]) == []
 
 
 def test_a_backup_restores_into_either_database(storage, tmp_path, postgres):

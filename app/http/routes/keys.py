@@ -30,10 +30,10 @@ from app.http.schemas import (
     UrlContainsParameters,
     UrlQueryParameters,
 )
-from app.ledger.ledger import reply_to
-from app.ledger.log import Count, Values
-from app.ledger.writes import Reply
+from app.ledger.log import Values
+from app.ledger.receipts import Reply
 from app.sketches import answers
+from app.sketches.counting import KeyWrite
 from sketchcore import InputError
 from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
@@ -45,9 +45,9 @@ async def _count(request: Request, name: str, query: CountParameters, delete: bo
     if query.estimate:
         grant_of(request).require_scope(READ)
     body, batch = await read_keys(request)
-    key = await request_key(request, name, body)
-    count, operation = server_of(request).sketches.count, Count(batch, delete)
-    return reply(await reply_to(partial(count, name, operation, query.estimate, query.at, key)))
+    key = await request_key(request, body)
+    keys = KeyWrite(name, batch, delete, query.at)
+    return reply(await server_of(request).counting.count(keys, key, query.estimate))
 
 
 @router.post(

@@ -41,7 +41,7 @@ async def ready(request: Request) -> Response:
     ledger = server_of(request).ledger
     try:
         if ledger.committer.is_failing:
-            await ledger.committer.commit(Change(settings=[("probed_at", str(time.time()))]))
+            await ledger.commit(Change(settings=[("probed_at", str(time.time()))]))
         await asyncio.to_thread(ledger.storage.setting, "server_id")
     except StorageError as error:  # a full disk too is 503 here, which is what probes expect
         raise StorageError(str(error)) from None

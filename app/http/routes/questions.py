@@ -95,7 +95,7 @@ async def compare(request: Request, query: Reading) -> Response:
     for name in (asked.left, asked.right):
         grant_of(request).require_name(name)
     questions = server_of(request).questions
-    right = await questions.copy(asked.right, query.scope(), plain=True)
+    right = await questions.copy(asked.right, query.scope())
     request.app.admission.charge(request.scope, right.nbytes)
     return reply(
         await questions.ask(

@@ -36,7 +36,7 @@ async def push(
     """Replace a site's share with all that it has counted in this epoch."""
     server = server_of(request)
     body = await read_body(request, takes_sketch=True)
-    key = await request_key(request, name, body)
+    key = await request_key(request, body)
     sketch = await sketch_in(request, body)
     return reply(await server.sites.push(name, Push(site, **dict(query)), sketch, body, key))
 
@@ -52,7 +52,7 @@ async def list_sites(request: Request, name: NameInPath) -> Response:
 @needs(ADMIN)
 async def retire(request: Request, name: NameInPath, site: NameInPath) -> Response:
     """Forget what a site has pushed so far."""
-    await server_of(request).sites.retire(name, site, await request_key(request, name))
+    await server_of(request).sites.retire(name, site, await request_key(request))
     return Response(status_code=204)
 
 

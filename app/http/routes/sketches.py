@@ -52,7 +52,7 @@ async def create(request: Request, name: NameInPath) -> Response:
     """Create a sketch from a spec, or import one from its bytes. Theta bytes become a kmv."""
     sketches = server_of(request).sketches
     body = await read_body(request, takes_sketch=True)
-    key = await request_key(request, name, body)
+    key = await request_key(request, body)
     if resembles_datasketches(body):
         outcome = await sketches.import_(name, await theta_in(request, body), key)
     elif is_sketch(body, content_type(request)):
@@ -74,7 +74,7 @@ async def describe(request: Request, name: NameInPath) -> Response:
 @needs(ADMIN)
 async def drop(request: Request, name: NameInPath) -> Response:
     """Remove the sketch and its sites' shares."""
-    await server_of(request).sketches.drop(name, await request_key(request, name))
+    await server_of(request).sketches.drop(name, await request_key(request))
     return Response(status_code=204)
 
 
@@ -84,7 +84,7 @@ async def drop(request: Request, name: NameInPath) -> Response:
 @needs(ADMIN)
 async def reset(request: Request, name: NameInPath) -> Response:
     """Forget everything counted so far, by this server and by its sites."""
-    return reply(await server_of(request).sketches.reset(name, await request_key(request, name)))
+    return reply(await server_of(request).sketches.reset(name, await request_key(request)))
 
 
 @router.post(
@@ -99,7 +99,7 @@ async def merge(request: Request, name: NameInPath) -> Response:
     """Add sketch bytes, or other sketches on this server, to this one. A kmv takes Theta bytes."""
     sketches = server_of(request).sketches
     body = await read_body(request, takes_sketch=True)
-    key = await request_key(request, name, body)
+    key = await request_key(request, body)
     if resembles_datasketches(body):
         # For its entries, sorted and then cut.
         request.app.admission.charge(request.scope, 2 * len(body))

@@ -1,0 +1,64 @@
+"""The sketches that are in memory. The least recently used leave first, and load on demand."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Iterable
+
+from app.errors import OverloadedError
+from app.ledger.named import NamedSketch
+
+
+class Cache:
+    """Used only on the event loop."""
+
+    def __init__(self, max_bytes: int, is_busy: Callable[[str], bool]) -> None:
+        self._max_bytes = max_bytes
+        self._is_busy = is_busy
+        self._sketches: OrderedDict[str, NamedSketch] = OrderedDict()
+        self.get = self._sketches.get
+        self.nbytes = 0
+
+    def __len__(self) -> int:
+        return len(self._sketches)
+
+    def those_of(self, names: Iterable[str]) -> dict[str, NamedSketch]:
+        return {name: named for name in names if (named := self.get(name))}
+
+    def put(self, name: str, named: NamedSketch | None) -> None:
+        """Note a name's present sketch and size. With None it is loaded again at its next use."""
+        if before := self._sketches.pop(name, None):
+            self.nbytes -= before.charged_bytes
+        if named:
+            self._sketches[name] = named
+            named.charged_bytes, named.used_at = named.nbytes, time.monotonic()
+            self.nbytes += named.charged_bytes
+
+    def require_room(self, names: Iterable[str]) -> None:
+        if self.nbytes > self._max_bytes and not all(map(self.get, names)):
+            self.trim()
+            if self.nbytes > self._max_bytes:
+                raise OverloadedError(
+                    "sketches in use fill the server's max_memory_bytes; retry shortly"
+                )
+
+    def trim(self) -> None:
+        excess, leaving = self.nbytes - self._max_bytes, list[str]()
+        for name, named in self._sketches.items() if excess > 0 else ():
+            if excess <= 0:
+                break
+            if not self._is_busy(name):
+                leaving.append(name)
+                excess -= named.charged_bytes
+        for name in leaving:
+            self.put(name, None)
+
+    def evict_idle(self, seconds: float, most: int) -> int:
+        cutoff, leaving = time.monotonic() - seconds, list[str]()
+        for name, named in self._sketches.items():
+            if named.used_at >= cutoff or len(leaving) == most:
+                break
+            if not self._is_busy(name):
+                leaving.append(name)
+        for name in leaving:
+            self.put(name, None)
+        return len(leaving)

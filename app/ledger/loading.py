@@ -1,0 +1,79 @@
+"""Finds sketches as storage has them now, reading only what memory lacks."""
+
+from collections.abc import Iterator, Sequence
+
+import sketchcore
+from app.errors import DamagedError
+from app.ledger.named import NamedSketch, Surroundings
+from app.storage.records import Stored
+from sketchcore.format import require
+
+Found = NamedSketch | DamagedError
+
+
+class Loader:
+    def __init__(self, surroundings: Surroundings) -> None:
+        self.damaged: set[str] = set()
+        self._surroundings = surroundings
+        self._storage = surroundings.storage
+
+    def is_current(self, cached: NamedSketch) -> bool:
+        if not self._storage.is_shared:
+            return True
+        listings, run = self._storage.latest([cached.name])
+        return cached.run == run and any(map(cached.is_at, listings))
+
+    def find(
+        self, names: Sequence[str], cached: dict[str, NamedSketch]
+    ) -> Iterator[tuple[str, Found]]:
+        """Those of the names that exist, in their order. What is stale leaves `cached`."""
+        run: object = None
+        if self._storage.is_shared:
+            listings, run = self._storage.latest(names)
+            existing = {listing.name for listing in listings}
+            names = [name for name in names if name in existing]
+            for name in cached.keys() - existing:
+                del cached[name]
+            for listing in listings:
+                known = cached.get(listing.name)
+                if known and not (known.run == run and known.is_at(listing)):
+                    del cached[known.name]  # until it has caught up, it must not be found
+                    if known.run == run and (caught_up := self._catch_up(known)):
+                        cached[known.name] = caught_up
+        lacking = self._storage.load_all([name for name in names if name not in cached])
+        for name in names:
+            if name in cached:
+                yield name, cached[name]
+            elif stored := next(lacking):
+                yield name, self._restore(stored, run)
+
+    def _catch_up(self, known: NamedSketch) -> NamedSketch | None:
+        stored = self._storage.load(known.name, (known.id, known.version))
+        found = stored and self._restore(stored, known.run, known)
+        return found if isinstance(found, NamedSketch) else None
+
+    def _restore(self, stored: Stored, run: object, known: NamedSketch | None = None) -> Found:
+        """Build on `known` if storage left the snapshot out because `known` is newer."""
+        listing, snapshot, entries, has_shares = stored
+        try:
+            require(snapshot, "its snapshot is missing")
+            assert snapshot
+            if known and known.id == listing.id and not snapshot.data:
+                require(snapshot.version <= known.version, "its snapshot is empty")
+                named = known
+            else:
+                own = sketchcore.from_bytes(snapshot.data)
+                named = NamedSketch(listing, own, self._surroundings)
+                named.version, named.own_version = snapshot.version, snapshot.own_version
+            shares_changed = named.replay(entries) or named is not known
+        except sketchcore.SketchError as error:
+            self.damaged.add(listing.name)
+            return DamagedError(
+                f"the stored sketch {listing.name!r} is damaged ({error}); "
+                "restore a backup, or drop the sketch"
+            )
+        self.damaged.discard(listing.name)
+        named.link, named.expires_at, named.run = listing.link, listing.expires_at, run
+        if has_shares and shares_changed:
+            named.survey_shares()
+        return named

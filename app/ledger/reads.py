@@ -1,0 +1,134 @@
+"""Answers a light read on the event loop, and any other in a thread that has its names to itself.
+
+On shared storage memory may be behind, so every read first asks what is current.
+"""
+
+import asyncio
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+from app.errors import DamagedError, ServiceError, bare
+from app.ledger.cache import Cache
+from app.ledger.edit import missing
+from app.ledger.loading import Loader
+from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
+from app.ledger.schedule import Schedule, WaitingRead, resolve
+from sketchcore import SketchError
+
+T = TypeVar("T")
+Sketches = dict[str, NamedSketch]
+Names = Callable[[], Sequence[str]]
+
+_LIGHT_WORK = 200_000  # counters touched in about a millisecond
+
+
+class Reads:
+    def __init__(
+        self, schedule: Schedule, cache: Cache, loader: Loader, surroundings: Surroundings
+    ) -> None:
+        self._schedule = schedule
+        self._cache = cache
+        self._loader = loader
+        self._storage = surroundings.storage
+        self._most_kept = surroundings.settings.max_memory_bytes // 2
+        self._loop = asyncio.get_running_loop()
+
+    def ready(self, name: str, keys: int | None) -> NamedSketch | None:
+        """The sketch, if so many lookups in it can be answered at once."""
+        if keys is None or self._storage.is_shared or name in self._schedule.in_use:
+            return None
+        named = self._cache.get(name)
+        if named is None or named.charged_bytes > LARGE_BYTES or not named.view_is_ready():
+            return None
+        return named if keys * named.own.shape.work_per_key() <= _LIGHT_WORK else None
+
+    def ask_here(self, named: NamedSketch, ask: Callable[[NamedSketch], T]) -> T:
+        answer = ask(named)
+        self._cache.put(named.name, named)
+        return answer
+
+    def queue_one(
+        self, name: str, ask: Callable[[NamedSketch], T], keys: int | None
+    ) -> asyncio.Future[T]:
+        self._cache.require_room([name])
+        reply: asyncio.Future[T] = self._loop.create_future()
+
+        def start(reply: asyncio.Future[Any]) -> None:
+            if named := self.ready(name, keys):
+                resolve(reply, _outcome_of(self.ask_here, named, ask))
+            else:
+                self._start((name,), partial(self._ask_one, name, ask, keys), reply)
+
+        self._schedule.add(WaitingRead((name,), start, reply))
+        return reply
+
+    def queue_all(
+        self, names: tuple[str, ...], ask: Callable[[Iterator[NamedSketch]], T], latest: Names
+    ) -> asyncio.Future[T]:
+        self._cache.require_room(names)
+        reply: asyncio.Future[T] = self._loop.create_future()
+        start = partial(self._start, names, partial(self._ask_all, latest, ask))
+        self._schedule.add(WaitingRead(names, start, reply))
+        return reply
+
+    def _start(
+        self, names: tuple[str, ...], ask: Callable[[Sketches], Any], reply: asyncio.Future[Any]
+    ) -> None:
+        self._schedule.in_use.update(names)
+        taken = self._cache.those_of(names)
+        kept = dict(taken)
+        running = self._loop.run_in_executor(None, _outcome_of, ask, kept)
+        running.add_done_callback(partial(self._finish, names, taken, kept, reply))
+
+    def _finish(
+        self,
+        names: tuple[str, ...],
+        taken: Sketches,
+        kept: Sketches,
+        reply: asyncio.Future[Any],
+        running: asyncio.Future[Any],
+    ) -> None:
+        for name in names:
+            if self._cache.get(name) is taken.get(name):  # or a write on a copy has replaced it
+                self._cache.put(name, kept.get(name))
+        self._schedule.release(names)
+        self._cache.trim()
+        resolve(reply, running.result())
+
+    def _ask_one(
+        self, name: str, ask: Callable[[NamedSketch], T], keys: int | None, kept: Sketches
+    ) -> T:
+        named = kept.get(name)
+        # With no share to read, one question to the database is enough.
+        if named and keys is not None and named.view_is_ready() and self._loader.is_current(named):
+            return ask(named)
+        with self._storage.consistent():
+            for named in self._each((name,), kept):
+                return ask(named)
+        raise missing(name)
+
+    def _ask_all(
+        self, names: Names, ask: Callable[[Iterator[NamedSketch]], T], kept: Sketches
+    ) -> T:
+        with self._storage.consistent():
+            return ask(self._each(names(), kept))
+
+    def _each(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
+        memory = 0
+        for name, found in self._loader.find(names, kept):
+            if isinstance(found, DamagedError):
+                raise found
+            if name not in kept and memory <= self._most_kept:
+                kept[name] = found
+                memory += found.nbytes
+            yield found
+
+
+def _outcome_of(function: Callable[..., T], *arguments: Any) -> T | Exception:
+    try:
+        return function(*arguments)
+    except (SketchError, ServiceError) as refusal:
+        return bare(refusal)
+    except Exception as error:
+        return error

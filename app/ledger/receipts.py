@@ -1,0 +1,58 @@
+"""Idempotency keys: a write that carries one is made once, and a repeat gets the first reply."""
+
+import json
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from app.errors import KeyReusedError
+from app.storage.interface import Storage
+from app.storage.records import Change, Receipt
+
+Reply = dict[str, Any]
+
+RECEIPT_SECONDS = 24 * 3600
+
+
+class RequestKey(NamedTuple):
+    """An idempotency key, and a digest of the request that carried it."""
+
+    key: str
+    digest: bytes
+    as_sent: str | None = None  # if it was quoted. Older releases stored it so.
+
+    def spellings(self) -> list[str]:
+        return [self.key] if self.as_sent is None else [self.key, self.as_sent]
+
+
+class Receipts:
+    """Those that a commit's writes may repeat, and those that it adds."""
+
+    def __init__(
+        self, storage: Storage, change: Change, wanted: Sequence[tuple[str, RequestKey]]
+    ) -> None:
+        self._change = change
+        self._now = time.time()
+        keys = [(name, key) for name, each in wanted for key in each.spellings()]
+        found = storage.receipts(keys) if keys else []
+        self._known = {(r.name, r.key): r for r in found if r.expires_at >= self._now}
+
+    def first_reply(self, name: str, request_key: RequestKey) -> Reply | None:
+        key, _, as_sent = request_key
+        receipt = self._known.get((name, key)) or self._known.get((name, as_sent or key))
+        if receipt is None:
+            return None
+        if receipt.digest != request_key.digest:
+            raise KeyReusedError(
+                "this Idempotency-Key was used for a different request; give each request its own"
+            )
+        reply: Reply = json.loads(receipt.reply)
+        return reply
+
+    def add(self, name: str, request_key: RequestKey, reply: Reply) -> None:
+        encoded = json.dumps(reply, separators=(",", ":")).encode()
+        receipt = Receipt(
+            name, request_key.key, request_key.digest, encoded, self._now + RECEIPT_SECONDS
+        )
+        self._known[name, request_key.key] = receipt
+        self._change.receipts.append(receipt)

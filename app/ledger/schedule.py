@@ -1,0 +1,136 @@
+"""Decides which waiting reads and writes may start. It does no work and reads no clock.
+
+Writes to a name start in the order in which they came. A job gets all its names at once or none,
+so jobs never wait for each other in a circle.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from app.ledger.writes import Write
+
+_TURN_NAMES = 128  # PostgreSQL takes a lock for each
+
+
+@dataclass(slots=True, eq=False)
+class WaitingRead:
+    names: tuple[str, ...]
+    start: Callable[[asyncio.Future[Any]], None]  # replies at once, or puts the names `in_use`
+    reply: asyncio.Future[Any]
+
+
+@dataclass(slots=True, eq=False)
+class WaitingWrite:
+    write: Write
+    reply: asyncio.Future[Any]
+    was_passed_by_a_read: bool = False
+
+
+@dataclass(slots=True, eq=False)
+class Group:
+    """Writes that share a commit."""
+
+    is_turn: bool  # whether it is the turn, which takes the small writes of every name
+    writes: list[WaitingWrite] = field(default_factory=list)
+    names: set[str] = field(default_factory=set)
+
+
+class Schedule:
+    def __init__(self, advance_soon: Callable[[], object]) -> None:
+        self._advance_soon = advance_soon
+        self._will_advance = False
+        self.waiting: list[WaitingRead | WaitingWrite] = []
+        self.in_use: set[str] = set()  # their sketches in memory belong to a job under way
+        self.being_written: set[str] = set()  # in use too, unless the write is on a copy
+
+    def add(self, job: WaitingRead | WaitingWrite) -> None:
+        self.waiting.append(job)
+        self.wake()
+
+    def release(self, names: Iterable[str]) -> None:
+        self.in_use.difference_update(names)
+        self.wake()
+
+    def wake(self) -> None:
+        # Not at once, so that writes which arrived together share a commit.
+        if self.waiting and not self._will_advance:
+            self._will_advance = True
+            self._advance_soon()
+
+    def is_busy(self, name: str) -> bool:
+        return name in self.in_use or name in self.being_written
+
+    def is_idle(self) -> bool:
+        return not (self.waiting or self.in_use or self.being_written)
+
+    def advance(self, is_small: Callable[[Write], bool], turn_is_free: bool) -> list[Group]:
+        """Start the reads that can, and give the groups of writes that are to start now."""
+        jobs, self.waiting, self._will_advance = self.waiting, [], False
+        turn, groups = Group(is_turn=True) if turn_is_free else None, []
+        group_of: dict[str, Group] = {}
+        # Names that a job which must wait keeps from those behind it, or it might wait for ever.
+        kept_from_all: set[str] = set()
+        kept_from_writes: set[str] = set()
+        for job in jobs:
+            if isinstance(job, WaitingRead):
+                if self.in_use.isdisjoint(job.names) and kept_from_all.isdisjoint(job.names):
+                    job.start(job.reply)
+                else:
+                    self.waiting.append(job)
+                    kept_from_all.update(job.names)
+                continue
+            names = job.write.names
+            group = None
+            if kept_from_writes.isdisjoint(names) and kept_from_all.isdisjoint(names):
+                group = self._group_for(job, group_of, turn, is_small)
+            if group is None:
+                self.waiting.append(job)
+                # Until a read gets in its way, reads need not wait while it waits for the disk.
+                (kept_from_all if job.was_passed_by_a_read else kept_from_writes).update(names)
+                continue
+            if not group.writes:
+                groups.append(group)
+            group.writes.append(job)
+            group.names.update(names)
+            self.in_use.update(names)
+            self.being_written.update(names)
+            for name in names:
+                group_of[name] = group
+        return groups
+
+    def _group_for(
+        self,
+        job: WaitingWrite,
+        group_of: dict[str, Group],
+        turn: Group | None,
+        is_small: Callable[[Write], bool],
+    ) -> Group | None:
+        write, joined = job.write, None
+        for name in write.names:
+            if name in group_of:
+                if joined not in (None, group_of[name]):
+                    return None
+                joined = group_of[name]
+            elif name in self.being_written:
+                return None
+            elif name in self.in_use:
+                job.was_passed_by_a_read = True
+                return None
+        if joined and joined is not turn:
+            return None if write.alone or joined.writes[0].write.alone else joined
+        if is_small(write):
+            return turn if turn and (joined or len(turn.names) < _TURN_NAMES) else None
+        return None if joined else Group(is_turn=False)
+
+
+def resolve(reply: asyncio.Future[Any], outcome: object) -> None:
+    if reply.cancelled():
+        return
+    if isinstance(outcome, Exception):
+        reply.set_exception(outcome)
+    else:
+        reply.set_result(outcome)

@@ -1,0 +1,112 @@
+"""What a write sees while it is applied: its sketches, and the commit that is being made."""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from app.errors import DamagedError
+from app.ledger.edit import Edit
+from app.ledger.loading import Found
+from app.ledger.named import NamedSketch, Surroundings
+from app.settings import Settings
+from app.storage.records import Change, Listing
+from sketchcore import TooLargeError
+from sketchcore.base import AnySketch
+
+
+class Quota:
+    """Keeps commits that are under way together within max_sketches."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._reserved = 0
+        self._lock = threading.Lock()
+
+    def reserve(self, stored: Callable[[], int]) -> None:
+        with self._lock:
+            if stored() + self._reserved >= self._limit:
+                raise TooLargeError(f"the server has its max_sketches, {self._limit:,}; drop some")
+            self._reserved += 1
+
+    def release(self, count: int) -> None:
+        with self._lock:
+            self._reserved -= count
+
+
+def require_memory(held: int, settings: Settings) -> None:
+    """All the sketches of one commit are in memory together."""
+    if held > settings.max_memory_bytes:
+        raise TooLargeError(
+            "the sketches of this request together pass the server's max_memory_bytes, "
+            f"{settings.max_memory_bytes:,}; write to fewer at once"
+        )
+
+
+class Transaction:
+    def __init__(
+        self,
+        found: dict[str, Found],
+        surroundings: Surroundings,
+        quota: Quota,
+        on_open: Callable[[Edit], None] | None,
+    ) -> None:
+        self.change = Change()
+        self.storage = surroundings.storage
+        self.edits: dict[str, Edit] = {}
+        self.reserved = 0
+        self._found = found
+        self._surroundings = surroundings
+        self._quota = quota
+        self._on_open = on_open
+        self._count: int | None = None
+
+    def edit(self, name: str) -> Edit:
+        """`name` must be one that the write declared."""
+        edit = self.edits.get(name)
+        if edit is None:
+            found = self._found.get(name)
+            if isinstance(found, DamagedError):
+                raise DamagedError(*found.args)
+            edit = self.edits[name] = Edit(name, found, self.change, self._surroundings)
+            if found and self._on_open:
+                self._on_open(edit)
+        return edit
+
+    def create(
+        self,
+        name: str,
+        sketch: AnySketch,
+        spec: dict[str, Any],
+        *,
+        counted: bool = False,
+        **push_state: Any,
+    ) -> NamedSketch:
+        """`spec` is the sketch's, with any time to live. `counted`: it may hold counts already."""
+        edit = self.edit(name)
+        if not edit.steps:  # or else it takes the place of one that was just dropped
+            self._quota.reserve(self._stored_count)
+            self.reserved += 1
+        link = _first_link(self.storage.server_id)
+        return edit.begin(sketch, spec, link | push_state if push_state else link, counted)
+
+    def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
+        """Drop a sketch without loading it. Sites that are not told will refill it."""
+        (self.change.dropped if tell_sites else self.change.lost).append(listing.id)
+        edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self._surroundings)
+        edit.steps += 1
+
+    def steps_on(self, names: tuple[str, ...]) -> int:
+        return sum([edit.steps for edit in map(self.edits.get, names) if edit])
+
+    def _stored_count(self) -> int:
+        # Shared storage keeps the count still until the commit, and is dear to ask.
+        if self._count is None or not self.storage.is_shared:
+            self._count = self.storage.count_for_create()
+        return self._count
+
+
+@cache
+def _first_link(server_id: str) -> dict[str, Any]:
+    """One object serves every sketch that has never been pushed."""
+    return {"owner": server_id}

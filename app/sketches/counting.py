@@ -1,0 +1,167 @@
+"""Inserts and deletes: of keys in one sketch, and in many sketches at once."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from app.errors import ServiceError
+from app.ledger.ledger import Ledger
+from app.ledger.log import Count, Values
+from app.ledger.receipts import Reply, RequestKey
+from app.ledger.transaction import Transaction, require_memory
+from app.ledger.writes import Write
+from app.settings import Settings
+from app.sketches import answers, limits
+from app.sketches.scope import WHOLE, as_window, within
+from app.sketches.specs import Recipe
+from app.telemetry.metrics import Metrics
+from sketchcore import SketchError, Windowed
+from sketchcore.keys import Batch
+
+_LONG_WORK = 10**8  # counters touched
+
+
+class KeyWrite(NamedTuple):
+    """Keys for one name."""
+
+    name: str
+    batch: Batch
+    delete: bool = False
+    at: str | None = None
+    create: Recipe | None = None  # used if the name is missing
+
+
+def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
+    name, batch, delete, at, create = keys
+    edit = transaction.edit(name)
+    if create and edit.named is None:
+        transaction.create(name, create.empty(), create.spec)
+    own = edit.existing().own
+    if limits.check_work(batch, own, settings) > _LONG_WORK:
+        transaction.storage.expect_long_work()
+    if isinstance(batch, Values):
+        own.require("quantiles")
+    is_timed = at is not None or isinstance(own, Windowed)
+    edit.apply(Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None))
+
+
+class _OneName(Write):
+    was_applied = False  # and so is no repeat
+
+    def __init__(
+        self, keys: KeyWrite, estimate: bool, request_key: RequestKey | None, settings: Settings
+    ) -> None:
+        batch = keys.batch
+        self.names, self.request_key = (keys.name,), request_key
+        self.size = len(batch.data) + len(batch) * (limits.ROW_COST if estimate else 2)
+        # Weights could hide an overflow that one of the writes would meet by itself.
+        if not estimate and batch.weights is None and keys.create is None:
+            self.joins = (type(batch), batch.is_text, keys.delete, keys.at)
+        self._keys, self._estimate, self._settings = keys, estimate, settings
+
+    def apply(self, transaction: Transaction) -> Reply:
+        name, batch = self._keys[:2]
+        if self._estimate:
+            transaction.edit(name).existing().view().require("query")
+        _count(transaction, self._keys, self._settings)
+        self.was_applied = True
+        if not self._estimate:
+            return {"applied": len(batch)}
+        view = transaction.edit(name).existing().view()
+        answer, span = within(view, WHOLE, lambda part: answers.of_query(part, batch))
+        return {"applied": len(batch), **answer, **span}
+
+    @classmethod
+    def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
+        first, batches = writes[0], [write._keys.batch for write in writes]
+        joined = type(batches[0]).joined(batches)
+        _count(transaction, first._keys._replace(batch=joined), first._settings)
+        for write in writes:
+            write.was_applied = True
+        return [{"applied": len(batch)} for batch in batches]
+
+
+class _ManyNames(Write):
+    was_applied = False
+
+    def __init__(
+        self,
+        writes: Sequence[KeyWrite],
+        request_key: RequestKey | None,
+        caller: str,
+        settings: Settings,
+    ) -> None:
+        names = list(dict.fromkeys([write.name for write in writes]))
+        if request_key:
+            # No sketch can have this name, which holds the receipt and keeps repeats in order.
+            digest = hashlib.blake2s(repr((caller, request_key.key)).encode(), digest_size=8)
+            names.insert(0, f"batch/{digest.hexdigest()}")
+        self.names, self.request_key = tuple(names), request_key
+        self.size = sum([len(write.batch.data) + 2 * len(write.batch) for write in writes])
+        self._writes, self._settings = writes, settings
+
+    def apply(self, transaction: Transaction) -> Reply:
+        settings, position, growth, work = self._settings, 0, 0, 0
+        try:
+            # The usual mistakes are found first, since undoing a write means loading again.
+            will_exist = set()
+            for position, write in enumerate(self._writes):  # noqa: B007
+                if write.create:
+                    will_exist.add(write.name)
+                elif write.name not in will_exist:
+                    transaction.edit(write.name).existing()
+            for position, write in enumerate(self._writes):  # noqa: B007
+                require_memory(growth, settings)
+                edit = transaction.edit(write.name)
+                growth -= edit.named.nbytes if edit.named else 0
+                _count(transaction, write, settings)
+                named = edit.existing()
+                growth += named.nbytes
+                work += len(write.batch) * named.own.shape.work_per_key()
+                limits.require_little_work(work, settings)
+        except (SketchError, ServiceError) as refusal:
+            raise naming_write(refusal, position, self._writes[position].name) from None
+        self.was_applied = True
+        return {"applied": [len(write.batch) for write in self._writes]}
+
+
+def naming_write(refusal: Exception, position: int, name: str) -> Exception:
+    refusal.args = (f"writes[{position}], to {name!r}: {refusal}",)
+    return refusal
+
+
+class Counting:
+    def __init__(self, ledger: Ledger, settings: Settings, metrics: Metrics) -> None:
+        self._ledger = ledger
+        self._settings = settings
+        self._keys_counted = {False: metrics.inserted_keys, True: metrics.deleted_keys}
+
+    async def count(
+        self, keys: KeyWrite, request_key: RequestKey | None = None, estimate: bool = False
+    ) -> Reply:
+        """With `estimate`, the reply also answers a query of the keys."""
+        limits.check_batch(keys.batch, self._settings, is_query=estimate)
+        write = _OneName(keys, estimate, request_key, self._settings)
+        reply = await self._ledger.write(write)
+        if write.was_applied:
+            self._keys_counted[keys.delete].inc(len(keys.batch))
+        return reply
+
+    async def count_all(
+        self, writes: Sequence[KeyWrite], request_key: RequestKey | None = None, caller: str = ""
+    ) -> Reply:
+        """All or nothing. Callers that differ, as by a token's prefix, share no request key."""
+        settings, sizes = self._settings, {False: 0, True: 0}
+        limits.require_few_writes(len(writes), settings)
+        for position, each in enumerate(writes):
+            try:
+                limits.check_batch(each.batch, settings, is_query=False)
+            except SketchError as refusal:
+                raise naming_write(refusal, position, each.name) from None
+            sizes[each.delete] += len(each.batch)
+        limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
+        write = _ManyNames(writes, request_key, caller, settings)
+        reply = await self._ledger.write(write)
+        for delete, size in sizes.items() if write.was_applied else ():
+            self._keys_counted[delete].inc(size)
+        return reply

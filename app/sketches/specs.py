@@ -1,0 +1,37 @@
+"""A caller's spec, checked once, from which any number of empty sketches are made."""
+
+import json
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from app.settings import Settings
+from sketchcore.base import AnySketch
+from sketchcore.kinds import TTL_FIELD, empty_of, resolve, time_to_live
+from sketchcore.spec import Spec
+
+_LONGEST_REMEMBERED = 1024
+
+
+class Recipe(NamedTuple):
+    shape: Spec
+    spec: dict[str, Any]  # resolved, with any time to live. Its sketches share this object.
+
+    def empty(self) -> AnySketch:
+        return empty_of(self.shape)
+
+
+def recipe_of(spec: Any, settings: Settings) -> Recipe:
+    text = json.dumps(spec)
+    recipe = _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _resolved(spec)
+    recipe.shape.require_size_within(settings.max_sketch_bytes)
+    return recipe
+
+
+@lru_cache(maxsize=1024)
+def _remembered(text: str) -> Recipe:
+    return _resolved(json.loads(text))
+
+
+def _resolved(spec: Any) -> Recipe:
+    shape, ttl = resolve(spec), time_to_live(spec)
+    return Recipe(shape, shape.as_dict() | ({TTL_FIELD: ttl} if ttl else {}))
