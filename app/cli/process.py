@@ -18,6 +18,8 @@ _LISTENING = re.compile(r"listening on (https?://[^\s\"]+:(\d+))")
 class ServerProcess:
     """Takes a free port at its first start, and the same one at each restart."""
 
+    module = "sketchd"
+
     def __init__(self, data_dir: Path, *options: str, env: Mapping[str, str] | None = None) -> None:
         self.data_dir = data_dir
         self.options = list(options)
@@ -41,7 +43,8 @@ class ServerProcess:
     def launch(self) -> Self:
         """Start without waiting, so that several servers can start at once."""
         # -P keeps modules in the working directory from being taken for ours.
-        command = [sys.executable, "-P", "-m", "sketchd", "serve", "--data-dir", str(self.data_dir)]
+        command = [sys.executable, "-P", "-m", self.module, "serve"]
+        command += ["--data-dir", str(self.data_dir)]
         with self._log_path.open("wb") as log:
             self._process = subprocess.Popen(
                 [*command, "--port", str(self.port), *self.options],
