@@ -14,7 +14,7 @@ from app.errors import ForbiddenError, StartupError
 from app.records.text import TextError, to_utf8
 from app.settings import NAME_PATTERN, Settings
 
-READ, WRITE, ADMIN, PUSH = "read", "write", "admin", "push"
+READ, WRITE, CREATE, ADMIN, PUSH = "read", "write", "create", "admin", "push"
 _SECRET = re.compile(r"[!-~]+")
 
 
@@ -30,6 +30,12 @@ class Grant:
     def require_name(self, name: str) -> None:
         if not name.startswith(self.prefix):
             raise ForbiddenError(f"this token is limited to names that start with {self.prefix!r}")
+
+    def narrowed(self, prefix: str) -> str:
+        """What the names start with that are both asked for and allowed."""
+        prefix = self.prefix if self.prefix.startswith(prefix) else prefix
+        self.require_name(prefix)
+        return prefix
 
 
 EVERYTHING = Grant(frozenset({ADMIN}))
@@ -90,10 +96,10 @@ def _grant_of(fields: list[str], where: str) -> Grant:
     if not 1 <= len(fields) <= 2:
         raise StartupError(f"{where}: write a token as SECRET SCOPES, and optionally prefix=NAME")
     scopes = frozenset(fields[0].split(","))
-    for scope in scopes - {READ, WRITE, ADMIN}:
+    for scope in scopes - {READ, WRITE, CREATE, ADMIN}:
         word, _, site = scope.partition(":")
         if word != PUSH or not re.match(NAME_PATTERN, site):
-            raise StartupError(f"{where}: a scope is read, write, admin or push:SITE")
+            raise StartupError(f"{where}: a scope is read, write, create, admin or push:SITE")
     if len(fields) == 1:
         return Grant(scopes)
     word, _, prefix = fields[1].partition("=")

@@ -18,7 +18,7 @@ from app.http.admission import Admission
 from app.http.head import check_head
 from app.http.prefix import prefix_of, without_prefix
 from app.http.responses import EXPECTED_ERRORS, problem_for, problem_of
-from app.http.routes import keys, kinds, operation, pages, questions, sites, sketches
+from app.http.routes import keys, kinds, many, operation, pages, questions, sites, sketches
 from app.http.shortcuts import LeanRequest, find_shortcut
 from app.server import Server, running
 from app.settings import Settings
@@ -26,7 +26,9 @@ from app.storage import open_storage
 from app.storage.interface import Storage
 from app.telemetry.metrics import Metrics
 
-ROUTERS = [each.router for each in (sketches, keys, questions, kinds, sites, operation, pages)]
+ROUTERS = [
+    each.router for each in (sketches, keys, questions, many, kinds, sites, operation, pages)
+]
 
 
 class Application(FastAPI):

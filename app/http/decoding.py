@@ -3,7 +3,8 @@
 import base64
 import json
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import orjson
 
@@ -14,11 +15,15 @@ from app.http.responses import encode_json
 from app.ledger.log import Values
 from app.records.text import BINARY, TextError, to_utf8
 from app.settings import Settings
+from app.sketches.counting import KeyWrite
 from app.sketches.limits import require_few_keys
+from app.sketches.specs import Recipe
 from sketchcore import InputError, kernels
 from sketchcore.format import MAGIC, MEDIA_TYPE
 from sketchcore.keys import Batch
 from sketchcore.theta import is_theta
+
+T = TypeVar("T")
 
 # The leading quote is what cmd.exe leaves of curl -d '...'.
 _STARTS_AS_JSON = re.compile(rb"""\s*'?[{\[]""")
@@ -76,7 +81,33 @@ def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[st
     return document
 
 
+def decode_json(
+    body: bytes, content_type: str, settings: Settings, convert: Callable[[Any], T]
+) -> T:
+    return _converted(_text(body, content_type.lower()), settings, convert)
+
+
+def _converted(text: bytes, settings: Settings, convert: Callable[[Any], T]) -> T:
+    check_json(text, settings)
+    try:
+        return convert(_parse_json(text))
+    except InputError:
+        # orjson reads an integer past 64 bits as a float.
+        return convert(_parse_json_exactly(text))
+
+
 def decode_keys(body: bytes, content_type: str, settings: Settings) -> Batch:
+    return decode_write(body, content_type, settings).batch
+
+
+def decode_write(
+    body: bytes,
+    content_type: str,
+    settings: Settings,
+    name: str = "",
+    delete: bool = False,
+    at: str | None = None,
+) -> KeyWrite:
     content_type = content_type.lower()
     if is_sketch(body, content_type) or is_theta(body):
         raise InputError("the body is a sketch, not keys; POST it to the merge route")
@@ -91,13 +122,8 @@ def decode_keys(body: bytes, content_type: str, settings: Settings) -> Batch:
     if not _is_json(text, media_type):
         if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
             require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
-        return Batch.of_lines(text)
-    check_json(text, settings)
-    try:
-        return _batch_of(_parse_json(text))
-    except InputError:
-        # orjson reads an integer past 64 bits as a float.
-        return _batch_of(_parse_json_exactly(text))
+        return KeyWrite(name, Batch.of_lines(text), delete, at)
+    return _converted(text, settings, lambda document: write_of(document, name, delete, at))
 
 
 def _is_json(text: bytes, media_type: str) -> bool:
@@ -117,26 +143,35 @@ def _is_json(text: bytes, media_type: str) -> bool:
         return False
 
 
-def _batch_of(document: Any) -> Batch:
+def write_of(
+    document: Any,
+    name: str,
+    delete: bool,
+    at: str | None,
+    create: Recipe | None = None,
+    shape: str = _SHAPE,
+) -> KeyWrite:
+    """The keys in a JSON object: the body of an insert, or one write of a batch."""
     if not isinstance(document, dict):
-        raise InputError(f"the JSON body is not an object; {_SHAPE}")
-    if not document.keys() <= _FIELDS:
-        raise InputError(f"{min(document.keys() - _FIELDS)!r:.60} is an unknown field; {_SHAPE}")
-    weights = document.get("weights")
+        raise InputError(f"the JSON body is not an object; {shape}")
+    if not _FIELDS.issuperset(document):
+        raise InputError(f"{min(document.keys() - _FIELDS)!r:.60} is an unknown field; {shape}")
+    weights = document.pop("weights", None)
     if weights is not None and not isinstance(weights, list):
         raise InputError("weights is an array with one integer for each item")
-    given = [field for field, value in document.items() if field != "weights" and value is not None]
-    if len(given) != 1:
-        raise InputError(f"give one of items, items_base64 and values; {_SHAPE}")
-    items = document[given[0]]
+    if len(document) > 1:
+        document = {field: value for field, value in document.items() if value is not None}
+    field, items = document.popitem() if len(document) == 1 else ("", None)
+    if items is None:
+        raise InputError(f"give one of items, items_base64 and values; {shape}")
     if not isinstance(items, list):
-        raise InputError(f"{given[0]} is not an array; {_SHAPE}")
-    if given == ["values"]:
-        batch = Batch.of(_as_text(items), weights)
-        return Values(batch.data, batch.spans, batch.weights)
-    if given == ["items_base64"]:
+        raise InputError(f"{field} is not an array; {shape}")
+    if field == "items_base64":
         items = [_from_base64(item, position) for position, item in enumerate(items)]
-    return Batch.of(items, weights)
+    batch = Batch.of(_as_text(items) if field == "values" else items, weights)
+    if field == "values":
+        batch = Values(batch.data, batch.spans, batch.weights)
+    return KeyWrite(name, batch, delete, at, create)
 
 
 def _as_text(values: list[Any]) -> list[str]:

@@ -8,6 +8,8 @@ from app.settings import Name
 from app.sketches.scope import Scope
 from sketchcore.arrays import MAX_COUNT
 
+_START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
+
 Weight = Annotated[int, Field(ge=-MAX_COUNT, le=MAX_COUNT, strict=True)]
 Version = Annotated[int, Field(ge=0, le=MAX_COUNT)]
 Number = int | float
@@ -23,8 +25,8 @@ class Closed(BaseModel):
 
 
 class ListParameters(Closed):
-    prefix: str = Field("", pattern=r"^[A-Za-z0-9._:-]{0,128}$")
-    after: str = Field("", pattern=r"^[A-Za-z0-9._:-]{0,128}$", description="The last `next`.")
+    prefix: str = Field("", pattern=_START_OF_NAME)
+    after: str = Field("", pattern=_START_OF_NAME, description="The last `next`.")
     limit: int = Field(100, ge=1, le=1000)
 
 
@@ -43,6 +45,13 @@ class ReadParameters(Closed):
 
     def scope(self) -> Scope:
         return Scope(self.site, self.last, self.start, self.end)
+
+
+class MergedParameters(Closed):
+    name: list[Name] = Field([], description="A sketch to merge. Repeat it for each.")
+    prefix: str | None = Field(
+        None, pattern=_START_OF_NAME, description="Or merge all whose names start with this."
+    )
 
 
 class ExportParameters(ReadParameters):
@@ -99,6 +108,24 @@ class Base64Keys(Closed):
 class Numbers(Closed):
     values: list[float]
     weights: list[Weight] | None = None
+
+
+class BatchWrite(Closed):
+    """Give one of `items`, `items_base64` and `values`."""
+
+    name: Name
+    items: list[str | int] | None = None
+    items_base64: list[Annotated[str, Field(json_schema_extra={"format": "byte"})]] | None = None
+    values: list[float] | None = None
+    weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
+    at: float | str | None = Field(None, description="For a window: Unix seconds or RFC 3339.")
+    delete: bool = Field(False, description="Undo the insert of these keys.")
+    create: dict[str, Any] | None = Field(None, description="A spec, used if the name is missing.")
+
+
+class BatchWrites(Closed):
+    writes: list[BatchWrite]
+    create: dict[str, Any] | None = Field(None, description="For each write that gives none.")
 
 
 class Source(Closed):
@@ -248,6 +275,10 @@ class Applied(Scoped):
     results: list[ItemEstimate] | None = None
     confidence: float | None = None
     total: Number | None = None
+
+
+class BatchApplied(BaseModel):
+    applied: list[int] = Field(description="The number of keys in each write.")
 
 
 class Pushed(BaseModel):

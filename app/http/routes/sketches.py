@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Query, Request, Response
 
-from app.access.tokens import ADMIN, READ, WRITE
+from app.access.tokens import ADMIN, CREATE, READ, WRITE
 from app.http import openapi
 from app.http.access import grant_of, guarded_router, needs
 from app.http.bodies import read_body
@@ -34,9 +34,7 @@ router = guarded_router("sketches")
 @needs(READ)
 async def list_sketches(request: Request, query: Annotated[ListParameters, Query()]) -> Response:
     """List sketches in the order of their names."""
-    grant = grant_of(request)
-    prefix = grant.prefix if grant.prefix.startswith(query.prefix) else query.prefix
-    grant.require_name(prefix)
+    prefix = grant_of(request).narrowed(query.prefix)
     return reply(await server_of(request).sketches.list(prefix, query.after, query.limit))
 
 
@@ -47,12 +45,14 @@ async def list_sketches(request: Request, query: Annotated[ListParameters, Query
     responses={200: {"model": Description, "description": "It was already there"}},
     openapi_extra=openapi.writes(openapi.SPEC | openapi.SKETCH_BYTES | openapi.THETA_BYTES),
 )
-@needs(ADMIN)
+@needs(CREATE, ADMIN)
 async def create(request: Request, name: NameInPath) -> Response:
     """Create a sketch from a spec, or import one from its bytes. Theta bytes become a kmv."""
     sketches = server_of(request).sketches
     body = await read_body(request, takes_sketch=True)
     key = await request_key(request, body)
+    if resembles_datasketches(body) or is_sketch(body, content_type(request)):
+        grant_of(request).require_scope(WRITE)
     if resembles_datasketches(body):
         outcome = await sketches.import_(name, await theta_in(request, body), key)
     elif is_sketch(body, content_type(request)):
