@@ -39,7 +39,7 @@ class Receipts:
 
     def first_reply(self, name: str, request_key: RequestKey) -> Reply | None:
         key, _, as_sent = request_key
-        receipt = self._known.get((name, key)) or self._known.get((name, as_sent or key))
+        receipt = self._known.get((name, as_sent or key)) or self._known.get((name, key))
         if receipt is None:
             return None
         if receipt.digest != request_key.digest:

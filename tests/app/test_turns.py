@@ -1,0 +1,234 @@
+"""The way of a write: who shares a commit, and who waits for whom."""
+
+import asyncio
+import random
+import threading
+from contextlib import asynccontextmanager
+
+import pytest
+
+import sketchcore
+from app.errors import NotFoundError
+from app.ledger.log import Count
+from app.ledger.receipts import RequestKey
+from app.ledger.writes import Action
+from app.server import running
+from app.settings import Settings
+from app.sketches.counting import KeyWrite
+from app.sketches.merged import Merged
+from app.sketches.scope import WHOLE
+from app.storage import open_storage
+from app.telemetry.metrics import Metrics
+from sketchcore.keys import Batch
+from tests.support.checks import sketch_of
+
+
+class Disk:
+    """Records the commits that carry writes, and can hold them up."""
+
+    def __init__(self, storage):
+        self.commits, self.is_stalled, self.moves = [], threading.Event(), threading.Event()
+        self.moves.set()
+        commit = storage.commit
+
+        def watched(changes):
+            if any(change.entries or change.snapshots for change in changes):
+                self.commits.append(changes)
+                if not self.moves.is_set():
+                    self.is_stalled.set()
+                    self.moves.wait(60)
+            commit(changes)
+
+        storage.commit = watched
+
+    async def stall(self, write):
+        self.moves.clear()
+        under_way = asyncio.ensure_future(write)
+        assert await asyncio.to_thread(self.is_stalled.wait, 60)
+        return under_way
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def serve(request, tmp_path):
+    where = {"data_dir": tmp_path}
+    if request.param == "postgres":
+        where = {"database_url": request.getfixturevalue("database_url")}
+
+    @asynccontextmanager
+    async def server_with(names, limits=None, **spec):
+        settings = Settings(**where, **(limits or {}))
+        async with running(settings, open_storage(settings), Metrics()) as server:
+            for name in names:
+                await server.sketches.create(name, {"kind": "count_min", **spec})
+            disk = Disk(server.ledger.storage)
+            try:
+                async with asyncio.timeout(90):
+                    yield server, disk
+            finally:
+                disk.moves.set()
+
+    return server_with
+
+
+def in_a_loop(test):
+    def run(serve):
+        asyncio.run(test(serve))
+
+    run.__name__ = test.__name__
+    return run
+
+
+def insert(server, name, keys, weights=None, key=None):
+    request_key = key and RequestKey(key, repr(keys).encode())
+    return server.counting.count(KeyWrite(name, Batch.of(list(keys), weights)), request_key)
+
+
+async def total(server, subject):
+    ask = server.questions.ask(subject, WHOLE, lambda s: {"total": s.total().estimate}, 1)
+    return (await ask)["total"]
+
+
+async def stored(server, name):
+    server.ledger.cache.put(name, None)
+    return await server.questions.export(name, WHOLE, None)
+
+
+@in_a_loop
+async def test_writes_to_many_names_share_one_commit_and_one_kernel_call_each(serve):
+    async with serve("abc") as (server, disk):
+        applied = []
+        with pytest.MonkeyPatch.context() as patch:
+            apply = Count.apply
+            patch.setattr(Count, "apply", lambda op, s: (applied.append(op), apply(op, s))[1])
+            writes = [insert(server, name, key) for key in "xyz" for name in "abc"]
+            assert await asyncio.gather(*writes) == [{"applied": 1}] * 9
+        assert (len(disk.commits), len(applied)) == (1, 3)
+        assert await stored(server, "b") == sketch_of(list("xyz")).to_bytes()
+
+
+@in_a_loop
+async def test_one_callers_mistake_fails_only_that_caller(serve):
+    async with serve("a") as (server, _):
+        await insert(server, "a", "x", [2**63 - 4])
+        writes = [insert(server, "a", keys) for keys in ("p", "qqq", "rs")]
+        outcomes = await asyncio.gather(*writes, insert(server, "no", "x"), return_exceptions=True)
+        assert [type(each) for each in outcomes] == [
+            dict,
+            sketchcore.CountOverflowError,
+            dict,
+            NotFoundError,
+        ]
+        expected = sketch_of(list("xprs"), [2**63 - 4, 1, 1, 1])
+        assert await stored(server, "a") == expected.to_bytes()
+
+
+@in_a_loop
+async def test_repeats_in_one_turn_count_once(serve):
+    async with serve("a") as (server, _):
+        await asyncio.gather(*(insert(server, "a", key, key=key) for key in "xyxzy"))
+        await asyncio.gather(*(insert(server, "a", key, key=key) for key in "zw"))
+        assert await stored(server, "a") == sketch_of(list("xyzw")).to_bytes()
+
+
+@in_a_loop
+async def test_a_write_that_breaks_half_way_leaves_no_trace_on_its_turn(serve):
+    def breaks(transaction):
+        transaction.edit("a").apply(Count(Batch.of(["half"])))
+        raise RuntimeError("a bug")
+
+    async def broken():
+        await server.ledger.write(Action(["a"], breaks))
+
+    async with serve("ab") as (server, _):
+        writes = [insert(server, "a", "x"), broken(), insert(server, "b", "y")]
+        outcomes = await asyncio.gather(*writes, return_exceptions=True)
+        assert [type(each) for each in outcomes] == [dict, RuntimeError, dict]
+        assert [await total(server, name) for name in "ab"] == [1, 1]
+        assert await stored(server, "a") == sketch_of("x").to_bytes()
+
+
+@in_a_loop
+async def test_a_stalled_disk_holds_up_only_the_sketch_that_is_being_written(serve):
+    async with serve("abc") as (server, disk):
+        await insert(server, "b", "x")
+        await insert(server, "c", "xy")
+        server.ledger.cache.put("c", None)
+        write = await disk.stall(insert(server, "a", "x"))
+        read = asyncio.ensure_future(total(server, "a"))
+        assert [await total(server, name) for name in "bc"] == [1, 2]
+        assert not (write.done() or read.done())
+        disk.moves.set()
+        assert (await write, await read) == ({"applied": 1}, 1)
+
+
+@in_a_loop
+async def test_a_query_does_not_wait_for_its_sketchs_snapshot(serve):
+    keys = [f"{number:060}" for number in range(10_000)]
+    async with serve("a", width=20_000) as (server, disk):
+        await insert(server, "a", "x")
+        write = await disk.stall(insert(server, "a", keys))
+        assert disk.commits[-1][0].snapshots
+        later = asyncio.ensure_future(insert(server, "a", "y"))
+        assert [await total(server, "a") for _ in range(3)] == [1, 1, 1]
+        disk.moves.set()
+        await asyncio.gather(write, later)
+        assert await total(server, "a") == 10_002
+        assert await stored(server, "a") == sketch_of([*keys, *"xy"], width=20_000).to_bytes()
+
+
+@in_a_loop
+async def test_small_writes_to_a_large_sketch_still_get_its_log_trimmed(serve):
+    async with serve("ab", width=20_000) as (server, _):
+        for _ in range(25):
+            writes = [KeyWrite(name, Batch.of(["k" * 8000] * 10)) for name in "ab"]
+            await server.counting.count_all(writes)
+        entries = server.ledger.storage.load("a").entries
+        assert sum(len(entry) for _, entry in entries) <= 20_000 * 5 * 8 + 90_000
+        assert await total(server, "a") == 250
+
+
+@in_a_loop
+async def test_a_crowd_of_reads_and_writes_all_finish_and_see_whole_batches(serve):
+    names, chance = "abcdef", random.Random(1)
+
+    async def move():
+        """Takes one from one sketch and gives it to another, so the sum stays 0."""
+        giver, taker = chance.sample(names, 2)
+        keys = Batch.of(["k" * 8000] * chance.choice([1, 1, 40]))
+        await server.counting.count_all([KeyWrite(giver, keys, True), KeyWrite(taker, keys)])
+
+    async def look():
+        assert await total(server, Merged(tuple(names))) == 0
+        await server.questions.export(chance.choice(names), WHOLE, None)
+
+    async def caller(act):
+        for _ in range(15):
+            await act()
+
+    async with serve(names, {"max_memory_bytes": 2**26}, width=15_000) as (server, _):
+        await asyncio.gather(*map(caller, [move, look] * 4))
+        in_memory = [await server.questions.export(name, WHOLE, None) for name in names]
+        assert [await stored(server, name) for name in names] == in_memory
+
+
+@in_a_loop
+async def test_a_batch_must_fit_in_memory_but_a_merged_read_need_not(serve):
+    names = [f"s{number}" for number in range(10)]
+    async with serve(names, {"max_memory_bytes": 400_000}) as (server, _):
+        with pytest.raises(sketchcore.TooLargeError, match="max_memory_bytes"):
+            await server.counting.count_all([KeyWrite(name, Batch.of("x")) for name in names])
+        await asyncio.gather(*(insert(server, name, "x") for name in names))
+        assert await total(server, Merged(prefix="s")) == 10
+        assert server.ledger.cache.nbytes <= 400_000
+
+
+@in_a_loop
+async def test_creates_that_race_stay_within_max_sketches(serve):
+    async with serve("", {"max_sketches": 5}) as (server, _):
+        sketch = sketch_of("x")
+        creates = [server.sketches.create(f"c{n}", {"kind": "kmv"}) for n in range(3)]
+        imports = [server.sketches.import_(f"i{n}", sketch.copy(), None) for n in range(6)]
+        outcomes = await asyncio.gather(*creates, *imports, return_exceptions=True)
+        created = sum(type(each) is dict for each in outcomes)
+        assert 3 <= created <= 5
+        assert server.ledger.storage.count() == len(server.ledger.storage.listings()) == created
