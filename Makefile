@@ -30,6 +30,7 @@ lint: .venv/has-sketchd .venv/has-extra-test .venv/has-extra-lint .venv/has-extr
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/hadolint Dockerfile
 
 bench: .venv/has-sketchd .venv/has-extra-bench

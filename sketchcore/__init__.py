@@ -15,7 +15,7 @@ from sketchcore.errors import (
     TooLargeError,
     UnsupportedError,
 )
-from sketchcore.estimate import Estimate, Estimates
+from sketchcore.estimate import Estimate, Estimates, Span
 from sketchcore.frequency.count_min import CountMin
 from sketchcore.frequency.count_sketch import CountSketch
 from sketchcore.hashing import PolynomialHash, fingerprint
@@ -35,7 +35,6 @@ from sketchcore.quantiles.ddsketch import DDSketch
 from sketchcore.ranking import Ranked, Recovered, Recovery, Top
 from sketchcore.readings import Presence, Quantile, Quantiles
 from sketchcore.version import __version__
-from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Point, Windowed
 
 __all__ = [

@@ -4,12 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.windows.times import Span
+
+class Span(NamedTuple):
+    """From `start` up to `end`, in Unix seconds. Both lie on the edges of buckets."""
+
+    start: int
+    end: int
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,7 +15,7 @@ from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, Int64s
 from sketchcore.errors import FormatError
 from sketchcore.hashing import HASH_SCHEME
-from sketchcore.kernels.twin.varint import read_varint
+from sketchcore.kernels.layout import read_varint
 
 MAGIC = b"\x89SKC"
 FORMAT_VERSION = 1

@@ -8,9 +8,8 @@ from fractions import Fraction
 from typing import NamedTuple, overload
 
 from sketchcore.errors import InputError
-from sketchcore.estimate import Estimates
+from sketchcore.estimate import Estimates, Span
 from sketchcore.keys import decode_key
-from sketchcore.windows.times import Span
 
 DEFAULT_K = 10
 

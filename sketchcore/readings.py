@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.errors import InputError
+from sketchcore.estimate import Span
 from sketchcore.scalars import as_float, plain
-from sketchcore.windows.times import Span
 
 
 class Quantile(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchcore.arrays import UInt64s
-from sketchcore.distinct.sample import ENTRY_LIMIT
+from sketchcore.entries import ENTRY_LIMIT
 from sketchcore.errors import FormatError, IncompatibleError
 from sketchcore.format import require
 from sketchcore.hashing import fingerprint

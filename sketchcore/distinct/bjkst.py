@@ -15,20 +15,18 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.arrays import UInt64s
 from sketchcore.distinct.sample import (
-    ENTRY_LIMIT,
     SLOT_SALT,
     SamplingSketch,
     bounded,
-    read_entries,
     sample_bytes,
     union_of,
-    write_entries,
 )
 from sketchcore.distinct.tails import fewest_keys, gamma_bounds, least_integer, most_keys
+from sketchcore.entries import ENTRY_LIMIT, read_entries, write_entries
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import seed_stream
-from sketchcore.kernels.twin.distinct import MAX_LEVEL
+from sketchcore.kernels.layout import MAX_LEVEL
 from sketchcore.sizing import allowed_row_failure, smallest_shape
 from sketchcore.spec import ConfidenceSpec, Depth, Promise, Size
 

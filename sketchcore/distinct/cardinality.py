@@ -3,7 +3,7 @@
 import math
 
 from sketchcore.distinct.tails import gamma_bounds, least_integer
-from sketchcore.kernels.twin.registers import PREFIX_BITS, TAIL_BITS
+from sketchcore.kernels.layout import PREFIX_BITS, TAIL_BITS
 
 # A register adds 3 ln 2 - 1 to the relative variance, and as much to the relative bias.
 _VARIANCE = 3 * math.log(2) - 1

@@ -24,16 +24,15 @@ from sketchcore.distinct.sample import (
     SLOT_SALT,
     SamplingSketch,
     bounded,
-    read_entries,
     sample_bytes,
     union_of,
-    write_entries,
 )
+from sketchcore.entries import read_entries, write_entries
 from sketchcore.errors import SpecError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import seed_stream
-from sketchcore.kernels.twin.registers import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers
+from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers
 from sketchcore.spec import ConfidenceSpec, Promise
 
 SALT_STREAM = 15

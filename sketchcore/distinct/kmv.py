@@ -14,14 +14,11 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.arrays import UInt64s
 from sketchcore.distinct.sample import (
-    ENTRY_LIMIT,
     SLOT_SALT,
     SamplingSketch,
     bounded,
-    read_entries,
     sample_bytes,
     union_of,
-    write_entries,
 )
 from sketchcore.distinct.tails import (
     fewest_keys,
@@ -30,6 +27,7 @@ from sketchcore.distinct.tails import (
     most_keys,
     share_bounds,
 )
+from sketchcore.entries import ENTRY_LIMIT, read_entries, write_entries
 from sketchcore.errors import SpecError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require

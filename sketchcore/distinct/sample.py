@@ -11,14 +11,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, UInt64s
 from sketchcore.base import Sketch, SpecT
 from sketchcore.estimate import Estimate
-from sketchcore.format import Reader, Writer, require
 from sketchcore.keys import Batch
 
-ENTRY_LIMIT = 2**63
 # Places entries in the hash set, so that chosen keys cannot make it slow. It reaches no bytes.
 SLOT_SALT = secrets.randbits(64)
 _LEAST_ROOM = 128
@@ -49,28 +46,6 @@ def bounded(
     # Floats, because near saturation a bound can be too large an integer for JSON encoders.
     lower, upper = float(min(lower, estimate)), float(max(upper, estimate))
     return Estimate(estimate, lower, upper, confidence, None if confidence else warning)
-
-
-def _low_bits(count: int, limit: int) -> int:
-    return (limit // max(count, 1)).bit_length() - 1
-
-
-def write_entries(out: Writer, entries: UInt64s, limit: int) -> None:
-    data = kernels.active.encode_gaps(entries, _low_bits(len(entries), limit))
-    out.varint(len(entries))
-    out.varint(len(data))
-    out.raw(data)
-
-
-def read_entries(source: Reader, most: int, limit: int) -> UInt64s:
-    count = source.varint()
-    data = source.raw(source.varint())
-    require(count <= min(most, limit, 8 * len(data)), "it lists too many entries")
-    entries = np.empty(count, np.uint64)
-    decoded = kernels.active.decode_gaps(data, _low_bits(count, limit), entries)
-    require(decoded, "its entries are cut short or not in their one encoding")
-    require(not count or int(entries[-1]) < limit, "an entry is not below theta")
-    return entries
 
 
 class SamplingSketch(Sketch[SpecT]):

@@ -22,11 +22,11 @@ from sketchcore.format import Reader, Writer, require
 from sketchcore.frequency.debiasing import Noise, measure_noise
 from sketchcore.frequency.tracking import BYTES_PER_SLOT, Track, Tracker
 from sketchcore.hashing import row_hashes
-from sketchcore.kernels.twin.table import read_wide
+from sketchcore.kernels.layout import read_wide
 from sketchcore.keys import Batch
-from sketchcore.moments.products import row_products
 from sketchcore.ranking import DEFAULT_K, Top, rank
 from sketchcore.spec import Delta, Depth, Epsilon, Promise, Size, Spec
+from sketchcore.tables.products import row_products
 from sketchcore.weights import exact_sum
 
 _E_UP, _E_DOWN = math.nextafter(math.e, 3).as_integer_ratio()

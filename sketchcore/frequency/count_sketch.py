@@ -19,16 +19,16 @@ from sketchcore.estimate import Estimates
 from sketchcore.format import Reader, Writer
 from sketchcore.frequency.tracking import BYTES_PER_SLOT, Track, Tracker
 from sketchcore.keys import Batch, decode_key
-from sketchcore.moments.signed_table import (
+from sketchcore.ranking import Ranked, Top, rank
+from sketchcore.sizing import allowed_row_failure, smallest_shape
+from sketchcore.spec import Promise
+from sketchcore.tables.signed import (
     PRODUCT_VARIANCE,
     SCALE_SHARE,
     TOO_NARROW,
     SignedSpec,
     SignedTable,
 )
-from sketchcore.ranking import Ranked, Top, rank
-from sketchcore.sizing import allowed_row_failure, smallest_shape
-from sketchcore.spec import Promise
 
 _COUNT_VARIANCE = 1
 _WORST_F2_ERROR = 0.5

@@ -22,8 +22,7 @@ from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import row_hashes
 from sketchcore.heavy.noise import Noise
 from sketchcore.heavy.tables import batch_of_rows, row_sums
-from sketchcore.kernels.twin.bits import HEADER_BYTES, headers_of
-from sketchcore.kernels.twin.table import buckets_of
+from sketchcore.kernels.layout import HEADER_BYTES, buckets_of, headers_of
 from sketchcore.keys import Batch, encode_key
 from sketchcore.ranking import Ranked, Top, rank
 from sketchcore.sizing import allowed_row_failure

@@ -3,25 +3,41 @@
 from __future__ import annotations
 
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 
+from sketchcore.arrays import Int64s
 from sketchcore.errors import InputError, UnsupportedError
+from sketchcore.heavy.summary_table import SummaryTable
 from sketchcore.keys import Batch, Keys
 from sketchcore.ranking import Top, check_top_arguments
 from sketchcore.weights import Weights
 
-if TYPE_CHECKING:
-    from sketchcore.heavy.summary import CounterSummary
-
 _SAME_STREAM = "give it the same keys and weights as the first pass, in any order"
+
+
+class FirstPass(Protocol):
+    """What a second pass needs of a counter summary."""
+
+    _table: SummaryTable
+    _weight: int
+
+    def _rank(
+        self,
+        entries: Int64s,
+        lower: Int64s,
+        upper: Int64s,
+        unlisted: int,
+        k: int | None,
+        phi: float | None,
+    ) -> Top: ...
 
 
 class SecondPass:
     """Made by a summary's `second_pass`. Its memory is fixed. Safe to share between threads."""
 
-    def __init__(self, first: CounterSummary[Any]) -> None:
+    def __init__(self, first: FirstPass) -> None:
         self._first = first  # a copy that nothing else holds
         self._entries = first._table.listed()
         self._counts = first._table.new_counts()

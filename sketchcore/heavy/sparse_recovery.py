@@ -19,7 +19,7 @@ from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import row_hashes
 from sketchcore.heavy.tables import batch_of_rows, row_sums
-from sketchcore.kernels.twin.invertible import (
+from sketchcore.kernels.layout import (
     CHECKSUM,
     CHECKSUM_PRIME,
     FIRST_LIMB,
@@ -27,8 +27,8 @@ from sketchcore.kernels.twin.invertible import (
     LIMB_BYTES,
     LIMB_PRIME,
     LOW,
+    buckets_of,
 )
-from sketchcore.kernels.twin.table import buckets_of
 from sketchcore.keys import Batch, decode_key
 from sketchcore.ranking import Recovered, Recovery
 from sketchcore.spec import Promise, Spec

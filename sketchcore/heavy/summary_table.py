@@ -13,7 +13,7 @@ import numpy as np
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s
-from sketchcore.kernels.twin import summary as layout
+from sketchcore.kernels import summary_layout as layout
 from sketchcore.keys import Batch
 
 _SPARE_ARENA = 2**16

@@ -11,10 +11,10 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, UInt64s
 from sketchcore.base import Sketch
-from sketchcore.distinct.sample import read_entries, write_entries
+from sketchcore.entries import read_entries, write_entries
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import seed_stream
-from sketchcore.kernels.twin.bloom import set_bits
+from sketchcore.kernels.layout import set_bits
 from sketchcore.keys import Batch
 from sketchcore.readings import Presence
 from sketchcore.spec import Depth, Promise, Spec

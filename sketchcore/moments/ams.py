@@ -14,11 +14,11 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt64s
 from sketchcore.hashing import polynomial_coefficients
-from sketchcore.kernels.twin.signs import SIGNS_PER_CUBIC
+from sketchcore.kernels.layout import SIGNS_PER_CUBIC
 from sketchcore.keys import Batch
-from sketchcore.moments.signed_table import PRODUCT_VARIANCE, SignedSpec, SignedTable
 from sketchcore.sizing import smallest_shape
 from sketchcore.spec import Promise
+from sketchcore.tables.signed import PRODUCT_VARIANCE, SignedSpec, SignedTable
 
 _DEFAULT_EPSILON = {"bucketed": 0.05, "classic": 0.1}
 

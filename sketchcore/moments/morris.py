@@ -19,7 +19,7 @@ from sketchcore.errors import InputError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import splitmix64
-from sketchcore.kernels.twin.morris import RATES, TOP
+from sketchcore.kernels.morris_rates import RATES, TOP
 from sketchcore.keys import Batch
 from sketchcore.sizing import epsilon_of, smallest_shape
 from sketchcore.spec import ConfidenceSpec, Depth, Promise, Size

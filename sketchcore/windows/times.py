@@ -4,9 +4,10 @@ import math
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from sketchcore.errors import InputError
+from sketchcore.estimate import Span as Span  # released pickles name it here
 from sketchcore.scalars import as_float, plain
 
 Moment: TypeAlias = int | float | str | datetime
@@ -17,13 +18,6 @@ _SPACE_FOR_PLUS = re.compile(r"(?<=:\d\d)((?:\.\d+)?) (\d\d:?\d\d)$")
 _LEAP_SECOND = re.compile(r"(\d\d:\d\d:|T\d{4})60(?:[.,]\d+)?(?![\d:])")
 _FORMS = "give Unix seconds, such as 1767225600, or RFC 3339, such as 2026-01-01T00:00:00Z"
 _YEAR = 366 * 86_400
-
-
-class Span(NamedTuple):
-    """From `start` up to `end`, in Unix seconds. Both lie on the edges of buckets."""
-
-    start: int
-    end: int
 
 
 def to_seconds(moment: Moment, name: str = "at") -> float:

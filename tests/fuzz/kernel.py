@@ -12,8 +12,8 @@ import numpy as np
 
 import sketchcore
 from sketchcore import kernels
+from sketchcore.kernels import summary_layout as layout
 from sketchcore.kernels import twin
-from sketchcore.kernels.twin import summary as layout
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten
 from tests.support.kinds import SHAPES, fit, stream, takes_numbers

@@ -11,7 +11,7 @@ import sketchcore
 from sketchcore import FormatError, InputError, Majority, MisraGries, SpaceSaving, kernels
 from sketchcore.format import seal, unseal
 from sketchcore.heavy.summary_table import SummaryTable
-from sketchcore.kernels.twin import summary as layout
+from sketchcore.kernels import summary_layout as layout
 from sketchcore.keys import Batch
 from tests.support.summary_model import Model, payload
 

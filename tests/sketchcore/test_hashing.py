@@ -7,7 +7,7 @@ import pytest
 
 from sketchcore import InputError, PolynomialHash, fingerprint
 from sketchcore.hashing import row_hashes, splitmix64
-from sketchcore.kernels.twin.table import buckets_of
+from sketchcore.kernels.layout import buckets_of
 from sketchcore.keys import Batch
 from tests.support import independent_format as independent
 

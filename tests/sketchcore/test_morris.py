@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sketchcore import CountOverflowError, FormatError, InputError, Morris
-from sketchcore.kernels.twin.morris import RATES
+from sketchcore.kernels.morris_rates import RATES
 from tests.support.forging import payload_of, with_payload
 
 

@@ -39,6 +39,7 @@ CLASSES = [
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
+OTHERS += ["merge_all"]
 
 
 def test_the_public_names_are_pinned():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sketchcore.kernels import twin
-from sketchcore.kernels.twin.morris import RATES
+from sketchcore.kernels.morris_rates import RATES
 
 
 def words(*values):

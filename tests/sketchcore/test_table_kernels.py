@@ -5,8 +5,8 @@ import pytest
 
 from sketchcore.hashing import MERSENNE_61, polynomial_coefficients, row_hashes
 from sketchcore.kernels import twin
+from sketchcore.kernels.layout import read_wide
 from sketchcore.kernels.twin.signs import cubic_values
-from sketchcore.kernels.twin.table import read_wide
 
 EDGES = [0, 1, 2**31 - 1, 2**31, MERSENNE_61 - 1, MERSENNE_61, 2**61, 8 * MERSENNE_61, 2**64 - 1]
 

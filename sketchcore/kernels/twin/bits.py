@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Int64s, Spans, UInt64s
-from sketchcore.kernels.twin.table import buckets_of
+from sketchcore.kernels.layout import HEADER_BYTES, buckets_of, headers_of
 
-HEADER_BYTES = 4
 _BYTES_AT_ONCE = 2**17
 
 
@@ -17,12 +16,6 @@ def padded_keys(data: bytes, spans: Spans, size: int) -> NDArray[np.uint8]:
     keys = np.zeros(at.shape, np.uint8)
     keys[inside] = np.frombuffer(data, np.uint8)[at[inside]]
     return keys
-
-
-def headers_of(spans: Spans, fingerprints: UInt64s) -> UInt64s:
-    """A bit that is always set, 11 bits of length, and the fingerprint's top 20 bits."""
-    headers: UInt64s = 1 | (spans[:, 1] - spans[:, 0]) << 1 | fingerprints >> 44 << 12
-    return headers.astype("<u4")
 
 
 def bits_add(

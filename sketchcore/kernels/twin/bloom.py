@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import UInt64s
+from sketchcore.kernels.layout import set_bits
 
 _LOW = 2**32 - 1
 
@@ -23,10 +24,6 @@ def _places(fingerprints: UInt64s, salt: int, bits: int) -> UInt64s:
 
 def _are_set(words: UInt64s, places: UInt64s) -> NDArray[np.bool_]:
     return np.asarray(words[places >> 6] >> (places & 63) & 1, np.bool_)
-
-
-def set_bits(words: UInt64s, places: UInt64s) -> None:
-    np.bitwise_or.at(words, places >> 6, np.uint64(1) << (places & 63))
 
 
 def bloom_add(words: UInt64s, bits: int, salts: UInt64s, fingerprints: UInt64s, /) -> int:

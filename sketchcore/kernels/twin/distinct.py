@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.layout import MAX_LEVEL
 from sketchcore.kernels.twin.fingerprint import mix64
 
-MAX_LEVEL = 64
 _HASHES_AT_ONCE = 2**15
 
 

@@ -10,14 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.layout import (
+    CHECKSUM,
+    CHECKSUM_PRIME,
+    FIRST_LIMB,
+    HIGH,
+    LIMB_BYTES,
+    LIMB_PRIME,
+    LOW,
+    buckets_of,
+)
 from sketchcore.kernels.twin.bits import padded_keys
-from sketchcore.kernels.twin.table import buckets_of
 
-# Both exceed every count in range, so no such count is zero under either.
-LIMB_PRIME = 2**64 - 59
-CHECKSUM_PRIME = 2**64 - 83
-LIMB_BYTES = 7
-LOW, HIGH, CHECKSUM, FIRST_LIMB = range(4)
 _LIMBS_AT_ONCE = 2**16
 
 

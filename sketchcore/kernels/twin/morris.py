@@ -3,31 +3,15 @@
 Each group is kept in ascending order, so equal counters are skipped over together.
 """
 
-import math
-from typing import TypeVar
-
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Floats, UInt64s
+from sketchcore.kernels.morris_rates import TOP, log_ratio
 
-TOP = 255  # a counter stays here
 _LN_2 = float.fromhex("0x1.62e42fefa39efp-1")
 _STEP = 0x9E3779B97F4A7C15
 _AHEAD = 512
-_Real = TypeVar("_Real", float, Floats)
-
-
-def _log_ratio(s: _Real) -> _Real:
-    """ln((1 + s) / (1 - s)) for s up to 1/3, by arithmetic that IEEE 754 fixes to the bit."""
-    square, total = s * s, 0 * s
-    for odd in range(31, 0, -2):
-        total = total * square + 1 / odd
-    return 2 * s * total
-
-
-# -ln(1 - 2^-X): an exponential number over this, rounded down, is the failures before a rise.
-RATES = np.array([math.inf] + [_log_ratio(1 / (float(2 << x) - 1)) for x in range(1, TOP)])
 
 
 def _leading_zeros(words: UInt64s) -> NDArray[np.uint8]:
@@ -64,7 +48,7 @@ class _Draws:
             words = self._peek(_AHEAD)[::-1] | 1
             zeros = _leading_zeros(words)
             fractions = (words << zeros >> 11) / float(2**53)
-            self._ahead = (zeros * _LN_2 + _log_ratio((1 - fractions) / (1 + fractions))).tolist()
+            self._ahead = (zeros * _LN_2 + log_ratio((1 - fractions) / (1 + fractions))).tolist()
         self.state = (self.state + _STEP) % 2**64
         return int(self._ahead.pop() / rate)
 

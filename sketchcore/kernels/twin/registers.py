@@ -6,20 +6,13 @@ zeros in which the other 38 bits end.
 
 from bisect import bisect_right
 from itertools import accumulate
-from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.layout import RANK_BITS, TAIL_BITS, Registers
 from sketchcore.kernels.twin.fingerprint import mix64
 
-Registers: TypeAlias = NDArray[np.uint8]
-
-PREFIX_BITS = 26
-RANK_BITS = 6
-TAIL_BITS = 64 - PREFIX_BITS
-MAX_RANK = TAIL_BITS + 1
 _LEAST_STATE = 2**32
 _STATE_BYTES = 5
 

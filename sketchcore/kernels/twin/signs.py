@@ -3,9 +3,9 @@
 import numpy as np
 
 from sketchcore.arrays import Int64s, UInt64s
-from sketchcore.kernels.twin.table import buckets_of, exact_dot, read_wide, write_wide
+from sketchcore.kernels.layout import SIGNS_PER_CUBIC, buckets_of, read_wide
+from sketchcore.kernels.twin.table import exact_dot, write_wide
 
-SIGNS_PER_CUBIC = 32
 _PRIME = 2**61 - 1
 
 

@@ -12,27 +12,22 @@ table. They sweep at different times, so the arrays themselves may differ.
 """
 
 import struct
-from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sketchcore.arrays import MAX_COUNT, Int64s, Spans
-
-Array: TypeAlias = NDArray[Any]
-
-STATE_SIZE = 10
-CAPACITY, TAKES_OVER, FLOOR, USED, LISTED, HEAPED, ARENA_USED, KEY_BYTES, SECRET = range(9)
-INLINE_KEY = 16
-ENTRY = np.dtype(
-    [
-        ("counter", np.int64),
-        ("error", np.int64),
-        ("head", f"V{INLINE_KEY}"),
-        ("offset", np.int64),
-        ("length", np.uint32),
-        ("hash", np.uint32),
-    ]
+from sketchcore.kernels.summary_layout import (
+    ARENA_USED,
+    CAPACITY,
+    FLOOR,
+    HEAPED,
+    INLINE_KEY,
+    KEY_BYTES,
+    LISTED,
+    SECRET,
+    TAKES_OVER,
+    USED,
+    Array,
 )
 
 _WORD = 2**64 - 1

@@ -3,14 +3,7 @@
 import numpy as np
 
 from sketchcore.arrays import MAX_COUNT, Int64s, UInt64s
-
-
-def buckets_of(row_hash: UInt64s, fingerprints: UInt64s, width: int) -> Int64s:
-    """Pair-multiply-shift with coefficients (a, b, c), scaled to [0, width)."""
-    a, b, c = row_hash
-    product: UInt64s = (a + (fingerprints >> 32)) * (b + (fingerprints & 0xFFFFFFFF))
-    buckets: UInt64s = ((product + c) >> 32) * width >> 32
-    return buckets.astype(np.int64)
+from sketchcore.kernels.layout import buckets_of
 
 
 def table_add(
@@ -45,10 +38,3 @@ def exact_dot(left: Int64s, right: Int64s) -> int:
 def write_wide(value: int, words: UInt64s) -> None:
     """A wide number is three words, least significant first, in two's complement."""
     words[:] = [value >> shift & 2**64 - 1 for shift in (0, 64, 128)]
-
-
-def read_wide(numbers: UInt64s) -> list[int]:
-    return [
-        low | middle << 64 | (high - (high >> 63 << 64)) << 128
-        for low, middle, high in numbers.tolist()
-    ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.layout import read_varint
 
 
 def _varints(codes: UInt64s) -> bytes:
@@ -25,18 +26,6 @@ def encode_counters(values: Int64s, /) -> bytes:
     pairs[starts, 1] = ends - starts - 1
     written[starts] = True
     return _varints(pairs[written])
-
-
-def read_varint(data: bytes | memoryview, at: int) -> tuple[int, int]:
-    """(value, next position), or (0, -1) unless a 64-bit number is there in its shortest form."""
-    value = 0
-    for index, byte in enumerate(data[at : at + 10]):
-        value |= (byte & 127) << 7 * index
-        if byte < 128:
-            if value < 2**64 and (byte or not index):
-                return value, at + index + 1
-            break
-    return 0, -1
 
 
 def decode_counters(data: bytes | memoryview, zeros: Int64s, /) -> int:

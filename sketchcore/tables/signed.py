@@ -21,11 +21,11 @@ from sketchcore.counters import Counters
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import polynomial_coefficients, row_hashes
-from sketchcore.kernels.twin.table import read_wide
+from sketchcore.kernels.layout import read_wide
 from sketchcore.keys import Batch
-from sketchcore.moments.products import row_products
 from sketchcore.sizing import epsilon_of
 from sketchcore.spec import ConfidenceSpec, Depth, Size
+from sketchcore.tables.products import row_products
 
 PRODUCT_VARIANCE = 2
 # An error that scales with F2 is bounded through an estimate of F2, which can fail too. That takes

@@ -1,0 +1,31 @@
+"""Ascending numbers in a payload: sampled hashes, coupons, or the places of set bits."""
+
+import numpy as np
+
+from sketchcore import kernels
+from sketchcore.arrays import UInt64s
+from sketchcore.format import Reader, Writer, require
+
+ENTRY_LIMIT = 2**63
+
+
+def _low_bits(count: int, limit: int) -> int:
+    return (limit // max(count, 1)).bit_length() - 1
+
+
+def write_entries(out: Writer, entries: UInt64s, limit: int) -> None:
+    data = kernels.active.encode_gaps(entries, _low_bits(len(entries), limit))
+    out.varint(len(entries))
+    out.varint(len(data))
+    out.raw(data)
+
+
+def read_entries(source: Reader, most: int, limit: int) -> UInt64s:
+    count = source.varint()
+    data = source.raw(source.varint())
+    require(count <= min(most, limit, 8 * len(data)), "it lists too many entries")
+    entries = np.empty(count, np.uint64)
+    decoded = kernels.active.decode_gaps(data, _low_bits(count, limit), entries)
+    require(decoded, "its entries are cut short or not in their one encoding")
+    require(not count or int(entries[-1]) < limit, "an entry is not below theta")
+    return entries

@@ -1,0 +1,1 @@
+"""Tables of counters that both the frequency and the moment kinds stand on."""
