@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from app.cli import backup, counting, demo, ingest, questions, serve, sketches, specs, transfer
+from app.cli import (
+    backup,
+    batch,
+    counting,
+    demo,
+    ingest,
+    questions,
+    serve,
+    sketches,
+    specs,
+    transfer,
+)
 from app.cli.failure import explain
 from app.cli.options import with_groups
 from app.cli.output import note
@@ -48,7 +59,8 @@ _add("Count files, with no server", counting.top, counting.distinct)
 _add("Ask a sketch", questions.query, questions.total, questions.f2, questions.recover)
 _add("Ask a sketch", questions.quantiles, questions.contains, questions.series)
 _add("Ask a sketch", questions.compare, sketches.info)
-_add("Keep sketches", sketches.create, ingest.ingest, sketches.list_, sketches.sites)
+_add("Keep sketches", sketches.create, ingest.ingest, batch.batch)
+_add("Keep sketches", sketches.list_, sketches.sites)
 _add("Keep sketches", transfer.merge, transfer.export, transfer.import_, sketches.reset)
 _add("Keep sketches", sketches.drop)
 _add("Choose a sketch", specs.kinds, specs.plan)

@@ -24,7 +24,10 @@ _HINT = "; for a sketch on the server, give --sketch NAME"
 
 @dataclass(frozen=True)
 class Subject:
-    sketch: Annotated[str | None, typer.Option(help="Ask this sketch on the server.")] = None
+    sketch: Annotated[
+        list[str] | None,
+        typer.Option(help="Ask this sketch on the server, or the merge of a,b,c or 'prefix*'."),
+    ] = None
     spec: Annotated[
         str | None, typer.Option(help="The sketch to count in, as '[KIND] FIELD=VALUE ...'.")
     ] = None
@@ -49,10 +52,10 @@ def top(
     from sketchcore.ranking import check_top_arguments
 
     check_top_arguments(k, phi)
-    if subject.sketch is not None:
+    if subject.sketch:
         _require_server_only(bool(files or exact), subject, input_)
         answer = sources.ask_server(
-            connection, subject.sketch, "top", **part.parameters, k=k, phi=phi
+            connection, ",".join(subject.sketch), "top", **part.parameters, k=k, phi=phi
         )
     else:
         from app.sketches.answers import of_top
@@ -88,9 +91,11 @@ def distinct(
     connection: Connection,
 ) -> None:
     """Count the different keys, in fixed memory."""
-    if subject.sketch is not None:
+    if subject.sketch:
         _require_server_only(bool(files), subject, input_)
-        answer = sources.ask_server(connection, subject.sketch, "distinct", **part.parameters)
+        answer = sources.ask_server(
+            connection, ",".join(subject.sketch), "distinct", **part.parameters
+        )
     else:
         from app.sketches.answers import of_estimate
 

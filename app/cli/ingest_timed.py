@@ -46,7 +46,7 @@ def send_by_time(
 
 def _window_now(server: Server, sketch: Description) -> Span:
     try:
-        return span_of(server, sketch)
+        return span_of(server, sketch.name, sketch.supports)
     except ForbiddenError:  # a token that only writes has this machine's clock to go by
         window = sketch.spec["window"]
         step = window["bucket_seconds"]

@@ -23,6 +23,13 @@ Name = Annotated[str, typer.Argument(help="A sketch on the server.")]
 Source = Annotated[
     str, typer.Argument(help="A name on the server, or a file: has a slash or ends in .sketch.")
 ]
+Sources = Annotated[
+    str,
+    typer.Argument(
+        help="A name on the server, the merge of a,b,c or 'prefix*' there, "
+        "or a file: has a slash or ends in .sketch."
+    ),
+]
 Files = Annotated[
     list[str] | None, typer.Argument(help="Files to read.", show_default="standard input")
 ]

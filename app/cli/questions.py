@@ -5,20 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Literal
-from urllib.parse import urlencode
 
 import typer
 
 from app.cli import output, sources
 from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
-from app.cli.options import Asked, Connection, Input, Json, Part, Source
+from app.cli.options import Asked, Connection, Input, Json, Part, Sources
 from app.cli.reading import checked_paths, reading
 
 if TYPE_CHECKING:
     from sketchcore.base import AnySketch
     from sketchcore.keys import Batch
-
-_QUERY_KEYS = 100_000
 
 
 def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
@@ -48,20 +45,16 @@ def _about_keys(
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, part.site)
         return sources.ask_sketch(saved, part, lambda each: ask(each, Batch.of(keys)))
-    from app.cli.remote import connect, path_of
-    from sketchcore.client.batches import encode, key_batches
+    from app.cli.remote import connect
 
     with connect(connection) as server:
-        replies: list[output.Answer] = [
-            server.ask(path_of(name, question), encode(batch), **part.parameters, **parameters)
-            for batch in key_batches(keys, None, _QUERY_KEYS)
-        ]
+        replies = server.answers(name, question, keys, **part.parameters, **parameters)
     weakest = min(reversed(replies), key=lambda reply: reply.get("confidence") or 0)
     return weakest | {"results": [row for reply in replies for row in reply["results"]]}
 
 
 def query(
-    sketch: Source,
+    sketch: Sources,
     keys: Asked = None,
     estimator: Annotated[str | None, typer.Option(help="Another of the kind's estimators.")] = None,
     as_json: Json = False,
@@ -82,7 +75,7 @@ def query(
 
 
 def contains(
-    sketch: Source,
+    sketch: Sources,
     keys: Asked = None,
     as_json: Json = False,
     *,
@@ -98,7 +91,7 @@ def contains(
 
 
 def quantiles(
-    sketch: Source,
+    sketch: Sources,
     shares: Annotated[
         list[float] | None, typer.Argument(help="From 0 to 1.", show_default="0.5 0.9 0.99")
     ] = None,
@@ -119,7 +112,7 @@ def quantiles(
 
 
 def series(
-    sketch: Source,
+    sketch: Sources,
     key: Annotated[str | None, typer.Argument(help="Give this key's count.")] = None,
     measure: Annotated[
         Literal["total", "distinct"] | None, typer.Option(help="By default, whichever it has.")
@@ -142,10 +135,8 @@ def series(
             )
         )
     else:
-        # Encoded here, since a key may be any bytes.
-        given = part.parameters | {"item": item, "measure": measure}
-        asked = urlencode({field: value for field, value in given.items() if value is not None})
-        answer = sources.ask_server(connection, name, f"series?{asked}")
+        asked = part.parameters | {"item": item, "measure": measure}
+        answer = sources.ask_server(connection, name, "series", **asked)
     output.show(answer, as_json, output.series)
 
 
@@ -157,17 +148,17 @@ def _estimate(question: str, sketch: str, part: Part, connection: Connection) ->
     )
 
 
-def total(sketch: Source, as_json: Json = False, *, part: Part, connection: Connection) -> None:
+def total(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
     """Show the sum of all weights."""
     output.show(_estimate("total", sketch, part, connection), as_json, output.estimate)
 
 
-def f2(sketch: Source, as_json: Json = False, *, part: Part, connection: Connection) -> None:
+def f2(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
     """Estimate the sum of the squares of the keys' counts."""
     output.show(_estimate("f2", sketch, part, connection), as_json, output.estimate)
 
 
-def recover(sketch: Source, as_json: Json = False, *, part: Part, connection: Connection) -> None:
+def recover(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
     """List exactly the keys whose net count is not zero."""
     from app.sketches.answers import of_recovery
 
@@ -194,8 +185,8 @@ def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part)
 
 
 def compare(
-    left: Source,
-    right: Source,
+    left: Sources,
+    right: Sources,
     measure: Annotated[
         str, typer.Argument(help="inner_product, union, intersection, difference or jaccard.")
     ],
@@ -207,7 +198,7 @@ def compare(
     """Estimate the overlap or the join size of two sketches."""
     measure = measure.replace("-", "_")
     names = {"left": sources.server_name(left), "right": sources.server_name(right)}
-    if None in names.values():
+    if any(name is None or sources.is_several(name) for name in names.values()):
         first, second = (sources.fetch(source, connection, part.site) for source in (left, right))
         answer = _compare_here(first, second, measure, part)
     else:

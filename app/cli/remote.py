@@ -1,14 +1,19 @@
 """The client, also giving replies just as the server wrote them, for `--json`."""
 
+from __future__ import annotations
+
+import builtins
+from collections.abc import Iterable
 from typing import Any
 
+from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Connection
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
-from sketchcore.client.exchange import Body, Call, Steps
-from sketchcore.client.results import Description
-from sketchcore.client.routes import checked_name
+from sketchcore.client.exchange import Body, Call, Steps, write_key
+from sketchcore.client.merged import SeveralSketches
+from sketchcore.client.questions import OneSketch, Subject
 from sketchcore.windows.times import Span
 
 
@@ -17,17 +22,45 @@ class Server(Client):
     def ask(self, /, path: str, body: Body | None = None, **parameters: Any) -> Steps[Answer]:
         return self._ask(Call("POST" if body else "GET", path, parameters, body), dict)
 
+    def _subject(self, sketches: str) -> Subject:
+        """A name; or to ask their merge, names with commas between, or a prefix and a star."""
+        if "*" in sketches:
+            if "," in sketches or "*" in sketches[:-1]:
+                raise CommandError(
+                    f"{sketches}: a star ends one prefix, as in 'page:*', and takes no other names",
+                    BAD_USAGE,
+                )
+            return SeveralSketches(self, None, sketches[:-1])
+        if "," in sketches:
+            return SeveralSketches(self, sketches.split(","), None)
+        return OneSketch(self, sketches)
 
-def path_of(name: str, *rest: str) -> str:
-    return "/".join(["/v1/sketches", checked_name(name), *rest])
+    @route
+    def answer(self, sketches: str, question: str, /, **parameters: Any) -> Steps[Answer]:
+        return self._subject(sketches).ask(question, parameters, dict)
+
+    @route
+    def answers(
+        self, sketches: str, question: str, keys: builtins.list[bytes], /, **parameters: Any
+    ) -> Steps[builtins.list[Answer]]:
+        return self._subject(sketches).ask_of_keys(question, parameters, keys, dict)
+
+    @route
+    def exported(self, sketches: str, /, **parameters: Any) -> Steps[bytes]:
+        return self._subject(sketches).ask("export", parameters, bytes)
+
+    @route
+    def batch_as_written(self, text: bytes, key: str) -> Steps[builtins.list[int]]:
+        call = Call("POST", "/v1/batch", {}, Body(text, "application/json"), write_key(key))
+        return self._ask(call, lambda reply: list(reply["applied"]))
 
 
-def span_of(server: Server, sketch: Description, **parameters: Any) -> Span:
+def span_of(server: Server, sketches: str, supports: Iterable[str], **parameters: Any) -> Span:
     """The span of a window by the server's clock, which every answer carries."""
-    question = next((each for each in sketch.supports if each in ("total", "distinct")), "contains")
+    question = next((each for each in supports if each in ("total", "distinct")), "contains")
     if question == "contains":
         parameters["item"] = ""
-    answer = server.ask(path_of(sketch.name, question), **parameters)
+    answer = server.answer(sketches, question, **parameters)
     return Span(answer["from"], answer["to"])
 
 

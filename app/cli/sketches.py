@@ -46,7 +46,7 @@ def info(sketch: Source, as_json: Json = False, *, connection: Connection) -> No
     if (name := sources.server_name(sketch)) is None:
         answer = describe_file(sketch, sources.load(sketch).spec)
     else:
-        answer = sources.ask_server(connection, name)
+        answer = sources.about(connection, name)
     output.show(answer, as_json, _show_info)
 
 
@@ -74,7 +74,7 @@ def _moment(seconds: float) -> str:
 
 def sites(name: Name, as_json: Json = False, *, connection: Connection) -> None:
     """List the sites that have a share in a sketch."""
-    answer = sources.ask_server(connection, name, "sites")
+    answer = sources.about(connection, name, "sites")
     rows = [
         (each["site"], each["total"], _moment(each["pushed_at"]), _moment(each["contact_at"]))
         for each in answer["sites"]

@@ -16,6 +16,11 @@ if TYPE_CHECKING:
     from sketchcore.base import AnySketch
 
 
+def is_several(name: str) -> bool:
+    """Whether it stands for the merge of several sketches on the server: `a,b` or `page:*`."""
+    return "," in name or "*" in name
+
+
 def server_name(source: str) -> str | None:
     """The name on the server that `source` stands for, or None if it is a file."""
     if source.startswith("@"):
@@ -106,7 +111,7 @@ def fetch(source: str, connection: Connection, site: str | None = None) -> AnySk
     from app.cli.remote import connect
 
     with connect(connection) as server:
-        return server.export(name, site=site)
+        return decode(server.exported(name, site=site), source)
 
 
 def require_writable(path: str) -> None:
@@ -142,8 +147,17 @@ def save(data: bytes, path: str) -> None:
     note(f"saved {len(data):,} bytes to {path}")
 
 
-def ask_server(connection: Connection, name: str, *question: str, **parameters: Any) -> Answer:
-    from app.cli.remote import connect, path_of
+def ask_server(connection: Connection, sketches: str, question: str, **parameters: Any) -> Answer:
+    from app.cli.remote import connect
 
     with connect(connection) as server:
-        return server.ask(path_of(name, *question), **parameters)
+        return server.answer(sketches, question, **parameters)
+
+
+def about(connection: Connection, name: str, *rest: str) -> Answer:
+    """What the server knows of one sketch, which a merge has no answer to."""
+    from app.cli.remote import connect
+    from sketchcore.client.names import path_of
+
+    with connect(connection) as server:
+        return server.ask(path_of(name, *rest))

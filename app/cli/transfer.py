@@ -67,7 +67,10 @@ def _checked_bytes(path: str) -> bytes:
 
 
 def export(
-    name: Annotated[str, typer.Argument(help="A name on the server, or a path with a slash.")],
+    name: Annotated[
+        str,
+        typer.Argument(help="A name on the server, a,b,c or 'prefix*'; or a path with a slash."),
+    ],
     file: Annotated[str, typer.Argument(help="The file to write; - is standard output.")] = "-",
     format: Annotated[
         Literal["sketchcore", "theta"],
@@ -105,11 +108,14 @@ def _export_served(
     asked = None if format == "sketchcore" else format
     with connect(connection) as server:
         if not part.names_a_span:
-            return server.export_bytes(name, format=asked, site=part.site), None
-        span = span_of(server, server.describe(name), **part.parameters)
-        data = server.export_bytes(
-            name, format=asked, site=part.site, start=span.start, end=span.end
-        )
+            return server.exported(name, format=asked, site=part.site), None
+        if sources.is_several(name):
+            supports = sources.fetch(f"@{name}", connection, part.site).supports
+        else:
+            supports = server.describe(name).supports
+        span = span_of(server, name, supports, **part.parameters)
+        edges = {"from": span.start, "to": span.end}
+        data = server.exported(name, format=asked, site=part.site, **edges)
     return data, span
 
 

@@ -13,6 +13,7 @@ from sketchcore.client.errors import (
     UnavailableError,
     UndeliveredError,
 )
+from sketchcore.client.merged import AsyncMerged, Merged
 from sketchcore.client.results import (
     BufferStats,
     Description,
@@ -27,6 +28,7 @@ from sketchcore.client.results import (
 __all__ = [
     "AsyncBuffered",
     "AsyncClient",
+    "AsyncMerged",
     "BufferStats",
     "Buffered",
     "Client",
@@ -38,6 +40,7 @@ __all__ = [
     "Health",
     "Increment",
     "Kind",
+    "Merged",
     "NotFoundError",
     "Pushed",
     "ServerError",

@@ -141,6 +141,10 @@ def encode(batch: Batch) -> Body:
         )
         if not is_mistakable and np.array_equal(Batch.of_lines(lines).lengths(), batch.lengths()):
             return Body(lines, "text/plain; charset=binary")
+    return Body(orjson.dumps(key_fields(batch)), "application/json")
+
+
+def key_fields(batch: Batch) -> dict[str, Any]:
     keys = batch.key_list()
     document: dict[str, Any]
     try:
@@ -149,7 +153,7 @@ def encode(batch: Batch) -> Body:
         document = {"items_base64": [base64.b64encode(key).decode() for key in keys]}
     if batch.weights is not None:
         document["weights"] = batch.weights.tolist()
-    return Body(orjson.dumps(document), "application/json")
+    return document
 
 
 def _as_lines(batch: Batch) -> bytes:

@@ -88,3 +88,31 @@ class QueryRoute(Protocol):
 
 def query_route(logic: Callable[..., Steps[Estimate | Estimates]]) -> QueryRoute:
     return cast(QueryRoute, route(logic))
+
+
+class _MergedQuery(Protocol[T_co, Many_co]):
+    @overload
+    def __call__(
+        self, items: Key, *, estimator: str | None = None, **scope: Unpack[Scope]
+    ) -> T_co: ...
+    @overload
+    def __call__(
+        self, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+    ) -> Many_co: ...
+
+
+class MergedQueryRoute(Protocol):
+    """The same, without a name."""
+
+    @overload
+    def __get__(self, client: None, owner: type, /) -> Self: ...
+    @overload
+    def __get__(self, client: Blocking, owner: type, /) -> _MergedQuery[Estimate, Estimates]: ...
+    @overload
+    def __get__(
+        self, client: Awaiting, owner: type, /
+    ) -> _MergedQuery[Later[Estimate], Later[Estimates]]: ...
+
+
+def merged_query_route(logic: Callable[..., Steps[Estimate | Estimates]]) -> MergedQueryRoute:
+    return cast(MergedQueryRoute, route(logic))

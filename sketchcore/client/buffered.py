@@ -8,19 +8,16 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from multiprocessing import util
-from typing import TYPE_CHECKING, Any, Self, TypedDict
+from typing import Any, Self, TypedDict
 
 from sketchcore.client import forking
 from sketchcore.client.collector import Collector
 from sketchcore.client.errors import ClosedError, UndeliveredError
+from sketchcore.client.names import checked_name
 from sketchcore.client.results import BufferStats
-from sketchcore.client.routes import checked_name
-from sketchcore.client.sender import Sender, log
+from sketchcore.client.sender import Courier, Sender, log
 from sketchcore.errors import InputError
 from sketchcore.keys import Batch
-
-if TYPE_CHECKING:
-    from sketchcore.client.clients import Client
 
 
 class BufferOptions(TypedDict, total=False):
@@ -32,7 +29,7 @@ class BufferOptions(TypedDict, total=False):
 class _Buffer(Collector):
     def __init__(
         self,
-        courier: Client,
+        courier: Courier,
         name: str,
         spec: Mapping[str, Any],
         may_create: bool,

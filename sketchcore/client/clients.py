@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import os
 import time
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, ClassVar, Generic, Self, TypeVar, Unpack
 
@@ -24,6 +24,7 @@ from sketchcore.client.connection import (
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import Call, Steps, exchange
 from sketchcore.client.forking import lock_of_this_process
+from sketchcore.client.merged import AsyncMerged, Merged, SeveralSketches
 from sketchcore.client.proxies import Way, way_to
 from sketchcore.client.routes import Routes
 from sketchcore.errors import InputError
@@ -131,6 +132,12 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
             result: T = done.value
             return result
 
+    def merged(
+        self, names: str | Iterable[str] | None = None, *, prefix: str | None = None
+    ) -> Merged:
+        """These sketches, or all whose names start with `prefix`, to be asked as one."""
+        return Merged(SeveralSketches(self, names, prefix), self._run)
+
     def buffered(
         self, name: str, *, spec: Mapping[str, Any] | None = None, **options: Unpack[BufferOptions]
     ) -> Buffered:
@@ -173,6 +180,12 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
         except StopIteration as done:
             result: T = done.value
             return result
+
+    def merged(
+        self, names: str | Iterable[str] | None = None, *, prefix: str | None = None
+    ) -> AsyncMerged:
+        """These sketches, or all whose names start with `prefix`, to be asked as one."""
+        return AsyncMerged(SeveralSketches(self, names, prefix), self._run)
 
     @asynccontextmanager
     async def buffered(

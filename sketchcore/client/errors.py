@@ -88,6 +88,7 @@ _BY_STATUS: dict[int, type[SketchError]] = {
     404: NotFoundError,
     409: ConflictError,
     413: errors.TooLargeError,
+    414: errors.TooLargeError,
     415: errors.InputError,
     422: errors.InputError,
     **dict.fromkeys(TRANSIENT_STATUSES, UnavailableError),

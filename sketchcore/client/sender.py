@@ -11,19 +11,18 @@ import logging
 import threading
 import time
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from sketchcore import kinds
+from sketchcore.base import AnySketch
 from sketchcore.client.collector import Collector
 from sketchcore.client.errors import ClosedError, NotFoundError, UnavailableError, UndeliveredError
 from sketchcore.client.exchange import PROVES_NOT_APPLIED, back_off
 from sketchcore.client.forking import leave_signals_to_other_threads
-from sketchcore.client.results import BufferStats, Increment
+from sketchcore.client.results import BufferStats, Description, Increment
 from sketchcore.errors import IncompatibleError
-
-if TYPE_CHECKING:
-    from sketchcore.client.clients import Client
 
 log = logging.getLogger("sketchcore.client")
 
@@ -34,9 +33,18 @@ _HURRIED_PAUSE_SECONDS = 0.5
 _ATTEMPT_SECONDS = 2.0
 
 
+class Courier(Protocol):
+    """What a sender needs of a blocking client."""
+
+    def create(self, name: str, spec: Mapping[str, Any], /) -> object: ...
+    def describe(self, name: str, /) -> Description: ...
+    def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
+    def close(self) -> None: ...
+
+
 class Sender:
     def __init__(
-        self, collector: Collector, client: Client, name: str, interval: float, may_create: bool
+        self, collector: Collector, client: Courier, name: str, interval: float, may_create: bool
     ) -> None:
         self._collector, self._client, self._name = collector, client, name
         self._interval = interval

@@ -75,6 +75,7 @@ def tour(client, prefix):
     (point,) = client.series(kmv, b"\xff", start=answer.span.start, end=answer.span.end)
     assert (answer.estimate, point.answer, point.end - point.start) == (1, answer, 3600)
     client.drop(kmv)
+    assert client.batch([{"name": a, "items": "x"}, {"name": b, "items": ["x", "z"]}]) == [1, 2]
     assert [each.name for each in client.list(prefix)] == [a, b, sparse]
     assert [each.kind for each in client.kinds()] == list(sketchcore.KINDS)
     assert client.plan(kind="kmv") == sketchcore.plan({"kind": "kmv"})
@@ -101,7 +102,8 @@ def test_the_client_covers_every_route_of_the_server(client, network, server, mo
         if not any(re.fullmatch(re.sub(r"\{\w+\}", "[^/]+", route), each) for each in seen)
     }
     # Check-in is between servers, and the client asks its queries by POST.
-    assert missed == {
+    # test_merged.py covers the routes of a merge.
+    assert {route for route in missed if "/v1/merged/" not in route} == {
         "POST /v1/sites/{site}/check-in",
         "GET /v1/sketches/{name}/query",
         "GET /v1/sketches/{name}/contains",

@@ -1,0 +1,85 @@
+"""`sketchd batch`: writes to many sketches, all or none."""
+
+import secrets
+import sys
+from contextlib import nullcontext
+from typing import Annotated
+
+import typer
+
+from app.cli import output
+from app.cli.failure import BAD_USAGE, CommandError, explain
+from app.cli.options import Connection, Json
+
+_MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
+
+
+def batch(
+    file: Annotated[
+        str,
+        typer.Argument(
+            help='JSON, as in {"writes": [{"name": "hits", "items": ["a", "b"]}]}.',
+            show_default="standard input",
+        ),
+    ] = "-",
+    encoding: Annotated[str | None, typer.Option(help="Such as windows-1252.")] = None,
+    resume: Annotated[
+        str | None, typer.Option(help="The id of a run that stopped; the batch counts once.")
+    ] = None,
+    as_json: Json = False,
+    *,
+    connection: Connection,
+) -> None:
+    """Write to many sketches at once: all of the writes, or none."""
+    from app.cli.remote import connect
+
+    text, run = _read(file, encoding), resume or secrets.token_hex(8)
+    with connect(connection) as server:
+        try:
+            applied = server.batch_as_written(text, run)
+        except (Exception, KeyboardInterrupt) as error:
+            if (failure := explain(error)) is None:
+                raise
+            account = "Nothing was counted" + (" this time" if resume else "")
+            if getattr(error, "outcome_unknown", False):
+                account = (
+                    "Either all the writes went in, or none. "
+                    f"To finish, repeat the command within 24 hours with --resume {run}"
+                )
+            raise CommandError(f"{failure}. {account}", failure.exit_code) from None
+    done = f"Applied {_counted(len(applied), 'write')} of {_counted(sum(applied), 'key')}."
+    output.show({"applied": applied}, as_json, done)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _read(path: str, encoding: str | None) -> bytes:
+    """The file as UTF-8. The server parses it, so that it means what it would over HTTP."""
+    from app.records.archives import DAMAGE, members
+    from app.records.options import FileError
+    from app.records.text import TextError, to_utf8
+
+    if path == "-" and sys.stdin.isatty():
+        raise CommandError("name a file, or pipe a batch in", BAD_USAGE)
+    name = "standard input" if path == "-" else path
+    try:
+        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            found = members(name, file)
+            first = next(found, None)
+            data = first.stream.read(_MOST_BYTES + 1) if first else b""
+            if len(data) > _MOST_BYTES:
+                raise FileError(f"it is over {_MOST_BYTES:,} bytes, which no server takes")
+            if next(found, None):
+                raise FileError("it holds several files, and a batch is one; unpack it first")
+        return to_utf8(data, encoding)
+    except TextError as error:
+        problem = f"{error}; name the encoding, as in --encoding windows-1252"
+    except FileError as error:
+        problem = str(error)
+    except DAMAGE as error:
+        problem = f"it is cut short or damaged ({error})"
+    except OSError as error:
+        problem = str(error.strerror or error)
+    raise CommandError(f"{name}: {problem}", BAD_USAGE)

@@ -1,0 +1,153 @@
+"""The questions of several sketches as one, which the server merges for each answer."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar, Unpack
+from urllib.parse import quote_from_bytes
+
+from sketchcore.base import AnySketch
+from sketchcore.client.batches import key_batches
+from sketchcore.client.binding import Awaiting, Blocking, Scope, merged_query_route, route
+from sketchcore.client.exchange import Call, Steps
+from sketchcore.client.names import checked_name, checked_prefix
+from sketchcore.client.questions import Asker, Subject, query_string
+from sketchcore.errors import InputError, TooLargeError
+from sketchcore.estimate import Estimate, Estimates
+from sketchcore.keys import Key, Keys
+from sketchcore.ranking import Recovery, Top
+from sketchcore.readings import Presence, Quantiles
+from sketchcore.windows.windowed import Point
+
+T = TypeVar("T")
+
+MAX_URL_CHARACTERS = 65_000  # httpx takes 65,536, and the server's own URL is part of that
+
+
+class SeveralSketches(Subject):
+    def __init__(
+        self, client: Asker, names: str | Iterable[str] | None, prefix: str | None
+    ) -> None:
+        super().__init__(client)
+        if (names is None) == (prefix is None):
+            raise InputError("give either names or prefix")
+        # Neither a name nor a prefix has a character that a URL must escape.
+        if prefix is not None:
+            self._selection = f"prefix={checked_prefix(prefix)}"
+            return
+        listed: Any = [names] if isinstance(names, str | bytes) else names
+        if not isinstance(listed, Iterable) or isinstance(listed, Mapping):
+            raise InputError(f"names is a list of names, not {type(names).__name__}")
+        unique = dict.fromkeys(map(checked_name, listed))
+        if not unique:
+            raise InputError("names is empty; give at least one")
+        self._selection = "name=" + "&name=".join(unique)
+
+    def url(self, question: str, parameters: Mapping[str, Any]) -> str:
+        query = f"{self._selection}&{query_string(parameters)}".removesuffix("&")
+        return _within_limit(f"/v1/merged/{question}?{query}")
+
+    def ask_of_keys(
+        self, question: str, parameters: Mapping[str, Any], items: Keys, read: Callable[[Any], T]
+    ) -> Steps[list[T]]:
+        start, answers = self.url(question, parameters), []
+        for batch in key_batches(items, None, self._client.batch_size):
+            # The route wants a key, so with none it is asked of the empty one, for the rest.
+            reader = read if len(batch) else lambda reply: read(reply | {"results": []})
+            for url in _urls_with_keys(start, batch.key_list() or [b""]):
+                answers.append((yield from self._client._ask(Call("GET", url), reader)))
+        return answers
+
+
+def _within_limit(url: str) -> str:
+    if len(url) > MAX_URL_CHARACTERS:
+        raise TooLargeError(
+            f"this question needs a URL of {len(url):,} characters, and the most is "
+            f"{MAX_URL_CHARACTERS:,}; give a prefix, fewer names or a shorter key"
+        )
+    return url
+
+
+def _urls_with_keys(start: str, keys: list[bytes]) -> Iterator[str]:
+    fields: list[str] = []
+    length = len(start)
+    for key in keys:
+        field = f"&item={quote_from_bytes(key, safe='')}"
+        if fields and length + len(field) > MAX_URL_CHARACTERS:
+            yield _within_limit(start + "".join(fields))
+            fields, length = [], len(start)
+        fields.append(field)
+        length += len(field)
+    yield _within_limit(start + "".join(fields))
+
+
+class _MergedRoutes:
+    def __init__(self, subject: SeveralSketches, run: Callable[[Steps[Any]], Any]) -> None:
+        self._subject, self._run = subject, run
+
+    @merged_query_route
+    def query(
+        self, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+    ) -> Steps[Estimate | Estimates]:
+        """How often: an `Estimate` for one key, or `Estimates` for many."""
+        return self._subject.query(items, estimator, scope)
+
+    @route
+    def top(
+        self, k: int | None = None, *, phi: float | None = None, **scope: Unpack[Scope]
+    ) -> Steps[Top]:
+        """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
+        return self._subject.top(k, phi, scope)
+
+    @route
+    def total(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The sum of all weights."""
+        return self._subject.estimate("total", scope)
+
+    @route
+    def distinct(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The number of different keys."""
+        return self._subject.estimate("distinct", scope)
+
+    @route
+    def f2(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The sum of the squares of the keys' counts."""
+        return self._subject.estimate("f2", scope)
+
+    @route
+    def recover(self, **scope: Unpack[Scope]) -> Steps[Recovery]:
+        """The keys whose net count is not zero, exactly, if they are few enough."""
+        return self._subject.recover(scope)
+
+    @route
+    def quantiles(self, q: float | Iterable[float], **scope: Unpack[Scope]) -> Steps[Quantiles]:
+        """The values at one or more shares, from 0 to 1, of the sorted stream."""
+        return self._subject.quantiles(q, scope)
+
+    @route
+    def contains(self, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
+        """Whether each key may have been inserted. For one key, the answer is true or false."""
+        return self._subject.contains(items, scope)
+
+    @route
+    def series(
+        self, item: Key | None = None, *, measure: str | None = None, **scope: Unpack[Scope]
+    ) -> Steps[list[Point]]:
+        """For each bucket of a window: a key's count, or the `total` or `distinct` count."""
+        return self._subject.series(item, measure, scope)
+
+    @route
+    def export(self, **scope: Unpack[Scope]) -> Steps[AnySketch]:
+        """A local copy of the merge."""
+        return self._subject.export(scope)
+
+    @route
+    def export_bytes(self, *, format: str | None = None, **scope: Unpack[Scope]) -> Steps[bytes]:
+        """The merge in the portable binary format, or with `format="theta"` as DataSketches'."""
+        return self._subject.export_bytes(format, scope)
+
+
+class Merged(_MergedRoutes, Blocking):
+    """From `Client.merged`. It holds no counts: each question asks the server."""
+
+
+class AsyncMerged(_MergedRoutes, Awaiting):
+    """From `AsyncClient.merged`: the same questions, to be awaited."""

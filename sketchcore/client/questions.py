@@ -1,0 +1,131 @@
+"""Each question, written once, whether it is put to one sketch or to the merge of several."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, Protocol, TypeVar
+from urllib.parse import urlencode
+
+import numpy as np
+
+from sketchcore import kinds
+from sketchcore.base import AnySketch
+from sketchcore.client import results
+from sketchcore.client.batches import key_batches
+from sketchcore.client.binding import Scope
+from sketchcore.client.exchange import Body, Call, Steps
+from sketchcore.client.names import path_of
+from sketchcore.client.shrinking import in_halves
+from sketchcore.estimate import Estimate, Estimates
+from sketchcore.keys import Key, Keys, encode_key, is_one_key
+from sketchcore.ranking import Recovery, Top, check_top_arguments
+from sketchcore.readings import Presence, Quantiles, to_shares
+from sketchcore.windows.times import Moment, to_duration, to_seconds
+from sketchcore.windows.windowed import Point
+
+T = TypeVar("T")
+
+_QUERY_KEYS = 100_000  # the server's default max_query_keys
+
+
+def scope_parameters(scope: Scope) -> dict[str, Any]:
+    if unknown := scope.keys() - Scope.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    times = {"from": seconds_of(scope.get("start")), "to": seconds_of(scope.get("end"))}
+    last = None if scope.get("last") is None else to_duration(scope["last"])
+    return {"site": scope.get("site"), "last": last, **times}
+
+
+def seconds_of(moment: Moment | None) -> float | None:
+    return None if moment is None else to_seconds(moment, "a time")
+
+
+def query_string(parameters: Mapping[str, Any]) -> str:
+    """Encoded here, since httpx takes only text and a key may be any bytes."""
+    return urlencode({k: v for k, v in parameters.items() if v is not None}, doseq=True)
+
+
+class Asker(Protocol):
+    batch_size: int
+
+    def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]: ...
+
+
+class Subject(ABC):
+    """What questions are about."""
+
+    def __init__(self, client: Asker) -> None:
+        self._client = client
+
+    @abstractmethod
+    def url(self, question: str, parameters: Mapping[str, Any]) -> str: ...
+
+    @abstractmethod
+    def ask_of_keys(
+        self, question: str, parameters: Mapping[str, Any], items: Keys, read: Callable[[Any], T]
+    ) -> Steps[list[T]]:
+        """An answer for each part of the keys, in order."""
+
+    def ask(
+        self, question: str, parameters: Mapping[str, Any], read: Callable[[Any], T]
+    ) -> Steps[T]:
+        call = Call("GET", self.url(question, parameters), gives_json=question != "export")
+        return self._client._ask(call, read)
+
+    def estimate(self, question: str, scope: Scope) -> Steps[Estimate]:
+        return self.ask(question, scope_parameters(scope), results.read_estimate)
+
+    def query(
+        self, items: Keys, estimator: str | None, scope: Scope
+    ) -> Steps[Estimate | Estimates]:
+        parameters = scope_parameters(scope) | {"estimator": estimator}
+        parts = yield from self.ask_of_keys("query", parameters, items, results.read_estimates)
+        answers = results.join_estimates(parts)
+        return answers[0] if is_one_key(items) else answers
+
+    def top(self, k: int | None, phi: float | None, scope: Scope) -> Steps[Top]:
+        check_top_arguments(k, phi)
+        return self.ask("top", scope_parameters(scope) | {"k": k, "phi": phi}, results.read_top)
+
+    def recover(self, scope: Scope) -> Steps[Recovery]:
+        return self.ask("recover", scope_parameters(scope), results.read_recovery)
+
+    def quantiles(self, q: float | Iterable[float], scope: Scope) -> Steps[Quantiles]:
+        parameters = scope_parameters(scope) | {"q": to_shares(q)}
+        return self.ask("quantiles", parameters, results.read_quantiles)
+
+    def contains(self, items: Keys, scope: Scope) -> Steps[Presence]:
+        parameters = scope_parameters(scope)
+        parts = yield from self.ask_of_keys("contains", parameters, items, results.read_presence)
+        return replace(parts[-1], present=np.concatenate([part.present for part in parts]))
+
+    def series(self, item: Key | None, measure: str | None, scope: Scope) -> Steps[list[Point]]:
+        asked = {"measure": measure, "item": None if item is None else encode_key(item)}
+        return self.ask("series", scope_parameters(scope) | asked, results.read_series)
+
+    def export_bytes(self, format: str | None, scope: Scope) -> Steps[bytes]:
+        return self.ask("export", scope_parameters(scope) | {"format": format}, bytes)
+
+    def export(self, scope: Scope) -> Steps[AnySketch]:
+        return kinds.from_bytes((yield from self.export_bytes(None, scope)))
+
+
+class OneSketch(Subject):
+    def __init__(self, client: Asker, name: str) -> None:
+        super().__init__(client)
+        self._name = name
+
+    def url(self, question: str, parameters: Mapping[str, Any]) -> str:
+        return f"{path_of(self._name, question)}?{query_string(parameters)}".removesuffix("?")
+
+    def ask_of_keys(
+        self, question: str, parameters: Mapping[str, Any], items: Keys, read: Callable[[Any], T]
+    ) -> Steps[list[T]]:
+        url, answers = self.url(question, parameters), []
+
+        def send(body: Body, _start: int) -> Steps[None]:
+            answers.append((yield from self._client._ask(Call("POST", url, body=body), read)))
+
+        for batch in key_batches(items, None, min(self._client.batch_size, _QUERY_KEYS)):
+            yield from in_halves(batch.with_weights(None), send)
+        return answers
