@@ -1,45 +1,23 @@
-"""Who may call what. The gate finds the caller's grant; each route declares the scope it needs."""
+"""Who may call what. The gate finds the caller's grant; each operation declares its scopes."""
 
 import ipaddress
-from collections.abc import Callable, Coroutine, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any, TypeVar
 
-from fastapi import APIRouter, Request, Response
-from fastapi.routing import APIRoute
 from starlette.types import Scope
 
 from app.access.tokens import EVERYTHING, PUSH, Grant, Tokens
 from app.errors import ForbiddenError, UnauthorizedError
 from app.settings import Settings
 
-Endpoint = TypeVar("Endpoint", bound=Callable[..., Any])
-
 PROBES = frozenset({"/healthz", "/readyz"})
 # These hold no data. Any other path needs a token, whether or not a route is behind it.
 _PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
 NO_ACCESS = Grant(frozenset())
 
-SCOPES_OF: dict[Callable[..., Any], tuple[str, ...]] = {}
-
 
 def is_public(path: str) -> bool:
     return path in _PUBLIC or path.startswith("/assets/")
-
-
-def needs(*any_of: str) -> Callable[[Endpoint], Endpoint]:
-    """Declare the scopes of which a route needs one. With none, passing the gate is enough."""
-
-    def declare(endpoint: Endpoint) -> Endpoint:
-        SCOPES_OF[endpoint] = any_of
-        return endpoint
-
-    return declare
-
-
-def grant_of(request: Request) -> Grant:
-    grant: Grant = request.scope["sketchd.grant"]
-    return grant
 
 
 def authorise(grant: Grant, scopes: tuple[str, ...], names: dict[str, str]) -> None:
@@ -49,24 +27,6 @@ def authorise(grant: Grant, scopes: tuple[str, ...], names: dict[str, str]) -> N
         grant.require_scope(*scopes)
     if "name" in names:
         grant.require_name(names["name"])
-
-
-class _GuardedRoute(APIRoute):
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        if self.endpoint not in SCOPES_OF:
-            raise TypeError(f"the route {self.path} does not declare its scope with @needs")
-        handle, scopes = super().get_route_handler(), SCOPES_OF[self.endpoint]
-
-        async def guarded(request: Request) -> Response:
-            request.scope["sketchd.route"] = self.name
-            authorise(grant_of(request), scopes, request.path_params)
-            return await handle(request)
-
-        return guarded
-
-
-def guarded_router(tag: str) -> APIRouter:
-    return APIRouter(tags=[tag], route_class=_GuardedRoute)
 
 
 @lru_cache(maxsize=1024)

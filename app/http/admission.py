@@ -1,7 +1,5 @@
 """Bounds the requests under way and the memory that they hold, so that nothing queues for ever."""
 
-from starlette.types import Scope
-
 from app.errors import OverloadedError
 from app.settings import Settings
 
@@ -20,16 +18,14 @@ class Admission:
             )
         self.requests += 1
 
-    def charge(self, scope: Scope, size: int) -> None:
-        """Count memory against a request until it ends. One that is alone is never refused."""
-        held = scope.get("sketchd.bytes", 0)
+    def charge(self, size: int, held: int) -> None:
+        """Count memory against a request that holds so much. One that is alone is never refused."""
         if size > 0 and self.pending_bytes > max(held, self._most_bytes - size):
             raise OverloadedError(
                 "requests under way hold the server's max_pending_bytes; retry shortly"
             )
         self.pending_bytes += size
-        scope["sketchd.bytes"] = held + size
 
-    def leave(self, scope: Scope) -> None:
+    def leave(self, held: int) -> None:
         self.requests -= 1
-        self.pending_bytes -= scope.pop("sketchd.bytes", 0)
+        self.pending_bytes -= held

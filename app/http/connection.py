@@ -126,7 +126,7 @@ class LimitedConnection(HttpToolsProtocol):
             self.headers = []  # uvicorn adds trailers to this list, which was the request's own
 
     def _head_has_arrived(self) -> None:
-        self._owing_since = self._framing_bytes = None
+        self._owing_since = self._idle_since = self._framing_bytes = None
 
     def on_body(self, body: bytes) -> None:
         if self._framing_bytes is not None:
@@ -139,7 +139,6 @@ class LimitedConnection(HttpToolsProtocol):
         # The parser heeds Connection: close even in a trailer, and would drop the next request.
         parser_has_stopped = self._is_in_chunks and not self.parser.should_keep_alive()
         self._body_has_arrived()
-        self.scope["sketchd.body_arrived"] = True  # type: ignore[typeddict-unknown-key]
         if self.cycle.response_complete:  # it was refused early, and now nothing more is owed
             self._owing_since = None
             self._rest()
@@ -192,12 +191,14 @@ class LimitedConnection(HttpToolsProtocol):
         is_answered = self._is_in_chunks and self.cycle.response_started
         if not (is_answered or self.transport.is_closing()):
             response = problem(status, code, detail)
-            self.transport.write(encode_reply(status, response.raw_headers, bytes(response.body)))
+            self.transport.write(encode_head(status, response.raw_headers) + response.body)
         self.transport.close()
 
 
-def encode_reply(
-    status: int, headers: list[tuple[bytes, bytes]], body: bytes, keep_alive: bool = False
+def encode_head(
+    status: int, headers: list[tuple[bytes, bytes]], more: bytes = b"", keep_alive: bool = False
 ) -> bytes:
-    end = b"\r\n" if keep_alive else b"connection: close\r\n\r\n"
-    return b"".join([STATUS_LINE[status], *[b"%b: %b\r\n" % each for each in headers], end, body])
+    head = STATUS_LINE[status]
+    for header in headers:
+        head += b"%b: %b\r\n" % header
+    return head + more + (b"\r\n" if keep_alive else b"connection: close\r\n\r\n")

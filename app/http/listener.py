@@ -13,8 +13,7 @@ import sketchcore
 from app.errors import StartupError
 from app.http.access import is_loopback
 from app.http.application import Application
-from app.http.express import Express
-from app.http.express_connection import connection_class
+from app.http.lane import connection_class
 from app.settings import Settings
 from app.storage import open_storage
 from app.telemetry.logs import configure_logging
@@ -78,7 +77,7 @@ class _AnnouncingServer(uvicorn.Server):
 def configure(application: Application, settings: Settings) -> uvicorn.Config:
     config = uvicorn.Config(
         application,
-        http=connection_class(settings, Express(application)),
+        http=connection_class(application),
         lifespan="on",
         log_config=None,
         access_log=False,

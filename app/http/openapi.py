@@ -1,14 +1,20 @@
-"""Describes the bodies that routes decode for themselves, which FastAPI cannot see."""
+"""The OpenAPI schema, made by FastAPI from what the operations declare."""
 
 import json
-from typing import Any
+from inspect import Parameter, Signature
+from typing import Annotated, Any
 
+from fastapi import FastAPI, Path, Query
+from fastapi.openapi.utils import get_openapi
+from fastapi.routing import APIRoute
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from app.http.access import is_public
+from app.http.operations import Operation
 from app.http.responses import PROBLEM_TYPE
 from app.http.schemas import Base64Keys, Numbers, Problem, TextKeys
+from app.settings import NAME_PATTERN
 from sketchcore import KINDS
 from sketchcore.format import MEDIA_TYPE
 from sketchcore.kinds import MAX_TTL_SECONDS, TTL_FIELD
@@ -73,7 +79,37 @@ def _put_defaults_in_words(model: dict[str, Any]) -> None:
             field["description"] = words.lstrip()
 
 
-def complete(schema: dict[str, Any], needs_token: bool) -> None:
+def _route_of(operation: Operation) -> APIRoute:
+    """FastAPI reads parameters from a function's signature. This one is never called."""
+
+    def endpoint() -> None: ...
+
+    types: dict[str, Any] = dict.fromkeys(
+        operation.pattern().groupindex, Annotated[str, Path(pattern=NAME_PATTERN)]
+    )
+    if operation.parameters:
+        types["query"] = Annotated[operation.parameters, Query()]
+    endpoint.__signature__ = Signature(  # type: ignore[attr-defined]
+        [Parameter(name, Parameter.KEYWORD_ONLY, annotation=each) for name, each in types.items()]
+    )
+    return APIRoute(
+        operation.path,
+        endpoint,
+        methods=[operation.method],
+        name=operation.name,
+        operation_id=operation.name,
+        **operation.documentation,
+    )
+
+
+def describe(app: FastAPI, operations: list[Operation], needs_token: bool) -> dict[str, Any]:
+    routes = [*map(_route_of, operations), *app.routes]
+    schema = get_openapi(title=app.title, version=app.version, summary=app.summary, routes=routes)
+    _complete(schema, needs_token)
+    return schema
+
+
+def _complete(schema: dict[str, Any], needs_token: bool) -> None:
     """Add the referenced models, and put problem details in place of FastAPI's own errors."""
     _, found = models_json_schema(
         [(model, "validation") for model in _referenced],

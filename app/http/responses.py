@@ -7,18 +7,20 @@ from http import HTTPStatus
 from typing import Any
 
 import orjson
-from fastapi import Request, Response
-from fastapi.exceptions import RequestValidationError
-from starlette.exceptions import HTTPException
+from fastapi import Response
 from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp
 
 import sketchcore
 from app.errors import OverloadedError, ServiceError
 from app.http.head import TransferCodingError
-from sketchcore.spec import describe_problems
 
 log = logging.getLogger("sketchd")
 
+# What an operation gives: the JSON of a 200, or any other response.
+Answer = dict[str, Any] | ASGIApp
+
+JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
 _STATUS_OF = {
     sketchcore.UnsupportedError: 400,
@@ -36,7 +38,7 @@ def encode_json(content: Any) -> bytes:
 
 
 def reply(content: Any, status: int = 200) -> Response:
-    return Response(encode_json(content), status, media_type="application/json")
+    return Response(encode_json(content), status, media_type=JSON_TYPE)
 
 
 def problem(
@@ -58,17 +60,6 @@ def problem(
     return Response(encode_json(body | extra), status, headers, PROBLEM_TYPE)
 
 
-async def problem_for(request: Request, error: Exception) -> Response:
-    if isinstance(error, HTTPException):
-        code = "method_not_allowed" if error.status_code == 405 else "no_route"
-        detail = f"there is no route {request.method} {request.scope['path']}; see /docs"
-        headers = error.headers
-        if error.status_code == 405:  # the router names only those of the first route that it met
-            headers = {"Allow": ", ".join(request.app.methods_at(request.scope["path"]))}
-        return problem(error.status_code, code, detail, headers)
-    return problem_of(error)
-
-
 def problem_of(error: Exception) -> Response:
     if isinstance(error, sketchcore.IncompatibleError):
         return problem(409, error.code, str(error), field=error.field)
@@ -78,18 +69,7 @@ def problem_of(error: Exception) -> Response:
         if error.status >= 500 and not isinstance(error, OverloadedError | TransferCodingError):
             log.error("%s", error)
         return problem(error.status, error.code, str(error))
-    if isinstance(error, RequestValidationError):
-        return problem(422, "invalid_input", describe_problems(error.errors()))
     if isinstance(error, ClientDisconnect):
         return problem(400, "malformed_body", "the connection closed before the body ended")
     log.error("a request failed", exc_info=error)
     return problem(500, "internal", "the server failed; its log has the cause")
-
-
-EXPECTED_ERRORS = (
-    sketchcore.SketchError,
-    ServiceError,
-    RequestValidationError,
-    ClientDisconnect,
-    HTTPException,
-)

@@ -1,5 +1,6 @@
 """The shapes of parameters, bodies and replies, as the OpenAPI schema shows them."""
 
+from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -43,6 +44,7 @@ class ReadParameters(Closed):
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
     end: str | None = Field(None, alias="to", description="The same.")
 
+    @cached_property
     def scope(self) -> Scope:
         return Scope(self.site, self.last, self.start, self.end)
 

@@ -6,15 +6,20 @@ import pytest
 import trustme
 from fastapi.testclient import TestClient
 
+import sketchcore
 from app.access.tokens import Tokens
 from app.errors import StartupError
-from app.http.access import SCOPES_OF, guarded_router
-from app.http.application import ROUTERS, Application
+from app.http.application import Application
+from app.http.operations import Group
+from app.http.routing import OPERATIONS
 from app.settings import Settings
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"
-TOKENS = "r read; w write; rw read,write; p push:north; q push:south; team admin prefix=team:"
+TOKENS = (
+    "r read; w write; rw read,write; c create; cw create,write prefix=team:; "
+    "p push:north; q push:south; team admin prefix=team:"
+)
 
 # Every route, and the tokens above that may call it on the sketch `hits` and the site `north`.
 ANYONE = None
@@ -22,7 +27,7 @@ READERS, WRITERS, ADMINS, ANY_TOKEN = (
     {"r", "rw"},
     {"w", "rw"},
     set(),
-    {"r", "w", "rw", "p", "q", "team"},
+    {"r", "w", "rw", "c", "cw", "p", "q", "team"},
 )
 ALLOWED = {
     **dict.fromkeys(["health", "ready", "page", "docs", "asset"], ANYONE),
@@ -31,8 +36,13 @@ ALLOWED = {
     **dict.fromkeys(["recover", "export", "list_sites", "upstream", "metrics"], READERS),
     **dict.fromkeys(["list_sketches", "compare"], READERS | {"team"}),
     **dict.fromkeys(["insert", "delete", "merge"], WRITERS),
-    **dict.fromkeys(["create", "drop", "reset", "retire", "backup"], ADMINS),
+    **dict.fromkeys(["drop", "reset", "retire", "backup"], ADMINS),
     **dict.fromkeys(["contains_by_url", "contains_by_body", "quantiles", "series"], READERS),
+    **{f"merged_{q}": READERS | {"team"} for q in ("total", "top", "distinct", "f2", "recover")},
+    **{f"merged_{q}": READERS | {"team"} for q in ("quantiles", "query", "contains", "series")},
+    "merged_export": READERS | {"team"},
+    "batch": WRITERS | {"cw", "team"},
+    "create": {"c"},
     "describe": READERS | WRITERS,
     "push": {"p"},
     "check_in": {"p", "team"},
@@ -52,12 +62,12 @@ def guarded(make_api):
 
 
 def test_every_route_admits_exactly_the_tokens_that_it_should(guarded):
-    routes = [route for router in ROUTERS for route in router.routes]
+    routes = OPERATIONS
     assert {route.name for route in routes} == ALLOWED.keys()
     documented = guarded.get("/openapi.json").json()["paths"]
     assert documented.keys() <= {route.path for route in routes}
     for route in routes:
-        (method,) = route.methods
+        method = route.method
         path = route.path.format(name="hits", site="north", file="swagger-ui.css")
         refusals = {
             token: guarded.request(method, path, headers=bearer(token) if token else {}).status_code
@@ -75,13 +85,29 @@ def test_a_route_cannot_be_added_without_a_scope(guarded):
     async def forgetful():
         return "secret"
 
-    with pytest.raises(TypeError, match="@needs"):
-        guarded_router("new").get("/new")(forgetful)
-    assert forgetful not in SCOPES_OF
+    group = Group("new")
+    with pytest.raises(TypeError, match="needs"):
+        group.declare("GET", "/new")(forgetful)
+    assert not group.operations
     guarded.app.get("/behind-the-gate")(forgetful)
     refused = guarded.get("/behind-the-gate")
     assert_problem(refused, 401, "unauthorized", "Bearer")
     assert refused.headers["WWW-Authenticate"] == "Bearer"
+    assert guarded.get("/behind-the-gate", headers=bearer("r")).json() == "secret"
+
+
+def test_the_create_scope_makes_empty_sketches_and_with_write_imports_them(guarded):
+    kmv = sketchcore.KMV()
+    kmv.insert(["a"])
+    for name, data in [("team:b", kmv.to_bytes()), ("team:c", kmv.to_theta())]:
+        path = f"/v1/sketches/{name}"
+        refused = guarded.put(path, content=data, headers=bearer("c"))
+        assert_problem(refused, 403, "forbidden", "write")
+        assert guarded.put(path, content=data, headers=bearer("cw")).status_code == 201
+    spec = {"kind": "kmv"}
+    assert guarded.put("/v1/sketches/new", json=spec, headers=bearer("c")).status_code == 201
+    refused = guarded.put("/v1/sketches/other", json=spec, headers=bearer("cw"))
+    assert_problem(refused, 403, "forbidden", "team:")
 
 
 def test_a_prefix_also_covers_lists_sources_and_comparisons(guarded):

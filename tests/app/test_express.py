@@ -1,8 +1,9 @@
-"""The express lane must be impossible to tell from the long way, except by its speed."""
+"""The fast lane must be impossible to tell from the long way, except by its speed."""
 
 import gc
 import gzip
 import socket
+import struct
 import threading
 import time
 from contextlib import ExitStack, contextmanager
@@ -13,8 +14,9 @@ import httpx
 import pytest
 import uvicorn
 
-from app.http import express_connection, listener
+from app.http import lane, listener
 from app.http.application import Application
+from app.ledger.ledger import Ledger
 from app.ledger.loading import Loader
 from app.settings import Settings
 from benchmarks.wire import encode_request
@@ -80,7 +82,8 @@ def bearer(token):
 
 
 def request(route="s/insert", body=b"a\nb", method="POST", token="root", **headers):
-    return encode_request(method, f"/v1/sketches/{route}", body, **bearer(token) | headers)
+    path = route if route.startswith("/") else f"/v1/sketches/{route}"
+    return encode_request(method, path, body, **bearer(token) | headers)
 
 
 def reply_on(connection):
@@ -102,7 +105,7 @@ def export(server):
 
 
 JSON = {"Content_Type": "application/json"}
-# Each is: the status, whether the express lane answers, and the request.
+# Each is: the status, whether the lane answers, and the request.
 CASES = {
     "lines": (200, True, {"body": b"a\r\n\r\nb\n \nc"}),
     "nothing": (200, True, {"body": b""}),
@@ -116,23 +119,32 @@ CASES = {
     "cannot query": (400, True, {"route": "distinct/query"}),
     "overflow": (422, True, {"body": b'{"items":[1],"weights":[9223372036854775807]}'}),
     "too many asked": (413, True, {"route": "s/query", "body": b"a\nb\nc\nd"}),
-    "gzip": (200, False, {"body": gzip.compress(b"a\nb")}),
-    "unknown encoding": (415, False, {"Content_Encoding": "br"}),
-    "parameter": (200, False, {"route": "s/insert?estimate=true"}),
-    "unknown parameter": (422, False, {"route": "s/insert?x=1"}),
-    "escaped name": (200, False, {"route": "%73/insert"}),
+    "total": (200, True, {"route": "s/total", "method": "GET", "body": b""}),
+    "in a thread": (200, True, {"route": "s/sites", "method": "GET", "body": b""}),
+    "bytes": (200, True, {"route": "s/export", "method": "GET", "body": b""}),
+    "create": (200, True, {"route": "s", "method": "PUT", "body": b'{"kind":"count_min"}'}),
+    "batch": (200, True, {"route": "/v1/batch", "body": b'{"writes":[{"name":"s","items":[1]}]}'}),
+    "merged": (200, True, {"route": "/v1/merged/total?name=s", "method": "GET", "body": b""}),
+    "long url": (200, True, {"route": "s/query?" + "item=a&" * 3 + "&" * 300, "method": "GET"}),
+    "bad name": (422, True, {"route": "s%0A/insert"}),
+    "no route": (404, False, {"route": "s/insrt"}),
+    "gzip": (200, True, {"body": gzip.compress(b"a\nb")}),
+    "unknown encoding": (415, True, {"Content_Encoding": "br"}),
+    "parameter": (200, True, {"route": "s/insert?estimate=true"}),
+    "unknown parameter": (422, True, {"route": "s/insert?x=1"}),
+    "escaped name": (200, True, {"route": "%73/insert"}),
     "repeated header": (200, False, {"authorization": "Bearer reader"}),
     "wrong method": (405, False, {"method": "PUT"}),
     "wrong token": (401, False, {"token": "roou"}),
-    "cannot write": (403, False, {"token": "reader"}),
-    "cannot read": (403, False, {"route": "s/query", "token": "writer"}),
-    "other prefix": (403, False, {"token": "shop"}),
-    "broken json": (400, False, {"body": b'{"items":["a"', **JSON}),
-    "values asked": (422, False, {"route": "s/query", "body": b'{"values":[1]}'}),
+    "cannot write": (403, True, {"token": "reader"}),
+    "cannot read": (403, True, {"route": "s/query", "token": "writer"}),
+    "other prefix": (403, True, {"token": "shop"}),
+    "broken json": (400, True, {"body": b'{"items":["a"', **JSON}),
+    "values asked": (422, True, {"route": "s/query", "body": b'{"values":[1]}'}),
     "long key": (413, True, {"body": b"a\n" + b"b" * 21}),
-    "many keys": (413, False, {"body": b"a\n" * 51}),
+    "many keys": (413, True, {"body": b"a\n" * 51}),
     "large body": (413, False, {"body": b"a" + b"\n" * 2000}),
-    "empty idempotency key": (422, False, {"Idempotency_Key": ""}),
+    "empty idempotency key": (422, True, {"Idempotency_Key": ""}),
 }
 
 
@@ -152,6 +164,29 @@ def test_both_ways_give_one_reply_and_one_sketch(server, status, is_express, par
     assert (reply[0], long_ways) == (status, [int(not is_express), 1])
     admission = server.application.admission
     eventually(lambda: (admission.requests, admission.pending_bytes) == (0, 0))
+
+
+def test_a_push_and_a_reply_without_a_body_take_the_lane(server, connection):
+    before, data = server.application.long_ways, sketch_of(["a"]).to_bytes()
+    pushed = ask(connection, request("s/sites/north?epoch=e&version=1", data, "PUT"))
+    assert pushed[::2] == (200, b'{"applied":true,"version":1}')
+    assert b'"estimate":1,' in ask(connection, request("s/total", b"", "GET"))[2]
+    assert ask(connection, request("s/sites/north", b"", "DELETE")) == (204, {}, b"")
+    assert b'"estimate":0,' in ask(connection, request("s/total", b"", "GET"))[2]
+    assert server.application.long_ways == before
+
+
+def test_a_streamed_reply_goes_the_long_way(server, connection):
+    before = server.application.long_ways
+    status, _, body = ask(connection, request("/v1/backup", b"", "GET"))
+    assert (status, body[:6], server.application.long_ways) == (200, b"SQLite", before + 1)
+
+
+def test_a_pipeline_of_reads_has_one_turn_in_the_lane(server, connection):
+    total, before = request("s/total", b"", "GET"), server.application.long_ways
+    connection.sendall(total * 4)
+    assert [reply_on(connection)[0] for _ in range(4)] == [200] * 4
+    assert server.application.long_ways == before + 3
 
 
 def test_a_repeat_is_known_whichever_way_each_came(server, connection):
@@ -191,7 +226,7 @@ def test_pipelined_requests_are_answered_in_order(server, connection):
 
 @pytest.mark.parametrize(("patience", "long_ways"), [(30, 0), (0.001, 1)])
 def test_a_body_may_come_in_pieces(server, connection, monkeypatch, patience, long_ways):
-    monkeypatch.setattr(express_connection, "_BODY_PATIENCE_SECONDS", patience)
+    monkeypatch.setattr(lane, "_BODY_PATIENCE_SECONDS", patience)
     sent, before = request(body=b"ab\ncd"), server.application.long_ways
     connection.sendall(sent[:-4])
     time.sleep(0.05)
@@ -252,7 +287,7 @@ def test_an_idle_connection_is_closed_at_the_keep_alive_limit(tmp_path, client_t
 
 
 def test_a_request_under_way_at_shutdown_is_answered(tmp_path, monkeypatch):
-    monkeypatch.setattr(express_connection, "_BODY_PATIENCE_SECONDS", 30)
+    monkeypatch.setattr(lane, "_BODY_PATIENCE_SECONDS", 30)
     with serving(tmp_path) as server, server.connect() as busy, server.connect() as idle:
         busy.sendall(request()[:-1])
         assert ask(idle, request())[0] == 200
@@ -260,6 +295,28 @@ def test_a_request_under_way_at_shutdown_is_answered(tmp_path, monkeypatch):
         assert idle.recv(999) == b""
         assert ask(busy, b"b")[2] == b'{"applied":2}'
         assert busy.recv(999) == b""
+
+
+def test_storage_outlasts_a_listing_whose_caller_has_left(tmp_path, monkeypatch):
+    began, events = threading.Event(), []
+
+    def list_slowly(*_):
+        began.set()
+        time.sleep(0.6)
+        events.append("listed")
+        return []
+
+    async def close(ledger, close=Ledger.close):
+        events.append("closing")
+        await close(ledger)
+
+    monkeypatch.setattr(Ledger, "close", close)
+    with serving(tmp_path) as server, server.connect() as connection:
+        monkeypatch.setattr(server.application.server.ledger.storage, "listings", list_slowly)
+        connection.sendall(request("/v1/sketches", b"", "GET"))
+        assert began.wait(20)
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert events == ["listed", "closing"]
 
 
 def test_storage_outlasts_a_query_whose_caller_has_left(tmp_path, monkeypatch):

@@ -3,30 +3,25 @@
 import asyncio
 from dataclasses import asdict
 
-from fastapi import Request, Response
-
 import sketchcore
 from app.http import openapi
-from app.http.access import guarded_router, needs
-from app.http.bodies import read_body
-from app.http.context import object_in
-from app.http.responses import reply
+from app.http.call import Call
+from app.http.operations import Group
+from app.http.responses import Answer
 from app.http.schemas import KindList, PlanReply
 from app.sketches.catalogue import describe_kind
 
-router = guarded_router("kinds")
+group = Group("kinds")
 
 
-@router.get("/v1/kinds", response_model=KindList)
-@needs()
-async def list_kinds() -> Response:
+@group.declare("GET", "/v1/kinds", needs=[], reply=KindList)
+async def list_kinds(call: Call) -> Answer:
     """What each kind answers, and the fields of its spec."""
-    return reply({"kinds": [describe_kind(name) for name in sketchcore.KINDS]})
+    return {"kinds": [describe_kind(name) for name in sketchcore.KINDS]}
 
 
-@router.post("/v1/plan", response_model=PlanReply, openapi_extra=openapi.takes(openapi.SPEC))
-@needs()
-async def plan(request: Request) -> Response:
+@group.declare("POST", "/v1/plan", needs=[], reply=PlanReply, takes=openapi.takes(openapi.SPEC))
+async def plan(call: Call) -> Answer:
     """The size and error of a spec. It creates nothing."""
-    spec = await object_in(request, await read_body(request))
-    return reply(asdict(await asyncio.to_thread(sketchcore.plan, spec)))
+    spec = await call.object_in(await call.body())
+    return asdict(await asyncio.to_thread(sketchcore.plan, spec))

@@ -1,66 +1,76 @@
 """Many names at once: a batch of writes, and the questions of a merge."""
 
-from typing import Annotated, Any
+from dataclasses import replace
 
-from fastapi import Query, Request, Response
-from fastapi.routing import APIRoute
 from pydantic import create_model
 
-from app.access.tokens import CREATE, READ, WRITE
+from app.access.tokens import CREATE, WRITE
+from app.errors import ForbiddenError
 from app.http import openapi
-from app.http.access import grant_of, guarded_router, needs
 from app.http.batches import decode_writes
-from app.http.bodies import read_body
-from app.http.context import _decoded, request_key, server_of
-from app.http.responses import reply
-from app.http.routes import keys, questions, sketches
+from app.http.call import BYTES_A_KEY, Call
+from app.http.operations import Group, Operation
+from app.http.responses import Answer
 from app.http.schemas import BatchApplied, BatchWrites, MergedParameters
+from app.sketches.counting import naming_write
 from app.sketches.merged import Merged
 from sketchcore import InputError
 
-router = guarded_router("many")
+group = Group("many")
+
+_BYTES_A_WRITE = 400  # its objects, beside its keys
 
 
-@router.post(
+@group.declare(
+    "POST",
     "/v1/batch",
-    response_model=BatchApplied,
-    openapi_extra=openapi.writes(openapi.json_of(BatchWrites)),
+    needs=[WRITE],
+    reply=BatchApplied,
+    takes=openapi.writes(openapi.json_of(BatchWrites)),
 )
-@needs(WRITE)
-async def batch(request: Request) -> Response:
+async def batch(call: Call) -> Answer:
     """Write to many sketches, creating those that are missing. All is applied, or nothing."""
-    grant, body = grant_of(request), await read_body(request)
-    writes, creates = await _decoded(request, body, decode_writes)
+    grant, body = call.grant, await call.body()
+    writes, creates = await call.decoded(body, decode_writes)
+    call.charge(sum([_BYTES_A_WRITE + BYTES_A_KEY * len(write.batch) for write in writes]))
     if creates:
         grant.require_scope(CREATE)
-    for write in writes:
-        grant.require_name(write.name)
-    key = await request_key(request, body)
-    return reply(await server_of(request).counting.count_all(writes, key, grant.prefix))
+    for position, write in enumerate(writes):
+        try:
+            grant.require_name(write.name)
+        except ForbiddenError as refusal:
+            raise naming_write(refusal, position, write.name) from None
+    key = await call.request_key(body)
+    return await call.server.counting.count_all(writes, key, grant.prefix)
 
 
-def _add_merged(route: APIRoute) -> None:
-    own = route.endpoint.__annotations__["query"].__origin__
-    parameters = create_model(f"Merged{own.__name__}", __base__=(own, MergedParameters))
+def also_merged(question: Operation) -> Operation:
+    """Offer a question under /v1/merged as well. It is given a `Merged` in place of a name."""
 
-    async def ask(request: Request, query: Any) -> Any:
-        grant = grant_of(request)
-        if bool(query.name) == (query.prefix is not None):
-            raise InputError("give either name, once for each sketch, or prefix")
+    async def run(call: Call, query: MergedParameters) -> Answer:
+        return await question.run(call, _merged(call, query), query)
+
+    own = question.parameters
+    assert own
+    words = f"{question.documentation['description']} Of several sketches merged; none changes."
+    group.operations.append(
+        replace(
+            question,
+            name=f"merged_{question.path.rpartition('/')[2]}",
+            path=question.path.replace("sketches/{name}", "merged"),
+            run=run,
+            parameters=create_model(f"Merged{own.__name__}", __base__=(own, MergedParameters)),
+            documentation=question.documentation | {"tags": ["many"], "description": words},
+        )
+    )
+    return question
+
+
+def _merged(call: Call, query: MergedParameters) -> Merged:
+    if query.name and query.prefix is None:
         for name in query.name:
-            grant.require_name(name)
-        merged = Merged(tuple(query.name), "" if query.name else grant.narrowed(query.prefix))
-        return await route.endpoint(request, merged, query)
-
-    ask.__annotations__["query"] = Annotated[parameters, Query()]
-    router.get(
-        route.path.replace("sketches/{name}", "merged"),
-        name=f"merged_{route.name.removesuffix('_by_url')}",
-        response_model=route.response_model,
-        responses=route.responses,
-    )(needs(READ)(ask))
-
-
-for _route in (*questions.router.routes, *keys.router.routes, *sketches.router.routes):
-    if isinstance(_route, APIRoute) and _route.methods == {"GET"} and "{name}/" in _route.path:
-        _add_merged(_route)
+            call.grant.require_name(name)
+        return Merged(tuple(query.name))
+    if query.name or query.prefix is None or len(call.target.values_of(b"prefix")) > 1:
+        raise InputError("give either name, once for each sketch, or one prefix")
+    return Merged(prefix=call.grant.narrowed(query.prefix))

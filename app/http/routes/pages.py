@@ -3,15 +3,16 @@
 from importlib.util import find_spec
 from pathlib import Path
 
-from fastapi import Response
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import FileResponse
 
 from app import web
 from app.errors import NotFoundError
-from app.http.access import guarded_router, needs
+from app.http.call import Call
+from app.http.operations import Group
+from app.http.responses import Answer
 
-router = guarded_router("pages")
+group = Group("pages")
 
 
 def _swagger_files() -> dict[str, Path]:
@@ -33,16 +34,14 @@ _POLICY = (
 )
 
 
-@router.get("/", include_in_schema=False)
-@needs()
-async def page() -> Response:
+@group.declare("GET", "/", needs=[], streams=True, include_in_schema=False)
+async def page(call: Call) -> Answer:
     headers = _HEADERS | {"Content-Security-Policy": _POLICY}
     return FileResponse(_WEB / "index.html", media_type="text/html", headers=headers)
 
 
-@router.get("/docs", include_in_schema=False)
-@needs()
-async def docs() -> Response:
+@group.declare("GET", "/docs", needs=[], include_in_schema=False)
+async def docs(call: Call) -> Answer:
     return get_swagger_ui_html(
         openapi_url="openapi.json",
         title="sketchd API",
@@ -53,9 +52,8 @@ async def docs() -> Response:
     )
 
 
-@router.get("/assets/{file}", include_in_schema=False)
-@needs()
-async def asset(file: str) -> Response:
+@group.declare("GET", "/assets/{file}", needs=[], streams=True, include_in_schema=False)
+async def asset(call: Call, file: str) -> Answer:
     if file not in _ASSETS:
         raise NotFoundError("there is no such asset")
     path = _ASSETS[file]

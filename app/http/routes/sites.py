@@ -1,80 +1,74 @@
 """Sites: their pushes and check-ins at a host, and a site's own view of its link."""
 
-from typing import Annotated
-
-from fastapi import Query, Request, Response
+from fastapi import Response
 
 from app.access.tokens import ADMIN, PUSH, READ
 from app.errors import NotFoundError
 from app.http import openapi
-from app.http.access import grant_of, guarded_router, needs
-from app.http.bodies import read_body
-from app.http.context import (
-    NameInPath,
-    model_in,
-    request_key,
-    server_of,
-    sketch_in,
-)
-from app.http.responses import reply
+from app.http.call import Call
+from app.http.operations import Group
+from app.http.responses import Answer
 from app.http.schemas import Pushed, PushParameters, SiteList, UpstreamStatus
 from app.sites.check_in import CheckIn, HostState
 from app.sites.pushes import Push
 
-router = guarded_router("sites")
+group = Group("sites")
 
 
-@router.put(
+@group.declare(
+    "PUT",
     "/v1/sketches/{name}/sites/{site}",
-    response_model=Pushed,
-    openapi_extra=openapi.writes(openapi.SKETCH_BYTES),
+    needs=[PUSH],
+    reply=Pushed,
+    takes=openapi.writes(openapi.SKETCH_BYTES),
 )
-@needs(PUSH)
-async def push(
-    request: Request, name: NameInPath, site: NameInPath, query: Annotated[PushParameters, Query()]
-) -> Response:
+async def push(call: Call, name: str, site: str, query: PushParameters) -> Answer:
     """Replace a site's share with all that it has counted in this epoch."""
-    server = server_of(request)
-    body = await read_body(request, takes_sketch=True)
-    key = await request_key(request, body)
-    sketch = await sketch_in(request, body)
-    return reply(await server.sites.push(name, Push(site, **dict(query)), sketch, body, key))
+    server = call.server
+    body = await call.body(takes_sketch=True)
+    key = await call.request_key(body)
+    sketch = await call.sketch_in(body)
+    return await server.sites.push(name, Push(site, **dict(query)), sketch, body, key)
 
 
-@router.get("/v1/sketches/{name}/sites", response_model=SiteList)
-@needs(READ)
-async def list_sites(request: Request, name: NameInPath) -> Response:
+@group.declare("GET", "/v1/sketches/{name}/sites", needs=[READ], reply=SiteList)
+async def list_sites(call: Call, name: str) -> Answer:
     """The sites that have a share in this sketch."""
-    return reply(await server_of(request).sites.list(name))
+    return await call.server.sites.list(name)
 
 
-@router.delete("/v1/sketches/{name}/sites/{site}", status_code=204, openapi_extra=openapi.writes())
-@needs(ADMIN)
-async def retire(request: Request, name: NameInPath, site: NameInPath) -> Response:
+@group.declare(
+    "DELETE",
+    "/v1/sketches/{name}/sites/{site}",
+    needs=[ADMIN],
+    status_code=204,
+    takes=openapi.writes(),
+)
+async def retire(call: Call, name: str, site: str) -> Answer:
     """Forget what a site has pushed so far."""
-    await server_of(request).sites.retire(name, site, await request_key(request))
+    await call.server.sites.retire(name, site, await call.request_key())
     return Response(status_code=204)
 
 
-@router.post(
+@group.declare(
+    "POST",
     "/v1/sites/{site}/check-in",
-    response_model=HostState,
-    openapi_extra=openapi.takes(openapi.json_of(CheckIn)),
+    needs=[PUSH],
+    reply=HostState,
+    takes=openapi.takes(openapi.json_of(CheckIn)),
 )
-@needs(PUSH)
-async def check_in(request: Request, site: NameInPath) -> Response:
+async def check_in(call: Call, site: str) -> Answer:
     """A site says which sketches it has, and learns the host's specs and what it holds."""
-    call = await model_in(request, await read_body(request), CheckIn)
-    state = await server_of(request).check_ins.check_in(site, call, grant_of(request).prefix)
-    return reply(state.model_dump())
+    report = await call.model_in(await call.body(), CheckIn)
+    state = await call.server.check_ins.check_in(site, report, call.grant.prefix)
+    return state.model_dump()
 
 
-@router.get("/v1/upstream", response_model=UpstreamStatus)
-@needs(READ)
-async def upstream(request: Request) -> Response:
+@group.declare("GET", "/v1/upstream", needs=[READ], reply=UpstreamStatus)
+async def upstream(call: Call) -> Answer:
     """On a site: whether its counts are reaching the host."""
-    grant_of(request).require_name("")
-    uplink = server_of(request).uplink
+    call.grant.require_name("")
+    uplink = call.server.uplink
     if uplink is None:
         raise NotFoundError("this server is not a site; start it with --upstream to make it one")
-    return reply(await uplink.status())
+    return await uplink.status()

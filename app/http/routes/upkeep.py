@@ -8,73 +8,74 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from fastapi import Request, Response
+from fastapi import Response
 from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 import sketchcore
 from app.access.tokens import ADMIN, READ
 from app.errors import StorageError
-from app.http.access import grant_of, guarded_router, needs
-from app.http.context import server_of
-from app.http.responses import reply
+from app.http.call import Call
+from app.http.operations import Group
+from app.http.responses import Answer
 from app.http.schemas import Health, Readiness
 from app.storage.records import Change
 
-router = guarded_router("operation")
+group = Group("operation")
 
 _BACKUP_TYPE = "application/vnd.sqlite3"
 
 
-@router.get("/healthz", response_model=Health)
-@needs()
-async def health() -> Response:
+@group.declare("GET", "/healthz", needs=[], reply=Health)
+async def health(call: Call) -> Answer:
     """Whether the process is alive, and which kernel it runs."""
     version, kernel = sketchcore.__version__, sketchcore.kernel_name()
-    return reply({"status": "ok", "version": version, "kernel": kernel})
+    return {"status": "ok", "version": version, "kernel": kernel}
 
 
-@router.get("/readyz", response_model=Readiness)
-@needs()
-async def ready(request: Request) -> Response:
+@group.declare("GET", "/readyz", needs=[], reply=Readiness)
+async def ready(call: Call) -> Answer:
     """Whether storage works. It is 503 from a failed commit until one succeeds."""
-    ledger = server_of(request).ledger
+    ledger = call.server.ledger
     try:
         if ledger.committer.is_failing:
             await ledger.commit(Change(settings=[("probed_at", str(time.time()))]))
         await asyncio.to_thread(ledger.storage.setting, "server_id")
     except StorageError as error:  # a full disk too is 503 here, which is what probes expect
         raise StorageError(str(error)) from None
-    return reply({"status": "ready"})
+    return {"status": "ready"}
 
 
-@router.get(
+@group.declare(
+    "GET",
     "/metrics",
+    needs=[READ],
     response_class=Response,
     responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}},
 )
-@needs(READ)
-async def metrics(request: Request) -> Response:
+async def metrics(call: Call) -> Answer:
     """Prometheus metrics for the whole server."""
-    grant_of(request).require_name("")
-    server = server_of(request)
+    call.grant.require_name("")
+    server = call.server
     await server.measure()
-    server.metrics.pending_memory.set(request.app.admission.pending_bytes)
+    server.metrics.pending_memory.set(call.service.admission.pending_bytes)
     return Response(generate_latest(server.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
-@router.get(
+@group.declare(
+    "GET",
     "/v1/backup",
+    needs=[ADMIN],
+    streams=True,
     response_class=Response,
     responses={
         200: {"content": {_BACKUP_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
     },
 )
-@needs(ADMIN)
-async def backup(request: Request) -> Response:
+async def backup(call: Call) -> Answer:
     """A consistent copy of everything, for `sketchd restore`."""
-    grant_of(request).require_name("")
-    storage = server_of(request).ledger.storage
+    call.grant.require_name("")
+    storage = call.server.ledger.storage
 
     def copy() -> tuple[IO[bytes], int]:
         # The open file outlives its name, so nothing is left behind however the reply ends.

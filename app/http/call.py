@@ -1,0 +1,131 @@
+"""A request as an operation sees it, whichever way it came: who calls, and the body's forms."""
+
+import asyncio
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from starlette.types import ASGIApp, Scope
+
+from app.access.tokens import Grant
+from app.http.access import AccessCheck
+from app.http.admission import Admission
+from app.http.bodies import BodyLimit, decompress, encoding_of
+from app.http.decoding import decode_object, decode_write
+from app.http.idempotency import key_of_request
+from app.http.operations import Target
+from app.ledger.receipts import RequestKey
+from app.server import Server
+from app.settings import Settings
+from app.sketches.counting import KeyWrite
+from app.telemetry.metrics import Metrics
+from sketchcore import InputError
+from sketchcore.base import AnySketch
+from sketchcore.spec import describe_problems
+
+T = TypeVar("T")
+Model = TypeVar("Model", bound=BaseModel)
+
+INLINE_BODY_BYTES = 2**18  # a larger body is decoded in a thread
+BYTES_A_KEY = 16  # its span and its fingerprint
+UNCHECKED = Grant(frozenset())
+
+
+class Service(Protocol):
+    """What all calls share."""
+
+    settings: Settings
+    access: AccessCheck
+    admission: Admission
+    metrics: Metrics
+    server: Server
+
+
+class Call:
+    """A way in supplies `receive` and `send`."""
+
+    held_bytes = 0
+
+    def __init__(
+        self,
+        service: Service,
+        scope: Scope,
+        target: Target,
+        headers: Mapping[str, str],
+        grant: Grant = UNCHECKED,
+    ) -> None:
+        self.service = service
+        self.scope = scope
+        self.target = target
+        self.headers = headers
+        self.grant = grant
+
+    async def receive(self, limit: BodyLimit) -> bytes:
+        """The body as it was sent, checked against the limit and charged."""
+        raise NotImplementedError
+
+    async def send(self, answer: bytes | ASGIApp) -> int:
+        """Send the JSON of a 200, or any other response. Returns the status."""
+        raise NotImplementedError
+
+    @property
+    def server(self) -> Server:
+        return self.service.server
+
+    @property
+    def content_type(self) -> str:
+        return self.headers.get("content-type", "")
+
+    def charge(self, size: int) -> None:
+        """Count memory against this request until it ends."""
+        self.service.admission.charge(size, self.held_bytes)
+        self.held_bytes += size
+
+    async def body(self, takes_sketch: bool = False) -> bytes:
+        limit = BodyLimit(self.service.settings, takes_sketch)
+        body = await self.receive(limit)
+        encoding = encoding_of(self.headers, body)
+        if encoding == "identity":
+            return body
+        # The size is known only afterwards, so the most that it could be is set aside first.
+        most = min(limit.most, 2**15 * len(body))
+        self.charge(most)
+        plain = await asyncio.to_thread(decompress, body, encoding, limit)
+        self.charge(len(plain) - most)
+        return plain
+
+    async def decoded(self, body: bytes, decode: Callable[..., T], *more: Any) -> T:
+        content_type, settings = self.content_type, self.service.settings
+        if len(body) <= INLINE_BODY_BYTES:
+            return decode(body, content_type, settings, *more)
+        return await asyncio.to_thread(decode, body, content_type, settings, *more)
+
+    async def keys_in(
+        self, body: bytes, name: str = "", delete: bool = False, at: str | None = None
+    ) -> KeyWrite:
+        keys = await self.decoded(body, decode_write, name, delete, at)
+        self.charge(BYTES_A_KEY * len(keys.batch))
+        return keys
+
+    async def object_in(self, body: bytes) -> dict[str, Any]:
+        return await self.decoded(body, decode_object)
+
+    async def model_in(self, body: bytes, model: type[Model]) -> Model:
+        try:
+            return model.model_validate(await self.object_in(body))
+        except ValidationError as error:
+            raise InputError(describe_problems(error.errors())) from None
+
+    async def sketch_in(self, body: bytes, is_theta: bool = False) -> AnySketch:
+        sketches = self.server.sketches
+        sketch = await (sketches.decode_theta if is_theta else sketches.decode)(body)
+        self.charge(sketch.nbytes)
+        return sketch
+
+    async def request_key(self, body: bytes = b"") -> RequestKey | None:
+        header = self.headers.get("idempotency-key")
+        if header is None:
+            return None
+        if len(body) <= INLINE_BODY_BYTES:
+            return key_of_request(self.target, header, body)
+        return await asyncio.to_thread(key_of_request, self.target, header, body)

@@ -1,0 +1,147 @@
+"""An operation is declared once: its address, scopes, parameters and reply, and what it does."""
+
+import inspect
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, get_origin
+from urllib.parse import parse_qsl, unquote_to_bytes
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from app.http.responses import Answer
+from app.settings import Name
+from sketchcore import InputError
+from sketchcore.spec import describe_problems
+
+# Takes the call, each part of the path that is in braces, and `query` if it has parameters.
+Run = Callable[..., Awaitable[Answer]]
+
+NAMED_PARTS = ("name", "site")
+_check_name = TypeAdapter(Name).validator.validate_python
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    name: str  # in the schema and in metrics
+    method: str
+    path: str
+    scopes: tuple[str, ...]  # a token needs one of them; with none, any token will do
+    run: Run
+    parameters: type[BaseModel] | None
+    streams: bool  # whether its reply is sent in pieces
+    documentation: dict[str, Any]  # as FastAPI's routes take it
+
+    def pattern(self) -> re.Pattern[str]:
+        return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", self.path))
+
+
+class Group:
+    """The operations under one heading of the schema."""
+
+    def __init__(self, tag: str) -> None:
+        self._tag = tag
+        self.operations: list[Operation] = []
+
+    def declare(
+        self,
+        method: str,
+        path: str,
+        *,
+        needs: list[str],
+        reply: type[BaseModel] | None = None,
+        takes: dict[str, Any] | None = None,
+        streams: bool = False,
+        **documentation: Any,
+    ) -> Callable[[Run], Operation]:
+        def add(run: Run) -> Operation:
+            parameters = inspect.get_annotations(run).get("query")
+            described = documentation | {
+                "tags": [self._tag],
+                "description": inspect.getdoc(run),
+                "response_model": reply,
+                "openapi_extra": takes,
+            }
+            self.operations.append(
+                Operation(
+                    run.__name__, method, path, tuple(needs), run, parameters, streams, described
+                )
+            )
+            return self.operations[-1]
+
+        return add
+
+
+class Target:
+    """What a method and a URL ask for. Any number of requests may share one."""
+
+    __slots__ = ("_arguments", "operation", "parts", "path", "query_string")
+
+    def __init__(
+        self, operation: Operation, path: str, parts: dict[str, str], query_string: bytes
+    ) -> None:
+        self.operation = operation
+        self.path = path
+        self.parts = parts
+        self.query_string = query_string
+        self._arguments: tuple[Any, ...] | None = None
+
+    def arguments(self) -> tuple[Any, ...]:
+        if self._arguments is None:
+            self._arguments = self._checked()
+        return self._arguments
+
+    def values_of(self, parameter: bytes) -> list[bytes]:
+        """As bytes: decoding them as text would alter keys that are not UTF-8."""
+        pairs = (pair.partition(b"=") for pair in self.query_string.split(b"&"))
+        return [
+            unquote_to_bytes(value.replace(b"+", b" "))
+            for field, _, value in pairs
+            if field == parameter or unquote_to_bytes(field) == parameter
+        ]
+
+    def _checked(self) -> tuple[Any, ...]:
+        arguments: list[Any] = []
+        problems: list[dict[str, Any]] = []
+        for part, value in self.parts.items():
+            try:
+                arguments.append(_check_name(value) if part in NAMED_PARTS else value)
+            except ValidationError as error:
+                problems += _located(error, "path", part)
+        if model := self.operation.parameters:
+            query = self.query_string
+            try:
+                arguments.append(_parameters(model, query) if query else _defaults(model))
+            except ValidationError as error:
+                problems += _located(error, "query")
+        if problems:
+            raise InputError(describe_problems(problems))
+        return tuple(arguments)
+
+
+def _located(error: ValidationError, *where: str) -> list[dict[str, Any]]:
+    return [{**each, "loc": (*where, *each["loc"])} for each in error.errors()]
+
+
+def _parameters(model: type[BaseModel], query_string: bytes) -> BaseModel:
+    """A parameter that is not a list has the last value given."""
+    given: dict[str, Any] = {}
+    lists = _list_fields(model)
+    for field, value in parse_qsl(query_string.decode("latin-1"), keep_blank_values=True):
+        if field in lists:
+            given.setdefault(field, []).append(value)
+        else:
+            given[field] = value
+    return model.model_validate(given)
+
+
+@cache
+def _defaults(model: type[BaseModel]) -> BaseModel:
+    return model()
+
+
+@cache
+def _list_fields(model: type[BaseModel]) -> frozenset[str]:
+    fields = model.model_fields.items()
+    return frozenset(f.alias or name for name, f in fields if get_origin(f.annotation) is list)
