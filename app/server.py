@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
 from app.settings import Settings
-from app.sites import epochs
+from app.sites import epochs, news
 from app.sites.check_in import CheckIns
 from app.sites.pushes import Sites
 from app.sites.uplink import Uplink
 from app.sketches.changes import Sketches
 from app.sketches.counting import Counting
 from app.sketches.questions import Questions
+from app.sketches.specs import recipe_of
 from app.storage.interface import Storage
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
@@ -75,10 +76,12 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
         sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
-        check_ins = CheckIns(ledger, sketches.create, sites, settings)
+        check_ins = CheckIns(ledger, recipe_of, settings)
+        ledger.committer.on_finish = news.tell_sites
         uplink = None
         if settings.upstream:
             ledger.committer.on_open = epochs.renew_if_copied
+            ledger.committer.on_finish = news.tell_sites_and_uplink
             uplink = Uplink(ledger, check_ins, settings)
             stack.push_async_callback(uplink.stop)
             await uplink.start()

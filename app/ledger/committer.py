@@ -27,6 +27,8 @@ class Committer:
         self.is_failing = False
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
+        # Runs on each transaction once its change is complete.
+        self.on_finish: Callable[[Transaction], None] | None = None
         self._surroundings = surroundings
         self._storage = surroundings.storage
         self._loader = loader
@@ -82,6 +84,8 @@ class Committer:
                 for name, edit in transaction.edits.items():
                     edit.keeps_readers_waiting = name in cached and name not in copied
                     edit.finish()
+                if self.on_finish:
+                    self.on_finish(transaction)
                 began, is_empty = time.perf_counter(), transaction.change.is_empty()
                 if not is_empty:
                     storage.commit([transaction.change])

@@ -23,6 +23,7 @@ class PushState:
     relay_acknowledged: int = 0
     route: str | None = None  # the site id and the host's own, when it was last pushed
     host_sketch_id: str | None = None
+    settled: str | None = None  # a digest of both sides, when they were last seen to be in step
     aside: str | None = None  # why it was set aside; then it is neither pushed nor offered
 
     @classmethod

@@ -2,66 +2,45 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from typing import Any, Literal
+import zlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol
 
-from pydantic import BaseModel, Field
-
-from app.errors import ServiceError
+from app.errors import ServiceError, StorageError
 from app.ledger.ledger import Ledger
-from app.settings import Name, Settings
-from app.sites.pushes import Sites, too_many_sites
-from app.storage.records import Change
+from app.ledger.receipts import Reply
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
+from app.settings import Settings
+from app.sites.agenda import PAGE_NAMES
+from app.sites.batches import batches_of
+from app.sites.messages import (
+    CheckIn,
+    HeldEpoch,
+    HostSketch,
+    HostState,
+    Lineage,
+    News,
+    SiteSketch,
+)
+from app.sites.pushes import too_many_sites
+from app.storage.records import Change, Listing
 from sketchcore import SketchError
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.base import AnySketch
+from sketchcore.spec import Spec
 
-# These models ignore unknown fields, so that sites and hosts can be upgraded in any order.
-
-
-class SiteSketch(BaseModel):
-    name: Name
-    spec: dict[str, Any]
-    host_sketch_id: Name | None = Field(None, description="The id it had at the last check-in.")
+__all__ = ["CheckIn", "CheckIns", "HostState"]
 
 
-class CheckIn(BaseModel):
-    server_id: Name = Field(description="Names the site's data, so that a cycle can be seen.")
-    sketches: list[SiteSketch] = Field([], description="The host creates those that it lacks.")
-    lag_seconds: float = Field(
-        0, ge=0, le=1e10, description="How long ago the site's own stalest site was heard from."
-    )
+class Recipe(Protocol):
+    @property
+    def shape(self) -> Spec: ...
 
+    @property
+    def spec(self) -> dict[str, Any]: ...
 
-class HeldEpoch(BaseModel):
-    epoch: str
-    version: int
-    state: Literal["open", "closed", "superseded"]
-    relay: bool
-    checksum: int = Field(description="The CRC with which the pushed bytes ended.")
-
-
-class HostSketch(BaseModel):
-    id: str
-    name: Name
-    spec: dict[str, Any]
-    holdings: list[HeldEpoch] = Field(description="What the host has from this site.")
-
-    def shape(self) -> dict[str, Any]:
-        """The spec of the sketch itself, which is what must match."""
-        return {field: value for field, value in self.spec.items() if field != TTL_FIELD}
-
-
-class Lineage(BaseModel):
-    servers: list[str] = Field(description="The ids of the host, its host, and so on.")
-    rooted: bool = Field(description="Whether the last of them is known to have no host.")
-
-
-class HostState(BaseModel):
-    lineage: Lineage
-    site_id: str | None = Field(description="The host's own id, if it is a region.")
-    sketches: list[HostSketch]
-    dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
-    refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
+    def empty(self) -> AnySketch: ...
 
 
 class CycleError(ServiceError):
@@ -70,15 +49,11 @@ class CycleError(ServiceError):
 
 class CheckIns:
     def __init__(
-        self,
-        ledger: Ledger,
-        create: Callable[[str, dict[str, Any]], Awaitable[object]],
-        sites: Sites,
-        settings: Settings,
+        self, ledger: Ledger, recipe_of: Callable[[Any, Settings], Recipe], settings: Settings
     ) -> None:
         self._ledger = ledger
-        self._create_sketch = create
-        self._sites = sites
+        self._recipe_of = recipe_of
+        self._settings = settings
         self._max_sites, self._site_id = settings.max_sites, settings.site_id
         # Kept current by the uplink.
         self.above = Lineage(servers=[], rooted=settings.upstream is None)
@@ -100,39 +75,114 @@ class CheckIns:
         await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
-        listings = await asyncio.to_thread(storage.listings, prefix)
-        ids, names = {each.id for each in listings}, {each.name for each in listings}
-        gone = [s.host_sketch_id for s in call.sketches if s.host_sketch_id not in ids]
-        dropped = await asyncio.to_thread(storage.were_dropped, [each for each in gone if each])
-        lacking = [
-            s for s in call.sketches if s.name not in names and s.host_sketch_id not in dropped
-        ]
-        refused = await self._create(lacking, prefix)
+        # The news first: whatever changes after it is read is in the next.
+        news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
+        listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
+        refused = {}
         if lacking:
-            listings = await asyncio.to_thread(storage.listings, prefix)
-
-        held = await self._sites.holdings(site)
-        sketches = [
-            HostSketch.model_validate(each._asdict() | {"holdings": held.get(each.id, [])})
-            for each in listings
-            if not each.link.get("aside")
-        ]
+            refused = await self._create(lacking, prefix)
+            listings = await asyncio.to_thread(self._listings, call, prefix)
         return HostState(
             lineage=lineage,
             site_id=self._site_id,
-            sketches=sketches,
+            sketches=await asyncio.to_thread(self._describe, site, listings),
             dropped=dropped,
             refused=refused,
+            takes_scope=True,
+            news=news,
         )
 
+    def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News | None:
+        if call.scope is None:
+            return None
+        storage, span, asked = self._ledger.storage, call.scope.span, _names_in(call)
+        # These bear on every sketch, so a cursor that was given under others is of no use.
+        terms = f"{zlib.crc32(repr((site, prefix, self._site_id, rooted)).encode()):08x}"
+        given_terms, _, cursor = (call.scope.cursor or "").partition(" ")
+        changed, cursor = storage.changed_since(site, cursor if given_terms == terms else None)
+        others, until = [], None
+        if span:
+            page = storage.names(prefix, PAGE_NAMES, span.after)
+            until = min(span.until, page[-1]) if len(page) == PAGE_NAMES else span.until
+            others = [name for name in page if name <= until and name not in asked]
+        return News(
+            cursor=f"{terms} {cursor}",
+            changed=changed and [name for name in changed if name.startswith(prefix)],
+            others=others,
+            listed_until=until,
+        )
+
+    def _listings(self, call: CheckIn, prefix: str) -> list[Listing]:
+        storage = self._ledger.storage
+        if call.scope is None:
+            return storage.listings(prefix)
+        return storage.latest([name for name in _names_in(call) if name.startswith(prefix)])[0]
+
+    def _look_up(
+        self, call: CheckIn, prefix: str
+    ) -> tuple[list[Listing], list[str], list[SiteSketch]]:
+        """What the host has, the site's ids that it dropped, and the sketches that it lacks."""
+        listings = self._listings(call, prefix)
+        ids, names = {each.id for each in listings}, {each.name for each in listings}
+        gone = {s.host_sketch_id for s in call.sketches if s.host_sketch_id} - ids
+        dropped = set(self._ledger.storage.were_dropped(list(gone)))
+        lacking = [
+            s for s in call.sketches if s.name not in names and s.host_sketch_id not in dropped
+        ]
+        return listings, sorted(dropped), lacking
+
+    def _describe(self, site: str, listings: Sequence[Listing]) -> list[HostSketch]:
+        held: dict[str, list[HeldEpoch]] = {e.id: [] for e in listings if not e.link.get("aside")}
+        for sketch_id, share in self._ledger.storage.shares_of_site(site, list(held)):
+            state = "open" if share.state in ("counted", "forgotten") else share.state
+            held[sketch_id].append(HeldEpoch.model_validate(share._asdict() | {"state": state}))
+        return [
+            HostSketch(id=each.id, name=each.name, spec=each.spec, holdings=held[each.id])
+            for each in listings
+            if each.id in held
+        ]
+
     async def _create(self, lacking: list[SiteSketch], prefix: str) -> dict[str, str]:
+        """Returns why any were refused."""
+        recipes, refused = await asyncio.to_thread(self._recipes, lacking, prefix)
+        memory = {name: recipe.shape.memory_bytes() for name, recipe in recipes.items()}
+        for names in batches_of(recipes, memory.__getitem__):
+            create = partial(_create_all, {name: recipes[name] for name in names})
+            size = sum(memory[name] for name in names) // 4
+            try:
+                refused |= await self._ledger.write(Action(names, create, size=size))
+            except (SketchError, ServiceError) as error:
+                refused |= dict.fromkeys(names, str(error))
+        return refused
+
+    def _recipes(
+        self, lacking: list[SiteSketch], prefix: str
+    ) -> tuple[dict[str, Recipe], dict[str, str]]:
+        recipes: dict[str, Recipe] = {}
         refused = {}
         for sketch in lacking:
             if not sketch.name.startswith(prefix):
                 refused[sketch.name] = f"the site's token is limited to names under {prefix!r}"
                 continue
             try:
-                await self._create_sketch(sketch.name, sketch.spec)
-            except (SketchError, ServiceError) as error:
+                recipes.setdefault(sketch.name, self._recipe_of(sketch.spec, self._settings))
+            except SketchError as error:
                 refused[sketch.name] = str(error)
-        return refused
+        return recipes, refused
+
+
+def _names_in(call: CheckIn) -> set[str]:
+    return {sketch.name for sketch in call.sketches}.union(call.scope.names if call.scope else ())
+
+
+def _create_all(recipes: dict[str, Recipe], transaction: Transaction) -> Reply:
+    refused = {}
+    for name, recipe in recipes.items():
+        try:
+            if transaction.edit(name).named is None:
+                transaction.create(name, recipe.empty(), recipe.spec)
+        except StorageError:
+            raise
+        except (SketchError, ServiceError) as error:
+            refused[name] = str(error)
+    return refused

@@ -1,6 +1,5 @@
-"""The host's side of sites: taking pushes, listing and retiring shares, and check-ins."""
+"""The host's side of sites: taking pushes, and listing and retiring shares."""
 
-import asyncio
 import logging
 import time
 from collections.abc import Sequence
@@ -120,15 +119,6 @@ class Sites:
             return {"retired": True}
 
         await self._ledger.edit(name, action, request_key, alone=True)
-
-    async def holdings(self, site: str) -> dict[str, Sequence[Reply]]:
-        """What the host has of one site, by sketch id."""
-        held: dict[str, Sequence[Reply]] = {}
-        for sketch_id, share in await asyncio.to_thread(self._ledger.storage.shares_of_site, site):
-            state = "open" if share.state in ("counted", "forgotten") else share.state
-            facts = {f: getattr(share, f) for f in ("epoch", "version", "relay", "checksum")}
-            held[sketch_id] = [*held.get(sketch_id, ()), facts | {"state": state}]
-        return held
 
 
 def _require_open(name: str, push: Push, held: Share | None) -> None:

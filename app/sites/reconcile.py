@@ -3,7 +3,9 @@
 Each function is a write on the site, so what it offers is on disk before it is sent.
 """
 
-from dataclasses import dataclass, field
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import sketchcore
 from app.ledger.edit import Edit
@@ -13,12 +15,13 @@ from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
 from app.ledger.transaction import Transaction
 from app.sites import epochs
 from app.sites.aside import set_aside
-from app.sites.check_in import HeldEpoch, HostSketch
+from app.sites.messages import HeldEpoch, HostSketch
 from app.sites.pushes import Push
-from app.storage.records import Parcel
+from app.storage.records import Listing, Parcel
 from sketchcore.base import AnySketch
 from sketchcore.kinds import TTL_FIELD
 
+_FIRST_VERSION = 1
 _NOTHING = HeldEpoch(epoch="", version=0, state="open", relay=False, checksum=0)
 
 
@@ -27,6 +30,7 @@ class Plan:
     """What is known of the host as one sketch is reconciled, and what that finds."""
 
     site: str
+    server_id: str
     route: str  # this site's id and its host's: where in a tree its pushes end up
     host: HostSketch | None
     dropped: frozenset[str]
@@ -40,6 +44,16 @@ class Plan:
     @property
     def holdings(self) -> list[HeldEpoch]:
         return self.host.holdings if self.host else []
+
+    def afresh(self) -> Self:
+        return replace(self, pushes=[], warnings=[], problem=None)
+
+    def digest(self, version: int, withholds_relay: bool = False) -> str:
+        """Of all that `reconcile` goes by, for a sketch at that version."""
+        assert self.host
+        held = sorted((h.epoch, h.version, h.state, h.checksum) for h in self.holdings)
+        facts = (self.server_id, version, self.route, withholds_relay, self.host.id, held)
+        return hashlib.blake2s(repr(facts).encode(), digest_size=12).hexdigest()
 
     def held(self, epoch: str) -> HeldEpoch:
         return next((each for each in self.holdings if each.epoch == epoch), _NOTHING)
@@ -56,6 +70,20 @@ class Plan:
         return route not in (None, self.route) and all(self.held(e) is _NOTHING for e in epochs)
 
 
+def is_settled(plan: Plan, listing: Listing | None) -> bool:
+    """Whether `reconcile` would do nothing, as far as can be told without loading the sketch."""
+    if listing is None:
+        return plan.host is None
+    if listing.link.get("aside"):
+        return True
+    if listing.link.get("host_sketch_id") in plan.dropped:
+        return False
+    settled = listing.link.get("settled")
+    if plan.host is None or settled == plan.digest(listing.version):
+        return True
+    return not plan.may_relay and settled == plan.digest(listing.version, withholds_relay=True)
+
+
 def reconcile(transaction: Transaction, name: str, plan: Plan) -> None:
     edit = transaction.edit(name)
     named = edit.named
@@ -68,11 +96,14 @@ def reconcile(transaction: Transaction, name: str, plan: Plan) -> None:
     elif plan.host:
         _offer_own(edit, named, plan)
         _offer_relay(edit, named, plan)
+        withholds_relay = not plan.may_relay and any(s.site != SELF for s in named.shares())
+        digest = plan.digest(named.version, withholds_relay)
         edit.set_push_state(
             host_sketch_id=plan.host.id,
             route=plan.route if plan.pushes or plan.holdings else named.push_state.route,
             acknowledged=plan.held(named.push_state.epoch).version,
             relay_acknowledged=plan.held(named.push_state.relay_epoch).version,
+            settled=None if plan.pushes or plan.problem else digest,
         )
 
 
@@ -136,7 +167,8 @@ def _start_over(transaction: Transaction, edit: Edit, plan: Plan, reason: str | 
     if plan.host and fresh is not None:
         ttl = plan.host.spec.get(TTL_FIELD)
         spec = fresh.spec | ({TTL_FIELD: ttl} if ttl else {})
-        transaction.create(edit.name, fresh, spec, host_sketch_id=plan.host.id)
+        settled = None if plan.holdings else plan.digest(_FIRST_VERSION)
+        transaction.create(edit.name, fresh, spec, host_sketch_id=plan.host.id, settled=settled)
 
 
 def _has_unsent_counts(named: NamedSketch, plan: Plan) -> bool:

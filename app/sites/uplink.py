@@ -5,29 +5,40 @@ import contextlib
 import logging
 import random
 import time
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
-from app.ledger.transaction import Transaction
-from app.ledger.writes import Action
 from app.settings import Settings
-from app.sites.check_in import CheckIn, CheckIns, HostSketch, HostState, Lineage, SiteSketch
+from app.sites.agenda import PAGE_NAMES, Agenda, pages_of
+from app.sites.check_in import CheckIns
+from app.sites.courier import Courier
 from app.sites.deliveries import Deliveries
 from app.sites.host import Host, HostError
-from app.sites.reconcile import Plan, parcel_is_settled, reconcile, reconcile_parcel
+from app.sites.messages import (
+    PAST_ALL_NAMES,
+    CheckIn,
+    HostState,
+    Lineage,
+    News,
+    Scope,
+    SiteSketch,
+    Span,
+)
 from app.sites.turn import PushTurn
+from app.storage.feed import FOR_UPLINK
 from app.storage.records import Listing, Parcel
-from sketchcore import SketchError
 
 log = logging.getLogger("sketchd.upstream")
 
 _FIRST_CONTACT_SECONDS = 2
 _LAST_PUSH_SECONDS = 8
 _LONGEST_BACK_OFF = 30
+_CATCH_UP_SECONDS = 1  # of a round, after which what has changed meanwhile goes first again
+
+
+class _NoScopeError(Exception):
+    """The host is of a release that describes all its sketches at every check-in."""
 
 
 class Uplink:
@@ -42,15 +53,16 @@ class Uplink:
         self._deliveries = Deliveries(self._back_off)
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
-        # The local and host state in which a name last needed nothing, to skip loading it again.
-        self._settled: dict[str, tuple[Any, ...]] = {}
-        self._relayed: set[str] = set()
+        self._courier = Courier(ledger, self._host, self._deliveries, settings)
+        self._agenda = Agenda()
+        self._host_takes_scope = True
+        self._is_catching_up = False
+        self._refused: dict[str, str] = {}
         self.born_at = time.time()
         self._contact_at: float | None = None
         self._error: str | None = None
         self._outage: str | None = None  # check-ins get through, and no push does
         self._problems: dict[str, str] = {}
-        self._pushes = self._pushed_bytes = 0
 
     async def start(self) -> None:
         """Begin, waiting briefly so that a healthy host's sketches are here from the start."""
@@ -74,18 +86,15 @@ class Uplink:
         await self._host.close()
 
     async def status(self) -> Reply:
-        listings = await asyncio.to_thread(self._ledger.storage.listings)
         return {
             "upstream": self._host.url,
             "site": self._site,
             "contact_at": self._contact_at,
             "error": self._error or self._outage,
             "problems": self._problems,
-            "set_aside": {
-                each.name: each.link.get("aside") for each in listings if each.link.get("aside")
-            },
-            "pushes": self._pushes,
-            "pushed_bytes": self._pushed_bytes,
+            "set_aside": await asyncio.to_thread(self._ledger.storage.set_aside),
+            "pushes": self._courier.pushes,
+            "pushed_bytes": self._courier.pushed_bytes,
         }
 
     async def _run(self) -> None:
@@ -96,7 +105,7 @@ class Uplink:
             self._tried.set()
             if failures:
                 await asyncio.sleep(self._back_off(failures))
-            else:
+            elif not self._is_catching_up:
                 await asyncio.sleep(interval * random.uniform(0.9, 1))
 
     def _back_off(self, failures: int) -> float:
@@ -104,7 +113,7 @@ class Uplink:
         return min(seconds, _LONGEST_BACK_OFF) * random.uniform(0.5, 1)
 
     async def _attempt(self) -> bool:
-        error = None
+        error, self._is_catching_up = None, False
         try:
             await self._turn.run(self._round)
         except (HostError, ServiceError) as failure:
@@ -120,54 +129,97 @@ class Uplink:
         return error is None
 
     async def _round(self) -> None:
-        storage, deliveries = self._ledger.storage, self._deliveries
-        # What the check-in says of these may be out of date by the time that they end.
-        under_way = deliveries.under_way()
-        listings = [e for e in await asyncio.to_thread(storage.listings) if not e.link.get("aside")]
+        if self._host_takes_scope:
+            try:
+                await self._exchange_what_changed()
+            except _NoScopeError:
+                self._host_takes_scope = False
+        if not self._host_takes_scope:
+            await self._exchange_everything()
+        await self._note_problems()
+
+    async def _exchange_what_changed(self) -> None:
+        agenda, storage = self._agenda, self._ledger.storage
+        changed, cursor = await asyncio.to_thread(
+            storage.changed_since, FOR_UPLINK, agenda.own_cursor
+        )
+        if changed is None:
+            agenda.host_cursor = None  # so that the reply begins a full comparison
+        agenda.due.update(changed or ())
+        agenda.own_cursor = cursor
+        if not agenda.has_more():
+            agenda.backlog.update(self._refused)
+
+        first, *rest = pages_of(agenda.due) or [set()]
+        await self._exchange(first, begins_round=True)
+        for page in rest:
+            await self._exchange(page)
+
+        deadline = time.monotonic() + _CATCH_UP_SECONDS
+        while agenda.has_more() and time.monotonic() < deadline:
+            if (after := agenda.compared_until) is not None:
+                names = await asyncio.to_thread(storage.names, "", PAGE_NAMES, after)
+                until = names[-1] if len(names) == PAGE_NAMES else PAST_ALL_NAMES
+                await self._exchange(set(names), Span(after=after, until=until))
+            if agenda.backlog:
+                await self._exchange(agenda.take_from_backlog())
+        self._is_catching_up = agenda.has_more()
+
+    async def _exchange(
+        self, names: set[str], span: Span | None = None, begins_round: bool = False
+    ) -> None:
+        """One check-in, about these names. Each stays due until it is seen to be in step."""
+        agenda = self._agenda
+        agenda.due |= names
+        # What the check-in says of those under way may be out of date by the time that they end.
+        names = names - self._deliveries.under_way()
+        listings, parcels = await asyncio.to_thread(self._holdings, list(names))
+        sketches = _to_offer(listings, parcels)
+        unoffered = sorted(names.difference(each.name for each in sketches))
+        scope = Scope(names=unoffered, cursor=agenda.host_cursor, span=span)
+        state = await self._check_in(sketches, scope)
+        if state.news is None:
+            raise _NoScopeError
+        if begins_round:
+            self._contact_at = time.time()
+        await self._take_news(state.news, names)
+        for name in names if self._refused else ():
+            self._refused.pop(name, None)
+        self._refused |= state.refused
+        agenda.due -= names - await self._courier.bring_in_step(names, listings, parcels, state)
+
+    async def _take_news(self, news: News, asked: set[str]) -> None:
+        agenda = self._agenda
+        if news.changed is None:
+            parcels = await asyncio.to_thread(self._ledger.storage.parcels)
+            agenda.compare_all(parcel.name for parcel in parcels)
+        else:
+            agenda.backlog.update(news.changed, news.others)
+            if until := news.listed_until:
+                agenda.compared_until = None if until == PAST_ALL_NAMES else until
+        agenda.backlog -= asked  # the reply describes these as they are since the news
+        agenda.host_cursor = news.cursor
+
+    async def _exchange_everything(self) -> None:
+        storage, under_way = self._ledger.storage, self._deliveries.under_way()
+        self._agenda = Agenda()
+        listings = await asyncio.to_thread(storage.listings)
         parcels = await asyncio.to_thread(storage.parcels)
-        state = await self._check_in(listings, parcels)
-        ours = {each.name: each for each in listings}
-        theirs = {each.name: each for each in state.sketches}
-        unsettled: dict[str, list[Parcel]] = {}
-        for parcel in parcels:
-            if not parcel_is_settled(
-                self._plan(parcel.name, theirs.get(parcel.name), state), parcel
-            ):
-                unsettled.setdefault(parcel.name, []).append(parcel)
-        names = ours.keys() | theirs.keys() | unsettled.keys()
-        self._settled = {name: each for name, each in self._settled.items() if name in names}
-        deliveries.keep_only(names)
+        state = await self._check_in(_to_offer(listings, parcels), None)
+        self._contact_at, self._refused = time.time(), state.refused
+        self._host_takes_scope = state.takes_scope
+        names = {each.name for group in (listings, parcels, state.sketches) for each in group}
+        names = names.union(self._deliveries.problems) - under_way
+        self._agenda.due = await self._courier.bring_in_step(names, listings, parcels, state)
 
-        # In a random order, so that none is always last; but those that have failed go behind.
-        for name in sorted(
-            names - under_way, key=lambda name: (deliveries.has_failed(name), random.random())
-        ):
-            host = theirs.get(name)
-            situation = (ours.get(name), host, state.lineage.rooted, state.dropped)
-            is_due = name in unsettled or name in deliveries.problems
-            if is_due or self._settled.get(name) != situation:
-                waiting = unsettled.get(name, [])
-                deliver = partial(self._deliver, name, waiting, host, state, situation)
-                await deliveries.run(name, host, deliver)
+    def _holdings(self, names: list[str]) -> tuple[list[Listing], list[Parcel]]:
+        return self._ledger.storage.latest(names)[0], self._ledger.storage.parcels(names)
 
-        self._outage = deliveries.outage(names)
-        problems = state.refused | deliveries.problems
-        for name, problem in problems.items():
-            if self._problems.get(name) != problem:
-                log.warning("%s is not reaching the host: %s", name, problem)
-        self._problems = problems
-
-    async def _check_in(self, listings: list[Listing], parcels: list[Parcel]) -> HostState:
-        specs = {(p.name, p.host_sketch_id): p.spec for p in parcels}
-        specs |= {(each.name, each.link.get("host_sketch_id")): each.spec for each in listings}
-        ours = [
-            SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id)
-            for (name, host_sketch_id), spec in specs.items()
-        ]
+    async def _check_in(self, sketches: list[SiteSketch], scope: Scope | None) -> HostState:
         storage = self._ledger.storage
         stalest = await asyncio.to_thread(storage.stalest_contact)
         lag = max(0.0, time.time() - stalest) if stalest else 0.0
-        call = CheckIn(server_id=storage.server_id, sketches=ours, lag_seconds=lag)
+        call = CheckIn(server_id=storage.server_id, sketches=sketches, lag_seconds=lag, scope=scope)
         try:
             state = await self._host.check_in(call)
         except HostError as error:
@@ -175,59 +227,27 @@ class Uplink:
                 self._check_ins.above = Lineage(servers=[], rooted=False)
             raise
         self._check_ins.above = state.lineage
-        self._contact_at = time.time()
         return state
 
-    def _plan(self, name: str, host: HostSketch | None, state: HostState) -> Plan:
-        return Plan(
-            self._site,
-            f"{state.site_id or ''}/{self._site}",
-            host,
-            frozenset(state.dropped),
-            # Only relays can carry counts round a cycle, and a cycle never has a root.
-            may_relay=state.lineage.rooted,
-            may_take_over=name not in self._relayed,
-            max_bytes=self._settings.max_sketch_bytes,
+    async def _note_problems(self) -> None:
+        storage, outages = self._ledger.storage, self._deliveries.outages()
+        is_total = outages and len(outages) >= await asyncio.to_thread(
+            lambda: storage.count() - len(storage.set_aside())
         )
+        self._outage = min(outages) if is_total else None
+        problems = self._refused | self._deliveries.problems
+        for name, problem in problems.items():
+            if self._problems.get(name) != problem:
+                log.warning("%s is not reaching the host: %s", name, problem)
+        self._problems = problems
 
-    async def _deliver(
-        self,
-        name: str,
-        parcels: list[Parcel],
-        host: HostSketch | None,
-        state: HostState,
-        situation: tuple[Any, ...],
-    ) -> str | None:
-        """Bring one name in step. A parcel that fails does not keep back what came after it."""
-        failure = None
-        for parcel in parcels:
-            try:
-                await self._carry_out(name, self._plan(name, host, state), reconcile_parcel, parcel)
-            except (HostError, ServiceError, SketchError) as error:
-                failure = error
-        plan = self._plan(name, host, state)
-        if self._settled.get(name) != situation:
-            self._settled.pop(name, None)
-            await self._carry_out(name, plan, reconcile)
-            if not (plan.pushes or plan.problem):
-                self._settled[name] = situation
-        if failure:
-            raise failure
-        return plan.problem
 
-    async def _carry_out(
-        self, name: str, plan: Plan, decide: Callable[..., None], *arguments: Any
-    ) -> None:
-        def action(transaction: Transaction) -> Reply:
-            decide(transaction, name, plan, *arguments)
-            return {}
-
-        await self._ledger.write(Action([name], action, alone=True))
-        for warning in plan.warnings:
-            log.warning("%s", warning)
-        for push, data in plan.pushes:
-            await self._host.push(name, push, data)
-            self._pushes += 1
-            self._pushed_bytes += len(data)
-            if push.relay:
-                self._relayed.add(name)
+def _to_offer(listings: list[Listing], parcels: list[Parcel]) -> list[SiteSketch]:
+    specs = {(p.name, p.host_sketch_id): p.spec for p in parcels}
+    for each in listings:
+        if not each.link.get("aside"):
+            specs[each.name, each.link.get("host_sketch_id")] = each.spec
+    return [
+        SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id)
+        for (name, host_sketch_id), spec in specs.items()
+    ]

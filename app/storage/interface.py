@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol
 
+from app.storage.feed import Changed
 from app.storage.records import Change, Listing, Parcel, Receipt, Share, Stored
 
 
@@ -26,7 +27,13 @@ class Storage(Protocol):
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         """Sketches in the order of their names."""
 
-    def names(self, prefix: str, limit: int) -> list[str]: ...
+    def names(self, prefix: str, limit: int, after: str = "") -> list[str]: ...
+
+    def changed_since(self, reader: str, cursor: str | None) -> Changed:
+        """The names in the `news` for a reader. Later reads see at least what that tells of."""
+
+    def set_aside(self) -> dict[str, str]:
+        """Why each set-aside sketch was, by its name."""
 
     def expired(self, now: float, limit: int) -> list[str]:
         """Names whose time to live has run out."""
@@ -56,12 +63,14 @@ class Storage(Protocol):
 
     def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None: ...
 
-    def shares_of_site(self, site: str) -> list[tuple[str, Share]]:
-        """One site's shares in every sketch, without their bytes, each with the sketch's id."""
+    def shares_of_site(
+        self, site: str, sketch_ids: Sequence[str] | None = None
+    ) -> list[tuple[str, Share]]:
+        """One site's shares in those sketches or all, without their bytes, with the sketch's id."""
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]: ...
 
-    def parcels(self) -> list[Parcel]: ...
+    def parcels(self, names: Sequence[str] | None = None) -> list[Parcel]: ...
 
     def parcel_data(self, epoch: str) -> bytes: ...
 

@@ -17,7 +17,8 @@ import psycopg
 from psycopg.sql import Literal
 
 from app.errors import StartupError, StorageError
-from app.storage import postgres_schema
+from app.storage import postgres_feed, postgres_schema
+from app.storage.feed import Changed
 from app.storage.postgres_connections import Session, Sessions, options_of, translated
 from app.storage.postgres_keys import KeySpelling, with_keys
 from app.storage.records import Change, Listing, Receipt
@@ -46,6 +47,7 @@ SELECT set_config('synchronous_commit', 'on', true)
 WHERE current_setting('synchronous_commit') <> 'remote_apply'"""
 _LOCK = "SELECT pg_advisory_xact_lock{}(hashtextextended('sketchd ' || {}, 0))"
 _ALL_NAMES = "'(all names)'"
+_LOCKING_ALL = f"{_WRITE}; {_LOCK.format('', _ALL_NAMES)}"
 # PostgreSQL has room for some thousands of locks, so a write to more names takes one for all.
 _MOST_LOCKS = 192
 _LATEST = f"""
@@ -65,7 +67,7 @@ WHERE split_part(held.value, ' ', 1) = ? OR split_part(held.value, ' ', 2)::floa
 def _locking(names: Sequence[str]) -> str:
     """Every server takes locks in the same order, so none waits for another in a circle."""
     if len(names) > _MOST_LOCKS:
-        return f"{_WRITE}; {_LOCK.format('', _ALL_NAMES)}"
+        return _LOCKING_ALL
     listed = Literal(sorted(names)).as_string()
     each = f"{_LOCK.format('', 'name')} FROM unnest({listed}::text[]) AS name"
     return f"{_WRITE}; {_LOCK.format('_shared', _ALL_NAMES)}; {each}"
@@ -80,6 +82,7 @@ class _Portable:
 
 class PostgresStorage(SQLStorage):
     is_shared = True
+    _parcel_name = postgres_schema.PARCEL_NAME
 
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         self._local = threading.local()
@@ -156,8 +159,24 @@ class PostgresStorage(SQLStorage):
                 receipts = list(with_keys(self._keys.stored, "receipts", change.receipts))
                 for sql, rows in statements_of(replace(change, receipts=receipts)):
                     session.run_for_each(sql, rows)
+                if change.expire_before is not None:
+                    session.run(postgres_feed.TRIM)
+            news = [item for change in changes for item in change.news]
+            told = [[audience for audience, _ in news], [name for _, name in news]]
             if growth := sum([change.growth() for change in changes]):
-                session.run(_ADD_TO_COUNT, [growth])
+                # As one statement, so that the feed costs a create no round trip.
+                session.run(f"WITH told AS ({postgres_feed.TELL}) {_ADD_TO_COUNT}", [*told, growth])
+            elif news:
+                session.run(postgres_feed.TELL, told)
+
+    def changed_since(self, reader: str, cursor: str | None) -> Changed:
+        with self._transaction(_READ) as session:
+            if changed := postgres_feed.changed_since(session, reader, cursor):
+                return changed
+        # The lock waits out the writes that have already found that the feed has no reader.
+        with self._transaction(_LOCKING_ALL) as session:
+            session.run(PUT_SETTING, [postgres_feed.READ_SETTING, "yes"])
+        return self.changed_since(reader, None)
 
     def confirm(self) -> None:
         # Only a transaction that writes waits for the standby, and then for all earlier ones too.

@@ -45,8 +45,10 @@ class Session(psycopg.Connection[tuple[Any, ...]]):
     # A commit whose wait for the standby is cancelled succeeds, with only a warning.
     missed_standby = False
 
-    def run(self, sql: str, parameters: Sequence[Any] = (), /) -> psycopg.Cursor[tuple[Any, ...]]:
-        return self.execute(_in_dialect(sql), parameters, binary=True)
+    def run(
+        self, sql: str, parameters: Sequence[Any] = (), /, prepare: bool | None = None
+    ) -> psycopg.Cursor[tuple[Any, ...]]:
+        return self.execute(_in_dialect(sql), parameters, prepare=prepare, binary=True)
 
     def run_for_each(self, sql: str, rows: Sequence[Sequence[Any]]) -> None:
         if len(rows) == 1:  # a pipeline costs more than it saves

@@ -3,8 +3,9 @@
 import secrets
 
 from app.errors import StartupError
+from app.storage import postgres_feed
 from app.storage.postgres_connections import Session
-from app.storage.sql import PUT_SETTING, SCHEMA, SCHEMA_VERSION, newer_schema
+from app.storage.sql import PUT_SETTING, SCHEMA, SCHEMA_VERSION, SITE_INDEXES, newer_schema
 
 _TYPES = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
 # Compressing what is already compact would only cost time.
@@ -13,14 +14,14 @@ ALTER TABLE snapshots ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE shares ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;
 CREATE TABLE schema_version (version INTEGER NOT NULL)"""
+PARCEL_NAME = "facts::json ->> 'name'"
 COUNT_SETTING = "sketch_count"  # counting a million rows would take each create 50 ms
 _MARKER_SETTING = "database_marker"
 
 
 def prepare(session: Session, create: bool) -> str:
     """Create the schema unless another server has, and give the deployment's id."""
-    tables = "SELECT FROM pg_tables WHERE schemaname = 'sketchd' AND tablename = 'schema_version'"
-    if not session.run(tables).rowcount:
+    if not _has_table(session, "schema_version"):
         if not create:
             raise StartupError("the database holds no sketchd data")
         _create(session)
@@ -28,6 +29,9 @@ def prepare(session: Session, create: bool) -> str:
     if version > SCHEMA_VERSION:
         raise newer_schema("the database", version)
     if create:
+        if not _has_table(session, "news"):
+            indexes = SITE_INDEXES.format(parcel_name=PARCEL_NAME)
+            session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {postgres_feed.TABLE}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
         recount(session)
     settings = dict(session.run("SELECT name, value FROM settings").fetchall())
@@ -50,6 +54,11 @@ def recount(session: Session) -> None:
     session.run(PUT_SETTING, [COUNT_SETTING, "0"])  # locks the row, so creates under way end first
     ((count,),) = session.run("SELECT COUNT(*) FROM sketches")
     session.run(PUT_SETTING, [COUNT_SETTING, str(count)])
+
+
+def _has_table(session: Session, name: str) -> bool:
+    sql = "SELECT FROM pg_tables WHERE schemaname = 'sketchd' AND tablename = ?"
+    return bool(session.run(sql, [name]).rowcount)
 
 
 def _create(session: Session) -> None:

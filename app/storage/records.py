@@ -89,6 +89,7 @@ class Change:
     contacts: list[tuple[str, float]] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
     expire_before: float | None = None
+    news: list[tuple[str, str]] = field(default_factory=list)  # for the feed: to whom, which name
 
     def is_empty(self) -> bool:
         return not (self.entries or self.receipts) and _OTHER_FIELDS(self) == _NO_OTHERS
@@ -103,5 +104,7 @@ class Change:
 
 
 _EMPTY = Change()
-_OTHER_FIELDS = attrgetter(*{each.name for each in fields(Change)} - {"entries", "receipts"})
+_OTHER_FIELDS = attrgetter(
+    *{each.name for each in fields(Change)} - {"entries", "receipts", "news"}
+)
 _NO_OTHERS = _OTHER_FIELDS(_EMPTY)

@@ -12,8 +12,9 @@ import orjson
 from app.errors import StartupError
 from app.storage.records import Change, Listing, Parcel, Receipt, Share, Snapshot, Stored
 
-# All have the same tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
-# fields out, and servers on PostgreSQL keep a count of the sketches and a lock for large batches.
+# All have these tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
+# fields out, there are SITE_INDEXES, and servers on PostgreSQL keep a count of the sketches, a lock
+# for large batches and a feed of changes.
 SCHEMA_VERSION = 3
 
 # Large values come last in a row, so that reading the others does not touch them.
@@ -34,7 +35,6 @@ CREATE TABLE shares (
     version BIGINT NOT NULL, pushed_at {real} NOT NULL, total BIGINT,
     baseline_total BIGINT NOT NULL, relay BOOLEAN NOT NULL, state {text} NOT NULL,
     checksum BIGINT NOT NULL, data {blob}, baseline {blob}, PRIMARY KEY (sketch_id, site, epoch));
-CREATE INDEX shares_by_site ON shares (site);
 CREATE TABLE dropped (sketch_id {text} PRIMARY KEY);
 CREATE TABLE parcels (epoch {text} PRIMARY KEY, facts {text} NOT NULL, data {blob} NOT NULL);
 CREATE TABLE receipts (
@@ -43,6 +43,14 @@ CREATE TABLE receipts (
 CREATE INDEX receipts_by_expiry ON receipts (expires_at);
 CREATE TABLE contacts (site {text} PRIMARY KEY, contact_at {real} NOT NULL)
 """
+
+_HAS_ASIDE_NAME = "replace(name, ':aside-', '') <> name"
+# Added to any database that lacks them, so that a check-in reads nothing of an idle sketch.
+SITE_INDEXES = f"""
+DROP INDEX IF EXISTS shares_by_site;
+CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE state = 'counted';
+CREATE INDEX IF NOT EXISTS sketches_set_aside ON sketches (name) WHERE {_HAS_ASIDE_NAME};
+CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{parcel_name}}))"""
 
 TABLES = re.findall(r"CREATE TABLE (\w+)", SCHEMA)
 
@@ -64,6 +72,16 @@ _RECEIPTS = f"""
 SELECT {", ".join(Receipt._fields)} FROM {{wanted}} CROSS JOIN receipts
 WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
+# It steps through the index from one site to the next, passing over each site's other shares.
+_STALEST_CONTACT = """
+WITH RECURSIVE sites (id) AS (
+    SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ''
+    UNION ALL
+    SELECT (SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > id)
+    FROM sites WHERE id IS NOT NULL)
+SELECT MIN(COALESCE(
+    (SELECT contact_at FROM contacts WHERE site = id),
+    (SELECT MAX(pushed_at) FROM shares WHERE state = 'counted' AND site = id))) FROM sites"""
 
 
 class Connection(Protocol):
@@ -184,6 +202,8 @@ def _share(row: Sequence[Any]) -> Share:
 
 
 class SQLStorage(ABC):
+    _parcel_name: str  # the dialect's way to read it from the `facts`
+
     @abstractmethod
     def _reading(self, consistent: bool = False) -> AbstractContextManager[Connection]:
         """A connection for this thread. If `consistent`, its reads all see one moment."""
@@ -200,9 +220,15 @@ class SQLStorage(ABC):
     def _rows_for(self, sql: str, keys: Sequence[Sequence[Any]]) -> list[Any]:
         return [row for query, some in for_each(sql, keys) for row in self._rows(query, *some)]
 
-    def names(self, prefix: str, limit: int) -> list[str]:
-        sql = "SELECT name FROM sketches WHERE name >= ? AND name < ? ORDER BY name LIMIT ?"
-        return [name for (name,) in self._rows(sql, prefix, prefix + "~", limit)]
+    def names(self, prefix: str, limit: int, after: str = "") -> list[str]:
+        # With one lower bound, since SQLite seeks to only one and would scan up to the other.
+        bound = ">" if after >= prefix else ">="
+        sql = f"SELECT name FROM sketches WHERE name {bound} ? AND name < ? ORDER BY name LIMIT ?"
+        return [name for (name,) in self._rows(sql, max(prefix, after), prefix + "~", limit)]
+
+    def set_aside(self) -> dict[str, str]:
+        rows = self._rows(f"SELECT name, link FROM sketches WHERE {_HAS_ASIDE_NAME} ORDER BY name")
+        return {name: reason for name, link in rows if (reason := _parsed(link).get("aside"))}
 
     def expired(self, now: float, limit: int) -> list[str]:
         sql = "SELECT name FROM sketches WHERE expires_at < ? LIMIT ?"
@@ -270,18 +296,29 @@ class SQLStorage(ABC):
         )
         return next(map(_share, self._rows(sql, sketch_id, site, epoch)), None)
 
-    def shares_of_site(self, site: str) -> list[tuple[str, Share]]:
-        rows = self._rows(f"SELECT sketch_id, {_SHARE_FACTS} FROM shares WHERE site = ?", site)
+    def shares_of_site(
+        self, site: str, sketch_ids: Sequence[str] | None = None
+    ) -> list[tuple[str, Share]]:
+        shares = f"SELECT sketch_id, {_SHARE_FACTS} FROM {{}} CROSS JOIN shares WHERE {{}}"
+        if sketch_ids is None:
+            rows = self._rows(shares.format("sketches", "sketch_id = id AND site = ?"), site)
+        else:
+            sql = shares.format("{wanted}", "sketch_id = column1 AND site = column2")
+            rows = self._rows_for(sql, [[sketch_id, site] for sketch_id in sketch_ids])
         return [(row[0], _share(row[1:])) for row in rows]
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]:
-        sql = "SELECT 1 FROM dropped WHERE sketch_id = ?"
-        return [sketch_id for sketch_id in sketch_ids if self._rows(sql, sketch_id)]
+        sql = "SELECT sketch_id FROM {wanted} CROSS JOIN dropped WHERE sketch_id = column1"
+        return [row[0] for row in self._rows_for(sql, [[each] for each in sketch_ids])]
 
-    def parcels(self) -> list[Parcel]:
-        return [
-            Parcel(**orjson.loads(facts)) for (facts,) in self._rows("SELECT facts FROM parcels")
-        ]
+    def parcels(self, names: Sequence[str] | None = None) -> list[Parcel]:
+        if names is None:
+            rows = self._rows("SELECT facts FROM parcels")
+        else:
+            match = f"{self._parcel_name} = column1"
+            sql = f"SELECT facts FROM {{wanted}} CROSS JOIN parcels WHERE {match}"
+            rows = self._rows_for(sql, [[name] for name in names])
+        return [Parcel(**orjson.loads(facts)) for (facts,) in rows]
 
     def parcel_data(self, epoch: str) -> bytes:
         return bytes(self._rows("SELECT data FROM parcels WHERE epoch = ?", epoch)[0][0])
@@ -293,12 +330,7 @@ class SQLStorage(ABC):
         return dict(self._rows("SELECT site, contact_at FROM contacts"))
 
     def stalest_contact(self) -> float | None:
-        sql = """
-            SELECT MIN(at) FROM (
-                SELECT COALESCE(MAX(contact_at), MAX(pushed_at)) AS at
-                FROM shares LEFT JOIN contacts USING (site)
-                WHERE state = 'counted' AND site <> '' GROUP BY site) AS sites"""
-        stalest: float | None = self._rows(sql)[0][0]
+        stalest: float | None = self._rows(_STALEST_CONTACT)[0][0]
         return stalest
 
     def setting(self, name: str) -> str | None:

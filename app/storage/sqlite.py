@@ -12,6 +12,7 @@ from pathlib import Path
 import filelock
 
 from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, StorageError
+from app.storage.feed import Changed, MemoryFeed
 from app.storage.journal import TOKEN_SETTING, Journal, journal_of, naming, read_records, recover
 from app.storage.records import Change, Listing, Receipt, Stored
 from app.storage.shared_commits import SharedCommits
@@ -19,6 +20,7 @@ from app.storage.sql import (
     LISTING_COLUMNS,
     SCHEMA,
     SCHEMA_VERSION,
+    SITE_INDEXES,
     SQLStorage,
     listing_of,
     newer_schema,
@@ -116,11 +118,13 @@ class SQLiteStorage(SQLStorage):
     """
 
     is_shared = False
+    _parcel_name = "json_extract(facts, '$.name')"
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / DATABASE_FILE
         self._lock = lock_directory(directory)
         self._local = threading.local()
+        self._feed = MemoryFeed()
         self._connections: list[sqlite3.Connection] = []
         try:
             self._writer = self._open_writer()
@@ -146,6 +150,7 @@ class SQLiteStorage(SQLStorage):
             # Debian's build zeroes freed pages, which would write every log entry twice.
             "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
         )
+        db.executescript(f"BEGIN; {SITE_INDEXES.format(parcel_name=self._parcel_name)}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         return db
@@ -219,6 +224,12 @@ class SQLiteStorage(SQLStorage):
         except sqlite3.Error as error:
             raise _translated(error) from error
         self._count += sum([change.growth() for change in changes])
+        for change in changes:
+            if change.news:
+                self._feed.add(change.news)
+
+    def changed_since(self, reader: str, cursor: str | None) -> Changed:
+        return self._feed.changed_since(reader, cursor)
 
     def back_up(self, target: Path) -> None:
         try:

@@ -1,5 +1,6 @@
 """Servers on real sockets and real SQLite, in threads, which start far faster than processes."""
 
+import asyncio
 import shutil
 import socket
 import threading
@@ -12,6 +13,14 @@ from app.settings import Settings
 from tests.support.checks import eventually
 
 
+class _PromptServer(uvicorn.Server):
+    """Uvicorn takes a fifth of a second to stop, most of it asleep."""
+
+    async def main_loop(self):
+        while not await self.on_tick(0):
+            await asyncio.sleep(0.02)
+
+
 class Node:
     def __init__(self, directory, **settings):
         self.directory = directory
@@ -19,6 +28,7 @@ class Node:
         self.port = 0
         self.reachable = True
         self.takes_pushes = True
+        self.check_ins = []  # the sizes of each one's request and reply
         self._thread = None
 
     @property
@@ -31,6 +41,7 @@ class Node:
         listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.port = listening.getsockname()[1]
         application = Application(Settings(data_dir=self.directory, **self.settings))
+        self.application = application
 
         async def behind_a_switch(scope, receive, send):
             from_site = "/sites/" in scope.get("path", "") and scope["method"] in ("PUT", "POST")
@@ -39,11 +50,23 @@ class Node:
             ):
                 await send({"type": "http.response.start", "status": 502})
                 await send({"type": "http.response.body"})
+            elif scope.get("path", "").endswith("/check-in"):
+                await measured(scope, receive, send)
             else:
                 await application(scope, receive, send)
 
+        async def measured(scope, receive, send):
+            asked = int(dict(scope["headers"]).get(b"content-length", 0))
+
+            async def noting(message):
+                if "body" in message:
+                    self.check_ins.append((asked, len(message["body"])))
+                await send(message)
+
+            await application(scope, receive, noting)
+
         config = uvicorn.Config(behind_a_switch, log_config=None, lifespan="on", ws="none")
-        self._server = uvicorn.Server(config)
+        self._server = _PromptServer(config)
         self._thread = threading.Thread(target=self._server.run, args=[[listening]])
         self._thread.start()
         eventually(lambda: self._server.started)

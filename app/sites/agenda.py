@@ -1,0 +1,35 @@
+"""The names that a site has yet to compare with its host. Any other is known to be in step.
+
+It is kept only in memory. A site that starts has no cursors, and so compares everything.
+"""
+
+from collections.abc import Iterable
+from itertools import islice
+
+# With the longest names and specs, a check-in of this many is well within a proxy's usual 1 MB.
+PAGE_NAMES = 500
+
+
+class Agenda:
+    def __init__(self) -> None:
+        self.own_cursor: str | None = None
+        self.host_cursor: str | None = None
+        self.due: set[str] = set()  # changed here, or not yet seen to have arrived: they go first
+        self.backlog: set[str] = set()  # those that the host named
+        self.compared_until: str | None = None  # how far a full comparison is, if there is one
+
+    def has_more(self) -> bool:
+        return bool(self.backlog) or self.compared_until is not None
+
+    def compare_all(self, parcel_names: Iterable[str]) -> None:
+        """A parcel's name may be that of no sketch, on either side."""
+        self.compared_until = ""
+        self.backlog.update(parcel_names)
+
+    def take_from_backlog(self) -> set[str]:
+        return {self.backlog.pop() for _ in range(min(PAGE_NAMES, len(self.backlog)))}
+
+
+def pages_of(names: Iterable[str]) -> list[set[str]]:
+    rest = iter(names)
+    return list(iter(lambda: set(islice(rest, PAGE_NAMES)), set()))

@@ -1,0 +1,85 @@
+"""What a site and its host say at a check-in.
+
+These models ignore unknown fields, so that sites and hosts can be upgraded in any order.
+"""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, Field
+
+from app.settings import Name
+from sketchcore.kinds import TTL_FIELD
+
+PAST_ALL_NAMES = "~"
+_BOUND = "^[!-~]{0,256}$"
+
+
+class SiteSketch(BaseModel):
+    name: Name
+    spec: dict[str, Any]
+    host_sketch_id: Name | None = Field(None, description="The id it had at the last check-in.")
+
+
+class Span(BaseModel):
+    after: str = Field(pattern=_BOUND)
+    until: str = Field(pattern=_BOUND, description="Inclusive. `~` is past every name.")
+
+
+class Scope(BaseModel):
+    names: list[Name] = Field(
+        [], max_length=10_000, description="Names to describe, besides those of `sketches`."
+    )
+    cursor: str | None = Field(None, max_length=100_000, description="From the last reply.")
+    span: Span | None = Field(None, description="Asks for the host's other names in this range.")
+
+
+class CheckIn(BaseModel):
+    server_id: Name = Field(description="Names the site's data, so that a cycle can be seen.")
+    sketches: list[SiteSketch] = Field([], description="The host creates those that it lacks.")
+    lag_seconds: float = Field(
+        0, ge=0, le=1e10, description="How long ago the site's own stalest site was heard from."
+    )
+    scope: Scope | None = Field(None, description="Without it, the reply describes every sketch.")
+
+
+class HeldEpoch(BaseModel):
+    epoch: str
+    version: int
+    state: Literal["open", "closed", "superseded"]
+    relay: bool
+    checksum: int = Field(description="The CRC with which the pushed bytes ended.")
+
+
+class HostSketch(BaseModel):
+    id: str
+    name: Name
+    spec: dict[str, Any]
+    holdings: list[HeldEpoch] = Field(description="What the host has from this site.")
+
+    def shape(self) -> dict[str, Any]:
+        """The spec of the sketch itself, which is what must match."""
+        return {field: value for field, value in self.spec.items() if field != TTL_FIELD}
+
+
+class Lineage(BaseModel):
+    servers: list[str] = Field(description="The ids of the host, its host, and so on.")
+    rooted: bool = Field(description="Whether the last of them is known to have no host.")
+
+
+class News(BaseModel):
+    cursor: str
+    changed: list[Name] | None = Field(
+        description="Names to ask about. Null if the cursor was of no use: then ask about all."
+    )
+    others: list[Name] = Field(description="Names in the span that were not asked about.")
+    listed_until: str | None = Field(description="How much of the span `others` covers.")
+
+
+class HostState(BaseModel):
+    lineage: Lineage
+    site_id: str | None = Field(description="The host's own id, if it is a region.")
+    sketches: list[HostSketch]
+    dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
+    refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
+    takes_scope: bool = Field(False, description="Whether this host heeds a `scope`.")
+    news: News | None = Field(None, description="Given if the check-in had a `scope`.")

@@ -1,0 +1,30 @@
+"""Says which of a commit's changes are news, and to whom, so that check-ins look only at those."""
+
+from app.ledger.shares import SELF
+from app.ledger.transaction import Transaction
+from app.storage.feed import FOR_ALL_SITES, FOR_UPLINK
+
+
+def tell_sites(transaction: Transaction) -> None:
+    """Creates, drops, and shares that stop counting. Writes and pushes are no news to a site."""
+    change, edits = transaction.change, transaction.edits
+    if change.created:
+        change.news += [(FOR_ALL_SITES, listing.name) for listing in change.created]
+    if change.dropped or change.lost:
+        change.news += [(FOR_ALL_SITES, n) for n, e in edits.items() if e.steps and not e.named]
+    if change.shares:
+        ended = [(i, s.site) for i, s in change.shares if s.state != "counted" and s.site != SELF]
+        names = {edit.named.id: name for name, edit in edits.items() if edit.named} if ended else {}
+        change.news += [(site, names[sketch_id]) for sketch_id, site in ended if sketch_id in names]
+
+
+def tell_sites_and_uplink(transaction: Transaction) -> None:
+    """The uplink hears of every drop and new version, though not of its own notes on pushing."""
+    tell_sites(transaction)
+    change = transaction.change
+    advanced = {row[0] for rows in (change.entries, change.snapshots) for row in rows}
+    change.news += [
+        (FOR_UPLINK, name)
+        for name, edit in transaction.edits.items()
+        if (edit.named.id in advanced if edit.named else edit.steps)
+    ]
