@@ -1,0 +1,90 @@
+"""Real processes of release 06f449b, as the site and as the host of today's."""
+
+from contextlib import ExitStack
+
+import pytest
+
+from app.cli.process import ServerProcess
+from tests.support.checks import eventually
+from tests.support.release import release
+from tests.support.replicas import (
+    call,
+    create,
+    get,
+    holds,
+    insert,
+    site_options,
+    succeeded,
+    wait_for_sketch,
+)
+
+pytestmark = pytest.mark.long
+
+
+@pytest.fixture
+def start(tmp_path):
+    with ExitStack() as stack:
+
+        def start(name, is_old, *options):
+            server = (release().server if is_old else ServerProcess)(tmp_path / name, *options)
+            stack.callback(server.kill)
+            return server.start()
+
+        yield start
+
+
+def comes_to_hold(host, letters, name="s"):
+    wait_for_sketch(host, name)
+    eventually(lambda: holds(host, letters, name), 60)
+
+
+@pytest.mark.parametrize("old", ["host", "site"])
+def test_they_work_together_and_after_the_other_is_upgraded(start, old):
+    host = start("host", old == "host")
+    site = start("site", old == "site", *site_options(host))
+    create(host)
+    create(site, "local")
+    wait_for_sketch(site)
+    insert(site, "aa")
+    insert(site, "b", name="local")
+    comes_to_hold(host, "aa")
+    comes_to_hold(host, "b", "local")
+    succeeded(call(host, "POST", "/reset"))
+    insert(site, "c")
+    succeeded(call(site, "POST", "/reset"))
+    insert(site, "d")
+    comes_to_hold(host, "cd")
+    create(host, "brief")
+    wait_for_sketch(site, "brief")
+    succeeded(call(host, "DELETE", name="brief"))
+    eventually(lambda: call(site, "GET", name="brief").status_code == 404, 60)
+
+    if old == "host":
+        host.stop()
+        upgraded = ServerProcess(host.data_dir)
+        upgraded.port = host.port
+        host = upgraded
+    else:
+        site.stop()
+        site = upgraded = ServerProcess(site.data_dir, *site_options(host))
+    with upgraded:
+        insert(site, "e")
+        comes_to_hold(host, "cde")
+        create(host, "later")
+        wait_for_sketch(site, "later")
+        assert holds(host, "b", "local")
+        status = get(site, "/v1/upstream").json()
+        assert (status["problems"], status["set_aside"]) == ({}, {})
+
+
+def test_a_database_of_the_release_gains_the_feed(start, database_url):
+    old = start("old", True, "--database-url", database_url)
+    create(old)
+    old.stop()
+    host = start("host", False, "--database-url", database_url)
+    site = start("site", False, *site_options(host))
+    wait_for_sketch(site)
+    insert(site, "a")
+    comes_to_hold(host, "a")
+    succeeded(call(host, "DELETE"))
+    eventually(lambda: call(site, "GET").status_code == 404, 60)
