@@ -5,10 +5,11 @@ from __future__ import annotations
 import copy
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, overload
 
+from sketchcore import blueprints
+from sketchcore.blueprints import Blueprint
 from sketchcore.errors import (
     FormatError,
     IncompatibleError,
@@ -30,6 +31,9 @@ SpecT = TypeVar("SpecT", bound=Spec)
 
 MEASURES = ("inner_product", "union", "intersection", "difference", "jaccard")
 
+_NOT_COPIED = frozenset({"_blueprint", "_lock", "_pending"})
+_IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes, Estimate})
+
 
 class Sketch(Intake, Generic[SpecT]):
     """A summary of a stream of keys. Safe to share between threads.
@@ -41,30 +45,50 @@ class Sketch(Intake, Generic[SpecT]):
     code: ClassVar[int]  # names the kind in the binary format
     spec_type: type[SpecT]
     is_random: ClassVar[bool] = False  # whether two empty sketches differ, in their random state
+    object_bytes: ClassVar[int] = 700  # about what an object takes beside its `nbytes`
+
+    shape: SpecT
+    seed: int
+    _questions: tuple[str, ...]
 
     def __init__(self, **fields: Any) -> None:
         self._adopt(self.spec_type.resolve(fields), MAX_SKETCH_BYTES)
         self._clear()
 
     @classmethod
-    def blank(cls, shape: SpecT, random_state: int) -> Self:
-        """An empty sketch of a resolved spec. Any randomness follows from `random_state`."""
+    def of_shape(cls, shape: SpecT) -> Self:
+        """An empty sketch of a resolved spec."""
         sketch = cls.__new__(cls)
         sketch._adopt(shape, MAX_SKETCH_BYTES)
         sketch._clear()
         return sketch
 
+    @classmethod
+    def blank(cls, shape: SpecT, random_state: int) -> Self:
+        """As `of_shape`. Any randomness follows from `random_state`."""
+        return cls.of_shape(shape)
+
     def _adopt(self, shape: SpecT, max_bytes: int) -> None:
-        shape.require_size_within(max_bytes)
-        self.shape = shape
-        self.seed = shape.seed
-        self._questions = shape.questions()
-        self._fixed_bytes = shape.memory_bytes()
+        key = (type(self), shape._identity)
+        if (blueprint := blueprints.recall(key)) is None:
+            shape.require_size_within(max_bytes)
+            blueprints.remember(key, blueprint := self._draw_up(shape))
+        if blueprint.memory_bytes > max_bytes:
+            shape.require_size_within(max_bytes)
+        self._blueprint: Blueprint = blueprint
+        for name, value in blueprint.attributes.items():
+            setattr(self, name, value)
         self._open_intake()
-        self._prepare()
+
+    @classmethod
+    def _draw_up(cls, shape: SpecT) -> Blueprint:
+        model = cls.__new__(cls)
+        model.shape, model.seed, model._questions = shape, shape.seed, shape.questions()
+        model._prepare()
+        return Blueprint(shape, vars(model))
 
     def _prepare(self) -> None:
-        """Derive what never changes, such as hash coefficients, from `shape`."""
+        """Derive what never changes, such as hash coefficients. Sketches of a spec share it."""
 
     @abstractmethod
     def _clear(self) -> None:
@@ -83,6 +107,9 @@ class Sketch(Intake, Generic[SpecT]):
 
     def _query(self, batch: Batch) -> Estimates:
         raise NotImplementedError
+
+    def _query_one(self, batch: Batch) -> Estimate:
+        return self._query(batch)[0]
 
     def _query_with(self, batch: Batch, estimator: str) -> Estimates:
         """Answer with one of the spec's `estimators` other than the default."""
@@ -129,8 +156,22 @@ class Sketch(Intake, Generic[SpecT]):
 
     @property
     def nbytes(self) -> int:
-        """The memory that the state takes now."""
-        return self._fixed_bytes
+        """The memory that the state takes now, apart from the fixed cost of an object."""
+        if self._pending:
+            with self._lock:
+                self._catch_up()
+        return self._state_bytes()
+
+    def _state_bytes(self) -> int:
+        return self.full_bytes
+
+    @property
+    def full_bytes(self) -> int:
+        """What counts against `max_bytes`: the planned size, and the keys that are listed now."""
+        return self._blueprint.memory_bytes + self._key_bytes()
+
+    def _key_bytes(self) -> int:
+        return 0
 
     def merge(self, other: Sketch[Any], weight: int = 1) -> None:
         """Add `other` in place. Linear kinds take any integer `weight`, negative too."""
@@ -146,8 +187,22 @@ class Sketch(Intake, Generic[SpecT]):
         weight = check_weight(weight)
         if weight != 1:
             self.require_linear("merge with a weight other than 1")
-        with self._paired_with(other) as partner:
+        partner = self._compatible(other)
+        first, second = self._locks_with(partner)
+        with first, second:
+            self._catch_up()
+            partner._catch_up()
             self._merge(partner.copy() if partner is self else partner, weight)
+
+    def _absorb(self, other: Sketch[Any]) -> None:
+        """As `merge`, for a fresh copy that no other thread can see yet."""
+        is_alike = type(other) is type(self) and other.shape is self.shape
+        partner: Any = other if is_alike else self._compatible(other)
+        self._admit(partner)
+        with partner._lock:
+            if partner._pending:
+                partner._catch_up()
+            self._merge(partner, 1)
 
     def reset(self) -> None:
         """Forget everything that was counted."""
@@ -170,9 +225,8 @@ class Sketch(Intake, Generic[SpecT]):
         with self._lock:
             self._catch_up()
             if estimator is None or estimator == known[0]:
-                answers = self._query(batch)
-            else:
-                answers = self._query_with(batch, estimator)
+                return self._query_one(batch) if is_one_key(items) else self._query(batch)
+            answers = self._query_with(batch, estimator)
         return answers[0] if is_one_key(items) else answers
 
     def total(self) -> Estimate:
@@ -209,7 +263,11 @@ class Sketch(Intake, Generic[SpecT]):
         if measure not in MEASURES:
             raise InputError(f"measure is one of {', '.join(MEASURES)}, not {measure!r:.40}")
         self.require(measure)
-        with self._paired_with(other) as partner:
+        partner = self._compatible(other)
+        first, second = self._locks_with(partner)
+        with first, second:
+            self._catch_up()
+            partner._catch_up()
             return self._compare(partner, measure)
 
     def inner_product(self, other: Sketch[Any]) -> Estimate:
@@ -246,21 +304,21 @@ class Sketch(Intake, Generic[SpecT]):
                 f"it answers {', '.join(self.shape.questions())}"
             )
 
-    @contextmanager
-    def _paired_with(self, other: Any) -> Iterator[Self]:
-        """Lock this sketch and a compatible one, in an order that cannot deadlock."""
-        if not isinstance(other, Sketch):
+    def _compatible(self, other: Any) -> Self:
+        if type(other) is not type(self) and not isinstance(other, Sketch):
             raise InputError(f"expected a sketch, not {type(other).__name__}")
-        require_same_spec(self.spec, other.spec)
-        first, second = sorted((self._lock, other._lock), key=id)
-        with first, second:
-            self._catch_up()
-            other._catch_up()
-            yield other  # type: ignore[misc]
+        if other.shape is not self.shape and other.shape._identity != self.shape._identity:
+            require_same_spec(self.spec, other.spec)
+        return other  # type: ignore[return-value]
+
+    def _locks_with(self, other: Self) -> tuple[threading.RLock, threading.RLock]:
+        """In an order that cannot deadlock."""
+        ours, theirs = self._lock, other._lock
+        return (ours, theirs) if id(ours) < id(theirs) else (theirs, ours)
 
     def to_bytes(self) -> bytes:
         """The portable encoding. Equal states give equal bytes."""
-        return seal(Envelope(self.code, self.seed, self.shape.to_parameters(), self.payload()))
+        return seal((self.code, self.seed, self._blueprint.parameters, self.payload()))
 
     def payload(self) -> bytes:
         """The encoding without its envelope."""
@@ -280,9 +338,9 @@ class Sketch(Intake, Generic[SpecT]):
         source = Reader(envelope.payload)
         sketch._read(source)
         source.finish()
-        if sketch.nbytes > max_bytes:
+        if sketch.full_bytes > max_bytes:
             raise TooLargeError(
-                f"with its keys this {cls.kind} takes {sketch.nbytes:,} bytes, "
+                f"with its keys this {cls.kind} takes {sketch.full_bytes:,} bytes, "
                 f"and the limit for a sketch is {max_bytes:,}"
             )
         return sketch
@@ -296,8 +354,12 @@ class Sketch(Intake, Generic[SpecT]):
         twin = type(self).__new__(type(self))
         with self._lock:
             self._catch_up()
-            shared = {id(self._lock): threading.RLock(), id(self.shape): self.shape}
-            twin.__dict__ = copy.deepcopy(self.__dict__, shared)
+            shared, memo = self._blueprint.attributes, {id(self.shape): self.shape}
+            for name, value in vars(self).items():
+                if not (name in shared or type(value) in _IMMUTABLE or name in _NOT_COPIED):
+                    value = copy.deepcopy(value, memo)
+                setattr(twin, name, value)
+        twin._open_intake()
         return twin
 
     def __copy__(self) -> Self:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, Floats, Int64s
 from sketchcore.errors import CountOverflowError
 from sketchcore.keys import Batch
-from sketchcore.weights import checked_total
+from sketchcore.weights import checked_total, exact_sum
 
 # Adds each key's weight (None: 1), or its negative, to a counter at most once, modulo 2^64.
 Scatter = Callable[[Int64s, Int64s | None], None]
+_AMPLE = 2**48
 
 
 class Counters:
@@ -24,16 +27,28 @@ class Counters:
 
     __slots__ = ("_bound", "cells", "total")
 
-    def __init__(self, cells: Int64s, total: int = 0) -> None:
+    def __init__(self, cells: Int64s, total: int = 0, bound: int = MAX_COUNT) -> None:
         self.cells = cells
         self.total = total
-        self._bound = MAX_COUNT  # measured at the first change
+        self._bound = bound  # if not given, measured at the first change
 
     @classmethod
     def zeros(cls, *shape: int) -> Counters:
-        counters = cls(np.zeros(shape, np.int64))
-        counters._bound = 0
-        return counters
+        return cls(np.zeros(shape, np.int64), 0, 0)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Counters:
+        return Counters(self.cells.copy(), self.total, self._bound)
+
+    def packed(self) -> PackedCounters:
+        """For one row of cells."""
+        data = kernels.active.encode_counters(self.cells)
+        return PackedCounters(data, len(self.cells), self.total, self._bound)
+
+    def rows_sum_to_total(self) -> bool:
+        rows = self.cells.reshape(-1, self.cells.shape[-1])
+        if self._measure() * rows.shape[1] > MAX_COUNT:
+            return all(exact_sum(row) == self.total for row in rows)
+        return bool(rows.sum(axis=1).tolist() == [self.total] * len(rows))
 
     def headroom(self) -> int:
         """How much weight is sure to fit."""
@@ -41,8 +56,9 @@ class Counters:
         return MAX_COUNT - max(bound, abs(self.total))
 
     def add(self, batch: Batch, scatter: Scatter) -> None:
-        total = checked_total(self.total + batch.net_weight())
-        if self._make_room(batch.gross_weight()):
+        net = batch.net_weight()
+        total = checked_total(self.total + net)
+        if self._make_room(net if batch.weights is None else batch.gross_weight()):
             scatter(self.cells, batch.weights)
         else:
             high, low = np.zeros_like(self.cells), np.zeros_like(self.cells)
@@ -53,11 +69,16 @@ class Counters:
 
     def merge(self, other: Counters, weight: int) -> None:
         total = checked_total(self.total + weight * other.total)
-        change = other.cells if weight == 1 else other.cells * weight
-        if self._make_room(abs(weight) * other._measure()):
-            self.cells += change
+        # A loose bound is passed on only while it leaves ample headroom.
+        bound = other._bound if abs(weight) * other._bound < _AMPLE else other._measure()
+        if self._bound >= _AMPLE:
+            self._measure()
+        if not self._make_room(abs(weight) * bound):
+            self._add_checked(other.cells * weight, other.cells * float(weight))
+        elif weight == -1:
+            self.cells -= other.cells
         else:
-            self._add_checked(change, other.cells * float(weight))
+            self.cells += other.cells if weight == 1 else other.cells * weight
         self.total = total
 
     def _measure(self) -> int:
@@ -80,3 +101,20 @@ class Counters:
             )
         self.cells = result
         self._bound = MAX_COUNT
+
+
+class PackedCounters(NamedTuple):
+    """A row of counters at rest in the format's encoding, where runs of zeros take no room."""
+
+    data: bytes
+    size: int
+    total: int
+    bound: int
+
+    def headroom(self) -> int:
+        return MAX_COUNT - max(self.bound, abs(self.total))
+
+    def unpacked(self) -> Counters:
+        cells = np.zeros(self.size, np.int64)
+        kernels.active.decode_counters(self.data, cells)
+        return Counters(cells, self.total, self.bound)

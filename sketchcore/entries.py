@@ -10,12 +10,13 @@ ENTRY_LIMIT = 2**63
 
 
 def _low_bits(count: int, limit: int) -> int:
-    return (limit // max(count, 1)).bit_length() - 1
+    return (limit // (count or 1)).bit_length() - 1
 
 
-def write_entries(out: Writer, entries: UInt64s, limit: int) -> None:
-    data = kernels.active.encode_gaps(entries, _low_bits(len(entries), limit))
-    out.varint(len(entries))
+def write_entries(out: Writer, entries: UInt64s | bytes, limit: int) -> None:
+    count = len(entries) // 8 if isinstance(entries, bytes) else len(entries)
+    data = kernels.active.encode_gaps(entries, _low_bits(count, limit))
+    out.varint(count)
     out.varint(len(data))
     out.raw(data)
 
@@ -27,5 +28,5 @@ def read_entries(source: Reader, most: int, limit: int) -> UInt64s:
     entries = np.empty(count, np.uint64)
     decoded = kernels.active.decode_gaps(data, _low_bits(count, limit), entries)
     require(decoded, "its entries are cut short or not in their one encoding")
-    require(not count or int(entries[-1]) < limit, "an entry is not below theta")
+    require(not count or entries.item(-1) < limit, "an entry is not below theta")
     return entries

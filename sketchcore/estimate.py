@@ -68,7 +68,7 @@ class Estimates(Sequence[Estimate]):
         if isinstance(index, slice):
             estimate, lower, upper = (column[index] for column in columns)
             return Estimates(estimate, lower, upper, *shared)
-        value, low, high = (column.item(index) for column in columns)
+        value, low, high = self.estimate.item(index), self.lower.item(index), self.upper.item(index)
         return Estimate(value, low, high, *shared)
 
     def __iter__(self) -> Iterator[Estimate]:

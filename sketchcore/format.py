@@ -6,6 +6,7 @@ docs/format.md is the specification. Each state has one encoding, and readers ac
 import struct
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -34,20 +35,27 @@ class Envelope(NamedTuple):
     payload: bytes | memoryview
 
 
-def seal(envelope: Envelope) -> bytes:
+@lru_cache(maxsize=256)
+def _words(count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}Q")
+
+
+def seal(envelope: tuple[int, int, tuple[int, ...], bytes | memoryview]) -> bytes:
+    """The bytes of an `Envelope`, or of a plain tuple of its fields."""
     code, seed, parameters, payload = envelope
     head = _HEADER.pack(
         MAGIC, FORMAT_VERSION, code, HASH_SCHEME, len(parameters), seed, len(payload)
-    ) + struct.pack(f"<{len(parameters)}Q", *parameters)
+    ) + _words(len(parameters)).pack(*parameters)
     return b"".join([head, payload, _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))])
 
 
 def unseal(data: bytes | bytearray | memoryview) -> Envelope:
     """Check the envelope and take it apart, copying nothing."""
-    if not isinstance(data, bytes | bytearray | memoryview):
+    if not isinstance(data, (bytes, bytearray, memoryview)):
         raise FormatError(f"a sketch is read from bytes, not {type(data).__name__}")
     view = memoryview(data)
-    view = view.cast("B") if view.c_contiguous else memoryview(view.tobytes())
+    if type(data) is not bytes:
+        view = view.cast("B") if view.c_contiguous else memoryview(view.tobytes())
     if view[:4] != MAGIC:
         raise FormatError("these bytes are not a sketch: they do not start with its magic number")
     if len(view) < _HEADER.size + _CHECKSUM.size:
@@ -65,7 +73,7 @@ def unseal(data: bytes | bytearray | memoryview) -> Envelope:
         raise FormatError("the sketch is damaged: its checksum does not match")
     if scheme != HASH_SCHEME:
         raise FormatError(f"hash scheme {scheme} is unknown here; upgrade sketchd to read it")
-    parameters = struct.unpack_from(f"<{count}Q", view, _HEADER.size)
+    parameters = _words(count).unpack_from(view, _HEADER.size)
     return Envelope(code, seed, parameters, view[start:end])
 
 
@@ -110,12 +118,13 @@ class Writer:
 
 class Reader:
     def __init__(self, payload: bytes | memoryview) -> None:
-        self._rest = memoryview(payload)
+        self._data, self._at = memoryview(payload), 0
 
     def raw(self, size: int) -> memoryview:
-        require(0 <= size <= len(self._rest), "its payload ends early")
-        taken, self._rest = self._rest[:size], self._rest[size:]
-        return taken
+        start, end = self._at, self._at + size
+        require(start <= end <= len(self._data), "its payload ends early")
+        self._at = end
+        return self._data[start:end]
 
     def count(self) -> int:
         value = int.from_bytes(self.raw(8), "little", signed=True)
@@ -123,15 +132,18 @@ class Reader:
         return value
 
     def varint(self) -> int:
-        value, size = read_varint(self._rest, 0)
-        require(size > 0, "a number is not in its one encoding")
-        self.raw(size)
+        at = self._at
+        if at < len(self._data) and (value := self._data[at]) < 128:
+            self._at = at + 1
+            return value
+        value, self._at = read_varint(self._data, at)
+        require(self._at > 0, "a number is not in its one encoding")
         return value
 
     def counters(self, *shape: int) -> Int64s:
         """A counter array. The caller has checked `shape` against the spec."""
         values = np.zeros(shape, np.int64)
-        size = kernels.active.decode_counters(self._rest, values)
+        size = kernels.active.decode_counters(self._data[self._at :], values)
         require(size >= 0, "its counters are cut short or not in their one encoding")
         require(values.min(initial=0) >= -MAX_COUNT, "a counter is -2^63")
         self.raw(size)
@@ -140,7 +152,7 @@ class Reader:
     def keys(self, most: int) -> list[bytes]:
         count = self.varint()
         # All keys but the empty one take a byte, which bounds the allocation by the input.
-        require(count <= min(most, len(self._rest) + 1), "it lists too many keys")
+        require(count <= min(most, len(self._data) - self._at + 1), "it lists too many keys")
         lengths = self.counters(count).tolist()
         require(min(lengths, default=0) >= 0, "a key has a negative length")
         data = bytes(self.raw(sum(lengths)))
@@ -149,4 +161,4 @@ class Reader:
         return keys
 
     def finish(self) -> None:
-        require(not len(self._rest), "bytes follow the end of its payload")
+        require(self._at == len(self._data), "bytes follow the end of its payload")

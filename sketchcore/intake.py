@@ -51,7 +51,12 @@ class Intake(ABC):
 
     def insert(self, items: Keys, weights: Weights | None = None) -> None:
         """Count one key, an iterable or array of keys, or a mapping of keys to weights."""
-        key = items if type(items) is str and items.isascii() else _encode_plain_key(items)
+        if type(items) is str and items.isascii():
+            key: str | bytes | None = items
+        elif type(items) is Batch and weights is None:
+            return self._apply(items)
+        else:
+            key = _encode_plain_key(items)
         if weights is not None or key is None or len(key) > _PENDING_KEY_LENGTH:
             self._apply(self.pack(items, weights))
         elif len(self._pending) < self._pending_limit:
@@ -88,7 +93,8 @@ class Intake(ABC):
                 batch = batch.select(batch.weights != 0)
         if size := len(batch):
             with self._lock:
-                self._catch_up()
+                if self._pending_limit or self._pending:
+                    self._catch_up()
                 if size > Batch.PIECE and batch.weights is None and size <= self._headroom():
                     for piece in batch.pieces():
                         self._add(batch.select(piece))

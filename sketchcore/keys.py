@@ -23,6 +23,12 @@ from sketchcore.weights import Weights, exact_sum, to_weights
 Key: TypeAlias = str | bytes | bytearray | memoryview | int | np.integer[Any] | UUID
 Keys: TypeAlias = "Key | Iterable[Key] | NDArray[Any] | Batch"
 
+# Spans are never changed in place, so every batch of one short key shares these.
+_LONE_SPANS = [
+    np.frombuffer(np.array([0, size], np.uint32).tobytes(), np.uint32).reshape(1, 2)
+    for size in range(257)
+]
+
 
 def encode_key(key: object, position: int = 0, what: str = "key") -> bytes:
     """A key's bytes: text as UTF-8, and an integer or a UUID as its usual text."""
@@ -82,11 +88,11 @@ def is_one_key(items: object) -> bool:
     """Whether `items` stands for a single key rather than a collection of them."""
     if type(items) in (list, Batch):
         return False
+    if isinstance(items, (str, bytes, bytearray, memoryview)):
+        return True
     if isinstance(items, np.ndarray):
         return items.ndim == 0
-    return isinstance(items, str | bytes | bytearray | memoryview) or not isinstance(
-        items, Iterable | Batch
-    )
+    return not isinstance(items, Iterable | Batch)
 
 
 class Batch:
@@ -110,7 +116,12 @@ class Batch:
         """Check and pack one key, an iterable or column of them, or a mapping to weights."""
         if weights is None and type(items) is Batch:
             return items
-        if isinstance(items, Mapping):
+        lone = items[0] if type(items) is list and len(items) == 1 else items
+        if weights is None and (type(lone) is str or type(lone) is bytes):
+            data = encode_key(lone)
+            if len(data) < len(_LONE_SPANS):
+                return cls(data, _LONE_SPANS[len(data)])
+        if type(items) is not list and isinstance(items, Mapping):
             if weights is not None:
                 raise InputError("a mapping holds its own weights, so give no others")
             weights = list(items.values())
@@ -139,6 +150,8 @@ class Batch:
     def joined(cls, batches: Sequence[Batch]) -> Self:
         """Unweighted batches as one. They are all of lines, or all of keys that lie end to end."""
         is_text = batches[0].is_text
+        if len(batches) == 1:
+            return cls(batches[0].data, batches[0].spans, None, is_text)
         sizes = [len(each.data) + is_text for each in batches]
         if sum(sizes) >= 2**32:
             raise TooLargeError(TOO_LARGE)

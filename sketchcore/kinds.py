@@ -84,9 +84,9 @@ def create(spec: Mapping[str, Any], *, max_bytes: int = MAX_SKETCH_BYTES) -> Any
 
 def empty_of(shape: Spec) -> AnySketch:
     """An empty sketch of a resolved spec."""
-    if isinstance(shape, WindowedSpec):
-        return Windowed(empty_of(shape.inner), **dict(shape.window))
-    return KINDS[shape.kind](**shape.as_dict())
+    if type(shape) is WindowedSpec:
+        return Windowed.of_buckets(KINDS[shape.kind], shape)
+    return KINDS[shape.kind].of_shape(shape)
 
 
 @dataclass(frozen=True, slots=True)

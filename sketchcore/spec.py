@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable, Mapping
 from decimal import Decimal
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -113,6 +114,16 @@ class Spec(BaseModel):
         fields = {name: getattr(self, name) for name in ("kind", *self.stored, "seed")}
         return {name: value for name, value in fields.items() if value is not None}
 
+    @cached_property
+    def _identity(self) -> tuple[object, ...]:
+        """Equal for two resolved specs exactly when their sketches merge."""
+        return (type(self), self.kind, self.seed, self.to_parameters())
+
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        changed = super().model_copy(update=update, deep=deep)
+        vars(changed).pop("_identity", None)
+        return changed
+
     def to_parameters(self) -> tuple[int, ...]:
         parameters = []
         for name, form in self.stored.items():
@@ -127,6 +138,7 @@ class Spec(BaseModel):
         return tuple(parameters)
 
     @classmethod
+    @lru_cache(maxsize=1024)
     def from_parameters(cls, seed: int, parameters: tuple[int, ...]) -> Self:
         fields: dict[str, Any] = {"seed": seed}
         for (name, form), word in zip(cls.stored.items(), parameters, strict=False):

@@ -100,6 +100,7 @@ class BJKST(SamplingSketch[BJKSTSpec]):
     kind = "bjkst"
     code = 11
     spec_type = BJKSTSpec
+    object_bytes = 700
 
     def _prepare(self) -> None:
         assert self.shape.capacity and self.shape.copies
@@ -110,11 +111,18 @@ class BJKST(SamplingSketch[BJKSTSpec]):
 
     def _clear(self) -> None:
         self._levels = np.zeros(self.copies, np.uint8)
-        self._keep(self._thin(np.empty(0, np.uint64)))
+        self._sizes = np.zeros(self.copies, np.int64)  # out of date while the count is exact
+        self._keep(b"")
 
-    def _gather(self, fingerprints: UInt64s) -> tuple[int, int]:
+    def _state_bytes(self) -> int:
+        return super()._state_bytes() + self._levels.nbytes + self._sizes.nbytes
+
+    def _exact_up_to(self) -> int:
+        return 0 if self._levels.item(0) else self.capacity  # all copies leave level 0 together
+
+    def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
         return kernels.active.gather_sampled(
-            self._slots, SLOT_SALT, self._room, fingerprints, self._salts, self._levels
+            slots, SLOT_SALT, self._room, fingerprints, self._salts, self._levels
         )
 
     def _thin(self, entries: UInt64s) -> UInt64s:
@@ -122,16 +130,16 @@ class BJKST(SamplingSketch[BJKSTSpec]):
         kept = kernels.active.raise_levels(
             entries, self._salts, self._levels, self.capacity, self._sizes
         )
-        return entries[:kept].copy()
+        return entries[:kept]
 
-    def _merge(self, other: Self, weight: int) -> None:
+    def _merge_settled(self, other: Self) -> None:
         entries = union_of(self._settled(), other._settled())
         self._levels = np.maximum(self._levels, other._levels)
         self._keep(self._thin(entries))
 
     def _estimate(self) -> Estimate:
-        if not self._levels.any():
-            return Estimate.exact(len(self._entries))
+        if self._exact_up_to():
+            return Estimate.exact(len(self._sample) // 8)
         samples = list(zip(self._sizes.tolist(), self._levels.tolist(), strict=True))
         lowers, uppers = zip(*(copy_bounds(*sample, self._risk) for sample in samples), strict=True)
         certain = max(self.capacity + 1, len(self._entries))

@@ -1,6 +1,7 @@
 """The number of keys behind a HyperLogLog's coupons or registers, and bounds on it."""
 
 import math
+from functools import lru_cache
 
 from sketchcore.distinct.tails import gamma_bounds, least_integer
 from sketchcore.kernels.layout import PREFIX_BITS, TAIL_BITS
@@ -23,6 +24,7 @@ def most_repeats(coupons: int, risk: float) -> int:
     return least_integer(lambda repeats: mean <= gamma_bounds(repeats, risk)[0], 1) - 1
 
 
+@lru_cache(maxsize=256)
 def bound_factors(registers: int, risk: float) -> tuple[float, float]:
     """Bounds on the truth over the estimate, which is near a gamma variable of mean 1."""
     terms = int(registers / _VARIANCE_FOR_BOUNDS)

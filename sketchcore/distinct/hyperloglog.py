@@ -7,6 +7,8 @@ the highest rank in each register. Which form it has follows from the set of key
 from __future__ import annotations
 
 import math
+import sys
+from functools import lru_cache
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -21,6 +23,8 @@ from sketchcore.distinct.cardinality import (
     most_repeats,
 )
 from sketchcore.distinct.sample import (
+    ARRAY_BYTES,
+    FEW_ENTRIES,
     SLOT_SALT,
     SamplingSketch,
     bounded,
@@ -33,6 +37,7 @@ from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import seed_stream
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers
+from sketchcore.keys import Batch
 from sketchcore.spec import ConfidenceSpec, Promise
 
 SALT_STREAM = 15
@@ -40,6 +45,9 @@ _PRECISIONS = range(4, 22)
 _DEFAULT_PRECISION = 14
 _COUPON_LIMIT = 2 ** (PREFIX_BITS + RANK_BITS)
 _SPARSE, _DENSE = 0, 1
+_REMEDY = "create it with a higher precision"
+_LOW_BYTES = slice(0 if sys.byteorder == "little" else 7, None, 8)
+_BYTES_WITH_A_RANK = bytes(byte for byte in range(256) if 1 <= byte % 2**RANK_BITS <= MAX_RANK)
 
 
 def _most_coupons(precision: int) -> int:
@@ -54,6 +62,14 @@ def _epsilon_of(precision: int, delta: float) -> float:
 
 def _histogram(registers: Registers) -> Int64s:
     return np.bincount(registers, minlength=MAX_RANK + 1).astype(np.int64)
+
+
+@lru_cache(maxsize=4096)
+def _answer_for_coupons(count: int, risk: float, confidence: float | None) -> Estimate:
+    if not count:
+        return Estimate.exact(0)
+    estimate = float(count + expected_repeats(count))
+    return bounded(estimate, count, count + most_repeats(count, risk), confidence, _REMEDY)
 
 
 class HyperLogLogSpec(ConfidenceSpec):
@@ -110,18 +126,52 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
 
     def _clear(self) -> None:
         self._registers: Registers | None = None
-        self._keep(np.empty(0, np.uint64))
+        # Of the registers: counted when first needed, then followed through small changes.
+        self._histogram: Int64s | None = None
+        self._keep(b"")
 
-    def _gather(self, fingerprints: UInt64s) -> tuple[int, int]:
+    def _state_bytes(self) -> int:
+        if self._registers is None:
+            return super()._state_bytes()
+        histogram = 0 if self._histogram is None else 8 * (MAX_RANK + 1) + ARRAY_BYTES
+        return len(self._registers) + ARRAY_BYTES + histogram
+
+    def _exact_up_to(self) -> int:
+        return self._capacity if self._registers is None else 0
+
+    def _entries_of(self, fingerprints: UInt64s) -> UInt64s:
+        kernels.active.make_coupons(fingerprints, fingerprints, self._salt)
+        return fingerprints
+
+    def _add(self, batch: Batch) -> None:
+        if self._registers is None:
+            super()._add(batch)
+            if self._registers is not None:
+                self._keep(b"")  # registers need no hash set
+        else:
+            self._raise(
+                self._registers, self._entries_of(batch.fingerprints(self.seed)), len(batch.spans)
+            )
+
+    def _raise(self, registers: Registers, coupons: UInt64s | bytes, count: int) -> None:
+        if self._histogram is None or count > FEW_ENTRIES:
+            kernels.active.raise_registers(registers, coupons)
+            self._histogram = self._answer = None
+        elif kernels.active.raise_counted(registers, self._histogram, coupons):
+            self._answer = None
+
+    def _counted(self, registers: Registers) -> Int64s:
+        if self._histogram is None:
+            self._histogram = _histogram(registers)
+        return self._histogram
+
+    def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
         coupons = np.empty(len(fingerprints), np.uint64)
         kernels.active.make_coupons(coupons, fingerprints, self._salt)
         if self._registers is None:
             coupons <<= np.uint64(1)  # the set drops the last bit of what it is given
-            return kernels.active.gather_below(
-                self._slots, SLOT_SALT, self._room, coupons, _COUPON_LIMIT
-            )
-        kernels.active.raise_registers(self._registers, coupons)
-        self._answer = None
+            return kernels.active.gather_below(slots, SLOT_SALT, self._room, coupons, _COUPON_LIMIT)
+        self._raise(self._registers, coupons, len(coupons))
         return len(coupons), self._room
 
     def _thin(self, entries: UInt64s) -> UInt64s:
@@ -129,31 +179,31 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             if len(entries) <= self._capacity:
                 return entries
             self._registers = np.zeros(1 << self.precision, np.uint8)
-        kernels.active.raise_registers(self._registers, entries)
+        self._raise(self._registers, entries, len(entries))
         return np.empty(0, np.uint64)
 
     def _merge(self, other: Self, weight: int) -> None:
-        coupons = union_of(self._settled(), other._settled())
+        if self._registers is not None and other._registers is None and other._slots is None:
+            self._raise(self._registers, other._sample, len(other._sample) // 8)
+        else:
+            super()._merge(other, weight)
+
+    def _merge_settled(self, other: Self) -> None:
+        coupons = union_of(self._entries, other._entries)
         if other._registers is not None:
             ours = 0 if self._registers is None else self._registers
-            self._registers = np.maximum(ours, other._registers)
+            self._registers, self._histogram = np.maximum(ours, other._registers), None
         self._keep(self._thin(coupons))
 
     def _estimate(self) -> Estimate:
-        estimate: float
-        if self._registers is not None:
-            # It is not raised to the certain least, which would bias it where the form changes.
-            estimate = improved_estimate(_histogram(self._registers).tolist())
-            low, high = bound_factors(len(self._registers), self._risk)
-            lower = max(math.floor(estimate * low), self._capacity + 1)
-            upper = max(math.ceil(estimate * high), lower)
-        elif lower := len(self._entries):
-            estimate = float(lower + expected_repeats(lower))
-            upper = lower + most_repeats(lower, self._risk)
-        else:
-            return Estimate.exact(0)
-        remedy = "create it with a higher precision"
-        return bounded(estimate, lower, upper, self._confidence, remedy)
+        if self._registers is None:
+            return _answer_for_coupons(len(self._sample) // 8, self._risk, self._confidence)
+        # It is not raised to the certain least, which would bias it where the form changes.
+        estimate = improved_estimate(self._counted(self._registers).tolist())
+        low, high = bound_factors(len(self._registers), self._risk)
+        lower = max(math.floor(estimate * low), self._capacity + 1)
+        upper = max(math.ceil(estimate * high), lower)
+        return bounded(estimate, lower, upper, self._confidence, _REMEDY)
 
     def _compare(self, other: Self, measure: str) -> Estimate:
         either = self.copy()
@@ -161,12 +211,12 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         return either._distinct()
 
     def _write(self, out: Writer) -> None:
-        coupons = self._settled()
+        self._settle()
         if self._registers is None:
             out.varint(_SPARSE)
-            write_entries(out, coupons, _COUPON_LIMIT)
+            write_entries(out, self._sample, _COUPON_LIMIT)
             return
-        histogram = _histogram(self._registers)
+        histogram = self._counted(self._registers)
         data = kernels.active.encode_registers(self._registers, histogram)
         out.varint(_DENSE)
         out.counters(histogram)
@@ -180,10 +230,9 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         if form == _DENSE:
             self._registers = self._read_registers(source)
             return
-        coupons = read_entries(source, self._capacity, _COUPON_LIMIT)
-        ranks = coupons % 2**RANK_BITS
-        require(((ranks >= 1) & (ranks <= MAX_RANK)).all(), "a rank is not between 1 and 39")
-        self._keep(coupons)
+        self._sample = read_entries(source, self._capacity, _COUPON_LIMIT).tobytes()
+        unranked = self._sample[_LOW_BYTES].translate(None, _BYTES_WITH_A_RANK)
+        require(not unranked, "a rank is not between 1 and 39")
 
     def _read_registers(self, source: Reader) -> Registers:
         size, histogram = 1 << self.precision, source.counters(MAX_RANK + 1)
@@ -196,4 +245,5 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         decoded = kernels.active.decode_registers(data, histogram, registers)
         require(decoded, "its registers are cut short or not in their one encoding")
         require(_histogram(registers).tolist() == counts, "its registers belie its histogram")
+        self._histogram = histogram
         return registers

@@ -126,26 +126,27 @@ class KMV(SamplingSketch[KMVSpec]):
 
     def _clear(self) -> None:
         self._theta = ENTRY_LIMIT
-        self._keep(np.empty(0, np.uint64))
+        self._keep(b"")
 
-    def _gather(self, fingerprints: UInt64s) -> tuple[int, int]:
-        return kernels.active.gather_below(
-            self._slots, SLOT_SALT, self._room, fingerprints, self._theta
-        )
+    def _exact_up_to(self) -> int:
+        return self.k if self._theta == ENTRY_LIMIT else 0
+
+    def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
+        return kernels.active.gather_below(slots, SLOT_SALT, self._room, fingerprints, self._theta)
 
     def _thin(self, entries: UInt64s) -> UInt64s:
         entries = _below(entries, self._theta)
         if len(entries) > self.k:
             self._theta = int(entries[self.k])
-        return entries[: self.k].copy()
+        return entries[: self.k]
 
-    def _merge(self, other: Self, weight: int) -> None:
+    def _merge_settled(self, other: Self) -> None:
         entries = union_of(self._settled(), other._settled())
         self._theta = min(self._theta, other._theta)
         self._keep(self._thin(entries))
 
     def _estimate(self) -> Estimate:
-        return self._scaled(len(self._entries), self._theta)
+        return self._scaled(len(self._sample) // 8, self._theta)
 
     def _scaled(self, sampled: int, theta: int) -> Estimate:
         if theta == ENTRY_LIMIT:

@@ -2,15 +2,18 @@
 
 An entry is a key's fingerprint shifted right by one bit. The state depends only on the set of keys
 seen, so new entries can wait in a hash set and be sorted in when it fills or someone reads.
+A few new entries of a small sample go straight to their places, so it needs no hash set.
 """
 
 from __future__ import annotations
 
 import secrets
 from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
+from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, UInt64s
 from sketchcore.base import Sketch, SpecT
 from sketchcore.estimate import Estimate
@@ -19,6 +22,11 @@ from sketchcore.keys import Batch
 # Places entries in the hash set, so that chosen keys cannot make it slow. It reaches no bytes.
 SLOT_SALT = secrets.randbits(64)
 _LEAST_ROOM = 128
+# Up to these sizes, copying the sample costs about as little as a call of the kernel.
+FEW_ENTRIES = 64
+_SMALL_SAMPLE = 4096
+_ONE = np.uint64(1)
+ARRAY_BYTES = 160  # an array's object, and the description that a kernel call leaves on it
 
 
 def sample_bytes(entries: int) -> int:
@@ -51,9 +59,11 @@ def bounded(
 class SamplingSketch(Sketch[SpecT]):
     """A sketch that keeps the entries which pass a test, and tightens the test to fit."""
 
+    object_bytes = 460
+
     @abstractmethod
-    def _gather(self, fingerprints: UInt64s) -> tuple[int, int]:
-        """Put passing entries in `_slots`. Returns the fingerprints read and the room left."""
+    def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
+        """Put passing entries in `slots`. Returns the fingerprints read and the room left."""
 
     @abstractmethod
     def _thin(self, entries: UInt64s) -> UInt64s:
@@ -61,44 +71,95 @@ class SamplingSketch(Sketch[SpecT]):
 
     @abstractmethod
     def _estimate(self) -> Estimate:
-        """The number of keys, from `_entries` alone."""
+        """The number of keys, with no entry waiting."""
 
-    def _keep(self, entries: UInt64s) -> None:
-        self._entries = entries
+    @abstractmethod
+    def _exact_up_to(self) -> int:
+        """How many entries fit before the test is first tightened, or 0 once it has been."""
+
+    def _entries_of(self, fingerprints: UInt64s) -> UInt64s:
+        """The fingerprints may be overwritten."""
+        return fingerprints >> _ONE
+
+    def _keep(self, entries: UInt64s | bytes) -> None:
+        # As bytes, a sample has a quarter of an array's overhead, and copies can share it.
+        self._sample = entries if isinstance(entries, bytes) else entries.tobytes()
         self._answer: Estimate | None = None
-        self._make_room(_LEAST_ROOM)
+        self._slots: UInt64s | None = None
+        self._room = 0
 
-    def _make_room(self, room: int) -> None:
+    @property
+    def _entries(self) -> UInt64s:
+        return np.frombuffer(self._sample, np.uint64)
+
+    def _make_room(self, room: int) -> UInt64s:
         self._slots = np.zeros(2 * room, np.uint64)
         self._room = room
+        return self._slots
+
+    def _state_bytes(self) -> int:
+        slots = self._slots
+        return len(self._sample) + (0 if slots is None else slots.nbytes + ARRAY_BYTES)
 
     def _headroom(self) -> int:
         return MAX_COUNT
 
+    def _takes_directly(self, count: int) -> bool:
+        size = len(self._sample) // 8 + count
+        return count <= FEW_ENTRIES and size <= _SMALL_SAMPLE and size <= self._exact_up_to()
+
     def _add(self, batch: Batch) -> None:
         fingerprints = batch.fingerprints(self.seed)
+        if (slots := self._slots) is None:
+            if self._takes_directly(len(fingerprints)):
+                entries = self._entries_of(fingerprints)
+                self._sample = kernels.active.insert_entries(self._sample, entries)
+                self._answer = None
+                return
+            slots = self._make_room(_LEAST_ROOM)
         while True:
-            used, self._room = self._gather(fingerprints)
+            used, self._room = self._gather(slots, fingerprints)
             if self._room:
                 return
             fingerprints = fingerprints[used:]
             # Room in proportion to the sample spreads the cost of sorting over as many inserts.
-            self._make_room(len(self._settled()) + _LEAST_ROOM)
+            slots = self._make_room(len(self._settled()) + _LEAST_ROOM)
+
+    def _merge(self, other: Self, weight: int) -> None:
+        if self._slots is not None or other._slots is not None:
+            self._settle()
+            other._settle()
+        if other._exact_up_to() and self._takes_directly(len(other._sample) // 8):
+            self._sample = kernels.active.insert_entries(self._sample, other._sample)
+            self._answer = None
+        else:
+            self._merge_settled(other)
+
+    @abstractmethod
+    def _merge_settled(self, other: Self) -> None:
+        """Merge in any case, where neither has an entry waiting."""
+
+    def _settle(self) -> None:
+        """Sort in the entries that wait, and give up the hash set."""
+        if self._slots is None:
+            return
+        if 2 * self._room < len(self._slots):
+            entries = self._entries
+            waiting = np.sort(self._slots[self._slots != 0]) - _ONE
+            few = 0 < len(waiting) * 16 < len(entries)
+            if not (
+                few and (entries.take(entries.searchsorted(waiting), mode="clip") == waiting).all()
+            ):
+                self._keep(self._thin(union_of(entries, waiting)))
+        self._slots, self._room = None, 0
 
     def _settled(self) -> UInt64s:
         """All the entries, in ascending order."""
-        if 2 * self._room < len(self._slots):
-            entries = self._entries
-            waiting = np.sort(self._slots[self._slots != 0]) - np.uint64(1)
-            few = 0 < len(waiting) * 16 < len(entries)
-            if few and (entries.take(entries.searchsorted(waiting), mode="clip") == waiting).all():
-                self._make_room(_LEAST_ROOM)
-            else:
-                self._keep(self._thin(union_of(entries, waiting)))
+        self._settle()
         return self._entries
 
     def _distinct(self) -> Estimate:
-        self._settled()
+        self._settle()
         if self._answer is None:
             self._answer = self._estimate()
         return self._answer

@@ -27,7 +27,6 @@ from sketchcore.keys import Batch
 from sketchcore.ranking import DEFAULT_K, Top, rank
 from sketchcore.spec import Delta, Depth, Epsilon, Promise, Size, Spec
 from sketchcore.tables.products import row_products
-from sketchcore.weights import exact_sum
 
 _E_UP, _E_DOWN = math.nextafter(math.e, 3).as_integer_ratio()
 _NEGATIVE = (
@@ -109,9 +108,8 @@ class CountMin(LinearSketch[CountMinSpec]):
         # No unlisted key's count is above this: it was at most its score when it last changed.
         self._ceiling = 0
 
-    @property
-    def nbytes(self) -> int:
-        return super().nbytes + (self._tracker.key_bytes if self._tracker else 0)
+    def _key_bytes(self) -> int:
+        return self._tracker.key_bytes if self._tracker else 0
 
     def _headroom(self) -> int:
         return 0 if self._tracker else self._counters.headroom()
@@ -179,6 +177,14 @@ class CountMin(LinearSketch[CountMinSpec]):
             return Estimates(least, least.copy(), least.copy(), None, _NEGATIVE)
         return self._bounded(least.copy(), least, self._slack(self._counters.total))
 
+    def _query_one(self, batch: Batch) -> Estimate:
+        if self._has_negative_counter() or not self._confidence:
+            return super()._query_one(batch)
+        least = self._least(batch.fingerprints(self.seed)).item(0)
+        return Estimate(
+            least, max(least - self._slack(self._counters.total), 0), least, self._confidence
+        )
+
     def _query_with(self, batch: Batch, estimator: str) -> Estimates:
         if self._has_negative_counter():
             return self._query(batch)
@@ -220,8 +226,8 @@ class CountMin(LinearSketch[CountMinSpec]):
     def _read(self, source: Reader) -> None:
         total = source.count()
         cells = source.counters(self.depth, self.width)
-        require(all(exact_sum(row) == total for row in cells), "a row does not sum to the total")
         self._counters = Counters(cells, total)
+        require(self._counters.rows_sum_to_total(), "a row does not sum to the total")
         self._suspect, self._noise = 0, None
         self._tracker, self._ceiling = None, 0
         if self.shape.track:

@@ -89,9 +89,8 @@ class CountSketch(SignedTable[CountSketchSpec]):
         self._tracker = Tracker(self.shape.track, self.seed) if self.shape.track else None
         self._slack: int | None = None
 
-    @property
-    def nbytes(self) -> int:
-        return super().nbytes + (self._tracker.key_bytes if self._tracker else 0)
+    def _key_bytes(self) -> int:
+        return self._tracker.key_bytes if self._tracker else 0
 
     def _add(self, batch: Batch) -> None:
         fingerprints = batch.fingerprints(self.seed)

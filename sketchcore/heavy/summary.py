@@ -65,6 +65,8 @@ SummarySpecT = TypeVar("SummarySpecT", bound=SummarySpec)
 
 
 class CounterSummary(Sketch[SummarySpecT]):
+    object_bytes = 1500
+
     def _prepare(self) -> None:
         self.capacity = self.shape.counters()
 
@@ -76,9 +78,11 @@ class CounterSummary(Sketch[SummarySpecT]):
         self._weight = total
         self._last_top: _Answered | None = None
 
-    @property
-    def nbytes(self) -> int:
-        return super().nbytes + self._table.key_bytes
+    def _state_bytes(self) -> int:
+        return self._table.nbytes
+
+    def _key_bytes(self) -> int:
+        return self._table.key_bytes
 
     def _headroom(self) -> int:
         return MAX_COUNT - self._weight

@@ -17,6 +17,7 @@ from sketchcore.kernels import summary_layout as layout
 from sketchcore.keys import Batch
 
 _SPARE_ARENA = 2**16
+_FIRST_ROOM = 8
 
 
 def _sizes(capacity: int) -> tuple[int, int]:
@@ -30,25 +31,51 @@ def table_bytes(capacity: int) -> int:
 
 
 class SummaryTable:
-    """With `takes_over`, a new key inherits the least counter; without, it is decremented too."""
+    """With `takes_over`, a new key inherits the least counter; without, it is decremented too.
+
+    The kernel sees a capacity that grows ahead of the keys. Only a full table drops any.
+    """
 
     def __init__(self, capacity: int, takes_over: bool) -> None:
         self.capacity, self.takes_over = capacity, takes_over
-        entries, slots = _sizes(capacity)
-        state = np.zeros(layout.STATE_SIZE, np.int64)
-        state[layout.CAPACITY], state[layout.TAKES_OVER] = capacity, takes_over
         # No answer or encoding depends on the index, so its hash is one that senders cannot know.
-        state[layout.SECRET :] = np.frombuffer(secrets.token_bytes(16), np.int64)
-        self._state, self._entries = state, np.zeros(entries, layout.ENTRY)
-        self._index = np.zeros(slots, np.uint32)
-        self._heap = np.zeros((capacity, 2), np.int64)
+        self._allocate(min(capacity, _FIRST_ROOM), np.frombuffer(secrets.token_bytes(16), np.int64))
+
+    def _allocate(self, room: int, secret: Int64s) -> None:
+        entries, slots = _sizes(room)
+        state = np.zeros(layout.STATE_SIZE, np.int64)
+        state[layout.CAPACITY], state[layout.TAKES_OVER] = room, self.takes_over
+        state[layout.SECRET :] = secret
+        arrays = (
+            np.zeros(entries, layout.ENTRY),
+            np.zeros(slots, np.uint32),
+            np.zeros((room, 2), np.int64),
+        )
+        self._state, (self._entries, self._index, self._heap) = state, arrays
         self._arena = np.zeros(0, np.uint8)
+
+    def _make_room(self, more: int) -> None:
+        room = len(self._heap)
+        if room < self.capacity and (needed := self._state.item(layout.USED) + more) >= room:
+            entries = self.listed()
+            keys, counts = self.keys(entries), self._entries["counter"][entries]
+            self._allocate(
+                min(self.capacity, max(2 * room, needed + 1)), self._state[layout.SECRET :]
+            )
+            if keys:
+                self._count(Batch.of(keys).with_weights(counts))
 
     def fill(self, floor: int, keys: Sequence[bytes], lower: Int64s, upper: Int64s) -> None:
         """Set an empty table. The keys all differ and fit, so they become its first entries."""
+        if floor:  # growing would lose it, and the errors
+            self._make_room(self.capacity)
         self.add(Batch.of(keys).with_weights(upper))
         self._entries["error"][: len(keys)] = upper - lower
         self._state[layout.FLOOR] = floor
+
+    @property
+    def nbytes(self) -> int:
+        return table_bytes(len(self._heap)) + len(self._arena)
 
     @property
     def floor(self) -> int:
@@ -62,6 +89,10 @@ class SummaryTable:
         return self._state, self._entries, self._index, self._heap, self._arena
 
     def add(self, batch: Batch) -> None:
+        self._make_room(len(batch))
+        self._count(batch)
+
+    def _count(self, batch: Batch) -> None:
         keys = batch.data, batch.spans, batch.weights
         while needed := kernels.active.summary_add(*self._arrays(), *keys):
             self._resize_arena(needed + needed // 2)

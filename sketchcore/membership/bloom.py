@@ -98,7 +98,7 @@ class Bloom(Sketch[BloomSpec]):
         self._salts = seed_stream(self.seed, _SALT_STREAM, self.hashes)
 
     def _clear(self) -> None:
-        self._words: UInt64s = np.zeros(self.nbytes // 8, "<u8")
+        self._words: UInt64s = np.zeros(self.full_bytes // 8, "<u8")
         self._ones = 0
 
     def _headroom(self) -> int:
@@ -139,7 +139,7 @@ class Bloom(Sketch[BloomSpec]):
             set_bits(self._words, places)
             self._ones = len(places)
         else:
-            words = np.frombuffer(source.raw(self.nbytes), "<u8")
+            words = np.frombuffer(source.raw(self.full_bytes), "<u8")
             require(not words.item(-1) >> (self.bits - 1) % 64 + 1, "a bit past its end is set")
             self._ones = kernels.active.bloom_merge(self._words, words)
             require(not self._is_sparse(), "so few bits are written in the sparse form")

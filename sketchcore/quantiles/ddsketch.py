@@ -16,7 +16,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.arrays import Int64s
 from sketchcore.base import LinearSketch
-from sketchcore.counters import Counters
+from sketchcore.counters import Counters, PackedCounters
 from sketchcore.errors import SpecError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
@@ -25,9 +25,12 @@ from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
 from sketchcore.quantiles.scale import Scale, steps_of
 from sketchcore.readings import Quantile, Quantiles
 from sketchcore.spec import Promise, Spec
-from sketchcore.weights import Weights, exact_sum
+from sketchcore.weights import Weights
 
 _EXPONENT_BIAS = 1023
+# A sketch of few values rests packed, unless unpacking it for each call would be slow.
+_MOST_PACKED_TOTAL = 256
+_MOST_PACKED_BUCKETS = 2**16
 _NEGATIVE = (
     "a bucket is negative, so more was deleted than inserted and the bounds do not hold; "
     "if other sites hold the inserts, ask their host"
@@ -103,10 +106,28 @@ class DDSketch(LinearSketch[DDSketchSpec]):
 
     def _prepare(self) -> None:
         self._scale = self.shape.scale()
+        self._buckets = 2 * self._scale.side + 1
+        can_pack = self._buckets <= _MOST_PACKED_BUCKETS
+        self._empty = Counters.zeros(self._buckets).packed() if can_pack else None
 
     def _clear(self) -> None:
-        self._counters = Counters.zeros(2 * self._scale.side + 1)
+        self._counters: Counters | PackedCounters = self._empty or Counters.zeros(self._buckets)
         self._ranks: _Ranks | None = None
+
+    def _unpacked(self) -> Counters:
+        counters = self._counters
+        return counters.unpacked() if isinstance(counters, PackedCounters) else counters
+
+    def _changed(self, counters: Counters) -> None:
+        """A sketch that has outgrown its packing stays unpacked."""
+        is_small = counters is not self._counters and abs(counters.total) <= _MOST_PACKED_TOTAL
+        self._counters = counters.packed() if is_small and self._empty else counters
+        self._ranks = None
+
+    def _state_bytes(self) -> int:
+        counters, ranks = self._counters, self._ranks
+        size = len(counters.data) if isinstance(counters, PackedCounters) else counters.cells.nbytes
+        return size + (ranks.buckets.nbytes + ranks.reached.nbytes if ranks else 0)
 
     @classmethod
     def pack(cls, items: Values, weights: Weights | None = None) -> Numbers:
@@ -146,18 +167,20 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
             kernels.active.buckets_add(cells, ends, guide, lowest, values, weights)
 
-        self._counters.add(batch, scatter)
-        self._ranks = None
+        counters = self._unpacked()
+        counters.add(batch, scatter)
+        self._changed(counters)
 
     def _merge(self, other: Self, weight: int) -> None:
-        self._counters.merge(other._counters, weight)
-        self._ranks = None
+        counters = self._unpacked()
+        counters.merge(other._unpacked(), weight)
+        self._changed(counters)
 
     def _total(self) -> Estimate:
         return Estimate.exact(self._counters.total)
 
     def _rank(self) -> _Ranks:
-        cells = self._counters.cells
+        cells = self._unpacked().cells
         filled, is_void = np.flatnonzero(cells > 0), bool(cells.min() < 0)
         # Beside negative counts, the positive ones may sum past 64 bits.
         counts = cells[filled].astype(object) if is_void else cells[filled]
@@ -182,13 +205,17 @@ class DDSketch(LinearSketch[DDSketchSpec]):
 
     def _write(self, out: Writer) -> None:
         out.count(self._counters.total)
-        out.counters(self._counters.cells)
+        if isinstance(self._counters, PackedCounters):
+            out.raw(self._counters.data)
+        else:
+            out.counters(self._counters.cells)
 
     def _read(self, source: Reader) -> None:
         total = source.count()
-        cells = source.counters(2 * self._scale.side + 1)
-        require(exact_sum(cells) == total, "its buckets do not sum to the total")
-        self._counters, self._ranks = Counters(cells, total), None
+        counters = Counters(source.counters(self._buckets), total)
+        require(counters.rows_sum_to_total(), "its buckets do not sum to the total")
+        self._clear()
+        self._changed(counters)
 
 
 def _rank_at(share: float, count: int) -> int:

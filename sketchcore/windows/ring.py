@@ -12,7 +12,7 @@ from sketchcore.hashing import splitmix64
 from sketchcore.keys import Batch
 from sketchcore.weights import checked_total
 from sketchcore.windows.spec import WindowedSpec
-from sketchcore.windows.sums import Sums
+from sketchcore.windows.sums import Sums, held_bytes
 from sketchcore.windows.times import LAST_SECOND
 
 _HUGE_WEIGHT = 2**48
@@ -35,11 +35,15 @@ class Ring:
     def nbytes(self) -> int:
         return self._bucket_bytes + self._sums.nbytes
 
+    def measure(self) -> None:
+        """Reading a bucket can change its size too."""
+        self._bucket_bytes = sum(map(held_bytes, self.buckets.values()))
+
     def oldest(self, newest: int) -> int:
         return max(0, newest - self._shape.window.buckets + 1)
 
     def blank(self, index: int = 0) -> AnySketch:
-        state = int(splitmix64(self._salt ^ index, 1)[0])
+        state = int(splitmix64(self._salt ^ index, 1)[0]) if self._kind.is_random else 0
         return self._kind.blank(self._shape.inner, state)
 
     def sum_over(self, indices: range) -> AnySketch:
@@ -51,6 +55,7 @@ class Ring:
         total = parts[0].copy() if parts else self.blank()
         for part in parts[1:]:
             total.merge(part)
+        self.measure()
         return total
 
     def add(self, index: int, batch: Batch) -> None:
@@ -63,10 +68,10 @@ class Ring:
             newest = max(index, self.newest)
             self._add_up(range(self.oldest(newest), newest + 1)).insert(batch)
         bucket = self.buckets.get(index) or self.blank(index)
-        before = bucket.nbytes if index in self.buckets else 0
+        before = held_bytes(bucket) if index in self.buckets else 0
         bucket.insert(batch)
         self.buckets[index] = bucket
-        self._bucket_bytes += bucket.nbytes - before
+        self._bucket_bytes += held_bytes(bucket) - before
         self._total += batch.net_weight() * self._keeps_total
         self._sums.follow(index, lambda each: each.insert(batch))
         if index > self.newest:
@@ -88,6 +93,7 @@ class Ring:
         for index, part in parts.items():
             change: Callable[[AnySketch], None] = partial(_merge_into, part, weight)
             self._sums.follow(index, change)
+        other.measure()
         self._advance(newest)
 
     def _total_from(self, oldest: int) -> int:
@@ -100,7 +106,7 @@ class Ring:
         self.newest = newest
         self.buckets = {index: each for index, each in self.buckets.items() if index >= oldest}
         self._sums.forget_before(oldest)
-        self._bucket_bytes = sum(each.nbytes for each in self.buckets.values())
+        self.measure()
         if self._keeps_total:
             self._total = sum(int(each.total().estimate) for each in self.buckets.values())
 
@@ -109,6 +115,7 @@ class Ring:
         empty = self.blank().payload()
         payloads = [(i, self.buckets[i].payload()) for i in sorted(self.buckets, reverse=True)]
         payloads = [each for each in payloads if self._kind.is_random or each[1] != empty]
+        self.measure()
         out.varint(self._salt)
         out.varint(self.newest)
         out.varint(len(payloads))
@@ -130,7 +137,7 @@ class Ring:
             require(self._kind.is_random or payload != empty, "it holds an empty bucket")
             envelope = Envelope(self._kind.code, inner.seed, inner.to_parameters(), payload)
             bucket = self.buckets[newest - age] = self._kind.from_envelope(envelope, max_bytes)
-            max_bytes -= bucket.nbytes
+            max_bytes -= bucket.full_bytes
         self._advance(newest)
         require(abs(self._total) < 2**63, "its buckets' totals overflow")
 

@@ -9,6 +9,12 @@ from sketchcore.base import AnySketch
 from sketchcore.errors import SketchError
 
 _MOST = 4
+_DICT_ENTRY_BYTES = 70
+
+
+def held_bytes(sketch: AnySketch) -> int:
+    """The memory of a sketch that a window holds, object and all."""
+    return sketch.nbytes + sketch.object_bytes + _DICT_ENTRY_BYTES
 
 
 class Sums:
@@ -17,7 +23,7 @@ class Sums:
 
     @property
     def nbytes(self) -> int:
-        return sum(each.nbytes for each in self._sums.values())
+        return sum(map(held_bytes, list(self._sums.values()))) if self._sums else 0
 
     def over(self, indices: range, build: Callable[[range], AnySketch]) -> AnySketch:
         found = self._sums.pop(indices, None)

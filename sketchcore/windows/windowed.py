@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Self
 
 from pydantic import ValidationError
 
-from sketchcore.base import AnySketch, LinearSketch, require_same_spec
+from sketchcore.base import AnySketch, LinearSketch
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Envelope, Reader, Writer, unseal
 from sketchcore.keys import Batch, Key
-from sketchcore.spec import MAX_SKETCH_BYTES, Spec, describe_problems
+from sketchcore.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec
@@ -63,27 +63,40 @@ class Windowed(LinearSketch[WindowedSpec]):
     """
 
     code = WINDOW_CODE
+    object_bytes = 1100
 
     def __init__(self, like: AnySketch, *, bucket_seconds: int, buckets: int) -> None:
         """Each bucket has the spec of `like`, whose counts are not used."""
         if isinstance(like, Windowed):
             raise SpecError("a window cannot hold windows")
         window = to_window({"bucket_seconds": bucket_seconds, "buckets": buckets})
-        self._wrap(type(like), like.shape, window, MAX_SKETCH_BYTES)
+        self._wrap(type(like), WindowedSpec.around(like.shape, like.code, window), MAX_SKETCH_BYTES)
 
-    def _wrap(self, kind: type[AnySketch], inner: Spec, window: Window, max_bytes: int) -> None:
+    @classmethod
+    def of_buckets(cls, kind: type[AnySketch], shape: WindowedSpec) -> Self:
+        """An empty window of a resolved spec."""
+        sketch = cls.__new__(cls)
+        sketch._wrap(kind, shape, MAX_SKETCH_BYTES)
+        return sketch
+
+    def _wrap(self, kind: type[AnySketch], shape: WindowedSpec, max_bytes: int) -> None:
         self._inner_type, self.kind, self.linear = kind, kind.kind, kind.linear
-        self.bucket_seconds = window.bucket_seconds
+        self.bucket_seconds = shape.window.bucket_seconds
         self.clock: Callable[[], float] = time.time
-        self._adopt(WindowedSpec.around(inner, kind.code, window), max_bytes)
+        self._adopt(shape, max_bytes)
         self._clear()
 
     def _clear(self) -> None:
         self._ring = Ring(self._inner_type, self.shape)
 
-    @property
-    def nbytes(self) -> int:
+    def _state_bytes(self) -> int:
         return self._ring.nbytes
+
+    @property
+    def full_bytes(self) -> int:
+        """A window counts only the buckets that it has."""
+        with self._lock:
+            return sum(each.full_bytes for each in self._ring.buckets.values())
 
     @property
     def estimators(self) -> tuple[str, ...]:
@@ -142,8 +155,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _admit(self, other: AnySketch) -> None:
         """By this window's clock, neither side may push the other's counts out."""
-        require_same_spec(self.spec, other.spec)
-        assert isinstance(other, Windowed)
+        other = self._compatible(other)
         ours, theirs = self.newest_bucket, other.newest_bucket
         if theirs > ours and self._is_future(theirs):
             raise self._future_refusal("the sketch", theirs)
@@ -251,10 +263,12 @@ class Windowed(LinearSketch[WindowedSpec]):
                 ask(self._ring.blank()),
                 self._ring.buckets,
             )
-            return [
+            points = [
                 Point(i * step, (i + 1) * step, ask(buckets[i]) if i in buckets else nothing)
                 for i in self._indices(self.span(last, start, end))
             ]
+            self._ring.measure()
+            return points
 
     _query = _whole_window("_query")
     _query_with = _whole_window("_query_with")
@@ -286,12 +300,8 @@ class Windowed(LinearSketch[WindowedSpec]):
         except SpecError as error:
             raise FormatError(f"the sketch's parameters are invalid: {error}") from None
         sketch, source = cls.__new__(cls), Reader(envelope.payload)
-        sketch._wrap(
-            kind,
-            kind.spec_type.from_parameters(envelope.seed, tuple(parameters)),
-            window,
-            max_bytes,
-        )
+        inner = kind.spec_type.from_parameters(envelope.seed, tuple(parameters))
+        sketch._wrap(kind, WindowedSpec.around(inner, kind.code, window), max_bytes)
         sketch._ring.read(source, max_bytes)
         source.finish()
         return sketch

@@ -15,7 +15,7 @@ GOLDEN = {
 }
 _SOUND = [sketchcore.from_bytes(data) for data in GOLDEN.values()]
 assert {sketch.kind for sketch in _SOUND} == set(sketchcore.KINDS)
-MAX_BYTES = 2 * max(sketch.nbytes for sketch in _SOUND)
+MAX_BYTES = 2 * max(sketch.full_bytes for sketch in _SOUND)
 
 
 def ask_everything(sketch):

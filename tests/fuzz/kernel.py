@@ -48,6 +48,10 @@ def _unaligned(numbers):
 def _use_every_kind(chance):
     for spec in SHAPES.values():
         sketch = sketchcore.create(spec)
+        for _ in range(2):  # a small sketch has kernels of its own
+            sketch.insert(
+                fit(sketch, [b"%d" % chance.randrange(40) for _ in range(chance.randrange(1, 20))])
+            )
         # Lengths fall on both sides of the kernel's vectors and blocks.
         keys, weights = stream(chance.randrange(1000), chance.choice([0, 26, 27, 250, 506, 507]))
         keys += [chance.randbytes(chance.randrange(25)) for _ in range(chance.choice([0, 0, 70]))]
@@ -67,6 +71,7 @@ def _use_every_kind(chance):
         if sketch.linear:
             sketch.delete(keys[:9])
         ask_everything(sketch)
+        sketch.insert(fit(sketch, [chance.randbytes(4) for _ in range(9)]))
         if isinstance(sketch, sketchcore.MisraGries | sketchcore.SpaceSaving):
             sketch.second_pass().insert(keys)
 

@@ -69,7 +69,7 @@ def test_updates_and_merges_give_the_bytes_that_the_docs_define(spec, kernel):
             model.merge(part_model)
         assert payload_of(sketch) == model.payload()
         assert sketchcore.from_bytes(sketch.to_bytes()) == sketch
-        assert sketch.nbytes == sketchcore.plan(spec).bytes + sum(map(len, model.listed))
+        assert sketch.full_bytes == sketchcore.plan(spec).bytes + sum(map(len, model.listed))
 
 
 @each_spec
@@ -83,7 +83,7 @@ def test_batches_kernels_and_round_trips_do_not_change_the_bytes(spec, native, m
         for start, end in itertools.pairwise([0, *sorted(chance.sample(range(500), 30)), 500]):
             monkeypatch.setattr(kernels, "active", chance.choice([native, kernels.twin]))
             pieces.insert(keys[start:end], weights[start:end])
-        assert pieces.nbytes == whole.nbytes
+        assert pieces.full_bytes == whole.full_bytes
         pieces = sketchcore.from_bytes(pieces.to_bytes())
         assert pieces == whole
 

@@ -181,7 +181,44 @@ static PyObject *raise_levels(PyObject *module, PyObject *args) {
     return PyLong_FromSize_t(kept);
 }
 
+static int compare_entries(const void *left, const void *right) {
+    return (load64(left) > load64(right)) - (load64(left) < load64(right));
+}
+
+/* How many of the ascending entries are below `entry`. */
+INLINE size_t count_below(const uint64_t *entries, size_t count, uint64_t entry) {
+    size_t below = 0;
+    for (; count > 1; count -= count / 2)
+        below += load64(entries + below + count / 2 - 1) < entry ? count / 2 : 0;
+    return below + (count && load64(entries + below) < entry);
+}
+
+static PyObject *insert_entries(PyObject *module, PyObject *args) {
+    VIEW(ascending);
+    VIEW(more);
+    if (!PyArg_ParseTuple(args, "y*y*", &ascending, &more)) return NULL;
+    size_t left = COUNT(ascending, uint64_t), count = COUNT(more, uint64_t);
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(8 * (left + count)));
+    if (!bytes) return NULL;
+    /* The new entries are sorted at the end of the result, which the writing never overtakes. */
+    char *start = PyBytes_AS_STRING(bytes), *out = start, *sorted = start + 8 * left;
+    if (count) qsort(memcpy(sorted, more.buf, 8 * count), count, 8, compare_entries);
+    const uint64_t *rest = ascending.buf;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t entry = load64(sorted + 8 * i);
+        size_t below = count_below(rest, left, entry);
+        if (below) out = (char *)memcpy(out, rest, 8 * below) + 8 * below;
+        rest += below;
+        left -= below;
+        if ((left && load64(rest) == entry) || (out > start && load64(out - 8) == entry)) continue;
+        out = (char *)memcpy(out, &entry, 8) + 8;
+    }
+    if (left) out = (char *)memcpy(out, rest, 8 * left) + 8 * left;
+    return _PyBytes_Resize(&bytes, out - start) == 0 ? bytes : NULL;
+}
+
 PyMethodDef distinct_functions[] = {
+    {"insert_entries", insert_entries, METH_VARARGS, NULL},
     {"lower_minima", lower_minima, METH_VARARGS, NULL},
     {"gather_below", gather_below, METH_VARARGS, NULL},
     {"gather_sampled", gather_sampled, METH_VARARGS, NULL},

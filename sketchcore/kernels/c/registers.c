@@ -55,6 +55,29 @@ static PyObject *raise_registers(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+static PyObject *raise_counted(PyObject *module, PyObject *args) {
+    VIEW(registers);
+    VIEW(histogram);
+    VIEW(coupons);
+    if (!PyArg_ParseTuple(args, "w*w*y*", &registers, &histogram, &coupons)) return NULL;
+    int precision = precision_of((size_t)registers.len);
+    REQUIRE(precision >= 0, NOT_REGISTERS);
+    REQUIRE(COUNT(histogram, uint64_t) == VALUES, "one count is needed for each value");
+    uint64_t *counts = histogram.buf;
+    bool raised = false;
+    for (size_t i = 0; i < COUNT(coupons, uint64_t); i++) {
+        uint64_t coupon = (uint32_t)load64((const uint64_t *)coupons.buf + i);
+        uint8_t *at = (uint8_t *)registers.buf + (coupon >> (32 - precision));
+        uint8_t rank = coupon % (1 << RANK_BITS), before = *at;
+        REQUIRE(rank < VALUES, "a rank is too high");
+        if (rank <= before) continue;
+        counts[before]--;
+        counts[*at = rank]++;
+        raised = true;
+    }
+    return PyBool_FromLong(raised);
+}
+
 /* Value v owns the slots from starts[v] up to starts[v + 1]: one for each register that has it. */
 typedef struct {
     uint64_t starts[VALUES + 1];
@@ -146,6 +169,7 @@ static PyObject *decode_registers(PyObject *module, PyObject *args) {
 PyMethodDef registers_functions[] = {
     {"make_coupons", make_coupons, METH_VARARGS, NULL},
     {"raise_registers", raise_registers, METH_VARARGS, NULL},
+    {"raise_counted", raise_counted, METH_VARARGS, NULL},
     {"encode_registers", encode_registers, METH_VARARGS, NULL},
     {"decode_registers", decode_registers, METH_VARARGS, NULL},
     {NULL},

@@ -5,6 +5,7 @@ from sketchcore.kernels.twin.bloom import bloom_add, bloom_merge, bloom_test
 from sketchcore.kernels.twin.distinct import (
     gather_below,
     gather_sampled,
+    insert_entries,
     lower_minima,
     raise_levels,
 )
@@ -24,6 +25,7 @@ from sketchcore.kernels.twin.registers import (
     decode_registers,
     encode_registers,
     make_coupons,
+    raise_counted,
     raise_registers,
 )
 from sketchcore.kernels.twin.signs import signed_add, signed_add_all, signed_median
@@ -49,6 +51,7 @@ __all__ = [
     "fingerprint_keys",
     "gather_below",
     "gather_sampled",
+    "insert_entries",
     "invertible_add",
     "invertible_divide",
     "invertible_merge",
@@ -59,6 +62,7 @@ __all__ = [
     "pack_integers",
     "pack_keys",
     "parse_numbers",
+    "raise_counted",
     "raise_levels",
     "raise_registers",
     "signed_add",

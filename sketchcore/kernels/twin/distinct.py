@@ -21,6 +21,11 @@ def lower_minima(minima: UInt64s, salts: UInt64s, fingerprints: UInt64s, /) -> N
         np.minimum(minima, hashes.min(axis=0) >> 1, out=minima)
 
 
+def insert_entries(ascending: bytes, more: UInt64s | bytes, /) -> bytes:
+    """The different 64-bit numbers of both, in ascending order. Suited to few `more`."""
+    return np.union1d(np.frombuffer(ascending, np.uint64), np.frombuffer(more, np.uint64)).tobytes()
+
+
 def _gather(
     slots: UInt64s, salt: int, room: int, entries: UInt64s, wanted: NDArray[np.bool_]
 ) -> tuple[int, int]:

@@ -9,7 +9,8 @@ import numpy as np
 from sketchcore.arrays import UInt64s
 
 
-def encode_gaps(values: UInt64s, bits: int, /) -> bytes:
+def encode_gaps(ascending: UInt64s | bytes, bits: int, /) -> bytes:
+    values = np.frombuffer(ascending, np.uint64)
     gaps = values.astype("<u8")
     gaps[1:] -= values[:-1] + 1
     low = np.unpackbits(gaps.view(np.uint8).reshape(-1, 8), axis=1, count=64, bitorder="little")

@@ -23,10 +23,23 @@ def make_coupons(coupons: UInt64s, fingerprints: UInt64s, salt: int, /) -> None:
     coupons[:] = hashes >> TAIL_BITS << RANK_BITS | np.bitwise_count(stopped ^ (stopped - 1))
 
 
-def raise_registers(registers: Registers, coupons: UInt64s, /) -> None:
+def raise_registers(registers: Registers, coupons: UInt64s | bytes, /) -> None:
     """Raise the register that each coupon's first bits name to at least its rank."""
+    coupons = np.frombuffer(coupons, np.uint64)
     places = (coupons * len(registers) >> 32).astype(np.intp)
     np.maximum.at(registers, places, (coupons % 2**RANK_BITS).astype(np.uint8))
+
+
+def raise_counted(registers: Registers, histogram: Int64s, coupons: UInt64s | bytes, /) -> bool:
+    """As `raise_registers`, keeping the count of each value up to date. Says whether any rose."""
+    raised = False
+    for coupon in np.frombuffer(coupons, np.uint64).tolist():
+        place, rank = coupon * len(registers) >> 32, coupon % 2**RANK_BITS
+        if rank > registers[place]:
+            histogram[registers[place]] -= 1
+            histogram[rank] += 1
+            registers[place], raised = rank, True
+    return raised
 
 
 def encode_registers(registers: Registers, histogram: Int64s, /) -> bytes:
