@@ -16,12 +16,10 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import httpx
-
 from app.cli.process import ServerProcess
 from tests.faults.promises import SPECS, broken_promises
 from tests.faults.proxy import deal
-from tests.faults.writers import Writer
+from tests.faults.writers import Writer, batch_line
 from tests.support.checks import eventually
 from tests.support.postgres_pair import PostgresPair
 from tests.support.replicas import call, get, retried, succeeded, wait_for_sketch
@@ -41,6 +39,8 @@ class Report:
     failovers: Counter = field(default_factory=Counter)
     writes: int = 0
     retries: Counter = field(default_factory=Counter)
+    batches: int = 0
+    batches_in_doubt: int = 0
     seconds: float = 0
     failures: list = field(default_factory=list)
 
@@ -52,6 +52,7 @@ class Report:
             f"seed {self.seed}, {self.seconds:.0f} s",
             f"{self.failovers.total()} failovers, after: {listed(self.failovers)}",
             f"{self.writes:,} writes to {len(SPECS)} sketches; sent again: {listed(self.retries)}",
+            batch_line(self.batches, self.batches_in_doubt),
             *(f"FAILED: {failure}" for failure in self.failures),
         ]
         return "\n".join(lines if self.failures else [*lines, "every write counted exactly once"])
@@ -62,7 +63,6 @@ class ReplicaWriter(Writer):
 
     def __init__(self, label, seed, replicas, idempotent):
         super().__init__(label, seed, idempotent)
-        self.acknowledged = 0
         self.retries = Counter()
         self._replicas = replicas
         self._routes = random.Random(f"{seed}/{label}/routes")
@@ -74,27 +74,19 @@ class ReplicaWriter(Writer):
         more = [f"many-{self._random.randrange(10**4)}" for _ in range(_LARGE_BATCH)]
         return write._replace(items=write.items + more, weights=write.weights + [1] * len(more))
 
-    def _deliver(self, http, write, key):
-        deadline = time.monotonic() + _PATIENCE
-        while time.monotonic() < deadline:
-            replica = self._routes.choice(self._replicas)
-            try:
-                reply = http.post(
-                    f"{replica.url}/v1/sketches/{write.name}/{write.verb}",
-                    json={"items": write.items, "weights": write.weights},
-                    headers={"Idempotency-Key": key} if self._idempotent else {},
-                )
-            except httpx.TransportError:
-                self.retries["replica away"] += 1
-            else:
-                if reply.status_code != 503:
-                    assert succeeded(reply).json() == {"applied": len(write.items)}, reply.text
-                    if self._routes.random() < 0.9:
-                        self.acknowledged += 1
-                        return
-                self.retries["reply ignored" if reply.is_success else "database away"] += 1
-            time.sleep(0.05)
-        raise AssertionError(f"write {key} was never acknowledged")
+    def _try(self, http, method, path, **request):
+        reply = super()._try(
+            http, method, self._routes.choice(self._replicas).url + path, **request
+        )
+        if reply is None:
+            self.retries["replica away"] += 1
+        elif reply.status_code == 503:
+            self.retries["database away"] += 1
+        elif reply.is_success and method == "POST" and self._routes.random() < 0.1:
+            self.retries["reply ignored"] += 1
+        else:
+            return reply
+        return None
 
 
 class Scenario:
@@ -162,6 +154,8 @@ class Scenario:
         for task in self._tasks:
             task.result()
         self.report.writes = sum(writer.acknowledged for writer in self._writers)
+        self.report.batches = sum(writer.batches for writer in self._writers)
+        self.report.batches_in_doubt = sum(writer.batches_in_doubt for writer in self._writers)
         self.report.retries = sum((writer.retries for writer in self._writers), Counter())
 
     def _wait(self, condition):

@@ -17,10 +17,56 @@ import httpx
 
 import sketchcore
 from app.cli.process import ServerProcess
+from tests.faults.writers import client
 from tests.support.checks import sketch_of
 
+TINY = {"kind": "count_min", "width": 8, "depth": 1}
+
+
+class Inserts:
+    """Lines of one key, to a sketch that all such writers share."""
+
+    def __init__(self, key, times):
+        self.key, self.times = key, times
+
+    def send(self, http, _number):
+        return http.post("/v1/sketches/s/insert", content="\n".join([self.key] * self.times))
+
+    def kept(self, http):
+        return exported(http).query(self.key).estimate // self.times
+
+
+class Batches:
+    """Writes to several names at once. With `creates`, one of them is new each time."""
+
+    def __init__(self, label, times, creates=False):
+        self.label, self.times, self.creates = label, times, creates
+
+    def send(self, http, number):
+        middle = f"{self.label}:middle:{number if self.creates else 0}"
+        writes = [
+            {"name": f"{self.label}:first", "items": ["a"]},
+            {"name": middle, "items": ["a"] * self.times},
+            {"name": f"{self.label}:last", "items": ["a"]},
+        ]
+        return http.post("/v1/batch", json={"writes": writes, "create": TINY})
+
+    def kept(self, http):
+        first, middle, last = (self._total(http, part) for part in ("first", "middle", "last"))
+        assert first * self.times == middle == last * self.times, (
+            f"a batch of {self.label} was kept in part: {first}, {middle / self.times}, {last}"
+        )
+        return first
+
+    def _total(self, http, part):
+        reply = http.get("/v1/merged/total", params={"prefix": f"{self.label}:{part}"})
+        return 0 if reply.status_code == 404 else reply.raise_for_status().json()["estimate"]
+
+
 # One key, lines that are logged, and so many that a snapshot is taken.
-BATCHES = [["one"], ["some"] * 1000, ["many"] * 20_000]
+INSERTS = [Inserts("one", 1), Inserts("some", 1000), Inserts("many", 20_000)]
+BATCHES = [Batches("small", 1), Batches("large", 20_000), Batches("creating", 5, creates=True)]
+WRITERS = INSERTS + BATCHES
 
 
 def run(*command):
@@ -36,25 +82,28 @@ def mounted(disk, place):
         run("umount", place)
 
 
-def write_until_cut_off(url, batch):
+def exported(http):
+    return sketchcore.from_bytes(http.get("/v1/sketches/s/export").content)
+
+
+def write_until_cut_off(url, writer, before):
     """The number of writes that were acknowledged."""
-    with httpx.Client(trust_env=False) as http:
+    with client(url) as http:
         for acknowledged in range(100_000):
             try:
-                http.post(f"{url}/insert", content="\n".join(batch)).raise_for_status()
+                writer.send(http, before + acknowledged).raise_for_status()
             except httpx.TransportError:
                 return acknowledged
     raise AssertionError("the server was never killed")
 
 
-def check(url, acknowledged):
-    """The number of writes of each batch that were kept."""
-    found = sketchcore.from_bytes(httpx.get(f"{url}/export", trust_env=False).content)
-    kept = [found.query(batch[0]).estimate // len(batch) for batch in BATCHES]
-    assert all(0 <= k - a <= 1 for k, a in zip(kept, acknowledged, strict=True)), (
-        f"{acknowledged} were acknowledged, and {kept} kept"
+def check(http, acknowledged):
+    """The number of each writer's writes that were kept."""
+    kept = {writer: writer.kept(http) for writer in WRITERS}
+    assert all(0 <= kept[writer] - acknowledged[writer] <= 1 for writer in WRITERS), (
+        f"{list(acknowledged.values())} were acknowledged, and {list(kept.values())} kept"
     )
-    assert found == sketch_of({b[0]: k * len(b) for b, k in zip(BATCHES, kept, strict=True)})
+    assert exported(http) == sketch_of({each.key: kept[each] * each.times for each in INSERTS})
     return kept
 
 
@@ -62,26 +111,31 @@ def main(root, cuts, chance):
     disk, after_cut, place = root / "disk", root / "after-cut", root / "mounted"
     place.mkdir()
     run("mkfs.ext4", "-q", disk, "64M")
-    counts = [0] * len(BATCHES)
+    counts = dict.fromkeys(WRITERS, 0)
     for cut in range(cuts + 1):
         with mounted(disk, place), ServerProcess(place / "data") as server:
-            url = f"{server.url}/v1/sketches/s"
-            if cut == 0:
-                httpx.put(url, json={"kind": "count_min"}, trust_env=False).raise_for_status()
-            counts = check(url, counts)
+            with client(server.url) as http:
+                if cut == 0:
+                    http.put("/v1/sketches/s", json={"kind": "count_min"}).raise_for_status()
+                counts = check(http, counts)
             if cut == cuts:
                 break
-            # A writer that is alone is committed on the event loop, and several in a thread.
-            writers = chance.sample(range(len(BATCHES)), chance.randint(1, len(BATCHES)))
-            with ThreadPoolExecutor() as pool:
-                writing = {w: pool.submit(write_until_cut_off, url, BATCHES[w]) for w in writers}
+            writers = chance.sample(WRITERS, chance.randint(1, len(WRITERS)))
+            with ThreadPoolExecutor(len(writers)) as pool:
+                writing = {
+                    w: pool.submit(write_until_cut_off, server.url, w, counts[w]) for w in writers
+                }
                 time.sleep(chance.uniform(0.3, 1.5))
                 server.kill()
                 run("cp", "--sparse=always", disk, after_cut)
             for writer, acknowledged in writing.items():
                 counts[writer] += acknowledged.result()
         after_cut.replace(disk)
-    print(f"{cuts} cuts during {sum(counts):,} writes; each acknowledged write was kept, whole")
+    print(
+        f"{cuts} cuts during {sum(counts.values()):,} writes, "
+        f"{sum(counts[each] for each in BATCHES):,} of them batches across names; "
+        "each acknowledged write was kept, whole"
+    )
 
 
 if __name__ == "__main__":

@@ -24,6 +24,9 @@ _SMALL = {
 SPECS = {kind: {"kind": kind, **_SMALL.get(kind, {})} for kind in sketchcore.KINDS}
 SPECS |= {f"{kind}_tracked": SPECS[kind] | {"track": 12} for kind in ("count_min", "count_sketch")}
 SPECS["inserts_only"] = SPECS["count_min"]
+# Each batch marks the one in its first write and the other in its last.
+BATCH_ENDS = ("batches_begun", "batches_ended")
+SPECS |= {name: {"kind": "count_min"} for name in BATCH_ENDS}
 
 _PHI = 0.1
 

@@ -22,7 +22,7 @@ import httpx
 from app.cli.process import ServerProcess
 from tests.faults.promises import SPECS, broken_promises
 from tests.faults.proxy import FaultyProxy, deal
-from tests.faults.writers import Writer, client
+from tests.faults.writers import Writer, batch_line, client
 from tests.support.checks import eventually
 
 # Each server's host. A site comes before its host, which is the order in which they settle.
@@ -41,6 +41,8 @@ class Report:
     writes: Counter = field(default_factory=Counter)
     fired: dict = field(default_factory=dict)
     samples: int = 0
+    batches: int = 0
+    batches_in_doubt: int = 0
     seconds: float = 0
     failures: list = field(default_factory=list)
 
@@ -52,6 +54,7 @@ class Report:
             f"seed {self.seed}, {self.seconds:.0f} s",
             f"{self.kills.total()} kills: {listed(self.kills)}",
             f"{self.writes.total():,} writes to {len(SPECS)} sketches: {listed(self.writes)}",
+            batch_line(self.batches, self.batches_in_doubt),
             *(f"faults on {group} links: {listed(fired)}" for group, fired in self.fired.items()),
             f"{self.samples:,} samples of the host's totals on the way",
             *(f"FAILED: {failure}" for failure in self.failures),
@@ -163,6 +166,8 @@ class Scenario:
                 self._stop.set()
         for task in tasks:
             task.result()
+        self.report.batches = sum(writer.batches for writer in self._writers)
+        self.report.batches_in_doubt = sum(writer.batches_in_doubt for writer in self._writers)
         self.report.writes.update(write.verb for name in SPECS for write in self._sent(name))
 
     def _every_fault_fired(self):

@@ -10,3 +10,4 @@ def test_every_write_counts_once_through_each_kind_of_failover(tmp_path):
     assert not report.failures, str(report)
     assert set(report.failovers) == set(PRELUDES)
     assert report.retries["database away"] and report.retries["replica away"]
+    assert report.batches and report.batches_in_doubt

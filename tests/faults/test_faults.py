@@ -15,6 +15,7 @@ def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     assert set(report.kills) == set(TREE)
     assert all(report.fired[links][fault] for links in ("push", "write") for fault in FAULTS)
     assert report.writes["insert"] and report.writes["delete"] and report.samples
+    assert report.batches and report.batches_in_doubt
 
 
 @pytest.mark.parametrize("name", SPECS)

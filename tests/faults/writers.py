@@ -8,12 +8,13 @@ from collections import defaultdict
 import httpx
 
 import sketchcore
-from tests.faults.promises import SPECS, Write
+from tests.faults.promises import BATCH_ENDS, SPECS, Write
 from tests.faults.proxy import deal
 from tests.support.kinds import fit
 
 _PAUSE = 0.04
 _PATIENCE = 120
+_BATCH_EVERY = 3
 _SHAPES = {name: sketchcore.create(spec) for name, spec in SPECS.items()}
 INSERT_ONLY = {name for name in SPECS if not _SHAPES[name].linear} | {"inserts_only"}
 
@@ -25,6 +26,9 @@ def client(url):
 class Writer:
     def __init__(self, label, seed, idempotent=True):
         self.sent = {name: [] for name in SPECS}  # each is here before it first goes out
+        self.acknowledged = 0
+        self.batches = 0
+        self.batches_in_doubt = 0  # tries that got no reply, after which the batch was looked at
         self._label = label
         self._idempotent = idempotent
         self._random = random.Random(f"{seed}/{label}")
@@ -32,14 +36,18 @@ class Writer:
 
     def run(self, url, stop):
         """Write until `stop` is set. The write under way is always seen through."""
-        names = deal(self._random, list(SPECS))
+        names = deal(self._random, [name for name in SPECS if name not in BATCH_ENDS])
         with client(url) as http:
             for number in itertools.count():
                 if stop.wait(self._random.uniform(0, 2 * _PAUSE)):
                     return
-                write = self.invent(next(names), number)
-                self.sent[write.name].append(write)
-                self._deliver(http, write, f"{self._label}-{number}")
+                key = f"{self._label}-{number}"
+                if number % _BATCH_EVERY == 1:
+                    some = itertools.islice(names, self._random.randint(1, 4))
+                    self._send_batch(http, [self.invent(name, number) for name in some], key)
+                else:
+                    self._send(http, self.invent(next(names), number), key)
+                self.acknowledged += 1
 
     def invent(self, name, number):
         draw = self._random
@@ -61,19 +69,58 @@ class Writer:
         earlier.append(write)
         return write
 
-    def _deliver(self, http, write, key):
+    def _send(self, http, write, key):
+        self.sent[write.name].append(write)
+        path = f"/v1/sketches/{write.name}/{write.verb}"
+        body = {"items": write.items, "weights": write.weights}
+        reply = self._repeat(http, "POST", path, json=body, headers=self._headers(key))
+        assert reply == {"applied": len(write.items)}, f"write {key} got {reply}"
+
+    def _send_batch(self, http, writes, key):
+        first, last = (Write(name, "insert", [f"{self._label}/{name}"], [1]) for name in BATCH_ENDS)
+        writes = [first, *writes, last]
+        for write in writes:
+            self.sent[write.name].append(write)
+        entries = [
+            {"name": name, "items": items, "weights": weights, "delete": verb == "delete"}
+            for name, verb, items, weights in writes
+        ]
+
+        def require_no_half():
+            """Asked before the repeat, which could mend what a kill had left half done."""
+            ends = {"name": BATCH_ENDS, "item": first.items + last.items}
+            rows = self._repeat(http, "GET", "/v1/merged/query", params=ends)["results"]
+            assert rows[0]["estimate"] == rows[1]["estimate"], f"batch {key} is in halves: {rows}"
+
+        def in_doubt():
+            self.batches_in_doubt += 1
+            require_no_half()
+
+        request = {"json": {"writes": entries}, "headers": self._headers(key)}
+        reply = self._repeat(http, "POST", "/v1/batch", in_doubt, **request)
+        assert reply == {"applied": [len(each.items) for each in writes]}, f"{key} got {reply}"
+        require_no_half()
+        self.batches += 1
+
+    def _headers(self, key):
+        return {"Idempotency-Key": key} if self._idempotent else {}
+
+    def _repeat(self, http, method, path, after_no_reply=lambda: None, **request):
         deadline = time.monotonic() + _PATIENCE
-        while time.monotonic() < deadline:
-            try:
-                reply = http.post(
-                    f"/v1/sketches/{write.name}/{write.verb}",
-                    json={"items": write.items, "weights": write.weights},
-                    headers={"Idempotency-Key": key} if self._idempotent else {},
-                )
-            except httpx.TransportError:
-                time.sleep(_PAUSE)
-                continue
-            assert reply.is_success, f"write {key} got {reply.text}"
-            assert reply.json() == {"applied": len(write.items)}, f"write {key} got {reply.text}"
-            return
-        raise AssertionError(f"write {key} was never acknowledged")
+        while (reply := self._try(http, method, path, **request)) is None:
+            assert time.monotonic() < deadline, f"{self._label} got no reply to {method} {path}"
+            time.sleep(_PAUSE)
+            after_no_reply()
+        assert reply.is_success, f"{self._label}'s {method} {path} got {reply.text}"
+        return reply.json()
+
+    def _try(self, http, method, path, **request):
+        """The reply, or None if the request must be repeated."""
+        try:
+            return http.request(method, path, **request)
+        except httpx.TransportError:
+            return None
+
+
+def batch_line(batches, in_doubt):
+    return f"{batches:,} batches across names, also checked after {in_doubt:,} tries with no reply"
