@@ -25,6 +25,7 @@ from app.telemetry.metrics import Metrics
 
 
 class Application(FastAPI):
+    metrics: Metrics
     server: Server  # while it is running
 
     def __init__(self, settings: Settings) -> None:

@@ -13,6 +13,7 @@ from sketchcore import TooLargeError
 from sketchcore.format import MAGIC
 
 _SIGNATURES = {b"\x1f\x8b\x08": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
+_ANY_SIGNATURE = tuple(_SIGNATURES)
 _ZSTD_STEP = 256  # a byte can become 32 KiB, so this passes the limit by 8 MiB at the most
 
 
@@ -35,8 +36,8 @@ class BodyLimit:
 
 def encoding_of(headers: Mapping[str, str], body: bytes) -> str:
     encoding = headers.get("content-encoding", "identity").strip().lower()
-    if encoding == "identity":
-        return _SIGNATURES.get(body[:3]) or _SIGNATURES.get(body[:4]) or encoding
+    if encoding == "identity" and body.startswith(_ANY_SIGNATURE):
+        return _SIGNATURES.get(body[:3]) or _SIGNATURES[body[:4]]
     return encoding
 
 

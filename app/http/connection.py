@@ -15,6 +15,7 @@ from app.settings import Settings
 
 # The limit on a head, and on a chunked body's extensions and trailers together.
 _MAX_FRAMING_BYTES = 2**17
+_MAX_URL_BYTES = 2**16 - 1  # what the parser can take apart
 # The parser does not say where in its input a part ends, so it is given this much at a time.
 _STEP_BYTES = 2**14
 _CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
@@ -47,6 +48,7 @@ class _JoiningTransport:
 
 class LimitedConnection(HttpToolsProtocol):
     settings: Settings
+    url = b""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -77,7 +79,8 @@ class LimitedConnection(HttpToolsProtocol):
             at += _STEP_BYTES
 
     def _feed_counting(self, step: bytes) -> None:
-        self._framing_bytes = max(self._framing_bytes or 0, 0) + len(step)
+        counted = self._framing_bytes or 0
+        self._framing_bytes = len(step) + (counted if counted > 0 else 0)
         self._feed(step)
         if (self._framing_bytes or 0) > _MAX_FRAMING_BYTES:
             if self._is_in_chunks:
@@ -109,6 +112,8 @@ class LimitedConnection(HttpToolsProtocol):
         self._feed(b"\r\n".join([line, *headers, b"", rest]))
 
     def _refuse_garbage(self) -> None:
+        if len(self.url) > _MAX_URL_BYTES:
+            return self._refuse(431, "too_large", "the URL is over 64 KiB; use POST, or a prefix")
         self._refuse(400, "malformed_body", "the request is not valid HTTP")
 
     def on_headers_complete(self) -> None:
@@ -191,14 +196,14 @@ class LimitedConnection(HttpToolsProtocol):
         is_answered = self._is_in_chunks and self.cycle.response_started
         if not (is_answered or self.transport.is_closing()):
             response = problem(status, code, detail)
-            self.transport.write(encode_head(status, response.raw_headers) + response.body)
+            head = encode_head(status, encode_headers(response.raw_headers), keep_alive=False)
+            self.transport.write(head + response.body)
         self.transport.close()
 
 
-def encode_head(
-    status: int, headers: list[tuple[bytes, bytes]], more: bytes = b"", keep_alive: bool = False
-) -> bytes:
-    head = STATUS_LINE[status]
-    for header in headers:
-        head += b"%b: %b\r\n" % header
-    return head + more + (b"\r\n" if keep_alive else b"connection: close\r\n\r\n")
+def encode_headers(headers: list[tuple[bytes, bytes]]) -> bytes:
+    return b"".join([b"%b: %b\r\n" % each for each in headers])
+
+
+def encode_head(status: int, headers: bytes, keep_alive: bool) -> bytes:
+    return STATUS_LINE[status] + headers + (b"\r\n" if keep_alive else b"connection: close\r\n\r\n")

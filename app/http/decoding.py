@@ -45,6 +45,8 @@ def is_sketch(body: bytes, content_type: str) -> bool:
 def _text(body: bytes, content_type: str) -> bytes:
     found = _CHARSET.search(content_type) if ";" in content_type else None
     charset = found[1] if found else None
+    if charset is None and body.isascii() and 0 not in body:  # a zero may be of UTF-16
+        return body
     try:
         return to_utf8(body, charset)
     except TextError as error:

@@ -21,7 +21,7 @@ from app.http import gate
 from app.http.access import is_public
 from app.http.bodies import BodyLimit
 from app.http.call import INLINE_BODY_BYTES, Call, Service
-from app.http.connection import LimitedConnection, encode_head
+from app.http.connection import LimitedConnection, encode_head, encode_headers
 from app.http.operations import Target
 from app.http.prefix import route_path
 from app.http.routing import find_target
@@ -70,7 +70,7 @@ class _LaneCall(Call):
         else:
             assert isinstance(answer, Response)
             status, body = answer.status_code, bytes(answer.body)
-            headers = b"".join([b"%b: %b\r\n" % each for each in answer.raw_headers])
+            headers = encode_headers(answer.raw_headers)
         self.response_complete = True
         self.connection.send_reply(status, headers, body, self.keep_alive)
         return status
@@ -106,6 +106,8 @@ class LaneConnection(LimitedConnection):
         self._held: _LaneCall | None = None  # from its head until its body is whole
         self._patience: asyncio.TimerHandle | None = None
         self._last_call: _LaneCall | None = None
+        self._date: list[tuple[bytes, bytes]] = []
+        self._date_line = b""
         self._has_had_turn = False
         self._most_body_bytes = min(self.settings.max_body_bytes, INLINE_BODY_BYTES)
         super().connection_made(transport)
@@ -182,7 +184,10 @@ class LaneConnection(LimitedConnection):
         transport = self.transport
         if transport.is_closing():
             return
-        head = encode_head(status, self.server_state.default_headers, headers, keep_alive)
+        if self._date is not self.server_state.default_headers:  # uvicorn renews it each second
+            self._date = self.server_state.default_headers
+            self._date_line = encode_headers(self._date)
+        head = encode_head(status, self._date_line + headers, keep_alive)
         if len(body) <= _LARGEST_COPIED_REPLY:
             transport.write(head + body)
         else:

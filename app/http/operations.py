@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, get_origin
-from urllib.parse import parse_qsl, unquote_to_bytes
+from urllib.parse import unquote_to_bytes
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
@@ -18,7 +18,8 @@ from sketchcore.spec import describe_problems
 # Takes the call, each part of the path that is in braces, and `query` if it has parameters.
 Run = Callable[..., Awaitable[Answer]]
 
-NAMED_PARTS = ("name", "site")
+_NAMED_PARTS = ("name", "site")
+_ESCAPE = ord("%")
 _check_name = TypeAdapter(Name).validator.validate_python
 
 
@@ -76,7 +77,7 @@ class Group:
 class Target:
     """What a method and a URL ask for. Any number of requests may share one."""
 
-    __slots__ = ("_arguments", "operation", "parts", "path", "query_string")
+    __slots__ = ("_arguments", "_query", "operation", "parts", "path", "query_string")
 
     def __init__(
         self, operation: Operation, path: str, parts: dict[str, str], query_string: bytes
@@ -86,6 +87,7 @@ class Target:
         self.parts = parts
         self.query_string = query_string
         self._arguments: tuple[Any, ...] | None = None
+        self._query: dict[bytes, list[bytes]] = {}  # read with the arguments
 
     def arguments(self) -> tuple[Any, ...]:
         if self._arguments is None:
@@ -94,23 +96,18 @@ class Target:
 
     def values_of(self, parameter: bytes) -> list[bytes]:
         """As bytes: decoding them as text would alter keys that are not UTF-8."""
-        pairs = (pair.partition(b"=") for pair in self.query_string.split(b"&"))
-        return [
-            unquote_to_bytes(value.replace(b"+", b" "))
-            for field, _, value in pairs
-            if field == parameter or unquote_to_bytes(field) == parameter
-        ]
+        return self._query.get(parameter, [])
 
     def _checked(self) -> tuple[Any, ...]:
         arguments: list[Any] = []
         problems: list[dict[str, Any]] = []
         for part, value in self.parts.items():
             try:
-                arguments.append(_check_name(value) if part in NAMED_PARTS else value)
+                arguments.append(_check_name(value) if part in _NAMED_PARTS else value)
             except ValidationError as error:
                 problems += _located(error, "path", part)
         if model := self.operation.parameters:
-            query = self.query_string
+            query = self._query = _read_query(self.query_string)
             try:
                 arguments.append(_parameters(model, query) if query else _defaults(model))
             except ValidationError as error:
@@ -124,15 +121,22 @@ def _located(error: ValidationError, *where: str) -> list[dict[str, Any]]:
     return [{**each, "loc": (*where, *each["loc"])} for each in error.errors()]
 
 
-def _parameters(model: type[BaseModel], query_string: bytes) -> BaseModel:
+def _read_query(query_string: bytes) -> dict[bytes, list[bytes]]:
+    """Several times as fast as `parse_qs`, which matters with a thousand names."""
+    query: dict[bytes, list[bytes]] = {}
+    for pair in filter(None, query_string.replace(b"+", b" ").split(b"&")):
+        field, _, value = pair.partition(b"=")
+        field = unquote_to_bytes(field) if _ESCAPE in field else field
+        query.setdefault(field, []).append(unquote_to_bytes(value) if _ESCAPE in value else value)
+    return query
+
+
+def _parameters(model: type[BaseModel], query: dict[bytes, list[bytes]]) -> BaseModel:
     """A parameter that is not a list has the last value given."""
     given: dict[str, Any] = {}
-    lists = _list_fields(model)
-    for field, value in parse_qsl(query_string.decode("latin-1"), keep_blank_values=True):
-        if field in lists:
-            given.setdefault(field, []).append(value)
-        else:
-            given[field] = value
+    for field, values in query.items():
+        name, texts = field.decode(errors="replace"), [v.decode(errors="replace") for v in values]
+        given[name] = texts if name in _list_fields(model) else texts[-1]
     return model.model_validate(given)
 
 

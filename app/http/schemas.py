@@ -1,12 +1,11 @@
 """The shapes of parameters, bodies and replies, as the OpenAPI schema shows them."""
 
-from functools import cached_property
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from app.settings import Name
-from app.sketches.scope import Scope
+from app.sketches.scope import WHOLE, Scope
 from sketchcore.arrays import MAX_COUNT
 
 _START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
@@ -44,9 +43,10 @@ class ReadParameters(Closed):
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
     end: str | None = Field(None, alias="to", description="The same.")
 
-    @cached_property
+    @property
     def scope(self) -> Scope:
-        return Scope(self.site, self.last, self.start, self.end)
+        given = (self.site, self.last, self.start, self.end)
+        return WHOLE if given == WHOLE else Scope(*given)
 
 
 class MergedParameters(Closed):

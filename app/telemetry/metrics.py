@@ -1,24 +1,69 @@
 """Prometheus metrics. No label holds a sketch's name, a site's id or any other text of a user's."""
 
+import time
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import accumulate
+
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 _SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.25, 1, 2.5, 10)
+_BOUNDS = [*map(floatToGoString, _SECONDS), "+Inf"]
+
+
+class _Timings:
+    def __init__(self) -> None:
+        self.created = time.time()
+        self.counts = [0] * len(_BOUNDS)
+        self.seconds = 0.0
+
+
+class _KeyCount:
+    def __init__(self) -> None:
+        self.created = time.time()
+        self.total = 0
+
+    def inc(self, keys: int) -> None:
+        self.total += keys
+
+
+class _EveryRequest(Collector):
+    """Counted on the event loop alone, so without the library's costly locks."""
+
+    def __init__(self) -> None:
+        self.timings: defaultdict[tuple[str, int], _Timings] = defaultdict(_Timings)
+        self.keys = {"insert": _KeyCount(), "delete": _KeyCount()}
+
+    def collect(self) -> Iterator[Metric]:
+        name = "sketchd_request_seconds"
+        requests = HistogramMetricFamily(
+            name, "Time to answer a request.", labels=["route", "status"]
+        )
+        for (route, status), each in list(self.timings.items()):
+            buckets = list(zip(_BOUNDS, accumulate(each.counts), strict=True))
+            requests.add_metric([route, str(status)], buckets, each.seconds)
+            requests.add_sample(
+                f"{name}_created", {"route": route, "status": str(status)}, each.created
+            )
+        yield requests
+        keys = CounterMetricFamily("sketchd_keys", "Keys counted.", labels=["operation"])
+        for operation, count in self.keys.items():
+            keys.add_metric([operation], count.total, count.created)
+        yield keys
 
 
 class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self._requests = Histogram(
-            "sketchd_request_seconds",
-            "Time to answer a request.",
-            ["route", "status"],
-            buckets=_SECONDS,
-            registry=registry,
-        )
-        self._series: dict[tuple[str, int], Histogram] = {}
-        keys = Counter("sketchd_keys", "Keys counted.", ["operation"], registry=registry)
-        self.inserted_keys, self.deleted_keys = keys.labels("insert"), keys.labels("delete")
+        counts = _EveryRequest()
+        registry.register(counts)
+        self._timings = counts.timings
+        self.inserted_keys, self.deleted_keys = counts.keys["insert"], counts.keys["delete"]
         self.commit_seconds = Histogram(
             "sketchd_commit_seconds", "Time to commit a group.", buckets=_SECONDS, registry=registry
         )
@@ -40,7 +85,6 @@ class Metrics:
         return Gauge(f"sketchd_{name}", description, registry=self.registry)
 
     def record_request(self, route: str, status: int, seconds: float) -> None:
-        series = self._series.get((route, status))
-        if series is None:
-            series = self._series[route, status] = self._requests.labels(route, str(status))
-        series.observe(seconds)
+        timings = self._timings[route, status]
+        timings.counts[bisect_left(_SECONDS, seconds)] += 1
+        timings.seconds += seconds

@@ -176,6 +176,17 @@ def test_a_push_and_a_reply_without_a_body_take_the_lane(server, connection):
     assert server.application.long_ways == before
 
 
+@pytest.mark.parametrize("way", [{}, LONG_WAY], ids=["express", "long"])
+def test_a_url_of_too_many_names_is_refused_with_its_limit(server, way):
+    for names, status, words in [(9000, 200, b"estimate"), (9400, 431, b"64 KiB")]:
+        with server.connect() as connection:
+            sent = request("/v1/merged/total?" + "name=s&" * names, b"", "GET", **way)
+            connection.sendall(sent)
+            response = HTTPResponse(connection)
+            response.begin()
+            assert (response.status, words in response.read()) == (status, True)
+
+
 def test_a_streamed_reply_goes_the_long_way(server, connection):
     before = server.application.long_ways
     status, _, body = ask(connection, request("/v1/backup", b"", "GET"))

@@ -55,7 +55,7 @@ def test_generated_requests_get_no_server_error_and_replies_fit_the_schema(spawn
     environment = os.environ | {
         "PYTHONPATH": str(ROOT),
         "PYTHONHASHSEED": "0",
-        "SCHEMATHESIS_HOOKS": "tests.fuzz.steering",
+        "SCHEMATHESIS_HOOKS": "tests.fuzz.steering_many",
         "FUZZ_SEED": seed,
         "FUZZ_URL": server.url,
         "FUZZ_TOKEN": TOKEN,
