@@ -9,11 +9,14 @@ import sketchcore
 from benchmarks import (
     buffered,
     chart,
+    check_ins,
     growth,
     library,
     many_sites,
+    million,
     replica,
     serving,
+    small_sketches,
     top_command,
     windows,
 )
@@ -27,6 +30,8 @@ def main() -> None:
         "library": library.beside_datasketches,
         "threads": library.two_threads,
         "server": lambda words: serving.beside_redis(words, shlex.split(options.redis_options)),
+        "small": small_sketches.beside_redis,
+        "pushes": many_sites.beside_release,
         "replica": replica.beside_sqlite,
         "buffered": buffered.beside_redis_py,
         "kinds": library.every_kind,
@@ -34,6 +39,8 @@ def main() -> None:
         "footprint": growth.footprints,
         "windows": windows.run,
         "sites": many_sites.run,
+        "million": million.run,
+        "check-ins": check_ins.run,
         "top": top_command.run,
     }
     parser = argparse.ArgumentParser(description="Measure sketchd beside its peers.")

@@ -26,6 +26,7 @@ class Rates:
 
     def __str__(self) -> str:
         rate = f"{self.median / 1e6:.1f} M" if self.median >= 1e6 else f"{self.median / 1e3:.1f} k"
+        rate = f"{self.median:.0f}" if self.median < 1e3 else rate
         return f"{rate} ±{self.spread:.0%}"
 
 

@@ -1,15 +1,17 @@
-"""What a push and a query cost at a host with 1,000 sites, beside one with 10."""
+"""What pushes cost a host: with 1,000 sites beside 10, and beside an earlier release."""
 
 import itertools
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import sketchcore
 from app.cli.process import ServerProcess
-from benchmarks.harness import check, interleave, print_table, rate_of
-from benchmarks.wire import Wire, encode_request, resident_megabytes
+from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
+from benchmarks.release import COMMIT, Release
+from benchmarks.wire import Wire, drive_http, encode_request, resident_megabytes
 
 _SKETCH = "/v1/sketches/s"
 _CALLS = 300
@@ -60,3 +62,33 @@ def run(words: list[str]) -> None:
             total = wire.ask("GET", f"{_SKETCH}/total")["estimate"]
         check(total == 1000 * table.total().estimate, "the sum of 1,000 sites")
     print_table("Many sites", ["Cost", "10 sites", "1,000 sites", "Ratio"], rows)
+
+
+def _pusher(port: int, words: list[str]) -> Callable[[], float]:
+    """A contender whose sites each push a table of a million words, again and again."""
+    table = sketchcore.CountMin()
+    table.insert(words[:1_000_000])
+    data, versions, sites = table.to_bytes(), itertools.count(1), 500
+    with Wire(port) as wire:
+        wire.ask("PUT", "/v1/sketches/s", {"kind": "count_min"})
+
+    def run() -> float:
+        query = f"epoch=e&version={next(versions)}"
+        paths = [f"/v1/sketches/s/sites/site-{site}?{query}" for site in range(sites)]
+        rate = drive_http(port, [encode_request("PUT", path, data) for path in paths], 32)
+        with Wire(port) as wire:
+            total = wire.ask("GET", "/v1/sketches/s/total")["estimate"]
+        check(total == sites * table.total().estimate, "the sum of the sites")
+        return rate
+
+    return run
+
+
+def beside_release(words: list[str]) -> list[Comparison]:
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        servers = (ServerProcess(root / "now"), Release(native=True).server(root / "then"))
+        pushers = [_pusher(stack.enter_context(server).port, words) for server in servers]
+        now, then = interleave(ROUNDS, *pushers)
+    work = "Pushes of a Count-Min at a host, 32 connections"
+    return [Comparison(work, f"release {COMMIT}", now, then, 4)]

@@ -76,9 +76,9 @@ class Edit:
     def _require_room(self, sketch: AnySketch, operation: Operation, size: int) -> None:
         """A sketch that lists keys grows with them, and must stay small enough to import."""
         limit = self.surroundings.settings.max_sketch_bytes
-        if sketch.nbytes + 4 * size <= limit or "top" not in sketch.shape.questions():
+        if sketch.full_bytes + 4 * size <= limit or "top" not in sketch.shape.questions():
             return
-        if operation.apply(sketch.copy()).nbytes > max(limit, sketch.nbytes):
+        if operation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
             raise TooLargeError(
                 f"with these keys the sketch would pass the server's max_sketch_bytes, {limit:,}; "
                 "use shorter keys or a smaller capacity"

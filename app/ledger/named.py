@@ -27,7 +27,7 @@ _LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**19
 _LOG_OPERATIONS = 2000
 _ROW_BYTES = 48  # what a database spends around a log entry
 _LARGE_ENTRY_BYTES = 2**15
-_OBJECT_BYTES = 900  # Python's objects around a sketch's state, and its place in the cache
+_OBJECT_BYTES = 520  # this object, its texts, and its place in the cache
 
 
 class Surroundings(NamedTuple):
@@ -83,7 +83,8 @@ class NamedSketch:
 
     @property
     def nbytes(self) -> int:
-        return _OBJECT_BYTES + self.own.nbytes + (self.sums.nbytes if self.sums else 0)
+        own, sums = self.own, self.sums
+        return _OBJECT_BYTES + own.object_bytes + own.nbytes + (sums.nbytes if sums else 0)
 
     def copy(self) -> Self:
         twin = copy.copy(self)
