@@ -73,7 +73,9 @@ def _read(path: str, encoding: str | None) -> bytes:
                 raise FileError(f"it is over {_MOST_BYTES:,} bytes, which no server takes")
             if next(found, None):
                 raise FileError("it holds several files, and a batch is one; unpack it first")
-        return to_utf8(data, encoding)
+        if not (text := to_utf8(data, encoding)).strip():
+            raise FileError("it is empty")
+        return text
     except TextError as error:
         problem = f"{error}; name the encoding, as in --encoding windows-1252"
     except FileError as error:

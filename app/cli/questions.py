@@ -48,7 +48,9 @@ def _about_keys(
     from app.cli.remote import connect
 
     with connect(connection) as server:
-        replies = server.answers(name, question, keys, **part.parameters, **parameters)
+        replies: list[output.Answer] = server.answers(
+            name, question, keys, **part.parameters, **parameters
+        )
     weakest = min(reversed(replies), key=lambda reply: reply.get("confidence") or 0)
     return weakest | {"results": [row for reply in replies for row in reply["results"]]}
 

@@ -38,6 +38,8 @@ def test_a_refused_batch_counts_nothing_and_a_resumed_one_counts_once(sketchd):
     said = sketchd("batch batch.json", code=2).err
     assert "writes[1]" in said and "Nothing was counted" in said
     sketchd("info once", code=3)
+    Path("empty").touch()
+    assert "it is empty" in sketchd("batch empty", code=2).err
     write_batch(writes)
     for _ in range(2):
         assert sketchd("batch batch.json --resume 17 --json") == {"applied": [1]}
