@@ -24,6 +24,7 @@ from tests.faults.promises import SPECS, broken_promises
 from tests.faults.proxy import FaultyProxy, deal
 from tests.faults.writers import Writer, batch_line, client
 from tests.support.checks import eventually
+from tests.support.logs import logged_errors
 
 # Each server's host. A site comes before its host, which is the order in which they settle.
 TREE = {"north": "region", "south": "region", "west": "host", "region": "host", "host": None}
@@ -126,7 +127,7 @@ class Scenario:
                 link.target = None
             # A later round can mend what an error left behind, so only the log would show it.
             for line in server.log().splitlines():
-                if " ERROR " in line or "kept as" in line or "started over" in line:
+                if logged_errors(line) or "kept as" in line or "started over" in line:
                     self.report.failures.append(f"{name} logged: {line}")
 
     def _ask(self, server, path, method="GET", **options):

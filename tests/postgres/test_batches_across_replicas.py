@@ -5,6 +5,7 @@ import pytest
 
 from sketchcore.client import Client
 from tests.support.checks import sketch_of
+from tests.support.logs import logged_errors
 
 pytestmark = pytest.mark.long
 
@@ -17,7 +18,7 @@ def replicas(own_postgres, start_replicas):
     yield servers
     assert own_postgres.errors() == []
     for server in servers:
-        assert " ERROR " not in server.log() and "Traceback" not in server.log()
+        assert logged_errors(server.log()) == []
 
 
 @pytest.fixture

@@ -1,8 +1,11 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
 from tests.support.contention import contend
+from tests.support.logs import logged_errors
 from tests.support.replicas import call, create, holds
 
 pytestmark = pytest.mark.long
@@ -21,10 +24,20 @@ def test_contended_writes_all_succeed_and_log_no_error(
     for replica in replicas:
         assert call(replica, "GET", "/total").json()["estimate"] == writes
         assert holds(replica, keys)
-        assert " ERROR " not in replica.log()
+        assert logged_errors(replica.log()) == []
 
 
 def test_an_error_in_the_databases_log_would_be_seen(postgres):
     with pytest.raises(Exception, match="division by zero"):
         postgres.sql("SELECT 1 / 0")
     assert "division by zero" in postgres.errors()[-1]
+
+
+def test_an_error_in_a_replicas_log_would_be_seen():
+    code = (
+        "import logging; from app.telemetry.logs import configure_logging;"
+        "configure_logging('auto'); logging.warning('mild'); logging.error('grave')"
+    )
+    log = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    (line,) = logged_errors(log)
+    assert "grave" in line
