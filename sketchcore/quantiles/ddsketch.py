@@ -101,6 +101,7 @@ class DDSketch(LinearSketch[DDSketchSpec]):
     kind = "ddsketch"
     code = 14
     spec_type = DDSketchSpec
+    object_bytes = 460
 
     _pending: list[Any]  # floats, and the text of integers
 

@@ -22,9 +22,8 @@ def numbers(count, start=0):
 
 def measured(make, count):
     """The traced bytes and the `nbytes` of one sketch."""
-    for _ in range(2):
-        make()
-    gc.collect()
+    make()
+    gc.freeze()  # so that collecting does not walk the whole test run's objects
     tracemalloc.start()
     try:
         sketches = [make() for _ in range(count)]
@@ -32,6 +31,7 @@ def measured(make, count):
         return tracemalloc.get_traced_memory()[0] / count, sketches[0].nbytes
     finally:
         tracemalloc.stop()
+        gc.unfreeze()
 
 
 def holding(spec, batch):
