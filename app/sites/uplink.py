@@ -78,7 +78,8 @@ class Uplink:
         await self._deliveries.start_afresh()
         try:
             async with asyncio.timeout(_LAST_PUSH_SECONDS):
-                await self._attempt()
+                while await self._attempt() and self._is_catching_up:
+                    pass
                 await self._deliveries.finish()
         except TimeoutError:
             log.warning("the last push timed out; its counts stay on disk for the next start")

@@ -173,6 +173,7 @@ def test_a_change_gets_through_during_a_full_comparison(small_pages, node, monke
     assert is_held.wait(30)
     site.insert("a")
     host.comes_to_hold("a")
+    monkeypatch.undo()  # or its last push would wait for the comparison
 
 
 def test_a_page_of_the_longest_names_fits_a_megabyte(node):

@@ -20,6 +20,16 @@ class _PromptServer(uvicorn.Server):
         while not await self.on_tick(0):
             await asyncio.sleep(0.02)
 
+    async def shutdown(self, sockets=None):
+        for server in self.servers:
+            server.close()
+        await asyncio.sleep(0.002)  # for connections that were just accepted
+        while self.server_state.connections or self.server_state.tasks:
+            for connection in list(self.server_state.connections):
+                connection.shutdown()
+            await asyncio.sleep(0.002)
+        await self.lifespan.shutdown()
+
 
 class Node:
     def __init__(self, directory, **settings):
