@@ -49,6 +49,7 @@ class Sketch(Intake, Generic[SpecT]):
 
     shape: SpecT
     seed: int
+    work_per_key: int
     _questions: tuple[str, ...]
 
     def __init__(self, **fields: Any) -> None:
@@ -84,6 +85,7 @@ class Sketch(Intake, Generic[SpecT]):
     def _draw_up(cls, shape: SpecT) -> Blueprint:
         model = cls.__new__(cls)
         model.shape, model.seed, model._questions = shape, shape.seed, shape.questions()
+        model.work_per_key = shape.work_per_key()
         model._prepare()
         return Blueprint(shape, vars(model))
 
@@ -194,6 +196,10 @@ class Sketch(Intake, Generic[SpecT]):
             partner._catch_up()
             self._merge(partner.copy() if partner is self else partner, weight)
 
+    def _absorb_all(self, others: Iterable[Sketch[Any]]) -> None:
+        for other in others:
+            self._absorb(other)
+
     def _absorb(self, other: Sketch[Any]) -> None:
         """As `merge`, for a fresh copy that no other thread can see yet."""
         is_alike = type(other) is type(self) and other.shape is self.shape
@@ -295,6 +301,10 @@ class Sketch(Intake, Generic[SpecT]):
         with self._lock:
             self._catch_up()
             return answer(*arguments)
+
+    @property
+    def questions(self) -> tuple[str, ...]:
+        return self._questions
 
     def require(self, question: str) -> None:
         """Raise UnsupportedError unless this sketch answers `question`."""

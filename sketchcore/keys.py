@@ -133,9 +133,9 @@ class Batch:
     @classmethod
     def of_lines(cls, text: bytes | bytearray | memoryview | str) -> Batch:
         """One key a line. LF, CRLF and CR end a line; blank lines and a UTF-8 BOM are skipped."""
-        if not isinstance(text, str | bytes | bytearray | memoryview):
+        if not isinstance(text, (bytes, str, bytearray, memoryview)):
             raise InputError(f"lines are given as bytes or str, not {type(text).__name__}")
-        data = encode_key(text)
+        data = text if type(text) is bytes else encode_key(text)
         if data.startswith(codecs.BOM_UTF8):
             data = b"\n" + data[3:]
         if len(data) >= 2**32:

@@ -14,14 +14,12 @@ def merge_all(sketches: Iterable[S]) -> S:
 
     They are read one at a time, and each one's spec is checked before the next is read.
     """
-    total: S | None = None
-    for sketch in sketches:
-        if total is not None:
-            total._absorb(sketch)
-        elif isinstance(sketch, Sketch):
-            total = sketch.copy()
-        else:
-            raise InputError(f"expected a sketch, not {type(sketch).__name__}")
-    if total is None:
-        raise InputError("there is no sketch to merge")
-    return total
+    remaining = iter(sketches)
+    for first in remaining:
+        if not isinstance(first, Sketch):
+            raise InputError(f"expected a sketch, not {type(first).__name__}")
+        total = first.copy()
+        del first
+        total._absorb_all(remaining)
+        return total
+    raise InputError("there is no sketch to merge")

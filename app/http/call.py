@@ -104,7 +104,7 @@ class Call:
         self, body: bytes, name: str = "", delete: bool = False, at: str | None = None
     ) -> KeyWrite:
         keys = await self.decoded(body, decode_write, name, delete, at)
-        self.charge(BYTES_A_KEY * len(keys.batch))
+        self.charge(BYTES_A_KEY * len(keys.batch.spans))
         return keys
 
     async def object_in(self, body: bytes) -> dict[str, Any]:

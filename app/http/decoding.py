@@ -89,13 +89,13 @@ def decode_json(
     return _converted(_text(body, content_type.lower()), settings, convert)
 
 
-def _converted(text: bytes, settings: Settings, convert: Callable[[Any], T]) -> T:
+def _converted(text: bytes, settings: Settings, convert: Callable[..., T], *more: Any) -> T:
     check_json(text, settings)
     try:
-        return convert(_parse_json(text))
+        return convert(_parse_json(text), *more)
     except InputError:
         # orjson reads an integer past 64 bits as a float.
-        return convert(_parse_json_exactly(text))
+        return convert(_parse_json_exactly(text), *more)
 
 
 def decode_keys(body: bytes, content_type: str, settings: Settings) -> Batch:
@@ -111,6 +111,9 @@ def decode_write(
     at: str | None = None,
 ) -> KeyWrite:
     content_type = content_type.lower()
+    if content_type == "application/json" and body.startswith(b'{"'):  # so nothing is in doubt
+        text = _text(body, content_type)
+        return _converted(text, settings, write_of, name, delete, at)
     if is_sketch(body, content_type) or is_theta(body):
         raise InputError("the body is a sketch, not keys; POST it to the merge route")
     if content_type.startswith("multipart/"):
@@ -125,7 +128,7 @@ def decode_write(
         if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
             require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
         return KeyWrite(name, Batch.of_lines(text), delete, at)
-    return _converted(text, settings, lambda document: write_of(document, name, delete, at))
+    return _converted(text, settings, write_of, name, delete, at)
 
 
 def _is_json(text: bytes, media_type: str) -> bool:

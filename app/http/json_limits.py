@@ -25,6 +25,8 @@ def check_json(text: bytes, settings: Settings) -> None:
 
 
 def _opens_over(text: bytes, limit: int) -> bool:
+    if len(text) < 1024:  # where counting all costs less than stopping early
+        return text.count(b"[") + text.count(b"{") > limit
     for bracket in b"[{":
         at = -1
         while limit >= 0 and (at := text.find(bracket, at + 1)) >= 0:

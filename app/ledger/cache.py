@@ -33,6 +33,12 @@ class Cache:
             named.charged_bytes, named.used_at = named.nbytes, time.monotonic()
             self.nbytes += named.charged_bytes
 
+    def touch(self, sketches: Iterable[NamedSketch]) -> None:
+        now, move = time.monotonic(), self._sketches.move_to_end
+        for named in sketches:
+            named.used_at = now
+            move(named.name)
+
     def require_room(self, names: Iterable[str]) -> None:
         if self.nbytes > self._max_bytes and not all(map(self.get, names)):
             self.trim()

@@ -1,7 +1,7 @@
-"""Takes one group of writes from memory to disk. All here runs in a thread, and may block."""
+"""Takes one group of writes from memory to disk."""
 
 import time
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Generator, Sequence
 from typing import NamedTuple
 
 from app.errors import StorageError
@@ -22,9 +22,24 @@ class Committed(NamedTuple):
     sketches: dict[str, NamedSketch]  # those of the group's names that memory may keep
 
 
+# It pauses once its writes are applied, before the disk. If it needs nothing but memory until then,
+# that much can run on the event loop. The rest may block.
+Commit = Generator[None, None, Committed]
+
+
+def finish(commit: Commit) -> Committed:
+    try:
+        while True:
+            next(commit)
+    except StopIteration as end:
+        committed: Committed = end.value
+        return committed
+
+
 class Committer:
     def __init__(self, surroundings: Surroundings, loader: Loader, metrics: Metrics) -> None:
         self.is_failing = False
+        self.is_shared = surroundings.storage.is_shared
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
         # Runs on each transaction once its change is complete.
@@ -37,19 +52,21 @@ class Committer:
 
     def commit_group(
         self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
-    ) -> Committed:
+    ) -> Commit:
         """Never raises. Memory that may differ from storage is left out of the result."""
         failed: dict[Write, Outcome] = {}
         while writes:
             try:
-                outcomes, sketches = self._attempt(writes, cached, copied)
+                outcomes, sketches = yield from self._attempt(writes, cached, copied)
             except HalfAppliedError as error:
                 failed[error.write] = error.cause
                 writes = [write for write in writes if write is not error.write]
+                yield
             except Exception as error:
+                yield
                 if isinstance(error, TooLargeError) and len(writes) > 1:
                     for write in writes:  # each may fit in memory by itself
-                        failed |= self.commit_group([write], {}, ()).outcomes
+                        failed |= (yield from self.commit_group([write], {}, ())).outcomes
                     return Committed(failed, {})
                 if isinstance(error, StorageError):
                     self._note_failure()
@@ -70,7 +87,7 @@ class Committer:
 
     def _attempt(
         self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
-    ) -> Committed:
+    ) -> Commit:
         storage, found = self._storage, dict[str, Found]()
         transaction = Transaction(found, self._surroundings, self._quota, self.on_open)
         names = list({name: None for write in writes for name in write.names})
@@ -86,6 +103,7 @@ class Committer:
                     edit.finish()
                 if self.on_finish:
                     self.on_finish(transaction)
+                yield
                 began, is_empty = time.perf_counter(), transaction.change.is_empty()
                 if not is_empty:
                     storage.commit([transaction.change])
@@ -112,6 +130,8 @@ class Committer:
     def _load(
         self, names: list[str], cached: dict[str, NamedSketch], found: dict[str, Found]
     ) -> None:
+        if len(cached) == len(names) and not self._storage.is_shared:
+            return found.update(cached)
         memory = 0
         for name, each in self._loader.find(names, cached):
             found[name] = each

@@ -48,11 +48,8 @@ class Edit:
             raise missing(self.name)
         return self.named
 
-    def begin(
-        self, sketch: AnySketch, spec: dict[str, Any], link: dict[str, Any], counted: bool
-    ) -> NamedSketch:
+    def begin(self, listing: Listing, sketch: AnySketch, counted: bool) -> NamedSketch:
         """Begin the name anew. Writes call `Transaction.create`, which checks the limits."""
-        listing = Listing(new_id(), self.name, spec, time.time(), link, 0)
         self.change.created.append(listing)
         self.named = NamedSketch(listing, sketch, self.surroundings)
         self.named.own_version = int(counted)
@@ -66,7 +63,8 @@ class Edit:
 
     def apply(self, operation: Operation) -> None:
         named, size = self.existing(), operation.size()
-        self._require_room(named.own, operation, size)
+        if "top" in named.own.questions:
+            self._require_room(named.own, operation, size)
         named.apply(operation)
         named.own_version = named.version + 1
         self._operations.append(operation)
@@ -76,7 +74,7 @@ class Edit:
     def _require_room(self, sketch: AnySketch, operation: Operation, size: int) -> None:
         """A sketch that lists keys grows with them, and must stay small enough to import."""
         limit = self.surroundings.settings.max_sketch_bytes
-        if sketch.full_bytes + 4 * size <= limit or "top" not in sketch.shape.questions():
+        if sketch.full_bytes + 4 * size <= limit:
             return
         if operation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
             raise TooLargeError(

@@ -65,7 +65,7 @@ class Count(NamedTuple):
         return -self.batch.net_weight() if self.delete else self.batch.net_weight()
 
     def size(self) -> int:
-        return len(self.batch.data) + (0 if self.batch.is_text else 2 * len(self.batch))
+        return len(self.batch.data) + (0 if self.batch.is_text else 2 * len(self.batch.spans))
 
     def write(self, out: Writer) -> None:
         batch = self.batch
@@ -78,8 +78,8 @@ class Count(NamedTuple):
             out.raw(batch.data)
             return
         out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
-        out.varint(len(batch))
-        if len(batch) == 1 and batch.data:
+        out.varint(count := len(batch.spans))
+        if count == 1 and batch.data:
             out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
         else:
             out.counters(batch.lengths().astype(np.int64))

@@ -20,6 +20,7 @@ from sketchcore.kinds import TTL_FIELD, empty_of
 
 # Copying or encoding a larger sketch takes over a millisecond.
 LARGE_BYTES = 2**19
+LIGHT_WORK = 200_000  # counters touched in about that time
 
 # These bound the log, and so the disk used and the time to load. They grow with the sketch, so
 # that its snapshots cost each write a constant.

@@ -12,15 +12,13 @@ from app.errors import DamagedError, ServiceError, bare
 from app.ledger.cache import Cache
 from app.ledger.edit import missing
 from app.ledger.loading import Loader
-from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
+from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch, Surroundings
 from app.ledger.schedule import Schedule, WaitingRead, resolve
 from sketchcore import SketchError
 
 T = TypeVar("T")
 Sketches = dict[str, NamedSketch]
 Names = Callable[[], Sequence[str]]
-
-_LIGHT_WORK = 200_000  # counters touched in about a millisecond
 
 
 class Reads:
@@ -41,7 +39,7 @@ class Reads:
         named = self._cache.get(name)
         if named is None or named.charged_bytes > LARGE_BYTES or not named.view_is_ready():
             return None
-        return named if keys * named.own.shape.work_per_key() <= _LIGHT_WORK else None
+        return named if keys * named.own.work_per_key <= LIGHT_WORK else None
 
     def ask_here(self, named: NamedSketch, ask: Callable[[NamedSketch], T]) -> T:
         answer = ask(named)
@@ -89,9 +87,17 @@ class Reads:
         reply: asyncio.Future[Any],
         running: asyncio.Future[Any],
     ) -> None:
+        unchanged = []
         for name in names:
-            if self._cache.get(name) is taken.get(name):  # or a write on a copy has replaced it
-                self._cache.put(name, kept.get(name))
+            named = kept.get(name)
+            if self._cache.get(name) is not taken.get(name):
+                continue  # a write on a copy has replaced it
+            # Weighing each of many small sketches again would cost more than reading them.
+            if named and named is taken.get(name) and len(names) > 1 and named.sums is None:
+                unchanged.append(named)
+            else:
+                self._cache.put(name, named)
+        self._cache.touch(unchanged)
         self._schedule.release(names)
         self._cache.trim()
         resolve(reply, running.result())
@@ -115,6 +121,11 @@ class Reads:
             return ask(self._each(names(), kept))
 
     def _each(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
+        if not self._storage.is_shared and all(map(kept.__contains__, names)):
+            return map(kept.__getitem__, names)
+        return self._found(names, kept)
+
+    def _found(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
         memory = 0
         for name, found in self._loader.find(names, kept):
             if isinstance(found, DamagedError):

@@ -1,6 +1,8 @@
 """What a write sees while it is applied: its sketches, and the commit that is being made."""
 
+import secrets
 import threading
+import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -60,6 +62,7 @@ class Transaction:
         self._quota = quota
         self._on_open = on_open
         self._count: int | None = None
+        self._last_id = 0
 
     def edit(self, name: str) -> Edit:
         """`name` must be one that the write declared."""
@@ -88,7 +91,11 @@ class Transaction:
             self._quota.reserve(self._stored_count)
             self.reserved += 1
         link = _first_link(self.storage.server_id)
-        return edit.begin(sketch, spec, link | push_state if push_state else link, counted)
+        link = link | push_state if push_state else link
+        # Ids that follow each other land together in an index, which makes many creates cheaper.
+        self._last_id = (self._last_id or secrets.randbits(64)) + 1
+        listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, time.time(), link, 0)
+        return edit.begin(listing, sketch, counted)
 
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
         """Drop a sketch without loading it. Sites that are not told will refill it."""
@@ -97,7 +104,11 @@ class Transaction:
         edit.steps += 1
 
     def steps_on(self, names: tuple[str, ...]) -> int:
-        return sum([edit.steps for edit in map(self.edits.get, names) if edit])
+        steps = 0
+        for name in names:
+            if name in self.edits:
+                steps += self.edits[name].steps
+        return steps
 
     def _stored_count(self) -> int:
         # Shared storage keeps the count still until the commit, and is dear to ask.

@@ -10,8 +10,8 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 from app.ledger.cache import Cache
-from app.ledger.committer import Committed, Committer
-from app.ledger.named import LARGE_BYTES, NamedSketch
+from app.ledger.committer import Commit, Committed, Committer, finish
+from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch
 from app.ledger.schedule import Group, Schedule, resolve
 from app.ledger.writes import Write
 
@@ -22,6 +22,7 @@ _SMALL_NAMES = 64
 _QUICK_SECONDS = 0.004
 # A turn that takes longer, on a slow disk or another replica's lock, no longer holds back the next.
 _OVERDUE_SECONDS = 0.02
+_MOST_POLLS = 3
 # Their own, so that writes stuck on a disk leave the threads of reads free.
 _THREADS = 16
 
@@ -36,7 +37,12 @@ class Turns:
         self._turn: Group | None = None
         self._are_quick = False
 
-    def advance(self) -> None:
+    def advance(self, seen: int = 0, polls: int = 0) -> None:
+        """While requests keep coming, look for more first: a fuller turn shares its sync wider."""
+        waiting = len(self._schedule.waiting)
+        if waiting > max(seen, 1) and polls < _MOST_POLLS:
+            self._loop.call_soon(self.advance, waiting, polls + 1)
+            return
         for group in self._schedule.advance(self._is_small, turn_is_free=self._turn is None):
             self._start(group)
 
@@ -53,7 +59,10 @@ class Turns:
         writes, began = [job.write for job in group.writes], time.perf_counter()
         cached = self._cache.those_of(group.names)
         copied = [] if group.is_turn or writes[0].alone else _to_copy(writes, cached)
-        running = self.threads.submit(self._commit, writes, cached, copied)
+        commit = self._committer.commit_group(writes, cached, copied)
+        if group.is_turn and not self._committer.is_shared and _are_light(writes, cached):
+            next(commit, None)  # here, where their bytes are still in the processor's cache
+        running = self.threads.submit(self._commit, commit, writes, cached, copied)
         if group.is_turn:
             try:
                 committed = running.result(_QUICK_SECONDS if self._are_quick else 0)
@@ -69,7 +78,7 @@ class Turns:
         )
 
     def _commit(
-        self, writes: list[Write], cached: dict[str, NamedSketch], copied: list[str]
+        self, commit: Commit, writes: list[Write], cached: dict[str, NamedSketch], copied: list[str]
     ) -> Committed:
         """A write that takes a long snapshot works on a copy, while the original answers reads."""
         if copied:
@@ -79,7 +88,7 @@ class Turns:
                 return Committed(dict.fromkeys(writes, error), {})
             finally:
                 self._loop.call_soon_threadsafe(self._schedule.release, copied)
-        return self._committer.commit_group(writes, cached, copied)
+        return finish(commit)
 
     def _finish(self, group: Group, began: float, copied: list[str], committed: Committed) -> None:
         if group.is_turn:
@@ -98,6 +107,19 @@ class Turns:
         if self._turn is group:
             self._turn = None
             self._schedule.wake()
+
+
+def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
+    """Whether they can be applied in about a millisecond, with nothing but memory."""
+    work = 0
+    for write in writes:
+        named = cached.get(write.names[0])
+        if write.keys is None or write.request_key or named is None:
+            return False
+        if named.sums or named.charged_bytes > LARGE_BYTES:
+            return False
+        work += write.keys * named.own.work_per_key
+    return work <= LIGHT_WORK
 
 
 def _takes_long_snapshot(named: NamedSketch, entry_bytes: int) -> bool:

@@ -20,6 +20,7 @@ class Write(ABC):
     names: tuple[str, ...]  # no other write touches these until it is done
     request_key: RequestKey | None = None  # kept under the first name
     size = 0  # about how many bytes it brings
+    keys: int | None = None  # if it only counts so many keys, and asks storage nothing
     alone = False  # it needs a commit to itself, as whatever drops or empties a sketch does
     loads = True  # whether it needs its sketches in memory; if not, it is `alone` too
     joins: object = None  # writes to one name with equal values here can be applied as one

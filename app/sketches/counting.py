@@ -15,8 +15,10 @@ from app.sketches import answers, limits
 from app.sketches.scope import WHOLE, as_window, within
 from app.sketches.specs import Recipe
 from app.telemetry.metrics import Metrics
-from sketchcore import SketchError, Windowed
+from sketchcore import SketchError
+from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
+from sketchcore.windows.spec import WINDOW_CODE
 
 _LONG_WORK = 10**8  # counters touched
 
@@ -31,18 +33,20 @@ class KeyWrite(NamedTuple):
     create: Recipe | None = None  # used if the name is missing
 
 
-def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
+def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnySketch:
     name, batch, delete, at, create = keys
     edit = transaction.edit(name)
     if create and edit.named is None:
         transaction.create(name, create.empty(), create.spec)
     own = edit.existing().own
-    if limits.check_work(batch, own, settings) > _LONG_WORK:
+    if len(batch.spans) * own.work_per_key > min(settings.max_work, _LONG_WORK):
+        limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
-    if isinstance(batch, Values):
+    if type(batch) is Values:
         own.require("quantiles")
-    is_timed = at is not None or isinstance(own, Windowed)
+    is_timed = at is not None or own.code == WINDOW_CODE
     edit.apply(Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None))
+    return own
 
 
 class _OneName(Write):
@@ -52,8 +56,9 @@ class _OneName(Write):
         self, keys: KeyWrite, estimate: bool, request_key: RequestKey | None, settings: Settings
     ) -> None:
         batch = keys.batch
-        self.names, self.request_key = (keys.name,), request_key
-        self.size = len(batch.data) + len(batch) * (limits.ROW_COST if estimate else 2)
+        self.names, self.request_key, self.count = (keys.name,), request_key, len(batch.spans)
+        self.keys = self.count * limits.ROW_COST if estimate else self.count
+        self.size = len(batch.data) + 2 * self.keys
         # Weights could hide an overflow that one of the writes would meet by itself.
         if not estimate and batch.weights is None and keys.create is None:
             self.joins = (type(batch), batch.is_text, keys.delete, keys.at)
@@ -66,7 +71,7 @@ class _OneName(Write):
         _count(transaction, self._keys, self._settings)
         self.was_applied = True
         if not self._estimate:
-            return {"applied": len(batch)}
+            return {"applied": self.count}
         view = transaction.edit(name).existing().view()
         answer, span = within(view, WHOLE, lambda part: answers.of_query(part, batch))
         return {"applied": len(batch), **answer, **span}
@@ -78,7 +83,7 @@ class _OneName(Write):
         _count(transaction, first._keys._replace(batch=joined), first._settings)
         for write in writes:
             write.was_applied = True
-        return [{"applied": len(batch)} for batch in batches]
+        return [{"applied": write.count} for write in writes]
 
 
 class _ManyNames(Write):
@@ -97,7 +102,7 @@ class _ManyNames(Write):
             digest = hashlib.blake2s(repr((caller, request_key.key)).encode(), digest_size=8)
             names.insert(0, f"batch/{digest.hexdigest()}")
         self.names, self.request_key = tuple(names), request_key
-        self.size = sum([len(write.batch.data) + 2 * len(write.batch) for write in writes])
+        self.size = sum([len(write.batch.data) + 2 * len(write.batch.spans) for write in writes])
         self._writes, self._settings = writes, settings
 
     def apply(self, transaction: Transaction) -> Reply:
@@ -112,17 +117,15 @@ class _ManyNames(Write):
                     transaction.edit(write.name).existing()
             for position, write in enumerate(self._writes):  # noqa: B007
                 require_memory(growth, settings)
-                edit = transaction.edit(write.name)
-                growth -= edit.named.nbytes if edit.named else 0
-                _count(transaction, write, settings)
-                named = edit.existing()
-                growth += named.nbytes
-                work += len(write.batch) * named.own.shape.work_per_key()
+                is_new = transaction.edit(write.name).named is None
+                own = _count(transaction, write, settings)
+                growth += own.nbytes + own.object_bytes if is_new else 0
+                work += len(write.batch.spans) * own.work_per_key
                 limits.require_little_work(work, settings)
         except (SketchError, ServiceError) as refusal:
             raise naming_write(refusal, position, self._writes[position].name) from None
         self.was_applied = True
-        return {"applied": [len(write.batch) for write in self._writes]}
+        return {"applied": [len(write.batch.spans) for write in self._writes]}
 
 
 def naming_write(refusal: Exception, position: int, name: str) -> Exception:
@@ -144,7 +147,7 @@ class Counting:
         write = _OneName(keys, estimate, request_key, self._settings)
         reply = await self._ledger.write(write)
         if write.was_applied:
-            self._keys_counted[keys.delete].inc(len(keys.batch))
+            self._keys_counted[keys.delete].inc(write.count)
         return reply
 
     async def count_all(
@@ -158,7 +161,7 @@ class Counting:
                 limits.check_batch(each.batch, settings, is_query=False)
             except SketchError as refusal:
                 raise naming_write(refusal, position, each.name) from None
-            sizes[each.delete] += len(each.batch)
+            sizes[each.delete] += len(each.batch.spans)
         limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
         write = _ManyNames(writes, request_key, caller, settings)
         reply = await self._ledger.write(write)

@@ -18,21 +18,21 @@ def require_few_keys(count: int, limit: int, name: str) -> None:
 
 
 def check_batch(batch: Batch, settings: Settings, is_query: bool) -> None:
-    require_few_keys(len(batch), settings.max_keys, "max_keys")
-    if is_query:
-        require_few_keys(len(batch), settings.max_query_keys, "max_query_keys")
-    batch.require_keys_within(settings.max_key_bytes, "the server's max_key_bytes")
+    count = len(batch.spans)
+    if count > settings.max_keys or is_query:
+        require_few_keys(count, settings.max_keys, "max_keys")
+        require_few_keys(count, settings.max_query_keys, "max_query_keys")
+    if len(batch.data) > settings.max_key_bytes:
+        batch.require_keys_within(settings.max_key_bytes, "the server's max_key_bytes")
 
 
-def check_work(batch: Batch, sketch: AnySketch, settings: Settings) -> int:
-    """Returns how many counters the keys touch."""
-    each: int = sketch.shape.work_per_key()
+def check_work(batch: Batch, sketch: AnySketch, settings: Settings) -> None:
+    each = sketch.work_per_key
     if len(batch) * each > settings.max_work:
         raise TooLargeError(
             f"each key touches {each:,} counters of this {sketch.kind}, so the server's max_work "
             f"allows {settings.max_work // each:,} keys a request; send smaller batches"
         )
-    return len(batch) * each
 
 
 def require_little_work(counters: int, settings: Settings) -> None:

@@ -74,12 +74,14 @@ class _Merging:
             raise sketchcore.IncompatibleError(problem, error.field) from None
 
     def _views(self, sketches: Iterator[NamedSketch]) -> Iterator[AnySketch]:
-        counters = 0
+        site, counters = self._site, 0
         for named in sketches:
             self.names.append(named.name)
-            if (view := named.view_of(self._site)) is not None:
-                counters += view.nbytes // 8
+            if (view := named.view_of(site) if named.sums or site else named.own) is None:
+                continue
+            if named.sums and (heard_at := named.heard_at(site)):
+                self.heard_at.append(heard_at)
+            counters += (named.charged_bytes or view.nbytes) // 8
+            if counters > self._settings.max_work:
                 limits.require_little_work(counters, self._settings)
-                if heard_at := named.heard_at(self._site):
-                    self.heard_at.append(heard_at)
-                yield view
+            yield view

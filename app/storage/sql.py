@@ -121,7 +121,13 @@ def statements_of(change: Change) -> Iterator[Statement]:
         for table in ("snapshots", "log", "shares"):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
     if change.created:
-        rows = [(c.id, c.name, _json(c.spec), c.created_at, _json(c.link)) for c in change.created]
+        # Those that are created together mostly share one spec and one link.
+        shared = {id(each): each for c in change.created for each in (c.spec, c.link)}
+        texts = {key: _json(each) for key, each in shared.items()}
+        rows = [
+            (c.id, c.name, texts[id(c.spec)], c.created_at, texts[id(c.link)])
+            for c in change.created
+        ]
         yield "INSERT INTO sketches VALUES (?, ?, ?, ?, ?, NULL)", rows
     if change.entries:
         yield "INSERT INTO log VALUES (?, ?, ?)", change.entries

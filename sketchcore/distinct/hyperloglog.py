@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import sys
+from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any, ClassVar, Literal, Self
 
@@ -45,6 +46,7 @@ _PRECISIONS = range(4, 22)
 _DEFAULT_PRECISION = 14
 _COUPON_LIMIT = 2 ** (PREFIX_BITS + RANK_BITS)
 _SPARSE, _DENSE = 0, 1
+_SAMPLES_AT_ONCE = 256
 _REMEDY = "create it with a higher precision"
 _LOW_BYTES = slice(0 if sys.byteorder == "little" else 7, None, 8)
 _BYTES_WITH_A_RANK = bytes(byte for byte in range(256) if 1 <= byte % 2**RANK_BITS <= MAX_RANK)
@@ -187,6 +189,37 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             self._raise(self._registers, other._sample, len(other._sample) // 8)
         else:
             super()._merge(other, weight)
+
+    def _absorb_all(self, others: Iterable[Any]) -> None:
+        """The coupons of small sketches go in together, as order makes no difference."""
+        samples: list[bytes] = []
+        for other in others:
+            sample = other._bare_sample() if getattr(other, "shape", None) is self.shape else None
+            if sample is None:
+                self._absorb(other)
+                continue
+            samples.append(sample)
+            if len(samples) == _SAMPLES_AT_ONCE:
+                self.add_coupons(np.frombuffer(b"".join(samples), np.uint64))
+                samples.clear()
+        self.add_coupons(np.frombuffer(b"".join(samples), np.uint64))
+
+    def _bare_sample(self) -> bytes | None:
+        """Its coupons, if they are all that it holds."""
+        with self._lock:
+            is_bare = self._registers is None and self._slots is None and not self._pending
+            return self._sample if is_bare else None
+
+    def add_coupons(self, coupons: UInt64s) -> None:
+        with self._lock:
+            self._catch_up()
+            if self._registers is None and len(coupons) > 4 * self._capacity:
+                self.add_coupons(coupons[: 4 * self._capacity])  # which most likely ends the list
+                coupons = coupons[4 * self._capacity :]
+            if self._registers is not None:
+                self._raise(self._registers, coupons, len(coupons))
+            elif len(coupons):
+                self._keep(self._thin(union_of(self._settled(), np.sort(coupons))))
 
     def _merge_settled(self, other: Self) -> None:
         coupons = union_of(self._entries, other._entries)

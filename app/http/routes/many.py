@@ -68,7 +68,7 @@ def also_merged(question: Operation) -> Operation:
 
 def _merged(call: Call, query: MergedParameters) -> Merged:
     if query.name and query.prefix is None:
-        for name in query.name:
+        for name in query.name if call.grant.prefix else ():
             call.grant.require_name(name)
         return Merged(tuple(query.name))
     if query.name or query.prefix is None or len(call.target.values_of(b"prefix")) > 1:
