@@ -18,6 +18,10 @@ from sketchcore.errors import (
 from sketchcore.estimate import Estimate, Estimates, Span
 from sketchcore.frequency.count_min import CountMin
 from sketchcore.frequency.count_sketch import CountSketch
+from sketchcore.groups.answers import Group, Groups
+from sketchcore.groups.grouped import Grouped
+from sketchcore.groups.selection import Selection
+from sketchcore.groups.window import GroupedWindow
 from sketchcore.hashing import PolynomialHash, fingerprint
 from sketchcore.heavy.heavy_hitters import HeavyHitters
 from sketchcore.heavy.majority import Majority
@@ -51,6 +55,10 @@ __all__ = [
     "Estimates",
     "FlajoletMartin",
     "FormatError",
+    "Group",
+    "Grouped",
+    "GroupedWindow",
+    "Groups",
     "HeavyHitters",
     "HyperLogLog",
     "IncompatibleError",
@@ -68,6 +76,7 @@ __all__ = [
     "Recovered",
     "Recovery",
     "SecondPass",
+    "Selection",
     "Sketch",
     "SketchError",
     "SpaceSaving",

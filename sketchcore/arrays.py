@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Int64s: TypeAlias = NDArray[np.int64]
 # NumPy's stubs infer a signed type for `uint64 >> int`, so the element type is left open.
 UInt64s: TypeAlias = NDArray[Any]
+UInt32s: TypeAlias = NDArray[np.uint32]
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Spans: TypeAlias = NDArray[np.uint32]  # one (start, end) row for each key
 

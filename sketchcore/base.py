@@ -47,6 +47,8 @@ class Sketch(Intake, Generic[SpecT]):
     is_random: ClassVar[bool] = False  # whether two empty sketches differ, in their random state
     object_bytes: ClassVar[int] = 700  # about what an object takes beside its `nbytes`
 
+    window_type: ClassVar[type | None] = None  # if a window over it needs a class of its own
+
     shape: SpecT
     seed: int
     work_per_key: int
@@ -174,6 +176,19 @@ class Sketch(Intake, Generic[SpecT]):
 
     def _key_bytes(self) -> int:
         return 0
+
+    def magnitude(self) -> int:
+        """No counter, and not the total, is larger in size. For kinds with an exact total."""
+        with self._lock:
+            self._catch_up()
+            return self._magnitude()
+
+    def _magnitude(self) -> int:
+        return abs(int(self._total().estimate))
+
+    def is_cancelled(self) -> bool:
+        """Whether all that was inserted has been deleted."""
+        return not (self.total().estimate or self.magnitude())
 
     def merge(self, other: Sketch[Any], weight: int = 1) -> None:
         """Add `other` in place. Linear kinds take any integer `weight`, negative too."""

@@ -50,6 +50,9 @@ class Counters:
             return all(exact_sum(row) == self.total for row in rows)
         return bool(rows.sum(axis=1).tolist() == [self.total] * len(rows))
 
+    def magnitude(self) -> int:
+        return max(self._measure(), abs(self.total))
+
     def headroom(self) -> int:
         """How much weight is sure to fit."""
         bound = self._measure() if self._bound == MAX_COUNT else self._bound

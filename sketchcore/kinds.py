@@ -1,54 +1,23 @@
-"""The table of kinds, and the two ways to get a sketch from it: by spec and from bytes."""
+"""The two ways to get a sketch of any kind: by spec and from bytes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from sketchcore.base import AnySketch, supported_by
-from sketchcore.distinct.bjkst import BJKST
-from sketchcore.distinct.flajolet_martin import FlajoletMartin
-from sketchcore.distinct.hyperloglog import HyperLogLog
-from sketchcore.distinct.kmv import KMV
 from sketchcore.errors import FormatError, SpecError
+from sketchcore.estimators import BY_CODE
+from sketchcore.estimators import KINDS as KINDS
 from sketchcore.format import unseal
-from sketchcore.frequency.count_min import CountMin
-from sketchcore.frequency.count_sketch import CountSketch
-from sketchcore.heavy.heavy_hitters import HeavyHitters
-from sketchcore.heavy.majority import Majority
-from sketchcore.heavy.misra_gries import MisraGries
-from sketchcore.heavy.space_saving import SpaceSaving
-from sketchcore.heavy.sparse_recovery import SparseRecovery
-from sketchcore.membership.bloom import Bloom
-from sketchcore.moments.ams import AMS
-from sketchcore.moments.morris import Morris
-from sketchcore.quantiles.ddsketch import DDSketch
+from sketchcore.groups.grouped import Grouped
+from sketchcore.groups.spec import GROUPED_CODE, GROUPING_FIELDS, GroupedSpec
+from sketchcore.groups.window import GroupedWindow
 from sketchcore.spec import MAX_SKETCH_BYTES, Spec
 from sketchcore.windows.spec import WINDOW_CODE, WindowedSpec
 from sketchcore.windows.windowed import Windowed, to_window
 
-_CLASSES: tuple[type[AnySketch], ...] = (
-    CountMin,
-    CountSketch,
-    AMS,
-    SpaceSaving,
-    MisraGries,
-    Majority,
-    HeavyHitters,
-    SparseRecovery,
-    FlajoletMartin,
-    KMV,
-    BJKST,
-    Morris,
-    HyperLogLog,
-    DDSketch,
-    Bloom,
-)
-
-KINDS: Mapping[str, type[AnySketch]] = {kind.kind: kind for kind in _CLASSES}
 TTL_FIELD = "ttl_seconds"
 MAX_TTL_SECONDS = 10**10
-
-_BY_CODE = {kind.code: kind for kind in _CLASSES}
 
 
 def resolve(spec: Mapping[str, Any]) -> Spec:
@@ -61,10 +30,21 @@ def resolve(spec: Mapping[str, Any]) -> Spec:
         raise SpecError(f"kind {found}; choose one of {', '.join(KINDS)}")
     spec_type: type[Spec] = KINDS[kind].spec_type
     time_to_live(spec)
-    shape = spec_type.resolve({k: v for k, v in spec.items() if k not in ("window", TTL_FIELD)})
+    wrapping = ("window", TTL_FIELD, *GROUPING_FIELDS)
+    shape, code = (
+        spec_type.resolve({k: v for k, v in spec.items() if k not in wrapping}),
+        KINDS[kind].code,
+    )
+    if spec.get("labels") is not None:
+        shape, code = (
+            GroupedSpec.around(shape, spec["labels"], spec.get("max_groups")),
+            GROUPED_CODE,
+        )
+    elif spec.get("max_groups") is not None:
+        raise SpecError('max_groups needs labels, as in "labels": ["page"]')
     if spec.get("window") is None:
         return shape
-    return WindowedSpec.around(shape, KINDS[kind].code, to_window(spec["window"]))
+    return WindowedSpec.around(shape, code, to_window(spec["window"]))
 
 
 def time_to_live(spec: Mapping[str, Any]) -> int | None:
@@ -85,8 +65,19 @@ def create(spec: Mapping[str, Any], *, max_bytes: int = MAX_SKETCH_BYTES) -> Any
 def empty_of(shape: Spec) -> AnySketch:
     """An empty sketch of a resolved spec."""
     if type(shape) is WindowedSpec:
-        return Windowed.of_buckets(KINDS[shape.kind], shape)
-    return KINDS[shape.kind].of_shape(shape)
+        kind = _kind_with(shape.inner_code)
+        return _window_of(kind).of_buckets(kind, shape)
+    return (Grouped if type(shape) is GroupedSpec else KINDS[shape.kind]).of_shape(shape)  # type: ignore[arg-type]
+
+
+def _kind_with(code: int) -> type[AnySketch]:
+    if code != GROUPED_CODE and code not in BY_CODE:
+        raise FormatError(f"kind {code} is unknown here; upgrade sketchd to read it")
+    return BY_CODE.get(code, Grouped)
+
+
+def _window_of(kind: type[AnySketch]) -> type[Windowed]:
+    return GroupedWindow if kind is Grouped else Windowed
 
 
 @dataclass(frozen=True, slots=True)
@@ -117,9 +108,7 @@ def from_bytes(
     """Read a sketch of any kind. One that needs over `max_bytes` is refused before allocating."""
     envelope = unseal(data)
     is_window = envelope.kind_code == WINDOW_CODE and len(envelope.parameters) >= 3
-    code = envelope.parameters[2] if is_window else envelope.kind_code
-    if code not in _BY_CODE:
-        raise FormatError(f"kind {code} is unknown here; upgrade sketchd to read it")
+    kind = _kind_with(envelope.parameters[2] if is_window else envelope.kind_code)
     if is_window:
-        return Windowed.of_kind(_BY_CODE[code], envelope, max_bytes)
-    return _BY_CODE[code].from_envelope(envelope, max_bytes)
+        return _window_of(kind).of_kind(kind, envelope, max_bytes)
+    return kind.from_envelope(envelope, max_bytes)

@@ -155,6 +155,26 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
                 self._registers, self._entries_of(batch.fingerprints(self.seed)), len(batch.spans)
             )
 
+    def coupons_of(self, batch: Batch) -> UInt64s:
+        return self._entries_of(batch.fingerprints(self.seed))
+
+    def add_coupons(self, coupons: UInt64s) -> None:
+        """Count the keys that `coupons_of` gave these for."""
+        with self._lock:
+            self._catch_up()
+            if self._registers is None and len(coupons) > 4 * self._capacity:
+                self.add_coupons(coupons[: 4 * self._capacity])  # which most likely ends the list
+                coupons = coupons[4 * self._capacity :]
+            if self._registers is None:
+                self._keep(self._thin(union_of(self._settled(), np.sort(coupons))))
+            else:
+                self._raise(self._registers, coupons, len(coupons))
+
+    @staticmethod
+    def are_coupons(codes: UInt64s) -> bool:
+        ranks = codes % 2**RANK_BITS
+        return bool(((ranks >= 1) & (ranks <= MAX_RANK)).all())
+
     def _raise(self, registers: Registers, coupons: UInt64s | bytes, count: int) -> None:
         if self._histogram is None or count > FEW_ENTRIES:
             kernels.active.raise_registers(registers, coupons)

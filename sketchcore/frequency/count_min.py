@@ -128,6 +128,9 @@ class CountMin(LinearSketch[CountMinSpec]):
         if self._tracker:
             self._raise_ceiling(self._tracker.follow(batch, fingerprints, self._least))
 
+    def _magnitude(self) -> int:
+        return self._counters.magnitude()
+
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
         self._suspect, self._noise = 0, None

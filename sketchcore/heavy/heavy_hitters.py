@@ -174,6 +174,9 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         )
         self._forget_answers()
 
+    def _magnitude(self) -> int:
+        return self._counters.magnitude()
+
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
         self._forget_answers()

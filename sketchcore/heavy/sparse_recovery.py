@@ -120,6 +120,9 @@ class SparseRecovery(LinearSketch[SparseRecoverySpec]):
             self._scatter(cells, batch, batch.fingerprints(self.seed))
             self._set_checked(cells, total)
 
+    def _magnitude(self) -> int:
+        return max(_count_bound(self._cells), abs(self._sum)) if self._cells.any() else 0
+
     def _merge(self, other: Self, weight: int) -> None:
         total = checked_total(self._sum + weight * other._sum)
         # Beyond this the result is out of range for certain, and might wrap back into it.

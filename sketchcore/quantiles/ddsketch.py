@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.arrays import Int64s
+from sketchcore.arrays import Int64s, UInt32s
 from sketchcore.base import LinearSketch
 from sketchcore.counters import Counters, PackedCounters
 from sketchcore.errors import SpecError
@@ -171,6 +171,29 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         counters = self._unpacked()
         counters.add(batch, scatter)
         self._changed(counters)
+
+    def cells_of(self, numbers: Numbers) -> UInt32s:
+        """Where each value's bucket lies among the counters."""
+        _, ends, guide = steps_of(self._scale.epsilon)
+        cells, lowest = np.empty(len(numbers), np.uint32), self._scale.lowest + _EXPONENT_BIAS
+        kernels.active.buckets_find(self._scale.side, ends, guide, lowest, numbers.values, cells)
+        return cells
+
+    def add_to_cells(self, cells: UInt32s, batch: Batch) -> None:
+        """Count a batch's weights in the cells that `cells_of` gave."""
+        with self._lock:
+            self._catch_up()
+            counters = self._unpacked()
+            counters.add(batch, lambda into, w: np.add.at(into, cells, 1 if w is None else w))
+            self._changed(counters)
+
+    def reading_of_cell(self, cell: int) -> tuple[tuple[float, float, float], bool]:
+        """The estimate and bounds of a value there, and whether that is outside the range."""
+        bucket = cell - self._scale.side
+        return self._scale.reading(bucket), self._scale.is_outside(bucket)
+
+    def _magnitude(self) -> int:
+        return self._unpacked().magnitude()
 
     def _merge(self, other: Self, weight: int) -> None:
         counters = self._unpacked()

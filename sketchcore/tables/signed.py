@@ -108,6 +108,9 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
         self._counters.add(batch, scatter)
 
+    def _magnitude(self) -> int:
+        return self._counters.magnitude()
+
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
         self._squares = None

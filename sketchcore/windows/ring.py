@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import secrets
-from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from sketchcore.base import AnySketch
 from sketchcore.format import Envelope, Reader, Writer, require
@@ -63,17 +63,18 @@ class Ring:
             return
         if self._keeps_total:
             checked_total(self._total_from(self.oldest(index)) + batch.net_weight())
-        if self._kind.linear and batch.gross_weight() > _HUGE_WEIGHT:
+        if self._keeps_total and batch.gross_weight() > _HUGE_WEIGHT:
             # Weights of both signs can overflow a counter of the sum and not its total.
             newest = max(index, self.newest)
-            self._add_up(range(self.oldest(newest), newest + 1)).insert(batch)
+            self._add_up(range(self.oldest(newest), newest + 1)).insert(self._of_sum(batch))
         bucket = self.buckets.get(index) or self.blank(index)
         before = held_bytes(bucket) if index in self.buckets else 0
+        self._prepare(bucket, index, {})
         bucket.insert(batch)
         self.buckets[index] = bucket
         self._bucket_bytes += held_bytes(bucket) - before
         self._total += batch.net_weight() * self._keeps_total
-        self._sums.follow(index, lambda each: each.insert(batch))
+        self._sums.follow(index, lambda each: each.insert(self._of_sum(batch)))
         if index > self.newest:
             self._advance(index)
 
@@ -85,16 +86,31 @@ class Ring:
             merged[index] = (
                 self.buckets[index].copy() if index in self.buckets else self.blank(index)
             )
+            self._prepare(merged[index], index, parts)
             merged[index].merge(part, weight)
         if self._keeps_total:
             oldest = self.oldest(newest)
             checked_total(self._total_from(oldest) + weight * other._total_from(oldest))
         self.buckets |= merged
         for index, part in parts.items():
-            change: Callable[[AnySketch], None] = partial(_merge_into, part, weight)
-            self._sums.follow(index, change)
+            self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
         self._advance(newest)
+
+    def fill(self, buckets: dict[int, AnySketch]) -> None:
+        """Give an empty ring its buckets."""
+        self.buckets = buckets
+        self._advance(max(buckets, default=0))
+
+    def _prepare(self, bucket: AnySketch, index: int, incoming: dict[int, AnySketch]) -> None:
+        """Called before a bucket changes: by an insert, or by a merge of the `incoming` buckets."""
+
+    def _of_sum(self, part: Any) -> Any:
+        """A batch or a bucket, as the sums take it."""
+        return part
+
+    def _merge_into(self, part: AnySketch, weight: int, target: AnySketch) -> None:
+        target.merge(self._of_sum(part), weight)
 
     def _total_from(self, oldest: int) -> int:
         if oldest <= self.oldest(self.newest):
@@ -140,7 +156,3 @@ class Ring:
             max_bytes -= bucket.full_bytes
         self._advance(newest)
         require(abs(self._total) < 2**63, "its buckets' totals overflow")
-
-
-def _merge_into(part: AnySketch, weight: int, target: AnySketch) -> None:
-    target.merge(part, weight)

@@ -65,6 +65,10 @@ class Windowed(LinearSketch[WindowedSpec]):
     code = WINDOW_CODE
     object_bytes = 1100
 
+    def __new__(cls, like: AnySketch | None = None, **window: int) -> Self:
+        chosen: Any = getattr(like, "window_type", None) or cls
+        return super().__new__(chosen)
+
     def __init__(self, like: AnySketch, *, bucket_seconds: int, buckets: int) -> None:
         """Each bucket has the spec of `like`, whose counts are not used."""
         if isinstance(like, Windowed):
@@ -88,6 +92,10 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _clear(self) -> None:
         self._ring = Ring(self._inner_type, self.shape)
+
+    def bucket_like(self) -> AnySketch:
+        """An empty sketch of the buckets' spec."""
+        return self._ring.blank()
 
     def _state_bytes(self) -> int:
         return self._ring.nbytes
@@ -244,12 +252,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         end: Moment | None = None,
     ) -> list[Point]:
         """For each bucket, oldest first: a key's count, or the `total` or `distinct` count."""
-        self.require("series")
-        if item is not None and measure is not None:
-            raise InputError("give an item or a measure, not both")
-        if measure not in (None, "total", "distinct"):
-            raise UnsupportedError(f"a series' measure is total or distinct, not {measure!r:.40}")
-        question = measure or ("total" if "total" in self._questions else "distinct")
+        question = series_question(self, item, measure)
 
         def ask(bucket: AnySketch) -> Estimate:
             answer: Estimate = (
@@ -317,6 +320,16 @@ class Windowed(LinearSketch[WindowedSpec]):
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in self.shape.window)
         return f"Windowed({self._ring.blank()!r}, {fields})"
+
+
+def series_question(window: Windowed, item: Key | None, measure: str | None) -> str:
+    """What a series with no item is of."""
+    window.require("series")
+    if item is not None and measure is not None:
+        raise InputError("give an item or a measure, not both")
+    if measure not in (None, "total", "distinct"):
+        raise UnsupportedError(f"a series' measure is total or distinct, not {measure!r:.40}")
+    return measure or ("total" if "total" in window.supports else "distinct")
 
 
 def _unpickle(kind: type[AnySketch], data: bytes) -> Windowed:

@@ -117,17 +117,51 @@ typedef struct {
     int shift;
 } Scale;
 
+INLINE int64_t bucket_of_value(Scale scale, uint64_t bits) {
+    uint64_t mantissa = bits & MANTISSA;
+    int64_t step = (int64_t)smaller(scale.guide[mantissa >> scale.shift], scale.steps - 1);
+    step += mantissa >= scale.ends[step];
+    int64_t bucket = ((int64_t)(bits >> 52 & 2047) - scale.lowest) * scale.steps + step + 2;
+    bucket = bucket < 1 ? 1 : bucket > scale.side ? scale.side : bucket;
+    bucket = bits << 1 ? bucket : 0;
+    return bits >> 63 ? -bucket : bucket;
+}
+
+static bool view_scale(Scale *scale, Py_buffer ends, Py_buffer guide, int lowest, size_t side) {
+    size_t steps = COUNT(ends, uint64_t), slots = COUNT(guide, uint32_t);
+    if (!steps || steps > INT32_MAX || lowest <= 0 || lowest >= 2047) return false;
+    if (!slots || slots & (slots - 1) || !side || side > INT32_MAX) return false;
+    *scale = (Scale){ends.buf, guide.buf, (int64_t)steps, lowest, (int64_t)side,
+                     52 - __builtin_ctzll(slots)};
+    return true;
+}
+
 static void add_values(uint64_t *zero, Scale scale, const char *values, const char *weights,
                        size_t count) {
-    for (size_t i = 0; i < count; i++) {
-        uint64_t bits = load64(values + 8 * i), mantissa = bits & MANTISSA;
-        int64_t step = (int64_t)smaller(scale.guide[mantissa >> scale.shift], scale.steps - 1);
-        step += mantissa >= scale.ends[step];
-        int64_t bucket = ((int64_t)(bits >> 52 & 2047) - scale.lowest) * scale.steps + step + 2;
-        bucket = bucket < 1 ? 1 : bucket > scale.side ? scale.side : bucket;
-        bucket = bits << 1 ? bucket : 0;
-        zero[bits >> 63 ? -bucket : bucket] += weights ? load64(weights + 8 * i) : 1;
-    }
+    for (size_t i = 0; i < count; i++)
+        zero[bucket_of_value(scale, load64(values + 8 * i))] += weights ? load64(weights + 8 * i) : 1;
+}
+
+static void find_values(uint32_t *out, Scale scale, const char *values, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        out[i] = (uint32_t)(scale.side + bucket_of_value(scale, load64(values + 8 * i)));
+}
+
+static PyObject *buckets_find(PyObject *module, PyObject *args) {
+    int lowest;
+    unsigned int side;
+    VIEW(ends);
+    VIEW(guide);
+    VIEW(values);
+    VIEW(out);
+    if (!PyArg_ParseTuple(args, "Iy*y*iy*w*", &side, &ends, &guide, &lowest, &values, &out))
+        return NULL;
+    Scale scale;
+    size_t count = COUNT(values, double);
+    REQUIRE(view_scale(&scale, ends, guide, lowest, side), "the scale is invalid");
+    REQUIRE(COUNT(out, uint32_t) == count, "one result is needed for each number");
+    WITHOUT_GIL(count, find_values(out.buf, scale, values.buf, count));
+    Py_RETURN_NONE;
 }
 
 static PyObject *buckets_add(PyObject *module, PyObject *args) {
@@ -140,13 +174,10 @@ static PyObject *buckets_add(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "w*y*y*iy*z*", &cells, &ends, &guide, &lowest, &values, &weights))
         return NULL;
     size_t count = COUNT(values, double), side = COUNT(cells, uint64_t) / 2;
-    size_t steps = COUNT(ends, uint64_t), slots = COUNT(guide, uint32_t);
+    Scale scale;
     REQUIRE(side && COUNT(cells, uint64_t) % 2, "the buckets lie evenly around that of zero");
-    REQUIRE(steps && steps <= INT32_MAX && 0 < lowest && lowest < 2047, "the scale is invalid");
-    REQUIRE(slots && !(slots & (slots - 1)), "the guide's length is a power of two");
+    REQUIRE(view_scale(&scale, ends, guide, lowest, side), "the scale is invalid");
     REQUIRE(!weights.buf || COUNT(weights, int64_t) == count, "one weight is needed for each");
-    Scale scale = {ends.buf, guide.buf, (int64_t)steps, lowest, (int64_t)side,
-                   52 - __builtin_ctzll(slots)};
     WITHOUT_GIL(count,
                 add_values((uint64_t *)cells.buf + side, scale, values.buf, weights.buf, count));
     Py_RETURN_NONE;
@@ -155,5 +186,6 @@ static PyObject *buckets_add(PyObject *module, PyObject *args) {
 PyMethodDef numbers_functions[] = {
     {"parse_numbers", parse_numbers, METH_VARARGS, NULL},
     {"buckets_add", buckets_add, METH_VARARGS, NULL},
+    {"buckets_find", buckets_find, METH_VARARGS, NULL},
     {NULL},
 };

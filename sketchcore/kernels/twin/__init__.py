@@ -19,8 +19,9 @@ from sketchcore.kernels.twin.keys import (
     pack_keys,
     split_lines,
 )
+from sketchcore.kernels.twin.lists import lists_add
 from sketchcore.kernels.twin.morris import morris_add, morris_merge
-from sketchcore.kernels.twin.numbers import buckets_add, parse_numbers
+from sketchcore.kernels.twin.numbers import buckets_add, buckets_find, parse_numbers
 from sketchcore.kernels.twin.registers import (
     decode_registers,
     encode_registers,
@@ -31,6 +32,7 @@ from sketchcore.kernels.twin.registers import (
 from sketchcore.kernels.twin.signs import signed_add, signed_add_all, signed_median
 from sketchcore.kernels.twin.summary import summary_add, summary_find, summary_tally
 from sketchcore.kernels.twin.table import table_add, table_least, table_products
+from sketchcore.kernels.twin.texts import decode_texts, gather_spans, number_texts, text_words
 from sketchcore.kernels.twin.tracker import tracker_offer
 from sketchcore.kernels.twin.varint import decode_counters, encode_counters
 
@@ -40,10 +42,12 @@ __all__ = [
     "bloom_merge",
     "bloom_test",
     "buckets_add",
+    "buckets_find",
     "count_lines",
     "decode_counters",
     "decode_gaps",
     "decode_registers",
+    "decode_texts",
     "drop_blank_lines",
     "encode_counters",
     "encode_gaps",
@@ -51,14 +55,17 @@ __all__ = [
     "fingerprint_keys",
     "gather_below",
     "gather_sampled",
+    "gather_spans",
     "insert_entries",
     "invertible_add",
     "invertible_divide",
     "invertible_merge",
+    "lists_add",
     "lower_minima",
     "make_coupons",
     "morris_add",
     "morris_merge",
+    "number_texts",
     "pack_integers",
     "pack_keys",
     "parse_numbers",
@@ -75,5 +82,6 @@ __all__ = [
     "table_add",
     "table_least",
     "table_products",
+    "text_words",
     "tracker_offer",
 ]

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Floats, Int64s, Spans
+from sketchcore.arrays import Floats, Int64s, Spans, UInt32s
 
 _NUMBER = re.compile(rb"[ \t]*+[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?[ \t]*+")
 
@@ -30,15 +30,24 @@ def buckets_add(
     weights: Int64s | None,
     /,
 ) -> None:
-    """Add each value's weight to its bucket, modulo 2^64. Zero's is the middle one.
+    """Add each value's weight to its bucket, modulo 2^64."""
+    places = np.empty(len(values), np.uint32)
+    buckets_find(len(cells) // 2, ends, guide, lowest, values, places)
+    np.add.at(cells, places, 1 if weights is None else weights)
+
+
+def buckets_find(
+    side: int, ends: Int64s, guide: UInt32s, lowest: int, values: Floats, out: UInt32s, /
+) -> None:
+    """Each value's bucket. Zero's is the middle one, with `side` on either side.
 
     `ends` are the mantissas at which an octave's steps end, and `lowest` is the first octave's
     biased exponent. For a mantissa's top bits, `guide` gives its step or the one before.
     """
-    bits, side = values.view(np.int64), len(cells) // 2
+    bits = values.view(np.int64)
     mantissas = bits & 2**52 - 1
     steps = guide[mantissas >> 53 - len(guide).bit_length()].astype(np.int64)
     steps += mantissas >= ends[steps]
     buckets = np.clip(((bits >> 52 & 2047) - lowest) * len(ends) + steps + 2, 1, side)
     signs = np.where(bits < 0, -1, 1) * (bits << 1 != 0)
-    np.add.at(cells, side + signs * buckets, 1 if weights is None else weights)
+    out[:] = side + signs * buckets

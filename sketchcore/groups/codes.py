@@ -1,0 +1,187 @@
+"""What a small group keeps of each row, for each kind: the least from which its sketch follows.
+
+docs/format.md fixes these choices, since they decide a grouped sketch's bytes.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.base import AnySketch
+from sketchcore.distinct.hyperloglog import HyperLogLog
+from sketchcore.distinct.kmv import KMV
+from sketchcore.estimate import Estimate
+from sketchcore.groups.lists import LONGEST
+from sketchcore.heavy.summary import SummarySpec
+from sketchcore.keys import Batch
+from sketchcore.moments.morris import Morris
+from sketchcore.quantiles.ddsketch import DDSketch
+from sketchcore.spec import Spec
+
+_NO_SPANS = np.empty((0, 2), np.uint32)
+
+
+class Coded(Batch):
+    """Codes in place of keys. To a kind that needs only fingerprints, they are those."""
+
+    __slots__ = ("codes",)
+
+    def __init__(self, codes: NDArray[Any], weights: Int64s | None) -> None:
+        super().__init__(b"", _NO_SPANS, weights)
+        self.codes = codes
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def with_weights(self, weights: Int64s | None) -> Coded:
+        return Coded(self.codes, weights)
+
+    def select(self, which: NDArray[Any] | slice) -> Coded:
+        return Coded(self.codes[which], None if self.weights is None else self.weights[which])
+
+    def fingerprints(self, seed: int) -> UInt64s:
+        return self.codes
+
+
+class Coding:
+    """By default an entry is a key's fingerprint."""
+
+    code_type: type[np.unsignedinteger[Any]] = np.uint64
+    keeps_keys = False
+    is_hash = True  # or else the codes are small numbers, which encode better as gaps
+    counts_distinct = False  # whether `distinct` of a list follows from its length alone
+
+    def __init__(self, kind: type[AnySketch], shape: Spec) -> None:
+        self.kind, self.shape = kind, shape
+        self.weighted = "total" in shape.questions()
+        self.entry_bytes = np.dtype(self.code_type).itemsize + 8 * self.weighted
+        self.most = min(max(self._longest_list(), 1), LONGEST)
+        self.distinct_of_lists: dict[int, Estimate] = {}  # by their lengths
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Coding:
+        return self
+
+    def _longest_list(self) -> int:
+        return self.sketch_bytes // 16
+
+    @cached_property
+    def sketch_bytes(self) -> int:
+        """What a group with a sketch of its own counts towards the size limit."""
+        return self.shape.memory_bytes()
+
+    @cached_property
+    def model(self) -> Any:
+        """An empty sketch, to ask and never to change."""
+        return self.blank()
+
+    def blank(self, random_state: int = 0) -> AnySketch:
+        return self.kind.blank(self.shape, random_state)
+
+    def encode(self, rows: Batch) -> Batch:
+        """Refuses whatever the kind would."""
+        return Coded(rows.fingerprints(self.shape.seed), rows.weights)
+
+    def feed(self, sketch: Any, rows: Any) -> None:
+        sketch.insert(rows)
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return True
+
+
+class _Entries(Coding):
+    counts_distinct = True
+
+    def _longest_list(self) -> int:
+        return int(self.model.k)
+
+    def encode(self, rows: Batch) -> Batch:
+        return Coded(rows.fingerprints(self.shape.seed) & ~np.uint64(1), None)
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return not (codes & 1).any()
+
+
+class _Coupons(Coding):
+    code_type = np.uint32
+    counts_distinct = True
+
+    @cached_property
+    def sketch_bytes(self) -> int:
+        return int(2**self.model.precision)
+
+    def _longest_list(self) -> int:
+        return max(self.sketch_bytes // 8, 16)
+
+    def encode(self, rows: Batch) -> Batch:
+        return Coded(self.model.coupons_of(rows).astype(np.uint32), None)
+
+    def feed(self, sketch: HyperLogLog, rows: Coded) -> None:
+        sketch.add_coupons(rows.codes.astype(np.uint64))
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return HyperLogLog.are_coupons(codes)
+
+
+class Buckets(Coding):
+    code_type = np.uint32
+    is_hash = False
+
+    def encode(self, rows: Batch) -> Batch:
+        return Coded(self.model.cells_of(self.kind.pack(rows)), rows.weights)
+
+    def feed(self, sketch: DDSketch, rows: Coded) -> None:
+        sketch.add_to_cells(rows.codes, rows)
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return int(codes.max(initial=0)) < self.sketch_bytes // 8
+
+
+class _Totals(Coding):
+    """One entry holds the exact total, so a group never needs random counters of its own."""
+
+    code_type = np.uint32
+    is_hash = False
+
+    def _longest_list(self) -> int:
+        return 1
+
+    def encode(self, rows: Batch) -> Batch:
+        return Coded(np.zeros(len(rows), np.uint32), rows.weights)
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return not codes.any()
+
+
+class _Keys(Coding):
+    """The code is the key's number in a dictionary that the groups share."""
+
+    code_type = np.uint32
+    keeps_keys = True
+    is_hash = False
+
+    def _longest_list(self) -> int:
+        if isinstance(self.shape, SummarySpec):
+            return self.shape.counters()
+        return self.sketch_bytes // 32
+
+    def encode(self, rows: Batch) -> Batch:
+        rows.require_keys_within(getattr(self.shape, "max_key_bytes", 2**32), "max_key_bytes")
+        return rows
+
+
+_CODINGS: dict[type[AnySketch], type[Coding]] = {
+    HyperLogLog: _Coupons,
+    KMV: _Entries,
+    DDSketch: Buckets,
+    Morris: _Totals,
+}
+
+
+def coding_of(kind: type[AnySketch], shape: Spec) -> Coding:
+    names_keys = not {"top", "recover"}.isdisjoint(shape.questions())
+    return _CODINGS.get(kind, _Keys if names_keys else Coding)(kind, shape)

@@ -1,0 +1,253 @@
+"""The wrapper that gives any kind labels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from sketchcore.base import AnySketch, LinearSketch
+from sketchcore.errors import FormatError, SpecError
+from sketchcore.estimate import Estimate
+from sketchcore.format import Envelope, Reader, Writer
+from sketchcore.groups.labels import Labelled, Labels, in_order, label, select_rows
+from sketchcore.groups.selection import By, Selection
+from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
+from sketchcore.groups.table import Table
+from sketchcore.groups.table_format import read_table, write_table
+from sketchcore.keys import Batch, Keys
+from sketchcore.spec import MAX_SKETCH_BYTES
+from sketchcore.weights import Weights, checked_total
+from sketchcore.windows.times import Span
+from sketchcore.windows.windowed import Windowed
+
+SIZE_LIMIT = 2**31  # so that 32 bits reach every entry
+_PIECE = 2**17  # rows. It is part of the format, since groups are admitted a piece at a time.
+_SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counter can overflow
+
+
+class HasGroups:
+    """What a grouped sketch offers, with or without a window."""
+
+    def where(self: Any, labels: Labels | None = None, /, **more: Keys) -> Selection:
+        """The groups that match. Each label takes a value, or several as alternatives."""
+        return Selection(self, {}).where(labels, **more)
+
+    def by(
+        self: Any, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0
+    ) -> By:
+        """An answer for each combination of these labels' values, or of all the labels'."""
+        return Selection(self, {}).by(*labels, order=order, limit=limit, offset=offset)
+
+    @property
+    def labels(self: Any) -> tuple[str, ...]:
+        names: tuple[str, ...] = self.grouping.labels
+        return names
+
+    def labelled(self: Any, items: Any, weights: Weights | None, labels: Labels | None) -> Labelled:
+        """Check what `insert` was given, and make a batch of it."""
+        pack = self.grouping.coding.kind.pack
+        if isinstance(items, Labelled) and labels is None:
+            batch = Labelled(pack(items.rows, weights), items.labels)
+        else:
+            batch = label(pack(items, weights), {} if labels is None else labels)
+        in_order(batch, self.labels)
+        return batch
+
+
+def _of_everything(method: str) -> Callable[..., Any]:
+    def ask(self: Grouped, *arguments: Any) -> Any:
+        return getattr(self.everything(), method)(*arguments)
+
+    return ask
+
+
+class Grouped(HasGroups, LinearSketch[GroupedSpec]):
+    """`Grouped(HyperLogLog(), labels=["page", "country"])`, or `create` with `labels`.
+
+    Its questions are about all the groups together. `where` and `by` ask about some.
+    """
+
+    code = GROUPED_CODE
+    spec_type = GroupedSpec
+    object_bytes = 5000
+
+    def __new__(cls, like: object = None, *arguments: Any, **options: Any) -> Any:
+        if not isinstance(like, Windowed):
+            return super().__new__(cls)
+        buckets = cls(like.bucket_like(), *arguments, **options)
+        return Windowed(buckets, **dict(like.shape.window))
+
+    def __init__(
+        self, like: AnySketch, labels: Sequence[str], max_groups: int | None = None
+    ) -> None:
+        """Each group has the spec of `like`, whose counts are not used."""
+        if isinstance(like, Grouped):
+            raise SpecError("a group cannot hold groups; give all the labels at once")
+        self._adopt(GroupedSpec.around(like.shape, labels, max_groups), MAX_SKETCH_BYTES)
+        self._clear()
+
+    def _prepare(self) -> None:
+        self._coding = self.shape.coding
+        self.kind, self.linear = self.shape.kind, self._coding.kind.linear
+
+    def _clear(self) -> None:
+        self._table = Table(self._coding, len(self.shape.labels), self.shape.max_groups)
+        self._everything: AnySketch | None = None
+        self._net = self._gross = 0
+        # Past this `size`, rows go to the overflow group. It is no part of the bytes.
+        self.size_limit: int = getattr(self, "size_limit", SIZE_LIMIT)
+
+    @property
+    def grouping(self) -> GroupedSpec:
+        return self.shape
+
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        return self.shape.inner.estimators
+
+    @property
+    def group_count(self) -> int:
+        return self._table.count
+
+    @property
+    def has_overflowed(self) -> bool:
+        return self._table.has_spilled
+
+    @property
+    def size(self) -> int:
+        """What counts towards `size_limit`: labels, entries and sketches, with no room to grow."""
+        return self._table.size
+
+    @property
+    def full_bytes(self) -> int:
+        return self.size
+
+    def _state_bytes(self) -> int:
+        return self._table.nbytes + (0 if self._everything is None else self._everything.nbytes)
+
+    def tables(self, span: Span | None) -> dict[int, Table]:
+        return {0: self._table}
+
+    def everything(self) -> AnySketch:
+        """A plain sketch of all the rows, not to be changed. Once made, it follows each write."""
+        with self._lock:
+            if self._everything is None:
+                self._everything = self._table.everything()
+            return self._everything
+
+    def insert(
+        self, items: Any, weights: Weights | None = None, *, labels: Labels | None = None
+    ) -> None:
+        """Count rows. Each label has a column with a value for each row, or one value for all."""
+        self._apply(self.labelled(items, weights, labels))
+
+    def insert_lines(
+        self, text: bytes | bytearray | memoryview | str, *, labels: Labels | None = None
+    ) -> int:
+        batch = self.labelled(Batch.of_lines(text), None, labels)
+        self._apply(batch)
+        return len(batch)
+
+    def delete(
+        self, items: Any, weights: Weights | None = None, *, labels: Labels | None = None
+    ) -> None:
+        """Undo the `insert` of the same arguments. A group that has nothing left is forgotten."""
+        self.require_linear("delete")
+        self._apply(self.labelled(items, weights, labels).negated())
+
+    def _add(self, batch: Batch) -> None:
+        assert isinstance(batch, Labelled)
+        rows, columns = self._coding.encode(batch.rows), in_order(batch, self.labels)
+        if rows.weights is not None and not (kept := rows.weights != 0).all():
+            rows, columns = rows.select(kept), select_rows(columns, kept, len(rows))
+
+        def add(table: Table) -> None:
+            for start in range(0, len(rows), _PIECE):
+                piece = slice(start, start + _PIECE)
+                table.add(
+                    select_rows(columns, piece, len(rows)), rows.select(piece), self.size_limit
+                )
+
+        if len(rows):
+            self._change(add, rows.net_weight(), rows.gross_weight())
+            if self._everything is not None:
+                self._coding.feed(self._everything, rows)
+
+    def _merge(self, other: Self, weight: int) -> None:
+        if weight:
+            self._change(
+                lambda table: table.merge(other._table, weight, self.size_limit),
+                weight * other._net,
+                abs(weight) * other._gross,
+            )
+            if self._everything is not None and 8 * other.size < self.size:
+                self._everything.merge(other._table.everything(), weight)
+            else:
+                self._everything = None
+
+    def _change(self, change: Callable[[Table], None], net: int, gross: int) -> None:
+        """Whole or not at all: one that might overflow is tried on a copy."""
+        if not self._coding.weighted:
+            return change(self._table)
+        total = checked_total(self._net + net)
+        if self._gross + gross < _SAFE_WEIGHT:
+            change(self._table)
+            self._gross += gross
+        else:
+            change(table := self._table.copy())
+            table.everything()
+            self._table, self._gross, self._everything = table, table.magnitude(), None
+        self._net = total
+
+    def _total(self) -> Estimate:
+        return (
+            self.everything().total() if self._coding.kind.is_random else Estimate.exact(self._net)
+        )
+
+    _query = _of_everything("_query")
+    _query_with = _of_everything("_query_with")
+    _top = _of_everything("_top")
+    _distinct = _of_everything("_distinct")
+    _f2 = _of_everything("_f2")
+    _recover = _of_everything("_recover")
+    _quantiles = _of_everything("_quantiles")
+    _contains = _of_everything("_contains")
+
+    def _compare(self, other: Self, measure: str) -> Estimate:
+        return self.everything().compare(other.everything(), measure)
+
+    def _write(self, out: Writer) -> None:
+        write_table(out, self._table)
+
+    def _read(self, source: Reader, max_bytes: int = SIZE_LIMIT) -> None:
+        self._clear()
+        read_table(source, self._table, min(max_bytes, SIZE_LIMIT))
+        if self._coding.weighted:
+            self._net, self._gross = self._table.total(), self._table.magnitude()
+            if self._gross >= _SAFE_WEIGHT:
+                try:
+                    checked_total(self._net)
+                    self._table.everything()
+                except OverflowError:
+                    raise FormatError("the sketch is invalid: its groups' sum overflows") from None
+
+    @classmethod
+    def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
+        if envelope.kind_code != cls.code:
+            raise FormatError("these bytes hold a sketch without labels, or with a window")
+        sketch, source = cls.__new__(cls), Reader(envelope.payload)
+        sketch._adopt(GroupedSpec.from_parameters(envelope.seed, envelope.parameters), max_bytes)
+        sketch._read(source, max_bytes)
+        source.finish()
+        return sketch  # type: ignore[no-any-return]
+
+    def copy(self) -> Self:
+        twin = type(self).of_shape(self.shape)
+        with self._lock:
+            twin._table, twin.size_limit = self._table.copy(), self.size_limit
+            twin._net, twin._gross = self._net, self._gross
+        return twin
+
+    def __repr__(self) -> str:
+        fields = f"labels={list(self.labels)}, max_groups={self.shape.max_groups}"
+        return f"Grouped({self._coding.model!r}, {fields})"

@@ -1,0 +1,71 @@
+"""Numbers the groups, by their label values."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.arrays import Int64s, UInt32s
+from sketchcore.groups.dictionary import Dictionary, Slices
+
+
+class GroupIndex:
+    """With one label, a value's number is its group's. With more, their numbers are numbered."""
+
+    def __init__(self, labels: int) -> None:
+        self.values = [Dictionary() for _ in range(labels)]
+        self._groups = Dictionary() if labels > 1 else self.values[0]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in {self._groups, *self.values})
+
+    def copy(self) -> GroupIndex:
+        twin = copy.copy(self)
+        twin.values = [each.copy() for each in self.values]
+        twin._groups = self._groups.copy() if len(self.values) > 1 else twin.values[0]
+        return twin
+
+    def number(self, columns: Sequence[Slices], rows: int, may_add: bool) -> UInt32s:
+        """Each row's group. A new one gets the next number, or else UNKNOWN."""
+        numbers = np.empty((rows, len(columns)), np.uint32)
+        if not rows:
+            return numbers[:, 0]
+        for position, (values, column) in enumerate(zip(self.values, columns, strict=True)):
+            numbers[:, position] = values.number(column, may_add)
+        if len(columns) == 1:
+            return numbers[:, 0]
+        lengths = np.full(rows, 4 * len(columns), np.uint32)
+        return self._groups.number(Slices.end_to_end(numbers.reshape(-1), lengths), may_add)
+
+    def value_numbers(self, label: int, groups: NDArray[Any]) -> NDArray[Any]:
+        if len(self.values) == 1:
+            return groups
+        numbers: UInt32s = self._groups.data.view(np.uint32)[label :: len(self.values)][groups]
+        return numbers
+
+    def columns(self, groups: NDArray[Any], labels: Sequence[int] | None = None) -> list[Slices]:
+        labels = range(len(self.values)) if labels is None else labels
+        return [self.values[each].texts(self.value_numbers(each, groups)) for each in labels]
+
+    def label_bytes(self, groups: NDArray[Any]) -> Int64s:
+        total = np.zeros(len(groups), np.int64)
+        for label, values in enumerate(self.values):
+            total += values.lengths(self.value_numbers(label, groups))
+        return total
+
+    def order(self, groups: NDArray[Any], labels: Sequence[int] | None = None) -> Int64s:
+        """The positions that sort the groups by their values' bytes, the first label first."""
+        ranks = []
+        for label in range(len(self.values)) if labels is None else labels:
+            values, numbers = self.values[label], self.value_numbers(label, groups)
+            is_few = 4 * len(groups) < len(values)
+            ranks.append(values.texts(numbers).ranks() if is_few else values.ranks()[numbers])
+        return ranks[0].argsort() if len(ranks) == 1 else np.lexsort(ranks[::-1])

@@ -1,0 +1,98 @@
+"""Rows with their labels, and the checks on labels that callers give."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence, Set
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.arrays import Int64s
+from sketchcore.errors import InputError, TooLargeError
+from sketchcore.groups.dictionary import Slices
+from sketchcore.keys import Batch, Keys, is_one_key, pack_texts
+
+MAX_VALUE_BYTES = 8192
+
+Labels: TypeAlias = Mapping[str, Keys]
+# For each label, a value for each row, or one value for them all.
+Columns: TypeAlias = dict[str, Slices]
+
+
+class Labelled(Batch):
+    """A batch of `rows`, and their labels."""
+
+    __slots__ = ("labels", "rows")
+
+    def __init__(self, rows: Batch, labels: Columns) -> None:
+        super().__init__(rows.data, rows.spans, rows.weights, rows.is_text)
+        self.rows, self.labels = rows, labels
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def with_weights(self, weights: Int64s | None) -> Labelled:
+        return Labelled(self.rows.with_weights(weights), self.labels)
+
+    def select(self, which: NDArray[Any] | slice) -> Labelled:
+        columns = select_rows(self.labels.values(), which, len(self))
+        return Labelled(self.rows.select(which), dict(zip(self.labels, columns, strict=True)))
+
+
+def select_rows(columns: Iterable[Slices], which: NDArray[Any] | slice, rows: int) -> list[Slices]:
+    return [each.select(which) if len(each.spans) == rows else each for each in columns]
+
+
+def label(rows: Batch, labels: Labels) -> Labelled:
+    """Check and pack `labels`: for each, a column as long as `rows`, or a lone value."""
+    if not isinstance(labels, Mapping):
+        if not hasattr(labels, "columns"):
+            raise InputError('labels is a mapping such as {"page": pages, "country": "NO"}')
+        labels = {name: labels[name] for name in getattr(labels, "column_names", labels.columns)}
+    columns = {}
+    for name, values in labels.items():
+        if isinstance(values, Mapping | Set):
+            raise InputError(f"the label {name!r:.80} needs its values in the rows' order")
+        columns[name] = column = pack_values(name, values)
+        if len(column.spans) != len(rows) and not is_one_key(values):
+            raise InputError(
+                f"there are {len(rows)} rows but {len(column.spans)} values of the label "
+                f"{name!r:.80}; give one for each, or a lone value for all"
+            )
+    return Labelled(rows, columns)
+
+
+def pack_values(name: object, values: Keys) -> Slices:
+    if not isinstance(name, str):
+        raise InputError(f"a label's name is text, not {name!r:.40}")
+    try:
+        column = Slices(*pack_texts(values, "label"))
+    except InputError as error:
+        raise InputError(f"{name!r:.80}: {error}") from None
+    require_values_within(name, column, MAX_VALUE_BYTES, "the limit for a label")
+    return column
+
+
+def require_values_within(name: str, column: Slices, limit: int, limit_name: str) -> None:
+    if len(column.data) > limit and (lengths := column.lengths()).max(initial=0) > limit:
+        position = int(np.argmax(lengths > limit))
+        raise TooLargeError(
+            f"the label {name!r:.80} at position {position} has {lengths[position]} bytes, "
+            f"and {limit_name} is {limit}"
+        )
+
+
+def require_known(given: Iterable[object], names: Sequence[str]) -> None:
+    for name in given:
+        if name not in names:
+            raise InputError(f"there is no label {name!r:.80}; this sketch has {', '.join(names)}")
+
+
+def in_order(batch: Batch, names: Sequence[str]) -> list[Slices]:
+    """A batch's columns, which must be exactly those of `names`."""
+    given = batch.labels if isinstance(batch, Labelled) else {}
+    require_known(given, names)
+    if lacking := [name for name in names if name not in given]:
+        raise InputError(f'give the label {lacking[0]!r} for these rows; "" stands for none')
+    return [given[name] for name in names]

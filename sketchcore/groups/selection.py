@@ -1,0 +1,303 @@
+"""Some of a grouped sketch's groups: asked together through `where`, or apart through `by`."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import methodcaller
+from typing import Any, Protocol, cast, overload
+
+from sketchcore.base import AnySketch, Sketch
+from sketchcore.errors import InputError, UnsupportedError
+from sketchcore.estimate import Estimate, Estimates
+from sketchcore.groups.answers import Groups
+from sketchcore.groups.labels import Labels, pack_values, require_known
+from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
+from sketchcore.groups.ranking import Page, Question, ranked
+from sketchcore.groups.spec import GroupedSpec
+from sketchcore.groups.table import Table
+from sketchcore.groups.widening import FULL
+from sketchcore.keys import Batch, Key, Keys, decode_key, encode_key, is_one_key
+from sketchcore.merging import merge_all
+from sketchcore.ranking import Recovery, Top, check_top_arguments
+from sketchcore.readings import Presence, Quantiles, to_shares
+from sketchcore.windows.times import Moment, Span
+from sketchcore.windows.windowed import Point, Windowed, series_question
+
+
+class Source(Protocol):
+    """A grouped sketch, with or without a window."""
+
+    _lock: threading.RLock
+
+    @property
+    def grouping(self) -> GroupedSpec: ...
+
+    def tables(self, span: Span | None) -> dict[int, Table]:
+        """By bucket, oldest first. The caller holds the lock."""
+
+    def require(self, question: str) -> None: ...
+
+
+def _query(items: Keys, estimator: str | None) -> Question:
+    batch = Batch.of(items)
+    return Question("query", methodcaller("query", batch, estimator=estimator), (batch,))
+
+
+def _top(k: int | None, phi: float | None) -> Question:
+    check_top_arguments(k, phi)
+    return Question("top", methodcaller("top", k, phi=phi))
+
+
+def _question(name: str, *arguments: Any) -> Question:
+    return Question(name, methodcaller(name, *arguments), arguments)
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The groups that match a filter. It is a view: each answer is of the sketch as it is then."""
+
+    source: Source
+    filter: Filter
+    span: Span | None = None  # of a window, if not the whole
+
+    def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
+        """Narrow it. Each label takes a value, or several of which a group must have one."""
+        names, narrowed = self.source.grouping.labels, dict(self.filter)
+        if not isinstance(labels, Mapping | None):
+            raise InputError('where takes labels and values, as in where(page="/a")')
+        for name, given in [*(labels or {}).items(), *more.items()]:
+            require_known([name], names)
+            data, spans = pack_values(name, given)
+            values = frozenset(Batch(bytes(data), spans).key_list())
+            narrowed[names.index(name)] = values & narrowed.get(names.index(name), values)
+        return replace(self, filter=narrowed)
+
+    def by(
+        self, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0
+    ) -> By:
+        """An answer for each combination of these labels' values, or of all the labels'."""
+        names = self.source.grouping.labels
+        if len(labels) == 1 and isinstance(labels[0], list | tuple):
+            labels = tuple(labels[0])
+        require_known(labels, names)
+        return By(self, list(dict.fromkeys(labels or names)), Page.checked(order, limit, offset))
+
+    def over(
+        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Selection:
+        """The same groups in part of the window."""
+        return replace(self, span=self._window("last, from or to").span(last, start, end))
+
+    def sketch(self) -> AnySketch:
+        """A plain sketch of these groups, or a plain window if no span was chosen.
+
+        It lacks any of their rows that went to the overflow group; see `warning`.
+        """
+        with self.source._lock:
+            if self.span or not isinstance(self.source, Windowed):
+                return self._merged(list(self.source.tables(self.span).values()))[0]
+            window: Windowed = cast(Any, self.source).plain_window(self._sketch_if_any)
+            return window
+
+    def to_bytes(self) -> bytes:
+        return self.sketch().to_bytes()
+
+    @property
+    def warning(self) -> str | None:
+        """Whether the overflow group may hold rows of these groups."""
+        with self.source._lock:
+            tables = self.source.tables(self.span).values()
+            is_partial = self.filter and any(self._is_partial(table) for table in tables)
+        return f"{FULL}; some may belong to these groups" if is_partial else None
+
+    def total(self) -> Estimate:
+        return self.ask(_question("total"))  # type: ignore[no-any-return]
+
+    def distinct(self) -> Estimate:
+        return self.ask(_question("distinct"))  # type: ignore[no-any-return]
+
+    def f2(self) -> Estimate:
+        return self.ask(_question("f2"))  # type: ignore[no-any-return]
+
+    def recover(self) -> Recovery:
+        return self.ask(_question("recover"))  # type: ignore[no-any-return]
+
+    def top(self, k: int | None = None, *, phi: float | None = None) -> Top:
+        return self.ask(_top(k, phi))  # type: ignore[no-any-return]
+
+    def quantiles(self, q: float | Iterable[float]) -> Quantiles:
+        return self.ask(_question("quantiles", to_shares(q)))  # type: ignore[no-any-return]
+
+    def contains(self, items: Keys) -> Presence:
+        return self.ask(_question("contains", Batch.of(items)))  # type: ignore[no-any-return]
+
+    @overload
+    def query(self, items: Key, *, estimator: str | None = None) -> Estimate: ...  # type: ignore[overload-overlap]
+    @overload
+    def query(self, items: Keys, *, estimator: str | None = None) -> Estimates: ...
+    def query(self, items: Keys, *, estimator: str | None = None) -> Estimate | Estimates:
+        answers: Estimates = self.ask(_query(items, estimator))
+        return answers[0] if is_one_key(items) else answers
+
+    def compare(self, other: Selection | AnySketch, measure: str) -> Estimate:
+        """As a plain sketch's `compare`. It promises nothing if either may lack rows."""
+        ours, theirs = self.sketch(), other.sketch() if isinstance(other, Selection) else other
+        answer = ours.compare(theirs, measure)
+        warning = self.warning or getattr(other, "warning", None)
+        return replace(answer, confidence=None, warning=warning) if warning else answer
+
+    def series(
+        self,
+        item: Key | None = None,
+        *,
+        measure: str | None = None,
+        last: float | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+    ) -> list[Point]:
+        """As a window's `series`."""
+        window = self._window("a series")
+        question = _of_series(window, item, measure)
+        is_timed = (last, start, end) != (None, None, None)
+        span = self.span if self.span and not is_timed else window.span(last, start, end)
+        step, points = window.bucket_seconds, []
+        with self.source._lock:
+            tables = self.source.tables(span)
+            for bucket in range(span.start // step, span.end // step):
+                answer = self._answer([tables[bucket]] if bucket in tables else [], question)
+                first = answer if item is None else answer[0]
+                points.append(Point(bucket * step, (bucket + 1) * step, first))
+        return points
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Selection | Sketch):
+            return NotImplemented
+        return self.to_bytes() == other.to_bytes()
+
+    def ask(self, question: Question) -> Any:
+        self.source.require(question.name)
+        with self.source._lock:
+            return self._answer(list(self.source.tables(self.span).values()), question)
+
+    def _answer(self, tables: Sequence[Table], question: Question) -> Any:
+        sketch, is_partial = self._merged(tables)
+        return question.answer(sketch, overflow_of(tables) if self.filter else None, is_partial)
+
+    def _merged(self, tables: Sequence[Table]) -> tuple[AnySketch, bool]:
+        if not tables:
+            return self.source.grouping.coding.blank(), False
+        sketch = (
+            self._sketch_of(tables[0])
+            if len(tables) == 1
+            else merge_all(map(self._sketch_of, tables))
+        )
+        return sketch, bool(self.filter) and any(map(self._is_partial, tables))
+
+    def _sketch_of(self, table: Table) -> AnySketch:
+        return (
+            table.store.sketch_of(matching(table, self.filter))
+            if self.filter
+            else table.everything()
+        )
+
+    def _sketch_if_any(self, table: Table) -> AnySketch | None:
+        is_filled = len(matching(table, self.filter)) or (table.has_spilled and not self.filter)
+        return self._sketch_of(table) if is_filled else None
+
+    def _is_partial(self, table: Table) -> bool:
+        if not table.has_spilled:
+            return False
+        whole = int((~table.partial[matching(table, self.filter)]).sum())
+        return whole != groups_in_a_row(table, self.filter, ())
+
+    def _window(self, asked: str) -> Windowed:
+        if not isinstance(self.source, Windowed):
+            raise UnsupportedError(f'{asked} needs a sketch created with a "window"')
+        return self.source
+
+
+def _of_series(window: Windowed, item: Key | None, measure: str | None) -> Question:
+    name = series_question(window, item, measure)
+    return _question(name) if item is None else _query([item], None)
+
+
+@dataclass(frozen=True)
+class By:
+    """Gives each question's answer for every group, the largest first."""
+
+    selection: Selection
+    labels: list[str]
+    page: Page
+
+    def total(self) -> Groups[Estimate]:
+        return self.ask(_question("total"))
+
+    def distinct(self) -> Groups[Estimate]:
+        return self.ask(_question("distinct"))
+
+    def f2(self) -> Groups[Estimate]:
+        return self.ask(_question("f2"))
+
+    def recover(self) -> Groups[Recovery]:
+        return self.ask(_question("recover"))
+
+    def top(self, k: int | None = None, *, phi: float | None = None) -> Groups[Top]:
+        return self.ask(_top(k, phi))
+
+    def quantiles(self, q: float | Iterable[float]) -> Groups[Quantiles]:
+        return self.ask(_question("quantiles", to_shares(q)))
+
+    def contains(self, items: Keys) -> Groups[Presence]:
+        return self._ask_of_keys(_question("contains", Batch.of(items)))
+
+    @overload
+    def query(self, items: Key, *, estimator: str | None = None) -> Groups[Estimate]: ...  # type: ignore[overload-overlap]
+    @overload
+    def query(self, items: Keys, *, estimator: str | None = None) -> Groups[Estimates]: ...
+    def query(self, items: Keys, *, estimator: str | None = None) -> Groups[Any]:
+        groups = self._ask_of_keys(_query(items, estimator))
+        if is_one_key(items):
+            groups.answers = [each[0] for each in groups.answers]
+        return groups
+
+    def series(
+        self,
+        item: Key | None = None,
+        *,
+        measure: str | None = None,
+        last: float | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+    ) -> Groups[list[Point]]:
+        """The groups are ranked by their total, or else their distinct count, over the span."""
+        selection = self.selection
+        name = series_question(selection._window("a series"), item, measure)
+        if selection.span is None or (last, start, end) != (None, None, None):
+            selection = selection.over(last, start, end)
+        with selection.source._lock:
+            groups = replace(self, selection=selection).ask(_question(name))
+            series = [
+                selection.where({k: encode_key(v) for k, v in row.labels.items()}).series(
+                    item, measure=measure
+                )
+                for row in groups
+            ]
+        return Groups(groups.values, series, groups.group_count, groups.warning)
+
+    def ask(self, question: Question) -> Groups[Any]:
+        source, where = self.selection.source, self.selection.filter
+        source.require(question.name)
+        grouping = source.grouping
+        question.ask(grouping.coding.model)  # so that a bad argument is refused with no groups too
+        with source._lock:
+            tables = list(source.tables(self.selection.span).values())
+            by = [grouping.labels.index(name) for name in self.labels]
+            rows = rows_by(tables, grouping.coding, where, by)
+            return ranked(rows, self.labels, question, overflow_of(tables), self.page)
+
+    def _ask_of_keys(self, question: Question) -> Groups[Any]:
+        groups = self.ask(question)
+        groups.items = list(map(decode_key, question.arguments[0].key_list()))
+        return groups

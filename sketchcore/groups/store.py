@@ -1,0 +1,179 @@
+"""What has been counted in each numbered group: a list while it is small, and then a sketch."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.arrays import MAX_COUNT, Int64s, UInt32s
+from sketchcore.base import AnySketch
+from sketchcore.errors import CountOverflowError
+from sketchcore.groups.codes import Coded, Coding
+from sketchcore.groups.dictionary import Dictionary, Slices
+from sketchcore.groups.lists import NO_LIST, Lists
+from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED
+from sketchcore.keys import Batch
+from sketchcore.merging import merge_all
+
+UNLIMITED = 2**60
+
+
+class Store:
+    def __init__(self, coding: Coding) -> None:
+        self.coding = coding
+        self.lists = Lists(coding.code_type, coding.most, coding.weighted)
+        self.keys = Dictionary() if coding.keeps_keys else None
+        self.sketches: dict[int, AnySketch] = {}
+        self.size = 0  # as the size limit counts it, which follows from the state alone
+        self._sketch_memory = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self.lists.nbytes + self._sketch_memory + (self.keys.nbytes if self.keys else 0)
+
+    def copy(self) -> Store:
+        twin = copy.copy(self)
+        twin.lists, twin.keys = self.lists.copy(), None if self.keys is None else self.keys.copy()
+        twin.sketches = {group: sketch.copy() for group, sketch in self.sketches.items()}
+        return twin
+
+    def filled(self) -> Int64s:
+        """The groups that hold anything."""
+        return np.flatnonzero(self.lists.counts)
+
+    def holds(self, groups: NDArray[Any]) -> NDArray[np.bool_]:
+        counts = self.lists.counts
+        found: NDArray[np.bool_] = (groups < len(counts)) & (counts.take(groups, mode="clip") > 0)
+        return found
+
+    def add(self, groups: UInt32s, rows: Batch, room: int = UNLIMITED) -> NDArray[np.uint8]:
+        """Count coded rows, none of weight 0. Returns each one's effect: PASSED if it found no
+        room or its group is unknown, and FIRST or LAST if that group is now filled or empty."""
+        coding, weights = self.coding, rows.weights if self.coding.weighted else None
+        if self.keys is None:
+            codes, lengths = cast(Coded, rows).codes, None
+        else:
+            codes, lengths = self.keys.number(Slices(rows.data, rows.spans), True), rows.lengths()
+        groups = np.ascontiguousarray(groups)
+        effects, left = self.lists.add(groups, codes, weights, coding.entry_bytes, lengths, room)
+        most = self.size + room
+        self.size = most - left
+        for group, positions in _by_group(groups, np.flatnonzero(effects == FULL)):
+            if group not in self.sketches and self.size + coding.sketch_bytes > most:
+                effects[positions] = PASSED
+                continue
+            was_filled, sketch = self._take_out(group)
+            coding.feed(sketch, rows.select(positions))
+            effects[positions] = COUNTED
+            effects[positions[0]] = self._put_back(group, sketch, was_filled)
+        return effects
+
+    def merge_sketch(self, group: int, sketch: AnySketch, weight: int) -> int:
+        """Returns the effect, as `add` does."""
+        was_filled, ours = self._take_out(group)
+        ours.merge(sketch, weight)
+        return self._put_back(group, ours, was_filled)
+
+    def absorb_all(self, groups: UInt32s, other: Store, sources: NDArray[Any], weight: int) -> None:
+        """Add each source group of `other` to a group here, whatever the size."""
+        is_listed = other.lists.counts[sources] != NO_LIST
+        counts, rows = other.rows_of(sources[is_listed], weight)
+        self.add(groups[is_listed].repeat(counts), rows)
+        pairs = zip(groups[~is_listed].tolist(), sources[~is_listed].tolist(), strict=True)
+        for group, source in pairs:
+            self.merge_sketch(group, other.sketches[source], weight)
+
+    def rows_of(self, groups: NDArray[Any], weight: int = 1) -> tuple[UInt32s, Batch]:
+        """The lengths of some groups' lists, and their entries as coded rows, times `weight`."""
+        counts, (codes, weights) = self.lists.counts[groups], self.lists.entries(groups)
+        if weights is not None and weight != 1:
+            if abs(weight) * int(np.abs(weights).max(initial=0)) > MAX_COUNT:
+                raise CountOverflowError("a counter would leave the signed 64-bit range")
+            weights = weights * weight
+        if self.keys is None:
+            return counts, Coded(codes, weights)
+        # In the order of their keys, since a summary depends on it and the numbers are chance.
+        is_few = 4 * len(codes) < len(self.keys)
+        ranks = self.keys.texts(codes).ranks() if is_few else self.keys.ranks()[codes]
+        order = (np.arange(len(counts)).repeat(counts) << 32 | ranks).argsort()
+        keys = self.keys.texts(codes[order])
+        assert weights is not None
+        spans = Slices.end_to_end(b"", keys.lengths()).spans
+        return counts, Batch(keys.joined(), spans, weights[order])
+
+    def sketch_of(self, groups: NDArray[Any]) -> AnySketch:
+        """A new plain sketch of these groups together."""
+        is_listed = self.lists.counts[groups] != NO_LIST
+        large = [self.sketches[group] for group in groups[~is_listed].tolist()]
+        rows = self.rows_of(groups[is_listed])[1]
+        state = rows.net_weight() if self.coding.kind.is_random else 0
+        sketch = merge_all(large) if large else self.coding.blank(state)
+        if len(rows):
+            self.coding.feed(sketch, rows)
+        return sketch
+
+    def totals_of(self, groups: NDArray[Any]) -> Int64s:
+        """For kinds with weights."""
+        is_listed, totals = self.lists.counts[groups] != NO_LIST, np.empty(len(groups), np.int64)
+        weights = self.lists.entries(groups[is_listed])[1]
+        assert weights is not None
+        totals[is_listed] = sums_of_runs(weights, self.lists.counts[groups[is_listed]])
+        totals[~is_listed] = [
+            self.sketches[g].total().estimate for g in groups[~is_listed].tolist()
+        ]
+        return totals
+
+    def sizes_of(self, groups: NDArray[Any]) -> Int64s:
+        counts = self.lists.counts[groups].astype(np.int64)
+        is_listed = counts != NO_LIST
+        sizes = np.where(is_listed, counts * self.coding.entry_bytes, self.coding.sketch_bytes)
+        if self.keys is not None:
+            lengths = self.keys.lengths(self.lists.entries(groups[is_listed])[0])
+            sizes[is_listed] += sums_of_runs(lengths, counts[is_listed])
+        return sizes
+
+    def put_sketch(self, group: int, sketch: AnySketch) -> None:
+        self.sketches[group], self.lists.heads[group, 1] = sketch, NO_LIST
+        self._sketch_memory += sketch.nbytes + sketch.object_bytes
+        self.size += self.coding.sketch_bytes
+
+    def _take_out(self, group: int) -> tuple[bool, AnySketch]:
+        """Whether the group is filled, and its sketch, made from its list if need be."""
+        was_filled = bool(self.lists.heads.item(group, 1))
+        if (sketch := self.sketches.pop(group, None)) is not None:
+            self._sketch_memory -= sketch.nbytes + sketch.object_bytes
+            self.size -= self.coding.sketch_bytes
+        else:
+            sketch = self.sketch_of(np.array([group]))
+            self.size -= int(self.sizes_of(np.array([group]))[0])
+        self.lists.heads[group, 1] = 0
+        return was_filled, sketch
+
+    def _put_back(self, group: int, sketch: AnySketch, was_filled: bool) -> int:
+        if is_filled := not (sketch.linear and sketch.is_cancelled()):
+            self.put_sketch(group, sketch)
+        return COUNTED if was_filled == is_filled else FIRST if is_filled else LAST
+
+
+def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
+    reached = np.concatenate([[0], values.cumsum(dtype=np.int64)])
+    ends = lengths.cumsum(dtype=np.int64)
+    sums: Int64s = reached[ends] - reached[ends - lengths]
+    return sums
+
+
+def _by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:
+    """The positions of each group's rows, in order. Groups come as they first appear."""
+    if not len(positions):
+        return
+    pairs = groups[positions].astype(np.uint64) << 32 | positions.astype(np.uint64)
+    pairs.sort()
+    ordered, positions = pairs >> 32, (pairs & 0xFFFFFFFF).astype(np.int64)
+    starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
+    runs = np.stack([ordered[starts].astype(np.int64), starts, [*starts[1:], len(pairs)]], axis=1)
+    for group, start, end in runs[positions[starts].argsort()].tolist():
+        yield group, positions[start:end]

@@ -1,0 +1,168 @@
+"""A window whose buckets are grouped. Each bucket has its own groups, which expire with it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from sketchcore.base import AnySketch
+from sketchcore.format import unseal
+from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
+from sketchcore.groups.labels import Labelled, Labels
+from sketchcore.groups.selection import Selection
+from sketchcore.groups.spec import GroupedSpec
+from sketchcore.groups.table import Table
+from sketchcore.keys import Batch
+from sketchcore.merging import merge_all
+from sketchcore.spec import MAX_SKETCH_BYTES
+from sketchcore.weights import Weights
+from sketchcore.windows.ring import Ring
+from sketchcore.windows.spec import WindowedSpec
+from sketchcore.windows.times import Moment, Span
+from sketchcore.windows.windowed import Windowed
+
+
+class _GroupedRing(Ring):
+    """Its sums are plain sketches of all groups. Its buckets share one size limit."""
+
+    buckets: dict[int, Grouped]  # type: ignore[assignment]
+    size_limit = SIZE_LIMIT
+
+    def __init__(self, shape: WindowedSpec, grouping: GroupedSpec) -> None:
+        super().__init__(Grouped, shape)
+        self._coding = grouping.coding
+        self._keeps_total &= not self._coding.kind.is_random
+
+    def _add_up(self, indices: range) -> AnySketch:
+        parts = (
+            self.buckets[i].tables(None)[0].everything()
+            for i in sorted(self.buckets)
+            if i in indices
+        )
+        return merge_all(parts) if any(i in indices for i in self.buckets) else self._coding.blank()
+
+    def _of_sum(self, part: Any) -> Any:
+        return part.rows if isinstance(part, Labelled) else part.tables(None)[0].everything()
+
+    def _prepare(self, bucket: Any, index: int, incoming: dict[int, AnySketch]) -> None:
+        oldest = self.oldest(max(self.newest, index, *incoming))
+        others = [each.size for i, each in self.buckets.items() if i != index and i >= oldest]
+        if incoming:
+            # A merge divides the spare room as the buckets that it brings would need it.
+            spare = max(self.size_limit - sum(others) - bucket.size, 0)
+            needed = sum(each.full_bytes for each in incoming.values())
+            bucket.size_limit = bucket.size + spare * incoming[index].full_bytes // max(needed, 1)
+        else:
+            # Half of the limit is kept in equal parts, so that no bucket starves those to come.
+            count = self._shape.window.buckets
+            kept = self.size_limit // (2 * count)
+            taken = sum(max(size, kept) for size in others) + kept * (count - 1 - len(others))
+            bucket.size_limit = max(self.size_limit - taken, 0)
+
+
+class GroupedWindow(HasGroups, Windowed):
+    """What `create` gives for a spec with both `labels` and `window`, as do both wrappers together.
+
+    Its questions are about all the groups in the whole window.
+    """
+
+    _ring: _GroupedRing
+
+    def _wrap(self, kind: type[AnySketch], shape: WindowedSpec, max_bytes: int) -> None:
+        assert isinstance(shape.inner, GroupedSpec)
+        self.grouping = shape.inner
+        super()._wrap(self.grouping.coding.kind, shape, max_bytes)
+        self._inner_type = Grouped
+
+    def _clear(self) -> None:
+        limit = self.size_limit if hasattr(self, "_ring") else SIZE_LIMIT
+        self._ring = _GroupedRing(self.shape, self.grouping)
+        self._ring.size_limit = limit
+
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        return self.grouping.inner.estimators
+
+    @property
+    def size(self) -> int:
+        return self.full_bytes
+
+    @property
+    def size_limit(self) -> int:
+        return self._ring.size_limit
+
+    @size_limit.setter
+    def size_limit(self, limit: int) -> None:
+        self._ring.size_limit = limit
+
+    @property
+    def group_count(self) -> int:
+        """In the bucket that has most, which is what `max_groups` limits."""
+        with self._lock:
+            return max((table.count for table in self.tables(None).values()), default=0)
+
+    @property
+    def has_overflowed(self) -> bool:
+        with self._lock:
+            return any(table.has_spilled for table in self.tables(None).values())
+
+    def tables(self, span: Span | None) -> dict[int, Table]:
+        indices, buckets = self._indices(span or self.span()), self._ring.buckets
+        return {i: buckets[i].tables(None)[0] for i in sorted(buckets) if i in indices}
+
+    def plain_window(self, sketch_of: Callable[[Table], AnySketch | None]) -> Windowed:
+        """A window without labels, of what `sketch_of` makes of each bucket."""
+        model = self.grouping.coding.model
+        window = Windowed(model, **dict(self.shape.window))
+        window.clock = self.clock
+        parts = {i: sketch_of(each.tables(None)[0]) for i, each in self._ring.buckets.items()}
+        window._ring.fill({i: each for i, each in parts.items() if each is not None})
+        return window
+
+    def insert(
+        self,
+        items: Any,
+        weights: Weights | None = None,
+        *,
+        labels: Labels | None = None,
+        at: Moment | None = None,
+    ) -> None:
+        self.insert_into(self.bucket_at(at), self.labelled(items, weights, labels))
+
+    def insert_lines(
+        self,
+        text: bytes | bytearray | memoryview | str,
+        *,
+        labels: Labels | None = None,
+        at: Moment | None = None,
+    ) -> int:
+        batch = Batch.of_lines(text)
+        self.insert(batch, labels=labels, at=at)
+        return len(batch)
+
+    def delete(
+        self,
+        items: Any,
+        weights: Weights | None = None,
+        *,
+        labels: Labels | None = None,
+        at: Moment | None = None,
+    ) -> None:
+        self.require_linear("delete")
+        self.insert_into(self.bucket_at(at), self.labelled(items, weights, labels).negated())
+
+    def over(  # type: ignore[override]
+        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Selection:
+        """All the groups in part of the window."""
+        return self.where().over(last, start, end)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self.to_bytes(),)
+
+
+def _unpickle(data: bytes) -> GroupedWindow:
+    return GroupedWindow.of_kind(Grouped, unseal(data), MAX_SKETCH_BYTES)
+
+
+Grouped.window_type = GroupedWindow
