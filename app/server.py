@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
+from app.ledger.named import NamedSketch
 from app.settings import Settings
 from app.sites import epochs, news
 from app.sites.check_in import CheckIns
@@ -51,6 +52,8 @@ class Server:
         metrics.loaded_sketches.set(len(ledger.cache))
         metrics.sketch_memory.set(ledger.cache.nbytes)
         metrics.damaged_sketches.set(len(ledger.loader.damaged))
+        loaded = ledger.cache.all()
+        metrics.overflowed_sketches.set(await asyncio.to_thread(_count_overflowed, loaded))
         with contextlib.suppress(ServiceError):  # metrics matter most when storage is failing
             metrics.sketches.set(await asyncio.to_thread(ledger.storage.count))
             stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
@@ -98,6 +101,10 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             check_ins,
             uplink,
         )
+
+
+def _count_overflowed(loaded: list[NamedSketch]) -> int:
+    return sum(named.has_overflowed() for named in loaded if "labels" in named.spec)
 
 
 async def _sweep(ledger: Ledger, settings: Settings) -> None:

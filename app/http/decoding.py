@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import orjson
 
 from app.errors import EncodingError, MalformedBodyError
+from app.http import labels
 from app.http.forms import is_form
 from app.http.json_limits import check_json
 from app.http.responses import encode_json
@@ -34,7 +35,7 @@ _WRAPPED_REQUEST = re.compile(
 )
 _CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
 _LARGEST_TRIAL_PARSE = 2**20
-_FIELDS = {"items", "items_base64", "values", "weights"}
+_FIELDS = {"items", "items_base64", "values", "weights", *labels.FIELDS}
 _SHAPE = 'send {"items": ["a", "b"]}, or one key a line with Content-Type: text/plain'
 
 
@@ -70,8 +71,7 @@ def _parse_json_exactly(text: bytes) -> Any:
     try:
         return json.loads(text.decode())
     except (ValueError, RecursionError) as error:
-        hint = "; if these are lines of keys, send Content-Type: text/plain" * (b"\n" in text)
-        raise MalformedBodyError(f"the body is not valid JSON: {error}{hint}") from None
+        raise MalformedBodyError(f"the body is not valid JSON: {error}") from None
 
 
 def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[str, Any]:
@@ -112,8 +112,7 @@ def decode_write(
 ) -> KeyWrite:
     content_type = content_type.lower()
     if content_type == "application/json" and body.startswith(b'{"'):  # so nothing is in doubt
-        text = _text(body, content_type)
-        return _converted(text, settings, write_of, name, delete, at)
+        return _json_write(_text(body, content_type), settings, name, delete, at)
     if is_sketch(body, content_type) or is_theta(body):
         raise InputError("the body is a sketch, not keys; POST it to the merge route")
     if content_type.startswith("multipart/"):
@@ -128,7 +127,17 @@ def decode_write(
         if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
             require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
         return KeyWrite(name, Batch.of_lines(text), delete, at)
-    return _converted(text, settings, write_of, name, delete, at)
+    return _json_write(text, settings, name, delete, at)
+
+
+def _json_write(
+    text: bytes, settings: Settings, name: str, delete: bool, at: str | None
+) -> KeyWrite:
+    try:
+        return _converted(text, settings, write_of, name, delete, at)
+    except MalformedBodyError as error:
+        hint = "; if these are lines of keys, send Content-Type: text/plain" * (b"\n" in text)
+        raise MalformedBodyError(f"{error}{hint}") from None
 
 
 def _is_json(text: bytes, media_type: str) -> bool:
@@ -161,13 +170,14 @@ def write_of(
         raise InputError(f"the JSON body is not an object; {shape}")
     if not _FIELDS.issuperset(document):
         raise InputError(f"{min(document.keys() - _FIELDS)!r:.60} is an unknown field; {shape}")
+    pairs = labels.take_labels(document) if len(document) > 1 else None
     weights = document.pop("weights", None)
     if weights is not None and not isinstance(weights, list):
         raise InputError("weights is an array with one integer for each item")
     if len(document) > 1:
         document = {field: value for field, value in document.items() if value is not None}
     field, items = document.popitem() if len(document) == 1 else ("", None)
-    if items is None:
+    if items is None or field in labels.FIELDS:
         raise InputError(f"give one of items, items_base64 and values; {shape}")
     if not isinstance(items, list):
         raise InputError(f"{field} is not an array; {shape}")
@@ -176,7 +186,7 @@ def write_of(
     batch = Batch.of(_as_text(items) if field == "values" else items, weights)
     if field == "values":
         batch = Values(batch.data, batch.spans, batch.weights)
-    return KeyWrite(name, batch, delete, at, create)
+    return KeyWrite(name, labels.with_labels(batch, pairs) if pairs else batch, delete, at, create)
 
 
 def _as_text(values: list[Any]) -> list[str]:

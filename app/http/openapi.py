@@ -17,6 +17,7 @@ from app.http.schemas import Base64Keys, Numbers, Problem, TextKeys
 from app.settings import NAME_PATTERN
 from sketchcore import KINDS
 from sketchcore.format import MEDIA_TYPE
+from sketchcore.groups.spec import Grouping
 from sketchcore.kinds import MAX_TTL_SECONDS, TTL_FIELD
 from sketchcore.windows.spec import Window
 
@@ -52,6 +53,7 @@ KEYS = json_of(TextKeys, Base64Keys, Numbers, example={"items": ["a", "b", "a"]}
 }
 _FIELDS_OF_EVERY_KIND = {
     "window": _reference(Window),
+    **Grouping.model_json_schema()["properties"],
     TTL_FIELD: {
         "type": "integer",
         "minimum": 1,

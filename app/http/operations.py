@@ -5,10 +5,10 @@ import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, get_origin
+from typing import Annotated, Any, get_origin
 from urllib.parse import unquote_to_bytes
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError, WithJsonSchema
 
 from app.http.responses import Answer
 from app.settings import Name
@@ -17,6 +17,9 @@ from sketchcore.spec import describe_problems
 
 # Takes the call, each part of the path that is in braces, and `query` if it has parameters.
 Run = Callable[..., Awaitable[Answer]]
+
+# A parameter's values as they were sent, since decoding would alter those that are not UTF-8.
+RawTexts = list[Annotated[bytes, WithJsonSchema({"type": "string"})]]
 
 _NAMED_PARTS = ("name", "site")
 _ESCAPE = ord("%")
@@ -135,8 +138,10 @@ def _parameters(model: type[BaseModel], query: dict[bytes, list[bytes]]) -> Base
     """A parameter that is not a list has the last value given."""
     given: dict[str, Any] = {}
     for field, values in query.items():
-        name, texts = field.decode(errors="replace"), [v.decode(errors="replace") for v in values]
-        given[name] = texts if name in _list_fields(model) else texts[-1]
+        name = field.decode(errors="replace")
+        form = _list_fields(model).get(name)
+        texts = values if form == RawTexts else [v.decode(errors="replace") for v in values]
+        given[name] = texts if form else texts[-1]
     return model.model_validate(given)
 
 
@@ -146,6 +151,6 @@ def _defaults(model: type[BaseModel]) -> BaseModel:
 
 
 @cache
-def _list_fields(model: type[BaseModel]) -> frozenset[str]:
+def _list_fields(model: type[BaseModel]) -> dict[str, Any]:
     fields = model.model_fields.items()
-    return frozenset(f.alias or name for name, f in fields if get_origin(f.annotation) is list)
+    return {f.alias or name: f.annotation for name, f in fields if get_origin(f.annotation) is list}

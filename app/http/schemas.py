@@ -1,11 +1,15 @@
 """The shapes of parameters, bodies and replies, as the OpenAPI schema shows them."""
 
+from functools import cache, cached_property
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, create_model
 
+from app.http.labels import pairs_of
+from app.http.operations import RawTexts
 from app.settings import Name
-from app.sketches.scope import WHOLE, Scope
+from app.sketches.scope import Listed, Scope
+from sketchcore import InputError
 from sketchcore.arrays import MAX_COUNT
 
 _START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
@@ -13,6 +17,7 @@ _START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
 Weight = Annotated[int, Field(ge=-MAX_COUNT, le=MAX_COUNT, strict=True)]
 Version = Annotated[int, Field(ge=0, le=MAX_COUNT)]
 Number = int | float
+Base64 = Annotated[str, Field(json_schema_extra={"format": "byte"})]
 ResolvedSpec = Annotated[
     dict[str, Any], Field(description="The resolved spec. It can be sent unchanged to any server.")
 ]
@@ -35,6 +40,7 @@ class CountParameters(Closed):
     at: str | None = Field(
         None, description="For a window: Unix seconds or RFC 3339; now if absent."
     )
+    label: RawTexts = Field([], description="A label of every row, as `page:/a`. Repeat it.")
 
 
 class ReadParameters(Closed):
@@ -42,11 +48,31 @@ class ReadParameters(Closed):
     last: float | None = Field(None, gt=0, description="For a window: the last so many seconds.")
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
     end: str | None = Field(None, alias="to", description="The same.")
+    where: RawTexts = Field(
+        [], description="Only groups with this label, as `page:/a`. Repeat it for alternatives."
+    )
 
-    @property
+    @cached_property
     def scope(self) -> Scope:
-        given = (self.site, self.last, self.start, self.end)
-        return WHOLE if given == WHOLE else Scope(*given)
+        where = pairs_of("where", self.where)
+        return Scope(self.site, self.last, self.start, self.end, where, self.listed())
+
+    def listed(self) -> Listed | None:
+        return None
+
+
+class AskParameters(ReadParameters):
+    by: list[str] = Field([], description="Also answer for each value of this label. Repeat it.")
+    order: Literal["largest", "labels"] = Field("largest", description="Of the groups.")
+    limit: int = Field(100, ge=0, le=MAX_COUNT, description="How many groups to list.")
+    offset: int = Field(0, ge=0, le=MAX_COUNT, description="How many groups to skip.")
+
+    def listed(self) -> Listed | None:
+        if self.by:
+            return Listed(tuple(self.by), self.order, self.limit, self.offset)
+        if lone := self.model_fields_set & {"order", "limit", "offset"}:
+            raise InputError(f"{min(lone)} is for a list of groups, so give by too, as in by=page")
+        return None
 
 
 class MergedParameters(Closed):
@@ -62,20 +88,20 @@ class ExportParameters(ReadParameters):
     )
 
 
-class SeriesParameters(ReadParameters):
+class SeriesParameters(AskParameters):
     item: str | None = Field(None, description="Give this key's count.")
     measure: Literal["total", "distinct"] | None = Field(None, description="Or this, by default.")
 
 
-class QuantileParameters(ReadParameters):
+class QuantileParameters(AskParameters):
     q: list[Annotated[float, Field(ge=0, le=1)]] = Field([0.5, 0.9, 0.99], max_length=1000)
 
 
-class UrlContainsParameters(ReadParameters):
+class UrlContainsParameters(AskParameters):
     item: list[str] = Field(min_length=1, description="A key. Repeat it to ask about several.")
 
 
-class QueryParameters(ReadParameters):
+class QueryParameters(AskParameters):
     estimator: str | None = Field(None, description="For count_min: `min` or `debiased`.")
 
 
@@ -83,7 +109,7 @@ class UrlQueryParameters(QueryParameters):
     item: list[str] = Field(min_length=1, description="A key. Repeat it to ask about several.")
 
 
-class TopParameters(ReadParameters):
+class TopParameters(AskParameters):
     k: int | None = Field(None, ge=1, le=2**32, description="How many keys; 10 by default.")
     phi: float | None = Field(None, ge=0, lt=1, description="Keys above this share of the total.")
 
@@ -97,27 +123,36 @@ class PushParameters(Closed):
     replaces: Name | None = Field(None, description="For a new relay: the epoch of the last one.")
 
 
-class TextKeys(Closed):
+class WithLabels(Closed):
+    labels: dict[str, str | int | list[str | int]] | None = Field(
+        None, description="For each label, a list with a value for each item, or one for all."
+    )
+    labels_base64: dict[str, Base64 | list[Base64]] | None = Field(
+        None, description="The same, for values that are not UTF-8."
+    )
+
+
+class TextKeys(WithLabels):
     items: list[str | int]
     weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
 
 
-class Base64Keys(Closed):
-    items_base64: list[Annotated[str, Field(json_schema_extra={"format": "byte"})]]
+class Base64Keys(WithLabels):
+    items_base64: list[Base64]
     weights: list[Weight] | None = None
 
 
-class Numbers(Closed):
+class Numbers(WithLabels):
     values: list[float]
     weights: list[Weight] | None = None
 
 
-class BatchWrite(Closed):
+class BatchWrite(WithLabels):
     """Give one of `items`, `items_base64` and `values`."""
 
     name: Name
     items: list[str | int] | None = None
-    items_base64: list[Annotated[str, Field(json_schema_extra={"format": "byte"})]] | None = None
+    items_base64: list[Base64] | None = None
     values: list[float] | None = None
     weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
     at: float | str | None = Field(None, description="For a window: Unix seconds or RFC 3339.")
@@ -248,6 +283,24 @@ class ContainsReply(Scoped):
 
 class SeriesReply(Scoped):
     results: list[EstimateReply] = Field(description="One for each bucket, oldest first.")
+
+
+class GroupLabels(BaseModel):
+    labels: dict[str, str]
+    labels_base64: dict[str, Base64] | None = Field(None, description="Values that are not UTF-8.")
+
+
+@cache
+def with_groups(answer: type[BaseModel]) -> type[BaseModel]:
+    """The reply to a question, which `by` adds to."""
+    name = answer.__name__.removesuffix("Reply")
+    group: Any = create_model(f"{name}OfGroup", __base__=(answer, GroupLabels))
+    return create_model(
+        answer.__name__ + "WithGroups",
+        __base__=answer,
+        groups=(list[group] | None, Field(None, description="With `by`: each one's own answer.")),
+        group_count=(int | None, Field(None, description="With `by`: how many there are in all.")),
+    )
 
 
 class PlanReply(BaseModel):

@@ -21,6 +21,9 @@ class Cache:
     def __len__(self) -> int:
         return len(self._sketches)
 
+    def all(self) -> list[NamedSketch]:
+        return list(dict.values(self._sketches))  # in any order, which is far quicker
+
     def those_of(self, names: Iterable[str]) -> dict[str, NamedSketch]:
         return {name: named for name in names if (named := self.get(name))}
 

@@ -4,12 +4,13 @@ import time
 from typing import Any
 
 from app.errors import NotFoundError
-from app.ledger.log import Operation, encode_entry
+from app.ledger.log import Operation, WithinSize, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
 from app.ledger.push_state import new_id
 from app.storage.records import Change, Listing, Share, Snapshot
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
+from sketchcore.groups.grouped import HasGroups
 
 
 def missing(name: str) -> NotFoundError:
@@ -63,7 +64,9 @@ class Edit:
 
     def apply(self, operation: Operation) -> None:
         named, size = self.existing(), operation.size()
-        if "top" in named.own.questions:
+        if isinstance(named.own, HasGroups):
+            operation = WithinSize(operation, self.surroundings.settings.max_sketch_bytes)
+        elif "top" in named.own.questions:
             self._require_room(named.own, operation, size)
         named.apply(operation)
         named.own_version = named.version + 1

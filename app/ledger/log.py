@@ -8,6 +8,9 @@ docs/format.md, each operation is a varint tag and:
           a varint 0, or 1 and a counter array of weights
     5     merge: the number of sketches, and for each a count (its weight), length and bytes
     6     a window's bucket number, and then one of the operations 1 to 4, made in that bucket
+    7     a size limit, and then any other operation, which a grouped sketch takes within that size
+    8     the number of labels; for each its name's length, its name, and its values as operation 3
+          has keys, without weights; and then one of the operations 1 to 4. It may follow a 6
 """
 
 import zlib
@@ -21,9 +24,13 @@ from app.ledger.shares import exact_total
 from sketchcore import Windowed
 from sketchcore.base import AnySketch
 from sketchcore.format import Reader, Writer, require
+from sketchcore.groups.dictionary import Slices
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.groups.labels import Labelled
 from sketchcore.keys import Batch
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE, _IN_BUCKET = range(1, 7)
+_WITHIN_SIZE, _LABELLED = 7, 8
 
 
 class Operation(Protocol):
@@ -41,6 +48,15 @@ class Operation(Protocol):
 
 class Values(Batch):
     """Numbers, as their decimal text, which is how a sketch of quantiles takes them."""
+
+
+def rows_of(batch: Batch) -> Batch:
+    """Without their labels."""
+    return batch.rows if type(batch) is Labelled else batch
+
+
+def bytes_of(batch: Batch) -> int:
+    return len(batch.data) + (batch.label_bytes() if type(batch) is Labelled else 0)
 
 
 class Count(NamedTuple):
@@ -65,13 +81,15 @@ class Count(NamedTuple):
         return -self.batch.net_weight() if self.delete else self.batch.net_weight()
 
     def size(self) -> int:
-        return len(self.batch.data) + (0 if self.batch.is_text else 2 * len(self.batch.spans))
+        return bytes_of(self.batch) + (0 if self.batch.is_text else 2 * len(self.batch.spans))
 
     def write(self, out: Writer) -> None:
         batch = self.batch
         if self.bucket is not None:
             out.varint(_IN_BUCKET)
             out.varint(self.bucket)
+        if type(batch) is Labelled:
+            _write_labels(out, batch)
         if batch.is_text:
             out.varint(_DELETE_LINES if self.delete else _INSERT_LINES)
             out.varint(len(batch.data))
@@ -114,6 +132,40 @@ class Merge(NamedTuple):
             out.raw(data)
 
 
+class WithinSize(NamedTuple):
+    """The limit decides which groups overflow, so it is logged: a replay may have another."""
+
+    operation: Operation
+    limit: int
+
+    def apply(self, sketch: AnySketch) -> AnySketch:
+        require(isinstance(sketch, HasGroups), "a log entry limits a sketch without labels")
+        cast(HasGroups, sketch).size_limit = self.limit
+        return self.operation.apply(sketch)
+
+    def total_change(self) -> int:
+        return self.operation.total_change()
+
+    def size(self) -> int:
+        return self.operation.size()
+
+    def write(self, out: Writer) -> None:
+        out.varint(_WITHIN_SIZE)
+        out.varint(self.limit)
+        self.operation.write(out)
+
+
+def _write_labels(out: Writer, batch: Labelled) -> None:
+    out.varint(_LABELLED)
+    out.varint(len(batch.labels))
+    for name, column in batch.labels.items():
+        out.varint(len(name.encode()))
+        out.raw(name.encode())
+        out.varint(len(column.spans))
+        out.counters(column.lengths().astype(np.int64))
+        out.raw(column.joined())
+
+
 def encode_entry(operations: Sequence[Operation]) -> bytes:
     out = Writer()
     out.varint(len(operations))
@@ -128,25 +180,37 @@ def decode_entry(entry: bytes) -> Iterator[Operation]:
     require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
     source = Reader(body)
     for _ in range(source.varint()):
-        tag, bucket = source.varint(), None
-        if tag == _IN_BUCKET:
-            bucket, tag = source.varint(), source.varint()
-        if tag in (_INSERT_LINES, _DELETE_LINES):
-            yield Count(Batch.of_lines(source.raw(source.varint())), tag == _DELETE_LINES, bucket)
-        elif tag in (_INSERT_KEYS, _DELETE_KEYS):
-            yield Count(_read_keys(source), tag == _DELETE_KEYS, bucket)
-        else:
-            require(tag == _MERGE, f"a log entry has the unknown operation {tag}")
-            yield Merge([_read_part(source) for _ in range(source.varint())])
+        yield _read_operation(source, source.varint())
     source.finish()
 
 
-def _read_keys(source: Reader) -> Batch:
+def _read_operation(source: Reader, tag: int) -> Operation:
+    if tag == _WITHIN_SIZE:
+        limit = source.varint()
+        return WithinSize(_read_operation(source, source.varint()), limit)
+    if tag == _MERGE:
+        return Merge([_read_part(source) for _ in range(source.varint())])
+    bucket, labels = None, {}
+    if tag == _IN_BUCKET:
+        bucket, tag = source.varint(), source.varint()
+    if tag == _LABELLED:
+        for _ in range(source.varint()):
+            name = str(source.raw(source.varint()), "utf-8")
+            labels[name] = _read_texts(source)
+        tag = source.varint()
+    if tag in (_INSERT_LINES, _DELETE_LINES):
+        batch = Batch.of_lines(source.raw(source.varint()))
+    else:
+        require(tag in (_INSERT_KEYS, _DELETE_KEYS), f"a log entry has the unknown operation {tag}")
+        data, spans = _read_texts(source)
+        batch = Batch(bytes(data), spans, source.counters(len(spans)) if source.varint() else None)
+    delete = tag in (_DELETE_LINES, _DELETE_KEYS)
+    return Count(Labelled(batch, labels) if labels else batch, delete, bucket)
+
+
+def _read_texts(source: Reader) -> Slices:
     lengths = source.counters(source.varint())
-    ends = np.cumsum(lengths)
-    spans = np.stack([ends - lengths, ends], axis=1).astype(np.uint32)
-    data = bytes(source.raw(int(lengths.sum())))
-    return Batch(data, spans, source.counters(len(spans)) if source.varint() else None)
+    return Slices.end_to_end(bytes(source.raw(int(lengths.sum()))), lengths)
 
 
 def _read_part(source: Reader) -> tuple[AnySketch, int]:

@@ -16,6 +16,7 @@ from app.storage.interface import Storage
 from app.storage.records import Listing, Share
 from sketchcore.base import AnySketch
 from sketchcore.format import require
+from sketchcore.groups.grouped import HasGroups
 from sketchcore.kinds import TTL_FIELD, empty_of
 
 # Copying or encoding a larger sketch takes over a millisecond.
@@ -28,7 +29,7 @@ _LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**19
 _LOG_OPERATIONS = 2000
 _ROW_BYTES = 48  # what a database spends around a log entry
 _LARGE_ENTRY_BYTES = 2**15
-_OBJECT_BYTES = 520  # this object, its texts, and its place in the cache
+_OBJECT_BYTES = 750  # this object, its texts, and its place in the cache
 
 
 class Surroundings(NamedTuple):
@@ -114,6 +115,11 @@ class NamedSketch:
 
     def view_is_ready(self) -> bool:
         return self.sums is None or self.sums.is_ready(self.own)
+
+    def has_overflowed(self) -> bool:
+        """As far as memory shows: a sum of shares may be made only when it is asked."""
+        sketches = [self.own, *(self.sums.sketches() if self.sums else ())]
+        return any(isinstance(each, HasGroups) and each.has_overflowed for each in sketches)
 
     def apply(self, operation: Operation) -> None:
         """Change the own counts, or raise and change nothing."""

@@ -30,8 +30,12 @@ class ShareSums:
 
     @property
     def nbytes(self) -> int:
-        sums = (self._running, self._of_shares, self._rebuilt)
-        return self.contacts.nbytes + sum(each.nbytes for each in sums if each is not None)
+        return self.contacts.nbytes + sum(each.nbytes for each in self.sketches())
+
+    def sketches(self) -> list[AnySketch]:
+        return [
+            each for each in (self._running, self._of_shares, self._rebuilt) if each is not None
+        ]
 
     def copy(self) -> Self:
         twin = copy.copy(self)

@@ -7,7 +7,7 @@ import json
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from sketchcore import Estimate, Estimates, Point, Quantiles, Recovery, Top
+from sketchcore import Estimate, Estimates, Point, Presence, Quantiles, Recovery, Top
 from sketchcore.base import AnySketch, supported_by
 from sketchcore.keys import Batch
 from sketchcore.kinds import KINDS, resolve
@@ -27,6 +27,14 @@ def item_field(key: str | bytes) -> Answer:
         return {"item_base64": base64.b64encode(key).decode()}
 
 
+def label_fields(labels: dict[str, str | bytes]) -> Answer:
+    texts = {name: value for name, value in labels.items() if isinstance(value, str)}
+    if len(texts) == len(labels):
+        return {"labels": texts}
+    others = {n: base64.b64encode(v).decode() for n, v in labels.items() if isinstance(v, bytes)}
+    return {"labels": texts, "labels_base64": others}
+
+
 def _assurance(answer: Estimate | Estimates | Top | Quantiles) -> Answer:
     if answer.warning is None:
         return {"confidence": answer.confidence}
@@ -39,13 +47,16 @@ def of_estimate(answer: Estimate) -> Answer:
 
 
 def of_query(sketch: AnySketch, batch: Batch, estimator: str | None = None) -> Answer:
-    found = sketch.query(batch, estimator=estimator)
+    return of_counts(batch, sketch.query(batch, estimator=estimator), sketch.total())
+
+
+def of_counts(batch: Batch, found: Estimates, total: Estimate) -> Answer:
     columns = (found.estimate.tolist(), found.lower.tolist(), found.upper.tolist())
     results = [
         {**item_field(key), "estimate": estimate, "lower": lower, "upper": upper}
         for key, estimate, lower, upper in zip(batch.key_list(), *columns, strict=True)
     ]
-    return {"results": results, **_assurance(found), "total": sketch.total().estimate}
+    return {"results": results, **_assurance(found), "total": total.estimate}
 
 
 def of_top(top: Top) -> Answer:
@@ -66,7 +77,10 @@ def of_quantiles(found: Quantiles) -> Answer:
 
 
 def of_contains(sketch: AnySketch, batch: Batch) -> Answer:
-    found = sketch.contains(batch)
+    return of_presence(batch, sketch.contains(batch))
+
+
+def of_presence(batch: Batch, found: Presence) -> Answer:
     rows = zip(batch.key_list(), found, strict=True)
     results = [item_field(key) | {"present": present} for key, present in rows]
     return {"results": results, "false_positive_rate": found.false_positive_rate}

@@ -6,21 +6,24 @@ from typing import NamedTuple, Self
 
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
-from app.ledger.log import Count, Values
+from app.ledger.log import Count, Values, bytes_of, rows_of
 from app.ledger.receipts import Reply, RequestKey
 from app.ledger.transaction import Transaction, require_memory
 from app.ledger.writes import Write
 from app.settings import Settings
-from app.sketches import answers, limits
-from app.sketches.scope import WHOLE, as_window, within
+from app.sketches import asking, limits
+from app.sketches.scope import Scope, as_window
 from app.sketches.specs import Recipe
 from app.telemetry.metrics import Metrics
-from sketchcore import SketchError
+from sketchcore import InputError, SketchError, UnsupportedError
 from sketchcore.base import AnySketch
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.groups.labels import Labelled, in_order
 from sketchcore.keys import Batch
 from sketchcore.windows.spec import WINDOW_CODE
 
 _LONG_WORK = 10**8  # counters touched
+_FEW_ROWS = 64  # joining repeats a lone label for each
 
 
 class KeyWrite(NamedTuple):
@@ -42,11 +45,23 @@ def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnyS
     if len(batch.spans) * own.work_per_key > min(settings.max_work, _LONG_WORK):
         limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
-    if type(batch) is Values:
+    if isinstance(own, HasGroups):
+        in_order(batch, own.labels)
+    elif type(batch) is Labelled:
+        raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+    if type(rows_of(batch)) is Values:
         own.require("quantiles")
     is_timed = at is not None or own.code == WINDOW_CODE
     edit.apply(Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None))
     return own
+
+
+def _group_of(batch: Batch) -> Scope:
+    """The group that an estimate after the write is for."""
+    columns = batch.labels if isinstance(batch, Labelled) else {}
+    if any(len(column.spans) != 1 for column in columns.values()):
+        raise InputError("estimate=true answers for one group, so give each label a lone value")
+    return Scope(where=tuple((name, column.joined()) for name, column in columns.items()))
 
 
 class _OneName(Write):
@@ -58,23 +73,25 @@ class _OneName(Write):
         batch = keys.batch
         self.names, self.request_key, self.count = (keys.name,), request_key, len(batch.spans)
         self.keys = self.count * limits.ROW_COST if estimate else self.count
-        self.size = len(batch.data) + 2 * self.keys
+        self.size = bytes_of(batch) + 2 * self.keys
         # Weights could hide an overflow that one of the writes would meet by itself.
-        if not estimate and batch.weights is None and keys.create is None:
-            self.joins = (type(batch), batch.is_text, keys.delete, keys.at)
+        may_join = not estimate and batch.weights is None and keys.create is None
+        labels = frozenset(batch.labels) if type(batch) is Labelled else None
+        if may_join and (labels is None or self.count <= _FEW_ROWS):
+            self.joins = (type(rows_of(batch)), batch.is_text, keys.delete, keys.at, labels)
         self._keys, self._estimate, self._settings = keys, estimate, settings
 
     def apply(self, transaction: Transaction) -> Reply:
         name, batch = self._keys[:2]
         if self._estimate:
             transaction.edit(name).existing().view().require("query")
+            scope = _group_of(batch)
         _count(transaction, self._keys, self._settings)
         self.was_applied = True
         if not self._estimate:
             return {"applied": self.count}
         view = transaction.edit(name).existing().view()
-        answer, span = within(view, WHOLE, lambda part: answers.of_query(part, batch))
-        return {"applied": len(batch), **answer, **span}
+        return {"applied": len(batch), **asking.answer(view, scope, asking.query(rows_of(batch)))}
 
     @classmethod
     def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
@@ -102,7 +119,7 @@ class _ManyNames(Write):
             digest = hashlib.blake2s(repr((caller, request_key.key)).encode(), digest_size=8)
             names.insert(0, f"batch/{digest.hexdigest()}")
         self.names, self.request_key = tuple(names), request_key
-        self.size = sum([len(write.batch.data) + 2 * len(write.batch.spans) for write in writes])
+        self.size = sum([bytes_of(write.batch) + 2 * len(write.batch.spans) for write in writes])
         self._writes, self._settings = writes, settings
 
     def apply(self, transaction: Transaction) -> Reply:

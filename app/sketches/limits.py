@@ -3,6 +3,7 @@
 from app.settings import Settings
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
+from sketchcore.groups.labels import Labelled, require_values_within
 from sketchcore.keys import Batch
 
 # Building a row of a reply costs about as much as counting this many keys.
@@ -24,6 +25,8 @@ def check_batch(batch: Batch, settings: Settings, is_query: bool) -> None:
         require_few_keys(count, settings.max_query_keys, "max_query_keys")
     if len(batch.data) > settings.max_key_bytes:
         batch.require_keys_within(settings.max_key_bytes, "the server's max_key_bytes")
+    for name, column in batch.labels.items() if type(batch) is Labelled else ():
+        require_values_within(name, column, settings.max_key_bytes, "the server's max_key_bytes")
 
 
 def check_work(batch: Batch, sketch: AnySketch, settings: Settings) -> None:

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from app.ledger.ledger import Ledger
@@ -10,8 +12,10 @@ from app.ledger.receipts import Reply
 from app.settings import Settings
 from app.sites.pushes import missing_site
 from app.sketches import answers, limits
+from app.sketches.asking import Question, answer
 from app.sketches.merged import Merged, read_merged
-from app.sketches.scope import WHOLE, Scope, as_window, within
+from app.sketches.scope import Scope, selected, within
+from sketchcore import Estimate, Grouped, Selection
 from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
 
@@ -27,59 +31,63 @@ class Questions:
         self._settings = settings
 
     async def ask(
-        self,
-        subject: Subject,
-        scope: Scope,
-        question: Callable[[AnySketch], Reply],
-        keys: int | None = None,
+        self, subject: Subject, scope: Scope, question: Question, keys: int | None = None
     ) -> Reply:
-        """Put a question to a plain sketch of the scope. `keys` is its cost in lookups."""
-        (answer, span), heard_at = await self._read(
-            subject, scope.site, lambda sketch: within(sketch, scope, question), keys
+        """`keys` is the question's cost in lookups, if that is small."""
+        found, heard_at = await self._read(
+            subject,
+            scope.site,
+            lambda sketch: answer(sketch, scope, question),
+            None if scope.where or scope.by else keys,
         )
-        return answer | span | _freshness(heard_at) if span or heard_at else answer
+        return found | _freshness(heard_at) if heard_at else found
 
     async def ask_of_keys(
-        self,
-        subject: Subject,
-        scope: Scope,
-        batch: Batch,
-        question: Callable[[AnySketch, Batch], Reply],
+        self, subject: Subject, scope: Scope, batch: Batch, question: Question
     ) -> Reply:
         limits.check_batch(batch, self._settings, is_query=True)
 
         def checked(sketch: AnySketch) -> Reply:
             limits.check_work(batch, sketch, self._settings)
-            return question(sketch, batch)
+            return answer(sketch, scope, question)
 
-        return await self.ask(subject, scope, checked, len(batch) * limits.ROW_COST)
+        keys = None if scope.where or scope.by else len(batch) * limits.ROW_COST
+        found, heard_at = await self._read(subject, scope.site, checked, keys)
+        return found | _freshness(heard_at)
 
-    async def series(
-        self, subject: Subject, scope: Scope, item: bytes | None, measure: str | None
+    async def compare(
+        self, left: str, right: str, scope: Scope, measure: str, charge: Callable[[int], None]
     ) -> Reply:
-        def ask(sketch: AnySketch) -> Reply:
-            points = as_window(sketch, "a series").series(
-                item, measure=measure, last=scope.last, start=scope.start, end=scope.end
+        """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
+        (other, warning), _ = await self._read(right, scope.site, partial(_copy_of, scope))
+        charge(other.nbytes)
+
+        def ask(ours: AnySketch | Selection) -> tuple[Estimate]:
+            found = (ours.everything() if isinstance(ours, Grouped) else ours).compare(
+                other, measure
             )
-            return answers.of_series(points)
+            return (replace(found, confidence=None, warning=warning) if warning else found,)
 
-        answer, heard_at = await self._read(subject, scope.site, ask)
-        return answer | _freshness(heard_at)
-
-    async def copy(self, name: str, scope: Scope = WHOLE) -> AnySketch:
-        """A plain sketch of the scope."""
-        found, _ = await self._read(name, scope.site, lambda s: within(s, scope, _copy)[0])
-        return found
+        return await self.ask(left, scope, Question(ask, answers.of_estimate))
 
     async def export(
         self, subject: Subject, scope: Scope, encode: Callable[[AnySketch], bytes] | None
-    ) -> bytes:
-        """A span of a window, or any foreign encoding, is of a plain sketch."""
+    ) -> tuple[bytes, str | None]:
+        """The bytes, and a warning if they may lack rows.
 
-        def ask(sketch: AnySketch) -> bytes:
+        Some of the groups, a span of a window, or any foreign encoding, is of a plain sketch.
+        """
+        plain = encode or (lambda part: part.to_bytes())
+
+        def ask(sketch: AnySketch) -> tuple[bytes, str | None]:
+            if scope.where:
+                selection = selected(sketch, scope)
+                if encode is None and not scope.names_a_span:
+                    selection = replace(selection, span=None)  # a window stays one
+                return plain(selection.sketch()), selection.warning
             if encode is None and not scope.names_a_span:
-                return sketch.to_bytes()
-            return within(sketch, scope, encode or (lambda part: part.to_bytes()))[0]
+                return sketch.to_bytes(), None
+            return within(_ungrouped(sketch), scope, plain)[0], None
 
         return (await self._read(subject, scope.site, ask))[0]
 
@@ -102,8 +110,16 @@ class Questions:
         return await self._ledger.read(subject, ask_one, keys if site is None else None)
 
 
-def _copy(sketch: AnySketch) -> AnySketch:
-    return sketch.copy()
+def _ungrouped(sketch: AnySketch) -> AnySketch:
+    return sketch.everything() if isinstance(sketch, Grouped) else sketch
+
+
+def _copy_of(scope: Scope, sketch: AnySketch) -> tuple[AnySketch, str | None]:
+    """A plain sketch of the scope, and a warning if it may lack rows."""
+    if scope.where:
+        selection = selected(sketch, scope)
+        return selection.sketch(), selection.warning
+    return within(_ungrouped(sketch), scope, lambda part: part.copy())[0], None
 
 
 def _freshness(heard_at: float | None) -> Reply:

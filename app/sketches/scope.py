@@ -1,12 +1,23 @@
-"""Which part of a sketch a read is about: one site's share, a span of its window, or all of it."""
+"""Which part of a sketch a read is about: a site's share, a span of time, some groups, or all."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
-from sketchcore import UnsupportedError, Windowed
+from sketchcore import Selection, UnsupportedError, Windowed
 from sketchcore.base import AnySketch
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.windows.times import Span
 
 T = TypeVar("T")
+
+
+class Listed(NamedTuple):
+    """Which groups get an answer each."""
+
+    labels: tuple[str, ...]
+    order: str = "largest"
+    limit: int = 100
+    offset: int = 0
 
 
 class Scope(NamedTuple):
@@ -14,6 +25,8 @@ class Scope(NamedTuple):
     last: float | None = None
     start: str | None = None
     end: str | None = None
+    where: tuple[tuple[str, bytes], ...] = ()
+    by: Listed | None = None
 
     @property
     def times(self) -> tuple[float | None, str | None, str | None]:
@@ -22,6 +35,11 @@ class Scope(NamedTuple):
     @property
     def names_a_span(self) -> bool:
         return self.times != (None, None, None)
+
+    @property
+    def whole(self) -> Self:
+        """Of all the groups together."""
+        return self._replace(where=(), by=None)
 
 
 WHOLE = Scope()
@@ -46,5 +64,28 @@ def within(
     window = as_window(sketch, "last, from or to")
     span = window.span(*scope.times)
     with window.viewing(span) as part:
-        covered: dict[str, Any] = {"from": span.start, "to": span.end}
-        return ask(part), covered | ({"warning": _AHEAD} if window.is_ahead() else {})
+        return ask(part), _covered(window, span)
+
+
+def covered(sketch: AnySketch, selection: Selection) -> dict[str, Any]:
+    return (
+        _covered(sketch, selection.span) if isinstance(sketch, Windowed) and selection.span else {}
+    )
+
+
+def _covered(window: Windowed, span: Span) -> dict[str, Any]:
+    return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if window.is_ahead() else {})
+
+
+def selected(sketch: AnySketch, scope: Scope) -> Selection:
+    """The groups that match. Values of one label are alternatives."""
+    if not isinstance(sketch, HasGroups):
+        raise UnsupportedError(
+            'where and by need a sketch created with "labels", and this has none'
+        )
+    wanted: dict[str, list[bytes]] = {}
+    for name, value in scope.where:
+        wanted.setdefault(name, []).append(value)
+    selection = sketch.where(wanted)
+    is_timed = scope.names_a_span or isinstance(sketch, Windowed)
+    return selection.over(*scope.times) if is_timed else selection

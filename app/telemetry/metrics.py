@@ -73,6 +73,9 @@ class Metrics:
         self.sketches = self._gauge("sketches", "Sketches stored.")
         self.loaded_sketches = self._gauge("loaded_sketches", "Sketches in memory.")
         self.damaged_sketches = self._gauge("damaged_sketches", "Sketches that failed to load.")
+        self.overflowed_sketches = self._gauge(
+            "overflowed_sketches", "Sketches in memory that have rows in their overflow group."
+        )
         self.sketch_memory = self._gauge("sketch_memory_bytes", "Memory held by sketches.")
         self.pending_memory = self._gauge("pending_bytes", "Memory held by requests under way.")
         self.stalest_site = self._gauge("stalest_site_seconds", "The longest silence of a site.")

@@ -28,6 +28,19 @@ _SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counte
 class HasGroups:
     """What a grouped sketch offers, with or without a window."""
 
+    size_limit: int
+
+    @property
+    def has_overflowed(self: Any) -> bool:
+        """Whether any row has gone to the overflow group."""
+        with self._lock:
+            return any(table.has_spilled for table in self.tables(None).values())
+
+    def most_rows(self: Any) -> int:
+        """No `by` gives more."""
+        with self._lock:
+            return sum(table.count for table in self.tables(None).values())
+
     def where(self: Any, labels: Labels | None = None, /, **more: Keys) -> Selection:
         """The groups that match. Each label takes a value, or several as alternatives."""
         return Selection(self, {}).where(labels, **more)
@@ -95,7 +108,7 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
         self._everything: AnySketch | None = None
         self._net = self._gross = 0
         # Past this `size`, rows go to the overflow group. It is no part of the bytes.
-        self.size_limit: int = getattr(self, "size_limit", SIZE_LIMIT)
+        self.size_limit = getattr(self, "size_limit", SIZE_LIMIT)
 
     @property
     def grouping(self) -> GroupedSpec:
@@ -108,10 +121,6 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
     @property
     def group_count(self) -> int:
         return self._table.count
-
-    @property
-    def has_overflowed(self) -> bool:
-        return self._table.has_spilled
 
     @property
     def size(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,8 +29,22 @@ class Labelled(Batch):
         super().__init__(rows.data, rows.spans, rows.weights, rows.is_text)
         self.rows, self.labels = rows, labels
 
+    @classmethod
+    def joined(cls, batches: Sequence[Any]) -> Self:
+        """As `Batch.joined`. They all have the same labels."""
+        parts = [each.rows for each in batches]
+        columns = {}
+        for name in batches[0].labels:
+            texts = [_for_each_row(each.labels[name], len(each)) for each in batches]
+            whole = Batch.joined([Batch(bytes(each.data), each.spans) for each in texts])
+            columns[name] = Slices(whole.data, whole.spans)
+        return cls(type(parts[0]).joined(parts), columns)
+
     def __len__(self) -> int:
         return len(self.rows)
+
+    def label_bytes(self) -> int:
+        return sum(len(each.data) + 2 * len(each.spans) for each in self.labels.values())
 
     def with_weights(self, weights: Int64s | None) -> Labelled:
         return Labelled(self.rows.with_weights(weights), self.labels)
@@ -38,6 +52,12 @@ class Labelled(Batch):
     def select(self, which: NDArray[Any] | slice) -> Labelled:
         columns = select_rows(self.labels.values(), which, len(self))
         return Labelled(self.rows.select(which), dict(zip(self.labels, columns, strict=True)))
+
+
+def _for_each_row(column: Slices, rows: int) -> Slices:
+    if len(column.spans) == rows:
+        return column
+    return Slices(column.data, column.spans.repeat(rows, axis=0))
 
 
 def select_rows(columns: Iterable[Slices], which: NDArray[Any] | slice, rows: int) -> list[Slices]:

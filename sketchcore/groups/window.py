@@ -101,11 +101,6 @@ class GroupedWindow(HasGroups, Windowed):
         with self._lock:
             return max((table.count for table in self.tables(None).values()), default=0)
 
-    @property
-    def has_overflowed(self) -> bool:
-        with self._lock:
-            return any(table.has_spilled for table in self.tables(None).values())
-
     def tables(self, span: Span | None) -> dict[int, Table]:
         indices, buckets = self._indices(span or self.span()), self._ring.buckets
         return {i: buckets[i].tables(None)[0] for i in sorted(buckets) if i in indices}

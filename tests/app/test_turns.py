@@ -14,6 +14,7 @@ from app.ledger.receipts import RequestKey
 from app.ledger.writes import Action
 from app.server import running
 from app.settings import Settings
+from app.sketches.asking import Question
 from app.sketches.counting import KeyWrite
 from app.sketches.merged import Merged
 from app.sketches.scope import WHOLE
@@ -84,13 +85,15 @@ def insert(server, name, keys, weights=None, key=None):
 
 
 async def total(server, subject):
-    ask = server.questions.ask(subject, WHOLE, lambda s: {"total": s.total().estimate}, 1)
+    ask = server.questions.ask(
+        subject, WHOLE, Question(lambda s: (s.total(),), lambda t: {"total": t.estimate}), 1
+    )
     return (await ask)["total"]
 
 
 async def stored(server, name):
     server.ledger.cache.put(name, None)
-    return await server.questions.export(name, WHOLE, None)
+    return (await server.questions.export(name, WHOLE, None))[0]
 
 
 @in_a_loop
@@ -207,7 +210,7 @@ async def test_a_crowd_of_reads_and_writes_all_finish_and_see_whole_batches(serv
 
     async with serve(names, {"max_memory_bytes": 2**26}, width=15_000) as (server, _):
         await asyncio.gather(*map(caller, [move, look] * 4))
-        in_memory = [await server.questions.export(name, WHOLE, None) for name in names]
+        in_memory = [(await server.questions.export(name, WHOLE, None))[0] for name in names]
         assert [await stored(server, name) for name in names] == in_memory
 
 

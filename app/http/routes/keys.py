@@ -1,32 +1,30 @@
 """Routes that carry keys: insert, delete, query, contains and series."""
 
-from collections.abc import Callable
-from functools import partial
-
 from app.access.tokens import READ, WRITE
 from app.http import openapi
 from app.http.call import Call
+from app.http.labels import pairs_of, with_labels
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.routes.many import also_merged
 from app.http.schemas import (
     Applied,
+    AskParameters,
     ContainsReply,
     CountParameters,
     QueryParameters,
     QueryReply,
-    ReadParameters,
     SeriesParameters,
     SeriesReply,
     UrlContainsParameters,
     UrlQueryParameters,
+    with_groups,
 )
 from app.ledger.log import Values
-from app.ledger.receipts import Reply
-from app.sketches import answers
+from app.sketches import asking
 from app.sketches.questions import Subject
 from sketchcore import InputError
-from sketchcore.base import AnySketch
+from sketchcore.groups.labels import Labelled
 from sketchcore.keys import Batch
 
 group = Group("keys")
@@ -37,6 +35,8 @@ async def _count(call: Call, name: str, query: CountParameters, delete: bool) ->
         call.grant.require_scope(READ)
     body = await call.body()
     keys = await call.keys_in(body, name, delete, query.at)
+    if query.label:
+        keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
     key = await call.request_key(body)
     return await call.server.counting.count(keys, key, query.estimate)
 
@@ -66,66 +66,70 @@ async def delete(call: Call, name: str, query: CountParameters) -> Answer:
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/query", needs=[READ], reply=QueryReply)
+@group.declare("GET", "/v1/sketches/{name}/query", needs=[READ], reply=with_groups(QueryReply))
 async def query_by_url(call: Call, name: Subject, query: UrlQueryParameters) -> Answer:
     """How often each key was seen."""
     batch = _keys_in_url(call)
-    question = partial(answers.of_query, estimator=query.estimator)
-    return await _ask(call, name, query, batch, question)
+    return await _ask(call, name, query, batch, asking.query(batch, query.estimator))
 
 
 @group.declare(
     "POST",
     "/v1/sketches/{name}/query",
     needs=[READ],
-    reply=QueryReply,
+    reply=with_groups(QueryReply),
     takes=openapi.takes(openapi.KEYS),
 )
 async def query_by_body(call: Call, name: str, query: QueryParameters) -> Answer:
     """How often each key was seen, for more keys than fit in a URL."""
     batch = (await call.keys_in(await call.body())).batch
-    question = partial(answers.of_query, estimator=query.estimator)
-    return await _ask(call, name, query, batch, question)
+    return await _ask(call, name, query, batch, asking.query(batch, query.estimator))
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/contains", needs=[READ], reply=ContainsReply)
+@group.declare(
+    "GET", "/v1/sketches/{name}/contains", needs=[READ], reply=with_groups(ContainsReply)
+)
 async def contains_by_url(call: Call, name: Subject, query: UrlContainsParameters) -> Answer:
     """Whether each key may have been inserted."""
-    return await _ask(call, name, query, _keys_in_url(call), answers.of_contains)
+    batch = _keys_in_url(call)
+    return await _ask(call, name, query, batch, asking.contains(batch))
 
 
 @group.declare(
     "POST",
     "/v1/sketches/{name}/contains",
     needs=[READ],
-    reply=ContainsReply,
+    reply=with_groups(ContainsReply),
     takes=openapi.takes(openapi.KEYS),
 )
-async def contains_by_body(call: Call, name: str, query: ReadParameters) -> Answer:
+async def contains_by_body(call: Call, name: str, query: AskParameters) -> Answer:
     """The same, for more keys than fit in a URL."""
     batch = (await call.keys_in(await call.body())).batch
-    return await _ask(call, name, query, batch, answers.of_contains)
+    return await _ask(call, name, query, batch, asking.contains(batch))
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/series", needs=[READ], reply=SeriesReply)
+@group.declare("GET", "/v1/sketches/{name}/series", needs=[READ], reply=with_groups(SeriesReply))
 async def series(call: Call, name: Subject, query: SeriesParameters) -> Answer:
     """For each bucket of a window: a key's count, the total or the distinct count."""
     items = _keys_in_url(call).key_list()
     if len(items) > 1:
         raise InputError("a series is of one item; ask for each by itself")
     item = items[0] if items else None
-    return await call.server.questions.series(name, query.scope, item, query.measure)
+    question = asking.series(query.scope, item, query.measure)
+    return await call.server.questions.ask(name, query.scope, question)
 
 
 async def _ask(
     call: Call,
     name: Subject,
-    query: ReadParameters,
+    query: AskParameters,
     batch: Batch,
-    question: Callable[[AnySketch, Batch], Reply],
+    question: asking.Question,
 ) -> Answer:
+    if isinstance(batch, Labelled):
+        raise InputError("a question takes no labels; choose its groups with ?where=page:/a")
     if isinstance(batch, Values):
         raise InputError("this question is about keys; send items, not values")
     return await call.server.questions.ask_of_keys(name, query.scope, batch, question)

@@ -7,6 +7,7 @@ from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.routes.many import also_merged
 from app.http.schemas import (
+    AskParameters,
     Comparison,
     EstimateReply,
     QuantileParameters,
@@ -15,8 +16,9 @@ from app.http.schemas import (
     RecoveryReply,
     TopParameters,
     TopReply,
+    with_groups,
 )
-from app.sketches import answers
+from app.sketches import asking
 from app.sketches.limits import ROW_COST
 from app.sketches.questions import Subject
 
@@ -26,60 +28,50 @@ _LIGHT = 1  # a cost in lookups, so that a small sketch answers on the event loo
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/total", needs=[READ], reply=EstimateReply)
-async def total(call: Call, name: Subject, query: ReadParameters) -> Answer:
+@group.declare("GET", "/v1/sketches/{name}/total", needs=[READ], reply=with_groups(EstimateReply))
+async def total(call: Call, name: Subject, query: AskParameters) -> Answer:
     """The sum of all weights."""
-    return await call.server.questions.ask(
-        name, query.scope, lambda s: answers.of_estimate(s.total()), _LIGHT
-    )
+    return await call.server.questions.ask(name, query.scope, asking.TOTAL, _LIGHT)
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/top", needs=[READ], reply=TopReply)
+@group.declare("GET", "/v1/sketches/{name}/top", needs=[READ], reply=with_groups(TopReply))
 async def top(call: Call, name: Subject, query: TopParameters) -> Answer:
     """The largest keys, largest first."""
-    return await call.server.questions.ask(
-        name, query.scope, lambda s: answers.of_top(s.top(query.k, phi=query.phi))
-    )
+    return await call.server.questions.ask(name, query.scope, asking.top(query.k, query.phi))
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/distinct", needs=[READ], reply=EstimateReply)
-async def distinct(call: Call, name: Subject, query: ReadParameters) -> Answer:
+@group.declare(
+    "GET", "/v1/sketches/{name}/distinct", needs=[READ], reply=with_groups(EstimateReply)
+)
+async def distinct(call: Call, name: Subject, query: AskParameters) -> Answer:
     """The number of different keys."""
-    return await call.server.questions.ask(
-        name, query.scope, lambda s: answers.of_estimate(s.distinct()), _LIGHT
-    )
+    return await call.server.questions.ask(name, query.scope, asking.DISTINCT, _LIGHT)
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/f2", needs=[READ], reply=EstimateReply)
-async def f2(call: Call, name: Subject, query: ReadParameters) -> Answer:
+@group.declare("GET", "/v1/sketches/{name}/f2", needs=[READ], reply=with_groups(EstimateReply))
+async def f2(call: Call, name: Subject, query: AskParameters) -> Answer:
     """The sum of the squares of the keys' counts."""
-    return await call.server.questions.ask(
-        name, query.scope, lambda s: answers.of_estimate(s.f2()), _LIGHT
-    )
+    return await call.server.questions.ask(name, query.scope, asking.F2, _LIGHT)
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/recover", needs=[READ], reply=RecoveryReply)
-async def recover(call: Call, name: Subject, query: ReadParameters) -> Answer:
+@group.declare("GET", "/v1/sketches/{name}/recover", needs=[READ], reply=with_groups(RecoveryReply))
+async def recover(call: Call, name: Subject, query: AskParameters) -> Answer:
     """The keys whose net count is not zero, exactly, if they are few enough."""
-    return await call.server.questions.ask(
-        name, query.scope, lambda s: answers.of_recovery(s.recover())
-    )
+    return await call.server.questions.ask(name, query.scope, asking.RECOVER)
 
 
 @also_merged
-@group.declare("GET", "/v1/sketches/{name}/quantiles", needs=[READ], reply=QuantilesReply)
+@group.declare(
+    "GET", "/v1/sketches/{name}/quantiles", needs=[READ], reply=with_groups(QuantilesReply)
+)
 async def quantiles(call: Call, name: Subject, query: QuantileParameters) -> Answer:
     """The values at given shares of the sorted stream."""
-    return await call.server.questions.ask(
-        name,
-        query.scope,
-        lambda s: answers.of_quantiles(s.quantiles(query.q)),
-        ROW_COST * len(query.q),
-    )
+    question = asking.quantiles(query.q)
+    return await call.server.questions.ask(name, query.scope, question, ROW_COST * len(query.q))
 
 
 @group.declare(
@@ -94,11 +86,6 @@ async def compare(call: Call, query: ReadParameters) -> Answer:
     asked = await call.model_in(await call.body(), Comparison)
     for name in (asked.left, asked.right):
         call.grant.require_name(name)
-    questions = call.server.questions
-    right = await questions.copy(asked.right, query.scope)
-    call.charge(right.nbytes)
-    return await questions.ask(
-        asked.left,
-        query.scope,
-        lambda left: answers.of_estimate(left.compare(right, asked.measure)),
+    return await call.server.questions.compare(
+        asked.left, asked.right, query.scope, asked.measure, call.charge
     )

@@ -113,9 +113,10 @@ async def merge(call: Call, name: str) -> Answer:
 async def export(call: Call, name: Subject, query: ExportParameters) -> Answer:
     """The sketch in the portable binary format, or a kmv as a compact Theta sketch."""
     encode = _to_theta if query.format == "theta" else None
-    data = await call.server.questions.export(name, query.scope, encode)
+    data, warning = await call.server.questions.export(name, query.scope, encode)
     call.charge(len(data))
-    return Response(data, media_type=openapi.THETA_TYPE if encode else MEDIA_TYPE)
+    headers = {"Sketchd-Warning": warning} if warning else None
+    return Response(data, 200, headers, openapi.THETA_TYPE if encode else MEDIA_TYPE)
 
 
 def _to_theta(sketch: AnySketch) -> bytes:
