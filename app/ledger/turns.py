@@ -113,10 +113,10 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     """Whether they can be applied in about a millisecond, with nothing but memory."""
     work = 0
     for write in writes:
-        named = cached.get(write.names[0])
-        if write.keys is None or write.request_key or named is None:
+        if write.keys is None or write.request_key:
             return False
-        if named.sums or named.charged_bytes > LARGE_BYTES:
+        named = cached.get(write.names[0])
+        if named is None or named.sums or named.charged_bytes > LARGE_BYTES:
             return False
         work += write.keys * named.own.work_per_key
     return work <= LIGHT_WORK
