@@ -88,6 +88,10 @@ class Transaction:
         """`spec` is the sketch's, with any time to live. `counted`: it may hold counts already."""
         edit = self.edit(name)
         if not edit.steps:  # or else it takes the place of one that was just dropped
+            if self.storage.is_shared and self._count is None:
+                # It keeps the count still until the commit, by a lock. Waiting for that inside the
+                # quota's own lock would deadlock with the commit that holds it.
+                self._count = self.storage.count_for_create()
             self._quota.reserve(self._stored_count)
             self.reserved += 1
         link = _first_link(self.storage.server_id)
@@ -111,10 +115,7 @@ class Transaction:
         return steps
 
     def _stored_count(self) -> int:
-        # Shared storage keeps the count still until the commit, and is dear to ask.
-        if self._count is None or not self.storage.is_shared:
-            self._count = self.storage.count_for_create()
-        return self._count
+        return self.storage.count_for_create() if self._count is None else self._count
 
 
 @cache
