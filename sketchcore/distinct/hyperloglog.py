@@ -158,18 +158,6 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
     def coupons_of(self, batch: Batch) -> UInt64s:
         return self._entries_of(batch.fingerprints(self.seed))
 
-    def add_coupons(self, coupons: UInt64s) -> None:
-        """Count the keys that `coupons_of` gave these for."""
-        with self._lock:
-            self._catch_up()
-            if self._registers is None and len(coupons) > 4 * self._capacity:
-                self.add_coupons(coupons[: 4 * self._capacity])  # which most likely ends the list
-                coupons = coupons[4 * self._capacity :]
-            if self._registers is None:
-                self._keep(self._thin(union_of(self._settled(), np.sort(coupons))))
-            else:
-                self._raise(self._registers, coupons, len(coupons))
-
     @staticmethod
     def are_coupons(codes: UInt64s) -> bool:
         ranks = codes % 2**RANK_BITS
@@ -231,6 +219,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             return self._sample if is_bare else None
 
     def add_coupons(self, coupons: UInt64s) -> None:
+        """Count the keys that `coupons_of` gave these for."""
         with self._lock:
             self._catch_up()
             if self._registers is None and len(coupons) > 4 * self._capacity:
