@@ -31,6 +31,7 @@ _CONNECTIONS = 32
 _REQUESTS = 10_000
 _TINY = 20_000
 _UNITED = 1000
+_UNIONS = 30
 
 
 def _get(path: str) -> bytes:
@@ -124,24 +125,35 @@ def _tiny_sketches(ours: ServerProcess, theirs: RedisServer, words: list[str]) -
     work = f"Create and fill {len(keys):,} HyperLogLogs, `client.batch`"
     return [
         Comparison(work, "a redis-py pipeline", fills, pipelines, 0.2),
-        _union(ours.port, theirs.port, keys[:_UNITED]),
+        *_union(ours, theirs, keys[:_UNITED]),
     ]
 
 
-def _union(ours: int, theirs: int, keys: list[list[str]]) -> Comparison:
+def _union(ours: ServerProcess, theirs: RedisServer, keys: list[list[str]]) -> list[Comparison]:
     names = [f"union:{number:05}" for number in range(len(keys))]
     request = _get("/v1/merged/distinct?" + "&".join(f"name={name}" for name in names))
-    with Wire(ours) as wire:
+    with Wire(ours.port) as wire:
         answer = json.loads(wire.send(request))
     truth = len({key for each in keys for key in each})
     check(answer["lower"] <= truth <= answer["upper"], "the union")
-    unions, counts = interleave(
-        ROUNDS,
-        partial(drive_http, ours, [request] * 50),
-        partial(drive, theirs, [encode_command("PFCOUNT", *names)] * 50, 1, b":", b"\r\n"),
-    )
-    work = f"The union of {len(names):,} of them, `/v1/merged`"
-    return Comparison(work, "Redis `PFCOUNT`", unions, counts, 0.2)
+    command = encode_command("PFCOUNT", *names)
+    with Client(ours.url, token=_TOKEN) as client, redis.Redis(port=theirs.port) as peer:
+
+        def repeated(ask: Callable[[], object]) -> Callable[[], float]:
+            return lambda: rate_of(_UNIONS, lambda: [ask() for _ in range(_UNIONS)])
+
+        unions, counts, by_client, by_redis_py = interleave(
+            ROUNDS,
+            partial(drive_http, ours.port, [request] * _UNIONS),
+            partial(drive, theirs.port, [command] * _UNIONS, 1, b":", b"\r\n"),
+            repeated(lambda: client.merged(names).distinct()),
+            repeated(lambda: peer.pfcount(*names)),
+        )
+    work = f"The union of {len(names):,} of them"
+    return [
+        Comparison(f"{work}, `/v1/merged`", "Redis `PFCOUNT`", unions, counts, 0.2),
+        Comparison(f"{work}, `client.merged`", "redis-py `pfcount`", by_client, by_redis_py, 0.2),
+    ]
 
 
 def beside_redis(words: list[str]) -> list[Comparison]:
