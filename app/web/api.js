@@ -26,8 +26,9 @@ export const sketchPath = (name, rest) =>
 /** JSON.parse rounds integers past 2^53, so long ones are lifted out as BigInts. */
 function parseExactly(text) {
   const lifted = text.replace(STRING_OR_NUMBER, (found) =>
-    /^-?\d{16,}$/.test(found) ? `{"$integer":"${found}"}` : found);
-  return JSON.parse(lifted, (_, value) => (value?.$integer ? BigInt(value.$integer) : value));
+    /^-?\d{16,}$/.test(found) ? `{":integer":"${found}"}` : found);
+  // No label has a colon in its name, so none is taken for this mark.
+  return JSON.parse(lifted, (_, value) => (value?.[":integer"] ? BigInt(value[":integer"]) : value));
 }
 
 function unreachable(detail) {

@@ -46,20 +46,29 @@ function createForm(known, created) {
   let timer;
   const times = Object.entries(TIME_FIELDS).map(([name, description]) =>
     field(name, { type: "integer", description }));
+  const labels = field("labels", { type: "string", description: "Up to 8 names, with commas between." });
+  const most = field("max_groups", {
+    type: "integer", description: "Rows of further groups go to one overflow group.",
+  });
   function spec() {
+    const names = labels.value()?.split(",").map((each) => each.trim()).filter(Boolean);
     const values = (list) => Object.fromEntries(list.map((each) => [each.name, each.value()]));
     const { ttl_seconds, ...window } = values(times);
     const hasWindow = Object.values(window).some((value) => value !== undefined);
-    return { kind: kind.value, ...values(fields), ...(hasWindow && { window }), ttl_seconds };
+    return {
+      kind: kind.value, ...values(fields), labels: names, max_groups: most.value(),
+      ...(hasWindow && { window }), ttl_seconds,
+    };
   }
 
   const plan = live(() => request("POST", "v1/plan", spec()), (planned) => {
-    for (const each of fields) each.control.placeholder = planned.spec[each.name] ?? "";
+    for (const each of [...fields, most]) each.control.placeholder = planned.spec[each.name] ?? "";
     const { confidence } = planned;
     const sure = confidence === null ? "No guarantee"
       : confidence === 1 ? "Always" : `With ${chance(confidence)} confidence`;
     return [
-      el("p.figure", {}, el("strong", {}, bytes(planned.bytes))),
+      el("p.figure", {}, el("strong", {}, bytes(planned.bytes)),
+        planned.spec.labels && el("span.note", {}, "for each full group")),
       el("p", {}, `${sure}: ${planned.promise}.`),
       note(`Supports ${planned.supports.join(", ")}.`),
     ];
@@ -98,6 +107,8 @@ function createForm(known, created) {
         labelled("Name", name, "Letters, digits and . _ : -"), labelled("Kind", kind)),
       summary),
     card("Spec", note("All optional. Give the accuracy or the dimensions, not both."), grid),
+    card("Groups", note("Optional. With labels such as page, country, each group gets its own answers."),
+      el("div.fields", {}, labels.node, most.node)),
     card("Time", note("Optional. With no window, the sketch counts for ever."),
       el("div.fields", {}, times.map((each) => each.node))),
     card("Memory and error", plan.node, curl.node,

@@ -36,7 +36,9 @@ export function curlBox() {
   return {
     node: el("div.curl", {}, text, copy),
     show(method, path, content) {
-      setText(text, command(method, path, content));
+      const line = command(method, path, content);
+      if (line === text.textContent) return;
+      setText(text, line);
       setText(copy, "Copy");
     },
   };

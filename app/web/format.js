@@ -77,8 +77,8 @@ const mark = (text) => el("span.mark", {}, text);
 const codePoint = (character) =>
   `U+${character.codePointAt(0).toString(16).toUpperCase().padStart(4, "0")}`;
 
-export function key({ item, item_base64: encoded }) {
-  if (item === "") return el("bdi", {}, mark("empty key"));
+export function key({ item, item_base64: encoded }, empty = "empty key") {
+  if (item === "") return el("bdi", {}, mark(empty));
   const characters = [...(item ?? encoded)];
   const parts = characters.slice(0, LONGEST_KEY).join("").split(UNSEEN);
   const more = characters.length - LONGEST_KEY;

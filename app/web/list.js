@@ -1,9 +1,10 @@
 // The sketches, a page at a time. Only rows on screen are asked for their figures.
 
+import { place } from "./address.js";
 import { get, sketchPath } from "./api.js";
 import { byId, el, fill, setText } from "./dom.js";
 import { bytes, count, percent, windowText } from "./format.js";
-import { poll } from "./poll.js";
+import { paced, poll } from "./poll.js";
 import { rateMeter } from "./rate.js";
 
 const PAGE_SIZE = 50;
@@ -14,19 +15,22 @@ export const linkTo = (name) => `#/sketches/${name}`;
 
 export function markCurrent() {
   for (const link of byId("sketches").querySelectorAll("a")) {
-    link.ariaCurrent = link.hash === location.hash ? "page" : null;
+    link.ariaCurrent = link.hash === place() ? "page" : null;
   }
 }
 
 function row(sketch) {
   const question = Object.keys(HEADLINES).find((each) => sketch.supports.includes(each));
   const [figure, rate, meter] = [el("span.amount"), el("span.rate"), rateMeter()];
-  const { kind, window } = sketch.spec;
-  const about = [kind, window ? windowText(window) : bytes(sketch.bytes)].join(" · ");
+  const { kind, window, labels } = sketch.spec;
+  const size = bytes(sketch.bytes) + (labels ? " a group" : "");
+  const about = [kind, window ? windowText(window) : size].join(" · ");
+  const grouping = labels && `by ${labels.join(", ")}`;
   const node = el("li", {},
     el("a", { href: linkTo(sketch.name) },
       el("span.name", { title: sketch.name }, sketch.name), figure,
-      el("span.note", {}, about), rate));
+      el("span.note", {}, about), rate,
+      labels && el("span.note.grouping", { title: grouping }, grouping)));
   async function refresh() {
     try {
       if (!question) {
@@ -44,7 +48,7 @@ function row(sketch) {
       setText(rate, "");
     }
   }
-  return { node, refresh };
+  return { node, refresh: labels ? paced(refresh) : refresh };
 }
 
 function onScreen({ node }) {

@@ -1,5 +1,6 @@
 // Routing, the token prompt, and the notice that the server is down.
 
+import { place } from "./address.js";
 import { connection, sketchPath, token } from "./api.js";
 import { showCreate } from "./create.js";
 import { curlBox } from "./curl.js";
@@ -11,8 +12,10 @@ const main = document.querySelector("main");
 let session = new AbortController();
 let visit = new AbortController();
 let refreshList;
+let routed; // the place on show
+let followChoice;
 
-const nameInAddress = () => location.hash.match(/^#\/sketches\/(\w[\w.:-]*)$/)?.[1];
+const nameInAddress = () => place().match(/^#\/sketches\/(\w[\w.:-]*)$/)?.[1];
 
 function emptyState() {
   const [create, insert] = [curlBox(), curlBox()];
@@ -47,9 +50,10 @@ function route() {
   markCurrent();
   const name = nameInAddress();
   document.title = name ? `${name} · sketchd` : "sketchd";
-  if (name) showDetail(view, name, visit.signal);
-  else if (location.hash === "#/new") showCreate(view, refreshList, visit.signal);
-  else refreshList();
+  routed = place();
+  followChoice = name && showDetail(view, name, visit.signal);
+  if (location.hash === "#/new") showCreate(view, refreshList, visit.signal);
+  else if (!name) refreshList();
 }
 
 function start() {
@@ -88,6 +92,7 @@ byId("sign-in").onsubmit = (event) => {
   start();
 };
 addEventListener("hashchange", () => {
+  if (followChoice && place() === routed && !visit.signal.aborted) return followChoice();
   route();
   main.focus({ preventScroll: true });
 });

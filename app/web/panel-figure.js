@@ -2,11 +2,17 @@
 
 import { card, el } from "./dom.js";
 import { assurance, count, range } from "./format.js";
+import { same } from "./labels.js";
 import { live } from "./live.js";
 import { rateMeter } from "./rate.js";
 
 export const figure = (question, title) => (sketch) => {
-  const rate = rateMeter();
+  let meter, metered;
+  function rate(estimate) {
+    // The step from one group's figure to another's is no rate.
+    if (!same(metered, sketch.scope())) [meter, metered] = [rateMeter(), sketch.scope()];
+    return meter(estimate);
+  }
   const { node, refresh } = live(() => sketch.ask(question), (answer) => [
     el("p.figure", {},
       // A long number breaks only between groups of digits.

@@ -36,6 +36,6 @@ export function sites(sketch) {
     section.hidden = answer.sites.length === 0;
     return answer;
   }, draw);
-  const section = Object.assign(card("Sites", node), { hidden: true });
+  const section = Object.assign(card(sketch.spec.labels ? "Sites, for all groups" : "Sites", node), { hidden: true });
   return { node: section, refresh };
 }

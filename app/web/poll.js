@@ -24,3 +24,18 @@ export function poll(task, signal) {
   queueMicrotask(run);
   return run;
 }
+
+const REST = 9;
+const LONGEST_REST_MS = 60_000;
+
+/** Wraps a task that may be costly, to skip calls so that it runs about a tenth of the time. */
+export function paced(task) {
+  let due = 0;
+  return async () => {
+    const start = performance.now();
+    if (start < due) return;
+    await task();
+    const end = performance.now();
+    due = end + Math.min(REST * (end - start), LONGEST_REST_MS);
+  };
+}
