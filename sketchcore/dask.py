@@ -8,6 +8,7 @@ from typing import Any
 
 from sketchcore.base import AnySketch
 from sketchcore.errors import InputError, SketchError
+from sketchcore.groups.grouped import HasGroups
 from sketchcore.kinds import create, resolve
 from sketchcore.spec import MAX_SKETCH_BYTES
 
@@ -32,7 +33,8 @@ def build(
 ) -> AnySketch:
     """The sketch of a bag, a series or a dataframe's `column`, on Dask's current scheduler.
 
-    In a bag of records, `column` and `weight_column` index each record.
+    In a bag of records, `column` and `weight_column` index each record. If the spec has labels,
+    their values come from the columns or fields of the same names.
     """
     lazy: Any = build_delayed(spec, source, column=column, weight_column=weight_column)
     sketch: AnySketch = lazy.compute()
@@ -51,7 +53,13 @@ def build_delayed(
     shape.require_size_within(MAX_SKETCH_BYTES)
     if column is None and weight_column is not None:
         raise InputError("weight_column needs column, to say where the keys are")
-    columns = [name for name in (column, weight_column) if name is not None]
+    labels = shape.as_dict().get("labels", [])
+    if column is None and labels:
+        raise InputError(
+            f"the labels {', '.join(labels)} come from columns of those names, "
+            "so give a dataframe or a bag of records, and column for the keys"
+        )
+    columns = [name for name in (column, weight_column) if name is not None] + labels
     read = _read_records if isinstance(source, Bag) else _read_table
     task = delayed(partial(_sketch_partition, shape.as_dict(), read, columns), pure=False)
     leaves = [
@@ -100,14 +108,21 @@ def _sketch_partition(
 ) -> AnySketch:
     sketch = create(spec)  # made here, since copies of one Morris would share their randomness
     try:
-        sketch.insert(*read(partition, columns))
+        values = read(partition, columns)
+        if isinstance(sketch, HasGroups):
+            first = len(values) - len(sketch.labels)
+            labels = dict(zip(sketch.labels, values[first:], strict=True))
+            weights = values[1] if first > 1 else None
+            sketch.insert(sketch.labelled(values[0], weights, labels))
+        else:
+            sketch.insert(*values)
     except SketchError as error:
         raise type(error)(f"partition {number}: {error}") from None
     return sketch
 
 
 def _read_records(partition: Any, columns: list[Hashable]) -> list[Any]:
-    """The keys, and then the weights if there are any."""
+    """The keys, and then any weights and labels."""
     records = list(partition)
     return [_field(records, name) for name in columns] or [records]
 
@@ -125,5 +140,5 @@ def _field(records: list[Any], name: Hashable) -> list[Any]:
 
 
 def _read_table(partition: Any, columns: list[Hashable]) -> list[Any]:
-    """The keys, and then the weights if there are any."""
+    """The keys, and then any weights and labels."""
     return [partition[name] for name in columns] or [partition]

@@ -25,7 +25,7 @@ _HINT = "; for a sketch on the server, give --sketch NAME"
 @dataclass(frozen=True)
 class Subject:
     sketch: Annotated[
-        list[str] | None,
+        str | None,
         typer.Option(help="Ask this sketch on the server, or the merge of a,b,c or 'prefix*'."),
     ] = None
     spec: Annotated[
@@ -54,10 +54,9 @@ def top(
     check_top_arguments(k, phi)
     if subject.sketch:
         _require_server_only(bool(files or exact), subject, input_)
-        answer = sources.ask_server(
-            connection, ",".join(subject.sketch), "top", **part.parameters, k=k, phi=phi
-        )
+        answer = sources.ask_server(connection, subject.sketch, "top", part, k=k, phi=phi)
     else:
+        from app.sketches import asking
         from app.sketches.answers import of_top
 
         paths = checked_paths(files, _HINT)
@@ -69,7 +68,7 @@ def top(
             _count(paths, input_, second, is_repeat=True)
             answer = of_top(second.top(k, phi=phi))
         else:
-            answer = sources.ask_sketch(counted, part, lambda each: of_top(each.top(k, phi=phi)))
+            answer = sources.ask_sketch(counted, part, asking.top(k, phi))
     output.show(answer, as_json, output.results)
     if exact and not answer["complete"]:
         raise CommandError(
@@ -77,7 +76,7 @@ def top(
             "ask for fewer keys, or for more counters, as in --spec capacity=1000000",
             INCOMPLETE,
         )
-    if not answer["complete"] and not answer.get("warning") and not as_json:
+    if not output.is_complete(answer) and not answer.get("warning") and not as_json:
         output.note("the bounds do not prove that no larger key is missing")
 
 
@@ -93,15 +92,13 @@ def distinct(
     """Count the different keys, in fixed memory."""
     if subject.sketch:
         _require_server_only(bool(files), subject, input_)
-        answer = sources.ask_server(
-            connection, ",".join(subject.sketch), "distinct", **part.parameters
-        )
+        answer = sources.ask_server(connection, subject.sketch, "distinct", part)
     else:
-        from app.sketches.answers import of_estimate
+        from app.sketches import asking
 
         paths = checked_paths(files, _HINT)
         counted = _sketch_of(paths, subject, part, input_, _DISTINCT_SPEC, "distinct")
-        answer = sources.ask_sketch(counted, part, lambda each: of_estimate(each.distinct()))
+        answer = sources.ask_sketch(counted, part, asking.DISTINCT)
     output.show(answer, as_json, output.estimate)
 
 
@@ -141,6 +138,12 @@ def _sketch_of(
     if part.names_a_span and saved != paths:
         raise CommandError(
             "--last, --from and --to are for a window, saved or with --sketch NAME, "
+            "and not for files of keys",
+            BAD_USAGE,
+        )
+    if (part.where or part.by) and saved != paths:
+        raise CommandError(
+            "--where and --by are for a sketch with labels, saved or with --sketch NAME, "
             "and not for files of keys",
             BAD_USAGE,
         )

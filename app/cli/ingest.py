@@ -4,12 +4,14 @@ import os
 import secrets
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError, explain
+from app.cli.labels import given_labels
 from app.cli.options import Connection, Files, Input, Json, Name, Timing
 from app.cli.reading import checked_paths, reading
 
@@ -35,6 +37,10 @@ def ingest(
     scheduler: Annotated[
         str | None,
         typer.Option(metavar="ADDRESS", help="Read the files on this Dask cluster's workers."),
+    ] = None,
+    label: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="For all the rows. Give one for each label."),
     ] = None,
     as_json: Json = False,
     *,
@@ -74,14 +80,19 @@ def ingest(
     )
     with connect(connection) as server:
         send = server.delete if delete else server.insert
-        send(name, [], at=timing.at)  # finds a wrong name, token, kind or time before any reading
-        server.retries = 5
         sketch = server.describe(name)
+        labels = given_labels(label, sketch.spec)
+        send(name, [], labels=labels, at=timing.at)  # finds a wrong token, kind or time early
+        server.retries = 5
         options = replace(options, numbers="quantiles" in sketch.supports)
         if scheduler:
-            applied, skipped = _send_merge(server, sketch, paths, options, run, delete, scheduler)
+            applied, skipped = _send_merge(
+                server, sketch, paths, options, run, delete, scheduler, labels
+            )
         else:
-            applied, skipped = _send_batches(server, sketch, paths, options, run, delete, timing.at)
+            applied, skipped = _send_batches(
+                server, sketch, paths, options, run, delete, timing.at, labels
+            )
     keys = f"{applied:,} key{'s' * (applied != 1)}"
     done = f"Deleted {keys} from {name}." if delete else f"Counted {keys} in {name}."
     output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
@@ -95,10 +106,11 @@ def _send_batches(
     run: str,
     delete: bool,
     at: str | None,
+    labels: dict[str, bytes] | None,
 ) -> tuple[int, int]:
     from app.cli.ingest_timed import send_by_time
 
-    send = server.delete if delete else server.insert
+    send = partial(server.delete if delete else server.insert, labels=labels)
     name, is_timed = sketch.name, options.time_column is not None
     if is_timed and "window" not in sketch.spec:
         raise CommandError(
@@ -156,6 +168,7 @@ def _send_merge(
     run: str,
     delete: bool,
     scheduler: str,
+    labels: dict[str, bytes] | None,
 ) -> tuple[int, int]:
     from app.cli.ingest_dask import count_on_cluster
     from sketchcore import create
@@ -165,7 +178,7 @@ def _send_merge(
         raise CommandError(_NO_WINDOWS, BAD_USAGE)
     is_sending = False
     try:
-        counted = count_on_cluster(scheduler, spec, paths, options, run)
+        counted = count_on_cluster(scheduler, spec, paths, options, run, labels)
         for text in counted.notes:
             output.note(text)
         change = counted.sketch

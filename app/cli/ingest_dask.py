@@ -24,6 +24,8 @@ from app.records.reader import Reader
 from app.records.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
+from sketchcore.groups.labels import Labels
+from sketchcore.groups.labels import label as with_labels
 from sketchcore.keys import Batch
 from sketchd.tasks import Counted, CountError, combine, count
 
@@ -42,11 +44,19 @@ class Piece:
 
 
 def count_on_cluster(
-    address: str, spec: Mapping[str, Any], paths: list[str], options: ReadOptions, run: str
+    address: str,
+    spec: Mapping[str, Any],
+    paths: list[str],
+    options: ReadOptions,
+    run: str,
+    labels: Labels | None = None,
 ) -> Counted:
     """The same files and `run` give the same bytes, which a repeated merge must have."""
     pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options)]
-    calls = [partial(_count, spec, piece, f"{run}.{number}") for number, piece in enumerate(pieces)]
+    calls = [
+        partial(_count, spec, piece, f"{run}.{number}", labels)
+        for number, piece in enumerate(pieces)
+    ]
     leaves = [delayed(count, pure=False)(pickle.dumps(call)) for call in calls]
     with _connect(address) as client:
         if not client.nthreads():
@@ -125,7 +135,9 @@ class _RangeReader(Reader):
             raise FileError(f"{self.path}, counting from byte {start:,}: {error}") from None
 
 
-def _count(spec: Mapping[str, Any], piece: Piece, label: str) -> Counted:
+def _count(
+    spec: Mapping[str, Any], piece: Piece, label: str, labels: Labels | None = None
+) -> Counted:
     if not os.path.isfile(piece.path) or os.path.getsize(piece.path) != piece.file_bytes:
         raise FileError(
             f"{piece.path}: a worker finds it missing, or of another size; "
@@ -143,7 +155,7 @@ def _count(spec: Mapping[str, Any], piece: Piece, label: str) -> Counted:
     keys = 0
     try:
         for batch in reader.batches():
-            sketch.insert(batch)
+            sketch.insert(batch if labels is None else with_labels(batch, labels))
             keys += len(batch)
     except SketchError as error:
         after = f"{keys:,} keys" + (f" from byte {piece.span[0]:,}" if piece.span else "")

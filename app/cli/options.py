@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from app.cli.durations import parse_duration
+from app.cli.failure import BAD_USAGE, CommandError
 
 DEFAULT_DATA_DIR = Path("sketchd-data")
 
@@ -50,6 +51,10 @@ def _time(text: str, name: str, metavar: str = "TIME") -> Any:
     return typer.Option(name, help=text, metavar=metavar, rich_help_panel="Windows")
 
 
+def _groups(text: str, metavar: str | None = None, **more: Any) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Labels", **more)
+
+
 @dataclass(frozen=True)
 class Part:
     """The part of a sketch that a question is about."""
@@ -60,6 +65,26 @@ class Part:
     )
     start: Annotated[str | None, _time("From then: Unix seconds or RFC 3339.", "--from")] = None
     end: Annotated[str | None, _time("Up to then.", "--to")] = None
+    where: Annotated[
+        list[str] | None, _groups("Only these groups. Repeat it for more.", "LABEL=VALUE")
+    ] = None
+    by: Annotated[
+        list[str] | None, _groups("An answer for each value. Repeat it for more.", "LABEL")
+    ] = None
+    limit: Annotated[int | None, _groups("How many groups.", min=0, show_default="100")] = None
+    offset: Annotated[int | None, _groups("Skip so many groups.", min=0)] = None
+    order: Annotated[
+        Literal["largest", "labels"] | None, _groups("Of the groups.", show_default="largest")
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.page and not self.by:
+            raise CommandError(f"--{min(self.page)} is for groups, so give --by too", BAD_USAGE)
+
+    @property
+    def page(self) -> dict[str, Any]:
+        given = {"limit": self.limit, "offset": self.offset, "order": self.order}
+        return {field: value for field, value in given.items() if value is not None}
 
     @property
     def last_seconds(self) -> int | None:

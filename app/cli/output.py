@@ -71,6 +71,9 @@ def facts(fields: Mapping[str, object]) -> None:
 def spec_text(spec: Mapping[str, Any]) -> str:
     """As `create` takes it."""
     shown = {k: window_text(v) if k == "window" else v for k, v in spec.items() if k != "kind"}
+    if names := spec.get("labels"):
+        is_plain = not any("," in name or " " in name or "[" in name for name in names)
+        shown["labels"] = ",".join(names) if is_plain else json.dumps(names, separators=(",", ":"))
     return " ".join([spec["kind"], *(f"{k}={v}" for k, v in shown.items())])
 
 
@@ -110,31 +113,76 @@ def _footer(answer: Answer) -> None:
         say("\n" + " ".join(parts))
 
 
+def is_complete(answer: Answer) -> bool:
+    return all(each["complete"] for each in answer.get("groups", [answer]))
+
+
+def _weakest(answers: Sequence[Answer]) -> Answer:
+    """What can be said of them all."""
+    weakest = min(answers, key=lambda each: (not each.get("warning"), each.get("confidence") or 0))
+    return {field: weakest[field] for field in ("confidence", "warning") if field in weakest}
+
+
+def _labels(group: Answer) -> dict[str, str]:
+    others = group.get("labels_base64", {})
+    return {**group["labels"], **{n: _key({"item_base64": text}) for n, text in others.items()}}
+
+
+def _rows(answer: Answer, rows_of: Callable[[Answer], list[Answer]], if_empty: str = "") -> None:
+    """A table of the answer's rows; or of each group's, after its labels."""
+    groups = answer.get("groups")
+    if groups is None:
+        rows = rows_of(answer)
+        table(list(rows[0]) if rows else (), [list(row.values()) for row in rows], if_empty)
+        _footer(answer)
+        return
+    names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
+    pairs = [(_labels(group), row) for group in groups for row in rows_of(group)]
+    cells = [[*(labels[name] for name in names), *row.values()] for labels, row in pairs]
+    table([*names, *(pairs[0][1] if pairs else ())], cells, if_empty if groups else "no groups")
+    _footer(answer | _of_all(groups) if groups else {"warning": answer.get("warning")})
+    if len(groups) < (count := answer["group_count"]):
+        note(f"listed {len(groups):,} of {count:,} groups; --limit and --offset give others")
+
+
+def _of_all(groups: list[Answer]) -> Answer:
+    found = _weakest(groups)
+    if "complete" in groups[0]:
+        found["complete"] = is_complete({"groups": groups})
+    if "false_positive_rate" in groups[0]:
+        found["false_positive_rate"] = max(each["false_positive_rate"] for each in groups)
+    return found
+
+
+def _fields(row: Answer, *fields: str) -> Answer:
+    return {field: row[field] for field in fields if field in row}
+
+
 def estimate(answer: Answer) -> None:
-    table(_BOUNDS, [[answer[heading] for heading in _BOUNDS]])
-    _footer(answer)
+    _rows(answer, lambda each: [_fields(each, *_BOUNDS)])
 
 
 def series(answer: Answer) -> None:
     from sketchcore.windows.times import to_text
 
-    rows = answer["results"]
-    table(("from", *_BOUNDS), [[to_text(row["from"]), *(row[f] for f in _BOUNDS)] for row in rows])
-    weakest = min(rows, key=lambda row: (not row.get("warning"), row["confidence"] or 0))
-    _footer({field: weakest.get(field) for field in ("confidence", "warning")} | answer)
+    def assured(each: Answer) -> Answer:
+        return _weakest(each["results"]) | each
+
+    def rows_of(each: Answer) -> list[Answer]:
+        return [{"from": to_text(row["from"])} | _fields(row, *_BOUNDS) for row in each["results"]]
+
+    groups = {"groups": list(map(assured, answer["groups"]))} if "groups" in answer else {}
+    _rows(assured(answer) | groups, rows_of)
 
 
 def quantiles(answer: Answer) -> None:
-    headings = ("q", *_BOUNDS)
-    table(headings, [[row[heading] for heading in headings] for row in answer["results"]])
-    _footer(answer)
+    _rows(answer, lambda each: [_fields(row, "q", *_BOUNDS) for row in each["results"]])
 
 
 def results(answer: Answer) -> None:
-    rows = answer["results"]
-    fields = [f for f in (*_BOUNDS, "count", "present") if rows and f in rows[0]]
-    if rows and "guaranteed" in rows[0] and sys.stdout.isatty():
-        fields.append("guaranteed")
-    cells = [[*(row[field] for field in fields), _key(row)] for row in rows]
-    table([*fields, "key"], cells, "no keys to list")
-    _footer(answer)
+    fields = (*_BOUNDS, "count", "present", *(["guaranteed"] if sys.stdout.isatty() else []))
+
+    def rows_of(each: Answer) -> list[Answer]:
+        return [_fields(row, *fields) | {"key": _key(row)} for row in each["results"]]
+
+    _rows(answer, rows_of, "no keys to list")

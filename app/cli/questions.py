@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from app.cli import output, sources
 from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
+from app.cli.labels import refuse_by
 from app.cli.options import Asked, Connection, Input, Json, Part, Sources
 from app.cli.reading import checked_paths, reading
 
 if TYPE_CHECKING:
+    from app.sketches.asking import Question
     from sketchcore.base import AnySketch
     from sketchcore.keys import Batch
 
@@ -37,22 +40,22 @@ def _about_keys(
     keys: list[bytes],
     part: Part,
     connection: Connection,
-    ask: Callable[[AnySketch, Batch], output.Answer],
+    ask: Callable[[Batch], Question],
     **parameters: str | None,
 ) -> output.Answer:
     from sketchcore.keys import Batch
 
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, part.site)
-        return sources.ask_sketch(saved, part, lambda each: ask(each, Batch.of(keys)))
+        return sources.ask_sketch(saved, part, ask(Batch.of(keys)))
     from app.cli.remote import connect
+    from sketchcore.client.groups import joined
 
     with connect(connection) as server:
         replies: list[output.Answer] = server.answers(
-            name, question, keys, **part.parameters, **parameters
+            name, question, keys, **server.parameters(name, part), **parameters
         )
-    weakest = min(reversed(replies), key=lambda reply: reply.get("confidence") or 0)
-    return weakest | {"results": [row for reply in replies for row in reply["results"]]}
+    return joined(replies)
 
 
 def query(
@@ -66,10 +69,10 @@ def query(
     connection: Connection,
 ) -> None:
     """Estimate how often each key was seen."""
-    from app.sketches.answers import of_query
+    from app.sketches import asking
 
-    def ask(saved: AnySketch, batch: Batch) -> output.Answer:
-        return of_query(saved, batch, estimator)
+    def ask(batch: Batch) -> Question:
+        return asking.query(batch, estimator)
 
     asked = _keys(keys, input_)
     answer = _about_keys(sketch, "query", asked, part, connection, ask, estimator=estimator)
@@ -86,9 +89,9 @@ def contains(
     connection: Connection,
 ) -> None:
     """Say whether each key may have been seen. No is certain."""
-    from app.sketches.answers import of_contains
+    from app.sketches import asking
 
-    answer = _about_keys(sketch, "contains", _keys(keys, input_), part, connection, of_contains)
+    answer = _about_keys(sketch, "contains", _keys(keys, input_), part, connection, asking.contains)
     output.show(answer, as_json, output.results)
 
 
@@ -103,13 +106,11 @@ def quantiles(
     connection: Connection,
 ) -> None:
     """Estimate the median and other quantiles of the numbers counted."""
-    from app.sketches.answers import of_quantiles
+    from app.sketches import asking
     from sketchcore.readings import to_shares
 
     q = to_shares(shares or [0.5, 0.9, 0.99])
-    answer = sources.answer(
-        sketch, "quantiles", part, connection, lambda saved: of_quantiles(saved.quantiles(q)), q=q
-    )
+    answer = sources.answer(sketch, "quantiles", part, connection, asking.quantiles(q), q=q)
     output.show(answer, as_json, output.quantiles)
 
 
@@ -125,28 +126,23 @@ def series(
     connection: Connection,
 ) -> None:
     """Show a key's count, the total or the distinct count for each bucket of a window."""
-    from app.sketches.answers import of_series
-    from app.sketches.scope import as_window
+    from app.sketches import asking
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
-        window = as_window(sources.load(sketch, part.site), "series")
-        answer = of_series(
-            window.series(
-                item, measure=measure, last=part.last_seconds, start=part.start, end=part.end
-            )
-        )
+        saved = sources.load(sketch, part.site)
+        question = asking.series(sources.scope_in(saved, part), item, measure)
+        answer = sources.ask_sketch(saved, part, question)
     else:
-        asked = part.parameters | {"item": item, "measure": measure}
-        answer = sources.ask_server(connection, name, "series", **asked)
+        answer = sources.ask_server(connection, name, "series", part, item=item, measure=measure)
     output.show(answer, as_json, output.series)
 
 
 def _estimate(question: str, sketch: str, part: Part, connection: Connection) -> output.Answer:
-    from app.sketches.answers import of_estimate
+    from app.sketches import asking
 
     return sources.answer(
-        sketch, question, part, connection, lambda saved: of_estimate(getattr(saved, question)())
+        sketch, question, part, connection, {"total": asking.TOTAL, "f2": asking.F2}[question]
     )
 
 
@@ -162,22 +158,24 @@ def f2(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connec
 
 def recover(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
     """List exactly the keys whose net count is not zero."""
-    from app.sketches.answers import of_recovery
+    from app.sketches import asking
 
-    answer = sources.answer(
-        sketch, "recover", part, connection, lambda saved: of_recovery(saved.recover())
-    )
+    answer = sources.answer(sketch, "recover", part, connection, asking.RECOVER)
     output.show(answer, as_json, output.results)
-    if not answer["complete"]:
+    if not output.is_complete(answer):
         raise CommandError("the sketch holds more keys than it can give back", INCOMPLETE)
 
 
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
     from app.sketches.answers import of_estimate
-    from app.sketches.scope import as_window
+    from app.sketches.scope import as_window, covered, selected
     from sketchcore.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
+    if "labels" in first.spec or part.where:
+        one, other = (selected(each, sources.scope_in(first, part)) for each in (first, second))
+        found = one.compare(replace(other, span=one.span), measure)
+        return of_estimate(found) | covered(first, one)
     if "window" not in first.spec and not part.names_a_span:
         return of_estimate(first.compare(second, measure))
     left, right = (as_window(each, "last, from or to") for each in (first, second))
@@ -198,6 +196,7 @@ def compare(
     connection: Connection,
 ) -> None:
     """Estimate the overlap or the join size of two sketches."""
+    refuse_by(part, "compare")
     measure = measure.replace("-", "_")
     names = {"left": sources.server_name(left), "right": sources.server_name(right)}
     if any(name is None or sources.is_several(name) for name in names.values()):
@@ -208,7 +207,6 @@ def compare(
         from sketchcore.client.exchange import Body
 
         with connect(connection) as server:
-            answer = server.ask(
-                "/v1/compare", Body.of_json(names | {"measure": measure}), **part.parameters
-            )
+            body = Body.of_json(names | {"measure": measure})
+            answer = server.ask("/v1/compare", body, **server.parameters(str(names["left"]), part))
     output.show(answer, as_json, output.estimate)

@@ -7,20 +7,34 @@ from collections.abc import Iterable
 from typing import Any
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import Connection
+from app.cli.labels import parameters_of
+from app.cli.options import Connection, Part
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
 from sketchcore.client.exchange import Body, Call, Steps, write_key
 from sketchcore.client.merged import SeveralSketches
-from sketchcore.client.questions import OneSketch, Subject
+from sketchcore.client.questions import OneSketch, Subject, with_query
 from sketchcore.windows.times import Span
 
 
 class Server(Client):
     @route
     def ask(self, /, path: str, body: Body | None = None, **parameters: Any) -> Steps[Answer]:
-        return self._ask(Call("POST" if body else "GET", path, parameters, body), dict)
+        return self._ask(
+            Call("POST" if body else "GET", with_query(path, parameters), body=body), dict
+        )
+
+    def parameters(self, sketches: str, part: Part) -> dict[str, Any]:
+        def labels() -> builtins.list[str]:
+            if sketches.endswith("*"):
+                found = self.ask("/v1/sketches", prefix=sketches[:-1], limit=1)["sketches"]
+                spec = found[0]["spec"] if found else {}
+            else:
+                spec = self.describe(sketches.split(",")[0]).spec
+            return list(spec.get("labels", ()))
+
+        return parameters_of(part, labels)
 
     def _subject(self, sketches: str) -> Subject:
         """A name; or to ask their merge, names with commas between, or a prefix and a star."""

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.labels import scope_of
 from app.cli.options import Connection, Part
 from app.cli.output import Answer, note
 
 if TYPE_CHECKING:
+    from app.sketches.asking import Question
+    from app.sketches.scope import Scope
     from sketchcore.base import AnySketch
 
 
@@ -83,26 +85,29 @@ def load(path: str, site: str | None = None) -> AnySketch:
     return decode(read(path), path)
 
 
-def ask_sketch(sketch: AnySketch, part: Part, ask: Callable[[AnySketch], Answer]) -> Answer:
-    """As the server would answer, with the span covered if there is a window."""
-    from app.sketches.scope import Scope, within
+def scope_in(sketch: AnySketch, part: Part) -> Scope:
+    return scope_of(part, lambda: sketch.spec.get("labels", ()))
 
-    answer, span = within(sketch, Scope(None, part.last_seconds, part.start, part.end), ask)
-    return answer | span
+
+def ask_sketch(sketch: AnySketch, part: Part, question: Question) -> Answer:
+    """As the server would answer, with the span covered if there is a window."""
+    from app.sketches import asking
+
+    return asking.answer(sketch, scope_in(sketch, part), question)
 
 
 def answer(
     source: str,
-    question: str,
+    route: str,
     part: Part,
     connection: Connection,
-    ask: Callable[[AnySketch], Answer],
+    question: Question,
     **parameters: Any,
 ) -> Answer:
-    """The server's answer to `question`; or for a file, that of `ask`."""
+    """The server's answer on `route`; or for a file, that to `question`."""
     if (name := server_name(source)) is None:
-        return ask_sketch(load(source, part.site), part, ask)
-    return ask_server(connection, name, question, **part.parameters, **parameters)
+        return ask_sketch(load(source, part.site), part, question)
+    return ask_server(connection, name, route, part, **parameters)
 
 
 def fetch(source: str, connection: Connection, site: str | None = None) -> AnySketch:
@@ -147,11 +152,13 @@ def save(data: bytes, path: str) -> None:
     note(f"saved {len(data):,} bytes to {path}")
 
 
-def ask_server(connection: Connection, sketches: str, question: str, **parameters: Any) -> Answer:
+def ask_server(
+    connection: Connection, sketches: str, question: str, part: Part, **parameters: Any
+) -> Answer:
     from app.cli.remote import connect
 
     with connect(connection) as server:
-        return server.answer(sketches, question, **parameters)
+        return server.answer(sketches, question, **server.parameters(sketches, part), **parameters)
 
 
 def about(connection: Connection, name: str, *rest: str) -> Answer:

@@ -18,7 +18,8 @@ Fields = Annotated[
     typer.Argument(
         metavar="[KIND] [FIELD=VALUE]...",
         help="As in `count_min epsilon=0.001`, or --epsilon 0.001. See `sketchd kinds`. "
-        "Any kind takes --window 24x1h (24 buckets of an hour) and --ttl 30d.",
+        "Any kind takes --window 24x1h (24 buckets of an hour), --ttl 30d, "
+        "--labels page,country and --max-groups 1000.",
     ),
 ]
 
@@ -30,6 +31,8 @@ def _value(field: str, text: str) -> Any:
         return parse_duration(text, "--ttl")
     if field == "window" and not text.startswith("{"):
         return parse_window(text)
+    if field == "labels" and not text.startswith("["):
+        return [name.strip() for name in text.split(",")]
     for read in (int, float, json.loads):
         with suppress(ValueError):
             return read(text)
@@ -45,6 +48,11 @@ def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> 
         if not equals:
             field, text = (field, next(rest, "")) if word.startswith("--") else ("kind", word)
         field = "ttl_seconds" if field == "ttl" else field.replace("-", "_")
+        if field in ("label", "labels") and text:
+            names, earlier = _value("labels", text), spec.get("labels")
+            is_more = isinstance(earlier, list) and isinstance(names, list)
+            spec["labels"] = spec["labels"] + names if is_more else names
+            continue
         if not text or field in spec:
             problem = "is given twice" if text else "needs a value"
             raise CommandError(f"{field} {problem}; write KIND FIELD=VALUE ...", BAD_USAGE)

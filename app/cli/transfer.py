@@ -1,14 +1,16 @@
 """Moving counts between sketches, files and the server."""
 
 import os
+import warnings
 from collections import Counter
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Annotated, Literal
 
 import typer
 
 from app.cli import output, sources
 from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.labels import refuse_by
 from app.cli.options import Connection, Json, Name, Part, Source
 from app.cli.sketches import describe_file
 
@@ -80,24 +82,40 @@ def export(
     part: Part,
     connection: Connection,
 ) -> None:
-    """Save a sketch to a file. A span of a window is saved as a plain sketch."""
+    """Save a sketch to a file. A span of a window, or --where, gives a plain sketch."""
+    refuse_by(part, "export")
     if "/" in name or os.sep in name:
         if format == "theta":
             raise CommandError("the server writes Theta sketches; `import` this first", BAD_USAGE)
         data, span = _export_saved(name, part)
     else:
-        data, span = _export_served(name.removeprefix("@"), format, part, connection)
+        from sketchcore.client import AnswerWarning
+
+        with warnings.catch_warnings(record=True, action="always", category=AnswerWarning) as said:
+            data, span = _export_served(name.removeprefix("@"), format, part, connection)
+        for warning in said or ():
+            output.note(str(warning.message))
     sources.save(data, file)
     if span:
         output.note(f"covers {output.span_text(*span)}")
 
 
 def _export_saved(path: str, part: Part) -> tuple[bytes, tuple[int, int] | None]:
+    from app.sketches.scope import selected, within
+
     sketch = sources.load(path, part.site)
+    scope = sources.scope_in(sketch, part)
+    if scope.where:
+        selection = selected(sketch, scope)
+        if not part.names_a_span:
+            selection = replace(selection, span=None)  # a window stays one
+        if selection.warning:
+            output.note(selection.warning)
+        return selection.to_bytes(), selection.span
     if not part.names_a_span:
         return sketch.to_bytes(), None
-    cut = sources.ask_sketch(sketch, part, lambda plain: {"data": plain.to_bytes()})
-    return cut["data"], (cut["from"], cut["to"])
+    data, cut = within(sketch, scope, lambda plain: plain.to_bytes())
+    return data, (cut["from"], cut["to"])
 
 
 def _export_served(
@@ -107,15 +125,16 @@ def _export_served(
 
     asked = None if format == "sketchcore" else format
     with connect(connection) as server:
+        where = server.parameters(name, part)["where"]
         if not part.names_a_span:
-            return server.exported(name, format=asked, site=part.site), None
+            return server.exported(name, format=asked, site=part.site, where=where), None
         if sources.is_several(name):
             supports = sources.fetch(f"@{name}", connection, part.site).supports
         else:
             supports = server.describe(name).supports
         span = span_of(server, name, supports, **part.parameters)
         edges = {"from": span.start, "to": span.end}
-        data = server.exported(name, format=asked, site=part.site, **edges)
+        data = server.exported(name, format=asked, site=part.site, where=where, **edges)
     return data, span
 
 

@@ -15,6 +15,7 @@ from sketchcore.client.errors import (
 )
 from sketchcore.client.merged import AsyncMerged, Merged
 from sketchcore.client.results import (
+    AnswerWarning,
     BufferStats,
     Description,
     Health,
@@ -26,6 +27,7 @@ from sketchcore.client.results import (
 )
 
 __all__ = [
+    "AnswerWarning",
     "AsyncBuffered",
     "AsyncClient",
     "AsyncMerged",

@@ -8,10 +8,12 @@ from typing import IO, Any, TypeAlias
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from sketchcore.client.exchange import Body
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.format import MAGIC
+from sketchcore.groups.labels import Labelled
 from sketchcore.keys import Batch, Keys, encode_key, is_one_key
 from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
 from sketchcore.theta import is_theta
@@ -46,23 +48,32 @@ def _cut(wholes: Iterable[Batch], size: int) -> Iterator[Batch]:
         whole.require_keys_within(MAX_BATCH_BYTES, "the most that a request takes")
         for start in range(0, len(whole), size):
             is_empty = False
-            yield from _cut_by_bytes(part_of(whole, start, start + size))
+            yield from cut_by_bytes(part_of(whole, start, start + size))
     if is_empty:
         yield _NO_KEYS  # so that a wrong name is still noticed
 
 
-def _cut_by_bytes(batch: Batch) -> Iterator[Batch]:
-    ends = np.cumsum(batch.lengths(), dtype=np.int64)
+def cut_by_bytes(batch: Batch) -> Iterator[Batch]:
+    ends = np.cumsum(_row_bytes(batch), dtype=np.int64)
     start = 0
     while start < len(batch):
         before = ends[start - 1] if start else 0
-        stop = int(ends.searchsorted(before + MAX_BATCH_BYTES, "right"))
+        stop = max(int(ends.searchsorted(before + MAX_BATCH_BYTES, "right")), start + 1)
         yield part_of(batch, start, stop)
         start = stop
 
 
+def _row_bytes(batch: Batch) -> NDArray[Any]:
+    if not isinstance(batch, Labelled):
+        return batch.lengths()
+    sizes = np.zeros(len(batch), np.int64)
+    for column in batch.labels.values():
+        sizes += column.lengths() + 1
+    return sizes if isinstance(batch.rows, Numbers) else sizes + batch.rows.lengths()
+
+
 def part_of(batch: Batch, start: int, stop: int) -> Batch:
-    if isinstance(batch, Numbers):
+    if isinstance(batch, Numbers | Labelled):
         return batch.select(slice(start, stop))
     weights = None if batch.weights is None else batch.weights[start:stop]
     return Batch(batch.data, batch.spans[start:stop], weights, batch.is_text)
@@ -132,8 +143,12 @@ def _read_lines(file: Any) -> Iterator[Batch]:
 
 def encode(batch: Batch) -> Body:
     """Lines where the server would read back these very keys; or else JSON, as text if it can."""
+    if isinstance(batch, Labelled):
+        rows = batch.rows
+        fields = _number_fields(rows) if isinstance(rows, Numbers) else key_fields(rows)
+        return _json(fields | label_fields(batch))
     if isinstance(batch, Numbers):
-        return _encode_numbers(batch)
+        return _json(_number_fields(batch))
     if batch.weights is None and len(batch):
         lines = _as_lines(batch)
         is_mistakable = (
@@ -153,6 +168,15 @@ def key_fields(batch: Batch) -> dict[str, Any]:
         document = {"items_base64": [base64.b64encode(key).decode() for key in keys]}
     if batch.weights is not None:
         document["weights"] = batch.weights.tolist()
+    return document
+
+
+def label_fields(batch: Labelled) -> dict[str, Any]:
+    document: dict[str, Any] = {}
+    for name, (data, spans) in batch.labels.items():
+        [(field, values)] = key_fields(Batch(bytes(data), spans)).items()
+        labels = document.setdefault(field.replace("items", "labels"), {})
+        labels[name] = values[0] if len(values) == 1 else values
     return document
 
 
@@ -177,7 +201,10 @@ def value_batches(values: Values, weights: Weights | None, size: int) -> Iterato
         yield part_of(numbers, start, start + size)
 
 
-def _encode_numbers(numbers: Numbers) -> Body:
+def _number_fields(numbers: Numbers) -> dict[str, Any]:
     document: dict[str, Any] = {"values": numbers.values}
-    document |= {} if numbers.weights is None else {"weights": numbers.weights}
+    return document | ({} if numbers.weights is None else {"weights": numbers.weights})
+
+
+def _json(document: dict[str, Any]) -> Body:
     return Body(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")

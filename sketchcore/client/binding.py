@@ -1,6 +1,6 @@
 """Makes one generator both a plain method of Client and an awaitable method of AsyncClient."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable
 from functools import wraps
 from typing import (
     Any,
@@ -18,6 +18,8 @@ from typing import (
 
 from sketchcore.client.exchange import Steps
 from sketchcore.estimate import Estimate, Estimates
+from sketchcore.groups.answers import Groups
+from sketchcore.groups.labels import Labels
 from sketchcore.keys import Key, Keys
 from sketchcore.windows.times import Moment
 
@@ -25,6 +27,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 Many_co = TypeVar("Many_co", covariant=True)
+Each_co = TypeVar("Each_co", covariant=True)
 Later: TypeAlias = Coroutine[Any, Any, T]
 
 
@@ -35,6 +38,7 @@ class Scope(TypedDict, total=False):
     last: float | None
     start: Moment | None
     end: Moment | None
+    where: Labels | None
 
 
 class Blocking:
@@ -62,7 +66,35 @@ def route(logic: Callable[Concatenate[Any, P], Steps[T]]) -> Route[P, T]:
     return cast("Route[P, T]", method)
 
 
-class _Query(Protocol[T_co, Many_co]):
+class _Question(Protocol[P, T_co, Each_co]):
+    @overload
+    def __call__(self, *args: Any, by: str | Iterable[str], **options: Any) -> Each_co: ...
+    @overload
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> T_co: ...
+
+
+class QuestionRoute(Protocol[P, T]):
+    """A route that also takes `by`, `limit`, `offset` and `order`, and then gives `Groups`."""
+
+    @overload
+    def __get__(self, client: None, owner: type, /) -> Self: ...
+    @overload
+    def __get__(self, client: Blocking, owner: type, /) -> _Question[P, T, Groups[T]]: ...
+    @overload
+    def __get__(
+        self, client: Awaiting, owner: type, /
+    ) -> _Question[P, Later[T], Later[Groups[T]]]: ...
+
+
+def question_route(logic: Callable[Concatenate[Any, P], Steps[T]]) -> QuestionRoute[P, T]:
+    return cast("QuestionRoute[P, T]", route(logic))
+
+
+class _Query(Protocol[T_co, Many_co, Each_co]):
+    @overload
+    def __call__(
+        self, name: str, items: Keys, *, by: str | Iterable[str], **options: Any
+    ) -> Each_co: ...
     @overload
     def __call__(
         self, name: str, items: Key, *, estimator: str | None = None, **scope: Unpack[Scope]
@@ -79,18 +111,22 @@ class QueryRoute(Protocol):
     @overload
     def __get__(self, client: None, owner: type, /) -> Self: ...
     @overload
-    def __get__(self, client: Blocking, owner: type, /) -> _Query[Estimate, Estimates]: ...
+    def __get__(
+        self, client: Blocking, owner: type, /
+    ) -> _Query[Estimate, Estimates, Groups[Any]]: ...
     @overload
     def __get__(
         self, client: Awaiting, owner: type, /
-    ) -> _Query[Later[Estimate], Later[Estimates]]: ...
+    ) -> _Query[Later[Estimate], Later[Estimates], Later[Groups[Any]]]: ...
 
 
 def query_route(logic: Callable[..., Steps[Estimate | Estimates]]) -> QueryRoute:
     return cast(QueryRoute, route(logic))
 
 
-class _MergedQuery(Protocol[T_co, Many_co]):
+class _MergedQuery(Protocol[T_co, Many_co, Each_co]):
+    @overload
+    def __call__(self, items: Keys, *, by: str | Iterable[str], **options: Any) -> Each_co: ...
     @overload
     def __call__(
         self, items: Key, *, estimator: str | None = None, **scope: Unpack[Scope]
@@ -107,11 +143,13 @@ class MergedQueryRoute(Protocol):
     @overload
     def __get__(self, client: None, owner: type, /) -> Self: ...
     @overload
-    def __get__(self, client: Blocking, owner: type, /) -> _MergedQuery[Estimate, Estimates]: ...
+    def __get__(
+        self, client: Blocking, owner: type, /
+    ) -> _MergedQuery[Estimate, Estimates, Groups[Any]]: ...
     @overload
     def __get__(
         self, client: Awaiting, owner: type, /
-    ) -> _MergedQuery[Later[Estimate], Later[Estimates]]: ...
+    ) -> _MergedQuery[Later[Estimate], Later[Estimates], Later[Groups[Any]]]: ...
 
 
 def merged_query_route(logic: Callable[..., Steps[Estimate | Estimates]]) -> MergedQueryRoute:

@@ -70,6 +70,9 @@ class _Buffer(Collector):
         if self._sender.thread and forking.threads_stall():
             self._sender.attempt()
 
+    def _send_soon(self) -> None:
+        self._sender.hurry()
+
     def _ensure_sending(self) -> None:
         if self._sender.thread is None and self._claim is None:
             self._sender.start()

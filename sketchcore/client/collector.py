@@ -8,6 +8,7 @@ import math
 import os
 import threading
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -18,7 +19,11 @@ from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import write_key
 from sketchcore.client.forking import byte_that_forks_clear
 from sketchcore.client.results import Increment
-from sketchcore.errors import SketchError
+from sketchcore.client.rows import RowForm
+from sketchcore.client.spreading import Filled, spread
+from sketchcore.errors import SketchError, UnsupportedError
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled, Labels, label, require_values_within
 from sketchcore.keys import Batch, encode_key
 from sketchcore.quantiles.numbers import Numbers, Values
 from sketchcore.weights import Weights
@@ -26,6 +31,7 @@ from sketchcore.weights import Weights
 _FOLD_AT = 4096
 _SMALL = 2**32  # a weight or integer key under this may wait in a list; others are checked now
 _SMALL_DIGITS = 11
+_MOST_FULL = 6  # with one being sent and one being filled, as many as a sender can hand back
 
 
 class Collector(ABC):
@@ -42,6 +48,9 @@ class Collector(ABC):
         self._lock = threading.RLock()
         self._keys: list[Any] = []
         self._weighted: list[tuple[Any, int]] = []
+        self._rows: list[tuple[Any, int, dict[str, Any]]] = []  # key, weight and labels
+        self._row_form: RowForm | None = None  # with none, the next row takes the careful way
+        self._full: deque[Increment] = deque()  # grouped sketches that could take no more
         self._sketch: AnySketch | None = None
         self._in_sketch = 0
         self._folded = 0
@@ -53,6 +62,9 @@ class Collector(ABC):
 
     @abstractmethod
     def _ensure_sending(self) -> None: ...
+
+    @abstractmethod
+    def _send_soon(self) -> None: ...
 
     @abstractmethod
     def _enter_process(self) -> None: ...
@@ -69,13 +81,17 @@ class Collector(ABC):
         """The spec in which it is counting."""
         return dict(self._spec)
 
-    def insert(self, items: Values, weights: Weights | None = None) -> None:
+    def insert(
+        self, items: Values, weights: Weights | None = None, *, labels: Labels | None = None
+    ) -> None:
         """Count one key, an iterable or array of keys, or a mapping of keys to weights.
 
         A sketch that answers `quantiles` takes numbers in place of keys.
         """
         if self._unforked is None or not self._unforked[0]:
             self._notice_fork()
+        if labels is not None:
+            return self._insert_labelled(items, weights, labels)
         if type(items) is str:
             may_wait = (len(items) if items.isascii() else len(encode_key(items))) <= self._longest
         elif type(items) is bytes:
@@ -99,24 +115,44 @@ class Collector(ABC):
                 return None
         return self._apply(self._pack(items, weights))
 
-    def insert_lines(self, text: bytes | bytearray | memoryview | str) -> int:
+    def _insert_labelled(self, items: Any, weights: Any, labels: Labels) -> None:
+        form, weight = self._row_form, 1 if weights is None else weights
+        is_light = type(weight) is int and self._lightest <= weight < _SMALL
+        if form and is_light and type(labels) is dict and form.fits(items, own := labels.copy()):
+            rows = self._rows
+            rows.append(row := (items, weight, own))
+            if len(rows) >= self._fold_at:
+                self._make_room(rows, row)
+        else:
+            self._apply(label(self._pack(items, weights), labels))
+
+    def insert_lines(
+        self, text: bytes | bytearray | memoryview | str, *, labels: Labels | None = None
+    ) -> int:
         """Count one key a line. Returns the number of keys."""
         batch = Batch.of_lines(text)
-        self._apply(batch)
+        self._apply(batch if labels is None else label(batch, labels))
         return len(batch)
 
-    def delete(self, items: Values, weights: Weights | None = None) -> None:
+    def delete(
+        self, items: Values, weights: Weights | None = None, *, labels: Labels | None = None
+    ) -> None:
         """Undo the `insert` of the same arguments. Linear kinds only."""
         if self._lightest < 0 and weights is None and type(items) in (str, bytes, int, float):
-            self.insert(items, -1)
+            self.insert(items, -1, labels=labels)
         else:
-            self._apply(self._pack(items, weights), delete=True)
+            batch = self._pack(items, weights)
+            self._apply(batch if labels is None else label(batch, labels), delete=True)
 
     def _pack(self, items: Any, weights: Weights | None) -> Batch:
         return kinds.KINDS[self._spec["kind"]].pack(items, weights)
 
     def _apply(self, batch: Batch, delete: bool = False) -> None:
-        batch.require_keys_within(self._max_key_bytes, "the buffer's max_key_bytes")
+        rows, columns = (batch.rows, batch.labels) if isinstance(batch, Labelled) else (batch, {})
+        limit = (self._max_key_bytes, "the buffer's max_key_bytes")
+        rows.require_keys_within(*limit)
+        for name, column in columns.items():
+            require_values_within(name, column, *limit)
         self._notice_fork()
         with self._lock:
             if self._is_closed:
@@ -124,16 +160,41 @@ class Collector(ABC):
             self._ensure_sending()
             self._fold()
             sketch = self._filling()
-            if isinstance(batch, Numbers):  # the spec may have changed since they were packed
+            if isinstance(rows, Numbers):  # the spec may have changed since they were packed
                 sketch.require("quantiles")
-            (sketch.delete if delete else sketch.insert)(batch)
-            self._in_sketch += len(batch)
+            if delete:
+                sketch.require_linear("delete")
+            if isinstance(sketch, HasGroups) or rows is not batch:
+                self._add_labelled(batch, delete)
+            else:
+                (sketch.delete if delete else sketch.insert)(batch)
+                self._in_sketch += len(batch)
             self._folded += len(batch)
-            kind_limit = self._spec.get("max_key_bytes", self._max_key_bytes)
-            self._numbers_may_wait = "quantiles" in sketch.shape.questions()
+            self._let_wait(sketch)
+
+    def _let_wait(self, sketch: AnySketch) -> None:
+        """Settle which single keys the sketch is sure to take."""
+        longest = min(self._max_key_bytes, self._spec.get("max_key_bytes", self._max_key_bytes))
+        has_numbers = "quantiles" in sketch.shape.questions()
+        self._lightest = -_SMALL if sketch.linear else 1
+        if names := self._spec.get("labels"):
+            self._row_form = RowForm(frozenset(names), min(longest, MAX_VALUE_BYTES), has_numbers)
+        else:
+            self._numbers_may_wait = has_numbers
             # Text may turn out not to be a number, so there it is checked at once.
-            self._longest = -1 if self._numbers_may_wait else min(self._max_key_bytes, kind_limit)
-            self._lightest = -_SMALL if sketch.linear else 1
+            self._longest = -1 if has_numbers else longest
+
+    def _add_labelled(self, batch: Batch, delete: bool = False) -> None:
+        sketch = self._filling()
+        if not isinstance(sketch, HasGroups):
+            raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+        rows = sketch.labelled(batch, None, None)
+        filling, room = Filled(sketch, self._in_sketch), _MOST_FULL - len(self._full)
+        *full, last = spread(filling, rows.negated() if delete else rows, room)
+        self._sketch, self._in_sketch = last
+        self._full.extend(Increment(*each, write_key()) for each in full)
+        if self._full:
+            self._send_soon()
 
     def _filling(self) -> AnySketch:
         if self._sketch is None:
@@ -155,6 +216,21 @@ class Collector(ABC):
             self._fold_in(keys, None)
         if pairs := _drain(self._weighted):
             self._fold_in([key for key, _ in pairs], [weight for _, weight in pairs])
+        if rows := _drain(self._rows):
+            self._folded += len(rows)
+            self._fold_rows(rows)
+
+    def _fold_rows(self, rows: list[tuple[Any, int, dict[str, Any]]]) -> None:
+        keys, weights, labels = map(list, zip(*rows, strict=True))
+        try:
+            columns = {name: [each[name] for each in labels] for name in labels[0]}
+            self._add_labelled(label(self._pack(keys, weights), columns))
+        except (SketchError, KeyError):  # for the same reasons as below
+            if len(rows) == 1:
+                self._unfoldable += 1
+            else:
+                self._fold_rows(rows[: len(rows) // 2])
+                self._fold_rows(rows[len(rows) // 2 :])
 
     def _fold_in(self, keys: list[Any], weights: list[int] | None) -> None:
         self._folded += len(keys)
@@ -171,17 +247,29 @@ class Collector(ABC):
                 except SketchError:
                     self._unfoldable += 1
 
-    def _take(self, next_spec: dict[str, Any] | None = None) -> Increment | None:
-        """All that has been counted since the last take."""
+    def _takes_needed(self) -> int:
+        """So many takes give all that has been counted until now."""
         with self._lock:
             if not self._is_closed:
                 self._fold()
+            return len(self._full) + 1
+
+    def _take(self) -> Increment | None:
+        """The oldest full sketch, or else the one being filled."""
+        with self._lock:
+            if self._full:
+                return self._full.popleft()
             sketch, count = self._sketch, self._in_sketch
             self._sketch, self._in_sketch = None, 0
+        return Increment(sketch, count, write_key()) if sketch is not None and count else None
+
+    def _take_all(self, next_spec: dict[str, Any] | None = None) -> list[Increment | None]:
+        with self._lock:
+            taken = [self._take() for _ in range(self._takes_needed())]
             if next_spec is not None:
                 self._spec, self._longest, self._lightest = next_spec, -1, 1
-                self._numbers_may_wait = False
-        return Increment(sketch, count, write_key()) if sketch is not None and count else None
+                self._numbers_may_wait, self._row_form = False, None
+        return taken
 
     def _stop_counting(self) -> bool:
         """False if it had stopped already."""
@@ -189,14 +277,15 @@ class Collector(ABC):
             if self._is_closed:
                 return False
             self._is_closed, self._longest, self._fold_at = True, -1, 0
-            self._numbers_may_wait = False
+            self._numbers_may_wait, self._row_form = False, None
             self._fold()
             return True
 
     def _tally(self) -> tuple[int, int]:
         """How many keys it has accepted, and how many of those no sketch could take."""
         with self._lock:
-            return self._folded + len(self._keys) + len(self._weighted), self._unfoldable
+            waiting = len(self._keys) + len(self._weighted) + len(self._rows)
+            return self._folded + waiting, self._unfoldable
 
 
 def _drain(waiting: list[Any]) -> list[Any]:

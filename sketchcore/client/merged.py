@@ -6,10 +6,17 @@ from urllib.parse import quote_from_bytes
 
 from sketchcore.base import AnySketch
 from sketchcore.client.batches import key_batches
-from sketchcore.client.binding import Awaiting, Blocking, Scope, merged_query_route, route
+from sketchcore.client.binding import (
+    Awaiting,
+    Blocking,
+    Scope,
+    merged_query_route,
+    question_route,
+    route,
+)
 from sketchcore.client.exchange import Call, Steps
 from sketchcore.client.names import checked_name, checked_prefix
-from sketchcore.client.questions import Asker, Subject, query_string
+from sketchcore.client.questions import MAX_URL_CHARACTERS, Asker, Subject, query_string
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.keys import Key, Keys
@@ -18,8 +25,6 @@ from sketchcore.readings import Presence, Quantiles
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")
-
-MAX_URL_CHARACTERS = 65_000  # httpx takes 65,536, and the server's own URL is part of that
 
 
 class SeveralSketches(Subject):
@@ -51,10 +56,15 @@ class SeveralSketches(Subject):
         start, answers = self.url(question, parameters), []
         for batch in key_batches(items, None, self._client.batch_size):
             # The route wants a key, so with none it is asked of the empty one, for the rest.
-            reader = read if len(batch) else lambda reply: read(reply | {"results": []})
+            reader = read if len(batch) else lambda reply: read(_without_results(reply))
             for url in _urls_with_keys(start, batch.key_list() or [b""]):
                 answers.append((yield from self._client._ask(Call("GET", url), reader)))
         return answers
+
+
+def _without_results(reply: dict[str, Any]) -> dict[str, Any]:
+    groups = {"groups": list(map(_without_results, reply["groups"]))} if "groups" in reply else {}
+    return reply | {"results": []} | groups
 
 
 def _within_limit(url: str) -> str:
@@ -90,44 +100,44 @@ class _MergedRoutes:
         """How often: an `Estimate` for one key, or `Estimates` for many."""
         return self._subject.query(items, estimator, scope)
 
-    @route
+    @question_route
     def top(
         self, k: int | None = None, *, phi: float | None = None, **scope: Unpack[Scope]
     ) -> Steps[Top]:
         """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
         return self._subject.top(k, phi, scope)
 
-    @route
+    @question_route
     def total(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The sum of all weights."""
         return self._subject.estimate("total", scope)
 
-    @route
+    @question_route
     def distinct(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The number of different keys."""
         return self._subject.estimate("distinct", scope)
 
-    @route
+    @question_route
     def f2(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The sum of the squares of the keys' counts."""
         return self._subject.estimate("f2", scope)
 
-    @route
+    @question_route
     def recover(self, **scope: Unpack[Scope]) -> Steps[Recovery]:
         """The keys whose net count is not zero, exactly, if they are few enough."""
         return self._subject.recover(scope)
 
-    @route
+    @question_route
     def quantiles(self, q: float | Iterable[float], **scope: Unpack[Scope]) -> Steps[Quantiles]:
         """The values at one or more shares, from 0 to 1, of the sorted stream."""
         return self._subject.quantiles(q, scope)
 
-    @route
+    @question_route
     def contains(self, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
         return self._subject.contains(items, scope)
 
-    @route
+    @question_route
     def series(
         self, item: Key | None = None, *, measure: str | None = None, **scope: Unpack[Scope]
     ) -> Steps[list[Point]]:

@@ -1,6 +1,7 @@
 """What the client returns, and how it is read from replies. Unknown fields are ignored."""
 
 import base64
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -19,6 +20,8 @@ from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")
+
+COVERAGE_FIELDS = ("stalest_site_seconds", "from", "to")
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,6 +101,15 @@ class BufferStats:
     error: Exception | None  # why the last attempt failed, until one succeeds
 
 
+class AnswerWarning(UserWarning):
+    """The server's warning about an answer that has no `warning` of its own, such as an export."""
+
+
+def pass_on(warning: str | None) -> None:
+    if warning:
+        warnings.warn(warning, AnswerWarning, stacklevel=2)
+
+
 @cache
 def _adapter(result_type: type[Any]) -> TypeAdapter[Any]:
     return TypeAdapter(result_type)
@@ -111,7 +123,7 @@ def list_reader(field: str, result_type: type[T]) -> Callable[[Any], list[T]]:
     return lambda reply: [reader(result_type)(each) for each in reply[field]]
 
 
-def _item(row: dict[str, Any]) -> str | bytes:
+def item_of(row: dict[str, Any]) -> str | bytes:
     text: str | None = row.get("item")
     return base64.b64decode(row["item_base64"]) if text is None else text
 
@@ -125,13 +137,13 @@ def _column(values: list[int | float]) -> NDArray[Any]:
         return np.array(values, object)
 
 
-def _coverage(reply: Any) -> tuple[float | None, Span | None]:
+def coverage(reply: Any) -> tuple[float | None, Span | None]:
     span = Span(reply["from"], reply["to"]) if "from" in reply else None
     return reply.get("stalest_site_seconds"), span
 
 
 def _assurance(reply: Any) -> tuple[float | None, str | None, float | None, Span | None]:
-    return reply["confidence"], reply.get("warning"), *_coverage(reply)
+    return reply["confidence"], reply.get("warning"), *coverage(reply)
 
 
 def read_estimate(reply: Any) -> Estimate:
@@ -164,15 +176,16 @@ def join_estimates(parts: Sequence[Estimates]) -> Estimates:
 
 def read_top(reply: Any) -> Top:
     rows = tuple(
-        Ranked(_item(row), row["estimate"], row["lower"], row["upper"], row["guaranteed"])
+        Ranked(item_of(row), row["estimate"], row["lower"], row["upper"], row["guaranteed"])
         for row in reply["results"]
     )
     return Top(rows, reply["total"], reply["complete"], *_assurance(reply))
 
 
 def read_recovery(reply: Any) -> Recovery:
-    rows = tuple(Recovered(_item(row), row["count"]) for row in reply["results"])
-    return Recovery(reply["complete"], rows, *_coverage(reply))
+    pass_on(reply.get("warning"))
+    rows = tuple(Recovered(item_of(row), row["count"]) for row in reply["results"])
+    return Recovery(reply["complete"], rows, *coverage(reply))
 
 
 def read_quantiles(reply: Any) -> Quantiles:
@@ -181,9 +194,11 @@ def read_quantiles(reply: Any) -> Quantiles:
 
 
 def read_presence(reply: Any) -> Presence:
+    pass_on(reply.get("warning"))
     present = np.array([row["present"] for row in reply["results"]], np.bool_)
-    return Presence(present, reply["false_positive_rate"], *_coverage(reply))
+    return Presence(present, reply["false_positive_rate"], *coverage(reply))
 
 
 def read_series(reply: Any) -> list[Point]:
-    return [Point(row["from"], row["to"], read_estimate(row)) for row in reply["results"]]
+    shared = {"warning": reply.get("warning")}
+    return [Point(row["from"], row["to"], read_estimate(shared | row)) for row in reply["results"]]

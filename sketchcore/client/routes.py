@@ -10,17 +10,19 @@ from typing import Any, TypeAlias, TypeVar, Unpack
 from sketchcore.base import AnySketch, Sketch
 from sketchcore.client import results
 from sketchcore.client.batches import Lines, key_batches, line_batches, value_batches
-from sketchcore.client.binding import Scope, query_route, route
+from sketchcore.client.binding import Scope, query_route, question_route, route
 from sketchcore.client.errors import marked
 from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, write_key
+from sketchcore.client.labelling import with_labels
 from sketchcore.client.names import path_of
-from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of
+from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of, with_query
 from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
 from sketchcore.client.shrinking import compressed_if_refused, in_halves
 from sketchcore.client.writes import batch_body
 from sketchcore.errors import InputError, SpecError
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import MEDIA_TYPE
+from sketchcore.groups.labels import Labels
 from sketchcore.keys import Batch, Key, Keys
 from sketchcore.kinds import Plan
 from sketchcore.quantiles.numbers import Values
@@ -69,7 +71,12 @@ class Routes:
         yield from self._ask(call, bytes)
 
     def _count(
-        self, path: str, batches: Iterator[Batch], at: Moment | None, given_key: str | None
+        self,
+        path: str,
+        batches: Iterator[Batch],
+        labels: Labels | None,
+        at: Moment | None,
+        given_key: str | None,
     ) -> Steps[int]:
         key, applied = write_key(given_key), 0
 
@@ -79,7 +86,7 @@ class Routes:
             applied += yield from self._ask(call, lambda reply: int(reply["applied"]))
 
         try:
-            for number, batch in enumerate(batches):
+            for number, batch in enumerate(with_labels(batches, labels)):
                 yield from in_halves(batch, partial(send, number), given_key is not None)
         except BaseException as error:
             unknown = getattr(error, "outcome_unknown", False)
@@ -142,12 +149,13 @@ class Routes:
         items: Keys,
         weights: Weights | None = None,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Count one key, an iterable or array, or a mapping to weights. Returns how many keys."""
         batches = key_batches(items, weights, self.batch_size)
-        return self._count(path_of(name, "insert"), batches, at, idempotency_key)
+        return self._count(path_of(name, "insert"), batches, labels, at, idempotency_key)
 
     @route
     def insert_lines(
@@ -155,12 +163,13 @@ class Routes:
         name: str,
         text: Lines,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Count one key a line, from text, bytes or an open file. Returns how many keys."""
         batches = line_batches(text, self.batch_size)
-        return self._count(path_of(name, "insert"), batches, at, idempotency_key)
+        return self._count(path_of(name, "insert"), batches, labels, at, idempotency_key)
 
     @route
     def delete(
@@ -169,12 +178,13 @@ class Routes:
         items: Keys,
         weights: Weights | None = None,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Undo the `insert` of the same arguments. Linear kinds only."""
         batches = key_batches(items, weights, self.batch_size)
-        return self._count(path_of(name, "delete"), batches, at, idempotency_key)
+        return self._count(path_of(name, "delete"), batches, labels, at, idempotency_key)
 
     @route
     def delete_lines(
@@ -182,12 +192,13 @@ class Routes:
         name: str,
         text: Lines,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Undo the `insert_lines` of the same text. Linear kinds only."""
         batches = line_batches(text, self.batch_size)
-        return self._count(path_of(name, "delete"), batches, at, idempotency_key)
+        return self._count(path_of(name, "delete"), batches, labels, at, idempotency_key)
 
     @route
     def insert_values(
@@ -196,12 +207,13 @@ class Routes:
         values: Values,
         weights: Weights | None = None,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Count numbers, in a sketch that answers `quantiles`. Returns how many."""
         batches = value_batches(values, weights, self.batch_size)
-        return self._count(path_of(name, "insert"), batches, at, idempotency_key)
+        return self._count(path_of(name, "insert"), batches, labels, at, idempotency_key)
 
     @route
     def delete_values(
@@ -210,12 +222,13 @@ class Routes:
         values: Values,
         weights: Weights | None = None,
         *,
+        labels: Labels | None = None,
         at: Moment | None = None,
         idempotency_key: str | None = None,
     ) -> Steps[int]:
         """Undo the `insert_values` of the same arguments."""
         batches = value_batches(values, weights, self.batch_size)
-        return self._count(path_of(name, "delete"), batches, at, idempotency_key)
+        return self._count(path_of(name, "delete"), batches, labels, at, idempotency_key)
 
     @route
     def batch(
@@ -227,8 +240,8 @@ class Routes:
     ) -> Steps[builtins.list[int]]:
         """Write to many names, all or nothing. Returns how many keys each write had.
 
-        A write has a `name`, and `items` or `values`. It may have `weights`, `at`, `delete`, and
-        `create`: a spec for the name if it is missing, by default the one given here.
+        A write has a `name`, and `items` or `values`. It may have `weights`, `labels`, `at`,
+        `delete`, and `create`: a spec for the name if it is missing, by default the one here.
         """
         call = Call("POST", "/v1/batch", {}, batch_body(writes, create), write_key(idempotency_key))
         return self._ask(call, lambda reply: [int(each) for each in reply["applied"]])
@@ -240,46 +253,46 @@ class Routes:
         """How often: an `Estimate` for one key, or `Estimates` for many."""
         return OneSketch(self, name).query(items, estimator, scope)
 
-    @route
+    @question_route
     def top(
         self, name: str, k: int | None = None, *, phi: float | None = None, **scope: Unpack[Scope]
     ) -> Steps[Top]:
         """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
         return OneSketch(self, name).top(k, phi, scope)
 
-    @route
+    @question_route
     def total(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The sum of all weights."""
         return OneSketch(self, name).estimate("total", scope)
 
-    @route
+    @question_route
     def distinct(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The number of different keys."""
         return OneSketch(self, name).estimate("distinct", scope)
 
-    @route
+    @question_route
     def f2(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
         """The sum of the squares of the keys' counts."""
         return OneSketch(self, name).estimate("f2", scope)
 
-    @route
+    @question_route
     def recover(self, name: str, **scope: Unpack[Scope]) -> Steps[Recovery]:
         """The keys whose net count is not zero, exactly, if they are few enough."""
         return OneSketch(self, name).recover(scope)
 
-    @route
+    @question_route
     def quantiles(
         self, name: str, q: float | Iterable[float], **scope: Unpack[Scope]
     ) -> Steps[Quantiles]:
         """The values at one or more shares, from 0 to 1, of the sorted stream."""
         return OneSketch(self, name).quantiles(q, scope)
 
-    @route
+    @question_route
     def contains(self, name: str, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
         return OneSketch(self, name).contains(items, scope)
 
-    @route
+    @question_route
     def series(
         self,
         name: str,
@@ -297,7 +310,7 @@ class Routes:
     ) -> Steps[Estimate]:
         """`inner_product`, `union`, `intersection`, `difference` or `jaccard` of two sketches."""
         body = Body.of_json({"left": left, "right": right, "measure": measure})
-        call = Call("POST", "/v1/compare", scope_parameters(scope), body)
+        call = Call("POST", with_query("/v1/compare", scope_parameters(scope)), body=body)
         return self._ask(call, results.read_estimate)
 
     @route

@@ -1,7 +1,7 @@
 """The sending half of a buffer: a thread that delivers one increment at a time, exactly once.
 
 An increment is frozen with its Idempotency-Key and repeated until the host has it. Meanwhile new
-keys go into one other sketch, so an outage costs no more memory however long it lasts.
+keys go into one other sketch, or a few if it has labels, so a long outage costs no more than those.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ class Sender:
         # Flushes are numbered. A round answers those that were asked for before it began.
         self._asked = self._completed = self._refused = 0
         self._waiting = 0
-        self._is_stopped = self._is_parked = False
+        self._is_stopped = self._is_parked = self._is_hurried = False
         self._failed = 0
         self._next_attempt_at = 0.0
 
@@ -79,6 +79,14 @@ class Sender:
         if self.thread:
             self.thread.join()
         self.thread, self._is_parked = None, False
+
+    def hurry(self) -> None:
+        """Start a round now, unless rounds are failing. Counting calls this, so it cannot wait."""
+        if self._error is None:
+            self._is_hurried = True
+            if self._changed.acquire(blocking=False):
+                self._changed.notify_all()
+                self._changed.release()
 
     def attempt(self) -> None:
         """Wait briefly for one try at delivery. While those fail, most calls return at once."""
@@ -121,7 +129,8 @@ class Sender:
                 self._is_stopped = True
                 self._changed.notify_all()
                 self._give_up_current(self._why())
-                self._give_up(self._collector._take(), self._why())
+                for increment in self._collector._take_all():
+                    self._give_up(increment, self._why())
                 if self.thread is None:
                     self._client.close()
             self._report()
@@ -179,9 +188,10 @@ class Sender:
                 try:
                     # First what is left from an earlier round, and then all that has come since.
                     self._deliver()
-                    with self._changed:
-                        self._current = self._collector._take()
-                    self._deliver()
+                    for _ in range(self._collector._takes_needed()):
+                        with self._changed:
+                            self._current = self._collector._take()
+                        self._deliver()
                 except Exception as error:
                     pause = self._note_failure(error, ticket, failures)
                     failures += 1
@@ -198,8 +208,15 @@ class Sender:
     def _next_round(self, ticket: int, pause: float) -> int | None:
         with self._changed:
             self._changed.wait_for(
-                lambda: self._is_stopped or self._is_parked or self._asked > ticket, pause
+                lambda: (
+                    self._is_stopped
+                    or self._is_parked
+                    or self._asked > ticket
+                    or (self._is_hurried and self._error is None)
+                ),
+                pause,
             )
+            self._is_hurried = False
             return None if self._is_stopped or self._is_parked else self._asked
 
     def _note_failure(self, error: Exception, ticket: int, failures: int) -> float:
@@ -267,4 +284,5 @@ class Sender:
             self.may_create = False
             reason = f"the host's sketch has another {refusal.field}"
             self._give_up_current(reason)
-            self._give_up(self._collector._take(spec), reason)
+            for increment in self._collector._take_all(spec):
+                self._give_up(increment, reason)

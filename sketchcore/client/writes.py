@@ -3,9 +3,11 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sketchcore.client.batches import key_fields
+from sketchcore.client.batches import key_fields, label_fields
 from sketchcore.client.exchange import Body
+from sketchcore.client.labelling import blank_rows
 from sketchcore.errors import InputError, SketchError, SpecError
+from sketchcore.groups.labels import label
 from sketchcore.keys import Batch
 from sketchcore.quantiles.numbers import to_numbers
 from sketchcore.weights import to_weights
@@ -45,6 +47,10 @@ def _entry(write: Mapping[str, Any]) -> dict[str, Any]:
         entry["values"] = numbers.values.tolist()
         if numbers.weights is not None:
             entry["weights"] = numbers.weights.tolist()
+    if (labels := entry.pop("labels", None)) is not None:
+        rows = entry.get("items") or entry.get("values") or entry.get("items_base64") or ()
+        for field, columns in label_fields(label(blank_rows(len(rows)), labels)).items():
+            entry[field] = {**(entry.get(field) or {}), **columns}
     if (at := entry.get("at")) is not None:
         entry["at"] = to_seconds(at)
     if (spec := entry.get("create")) is not None:

@@ -18,7 +18,8 @@ def test_questions_ask_the_merge_of_names_or_of_a_prefix(sketchd):
     assert sketchd("total m:x,m:y").out == "6\t6\t6\n"
     assert sketchd("total m:* --last 2h").out == "9\t9\t9\n"
     assert sketchd("query m:* a z").out == "6\t6\t6\ta\n1\t1\t1\tz\n"
-    for sketches in ("--sketch m:x,m:y", "--sketch m:x --sketch m:y"):
+    assert sketchd("top --sketch m:x --sketch m:y").out == "2\t2\t2\ta\n1\t1\t1\ty\n"
+    for sketches in ("--sketch m:x,m:y", "--sketch m:z --sketch m:x,m:y"):
         assert sketchd(f"top {sketches} -k 1").out == "4\t4\t4\ta\n"
     assert sum(row["estimate"] for row in sketchd("series m:* a --json")["results"]) == 6
     assert sketchd("compare m:x,m:y m:z inner_product --json")["estimate"] == 8
