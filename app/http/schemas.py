@@ -121,6 +121,15 @@ class PushParameters(Closed):
     sketch_id: Name | None = Field(None, description="Refuse if the sketch was created again.")
     previous: Version | None = Field(None, description="Refuse unless the host has this version.")
     replaces: Name | None = Field(None, description="For a new relay: the epoch of the last one.")
+    increment: bool = Field(
+        False, description="With labels: the bytes hold only the rows since `previous`."
+    )
+    mark: int | None = Field(
+        None, ge=0, lt=2**32, description="Check-ins report it in place of the bytes' checksum."
+    )
+    total: int | None = Field(
+        None, gt=-(2**63), lt=2**63, description="With a window's increment: the total to list."
+    )
 
 
 class WithLabels(Closed):

@@ -7,7 +7,7 @@ from app.errors import NotFoundError
 from app.ledger.log import Operation, WithinSize, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
 from app.ledger.push_state import new_id
-from app.storage.records import Change, Listing, Share, Snapshot
+from app.storage.records import Change, Increment, Listing, Share, Snapshot
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
@@ -94,11 +94,24 @@ class Edit:
         self.set_push_state(epoch=new_id(), offered=0, acknowledged=0)
         self._restart()
 
-    def put_share(self, share: Share) -> None:
+    def put_share(self, share: Share, gain: bytes | None = None) -> None:
+        """Given the `gain` that a grouped share has made, the trail of increments goes on."""
         named = self.existing()
-        self.change.shares.append((named.id, share))
+        if gain is None:
+            self.change.shares.append((named.id, share))
+        else:
+            self.change.shares.append((named.id, share._replace(gain=(named.version + 1, gain))))
         named.unsaved_shares = named.unsaved_shares or {}
         named.unsaved_shares[share.site, share.epoch] = share
+        self._changes_shares = True
+        self.steps += 1
+        if named.has_groups and gain is None:
+            self.set_push_state(shares_replaced_at=named.version + 1, trail_bytes=0)
+
+    def put_increment(self, share: Share, room: int, data: bytes) -> None:
+        """Only in a write that is alone, since no read of shares sees it before the commit."""
+        named = self.existing()
+        self.change.increments.append((named.id, Increment(share, named.version + 1, room, data)))
         self._changes_shares = True
         self.steps += 1
 
@@ -109,6 +122,9 @@ class Edit:
             named.link = named.link | changed
             self.change.links.append((named.id, named.link))
             self.steps += 1
+
+    def take_snapshot(self) -> None:
+        self._restart()
 
     def _restart(self) -> None:
         self._restarts = True
@@ -138,7 +154,8 @@ class Edit:
             self._log(named, [])  # tells replicas to read the shares again
 
     def _snapshot_is_due(self, named: NamedSketch) -> bool:
-        if self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
+        may_wait = not self.change.increments  # which are never made on a copy
+        if may_wait and self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
             return False  # its next write will be made on a copy, and take the snapshot
         return named.snapshot_is_due(self._entry_bytes)
 

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 import sketchcore
 from app.errors import DamagedError
 from app.ledger.named import NamedSketch, Surroundings
-from app.storage.records import Stored
+from app.ledger.push_state import PushState
+from app.storage.records import Listing, Stored
 from sketchcore.format import require
 
 Found = NamedSketch | DamagedError
@@ -55,6 +56,7 @@ class Loader:
     def _restore(self, stored: Stored, run: object, known: NamedSketch | None = None) -> Found:
         """Build on `known` if storage left the snapshot out because `known` is newer."""
         listing, snapshot, entries, has_shares = stored
+        summed_at = known.version if known and _sum_can_catch_up(known, listing) else None
         try:
             require(snapshot, "its snapshot is missing")
             assert snapshot
@@ -65,7 +67,11 @@ class Loader:
                 own = sketchcore.from_bytes(snapshot.data)
                 named = NamedSketch(listing, own, self._surroundings)
                 named.version, named.own_version = snapshot.version, snapshot.own_version
-            shares_changed = named.replay(entries) or named is not known
+                if known and summed_at and known.own_version == snapshot.own_version:
+                    named.sums = known.sums
+            shares_changed = named.replay(entries, summed_at is not None) or named is not known
+            if has_shares and shares_changed:
+                named.survey_shares(summed_at)
         except sketchcore.SketchError as error:
             self.damaged.add(listing.name)
             return DamagedError(
@@ -74,6 +80,12 @@ class Loader:
             )
         self.damaged.discard(listing.name)
         named.link, named.expires_at, named.run = listing.link, listing.expires_at, run
-        if has_shares and shares_changed:
-            named.survey_shares()
         return named
+
+
+def _sum_can_catch_up(known: NamedSketch, listing: Listing) -> bool:
+    """Whether the shares have changed only by increments since `known`."""
+    if not (known.has_groups and known.id == listing.id):
+        return False
+    replaced_at = PushState.of(listing.id, listing.link).shares_replaced_at
+    return replaced_at <= known.version <= listing.version

@@ -6,7 +6,9 @@ import copy
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
+import sketchcore
 from app.ledger.contacts import SiteContacts
+from app.ledger.group_sums import GroupSums
 from app.ledger.log import Operation, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import ShareSums
@@ -84,6 +86,14 @@ class NamedSketch:
         return PushState.of(self.id, self.link)
 
     @property
+    def has_groups(self) -> bool:
+        return isinstance(self.own, HasGroups)
+
+    @property
+    def size_limit(self) -> int:
+        return self.surroundings.settings.max_sketch_bytes
+
+    @property
     def nbytes(self) -> int:
         own, sums = self.own, self.sums
         return _OBJECT_BYTES + own.object_bytes + own.nbytes + (sums.nbytes if sums else 0)
@@ -104,7 +114,7 @@ class NamedSketch:
         """One site's share alone, if it has one. With no site, everything."""
         if site is None:
             return self.view()
-        return add_up(counted_terms(self.name, self.full_shares(site)))
+        return add_up(counted_terms(self.name, self.full_shares(site), self.size_limit))
 
     def heard_at(self, site: str | None) -> float | None:
         """When that site, or else the stalest, was last heard from."""
@@ -138,23 +148,28 @@ class NamedSketch:
 
     def snapshot_is_due(self, entry_bytes: int) -> bool:
         """Whether to store the whole sketch, rather than log one more entry."""
-        memory = self.own.nbytes
-        return (
-            # A table encodes to about a quarter of its memory, so this writes less than the log.
-            entry_bytes > max(memory // 3, _LARGE_ENTRY_BYTES)
-            or self.logged_bytes + entry_bytes
-            > max(_LEAST_LOG_BYTES, min(16 * memory, _LOG_BYTES), memory)
-            or self.logged_operations > max(_LOG_OPERATIONS, memory // 1024)
-        )
+        # A table encodes to about a quarter of its memory, so this writes less than the log.
+        if entry_bytes > _LARGE_ENTRY_BYTES and entry_bytes > self.own.nbytes // 3:
+            return True
+        return self._log_is_full(self.logged_bytes + entry_bytes, self.logged_operations)
 
-    def replay(self, entries: list[tuple[int, bytes]]) -> bool:
+    def snapshot_is_near(self) -> bool:
+        """Whether the log is half way to one."""
+        return self._log_is_full(2 * self.logged_bytes, 2 * self.logged_operations)
+
+    def _log_is_full(self, size: int, operations: int) -> bool:
+        memory = self.own.nbytes
+        most_bytes = max(_LEAST_LOG_BYTES, min(16 * memory, _LOG_BYTES), memory)
+        return size > most_bytes or operations > max(_LOG_OPERATIONS, memory // 1024)
+
+    def replay(self, entries: list[tuple[int, bytes]], keeps_sums: bool) -> bool:
         """Returns whether any entry marked a change to the shares, by having no operation."""
         shares_changed = False
         for version, entry in entries:
             require(version == self.version + 1, "a log entry is missing")
             operations = list(decode_entry(entry))
             if not operations:
-                shares_changed, self.sums = True, None
+                shares_changed, self.sums = True, self.sums if keeps_sums else None
             for operation in operations:
                 if self.sums:
                     self.sums.replay(operation)
@@ -178,13 +193,20 @@ class NamedSketch:
         """With their bytes, read one at a time."""
         return filter(None, (self.full_share(*share[:2]) for share in self.shares(site)))
 
-    def survey_shares(self) -> None:
-        self.sums = None
+    def increments_since(self, version: int) -> Iterator[AnySketch]:
+        stored = self.surroundings.storage.increments_since(self.id, version)
+        return map(sketchcore.from_bytes, stored)
+
+    def survey_shares(self, summed_at: int | None = None) -> None:
+        """Give `summed_at` if the sum lacks only the increments since that version."""
+        earlier, self.sums = self.sums, None
         for share in self.shares():
             if share.state == "counted":
                 sums = self.add_to_shares(counted_total(share))
                 if share.site != SELF:
                     sums.contacts.record_push(share.site, share.pushed_at)
+        if earlier and summed_at is not None and isinstance(self.sums, GroupSums):
+            self.sums.resume(earlier, self.increments_since(summed_at))
 
     def add_to_shares(self, total: int) -> ShareSums:
         self.sums = sums = self.sums or self._new_sums()
@@ -199,11 +221,24 @@ class NamedSketch:
         self.sums = sums
         return sums
 
+    def add_increment(self, increment: AnySketch, total_change: int) -> ShareSums:
+        """As `shift_shares`, for what a grouped sketch's share has gained."""
+        sums = self.sums or self._new_sums()
+        assert isinstance(sums, GroupSums)
+        sums.add(increment, total_change, self.own, self._terms)
+        self.sums = sums
+        return sums
+
+    def sum_bytes(self) -> int:
+        """The size of the sum, if that is in memory."""
+        return sum(each.full_bytes for each in self.sums.sketches()) if self.sums else 0
+
     def has_site(self, site: str) -> bool:
         return self.sums is not None and site in self.sums.contacts
 
     def _new_sums(self) -> ShareSums:
-        return ShareSums(SiteContacts(self.surroundings.contacts))
+        contacts = SiteContacts(self.surroundings.contacts)
+        return GroupSums(contacts, self.size_limit) if self.has_groups else ShareSums(contacts)
 
     def _terms(self) -> Iterator[Term]:
-        return counted_terms(self.name, self.full_shares())
+        return counted_terms(self.name, self.full_shares(), self.size_limit)

@@ -21,6 +21,12 @@ class PushState:
     # The versions that the host was last seen to hold.
     acknowledged: int = 0
     relay_acknowledged: int = 0
+    # For increments, which only grouped sketches have. The marks are random, one for each version.
+    relay_offered_checksum: int = 0
+    agreed: str | None = None  # the last state of the host's that was seen to be one sent from here
+    relay_agreed: str | None = None
+    shares_replaced_at: int = 0  # the version since which increments are the shares' only changes
+    trail_bytes: int = 0  # of those increments that are in their shares' data too
     route: str | None = None  # the site id and the host's own, when it was last pushed
     host_sketch_id: str | None = None
     settled: str | None = None  # a digest of both sides, when they were last seen to be in step

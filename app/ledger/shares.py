@@ -6,6 +6,7 @@ import sketchcore
 from app.errors import DamagedError
 from app.storage.records import Share
 from sketchcore.base import AnySketch
+from sketchcore.groups.grouped import HasGroups
 
 # The site id of a restored server's own earlier epochs. No real site can have it.
 SELF = ""
@@ -29,6 +30,13 @@ def counted_total(share: Share) -> int:
     return (share.total or 0) - share.baseline_total if share.state == "counted" else 0
 
 
+def within(sketch: AnySketch, size_limit: int) -> AnySketch:
+    """The same sketch. If it has groups, what is added past that size will overflow."""
+    if isinstance(sketch, HasGroups):
+        sketch.size_limit = size_limit
+    return sketch
+
+
 def read_share(name: str, share: Share, data: bytes) -> AnySketch:
     try:
         return sketchcore.from_bytes(data)
@@ -39,20 +47,57 @@ def read_share(name: str, share: Share, data: bytes) -> AnySketch:
         ) from None
 
 
-def counted_terms(name: str, shares: Iterable[Share]) -> Iterator[Term]:
+def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
+    """All that was pushed in the share's epoch."""
+    assert share.data
+    whole = within(read_share(name, share, share.data), size_limit)
+    parts: Iterable[AnySketch] = (read_share(name, share, part) for part in share.parts or ())
+    if share.parts and isinstance(whole, sketchcore.Windowed):
+        parts = [add_in_pairs(parts, size_limit)]
+    add_up(((part, 1) for part in parts), whole)
+    return whole
+
+
+def folded(name: str, share: Share, size_limit: int) -> Share:
+    """The share with its increments in its data."""
+    if not share.parts:
+        return share
+    return share._replace(data=pushed_sketch(name, share, size_limit).to_bytes(), parts=())
+
+
+def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterator[Term]:
     """What the shares add to this server's answers."""
     for share in shares:
         if share.state == "counted" and share.data:
-            yield read_share(name, share, share.data), 1
+            pushed = pushed_sketch(name, share, size_limit)
+            if share.baseline and isinstance(pushed, HasGroups):
+                # At once, so that groups which were reset take no place in the sum.
+                pushed.merge_admitted(read_share(name, share, share.baseline), -1)
+                yield pushed, 1
+                continue
+            yield pushed, 1
             if share.baseline:
                 yield read_share(name, share, share.baseline), -1
 
 
-def relayed_terms(name: str, shares: Iterable[Share]) -> Iterator[Term]:
+def relayed_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterator[Term]:
     """All that sites ever pushed. A region forwards this, so its resets take nothing back."""
     for share in shares:
         if share.site != SELF and share.data:
-            yield read_share(name, share, share.data), 1
+            yield pushed_sketch(name, share, size_limit), 1
+
+
+def add_in_pairs(sketches: Iterable[AnySketch], size_limit: int) -> AnySketch:
+    """The sum of one or more, made in them. One by one, a window would copy it for each."""
+    sums: list[AnySketch] = []
+    for count, sketch in enumerate(sketches, 1):
+        sums.append(within(sketch, size_limit))
+        while count % 2 == 0:
+            sums[-2].merge_admitted(sums.pop())
+            count //= 2
+    while len(sums) > 1:
+        sums[-2].merge_admitted(sums.pop())
+    return sums[0]
 
 
 def add_up(terms: Iterable[Term], start: AnySketch | None = None) -> AnySketch | None:

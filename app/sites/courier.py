@@ -18,7 +18,8 @@ from app.sites.batches import batches_of
 from app.sites.deliveries import Deliveries
 from app.sites.host import Host, HostError
 from app.sites.messages import HostSketch, HostState
-from app.sites.reconcile import Plan, is_settled, parcel_is_settled, reconcile, reconcile_parcel
+from app.sites.plan import Plan
+from app.sites.reconcile import is_settled, parcel_is_settled, reconcile, reconcile_parcel
 from app.storage.records import Listing, Parcel
 from sketchcore import SketchError
 from sketchcore.kinds import resolve

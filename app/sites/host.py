@@ -6,8 +6,7 @@ from pydantic import SecretStr, ValidationError
 from app.access.tokens import check_secret
 from app.errors import StartupError
 from app.settings import Settings
-from app.sites.messages import CheckIn, HostState
-from app.sites.pushes import Push
+from app.sites.messages import CheckIn, HostState, Push
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
 from sketchcore.client.proxies import way_to

@@ -1,17 +1,35 @@
-"""What a site and its host say at a check-in.
+"""What a site and its host say, in a push and at a check-in.
 
 These models ignore unknown fields, so that sites and hosts can be upgraded in any order.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
+from app.ledger.shares import checksum_of
 from app.settings import Name
 from sketchcore.kinds import TTL_FIELD
 
 PAST_ALL_NAMES = "~"
 _BOUND = "^[!-~]{0,256}$"
+
+
+class Push(NamedTuple):
+    site: str
+    epoch: str
+    version: int
+    relay: bool = False
+    sketch_id: str | None = None  # refuse unless the name still means this sketch
+    previous: int | None = None  # refuse unless the host holds this version of the epoch
+    replaces: str | None = None  # the epoch of the relay that a new one takes over from
+    # Hosts that have no grouped sketches refuse these, so they are None unless they are needed.
+    increment: bool | None = None  # the bytes hold only what was counted since `previous`
+    mark: int | None = None  # to be told at check-ins in place of the bytes' checksum
+    total: int | None = None  # of a window after an increment, since buckets may have left it
+
+    def checksum(self, data: bytes) -> int:
+        return checksum_of(data) if self.mark is None else self.mark
 
 
 class SiteSketch(BaseModel):
@@ -47,7 +65,7 @@ class HeldEpoch(BaseModel):
     version: int
     state: Literal["open", "closed", "superseded"]
     relay: bool
-    checksum: int = Field(description="The CRC with which the pushed bytes ended.")
+    checksum: int = Field(description="The last push's `mark`, or else the CRC that ended it.")
 
 
 class HostSketch(BaseModel):

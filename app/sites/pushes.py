@@ -4,30 +4,28 @@ import logging
 import time
 from collections.abc import Sequence
 from itertools import groupby
-from typing import NamedTuple
 
 from app.errors import ConflictError, EpochClosedError, NotFoundError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply, RequestKey
-from app.ledger.shares import SELF, Term, checksum_of, counted_terms, counted_total, exact_total
+from app.ledger.shares import (
+    SELF,
+    Term,
+    counted_terms,
+    counted_total,
+    exact_total,
+    folded,
+)
 from app.settings import Settings
+from app.sites import gains
+from app.sites.messages import Push
 from app.storage.records import Share
-from sketchcore import TooLargeError
+from sketchcore import InputError, TooLargeError
 from sketchcore.base import AnySketch, require_same_spec
 
 log = logging.getLogger("sketchd.sites")
-
-
-class Push(NamedTuple):
-    site: str
-    epoch: str
-    version: int
-    relay: bool = False
-    sketch_id: str | None = None  # refuse unless the name still means this sketch
-    previous: int | None = None  # refuse unless the host holds this version of the epoch
-    replaces: str | None = None  # the epoch of the relay that a new one takes over from
 
 
 def missing_site(name: str, site: str) -> NotFoundError:
@@ -47,6 +45,8 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
             continue
         share = named.full_share(facts.site, facts.epoch)
         assert share
+        if named.own.linear or keep_data:
+            share = folded(named.name, share, named.size_limit)
         if share.site == SELF:
             forgotten.append(share._replace(state="closed", data=None))
         elif named.own.linear:
@@ -73,16 +73,25 @@ class Sites:
             if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
             require_same_spec(named.own.spec, sketch.spec)
-            held = named.full_share(push.site, push.epoch)
+            if push.increment:
+                held = next((s for s in named.shares(push.site) if s.epoch == push.epoch), None)
+            else:
+                held = named.full_share(push.site, push.epoch)
             if held and push.version <= held.version and held.state != "superseded":
                 return {"applied": False, "version": held.version}
             _require_open(name, push, held)
-            if held is None:
-                self._require_room(named, push.site)
-            _replace_share(edit, push, held, sketch, data)
+            if push.increment:
+                gains.extend_share(edit, push, held, sketch, data)
+            else:
+                if held is None:
+                    self._require_room(named, push.site)
+                _replace_share(edit, push, held, sketch, data)
             return {"applied": True, "version": push.version}
 
-        return await self._ledger.edit(name, action, request_key, size=sketch.nbytes // 4)
+        if push.increment and push.previous is None:
+            raise InputError("an increment needs previous, the version that it adds to")
+        size, alone = sketch.nbytes // 4, bool(push.increment)
+        return await self._ledger.edit(name, action, request_key, size=size, alone=alone)
 
     def _require_room(self, named: NamedSketch, site: str) -> None:
         sites = len(named.sums.contacts) if named.sums else 0
@@ -113,7 +122,7 @@ class Sites:
             if not named.has_site(site):
                 raise missing_site(name, site)
             shares = list(named.full_shares(site))
-            sums = named.shift_shares(_negated(name, shares), -sum(map(counted_total, shares)))
+            sums = named.shift_shares(_negated(named, shares), -sum(map(counted_total, shares)))
             forget_shares(edit, shares, keep_data=self._settings.upstream is not None)
             sums.contacts.remove(site)
             return {"retired": True}
@@ -152,14 +161,18 @@ def _replace_share(
         exact_total(sketch),
         baseline_total=old.baseline_total if old else 0,
         relay=push.relay,
-        checksum=checksum_of(data),
+        checksum=push.checksum(data),
         data=data,
         baseline=old.baseline if old else None,
+        parts=() if named.has_groups else None,
     )
+    may_grow = named.has_groups and not superseded
+    if may_grow and (gain := gains.gain_of(named, held, sketch)) is not None:
+        return gains.put_grown_share(edit, held, new, gain)
     # A baseline carries over, so only the data changes what is counted.
     before = [old._replace(state="counted", baseline=None)] if old and named.own.linear else []
     total_change = counted_total(new) - (counted_total(old) if old else 0)
-    sums = named.shift_shares([(sketch, 1), *_negated(named.name, before)], total_change)
+    sums = named.shift_shares([(sketch, 1), *_negated(named, before)], total_change)
     sums.contacts.record_push(push.site, new.pushed_at)
     edit.put_share(new)
     if superseded:
@@ -185,8 +198,9 @@ def _earlier_relay(edit: Edit, push: Push) -> Share | None:
     return None
 
 
-def _negated(name: str, shares: Sequence[Share]) -> list[Term]:
-    return [(sketch, -weight) for sketch, weight in counted_terms(name, shares)]
+def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
+    terms = counted_terms(named.name, shares, named.size_limit)
+    return [(sketch, -weight) for sketch, weight in terms]
 
 
 def _summary(named: NamedSketch, shares: list[Share]) -> Reply:

@@ -3,71 +3,20 @@
 Each function is a write on the site, so what it offers is on disk before it is sent.
 """
 
-import hashlib
-from dataclasses import dataclass, field, replace
-from typing import Self
-
 import sketchcore
 from app.ledger.edit import Edit
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
 from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
 from app.ledger.transaction import Transaction
-from app.sites import epochs
+from app.sites import epochs, increments
 from app.sites.aside import set_aside
-from app.sites.messages import HeldEpoch, HostSketch
-from app.sites.pushes import Push
+from app.sites.plan import NOTHING, Plan
 from app.storage.records import Listing, Parcel
 from sketchcore.base import AnySketch
 from sketchcore.kinds import TTL_FIELD
 
 _FIRST_VERSION = 1
-_NOTHING = HeldEpoch(epoch="", version=0, state="open", relay=False, checksum=0)
-
-
-@dataclass
-class Plan:
-    """What is known of the host as one sketch is reconciled, and what that finds."""
-
-    site: str
-    server_id: str
-    route: str  # this site's id and its host's: where in a tree its pushes end up
-    host: HostSketch | None
-    dropped: frozenset[str]
-    may_relay: bool
-    may_take_over: bool  # whether to replace a relay that superseded this region's
-    max_bytes: int
-    pushes: list[tuple[Push, bytes]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    problem: str | None = None  # lasts until someone mends it
-
-    @property
-    def holdings(self) -> list[HeldEpoch]:
-        return self.host.holdings if self.host else []
-
-    def afresh(self) -> Self:
-        return replace(self, pushes=[], warnings=[], problem=None)
-
-    def digest(self, version: int, withholds_relay: bool = False) -> str:
-        """Of all that `reconcile` goes by, for a sketch at that version."""
-        assert self.host
-        held = sorted((h.epoch, h.version, h.state, h.checksum) for h in self.holdings)
-        facts = (self.server_id, version, self.route, withholds_relay, self.host.id, held)
-        return hashlib.blake2s(repr(facts).encode(), digest_size=12).hexdigest()
-
-    def held(self, epoch: str) -> HeldEpoch:
-        return next((each for each in self.holdings if each.epoch == epoch), _NOTHING)
-
-    def offer(self, epoch: str, version: int, data: bytes, relay: bool = False) -> None:
-        assert self.host
-        live = (h.epoch for h in self.holdings if h.relay and h.state == "open" and relay)
-        previous = self.held(epoch).version
-        push = Push(self.site, epoch, version, relay, self.host.id, previous, next(live, None))
-        self.pushes.append((push, data))
-
-    def has_moved(self, route: str | None, *epochs: str) -> bool:
-        """Whether earlier pushes went by another way, so that pushing again could count twice."""
-        return route not in (None, self.route) and all(self.held(e) is _NOTHING for e in epochs)
 
 
 def is_settled(plan: Plan, listing: Listing | None) -> bool:
@@ -198,6 +147,8 @@ def _offer_own(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     is_anothers = held.version == link.offered > 0 and held.checksum != link.offered_checksum
     if is_anothers or held.version > link.offered:
         _part_ways(edit, named, plan)
+    elif named.has_groups:
+        increments.offer_own(edit, plan)
     elif named.own_version > held.version:
         data = named.own.to_bytes()
         plan.offer(link.epoch, named.own_version, data)
@@ -220,9 +171,11 @@ def _offer_relay(edit: Edit, named: NamedSketch, plan: Plan) -> None:
         return
     if held.state == "superseded" or held.version > named.push_state.relay_offered:
         edit.set_push_state(relay_epoch=new_id(), relay_offered=0)
-        held = _NOTHING
-    if plan.may_relay and named.version > held.version:
-        relay = add_up(relayed_terms(named.name, named.full_shares()))
+        held = NOTHING
+    if plan.may_relay and named.has_groups:
+        increments.offer_relay(edit, plan)
+    elif plan.may_relay and named.version > held.version:
+        relay = add_up(relayed_terms(named.name, named.full_shares(), named.size_limit))
         if relay is not None:
             plan.offer(named.push_state.relay_epoch, named.version, relay.to_bytes(), relay=True)
             edit.set_push_state(relay_offered=named.version)

@@ -35,6 +35,7 @@ _FIRST_CONTACT_SECONDS = 2
 _LAST_PUSH_SECONDS = 8
 _LONGEST_BACK_OFF = 30
 _CATCH_UP_SECONDS = 1  # of a round, after which what has changed meanwhile goes first again
+_NO_LABELS = "the host's release has no labels, so the counts wait here; upgrade the host"
 
 
 class _NoScopeError(Exception):
@@ -228,6 +229,9 @@ class Uplink:
                 self._check_ins.above = Lineage(servers=[], rooted=False)
             raise
         self._check_ins.above = state.lineage
+        for each in sketches if state.refused and not state.takes_scope else ():
+            if each.name in state.refused and "labels" in each.spec:
+                state.refused[each.name] = _NO_LABELS
         return state
 
     async def _note_problems(self) -> None:

@@ -63,10 +63,14 @@ class Storage(Protocol):
 
     def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None: ...
 
-    def shares_of_site(
-        self, site: str, sketch_ids: Sequence[str] | None = None
-    ) -> list[tuple[str, Share]]:
-        """One site's shares in those sketches or all, without their bytes, with the sketch's id."""
+    def share_room(self, sketch_id: str, site: str, epoch: str) -> int:
+        """The bytes of increments that it may still take. At first, about those of its data."""
+
+    def increments_since(self, sketch_id: str, version: int) -> list[bytes]:
+        """Those of any share that were taken after that version, as far as the trail has them."""
+
+    def shares_of_site(self, site: str, sketch_ids: Sequence[str]) -> list[tuple[str, Share]]:
+        """One site's shares in those sketches, without their bytes, with the sketch's id."""
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]: ...
 

@@ -195,7 +195,7 @@ class PostgresStorage(SQLStorage):
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
-                copy_tables(rows_of, file)
+                copy_tables(rows_of, file, postgres_schema.has_parts(session))
                 file.commit()
         except sqlite3.Error as error:
             raise StorageError(f"cannot write the backup: {error}") from None
@@ -213,7 +213,8 @@ class PostgresStorage(SQLStorage):
             if self.count() or self.parcels():
                 raise StartupError("the database already holds data; restore into an empty one")
             session.run(f"TRUNCATE {tables}")
-            copy_tables(rows_of, _Portable(session))
+            parts = file.execute("SELECT 1 FROM sqlite_master WHERE name = 'share_parts'")
+            copy_tables(rows_of, _Portable(session), has_parts=bool(parts.fetchall()))
             postgres_schema.renew_server_id(session)
             postgres_schema.recount(session)
 

@@ -3,7 +3,7 @@
 import secrets
 
 from app.errors import StartupError
-from app.storage import postgres_feed
+from app.storage import postgres_feed, share_parts
 from app.storage.postgres_connections import Session
 from app.storage.sql import PUT_SETTING, SCHEMA, SCHEMA_VERSION, SITE_INDEXES, newer_schema
 
@@ -14,6 +14,8 @@ ALTER TABLE snapshots ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE shares ALTER data SET STORAGE EXTERNAL;
 ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;
 CREATE TABLE schema_version (version INTEGER NOT NULL)"""
+_PARTS = f"""{share_parts.SCHEMA.format(**_TYPES)};
+ALTER TABLE share_parts ALTER data SET STORAGE EXTERNAL"""
 PARCEL_NAME = "facts::json ->> 'name'"
 COUNT_SETTING = "sketch_count"  # counting a million rows would take each create 50 ms
 _MARKER_SETTING = "database_marker"
@@ -32,6 +34,8 @@ def prepare(session: Session, create: bool) -> str:
         if not _has_table(session, "news"):
             indexes = SITE_INDEXES.format(parcel_name=PARCEL_NAME)
             session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {postgres_feed.TABLE}")
+        if not has_parts(session):
+            session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
         recount(session)
     settings = dict(session.run("SELECT name, value FROM settings").fetchall())
@@ -54,6 +58,10 @@ def recount(session: Session) -> None:
     session.run(PUT_SETTING, [COUNT_SETTING, "0"])  # locks the row, so creates under way end first
     ((count,),) = session.run("SELECT COUNT(*) FROM sketches")
     session.run(PUT_SETTING, [COUNT_SETTING, str(count)])
+
+
+def has_parts(session: Session) -> bool:
+    return _has_table(session, share_parts.TABLE)
 
 
 def _has_table(session: Session, name: str) -> bool:

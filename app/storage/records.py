@@ -29,21 +29,34 @@ class Stored(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The newest push of one epoch of one site. It counts as `data` less `baseline`."""
+    """What one epoch of one site has pushed. It counts as `data` and `parts` less `baseline`."""
 
     site: str
     epoch: str
     version: int
     pushed_at: float
-    total: int | None  # of `data`; None for kinds without an exact total
+    total: int | None  # of all that was pushed; None for kinds without an exact total
     baseline_total: int = 0
     relay: bool = False  # the sum of a region's sites, rather than its own counts
     # forgotten: reset or retired, and nothing pushed since. closed: the same, for a kind that
     # cannot subtract, so the epoch is over. superseded: a relay that a newer one replaced.
     state: Literal["counted", "forgotten", "closed", "superseded"] = "counted"
-    checksum: int = 0  # of `data`
+    checksum: int = 0  # of the last push, or the mark that came with it
     data: bytes | None = None
     baseline: bytes | None = None
+    # The increments since `data`, which storing the share discards. None if it can take none.
+    parts: tuple[bytes, ...] | None = None
+    # Only as it is stored: the `taken_at` and bytes of the increment that this change amounts to.
+    gain: tuple[int, bytes] | None = None
+
+
+class Increment(NamedTuple):
+    """What one push added to a share."""
+
+    share: Share  # as it is afterwards, without its bytes
+    taken_at: int  # the first version of the host's sketch that has it
+    room: int  # the bytes left for more
+    data: bytes
 
 
 class Parcel(NamedTuple):
@@ -83,6 +96,7 @@ class Change:
     links: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     expiries: list[tuple[str, float]] = field(default_factory=list)
     shares: list[tuple[str, Share]] = field(default_factory=list)
+    increments: list[tuple[str, Increment]] = field(default_factory=list)
     parcels: list[tuple[Parcel, bytes]] = field(default_factory=list)
     discarded_parcels: list[str] = field(default_factory=list)  # by epoch
     receipts: list[Receipt] = field(default_factory=list)

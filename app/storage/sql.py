@@ -10,11 +10,13 @@ from typing import Any, Protocol
 import orjson
 
 from app.errors import StartupError
+from app.storage import share_parts
 from app.storage.records import Change, Listing, Parcel, Receipt, Share, Snapshot, Stored
+from app.storage.share_parts import Statement
 
 # All have these tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
-# fields out, there are SITE_INDEXES, and servers on PostgreSQL keep a count of the sketches, a lock
-# for large batches and a feed of changes.
+# fields out, there are SITE_INDEXES and the table of share_parts.py, and servers on PostgreSQL keep
+# a count of the sketches, a lock for large batches and a feed of changes.
 SCHEMA_VERSION = 3
 
 # Large values come last in a row, so that reading the others does not touch them.
@@ -52,7 +54,7 @@ CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE stat
 CREATE INDEX IF NOT EXISTS sketches_set_aside ON sketches (name) WHERE {_HAS_ASIDE_NAME};
 CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{parcel_name}}))"""
 
-TABLES = re.findall(r"CREATE TABLE (\w+)", SCHEMA)
+TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE]
 
 _VERSION_OF_SKETCH = """COALESCE(
     (SELECT MAX(version) FROM log WHERE sketch_id = id),
@@ -99,13 +101,11 @@ def _upsert(table: str, keys: Sequence[str], values: Sequence[str]) -> str:
 
 
 _PUT_SNAPSHOT = _upsert("snapshots", ["sketch_id"], Snapshot._fields)
-_PUT_SHARE = _upsert("shares", ["sketch_id", *Share._fields[:2]], Share._fields[2:])
+_PUT_SHARE = _upsert("shares", ["sketch_id", *Share._fields[:2]], share_parts.SHARE_COLUMNS[2:])
 _PUT_RECEIPT = _upsert("receipts", Receipt._fields[:2], Receipt._fields[2:])
 _PUT_PARCEL = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
-
-Statement = tuple[str, Sequence[Sequence[Any]]]  # to be run once for each row of parameters
 
 
 def _json(value: object) -> str:
@@ -118,7 +118,7 @@ def statements_of(change: Change) -> Iterator[Statement]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
             yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
         yield "DELETE FROM sketches WHERE id = ?", gone
-        for table in ("snapshots", "log", "shares"):
+        for table in ("snapshots", "log", "shares", share_parts.TABLE):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
     if change.created:
         # Those that are created together mostly share one spec and one link.
@@ -141,7 +141,12 @@ def statements_of(change: Change) -> Iterator[Statement]:
     if change.expiries:
         yield "UPDATE sketches SET expires_at = ? WHERE id = ?", [e[::-1] for e in change.expiries]
     if change.shares:
-        yield _PUT_SHARE, [(sketch_id, *share) for sketch_id, share in change.shares]
+        yield _PUT_SHARE, [(key, *share_parts.row_of(share)) for key, share in change.shares]
+    for sketch_id, share in change.shares:
+        if share.parts is not None:
+            yield from share_parts.replacing(sketch_id, share)
+    for sketch_id, increment in change.increments:
+        yield from share_parts.adding(sketch_id, increment)
     if change.parcels:
         yield _PUT_PARCEL, [(p.epoch, _json(p._asdict()), data) for p, data in change.parcels]
     if change.discarded_parcels:
@@ -163,8 +168,10 @@ def newer_schema(where: object, version: int) -> StartupError:
     )
 
 
-def copy_tables(rows_of: Callable[[str], Iterable[Sequence[Any]]], target: Connection) -> None:
-    for table in TABLES:
+def copy_tables(
+    rows_of: Callable[[str], Iterable[Sequence[Any]]], target: Connection, has_parts: bool
+) -> None:
+    for table in TABLES if has_parts else TABLES[:-1]:
         for row in rows_of(table):
             # SQLite gives its booleans back as integers, which PostgreSQL does not take.
             values = _share_row(row) if table == "shares" else row
@@ -172,7 +179,7 @@ def copy_tables(rows_of: Callable[[str], Iterable[Sequence[Any]]], target: Conne
 
 
 def _share_row(row: Sequence[Any]) -> Sequence[Any]:
-    return [row[0], *_share(row[1:])]
+    return [row[0], *share_parts.row_of(_share(row[1:]))]
 
 
 @lru_cache(maxsize=1024)
@@ -300,17 +307,24 @@ class SQLStorage(ABC):
             f"SELECT {_SHARE_FACTS}, data, baseline FROM shares "
             "WHERE sketch_id = ? AND site = ? AND epoch = ?"
         )
-        return next(map(_share, self._rows(sql, sketch_id, site, epoch)), None)
+        share = next(map(_share, self._rows(sql, sketch_id, site, epoch)), None)
+        if share is None or share.data is not None:
+            return share
+        return share_parts.with_parts(share, self._rows(share_parts.READ, sketch_id, site, epoch))
 
-    def shares_of_site(
-        self, site: str, sketch_ids: Sequence[str] | None = None
-    ) -> list[tuple[str, Share]]:
-        shares = f"SELECT sketch_id, {_SHARE_FACTS} FROM {{}} CROSS JOIN shares WHERE {{}}"
-        if sketch_ids is None:
-            rows = self._rows(shares.format("sketches", "sketch_id = id AND site = ?"), site)
-        else:
-            sql = shares.format("{wanted}", "sketch_id = column1 AND site = column2")
-            rows = self._rows_for(sql, [[sketch_id, site] for sketch_id in sketch_ids])
+    def share_room(self, sketch_id: str, site: str, epoch: str) -> int:
+        rows = self._rows(share_parts.ROOM, sketch_id, site, epoch)
+        return int(rows[0][0]) if rows else 0
+
+    def increments_since(self, sketch_id: str, version: int) -> list[bytes]:
+        return [data for (data,) in self._rows(share_parts.SINCE, sketch_id, version)]
+
+    def shares_of_site(self, site: str, sketch_ids: Sequence[str]) -> list[tuple[str, Share]]:
+        sql = (
+            f"SELECT sketch_id, {_SHARE_FACTS} FROM {{wanted}} CROSS JOIN shares "
+            "WHERE sketch_id = column1 AND site = column2"
+        )
+        rows = self._rows_for(sql, [[sketch_id, site] for sketch_id in sketch_ids])
         return [(row[0], _share(row[1:])) for row in rows]
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]:

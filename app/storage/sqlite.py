@@ -12,6 +12,7 @@ from pathlib import Path
 import filelock
 
 from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, StorageError
+from app.storage import share_parts
 from app.storage.feed import Changed, MemoryFeed
 from app.storage.journal import TOKEN_SETTING, Journal, journal_of, naming, read_records, recover
 from app.storage.records import Change, Listing, Receipt, Stored
@@ -32,6 +33,8 @@ log = logging.getLogger("sketchd")
 DATABASE_FILE = "sketchd.db"
 MARKER_FILE = "sketchd.marker"
 _LATEST = f"SELECT {LISTING_COLUMNS} FROM {{wanted}} CROSS JOIN sketches WHERE name = column1"
+_TYPES = {"text": "TEXT", "real": "REAL", "blob": "BLOB"}
+_PARTS = share_parts.SCHEMA.format(**_TYPES)
 _APPLICATION_ID = int.from_bytes(b"SKCD", "big")
 
 
@@ -57,7 +60,7 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
 
 def create_schema(db: sqlite3.Connection) -> None:
     db.executescript(
-        f"BEGIN; {SCHEMA.format(text='TEXT', real='REAL', blob='BLOB')};"
+        f"BEGIN; {SCHEMA.format(**_TYPES)}; {_PARTS};"
         f"PRAGMA application_id = {_APPLICATION_ID};"
         f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT"
     )
@@ -150,7 +153,8 @@ class SQLiteStorage(SQLStorage):
             # Debian's build zeroes freed pages, which would write every log entry twice.
             "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
         )
-        db.executescript(f"BEGIN; {SITE_INDEXES.format(parcel_name=self._parcel_name)}; COMMIT")
+        indexes = SITE_INDEXES.format(parcel_name=self._parcel_name)
+        db.executescript(f"BEGIN; {indexes}; {_PARTS}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         return db

@@ -7,19 +7,22 @@ from contextlib import ExitStack, closing
 
 import pytest
 
-from tests.support.checks import assert_problem, eventually, sketch_of
+import sketchcore
+from tests.support.checks import assert_problem, eventually
 from tests.support.cluster import Node
 
 both_families = pytest.mark.parametrize("kind", ["count_min", "space_saving"])
 
 
-@pytest.fixture
-def node(tmp_path):
+@pytest.fixture(params=["plain", pytest.param("grouped", marks=pytest.mark.long)])
+def node(tmp_path, request):
+    """A grouped sketch goes as increments after its first push."""
     with ExitStack() as stack:
 
         def start(name, above=None, site_id=None):
             link = {"upstream": above.url, "site_id": site_id or name} if above else {}
-            started = Node(tmp_path / name, push_interval=0.03, **link).start()
+            started = Node(tmp_path / name, request.param == "grouped", push_interval=0.03, **link)
+            started.start()
             stack.callback(started.stop)
             return started
 
@@ -366,6 +369,8 @@ def test_a_clones_push_of_the_same_version_is_not_taken_for_ones_own(pair):
     site.stop()
     host.takes_pushes = True
     clone = {"epoch": share["epoch"], "version": share["version"] + 1}
-    host.call("PUT", "/sites/site", params=clone, content=sketch_of(list("aac")).to_bytes())
+    theirs = sketchcore.create(host.call("GET").json()["spec"])
+    theirs.insert(list("aac"), **({"labels": {"letter": list("aac")}} if host.has_labels else {}))
+    host.call("PUT", "/sites/site", params=clone, content=theirs.to_bytes())
     assert eventually(site.start().set_aside) == ["aab"]
     assert host.letters() == "aac"

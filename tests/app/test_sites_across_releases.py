@@ -77,6 +77,42 @@ def test_they_work_together_and_after_the_other_is_upgraded(start, old):
         assert (status["problems"], status["set_aside"]) == ({}, {})
 
 
+GROUPED = {"kind": "count_min", "labels": ["page"]}
+
+
+def problem_of(site, name):
+    return eventually(lambda: get(site, "/v1/upstream").json()["problems"].get(name), 60)
+
+
+def test_a_grouped_sketch_waits_at_its_site_until_the_host_is_upgraded(start):
+    host = start("host", True)
+    site = start("site", False, *site_options(host))
+    succeeded(call(site, "PUT", name="pages", json=GROUPED))
+    insert(site, "ab", name="pages", params={"label": "page:/a"})
+    create(site)
+    insert(site, "c")
+    comes_to_hold(host, "c")
+    assert "upgrade the host" in problem_of(site, "pages")
+    host.stop()
+    upgraded = ServerProcess(host.data_dir)
+    upgraded.port = host.port
+    with upgraded:
+        counted = call(site, "GET", "/export", "pages").content
+        eventually(lambda: call(upgraded, "GET", "/export", "pages").content == counted, 60)
+        assert call(upgraded, "GET", "/total", "pages").json()["estimate"] == 2
+
+
+def test_a_site_of_the_release_pushes_on_beside_a_grouped_sketch(start):
+    host = start("host", False)
+    succeeded(call(host, "PUT", name="pages", json=GROUPED))
+    create(host)
+    site = start("site", True, *site_options(host))
+    wait_for_sketch(site)
+    assert "labels" in problem_of(site, "pages")
+    insert(site, "a")
+    comes_to_hold(host, "a")
+
+
 def test_a_database_of_the_release_gains_the_feed(start, database_url):
     old = start("old", True, "--database-url", database_url)
     create(old)

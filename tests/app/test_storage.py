@@ -10,9 +10,11 @@ from app.errors import StorageError
 from app.settings import Settings
 from app.storage import open_postgres, open_storage
 from app.storage.backup import restore_database, restore_directory
-from app.storage.records import Change, Listing, Parcel, Receipt, Share, Snapshot
+from app.storage.records import Change, Increment, Listing, Parcel, Receipt, Share, Snapshot
 
 SHARE = Share("north", "e", 2**63 - 1, 1.5, -7, 3, True, "counted", 2**32 - 1, b"\0data", b"base")
+GROUPED = SHARE._replace(version=1, state="forgotten", parts=())
+GROWN = GROUPED._replace(version=5, total=9, state="counted", checksum=4)
 PARCEL = Parcel("epoch", "a", {"kind": "kmv"}, None, "/north", 4, 3)
 RECEIPT = Receipt("a", "key ü", b"\0digest", b"{}", 100.25)
 
@@ -47,6 +49,8 @@ def fill(storage):
         contacts=[("north", 9.5)],
     )
     storage.commit([creating("a", "gone"), more, Change(dropped=["id-gone"])])
+    storage.commit([Change(shares=[("id-grouped", GROUPED)])])
+    storage.commit([Change(increments=[("id-grouped", Increment(GROWN, 3, 77, b"\0more"))])])
 
 
 def assert_filled(storage):
@@ -61,7 +65,11 @@ def assert_filled(storage):
     assert (snapshot, entries) == ((1, 0, b"first"), [(2, b"two"), (3, b"\0three")])
     assert storage.full_share("id-a", "north", "e") == SHARE
     facts = SHARE._replace(data=None, baseline=None)
-    assert (storage.shares("id-a"), storage.shares_of_site("north")) == ([facts], [("id-a", facts)])
+    assert storage.shares("id-a") == [facts]
+    assert storage.shares_of_site("north", ["id-a"]) == [("id-a", facts)]
+    assert storage.full_share("id-grouped", "north", "e") == GROWN._replace(parts=(b"\0more",))
+    assert [storage.increments_since("id-grouped", at) for at in (2, 3)] == [[b"\0more"], []]
+    assert storage.share_room("id-grouped", "north", "e") == 77
     assert (storage.parcels(), storage.parcel_data("epoch")) == ([PARCEL], b"parcel")
     assert storage.receipts([("a", "key ü")])[0] == RECEIPT
     assert (storage.contacts(), storage.stalest_contact()) == ({"north": 9.5}, 9.5)

@@ -28,6 +28,14 @@ SPECS["inserts_only"] = SPECS["count_min"]
 BATCH_ENDS = ("batches_begun", "batches_ended")
 SPECS |= {name: {"kind": "count_min"} for name in BATCH_ENDS}
 
+# Only the run through a tree has these, with one of three buckets for each write.
+_WINDOW = {"bucket_seconds": 3600, "buckets": 12}
+GROUPED = {
+    f"{kind}_grouped": SPECS[kind] | {"labels": ["page", "country"], "window": _WINDOW}
+    for kind in ("count_min", "hyperloglog")
+}
+ALL_SPECS = SPECS | GROUPED
+
 _PHI = 0.1
 
 
@@ -36,13 +44,37 @@ class Write(NamedTuple):
     verb: str  # insert or delete
     items: list
     weights: list
+    labels: dict | None = None
+    at: int | None = None
+
+    def body(self):
+        fields = {"items": self.items, "weights": self.weights}
+        return fields | ({"labels": self.labels} if self.labels else {})
 
 
 def sketch_of(name, writes):
-    sketch = sketchcore.create(SPECS[name])
+    sketch = sketchcore.create(ALL_SPECS[name])
     for write in writes:
-        getattr(sketch, write.verb)(write.items, write.weights)
+        more = {"labels": write.labels, "at": write.at} if write.labels else {}
+        getattr(sketch, write.verb)(write.items, write.weights, **more)
     return sketch
+
+
+def wrong_groups(name, ask, writes):
+    """How the answers that `ask(question, by)` gets over HTTP differ from one sketch's."""
+    whole = sketch_of(name, writes)
+    question = "total" if whole.linear else "distinct"
+    expected = {
+        tuple(row.labels.values()): (row.answer.estimate, row.answer.lower, row.answer.upper)
+        for row in getattr(whole.by(), question)()
+    }
+    found = {
+        tuple(row["labels"].values()): (row["estimate"], row["lower"], row["upper"])
+        for row in ask(question, whole.labels)["groups"]
+    }
+    if wrong := [key for key in found | expected if found.get(key) != expected.get(key)]:
+        key = wrong[0]
+        yield f"{len(wrong)} groups differ: {key} has {found.get(key)}, not {expected.get(key)}"
 
 
 def broken_promises(name, data, writes):

@@ -15,12 +15,13 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import httpx
 
 from app.cli.process import ServerProcess
-from tests.faults.promises import SPECS, broken_promises
+from tests.faults.promises import ALL_SPECS, GROUPED, broken_promises, wrong_groups
 from tests.faults.proxy import FaultyProxy, deal
 from tests.faults.writers import Writer, batch_line, client
 from tests.support.checks import eventually
@@ -54,7 +55,7 @@ class Report:
         lines = [
             f"seed {self.seed}, {self.seconds:.0f} s",
             f"{self.kills.total()} kills: {listed(self.kills)}",
-            f"{self.writes.total():,} writes to {len(SPECS)} sketches: {listed(self.writes)}",
+            f"{self.writes.total():,} writes to {len(ALL_SPECS)} sketches: {listed(self.writes)}",
             batch_line(self.batches, self.batches_in_doubt),
             *(f"faults on {group} links: {listed(fired)}" for group, fired in self.fired.items()),
             f"{self.samples:,} samples of the host's totals on the way",
@@ -80,7 +81,7 @@ class Scenario:
         for name in TREE:
             link = self._link(f"write {name}", name)
             for number in range(_WRITERS_PER_SERVER):
-                self._writers[Writer(f"{name}{number}", seed, idempotent)] = link.url
+                self._writers[Writer(f"{name}{number}", seed, idempotent, ALL_SPECS)] = link.url
         self._watch_link = self._link("watch", "host")
         self._watch_link.faulty = False
 
@@ -135,10 +136,10 @@ class Scenario:
             return http.request(method, path, **options).raise_for_status()
 
     def _create_sketches(self):
-        for name, spec in SPECS.items():
+        for name, spec in ALL_SPECS.items():
             self._ask("host", f"/v1/sketches/{name}", "PUT", json=spec)
         for server in TREE:
-            eventually(lambda server=server: self._names_at(server) == set(SPECS))
+            eventually(lambda server=server: self._names_at(server) == set(ALL_SPECS))
 
     def _names_at(self, server):
         return {each["name"] for each in self._ask(server, "/v1/sketches").json()["sketches"]}
@@ -169,7 +170,7 @@ class Scenario:
             task.result()
         self.report.batches = sum(writer.batches for writer in self._writers)
         self.report.batches_in_doubt = sum(writer.batches_in_doubt for writer in self._writers)
-        self.report.writes.update(write.verb for name in SPECS for write in self._sent(name))
+        self.report.writes.update(write.verb for name in ALL_SPECS for write in self._sent(name))
 
     def _every_fault_fired(self):
         return all(all(self._proxy.fired(group).values()) for group in _LINK_GROUPS)
@@ -213,15 +214,21 @@ class Scenario:
             eventually(is_idle, 90)
 
     def _check_host(self, when):
-        for name in SPECS:
+        for name in ALL_SPECS:
             data = self._ask("host", f"/v1/sketches/{name}/export").content
             writes = self._sent(name)
             broken = broken_promises(name, data, writes) if writes else ["it had no writes"]
+            if name in GROUPED:
+                broken = [*broken, *wrong_groups(name, partial(self._ask_by, name), writes)]
             self.report.failures += [f"{name}, {when}: {each}" for each in broken]
+
+    def _ask_by(self, name, question, labels):
+        every_group = {"by": labels, "limit": 10_000}
+        return self._ask("host", f"/v1/sketches/{name}/{question}", params=every_group).json()
 
     def _check_sites(self):
         for server, host in TREE.items():
-            if others := self._names_at(server) ^ set(SPECS):
+            if others := self._names_at(server) ^ set(ALL_SPECS):
                 self.report.failures.append(f"{server} gained or lost {sorted(others)}")
             status = self._status(server) if host else {}
             for trouble in filter(status.get, ("error", "problems", "set_aside")):

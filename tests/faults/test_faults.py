@@ -1,7 +1,7 @@
 import pytest
 
 import sketchcore
-from tests.faults.promises import SPECS, broken_promises, sketch_of
+from tests.faults.promises import ALL_SPECS, broken_promises, sketch_of
 from tests.faults.proxy import FAULTS
 from tests.faults.run import TREE, run
 from tests.faults.writers import Writer
@@ -18,7 +18,7 @@ def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     assert report.batches and report.batches_in_doubt
 
 
-@pytest.mark.parametrize("name", SPECS)
+@pytest.mark.parametrize("name", ALL_SPECS)
 def test_the_checks_notice_lost_and_doubled_writes(name):
     writer = Writer("w", seed=1)
     writes = [writer.invent(name, number) for number in range(60)]
@@ -30,5 +30,5 @@ def test_the_checks_notice_lost_and_doubled_writes(name):
     # Some kinds are too coarse to show one write, and a repeat is nothing to a distinct counter.
     is_coarse = name in ("morris", "flajolet_martin")
     assert is_faulted(writes[: 20 if is_coarse else -1])
-    if "total" in sketchcore.create(SPECS[name]).supports:
+    if "total" in sketchcore.create(ALL_SPECS[name]).supports:
         assert is_faulted(writes + (writes if is_coarse else writes[:1]))

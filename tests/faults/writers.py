@@ -8,15 +8,16 @@ from collections import defaultdict
 import httpx
 
 import sketchcore
-from tests.faults.promises import BATCH_ENDS, SPECS, Write
+from tests.faults.promises import ALL_SPECS, BATCH_ENDS, GROUPED, SPECS, Write
 from tests.faults.proxy import deal
 from tests.support.kinds import fit
 
 _PAUSE = 0.04
 _PATIENCE = 120
 _BATCH_EVERY = 3
-_SHAPES = {name: sketchcore.create(spec) for name, spec in SPECS.items()}
-INSERT_ONLY = {name for name in SPECS if not _SHAPES[name].linear} | {"inserts_only"}
+_SHAPES = {name: sketchcore.create(spec) for name, spec in ALL_SPECS.items()}
+_BEGAN = int(time.time())
+INSERT_ONLY = {name for name in ALL_SPECS if not _SHAPES[name].linear} | {"inserts_only"}
 
 
 def client(url):
@@ -24,8 +25,8 @@ def client(url):
 
 
 class Writer:
-    def __init__(self, label, seed, idempotent=True):
-        self.sent = {name: [] for name in SPECS}  # each is here before it first goes out
+    def __init__(self, label, seed, idempotent=True, specs=SPECS):
+        self.sent = {name: [] for name in specs}  # each is here before it first goes out
         self.acknowledged = 0
         self.batches = 0
         self.batches_in_doubt = 0  # tries that got no reply, after which the batch was looked at
@@ -36,7 +37,7 @@ class Writer:
 
     def run(self, url, stop):
         """Write until `stop` is set. The write under way is always seen through."""
-        names = deal(self._random, [name for name in SPECS if name not in BATCH_ENDS])
+        names = deal(self._random, [name for name in self.sent if name not in BATCH_ENDS])
         with client(url) as http:
             for number in itertools.count():
                 if stop.wait(self._random.uniform(0, 2 * _PAUSE)):
@@ -57,6 +58,10 @@ class Writer:
         write = Write(
             name, "insert", fit(_SHAPES[name], items), [draw.randint(1, 9) for _ in items]
         )
+        if name in GROUPED:
+            pages = [f"/{int(draw.paretovariate(0.4)) % 1000}" for _ in items]
+            labels = {"page": pages, "country": draw.choice(["NO", "SE", ""])}
+            write = write._replace(labels=labels, at=_BEGAN - 3600 * draw.randrange(3))
         if name in INSERT_ONLY:
             return write
         deletes = draw.random() < 0.25
@@ -72,8 +77,8 @@ class Writer:
     def _send(self, http, write, key):
         self.sent[write.name].append(write)
         path = f"/v1/sketches/{write.name}/{write.verb}"
-        body = {"items": write.items, "weights": write.weights}
-        reply = self._repeat(http, "POST", path, json=body, headers=self._headers(key))
+        request = {"json": write.body(), "params": {"at": write.at} if write.at else {}}
+        reply = self._repeat(http, "POST", path, headers=self._headers(key), **request)
         assert reply == {"applied": len(write.items)}, f"write {key} got {reply}"
 
     def _send_batch(self, http, writes, key):
@@ -82,8 +87,9 @@ class Writer:
         for write in writes:
             self.sent[write.name].append(write)
         entries = [
-            {"name": name, "items": items, "weights": weights, "delete": verb == "delete"}
-            for name, verb, items, weights in writes
+            {"name": write.name, "delete": write.verb == "delete", **write.body()}
+            | ({"at": write.at} if write.at else {})
+            for write in writes
         ]
 
         def require_no_half():

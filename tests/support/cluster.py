@@ -4,6 +4,7 @@ import asyncio
 import shutil
 import socket
 import threading
+from functools import partial
 
 import httpx
 import uvicorn
@@ -32,13 +33,16 @@ class _PromptServer(uvicorn.Server):
 
 
 class Node:
-    def __init__(self, directory, **settings):
+    def __init__(self, directory, has_labels=False, **settings):
+        self.has_labels = has_labels  # then each letter is counted in a group of its own
         self.directory = directory
         self.settings = settings
         self.port = 0
         self.reachable = True
         self.takes_pushes = True
         self.check_ins = []  # the sizes of each one's request and reply
+        self.pushes = []  # each one's path, query and body, whether or not it was taken
+        self.loses_replies = False  # to pushes
         self._thread = None
 
     @property
@@ -55,6 +59,10 @@ class Node:
 
         async def behind_a_switch(scope, receive, send):
             from_site = "/sites/" in scope.get("path", "") and scope["method"] in ("PUT", "POST")
+            if from_site and scope["method"] == "PUT":
+                receive = await recorded(scope, receive)
+                if self.loses_replies:
+                    send = partial(as_bad_gateway, send)
             if from_site and not (
                 self.reachable and (self.takes_pushes or scope["method"] == "POST")
             ):
@@ -64,6 +72,21 @@ class Node:
                 await measured(scope, receive, send)
             else:
                 await application(scope, receive, send)
+
+        async def recorded(scope, receive):
+            messages = [await receive()]
+            while messages[-1].get("more_body"):
+                messages.append(await receive())
+            body = b"".join(message.get("body", b"") for message in messages)
+            self.pushes.append((scope["path"], scope["query_string"].decode(), body))
+
+            async def again():
+                return messages.pop(0) if messages else await receive()
+
+            return again
+
+        async def as_bad_gateway(send, message):
+            await send(message | {"status": 502} if "status" in message else message)
 
         async def measured(scope, receive, send):
             asked = int(dict(scope["headers"]).get(b"content-length", 0))
@@ -98,12 +121,14 @@ class Node:
         return self.http.request(method, f"/v1/sketches/s{route}", **options)
 
     def create(self, kind="count_min", **fields):
+        fields |= {"labels": ["letter"]} if self.has_labels else {}
         self.call("PUT", json={"kind": kind, **fields}).raise_for_status()
 
     def insert(self, letters):
         """Counts each letter, once this server has heard of the sketch."""
         eventually(lambda: self.call("GET").is_success)
-        self.call("POST", "/insert", json={"items": list(letters)}).raise_for_status()
+        labels = {"labels": {"letter": list(letters)}} if self.has_labels else {}
+        self.call("POST", "/insert", json={"items": list(letters), **labels}).raise_for_status()
 
     def letters(self, name="s"):
         """What it holds, as each letter repeated by its count."""

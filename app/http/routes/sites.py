@@ -10,7 +10,7 @@ from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas import Pushed, PushParameters, SiteList, UpstreamStatus
 from app.sites.check_in import CheckIn, HostState
-from app.sites.pushes import Push
+from app.sites.messages import Push
 
 group = Group("sites")
 
@@ -23,7 +23,7 @@ group = Group("sites")
     takes=openapi.writes(openapi.SKETCH_BYTES),
 )
 async def push(call: Call, name: str, site: str, query: PushParameters) -> Answer:
-    """Replace a site's share with all that it has counted in this epoch."""
+    """Replace a site's share with all that it has counted in this epoch, or add to it."""
     server = call.server
     body = await call.body(takes_sketch=True)
     key = await call.request_key(body)
