@@ -239,3 +239,11 @@ def test_what_a_cluster_cannot_do_is_refused(ingest, tmp_path, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
         assert "no Dask scheduler answers" in ingest("a.txt", 4, scheduler=address)
+
+
+def test_a_label_is_given_to_every_row(ingest, client, tmp_path):
+    client.drop("bulk")
+    client.create("bulk", kind="count_min", labels=["day"])
+    (tmp_path / "a.txt").write_text("a\nb\n")
+    ingest("a.txt a.txt --label day=mon")
+    assert client.total("bulk", where={"day": "mon"}).estimate == 4

@@ -188,7 +188,7 @@ class Collector(ABC):
         sketch = self._filling()
         if not isinstance(sketch, HasGroups):
             raise UnsupportedError('labels need a sketch created with "labels", and this has none')
-        rows = sketch.labelled(batch, None, None)
+        rows: Any = sketch.labelled(batch, None, None)
         filling, room = Filled(sketch, self._in_sketch), _MOST_FULL - len(self._full)
         *full, last = spread(filling, rows.negated() if delete else rows, room)
         self._sketch, self._in_sketch = last

@@ -5,7 +5,7 @@ import pytest
 
 def fill(sketchd, name, spec):
     assert "labels=page,a=b" in sketchd(f"create {name} {spec} --labels page --label a=b").out
-    for page, keys in {"/x?q=1:2": "1\n2\n2\n", "\x1b": "3\n"}.items():
+    for page, keys in {"/x?q=1:2": "1\n2\n2\n", "\x1b": "1\n"}.items():
         Path("keys").write_text(keys)
         sketchd(f"ingest {name} keys --label page={page} --label a=b=c")
     sketchd(f"export {name} {name}.sketch")
