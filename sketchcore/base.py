@@ -186,6 +186,15 @@ class Sketch(Intake, Generic[SpecT]):
     def _magnitude(self) -> int:
         return abs(int(self._total().estimate))
 
+    def negative_weight(self) -> int:
+        """How far below zero its keys' counts may lie, as far as the counters show."""
+        with self._lock:
+            self._catch_up()
+            return self._negative_weight() if self.linear else 0
+
+    def _negative_weight(self) -> int:
+        return self._magnitude()
+
     def is_cancelled(self) -> bool:
         """Whether all that was inserted has been deleted."""
         return not (self.total().estimate or self.magnitude())

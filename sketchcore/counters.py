@@ -53,6 +53,12 @@ class Counters:
     def magnitude(self) -> int:
         return max(self._measure(), abs(self.total))
 
+    def row_sums(self, of: Callable[[Int64s], Int64s]) -> list[int]:
+        return [exact_sum(of(row)) for row in self.cells.reshape(-1, self.cells.shape[-1])]
+
+    def negative_weight(self) -> int:
+        return -min(self.row_sums(lambda row: np.minimum(row, 0)))
+
     def headroom(self) -> int:
         """How much weight is sure to fit."""
         bound = self._measure() if self._bound == MAX_COUNT else self._bound

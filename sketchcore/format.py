@@ -120,6 +120,10 @@ class Reader:
     def __init__(self, payload: bytes | memoryview) -> None:
         self._data, self._at = memoryview(payload), 0
 
+    @property
+    def remaining(self) -> int:
+        return len(self._data) - self._at
+
     def raw(self, size: int) -> memoryview:
         start, end = self._at, self._at + size
         require(start <= end <= len(self._data), "its payload ends early")

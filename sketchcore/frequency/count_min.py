@@ -128,6 +128,9 @@ class CountMin(LinearSketch[CountMinSpec]):
         if self._tracker:
             self._raise_ceiling(self._tracker.follow(batch, fingerprints, self._least))
 
+    def _negative_weight(self) -> int:
+        return self._counters.negative_weight()
+
     def _magnitude(self) -> int:
         return self._counters.magnitude()
 

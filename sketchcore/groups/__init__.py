@@ -7,5 +7,7 @@ lists share flat arrays. A group whose list is full gets a sketch of its own. Fr
     codes, lists, store  what is counted in each numbered group
     table                which groups are admitted, and the overflow group that takes the rest
     selection, ranking   `where` and `by`
+    matching, bulk,
+    series, widening     their parts: finding groups, many answers at once, bounds under overflow
     grouped, window      the sketches that users see
 """

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain, repeat
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
+from sketchcore.arrays import Int64s
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.ranking import Recovery
 from sketchcore.readings import Presence
@@ -72,13 +73,10 @@ class Groups(Sequence[Group[A]]):
             tables = [list(_rows_of(answer, self.items)) for answer in self.answers]
             rows, sizes = list(chain.from_iterable(tables)), list(map(len, tables))
             columns = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
-        is_one_each = sizes.count(1) == len(sizes)
-        labels = {
-            f"label_{name}" if name in columns else name: values[:]
-            if is_one_each
-            else list(chain.from_iterable(map(repeat, values, sizes)))
-            for name, values in self.values.items()
-        }
+        is_one_each, labels = sizes.count(1) == len(sizes), {}
+        for name, values in self.values.items():
+            cells = values if is_one_each else chain.from_iterable(map(repeat, values, sizes))
+            labels[f"label_{name}" if name in columns else name] = list(cells)
         return labels | columns
 
 
@@ -103,7 +101,7 @@ def _rows_of(answer: Any, items: Sequence[str | bytes]) -> Iterator[dict[str, An
 class Made(Sequence[A]):
     """Answers that are made as they are asked for, since a million objects would be slow."""
 
-    def __init__(self, make: Callable[[int], A], positions: Sequence[int]) -> None:
+    def __init__(self, make: Callable[[int], A], positions: Int64s) -> None:
         self._make, self._positions = make, positions
 
     def __len__(self) -> int:

@@ -63,7 +63,7 @@ def _shared(places: Int64s, ask: Callable[[int], Estimate]) -> Bulk:
     return Bulk(
         ranks.astype(np.int16 if len(ranks) < 2**15 else np.int64)[places],
         lambda at: answers[places[at]],
-        lambda order: {name: each[places[order]].tolist() for name, each in fields.items()},
+        lambda order: {name: each.take(places[order]).tolist() for name, each in fields.items()},
     )
 
 
@@ -75,32 +75,36 @@ def _totals(totals: Int64s) -> Bulk:
     return Bulk(totals, lambda at: Estimate.exact(totals.item(at)), columns)
 
 
-def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
-    listed = np.flatnonzero(store.lists.counts[groups] != NO_LIST)
-    counts, (cells, weights) = (
-        store.lists.counts[groups[listed]],
-        store.lists.entries(groups[listed]),
-    )
+def _cells_at(
+    store: Store, groups: Int64s, shares: list[float]
+) -> tuple[Int64s, Int64s, NDArray[np.bool_]]:
+    """For groups with lists: the cell at each share, the total, and whether those can be used."""
+    counts, (cells, weights) = store.lists.counts[groups], store.lists.entries(groups)
     assert weights is not None
+    totals, found = sums_of_runs(weights, counts), np.zeros((len(groups), len(shares)), np.int64)
+    sizes, is_plain = np.abs(weights), np.ones(len(groups), np.bool_)
+    if sizes.sum(dtype=np.float64) >= 2**62:
+        return found, totals, ~is_plain
+    if weights.min(initial=0) < 0:
+        is_plain = sums_of_runs(weights < 0, counts) == 0
+    reached = sizes.cumsum()  # through all the lists, end to end
+    starts = counts.cumsum(dtype=np.int64) - counts
+    before = reached[starts] - sizes[starts]
+    for column, share in enumerate(shares):
+        ranks = _ranks_at(share, np.maximum(totals, 1))
+        found[:, column] = cells[reached.searchsorted(before + ranks, "right")]
+    return found, totals, is_plain
+
+
+def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
+    """A group with a sketch, a negative count or a value out of range is asked by itself."""
+    listed = np.flatnonzero(store.lists.counts[groups] != NO_LIST)
     totals, found = np.zeros(len(groups), np.int64), np.zeros((len(groups), len(shares)), np.int64)
-    totals[listed] = sums_of_runs(weights, counts)
     is_plain = np.zeros(len(groups), np.bool_)
-    if np.abs(weights).sum(dtype=np.float64) < 2**62:
-        is_plain[listed] = (
-            True if weights.min(initial=0) >= 0 else sums_of_runs(weights < 0, counts) == 0
-        )
-        reached = np.abs(weights).cumsum()
-        starts = counts.cumsum(dtype=np.int64) - counts
-        before = reached[starts] - np.abs(weights[starts])
-        for column, share in enumerate(shares):
-            ranks = _ranks_at(share, np.maximum(totals[listed], 1))
-            found[listed, column] = cells[reached.searchsorted(before + ranks, "right")]
-    used = np.flatnonzero(np.bincount(found.reshape(-1)))
-    readings, is_outside = (
-        np.zeros((len(used) and used[-1] + 1, 3)),
-        np.zeros(found.max(initial=0) + 1, np.bool_),
-    )
-    for cell in used.tolist():
+    found[listed], totals[listed], is_plain[listed] = _cells_at(store, groups[listed], shares)
+    is_used = np.bincount(found.reshape(-1), minlength=1) > 0
+    readings, is_outside = np.zeros((len(is_used), 3)), np.zeros(len(is_used), np.bool_)
+    for cell in np.flatnonzero(is_used).tolist():
         readings[cell], is_outside[cell] = store.coding.model.reading_of_cell(cell)
     is_plain &= ~is_outside[found].any(axis=1)
     others: dict[int, Quantiles] = {
@@ -115,7 +119,8 @@ def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
         return Quantiles(tuple(Quantile(q, *each) for q, each in rows), totals.item(at), 1.0)
 
     def columns(order: Int64s) -> Columns:
-        cells, table = found[order].reshape(-1), {"q": shares * len(order)}
+        cells = found[order].reshape(-1)
+        table: Columns = {"q": shares * len(order)}
         for position, name in enumerate(_FIELDS[:3]):
             table[name] = readings[:, position].astype(object)[cells].tolist()
         table["confidence"] = [1.0] * len(cells)

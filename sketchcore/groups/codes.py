@@ -118,7 +118,10 @@ class _Coupons(Coding):
         return max(self.sketch_bytes // 8, 16)
 
     def encode(self, rows: Batch) -> Batch:
-        return Coded(self.model.coupons_of(rows).astype(np.uint32), None)
+        coupons = np.empty(len(rows), np.uint32)
+        for piece in rows.pieces():  # so that their fingerprints stay in the cache
+            coupons[piece] = self.model.coupons_of(rows.select(piece))
+        return Coded(coupons, None)
 
     def feed(self, sketch: HyperLogLog, rows: Coded) -> None:
         sketch.add_coupons(rows.codes.astype(np.uint64))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, Spans, UInt32s
+from sketchcore.errors import TooLargeError
 
 UNKNOWN = 2**32 - 1
 # Places texts in the slots, so that chosen labels cannot make it slow. It reaches no bytes.
@@ -48,7 +49,10 @@ class Slices(NamedTuple):
         return kernels.active.decode_texts(self.data, self.spans)
 
     def ranks(self) -> Int64s:
-        """How many of the texts come before each, by their bytes."""
+        """How many of the texts come before each, by their bytes.
+
+        Each pass sorts those that are still tied by their next seven bytes.
+        """
         ranks = np.zeros(len(self.spans), np.int64)
         tied, skipped = np.arange(len(ranks)), 0
         while len(tied) > 1:
@@ -93,17 +97,18 @@ class Dictionary:
         return self._slots.nbytes + self._ends.nbytes + self._data.nbytes + ranks
 
     @property
+    def text_bytes(self) -> int:
+        return self._ends.item(self._count)
+
+    @property
     def data(self) -> NDArray[np.uint8]:
         """All the texts, end to end."""
-        return self._data[: self._ends[self._count]]
+        return self._data[: self.text_bytes]
 
     def copy(self) -> Dictionary:
         twin = copy.copy(self)
-        twin._slots, twin._ends, twin._data = (
-            self._slots.copy(),
-            self._ends.copy(),
-            self._data.copy(),
-        )
+        twin._slots, twin._ends = self._slots.copy(), self._ends.copy()
+        twin._data = self._data.copy()
         return twin
 
     def number(self, texts: Slices, may_add: bool) -> UInt32s:
@@ -120,7 +125,10 @@ class Dictionary:
 
     def texts(self, numbers: NDArray[Any] | None = None) -> Slices:
         chosen = slice(self._count) if numbers is None else numbers
-        return Slices(self._data, np.stack([self._ends[chosen], self._ends[1:][chosen]], axis=1))
+        starts = self._ends[chosen]
+        spans = np.empty((len(starts), 2), np.uint32)
+        spans[:, 0], spans[:, 1] = starts, self._ends[1:][chosen]
+        return Slices(self._data, spans)
 
     def lengths(self, numbers: NDArray[Any]) -> UInt32s:
         lengths: UInt32s = self._ends[1:][numbers] - self._ends[numbers]
@@ -132,10 +140,12 @@ class Dictionary:
         return self._ranks
 
     def _grow(self, length: int) -> None:
-        if (needed := len(self.data) + length) > len(self._data):
-            self._data = resized(self._data, min(needed * 5 // 4 + 256, 2**32 - 1))
+        if (needed := self.text_bytes + length) > len(self._data):
+            if needed >= 2**32:
+                raise TooLargeError("the labels or keys of a sketch's groups take under 4 GiB")
+            self._data = resized(self._data, min(needed * 3 // 2 + 256, 2**32 - 1))
         if self._count == len(self._ends) - 1:
-            self._ends = resized(self._ends, len(self._ends) * 5 // 4 + 64)
+            self._ends = resized(self._ends, len(self._ends) * 3 // 2 + 64)
         if 3 * len(self._ends) > 2 * len(self._slots):
             texts, count = self.texts(), self._count
             self._slots = np.zeros(1 << (3 * len(self._ends) // 2).bit_length(), np.uint32)

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+from sketchcore.arrays import MAX_COUNT
 from sketchcore.base import AnySketch, LinearSketch
-from sketchcore.errors import FormatError, SpecError
+from sketchcore.errors import CountOverflowError, FormatError, SpecError
 from sketchcore.estimate import Estimate
-from sketchcore.format import Envelope, Reader, Writer
+from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.groups.labels import Labelled, Labels, in_order, label, select_rows
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
@@ -21,7 +22,7 @@ from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Windowed
 
 SIZE_LIMIT = 2**31  # so that 32 bits reach every entry
-_PIECE = 2**17  # rows. It is part of the format, since groups are admitted a piece at a time.
+_PIECE = 2**17  # rows. Groups are admitted a piece at a time, so a stored log's replay rests on it.
 _SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counter can overflow
 
 
@@ -171,11 +172,11 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
             rows, columns = rows.select(kept), select_rows(columns, kept, len(rows))
 
         def add(table: Table) -> None:
+            if len(rows) <= _PIECE:
+                return table.add(columns, rows, self._limit())
             for start in range(0, len(rows), _PIECE):
                 piece = slice(start, start + _PIECE)
-                table.add(
-                    select_rows(columns, piece, len(rows)), rows.select(piece), self.size_limit
-                )
+                table.add(select_rows(columns, piece, len(rows)), rows.select(piece), self._limit())
 
         if len(rows):
             self._change(add, rows.net_weight(), rows.gross_weight())
@@ -185,7 +186,7 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
     def _merge(self, other: Self, weight: int) -> None:
         if weight:
             self._change(
-                lambda table: table.merge(other._table, weight, self.size_limit),
+                lambda table: table.merge(other._table, weight, self._limit()),
                 weight * other._net,
                 abs(weight) * other._gross,
             )
@@ -193,6 +194,9 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
                 self._everything.merge(other._table.everything(), weight)
             else:
                 self._everything = None
+
+    def _limit(self) -> int:
+        return min(self.size_limit, SIZE_LIMIT)
 
     def _change(self, change: Callable[[Table], None], net: int, gross: int) -> None:
         """Whole or not at all: one that might overflow is tried on a copy."""
@@ -204,14 +208,18 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
             self._gross += gross
         else:
             change(table := self._table.copy())
-            table.everything()
-            self._table, self._gross, self._everything = table, table.magnitude(), None
+            if (magnitude := table.magnitude()) > MAX_COUNT:
+                raise CountOverflowError(
+                    "the groups' counts together would leave the signed 64-bit range; "
+                    "nothing was changed"
+                )
+            self._table, self._gross, self._everything = table, magnitude, None
         self._net = total
 
     def _total(self) -> Estimate:
-        return (
-            self.everything().total() if self._coding.kind.is_random else Estimate.exact(self._net)
-        )
+        if self._coding.kind.is_random:
+            return self.everything().total()
+        return Estimate.exact(self._net)
 
     _query = _of_everything("_query")
     _query_with = _of_everything("_query_with")
@@ -232,23 +240,24 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
         self._clear()
         read_table(source, self._table, min(max_bytes, SIZE_LIMIT))
         if self._coding.weighted:
-            self._net, self._gross = self._table.total(), self._table.magnitude()
-            if self._gross >= _SAFE_WEIGHT:
-                try:
-                    checked_total(self._net)
-                    self._table.everything()
-                except OverflowError:
-                    raise FormatError("the sketch is invalid: its groups' sum overflows") from None
+            self._gross = self._table.magnitude()
+            require(self._gross <= MAX_COUNT, "its groups' counts together overflow")
+            self._net = self._table.total()
 
     @classmethod
     def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
         if envelope.kind_code != cls.code:
             raise FormatError("these bytes hold a sketch without labels, or with a window")
-        sketch, source = cls.__new__(cls), Reader(envelope.payload)
-        sketch._adopt(GroupedSpec.from_parameters(envelope.seed, envelope.parameters), max_bytes)
-        sketch._read(source, max_bytes)
+        shape = GroupedSpec.from_parameters(envelope.seed, envelope.parameters)
+        shape.require_size_within(max_bytes)
+        return cls.of_payload(shape, envelope.payload, max_bytes)
+
+    @classmethod
+    def of_payload(cls, shape: GroupedSpec, payload: bytes | memoryview, room: int) -> Self:
+        sketch, source = cls.of_shape(shape), Reader(payload)
+        sketch._read(source, room)
         source.finish()
-        return sketch  # type: ignore[no-any-return]
+        return sketch
 
     def copy(self) -> Self:
         twin = type(self).of_shape(self.shape)

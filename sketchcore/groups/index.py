@@ -27,6 +27,10 @@ class GroupIndex:
     def nbytes(self) -> int:
         return sum(each.nbytes for each in {self._groups, *self.values})
 
+    @property
+    def text_bytes(self) -> int:
+        return sum(each.text_bytes for each in self.values)
+
     def copy(self) -> GroupIndex:
         twin = copy.copy(self)
         twin.values = [each.copy() for each in self.values]
@@ -35,6 +39,8 @@ class GroupIndex:
 
     def number(self, columns: Sequence[Slices], rows: int, may_add: bool) -> UInt32s:
         """Each row's group. A new one gets the next number, or else UNKNOWN."""
+        if len(columns) == 1 and len(columns[0].spans) == rows:
+            return self._groups.number(columns[0], may_add)
         numbers = np.empty((rows, len(columns)), np.uint32)
         if not rows:
             return numbers[:, 0]
@@ -42,8 +48,10 @@ class GroupIndex:
             numbers[:, position] = values.number(column, may_add)
         if len(columns) == 1:
             return numbers[:, 0]
-        lengths = np.full(rows, 4 * len(columns), np.uint32)
-        return self._groups.number(Slices.end_to_end(numbers.reshape(-1), lengths), may_add)
+        width = 4 * len(columns)
+        edges = np.arange(0, width * (rows + 1), width, dtype=np.uint32)
+        spans = edges.repeat(2)[1:-1].reshape(-1, 2)
+        return self._groups.number(Slices(numbers.reshape(-1), spans), may_add)
 
     def value_numbers(self, label: int, groups: NDArray[Any]) -> NDArray[Any]:
         if len(self.values) == 1:

@@ -12,11 +12,9 @@ from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt32s
 from sketchcore.errors import CountOverflowError
 from sketchcore.groups.dictionary import resized
-from sketchcore.kernels.lists import capacity_of
 
 LONGEST = 2048  # an insert moves half a list
 NO_LIST = 2**32 - 1
-_CAPACITIES = np.array([capacity_of(count) for count in range(LONGEST + 2)], np.uint32)
 
 
 class Lists:
@@ -56,23 +54,22 @@ class Lists:
         room: int,
     ) -> tuple[NDArray[np.uint8], int]:
         """Each row's effect, and the room that is left. The kernel's `lists_add` has the rules."""
-        effects, done = np.empty(len(groups), np.uint8), 0
+        effects = np.empty(len(groups), np.uint8)
+        rows: list[Any] = [groups, codes, weights, extra_bytes, effects]
         while True:
-            rows = [
-                None if each is None else each[done:]
-                for each in (groups, codes, weights, extra_bytes, effects)
-            ]
             state = (self.heads, self._codes, self._weights, self._codes.itemsize, self._used)
-            arguments: list[Any] = [*state, self.most, room, entry_bytes, *rows]
             try:
-                more, self._used, room = kernels.active.lists_add(*arguments)
+                done, self._used, room = kernels.active.lists_add(
+                    *state, self.most, room, entry_bytes, *rows
+                )
             except OverflowError:
                 raise CountOverflowError(
                     "a counter would leave the signed 64-bit range; nothing was changed"
                 ) from None
-            if (done := done + more) == len(groups):
+            if done == len(rows[0]):
                 return effects, room
-            self._pack(spare=len(groups) - done)
+            rows = [None if each is None else each[done:] for each in rows]
+            self._pack(spare=len(rows[0]))
 
     def entries(self, groups: NDArray[Any]) -> tuple[NDArray[Any], Int64s | None]:
         """The codes and weights of groups that have lists, end to end."""
@@ -84,25 +81,20 @@ class Lists:
         """Replace everything with lists that lie end to end."""
         self.heads = np.zeros((max(len(counts), 1), 2), np.uint32)
         self.heads[: len(counts)] = np.stack([counts.cumsum() - counts, counts], axis=1)
-        self._codes = resized(codes.astype(self._codes.dtype), len(codes) + self.most)
+        self._codes = codes.astype(self._codes.dtype)
         if weights is not None:
-            self._weights = resized(weights, len(self._codes))
+            self._weights = weights
         self._pack(spare=0)
 
     def _pack(self, spare: int) -> None:
         """Close the gaps that moved lists have left, and make room to grow."""
-        listed = np.flatnonzero(self.counts != NO_LIST)
-        spans = self.heads.take(listed, axis=0)
-        capacities = _CAPACITIES[spans[:, 1]]
-        spans[:, 1] = spans[:, 0] + capacities
-        self._used = int(capacities.sum())
+        width, old = self._codes.itemsize, (self._codes, self._weights)
+        used = kernels.active.lists_pack(self.heads, *old, width, self.most, None, None)
         # Packing costs as much as there are entries and groups, so the room grows with both.
-        size = self._used + max((self._used + len(listed)) // 4, 2 * spare) + 8
-        size += int(_CAPACITIES[int(capacities.max(initial=0)) + 1])
-        self._codes = resized(_gather(self._codes, spans), size)
-        if self.weighted:
-            self._weights = resized(_gather(self._weights, spans), size)
-        self.heads[listed, 0] = capacities.cumsum() - capacities
+        size = used + max((used + len(self.heads)) // 2, 4 * spare) + min(used, self.most) * 2 + 8
+        new = np.zeros(size, self._codes.dtype), np.zeros(size * self.weighted, np.int64)
+        self._used = kernels.active.lists_pack(self.heads, *old, width, self.most, *new)
+        self._codes, self._weights = new
 
 
 def _gather(array: NDArray[Any], spans: UInt32s) -> NDArray[Any]:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +64,8 @@ def overflow_of(tables: Sequence[Table]) -> Overflow | None:
     return Overflow(sketch, up, down)
 
 
-class Rows(NamedTuple):
+@dataclass(frozen=True)
+class Rows:
     """One group of `store` for each combination of some labels' values."""
 
     store: Store

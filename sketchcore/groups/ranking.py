@@ -76,13 +76,14 @@ def ranked(
         if question.name in ("distinct", "f2"):
             each = (question.ask(sketch_at(at)).estimate for at in range(len(groups)))
             return np.fromiter(each, np.float64, len(groups))
+        # As `total` ranks them, so that callers can set the two answers side by side.
         return store.totals_of(groups) if store.coding.weighted else store.sizes_of(groups)
 
     order = page.of(rows, scores)
     columns = rows.index.columns(groups[order], rows.labels)
     values = {name: column.decoded() for name, column in zip(names, columns, strict=True)}
     if bulk and not overflow:
-        made = Made(bulk.answer, order)  # type: ignore[arg-type]
+        made = Made(bulk.answer, order)
         return Groups(values, made, len(groups), answer_columns=partial(bulk.columns, order))
     answers = [
         warned(bulk.answer(at), False)
@@ -90,4 +91,5 @@ def ranked(
         else question.answer(sketch_at(at), overflow, bool(rows.is_partial[at]))
         for at in order.tolist()
     ]
-    return Groups(values, answers, len(groups), overflow and f"{FULL}, which is not listed")
+    warning = f"{FULL}, which is not listed" if overflow else None
+    return Groups(values, answers, len(groups), warning)

@@ -15,10 +15,11 @@ from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
 from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
 from sketchcore.groups.ranking import Page, Question, ranked
+from sketchcore.groups.series import answers_in
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.groups.widening import FULL
-from sketchcore.keys import Batch, Key, Keys, decode_key, encode_key, is_one_key
+from sketchcore.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.merging import merge_all
 from sketchcore.ranking import Recovery, Top, check_top_arguments
 from sketchcore.readings import Presence, Quantiles, to_shares
@@ -273,18 +274,27 @@ class By:
     ) -> Groups[list[Point]]:
         """The groups are ranked by their total, or else their distinct count, over the span."""
         selection = self.selection
-        name = series_question(selection._window("a series"), item, measure)
-        if selection.span is None or (last, start, end) != (None, None, None):
-            selection = selection.over(last, start, end)
-        with selection.source._lock:
-            groups = replace(self, selection=selection).ask(_question(name))
-            series = [
-                selection.where({k: encode_key(v) for k, v in row.labels.items()}).series(
-                    item, measure=measure
-                )
-                for row in groups
-            ]
+        window = selection._window("a series")
+        name, question = series_question(window, item, measure), _of_series(window, item, measure)
+        is_timed = (last, start, end) != (None, None, None)
+        span = selection.span if selection.span and not is_timed else window.span(last, start, end)
+        source, step = selection.source, window.bucket_seconds
+        with source._lock:
+            groups = replace(self, selection=replace(selection, span=span)).ask(_question(name))
+            where, tables = selection.where(groups.values).filter, source.tables(span)
+            nothing = [question.ask(source.grouping.coding.model)] * len(groups)
+            series: list[list[Point]] = [[] for _ in nothing]
+            for bucket in range(span.start // step, span.end // step):
+                answers = nothing
+                if table := tables.get(bucket):
+                    answers = answers_in(table, where, self._positions(), groups.values, question)
+                for points, answer in zip(series, answers, strict=True):
+                    first = answer if item is None else answer[0]
+                    points.append(Point(bucket * step, (bucket + 1) * step, first))
         return Groups(groups.values, series, groups.group_count, groups.warning)
+
+    def _positions(self) -> list[int]:
+        return [self.selection.source.grouping.labels.index(name) for name in self.labels]
 
     def ask(self, question: Question) -> Groups[Any]:
         source, where = self.selection.source, self.selection.filter
@@ -293,8 +303,7 @@ class By:
         question.ask(grouping.coding.model)  # so that a bad argument is refused with no groups too
         with source._lock:
             tables = list(source.tables(self.selection.span).values())
-            by = [grouping.labels.index(name) for name in self.labels]
-            rows = rows_by(tables, grouping.coding, where, by)
+            rows = rows_by(tables, grouping.coding, where, self._positions())
             return ranked(rows, self.labels, question, overflow_of(tables), self.page)
 
     def _ask_of_keys(self, question: Question) -> Groups[Any]:

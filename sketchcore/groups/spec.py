@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import struct
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, InstanceOf, ValidationError
@@ -105,6 +105,7 @@ class GroupedSpec(Spec):
         return (self.max_groups, count, *words, KINDS[self.kind].code, *self.inner.to_parameters())
 
     @classmethod
+    @lru_cache(maxsize=1024)
     def from_parameters(cls, seed: int, parameters: tuple[int, ...]) -> Self:
         try:
             max_groups, count, *rest = parameters

@@ -18,8 +18,10 @@ from sketchcore.groups.lists import NO_LIST, Lists
 from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED
 from sketchcore.keys import Batch
 from sketchcore.merging import merge_all
+from sketchcore.weights import checked_total
 
 UNLIMITED = 2**60
+_FEW_ROWS = 64  # up to here a loop costs less than NumPy's calls
 
 
 class Store:
@@ -29,6 +31,8 @@ class Store:
         self.keys = Dictionary() if coding.keeps_keys else None
         self.sketches: dict[int, AnySketch] = {}
         self.size = 0  # as the size limit counts it, which follows from the state alone
+        # As each was when it last changed, since a question can alter it.
+        self._memory_of: dict[int, int] = {}
         self._sketch_memory = 0
 
     @property
@@ -39,6 +43,7 @@ class Store:
         twin = copy.copy(self)
         twin.lists, twin.keys = self.lists.copy(), None if self.keys is None else self.keys.copy()
         twin.sketches = {group: sketch.copy() for group, sketch in self.sketches.items()}
+        twin._memory_of = self._memory_of.copy()
         return twin
 
     def filled(self) -> Int64s:
@@ -47,7 +52,9 @@ class Store:
 
     def holds(self, groups: NDArray[Any]) -> NDArray[np.bool_]:
         counts = self.lists.counts
-        found: NDArray[np.bool_] = (groups < len(counts)) & (counts.take(groups, mode="clip") > 0)
+        # By indexing, since `take` would first copy the whole column.
+        inside = np.minimum(groups, len(counts) - 1)
+        found: NDArray[np.bool_] = (inside == groups) & (counts[inside] != 0)
         return found
 
     def add(self, groups: UInt32s, rows: Batch, room: int = UNLIMITED) -> NDArray[np.uint8]:
@@ -62,7 +69,9 @@ class Store:
         effects, left = self.lists.add(groups, codes, weights, coding.entry_bytes, lengths, room)
         most = self.size + room
         self.size = most - left
-        for group, positions in _by_group(groups, np.flatnonzero(effects == FULL)):
+        if not np.count_nonzero(effects):
+            return effects
+        for group, positions in _by_group(groups, (effects == FULL).nonzero()[0]):
             if group not in self.sketches and self.size + coding.sketch_bytes > most:
                 effects[positions] = PASSED
                 continue
@@ -121,7 +130,11 @@ class Store:
         is_listed, totals = self.lists.counts[groups] != NO_LIST, np.empty(len(groups), np.int64)
         weights = self.lists.entries(groups[is_listed])[1]
         assert weights is not None
-        totals[is_listed] = sums_of_runs(weights, self.lists.counts[groups[is_listed]])
+        counts = self.lists.counts[groups[is_listed]]
+        totals[is_listed] = sums_of_runs(weights, counts)
+        if np.abs(weights).sum(dtype=np.float64) >= 2**62:  # a window's buckets together may wrap
+            for run in np.split(weights, counts.cumsum()[:-1]):
+                checked_total(sum(run.tolist()))
         totals[~is_listed] = [
             self.sketches[g].total().estimate for g in groups[~is_listed].tolist()
         ]
@@ -137,15 +150,17 @@ class Store:
         return sizes
 
     def put_sketch(self, group: int, sketch: AnySketch) -> None:
-        self.sketches[group], self.lists.heads[group, 1] = sketch, NO_LIST
-        self._sketch_memory += sketch.nbytes + sketch.object_bytes
+        # Its start goes too, since packing the lists would leave it pointing past their end.
+        self.sketches[group], self.lists.heads[group] = sketch, (0, NO_LIST)
+        self._memory_of[group] = memory = sketch.nbytes + sketch.object_bytes
+        self._sketch_memory += memory
         self.size += self.coding.sketch_bytes
 
     def _take_out(self, group: int) -> tuple[bool, AnySketch]:
         """Whether the group is filled, and its sketch, made from its list if need be."""
         was_filled = bool(self.lists.heads.item(group, 1))
         if (sketch := self.sketches.pop(group, None)) is not None:
-            self._sketch_memory -= sketch.nbytes + sketch.object_bytes
+            self._sketch_memory -= self._memory_of.pop(group)
             self.size -= self.coding.sketch_bytes
         else:
             sketch = self.sketch_of(np.array([group]))
@@ -168,12 +183,16 @@ def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
 
 def _by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:
     """The positions of each group's rows, in order. Groups come as they first appear."""
-    if not len(positions):
+    if len(positions) <= _FEW_ROWS:
+        found: dict[int, list[int]] = {}
+        for group, position in zip(groups[positions].tolist(), positions.tolist(), strict=True):
+            found.setdefault(group, []).append(position)
+        yield from ((group, np.array(each)) for group, each in found.items())
         return
-    pairs = groups[positions].astype(np.uint64) << 32 | positions.astype(np.uint64)
+    pairs = groups[positions].astype(np.int64) << 32 | positions
     pairs.sort()
-    ordered, positions = pairs >> 32, (pairs & 0xFFFFFFFF).astype(np.int64)
+    ordered, positions = pairs >> 32, pairs & 0xFFFFFFFF
     starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
-    runs = np.stack([ordered[starts].astype(np.int64), starts, [*starts[1:], len(pairs)]], axis=1)
+    runs = np.stack([ordered[starts], starts, np.append(starts[1:], len(pairs))], axis=1)
     for group, start, end in runs[positions[starts].argsort()].tolist():
         yield group, positions[start:end]

@@ -17,7 +17,7 @@ from sketchcore.base import AnySketch
 from sketchcore.groups.codes import Coding
 from sketchcore.groups.dictionary import UNKNOWN, Slices, resized
 from sketchcore.groups.index import GroupIndex
-from sketchcore.groups.labels import select_rows
+from sketchcore.groups.labels import MAX_VALUE_BYTES, select_rows
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store
 from sketchcore.kernels.lists import FIRST, LAST, PASSED
@@ -74,18 +74,15 @@ class Table:
 
     def add(self, columns: Sequence[Slices], rows: Batch, limit: int) -> None:
         """Count coded rows. The last quarter of `limit` is left for known groups to grow in."""
-        entry_bytes = np.full(len(rows), self.coding.entry_bytes, np.int64)
-        groups, reserved = self._admit(columns, entry_bytes, limit * 3 // 4)
+        groups, reserved = self._admit(columns, len(rows), self.coding.entry_bytes, limit * 3 // 4)
         self._add_rows(groups, rows, limit - reserved)
         self._tidy()
 
     def merge(self, other: Table, weight: int, limit: int) -> None:
         sources = other.store.filled()
-        is_tight = self.count + other.count > self.max_groups or self.size + other.size > limit
-        if is_tight or not self.coding.shape.merges_exactly() or self.coding.kind.linear:
-            sources = sources[other.index.order(sources)]
+        sources = sources[other.index.order(sources)]  # near a limit, the order decides
         columns, sizes = other.index.columns(sources), other.store.sizes_of(sources)
-        groups, reserved = self._admit(columns, sizes, limit)
+        groups, reserved = self._admit(columns, len(sources), sizes, limit)
         if other.has_spilled:
             self._inherit_overflow(other, weight, groups, sources)
         is_listed = other.store.lists.counts[sources] != NO_LIST
@@ -96,37 +93,43 @@ class Table:
             self._add_sketch(group, other.store.sketches[source], weight, limit)
         self._tidy()
 
-    def _admit(self, columns: Sequence[Slices], needs: Int64s, limit: int) -> tuple[UInt32s, int]:
+    def _admit(
+        self, columns: Sequence[Slices], rows: int, needs: Int64s | int, limit: int
+    ) -> tuple[UInt32s, int]:
         """Each row's group, or UNKNOWN if it is new and finds no place; and the bytes to keep for
         the new ones' labels. They are admitted in order, each needing what its first row does."""
-        rows = len(needs)
-        worst = rows * GROUP_BYTES + sum(
-            int(each.lengths().sum()) * (1 if len(each.spans) == rows else rows) for each in columns
-        )
-        if self.count + rows <= self.max_groups and self.size + worst + needs.sum() <= limit:
-            groups = self.index.number(columns, rows, may_add=True)
-            self._reserve()
-            new = groups[~self.store.holds(groups)]
-            new = _different(new, len(self.index))
+        room = limit - self.size - (rows * needs if isinstance(needs, int) else int(needs.sum()))
+        all_fit = self.count + rows <= self.max_groups and _labels_fit(columns, rows, room)
+        groups = self.index.number(columns, rows, may_add=all_fit)
+        strangers = (~self.store.holds(groups)).nonzero()[0]
+        if not len(strangers):
+            return groups, 0
+        if all_fit:
+            new = _different(groups[strangers], len(self.index))
         else:
-            groups = self.index.number(columns, rows, may_add=False).copy()
-            strangers = np.flatnonzero(~self.store.holds(groups))
-            waiting = GroupIndex(len(columns))
-            places = waiting.number(select_rows(columns, strangers, rows), len(strangers), True)
-            everyone = np.arange(len(waiting))
-            firsts = np.maximum.accumulate(places).searchsorted(everyone)
-            sizes = (
-                GROUP_BYTES + waiting.label_bytes(everyone) + needs[strangers[firsts]]
-            ).cumsum()
-            fit = min(
-                int(sizes.searchsorted(limit - self.size, "right")), self.max_groups - self.count
-            )
-            new = self.index.number(waiting.columns(everyone[:fit]), fit, may_add=True)
-            self._reserve()
-            groups[strangers] = np.append(new, np.uint32(UNKNOWN))[np.minimum(places, fit)]
-        if len(self.partial):
-            self.partial[new] = self.has_spilled
+            waiting = select_rows(columns, strangers, rows)
+            needs = np.broadcast_to(needs, rows)[strangers]
+            groups[strangers], new = self._admit_some(waiting, needs, limit)
+        self._reserve()
+        if self.has_spilled:
+            self.partial[new] = True
         return groups, self._label_size(new)
+
+    def _admit_some(
+        self, columns: Sequence[Slices], needs: Int64s, limit: int
+    ) -> tuple[UInt32s, UInt32s]:
+        """For rows of new groups: each one's group or UNKNOWN, and the groups that were let in."""
+        if self.count == self.max_groups:
+            return np.full(len(needs), UNKNOWN, np.uint32), np.empty(0, np.uint32)
+        queue = GroupIndex(len(columns))
+        places = queue.number(columns, len(needs), may_add=True)
+        everyone = np.arange(len(queue))
+        first_rows = np.maximum.accumulate(places).searchsorted(everyone)
+        sizes = GROUP_BYTES + queue.label_bytes(everyone) + needs[first_rows]
+        fit = int(sizes.cumsum().searchsorted(limit - self.size, "right"))
+        fit = min(fit, self.max_groups - self.count)
+        new = self.index.number(queue.columns(everyone[:fit]), fit, may_add=True)
+        return np.append(new, np.uint32(UNKNOWN))[np.minimum(places, fit)], new
 
     def _reserve(self) -> None:
         self.store.lists.reserve(len(self.index))
@@ -138,7 +141,8 @@ class Table:
 
     def _add_rows(self, groups: UInt32s, rows: Batch, limit: int) -> None:
         effects = self.store.add(groups, rows, max(limit - self.size, 0))
-        noted = np.flatnonzero(effects)
+        if not len(noted := effects.nonzero()[0]):
+            return
         self._note(groups[noted], effects[noted])
         if len(passed := noted[effects[noted] == PASSED]):
             rows = rows.select(passed)
@@ -154,9 +158,9 @@ class Table:
             if growth <= max(limit - self.size, 0):
                 return self._note(groups, np.array([store.merge_sketch(group, sketch, weight)]))
         self.overflow.merge_sketch(0, sketch, weight)
-        # A sketch does not show what was deleted from it, so its counts are taken to be positive.
-        total = weight * int(sketch.total().estimate) if self.coding.weighted else 1
-        self._spill(groups, max(total, weight > 0), max(-total, weight < 0))
+        total = int(sketch.total().estimate) if self.coding.weighted else 1
+        below = sketch.negative_weight()
+        self._spill_times(groups, weight, max(max(total, 0) + below, 1), max(below, -total))
 
     def _note(self, groups: UInt32s, effects: NDArray[Any]) -> None:
         for effect, sign in ((FIRST, 1), (LAST, -1)):
@@ -178,14 +182,18 @@ class Table:
         self.overflow.absorb_all(OVERFLOW, other.overflow, OVERFLOW, weight)
         is_exposed = np.ones(len(self.index), np.bool_)
         is_exposed[groups[(groups != UNKNOWN) & ~other.partial[sources]]] = False
-        up, down = abs(weight) * other.spilled_up, abs(weight) * other.spilled_down
-        self._spill(np.flatnonzero(is_exposed), *((up, down) if weight > 0 else (down, up)))
+        self._spill_times(np.flatnonzero(is_exposed), weight, other.spilled_up, other.spilled_down)
+
+    def _spill_times(self, groups: NDArray[Any], weight: int, up: int, down: int) -> None:
+        if weight < 0:
+            up, down = down, up
+        self._spill(groups, abs(weight) * up, abs(weight) * down)
 
     def _tidy(self) -> None:
         """Forget the labels and keys that nothing refers to, once they outweigh the rest."""
         if not self.count and not self.overflow.size:
             self.spilled_up, self.spilled_down, self.partial = 0, 0, self.partial[:0]
-        labels = sum(len(values.data) for values in self.index.values) + 8 * len(self.index)
+        labels = self.index.text_bytes + GROUP_BYTES * len(self.index)
         if labels > 2 * self.label_size + 2**16 or _has_stale_keys(self.store):
             kept = self.store.filled()
             index = GroupIndex(len(self.index.values))
@@ -207,9 +215,20 @@ class Table:
         return bound
 
 
+def _labels_fit(columns: Sequence[Slices], rows: int, room: int) -> bool:
+    """Whether there is room even if each row makes a new group."""
+    room -= rows * GROUP_BYTES
+    if rows * len(columns) * MAX_VALUE_BYTES <= room:
+        return True
+    return sum(int(np.broadcast_to(each.lengths(), rows).sum()) for each in columns) <= room
+
+
 def _different(groups: UInt32s, count: int) -> NDArray[Any]:
-    if 8 * len(groups) < count:
-        return np.unique(groups)
+    if len(groups) == 1:
+        return groups
+    if 64 * len(groups) < count:
+        ordered = np.sort(groups)
+        return ordered.compress(np.append(True, ordered[1:] != ordered[:-1]))
     is_there = np.zeros(count, np.bool_)
     is_there[groups] = True
     return np.flatnonzero(is_there)
@@ -217,7 +236,7 @@ def _different(groups: UInt32s, count: int) -> NDArray[Any]:
 
 def _has_stale_keys(store: Store) -> bool:
     keys = store.keys
-    return keys is not None and len(keys.data) + 12 * len(keys) > 2 * store.size + 2**18
+    return keys is not None and keys.text_bytes + 12 * len(keys) > 2 * store.size + 2**18
 
 
 def _compacted(old: Store, kept: NDArray[Any]) -> Store:

@@ -37,6 +37,8 @@ def read_table(source: Reader, table: Table, max_bytes: int) -> None:
     """Fill an empty table, refusing one whose size would pass `max_bytes` before it does."""
     count, columns, places = source.varint(), [], []
     require(count <= table.max_groups, "it has more than max_groups")
+    # Each group, text and entry takes a byte or more, which bounds what a short file allocates.
+    require(count <= source.remaining, "it lists more groups than it holds")
     _require_size(count * GROUP_BYTES, max_bytes)
     for _ in table.index.values:
         texts = _read_texts(source, count, MAX_VALUE_BYTES)
@@ -88,7 +90,7 @@ def _write_texts(out: Writer, texts: Dictionary, numbers: NDArray[Any]) -> Int64
 
 def _read_texts(source: Reader, most: int, longest: int) -> Slices:
     count = source.varint()
-    require(count <= most, "it lists more texts than it uses")
+    require(count <= min(most, source.remaining), "it lists more texts than it uses")
     lengths = source.counters(count)
     require(((lengths >= 0) & (lengths <= longest)).all(), "a text's length is out of range")
     require(int(lengths.sum()) < 2**32, "its texts are too long")
@@ -115,7 +117,8 @@ def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
     if store.coding.is_hash:
         out.raw(codes.astype(codes.dtype.newbyteorder("<")).tobytes())
     else:
-        out.counters(np.diff(codes.astype(np.int64), prepend=0))
+        numbers: Int64s = codes.astype(np.int64)
+        out.counters(np.diff(numbers, prepend=0))
     if weights is not None:
         out.counters(weights)
     for group in groups[~is_listed].tolist():
@@ -130,6 +133,7 @@ def _read_contents(source: Reader, store: Store, groups: int, room: int, limit: 
     large, counts = np.flatnonzero(counts < 0).tolist(), np.maximum(counts, 0)
     require(not (large and coding.kind.is_random), "a group has random counters")
     entries = int(counts.sum())
+    require(entries <= source.remaining, "it lists more entries than it holds")
     store.size = entries * coding.entry_bytes
     _require_size(store.size + len(large) * coding.sketch_bytes, room, limit)
     longest = getattr(coding.shape, "max_key_bytes", 2**32)

@@ -20,7 +20,7 @@ from sketchcore.keys import Batch
 from sketchcore.ranking import Recovery, Top
 from sketchcore.readings import Presence, Quantiles
 
-A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Presence, Recovery)
+A = TypeVar("A", Estimate, Estimates, Top, Quantiles)
 
 FULL = (
     "the sketch reached its max_groups or its size limit, so rows of further groups are in one "

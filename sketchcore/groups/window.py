@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sketchcore.base import AnySketch
-from sketchcore.format import unseal
+from sketchcore.format import Envelope, unseal
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.selection import Selection
@@ -30,7 +30,7 @@ class _GroupedRing(Ring):
 
     def __init__(self, shape: WindowedSpec, grouping: GroupedSpec) -> None:
         super().__init__(Grouped, shape)
-        self._coding = grouping.coding
+        self._grouping, self._coding = grouping, grouping.coding
         self._keeps_total &= not self._coding.kind.is_random
 
     def _add_up(self, indices: range) -> AnySketch:
@@ -44,20 +44,34 @@ class _GroupedRing(Ring):
     def _of_sum(self, part: Any) -> Any:
         return part.rows if isinstance(part, Labelled) else part.tables(None)[0].everything()
 
+    def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
+        """The room that is left may be less than one full group, and yet enough."""
+        return Grouped.of_payload(self._grouping, envelope.payload, room)
+
     def _prepare(self, bucket: Any, index: int, incoming: dict[int, AnySketch]) -> None:
-        oldest = self.oldest(max(self.newest, index, *incoming))
+        # Empty buckets are left out, since they do not outlive a round trip through bytes.
+        needs = {i: each.full_bytes for i, each in incoming.items() if each.full_bytes}
+        oldest = self.oldest(max(self.newest, index, *needs))
         others = [each.size for i, each in self.buckets.items() if i != index and i >= oldest]
         if incoming:
-            # A merge divides the spare room as the buckets that it brings would need it.
             spare = max(self.size_limit - sum(others) - bucket.size, 0)
-            needed = sum(each.full_bytes for each in incoming.values())
-            bucket.size_limit = bucket.size + spare * incoming[index].full_bytes // max(needed, 1)
+            bucket.size_limit = bucket.size + _share_of(spare, needs, index)
         else:
             # Half of the limit is kept in equal parts, so that no bucket starves those to come.
             count = self._shape.window.buckets
             kept = self.size_limit // (2 * count)
             taken = sum(max(size, kept) for size in others) + kept * (count - 1 - len(others))
             bucket.size_limit = max(self.size_limit - taken, 0)
+
+
+def _share_of(spare: int, needs: dict[int, int], index: int) -> int:
+    """What a bucket brings, and an equal part of the rest, since one entry can fill a list."""
+    needed = sum(needs.values())
+    if index not in needs:
+        return 0
+    if spare < needed:
+        return spare * needs[index] // needed
+    return needs[index] + (spare - needed) // len(needs)
 
 
 class GroupedWindow(HasGroups, Windowed):

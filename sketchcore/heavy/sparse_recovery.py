@@ -121,7 +121,7 @@ class SparseRecovery(LinearSketch[SparseRecoverySpec]):
             self._set_checked(cells, total)
 
     def _magnitude(self) -> int:
-        return max(_count_bound(self._cells), abs(self._sum)) if self._cells.any() else 0
+        return max(abs(self._sum), int(self._cells.any()))  # its cells count in 128 bits
 
     def _merge(self, other: Self, weight: int) -> None:
         total = checked_total(self._sum + weight * other._sum)

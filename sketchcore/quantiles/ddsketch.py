@@ -192,6 +192,9 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         bucket = cell - self._scale.side
         return self._scale.reading(bucket), self._scale.is_outside(bucket)
 
+    def _negative_weight(self) -> int:
+        return self._unpacked().negative_weight()
+
     def _magnitude(self) -> int:
         return self._unpacked().magnitude()
 

@@ -108,6 +108,9 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
         self._counters.add(batch, scatter)
 
+    def _negative_weight(self) -> int:
+        return max(self._counters.row_sums(np.abs))  # the keys' signs hide which are negative
+
     def _magnitude(self) -> int:
         return self._counters.magnitude()
 

@@ -140,6 +140,9 @@ class Ring:
             out.varint(len(payload))
             out.raw(payload)
 
+    def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
+        return self._kind.from_envelope(envelope, room)
+
     def read(self, source: Reader, max_bytes: int) -> None:
         window, inner = self._shape.window, self._shape.inner
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
@@ -152,7 +155,7 @@ class Ring:
             payload, last_age = source.raw(source.varint()), age
             require(self._kind.is_random or payload != empty, "it holds an empty bucket")
             envelope = Envelope(self._kind.code, inner.seed, inner.to_parameters(), payload)
-            bucket = self.buckets[newest - age] = self._kind.from_envelope(envelope, max_bytes)
+            bucket = self.buckets[newest - age] = self._read_bucket(envelope, max_bytes)
             max_bytes -= bucket.full_bytes
         self._advance(newest)
         require(abs(self._total) < 2**63, "its buckets' totals overflow")

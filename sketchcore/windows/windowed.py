@@ -66,7 +66,7 @@ class Windowed(LinearSketch[WindowedSpec]):
     object_bytes = 1100
 
     def __new__(cls, like: AnySketch | None = None, **window: int) -> Self:
-        chosen: Any = getattr(like, "window_type", None) or cls
+        chosen: type[Self] = getattr(like, "window_type", None) or cls
         return super().__new__(chosen)
 
     def __init__(self, like: AnySketch, *, bucket_seconds: int, buckets: int) -> None:

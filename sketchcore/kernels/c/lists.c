@@ -53,13 +53,34 @@ INLINE bool widen(Lists *l, Head *head, size_t width) {
     return true;
 }
 
+/* The first place whose code is not less. The loads of a step do not wait for each other, as
+ * those of a binary search would. */
+INLINE size_t place_of(const char *codes, size_t at, size_t count, uint64_t code, size_t width) {
+    while (count > 8) {
+        size_t step = count / 8, passed = 0;
+        for (size_t i = 1; i < 8; i++) passed += code_at(codes, at + i * step - 1, width) < code;
+        at += passed * step;
+        count = passed == 7 ? count - 7 * step : step;
+    }
+    size_t passed = 0;
+    for (size_t i = 0; i < count; i++) passed += code_at(codes, at + i, width) < code;
+    return at + passed;
+}
+
+INLINE void fetch_list(const Lists *l, Head head, size_t width) {
+    if (head.count > l->most || (size_t)head.start + head.count > l->size) return;
+    for (size_t part = 0; part < 3; part++) {
+        size_t at = head.start + head.count * part / 2;
+        __builtin_prefetch(l->codes + at * width);
+        if (l->weights) __builtin_prefetch(l->weights + at);
+    }
+}
+
 INLINE size_t add_rows(Lists *l, Rows rows, size_t width) {
     for (size_t i = 0; i < rows.count; i++) {
         if (i + 2 * AHEAD < rows.count) {
             __builtin_prefetch(l->heads + smaller(rows.groups[i + 2 * AHEAD], l->groups));
-            Head next = l->heads[smaller(rows.groups[i + AHEAD], l->groups - 1)];
-            __builtin_prefetch(l->codes + smaller(next.start, l->size) * width);
-            if (l->weights) __builtin_prefetch(l->weights + smaller(next.start, l->size));
+            fetch_list(l, l->heads[smaller(rows.groups[i + AHEAD], l->groups - 1)], width);
         }
         rows.effects[i] = PASSED;
         if (rows.groups[i] >= l->groups) continue;
@@ -72,10 +93,7 @@ INLINE size_t add_rows(Lists *l, Rows rows, size_t width) {
             return i;
         }
         uint64_t code = code_at(rows.codes, i, width);
-        size_t left = count;
-        for (; left > 1; left -= left / 2)
-            at += code_at(l->codes, at + left / 2 - 1, width) < code ? left / 2 : 0;
-        at += left && code_at(l->codes, at, width) < code;
+        at = place_of(l->codes, at, count, code, width);
         size_t before = at - head->start, after = count - before;
         int64_t weight = rows.weights ? (int64_t)load64(rows.weights + 8 * i) : 1;
         int64_t bytes = l->entry_bytes + (rows.extra_bytes ? rows.extra_bytes[i] : 0);
@@ -138,7 +156,47 @@ static PyObject *lists_add(PyObject *module, PyObject *args) {
     return Py_BuildValue("nnL", (Py_ssize_t)done, (Py_ssize_t)l.used, (long long)l.room);
 }
 
+static PyObject *lists_pack(PyObject *module, PyObject *args) {
+    Py_ssize_t width, most;
+    PyObject *to_codes, *to_weights;
+    VIEW(heads);
+    VIEW(codes);
+    VIEW(weights);
+    VIEW(new_codes);
+    VIEW(new_weights);
+    if (!PyArg_ParseTuple(args, "w*y*y*nnOO", &heads, &codes, &weights, &width, &most, &to_codes,
+                          &to_weights))
+        return NULL;
+    bool moves = to_codes != Py_None;
+    if (moves && (!PyArg_Parse(to_codes, "w*", &new_codes) ||
+                  !PyArg_Parse(to_weights, "w*", &new_weights)))
+        return NULL;
+    REQUIRE((width == 4 || width == 8) && 0 < most && most <= 65536, "a size is wrong");
+    size_t size = (size_t)(codes.len / width), room = (size_t)(new_codes.len / width), used = 0;
+    REQUIRE(room <= UINT32_MAX, "there are too many codes");
+    REQUIRE(!weights.len || (COUNT(weights, int64_t) == size && COUNT(new_weights, int64_t) == room),
+            "one weight is kept for each code");
+    for (size_t group = 0; group < COUNT(heads, Head); group++) {
+        Head *head = (Head *)heads.buf + group;
+        size_t start = head->start, count = head->count;
+        if (count > (size_t)most) continue;
+        if (moves) {
+            REQUIRE(start + count <= size && used + capacity_of(count) <= room,
+                    "a list lies outside the codes");
+            memmove((char *)new_codes.buf + used * width, (char *)codes.buf + start * width,
+                    count * width);
+            if (weights.len)
+                memmove((char *)new_weights.buf + 8 * used, (char *)weights.buf + 8 * start,
+                        8 * count);
+            head->start = (uint32_t)used;
+        }
+        used += capacity_of(count);
+    }
+    return PyLong_FromSize_t(used);
+}
+
 PyMethodDef lists_functions[] = {
+    {"lists_pack", lists_pack, METH_VARARGS, NULL},
     {"lists_add", lists_add, METH_VARARGS, NULL},
     {NULL},
 };

@@ -151,6 +151,8 @@ static PyObject *decode_texts(PyObject *module, PyObject *args) {
     for (size_t i = 0; list && i < count; i++) {
         Span span = ((const Span *)spans.buf)[i];
         const char *start = (const char *)data.buf + span.start;
+        Span later = ((const Span *)spans.buf)[smaller(i + AHEAD, count - 1)];
+        __builtin_prefetch((const char *)data.buf + later.start);
         PyObject *text = PyUnicode_DecodeUTF8(start, span.end - span.start, NULL);
         if (!text && PyErr_ExceptionMatches(PyExc_UnicodeDecodeError)) {
             PyErr_Clear();

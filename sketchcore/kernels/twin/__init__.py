@@ -19,7 +19,7 @@ from sketchcore.kernels.twin.keys import (
     pack_keys,
     split_lines,
 )
-from sketchcore.kernels.twin.lists import lists_add
+from sketchcore.kernels.twin.lists import lists_add, lists_pack
 from sketchcore.kernels.twin.morris import morris_add, morris_merge
 from sketchcore.kernels.twin.numbers import buckets_add, buckets_find, parse_numbers
 from sketchcore.kernels.twin.registers import (
@@ -61,6 +61,7 @@ __all__ = [
     "invertible_divide",
     "invertible_merge",
     "lists_add",
+    "lists_pack",
     "lower_minima",
     "make_coupons",
     "morris_add",

@@ -64,3 +64,30 @@ def lists_add(
             heads[group], room = (to, count + 1), room - size
             effects[i] = COUNTED if count else FIRST
     return len(groups), used, room
+
+
+def lists_pack(
+    heads: UInt32s,
+    codes: NDArray[Any],
+    weights: Int64s,
+    width: int,
+    most: int,
+    new_codes: NDArray[Any] | None,
+    new_weights: Int64s | None,
+    /,
+) -> int:
+    """Move the lists to new arrays, end to end, each with its capacity. Returns the codes used.
+
+    With no new arrays it only counts. A head whose length passes `most` is no list.
+    """
+    used = 0
+    for group, (start, count) in enumerate(heads.tolist()):
+        if count > most:
+            continue
+        if new_codes is not None:
+            new_codes[used : used + count] = codes[start : start + count]
+            if new_weights is not None and len(weights):
+                new_weights[used : used + count] = weights[start : start + count]
+            heads[group, 0] = used
+        used += capacity_of(count)
+    return used

@@ -68,7 +68,7 @@ def gather_spans(data: Buffer, spans: Spans, width: int, /) -> bytes:
     starts, ends = spans.T.astype(np.int64) * width
     lengths = ends - starts
     places = np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
-    return np.frombuffer(data, np.uint8)[places].tobytes()
+    return bytes(np.frombuffer(data, np.uint8)[places].data)
 
 
 def text_words(data: Buffer, spans: Spans, skipped: int, out: UInt64s, /) -> None:
