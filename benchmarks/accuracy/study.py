@@ -15,6 +15,8 @@ from benchmarks.accuracy.trials import Case, Outcome, modes_of, run_trial
 from benchmarks.words import read_words
 
 _SETS = ("union", "intersection", "difference", "jaccard")
+_LABELS = {"labels": ["side", "part"]}
+_TOO_FEW = _LABELS | {"max_groups": 48}  # of the 64 that the rows have
 CASES = (
     Case("count_min", {"kind": "count_min"}, ("query", "query:debiased", "inner_product")),
     Case("count_min, track 100", {"kind": "count_min", "track": 100}, ("top",)),
@@ -49,6 +51,10 @@ CASES = (
     Case("morris, Morris++", {"kind": "morris", "epsilon": 0.25}, ("total",)),
     Case("ddsketch", {"kind": "ddsketch"}, ("quantiles",)),
     Case("bloom, at capacity", {"kind": "bloom"}, ("contains",)),
+    Case("hyperloglog, one label value", {"kind": "hyperloglog", **_LABELS}, ("distinct",)),
+    Case("ddsketch, one label value", {"kind": "ddsketch", **_LABELS}, ("quantiles",)),
+    Case("hyperloglog, in overflow", {"kind": "hyperloglog", **_TOO_FEW}, ("distinct",)),
+    Case("count_min, in overflow", {"kind": "count_min", **_TOO_FEW}, ("query",)),
 )
 
 # The chance that one judgement of sound bounds fails by bad luck.
@@ -137,6 +143,8 @@ def failures(results: Results) -> list[str]:
             found.append(f"{', '.join(cell)}: an answer had no confidence")
         elif _too_many_misses(outcomes):
             found.append(f"{', '.join(cell)}: the bounds held only {coverage(outcomes):.1%}")
+        elif "in overflow" in cell.label:
+            continue  # the promise is then that bounds are true, not that they are narrow
         elif width > USEFUL_WIDTH * _promised_epsilon(cell.label, cell.question):
             found.append(f"{', '.join(cell)}: the bounds are {width:.3g} wide")
     return found

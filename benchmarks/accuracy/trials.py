@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -43,8 +43,16 @@ def modes_of(case: Case) -> tuple[str, ...]:
     return (ALONE, MERGED, DELETES) if linear else (ALONE, MERGED)
 
 
+def _labels(stream: Stream) -> dict[str, Int64s]:
+    """By the key's number: 64 groups, half of them on each side."""
+    return {"side": stream.order % 2, "part": stream.order // 2 % 32}
+
+
 def _sketch(case: Case, seed: int, part: int, stream: Stream) -> AnySketch:
     sketch = sketchcore.create(case.spec | {"seed": seed})
+    if isinstance(sketch, sketchcore.Grouped):
+        sketch.insert(stream.in_order(), labels=_labels(stream))
+        return sketch
     if isinstance(sketch, sketchcore.Morris):
         sketch = sketch.with_random_state(seed * _PARTS + part)
     sketch.insert(stream.aggregated() if sketch.shape.merges_exactly() else stream.in_order())
@@ -63,7 +71,10 @@ def _build(case: Case, seed: int, stream: Stream, mode: str) -> tuple[AnySketch,
     sketch = _sketch(case, seed, 0, stream)
     if mode == DELETES:
         deleted = stream.part(slice(None, None, 3))
-        sketch.delete(deleted.aggregated())
+        if isinstance(sketch, sketchcore.Grouped):
+            sketch.delete(deleted.in_order(), labels=_labels(deleted))
+        else:
+            sketch.delete(deleted.aggregated())
         counts -= deleted.counts()
     return sketch, counts
 
@@ -84,6 +95,9 @@ def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tupl
     else:
         sketch, counts = _build(case, seed, stream, mode)
     size = len(sketch.to_bytes())
+    if isinstance(sketch, sketchcore.Grouped):
+        sketch = cast(AnySketch, sketch.where(side=0))  # it takes the same questions
+        counts[1::2] = 0
     for question in case.questions:
         if question.startswith("query"):
             measured = _query(sketch, stream, counts, question.partition(":")[2] or None, seed)

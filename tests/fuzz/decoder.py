@@ -6,12 +6,14 @@ from pathlib import Path
 import sketchcore
 from tests.fuzz.mutations import forged, overwritten
 from tests.support.kinds import every_answer, stream
+from tests.support.labelled import labels_for, on_time
 
 OUTCOMES = {"accepted", "refused"}
 FORGERIES_PER_FILE = 8
 GOLDEN = {
-    path.name: path.read_bytes()
-    for path in sorted((Path(__file__).parents[1] / "golden" / "kinds").glob("*.skc"))
+    f"{folder}/{path.name}": path.read_bytes()
+    for folder in ("kinds", "labels")
+    for path in sorted((Path(__file__).parents[1] / "golden" / folder).glob("*.skc"))
 }
 _SOUND = [sketchcore.from_bytes(data) for data in GOLDEN.values()]
 assert {sketch.kind for sketch in _SOUND} == set(sketchcore.KINDS)
@@ -24,15 +26,25 @@ def ask_everything(sketch):
         assert math.isfinite(answer.lower) and math.isfinite(answer.upper), (question, answer)
     if "recover" in sketch.supports:
         sketch.recover()
+    if "labels" in sketch.spec:
+        by = sketch.by(sketch.labels[0], limit=3)
+        for question in {"total", "distinct", "f2"} & set(sketch.supports):
+            for _, answer in getattr(by, question)():
+                assert answer.lower <= answer.estimate <= answer.upper, (question, answer)
+        if "quantiles" in sketch.supports:
+            by.quantiles([0, 0.5]).to_dict()
 
 
 def use(sketch, chance):
     """Change a sketch in every way. Whatever comes of it must be readable again."""
     keys, weights = stream(chance.randrange(100), 20, sketch)
     keys = [key[: sketch.spec.get("max_key_bytes")] for key in keys]
-    changes = [lambda: sketch.insert(keys, weights), lambda: sketch.merge(sketch)]
+    changes = [
+        lambda: sketch.insert(keys, weights, **labels_for(sketch, keys)),
+        lambda: sketch.merge(sketch),
+    ]
     if sketch.linear:
-        changes.append(lambda: sketch.delete(keys[:5]))
+        changes.append(lambda: sketch.delete(keys[:5], **labels_for(sketch, keys[:5])))
     for change in chance.sample(changes, len(changes)):
         before = sketch.to_bytes()
         try:
@@ -40,7 +52,7 @@ def use(sketch, chance):
         except sketchcore.CountOverflowError:
             assert sketch.to_bytes() == before, "a refused change was half applied"
     after = sketch.to_bytes()
-    restored = sketchcore.from_bytes(after)
+    restored = on_time(sketchcore.from_bytes(after))
     assert restored.to_bytes() == after
     ask_everything(restored)
 
@@ -54,7 +66,7 @@ def fuzz(run):
                 continue
             run.begin(f"{name} forged into {len(data)} bytes: {data[:300].hex()}")
             try:
-                sketch = sketchcore.from_bytes(data, max_bytes=MAX_BYTES)
+                sketch = on_time(sketchcore.from_bytes(data, max_bytes=MAX_BYTES))
             except (sketchcore.FormatError, sketchcore.TooLargeError):
                 run.outcomes["refused"] += 1
                 continue

@@ -17,6 +17,7 @@ from sketchcore.kernels import twin
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten
 from tests.support.kinds import SHAPES, fit, stream, takes_numbers
+from tests.support.labelled import LABELLED, filled
 
 OUTCOMES = {"equal to the twin", "damaged and refused", "damaged and run"}
 CALLS_PER_FUNCTION = 6
@@ -76,6 +77,13 @@ def _use_every_kind(chance):
             sketch.second_pass().insert(keys)
 
 
+def _use_labels(chance):
+    for spec in LABELLED.values():
+        sketch = filled(spec, chance.randrange(1000), chance.randrange(1000))
+        sketch.merge(sketchcore.from_bytes(sketch.to_bytes()), -1 if sketch.linear else 1)
+        ask_everything(sketch)
+
+
 def _record(chance):
     """An even sample of each function's calls, with the arguments as they were before it."""
     calls, seen = defaultdict(list), defaultdict(int)
@@ -95,6 +103,7 @@ def _record(chance):
 
     with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
         _use_every_kind(chance)
+        _use_labels(chance)
     return calls
 
 
@@ -117,6 +126,8 @@ def _effect(module, name, recorded):
         arguments[1] = arguments[1][:result]
     if name == "raise_levels":
         arguments[0] = arguments[0][:result]
+    if name == "lists_add":
+        arguments[-1] = arguments[-1][: result[0]]
     if name == "morris_merge":  # the other side's counters are scratch space
         del arguments[1]
     return result, [_bytes_of(value) if _is_buffer(value) else value for value in arguments]

@@ -13,6 +13,13 @@ PLAIN = {
     name: spec for name, spec in SHAPES.items() if "labels" not in spec and "window" not in spec
 }
 
+_QUICK = ("count_min_tiny", "hyperloglog_small", "ddsketch", "space_saving")
+
+
+def mostly_long(names):
+    """A shape for each form of entry is quick. The others run with the long tests."""
+    return [pytest.param(name, marks=() if name in _QUICK else pytest.mark.long) for name in names]
+
 
 class Rows:
     """A few large groups and many small ones."""
@@ -43,13 +50,15 @@ class Rows:
         return ((self.page == page) | (page is None)) & ((self.land == land) | (land is None))
 
 
-@pytest.fixture(params=PLAIN)
+@pytest.fixture(params=mostly_long(PLAIN))
 def rows(request):
     return Rows(PLAIN[request.param])
 
 
 @pytest.fixture(
-    params=[name for name, spec in PLAIN.items() if sketchcore.create(spec).shape.merges_exactly()]
+    params=mostly_long(
+        name for name, spec in PLAIN.items() if sketchcore.create(spec).shape.merges_exactly()
+    )
 )
 def exact(request):
     return Rows(PLAIN[request.param])
@@ -170,7 +179,7 @@ def assert_bounds_hold(rows, selection, which):
 
 
 @pytest.mark.parametrize("how", ["max_groups", "size", "sites"])
-@pytest.mark.parametrize("kind", sketchcore.KINDS)
+@pytest.mark.parametrize("kind", mostly_long(sketchcore.KINDS))
 def test_past_a_limit_everything_stays_right_and_bounds_stay_true(kind, how):
     # Sure enough that no bound here fails but once in a hundred thousand runs.
     fields = sketchcore.KINDS[kind].spec_type.model_fields
@@ -236,7 +245,7 @@ def test_labels_that_come_and_go_leave_nothing_behind():
 
 def test_a_refused_batch_changes_nothing():
     sketch = Grouped(sketchcore.HeavyHitters(max_key_bytes=4), ["page"])
-    sketch.insert(["a", "b"], [2**62, -(2**62)], labels={"page": ["x", "y"]})
+    sketch.insert(["a", "b"], [2**62, -(2**61)], labels={"page": ["x", "y"]})
     before = sketch.to_bytes()
     for error, items, weights, labels in [
         (sketchcore.TooLargeError, ["a", "too long"], None, {"page": "z"}),

@@ -38,6 +38,7 @@ CLASSES = [
 ]
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
+CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
 OTHERS += ["merge_all"]
 

@@ -32,7 +32,11 @@ def stream(number, seed):
 
 
 def buckets(key, width, depth, seed):
-    high, low = divmod(fingerprint(key, seed), 2**32)
+    return buckets_of(fingerprint(key, seed), width, depth, seed)
+
+
+def buckets_of(word, width, depth, seed):
+    high, low = divmod(word, 2**32)
     words = stream(0, seed)
     found = []
     for _ in range(depth):
@@ -76,7 +80,13 @@ def write_counters(counters):
 
 
 def read_counters(data, quantity):
-    counters, at = [], 0
+    counters, at = read_counters_at(data, 0, quantity)
+    require(at == len(data), "bytes left over")
+    return counters
+
+
+def read_counters_at(data, at, quantity):
+    counters = []
     while len(counters) < quantity:
         zigzag, at = read_varint(data, at)
         if zigzag:
@@ -87,8 +97,7 @@ def read_counters(data, quantity):
             extra, at = read_varint(data, at)
             require(len(counters) + extra < quantity, "run passes the end")
             counters += [0] * (extra + 1)
-    require(at == len(data), "bytes left over")
-    return counters
+    return counters, at
 
 
 def seal(body):
@@ -119,6 +128,11 @@ class CountMin:
         self.total += weight
         for cell in self._cells(key):
             self.counters[cell] += weight
+
+    def add_fingerprint(self, word, weight):
+        self.total += weight
+        for row, bucket in enumerate(buckets_of(word, self.width, self.depth, self.seed)):
+            self.counters[row * self.width + bucket] += weight
 
     def estimate(self, key):
         return min(self.counters[cell] for cell in self._cells(key))
