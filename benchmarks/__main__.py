@@ -11,6 +11,7 @@ from benchmarks import (
     chart,
     check_ins,
     growth,
+    labels,
     library,
     many_sites,
     million,
@@ -41,6 +42,8 @@ def main() -> None:
         "sites": many_sites.run,
         "million": million.run,
         "check-ins": check_ins.run,
+        "labels": labels.run,
+        "labels-growth": labels.growth,
         "top": top_command.run,
     }
     parser = argparse.ArgumentParser(description="Measure sketchd beside its peers.")
