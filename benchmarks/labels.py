@@ -23,7 +23,7 @@ _AGGREGATES = {
 
 
 def _filled(kind: str, table: Any) -> Any:
-    sketch = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": 10**8})
+    sketch: Any = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": 10**8})
     sketch.insert(table["ms" if kind == "ddsketch" else "who"], labels={"page": table["page"]})
     return sketch
 
@@ -46,7 +46,8 @@ def _errors(kind: str, rows: LabelledRows, pages: list[str], estimates: list[flo
 
 def beside_duckdb(kind: str, rows: LabelledRows) -> tuple[Comparison, list[str]]:
     """Both start from one Arrow table, and end with a column of every group's answer."""
-    table, last = rows.table, {}
+    table = rows.table
+    last: dict[str, Any] = {}
     with duckdb.connect(config={"threads": 1, "autoinstall_known_extensions": False}) as peer:
         peer.register("visits", table)
         query = f"SELECT page, {_AGGREGATES[kind]} AS estimate FROM visits GROUP BY page"

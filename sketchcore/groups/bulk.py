@@ -56,15 +56,20 @@ def _shared(places: Int64s, ask: Callable[[int], Estimate]) -> Bulk:
     """Groups with the same place, a small number, have the same answer."""
     examples = np.full(places.max(initial=0) + 1, -1)
     examples[places] = np.arange(len(places))
-    answers = [Estimate.exact(0) if at < 0 else ask(at) for at in examples.tolist()]
-    fields = {name: np.array([getattr(each, name) for each in answers], object) for name in _FIELDS}
-    # As small ranks, which sort by their digits.
-    ranks = np.unique(fields["estimate"].astype(np.float64), return_inverse=True)[1]
-    return Bulk(
-        ranks.astype(np.int16 if len(ranks) < 2**15 else np.int64)[places],
-        lambda at: answers[places[at]],
-        lambda order: {name: each.take(places[order]).tolist() for name, each in fields.items()},
-    )
+    used = np.flatnonzero(examples >= 0)
+    answers = list(map(ask, examples[used].tolist()))
+    answer_at, rank_at = np.zeros(len(examples), np.int64), np.zeros(len(examples), np.int64)
+    answer_at[used] = np.arange(len(used))
+    rank_at[used] = np.unique([each.estimate for each in answers], return_inverse=True)[1]
+
+    def columns(order: Int64s) -> Columns:
+        chosen = answer_at[places[order]]
+        fields = {name: [getattr(each, name) for each in answers] for name in _FIELDS}
+        return {name: np.array(each, object).take(chosen).tolist() for name, each in fields.items()}
+
+    # Small ranks sort faster than the estimates would, by their digits.
+    scores = rank_at.astype(np.int16 if len(used) < 2**15 else np.int64)[places]
+    return Bulk(scores, lambda at: answers[answer_at[places[at]]], columns)
 
 
 def _totals(totals: Int64s) -> Bulk:
