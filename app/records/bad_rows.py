@@ -1,0 +1,61 @@
+"""The rows that cannot be counted. They are found a column at a time, and told in their order."""
+
+from collections import Counter
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from app.records.options import FileError
+
+Cause = Literal["malformed", "too_large", "key", "number", "weight", "label", "time", "window"]
+
+
+class BadRow(NamedTuple):
+    number: int
+    cause: Cause
+    problem: str
+    column: str | None = None
+
+
+class BadRowError(FileError):
+    def __init__(self, message: str, row: BadRow) -> None:
+        super().__init__(message)
+        self.row = row
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BadRowError, (str(self), self.row)
+
+
+class BadRows:
+    """`remedy` says how to go on without them, and is None if they are skipped."""
+
+    def __init__(self, remedy: str | None) -> None:
+        self.unit = "line"
+        self.skipped = Counter[Cause]()
+        self.first: dict[Cause, BadRow] = {}
+        self._remedy = remedy
+        self._found: list[tuple[Any, BadRow]] = []
+
+    def add(self, numbers: Any, cause: Cause, problem: str, column: str | None = None) -> None:
+        """`numbers` rise, and `problem` is that of the first. The caller leaves these rows out."""
+        if len(numbers):
+            self._found.append((numbers, BadRow(int(numbers[0]), cause, problem, column)))
+
+    def settle(self) -> None:
+        """Once a batch has been checked, before it is used: refuse its first bad row, or count."""
+        found, self._found = sorted(self._found, key=lambda each: each[1].number), []
+        if found and self._remedy is not None:
+            raise BadRowError(f"{self.describe(found[0][1])}; {self._remedy}", found[0][1])
+        if not found:
+            return
+        # A row with several faults counts once.
+        owners = np.arange(len(found)).repeat([len(numbers) for numbers, _ in found])
+        firsts = np.unique(np.concatenate([numbers for numbers, _ in found]), return_index=True)[1]
+        counts = np.bincount(owners[firsts], minlength=len(found)).tolist()
+        for count, (_, row) in zip(counts, found, strict=True):
+            if count:
+                self.skipped[row.cause] += count
+                self.first.setdefault(row.cause, row)
+
+    def describe(self, row: BadRow) -> str:
+        return f"{self.unit} {row.number}: {row.problem}"
