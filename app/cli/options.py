@@ -3,9 +3,9 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
@@ -36,6 +36,21 @@ Files = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, in the server's shapes.")]
 Asked = Annotated[list[str] | None, typer.Argument(help="Keys.", show_default="standard input")]
+Follow = Annotated[
+    bool,
+    typer.Option("--follow", "-f", help="Keep reading a growing file.", rich_help_panel="Input"),
+]
+Where = Annotated[
+    list[str] | None,
+    typer.Option(
+        help="Only these rows; also != ~ > and <. Repeat it for more.",
+        metavar="COLUMN=VALUE",
+        rich_help_panel="Keys",
+    ),
+]
+Format = Literal[
+    "lines", "csv", "tsv", "fields", "access", "w3c", "logfmt", "jsonl", "json", "parquet", "xlsx"
+]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first on a terminal.")]
 
 
@@ -43,16 +58,20 @@ def _server(text: str, variable: str) -> Any:
     return typer.Option(help=text, envvar=variable, rich_help_panel="Server")
 
 
-def _input(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Input")
+def _input(text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Input", **more)
+
+
+def _keys(text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel="Keys", **more)
 
 
 def _time(text: str, name: str, metavar: str = "TIME") -> Any:
-    return typer.Option(name, help=text, metavar=metavar, rich_help_panel="Windows")
+    return typer.Option(name, help=text, metavar=metavar, rich_help_panel="Time")
 
 
 def _groups(text: str, metavar: str | None = None, **more: Any) -> Any:
-    return typer.Option(help=text, metavar=metavar, rich_help_panel="Labels", **more)
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Groups", **more)
 
 
 @dataclass(frozen=True)
@@ -66,10 +85,16 @@ class Part:
     start: Annotated[str | None, _time("From then: Unix seconds or RFC 3339.", "--from")] = None
     end: Annotated[str | None, _time("Up to then.", "--to")] = None
     where: Annotated[
-        list[str] | None, _groups("Only these groups. Repeat it for more.", "LABEL=VALUE")
+        list[str] | None,
+        _groups(
+            "Only these groups of a sketch, or rows of a file, which also takes != ~ > and <. "
+            "Repeat it for more.",
+            "NAME=VALUE",
+        ),
     ] = None
     by: Annotated[
-        list[str] | None, _groups("An answer for each value. Repeat it for more.", "LABEL")
+        list[str] | None,
+        _groups("An answer for each value of a label or column. Repeat it for more.", "NAME"),
     ] = None
     limit: Annotated[int | None, _groups("How many groups.", min=0, show_default="100")] = None
     offset: Annotated[int | None, _groups("Skip so many groups.", min=0)] = None
@@ -100,14 +125,12 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Timing:
-    """When the keys of an ingest happened."""
+class Times:
+    """Where each row's time is, and how it is written."""
 
-    at: Annotated[str | None, _time("When, for every key: Unix seconds or RFC 3339.", "--at")] = (
-        None
-    )
     time_column: Annotated[
-        str | None, _time("The column of each row's time.", "--time-column", "COLUMN")
+        list[str] | None,
+        _time("Each row's time. Give it twice for a date and a time.", "--time-column", "COLUMN"),
     ] = None
     time_format: Annotated[
         str | None,
@@ -119,6 +142,15 @@ class Timing:
 
 
 @dataclass(frozen=True)
+class Timing(Times):
+    """When the keys of an ingest happened."""
+
+    at: Annotated[str | None, _time("When, for every key: Unix seconds or RFC 3339.", "--at")] = (
+        None
+    )
+
+
+@dataclass(frozen=True)
 class Connection:
     url: Annotated[str, _server("The server.", "SKETCHD_URL")] = "http://127.0.0.1:8000"
     token: Annotated[str | None, _server("A bearer token.", "SKETCHD_TOKEN")] = None
@@ -127,18 +159,30 @@ class Connection:
 
 @dataclass(frozen=True)
 class Input:
-    """The flags behind ReadOptions, under the same names."""
+    """How to read a file, and what to take from it. `reading.py` turns it into the reader's."""
 
     column: Annotated[
-        str | None, _input("The keys' column: a name, or a number from 1.", "--column", "-c")
+        list[str] | None,
+        _keys("A name, or a number from 1. Repeat it for a key of several.", "--column", "-c"),
     ] = None
-    weight_column: Annotated[str | None, _input("The column of whole-number weights.")] = None
+    weight_column: Annotated[str | None, _keys("The column of whole-number weights.")] = None
+    trim: Annotated[bool, _keys("Drop blanks around keys.", "--trim")] = False
+    lower: Annotated[bool, _keys("Put keys in lower case.", "--lower")] = False
+    mask: Annotated[
+        int | None, _keys("Keep so many bits of an IP address.", min=0, max=128, metavar="BITS")
+    ] = None
+    keep_empty: Annotated[bool, _keys("Count an empty cell as a key.", "--keep-empty")] = False
     format: Annotated[
-        Literal["lines", "csv", "tsv", "jsonl", "parquet"] | None,
-        _input("By default, as the file's name says."),
+        Format | None,
+        _input(f"{', '.join(get_args(Format))}. Found by default.", metavar="NAME"),
     ] = None
+    regex: Annotated[str | None, _input("A pattern whose named groups are the columns.")] = None
+    sheet: Annotated[str | None, _input("Of a workbook: a name, or a number from 1.")] = None
     encoding: Annotated[str | None, _input("Such as windows-1252; binary for raw bytes.")] = None
     delimiter: Annotated[str | None, _input("One character, or tab. Found by default.")] = None
+    decimal: Annotated[
+        Literal[".", ","] | None, _input("The decimal mark, where a number could have either.")
+    ] = None
     no_header: Annotated[bool, _input("The first row is data.", "--no-header")] = False
     no_quotes: Annotated[bool, _input("Quotes are ordinary characters.", "--no-quotes")] = False
     skip_bad_rows: Annotated[bool, _input("Count them and go on.", "--skip-bad-rows")] = False
@@ -158,7 +202,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def run(**values: Any) -> None:
         for name, group in groups.items():
-            values[name] = group(**{field: values.pop(field) for field in group.__annotations__})
+            values[name] = group(**{each.name: values.pop(each.name) for each in fields(group)})
         command(**values)
 
     flat = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]

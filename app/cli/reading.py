@@ -1,20 +1,64 @@
-"""The files of a command, with a progress bar on a terminal."""
+"""The files of a command: its flags as the reader takes them, and a progress bar on a terminal."""
 
 from __future__ import annotations
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.options import Input, Times
 from app.cli.output import note
 from app.records.text import printable
 
 if TYPE_CHECKING:
     from app.records.options import ReadOptions
+    from app.records.picking import Pick
     from app.records.reader import Reader
+
+
+def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
+    """`more` has the fields that are no flags, such as `refuse_doubt`."""
+    from app.records.options import ReadOptions
+
+    flags = {k: v for k, v in vars(input_).items() if k not in ("column", "weight_column")}
+    if times:
+        flags |= {"time_format": times.time_format, "timezone": times.timezone}
+    return ReadOptions(**flags, **more)
+
+
+def pick_of(
+    input_: Input,
+    times: Times | None = None,
+    *,
+    where: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    own_time: bool = False,
+    numbers: bool = False,
+) -> Pick:
+    """With `own_time`, rows have the format's own time unless --time-column names another."""
+    from app.records.picking import Pick, parse_condition
+    from app.records.table import OWN_TIME
+
+    time: tuple[str, ...] = (OWN_TIME,) if own_time else ()
+    if times and times.time_column:
+        time = tuple(times.time_column)
+    if len(time) > 2:
+        raise CommandError("--time-column is one column, or two: a date and a time", BAD_USAGE)
+    if times and not time and (times.time_format, times.timezone) != (None, None):
+        raise CommandError("--time-format and --timezone go with --time-column", BAD_USAGE)
+    if numbers and len(input_.column or ()) > 1:
+        raise CommandError("quantiles are of one column of numbers; give one --column", BAD_USAGE)
+    return Pick(
+        keys=tuple(input_.column or ()),
+        weight=input_.weight_column,
+        labels=dict(labels or {}),
+        where=tuple(map(parse_condition, where or ())),
+        time=time,
+        numbers=numbers,
+    )
 
 
 def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
@@ -30,9 +74,14 @@ def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
 
 
 @contextmanager
-def reading(path: str, options: ReadOptions, is_repeat: bool = False) -> Iterator[Reader]:
+def reading(
+    path: str, options: ReadOptions, is_repeat: bool = False, stream: IO[bytes] | None = None
+) -> Iterator[Reader]:
     from app.records.reader import Reader
 
+    if stream is not None:
+        yield Reader(path, options, note, stream=stream)
+        return
     with _progress(path, "Recounting" if is_repeat else "Reading") as on_progress:
         yield Reader(path, options, None if is_repeat else note, on_progress)
 
