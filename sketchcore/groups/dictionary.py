@@ -143,9 +143,9 @@ class Dictionary:
         if (needed := self.text_bytes + length) > len(self._data):
             if needed >= 2**32:
                 raise TooLargeError("the labels or keys of a sketch's groups take under 4 GiB")
-            self._data = resized(self._data, min(needed * 3 // 2 + 256, 2**32 - 1))
+            self._data = resized(self._data, min(needed * 5 // 4 + 256, 2**32 - 1))
         if self._count == len(self._ends) - 1:
-            self._ends = resized(self._ends, len(self._ends) * 3 // 2 + 64)
+            self._ends = resized(self._ends, len(self._ends) * 5 // 4 + 64)
         if 3 * len(self._ends) > 2 * len(self._slots):
             texts, count = self.texts(), self._count
             self._slots = np.zeros(1 << (3 * len(self._ends) // 2).bit_length(), np.uint32)

@@ -91,7 +91,7 @@ class Lists:
         width, old = self._codes.itemsize, (self._codes, self._weights)
         used = kernels.active.lists_pack(self.heads, *old, width, self.most, None, None)
         # Packing costs as much as there are entries and groups, so the room grows with both.
-        size = used + max((used + len(self.heads)) // 2, 4 * spare) + min(used, self.most) * 2 + 8
+        size = used + max((used + len(self.heads)) // 4, 4 * spare) + min(used, self.most) * 2 + 8
         new = np.zeros(size, self._codes.dtype), np.zeros(size * self.weighted, np.int64)
         self._used = kernels.active.lists_pack(self.heads, *old, width, self.most, *new)
         self._codes, self._weights = new
