@@ -9,9 +9,11 @@ from sketchcore.kernels.twin.distinct import (
     lower_minima,
     raise_levels,
 )
+from sketchcore.kernels.twin.fields import split_fields
 from sketchcore.kernels.twin.fingerprint import fingerprint_keys
 from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
+from sketchcore.kernels.twin.json import json_fields, json_items, json_texts
 from sketchcore.kernels.twin.keys import (
     count_lines,
     drop_blank_lines,
@@ -60,6 +62,9 @@ __all__ = [
     "invertible_add",
     "invertible_divide",
     "invertible_merge",
+    "json_fields",
+    "json_items",
+    "json_texts",
     "lists_add",
     "lists_pack",
     "lower_minima",
@@ -76,6 +81,7 @@ __all__ = [
     "signed_add",
     "signed_add_all",
     "signed_median",
+    "split_fields",
     "split_lines",
     "summary_add",
     "summary_find",
