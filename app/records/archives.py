@@ -17,9 +17,11 @@ from typing import IO, Any
 import zstandard
 
 from app.records.options import FileError
+from app.records.pipes import arrived
 
 DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
 _START_BYTES = 512
+_PIECE_BYTES = 2**20
 _DEEPEST = 4
 _ZSTD_STEP = 512  # a byte can become 32 KiB
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
@@ -32,6 +34,7 @@ class Member:
     name: str
     start: bytes
     stream: IO[bytes]
+    is_workbook: bool = False
 
 
 class _Joined(io.RawIOBase):
@@ -49,16 +52,21 @@ class _Joined(io.RawIOBase):
 
 
 def _rewound(start: bytes, stream: IO[bytes]) -> IO[bytes]:
-    if stream.seekable() and isinstance(stream, io.BufferedReader):
+    if isinstance(stream, (io.BufferedReader, io.BytesIO)) and stream.seekable():
         stream.seek(-len(start), io.SEEK_CUR)
         return stream
 
     def pieces() -> Iterator[bytes]:
         yield start
-        while piece := stream.read(2**18):
+        while piece := arrived(stream, _PIECE_BYTES):
             yield piece
 
     return io.BufferedReader(_Joined(pieces()))
+
+
+def _in_full_pieces(stream: IO[bytes]) -> IO[bytes]:
+    """Decompressors give a few kilobytes at a time, which would make small batches."""
+    return io.BufferedReader(_Joined(iter(lambda: stream.read(_PIECE_BYTES), b"")))
 
 
 def _unzstd(stream: IO[bytes]) -> Iterator[bytes]:
@@ -95,27 +103,41 @@ def seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
         yield copy
 
 
+def plain_member(name: str, stream: IO[bytes]) -> Member:
+    """The stream as it is. A pipe is not waited on for more than its first line."""
+    start = b""
+    while len(start) < _START_BYTES and b"\n" not in start and b"\r" not in start:
+        if not (piece := arrived(stream, _PIECE_BYTES)):
+            break
+        start += piece
+    return Member(name, start[:_START_BYTES], _rewound(start, stream))
+
+
 def members(name: str, stream: IO[bytes], depth: int = 0) -> Iterator[Member]:
     if depth > _DEEPEST:
         raise FileError(f"it is packed over {_DEEPEST} times; unpack it first")
-    start = stream.read(_START_BYTES)
-    stream = _rewound(start, stream)
+    member = plain_member(name, stream)
+    start, stream = member.start, member.stream
     for signature, unpack in _COMPRESSIONS.items():
         if re.match(signature, start):
-            yield from members(name, unpack(stream), depth + 1)
+            yield from members(name, _in_full_pieces(unpack(stream)), depth + 1)
             return
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         with seekable(stream) as file, zipfile.ZipFile(file) as archive:
-            yield from _zipped(name, archive, depth)
+            if "xl/workbook.xml" in archive.namelist():
+                file.seek(0)
+                yield Member(name, start, file, is_workbook=True)
+            else:
+                yield from _zipped(name, archive, depth)
     elif start[257:263] == b"ustar\0" or start[257:265] == b"ustar  \0":
         raise FileError("it is a tar archive; unpack it, or pipe in `tar -xOf` of it")
     else:
-        yield Member(name, start, stream)
+        yield member
 
 
 def _zipped(name: str, archive: zipfile.ZipFile, depth: int) -> Iterator[Member]:
     if {"[Content_Types].xml", "META-INF/manifest.xml"} & set(archive.namelist()):
-        raise FileError("it is a spreadsheet or document; save it as CSV")
+        raise FileError("it is a document, or a spreadsheet that is not xlsx; save it as CSV")
     for entry in archive.infolist():
         if entry.is_dir() or _LITTER.search(entry.filename):
             continue
@@ -124,4 +146,4 @@ def _zipped(name: str, archive: zipfile.ZipFile, depth: int) -> Iterator[Member]
         except RuntimeError as error:  # a password, or an unknown method
             raise FileError(f"{error}; unpack it first") from None
         with stream:
-            yield from members(f"{name}/{entry.filename}", stream, depth + 1)
+            yield from members(f"{name}/{entry.filename}", _in_full_pieces(stream), depth + 1)

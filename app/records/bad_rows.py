@@ -41,6 +41,11 @@ class BadRows:
         if len(numbers):
             self._found.append((numbers, BadRow(int(numbers[0]), cause, problem, column)))
 
+    @property
+    def pending(self) -> int:
+        """How many faults have been added since `settle`."""
+        return sum(len(numbers) for numbers, _ in self._found)
+
     def settle(self) -> None:
         """Once a batch has been checked, before it is used: refuse its first bad row, or count."""
         found, self._found = sorted(self._found, key=lambda each: each[1].number), []

@@ -1,19 +1,34 @@
 """A stream of any encoding as large blocks of whole UTF-8 lines."""
 
-import io
-from collections.abc import Iterable, Iterator
-from typing import IO
+import codecs
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, NamedTuple
 
 import numpy as np
 
-from app.records.options import FileError
-from app.records.text import BINARY, TextError, Utf8Decoder
+from app.records.bad_rows import BadRows
+from app.records.code_pages import Mender
+from app.records.options import LONGEST_LINE, FileError, ReadOptions
+from app.records.pipes import arrived
+from app.records.text import BINARY, TextError, Utf8Decoder, choose_encoding
 
-BLOCK_BYTES = 2**19  # stays in the cache
-LONGEST_LINE = 2**22
+BLOCK_BYTES = 2**20
+_NAME_IT = (
+    "name the encoding, as in --encoding windows-1252, "
+    f"or use --encoding {BINARY} to count the bytes as they are"
+)
+_LINE_END = re.compile(rb"[\r\n]")
 
 
-def _line_ends(text: bytes) -> int:
+class Block(NamedTuple):
+    text: bytes
+    first_line: int
+    strays: list[int]  # the lines, from 0, that are not text in the encoding
+    is_cut: bool  # whether it is the start or middle of a line that is too long
+
+
+def count_lines(text: bytes) -> int:
     """As `count_line_ends`, several times as fast on a large block."""
     array = np.frombuffer(text, np.uint8)
     feeds = array == ord("\n")
@@ -23,31 +38,108 @@ def _line_ends(text: bytes) -> int:
     return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
 
 
-def read_blocks(stream: IO[bytes], encoding: str | None) -> Iterator[bytes]:
-    data, rest, lines = stream.read(BLOCK_BYTES), b"", 0
+def read_blocks(
+    stream: IO[bytes], options: ReadOptions, note: Callable[[str], None]
+) -> Iterator[Block]:
+    data = arrived(stream, BLOCK_BYTES)
+    while 0 < len(data) < 4 and data[-1] not in b"\r\n" and (more := arrived(stream, BLOCK_BYTES)):
+        data += more  # enough for a byte-order mark
+    line, rest, ended_in_return = options.first_line, bytearray(), False
     try:
-        decoder = Utf8Decoder(data, encoding)
-        while data:
-            following = stream.read(BLOCK_BYTES)
-            before = lines + (rest.endswith(b"\r") and not data.startswith(b"\n"))
-            text = rest + decoder.decode(data, is_last=not following, lines_before=before)
-            # A last CR may be half of a CRLF, so it waits.
+        encoding = choose_encoding(data, options.encoding)
+        is_utf8 = encoding.startswith("utf-8")
+        decoder = Utf8Decoder(data, BINARY if is_utf8 else options.encoding)
+        may_guess = encoding == "utf-8" and not (options.encoding or options.as_sent)
+        mender = Mender(note if may_guess else None)
+        if encoding == "utf-8-sig":
+            data = data.removeprefix(codecs.BOM_UTF8) or arrived(stream, BLOCK_BYTES)
+        while True:
+            text = decoder.decode(data, is_last=not data, lines_before=line - 1)
+            if text:
+                text = text.removeprefix(b"\n") if ended_in_return else text  # half of a CRLF
+                ended_in_return = text.endswith(b"\r")
             feed = text.rfind(b"\n")
-            cut = max(feed, text.rfind(b"\r", feed + 1, -1)) + 1 if following else len(text)
-            block, rest, data = text[:cut], text[cut:], following
-            lines += _line_ends(block)
-            if block:
-                yield block
-            if len(rest) > LONGEST_LINE:
-                raise FileError(f"line {lines + 1} is over {LONGEST_LINE:,} bytes long")
+            cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
+            end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
+            head = end.start() if end else len(text)
+            if len(rest) + head > LONGEST_LINE:
+                rest += text[:head]
+                piece, rest = _cut_between_characters(rest)
+                piece, strays = mender.mend(piece) if is_utf8 else (piece, [])
+                yield Block(piece, line, strays, is_cut=True)
+                text, cut = text[head:], max(cut - head, 0)
+            if (cut or not data) and (block := b"".join((rest, memoryview(text)[:cut]))):
+                block, strays = mender.mend(block) if is_utf8 else (block, [])
+                yield Block(block, line, strays, is_cut=False)
+                line, rest = line + count_lines(block), bytearray()
+            if not data:
+                return
+            rest += text[cut:]
+            data = arrived(stream, BLOCK_BYTES)
     except TextError as error:
-        raise FileError(
-            f"{error}; name the encoding, as in --encoding windows-1252, "
-            f"or use --encoding {BINARY} to count the bytes as they are"
-        ) from None
+        raise FileError(f"{error}; {_NAME_IT}") from None
 
 
-def text_lines(blocks: Iterable[bytes]) -> Iterator[str]:
-    """Lines with their ends as LF. Bytes that are not UTF-8 stay as surrogate escapes."""
-    for block in blocks:
-        yield from io.StringIO(block.decode(errors="surrogateescape"), newline=None)
+def _cut_between_characters(text: bytearray) -> tuple[bytes, bytearray]:
+    cut = len(text) - 1
+    while cut > len(text) - 4 and text[cut] & 0xC0 == 0x80:
+        cut -= 1
+    return bytes(text[:cut]), text[cut:]
+
+
+def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool) -> Iterator[bytes]:
+    """Lines that are too long, or not text, are bad rows. They are left blank, to keep the count.
+
+    With `has_quotes`, such a line may open a field that goes on below, and then cannot be left out.
+    """
+    too_long = f"it is over {LONGEST_LINE:,} bytes long"
+    is_within_long_line = False
+    for text, first_line, strays, is_cut in blocks:
+        if is_cut or is_within_long_line:
+            end = _LINE_END.search(text)
+            head = end.start() if end else len(text)
+            if has_quotes and b'"' in text[:head]:
+                raise FileError(f"line {first_line}: {too_long}")
+            if not is_within_long_line:
+                bad_rows.add([first_line], "too_large", too_long)
+                bad_rows.settle()  # the line may never end
+            text, strays = text[head:], [place for place in strays if place]
+            is_within_long_line = is_cut
+        if strays:
+            lines = text.splitlines(keepends=True)
+            for place in strays:
+                if has_quotes and lines[place].count(b'"') % 2:
+                    raise FileError(f"line {first_line + place}: {_not_text(lines[place])}")
+            bad_rows.add(np.add(strays, first_line), "malformed", _not_text(lines[strays[0]]))
+            for place in strays:
+                lines[place] = b"\r\n"  # which joins neither a CR before it nor an LF after
+            text = b"".join(lines)
+        if text:
+            yield text
+
+
+def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:
+    """For a document, whose lines may be of any length, and none of which can be left out."""
+    for text, first_line, strays, _ in blocks:
+        if strays:
+            raise FileError(
+                f"line {first_line + strays[0]}: {_not_text(text.splitlines()[strays[0]])}"
+            )
+        yield text
+
+
+def _not_text(line: bytes) -> str:
+    try:
+        line.decode()
+    except UnicodeDecodeError as error:
+        byte = f"0x{line[error.start]:02X}"
+        return f"it is not valid UTF-8 (byte {byte}); --encoding {BINARY} counts bytes as they are"
+    return "it is not in the encoding of the other lines"
+
+
+def sample_lines(block: bytes, most: int = 100) -> list[str]:
+    """The first lines, with LF ends. Bytes that are not UTF-8 stay as surrogate escapes."""
+    lines = block[: 2**16].splitlines()
+    if len(block) > 2**16 and len(lines) > 1:
+        lines.pop()
+    return [line.decode(errors="surrogateescape") + "\n" for line in lines[:most]]

@@ -1,34 +1,60 @@
-"""Reads one file, of any format, as keys."""
+"""Reads one file or body, of any format, as columns or as keys."""
 
-import codecs
-import re
+from __future__ import annotations
+
+import os
+import stat
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
-from itertools import chain, islice
-from typing import TypeVar
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from importlib import import_module
+from itertools import chain
+from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from app.records.archives import DAMAGE, Member, members
-from app.records.blocks import read_blocks, text_lines
-from app.records.buckets import Stretch, stretches_of
-from app.records.delimited import delimited_rows, looks_delimited
-from app.records.json_lines import json_rows
+from app.records.archives import DAMAGE, Member, members, plain_member
+from app.records.bad_rows import BadRowError, BadRows, Cause
+from app.records.blocks import read_blocks, sample_lines, sound_lines, whole_text
+from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
+from app.records.formats.lines import plain_lines
 from app.records.options import FileError, ReadOptions
-from app.records.parquet import parquet_rows
-from app.records.rows import Row, batches_of
-from sketchcore.format import MAGIC
+from app.records.picking import Pick, Picker
+from app.records.pipes import prompt
+from app.records.table import Reading, Rows
 from sketchcore.keys import Batch
 
+if TYPE_CHECKING:
+    from app.records.picking import Counted
+
 T = TypeVar("T")
+Source: TypeAlias = IO[bytes] | Iterator[bytes]  # a binary format's stream, or a text's blocks
 
 STDIN = "-"
-_SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")
-_JSON_OBJECT = re.compile(r'\s*(\[\s*)?\{\s*"')
-_PARQUET = b"PAR1\x15"
+# Each format's module and function. A module is imported only when a file needs it.
+FORMATS = {
+    "lines": ("lines", "lines_rows"),
+    "csv": ("delimited", "delimited_rows"),
+    "tsv": ("delimited", "delimited_rows"),
+    "fields": ("fields", "fields_rows"),
+    "access": ("access", "access_rows"),
+    "w3c": ("w3c", "w3c_rows"),
+    "logfmt": ("logfmt", "logfmt_rows"),
+    "regex": ("regex", "regex_rows"),
+    "jsonl": ("json_lines", "json_lines_rows"),
+    "json": ("json_document", "json_rows"),
+    "parquet": ("parquet", "parquet_rows"),
+    "arrow": ("arrow_stream", "arrow_rows"),
+    "xlsx": ("xlsx", "xlsx_rows"),
+}
+_REMEDY = "--skip-bad-rows goes on without such rows"
 
 
 class Reader:
-    """`on_note` hears what the user should know, and `on_progress` the file's bytes read."""
+    """`on_note` hears what the user should know, and `on_progress` the file's bytes read.
+
+    With `stream`, that is what is read, and `path` is only its name.
+    """
 
     def __init__(
         self,
@@ -36,49 +62,87 @@ class Reader:
         options: ReadOptions,
         on_note: Callable[[str], None] | None = None,
         on_progress: Callable[[int], None] | None = None,
+        *,
+        stream: IO[bytes] | None = None,
     ) -> None:
         self.path, self.options = path, options
-        self.skipped = 0
-        self._on_note, self._on_progress = on_note, on_progress
+        self.format = options.format  # once reading has begun, the one that is being read
+        self.bad_rows = self._no_bad_rows()
+        self._on_note, self._on_progress, self._stream = on_note, on_progress, stream
         self._name = "standard input" if path == STDIN else path
-        self._unit = "line"
-        self._first_skipped = ""
+        self._has_good_rows = False
 
-    def batches(self) -> Iterator[Batch]:
-        return (Batch.of_lines(part) if isinstance(part, bytes) else part for part in self.parts())
+    @property
+    def skipped(self) -> int:
+        return self.bad_rows.skipped.total()
 
-    def parts(self) -> Iterator[bytes | Batch]:
-        """As `batches`, but plain lines stay as blocks of text, for `insert_lines`."""
-        return self._read(self._parts_of)
+    def batches(self, pick: Pick | None = None) -> Iterator[Batch]:
+        for part in self.parts(pick):
+            yield Batch.of_lines(part) if isinstance(part, bytes) else part.batch
 
-    def stretches(self, bucket_seconds: int) -> Iterator[Stretch]:
-        """The rows of a file with a time column, grouped by bucket."""
+    def parts(self, pick: Pick | None = None) -> Iterator[bytes | Counted]:
+        """Plain lines stay as blocks of text, for `insert_lines`."""
+        pick = pick or Pick(())
+        wanted = [column for column in pick.columns() if column or column in pick.keys]
+        return self._read(wanted, (), lambda source, reading: self._parts(source, reading, pick))
 
-        def group(rows: Iterator[Row]) -> Iterator[Stretch]:
-            return stretches_of(rows, self.options, bucket_seconds, self._reject, self._unit)
+    def rows(
+        self, wanted: Sequence[str], optional: Iterable[str] = ()
+    ) -> Iterator[tuple[Rows, Reading]]:
+        """The caller checks each batch, and calls `reading.bad_rows.settle` before using it."""
 
-        for part in self._read(lambda member: self._gathered(member, group)):
-            assert not isinstance(part, bytes)  # a time column rules out plain lines
-            yield part
+        def paired(source: Source, reading: Reading) -> Iterator[tuple[Rows, Reading]]:
+            self._has_good_rows = True  # for the caller to judge
+            return ((rows, reading) for rows in self._rows(source, reading))
 
-    def refuse(self, numbers: list[int], problem: str) -> None:
-        """Treat rows of the latest stretch as bad rows."""
+        return self._read(wanted, optional, paired)
+
+    def refuse(self, numbers: Any, cause: Cause, problem: str) -> None:
+        """Treat rows of the latest part as bad rows."""
         try:
-            for number in numbers:
-                self._reject(number, problem)
-        except FileError as error:
-            raise FileError(f"{self._name}: {error}") from None
+            self.bad_rows.add(numbers, cause, problem)
+            self.bad_rows.settle()
+        except BadRowError as error:
+            raise BadRowError(f"{self._name}: {error}", error.row) from None
 
-    def _read(self, parts_of: Callable[[Member], Iterator[T]]) -> Iterator[T]:
-        name = self._name
+    def _no_bad_rows(self) -> BadRows:
+        return BadRows(None if self.options.skip_bad_rows else _REMEDY)
+
+    def _note(self, text: str) -> None:
+        if self._on_note:
+            self._on_note(f"{self._name}: {text}")
+
+    def _read(
+        self,
+        wanted: Sequence[str],
+        optional: Iterable[str],
+        parts_of: Callable[[Source, Reading], Iterator[T]],
+    ) -> Iterator[T]:
+        name, optional = self._name, frozenset(optional)
+        self.bad_rows, self._has_good_rows = self._no_bad_rows(), False
         try:
-            with nullcontext(sys.stdin.buffer) if self.path == STDIN else open(name, "rb") as file:
-                for member in members(name, file):
+            with ExitStack() as stack:
+                file = self._stream or prompt(
+                    sys.stdin.buffer
+                    if self.path == STDIN
+                    else stack.enter_context(open(name, "rb"))
+                )
+                written_at = _written_at(file)
+                as_sent = self.options.as_sent
+                for member in [plain_member(name, file)] if as_sent else members(name, file):
                     self._name = member.name
-                    for part in parts_of(member):
+                    reading = Reading(
+                        self.options, wanted, optional, self.bad_rows, self._note, written_at
+                    )
+                    for part in parts_of(self._open(member, reading), reading):
                         yield part
                         if self._on_progress and file.seekable():
                             self._on_progress(file.tell())
+                    self.bad_rows.settle()
+            if self.skipped and not self._has_good_rows:
+                raise FileError(f"every row is a bad one; the first is {self._first_skipped()}")
+        except BadRowError as error:
+            raise BadRowError(f"{self._name}: {error}", error.row) from None
         except FileError as error:
             raise FileError(f"{self._name}: {error}") from None
         except DAMAGE as error:
@@ -87,66 +151,76 @@ class Reader:
             raise FileError(f"{self._name}: {error.strerror or error}") from None
         finally:
             self._name = name
-            if self.skipped:
+            if self.skipped and self._has_good_rows:
                 rows = f"{self.skipped:,} bad row{'s' * (self.skipped > 1)}"
-                self._note(f"skipped {rows}; the first is {self._first_skipped}")
+                self._note(f"skipped {rows}; the first is {self._first_skipped()}")
 
-    def _note(self, text: str) -> None:
-        if self._on_note:
-            self._on_note(f"{self._name}: {text}")
+    def _first_skipped(self) -> str:
+        return self.bad_rows.describe(next(iter(self.bad_rows.first.values())))
 
-    def _reject(self, number: int, problem: str) -> None:
-        where = f"{self._unit} {number}: {problem}"
-        if not self.options.skip_bad_rows:
-            raise FileError(f"{where}; --skip-bad-rows goes on without such rows")
-        self.skipped += 1
-        self._first_skipped = self._first_skipped or where
-
-    def _parts_of(self, member: Member) -> Iterator[bytes | Batch]:
-        return self._gathered(member, self._batches)
-
-    def _gathered(
-        self, member: Member, gather: Callable[[Iterator[Row]], Iterator[T]]
-    ) -> Iterator[bytes | T]:
-        options = self.options
-        if member.start.startswith(MAGIC) and not options.format:
-            raise FileError("it is a saved sketch, not keys; `sketchd merge` adds one")
-        suffix = _SUFFIX.search(member.name.lower())
-        form = options.format or (suffix[1].replace("ndjson", "jsonl") if suffix else None)
-        if form == "parquet" or member.start.startswith(_PARQUET):
-            self._unit = "row"
-            return gather(parquet_rows(member.stream, options))
-        self._unit = "line"
-        blocks = read_blocks(member.stream, options.encoding)
-        first = next(blocks, b"")
-        blocks = chain([first], blocks)
-        form = form or self._guess_format(first)
-        if form == "lines":
-            # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
-            return (
-                b"\n" + block if number and block.startswith(codecs.BOM_UTF8) else block
-                for number, block in enumerate(blocks)
+    def _open(self, member: Member, reading: Reading) -> Source:
+        """Settles the format."""
+        form = declared_format(member, self.options)
+        source: Source = member.stream
+        if form not in BINARY_FORMATS:
+            blocks = read_blocks(member.stream, self.options, self._note)
+            if form is None:
+                start = []
+                for block in blocks:
+                    start.append(block)
+                    if len(start) > 100 or shows_enough(b"".join(b.text for b in start), reading):
+                        break
+                sample = sample_lines(b"".join(block.text for block in start))
+                form, blocks = guess_format(member.name, sample, reading), chain(start, blocks)
+            has_quotes = form in ("csv", "tsv") and not self.options.no_quotes
+            source = (
+                whole_text(blocks)
+                if form == "json"
+                else sound_lines(blocks, self.bad_rows, has_quotes=has_quotes)
             )
-        lines = text_lines(blocks)
-        if form == "jsonl":
-            return gather(json_rows(lines, options, self._reject))
-        usual = "\t" if form == "tsv" else ","
-        return gather(delimited_rows(lines, options, usual, self._reject, self._note))
+        if form not in FORMATS:
+            raise FileError(f"the format {form!r:.40} is none of {', '.join(FORMATS)}")
+        if self.options.sheet is not None and form != "xlsx":
+            raise FileError("--sheet is for xlsx files, and this is not one")
+        self.format, self.bad_rows.unit = form, "row" if form in BINARY_FORMATS else "line"
+        reading.options = replace(self.options, format=form)
+        return source
 
-    def _batches(self, rows: Iterator[Row]) -> Iterator[Batch]:
-        return batches_of(rows, self.options, self._reject)
+    def _rows(self, source: Source, reading: Reading) -> Iterator[Rows]:
+        module, function = FORMATS[str(self.format)]
+        rows_of = getattr(import_module(f"app.records.formats.{module}"), function)
+        rows: Iterator[Rows] = rows_of(source, reading)
+        return rows
 
-    def _guess_format(self, block: bytes) -> str:
-        sample = list(islice(text_lines([block[: 2**15]]), 100))
-        is_json = bool(_JSON_OBJECT.match("".join(sample)))
-        if self.options.asks_for_a_table:
-            return "jsonl" if is_json else "csv"
-        if is_json or looks_delimited(sample):
-            doubt = (
-                f"it looks like {'JSON' if is_json else 'a table'}; choose the keys with --column, "
-                "or confirm whole lines with --format lines"
-            )
-            if self.options.refuse_doubt:
-                raise FileError(doubt)
-            self._note(f"counting whole lines, but {doubt}")
-        return "lines"
+    def _parts(self, source: Source, reading: Reading, pick: Pick) -> Iterator[bytes | Counted]:
+        options, is_lines = self.options, self.format == "lines"
+        is_whole = not (reading.wanted or pick.numbers or pick.of_events or options.cleans_keys)
+        if is_lines and is_whole:
+            for block in plain_lines(iter(source), reading):
+                self.bad_rows.settle()
+                self._has_good_rows = self._has_good_rows or not block.isspace()
+                yield block
+            return
+        if reading.wanted and not pick.keys and not is_lines:
+            next(self._rows(source, replace(reading, wanted=())), None)  # lists the columns
+            raise FileError("choose the keys with --column")
+        picker = Picker(pick, reading)
+        for rows in self._rows(source, reading):
+            skipped, faults = self.skipped, self.bad_rows.pending
+            counted = picker.pick(rows)
+            given = len(rows.numbers) + faults
+            self.bad_rows.settle()
+            # A row that a condition left out was still a good one.
+            if len(counted.batch) or given > self.skipped - skipped:
+                self._has_good_rows = True
+            if len(counted.batch):
+                yield counted
+        picker.finish()
+
+
+def _written_at(file: IO[bytes]) -> float:
+    with suppress(OSError, ValueError, AttributeError):
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode):
+            return status.st_mtime
+    return time.time()

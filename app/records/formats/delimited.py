@@ -1,0 +1,156 @@
+"""CSV and TSV: finds the header, then gives the rows below it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+
+from app.records.formats.delimited_body import Body
+from app.records.formats.delimited_fast import Layout
+from app.records.formats.delimited_header import (
+    Record,
+    has_row_names,
+    header_naming,
+    named,
+    names_in,
+    readings_of,
+    typical_record,
+)
+from app.records.names import ask_for_a_column, listed, own_time_in, place_of, places_of
+from app.records.options import LONGEST_LINE, FileError
+from app.records.table import OWN_TIME, Reading, Rows
+
+_SAMPLE_LINES = 100
+_SAMPLE_BYTES = 2**18
+_PATIENCE_LINES = 20  # how long a pipe is waited on for a header that names the columns
+
+
+def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
+    options = reading.options
+    reading.bad_rows.unit = "line"
+    names = named(column for column in reading.wanted if column not in reading.optional)
+    if names and options.no_header:
+        raise FileError("with --no-header, give columns by number, as in --column 1")
+    text, first_line = b"", options.first_line
+    sample: list[str] = []
+    readings: list[list[Record]] = []
+    header = None
+    for block in blocks:
+        text += block
+        if names:
+            text, comments = _below_comments(text)
+            first_line += comments
+        sample = _sample_of(text)
+        readings = readings_of(sample, replace(options, first_line=first_line))
+        header = header_naming(names, readings)
+        # One cell that is a wanted name may yet be a title.
+        has_rows = any(records[1:] for records in readings)
+        is_found = header and (header.cells[1:] or has_rows) and _shows_a_row(header, readings)
+        is_enough = len(sample) >= _PATIENCE_LINES or len(text) > LONGEST_LINE
+        if (
+            is_found
+            or is_enough
+            or (not names and (has_rows or options.no_header and any(readings)))
+        ):
+            break
+    if not any(readings):
+        if any(line.strip() for line in text.splitlines()[len(sample) :]) or any(
+            block.strip() for block in blocks
+        ):
+            raise FileError(f"there is no header in the first {len(sample)} lines")
+        return
+    header = header or typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
+    layout = _layout_of(header, readings, sample, first_line, reading)
+    reading.delimiter = layout.delimiter
+    above = header.last_line
+    if options.no_header:
+        above = int(sample[0] == "\n")  # a `sep=` line was blanked
+    body = Body(layout, reading, first_line + above)
+    for block in chain([text[_length_of_lines(text, above) :]], blocks):
+        yield from body.rows(block)
+    yield from body.last_rows()
+
+
+def _shows_a_row(header: Record, readings: list[list[Record]]) -> bool:
+    return any(records and records[-1].first_line > header.last_line for records in readings)
+
+
+def _below_comments(text: bytes) -> tuple[bytes, int]:
+    """Drops a preamble too long for the sample, but for its last line, which may be the header."""
+    if not text.startswith(b"#"):
+        return text, 0
+    lines = text.splitlines(keepends=True)
+    count = next((i for i, line in enumerate(lines) if not line.startswith(b"#")), len(lines))
+    # Rows can start with `#` too, but a header above them would not.
+    return (b"".join(lines[count - 1 :]), count - 1) if count >= _PATIENCE_LINES else (text, 0)
+
+
+def _sample_of(text: bytes) -> list[str]:
+    lines = text[: 2**14].splitlines()
+    if len(text) > 2**14 and len(lines) <= _SAMPLE_LINES:
+        lines = text[: _length_of_lines(text, _SAMPLE_LINES)].splitlines()
+    sample, size = [], 0
+    for line in lines[:_SAMPLE_LINES]:
+        sample.append(line.decode(errors="surrogateescape") + "\n")
+        if (size := size + len(line)) > _SAMPLE_BYTES and len(sample) > 1:
+            break
+    return sample
+
+
+def _length_of_lines(text: bytes, count: int) -> int:
+    size = 2**12
+    while len(lines := text[:size].splitlines(keepends=True)) <= count and size < len(text):
+        size *= 4
+    return sum(map(len, lines[:count]))
+
+
+def _layout_of(
+    header: Record,
+    readings: list[list[Record]],
+    sample: list[str],
+    first_line: int,
+    reading: Reading,
+) -> Layout:
+    options, wanted = reading.options, list(reading.wanted)
+    line = first_line - 1 + header.first_line
+    names = [""] * len(header.cells) if options.no_header else names_in(header, named(wanted))
+    if not wanted and names != [""]:
+        ask_for_a_column(header.cells)
+    if not options.no_header and has_row_names(header, readings, sample):
+        names = ["", *names]
+        reading.note("each row has one more field than the header, so its first is the row's name")
+    places = {column: _place_of(column, names, reading) for column in wanted} or {"": 0}
+    is_named = any(places_of(column, names) for column in wanted) or reading.optional >= {*wanted}
+    if not options.no_header and not is_named:
+        reading.note(
+            f"line {line} is taken as the header ({listed(names)}); if not, give --no-header"
+        )
+    elif not options.no_header and (
+        first_line > options.first_line or "".join(sample[: header.first_line - 1]).strip()
+    ):
+        reading.note(f"the header is on line {line}; what is above it is not counted")
+    # A header written `a, b, c` shows that the space belongs to the delimiter.
+    gaps = sample[header.last_line - 1].split(header.delimiter)[1:]
+    last_named = max((i for i, name in enumerate(names) if name), default=len(names) - 1)
+    return Layout(
+        delimiter=header.delimiter,
+        has_quotes=not options.no_quotes,
+        is_spaced=bool(gaps) and all(gap.startswith(" ") for gap in gaps),
+        is_binary=options.encoding == "binary",
+        header=header.cells if header.cells[1:] and not options.no_header else None,
+        least=max([last_named, *(place for place in places.values() if place is not None)]) + 1,
+        most=len(names),
+        places=places,
+    )
+
+
+def _place_of(column: str, names: list[str], reading: Reading) -> int | None:
+    try:
+        if column == OWN_TIME:
+            name = own_time_in(names)
+            reading.note(f"times are taken from the column {name!r}; --time-column names another")
+            return names.index(name)
+        return place_of(column, names)
+    except FileError:
+        if column in reading.optional and not places_of(column, names):
+            return None
+        raise

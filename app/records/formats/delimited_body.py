@@ -1,0 +1,149 @@
+"""The rows below a CSV header: by the fast parser, or row by row where that refuses a block."""
+
+import codecs
+import csv
+import io
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.records.blocks import count_lines
+from app.records.formats.buffers import texts_ending_at
+from app.records.formats.delimited_fast import Layout, parse
+from app.records.formats.delimited_header import parser_of
+from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
+from app.records.table import Column, Reading, Rows
+from sketchcore.arrays import Int64s
+
+_FEW_BYTES = 2**9  # are parsed sooner than pyarrow is set up
+_SMALLEST_SPLIT = 2**16
+_QUOTES_HINT = "if they are plain text, give --no-quotes"
+
+
+class Body:
+    def __init__(self, layout: Layout, reading: Reading, first_line: int) -> None:
+        self._layout, self._reading = layout, reading
+        self._line = first_line  # the number of the first line that is not yet parsed
+        self._open = b""  # the lines of a row whose quote has yet to close
+        self._has_noted_span = False
+
+    def rows(self, block: bytes) -> Iterator[Rows]:
+        if b"\r" in block:
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if not block.isascii():  # files that were joined keep their byte-order marks
+            block = (b"\n" + block).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
+        if block:
+            yield from self._parsed(block if block.endswith(b"\n") else block + b"\n")
+
+    def last_rows(self) -> Iterator[Rows]:
+        if self._open:
+            yield self._exactly(self._open, is_last=True)
+
+    def _parsed(self, block: bytes) -> Iterator[Rows]:
+        if len(self._open) > LONGEST_LINE:
+            raise FileError(
+                f"line {self._line}: its quotes stay open for over {LONGEST_LINE:,} bytes; "
+                + _QUOTES_HINT
+            )
+        if self._open and b'"' not in block:
+            self._open += block
+            return
+        text, self._open = self._open + block, b""
+        count = count_lines(text)
+        if len(text) > _FEW_BYTES and (parsed := parse(text, count, self._layout)):
+            for line, source in parsed.spanning:
+                self._check_span(self._line + line, source.decode(errors="replace").split("\n"))
+            numbers = parsed.lines + self._line
+            self._line += count
+            yield self._rows_of(numbers, parsed.cells)
+        elif len(block) > _SMALLEST_SPLIT and len(pieces := _pieces_of(block)) > 1:
+            # One odd row should not slow all its neighbours.
+            self._open = text[: -len(block)]
+            for piece in pieces:
+                yield from self._parsed(piece)
+        else:
+            yield self._exactly(text, is_last=False)
+
+    def _exactly(self, text: bytes, *, is_last: bool) -> Rows:
+        layout, places = self._layout, self._layout.read_places
+        lines = list(io.StringIO(text.decode(errors="surrogateescape"), newline="\n"))
+        problems = self._blank_the_widest(lines) if len(text) > MOST_COLUMNS else {}
+        parser = parser_of(
+            lines,
+            layout.delimiter,
+            not layout.has_quotes,
+            strict=True,
+            skipinitialspace=layout.is_spaced,
+        )
+        numbers, kept, done = [], [], len(lines)
+        while (start := parser.line_num) < len(lines):
+            try:
+                cells = next(parser)
+            except csv.Error as error:
+                if "end of data" in str(error) and not is_last:
+                    self._open, done = (
+                        "".join(lines[start:]).encode(errors="surrogateescape"),
+                        start,
+                    )
+                    break
+                problems[start] = f"its quotes are broken ({error}); {_QUOTES_HINT}"
+                if parser.line_num > start + 1:  # skipping it would drop good rows uncounted
+                    raise FileError(f"line {self._line + start}: {problems[start]}") from None
+                continue
+            if parser.line_num > start + 1:
+                self._check_span(self._line + start, lines[start : parser.line_num])
+            if layout.is_blank(cells):
+                continue
+            if len(cells) < layout.least or "".join(cells[layout.most :]).strip():
+                problems[start] = f"it has {len(cells)} field(s), and the table has {layout.most}"
+            elif cells == layout.header:
+                problems[start] = "it repeats the header"
+            else:
+                numbers.append(self._line + start)
+                kept.append([cells[place] for place in places])
+        if bad := sorted(problems):
+            self._reading.bad_rows.add(np.add(bad, self._line), "malformed", problems[bad[0]])
+        self._line += done
+        columns = {place: self._column([row[i] for row in kept]) for i, place in enumerate(places)}
+        return self._rows_of(np.array(numbers, np.int64), columns)
+
+    def _blank_the_widest(self, lines: list[str]) -> dict[int, str]:
+        """Millions of fields would take far more memory as a list than as a line."""
+        problems = {}
+        for place, line in enumerate(lines):
+            if line.count(self._layout.delimiter) >= MOST_COLUMNS and '"' not in line:
+                lines[place], problems[place] = "\n", f"it has over {MOST_COLUMNS:,} columns"
+        return problems
+
+    def _check_span(self, number: int, lines: list[str]) -> None:
+        """A stray quote pairs with a later one, and makes one field of the rows between."""
+        delimiter, gaps = self._layout.delimiter, self._layout.most - 1
+        if not self._has_noted_span and all(line.count(delimiter) >= gaps for line in lines[:2]):
+            self._has_noted_span = True
+            self._reading.note(
+                f"a quoted field spans lines {number} to {number + len(lines) - 1}, which count "
+                "as one row; if quotes are plain text here, give --no-quotes"
+            )
+
+    def _column(self, cells: list[str]) -> Column:
+        encoded = [cell.encode(errors="surrogateescape") for cell in cells]
+        ends = np.fromiter(map(len, encoded), np.int64, len(encoded)).cumsum()
+        return texts_ending_at(ends, b"".join(encoded), self._layout.is_binary)
+
+    def _rows_of(self, numbers: Int64s, cells: dict[int, Column]) -> Rows:
+        import pyarrow as pa
+
+        columns = {
+            name: pa.nulls(len(numbers), pa.string()) if place is None else cells[place]
+            for name, place in self._layout.places.items()
+        }
+        return Rows(numbers, columns)
+
+
+def _pieces_of(block: bytes) -> list[bytes]:
+    pieces, start = [], 0
+    while start < len(block):
+        end = block.find(b"\n", start + len(block) // 4) + 1 or len(block)
+        pieces.append(block[start:end])
+        start = end
+    return pieces

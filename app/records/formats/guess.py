@@ -1,0 +1,178 @@
+"""Chooses a file's format by its name and its start, where that is safe."""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+from app.records.archives import Member
+from app.records.formats import lines
+from app.records.formats.delimited_header import (
+    header_naming,
+    named,
+    readings_of,
+    resembles_delimited,
+)
+from app.records.names import places_of
+from app.records.options import FileError, ReadOptions
+from app.records.table import Reading
+from sketchcore.format import MAGIC
+
+BINARY_FORMATS = ("parquet", "arrow", "xlsx")
+_SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")
+_JSON_OBJECT = re.compile(r'\s*\{\s*"')
+# Unlike `[2025-01-01 12:00] started` and `[1] 4242`, which are lines of a log.
+_JSON_ARRAY = re.compile(r'\s*\[\s*(\{\s*["}]|"([^"\\\n]|\\.)*"\s*[,\]]|\[\s*["\d-])')
+_JSON_SUFFIX = re.compile(r"\.json(\.(gz|zstd?|bz2|xz))*$")
+_BANNER_LINES = 20
+_DESCRIPTIONS = {
+    "access": "a web server's access log",
+    "w3c": "a W3C log",
+    "logfmt": "name=value pairs",
+    "fields": "fields with blanks between them",
+    "json": "one JSON document",
+    "jsonl": "JSON Lines",
+}
+
+
+def declared_format(member: Member, options: ReadOptions) -> str | None:
+    """What the options, the first bytes or the name say."""
+    if options.as_sent and options.format:
+        return options.format
+    if member.is_workbook:
+        return "xlsx"
+    if member.start.startswith(b"PAR1\x15"):
+        return "parquet"
+    if options.format or options.regex is not None:
+        return options.format or "regex"
+    if member.start.startswith(MAGIC):
+        raise FileError("it is a saved sketch, not keys; `sketchd merge` adds one")
+    if member.start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise FileError("it is an old or locked Office file; save it as xlsx or CSV")
+    if member.start.startswith((b"ARROW1\0\0", b"\xff\xff\xff\xff")):
+        return "arrow"
+    suffix = _SUFFIX.search(member.name.lower())
+    return suffix[1].replace("ndjson", "jsonl") if suffix else None
+
+
+def shows_enough(start: bytes, reading: Reading) -> bool:
+    """Whether a pipe's first lines will do for a guess. Waiting for more must hold back no row."""
+    if len(start) > 2**12 or start.count(b"\n") >= _BANNER_LINES:
+        return True
+    filled = [line for line in start.splitlines() if line.strip()]
+    if not filled or filled in ([b"["], [b"{"]):
+        return False
+    if not reading.wanted or reading.options.no_header:
+        return True
+    # Neither comments nor a banner, which has no names in it, show what is to come.
+    if not named(reading.wanted):
+        return not filled[-1].startswith(b"#")
+    sample = [line.decode(errors="replace") + "\n" for line in filled]
+    return (
+        set(reading.wanted) <= set(lines.COLUMNS)
+        or any(map(_JSON_OBJECT.match, sample))
+        or _has_header(sample, reading)
+        or _format_with_columns(sample, reading) in ("w3c", "access", "logfmt")
+        or (len(filled) > 1 and any(_has_words(line, reading.wanted) for line in sample))
+    )
+
+
+def _has_words(line: str, wanted: Sequence[str]) -> bool:
+    return all(places_of(column, line.split()) for column in named(wanted))
+
+
+def guess_format(name: str, sample: list[str], reading: Reading) -> str:
+    """Of a text. A guess that is not plain from the name or the header is said in a note."""
+    if reading.options.delimiter:
+        return "csv"
+    is_named_json = bool(_JSON_SUFFIX.search(name.lower()))
+    as_json = _json_format(sample, reading.wanted, is_named_json)
+    if set(reading.wanted) <= set(lines.COLUMNS) and not (
+        reading.wanted and (_has_header(sample, reading) or '"line"' in "".join(sample[:1]))
+    ):
+        form = _format_without_columns(sample, reading, as_json, is_named_json)
+    else:
+        form = as_json or _format_with_columns(sample, reading)
+    is_plain = form == as_json and (is_named_json or form == "jsonl")
+    if form in _DESCRIPTIONS and not is_plain:
+        reading.note(f"read as {_DESCRIPTIONS[form]} (--format {form})")
+    return form
+
+
+def _json_format(sample: list[str], wanted: Sequence[str], is_named_json: bool) -> str | None:
+    filled = [line for line in sample if line.strip()]
+    text = "".join(filled)
+    if _JSON_ARRAY.match(text) or (is_named_json and text.lstrip().startswith("[")):
+        return "json"
+    if not _JSON_OBJECT.match(text):
+        return None
+    if len(filled) > 1:
+        is_line_by_line = any(line.startswith("{") for line in filled[1:])
+        return "jsonl" if is_line_by_line and filled[0].strip() != "{" else _one_of(filled[0])
+    # One line may be a whole document, or the first that a pipe has given.
+    with suppress(ValueError, RecursionError):
+        record = json.loads(text)
+        has_rows = any(
+            type(each) is list and each and type(each[0]) is dict for each in record.values()
+        )
+        tops = [re.split(r"[.\[]", column)[0] for column in named(wanted)]
+        if not has_rows or any(places_of(top, list(record)) for top in tops):
+            return "jsonl"
+    return "json"
+
+
+def _one_of(first_line: str) -> str:
+    return "jsonl" if first_line.rstrip().endswith("}") and _is_json(first_line) else "json"
+
+
+def _is_json(text: str) -> bool:
+    try:
+        json.loads(text)
+    except (ValueError, RecursionError):
+        return False
+    return True
+
+
+def _format_without_columns(
+    sample: list[str], reading: Reading, as_json: str | None, is_named_json: bool
+) -> str:
+    is_array = as_json == "json" and "".join(sample).lstrip().startswith("[")
+    is_array_a_line = len(sample) > 1 and sample[1].strip() and _is_json(sample[0])
+    if as_json == "json" and (is_named_json or is_array) and not is_array_a_line:
+        return "json"
+    if not reading.wanted and (as_json or resembles_delimited(sample)):
+        doubt = (
+            f"it looks like {'JSON' if as_json else 'a table'}; choose the keys with --column, "
+            "or confirm whole lines with --format lines"
+        )
+        if reading.options.refuse_doubt:
+            raise FileError(doubt)
+        reading.note(f"counting whole lines, but {doubt}")
+    return "lines"
+
+
+def _has_header(sample: list[str], reading: Reading) -> bool:
+    readings = readings_of(list(sample), reading.options)
+    return header_naming(named(reading.wanted), readings) is not None
+
+
+def _format_with_columns(sample: list[str], reading: Reading) -> str:
+    from app.records.formats.access import resembles_access
+    from app.records.formats.fields import resembles_fields
+    from app.records.formats.logfmt import resembles_logfmt
+    from app.records.formats.w3c import resembles_w3c
+
+    if resembles_w3c(sample):
+        return "w3c"
+    filled = [line for line in sample if line.strip()]
+    objects = [bool(_JSON_OBJECT.match(line)) for line in filled]
+    if any(objects[:_BANNER_LINES]) and 2 * sum(objects) >= len(filled) - objects.index(True):
+        return "jsonl"
+    if resembles_access(sample):
+        # Numbers count fields as awk does.
+        return "access" if named(reading.wanted) or not reading.options.no_header else "fields"
+    if _has_header(sample, reading):
+        return "csv"
+    if named(reading.wanted) and resembles_logfmt(sample):
+        return "logfmt"
+    return "fields" if resembles_fields(sample) else "csv"

@@ -1,0 +1,73 @@
+"""Plain text: each line that is not blank is a key."""
+
+import codecs
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.records.blocks import count_lines
+from app.records.formats.buffers import taken, texts_ending_at
+from app.records.options import FileError
+from app.records.table import OWN_TIME, Reading, Rows
+from app.records.text import BINARY
+from sketchcore.keys import Batch
+
+COLUMNS = ("", "line")
+
+
+def _check_wanted(reading: Reading) -> None:
+    for column in reading.wanted:
+        if column not in COLUMNS and column not in reading.optional:
+            missing = "time" if column == OWN_TIME else f"column {column!r}"
+            raise FileError(f"--format lines counts whole lines, so it has no {missing}")
+
+
+def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
+    import pyarrow as pa
+
+    _check_wanted(reading)
+    is_binary = reading.options.encoding == BINARY
+    first_line = reading.options.first_line
+    for block in blocks:
+        text = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        feeds = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+        ends = feeds if text.endswith(b"\n") else np.append(feeds, len(text))
+        cells = texts_ending_at(ends - np.arange(len(ends)), text.replace(b"\n", b""), is_binary)
+        places = np.arange(len(ends))
+        if len(keys := Batch.of_lines(b"\n" + text)) < len(ends):
+            places = np.searchsorted(feeds, keys.spans[:, 0].astype(np.int64) - 1)
+            cells = taken(cells, places)
+        columns = {
+            name: cells if name in COLUMNS else pa.nulls(len(cells), cells.type)
+            for name in ("", *reading.wanted)
+        }
+        yield Rows(places + first_line, columns)
+        first_line += len(feeds)
+
+
+def plain_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
+    """The blocks, fit for `insert_lines`, without lines that are too long for a key."""
+    limit, first_line = reading.options.max_key_bytes, reading.options.first_line
+    for number, block in enumerate(blocks):
+        if limit is not None:
+            if _may_have_a_line_over(limit, block):
+                block = _without_long_lines(block, limit, first_line, reading)
+            first_line += count_lines(block)
+        # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
+        yield b"\n" + block if number and block.startswith(codecs.BOM_UTF8) else block
+
+
+def _may_have_a_line_over(limit: int, block: bytes) -> bool:
+    start = 0
+    while start + limit < len(block):
+        if not (start := block.rfind(b"\n", start, start + limit + 1) + 1):
+            return True
+    return False
+
+
+def _without_long_lines(block: bytes, limit: int, first_line: int, reading: Reading) -> bytes:
+    lines = block.splitlines()
+    long = [place for place, line in enumerate(lines) if len(line) > limit]
+    problem = f"the key is over {limit:,} bytes long"
+    reading.bad_rows.add([first_line + place for place in long], "too_large", problem)
+    return b"".join(b"\n" if len(line) > limit else line + b"\n" for line in lines)

@@ -1,0 +1,53 @@
+"""Reads a pipe in large pieces while it is fast, and without delay while it trickles."""
+
+import io
+import os
+import select
+import stat
+import time
+from typing import IO, Any
+
+PATIENCE_SECONDS = 0.2
+
+
+class _Gathered(io.RawIOBase):
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._has_ended = self._was_interrupted = False
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if self._was_interrupted:
+            raise KeyboardInterrupt
+        view, size, deadline = memoryview(buffer), 0, None
+        try:
+            while size < len(view) and not self._has_ended:
+                wait = None if deadline is None else deadline - time.monotonic()
+                if wait is not None and wait <= 0:
+                    break
+                if select.select([self._descriptor], [], [], wait)[0]:
+                    count = os.readv(self._descriptor, [view[size:]])
+                    size, self._has_ended = size + count, not count
+                    deadline = deadline or time.monotonic() + PATIENCE_SECONDS
+        except KeyboardInterrupt:
+            if not size:
+                raise
+            self._was_interrupted = True  # what has arrived is handed over first
+        return size
+
+
+def prompt(file: IO[bytes]) -> IO[bytes]:
+    """The file, of which nothing has been read, such that `arrived` gives it in good pieces."""
+    try:
+        is_stored = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+    except (OSError, ValueError):
+        return file
+    return file if is_stored or os.name != "posix" else io.BufferedReader(_Gathered(file.fileno()))
+
+
+def arrived(stream: IO[bytes], most: int) -> bytes:
+    """Waits for some bytes, but not for `most`. Empty at the end."""
+    data: bytes = getattr(stream, "read1", stream.read)(most)
+    return data
