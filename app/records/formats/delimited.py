@@ -49,7 +49,7 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         if (
             is_found
             or is_enough
-            or (not names and (has_rows or options.no_header and any(readings)))
+            or (not names and (has_rows or (options.no_header and any(readings))))
         ):
             break
     if not any(readings):

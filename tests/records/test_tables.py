@@ -1,0 +1,204 @@
+"""CSV, encodings and pipes, as the reader gives them before any cell is read."""
+
+import csv
+import gzip
+import io
+import os
+import random
+import select
+import tracemalloc
+
+import pytest
+
+from app.records import blocks
+from app.records.formats import delimited_body
+from app.records.options import LONGEST_LINE, FileError, ReadOptions
+from app.records.reader import Reader
+
+
+def read(data, *wanted, name="t.csv", optional=(), **options):
+    """The rows, each as its line and cells; the notes; and the reader."""
+    notes, found = [], []
+    stream = io.BytesIO(data.encode() if isinstance(data, str) else data)
+    reader = Reader(name, ReadOptions(**options), notes.append, stream=stream)
+    for rows, reading in reader.rows(wanted, optional):
+        reading.bad_rows.settle()
+        cells = [rows.columns[column].to_pylist() for column in wanted or [""]]
+        found += zip(rows.numbers.tolist(), *cells, strict=True)
+    return found, " ".join(notes), reader
+
+
+def keys(*arguments, **options):
+    return [row[1] for row in read(*arguments, **options)[0]]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_rows_and_their_lines_are_those_that_were_written(seed, monkeypatch):
+    rng = random.Random(seed)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", rng.choice([7, 90, 700, 2**20]))
+    monkeypatch.setattr(delimited_body, "_FEW_BYTES", 0)
+    monkeypatch.setattr(delimited_body, "_SMALLEST_SPLIT", 200)
+    delimiter, end = rng.choice(",;\t"), rng.choice(["\n", "\r\n", "\r"])
+    cells = rng.sample(["", " ", "a", "b", "é€", 'x"y', "x\ny", "\n\n", delimiter, "007", "NA"], 5)
+    odd = rng.sample(["", " ", delimiter * 2, "short", delimiter.join("abc"), '"x"y'], seed % 4)
+    text, expected, bad = delimiter.join("abc") + "\n", [], 0
+    for _ in range(120):
+        if odd and rng.random() < 0.05:
+            text += (line := rng.choice(odd)) + "\n"
+            bad += bool(line.strip(" " + delimiter))
+            continue
+        row, out = rng.choices(cells, k=3), io.StringIO()
+        quoting = rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
+        csv.writer(out, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(row)
+        if "".join(row).strip():
+            expected.append((text.count("\n") + 1, row[1], row[2]))
+        text += out.getvalue()
+    found, _, reader = read(text.replace("\n", end), "b", "c", skip_bad_rows=True)
+    assert (found, reader.skipped) == (expected, bad)
+
+
+@pytest.mark.parametrize("repeats", [1, 300])
+@pytest.mark.parametrize(
+    ("top", "rows", "said"),
+    [
+        ("sep=;\nn;page\n", "1;a,b\n", ""),
+        ("Report\n\nn,page\n", '1,"a,b"\n,\n', "header is on line 3"),
+        ("# made by x\n" * 500 + "#page\tn\n", "a,b\t1\n", "header is on line 501"),
+        ("n;page;\n", "1;a,b\n", ""),
+        ("n;page\n", "1;a,b;\n", ""),
+        ("n; page\n", "1; a,b\n", ""),
+        ("size;page\n", '5" disk;a,b\n', ""),
+    ],
+    ids=range(7),
+)
+def test_what_surrounds_a_table_is_not_counted(top, rows, said, repeats):
+    found, notes, _ = read(top + rows * repeats, "page")
+    assert [key for _, key in found] == ["a,b"] * repeats
+    assert found[0][0] == top.count("\n") + 1
+    assert said in notes and bool(said) == bool(notes)
+
+
+@pytest.mark.parametrize("gap", [",", " ", "\t"])
+def test_the_row_names_of_r_shift_no_column(gap):
+    text = '"page" "n"\n"1" "a" 5\n"2" "b" 6\n'.replace(" ", gap)
+    found, notes, _ = read(text, "page", "n")
+    assert found == [(2, "a", "5"), (3, "b", "6")] and "row's name" in notes
+
+
+@pytest.mark.parametrize("repeats", [1, 300])
+def test_an_empty_cell_is_a_row_in_a_table_of_one_column(repeats):
+    assert keys("k\n" + 'a\n""\n\n' * repeats, "k") == ["a", ""] * repeats
+
+
+@pytest.mark.parametrize("repeats", [0, 300])
+def test_a_stray_quote_that_joins_rows_is_noted_and_an_address_is_not(repeats):
+    top = "id,title\n" + "0,x\n" * repeats
+    assert f"spans lines {repeats + 2} to" in read(top + '1,"Open\n2,b\n3,shut"\n', "id")[1]
+    assert read(top + '1,"High Street\nYork"\n', "id")[1] == ""
+
+
+def test_a_column_that_may_be_absent_is_null():
+    assert read("a,b\n1,2\n", "a", "z", optional=["z"])[0] == [(2, "1", None)]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "words"),
+    [
+        ("cp1252", "Zürich Málaga"),
+        ("cp1252", "£3"),
+        ("cp1250", "Łódź Kraków Gdańsk Wrocław"),
+        ("cp1251", "Москва Казань"),
+        ("koi8-r", "Москва Казань"),
+        ("cp932", "東京 大阪 さいたま"),
+        ("gbk", "城市 北京 上海 广州"),
+        ("cp949", "도시 서울 부산"),
+    ],
+)
+@pytest.mark.parametrize("above", [0, 2000])
+def test_an_encoding_is_guessed_with_a_note_however_late_it_shows(
+    encoding, words, above, monkeypatch
+):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 4096)
+    cells = ["plain"] * above + words.split()
+    found, notes, _ = read("\n".join(["k", *cells, ""]).encode(encoding), "k")
+    assert [key for _, key in found] == cells and "--encoding" in notes
+
+
+def test_a_guess_that_is_in_doubt_says_so():
+    assert "in doubt" in read("k\nşehir\nİstanbul\nMuğla\n".encode("cp1254"), "k")[1]
+
+
+def test_a_stray_byte_changes_no_other_line(monkeypatch):
+    data = "k\né\nü\n".encode() + b"cut \xc3\n" + "ö\n".encode()
+    with pytest.raises(FileError, match=r"line 4: .*0xC3.*--skip-bad-rows"):
+        read(data, "k")
+    assert read(data, "k", skip_bad_rows=True)[0] == [(2, "é"), (3, "ü"), (5, "ö")]
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8)
+    assert keys(b"k\ncaf\xe9\n" + "a\nb\nc\n東京\n".encode(), "k") == ["café", *"abc", "東京"]
+
+
+@pytest.mark.parametrize("data", [b"k\ncaf\xe9\n", gzip.compress(b"k\na\n", mtime=0)])
+def test_a_body_is_taken_as_it_was_sent(data):
+    assert keys(data, "k")
+    with pytest.raises(FileError):
+        read(data, "k", format="csv", as_sent=True)
+
+
+def test_a_line_over_the_limit_is_a_bad_row_and_is_not_held():
+    data = b"k\na\n" + b"x" * (10 * LONGEST_LINE) + b"\nb\n"
+    with pytest.raises(FileError, match="line 3: it is over 4,194,304 bytes"):
+        read(data, "k")
+    tracemalloc.start()
+    found = read(data, "k", skip_bad_rows=True)[0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert found == [(2, "a"), (4, "b")] and peak < 7 * LONGEST_LINE
+
+
+@pytest.mark.parametrize("top", ["", "a,b\n1,2\n"])
+def test_millions_of_columns_are_refused(top):
+    with pytest.raises(FileError, match="over 100,000 columns"):
+        read(top + ("," * 2_000_000 + "\n") * 2, "a")
+
+
+def test_skipping_every_row_is_a_failure():
+    options = ReadOptions(skip_bad_rows=True, max_key_bytes=2)
+    with pytest.raises(FileError, match="every row is a bad one; the first is line 1"):
+        list(Reader("t", options, stream=io.BytesIO(b"abc\ndef\n")).parts())
+
+
+def test_whole_lines_keep_their_numbers():
+    assert read("a\r\n\r\n \t\nb c\rd", name="t")[0] == [(1, "a"), (4, "b c"), (5, "d")]
+
+
+@pytest.mark.parametrize(
+    ("writes", "wanted"), [([b"a\n", b"b\r"], []), ([b"k,n\na,1\n", b"b,2\n"], ["k"])]
+)
+def test_a_pipe_gives_each_row_while_it_is_still_open(writes, wanted):
+    source, sink = os.pipe()
+    batches = Reader(f"/dev/fd/{source}", ReadOptions()).rows(wanted)
+    for data, key in zip(writes, "ab", strict=True):
+        os.write(sink, data)
+        assert next(batches)[0].columns["".join(wanted)].to_pylist() == [key]
+    os.close(sink)
+    assert not list(batches)
+    os.close(source)
+
+
+def test_an_interrupt_comes_after_what_had_arrived(monkeypatch):
+    source, sink = os.pipe()
+    os.write(sink, b"a\nb\nhalf")
+
+    def wait(*_):
+        if not next(is_first, False):
+            raise KeyboardInterrupt
+        return [source], [], []
+
+    is_first = iter([True])
+    monkeypatch.setattr(select, "select", wait)
+    parts = Reader(f"/dev/fd/{source}", ReadOptions()).parts()
+    assert next(parts) == b"a\nb\n"
+    with pytest.raises(KeyboardInterrupt):
+        next(parts)
+    os.close(sink)
+    os.close(source)
