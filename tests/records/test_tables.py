@@ -8,12 +8,15 @@ import random
 import select
 import tracemalloc
 
+import numpy as np
 import pytest
 
 from app.records import blocks
 from app.records.formats import delimited_body
 from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.reader import Reader
+from sketchcore import kernels
+from sketchcore.kernels import twin
 
 
 def read(data, *wanted, name="t.csv", optional=(), **options):
@@ -202,3 +205,22 @@ def test_an_interrupt_comes_after_what_had_arrived(monkeypatch):
         next(parts)
     os.close(sink)
     os.close(source)
+
+
+def test_the_kernel_and_its_twin_cut_the_column_that_splitting_gives():
+    rng = random.Random(0)
+    for _ in range(300):
+        width = rng.randint(1, 5)
+        place, sizes = rng.randrange(width), [0, 1, 7, 32, 33, 70]
+        rows = [
+            [bytes(rng.choices(b"ab\0\xff", k=rng.choice(sizes))) for _ in range(width)]
+            for _ in range(rng.randrange(6))
+        ]
+        fault = rng.choice([b"", b"", b"x", b",", b"," * width + b"\n"])
+        text = b"".join(b",".join(row) + b"\n" for row in rows) + fault
+        for kernel in (kernels.active, twin):
+            cells, ends = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
+            count = kernel.cut_column(text, ord(","), width, place, cells, ends)
+            assert count == (-1 if fault else len(rows))
+            for n, row in enumerate(rows[: max(count, 0)]):
+                assert cells[ends[n] : ends[n + 1]].tobytes() == row[place]

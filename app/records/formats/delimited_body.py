@@ -7,7 +7,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.records.blocks import count_lines
 from app.records.formats.buffers import texts_ending_at
 from app.records.formats.delimited_fast import Layout, parse
 from app.records.formats.delimited_header import parser_of
@@ -30,7 +29,7 @@ class Body:
     def rows(self, block: bytes) -> Iterator[Rows]:
         if b"\r" in block:
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if not block.isascii():  # files that were joined keep their byte-order marks
+        if codecs.BOM_UTF8[:1] in block:  # files that were joined keep their byte-order marks
             block = (b"\n" + block).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
         if block:
             yield from self._parsed(block if block.endswith(b"\n") else block + b"\n")
@@ -49,12 +48,11 @@ class Body:
             self._open += block
             return
         text, self._open = self._open + block, b""
-        count = count_lines(text)
-        if len(text) > _FEW_BYTES and (parsed := parse(text, count, self._layout)):
+        if len(text) > _FEW_BYTES and (parsed := parse(text, self._layout)):
             for line, source in parsed.spanning:
                 self._check_span(self._line + line, source.decode(errors="replace").split("\n"))
             numbers = parsed.lines + self._line
-            self._line += count
+            self._line += parsed.line_count
             yield self._rows_of(numbers, parsed.cells)
         elif len(block) > _SMALLEST_SPLIT and len(pieces := _pieces_of(block)) > 1:
             # One odd row should not slow all its neighbours.

@@ -1,4 +1,4 @@
-"""Parses a block of well-formed CSV with pyarrow. Anything odd is left to the exact parser."""
+"""Parses a block of well-formed CSV in columns. Anything odd is left to the exact parser."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app.records.blocks import count_lines
 from app.records.formats.buffers import taken
 from app.records.formats.delimited_header import parser_of
 from app.records.table import Column
+from sketchcore import kernels
 from sketchcore.arrays import Int64s
 
 _FEED, _QUOTE = ord("\n"), ord('"')
+_MOST_CUTS = 4  # each is a pass over the block
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,14 @@ class Layout:
 
 
 class Parsed(NamedTuple):
+    line_count: int
     lines: Int64s  # where each row starts, from 0
     cells: dict[int, Column]
     spanning: list[tuple[int, bytes]]  # some rows of several lines: where each starts, and its text
 
 
-def parse(text: bytes, line_count: int, layout: Layout) -> Parsed | None:
-    """`text` is `line_count` lines that end in LF, and starts a row. None if it is not plain."""
+def parse(text: bytes, layout: Layout) -> Parsed | None:
+    """`text` is lines that end in LF, and starts a row. None if it is not plain."""
     if not "\0" < layout.delimiter < "\x7f":
         return None
     has_quotes = layout.has_quotes and b'"' in text
@@ -54,13 +58,16 @@ def parse(text: bytes, line_count: int, layout: Layout) -> Parsed | None:
             return None
     array = np.frombuffer(text, np.uint8)
     quotes = _field_quotes(array, ord(layout.delimiter)) if has_quotes else np.empty(0, np.int64)
-    if quotes is None or (cells := _read(text, layout, len(quotes) > 0)) is None:
+    if quotes is None:
+        return None
+    cut = None if len(quotes) else _cut(text, layout)
+    if (cells := cut or _read(text, layout, len(quotes) > 0)) is None:
         return None
     first = cells[layout.read_places[0]]
     suspects = _blank_or_header(first, layout)
-    lines = np.arange(len(first))
+    lines, line_count = np.arange(len(first)), len(first) if cut else count_lines(text)
     if len(first) == line_count and not len(suspects):
-        return Parsed(lines, cells, [])
+        return Parsed(line_count, lines, cells, [])
 
     feeds = np.flatnonzero(array == _FEED)
     lasts = np.flatnonzero(np.searchsorted(quotes, feeds) % 2 == 0)
@@ -82,7 +89,7 @@ def parse(text: bytes, line_count: int, layout: Layout) -> Parsed | None:
         is_kept[row] = not (layout.is_blank(fields) or not source.strip())
     if not is_kept.all():
         cells = {place: taken(column, np.flatnonzero(is_kept)) for place, column in cells.items()}
-    return Parsed(lines[is_kept], cells, spanning)
+    return Parsed(line_count, lines[is_kept], cells, spanning)
 
 
 def _field_quotes(array: NDArray[np.uint8], delimiter: int) -> Int64s | None:
@@ -96,6 +103,24 @@ def _field_quotes(array: NDArray[np.uint8], delimiter: int) -> Int64s | None:
     # The text ends in LF, which is therefore also what comes before its first byte.
     are_sound = is_edge[array[quotes[::2] - 1]].all() and is_edge[array[quotes[1::2] + 1]].all()
     return quotes if are_sound and len(quotes) % 2 == 0 else None
+
+
+def _cut(text: bytes, layout: Layout) -> dict[int, Column] | None:
+    """A few columns of a table with no quotes, several times as fast as pyarrow parses them all."""
+    import pyarrow as pa
+
+    width, columns = layout.most, {}
+    if len(layout.read_places) > _MOST_CUTS:
+        return None
+    for place in layout.read_places:
+        data, offsets = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
+        count = kernels.active.cut_column(text, ord(layout.delimiter), width, place, data, offsets)
+        if count < 0 or (width == 1 and not np.diff(offsets[: count + 1]).all()):  # a blank line
+            return None
+        buffers = [None, pa.py_buffer(offsets[: count + 1]), pa.py_buffer(data[: offsets[count]])]
+        kind = pa.binary() if layout.is_binary else pa.string()
+        columns[place] = pa.Array.from_buffers(kind, count, buffers)
+    return columns
 
 
 def _read(text: bytes, layout: Layout, has_quotes: bool) -> dict[int, Column] | None:

@@ -2,6 +2,7 @@
 
 from sketchcore.kernels.twin.bits import bits_add
 from sketchcore.kernels.twin.bloom import bloom_add, bloom_merge, bloom_test
+from sketchcore.kernels.twin.column import cut_column
 from sketchcore.kernels.twin.distinct import (
     gather_below,
     gather_sampled,
@@ -46,6 +47,7 @@ __all__ = [
     "buckets_add",
     "buckets_find",
     "count_lines",
+    "cut_column",
     "decode_counters",
     "decode_gaps",
     "decode_registers",
