@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
+LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
 MOST_COLUMNS = 100_000
 
 
@@ -29,7 +30,8 @@ class ReadOptions:
     timezone: str | None = None
     first_line: int = 1
     refuse_doubt: bool = False  # whether lines that look like a table are an error or a note
-    max_key_bytes: int | None = None
+    is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
+    max_key_bytes: int = LONGEST_KEY
     as_sent: bool = False  # for a request's body: nothing is unpacked, and no encoding is guessed
 
     def __post_init__(self) -> None:

@@ -119,7 +119,7 @@ class Reader:
         parts_of: Callable[[Source, Reading], Iterator[T]],
     ) -> Iterator[T]:
         name, optional = self._name, frozenset(optional)
-        self.bad_rows, self._has_good_rows = self._no_bad_rows(), False
+        self.bad_rows, self._has_good_rows = self._no_bad_rows(), self.options.is_excerpt
         try:
             with ExitStack() as stack:
                 file = self._stream or prompt(

@@ -10,6 +10,7 @@ import zstandard
 
 from app.records import blocks
 from app.records.options import FileError, ReadOptions
+from app.records.picking import Pick
 from app.records.reader import Reader
 
 TABLE = "page,hits\n007,3\ncafé,1\n"
@@ -21,10 +22,12 @@ def read(tmp_path):
     def read(data, name="keys.csv", **options):
         path = tmp_path / name
         path.write_bytes(data.encode() if isinstance(data, str) else data)
+        column, weight = options.pop("column", None), options.pop("weight_column", None)
+        pick = Pick((column,) if column else (), weight)
         reader = pickle.loads(pickle.dumps(Reader(str(path), ReadOptions(**options))))
         return [
             (key.decode(), weight)
-            for batch in reader.batches()
+            for batch in reader.batches(pick)
             for key, weight in zip(batch.key_list(), batch.weight_array(), strict=True)
         ]
 
@@ -91,7 +94,7 @@ def test_block_edges_change_neither_keys_nor_line_numbers(read, monkeypatch, siz
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
         keys = [key for key, _ in read(text.encode(encoding), "keys")]
         assert keys == ["é€", "ab", "\ufeffc", "last"]
-    with pytest.raises(FileError, match=r"line 6 .*--encoding"):
+    with pytest.raises(FileError, match=r"line 6: .*--encoding"):
         read(text.encode() + b"caf\xe9\n", "keys")
 
 

@@ -84,6 +84,14 @@ def _use_labels(chance):
         ask_everything(sketch)
 
 
+def _cut_columns(chance):
+    for width in (1, 2, 5):
+        rows = [[b"x" * chance.randrange(70) for _ in range(width)] for _ in range(9)]
+        text = b"".join(b",".join(row) + b"\n" for row in rows)
+        room = np.zeros(len(text), np.uint8), np.zeros(len(text) // width + 1, np.int32)
+        kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room)
+
+
 def _record(chance):
     """An even sample of each function's calls, with the arguments as they were before it."""
     calls, seen = defaultdict(list), defaultdict(int)
@@ -104,6 +112,7 @@ def _record(chance):
     with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
         _use_every_kind(chance)
         _use_labels(chance)
+        _cut_columns(chance)
     return calls
 
 
@@ -124,6 +133,8 @@ def _effect(module, name, recorded):
         return result, _listed(*arguments)
     if name == "drop_blank_lines":  # what follows the kept entries is left undefined
         arguments[1] = arguments[1][:result]
+    if name == "cut_column":
+        arguments[4] = arguments[4][: arguments[5][result]]
     if name == "raise_levels":
         arguments[0] = arguments[0][:result]
     if name == "lists_add":

@@ -49,10 +49,10 @@ def plain_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
     """The blocks, fit for `insert_lines`, without lines that are too long for a key."""
     limit, first_line = reading.options.max_key_bytes, reading.options.first_line
     for number, block in enumerate(blocks):
-        if limit is not None:
-            if _may_have_a_line_over(limit, block):
-                block = _without_long_lines(block, limit, first_line, reading)
-            first_line += count_lines(block)
+        count = count_lines(block)
+        if _may_have_a_line_over(limit, block):
+            block = _without_long_lines(block, limit, first_line, reading)
+        first_line += count
         # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
         yield b"\n" + block if number and block.startswith(codecs.BOM_UTF8) else block
 
