@@ -16,21 +16,22 @@ from distributed import Client
 from distributed.comm.addressing import get_address_host_port
 
 from app.cli.failure import BAD_USAGE, UNAVAILABLE, CommandError, explain
+from app.cli.ingest_target import labelled
 from app.cli.output import note
-from app.records.archives import Member, members
-from app.records.blocks import BLOCK_BYTES, LONGEST_LINE
-from app.records.options import FileError, ReadOptions
+from app.records.archives import members
+from app.records.blocks import BLOCK_BYTES
+from app.records.cutting import Part, batch_of
+from app.records.options import LONGEST_LINE, FileError, ReadOptions
+from app.records.picking import Pick
 from app.records.reader import Reader
 from app.records.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
-from sketchcore.groups.labels import Labels
-from sketchcore.groups.labels import label as with_labels
-from sketchcore.keys import Batch
 from sketchd.tasks import Counted, CountError, combine, count
 
 RANGE_BYTES = 2**25
 CONNECT_SECONDS = 10.0
+_WHOLE_LINES = Pick(())
 
 
 @dataclass(frozen=True)
@@ -48,13 +49,14 @@ def count_on_cluster(
     spec: Mapping[str, Any],
     paths: list[str],
     options: ReadOptions,
+    pick: Pick,
     run: str,
-    labels: Labels | None = None,
+    labels: dict[str, bytes],
 ) -> Counted:
     """The same files and `run` give the same bytes, which a repeated merge must have."""
-    pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options)]
+    pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options, pick)]
     calls = [
-        partial(_count, spec, piece, f"{run}.{number}", labels)
+        partial(_count, spec, piece, pick, f"{run}.{number}", labels)
         for number, piece in enumerate(pieces)
     ]
     leaves = [delayed(count, pure=False)(pickle.dumps(call)) for call in calls]
@@ -86,9 +88,9 @@ def _connect(address: str) -> Any:
         raise CommandError(f"no Dask scheduler answers at {address}", UNAVAILABLE) from None
 
 
-def _pieces(path: str, options: ReadOptions) -> list[Piece]:
+def _pieces(path: str, options: ReadOptions, pick: Pick = _WHOLE_LINES) -> list[Piece]:
     size = os.path.getsize(path)
-    encoding = _encoding_of_plain_lines(path, options) if size > RANGE_BYTES else None
+    encoding = _encoding_of_plain_lines(path, options, pick) if size > RANGE_BYTES else None
     if encoding is None:
         return [Piece(path, size, options)]
     cuts = [0]
@@ -105,9 +107,9 @@ def _pieces(path: str, options: ReadOptions) -> list[Piece]:
     return [Piece(path, size, settled, span) for span in pairwise([*cuts, size])]
 
 
-def _encoding_of_plain_lines(path: str, options: ReadOptions) -> str | None:
+def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str | None:
     """None unless the file is read as whole lines, and can be cut at any LF byte."""
-    if not isinstance(next(Reader(path, options).parts(), None), bytes):
+    if not isinstance(next(Reader(path, options).parts(pick), None), bytes):
         return None
     with open(path, "rb") as file:
         if next(members(path, file)).stream is not file:
@@ -116,27 +118,21 @@ def _encoding_of_plain_lines(path: str, options: ReadOptions) -> str | None:
     return encoding if encoding in ("utf-8", BINARY) else None
 
 
-class _RangeReader(Reader):
-    def __init__(self, path: str, options: ReadOptions, span: tuple[int, int]) -> None:
-        super().__init__(path, options)
-        self._span = span
-
-    def parts(self) -> Iterator[bytes | Batch]:
-        start, end = self._span
-        with open(self.path, "rb") as file:
-            file.seek(start)
-            member = Member(self.path, b"", io.BytesIO(file.read(end - start)))
-        try:
-            yield from self._parts_of(member)
-        except FileError as error:
-            # Only a reading from the top can number the line.
-            for _ in super().parts():
-                pass
-            raise FileError(f"{self.path}, counting from byte {start:,}: {error}") from None
+def _parts_of_range(piece: Piece, pick: Pick, start: int, end: int) -> Iterator[Part]:
+    with open(piece.path, "rb") as file:
+        file.seek(start)
+        stream = io.BytesIO(file.read(end - start))
+    try:
+        yield from Reader(piece.path, piece.options, stream=stream).parts(pick)
+    except FileError as error:
+        # Only a reading from the top can number the line.
+        for _ in Reader(piece.path, piece.options).parts(pick):
+            pass
+        raise FileError(f"counting from byte {start:,} of {error}") from None
 
 
 def _count(
-    spec: Mapping[str, Any], piece: Piece, label: str, labels: Labels | None = None
+    spec: Mapping[str, Any], piece: Piece, pick: Pick, label: str, labels: dict[str, bytes]
 ) -> Counted:
     if not os.path.isfile(piece.path) or os.path.getsize(piece.path) != piece.file_bytes:
         raise FileError(
@@ -147,15 +143,12 @@ def _count(
     if isinstance(sketch, Morris):
         sketch = sketch.with_random_state(fingerprint(label, sketch.seed))
     notes: list[str] = []
-    reader = (
-        _RangeReader(piece.path, piece.options, piece.span)
-        if piece.span
-        else Reader(piece.path, piece.options, notes.append)
-    )
+    reader = Reader(piece.path, piece.options, notes.append)
+    parts = _parts_of_range(piece, pick, *piece.span) if piece.span else reader.parts(pick)
     keys = 0
     try:
-        for batch in reader.batches():
-            sketch.insert(batch if labels is None else with_labels(batch, labels))
+        for batch in map(batch_of, parts):
+            sketch.insert(labelled(batch, labels))
             keys += len(batch)
     except SketchError as error:
         after = f"{keys:,} keys" + (f" from byte {piece.span[0]:,}" if piece.span else "")

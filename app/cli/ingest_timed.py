@@ -1,52 +1,71 @@
 """`sketchd ingest --time-column`: each row goes in the bucket of its own time."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from app.cli.remote import Server, span_of
-from app.records.buckets import Group
-from app.records.reader import Reader
+import numpy as np
+
+from app.cli.ingest_target import Target
+from app.cli.remote import span_of
+from app.records.bad_rows import BadRows
+from app.records.buckets import by_bucket
+from app.records.cutting import select
+from app.records.options import ReadOptions
+from app.records.picking import Counted
 from sketchcore import InputError
+from sketchcore.arrays import Int64s
 from sketchcore.client import ForbiddenError
-from sketchcore.client.results import Description
 from sketchcore.windows.times import Span, to_text
 
 _SKEW_SECONDS = 60  # how far ahead the server takes a write
 
 
-def send_by_time(
-    server: Server, send: Callable[..., int], sketch: Description, reader: Reader, label: str
-) -> Iterator[int]:
+def send_by_time(target: Target, stretch: Counted, label: str, bad_rows: BadRows) -> Iterator[int]:
     """Yields how many keys each write took.
 
     A write's id names its stretch of the file and its bucket. Neither moves with the window, so a
     resumed run repeats the ids of the first.
     """
-    step = sketch.spec["window"]["bucket_seconds"]
-    for number, stretch in enumerate(reader.stretches(step)):
-        span = _window_now(server, sketch)
-        latest = max(span.end - step, min(time.time(), span.end) + _SKEW_SECONDS)
-        # In the file's order, and before any is sent, so that a stop names the first such row.
-        for start in [start for start in stretch if not span.start <= start <= latest]:
-            _refuse(reader, start, stretch.pop(start), span)
-        for start, group in sorted(stretch.items()):
-            key = f"{label}.{number}.{start}"
-            try:
-                yield send(
-                    sketch.name, group.keys, group.weights or None, at=start, idempotency_key=key
-                )
-            except InputError as error:
-                span = _window_now(server, sketch)  # the window may just have moved on
-                if span.start <= start < span.end:
-                    raise
-                applied = getattr(error, "applied", 0)
-                yield applied
-                _refuse(reader, start, Group(group.lines[applied:]), span)
+    for start, group in within_window(target, stretch, window_now(target), bad_rows).items():
+        try:
+            yield target.send(group.batch, f"{label}.{start}", start)
+        except InputError as error:
+            span = window_now(target)  # the window may just have moved on
+            if span.start <= start < span.end:
+                raise
+            applied = vars(error).pop("applied", 0)
+            yield applied
+            _refuse(bad_rows, group.numbers[applied:], start, span)
 
 
-def _window_now(server: Server, sketch: Description) -> Span:
+def within_window(
+    target: Target, rows: Counted, span: Span, bad_rows: BadRows
+) -> dict[int, Counted]:
+    """By bucket. The others are bad rows, found before any is sent so that the first is named."""
+    assert rows.seconds is not None
+    step = target.sketch.spec["window"]["bucket_seconds"]
+    latest = max(span.end - step, min(time.time(), span.end) + _SKEW_SECONDS)
+    starts = rows.seconds // step * step
+    is_inside = (span.start <= starts) & (starts <= latest)
+    if not is_inside.all():
+        _refuse(bad_rows, rows.numbers[~is_inside], int(starts[np.argmin(is_inside)]), span)
+    return by_bucket(select(rows, is_inside), step)
+
+
+def outside_rows(options: ReadOptions) -> BadRows:
+    """Apart from the reader's own, since it may have finished by the time they are found."""
+    return BadRows(None if options.skip_bad_rows else "--skip-bad-rows goes on without such rows")
+
+
+def skipped_outside(outside: BadRows) -> str:
+    count, first = outside.skipped.total(), outside.describe(outside.first["window"])
+    return f"skipped {count:,} bad row{'s' * (count > 1)}; the first is {first}"
+
+
+def window_now(target: Target) -> Span:
+    sketch = target.sketch
     try:
-        return span_of(server, sketch.name, sketch.supports)
+        return span_of(target.server, sketch.name, sketch.supports)
     except ForbiddenError:  # a token that only writes has this machine's clock to go by
         window = sketch.spec["window"]
         step = window["bucket_seconds"]
@@ -54,9 +73,11 @@ def _window_now(server: Server, sketch: Description) -> Span:
         return Span(max(0, end - step * window["buckets"]), end)
 
 
-def _refuse(reader: Reader, start: int, group: Group, span: Span) -> None:
-    reader.refuse(
-        group.lines,
+def _refuse(bad_rows: BadRows, numbers: Int64s, start: int, span: Span) -> None:
+    bad_rows.add(
+        numbers,
+        "window",
         f"its time, in the bucket from {to_text(start)}, is outside the window, "
         f"which is now {to_text(span.start)} to {to_text(span.end)}",
     )
+    bad_rows.settle()

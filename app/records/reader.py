@@ -16,6 +16,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 from app.records.archives import DAMAGE, Member, members, plain_member
 from app.records.bad_rows import BadRowError, BadRows, Cause
 from app.records.blocks import read_blocks, sample_lines, sound_lines, whole_text
+from app.records.cutting import select
 from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.records.formats.lines import plain_lines
 from app.records.options import FileError, ReadOptions
@@ -209,7 +210,12 @@ class Reader:
             skipped, faults = self.skipped, self.bad_rows.pending
             counted = picker.pick(rows)
             given = len(rows.numbers) + faults
-            self.bad_rows.settle()
+            try:
+                self.bad_rows.settle()
+            except BadRowError as error:
+                # So that what comes before a stop does not depend on where blocks are cut.
+                yield select(counted, counted.numbers < error.row.number)
+                raise
             # A row that a condition left out was still a good one.
             if len(counted.batch) or given > self.skipped - skipped:
                 self._has_good_rows = True

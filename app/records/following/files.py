@@ -1,17 +1,21 @@
 """One file of a log: how far it has been read, and how to know it again under any name."""
 
 import os
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import IO, TypeAlias
 
-from app.records.options import FileError
+from app.records.options import LONGEST_LINE, FileError
 
 MARK_BYTES = 4096
 RANGE_BYTES = 2**18  # as JSON, within the megabyte that proxies take by default
 _OPENING_BYTES = 2**15
-_LONGEST_LINE = 2**22
+_READ_SIZES = (RANGE_BYTES, 2**20, LONGEST_LINE + 1)  # the larger are for one long row
+_NOT_LINES = re.compile(
+    rb"\x1f\x8b|\x28\xb5\x2f\xfd|BZh[1-9]1AY|\xfd7zXZ|PK\x03\x04|PAR1\x15|\xff\xfe|\xfe\xff|.\0.\0"
+)
 _FIELDS = (b"#Fields:", b"#fields")
 
 
@@ -23,7 +27,6 @@ class Range:
     first_line: int
     opening: bytes  # the file's first lines, as far as they come before these
     fields: bytes  # the latest line before these that names the columns of a W3C log
-    written_at: float
 
     def split(self, at: int) -> tuple["Range", "Range"]:
         before = self.text[:at]
@@ -34,7 +37,7 @@ class Range:
         lines = before.splitlines(keepends=True)
         if any(mark in before for mark in _FIELDS):
             fields = next((each for each in reversed(lines) if each.startswith(_FIELDS)), fields)
-        rest = Range(self.text[at:], self.first_line + len(lines), opening, fields, self.written_at)
+        rest = Range(self.text[at:], self.first_line + len(lines), opening, fields)
         return replace(self, text=before), rest
 
 
@@ -68,6 +71,7 @@ class LogFile:
         status = os.fstat(file.fileno())
         self.file = file
         self.place = place or Place(status.st_ino, status.st_mtime_ns)
+        self.is_behind = False  # whether the latest range left more to read
         self._size, self._grew_at = status.st_size, time.monotonic()
 
     def quiet_seconds(self) -> float:
@@ -83,24 +87,27 @@ class LogFile:
         place, descriptor = self.place, self.file.fileno()
         if not place.head:
             self._pass_zeros()
-        for size in (RANGE_BYTES, _LONGEST_LINE + 1):
+        for size in _READ_SIZES:
             data = os.pread(descriptor, size, place.offset)
             status = os.fstat(descriptor)
             # Checked after reading, so that the data cannot be from after a truncation.
             if not data or not place.is_in(self.file):
                 return None
-            lines = Range(data, place.line, place.opening, place.fields, status.st_mtime)
+            lines = Range(data, place.line, place.opening, place.fields)
+            if not place.head and _NOT_LINES.match(data):
+                raise FileError("--follow reads plain lines, and this is packed, binary or UTF-16")
             line_end = cut = data.rfind(b"\n") + 1
             if is_complete and len(data) < size:
                 cut = len(data)
             elif cut and whole_rows:
                 cut = whole_rows(replace(lines, text=data[:cut]))
             if cut:
+                self.is_behind = len(data) == size
                 return self._advance(lines, cut, status.st_mtime_ns)
             if len(data) < size:
                 return None
         problem = "opens a quote that is not closed" if line_end else "has no line feed"
-        raise FileError(f"line {place.line} {problem} within {_LONGEST_LINE:,} bytes")
+        raise FileError(f"line {place.line} {problem} within {LONGEST_LINE:,} bytes")
 
     def _advance(self, lines: Range, cut: int, changed_ns: int) -> Range:
         place = self.place

@@ -11,7 +11,7 @@ from app.records.following.files import MARK_BYTES, LogFile, Place, Range, Whole
 from app.records.following.rotated import UNREADABLE, Neighbour, neighbours
 from app.records.options import FileError
 
-POLL_SECONDS = 0.2
+POLL_SECONDS = 0.25
 COMPLETE_SECONDS = 5.0  # a rotated file that is quiet so long has its last line, ended or not
 LINGER_SECONDS = 300.0  # and after so long, its writer has surely moved on
 _MOST_REMEMBERED = 256
@@ -38,6 +38,7 @@ class Log:
         self._note, self._whole_rows = note, whole_rows
         self._current: LogFile | None = None
         self._rotated: list[LogFile] = []
+        self._caught_up: set[LogFile] = set()
         self._is_missing = False
         self._looked_at = 0  # the current file's time of change, at the latest search
         self._finished = list(progress.finished) if progress else []
@@ -57,22 +58,28 @@ class Log:
         return Progress(places, list(self._finished), self._since_ns)
 
     def take(self) -> Range | None:
-        """The next lines, or None if there are none yet."""
-        self._notice_rotation()
+        """The next lines, or None once every file is caught up with, which is the time to pause."""
+        self.notice_rotation()
         for each in self._files():
+            if each in self._caught_up:
+                continue
             quiet = each.quiet_seconds() if each.place.is_rotated else 0
             try:
                 lines = each.take(self._whole_rows, quiet > COMPLETE_SECONDS)
             except FileError as error:
-                raise FileError(f"{self._name}: {error}") from None
+                problem = str(error).removeprefix(f"{self._name}: ")
+                raise FileError(f"{self._name}: {problem}") from None
             if lines:
                 if each is self._current:
                     self._since_ns = each.place.changed_ns
+                if not each.is_behind:
+                    self._caught_up.add(each)
                 return lines
             if quiet > LINGER_SECONDS:
                 self._remember(each.first_bytes())
                 self._rotated.remove(each)
                 each.file.close()
+        self._caught_up.clear()
         return None
 
     def close(self) -> None:
@@ -101,7 +108,7 @@ class Log:
             self._give_up(place, "was rotated or truncated")
         self._add_missed(lost)
 
-    def _notice_rotation(self) -> None:
+    def notice_rotation(self) -> None:
         current, lost = self._current, []
         if current and not current.place.is_in(current.file):
             self._current = LogFile(current.file)

@@ -1,0 +1,88 @@
+"""Reads a range of a log as it would be read in its place: below its file's header."""
+
+import io
+import re
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from app.records.following.files import Range
+from app.records.options import FileError, ReadOptions
+from app.records.reader import Reader
+
+_DOCUMENTS = ("json", "parquet", "arrow", "xlsx")
+
+
+class _Layout(NamedTuple):
+    options: ReadOptions  # with what was guessed, since a few lines are too little to guess from
+    header: bytes
+
+
+class RangeReader:
+    def __init__(
+        self, name: str, options: ReadOptions, wanted: Sequence[str], note: Callable[[str], None]
+    ) -> None:
+        self._name, self._wanted, self._note = name, wanted, note
+        self._options = replace(options, is_excerpt=True)
+        self._said: set[str] = set()
+        self._layout = lru_cache(8)(self._find_layout)
+
+    def reader(self, lines: Range) -> Reader:
+        options, header = self._layout(lines.opening or lines.text)
+        if lines.first_line == 1:
+            header = b""
+        elif options.format == "w3c" and not header.endswith(lines.fields):
+            header += lines.fields
+        elif not header:
+            header = b"\n"  # so that a line is not taken for the mark of an encoding
+        first_line = max(lines.first_line - len(header.splitlines()), 1)
+        stream = io.BytesIO(header + lines.text)
+        return Reader(self._name, replace(options, first_line=first_line), self._say, stream=stream)
+
+    def whole_rows(self, lines: Range) -> int:
+        """Holds back a row whose quoted field is still open, and a preamble with no rows yet."""
+        text = lines.text
+        if self._wanted and lines.first_line == 1 and re.fullmatch(rb"(?:#.*\n|\s)*+", text):
+            return 0
+        if b'"' not in text or self._options.no_quotes:
+            return len(text)
+        options = self._layout(lines.opening or text).options
+        if options.format not in ("csv", "tsv"):
+            return len(text)
+        gaps = re.escape(options.delimiter or ",;\t|").encode()
+        quoted = rb'(?<![^%b\n])"(?:[^"]++|"")*+"' % gaps
+        rows = re.match(rb'(?:(?:%b|(?<=[^%b\n])"|[^"\n]++)*+\n)*+' % (quoted, gaps), text)
+        return rows.end() if rows else 0
+
+    def _find_layout(self, opening: bytes) -> _Layout:
+        lenient = replace(self._options, skip_bad_rows=True)
+        reader = Reader(self._name, lenient, stream=io.BytesIO(opening))
+        starts: list[int] = []
+        delimiter = lenient.delimiter
+        found: Any = reader.rows(self._wanted)
+        with closing(found):
+            for rows, reading in found:
+                reading.bad_rows.settle()
+                delimiter = reading.delimiter if reader.format in ("csv", "tsv") else delimiter
+                if starts := rows.numbers[:1].tolist():
+                    break
+        if reader.format in _DOCUMENTS:
+            raise FileError(
+                f"{self._name}: --follow reads a row a line, and this is {reader.format}"
+                + "; if each line is an object, give --format jsonl" * (reader.format == "json")
+            )
+        starts += [row.number for row in reader.bad_rows.first.values()]
+        if not starts:
+            return _Layout(self._options, opening)
+        options = replace(self._options, format=reader.format, delimiter=delimiter)
+        return _Layout(options, b"".join(opening.splitlines(keepends=True)[: min(starts) - 1]))
+
+    def _say(self, text: str) -> None:
+        """A guess is told once, and not for each range."""
+        gist = re.sub(r"\d+", "", text)
+        if "bad row" in text or gist not in self._said:
+            self._note(text)
+        if "bad row" not in text and len(self._said) < 1000:
+            self._said.add(gist)
