@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
 LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
+MAX_KEY_BYTES = 2**16  # of a key from a column, unless `max_key_bytes` says otherwise
 MOST_COLUMNS = 100_000
 
 
@@ -23,11 +24,12 @@ class ReadOptions:
     skip_bad_rows: bool = False
     trim: bool = False
     lower: bool = False
-    mask: int | None = None
+    mask: int | str | None = None  # the bits to keep, such as 24 or "24,48"
     keep_empty: bool = False
     decimal: str | None = None
     time_format: str | None = None
     timezone: str | None = None
+    assume_utc: bool = False  # whether a time with no zone is UTC, with a note, or an error
     first_line: int = 1
     refuse_doubt: bool = False  # whether lines that look like a table are an error or a note
     is_excerpt: bool = False  # of a longer file, so it may well have only bad rows

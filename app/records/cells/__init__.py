@@ -1,1 +1,1 @@
-"""Columns of cells as keys, numbers and times. Nothing here knows a format."""
+"""Turns columns of cells into keys, numbers and times. `picking.Picker` puts them together."""
