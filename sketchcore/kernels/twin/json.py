@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Spans, UInt32s
+from sketchcore.kernels.layout import JSON_DEEPEST
 
-DEEPEST = 256
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str)
 _BLANKS = " \t\r\n"
 _SPACES = re.compile(r"[ \t\r\n]*")
@@ -32,9 +32,9 @@ def _is_valid(text: str) -> bool:
         _DECODER.decode(text)
     except (ValueError, RecursionError):
         return False
-    if text.count("{") + text.count("[") <= DEEPEST:
+    if text.count("{") + text.count("[") <= JSON_DEEPEST:
         return True
-    return max(accumulate(_STEPS.get(mark, 0) for mark in _MARKS.findall(text))) <= DEEPEST
+    return max(accumulate(_STEPS.get(mark, 0) for mark in _MARKS.findall(text))) <= JSON_DEEPEST
 
 
 def _unescaped(string: bytes) -> tuple[bytes, str]:
@@ -61,7 +61,7 @@ def json_fields(
     """Check that each span is one value, trim it, and find its fields if it is an object.
 
     `found[name, row]` is the span of the last field of that name. A kind is the value's first
-    byte, or 0 if the span is blank, or "!" if it is not valid or nests deeper than `DEEPEST`.
+    byte, or 0 if the span is blank, or "!" if it is not valid or nests deeper than `JSON_DEEPEST`.
     """
     wanted = [names[start:end] for start, end in name_spans.tolist()]
     found[:] = 0
