@@ -16,6 +16,7 @@ _CANDIDATES = (
 _EVIDENCE_BYTES = 2**14
 _FEW_BYTES = 4  # fewer than this tell nothing of a language
 _RIVAL_SHARE = 0.7  # of the best guess's score
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")  # shows that a line is noise
 _HIGH = re.compile(rb"[\x80-\xff]")
 
 
@@ -58,7 +59,8 @@ class Mender:
             return block, []
         with suppress(UnicodeDecodeError):
             extra_bytes = len(block) - len(block.decode())
-            if not self._is_wide:  # short words in those are often UTF-8 by chance
+            # A short word in a wide encoding is often UTF-8 by chance.
+            if not self._is_wide or extra_bytes >= _FEW_BYTES:
                 self._utf8_lead += extra_bytes
                 return block, []
         valid = block.decode(errors="ignore").encode()
@@ -91,7 +93,7 @@ class Mender:
         if self._note is None or b"\0" in block:
             return None
         if len(self._words) < _EVIDENCE_BYTES:
-            lines = (line for line in block.splitlines() if _decoded(line, "utf-8") is None)
+            lines = (line for line in block.splitlines() if _is_evidence(line))
             words = (word for line in islice(lines, 2000) for word in _words_in(line))
             known = self._words.splitlines()
             self._words = b"\n".join(dict.fromkeys([*known, *islice(words, 2000)]))
@@ -115,6 +117,10 @@ class Mender:
         if rivals:
             text += f", but that is in doubt: it could be {' or '.join(shown[1:])}"
         return f"{text}; --encoding names another"
+
+
+def _is_evidence(line: bytes) -> bool:
+    return not line.isascii() and _decoded(line, "utf-8") is None and not _CONTROL.search(line)
 
 
 def _words_in(line: bytes) -> list[bytes]:

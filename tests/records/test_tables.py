@@ -224,3 +224,25 @@ def test_the_kernel_and_its_twin_cut_the_column_that_splitting_gives():
             assert count == (-1 if fault else len(rows))
             for n, row in enumerate(rows[: max(count, 0)]):
                 assert cells[ends[n] : ends[n + 1]].tobytes() == row[place]
+
+
+def test_rows_that_start_as_comments_do_are_rows():
+    assert keys("#tag,n\n" + "#a,1\n" * 200, "tag") == ["#a"] * 200
+    assert keys("# page,n\npage,n\na,1\n", "n") == ["1"]
+
+
+def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
+    rng = random.Random(0)
+    monkeypatch.setattr(delimited_body, "_FEW_BYTES", 0)
+    pieces = [b"a", b",", b'"', b"\n", b"\r", b" ", b"\0", b"\xff", b"\xef\xbb\xbf", b"a,b\n", b"#"]
+    outcomes = set()
+    for _ in range(400):
+        data = rng.choice([b"", b"a,b\n", b"a\n"]) + b"".join(rng.choices(pieces, k=12))
+        try:
+            found = read(data, rng.choice("a1"), format="csv", as_sent=True, skip_bad_rows=True)[0]
+        except FileError:
+            outcomes.add("refused")
+        else:
+            outcomes.add("read")
+            assert all(0 < line <= len(data.splitlines()) for line, _ in found)
+    assert outcomes == {"read", "refused"}

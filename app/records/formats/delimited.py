@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, takewhile
+from typing import NamedTuple
 
 from app.records.formats.delimited_body import Body
 from app.records.formats.delimited_fast import Layout
@@ -16,12 +17,22 @@ from app.records.formats.delimited_header import (
     typical_record,
 )
 from app.records.names import ask_for_a_column, listed, own_time_in, place_of, places_of
-from app.records.options import LONGEST_LINE, FileError
+from app.records.options import FileError, ReadOptions
 from app.records.table import OWN_TIME, Reading, Rows
 
 _SAMPLE_LINES = 100
 _SAMPLE_BYTES = 2**18
 _PATIENCE_LINES = 20  # how long a pipe is waited on for a header that names the columns
+
+
+class _Top(NamedTuple):
+    """What has been read in search of the header."""
+
+    text: bytes
+    first_line: int
+    sample: list[str]
+    readings: list[list[Record]]
+    header: Record | None
 
 
 def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
@@ -30,32 +41,10 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     names = named(column for column in reading.wanted if column not in reading.optional)
     if names and options.no_header:
         raise FileError("with --no-header, give columns by number, as in --column 1")
-    text, first_line = b"", options.first_line
-    sample: list[str] = []
-    readings: list[list[Record]] = []
-    header = None
-    for block in blocks:
-        text += block
-        if names:
-            text, comments = _below_comments(text)
-            first_line += comments
-        sample = _sample_of(text)
-        readings = readings_of(sample, replace(options, first_line=first_line))
-        header = header_naming(names, readings)
-        # One cell that is a wanted name may yet be a title.
-        has_rows = any(records[1:] for records in readings)
-        is_found = header and (header.cells[1:] or has_rows) and _shows_a_row(header, readings)
-        is_enough = len(sample) >= _PATIENCE_LINES or len(text) > LONGEST_LINE
-        if (
-            is_found
-            or is_enough
-            or (not names and (has_rows or (options.no_header and any(readings))))
-        ):
-            break
+    text, first_line, sample, readings, header = _read_top(blocks, names, options)
     if not any(readings):
-        if any(line.strip() for line in text.splitlines()[len(sample) :]) or any(
-            block.strip() for block in blocks
-        ):
+        below = text[_length_of_lines(text, len(sample)) :]
+        if any(block.strip() for block in chain([below], blocks)):
             raise FileError(f"there is no header in the first {len(sample)} lines")
         return
     header = header or typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
@@ -70,18 +59,33 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     yield from body.last_rows()
 
 
-def _shows_a_row(header: Record, readings: list[list[Record]]) -> bool:
-    return any(records and records[-1].first_line > header.last_line for records in readings)
+def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
+    def look_at(text: bytes, first_line: int) -> _Top:
+        sample = _sample_of(text)
+        readings = readings_of(sample, replace(options, first_line=first_line))
+        return _Top(text, first_line, sample, readings, header_naming(names, readings))
+
+    top = _Top(b"", options.first_line, [], [], None)
+    for block in blocks:
+        top = look_at(top.text + block, top.first_line)
+        if names and not top.header and (count := _comment_lines(top.text)) >= _PATIENCE_LINES:
+            # The last comment stays, since it may be the header.
+            below = top.text[_length_of_lines(top.text, count - 1) :]
+            top = look_at(below, top.first_line + count - 1)
+        if len(top.sample) >= _PATIENCE_LINES and any(top.readings):
+            break
+        if len(top.sample) == _SAMPLE_LINES or len(top.text) > _SAMPLE_BYTES:
+            break
+        last_row = max((records[-1].first_line for records in top.readings if records), default=0)
+        if top.header and last_row > top.header.last_line:
+            break
+        if not names and any(len(records) > (not options.no_header) for records in top.readings):
+            break
+    return top
 
 
-def _below_comments(text: bytes) -> tuple[bytes, int]:
-    """Drops a preamble too long for the sample, but for its last line, which may be the header."""
-    if not text.startswith(b"#"):
-        return text, 0
-    lines = text.splitlines(keepends=True)
-    count = next((i for i, line in enumerate(lines) if not line.startswith(b"#")), len(lines))
-    # Rows can start with `#` too, but a header above them would not.
-    return (b"".join(lines[count - 1 :]), count - 1) if count >= _PATIENCE_LINES else (text, 0)
+def _comment_lines(text: bytes) -> int:
+    return sum(1 for _ in takewhile(lambda line: line.startswith(b"#"), text.splitlines()))
 
 
 def _sample_of(text: bytes) -> list[str]:

@@ -16,6 +16,7 @@ from sketchcore import kernels
 from sketchcore.arrays import Int64s
 
 _FEED, _QUOTE = ord("\n"), ord('"')
+_SPACES = " \t\n\v\f\xa0"
 _MOST_CUTS = 4  # each is a pass over the block
 
 
@@ -36,7 +37,7 @@ class Layout:
 
     def is_blank(self, cells: list[str]) -> bool:
         """In a table of one column, `""` is a row whose cell is empty."""
-        return not "".join(cells).strip() and not (self.most == 1 and cells == [""])
+        return not "".join(cells).strip(_SPACES) and not (self.most == 1 and cells == [""])
 
 
 class Parsed(NamedTuple):
@@ -86,7 +87,7 @@ def parse(text: bytes, layout: Layout) -> Parsed | None:
         fields = next(parser_of([source], layout.delimiter, not len(quotes)))
         if fields == layout.header:
             return None
-        is_kept[row] = not (layout.is_blank(fields) or not source.strip())
+        is_kept[row] = not (layout.is_blank(fields) or not source.strip(_SPACES))
     if not is_kept.all():
         cells = {place: taken(column, np.flatnonzero(is_kept)) for place, column in cells.items()}
     return Parsed(line_count, lines[is_kept], cells, spanning)
@@ -173,7 +174,7 @@ def _blank_or_header(cells: Column, layout: Layout) -> Int64s:
         return np.arange(len(cells))
     data, sizes = np.frombuffer(cells.buffers()[2], np.uint8), np.diff(offsets)
     firsts = data.take(offsets[:-1], mode="clip")
-    is_suspect = (firsts <= ord(" ")) | (sizes == 0)
+    is_suspect = (firsts <= ord(" ")) | (firsts == _SPACES.encode()[-2]) | (sizes == 0)
     if layout.header and (place := layout.read_places[0]) < len(layout.header):
         name = layout.header[place].encode(errors="surrogateescape")
         rows = np.flatnonzero((sizes == len(name)) & (firsts == (name or b" ")[0]))
@@ -188,7 +189,7 @@ def _narrowed(
 ) -> list[int]:
     """Those whose whole text may be blank or the header, by the first bytes of it."""
     is_allowed = np.zeros(256, bool)
-    is_allowed[[*range(ord(" ") + 1), _QUOTE, ord(layout.delimiter)]] = True
+    is_allowed[[*_SPACES.encode(), _QUOTE, ord(layout.delimiter)]] = True
     is_allowed[list("".join(layout.header or ()).encode(errors="surrogateescape"))] = True
     for at in range(32):
         rows = rows[is_allowed[array[np.minimum(starts[rows] + at, ends[rows])]]]

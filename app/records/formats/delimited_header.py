@@ -63,7 +63,10 @@ def resembles_delimited(sample: list[str], least_rows: int = 2) -> bool:
 
 
 def readings_of(sample: list[str], options: ReadOptions) -> list[list[Record]]:
-    """The sample's records under each delimiter that it may have, the likeliest first."""
+    """The sample's records under each delimiter that it may have, the likeliest first.
+
+    A `sep=` line is blanked in the sample.
+    """
     delimiters = options.delimiter or ("\t,;|" if options.format == "tsv" else DELIMITERS)
     if sample and (hint := _EXCEL_HINT.fullmatch(sample[0])):
         sample[0], delimiters = "\n", options.delimiter or hint[1]
@@ -97,7 +100,10 @@ def header_naming(columns: list[str], readings: list[list[Record]]) -> Record | 
     for record in records if columns else ():
         names = names_in(record, columns)
         if all(places_of(column, names) for column in columns):
-            return record
+            # A comment may list the columns above the header itself.
+            bare = [record.cells[0].lstrip("# "), *record.cells[1:]]
+            is_comment = record.cells[0].startswith("#")
+            return next((each for each in records if is_comment and each.cells == bare), record)
     return None
 
 

@@ -102,7 +102,12 @@ def guess_format(name: str, sample: list[str], reading: Reading) -> str:
 def _json_format(sample: list[str], wanted: Sequence[str], is_named_json: bool) -> str | None:
     filled = [line for line in sample if line.strip()]
     text = "".join(filled)
-    if _JSON_ARRAY.match(text) or (is_named_json and text.lstrip().startswith("[")):
+    if text.lstrip().startswith("[") and (
+        is_named_json
+        or _JSON_ARRAY.match(text)
+        or filled[0].strip() == "["
+        or ("," in text and _is_json(text))
+    ):
         return "json"
     if not _JSON_OBJECT.match(text):
         return None
