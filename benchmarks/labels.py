@@ -13,6 +13,7 @@ from benchmarks import labels_served
 from benchmarks.harness import Comparison, check, interleave, print_table, rate_of
 from benchmarks.labelled_rows import LabelledRows, tiny, zipf
 from sketchcore.arrays import Floats
+from sketchcore.groups.spec import DEFAULT_MAX_GROUPS
 
 _ROUNDS = 3
 _PERCENT = 99
@@ -23,7 +24,8 @@ _AGGREGATES = {
 
 
 def _filled(kind: str, table: Any) -> Any:
-    sketch: Any = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": 10**8})
+    most = max(DEFAULT_MAX_GROUPS, len(table) // 5)
+    sketch: Any = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": most})
     sketch.insert(table["ms" if kind == "ddsketch" else "who"], labels={"page": table["page"]})
     return sketch
 

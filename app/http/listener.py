@@ -54,11 +54,16 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
 
 
-def _share_one_heap() -> None:
-    """glibc gives each thread a heap, so a sketch loaded again in another would take new memory."""
-    m_arena_max = -8
+def _keep_the_heap_small() -> None:
+    """Left alone, glibc gives each thread a heap, and keeps freed arrays of up to 32 MB."""
+    m_trim_threshold, m_mmap_threshold, m_arena_max = -1, -3, -8
     with contextlib.suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).mallopt(m_arena_max, 1)
+        for option, value in {
+            m_arena_max: 1,
+            m_mmap_threshold: 2**22,
+            m_trim_threshold: 2**23,
+        }.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 class _AnnouncingServer(uvicorn.Server):
@@ -101,7 +106,7 @@ def configure(application: Application, settings: Settings) -> uvicorn.Config:
 def listen(settings: Settings) -> None:
     configure_logging(settings.log_format)
     _allow_open_files(settings.max_connections + 4096)
-    _share_one_heap()
+    _keep_the_heap_small()
     application = Application(settings)
     server = _AnnouncingServer(configure(application, settings))
     # uvicorn raises the signal again once it has drained; a clean stop should exit with 0.

@@ -72,6 +72,12 @@ def _shared(places: Int64s, ask: Callable[[int], Estimate]) -> Bulk:
     return Bulk(scores, lambda at: answers[answer_at[places[at]]], columns)
 
 
+def _small_ranks(scores: NDArray[Any]) -> NDArray[Any]:
+    """In the same order. Few different scores become small integers, which sort by their digits."""
+    different = np.unique(scores)
+    return different.searchsorted(scores).astype(np.int16) if len(different) < 2**15 else scores
+
+
 def _totals(totals: Int64s) -> Bulk:
     def columns(order: Int64s) -> Columns:
         exact = totals[order].tolist()
@@ -139,7 +145,7 @@ def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
     scores = readings[found[:, 0], 0] if shares else totals.astype(np.float64)
     for at, other in others.items() if shares else ():
         scores[at] = -np.inf if other[0].estimate is None else other[0].estimate
-    return Bulk(scores, answer, columns)
+    return Bulk(_small_ranks(scores), answer, columns)
 
 
 def _ranks_at(share: float, counts: Int64s) -> Int64s:

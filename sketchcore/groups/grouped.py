@@ -22,7 +22,7 @@ from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Windowed
 
 SIZE_LIMIT = 2**31  # so that 32 bits reach every entry
-_PIECE = 2**17  # rows. Groups are admitted a piece at a time, so a stored log's replay rests on it.
+_PIECE = 2**19  # rows. Groups are admitted a piece at a time, so a stored log's replay rests on it.
 _SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counter can overflow
 
 

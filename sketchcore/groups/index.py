@@ -76,4 +76,10 @@ class GroupIndex:
             values, numbers = self.values[label], self.value_numbers(label, groups)
             is_few = 4 * len(groups) < len(values)
             ranks.append(values.texts(numbers).ranks() if is_few else values.ranks()[numbers])
-        return ranks[0].argsort() if len(ranks) == 1 else np.lexsort(ranks[::-1])
+        if len(ranks) > 1:
+            return np.lexsort(ranks[::-1])
+        if len(self.values) > 1:
+            return ranks[0].argsort()
+        places = np.full(ranks[0].max(initial=0) + 1, -1)  # no two groups share a rank
+        places[ranks[0]] = np.arange(len(groups))
+        return places[places >= 0]

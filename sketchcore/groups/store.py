@@ -175,10 +175,9 @@ class Store:
 
 
 def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
-    reached = np.concatenate([[0], values.cumsum(dtype=np.int64)])
-    ends = lengths.cumsum(dtype=np.int64)
-    sums: Int64s = reached[ends] - reached[ends - lengths]
-    return sums
+    reached = np.zeros(len(values) + 1, np.int64)
+    values.cumsum(dtype=np.int64, out=reached[1:])
+    return np.diff(reached[lengths.cumsum(dtype=np.int64)], prepend=0)
 
 
 def _by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:

@@ -100,9 +100,10 @@ class Table:
         the new ones' labels. They are admitted in order, each needing what its first row does."""
         room = limit - self.size - (rows * needs if isinstance(needs, int) else int(needs.sum()))
         all_fit = self.count + rows <= self.max_groups and _labels_fit(columns, rows, room)
+        known = len(self.index)
         groups = self.index.number(columns, rows, may_add=all_fit)
-        strangers = (~self.store.holds(groups)).nonzero()[0]
-        if not len(strangers):
+        is_stranger = groups >= known if known == self.count else ~self.store.holds(groups)
+        if not len(strangers := is_stranger.nonzero()[0]):
             return groups, 0
         if all_fit:
             new = _different(groups[strangers], len(self.index))

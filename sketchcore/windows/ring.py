@@ -81,16 +81,17 @@ class Ring:
     def merge(self, other: Ring, weight: int) -> None:
         newest = max(self.newest, other.newest)
         parts = {i: part for i, part in other.buckets.items() if i >= self.oldest(newest)}
-        merged = {}
-        for index, part in parts.items():
-            merged[index] = (
-                self.buckets[index].copy() if index in self.buckets else self.blank(index)
-            )
-            self._prepare(merged[index], index, parts)
-            merged[index].merge(part, weight)
         if self._keeps_total:
             oldest = self.oldest(newest)
             checked_total(self._total_from(oldest) + weight * other._total_from(oldest))
+        merged = {}
+        for index in sorted(parts):
+            # One merge is whole or nothing, so only those that a later one could undo need a copy.
+            if (bucket := self.buckets.get(index)) is not None and index < max(parts):
+                bucket = bucket.copy()
+            merged[index] = self.blank(index) if bucket is None else bucket
+            self._prepare(merged[index], index, parts)
+            merged[index].merge(parts[index], weight)
         self.buckets |= merged
         for index, part in parts.items():
             self._sums.follow(index, partial(self._merge_into, part, weight))

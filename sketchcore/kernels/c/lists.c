@@ -176,11 +176,14 @@ static PyObject *lists_pack(PyObject *module, PyObject *args) {
     REQUIRE(room <= UINT32_MAX, "there are too many codes");
     REQUIRE(!weights.len || (COUNT(weights, int64_t) == size && COUNT(new_weights, int64_t) == room),
             "one weight is kept for each code");
-    for (size_t group = 0; group < COUNT(heads, Head); group++) {
+    for (size_t group = 0, last = COUNT(heads, Head) - 1; group != last + 1; group++) {
         Head *head = (Head *)heads.buf + group;
         size_t start = head->start, count = head->count;
         if (count > (size_t)most) continue;
         if (moves) {
+            size_t later = ((Head *)heads.buf)[smaller(group + 2 * AHEAD, last)].start;
+            __builtin_prefetch((char *)codes.buf + smaller(later, size) * width);
+            if (weights.len) __builtin_prefetch((char *)weights.buf + 8 * smaller(later, size));
             REQUIRE(start + count <= size && used + capacity_of(count) <= room,
                     "a list lies outside the codes");
             memmove((char *)new_codes.buf + used * width, (char *)codes.buf + start * width,

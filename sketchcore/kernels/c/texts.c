@@ -24,8 +24,10 @@ INLINE uint64_t hash_text(const uint8_t *text, size_t length, size_t readable, u
     return fold(hash, 0xD6E8FEB86659FD93ULL);
 }
 
+/* Under the mask a slot holds a number plus 1. Above it are bits of the text's hash, so that a
+ * search passes other texts without fetching them. */
 typedef struct {
-    uint32_t *slots, *ends; /* a slot holds a number plus 1; text n ends at ends[n + 1] */
+    uint32_t *slots, *ends; /* text n ends at ends[n + 1] */
     uint8_t *data;
     size_t mask, most, room, count;
 } Dictionary;
@@ -38,35 +40,47 @@ INLINE bool holds(const Dictionary *d, size_t number, const uint8_t *text, size_
     return word_of(d->data + start, length, d->room - start) == word_of(text, length, readable);
 }
 
+/* From `at`, the first slot that is empty or has the hash's bits. */
+INLINE size_t next_slot(const Dictionary *d, size_t at, uint64_t hash) {
+    for (size_t tries = 0; tries < d->mask; tries++, at++) {
+        uint32_t slot = d->slots[at & d->mask];
+        if (!slot || (slot ^ (uint32_t)hash) <= d->mask) break;
+    }
+    return at & d->mask;
+}
+
 static size_t number_all(Dictionary *d, const uint8_t *data, size_t size, const Span *spans,
                          size_t count, uint32_t *out, bool may_add, uint64_t salt) {
     for (size_t done = 0; done < count; done += AHEAD) {
-        size_t places[AHEAD], n = smaller(AHEAD, count - done);
+        uint64_t hashes[AHEAD];
+        size_t places[AHEAD], likely[AHEAD], n = smaller(AHEAD, count - done);
         for (size_t i = 0; i < n; i++) {
             Span span = spans[done + i];
-            places[i] = hash_text(data + span.start, span.end - span.start, size - span.start, salt);
-            __builtin_prefetch(d->slots + (places[i] &= d->mask));
+            hashes[i] = hash_text(data + span.start, span.end - span.start, size - span.start, salt);
+            __builtin_prefetch(d->slots + (hashes[i] & d->mask));
+        }
+        for (size_t i = 0; i < n; i++) {
+            places[i] = next_slot(d, hashes[i], hashes[i]);
+            likely[i] = smaller(d->slots[places[i]] & d->mask, d->count);
+            __builtin_prefetch(d->ends + likely[i]);
         }
         for (size_t i = 0; i < n; i++)
-            __builtin_prefetch(d->ends + smaller(d->slots[places[i]], d->count));
-        for (size_t i = 0; i < n; i++) {
-            size_t held = smaller(d->slots[places[i]], d->count);
-            __builtin_prefetch(d->data + smaller(d->ends[held - !!held], d->room));
-        }
+            __builtin_prefetch(d->data + smaller(d->ends[likely[i] - !!likely[i]], d->room));
         for (size_t i = 0; i < n; i++) {
             Span span = spans[done + i];
             const uint8_t *text = data + span.start;
             size_t length = span.end - span.start, at = places[i], held, tries = 0;
-            while ((held = d->slots[at]) &&
+            while ((held = d->slots[at] & d->mask) &&
                    !(held <= d->count && holds(d, held - 1, text, length, size - span.start))) {
                 if (tries++ > d->mask) return done + i;
-                at = (at + 1) & d->mask;
+                at = next_slot(d, at + 1, hashes[i]);
             }
             if (!held && may_add) {
                 size_t start = d->ends[d->count];
                 if (d->count == d->most || start + length > d->room) return done + i;
                 memcpy(d->data + start, text, length);
-                held = d->slots[at] = (uint32_t)++d->count;
+                held = ++d->count;
+                d->slots[at] = (uint32_t)((hashes[i] & ~d->mask) | held);
                 d->ends[held] = (uint32_t)(start + length);
             }
             out[done + i] = (uint32_t)held - 1;
@@ -91,6 +105,7 @@ static PyObject *number_texts(PyObject *module, PyObject *args) {
     size_t size = COUNT(slots, uint32_t), count = COUNT(spans, Span), done;
     REQUIRE(size && !(size & (size - 1)), "the slots must number a power of two");
     REQUIRE(0 <= held && (size_t)held < COUNT(ends, uint32_t), "the count is past the ends");
+    REQUIRE(COUNT(ends, uint32_t) <= size, "there are too few slots for the texts");
     REQUIRE(stored.len <= UINT32_MAX, "the texts must take under 4 GiB");
     REQUIRE(COUNT(out, uint32_t) == count, "one number is needed for each text");
     REQUIRE(spans_fit(spans.buf, count, (size_t)data.len), "a span lies outside the data");

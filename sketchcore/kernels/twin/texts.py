@@ -42,21 +42,26 @@ def number_texts(
 ) -> tuple[int, int]:
     """Give each text its number, or 2^32-1 if it is new and may not be added.
 
-    Text n is `stored[ends[n]:ends[n + 1]]`, and a slot holds n + 1. It stops at a new text for
-    which there is no room. Returns how many it numbered, and how many are now stored.
+    Text n is `stored[ends[n]:ends[n + 1]]`, and a slot holds n + 1, under the higher bits of its
+    hash. It stops at a new text for which there is no room. Returns how many it numbered, and how
+    many are now stored.
     """
     known: dict[bytes, int] = {}
     for position, text in enumerate(_each(data, spans)):
         if text not in known:
-            at = _hash(text, salt) % len(slots)
-            while (held := slots.item(at)) and stored.data[ends[held - 1] : ends[held]] != text:
-                at = (at + 1) % len(slots)
+            hashed, mask = _hash(text, salt) % 2**32, len(slots) - 1
+            at = hashed & mask
+            while (held := slots.item(at) & mask) and (
+                stored.data[ends[held - 1] : ends[held]] != text
+            ):
+                at = (at + 1) & mask
             if may_add and not held:
                 start = ends.item(count)
                 if count == len(ends) - 1 or start + len(text) > len(stored):
                     return position, count
                 stored.data[start : start + len(text)] = text
-                held = slots[at] = count = count + 1
+                held = count = count + 1
+                slots[at] = hashed & ~mask | held
                 ends[count] = start + len(text)
             known[text] = (held - 1) % 2**32
         out[position] = known[text]
