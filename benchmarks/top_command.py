@@ -1,63 +1,155 @@
-"""`sketchd top` beside the shell pipeline that it replaces."""
+"""`sketchd top` beside the shell pipelines that it replaces, and beside DuckDB."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections import Counter
+from itertools import cycle, islice
 from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow.csv
+import pyarrow.parquet
 
 from benchmarks.harness import check, print_table
 
-_PIPELINE = 'export LC_ALL=C; sort "$0" | uniq -c | sort -rn | head'
+_RANK = "sort | uniq -c | sort -rn | head"
+_DUCKDB = """
+import duckdb, sys
+database = duckdb.connect(config={"threads": 1})
+database.execute("SET enable_progress_bar = false")
+query = f"SELECT count(*) n, path FROM '{sys.argv[1]}' GROUP BY path ORDER BY n DESC LIMIT 10"
+for row in database.execute(query).fetchall():
+    print(*row)
+"""
 # A child's peak memory starts from its parent's, so a small process does the measuring.
 _MEASURE = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
+import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
-peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-print(time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024))
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
+_HEADER = "time,client,path,status,bytes\n"
+_ROWS = {
+    "csv": "2026-03-01T{0}Z,{1},{2},{3},{4}\n",
+    "jsonl": '{{"time":"2026-03-01T{0}Z","client":"{1}","path":"{2}","status":{3},"bytes":{4}}}\n',
+    "log": '{1} - - [01/Mar/2026:{0} +0000] "GET {2} HTTP/1.1" {3} {4} "-" '
+    '"Mozilla/5.0 (X11; Linux x86_64) Firefox/140.0"\n',
+    "txt": "{2}\n",
+}
 
 
-def _measure(command: list[str]) -> tuple[list[str], float, int]:
-    """The lines printed, the seconds taken, and the peak bytes of the largest process."""
-    printed = subprocess.check_output([sys.executable, "-c", _MEASURE, *command], text=True)
+class _Case(NamedTuple):
+    input: str
+    suffix: str
+    peer: str
+    pipeline: str | None  # or else DuckDB
+    target: float | None
+
+
+_CASES = [
+    _Case("CSV", "csv", "cut, sort, uniq, sort, head", f'cut -d, -f3 "$0" | {_RANK}', 2),
+    _Case(
+        "access log",
+        "log",
+        "awk, sort, uniq, sort, head",
+        f"awk '{{print $7}}' \"$0\" | {_RANK}",
+        2,
+    ),
+    _Case("CSV", "csv", "DuckDB", None, 1),
+    _Case("JSON Lines", "jsonl", "DuckDB", None, 1),
+    _Case("Parquet", "parquet", "DuckDB", None, 1),
+    _Case("plain lines", "txt", "sort, uniq, sort, head", f'<"$0" {_RANK}', None),
+]
+
+
+class _Run(NamedTuple):
+    lines: list[str]
+    seconds: float  # of CPU, in the whole tree of processes
+    peak: int  # bytes, of the largest process
+
+
+def _measure(command: list[str]) -> _Run:
+    printed = subprocess.check_output(
+        [sys.executable, "-c", _MEASURE, *command], text=True, env=os.environ | {"LC_ALL": "C"}
+    )
     *lines, figures = printed.splitlines()
     seconds, peak = figures.split()
-    return lines, float(seconds), int(peak)
+    return _Run(lines, float(seconds), int(peak))
 
 
-def _check(printed: str, counted: list[str], is_exact: bool) -> None:
-    truth = {word: int(count) for count, word in map(str.split, counted)}
-    rows = json.loads(printed)["results"]
-    check({row["item"] for row in rows} == truth.keys(), "top lists other keys than sort")
+def write_files(folder: Path, words: list[str], rows: int) -> Counter[str]:
+    """The same visits in each format, as `visits.SUFFIX`. Returns the count of each path."""
+    folder.mkdir()
+    paths = [f"/{word}" for word in islice(cycle(filter(str.isalnum, words)), rows)]
+    clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(86_400)]
+    clients = [f"10.{n % 7}.{n // 250}.{n % 250}" for n in range(50_021)]
+    for start in range(0, rows, 100_000):
+        numbers = range(start, min(start + 100_000, rows))
+        columns = (
+            [clocks[n * 86_400 // rows] for n in numbers],
+            [clients[n * 7919 % len(clients)] for n in numbers],
+            paths[start : numbers.stop],
+            ["200" if n % 17 else "404" for n in numbers],
+            [str(n * 31 % 49_999) for n in numbers],
+        )
+        for suffix, row in _ROWS.items():
+            with (folder / f"visits.{suffix}").open("a", encoding="utf-8") as file:
+                file.write(_HEADER if suffix == "csv" and not start else "")
+                file.write("".join(map(row.format, *columns)))
+    table = pyarrow.csv.read_csv(folder / "visits.csv")
+    pyarrow.parquet.write_table(table, folder / "visits.parquet")
+    return Counter(paths)
+
+
+def _ours(folder: Path, suffix: str, truth: Counter[str]) -> _Run:
+    column = [] if suffix == "txt" else ["-c", "path"]
+    path = str(folder / f"visits.{suffix}")
+    run = _measure([sys.executable, "-m", "sketchd", "top", path, *column, "--json"])
+    answer = json.loads(run.lines[0])
+    rows, tenth = answer["results"], truth.most_common(10)[-1][1]
+    check(answer["total"] == truth.total(), f"top read other rows of {path}")
+    check(len(rows) == 10, "top lists no ten keys")
     for row in rows:
+        check(truth[row["item"]] >= tenth, "top lists a key that is not among the ten")
         check(row["lower"] <= truth[row["item"]] <= row["upper"], "a count is out of its bounds")
-        check(not is_exact or row["lower"] == row["upper"], "--exact gave a range")
+    return run
 
 
-def run(words: list[str], lines: int = 50_000_000, rounds: int = 3) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "words.txt")
-        with path.open("w") as file:
-            for start in range(0, lines, len(words)):
-                file.write("\n".join(words[: lines - start]) + "\n")
-        top = [sys.executable, "-m", "app", "top", str(path), "--json"]
-        commands = {
-            "sort, uniq, sort, head": ["sh", "-c", _PIPELINE, str(path)],
-            "sketchd top": top,
-            "sketchd top --exact": [*top, "--exact"],
-        }
-        runs = [[_measure(command) for command in commands.values()] for _ in range(rounds)]
-    for pipeline, estimated, exact in runs:
-        _check(estimated[0][0], pipeline[0], is_exact=False)
-        _check(exact[0][0], pipeline[0], is_exact=True)
-    columns = list(zip(*runs, strict=True))
-    medians = [statistics.median(seconds for _, seconds, _ in column) for column in columns]
-    peaks = [max(peak for *_, peak in column) for column in columns]
-    rows = [
-        [name, f"{seconds:.2f}", f"{medians[0] / seconds:.1f}", f"{peak / 1e6:,.0f}"]
-        for name, seconds, peak in zip(commands, medians, peaks, strict=True)
-    ]
-    print_table(f"The top ten of {lines:,} lines", ["Command", "Seconds", "Ratio", "Peak MB"], rows)
+def _theirs(folder: Path, case: _Case, truth: Counter[str]) -> _Run:
+    program = ["sh", "-c", case.pipeline] if case.pipeline else [sys.executable, "-c", _DUCKDB]
+    run = _measure([*program, str(folder / f"visits.{case.suffix}")])
+    counts = [int(line.split()[0]) for line in run.lines]
+    check(counts == [count for _, count in truth.most_common(10)], f"{case.peer} counts otherwise")
+    return run
+
+
+def run(words: list[str], rows: int = 5_000_000, rounds: int = 3) -> None:
+    ours: dict[str, list[_Run]] = {case.suffix: [] for case in _CASES}
+    theirs: dict[_Case, list[_Run]] = {case: [] for case in _CASES}
+    with tempfile.TemporaryDirectory() as name:
+        tenth, whole = Path(name, "tenth"), Path(name, "whole")
+        truth = write_files(tenth, words, rows // 10)
+        small = {suffix: _ours(tenth, suffix, truth).peak for suffix in ours}
+        truth = write_files(whole, words, rows)
+        for _ in range(rounds):
+            for suffix, runs in ours.items():
+                runs.append(_ours(whole, suffix, truth))
+                for case in (each for each in _CASES if each.suffix == suffix):
+                    theirs[case].append(_theirs(whole, case, truth))
+    table = []
+    for case in _CASES:
+        pair = ours[case.suffix], theirs[case]
+        mine, peers = (statistics.median(each.seconds for each in runs) for runs in pair)
+        peaks = small[case.suffix], *(max(each.peak for each in runs) for runs in pair)
+        target = (
+            f"{case.target:g}" + ", missed" * (peers / mine < case.target) if case.target else ""
+        )
+        times = [f"{mine:.2f}", case.peer, f"{peers:.2f}", f"{peers / mine:.2f}", target]
+        table.append([case.input, *times, *(f"{peak / 1e6:,.0f}" for peak in peaks)])
+    headings = ["Input", "sketchd, CPU s", "Peer", "Peer, CPU s", "Ratio", "Target"]
+    memory = ["Peak MB at a tenth", "Peak MB", "Peer's peak MB"]
+    print_table(f"The top ten paths of {rows:,} rows", [*headings, *memory], table)

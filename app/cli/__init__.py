@@ -55,9 +55,10 @@ def _add(panel: str, *commands: Callable[..., None]) -> None:
         cli.command(name, rich_help_panel=panel, context_settings=settings)(with_groups(command))
 
 
-_add("Count files, with no server", counting.top, counting.distinct)
-_add("Ask a sketch", questions.query, questions.total, questions.f2, questions.recover)
-_add("Ask a sketch", questions.quantiles, questions.contains, questions.series)
+_add("Count files, or ask a sketch", counting.top, counting.distinct)
+_add("Count files, or ask a sketch", counting.quantiles, counting.total)
+_add("Ask a sketch", questions.query, questions.f2, questions.recover)
+_add("Ask a sketch", questions.contains, questions.series)
 _add("Ask a sketch", questions.compare, sketches.info)
 _add("Keep sketches", sketches.create, ingest.ingest, batch.batch)
 _add("Keep sketches", sketches.list_, sketches.sites)

@@ -1,37 +1,38 @@
-"""`sketchd top` and `sketchd distinct`: of files of keys, saved sketches, or a server's sketch."""
+"""`top`, `distinct`, `quantiles` and `total`: of files of data, saved sketches, or the server's."""
 
 from __future__ import annotations
 
-import os
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from app.cli import output, sources
+from app.cli import answers, output, sources
 from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
-from app.cli.options import Connection, Files, Input, Json, Part
-from app.cli.reading import checked_paths, reading
-from app.cli.specs import parse_spec
+from app.cli.options import Breakdown, Connection, Files, Follow, Input, Style, Times
+from app.cli.reading import checked_paths
 
 if TYPE_CHECKING:
-    from sketchcore import SecondPass
-    from sketchcore.base import AnySketch
+    from app.cli.file_count import Asking, Request
 
-_DISTINCT_SPEC = {"kind": "kmv", "epsilon": 0.01}
 _HINT = "; for a sketch on the server, give --sketch NAME"
+_SKETCH_OR_FILES = (
+    "Files of data, a saved sketch, or on the server a name or the merge of a,b,c or 'prefix*'"
+)
+
+OnServer = Annotated[
+    str | None,
+    typer.Option(help="Ask this sketch on the server, or the merge of a,b,c or 'prefix*'."),
+]
 
 
 @dataclass(frozen=True)
-class Subject:
-    sketch: Annotated[
-        str | None,
-        typer.Option(help="Ask this sketch on the server, or the merge of a,b,c or 'prefix*'."),
-    ] = None
+class Counting:
     spec: Annotated[
         str | None, typer.Option(help="The sketch to count in, as '[KIND] FIELD=VALUE ...'.")
     ] = None
     save: Annotated[str | None, typer.Option(help="Write the sketch to this file.")] = None
+    follow: Follow = False
 
 
 def top(
@@ -41,65 +42,131 @@ def top(
     ] = None,
     phi: Annotated[float | None, typer.Option(help="Keys above this share of the total.")] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Read twice, for exact counts.")] = False,
+    sketch: OnServer = None,
     *,
-    subject: Subject,
-    part: Part,
-    as_json: Json = False,
+    counting: Counting,
+    style: Style,
     input_: Input,
+    part: Breakdown,
+    times: Times,
     connection: Connection,
 ) -> None:
     """List the most frequent keys, in fixed memory."""
+    from app.cli.file_count import Asking, Request, answer_files
+    from app.sketches import asking
     from sketchcore.ranking import check_top_arguments
 
     check_top_arguments(k, phi)
-    if subject.sketch:
-        _require_server_only(bool(files or exact), subject, input_)
-        answer = sources.ask_server(connection, subject.sketch, "top", part, k=k, phi=phi)
+    request = Request(input_, part, times, style, **vars(counting), exact=exact)
+    if sketch:
+        _require_server_only(files, request)
+        answer = sources.ask_server(connection, sketch, "top", part, k=k, phi=phi)
+        answers.show(answer, style, answers.results)
     else:
-        from app.sketches import asking
-        from app.sketches.answers import of_top
-
-        paths = checked_paths(files, _HINT)
-        if exact and not all(os.path.isfile(p) and not sources.is_saved_sketch(p) for p in paths):
-            raise CommandError("--exact reads the keys twice, so give it files of keys", BAD_USAGE)
-        counted: Any = _sketch_of(paths, subject, part, input_, _top_spec(k, phi), "top", exact)
-        if exact:
-            second = counted.second_pass()
-            _count(paths, input_, second, is_repeat=True)
-            answer = of_top(second.top(k, phi=phi))
-        else:
-            answer = sources.ask_sketch(counted, part, asking.top(k, phi))
-    output.show(answer, as_json, output.results)
+        asked = Asking("top", asking.top(k, phi), answers.results, _top_spec(k, phi))
+        answer = answer_files(checked_paths(files, _HINT), asked, request)
     if exact and not answer["complete"]:
         raise CommandError(
             "the counts are exact, but the list cannot be proved complete; "
             "ask for fewer keys, or for more counters, as in --spec capacity=1000000",
             INCOMPLETE,
         )
-    if not output.is_complete(answer) and not answer.get("warning") and not as_json:
+    if not answers.is_complete(answer) and not answer.get("warning") and style.form != "json":
         output.note("the bounds do not prove that no larger key is missing")
 
 
 def distinct(
     files: Files = None,
+    sketch: OnServer = None,
     *,
-    subject: Subject,
-    part: Part,
-    as_json: Json = False,
+    counting: Counting,
+    style: Style,
     input_: Input,
+    part: Breakdown,
+    times: Times,
     connection: Connection,
 ) -> None:
     """Count the different keys, in fixed memory."""
-    if subject.sketch:
-        _require_server_only(bool(files), subject, input_)
-        answer = sources.ask_server(connection, subject.sketch, "distinct", part)
-    else:
-        from app.sketches import asking
+    from app.cli.file_count import Asking, Request, answer_files
+    from app.sketches import asking
 
-        paths = checked_paths(files, _HINT)
-        counted = _sketch_of(paths, subject, part, input_, _DISTINCT_SPEC, "distinct")
-        answer = sources.ask_sketch(counted, part, asking.DISTINCT)
-    output.show(answer, as_json, output.estimate)
+    request = Request(input_, part, times, style, **vars(counting))
+    if sketch:
+        _require_server_only(files, request)
+        answer = sources.ask_server(connection, sketch, "distinct", part)
+        answers.show(answer, style, answers.estimate)
+    else:
+        spec = {"kind": "kmv", "epsilon": 0.01}
+        asked = Asking("distinct", asking.DISTINCT, answers.estimate, spec)
+        answer_files(checked_paths(files, _HINT), asked, request)
+
+
+def quantiles(
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SKETCH | FILE...] [Q]...",
+            help=f"{_SKETCH_OR_FILES}. Then shares from 0 to 1.",
+            show_default="standard input; 0.5 0.9 0.99",
+        ),
+    ] = None,
+    *,
+    counting: Counting,
+    style: Style,
+    input_: Input,
+    part: Breakdown,
+    times: Times,
+    connection: Connection,
+) -> None:
+    """Estimate the median and other quantiles of numbers."""
+    from app.cli.file_count import Asking, Request
+    from app.sketches import asking
+    from sketchcore.readings import to_shares
+
+    named = list(words or ())
+    shares: list[float] = []
+    while len(named) > 1 and (share := _number(named[-1])) is not None:
+        shares.insert(0, share)
+        named.pop()
+    q = to_shares(shares or [0.5, 0.9, 0.99])
+    asked = Asking("quantiles", asking.quantiles(q), answers.quantiles, {"kind": "ddsketch"})
+    request = Request(input_, part, times, style, **vars(counting))
+    _answer_either(named, asked, request, connection, q=q)
+
+
+def total(
+    named: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[SKETCH | FILE...]",
+            help=f"{_SKETCH_OR_FILES}.",
+            show_default="standard input",
+        ),
+    ] = None,
+    *,
+    counting: Counting,
+    style: Style,
+    input_: Input,
+    part: Breakdown,
+    times: Times,
+    connection: Connection,
+) -> None:
+    """Count rows, or add up their weights."""
+    from app.cli.file_count import Asking, Request
+    from app.sketches import asking
+
+    # One counter holds a total. A saved sketch should answer other questions too.
+    spec = {"kind": "count_min"} | ({} if counting.save else {"width": 1, "depth": 1})
+    asked = Asking("total", asking.TOTAL, answers.estimate, spec)
+    request = Request(input_, part, times, style, **vars(counting))
+    _answer_either(named or [], asked, request, connection)
+
+
+def _number(word: str) -> float | None:
+    try:
+        return float(word)
+    except ValueError:
+        return None
 
 
 def _top_spec(k: int | None, phi: float | None) -> dict[str, Any]:
@@ -108,75 +175,35 @@ def _top_spec(k: int | None, phi: float | None) -> dict[str, Any]:
     return {"kind": "space_saving", "capacity": int(min(needed, 2**19))}
 
 
-def _require_server_only(reads_files: bool, subject: Subject, input_: Input) -> None:
-    if reads_files or subject.spec or subject.save or input_ != Input():
+def _require_server_only(files: list[str] | None, request: Request) -> None:
+    if request.part.every:
+        raise CommandError("--every is for files; `sketchd series` lists a window", BAD_USAGE)
+    if files or request.is_for_files:
         raise CommandError(
             "--sketch asks the server, so it takes no files, nor options for counting them",
             BAD_USAGE,
         )
 
 
-def _sketch_of(
-    paths: list[str],
-    subject: Subject,
-    part: Part,
-    input_: Input,
-    default: dict[str, Any],
-    question: str,
-    exact: bool = False,
-) -> AnySketch:
-    """The sum of the saved sketches among the paths, and the keys in the others."""
-    import sketchcore
-
-    if part.site is not None:
-        raise CommandError("--site goes with --sketch NAME", BAD_USAGE)
-    if subject.save == "-":
-        raise CommandError("--save takes a file, since the answer is printed", BAD_USAGE)
-    if subject.save:
-        sources.require_writable(subject.save)
-    saved = [path for path in paths if sources.is_saved_sketch(path)]
-    if part.names_a_span and saved != paths:
-        raise CommandError(
-            "--last, --from and --to are for a window, saved or with --sketch NAME, "
-            "and not for files of keys",
-            BAD_USAGE,
-        )
-    if (part.where or part.by) and saved != paths:
-        raise CommandError(
-            "--where and --by are for a sketch with labels, saved or with --sketch NAME, "
-            "and not for files of keys",
-            BAD_USAGE,
-        )
-    if subject.spec:
-        spec = parse_spec(subject.spec.replace(",", " ").split(), default["kind"])
-    else:
-        spec = sources.load(saved[0]).spec if saved else default
-    sketch = sketchcore.create(spec)
-    sketch.require(question)
-    if exact and not hasattr(sketch, "second_pass"):
-        raise CommandError(f"{sketch.kind} has no second pass for --exact", BAD_USAGE)
-    for path in saved:
-        sketch.merge(sources.load(path))
-    _count([path for path in paths if path not in saved], input_, sketch)
-    if subject.save:
-        sources.save(sketch.to_bytes(), subject.save)
-    return sketch
-
-
-def _count(
-    paths: list[str], input_: Input, sketch: AnySketch | SecondPass, is_repeat: bool = False
+def _answer_either(
+    named: list[str], asked: Asking, request: Request, connection: Connection, **parameters: Any
 ) -> None:
-    from app.records.options import ReadOptions
-    from sketchcore import SketchError
+    from app.cli.arguments import settle
+    from app.cli.file_count import answer_files
 
-    options = ReadOptions(**asdict(input_))
-    for path in paths:
-        with reading(path, options, is_repeat) as reader:
-            try:
-                for part in reader.parts():
-                    if isinstance(part, bytes):
-                        sketch.insert_lines(part)
-                    else:
-                        sketch.insert(part)
-            except SketchError as error:
-                raise CommandError(f"{path}: {error}", BAD_USAGE) from None
+    part = request.part
+    if len(named) == 1:
+        names_a_part = part.site is not None or part.names_a_span
+        is_data, stream = settle(named[0], connection, request.is_for_files, names_a_part)
+        if not is_data:
+            if stream and part.site is None:
+                saved = sources.decode(stream.read(), named[0])
+                answer = sources.ask_sketch(saved, part, asked.question)
+            else:
+                answer = sources.answer(
+                    named[0], asked.name, part, connection, asked.question, **parameters
+                )
+            return answers.show(answer, request.style, asked.layout)
+        request = replace(request, stream=stream)
+    hint = "; - is standard input, and a sketch on the server comes alone, with no file options"
+    answer_files(checked_paths(named, hint if named else ", or name a sketch"), asked, request)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -122,6 +123,39 @@ class Part:
     @property
     def parameters(self) -> dict[str, Any]:
         return {"site": self.site, "last": self.last_seconds, "from": self.start, "to": self.end}
+
+
+@dataclass(frozen=True)
+class Breakdown(Part):
+    """As `Part`, for the commands that also count files."""
+
+    every: Annotated[
+        str | None, _time("An answer for each 5m, 1h or 1d of a file.", "--every", "LENGTH")
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.every is None:
+            super().__post_init__()
+
+
+@dataclass(frozen=True)
+class Style:
+    """How an answer is printed."""
+
+    as_json: Json = False
+    output: Annotated[
+        Literal["table", "tsv", "csv", "json"] | None,
+        typer.Option(show_default="table on a terminal, else tsv", help="How to print."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        if self.as_json and self.output not in (None, "json"):
+            raise CommandError(f"give --json or --output {self.output}, not both", BAD_USAGE)
+
+    @property
+    def form(self) -> str:
+        usual = "table" if sys.stdout.isatty() else "tsv"
+        return "json" if self.as_json else self.output or usual
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,20 @@
 """Tables on a terminal, tab-separated rows in a pipe, or JSON. No key can act on a terminal."""
 
-import base64
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from app.cli.durations import window_text
+from app.cli.escapes import for_spreadsheet
 from app.records.text import printable
+
+if TYPE_CHECKING:
+    from rich.table import Table
 
 Answer: TypeAlias = dict[str, Any]
 
-_BOUNDS = ("estimate", "lower", "upper")
+_MOST_LAID_OUT = 2000  # rows. A table takes about a millisecond for each.
 
 
 def note(text: str) -> None:
@@ -34,7 +37,7 @@ def show(answer: Answer, as_json: bool, render: Callable[[Answer], None] | str) 
         render(answer)
 
 
-def _text(cell: object, grouping: str = "") -> str:
+def cell_text(cell: object, grouping: str = "") -> str:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     if isinstance(cell, float):
@@ -44,24 +47,51 @@ def _text(cell: object, grouping: str = "") -> str:
     return "-" if cell is None else printable(str(cell))
 
 
-def table(headings: Sequence[str], rows: Sequence[Sequence[object]], if_empty: str = "") -> None:
+def table(
+    headings: Sequence[str],
+    rows: Sequence[Sequence[object]],
+    if_empty: str = "",
+    form: str | None = None,
+) -> None:
+    form = form or ("table" if sys.stdout.isatty() else "tsv")
     if not rows:
         note(if_empty)
-    elif not sys.stdout.isatty():
-        say("\n".join("\t".join(map(_text, row)) for row in rows))
+    elif form == "csv":
+        say("\n".join(",".join(map(_csv_cell, row)) for row in (headings, *rows)))
+    elif form == "tsv":
+        say("\n".join("\t".join(map(cell_text, row)) for row in rows))
+    elif len(rows) > _MOST_LAID_OUT:
+        say(_aligned([headings, *rows]))
     else:
         from rich.console import Console
-        from rich.table import Table
-        from rich.text import Text
 
-        grid = Table(box=None, pad_edge=False, show_header=any(headings))
-        for heading, cell in zip(headings, rows[0], strict=True):
-            is_number = type(cell) in (int, float)
-            justify: Any = "right" if is_number else "left"
-            grid.add_column(heading, justify=justify, no_wrap=is_number, overflow="fold")
-        for row in rows:
-            grid.add_row(*(Text(_text(cell, ",")) for cell in row))
-        Console().print(grid)
+        Console().print(grid(headings, rows))
+
+
+def _csv_cell(cell: object) -> str:
+    return for_spreadsheet(printable(cell)) if isinstance(cell, str) else cell_text(cell)
+
+
+def _aligned(rows: Sequence[Sequence[object]]) -> str:
+    texts = [[cell_text(cell, ",") for cell in row] for row in rows]
+    widths = [min(max(map(len, column)), 40) for column in zip(*texts, strict=True)]
+    sides = [">" if type(cell) in (int, float) else "<" for cell in rows[-1]]
+    layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
+    return "\n".join(layout.format(*row) for row in texts)
+
+
+def grid(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> "Table":
+    from rich.table import Table
+    from rich.text import Text
+
+    made = Table(box=None, pad_edge=False, show_header=any(headings))
+    for heading, cell in zip(headings, rows[0], strict=True):
+        is_number = type(cell) in (int, float)
+        justify: Any = "right" if is_number else "left"
+        made.add_column(Text(heading), justify=justify, no_wrap=is_number, overflow="fold")
+    for row in rows:
+        made.add_row(*(Text(cell_text(cell, ",")) for cell in row))
+    return made
 
 
 def facts(fields: Mapping[str, object]) -> None:
@@ -81,108 +111,3 @@ def span_text(start: int, end: int) -> str:
     from sketchcore.windows.times import to_text
 
     return f"{to_text(start)} to {to_text(end)}"
-
-
-def _key(row: Answer) -> str:
-    if "item" in row:
-        return str(row["item"])
-    return base64.b64decode(row["item_base64"]).decode(errors="backslashreplace")
-
-
-def _footer(answer: Answer) -> None:
-    if answer.get("warning"):
-        note(answer["warning"])
-    parts = [f"Total {_text(answer['total'], ',')}."] if "total" in answer else []
-    if (chance := answer.get("confidence")) == 1:
-        parts.append("The bounds always hold.")
-    elif chance:
-        parts.append(f"The bounds hold with a chance of {int(chance * 10_000) / 100:g}%.")
-    if "complete" in answer:
-        parts.append("No key is missing." if answer["complete"] else "A key may be missing.")
-    if "stalest_site_seconds" in answer:
-        parts.append(f"The stalest site was heard {answer['stalest_site_seconds']:,.0f} s ago.")
-    if "false_positive_rate" in answer:
-        rate = f"{100 * answer['false_positive_rate']:.3g}%"
-        parts.append(f"No is certain. A key never inserted gets yes with a chance of {rate}.")
-    if "from" in answer:
-        span = span_text(answer["from"], answer["to"])
-        parts.append(f"Covers {span}.")
-        if not sys.stdout.isatty():
-            note(f"covers {span}")
-    if parts and sys.stdout.isatty():
-        say("\n" + " ".join(parts))
-
-
-def is_complete(answer: Answer) -> bool:
-    return all(each["complete"] for each in answer.get("groups", [answer]))
-
-
-def _weakest(answers: Sequence[Answer]) -> Answer:
-    """What can be said of them all."""
-    weakest = min(answers, key=lambda each: (not each.get("warning"), each.get("confidence") or 0))
-    return {field: weakest[field] for field in ("confidence", "warning") if field in weakest}
-
-
-def _labels(group: Answer) -> dict[str, str]:
-    others = group.get("labels_base64", {})
-    return {**group["labels"], **{n: _key({"item_base64": text}) for n, text in others.items()}}
-
-
-def _rows(answer: Answer, rows_of: Callable[[Answer], list[Answer]], if_empty: str = "") -> None:
-    """A table of the answer's rows; or of each group's, after its labels."""
-    groups = answer.get("groups")
-    if groups is None:
-        rows = rows_of(answer)
-        table(list(rows[0]) if rows else (), [list(row.values()) for row in rows], if_empty)
-        _footer(answer)
-        return
-    names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
-    pairs = [(_labels(group), row) for group in groups for row in rows_of(group)]
-    cells = [[*(labels[name] for name in names), *row.values()] for labels, row in pairs]
-    table([*names, *(pairs[0][1] if pairs else ())], cells, if_empty if groups else "no groups")
-    _footer(answer | _of_all(groups) if groups else {"warning": answer.get("warning")})
-    if len(groups) < (count := answer["group_count"]):
-        note(f"listed {len(groups):,} of {count:,} groups; --limit and --offset give others")
-
-
-def _of_all(groups: list[Answer]) -> Answer:
-    found = _weakest(groups)
-    if "complete" in groups[0]:
-        found["complete"] = is_complete({"groups": groups})
-    if "false_positive_rate" in groups[0]:
-        found["false_positive_rate"] = max(each["false_positive_rate"] for each in groups)
-    return found
-
-
-def _fields(row: Answer, *fields: str) -> Answer:
-    return {field: row[field] for field in fields if field in row}
-
-
-def estimate(answer: Answer) -> None:
-    _rows(answer, lambda each: [_fields(each, *_BOUNDS)])
-
-
-def series(answer: Answer) -> None:
-    from sketchcore.windows.times import to_text
-
-    def assured(each: Answer) -> Answer:
-        return _weakest(each["results"]) | each
-
-    def rows_of(each: Answer) -> list[Answer]:
-        return [{"from": to_text(row["from"])} | _fields(row, *_BOUNDS) for row in each["results"]]
-
-    groups = {"groups": list(map(assured, answer["groups"]))} if "groups" in answer else {}
-    _rows(assured(answer) | groups, rows_of)
-
-
-def quantiles(answer: Answer) -> None:
-    _rows(answer, lambda each: [_fields(row, "q", *_BOUNDS) for row in each["results"]])
-
-
-def results(answer: Answer) -> None:
-    fields = (*_BOUNDS, "count", "present", *(["guaranteed"] if sys.stdout.isatty() else []))
-
-    def rows_of(each: Answer) -> list[Answer]:
-        return [_fields(row, *fields) | {"key": _key(row)} for row in each["results"]]
-
-    _rows(answer, rows_of, "no keys to list")

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from app.cli import output, sources
+from app.cli import answers, output, sources
 from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
 from app.cli.labels import refuse_by
-from app.cli.options import Asked, Connection, Input, Json, Part, Sources
-from app.cli.reading import checked_paths, reading
+from app.cli.options import Asked, Connection, Input, Part, Sources, Style
+from app.cli.reading import checked_paths, pick_of, read_options, reading
 
 if TYPE_CHECKING:
     from app.sketches.asking import Question
@@ -22,13 +22,17 @@ if TYPE_CHECKING:
 
 
 def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
-    from app.records.options import ReadOptions
+    from sketchcore.keys import Batch
 
+    if keys and (input_.trim or input_.lower or input_.mask is not None):
+        raise CommandError("--trim, --lower and --mask are for keys on standard input", BAD_USAGE)
     if keys:
         return [os.fsencode(key) for key in keys]
     (path,) = checked_paths(None, "; or give keys after the sketch")
-    with reading(path, ReadOptions(**vars(input_))) as reader:
-        asked = [key for batch in reader.batches() for key in batch.key_list()]
+    asked = []
+    with reading(path, read_options(input_)) as reader:
+        for part in reader.parts(pick_of(input_)):
+            asked += (Batch.of_lines(part) if isinstance(part, bytes) else part.batch).key_list()
     if not asked:
         raise CommandError("give keys after the sketch, or on standard input", BAD_USAGE)
     return asked
@@ -62,8 +66,8 @@ def query(
     sketch: Sources,
     keys: Asked = None,
     estimator: Annotated[str | None, typer.Option(help="Another of the kind's estimators.")] = None,
-    as_json: Json = False,
     *,
+    style: Style,
     part: Part,
     input_: Input,
     connection: Connection,
@@ -76,14 +80,14 @@ def query(
 
     asked = _keys(keys, input_)
     answer = _about_keys(sketch, "query", asked, part, connection, ask, estimator=estimator)
-    output.show(answer, as_json, output.results)
+    answers.show(answer, style, answers.results)
 
 
 def contains(
     sketch: Sources,
     keys: Asked = None,
-    as_json: Json = False,
     *,
+    style: Style,
     part: Part,
     input_: Input,
     connection: Connection,
@@ -92,26 +96,7 @@ def contains(
     from app.sketches import asking
 
     answer = _about_keys(sketch, "contains", _keys(keys, input_), part, connection, asking.contains)
-    output.show(answer, as_json, output.results)
-
-
-def quantiles(
-    sketch: Sources,
-    shares: Annotated[
-        list[float] | None, typer.Argument(help="From 0 to 1.", show_default="0.5 0.9 0.99")
-    ] = None,
-    as_json: Json = False,
-    *,
-    part: Part,
-    connection: Connection,
-) -> None:
-    """Estimate the median and other quantiles of the numbers counted."""
-    from app.sketches import asking
-    from sketchcore.readings import to_shares
-
-    q = to_shares(shares or [0.5, 0.9, 0.99])
-    answer = sources.answer(sketch, "quantiles", part, connection, asking.quantiles(q), q=q)
-    output.show(answer, as_json, output.quantiles)
+    answers.show(answer, style, answers.results)
 
 
 def series(
@@ -120,8 +105,8 @@ def series(
     measure: Annotated[
         Literal["total", "distinct"] | None, typer.Option(help="By default, whichever it has.")
     ] = None,
-    as_json: Json = False,
     *,
+    style: Style,
     part: Part,
     connection: Connection,
 ) -> None:
@@ -135,34 +120,24 @@ def series(
         answer = sources.ask_sketch(saved, part, question)
     else:
         answer = sources.ask_server(connection, name, "series", part, item=item, measure=measure)
-    output.show(answer, as_json, output.series)
+    answers.show(answer, style, answers.series)
 
 
-def _estimate(question: str, sketch: str, part: Part, connection: Connection) -> output.Answer:
+def f2(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
+    """Estimate the sum of the squares of the keys' counts."""
     from app.sketches import asking
 
-    return sources.answer(
-        sketch, question, part, connection, {"total": asking.TOTAL, "f2": asking.F2}[question]
-    )
+    answer = sources.answer(sketch, "f2", part, connection, asking.F2)
+    answers.show(answer, style, answers.estimate)
 
 
-def total(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
-    """Show the sum of all weights."""
-    output.show(_estimate("total", sketch, part, connection), as_json, output.estimate)
-
-
-def f2(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
-    """Estimate the sum of the squares of the keys' counts."""
-    output.show(_estimate("f2", sketch, part, connection), as_json, output.estimate)
-
-
-def recover(sketch: Sources, as_json: Json = False, *, part: Part, connection: Connection) -> None:
+def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
     """List exactly the keys whose net count is not zero."""
     from app.sketches import asking
 
     answer = sources.answer(sketch, "recover", part, connection, asking.RECOVER)
-    output.show(answer, as_json, output.results)
-    if not output.is_complete(answer):
+    answers.show(answer, style, answers.results)
+    if not answers.is_complete(answer):
         raise CommandError("the sketch holds more keys than it can give back", INCOMPLETE)
 
 
@@ -190,8 +165,8 @@ def compare(
     measure: Annotated[
         str, typer.Argument(help="inner_product, union, intersection, difference or jaccard.")
     ],
-    as_json: Json = False,
     *,
+    style: Style,
     part: Part,
     connection: Connection,
 ) -> None:
@@ -209,4 +184,4 @@ def compare(
         with connect(connection) as server:
             body = Body.of_json(names | {"measure": measure})
             answer = server.ask("/v1/compare", body, **server.parameters(str(names["left"]), part))
-    output.show(answer, as_json, output.estimate)
+    answers.show(answer, style, answers.estimate)

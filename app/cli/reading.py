@@ -75,11 +75,15 @@ def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
 
 @contextmanager
 def reading(
-    path: str, options: ReadOptions, is_repeat: bool = False, stream: IO[bytes] | None = None
+    path: str,
+    options: ReadOptions,
+    is_repeat: bool = False,
+    stream: IO[bytes] | None = None,
+    has_bar: bool = True,
 ) -> Iterator[Reader]:
     from app.records.reader import Reader
 
-    if stream is not None:
+    if stream is not None or not has_bar:
         yield Reader(path, options, note, stream=stream)
         return
     with _progress(path, "Recounting" if is_repeat else "Reading") as on_progress:
