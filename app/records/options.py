@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
 LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
-MAX_KEY_BYTES = 2**16  # of a key from a column, unless `max_key_bytes` says otherwise
 MOST_COLUMNS = 100_000
 
 

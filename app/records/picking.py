@@ -146,7 +146,7 @@ class Picker:
             faults += cells.spread_faults(found)
         if pick.labels:
             labels = {}
-            limit = min(MAX_VALUE_BYTES, self._reading.options.max_key_bytes or MAX_VALUE_BYTES)
+            limit = min(MAX_VALUE_BYTES, self._reading.options.max_key_bytes)
             for label, name in pick.labels.items():
                 data, spans, found, _ = read_labels(columns[name], name, limit)
                 labels[label] = Slices(data, spans)

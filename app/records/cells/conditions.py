@@ -160,7 +160,7 @@ class Filter:
         if self._of_events:
             equal = np.zeros(len(values), bool)
             equal[spelt] = list(map(self._is_wanted, to_texts(values.filter(to_arrow(spelt)))))
-            return holds | equal[codes]
+            return holds | equal.take(codes)
         candidates = values.filter(to_arrow(spelt))
         parsed = self._numbers.values(candidates)
         near = np.isin(parsed.values, [float(each) for each in self._wanted])
@@ -178,7 +178,7 @@ class Filter:
             if doubted.any():
                 places = np.where(spelt, spelt.cumsum() - 1, len(doubted))[codes]
                 faults.append(fault._replace(where=np.append(doubted, False)).spread(places))
-        return holds | equal[codes]
+        return holds | equal.take(codes)
 
     def _in_order(self, values: Column) -> tuple[Mask, list[Fault]]:
         compare, [bound] = ORDERS[self._sign], self._values

@@ -24,7 +24,7 @@ from app.records.cells.arrays import (
 )
 from app.records.cells.faults import Fault, faults_at
 from app.records.cells.texts import Coded, as_text, coded
-from app.records.options import MAX_KEY_BYTES, FileError, ReadOptions
+from app.records.options import FileError, ReadOptions
 from app.records.table import Column
 from sketchcore.arrays import Spans
 from sketchcore.columns import Texts
@@ -49,7 +49,7 @@ class KeyReader:
     ) -> None:
         self._names, self._options, self._of_events = names, options, of_events
         self._networks = None if options.mask is None else Networks(options.mask, note)
-        self._limit = options.max_key_bytes or MAX_KEY_BYTES
+        self._limit = options.max_key_bytes
 
     def read(self, columns: Sequence[Column]) -> Keys:
         parts, faults = [], []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -41,14 +42,7 @@ _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?$"
 _USUAL = r"^-?(\d+|[1-9]\d{{0,2}}([{0}]\d{{3}})+)([{1}]\d+)?$"
 _WRITTEN_BY_PROGRAMS = ("json", "jsonl", "logfmt", "w3c", "access")
 _VOTERS = 1000
-_ASK = "give --decimal point or --decimal comma"
-
-
-def decimal_mark(option: str | None) -> str | None:
-    marks = {None: None, "point": ".", "dot": ".", "comma": ",", ".": ".", ",": ","}
-    if option not in marks:
-        raise FileError("--decimal is point or comma")
-    return marks[option]
+_ASK = "give --decimal '.' or --decimal ','"
 
 
 class Parsed(NamedTuple):
@@ -67,7 +61,9 @@ class NumberReader:
         self._name, self._cause, self._reading, self._note = name, cause, reading, note
         self._what = "weight" if cause == "weight" else "value"
         self._is_plain = is_plain
-        self._mark = "." if is_plain else decimal_mark(reading.options.decimal)
+        self._mark = "." if is_plain else reading.options.decimal
+        if self._mark not in (None, *GROUPING):
+            raise FileError("--decimal is '.' or ','")
         self._is_guess = False
         self._unit = ""
         self._of = f" in {name!r:.60}" if name else ""
@@ -95,6 +91,9 @@ class NumberReader:
             if integers.min(initial=0) >= -MAX_COUNT and integers.max(initial=0) <= MAX_COUNT:
                 return integers.astype(np.int64), []
         texts, faults = as_text(column, "weight", self._name)
+        if not faults and packed(texts).data.isdigit() and not texts.null_count:
+            with suppress(pa.ArrowInvalid):  # a cell is empty, or too long
+                return to_numpy(texts.view(pa.string()).cast(pa.int64())).copy(), []
         values, unread, _, exact = self._of_texts(texts, column.type)
         is_read = ~np.isnan(values)
         is_whole = (values == np.floor(values)) & (np.abs(values) < 2**53)
@@ -182,7 +181,7 @@ class NumberReader:
                 return []
             self._note(
                 f"{text!r:.60}{self._of} is read as {read_written(text).plain[mark]}; "
-                f"if that is wrong, give --decimal {_MARK_NAMES[GROUPING[mark]]}"
+                f"if that is wrong, give --decimal {GROUPING[mark]!r}"
             )
             return []
 

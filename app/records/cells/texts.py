@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from app.records.bad_rows import Cause
 from app.records.cells.arrays import nulled, nulls_in, pa, pc, to_arrow, to_numpy, unpacked
 from app.records.cells.faults import Fault, faults_at
+from app.records.options import FileError
 from app.records.table import Column
 from sketchcore.columns.arrow import uuid_texts
 
@@ -54,6 +55,9 @@ def coded(column: Column, only_used: bool = True) -> Coded:
 
 
 def _takeable(column: Column) -> Column:
+    """Arrow cannot pick from views."""
+    if pa.types.is_list(column.type) and pa.types.is_string_view(column.type.value_type):
+        return column.cast(pa.list_(pa.string()))
     if pa.types.is_string_view(column.type):
         return column.cast(pa.string())
     return column.cast(pa.binary()) if pa.types.is_binary_view(column.type) else column
@@ -62,7 +66,10 @@ def _takeable(column: Column) -> Column:
 def taken(column: Column, places: Column) -> Column:
     if isinstance(column, pa.RunEndEncodedArray):
         column = pc.run_end_decode(column)
-    return _takeable(column).take(places)
+    try:
+        return _takeable(column).take(places)
+    except pa.ArrowNotImplementedError:
+        raise FileError(f"a column of type {column.type!s:.80} cannot be read") from None
 
 
 def as_text(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:

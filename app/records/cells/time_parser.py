@@ -22,7 +22,7 @@ SAFE_LEAST, SAFE_MOST = 10**9, 4 * 10**9
 _SPREADSHEET_DAYS = range(25_569, 73_051)  # 1970 to 2099
 _DIGIT_DATES = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _NUMBER = r"[0-9]{1,20}([.,][0-9]*)?|[0-9]\.[0-9]{9,}[eE]\+?[01]?[0-9]"
-_ISO = r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ]|[0-9]{8}T"
+_ISO = r"([0-9]{4}-[0-9]{2}-[0-9]{2}[Tt ]|[0-9]{8}[Tt])[0-9:.,]+([Zz]| UTC| GMT|[+-][0-9:]+)?"
 _LONGEST = 200
 _DAY = 86_400
 
@@ -134,7 +134,7 @@ class TimeParser:
         return self._in_named_zone(moment, name, text) if name and not moment.tzinfo else moment
 
     def _by_form(self, text: str) -> datetime:
-        if re.match(_ISO, text):
+        if re.fullmatch(_ISO, text):
             with suppress(ValueError):
                 return from_iso(text.upper().replace(" UTC", "Z").replace(" GMT", "Z"))
         if not (fields := fields_of(text)):

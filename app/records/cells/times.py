@@ -155,8 +155,9 @@ class TimeReader:
 
     def _of_moments(self, values: Column) -> tuple[Floats, list[Fault]]:
         ticks, absent = to_numpy(values).astype(np.int64), nulls_in(values)
+        seconds: Floats
         if pa.types.is_date32(values.type):
-            seconds = ticks * 86_400.0
+            seconds = ticks.astype(np.float64) * 86_400
         else:
             seconds = to_seconds(ticks, _PER_SECOND[getattr(values.type, "unit", "ms")])
         # Databases write infinity as the greatest integer, which in nanoseconds is only 2262.
