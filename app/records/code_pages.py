@@ -17,6 +17,7 @@ _EVIDENCE_BYTES = 2**14
 _FEW_BYTES = 4  # fewer than this tell nothing of a language
 _RIVAL_SHARE = 0.7  # of the best guess's score
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")  # shows that a line is noise
+_BOXES = re.compile("[\u2500-\u259f]")  # what old code pages make of other ones' letters
 _HIGH = re.compile(rb"[\x80-\xff]")
 
 
@@ -40,7 +41,8 @@ def _likely_encodings(words: bytes) -> list[str]:
     readings: dict[str | None, str] = {}
     for name in names:
         readings.setdefault(_decoded(words, name), name)
-    return [name for text, name in readings.items() if text is not None]
+    readable = [(text, name) for text, name in readings.items() if text is not None]
+    return [name for _, name in sorted(readable, key=lambda each: bool(_BOXES.search(each[0])))]
 
 
 class Mender:

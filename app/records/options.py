@@ -34,6 +34,7 @@ class ReadOptions:
     is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
     max_key_bytes: int = LONGEST_KEY
     as_sent: bool = False  # for a request's body: nothing is unpacked, and no encoding is guessed
+    no_wrapper: bool = False  # a JSON object is one record, even if it holds an array of them
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", "\\t"):

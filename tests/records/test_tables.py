@@ -246,3 +246,23 @@ def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
             outcomes.add("read")
             assert all(0 < line <= len(data.splitlines()) for line, _ in found)
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "form", "is_noted"),
+    [
+        ("192.0.2.1 GET /a\n192.0.2.2 GET /b\n", "1", "fields", True),
+        ("      5 home\n     12 cart\n", "2", "fields", True),
+        ("Visits in May\nAnn Lee,New York\nBo Ek,San Jose\n", "2", "csv", False),
+        ("city\nNew York\nSan Jose\n", "city", "csv", False),
+        ('starting up\n{"page":"a"}\n{"page":"a"}\n', "page", "jsonl", True),
+        ('{"page":"a","tags":[]}\n', "page", "jsonl", False),
+        ('{"Records":[{"page":"a"}]}\n', "page", "json", True),
+        ('[\n "a",\n "b"\n]\n', None, "json", True),
+        ("[1] started\n[2] started\n", None, "lines", False),
+    ],
+)
+def test_a_format_is_found_from_the_content(text, column, form, is_noted):
+    options = {"skip_bad_rows": True, "no_header": bool(column and column.isdigit())}
+    _, notes, reader = read(text, *filter(None, [column]), name="t", **options)
+    assert (reader.format, f"--format {form}" in notes) == (form, is_noted)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.records.formats.buffers import texts_ending_at
+from app.records.formats.arrays import text_column
 from app.records.formats.delimited_fast import Layout, parse
 from app.records.formats.delimited_header import parser_of
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
@@ -125,8 +125,8 @@ class Body:
 
     def _column(self, cells: list[str]) -> Column:
         encoded = [cell.encode(errors="surrogateescape") for cell in cells]
-        ends = np.fromiter(map(len, encoded), np.int64, len(encoded)).cumsum()
-        return texts_ending_at(ends, b"".join(encoded), self._layout.is_binary)
+        offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+        return text_column(b"".join(encoded), offsets, None, self._layout.is_binary)
 
     def _rows_of(self, numbers: Int64s, cells: dict[int, Column]) -> Rows:
         import pyarrow as pa

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.records.blocks import count_lines
-from app.records.formats.buffers import taken
+from app.records.formats.arrays import taken, text_column
 from app.records.formats.delimited_header import parser_of
 from app.records.table import Column
 from sketchcore import kernels
@@ -108,8 +108,6 @@ def _field_quotes(array: NDArray[np.uint8], delimiter: int) -> Int64s | None:
 
 def _cut(text: bytes, layout: Layout) -> dict[int, Column] | None:
     """A few columns of a table with no quotes, several times as fast as pyarrow parses them all."""
-    import pyarrow as pa
-
     width, columns = layout.most, {}
     if len(layout.read_places) > _MOST_CUTS:
         return None
@@ -118,9 +116,8 @@ def _cut(text: bytes, layout: Layout) -> dict[int, Column] | None:
         count = kernels.active.cut_column(text, ord(layout.delimiter), width, place, data, offsets)
         if count < 0 or (width == 1 and not np.diff(offsets[: count + 1]).all()):  # a blank line
             return None
-        buffers = [None, pa.py_buffer(offsets[: count + 1]), pa.py_buffer(data[: offsets[count]])]
-        kind = pa.binary() if layout.is_binary else pa.string()
-        columns[place] = pa.Array.from_buffers(kind, count, buffers)
+        cells = data[: offsets[count]].tobytes()
+        columns[place] = text_column(cells, offsets[: count + 1], None, layout.is_binary)
     return columns
 
 

@@ -53,11 +53,11 @@ def _table_in(records: list[Record]) -> list[Record]:
     return [record for record in records if len(record.cells) == width]
 
 
-def resembles_delimited(sample: list[str], least_rows: int = 2) -> bool:
+def resembles_delimited(sample: list[str]) -> bool:
     for delimiter in DELIMITERS:
         records = records_in(sample, delimiter) if any(delimiter in s for s in sample) else []
         table = _table_in(records)
-        if len(table) >= least_rows and len(table) > 0.7 * len(records) and table[0].cells[1:]:
+        if len(table) > 1 and len(table) > 0.7 * len(records) and table[0].cells[1:]:
             return True
     return False
 

@@ -3,7 +3,6 @@
 import json
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 
 from app.records.archives import Member
 from app.records.formats import lines
@@ -21,8 +20,6 @@ from sketchcore.format import MAGIC
 BINARY_FORMATS = ("parquet", "arrow", "xlsx")
 _SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")
 _JSON_OBJECT = re.compile(r'\s*\{\s*"')
-# Unlike `[2025-01-01 12:00] started` and `[1] 4242`, which are lines of a log.
-_JSON_ARRAY = re.compile(r'\s*\[\s*(\{\s*["}]|"([^"\\\n]|\\.)*"\s*[,\]]|\[\s*["\d-])')
 _JSON_SUFFIX = re.compile(r"\.json(\.(gz|zstd?|bz2|xz))*$")
 _BANNER_LINES = 20
 _DESCRIPTIONS = {
@@ -93,41 +90,28 @@ def guess_format(name: str, sample: list[str], reading: Reading) -> str:
         form = _format_without_columns(sample, reading, as_json, is_named_json)
     else:
         form = as_json or _format_with_columns(sample, reading)
-    is_plain = form == as_json and (is_named_json or form == "jsonl")
+    is_plain = form == as_json and (is_named_json or sample[0].startswith("{"))
     if form in _DESCRIPTIONS and not is_plain:
         reading.note(f"read as {_DESCRIPTIONS[form]} (--format {form})")
     return form
 
 
 def _json_format(sample: list[str], wanted: Sequence[str], is_named_json: bool) -> str | None:
-    filled = [line for line in sample if line.strip()]
-    text = "".join(filled)
-    if text.lstrip().startswith("[") and (
-        is_named_json
-        or _JSON_ARRAY.match(text)
-        or filled[0].strip() == "["
-        or ("," in text and _is_json(text))
-    ):
-        return "json"
-    if not _JSON_OBJECT.match(text):
+    filled = [line.strip() for line in sample if line.strip()]
+    if not any(line.startswith(("{", "[")) for line in filled):
         return None
-    if len(filled) > 1:
-        is_line_by_line = any(line.startswith("{") for line in filled[1:])
-        return "jsonl" if is_line_by_line and filled[0].strip() != "{" else _one_of(filled[0])
-    # One line may be a whole document, or the first that a pipe has given.
-    with suppress(ValueError, RecursionError):
-        record = json.loads(text)
-        has_rows = any(
-            type(each) is list and each and type(each[0]) is dict for each in record.values()
-        )
-        tops = [re.split(r"[.\[]", column)[0] for column in named(wanted)]
-        if not has_rows or any(places_of(top, list(record)) for top in tops):
-            return "jsonl"
-    return "json"
+    from app.records.formats.json_document import resembles_json
+    from app.records.formats.json_lines import resembles_json_lines
+
+    if resembles_json_lines(sample):
+        # One line may be a whole document, or the first that a pipe has given.
+        return "json" if len(filled) == 1 and _wraps_records(filled[0], wanted) else "jsonl"
+    is_opened = filled[0] == "[" or (is_named_json and filled[0].startswith(("{", "[")))
+    return "json" if is_opened or resembles_json(sample) else None
 
 
-def _one_of(first_line: str) -> str:
-    return "jsonl" if first_line.rstrip().endswith("}") and _is_json(first_line) else "json"
+def _wraps_records(line: str, wanted: Sequence[str]) -> bool:
+    return "[" in line and not any(f'"{column}"' in line.split("[")[0] for column in wanted)
 
 
 def _is_json(text: str) -> bool:
@@ -165,6 +149,7 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
     from app.records.formats.access import resembles_access
     from app.records.formats.fields import resembles_fields
     from app.records.formats.logfmt import resembles_logfmt
+    from app.records.formats.logs import starts_with_a_time
     from app.records.formats.w3c import resembles_w3c
 
     if resembles_w3c(sample):
@@ -180,4 +165,7 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
         return "csv"
     if named(reading.wanted) and resembles_logfmt(sample):
         return "logfmt"
+    is_table = resembles_delimited(sample) or resembles_delimited(sample[1:])  # below a title
+    if is_table and not any(map(starts_with_a_time, filled)):
+        return "csv"
     return "fields" if resembles_fields(sample) else "csv"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.records.blocks import count_lines
-from app.records.formats.buffers import taken, texts_ending_at
+from app.records.formats.arrays import taken, text_column
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Reading, Rows
 from app.records.text import BINARY
@@ -32,7 +32,8 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         text = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
         feeds = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
         ends = feeds if text.endswith(b"\n") else np.append(feeds, len(text))
-        cells = texts_ending_at(ends - np.arange(len(ends)), text.replace(b"\n", b""), is_binary)
+        offsets = np.append(0, ends - np.arange(len(ends))).astype(np.int32)
+        cells = text_column(text.replace(b"\n", b""), offsets, None, is_binary)
         places = np.arange(len(ends))
         if len(keys := Batch.of_lines(b"\n" + text)) < len(ends):
             places = np.searchsorted(feeds, keys.spans[:, 0].astype(np.int64) - 1)
