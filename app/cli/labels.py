@@ -27,22 +27,6 @@ def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
     return text[:cut], os.fsencode(text[cut + 1 :])
 
 
-def given_labels(texts: list[str] | None, spec: dict[str, Any]) -> dict[str, bytes] | None:
-    """The `--label` options of an ingest, which must be exactly the sketch's labels."""
-    names = spec.get("labels", [])
-    pairs = [split_pair(text, "--label", lambda: names) for text in texts or ()]
-    if pairs and not names:
-        raise CommandError("--label is for a sketch with labels, and this has none", BAD_USAGE)
-    if sorted(name for name, _ in pairs) != sorted(names):
-        wanted = " ".join(f"--label {name}=VALUE" for name in names)
-        raise CommandError(
-            f"give each of this sketch's labels once, for all the rows: {wanted}. "
-            "Labels cannot be read from a file's columns",
-            BAD_USAGE,
-        )
-    return dict(pairs) or None
-
-
 def scope_of(part: Part, known: Known) -> Scope:
     from app.sketches.scope import Listed, Scope
 

@@ -131,7 +131,7 @@ def test_kills_rotations_and_restarts_leave_exact_totals(tmp_path, monkeypatch):
             old.unlink()
 
     with ServerProcess(tmp_path / "data") as server, Client(server.url) as client:
-        client.create("hits")
+        client.create("hits", kind="count_min")
         command = [sys.executable, "-m", "sketchd", "ingest", "hits", str(LOG), "-c", "k"]
         command += ["--follow", "--state", "state", "--url", server.url]
         writer, process = threading.Thread(target=write), subprocess.Popen(command)

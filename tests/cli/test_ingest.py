@@ -69,7 +69,7 @@ def test_the_id_of_an_earlier_release_is_honoured_or_refused(sketchd, client):
     text = b"".join(b"key-%d\n" % n for n in range(70_000))
     Path("keys").write_bytes(text)
     for name, cut, code, total in [("kept", 2**19, 0, 70_000), ("moved", 60, 2, 10)]:
-        client.create(name)
+        client.create(name, kind="count_min")
         first = Batch.of_lines(text[: text.rfind(b"\n", 0, cut) + 1])
         client.insert(name, first, idempotency_key="0123456789abcdef.0.0")
         said = sketchd(f"ingest {name} keys --resume 0123456789abcdef", code).err
@@ -108,7 +108,7 @@ def test_pieces_do_not_depend_on_how_rows_arrive():
 )
 def test_a_pipe_is_sent_as_it_trickles_and_resumes(shared_server, client, how, header, options):
     name = f"trickle-{how}"
-    client.create(name)
+    client.create(name, kind="count_min")
     command = [sys.executable, "-m", "sketchd", "ingest", name, "--url", shared_server.url]
     command += options.split()
     pipes = {"stdin": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

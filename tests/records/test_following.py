@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from app.records.following import followed, log, state
+from app.records.following import followed, log, state, stream
 from app.records.following.files import Range
 from app.records.following.log import Log
 from app.records.following.ranges import RangeReader
@@ -140,12 +140,27 @@ def test_another_log_with_a_like_name_is_left_alone(scene):
     scene.check()
 
 
-def test_the_stream_gives_whole_lines(tmp_path):
+def test_a_copy_may_be_written_over_the_last(scene):
+    for _ in range(3):
+        scene.write(2)
+        scene.check()
+        scene.write(2)
+        shutil.copy(LOG, "app.log.1")
+        os.truncate(LOG, 0)
+        scene.check()
+
+
+def test_the_stream_gives_whole_lines_and_one_header(tmp_path, monkeypatch):
+    monkeypatch.setattr(stream, "POLL_SECONDS", 0)
     path = tmp_path / "a.log"
-    path.write_bytes(b"a\nha")
-    steps = [lambda: path.write_bytes(b"a\nhalf\n"), lambda: path.write_bytes(b"new\n")]
-    with followed(str(path), on_idle=lambda: steps and steps.pop(0)()) as stream:
-        assert [stream.read1(99) for _ in range(3)] == [b"a\n", b"half\n", b"new\n"]
+    steps = {b"k,n\na,1\nha": b"k,n\na,1\n", b"k,n\na,1\nhalf,2\n": b"half,2\n"}
+    with followed(str(path), options=ReadOptions(), wanted=["k"]) as lines:
+        for text, given in (steps | {b"k,n\nnew,3\n": b"new,3\n"}).items():
+            path.write_bytes(text)
+            assert lines.read1(99) == given
+        path.write_bytes(b"n,k\n4,turned\n")
+        with pytest.raises(FileError, match="another header"):
+            lines.read1(99)
 
 
 def test_a_packed_file_and_a_foreign_state_are_refused(scene):

@@ -75,10 +75,8 @@ class Log:
                 if not each.is_behind:
                     self._caught_up.add(each)
                 return lines
-            if quiet > LINGER_SECONDS:
-                self._remember(each.first_bytes())
-                self._rotated.remove(each)
-                each.file.close()
+            if each.place.is_rotated and quiet > LINGER_SECONDS:
+                self._finish(each, each.first_bytes())
         self._caught_up.clear()
         return None
 
@@ -89,10 +87,22 @@ class Log:
     def _files(self) -> list[LogFile]:
         return self._rotated + ([self._current] if self._current else [])
 
+    def _finish(self, rotated: LogFile, first: bytes) -> None:
+        self._remember(first)
+        self._rotated.remove(rotated)
+        rotated.file.close()
+
+    def _open_inodes(self) -> set[int]:
+        """Any other, such as that of a file that was unpacked, may have been reused."""
+        for each in [each for each in self._rotated if not each.place.is_in(each.file)]:
+            self._finish(each, each.place.head)  # the next copy was written over it
+        return {os.fstat(each.file.fileno()).st_ino for each in self._files()}
+
     def _restore(self, places: list[Place]) -> None:
         self._open_current()
         current, lost = self._current, []
-        for place in places:
+        # A place after a mere header fits any file, so it chooses last.
+        for place in sorted(places, key=lambda each: -each.offset):
             # With nothing read there is nothing to know it by, and it counts as a missed file.
             if not place.head:
                 continue
@@ -102,8 +112,10 @@ class Log:
             elif not self._find(place):
                 lost.append(place)
         # A copy of the whole, as after a move to another disk.
-        if current and lost and not lost[-1].is_rotated and lost[-1].is_in(current.file):
-            current.place = replace(lost.pop(), inode=current.place.inode)
+        for place in [each for each in lost if not each.is_rotated]:
+            if current and place.is_in(current.file):
+                current.place = replace(place, inode=current.place.inode)
+                lost.remove(place)
         for place in lost:
             self._give_up(place, "was rotated or truncated")
         self._add_missed(lost)
@@ -150,7 +162,7 @@ class Log:
 
     def _find(self, place: Place) -> bool:
         """Go on in the renamed, copied or compressed file that has what was read."""
-        taken = {each.place.inode for each in self._files()}
+        taken = self._open_inodes()
         found = neighbours(self._path, {place.inode})
         for each in sorted(found, key=lambda each: each.inode != place.inode):
             # Some compressors keep a file's time only to the second.
@@ -178,9 +190,10 @@ class Log:
 
     def _add_missed(self, lost: list[Place]) -> None:
         """Files that were begun and rotated away since the latest look."""
-        inodes = {each.place.inode for each in self._files()}
+        inodes = self._open_inodes()
         found = neighbours(self._path, set())
-        patterns = {each.pattern for each in found if each.inode in inodes}
+        ours = {each.place.inode for each in self._rotated}
+        patterns = {each.pattern for each in found if each.inode in ours}
         for each in found:
             is_ours = each.is_turn_of(self._path) or each.pattern in patterns
             if not is_ours or each.inode in inodes or each.changed_ns < self._since_ns:

@@ -18,6 +18,7 @@ _DOCUMENTS = ("json", "parquet", "arrow", "xlsx")
 class _Layout(NamedTuple):
     options: ReadOptions  # with what was guessed, since a few lines are too little to guess from
     header: bytes
+    format: str | None
 
 
 class RangeReader:
@@ -30,7 +31,7 @@ class RangeReader:
         self._layout = lru_cache(8)(self._find_layout)
 
     def reader(self, lines: Range) -> Reader:
-        options, header = self._layout(lines.opening or lines.text)
+        options, header, _ = self._layout(lines.opening or lines.text)
         if lines.first_line == 1:
             header = b""
         elif options.format == "w3c" and not header.endswith(lines.fields):
@@ -41,10 +42,15 @@ class RangeReader:
         stream = io.BytesIO(header + lines.text)
         return Reader(self._name, replace(options, first_line=first_line), self._say, stream=stream)
 
+    def table_header(self, first: Range) -> bytes:
+        """What is above the rows in a file's first range, if the format has that only once."""
+        layout = self._layout(first.text)
+        return layout.header if layout.format in ("csv", "tsv", "fields") else b""
+
     def whole_rows(self, lines: Range) -> int:
         """Holds back a row whose quoted field is still open, and a preamble with no rows yet."""
         text = lines.text
-        if self._wanted and lines.first_line == 1 and re.fullmatch(rb"(?:#.*\n|\s)*+", text):
+        if self._wanted and lines.first_line == 1 and self._may_be_preamble(text):
             return 0
         if b'"' not in text or self._options.no_quotes:
             return len(text)
@@ -55,6 +61,15 @@ class RangeReader:
         quoted = rb'(?<![^%b\n])"(?:[^"]++|"")*+"' % gaps
         rows = re.match(rb'(?:(?:%b|(?<=[^%b\n])"|[^"\n]++)*+\n)*+' % (quoted, gaps), text)
         return rows.end() if rows else 0
+
+    def _may_be_preamble(self, text: bytes) -> bool:
+        """Comments, or a lone line that lacks the columns, as a title does."""
+        filled = [line for line in text.splitlines() if line.strip() and line[:1] != b"#"]
+        try:
+            self._layout(text)
+        except FileError:
+            return len(filled) < 2
+        return not filled
 
     def _find_layout(self, opening: bytes) -> _Layout:
         lenient = replace(self._options, skip_bad_rows=True)
@@ -75,9 +90,10 @@ class RangeReader:
             )
         starts += [row.number for row in reader.bad_rows.first.values()]
         if not starts:
-            return _Layout(self._options, opening)
+            return _Layout(self._options, opening, reader.format)
         options = replace(self._options, format=reader.format, delimiter=delimiter)
-        return _Layout(options, b"".join(opening.splitlines(keepends=True)[: min(starts) - 1]))
+        header = b"".join(opening.splitlines(keepends=True)[: min(starts) - 1])
+        return _Layout(options, header, reader.format)
 
     def _say(self, text: str) -> None:
         """A guess is told once, and not for each range."""

@@ -2,45 +2,61 @@
 
 import io
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import IO, Any
 
+from app.records.following.files import Range
 from app.records.following.log import POLL_SECONDS, Log
+from app.records.following.ranges import RangeReader
+from app.records.options import FileError, ReadOptions
 
 
 def followed(
     path: str,
-    on_note: Callable[[str], None] | None = None,
-    on_idle: Callable[[], None] | None = None,
+    note: Callable[[str], None] = lambda _: None,
+    options: ReadOptions | None = None,
+    wanted: Sequence[str] = (),
 ) -> IO[bytes]:
     """Whole lines from the file's start, and then as they come, through rotation and truncation.
 
-    `read1` gives what there is. `on_idle` is called several times a second while it waits.
+    `read1` gives what there is. With the `options` and columns that it will be read with, a table
+    has its header only once.
     """
-    return io.BufferedReader(_Lines(Log(path, on_note or (lambda _: None)), on_idle))
+    ranges = RangeReader(path, options, wanted, note) if options and wanted else None
+    return io.BufferedReader(_Lines(Log(path, note, None, ranges and ranges.whole_rows), ranges))
 
 
 class _Lines(io.RawIOBase):
-    def __init__(self, log: Log, on_idle: Callable[[], None] | None) -> None:
-        self._log, self._on_idle = log, on_idle
+    def __init__(self, log: Log, ranges: RangeReader | None) -> None:
+        self._log, self._ranges = log, ranges
         self._held = memoryview(b"")
+        self._names: list[bytes] | None = None
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
         while not self._held:
-            self._held = memoryview(self._next())
+            if lines := self._log.take():
+                text = self._without_repeated_header(lines)
+                self._held = memoryview(text + b"\n" * (text[-1:] not in b"\n"))
+            else:
+                time.sleep(POLL_SECONDS)
         size = min(len(buffer), len(self._held))
         buffer[:size], self._held = self._held[:size], self._held[size:]
         return size
 
-    def _next(self) -> bytes:
-        while (lines := self._log.take()) is None:
-            if self._on_idle:
-                self._on_idle()
-            time.sleep(POLL_SECONDS)
-        return lines.text if lines.text.endswith(b"\n") else lines.text + b"\n"
+    def _without_repeated_header(self, lines: Range) -> bytes:
+        if lines.first_line > 1 or self._ranges is None:
+            return lines.text
+        header = self._ranges.table_header(lines)
+        names = header.strip().splitlines()[-1:]
+        if self._names is None:
+            self._names = names
+            return lines.text
+        if names != self._names:
+            raise FileError("it was rotated, and the new file has another header; start again")
+        return lines.text[len(header) :]
 
     def close(self) -> None:
         self._log.close()
