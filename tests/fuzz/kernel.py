@@ -92,6 +92,16 @@ def _cut_columns(chance):
         kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room)
 
 
+def _split_fields(chance):
+    for _ in range(CALLS_PER_FUNCTION):
+        text = bytes(chance.choices(b'ab=" \t,\\', k=chance.randrange(300)))
+        edges = sorted(chance.choices(range(len(text) + 1), k=2 * chance.randrange(9)))
+        spans = np.array(edges, np.uint32).reshape(-1, 2)
+        out, firsts = np.zeros((len(text) + 9, 2), np.uint32), np.zeros(len(spans) + 1, np.int64)
+        how = chance.choice([-1, ord(",")]), chance.random() < 0.5, chance.choice([1, 5, 2**31])
+        kernels.active.split_fields(text, spans, *how, out, firsts)
+
+
 def _record(chance):
     """An even sample of each function's calls, with the arguments as they were before it."""
     calls, seen = defaultdict(list), defaultdict(int)
@@ -112,6 +122,7 @@ def _record(chance):
     with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
         _use_every_kind(chance)
         _use_labels(chance)
+        _split_fields(chance)
         _cut_columns(chance)
     return calls
 

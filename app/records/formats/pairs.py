@@ -1,0 +1,105 @@
+"""Columns from fields that are written as key=value, where each line may have other keys."""
+
+import json
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from app.records.formats.logs import FirstNote
+from app.records.formats.slices import Fields, Slices
+from app.records.names import listed, places_of
+from app.records.options import FileError
+from app.records.table import Reading
+from sketchcore.arrays import Int64s
+
+KEY = re.compile(r"[\w@][\w.@/:\[\]-]{0,199}(?==)")
+_SAMPLED_FIELDS = 2000
+_MOST_NAMES = 200
+_ESCAPE = re.compile(rb'(?:\\u[0-9a-fA-F]{4})+|\\["\\nrt]')
+
+
+def keys_in(fields: Fields) -> list[str]:
+    """Those of the first lines."""
+    keys = (KEY.match(field) for field in fields.every[:_SAMPLED_FIELDS])
+    return list(dict.fromkeys(key[0] for key in keys if key))
+
+
+def _meaning(escape: re.Match[bytes]) -> bytes:
+    with suppress(UnicodeEncodeError):  # half of a surrogate pair stays as it is written
+        return str(json.loads(b'"%b"' % escape[0])).encode()
+    return escape[0]
+
+
+def _unescaped(values: Slices) -> Slices:
+    quoted, values = values.quoted, values.unquoted()
+    rows = np.flatnonzero(quoted & (values.split(2, ord("\\")).counts > 1))
+    if not len(rows):
+        return values
+    cells = [_ESCAPE.sub(_meaning, values.text[a:b]) for a, b in values[rows].spans.tolist()]
+    edges = np.cumsum([0, *map(len, cells)]).astype(np.uint32)
+    return values.patched(rows, Slices(b"".join(cells), np.column_stack([edges[:-1], edges[1:]])))
+
+
+class Pairs:
+    """`others` are the format's own columns, for messages."""
+
+    def __init__(
+        self, reading: Reading, columns: Sequence[str], others: Sequence[str] = ()
+    ) -> None:
+        self._reading = reading
+        self._keys = {column: column for column in columns}
+        self._unseen = dict.fromkeys(columns)
+        self._names = dict.fromkeys(others)
+        self._blocks = 0
+        self._repeated = FirstNote(reading, "repeats a key; on such lines its last value counts")
+
+    def columns(self, numbers: Int64s, fields: Fields) -> dict[str, Slices]:
+        found = {column: self._values(numbers, fields, key) for column, key in self._keys.items()}
+        self._unseen = {name: None for name in self._unseen if not found[name].present.any()}
+        if self._unseen:
+            keys = keys_in(fields)
+            if len(self._names) < _MOST_NAMES:
+                self._names |= dict.fromkeys(keys)
+            for column in list(self._unseen):
+                if len(places := places_of(column, keys)) == 1:
+                    self._keys[column] = keys[places[0]]
+                    found[column] = self._values(numbers, fields, keys[places[0]])
+                    del self._unseen[column]
+        # A rare key may yet come, so that is no error before the end.
+        if not self._blocks and (missing := self._missing()):
+            self._reading.note(f"up to line {numbers[-1]}, {missing}")
+        self._blocks += 1
+        return found
+
+    def finish(self) -> None:
+        if self._blocks and (missing := self._missing()):
+            raise FileError(missing)
+
+    def _missing(self) -> str | None:
+        for column in self._unseen:
+            if column not in self._reading.optional:
+                return f"there is no column {column!r}; the columns are {listed(self._names)}"
+        return None
+
+    def _values(self, numbers: Int64s, fields: Fields, key: str) -> Slices:
+        name, every = key.encode(errors="surrogateescape"), fields.every
+        values = Slices(every.text, np.zeros((len(numbers), 2), np.uint32))
+        places = np.flatnonzero(every.starts_with(name[:1]))
+        places = places[every[places].starts_with(name)]
+        named, rows = every[places], np.searchsorted(fields.firsts, places, "right") - 1
+        bare = named.lengths == len(name)
+        if bare.any():
+            # On a line with no pair at all, it is only a word of prose.
+            pairs = np.concatenate([[0], np.cumsum(every.split(2, ord("=")).counts > 1)])
+            is_flag = np.zeros(len(numbers), np.bool_)
+            is_flag[rows[bare]] = True
+            is_flag &= pairs[fields.firsts + fields.counts] > pairs[fields.firsts]
+            values = values.filled(is_flag, b"true")
+        valued = ~bare & (named.bytes_at(named.starts + len(name)) == ord("="))
+        named, rows = named[valued], rows[valued]
+        is_last = np.diff(rows, append=-1) != 0
+        self._repeated.tell(numbers[rows], ~is_last)
+        written = named.between(named.starts + len(name) + 1, named.ends)[is_last]
+        return values.patched(rows[is_last], _unescaped(written))
