@@ -18,7 +18,7 @@ from app.records.bad_rows import BadRowError, BadRows, Cause
 from app.records.blocks import read_blocks, sample_lines, sound_lines, whole_text
 from app.records.cutting import select
 from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
-from app.records.formats.lines import plain_lines
+from app.records.formats.lines import plain_lines, without_long_keys
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Pick, Picker
 from app.records.pipes import prompt
@@ -173,6 +173,8 @@ class Reader:
                         break
                 sample = sample_lines(b"".join(block.text for block in start))
                 form, blocks = guess_format(member.name, sample, reading), chain(start, blocks)
+            if form == "lines":
+                blocks = without_long_keys(blocks, reading)
             has_quotes = form in ("csv", "tsv") and not self.options.no_quotes
             source = (
                 whole_text(blocks)
@@ -197,7 +199,7 @@ class Reader:
         options, is_lines = self.options, self.format == "lines"
         is_whole = not (reading.wanted or pick.numbers or pick.of_events or options.cleans_keys)
         if is_lines and is_whole:
-            for block in plain_lines(iter(source), reading):
+            for block in plain_lines(iter(source)):
                 self.bad_rows.settle()
                 self._has_good_rows = self._has_good_rows or not block.isspace()
                 yield block

@@ -257,7 +257,7 @@ def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
         ("city\nNew York\nSan Jose\n", "city", "csv", False),
         ('starting up\n{"page":"a"}\n{"page":"a"}\n', "page", "jsonl", True),
         ('{"page":"a","tags":[]}\n', "page", "jsonl", False),
-        ('{"Records":[{"page":"a"}]}\n', "page", "json", True),
+        ('{"Records":[{"page":"a"}]}\n', "page", "json", False),
         ('[\n "a",\n "b"\n]\n', None, "json", True),
         ("[1] started\n[2] started\n", None, "lines", False),
     ],

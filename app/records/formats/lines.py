@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.records.blocks import count_lines
+from app.records.blocks import Block
 from app.records.formats.arrays import taken, text_column
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Reading, Rows
@@ -46,16 +46,29 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         first_line += len(feeds)
 
 
-def plain_lines(blocks: Iterator[bytes], reading: Reading) -> Iterator[bytes]:
-    """The blocks, fit for `insert_lines`, without lines that are too long for a key."""
-    limit, first_line = reading.options.max_key_bytes, reading.options.first_line
+def plain_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
+    """The blocks, fit for `insert_lines`."""
+    # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
     for number, block in enumerate(blocks):
-        count = count_lines(block)
-        if _may_have_a_line_over(limit, block):
-            block = _without_long_lines(block, limit, first_line, reading)
-        first_line += count
-        # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
         yield b"\n" + block if number and block.startswith(codecs.BOM_UTF8) else block
+
+
+def without_long_keys(blocks: Iterator[Block], reading: Reading) -> Iterator[Block]:
+    """Lines that are too long for a key are bad rows, and are left blank."""
+    limit, was_cut = reading.options.max_key_bytes, False
+    for block in blocks:
+        if not block.is_cut and _may_have_a_line_over(limit, block.text):
+            lines = block.text.splitlines()
+            # The end of a line that was cut has been refused with its start.
+            long = [place for place in range(was_cut, len(lines)) if len(lines[place]) > limit]
+            problem = f"the key is over {limit:,} bytes long"
+            reading.bad_rows.add([block.first_line + place for place in long], "too_large", problem)
+            for place in long:
+                lines[place] = b""
+            strays = sorted({*block.strays} - {*long})
+            block = block._replace(text=b"\n".join([*lines, b""]), strays=strays)
+        was_cut = block.is_cut
+        yield block
 
 
 def _may_have_a_line_over(limit: int, block: bytes) -> bool:
@@ -64,11 +77,3 @@ def _may_have_a_line_over(limit: int, block: bytes) -> bool:
         if not (start := block.rfind(b"\n", start, start + limit + 1) + 1):
             return True
     return False
-
-
-def _without_long_lines(block: bytes, limit: int, first_line: int, reading: Reading) -> bytes:
-    lines = block.splitlines()
-    long = [place for place, line in enumerate(lines) if len(line) > limit]
-    problem = f"the key is over {limit:,} bytes long"
-    reading.bad_rows.add([first_line + place for place in long], "too_large", problem)
-    return b"".join(b"\n" if len(line) > limit else line + b"\n" for line in lines)
