@@ -1,5 +1,6 @@
 """`sketchd top` beside the shell pipelines that it replaces, and beside DuckDB."""
 
+import compileall
 import json
 import os
 import statistics
@@ -130,6 +131,9 @@ def _theirs(folder: Path, case: _Case, truth: Counter[str]) -> _Run:
 def run(words: list[str], rows: int = 5_000_000, rounds: int = 3) -> None:
     ours: dict[str, list[_Run]] = {case.suffix: [] for case in _CASES}
     theirs: dict[_Case, list[_Run]] = {case: [] for case in _CASES}
+    # As pip does on installing, and has done for DuckDB. A checkout may have no bytecode.
+    for package in ("app", "sketchcore", "sketchd"):
+        compileall.compile_dir(Path(__file__).parent.parent / package, quiet=1)
     with tempfile.TemporaryDirectory() as name:
         tenth, whole = Path(name, "tenth"), Path(name, "whole")
         truth = write_files(tenth, words, rows // 10)

@@ -31,9 +31,9 @@ class FileGroups:
         self._stretches = None
         if part.every is not None:
             from app.cli.stretches import Stretches
-            from app.records.cells.zones import zone_of
+            from app.records.cells.zones import zone_named
 
-            zone = None if times.timezone is None else zone_of(times.timezone)
+            zone = None if times.timezone is None else zone_named(times.timezone)
             self._stretches = Stretches(parse_duration(part.every, "--every"), zone)
             self._add_label("time")
         self.columns = {self._add_label(each): each for each in dict.fromkeys(part.by or ())}
