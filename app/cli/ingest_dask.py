@@ -103,13 +103,16 @@ def _pieces(path: str, options: ReadOptions, pick: Pick = _WHOLE_LINES) -> list[
             cuts.append(file.tell() - 1)
         if len(cuts) > 1 and cuts[-1] == size - 1:
             cuts.pop()  # the last line may have no end
-    settled = replace(options, format="lines", encoding=encoding)
+    settled = replace(options, format="lines", encoding=encoding, is_excerpt=True)
     return [Piece(path, size, settled, span) for span in pairwise([*cuts, size])]
 
 
 def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str | None:
     """None unless the file is read as whole lines, and can be cut at any LF byte."""
-    if not isinstance(next(Reader(path, options).parts(pick), None), bytes):
+    guesses: list[str] = []  # such as of a code page, which each range would make anew
+    if not isinstance(next(Reader(path, options, guesses.append).parts(pick), None), bytes):
+        return None
+    if guesses:
         return None
     with open(path, "rb") as file:
         if next(members(path, file)).stream is not file:
@@ -118,17 +121,25 @@ def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str
     return encoding if encoding in ("utf-8", BINARY) else None
 
 
-def _parts_of_range(piece: Piece, pick: Pick, start: int, end: int) -> Iterator[Part]:
+def _reader_of(piece: Piece, notes: list[str]) -> Reader:
+    if piece.span is None:
+        return Reader(piece.path, piece.options, notes.append)
+    start, end = piece.span
     with open(piece.path, "rb") as file:
         file.seek(start)
         stream = io.BytesIO(file.read(end - start))
+    name = f"{piece.path}, counting from byte {start:,}"
+    return Reader(name, piece.options, notes.append, stream=stream)
+
+
+def _parts_of(piece: Piece, reader: Reader, pick: Pick) -> Iterator[Part]:
     try:
-        yield from Reader(piece.path, piece.options, stream=stream).parts(pick)
-    except FileError as error:
-        # Only a reading from the top can number the line.
-        for _ in Reader(piece.path, piece.options).parts(pick):
-            pass
-        raise FileError(f"counting from byte {start:,} of {error}") from None
+        yield from reader.parts(pick)
+    except FileError:
+        if piece.span:  # only a reading from the top can number the line
+            for _ in Reader(piece.path, piece.options).parts(pick):
+                pass
+        raise
 
 
 def _count(
@@ -143,11 +154,10 @@ def _count(
     if isinstance(sketch, Morris):
         sketch = sketch.with_random_state(fingerprint(label, sketch.seed))
     notes: list[str] = []
-    reader = Reader(piece.path, piece.options, notes.append)
-    parts = _parts_of_range(piece, pick, *piece.span) if piece.span else reader.parts(pick)
+    reader = _reader_of(piece, notes)
     keys = 0
     try:
-        for batch in map(batch_of, parts):
+        for batch in map(batch_of, _parts_of(piece, reader, pick)):
             sketch.insert(labelled(batch, labels))
             keys += len(batch)
     except SketchError as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -28,9 +29,14 @@ class Target:
         return "were deleted" if self.delete else "went in"
 
     def send(self, batch: Batch, key: str, at: int | None = None) -> int:
-        send = self.server.delete if self.delete else self.server.insert
+        from sketchcore.quantiles.numbers import Numbers
+
+        batch, server = labelled(batch, self.labels), self.server
+        send: Callable[..., int] = server.delete if self.delete else server.insert
+        if isinstance(batch, Numbers):
+            send = server.delete_values if self.delete else server.insert_values
         when = self.at if at is None else at
-        return send(self.sketch.name, labelled(batch, self.labels), at=when, idempotency_key=key)
+        return send(self.sketch.name, batch, at=when, idempotency_key=key)
 
 
 def labelled(batch: Batch, values: dict[str, bytes]) -> Batch:

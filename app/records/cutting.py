@@ -99,8 +99,8 @@ def checksum(part: Part, before: int) -> int:
     if isinstance(part, bytes):
         return zlib.crc32(part, before)
     rows = part.batch.rows if isinstance(part.batch, Labelled) else part.batch
-    is_numbers = isinstance(rows, Numbers)
-    return zlib.crc32(rows.values.tobytes() if is_numbers else _packed([rows]).data, before)
+    data = rows.values.tobytes() if isinstance(rows, Numbers) else bytes(_packed([rows]).data)
+    return zlib.crc32(data, before)
 
 
 def select(counted: Counted, which: Any) -> Counted:

@@ -105,7 +105,7 @@ def _state_of(fields: dict[str, Any]) -> State:
     progress = fields["progress"]
     progress["places"] = [Place(**each) for each in progress["places"]]
     pending = [Pending(**each | {"lines": Range(**each["lines"])}) for each in fields["pending"]]
-    return State(**fields | {"progress": Progress(**progress), "pending": pending})
+    return State(fields["log"], fields["destination"], fields["url"], Progress(**progress), pending)
 
 
 def _encode(data: bytes) -> dict[str, str]:

@@ -23,7 +23,8 @@ def followed(
     has its header only once.
     """
     ranges = RangeReader(path, options, wanted, note) if options and wanted else None
-    return io.BufferedReader(_Lines(Log(path, note, None, ranges and ranges.whole_rows), ranges))
+    log = Log(path, note, whole_rows=ranges.whole_rows if ranges else None)
+    return io.BufferedReader(_Lines(log, ranges))
 
 
 class _Lines(io.RawIOBase):
