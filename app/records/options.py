@@ -35,6 +35,7 @@ class ReadOptions:
     max_key_bytes: int = LONGEST_KEY
     as_sent: bool = False  # for a request's body: nothing is unpacked, and no encoding is guessed
     no_wrapper: bool = False  # a JSON object is one record, even if it holds an array of them
+    max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", "\\t"):
