@@ -13,11 +13,12 @@ from app.cli import answers, sources
 from app.cli.failure import BAD_USAGE, INTERRUPTED, CommandError
 from app.cli.file_groups import FileGroups
 from app.cli.options import Breakdown, Input, Style, Times
-from app.cli.output import Answer
+from app.cli.output import Answer, note
 from app.cli.reading import pick_of, read_options, reading
 from app.cli.specs import parse_spec
 from app.cli.totals import parts_to_total
 from app.cli.watching import Changes, watching
+from app.records.picking import Pick
 from app.sketches.asking import Question
 from sketchcore.base import AnySketch
 
@@ -99,7 +100,9 @@ class _Count:
                 from app.records.following import followed
 
                 if os.path.isfile(self._paths[0]):
-                    stream = stack.enter_context(followed(self._paths[0]))
+                    options = read_options(request.input_, request.times)
+                    log = followed(self._paths[0], note, options, self._pick().columns())
+                    stream = stack.enter_context(log)
                 shown = (request.style, self._asked.layout, bool(request.part.every))
                 stack.enter_context(watching(self.changes, self.answer, *shown))
             for path in self._paths:
@@ -121,10 +124,10 @@ class _Count:
         if self._request.save:
             sources.save(self._sketch.to_bytes(), self._request.save)
 
-    def _read(self, path: str, sketch: AnySketch, stream: IO[bytes] | None) -> None:
+    def _pick(self) -> Pick:
         request, groups = self._request, self._groups
         assert groups
-        pick = pick_of(
+        return pick_of(
             request.input_,
             request.times,
             where=request.part.where,
@@ -132,6 +135,11 @@ class _Count:
             own_time=request.part.every is not None,
             numbers=self._sketch.kind == "ddsketch",
         )
+
+    def _read(self, path: str, sketch: AnySketch, stream: IO[bytes] | None) -> None:
+        request, groups = self._request, self._groups
+        assert groups
+        pick = self._pick()
         options = read_options(request.input_, request.times)
         is_repeat, has_bar = sketch is not self._sketch, not request.follow
         with reading(path, options, is_repeat, stream, has_bar) as reader:
