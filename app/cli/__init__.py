@@ -1,33 +1,28 @@
 """The `sketchd` command. Commands import what they need as they run, so `--help` is quick."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from app.cli import (
-    backup,
-    batch,
-    counting,
-    demo,
-    ingest,
-    questions,
-    serve,
-    sketches,
-    specs,
-    transfer,
-)
 from app.cli.failure import explain
 from app.cli.options import with_groups
 from app.cli.output import note
+from app.cli.specs import Fields
 
-cli = typer.Typer(
-    help="How often, which most and how many distinct, in fixed memory and with error bounds.",
-    no_args_is_help=True,
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
+# Under each heading of the help, the commands as module.function.
+_COMMANDS = {
+    "Count files, or ask a sketch": "counting.top counting.distinct counting.quantiles "
+    "counting.total",
+    "Ask a sketch": "questions.query questions.f2 questions.recover questions.contains "
+    "questions.series questions.compare sketches.info",
+    "Keep sketches": "sketches.create ingest.ingest batch.batch sketches.list_ sketches.sites "
+    "transfer.merge transfer.export transfer.import_ sketches.reset sketches.drop",
+    "Choose a sketch": "specs.kinds specs.plan",
+    "Run a server": "serve.serve demo.demo backup.backup backup.restore",
+}
 
 
 def _show_version(is_asked: bool) -> None:
@@ -38,7 +33,6 @@ def _show_version(is_asked: bool) -> None:
         raise typer.Exit
 
 
-@cli.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
@@ -47,30 +41,35 @@ def _root(
     pass
 
 
-def _add(panel: str, *commands: Callable[..., None]) -> None:
-    for command in commands:
+def _program(arguments: Sequence[str]) -> typer.Typer:
+    """With only the command that is named, if one is, since each takes time to set up."""
+    program = typer.Typer(
+        help="How often, which most and how many distinct, in fixed memory and with error bounds.",
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+    )
+    listed = [
+        (panel, *place.split("."))
+        for panel, places in _COMMANDS.items()
+        for place in places.split()
+    ]
+    named = [each for each in listed if each[2].rstrip("_") in arguments[:1]]
+    for panel, module, function in named or listed:
+        command = getattr(import_module(f"app.cli.{module}"), function)
         # Any field of a spec may be given as a flag.
-        settings = {"ignore_unknown_options": specs.Fields in command.__annotations__.values()}
-        name = command.__name__.rstrip("_")
-        cli.command(name, rich_help_panel=panel, context_settings=settings)(with_groups(command))
-
-
-_add("Count files, or ask a sketch", counting.top, counting.distinct)
-_add("Count files, or ask a sketch", counting.quantiles, counting.total)
-_add("Ask a sketch", questions.query, questions.f2, questions.recover)
-_add("Ask a sketch", questions.contains, questions.series)
-_add("Ask a sketch", questions.compare, sketches.info)
-_add("Keep sketches", sketches.create, ingest.ingest, batch.batch)
-_add("Keep sketches", sketches.list_, sketches.sites)
-_add("Keep sketches", transfer.merge, transfer.export, transfer.import_, sketches.reset)
-_add("Keep sketches", sketches.drop)
-_add("Choose a sketch", specs.kinds, specs.plan)
-_add("Run a server", serve.serve, demo.demo, backup.backup, backup.restore)
+        settings = {"ignore_unknown_options": Fields in command.__annotations__.values()}
+        add = program.command(
+            function.rstrip("_"), rich_help_panel=panel, context_settings=settings
+        )
+        add(with_groups(command))
+    return program
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
-        cli(arguments, prog_name="sketchd")
+        _program(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="sketchd")
     except Exception as error:
         if (failure := explain(error)) is None:
             raise

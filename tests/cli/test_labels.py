@@ -50,7 +50,7 @@ def test_paging_export_compare_and_refusals(sketchd):
         "total paged --limit 3": "--by",
         "total paged --where page": "LABEL=VALUE",
         "export paged x.sketch --by page": "--where",
-        "top keys --by page": "files of keys",
+        "top keys --by page": "--column",
         "ingest paged keys": "--label page=VALUE",
     }.items():
         assert words in sketchd(command, code=2).err
