@@ -16,6 +16,7 @@ from sketchcore.kernels import summary_layout as layout
 from sketchcore.kernels import twin
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten
+from tests.support.json_texts import use_json_kernels
 from tests.support.kinds import SHAPES, fit, stream, takes_numbers
 from tests.support.labelled import LABELLED, filled
 
@@ -97,9 +98,11 @@ def _split_fields(chance):
         text = bytes(chance.choices(b'ab=" \t,\\', k=chance.randrange(300)))
         edges = sorted(chance.choices(range(len(text) + 1), k=2 * chance.randrange(9)))
         spans = np.array(edges, np.uint32).reshape(-1, 2)
-        out, firsts = np.zeros((len(text) + 9, 2), np.uint32), np.zeros(len(spans) + 1, np.int64)
+        out, firsts = np.zeros((len(text) + 10, 2), np.uint32), np.zeros(len(spans) + 1, np.int64)
         how = chance.choice([-1, ord(",")]), chance.random() < 0.5, chance.choice([1, 5, 2**31])
         kernels.active.split_fields(text, spans, *how, out, firsts)
+        shape = chance.choice([b"\0 \0", b'\0="\0"', b"\0,\0"])
+        kernels.active.match_fields(text, spans, shape, np.zeros((2, len(spans), 2), np.uint32))
 
 
 def _record(chance):
@@ -122,6 +125,7 @@ def _record(chance):
     with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
         _use_every_kind(chance)
         _use_labels(chance)
+        use_json_kernels(kernels.active, chance)
         _split_fields(chance)
         _cut_columns(chance)
     return calls

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from app.records.formats import logs
-from app.records.formats.access_lines import REQUEST, AccessLines
+from app.records.formats.access_lines import AccessLines, parts_of
 from app.records.formats.pairs import Pairs
 from app.records.formats.slices import Slices
 from app.records.names import ask_for_a_column, is_number, listed, places_of
@@ -68,22 +68,21 @@ def access_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     extras = {name: int(place[1]) - 1 for name in others if (place := _EXTRA.fullmatch(name))}
     keys = [name for name in others if name not in extras]
     pairs = Pairs(reading, keys, [*COLUMNS, "extra1"])
-    wanted = {*parts.values(), *(["extras"] if others else [])}
     garbage = logs.FirstNote(reading, "has a request with no method and path; such count as '-'")
     for numbers, lines in chain([first], batches):
         columns = logs.numbered_fields(lines, reading.wanted)
-        if not wanted:
+        if not (parts or others):
             yield logs.rows_of(reading, numbers, columns)
             continue
-        log = AccessLines(lines, wanted)
-        kept = log.part("client").present
+        found, is_garbage = parts_of(lines, set(parts.values()))
+        kept = found["client"].present
         logs.refuse(reading, numbers, lines, ~kept, "is not a line of an access log")
-        columns |= {name: log.part(part) for name, part in parts.items()}
-        columns |= {name: log.extras.at(place).unquoted() for name, place in extras.items()}
-        if keys:
-            columns |= pairs.columns(numbers, log.extras)
-        if not wanted.isdisjoint(REQUEST):
-            garbage.tell(numbers, log.is_garbage)
+        garbage.tell(numbers, is_garbage)
+        columns |= {name: found[part] for name, part in parts.items()}
+        if others:
+            fields = AccessLines(lines, {"extras"}).extras
+            columns |= {name: fields.at(place).unquoted() for name, place in extras.items()}
+            columns |= pairs.columns(numbers, fields)
         rows = logs.rows_of(reading, numbers, columns, kept)
         yield _with_plain_quotes(rows, [*parts, *extras]) if b"\\" in lines.text else rows
     pairs.finish()

@@ -5,6 +5,8 @@ Each step splits at blanks and checks the shape. Lines of another shape are matc
 
 from functools import cached_property
 
+import numpy as np
+
 from app.records.formats.slices import ALL, Fields, Mask, Slices
 
 _START = r"^[\s\x00]*"
@@ -47,8 +49,54 @@ REQUEST = ("method", "path", "query", "protocol")
 LATE = ("referer", "agent", "extras")
 
 
+# Nearly every line has this shape, of which only the pieces up to the last wanted one are read.
+_USUAL = (
+    (b"* * * [*]", ("client", "ident", "user", "time")),
+    (b' "* * HTTP/*"', ("method", "path", "protocol")),
+    (b" * *", ("status", "bytes")),
+    (b' "*" "*"', ("referer", "agent")),
+)
+
+
+def _of_target(target: Slices, name: str) -> Slices:
+    path = target.split(1, ord("?")).at(0)
+    return path if name == "path" else target.after(path, gap=1)
+
+
+def _usual_parts(lines: Slices, wanted: set[str]) -> dict[str, Slices]:
+    shape, names = b"", list[str]()
+    for piece, more in _USUAL:
+        shape, names = shape + piece, [*names, *more]
+        if {"path" if name == "query" else name for name in wanted}.issubset(names):
+            break
+    found = dict(zip(names, lines.shaped(shape), strict=True))
+    parts = {name: found[name] for name in wanted - {"path", "query"}}
+    for name in wanted & {"path", "query"}:
+        cells = _of_target(found["path"], name)
+        parts[name] = cells.filled(found["path"].present & (cells.lengths == 0), b"-")
+    if version := parts.get("protocol"):
+        parts["protocol"] = version.between(version.starts - len("HTTP/"), version.ends)
+    return parts
+
+
+def parts_of(lines: Slices, wanted: set[str]) -> tuple[dict[str, Slices], Mask]:
+    """The wanted parts and the client, and where the request is garbage, if that bears on them."""
+    wanted = wanted | {"client"}
+    if wanted.isdisjoint(("vhost", "request")):
+        parts = _usual_parts(lines, wanted)
+    else:
+        parts = dict.fromkeys(wanted, Slices.absent(len(lines)))
+    garbage = np.zeros(len(lines), np.bool_)
+    if (odd := ~parts["client"].present).any():
+        others = AccessLines(lines[odd], wanted)
+        parts = {name: cells.patched(odd, others.part(name)) for name, cells in parts.items()}
+        if not wanted.isdisjoint(REQUEST):
+            garbage[odd] = others.is_garbage
+    return parts, garbage
+
+
 class AccessLines:
-    """`wanted` are the parts that will be asked for."""
+    """Lines of any shape. `wanted` are the parts that will be asked for."""
 
     def __init__(self, lines: Slices, wanted: set[str]) -> None:
         self._lines, self._wanted = lines, wanted
@@ -57,9 +105,7 @@ class AccessLines:
         if name in HEAD:
             return self._head[name]
         if name in ("path", "query"):
-            target = self._request["target"]
-            path = target.split(1, ord("?")).at(0)
-            cells = path if name == "path" else target.after(path, gap=1)
+            cells = _of_target(self._request["target"], name)
         elif name in REQUEST:
             cells = self._request[name]
         else:

@@ -104,6 +104,12 @@ class Slices:
         width = int(counts.max(initial=0))
         return Fields(every, firsts[:-1], counts, width * (width * len(self) == len(every)))
 
+    def shaped(self, shape: bytes) -> list[Slices]:
+        """The fields at each `*` of the shape. They are absent where a cell starts otherwise."""
+        found = np.empty((shape.count(b"*"), len(self), 2), np.uint32)
+        kernels.active.match_fields(self.text, self.spans, shape.replace(b"*", b"\0"), found)
+        return [Slices(self.text, spans) for spans in found]
+
     def patched(self, rows: Any, others: Slices) -> Slices:
         """With `others` in place of those rows."""
         text, spans, words = self.text, self.spans.copy(), _words(others.spans)

@@ -138,7 +138,50 @@ static PyObject *split_fields(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* Writes one span's fields `stride` apart, and returns whether it has the shape. */
+INLINE bool match_one(const Splitter *s, size_t at, size_t end, const uint8_t *shape, size_t size,
+                      Span *out, size_t stride) {
+    for (size_t i = 0; i < size; i++) {
+        if (at == end) return false;
+        if (shape[i]) {
+            if (s->text[at++] != shape[i]) return false;
+            continue;
+        }
+        size_t stop = find_any(s, at, end, i + 1 < size ? shape[i + 1] : ' ', '"', '\\');
+        if (stop == at || s->text[at] <= ' ') return false;
+        *out = (Span){(uint32_t)at, (uint32_t)stop};
+        out += stride;
+        at = stop;
+    }
+    return at == end || s->text[at] == ' ';
+}
+
+static void match_all(Splitter s, const Span *spans, size_t count, const uint8_t *shape,
+                      size_t size, Span *out, size_t fields) {
+    for (size_t i = 0; i < count; i++) {
+        if (match_one(&s, spans[i].start, spans[i].end, shape, size, out + i, count)) continue;
+        for (size_t field = 0; field < fields; field++) out[field * count + i] = (Span){0, 0};
+    }
+}
+
+static PyObject *match_fields(PyObject *module, PyObject *args) {
+    VIEW(text);
+    VIEW(spans);
+    VIEW(shape);
+    VIEW(out);
+    if (!PyArg_ParseTuple(args, "y*y*y*w*", &text, &spans, &shape, &out)) return NULL;
+    size_t count = COUNT(spans, Span), size = (size_t)shape.len, fields = 0;
+    REQUIRE(size <= 256, "a shape has at most 256 bytes");
+    for (size_t i = 0; i < size; i++) fields += !((const uint8_t *)shape.buf)[i];
+    REQUIRE(COUNT(out, Span) == fields * count, "one span is needed for each field");
+    REQUIRE(spans_fit(spans.buf, count, (size_t)text.len), "a span lies outside the data");
+    Splitter splitter = {.text = text.buf, .size = (size_t)text.len};
+    WITHOUT_GIL(count, match_all(splitter, spans.buf, count, shape.buf, size, out.buf, fields));
+    Py_RETURN_NONE;
+}
+
 PyMethodDef fields_functions[] = {
+    {"match_fields", match_fields, METH_VARARGS, NULL},
     {"split_fields", split_fields, METH_VARARGS, NULL},
     {NULL},
 };

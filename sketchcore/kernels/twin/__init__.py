@@ -10,7 +10,7 @@ from sketchcore.kernels.twin.distinct import (
     lower_minima,
     raise_levels,
 )
-from sketchcore.kernels.twin.fields import split_fields
+from sketchcore.kernels.twin.fields import match_fields, split_fields
 from sketchcore.kernels.twin.fingerprint import fingerprint_keys
 from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
@@ -71,6 +71,7 @@ __all__ = [
     "lists_pack",
     "lower_minima",
     "make_coupons",
+    "match_fields",
     "morris_add",
     "morris_merge",
     "number_texts",
