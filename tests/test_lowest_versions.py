@@ -29,6 +29,8 @@ SLICE = [
     "tests/app/test_windows_over_http.py",
     "tests/cli/test_commands.py",
     "tests/cli/test_readers.py",
+    "tests/records/test_json.py",
+    "tests/records/test_typed_files.py",
     "tests/test_dask.py::test_files_are_read_with_the_usual_options_and_deleted_again",
 ]
 USE_EVERY_KIND = """

@@ -52,7 +52,8 @@ class Cursor:
 
     def fail(self, problem: str) -> NoReturn:
         line = self._line + self.data.count(b"\n", 0, self.at)
-        raise FileError(f"line {line}: it cannot be read as JSON: {problem}")
+        where = f"line {line}" if self.at < len(self.data) else "at its end"
+        raise FileError(f"{where}: it cannot be read as JSON: {problem}")
 
     def values(self, has_commas: bool, most: int = _BATCH) -> Spans:
         """Pass as many whole values as are at hand, and at least one."""

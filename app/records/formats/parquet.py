@@ -44,7 +44,7 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     import pyarrow
 
     table = _opened(file)
-    metadata, root = table.metadata, pyarrow.struct(list(table.schema_arrow))
+    root = pyarrow.struct(list(table.schema_arrow))
     routes = routes_in(table.schema_arrow, reading)
     leaves = {name: _leaves(root, route) for name, route in routes.items() if route}
     uuids = {
@@ -57,22 +57,47 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     if len({top.name for top in tops if isinstance(top, Field)}) < len(tops):
         raise FileError("two of the chosen columns have the same name; rename one")
     wanted = sorted({place for places in leaves.values() for place in places})
-    number, coded = 1, []
+    number = 1
+    for batch in _batches(file, table, wanted):
+        record, columns = batch.to_struct_array(), {}
+        for name, route in routes.items():
+            cells = followed(record, route) if route else pyarrow.nulls(len(batch), "string")
+            if "string" in str(cells.type):
+                cells.validate(full=True)  # pyarrow does not check that text is UTF-8
+            columns[name] = _as_uuids(cells) if name in uuids else cells
+        yield Rows(np.arange(number, number + len(batch)), columns)
+        number += len(batch)
+    if number - 1 != table.metadata.num_rows:
+        stated = table.metadata.num_rows
+        raise FileError(f"it is damaged: it has {number - 1:,} rows, and says it has {stated:,}")
+
+
+def _batches(file: IO[bytes], table: Any, leaves: list[int]) -> Iterator[Any]:
+    """Each group of rows is read as suited the one before it.
+
+    pyarrow ends the process if asked to describe a damaged chunk, but raises if asked to read it.
+    So only chunks that have been read are described.
+    """
+
+    def read(group: int, rows: int) -> Iterator[Any]:
+        yield from table.reader.iter_batches(rows, [group], leaves, use_threads=False)
+
+    metadata, known = table.metadata, None
+    coded: list[int] = []
     for group in range(metadata.num_row_groups):
-        chunks = {place: metadata.row_group(group).column(place) for place in wanted}
-        if coded != (coded := [place for place in wanted if _is_coded(chunks[place])]):
+        if not metadata.row_group(group).num_rows:
+            continue
+        if known is None and next(read(group, 1), None) is None:
+            continue
+        known = known or metadata.row_group(group)
+        chunks = {place: known.column(place) for place in leaves}
+        if coded != (coded := [place for place in leaves if _is_coded(chunks[place])]):
             table = _opened(file, metadata=metadata, read_dictionary=coded)
         size = sum(chunk.total_uncompressed_size for chunk in chunks.values())
-        rows = metadata.row_group(group).num_rows * _BATCH_BYTES // max(size, 1)
-        for batch in table.reader.iter_batches(
-            min(max(rows, 16), _BATCH_ROWS), [group], column_indices=wanted, use_threads=False
-        ):
-            record, columns = batch.to_struct_array(), {}
-            for name, route in routes.items():
-                cells = followed(record, route) if route else pyarrow.nulls(len(batch), "string")
-                columns[name] = _as_uuids(cells) if name in uuids else cells
-            yield Rows(np.arange(number, number + len(batch)), columns)
-            number += len(batch)
+        rows = known.num_rows * _BATCH_BYTES // max(size, 1)
+        for batch in read(group, min(max(rows, 16), _BATCH_ROWS)):
+            known = metadata.row_group(group)
+            yield batch
 
 
 def _is_coded(chunk: Any) -> bool:

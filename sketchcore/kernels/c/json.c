@@ -263,7 +263,10 @@ INLINE uint8_t write_text(Place p, Place end, uint8_t **next) {
     uint8_t kind = *p;
     if (kind == 'n' || kind == '{' || kind == '[') return kind;
     if (kind == 'N' || end[-1] == 'y') return 'N';
-    if (kind == '"' && end - p > 1 && next_special(++p, --end) < end) return unescape(p, end, next);
+    if (kind == '"' && end - p > 1) {
+        p++, end--;
+        if (next_special(p, end) < end) return unescape(p, end, next);
+    }
     memcpy(*next, p, (size_t)(end - p));
     *next += end - p;
     return '"';
