@@ -121,14 +121,14 @@ def test_documents(monkeypatch, block_bytes, indent, documents, wrapper):
 def test_arrays_of_values_and_of_rows():
     assert cells_of('["a", 1.50,\n true]', format="json").cells == ["a", "1.50", "true"]
     assert cells_of('[["a", 1], ["b", 2]]', "1", format="json").cells == ["a", "b"]
-    with pytest.raises(FileError, match="--column, from 'page', 'n', 'more.page'"):
+    with pytest.raises(FileError, match=r"--column, from 'page', 'n', 'more.page'"):
         cells_of(json.dumps(RECORDS), format="json")
 
 
 def test_a_wrapper_is_not_guessed_where_that_is_in_doubt():
     read = cells_of('{"id": 1, "items": [{"id": 2}]}', "id", format="json")
     assert read.cells == ["1"] and "'items.id'" in read.notes[0]
-    with pytest.raises(FileError, match="'old.id', 'new.id'"):
+    with pytest.raises(FileError, match=r"'old.id', 'new.id'"):
         cells_of('{"old": [{"id": 1}], "new": [{"id": 2}]}', "id", format="json")
     event = cells_of('{"a": [{"id": 2}]}', "id", optional=["id"], format="json", no_wrapper=True)
     assert event.cells == [None]

@@ -1,5 +1,6 @@
 """JSON documents: an array of records, records under a wrapper, or objects one after another."""
 
+import re
 from collections.abc import Iterator
 from itertools import chain
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from app.records.formats.json_cursor import LONGEST_VALUE, Cursor
 from app.records.formats.json_lines import json_lines_rows, resembles_json_lines
+from app.records.formats.json_names import parsed
 from app.records.formats.json_records import Records
 from app.records.formats.json_wrapper import Route, route_to_records
 from app.records.options import FileError
@@ -14,6 +16,21 @@ from app.records.table import Reading, Rows
 from sketchcore.arrays import Spans
 
 _OUTLINE_BYTES = 2**20  # the records of a wrapper begin within these
+_OPENING = re.compile(r'\s*(\[\s*)*\{\s*"([^"\\\n]|\\.)*"\s*:')
+_SCALAR = r'\s*("([^"\\\n]|\\.)*"|-?[0-9][0-9.eE+-]*|true|false|null)\s*'
+_SCALARS = re.compile(rf"\s*(\[\s*)+({_SCALAR}(\]\s*)?,\s*\[?){{8}}")
+
+
+def resembles_json(sample: list[str]) -> bool:
+    """It opens an object, or is one array. A log's `[1] started` does neither."""
+    text = "\n".join(sample).removeprefix("\ufeff")
+    if _OPENING.match(text):
+        return True
+    if not text.lstrip().startswith("["):
+        return False
+    if isinstance(parsed(text), list):
+        return True
+    return bool(_SCALARS.match(text)) and not isinstance(parsed(sample[0]), list)
 
 
 def json_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
