@@ -47,7 +47,7 @@ def _words(line: str) -> list[str]:
 
 def _heads(first: list[str], others: list[list[str]]) -> bool:
     """Whether a line is plainly a header: it has no number, above a column of numbers."""
-    if not others or any(map(_NUMERIC.match, first)):
+    if not others or any(_NUMERIC.match(word) for word in " ".join(first).split()):
         return False
     return any(all(map(_NUMERIC.match, column)) for column in zip(*others, strict=False))
 
