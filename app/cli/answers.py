@@ -58,7 +58,7 @@ def show(answer: Answer, style: Style, layout: Layout) -> None:
 
 def sheet(answer: Answer, layout: Layout, form: str) -> Sheet:
     """The answer's rows; or each group's, after its labels."""
-    groups = answer.get("groups", [{"labels": {}} | answer])
+    groups: list[Answer] = answer.get("groups", [answer | {"labels": {}}])
     names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
     pairs = [(_labels(group), row) for group in groups for row in layout(group)]
     fields = [f for f in (pairs[0][1] if pairs else ()) if f != "guaranteed" or form == "table"]

@@ -9,6 +9,7 @@ from app.cli import sources
 from app.cli.failure import BAD_USAGE, NOT_FOUND, CommandError, explain
 from app.cli.options import Connection
 from app.cli.output import note
+from app.records.pipes import arrived, prompt
 
 _START_BYTES = 8  # enough to know a sketch by
 
@@ -31,11 +32,12 @@ def settle(source: str, connection: Connection, is_for_files: bool, names_a_part
         with open(source, "rb") as file:
             return Argument(not _starts_a_sketch(file.read(_START_BYTES)))
     pipe = sys.stdin.buffer if source == "-" else open(source, "rb")  # noqa: SIM115
-    if not (start := pipe.read(_START_BYTES)):
+    replayed = _Replayed(pipe)
+    if not replayed.start:
         # Most likely an export that failed, and 0 would hide that.
         name = "standard input" if source == "-" else source
         raise CommandError(f"{name} is empty: it has no sketch, and no rows", BAD_USAGE)
-    return Argument(not _starts_a_sketch(start), io.BufferedReader(_Replayed(start, pipe)))
+    return Argument(not _starts_a_sketch(replayed.start), io.BufferedReader(replayed))
 
 
 def _starts_a_sketch(start: bytes) -> bool:
@@ -74,14 +76,16 @@ def _is_on_server(name: str, connection: Connection) -> bool:
 class _Replayed(io.RawIOBase):
     """A pipe, with the start that was read from it put back."""
 
-    def __init__(self, start: bytes, pipe: IO[bytes]) -> None:
-        self._start, self._pipe = start, pipe
+    def __init__(self, pipe: IO[bytes]) -> None:
+        self._opened = pipe  # `prompt` keeps only its descriptor
+        self._pipe = prompt(pipe)
+        self.start = self._pipe.read(_START_BYTES)
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
-        data = self._start or self._pipe.read1(len(buffer))  # type: ignore[attr-defined]
-        data, self._start = data[: len(buffer)], data[len(buffer) :]
+        data = self.start or arrived(self._pipe, len(buffer))
+        data, self.start = data[: len(buffer)], data[len(buffer) :]
         buffer[: len(data)] = data
         return len(data)

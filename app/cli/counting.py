@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from app.cli import answers, output, sources
-from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
+from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError, explain
 from app.cli.options import Breakdown, Connection, Files, Follow, Input, Style, Times
 from app.cli.reading import checked_paths
 
@@ -121,17 +122,28 @@ def quantiles(
     """Estimate the median and other quantiles of numbers."""
     from app.cli.file_count import Asking, Request
     from app.sketches import asking
+    from sketchcore import SketchError
     from sketchcore.readings import to_shares
 
+    request = Request(input_, part, times, style, **vars(counting))
     named = list(words or ())
     shares: list[float] = []
     while len(named) > 1 and (share := _number(named[-1])) is not None:
         shares.insert(0, share)
         named.pop()
+    # A first word such as 0.5 is a sketch's name, unless an option says that a file is read.
+    first = _number(named[0]) if named and not os.path.exists(named[0]) else None
+    if first is not None and request.is_for_files:
+        named, shares = named[1:], [first, *shares]
     q = to_shares(shares or [0.5, 0.9, 0.99])
     asked = Asking("quantiles", asking.quantiles(q), answers.quantiles, {"kind": "ddsketch"})
-    request = Request(input_, part, times, style, **vars(counting))
-    _answer_either(named, asked, request, connection, q=q)
+    try:
+        _answer_either(named, asked, request, connection, q=q)
+    except SketchError as error:
+        if first is None or not named or (failure := explain(error)) is None:
+            raise
+        hint = f"{named[0]} was taken as a sketch; for standard input, write - before it"
+        raise CommandError(f"{failure}. {hint}", failure.exit_code) from None
 
 
 def total(

@@ -75,7 +75,7 @@ class FileGroups:
         if not self._names:
             return asking.answer(sketch, WHOLE, question)
         limit = _ON_A_SCREEN if is_screen and not self._stretches else asking.MOST_ROWS
-        page = {
+        page: dict[str, Any] = {
             "limit": max(min(limit, asking.MOST_ROWS // question.rows), 1),
             "order": "labels" if self._stretches else "largest",
         }

@@ -97,7 +97,9 @@ class Part:
         list[str] | None,
         _groups("An answer for each value of a label or column. Repeat it for more.", "NAME"),
     ] = None
-    limit: Annotated[int | None, _groups("How many groups.", min=0, show_default="100")] = None
+    limit: Annotated[int | None, _groups("How many groups: 100 of a sketch by default.", min=0)] = (
+        None
+    )
     offset: Annotated[int | None, _groups("Skip so many groups.", min=0)] = None
     order: Annotated[
         Literal["largest", "labels"] | None, _groups("Of the groups.", show_default="largest")
@@ -171,7 +173,12 @@ class Times:
         _time("Such as milliseconds, or '%d/%m/%Y %H:%M'.", "--time-format", "FORMAT"),
     ] = None
     timezone: Annotated[
-        str | None, _time("For times with none: UTC, Europe/Paris or +01:00.", "--timezone", "ZONE")
+        str | None,
+        _time(
+            "For times with none, and for --every: UTC, Europe/Paris or +01:00.",
+            "--timezone",
+            "ZONE",
+        ),
     ] = None
 
 

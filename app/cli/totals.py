@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -15,11 +16,15 @@ if TYPE_CHECKING:
     from app.records.picking import Counted, Pick
     from app.records.reader import Reader
 
+_TABLE = re.compile(r"(^|\.)(csv|tsv|xlsx)(\.(gz|zstd?|bz2|xz))*$", re.IGNORECASE)
 _SAME_KEY = "\0key"  # a column that no file has
 
 
 def parts_to_total(reader: Reader, pick: Pick) -> Iterator[bytes | Counted]:
-    if not pick.keys and (wanted := [column for column in pick.columns() if column]):
+    wanted = [column for column in pick.columns() if column]
+    if not wanted and _TABLE.search(reader.options.format or reader.path):
+        wanted = ["1"]  # any column shows how many rows there are
+    if wanted and not pick.keys:
         yield from _under_one_key(reader, pick, wanted)
         return
     may_surprise = pick.weight is None

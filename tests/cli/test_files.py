@@ -130,6 +130,7 @@ def test_quantiles(sketchd, options, values):
 
 
 def test_total_needs_no_keys(sketchd):
+    assert sketchd("total ./two.csv").out == "2\t2\t2\n"
     assert sketchd("total access.log access.log.gz --weight-column bytes").out == "60\t60\t60\n"
     assert groups(sketchd("total ./access.log --by path --json")) == [("/a", 2), ("/b", 1)]
     assert sketchd("total ./access.log --where path=/c").out == "0\t0\t0\n"

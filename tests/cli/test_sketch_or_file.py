@@ -46,6 +46,9 @@ def test_a_path_or_a_pipe_is_known_by_its_content(sketchd, pipe_in):
     for name in ("sizes", "kept"):
         pipe_in(Path(name).read_bytes())
         assert sketchd("quantiles - 0.5 --json") == answer
+    pipe_in(Path("sizes").read_bytes())
+    assert sketchd("quantiles 0.5 --format lines --json") == answer
+    assert "write - before" in sketchd("quantiles 0.5", 3).err
     pipe_in(b"")
     assert "empty" in sketchd("total -", 2).err
     Path("text.sketch").write_text("5\n")

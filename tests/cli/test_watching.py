@@ -30,7 +30,8 @@ def read_until(descriptor, text):
     seen = b""
     while text not in seen:
         assert select.select([descriptor], [], [], 60)[0], seen
-        assert (more := os.read(descriptor, 65_536)), seen
+        more = os.read(descriptor, 65_536)
+        assert more, seen
         seen += more
     return seen
 
