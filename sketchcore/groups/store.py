@@ -177,7 +177,8 @@ class Store:
 def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
     reached = np.zeros(len(values) + 1, np.int64)
     values.cumsum(dtype=np.int64, out=reached[1:])
-    return np.diff(reached[lengths.cumsum(dtype=np.int64)], prepend=0)
+    sums: Int64s = np.diff(reached[lengths.cumsum(dtype=np.int64)], prepend=0)
+    return sums
 
 
 def _by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:
