@@ -40,7 +40,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER_WAY = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}([^\d.,eE][^\d]*|E[A-Z]+)?$"
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?$"
 _USUAL = r"^-?(\d+|[1-9]\d{{0,2}}([{0}]\d{{3}})+)([{1}]\d+)?$"
-_WRITTEN_BY_PROGRAMS = ("json", "jsonl", "logfmt", "w3c", "access")
+_WRITTEN_BY_PROGRAMS = ("json", "jsonl", "logfmt", "w3c", "access", "xlsx")
 _VOTERS = 1000
 _ASK = "give --decimal '.' or --decimal ','"
 
