@@ -22,6 +22,8 @@ from app.sketches.questions import Questions
 from app.sketches.specs import recipe_of
 from app.storage.interface import Storage
 from app.storage.records import Change
+from app.streams.counting import EventCounting
+from app.streams.definitions import Streams
 from app.telemetry.metrics import Metrics
 
 log = logging.getLogger("sketchd")
@@ -42,6 +44,8 @@ class Server:
     sketches: Sketches
     counting: Counting
     questions: Questions
+    streams: Streams
+    events: EventCounting
     sites: Sites
     check_ins: CheckIns
     uplink: Uplink | None
@@ -79,7 +83,8 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
         sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
-        check_ins = CheckIns(ledger, recipe_of, settings)
+        streams = Streams(ledger, settings)
+        check_ins = CheckIns(ledger, recipe_of, streams.create, settings)
         ledger.committer.on_finish = news.tell_sites
         uplink = None
         if settings.upstream:
@@ -97,6 +102,8 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             sketches,
             Counting(ledger, settings, metrics),
             Questions(ledger, settings),
+            streams,
+            EventCounting(ledger, settings, metrics),
             sites,
             check_ins,
             uplink,

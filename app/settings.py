@@ -59,6 +59,7 @@ class Settings(BaseSettings):
     max_batch_writes: PositiveInt = 100_000
     max_merged_sketches: PositiveInt = 100_000
     max_sketches: PositiveInt = 1_000_000
+    max_streams: PositiveInt = 1000
     max_sites: PositiveInt = 10_000
     max_epochs: PositiveInt = 10_000
     max_memory_bytes: PositiveInt = 1024 * MIB

@@ -51,6 +51,7 @@ def serve(
     max_batch_writes: Annotated[int | None, _limit("Writes in a batch.", "100,000")] = None,
     max_merged_sketches: Annotated[int | None, _limit("Sketches asked as one.", "100,000")] = None,
     max_sketches: Annotated[int | None, _limit("Sketches.", "1 million")] = None,
+    max_streams: Annotated[int | None, _limit("Streams.", "1,000")] = None,
     max_sites: Annotated[int | None, _limit("Sites.", "10,000")] = None,
     max_epochs: Annotated[int | None, _limit("Epochs of a site in a sketch.", "10,000")] = None,
     max_memory_bytes: Annotated[int | None, _limit("Sketches in memory.", "1 GiB")] = None,

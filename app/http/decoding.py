@@ -43,9 +43,13 @@ def is_sketch(body: bytes, content_type: str) -> bool:
     return body.startswith(MAGIC) or content_type.lower().startswith(MEDIA_TYPE)
 
 
+def charset_of(content_type: str) -> str | None:
+    found = _CHARSET.search(content_type)
+    return found[1] if found else None
+
+
 def _text(body: bytes, content_type: str) -> bytes:
-    found = _CHARSET.search(content_type) if ";" in content_type else None
-    charset = found[1] if found else None
+    charset = charset_of(content_type) if ";" in content_type else None
     if charset is None and body.isascii() and 0 not in body:  # a zero may be of UTF-16
         return body
     try:

@@ -3,11 +3,11 @@
 import re
 
 from app.http.operations import Operation, Target
-from app.http.routes import keys, kinds, many, pages, questions, sites, sketches, upkeep
+from app.http.routes import keys, kinds, many, pages, questions, sites, sketches, streams, upkeep
 
 OPERATIONS = [
     operation
-    for module in (sketches, keys, questions, many, kinds, sites, upkeep, pages)
+    for module in (sketches, keys, questions, many, streams, kinds, sites, upkeep, pages)
     for operation in module.group.operations
 ]
 _BY_METHOD: dict[str, list[tuple[re.Pattern[str], Operation]]] = {}

@@ -11,6 +11,8 @@ docs/format.md, each operation is a varint tag and:
     7     a size limit, and then any other operation, which a grouped sketch takes within that size
     8     the number of labels; for each its name's length, its name, and its values as operation 3
           has keys, without weights; and then one of the operations 1 to 4. It may follow a 6
+    9     insert numbers, wherever a 3 may stand: how many, each as a little-endian double, and
+          weights as in 3
 """
 
 import zlib
@@ -28,9 +30,10 @@ from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled
 from sketchcore.keys import Batch
+from sketchcore.quantiles.numbers import Numbers
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE, _IN_BUCKET = range(1, 7)
-_WITHIN_SIZE, _LABELLED = 7, 8
+_WITHIN_SIZE, _LABELLED, _INSERT_NUMBERS = range(7, 10)
 
 
 class Operation(Protocol):
@@ -56,11 +59,13 @@ def rows_of(batch: Batch) -> Batch:
 
 
 def bytes_of(batch: Batch) -> int:
-    return len(batch.data) + (batch.label_bytes() if type(batch) is Labelled else 0)
+    if type(batch) is Labelled:
+        return bytes_of(batch.rows) + batch.label_bytes()
+    return batch.values.nbytes if type(batch) is Numbers else len(batch.data)
 
 
 class Count(NamedTuple):
-    batch: Batch  # lines without weights, or keys that lie end to end
+    batch: Batch  # lines without weights, keys that lie end to end, or numbers to insert
     delete: bool = False
     bucket: int | None = None  # of a window, chosen once so that a replay needs no clock
 
@@ -95,13 +100,14 @@ class Count(NamedTuple):
             out.varint(len(batch.data))
             out.raw(batch.data)
             return
-        out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
-        out.varint(count := len(batch.spans))
-        if count == 1 and batch.data:
-            out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
+        if type(rows := rows_of(batch)) is Numbers:
+            assert not self.delete
+            out.varint(_INSERT_NUMBERS)
+            out.varint(len(rows))
+            out.raw(rows.values.astype("<f8").tobytes())
         else:
-            out.counters(batch.lengths().astype(np.int64))
-        out.raw(batch.data)
+            out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
+            _write_keys(out, batch)
         out.varint(int(batch.weights is not None))
         if batch.weights is not None:
             out.counters(batch.weights)
@@ -155,6 +161,15 @@ class WithinSize(NamedTuple):
         self.operation.write(out)
 
 
+def _write_keys(out: Writer, batch: Batch) -> None:
+    out.varint(count := len(batch.spans))
+    if count == 1 and batch.data:
+        out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
+    else:
+        out.counters(batch.lengths().astype(np.int64))
+    out.raw(batch.data)
+
+
 def _write_labels(out: Writer, batch: Labelled) -> None:
     out.varint(_LABELLED)
     out.varint(len(batch.labels))
@@ -200,6 +215,9 @@ def _read_operation(source: Reader, tag: int) -> Operation:
         tag = source.varint()
     if tag in (_INSERT_LINES, _DELETE_LINES):
         batch = Batch.of_lines(source.raw(source.varint()))
+    elif tag == _INSERT_NUMBERS:
+        values = np.frombuffer(source.raw(8 * source.varint()), "<f8").astype(np.float64)
+        batch = Numbers(values, source.counters(len(values)) if source.varint() else None)
     else:
         require(tag in (_INSERT_KEYS, _DELETE_KEYS), f"a log entry has the unknown operation {tag}")
         data, spans = _read_texts(source)

@@ -6,6 +6,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from app.records.options import FileError
+from sketchcore.arrays import Int64s
+
+_NONE = np.empty(0, np.int64)
 
 Cause = Literal["malformed", "too_large", "key", "number", "weight", "label", "time", "window"]
 
@@ -46,21 +49,23 @@ class BadRows:
         """How many faults have been added since `settle`."""
         return sum(len(numbers) for numbers, _ in self._found)
 
-    def settle(self) -> None:
-        """Once a batch has been checked, before it is used: refuse its first bad row, or count."""
+    def settle(self) -> Int64s:
+        """Once a batch has been checked, and before it is used: refuse its first bad row, or count
+        them all and give their numbers."""
         found, self._found = sorted(self._found, key=lambda each: each[1].number), []
         if found and self._remedy is not None:
             raise BadRowError(f"{self.describe(found[0][1])}; {self._remedy}", found[0][1])
         if not found:
-            return
+            return _NONE
         # A row with several faults counts once.
         owners = np.arange(len(found)).repeat([len(numbers) for numbers, _ in found])
-        firsts = np.unique(np.concatenate([numbers for numbers, _ in found]), return_index=True)[1]
+        bad, firsts = np.unique(np.concatenate([each for each, _ in found]), return_index=True)
         counts = np.bincount(owners[firsts], minlength=len(found)).tolist()
         for count, (_, row) in zip(counts, found, strict=True):
             if count:
                 self.skipped[row.cause] += count
                 self.first.setdefault(row.cause, row)
+        return bad.astype(np.int64)
 
     def describe(self, row: BadRow) -> str:
         return f"{self.unit} {row.number}: {row.problem}"

@@ -138,14 +138,5 @@ def _for_each_row(column: Slices, rows: int) -> Slices:
 
 def _packed(columns: Sequence[Batch | Slices]) -> Slices:
     """Their texts end to end, in a buffer of their own."""
-    texts, lengths = [], [each.lengths().astype(np.int64) for each in columns]
-    for column, sizes in zip(columns, lengths, strict=True):
-        starts, ends = column.spans.T
-        data = np.frombuffer(column.data, np.uint8)
-        if len(starts) and np.array_equal(starts[1:], ends[:-1]):
-            texts.append(data[starts[0] : ends[-1]])
-        else:
-            shifts = ends - np.cumsum(sizes)
-            texts.append(data[shifts.repeat(sizes) + np.arange(sizes.sum())])
-    edges = np.concatenate([[0], *lengths]).cumsum().astype(np.uint32)
-    return Slices(np.concatenate(texts).tobytes(), np.stack([edges[:-1], edges[1:]], axis=1))
+    texts = [Slices(each.data, np.ascontiguousarray(each.spans)).joined() for each in columns]
+    return Slices.end_to_end(b"".join(texts), np.concatenate([each.lengths() for each in columns]))

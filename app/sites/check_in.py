@@ -25,6 +25,7 @@ from app.sites.messages import (
     SiteSketch,
 )
 from app.sites.pushes import too_many_sites
+from app.sites.streams import CreateStream, answer_site
 from app.storage.records import Change, Listing
 from sketchcore import SketchError
 from sketchcore.base import AnySketch
@@ -49,10 +50,15 @@ class CycleError(ServiceError):
 
 class CheckIns:
     def __init__(
-        self, ledger: Ledger, recipe_of: Callable[[Any, Settings], Recipe], settings: Settings
+        self,
+        ledger: Ledger,
+        recipe_of: Callable[[Any, Settings], Recipe],
+        create_stream: CreateStream,
+        settings: Settings,
     ) -> None:
         self._ledger = ledger
         self._recipe_of = recipe_of
+        self._create_stream = create_stream
         self._settings = settings
         self._max_sites, self._site_id = settings.max_sites, settings.site_id
         # Kept current by the uplink.
@@ -75,6 +81,9 @@ class CheckIns:
         await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
+        streams = call.streams and await answer_site(
+            storage, self._create_stream, call.streams, prefix
+        )
         # The news first: whatever changes after it is read is in the next.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
@@ -90,6 +99,7 @@ class CheckIns:
             refused=refused,
             takes_scope=True,
             news=news,
+            streams=streams,
         )
 
     def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News | None:

@@ -12,6 +12,7 @@ from app.settings import Name
 from sketchcore.kinds import TTL_FIELD
 
 PAST_ALL_NAMES = "~"
+OFFERED_STREAMS = 8  # in one check-in, so that it fits a proxy's limit
 _BOUND = "^[!-~]{0,256}$"
 
 
@@ -51,6 +52,13 @@ class Scope(BaseModel):
     span: Span | None = Field(None, description="Asks for the host's other names in this range.")
 
 
+class SiteStreams(BaseModel):
+    version: str | None = Field(None, max_length=64, description="Of the host's list, last taken.")
+    offered: dict[Name, dict[str, Any]] = Field(
+        {}, max_length=OFFERED_STREAMS, description="Made or extended on the site."
+    )
+
+
 class CheckIn(BaseModel):
     server_id: Name = Field(description="Names the site's data, so that a cycle can be seen.")
     sketches: list[SiteSketch] = Field([], description="The host creates those that it lacks.")
@@ -58,6 +66,7 @@ class CheckIn(BaseModel):
         0, ge=0, le=1e10, description="How long ago the site's own stalest site was heard from."
     )
     scope: Scope | None = Field(None, description="Without it, the reply describes every sketch.")
+    streams: SiteStreams | None = Field(None, description="Asks for the host's streams.")
 
 
 class HeldEpoch(BaseModel):
@@ -93,6 +102,14 @@ class News(BaseModel):
     listed_until: str | None = Field(description="How much of the span `others` covers.")
 
 
+class HostStreams(BaseModel):
+    version: str
+    streams: dict[Name, dict[str, Any]] | None = Field(
+        None, description="All their definitions, unless the site has this version."
+    )
+    refused: dict[str, str] = Field({}, description="Why an offered stream was not taken.")
+
+
 class HostState(BaseModel):
     lineage: Lineage
     site_id: str | None = Field(description="The host's own id, if it is a region.")
@@ -101,3 +118,4 @@ class HostState(BaseModel):
     refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
     takes_scope: bool = Field(False, description="Whether this host heeds a `scope`.")
     news: News | None = Field(None, description="Given if the check-in had a `scope`.")
+    streams: HostStreams | None = Field(None, description="Given if the check-in asked.")

@@ -25,6 +25,7 @@ from app.sites.messages import (
     SiteSketch,
     Span,
 )
+from app.sites.streams import StreamFollower
 from app.sites.turn import PushTurn
 from app.storage.feed import FOR_UPLINK
 from app.storage.records import Listing, Parcel
@@ -56,6 +57,7 @@ class Uplink:
         self._tried = asyncio.Event()
         self._courier = Courier(ledger, self._host, self._deliveries, settings)
         self._agenda = Agenda()
+        self._streams = StreamFollower(ledger)
         self._host_takes_scope = True
         self._is_catching_up = False
         self._refused: dict[str, str] = {}
@@ -221,7 +223,14 @@ class Uplink:
         storage = self._ledger.storage
         stalest = await asyncio.to_thread(storage.stalest_contact)
         lag = max(0.0, time.time() - stalest) if stalest else 0.0
-        call = CheckIn(server_id=storage.server_id, sketches=sketches, lag_seconds=lag, scope=scope)
+        offer = await asyncio.to_thread(self._streams.offer)
+        call = CheckIn(
+            server_id=storage.server_id,
+            sketches=sketches,
+            lag_seconds=lag,
+            scope=scope,
+            streams=offer.message,
+        )
         try:
             state = await self._host.check_in(call)
         except HostError as error:
@@ -229,6 +238,8 @@ class Uplink:
                 self._check_ins.above = Lineage(servers=[], rooted=False)
             raise
         self._check_ins.above = state.lineage
+        if state.streams:  # before its sketches, so that no event makes a dropped view's again
+            await self._streams.take(offer, state.lineage.servers[0], state.streams)
         for each in sketches if state.refused and not state.takes_scope else ():
             if each.name in state.refused and "labels" in each.spec:
                 state.refused[each.name] = _NO_LABELS
@@ -240,7 +251,7 @@ class Uplink:
             lambda: storage.count() - len(storage.set_aside())
         )
         self._outage = min(outages) if is_total else None
-        problems = self._refused | self._deliveries.problems
+        problems = self._streams.problems | self._refused | self._deliveries.problems
         for name, problem in problems.items():
             if self._problems.get(name) != problem:
                 log.warning("%s is not reaching the host: %s", name, problem)

@@ -59,7 +59,7 @@ class Sketches:
 
         def action(transaction: Transaction) -> Reply:
             if named := transaction.edit(name).named:
-                _require_existing_spec(named, recipe.spec)
+                require_existing_spec(named, recipe.spec)
                 return answers.describe(named) | {"created": False}
             named = transaction.create(name, recipe.empty(), recipe.spec)
             return answers.describe(named) | {"created": True}
@@ -72,7 +72,7 @@ class Sketches:
             if (named := transaction.edit(name).named) is None:
                 named = transaction.create(name, sketch, sketch.spec, counted=True)
                 return answers.describe(named) | {"created": True}
-            _require_existing_spec(named, sketch.spec | {TTL_FIELD: named.ttl})
+            require_existing_spec(named, sketch.spec | {TTL_FIELD: named.ttl})
             if named.view() != sketch:
                 raise ConflictError(
                     f"{name!r} exists with other counts; POST the bytes to its merge route to "
@@ -101,15 +101,7 @@ class Sketches:
 
     async def drop(self, name: str, request_key: RequestKey | None) -> None:
         def action(transaction: Transaction) -> Reply:
-            try:
-                edit = transaction.edit(name)
-            except DamagedError:
-                for listing in transaction.storage.latest([name])[0]:
-                    transaction.drop_unread(listing, tell_sites=False)
-            else:
-                if self._is_site:
-                    epochs.prepare_drop(edit)
-                edit.drop()
+            drop_sketch(transaction, name, self._is_site)
             return {"dropped": True}
 
         await self._ledger.write(Action([name], action, request_key, alone=True))
@@ -205,11 +197,26 @@ class Sketches:
         return await self._ledger.edit(name, action, request_key, size=len(data))
 
 
+def drop_sketch(
+    transaction: Transaction, name: str, is_site: bool, must_exist: bool = True
+) -> None:
+    try:
+        edit = transaction.edit(name)
+    except DamagedError:
+        for listing in transaction.storage.latest([name])[0]:
+            transaction.drop_unread(listing, tell_sites=False)
+        return
+    if edit.named or must_exist:
+        if is_site:
+            epochs.prepare_drop(edit)
+        edit.drop()
+
+
 def _receipt_has_gone(edit: Edit) -> Reply:
     raise OverloadedError("the reply to this Idempotency-Key has just expired; retry")
 
 
-def _require_existing_spec(named: NamedSketch, spec: dict[str, Any]) -> None:
+def require_existing_spec(named: NamedSketch, spec: dict[str, Any]) -> None:
     try:
         require_same_spec(named.spec, spec)
     except sketchcore.IncompatibleError as error:

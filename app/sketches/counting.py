@@ -22,7 +22,6 @@ from sketchcore.groups.labels import Labelled, in_order
 from sketchcore.keys import Batch
 from sketchcore.windows.spec import WINDOW_CODE
 
-_LONG_WORK = 10**8  # counters touched
 _FEW_ROWS = 64  # joining repeats a lone label for each
 
 
@@ -42,7 +41,7 @@ def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnyS
     if create and edit.named is None:
         transaction.create(name, create.empty(), create.spec)
     own = edit.existing().own
-    if len(batch.spans) * own.work_per_key > min(settings.max_work, _LONG_WORK):
+    if len(batch.spans) * own.work_per_key > min(settings.max_work, limits.LONG_WORK):
         limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
     if isinstance(own, HasGroups):

@@ -8,6 +8,7 @@ from sketchcore.keys import Batch
 
 # Building a row of a reply costs about as much as counting this many keys.
 ROW_COST = 30
+LONG_WORK = 10**8  # counters touched
 
 
 def require_few_keys(count: int, limit: int, name: str) -> None:

@@ -88,6 +88,9 @@ class Storage(Protocol):
 
     def setting(self, name: str) -> str | None: ...
 
+    def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
+        """Names and values, in the order of the names."""
+
     def hold_push_turn(self, holder: str, seconds: float) -> bool:
         """Take or keep the turn to push upstream for so long. False while another has it."""
 

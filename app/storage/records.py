@@ -102,6 +102,7 @@ class Change:
     receipts: list[Receipt] = field(default_factory=list)
     contacts: list[tuple[str, float]] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
+    removed_settings: list[str] = field(default_factory=list)
     expire_before: float | None = None
     news: list[tuple[str, str]] = field(default_factory=list)  # for the feed: to whom, which name
 

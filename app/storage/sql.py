@@ -157,6 +157,8 @@ def statements_of(change: Change) -> Iterator[Statement]:
         yield _PUT_CONTACT, change.contacts
     if change.settings:
         yield PUT_SETTING, change.settings
+    if change.removed_settings:
+        yield "DELETE FROM settings WHERE name = ?", [[name] for name in change.removed_settings]
     if change.expire_before is not None:
         yield "DELETE FROM receipts WHERE expires_at < ?", [[change.expire_before]]
 
@@ -352,6 +354,10 @@ class SQLStorage(ABC):
     def stalest_contact(self) -> float | None:
         stalest: float | None = self._rows(_STALEST_CONTACT)[0][0]
         return stalest
+
+    def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
+        sql = "SELECT name, value FROM settings WHERE name >= ? AND name < ? AND name > ?"
+        return self._rows(f"{sql} ORDER BY name LIMIT ?", prefix, f"{prefix}~", after, limit)
 
     def setting(self, name: str) -> str | None:
         rows = self._rows("SELECT value FROM settings WHERE name = ?", name)

@@ -70,6 +70,10 @@ class Metrics:
         self.failed_commits = Counter(
             "sketchd_failed_commits", "Commits that failed.", registry=registry
         )
+        self.events = Counter("sketchd_events", "Events counted in streams.", registry=registry)
+        self.skipped_events = Counter(
+            "sketchd_skipped_events", "Bad events left out.", ["cause"], registry=registry
+        )
         self.sketches = self._gauge("sketches", "Sketches stored.")
         self.loaded_sketches = self._gauge("loaded_sketches", "Sketches in memory.")
         self.damaged_sketches = self._gauge("damaged_sketches", "Sketches that failed to load.")

@@ -8,8 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from sketchcore.arrays import Floats, Int64s
 from sketchcore.base import AnySketch, LinearSketch
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.estimate import Estimate
@@ -128,8 +131,14 @@ class Windowed(LinearSketch[WindowedSpec]):
         if at is None:
             return index if index >= oldest else present
         if index < oldest or (index > present and seconds > now + self._lead()):
-            raise InputError(f"the time {to_text(seconds)} is outside {self._extent()}")
+            raise InputError(f"the time {to_text(seconds)} is outside {self.extent()}")
         return index
+
+    def buckets_at(self, seconds: Floats) -> tuple[Int64s, NDArray[np.bool_]]:
+        """As `bucket_at` for many Unix times: their buckets, and which are inside the window."""
+        buckets, present = (seconds // self.bucket_seconds).astype(np.int64), self._present()
+        has_come = (buckets <= present) | (seconds <= self.clock() + self._lead())
+        return buckets, has_come & (buckets >= self._ring.oldest(present))
 
     def _lead(self) -> float:
         """How far ahead another clock may be. Its writes push as much of the window out early."""
@@ -146,7 +155,7 @@ class Windowed(LinearSketch[WindowedSpec]):
     def _is_future(self, bucket: int) -> bool:
         return bucket * self.bucket_seconds > self.clock() + 2 * self._lead()
 
-    def _extent(self) -> str:
+    def extent(self) -> str:
         whole = self.span()
         return f"the window, which is now {to_text(whole.start)} to {to_text(whole.end)}"
 
@@ -223,7 +232,7 @@ class Windowed(LinearSketch[WindowedSpec]):
             raise InputError("from must be before to")
         first, after = max(first, int(since // step)), min(after, math.ceil(until / step))
         if first >= after:
-            raise InputError(f"that span is wholly outside {self._extent()}")
+            raise InputError(f"that span is wholly outside {self.extent()}")
         return Span(first * step, after * step)
 
     def _indices(self, span: Span) -> range:

@@ -1,0 +1,47 @@
+"""The shapes of streams' parameters, bodies and replies."""
+
+from typing import Literal
+
+from pydantic import BaseModel, Field
+
+from app.http.schemas import Base64, Closed
+from app.records.bad_rows import Cause
+from sketchcore.streams import MAX_VIEWS, StreamSpec, ViewName
+
+
+class EventParameters(Closed):
+    on_error: Literal["refuse", "skip"] = Field(
+        "refuse", description="`skip` leaves bad events out, and counts the rest."
+    )
+
+
+class ViewSketches(Closed):
+    views: dict[ViewName, Base64] = Field(max_length=MAX_VIEWS, description="Sketch bytes.")
+
+
+class StreamDescription(StreamSpec):
+    name: str
+    created_at: float = Field(description="Unix seconds.")
+
+
+class StreamList(BaseModel):
+    streams: list[StreamDescription]
+    next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
+
+
+class Reason(BaseModel):
+    cause: Cause
+    count: int
+    first: str = Field(description="The line, field and problem of the first such event.")
+
+
+class EventsApplied(BaseModel):
+    applied: int = Field(description="The number of events.")
+    skipped: int
+    views: dict[str, int] = Field(description="The rows that each view took.")
+    reasons: list[Reason] | None = Field(None, description="Why any events were skipped.")
+
+
+class ViewsMerged(BaseModel):
+    merged: list[str]
+    left_out: list[str] = Field(description="Views that are gone, or now have another spec.")

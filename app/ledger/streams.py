@@ -1,0 +1,56 @@
+"""Streams' definitions as storage holds them. Their counts are in ordinary sketches."""
+
+import json
+from functools import lru_cache
+from typing import NamedTuple
+
+from app.ledger.push_state import new_id
+from app.storage.interface import Storage
+from app.storage.records import Change
+from sketchcore.streams import StreamSpec, sketch_name
+
+# No sketch can have these names. Each is a setting, and a write declares it to keep it still.
+_PREFIX = "stream/"
+ALL_STREAMS = "streams/"  # its value is new after any change
+
+
+class Stream(NamedTuple):
+    name: str
+    spec: StreamSpec  # with each view's spec resolved
+    created_at: float
+    host: str | None = None  # the id of the host that it was taken from
+
+    @property
+    def sketch_names(self) -> list[str]:
+        return [sketch_name(self.name, view) for view in self.spec.views]
+
+
+def place_of(name: str) -> str:
+    return _PREFIX + name
+
+
+@lru_cache(maxsize=1024)
+def _decoded(place: str, text: str) -> Stream:
+    spec, created_at, host = map(json.loads(text).get, ("spec", "created_at", "host"))
+    return Stream(place.removeprefix(_PREFIX), StreamSpec.model_validate(spec), created_at, host)
+
+
+def find(storage: Storage, name: str) -> Stream | None:
+    text = storage.setting(place_of(name))
+    return None if text is None else _decoded(place_of(name), text)
+
+
+def listed(storage: Storage, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Stream]:
+    """In the order of their names."""
+    rows = storage.settings(place_of(prefix), place_of(after), limit)
+    return [_decoded(*row) for row in rows]
+
+
+def put(change: Change, stream: Stream) -> None:
+    fields = {"spec": stream.spec.as_dict(), "created_at": stream.created_at, "host": stream.host}
+    change.settings += [(place_of(stream.name), json.dumps(fields)), (ALL_STREAMS, new_id())]
+
+
+def remove(change: Change, name: str) -> None:
+    change.removed_settings.append(place_of(name))
+    change.settings.append((ALL_STREAMS, new_id()))

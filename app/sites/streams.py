@@ -1,0 +1,124 @@
+"""Streams at a check-in: a site offers those made on it, and takes its host's when they change."""
+
+import asyncio
+import time
+import zlib
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from app.errors import ServiceError, StorageError
+from app.ledger import streams
+from app.ledger.ledger import Ledger
+from app.ledger.receipts import Reply
+from app.ledger.streams import ALL_STREAMS, Stream
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
+from app.sites.messages import OFFERED_STREAMS, HostStreams, SiteStreams
+from app.storage.interface import Storage
+from app.storage.records import Change
+from sketchcore import SketchError
+from sketchcore.streams import StreamSpec
+
+_HOST_VERSION = "host_streams"  # the setting that says which of the host's lists the site has
+
+CreateStream = Callable[[str, dict[str, Any]], Awaitable[Reply]]
+
+
+def ask_host_again(change: Change) -> None:
+    change.removed_settings.append(_HOST_VERSION)
+
+
+async def answer_site(
+    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str
+) -> HostStreams:
+    refused = {}
+    for name, definition in call.offered.items():
+        try:
+            if name.startswith(prefix):
+                await create(name, definition)
+            else:
+                refused[name] = f"the site's token is limited to names under {prefix!r}"
+        except StorageError:
+            raise
+        except (SketchError, ServiceError) as error:
+            refused[name] = str(error)
+
+    def current() -> HostStreams:
+        # Read before the list, so that a change in between is in the next.
+        terms = (storage.server_id, prefix, storage.setting(ALL_STREAMS))
+        version = f"{zlib.crc32(repr(terms[:2]).encode()):08x}{terms[2] or ''}"
+        if version == call.version and not call.offered:
+            return HostStreams(version=version)
+        found = {each.name: each.spec.as_dict() for each in streams.listed(storage, prefix)}
+        return HostStreams(version=version, streams=found, refused=refused)
+
+    return await asyncio.to_thread(current)
+
+
+class Offer(NamedTuple):
+    message: SiteStreams
+    streams: dict[str, Stream]
+
+
+class StreamFollower:
+    """A site's side."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self.problems: dict[str, str] = {}
+        self._ledger = ledger
+        self._own: tuple[str | None, list[Stream]] = (None, [])  # as of that version of its list
+
+    def offer(self) -> Offer:
+        storage = self._ledger.storage
+        if (version := storage.setting(ALL_STREAMS)) != self._own[0]:
+            self._own = version, [each for each in streams.listed(storage) if each.host is None]
+        # Those that the host has refused go last, so that they keep no others out.
+        own = sorted(self._own[1], key=lambda each: each.name in self.problems)[:OFFERED_STREAMS]
+        offered = {each.name: each.spec.as_dict() for each in own}
+        message = SiteStreams(version=storage.setting(_HOST_VERSION), offered=offered)
+        return Offer(message, {each.name: each for each in own})
+
+    async def take(self, offer: Offer, host_id: str, reply: HostStreams) -> None:
+        if reply.streams is None:
+            return
+        specs, self.problems = {}, dict(reply.refused)
+        for name, definition in reply.streams.items():
+            try:
+                specs[name] = StreamSpec.checked(definition)
+            except SketchError as error:  # from a later release
+                self.problems[name] = f"this site cannot read the host's stream: {error}"
+        if reply.version == offer.message.version and specs.keys().isdisjoint(offer.streams):
+            return
+        ours = await asyncio.to_thread(streams.listed, self._ledger.storage)
+        names = {each.name for each in ours} | specs.keys()
+        adopt = partial(_adopt, names, specs, offer.streams, host_id, reply.version)
+        places = [ALL_STREAMS, *map(streams.place_of, sorted(names))]
+        await self._ledger.write(Action(places, adopt, alone=True, loads=False))
+
+
+def _adopt(
+    names: set[str],
+    specs: dict[str, StreamSpec],
+    offered: dict[str, Stream],
+    host_id: str,
+    version: str,
+    transaction: Transaction,
+) -> Reply:
+    change = transaction.change
+    ours = {each.name: each for each in streams.listed(transaction.storage)}
+    for name in names:
+        stream = ours.get(name)
+        if stream and stream.host is None and stream != offered.get(name):
+            continue  # the host has yet to hear of it as it is now
+        if name in specs:
+            taken = Stream(name, specs[name], stream.created_at if stream else time.time(), host_id)
+            if taken != stream:
+                streams.put(change, taken)
+        elif stream and stream.host == host_id:
+            streams.remove(change, name)
+        elif stream and stream.host:
+            # A host with another id has lost its data, or was restored: offer it back.
+            streams.put(change, stream._replace(host=None))
+    change.settings.append((_HOST_VERSION, version))
+    return {}

@@ -1,0 +1,1 @@
+"""Streams: an event is sent once, and counted in every view that has its fields."""

@@ -1,0 +1,76 @@
+"""Prepares a write from a stream's definition, and does so again if that changes meanwhile."""
+
+import asyncio
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError
+from app.ledger import streams
+from app.ledger.ledger import Ledger
+from app.ledger.receipts import Reply, RequestKey
+from app.ledger.streams import Stream
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
+from sketchcore import SketchError
+
+_TRIES = 5
+
+
+class _ChangedError(ConflictError):
+    pass
+
+
+class Plan(NamedTuple):
+    """A write to a stream. `names` are the others that it touches; the rest is as in a `Write`."""
+
+    names: Sequence[str]
+    apply: Callable[[Transaction], Reply]
+    size: int = 0
+    alone: bool = False
+
+
+def existing(name: str, stream: Stream | None) -> Stream:
+    if stream is None:
+        raise NotFoundError(f"there is no stream named {name!r}; create it with PUT")
+    return stream
+
+
+async def write(
+    ledger: Ledger, name: str, plan: Callable[[Stream | None], Plan], request_key: RequestKey | None
+) -> Reply:
+    """`plan` runs in a thread."""
+    for _ in range(_TRIES):
+        try:
+            return await ledger.write(
+                await asyncio.to_thread(_action, ledger, name, plan, request_key)
+            )
+        except _ChangedError:
+            continue
+    raise OverloadedError(f"the stream {name!r} keeps changing; retry shortly")
+
+
+def _action(
+    ledger: Ledger, name: str, plan: Callable[[Stream | None], Plan], request_key: RequestKey | None
+) -> Action:
+    stream = streams.find(ledger.storage, name)
+    try:
+        planned = plan(stream)
+    except (SketchError, ServiceError) as error:
+        if request_key is None:
+            raise
+        planned = _refusal(error)  # unless it is a repeat, which must get its first reply
+
+    def apply(transaction: Transaction) -> Reply:
+        if streams.find(transaction.storage, name) != stream:
+            raise _ChangedError
+        return planned.apply(transaction)
+
+    names = [streams.place_of(name), *planned.names]
+    return Action(names, apply, request_key, size=planned.size, alone=planned.alone)
+
+
+def _refusal(error: Exception) -> Plan:
+    def refuse(transaction: Transaction) -> Reply:
+        raise error
+
+    return Plan([], refuse)

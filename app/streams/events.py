@@ -1,0 +1,131 @@
+"""Reads a body of events into the rows that each view of a stream takes."""
+
+import io
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from app.errors import MalformedBodyError
+from app.records.bad_rows import BadRow, BadRowError, BadRows
+from app.records.cells.times import TimeReader
+from app.records.cutting import joined, select
+from app.records.options import FileError, ReadOptions
+from app.records.picking import Condition, Counted, Pick, Picker
+from app.records.reader import Reader
+from app.records.table import Reading, Rows
+from app.settings import Settings
+from app.sketches.limits import require_few_keys
+from app.streams.bodies import Body, in_a_streams_words
+from sketchcore import KINDS, InputError
+from sketchcore.arrays import Int64s
+from sketchcore.streams import StreamSpec, View
+
+
+class Events(NamedTuple):
+    count: int  # of those that are good so far
+    views: dict[str, Counted]  # with times, if the stream has them
+    bad_rows: BadRows
+
+
+def read_events(body: Body, stream: StreamSpec, settings: Settings) -> Events:
+    options = ReadOptions(
+        format=body.format,
+        encoding=body.charset,
+        skip_bad_rows=body.skips,
+        time_format=stream.time_format,
+        timezone=stream.timezone,
+        max_key_bytes=settings.max_key_bytes,
+        max_unpacked_bytes=settings.max_body_bytes,
+        as_sent=True,
+        no_wrapper=True,
+    )
+    picks = {name: _pick_of(view) for name, view in stream.views.items()}
+    fields = [field for pick in picks.values() for field in pick.columns()]
+    fields = list(dict.fromkeys(fields + [stream.time] * (stream.time is not None)))
+    reader = Reader("the body", options, stream=io.BytesIO(body.data))
+    parts: dict[str, list[Counted]] = defaultdict(list)
+    count, keys, pickers = 0, 0, None
+    with refusals(reader):
+        for rows, reading in reader.rows(fields, optional=fields):
+            pickers = pickers or _Pickers(stream, picks, reading)
+            good, picked = pickers.pick(rows)
+            count += good
+            for name, counted in picked.items():
+                parts[name].append(counted)
+                keys += len(counted.numbers)
+            require_few_keys(max(count, keys), settings.max_keys, "max_keys")
+    return Events(count, {name: joined(each) for name, each in parts.items()}, reader.bad_rows)
+
+
+def _pick_of(view: View) -> Pick:
+    return Pick(
+        keys=(view.field,),
+        weight=view.weight,
+        labels={label: label for label in view.labels},
+        where=tuple(Condition(name, "=", values) for name, values in view.conditions().items()),
+        numbers=view.takes_numbers,
+        of_events=True,
+    )
+
+
+class _Pickers:
+    def __init__(self, stream: StreamSpec, picks: dict[str, Pick], reading: Reading) -> None:
+        self._stream, self._bad_rows = stream, reading.bad_rows
+        self._pickers = {name: Picker(pick, reading) for name, pick in picks.items()}
+        self._times = TimeReader([stream.time], reading, of_events=True) if stream.time else None
+
+    def pick(self, rows: Rows) -> tuple[int, dict[str, Counted]]:
+        """How many events are good, and their rows. One that is bad for any view is in none."""
+        seconds = self._times.read(rows)[0] if self._times else None
+        picked = {}
+        for name, picker in self._pickers.items():
+            counted, view = picker.pick(rows), self._stream.views[name]
+            if seconds is not None and "window" in view.spec:
+                counted = counted._replace(
+                    seconds=seconds[rows.numbers.searchsorted(counted.numbers)]
+                )
+            if len(counted.numbers):
+                self._check(name, view, counted)
+                picked[name] = counted
+        if not len(bad := self._bad_rows.settle()):
+            return len(rows.numbers), picked
+        good = np.count_nonzero(~np.isin(rows.numbers, bad))
+        return int(good), {name: without(each, bad) for name, each in picked.items()}
+
+    def _check(self, name: str, view: View, counted: Counted) -> None:
+        """For what the view's sketch would refuse."""
+        batch, numbers, seconds = counted
+        add, kind = self._bad_rows.add, KINDS[view.spec["kind"]]
+        if (most := view.spec.get("max_key_bytes")) and len(batch.data) > most:
+            problem = f"the key is over the max_key_bytes of the view {name!r}, {most:,}"
+            add(numbers[batch.lengths() > most], "too_large", problem, view.field)
+        if batch.weights is not None and not kind.linear:
+            problem = f"the weight is negative, and the view {name!r} is a {kind.kind}"
+            add(numbers[batch.weights < 0], "weight", problem, view.weight)
+        if seconds is not None:
+            problem = f"it has no time, which the window of the view {name!r} needs"
+            add(numbers[np.isnan(seconds)], "time", problem, self._stream.time)
+
+
+def without(counted: Counted, numbers: Int64s) -> Counted:
+    return select(counted, np.flatnonzero(~np.isin(counted.numbers, numbers)))
+
+
+def describe(bad_rows: BadRows, row: BadRow) -> str:
+    field = f", field {row.column!r:.80}" if row.column else ""
+    unit = "event" if bad_rows.unit == "record" else bad_rows.unit
+    return f"{unit} {row.number}{field}: {in_a_streams_words(row.problem)}"
+
+
+@contextmanager
+def refusals(source: Reader | Events) -> Iterator[None]:
+    try:
+        yield
+    except BadRowError as error:
+        problem = describe(source.bad_rows, error.row)
+        raise InputError(f"{problem}; with ?on_error=skip the other events count") from None
+    except FileError as error:
+        raise MalformedBodyError(in_a_streams_words(str(error))) from None
