@@ -28,7 +28,11 @@ def estimate(answer: Answer) -> list[Answer]:
 def series(answer: Answer) -> list[Answer]:
     from sketchcore.windows.times import to_text
 
-    return [{"from": to_text(row["from"])} | _fields(row, *_BOUNDS) for row in answer["results"]]
+    return [
+        {"from": to_text(bucket["from"])} | _fields(row, "q", *_BOUNDS)
+        for bucket in answer["results"]
+        for row in bucket.get("results", [bucket])
+    ]
 
 
 def quantiles(answer: Answer) -> list[Answer]:

@@ -105,21 +105,26 @@ def series(
     measure: Annotated[
         Literal["total", "distinct"] | None, typer.Option(help="By default, whichever it has.")
     ] = None,
+    q: Annotated[
+        list[float] | None,
+        typer.Option("--q", min=0, max=1, help="Give this quantile, such as 0.99. Repeat it."),
+    ] = None,
     *,
     style: Style,
     part: Part,
     connection: Connection,
 ) -> None:
-    """Show a key's count, the total or the distinct count for each bucket of a window."""
+    """Show a key's count, the total, the distinct count or quantiles for each bucket in time."""
     from app.sketches import asking
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, part.site)
-        question = asking.series(sources.scope_in(saved, part), item, measure)
+        question = asking.series(sources.scope_in(saved, part), item, measure, q)
         answer = sources.ask_sketch(saved, part, question)
     else:
-        answer = sources.ask_server(connection, name, "series", part, item=item, measure=measure)
+        asked = {"item": item, "measure": measure, "q": q or None}
+        answer = sources.ask_server(connection, name, "series", part, **asked)
     answers.show(answer, style, answers.series)
 
 

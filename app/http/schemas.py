@@ -91,6 +91,9 @@ class ExportParameters(ReadParameters):
 class SeriesParameters(AskParameters):
     item: str | None = Field(None, description="Give this key's count.")
     measure: Literal["total", "distinct"] | None = Field(None, description="Or this, by default.")
+    q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        [], max_length=1000, description="Or, of a ddsketch, this quantile. Repeat it."
+    )
 
 
 class QuantileParameters(AskParameters):
@@ -290,8 +293,16 @@ class ContainsReply(Scoped):
     )
 
 
+class BucketQuantiles(QuantilesReply):
+    estimate: float | None = Field(None, description="With exactly one `q`: that quantile's.")
+    lower: float | None = None
+    upper: float | None = None
+
+
 class SeriesReply(Scoped):
-    results: list[EstimateReply] = Field(description="One for each bucket, oldest first.")
+    results: list[EstimateReply] | list[BucketQuantiles] = Field(
+        description="One for each bucket, oldest first. With `q`, its quantiles."
+    )
 
 
 class GroupLabels(BaseModel):

@@ -86,8 +86,17 @@ def of_presence(batch: Batch, found: Presence) -> Answer:
     return {"results": results, "false_positive_rate": found.false_positive_rate}
 
 
+def _of_bucket(answer: Estimate | Quantiles) -> Answer:
+    if isinstance(answer, Estimate):
+        return of_estimate(answer)
+    found = of_quantiles(answer)
+    if len(answer) == 1:  # so that it can be drawn as any other series is
+        found |= {field: found["results"][0][field] for field in ("estimate", "lower", "upper")}
+    return found
+
+
 def of_series(points: list[Point]) -> Answer:
-    results = [{"from": start, "to": end} | of_estimate(answer) for start, end, answer in points]
+    results = [{"from": start, "to": end} | _of_bucket(answer) for start, end, answer in points]
     return {"results": results, "from": points[0].start, "to": points[-1].end}
 
 

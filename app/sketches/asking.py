@@ -55,10 +55,15 @@ def contains(batch: Batch) -> Question:
     return Question(lambda s: (s.contains(batch),), partial(answers.of_presence, batch), len(batch))
 
 
-def series(scope: Scope, item: bytes | None, measure: str | None) -> Question:
+def series(
+    scope: Scope, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
+) -> Question:
     times = {"last": scope.last, "start": scope.start, "end": scope.end}
     return Question(
-        lambda s: (s.series(item, measure=measure, **times),), answers.of_series, is_series=True
+        lambda s: (s.series(item, measure=measure, q=q or None, **times),),
+        answers.of_series,
+        len(q or ()) or 1,
+        is_series=True,
     )
 
 
@@ -66,7 +71,12 @@ def answer(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
     """With `by`, the answer for all the groups that match has each one's own under `groups`."""
     if question.is_series:
         window = as_window(sketch, "a series")
-        question = question._replace(rows=window.shape.window.buckets)
+        question = question._replace(rows=question.rows * window.shape.window.buckets)
+        if question.rows > MOST_ROWS:
+            raise TooLargeError(
+                f"that many q for each of {window.shape.window.buckets:,} buckets could pass the "
+                f"limit for a reply, {MOST_ROWS:,} results; ask for fewer at a time"
+            )
     if scope.where or scope.by:
         found = _of_groups(sketch, scope, question)
     elif question.is_series:

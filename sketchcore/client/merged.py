@@ -139,10 +139,15 @@ class _MergedRoutes:
 
     @question_route
     def series(
-        self, item: Key | None = None, *, measure: str | None = None, **scope: Unpack[Scope]
+        self,
+        item: Key | None = None,
+        *,
+        measure: str | None = None,
+        q: float | Iterable[float] | None = None,
+        **scope: Unpack[Scope],
     ) -> Steps[list[Point]]:
-        """For each bucket of a window: a key's count, or the `total` or `distinct` count."""
-        return self._subject.series(item, measure, scope)
+        """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
+        return self._subject.series(item, measure, q, scope)
 
     @route
     def export(self, **scope: Unpack[Scope]) -> Steps[AnySketch]:

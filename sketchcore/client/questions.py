@@ -24,7 +24,7 @@ from sketchcore.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.ranking import Recovery, Top, check_top_arguments
 from sketchcore.readings import Presence, Quantiles, to_shares
 from sketchcore.windows.times import Moment, to_duration, to_seconds
-from sketchcore.windows.windowed import Point
+from sketchcore.windows.windowed import Point, series_shares
 
 T = TypeVar("T")
 
@@ -152,8 +152,11 @@ class Subject(ABC):
         parts = yield from self.ask_of_keys("contains", parameters, items, read)
         return replace(parts[-1], present=np.concatenate([part.present for part in parts]))
 
-    def series(self, item: Key | None, measure: str | None, scope: Scope) -> Steps[list[Point]]:
-        asked = {"measure": measure, "item": None if item is None else encode_key(item)}
+    def series(
+        self, item: Key | None, measure: str | None, q: float | Iterable[float] | None, scope: Scope
+    ) -> Steps[list[Point]]:
+        key = None if item is None else encode_key(item)
+        asked = {"measure": measure, "item": key, "q": None if q is None else series_shares(q)}
         return self._answer("series", asked, scope, results.read_series)
 
     def export_bytes(self, format: str | None, scope: Scope) -> Steps[bytes]:

@@ -201,4 +201,5 @@ def read_presence(reply: Any) -> Presence:
 
 def read_series(reply: Any) -> list[Point]:
     shared = {"warning": reply.get("warning")}
-    return [Point(row["from"], row["to"], read_estimate(shared | row)) for row in reply["results"]]
+    read = read_quantiles if any("results" in row for row in reply["results"]) else read_estimate
+    return [Point(row["from"], row["to"], read(shared | row)) for row in reply["results"]]

@@ -299,10 +299,11 @@ class Routes:
         item: Key | None = None,
         *,
         measure: str | None = None,
+        q: float | Iterable[float] | None = None,
         **scope: Unpack[Scope],
     ) -> Steps[builtins.list[Point]]:
-        """For each bucket of a window: a key's count, or the `total` or `distinct` count."""
-        return OneSketch(self, name).series(item, measure, scope)
+        """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
+        return OneSketch(self, name).series(item, measure, q, scope)
 
     @route
     def compare(

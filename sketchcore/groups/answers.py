@@ -93,7 +93,7 @@ def _rows_of(answer: Any, items: Sequence[str | bytes]) -> Iterator[dict[str, An
         yield from (row._asdict() | {"complete": answer.complete} for row in answer.results)
     elif isinstance(answer, list):
         for start, end, each in answer:
-            yield {"start": start, "end": end, **next(_rows_of(each, ()))}
+            yield from ({"start": start, "end": end, **row} for row in _rows_of(each, ()))
     else:
         yield from (row._asdict() | {"confidence": answer.confidence} for row in answer)
 

@@ -154,13 +154,14 @@ class Selection:
         item: Key | None = None,
         *,
         measure: str | None = None,
+        q: float | Iterable[float] | None = None,
         last: float | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> list[Point]:
         """As a window's `series`."""
         window = self._window("a series")
-        question = _of_series(window, item, measure)
+        _, question = _of_series(window, item, measure, q)
         is_timed = (last, start, end) != (None, None, None)
         span = self.span if self.span and not is_timed else window.span(last, start, end)
         step, points = window.bucket_seconds, []
@@ -219,9 +220,13 @@ class Selection:
         return self.source
 
 
-def _of_series(window: Windowed, item: Key | None, measure: str | None) -> Question:
-    name = series_question(window, item, measure)
-    return _question(name) if item is None else _query([item], None)
+def _of_series(
+    window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
+) -> tuple[Question, Question]:
+    """What ranks the groups, and what each bucket is asked."""
+    name, arguments = series_question(window, item, measure, q)
+    ranking = _question(name, *arguments)
+    return ranking, ranking if item is None else _query([item], None)
 
 
 @dataclass(frozen=True)
@@ -268,19 +273,20 @@ class By:
         item: Key | None = None,
         *,
         measure: str | None = None,
+        q: float | Iterable[float] | None = None,
         last: float | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> Groups[list[Point]]:
-        """The groups are ranked by their total, or else their distinct count, over the span."""
+        """Groups are ranked over the span: by the first `q`, their total or their distinct count."""
         selection = self.selection
         window = selection._window("a series")
-        name, question = series_question(window, item, measure), _of_series(window, item, measure)
+        ranking, question = _of_series(window, item, measure, q)
         is_timed = (last, start, end) != (None, None, None)
         span = selection.span if selection.span and not is_timed else window.span(last, start, end)
         source, step = selection.source, window.bucket_seconds
         with source._lock:
-            groups = replace(self, selection=replace(selection, span=span)).ask(_question(name))
+            groups = replace(self, selection=replace(selection, span=span)).ask(ranking)
             where, tables = selection.where(groups.values).filter, source.tables(span)
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
             series: list[list[Point]] = [[] for _ in nothing]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, Self
 
@@ -18,6 +18,7 @@ from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedErr
 from sketchcore.estimate import Estimate
 from sketchcore.format import Envelope, Reader, Writer, unseal
 from sketchcore.keys import Batch, Key
+from sketchcore.readings import to_shares
 from sketchcore.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
@@ -39,7 +40,7 @@ class Point(NamedTuple):
 
     start: int
     end: int
-    answer: Estimate
+    answer: Any  # an Estimate, or with `q` the bucket's Quantiles
 
 
 def to_window(fields: object) -> Window:
@@ -256,18 +257,19 @@ class Windowed(LinearSketch[WindowedSpec]):
         item: Key | None = None,
         *,
         measure: str | None = None,
+        q: float | Iterable[float] | None = None,
         last: float | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> list[Point]:
-        """For each bucket, oldest first: a key's count, or the `total` or `distinct` count."""
-        question = series_question(self, item, measure)
+        """For each bucket, oldest first: a key's count, the `total` or `distinct` count, or
+        the quantiles at `q`."""
+        question, arguments = series_question(self, item, measure, q)
 
-        def ask(bucket: AnySketch) -> Estimate:
-            answer: Estimate = (
-                getattr(bucket, question)() if item is None else bucket.query([item])[0]
-            )
-            return answer
+        def ask(bucket: AnySketch) -> Any:
+            if item is None:
+                return getattr(bucket, question)(*arguments)
+            return bucket.query([item])[0]
 
         with self._lock:
             step, nothing, buckets = (
@@ -331,14 +333,27 @@ class Windowed(LinearSketch[WindowedSpec]):
         return f"Windowed({self._ring.blank()!r}, {fields})"
 
 
-def series_question(window: Windowed, item: Key | None, measure: str | None) -> str:
-    """What a series with no item is of."""
+def series_question(
+    window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
+) -> tuple[str, tuple[Any, ...]]:
+    """What a series with no item is of, and that question's arguments."""
     window.require("series")
+    if q is not None:
+        if item is not None or measure is not None:
+            raise InputError("q asks for a series of quantiles, so give no item or measure with it")
+        window.require("quantiles")
+        return "quantiles", (series_shares(q),)
     if item is not None and measure is not None:
         raise InputError("give an item or a measure, not both")
     if measure not in (None, "total", "distinct"):
         raise UnsupportedError(f"a series' measure is total or distinct, not {measure!r:.40}")
-    return measure or ("total" if "total" in window.supports else "distinct")
+    return measure or ("total" if "total" in window.supports else "distinct"), ()
+
+
+def series_shares(q: float | Iterable[float]) -> list[float]:
+    if not (shares := to_shares(q)):
+        raise InputError("a series of quantiles needs at least one q")
+    return shares
 
 
 def _unpickle(kind: type[AnySketch], data: bytes) -> Windowed:

@@ -112,12 +112,12 @@ async def contains_by_body(call: Call, name: str, query: AskParameters) -> Answe
 @also_merged
 @group.declare("GET", "/v1/sketches/{name}/series", needs=[READ], reply=with_groups(SeriesReply))
 async def series(call: Call, name: Subject, query: SeriesParameters) -> Answer:
-    """For each bucket of a window: a key's count, the total or the distinct count."""
+    """For each bucket of a window: a key's count, the total, the distinct count or quantiles."""
     items = _keys_in_url(call).key_list()
     if len(items) > 1:
         raise InputError("a series is of one item; ask for each by itself")
     item = items[0] if items else None
-    question = asking.series(query.scope, item, query.measure)
+    question = asking.series(query.scope, item, query.measure, query.q)
     return await call.server.questions.ask(name, query.scope, question)
 
 
