@@ -278,7 +278,7 @@ class By:
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> Groups[list[Point]]:
-        """Groups are ranked over the span: by the first `q`, their total or their distinct count."""
+        """Groups are ranked over the span, by the first `q`, the total or the distinct count."""
         selection = self.selection
         window = selection._window("a series")
         ranking, question = _of_series(window, item, measure, q)
