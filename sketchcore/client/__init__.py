@@ -18,12 +18,17 @@ from sketchcore.client.results import (
     AnswerWarning,
     BufferStats,
     Description,
+    EventsApplied,
     Health,
     Increment,
     Kind,
     Pushed,
     Site,
+    SkipReason,
+    StreamDescription,
+    StreamIncrement,
     Upstream,
+    ViewsMerged,
 )
 
 __all__ = [
@@ -38,6 +43,7 @@ __all__ = [
     "ClosedError",
     "ConflictError",
     "Description",
+    "EventsApplied",
     "ForbiddenError",
     "Health",
     "Increment",
@@ -47,8 +53,12 @@ __all__ = [
     "Pushed",
     "ServerError",
     "Site",
+    "SkipReason",
+    "StreamDescription",
+    "StreamIncrement",
     "UnauthorizedError",
     "UnavailableError",
     "UndeliveredError",
     "Upstream",
+    "ViewsMerged",
 ]

@@ -22,11 +22,11 @@ from sketchcore.client.connection import (
     token_headers,
 )
 from sketchcore.client.errors import ClosedError
+from sketchcore.client.events.routes import StreamRoutes
 from sketchcore.client.exchange import Call, Steps, exchange
 from sketchcore.client.forking import lock_of_this_process
 from sketchcore.client.merged import AsyncMerged, Merged, SeveralSketches
 from sketchcore.client.proxies import Way, way_to
-from sketchcore.client.routes import Routes
 from sketchcore.errors import InputError
 
 T = TypeVar("T")
@@ -34,7 +34,7 @@ HttpT = TypeVar("HttpT", httpx.Client, httpx.AsyncClient)
 TransportT = TypeVar("TransportT")
 
 
-class _Connected(Routes, Generic[HttpT, TransportT]):
+class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
     _http_type: ClassVar[Any]
 
     def __init__(

@@ -28,3 +28,7 @@ def checked_prefix(prefix: str) -> str:
 
 def path_of(name: str, *rest: str) -> str:
     return "/".join(["/v1/sketches", *map(checked_name, (name, *rest))])
+
+
+def stream_path(name: str, *rest: str) -> str:
+    return "/".join(["/v1/streams", *map(checked_name, (name, *rest))])

@@ -34,6 +34,38 @@ class Description:
 
 
 @dataclass(frozen=True, slots=True)
+class StreamDescription:
+    name: str
+    definition: dict[str, Any]  # as `create_stream` takes it, with each view's resolved spec
+    created_at: float
+
+    @property
+    def views(self) -> dict[str, dict[str, Any]]:
+        return dict(self.definition["views"])
+
+
+@dataclass(frozen=True, slots=True)
+class SkipReason:
+    cause: str
+    count: int
+    first: str  # the line in its request, the field and the problem of the first such event
+
+
+@dataclass(frozen=True, slots=True)
+class EventsApplied:
+    applied: int
+    skipped: int
+    views: dict[str, int]  # the rows that each view took
+    reasons: tuple[SkipReason, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class ViewsMerged:
+    merged: tuple[str, ...]
+    left_out: tuple[str, ...]  # views that are gone, or now have another spec
+
+
+@dataclass(frozen=True, slots=True)
 class Pushed:
     applied: bool
     version: int  # of this epoch, as the host now has it
@@ -91,8 +123,18 @@ class Increment:
 
 
 @dataclass(frozen=True, slots=True)
+class StreamIncrement:
+    """As an `Increment`, for `count` events: a sketch for each view that took any."""
+
+    sketches: dict[str, AnySketch]
+    count: int
+    idempotency_key: str
+    outcome_unknown: bool = False
+
+
+@dataclass(frozen=True, slots=True)
 class BufferStats:
-    """Numbers of keys in this process: `accepted == delivered + pending + undelivered`."""
+    """Keys or events in this process: `accepted == delivered + pending + undelivered`."""
 
     accepted: int
     delivered: int

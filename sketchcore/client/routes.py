@@ -44,7 +44,7 @@ def _spec_body(spec: Mapping[str, Any] | None, fields: dict[str, Any]) -> Body:
     return Body.of_json({**(spec or {}), **fields})
 
 
-def _sketch_body(sketch: SketchOrBytes) -> Body:
+def sketch_body(sketch: SketchOrBytes) -> Body:
     if not isinstance(sketch, Sketch | bytes | bytearray | memoryview):
         raise InputError(f"expected a sketch or its bytes, not {type(sketch).__name__}")
     return Body(sketch.to_bytes() if isinstance(sketch, Sketch) else bytes(sketch), MEDIA_TYPE)
@@ -69,6 +69,19 @@ class Routes:
     def _remove(self, path: str, key: str | None) -> Steps[None]:
         call = Call("DELETE", path, idempotency_key=write_key(key), gives_json=False)
         yield from self._ask(call, bytes)
+
+    def _pages(
+        self, path: str, prefix: str, read_page: Callable[[Any], builtins.list[T]]
+    ) -> Steps[builtins.list[T]]:
+        found: builtins.list[T] = []
+        after: str | None = ""
+        while after is not None:
+            parameters = {"prefix": prefix, "after": after, "limit": _PAGE_SIZE}
+            page, after = yield from self._ask(
+                Call("GET", path, parameters), lambda reply: (read_page(reply), reply["next"])
+            )
+            found += page
+        return found
 
     def _count(
         self,
@@ -115,7 +128,7 @@ class Routes:
         self, name: str, sketch: SketchOrBytes, *, idempotency_key: str | None = None
     ) -> Steps[Description]:
         """Create a sketch that holds these counts."""
-        return self._change("PUT", path_of(name), _sketch_body(sketch), idempotency_key)
+        return self._change("PUT", path_of(name), sketch_body(sketch), idempotency_key)
 
     @route
     def describe(self, name: str) -> Steps[Description]:
@@ -125,17 +138,7 @@ class Routes:
     @route
     def list(self, prefix: str = "") -> Steps[builtins.list[Description]]:
         """All sketches whose names start with `prefix`, in the order of their names."""
-        read_page = results.list_reader("sketches", Description)
-        found: builtins.list[Description] = []
-        after: str | None = ""
-        while after is not None:
-            parameters = {"prefix": prefix, "after": after, "limit": _PAGE_SIZE}
-            page, after = yield from self._ask(
-                Call("GET", "/v1/sketches", parameters),
-                lambda reply: (read_page(reply), reply["next"]),
-            )
-            found += page
-        return found
+        return self._pages("/v1/sketches", prefix, results.list_reader("sketches", Description))
 
     @route
     def drop(self, name: str, *, idempotency_key: str | None = None) -> Steps[None]:
@@ -326,7 +329,7 @@ class Routes:
         if isinstance(source, str):
             source = [source]
         if isinstance(source, bytes | bytearray | memoryview) or not isinstance(source, Iterable):
-            body = _sketch_body(source)
+            body = sketch_body(source)
         else:
             pairs = source.items() if isinstance(source, Mapping) else [(n, 1) for n in source]
             body = Body.of_json({"sources": [{"name": n, "weight": w} for n, w in pairs]})
@@ -374,9 +377,7 @@ class Routes:
             "replaces": replaces,
         }
         path, key = path_of(name, "sites", site), write_key(idempotency_key)
-        return self._upload(
-            Call("PUT", path, parameters, _sketch_body(sketch), key), reader(Pushed)
-        )
+        return self._upload(Call("PUT", path, parameters, sketch_body(sketch), key), reader(Pushed))
 
     @route
     def sites(self, name: str) -> Steps[builtins.list[Site]]:

@@ -18,7 +18,7 @@ T = TypeVar("T")
 # Halving would not help with the server's other limits, and would leave a batch half applied.
 _LIMITS_ON_A_REQUEST = re.compile(r"\bmax_(body_bytes|keys|query_keys|json_values|work)\b")
 # Ignored in lines and in JSON. With it, no part passes for a repeat of a call with just its keys.
-_MARK_OF_A_PART = b"\n\n"
+MARK_OF_A_PART = b"\n\n"
 
 
 def _is_from_a_proxy(error: SketchError) -> bool:
@@ -33,21 +33,32 @@ def _is_too_large(error: SketchError) -> bool:
 def in_halves(
     batch: Batch, send: Callable[[Body, int], Steps[None]], may_be_repeat: bool = False
 ) -> Steps[None]:
+    def body_of(start: int, stop: int) -> Body:
+        if stop - start == len(batch):
+            return encode(batch)
+        body = encode(part_of(batch, start, stop))
+        return replace(body, content=body.content + MARK_OF_A_PART)
+
+    return in_parts(len(batch), body_of, send, may_be_repeat)
+
+
+def in_parts(
+    size: int,
+    body_of: Callable[[int, int], Body],
+    send: Callable[[Body, int], Steps[None]],
+    may_be_repeat: bool,
+) -> Steps[None]:
     """Send a batch in order, halving as need be. `send` is told where each part starts.
 
     A write's Idempotency-Key must depend on that start alone. A part and its first half then share
     one, so the server takes only one of them, even if the limit has changed between two calls.
     A repeat that finds its key taken halves too, to find the parts of the first call.
     """
-    parts = [(0, len(batch))]
+    parts = [(0, size)]
     was_too_large = in_doubt = False  # of the longer parts with this start
     while parts:
         start, stop = parts.pop()
-        if stop - start == len(batch):
-            body = encode(batch)
-        else:
-            body = encode(part_of(batch, start, stop))
-            body = replace(body, content=body.content + _MARK_OF_A_PART)
+        body = body_of(start, stop)
         try:
             yield from send(body, start)
         except SketchError as error:
@@ -67,7 +78,9 @@ def in_halves(
         was_too_large = in_doubt = False
 
 
-def compressed_if_refused(call: Call, send: Callable[[Call], Steps[T]]) -> Steps[T]:
+def compressed_if_refused(
+    call: Call, send: Callable[[Call], Steps[T]], media_type: str = MEDIA_TYPE
+) -> Steps[T]:
     """A sketch has no halves, but a table of small counts compresses well.
 
     The server knows a repeat by its decoded body, so the Idempotency-Key stays.
@@ -75,10 +88,10 @@ def compressed_if_refused(call: Call, send: Callable[[Call], Steps[T]]) -> Steps
     try:
         return (yield from send(call))
     except TooLargeError as refusal:
-        if not (_is_from_a_proxy(refusal) and call.body and call.body.media_type == MEDIA_TYPE):
+        if not (_is_from_a_proxy(refusal) and call.body and call.body.media_type == media_type):
             raise
         in_doubt = getattr(refusal, "outcome_unknown", False)
-        body = Body(gzip.compress(call.body.content, 6), MEDIA_TYPE, "gzip")
+        body = Body(gzip.compress(call.body.content, 6), media_type, "gzip")
     try:
         return (yield from send(replace(call, body=body)))
     except BaseException as error:

@@ -1,0 +1,1 @@
+"""The client's side of streams: sending events, or counting them here and sending sketches."""

@@ -1,0 +1,70 @@
+"""One event as JSON. Sent or counted here, an event means what this text says."""
+
+import math
+from collections.abc import Mapping, Set
+from datetime import datetime, timedelta
+from decimal import Decimal
+from ipaddress import IPv4Address, IPv6Address
+from pathlib import PurePath
+from typing import Any, TypeAlias
+
+import numpy as np
+import orjson
+
+from sketchcore.errors import InputError
+
+Event: TypeAlias = Mapping[str, Any]
+
+
+def event_line(event: object) -> bytes:
+    if type(event) is not dict and not isinstance(event, Mapping):
+        raise InputError(f'an event is a mapping such as {{"path": "/"}}, not {event!r:.60}')
+    return to_json(event)
+
+
+def to_json(value: object) -> bytes:
+    try:
+        return orjson.dumps(value, _plain)
+    except TypeError:
+        pass
+    try:  # orjson stops at 64 bits, and hides why `_plain` refused
+        return orjson.dumps(_with_long_integers(value), _plain)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"the event cannot be written as JSON: {error.__cause__ or error}"
+        ) from None
+
+
+def _with_long_integers(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {name: _with_long_integers(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_with_long_integers, value))
+    return orjson.Fragment(str(value)) if type(value) is int else value
+
+
+def _plain(value: Any) -> Any:
+    """What stands for a value that JSON lacks."""
+    if type(value).__name__ in ("NAType", "NaTType"):  # pandas's nulls
+        return None
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, np.datetime64):
+        return None if np.isnat(value) else str(value)
+    if isinstance(value, float | np.floating):
+        return float(str(value))  # so that a float32's 0.1 stays 0.1
+    if isinstance(value, np.ndarray | np.integer | np.bool_) and value.dtype.kind not in "mM":
+        return value.tolist()
+    if isinstance(value, Decimal):
+        return orjson.Fragment(str(value)) if math.isfinite(value) else None
+    if isinstance(value, bytes):
+        return value.decode()
+    if isinstance(value, IPv4Address | IPv6Address | PurePath):
+        return str(value)
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, tuple | Set):
+        return list(value)
+    is_duration = isinstance(value, timedelta | np.timedelta64)
+    advice = "a number, in a unit of your choice" if is_duration else "text or a number"
+    raise TypeError(f"it holds a {type(value).__name__}; give {advice}")
