@@ -3,13 +3,21 @@
 import re
 
 from app.http.operations import Operation, Target
-from app.http.routes import keys, kinds, many, pages, questions, sites, sketches, streams, upkeep
+from app.http.routes import (
+    keys,
+    kinds,
+    many,
+    pages,
+    questions,
+    sites,
+    sketches,
+    stream_metrics,
+    streams,
+    upkeep,
+)
 
-OPERATIONS = [
-    operation
-    for module in (sketches, keys, questions, many, streams, kinds, sites, upkeep, pages)
-    for operation in module.group.operations
-]
+_MODULES = (sketches, keys, questions, many, streams, stream_metrics, kinds, sites, upkeep, pages)
+OPERATIONS = [operation for module in _MODULES for operation in module.group.operations]
 _BY_METHOD: dict[str, list[tuple[re.Pattern[str], Operation]]] = {}
 for _each in OPERATIONS:
     _BY_METHOD.setdefault(_each.method, []).append((_each.pattern(), _each))

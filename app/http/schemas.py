@@ -63,7 +63,7 @@ class ReadParameters(Closed):
 
 class AskParameters(ReadParameters):
     by: list[str] = Field([], description="Also answer for each value of this label. Repeat it.")
-    order: Literal["largest", "labels"] = Field("largest", description="Of the groups.")
+    order: Literal["largest", "total", "labels"] = Field("largest", description="Of the groups.")
     limit: int = Field(100, ge=0, le=MAX_COUNT, description="How many groups to list.")
     offset: int = Field(0, ge=0, le=MAX_COUNT, description="How many groups to skip.")
 

@@ -18,7 +18,7 @@ from sketchcore.groups.matching import Rows
 from sketchcore.groups.widening import FULL, Overflow, warned
 from sketchcore.scalars import as_integer
 
-ORDERS = ("largest", "labels")
+ORDERS = ("largest", "labels", "total")
 
 
 class Question(NamedTuple):
@@ -41,7 +41,7 @@ class Page(NamedTuple):
     @classmethod
     def checked(cls, order: str, limit: object, offset: object) -> Page:
         if order not in ORDERS:
-            raise InputError(f"order is largest or labels, not {order!r:.40}")
+            raise InputError(f"order is largest, total or labels, not {order!r:.40}")
         most, skipped = as_integer(0 if limit is None else limit), as_integer(offset)
         if most is None or skipped is None or min(most, skipped) < 0:
             raise InputError("limit and offset are whole numbers from 0")
@@ -71,6 +71,8 @@ def ranked(
         return store.sketch_of(groups[at : at + 1]) if own is None else own
 
     def scores() -> NDArray[Any]:
+        if page.order == "total" and store.coding.weighted:
+            return store.totals_of(groups)
         if bulk:
             return bulk.scores
         if question.name in ("distinct", "f2"):
