@@ -41,6 +41,7 @@ ALLOWED = {
     **{f"merged_{q}": READERS | {"team"} for q in ("total", "top", "distinct", "f2", "recover")},
     **{f"merged_{q}": READERS | {"team"} for q in ("quantiles", "query", "contains", "series")},
     "merged_export": READERS | {"team"},
+    "stream_metrics": READERS,
     "batch": WRITERS | {"cw", "team"},
     "create": {"c"},
     "describe": READERS | WRITERS,

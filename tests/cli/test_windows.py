@@ -111,3 +111,16 @@ def test_a_spreadsheets_day_number_is_not_taken_for_seconds():
 def test_a_local_time_that_came_twice_is_not_guessed():
     with pytest.raises(ValueError, match="twice"):
         TimeParser(None, "Europe/Paris").seconds("2026-10-25 02:30:00")
+
+
+def test_a_series_of_quantiles_has_a_row_for_each_bucket_and_q(sketchd):
+    sketchd("create waits ddsketch --window 24x1h")
+    Path("ms").write_text("10\n20\n900\n")
+    sketchd(f"ingest waits ms --at {EARLIER}")
+    sketchd("export waits waits.sketch")
+    asked = f"series {{}} --q 0.5 --q 1 {SPAN}"
+    shown = sketchd(asked.format("waits")).out
+    assert shown == sketchd(asked.format("waits.sketch")).out
+    rows = [line.split("\t") for line in shown.splitlines()]
+    assert [float(row[1]) for row in rows] == [0.5, 1, 0.5, 1]
+    assert float(rows[0][3]) <= 20 <= float(rows[0][4]) < float(rows[1][3]) <= 900
