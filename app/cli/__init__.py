@@ -20,6 +20,8 @@ _COMMANDS = {
     "questions.series questions.compare sketches.info",
     "Keep sketches": "sketches.create ingest.ingest batch.batch sketches.list_ sketches.sites "
     "transfer.merge transfer.export transfer.import_ sketches.reset sketches.drop",
+    "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
+    "streams.drop_stream streams.drop_view",
     "Choose a sketch": "specs.kinds specs.plan",
     "Run a server": "serve.serve demo.demo backup.backup backup.restore",
 }
@@ -41,6 +43,10 @@ def _root(
     pass
 
 
+def _name_of(function: str) -> str:
+    return function.rstrip("_").replace("_", "-")
+
+
 def _program(arguments: Sequence[str]) -> typer.Typer:
     """With only the command that is named, if one is, since each takes time to set up."""
     program = typer.Typer(
@@ -55,14 +61,12 @@ def _program(arguments: Sequence[str]) -> typer.Typer:
         for panel, places in _COMMANDS.items()
         for place in places.split()
     ]
-    named = [each for each in listed if each[2].rstrip("_") in arguments[:1]]
+    named = [each for each in listed if _name_of(each[2]) in arguments[:1]]
     for panel, module, function in named or listed:
         command = getattr(import_module(f"app.cli.{module}"), function)
         # Any field of a spec may be given as a flag.
         settings = {"ignore_unknown_options": Fields in command.__annotations__.values()}
-        add = program.command(
-            function.rstrip("_"), rich_help_panel=panel, context_settings=settings
-        )
+        add = program.command(_name_of(function), rich_help_panel=panel, context_settings=settings)
         add(with_groups(command))
     return program
 

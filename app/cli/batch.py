@@ -33,7 +33,7 @@ def batch(
     """Write to many sketches at once: all of the writes, or none."""
     from app.cli.remote import connect
 
-    text, run = _read(file, encoding), resume or secrets.token_hex(8)
+    text, run = read_json_text(file, encoding, "a batch"), resume or secrets.token_hex(8)
     with connect(connection) as server:
         try:
             applied = server.batch_as_written(text, run)
@@ -55,14 +55,14 @@ def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _read(path: str, encoding: str | None) -> bytes:
+def read_json_text(path: str, encoding: str | None, what: str) -> bytes:
     """The file as UTF-8. The server parses it, so that it means what it would over HTTP."""
     from app.records.archives import DAMAGE, members
     from app.records.options import FileError
     from app.records.text import TextError, to_utf8
 
     if path == "-" and sys.stdin.isatty():
-        raise CommandError("name a file, or pipe a batch in", BAD_USAGE)
+        raise CommandError(f"name a file, or pipe {what} in", BAD_USAGE)
     name = "standard input" if path == "-" else path
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
@@ -72,7 +72,7 @@ def _read(path: str, encoding: str | None) -> bytes:
             if len(data) > _MOST_BYTES:
                 raise FileError(f"it is over {_MOST_BYTES:,} bytes, which no server takes")
             if next(found, None):
-                raise FileError("it holds several files, and a batch is one; unpack it first")
+                raise FileError(f"it holds several files, and {what} is one; unpack it first")
         if not (text := to_utf8(data, encoding)).strip():
             raise FileError("it is empty")
         return text

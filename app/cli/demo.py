@@ -12,7 +12,8 @@ def demo(
         typer.Argument(help="Text to count.", show_default="Python's standard library"),
     ] = None,
     stay: Annotated[
-        bool, typer.Option("--stay", help="Keep counting until Ctrl-C, to be watched in the page.")
+        bool,
+        typer.Option("--stay", help="Keep counting until Ctrl-C, with a live dashboard to watch."),
     ] = False,
 ) -> None:
     """Count real text at three sites, add their tables at a host, and check the result."""

@@ -20,6 +20,7 @@ from rich.table import Table
 from rich.text import Text
 
 import sketchcore
+from app.cli.demo_web import STREAM, WebTraffic
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.process import ServerProcess
 from app.errors import StartupError
@@ -150,13 +151,17 @@ def _keep_counting(http: httpx.Client, host: str, sites: list[str], words: list[
     for server, (name, spec) in itertools.product([host, *sites], _MORE_SKETCHES.items()):
         http.put(f"{server}/v1/sketches/{name}", json=spec).raise_for_status()
     paths = [_SKETCH, *(f"/v1/sketches/{name}" for name in _MORE_SKETCHES)]
+    traffic = WebTraffic(http, host, sites)
+    traffic.send()
     console.print(f"\nThe sites keep counting. Watch at {host}/ and stop with Ctrl-C.")
+    console.print(f"They also count made-up web requests. Dashboard: {host}/#/streams/{STREAM}")
     stream = itertools.cycle(words)
     while True:
         for site, size in zip(sites, _TRICKLE, strict=True):
             batch = list(itertools.islice(stream, size))
             for path in paths:
                 _send(http, f"{site}{path}/insert", batch)
+        traffic.send()
         time.sleep(_ROUND_SECONDS)
 
 

@@ -11,7 +11,7 @@ from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import is_pipe
 from app.cli.ingest_runs import run_of
 from app.cli.ingest_target import Target, label_sources
-from app.cli.options import Connection, Files, Follow, Input, Json, Name, Timing, Where
+from app.cli.options import Connection, Files, Follow, Input, Json, Timing, Where
 from app.cli.reading import checked_paths, pick_of, read_options
 
 if TYPE_CHECKING:
@@ -24,6 +24,10 @@ _NO_WINDOWS = "--scheduler cannot fill a window; leave it out"
 
 def _label(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel="Labels")
+
+
+def _stream(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Streams")
 
 
 @dataclass(frozen=True)
@@ -40,8 +44,16 @@ class Labelling:
 
 
 def ingest(
-    name: Name,
+    name: Annotated[
+        str | None, typer.Argument(help="A sketch on the server; left out with --stream.")
+    ] = None,
     files: Files = None,
+    stream: Annotated[
+        str | None, _stream("Send the rows to this stream, as events.", "NAME")
+    ] = None,
+    field: Annotated[
+        list[str] | None, _stream("Read a field from a column of another name.", "NAME=COLUMN")
+    ] = None,
     delete: Annotated[bool, typer.Option("--delete", help="Take the keys out again.")] = False,
     resume: Annotated[
         str | None, typer.Option(help="The id of a run that stopped; sends only what is missing.")
@@ -67,9 +79,20 @@ def ingest(
     timing: Timing,
     connection: Connection,
 ) -> None:
-    """Count the keys of files in a sketch on the server."""
+    """Count the keys of files in a sketch on the server, or their rows in a stream."""
     from app.cli.remote import connect
 
+    if stream is not None:
+        files = None if name is None else [name, *(files or ())]
+        name = stream
+        _check_for_stream(
+            {"--column": input_.column, "--weight-column": input_.weight_column}
+            | {"--by": labelling.by, "--delete": delete, "--scheduler": scheduler}
+        )
+    elif name is None:
+        raise CommandError("name a sketch, or a stream with --stream NAME", BAD_USAGE)
+    elif field:
+        raise CommandError("--field goes with --stream; for a sketch, give --column", BAD_USAGE)
     is_timed = bool(timing.time_column)
     if is_timed and timing.at is not None:
         raise CommandError("give --at or --time-column, not both", BAD_USAGE)
@@ -85,7 +108,27 @@ def ingest(
     run = run_of(resume, on_cluster=bool(scheduler), is_timed=is_timed, has_pipe=has_pipe)
     paths = files if follow and files else checked_paths(files)
     options = read_options(input_, timing, refuse_doubt=True)
-    pick = pick_of(input_, timing, where=where)
+    pick = pick_of(input_, timing, where=where, own_time=stream is not None)
+
+    if stream is not None:
+        from app.cli.ingest_stream import StreamIngest
+
+        columns, times = [*(field or ()), *(labelling.label_column or ())], timing.time_column or ()
+        with connect(connection) as server:
+            job = StreamIngest(
+                server,
+                name,
+                options,
+                columns,
+                labelling.label or (),
+                pick.where,
+                (*times,),
+                timing.at,
+            )
+            applied, skipped = job.follow(paths[0], state) if follow else job.send_files(paths, run)
+        done = f"Counted {applied:,} event{'s' * (applied != 1)} in {name}."
+        _show(applied, skipped, as_json, done)
+        return
 
     with connect(connection) as server:
 
@@ -102,17 +145,31 @@ def ingest(
             applied = follow_log(paths[0], destination, server.url, state)
             skipped = destination.skipped
         else:
-            from app.cli.ingest_batches import send_files
+            from app.cli.ingest_batches import send_all
+            from app.cli.ingest_keys import KeyFeed
 
             target, pick = aim()
             server.retries = 5
             if scheduler:
                 applied, skipped = _send_merge(target, paths, options, pick, run.name, scheduler)
             else:
-                applied, skipped = send_files(target, paths, options, pick, run)
+                applied, skipped = send_all(KeyFeed(target, options, pick), paths, options, run)
     keys = f"{applied:,} key{'s' * (applied != 1)}"
     done = f"Deleted {keys} from {name}." if delete else f"Counted {keys} in {name}."
+    _show(applied, skipped, as_json, done)
+
+
+def _show(applied: int, skipped: int, as_json: bool, done: str) -> None:
     output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
+
+
+def _check_for_stream(for_sketches: dict[str, object]) -> None:
+    if option := next((name for name, value in for_sketches.items() if value), None):
+        raise CommandError(
+            f"{option} does not go with --stream, whose definition says what is counted; "
+            "--field NAME=COLUMN reads a field from a column of another name",
+            BAD_USAGE,
+        )
 
 
 def _aim(

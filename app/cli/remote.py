@@ -14,6 +14,7 @@ from sketchcore.client import Client
 from sketchcore.client.binding import route
 from sketchcore.client.exchange import Body, Call, Steps, write_key
 from sketchcore.client.merged import SeveralSketches
+from sketchcore.client.names import stream_path
 from sketchcore.client.questions import OneSketch, Subject, with_query
 from sketchcore.windows.times import Span
 
@@ -67,6 +68,11 @@ class Server(Client):
     def batch_as_written(self, text: bytes, key: str) -> Steps[builtins.list[int]]:
         call = Call("POST", "/v1/batch", {}, Body(text, "application/json"), write_key(key))
         return self._ask(call, lambda reply: list(reply["applied"]))
+
+    @route
+    def stream_as_written(self, name: str, text: bytes) -> Steps[Answer]:
+        call = Call("PUT", stream_path(name), {}, Body(text, "application/json"), write_key())
+        return self._ask(call, dict)
 
 
 def span_of(server: Server, sketches: str, supports: Iterable[str], **parameters: Any) -> Span:

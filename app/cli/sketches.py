@@ -83,7 +83,7 @@ def sites(name: Name, as_json: Json = False, *, connection: Connection) -> None:
     output.show(answer, as_json, lambda _: output.table(headings, rows, empty))
 
 
-def _confirm(question: str, yes: bool) -> None:
+def confirm(question: str, yes: bool) -> None:
     if not yes and sys.stdin.isatty():
         typer.confirm(question, abort=True, err=True)
 
@@ -92,7 +92,7 @@ def reset(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Co
     """Empty a sketch, keeping its spec."""
     from app.cli.remote import connect
 
-    _confirm(f"Forget all that {name} has counted?", yes)
+    confirm(f"Forget all that {name} has counted?", yes)
     with connect(connection) as server:
         output.show(asdict(server.reset(name)), as_json, f"Reset {name}.")
 
@@ -101,7 +101,7 @@ def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Con
     """Remove a sketch from the server."""
     from app.cli.remote import connect
 
-    _confirm(f"Remove {name} and its counts?", yes)
+    confirm(f"Remove {name} and its counts?", yes)
     with connect(connection) as server:
         server.drop(name)
     output.show({}, as_json, f"Dropped {name}.")

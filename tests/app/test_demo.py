@@ -47,6 +47,14 @@ def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
             sketches = f"{url}v1/sketches"
             eventually(lambda: httpx.get(f"{sketches}/vocabulary/distinct").json()["estimate"] == 3)
             eventually(lambda: httpx.get(f"{sketches}/words/total").json()["estimate"] > 2000)
+            assert process.stdout.readline().endswith(f"Dashboard: {url}#/streams/web\n")
+
+            def requests(**span):
+                return httpx.get(f"{sketches}/web:pages/total", params=span).json()["estimate"]
+
+            eventually(lambda: requests() > 2 * requests(last=600) > 0)  # it has a history
+            before = requests()
+            eventually(lambda: requests() > before)
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 0
         finally:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import time
@@ -22,7 +23,8 @@ http {{
     tcp_nopush on;
     gzip on;
     default_type application/octet-stream;
-    access_log "{folder}/access.log";
+    {log_format}
+    access_log "{folder}/access.log" {log_name};
     client_body_temp_path "{folder}/body";
     proxy_temp_path "{folder}/proxy";
     fastcgi_temp_path "{folder}/fastcgi";
@@ -46,8 +48,14 @@ class Nginx:
     """`url` ends in the prefix, which nginx strips unless `strips` is false."""
 
     def __init__(
-        self, folder: Path, upstream_url: str, prefix: str = "", strips: bool = True
+        self,
+        folder: Path,
+        upstream_url: str,
+        prefix: str = "",
+        strips: bool = True,
+        log_format: str = "",
     ) -> None:
+        self._log_format = log_format  # the whole directive
         program = shutil.which("nginx", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         if program is None:
             pytest.skip("nginx is not installed")
@@ -69,6 +77,12 @@ class Nginx:
         self._process.kill()
         self._process.wait()
 
+    def rotate_log(self) -> Path:
+        """As logrotate does. Returns the old file."""
+        old = self.access_log.rename(self._folder / "access.log.1")
+        self._process.send_signal(signal.SIGUSR1)
+        return old
+
     def _start(self) -> bool:
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = free.getsockname()[1]
@@ -77,7 +91,12 @@ class Nginx:
         pid.unlink(missing_ok=True)
         configuration.write_text(
             _CONFIGURATION.format(
-                folder=self._folder, port=port, prefix=self._prefix, upstream=self._upstream
+                folder=self._folder,
+                port=port,
+                prefix=self._prefix,
+                upstream=self._upstream,
+                log_format=self._log_format,
+                log_name=self._log_format.split()[1] if self._log_format else "combined",
             )
         )
         self._process = subprocess.Popen(

@@ -1,0 +1,172 @@
+"""Turns a file's rows into a stream's events. What only the file's reader can know is settled."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from app.cli.ingest_cells import Cells, FieldReader
+from app.cli.ingest_fields import Fields, Presence
+from app.records.bad_rows import BadRowError
+from app.records.cells.arrays import Floats, Mask, nulled, nulls_in, pa, pc, to_arrow, unpacked
+from app.records.cells.conditions import Condition, Filter
+from app.records.cells.faults import Fault, faults_at, once, report
+from app.records.cells.times import TimeReader
+from app.records.options import FileError
+from app.records.picking import Pick, Picker, selected
+from app.records.reader import Reader
+from app.records.table import OWN_TIME, Column, Reading, Rows
+
+_LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
+_TABLES = ("csv", "tsv", "lines")  # their first rows show all that they have
+
+
+def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Rows]:
+    """Each column is a field. Rows that no view would count are events too, if they have a key."""
+
+    def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
+        reading.takes_gaps = True  # also in the columns of --where
+        converter = _Converter(fields, reading, presence)
+        for rows in batches:
+            events = converter.convert(rows)
+            try:
+                bad = reading.bad_rows.settle()
+            except BadRowError as error:
+                # So that what comes before a stop does not depend on where blocks are cut.
+                yield selected(events, events.numbers < error.row.number)
+                raise
+            yield selected(events, ~np.isin(events.numbers, bad)) if len(bad) else events
+        converter.finish()
+
+    return reader.converted(fields.wanted, fields.optional, convert)
+
+
+class _Converter:
+    def __init__(self, fields: Fields, reading: Reading, presence: Presence) -> None:
+        self._fields, self._reading, self._presence = fields, reading, presence
+        stream, note = fields.stream, once(reading.note)
+        self._readers = {name: FieldReader(name, stream, reading, note) for name in fields.names}
+        self._chooser = Picker(Pick(where=fields.where), reading)
+        self._filters = {
+            name: [
+                Filter(Condition(field, "=", values), reading, True, note)
+                for field, values in view.conditions().items()
+            ]
+            for name, view in stream.views.items()
+        }
+        self._times = _Times(fields, reading) if stream.time else None
+        self._matches = self._keyless = 0
+
+    def convert(self, rows: Rows) -> Rows:
+        """Tells `reading.bad_rows` of the bad ones, and leaves them in."""
+        fields, views = self._fields, self._fields.stream.views
+        has = {
+            name: self._column(rows, name).null_count < len(rows.numbers) for name in self._readers
+        }
+        self._presence.add(len(rows.numbers), filter(has.get, has))
+        if self._reading.options.format in _TABLES:
+            self._presence.require_some(fields)
+        rows = self._chooser.filtered(rows)
+        self._matches += len(rows.numbers)
+        read = {name: each.read(self._column(rows, name)) for name, each in self._readers.items()}
+        columns = {name: cells.column for name, cells in read.items()}
+        in_windows, has_key = np.zeros((2, len(rows.numbers)), bool)
+        for name, view in views.items():
+            has_key |= (present := ~nulls_in(self._column(rows, view.field)))
+            counted = self._check(name, rows, read, present)
+            if "window" in view.spec:
+                in_windows |= counted
+        if self._times and fields.stream.time:
+            as_written = columns.get(fields.stream.time)
+            columns[fields.stream.time] = self._times.read(rows, in_windows, as_written)
+        self._keyless += int(np.count_nonzero(~has_key))
+        return selected(Rows(rows.numbers, columns), has_key)
+
+    def _check(self, name: str, rows: Rows, read: dict[str, Cells], present: Mask) -> Mask:
+        """The rows that a view counts. A cell is at fault only in a row that needs it."""
+        view, bad_rows = self._fields.stream.views[name], self._reading.bad_rows
+        for each in self._filters[name]:
+            present = present & each.test(read[each.condition.column].column)[0]
+        key = read[view.field]
+        faults = key.faults + (key.number_faults if view.takes_numbers else [])
+        report(faults, rows.numbers, bad_rows, present)
+        counted: Mask = present & ~nulls_in(key.column)
+        faults = [fault for label in view.labels for fault in read[label].faults]
+        faults += read[view.weight].number_faults if view.weight else []
+        report(faults, rows.numbers, bad_rows, counted)
+        return counted
+
+    def _column(self, rows: Rows, name: str) -> Column:
+        if (value := self._fields.constants.get(name)) is None:
+            return rows.columns[self._fields.column_of(name)]
+        lone = unpacked(value, [len(value)], pa.binary())
+        return lone.take(to_arrow(np.zeros(len(rows.numbers), np.int32)))
+
+    def finish(self) -> None:
+        if self._reading.options.is_excerpt:
+            return
+        if self._fields.where and self._presence.rows and not self._matches:
+            conditions = " and ".join(map(str, self._fields.where))
+            self._reading.note(f"no row meets --where {conditions:.200}")
+        if 0 < self._keyless < self._matches:
+            rows = f"{self._keyless:,} row{'s' * (self._keyless > 1)}"
+            self._reading.note(f"left out {rows} with no field that the stream counts")
+
+
+class _Times:
+    """From --at, --time-column, the stream's field, or else the time that a log gives its lines."""
+
+    def __init__(self, fields: Fields, reading: Reading) -> None:
+        stream, options = fields.stream, reading.options
+        self._fields, self._bad_rows, self._name = fields, reading.bad_rows, str(stream.time)
+        self._columns = list(fields.time_columns or [fields.column_of(self._name)])
+        is_given = fields.time_columns or fields.at is not None or self._name in fields.columns
+        self._takes_own = options.format in _LOGS and fields.has_window and not is_given
+        if self._takes_own:  # no row has been read yet
+            reading.wanted = [*reading.wanted, OWN_TIME]
+            reading.optional = {*reading.optional, OWN_TIME}
+            if options.format == "w3c" and self._name.lower() in ("time", "date"):
+                self._columns, self._takes_own = [OWN_TIME], False  # each is half of a time
+        self._reader = TimeReader(self._columns, reading)
+        self._own_reader = TimeReader([OWN_TIME], reading)
+        as_sent = replace(options, time_format=stream.time_format, timezone=stream.timezone)
+        server = replace(reading, options=as_sent, zone=None, note=lambda _: None)
+        self._server_reader = TimeReader([self._name], server, of_events=True)
+
+    def read(self, rows: Rows, needed: Mask, as_written: Column | None) -> Column:
+        """Whole seconds, as buckets are. A time that views also count as text stays that text."""
+        seconds, faults = self._seconds(rows)
+        if as_written is not None:
+            differs = np.floor(self._server_reader.parsed([as_written])[0]) != np.floor(seconds)
+            problem = (
+                f"views count {self._name!r} as it is written, so it must be a time that the "
+                "stream reads unaided, by its own time_format and timezone"
+            )
+            faults += faults_at(differs, "time", lambda _: problem, self._name)
+        report(faults, rows.numbers, self._bad_rows, needed)
+        if as_written is not None:
+            return as_written
+        unknown = ~(seconds >= 0)
+        whole = to_arrow(np.where(unknown, 0, seconds).astype(np.int64))
+        return nulled(whole, unknown).view(pa.timestamp("s", "UTC"))
+
+    def _seconds(self, rows: Rows) -> tuple[Floats, list[Fault]]:
+        if self._fields.at is not None:
+            return np.full(len(rows.numbers), self._fields.at), []
+        reader, columns = self._reader, [rows.columns[name] for name in self._columns]
+        if self._takes_own and columns[0].null_count == len(rows.numbers):
+            reader, columns = self._own_reader, [rows.columns[OWN_TIME]]
+        elif self._takes_own and columns[0].null_count:
+            columns = [pc.coalesce(columns[0], rows.columns[OWN_TIME])]
+        seconds, faults = reader.checked(columns)
+        problem = (
+            f"it has no {self._columns[0].lstrip(chr(0))!r}, and a window needs each row's time "
+            "(--time-column names another column, and --at gives one time for all)"
+        )
+        return seconds, faults_at(nulls_in(columns[0]), "time", lambda _: problem) + faults
+
+
+def require_a_good_row(reader: Reader, events: int) -> None:
+    if reader.skipped and not events:
+        first = reader.bad_rows.describe(next(iter(reader.bad_rows.first.values())))
+        raise FileError(f"every row is a bad one; the first is {first}")

@@ -1,0 +1,87 @@
+"""Which of a file's columns a stream needs, and which of them the file turns out to have."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from app.records.cells.conditions import Condition
+from app.records.names import listed
+from app.records.options import FileError
+from sketchcore.streams import StreamSpec, View
+
+
+def fields_of(view: View) -> list[str]:
+    weight = [view.weight] if view.weight else []
+    return [view.field, *weight, *view.labels, *view.conditions()]
+
+
+@dataclass(frozen=True)
+class Fields:
+    """A stream, and what the options say about where its fields come from."""
+
+    stream: StreamSpec
+    columns: Mapping[str, str] = field(default_factory=dict)  # where not the field's own name
+    constants: Mapping[str, bytes] = field(default_factory=dict)
+    where: tuple[Condition, ...] = ()
+    time_columns: tuple[str, ...] = ()
+    at: float | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """Of the fields that views read."""
+        views = self.stream.views.values()
+        return list(dict.fromkeys(name for view in views for name in fields_of(view)))
+
+    @property
+    def has_window(self) -> bool:
+        return any("window" in view.spec for view in self.stream.views.values())
+
+    def column_of(self, name: str) -> str:
+        return self.columns.get(name, name)
+
+    @property
+    def wanted(self) -> list[str]:
+        names = [name for name in self.names if name not in self.constants]
+        if self.stream.time and not self.time_columns and self.at is None:
+            names.append(self.stream.time)
+        return list(dict.fromkeys([*map(self.column_of, names), *self._required]))
+
+    @property
+    def optional(self) -> list[str]:
+        return [column for column in self.wanted if column not in self._required]
+
+    @property
+    def _required(self) -> list[str]:
+        return [*(each.column for each in self.where), *self.time_columns]
+
+
+class Presence:
+    """The fields that a file's rows have had so far. Any one row may lack any."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._seen: set[str] = set()
+        self._told: set[str] = set()
+
+    def add(self, rows: int, names: Iterable[str]) -> None:
+        self.rows += rows
+        self._seen.update(names)
+
+    def require_some(self, fields: Fields) -> None:
+        keys = dict.fromkeys(view.field for view in fields.stream.views.values())
+        if self.rows and self._seen.isdisjoint(keys):
+            raise FileError(
+                f"it has none of the fields that the stream counts, {listed(keys)}; "
+                "--field NAME=COLUMN reads one from a column of another name"
+            )
+
+    def tell_of_missing(self, fields: Fields, note: Callable[[str], None], until: str = "") -> None:
+        for name, view in fields.stream.views.items():
+            missing = [each for each in fields_of(view) if each not in self._seen]
+            if not (missing and self.rows) or name in self._told:
+                continue
+            self._told.add(name)
+            needed = [each for each in missing if each in (view.field, view.weight)]
+            needed += [each for each in missing if "" not in view.conditions().get(each, [""])]
+            columns = listed(map(fields.column_of, dict.fromkeys(needed or missing)))
+            outcome = "counts nothing" if needed else "takes that as empty"
+            note(f"no row{until} has {columns}, so the view {name!r} {outcome}")
