@@ -10,8 +10,9 @@ import numpy as np
 from app.records.bad_rows import BadRows
 from app.records.code_pages import Mender
 from app.records.options import LONGEST_LINE, FileError, ReadOptions
-from app.records.pipes import arrived
+from app.records.pipes import arrived, arrived_lines
 from app.records.text import BINARY, TextError, Utf8Decoder, choose_encoding
+from sketchcore import kernels
 
 BLOCK_BYTES = 2**20
 _NAME_IT = (
@@ -26,16 +27,6 @@ class Block(NamedTuple):
     first_line: int
     strays: list[int]  # the lines, from 0, that are not text in the encoding
     is_cut: bool  # whether it is the start or middle of a line that is too long
-
-
-def count_lines(text: bytes) -> int:
-    """As `count_line_ends`, several times as fast on a large block."""
-    array = np.frombuffer(text, np.uint8)
-    feeds = array == ord("\n")
-    if b"\r" not in text:
-        return int(np.count_nonzero(feeds))
-    returns = array == ord("\r")
-    return int(np.count_nonzero(feeds | returns) - np.count_nonzero(returns[:-1] & feeds[1:]))
 
 
 def read_blocks(
@@ -68,16 +59,21 @@ def read_blocks(
                 piece, strays = mender.mend(piece) if is_utf8 else (piece, [])
                 yield Block(piece, line, strays, is_cut=True)
                 text, cut = text[head:], max(cut - head, 0)
-            if (cut or not data) and (block := b"".join((rest, memoryview(text)[:cut]))):
+            if (cut or not data) and (block := _joined(rest, text, cut)):
                 block, strays = mender.mend(block) if is_utf8 else (block, [])
                 yield Block(block, line, strays, is_cut=False)
-                line, rest = line + count_lines(block), bytearray()
+                line, rest = line + kernels.active.count_line_ends(block), bytearray()
             if not data:
                 return
             rest += text[cut:]
-            data = arrived(stream, BLOCK_BYTES)
+            data = arrived_lines(stream, BLOCK_BYTES)
     except TextError as error:
         raise FileError(f"{error}; {_NAME_IT}") from None
+
+
+def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:
+    """With no copy, if that is the whole text."""
+    return b"".join((rest, memoryview(text)[:cut])) if rest else text[:cut]
 
 
 def _cut_between_characters(text: bytearray) -> tuple[bytes, bytearray]:

@@ -5,9 +5,11 @@ import os
 import select
 import stat
 import time
+from contextlib import suppress
 from typing import IO, Any
 
 PATIENCE_SECONDS = 0.2
+_TAIL_BYTES = 2**12
 
 
 class _Gathered(io.RawIOBase):
@@ -51,3 +53,13 @@ def arrived(stream: IO[bytes], most: int) -> bytes:
     """Waits for some bytes, but not for `most`. Empty at the end."""
     data: bytes = getattr(stream, "read1", stream.read)(most)
     return data
+
+
+def arrived_lines(stream: IO[bytes], most: int) -> bytes:
+    """As `arrived`, but a stored file's piece ends with a line if it can, which spares a copy."""
+    file = getattr(stream, "raw", None)
+    if most > _TAIL_BYTES and isinstance(file, io.FileIO) and os.name == "posix":
+        with suppress(OSError):  # as from a pipe
+            tail = os.pread(file.fileno(), _TAIL_BYTES, stream.tell() + most - _TAIL_BYTES)
+            most -= _TAIL_BYTES - (tail.rfind(b"\n") + 1 or _TAIL_BYTES)
+    return arrived(stream, most)

@@ -5,6 +5,7 @@ must stay within its buffers and come to an end.
 """
 
 from collections import defaultdict
+from itertools import product
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -86,11 +87,16 @@ def _use_labels(chance):
 
 
 def _cut_columns(chance):
-    for width in (1, 2, 5):
-        rows = [[b"x" * chance.randrange(70) for _ in range(width)] for _ in range(9)]
+    for width, quoted in product((1, 2, 5), (False, True)):
+        forms = [b"%b", b'"%b"', b'"%b,"""'] if quoted else [b"%b"]
+        rows = [
+            [chance.choice(forms) % (b"x" * chance.randrange(70)) for _ in range(width)]
+            for _ in range(9)
+        ]
         text = b"".join(b",".join(row) + b"\n" for row in rows)
         room = np.zeros(len(text), np.uint8), np.zeros(len(text) // width + 1, np.int32)
-        kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room)
+        kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room, quoted)
+        kernels.active.count_line_ends(bytes(chance.choices(b"a\r\n", k=chance.randrange(600))))
 
 
 def _split_fields(chance):

@@ -133,7 +133,7 @@ def test_a_guess_that_is_in_doubt_says_so():
 
 def test_a_stray_byte_changes_no_other_line(monkeypatch):
     data = "k\né\nü\n".encode() + b"cut \xc3\n" + "ö\n".encode()
-    with pytest.raises(FileError, match=r"line 4: .*0xC3.*--skip-bad-rows"):
+    with pytest.raises(FileError, match=r"line 4 .*0xC3.*--skip-bad-rows"):
         read(data, "k")
     assert read(data, "k", skip_bad_rows=True)[0] == [(2, "é"), (3, "ü"), (5, "ö")]
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 8)
@@ -224,6 +224,40 @@ def test_the_kernel_and_its_twin_cut_the_column_that_splitting_gives():
             assert count == (-1 if fault else len(rows))
             for n, row in enumerate(rows[: max(count, 0)]):
                 assert cells[ends[n] : ends[n + 1]].tobytes() == row[place]
+
+
+def test_the_kernel_and_its_twin_undo_quotes_and_refuse_odd_ones():
+    rng = random.Random(0)
+    odd = [b'a"b', b'"a"b', b'a"b"', b'"a\nb"', b'"a', b'"', b'"a" ', b' "a"']
+    for _ in range(600):
+        width = rng.randint(1, 4)
+        place = rng.randrange(width)
+        cells = [bytes(rng.choices(b'aaaaaa,"', k=rng.randrange(40))) for _ in range(5 * width)]
+        written = [c if c.isalpha() else b'"%b"' % c.replace(b'"', b'""') for c in cells]
+        if is_odd := rng.random() < 0.5:
+            written[rng.randrange(len(written))] = rng.choice(odd)
+        text = b"".join(b",".join(written[n * width :][:width]) + b"\n" for n in range(5))
+        for kernel in (kernels.active, twin):
+            data, ends = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
+            count = kernel.cut_column(text, ord(","), width, place, data, ends, True)
+            assert count == (-1 if is_odd else 5)
+            found = [data[ends[n] : ends[n + 1]].tobytes() for n in range(count)]
+            assert is_odd or found == cells[place::width]
+
+
+def test_a_stored_file_comes_in_the_same_lines_wherever_its_blocks_end(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 5000)
+    rng, path = random.Random(0), tmp_path / "lines"
+    lines = [f"{n} é" + "x" * rng.choice([0, 9, 300, 6000]) for n in range(200)]
+    for end, encoding in [("\n", "utf-8"), ("\r\n", "utf-16"), ("\r", "utf-8")]:
+        path.write_bytes(end.join(lines).encode(encoding))
+        with path.open("rb") as file:
+            found = [
+                numbered
+                for block in blocks.read_blocks(file, ReadOptions(), print)
+                for numbered in enumerate(block.text.decode().splitlines(), block.first_line)
+            ]
+        assert found == list(enumerate(lines, 1))
 
 
 def test_rows_that_start_as_comments_do_are_rows():

@@ -84,6 +84,8 @@ def test_lines_split_alike(compiled, seed, size, share_of_ends):
     ends, others = rng.choice([10, 13], size), rng.integers(0, 256, size)
     text = np.where(rng.random(size) < share_of_ends, ends, others).astype(np.uint8).tobytes()
     assert_same(compiled, "count_lines", text)
+    assert_same(compiled, "count_line_ends", text)
+    assert_same(compiled, "count_line_ends", text * 50)
     assert_same(compiled, "split_lines", text, spans(twin.count_lines(text)))
 
 

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records.blocks import count_lines
-from app.records.formats.arrays import taken, text_column
+from app.records.cells.arrays import at_places, text_column
 from app.records.formats.delimited_header import parser_of
 from app.records.table import Column
 from sketchcore import kernels
@@ -57,16 +56,19 @@ def parse(text: bytes, layout: Layout) -> Parsed | None:
         text = text.replace(gap + b" ", gap)
         if has_quotes or gap + b" " in text or b"\n " in text or text.startswith(b" "):
             return None
-    array = np.frombuffer(text, np.uint8)
-    quotes = _field_quotes(array, ord(layout.delimiter)) if has_quotes else np.empty(0, np.int64)
-    if quotes is None:
-        return None
-    cut = None if len(quotes) else _cut(text, layout)
-    if (cells := cut or _read(text, layout, len(quotes) > 0)) is None:
+    array, quotes = np.frombuffer(text, np.uint8), np.empty(0, np.int64)
+    cut = _cut(text, layout, has_quotes)
+    if has_quotes and not cut:
+        if (found := _field_quotes(array, ord(layout.delimiter))) is None:
+            return None
+        quotes, has_quotes = found, len(found) > 0
+        cut = None if has_quotes else _cut(text, layout, has_quotes)
+    if (cells := cut or _read(text, layout, has_quotes)) is None:
         return None
     first = cells[layout.read_places[0]]
     suspects = _blank_or_header(first, layout)
-    lines, line_count = np.arange(len(first)), len(first) if cut else count_lines(text)
+    lines = np.arange(len(first))
+    line_count = len(first) if cut else kernels.active.count_line_ends(text)
     if len(first) == line_count and not len(suspects):
         return Parsed(line_count, lines, cells, [])
 
@@ -84,12 +86,14 @@ def parse(text: bytes, layout: Layout) -> Parsed | None:
     is_kept = np.ones(len(lines), bool)
     for row in _narrowed(suspects, array, starts, ends, layout):
         source = text[starts[row] : ends[row]].decode(errors="surrogateescape")
-        fields = next(parser_of([source], layout.delimiter, not len(quotes)))
+        fields = next(parser_of([source], layout.delimiter, not has_quotes))
         if fields == layout.header:
             return None
         is_kept[row] = not (layout.is_blank(fields) or not source.strip(_SPACES))
     if not is_kept.all():
-        cells = {place: taken(column, np.flatnonzero(is_kept)) for place, column in cells.items()}
+        cells = {
+            place: at_places(column, np.flatnonzero(is_kept)) for place, column in cells.items()
+        }
     return Parsed(line_count, lines[is_kept], cells, spanning)
 
 
@@ -106,14 +110,14 @@ def _field_quotes(array: NDArray[np.uint8], delimiter: int) -> Int64s | None:
     return quotes if are_sound and len(quotes) % 2 == 0 else None
 
 
-def _cut(text: bytes, layout: Layout) -> dict[int, Column] | None:
-    """A few columns of a table with no quotes, several times as fast as pyarrow parses them all."""
-    width, columns = layout.most, {}
-    if len(layout.read_places) > _MOST_CUTS:
+def _cut(text: bytes, layout: Layout, has_quotes: bool) -> dict[int, Column] | None:
+    """A few columns of rows of one line each, several times as fast as pyarrow parses them all."""
+    width, delimiter, columns = layout.most, ord(layout.delimiter), {}
+    if len(layout.read_places) > _MOST_CUTS or (has_quotes and delimiter == _QUOTE):
         return None
     for place in layout.read_places:
         data, offsets = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
-        count = kernels.active.cut_column(text, ord(layout.delimiter), width, place, data, offsets)
+        count = kernels.active.cut_column(text, delimiter, width, place, data, offsets, has_quotes)
         if count < 0 or (width == 1 and not np.diff(offsets[: count + 1]).all()):  # a blank line
             return None
         cells = data[: offsets[count]].tobytes()

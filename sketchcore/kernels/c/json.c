@@ -2,6 +2,10 @@
  * A scanner returns the place just past what it read, or NULL if that is not valid. */
 #include "kernel.h"
 
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
 #define DEEPEST 256
 #define EACH_BYTE(byte) (0x0101010101010101ULL * (byte))
 
@@ -38,6 +42,15 @@ INLINE Place past_number(Place p, Place end) {
 
 /* The next quote, backslash or control character, or else `end`. */
 INLINE Place next_special(Place p, Place end) {
+#ifdef __SSE2__
+    for (; end - p >= 16; p += 16) {
+        __m128i bytes = _mm_loadu_si128((const __m128i *)p);
+        __m128i moved = _mm_xor_si128(bytes, _mm_set1_epi8(2)); /* as below */
+        __m128i low = _mm_cmpeq_epi8(_mm_min_epu8(moved, _mm_set1_epi8(0x20)), moved);
+        int found = _mm_movemask_epi8(_mm_or_si128(low, _mm_cmpeq_epi8(bytes, _mm_set1_epi8('\\'))));
+        if (found) return p + __builtin_ctz((unsigned)found);
+    }
+#endif
     for (; end - p >= 8; p += 8) {
         uint64_t word = load64(p);
         /* The xor moves the quote to 0x20, just above the control characters. */
@@ -258,14 +271,15 @@ static PyObject *json_items(PyObject *module, PyObject *args) {
     return PyLong_FromSize_t(total);
 }
 
-INLINE uint8_t write_text(Place p, Place end, uint8_t **next) {
+/* Bytes may be read up to `limit`, since a search that stops at `end` goes a byte at a time. */
+INLINE uint8_t write_text(Place p, Place end, Place limit, uint8_t **next) {
     if (p == end) return 0;
     uint8_t kind = *p;
     if (kind == 'n' || kind == '{' || kind == '[') return kind;
     if (kind == 'N' || end[-1] == 'y') return 'N';
     if (kind == '"' && end - p > 1) {
         p++, end--;
-        if (next_special(p, end) < end) return unescape(p, end, next);
+        if (next_special(p, limit - end > 16 ? end + 16 : limit) < end) return unescape(p, end, next);
     }
     memcpy(*next, p, (size_t)(end - p));
     *next += end - p;
@@ -291,8 +305,8 @@ static PyObject *json_texts(PyObject *module, PyObject *args) {
     int32_t *ends = offsets.buf;
     *ends++ = 0;
     for (size_t i = 0; i < count; i++) {
-        Place base = data.buf;
-        ((uint8_t *)kinds.buf)[i] = write_text(base + each[i].start, base + each[i].end, &next);
+        Place base = data.buf, start = base + each[i].start, end = base + each[i].end;
+        ((uint8_t *)kinds.buf)[i] = write_text(start, end, base + data.len, &next);
         ends[i] = (int32_t)(next - first);
     }
     return _PyBytes_Resize(&bytes, next - first) ? NULL : bytes;

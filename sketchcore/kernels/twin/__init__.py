@@ -16,6 +16,7 @@ from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
 from sketchcore.kernels.twin.json import json_fields, json_items, json_texts
 from sketchcore.kernels.twin.keys import (
+    count_line_ends,
     count_lines,
     drop_blank_lines,
     pack_integers,
@@ -46,6 +47,7 @@ __all__ = [
     "bloom_test",
     "buckets_add",
     "buckets_find",
+    "count_line_ends",
     "count_lines",
     "cut_column",
     "decode_counters",
