@@ -31,7 +31,7 @@ class FileGroups:
         self._stretches = None
         if part.every is not None:
             from app.cli.stretches import Stretches
-            from app.records.cells.zones import zone_named
+            from app.records.cells.time_parser import zone_named
 
             zone = None if times.timezone is None else zone_named(times.timezone)
             self._stretches = Stretches(parse_duration(part.every, "--every"), zone)

@@ -13,6 +13,7 @@ from sketchcore.client.errors import (
     UnavailableError,
     UndeliveredError,
 )
+from sketchcore.client.events.buffered import AsyncBufferedStream, BufferedStream
 from sketchcore.client.merged import AsyncMerged, Merged
 from sketchcore.client.results import (
     AnswerWarning,
@@ -34,10 +35,12 @@ from sketchcore.client.results import (
 __all__ = [
     "AnswerWarning",
     "AsyncBuffered",
+    "AsyncBufferedStream",
     "AsyncClient",
     "AsyncMerged",
     "BufferStats",
     "Buffered",
+    "BufferedStream",
     "Client",
     "ClientError",
     "ClosedError",

@@ -1,240 +1,69 @@
-"""Buffered counting: a collector and its sender, seen through forks and the end of the process."""
+"""The buffer of one sketch."""
 
-from __future__ import annotations
+from collections.abc import Mapping
+from typing import Any, Protocol
 
-import asyncio
-import os
-import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from multiprocessing import util
-from typing import Any, Self, TypedDict
-
-from sketchcore.client import forking
+from sketchcore import kinds
+from sketchcore.base import AnySketch
 from sketchcore.client.collector import Collector
-from sketchcore.client.errors import ClosedError, UndeliveredError
-from sketchcore.client.names import checked_name
-from sketchcore.client.results import BufferStats
-from sketchcore.client.sender import Courier, Sender, log
-from sketchcore.errors import InputError
-from sketchcore.keys import Batch
+from sketchcore.client.errors import NotFoundError
+from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
+from sketchcore.client.lifecycle import BufferOptions as BufferOptions
+from sketchcore.client.results import Description, Increment
+from sketchcore.client.sender import Sender
+from sketchcore.errors import IncompatibleError
 
 
-class BufferOptions(TypedDict, total=False):
-    interval: float  # seconds between increments
-    timeout: float  # how long flushing and closing wait for the host
-    max_key_bytes: int
+class Courier(Protocol):
+    """What a sender needs of a blocking client."""
+
+    def create(self, name: str, spec: Mapping[str, Any], /) -> object: ...
+    def describe(self, name: str, /) -> Description: ...
+    def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
+    def close(self) -> None: ...
 
 
-class _Buffer(Collector):
-    def __init__(
-        self,
-        courier: Courier,
-        name: str,
-        spec: Mapping[str, Any],
-        may_create: bool,
-        *,
-        interval: float = 1.0,
-        timeout: float = 10.0,
-        max_key_bytes: int = 8192,
-    ) -> None:
-        options = {"interval": interval, "timeout": timeout, "max_key_bytes": max_key_bytes}
-        for option, value in options.items():
-            if not isinstance(value, int | float) or not 0 < value < 1e9:
-                raise InputError(f"{option} is a positive number under 10^9, not {value!r}")
-        super().__init__(spec, max_key_bytes)
-        self.name = checked_name(name)
-        self._courier, self._interval, self._timeout = courier, interval, timeout
-        self._sender = Sender(self, courier, name, interval, may_create)
-        self._at_exit: Any = None
-        self._is_in_use, self._is_first_batch = False, True
-        # Set in uWSGI's loading process. Whoever takes it delivers what was counted there.
-        self._claim: forking.Claim | None = None
-        self._enter_process()
-        _BUFFERS.add(self)
-        # A new multiprocessing child forgets the exit hooks that its imports have set.
-        util.register_after_fork(self, _Buffer._hook_exit)
+class _SketchSender(Sender[Increment]):
+    _collector: Collector
+    _client: Courier
 
-    @property
-    def stats(self) -> BufferStats:
-        self._notice_fork()
-        return self._sender.stats()
+    def _send(self, increment: Increment) -> None:
+        self._client.merge(self._name, increment.sketch, idempotency_key=increment.idempotency_key)
 
-    def _apply(self, batch: Batch, delete: bool = False) -> None:
-        super()._apply(batch, delete)
-        if self._is_first_batch:  # there may be no request yet, at whose end it would be sent
-            self._is_first_batch = False
-            self._let_sender_run()
-
-    def _let_sender_run(self) -> None:
-        if self._sender.thread and forking.threads_stall():
-            self._sender.attempt()
-
-    def _send_soon(self) -> None:
-        self._sender.hurry()
-
-    def _ensure_sending(self) -> None:
-        if self._sender.thread is None and self._claim is None:
-            self._sender.start()
-        if not self._is_in_use:
-            self._is_in_use = True
-            self._hook_exit()
-
-    def _hook_exit(self) -> None:
-        # Unlike atexit, this also runs in multiprocessing's children, which end by os._exit.
-        if self._is_in_use:
-            self._at_exit = util.Finalize(None, self._close_at_exit, exitpriority=100)
-
-    def _enter_process(self) -> None:
-        """Start empty, since what was pending is the parent's to deliver, unless it is claimed."""
-        with forking.lock_of_this_process():
-            if self._pid == os.getpid():
-                return
-            claim, self._claim = self._claim, None
-            if not (claim and claim.take()):
-                self._start_empty()
-                may_create = self._sender.may_create
-                self._sender = Sender(self, self._courier, self.name, self._interval, may_create)
-                self._at_exit, self._is_in_use, self._is_first_batch = None, False, True
-            if forking.is_uwsgi_loader():
-                # `_pid` stays unset, so each use comes here and finds if a worker has claimed.
-                self._claim = forking.Claim()
-                return
-            if self._is_in_use and not self._is_closed:
-                self._sender.start()
-                self._hook_exit()
-            self._pid = os.getpid()
-
-    @contextmanager
-    def _sending(self) -> Iterator[Sender]:
-        """The sender, which in uWSGI's loading process has a thread only for this while."""
-        is_lent = self._claim is not None and self._is_in_use
-        if is_lent:
-            self._sender.start()
+    def _deliver(self) -> None:
         try:
-            yield self._sender
-        finally:
-            if is_lent:
-                self._sender.park()
+            self._merge()
+        except NotFoundError:
+            if not self.may_create:
+                raise
+            try:
+                self._client.create(self._name, self._collector.spec)
+            except IncompatibleError as error:
+                return self._follow_new_spec(error)
+            self._merge()
+        except IncompatibleError as error:
+            self._follow_new_spec(error)
 
-    def _flush(self, timeout: float | None) -> None:
-        self._notice_fork()
-        if self._is_closed and self._sender.thread is None:
-            raise ClosedError("this buffer is closed")
-        with self._sending() as sender:
-            sender.flush(self._timeout if timeout is None else timeout)
-
-    def _close(self, timeout: float | None) -> None:
-        self._notice_fork()
-        if self._stop_counting():
-            if self._at_exit:
-                self._at_exit.cancel()
-            with self._sending() as sender:
-                sender.close(self._timeout if timeout is None else timeout)
-
-    def _close_at_exit(self) -> None:
-        try:
-            self._close(None)
-        except UndeliveredError as error:
-            log.error("%s", error)
+    def _follow_new_spec(self, refusal: IncompatibleError) -> None:
+        spec = kinds.create(self._client.describe(self._name).spec).spec
+        if spec == self._collector.spec:
+            raise refusal
+        with self._changed:
+            self.may_create = False
+            reason = f"the host's sketch has another {refusal.field}"
+            self._give_up_current(reason)
+            for increment in self._collector._change_spec(spec):
+                self._give_up(increment, reason)
 
 
-class Buffered(_Buffer):
+class _SketchBuffer(Collector, Buffer):
+    def _new_sender(self, may_create: bool) -> _SketchSender:
+        return _SketchSender(self, self._courier, self.name, self._interval, may_create)
+
+
+class Buffered(_SketchBuffer, BlockingBuffer):
     """From `Client.buffered`. Safe to share between threads, and to use after a fork."""
 
-    def flush(self, timeout: float | None = None) -> None:
-        """Wait until the host has all that was counted before this call.
 
-        UndeliveredError hands over counts that were set aside. After any other error, the buffer
-        keeps its counts and goes on trying.
-        """
-        self._flush(timeout)
-
-    def close(self, timeout: float | None = None) -> None:
-        """Deliver what is left, or raise UndeliveredError with it."""
-        self._close(timeout)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, _type: object, leaving: BaseException | None, _trace: object) -> None:
-        with _yielding_to(leaving):
-            self.close()
-
-
-class AsyncBuffered(_Buffer):
+class AsyncBuffered(_SketchBuffer, AwaitingBuffer):
     """From `AsyncClient.buffered`. Counting never waits, so it is not awaited."""
-
-    async def flush(self, timeout: float | None = None) -> None:
-        """As `Buffered.flush`."""
-        await asyncio.to_thread(self._flush, timeout)
-
-    async def aclose(self, timeout: float | None = None) -> None:
-        """As `Buffered.close`. If it is cancelled, closing goes on, and logs what is left."""
-        closing = asyncio.get_running_loop().run_in_executor(None, self._close, timeout)
-        try:
-            await asyncio.shield(closing)
-        except asyncio.CancelledError:
-            closing.add_done_callback(_log_failure)
-            raise
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, _type: object, leaving: BaseException | None, _trace: object) -> None:
-        with _yielding_to(leaving):
-            await self.aclose()
-
-
-def _log_failure(closing: asyncio.Future[None]) -> None:
-    if not closing.cancelled() and closing.exception():
-        log.error("%s", closing.exception())
-
-
-@contextmanager
-def _yielding_to(leaving: BaseException | None) -> Iterator[None]:
-    """An exit, interrupt or cancellation must go on its way, so the report is logged instead."""
-    try:
-        yield
-    except UndeliveredError as error:
-        if leaving is None or isinstance(leaving, Exception):
-            raise
-        log.error("%s", error)
-
-
-_BUFFERS: weakref.WeakSet[_Buffer] = weakref.WeakSet()
-
-
-def _after_fork() -> None:
-    for buffer in _BUFFERS:
-        buffer._pid = 0  # a descendant can be given the id of a process that has ended
-
-
-def _catch_up() -> None:
-    for buffer in list(_BUFFERS):
-        buffer._notice_fork()
-        buffer._let_sender_run()
-
-
-def _attempt_all() -> None:
-    for buffer in list(_BUFFERS):
-        buffer._notice_fork()
-        buffer._sender.attempt()
-
-
-def _before_uwsgi_exits() -> None:
-    """The master runs no exit hook, so this is the last chance to claim what it counted."""
-    for buffer in list(_BUFFERS):
-        buffer._notice_fork()
-        # A loader needs a new thread to deliver, and Python 3.12 starts none in its own hooks.
-        if forking.is_uwsgi_loader() or forking.skips_atexit():
-            buffer._close_at_exit()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)
-forking.add_uwsgi_hook("post_fork_hook", _catch_up)
-forking.add_uwsgi_hook("atexit", _before_uwsgi_exits)
-forking.after_requests_that_may_be_last(_attempt_all)
-if forking.threads_stall():
-    forking.add_uwsgi_hook("after_req_hook", _catch_up)

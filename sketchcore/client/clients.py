@@ -22,6 +22,7 @@ from sketchcore.client.connection import (
     token_headers,
 )
 from sketchcore.client.errors import ClosedError
+from sketchcore.client.events.buffered import AsyncBufferedStream, BufferedStream
 from sketchcore.client.events.routes import StreamRoutes
 from sketchcore.client.exchange import Call, Steps, exchange
 from sketchcore.client.forking import lock_of_this_process
@@ -145,6 +146,18 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
         known = self.describe(name).spec if spec is None else spec
         return Buffered(self._courier(self._transport), name, known, spec is not None, **options)
 
+    def buffered_stream(
+        self,
+        name: str,
+        *,
+        definition: Mapping[str, Any] | None = None,
+        **options: Unpack[BufferOptions],
+    ) -> BufferedStream:
+        """As `buffered`, for events. With `definition`, the host need not be up yet."""
+        known = self.describe_stream(name).definition if definition is None else definition
+        courier = self._courier(self._transport)
+        return BufferedStream(courier, name, known, definition is not None, **options)
+
     def close(self) -> None:
         self._is_closed = True
         if self._closes_transport and self._pid == os.getpid():
@@ -195,6 +208,21 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
         known = (await self.describe(name)).spec if spec is None else spec
         courier = self._courier(LoopTransport(self._transport) if self._transport else None)
         async with AsyncBuffered(courier, name, known, spec is not None, **options) as buffer:
+            yield buffer
+
+    @asynccontextmanager
+    async def buffered_stream(
+        self,
+        name: str,
+        *,
+        definition: Mapping[str, Any] | None = None,
+        **options: Unpack[BufferOptions],
+    ) -> AsyncIterator[AsyncBufferedStream]:
+        """As `buffered`, for events. With `definition`, the host need not be up yet."""
+        known = (await self.describe_stream(name)).definition if definition is None else definition
+        courier = self._courier(LoopTransport(self._transport) if self._transport else None)
+        may_create = definition is not None
+        async with AsyncBufferedStream(courier, name, known, may_create, **options) as buffer:
             yield buffer
 
     async def aclose(self) -> None:

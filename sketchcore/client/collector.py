@@ -1,23 +1,18 @@
-"""The counting half of a buffer, which never touches the network.
+"""The counting half of a sketch's buffer, which never touches the network.
 
 A single key is checked and appended to a list, which is atomic and needs no lock. Whoever fills
 the list folds it into the local sketch as one batch.
 """
 
 import math
-import os
-import threading
-from abc import ABC, abstractmethod
-from collections import deque
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from sketchcore import kinds
 from sketchcore.base import AnySketch
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import write_key
-from sketchcore.client.forking import byte_that_forks_clear
+from sketchcore.client.holder import MOST_FULL, Holder, drain
 from sketchcore.client.results import Increment
 from sketchcore.client.rows import RowForm
 from sketchcore.client.spreading import Filled, spread
@@ -31,50 +26,25 @@ from sketchcore.weights import Weights
 _FOLD_AT = 4096
 _SMALL = 2**32  # a weight or integer key under this may wait in a list; others are checked now
 _SMALL_DIGITS = 11
-_MOST_FULL = 6  # with one being sent and one being filled, as many as a sender can hand back
 
 
-class Collector(ABC):
-    def __init__(self, spec: Mapping[str, Any], max_key_bytes: int) -> None:
+class Collector(Holder[Increment]):
+    def _count_in(self, spec: Mapping[str, Any], max_key_bytes: int) -> None:
         self._max_key_bytes = max_key_bytes
-        self._is_closed = False
         self._spec = kinds.create(spec).spec
-        self._pid = 0  # the process in which it is ready to count
-        self._unforked = byte_that_forks_clear()
-        self._start_empty()
 
     def _start_empty(self) -> None:
-        """Also run in a forked child, where the parent's threads may have left locks held."""
-        self._lock = threading.RLock()
+        super()._start_empty()
         self._keys: list[Any] = []
         self._weighted: list[tuple[Any, int]] = []
         self._rows: list[tuple[Any, int, dict[str, Any]]] = []  # key, weight and labels
         self._row_form: RowForm | None = None  # with none, the next row takes the careful way
-        self._full: deque[Increment] = deque()  # grouped sketches that could take no more
         self._sketch: AnySketch | None = None
         self._in_sketch = 0
-        self._folded = 0
-        self._unfoldable = 0
         self._fold_at = _FOLD_AT
         self._lightest = 1
         self._longest = -1  # no key is so short, so the next call takes the careful way
         self._numbers_may_wait = False
-
-    @abstractmethod
-    def _ensure_sending(self) -> None: ...
-
-    @abstractmethod
-    def _send_soon(self) -> None: ...
-
-    @abstractmethod
-    def _enter_process(self) -> None: ...
-
-    def _notice_fork(self) -> None:
-        """Asked at every use, since a program in C can fork without running Python's hooks."""
-        if self._pid != os.getpid():
-            self._enter_process()
-        if self._pid and self._unforked:
-            self._unforked[0] = 1
 
     @property
     def spec(self) -> dict[str, Any]:
@@ -171,6 +141,7 @@ class Collector(ABC):
                 self._in_sketch += len(batch)
             self._folded += len(batch)
             self._let_wait(sketch)
+        self._counted()
 
     def _let_wait(self, sketch: AnySketch) -> None:
         """Settle which single keys the sketch is sure to take."""
@@ -189,7 +160,7 @@ class Collector(ABC):
         if not isinstance(sketch, HasGroups):
             raise UnsupportedError('labels need a sketch created with "labels", and this has none')
         rows: Any = sketch.labelled(batch, None, None)
-        filling, room = Filled(sketch, self._in_sketch), _MOST_FULL - len(self._full)
+        filling, room = Filled(sketch, self._in_sketch), MOST_FULL - len(self._full)
         *full, last = spread(filling, rows.negated() if delete else rows, room)
         self._sketch, self._in_sketch = last
         self._full.extend(Increment(*each, write_key()) for each in full)
@@ -201,22 +172,12 @@ class Collector(ABC):
             self._sketch = kinds.create(self._spec)
         return self._sketch
 
-    def _make_room(self, waiting: list[Any], entry: object) -> None:
-        with self._lock:
-            if not self._is_closed:
-                self._fold()
-                return
-            # It raced with closing. If the last fold missed it, it is refused.
-            with suppress(ValueError):
-                waiting.remove(entry)
-                raise ClosedError("this buffer is closed")
-
     def _fold(self) -> None:
-        if keys := _drain(self._keys):
+        if keys := drain(self._keys):
             self._fold_in(keys, None)
-        if pairs := _drain(self._weighted):
+        if pairs := drain(self._weighted):
             self._fold_in([key for key, _ in pairs], [weight for _, weight in pairs])
-        if rows := _drain(self._rows):
+        if rows := drain(self._rows):
             self._folded += len(rows)
             self._fold_rows(rows)
 
@@ -247,49 +208,21 @@ class Collector(ABC):
                 except SketchError:
                     self._unfoldable += 1
 
-    def _takes_needed(self) -> int:
-        """So many takes give all that has been counted until now."""
-        with self._lock:
-            if not self._is_closed:
-                self._fold()
-            return len(self._full) + 1
-
-    def _take(self) -> Increment | None:
-        """The oldest full sketch, or else the one being filled."""
-        with self._lock:
-            if self._full:
-                return self._full.popleft()
-            sketch, count = self._sketch, self._in_sketch
-            self._sketch, self._in_sketch = None, 0
+    def _take_filling(self) -> Increment | None:
+        sketch, count = self._sketch, self._in_sketch
+        self._sketch, self._in_sketch = None, 0
         return Increment(sketch, count, write_key()) if sketch is not None and count else None
 
-    def _take_all(self, next_spec: dict[str, Any] | None = None) -> list[Increment | None]:
+    def _change_spec(self, spec: dict[str, Any]) -> list[Increment | None]:
+        """Gives all that was counted in the old one."""
         with self._lock:
-            taken = [self._take() for _ in range(self._takes_needed())]
-            if next_spec is not None:
-                self._spec, self._longest, self._lightest = next_spec, -1, 1
-                self._numbers_may_wait, self._row_form = False, None
+            taken = self._take_all()
+            self._spec, self._lightest = spec, 1
+            self._let_none_wait()
         return taken
 
-    def _stop_counting(self) -> bool:
-        """False if it had stopped already."""
-        with self._lock:
-            if self._is_closed:
-                return False
-            self._is_closed, self._longest, self._fold_at = True, -1, 0
-            self._numbers_may_wait, self._row_form = False, None
-            self._fold()
-            return True
+    def _let_none_wait(self) -> None:
+        self._longest, self._numbers_may_wait, self._row_form = -1, False, None
 
-    def _tally(self) -> tuple[int, int]:
-        """How many keys it has accepted, and how many of those no sketch could take."""
-        with self._lock:
-            waiting = len(self._keys) + len(self._weighted) + len(self._rows)
-            return self._folded + waiting, self._unfoldable
-
-
-def _drain(waiting: list[Any]) -> list[Any]:
-    """What other threads append meanwhile stays in the list."""
-    taken = waiting[:]
-    del waiting[: len(taken)]
-    return taken
+    def _waiting_count(self) -> int:
+        return len(self._keys) + len(self._weighted) + len(self._rows)

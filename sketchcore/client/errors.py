@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import httpx
 
 from sketchcore import errors
-from sketchcore.client.results import Increment
 from sketchcore.errors import SketchError
 
 ErrorT = TypeVar("ErrorT", bound=BaseException)
@@ -65,11 +64,14 @@ class ClosedError(ClientError):
 
 
 class UndeliveredError(ClientError):
-    """A buffer gave up on `count` keys. Their sketches, in `increments`, are now the caller's."""
+    """A buffer gave up on `count` keys or events. Their sketches are now the caller's.
+
+    Each of `increments` is an `Increment`, or from a stream's buffer a `StreamIncrement`.
+    """
 
     code = "undelivered"
 
-    def __init__(self, message: str, count: int = 0, increments: tuple[Increment, ...] = ()):
+    def __init__(self, message: str, count: int = 0, increments: tuple[Any, ...] = ()):
         super().__init__(message)
         self.count = count
         self.increments = increments

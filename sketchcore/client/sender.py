@@ -10,19 +10,16 @@ import copy
 import logging
 import threading
 import time
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Generic, Protocol
 
-from sketchcore import kinds
-from sketchcore.base import AnySketch
-from sketchcore.client.collector import Collector
-from sketchcore.client.errors import ClosedError, NotFoundError, UnavailableError, UndeliveredError
+from sketchcore.client.errors import ClosedError, UnavailableError, UndeliveredError
 from sketchcore.client.exchange import PROVES_NOT_APPLIED, back_off
 from sketchcore.client.forking import leave_signals_to_other_threads
-from sketchcore.client.results import BufferStats, Description, Increment
-from sketchcore.errors import IncompatibleError
+from sketchcore.client.holder import Holder, IncrementT
+from sketchcore.client.results import BufferStats
 
 log = logging.getLogger("sketchcore.client")
 
@@ -33,29 +30,32 @@ _HURRIED_PAUSE_SECONDS = 0.5
 _ATTEMPT_SECONDS = 2.0
 
 
-class Courier(Protocol):
-    """What a sender needs of a blocking client."""
-
-    def create(self, name: str, spec: Mapping[str, Any], /) -> object: ...
-    def describe(self, name: str, /) -> Description: ...
-    def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
+class Closable(Protocol):
     def close(self) -> None: ...
 
 
-class Sender:
+class Sender(ABC, Generic[IncrementT]):
+    entries = "keys"  # what messages call the things counted
+
     def __init__(
-        self, collector: Collector, client: Courier, name: str, interval: float, may_create: bool
+        self,
+        collector: Holder[IncrementT],
+        client: Closable,
+        name: str,
+        interval: float,
+        may_create: bool,
     ) -> None:
-        self._collector, self._client, self._name = collector, client, name
+        self._collector: Holder[IncrementT] = collector
+        self._client, self._name = client, name
         self._interval = interval
         self.may_create = may_create
         self.thread: threading.Thread | None = None
         # Guards what follows. It is never held over the network, and inserts never take it.
         self._changed = threading.Condition()
-        self._current: Increment | None = None
+        self._current: IncrementT | None = None
         self._is_on_the_wire = False
         self._doubted_at: tuple[float, float] | None = None  # by the wall and the steady clock
-        self._set_aside: deque[Increment] = deque(maxlen=MAX_SET_ASIDE)
+        self._set_aside: deque[IncrementT] = deque(maxlen=MAX_SET_ASIDE)
         self._reason = ""
         self._delivered = self._given_up = self._reported = 0
         self._error: Exception | None = None
@@ -118,7 +118,8 @@ class Sender:
             if self._error and not isinstance(self._error, UnavailableError):
                 raise copy.copy(self._error)
             raise UnavailableError(
-                f"{self.stats().pending:,} keys have not reached {self._name!r} yet: {self._why()}"
+                f"{self.stats().pending:,} {self.entries} have not reached {self._name!r} yet: "
+                f"{self._why()}"
             ) from self._error
 
     def close(self, timeout: float) -> None:
@@ -162,16 +163,18 @@ class Sender:
             self._set_aside.clear()
             self._reported += count
             reason = self._reason if increments else "the local sketch could not take them"
-            message = f"{count:,} keys were not delivered to {self._name!r}: {reason}"
+            message = f"{count:,} {self.entries} were not delivered to {self._name!r}: {reason}"
             raise UndeliveredError(message, count, increments) from self._error
 
-    def _give_up(self, increment: Increment | None, reason: str) -> None:
+    def _give_up(self, increment: IncrementT | None, reason: str) -> None:
         if increment:
             self._set_aside.append(increment)
             self._given_up += increment.count
             self._reason = reason
             if not self._is_stopped:
-                log.warning("set aside %d keys for %r: %s", increment.count, self._name, reason)
+                log.warning(
+                    "set aside %d %s for %r: %s", increment.count, self.entries, self._name, reason
+                )
 
     def _give_up_current(self, reason: str) -> None:
         if self._current:
@@ -188,6 +191,7 @@ class Sender:
                 try:
                     # First what is left from an earlier round, and then all that has come since.
                     self._deliver()
+                    self._look_at_host()
                     for _ in range(self._collector._takes_needed()):
                         with self._changed:
                             self._current = self._collector._take()
@@ -232,19 +236,15 @@ class Sender:
         asked = min(getattr(error, "retry_after", None) or 0.0, KEY_LIFE_SECONDS / 24)
         return asked + back_off(failures, longest)
 
+    @abstractmethod
     def _deliver(self) -> None:
-        try:
-            self._merge()
-        except NotFoundError:
-            if not self.may_create:
-                raise
-            try:
-                self._client.create(self._name, self._collector.spec)
-            except IncompatibleError as error:
-                return self._follow_new_spec(error)
-            self._merge()
-        except IncompatibleError as error:
-            self._follow_new_spec(error)
+        """Call `_merge`, and deal with a host that lacks the name, or has it in another form."""
+
+    @abstractmethod
+    def _send(self, increment: IncrementT) -> None: ...
+
+    def _look_at_host(self) -> None:
+        """Called in each round, before anything new is taken."""
 
     def _merge(self) -> None:
         began = (time.time(), time.monotonic())
@@ -260,8 +260,7 @@ class Sender:
                 return
             self._is_on_the_wire = True
         try:
-            key = increment.idempotency_key
-            self._client.merge(self._name, increment.sketch, idempotency_key=key)
+            self._send(increment)
         except Exception as error:
             with self._changed:
                 self._is_on_the_wire = False
@@ -275,14 +274,3 @@ class Sender:
                 self._delivered += increment.count
             self._current = self._doubted_at = None
             self._is_on_the_wire = self.may_create = False
-
-    def _follow_new_spec(self, refusal: IncompatibleError) -> None:
-        spec = kinds.create(self._client.describe(self._name).spec).spec
-        if spec == self._collector.spec:
-            raise refusal
-        with self._changed:
-            self.may_create = False
-            reason = f"the host's sketch has another {refusal.field}"
-            self._give_up_current(reason)
-            for increment in self._collector._take_all(spec):
-                self._give_up(increment, reason)

@@ -80,6 +80,13 @@ def tour(client, prefix):
     assert [each.kind for each in client.kinds()] == list(sketchcore.KINDS)
     assert client.plan(kind="kmv") == sketchcore.plan({"kind": "kmv"})
     assert client.health().version == sketchcore.__version__
+    client.create_stream(a, {"views": {v: {"field": v, "spec": local.spec} for v in "xy"}})
+    assert client.list_streams(a) == [client.describe_stream(a)]
+    assert client.send_events(a, {"x": 1}).views == {"x": 1, "y": 0}
+    assert client.merge_views(a, {"x": local, "z": local}).left_out == ("z",)
+    assert 'view="x"' in client.stream_metrics(a, limit=1)
+    client.drop_view(a, "y")
+    client.drop_stream(a)
     client.ready()
     assert "sketchd_keys_total" in client.metrics()
     assert client.backup().startswith(b"SQLite")

@@ -30,10 +30,10 @@ from app.records.cells.lists import elements_of, is_list
 from app.records.cells.number_forms import read_written
 from app.records.cells.numbers import NumberReader
 from app.records.cells.texts import as_text, coded
-from app.records.cells.time_forms import fields_of
 from app.records.cells.times import TimeParser, TimeReader, UnclearTimeError
 from app.records.options import FileError
 from app.records.table import Column, Reading
+from sketchcore.timestamps.forms import fields_of
 
 ORDERS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,
@@ -101,7 +101,7 @@ class Filter:
         self._name, self._sign, self._values = condition
         self._reading, self._of_events, self._note = reading, of_events, note
         self._numbers = NumberReader(self._name, "number", reading, of_events, note)
-        self._wanted = {Decimal(each) for each in self._values if _is_quantity(each)}
+        self._wanted = quantities_in(self._values)
 
     def test(self, column: Column) -> tuple[Mask, list[Fault]]:
         """Where it holds, and the cells that cannot be compared. Of a list, any element will do."""
@@ -143,7 +143,7 @@ class Filter:
         return holds
 
     def _is_wanted(self, text: str) -> bool:
-        return text in self._values or (_is_quantity(text) and Decimal(text) in self._wanted)
+        return is_among(text, self._values, self._wanted)
 
     def _equal_numbers(self, texts: Column, faults: list[Fault]) -> Mask:
         """200.0 is 200. Cells that are no numbers are simply other text."""
@@ -226,6 +226,14 @@ class Filter:
             options = replace(options, assume_utc=True)
         reading = replace(self._reading, options=options, note=self._note)
         return TimeReader([self._name], reading, self._of_events)
+
+
+def quantities_in(values: Iterable[str]) -> set[Decimal]:
+    return {Decimal(each) for each in values if _is_quantity(each)}
+
+
+def is_among(text: str, values: tuple[str, ...], quantities: set[Decimal]) -> bool:
+    return text in values or (_is_quantity(text) and Decimal(text) in quantities)
 
 
 def _is_quantity(text: str) -> bool:

@@ -109,6 +109,14 @@ class StreamRoutes(Routes):
         return total
 
     @route
+    def stream_metrics(
+        self, name: str, *, last: float | None = None, limit: int | None = None
+    ) -> Steps[str]:
+        """Each view's answers and bounds, in Prometheus's text format."""
+        path, parameters = stream_path(name, "metrics"), {"last": last, "limit": limit}
+        return self._ask(Call("GET", path, parameters, gives_json=False), bytes.decode)
+
+    @route
     def merge_views(
         self,
         name: str,

@@ -7,8 +7,6 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
-from app.records.options import FileError
-
 # Hours east of UTC, for the abbreviations that have one meaning.
 _HOURS = {
     **{"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1},
@@ -20,6 +18,10 @@ _HOURS = {
 # Other places use these too, but RFC 2822 says what they mean in its dates.
 _HOURS_IN_MAIL = {"PST": -8, "CST": -6, "CDT": -5}
 SHARED_NAMES = {*_HOURS_IN_MAIL, "IST", "BST", "AST", "ADT", "GST", "SST", "NST", "NDT", "IDT"}
+
+
+class TimeOptionError(ValueError):
+    """A format or a zone that could read no time."""
 
 
 def offset_of(text: str) -> tzinfo:
@@ -43,7 +45,9 @@ def zone_named(option: str) -> tzinfo:
     for read in (offset_of, region_of, lambda text: datetime.strptime(text, "%z").tzinfo):
         with suppress(ValueError):
             return read(option) or UTC
-    raise FileError(f"--timezone {option} is unknown; give one such as UTC, Europe/Paris or +01:00")
+    raise TimeOptionError(
+        f"--timezone {option} is unknown; give one such as UTC, Europe/Paris or +01:00"
+    )
 
 
 def abbreviated(name: str, local: datetime, given: tzinfo | None, is_mail: bool) -> tzinfo | None:

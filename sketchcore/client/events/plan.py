@@ -1,0 +1,98 @@
+"""A stream's definition, made ready to read one event at a time."""
+
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sketchcore.client.events.cells import cell_of
+from sketchcore.client.events.picking import Picker, Row
+from sketchcore.errors import InputError, SpecError
+from sketchcore.streams import StreamSpec
+from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
+from sketchcore.timestamps.zones import TimeOptionError
+from sketchcore.windows.times import to_text
+from sketchcore.windows.windowed import Windowed
+
+# An event's time, and for each view in order its row, its several rows, or none.
+Picked: TypeAlias = tuple[float, list[Row | list[Row] | None]]
+
+
+def _in_a_streams_words(error: Exception) -> str:
+    """The parser names the command line's options."""
+    return re.sub(r"--(time-format|timezone)", lambda found: found[1].replace("-", "_"), str(error))
+
+
+class Plan:
+    def __init__(self, definition: Mapping[str, Any], max_key_bytes: int) -> None:
+        stream = StreamSpec.checked(dict(definition))
+        self.pickers = [Picker(name, view, max_key_bytes) for name, view in stream.views.items()]
+        views = {each.name: each.view for each in self.pickers}
+        self.definition = stream.model_copy(update={"views": views}).as_dict()
+        # Sketches of two views may be added only if they mean the same.
+        clock = (stream.time, stream.time_format, stream.timezone)
+        self.meanings = {name: (v, "window" in v.spec and clock) for name, v in views.items()}
+        self._time = stream.time
+        self._fields = stream.model_copy(update={"time": None}).fields
+        self._surely_fits = min(each.surely_fits for each in self.pickers)
+        self._windows = [
+            (place, model, model.bucket_seconds * (model.shape.window.buckets - 1))
+            for place, each in enumerate(self.pickers)
+            if isinstance(model := each.model, Windowed)
+        ]
+        try:
+            self._parser = TimeParser(stream.time_format, stream.timezone, lambda _note: None)
+        except TimeOptionError as error:
+            raise SpecError(_in_a_streams_words(error)) from None
+
+    def pick(self, event: Any, size: int, now: float) -> Picked:
+        """Raises if the event is bad for any view. `size` is the length of its JSON."""
+        cells, has_lists = {}, False
+        for field in self._fields:
+            if type(cell := event.get(field)) is not str:
+                cell = cell_of(event, field)
+                has_lists = has_lists or type(cell) is list
+            cells[field] = cell
+        rows: list[Any]
+        if has_lists:
+            rows = [each.rows(cells) for each in self.pickers]
+        else:
+            is_short = size <= self._surely_fits
+            rows = [each.row(cells, is_short) for each in self.pickers]
+        if self._time is None:
+            return now, rows
+        try:
+            return self._checked(self._seconds(event, self._time), rows, now), rows
+        except (ValueError, UnclearTimeError) as error:
+            raise InputError(f"field {self._time!r}: {_in_a_streams_words(error)}") from None
+
+    def _seconds(self, event: Any, field: str) -> float | None:
+        value, parser = event.get(field), self._parser
+        if parser.pattern is None:  # the usual two need no way through text
+            if type(value) in (int, float) and 1e9 <= value < 2e9 and parser.unit in (None, 1):
+                return float(value)
+            if type(value) is datetime and value.tzinfo and value.year > 1970:
+                return value.timestamp()
+        cell = cell_of(event, field)
+        if isinstance(cell, list):
+            if len(cell) != 1:
+                raise ValueError("the time is a list")
+            cell = cell[0]
+        if not cell:
+            return None
+        if (seconds := parser.seconds(cell)) < 0:
+            raise ValueError("the time is before 1970")
+        return seconds
+
+    def _checked(self, seconds: float | None, rows: list[Any], now: float) -> float:
+        for place, window, surely_kept in self._windows:
+            if rows[place] and not (seconds is not None and 0 <= now - seconds <= surely_kept):
+                view = f"the view {self.pickers[place].name!r}"
+                if seconds is None:
+                    raise ValueError(f"it has no time, which the window of {view} needs")
+                if not window.buckets_at(np.array([seconds]))[1][0]:
+                    moment = to_text(seconds)
+                    raise ValueError(f"for {view}, the time {moment} is outside {window.extent()}")
+        return now if seconds is None else seconds

@@ -1,0 +1,1 @@
+"""Reads times as logs and programs write them, for files and for the events of streams."""
