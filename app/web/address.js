@@ -6,6 +6,10 @@ const SETTINGS = ["last", "measure", "order", "rows", "page"];
 
 export const place = () => location.hash.split("?")[0];
 
+export const linkTo = (name) => `#/sketches/${name}`;
+
+export const linkToStream = (name) => `#/streams/${name}`;
+
 const nameFrom = (text) => toText(fromPercent(text)) ?? text;
 
 function pairFrom(text) {

@@ -20,8 +20,10 @@ export class Problem extends Error {
   }
 }
 
-export const sketchPath = (name, rest) =>
-  `v1/sketches/${encodeURIComponent(name)}${rest ? `/${rest}` : ""}`;
+const pathsIn = (collection) => (name, rest) =>
+  `v1/${collection}/${encodeURIComponent(name)}${rest ? `/${rest}` : ""}`;
+
+export const [sketchPath, streamPath] = ["sketches", "streams"].map(pathsIn);
 
 /** JSON.parse rounds integers past 2^53, so long ones are lifted out as BigInts. */
 function parseExactly(text) {
@@ -36,6 +38,7 @@ function unreachable(detail) {
   return new Problem("unreachable", detail);
 }
 
+/** A `body` that is a string goes as it is, and any other as JSON. */
 export async function request(method, path, body, extraHeaders = {}) {
   const secret = token.get();
   const headers = { ...extraHeaders };
@@ -43,14 +46,15 @@ export async function request(method, path, body, extraHeaders = {}) {
   if (secret) {
     headers.Authorization = `Bearer ${String.fromCharCode(...new TextEncoder().encode(secret))}`;
   }
-  if (body) headers["Content-Type"] = "application/json";
+  const isText = typeof body === "string";
+  if (body) headers["Content-Type"] = isText ? "text/plain; charset=utf-8" : "application/json";
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   let response, data;
   try {
     response = await fetch(path, {
-      method, headers, signal, body: JSON.stringify(body), cache: "no-store",
+      method, headers, signal, body: isText ? body : JSON.stringify(body), cache: "no-store",
     });
-    data = parseExactly(await response.text());
+    data = response.status === 204 ? null : parseExactly(await response.text());
   } catch {
     const status = response ? ` (HTTP ${response.status})` : "";
     throw unreachable(`The server is not answering${status}.`);

@@ -11,7 +11,7 @@ import { sites } from "./panel-sites.js";
 import { ACTIONS, ANSWERS, FIGURES } from "./panels.js";
 import { paced } from "./poll.js";
 import { scoped } from "./scope.js";
-import { spanSelector } from "./span.js";
+import { secondsIn, spanSelector } from "./span.js";
 
 const nodesOf = (panels) => panels.map((panel) => panel.node);
 const refreshAll = (panels) => Promise.all(panels.map((panel) => panel.refresh?.()));
@@ -44,7 +44,7 @@ export function board(sketch) {
   const { labels, window } = sketch.spec;
   function read() {
     const choice = chosen();
-    const last = window && /^[1-9]\d{0,11}$/.test(choice.last) ? choice.last : "";
+    const last = window ? secondsIn(choice.last) : "";
     return { ...choice, last, ...(!labels && { where: [], group: [] }) };
   }
   let choice = read();

@@ -1,7 +1,8 @@
 // A bar for each bucket, with its bounds. Labels are HTML, so that they keep their size.
 
+import { timeAxis } from "./axes.js";
 import { el, svg } from "./dom.js";
-import { count, moment, range, stretch } from "./format.js";
+import { count, range, stretch } from "./format.js";
 
 const MOST_SPACED = 150; // past this, gaps would be wider than bars
 const MOST_TITLED = 1500;
@@ -21,12 +22,11 @@ export function chart({ results: points, from, to }) {
     svg("rect", { x, width: 1, height: 100 }, svg("title", {},
       `${stretch(point)}: ${count(point.estimate)} (${range(point, point.confidence)})`)));
   const label = (text) => el("span", {}, text);
-  const withSeconds = (points[0].to - from) % 60 !== 0;
   return el("div.chart", {},
     el("div.scale.note", {}, label(count(most)), label(count(least))),
     svg("svg", {
       viewBox: `0 0 ${points.length} 100`, preserveAspectRatio: "none", role: "img",
       "aria-label": `${points.length} buckets; the latest has ${count(points.at(-1).estimate)}`,
     }, bars, bounds, titles),
-    el("div.times.note", {}, label(moment(from, withSeconds)), label(moment(to, withSeconds))));
+    timeAxis(from, to));
 }

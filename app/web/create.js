@@ -1,16 +1,14 @@
 // The form for a new sketch, built from what the server says of its kinds.
 
+import { linkTo } from "./address.js";
 import { kinds, request, sketchPath } from "./api.js";
 import { curlBox } from "./curl.js";
-import { card, el, fill, note, setText, statusLine } from "./dom.js";
+import { card, el, fill, labelled, note, setText, statusLine } from "./dom.js";
 import { bytes, chance } from "./format.js";
-import { linkTo } from "./list.js";
 import { live } from "./live.js";
 import { poll } from "./poll.js";
 
 const TYPING_MS = 150;
-
-const labelled = (name, control, help) => el("label", {}, name, control, el("small", {}, help));
 
 function field(name, schema) {
   const form = { ...schema, ...schema.anyOf?.find(({ type }) => type !== "null") };

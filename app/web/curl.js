@@ -6,16 +6,16 @@ import { el, setText } from "./dom.js";
 const quoted = (text) => `'${text.replaceAll("'", `'\\''`)}'`;
 
 /** ASCII alone, so that nothing in a key can act on the terminal that it is pasted into. */
-const asciiJson = (value) =>
-  JSON.stringify(value).replace(/[^ -~]/g, (unit) =>
+const asciiJson = (json) =>
+  json.replace(/[\t\r]/g, " ").replace(/[^ -~\n]/g, (unit) =>
     `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
-/** Give a JSON `body`, or the name of a `file` of lines. */
-function command(method, path, { body, file }) {
+/** Give a `body`, the text of valid `json`, or the name of a `file` of lines. */
+function command(method, path, { body, json = body && JSON.stringify(body), file }) {
   return [
     `curl -X ${method} ${quoted(new URL(path, document.baseURI).href)}`,
     token.get() && '-H "Authorization: Bearer $SKETCHD_TOKEN"',
-    body && `-d ${quoted(asciiJson(body))}`,
+    json && `-d ${quoted(asciiJson(json))}`,
     file && `-H 'Content-Type: text/plain' --data-binary ${quoted(`@${file}`)}`,
   ].filter(Boolean).join(" \\\n  ");
 }

@@ -31,6 +31,9 @@ export const note = (text) => el("p.note", {}, text);
 
 export const card = (title, ...body) => el("section.card", {}, el("h2", {}, title), body);
 
+export const labelled = (name, control, help) =>
+  el("label", {}, name, control, help && el("small", {}, help));
+
 /** `columns` maps each heading to the class of its cells. */
 export function table(columns, rows) {
   const classes = Object.values(columns);

@@ -5,11 +5,14 @@ import { el } from "./dom.js";
 const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "negative" });
 const SHORT = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
 const PRECISE = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
+const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
 const LONGEST_KEY = 120;
 // What would be invisible, or would reorder its neighbours; and spaces that are easy to miss.
 const UNSEEN = /([\p{C}\p{Default_Ignorable_Code_Point}]|[^\P{Z} ]|^ | $)/u;
 
 export const count = (value) => WHOLE.format(value);
+
+export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 
 export const short = (value) => SHORT.format(value);
 
@@ -29,6 +32,14 @@ export function measured(value) {
   return size && (size < 1e-4 || size >= 1e12) ? Number(value).toExponential(3) : PRECISE.format(value);
 }
 
+export const measuredRange = ({ lower, upper }) => `${measured(lower)} to\u00a0${measured(upper)}`;
+
+/** A round value on an axis. */
+export const compact = (value) =>
+  (Math.abs(value) >= 1e4 && Math.abs(value) < 1e15 ? COMPACT.format(value) : measured(value).replace(/\.?0+e/, "e"));
+
+export const percentile = (q) => `p${Number((100 * q).toPrecision(10))}`;
+
 export const percent = (share) =>
   (share > 0 && share < 1e-6 ? "<0.0001%" : `${short(100 * share)}%`);
 
@@ -41,11 +52,8 @@ export function duration(seconds) {
 const DAY_AND_TIME = {
   month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hourCycle: "h23",
 };
-const clocks = (more) => [{}, { second: "2-digit" }].map((second) =>
-  new Intl.DateTimeFormat("en", { ...DAY_AND_TIME, ...second, ...more }));
-const [CLOCKS, ZONED_CLOCKS] = [clocks(), clocks({ year: "numeric", timeZoneName: "short" })];
-
-export const moment = (seconds, withSeconds) => CLOCKS[+withSeconds].format(1000 * seconds);
+const ZONED_CLOCKS = [{}, { second: "2-digit" }].map((second) =>
+  new Intl.DateTimeFormat("en", { ...DAY_AND_TIME, ...second, year: "numeric", timeZoneName: "short" }));
 
 /** An answer's span, in the browser's time zone. */
 export const stretch = ({ from, to }) =>

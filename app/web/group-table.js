@@ -23,8 +23,10 @@ export function markChosen(root, group) {
   }
 }
 
+/** Without `sort`, the headings are plain. */
 export function groupTable(groups, { by, measure, order, group: chosen }, { sort, select }) {
   function heading(selector, title, directions) {
+    if (!sort) return plain(selector, title);
     const [first, second] = Object.keys(directions);
     const arrow = { ascending: " ↑", descending: " ↓" }[directions[order]];
     return el(selector, { scope: "col", ariaSort: directions[order] ?? null },

@@ -1,20 +1,19 @@
 // The sketches, a page at a time. Only rows on screen are asked for their figures.
 
-import { place } from "./address.js";
+import { linkTo, place } from "./address.js";
 import { get, sketchPath } from "./api.js";
 import { byId, el, fill, setText } from "./dom.js";
 import { bytes, count, percent, windowText } from "./format.js";
 import { paced, poll } from "./poll.js";
 import { rateMeter } from "./rate.js";
+import { MOST_STREAMS, drawStreams } from "./stream-list.js";
 
 const PAGE_SIZE = 50;
 const AT_ONCE = 3;
 const HEADLINES = { total: "", distinct: " distinct" };
 
-export const linkTo = (name) => `#/sketches/${name}`;
-
 export function markCurrent() {
-  for (const link of byId("sketches").querySelectorAll("a")) {
+  for (const link of document.querySelectorAll("nav a")) {
     link.ariaCurrent = link.hash === place() ? "page" : null;
   }
 }
@@ -57,7 +56,7 @@ function onScreen({ node }) {
   return box.bottom > Math.max(0, frame.top) && box.top < Math.min(innerHeight, frame.bottom);
 }
 
-/** `listed` is given the first page each time that it is read with no filter. */
+/** `listed` is given the first sketches and streams each time that they are read with no filter. */
 export function showList(listed, signal) {
   const [list, prefix, remark] = ["sketches", "prefix", "list-note"].map(byId);
   let rows = new Map();
@@ -84,9 +83,15 @@ export function showList(listed, signal) {
   const refresh = poll(async () => {
     const parameters = asked();
     let sketches = [];
+    let streams = { streams: [] };
     try {
       const possible = /^[\w.:-]*$/.test(prefix.value);
-      const page = possible ? await get(`v1/sketches?${parameters}`) : { sketches, next: null };
+      let page = { sketches, next: null };
+      if (possible) {
+        [page, streams] = await Promise.all([
+          get(`v1/sketches?${parameters}`), get(`v1/streams?prefix=${prefix.value}&limit=${MOST_STREAMS}`),
+        ]);
+      }
       if (signal.aborted || parameters !== asked()) return;
       ({ sketches, next } = page);
     } catch (error) {
@@ -94,9 +99,10 @@ export function showList(listed, signal) {
       return setText(remark, error.code === "unreachable" ? "" : error.message);
     }
     list.classList.remove("stale");
+    drawStreams(streams);
     draw(sketches);
     setText(remark, sketches.length ? "" : prefix.value ? "No name starts so." : "No sketches.");
-    if (!prefix.value && !cursors.length) listed(sketches);
+    if (!prefix.value && !cursors.length) listed(sketches, streams.streams);
     const waiting = [...rows.values()].filter(onScreen);
     const work = async () => {
       while (waiting.length && !signal.aborted) await waiting.shift().refresh();
@@ -109,6 +115,7 @@ export function showList(listed, signal) {
     refresh();
   }
   fill(list);
+  drawStreams({ streams: [] });
   prefix.oninput = () => turnTo([]);
   byId("previous").onclick = () => turnTo(cursors.slice(0, -1));
   byId("next").onclick = () => next && turnTo([...cursors, next]);

@@ -1,12 +1,14 @@
 // Routing, the token prompt, and the notice that the server is down.
 
-import { place } from "./address.js";
+import { linkTo, linkToStream, place } from "./address.js";
 import { connection, sketchPath, token } from "./api.js";
+import { showCreateStream } from "./create-stream.js";
 import { showCreate } from "./create.js";
 import { curlBox } from "./curl.js";
 import { showDetail } from "./detail.js";
 import { byId, card, el, fill, note, setText } from "./dom.js";
-import { linkTo, markCurrent, showList } from "./list.js";
+import { markCurrent, showList } from "./list.js";
+import { showStream } from "./stream.js";
 
 const main = document.querySelector("main");
 let session = new AbortController();
@@ -15,7 +17,10 @@ let refreshList;
 let routed; // the place on show
 let followChoice;
 
-const nameInAddress = () => place().match(/^#\/sketches\/(\w[\w.:-]*)$/)?.[1];
+const PAGES = { sketches: showDetail, streams: showStream };
+const FORMS = { "#/new": showCreate, "#/new-stream": showCreateStream };
+
+const inAddress = () => place().match(/^#\/(sketches|streams)\/(\w[\w.:-]*)$/)?.slice(1);
 
 function emptyState() {
   const [create, insert] = [curlBox(), curlBox()];
@@ -24,16 +29,17 @@ function emptyState() {
   return [
     el("h1", {}, "No sketches yet"),
     note("A sketch counts a stream of keys in fixed memory, and says how far off it may be."),
-    el("p", {}, el("a.button.primary", { href: "#/new" }, "Create a sketch")),
+    el("p.inline.wraps", {}, el("a.button.primary", { href: "#/new" }, "Create a sketch"),
+      el("a.button", { href: "#/new-stream" }, "Make a dashboard from an event")),
     card("Or from a terminal", create.node, insert.node),
     note(["To look at live data first, run ", el("code", {}, "sketchd demo --stay"), "."]),
   ];
 }
 
-function listed(sketches) {
-  if (nameInAddress() || location.hash === "#/new") return;
-  if (sketches.length) {
-    history.replaceState(null, "", linkTo(sketches[0].name));
+function listed(sketches, streams) {
+  if (inAddress() || FORMS[location.hash]) return;
+  if (streams.length || sketches.length) {
+    history.replaceState(null, "", streams.length ? linkToStream(streams[0].name) : linkTo(sketches[0].name));
     route();
   } else if (!main.firstChild.hasChildNodes()) {
     fill(main.firstChild, emptyState());
@@ -48,11 +54,11 @@ function route() {
   const view = el("div.stack");
   fill(main, view);
   markCurrent();
-  const name = nameInAddress();
+  const [collection, name] = inAddress() ?? [];
   document.title = name ? `${name} · sketchd` : "sketchd";
   routed = place();
-  followChoice = name && showDetail(view, name, visit.signal);
-  if (location.hash === "#/new") showCreate(view, refreshList, visit.signal);
+  followChoice = name && PAGES[collection](view, name, visit.signal);
+  if (FORMS[location.hash]) FORMS[location.hash](view, refreshList, visit.signal);
   else if (!name) refreshList();
 }
 

@@ -1,6 +1,6 @@
 import { barsFor } from "./bars.js";
 import { card, el, note, table } from "./dom.js";
-import { assurance, measured } from "./format.js";
+import { assurance, measured, measuredRange, percentile } from "./format.js";
 import { live } from "./live.js";
 
 function draw(answer) {
@@ -10,13 +10,23 @@ function draw(answer) {
   }
   const bar = barsFor(results);
   const rows = results.map((row) => [
-    `${row.q}`, bar(row), measured(row.estimate),
-    `${measured(row.lower)} to\u00a0${measured(row.upper)}`,
+    `${row.q}`, bar(row), measured(row.estimate), measuredRange(row),
   ]);
   return [
     table({ Quantile: "key", "": "plot", Estimate: "number", Bounds: "bounds" }, rows),
     el("footer", {}, assurance(answer)),
   ];
+}
+
+/** The usual quantiles, as a row of figures. */
+export function percentiles(sketch) {
+  return live(() => sketch.ask("quantiles?q=0.5&q=0.9&q=0.99"), (answer) => [
+    el("div.headline", {}, answer.results.map((row) => card(percentile(row.q),
+      el("p.figure", {},
+        el("strong", {}, row.estimate === null ? "–" : measured(row.estimate)),
+        row.estimate !== null && el("span.note", {}, measuredRange(row)))))),
+    (answer.confidence !== 1 || answer.warning) && assurance(answer),
+  ]);
 }
 
 export function quantiles(sketch) {

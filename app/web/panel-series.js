@@ -1,9 +1,11 @@
+import { Problem } from "./api.js";
 import { chart } from "./chart.js";
 import { card, el, note } from "./dom.js";
 import { assurance, duration } from "./format.js";
-import { live } from "./live.js";
+import { live, outdate } from "./live.js";
+import { MOST_LINES, quantileChart } from "./quantile-chart.js";
 
-const MEASURES = { total: "Total", distinct: "Distinct keys", query: "One key" };
+const MEASURES = { quantiles: "Quantiles", total: "Total", distinct: "Distinct keys", query: "One key" };
 
 export function series(sketch) {
   const measure = el("select", { ariaLabel: "Measure" },
@@ -13,11 +15,20 @@ export function series(sketch) {
     ariaLabel: "Key to draw", placeholder: "The exact key", hidden: true,
     autocapitalize: "off", spellcheck: false,
   });
+  const qs = el("input", { ariaLabel: "Quantiles to draw", value: "0.5 0.99", spellcheck: false });
+  const typed = () => qs.value.split(/,?\s+/).filter(Boolean);
+  let drawn = typed();
+  const lines = quantileChart(() => {
+    if (drawn.length && drawn.length <= MOST_LINES) {
+      return sketch.ask(`series?${new URLSearchParams(drawn.map((q) => ["q", q]))}`);
+    }
+    throw new Problem("invalid", `Give 1 to ${MOST_LINES} quantiles, such as 0.5 0.99.`);
+  });
   function load() {
     const asked = measure.value === "query" ? { item: input.value } : { measure: measure.value };
     return sketch.ask(`series?${new URLSearchParams(asked)}`);
   }
-  const { node, refresh } = live(load, (answer) => {
+  const bars = live(load, (answer) => {
     const weakest = answer.results.find((point) => point.warning)
       ?? answer.results.reduce((a, b) => ((b.confidence ?? 0) < (a.confidence ?? 0) ? b : a));
     return [
@@ -26,11 +37,24 @@ export function series(sketch) {
         note(`Each bar is ${duration(sketch.spec.window.bucket_seconds)}.`), assurance(weakest)),
     ];
   });
-  input.oninput = refresh;
-  measure.onchange = () => {
+  const refresh = () => (measure.value === "quantiles" ? lines : bars).refresh();
+  function showControls() {
     input.hidden = measure.value !== "query";
+    bars.node.hidden = measure.value === "quantiles";
+    qs.hidden = lines.node.hidden = !bars.node.hidden;
+  }
+  input.oninput = refresh;
+  qs.onchange = () => {
+    drawn = typed();
+    refresh();
+  };
+  measure.onchange = () => {
+    showControls();
+    outdate(node);
     input.focus();
     refresh();
   };
-  return { node: card("Over time", el("div.inline", {}, measure, input), node), refresh };
+  showControls();
+  const node = card("Over time", el("div.inline", {}, measure, input, qs), bars.node, lines.node);
+  return { node, refresh };
 }

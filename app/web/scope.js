@@ -14,7 +14,7 @@ function pathWithin(name, question, { where, last }) {
  * Builds a panel that keeps to whatever `scope()` gives. `answered` hears each answer that is still
  * in scope, and `changed` each write. With labels, the panel also shows its question for curl.
  */
-export function scoped(build, sketch, { scope, answered, changed }) {
+export function scoped(build, sketch, { scope, answered, changed, showsCurl = true }) {
   const curl = curlBox();
   const command = el("details", { hidden: true }, el("summary.note", {}, "curl"), curl.node);
   async function ask(question, body) {
@@ -27,6 +27,6 @@ export function scoped(build, sketch, { scope, answered, changed }) {
     return answer;
   }
   const panel = build({ ...sketch, ask, scope }, changed);
-  if (sketch.spec.labels) panel.node.append(command);
+  if (sketch.spec.labels && showsCurl) panel.node.append(command);
   return panel;
 }

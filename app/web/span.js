@@ -5,6 +5,9 @@ import { duration, stretch } from "./format.js";
 
 const LENGTHS = [10, 60, 300, 900, 3600, 6 * 3600, 86400, 7 * 86400, 30 * 86400, 365 * 86400];
 
+/** An address's `last`, or "" if that is no number of seconds. */
+export const secondsIn = (last) => (/^[1-9]\d{0,11}$/.test(last) ? last : "");
+
 /** `changed` is given the seconds that were picked, or "" for the whole window. */
 export function spanSelector({ bucket_seconds: step, buckets }, changed) {
   const select = el("select", { ariaLabel: "Span", onchange: () => changed(select.value) });

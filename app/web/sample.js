@@ -1,0 +1,66 @@
+// Reads pasted events, and names their fields as the server does.
+
+const LONGEST_SAMPLE = 100_000;
+const MOST_FIELDS = 200;
+const DEEPEST = 16;
+
+export class SampleError extends Error {}
+
+const isObject = (value) => typeof value === "object" && value !== null && !Array.isArray(value);
+
+function parsed(text) {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** One object, an array of them, or one on each line. */
+export function eventsIn(text) {
+  if (text.length > LONGEST_SAMPLE) throw new SampleError("A sample has at most 100,000 characters. A few events are enough.");
+  const whole = parsed(text);
+  const events = whole !== undefined ? [whole].flat() : text.split("\n").flatMap((line, index) => {
+    if (!line.trim()) return [];
+    const event = parsed(line);
+    if (event !== undefined) return [event];
+    throw new SampleError(/^\s*[{[]\s*$/.test(line) ? "This is not valid JSON. Look for a missing quote, comma or bracket."
+      : `Line ${index + 1} is not valid JSON. An event looks like {"path": "/", "ms": 12}.`);
+  });
+  if (!events.every(isObject)) throw new SampleError('An event is a JSON object, such as {"path": "/", "ms": 12}.');
+  return events;
+}
+
+/** Gives {name, values, isList} for each field that holds text, a number or a truth value. */
+export function fieldsOf(events) {
+  const fields = new Map();
+  function visit(name, value, depth) {
+    if (isObject(value)) {
+      if (depth === DEEPEST) return;
+      for (const [part, inner] of Object.entries(value)) visit(depth ? `${name}.${part}` : part, inner, depth + 1);
+      return;
+    }
+    const values = [value].flat().filter((each) => typeof each !== "object");
+    if (!name || !values.length) return;
+    if (!fields.has(name)) fields.set(name, { name, values: [], isList: false });
+    fields.get(name).values.push(...values);
+    fields.get(name).isList ||= Array.isArray(value);
+  }
+  for (const event of events) visit("", event, 0);
+  if (fields.size > MOST_FIELDS) throw new SampleError(`A sample has at most ${MOST_FIELDS} fields. Take out some that you do not need.`);
+  return [...fields.values()];
+}
+
+const MEMBER = /("(?:[^"\\]|\\.)*")(?:(\s*:\s*)("(?:[^"\\]|\\.)*"|[\d.eE+-]+))?/g;
+
+/** Edits the text, since to parse it and write it again would round long integers. */
+export function timedNow(text, field) {
+  const times = fieldsOf(eventsIn(text)).find(({ name }) => name === field)?.values ?? [];
+  return text.replace(MEMBER, (member, name, colon, value) => {
+    if (!value || !`.${field}`.endsWith(`.${parsed(name)}`) || !times.includes(parsed(value))) return member;
+    const digits = value.match(/^"?(\d+)[\d.]*"?$/)?.[1].length;
+    const now = digits ? `${Date.now()}`.padEnd(digits, "0").slice(0, Math.max(10, digits))
+      : `"${new Date().toISOString()}"`;
+    return name + colon + now;
+  });
+}
