@@ -13,6 +13,7 @@ from sketchcore.spec import describe_problems
 
 MAX_VIEWS = 64
 MAX_DEFINITION_BYTES = 2**16
+MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
 
 FieldName = Annotated[str, Field(min_length=1, max_length=256)]
 ViewName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")]
@@ -41,6 +42,10 @@ class View(_Part):
         return list(self.spec.get("labels") or ())
 
     @property
+    def counted_fields(self) -> list[str]:
+        return [self.field, *([self.weight] if self.weight else []), *self.labels]
+
+    @property
     def takes_numbers(self) -> bool:
         return self.spec.get("kind") == DDSketch.kind
 
@@ -63,6 +68,13 @@ class StreamSpec(_Part):
     )
     timezone: FieldName | None = Field(None, description="Of times that give none, such as `UTC`.")
     views: dict[ViewName, View] = Field(min_length=1, max_length=MAX_VIEWS)
+
+    @property
+    def fields(self) -> list[str]:
+        """All that are read from an event."""
+        views = self.views.values()
+        names = [name for view in views for name in (*view.counted_fields, *(view.where or ()))]
+        return list(dict.fromkeys([*names, self.time] if self.time else names))
 
     @classmethod
     def checked(cls, definition: object) -> Self:

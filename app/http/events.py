@@ -19,7 +19,10 @@ _ARROW = (b"\xff\xff\xff\xff", b"ARROW1")
 _BY_LINES = re.compile(r"ndjson|jsonl|json-?lines|json-l\b")
 _SAMPLE_BYTES = 2**16
 # An array, or an object whose first line ends where no whole or cut-off event's would.
-_DOCUMENT = re.compile(r"\s*(\[|\{([^\r\n]*[{\[,:])?[ \t]*[\r\n]+\s*[^{\s])")
+_DOCUMENT = re.compile(r"\s*+(\[|\{([^\r\n]*[{\[,:])?[ \t]*+[\r\n]\s*+[^{\s])")
+_RUN_TOGETHER = re.compile(r"\s*+\{(?=[^\r\n]*+\s*+\Z).*\} ?\{")  # Fluent Bit's json_stream
+_OBJECT_LINE = re.compile(r"^[ \t]*+\{", re.MULTILINE)
+_WHOLE_OBJECT_LINE = re.compile(r"\n\{.*\}\r?\n")
 
 
 def body_of(data: bytes, content_type: str, skips: bool) -> Body:
@@ -27,17 +30,21 @@ def body_of(data: bytes, content_type: str, skips: bool) -> Body:
     media_type, charset = content_type.partition(";")[0].strip(), charset_of(content_type)
     if media_type.startswith("multipart/"):
         raise EncodingError("a form upload is not taken; send the file itself, as --data-binary")
-    form = "arrow" if data.startswith(_ARROW) else _FORMATS.get(media_type)
-    return Body(data, form or _text_format(data, media_type, charset), charset, skips)
+    is_arrow = data.startswith(_ARROW) and "json" not in media_type
+    if form := "arrow" if is_arrow else _FORMATS.get(media_type):
+        return Body(data, form, charset, skips)
+    # Shippers call JSON Lines by many names, and curl calls everything a form.
+    text, by_lines = _start_of(data, charset), bool(_BY_LINES.search(media_type))
+    if (_DOCUMENT.match(text) and not (by_lines and "\n{" in text)) or _RUN_TOGETHER.match(text):
+        is_array = text.lstrip().startswith(("[\n", "[\r", "[{"))
+        has_lines = not is_array and bool(_WHOLE_OBJECT_LINE.search(f"\n{text}\n"))
+        return Body(data, "json", charset, skips, may_be_lines=by_lines or has_lines)
+    is_json = "json" in media_type or _OBJECT_LINE.search(text) or not text.strip()
+    return Body(data, "jsonl" if is_json else "csv", charset, skips)
 
 
-def _text_format(data: bytes, media_type: str, charset: str | None) -> str:
-    """Shippers call JSON Lines by many names, and curl calls everything a form."""
+def _start_of(data: bytes, charset: str | None) -> str:
     try:
-        text = data[:_SAMPLE_BYTES].decode(choose_encoding(data, charset), "replace")
+        return data[:_SAMPLE_BYTES].decode(choose_encoding(data, charset), "replace")
     except (ValueError, LookupError):  # the reader says what is wrong with the charset
-        text = data[:_SAMPLE_BYTES].decode("latin-1")
-    if _DOCUMENT.match(text) and not (_BY_LINES.search(media_type) and "\n{" in text):
-        return "json"
-    has_objects = re.search(r"^\s*\{", text, re.MULTILINE)
-    return "jsonl" if has_objects or "json" in media_type or not text.strip() else "csv"
+        return data[:_SAMPLE_BYTES].decode("latin-1")

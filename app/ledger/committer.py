@@ -9,7 +9,7 @@ from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
 from app.ledger.named import NamedSketch, Surroundings
 from app.ledger.transaction import Quota, Transaction, require_memory
-from app.ledger.writes import GroupApplier, HalfAppliedError, Outcome, Write
+from app.ledger.writes import GroupApplier, HalfAppliedError, Outcome, Write, sketches_among
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 from sketchcore import TooLargeError
@@ -96,7 +96,7 @@ class Committer:
                 if sum([write.size for write in writes]) > _LONG_WORK_BYTES:
                     storage.expect_long_work()
                 if writes[0].loads:
-                    self._load(names, cached, found)
+                    self._load(sketches_among(names), cached, found)
                 outcomes = GroupApplier(transaction, writes).apply()
                 for name, edit in transaction.edits.items():
                     edit.keeps_readers_waiting = name in cached and name not in copied

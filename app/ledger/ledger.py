@@ -12,6 +12,7 @@ from app.ledger.named import NamedSketch, Surroundings
 from app.ledger.reads import Reads
 from app.ledger.receipts import Reply, RequestKey
 from app.ledger.schedule import Schedule, WaitingWrite
+from app.ledger.streams import Definitions
 from app.ledger.turns import Turns
 from app.ledger.writes import Action, Write
 from app.settings import Settings
@@ -26,6 +27,7 @@ class Ledger:
     def __init__(self, storage: Storage, settings: Settings, metrics: Metrics) -> None:
         self.storage = storage
         self.contacts = storage.contacts()
+        self.streams = Definitions(storage)
         surroundings = Surroundings(storage, settings, self.contacts)
         self._loop = asyncio.get_running_loop()
         self._schedule = Schedule(lambda: self._loop.call_soon(self._turns.advance))

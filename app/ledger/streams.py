@@ -46,11 +46,35 @@ def listed(storage: Storage, prefix: str = "", after: str = "", limit: int = 2**
     return [_decoded(*row) for row in rows]
 
 
-def put(change: Change, stream: Stream) -> None:
-    fields = {"spec": stream.spec.as_dict(), "created_at": stream.created_at, "host": stream.host}
-    change.settings += [(place_of(stream.name), json.dumps(fields)), (ALL_STREAMS, new_id())]
+class Definitions:
+    """Only a write that holds a stream's place may call these, which keeps `known` true."""
 
+    def __init__(self, storage: Storage) -> None:
+        self.known: dict[str, Stream] = {}  # only a guess where replicas share the storage
+        self._storage = storage
 
-def remove(change: Change, name: str) -> None:
-    change.removed_settings.append(place_of(name))
-    change.settings.append((ALL_STREAMS, new_id()))
+    def read(self, name: str) -> Stream | None:
+        if stream := find(self._storage, name):
+            self.known[name] = stream
+        else:
+            self.known.pop(name, None)
+        return stream
+
+    def is_current(self, stream: Stream) -> bool:
+        """It reads no disk of this server's own, and so may be wrongly false."""
+        return stream == (self.read if self._storage.is_shared else self.known.get)(stream.name)
+
+    def put(self, change: Change, stream: Stream) -> None:
+        name, spec, created_at, host = stream
+        fields = {"spec": spec.as_dict(), "created_at": created_at, "host": host}
+        change.settings.append((place_of(name), json.dumps(fields)))
+        self._changed(change, name)
+
+    def remove(self, change: Change, name: str) -> None:
+        change.removed_settings.append(place_of(name))
+        self._changed(change, name)
+
+    def _changed(self, change: Change, name: str) -> None:
+        self.known.pop(name, None)
+        if all(place != ALL_STREAMS for place, _ in change.settings):
+            change.settings.append((ALL_STREAMS, new_id()))

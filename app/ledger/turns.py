@@ -13,7 +13,7 @@ from app.ledger.cache import Cache
 from app.ledger.committer import Commit, Committed, Committer, finish
 from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch
 from app.ledger.schedule import Group, Schedule, resolve
-from app.ledger.writes import Write
+from app.ledger.writes import Write, sketches_among
 
 # About a millisecond's worth.
 _SMALL_BYTES = 2**18
@@ -115,10 +115,11 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     for write in writes:
         if write.keys is None or write.request_key:
             return False
-        named = cached.get(write.names[0])
-        if named is None or named.sums or named.charged_bytes > LARGE_BYTES:
-            return False
-        work += write.keys * named.own.work_per_key
+        for name in write.names if len(write.names) == 1 else sketches_among(write.names):
+            named = cached.get(name)
+            if named is None or named.sums or named.charged_bytes > LARGE_BYTES:
+                return False
+            work += write.keys * named.own.work_per_key
     return work <= LIGHT_WORK
 
 

@@ -14,13 +14,20 @@ from sketchcore import SketchError
 Outcome = Reply | Exception
 
 
+def sketches_among(names: Sequence[str]) -> list[str]:
+    """A write may also hold places that are no sketch, such as a stream's. Those have a slash."""
+    return [name for name in names if "/" not in name]
+
+
 class Write(ABC):
     """All or nothing. It may be applied again on fresh state, unless it is `alone`."""
 
     names: tuple[str, ...]  # no other write touches these until it is done
     request_key: RequestKey | None = None  # kept under the first name
     size = 0  # about how many bytes it brings
-    keys: int | None = None  # if it only counts so many keys, and asks storage nothing
+    keys: int | None = (
+        None  # if it only counts so many keys in each sketch, and asks storage nothing
+    )
     alone = False  # it needs a commit to itself, as whatever drops or empties a sketch does
     loads = True  # whether it needs its sketches in memory; if not, it is `alone` too
     joins: object = None  # writes to one name with equal values here can be applied as one

@@ -1,6 +1,7 @@
 """Streams at a check-in: a site offers those made on it, and takes its host's when they change."""
 
 import asyncio
+import logging
 import time
 import zlib
 from collections.abc import Awaitable, Callable
@@ -11,7 +12,7 @@ from app.errors import ServiceError, StorageError
 from app.ledger import streams
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
-from app.ledger.streams import ALL_STREAMS, Stream
+from app.ledger.streams import ALL_STREAMS, Definitions, Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.sites.messages import OFFERED_STREAMS, HostStreams, SiteStreams
@@ -19,6 +20,8 @@ from app.storage.interface import Storage
 from app.storage.records import Change
 from sketchcore import SketchError
 from sketchcore.streams import StreamSpec
+
+log = logging.getLogger("sketchd")
 
 _HOST_VERSION = "host_streams"  # the setting that says which of the host's lists the site has
 
@@ -65,16 +68,24 @@ class StreamFollower:
     """A site's side."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self.problems: dict[str, str] = {}
         self._ledger = ledger
+        self._refused: dict[str, str] = {}
+        self._unreadable: dict[str, str] = {}
         self._own: tuple[str | None, list[Stream]] = (None, [])  # as of that version of its list
+
+    @property
+    def problems(self) -> dict[str, str]:
+        return self._refused | self._unreadable
 
     def offer(self) -> Offer:
         storage = self._ledger.storage
         if (version := storage.setting(ALL_STREAMS)) != self._own[0]:
             self._own = version, [each for each in streams.listed(storage) if each.host is None]
-        # Those that the host has refused go last, so that they keep no others out.
-        own = sorted(self._own[1], key=lambda each: each.name in self.problems)[:OFFERED_STREAMS]
+        names = {each.name for each in self._own[1]}
+        self._refused = {name: why for name, why in self._refused.items() if name in names}
+        # The latest to be refused go last, so that they keep no others out.
+        turns = {name: turn for turn, name in enumerate(self._refused)}
+        own = sorted(self._own[1], key=lambda each: turns.get(each.name, -1))[:OFFERED_STREAMS]
         offered = {each.name: each.spec.as_dict() for each in own}
         message = SiteStreams(version=storage.setting(_HOST_VERSION), offered=offered)
         return Offer(message, {each.name: each for each in own})
@@ -82,22 +93,28 @@ class StreamFollower:
     async def take(self, offer: Offer, host_id: str, reply: HostStreams) -> None:
         if reply.streams is None:
             return
-        specs, self.problems = {}, dict(reply.refused)
+        earlier = {name: why for name, why in self._refused.items() if name not in offer.streams}
+        self._refused, self._unreadable, specs = earlier | reply.refused, {}, {}
+        for name in reply.refused.keys() & reply.streams.keys():
+            log.warning("the stream %s gives way to the host's: %s", name, reply.refused[name])
         for name, definition in reply.streams.items():
             try:
                 specs[name] = StreamSpec.checked(definition)
             except SketchError as error:  # from a later release
-                self.problems[name] = f"this site cannot read the host's stream: {error}"
+                self._unreadable[name] = f"this site cannot read the host's stream: {error}"
         if reply.version == offer.message.version and specs.keys().isdisjoint(offer.streams):
             return
         ours = await asyncio.to_thread(streams.listed, self._ledger.storage)
         names = {each.name for each in ours} | specs.keys()
-        adopt = partial(_adopt, names, specs, offer.streams, host_id, reply.version)
+        adopt = partial(
+            _adopt, self._ledger.streams, names, specs, offer.streams, host_id, reply.version
+        )
         places = [ALL_STREAMS, *map(streams.place_of, sorted(names))]
         await self._ledger.write(Action(places, adopt, alone=True, loads=False))
 
 
 def _adopt(
+    definitions: Definitions,
     names: set[str],
     specs: dict[str, StreamSpec],
     offered: dict[str, Stream],
@@ -114,11 +131,11 @@ def _adopt(
         if name in specs:
             taken = Stream(name, specs[name], stream.created_at if stream else time.time(), host_id)
             if taken != stream:
-                streams.put(change, taken)
+                definitions.put(change, taken)
         elif stream and stream.host == host_id:
-            streams.remove(change, name)
+            definitions.remove(change, name)
         elif stream and stream.host:
             # A host with another id has lost its data, or was restored: offer it back.
-            streams.put(change, stream._replace(host=None))
+            definitions.put(change, stream._replace(host=None))
     change.settings.append((_HOST_VERSION, version))
     return {}

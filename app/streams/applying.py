@@ -1,57 +1,104 @@
 """Counts events that have been read, inside the commit that holds all their views."""
 
-import copy
-
 import numpy as np
 
+from app.ledger.edit import Edit
 from app.ledger.log import Count
 from app.ledger.receipts import Reply
 from app.ledger.streams import Stream
 from app.ledger.transaction import Transaction
+from app.records.bad_rows import BadRows, Cause
 from app.records.cutting import joined, select
 from app.records.picking import Counted
 from app.settings import Settings
 from app.sketches import limits
+from app.storage.records import Change
+from app.streams.current import FullViewError
 from app.streams.definitions import view_sketch
 from app.streams.events import Events, describe, refusals, without
-from sketchcore import Windowed
+from sketchcore import CountOverflowError, TooLargeError, Windowed
 from sketchcore.arrays import Int64s
 from sketchcore.base import AnySketch
 from sketchcore.windows.times import to_text
 
+_MOST_TRIALS = 64  # for one view; each works on a copy of its sketch
+_NO_ROOM = (CountOverflowError, TooLargeError)
+
+Buckets = Int64s | int | None  # one for each row, or one for all
+
 
 def apply_events(
-    transaction: Transaction, stream: Stream, events: Events, settings: Settings
+    transaction: Transaction,
+    stream: Stream,
+    events: Events,
+    settings: Settings,
+    tries_first: bool = False,
 ) -> Reply:
+    """With `tries_first`, an event for which a view has no room is a bad one, and no refusal."""
     # A write may be applied again, so what it skips here must not add up.
-    events = events._replace(bad_rows=copy.deepcopy(events.bad_rows))
+    events = events._replace(bad_rows=events.bad_rows.copy())
+    bad_rows = events.bad_rows
     edits = {view: view_sketch(transaction, stream, view, settings) for view in events.views}
     sketches = {view: edit.existing().own for view, edit in edits.items()}
     work = sum(
         len(rows.numbers) * sketches[view].work_per_key for view, rows in events.views.items()
     )
     limits.require_little_work(work, settings)
-    if work > limits.LONG_WORK:
+    if work > limits.LONG_WORK or tries_first:
         transaction.storage.expect_long_work()
     buckets = {view: _buckets(stream, view, sketches[view], events) for view in edits}
     with refusals(events):
-        late = events.bad_rows.settle()
+        left_out = bad_rows.settle()
+    # Leaving events out for one view changes what the others were tried with.
+    while tries_first:
+        before = len(left_out)
+        for view, rows in events.views.items():
+            _find_misfits(edits[view], rows, buckets[view], left_out, bad_rows)
+            left_out = np.union1d(left_out, bad_rows.settle())
+        tries_first = len(left_out) > before
     applied = dict.fromkeys(stream.spec.views, 0)
     for view, rows in events.views.items():
-        for bucket, part in _pieces(rows, buckets[view], late):
-            edits[view].apply(Count(part.batch, bucket=bucket))
-            applied[view] += len(part.numbers)
-    bad_rows = events.bad_rows
+        try:
+            applied[view] = _count(edits[view], rows, buckets[view], left_out)
+        except _NO_ROOM as refusal:
+            raise FullViewError(view, refusal) from None
     reasons = [
         {"cause": cause, "count": count, "first": describe(bad_rows, bad_rows.first[cause])}
         for cause, count in bad_rows.skipped.items()
     ]
-    reply = {"applied": events.count - len(late), "skipped": bad_rows.skipped.total()}
+    reply = {"applied": events.count - len(left_out), "skipped": bad_rows.skipped.total()}
     return reply | {"views": applied} | ({"reasons": reasons} if reasons else {})
 
 
-def _buckets(stream: Stream, view: str, sketch: AnySketch, events: Events) -> Int64s | int | None:
-    """One for each row, or one for all. Rows that fall outside the window become bad ones."""
+def _count(edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s) -> int:
+    count = 0
+    for bucket, part in _pieces(rows, buckets, left_out):
+        edit.apply(Count(part.batch, bucket=bucket))
+        count += len(part.numbers)
+    return count
+
+
+def _find_misfits(
+    edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s, bad_rows: BadRows
+) -> None:
+    """By halving. Once the trials are spent, a part that does not fit goes whole."""
+    waiting, trials = [np.setdiff1d(rows.numbers, left_out)], 0
+    while waiting:
+        part, trials = waiting.pop(), trials + 1
+        trial = Edit(edit.name, edit.existing().copy(), Change(), edit.surroundings)
+        try:
+            _count(trial, rows, buckets, np.concatenate([left_out, *waiting]))
+        except _NO_ROOM as refusal:
+            if len(part) > 1 and trials < _MOST_TRIALS:
+                waiting += np.array_split(part, 2)[::-1]
+                continue
+            cause: Cause = "too_large" if isinstance(refusal, TooLargeError) else "weight"
+            bad_rows.add(part, cause, f"{edit.name!r} has no room for it: {refusal}")
+            left_out = np.concatenate([left_out, part])
+
+
+def _buckets(stream: Stream, view: str, sketch: AnySketch, events: Events) -> Buckets:
+    """Rows that fall outside the window become bad ones."""
     if not isinstance(sketch, Windowed):
         return None
     _, numbers, seconds = events.views[view]
@@ -65,14 +112,16 @@ def _buckets(stream: Stream, view: str, sketch: AnySketch, events: Events) -> In
     return buckets
 
 
-def _pieces(
-    rows: Counted, buckets: Int64s | int | None, late: Int64s
-) -> list[tuple[int | None, Counted]]:
+def _pieces(rows: Counted, buckets: Buckets, left_out: Int64s) -> list[tuple[int | None, Counted]]:
     """The earliest bucket first, since a later one may push it out of the window."""
     if not isinstance(buckets, np.ndarray):
-        rows = joined([without(rows, late)]) if len(late) else rows
+        rows = joined([without(rows, left_out)]) if len(left_out) else rows
         return [(buckets, rows)] if len(rows.numbers) else []
-    kept = np.flatnonzero(~np.isin(rows.numbers, late)) if len(late) else np.arange(len(buckets))
+    kept = (
+        np.flatnonzero(~np.isin(rows.numbers, left_out))
+        if len(left_out)
+        else np.arange(len(buckets))
+    )
     if not len(kept):
         return []
     if len(kept) == len(buckets) and buckets.min() == buckets.max():

@@ -1,10 +1,15 @@
-"""A body of events. It is apart from their reader, which is imported only when one arrives."""
+"""A body of events, and the words in which its faults are told."""
 
 import re
 from typing import NamedTuple
 
-_OPTION = re.compile(r"--(time-format|timezone|encoding)\b")
-_IN_A_STREAM = {"time-format": "time_format", "timezone": "timezone", "encoding": "charset"}
+_IN_A_STREAM = {
+    "--time-format": "time_format",
+    "--timezone": "timezone",
+    "--encoding ": "charset=",
+}
+_OPTION = re.compile("|".join(_IN_A_STREAM))
+_OTHER_ADVICE = re.compile(r";[^;]*--(no-quotes|no-header|delimiter|column|format)\b[^;]*$")
 
 
 class Body(NamedTuple):
@@ -12,8 +17,9 @@ class Body(NamedTuple):
     format: str  # one of the reader's
     charset: str | None = None
     skips: bool = False  # whether a bad event is left out, or refuses them all
+    may_be_lines: bool = False  # if it proves to be no JSON document
 
 
 def in_a_streams_words(problem: str) -> str:
     """The reader names the command line's options."""
-    return _OPTION.sub(lambda found: _IN_A_STREAM[found[1]], problem)
+    return _OPTION.sub(lambda found: _IN_A_STREAM[found[0]], _OTHER_ADVICE.sub("", problem))

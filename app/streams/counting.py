@@ -1,5 +1,7 @@
 """Writes to all the views of a stream at once: of events, or of sketches that counted some."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from app.ledger.ledger import Ledger
@@ -9,13 +11,19 @@ from app.ledger.streams import Stream
 from app.ledger.transaction import Transaction
 from app.settings import Settings
 from app.streams import current
+from app.streams.applying import apply_events
 from app.streams.bodies import Body
-from app.streams.current import Plan, existing
+from app.streams.current import FullViewError, Plan, PrepareAgainError, existing
 from app.streams.definitions import view_sketch
+from app.streams.events import read_events
+from app.streams.few_events import FewReader
+from app.streams.few_writes import FewWrite
 from app.telemetry.metrics import Metrics
 from sketchcore.base import AnySketch
 from sketchcore.kinds import resolve
 from sketchcore.streams import sketch_name
+
+_BYTES_A_ROW = 32  # its line, its span, its fingerprint, and a weight or a time
 
 
 class EventCounting:
@@ -23,30 +31,69 @@ class EventCounting:
         self._ledger = ledger
         self._settings = settings
         self._metrics = metrics
+        self._readers: dict[str, FewReader] = {}
 
-    async def count(self, name: str, body: Body, request_key: RequestKey | None) -> Reply:
+    async def count(
+        self, name: str, body: Body, request_key: RequestKey | None, charge: Callable[[int], None]
+    ) -> Reply:
+        if write := self._few(name, body, request_key):
+            with suppress(PrepareAgainError):
+                reply = await self._ledger.write(write)
+                return self._tallied(reply) if write.was_applied else reply
+        try:
+            try:
+                return await self._count(name, body, request_key, charge, tries_first=False)
+            except FullViewError:
+                if not body.skips:
+                    raise
+            return await self._count(name, body, request_key, charge, tries_first=True)
+        except FullViewError as error:
+            raise error.refusal from None
+
+    def _few(self, name: str, body: Body, request_key: RequestKey | None) -> FewWrite | None:
+        """Read on the event loop, by the definition that the stream's last write saw."""
+        definitions, reader = self._ledger.streams, self._readers.get(name)
+        if (stream := definitions.known.get(name)) is None:
+            return None
+        if reader is None or reader.stream is not stream:
+            if len(self._readers) >= self._settings.max_streams:  # some are of dropped streams
+                self._readers.clear()
+            reader = self._readers[name] = FewReader(stream, self._settings)
+        few = reader.read(body)
+        return few and FewWrite(few, reader, request_key, definitions, self._settings)
+
+    async def _count(
+        self,
+        name: str,
+        body: Body,
+        request_key: RequestKey | None,
+        charge: Callable[[int], None],
+        tries_first: bool,
+    ) -> Reply:
         applied: list[Reply] = []  # stays empty for a repeat
 
         def plan(found: Stream | None) -> Plan:
-            from app.streams.applying import apply_events  # pyarrow is slow to import, and large
-            from app.streams.events import read_events
-
             stream = existing(name, found)
             events = read_events(body, stream.spec, self._settings)
 
             def apply(transaction: Transaction) -> Reply:
-                applied[:] = [apply_events(transaction, stream, events, self._settings)]
-                return applied[0]
+                reply = apply_events(transaction, stream, events, self._settings, tries_first)
+                applied[:] = [reply]
+                return reply
 
             size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in events.views.values())
-            return Plan([sketch_name(name, view) for view in events.views], apply, size)
+            names = [sketch_name(name, view) for view in events.views]
+            rows = sum(len(each.numbers) for each in events.views.values())
+            return Plan(names, apply, size, alone=tries_first, memory=size + _BYTES_A_ROW * rows)
 
-        reply = await current.write(self._ledger, name, plan, request_key)
-        if applied:
-            self._metrics.events.inc(reply["applied"])
-            self._metrics.inserted_keys.inc(sum(reply["views"].values()))
-            for reason in reply.get("reasons", ()):
-                self._metrics.skipped_events.labels(reason["cause"]).inc(reason["count"])
+        reply = await current.write(self._ledger, name, plan, request_key, charge)
+        return self._tallied(reply) if applied else reply
+
+    def _tallied(self, reply: Reply) -> Reply:
+        self._metrics.events.inc(reply["applied"])
+        self._metrics.inserted_keys.inc(sum(reply["views"].values()))
+        for reason in reply.get("reasons", ()):
+            self._metrics.skipped_events.labels(reason["cause"]).inc(reason["count"])
         return reply
 
     async def merge(

@@ -16,8 +16,16 @@ from sketchcore import SketchError
 _TRIES = 5
 
 
-class _ChangedError(ConflictError):
-    pass
+class PrepareAgainError(ConflictError):
+    """The write was not applied, and no caller is told of that."""
+
+
+class FullViewError(ConflictError):
+    """A view's sketch has refused its rows. The caller is told of the `refusal`, if at all."""
+
+    def __init__(self, view: str, refusal: SketchError) -> None:
+        refusal.args = (f"the view {view!r}: {refusal}",)
+        self.refusal = refusal.with_traceback(None)
 
 
 class Plan(NamedTuple):
@@ -27,6 +35,7 @@ class Plan(NamedTuple):
     apply: Callable[[Transaction], Reply]
     size: int = 0
     alone: bool = False
+    memory: int = 0  # the bytes that it holds while it waits
 
 
 def existing(name: str, stream: Stream | None) -> Stream:
@@ -36,22 +45,26 @@ def existing(name: str, stream: Stream | None) -> Stream:
 
 
 async def write(
-    ledger: Ledger, name: str, plan: Callable[[Stream | None], Plan], request_key: RequestKey | None
+    ledger: Ledger,
+    name: str,
+    plan: Callable[[Stream | None], Plan],
+    request_key: RequestKey | None,
+    charge: Callable[[int], None] = lambda size: None,
 ) -> Reply:
-    """`plan` runs in a thread."""
+    """`plan` runs in a thread. `charge` is told the memory of what it made."""
     for _ in range(_TRIES):
+        action, memory = await asyncio.to_thread(_action, ledger, name, plan, request_key)
+        charge(memory)
         try:
-            return await ledger.write(
-                await asyncio.to_thread(_action, ledger, name, plan, request_key)
-            )
-        except _ChangedError:
+            return await ledger.write(action)
+        except PrepareAgainError:
             continue
     raise OverloadedError(f"the stream {name!r} keeps changing; retry shortly")
 
 
 def _action(
     ledger: Ledger, name: str, plan: Callable[[Stream | None], Plan], request_key: RequestKey | None
-) -> Action:
+) -> tuple[Action, int]:
     stream = streams.find(ledger.storage, name)
     try:
         planned = plan(stream)
@@ -61,12 +74,12 @@ def _action(
         planned = _refusal(error)  # unless it is a repeat, which must get its first reply
 
     def apply(transaction: Transaction) -> Reply:
-        if streams.find(transaction.storage, name) != stream:
-            raise _ChangedError
+        if ledger.streams.read(name) != stream:
+            raise PrepareAgainError
         return planned.apply(transaction)
 
     names = [streams.place_of(name), *planned.names]
-    return Action(names, apply, request_key, size=planned.size, alone=planned.alone)
+    return Action(names, apply, request_key, size=planned.size, alone=planned.alone), planned.memory
 
 
 def _refusal(error: Exception) -> Plan:

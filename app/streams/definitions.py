@@ -13,6 +13,8 @@ from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply, RequestKey
 from app.ledger.streams import ALL_STREAMS, Stream
 from app.ledger.transaction import Transaction
+from app.records.cells.times import check_time_options
+from app.records.formats.paths import whole
 from app.records.options import FileError
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
@@ -78,9 +80,9 @@ class Streams:
 
     def _resolved(self, name: str, definition: dict[str, Any]) -> StreamSpec:
         spec = StreamSpec.checked(_without_description(name, definition))
-        from app.records.cells.times import check_time_options  # brings pyarrow, so only now
-
         try:
+            for field in spec.fields:
+                whole(field)
             check_time_options(spec.time_format, spec.timezone)
         except FileError as error:
             raise SpecError(in_a_streams_words(str(error))) from None
@@ -103,7 +105,7 @@ class Streams:
         for view in after.spec.views:
             view_sketch(transaction, after, view, self._settings)
         if after != before:
-            streams.put(transaction.change, after)
+            self._ledger.streams.put(transaction.change, after)
         return describe(after) | {"created": before is None}
 
     async def drop(self, name: str, view: str | None, request_key: RequestKey | None) -> None:
@@ -119,9 +121,9 @@ class Streams:
                     drop_sketch(transaction, each, self._is_site, must_exist=False)
                 if kept:
                     spec = stream.spec.model_copy(update={"views": kept})
-                    streams.put(transaction.change, stream._replace(spec=spec))
+                    self._ledger.streams.put(transaction.change, stream._replace(spec=spec))
                 else:
-                    streams.remove(transaction.change, name)
+                    self._ledger.streams.remove(transaction.change, name)
                 if stream.host:
                     ask_host_again(transaction.change)
                 return {"dropped": True}

@@ -1,27 +1,34 @@
 """Reads a body of events into the rows that each view of a stream takes."""
 
 import io
+import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from app.errors import MalformedBodyError
 from app.records.bad_rows import BadRow, BadRowError, BadRows
+from app.records.cells.arrays import nulled
+from app.records.cells.texts import coded
 from app.records.cells.times import TimeReader
 from app.records.cutting import joined, select
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Condition, Counted, Pick, Picker
 from app.records.reader import Reader
 from app.records.table import Reading, Rows
+from app.records.text import TextError, choose_encoding
 from app.settings import Settings
 from app.sketches.limits import require_few_keys
 from app.streams.bodies import Body, in_a_streams_words
+from app.streams.budget import Budget, text_lengths
 from sketchcore import KINDS, InputError
 from sketchcore.arrays import Int64s
-from sketchcore.streams import StreamSpec, View
+from sketchcore.streams import MAX_WEIGHT, StreamSpec, View
+
+_STRAYS = re.compile("[\udc80-\udcff]+")
 
 
 class Events(NamedTuple):
@@ -31,6 +38,25 @@ class Events(NamedTuple):
 
 
 def read_events(body: Body, stream: StreamSpec, settings: Settings) -> Events:
+    if body.format != "json" or not body.skips:
+        return _read(body, stream, settings)
+    try:
+        return _read(body._replace(data=_without_strays(body)), stream, settings)
+    except MalformedBodyError:
+        if not body.may_be_lines:
+            raise
+    return _read(body._replace(format="jsonl"), stream, settings)
+
+
+def _without_strays(body: Body) -> bytes:
+    """A byte that is not UTF-8 would refuse a document. A control character breaks one event."""
+    with suppress(TextError):
+        if not body.data.isascii() and choose_encoding(body.data, body.charset).startswith("utf-8"):
+            return _STRAYS.sub("\x1a", body.data.decode(errors="surrogateescape")).encode()
+    return body.data
+
+
+def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
     options = ReadOptions(
         format=body.format,
         encoding=body.charset,
@@ -42,22 +68,29 @@ def read_events(body: Body, stream: StreamSpec, settings: Settings) -> Events:
         as_sent=True,
         no_wrapper=True,
     )
-    picks = {name: _pick_of(view) for name, view in stream.views.items()}
-    fields = [field for pick in picks.values() for field in pick.columns()]
-    fields = list(dict.fromkeys(fields + [stream.time] * (stream.time is not None)))
     reader = Reader("the body", options, stream=io.BytesIO(body.data))
     parts: dict[str, list[Counted]] = defaultdict(list)
-    count, keys, pickers = 0, 0, None
+    count, pickers, budget = 0, None, Budget(settings)
     with refusals(reader):
-        for rows, reading in reader.rows(fields, optional=fields):
-            pickers = pickers or _Pickers(stream, picks, reading)
+        for rows, reading in reader.rows(stream.fields, optional=stream.fields):
+            pickers = pickers or _Pickers(stream, reading, budget)
+            if body.format in ("csv", "tsv"):
+                rows = _without_empty_cells(rows)
             good, picked = pickers.pick(rows)
             count += good
             for name, counted in picked.items():
                 parts[name].append(counted)
-                keys += len(counted.numbers)
-            require_few_keys(max(count, keys), settings.max_keys, "max_keys")
+            require_few_keys(count, settings.max_keys, "max_keys")
     return Events(count, {name: joined(each) for name, each in parts.items()}, reader.bad_rows)
+
+
+def _without_empty_cells(rows: Rows) -> Rows:
+    """CSV has no other way to write a null."""
+    columns = {}
+    for name, column in rows.columns.items():
+        is_empty = text_lengths(column) == 0
+        columns[name] = nulled(coded(column).decoded(), is_empty) if is_empty.any() else column
+    return Rows(rows.numbers, columns)
 
 
 def _pick_of(view: View) -> Pick:
@@ -72,9 +105,9 @@ def _pick_of(view: View) -> Pick:
 
 
 class _Pickers:
-    def __init__(self, stream: StreamSpec, picks: dict[str, Pick], reading: Reading) -> None:
-        self._stream, self._bad_rows = stream, reading.bad_rows
-        self._pickers = {name: Picker(pick, reading) for name, pick in picks.items()}
+    def __init__(self, stream: StreamSpec, reading: Reading, budget: Budget) -> None:
+        self._stream, self._bad_rows, self._budget = stream, reading.bad_rows, budget
+        self._pickers = {name: Picker(_pick_of(v), reading) for name, v in stream.views.items()}
         self._times = TimeReader([stream.time], reading, of_events=True) if stream.time else None
 
     def pick(self, rows: Rows) -> tuple[int, dict[str, Counted]]:
@@ -82,7 +115,9 @@ class _Pickers:
         seconds = self._times.read(rows)[0] if self._times else None
         picked = {}
         for name, picker in self._pickers.items():
-            counted, view = picker.pick(rows), self._stream.views[name]
+            view = self._stream.views[name]
+            counted = picker.pick(self._budget.affordable(rows, view, self._bad_rows))
+            self._budget.spend(counted.batch)
             if seconds is not None and "window" in view.spec:
                 counted = counted._replace(
                     seconds=seconds[rows.numbers.searchsorted(counted.numbers)]
@@ -102,9 +137,12 @@ class _Pickers:
         if (most := view.spec.get("max_key_bytes")) and len(batch.data) > most:
             problem = f"the key is over the max_key_bytes of the view {name!r}, {most:,}"
             add(numbers[batch.lengths() > most], "too_large", problem, view.field)
-        if batch.weights is not None and not kind.linear:
-            problem = f"the weight is negative, and the view {name!r} is a {kind.kind}"
-            add(numbers[batch.weights < 0], "weight", problem, view.weight)
+        if batch.weights is not None:
+            problem = "the weight is past 2^53, the limit for an event"
+            add(numbers[np.abs(batch.weights) > MAX_WEIGHT], "weight", problem, view.weight)
+            if not kind.linear:
+                problem = f"the weight is negative, and the view {name!r} is a {kind.kind}"
+                add(numbers[batch.weights < 0], "weight", problem, view.weight)
         if seconds is not None:
             problem = f"it has no time, which the window of the view {name!r} needs"
             add(numbers[np.isnan(seconds)], "time", problem, self._stream.time)

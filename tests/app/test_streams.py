@@ -82,6 +82,7 @@ BODIES = {
     "array": (json.dumps(EVENTS), "application/json"),
     "indented array": (json.dumps(EVENTS, indent=2), "application/x-ndjson"),
     "indented objects": (lines(json.dumps(each, indent=2) for each in EVENTS), ""),
+    "objects run together": ("".join(map(json.dumps, EVENTS)), "application/json"),
     "arrow": (arrow(EVENTS), ""),
 }
 
@@ -96,7 +97,8 @@ def test_each_form_of_body_fills_the_views_as_inserts_would(web, form):
 
 @pytest.mark.parametrize("content_type", ["text/csv", "text/plain"])
 def test_csv_has_a_header_and_an_empty_cell_is_absent(web, content_type):
-    body = "path,client,size,user.id,ms,status\n/a,x,5,7,1.5,200\n/a,y,2,8,9,500\n/b,x,1,,3,304\n,,,9,,200\n"
+    rows = ["/a,x,5,7,1.5,200", "/a,y,2,8,9,500", "/b,x,1,,3,304", ",,,9,,200"]
+    body = lines(["path,client,size,user.id,ms,status", *rows])
     reply = web.post(f"{WEB}/events", content=body, headers={"Content-Type": content_type})
     assert reply.json() == {"applied": 4, "skipped": 0, "views": APPLIED}
     assert exports(web) == expected()
@@ -137,8 +139,9 @@ def test_a_bad_event_refuses_all_or_is_left_out_of_every_view(web, cause):
 
 
 def test_what_a_views_sketch_would_refuse_is_a_bad_event(api):
-    view = {"field": "k", "weight": "w", "spec": {"kind": "space_saving", "max_key_bytes": 4}}
-    api.put(WEB, json={"views": {"pages": view}}).raise_for_status()
+    short = {"field": "k", "spec": {"kind": "sparse_recovery", "max_key_bytes": 4}}
+    view = {"field": "k", "weight": "w", "spec": {"kind": "space_saving"}}
+    api.put(WEB, json={"views": {"pages": view, "short": short}}).raise_for_status()
     events = [{"k": "a", "w": 2}, {"k": "a", "w": -1}, {"k": "longer", "w": 1}, {"k": {}, "w": 1}]
     reply = post(api, events, "?on_error=skip").json()
     assert (reply["applied"], reply["skipped"], total(api)) == (1, 3, 2)
@@ -151,9 +154,10 @@ def test_a_byte_that_is_not_text_costs_only_its_event(web):
 
 
 def test_a_refusal_by_the_last_view_leaves_the_others_as_they_were(web):
-    post(web, [EVENTS[0] | {"size": 2**63 - 1}]).raise_for_status()
+    full = {"items": ["x"], "weights": [2**63 - 1]}
+    web.post("/v1/sketches/web:bytes/insert", json=full).raise_for_status()
     before = exports(web)
-    assert_problem(post(web, EVENTS), 422, "overflow")
+    assert_problem(post(web, EVENTS), 422, "overflow", "'bytes'")
     assert exports(web) == before
 
 
@@ -221,6 +225,7 @@ def test_put_adds_views_and_changes_none(api):
         ({"views": {"a": VIEWS["pages"] | {"filter": {}}}}, "views.a.filter"),
         ({"views": {"a": VIEWS["pages"] | {"where": {"f": None}}}}, "views.a.where"),
         ({"views": {f"v{n}": VIEWS["pages"] for n in range(65)}}, "64"),
+        ({"views": {"a": VIEWS["pages"] | {"field": "a." * 40}}}, "32 steps"),
         (PAGES | {"timezone": "UTC"}, '"time"'),
         (PAGES | {"time": "ts", "timezone": "Mars"}, "timezone Mars"),
     ],

@@ -1,11 +1,17 @@
 """Streams in real processes: through kills, backups, and between a host and its sites."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
 import httpx
 import pytest
 
-from app.storage.backup import restore_directory
-from tests.app.test_streams import EVENTS, PAGES, VIEWS, WEB, expected, exports, post
+from app.storage.backup import restore_database, restore_directory
+from app.storage.sqlite import SQLiteStorage
+from tests.app.test_streams import EVENTS, PAGES, VIEWS, WEB, expected, exports, post, total
 from tests.support.checks import eventually
+from tests.support.cluster import Node
+from tests.support.release import release
 
 pytestmark = pytest.mark.long
 
@@ -70,3 +76,102 @@ def test_a_stream_made_on_a_site_reaches_the_host_also_one_that_lost_its_disk(st
     host.kill()
     host = start("new", port=("--port", str(host.port)))
     eventually(lambda: views_at(host) == list(VIEWS) and exports(host.api) == expected())
+
+
+@pytest.fixture
+def node(tmp_path):
+    with ExitStack() as stack:
+
+        def started(name, url=None, **settings):
+            link = {"upstream": url, "site_id": name, "push_interval": 0.03} if url else {}
+            server = Node(tmp_path / name, **link, **settings).start()
+            stack.callback(server.stop)
+            server.api = stack.enter_context(httpx.Client(base_url=server.url, timeout=60))
+            return server
+
+        yield started
+
+
+def test_restored_into_postgresql_replicas_take_batches_and_events_together(
+    api, make_api, database_url, tmp_path
+):
+    described = api.put(WEB, json={"views": VIEWS}).json()
+    post(api, EVENTS).raise_for_status()
+    (tmp_path / "copy.db").write_bytes(api.get("/v1/backup").content)
+    restore_database(tmp_path / "copy.db", database_url)
+    replicas = [make_api(database_url=database_url) for _ in range(2)]
+    assert replicas[0].get(WEB).json() == described and exports(replicas[1]) == expected()
+    writes = [{"name": f"web:{view}", "items": ["a"]} for view in ("bytes", "pages")]
+
+    def send(number):
+        replica, other = replicas[number % 2], f"/v1/streams/s{number}"
+        if number % 3:
+            return post(replica, EVENTS)
+        replica.put(other, json=PAGES).raise_for_status()
+        replica.delete(other).raise_for_status()
+        return replica.post("/v1/batch", json={"writes": writes})
+
+    with ThreadPoolExecutor(6) as threads:
+        assert all(reply.is_success for reply in threads.map(send, range(30)))
+    assert total(replicas[0]) == 3 + 20 * 3 + 10
+
+
+def test_a_site_on_postgresql_takes_only_the_streams_under_its_prefix(node, database_url):
+    host = node("host", tokens="a admin; s push:site prefix=web")
+    host.api.headers["Authorization"] = "Bearer a"
+    for name in ("app", "web", "web2"):
+        host.api.put(f"/v1/streams/{name}", json=PAGES).raise_for_status()
+    site = node("site", host.url, upstream_token="s", database_url=database_url)
+    eventually(lambda: views_at(site))
+    assert [each["name"] for each in site.api.get("/v1/streams").json()["streams"]] == [
+        "web",
+        "web2",
+    ]
+
+    def problems():
+        return site.api.get("/v1/upstream").json()["problems"]
+
+    site.api.put("/v1/streams/mine", json=PAGES).raise_for_status()
+    eventually(lambda: "limited to names" in problems().get("mine", ""))
+    assert host.api.get("/v1/streams/mine").status_code == 404
+    site.api.delete("/v1/streams/mine").raise_for_status()
+    eventually(lambda: "mine" not in problems())
+
+
+@pytest.mark.parametrize("has_stream", [False, True])
+def test_idle_check_ins_store_nothing_about_streams(node, monkeypatch, has_stream):
+    host = node("host")
+    site = node("site", host.url)
+    if has_stream:
+        site.api.put(WEB, json=PAGES).raise_for_status()
+        eventually(lambda: views_at(host))
+
+    def wait_for_check_ins():
+        host.check_ins.clear()
+        eventually(lambda: len(host.check_ins) >= 6)
+
+    wait_for_check_ins()
+    commit, stored = SQLiteStorage.commit, []
+
+    def noting(storage, changes):
+        stored.extend(setting for change in changes for setting in change.settings)
+        commit(storage, changes)
+
+    monkeypatch.setattr(SQLiteStorage, "commit", noting)
+    wait_for_check_ins()
+    assert stored == [] and max(map(max, host.check_ins)) < 500
+
+
+def test_views_are_ordinary_sketches_to_a_host_and_a_site_of_the_old_release(node, tmp_path):
+    with release().server(tmp_path / "host") as host, httpx.Client(base_url=host.url) as above:
+        region = node("region", host.url)
+        region.api.put(WEB, json=PAGES).raise_for_status()
+        link = ("--upstream", region.url, "--site-id", "old", "--push-interval", "0.1")
+        with release().server(tmp_path / "old", *link) as site:
+            post(region.api, EVENTS).raise_for_status()
+            insert = f"{site.url}/v1/sketches/web:pages/insert"
+            eventually(lambda: httpx.post(insert, content="/a").is_success)
+            eventually(
+                lambda: above.get("/v1/sketches/web:pages/total").json().get("estimate") == 4
+            )
+        assert views_at(region) == ["pages"]

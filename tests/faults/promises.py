@@ -34,7 +34,13 @@ GROUPED = {
     f"{kind}_grouped": SPECS[kind] | {"labels": ["page", "country"], "window": _WINDOW}
     for kind in ("count_min", "hyperloglog")
 }
-ALL_SPECS = SPECS | GROUPED
+STREAM = "events"
+VIEWS = {
+    kind: {"field": "key", "weight": "weight", "spec": SPECS[kind]}
+    for kind in ("count_min", "space_saving")
+}
+VIEW_SPECS = {f"{STREAM}:{name}": view["spec"] for name, view in VIEWS.items()}
+ALL_SPECS = SPECS | GROUPED | VIEW_SPECS
 
 _PHI = 0.1
 

@@ -21,7 +21,7 @@ from pathlib import Path
 import httpx
 
 from app.cli.process import ServerProcess
-from tests.faults.promises import ALL_SPECS, GROUPED, broken_promises, wrong_groups
+from tests.faults.promises import ALL_SPECS, GROUPED, STREAM, VIEWS, broken_promises, wrong_groups
 from tests.faults.proxy import FaultyProxy, deal
 from tests.faults.writers import Writer, batch_line, client
 from tests.support.checks import eventually
@@ -136,10 +136,12 @@ class Scenario:
             return http.request(method, path, **options).raise_for_status()
 
     def _create_sketches(self):
+        self._ask("host", f"/v1/streams/{STREAM}", "PUT", json={"views": VIEWS})
         for name, spec in ALL_SPECS.items():
             self._ask("host", f"/v1/sketches/{name}", "PUT", json=spec)
         for server in TREE:
             eventually(lambda server=server: self._names_at(server) == set(ALL_SPECS))
+            eventually(lambda server=server: self._ask(server, "/v1/streams").json()["streams"])
 
     def _names_at(self, server):
         return {each["name"] for each in self._ask(server, "/v1/sketches").json()["sketches"]}

@@ -1,6 +1,7 @@
 """Clients that write to one server, and repeat each write until it is acknowledged."""
 
 import itertools
+import json
 import random
 import time
 from collections import defaultdict
@@ -8,16 +9,20 @@ from collections import defaultdict
 import httpx
 
 import sketchcore
-from tests.faults.promises import ALL_SPECS, BATCH_ENDS, GROUPED, SPECS, Write
+from tests.faults.promises import ALL_SPECS, BATCH_ENDS, GROUPED, SPECS, STREAM, VIEW_SPECS, Write
 from tests.faults.proxy import deal
 from tests.support.kinds import fit
 
 _PAUSE = 0.04
 _PATIENCE = 120
 _BATCH_EVERY = 3
+_EVENTS_EVERY = 5
 _SHAPES = {name: sketchcore.create(spec) for name, spec in ALL_SPECS.items()}
 _BEGAN = int(time.time())
-INSERT_ONLY = {name for name in ALL_SPECS if not _SHAPES[name].linear} | {"inserts_only"}
+INSERT_ONLY = {name for name in ALL_SPECS if not _SHAPES[name].linear} | {
+    "inserts_only",
+    *VIEW_SPECS,
+}
 
 
 def client(url):
@@ -46,6 +51,8 @@ class Writer:
                 if number % _BATCH_EVERY == 1:
                     some = itertools.islice(names, self._random.randint(1, 4))
                     self._send_batch(http, [self.invent(name, number) for name in some], key)
+                elif number % _EVENTS_EVERY == 0 and VIEW_SPECS.keys() <= self.sent.keys():
+                    self._send_events(http, self.invent(next(iter(VIEW_SPECS)), number), key)
                 else:
                     self._send(http, self.invent(next(names), number), key)
                 self.acknowledged += 1
@@ -80,6 +87,14 @@ class Writer:
         request = {"json": write.body(), "params": {"at": write.at} if write.at else {}}
         reply = self._repeat(http, "POST", path, headers=self._headers(key), **request)
         assert reply == {"applied": len(write.items)}, f"write {key} got {reply}"
+
+    def _send_events(self, http, write, key):
+        for name in VIEW_SPECS:
+            self.sent[name].append(write._replace(name=name))
+        events = [{"key": k, "weight": w} for k, w in zip(write.items, write.weights, strict=True)]
+        request = {"content": "\n".join(map(json.dumps, events)), "headers": self._headers(key)}
+        reply = self._repeat(http, "POST", f"/v1/streams/{STREAM}/events", **request)
+        assert set(reply["views"].values()) == {len(events)}, f"events {key} got {reply}"
 
     def _send_batch(self, http, writes, key):
         first, last = (Write(name, "insert", [f"{self._label}/{name}"], [1]) for name in BATCH_ENDS)

@@ -39,7 +39,7 @@ def _sketch_for(question):
 def _steer_body(case, name):
     body = case.body
     if case.media_type == MEDIA_TYPE:
-        golden = GOLDEN[f"{name}.skc"]
+        golden = GOLDEN[f"kinds/{name}.skc"]
         case.body = golden if chance.random() < 0.5 else forged(chance, golden)
     elif isinstance(body, dict):
         if "left" in body and chance.random() < 0.8:
@@ -76,7 +76,7 @@ def before_call(context, case, kwargs):
     _steer_query(case.query or {})
     if "Idempotency-Key" in (case.headers or {}) and chance.random() < 0.7:
         case.headers["Idempotency-Key"] += str(chance.getrandbits(32))
-    if not _is_name(path.get("name")):
+    if not _is_name(path.get("name")) or "/v1/streams" in route:
         return
     # Routes that create or destroy get a sketch of their own, so that the others stay filled.
     if route == "PUT /v1/sketches/{name}":
@@ -86,7 +86,7 @@ def before_call(context, case, kwargs):
         if chance.random() < 0.5:  # a guessed span seldom meets the window
             case.query = {}
     elif route.startswith("DELETE") or route.endswith("/reset"):
-        golden, spec, name = GOLDEN[f"{name}.skc"], SHAPES[name], f"spare-{name}"
+        golden, spec, name = GOLDEN[f"kinds/{name}.skc"], SHAPES[name], f"spare-{name}"
         server.put(f"/v1/sketches/{name}", json=spec).raise_for_status()
         pushed = {"epoch": f"e{chance.getrandbits(32)}", "version": 1}
         reply = server.put(f"/v1/sketches/{name}/sites/site", params=pushed, content=golden)

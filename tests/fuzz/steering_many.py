@@ -1,14 +1,33 @@
-"""The hooks of `steering`, and one more for routes that name their sketches outside the path."""
+"""The hooks of `steering`, and more for streams and routes that name sketches outside the path."""
 
 import schemathesis
 
-from tests.fuzz.steering import _sketch_for, chance
+from tests.fuzz.steering import _sketch_for, chance, server
+
+_VIEW = {"field": "a", "spec": {"kind": "count_min", "width": 8, "depth": 2}}
+_STREAM = {"views": {"one": _VIEW, "two": _VIEW}}
+
+
+def _steer_to_a_stream(case, route):
+    case.path_parameters["name"] = "stream"
+    server.put("/v1/streams/stream", json=_STREAM).raise_for_status()
+    if route.startswith("PUT"):
+        case.path_parameters["name"] = f"new-{chance.randrange(1000)}"
+        case.body = _STREAM if chance.random() < 0.5 else case.body
+    elif "view" in case.path_parameters:
+        case.path_parameters["view"] = "two"
+    elif chance.random() < 0.5 and route.endswith("/merge"):
+        case.body = {"views": {}}
+    elif chance.random() < 0.5 and route.endswith("/metrics"):
+        case.query = {}
 
 
 @schemathesis.hook
 def before_call(context, case, kwargs):
     route = case.operation.label
-    if "/merged/" in route and chance.random() < 0.8:
+    if "/streams/" in route and case.path_parameters and chance.random() < 0.8:
+        _steer_to_a_stream(case, route)
+    elif "/merged/" in route and chance.random() < 0.8:
         question = route.rpartition("/")[2]
         name = "window" if question == "series" else _sketch_for(question)
         query = dict(case.query or {})

@@ -32,7 +32,7 @@ _EVENTS = {
     "text/csv": {"schema": {"type": "string", "description": "With a header."}},
     ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
 }
-_BYTES_A_BYTE = 3  # the columns of a body, and the views' rows
+_BYTES_A_BYTE = 2  # for reading a body; its rows are charged once they are known
 
 
 @group.declare("GET", "/v1/streams", needs=[READ], reply=StreamList)
@@ -100,7 +100,7 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     data = await call.body()
     call.charge(_BYTES_A_BYTE * len(data))
     body = body_of(data, call.content_type, query.on_error == "skip")
-    return await call.server.events.count(name, body, await call.request_key(data))
+    return await call.server.events.count(name, body, await call.request_key(data), call.charge)
 
 
 @group.declare(
