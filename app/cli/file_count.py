@@ -18,6 +18,7 @@ from app.cli.reading import pick_of, read_options, reading
 from app.cli.specs import parse_spec
 from app.cli.totals import parts_to_total
 from app.cli.watching import Changes, watching
+from app.records.options import LONGEST_KEY, LONGEST_LINE, ReadOptions
 from app.records.picking import Pick
 from app.sketches.asking import Question
 from sketchcore.base import AnySketch
@@ -100,7 +101,7 @@ class _Count:
                 from app.records.following import followed
 
                 if os.path.isfile(self._paths[0]):
-                    options = read_options(request.input_, request.times)
+                    options = self._options()
                     log = followed(self._paths[0], note, options, self._pick().columns())
                     stream = stack.enter_context(log)
                 shown = (request.style, self._asked.layout, bool(request.part.every))
@@ -124,6 +125,12 @@ class _Count:
         if self._request.save:
             sources.save(self._sketch.to_bytes(), self._request.save)
 
+    def _options(self) -> ReadOptions:
+        request = self._request
+        holds_keys = self._asked.name == "top" or request.spec
+        limit = LONGEST_KEY if holds_keys else LONGEST_LINE
+        return read_options(request.input_, request.times, assume_utc=True, max_key_bytes=limit)
+
     def _pick(self) -> Pick:
         request, groups = self._request, self._groups
         assert groups
@@ -140,7 +147,7 @@ class _Count:
         request, groups = self._request, self._groups
         assert groups
         pick = self._pick()
-        options = read_options(request.input_, request.times)
+        options = self._options()
         is_repeat, has_bar = sketch is not self._sketch, not request.follow
         with reading(path, options, is_repeat, stream, has_bar) as reader:
             is_total = self._asked.name == "total" and not pick.numbers
@@ -173,7 +180,7 @@ def _check(paths: list[str], saved: list[str], request: Request) -> None:
             part.every and not paths
         ),
         "--time-column, --time-format and --timezone go with --every": (
-            times != Times() and not part.every
+            times != Times() and not part.every and (times.time_column or not part.where)
         ),
         "--follow takes one file of data": request.follow and len(paths) != 1,
         "--exact reads the keys twice, so give it files of keys, and no --follow": request.exact

@@ -210,9 +210,12 @@ class Input:
     trim: Annotated[bool, _keys("Drop blanks around keys.", "--trim")] = False
     lower: Annotated[bool, _keys("Put keys in lower case.", "--lower")] = False
     mask: Annotated[
-        int | None, _keys("Keep so many bits of an IP address.", min=0, max=128, metavar="BITS")
+        str | None, _keys("Keep so many bits of an IP address: 24, or 24,48.", metavar="BITS")
     ] = None
     keep_empty: Annotated[bool, _keys("Count an empty cell as a key.", "--keep-empty")] = False
+    max_key_bytes: Annotated[
+        int | None, _keys("Allow longer keys than 65536.", min=1, max=2**22, metavar="BYTES")
+    ] = None
     format: Annotated[
         Format | None,
         _input(f"{', '.join(get_args(Format))}. Found by default.", metavar="NAME"),

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 
 def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
+    from app.records.options import LONGEST_LINE
     from sketchcore.keys import Batch
 
     if keys and (input_.trim or input_.lower or input_.mask is not None):
@@ -30,7 +31,7 @@ def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
         return [os.fsencode(key) for key in keys]
     (path,) = checked_paths(None, "; or give keys after the sketch")
     asked = []
-    with reading(path, read_options(input_)) as reader:
+    with reading(path, read_options(input_, max_key_bytes=LONGEST_LINE)) as reader:
         for part in reader.parts(pick_of(input_)):
             asked += (Batch.of_lines(part) if isinstance(part, bytes) else part.batch).key_list()
     if not asked:

@@ -20,13 +20,13 @@ if TYPE_CHECKING:
 
 
 def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
-    """`more` has the fields that are no flags, such as `refuse_doubt`."""
+    """`more` has the fields that no flag gave, such as `refuse_doubt`."""
     from app.records.options import ReadOptions
 
-    flags = {k: v for k, v in vars(input_).items() if k not in ("column", "weight_column")}
+    flags = {k: v for k, v in vars(input_).items() if v is not None and not k.endswith("column")}
     if times:
         flags |= {"time_format": times.time_format, "timezone": times.timezone}
-    return ReadOptions(**flags, **more)
+    return ReadOptions(**more | flags)
 
 
 def pick_of(
@@ -47,8 +47,10 @@ def pick_of(
         time = tuple(times.time_column)
     if len(time) > 2:
         raise CommandError("--time-column is one column, or two: a date and a time", BAD_USAGE)
-    if times and not time and (times.time_format, times.timezone) != (None, None):
-        raise CommandError("--time-format and --timezone go with --time-column", BAD_USAGE)
+    if times and not (time or where) and (times.time_format, times.timezone) != (None, None):
+        raise CommandError(
+            "--time-format and --timezone go with --time-column, or a --where on a time", BAD_USAGE
+        )
     if numbers and len(input_.column or ()) > 1:
         raise CommandError("quantiles are of one column of numbers; give one --column", BAD_USAGE)
     return Pick(

@@ -39,6 +39,13 @@ class BadRows:
         self._remedy = remedy
         self._found: list[tuple[Any, BadRow]] = []
 
+    def copy(self) -> "BadRows":
+        """Of what is settled."""
+        twin = BadRows(self._remedy)
+        twin.unit, twin.first = self.unit, dict(self.first)
+        twin.skipped.update(self.skipped)
+        return twin
+
     def add(self, numbers: Any, cause: Cause, problem: str, column: str | None = None) -> None:
         """`numbers` rise, and `problem` is that of the first. The caller leaves these rows out."""
         if len(numbers):
@@ -54,7 +61,9 @@ class BadRows:
         them all and give their numbers."""
         found, self._found = sorted(self._found, key=lambda each: each[1].number), []
         if found and self._remedy is not None:
-            raise BadRowError(f"{self.describe(found[0][1])}; {self._remedy}", found[0][1])
+            # Scripts know this one by its wording as a sentence.
+            told = self.describe(found[0][1]).replace(": it is not valid UTF", " is not valid UTF")
+            raise BadRowError(f"{told}; {self._remedy}", found[0][1])
         if not found:
             return _NONE
         # A row with several faults counts once.

@@ -14,7 +14,7 @@ from app.records.pipes import arrived, arrived_lines
 from app.records.text import BINARY, TextError, Utf8Decoder, choose_encoding
 from sketchcore import kernels
 
-BLOCK_BYTES = 2**20
+BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
 _NAME_IT = (
     "name the encoding, as in --encoding windows-1252, "
     f"or use --encoding {BINARY} to count the bytes as they are"

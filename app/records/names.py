@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import islice
 from typing import NoReturn
 
@@ -41,12 +41,14 @@ def place_of(column: str, names: Sequence[str]) -> int:
     raise FileError(f"there is no column {column!r}; the columns are {listed(names)}")
 
 
-def own_time_in(names: Iterable[str]) -> str:
-    """The one column that is plainly named as a time. The caller says so in a note."""
+def own_time_in(names: Iterable[str], note: Callable[[str], None]) -> str:
+    """The one column that is plainly named as a time."""
     names = list(names)
     times = [name for name in names if _plain(name) in _TIME_NAMES]
     if len(times) != 1:
-        raise FileError(f"choose each row's time with --time-column, from {listed(names)}")
+        twice = "; give it twice for a date and a time" * (len(times) > 1)
+        raise FileError(f"choose each row's time with --time-column, from {listed(names)}{twice}")
+    note(f"each row's time is taken from {times[0]!r}; --time-column chooses another")
     return times[0]
 
 
@@ -54,8 +56,6 @@ def listed(names: Iterable[str]) -> str:
     return f"{', '.join(repr(name[:400]) for name in islice(names, 200)):.400}"
 
 
-def ask_for_a_column(names: Iterable[str]) -> NoReturn:
-    raise FileError(
-        f"choose the keys with --column, from {listed(names)}; "
-        "or count whole lines with --format lines"
-    )
+def ask_for_a_column(names: Iterable[str], is_by_lines: bool = True) -> NoReturn:
+    otherwise = "; or count whole lines with --format lines" * is_by_lines
+    raise FileError(f"choose the keys with --column, from {listed(names)}{otherwise}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
 LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
 MOST_COLUMNS = 100_000
+RAISE_LIMIT = " (--max-key-bytes allows more)"
 
 
 class FileError(ValueError):
@@ -33,7 +34,7 @@ class ReadOptions:
     refuse_doubt: bool = False  # whether lines that look like a table are an error or a note
     is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
     max_key_bytes: int = LONGEST_KEY
-    as_sent: bool = False  # for a request's body: nothing is unpacked, and no encoding is guessed
+    as_sent: bool = False  # for events: nothing is unpacked, and no encoding or name is guessed
     no_wrapper: bool = False  # a JSON object is one record, even if it holds an array of them
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
 

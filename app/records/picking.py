@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records.cells.arrays import Mask, nulls_in, packed, to_arrow
+from app.records.cells.arrays import Mask, nulls_in, pa, packed, to_arrow
 from app.records.cells.conditions import ORDERS, Filter, merged
 from app.records.cells.conditions import Condition as Condition
 from app.records.cells.conditions import parse_condition as parse_condition
@@ -39,7 +39,8 @@ class Pick:
     where: tuple[Condition, ...] = ()  # all must hold, but `=` on one column gives alternatives
     time: tuple[str, ...] = ()  # one column, OWN_TIME, or a date and a time
     numbers: bool = False  # whether the keys are values, for quantiles
-    of_events: bool = False  # a null key is left out, "" is a key, and a null time is NaN
+    of_events: bool = False  # a null key or weight is left out, "" is a key, a null time is NaN
+    only_rows: bool = False  # no column has the keys, and every row gets the same one
 
     def __post_init__(self) -> None:
         if self.numbers and len(self.keys) > 1:
@@ -82,11 +83,13 @@ class Picker:
 
     def pick(self, rows: Rows) -> Counted:
         """Leaves bad rows out, and tells `reading.bad_rows`. A list gives a key an element."""
+        if self._pick.only_rows:
+            rows = Rows(rows.numbers, rows.columns | {"": pa.nulls(len(rows.numbers), pa.binary())})
         self._has_rows |= bool(len(rows.numbers))
         listed = [name for name in self._counted if is_list(rows.columns[name])]
         # A condition on a list that is counted chooses among its elements.
         late = [each for each in self._filters if each.condition.column in listed]
-        rows = self._filtered(rows, [each for each in self._filters if each not in late])
+        rows = self.filtered(rows, [each for each in self._filters if each not in late])
         owners = None
         if listed:
             rows, owners = self._elements(rows, listed, late)
@@ -103,13 +106,14 @@ class Picker:
         if doubt := self._totals.doubt(self._reading.bad_rows.unit):
             self._note(doubt)
 
-    def _filtered(self, rows: Rows, filters: list[Filter]) -> Rows:
+    def filtered(self, rows: Rows, filters: list[Filter] | None = None) -> Rows:
         """Text is matched first, so that the rows it drops have no say in how numbers are read."""
+        filters = self._filters if filters is None else filters
         for is_order in (False, True):
             if stage := [
                 each for each in filters if (each.condition.operator in ORDERS) == is_order
             ]:
-                rows = _selected(rows, self._meeting(rows, stage))
+                rows = selected(rows, self._meeting(rows, stage))
         return rows
 
     def _meeting(self, rows: Rows, filters: list[Filter]) -> Mask:
@@ -134,7 +138,7 @@ class Picker:
         rows = Rows(rows.numbers[owners], columns)
         kept = ~report(faults, rows.numbers, self._reading.bad_rows)
         kept &= self._meeting(rows, late)
-        return _selected(rows, kept), owners[kept]
+        return selected(rows, kept), owners[kept]
 
     def _count(self, rows: Rows, owners: Int64s | None) -> Counted:
         pick, numbers, columns = self._pick, rows.numbers, rows.columns
@@ -144,6 +148,9 @@ class Picker:
             weights, found = self._weights.weights(cells.values)
             batch = batch.with_weights(cells.spread(weights))
             faults += cells.spread_faults(found)
+            if pick.of_events and found:
+                lacking = cells.spread(_lacking(cells.values))
+                absent = lacking if absent is None else absent | lacking
         if pick.labels:
             labels = {}
             limit = min(MAX_VALUE_BYTES, self._reading.options.max_key_bytes)
@@ -171,6 +178,8 @@ class Picker:
 
     def _keys_of(self, columns: list[Column]) -> tuple[Batch, list[Fault], Mask | None]:
         """With their faults, and the rows that have no key and are not bad for it."""
+        if self._pick.only_rows:
+            return Batch(b"", np.zeros((len(columns[0]), 2), np.uint32)), [], None
         if not self._pick.numbers:
             data, spans, faults, absent = self._keys.read(columns)
             return Batch(data, spans), faults, absent
@@ -196,7 +205,7 @@ class Picker:
         self._totals.add(numbers, (each.data[slice(*each.spans[-1])] for each in texts), amounts)
 
 
-def _selected(rows: Rows, kept: Mask) -> Rows:
+def selected(rows: Rows, kept: Mask) -> Rows:
     if kept.all():
         return rows
     places = np.flatnonzero(kept)

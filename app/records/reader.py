@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from itertools import chain
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
@@ -48,6 +49,7 @@ FORMATS = {
     "arrow": ("arrow_stream", "arrow_rows"),
     "xlsx": ("xlsx", "xlsx_rows"),
 }
+_OF_RECORDS = ("lines", "jsonl", "json", "parquet", "arrow")
 _REMEDY = "--skip-bad-rows goes on without such rows"
 
 
@@ -85,7 +87,7 @@ class Reader:
         """Plain lines stay as blocks of text, for `insert_lines`."""
         pick = pick or Pick(())
         wanted = [column for column in pick.columns() if column or column in pick.keys]
-        return self._read(wanted, (), lambda source, reading: self._parts(source, reading, pick))
+        return self._read(wanted, (), partial(self._parts, pick=pick), not pick.only_rows)
 
     def rows(
         self, wanted: Sequence[str], optional: Iterable[str] = ()
@@ -97,6 +99,20 @@ class Reader:
             return ((rows, reading) for rows in self._rows(source, reading))
 
         return self._read(wanted, optional, paired)
+
+    def converted(
+        self,
+        wanted: Sequence[str],
+        optional: Iterable[str],
+        convert: Callable[[Iterator[Rows], Reading], Iterator[T]],
+    ) -> Iterator[T]:
+        """As `rows`, but `convert` runs for each file of an archive, and its errors name that."""
+
+        def parts_of(source: Source, reading: Reading) -> Iterator[T]:
+            self._has_good_rows = True  # for the caller to judge
+            return convert(self._rows(source, reading), reading)
+
+        return self._read(wanted, optional, parts_of)
 
     def refuse(self, numbers: Any, cause: Cause, problem: str) -> None:
         """Treat rows of the latest part as bad rows."""
@@ -118,6 +134,7 @@ class Reader:
         wanted: Sequence[str],
         optional: Iterable[str],
         parts_of: Callable[[Source, Reading], Iterator[T]],
+        needs_keys: bool = True,
     ) -> Iterator[T]:
         name, optional = self._name, frozenset(optional)
         self.bad_rows, self._has_good_rows = self._no_bad_rows(), self.options.is_excerpt
@@ -135,6 +152,7 @@ class Reader:
                     reading = Reading(
                         self.options, wanted, optional, self.bad_rows, self._note, written_at
                     )
+                    reading.needs_keys = needs_keys
                     for part in parts_of(self._open(member, reading), reading):
                         yield part
                         if self._on_progress and file.seekable():
@@ -204,7 +222,12 @@ class Reader:
                 self._has_good_rows = self._has_good_rows or not block.isspace()
                 yield block
             return
-        if reading.wanted and not pick.keys and not is_lines:
+        reading.keys = pick.keys or ("",)
+        reading.takes_gaps = bool(pick.where or pick.labels or options.keep_empty)
+        if not reading.needs_keys:
+            if not reading.wanted and self.format not in _OF_RECORDS:
+                reading.wanted = ["1"]  # any column shows how many rows there are
+        elif reading.wanted and not pick.keys and not is_lines:
             next(self._rows(source, replace(reading, wanted=())), None)  # lists the columns
             raise FileError("choose the keys with --column")
         picker = Picker(pick, reading)

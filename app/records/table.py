@@ -35,6 +35,11 @@ class Reading:
     note: Callable[[str], None]  # tells the user of a guess that changes the answer
     written_at: float  # no row is much later, which settles the year of a time that has none
 
+    # What the caller will do with the rows, where that changes how they are given.
+    keys: Sequence[str] = ()  # the columns that become keys
+    needs_keys: bool = True  # if not, and no column is wanted, rows may come with none
+    takes_gaps: bool = False  # whether a record that lacks a field has a null there, and is not bad
+
     # What the format found out before its first rows, for reading cells.
     delimiter: str | None = None
     zone: tzinfo | None = None  # of its times, where the format fixes one

@@ -94,7 +94,7 @@ def test_block_edges_change_neither_keys_nor_line_numbers(read, monkeypatch, siz
     for encoding in ("utf-8", "utf-8-sig", "utf-16"):
         keys = [key for key, _ in read(text.encode(encoding), "keys")]
         assert keys == ["é€", "ab", "\ufeffc", "last"]
-    with pytest.raises(FileError, match=r"line 6: .*--encoding"):
+    with pytest.raises(FileError, match=r"line 6 .*--encoding"):
         read(text.encode() + b"caf\xe9\n", "keys")
 
 

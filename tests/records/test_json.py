@@ -49,7 +49,7 @@ def test_escapes_are_undone_and_the_last_of_two_names_counts():
         ('{"k": "a", "n": 01}', "not one whole JSON"),
         ('{"k": "a", "n": ' + "[" * 300 + "]" * 300 + "}", "over 256 deep"),
         ('{"_k": "a"}', "no field 'k', only '_k'"),
-        ('{"K": "a"}', "no field 'k'"),
+        ('{"K2": "a"}', "no field 'k'"),
         ("7", "not a JSON object"),
         ('{"k": {"a": 1}}', "is an object"),
         ('{"k": NaN}', "NaN"),

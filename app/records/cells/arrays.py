@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.records.table import Column
+from sketchcore.arrays import Int64s
 from sketchcore.columns import Texts
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -44,9 +45,27 @@ def to_numpy(column: Column, dtype: Any = None) -> NDArray[Any]:
     return np.frombuffer(column.buffers()[1], dtype, column.offset + len(column))[column.offset :]
 
 
-def to_arrow(values: NDArray[Any]) -> Column:
+def integers_of(column: Column) -> Int64s:
+    """Integers or booleans, with 0 for a null."""
+    numbers = to_numpy(column.cast("int64"))
+    return numbers * ~nulls_in(column) if column.null_count else numbers
+
+
+def offsets_of(counts: Any) -> Int64s:
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, dtype=np.int64, out=offsets[1:])
+    return offsets
+
+
+def _validity(is_null: Mask | None) -> Any:
+    if is_null is None or not is_null.any():
+        return None
+    return pa.py_buffer(np.packbits(~is_null, bitorder="little"))
+
+
+def to_arrow(values: NDArray[Any], is_null: Mask | None = None) -> Column:
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values
-    buffers = [None, pa.py_buffer(np.ascontiguousarray(data))]
+    buffers = [_validity(is_null), pa.py_buffer(np.ascontiguousarray(data))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
@@ -90,17 +109,32 @@ def packed(texts: Column) -> Texts:
     return found
 
 
-def unpacked(data: bytes, lengths: Any, type_: Any) -> Column:
-    edges = np.zeros(len(lengths) + 1, np.int32)
-    edges[1:] = np.cumsum(lengths)
-    buffers = [None, pa.py_buffer(edges), pa.py_buffer(data)]
-    return pa.Array.from_buffers(type_, len(lengths), buffers)
+def text_column(
+    data: bytes, offsets: NDArray[np.int32], is_null: Mask | None, is_binary: bool = False
+) -> Column:
+    buffers = [_validity(is_null), pa.py_buffer(offsets), pa.py_buffer(data)]
+    type_ = pa.binary() if is_binary else pa.string()
+    return pa.Array.from_buffers(type_, len(offsets) - 1, buffers)
+
+
+def list_column(values: Column, offsets: Int64s, is_null: Mask | None) -> Column:
+    buffers = [_validity(is_null), pa.py_buffer(offsets.astype(np.int32))]
+    type_ = pa.list_(values.type)
+    return pa.Array.from_buffers(type_, len(offsets) - 1, buffers, children=[values])
+
+
+def at_places(column: Column, places: Int64s, is_null: Mask | None = None) -> Column:
+    return column.take(to_arrow(places.astype(np.int64), is_null))
+
+
+def unpacked(data: bytes, lengths: Any, type_: Any, is_null: Mask | None = None) -> Column:
+    return text_column(data, offsets_of(lengths).astype(np.int32), is_null, type_ == pa.binary())
 
 
 def of_texts(texts: Sequence[str | None], type_: Any) -> Column:
     encoded = [(text or "").encode(errors="surrogateescape") for text in texts]
-    column = unpacked(b"".join(encoded), list(map(len, encoded)), type_)
-    return nulled(column, np.array([text is None for text in texts])) if None in texts else column
+    is_null = np.array([text is None for text in texts]) if None in texts else None
+    return unpacked(b"".join(encoded), list(map(len, encoded)), type_, is_null)
 
 
 def to_texts(texts: Column) -> list[str]:

@@ -24,7 +24,7 @@ from app.records.cells.arrays import (
 )
 from app.records.cells.faults import Fault, faults_at
 from app.records.cells.texts import Coded, as_text, coded
-from app.records.options import FileError, ReadOptions
+from app.records.options import RAISE_LIMIT, FileError, ReadOptions
 from app.records.table import Column
 from sketchcore.arrays import Spans
 from sketchcore.columns import Texts
@@ -50,14 +50,17 @@ class KeyReader:
         self._names, self._options, self._of_events = names, options, of_events
         self._networks = None if options.mask is None else Networks(options.mask, note)
         self._limit = options.max_key_bytes
+        self._unseen = set(names)  # the columns that no row has had, which may be misspelt
 
     def read(self, columns: Sequence[Column]) -> Keys:
         parts, faults = [], []
         for name, column in zip(self._names, columns, strict=True):
             cells = coded(column, only_used=self._networks is not None)
             texts, inexact = as_text(cells.values, "key", name)
-            parts.append(Coded(self._cleaned(texts), cells.codes))
+            parts.append(Coded(self.cleaned(texts), cells.codes))
             faults += cells.spread_faults(inexact)
+            if column.null_count < len(column):
+                self._unseen.discard(name)
         absent = None
         if any(part.values.null_count for part in parts):
             absent = np.logical_or.reduce([part.spread(nulls_in(part.values)) for part in parts])
@@ -68,16 +71,16 @@ class KeyReader:
         keys = parts[0] if len(parts) == 1 else Coded(self._joined(parts))
         texts = packed(keys.values)
         name = self._names[0]
-        found = _too_large(texts, self._limit, "key", name)
+        found = _too_large(texts, self._limit, "key", name, "" if self._of_events else RAISE_LIMIT)
         if not (self._of_events or self._options.keep_empty):
-            found += faults_at(_blanks(keys.values, texts), "key", _is_empty, name)
-            faults += [] if absent is None else faults_at(absent, "key", _is_empty, name)
+            found += faults_at(_blanks(keys.values, texts), "key", self._emptiness, name)
+            faults += [] if absent is None else faults_at(absent, "key", self._emptiness, name)
         faults += keys.spread_faults(found)
         return Keys(
             texts.data, _spread(keys, texts.spans), faults, absent if self._of_events else None
         )
 
-    def _cleaned(self, texts: Column) -> Column:
+    def cleaned(self, texts: Column) -> Column:
         trim, lower = self._options.trim, self._options.lower
         if not (trim or lower):
             return texts
@@ -133,6 +136,11 @@ class KeyReader:
         escaped = [pc.replace_substring_regex(each, r"[\\\t]", r"\\\0") for each in cells]
         return pc.if_else(to_arrow(tabbed), pc.binary_join_element_wise(*escaped, tab), joined)
 
+    def _emptiness(self, _: int) -> str:
+        if unseen := [name for name in self._names if name and name in self._unseen]:
+            return f"the key is empty, and no row so far has a {unseen[0]!r:.60}"
+        return "the key is empty (--keep-empty counts it)"
+
 
 def read_labels(column: Column, name: str, limit: int) -> Keys:
     cells = coded(column, only_used=False)
@@ -153,10 +161,6 @@ def _lengths(spans: Spans) -> NDArray[Any]:
     return spans[:, 1] - spans[:, 0]
 
 
-def _is_empty(_: int) -> str:
-    return "the key is empty (--keep-empty counts it)"
-
-
 def _blanks(values: Column, texts: Texts) -> Mask:
     blank: Mask = texts.spans[:, 0] == texts.spans[:, 1]
     if b" " in texts.data or b"\t" in texts.data:
@@ -166,12 +170,12 @@ def _blanks(values: Column, texts: Texts) -> Mask:
     return blank
 
 
-def _too_large(texts: Texts, limit: int, what: str, name: str) -> list[Fault]:
+def _too_large(texts: Texts, limit: int, what: str, name: str, hint: str = "") -> list[Fault]:
     if len(texts.data) <= limit:
         return []
     lengths = _lengths(texts.spans)
 
     def problem(at: int) -> str:
-        return f"the {what} has {lengths[at]:,} bytes, and the limit is {limit:,}"
+        return f"the {what} has {lengths[at]:,} bytes, and the limit is {limit:,}{hint}"
 
     return faults_at(lengths > limit, "too_large", problem, name)

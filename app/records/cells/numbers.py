@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -40,6 +41,7 @@ _MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER_WAY = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}([^\d.,eE][^\d]*|E[A-Z]+)?$"
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?$"
 _USUAL = r"^-?(\d+|[1-9]\d{{0,2}}([{0}]\d{{3}})+)([{1}]\d+)?$"
+_WHOLE_EITHER_WAY = re.compile(r"\s*([+-]?[0-9]+)[.,](0{1,2}|0{4,})\s*")
 _WRITTEN_BY_PROGRAMS = ("json", "jsonl", "logfmt", "w3c", "access", "xlsx")
 _VOTERS = 1000
 _ASK = "give --decimal '.' or --decimal ','"
@@ -171,13 +173,16 @@ class NumberReader:
         if text is None:
             return []
         delimiter, has_point = self._reading.delimiter, "." in text
+        is_weight = self._cause == "weight"
+        is_of_a_program = self._reading.options.format in _WRITTEN_BY_PROGRAMS
         if has_point:
-            mark = None if delimiter == ";" or self._cause == "weight" else "."
+            is_by_hand = not is_of_a_program or self._reading.options.format == "xlsx"
+            mark = None if delimiter == ";" or (is_weight and is_by_hand) else "."
         else:
-            mark = {",": ".", ";": None if self._cause == "weight" else ","}.get(delimiter or "")
+            mark = {",": ".", ";": None if is_weight else ","}.get(delimiter or "")
         if mark:
             self._mark, self._is_guess = mark, True
-            if has_point and self._reading.options.format in _WRITTEN_BY_PROGRAMS:
+            if has_point and is_of_a_program and not is_weight:
                 return []
             self._note(
                 f"{text!r:.60}{self._of} is read as {read_written(text).plain[mark]}; "
@@ -191,9 +196,12 @@ class NumberReader:
                 return self._problem(cell)
             return f"the {self._what} {cell!r:.60} could be {ways['.']} or {ways[',']}; {_ASK}"
 
-        # Here a weight of 1.500 is most likely a stray fraction, and so only a bad row.
-        is_unclear = not has_point or delimiter == ";"
-        return [Fault(either, self._cause, problem, self._name, is_unclear)]
+        # Skipping would drop real thousands. But a column of those has more than round ones.
+        is_round = matching(texts, r"^\d\.000$") & (delimiter != ";")
+        return [
+            Fault(either & ~is_round, self._cause, problem, self._name, is_unclear=True),
+            Fault(is_round, self._cause, problem, self._name),
+        ]
 
     def _made_plain(self, texts: Column) -> Column:
         mark = self._mark or "."
@@ -204,6 +212,8 @@ class NumberReader:
         return rewritten(texts, ~usual, self._plain, plain)
 
     def _plain(self, text: str) -> str | None:
+        if self._cause == "weight" and (whole := _WHOLE_EITHER_WAY.fullmatch(text)):
+            return whole[1]
         written = read_written(text)
         if (plain := written.plain.get(self._mark or ".")) is None:
             return None

@@ -86,7 +86,7 @@ class TimeReader:
         """Made late, since a format finds its zone as it reads."""
         reading, options = self._reading, self._reading.options
         if reading.zone and options.timezone not in (None, str(reading.zone)):
-            reading.note(f"this format's times are in {reading.zone}, so --timezone is not used")
+            reading.note(f"this format's times are in {reading.zone}, whatever --timezone says")
         return TimeParser(
             options.time_format,
             reading.zone or options.timezone,

@@ -23,8 +23,14 @@ class _Layout(NamedTuple):
 
 class RangeReader:
     def __init__(
-        self, name: str, options: ReadOptions, wanted: Sequence[str], note: Callable[[str], None]
+        self,
+        name: str,
+        options: ReadOptions,
+        wanted: Sequence[str],
+        note: Callable[[str], None],
+        optional: Sequence[str] = (),
     ) -> None:
+        self._optional = optional
         self._name, self._wanted, self._note = name, wanted, note
         self._options = replace(options, is_excerpt=True)
         self._said: set[str] = set()
@@ -76,7 +82,7 @@ class RangeReader:
         reader = Reader(self._name, lenient, stream=io.BytesIO(opening))
         starts: list[int] = []
         delimiter = lenient.delimiter
-        found: Any = reader.rows(self._wanted)
+        found: Any = reader.rows(self._wanted, self._optional)
         with closing(found):
             for rows, reading in found:
                 reading.bad_rows.settle()

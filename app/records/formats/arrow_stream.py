@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from app.records.formats.arrays import integers_of, list_column, taken
+from app.records.cells.arrays import at_places, integers_of, list_column
 from app.records.formats.arrow_messages import Allowance, check_file, checked_message
 from app.records.formats.typed_paths import followed, routes_in, shape_of
 from app.records.options import FileError
@@ -101,7 +101,7 @@ def _bounded(cells: Column, allowance: Allowance) -> Column:
         rows = np.arange(cells.offset, cells.offset + len(cells))
         places = integers_of(cells.run_ends).searchsorted(rows, "right")
         allowance.spend(int(_lengths(cells.values)[places].sum()))
-        return taken(cells.values, places)
+        return at_places(cells.values, places)
     if pyarrow.types.is_dictionary(cells.type):
         lengths = _lengths(cells.dictionary)
         allowance.spend(int(lengths[integers_of(cells.indices.drop_null())].sum()))

@@ -11,8 +11,10 @@ from app.records.formats.delimited_header import (
     Record,
     has_row_names,
     header_naming,
+    header_naming_most,
     named,
     names_in,
+    opening_header,
     readings_of,
     typical_record,
 )
@@ -47,6 +49,10 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         if any(block.strip() for block in chain([below], blocks)):
             raise FileError(f"there is no header in the first {len(sample)} lines")
         return
+    if options.as_sent:
+        header = opening_header(reading.wanted, readings)
+    if not (header or names or options.no_header):
+        header = header_naming_most(named(reading.wanted), readings)
     header = header or typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
     layout = _layout_of(header, readings, sample, first_line, reading)
     reading.delimiter = layout.delimiter
@@ -119,7 +125,7 @@ def _layout_of(
     names = [""] * len(header.cells) if options.no_header else names_in(header, named(wanted))
     if not wanted and names != [""]:
         ask_for_a_column(header.cells)
-    if not options.no_header and has_row_names(header, readings, sample):
+    if not (options.no_header or options.as_sent) and has_row_names(header, readings, sample):
         names = ["", *names]
         reading.note("each row has one more field than the header, so its first is the row's name")
     places = {column: _place_of(column, names, reading) for column in wanted} or {"": 0}
@@ -148,10 +154,11 @@ def _layout_of(
 
 
 def _place_of(column: str, names: list[str], reading: Reading) -> int | None:
+    if reading.options.as_sent and column not in [name.strip() for name in names]:
+        return None
     try:
         if column == OWN_TIME:
-            name = own_time_in(names)
-            reading.note(f"times are taken from the column {name!r}; --time-column names another")
+            name = own_time_in(names, reading.note)
             return names.index(name)
         return place_of(column, names)
     except FileError:

@@ -4,10 +4,12 @@ import codecs
 import csv
 import io
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
-from app.records.formats.arrays import text_column
+from app.records.cells.arrays import text_column
+from app.records.cells.faults import once
 from app.records.formats.delimited_fast import Layout, parse
 from app.records.formats.delimited_header import parser_of
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
@@ -25,6 +27,7 @@ class Body:
         self._line = first_line  # the number of the first line that is not yet parsed
         self._open = b""  # the lines of a row whose quote has yet to close
         self._has_noted_span = False
+        self._note_once = once(reading.note)
 
     def rows(self, block: bytes) -> Iterator[Rows]:
         if b"\r" in block:
@@ -84,10 +87,12 @@ class Body:
                         start,
                     )
                     break
-                problems[start] = f"its quotes are broken ({error}); {_QUOTES_HINT}"
+                problem = f"its quotes are broken ({error}); {_QUOTES_HINT}"
                 if parser.line_num > start + 1:  # skipping it would drop good rows uncounted
-                    raise FileError(f"line {self._line + start}: {problems[start]}") from None
-                continue
+                    raise FileError(f"line {self._line + start}: {problem}") from None
+                if not (cells := self._with_escaped_quotes(lines[start])):
+                    problems[start] = problem
+                    continue
             if parser.line_num > start + 1:
                 self._check_span(self._line + start, lines[start : parser.line_num])
             if layout.is_blank(cells):
@@ -104,6 +109,18 @@ class Body:
         self._line += done
         columns = {place: self._column([row[i] for row in kept]) for i, place in enumerate(places)}
         return self._rows_of(np.array(numbers, np.int64), columns)
+
+    def _with_escaped_quotes(self, line: str) -> list[str]:
+        """The cells, if the line is a whole row as Spark writes it, with `\\"` for a quote."""
+        doubled = line.replace('\\"', '""')
+        with suppress(csv.Error):
+            cells: list[str] = next(
+                parser_of([doubled], self._layout.delimiter, False, strict=True)
+            )
+            if len(cells) == self._layout.most:
+                self._note_once('\\" in a quoted field is read as a quote')
+                return cells
+        return []
 
     def _blank_the_widest(self, lines: list[str]) -> dict[int, str]:
         """Millions of fields would take far more memory as a list than as a line."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from app.records.names import is_number, places_of
+from app.records.names import is_number, listed, places_of
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions
 from app.records.table import OWN_TIME
 
@@ -105,6 +105,25 @@ def header_naming(columns: list[str], readings: list[list[Record]]) -> Record | 
             is_comment = record.cells[0].startswith("#")
             return next((each for each in records if is_comment and each.cells == bare), record)
     return None
+
+
+def opening_header(columns: Iterable[str], readings: list[list[Record]]) -> Record:
+    """The first record, under the delimiter with which it has most of these exact names."""
+    wanted = dict.fromkeys(columns)
+    firsts = [records[0] for records in readings if records]
+    counts = [sum(cell.strip() in wanted for cell in each.cells) for each in firsts]
+    if not any(counts):
+        raise FileError(
+            "it is not JSON, and its first line is not a CSV header with any of the fields "
+            + listed(wanted)
+        )
+    return firsts[counts.index(max(counts))]
+
+
+def header_naming_most(columns: list[str], readings: list[list[Record]]) -> Record | None:
+    """For columns that a file need not have."""
+    headers = [each for column in columns if (each := header_naming([column], readings))]
+    return max(headers, key=lambda each: (headers.count(each), -each.first_line), default=None)
 
 
 def typical_record(readings: list[list[Record]], *, must_be_sure: bool) -> Record:

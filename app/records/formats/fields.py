@@ -61,7 +61,7 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
         return None
     for row, words in enumerate(sample if named else []):
         is_wordy = not row or not any(map(_NUMERIC.match, words))
-        if is_wordy and all(places_of(name, words) for name in needed or named):
+        if is_wordy and (all if needed else any)(places_of(n, words) for n in needed or named):
             if row:
                 reading.note(f"line {numbers[row]} is taken as the header, and all above left out")
             return row
@@ -99,13 +99,13 @@ def _named_places(header: _Header | None, lines: Slices, reading: Reading) -> di
         for name in reading.wanted
         if name != OWN_TIME and places_of(name, names) and not is_number(name)
     }
-    if OWN_TIME in reading.wanted and not any(map(logs.starts_with_a_time, lines[:_SAMPLED_LINES])):
+    needs_time = OWN_TIME in reading.wanted and OWN_TIME not in reading.optional
+    if needs_time and not any(map(logs.starts_with_a_time, lines[:_SAMPLED_LINES])):
         if header is None:
             raise FileError(
                 "its lines start with no time; give its field's number to --time-column"
             )
-        name = own_time_in(names)
-        reading.note(f"each row's time is taken from {name!r}; --time-column chooses another")
+        name = own_time_in(names, reading.note)
         places[OWN_TIME] = names.index(name)
     return places
 

@@ -8,6 +8,7 @@ from app.records.archives import Member
 from app.records.formats import lines
 from app.records.formats.delimited_header import (
     header_naming,
+    header_naming_most,
     named,
     readings_of,
     resembles_delimited,
@@ -20,6 +21,7 @@ from sketchcore.format import MAGIC
 BINARY_FORMATS = ("parquet", "arrow", "xlsx")
 _SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")
 _JSON_OBJECT = re.compile(r'\s*\{\s*"')
+_ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{")
 _JSON_SUFFIX = re.compile(r"\.json(\.(gz|zstd?|bz2|xz))*$")
 _BANNER_LINES = 20
 _DESCRIPTIONS = {
@@ -49,7 +51,8 @@ def declared_format(member: Member, options: ReadOptions) -> str | None:
     if member.start.startswith((b"ARROW1\0\0", b"\xff\xff\xff\xff")):
         return "arrow"
     suffix = _SUFFIX.search(member.name.lower())
-    return suffix[1].replace("ndjson", "jsonl") if suffix else None
+    form = suffix[1].replace("ndjson", "jsonl") if suffix else None
+    return "json" if form == "jsonl" and _ARRAY_OF_OBJECTS.match(member.start) else form
 
 
 def shows_enough(start: bytes, reading: Reading) -> bool:
@@ -129,6 +132,11 @@ def _format_without_columns(
     is_array_a_line = len(sample) > 1 and sample[1].strip() and _is_json(sample[0])
     if as_json == "json" and (is_named_json or is_array) and not is_array_a_line:
         return "json"
+    if not (reading.wanted or reading.needs_keys):
+        from app.records.formats.w3c import resembles_w3c
+
+        if form := as_json or (resembles_w3c(sample) and "w3c"):
+            return form
     if not reading.wanted and (as_json or resembles_delimited(sample)):
         doubt = (
             f"it looks like {'JSON' if as_json else 'a table'}; choose the keys with --column, "
@@ -142,14 +150,16 @@ def _format_without_columns(
 
 def _has_header(sample: list[str], reading: Reading) -> bool:
     readings = readings_of(list(sample), reading.options)
-    return header_naming(named(reading.wanted), readings) is not None
+    if needed := named(name for name in reading.wanted if name not in reading.optional):
+        return header_naming(needed, readings) is not None
+    return header_naming_most(named(reading.wanted), readings) is not None
 
 
 def _format_with_columns(sample: list[str], reading: Reading) -> str:
     from app.records.formats.access import resembles_access
     from app.records.formats.fields import resembles_fields
     from app.records.formats.logfmt import resembles_logfmt
-    from app.records.formats.logs import starts_with_a_time
+    from app.records.formats.logs import has_a_time_among_words, starts_with_a_time
     from app.records.formats.w3c import resembles_w3c
 
     if resembles_w3c(sample):
@@ -165,6 +175,8 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
         return "csv"
     if named(reading.wanted) and resembles_logfmt(sample):
         return "logfmt"
+    if filled and all(map(has_a_time_among_words, filled)):
+        return "fields"
     is_table = resembles_delimited(sample) or resembles_delimited(sample[1:])  # below a title
     if is_table and not any(map(starts_with_a_time, filled)):
         return "csv"

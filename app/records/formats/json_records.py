@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from app.records.formats.arrays import Flags, list_column, offsets_of, taken, text_column
+from app.records.cells.arrays import Mask, at_places, list_column, offsets_of, text_column
 from app.records.formats.json_names import SAMPLE, parsed, paths_in, spelling
-from app.records.formats.json_values import ARRAY, BLANK, BROKEN, NULL, OBJECT, Found, Values
+from app.records.formats.json_values import (
+    ARRAY,
+    BLANK,
+    BROKEN,
+    NULL,
+    OBJECT,
+    Found,
+    Values,
+    either,
+)
 from app.records.formats.paths import MOST_ARRAYS, whole
 from app.records.names import ask_for_a_column, is_number, listed, own_time_in
 from app.records.options import FileError
@@ -17,6 +26,7 @@ from sketchcore.arrays import Int64s, Spans
 from sketchcore.kernels.layout import JSON_DEEPEST
 
 _SAMPLE_BYTES = 2**16
+_MOST_SPELLINGS = 8
 _TEXT = b'"'
 _NO_CELL = {
     OBJECT: "is an object, neither text nor a number; name a field inside it",
@@ -26,28 +36,34 @@ _NO_CELL = {
 }
 
 
-def _sample(values: Values, among: Flags) -> list[Any]:
+def _sample(values: Values, among: Mask) -> list[Any]:
     spans = values.spans[np.flatnonzero(among)[:SAMPLE]]
     count = 1 + int(np.searchsorted((spans[:, 1] - spans[:, 0]).cumsum(), _SAMPLE_BYTES))
     return [parsed(values.data[start:end]) for start, end in spans[:count].tolist()]
 
 
 class Records:
-    """A column's spelling is settled by the first records that have it, and then kept."""
+    """A column's spelling is that of the first records to have it. Others are tried after it."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
-        self._rests = {column: whole(column) for column in reading.wanted or [""]}
-        self._unseen = set(self._rests)
+        columns = reading.wanted or [""] * reading.needs_keys
+        self._rests = {column: whole(column) for column in columns}
+        self._respelt: dict[str, list[str]] = {column: [] for column in columns}
+        self._unseen = set(() if reading.options.as_sent else self._rests)
         self._names: list[str] | None = None
 
     def rows(self, data: bytes, spans: Spans, numbers: Int64s) -> Rows:
+        is_first = self._names is None
         values = Values(data, spans, list(self._rests.values()))
         if self._unseen and self._number_columns(values):
             values = Values(data, spans, list(self._rests.values()))
         is_good = (values.kinds != BLANK) & (values.kinds != BROKEN)
         if not is_good.all():
             self._refuse_broken(values, numbers)
+        if self._reading.options.as_sent and (others := is_good & (values.kinds != OBJECT)).any():
+            self._reading.bad_rows.add(numbers[others], "malformed", "it is not a JSON object")
+            is_good &= ~others
         found = {column: values.follow(rest) for column, rest in self._rests.items()}
         if self._unseen and is_good.any() and self._respell(values, found, is_good):
             values = Values(data, spans, list(self._rests.values()))
@@ -55,21 +71,49 @@ class Records:
         columns = {}
         for column, each in found.items():
             if not each.is_present.all():
+                each = self._in_other_spellings(column, values, each, is_good)
                 is_good &= ~self._refuse_lacking(
                     column, values, is_good & ~each.is_present, numbers
                 )
             columns[column] = self._cells(column, data, each, is_good, numbers)
+        if is_first and self._reading.takes_gaps and (missing := self._missing()):
+            self._reading.note(f"up to {self._reading.bad_rows.unit} {numbers[-1]}, {missing}")
         if is_good.all():
             return Rows(numbers, columns)
         kept = np.flatnonzero(is_good)
-        return Rows(numbers[kept], {name: taken(cells, kept) for name, cells in columns.items()})
+        return Rows(
+            numbers[kept], {name: at_places(cells, kept) for name, cells in columns.items()}
+        )
 
     def finish(self) -> None:
+        if missing := self._missing():
+            raise FileError(missing)
+
+    def _missing(self) -> str | None:
         lacking = [name for name in self._rests if name in self._unseen - self._reading.optional]
-        if lacking and self._names is not None and not self._reading.options.as_sent:
-            raise FileError(
-                f"there is no field {lacking[0]!r}; the fields are {listed(self._names) or 'none'}"
-            )
+        if lacking and self._names is not None:
+            names = listed(self._names) or "none"
+            return f"there is no field {lacking[0]!r}; the fields are {names}"
+        return None
+
+    def _in_other_spellings(
+        self, column: str, values: Values, found: Found, is_good: Mask
+    ) -> Found:
+        """For the records that lack the column, as when `page` is now and then `Page`."""
+        if self._reading.options.as_sent:
+            return found
+        others = self._respelt[column]
+        for place in range(_MOST_SPELLINGS):
+            if not (lack := is_good & ~found.is_present).any():
+                break
+            if place == len(others):
+                rest = spelling(self._rests[column], _sample(values, lack))
+                if rest is None or rest in (self._rests[column], *others):
+                    break
+                others.append(rest)
+            rest = others[place]
+            found = either(found, Values(values.data, values.spans, [rest]).follow(rest))
+        return found
 
     def _number_columns(self, values: Values) -> bool:
         """Where rows are arrays, a number is a column, and counts from 1 as in any table."""
@@ -80,7 +124,7 @@ class Records:
         self._unseen -= numbered
         return True
 
-    def _respell(self, values: Values, found: dict[str, Found], is_good: Flags) -> bool:
+    def _respell(self, values: Values, found: dict[str, Found], is_good: Mask) -> bool:
         """Look for the columns not yet seen. Returns whether any is spelt another way."""
         self._unseen -= {name for name in self._unseen if name and found[name].spans.any()}
         if not self._unseen:
@@ -90,13 +134,12 @@ class Records:
             spelt: str | None
             if column == "":
                 if names := list(islice(paths_in(records), 200)):
-                    ask_for_a_column(names)
+                    ask_for_a_column(names, self._reading.bad_rows.unit == "line")
                 spelt = ""
             elif column == OWN_TIME:
                 if column in self._reading.optional:
                     continue
-                spelt = whole(own_time_in(islice(paths_in(records), 1000)))
-                self._reading.note(f"taking each row's time from {spelt[1:]!r}")
+                spelt = whole(own_time_in(islice(paths_in(records), 1000), self._reading.note))
             else:
                 spelt = spelling(self._rests[column], records)
             if spelt is not None:
@@ -113,8 +156,8 @@ class Records:
             problem = f"it is not one whole JSON object ({why})"
             self._reading.bad_rows.add(numbers[broken], "malformed", problem)
 
-    def _refuse_lacking(self, column: str, values: Values, lack: Flags, numbers: Int64s) -> Flags:
-        if column in self._reading.optional:
+    def _refuse_lacking(self, column: str, values: Values, lack: Mask, numbers: Int64s) -> Mask:
+        if column in self._reading.optional or self._reading.takes_gaps:
             lack = lack & (values.kinds != OBJECT)
         if lack.any():
             name = self._rests[column][1:]
@@ -128,7 +171,7 @@ class Records:
         return lack
 
     def _cells(
-        self, column: str, data: bytes, found: Found, is_good: Flags, numbers: Int64s
+        self, column: str, data: bytes, found: Found, is_good: Mask, numbers: Int64s
     ) -> Column:
         """Clears `is_good` for the rows whose value can be no cell."""
         offsets = np.empty(len(found.spans) + 1, np.int32)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records.formats.arrays import Flags, offsets_of
+from app.records.cells.arrays import Mask, offsets_of
 from app.records.formats.paths import MOST_ARRAYS, array_step, name_steps
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, Spans
@@ -20,7 +20,7 @@ class Found(NamedTuple):
 
     spans: Spans
     owners: Int64s | None  # which value each span is from, or None if each gave just one
-    is_present: Flags  # for each value
+    is_present: Mask  # for each value
 
     def owner_list(self) -> Int64s:
         return np.arange(len(self.spans)) if self.owners is None else self.owners
@@ -48,10 +48,10 @@ class Values:
         found = None
         for name, tail in name_steps(rest):
             if (spans := self._fields[name]).any():
-                found = _either(found, _follow(self.data, spans, tail, self._arrays))
+                found = either(found, _follow(self.data, spans, tail, self._arrays))
         if ARRAY in self.kinds.tobytes() and self._arrays < MOST_ARRAYS:
             within = _in_arrays(self.data, self.spans, self.kinds == ARRAY, rest, self._arrays)
-            found = _either(found, within)
+            found = either(found, within)
         return found or Found(np.zeros_like(self.spans), None, np.zeros(len(self.spans), bool))
 
 
@@ -68,11 +68,11 @@ def _at_the_end(data: bytes, spans: Spans, arrays: int) -> Found:
     found = Found(spans, None, spans[:, 1] != 0)
     is_array = (np.frombuffer(data, np.uint8).take(spans[:, 0]) == ARRAY) & found.is_present
     if arrays < MOST_ARRAYS and is_array.any():
-        return _either(_in_arrays(data, spans, is_array, "", arrays), found)
+        return either(_in_arrays(data, spans, is_array, "", arrays), found)
     return found
 
 
-def _in_arrays(data: bytes, spans: Spans, is_array: Flags, rest: str, arrays: int) -> Found:
+def _in_arrays(data: bytes, spans: Spans, is_array: Mask, rest: str, arrays: int) -> Found:
     insides = np.zeros_like(spans)
     insides[is_array] = spans[is_array] + np.array([1, 0], np.uint32)
     counts = np.empty(len(spans), np.uint32)
@@ -90,7 +90,7 @@ def _in_arrays(data: bytes, spans: Spans, is_array: Flags, rest: str, arrays: in
     return Found(found.spans, owners[found.owner_list()], is_present)
 
 
-def _either(first: Found | None, second: Found) -> Found:
+def either(first: Found | None, second: Found) -> Found:
     """From each value, what the first found, or else the second."""
     if first is None:
         return second

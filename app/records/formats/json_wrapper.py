@@ -56,14 +56,29 @@ def route_to_records(start: bytes, reading: Reading) -> Route:
     arrays = dict(islice(_arrays(root), _MOST_NAMES))
     columns = [name for name in reading.wanted if name not in ("", OWN_TIME)]
     if not columns:
-        return next(iter(arrays)) if len(arrays) == len(root) == 1 else ()
-    columns = [name for name in columns if name not in reading.optional] or columns
+        if len(arrays) == len(root) == 1:
+            return next(iter(arrays))
+        if arrays and not reading.needs_keys:
+            inner = listed(".".join(route) for route in arrays)
+            reading.note(f"counting outer objects; for the rows in {inner}, name one's field")
+        return ()
+    found = [name for name in columns if any(_has(each, name) for each in arrays.values())]
+    own = [name for name in columns if _has([root], name)]
+    # Of columns that are all optional, those decide that the document has.
+    needed = [name for name in columns if name not in reading.optional]
+    columns = needed or (found if len(found) > len(own) else own) or columns
     fitting = [route for route in arrays if all(_has(arrays[route], name) for name in columns)]
     paths = listed(".".join((*route, columns[0])) for route in fitting)
     if all(_has([root], name) for name in columns):
         if fitting:
             reading.note(f"reading the outer {columns[0]!r}; for the inner one, name {paths}")
         return ()
+    if not fitting and not any(_has([root], name) for name in columns):
+        # A rare field, such as CloudTrail's errorCode, may be in none of the first records.
+        fitting = [route for route in arrays if any(_has(arrays[route], name) for name in columns)]
+        if len(arrays) == len(root) == 1 and not columns[0].startswith(next(iter(root))):
+            fitting = list(arrays)
+        paths = listed(".".join((*route, columns[0])) for route in fitting)
     if len(fitting) > 1:
         raise FileError(f"several arrays have {columns[0]!r}; name one of {paths}")
     return fitting[0] if fitting else ()

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.records.blocks import Block
-from app.records.formats.arrays import taken, text_column
-from app.records.options import FileError
+from app.records.cells.arrays import at_places, text_column
+from app.records.options import LONGEST_LINE, RAISE_LIMIT, FileError
 from app.records.table import OWN_TIME, Reading, Rows
 from app.records.text import BINARY
 from sketchcore.keys import Batch
@@ -37,7 +37,7 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         places = np.arange(len(ends))
         if len(keys := Batch.of_lines(b"\n" + text)) < len(ends):
             places = np.searchsorted(feeds, keys.spans[:, 0].astype(np.int64) - 1)
-            cells = taken(cells, places)
+            cells = at_places(cells, places)
         columns = {
             name: cells if name in COLUMNS else pa.nulls(len(cells), cells.type)
             for name in ("", *reading.wanted)
@@ -61,7 +61,7 @@ def without_long_keys(blocks: Iterator[Block], reading: Reading) -> Iterator[Blo
             lines = block.text.splitlines()
             # The end of a line that was cut has been refused with its start.
             long = [place for place in range(was_cut, len(lines)) if len(lines[place]) > limit]
-            problem = f"the key is over {limit:,} bytes long"
+            problem = f"the key is over {limit:,} bytes long{RAISE_LIMIT * (limit < LONGEST_LINE)}"
             reading.bad_rows.add([block.first_line + place for place in long], "too_large", problem)
             for place in long:
                 lines[place] = b""

@@ -32,11 +32,9 @@ def resembles_logfmt(sample: list[str]) -> bool:
 
 def _time_key(lines: Slices, reading: Reading) -> str | None:
     """None if the time starts each line."""
-    if any(map(logs.starts_with_a_time, lines[:20])):
+    if OWN_TIME in reading.optional or any(map(logs.starts_with_a_time, lines[:20])):
         return None
-    key = own_time_in(keys_in(lines.split(ALL, quoted=True)))
-    reading.note(f"each row's time is taken from {key!r}; --time-column chooses another")
-    return key
+    return own_time_in(keys_in(lines.split(ALL, quoted=True)), reading.note)
 
 
 def logfmt_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:

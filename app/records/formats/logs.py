@@ -23,10 +23,16 @@ _TIMES = (
 )
 # Before it may come a frame's length, and syslog's priority and version.
 LEADING_TIME = rf"^\s*(?:(?:\d+ )?<\d{{1,3}}>(?:1 )? ?)?\[?(?P<time>{'|'.join(_TIMES)})"
+_INNER_TIME = rf"[^,;|\t]* \[?(?:{'|'.join(_TIMES)})\]? [^,;|\t ]+ "
 
 
 def starts_with_a_time(line: str) -> bool:
     return bool(re.match(LEADING_TIME, line[:200]))
+
+
+def has_a_time_among_words(line: str) -> bool:
+    """Before any delimiter, as load balancers and S3 write it."""
+    return bool(re.match(_INNER_TIME, line[:300]))
 
 
 def leading_times(lines: Slices) -> Slices:

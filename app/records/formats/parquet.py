@@ -6,7 +6,7 @@ from typing import IO, Any
 import numpy as np
 
 from app.records.archives import seekable
-from app.records.formats.arrays import integers_of, list_column, text_column
+from app.records.cells.arrays import integers_of, list_column, pc, text_column
 from app.records.formats.typed_paths import Field, Route, followed, routes_in, shape_of, stored
 from app.records.options import FileError
 from app.records.table import Column, Reading, Rows
@@ -52,6 +52,11 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
         for name, places in leaves.items()
         if table.schema.column(places[-1]).logical_type.type == "UUID"
     }
+    int96_keys = {
+        name
+        for name, places in leaves.items()
+        if name in reading.keys and table.schema.column(places[-1]).physical_type == "INT96"
+    }
     # Columns are told apart by name once read, so two of one name cannot be read together.
     tops = {route[0] for route in routes.values() if route}
     if len({top.name for top in tops if isinstance(top, Field)}) < len(tops):
@@ -64,6 +69,9 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
             cells = followed(record, route) if route else pyarrow.nulls(len(batch), "string")
             if "string" in str(cells.type):
                 cells.validate(full=True)  # pyarrow does not check that text is UTF-8
+            if name in int96_keys and pyarrow.types.is_timestamp(cells.type):
+                # Its usual text has nine decimals.
+                cells = pc.replace_substring_regex(cells.cast("string"), r"\.\d{6}", r"\0000")
             columns[name] = _as_uuids(cells) if name in uuids else cells
         yield Rows(np.arange(number, number + len(batch)), columns)
         number += len(batch)

@@ -38,11 +38,13 @@ def array_step(rest: str) -> tuple[int | None, str]:
     return int(index) if index else None, rest[step.end() :]
 
 
-def steps_among(rest: str, names: Sequence[str]) -> Iterator[tuple[int, str]]:
+def steps_among(
+    rest: str, names: Sequence[str], is_exact: bool = False
+) -> Iterator[tuple[int, str]]:
     """Where the next name may be in `names`, and the rest. Exact spellings come first."""
     steps = sorted(name_steps(rest), key=lambda step: step[0] not in names)
     for name, tail in steps:
-        places = places_of(name, names)
+        places = [] if is_exact and name not in names else places_of(name, names)
         if len(places) > 1:
             alike = " and ".join(repr(names[place]) for place in places[:10])
             raise FileError(f"{name!r} could be any of the columns {alike:.400}")

@@ -63,8 +63,7 @@ def _places(names: list[str], reading: Reading) -> dict[str, int]:
     places = {}
     for name in reading.wanted or [""]:
         if name == OWN_TIME:
-            time = own_time_in(names)
-            reading.note(f"each row's time is taken from {time!r}; --time-column chooses another")
+            time = own_time_in(names, reading.note)
             places[name] = names.index(time)
         elif name == "":
             places[name] = 0 if len(names) == 1 else ask_for_a_column(names)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.records.formats.arrays import column_of_texts, integers_of, list_column, offsets_of, taken
+from app.records.cells.arrays import at_places, integers_of, list_column, of_texts, offsets_of, pa
 from app.records.formats.paths import array_step, name_steps, steps_among, whole
 from app.records.names import is_number, listed, own_time_in, place_of
 from app.records.options import FileError
@@ -37,12 +37,12 @@ def shape_of(kind: Any) -> str:
     return "list" if hasattr(kind, "value_field") else "cell"
 
 
-def _route(kind: Any, rest: str) -> Route | None:
+def _route(kind: Any, rest: str, is_exact: bool = False) -> Route | None:
     kind, shape = stored(kind), shape_of(kind)
     ways: Iterator[tuple[Step, Any, str]]
     if shape == "struct":
         names = [field.name for field in kind]
-        steps = steps_among(rest, names)
+        steps = steps_among(rest, names, is_exact)
         ways = ((Field(at, names[at]), kind[at].type, tail) for at, tail in steps)
     elif shape == "map":
         ways = ((key, kind.item_type, tail) for key, tail in _map_steps(kind, rest))
@@ -52,7 +52,7 @@ def _route(kind: Any, rest: str) -> Route | None:
     else:
         return None if rest else ()
     for step, inner, tail in ways:
-        if (route := _route(inner, tail)) is not None:
+        if (route := _route(inner, tail, is_exact)) is not None:
             return step, *route
     return None
 
@@ -82,11 +82,13 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
 
     root = pyarrow.struct(list(schema))
     routes: dict[str, Route | None] = {}
-    for column in reading.wanted or [""]:
+    for column in reading.wanted or [""] * reading.needs_keys:
         path = column
+        if reading.options.as_sent:
+            routes[column] = _route(root, whole(path), is_exact=True)
+            continue
         if column == OWN_TIME and column not in reading.optional:
-            path = own_time_in(_paths(root, ""))
-            reading.note(f"taking each row's time from {path!r}")
+            path = own_time_in(_paths(root, ""), reading.note)
         route = _route(root, whole(path)) if schema.names.count(path) < 2 else None
         is_placed = (is_number(path) and int(path) <= len(schema)) or path in schema.names
         if route is None and (is_placed or (not path and len(schema) == 1)):
@@ -116,7 +118,7 @@ def followed(values: Column, route: Route) -> Column:
             counts = integers_of(values.value_lengths())
             edges = offsets_of(counts)
             if step is not None:
-                values = taken(values.flatten(), edges[:-1] + step, counts <= step)
+                values = at_places(values.flatten(), edges[:-1] + step, counts <= step)
                 continue
             if offsets is None:
                 is_null = integers_of(values.is_null()).astype(bool)
@@ -134,7 +136,7 @@ def _looked_up(maps: Column, key: str) -> Column:
     keys, items = maps.values.flatten()
     if "binary" not in str(keys.type):
         keys = keys.cast("large_string")
-    is_equal = pyarrow.compute.equal(keys.cast("large_binary"), column_of_texts([key])[0])
+    is_equal = pyarrow.compute.equal(keys.cast("large_binary"), of_texts([key], pa.string())[0])
     places = np.concatenate([[-1], np.flatnonzero(integers_of(is_equal))])
     last = places[places.searchsorted(edges[1:]) - 1]
-    return taken(items, last, (last < edges[:-1]) | (integers_of(maps.is_null()) != 0))
+    return at_places(items, last, (last < edges[:-1]) | (integers_of(maps.is_null()) != 0))

@@ -6,6 +6,7 @@ from datetime import UTC
 
 import numpy as np
 
+from app.records.cells.faults import once
 from app.records.formats import logs
 from app.records.formats.slices import BLANKS, Fields, Slices
 from app.records.names import ask_for_a_column, is_number, own_time_in, place_of, places_of
@@ -37,7 +38,7 @@ class _Log:
         self._separator: int | None = None
         self._places: dict[str, list[int]] = {}
         self._unseen = [name for name in reading.wanted if name not in reading.optional]
-        self._has_noted_time = False
+        self._note_once = once(reading.note)
         reading.zone, reading.blank = UTC, "-"
 
     def obey(self, line: str) -> None:
@@ -100,10 +101,7 @@ class _Log:
             return [date[0], time[0]]
         if "ts" in self.names:
             return [self.names.index("ts")]
-        name = own_time_in(self.names)
-        if not self._has_noted_time:
-            self._reading.note(f"each row's time is taken from {name!r} alone")
-            self._has_noted_time = True
+        name = own_time_in(self.names, self._note_once)
         return [self.names.index(name)]
 
     def _split(self, lines: Slices) -> Fields:

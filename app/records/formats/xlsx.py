@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from app.records.archives import seekable
-from app.records.formats.arrays import column_of_texts
+from app.records.cells.arrays import of_texts, pa
 from app.records.names import is_number, listed, own_time_in, place_of, places_of
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Reading, Rows
@@ -122,7 +122,8 @@ def _header(head: list[Row], reading: Reading) -> tuple[int, list[str]]:
 
     def names_them(cells: dict[int, Any]) -> bool:
         texts = [_text(cell) or "" for cell in cells.values()]
-        return all(places_of(name, texts) for name in named if name not in reading.optional)
+        needed = [name for name in named if name not in reading.optional]
+        return (all if needed else any)(places_of(name, texts) for name in needed or named)
 
     naming = (row for row in chain(wide, head) if named and names_them(row[1]))
     number, cells = next(chain(naming, full))
@@ -140,8 +141,7 @@ def _place(column: str, names: list[str], reading: Reading) -> int | None:
     if column in reading.optional and not places_of(column, names) and not is_number(column):
         return None
     if column == OWN_TIME:
-        column = own_time_in(names)
-        reading.note(f"taking each row's time from {column!r}")
+        column = own_time_in(names, reading.note)
     if column:
         return place_of(column, names)
     if len(places := [place for place, name in enumerate(names) if name]) != 1:
@@ -188,5 +188,5 @@ def _columns(
         with _parsing():
             for name, cell in chosen.items():
                 columns[name].append(_text(cell))
-    cells_by_name = {name: column_of_texts(texts) for name, texts in columns.items()}
+    cells_by_name = {name: of_texts(texts, pa.string()) for name, texts in columns.items()}
     return Rows(np.array(numbers, np.int64), cells_by_name)
