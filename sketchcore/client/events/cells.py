@@ -15,7 +15,8 @@ Cell: TypeAlias = str | list[str | None] | None
 _MOST_ARRAYS = 8  # that one path passes through
 _INDEX = re.compile(r"(?:\.?\[(?:([0-9]{1,9})|\*?)\]|\.([0-9]{1,9}))(?=[.\[]|\Z)")
 _ABSENT: Any = object()
-_JSON_TYPES = frozenset({str, int, float, bool, type(None), dict, list})
+_SCALARS = frozenset({str, int, float, bool, type(None)})
+_JSON_TYPES = _SCALARS | {dict, list}
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
 
 
@@ -26,12 +27,8 @@ def as_written(text: bytes) -> Any:
 
 def cell_of(event: Any, field: str) -> Cell:
     value = event.get(field, _ABSENT)
-    if type(value) is int:
-        return str(value)
-    if type(value) is float:
+    if type(value) in _SCALARS:
         return _text(value)
-    if value is None or (value is _ABSENT and len(_steps(f".{field}")) == 1):
-        return None
     try:
         found: Cell = _follow(event if type(event) is dict else dict(event), f".{field}", 0)
     except InputError as error:
@@ -44,7 +41,7 @@ def _text(value: object) -> str | None:
         return value
     if type(value) is int:
         return str(value)
-    if type(value) in (dict, list):
+    if type(value) not in _SCALARS:
         raise InputError("it is an object, neither text nor a number; name a field inside it")
     text = orjson.dumps(value).decode()
     return None if text == "null" else text
@@ -79,7 +76,7 @@ def _in_array(values: list[Any], rest: str, arrays: int) -> Any:
     found = [_follow(each, tail, arrays) for each in values]
     if found and all(each is _ABSENT for each in found):
         return _ABSENT
-    cells = []
+    cells: list[str | None] = []
     for each in found:
         cells += each if type(each) is list else [None if each is _ABSENT else each]
     return cells

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +14,6 @@ from sketchcore.client.events.picking import Picker
 from sketchcore.client.events.plan import Picked, Plan
 from sketchcore.client.spreading import FULL_BYTES
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.groups.labels import label
 from sketchcore.keys import Batch
 from sketchcore.windows.windowed import Windowed
 
@@ -38,23 +39,20 @@ def parts_of(plan: Plan, events: list[Picked]) -> list[Part]:
             parts.append(_part(picker, None, picked))
             continue
         buckets = (seconds // picker.model.bucket_seconds).astype(np.int64)
-        for bucket in sorted(set(buckets.tolist())):
-            own = [picked[at] for at in np.flatnonzero(buckets == bucket).tolist()]
+        for bucket in np.unique(buckets).tolist():
+            own = compress(picked, (buckets == bucket).tolist())
             parts.append(_part(picker, bucket, own))
     return [each for each in parts if each]
 
 
-def _part(picker: Picker, bucket: int | None, picked: list[Any]) -> Part | None:
+def _part(picker: Picker, bucket: int | None, picked: Iterable[Any]) -> Part | None:
     rows = list(filter(None, picked))
     if list in set(map(type, rows)):
         rows = [row for each in rows for row in (each if type(each) is list else [each])]
     if not rows:
         return None
-    keys, weights, *labels = map(list, zip(*rows, strict=True))
-    batch = kinds.KINDS[picker.model.kind].pack(keys, weights if picker.view.weight else None)
-    if labels:
-        batch = label(batch, dict(zip(picker.labels, labels, strict=True)))
-    return Part(picker, bucket, batch, sum(map(abs, weights)))
+    batch = picker.batch(rows)
+    return Part(picker, bucket, batch, batch.gross_weight())
 
 
 @dataclass
@@ -88,8 +86,9 @@ class Filling:
 
     def add(self, parts: list[Part], count: int) -> None:
         for picker, bucket, batch, weight in parts:
-            if (sketch := self.sketches.get(picker.name)) is None:
-                sketch = self.sketches[picker.name] = kinds.create(picker.view.spec)
+            if picker.name not in self.sketches:
+                self.sketches[picker.name] = kinds.create(picker.view.spec)
+            sketch = self.sketches[picker.name]
             if bucket is None:
                 sketch.insert(batch)
             else:

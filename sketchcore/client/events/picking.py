@@ -3,15 +3,17 @@
 import math
 import re
 from decimal import Decimal
+from operator import itemgetter
 from typing import Any, TypeAlias
 
 from sketchcore import kinds
 from sketchcore.client.events.cells import Cell
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.groups.labels import MAX_VALUE_BYTES
+from sketchcore.groups.labels import MAX_VALUE_BYTES, label
+from sketchcore.keys import Batch
 from sketchcore.streams import MAX_WEIGHT, View
 
-Row: TypeAlias = tuple[Any, ...]  # a key or a number, a weight, and then each label
+Row: TypeAlias = dict[str, Any]  # checked cells, which the views of one event share
 
 _DIGITS = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?"
 _is_number = re.compile(rf"\s*{_DIGITS}\s*", re.ASCII).fullmatch
@@ -43,6 +45,7 @@ class Picker:
         self._conditions = [_Condition(*each) for each in view.conditions().items()]
         self._longest = min(max_key_bytes, self.model.spec.get("max_key_bytes") or max_key_bytes)
         self._longest_label = min(max_key_bytes, MAX_VALUE_BYTES)
+        self.takes_any_short_key = not (self._conditions or self._weight or self._takes_numbers)
         # UTF-8 has at most four bytes for a character, so shorter text needs no measuring.
         self.surely_fits = min(self._longest, self._longest_label) // 4
 
@@ -53,21 +56,25 @@ class Picker:
         for condition in self._conditions:
             if not condition.holds(cells[condition.field]):
                 return None
-        weight = 1
         if self._takes_numbers and not key:
             return None
         if self._weight:
             if not (text := cells[self._weight]):
                 return None
-            weight = self._weight_of(text)
+            self._weight_of(text)
         if not is_short:
             self._check_lengths(cells)
-        if self._takes_numbers and not (_is_number(key) and math.isfinite(key := float(key))):
+        if self._takes_numbers and not (_is_number(key) and math.isfinite(float(key))):
             raise InputError(f"field {self._field!r}: {key!r:.60} is not a finite number")
-        row: Row = (key, weight)
-        for name in self.labels:
-            row += (cells[name] or "",)
-        return row
+        return cells
+
+    def batch(self, rows: list[Row]) -> Batch:
+        keys = list(map(itemgetter(self._field), rows))
+        weights = [self._weight_of(row[self._weight]) for row in rows] if self._weight else None
+        pack = kinds.KINDS[self.model.kind].pack
+        batch = pack(list(map(float, keys)) if self._takes_numbers else keys, weights)
+        labels = {name: [row[name] or "" for row in rows] for name in self.labels}
+        return label(batch, labels) if labels else batch
 
     def rows(self, cells: dict[str, Any]) -> list[Row]:
         """Lists are read side by side, and a lone value goes with each of their elements."""

@@ -37,6 +37,10 @@ class Plan:
         self._time = stream.time
         self._fields = stream.model_copy(update={"time": None}).fields
         self._surely_fits = min(each.surely_fits for each in self.pickers)
+        self._short_ways = [
+            (each.view.field, None if each.takes_any_short_key else each.row)
+            for each in self.pickers
+        ]
         self._windows = [
             (place, model, model.bucket_seconds * (model.shape.window.buckets - 1))
             for place, each in enumerate(self.pickers)
@@ -52,15 +56,20 @@ class Plan:
         cells, has_lists = {}, False
         for field in self._fields:
             if type(cell := event.get(field)) is not str:
-                cell = cell_of(event, field)
+                cell = str(cell) if type(cell) is int else cell_of(event, field)
                 has_lists = has_lists or type(cell) is list
             cells[field] = cell
         rows: list[Any]
         if has_lists:
             rows = [each.rows(cells) for each in self.pickers]
+        elif size > self._surely_fits:
+            rows = [each.row(cells, False) for each in self.pickers]
         else:
-            is_short = size <= self._surely_fits
-            rows = [each.row(cells, is_short) for each in self.pickers]
+            rows = []
+            for field, check in self._short_ways:
+                rows.append(
+                    None if cells[field] is None else check(cells, True) if check else cells
+                )
         if self._time is None:
             return now, rows
         try:
