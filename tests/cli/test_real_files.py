@@ -4,6 +4,7 @@ import json
 from datetime import datetime
 from pathlib import Path
 
+import openpyxl
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
@@ -83,3 +84,14 @@ def test_an_int96_key_has_nine_decimals(sketchd):
     table = pa.table({"t": [datetime(9999, 12, 31, 0, 0, 1, 5)]})
     pyarrow.parquet.write_table(table, "t.parquet", use_deprecated_int96_timestamps=True)
     assert sketchd("top t.parquet").out.endswith("\t9999-12-31 00:00:01.000005000\n")
+
+
+def test_the_sheet_is_the_one_with_the_columns(sketchd):
+    book = openpyxl.Workbook()
+    book.active.append(["Exported in May"])
+    sheet = book.create_sheet("Visits")
+    sheet.append(["page", "hits"])
+    sheet.append(["home", 3])
+    book.save("book.xlsx")
+    told = sketchd("top book.xlsx -c page --weight-column hits")
+    assert told.out == "3\t3\t3\thome\n" and "reading the sheet 'Visits'" in told.err

@@ -91,11 +91,24 @@ def _sheet(sheets: list[Any], reading: Reading) -> Any:
     if not sheets:
         raise FileError("it has no sheet of cells")
     with _parsing():
-        shown = (sheet for sheet in sheets if sheet.sheet_state == "visible")
-        first = next((sheet for sheet in shown if next(_filled(sheet), None)), sheets[0])
+        shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        naming = (sheet for sheet in shown if len(shown) > 1 and _has_columns(sheet, reading))
+        filled = (sheet for sheet in shown if next(_filled(sheet), None))
+        first = next(chain(naming, filled), sheets[0])
     if len(sheets) > 1:
         reading.note(f"reading the sheet {first.title!r}; --sheet chooses among {listed(titles)}")
     return first
+
+
+def _has_columns(sheet: Any, reading: Reading) -> bool:
+    needed = [name for name in _named(reading) if name not in reading.optional]
+    head = islice(_filled(sheet), _HEAD_ROWS if needed else 0)
+    rows = ([_text(cell) or "" for cell in cells.values()] for _, cells in head)
+    return any(all(places_of(name, texts) for name in needed) for texts in rows)
+
+
+def _named(reading: Reading) -> list[str]:
+    return [name for name in reading.wanted if name not in ("", OWN_TIME) and not is_number(name)]
 
 
 def _filled(sheet: Any, after: int = 0, width: int | None = None) -> Iterator[Row]:
@@ -113,7 +126,7 @@ def _names(cells: dict[int, Any], width: int) -> list[str]:
 def _header(head: list[Row], reading: Reading) -> tuple[int, list[str]]:
     """The header's row and names. It is the first row that names the columns, or else is full."""
     width = max(max(cells) for _, cells in head) + 1
-    named = [name for name in reading.wanted if name not in ("", OWN_TIME) and not is_number(name)]
+    named = _named(reading)
     if reading.options.no_header:
         return 0, [str(place + 1) for place in range(width)]
     usual = Counter(len(cells) for _, cells in head).most_common(1)[0][0]
