@@ -94,8 +94,8 @@ def _line_batches(events: Iterable[Any], size: int) -> Iterator[EventBatch]:
 
 
 def _lines_body(lines: list[bytes], start: int, stop: int) -> Body:
-    end = b"\n" if stop - start == len(lines) else MARK_OF_A_PART
-    return Body(b"\n".join(lines[start:stop]) + end, _JSON_LINES)
+    end = b"" if stop - start == len(lines) else MARK_OF_A_PART
+    return Body(b"".join(lines[start:stop]) + end, _JSON_LINES)
 
 
 def _arrow_batches(table: Any, size: int) -> Iterator[EventBatch]:

@@ -19,7 +19,7 @@ Event: TypeAlias = Mapping[str, Any]
 def event_line(event: object) -> bytes:
     if type(event) is not dict and not isinstance(event, Mapping):
         raise InputError(f'an event is a mapping such as {{"path": "/"}}, not {event!r:.60}')
-    return to_json(event)
+    return to_json(event) + b"\n"  # a copy, which lets go of the room that orjson leaves spare
 
 
 def to_json(value: object) -> bytes:

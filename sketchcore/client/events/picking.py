@@ -71,7 +71,7 @@ class Picker:
     def batch(self, rows: list[Row]) -> Batch:
         keys = list(map(itemgetter(self._field), rows))
         weights = [self._weight_of(row[self._weight]) for row in rows] if self._weight else None
-        pack = kinds.KINDS[self.model.kind].pack
+        pack: Any = kinds.KINDS[self.model.kind].pack
         batch = pack(list(map(float, keys)) if self._takes_numbers else keys, weights)
         labels = {name: [row[name] or "" for row in rows] for name in self.labels}
         return label(batch, labels) if labels else batch
