@@ -5,9 +5,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from app.records.cells.arrays import distinct, nulls_in, of_texts, pa, packed, pc, to_arrow
+from app.records.cells.arrays import (
+    distinct,
+    list_column,
+    nulls_in,
+    of_texts,
+    offsets_of,
+    pa,
+    packed,
+    pc,
+    to_arrow,
+)
 from app.records.cells.lists import elements_of, is_list
-from app.records.formats.arrays import list_column, offsets_of
 from app.records.table import Column, Rows
 from sketchcore.arrays import Int64s
 

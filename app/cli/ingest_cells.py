@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.records.bad_rows import Cause
 from app.records.cells.addresses import Networks
 from app.records.cells.arrays import (
     Mask,
+    list_column,
     matching,
     nulled,
     nulls_in,
     of_texts,
+    offsets_of,
     pa,
     pc,
     text_at,
@@ -22,7 +25,6 @@ from app.records.cells.keys import KeyReader
 from app.records.cells.lists import elements_of, is_list
 from app.records.cells.numbers import NumberReader
 from app.records.cells.texts import Coded, as_text, coded
-from app.records.formats.arrays import list_column, offsets_of
 from app.records.table import Column, Reading
 from sketchcore.streams import StreamSpec
 
@@ -48,7 +50,7 @@ class FieldReader:
         self._is_number = self._is_value or any(each.weight == name for each in views)
         self._is_text = self._is_key or any(name in each.labels for each in views)
         self._is_text |= not self._is_number
-        cause = "number" if self._is_value else "weight"
+        cause: Cause = "number" if self._is_value else "weight"
         self._numbers = NumberReader(name, cause, reading, False, note)
         self._as_sent = NumberReader(name, cause, reading, True, lambda _: None)
         self._keys = KeyReader([name], options, True, note)
@@ -105,7 +107,7 @@ class FieldReader:
             lacking = self._lacking(values, texts)
             faults = [fault._replace(where=fault.where & ~lacking) for fault in faults]
             plain = nulled(plain, unread)
-            if self._is_value and (lacking.any() or _some(parsed.blank)):
+            if self._is_value and ((lacking & ~nulls_in(values)).any() or _some(parsed.blank)):
                 self._note(f"rows with no number in {self._name!r} are left out of its views")
             elif parsed.blank is not None and not self._is_value:
                 plain = pc.if_else(to_arrow(parsed.blank), of_texts(["0"], plain.type)[0], plain)

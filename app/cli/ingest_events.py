@@ -26,6 +26,8 @@ def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Ro
 
     def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
         reading.takes_gaps = True  # also in the columns of --where
+        views = fields.stream.views.values()
+        reading.keys = [fields.column_of(view.field) for view in views if not view.takes_numbers]
         converter = _Converter(fields, reading, presence)
         for rows in batches:
             events = converter.convert(rows)

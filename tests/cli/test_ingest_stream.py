@@ -69,7 +69,7 @@ def access_log():
 def table():
     stamp = time.strftime("%d.%m.%Y_%H:%M", time.gmtime(time.time() - 7200))
     rows = ("/a;200;1.234,0", ";200;5", "/b;304;", "/c;200;7")
-    return "Report\n\nts;Path;status;bytes\n" + "".join(f"{stamp};{row}\n" for row in rows)
+    return "Report;;;\n\nts;Path;status;bytes\n" + "".join(f"{stamp};{row}\n" for row in rows)
 
 
 def logfmt():
@@ -181,9 +181,18 @@ def test_the_servers_refusal_names_the_line_and_the_run_resumes(sketchd, stream,
     assert "differs" in sketchd(ingest, 2).err
 
 
-def test_a_pipe_is_sent_as_it_comes_and_resumes(sketchd, client, stream):
+@pytest.mark.parametrize(
+    "texts",
+    [
+        ('{"k": "a", "n": 1}\n', '{"k": ["b"]}\n', '{"k": "c", "n": "x"}\n{"k": "d"}\n'),
+        ('k,n\n"a",1\nb,\n', "", "c,x\nd,\n"),
+    ],
+    ids=["json", "csv"],
+)
+def test_a_pipe_is_sent_as_it_comes_and_resumes(sketchd, client, stream, texts):
     name = stream(keys=view("k"), n=view("n", "ddsketch"), other=view("absent"))
     os.mkfifo("pipe")
+    late = []
 
     def write(*texts):
         with open("pipe", "w", buffering=1) as pipe:
@@ -191,6 +200,7 @@ def test_a_pipe_is_sent_as_it_comes_and_resumes(sketchd, client, stream):
                 deadline = time.monotonic() + 30
                 while client.total(f"{name}:keys").estimate < sent and time.monotonic() < deadline:
                     time.sleep(0.02)
+                late.extend([sent] * (time.monotonic() > deadline))
                 pipe.write(text)
 
     def ingest(options, code, *texts):
@@ -199,9 +209,8 @@ def test_a_pipe_is_sent_as_it_comes_and_resumes(sketchd, client, stream):
         writer.join()
         return said
 
-    texts = ('{"k": "a", "n": 1}\n', '{"k": ["b"]}\n', '{"k": "c", "n": "x"}\n{"k": "d"}\n')
     said = ingest("", 2, *texts)
-    assert "line 3" in said and "The first 2 events" in said
+    assert "'x'" in said and "The first 2 events" in said and not late
     resume = f"--skip-bad-rows --resume {said.split()[-1]}"
     assert "differs" in ingest(resume, 2, "".join(texts).replace('"a"', '"z"'))
     ingest(resume, 0, "".join(texts))
