@@ -46,7 +46,7 @@ export function viewName(field, taken) {
 export function propose(fields) {
   const times = fields.filter(isTime);
   const others = fields.filter((field) => !times.includes(field));
-  const useful = others.filter((field) => !isOneOff(field) && !isProse(field));
+  const useful = others.filter((field) => isPlace(field) || !(isOneOff(field) || isProse(field)));
   const labels = [...new Set([useful.find(isPlace), ...useful.filter(isCategory)])]
     .filter((field) => field && canLabel(field) && kindFor(field) === "space_saving").slice(0, MOST_LABELS);
   // A category is seen well enough as a label, so it is the first to go without a view.

@@ -107,7 +107,7 @@ export function streamForm(fields, changed) {
         note("The dashboard can filter and group by these. Choose fields with few values, and not ids."),
         el("div.inline.wraps.choices", {},
           boxes.map(({ field, box }) => el("label.check", {}, box, showName(field.name))))),
-      card("Time", el("div.fields", {},
+      card("Time", el("div.fields.time-fields", {},
         labelled("Window", span, "How far back the views keep."),
         labelled("Time field", time.node, "When each event happened."),
         labelled("Time zone", zone, "For times that give none."),

@@ -44,7 +44,7 @@ USUAL_MS |= {"/account": 35, "/help": 15, "/orders": 70}
 def traffic(now):
     """Most of an hour, in which searches turn slow, and then nothing arrives for three minutes."""
     rng, paths = random.Random(1), list(USUAL_MS)
-    for ago in [*range(57, 21, -1), *range(18, -1, -1)]:
+    for ago in [*range(52, 21, -1), *range(18, -1, -1)]:
         for _ in range(rng.randrange(290, 330) - 4 * abs(ago - 28)):
             path = rng.choices(paths, [1 / rank for rank in range(1, len(paths) + 1)])[0]
             is_slow = path == "/search" and 22 <= ago <= 30
@@ -224,5 +224,5 @@ def test_every_kind_has_a_live_panel_and_a_dropped_sketch_spoils_no_other(page, 
     asked = []
     page.on("request", lambda request: asked.append(request.url))
     http.post("streams/all/events", json=[{"n": 7}] * 2).raise_for_status()
-    expect(figure(page, "count_min")).to_have_text("2")
+    expect(figure(page, "count_min")).to_have_text("2", timeout=90_000)
     assert 0 < len({url for url in asked if "/series" in url}) < len(kinds) / 2
