@@ -73,7 +73,7 @@ VECTORISED(add,
             const uint64_t *weights, size_t count),
            (table, data, spans, fingerprints, weights, count))
 
-static PyObject *bits_add(PyObject *module, PyObject *args) {
+static PyObject *bits_add(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t max_key_bytes;
     VIEW(cells);
     VIEW(rows);

@@ -64,7 +64,7 @@ INLINE void unite_body(uint64_t *words, const char *other, size_t count, size_t 
 VECTORISED(unite, (uint64_t *words, const char *other, size_t count, size_t *ones),
            (words, other, count, ones))
 
-static PyObject *bloom_add(PyObject *module, PyObject *args) {
+static PyObject *bloom_add(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t bits;
     VIEW(words);
     VIEW(salts);
@@ -77,7 +77,7 @@ static PyObject *bloom_add(PyObject *module, PyObject *args) {
     return PyLong_FromSize_t(fresh);
 }
 
-static PyObject *bloom_test(PyObject *module, PyObject *args) {
+static PyObject *bloom_test(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t bits;
     VIEW(words);
     VIEW(salts);
@@ -93,7 +93,7 @@ static PyObject *bloom_test(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *bloom_merge(PyObject *module, PyObject *args) {
+static PyObject *bloom_merge(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(words);
     VIEW(other);
     if (!PyArg_ParseTuple(args, "w*y*", &words, &other)) return NULL;

@@ -78,7 +78,7 @@ INLINE Py_ssize_t cut(const uint8_t *text, size_t size, uint8_t delimiter, size_
     return start == size && field == 0 ? (Py_ssize_t)rows : -1;
 }
 
-static PyObject *cut_column(PyObject *module, PyObject *args) {
+static PyObject *cut_column(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned char delimiter;
     int quoted = 0;
     Py_ssize_t width, place, rows;

@@ -29,7 +29,7 @@ VECTORISED(lower,
             size_t count),
            (minima, salts, copies, fingerprints, count))
 
-static PyObject *lower_minima(PyObject *module, PyObject *args) {
+static PyObject *lower_minima(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(minima);
     VIEW(salts);
     VIEW(fingerprints);
@@ -71,7 +71,7 @@ static size_t take_below(Set *shared, const uint64_t *fingerprints, size_t count
     return i;
 }
 
-static PyObject *gather_below(PyObject *module, PyObject *args) {
+static PyObject *gather_below(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned long long salt, theta;
     Py_ssize_t room;
     VIEW(slots);
@@ -122,7 +122,7 @@ static size_t take_sampled(Set *set, const uint64_t *fingerprints, size_t count,
     return i;
 }
 
-static PyObject *gather_sampled(PyObject *module, PyObject *args) {
+static PyObject *gather_sampled(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned long long salt;
     Py_ssize_t room;
     VIEW(slots);
@@ -163,7 +163,7 @@ static size_t thin(uint64_t *entries, size_t count, Copies copies, uint8_t *leve
     return kept;
 }
 
-static PyObject *raise_levels(PyObject *module, PyObject *args) {
+static PyObject *raise_levels(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t capacity;
     VIEW(entries);
     VIEW(salts);
@@ -193,7 +193,7 @@ INLINE size_t count_below(const uint64_t *entries, size_t count, uint64_t entry)
     return below + (count && load64(entries + below) < entry);
 }
 
-static PyObject *insert_entries(PyObject *module, PyObject *args) {
+static PyObject *insert_entries(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(ascending);
     VIEW(more);
     if (!PyArg_ParseTuple(args, "y*y*", &ascending, &more)) return NULL;

@@ -113,7 +113,7 @@ static void split_all(Splitter s, const Span *spans, size_t count, Span *out, si
     firsts[count] = (int64_t)found;
 }
 
-static PyObject *split_fields(PyObject *module, PyObject *args) {
+static PyObject *split_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     int separator, quoted;
     Py_ssize_t most;
     VIEW(text);
@@ -198,7 +198,7 @@ VECTORISED(match_all,
             Span *out, size_t fields),
            (s, spans, count, shape, size, out, fields))
 
-static PyObject *match_fields(PyObject *module, PyObject *args) {
+static PyObject *match_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(text);
     VIEW(spans);
     VIEW(shape);

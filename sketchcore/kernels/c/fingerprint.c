@@ -60,7 +60,7 @@ VECTORISED(hash_keys,
             uint64_t *out, bool *fit),
            (data, size, spans, count, seed, out, fit))
 
-static PyObject *fingerprint_keys(PyObject *module, PyObject *args) {
+static PyObject *fingerprint_keys(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned int seed;
     VIEW(data);
     VIEW(spans);

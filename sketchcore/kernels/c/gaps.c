@@ -28,7 +28,7 @@ static void encode(const uint64_t *values, size_t count, int bits, uint8_t *out,
     }
 }
 
-static PyObject *encode_gaps(PyObject *module, PyObject *args) {
+static PyObject *encode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     int bits;
     VIEW(view);
     if (!PyArg_ParseTuple(args, "y*i", &view, &bits)) return NULL;
@@ -73,7 +73,7 @@ static bool decode(const uint8_t *data, size_t size, int bits, uint64_t *values,
     return (at + 7) / 8 == size && (at % 8 == 0 || !bits_at(data, size, at));
 }
 
-static PyObject *decode_gaps(PyObject *module, PyObject *args) {
+static PyObject *decode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     int bits;
     VIEW(data);
     VIEW(out);

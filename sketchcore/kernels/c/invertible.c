@@ -125,7 +125,7 @@ static size_t cell_words(Py_buffer cells, Py_ssize_t limbs) {
     return (size_t)cells.len % (words * sizeof(uint64_t)) ? 0 : words;
 }
 
-static PyObject *invertible_add(PyObject *module, PyObject *args) {
+static PyObject *invertible_add(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t limbs;
     VIEW(cells);
     VIEW(rows);
@@ -152,7 +152,7 @@ static PyObject *invertible_add(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *invertible_merge(PyObject *module, PyObject *args) {
+static PyObject *invertible_merge(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t limbs;
     long long weight;
     VIEW(cells);
@@ -164,7 +164,7 @@ static PyObject *invertible_merge(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *invertible_divide(PyObject *module, PyObject *args) {
+static PyObject *invertible_divide(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t limbs;
     VIEW(cells);
     if (!PyArg_ParseTuple(args, "w*n", &cells, &limbs)) return NULL;

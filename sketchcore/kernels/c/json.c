@@ -203,7 +203,7 @@ static void search_all(Search s, Span *spans, uint8_t *kinds) {
     }
 }
 
-static PyObject *json_fields(PyObject *module, PyObject *args) {
+static PyObject *json_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(spans);
     VIEW(names);
@@ -243,7 +243,7 @@ static Place past_item(Place p, Place end) {
     return NULL;
 }
 
-static PyObject *json_items(PyObject *module, PyObject *args) {
+static PyObject *json_items(PyObject *Py_UNUSED(module), PyObject *args) {
     int has_commas;
     VIEW(data);
     VIEW(spans);
@@ -286,7 +286,7 @@ INLINE uint8_t write_text(Place p, Place end, Place limit, uint8_t **next) {
     return '"';
 }
 
-static PyObject *json_texts(PyObject *module, PyObject *args) {
+static PyObject *json_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(spans);
     VIEW(offsets);

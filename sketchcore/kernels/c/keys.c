@@ -86,7 +86,7 @@ static bool append_other(Packed *packed, PyObject *key, size_t position, PyObjec
     return appended;
 }
 
-static PyObject *pack_keys(PyObject *module, PyObject *args) {
+static PyObject *pack_keys(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *keys, *encode;
     VIEW(out);
     if (!PyArg_ParseTuple(args, "O!Ow*", &PyList_Type, &keys, &encode, &out)) return NULL;
@@ -119,7 +119,7 @@ static PyObject *pack_keys(PyObject *module, PyObject *args) {
     return finish(&packed, ok);
 }
 
-static PyObject *pack_integers(PyObject *module, PyObject *args) {
+static PyObject *pack_integers(PyObject *Py_UNUSED(module), PyObject *args) {
     int is_signed;
     VIEW(values);
     VIEW(out);

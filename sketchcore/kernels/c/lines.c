@@ -65,7 +65,7 @@ VECTORISED(find_flips,
            (const uint8_t *text, size_t size, uint32_t *out, size_t room, size_t *total),
            (text, size, out, room, total))
 
-static PyObject *count_lines(PyObject *module, PyObject *args) {
+static PyObject *count_lines(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(text);
     if (!PyArg_ParseTuple(args, "y*", &text)) return NULL;
     size_t flips;
@@ -73,7 +73,7 @@ static PyObject *count_lines(PyObject *module, PyObject *args) {
     return PyLong_FromSize_t(flips / 2);
 }
 
-static PyObject *split_lines(PyObject *module, PyObject *args) {
+static PyObject *split_lines(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(text);
     VIEW(out);
     if (!PyArg_ParseTuple(args, "y*w*", &text, &out)) return NULL;
@@ -99,7 +99,7 @@ INLINE void sum_line_ends_body(const uint8_t *text, size_t size, size_t *total) 
 }
 VECTORISED(sum_line_ends, (const uint8_t *text, size_t size, size_t *total), (text, size, total))
 
-static PyObject *count_line_ends(PyObject *module, PyObject *args) {
+static PyObject *count_line_ends(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(text);
     if (!PyArg_ParseTuple(args, "y*", &text)) return NULL;
     size_t found;
@@ -118,7 +118,7 @@ static size_t keep_filled(const uint8_t *text, Span *spans, size_t count) {
     return kept;
 }
 
-static PyObject *drop_blank_lines(PyObject *module, PyObject *args) {
+static PyObject *drop_blank_lines(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(text);
     VIEW(spans);
     if (!PyArg_ParseTuple(args, "y*w*", &text, &spans)) return NULL;

@@ -121,7 +121,7 @@ INLINE size_t add_rows(Lists *l, Rows rows, size_t width) {
     return rows.count;
 }
 
-static PyObject *lists_add(PyObject *module, PyObject *args) {
+static PyObject *lists_add(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t width, used, most;
     long long room;
     int entry_bytes;
@@ -148,7 +148,7 @@ static PyObject *lists_add(PyObject *module, PyObject *args) {
                 (!extra_bytes.buf || COUNT(extra_bytes, uint32_t) == count),
             "each row needs one of everything");
     Lists l = {heads.buf, codes.buf, weights.len ? weights.buf : NULL, COUNT(heads, Head),
-               size, (size_t)used, (size_t)most, room, entry_bytes};
+               size, (size_t)used, (size_t)most, room, entry_bytes, NULL, false};
     Rows rows = {groups.buf, extra_bytes.buf, new_codes.buf, new_weights.buf, effects.buf, count};
     WITHOUT_GIL(count, done = width == 4 ? add_rows(&l, rows, 4) : add_rows(&l, rows, 8));
     REQUIRE(!l.problem, l.problem);
@@ -156,7 +156,7 @@ static PyObject *lists_add(PyObject *module, PyObject *args) {
     return Py_BuildValue("nnL", (Py_ssize_t)done, (Py_ssize_t)l.used, (long long)l.room);
 }
 
-static PyObject *lists_pack(PyObject *module, PyObject *args) {
+static PyObject *lists_pack(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t width, most;
     PyObject *to_codes, *to_weights;
     VIEW(heads);

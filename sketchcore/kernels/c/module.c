@@ -31,11 +31,11 @@ static int best_instruction_set(void) {
 #endif
 }
 
-static PyObject *instructions(PyObject *module, PyObject *unused) {
+static PyObject *instructions(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(unused)) {
     return PyUnicode_FromString(INSTRUCTION_SETS[instruction_set]);
 }
 
-static PyObject *use_instructions(PyObject *module, PyObject *args) {
+static PyObject *use_instructions(PyObject *Py_UNUSED(module), PyObject *args) {
     const char *name;
     if (!PyArg_ParseTuple(args, "s", &name)) return NULL;
     for (int set = BASELINE; set <= best_instruction_set(); set++) {

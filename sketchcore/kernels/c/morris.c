@@ -68,7 +68,7 @@ static void add(uint8_t *counters, size_t size, size_t copies, uint64_t weight,
         add_to_group(counters + start, copies, weight, rates, state);
 }
 
-static PyObject *morris_add(PyObject *module, PyObject *args) {
+static PyObject *morris_add(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t copies;
     long long weight;
     unsigned long long given;
@@ -116,7 +116,7 @@ static void merge(uint8_t *ours, uint8_t *theirs, size_t size, size_t copies, ui
         merge_group(ours + start, theirs + start, copies, state);
 }
 
-static PyObject *morris_merge(PyObject *module, PyObject *args) {
+static PyObject *morris_merge(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t copies;
     unsigned long long given;
     VIEW(ours);

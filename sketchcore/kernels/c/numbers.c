@@ -98,7 +98,7 @@ static size_t parse_all(const char *data, const Span *spans, size_t count, doubl
     return i;
 }
 
-static PyObject *parse_numbers(PyObject *module, PyObject *args) {
+static PyObject *parse_numbers(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(spans);
     VIEW(out);
@@ -147,7 +147,7 @@ static void find_values(uint32_t *out, Scale scale, const char *values, size_t c
         out[i] = (uint32_t)(scale.side + bucket_of_value(scale, load64(values + 8 * i)));
 }
 
-static PyObject *buckets_find(PyObject *module, PyObject *args) {
+static PyObject *buckets_find(PyObject *Py_UNUSED(module), PyObject *args) {
     int lowest;
     unsigned int side;
     VIEW(ends);
@@ -164,7 +164,7 @@ static PyObject *buckets_find(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *buckets_add(PyObject *module, PyObject *args) {
+static PyObject *buckets_add(PyObject *Py_UNUSED(module), PyObject *args) {
     int lowest;
     VIEW(cells);
     VIEW(ends);

@@ -25,7 +25,7 @@ INLINE void fill_body(uint64_t *coupons, const uint64_t *fingerprints, size_t co
 VECTORISED(fill, (uint64_t *coupons, const uint64_t *fingerprints, size_t count, uint64_t salt),
            (coupons, fingerprints, count, salt))
 
-static PyObject *make_coupons(PyObject *module, PyObject *args) {
+static PyObject *make_coupons(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned long long salt;
     VIEW(coupons);
     VIEW(fingerprints);
@@ -44,7 +44,7 @@ static void raise_all(uint8_t *registers, int precision, const uint64_t *coupons
     }
 }
 
-static PyObject *raise_registers(PyObject *module, PyObject *args) {
+static PyObject *raise_registers(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(registers);
     VIEW(coupons);
     if (!PyArg_ParseTuple(args, "w*y*", &registers, &coupons)) return NULL;
@@ -55,7 +55,7 @@ static PyObject *raise_registers(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *raise_counted(PyObject *module, PyObject *args) {
+static PyObject *raise_counted(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(registers);
     VIEW(histogram);
     VIEW(coupons);
@@ -111,7 +111,7 @@ static uint8_t *encode(const Model *model, const uint8_t *registers, uint8_t *fi
     return next;
 }
 
-static PyObject *encode_registers(PyObject *module, PyObject *args) {
+static PyObject *encode_registers(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(registers);
     VIEW(histogram);
     if (!PyArg_ParseTuple(args, "y*y*", &registers, &histogram)) return NULL;
@@ -154,7 +154,7 @@ static bool decode(const Model *model, const uint8_t *data, size_t size, uint8_t
     return state == LEAST_STATE && at == size;
 }
 
-static PyObject *decode_registers(PyObject *module, PyObject *args) {
+static PyObject *decode_registers(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(histogram);
     VIEW(registers);

@@ -169,7 +169,7 @@ VECTORISED(median,
             int64_t *out),
            (table, cubics, fingerprints, count, out))
 
-static PyObject *signed_add(PyObject *module, PyObject *args) {
+static PyObject *signed_add(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(cells);
     VIEW(rows);
     VIEW(cubics);
@@ -191,7 +191,7 @@ static PyObject *signed_add(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *signed_add_all(PyObject *module, PyObject *args) {
+static PyObject *signed_add_all(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t width;
     VIEW(cells);
     VIEW(cubics);
@@ -210,7 +210,7 @@ static PyObject *signed_add_all(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *signed_median(PyObject *module, PyObject *args) {
+static PyObject *signed_median(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(cells);
     VIEW(rows);
     VIEW(cubics);

@@ -246,7 +246,7 @@ static bool unpack(const Views *views, Table *table, Batch *batch) {
            state->heaped <= state->capacity && state->arena_used <= table->arena_size;
 }
 
-static PyObject *summary_add(PyObject *module, PyObject *args) {
+static PyObject *summary_add(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEWS(views);
     Table table;
     Batch batch;
@@ -260,7 +260,7 @@ static PyObject *summary_add(PyObject *module, PyObject *args) {
     return PyLong_FromSize_t(needed > table.arena_size ? needed : 0);
 }
 
-static PyObject *summary_find(PyObject *module, PyObject *args) {
+static PyObject *summary_find(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEWS(views);
     VIEW(out);
     Table table;
@@ -275,7 +275,7 @@ static PyObject *summary_find(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *summary_tally(PyObject *module, PyObject *args) {
+static PyObject *summary_tally(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEWS(views);
     VIEW(counts);
     Table table;

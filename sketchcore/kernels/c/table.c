@@ -49,7 +49,7 @@ static void multiply_rows(const uint64_t *left, const uint64_t *right, size_t de
     }
 }
 
-static PyObject *table_add(PyObject *module, PyObject *args) {
+static PyObject *table_add(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(cells);
     VIEW(rows);
     VIEW(fingerprints);
@@ -63,7 +63,7 @@ static PyObject *table_add(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *table_least(PyObject *module, PyObject *args) {
+static PyObject *table_least(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(cells);
     VIEW(rows);
     VIEW(fingerprints);
@@ -77,7 +77,7 @@ static PyObject *table_least(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *table_products(PyObject *module, PyObject *args) {
+static PyObject *table_products(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(left);
     VIEW(right);
     VIEW(out);

@@ -89,7 +89,7 @@ static size_t number_all(Dictionary *d, const uint8_t *data, size_t size, const 
     return count;
 }
 
-static PyObject *number_texts(PyObject *module, PyObject *args) {
+static PyObject *number_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t held;
     int may_add;
     unsigned long long salt;
@@ -116,7 +116,7 @@ static PyObject *number_texts(PyObject *module, PyObject *args) {
     return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)d.count);
 }
 
-static PyObject *gather_spans(PyObject *module, PyObject *args) {
+static PyObject *gather_spans(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t width;
     VIEW(data);
     VIEW(spans);
@@ -138,7 +138,7 @@ static PyObject *gather_spans(PyObject *module, PyObject *args) {
     return bytes;
 }
 
-static PyObject *text_words(PyObject *module, PyObject *args) {
+static PyObject *text_words(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned int skipped;
     VIEW(data);
     VIEW(spans);
@@ -156,7 +156,7 @@ static PyObject *text_words(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-static PyObject *decode_texts(PyObject *module, PyObject *args) {
+static PyObject *decode_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(spans);
     if (!PyArg_ParseTuple(args, "y*y*", &data, &spans)) return NULL;

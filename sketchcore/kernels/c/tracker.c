@@ -105,7 +105,7 @@ static PyObject *change_keys(PyObject *keys, Py_buffer data, const Span *spans,
     return Py_BuildValue("Kn", (unsigned long long)dropped, growth);
 }
 
-static PyObject *tracker_offer(PyObject *module, PyObject *args) {
+static PyObject *tracker_offer(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *keys;
     VIEW(tree);
     VIEW(links);

@@ -51,7 +51,7 @@ static Py_ssize_t decode(const uint8_t *start, size_t size, int64_t *values, siz
     return in - start;
 }
 
-static PyObject *encode_counters(PyObject *module, PyObject *args) {
+static PyObject *encode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(values);
     if (!PyArg_ParseTuple(args, "y*", &values)) return NULL;
     size_t size, count = COUNT(values, int64_t);
@@ -61,7 +61,7 @@ static PyObject *encode_counters(PyObject *module, PyObject *args) {
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
-static PyObject *decode_counters(PyObject *module, PyObject *args) {
+static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(zeros);
     if (!PyArg_ParseTuple(args, "y*w*", &data, &zeros)) return NULL;
