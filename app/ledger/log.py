@@ -107,7 +107,7 @@ class Count(NamedTuple):
             out.raw(rows.values.astype("<f8").tobytes())
         else:
             out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
-            _write_keys(out, batch)
+            _write_texts(out, batch)
         out.varint(int(batch.weights is not None))
         if batch.weights is not None:
             out.counters(batch.weights)
@@ -161,7 +161,7 @@ class WithinSize(NamedTuple):
         self.operation.write(out)
 
 
-def _write_keys(out: Writer, batch: Batch) -> None:
+def _write_texts(out: Writer, batch: Batch | Slices) -> None:
     out.varint(count := len(batch.spans))
     if count == 1 and batch.data:
         out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
@@ -176,9 +176,7 @@ def _write_labels(out: Writer, batch: Labelled) -> None:
     for name, column in batch.labels.items():
         out.varint(len(name.encode()))
         out.raw(name.encode())
-        out.varint(len(column.spans))
-        out.counters(column.lengths().astype(np.int64))
-        out.raw(column.joined())
+        _write_texts(out, Slices(column.joined(), column.spans))
 
 
 def encode_entry(operations: Sequence[Operation]) -> bytes:

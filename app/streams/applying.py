@@ -66,7 +66,7 @@ def apply_events(
         {"cause": cause, "count": count, "first": describe(bad_rows, bad_rows.first[cause])}
         for cause, count in bad_rows.skipped.items()
     ]
-    reply = {"applied": events.count - len(left_out), "skipped": bad_rows.skipped.total()}
+    reply = {"applied": events.good - len(left_out), "skipped": bad_rows.skipped.total()}
     return reply | {"views": applied} | ({"reasons": reasons} if reasons else {})
 
 

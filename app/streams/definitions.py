@@ -148,9 +148,9 @@ def _grown(stream: Stream, wanted: StreamSpec) -> StreamSpec:
                 f"{theirs.get(field)!r}; drop it first, or choose another name"
             )
     for name, view in wanted.views.items():
-        if (field := _difference(stream.spec.views.get(name, view), view)) is not None:
+        if (part := _difference(stream.spec.views.get(name, view), view)) is not None:
             raise ConflictError(
-                f"the view {name!r} exists with another {field}, and a view cannot change; "
+                f"the view {name!r} exists with another {part}, and a view cannot change; "
                 "add it under a new name, or drop it first"
             )
     return StreamSpec.checked(ours | {"views": ours["views"] | theirs["views"]})

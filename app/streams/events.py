@@ -32,7 +32,7 @@ _STRAYS = re.compile("[\udc80-\udcff]+")
 
 
 class Events(NamedTuple):
-    count: int  # of those that are good so far
+    good: int  # the number of those that are good so far
     views: dict[str, Counted]  # with times, if the stream has them
     bad_rows: BadRows
 
