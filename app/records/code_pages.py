@@ -122,7 +122,9 @@ class Mender:
 
 
 def _is_evidence(line: bytes) -> bool:
-    return not line.isascii() and _decoded(line, "utf-8") is None and not _CONTROL.search(line)
+    if line.isascii() or len(line) == 1:  # a byte alone on its line is likelier damage than a word
+        return False
+    return _decoded(line, "utf-8") is None and not _CONTROL.search(line)
 
 
 def _words_in(line: bytes) -> list[bytes]:
