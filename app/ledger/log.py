@@ -161,7 +161,7 @@ class WithinSize(NamedTuple):
         self.operation.write(out)
 
 
-def _write_texts(out: Writer, batch: Batch | Slices) -> None:
+def _write_texts(out: Writer, batch: Batch) -> None:
     out.varint(count := len(batch.spans))
     if count == 1 and batch.data:
         out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
@@ -176,7 +176,7 @@ def _write_labels(out: Writer, batch: Labelled) -> None:
     for name, column in batch.labels.items():
         out.varint(len(name.encode()))
         out.raw(name.encode())
-        _write_texts(out, Slices(column.joined(), column.spans))
+        _write_texts(out, Batch(column.joined(), column.spans))  # only the lengths are read
 
 
 def encode_entry(operations: Sequence[Operation]) -> bytes:
