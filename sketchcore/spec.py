@@ -8,13 +8,16 @@ from decimal import Decimal
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import VERSION, BaseModel, ConfigDict, Field, ValidationError
 
 from sketchcore.errors import FormatError, SpecError, TooLargeError
 from sketchcore.hashing import DEFAULT_SEED
 
 # No sketch is made larger than this, so that a slip in a spec is an error and not a crash.
 MAX_SKETCH_BYTES = 2**32
+# A program uses few of the kinds, so each one's validator is built at its first use. Older
+# releases of pydantic cannot do that safely among threads.
+_BUILDS_LATE = tuple(map(int, VERSION.split(".")[:2])) >= (2, 14)
 
 Epsilon = Annotated[float, Field(ge=1e-12, lt=1, description="The error to stay within.")]
 Delta = Annotated[float, Field(ge=1e-15, lt=1, description="The chance of exceeding that error.")]
@@ -47,7 +50,9 @@ def describe_problems(errors: Iterable[Mapping[str, Any]]) -> str:
 class Spec(BaseModel):
     """The fields of one kind. A subclass also declares all that can be known without a sketch."""
 
-    model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        strict=True, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=_BUILDS_LATE
+    )
 
     # The resolved fields in their order in the binary header, each with its type: int, float, or
     # a tuple of the texts that it may be. Optional fields come last and are left out when absent.
