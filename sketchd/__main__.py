@@ -18,7 +18,9 @@ def main() -> None:
     if is_counting:
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin as they start
         os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # found by a slow search
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # its own takes fresh pages
         gc.set_threshold(200_000)  # imports make many objects and no garbage
+        bytes(2**24)  # once it has freed this much, glibc keeps blocks' memory for the next ones
     from app import cli
 
     try:
