@@ -11,6 +11,7 @@ from collections import Counter
 from itertools import cycle, islice
 from pathlib import Path
 from typing import NamedTuple
+from zlib import crc32
 
 import pyarrow.csv
 import pyarrow.parquet
@@ -33,6 +34,8 @@ subprocess.run(sys.argv[1:], check=True)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(used.ru_utime + used.ru_stime, used.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
 """
+# Paths as long as a site's, since a bare word is short enough to be counted unusually fast.
+_PAGES = ("/{}", "/wiki/{}", "/api/v2/products/{}", "/static/images/thumbnails/{}.png")
 _HEADER = "time,client,path,status,bytes\n"
 _ROWS = {
     "csv": "2026-03-01T{0}Z,{1},{2},{3},{4}\n",
@@ -85,7 +88,8 @@ def _measure(command: list[str]) -> _Run:
 def write_files(folder: Path, words: list[str], rows: int) -> Counter[str]:
     """The same visits in each format, as `visits.SUFFIX`. Returns the count of each path."""
     folder.mkdir()
-    paths = [f"/{word}" for word in islice(cycle(filter(str.isalnum, words)), rows)]
+    pages = {word: _PAGES[crc32(word.encode()) % len(_PAGES)].format(word) for word in set(words)}
+    paths = [pages[word] for word in islice(cycle(filter(str.isalnum, words)), rows)]
     clocks = [f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for s in range(86_400)]
     clients = [f"10.{n % 7}.{n // 250}.{n % 250}" for n in range(50_021)]
     for start in range(0, rows, 100_000):
