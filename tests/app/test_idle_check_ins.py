@@ -221,6 +221,7 @@ def test_replicas_as_host_and_as_site_follow_each_other_and_then_rest(node, post
     eventually(lambda: site.call("GET").is_success and site.letters() == "")
     site.insert("b")
     host.comes_to_hold("b")
+    come_to_rest(site, other_site)  # a push that is not yet known to have arrived is set aside
     other_host.call("DELETE").raise_for_status()
     eventually(lambda: other_site.call("GET").status_code == 404)
     come_to_rest(site, other_site)
