@@ -15,6 +15,7 @@ from app.records.picking import Counted
 from sketchcore import InputError
 from sketchcore.arrays import Int64s
 from sketchcore.client import ForbiddenError
+from sketchcore.windows.spec import Window
 from sketchcore.windows.times import Span, to_text
 
 _SKEW_SECONDS = 60  # how far ahead the server takes a write
@@ -43,13 +44,14 @@ def within_window(
 ) -> dict[int, Counted]:
     """By bucket. The others are bad rows, found before any is sent so that the first is named."""
     assert rows.seconds is not None
-    step = target.sketch.spec["window"]["bucket_seconds"]
+    window = target.sketch.spec["window"]
+    step, offset = window["bucket_seconds"], window.get("offset_seconds", 0)
     latest = max(span.end - step, min(time.time(), span.end) + _SKEW_SECONDS)
-    starts = rows.seconds // step * step
+    starts = (rows.seconds - offset) // step * step + offset
     is_inside = (span.start <= starts) & (starts <= latest)
     if not is_inside.all():
         _refuse(bad_rows, rows.numbers[~is_inside], int(starts[np.argmin(is_inside)]), span)
-    return by_bucket(select(rows, is_inside), step)
+    return by_bucket(select(rows, is_inside), step, offset)
 
 
 def outside_rows(options: ReadOptions) -> BadRows:
@@ -67,10 +69,9 @@ def window_now(target: Target) -> Span:
     try:
         return span_of(target.server, sketch.name, sketch.supports)
     except ForbiddenError:  # a token that only writes has this machine's clock to go by
-        window = sketch.spec["window"]
-        step = window["bucket_seconds"]
-        end = (int(time.time()) // step + 1) * step
-        return Span(max(0, end - step * window["buckets"]), end)
+        window = Window(**sketch.spec["window"])
+        after = window.bucket_of(time.time()) + 1
+        return Span(window.start_of(after - window.buckets), window.start_of(after))
 
 
 def _refuse(bad_rows: BadRows, numbers: Int64s, start: int, span: Span) -> None:

@@ -18,7 +18,8 @@ Fields = Annotated[
     typer.Argument(
         metavar="[KIND] [FIELD=VALUE]...",
         help="As in `count_min epsilon=0.001`, or --epsilon 0.001. See `sketchd kinds`. "
-        "Any kind takes --window 24x1h (24 buckets of an hour), --ttl 30d, "
+        "Any kind takes --window 24x1h (24 buckets of an hour) or 30x1d-2h (days that start "
+        "2 hours before midnight UTC), --ttl 30d, "
         "--labels page,country and --max-groups 1000.",
     ),
 ]
@@ -57,6 +58,10 @@ def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> 
             problem = "is given twice" if text else "needs a value"
             raise CommandError(f"{field} {problem}; write KIND FIELD=VALUE ...", BAD_USAGE)
         spec[field] = _value(field, text)
+    if "offset_seconds" in spec:
+        if not isinstance(window := spec.get("window"), dict) or "offset_seconds" in window:
+            raise CommandError("offset_seconds needs a --window that has no offset", BAD_USAGE)
+        window["offset_seconds"] = spec.pop("offset_seconds")
     return {"kind": default_kind} | spec
 
 

@@ -10,14 +10,14 @@ STRETCH_ROWS = 500_000
 STRETCH_BYTES = 2**26
 
 
-def by_bucket(counted: Counted, bucket_seconds: int) -> dict[int, Counted]:
+def by_bucket(counted: Counted, bucket_seconds: int, offset: int = 0) -> dict[int, Counted]:
     """By the Unix second at which each bucket starts, earliest first. Rows keep their order."""
     assert counted.seconds is not None
-    buckets = counted.seconds // bucket_seconds
+    buckets = (counted.seconds - offset) // bucket_seconds
     order = np.argsort(buckets, kind="stable")
     found, firsts = np.unique(buckets[order], return_index=True)
     groups = np.split(order, firsts[1:]) if len(order) else []
     return {
-        int(bucket) * bucket_seconds: select(counted, rows)
+        int(bucket) * bucket_seconds + offset: select(counted, rows)
         for bucket, rows in zip(found.tolist(), groups, strict=True)
     }

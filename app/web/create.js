@@ -30,6 +30,7 @@ function field(name, schema) {
 const TIME_FIELDS = {
   bucket_seconds: "The length of each bucket of a window.",
   buckets: "How many the window keeps.",
+  offset_seconds: "Buckets start this long after UTC's: -3600 for days at UTC+1.",
   ttl_seconds: "Drop the sketch after so long with no write.",
 };
 

@@ -164,13 +164,13 @@ class Selection:
         _, question = _of_series(window, item, measure, q)
         is_timed = (last, start, end) != (None, None, None)
         span = self.span if self.span and not is_timed else window.span(last, start, end)
-        step, points = window.bucket_seconds, []
+        edges_of, points = window.shape.window.edges_of, []
         with self.source._lock:
             tables = self.source.tables(span)
-            for bucket in range(span.start // step, span.end // step):
+            for bucket in window._indices(span):
                 answer = self._answer([tables[bucket]] if bucket in tables else [], question)
                 first = answer if item is None else answer[0]
-                points.append(Point(bucket * step, (bucket + 1) * step, first))
+                points.append(Point(*edges_of(bucket), first))
         return points
 
     def __eq__(self, other: object) -> bool:
@@ -284,19 +284,19 @@ class By:
         ranking, question = _of_series(window, item, measure, q)
         is_timed = (last, start, end) != (None, None, None)
         span = selection.span if selection.span and not is_timed else window.span(last, start, end)
-        source, step = selection.source, window.bucket_seconds
+        source, edges_of = selection.source, window.shape.window.edges_of
         with source._lock:
             groups = replace(self, selection=replace(selection, span=span)).ask(ranking)
             where, tables = selection.where(groups.values).filter, source.tables(span)
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
             series: list[list[Point]] = [[] for _ in nothing]
-            for bucket in range(span.start // step, span.end // step):
+            for bucket in window._indices(span):
                 answers = nothing
                 if table := tables.get(bucket):
                     answers = answers_in(table, where, self._positions(), groups.values, question)
                 for points, answer in zip(series, answers, strict=True):
                     first = answer if item is None else answer[0]
-                    points.append(Point(bucket * step, (bucket + 1) * step, first))
+                    points.append(Point(*edges_of(bucket), first))
         return Groups(groups.values, series, groups.group_count, groups.warning)
 
     def _positions(self) -> list[int]:

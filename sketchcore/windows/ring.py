@@ -19,7 +19,7 @@ _HUGE_WEIGHT = 2**48
 
 
 class Ring:
-    """Bucket i starts at i * bucket_seconds. The newest written decides which stay."""
+    """Buckets by their numbers. The newest written decides which stay."""
 
     def __init__(self, kind: type[AnySketch], shape: WindowedSpec) -> None:
         self._kind, self._shape = kind, shape
@@ -148,7 +148,7 @@ class Ring:
         window, inner = self._shape.window, self._shape.inner
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
         require(self._salt < (2**63 if self._kind.is_random else 1), "its salt is out of range")
-        require(newest * window.bucket_seconds <= LAST_SECOND, "its time is past the year 9999")
+        require(window.start_of(newest) <= LAST_SECOND, "its time is past the year 9999")
         empty, last_age = self.blank().payload(), -1
         for _ in range(count):
             age = source.varint()

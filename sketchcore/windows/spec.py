@@ -1,13 +1,20 @@
 """The spec of a window: that of its buckets, and their length and number."""
 
+import math
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, InstanceOf
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationInfo, field_validator
 
+from sketchcore.arrays import Floats, Int64s
 from sketchcore.spec import Promise, Spec
 
 WINDOW_CODE = 255
+# The offset shares a parameter with `bucket_seconds`. A release that knows no offsets then finds
+# that length out of range, and refuses the bytes.
+OFFSET_UNIT = 2**32
 _BUCKET_OVERHEAD_BYTES = 1024
+_DAY = 86_400
 
 
 class Window(BaseModel):
@@ -17,6 +24,47 @@ class Window(BaseModel):
 
     bucket_seconds: int = Field(ge=1, le=366 * 86_400)
     buckets: int = Field(ge=1, le=10_000)
+    offset_seconds: int = Field(
+        0,
+        description="Buckets start this long after the Unix-aligned time: -3600 for days at UTC+1.",
+    )
+
+    @field_validator("offset_seconds")
+    @classmethod
+    def _within_a_bucket(cls, offset: int, known: ValidationInfo) -> int:
+        """Offsets that give the same buckets resolve alike, so that their windows merge."""
+        if (step := known.data.get("bucket_seconds")) is None:
+            return offset
+        if abs(offset) > (most := max(step, _DAY)):
+            raise ValueError(f"it is from -{most} to {most}: a day, or a bucket if that is longer")
+        return int(offset % step)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        state["__dict__"].setdefault("offset_seconds", 0)  # released pickles have none
+        super().__setstate__(state)
+
+    def as_dict(self) -> dict[str, int]:
+        return {name: value for name, value in self if value}
+
+    def _origin(self) -> int:
+        """Never after 0, so that every time has a bucket whose number is not negative."""
+        return self.offset_seconds and self.offset_seconds - self.bucket_seconds
+
+    def bucket_of(self, seconds: float) -> int:
+        return int((seconds - self._origin()) // self.bucket_seconds)
+
+    def buckets_of(self, seconds: Floats) -> Int64s:
+        return ((seconds - self._origin()) // self.bucket_seconds).astype(np.int64)
+
+    def first_bucket_from(self, seconds: float) -> int:
+        """The first that starts at this time or later."""
+        return math.ceil((seconds - self._origin()) / self.bucket_seconds)
+
+    def start_of(self, bucket: int) -> int:
+        return max(bucket * self.bucket_seconds + self._origin(), 0)
+
+    def edges_of(self, bucket: int) -> tuple[int, int]:
+        return self.start_of(bucket), self.start_of(bucket + 1)
 
 
 class WindowedSpec(Spec):
@@ -47,8 +95,9 @@ class WindowedSpec(Spec):
         return self.inner.merges_exactly()
 
     def as_dict(self) -> dict[str, Any]:
-        return self.inner.as_dict() | {"window": dict(self.window)}
+        return self.inner.as_dict() | {"window": self.window.as_dict()}
 
     def to_parameters(self) -> tuple[int, ...]:
         window = self.window
-        return (window.bucket_seconds, window.buckets, self.inner_code, *self.inner.to_parameters())
+        timing = window.bucket_seconds + OFFSET_UNIT * window.offset_seconds
+        return (timing, window.buckets, self.inner_code, *self.inner.to_parameters())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -16,13 +15,13 @@ from sketchcore.arrays import Floats, Int64s
 from sketchcore.base import AnySketch, LinearSketch
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.estimate import Estimate
-from sketchcore.format import Envelope, Reader, Writer, unseal
+from sketchcore.format import Envelope, Reader, Writer, require, unseal
 from sketchcore.keys import Batch, Key
 from sketchcore.readings import to_shares
 from sketchcore.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
-from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec
+from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
 from sketchcore.windows.times import (
     Moment,
     Span,
@@ -53,6 +52,10 @@ def to_window(fields: object) -> Window:
         ) from None
 
 
+def _window_with(step: int, buckets: int, offset: int) -> Window:
+    return to_window({"bucket_seconds": step, "buckets": buckets, "offset_seconds": offset})
+
+
 def _whole_window(method: str) -> Callable[..., Any]:
     def ask(self: Windowed, *arguments: Any) -> Any:
         return getattr(self._ring.sum_over(self._indices(self.span())), method)(*arguments)
@@ -73,11 +76,13 @@ class Windowed(LinearSketch[WindowedSpec]):
         chosen: type[Self] = getattr(like, "window_type", None) or cls
         return super().__new__(chosen)
 
-    def __init__(self, like: AnySketch, *, bucket_seconds: int, buckets: int) -> None:
+    def __init__(
+        self, like: AnySketch, *, bucket_seconds: int, buckets: int, offset_seconds: int = 0
+    ) -> None:
         """Each bucket has the spec of `like`, whose counts are not used."""
         if isinstance(like, Windowed):
             raise SpecError("a window cannot hold windows")
-        window = to_window({"bucket_seconds": bucket_seconds, "buckets": buckets})
+        window = _window_with(bucket_seconds, buckets, offset_seconds)
         self._wrap(type(like), WindowedSpec.around(like.shape, like.code, window), MAX_SKETCH_BYTES)
 
     @classmethod
@@ -116,11 +121,11 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _present(self) -> int:
         """The bucket of now. A clock that has jumped back does not hide what came later."""
-        return max(int(self.clock() // self.bucket_seconds), self._ring.newest)
+        return max(self.shape.window.bucket_of(self.clock()), self._ring.newest)
 
     def _seconds(self, moment: Moment, name: str) -> float:
         seconds = to_seconds(moment, name)
-        start = self._ring.oldest(self._present()) * self.bucket_seconds
+        start = self.shape.window.start_of(self._ring.oldest(self._present()))
         require_plausible(seconds, name, self.clock(), start)
         return seconds
 
@@ -128,7 +133,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         """The bucket that a write belongs in. A time outside the window is refused."""
         now, present = self.clock(), self._present()
         seconds = now if at is None else self._seconds(at, "at")
-        index, oldest = int(seconds // self.bucket_seconds), self._ring.oldest(present)
+        index, oldest = self.shape.window.bucket_of(seconds), self._ring.oldest(present)
         if at is None:
             return index if index >= oldest else present
         if index < oldest or (index > present and seconds > now + self._lead()):
@@ -137,7 +142,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def buckets_at(self, seconds: Floats) -> tuple[Int64s, NDArray[np.bool_]]:
         """As `bucket_at` for many Unix times: their buckets, and which are inside the window."""
-        buckets, present = (seconds // self.bucket_seconds).astype(np.int64), self._present()
+        buckets, present = self.shape.window.buckets_of(seconds), self._present()
         has_come = (buckets <= present) | (seconds <= self.clock() + self._lead())
         return buckets, has_come & (buckets >= self._ring.oldest(present))
 
@@ -154,7 +159,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         return self._is_future(self.newest_bucket)
 
     def _is_future(self, bucket: int) -> bool:
-        return bucket * self.bucket_seconds > self.clock() + 2 * self._lead()
+        return self.shape.window.start_of(bucket) > self.clock() + 2 * self._lead()
 
     def extent(self) -> str:
         whole = self.span()
@@ -167,8 +172,8 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _future_refusal(self, whose: str, bucket: int) -> InputError:
         return InputError(
-            f"{whose} has a bucket at {to_text(bucket * self.bucket_seconds)}, which is in the "
-            "future; check the clock of the machine that made it"
+            f"{whose} has a bucket at {to_text(self.shape.window.start_of(bucket))}, which is in "
+            "the future; check the clock of the machine that made it"
         )
 
     def _admit(self, other: AnySketch) -> None:
@@ -179,7 +184,7 @@ class Windowed(LinearSketch[WindowedSpec]):
             raise self._future_refusal("the sketch", theirs)
         if self._is_future(ours):
             oldest = self._ring.oldest
-            pushed_out = range(oldest(int(self.clock() // self.bucket_seconds)), oldest(ours))
+            pushed_out = range(oldest(self.shape.window.bucket_of(self.clock())), oldest(ours))
             with other._lock:
                 if any(index in pushed_out for index in other._ring.buckets):
                     raise self._future_refusal("the target", ours)
@@ -220,24 +225,25 @@ class Windowed(LinearSketch[WindowedSpec]):
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> Span:
         """The whole buckets of the window that cover the `last` seconds, or `start` to `end`."""
-        step, present = self.bucket_seconds, self._present()
+        window, present = self.shape.window, self._present()
         first, after = self._ring.oldest(present), present + 1
         if last is not None:
             if start is not None or end is not None:
                 raise InputError("give last, or from and to, not both")
-            reach = min(self.clock(), after * step - 1e-3) - to_duration(last)
-            first = max(first, int(reach // step))
+            reach = min(self.clock(), window.start_of(after) - 1e-3) - to_duration(last)
+            first = max(first, window.bucket_of(reach))
         since = 0.0 if start is None else self._seconds(start, "from")
-        until = after * step if end is None else self._seconds(end, "to")
+        until = window.start_of(after) if end is None else self._seconds(end, "to")
         if end is not None and since >= until:
             raise InputError("from must be before to")
-        first, after = max(first, int(since // step)), min(after, math.ceil(until / step))
+        first = max(first, window.bucket_of(since))
+        after = min(after, window.first_bucket_from(until))
         if first >= after:
             raise InputError(f"that span is wholly outside {self.extent()}")
-        return Span(first * step, after * step)
+        return Span(window.start_of(first), window.start_of(after))
 
     def _indices(self, span: Span) -> range:
-        return range(span.start // self.bucket_seconds, span.end // self.bucket_seconds)
+        return range(self.shape.window.bucket_of(span.start), self.shape.window.bucket_of(span.end))
 
     @contextmanager
     def viewing(self, span: Span) -> Iterator[AnySketch]:
@@ -272,13 +278,9 @@ class Windowed(LinearSketch[WindowedSpec]):
             return bucket.query([item])[0]
 
         with self._lock:
-            step, nothing, buckets = (
-                self.bucket_seconds,
-                ask(self._ring.blank()),
-                self._ring.buckets,
-            )
+            nothing, buckets = ask(self._ring.blank()), self._ring.buckets
             points = [
-                Point(i * step, (i + 1) * step, ask(buckets[i]) if i in buckets else nothing)
+                Point(*self.shape.window.edges_of(i), ask(buckets[i]) if i in buckets else nothing)
                 for i in self._indices(self.span(last, start, end))
             ]
             self._ring.measure()
@@ -308,11 +310,13 @@ class Windowed(LinearSketch[WindowedSpec]):
     @classmethod
     def of_kind(cls, kind: type[AnySketch], envelope: Envelope, max_bytes: int) -> Self:
         """Read a window whose third parameter named `kind`."""
-        bucket_seconds, buckets, _, *parameters = envelope.parameters
+        timing, buckets, _, *parameters = envelope.parameters
+        offset, bucket_seconds = divmod(timing, OFFSET_UNIT)
         try:
-            window = to_window({"bucket_seconds": bucket_seconds, "buckets": buckets})
+            window = _window_with(bucket_seconds, buckets, offset)
         except SpecError as error:
             raise FormatError(f"the sketch's parameters are invalid: {error}") from None
+        require(offset < bucket_seconds, "its offset is a bucket or more")
         sketch, source = cls.__new__(cls), Reader(envelope.payload)
         inner = kind.spec_type.from_parameters(envelope.seed, tuple(parameters))
         sketch._wrap(kind, WindowedSpec.around(inner, kind.code, window), max_bytes)
@@ -329,7 +333,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         return _unpickle, (self._inner_type, self.to_bytes())
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value}" for name, value in self.shape.window)
+        fields = ", ".join(f"{name}={value}" for name, value in self.shape.window.as_dict().items())
         return f"Windowed({self._ring.blank()!r}, {fields})"
 
 
@@ -347,7 +351,7 @@ def series_question(
         raise InputError("give an item or a measure, not both")
     if measure not in (None, "total", "distinct"):
         raise UnsupportedError(f"a series' measure is total or distinct, not {measure!r:.40}")
-    return measure or ("total" if "total" in window.supports else "distinct"), ()
+    return measure or ("distinct" if "distinct" in window.supports else "total"), ()
 
 
 def series_shares(q: float | Iterable[float]) -> list[float]:

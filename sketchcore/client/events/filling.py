@@ -38,7 +38,7 @@ def parts_of(plan: Plan, events: list[Picked]) -> list[Part]:
         if not isinstance(picker.model, Windowed):
             parts.append(_part(picker, None, picked))
             continue
-        buckets = (seconds // picker.model.bucket_seconds).astype(np.int64)
+        buckets = picker.model.shape.window.buckets_of(seconds)
         for bucket in np.unique(buckets).tolist():
             own = compress(picked, (buckets == bucket).tolist())
             parts.append(_part(picker, bucket, own))
