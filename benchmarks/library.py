@@ -96,7 +96,10 @@ def beside_datasketches(words: list[str]) -> list[Comparison]:
             (count_min, "one key a call", 0.5),
         ],
         "Theta": [({"kind": "kmv", "k": 4096}, "list of str", 5)],
-        "HLL_4": [({"kind": "hyperloglog", "precision": 14}, "list of str", 5)],
+        "HLL_4": [
+            ({"kind": "hyperloglog", "precision": 14}, "list of str", 5),
+            ({"kind": "net_distinct"}, "list of str", 2),
+        ],
         "frequent strings": [
             ({"kind": kind, "capacity": _CAPACITY}, "list of str", 2.5)
             for kind in ("space_saving", "misra_gries")

@@ -5,6 +5,7 @@ from sketchcore.distinct.bjkst import BJKST
 from sketchcore.distinct.flajolet_martin import FlajoletMartin
 from sketchcore.distinct.hyperloglog import HyperLogLog
 from sketchcore.distinct.kmv import KMV
+from sketchcore.distinct.net_distinct import NetDistinct
 from sketchcore.errors import (
     CountOverflowError,
     FormatError,
@@ -37,7 +38,7 @@ from sketchcore.moments.ams import AMS
 from sketchcore.moments.morris import Morris
 from sketchcore.quantiles.ddsketch import DDSketch
 from sketchcore.ranking import Ranked, Recovered, Recovery, Top
-from sketchcore.readings import Presence, Quantile, Quantiles
+from sketchcore.readings import Novelty, Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.version import __version__
 from sketchcore.windows.windowed import Point, Windowed
 
@@ -66,13 +67,17 @@ __all__ = [
     "Majority",
     "MisraGries",
     "Morris",
+    "NetDistinct",
+    "Novelty",
     "Plan",
     "Point",
     "PolynomialHash",
     "Presence",
     "Quantile",
     "Quantiles",
+    "Rank",
     "Ranked",
+    "Ranks",
     "Recovered",
     "Recovery",
     "SecondPass",

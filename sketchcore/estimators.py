@@ -7,6 +7,7 @@ from sketchcore.distinct.bjkst import BJKST
 from sketchcore.distinct.flajolet_martin import FlajoletMartin
 from sketchcore.distinct.hyperloglog import HyperLogLog
 from sketchcore.distinct.kmv import KMV
+from sketchcore.distinct.net_distinct import NetDistinct
 from sketchcore.frequency.count_min import CountMin
 from sketchcore.frequency.count_sketch import CountSketch
 from sketchcore.heavy.heavy_hitters import HeavyHitters
@@ -35,6 +36,7 @@ _CLASSES: tuple[type[AnySketch], ...] = (
     HyperLogLog,
     DDSketch,
     Bloom,
+    NetDistinct,
 )
 
 KINDS: Mapping[str, type[AnySketch]] = {kind.kind: kind for kind in _CLASSES}

@@ -8,7 +8,9 @@ from sketchcore.errors import UnsupportedError
 from sketchcore.keys import Batch, Keys
 from sketchcore.weights import Weights
 
-_DELETING_KINDS = "count_min, count_sketch, ams, heavy_hitters, sparse_recovery and ddsketch can"
+_DELETING_KINDS = (
+    "count_min, count_sketch, ams, heavy_hitters, net_distinct, sparse_recovery and ddsketch can"
+)
 
 # A batch costs microseconds however small, so single keys wait to share one.
 _PENDING_KEYS = 2048

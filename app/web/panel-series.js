@@ -5,7 +5,7 @@ import { assurance, duration } from "./format.js";
 import { live, outdate } from "./live.js";
 import { MOST_LINES, quantileChart } from "./quantile-chart.js";
 
-const MEASURES = { quantiles: "Quantiles", total: "Total", distinct: "Distinct keys", query: "One key" };
+const MEASURES = { quantiles: "Quantiles", distinct: "Distinct keys", total: "Total", query: "One key" };
 
 export function series(sketch) {
   const measure = el("select", { ariaLabel: "Measure" },

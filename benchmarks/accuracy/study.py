@@ -42,6 +42,7 @@ CASES = (
     Case("flajolet_martin, FM++", {"kind": "flajolet_martin", "epsilon": 0.25}, ("distinct",)),
     Case("kmv", {"kind": "kmv", "k": 4096}, ("distinct", *_SETS)),
     Case("hyperloglog", {"kind": "hyperloglog"}, ("distinct", "union")),
+    Case("net_distinct", {"kind": "net_distinct"}, ("distinct",)),
     Case("bjkst", {"kind": "bjkst", "epsilon": 0.2}, ("distinct",)),
     Case(
         "morris, Morris+",
@@ -54,6 +55,7 @@ CASES = (
     Case("hyperloglog, one label value", {"kind": "hyperloglog", **_LABELS}, ("distinct",)),
     Case("ddsketch, one label value", {"kind": "ddsketch", **_LABELS}, ("quantiles",)),
     Case("hyperloglog, in overflow", {"kind": "hyperloglog", **_TOO_FEW}, ("distinct",)),
+    Case("net_distinct, in overflow", {"kind": "net_distinct", **_TOO_FEW}, ("distinct",)),
     Case("count_min, in overflow", {"kind": "count_min", **_TOO_FEW}, ("query",)),
 )
 

@@ -16,11 +16,12 @@ import numpy as np
 from sketchcore.arrays import MAX_COUNT
 from sketchcore.base import AnySketch
 from sketchcore.estimate import Estimate, Estimates
+from sketchcore.groups.widening_numbers import wider_mean, wider_ranks, wider_sum
 from sketchcore.keys import Batch
 from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Presence, Quantiles
+from sketchcore.readings import Presence, Quantiles, Ranks
 
-A = TypeVar("A", Estimate, Estimates, Top, Quantiles)
+A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Ranks)
 
 FULL = (
     "the sketch reached its max_groups or its size limit, so rows of further groups are in one "
@@ -55,7 +56,13 @@ class Overflow:
     def distinct(self, known: Estimate, _: object) -> Estimate:
         more = self.sketch.distinct()
         confidence = _both(known.confidence, more.confidence)
-        return replace(known, upper=known.upper + more.upper, confidence=confidence)
+        if not self.sketch.linear:
+            return replace(known, upper=known.upper + more.upper, confidence=confidence)
+        # A row may add a key or cancel one. With deletes, groups may cancel each other in the
+        # overflow group, and then only the weight that went there bounds its keys.
+        moved = self.up + self.down if self.down else min(more.upper, self.up)
+        lower, upper = max(known.lower - moved, 0), known.upper + moved
+        return replace(known, lower=lower, upper=upper, confidence=confidence)
 
     def f2(self, known: Estimate, _: object) -> Estimate:
         """The root of F2 is a length, so the triangle inequality holds for it."""
@@ -101,6 +108,15 @@ class Overflow:
         # Another group's key is as good as a false positive, and its chance is unknown.
         present = known.present | self.sketch.contains(keys).present
         return replace(known, present=present, false_positive_rate=1.0)
+
+    def sum(self, known: Estimate, _: object) -> Estimate:
+        return wider_sum(known, self.sketch, self.up, self.down)
+
+    def mean(self, known: Estimate, sketch: AnySketch) -> Estimate:
+        return wider_mean(known, int(sketch.total().estimate), self.sketch, self.up, self.down)
+
+    def rank(self, known: Ranks, *_: object) -> Ranks:
+        return wider_ranks(known, self.up, self.down)
 
     def quantiles(self, known: Quantiles, sketch: AnySketch, shares: list[float]) -> Quantiles:
         """A rank moves by at most the number of values that are added or taken away."""

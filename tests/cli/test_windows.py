@@ -73,6 +73,16 @@ def test_a_time_column_fills_buckets(sketchd, form):
     assert counts(sketchd(f"series timed-{form} a {SPAN} --json")) == [2, 4]
 
 
+@pytest.mark.parametrize("window", ["24x1h-330m", "24x1h --offset-seconds -19800"])
+def test_a_time_column_follows_the_windows_offset(sketchd, window):
+    name, edge = f"offset-{len(window)}", EARLIER + 1800
+    assert "window=24x1h+30m" in sketchd(f"create {name} --window {window}").out
+    Path("rows.csv").write_text(f"t,k\n{edge - 1},a\n{edge},a\n{edge + HOUR - 1},a\n")
+    sketchd(f"ingest {name} rows.csv -c k --time-column t")
+    assert counts(sketchd(f"series {name} a {SPAN} --json")) == [1, 2, 0]
+    assert "--window" in sketchd("create never offset_seconds=5", code=2).err
+
+
 def test_a_row_outside_the_window_stops_the_run_and_a_resume_counts_once(sketchd, monkeypatch):
     monkeypatch.setattr(buckets, "STRETCH_ROWS", 4)
     gaps = [0, 1, 0, 1, 1, -99, 0, 99, 1]

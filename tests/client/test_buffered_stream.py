@@ -20,6 +20,10 @@ PAGES = {"field": "path", "spec": {"kind": "count_min"}}
 LATENCY = {"field": "ms", "spec": {"kind": "ddsketch", "labels": ["path"], "max_groups": 50}}
 VARIED = {
     "pages": {"field": "path", "spec": {"kind": "count_min", "window": WINDOW}},
+    "open": {
+        "field": "path",
+        "spec": {"kind": "net_distinct", "window": WINDOW | {"offset_seconds": -19800}},
+    },
     "bytes": {"field": "user.id", "weight": "size", "spec": {"kind": "count_sketch"}},
     "users": {"field": "user.id", "spec": {"kind": "hyperloglog", "labels": ["path", "ok"]}},
     "tags": {"field": "tags.name", "where": {"ok": True}, "spec": {"kind": "kmv"}},

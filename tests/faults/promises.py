@@ -17,6 +17,7 @@ _SMALL = {
     "ddsketch": {"epsilon": 0.02},
     "bloom": {"capacity": 2000},
     "kmv": {"k": 512},
+    "net_distinct": {"rows": 64},
     "bjkst": {"capacity": 256, "copies": 3},
     # The only check that is left to chance: a false alarm in a billion.
     "morris": {"copies": 512, "groups": 31, "confidence": 1 - 1e-9},

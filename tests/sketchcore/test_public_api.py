@@ -30,6 +30,7 @@ CLASSES = [
     "Majority",
     "MisraGries",
     "Morris",
+    "NetDistinct",
     "PolynomialHash",
     "SecondPass",
     "Sketch",
@@ -72,6 +73,7 @@ def test_kinds_keep_their_names_and_codes():
         "hyperloglog": 13,
         "ddsketch": 14,
         "bloom": 15,
+        "net_distinct": 16,
     }
 
 

@@ -1,7 +1,7 @@
 """The NumPy kernel: the definition of every native function, and the fallback without one."""
 
 from sketchcore.kernels.twin.bits import bits_add
-from sketchcore.kernels.twin.bloom import bloom_add, bloom_merge, bloom_test
+from sketchcore.kernels.twin.bloom import bloom_add, bloom_add_new, bloom_merge, bloom_test
 from sketchcore.kernels.twin.column import cut_column
 from sketchcore.kernels.twin.distinct import (
     gather_below,
@@ -11,7 +11,7 @@ from sketchcore.kernels.twin.distinct import (
     raise_levels,
 )
 from sketchcore.kernels.twin.fields import match_fields, split_fields
-from sketchcore.kernels.twin.fingerprint import fingerprint_keys
+from sketchcore.kernels.twin.fingerprint import datasketches_coupons, fingerprint_keys
 from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
 from sketchcore.kernels.twin.json import json_fields, json_items, json_texts
@@ -33,6 +33,7 @@ from sketchcore.kernels.twin.registers import (
     raise_counted,
     raise_registers,
 )
+from sketchcore.kernels.twin.residues import residue_entries, residues_add
 from sketchcore.kernels.twin.signs import signed_add, signed_add_all, signed_median
 from sketchcore.kernels.twin.summary import summary_add, summary_find, summary_tally
 from sketchcore.kernels.twin.table import table_add, table_least, table_products
@@ -43,6 +44,7 @@ from sketchcore.kernels.twin.varint import decode_counters, encode_counters
 __all__ = [
     "bits_add",
     "bloom_add",
+    "bloom_add_new",
     "bloom_merge",
     "bloom_test",
     "buckets_add",
@@ -50,6 +52,7 @@ __all__ = [
     "count_line_ends",
     "count_lines",
     "cut_column",
+    "datasketches_coupons",
     "decode_counters",
     "decode_gaps",
     "decode_registers",
@@ -83,6 +86,8 @@ __all__ = [
     "raise_counted",
     "raise_levels",
     "raise_registers",
+    "residue_entries",
+    "residues_add",
     "signed_add",
     "signed_add_all",
     "signed_median",

@@ -1,0 +1,44 @@
+"""Cells that hold sums modulo a prime. An entry is a cell's place times 2^32, plus a residue."""
+
+import numpy as np
+
+from sketchcore.arrays import Int64s, UInt32s, UInt64s
+
+PRIME = 2**32 - 5
+LEVELS = 32
+LOW_HALF = 2**32 - 1
+
+
+def residue_entries(
+    rows: int, fingerprints: UInt64s, weights: Int64s | None, out: UInt64s, /
+) -> None:
+    """Each key's cell, and its weight times its multiplier, which is from 1 to PRIME - 1."""
+    bit_lengths = np.frexp((fingerprints >> 32 | 1).astype(np.float64))[1]
+    levels = (LEVELS - bit_lengths).astype(np.uint64)
+    places = levels * rows + ((fingerprints & LOW_HALF) * rows >> 32)
+    x = (fingerprints ^ fingerprints >> 33) * np.uint64(0xFF51AFD7ED558CCD)
+    x = (x ^ x >> 33) * np.uint64(0xC4CEB9FE1A85EC53)
+    residues = ((x >> 32) * (PRIME - 1) >> 32) + 1
+    if weights is not None:
+        residues = residues * (weights % PRIME).astype(np.uint64) % PRIME
+    out[:] = places << 32 | residues
+
+
+def summed(entries: UInt64s) -> UInt64s:
+    """One entry for each place, in ascending order, with its residues' sum. That may be 0."""
+    if not len(entries):
+        return entries
+    entries = np.sort(entries)
+    places = entries >> 32
+    starts = np.flatnonzero(np.concatenate([[True], places[1:] != places[:-1]]))
+    sums: UInt64s = places[starts] << 32 | np.add.reduceat(entries & LOW_HALF, starts) % PRIME
+    return sums
+
+
+def residues_add(cells: UInt32s, entries: UInt64s, /) -> int:
+    """Add each entry to its cell. Returns how many more cells than before are not 0."""
+    entries = summed(entries)
+    places = entries >> 32
+    before = cells[places]
+    cells[places] = after = (before + (entries & LOW_HALF)) % PRIME
+    return int(np.count_nonzero(after)) - int(np.count_nonzero(before))
