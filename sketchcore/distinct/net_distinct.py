@@ -14,13 +14,13 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.arrays import MAX_COUNT, UInt32s, UInt64s
+from sketchcore.arrays import MAX_COUNT, Int64s, UInt32s, UInt64s
 from sketchcore.base import LinearSketch
 from sketchcore.distinct.occupancy import MOST_KEYS, SPREAD, key_bounds, likeliest_keys
 from sketchcore.errors import SpecError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
-from sketchcore.kernels.twin.residues import LEVELS, LOW_HALF, PRIME, summed
+from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
 from sketchcore.keys import Batch
 from sketchcore.spec import ConfidenceSpec, Promise
 from sketchcore.weights import checked_total
@@ -176,7 +176,8 @@ class NetDistinct(LinearSketch[NetDistinctSpec]):
         entries = self._entries()
         out.count(self._sum)
         out.varint(len(entries))
-        out.counters(np.diff((entries >> 32).astype(np.int64), prepend=-1) - 1)
+        places: Int64s = (entries >> 32).astype(np.int64)
+        out.counters(np.diff(places, prepend=-1) - 1)
         out.raw(entries.astype("<u4").tobytes())
 
     def _read(self, source: Reader) -> None:

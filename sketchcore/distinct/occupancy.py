@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from sketchcore.distinct.tails import least_integer
-from sketchcore.kernels.twin.residues import LEVELS
+from sketchcore.kernels.residues import LEVELS
 
 MOST_KEYS = 2**64  # as many as there are fingerprints
 # The standard error times the root of the rows: ln 2 by the count of cells, 0.65 by likelihood.

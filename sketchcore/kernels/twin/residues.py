@@ -1,12 +1,9 @@
-"""Cells that hold sums modulo a prime. An entry is a cell's place times 2^32, plus a residue."""
+"""Cells that hold sums modulo a prime."""
 
 import numpy as np
 
 from sketchcore.arrays import Int64s, UInt32s, UInt64s
-
-PRIME = 2**32 - 5
-LEVELS = 32
-LOW_HALF = 2**32 - 1
+from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
 
 
 def residue_entries(
@@ -22,17 +19,6 @@ def residue_entries(
     if weights is not None:
         residues = residues * (weights % PRIME).astype(np.uint64) % PRIME
     out[:] = places << 32 | residues
-
-
-def summed(entries: UInt64s) -> UInt64s:
-    """One entry for each place, in ascending order, with its residues' sum. That may be 0."""
-    if not len(entries):
-        return entries
-    entries = np.sort(entries)
-    places = entries >> 32
-    starts = np.flatnonzero(np.concatenate([[True], places[1:] != places[:-1]]))
-    sums: UInt64s = places[starts] << 32 | np.add.reduceat(entries & LOW_HALF, starts) % PRIME
-    return sums
 
 
 def residues_add(cells: UInt32s, entries: UInt64s, /) -> int:
