@@ -22,7 +22,16 @@ from sketchcore.format import Envelope, Reader, Writer, seal, unseal
 from sketchcore.intake import Intake
 from sketchcore.keys import Batch, Key, Keys, is_one_key
 from sketchcore.ranking import Recovery, Top, check_top_arguments
-from sketchcore.readings import Presence, Quantiles, to_shares
+from sketchcore.readings import (
+    Novelty,
+    Presence,
+    Quantiles,
+    Ranks,
+    one_key,
+    to_shares,
+    to_thresholds,
+    unweighted,
+)
 from sketchcore.spec import MAX_SKETCH_BYTES, Spec
 from sketchcore.weights import check_weight
 
@@ -137,7 +146,22 @@ class Sketch(Intake, Generic[SpecT]):
     def _quantiles(self, shares: list[float]) -> Quantiles:
         raise NotImplementedError
 
+    def _sum_of_values(self) -> Estimate:
+        raise NotImplementedError
+
+    def _mean_of_values(self) -> Estimate:
+        raise NotImplementedError
+
+    def _rank_of_values(self, values: list[float]) -> Ranks:
+        raise NotImplementedError
+
     def _contains(self, batch: Batch) -> Presence:
+        raise NotImplementedError
+
+    def _novelty(self, batch: Batch) -> Novelty:
+        raise NotImplementedError
+
+    def _add_new(self, batch: Batch) -> Novelty:
         raise NotImplementedError
 
     def _compare(self, other: Self, measure: str) -> Estimate:
@@ -175,6 +199,10 @@ class Sketch(Intake, Generic[SpecT]):
         return self._blueprint.memory_bytes + self._key_bytes()
 
     def _key_bytes(self) -> int:
+        return 0
+
+    def most_growth(self, keys: int) -> int:
+        """For a spec that `grows`: the most bytes that so many more keys can add."""
         return 0
 
     def magnitude(self) -> int:
@@ -284,9 +312,32 @@ class Sketch(Intake, Generic[SpecT]):
         """The values at one or more shares, from 0 to 1, of the sorted stream."""
         return self._ask("quantiles", self._quantiles, to_shares(q))
 
+    def sum(self) -> Estimate:
+        """The sum of the values, each as often as its weight."""
+        return self._ask("sum", self._sum_of_values)
+
+    def mean(self) -> Estimate:
+        """The average of the values. While there are none, its estimate and bounds are None."""
+        return self._ask("mean", self._mean_of_values)
+
+    def rank(self, value: float | Iterable[float]) -> Ranks:
+        """The share of the values that are at or under each of one or more numbers."""
+        return self._ask("rank", self._rank_of_values, to_thresholds(value))
+
     def contains(self, items: Keys) -> Presence:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
         return self._ask("contains", self._contains, Batch.of(items))
+
+    def __contains__(self, key: Key) -> bool:
+        return self.contains(one_key(key))[0]
+
+    def insert_new(self, items: Keys) -> Novelty:
+        """Insert keys, and in the same step say of each whether it was new. A repeat is not."""
+        return self._ask("contains", self._add_new, unweighted(Batch.of(items)))
+
+    def novelty(self, batch: Batch) -> Novelty:
+        """What `insert_new` would say. Nothing changes."""
+        return self._ask("contains", self._novelty, unweighted(batch))
 
     def compare(self, other: Sketch[Any], measure: str) -> Estimate:
         """A measure of this stream and another, given as the name of one of the methods below."""

@@ -24,7 +24,8 @@ class Estimate:
     Where the sketch can see that its guarantee is void, `confidence` is None and `warning` says
     why. Counts are exact Python integers. In an answer from a server with sites,
     `stalest_site_seconds` is how long ago the stalest of them was heard from. From a server's
-    window, `span` is the time that the answer covers.
+    window, `span` is the time that the answer covers. The `mean` of no values has None for its
+    estimate and bounds.
     """
 
     estimate: int | float

@@ -7,7 +7,7 @@ import sys
 from sketchd import app_name, installation
 
 # On a small file, nearly all their time is start-up.
-_COUNTING = {"top", "distinct", "quantiles", "total"}
+_COUNTING = {"top", "distinct", "quantiles", "total", "sum", "mean", "rank"}
 
 
 def main() -> None:

@@ -15,10 +15,11 @@ from app.cli.specs import Fields
 # Under each heading of the help, the commands as module.function.
 _COMMANDS = {
     "Count files, or ask a sketch": "counting.top counting.distinct counting.quantiles "
-    "counting.total",
+    "counting.total numbers.sum_ numbers.mean numbers.rank",
     "Ask a sketch": "questions.query questions.f2 questions.recover questions.contains "
     "questions.series questions.compare sketches.info",
-    "Keep sketches": "sketches.create ingest.ingest batch.batch sketches.list_ sketches.sites "
+    "Keep sketches": "sketches.create ingest.ingest novelty.insert_new batch.batch "
+    "sketches.list_ sketches.sites "
     "transfer.merge transfer.export transfer.import_ sketches.reset sketches.drop",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
     "streams.drop_stream streams.drop_view",

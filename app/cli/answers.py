@@ -36,11 +36,11 @@ def series(answer: Answer) -> list[Answer]:
 
 
 def quantiles(answer: Answer) -> list[Answer]:
-    return [_fields(row, "q", *_BOUNDS) for row in answer["results"]]
+    return [_fields(row, "q", "value", *_BOUNDS) for row in answer["results"]]
 
 
 def results(answer: Answer) -> list[Answer]:
-    fields = (*_BOUNDS, "count", "present", "guaranteed")
+    fields = (*_BOUNDS, "count", "present", "new", "guaranteed")
     return [_fields(row, *fields) | {"key": _key(row)} for row in answer["results"]]
 
 
@@ -116,7 +116,10 @@ def _footer(answer: Answer, form: str) -> None:
         parts.append(f"The stalest site was heard {answer['stalest_site_seconds']:,.0f} s ago.")
     if "false_positive_rate" in answer:
         rate = f"{100 * answer['false_positive_rate']:.3g}%"
-        parts.append(f"No is certain. A key never inserted gets yes with a chance of {rate}.")
+        sure, wrong = ("Yes", "no") if "applied" in answer else ("No", "yes")  # of `insert-new`
+        parts.append(
+            f"{sure} is certain. A key never inserted gets {wrong} with a chance of {rate}."
+        )
     if "from" in answer:
         span = output.span_text(answer["from"], answer["to"])
         parts.append(f"Covers {span}.")

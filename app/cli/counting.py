@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from app.cli.file_count import Asking, Request
 
 _HINT = "; for a sketch on the server, give --sketch NAME"
-_SKETCH_OR_FILES = (
+SKETCH_OR_FILES = (
     "Files of data, a saved sketch, or on the server a name or the merge of a,b,c or 'prefix*'"
 )
 
@@ -107,7 +107,7 @@ def quantiles(
         list[str] | None,
         typer.Argument(
             metavar="[SKETCH | FILE...] [Q]...",
-            help=f"{_SKETCH_OR_FILES}. Then shares from 0 to 1.",
+            help=f"{SKETCH_OR_FILES}. Then shares from 0 to 1.",
             show_default="standard input; 0.5 0.9 0.99",
         ),
     ] = None,
@@ -138,7 +138,7 @@ def quantiles(
     q = to_shares(shares or [0.5, 0.9, 0.99])
     asked = Asking("quantiles", asking.quantiles(q), answers.quantiles, {"kind": "ddsketch"})
     try:
-        _answer_either(named, asked, request, connection, q=q)
+        answer_either(named, asked, request, connection, q=q)
     except SketchError as error:
         if first is None or not named or (failure := explain(error)) is None:
             raise
@@ -151,7 +151,7 @@ def total(
         list[str] | None,
         typer.Argument(
             metavar="[SKETCH | FILE...]",
-            help=f"{_SKETCH_OR_FILES}.",
+            help=f"{SKETCH_OR_FILES}.",
             show_default="standard input",
         ),
     ] = None,
@@ -171,7 +171,7 @@ def total(
     spec = {"kind": "count_min"} | ({} if counting.save else {"width": 1, "depth": 1})
     asked = Asking("total", asking.TOTAL, answers.estimate, spec)
     request = Request(input_, part, times, style, **vars(counting))
-    _answer_either(named or [], asked, request, connection)
+    answer_either(named or [], asked, request, connection)
 
 
 def _number(word: str) -> float | None:
@@ -197,7 +197,7 @@ def _require_server_only(files: list[str] | None, request: Request) -> None:
         )
 
 
-def _answer_either(
+def answer_either(
     named: list[str], asked: Asking, request: Request, connection: Connection, **parameters: Any
 ) -> None:
     from app.cli.arguments import settle

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from sketchcore.keys import Batch
 
 
-def _keys(keys: list[str] | None, input_: Input) -> list[bytes]:
+def keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
     from app.records.options import LONGEST_LINE
     from sketchcore.keys import Batch
 
@@ -79,7 +79,7 @@ def query(
     def ask(batch: Batch) -> Question:
         return asking.query(batch, estimator)
 
-    asked = _keys(keys, input_)
+    asked = keys_given(keys, input_)
     answer = _about_keys(sketch, "query", asked, part, connection, ask, estimator=estimator)
     answers.show(answer, style, answers.results)
 
@@ -96,7 +96,8 @@ def contains(
     """Say whether each key may have been seen. No is certain."""
     from app.sketches import asking
 
-    answer = _about_keys(sketch, "contains", _keys(keys, input_), part, connection, asking.contains)
+    asked = keys_given(keys, input_)
+    answer = _about_keys(sketch, "contains", asked, part, connection, asking.contains)
     answers.show(answer, style, answers.results)
 
 
@@ -104,7 +105,8 @@ def series(
     sketch: Sources,
     key: Annotated[str | None, typer.Argument(help="Give this key's count.")] = None,
     measure: Annotated[
-        Literal["total", "distinct"] | None, typer.Option(help="By default, whichever it has.")
+        Literal["total", "distinct", "sum", "mean"] | None,
+        typer.Option(help="By default the total, or else the distinct count."),
     ] = None,
     q: Annotated[
         list[float] | None,
@@ -115,7 +117,7 @@ def series(
     part: Part,
     connection: Connection,
 ) -> None:
-    """Show a key's count, the total, the distinct count or quantiles for each bucket in time."""
+    """Show a key's count, a measure such as the total, or quantiles for each bucket in time."""
     from app.sketches import asking
 
     item = None if key is None else os.fsencode(key)

@@ -52,7 +52,10 @@ def pick_of(
             "--time-format and --timezone go with --time-column, or a --where on a time", BAD_USAGE
         )
     if numbers and len(input_.column or ()) > 1:
-        raise CommandError("quantiles are of one column of numbers; give one --column", BAD_USAGE)
+        raise CommandError(
+            "quantiles are of one column of numbers, as are sum, mean and rank; give one --column",
+            BAD_USAGE,
+        )
     return Pick(
         keys=tuple(input_.column or ()),
         weight=input_.weight_column,

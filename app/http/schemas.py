@@ -43,6 +43,10 @@ class CountParameters(Closed):
     label: RawTexts = Field([], description="A label of every row, as `page:/a`. Repeat it.")
 
 
+class InsertParameters(CountParameters):
+    new: bool = Field(False, description="For a `bloom`: say of each key whether it was new.")
+
+
 class ReadParameters(Closed):
     site: Name | None = Field(None, description="Ask this site's share alone.")
     last: float | None = Field(None, gt=0, description="For a window: the last so many seconds.")
@@ -83,14 +87,18 @@ class MergedParameters(Closed):
 
 
 class ExportParameters(ReadParameters):
-    format: Literal["sketchcore", "theta"] = Field(
-        "sketchcore", description="`theta`: a kmv as a compact Theta sketch of Apache DataSketches."
+    format: Literal["sketchcore", "theta", "hll", "hll_6", "hll_4"] = Field(
+        "sketchcore",
+        description="For Apache DataSketches. `theta`: a kmv as a compact Theta sketch. `hll`: a "
+        "hyperloglog with their hash as HLL_8; `hll_6` and `hll_4` are the narrower forms.",
     )
 
 
 class SeriesParameters(AskParameters):
     item: str | None = Field(None, description="Give this key's count.")
-    measure: Literal["total", "distinct"] | None = Field(None, description="Or this, by default.")
+    measure: Literal["total", "distinct", "sum", "mean"] | None = Field(
+        None, description="Or this; by default the total, or else the distinct count."
+    )
     q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
         [], max_length=1000, description="Or, of a ddsketch, this quantile. Repeat it."
     )
@@ -98,6 +106,12 @@ class SeriesParameters(AskParameters):
 
 class QuantileParameters(AskParameters):
     q: list[Annotated[float, Field(ge=0, le=1)]] = Field([0.5, 0.9, 0.99], max_length=1000)
+
+
+class RankParameters(AskParameters):
+    value: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+        min_length=1, max_length=1000, description="Give the share at or under it. Repeat it."
+    )
 
 
 class UrlContainsParameters(AskParameters):
@@ -282,6 +296,24 @@ class QuantilesReply(Assured):
     total: int
 
 
+class MeanReply(Assured):
+    estimate: float | None = Field(description="Null while there are no values.")
+    lower: float | None
+    upper: float | None
+
+
+class RankRow(BaseModel):
+    value: float
+    estimate: float | None = Field(description="From 0 to 1; null while there are no values.")
+    lower: float | None
+    upper: float | None
+
+
+class RanksReply(Assured):
+    results: list[RankRow]
+    total: int
+
+
 class PresentItem(Item):
     present: bool
 
@@ -300,7 +332,7 @@ class BucketQuantiles(QuantilesReply):
 
 
 class SeriesReply(Scoped):
-    results: list[EstimateReply] | list[BucketQuantiles] = Field(
+    results: list[EstimateReply] | list[MeanReply] | list[BucketQuantiles] = Field(
         description="One for each bucket, oldest first. With `q`, its quantiles."
     )
 
@@ -345,9 +377,16 @@ class KindList(BaseModel):
     kinds: list[Kind]
 
 
+class NewItem(Item):
+    new: bool = Field(description="True is certain. A repeat within the request is not new.")
+
+
 class Applied(Scoped):
     applied: int = Field(description="The number of keys.")
-    results: list[ItemEstimate] | None = None
+    results: list[ItemEstimate] | list[NewItem] | None = None
+    false_positive_rate: float | None = Field(
+        None, description="With `new`: the most chance that a new key was not called so."
+    )
     confidence: float | None = None
     total: Number | None = None
 

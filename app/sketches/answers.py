@@ -7,7 +7,17 @@ import json
 from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
-from sketchcore import Estimate, Estimates, Point, Presence, Quantiles, Recovery, Top
+from sketchcore import (
+    Estimate,
+    Estimates,
+    Novelty,
+    Point,
+    Presence,
+    Quantiles,
+    Ranks,
+    Recovery,
+    Top,
+)
 from sketchcore.base import AnySketch, supported_by
 from sketchcore.keys import Batch
 from sketchcore.kinds import KINDS, resolve
@@ -35,7 +45,7 @@ def label_fields(labels: dict[str, str | bytes]) -> Answer:
     return {"labels": texts, "labels_base64": others}
 
 
-def _assurance(answer: Estimate | Estimates | Top | Quantiles) -> Answer:
+def _assurance(answer: Estimate | Estimates | Top | Quantiles | Ranks) -> Answer:
     if answer.warning is None:
         return {"confidence": answer.confidence}
     return {"confidence": answer.confidence, "warning": answer.warning}
@@ -72,7 +82,7 @@ def of_recovery(recovery: Recovery) -> Answer:
     return {"complete": recovery.complete, "results": results}
 
 
-def of_quantiles(found: Quantiles) -> Answer:
+def of_quantiles(found: Quantiles | Ranks) -> Answer:
     return {"results": [row._asdict() for row in found], **_assurance(found), "total": found.total}
 
 
@@ -83,6 +93,12 @@ def of_contains(sketch: AnySketch, batch: Batch) -> Answer:
 def of_presence(batch: Batch, found: Presence) -> Answer:
     rows = zip(batch.key_list(), found, strict=True)
     results = [item_field(key) | {"present": present} for key, present in rows]
+    return {"results": results, "false_positive_rate": found.false_positive_rate}
+
+
+def of_novelty(batch: Batch, found: Novelty) -> Answer:
+    rows = zip(batch.key_list(), found, strict=True)
+    results = [item_field(key) | {"new": new} for key, new in rows]
     return {"results": results, "false_positive_rate": found.false_positive_rate}
 
 

@@ -31,6 +31,8 @@ class Question(NamedTuple):
 TOTAL = Question(lambda s: (s.total(),), answers.of_estimate)
 DISTINCT = Question(lambda s: (s.distinct(),), answers.of_estimate)
 F2 = Question(lambda s: (s.f2(),), answers.of_estimate)
+SUM = Question(lambda s: (s.sum(),), answers.of_estimate)
+MEAN = Question(lambda s: (s.mean(),), answers.of_estimate)
 RECOVER = Question(lambda s: (s.recover(),), answers.of_recovery, 10)
 
 
@@ -41,6 +43,10 @@ def top(k: int | None, phi: float | None) -> Question:
 
 def quantiles(q: Sequence[float]) -> Question:
     return Question(lambda s: (s.quantiles(q),), answers.of_quantiles, len(q))
+
+
+def rank(values: Sequence[float]) -> Question:
+    return Question(lambda s: (s.rank(values),), answers.of_quantiles, len(values))
 
 
 def query(batch: Batch, estimator: str | None = None) -> Question:

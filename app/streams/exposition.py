@@ -27,7 +27,7 @@ log = logging.getLogger("sketchd")
 
 MOST_SERIES = 50_000
 MOST_KEYS_IN_GROUP = 10
-_ASKED = ("total", "distinct", "f2", "top", "recover", "quantiles", "contains")
+_ASKED = ("total", "distinct", "f2", "top", "recover", "quantiles", "sum", "mean", "contains")
 
 
 class Scrape(NamedTuple):
@@ -135,6 +135,8 @@ def _question(name: str, keys: int, q: Sequence[float]) -> Question:
         "top": asking.top(keys, None),
         "recover": asking.RECOVER._replace(encode=partial(_as_top, keys)),
         "quantiles": asking.quantiles(q),
+        "sum": asking.SUM,
+        "mean": asking.MEAN,
         "contains": asking.contains(Batch.of([b""])),  # any key gives the rate of false positives
     }[name]
 

@@ -29,6 +29,8 @@ _BOUNDED = {
     "f2": "the sum of the squares of the keys' counts",
     "top": "the count of one of the largest keys",
     "quantile": "the value at the share q of the sorted values",
+    "sum": "the sum of the values",
+    "mean": "the average of the values",
 }
 _SIDES = {"estimate": "The estimate of", "lower": "A lower bound on", "upper": "An upper bound on"}
 # A group's metrics have names of their own, or a sum over a view would count each event twice.

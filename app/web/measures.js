@@ -2,7 +2,7 @@
 // `read` gives a group's figure, and `more` a further cell, which stands under `moreTitle`.
 
 import { el } from "./dom.js";
-import { count, key, measured, percent, range } from "./format.js";
+import { count, key, measured, measuredRange, percent, range } from "./format.js";
 
 const counted = (question, title) => ({
   needs: question, question, title, heading: title, read: (group) => group, format: count,
@@ -16,6 +16,11 @@ const quantile = (q, title) => ({
     (lower === null ? "" : `${measured(lower)} to\u00a0${measured(upper)}`),
 });
 
+const figure = (question, title) => ({
+  ...counted(question, title), format: measured,
+  bounds: (group) => (group.lower === null ? "" : measuredRange(group)),
+});
+
 const topKeys = ({ results, confidence }) => results.map((row) =>
   el("div.ranked", {}, key(row),
     el("span", {},
@@ -24,21 +29,23 @@ const topKeys = ({ results, confidence }) => results.map((row) =>
     el("span.note", {}, range(row, confidence))));
 
 const MEASURES = {
+  contains: {
+    needs: "contains", question: "contains?item=", title: "False positives", unranked: true,
+    heading: "False positives", format: percent,
+    read: (group) => ({ estimate: group.false_positive_rate }),
+  },
   distinct: counted("distinct", "Distinct keys"),
   p50: quantile(0.5, "Median"),
   p90: quantile(0.9, "p90"),
   p99: quantile(0.99, "p99"),
+  mean: figure("mean", "Mean"),
+  sum: figure("sum", "Sum"),
   top: {
     needs: "top", question: "top?k=3", title: "Top keys", heading: "Total", format: count,
     read: (group) => ({ estimate: group.total }), more: topKeys, moreTitle: "Top keys",
   },
   f2: counted("f2", "F2"),
   total: counted("total", "Total"),
-  contains: {
-    needs: "contains", question: "contains?item=", title: "False positives", unranked: true,
-    heading: "False positives", format: percent,
-    read: (group) => ({ estimate: group.false_positive_rate }),
-  },
 };
 
 export const measuresOf = ({ supports }) => Object.entries(MEASURES)

@@ -6,6 +6,7 @@
 import { contains, falsePositives } from "./panel-contains.js";
 import { figure } from "./panel-figure.js";
 import { insert } from "./panel-insert.js";
+import { measuredFigure, rank } from "./panel-numbers.js";
 import { quantiles } from "./panel-quantiles.js";
 import { query } from "./panel-query.js";
 import { recover } from "./panel-recover.js";
@@ -14,11 +15,13 @@ import { top } from "./panel-top.js";
 
 export const FIGURES = {
   total: figure("total", "Total"),
+  sum: measuredFigure("sum", "Sum"),
+  mean: measuredFigure("mean", "Mean"),
   distinct: figure("distinct", "Distinct keys"),
   f2: figure("f2", "Sum of squares (F2)"),
   contains: falsePositives,
 };
 
-export const ANSWERS = { series, top, recover, quantiles, query, contains };
+export const ANSWERS = { series, top, recover, quantiles, rank, query, contains };
 
 export const ACTIONS = { insert };

@@ -33,7 +33,8 @@ function builders({ supports, spec }, view, toggle) {
   };
   const main = ["top", "recover", "query", "contains"].find(has);
   return [
-    Object.keys(figures).filter(has).map((question) => figures[question]),
+    Object.keys(figures).filter((question) => has(question) && !["sum", "mean"].includes(question))
+      .map((question) => figures[question]),
     [
       has("series") && (has("total") || has("distinct")) && ANSWERS.series,
       main && ANSWERS[main],

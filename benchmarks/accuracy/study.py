@@ -23,6 +23,11 @@ CASES = (
     Case(
         "count_sketch", {"kind": "count_sketch", "epsilon": 0.05}, ("query", "f2", "inner_product")
     ),
+    Case(
+        "count_sketch, track 100",
+        {"kind": "count_sketch", "epsilon": 0.05, "track": 100},
+        ("top:bounds",),
+    ),
     Case("ams", {"kind": "ams", "epsilon": 0.1}, ("f2", "inner_product")),
     Case(
         "ams, classic",
@@ -42,6 +47,11 @@ CASES = (
     Case("flajolet_martin, FM++", {"kind": "flajolet_martin", "epsilon": 0.25}, ("distinct",)),
     Case("kmv", {"kind": "kmv", "k": 4096}, ("distinct", *_SETS)),
     Case("hyperloglog", {"kind": "hyperloglog"}, ("distinct", "union")),
+    Case(
+        "hyperloglog, DataSketches' hash",
+        {"kind": "hyperloglog", "hash": "datasketches"},
+        ("distinct",),
+    ),
     Case("net_distinct", {"kind": "net_distinct"}, ("distinct",)),
     Case("bjkst", {"kind": "bjkst", "epsilon": 0.2}, ("distinct",)),
     Case(
@@ -50,8 +60,9 @@ CASES = (
         ("total",),
     ),
     Case("morris, Morris++", {"kind": "morris", "epsilon": 0.25}, ("total",)),
-    Case("ddsketch", {"kind": "ddsketch"}, ("quantiles",)),
-    Case("bloom, at capacity", {"kind": "bloom"}, ("contains",)),
+    Case("ddsketch", {"kind": "ddsketch"}, ("quantiles", "rank", "sum", "mean")),
+    Case("bloom, at capacity", {"kind": "bloom"}, ("contains", "distinct")),
+    Case("bloom, grown from 20", {"kind": "bloom", "capacity": 20, "grow": True}, ("contains",)),
     Case("hyperloglog, one label value", {"kind": "hyperloglog", **_LABELS}, ("distinct",)),
     Case("ddsketch, one label value", {"kind": "ddsketch", **_LABELS}, ("quantiles",)),
     Case("hyperloglog, in overflow", {"kind": "hyperloglog", **_TOO_FEW}, ("distinct",)),
@@ -64,6 +75,11 @@ FALSE_ALARM = 1e-6
 # Bounds are useful if their usual width is at most this many times the promised epsilon. A
 # two-sided interval takes 2; a ratio of estimates, or inverting 1 - epsilon, takes a little more.
 USEFUL_WIDTH = 3
+# Count Sketch's counts have a median width of at most this many 99th percentile errors, or counts.
+TIGHT_WIDTH = 4
+# Bounds that just hold are 2 such errors wide. If 2% of errors pass half of their reach, this many
+# independent answers show under 1% with a chance below FALSE_ALARM. Fewer are not judged.
+_ANSWERS_FOR_A_TAIL = 4000
 
 
 class Cell(NamedTuple):
@@ -113,6 +129,27 @@ def coverage(outcomes: Sequence[Outcome]) -> float:
     return float(np.mean([outcome.covered for outcome in outcomes]))
 
 
+def _width_and_tail(outcomes: Sequence[Outcome]) -> tuple[float, float]:
+    errors = np.concatenate([outcome.errors * outcome.scale for outcome in outcomes])
+    width = float(np.median([outcome.width * outcome.scale for outcome in outcomes]))
+    return width, float(np.quantile(np.abs(errors), 0.99)) if len(errors) else 0
+
+
+def tightness(outcomes: Sequence[Outcome]) -> float | None:
+    """The median width over the 99th percentile error, unless that is 0."""
+    width, tail = _width_and_tail(outcomes)
+    return width / tail if tail else None
+
+
+def _too_loose(cell: Cell, outcomes: Sequence[Outcome]) -> bool:
+    if (cell.label, cell.question) != ("count_sketch", "query"):
+        return False
+    width, tail = _width_and_tail(outcomes)
+    enough = sum(len(outcome.errors) for outcome in outcomes) >= _ANSWERS_FOR_A_TAIL
+    # Rounding undoes the float error of scaling counts down and up.
+    return enough and round(width, 6) > TIGHT_WIDTH * max(round(tail, 6), 1)
+
+
 def _too_many_misses(outcomes: Sequence[Outcome]) -> bool:
     """Hoeffding's bound, which holds however the answers within one trial depend on each other."""
     stated = float(np.mean([outcome.confidence or 0 for outcome in outcomes]))
@@ -127,7 +164,7 @@ def _too_many_misses(outcomes: Sequence[Outcome]) -> bool:
 @cache
 def _promised_epsilon(label: str, question: str) -> float:
     plan = sketchcore.plan(next(case.spec for case in CASES if case.label == label))
-    if plan.spec["kind"] == "count_sketch" and question != "query":
+    if plan.spec["kind"] == "count_sketch" and question in ("f2", "inner_product"):
         # Its epsilon is about counts. For moments it promises what AMS does with the same table.
         return sketchcore.plan(plan.spec | {"kind": "ams"}).epsilon
     return plan.epsilon
@@ -149,4 +186,6 @@ def failures(results: Results) -> list[str]:
             continue  # the promise is then that bounds are true, not that they are narrow
         elif width > USEFUL_WIDTH * _promised_epsilon(cell.label, cell.question):
             found.append(f"{', '.join(cell)}: the bounds are {width:.3g} wide")
+        elif cell in results and _too_loose(cell, outcomes):
+            found.append(f"{', '.join(cell)}: the bounds are over {TIGHT_WIDTH} 99% errors wide")
     return found

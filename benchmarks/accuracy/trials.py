@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     covered: float  # the share of answers whose bounds held
     confidence: float | None
     size: int
+    scale: float = 1  # in counts, where the study judges them: for Count Sketch's `query`
 
 
 def modes_of(case: Case) -> tuple[str, ...]:
@@ -82,7 +83,7 @@ def _build(case: Case, seed: int, stream: Stream, mode: str) -> tuple[AnySketch,
 def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tuple[str, Outcome]]:
     if "quantiles" in case.questions:
         stream = stream.as_numbers()
-    if "contains" in case.questions:
+    if "contains" in case.questions and "capacity" not in case.spec:
         case = replace(case, spec=case.spec | {"capacity": int(np.count_nonzero(stream.counts()))})
     if case.questions == ("recover",):
         # All but `capacity` keys are deleted, or were never there.
@@ -101,12 +102,16 @@ def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tupl
     for question in case.questions:
         if question.startswith("query"):
             measured = _query(sketch, stream, counts, question.partition(":")[2] or None, seed)
+        elif question == "top:bounds":
+            measured = _listed(sketch, stream, counts)
         elif question == "top":
             measured = _top(sketch, stream, counts)
         elif question == "recover":
             measured = _recover(sketch, stream, counts)
         elif question == "quantiles":
             measured = _quantiles(sketch, stream, counts)
+        elif question in ("rank", "sum", "mean"):
+            measured = _of_values(sketch, stream, counts, question)
         elif question == "contains":
             measured = _contains(sketch, stream, counts)
         elif question in MEASURES:
@@ -123,7 +128,8 @@ def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tupl
         else:
             truth = {"total": counts.sum(), "distinct": (counts != 0).sum(), "f2": counts @ counts}
             measured = _single(getattr(sketch, question)(), truth[question], truth[question])
-        yield question, Outcome(*measured, size)
+        in_counts = question == "query" and isinstance(sketch, sketchcore.CountSketch)
+        yield question, Outcome(*measured, size, math.sqrt(counts @ counts) if in_counts else 1)
 
 
 _Measured = tuple[Floats, float, float, float | None]
@@ -180,6 +186,19 @@ def _quantiles(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
     return _against(Estimates(estimate, lower, upper, found.confidence), np.sign(truth), 1)
 
 
+def _of_values(sketch: AnySketch, stream: Stream, counts: Int64s, question: str) -> _Measured:
+    """A rank's scale is 1. That of a sum or a mean is the same figure of the magnitudes."""
+    ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
+    if question != "rank":
+        count = len(ordered) if question == "mean" else 1
+        truth, scale = math.fsum(ordered) / count, float(np.abs(ordered).sum()) / count
+        return _single(getattr(sketch, question)(), truth, scale)
+    found = sketch.rank(values := np.geomspace(0.01, 100, 101))
+    estimate, lower, upper = np.array([row[1:] for row in found]).T
+    shares = ordered.searchsorted(values, "right") / len(ordered)
+    return _against(Estimates(estimate, lower, upper, found.confidence), shares, 1)
+
+
 def _contains(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
     """The error is the share of absent keys found, and the width is the reported rate.
 
@@ -209,6 +228,15 @@ def _top(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
     errors = [(rows[key].estimate - heavy[key]) / total for key in heavy.keys() & rows.keys()]
     width = max((row.upper - row.lower for row in top), default=0) / total
     return np.array(errors), width, float(held), top.confidence
+
+
+def _listed(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+    """The bounds of the 50 keys that a Count Sketch ranks highest, rightly or not."""
+    top, truths = sketch.top(50), _keys_above(stream, counts, 0)
+    estimate, lower, upper = np.array([row[1:4] for row in top]).T
+    truth = np.array([truths.get(encode_key(row.item), 0) for row in top])
+    found = Estimates(estimate, lower, upper, top.confidence)
+    return _against(found, truth, math.sqrt(counts @ counts))
 
 
 def _recover(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:

@@ -21,7 +21,7 @@ from sketchcore.errors import InputError, TooLargeError
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.keys import Key, Keys
 from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Presence, Quantiles
+from sketchcore.readings import Presence, Quantiles, Ranks
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")
@@ -133,6 +133,21 @@ class _MergedRoutes:
         return self._subject.quantiles(q, scope)
 
     @question_route
+    def sum(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The sum of the values, each as often as its weight."""
+        return self._subject.estimate("sum", scope)
+
+    @question_route
+    def mean(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The average of the values. While there are none, its estimate and bounds are None."""
+        return self._subject.estimate("mean", scope)
+
+    @question_route
+    def rank(self, value: float | Iterable[float], **scope: Unpack[Scope]) -> Steps[Ranks]:
+        """The share of the values that are at or under each of one or more numbers."""
+        return self._subject.rank(value, scope)
+
+    @question_route
     def contains(self, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
         return self._subject.contains(items, scope)
@@ -156,7 +171,7 @@ class _MergedRoutes:
 
     @route
     def export_bytes(self, *, format: str | None = None, **scope: Unpack[Scope]) -> Steps[bytes]:
-        """The merge in the portable binary format, or with `format="theta"` as DataSketches'."""
+        """The merge in the portable binary format, or in the `format` "theta" or "hll"."""
         return self._subject.export_bytes(format, scope)
 
 

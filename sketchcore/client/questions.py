@@ -22,7 +22,7 @@ from sketchcore.estimate import Estimate, Estimates
 from sketchcore.groups.answers import Groups
 from sketchcore.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.ranking import Recovery, Top, check_top_arguments
-from sketchcore.readings import Presence, Quantiles, to_shares
+from sketchcore.readings import Presence, Quantiles, Ranks, to_shares, to_thresholds
 from sketchcore.windows.times import Moment, to_duration, to_seconds
 from sketchcore.windows.windowed import Point, series_shares
 
@@ -143,6 +143,9 @@ class Subject(ABC):
 
     def quantiles(self, q: float | Iterable[float], scope: Scope) -> Steps[Quantiles]:
         return self._answer("quantiles", {"q": to_shares(q)}, scope, results.read_quantiles)
+
+    def rank(self, value: float | Iterable[float], scope: Scope) -> Steps[Ranks]:
+        return self._answer("rank", {"value": to_thresholds(value)}, scope, results.read_ranks)
 
     def contains(self, items: Keys, scope: Scope) -> Steps[Presence]:
         listing, scope = split_listing(scope)

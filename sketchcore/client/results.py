@@ -15,7 +15,7 @@ from sketchcore.base import AnySketch
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.kinds import Plan
 from sketchcore.ranking import Ranked, Recovered, Recovery, Top
-from sketchcore.readings import Presence, Quantile, Quantiles
+from sketchcore.readings import Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Point
 
@@ -233,6 +233,11 @@ def read_recovery(reply: Any) -> Recovery:
 def read_quantiles(reply: Any) -> Quantiles:
     rows = tuple(Quantile(*(row[field] for field in Quantile._fields)) for row in reply["results"])
     return Quantiles(rows, reply["total"], *_assurance(reply))
+
+
+def read_ranks(reply: Any) -> Ranks:
+    rows = tuple(Rank(*(row[field] for field in Rank._fields)) for row in reply["results"])
+    return Ranks(rows, reply["total"], *_assurance(reply))
 
 
 def read_presence(reply: Any) -> Presence:

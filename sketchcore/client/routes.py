@@ -15,6 +15,7 @@ from sketchcore.client.errors import marked
 from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, write_key
 from sketchcore.client.labelling import with_labels
 from sketchcore.client.names import path_of
+from sketchcore.client.novelty import MOST_KEYS, read_novelty
 from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of, with_query
 from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
 from sketchcore.client.shrinking import compressed_if_refused, in_halves
@@ -27,7 +28,7 @@ from sketchcore.keys import Batch, Key, Keys
 from sketchcore.kinds import Plan
 from sketchcore.quantiles.numbers import Values
 from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Presence, Quantiles
+from sketchcore.readings import Novelty, Presence, Quantiles, Ranks, unweighted
 from sketchcore.weights import Weights
 from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Point
@@ -90,13 +91,19 @@ class Routes:
         labels: Labels | None,
         at: Moment | None,
         given_key: str | None,
+        new: builtins.list[Any] | None = None,
     ) -> Steps[int]:
+        """Given `new`, it asks which keys were, and adds each reply to that list."""
         key, applied = write_key(given_key), 0
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
             nonlocal applied
-            call = Call("POST", path, {"at": seconds_of(at)}, body, batch_key(key, number, start))
-            applied += yield from self._ask(call, lambda reply: int(reply["applied"]))
+            asked = {"at": seconds_of(at), "new": None if new is None else "true"}
+            call = Call("POST", path, asked, body, batch_key(key, number, start))
+            count, reply = yield from self._ask(call, lambda reply: (int(reply["applied"]), reply))
+            applied += count
+            if new is not None:
+                new.append(reply)
 
         try:
             for number, batch in enumerate(with_labels(batches, labels)):
@@ -159,6 +166,24 @@ class Routes:
         """Count one key, an iterable or array, or a mapping to weights. Returns how many keys."""
         batches = key_batches(items, weights, self.batch_size)
         return self._count(path_of(name, "insert"), batches, labels, at, idempotency_key)
+
+    @route
+    def insert_new(
+        self,
+        name: str,
+        items: Keys,
+        *,
+        labels: Labels | None = None,
+        at: Moment | None = None,
+        idempotency_key: str | None = None,
+    ) -> Steps[Novelty]:
+        """Insert keys in a Bloom filter, and say of each whether it was new."""
+        batches = map(unweighted, key_batches(items, None, min(self.batch_size, MOST_KEYS)))
+        replies: builtins.list[Any] = []
+        yield from self._count(
+            path_of(name, "insert"), batches, labels, at, idempotency_key, replies
+        )
+        return read_novelty(replies)
 
     @route
     def insert_lines(
@@ -291,6 +316,23 @@ class Routes:
         return OneSketch(self, name).quantiles(q, scope)
 
     @question_route
+    def sum(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The sum of the values, each as often as its weight."""
+        return OneSketch(self, name).estimate("sum", scope)
+
+    @question_route
+    def mean(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+        """The average of the values. While there are none, its estimate and bounds are None."""
+        return OneSketch(self, name).estimate("mean", scope)
+
+    @question_route
+    def rank(
+        self, name: str, value: float | Iterable[float], **scope: Unpack[Scope]
+    ) -> Steps[Ranks]:
+        """The share of the values that are at or under each of one or more numbers."""
+        return OneSketch(self, name).rank(value, scope)
+
+    @question_route
     def contains(self, name: str, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
         return OneSketch(self, name).contains(items, scope)
@@ -349,7 +391,7 @@ class Routes:
     def export_bytes(
         self, name: str, *, format: str | None = None, **scope: Unpack[Scope]
     ) -> Steps[bytes]:
-        """The sketch in the portable binary format, or with `format="theta"` as DataSketches'."""
+        """The sketch in the portable binary format, or in the `format` "theta" or "hll"."""
         return OneSketch(self, name).export_bytes(format, scope)
 
     @route

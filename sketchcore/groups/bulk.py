@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sketchcore.arrays import Int64s
 from sketchcore.estimate import Estimate
+from sketchcore.groups.bulk_numbers import of_numbers, with_buckets
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
 from sketchcore.readings import Quantile, Quantiles
@@ -24,7 +25,7 @@ class Bulk(NamedTuple):
 
     scores: NDArray[Any]  # by which the groups are ranked
     answer: Callable[[int], Any]  # for a position among the groups
-    columns: Callable[[Int64s], Columns]  # the same for many, as a table
+    columns: Callable[[Int64s], Columns] | None = None  # the same for many, as a table
 
 
 def in_bulk(store: Store, groups: Int64s, question: str, arguments: Sequence[Any]) -> Bulk | None:
@@ -40,6 +41,8 @@ def in_bulk(store: Store, groups: Int64s, question: str, arguments: Sequence[Any
         return _totals(store.totals_of(groups))
     if question == "quantiles":
         return _quantiles(store, groups, *arguments)
+    if question in ("sum", "mean", "rank"):
+        return Bulk(*of_numbers(store, groups, question, arguments))
     return None
 
 
@@ -109,7 +112,7 @@ def _cells_at(
 
 def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
     """A group with a sketch, a negative count or a value out of range is asked by itself."""
-    listed = np.flatnonzero(store.lists.counts[groups] != NO_LIST)
+    listed = with_buckets(store, groups)
     totals, found = np.zeros(len(groups), np.int64), np.zeros((len(groups), len(shares)), np.int64)
     is_plain = np.zeros(len(groups), np.bool_)
     found[listed], totals[listed], is_plain[listed] = _cells_at(store, groups[listed], shares)

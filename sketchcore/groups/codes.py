@@ -21,6 +21,7 @@ from sketchcore.heavy.summary import SummarySpec
 from sketchcore.keys import Batch
 from sketchcore.moments.morris import Morris
 from sketchcore.quantiles.ddsketch import DDSketch
+from sketchcore.quantiles.numbers import Numbers, to_numbers
 from sketchcore.spec import Spec
 
 _NO_SPANS = np.empty((0, 2), np.uint32)
@@ -45,7 +46,7 @@ class Coded(Batch):
         return Coded(self.codes[which], None if self.weights is None else self.weights[which])
 
     def fingerprints(self, seed: int) -> UInt64s:
-        return self.codes
+        return self.codes.copy()  # a kind may work on its fingerprints in place
 
 
 class Coding:
@@ -57,7 +58,7 @@ class Coding:
     counts_distinct = False  # whether `distinct` of a list follows from its length alone
 
     def __init__(self, kind: type[AnySketch], shape: Spec) -> None:
-        self.kind, self.shape = kind, shape
+        self.kind, self.shape, self.grows = kind, shape, shape.grows()
         self.weighted = "total" in shape.questions()
         self.entry_bytes = np.dtype(self.code_type).itemsize + 8 * self.weighted
         self.most = min(max(self._longest_list(), 1), LONGEST)
@@ -73,6 +74,9 @@ class Coding:
     def sketch_bytes(self) -> int:
         """What a group with a sketch of its own counts towards the size limit."""
         return self.shape.memory_bytes()
+
+    def size_of(self, sketch: AnySketch) -> int:
+        return sketch.full_bytes if self.grows else self.sketch_bytes
 
     @cached_property
     def model(self) -> Any:
@@ -144,6 +148,20 @@ class Buckets(Coding):
         return int(codes.max(initial=0)) < self.sketch_bytes // 8
 
 
+class _Values(Coding):
+    """For a ddsketch with extremes, which a bucket would lose: the bits of the value itself."""
+
+    def encode(self, rows: Batch) -> Batch:
+        # Adding zero turns -0.0 into 0.0.
+        return Coded((to_numbers(rows).values + 0.0).view(np.uint64), rows.weights)
+
+    def feed(self, sketch: DDSketch, rows: Coded) -> None:
+        sketch.insert(Numbers(np.ascontiguousarray(rows.codes).view(np.float64), rows.weights))
+
+    def are_valid(self, codes: NDArray[Any]) -> bool:
+        return bool(np.isfinite(codes.view("<f8")).all() and (codes != 2**63).all())
+
+
 class _Totals(Coding):
     """One entry holds the exact total, so a group never needs random counters of its own."""
 
@@ -186,5 +204,7 @@ _CODINGS: dict[type[AnySketch], type[Coding]] = {
 
 
 def coding_of(kind: type[AnySketch], shape: Spec) -> Coding:
+    if getattr(shape, "extremes", None):
+        return _Values(kind, shape)
     names_keys = not {"top", "recover"}.isdisjoint(shape.questions())
     return _CODINGS.get(kind, _Keys if names_keys else Coding)(kind, shape)

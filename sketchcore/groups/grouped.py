@@ -7,15 +7,17 @@ from typing import Any, Self
 
 from sketchcore.arrays import MAX_COUNT
 from sketchcore.base import AnySketch, LinearSketch
-from sketchcore.errors import CountOverflowError, FormatError, SpecError
+from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.groups.labels import Labelled, Labels, in_order, label, select_rows
+from sketchcore.groups.membership import novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.groups.table_format import read_table, write_table
 from sketchcore.keys import Batch, Keys
+from sketchcore.readings import Novelty
 from sketchcore.spec import MAX_SKETCH_BYTES
 from sketchcore.weights import Weights, checked_total
 from sketchcore.windows.times import Span
@@ -66,6 +68,10 @@ class HasGroups:
             batch = label(pack(items, weights), {} if labels is None else labels)
         in_order(batch, self.labels)
         return batch
+
+    def _novelty(self: Any, batch: Batch) -> Novelty:
+        columns = in_order(batch, self.labels)
+        return novelty_in(self.tables(None).values(), columns, batch.fingerprints(self.seed))
 
 
 def _of_everything(method: str) -> Callable[..., Any]:
@@ -151,6 +157,15 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
         """Count rows. Each label has a column with a value for each row, or one value for all."""
         self._apply(self.labelled(items, weights, labels))
 
+    def insert_new(self, items: Keys, *, labels: Labels | None = None) -> Novelty:
+        """A row is new if its own group lacks its key."""
+        self.require("contains")
+        batch = self.labelled(items, None, labels)
+        with self._lock:
+            found = self.novelty(batch)
+            self._apply(batch)
+            return found
+
     def insert_lines(
         self, text: bytes | bytearray | memoryview | str, *, labels: Labels | None = None
     ) -> int:
@@ -200,6 +215,8 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
 
     def _change(self, change: Callable[[Table], None], net: int, gross: int) -> None:
         """Whole or not at all: one that might overflow is tried on a copy."""
+        if self._coding.grows:
+            return self._grow(change, gross)
         if not self._coding.weighted:
             return change(self._table)
         total = checked_total(self._net + net)
@@ -216,6 +233,18 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
             self._table, self._gross, self._everything = table, magnitude, None
         self._net = total
 
+    def _grow(self, change: Callable[[Table], None], rows: int) -> None:
+        """A group that grows keeps its rows, so the whole is refused once it could not be read."""
+        if 8 * (self.size + self._table.overflow.size + 16 * rows) < SIZE_LIMIT:
+            return change(self._table)
+        change(table := self._table.copy())
+        if table.size + table.overflow.size > SIZE_LIMIT:
+            raise TooLargeError(
+                f"the groups would grow past the limit for a sketch, {SIZE_LIMIT:,} bytes; "
+                "nothing was changed"
+            )
+        self._table = table
+
     def _total(self) -> Estimate:
         if self._coding.kind.is_random:
             return self.everything().total()
@@ -228,6 +257,9 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
     _f2 = _of_everything("_f2")
     _recover = _of_everything("_recover")
     _quantiles = _of_everything("_quantiles")
+    _sum_of_values = _of_everything("_sum_of_values")
+    _mean_of_values = _of_everything("_mean_of_values")
+    _rank_of_values = _of_everything("_rank_of_values")
     _contains = _of_everything("_contains")
 
     def _compare(self, other: Self, measure: str) -> Estimate:

@@ -86,7 +86,8 @@ def ranked(
     values = {name: column.decoded() for name, column in zip(names, columns, strict=True)}
     if bulk and not overflow:
         made = Made(bulk.answer, order)
-        return Groups(values, made, len(groups), answer_columns=partial(bulk.columns, order))
+        table = partial(bulk.columns, order) if bulk.columns else None
+        return Groups(values, made, len(groups), answer_columns=table)
     answers = [
         warned(bulk.answer(at), False)
         if bulk and not rows.is_partial[at]

@@ -22,7 +22,7 @@ from sketchcore.groups.widening import FULL
 from sketchcore.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.merging import merge_all
 from sketchcore.ranking import Recovery, Top, check_top_arguments
-from sketchcore.readings import Presence, Quantiles, to_shares
+from sketchcore.readings import Presence, Quantiles, Ranks, one_key, to_shares, to_thresholds
 from sketchcore.windows.times import Moment, Span
 from sketchcore.windows.windowed import Point, Windowed, series_question
 
@@ -131,8 +131,20 @@ class Selection:
     def quantiles(self, q: float | Iterable[float]) -> Quantiles:
         return self.ask(_question("quantiles", to_shares(q)))  # type: ignore[no-any-return]
 
+    def sum(self) -> Estimate:
+        return self.ask(_question("sum"))  # type: ignore[no-any-return]
+
+    def mean(self) -> Estimate:
+        return self.ask(_question("mean"))  # type: ignore[no-any-return]
+
+    def rank(self, value: float | Iterable[float]) -> Ranks:
+        return self.ask(_question("rank", to_thresholds(value)))  # type: ignore[no-any-return]
+
     def contains(self, items: Keys) -> Presence:
         return self.ask(_question("contains", Batch.of(items)))  # type: ignore[no-any-return]
+
+    def __contains__(self, key: Key) -> bool:
+        return self.contains(one_key(key))[0]
 
     @overload
     def query(self, items: Key, *, estimator: str | None = None) -> Estimate: ...  # type: ignore[overload-overlap]
@@ -255,6 +267,15 @@ class By:
     def quantiles(self, q: float | Iterable[float]) -> Groups[Quantiles]:
         return self.ask(_question("quantiles", to_shares(q)))
 
+    def sum(self) -> Groups[Estimate]:
+        return self.ask(_question("sum"))
+
+    def mean(self) -> Groups[Estimate]:
+        return self.ask(_question("mean"))
+
+    def rank(self, value: float | Iterable[float]) -> Groups[Ranks]:
+        return self.ask(_question("rank", to_thresholds(value)))
+
     def contains(self, items: Keys) -> Groups[Presence]:
         return self._ask_of_keys(_question("contains", Batch.of(items)))
 
@@ -278,7 +299,7 @@ class By:
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> Groups[list[Point]]:
-        """Groups are ranked over the span, by the first `q`, the total or the distinct count."""
+        """Groups are ranked over the span, by the first `q`, the measure or the total."""
         selection = self.selection
         window = selection._window("a series")
         ranking, question = _of_series(window, item, measure, q)

@@ -7,24 +7,25 @@ buckets are collapsed, which keeps the sketch linear.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from decimal import Decimal
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt32s
 from sketchcore.base import LinearSketch
 from sketchcore.counters import Counters, PackedCounters
-from sketchcore.errors import SpecError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.keys import Batch
+from sketchcore.quantiles.extremes import Extremes
+from sketchcore.quantiles.histograms import Answers, Histograms
 from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
 from sketchcore.quantiles.scale import Scale, steps_of
-from sketchcore.readings import Quantile, Quantiles
-from sketchcore.spec import Promise, Spec
+from sketchcore.quantiles.spec import DDSketchSpec as DDSketchSpec
+from sketchcore.readings import Quantile, Quantiles, Rank, Ranks
 from sketchcore.weights import Weights
 
 _EXPONENT_BIAS = 1023
@@ -39,54 +40,11 @@ _OUTSIDE = (
     "a quantile is outside the sketch's range, so its bounds hold but are wide; "
     "create the sketch with a smaller min_value or a larger max_value"
 )
-
-RelativeError = Annotated[float, Field(ge=1e-6, lt=1)]
-Magnitude = Annotated[float, Field(ge=1e-300, le=1e300)]
-
-
-class DDSketchSpec(Spec):
-    """The median and other quantiles of numbers, each within epsilon of its true value."""
-
-    stored: ClassVar = {"epsilon": float, "min_value": float, "max_value": float}
-
-    kind: Literal["ddsketch"] = "ddsketch"
-    epsilon: Annotated[RelativeError, Field(description="The relative error.")] | None = None
-    relative_error: (
-        Annotated[RelativeError, Field(description="Another name for epsilon.")] | None
-    ) = None
-    min_value: (
-        Annotated[Magnitude, Field(description="The least magnitude kept within epsilon.")] | None
-    ) = None
-    max_value: (
-        Annotated[Magnitude, Field(description="The most magnitude kept within epsilon.")] | None
-    ) = None
-
-    def dimensions(self) -> dict[str, Any]:
-        if self.epsilon and self.relative_error:
-            raise SpecError("give epsilon or relative_error, not both")
-        least, most = self.min_value or 1e-20, self.max_value or 1e20
-        if least > most:
-            raise SpecError(f"min_value ({least:g}) is above max_value ({most:g})")
-        epsilon = self.epsilon or self.relative_error or 0.01
-        return {"epsilon": epsilon, "min_value": least, "max_value": most}
-
-    def scale(self) -> Scale:
-        assert self.epsilon and self.min_value and self.max_value
-        return Scale.covering(self.epsilon, self.min_value, self.max_value)
-
-    def memory_bytes(self) -> int:
-        return 8 * (2 * self.scale().side + 1)
-
-    def promise(self) -> Promise:
-        assert self.epsilon
-        text = (
-            f"a quantile is off by at most {self.epsilon:.3g} of its value, for zero and for "
-            f"magnitudes from {self.min_value:g} to {self.max_value:g}"
-        )
-        return Promise(self.epsilon, 1.0, text)
-
-    def questions(self) -> tuple[str, ...]:
-        return ("quantiles", "total")
+_WIDE = (
+    "a value is outside the sketch's range, or the sum outside that of a double, so the bounds are "
+    "wide, and one of 1.8e308 is no bound; give a smaller min_value or a larger max_value"
+)
+_NO_VALUE: Any = None
 
 
 class _Ranks(NamedTuple):
@@ -96,7 +54,7 @@ class _Ranks(NamedTuple):
 
 
 class DDSketch(LinearSketch[DDSketchSpec]):
-    """`DDSketch(epsilon=0.01, min_value=1e-20, max_value=1e20)`."""
+    """`DDSketch(epsilon=0.01, min_value=1e-20, max_value=1e20, extremes=False)`."""
 
     kind = "ddsketch"
     code = 14
@@ -104,6 +62,7 @@ class DDSketch(LinearSketch[DDSketchSpec]):
     object_bytes = 460
 
     _pending: list[Any]  # floats, and the text of integers
+    _extremes: Extremes | None = None
 
     def _prepare(self) -> None:
         self._scale = self.shape.scale()
@@ -114,6 +73,8 @@ class DDSketch(LinearSketch[DDSketchSpec]):
     def _clear(self) -> None:
         self._counters: Counters | PackedCounters = self._empty or Counters.zeros(self._buckets)
         self._ranks: _Ranks | None = None
+        if self.shape.extremes:
+            self._extremes = Extremes()
 
     def _unpacked(self) -> Counters:
         counters = self._counters
@@ -161,16 +122,18 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         return self._counters.headroom()
 
     def _add(self, batch: Batch) -> None:
-        values = self.pack(batch).values
+        numbers = self.pack(batch)
         _, ends, guide = steps_of(self._scale.epsilon)
         lowest = self._scale.lowest + _EXPONENT_BIAS
 
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
-            kernels.active.buckets_add(cells, ends, guide, lowest, values, weights)
+            kernels.active.buckets_add(cells, ends, guide, lowest, numbers.values, weights)
 
         counters = self._unpacked()
         counters.add(batch, scatter)
         self._changed(counters)
+        if self._extremes:
+            self._extremes = self._extremes.joined(Extremes.of(numbers))
 
     def cells_of(self, numbers: Numbers) -> UInt32s:
         """Where each value's bucket lies among the counters."""
@@ -178,6 +141,13 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         cells, lowest = np.empty(len(numbers), np.uint32), self._scale.lowest + _EXPONENT_BIAS
         kernels.active.buckets_find(self._scale.side, ends, guide, lowest, numbers.values, cells)
         return cells
+
+    def buckets_of(self, values: list[float]) -> list[int]:
+        return [cell - self._scale.side for cell in self.cells_of(to_numbers(values)).tolist()]
+
+    def histograms(self, cells: UInt32s | Int64s, counts: Int64s, lengths: Int64s) -> Histograms:
+        buckets = cells.astype(np.int64) - self._scale.side
+        return Histograms(self._scale, buckets, counts, lengths, self._extremes)
 
     def add_to_cells(self, cells: UInt32s, batch: Batch) -> None:
         """Count a batch's weights in the cells that `cells_of` gave."""
@@ -202,11 +172,13 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         counters = self._unpacked()
         counters.merge(other._unpacked(), weight)
         self._changed(counters)
+        if self._extremes and other._extremes:
+            self._extremes = self._extremes.joined(other._extremes, weight)
 
     def _total(self) -> Estimate:
         return Estimate.exact(self._counters.total)
 
-    def _rank(self) -> _Ranks:
+    def _cumulate(self) -> _Ranks:
         cells = self._unpacked().cells
         filled, is_void = np.flatnonzero(cells > 0), bool(cells.min() < 0)
         # Beside negative counts, the positive ones may sum past 64 bits.
@@ -215,20 +187,55 @@ class DDSketch(LinearSketch[DDSketchSpec]):
 
     def _quantiles(self, shares: list[float]) -> Quantiles:
         if self._ranks is None:
-            self._ranks = self._rank()
+            self._ranks = self._cumulate()
         buckets, reached, is_void = self._ranks
         warning = None
         if len(buckets):
             ranks = [_rank_at(share, int(reached[-1])) for share in shares]
             found = buckets[reached.searchsorted(np.array(ranks, reached.dtype), "right")].tolist()
-            readings = map(self._scale.reading, found)
+            readings = list(map(self._scale.reading, found))
+            if self._extremes:
+                count = [int(reached[-1])] * len(ranks)
+                readings = list(map(self._extremes.at_rank, readings, ranks, count))
             rows = tuple(Quantile(q, *each) for q, each in zip(shares, readings, strict=True))
-            warning = _OUTSIDE if any(map(self._scale.is_outside, found)) else None
+            inexact = (at for at, row in zip(found, rows, strict=True) if row.lower != row.upper)
+            warning = _OUTSIDE if any(map(self._scale.is_outside, inexact)) else None
         else:
             rows = tuple(Quantile(q, None, None, None) for q in shares)
         if is_void:
             return Quantiles(rows, self._counters.total, None, _NEGATIVE)
         return Quantiles(rows, self._counters.total, 1.0, warning)
+
+    def _histogram(self) -> tuple[Histograms | None, bool]:
+        """Of the positive buckets, if there are any; and whether another is negative."""
+        cells = self._unpacked().cells
+        filled, is_void = np.flatnonzero(cells > 0), bool(cells.min() < 0)
+        if not len(filled):
+            return None, is_void
+        return self.histograms(filled, cells[filled], np.array([len(filled)])), is_void
+
+    def _figure(self, ask: Callable[[Histograms], Answers], of_nothing: float) -> Estimate:
+        histogram, is_void = self._histogram()
+        if histogram is None:
+            return Estimate(of_nothing, of_nothing, of_nothing, *_assurance(is_void, False))
+        rows, is_wide = ask(histogram)
+        estimate, lower, upper = rows[0].tolist()
+        return Estimate(estimate, lower, upper, *_assurance(is_void, is_wide[0]))
+
+    def _sum_of_values(self) -> Estimate:
+        return self._figure(Histograms.sums, 0.0)
+
+    def _mean_of_values(self) -> Estimate:
+        return self._figure(Histograms.means, _NO_VALUE)
+
+    def _rank_of_values(self, values: list[float]) -> Ranks:
+        histogram, is_void = self._histogram()
+        rows, is_wide = [Rank(value, None, None, None) for value in values], False
+        if histogram:
+            found = list(map(histogram.ranks, values, self.buckets_of(values)))
+            rows = [Rank(v, *each[0].tolist()) for v, (each, _) in zip(values, found, strict=True)]
+            is_wide = any(wide[0] for _, wide in found)
+        return Ranks(tuple(rows), self._counters.total, *_assurance(is_void, is_wide))
 
     def _write(self, out: Writer) -> None:
         out.count(self._counters.total)
@@ -236,6 +243,8 @@ class DDSketch(LinearSketch[DDSketchSpec]):
             out.raw(self._counters.data)
         else:
             out.counters(self._counters.cells)
+        if self._extremes:
+            self._extremes.write(out)
 
     def _read(self, source: Reader) -> None:
         total = source.count()
@@ -243,6 +252,23 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         require(counters.rows_sum_to_total(), "its buckets do not sum to the total")
         self._clear()
         self._changed(counters)
+        if self._extremes:
+            self._extremes = Extremes.read(source)
+            require(self._fit(self._extremes, counters.cells), "its extremes belie its buckets")
+
+    def _fit(self, extremes: Extremes, cells: Int64s) -> bool:
+        filled = np.flatnonzero(cells)
+        if not len(filled) or extremes.are_unseen:
+            return not len(filled) and (extremes.are_unseen or not extremes.are_exact)
+        first, last = self.cells_of(to_numbers([extremes.least, extremes.most])).tolist()
+        if not extremes.are_exact:
+            return bool(first <= filled[0] and filled[-1] <= last)
+        has_room = extremes.least == extremes.most or self._counters.total > 1
+        return bool(has_room and (first, last) == (filled[0], filled[-1]) and cells.min() >= 0)
+
+
+def _assurance(is_void: bool, is_wide: bool) -> tuple[float | None, str | None]:
+    return (None, _NEGATIVE) if is_void else (1.0, _WIDE if is_wide else None)
 
 
 def _rank_at(share: float, count: int) -> int:

@@ -46,6 +46,11 @@ class Scale(NamedTuple):
     def is_outside(self, bucket: int) -> bool:
         return abs(bucket) in (1, self.side)
 
+    def readings(self, buckets: Int64s) -> Floats:
+        """As `reading`, in three rows with a column for each bucket."""
+        used, places = np.unique(buckets, return_inverse=True)
+        return np.array([self.reading(each) for each in used.tolist()]).T[:, places]
+
     def reading(self, bucket: int) -> tuple[float, float, float]:
         """The estimate, and the least and the most, of a value in a bucket."""
         if bucket < 0:

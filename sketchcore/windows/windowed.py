@@ -16,8 +16,8 @@ from sketchcore.base import AnySketch, LinearSketch
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Envelope, Reader, Writer, require, unseal
-from sketchcore.keys import Batch, Key
-from sketchcore.readings import to_shares
+from sketchcore.keys import Batch, Key, Keys
+from sketchcore.readings import Novelty, to_shares
 from sketchcore.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
@@ -195,6 +195,20 @@ class Windowed(LinearSketch[WindowedSpec]):
         """Count keys at a time: Unix seconds, a datetime or RFC 3339. It is now by default."""
         self.insert_into(self.bucket_at(at), self._inner_type.pack(items, weights))
 
+    def insert_new(self, items: Keys, *, at: Moment | None = None) -> Novelty:
+        """A key is new if no bucket has it. New or not, it is counted at that time."""
+        return self._insert_new(Batch.of(items), at)
+
+    def _insert_new(self, batch: Batch, at: Moment | None) -> Novelty:
+        with self._lock:
+            bucket, found = self.bucket_at(at), self.novelty(batch)
+            self.insert_into(bucket, batch)
+            return found
+
+    def stored_buckets(self) -> dict[int, AnySketch]:
+        """By their numbers, whatever the clock says. They are not to be changed."""
+        return self._ring.buckets
+
     def insert_lines(
         self, text: bytes | bytearray | memoryview | str, *, at: Moment | None = None
     ) -> int:
@@ -268,7 +282,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> list[Point]:
-        """For each bucket, oldest first: a key's count, the `total` or `distinct` count, or
+        """For each bucket, oldest first: a key's count, a `measure` such as `total` or `mean`, or
         the quantiles at `q`."""
         question, arguments = series_question(self, item, measure, q)
 
@@ -294,7 +308,11 @@ class Windowed(LinearSketch[WindowedSpec]):
     _f2 = _whole_window("_f2")
     _recover = _whole_window("_recover")
     _quantiles = _whole_window("_quantiles")
+    _sum_of_values = _whole_window("_sum_of_values")
+    _mean_of_values = _whole_window("_mean_of_values")
+    _rank_of_values = _whole_window("_rank_of_values")
     _contains = _whole_window("_contains")
+    _novelty = _whole_window("_novelty")
 
     def _compare(self, other: Self, measure: str) -> Estimate:
         span = self.span()
@@ -349,8 +367,10 @@ def series_question(
         return "quantiles", (series_shares(q),)
     if item is not None and measure is not None:
         raise InputError("give an item or a measure, not both")
-    if measure not in (None, "total", "distinct"):
-        raise UnsupportedError(f"a series' measure is total or distinct, not {measure!r:.40}")
+    if measure not in (None, "total", "distinct", "sum", "mean"):
+        raise UnsupportedError(
+            f"a series' measure is total or distinct, or else sum or mean, not {measure!r:.40}"
+        )
     return measure or ("distinct" if "distinct" in window.supports else "total"), ()
 
 

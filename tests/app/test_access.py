@@ -40,6 +40,8 @@ ALLOWED = {
     **dict.fromkeys(["contains_by_url", "contains_by_body", "quantiles", "series"], READERS),
     **{f"merged_{q}": READERS | {"team"} for q in ("total", "top", "distinct", "f2", "recover")},
     **{f"merged_{q}": READERS | {"team"} for q in ("quantiles", "query", "contains", "series")},
+    **dict.fromkeys(["sum", "mean", "rank"], READERS),
+    **{f"merged_{q}": READERS | {"team"} for q in ("sum", "mean", "rank")},
     "merged_export": READERS | {"team"},
     "stream_metrics": READERS,
     "batch": WRITERS | {"cw", "team"},

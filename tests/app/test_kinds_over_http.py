@@ -13,7 +13,7 @@ from tests.support.checks import assert_problem, eventually
 from tests.support.kinds import SHAPES, fit, stream
 
 S = "/v1/sketches/s"
-QUESTIONS = ("total", "top", "distinct", "f2", "recover")
+QUESTIONS = ("total", "top", "distinct", "f2", "recover", "sum", "mean")
 ARGUMENTS = {
     "query": {"item": "key-1"},
     "contains": {"item": "key-1"},

@@ -55,7 +55,7 @@ def test_every_kind_gives_what_its_own_routes_answer(api, more):
             span = {"last": 7200} if "window" in more else {}
             return api.get(f"{sketch}/{question}", params=query | where | span).json()
 
-        for question in {"total", "distinct", "f2"}.intersection(supports):
+        for question in {"total", "distinct", "f2", "sum", "mean"}.intersection(supports):
             assert found.bounds(f"{level}_{question}", **labels) == bounds(ask(question)), kind
         if "top" in supports:
             top = {row["item"]: row["upper"] for row in ask("top", k=2)["results"]}

@@ -39,6 +39,19 @@ def test_a_server_that_is_down_is_not_replaced_by_a_file_in_silence(sketchd):
         assert sketchd(f"quantiles ./sizes {url}").err == ""
 
 
+def test_sum_mean_and_rank_are_alike_of_data_a_saved_sketch_and_the_server(sketchd):
+    Path("ms.txt").write_text("100\n200\n600\n")
+    sketchd("sum ./ms.txt --spec extremes=true --save ms.sketch")
+    sketchd("create figures ddsketch extremes=true")
+    sketchd("merge figures ms.sketch")
+    for question, truth in (("sum", 900), ("mean", 300), ("rank --value 300", 2 / 3)):
+        for source in ("./ms.txt", "ms.sketch", "@figures"):
+            answer = sketchd(f"{question} {source} --json")
+            (row,) = answer.get("results", [answer])
+            assert row["estimate"] == pytest.approx(truth, rel=0.01)
+    assert sketchd("rank ms.sketch --value 600 --value -1").out == "600\t1\t1\t1\n-1\t0\t0\t0\n"
+
+
 def test_a_path_or_a_pipe_is_known_by_its_content(sketchd, pipe_in):
     Path("sizes").write_text("5\n7\n9\n11\n13\n")
     answer = sketchd("quantiles ./sizes 0.5 --save kept --json")

@@ -28,6 +28,8 @@ def made(client, kind, **fields):
         ("count_min", {}, "total", ()),
         ("hyperloglog", {}, "distinct", ()),
         ("space_saving", {}, "top", (2,)),
+        ("ddsketch", {}, "rank", ([2, 30],)),
+        ("ddsketch", {}, "mean", ()),
         ("ddsketch", {}, "quantiles", ([0.5, 0.9],)),
         ("sparse_recovery", {}, "recover", ()),
         ("count_min", {}, "query", (2,)),

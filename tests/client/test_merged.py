@@ -33,6 +33,8 @@ def test_answers_equal_those_of_the_librarys_merge(direct, name, label):
             assert len(merged.query([])) == 0
         if "quantiles" in local.supports:
             assert merged.quantiles([1e-9, 0.5]) == local.quantiles([1e-9, 0.5])
+            assert merged.rank([-1, 1e21]) == local.rank([-1, 1e21])
+            assert (merged.sum(), merged.mean()) == (local.sum(), local.mean())
         if "contains" in local.supports:
             assert list(merged.contains([*keys, "no"])) == list(local.contains([*keys, "no"]))
 

@@ -149,6 +149,8 @@ def test_answers_equal_the_librarys(direct, name, label):
         assert len(direct.query(name, [])) == 0
     if "quantiles" in local.supports:
         assert direct.quantiles(name, [0, 0.5, 1]) == local.quantiles([0, 0.5, 1])
+        assert direct.rank(name, 300) == local.rank(300)
+        assert (direct.sum(name), direct.mean(name)) == (local.sum(), local.mean())
     if "contains" in local.supports:
         assert direct.contains(name, [*keys, "absent"]) == local.contains([*keys, "absent"])
 

@@ -33,6 +33,8 @@ def ask_everything(sketch):
                 assert answer.lower <= answer.estimate <= answer.upper, (question, answer)
         if "quantiles" in sketch.supports:
             by.quantiles([0, 0.5]).to_dict()
+            for groups in (by.sum(), by.mean(), by.rank([0, 5])):
+                groups.to_dict()
 
 
 def use(sketch, chance):

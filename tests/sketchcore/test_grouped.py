@@ -66,7 +66,8 @@ def exact(request):
 
 def questions_of(sketch):
     arguments = {"query": ([1, 2, 77],), "contains": ([1, 4999],), "quantiles": ([0.29, 0, 1],)}
-    names = ("total", "distinct", "f2", "top", "recover", *arguments)
+    arguments |= {"rank": ([2, 77.5],)}
+    names = ("total", "distinct", "f2", "top", "recover", "sum", "mean", *arguments)
     return [(name, arguments.get(name, ())) for name in names if name in sketch.supports]
 
 
@@ -176,6 +177,10 @@ def assert_bounds_hold(rows, selection, which):
         values = np.sort(keys.repeat(weights))
         for row in selection.quantiles([0, 0.5, 0.75, 1]):
             holds(row, values[int(row.q * (len(values) - 1))])
+        holds(selection.sum(), values.sum())
+        holds(selection.mean(), values.mean())
+        for row in selection.rank([1, 20, 4000]):
+            holds(row, (values <= row.value).mean())
 
 
 @pytest.mark.parametrize("how", ["max_groups", "size", "sites"])

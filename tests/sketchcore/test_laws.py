@@ -19,7 +19,7 @@ from tests.support.kinds import SHAPES, every_answer, fit, stream, takes_numbers
 
 GOLDEN = Path(__file__).parent.parent / "golden" / "kinds"
 MAX = 2**63 - 1
-QUESTIONS = ("total", "top", "distinct", "f2", "recover")
+QUESTIONS = ("total", "top", "distinct", "f2", "recover", "sum", "mean")
 
 
 def over(condition=lambda sketch: True):
@@ -48,7 +48,8 @@ def assert_sensible(sketch, signed=False):
         assert answer.lower <= answer.estimate <= answer.upper, (question, answer)
         assert all(map(math.isfinite, (answer.lower, answer.upper)))
         can_be_negative = signed or (
-            sketch.linear and question in ("query", "top", "inner_product", "quantiles")
+            sketch.linear
+            and question in ("query", "top", "inner_product", "quantiles", "sum", "mean")
         )
         assert answer.lower >= 0 or can_be_negative, (question, answer)
         if question != "top":
@@ -256,7 +257,7 @@ def test_native_equals_numpy(empty, native, monkeypatch):
 def test_a_question_that_a_kind_cannot_answer_names_those_that_it_can(empty):
     asks = {question: getattr(empty, question) for question in QUESTIONS}
     asks |= {"query": lambda: empty.query("a"), "contains": lambda: empty.contains("a")}
-    asks |= {"quantiles": lambda: empty.quantiles(0.5)}
+    asks |= {"quantiles": lambda: empty.quantiles(0.5), "rank": lambda: empty.rank(1)}
     asks |= {measure: lambda m=measure: empty.compare(empty, m) for measure in MEASURES}
     for question in asks.keys() - set(empty.supports):
         with pytest.raises(sketchcore.UnsupportedError, match=empty.shape.questions()[0]):

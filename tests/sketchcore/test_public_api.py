@@ -39,6 +39,7 @@ CLASSES = [
 ]
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
+CLASSES += ["Rank", "Ranks"]
 CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
 OTHERS += ["merge_all"]

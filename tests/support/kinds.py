@@ -62,6 +62,14 @@ def every_answer(sketch):
             for row in found:
                 if row.estimate is not None:
                     yield question, Estimate(*row[1:], found.confidence, found.warning)
+        elif question == "rank":
+            found = sketch.rank([-1, 0, 300.5])
+            for row in found:
+                if row.estimate is not None:
+                    yield question, Estimate(*row[1:], found.confidence, found.warning)
+        elif question == "mean":
+            if (found := sketch.mean()).estimate is not None:
+                yield question, found
         elif question == "contains":
             found = sketch.contains(keys)
             yield from ((question, Estimate(int(each), 0, int(each), 1.0)) for each in found)

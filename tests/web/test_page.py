@@ -97,9 +97,10 @@ def test_a_sketch_is_planned_created_filled_and_queried(page, http):
 
 
 def test_every_kind_shows_the_panels_that_it_supports(page, http):
-    titles = [("total", "Total"), ("distinct", "Distinct"), ("f2", "F2"), ("contains", "False")]
+    titles = [("total", "Total"), ("sum", "Sum"), ("mean", "Mean")]
+    titles += [("distinct", "Distinct"), ("f2", "F2"), ("contains", "False")]
     titles += [("top", "Top"), ("recover", "Recovered"), ("quantiles", "Quantiles")]
-    titles += [("query", "Query"), ("contains", "Look for"), ("insert", "Add")]
+    titles += [("rank", "Share"), ("query", "Query"), ("contains", "Look for"), ("insert", "Add")]
     visit(page, http, "")
     for kind in sketchcore.KINDS:
         create(http, kind, kind, items=["1", "1", "2"])
@@ -156,6 +157,10 @@ def test_pasted_numbers_give_quantiles(page, http):
     median = panel(page, "Quantiles").locator("td.number")
     expect(median).to_have_count(1)
     expect(median).to_contain_text("0.2")
+    expect(panel(page, "Mean").locator("strong")).to_have_text(re.compile(r"^(29[6-9]|30[0-2])"))
+    page.get_by_label("Values to rank").fill("300")
+    page.keyboard.press("Enter")
+    expect(panel(page, "Share under").locator("td.number")).to_have_text("66.7%")
 
 
 def test_a_filter_shows_presence_and_its_false_positive_rate(page, http):

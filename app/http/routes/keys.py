@@ -12,6 +12,7 @@ from app.http.schemas import (
     AskParameters,
     ContainsReply,
     CountParameters,
+    InsertParameters,
     QueryParameters,
     QueryReply,
     SeriesParameters,
@@ -30,14 +31,18 @@ from sketchcore.keys import Batch
 group = Group("keys")
 
 
-async def _count(call: Call, name: str, query: CountParameters, delete: bool) -> Answer:
-    if query.estimate:
+async def _count(
+    call: Call, name: str, query: CountParameters, delete: bool, new: bool = False
+) -> Answer:
+    if query.estimate or new:
         call.grant.require_scope(READ)
     body = await call.body()
     keys = await call.keys_in(body, name, delete, query.at)
     if query.label:
         keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
     key = await call.request_key(body)
+    if new:
+        return await call.server.counting.insert_new(keys, key)
     return await call.server.counting.count(keys, key, query.estimate)
 
 
@@ -48,9 +53,11 @@ async def _count(call: Call, name: str, query: CountParameters, delete: bool) ->
     reply=Applied,
     takes=openapi.writes(openapi.KEYS),
 )
-async def insert(call: Call, name: str, query: CountParameters) -> Answer:
+async def insert(call: Call, name: str, query: InsertParameters) -> Answer:
     """Count keys. All of them are on disk before the reply, or none is counted."""
-    return await _count(call, name, query, delete=False)
+    if query.new and query.estimate:
+        raise InputError("give new or estimate, not both")
+    return await _count(call, name, query, delete=False, new=query.new)
 
 
 @group.declare(
@@ -112,7 +119,7 @@ async def contains_by_body(call: Call, name: str, query: AskParameters) -> Answe
 @also_merged
 @group.declare("GET", "/v1/sketches/{name}/series", needs=[READ], reply=with_groups(SeriesReply))
 async def series(call: Call, name: Subject, query: SeriesParameters) -> Answer:
-    """For each bucket of a window: a key's count, the total, the distinct count or quantiles."""
+    """For each bucket of a window: a key's count, a measure such as the total, or quantiles."""
     items = _keys_in_url(call).key_list()
     if len(items) > 1:
         raise InputError("a series is of one item; ask for each by itself")

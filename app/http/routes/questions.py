@@ -10,8 +10,11 @@ from app.http.schemas import (
     AskParameters,
     Comparison,
     EstimateReply,
+    MeanReply,
     QuantileParameters,
     QuantilesReply,
+    RankParameters,
+    RanksReply,
     ReadParameters,
     RecoveryReply,
     TopParameters,
@@ -72,6 +75,27 @@ async def quantiles(call: Call, name: Subject, query: QuantileParameters) -> Ans
     """The values at given shares of the sorted stream."""
     question = asking.quantiles(query.q)
     return await call.server.questions.ask(name, query.scope, question, ROW_COST * len(query.q))
+
+
+@also_merged
+@group.declare("GET", "/v1/sketches/{name}/sum", needs=[READ], reply=with_groups(EstimateReply))
+async def sum(call: Call, name: Subject, query: AskParameters) -> Answer:
+    """The sum of the values, each as often as its weight."""
+    return await call.server.questions.ask(name, query.scope, asking.SUM)
+
+
+@also_merged
+@group.declare("GET", "/v1/sketches/{name}/mean", needs=[READ], reply=with_groups(MeanReply))
+async def mean(call: Call, name: Subject, query: AskParameters) -> Answer:
+    """The average of the values."""
+    return await call.server.questions.ask(name, query.scope, asking.MEAN)
+
+
+@also_merged
+@group.declare("GET", "/v1/sketches/{name}/rank", needs=[READ], reply=with_groups(RanksReply))
+async def rank(call: Call, name: Subject, query: RankParameters) -> Answer:
+    """The share of the values that are at or under each given one."""
+    return await call.server.questions.ask(name, query.scope, asking.rank(query.value))
 
 
 @group.declare(
