@@ -41,6 +41,27 @@ def epsilon_of(variance: float, width: int, depth: int, delta: float) -> float:
     return math.sqrt(variance / (width * allowed_row_failure(depth, delta)))
 
 
+@lru_cache(maxsize=1024)
+def _allowed_on_two_sides(depth: int, delta: float) -> float:
+    """`allowed_row_failure`, given that the median is off only if half are off on the same side.
+
+    Of Chebyshev's p, one side has at most p / (1 + p) (Cantelli). The binomial tail is convex up
+    to `high`, so the worst is that one side has all of that.
+    """
+    low, high = allowed_row_failure(depth, delta), ((depth - 1) // 2) / max(depth - 1, 1)
+    while high - low > 1e-12 * high:
+        middle = (low + high) / 2
+        sides = (middle / (1 + middle), middle**2 / (1 + middle))
+        holds = sum(median_failure(depth, side) for side in sides) <= delta
+        low, high = (middle, high) if holds else (low, middle)
+    return low
+
+
+def two_sided_epsilon(variance: float, width: int, depth: int, delta: float) -> float:
+    """At most `epsilon_of`, on the same assumptions. Shapes do not follow it: they are stored."""
+    return math.sqrt(variance / (width * _allowed_on_two_sides(depth, delta)))
+
+
 def smallest_shape(variance: float, epsilon: float, delta: float) -> tuple[int, int]:
     """The (width, depth) with the fewest cells that keeps (epsilon, delta). The depth is odd."""
     best = None

@@ -32,3 +32,11 @@ def test_bounds_hold_and_are_useful(case):
 def test_the_judge_fails_bad_bounds(covered, width, confidence, complaint):
     outcomes = [Outcome(np.zeros(1), width, covered, confidence, 1)] * 18
     assert complaint in failures({Cell("count_min", "query", "s", "alone"): outcomes})[0]
+
+
+@pytest.mark.parametrize(
+    ("error", "width", "passes"), [(3, 12, True), (3, 14, False), (0, 4, True), (0, 6, False)]
+)
+def test_the_judge_holds_count_sketch_to_four_errors_or_four_counts(error, width, passes):
+    outcomes = [Outcome(np.full(200, error / 777), width / 777, 1, 0.99, 1, 777)] * 20
+    assert (failures({Cell("count_sketch", "query", "s", "alone"): outcomes}) == []) == passes

@@ -17,24 +17,27 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--length", type=int, default=50_000, help="keys in each stream")
     parser.add_argument("--cells", action="store_true", help="also print each stream and build")
+    parser.add_argument("--no-peers", action="store_true", help="skip DataSketches and Redis")
     parser.add_argument("--plot", type=Path, help="write a PNG here")
     options = parser.parse_args()
 
     seeds = range(options.seeds)
     words = word_stream(options.words)
     with ProcessPoolExecutor() as pool:
-        beside = pool.submit(duels, words, seeds)
+        pending = None if options.no_peers else pool.submit(duels, words, seeds)
         results = gather(pool.map(partial(run_word_seed, options.words, options.length), seeds))
     report.print_summary(results)
     if options.cells:
         report.print_cells(results)
-    report.print_duels(beside.result())
+    beside = pending.result() if pending else []
+    if beside:
+        report.print_duels(beside)
     if options.plot:
         report.plot(results, options.plot)
 
     missed = failures(results) + [
         f"{duel.label}: {duel.measure} is over {duel.most} times the peer's, or it is larger"
-        for duel in beside.result()
+        for duel in beside
         if duel.most
         and (duel.our_error > duel.most * duel.their_error or duel.our_bytes > duel.their_bytes)
     ]

@@ -7,7 +7,7 @@ import matplotlib.figure
 import numpy as np
 
 from benchmarks.accuracy.peers import Duel
-from benchmarks.accuracy.study import Results, coverage
+from benchmarks.accuracy.study import Results, coverage, tightness
 from benchmarks.accuracy.trials import Outcome
 from benchmarks.harness import print_table
 
@@ -36,6 +36,11 @@ def _figures(outcomes: list[Outcome]) -> list[str]:
     ]
 
 
+def _loosest(cells: list[list[Outcome]]) -> str:
+    ratios = [ratio for ratio in map(tightness, cells) if ratio is not None]
+    return f"{max(ratios):,.1f}" if ratios else "-"
+
+
 def print_summary(results: Results) -> None:
     rows = [
         [
@@ -43,15 +48,18 @@ def print_summary(results: Results) -> None:
             question,
             *_figures([o for cell in cells for o in cell]),
             f"{min(map(coverage, cells)):.1%}",
+            _loosest(cells),
         ]
         for (label, question), cells in _by_question(results).items()
     ]
-    print_table("Every kind", ["Sketch", "Question", *_HEADINGS, "Held, worst cell"], rows)
+    worst = ["Held, worst cell", "Tightness, worst cell"]
+    print_table("Every kind", ["Sketch", "Question", *_HEADINGS, *worst], rows)
 
 
 def print_cells(results: Results) -> None:
-    rows = [[*cell, *_figures(outcomes)] for cell, outcomes in sorted(results.items())]
-    print_table("Every cell", ["Sketch", "Question", "Stream", "Built", *_HEADINGS], rows)
+    rows = [[*cell, *_figures(each), _loosest([each])] for cell, each in sorted(results.items())]
+    headings = ["Sketch", "Question", "Stream", "Built", *_HEADINGS, "Tightness"]
+    print_table("Every cell", headings, rows)
 
 
 def print_duels(duels: list[Duel]) -> None:

@@ -1,22 +1,22 @@
 """Count Sketch (Charikar, Chen and Farach-Colton): the median of a key's signed counters.
 
 Other keys cancel on average, so each row is unbiased, with a variance of at most F2 / width,
-whatever the counts' signs.
+whatever the counts' signs. That is the promise. An answer's bounds are read from the counters.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, Int64s, UInt64s
-from sketchcore.estimate import Estimates
+from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import Reader, Writer
+from sketchcore.frequency.noise_ranks import rank_for_extremes, rank_for_median
 from sketchcore.frequency.tracking import BYTES_PER_SLOT, Track, Tracker
 from sketchcore.keys import Batch, decode_key
 from sketchcore.ranking import Ranked, Top, rank
@@ -29,6 +29,7 @@ from sketchcore.tables.signed import (
     SignedSpec,
     SignedTable,
 )
+from sketchcore.tables.tally import Tally
 
 _COUNT_VARIANCE = 1
 _WORST_F2_ERROR = 0.5
@@ -73,6 +74,14 @@ class CountSketchSpec(SignedSpec):
         return ("query", "total", *(["top"] if self.track else []), "f2", "inner_product")
 
 
+def _widened(least: Int64s, greatest: Int64s, slack: int) -> tuple[Int64s, Int64s]:
+    """Held within the range of a count."""
+    if slack > MAX_COUNT:
+        return np.full_like(least, -MAX_COUNT), np.full_like(least, MAX_COUNT)
+    lower = np.maximum(least, slack - MAX_COUNT) - slack
+    return lower, np.minimum(greatest, MAX_COUNT - slack) + slack
+
+
 class CountSketch(SignedTable[CountSketchSpec]):
     """`CountSketch(epsilon=0.02, delta=0.01)`, or `CountSketch(width=4096, depth=5, track=100)`."""
 
@@ -80,9 +89,12 @@ class CountSketch(SignedTable[CountSketchSpec]):
     code = 2
     spec_type = CountSketchSpec
 
-    @cached_property
-    def _count_error(self) -> float | None:
-        return self.shape.count_error()
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._count_error = self.shape.count_error()
+        table = (self.width, self.depth, self.shape.chosen_delta())
+        self._query_rank = -1 if self._count_error is None else rank_for_median(*table)
+        self._top_rank = rank_for_extremes(*table) if self.shape.track else -1
 
     def _clear(self) -> None:
         super()._clear()
@@ -105,33 +117,67 @@ class CountSketch(SignedTable[CountSketchSpec]):
         if self._tracker and other._tracker and weight:
             self._tracker.merge(other._tracker, self._magnitudes)
 
-    def _medians(self, fingerprints: UInt64s) -> Int64s:
+    def _medians(self, fingerprints: UInt64s, row: int | None = None) -> Int64s:
         medians = np.empty(len(fingerprints), np.int64)
-        cells = self._counters.cells
-        kernels.active.signed_median(cells, self._rows, self._cubics, fingerprints, medians)
+        cells, hashes, cubics = self._counters.cells, self._rows, self._cubics
+        if row is not None:
+            cells, hashes, cubics = (each[row : row + 1] for each in (cells, hashes, cubics))
+        kernels.active.signed_median(cells, hashes, cubics, fingerprints, medians)
         return medians
 
     def _magnitudes(self, fingerprints: UInt64s) -> Int64s:
         return np.abs(self._medians(fingerprints))
 
+    def _noise(self, rank: int) -> int:
+        """A magnitude that at most `rank` counters are above."""
+        level = self._tally.level(rank) if self._tally else None
+        if level is None:
+            ranks = [each for each in (self._query_rank, self._top_rank) if each >= 0]
+            self._tally = Tally(self._counters.cells, ranks)
+            level = self._tally.level(rank)
+        assert level is not None
+        return level
+
+    def _query_slack(self) -> int:
+        if self._slack is None:
+            self._slack = self._noise(self._query_rank)
+        return self._slack
+
+    def _promised_slack(self) -> int:
+        assert self._count_error is not None
+        return int(self._count_error * math.sqrt(self._estimate_f2()))
+
     def _query(self, batch: Batch) -> Estimates:
         medians = self._medians(batch.fingerprints(self.seed))
-        if self._count_error is None:
+        if self._query_rank < 0:
             return Estimates(medians, medians.copy(), medians.copy(), None, TOO_NARROW)
-        if self._slack is None:
-            self._slack = int(self._count_error * math.sqrt(self._estimate_f2()))
-        if self._slack > MAX_COUNT:
-            lower, upper = np.full_like(medians, -MAX_COUNT), np.full_like(medians, MAX_COUNT)
-        else:
-            lower = np.maximum(medians, self._slack - MAX_COUNT) - self._slack
-            upper = np.minimum(medians, MAX_COUNT - self._slack) + self._slack
+        lower, upper = _widened(medians, medians, self._query_slack())
         return Estimates(medians, lower, upper, self.shape.confidence)
+
+    def _query_one(self, batch: Batch) -> Estimate:
+        if self._query_rank < 0:
+            return super()._query_one(batch)
+        median, slack = self._medians(batch.fingerprints(self.seed)).item(0), self._query_slack()
+        lower, upper = max(median - slack, -MAX_COUNT), min(median + slack, MAX_COUNT)
+        return Estimate(median, lower, upper, self.shape.confidence)
+
+    def _query_chosen(self, batch: Batch) -> Estimates:
+        """For keys that were chosen by their estimates, which `_query` does not allow for."""
+        if self._query_rank < 0:
+            return self._query(batch)
+        slack = self._promised_slack()
+        if self._top_rank >= 0:
+            slack = min(slack, self._noise(self._top_rank))
+        fingerprints = batch.fingerprints(self.seed)
+        votes = np.array([self._medians(fingerprints, row) for row in range(self.depth)])
+        lower, upper = _widened(votes.min(axis=0), votes.max(axis=0), slack)
+        return Estimates(self._medians(fingerprints), lower, upper, self.shape.confidence)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         """Ranks by magnitude, and gives the signs back afterwards."""
         assert self._tracker
         keys, total = self._tracker.keys(), self._counters.total
-        found = self._query(Batch.of(keys))
+        found = self._query_chosen(Batch.of(keys))
         magnitudes = replace(
             found,
             estimate=np.abs(found.estimate),

@@ -21,6 +21,7 @@ from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import splitmix64
 from sketchcore.kernels.morris_rates import RATES, TOP
 from sketchcore.keys import Batch
+from sketchcore.moments.morris_tails import mean_errors
 from sketchcore.sizing import epsilon_of, smallest_shape
 from sketchcore.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.weights import checked_total
@@ -135,13 +136,22 @@ class Morris(Sketch[MorrisSpec]):
         ends = [group.searchsorted(levels, "right") for group in self._counters]
         sums = (np.diff(ends, prepend=0) * _WORTH[: highest + 1]).sum(axis=1)
         estimate = median(sums.tolist()) / self.copies
-        lower = max(1.0, estimate / (1 + self._epsilon))
         if self._confidence is None:
+            lower = max(1.0, estimate / (1 + self._epsilon))
             return Estimate(estimate, lower, estimate * (1 + self._epsilon), None, _TOO_SMALL)
-        upper = estimate / (1 - self._epsilon)
+        lower, upper = self._bounds(estimate, float(sums.sum()) / self._counters.size)
         if highest == TOP:
             return Estimate(estimate, lower, upper, None, _SATURATED)
         return Estimate(estimate, lower, upper, self._confidence)
+
+    def _bounds(self, estimate: float, mean: float) -> tuple[float, float]:
+        """From the mean of all counters, or else the median. The shape alone decides which."""
+        under, over = mean_errors(self._counters.size, self.shape.chosen_delta())
+        if (1 + over) * (1 - self._epsilon) < (1 + self._epsilon) * (1 - under):
+            lower, upper = (mean + 1) / (1 + over) - 1, (mean + 1) / (1 - under) - 1
+        else:
+            lower, upper = estimate / (1 + self._epsilon), estimate / (1 - self._epsilon)
+        return max(1.0, min(lower, estimate)), max(upper, estimate)
 
     def _write(self, out: Writer) -> None:
         out.raw(self._random_state.to_bytes(8, "little"))

@@ -2,7 +2,7 @@
 
 With 4-wise independent signs, a row's sum of squares estimates F2 with a variance of at most
 2 F2^2 / width, and two tables' dot product estimates the inner product with a variance of at most
-2 F2 F2' / width. Answers are medians over the rows.
+(F2 F2' + its square) / width. Answers are medians over the rows.
 """
 
 from __future__ import annotations
@@ -23,9 +23,10 @@ from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import polynomial_coefficients, row_hashes
 from sketchcore.kernels.layout import read_wide
 from sketchcore.keys import Batch
-from sketchcore.sizing import epsilon_of
+from sketchcore.sizing import epsilon_of, two_sided_epsilon
 from sketchcore.spec import ConfidenceSpec, Depth, Size
 from sketchcore.tables.products import row_products
+from sketchcore.tables.tally import Tally
 
 PRODUCT_VARIANCE = 2
 # An error that scales with F2 is bounded through an estimate of F2, which can fail too. That takes
@@ -65,6 +66,11 @@ class SignedSpec(ConfidenceSpec):
         assert self.width and self.depth
         return epsilon_of(variance, self.width, self.depth, share * self.chosen_delta())
 
+    def answer_error(self, variance: float, share: float = 1) -> float:
+        """A little under `error`, which sizes and promises keep to."""
+        assert self.width and self.depth
+        return two_sided_epsilon(variance, self.width, self.depth, share * self.chosen_delta())
+
     def error_by_estimated_f2(self, variance: float, tables: int) -> float | None:
         """`error`, on the scale of the product of the roots of `tables` estimates of F2."""
         shortfall = self.error(PRODUCT_VARIANCE, SCALE_SHARE / tables)
@@ -88,6 +94,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
         self._counters = Counters.zeros(self.depth, self.width)
         # Each row's sum of squares, from the first read until a change too large to follow.
         self._squares: UInt64s | None = None
+        self._tally: Tally | None = None  # likewise
 
     def _headroom(self) -> int:
         return self._counters.headroom() if self.shape.merges_exactly() else 0
@@ -96,14 +103,16 @@ class SignedTable(LinearSketch[SignedSpecT]):
         self._count(batch, batch.fingerprints(self.seed))
 
     def _count(self, batch: Batch, fingerprints: UInt64s) -> None:
-        squares = self._squares if 2 * len(fingerprints) < self.width else None
-        self._squares = None
+        is_small = 2 * len(fingerprints) < self.width
+        followed = (self._squares, self._tally) if is_small else (None, None)
+        self._squares = self._tally = None
 
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
             if cells is self._counters.cells:  # and not a trial near the end of the range
-                self._squares = squares
+                self._squares, self._tally = followed
+            marks = self._tally.marks if self._tally else None
             kernels.active.signed_add(
-                cells, self._rows, self._cubics, fingerprints, weights, self._squares
+                cells, self._rows, self._cubics, fingerprints, weights, self._squares, marks
             )
 
         self._counters.add(batch, scatter)
@@ -116,7 +125,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
-        self._squares = None
+        self._squares = self._tally = None
 
     def _median_of(self, products: UInt64s) -> Fraction:
         rows = sorted(read_wide(products))
@@ -132,19 +141,25 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
     def _f2(self) -> Estimate:
         median = self._estimate_f2()
-        estimate, error = round(median), Fraction(self.shape.error(PRODUCT_VARIANCE))
-        if error >= 1:
+        estimate = round(median)
+        if self.shape.error(PRODUCT_VARIANCE) >= 1:
             return Estimate(estimate, estimate, estimate, None, TOO_NARROW)
+        error = Fraction(self.shape.answer_error(PRODUCT_VARIANCE))
         lower, upper = math.floor(median / (1 + error)), math.ceil(median / (1 - error))
         return Estimate(estimate, lower, upper, self.shape.confidence)
 
     def _compare(self, other: Self, measure: str) -> Estimate:
         median = self._median_of(row_products(self._counters.cells, other._counters.cells))
-        estimate, error = round(median), self.shape.error_by_estimated_f2(PRODUCT_VARIANCE, 2)
-        if error is None:
+        estimate, shortfall = round(median), self.shape.error(PRODUCT_VARIANCE, SCALE_SHARE / 2)
+        if shortfall >= 1:
             return Estimate(estimate, estimate, estimate, None, TOO_NARROW)
-        slack = math.ceil(error * math.sqrt(self._estimate_f2() * other._estimate_f2()))
-        lower, upper = math.floor(median) - slack, math.ceil(median) + slack
+        norms = math.sqrt(self._estimate_f2() * other._estimate_f2()) / (1 - shortfall)
+        error = self.shape.answer_error(1, 1 - SCALE_SHARE)
+        # The truth x has (x - median)^2 <= error^2 (norms^2 + x^2), and x^2 <= norms^2.
+        middle, rest, most = float(median), 1 - error**2, error * math.sqrt(2) * norms
+        reach = error * math.sqrt(middle**2 + rest * norms**2)
+        below, above = (min((reach + side * error**2 * middle) / rest, most) for side in (-1, 1))
+        lower, upper = math.floor(median) - math.ceil(below), math.ceil(median) + math.ceil(above)
         return Estimate(estimate, lower, upper, self.shape.confidence)
 
     def _write(self, out: Writer) -> None:
@@ -158,4 +173,4 @@ class SignedTable(LinearSketch[SignedSpecT]):
         sums = np.bitwise_xor.reduce(cells.reshape(self.depth * self._copies, -1), axis=1)
         require((sums & 1 == total & 1).all(), "its counters and total are not both odd or even")
         self._counters = Counters(cells, total)
-        self._squares = None
+        self._squares = self._tally = None

@@ -12,6 +12,7 @@ import pytest
 import sketchcore
 from sketchcore import AMS, CountOverflowError, CountSketch, FormatError, SpecError
 from sketchcore.format import seal, unseal
+from sketchcore.keys import Batch
 from sketchcore.sizing import median_failure
 from tests.support import independent_format as independent
 
@@ -108,8 +109,10 @@ def test_bounds_hold_on_signed_counts_and_are_as_narrow_as_asked(name):
 
 @pytest.mark.parametrize(("epsilon", "delta"), [(0.02, 0.01), (0.3, 1e-6), (0.9, 0.5), (0.5, 0.1)])
 def test_a_counts_confidence_covers_a_wrong_f2_as_well(epsilon, delta):
-    sketch = counted("count_sketch", "a", 10**12, epsilon=epsilon, delta=delta)
-    answer = sketch.query("a")
+    """`top` falls back on F2 where the table's noise gives it no closer bound."""
+    sketch = counted("count_sketch", "a", 10**12, epsilon=epsilon, delta=delta, track=1)
+    sketch._top_rank = -1
+    (answer,) = top = sketch.top()
     promised = sketchcore.plan(sketch.spec).epsilon
     f2_error = 1 - (promised * 10**12 / (answer.upper - answer.estimate)) ** 2
     failure = sum(
@@ -118,7 +121,7 @@ def test_a_counts_confidence_covers_a_wrong_f2_as_well(epsilon, delta):
     )
     assert promised <= epsilon
     assert failure == pytest.approx(delta)
-    assert answer.confidence == pytest.approx(1 - delta)
+    assert top.confidence == sketch.query("a").confidence == pytest.approx(1 - delta)
 
 
 @every_table
@@ -144,11 +147,13 @@ def test_reads_between_writes_match_a_restored_sketch(kernel, name):
 
 
 def test_a_query_after_a_one_key_write_does_not_scan_the_table(kernel, monkeypatch):
-    sketch = counted("count_sketch", "a", 1000)
-    before = sketch.query("a")
+    sketch = counted("count_sketch", range(20_000), 1000)
+    before, squares = sketch.query("a"), sketch.f2()
     monkeypatch.delattr(kernel, "table_products")
-    sketch.insert("a", 1000)
-    assert sketch.query("a").upper - 2000 >= 2 * (before.upper - 1000) > 0
+    monkeypatch.delattr("sketchcore.frequency.count_sketch.Tally")
+    sketch.insert("a", 10**6)
+    assert sketch.query("a").upper - 10**6 == before.upper > before.estimate
+    assert sketch.f2().lower > 2 * squares.upper
 
 
 @every_table
@@ -158,14 +163,24 @@ def test_answers_are_exact_past_64_bits(kernel, name):
     assert sketch.inner_product(counted(name, "a", MAX - 1)).estimate == -MAX * (MAX - 1)
 
 
+def sketch_rows_hit(sketch, keys):
+    """For each of range(keys), how many of its counters are not 0."""
+    fingerprints = Batch.of(range(keys)).fingerprints(sketch.seed)
+    return sum(sketch._medians(fingerprints, row) != 0 for row in range(sketch.depth))
+
+
 def test_a_counts_bounds_stop_at_the_ends_of_the_range():
-    high, low = counted("count_sketch", {"a": MAX, "b": -MAX}).query(["a", "b"])
+    sketch = counted("count_sketch", {"a": MAX, "b": -MAX})
+    noise = np.setdiff1d(np.arange(20_000), np.flatnonzero(sketch_rows_hit(sketch, 20_000)))
+    sketch.insert(noise)
+    high, low = sketch.query(["a", "b"])
+    assert (high, low) == (sketch.query("a"), sketch.query("b"))
     assert (low.lower, high.upper) == (-MAX, MAX)
     assert 0.9 * MAX < high.lower == -low.upper < MAX
     crowded = counted(
-        "count_sketch", range(10), [MAX, -MAX] * 5, width=100, depth=1, confidence=0.75
+        "count_sketch", range(10), [MAX, -MAX] * 5, width=100, depth=1, confidence=0.75, track=1
     )
-    assert (crowded.query(0).lower, crowded.query(0).upper) == (-MAX, MAX)
+    assert (crowded.top()[0].lower, crowded.top()[0].upper) == (-MAX, MAX)
 
 
 @every_table

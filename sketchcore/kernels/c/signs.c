@@ -14,6 +14,9 @@ typedef struct { uint32_t low, high; } Halves;
 typedef struct { uint32_t low[3][BLOCK], high[3][BLOCK]; } Powers;
 /* A sum of at most three products, by the halves that were multiplied. */
 typedef struct { uint64_t low, middle, high; } Products;
+/* How many counters have a magnitude of at least `level`. */
+typedef struct { uint64_t level, reached; } Mark;
+typedef struct { Mark *marks; size_t count; } Tally;
 
 INLINE uint64_t fold(uint64_t x) { return (x & PRIME) + (x >> 61); }
 
@@ -61,8 +64,14 @@ INLINE uint64_t with_sign(uint64_t value, uint64_t signs) {
     return (value ^ -(signs & 1)) + (signs & 1);
 }
 
+INLINE void move_in_tally(Tally tally, uint64_t before, uint64_t after) {
+    uint64_t was = with_sign(before, before >> 63), is = with_sign(after, after >> 63);
+    for (Mark *mark = tally.marks; mark < tally.marks + tally.count; mark++)
+        mark->reached += (uint64_t)(is >= mark->level) - (was >= mark->level);
+}
+
 INLINE void add_body(Table table, const Cubic *cubics, const uint64_t *fingerprints,
-                     const uint64_t *weights, size_t count, Wide *squares) {
+                     const uint64_t *weights, size_t count, Wide *squares, Tally tally) {
     Powers powers;
     uint32_t buckets[BLOCK];
     uint64_t amounts[BLOCK], changes[BLOCK];
@@ -76,10 +85,12 @@ INLINE void add_body(Table table, const Cubic *cubics, const uint64_t *fingerpri
             find_buckets(table.rows[row], table.width, fingerprints + done, n, buckets);
             for (size_t i = 0; i < n; i++)
                 changes[i] = with_sign(amounts[i], value_at(cubic, &powers, i));
-            if (squares) {
+            if (squares || tally.count) {
                 for (size_t i = 0; i < n; i++) {
                     uint64_t before = cells[buckets[i]], after = before + changes[i];
                     cells[buckets[i]] = after;
+                    if (tally.count) move_in_tally(tally, before, after);
+                    if (!squares) continue;
                     add_wide(squares + row, product_of(after, after) - product_of(before, before));
                 }
             } else {
@@ -91,8 +102,8 @@ INLINE void add_body(Table table, const Cubic *cubics, const uint64_t *fingerpri
 }
 VECTORISED(add,
            (Table table, const Cubic *cubics, const uint64_t *fingerprints,
-            const uint64_t *weights, size_t count, Wide *squares),
-           (table, cubics, fingerprints, weights, count, squares))
+            const uint64_t *weights, size_t count, Wide *squares, Tally tally),
+           (table, cubics, fingerprints, weights, count, squares, tally))
 
 INLINE size_t cubics_in_row(size_t width) {
     return (width + SIGNS_PER_CUBIC - 1) / SIGNS_PER_CUBIC;
@@ -176,18 +187,22 @@ static PyObject *signed_add(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(fingerprints);
     VIEW(weights);
     VIEW(squares);
-    PyObject *given;
-    if (!PyArg_ParseTuple(args, "w*y*y*y*z*O", &cells, &rows, &cubics, &fingerprints, &weights,
-                          &given))
+    VIEW(marks);
+    PyObject *given, *given_marks = Py_None;
+    if (!PyArg_ParseTuple(args, "w*y*y*y*z*O|O", &cells, &rows, &cubics, &fingerprints, &weights,
+                          &given, &given_marks))
         return NULL;
     if (given != Py_None && !PyArg_Parse(given, "w*", &squares)) return NULL;
+    if (given_marks != Py_None && !PyArg_Parse(given_marks, "w*", &marks)) return NULL;
     Table table;
     size_t count = COUNT(fingerprints, uint64_t);
     REQUIRE(view_table(&table, cells, rows), "the table needs one hash for each row");
     REQUIRE(COUNT(cubics, Cubic) == table.depth, "one cubic is needed for each row");
     REQUIRE(!weights.buf || COUNT(weights, int64_t) == count, "one weight is needed for each key");
     REQUIRE(!squares.buf || COUNT(squares, Wide) == table.depth, "one sum is needed for each row");
-    WITHOUT_GIL(count, add(table, cubics.buf, fingerprints.buf, weights.buf, count, squares.buf));
+    Tally tally = {marks.buf, marks.buf ? COUNT(marks, Mark) : 0};
+    WITHOUT_GIL(count,
+                add(table, cubics.buf, fingerprints.buf, weights.buf, count, squares.buf, tally));
     Py_RETURN_NONE;
 }
 

@@ -40,18 +40,24 @@ def signed_add(
     fingerprints: UInt64s,
     weights: Int64s | None,
     squares: UInt64s | None,
+    marks: UInt64s | None = None,
     /,
 ) -> None:
     """Add each key's signed weight to its counter in every row, modulo 2^64.
 
-    `squares` holds each row's sum of squares as a wide number, and is kept up to date.
+    `squares` holds each row's sum of squares as a wide number, and is kept up to date. So is
+    `marks`: pairs of a level and how many counters have a magnitude of at least that.
     """
     for index, (row, row_hash, cubic) in enumerate(zip(cells, row_hashes, cubics, strict=True)):
         buckets = buckets_of(row_hash, fingerprints, len(row))
         signs = _signs(cubic_values(cubic, fingerprints))
-        touched = buckets[:0] if squares is None else np.unique(buckets)
+        touched = buckets[:0] if squares is None and marks is None else np.unique(buckets)
         before = row[touched]
         np.add.at(row, buckets, signs if weights is None else signs * weights)
+        if marks is not None:
+            was, now = (np.abs(each).view(np.uint64) for each in (before, row[touched]))
+            marks[:, 1] += (now >= marks[:, :1]).sum(axis=1, dtype=np.uint64)
+            marks[:, 1] -= (was >= marks[:, :1]).sum(axis=1, dtype=np.uint64)
         if squares is not None:
             change = exact_dot(row[touched], row[touched]) - exact_dot(before, before)
             write_wide(read_wide(squares[index : index + 1])[0] + change, squares[index])
