@@ -12,10 +12,12 @@ const TYPING_MS = 150;
 
 function field(name, schema) {
   const form = { ...schema, ...schema.anyOf?.find(({ type }) => type !== "null") };
-  const choices = form.enum ?? (form.type === "boolean" ? [false, true] : null);
+  // A field with one possible value is left out unless it is chosen.
+  const choices = "const" in form ? [undefined, form.const]
+    : form.enum ?? (form.type === "boolean" ? [false, true] : null);
   const control = choices
     ? el("select", {}, choices.map((each) =>
-        el("option", { selected: each === form.default }, `${each}`)))
+        el("option", { selected: each === form.default }, `${each ?? ""}`)))
     : el("input", { autocomplete: "off", placeholder: form.default ?? "" });
   function value() {
     if (choices) return choices[control.selectedIndex];
@@ -30,7 +32,7 @@ function field(name, schema) {
 const TIME_FIELDS = {
   bucket_seconds: "The length of each bucket of a window.",
   buckets: "How many the window keeps.",
-  offset_seconds: "Buckets start this long after UTC's: -3600 for days at UTC+1.",
+  offset_seconds: "Start each bucket this much later: -3600 for days at UTC+1.",
   ttl_seconds: "Drop the sketch after so long with no write.",
 };
 
