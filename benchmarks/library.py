@@ -86,6 +86,7 @@ def beside_datasketches(words: list[str]) -> list[Comparison]:
     feeds: dict[str, Callable[[AnySketch], object]] = {
         "`insert_lines`": lambda sketch: sketch.insert_lines(contest.text),
         "list of str": lambda sketch: sketch.insert(words),
+        "list of str, their hash": lambda sketch: sketch.insert(words),
         "one key a call": lambda sketch: contest.one_by_one(sketch.insert),
     }
     count_min = {"kind": "count_min", "width": 2719, "depth": 5}
@@ -98,6 +99,7 @@ def beside_datasketches(words: list[str]) -> list[Comparison]:
         "Theta": [({"kind": "kmv", "k": 4096}, "list of str", 5)],
         "HLL_4": [
             ({"kind": "hyperloglog", "precision": 14}, "list of str", 5),
+            ({"kind": "hyperloglog", "hash": "datasketches"}, "list of str, their hash", 5),
             ({"kind": "net_distinct"}, "list of str", 2),
         ],
         "frequent strings": [

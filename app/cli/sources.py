@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from app.sketches.scope import Scope
     from sketchcore.base import AnySketch
 
+_LARGEST_HLL = 2**24
+
 
 def is_several(name: str) -> bool:
     """Whether it stands for the merge of several sketches on the server: `a,b` or `page:*`."""
@@ -30,12 +32,16 @@ def server_name(source: str) -> str | None:
     if source == "-" or source.endswith(".sketch") or "/" in source or os.sep in source:
         return None
     if is_saved_sketch(source) or is_theta_file(source):
-        raise CommandError(
-            f"{source} is a saved sketch here, and could be a name on the server; "
-            f"write ./{source} for the file, or @{source} for the name",
-            BAD_USAGE,
-        )
+        raise file_or_name(source)
     return source
+
+
+def file_or_name(source: str) -> CommandError:
+    return CommandError(
+        f"{source} is a saved sketch here, and could be a name on the server; "
+        f"write ./{source} for the file, or @{source} for the name",
+        BAD_USAGE,
+    )
 
 
 def is_saved_sketch(path: str) -> bool:
@@ -60,6 +66,25 @@ def is_theta_file(path: str) -> bool:
         return is_theta(file.read(8))
 
 
+def starts_as_hll(data: bytes) -> bool:
+    from sketchcore.exchange import hll
+
+    return hll.starts_as_hll(data)
+
+
+def is_hll_file(path: str) -> bool:
+    """Keys can start as an HLL sketch does, so the whole file must be one."""
+    from sketchcore import FormatError, HyperLogLog
+
+    if not os.path.isfile(path) or os.path.getsize(path) > _LARGEST_HLL:
+        return False
+    try:
+        HyperLogLog.from_hll(Path(path).read_bytes())
+    except FormatError:
+        return False
+    return True
+
+
 def read(path: str) -> bytes:
     return sys.stdin.buffer.read() if path == "-" else Path(path).read_bytes()
 
@@ -71,6 +96,12 @@ def decode(data: bytes, path: str) -> AnySketch:
         raise CommandError(
             f"{path} is a Theta sketch, which only the server reads; "
             "`import` it, or `merge` it by itself into a kmv there",
+            BAD_USAGE,
+        )
+    if starts_as_hll(data):
+        raise CommandError(
+            f"{path} is an HLL sketch of DataSketches, which only the server reads; "
+            "`import` it, or `merge` it by itself into a hyperloglog there",
             BAD_USAGE,
         )
     try:
@@ -121,7 +152,7 @@ def fetch(source: str, connection: Connection, site: str | None = None) -> AnySk
 
 def require_writable(path: str) -> None:
     """A sketch replaces only a sketch, so that a slip cannot destroy the data itself."""
-    is_sketch = is_saved_sketch(path) or is_theta_file(path)
+    is_sketch = is_saved_sketch(path) or is_theta_file(path) or is_hll_file(path)
     if os.path.isfile(path) and os.path.getsize(path) and not is_sketch:
         raise CommandError(f"{path} is there and is not a sketch; choose another file", BAD_USAGE)
     if os.path.isdir(path) or not Path(path).parent.is_dir():

@@ -28,6 +28,9 @@ def merge(
 
     weight = -1 if subtract else 1
     name, names = sources.server_name(target), list(map(sources.server_name, parts))
+    for part in set(parts) & set(names):
+        if sources.is_hll_file(part):
+            raise sources.file_or_name(part)
     addition: sketchcore.base.AnySketch | bytes | dict[str, int]
     if name is not None and None not in names:
         addition = {each: weight * times for each, times in Counter(filter(None, names)).items()}
@@ -61,9 +64,9 @@ def merge(
 
 
 def _checked_bytes(path: str) -> bytes:
-    """A Theta sketch is the server's to read. Any other fault is reported with the file's name."""
+    """Theta and HLL are the server's to read. Any other fault is reported with the file's name."""
     data = sources.read(path)
-    if not sources.is_theta(data):
+    if not (sources.is_theta(data) or sources.starts_as_hll(data)):
         sources.decode(data, path)
     return data
 
@@ -75,8 +78,8 @@ def export(
     ],
     file: Annotated[str, typer.Argument(help="The file to write; - is standard output.")] = "-",
     format: Annotated[
-        Literal["sketchcore", "theta"],
-        typer.Option(help="theta: a kmv as a compact Theta sketch of Apache DataSketches."),
+        Literal["sketchcore", "theta", "hll", "hll_6", "hll_4"],
+        typer.Option(help="For Apache DataSketches: a kmv as theta, or a hyperloglog as hll."),
     ] = "sketchcore",
     *,
     part: Part,
@@ -85,8 +88,11 @@ def export(
     """Save a sketch to a file. A span of a window, or --where, gives a plain sketch."""
     refuse_by(part, "export")
     if "/" in name or os.sep in name:
-        if format == "theta":
-            raise CommandError("the server writes Theta sketches; `import` this first", BAD_USAGE)
+        if format != "sketchcore":
+            theirs = "Theta" if format == "theta" else "HLL"
+            raise CommandError(
+                f"the server writes {theirs} sketches; `import` this first", BAD_USAGE
+            )
         data, span = _export_saved(name, part)
     else:
         from sketchcore.client import AnswerWarning
@@ -140,7 +146,7 @@ def _export_served(
 
 def import_(
     name: Name,
-    file: Annotated[str, typer.Argument(help="A saved or Theta sketch; - is standard input.")],
+    file: Annotated[str, typer.Argument(help="A saved, Theta or HLL sketch, or - for a pipe.")],
     as_json: Json = False,
     *,
     connection: Connection,

@@ -116,9 +116,9 @@ class Call:
         except ValidationError as error:
             raise InputError(describe_problems(error.errors())) from None
 
-    async def sketch_in(self, body: bytes, is_theta: bool = False) -> AnySketch:
+    async def sketch_in(self, body: bytes, is_foreign: bool = False) -> AnySketch:
         sketches = self.server.sketches
-        sketch = await (sketches.decode_theta if is_theta else sketches.decode)(body)
+        sketch = await (sketches.decode_foreign if is_foreign else sketches.decode)(body)
         self.charge(sketch.nbytes)
         return sketch
 

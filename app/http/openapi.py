@@ -21,11 +21,11 @@ from sketchcore.groups.spec import Grouping
 from sketchcore.kinds import MAX_TTL_SECONDS, TTL_FIELD
 from sketchcore.windows.spec import Window
 
-THETA_TYPE = "application/octet-stream"  # DataSketches has no media type of its own
+FOREIGN_TYPE = "application/octet-stream"  # DataSketches has no media type of its own
 _BINARY = {"type": "string", "format": "binary"}
 SKETCH_BYTES = {MEDIA_TYPE: {"schema": _BINARY}}
-THETA_BYTES = {
-    THETA_TYPE: {"schema": _BINARY | {"description": "A compact Theta sketch, serial version 3."}}
+FOREIGN_BYTES = {
+    FOREIGN_TYPE: {"schema": _BINARY | {"description": "A Theta or HLL sketch of DataSketches."}}
 }
 _IDEMPOTENCY_KEY = {
     "name": "Idempotency-Key",

@@ -20,9 +20,9 @@ from app.ledger.writes import Action
 from app.settings import Settings
 from app.sites import epochs
 from app.sites.pushes import forget_shares
-from app.sketches import answers
+from app.sketches import answers, foreign
 from app.sketches.specs import recipe_of
-from sketchcore import KMV, Windowed
+from sketchcore import Windowed
 from sketchcore.base import AnySketch, require_same_spec
 from sketchcore.kinds import TTL_FIELD
 
@@ -47,9 +47,9 @@ class Sketches:
             sketch.require_not_ahead()
         return sketch
 
-    async def decode_theta(self, data: bytes) -> AnySketch:
+    async def decode_foreign(self, data: bytes) -> AnySketch:
         limit = self._settings.max_sketch_bytes
-        return await asyncio.to_thread(KMV.from_theta, data, max_bytes=limit)
+        return await asyncio.to_thread(foreign.read, data, limit)
 
     async def create(
         self, name: str, spec: dict[str, Any], request_key: RequestKey | None = None
@@ -179,18 +179,10 @@ class Sketches:
 
         return await self._ledger.edit(name, action, request_key, size=operation.size())
 
-    async def merge_theta(self, name: str, data: bytes, request_key: RequestKey | None) -> Reply:
-        """Theta bytes have no spec, so they are read with that of the kmv that takes them."""
-
+    async def merge_foreign(self, name: str, data: bytes, request_key: RequestKey | None) -> Reply:
         def action(edit: Edit) -> Reply:
-            own = edit.existing().own
-            if not isinstance(own, KMV):
-                field = "window" if isinstance(own, Windowed) else "kind"
-                found = "has a window" if field == "window" else f"is a {own.kind}"
-                raise sketchcore.IncompatibleError(
-                    f"Theta bytes merge only into a kmv with no window, and {name!r} {found}", field
-                )
-            part = KMV.from_theta(data, k=own.k, confidence=own.shape.confidence, seed=own.seed)
+            limit = self._settings.max_sketch_bytes
+            part = foreign.read_to_merge(data, name, edit.existing().own, limit)
             edit.apply(Merge([(part, 1)]))
             return answers.describe(edit.existing())
 

@@ -1,7 +1,8 @@
 """HyperLogLog (Flajolet, Fusy, Gandouet and Meunier), with Ertl's improved estimator.
 
 A key becomes a 32-bit coupon. The sketch lists its coupons while they are few, and then keeps only
-the highest rank in each register. Which form it has follows from the set of keys alone.
+the highest rank in each register. Which form it has follows from the set of keys alone,
+unless it has taken in registers from Apache DataSketches.
 """
 
 from __future__ import annotations
@@ -10,10 +11,9 @@ import math
 import sys
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt64s
@@ -23,43 +23,33 @@ from sketchcore.distinct.cardinality import (
     improved_estimate,
     most_repeats,
 )
+from sketchcore.distinct.hyperloglog_spec import HyperLogLogSpec as HyperLogLogSpec
+from sketchcore.distinct.hyperloglog_spec import most_coupons
 from sketchcore.distinct.sample import (
     ARRAY_BYTES,
     FEW_ENTRIES,
     SLOT_SALT,
     SamplingSketch,
     bounded,
-    sample_bytes,
     union_of,
 )
 from sketchcore.entries import read_entries, write_entries
-from sketchcore.errors import SpecError
+from sketchcore.errors import IncompatibleError
 from sketchcore.estimate import Estimate
+from sketchcore.exchange import hll
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import seed_stream
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers
 from sketchcore.keys import Batch
-from sketchcore.spec import ConfidenceSpec, Promise
+from sketchcore.spec import MAX_SKETCH_BYTES
 
 SALT_STREAM = 15
-_PRECISIONS = range(4, 22)
-_DEFAULT_PRECISION = 14
 _COUPON_LIMIT = 2 ** (PREFIX_BITS + RANK_BITS)
 _SPARSE, _DENSE = 0, 1
 _SAMPLES_AT_ONCE = 256
 _REMEDY = "create it with a higher precision"
 _LOW_BYTES = slice(0 if sys.byteorder == "little" else 7, None, 8)
 _BYTES_WITH_A_RANK = bytes(byte for byte in range(256) if 1 <= byte % 2**RANK_BITS <= MAX_RANK)
-
-
-def _most_coupons(precision: int) -> int:
-    """About as many as encode to the size of well-filled registers."""
-    return max(1 << precision - 3, 16)
-
-
-def _epsilon_of(precision: int, delta: float) -> float:
-    low, high = bound_factors(1 << precision, delta / 2)
-    return max(1 / low - 1, 1 - 1 / high)
 
 
 def _histogram(registers: Registers) -> Int64s:
@@ -74,43 +64,6 @@ def _answer_for_coupons(count: int, risk: float, confidence: float | None) -> Es
     return bounded(estimate, count, count + most_repeats(count, risk), confidence, _REMEDY)
 
 
-class HyperLogLogSpec(ConfidenceSpec):
-    """How many different keys were seen, in the fewest bytes."""
-
-    stored: ClassVar = {"precision": int, "confidence": float}
-
-    kind: Literal["hyperloglog"] = "hyperloglog"
-    precision: int | None = Field(
-        None, ge=_PRECISIONS[0], le=_PRECISIONS[-1], description="There are 2^precision registers."
-    )
-
-    def dimensions(self) -> dict[str, Any]:
-        self.refuse_both(("epsilon", "delta"), ("precision",))
-        precision, delta = self.precision or _DEFAULT_PRECISION, self.chosen_delta()
-        if self.epsilon:
-            enough = [each for each in _PRECISIONS if _epsilon_of(each, delta) <= self.epsilon]
-            if not enough:
-                raise SpecError(
-                    f"epsilon {self.epsilon} needs a precision above {_PRECISIONS[-1]}; "
-                    "ask for less accuracy, or use kmv"
-                )
-            precision = enough[0]
-        return {"precision": precision, "confidence": self.chosen_confidence()}
-
-    def memory_bytes(self) -> int:
-        assert self.precision
-        return sample_bytes(_most_coupons(self.precision))  # the registers take less
-
-    def promise(self) -> Promise:
-        assert self.precision
-        epsilon = _epsilon_of(self.precision, self.chosen_delta())
-        text = f"the number of keys is within {epsilon:.3g} of itself"
-        return Promise(epsilon, self.confidence if epsilon < 1 else None, text)
-
-    def questions(self) -> tuple[str, ...]:
-        return ("distinct", "union")
-
-
 class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
     """`HyperLogLog(precision=14, confidence=0.99, seed=9001)`, or `HyperLogLog(epsilon=0.02)`."""
 
@@ -118,10 +71,56 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
     code = 13
     spec_type = HyperLogLogSpec
 
+    @classmethod
+    def from_hll(
+        cls,
+        data: bytes | bytearray | memoryview,
+        *,
+        precision: int | None = None,
+        confidence: float | None = None,
+        max_bytes: int = MAX_SKETCH_BYTES,
+    ) -> Self:
+        """Read an HLL sketch of Apache DataSketches, at its own precision or folded to a lower."""
+        theirs = hll.read_hll(data)
+        precision = theirs.precision if precision is None else precision
+        fields = {"precision": precision, "confidence": confidence, "hash": "datasketches"}
+        sketch = cls.__new__(cls)
+        sketch._adopt(HyperLogLogSpec.resolve(fields), max_bytes)
+        if precision > theirs.precision:
+            raise IncompatibleError(
+                f"the HLL sketch has lgK {theirs.precision}, too coarse for precision {precision}; "
+                f'create a hyperloglog with "precision": {theirs.precision} and "hash": '
+                f'"datasketches", or make the HLL sketch with lgK {precision}',
+                "precision",
+            )
+        sketch._clear()
+        if theirs.packed is None:
+            sketch.add_coupons(theirs.coupons())
+        elif (registers := theirs.registers(precision)).any():
+            sketch._registers = registers
+        return sketch
+
+    def to_hll(self, bits: int = 8) -> bytes:
+        """An HLL sketch for Apache DataSketches, whose registers have 4, 6 or 8 `bits`."""
+        self.shape.require_exchangeable()
+        bits = hll.check_bits(bits)
+        with self._lock:
+            self._catch_up()
+            coupons, registers = self._settled(), self._registers
+            if registers is None:
+                if len(coupons) <= hll.most_listed(self.precision):
+                    return hll.write_coupons(coupons, self.precision, bits)
+                registers = np.zeros(1 << self.precision, np.uint8)
+                kernels.active.raise_registers(registers, coupons)
+            return hll.write_registers(registers, bits)
+
     def _prepare(self) -> None:
         assert self.shape.precision
         self.precision = self.shape.precision
-        self._capacity = _most_coupons(self.precision)
+        self._capacity = most_coupons(self.precision)
+        self._is_foreign = self.shape.hash == "datasketches"
+        # DataSketches can have registers for a single key.
+        self._fewest_in_registers = 1 if self._is_foreign else self._capacity + 1
         self._salt = int(seed_stream(self.seed, SALT_STREAM, 1)[0])
         self._risk = self.shape.chosen_delta() / 2
         self._confidence = self.shape.promise().confidence
@@ -141,8 +140,18 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
     def _exact_up_to(self) -> int:
         return self._capacity if self._registers is None else 0
 
+    def coupons_of(self, batch: Batch) -> UInt64s:
+        if self._is_foreign:
+            coupons = np.empty(len(batch.spans), np.uint64)
+            kernels.active.datasketches_coupons(batch.data, batch.spans, self.seed, coupons)
+        else:
+            coupons = batch.fingerprints(self.seed)
+            kernels.active.make_coupons(coupons, coupons, self._salt)
+        return coupons
+
+    _hashes_of = coupons_of
+
     def _entries_of(self, fingerprints: UInt64s) -> UInt64s:
-        kernels.active.make_coupons(fingerprints, fingerprints, self._salt)
         return fingerprints
 
     def _add(self, batch: Batch) -> None:
@@ -151,12 +160,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             if self._registers is not None:
                 self._keep(b"")  # registers need no hash set
         else:
-            self._raise(
-                self._registers, self._entries_of(batch.fingerprints(self.seed)), len(batch.spans)
-            )
-
-    def coupons_of(self, batch: Batch) -> UInt64s:
-        return self._entries_of(batch.fingerprints(self.seed))
+            self._raise(self._registers, self.coupons_of(batch), len(batch.spans))
 
     @staticmethod
     def are_coupons(codes: UInt64s) -> bool:
@@ -176,10 +180,9 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         return self._histogram
 
     def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
-        coupons = np.empty(len(fingerprints), np.uint64)
-        kernels.active.make_coupons(coupons, fingerprints, self._salt)
+        coupons = fingerprints
         if self._registers is None:
-            coupons <<= np.uint64(1)  # the set drops the last bit of what it is given
+            coupons = coupons << np.uint64(1)  # the set drops the last bit of what it is given
             return kernels.active.gather_below(slots, SLOT_SALT, self._room, coupons, _COUPON_LIMIT)
         self._raise(self._registers, coupons, len(coupons))
         return len(coupons), self._room
@@ -243,7 +246,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         # It is not raised to the certain least, which would bias it where the form changes.
         estimate = improved_estimate(self._counted(self._registers).tolist())
         low, high = bound_factors(len(self._registers), self._risk)
-        lower = max(math.floor(estimate * low), self._capacity + 1)
+        lower = max(math.floor(estimate * low), self._fewest_in_registers)
         upper = max(math.ceil(estimate * high), lower)
         return bounded(estimate, lower, upper, self._confidence, _REMEDY)
 
@@ -281,8 +284,8 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         counts = histogram.tolist()
         require(min(counts) >= 0 and sum(counts) == size, "its histogram does not add up")
         ranks = sum(value * count for value, count in enumerate(counts))
-        most_coupons = ranks << PREFIX_BITS - self.precision
-        require(most_coupons > self._capacity, "its registers stand for too few keys")
+        most_keys = ranks << PREFIX_BITS - self.precision
+        require(most_keys >= self._fewest_in_registers, "its registers stand for too few keys")
         data, registers = source.raw(source.varint()), np.empty(size, np.uint8)
         decoded = kernels.active.decode_registers(data, histogram, registers)
         require(decoded, "its registers are cut short or not in their one encoding")

@@ -28,7 +28,7 @@ from sketchcore.distinct.tails import (
     share_bounds,
 )
 from sketchcore.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.errors import SpecError
+from sketchcore.errors import SpecError, TooLargeError
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.hashing import DEFAULT_SEED
@@ -103,12 +103,17 @@ class KMV(SamplingSketch[KMVSpec]):
         fields = {"k": k, "confidence": confidence, "seed": seed}
         shape = KMVSpec.resolve(fields)
         compact = read_theta(data, shape.seed)
+        if len(compact.listed) > max(max_bytes, memoryview(data).nbytes) // 8:
+            raise TooLargeError(
+                f"the Theta sketch unpacks to {8 * len(compact.listed):,} bytes, "
+                f"and the limit for a sketch is {max_bytes:,}"
+            )
         if k is None:
             shape = KMVSpec.resolve(fields | {"k": max(_DEFAULT_K, len(compact.listed))})
         sketch = cls.__new__(cls)
         sketch._adopt(shape, max_bytes)
         sketch._theta = compact.theta
-        sketch._keep(sketch._thin(compact.entries()))
+        sketch._keep(sketch._thin(compact.entries(sketch.k + 1)))
         return sketch
 
     def to_theta(self) -> bytes:

@@ -77,6 +77,10 @@ class SamplingSketch(Sketch[SpecT]):
     def _exact_up_to(self) -> int:
         """How many entries fit before the test is first tightened, or 0 once it has been."""
 
+    def _hashes_of(self, batch: Batch) -> UInt64s:
+        """What `_entries_of` and `_gather` take as fingerprints."""
+        return batch.fingerprints(self.seed)
+
     def _entries_of(self, fingerprints: UInt64s) -> UInt64s:
         """The fingerprints may be overwritten."""
         return fingerprints >> _ONE
@@ -109,7 +113,7 @@ class SamplingSketch(Sketch[SpecT]):
         return count <= FEW_ENTRIES and size <= _SMALL_SAMPLE and size <= self._exact_up_to()
 
     def _add(self, batch: Batch) -> None:
-        fingerprints = batch.fingerprints(self.seed)
+        fingerprints = self._hashes_of(batch)
         if (slots := self._slots) is None:
             if self._takes_directly(len(fingerprints)):
                 entries = self._entries_of(fingerprints)

@@ -45,6 +45,14 @@ def buckets_of(row_hash: UInt64s, fingerprints: UInt64s, width: int) -> Int64s:
     return buckets.astype(np.int64)
 
 
+def reversed_bits(words: UInt64s, bits: int) -> UInt64s:
+    """The lowest `bits` of each word, in the opposite order."""
+    mirrored = np.zeros_like(words)
+    for bit in range(bits):
+        mirrored |= (words >> bit & 1) << bits - 1 - bit
+    return mirrored
+
+
 def read_wide(numbers: UInt64s) -> list[int]:
     return [
         low | middle << 64 | (high - (high >> 63 << 64)) << 128
@@ -66,5 +74,6 @@ def read_varint(data: bytes | memoryview, at: int) -> tuple[int, int]:
 
 def set_bits(words: UInt64s, places: UInt64s) -> None:
     np.bitwise_or.at(words, places >> 6, np.uint64(1) << (places & 63))
+
 
 JSON_DEEPEST = 256  # objects and arrays within each other

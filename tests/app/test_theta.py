@@ -71,8 +71,8 @@ def test_other_kinds_neither_give_nor_take_theta(api):
     ("data", "status", "code", "word"),
     [
         (their_sketch(["a"], seed=5).serialize(), 409, "incompatible", "seed"),
-        (their_sketch(texts(0, 9)).serialize(compress=True), 422, "invalid_sketch", "version 4"),
-        (datasketches.hll_sketch(8).serialize_compact(), 422, "invalid_sketch", "family"),
+        (SMALL[:1] + b"\2" + SMALL[2:], 422, "invalid_sketch", "version 2"),
+        (datasketches.kll_ints_sketch().serialize(), 422, "invalid_sketch", "family"),
         (SMALL[:-1], 422, "invalid_sketch", "should have"),
     ],
     ids=["seed", "version", "family", "length"],

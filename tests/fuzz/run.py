@@ -11,9 +11,9 @@ from collections import Counter
 from pathlib import Path
 
 from sketchcore import kernels
-from tests.fuzz import decoder, kernel, specs
+from tests.fuzz import decoder, foreign, kernel, specs
 
-FUZZERS = {"decoder": decoder, "kernel": kernel, "specs": specs}
+FUZZERS = {"decoder": decoder, "foreign": foreign, "kernel": kernel, "specs": specs}
 HANG_SECONDS = 30
 
 

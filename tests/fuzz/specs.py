@@ -17,6 +17,8 @@ def _values_for(field):
     form = field.get("anyOf", [field])[0]
     if "enum" in form:
         return form["enum"]
+    if "const" in form:
+        return [form["const"]]
     limits = [
         value for name, value in form.items() if name.lower().endswith(("minimum", "maximum"))
     ]

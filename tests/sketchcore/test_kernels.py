@@ -95,6 +95,7 @@ def test_any_spans_fingerprint_alike(compiled, seed, count, size):
     rng = np.random.default_rng(seed)
     overlapping = np.sort(rng.integers(0, size + 1, (count, 2), np.uint32))
     assert_same(compiled, "fingerprint_keys", rng.bytes(size), overlapping, seed, words(count))
+    assert_same(compiled, "datasketches_coupons", rng.bytes(size), overlapping, seed, words(count))
 
 
 @examples
@@ -143,6 +144,7 @@ def test_a_span_outside_the_data_is_refused(compiled, span, position):
         ("split_lines", (b"a\n" * 100, spans(99))),
         ("split_lines", (b"a\n", spans(2))),
         ("fingerprint_keys", (b"", spans(2), 0, words(1))),
+        ("datasketches_coupons", (b"", spans(2), 0, words(1))),
         ("table_add", (words(4), words(0), words(1), None)),
         ("table_add", (words(0), words(3), words(1), None)),
         ("table_add", (words(5), words(6), words(1), None)),

@@ -69,7 +69,7 @@ def test_only_text_keys_match():
         ("text", "from bytes"),
         (b"", "cut short"),
         (forged(1), "cut short"),
-        (their_sketch(texts(0, 9)).serialize(compress=True), "version 4"),
+        (forged(1, 9, 5, version=2), "version 2"),
         (datasketches.hll_sketch(8).serialize_compact(), "family is 7"),
         (forged(1, 9, 5, family=2), "compact"),
         (forged(1, 9, 5, preamble=4), "1 to 3 words"),

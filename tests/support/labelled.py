@@ -15,9 +15,11 @@ NOW = 1_000_005
 LABELLED = {
     name: spec | _TWO for name, spec in SHAPES.items() if name in sketchcore.KINDS or "tiny" in name
 } | {
+    "bloom_growing": {"kind": "bloom", "bits": 16, "hashes": 3, "grow": True} | _TWO,
     "count_min_tracked": SHAPES["count_min_tracked"] | {"labels": ["page"]},
     "count_min_overflow": {"kind": "count_min", "width": 16, "depth": 2, "max_groups": 4} | _TWO,
     "space_saving_overflow": {"kind": "space_saving", "capacity": 9, "max_groups": 4} | _TWO,
+    "hyperloglog_datasketches": SHAPES["hyperloglog_datasketches"] | _TWO,
     "hyperloglog_window": SHAPES["hyperloglog_tiny"] | {"labels": ["page"]} | _WINDOW,
     "ddsketch_window_overflow": {"kind": "ddsketch", "max_groups": 4} | _TWO | _WINDOW,
 }

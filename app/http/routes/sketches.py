@@ -1,5 +1,7 @@
 """Whole sketches: create, import, list, describe, drop, reset, merge and export."""
 
+from functools import partial
+
 from fastapi import Response
 
 from app.access.tokens import ADMIN, CREATE, READ, WRITE
@@ -10,9 +12,8 @@ from app.http.operations import Group
 from app.http.responses import Answer, reply
 from app.http.routes.many import also_merged
 from app.http.schemas import Description, ExportParameters, ListParameters, MergeSources, SketchList
+from app.sketches import foreign
 from app.sketches.questions import Subject
-from sketchcore import KMV, UnsupportedError
-from sketchcore.base import AnySketch
 from sketchcore.format import MEDIA_TYPE
 from sketchcore.theta import resembles_datasketches
 
@@ -33,17 +34,17 @@ async def list_sketches(call: Call, query: ListParameters) -> Answer:
     reply=Description,
     status_code=201,
     responses={200: {"model": Description, "description": "It was already there"}},
-    takes=openapi.writes(openapi.SPEC | openapi.SKETCH_BYTES | openapi.THETA_BYTES),
+    takes=openapi.writes(openapi.SPEC | openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES),
 )
 async def create(call: Call, name: str) -> Answer:
-    """Create a sketch from a spec, or import one from its bytes. Theta bytes become a kmv."""
+    """Create a sketch from a spec, or import one from its bytes, or from Theta or HLL bytes."""
     sketches = call.server.sketches
     body = await call.body(takes_sketch=True)
     key = await call.request_key(body)
-    is_theta = resembles_datasketches(body)
-    if is_theta or is_sketch(body, call.content_type):
+    is_foreign = resembles_datasketches(body)
+    if is_foreign or is_sketch(body, call.content_type):
         call.grant.require_scope(WRITE)  # bytes bring counts
-        outcome = await sketches.import_(name, await call.sketch_in(body, is_theta), key)
+        outcome = await sketches.import_(name, await call.sketch_in(body, is_foreign), key)
     else:
         outcome = await sketches.create(name, await call.object_in(body), key)
     status = 201 if outcome.pop("created") else 200
@@ -79,18 +80,18 @@ async def reset(call: Call, name: str) -> Answer:
     needs=[WRITE],
     reply=Description,
     takes=openapi.writes(
-        openapi.json_of(MergeSources) | openapi.SKETCH_BYTES | openapi.THETA_BYTES
+        openapi.json_of(MergeSources) | openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES
     ),
 )
 async def merge(call: Call, name: str) -> Answer:
-    """Add sketch bytes, or other sketches on this server, to this one. A kmv takes Theta bytes."""
+    """Add sketch bytes, Theta or HLL bytes, or other sketches on this server, to this one."""
     sketches = call.server.sketches
     body = await call.body(takes_sketch=True)
     key = await call.request_key(body)
     if resembles_datasketches(body):
         # For its entries, sorted and then cut.
         call.charge(2 * len(body))
-        return await sketches.merge_theta(name, body, key)
+        return await sketches.merge_foreign(name, body, key)
     if is_sketch(body, call.content_type):
         return await sketches.merge(name, [(await call.sketch_in(body), 1)], key)
     sources = (await call.model_in(body, MergeSources)).sources
@@ -108,18 +109,12 @@ async def merge(call: Call, name: str) -> Answer:
     "/v1/sketches/{name}/export",
     needs=[READ],
     response_class=Response,
-    responses={200: {"content": openapi.SKETCH_BYTES | openapi.THETA_BYTES}},
+    responses={200: {"content": openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES}},
 )
 async def export(call: Call, name: Subject, query: ExportParameters) -> Answer:
-    """The sketch in the portable binary format, or a kmv as a compact Theta sketch."""
-    encode = _to_theta if query.format == "theta" else None
+    """The sketch in the portable binary format, or as DataSketches' Theta or HLL."""
+    encode = None if query.format == "sketchcore" else partial(foreign.write, query.format)
     data, warning = await call.server.questions.export(name, query.scope, encode)
     call.charge(len(data))
     headers = {"Sketchd-Warning": warning} if warning else None
-    return Response(data, 200, headers, openapi.THETA_TYPE if encode else MEDIA_TYPE)
-
-
-def _to_theta(sketch: AnySketch) -> bytes:
-    if not isinstance(sketch, KMV):
-        raise UnsupportedError(f"only a kmv exports as Theta, and this is a {sketch.kind}")
-    return sketch.to_theta()
+    return Response(data, 200, headers, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)

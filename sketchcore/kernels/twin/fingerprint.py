@@ -1,9 +1,10 @@
-"""The first word of MurmurHash3_x64_128 (Austin Appleby), for a batch of keys."""
+"""MurmurHash3_x64_128 (Austin Appleby) for a batch of keys: as fingerprints, or as coupons."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from sketchcore.arrays import Spans, UInt64s
+from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, reversed_bits
 
 _C1 = np.uint64(0x87C37B91114253D5)
 _C2 = np.uint64(0x4CF5AD432745937F)
@@ -27,6 +28,19 @@ def _scramble(blocks: np.ndarray) -> tuple[UInt64s, UInt64s]:
 
 
 def fingerprint_keys(data: bytes, spans: Spans, seed: int, out: UInt64s, /) -> None:
+    out[:] = _both_words(data, spans, seed)[0]
+
+
+def datasketches_coupons(data: bytes, spans: Spans, seed: int, out: UInt64s, /) -> None:
+    """The first word's low bits reversed, then one more than the second word's leading zeros."""
+    first, second = _both_words(data, spans, seed)
+    for shift in (1, 2, 4, 8, 16, 32):
+        second |= second >> shift
+    ranks = np.minimum(65 - np.bitwise_count(second), MAX_RANK)
+    out[:] = reversed_bits(first, PREFIX_BITS) << RANK_BITS | ranks
+
+
+def _both_words(data: bytes, spans: Spans, seed: int) -> tuple[UInt64s, UInt64s]:
     block_at = sliding_window_view(np.frombuffer(data + bytes(16), np.uint8), 16)
     at, end = spans.astype(np.int64).T
     length = (end - at).astype(np.uint64)
@@ -45,4 +59,5 @@ def fingerprint_keys(data: bytes, spans: Spans, seed: int, out: UInt64s, /) -> N
     h1 ^= low ^ length
     h2 ^= high ^ length
     h1 += h2
-    out[:] = mix64(h1) + mix64(h1 + h2)
+    h1, h2 = mix64(h1), mix64(h1 + h2)
+    return h1 + h2, h1 + h2 + h2

@@ -1,0 +1,1 @@
+"""The byte layouts of Apache DataSketches, as arrays and with no knowledge of our kinds."""
