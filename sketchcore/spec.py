@@ -54,8 +54,8 @@ class Spec(BaseModel):
         strict=True, frozen=True, extra="forbid", allow_inf_nan=False, defer_build=_BUILDS_LATE
     )
 
-    # The resolved fields in their order in the binary header, each with its type: int, float, or
-    # a tuple of the texts that it may be. Optional fields come last and are left out when absent.
+    # The resolved fields in their order in the binary header, each with its type: int, float, bool
+    # or a tuple of the texts that it may be. Optional fields come last, and only when present.
     stored: ClassVar[dict[str, type[int] | type[float] | tuple[str, ...]]]
     # The names that `query` takes as its `estimator`, the default first.
     estimators: ClassVar[tuple[str, ...]] = ()
@@ -81,6 +81,10 @@ class Spec(BaseModel):
     def work_per_key(self) -> int:
         """About how many counters one key touches."""
         return 1
+
+    def grows(self) -> bool:
+        """Whether a sketch passes `memory_bytes` as the number of its keys rises."""
+        return False
 
     def merges_exactly(self) -> bool:
         """Whether merged parts equal the sketch of the whole stream, byte for byte."""
@@ -139,7 +143,7 @@ class Spec(BaseModel):
                 value = form.index(value)
             elif form is float:
                 value = int.from_bytes(struct.pack("<d", value), "little")
-            parameters.append(value)
+            parameters.append(int(value))
         return tuple(parameters)
 
     @classmethod
@@ -151,6 +155,8 @@ class Spec(BaseModel):
                 fields[name] = form[word] if word < len(form) else word
             elif form is float:
                 (fields[name],) = struct.unpack("<d", word.to_bytes(8, "little"))
+            elif form is bool:
+                fields[name] = bool(word)
             else:
                 fields[name] = word
         try:

@@ -7,6 +7,7 @@ from app.errors import NotFoundError
 from app.ledger.log import Operation, WithinSize, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
 from app.ledger.push_state import new_id
+from app.ledger.room import require_room_to_grow
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
@@ -68,6 +69,8 @@ class Edit:
             operation = WithinSize(operation, self.surroundings.settings.max_sketch_bytes)
         elif "top" in named.own.questions:
             self._require_room(named.own, operation, size)
+        if named.own.shape.grows():
+            require_room_to_grow(named.own, operation, named.size_limit)
         named.apply(operation)
         named.own_version = named.version + 1
         self._operations.append(operation)

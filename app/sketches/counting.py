@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from app.errors import ServiceError
+from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Values, bytes_of, rows_of
 from app.ledger.receipts import Reply, RequestKey
 from app.ledger.transaction import Transaction, require_memory
 from app.ledger.writes import Write
 from app.settings import Settings
-from app.sketches import asking, limits
+from app.sketches import answers, asking, limits
 from app.sketches.scope import Scope, as_window
 from app.sketches.specs import Recipe
 from app.telemetry.metrics import Metrics
@@ -19,6 +20,7 @@ from sketchcore import InputError, SketchError, UnsupportedError
 from sketchcore.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled, in_order
+from sketchcore.groups.widening import FULL
 from sketchcore.keys import Batch
 from sketchcore.windows.spec import WINDOW_CODE
 
@@ -36,6 +38,13 @@ class KeyWrite(NamedTuple):
 
 
 def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnySketch:
+    edit, count = _checked(transaction, keys, settings)
+    own = edit.existing().own
+    edit.apply(count)
+    return own
+
+
+def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tuple[Edit, Count]:
     name, batch, delete, at, create = keys
     edit = transaction.edit(name)
     if create and edit.named is None:
@@ -51,8 +60,7 @@ def _count(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnyS
     if type(rows_of(batch)) is Values:
         own.require("quantiles")
     is_timed = at is not None or own.code == WINDOW_CODE
-    edit.apply(Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None))
-    return own
+    return edit, Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None)
 
 
 def _group_of(batch: Batch) -> Scope:
@@ -100,6 +108,22 @@ class _OneName(Write):
         for write in writes:
             write.was_applied = True
         return [{"applied": write.count} for write in writes]
+
+
+class _TellingNew(_OneName):
+    """The name is this write's alone from the look-up to the commit, so one caller is told new."""
+
+    def apply(self, transaction: Transaction) -> Reply:
+        edit, count = _checked(transaction, self._keys, self._settings)
+        view = edit.existing().view()
+        if "contains" not in view.questions:
+            raise UnsupportedError(f"new=true needs a bloom, and this is a {view.kind}")
+        reply = {"applied": self.count} | answers.of_novelty(count.batch, view.novelty(count.batch))
+        if isinstance(view, HasGroups) and view.has_overflowed:
+            reply["warning"] = FULL
+        edit.apply(count)
+        self.was_applied = True
+        return reply
 
 
 class _ManyNames(Write):
@@ -164,6 +188,15 @@ class Counting:
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[keys.delete].inc(write.count)
+        return reply
+
+    async def insert_new(self, keys: KeyWrite, request_key: RequestKey | None = None) -> Reply:
+        """The reply says of each key whether the filter, with its sites' shares, lacked it."""
+        limits.check_batch(keys.batch, self._settings, is_query=True)
+        write = _TellingNew(keys, True, request_key, self._settings)
+        reply = await self._ledger.write(write)
+        if write.was_applied:
+            self._keys_counted[False].inc(write.count)
         return reply
 
     async def count_all(

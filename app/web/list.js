@@ -19,7 +19,8 @@ export function markCurrent() {
 }
 
 function row(sketch) {
-  const question = Object.keys(HEADLINES).find((each) => sketch.supports.includes(each));
+  const question = !sketch.supports.includes("contains")
+    && Object.keys(HEADLINES).find((each) => sketch.supports.includes(each));
   const [figure, rate, meter] = [el("span.amount"), el("span.rate"), rateMeter()];
   const { kind, window, labels } = sketch.spec;
   const size = bytes(sketch.bytes) + (labels ? " a group" : "");

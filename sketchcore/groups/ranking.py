@@ -15,10 +15,12 @@ from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, Made
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.matching import Rows
+from sketchcore.groups.membership import keys_held
 from sketchcore.groups.widening import FULL, Overflow, warned
 from sketchcore.scalars import as_integer
 
 ORDERS = ("largest", "labels", "total")
+_MOST_FILTERS_MADE = 1000  # from small groups' lists, only to rank them
 
 
 class Question(NamedTuple):
@@ -75,6 +77,9 @@ def ranked(
             return store.totals_of(groups)
         if bulk:
             return bulk.scores
+        is_filter = "contains" in store.coding.shape.questions()
+        if question.name == "distinct" and is_filter and len(groups) > _MOST_FILTERS_MADE:
+            return keys_held(store, groups)
         if question.name in ("distinct", "f2"):
             each = (question.ask(sketch_at(at)).estimate for at in range(len(groups)))
             return np.fromiter(each, np.float64, len(groups))

@@ -92,6 +92,9 @@ class GroupedSpec(Spec):
     def work_per_key(self) -> int:
         return self.inner.work_per_key() + 4 * len(self.labels)
 
+    def grows(self) -> bool:
+        return self.inner.grows()
+
     def merges_exactly(self) -> bool:
         return self.inner.merges_exactly()
 

@@ -71,7 +71,7 @@ class Store:
         self.size = most - left
         if not np.count_nonzero(effects):
             return effects
-        for group, positions in _by_group(groups, (effects == FULL).nonzero()[0]):
+        for group, positions in rows_by_group(groups, (effects == FULL).nonzero()[0]):
             if group not in self.sketches and self.size + coding.sketch_bytes > most:
                 effects[positions] = PASSED
                 continue
@@ -144,6 +144,8 @@ class Store:
         counts = self.lists.counts[groups].astype(np.int64)
         is_listed = counts != NO_LIST
         sizes = np.where(is_listed, counts * self.coding.entry_bytes, self.coding.sketch_bytes)
+        if self.coding.grows:
+            sizes[~is_listed] = [self.sketches[g].full_bytes for g in groups[~is_listed].tolist()]
         if self.keys is not None:
             lengths = self.keys.lengths(self.lists.entries(groups[is_listed])[0])
             sizes[is_listed] += sums_of_runs(lengths, counts[is_listed])
@@ -154,14 +156,14 @@ class Store:
         self.sketches[group], self.lists.heads[group] = sketch, (0, NO_LIST)
         self._memory_of[group] = memory = sketch.nbytes + sketch.object_bytes
         self._sketch_memory += memory
-        self.size += self.coding.sketch_bytes
+        self.size += self.coding.size_of(sketch)
 
     def _take_out(self, group: int) -> tuple[bool, AnySketch]:
         """Whether the group is filled, and its sketch, made from its list if need be."""
         was_filled = bool(self.lists.heads.item(group, 1))
         if (sketch := self.sketches.pop(group, None)) is not None:
             self._sketch_memory -= self._memory_of.pop(group)
-            self.size -= self.coding.sketch_bytes
+            self.size -= self.coding.size_of(sketch)
         else:
             sketch = self.sketch_of(np.array([group]))
             self.size -= int(self.sizes_of(np.array([group]))[0])
@@ -181,7 +183,7 @@ def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
     return sums
 
 
-def _by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:
+def rows_by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int64s]]:
     """The positions of each group's rows, in order. Groups come as they first appear."""
     if len(positions) <= _FEW_ROWS:
         found: dict[int, list[int]] = {}

@@ -154,7 +154,7 @@ class Table:
     def _add_sketch(self, group: int, sketch: AnySketch, weight: int, limit: int) -> None:
         groups, store = np.array([group], np.uint32), self.store
         if group != UNKNOWN:
-            growth = self.coding.sketch_bytes - int(store.sizes_of(groups)[0])
+            growth = self.coding.size_of(sketch) - int(store.sizes_of(groups)[0])
             growth += 0 if store.holds(groups)[0] else self._label_size(groups)
             if growth <= max(limit - self.size, 0):
                 return self._note(groups, np.array([store.merge_sketch(group, sketch, weight)]))

@@ -12,8 +12,9 @@ from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
-from sketchcore.keys import Batch
+from sketchcore.keys import Batch, Keys
 from sketchcore.merging import merge_all
+from sketchcore.readings import Novelty
 from sketchcore.spec import MAX_SKETCH_BYTES
 from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
@@ -137,6 +138,13 @@ class GroupedWindow(HasGroups, Windowed):
         at: Moment | None = None,
     ) -> None:
         self.insert_into(self.bucket_at(at), self.labelled(items, weights, labels))
+
+    def insert_new(
+        self, items: Keys, *, labels: Labels | None = None, at: Moment | None = None
+    ) -> Novelty:
+        """A row is new if its own group lacks its key in every bucket."""
+        self.require("contains")
+        return self._insert_new(self.labelled(items, None, labels), at)
 
     def insert_lines(
         self,

@@ -3,25 +3,29 @@
 from __future__ import annotations
 
 import math
+from functools import lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-import numpy as np
 from pydantic import Field
 
-from sketchcore import kernels
-from sketchcore.arrays import MAX_COUNT, UInt64s
+from sketchcore.arrays import MAX_COUNT
 from sketchcore.base import Sketch
-from sketchcore.entries import read_entries, write_entries
-from sketchcore.format import Reader, Writer, require
+from sketchcore.distinct.hyperloglog import HyperLogLog
+from sketchcore.errors import SpecError
+from sketchcore.estimate import Estimate
+from sketchcore.format import Reader, Writer
 from sketchcore.hashing import seed_stream
-from sketchcore.kernels.layout import set_bits
 from sketchcore.keys import Batch
-from sketchcore.readings import Presence
-from sketchcore.spec import Depth, Promise, Spec
+from sketchcore.membership import growing
+from sketchcore.membership.growing import Layers
+from sketchcore.membership.layer import Layer, bytes_for
+from sketchcore.readings import Novelty, Presence
+from sketchcore.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
 
 _SALT_STREAM = 17
-_SPARSE, _DENSE = 0, 1
-_SPARSE_UP_TO_ONE_IN = 8
+_CENSUS_PRECISION = 12
+_CENSUS_BYTES = 6144  # fixed, since a group's size decides a grouped sketch's bytes
+_SURE_KEYS = 2**20  # cannot take a filter from an eighth of the size limit to all of it
 
 Capacity = Annotated[int, Field(ge=1, le=2**48, description="How many different keys to expect.")]
 ErrorRate = Annotated[
@@ -42,19 +46,40 @@ def _expected_rate(capacity: int, bits: int, hashes: int) -> float:
     return (-math.expm1(hashes * capacity * math.log1p(-1 / bits))) ** hashes
 
 
+@lru_cache(maxsize=64)
+def _census_shape(seed: int) -> Any:
+    return HyperLogLog.spec_type.resolve({"precision": _CENSUS_PRECISION, "seed": seed})
+
+
 class BloomSpec(Spec):
     """Whether a key was seen before: a no is certain, and a yes is seldom wrong."""
 
-    stored: ClassVar = {"bits": int, "hashes": int, "capacity": int}
+    stored: ClassVar = {"bits": int, "hashes": int, "capacity": int, "grow": bool}
 
     kind: Literal["bloom"] = "bloom"
     capacity: Capacity | None = None
     error_rate: ErrorRate | None = None
     bits: Bits | None = None
     hashes: Annotated[Depth, Field(description="Bits that a key sets.")] | None = None
+    grow: bool | None = Field(None, description="Add bits as keys come, to keep the error rate.")
 
     def dimensions(self) -> dict[str, Any]:
         self.refuse_both(("error_rate",), ("bits", "hashes"))
+        return self._first_layer() | {"grow": True} if self.grow else self._fixed_dimensions()
+
+    def _first_layer(self) -> dict[str, Any]:
+        if self.bits:
+            layer = self._fixed_dimensions()
+        else:
+            capacity = self.capacity or 100_000
+            hashes = self.hashes or growing.first_hashes(self.error_rate or 0.01)
+            bits = growing.first_bits(capacity, hashes)
+            layer = {"bits": bits, "hashes": hashes, "capacity": capacity}
+        if not 3 <= layer["hashes"] <= layer["bits"] // 2:
+            raise SpecError("with grow, hashes is at least 3, and bits at least twice as many")
+        return layer
+
+    def _fixed_dimensions(self) -> dict[str, Any]:
         if self.bits:
             keys_times_hashes = self.bits * math.log(2)  # which set half of the bits
             best = round(keys_times_hashes / self.capacity) if self.capacity else 7
@@ -67,10 +92,17 @@ class BloomSpec(Spec):
 
     def memory_bytes(self) -> int:
         assert self.bits
-        return 8 * -(-self.bits // 64)
+        return bytes_for(self.bits) + _CENSUS_BYTES * self.grows()
 
     def promise(self) -> Promise:
         assert self.capacity and self.bits and self.hashes
+        if self.grow:
+            rate = 4 / 2**self.hashes
+            text = (
+                "an inserted key is always found; however many are inserted, "
+                f"at most {rate:.3g} of other keys are found too, though merges add to that"
+            )
+            return Promise(rate, 1.0, text)
         rate = _expected_rate(self.capacity, self.bits, self.hashes)
         text = (
             f"an inserted key is always found; with {self.capacity:,} keys in, "
@@ -79,14 +111,20 @@ class BloomSpec(Spec):
         return Promise(rate, 1.0 if rate < 1 else None, text)
 
     def work_per_key(self) -> int:
-        return self.hashes or 1
+        return (self.hashes or 1) * (8 if self.grow else 1)  # for a few layers
+
+    def grows(self) -> bool:
+        return bool(self.grow)
+
+    def merges_exactly(self) -> bool:
+        return not self.grow
 
     def questions(self) -> tuple[str, ...]:
-        return ("contains",)
+        return ("contains", "distinct")
 
 
 class Bloom(Sketch[BloomSpec]):
-    """`Bloom(capacity=100_000, error_rate=0.01)`, or `Bloom(bits=2**20, hashes=7)`."""
+    """`Bloom(capacity=100_000, error_rate=0.01, grow=False)`, or `Bloom(bits=2**20, hashes=7)`."""
 
     kind = "bloom"
     code = 15
@@ -95,51 +133,72 @@ class Bloom(Sketch[BloomSpec]):
     def _prepare(self) -> None:
         assert self.shape.bits and self.shape.hashes
         self.bits, self.hashes = self.shape.bits, self.shape.hashes
-        self._salts = seed_stream(self.seed, _SALT_STREAM, self.hashes)
+        salts = self.hashes + growing.EXTRA_HASHES * self.shape.grows()
+        self._salts = seed_stream(self.seed, _SALT_STREAM, salts)
 
     def _clear(self) -> None:
-        self._words: UInt64s = np.zeros(self.full_bytes // 8, "<u8")
-        self._ones = 0
+        self._filter: Layer | Layers
+        # Merged layers may hold a key twice, so their bits cannot tell how many there are.
+        self._census: HyperLogLog | None = None
+        if self.shape.grow:
+            self._filter = Layers(self.bits, self.hashes, self._salts)
+            self._census = HyperLogLog.of_shape(_census_shape(self.seed))
+        else:
+            self._filter = Layer(self.bits, self._salts)
+
+    def _key_bytes(self) -> int:
+        if not isinstance(self._filter, Layers):
+            return 0
+        with self._lock:
+            if self._pending:
+                self._catch_up()
+            return self._filter.grown_bytes
+
+    def most_growth(self, keys: int) -> int:
+        with self._lock:
+            self._catch_up()
+            return self._filter.most_growth(keys) if isinstance(self._filter, Layers) else 0
 
     def _headroom(self) -> int:
-        return MAX_COUNT
+        if not isinstance(self._filter, Layers):
+            return MAX_COUNT
+        size = self._blueprint.memory_bytes + self._filter.grown_bytes
+        return _SURE_KEYS if 8 * size <= MAX_SKETCH_BYTES else 0
 
     def _add(self, batch: Batch) -> None:
-        fingerprints = batch.fingerprints(self.seed)
-        self._ones += kernels.active.bloom_add(self._words, self.bits, self._salts, fingerprints)
+        self._filter.add(batch.fingerprints(self.seed))
+        if self._census is not None:
+            self._census.insert(batch)
+
+    def _add_new(self, batch: Batch) -> Novelty:
+        new = self._filter.add_new(batch.fingerprints(self.seed))
+        if self._census is not None:
+            self._census.insert(batch)
+        return Novelty(new, self._filter.rate())
+
+    def _novelty(self, batch: Batch) -> Novelty:
+        return Novelty(*self._filter.try_new(batch.fingerprints(self.seed)))
 
     def _merge(self, other: Self, weight: int) -> None:
-        self._ones = kernels.active.bloom_merge(self._words, other._words)
+        self._filter.merge(other._filter)  # type: ignore[arg-type]
+        if self._census is not None and other._census is not None:
+            self._census.merge(other._census)
 
     def _contains(self, batch: Batch) -> Presence:
-        present, fingerprints = np.empty(len(batch), np.bool_), batch.fingerprints(self.seed)
-        kernels.active.bloom_test(self._words, self.bits, self._salts, fingerprints, present)
-        return Presence(present, (self._ones / self.bits) ** self.hashes)
+        return Presence(self._filter.holds(batch.fingerprints(self.seed)), self._filter.rate())
 
-    def _is_sparse(self) -> bool:
-        return self._ones <= self.bits // _SPARSE_UP_TO_ONE_IN
+    def _distinct(self) -> Estimate:
+        counter = self._filter if isinstance(self._filter, Layer) else self._census
+        assert counter is not None
+        return counter.distinct()
 
     def _write(self, out: Writer) -> None:
-        octets = self._words.view(np.uint8)
-        if self._is_sparse():
-            used = np.flatnonzero(octets != 0)
-            at = np.flatnonzero(np.unpackbits(octets[used], bitorder="little").view(np.bool_))
-            out.varint(_SPARSE)
-            write_entries(out, (used[at >> 3] * 8 + (at & 7)).astype(np.uint64), self.bits)
-        else:
-            out.varint(_DENSE)
-            out.raw(octets.tobytes())
+        self._filter.write(out)
+        if self._census is not None:
+            out.raw(self._census.payload())
 
     def _read(self, source: Reader) -> None:
-        form = source.varint()
-        require(form in (_SPARSE, _DENSE), "its form is neither sparse nor dense")
         self._clear()
-        if form == _SPARSE:
-            places = read_entries(source, self.bits // _SPARSE_UP_TO_ONE_IN, self.bits)
-            set_bits(self._words, places)
-            self._ones = len(places)
-        else:
-            words = np.frombuffer(source.raw(self.full_bytes), "<u8")
-            require(not words.item(-1) >> (self.bits - 1) % 64 + 1, "a bit past its end is set")
-            self._ones = kernels.active.bloom_merge(self._words, words)
-            require(not self._is_sparse(), "so few bits are written in the sparse form")
+        self._filter.read(source)
+        if self._census is not None:
+            self._census._read(source)

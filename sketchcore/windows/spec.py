@@ -91,6 +91,9 @@ class WindowedSpec(Spec):
     def work_per_key(self) -> int:
         return self.inner.work_per_key()
 
+    def grows(self) -> bool:
+        return self.inner.grows()
+
     def merges_exactly(self) -> bool:
         return self.inner.merges_exactly()
 

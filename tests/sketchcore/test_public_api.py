@@ -38,7 +38,7 @@ CLASSES = [
     "SparseRecovery",
 ]
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
-CLASSES += ["Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
+CLASSES += ["Novelty", "Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
 CLASSES += ["Rank", "Ranks"]
 CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]

@@ -55,6 +55,27 @@ INLINE void test_body(Filter filter, const uint64_t *fingerprints, size_t count,
 VECTORISED(test, (Filter filter, const uint64_t *fingerprints, size_t count, uint8_t *out),
            (filter, fingerprints, count, out))
 
+/* Takes the keys one by one, and returns how many. Each bit that it sets goes in any `journal`. */
+static size_t set_new(Filter filter, const uint64_t *fingerprints, size_t count, uint8_t *out,
+                      Py_ssize_t room, uint64_t *journal, size_t *fresh) {
+    for (size_t i = 0; i < count; i++) {
+        size_t before = *fresh, found = before;
+        bool fits = (Py_ssize_t)(before + filter.hashes) <= room;
+        for (size_t hash = 0; hash < filter.hashes; hash++) {
+            uint64_t place;
+            find_bits(filter, hash, fingerprints + i, 1, &place);
+            uint64_t *word = filter.words + place / 64, is_clear = ~*word >> place % 64 & 1;
+            if (!fits && is_clear) return i;
+            if (journal) journal[found] = place;
+            *word |= 1ULL << place % 64;
+            found += is_clear;
+        }
+        out[i] = found > before;
+        *fresh = found;
+    }
+    return count;
+}
+
 INLINE void unite_body(uint64_t *words, const char *other, size_t count, size_t *ones) {
     size_t found = 0;
     for (size_t i = 0; i < count; i++)
@@ -75,6 +96,31 @@ static PyObject *bloom_add(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(view_filter(&filter, words, bits, salts), "the words do not match the bits");
     WITHOUT_GIL(count, set(filter, fingerprints.buf, count, &fresh));
     return PyLong_FromSize_t(fresh);
+}
+
+static PyObject *bloom_add_new(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_ssize_t bits, room;
+    int keeps;
+    VIEW(words);
+    VIEW(salts);
+    VIEW(fingerprints);
+    VIEW(out);
+    if (!PyArg_ParseTuple(args, "w*ny*y*w*np", &words, &bits, &salts, &fingerprints, &out, &room,
+                          &keeps))
+        return NULL;
+    Filter filter;
+    size_t count = COUNT(fingerprints, uint64_t), fresh = 0, done;
+    REQUIRE(view_filter(&filter, words, bits, salts), "the words do not match the bits");
+    REQUIRE(COUNT(out, uint8_t) == count, "one result is needed for each key");
+    size_t most = smaller(count * filter.hashes, filter.bits) + 1;
+    uint64_t *journal = keeps ? NULL : PyMem_New(uint64_t, most);
+    if (!keeps && !journal) return PyErr_NoMemory();
+    WITHOUT_GIL(count,
+                done = set_new(filter, fingerprints.buf, count, out.buf, room, journal, &fresh));
+    for (size_t i = 0; journal && i < fresh; i++)
+        filter.words[journal[i] / 64] ^= 1ULL << journal[i] % 64;
+    PyMem_Free(journal);
+    return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)fresh);
 }
 
 static PyObject *bloom_test(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -105,6 +151,7 @@ static PyObject *bloom_merge(PyObject *Py_UNUSED(module), PyObject *args) {
 
 PyMethodDef bloom_functions[] = {
     {"bloom_add", bloom_add, METH_VARARGS, NULL},
+    {"bloom_add_new", bloom_add_new, METH_VARARGS, NULL},
     {"bloom_test", bloom_test, METH_VARARGS, NULL},
     {"bloom_merge", bloom_merge, METH_VARARGS, NULL},
     {NULL},

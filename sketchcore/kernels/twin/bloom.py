@@ -37,6 +37,31 @@ def bloom_add(words: UInt64s, bits: int, salts: UInt64s, fingerprints: UInt64s, 
     return fresh
 
 
+def bloom_add_new(
+    words: UInt64s,
+    bits: int,
+    salts: UInt64s,
+    fingerprints: UInt64s,
+    out: NDArray[np.bool_],
+    room: int,
+    keeps: bool,
+    /,
+) -> tuple[int, int]:
+    """Take the keys in order, and say of each whether it set a bit. Stop at one that would, once
+    less of `room` is left than a key can set. Returns how many keys were taken, and how many bits
+    they set; unless it `keeps` them, those are cleared again."""
+    places = np.stack([_places(fingerprints, salt, bits) for salt in salts.tolist()], 1).ravel()
+    clear = np.flatnonzero(~_are_set(words, places))
+    firsts = clear[np.unique(places[clear], return_index=True)[1]]
+    counts = np.bincount(firsts // len(salts), minlength=len(out))
+    is_refused = (counts > 0) & (counts.cumsum() - counts + len(salts) > room)
+    done = int(is_refused.argmax()) if is_refused.any() else len(out)
+    out[:done] = counts[:done] > 0
+    if keeps:
+        set_bits(words, places[firsts[firsts < done * len(salts)]])
+    return done, int(counts[:done].sum())
+
+
 def bloom_test(
     words: UInt64s, bits: int, salts: UInt64s, fingerprints: UInt64s, out: NDArray[np.bool_], /
 ) -> None:

@@ -1,0 +1,50 @@
+"""`sketchd insert-new`: inserts keys in a Bloom filter, and says which were new."""
+
+from typing import Annotated
+
+import typer
+
+from app.cli import answers
+from app.cli.labels import split_pair
+from app.cli.options import Asked, Connection, Input, Style
+from app.cli.questions import keys_given
+
+
+def insert_new(
+    name: Annotated[str, typer.Argument(help="A Bloom filter on the server.")],
+    keys: Asked = None,
+    only_new: Annotated[
+        bool, typer.Option("--only-new", help="List the new keys, and no others.")
+    ] = False,
+    label: Annotated[
+        list[str] | None, typer.Option(help="The keys' group.", metavar="NAME=VALUE")
+    ] = None,
+    at: Annotated[
+        str | None, typer.Option(help="For a window: Unix seconds or RFC 3339.", metavar="TIME")
+    ] = None,
+    idempotency_key: Annotated[
+        str | None, typer.Option(help="A run that repeats this gets the first one's answers.")
+    ] = None,
+    *,
+    style: Style,
+    input_: Input,
+    connection: Connection,
+) -> None:
+    """Insert keys in a Bloom filter, and say which were new. Yes is certain."""
+    from app.cli.remote import connect
+    from app.sketches.answers import of_novelty
+    from sketchcore.keys import Batch
+
+    batch = Batch.of(keys_given(keys, input_))
+    with connect(connection) as server:
+        labels = dict(
+            split_pair(text, "--label", lambda: server.describe(name).spec.get("labels", ()))
+            for text in label or ()
+        )
+        found = server.insert_new(
+            name, batch, labels=labels or None, at=at, idempotency_key=idempotency_key
+        )
+    answer = {"applied": len(batch)} | of_novelty(batch, found)
+    if only_new:
+        answer["results"] = [row for row in answer["results"] if row["new"]]
+    answers.show(answer, style, answers.results)
