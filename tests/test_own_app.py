@@ -9,7 +9,7 @@ import pytest
 from sketchcore.client import Client
 from tests.support.installing import Environment, package, run
 
-THEIR_MODULES = ["main.py", "cli.py", "errors.py", "api/routes.py"]
+THEIR_MODULES = ["main.py", "cli.py", "errors.py", "http/routes.py"]
 ON_PATH = {"PYTHONPATH": "."}
 START_A_SERVER = """
 from pathlib import Path

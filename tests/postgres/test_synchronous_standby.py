@@ -74,20 +74,26 @@ def test_a_repeat_that_writes_nothing_waits_for_the_standby(
             create(replica, name)
     insert(replica, "z", name="reset")
 
-    def send_all(send):
-        return {
-            name: background(send, replica, method, route, name, **options)
-            for name, (method, route, options) in _REPEATABLE.items()
-        }
+    def send(how, name):
+        method, route, options = _REPEATABLE[name]
+        return background(how, replica, method, route, name, **options)
 
+    # One at a time, so that no two share a commit. Those that change the number of sketches wait
+    # for each other, so each has a round of its own.
     pair.standby.crash()
-    firsts = send_all(call)
-    eventually(lambda: len(pair.waiting_for_standby()) == len(firsts), 60)
-    pair.restart_primary()  # which makes the waiting commits visible
-    for first in firsts.values():
-        assert_problem(first.result(90), 503, "storage_unavailable")
-    repeats = send_all(retried)
-    assert_all_wait(pair, repeats)
+    for names in (["insert", "merge", "push", "reset", "drop"], ["new-spec"], ["new-bytes"]):
+        firsts = []
+        for name in names:
+            firsts.append(send(call, name))
+            eventually(lambda sent=firsts: len(pair.waiting_for_standby()) == len(sent), 60)
+        pair.restart_primary()  # which makes the waiting commits visible
+        for first in firsts:
+            assert_problem(first.result(90), 503, "storage_unavailable")
+        eventually(lambda: call(replica, "GET", name="insert").is_success)
+    repeats = {}
+    for name in _REPEATABLE:
+        repeats[name] = send(retried, name)
+        assert_all_wait(pair, repeats)
 
     if standby == "returns":
         pair.standby.start()
