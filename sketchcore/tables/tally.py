@@ -13,6 +13,7 @@ from sketchcore.arrays import Int64s
 
 _BITS = 5
 _MARKS_PER_RANK = 4
+_SAMPLE = 4096
 
 
 def _step(magnitude: int) -> int:
@@ -23,11 +24,10 @@ def _rounded_down(magnitude: int) -> int:
     return magnitude - magnitude % _step(magnitude)
 
 
-def _marks_near(magnitudes: Int64s, rank: int) -> list[tuple[int, int]]:
-    position, level = magnitudes.size - 1 - rank, 0
-    if np.count_nonzero(magnitudes) > rank:
-        magnitudes.partition(position)
-        level = _rounded_down(magnitudes.item(position))
+def _marks_near(magnitudes: Int64s, rank: int, stride: int) -> list[tuple[int, int]]:
+    """Around the level that every `stride`-th magnitude suggests. The counts are of them all."""
+    sample = np.sort(magnitudes[::stride])
+    level = _rounded_down(sample.item(-1 - rank // stride))
     # One step to spare on each side, so that a level that wavers causes no scans.
     level, marks = _rounded_down(max(level - 1, 0)), []
     for _ in range(_MARKS_PER_RANK):
@@ -36,12 +36,17 @@ def _marks_near(magnitudes: Int64s, rank: int) -> list[tuple[int, int]]:
     return marks
 
 
+def _marks_around(magnitudes: Int64s, rank: int) -> list[tuple[int, int]]:
+    marks = _marks_near(magnitudes, rank, max(magnitudes.size // _SAMPLE, 1))
+    return marks if marks[0][1] > rank >= marks[-1][1] else _marks_near(magnitudes, rank, 1)
+
+
 class Tally:
     """`marks`, for `signed_add`, pairs a level with how many magnitudes are at least that."""
 
     def __init__(self, cells: Int64s, ranks: Iterable[int]) -> None:
         magnitudes = np.abs(cells).reshape(-1)
-        marks = {mark for rank in ranks for mark in _marks_near(magnitudes, rank)}
+        marks = {mark for rank in ranks for mark in _marks_around(magnitudes, rank)}
         self.marks = np.array(sorted(marks), np.uint64)
 
     def level(self, rank: int) -> int | None:

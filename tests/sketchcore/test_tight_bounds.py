@@ -111,6 +111,13 @@ def test_a_level_is_the_ranked_magnitude_rounded_up_by_under_a_sixteenth(bits):
         assert exact <= Tally(cells, [rank]).level(rank) <= min(exact + exact // 16, 2**63 - 1)
 
 
+@pytest.mark.parametrize("rank", [0, 9000, 30_000, 40_959])
+def test_a_misleading_sample_does_not_change_the_level(rank):
+    cells = np.full((5, 8192), -20)
+    cells.reshape(-1)[::10] = 3
+    assert Tally(cells, [rank]).level(rank) == (3 if rank == 40_959 else 20)
+
+
 @pytest.mark.parametrize("depth", [1, 2, 3, 4, 5, 9, 40])
 @pytest.mark.parametrize("delta", [0.9, 0.3, 0.01, 1e-9])
 def test_no_split_of_failures_between_the_sides_passes_delta(depth, delta):
