@@ -41,7 +41,7 @@ class ForeignHll(NamedTuple):
     least: int
     packed: memoryview | None  # the registers, if it has any
     slots: memoryview  # of coupons, or of the registers' exceptions
-    count: int  # of the slots that are in use
+    used: int  # of those slots
 
     def coupons(self) -> UInt64s:
         """Those of a list or a set, checked and ascending."""
@@ -60,8 +60,8 @@ class ForeignHll(NamedTuple):
 
     def _listed(self) -> UInt64s:
         slots = np.frombuffer(self.slots, "<u4")
-        require(np.count_nonzero(slots) == self.count, "its HLL coupons belie their count")
-        listed = slots[slots != 0].astype(np.uint64)
+        require(np.count_nonzero(slots) == self.used, "its HLL coupons belie their count")
+        listed: UInt64s = slots[slots != 0].astype(np.uint64)
         require((listed >> PREFIX_BITS).all(), "an HLL coupon has no rank")
         return listed
 
@@ -115,7 +115,8 @@ def write_coupons(coupons: UInt64s, precision: int, bits: int) -> bytes:
     theirs = coupons % 2**RANK_BITS << PREFIX_BITS | reversed_bits(
         coupons >> RANK_BITS, PREFIX_BITS
     )
-    count, listed = len(coupons), theirs.astype("<u4").tobytes()
+    count = len(coupons)
+    listed: bytes = theirs.astype("<u4").tobytes()
     if count < 1 << _LG_LIST_SLOTS:
         flags = _COMPACT if count else _COMPACT | _EMPTY
         return _preamble(_LIST, precision, bits, _LG_LIST_SLOTS, flags, count) + listed

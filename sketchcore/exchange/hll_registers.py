@@ -22,7 +22,8 @@ def unpack(packed: memoryview, size: int, bits: int, least: int, exceptions: UIn
     cells = np.frombuffer(packed, np.uint8)
     if bits == 6:
         a, b, c = cells[:-1].reshape(-1, 3).T
-        cells = np.stack([a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2], axis=1).ravel() & _HIGHEST
+        cells = np.stack([a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2], axis=1).ravel()
+        cells &= np.uint8(_HIGHEST)
     elif bits == 4:
         require(least <= _HIGHEST, "an HLL register is above 63")
         nibbles = np.stack([cells & 15, cells >> 4], axis=1).ravel()

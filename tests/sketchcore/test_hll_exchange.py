@@ -105,7 +105,7 @@ def test_labels_and_windows_keep_the_hash():
     for page, count in (("few", 5), ("many", 3000)):
         sketch.insert(texts(0, count), labels={"page": page})
         part = sketchcore.from_bytes(sketch.to_bytes()).where(page=page).sketch()
-        assert part == holding(texts(0, count), 10)
+        assert part.over(last=7200) == holding(texts(0, count), 10)
 
 
 def test_what_would_count_keys_twice_is_refused():

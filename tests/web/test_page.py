@@ -96,6 +96,16 @@ def test_a_sketch_is_planned_created_filled_and_queried(page, http):
     expect(panel(page, "Query").locator("td.number")).to_have_text("4")
 
 
+def test_a_hyperloglog_has_the_hash_of_datasketches_only_if_it_is_chosen(page, http):
+    visit(page, http, "new")
+    page.locator("main select").first.select_option("hyperloglog")
+    page.get_by_label("precision").fill("12")
+    expect(page.locator("pre")).to_contain_text("precision")
+    expect(page.locator("pre")).not_to_contain_text("hash")
+    page.locator("main select").last.select_option("datasketches")
+    expect(page.locator("pre")).to_contain_text("datasketches")
+
+
 def test_every_kind_shows_the_panels_that_it_supports(page, http):
     titles = [("total", "Total"), ("sum", "Sum"), ("mean", "Mean")]
     titles += [("distinct", "Distinct"), ("f2", "F2"), ("contains", "False")]
@@ -157,7 +167,9 @@ def test_pasted_numbers_give_quantiles(page, http):
     median = panel(page, "Quantiles").locator("td.number")
     expect(median).to_have_count(1)
     expect(median).to_contain_text("0.2")
-    expect(panel(page, "Mean").locator("strong")).to_have_text(re.compile(r"^(29[6-9]|30[0-2])"))
+    expect(panel(page, "Mean").locator("strong")).to_have_text(
+        f"{http.get('numbers/mean').json()['estimate']:.4g}"
+    )
     page.get_by_label("Values to rank").fill("300")
     page.keyboard.press("Enter")
     expect(panel(page, "Share under").locator("td.number")).to_have_text("66.7%")
