@@ -127,16 +127,17 @@ def every_kind(words: list[str]) -> None:
     of_keys = (text, words, integers)
     of_numbers = ("\n".join(f"{value:.3f}" for value in values).encode(), values.tolist(), values)
 
-    def rate(kind: str, method: str, keys: Any) -> float:
-        sketch = sketchcore.create({"kind": kind})
+    def rate(spec: dict[str, Any], method: str, keys: Any) -> float:
+        sketch = sketchcore.create(spec)
         return rate_of(len(words), lambda: getattr(sketch, method)(keys))
 
     rows = []
-    for kind in sketchcore.KINDS:
-        inputs = of_numbers if "quantiles" in sketchcore.plan({"kind": kind}).supports else of_keys
+    specs: dict[str, dict[str, Any]] = {f"`{kind}`": {"kind": kind} for kind in sketchcore.KINDS}
+    for title, spec in (specs | {"`bloom` with `grow`": {"kind": "bloom", "grow": True}}).items():
+        inputs = of_numbers if "quantiles" in sketchcore.plan(spec).supports else of_keys
         ways = zip(("insert_lines", "insert", "insert"), inputs, strict=True)
-        found = interleave(3, *(partial(rate, kind, *way) for way in ways))
-        rows.append([f"`{kind}`", *(f"{1e9 / rates.median:.0f}" for rates in found)])
+        found = interleave(3, *(partial(rate, spec, *way) for way in ways))
+        rows.append([title, *(f"{1e9 / rates.median:.0f}" for rates in found)])
     headings = ["Kind", "`insert_lines`", "List", "NumPy array"]
     print_table("Nanoseconds a key, at each kind's default", headings, rows)
 

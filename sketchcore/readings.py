@@ -117,7 +117,7 @@ class Novelty:
         return len(self.new)
 
     def __iter__(self) -> Iterator[bool]:
-        return iter(self.new.tolist())
+        return map(bool, self.new.tolist())
 
     def __getitem__(self, index: int) -> bool:
         return bool(self.new[index])

@@ -7,6 +7,7 @@ import typer
 from app.cli import answers
 from app.cli.labels import split_pair
 from app.cli.options import Asked, Connection, Input, Style
+from app.cli.output import Answer
 from app.cli.questions import keys_given
 
 
@@ -37,14 +38,15 @@ def insert_new(
 
     batch = Batch.of(keys_given(keys, input_))
     with connect(connection) as server:
-        labels = dict(
-            split_pair(text, "--label", lambda: server.describe(name).spec.get("labels", ()))
-            for text in label or ()
-        )
+
+        def known() -> list[str]:
+            return list(server.describe(name).spec.get("labels", ()))
+
+        labels = dict(split_pair(text, "--label", known) for text in label or ())
         found = server.insert_new(
             name, batch, labels=labels or None, at=at, idempotency_key=idempotency_key
         )
-    answer = {"applied": len(batch)} | of_novelty(batch, found)
+    answer: Answer = {"applied": len(batch), **of_novelty(batch, found)}
     if only_new:
         answer["results"] = [row for row in answer["results"] if row["new"]]
     answers.show(answer, style, answers.results)

@@ -3,7 +3,6 @@
 from app.ledger.log import Count, Operation, WithinSize
 from sketchcore import Grouped, TooLargeError, Windowed
 from sketchcore.base import AnySketch
-from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import in_order
 from sketchcore.groups.membership import most_growth_of
 
@@ -26,11 +25,11 @@ def require_room_to_grow(sketch: AnySketch, operation: Operation, limit: int) ->
 
 def _size(sketch: AnySketch) -> int:
     """With any overflow group, which has no limit of its own."""
-    if not isinstance(sketch, HasGroups):
-        return sketch.full_bytes
-    parts = sketch.stored_buckets().values() if isinstance(sketch, Windowed) else [sketch]
-    tables = (part.tables(None)[0] for part in parts if isinstance(part, Grouped))
-    return sum(table.size + table.overflow.size for table in tables)
+    if isinstance(sketch, Windowed):
+        return sum(map(_size, sketch.stored_buckets().values()))
+    if isinstance(sketch, Grouped):
+        return sketch.size + sketch.tables(None)[0].overflow.size
+    return sketch.full_bytes
 
 
 def _most_growth(sketch: AnySketch, count: Count) -> int:

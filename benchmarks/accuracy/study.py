@@ -11,7 +11,7 @@ import numpy as np
 
 import sketchcore
 from benchmarks.accuracy.streams import Source, Stream, sources, stream_of
-from benchmarks.accuracy.trials import Case, Outcome, modes_of, run_trial
+from benchmarks.accuracy.trials import MERGED, PARTS, Case, Outcome, modes_of, run_trial
 from benchmarks.words import read_words
 
 _SETS = ("union", "intersection", "difference", "jaccard")
@@ -170,6 +170,11 @@ def _promised_epsilon(label: str, question: str) -> float:
     return plan.epsilon
 
 
+def _widest(cell: Cell) -> int:
+    """In promised epsilons. Merging filters that have grown adds up their rates."""
+    return PARTS if "grown" in cell.label and cell.mode == MERGED else USEFUL_WIDTH
+
+
 def failures(results: Results) -> list[str]:
     """Where bounds are missing, untrue or useless: in each cell, and over all streams together."""
     groups: Results = defaultdict(list, results)
@@ -184,7 +189,7 @@ def failures(results: Results) -> list[str]:
             found.append(f"{', '.join(cell)}: the bounds held only {coverage(outcomes):.1%}")
         elif "in overflow" in cell.label:
             continue  # the promise is then that bounds are true, not that they are narrow
-        elif width > USEFUL_WIDTH * _promised_epsilon(cell.label, cell.question):
+        elif width > _widest(cell) * _promised_epsilon(cell.label, cell.question):
             found.append(f"{', '.join(cell)}: the bounds are {width:.3g} wide")
         elif cell in results and _too_loose(cell, outcomes):
             found.append(f"{', '.join(cell)}: the bounds are over {TIGHT_WIDTH} 99% errors wide")

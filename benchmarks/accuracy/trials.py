@@ -16,7 +16,7 @@ from sketchcore.keys import encode_key
 from sketchcore.quantiles.numbers import to_numbers
 
 ALONE, MERGED, DELETES = "alone", "16-way merge", "deletes"
-_PARTS = 16
+PARTS = 16
 _PHI = 0.02
 _ABSENT_KEYS = 20_000
 
@@ -55,7 +55,7 @@ def _sketch(case: Case, seed: int, part: int, stream: Stream) -> AnySketch:
         sketch.insert(stream.in_order(), labels=_labels(stream))
         return sketch
     if isinstance(sketch, sketchcore.Morris):
-        sketch = sketch.with_random_state(seed * _PARTS + part)
+        sketch = sketch.with_random_state(seed * PARTS + part)
     sketch.insert(stream.aggregated() if sketch.shape.merges_exactly() else stream.in_order())
     return sketch
 
@@ -63,8 +63,8 @@ def _sketch(case: Case, seed: int, part: int, stream: Stream) -> AnySketch:
 def _build(case: Case, seed: int, stream: Stream, mode: str) -> tuple[AnySketch, Int64s]:
     counts = stream.counts()
     if mode == MERGED:
-        step = -(-len(stream.order) // _PARTS)
-        parts = [stream.part(slice(i * step, (i + 1) * step)) for i in range(_PARTS)]
+        step = -(-len(stream.order) // PARTS)
+        parts = [stream.part(slice(i * step, (i + 1) * step)) for i in range(PARTS)]
         sketch, *others = (_sketch(case, seed, i, part) for i, part in enumerate(parts))
         for other in others:
             sketch.merge(other)

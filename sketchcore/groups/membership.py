@@ -65,7 +65,7 @@ def _look_up(
 
 def keys_held(store: Store, groups: NDArray[Any]) -> NDArray[np.float64]:
     """The length of each group's list, or the estimate of its filter."""
-    counts = store.lists.counts[groups].astype(np.float64)
+    counts: NDArray[np.float64] = store.lists.counts[groups].astype(np.float64)
     is_large = counts == NO_LIST
     counts[is_large] = [store.sketches[g].distinct().estimate for g in groups[is_large].tolist()]
     return counts
@@ -79,10 +79,11 @@ def most_growth_of(table: Table, columns: Sequence[Slices], rows: int) -> int:
     lengths[is_known] = store.lists.counts[groups[is_known]]
     is_large = lengths == NO_LIST
     large = zip(groups[is_large].tolist(), counts[is_large].tolist(), strict=True)
-    growth = sum(store.sketches[group].most_growth(count) for group, count in large)
+    growth: int = sum(store.sketches[group].most_growth(count) for group, count in large)
     others = int(counts[~is_large].sum())
     growth += sum(each.most_growth(others) for each in table.overflow.sketches.values())
     # The lists that may become sketches, and one more for the overflow group's.
     outgrown = int(((lengths + counts)[~is_large] // coding.most).sum()) + bool(others)
     growth += outgrown * (coding.sketch_bytes + coding.model.most_growth(coding.most + others))
-    return growth + others * (coding.entry_bytes + GROUP_BYTES + MAX_VALUE_BYTES * len(columns))
+    row_bytes: int = coding.entry_bytes + GROUP_BYTES + MAX_VALUE_BYTES * len(columns)
+    return growth + others * row_bytes
