@@ -9,10 +9,12 @@ import numpy as np
 
 from sketchcore.arrays import Floats, Int64s
 from sketchcore.estimate import Estimate
-from sketchcore.groups.codes import Buckets
+from sketchcore.groups.codes import Buckets, Coded
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
 from sketchcore.readings import Rank, Ranks
+
+_MOST_RESULTS = 2**22  # past this, only the first value is ranked in every group
 
 
 def with_buckets(store: Store, groups: Int64s) -> Int64s:
@@ -28,7 +30,9 @@ def of_numbers(
 
     A group with a sketch, a negative count or a value out of range is asked by itself.
     """
-    values = arguments[0] if question == "rank" else [None]
+    values: list[float] = arguments[0] if question == "rank" else [0.0]
+    if is_cut := len(values) > 1 and len(groups) * len(values) > _MOST_RESULTS:
+        values = values[:1]
     listed = with_buckets(store, groups)
     cells, weights = store.lists.entries(groups[listed])
     assert weights is not None
@@ -36,8 +40,8 @@ def of_numbers(
     totals, is_plain = store.totals_of(groups), np.zeros(len(groups), np.bool_)
     is_plain[listed] = sums_of_runs(weights < 0, lengths) == 0
     rows = np.zeros((len(groups), len(values), 3))
+    model, ends = store.coding.model, lengths.cumsum()
     if len(listed):
-        model = store.coding.model
         histograms = model.histograms(cells, np.abs(weights), lengths)
         if question == "rank":
             found = list(map(histograms.ranks, values, model.buckets_of(values)))
@@ -54,6 +58,11 @@ def of_numbers(
     def answer(at: int) -> Any:
         if at in others:
             return others[at]
+        if is_cut:
+            place, sketch = listed.searchsorted(at), model.copy()
+            own = slice(ends[place] - lengths[place], ends[place])
+            sketch.add_to_cells(cells[own], Coded(cells[own], weights[own]))
+            return sketch.rank(*arguments)
         if question != "rank":
             estimate, lower, upper = rows[at, 0].tolist()
             return Estimate(estimate, lower, upper, 1.0)

@@ -9,7 +9,8 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from functools import cached_property
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sketchcore.base import AnySketch
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.groups.widening_numbers import wider_mean, wider_ranks, wider_sum
 from sketchcore.keys import Batch
+from sketchcore.quantiles.ddsketch import DDSketch
 from sketchcore.ranking import Recovery, Top
 from sketchcore.readings import Presence, Quantiles, Ranks
 
@@ -109,11 +111,17 @@ class Overflow:
         present = known.present | self.sketch.contains(keys).present
         return replace(known, present=present, false_positive_rate=1.0)
 
+    @cached_property
+    def _buckets(self) -> AnySketch:
+        """A delete of a value that overflowed may cancel another one of its bucket among the known
+        rows. So a value here stands for any in its bucket, whatever the extremes say."""
+        return cast(DDSketch, self.sketch).without_extremes()
+
     def sum(self, known: Estimate, _: object) -> Estimate:
-        return wider_sum(known, self.sketch, self.up, self.down)
+        return wider_sum(known, self._buckets, self.up, self.down)
 
     def mean(self, known: Estimate, sketch: AnySketch) -> Estimate:
-        return wider_mean(known, int(sketch.total().estimate), self.sketch, self.up, self.down)
+        return wider_mean(known, int(sketch.total().estimate), self._buckets, self.up, self.down)
 
     def rank(self, known: Ranks, *_: object) -> Ranks:
         return wider_ranks(known, self.up, self.down)
@@ -121,7 +129,7 @@ class Overflow:
     def quantiles(self, known: Quantiles, sketch: AnySketch, shares: list[float]) -> Quantiles:
         """A rank moves by at most the number of values that are added or taken away."""
         count, least, most = known.total, -sys.float_info.max, sys.float_info.max
-        ends = [each.quantiles([0, 1]) for each in (sketch, self.sketch)]
+        ends = [each.quantiles([0, 1]) for each in (sketch, self._buckets)]
         if not self.down and all(each.confidence for each in ends):
             least = min((e[0].lower for e in ends if e[0].lower is not None), default=least)
             most = max((e[1].upper for e in ends if e[1].upper is not None), default=most)

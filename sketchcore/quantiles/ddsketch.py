@@ -23,7 +23,7 @@ from sketchcore.keys import Batch
 from sketchcore.quantiles.extremes import Extremes
 from sketchcore.quantiles.histograms import Answers, Histograms
 from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
-from sketchcore.quantiles.scale import Scale, steps_of
+from sketchcore.quantiles.scale import steps_of
 from sketchcore.quantiles.spec import DDSketchSpec as DDSketchSpec
 from sketchcore.readings import Quantile, Quantiles, Rank, Ranks
 from sketchcore.weights import Weights
@@ -141,6 +141,14 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         cells, lowest = np.empty(len(numbers), np.uint32), self._scale.lowest + _EXPONENT_BIAS
         kernels.active.buckets_find(self._scale.side, ends, guide, lowest, numbers.values, cells)
         return cells
+
+    def without_extremes(self) -> DDSketch:
+        """A new sketch of the same counts."""
+        plain = DDSketch.of_shape(self.shape.model_copy(update={"extremes": None}))
+        with self._lock:
+            self._catch_up()
+            plain._merge(self, 1)
+        return plain
 
     def buckets_of(self, values: list[float]) -> list[int]:
         return [cell - self._scale.side for cell in self.cells_of(to_numbers(values)).tolist()]

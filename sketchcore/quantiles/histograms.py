@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import sys
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Floats, Int64s
+from sketchcore.arrays import Floats, Int64s, UInt64s
 from sketchcore.quantiles.extremes import Extremes
 from sketchcore.quantiles.scale import Scale
 
 LARGEST = sys.float_info.max
+_STRIDE = 2**32  # more than a scale has buckets
 _ROUNDING = sys.float_info.epsilon  # twice what one operation can lose, as a share of its result
 
 # A row of estimate, lower and upper for each histogram; and which are wide for lack of range.
@@ -34,6 +36,7 @@ class Histograms:
         extremes: Extremes | None = None,
     ) -> None:
         self._buckets, self._counts, self._lengths = buckets, counts.astype(np.float64), lengths
+        self._whole_counts = counts
         self._owners = np.arange(len(lengths)).repeat(lengths)
         self._totals = self._each(self._counts)
         self._is_outside = np.isin(np.abs(buckets), (1, scale.side))
@@ -70,18 +73,27 @@ class Histograms:
             )
         return sums, is_wide | (np.abs(sums) == LARGEST).any(axis=1)
 
+    @cached_property
+    def _index(self) -> tuple[Int64s, UInt64s]:
+        """Each bucket's place in one rising order, and the count before it, modulo 2^64."""
+        before = np.zeros(len(self._buckets) + 1, np.uint64)
+        self._whole_counts.astype(np.uint64).cumsum(out=before[1:])
+        return self._owners * _STRIDE + self._buckets, before
+
     def ranks(self, value: float, bucket: int) -> Answers:
         """Only the value's own bucket is in doubt. The estimate spreads that one evenly."""
-        _, low, high = self._readings
-        is_under = (self._buckets < bucket) | ((self._buckets == bucket) & (high <= value))
-        split = np.flatnonzero((self._buckets == bucket) & (low <= value) & (value < high))
-        doubtful, part = np.zeros((2, len(self._lengths)))
-        owners, is_wide = self._owners[split], np.zeros(len(self._lengths), np.bool_)
-        doubtful[owners], is_wide[owners] = self._counts[split], self._is_outside[split]
-        with np.errstate(under="ignore"):
-            part[owners] = (value - low[split]) / (high[split] - low[split])
-            under = self._each(self._counts * is_under)
+        places, before = self._index
+        wanted = np.arange(len(self._lengths)) * _STRIDE + bucket
+        after = places.searchsorted(wanted)
+        under = (before[after] - before[self._lengths.cumsum() - self._lengths]).astype(np.float64)
+        at = np.minimum(after, len(places) - 1)
+        own, (_, low, high) = self._counts[at] * (places[at] == wanted), self._readings[:, at]
+        under += own * (high <= value)
+        doubtful = own * ((low <= value) & (value < high))
+        with np.errstate(all="ignore"):
+            part = np.where(doubtful > 0, (value - low) / (high - low), 0)
             counts = np.stack([under + part * doubtful, under, under + doubtful], axis=1)
-            # Smaller counts add up exactly.
+            # Smaller counts are exact as doubles.
             slack = np.where(self._totals < 2**53, 0, 2 * self._slack)[:, None] * [0, -1, 1]
-            return (counts / self._totals[:, None] * (1 + slack)).clip(0, 1), is_wide
+            shares = (counts / self._totals[:, None] * (1 + slack)).clip(0, 1)
+        return shares, (doubtful > 0) & self._is_outside[at]

@@ -48,8 +48,14 @@ class Scale(NamedTuple):
 
     def readings(self, buckets: Int64s) -> Floats:
         """As `reading`, in three rows with a column for each bucket."""
-        used, places = np.unique(buckets, return_inverse=True)
-        return np.array([self.reading(each) for each in used.tolist()]).T[:, places]
+        edges, sizes = steps_of(self.epsilon).edges, np.abs(buckets)
+        octaves, steps = np.divmod(np.maximum(sizes - 2, 0), len(edges) - 1)
+        low, high = edges[steps], edges[steps + 1]
+        rows = np.stack([(2 * low * high / (low + high)).clip(low, high), low, high])
+        rows *= np.ldexp(1.0, (self.lowest + octaves).astype(np.intc))
+        for special in (0, 1, self.side):
+            rows[:, sizes == special] = np.array(self.reading(special))[:, None]
+        return np.where(buckets < 0, 0.0 - rows[[0, 2, 1]], rows)
 
     def reading(self, bucket: int) -> tuple[float, float, float]:
         """The estimate, and the least and the most, of a value in a bucket."""

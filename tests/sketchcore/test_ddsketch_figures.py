@@ -6,11 +6,13 @@ import struct
 import sys
 from fractions import Fraction
 
+import numpy as np
 import pytest
 
 import sketchcore
 from sketchcore import DDSketch, Grouped, Windowed
 from sketchcore.format import seal, unseal
+from sketchcore.quantiles.scale import Scale
 
 LARGEST = sys.float_info.max
 ODD = [0.0, -0.0, 5e-324, 1e-25, 1e-20, 1.0, 2.0, 256.0, 300.0, 1e20, 1e25, LARGEST]
@@ -153,6 +155,14 @@ def test_groups_have_true_bounds_and_by_ranks_them(extremes, max_groups):
             assert scores == sorted(scores, reverse=True)
 
 
+def test_a_delete_of_a_value_that_overflowed_leaves_true_bounds():
+    sketch = Grouped(DDSketch(extremes=True), ["g"], max_groups=1)
+    sketch.insert([1, 100.1], labels={"g": ["a", "b"]})
+    sketch.delete(1, labels={"g": "a"})
+    sketch.insert([100.2, 100.1], [1, -1], labels={"g": "b"})
+    assert_holds(sketch.where(g="b"), [(100.2, 1)], [100.15])
+
+
 def test_small_and_large_groups_have_their_own_exact_extremes():
     sketch = Grouped(DDSketch(extremes=True), ["g"])
     sketch.insert([n + 0.5 for n in range(3000)], labels={"g": "large"})
@@ -161,3 +171,18 @@ def test_small_and_large_groups_have_their_own_exact_extremes():
     sketch = sketchcore.from_bytes(sketch.to_bytes())
     assert [ends(sketch.where(g=g)) for g in ("large", "small")] == [[0.5, 2999.5], [0, 7.25]]
     assert [row.answer[0].lower for row in sketch.by("g").quantiles(1)] == [2999.5, 7.25]
+
+
+def test_many_values_to_rank_in_many_groups_give_the_same_answers(monkeypatch):
+    sketch = Grouped(DDSketch(), ["g"])
+    sketch.insert(range(-50, 250), labels={"g": [n % 7 for n in range(300)]})
+    at_once = list(sketch.by("g").rank([100, 0, 7]))
+    monkeypatch.setattr("sketchcore.groups.bulk_numbers._MOST_RESULTS", 10)
+    assert list(sketch.by("g").rank([100, 0, 7])) == at_once
+
+
+@pytest.mark.parametrize("ends", [(1, 100), (1e-300, 1e300)])
+def test_buckets_read_together_as_they_do_alone(ends):
+    scale = Scale.covering(0.1, *ends)
+    buckets = range(-scale.side, scale.side + 1)
+    assert scale.readings(np.array(buckets)).T.tolist() == [list(scale.reading(b)) for b in buckets]
