@@ -79,11 +79,11 @@ def most_growth_of(table: Table, columns: Sequence[Slices], rows: int) -> int:
     lengths[is_known] = store.lists.counts[groups[is_known]]
     is_large = lengths == NO_LIST
     large = zip(groups[is_large].tolist(), counts[is_large].tolist(), strict=True)
-    growth: int = sum(store.sketches[group].most_growth(count) for group, count in large)
+    growth = sum(store.sketches[group].most_growth(count) for group, count in large)
     others = int(counts[~is_large].sum())
     growth += sum(each.most_growth(others) for each in table.overflow.sketches.values())
     # The lists that may become sketches, and one more for the overflow group's.
     outgrown = int(((lengths + counts)[~is_large] // coding.most).sum()) + bool(others)
     growth += outgrown * (coding.sketch_bytes + coding.model.most_growth(coding.most + others))
-    row_bytes: int = coding.entry_bytes + GROUP_BYTES + MAX_VALUE_BYTES * len(columns)
-    return growth + others * row_bytes
+    row_bytes = coding.entry_bytes + GROUP_BYTES + MAX_VALUE_BYTES * len(columns)
+    return int(growth + others * row_bytes)
