@@ -35,7 +35,7 @@ _UNIONS = 30
 
 
 def _get(path: str) -> bytes:
-    return encode_request("GET", path, **_BEARER)
+    return encode_request("GET", path, b"", **_BEARER)
 
 
 def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterator[Comparison]:
