@@ -44,6 +44,11 @@ ALLOWED = {
     **{f"merged_{q}": READERS | {"team"} for q in ("sum", "mean", "rank")},
     "merged_export": READERS | {"team"},
     "stream_metrics": READERS,
+    "list_streams": READERS | {"team"},
+    "create_stream": {"c"},
+    "describe_stream": READERS | WRITERS,
+    **dict.fromkeys(["post_events", "merge_views"], WRITERS),
+    **dict.fromkeys(["drop_stream", "drop_view"], ADMINS),
     "batch": WRITERS | {"cw", "team"},
     "create": {"c"},
     "describe": READERS | WRITERS,
@@ -71,7 +76,7 @@ def test_every_route_admits_exactly_the_tokens_that_it_should(guarded):
     assert documented.keys() <= {route.path for route in routes}
     for route in routes:
         method = route.method
-        path = route.path.format(name="hits", site="north", file="swagger-ui.css")
+        path = route.path.format(name="hits", site="north", view="v", file="swagger-ui.css")
         refusals = {
             token: guarded.request(method, path, headers=bearer(token) if token else {}).status_code
             for token in (None, "wrong", *sorted(ANY_TOKEN), "root")
