@@ -106,6 +106,7 @@ def running(tmp_path_factory):
         yield {"host": host} | {name: site.wait_until_ready() for name, site in sites.items()}
 
 
+@pytest.mark.long
 def test_a_count_travels_from_each_site_to_the_host_and_stays_on_its_volume(running):
     host, path = running["host"], "/v1/sketches/hits"
     host.call("PUT", path, json={"kind": "count_min"}).raise_for_status()
@@ -127,6 +128,7 @@ def test_a_count_travels_from_each_site_to_the_host_and_stays_on_its_volume(runn
     assert count() == 322
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SITES)
 def test_a_push_token_can_neither_read_nor_push_as_another_site(running, name):
     host, token = running["host"], running[name].env["SKETCHD_UPSTREAM_TOKEN"]
@@ -164,6 +166,7 @@ def replicas(tmp_path_factory, postgres):
         yield [service.wait_until_ready() for service in services]
 
 
+@pytest.mark.long
 def test_the_replicas_serve_the_same_sketches(replicas):
     (one, other), path = replicas, "/v1/sketches/shared"
     one.call("PUT", path, json={"kind": "count_min"}).raise_for_status()
@@ -205,10 +208,12 @@ def test_the_balancer_serves_while_either_replica_is_dead(replicas):
         assert http.get("/hits/total").json()["estimate"] == 2
 
 
+@pytest.mark.long
 def test_the_health_check_follows_the_port_and_needs_no_token(running):
     assert health_check(IMAGE_ENV | {"SKETCHD_PORT": str(running["host"].port)}).returncode == 0
 
 
+@pytest.mark.long
 def test_the_health_check_follows_tls_and_fails_once_the_server_is_gone(spawn, tmp_path):
     pem = tmp_path / "server.pem"
     trustme.CA().issue_cert("sketchd.example").private_key_and_cert_chain_pem.write_to_path(pem)

@@ -19,7 +19,12 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+    marks = {page: pytest.mark.long for page in PAGES[1:] if language == "console"}
+    return [
+        pytest.param(page, id=page.name, marks=marks.get(page, ()))
+        for page in PAGES
+        if blocks(page, language)
+    ]
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="curl is not installed")

@@ -111,6 +111,11 @@ class LimitedConnection(HttpToolsProtocol):
         self.parser = httptools.HttpRequestParser(self)
         self._feed(b"\r\n".join([line, *headers, b"", rest]))
 
+    def on_url(self, url: bytes) -> None:
+        self.url += url
+        if len(self.url) > _MAX_URL_BYTES:  # which older parsers would silently cut short
+            raise ValueError("the URL is too long")
+
     def _refuse_garbage(self) -> None:
         if len(self.url) > _MAX_URL_BYTES:
             return self._refuse(431, "too_large", "the URL is over 64 KiB; use POST, or a prefix")

@@ -197,6 +197,7 @@ def test_without_a_token_only_loopback_is_bound(spawn):
         spawn("open", "--host", "0.0.0.0")
 
 
+@pytest.mark.long
 def test_a_site_pushes_over_tls_with_its_own_token_and_no_token_is_logged(spawn, tmp_path):
     authority = trustme.CA()
     ca, chain = tmp_path / "ca.pem", tmp_path / "server.pem"

@@ -20,6 +20,7 @@ def sketchd(*arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=60)
 
 
+@pytest.mark.long
 def test_a_backup_of_a_busy_server_restores_to_one_moment(spawn, make_api, tmp_path):
     server = spawn("live", "--token", "t")
     stop, acknowledged = threading.Event(), []

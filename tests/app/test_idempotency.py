@@ -51,6 +51,7 @@ def test_a_refused_write_does_not_use_its_key_up(api):
     assert api.post("/v1/sketches/late/insert", content="a", headers=ONCE).json() == {"applied": 1}
 
 
+@pytest.mark.long
 def test_simultaneous_repeats_and_repeats_after_a_kill_count_once(spawn):
     server = spawn("data")
     with httpx.Client(base_url=server.url) as http:

@@ -198,6 +198,7 @@ def test_past_max_groups_bounds_hold_and_answers_and_a_metric_say_so(api):
     assert "sketchd-warning" not in api.get(f"{S}/export").headers
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("window", [{}, {"window": WINDOW}], ids=["plain", "window"])
 def test_a_restart_with_another_size_limit_replays_to_the_same_groups(spawn, window):
     spec = {"kind": "count_min", "width": 64, "depth": 2, "labels": ["page"]} | window

@@ -126,6 +126,7 @@ def test_a_commit_of_unknown_outcome_is_503_and_its_retry_counts_once(replicas, 
     assert exports(replicas) == {sketch_of("a").to_bytes()}
 
 
+@pytest.mark.long
 def test_while_the_database_is_away_calls_get_503_and_then_recover(replicas, postgres):
     replica, idle, _ = replicas
     replica.put(S, content=sketch_of("a").to_bytes())

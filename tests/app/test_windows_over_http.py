@@ -76,6 +76,7 @@ def test_a_sketch_from_a_clock_far_ahead_cannot_push_buckets_out(week, now):
     assert week.get(f"{W}/total").json()["estimate"] == 4
 
 
+@pytest.mark.long
 def test_a_replay_puts_each_write_in_its_own_bucket_however_late(spawn):
     server = spawn("data")
     names = ("count_min", "morris", "space_saving")

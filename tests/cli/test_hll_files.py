@@ -19,5 +19,5 @@ def test_hll_files_are_imported_merged_and_exported(sketchd):
 def test_a_file_that_only_starts_as_hll_is_still_keys_and_is_not_replaced(sketchd):
     Path("keys").write_bytes(their_hll([]).serialize_compact() + b"\nmore\n")
     assert sketchd("distinct ./keys --json")["estimate"] == 2
-    sketchd("create ours hyperloglog hash=datasketches")
-    assert "not a sketch" in sketchd("export ours keys --format hll", code=2).err
+    sketchd("create our-hll hyperloglog hash=datasketches")
+    assert "not a sketch" in sketchd("export our-hll keys --format hll", code=2).err

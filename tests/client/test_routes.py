@@ -61,6 +61,9 @@ def tour(client, prefix):
             question(kmv)
     for ask in (
         lambda: client.quantiles(kmv, 0.5),
+        lambda: client.sum(kmv),
+        lambda: client.mean(kmv),
+        lambda: client.rank(kmv, 1),
         lambda: client.contains(kmv, "x"),
         lambda: client.insert_values(kmv, [1.5]),
     ):
@@ -258,7 +261,7 @@ async def use(plain: Client, awaited: AsyncClient) -> None:
     assert_type(await awaited.query("a", 1), Estimate)
     assert_type(await awaited.query("a", [1]), Estimates)
     assert_type(await awaited.top(name="a", k=3), Top)
-    plain.total("a", sight="north")  # type: ignore[call-arg]
+    plain.total("a", sight="north")  # type: ignore[call-overload]
     awaited.drop("a")  # type: ignore[unused-coroutine]
     async with awaited.buffered("a", interval=2) as hits:
         await hits.flush()

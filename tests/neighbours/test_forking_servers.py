@@ -123,9 +123,9 @@ class Service:
                     os.killpg(process.pid, signal.SIGKILL)
 
     def request(self, path, count):
-        limits = httpx.Limits(max_keepalive_connections=0)
+        closing = {"Connection": "close"}  # uWSGI does so without saying it
         with (
-            httpx.Client(timeout=60, limits=limits, trust_env=False) as http,
+            httpx.Client(timeout=60, headers=closing, trust_env=False) as http,
             ThreadPoolExecutor(4) as pool,
         ):
             replies = pool.map(http.get, [self.url + path] * count)

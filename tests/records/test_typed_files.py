@@ -182,6 +182,7 @@ def test_sheets_are_chosen_and_errors_are_bad_rows():
         cells_of(data, "k", sheet="C")
 
 
+@pytest.mark.long
 def test_a_far_cell_is_cheap_and_a_large_or_damaged_workbook_is_refused(monkeypatch):
     data = workbook(A=[["k"], ["a"], *[[]] * 5000, {"A": "b", "XFD": "far"}])
     assert cells_of(data, "k").cells == ["a", "b"]
