@@ -35,6 +35,7 @@ def main() -> None:
         "server": lambda words: serving.beside_redis(words, shlex.split(options.redis_options)),
         "streams": lambda words: streams.beside_redis(words, shlex.split(options.redis_options)),
         "small": small_sketches.beside_redis,
+        "batches": serving.beside_release,
         "pushes": many_sites.beside_release,
         "replica": replica.beside_sqlite,
         "buffered": buffered.beside_redis_py,

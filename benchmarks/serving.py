@@ -12,6 +12,7 @@ from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, Comparison, check, interleave
 from benchmarks.idle_route import idle_server
 from benchmarks.redis_server import redis_server
+from benchmarks.release import COMMIT, Release
 from benchmarks.wire import Wire, drive, drive_http, encode_command, encode_request
 
 SKETCH = "/v1/sketches/s"
@@ -135,3 +136,22 @@ def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]
         redis = stack.enter_context(redis_server(*durable, *redis_options)).port
         idle = stack.enter_context(idle_server())
         return [*_batches(ours, redis, words), *_single_keys(ours, redis, idle, words)]
+
+
+def beside_release(words: list[str]) -> list[Comparison]:
+    """A disk's speed moves every ratio to Redis, so only this shows what the code has changed."""
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        makers: dict[str, Callable[..., ServerProcess]] = {
+            "now": ServerProcess,
+            "then": Release(native=True).server,
+        }
+        servers = [make(root / name, "--token", _TOKEN) for name, make in makers.items()]
+        ports = [stack.enter_context(server).port for server in servers]
+        comparisons = []
+        for size, most in ((10_000, 200), (1000, 500)):
+            batches = batches_of(words, size, most)
+            now, then = interleave(ROUNDS, *(inserter(port, batches) for port in ports))
+            work = f"HTTP insert, {size:,} lines a request"
+            comparisons.append(Comparison(work, f"release {COMMIT}", now, then, 1))
+        return comparisons

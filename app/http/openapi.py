@@ -13,7 +13,8 @@ from pydantic.json_schema import models_json_schema
 from app.http.access import is_public
 from app.http.operations import Operation
 from app.http.responses import PROBLEM_TYPE
-from app.http.schemas import Base64Keys, Numbers, Problem, TextKeys
+from app.http.schemas.bodies import Base64Keys, Numbers, TextKeys
+from app.http.schemas.replies import Problem
 from app.settings import NAME_PATTERN
 from sketchcore import KINDS
 from sketchcore.format import MEDIA_TYPE

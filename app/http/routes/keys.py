@@ -7,20 +7,16 @@ from app.http.labels import pairs_of, with_labels
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.routes.many import also_merged
-from app.http.schemas import (
-    Applied,
+from app.http.schemas.parameters import (
     AskParameters,
-    ContainsReply,
     CountParameters,
     InsertParameters,
     QueryParameters,
-    QueryReply,
     SeriesParameters,
-    SeriesReply,
     UrlContainsParameters,
     UrlQueryParameters,
-    with_groups,
 )
+from app.http.schemas.replies import Applied, ContainsReply, QueryReply, SeriesReply, with_groups
 from app.ledger.log import Values
 from app.sketches import asking
 from app.sketches.questions import Subject

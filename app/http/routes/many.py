@@ -11,7 +11,9 @@ from app.http.batches import decode_writes
 from app.http.call import BYTES_A_KEY, Call
 from app.http.operations import Group, Operation
 from app.http.responses import Answer
-from app.http.schemas import BatchApplied, BatchWrites, MergedParameters
+from app.http.schemas.bodies import BatchWrites
+from app.http.schemas.parameters import MergedParameters
+from app.http.schemas.replies import BatchApplied
 from app.sketches.counting import naming_write
 from app.sketches.merged import Merged
 from sketchcore import InputError

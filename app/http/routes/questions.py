@@ -6,18 +6,20 @@ from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.routes.many import also_merged
-from app.http.schemas import (
+from app.http.schemas.bodies import Comparison
+from app.http.schemas.parameters import (
     AskParameters,
-    Comparison,
+    QuantileParameters,
+    RankParameters,
+    ReadParameters,
+    TopParameters,
+)
+from app.http.schemas.replies import (
     EstimateReply,
     MeanReply,
-    QuantileParameters,
     QuantilesReply,
-    RankParameters,
     RanksReply,
-    ReadParameters,
     RecoveryReply,
-    TopParameters,
     TopReply,
     with_groups,
 )

@@ -8,7 +8,8 @@ from app.http import openapi
 from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
-from app.http.schemas import Pushed, PushParameters, SiteList, UpstreamStatus
+from app.http.schemas.parameters import PushParameters
+from app.http.schemas.replies import Pushed, SiteList, UpstreamStatus
 from app.sites.check_in import CheckIn, HostState
 from app.sites.messages import Push
 

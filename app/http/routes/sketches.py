@@ -11,7 +11,9 @@ from app.http.decoding import is_sketch
 from app.http.operations import Group
 from app.http.responses import Answer, reply
 from app.http.routes.many import also_merged
-from app.http.schemas import Description, ExportParameters, ListParameters, MergeSources, SketchList
+from app.http.schemas.bodies import MergeSources
+from app.http.schemas.parameters import ExportParameters, ListParameters
+from app.http.schemas.replies import Description, SketchList
 from app.sketches import foreign
 from app.sketches.questions import Subject
 from sketchcore.format import MEDIA_TYPE

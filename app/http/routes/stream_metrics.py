@@ -10,7 +10,7 @@ from app.http.call import Call
 from app.http.labels import pairs_of
 from app.http.operations import Group, RawTexts
 from app.http.responses import Answer
-from app.http.schemas import Closed
+from app.http.schemas.common import Closed
 from app.streams.exposition import Scrape, exposition
 
 group = Group("streams")

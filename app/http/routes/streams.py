@@ -10,8 +10,8 @@ from app.http.call import Call
 from app.http.events import ARROW_TYPE, body_of
 from app.http.operations import Group
 from app.http.responses import Answer, reply
-from app.http.schemas import ListParameters
-from app.http.stream_schemas import (
+from app.http.schemas.parameters import ListParameters
+from app.http.schemas.streams import (
     EventParameters,
     EventsApplied,
     StreamDescription,

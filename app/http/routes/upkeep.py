@@ -18,7 +18,7 @@ from app.errors import StorageError
 from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
-from app.http.schemas import Health, Readiness
+from app.http.schemas.replies import Health, Readiness
 from app.storage.records import Change
 
 group = Group("operation")

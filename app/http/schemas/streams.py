@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from app.http.schemas import Base64, Closed
+from app.http.schemas.common import Base64, Closed
 from app.records.bad_rows import Cause
 from sketchcore.streams import MAX_VIEWS, StreamSpec, ViewName
 

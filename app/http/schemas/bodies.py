@@ -1,0 +1,65 @@
+"""The JSON that requests carry."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from app.http.schemas.common import Base64, Closed, Weight
+from app.settings import Name
+
+
+class WithLabels(Closed):
+    labels: dict[str, str | int | list[str | int]] | None = Field(
+        None, description="For each label, a list with a value for each item, or one for all."
+    )
+    labels_base64: dict[str, Base64 | list[Base64]] | None = Field(
+        None, description="The same, for values that are not UTF-8."
+    )
+
+
+class TextKeys(WithLabels):
+    items: list[str | int]
+    weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
+
+
+class Base64Keys(WithLabels):
+    items_base64: list[Base64]
+    weights: list[Weight] | None = None
+
+
+class Numbers(WithLabels):
+    values: list[float]
+    weights: list[Weight] | None = None
+
+
+class BatchWrite(WithLabels):
+    """Give one of `items`, `items_base64` and `values`."""
+
+    name: Name
+    items: list[str | int] | None = None
+    items_base64: list[Base64] | None = None
+    values: list[float] | None = None
+    weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
+    at: float | str | None = Field(None, description="For a window: Unix seconds or RFC 3339.")
+    delete: bool = Field(False, description="Undo the insert of these keys.")
+    create: dict[str, Any] | None = Field(None, description="A spec, used if the name is missing.")
+
+
+class BatchWrites(Closed):
+    writes: list[BatchWrite]
+    create: dict[str, Any] | None = Field(None, description="For each write that gives none.")
+
+
+class Source(Closed):
+    name: Name
+    weight: Weight = 1
+
+
+class MergeSources(Closed):
+    sources: list[Source] = Field(min_length=1, max_length=1000)
+
+
+class Comparison(Closed):
+    left: Name
+    right: Name
+    measure: Literal["inner_product", "union", "intersection", "difference", "jaccard"]

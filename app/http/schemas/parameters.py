@@ -1,0 +1,136 @@
+"""The parameters that URLs take."""
+
+from functools import cached_property
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from app.http.labels import pairs_of
+from app.http.operations import RawTexts
+from app.http.schemas.common import Closed, Version
+from app.settings import Name
+from app.sketches.scope import Listed, Scope
+from sketchcore import InputError
+from sketchcore.arrays import MAX_COUNT
+
+_START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
+
+
+class ListParameters(Closed):
+    prefix: str = Field("", pattern=_START_OF_NAME)
+    after: str = Field("", pattern=_START_OF_NAME, description="The last `next`.")
+    limit: int = Field(100, ge=1, le=1000)
+
+
+class CountParameters(Closed):
+    estimate: bool = Field(False, description="Also answer as `query` would after the write.")
+    at: str | None = Field(
+        None, description="For a window: Unix seconds or RFC 3339; now if absent."
+    )
+    label: RawTexts = Field([], description="A label of every row, as `page:/a`. Repeat it.")
+
+
+class InsertParameters(CountParameters):
+    new: bool = Field(False, description="For a `bloom`: say of each key whether it was new.")
+
+
+class ReadParameters(Closed):
+    site: Name | None = Field(None, description="Ask this site's share alone.")
+    last: float | None = Field(None, gt=0, description="For a window: the last so many seconds.")
+    start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
+    end: str | None = Field(None, alias="to", description="The same.")
+    where: RawTexts = Field(
+        [], description="Only groups with this label, as `page:/a`. Repeat it for alternatives."
+    )
+
+    @cached_property
+    def scope(self) -> Scope:
+        where = pairs_of("where", self.where)
+        return Scope(self.site, self.last, self.start, self.end, where, self.listed())
+
+    def listed(self) -> Listed | None:
+        return None
+
+
+class AskParameters(ReadParameters):
+    by: list[str] = Field([], description="Also answer for each value of this label. Repeat it.")
+    order: Literal["largest", "total", "labels"] = Field("largest", description="Of the groups.")
+    limit: int = Field(100, ge=0, le=MAX_COUNT, description="How many groups to list.")
+    offset: int = Field(0, ge=0, le=MAX_COUNT, description="How many groups to skip.")
+
+    def listed(self) -> Listed | None:
+        if self.by:
+            return Listed(tuple(self.by), self.order, self.limit, self.offset)
+        if lone := self.model_fields_set & {"order", "limit", "offset"}:
+            raise InputError(f"{min(lone)} is for a list of groups, so give by too, as in by=page")
+        return None
+
+
+class MergedParameters(Closed):
+    name: list[Name] = Field([], description="A sketch to merge. Repeat it for each.")
+    prefix: str | None = Field(
+        None, pattern=_START_OF_NAME, description="Or merge all whose names start with this."
+    )
+
+
+class ExportParameters(ReadParameters):
+    format: Literal["sketchcore", "theta", "hll", "hll_6", "hll_4"] = Field(
+        "sketchcore",
+        description="For Apache DataSketches. `theta`: a kmv as a compact Theta sketch. `hll`: a "
+        "hyperloglog with their hash as HLL_8; `hll_6` and `hll_4` are the narrower forms.",
+    )
+
+
+class SeriesParameters(AskParameters):
+    item: str | None = Field(None, description="Give this key's count.")
+    measure: Literal["total", "distinct", "sum", "mean"] | None = Field(
+        None, description="Or this; by default the total, or else the distinct count."
+    )
+    q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        [], max_length=1000, description="Or, of a ddsketch, this quantile. Repeat it."
+    )
+
+
+class QuantileParameters(AskParameters):
+    q: list[Annotated[float, Field(ge=0, le=1)]] = Field([0.5, 0.9, 0.99], max_length=1000)
+
+
+class RankParameters(AskParameters):
+    value: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+        min_length=1, max_length=1000, description="Give the share at or under it. Repeat it."
+    )
+
+
+class UrlContainsParameters(AskParameters):
+    item: list[str] = Field(min_length=1, description="A key. Repeat it to ask about several.")
+
+
+class QueryParameters(AskParameters):
+    estimator: str | None = Field(None, description="For count_min: `min` or `debiased`.")
+
+
+class UrlQueryParameters(QueryParameters):
+    item: list[str] = Field(min_length=1, description="A key. Repeat it to ask about several.")
+
+
+class TopParameters(AskParameters):
+    k: int | None = Field(None, ge=1, le=2**32, description="How many keys; 10 by default.")
+    phi: float | None = Field(None, ge=0, lt=1, description="Keys above this share of the total.")
+
+
+class PushParameters(Closed):
+    epoch: Name = Field(description="Random, and new whenever the site starts from nothing.")
+    version: Version = Field(description="Rises with each push. A lower or equal one is ignored.")
+    relay: bool = Field(False, description="The sum of a region's sites; replaces its last relay.")
+    sketch_id: Name | None = Field(None, description="Refuse if the sketch was created again.")
+    previous: Version | None = Field(None, description="Refuse unless the host has this version.")
+    replaces: Name | None = Field(None, description="For a new relay: the epoch of the last one.")
+    increment: bool = Field(
+        False, description="With labels: the bytes hold only the rows since `previous`."
+    )
+    mark: int | None = Field(
+        None, ge=0, lt=2**32, description="Check-ins report it in place of the bytes' checksum."
+    )
+    total: int | None = Field(
+        None, gt=-(2**63), lt=2**63, description="With a window's increment: the total to list."
+    )
