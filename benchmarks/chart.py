@@ -8,7 +8,7 @@ from benchmarks.harness import Comparison
 
 
 def draw(comparisons: list[Comparison], path: Path) -> None:
-    figure = matplotlib.figure.Figure((11, 0.36 * len(comparisons) + 1), layout="constrained")
+    figure = matplotlib.figure.Figure((14, 0.3 * len(comparisons) + 1), layout="constrained")
     axes = figure.subplots()
     for row, each in enumerate(comparisons):
         wins = each.ratio >= 1
@@ -24,7 +24,7 @@ def draw(comparisons: list[Comparison], path: Path) -> None:
     axes.set_yticks(range(len(comparisons)), labels)
     axes.set_ylim(len(comparisons) - 0.4, -0.6)
     axes.set_xscale("log")
-    axes.set_xlim(0.05, 2 * max(each.ratio for each in comparisons))
+    axes.set_xlim(0.02, 2 * max(each.ratio for each in comparisons))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.axvline(1, color="black", linewidth=0.8)
     axes.set_xlabel("sketchd's rate as a multiple of the peer's")
