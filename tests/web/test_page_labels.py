@@ -6,13 +6,11 @@ import re
 import subprocess
 import time
 
-import pytest
-
 from tests.web import test_page
 from tests.web.test_page import TOKEN, expect, panel, visit
 
 browser, http, page = test_page.browser, test_page.http, test_page.page
-pytestmark = [pytest.mark.long, test_page.pytestmark]
+pytestmark = test_page.pytestmark
 
 
 def create(http, name, kind, items, labels, **spec):

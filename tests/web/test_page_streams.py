@@ -16,7 +16,7 @@ from tests.web import test_page
 from tests.web.test_page import TOKEN, expect
 
 browser, page = test_page.browser, test_page.page
-pytestmark = [pytest.mark.long, test_page.pytestmark]
+pytestmark = test_page.pytestmark
 expect.set_options(timeout=20_000)  # a dashboard rests longer on a slow machine
 
 HOUR = {"bucket_seconds": 60, "buckets": 60}
