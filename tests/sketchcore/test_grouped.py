@@ -97,6 +97,11 @@ def test_by_gives_each_group_the_answer_that_where_gives_largest_first(rows, by)
     for name, arguments in questions_of(grouped):
         if name in ("top", "query") and len(by) == 1 and not grouped.shape.merges_exactly():
             continue  # these depend on the order of a merge; their bounds are tested below
+        if name == "contains" and len(by) == 1 and not grouped.shape.merges_exactly():
+            # So do a growing filter's false positives. No key that a group has may be missed.
+            for row in grouped.by(*by).contains(rows.keys):
+                assert row.answer.present[rows.of(row.labels["page"])].all()
+            continue
         found = getattr(grouped.by(*by), name)(*arguments)
         pairs = set(zip(*(getattr(rows, label).tolist() for label in by), strict=True))
         assert {tuple(row.labels.values()) for row in found} == pairs
