@@ -16,7 +16,7 @@ demo: .venv/has-sketchd
 test: .venv/has-sketchd .venv/has-extra-test
 	$(PYTEST) -m "not long" $(ARGS)
 
-test-all: test $(if $(shell command -v npm),.venv/has-node)
+test-all: test .venv/has-extra-lint $(if $(shell command -v npm),.venv/has-node)
 	$(PYTEST) -m long $(ARGS)
 
 faults: .venv/has-sketchd .venv/has-extra-test
