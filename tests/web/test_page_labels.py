@@ -6,6 +6,7 @@ import re
 import subprocess
 import time
 
+from tests.support.checks import eventually
 from tests.web import test_page
 from tests.web.test_page import TOKEN, expect, panel, visit
 
@@ -167,6 +168,7 @@ def test_a_slow_table_is_asked_for_less_often(page, http):
     page.route(re.compile("by=app"), lambda route: held.append(route))
     visit(page, http, "sketches/slow")
     expect(total(page)).to_have_text("1")
+    eventually(lambda: page.wait_for_timeout(20) or held)  # routes run only within a page's call
     page.clock.run_for(5000)
     held.pop().continue_()
     expect(names(page)).to_have_text(["a"])
