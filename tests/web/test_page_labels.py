@@ -94,8 +94,9 @@ def test_panels_and_curl_follow_the_filter_and_the_chosen_group(page, http):
     expect(page.locator(".scale span").first).to_have_text("10")
     assert run_curl(panel(page, "Groups"))["estimate"] == 14
     http.post(old, json={"items": ["x"]}).raise_for_status()
-    page.clock.run_for(60_000)
-    expect(page.locator(".groups td.number").first).to_have_text("13", timeout=30_000)
+    # A jump of the clock during a refresh makes it look slow, and the page then rests again.
+    largest = page.locator(".groups td.number").first
+    eventually(lambda: page.clock.fast_forward(60_000) or largest.inner_text() == "13", 60)
     expect(names(page).first).to_be_focused()
     page.get_by_label("Span").select_option("300")
     expect(total(page)).to_have_text("2")
