@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any, Self
 
 _LENGTH = re.compile(rb"content-length: (\d+)")
+# For a larger buffer glibc may map pages at each read, and the driver would be what is measured.
+_READ_BYTES = 2**16
 
 
 def encode_request(method: str, path: str, body: bytes = b"", **headers: str) -> bytes:
@@ -42,7 +44,7 @@ class Wire:
         return json.loads(self.send(encode_request(method, path, body, **headers)) or "null")
 
     def _more(self) -> bytes:
-        if chunk := self.socket.recv(2**18):
+        if chunk := self.socket.recv(_READ_BYTES):
             return chunk
         raise SystemExit("the server closed the connection")
 
@@ -82,7 +84,7 @@ def drive(port: int, requests: list[bytes], connections: int, success: bytes, en
             if not ready:
                 raise SystemExit("the server stopped answering")
             for key, _ in ready:
-                reply = replies[key.data] + key.data.recv(2**18)
+                reply = replies[key.data] + key.data.recv(_READ_BYTES)
                 if not reply.startswith(success):
                     raise SystemExit(f"a request failed: {reply[:300]!r}")
                 replies[key.data] = b"" if reply.endswith(end) else reply
