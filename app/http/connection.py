@@ -10,12 +10,12 @@ from uvicorn.protocols.http.httptools_impl import (
     RequestResponseCycle,
 )
 
+from app.http.plain_heads import MOST_URL_BYTES
 from app.http.responses import problem
 from app.settings import Settings
 
 # The limit on a head, and on a chunked body's extensions and trailers together.
 _MAX_FRAMING_BYTES = 2**17
-_MAX_URL_BYTES = 2**16 - 1  # what the parser can take apart
 # The parser does not say where in its input a part ends, so it is given this much at a time.
 _STEP_BYTES = 2**14
 _CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
@@ -58,6 +58,7 @@ class LimitedConnection(HttpToolsProtocol):
         # Bytes so far that are not content. None within a body whose length is known.
         self._framing_bytes: int | None = 0
         self._is_in_chunks = self._awaits_continue = self._has_stopped_reading = False
+        self._is_parsing = False  # whether the parser is within a request
         self._cycle_ahead: RequestResponseCycle | None = None  # of the newest, if that is queued
         self._watch()
         if len(self.connections) > self.settings.max_connections:
@@ -111,20 +112,24 @@ class LimitedConnection(HttpToolsProtocol):
         self.parser = httptools.HttpRequestParser(self)
         self._feed(b"\r\n".join([line, *headers, b"", rest]))
 
+    def on_message_begin(self) -> None:
+        self._is_parsing = True
+        super().on_message_begin()
+
     def on_url(self, url: bytes) -> None:
         self.url += url
-        if len(self.url) > _MAX_URL_BYTES:  # which older parsers would silently cut short
+        if len(self.url) > MOST_URL_BYTES:  # which older parsers would silently cut short
             raise ValueError("the URL is too long")
 
     def _refuse_garbage(self) -> None:
-        if len(self.url) > _MAX_URL_BYTES:
+        if len(self.url) > MOST_URL_BYTES:
             return self._refuse(431, "too_large", "the URL is over 64 KiB; use POST, or a prefix")
         self._refuse(400, "malformed_body", "the request is not valid HTTP")
 
     def on_headers_complete(self) -> None:
         if self.parser.should_upgrade():
             return
-        self._head_has_arrived()
+        self._owing_since = self._idle_since = self._framing_bytes = None
         ahead = self.cycle
         super().on_headers_complete()
         self._cycle_ahead = ahead if self.pipeline else None
@@ -134,9 +139,6 @@ class LimitedConnection(HttpToolsProtocol):
         if b"transfer-encoding" in dict(self.headers):
             self._is_in_chunks, self._framing_bytes = True, 0
             self.headers = []  # uvicorn adds trailers to this list, which was the request's own
-
-    def _head_has_arrived(self) -> None:
-        self._owing_since = self._idle_since = self._framing_bytes = None
 
     def on_body(self, body: bytes) -> None:
         if self._framing_bytes is not None:
@@ -148,16 +150,13 @@ class LimitedConnection(HttpToolsProtocol):
             return
         # The parser heeds Connection: close even in a trailer, and would drop the next request.
         parser_has_stopped = self._is_in_chunks and not self.parser.should_keep_alive()
-        self._body_has_arrived()
+        self._is_parsing, self._is_in_chunks, self._framing_bytes = False, False, 0
         if self.cycle.response_complete:  # it was refused early, and now nothing more is owed
             self._owing_since = None
             self._rest()
         super().on_message_complete()
         if parser_has_stopped and not self._stop_reading():
             self.transport.close()
-
-    def _body_has_arrived(self) -> None:
-        self._is_in_chunks, self._framing_bytes = False, 0
 
     def on_response_complete(self) -> None:
         if self._awaits_continue and self.cycle.more_body:
@@ -167,6 +166,18 @@ class LimitedConnection(HttpToolsProtocol):
 
     def _is_between_requests(self) -> bool:
         return self.cycle is None or self.cycle.response_complete
+
+    def _is_at_rest(self) -> bool:
+        """Whether the next byte starts a request that can be answered at once."""
+        is_held_up = self._is_parsing or self._has_stopped_reading or self.flow.write_paused
+        return not is_held_up and (self.cycle is None or self.cycle.response_complete)
+
+    def _expect_nothing(self) -> None:
+        """A request has come that the parser will not see."""
+        self._owing_since = self._idle_since = None
+        self._framing_bytes = 0
+        if self.timeout_keep_alive_task:
+            self._unset_keepalive_if_required()
 
     def _rest(self) -> None:
         """Leave the keep-alive limit to the watchdog, which is cheaper than uvicorn's timer."""

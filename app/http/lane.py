@@ -1,8 +1,8 @@
 """The fast lane: a small request that arrived whole goes to the gate straight from its connection.
 
-ASGI's task, messages and objects cost several times as much as a small write. The lane runs the
-same coroutine without them, so an operation may await futures and threads, but nothing that needs
-a current task, such as `asyncio.timeout`. Nothing here knows a particular operation.
+The parser's callbacks and ASGI's task and messages cost several times as much as a small write. The
+lane runs the same coroutine without them, so an operation may await futures and threads, but
+nothing that needs a current task, such as `asyncio.timeout`. It knows no particular operation.
 """
 
 import asyncio
@@ -23,21 +23,29 @@ from app.http.bodies import BodyLimit
 from app.http.call import INLINE_BODY_BYTES, Call, Service
 from app.http.connection import LimitedConnection, encode_head, encode_headers
 from app.http.operations import Target
+from app.http.plain_heads import Head, cut_head, read_fields, read_line
 from app.http.prefix import route_path
 from app.http.routing import find_target
 
 # Many clients send a head and its body apart. After this long, the ordinary limits take over.
 _BODY_PATIENCE_SECONDS = 0.005
-_NOT_PLAIN = frozenset({b"expect", b"transfer-encoding", b"upgrade"})
-_LONGEST_REMEMBERED_URL = 256
+_LONGEST_REMEMBERED_LINE = 256
 _LARGEST_COPIED_REPLY = 2**16
 _JSON_HEADERS = b"content-length: %d\r\ncontent-type: application/json\r\n"
 
+# What a head's fields come to: the scope of its first use, its headers, and what it may do.
+_Sender = tuple[Scope, dict[str, str], Grant]
 
-def _target_at(method: bytes, url: bytes, prefix: str) -> Target | None:
-    parsed = httptools.parse_url(url)
-    path = route_path(unquote(parsed.path.decode("ascii")), prefix)
-    target = find_target(method.decode("ascii"), path, parsed.query or b"")
+
+def _target_at(line: bytes, prefix: str) -> Target | None:
+    if (found := read_line(line)) is None:
+        return None
+    try:
+        url = httptools.parse_url(found[1])
+    except httptools.HttpParserInvalidURLError:
+        return None
+    path = route_path(unquote(url.path.decode("ascii")), prefix)
+    target = find_target(found[0], path, url.query or b"")
     if target is None or target.operation.streams or is_public(path):
         return None
     return target
@@ -100,84 +108,64 @@ class LaneConnection(LimitedConnection):
     service: Service
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        # The last head that was let in. It holds a token, so it is found by its hash, which takes
-        # no longer for a near miss.
-        self._known: dict[object, tuple[dict[str, str], Grant]] = {}
-        self._held: _LaneCall | None = None  # from its head until its body is whole
+        # The last fields that were let in. They hold a token, so they are found by their hash,
+        # which takes no longer for a near miss.
+        self._known: dict[tuple[str, bytes], _Sender] = {}
+        self._held = b""  # a request whose body is not yet whole
         self._patience: asyncio.TimerHandle | None = None
         self._last_call: _LaneCall | None = None
         self._date: list[tuple[bytes, bytes]] = []
         self._date_line = b""
-        self._has_had_turn = False
         self._most_body_bytes = min(self.settings.max_body_bytes, INLINE_BODY_BYTES)
         super().connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
-        self._has_had_turn = False
-        super().data_received(data)
-        if self._held and not self._patience:
-            self._patience = self.loop.call_later(_BODY_PATIENCE_SECONDS, self._hand_over)
-
-    def on_headers_complete(self) -> None:
-        parser = self.parser
-        if (
-            not self._has_had_turn  # or a pipeline of reads would keep other connections waiting
-            and self._is_between_requests()
-            and not self.flow.write_paused
-            and parser.should_keep_alive()
-            and parser.get_http_version() == "1.1"
-        ):
-            self._held = self._plain_call()
+        """It takes one request at most, or a pipeline of reads would keep others waiting."""
         if self._held:
-            self._head_has_arrived()
-        else:
-            super().on_headers_complete()
+            data, self._held = self._held + data, b""
+        if self._is_at_rest() and (head := cut_head(data)) and (call := self._call_of(head)):
+            start, end = head[3:]
+            self._expect_nothing()
+            if end > len(data):
+                return self._hold(data)
+            self._begin(call, data[start:end])
+            data = data[end:]
+        if self._patience:
+            self._release()
+        if data:
+            super().data_received(data)
 
-    def _plain_call(self) -> _LaneCall | None:
-        sent, method, url = dict(self.headers), self.parser.get_method(), self.url
-        if len(sent) < len(self.headers):
+    def _call_of(self, head: Head) -> _LaneCall | None:
+        line, fields, key, start, end = head
+        find = _remembered_target_at if len(line) <= _LONGEST_REMEMBERED_LINE else _target_at
+        target = find(line, self.settings.root_path)
+        if target is None or end - start > self._most_body_bytes:
             return None
-        if int(sent.pop(b"content-length", 0)) > self._most_body_bytes:
+        known = self._known.get((target.operation.method, fields)) or self._identify(target, fields)
+        if known is None:
             return None
-        find = _remembered_target_at if len(url) <= _LONGEST_REMEMBERED_URL else _target_at
-        if (target := find(method, url, self.settings.root_path)) is None:
-            return None
-        key = sent.pop(b"idempotency-key", None)
-        head = (method, *sent.items())
-        if (known := self._known.get(head)) is None:
-            if (known := self._identify(target, sent)) is None:
-                return None
-            self._known = {head: known}
-        headers, grant = known
+        scope, headers, grant = known
         if key is not None:
-            headers = headers | {"idempotency-key": key.decode("latin-1")}
-        return _LaneCall(self.service, self.scope, target, headers, grant)  # type: ignore[arg-type]
+            headers = headers | {"idempotency-key": key.decode()}
+        return _LaneCall(self.service, scope, target, headers, grant)
 
-    def _identify(
-        self, target: Target, sent: dict[bytes, bytes]
-    ) -> tuple[dict[str, str], Grant] | None:
-        if not _NOT_PLAIN.isdisjoint(sent):
+    def _identify(self, target: Target, fields: bytes) -> _Sender | None:
+        if (sent := read_fields(fields)) is None:
             return None
-        scope: Scope = {**self.scope, "method": target.operation.method, "path": target.path}
-        headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in sent.items()}
+        method = target.operation.method
+        scope: Scope = {"method": method, "path": target.path, "headers": sent.items()}
+        scope |= {"http_version": "1.1", "client": self.client, "server": self.server}
+        headers = {name.decode(): value.decode("latin-1") for name, value in sent.items()}
         try:
-            return headers, gate.identify(self.service, scope, headers)
+            known = scope, headers, gate.identify(self.service, scope, headers)
         except ServiceError:  # the general way refuses it without waiting for its body
             return None
+        self._known = {(method, fields): known}
+        return known
 
-    def on_body(self, body: bytes) -> None:
-        if self._held:
-            self._held.arrived += body
-        else:
-            super().on_body(body)
-
-    def on_message_complete(self) -> None:
-        if (call := self._release()) is None:
-            return super().on_message_complete()
-        self._body_has_arrived()
+    def _begin(self, call: _LaneCall, body: bytes) -> None:
         self.cycle = self._last_call = call  # type: ignore[assignment]
-        self._has_had_turn = True
-        call.connection, call.steps = self, gate.answer(call)
+        call.arrived, call.connection, call.steps = body, self, gate.answer(call)
         call.step()
 
     def send_reply(self, status: int, headers: bytes, body: bytes, keep_alive: bool) -> None:
@@ -199,18 +187,21 @@ class LaneConnection(LimitedConnection):
         else:
             self._rest()
 
-    def _release(self) -> _LaneCall | None:
+    def _hold(self, data: bytes) -> None:
+        self._held = data
+        if not self._patience:
+            self._patience = self.loop.call_later(_BODY_PATIENCE_SECONDS, self._hand_over)
+
+    def _release(self) -> bytes:
         if self._patience:
             self._patience.cancel()
-        call, self._held, self._patience = self._held, None, None
-        return call
+        data, self._held, self._patience = self._held, b"", None
+        return data
 
     def _hand_over(self) -> None:
         """Give uvicorn the request that is held, as far as it has come."""
-        if call := self._release():
-            super().on_headers_complete()
-            if call.arrived:
-                super().on_body(call.arrived)
+        if data := self._release():
+            super().data_received(data)
 
     def shutdown(self) -> None:
         self._hand_over()

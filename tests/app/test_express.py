@@ -134,6 +134,7 @@ CASES = {
     "unknown parameter": (422, True, {"route": "s/insert?x=1"}),
     "escaped name": (200, True, {"route": "%73/insert"}),
     "repeated header": (200, False, {"authorization": "Bearer reader"}),
+    "key with a space": (422, False, {"Idempotency_Key": "k " * 200}),
     "wrong method": (405, False, {"method": "PUT"}),
     "wrong token": (401, False, {"token": "roou"}),
     "cannot write": (403, True, {"token": "reader"}),
@@ -245,6 +246,23 @@ def test_a_body_may_come_in_pieces(server, connection, monkeypatch, patience, lo
     assert ask(connection, sent[-4:])[2] == b'{"applied":2}'
     assert server.application.long_ways == before + long_ways
     assert export(server) == sketch_of(["ab", "cd"]).to_bytes()
+
+
+@pytest.mark.parametrize("route", ["s/insert", "s/insrt"], ids=["taken", "refused"])
+def test_a_body_that_looks_like_a_request_is_not_taken_for_one(server, connection, route):
+    inner = request(body=b"z")
+    connection.sendall(request(route, inner)[: -len(inner)])
+    time.sleep(0.05)
+    assert ask(connection, inner)[0] in (404, 413)
+    assert b'"estimate":0,' in ask(connection, request("s/total", b"", "GET"))[2]
+
+
+def test_a_head_in_pieces_goes_the_long_way_and_the_next_does_not(server, connection):
+    sent, before = request(), server.application.long_ways
+    connection.sendall(sent[:30])
+    time.sleep(0.05)
+    assert [ask(connection, each)[0] for each in (sent[30:], sent)] == [200, 200]
+    assert server.application.long_ways == before + 1
 
 
 def test_a_body_that_is_cut_short_counts_nothing(server, connection):
