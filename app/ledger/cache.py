@@ -52,8 +52,10 @@ class Cache:
                 )
 
     def trim(self) -> None:
-        excess, leaving = self.nbytes - self._max_bytes, list[str]()
-        for name, named in self._sketches.items() if excess > 0 else ():
+        if (excess := self.nbytes - self._max_bytes) <= 0:
+            return
+        leaving = []
+        for name, named in self._sketches.items():
             if excess <= 0:
                 break
             if not self._is_busy(name):

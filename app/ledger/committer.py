@@ -90,7 +90,8 @@ class Committer:
     def _attempt(
         self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
     ) -> Commit:
-        storage, found = self._storage, dict[str, Found]()
+        storage = self._storage
+        found: dict[str, Found] = {}
         transaction = Transaction(found, self._surroundings, self._quota, self.on_open)
         names = list({name: None for write in writes for name in write.names})
         try:

@@ -6,7 +6,7 @@ from inspect import isawaitable
 from time import perf_counter
 
 from app.errors import OverloadedError
-from app.redis.inbox import TURN_SECONDS
+from app.redis.inbox import SLICE_BYTES, TURN_SECONDS
 from app.redis.jobs import Call
 from app.redis.limited import LimitedConnection
 from app.redis.parser import Run, commands_of
@@ -25,7 +25,13 @@ class Connection(LimitedConnection):
         self._task: asyncio.Task[None] | None = None
 
     def data_received(self, data: bytes) -> None:
-        inbox = self._inbox
+        inbox, session = self._inbox, self._session
+        # Most clients send one command and wait, so it need not queue. What waits is charged.
+        is_held_up = self._is_busy or self._charged or self._is_backed_up or session.queue
+        if not (is_held_up or self._is_new or self._is_ending or len(data) > SLICE_BYTES):
+            call = (run := inbox.parser.lone_run(data)) and session.check(run)
+            if type(call) is tuple:
+                return self._start([call])
         if self._is_new:
             data = self._until_known(data)
         if self._is_ending:
@@ -145,8 +151,9 @@ class Connection(LimitedConnection):
             self._surroundings.loop.call_soon(self._send, replies)
             return
         if len(calls) == 1 and not is_exec:
-            self._job_bytes = len(calls[0][2][4])
-            dispatcher.share(self._session.caller, *calls[0], self._answer)
+            command, names, run = calls[0]
+            self._job_bytes = len(run[4])
+            dispatcher.share(self._session.caller, command, names, run, self._answer)
         else:
             self._job_bytes = sum([len(run[4]) for _, _, run in calls])
             dispatcher.pipeline(self._session.caller, calls, self._answer, is_exec)

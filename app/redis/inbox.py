@@ -11,7 +11,7 @@ TURN_SECONDS = 0.002
 # Before AUTH: the limits of one command, and of all together.
 _FIRST_WORDS, _FIRST_BYTES = 10, 4096
 _COMMANDS_BEFORE_AUTH, _BYTES_BEFORE_AUTH = 100, 2**14
-_SLICE_BYTES = 2**13
+SLICE_BYTES = 2**13
 # So much makes a full job.
 _ENOUGH_RUNS, _ENOUGH_BYTES = 1024, 2**18
 _BYTES_A_RUN = 250  # its objects
@@ -54,7 +54,7 @@ class Inbox:
         self.parser.most_bytes = max(settings.max_body_bytes, _FIRST_BYTES)
 
     def add(self, data: bytes) -> None:
-        if self.runs or self.backlog or len(data) > _SLICE_BYTES:
+        if self.runs or self.backlog or len(data) > SLICE_BYTES:
             self.backlog += data
         else:
             self._parsed_bytes = self.parser.held + len(data)
@@ -66,8 +66,8 @@ class Inbox:
             self._parsed_bytes = 0
         deadline = perf_counter() + TURN_SECONDS
         while backlog and len(runs) < _ENOUGH_RUNS and self._parsed_bytes < _ENOUGH_BYTES:
-            piece, held = bytes(backlog[:_SLICE_BYTES]), parser.held
-            del backlog[:_SLICE_BYTES]
+            piece, held = bytes(backlog[:SLICE_BYTES]), parser.held
+            del backlog[:SLICE_BYTES]
             runs += parser.feed(piece)
             self._parsed_bytes += held + len(piece) - parser.held
             if perf_counter() > deadline:

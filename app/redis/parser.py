@@ -65,6 +65,11 @@ class Parser:
         runs, at = kernels.active.scan_commands(data, 0, self.most_words, self.most_bytes, False)
         return runs if at == len(data) else self._read(data, at, runs, False)[0]
 
+    def lone_run(self, data: bytes) -> Run | None:
+        """The one whole command that `data` is, if it is. It is not fed, and nothing may be held."""
+        runs, at = kernels.active.scan_commands(data, 0, self.most_words, self.most_bytes, True)
+        return runs[0] if runs and at == len(data) else None
+
     def feed_one(self, data: bytes) -> tuple[list[Run], bytes]:
         """At most one command, and the bytes after it, which are neither read nor kept."""
         return self._read(self._resume(data) if self.held or self.error else data, 0, [], True)

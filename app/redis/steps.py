@@ -101,6 +101,9 @@ def _replies(command: Command, runs: Sequence[Run], found: Any, protocol: int) -
         return _of_flags(shape, runs, found.tobytes(), protocol)
     else:
         cell, values = b":%d\r\n", found.tolist()
+    if len(values) == len(runs):  # one item each
+        template = b"*1\r\n" + cell if shape is Items.ARRAY else cell
+        return [template % value for value in values]
     replies, at = [], 0
     for _, _, words, count, _ in runs:
         each = (words - 2) // stride
@@ -112,6 +115,9 @@ def _replies(command: Command, runs: Sequence[Run], found: Any, protocol: int) -
 def _of_flags(shape: Items, runs: Sequence[Run], flags: bytes, protocol: int) -> list[bytes]:
     """`flags` has a byte, 0 or 1, for each item."""
     no, yes = FLAGS[2 if shape is Items.ANY else protocol]
+    if len(flags) == len(runs):
+        head = b"*1\r\n" if shape is Items.ARRAY else b""
+        return list(map((head + no, head + yes).__getitem__, flags))
     replies, at = [], 0
     for _, _, words, count, _ in runs:
         each = words - 2
