@@ -83,6 +83,17 @@ def require(condition: object, problem: str) -> None:
         raise FormatError(f"the sketch is invalid: {problem}")
 
 
+def encode_varint(value: int) -> bytes:
+    if value < 128:
+        return _SMALL_VARINTS[value]
+    encoded = bytearray()
+    while value >= 128:
+        encoded.append(value & 127 | 128)
+        value >>= 7
+    encoded.append(value)
+    return bytes(encoded)
+
+
 class Writer:
     def __init__(self) -> None:
         self._parts: list[bytes] = []
@@ -94,14 +105,7 @@ class Writer:
         self.raw(value.to_bytes(8, "little", signed=True))
 
     def varint(self, value: int) -> None:
-        if value < 128:
-            return self._parts.append(_SMALL_VARINTS[value])
-        encoded = bytearray()
-        while value >= 128:
-            encoded.append(value & 127 | 128)
-            value >>= 7
-        encoded.append(value)
-        self.raw(bytes(encoded))
+        self._parts.append(encode_varint(value))
 
     def counters(self, values: Int64s) -> None:
         self.raw(kernels.active.encode_counters(values))

@@ -25,8 +25,9 @@ Head = tuple[bytes, bytes, bytes | None, int, int]
 
 def cut_head(data: bytes) -> Head | None:
     """It holds only if `read_line` and `read_fields` take their parts."""
-    line_end, end = data.find(b"\r\n"), data.find(b"\r\n\r\n")
-    if end < 0 or end - line_end > _MOST_FIELD_BYTES:
+    line_end = data.find(b"\r")
+    end = data.find(b"\r\n\r\n", line_end, line_end + _MOST_FIELD_BYTES)
+    if end < 0:
         return None
     fields, key, length = data[line_end:end], None, 0
     if found := _LENGTH.search(fields):

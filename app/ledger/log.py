@@ -25,17 +25,18 @@ import numpy as np
 
 import sketchcore
 from app.ledger.shares import exact_total
-from sketchcore import CountMin, Windowed
+from sketchcore import CountMin, Windowed, kernels
 from sketchcore.base import AnySketch
-from sketchcore.format import Reader, Writer, require
+from sketchcore.format import Reader, encode_varint, require
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled
 from sketchcore.keys import Batch
 from sketchcore.quantiles.numbers import Numbers
 
-_INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE, _IN_BUCKET = range(1, 7)
-_WITHIN_SIZE, _LABELLED, _INSERT_NUMBERS, _INSERT_IN_ORDER = range(7, 11)
+_INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
+_IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
+_INSERT_NUMBERS, _INSERT_IN_ORDER = map(encode_varint, range(9, 11))
 
 
 class Operation(Protocol):
@@ -46,9 +47,10 @@ class Operation(Protocol):
         """What it adds to the total, for kinds that keep an exact one."""
 
     def size(self) -> int:
-        """About how many bytes `write` takes."""
+        """About how many bytes `pieces` gives."""
 
-    def write(self, out: Writer) -> None: ...
+    def pieces(self) -> list[bytes]:
+        """Its bytes in an entry."""
 
 
 class Values(Batch):
@@ -90,27 +92,27 @@ class Count(NamedTuple):
     def size(self) -> int:
         return bytes_of(self.batch) + (0 if self.batch.is_text else 2 * len(self.batch.spans))
 
-    def write(self, out: Writer) -> None:
-        batch = self.batch
-        if self.bucket is not None:
-            out.varint(_IN_BUCKET)
-            out.varint(self.bucket)
+    def pieces(self) -> list[bytes]:
+        batch, delete, bucket = self
+        out = [] if bucket is None else [_IN_BUCKET, encode_varint(bucket)]
         if type(batch) is Labelled:
-            _write_labels(out, batch)
+            out += _labels_of(batch)
+            batch = batch.rows
         if batch.is_text:
-            out.varint(_DELETE_LINES if self.delete else _INSERT_LINES)
-            out.varint(len(batch.data))
-            out.raw(batch.data)
-            return
-        if type(rows := rows_of(batch)) is Numbers:
-            assert not self.delete
-            out.varint(_INSERT_NUMBERS)
-            out.varint(len(rows))
-            out.raw(rows.values.astype("<f8").tobytes())
+            out += _DELETE_LINES if delete else _INSERT_LINES, encode_varint(len(batch.data))
+            return [*out, batch.data]
+        if type(batch) is Numbers:
+            assert not delete
+            out += _INSERT_NUMBERS, encode_varint(len(batch)), batch.values.astype("<f8").tobytes()
         else:
-            out.varint(_DELETE_KEYS if self.delete else _INSERT_KEYS)
-            _write_texts(out, batch)
-        _write_weights(out, batch)
+            lengths = kernels.active.encode_lengths(batch.spans)
+            out += self._tag_of_keys(), lengths, batch.data
+        weights = batch.weights
+        out.append(b"\0" if weights is None else b"\1" + kernels.active.encode_counters(weights))
+        return out
+
+    def _tag_of_keys(self) -> bytes:
+        return _DELETE_KEYS if self.delete else _INSERT_KEYS
 
 
 class CountInOrder(Count):
@@ -129,13 +131,8 @@ class CountInOrder(Count):
             cast(Windowed, sketch).insert_in_order_into(self.bucket, self.batch)
         return sketch
 
-    def write(self, out: Writer) -> None:
-        if self.bucket is not None:
-            out.varint(_IN_BUCKET)
-            out.varint(self.bucket)
-        out.varint(_INSERT_IN_ORDER)
-        _write_texts(out, self.batch)
-        _write_weights(out, self.batch)
+    def _tag_of_keys(self) -> bytes:
+        return _INSERT_IN_ORDER
 
 
 class Merge(NamedTuple):
@@ -153,14 +150,12 @@ class Merge(NamedTuple):
     def size(self) -> int:
         return sum(part.nbytes for part, _ in self.parts) // 4
 
-    def write(self, out: Writer) -> None:
-        out.varint(_MERGE)
-        out.varint(len(self.parts))
+    def pieces(self) -> list[bytes]:
+        out = [_MERGE, encode_varint(len(self.parts))]
         for part, weight in self.parts:
             data = part.to_bytes()
-            out.count(weight)
-            out.varint(len(data))
-            out.raw(data)
+            out += weight.to_bytes(8, "little", signed=True), encode_varint(len(data)), data
+        return out
 
 
 class WithinSize(NamedTuple):
@@ -180,42 +175,23 @@ class WithinSize(NamedTuple):
     def size(self) -> int:
         return self.operation.size()
 
-    def write(self, out: Writer) -> None:
-        out.varint(_WITHIN_SIZE)
-        out.varint(self.limit)
-        self.operation.write(out)
+    def pieces(self) -> list[bytes]:
+        return [_WITHIN_SIZE, encode_varint(self.limit), *self.operation.pieces()]
 
 
-def _write_texts(out: Writer, batch: Batch) -> None:
-    out.varint(count := len(batch.spans))
-    if count == 1 and batch.data:
-        out.varint(2 * len(batch.data))  # the same bytes, without NumPy's overhead
-    else:
-        out.counters(batch.lengths().astype(np.int64))
-    out.raw(batch.data)
-
-
-def _write_weights(out: Writer, batch: Batch) -> None:
-    out.varint(int(batch.weights is not None))
-    if batch.weights is not None:
-        out.counters(batch.weights)
-
-
-def _write_labels(out: Writer, batch: Labelled) -> None:
-    out.varint(_LABELLED)
-    out.varint(len(batch.labels))
+def _labels_of(batch: Labelled) -> list[bytes]:
+    out = [_LABELLED, encode_varint(len(batch.labels))]
     for name, column in batch.labels.items():
-        out.varint(len(name.encode()))
-        out.raw(name.encode())
-        _write_texts(out, Batch(column.joined(), column.spans))  # only the lengths are read
+        out += encode_varint(len(name.encode())), name.encode()
+        out += kernels.active.encode_lengths(column.spans), column.joined()
+    return out
 
 
 def encode_entry(operations: Sequence[Operation]) -> bytes:
-    out = Writer()
-    out.varint(len(operations))
+    pieces = [encode_varint(len(operations))]
     for operation in operations:
-        operation.write(out)
-    body = out.payload()
+        pieces += operation.pieces()
+    body = b"".join(pieces)
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
@@ -224,33 +200,39 @@ def decode_entry(entry: bytes) -> Iterator[Operation]:
     require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
     source = Reader(body)
     for _ in range(source.varint()):
-        yield _read_operation(source, source.varint())
+        yield _read_operation(source)
     source.finish()
 
 
-def _read_operation(source: Reader, tag: int) -> Operation:
+def _read_tag(source: Reader) -> bytes:
+    return encode_varint(source.varint())
+
+
+def _read_operation(source: Reader) -> Operation:
+    tag = _read_tag(source)
     if tag == _WITHIN_SIZE:
         limit = source.varint()
-        return WithinSize(_read_operation(source, source.varint()), limit)
+        return WithinSize(_read_operation(source), limit)
     if tag == _MERGE:
         return Merge([_read_part(source) for _ in range(source.varint())])
     bucket, labels = None, {}
     if tag == _IN_BUCKET:
-        bucket, tag = source.varint(), source.varint()
+        bucket, tag = source.varint(), _read_tag(source)
     if tag == _INSERT_IN_ORDER:
         return CountInOrder(_read_keys(source), bucket=bucket)
     if tag == _LABELLED:
         for _ in range(source.varint()):
             name = str(source.raw(source.varint()), "utf-8")
             labels[name] = _read_texts(source)
-        tag = source.varint()
+        tag = _read_tag(source)
     if tag in (_INSERT_LINES, _DELETE_LINES):
         batch = Batch.of_lines(source.raw(source.varint()))
     elif tag == _INSERT_NUMBERS:
         values = np.frombuffer(source.raw(8 * source.varint()), "<f8").astype(np.float64)
         batch = Numbers(values, source.counters(len(values)) if source.varint() else None)
     else:
-        require(tag in (_INSERT_KEYS, _DELETE_KEYS), f"a log entry has the unknown operation {tag}")
+        is_known = tag in (_INSERT_KEYS, _DELETE_KEYS)
+        require(is_known, f"a log entry has the unknown operation {tag[0]}")
         batch = _read_keys(source)
     delete = tag in (_DELETE_LINES, _DELETE_KEYS)
     return Count(Labelled(batch, labels) if labels else batch, delete, bucket)

@@ -66,7 +66,7 @@ class Parser:
         return runs if at == len(data) else self._read(data, at, runs, False)[0]
 
     def lone_run(self, data: bytes) -> Run | None:
-        """The one whole command that `data` is, if it is. It is not fed, and nothing may be held."""
+        """The one whole command that `data` is, if it is. Ask only while nothing is held."""
         runs, at = kernels.active.scan_commands(data, 0, self.most_words, self.most_bytes, True)
         return runs[0] if runs and at == len(data) else None
 

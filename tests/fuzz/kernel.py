@@ -95,6 +95,7 @@ def _use_previews(chance):
     )
     for size in (3, 70, 9, 600):
         batch = Batch.of([chance.randrange(900) for _ in range(size)])
+        kernels.active.encode_lengths(Batch.of(chance.choices(["", "a" * 70], k=size)).spans)
         distinct.changed_by(batch)
         distinct.insert(batch)
         weights = chance.choices([0, 1, 5, -1, -5, 2**62, -(2**62)], k=size)

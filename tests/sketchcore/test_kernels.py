@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sketchcore import CountMin, kernel_name
+from sketchcore.format import encode_varint
 from sketchcore.hashing import row_hashes
 from sketchcore.kernels import twin
 from sketchcore.keys import encode_key
@@ -119,6 +120,17 @@ def test_counters_encode_alike_and_come_back(compiled, runs):
         decoded = np.zeros_like(values)
         assert module.decode_counters(encoded + b"\1", decoded) == len(encoded)
         assert decoded.tolist() == values.tolist()
+
+
+@examples
+@given(
+    st.lists(st.tuples(st.integers(0, 2**32 - 1), st.sampled_from([0, 1, 128, 129])), max_size=6)
+)
+def test_lengths_encode_as_their_number_and_counters(compiled, runs):
+    lengths = np.array([n for length, zeros in runs for n in [length] + [0] * zeros], np.int64)
+    given_spans = np.stack([0 * lengths, lengths], axis=1).astype(np.uint32)
+    expected = encode_varint(len(lengths)) + twin.encode_counters(lengths)
+    assert compiled.encode_lengths(given_spans) == twin.encode_lengths(given_spans) == expected
 
 
 @settings(examples, max_examples=200)

@@ -61,6 +61,26 @@ static PyObject *encode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
+static PyObject *encode_lengths(PyObject *Py_UNUSED(module), PyObject *args) {
+    VIEW(spans);
+    if (!PyArg_ParseTuple(args, "y*", &spans)) return NULL;
+    size_t count = COUNT(spans, Span);
+    const Span *each = spans.buf;
+    /* A length takes five bytes at most, and a run of zeros two for each. */
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(5 * count + 10));
+    if (!bytes) return NULL;
+    uint8_t *start = (uint8_t *)PyBytes_AS_STRING(bytes), *out = write_varint(start, count);
+    for (size_t i = 0; i < count;) {
+        uint32_t length = each[i].end - each[i].start;
+        out = write_varint(out, (uint64_t)length << 1);
+        size_t first = ++i;
+        if (length) continue;
+        while (i < count && each[i].start == each[i].end) i++;
+        out = write_varint(out, i - first);
+    }
+    return _PyBytes_Resize(&bytes, out - start) == 0 ? bytes : NULL;
+}
+
 static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(zeros);
@@ -73,6 +93,7 @@ static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
 
 PyMethodDef varint_functions[] = {
     {"encode_counters", encode_counters, METH_VARARGS, NULL},
+    {"encode_lengths", encode_lengths, METH_VARARGS, NULL},
     {"decode_counters", decode_counters, METH_VARARGS, NULL},
     {NULL},
 };

@@ -47,7 +47,7 @@ from sketchcore.kernels.twin.summary import summary_add, summary_find, summary_t
 from sketchcore.kernels.twin.table import table_add, table_least, table_products, table_running
 from sketchcore.kernels.twin.texts import decode_texts, gather_spans, number_texts, text_words
 from sketchcore.kernels.twin.tracker import tracker_find, tracker_leavers, tracker_offer
-from sketchcore.kernels.twin.varint import decode_counters, encode_counters
+from sketchcore.kernels.twin.varint import decode_counters, encode_counters, encode_lengths
 
 __all__ = [
     "bits_add",
@@ -70,6 +70,7 @@ __all__ = [
     "drop_blank_lines",
     "encode_counters",
     "encode_gaps",
+    "encode_lengths",
     "encode_registers",
     "fingerprint_keys",
     "follow_command",
