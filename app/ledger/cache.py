@@ -30,12 +30,17 @@ class Cache:
 
     def put(self, name: str, named: NamedSketch | None) -> None:
         """Note a name's present sketch and size. With None it is loaded again at its next use."""
-        if before := self._sketches.pop(name, None):
+        sketches = self._sketches
+        if before := sketches.get(name):
             self.nbytes -= before.charged_bytes
-        if named:
-            self._sketches[name] = named
-            named.charged_bytes, named.used_at = named.nbytes, time.monotonic()
-            self.nbytes += named.charged_bytes
+        if named is None:
+            sketches.pop(name, None)
+            return
+        if named is not before:
+            sketches[name] = named
+        sketches.move_to_end(name)
+        named.charged_bytes, named.used_at = named.nbytes, time.monotonic()
+        self.nbytes += named.charged_bytes
 
     def touch(self, sketches: dict[str, NamedSketch]) -> None:
         now, move = time.monotonic(), self._sketches.move_to_end

@@ -59,6 +59,7 @@ class NamedSketch:
         "spec",
         "sums",
         "surroundings",
+        "ttl",
         "unsaved_shares",
         "used_at",
         "version",
@@ -67,6 +68,7 @@ class NamedSketch:
     def __init__(self, listing: Listing, own: AnySketch, surroundings: Surroundings) -> None:
         self.id, self.name, self.spec, self.created_at, self.link = listing[:5]
         self.version, self.expires_at = listing.version, listing.expires_at
+        self.ttl: int | None = self.spec.get(TTL_FIELD)
         self.surroundings = surroundings
         self.own = own  # what this server counted itself
         self.own_version = 0  # the version at which `own` last changed; 0 while it is as new
@@ -75,10 +77,6 @@ class NamedSketch:
         self.unsaved_shares: dict[tuple[str, str], Share] | None = None  # of the commit under way
         self.run: object = None  # of shared storage, when this was read from it
         self.charged_bytes, self.used_at = 0, 0.0  # for the cache
-
-    @property
-    def ttl(self) -> int | None:
-        return self.spec.get(TTL_FIELD)
 
     @property
     def push_state(self) -> PushState:

@@ -17,7 +17,6 @@ from app.sketches.scope import Scope, as_window
 from app.sketches.specs import Recipe
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError, SketchError, UnsupportedError
-from sketchcore.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled, in_order
 from sketchcore.groups.widening import FULL
@@ -37,11 +36,9 @@ class KeyWrite(NamedTuple):
     create: Recipe | None = None  # used if the name is missing
 
 
-def count_keys(transaction: Transaction, keys: KeyWrite, settings: Settings) -> AnySketch:
+def count_keys(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
     edit, count = _checked(transaction, keys, settings)
-    own = edit.existing().own
     edit.apply(count)
-    return own
 
 
 def count_in_order(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
@@ -56,7 +53,7 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
     if create and edit.named is None:
         transaction.create(name, create.empty(), create.spec)
     own = edit.existing().own
-    if len(batch.spans) * own.work_per_key > min(settings.max_work, limits.LONG_WORK):
+    if (work := len(batch.spans) * own.work_per_key) > settings.max_work or work > limits.LONG_WORK:
         limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
     if isinstance(own, HasGroups):
@@ -163,8 +160,9 @@ class _ManyNames(Write):
                     transaction.edit(write.name).existing()
             for position, write in enumerate(self._writes):  # noqa: B007
                 require_memory(growth, settings)
-                is_new = transaction.edit(write.name).named is None
-                own = count_keys(transaction, write, settings)
+                is_new = (edit := transaction.edit(write.name)).named is None
+                count_keys(transaction, write, settings)
+                own = edit.existing().own
                 growth += own.nbytes + own.object_bytes if is_new else 0
                 work += len(write.batch.spans) * own.work_per_key
                 limits.require_little_work(work, settings)
