@@ -4,6 +4,7 @@ Half of the kills are of a server on SQLite, and half of one of two replicas on 
 """
 
 import argparse
+import math
 import random
 import tempfile
 import threading
@@ -16,7 +17,7 @@ from pathlib import Path
 import sketchcore
 from app.cli.process import ServerProcess
 from benchmarks.postgres_server import PostgresServer
-from tests.faults.redis_senders import SHARED, STYLES, Sender, check, creation
+from tests.faults.redis_senders import DAY, SHARED, STYLES, Sender, State, check, creation
 from tests.faults.writers import client
 from tests.support.checks import eventually
 from tests.support.postgres_pair import sessions
@@ -32,14 +33,22 @@ def exports(server):
         return {name: http.get(path).raise_for_status().content for name, path in paths.items()}
 
 
+def states(server):
+    found = exports(server)
+    with Wire(server.redis_port) as wire:
+        ttls = wire.pipeline([("TTL", name) for name in found])
+    days = [None if ttl == -1 else math.ceil(ttl / DAY) for ttl in ttls]
+    return dict(zip(found, map(State, found.values(), days), strict=True))
+
+
 def set_up(server, senders):
-    """The exports, and an empty sketch of each family."""
+    """The states, and an empty sketch of each family."""
     names = SHARED + [name for sender in senders for name in sender.names]
     with Wire(server.redis_port) as wire:
         replies = wire.pipeline([creation(name) for name in names])
     assert Error not in map(type, replies), replies
-    found = exports(server)
-    return found, {name.split(":")[0]: sketchcore.from_bytes(found[name]) for name in names}
+    found = states(server)
+    return found, {name.split(":")[0]: sketchcore.from_bytes(found[name].export) for name in names}
 
 
 def kill_under_load(servers, victim, senders, styles, seconds):
@@ -72,16 +81,16 @@ def kill_repeatedly(servers, kills, seed, wait_until_gone=lambda _: None):
     senders = [Sender(f"c{number}", seed) for number in range(_CONNECTIONS)]
     before, empties = set_up(servers[0], senders)
     for kill in range(kills):
-        # Creates and snapshots empty the journal, so every other kill is without them.
+        # Creates, snapshots and expiries empty the journal, so every other kill is without them.
         some = STYLES[:3] if kill % 2 else STYLES
         styles = chance.sample(some * _CONNECTIONS, _CONNECTIONS)
         victim = chance.choice(servers)
         kill_under_load(servers, victim, senders, styles, chance.uniform(0, 0.6))
         wait_until_gone(victim)
-        after = exports(victim.start())
+        after = states(victim.start())
         kept = check(senders, empties, before, after)
         for other in set(servers) - {victim}:
-            assert exports(other) == after, "the replicas disagree"
+            assert states(other) == after, "the replicas disagree"
         before = after
         for sender, count in zip(senders, kept, strict=True):
             answered = sender.units[: sender.acknowledged]

@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.faults.redis_kills import RUNS, exports, set_up
+from tests.faults.redis_kills import RUNS, set_up, states
 from tests.faults.redis_senders import SHARED, Sender, check
 from tests.support.resp import Wire, served
 
@@ -18,7 +18,8 @@ def test_the_check_notices_each_way_to_go_wrong(tmp_path):
     sender = Sender("c", seed=1)
     with served(data_dir=tmp_path) as running, Wire(running.port) as wire:
         server = SimpleNamespace(url=running.http.base_url, redis_port=running.port)
-        _, empties = set_up(server, [sender])
+        start, empties = set_up(server, [sender])
+        seen = [start]
 
         def kept_if_it_ran(letters):
             """It sent `o` to its own sketch, `a`, `b` and `c`, and then an EXEC of `xyz`."""
@@ -29,9 +30,9 @@ def test_the_check_notices_each_way_to_go_wrong(tmp_path):
             x, y, z = whole[:1], whole[1:-1], whole[-1:]
             sender.units, sender.acknowledged = [o, a, b, c, whole], 2
             parts = dict(zip("oabcxyz", [o, a, b, c, x, y, z], strict=True))
-            before = exports(server)
             wire.pipeline([words for letter in letters for words in parts[letter]])
-            return check([sender], empties, before, exports(server))
+            seen.append(states(server))
+            return check([sender], empties, *seen[-2:])
 
         lost, twice, gap, in_part = ["a", "o"], ["oaa"], ["oac"], ["oabcxy", "oabcxz", "oabcy"]
         for letters in lost + twice + gap + in_part:
