@@ -159,7 +159,7 @@ class LimitedConnection(HttpToolsProtocol):
             self.transport.close()
 
     def on_response_complete(self) -> None:
-        if self._awaits_continue and self.cycle.more_body:
+        if self._awaits_continue and self.cycle.more_body and self.cycle.response_complete:
             # The refused body may never come, and the next request would be taken for it.
             self.transport.close()
         super().on_response_complete()

@@ -129,7 +129,7 @@ class LaneConnection(LimitedConnection):
             if end > len(data):
                 return self._hold(data)
             self._begin(call, data[start:end])
-            data = data[end:]
+            data = data[end:].lstrip(b"\r\n")  # which some clients add, and which begins nothing
         if self._patience:
             self._release()
         if data:

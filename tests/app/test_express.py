@@ -265,6 +265,22 @@ def test_a_head_in_pieces_goes_the_long_way_and_the_next_does_not(server, connec
     assert server.application.long_ways == before + 1
 
 
+@pytest.mark.parametrize("way", [{}, {"X_A": "1", "x_a": "2"}], ids=["express", "long"])
+def test_a_pipelined_request_may_wait_to_continue(server, connection, way):
+    connection.sendall(request(body=b"a", **way) + request(body=b"b", Expect="100-continue")[:-1])
+    assert reply_on(connection)[0] == 200
+    assert connection.recv(999) == b"HTTP/1.1 100 Continue\r\n\r\n"
+    assert ask(connection, b"b")[0] == 200
+    assert export(server) == sketch_of(["a", "b"]).to_bytes()
+
+
+def test_a_line_end_after_a_body_does_not_begin_a_request(tmp_path):
+    with serving(tmp_path, client_timeout=0.1) as server, server.connect() as connection:
+        assert ask(connection, request("s/query") + b"\r\n")[0] == 200
+        time.sleep(0.4)
+        assert ask(connection, request())[0] == 200
+
+
 def test_a_body_that_is_cut_short_counts_nothing(server, connection):
     connection.sendall(request()[:-1])
     connection.shutdown(socket.SHUT_WR)
