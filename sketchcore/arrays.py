@@ -1,4 +1,4 @@
-"""Names for the array types that pass between estimators and kernels."""
+"""The arrays that pass between estimators and kernels."""
 
 from typing import Any, TypeAlias
 
@@ -14,3 +14,10 @@ Spans: TypeAlias = NDArray[np.uint32]  # one (start, end) row for each key
 
 # The range is symmetric, so that negating a count can never overflow.
 MAX_COUNT = 2**63 - 1
+
+
+def spans_end_to_end(lengths: NDArray[Any]) -> Spans:
+    spans = np.empty((len(lengths), 2), np.uint32)
+    np.cumsum(lengths, out=spans[:, 1])
+    spans[:, 0] = spans[:, 1] - lengths
+    return spans

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.arrays import Int64s, Spans, UInt64s, spans_end_to_end
 from sketchcore.columns import Texts, read_column
 from sketchcore.columns.cells import TOO_LARGE, refuse_floats
 from sketchcore.errors import InputError, TooLargeError
@@ -176,9 +176,7 @@ class Batch:
 
     def packed(self) -> Batch:
         """The same keys, end to end in a buffer of their own."""
-        lengths, spans = self.lengths(), np.empty_like(self.spans)
-        np.cumsum(lengths, out=spans[:, 1])
-        spans[:, 0] = spans[:, 1] - lengths
+        spans = spans_end_to_end(self.lengths())
         return Batch(kernels.active.gather_spans(self.data, self.spans, 1), spans, self.weights)
 
     def pieces(self) -> Iterator[slice]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans, UInt32s
+from sketchcore.arrays import Int64s, Spans, UInt32s, spans_end_to_end
 from sketchcore.errors import TooLargeError
 
 UNKNOWN = 2**32 - 1
@@ -26,10 +26,7 @@ class Slices(NamedTuple):
 
     @classmethod
     def end_to_end(cls, data: bytes | NDArray[Any], lengths: NDArray[Any]) -> Slices:
-        spans = np.empty((len(lengths), 2), np.uint32)
-        np.cumsum(lengths, out=spans[:, 1])
-        spans[:, 0] = spans[:, 1] - lengths
-        return cls(data, spans)
+        return cls(data, spans_end_to_end(lengths))
 
     def lengths(self) -> UInt32s:
         return self.spans[:, 1] - self.spans[:, 0]
