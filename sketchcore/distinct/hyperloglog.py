@@ -145,11 +145,12 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         return self._capacity if self._registers is None else 0
 
     def coupons_of(self, batch: Batch) -> UInt64s:
-        coupons = np.empty(len(batch.spans), np.uint64)
         if self._is_foreign:
+            coupons = np.empty(len(batch.spans), np.uint64)
             kernels.active.datasketches_coupons(batch.data, batch.spans, self.seed, coupons)
         else:
-            kernels.active.key_coupons(batch.data, batch.spans, self.seed, self._salt, coupons)
+            coupons = batch.fingerprints(self.seed)
+            kernels.active.make_coupons(coupons, coupons, self._salt)
         return coupons
 
     def _add(self, batch: Batch) -> None:

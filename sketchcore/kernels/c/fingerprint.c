@@ -74,24 +74,20 @@ VECTORISED(hash_keys,
             bool as_coupons, uint64_t *out, bool *fit),
            (data, size, spans, count, seed, as_coupons, out, fit))
 
-PyObject *hash_into(Py_buffer *out, Py_buffer *data, Py_buffer *spans, uint32_t seed,
-                    bool as_coupons) {
-    size_t count = COUNT(*spans, Span), size = (size_t)data->len;
-    REQUIRE(COUNT(*out, uint64_t) == count, "one result is needed for each key");
-    bool fit = true;
-    WITHOUT_GIL(count + size / 64,
-                hash_keys(data->buf, size, spans->buf, count, seed, as_coupons, out->buf, &fit));
-    REQUIRE(fit, "a span lies outside the data");
-    Py_RETURN_NONE;
-}
-
 static PyObject *hash_batch(PyObject *args, bool as_coupons) {
     unsigned int seed;
     VIEW(data);
     VIEW(spans);
     VIEW(out);
     if (!PyArg_ParseTuple(args, "y*y*Iw*", &data, &spans, &seed, &out)) return NULL;
-    return hash_into(&out, &data, &spans, seed, as_coupons);
+    size_t count = COUNT(spans, Span);
+    REQUIRE(COUNT(out, uint64_t) == count, "one result is needed for each key");
+    bool fit = true;
+    WITHOUT_GIL(count + (size_t)data.len / 64,
+                hash_keys(data.buf, (size_t)data.len, spans.buf, count, seed, as_coupons, out.buf,
+                          &fit));
+    REQUIRE(fit, "a span lies outside the data");
+    Py_RETURN_NONE;
 }
 
 static PyObject *fingerprint_keys(PyObject *Py_UNUSED(module), PyObject *args) {

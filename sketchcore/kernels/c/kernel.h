@@ -99,8 +99,4 @@ INLINE bool spans_fit(const Span *spans, size_t count, size_t size) {
     return !backwards && furthest <= size;
 }
 
-/* Each key's fingerprint, or DataSketches' coupon. Gives None, or NULL with an error set. */
-PyObject *hash_into(Py_buffer *out, Py_buffer *data, Py_buffer *spans, uint32_t seed,
-                    bool as_coupons);
-
 #endif

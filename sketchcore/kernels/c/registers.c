@@ -14,26 +14,26 @@ static int precision_of(size_t size) {
     return size && size <= 1u << PREFIX_BITS && !(size & (size - 1)) ? __builtin_ctzll(size) : -1;
 }
 
-/* Replaces fingerprints with their coupons. */
-INLINE void fill_body(uint64_t *words, size_t count, uint64_t salt) {
+INLINE void fill_body(uint64_t *coupons, const uint64_t *fingerprints, size_t count,
+                      uint64_t salt) {
     for (size_t i = 0; i < count; i++) {
-        uint64_t hash = mix64(words[i] ^ salt);
+        uint64_t hash = mix64(fingerprints[i] ^ salt);
         uint64_t rank = 1 + (uint64_t)__builtin_ctzll(hash | 1ULL << TAIL_BITS);
-        words[i] = hash >> TAIL_BITS << RANK_BITS | rank;
+        coupons[i] = hash >> TAIL_BITS << RANK_BITS | rank;
     }
 }
-VECTORISED(fill, (uint64_t *words, size_t count, uint64_t salt), (words, count, salt))
+VECTORISED(fill, (uint64_t *coupons, const uint64_t *fingerprints, size_t count, uint64_t salt),
+           (coupons, fingerprints, count, salt))
 
-static PyObject *key_coupons(PyObject *Py_UNUSED(module), PyObject *args) {
-    unsigned int seed;
+static PyObject *make_coupons(PyObject *Py_UNUSED(module), PyObject *args) {
     unsigned long long salt;
-    VIEW(data);
-    VIEW(spans);
-    VIEW(out);
-    if (!PyArg_ParseTuple(args, "y*y*IKw*", &data, &spans, &seed, &salt, &out)) return NULL;
-    PyObject *done = hash_into(&out, &data, &spans, seed, false);
-    if (done) WITHOUT_GIL(COUNT(out, uint64_t) / 4, fill(out.buf, COUNT(out, uint64_t), salt));
-    return done;
+    VIEW(coupons);
+    VIEW(fingerprints);
+    if (!PyArg_ParseTuple(args, "w*y*K", &coupons, &fingerprints, &salt)) return NULL;
+    size_t count = COUNT(fingerprints, uint64_t);
+    REQUIRE(COUNT(coupons, uint64_t) == count, "one coupon is made of each fingerprint");
+    WITHOUT_GIL(count / 4, fill(coupons.buf, fingerprints.buf, count, salt));
+    Py_RETURN_NONE;
 }
 
 static void raise_all(uint8_t *registers, int precision, const uint64_t *coupons, size_t count) {
@@ -197,7 +197,7 @@ static PyObject *decode_registers(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 PyMethodDef registers_functions[] = {
-    {"key_coupons", key_coupons, METH_VARARGS, NULL},
+    {"make_coupons", make_coupons, METH_VARARGS, NULL},
     {"raise_registers", raise_registers, METH_VARARGS, NULL},
     {"raise_counted", raise_counted, METH_VARARGS, NULL},
     {"mark_raising", mark_raising, METH_VARARGS, NULL},

@@ -10,17 +10,16 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import RANK_BITS, TAIL_BITS, Registers
-from sketchcore.kernels.twin.fingerprint import fingerprint_keys, mix64
+from sketchcore.kernels.twin.fingerprint import mix64
 
 _LEAST_STATE = 2**32
 _STATE_BYTES = 5
 
 
-def key_coupons(data: bytes, spans: Spans, seed: int, salt: int, coupons: UInt64s, /) -> None:
-    fingerprint_keys(data, spans, seed, coupons)
-    hashes = mix64(coupons ^ np.uint64(salt))
+def make_coupons(coupons: UInt64s, fingerprints: UInt64s, salt: int, /) -> None:
+    hashes = mix64(fingerprints ^ np.uint64(salt))
     stopped = hashes | np.uint64(1 << TAIL_BITS)
     coupons[:] = hashes >> TAIL_BITS << RANK_BITS | np.bitwise_count(stopped ^ (stopped - 1))
 
