@@ -94,7 +94,8 @@ def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]
         comparisons = []
         for work in _WORKS:
             here, there = interleave(ROUNDS, *[_driver(port, work) for port in ports])
-            comparisons.append(Comparison(work.title, "Redis", here, there, work.target))
+            title = f"Redis port: {work.title}"
+            comparisons.append(Comparison(title, "Redis", here, there, work.target))
         for ask in asks:
             _check_counts(ask)
     return comparisons
