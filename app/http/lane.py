@@ -153,7 +153,7 @@ class LaneConnection(LimitedConnection):
         if (sent := read_fields(fields)) is None:
             return None
         method = target.operation.method
-        scope: Scope = {"method": method, "path": target.path, "headers": sent.items()}
+        scope: dict[str, Any] = {"method": method, "path": target.path, "headers": sent.items()}
         scope |= {"http_version": "1.1", "client": self.client, "server": self.server}
         headers = {name.decode(): value.decode("latin-1") for name, value in sent.items()}
         try:

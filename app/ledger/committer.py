@@ -117,7 +117,8 @@ class Committer:
                 cached.pop(name, None)
             raise
         finally:
-            self._quota.release(transaction.reserved)
+            if transaction.reserved:
+                self._quota.release(transaction.reserved)
         if not is_empty:
             self.is_failing = False
             self._metrics.commit_seconds.observe(time.perf_counter() - began)

@@ -30,12 +30,13 @@ class Reads:
         self._cache = cache
         self._loader = loader
         self._storage = surroundings.storage
+        self._is_shared = self._storage.is_shared
         self._most_kept = surroundings.settings.max_memory_bytes // 2
         self._loop = asyncio.get_running_loop()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:
         """The sketch, if so many lookups in it can be answered at once."""
-        if keys is None or self._storage.is_shared or name in self._schedule.in_use:
+        if keys is None or self._is_shared or name in self._schedule.in_use:
             return None
         named = self._cache.get(name)
         if named is None or named.charged_bytes > LARGE_BYTES or not named.view_is_ready():
@@ -120,7 +121,7 @@ class Reads:
             return ask(self._each(names(), kept))
 
     def _each(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
-        if not self._storage.is_shared:
+        if not self._is_shared:
             with suppress(KeyError):
                 return iter(list(map(kept.__getitem__, names)))
         return self._found(names, kept)

@@ -151,9 +151,8 @@ class Connection(LimitedConnection):
             self._surroundings.loop.call_soon(self._send, replies)
             return
         if len(calls) == 1 and not is_exec:
-            command, names, run = calls[0]
-            self._job_bytes = len(run[4])
-            dispatcher.share(self._session.caller, command, names, run, self._answer)
+            self._job_bytes = len(calls[0][2][4])
+            dispatcher.share(self._session.caller, calls[0], self._answer)
         else:
             self._job_bytes = sum([len(run[4]) for _, _, run in calls])
             dispatcher.pipeline(self._session.caller, calls, self._answer, is_exec)

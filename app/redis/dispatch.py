@@ -15,9 +15,7 @@ from app.ledger.named import NamedSketch
 from app.ledger.transaction import require_memory
 from app.redis.jobs import Call, Job
 from app.redis.keyspace import Caller, ExpiredError
-from app.redis.parser import Run
 from app.redis.replies import encode_error
-from app.redis.table import Command
 from app.server import Server
 from sketchcore import SketchError
 
@@ -47,22 +45,21 @@ class Dispatcher:
         self._open: dict[object, _Shared] = {}
         self._reads: list[_Shared] = []
 
-    def share(
-        self, caller: Caller, command: Command, names: tuple[str, ...], run: Run, answer: Answer
-    ) -> None:
+    def share(self, caller: Caller, call: Call, answer: Answer) -> None:
+        command, names, _ = call
         # A sketch that is large, busy or not loaded would hold up the others.
         is_quick = command.writes and command.run_items and self._ledger.reads.ready(names[0], 0)
         place = id(caller) if is_quick else (id(caller), command, names)
         job = self._open.get(place)
         if job and not job.has_started:
-            job.add(command, names, run)
+            job.add(call)
             job.answers.append(answer)
             if job.size > _MOST_SHARED_BYTES or len(job.names) == _MOST_SHARED_NAMES:
                 del self._open[place]
             return self._ledger.note_arrival()
         job = self._open[place] = _Shared(caller)
         job.answers, job.place = [answer], place
-        job.add(command, names, run)
+        job.add(call)
         if job.writes:
             return self._write(job, self._answer_each)
         if not self._reads:
@@ -81,7 +78,7 @@ class Dispatcher:
 
         job = Job(caller)
         for call in calls:
-            job.add(*call)
+            job.add(call)
         if job.writes:
             self._write(job, finish)
         else:

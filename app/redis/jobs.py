@@ -31,28 +31,30 @@ class Job(Write):
         self.caller, self.began = caller, perf_counter()
         self.steps: list[Step] = []
         self.latest: dict[str, Step] = {}  # for each name
-        self.names, self.keys, self._work = [], 0, 0
+        self.names, self.size = [], 0
         self._places: list[tuple[Step, int]] = []
+        self._is_light, self._work = True, 0
 
-    def add(self, command: Command, names: tuple[str, ...], run: Run) -> None:
+    @property
+    def keys(self) -> int | None:  # type: ignore[override]
+        return self._work // (len(self.names) or 1) if self._is_light else None
+
+    def add(self, call: Call) -> None:
+        command, names, run = call
         step = self.latest.get(names[0]) if len(names) == 1 else None
-        if step and step.command is command and step.names == names:
-            self._places.append((step, len(step.runs)))
-            step.runs.append(run)
-        else:
-            self._begin(step := Step(command, names, run))
+        if not (step and step.command is command and step.names == names):
+            step = self._begin(command, names)
+        self._places.append((step, len(step.runs)))
+        step.runs.append(run)
         _, _, words, count, data = run
         step.count += count
         self.size += len(data) // 2  # about half is framing
-        if self.keys is not None:
-            self._work += count * (_CALL_COST if command.run else (words - 2) * command.item_cost)
-            self.keys = self._work // (len(self.names) or 1)
+        self._work += count * (_CALL_COST if command.run else (words - 2) * command.item_cost)
 
-    def _begin(self, step: Step) -> None:
-        command, latest = step.command, self.latest
+    def _begin(self, command: Command, names: tuple[str, ...]) -> Step:
+        step, latest = Step(command, names), self.latest
         self.steps.append(step)
-        self._places.append((step, 0))
-        for name in step.names:
+        for name in names:
             if name in latest:
                 self._work += _CALL_COST
             else:
@@ -60,8 +62,8 @@ class Job(Write):
             latest[name] = step
         self.writes |= command.writes
         self.alone |= command.alone
-        if not command.is_light:
-            self.keys = None
+        self._is_light &= command.is_light
+        return step
 
     def calls(self) -> list[Call]:
         return [(step.command, step.names, step.runs[place]) for step, place in self._places]

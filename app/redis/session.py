@@ -55,11 +55,12 @@ class Session:
         self.is_quitting = False
         self.labels: dict[str, bytes] = {}  # its name, and its library's
         self.queue: Queue | None = None
+        self._most_key_bytes = self.service.settings.max_key_bytes
         self.agree(surroundings.first_grant, 2)
 
     def agree(self, grant: Grant, protocol: int) -> None:
         self.caller = self.surroundings.caller_of(grant, protocol)
-        self.is_known = bool(grant.scopes)
+        self.is_known, self._prefix = bool(grant.scopes), grant.prefix
         self._allowed: dict[bytes, Command] = {}
 
     def check(self, run: Run) -> Call | Command | Exception | None:
@@ -109,15 +110,14 @@ class Session:
         return command
 
     def name_of(self, key: bytes) -> str:
-        grant, _, settings = self.caller
-        if len(key) > settings.max_key_bytes and not is_name(key):
+        if len(key) > self._most_key_bytes and not is_name(key):
             raise TooLargeError(
                 f"the key has {len(key):,} bytes, and the server's max_key_bytes is "
-                f"{settings.max_key_bytes:,}"
+                f"{self._most_key_bytes:,}"
             )
         name = name_of(key)
-        if grant.prefix:
-            grant.require_name(name)
+        if self._prefix:
+            self.caller.grant.require_name(name)
         return name
 
 

@@ -17,8 +17,9 @@ from sketchcore import SketchError, TooLargeError
 class Step:
     __slots__ = ("command", "count", "errors", "names", "replies", "runs")
 
-    def __init__(self, command: Command, names: tuple[str, ...], run: Run) -> None:
-        self.command, self.names, self.runs = command, names, [run]
+    def __init__(self, command: Command, names: tuple[str, ...]) -> None:
+        self.command, self.names = command, names
+        self.runs: list[Run] = []
         self.replies: list[bytes] = []  # for each run
         self.count = self.errors = 0  # of commands
 
