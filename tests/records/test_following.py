@@ -91,6 +91,23 @@ def test_each_line_comes_once_through_rotation(scene, how, is_down, read_first, 
     assert not [each for each in scene.notes if "lost" in each]
 
 
+def test_a_restart_goes_on_in_a_file_that_was_packed_long_ago(scene):
+    scene.write(3)
+    os.utime(LOG, (1000, 1000))
+    scene.check()
+    scene.stop()
+    scene.write(50_000)
+    rotate("rename gzip")
+    os.utime("app.log.1.gz", (2000, 2000))
+    scene.start()
+    scene.read += scene.log.take().text.splitlines(keepends=True)
+    assert len(scene.read) < len(scene.written)
+    scene.stop()
+    scene.start()
+    scene.check()
+    assert not [each for each in scene.notes if "lost" in each]
+
+
 def test_a_renamed_file_is_read_on_and_its_last_line_needs_no_end(scene, monkeypatch):
     scene.write(2)
     LOG.rename("elsewhere")

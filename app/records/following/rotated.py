@@ -42,6 +42,8 @@ class Neighbour(NamedTuple):
             found = members(self.path, file)
             shutil.copyfileobj(next(found).stream, copy)
             copy.flush()
+            # A later run looks only at files that are no older than what was read.
+            os.utime(copy.fileno(), ns=(self.changed_ns, self.changed_ns))
             return open(os.dup(copy.fileno()), "rb", buffering=0)
 
 
