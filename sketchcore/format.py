@@ -83,6 +83,10 @@ def require(condition: object, problem: str) -> None:
         raise FormatError(f"the sketch is invalid: {problem}")
 
 
+def encode_count(value: int) -> bytes:
+    return value.to_bytes(8, "little", signed=True)
+
+
 def encode_varint(value: int) -> bytes:
     if value < 128:
         return _SMALL_VARINTS[value]
@@ -102,7 +106,7 @@ class Writer:
         self._parts.append(data)
 
     def count(self, value: int) -> None:
-        self.raw(value.to_bytes(8, "little", signed=True))
+        self.raw(encode_count(value))
 
     def varint(self, value: int) -> None:
         self._parts.append(encode_varint(value))

@@ -20,7 +20,7 @@ class Admission:
 
     def charge(self, size: int, held: int) -> None:
         """Count memory against a request that holds so much. One that is alone is never refused."""
-        if self.pending_bytes + size > self._most_bytes and size > 0 and self.pending_bytes > held:
+        if size > 0 and self.pending_bytes > max(held, self._most_bytes - size):
             raise OverloadedError(
                 "requests under way hold the server's max_pending_bytes; retry shortly"
             )

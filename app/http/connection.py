@@ -170,14 +170,13 @@ class LimitedConnection(HttpToolsProtocol):
     def _is_at_rest(self) -> bool:
         """Whether the next byte starts a request that can be answered at once."""
         is_held_up = self._is_parsing or self._has_stopped_reading or self.flow.write_paused
-        return not is_held_up and (self.cycle is None or self.cycle.response_complete)
+        return not is_held_up and self._is_between_requests()
 
     def _expect_nothing(self) -> None:
         """A request has come that the parser will not see."""
         self._owing_since = self._idle_since = None
         self._framing_bytes = 0
-        if self.timeout_keep_alive_task:
-            self._unset_keepalive_if_required()
+        self._unset_keepalive_if_required()
 
     def _rest(self) -> None:
         """Leave the keep-alive limit to the watchdog, which is cheaper than uvicorn's timer."""

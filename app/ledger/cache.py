@@ -36,8 +36,7 @@ class Cache:
         if named is None:
             sketches.pop(name, None)
             return
-        if named is not before:
-            sketches[name] = named
+        sketches[name] = named
         sketches.move_to_end(name)
         named.charged_bytes, named.used_at = named.nbytes, time.monotonic()
         self.nbytes += named.charged_bytes

@@ -27,7 +27,7 @@ import sketchcore
 from app.ledger.shares import exact_total
 from sketchcore import CountMin, Windowed, kernels
 from sketchcore.base import AnySketch
-from sketchcore.format import Reader, encode_varint, require
+from sketchcore.format import Reader, encode_count, encode_varint, require
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled
@@ -154,7 +154,7 @@ class Merge(NamedTuple):
         out = [_MERGE, encode_varint(len(self.parts))]
         for part, weight in self.parts:
             data = part.to_bytes()
-            out += weight.to_bytes(8, "little", signed=True), encode_varint(len(data)), data
+            out += encode_count(weight), encode_varint(len(data)), data
         return out
 
 
@@ -231,8 +231,8 @@ def _read_operation(source: Reader) -> Operation:
         values = np.frombuffer(source.raw(8 * source.varint()), "<f8").astype(np.float64)
         batch = Numbers(values, source.counters(len(values)) if source.varint() else None)
     else:
-        is_known = tag in (_INSERT_KEYS, _DELETE_KEYS)
-        require(is_known, f"a log entry has the unknown operation {tag[0]}")
+        if tag not in (_INSERT_KEYS, _DELETE_KEYS):
+            require(False, f"a log entry has the unknown operation {Reader(tag).varint()}")
         batch = _read_keys(source)
     delete = tag in (_DELETE_LINES, _DELETE_KEYS)
     return Count(Labelled(batch, labels) if labels else batch, delete, bucket)

@@ -60,7 +60,7 @@ class Session:
 
     def agree(self, grant: Grant, protocol: int) -> None:
         self.caller = self.surroundings.caller_of(grant, protocol)
-        self.is_known, self._prefix = bool(grant.scopes), grant.prefix
+        self.is_known = bool(grant.scopes)
         self._allowed: dict[bytes, Command] = {}
 
     def check(self, run: Run) -> Call | Command | Exception | None:
@@ -115,9 +115,9 @@ class Session:
                 f"the key has {len(key):,} bytes, and the server's max_key_bytes is "
                 f"{self._most_key_bytes:,}"
             )
-        name = name_of(key)
-        if self._prefix:
-            self.caller.grant.require_name(name)
+        name, grant = name_of(key), self.caller.grant
+        if grant.prefix:
+            grant.require_name(name)
         return name
 
 

@@ -53,7 +53,7 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
     if create and edit.named is None:
         transaction.create(name, create.empty(), create.spec)
     own = edit.existing().own
-    if (work := len(batch.spans) * own.work_per_key) > settings.max_work or work > limits.LONG_WORK:
+    if len(batch.spans) * own.work_per_key > min(settings.max_work, limits.LONG_WORK):
         limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
     if isinstance(own, HasGroups):

@@ -248,12 +248,12 @@ def test_a_body_may_come_in_pieces(server, connection, monkeypatch, patience, lo
     assert export(server) == sketch_of(["ab", "cd"]).to_bytes()
 
 
-@pytest.mark.parametrize("route", ["s/insert", "s/insrt"], ids=["taken", "refused"])
-def test_a_body_that_looks_like_a_request_is_not_taken_for_one(server, connection, route):
+@pytest.mark.parametrize(("route", "status"), [("s/insert", 413), ("s/insrt", 404)])
+def test_a_body_that_looks_like_a_request_is_not_taken_for_one(server, connection, route, status):
     inner = request(body=b"z")
     connection.sendall(request(route, inner)[: -len(inner)])
     time.sleep(0.05)
-    assert ask(connection, inner)[0] in (404, 413)
+    assert ask(connection, inner)[0] == status
     assert b'"estimate":0,' in ask(connection, request("s/total", b"", "GET"))[2]
 
 

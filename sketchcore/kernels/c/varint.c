@@ -66,19 +66,18 @@ static PyObject *encode_lengths(PyObject *Py_UNUSED(module), PyObject *args) {
     if (!PyArg_ParseTuple(args, "y*", &spans)) return NULL;
     size_t count = COUNT(spans, Span);
     const Span *each = spans.buf;
+    int64_t *lengths = PyMem_New(int64_t, count);
+    if (!lengths) return PyErr_NoMemory();
+    for (size_t i = 0; i < count; i++) lengths[i] = (uint32_t)(each[i].end - each[i].start);
     /* A length takes five bytes at most, and a run of zeros two for each. */
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(5 * count + 10));
-    if (!bytes) return NULL;
-    uint8_t *start = (uint8_t *)PyBytes_AS_STRING(bytes), *out = write_varint(start, count);
-    for (size_t i = 0; i < count;) {
-        uint32_t length = each[i].end - each[i].start;
-        out = write_varint(out, (uint64_t)length << 1);
-        size_t first = ++i;
-        if (length) continue;
-        while (i < count && each[i].start == each[i].end) i++;
-        out = write_varint(out, i - first);
+    if (bytes) {
+        uint8_t *start = (uint8_t *)PyBytes_AS_STRING(bytes), *out = write_varint(start, count);
+        out += encode(lengths, count, out);
+        _PyBytes_Resize(&bytes, out - start); /* leaves NULL if it fails */
     }
-    return _PyBytes_Resize(&bytes, out - start) == 0 ? bytes : NULL;
+    PyMem_Free(lengths);
+    return bytes;
 }
 
 static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
