@@ -15,11 +15,11 @@ from app.storage.sqlite import (
     DATABASE_FILE,
     MARKER_FILE,
     check_schema,
-    connect_read_only,
     copy_database,
     journal_token,
     lock_directory,
 )
+from app.storage.sqlite_readers import connect_read_only
 from app.storage.syncing import sync_directory, sync_path
 
 _OWNER_ONLY = 0o600

@@ -31,7 +31,8 @@ from app.storage.sql import (
     listing_of,
     statements_of,
 )
-from app.storage.sqlite import connect_read_only, create_schema
+from app.storage.sqlite import create_schema
+from app.storage.sqlite_readers import connect_read_only
 
 _READ: list[Query] = [
     ("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY", ()),

@@ -3,9 +3,8 @@
 import logging
 import secrets
 import sqlite3
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -35,6 +34,7 @@ from app.storage.sql import (
     newer_schema,
     statements_of,
 )
+from app.storage.sqlite_readers import Readers, connect_read_only
 
 log = logging.getLogger("sketchd")
 
@@ -59,11 +59,6 @@ def lock_directory(directory: Path) -> filelock.BaseFileLock:
     except OSError as error:
         raise StartupError(f"cannot use the data directory {directory}: {error.strerror}") from None
     return lock
-
-
-def connect_read_only(path: Path) -> sqlite3.Connection:
-    uri = f"{path.resolve().as_uri()}?mode=ro"
-    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
 def create_schema(db: sqlite3.Connection) -> None:
@@ -134,26 +129,28 @@ class SQLiteStorage(SQLStorage):
 
     def __init__(self, directory: Path) -> None:
         self._path = directory / DATABASE_FILE
-        self._lock = lock_directory(directory)
-        self._local = threading.local()
         self._feed = MemoryFeed()
-        self._connections: list[sqlite3.Connection] = []
+        self._readers = Readers(self._path)
+        self._held = ExitStack()
+        self._held.callback(lock_directory(directory).release)
         try:
             self._writer = self._open_writer()
+            # So the writer closes last, and makes the final checkpoint.
+            self._held.callback(self._readers.close)
             token, transact = journal_token(self._writer), partial(_transact, self._writer)
             self._journal = Journal(self._path, token, transact)
             self._commits = SharedCommits(self._commit_together)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
         except (sqlite3.Error, OSError, ServiceError) as error:
-            self._release()
+            self._held.close()
             if isinstance(error, StartupError):
                 raise
             raise StartupError(f"cannot open {self._path}: {error}") from None
 
     def _open_writer(self) -> sqlite3.Connection:
         db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
-        self._connections.append(db)
+        self._held.callback(db.close)
         if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
             create_schema(db)
         version = check_schema(db, self._path)
@@ -182,18 +179,16 @@ class SQLiteStorage(SQLStorage):
     @contextmanager
     def _reading(self, consistent: bool = False) -> Iterator[sqlite3.Connection]:
         try:
-            db = getattr(self._local, "db", None)
-            if db is None:
-                db = self._local.db = connect_read_only(self._path)
-                self._connections.append(db)
-            if not consistent:
-                yield db
-                return
-            db.execute("BEGIN")
-            try:
-                yield db
-            finally:
-                db.rollback()
+            db, in_use = self._readers.of_this_thread()
+            with in_use:
+                if not consistent:
+                    yield db
+                    return
+                db.execute("BEGIN")
+                try:
+                    yield db
+                finally:
+                    db.rollback()
         except sqlite3.Error as error:
             raise _translated(error) from error
 
@@ -284,10 +279,4 @@ class SQLiteStorage(SQLStorage):
             self._journal.close()
         except (sqlite3.Error, OSError) as error:
             log.warning("%s stays until the next start: %s", journal_of(self._path), error)
-        self._release()
-
-    def _release(self) -> None:
-        # The writer closes last, and so makes the final checkpoint.
-        while self._connections:
-            self._connections.pop().close()
-        self._lock.release()
+        self._held.close()

@@ -9,7 +9,7 @@ import pytest
 
 from app.sites.agenda import PAGE_NAMES
 from app.sites.uplink import Uplink
-from app.storage import sqlite
+from app.storage import sqlite, sqlite_readers
 from tests.support.checks import eventually
 from tests.support.cluster import Node
 
@@ -32,7 +32,7 @@ def work(monkeypatch):
     """Counts what every server on SQLite reads, loads and commits."""
     work = Counter()
     connect, load_all, commit = (
-        sqlite.connect_read_only,
+        sqlite_readers.connect_read_only,
         sqlite.SQLiteStorage.load_all,
         sqlite.SQLiteStorage.commit,
     )
@@ -51,7 +51,7 @@ def work(monkeypatch):
         work["commits"] += any(change.created or change.links for change in changes)
         commit(storage, changes)
 
-    monkeypatch.setattr(sqlite, "connect_read_only", counting_connection)
+    monkeypatch.setattr(sqlite_readers, "connect_read_only", counting_connection)
     monkeypatch.setattr(sqlite.SQLiteStorage, "load_all", counting_load)
     monkeypatch.setattr(sqlite.SQLiteStorage, "commit", counting_commit)
     return work

@@ -1,7 +1,8 @@
 """One suite for both databases."""
 
+import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 
 import pytest
@@ -134,3 +135,26 @@ def test_servers_that_start_at_once_create_the_schema_once(database_url):
 
     with ThreadPoolExecutor(6) as pool:
         assert len(set(pool.map(start, range(6)))) == 1
+
+
+def test_closing_lets_a_read_under_way_finish_and_refuses_later_ones(storage):
+    storage.commit([creating("a")])
+    begun, may_go_on = threading.Event(), threading.Event()
+
+    def read():
+        with storage._reading(consistent=True):
+            begun.set()
+            assert may_go_on.wait(60)
+            return storage.names("", 9)
+
+    with ThreadPoolExecutor(2) as threads:
+        reading = threads.submit(read)
+        assert begun.wait(60)
+        closed = threads.submit(storage.close)
+        wait([closed], timeout=0.3)  # time enough for a close that does not wait
+        may_go_on.set()
+        assert (reading.result(), closed.result()) == (["a"], None)
+        for refused in [threads.submit(storage.names, "", 9) for _ in range(4)]:
+            assert isinstance(refused.exception(), StorageError)
+    with pytest.raises(StorageError):
+        storage.names("", 9)
