@@ -9,7 +9,7 @@ import sketchcore
 from app.cli.process import ServerProcess
 from app.http.application import Application
 from app.settings import Settings
-from benchmarks.postgres_server import PostgresServer
+from benchmarks.postgres_server import PostgresServer, programs
 
 if sketchcore.kernel_name() == "numpy":
     # Chosen outright, so that commands under test do not each warn of the missing kernel.
@@ -52,7 +52,13 @@ def spawn(tmp_path):
 
 
 @pytest.fixture(scope="session")
-def postgres():
+def postgres_installed():
+    if not programs():
+        pytest.skip("PostgreSQL is not installed")
+
+
+@pytest.fixture(scope="session")
+def postgres(postgres_installed):
     with PostgresServer() as server:
         yield server
 

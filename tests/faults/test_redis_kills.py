@@ -9,7 +9,9 @@ from tests.support.resp import Wire, served
 
 @pytest.mark.long
 @pytest.mark.parametrize("storage", RUNS)
-def test_kills_lose_no_acknowledged_command(tmp_path, storage):
+def test_kills_lose_no_acknowledged_command(request, tmp_path, storage):
+    if storage == "PostgreSQL":
+        request.getfixturevalue("postgres_installed")
     tally = RUNS[storage](tmp_path, kills=2, seed=1)
     assert tally["commands"] and tally["transactions"] and tally["unanswered"]
 

@@ -32,13 +32,13 @@ def start_replicas(spawn):
 
 
 @pytest.fixture
-def own_postgres(stack):
+def own_postgres(stack, postgres_installed):
     """A server whose log and settings no other test shares."""
     return stack.enter_context(PostgresServer())
 
 
 @pytest.fixture
-def make_pair(stack):
+def make_pair(stack, postgres_installed):
     return lambda **options: stack.enter_context(PostgresPair(**options))
 
 
