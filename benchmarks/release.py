@@ -13,9 +13,10 @@ from pathlib import Path
 
 from app.cli.process import ServerProcess
 
-COMMIT = "06f449b"
+COMMIT = "06f449b"  # the first release, which the benchmarks run beside
+LATEST = "7fa06b6"
 _REPOSITORY = Path(__file__).parents[1]
-_SOURCES = ("app", "sketchcore", "setup.py", "pyproject.toml", "README.md")
+_SOURCES = {"app", "sketchcore", "sketchd", "setup.py", "pyproject.toml", "README.md", "LICENSE"}
 
 
 class MissingHistoryError(Exception):
@@ -23,7 +24,7 @@ class MissingHistoryError(Exception):
 
 
 class _ReleasedServer(ServerProcess):
-    module = "app"  # the release has no `sketchd` package
+    module = "app"  # the first release has no `sketchd` package
 
 
 class Release:
@@ -74,7 +75,8 @@ def _unpack(commit: str, folder: Path, native: bool) -> None:
         subprocess.run([*git, "cat-file", "-e", commit], capture_output=True, check=True)
     except (FileNotFoundError, subprocess.CalledProcessError) as error:
         raise MissingHistoryError(f"git cannot read release {commit} here") from error
-    archive = subprocess.check_output([*git, "archive", commit, *_SOURCES])
+    listed = subprocess.check_output([*git, "ls-tree", "--name-only", commit], text=True)
+    archive = subprocess.check_output([*git, "archive", commit, *_SOURCES & set(listed.split())])
     # The folder appears whole or not at all, so an interrupted run leaves nothing to trust.
     with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
         source = Path(scratch) / "source"
