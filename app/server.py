@@ -18,6 +18,7 @@ from app.sites.pushes import Sites
 from app.sites.uplink import Uplink
 from app.sketches.changes import Sketches
 from app.sketches.counting import Counting
+from app.sketches.expiry import expire
 from app.sketches.questions import Questions
 from app.sketches.specs import recipe_of
 from app.storage.interface import Storage
@@ -94,7 +95,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             stack.push_async_callback(uplink.stop)
             await uplink.start()
         else:  # a site follows its host's drops instead
-            stack.callback(asyncio.create_task(_expire_sketches(sketches)).cancel)
+            stack.callback(asyncio.create_task(_expire_sketches(ledger)).cancel)
         yield Server(
             settings,
             metrics,
@@ -133,8 +134,8 @@ async def _follow_contacts(ledger: Ledger) -> None:
             ledger.contacts.update(await asyncio.to_thread(ledger.storage.contacts))
 
 
-async def _expire_sketches(sketches: Sketches) -> None:
+async def _expire_sketches(ledger: Ledger) -> None:
     while True:
         with contextlib.suppress(ServiceError):
-            await sketches.expire()
+            await expire(ledger)
         await asyncio.sleep(_EXPIRY_SECONDS)

@@ -5,7 +5,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import sketchcore
@@ -25,8 +24,6 @@ from app.sketches.specs import recipe_of
 from sketchcore import Windowed
 from sketchcore.base import AnySketch, require_same_spec
 from sketchcore.kinds import TTL_FIELD
-
-_EXPIRED_AT_ONCE = 1000
 
 
 class Sketches:
@@ -105,19 +102,6 @@ class Sketches:
             return {"dropped": True}
 
         await self._ledger.write(Action([name], action, request_key, alone=True))
-
-    async def expire(self) -> None:
-        """Drop the sketches whose time to live has run out."""
-
-        def action(names: Sequence[str], transaction: Transaction) -> Reply:
-            for listing in transaction.storage.latest(names)[0]:
-                if listing.expires_at and listing.expires_at < time.time():
-                    transaction.drop_unread(listing, tell_sites=True)
-            return {}
-
-        expired = self._ledger.storage.expired
-        while names := await asyncio.to_thread(expired, time.time(), _EXPIRED_AT_ONCE):
-            await self._ledger.write(Action(names, partial(action, names), alone=True, loads=False))
 
     async def reset(self, name: str, request_key: RequestKey | None) -> Reply:
         def action(edit: Edit) -> Reply:
