@@ -332,12 +332,18 @@ class Sketch(Intake, Generic[SpecT]):
         return self.contains(one_key(key))[0]
 
     def insert_new(self, items: Keys) -> Novelty:
-        """Insert keys, and in the same step say of each whether it was new. A repeat is not."""
+        """Insert keys, and in the same step say of each whether it was new. A repeat is not.
+
+        It is refused whole if the filter would then be past twice its promised rate.
+        """
         return self._ask("contains", self._add_new, unweighted(Batch.of(items)))
 
     def novelty(self, batch: Batch) -> Novelty:
         """What `insert_new` would say. Nothing changes."""
-        return self._ask("contains", self._novelty, unweighted(batch))
+        found = self._ask("contains", self._novelty, unweighted(batch))
+        if found.false_positive_rate > self.shape.most_false_positive_rate:
+            raise _too_full(self.shape, found.false_positive_rate)
+        return found
 
     def compare(self, other: Sketch[Any], measure: str) -> Estimate:
         """A measure of this stream and another, given as the name of one of the methods below."""
@@ -467,6 +473,20 @@ class Sketch(Intake, Generic[SpecT]):
 
 
 AnySketch: TypeAlias = Sketch[Any]
+
+
+def _too_full(shape: Spec, rate: float) -> TooLargeError:
+    remedy = (
+        "Filters that grow add up their rates when they are merged, as sites' shares are; "
+        "make one whose error_rate is divided by their number"
+        if shape.grows()
+        else 'Make a filter with "grow": true, or with a larger capacity'
+    )
+    return TooLargeError(
+        f"the filter is too full to say which keys are new: it would take {100 * rate:.3g}% of new "
+        f"keys for repeats, over twice the {100 * shape.promise().epsilon:.3g}% that it promises, "
+        f"so nothing was changed. {remedy}"
+    )
 
 
 def supported_by(shape: Spec, linear: bool) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ TTL_FIELD = "ttl_seconds"
 MAX_TTL_SECONDS = 10**10
 
 
-def resolve(spec: Mapping[str, Any]) -> Spec:
+def resolve(spec: Mapping[str, Any], *, is_increment: bool = False) -> Spec:
     """Check a spec and work out its dimensions, allocating nothing."""
     if not isinstance(spec, Mapping):
         raise SpecError('a spec is an object such as {"kind": "count_min"}')
@@ -35,6 +35,11 @@ def resolve(spec: Mapping[str, Any]) -> Spec:
         spec_type.resolve({k: v for k, v in spec.items() if k not in wrapping}),
         KINDS[kind].code,
     )
+    window = None if spec.get("window") is None else to_window(spec["window"])
+    if window and spec.get("bits") is None:  # a resolved spec has bits, and must stay as it is
+        shape = shape.for_window(window.buckets)
+    if is_increment:
+        shape = shape.for_increment()
     if spec.get("labels") is not None:
         shape, code = (
             GroupedSpec.around(shape, spec["labels"], spec.get("max_groups")),
@@ -42,9 +47,7 @@ def resolve(spec: Mapping[str, Any]) -> Spec:
         )
     elif spec.get("max_groups") is not None:
         raise SpecError('max_groups needs labels, as in "labels": ["page"]')
-    if spec.get("window") is None:
-        return shape
-    return WindowedSpec.around(shape, code, to_window(spec["window"]))
+    return WindowedSpec.around(shape, code, window) if window else shape
 
 
 def time_to_live(spec: Mapping[str, Any]) -> int | None:
@@ -60,6 +63,11 @@ def create(spec: Mapping[str, Any], *, max_bytes: int = MAX_SKETCH_BYTES) -> Any
     shape = resolve(spec)
     shape.require_size_within(max_bytes)
     return empty_of(shape)
+
+
+def create_increment(spec: Mapping[str, Any]) -> AnySketch:
+    """An empty sketch to fill and then merge into one of `spec`, however often that is done."""
+    return empty_of(resolve(spec, is_increment=True))
 
 
 def empty_of(shape: Spec) -> AnySketch:

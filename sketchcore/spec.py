@@ -90,6 +90,23 @@ class Spec(BaseModel):
         """Whether merged parts equal the sketch of the whole stream, byte for byte."""
         return True
 
+    def for_window(self, buckets: int) -> Self:
+        """The spec of each bucket in a window that is to keep this spec's promise."""
+        return self
+
+    def promise_in_window(self, buckets: int) -> Promise:
+        """What a window promises, if this is the spec of its buckets."""
+        return self.promise()
+
+    def for_increment(self) -> Spec:
+        """The spec of a sketch that is filled only to be merged into one of this spec."""
+        return self
+
+    @cached_property
+    def most_false_positive_rate(self) -> float:
+        """For a filter: past this it does not say which keys are new."""
+        return 2 * self.promise().epsilon
+
     @classmethod
     def resolve(cls, fields: Mapping[str, Any]) -> Self:
         """Check a user's fields, and turn accuracy and defaults into dimensions."""

@@ -37,7 +37,7 @@ def spread(filling: Filled, batch: Labelled, room: int) -> list[Filled]:
                 parts[-1] = Filled(trial, last.rows + len(piece))
                 continue
         if may_start_anew:
-            parts.append(Filled(kinds.create(sketch.spec), 0))
+            parts.append(Filled(kinds.create_increment(sketch.spec), 0))
             pieces.append(piece)
         else:
             middle = len(piece) // 2

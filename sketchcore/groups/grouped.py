@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from sketchcore.arrays import MAX_COUNT
 from sketchcore.base import AnySketch, LinearSketch
@@ -20,6 +20,7 @@ from sketchcore.keys import Batch, Keys
 from sketchcore.readings import Novelty
 from sketchcore.spec import MAX_SKETCH_BYTES
 from sketchcore.weights import Weights, checked_total
+from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Windowed
 
@@ -42,7 +43,7 @@ class HasGroups:
     def most_rows(self: Any) -> int:
         """No `by` gives more."""
         with self._lock:
-            return sum(table.count for table in self.tables(None).values())
+            return sum(table.count + table.has_spilled for table in self.tables(None).values())
 
     def where(self: Any, labels: Labels | None = None, /, **more: Keys) -> Selection:
         """The groups that match. Each label takes a value, or several as alternatives."""
@@ -95,7 +96,8 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
         if not isinstance(like, Windowed):
             return super().__new__(cls)
         buckets = cls(like.bucket_like(), *arguments, **options)
-        return Windowed(buckets, **dict(like.shape.window))
+        shape = WindowedSpec.around(buckets.shape, cls.code, like.shape.window)
+        return cast(type[Windowed], cls.window_type).of_buckets(cls, shape)
 
     def __init__(
         self, like: AnySketch, labels: Sequence[str], max_groups: int | None = None

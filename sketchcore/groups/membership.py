@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import UInt32s, UInt64s
+from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coded
 from sketchcore.groups.dictionary import UNKNOWN, Slices
 from sketchcore.groups.index import GroupIndex
@@ -16,6 +17,7 @@ from sketchcore.groups.labels import MAX_VALUE_BYTES
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, rows_by_group
 from sketchcore.groups.table import GROUP_BYTES, Table
+from sketchcore.groups.widening import FULL, REMEDY
 from sketchcore.readings import Novelty
 
 Flags = NDArray[np.bool_]
@@ -28,12 +30,12 @@ def novelty_in(tables: Iterable[Table], columns: Sequence[Slices], codes: UInt64
     for table in tables if rows else ():
         groups = table.index.number(columns, rows, may_add=False)
         is_held = table.store.holds(groups)
+        if table.has_spilled and (not is_held.all() or table.partial[groups].any()):
+            raise TooLargeError(
+                f"{FULL}. The group of one of these keys may have rows there, among other groups' "
+                f"rows, so the filter cannot say which keys are new; nothing was changed. {REMEDY}"
+            )
         _look_up(table.store, groups, is_held, codes, new, rates)
-        if table.has_spilled:
-            may_spill = ~is_held
-            may_spill[is_held] = table.partial[groups[is_held]]
-            _look_up(table.overflow, np.zeros(rows, np.uint32), may_spill, codes, new, rates)
-            rates[may_spill] = 1  # another group's key is as good as a false positive
     return Novelty(new, min(float(rates.max(initial=0)), 1.0))
 
 

@@ -48,6 +48,10 @@ class Grouping(BaseModel):
     )
 
 
+def _of_each_group(promise: Promise) -> Promise:
+    return promise._replace(text=f"in each group, {promise.text}")
+
+
 class GroupedSpec(Spec):
     inner: InstanceOf[Spec]
     labels: tuple[str, ...]
@@ -86,8 +90,13 @@ class GroupedSpec(Spec):
         return self.inner.questions()
 
     def promise(self) -> Promise:
-        epsilon, confidence, text = self.inner.promise()
-        return Promise(epsilon, confidence, f"in each group, {text}")
+        return _of_each_group(self.inner.promise())
+
+    def for_window(self, buckets: int) -> Self:
+        return self.around(self.inner.for_window(buckets), self.labels, self.max_groups)
+
+    def promise_in_window(self, buckets: int) -> Promise:
+        return _of_each_group(self.inner.promise_in_window(buckets))
 
     def work_per_key(self) -> int:
         return self.inner.work_per_key() + 4 * len(self.labels)

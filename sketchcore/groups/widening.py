@@ -29,7 +29,8 @@ FULL = (
     "the sketch reached its max_groups or its size limit, so rows of further groups are in one "
     "overflow group"
 )
-_WHOLE = f"{FULL}; none of them belongs in this answer"
+REMEDY = "Count again with fewer groups, a higher max_groups or a higher size limit"
+WHOLE = f"{FULL}; none of them belongs in this answer"
 _PARTIAL = f"{FULL}; some may belong in this answer, so its bounds are wider"
 
 
@@ -40,7 +41,7 @@ def _both(first: float | None, second: float | None) -> float | None:
 
 
 def warned(answer: A, is_partial: bool) -> A:
-    text = _PARTIAL if is_partial else _WHOLE
+    text = _PARTIAL if is_partial else WHOLE
     return replace(answer, warning=f"{answer.warning}; {text}" if answer.warning else text)
 
 

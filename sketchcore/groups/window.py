@@ -122,8 +122,9 @@ class GroupedWindow(HasGroups, Windowed):
 
     def plain_window(self, sketch_of: Callable[[Table], AnySketch | None]) -> Windowed:
         """A window without labels, of what `sketch_of` makes of each bucket."""
-        model = self.grouping.coding.model
-        window = Windowed(model, **dict(self.shape.window))
+        kind = self.grouping.coding.kind
+        shape = WindowedSpec.around(self.grouping.inner, kind.code, self.shape.window)
+        window = Windowed.of_buckets(kind, shape)
         window.clock = self.clock
         parts = {i: sketch_of(each.tables(None)[0]) for i, each in self._ring.buckets.items()}
         window._ring.fill({i: each for i, each in parts.items() if each is not None})

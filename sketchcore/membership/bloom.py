@@ -20,6 +20,7 @@ from sketchcore.keys import Batch
 from sketchcore.membership import growing
 from sketchcore.membership.growing import Layers
 from sketchcore.membership.layer import Flags, Layer, bytes_for
+from sketchcore.membership.listing import ListingLayers
 from sketchcore.readings import Novelty, Presence
 from sketchcore.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
 
@@ -46,6 +47,11 @@ def _expected_rate(capacity: int, bits: int, hashes: int) -> float:
     if bits == 1:
         return 1.0
     return (-math.expm1(hashes * capacity * math.log1p(-1 / bits))) ** hashes
+
+
+def _halvings(parts: int) -> int:
+    """How many more hashes divide a rate by at least `parts`."""
+    return (parts - 1).bit_length()
 
 
 @lru_cache(maxsize=64)
@@ -99,7 +105,7 @@ class BloomSpec(Spec):
     def promise(self) -> Promise:
         assert self.capacity and self.bits and self.hashes
         if self.grow:
-            rate = 4 / 2**self.hashes
+            rate = growing.promised_rate(self.hashes)
             text = (
                 "an inserted key is always found; however many are inserted, "
                 f"at most {rate:.3g} of other keys are found too, though merges add to that"
@@ -112,6 +118,38 @@ class BloomSpec(Spec):
         )
         return Promise(rate, 1.0 if rate < 1 else None, text)
 
+    def for_window(self, buckets: int) -> Self:
+        """A key is tested against every bucket, so each one gets a part of the rate.
+
+        Its first layer keeps its size, and so is full sooner. Bits that a user chose are left alone.
+        """
+        assert self.capacity and self.bits and self.hashes
+        if not self.grow or self.bits != growing.first_bits(self.capacity, self.hashes):
+            return self
+        hashes = self.hashes + _halvings(buckets)
+        return self._with(hashes=hashes, bits=max(self.bits, 2 * hashes))
+
+    def promise_in_window(self, buckets: int) -> Promise:
+        """That of the filter from which `for_window` made this one, if there is one."""
+        assert self.capacity and self.hashes
+        if self.grow and (hashes := self.hashes - _halvings(buckets)) >= 3:
+            whole = self._with(hashes=hashes, bits=growing.first_bits(self.capacity, hashes))
+            if whole.for_window(buckets).as_dict() == self.as_dict():
+                return whole.promise()
+        return self.promise()
+
+    def for_increment(self) -> Spec:
+        return ListingSpec.resolve(self.as_dict()) if self.grow else self
+
+    def _with(self, **fields: int) -> Self:
+        return self.resolve(self.as_dict() | fields)
+
+    @classmethod
+    def from_parameters(cls, seed: int, parameters: tuple[int, ...]) -> Any:  # type: ignore[override]
+        if parameters[3:] == (1, 1):
+            return super().from_parameters(seed, parameters[:4]).for_increment()
+        return super().from_parameters(seed, parameters)
+
     def work_per_key(self) -> int:
         return (self.hashes or 1) * (8 if self.grow else 1)  # for a few layers
 
@@ -123,6 +161,13 @@ class BloomSpec(Spec):
 
     def questions(self) -> tuple[str, ...]:
         return ("contains", "distinct")
+
+
+class ListingSpec(BloomSpec):
+    """Of a growing filter's increment. It has that filter's fields, and so merges with it."""
+
+    def to_parameters(self) -> tuple[int, ...]:
+        return (*super().to_parameters(), 1)
 
 
 class Bloom(Sketch[BloomSpec]):
@@ -143,7 +188,8 @@ class Bloom(Sketch[BloomSpec]):
         # Merged layers may hold a key twice, so their bits cannot tell how many there are.
         self._census: HyperLogLog | None = None
         if self.shape.grow:
-            self._filter = Layers(self.bits, self.hashes, self._salts)
+            form = ListingLayers if isinstance(self.shape, ListingSpec) else Layers
+            self._filter = form(self.bits, self.hashes, self._salts)
             self._census = HyperLogLog.of_shape(_census_shape(self.seed))
         else:
             self._filter = Layer(self.bits, self._salts)
@@ -173,6 +219,8 @@ class Bloom(Sketch[BloomSpec]):
             self._census.insert(batch)
 
     def _add_new(self, batch: Batch) -> Novelty:
+        if self._filter.most_rate(len(batch)) > self.shape.most_false_positive_rate:
+            self.novelty(batch)  # which refuses before anything changes, if the rate does pass
         new = self._filter.add_new(batch.fingerprints(self.seed))
         if self._census is not None:
             self._census.insert(batch)
@@ -185,6 +233,17 @@ class Bloom(Sketch[BloomSpec]):
         self._filter.merge(other._filter)  # type: ignore[arg-type]
         if self._census is not None and other._census is not None:
             self._census.merge(other._census)
+
+    def _absorb(self, other: Sketch[Any]) -> None:
+        """A sum that is made to be asked keeps more layers apart than a stored filter may."""
+        if isinstance(self._filter, Layers):
+            # This is enough for all the buckets of a window, since each has more hashes.
+            self._filter.most_abreast = max(growing.MOST_ABREAST, 2**self.hashes // 8)
+        super()._absorb(other)
+
+    def unchecked_novelty(self, batch: Batch) -> Novelty:
+        """As `novelty`, whatever the rate, for a caller that will insert only the first keys."""
+        return self._ask("contains", self._novelty, batch)
 
     def holds(self, batch: Batch) -> Flags:
         """As `contains`, without the rate."""

@@ -23,6 +23,7 @@ from sketchcore.spec import MAX_SKETCH_BYTES
 EXTRA_HASHES = 20  # the size limit is reached long before these are used up
 MOST_ABREAST = 64  # layers of one level, each of which a question must visit
 LAYER_OBJECT_BYTES = 384
+_NO_KEYS = np.empty(0, np.uint64)
 
 
 def _room(layer: Layer) -> int:
@@ -41,6 +42,11 @@ def first_hashes(error_rate: float) -> int:
     return 3 - math.frexp(error_rate)[1]
 
 
+def promised_rate(hashes: int) -> float:
+    """What inserts alone never pass, if the first layer has so many hashes."""
+    return 4 / 2.0**hashes
+
+
 def first_bits(capacity: int, hashes: int) -> int:
     """So many keys set about half of them: a throw for each ln 2 of a bit, and a key to spare."""
     return -(-(capacity + 1) * hashes * 1443 // 1000)
@@ -49,12 +55,14 @@ def first_bits(capacity: int, hashes: int) -> int:
 class Layers:
     """Each level has one layer, or several after merges. Keys go to the last of all."""
 
-    __slots__ = ("_bits", "_hashes", "_salts", "grown_bytes", "levels")
+    __slots__ = ("_bits", "_hashes", "_salts", "grown_bytes", "levels", "listed", "most_abreast")
 
     def __init__(self, bits: int, hashes: int, salts: UInt64s) -> None:
         self._bits, self._hashes, self._salts = bits, hashes, salts
         self.levels = [[self._blank(0)]]
-        self.grown_bytes = 0  # of all layers but the first
+        self.listed: UInt64s = _NO_KEYS  # only an increment lists keys; see listing.py
+        self.grown_bytes = 0  # of all but the first layer
+        self.most_abreast = MOST_ABREAST
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Layers:
         twin = copy.copy(self)
@@ -97,6 +105,10 @@ class Layers:
 
     def rate(self) -> float:
         return _either(layer.rate() for layer in self._all())
+
+    def most_rate(self, keys: int) -> float:
+        """A bound on the rate after so many more keys."""
+        return self.rate() + promised_rate(self._hashes)
 
     def holds(self, keys: UInt64s) -> Flags:
         return _any_holds(self._all(), keys)
@@ -148,12 +160,21 @@ class Layers:
         return new
 
     def merge(self, other: Layers) -> None:
+        """Takes the other's layers as they are, and inserts the keys that it lists."""
+        trial = self._trial() if len(other.listed) else self
+        trial._merge_layers(other)
+        if trial is not self:
+            trial.add(other.listed)
+            self.levels, self.listed = trial.levels, trial.listed
+            self.grown_bytes = trial.grown_bytes
+
+    def _merge_layers(self, other: Layers) -> None:
         """Two layers become one if that leaves half of its bits clear, and else lie abreast."""
         levels, growth = [list(level) for level in self.levels], 0
         levels += [[] for _ in other.levels[len(levels) :]]
         for number, (ours, theirs) in enumerate(zip(levels, other.levels, strict=False)):
             for layer in theirs:
-                if not _unite(ours, layer):
+                if layer.ones and not _unite(ours, layer, self.most_abreast):
                     self._require_room(growth := growth + self._bytes_at(number))
                     ours.append(layer.copy())
         self.levels = levels
@@ -162,8 +183,11 @@ class Layers:
     def write(self, out: Writer) -> None:
         out.varint(len(self.levels))
         for level in self.levels:
-            out.varint(len(level))
-            for layer in level:
+            stored = level[:MOST_ABREAST]
+            for layer in level[MOST_ABREAST:]:
+                _unite(stored, layer, MOST_ABREAST)
+            out.varint(len(stored))
+            for layer in stored:
                 layer.write(out)
 
     def read(self, source: Reader) -> None:
@@ -198,17 +222,22 @@ def _any_holds(layers: list[Layer], keys: UInt64s) -> Flags:
     return present
 
 
-def _unite(level: list[Layer], layer: Layer) -> bool:
-    """Replace the one of `level` that suits best by its union with `layer`, if any suits."""
+def _unite(level: list[Layer], layer: Layer, most_abreast: int) -> bool:
+    """Replace the one of `level` that suits best by its union with `layer`, if any suits.
+
+    Once the level has `most_abreast` layers, one must take it, even if that overfills it.
+    """
+    # Trying each of very many layers would make the sum of a long window quadratic.
+    first = len(level) - 1 if MOST_ABREAST < len(level) < most_abreast else 0
     best: tuple[tuple[bool, int], int, Layer] | None = None
-    for at, ours in enumerate(level):
+    for at, ours in enumerate(level[first:], first):
         union = ours.copy()
         union.merge(layer)
         overfills = union.ones > max(union.bits // 2, ours.ones, layer.ones)
         cost = (overfills, union.ones if overfills else union.ones - ours.ones)
         if best is None or cost < best[0]:
             best = cost, at, union
-    if best is None or (best[0][0] and len(level) < MOST_ABREAST):
+    if best is None or (best[0][0] and len(level) < most_abreast):
         return False
     level[best[1]] = best[2]
     return True

@@ -45,6 +45,10 @@ class Layer:
     def rate(self) -> float:
         return (self.ones / self.bits) ** len(self.salts)
 
+    def most_rate(self, keys: int) -> float:
+        """A bound on the rate after so many more keys."""
+        return min((self.ones + keys * len(self.salts)) / self.bits, 1.0) ** len(self.salts)
+
     def distinct(self) -> Estimate:
         return keys_behind(self.ones, self.bits, len(self.salts))
 

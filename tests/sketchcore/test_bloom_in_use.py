@@ -22,7 +22,8 @@ def bloom(**fields):
 @GROW
 @pytest.mark.parametrize("window", [{}, WINDOW])
 def test_a_batch_is_answered_as_its_keys_would_be_one_by_one(grow, window):
-    whole, single, plain = (bloom(grow=grow, error_rate=0.3, **window) for _ in range(3))
+    fields = {"grow": grow, "error_rate": 0.3, "capacity": 50 if grow else 250}
+    whole, single, plain = (bloom(**fields, **window) for _ in range(3))
     expected = []
     for key in KEYS:
         expected.append(key not in single)
@@ -81,11 +82,16 @@ def test_many_groups_are_ranked_by_the_keys_that_they_hold():
     assert [each.labels["app"] for each in seen.by(limit=3).distinct()] == ["filter", "listed", "0"]
 
 
-def test_a_row_that_overflowed_is_not_new_twice():
-    seen = bloom(max_groups=1, **LABELS)
+@GROW
+@pytest.mark.parametrize("window", [{}, WINDOW])
+def test_a_group_that_may_have_overflowed_is_not_told_which_keys_are_new(grow, window):
+    seen = bloom(grow=grow, max_groups=1, **LABELS, **window)
     assert all(seen.insert_new(["a", "b"], labels={"app": ["x", "y"]}))
-    again = seen.insert_new("b", labels={"app": "y"})
-    assert (list(again), again.false_positive_rate) == ([False], 1)
+    before = seen.to_bytes()
+    for apps in (["z", "z"], ["x", "y"]):
+        with pytest.raises(TooLargeError, match="max_groups"):
+            seen.insert_new(["c", "b"], labels={"app": apps})
+    assert seen.to_bytes() == before
     assert seen.insert_new("b", labels={"app": "x"}) == sketchcore.Novelty(np.array([True]), 0)
 
 

@@ -125,18 +125,21 @@ def _add(keyspace: Editing, key: bytes, batch: Batch, given: Given | None) -> Fl
         limits.check_batch(batch, keyspace.settings, is_query=True)
         named = _create(keyspace, key, given or Given())
     keyspace.check(named, batch)
-    view, note = plain(named), named.notes.get(KIND)
-    new: Flags = view.novelty(batch).new
-    if note and not note["expansion"]:
-        return _fill(keyspace, named, batch, new, note["capacity"])
+    if (note := named.notes.get(KIND)) and not note["expansion"]:
+        return _fill(keyspace, named, batch, note["capacity"])
+    new = named.view().novelty(batch).new
     keyspace.insert_changing(named, batch, new)
     return new
 
 
 def _fill(
-    keyspace: Editing, named: NamedSketch, batch: Batch, new: Flags, capacity: int
+    keyspace: Editing, named: NamedSketch, batch: Batch, capacity: int
 ) -> Flags | list[Value]:
     """Takes keys until the filter surely has its capacity. Only a small one counts exactly."""
+    if plain(named).distinct().lower > capacity + 1:
+        # HTTP or a merge has overfilled it. This refuses if too many keys would pass for repeats.
+        named.view().novelty(batch.select(slice(0)))
+    new: Flags = plain(named).unchecked_novelty(batch).new
     waiting, at = new.nonzero()[0], 0
     while at < len(new):
         room = max(capacity - int(plain(named).distinct().lower), 0)
