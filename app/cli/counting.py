@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -59,9 +60,8 @@ def top(
 
     check_top_arguments(k, phi)
     request = Request(input_, part, times, style, **vars(counting), exact=exact)
-    if sketch:
-        _require_server_only(files, request)
-        answer = sources.ask_server(connection, sketch, "top", part, k=k, phi=phi)
+    if name := _name_to_ask(sketch, files, request):
+        answer = sources.ask_server(connection, name, "top", part, k=k, phi=phi)
         answers.show(answer, style, answers.results)
     else:
         asked = Asking("top", asking.top(k, phi), answers.results, _top_spec(k, phi))
@@ -92,9 +92,8 @@ def distinct(
     from app.sketches import asking
 
     request = Request(input_, part, times, style, **vars(counting))
-    if sketch:
-        _require_server_only(files, request)
-        answer = sources.ask_server(connection, sketch, "distinct", part)
+    if name := _name_to_ask(sketch, files, request):
+        answer = sources.ask_server(connection, name, "distinct", part)
         answers.show(answer, style, answers.estimate)
     else:
         spec = {"kind": "kmv", "epsilon": 0.01}
@@ -187,35 +186,40 @@ def _top_spec(k: int | None, phi: float | None) -> dict[str, Any]:
     return {"kind": "space_saving", "capacity": int(min(needed, 2**19))}
 
 
-def _require_server_only(files: list[str] | None, request: Request) -> None:
+def _name_to_ask(sketch: str | None, files: list[str] | None, request: Request) -> str | None:
+    """The server's sketch, from --sketch or a lone @NAME. None if files are to be counted."""
+    if not sketch and files and len(files) == 1 and files[0].startswith("@"):
+        sketch, files = files[0], None
+    if not sketch:
+        return None
     if request.part.every:
         raise CommandError("--every is for files; `sketchd series` lists a window", BAD_USAGE)
     if files or request.is_for_files:
         raise CommandError(
-            "--sketch asks the server, so it takes no files, nor options for counting them",
+            f"{sketch} is on the server, so it takes no files, nor options for counting them",
             BAD_USAGE,
         )
+    return sketch.removeprefix("@")
 
 
 def answer_either(
     named: list[str], asked: Asking, request: Request, connection: Connection, **parameters: Any
 ) -> None:
-    from app.cli.arguments import settle
+    from app.cli.arguments import is_data
     from app.cli.file_count import answer_files
+    from app.cli.peeking import Peekable
 
     part = request.part
-    if len(named) == 1:
-        names_a_part = part.site is not None or part.names_a_span
-        is_data, stream = settle(named[0], connection, request.is_for_files, names_a_part)
-        if not is_data:
-            if stream and part.site is None:
-                saved = sources.decode(stream.read(), named[0])
+    with closing(Peekable(named[0] if named else "-")) as source:
+        if len(named) == 1 and not is_data(source, request.is_for_files):
+            if source.stream and part.site is None:
+                saved = sources.decode(source.stream.read(), source.path)
                 answer = sources.ask_sketch(saved, part, asked.question)
             else:
                 answer = sources.answer(
-                    named[0], asked.name, part, connection, asked.question, **parameters
+                    source.path, asked.name, part, connection, asked.question, **parameters
                 )
             return answers.show(answer, request.style, asked.layout)
-        request = replace(request, stream=stream)
-    hint = "; - is standard input, and a sketch on the server comes alone, with no file options"
-    answer_files(checked_paths(named, hint if named else ", or name a sketch"), asked, request)
+        hint = "; - is standard input, and a sketch on the server comes alone, with no file options"
+        paths = checked_paths(named, hint if named else ", or name a sketch")
+        answer_files(paths, asked, replace(request, stream=source.stream))

@@ -169,10 +169,12 @@ def _check(paths: list[str], saved: list[str], request: Request) -> None:
     """`paths` are the files of data."""
     part, times = request.part, request.times
     refusals = {
-        "--site is for a sketch on the server": part.site is not None,
+        "--site is for a sketch on the server, written @NAME": part.site is not None,
         "--save takes a file, since the answer is printed": request.save == "-",
-        "--last, --from and --to are for a window, saved or on the server, and not for files of "
-        "keys; --where chooses rows, and --every lists stretches": part.names_a_span and paths,
+        "--last, --from and --to are for a window, saved or on the server as @NAME, and not for "
+        "files of keys; --where chooses rows, and --every lists stretches": (
+            part.names_a_span and paths
+        ),
         "--where chooses a file's rows or a saved sketch's groups, but not both at once": (
             part.where and paths and saved
         ),

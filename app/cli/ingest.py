@@ -93,6 +93,7 @@ def ingest(
         raise CommandError("name a sketch, or a stream with --stream NAME", BAD_USAGE)
     elif field:
         raise CommandError("--field goes with --stream; for a sketch, give --column", BAD_USAGE)
+    name = name.removeprefix("@")
     is_timed = bool(timing.time_column)
     if is_timed and timing.at is not None:
         raise CommandError("give --at or --time-column, not both", BAD_USAGE)

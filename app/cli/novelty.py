@@ -6,13 +6,13 @@ import typer
 
 from app.cli import answers
 from app.cli.labels import split_pair
-from app.cli.options import Asked, Connection, Input, Style
+from app.cli.options import Asked, Connection, Input, Name, Style
 from app.cli.output import Answer
 from app.cli.questions import keys_given
 
 
 def insert_new(
-    name: Annotated[str, typer.Argument(help="A Bloom filter on the server.")],
+    name: Name,
     keys: Asked = None,
     only_new: Annotated[
         bool, typer.Option("--only-new", help="List the new keys, and no others.")

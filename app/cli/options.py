@@ -15,21 +15,27 @@ from app.cli.failure import BAD_USAGE, CommandError
 
 DEFAULT_DATA_DIR = Path("sketchd-data")
 
+
+def without_at(name: str | None) -> str | None:
+    """`@NAME` is the server's sketch everywhere, also where no file could be meant."""
+    return name and name.removeprefix("@")
+
+
 DataDir = Annotated[Path, typer.Option(envvar="SKETCHD_DATA_DIR", help="The data directory.")]
 Token = Annotated[str | None, typer.Option(envvar="SKETCHD_TOKEN", help="A bearer token.")]
 Ca = Annotated[
     Path | None,
     typer.Option(envvar="SKETCHD_CA", exists=True, help="Trust the certificates in this PEM file."),
 ]
-Name = Annotated[str, typer.Argument(help="A sketch on the server.")]
+Name = Annotated[str, typer.Argument(help="A sketch on the server.", callback=without_at)]
 Source = Annotated[
-    str, typer.Argument(help="A name on the server, or a file: has a slash or ends in .sketch.")
+    str, typer.Argument(help="A saved file, or else a name on the server. @NAME is always a name.")
 ]
 Sources = Annotated[
     str,
     typer.Argument(
-        help="A name on the server, the merge of a,b,c or 'prefix*' there, "
-        "or a file: has a slash or ends in .sketch."
+        help="A saved file, or else a name on the server, or the merge of a,b,c or 'prefix*' "
+        "there. @NAME is always a name."
     ),
 ]
 Files = Annotated[

@@ -1,4 +1,4 @@
-"""Where a sketch is: a saved file or a name on the server, told apart by spelling alone."""
+"""Where a sketch is: a saved file or a name on the server. No server is asked to tell which."""
 
 from __future__ import annotations
 
@@ -29,19 +29,27 @@ def server_name(source: str) -> str | None:
     """The name on the server that `source` stands for, or None if it is a file."""
     if source.startswith("@"):
         return source[1:]
-    if source == "-" or source.endswith(".sketch") or "/" in source or os.sep in source:
-        return None
-    if is_saved_sketch(source) or is_theta_file(source):
-        raise file_or_name(source)
-    return source
+    is_there = os.path.exists(source) and not os.path.isdir(source)
+    return None if is_there or _is_spelt_as_a_file(source) else source
 
 
-def file_or_name(source: str) -> CommandError:
-    return CommandError(
-        f"{source} is a saved sketch here, and could be a name on the server; "
-        f"write ./{source} for the file, or @{source} for the name",
-        BAD_USAGE,
-    )
+def _is_spelt_as_a_file(source: str) -> bool:
+    return source == "-" or source.endswith(".sketch") or "/" in source or os.sep in source
+
+
+def name_hint(path: str) -> str:
+    """For an error about a file, in case the server's sketch of that name was meant."""
+    return "" if path == "-" or "/" in path else f"; for the server's sketch, write @{path}"
+
+
+def require_plainly_a_file(path: str) -> None:
+    """A file that merely has a sketch's name must not be changed in place of that sketch."""
+    if not _is_spelt_as_a_file(path):
+        raise CommandError(
+            f"{path} is a file here, and could be a name on the server; "
+            f"write ./{path} for the file, or @{path} for the name",
+            BAD_USAGE,
+        )
 
 
 def is_saved_sketch(path: str) -> bool:
@@ -107,12 +115,15 @@ def decode(data: bytes, path: str) -> AnySketch:
     try:
         return sketchcore.from_bytes(data)
     except sketchcore.SketchError as error:
-        raise CommandError(f"{path}: {error}", BAD_USAGE) from None
+        raise CommandError(f"{path}: {error}{name_hint(path)}", BAD_USAGE) from None
 
 
 def load(path: str, site: str | None = None) -> AnySketch:
     if site is not None:
-        raise CommandError(f"--site is for a server's sketch, and {path} is a file", BAD_USAGE)
+        problem = f"--site is for a server's sketch, and {path} is a file"
+        raise CommandError(problem + name_hint(path), BAD_USAGE)
+    if path != "-" and not os.path.exists(path):
+        raise CommandError(f"there is no file {path}{name_hint(path)}", BAD_USAGE)
     return decode(read(path), path)
 
 

@@ -11,7 +11,7 @@ import typer
 from app.cli import output, sources
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.labels import refuse_by
-from app.cli.options import Connection, Json, Name, Part, Source
+from app.cli.options import Connection, Json, Name, Part, Source, Sources
 from app.cli.sketches import describe_file
 
 
@@ -28,9 +28,8 @@ def merge(
 
     weight = -1 if subtract else 1
     name, names = sources.server_name(target), list(map(sources.server_name, parts))
-    for part in set(parts) & set(names):
-        if sources.is_hll_file(part):
-            raise sources.file_or_name(part)
+    if name is None:
+        sources.require_plainly_a_file(target)
     addition: sketchcore.base.AnySketch | bytes | dict[str, int]
     if name is not None and None not in names:
         addition = {each: weight * times for each, times in Counter(filter(None, names)).items()}
@@ -72,10 +71,7 @@ def _checked_bytes(path: str) -> bytes:
 
 
 def export(
-    name: Annotated[
-        str,
-        typer.Argument(help="A name on the server, a,b,c or 'prefix*'; or a path with a slash."),
-    ],
+    sketch: Sources,
     file: Annotated[str, typer.Argument(help="The file to write; - is standard output.")] = "-",
     format: Annotated[
         Literal["sketchcore", "theta", "hll", "hll_6", "hll_4"],
@@ -87,18 +83,24 @@ def export(
 ) -> None:
     """Save a sketch to a file. A span of a window, or --where, gives a plain sketch."""
     refuse_by(part, "export")
-    if "/" in name or os.sep in name:
+    if (name := sources.server_name(sketch)) is None:
+        if file != "-" and os.path.realpath(sketch) == os.path.realpath(file):
+            # Run again, `export a a` would otherwise keep the old file and seem to have renewed it.
+            raise CommandError(
+                f"{sketch} is a file, and would be exported onto itself{sources.name_hint(sketch)}",
+                BAD_USAGE,
+            )
         if format != "sketchcore":
             theirs = "Theta" if format == "theta" else "HLL"
             raise CommandError(
                 f"the server writes {theirs} sketches; `import` this first", BAD_USAGE
             )
-        data, span = _export_saved(name, part)
+        data, span = _export_saved(sketch, part)
     else:
         from sketchcore.client import AnswerWarning
 
         with warnings.catch_warnings(record=True, action="always", category=AnswerWarning) as said:
-            data, span = _export_served(name.removeprefix("@"), format, part, connection)
+            data, span = _export_served(name, format, part, connection)
         for warning in said or ():
             output.note(str(warning.message))
     sources.save(data, file)

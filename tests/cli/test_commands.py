@@ -74,7 +74,7 @@ def test_data_is_not_overwritten_nor_a_name_guessed(sketchd):
     Path("keys").write_text("a\n")
     assert "not a sketch" in sketchd("top keys --save keys", code=2).err
     sketchd("top keys --save saved")
-    assert "./saved" in sketchd("total saved", code=2).err
+    assert sketchd("total saved").out == sketchd("total ./saved").out
     assert "--sketch" in sketchd("top missing", code=2).err
 
 

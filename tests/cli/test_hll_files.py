@@ -7,8 +7,7 @@ def test_hll_files_are_imported_merged_and_exported(sketchd):
     Path("first.hll").write_bytes(their_hll("ab").serialize_compact())
     Path("finer.hll").write_bytes(their_hll("bc", 14, 4).serialize_updatable())
     sketchd("import spark first.hll")
-    assert "./finer.hll" in sketchd("merge spark finer.hll", code=2).err
-    sketchd("merge spark ./finer.hll")
+    sketchd("merge spark finer.hll")
     sketchd("export spark first.hll --format hll")
     assert contents(Path("first.hll").read_bytes()) == contents(
         their_hll("abc").serialize_compact()

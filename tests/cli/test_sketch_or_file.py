@@ -16,27 +16,50 @@ def pipe_in(monkeypatch):
     return pipe_in
 
 
-def test_a_name_on_the_server_outranks_a_file_with_a_note(sketchd):
-    Path("twofold").write_text("a\nb\n")
-    assert vars(sketchd("total twofold")) == {"out": "2\t2\t2\n", "err": ""}
-    sketchd("create twofold")
-    said = sketchd("total twofold")
-    assert said.out == "0\t0\t0\n" and "./twofold" in said.err
-    assert vars(sketchd("total @twofold")) == {"out": "0\t0\t0\n", "err": ""}
-    for words in ("./twofold", "twofold --format lines"):
+def test_a_file_that_exists_is_the_file_and_an_at_sign_is_the_server(sketchd):
+    sketchd("create twofold.txt space_saving")
+    assert sketchd("total twofold.txt").out == "0\t0\t0\n"
+    Path("twofold.txt").write_text("a\nb\n")
+    for words in ("twofold.txt", "./twofold.txt", "twofold.txt --format lines"):
         assert vars(sketchd(f"total {words}")) == {"out": "2\t2\t2\n", "err": ""}
-    assert "no file options" in sketchd("total @twofold -c 1", 2).err
+    assert vars(sketchd("total @twofold.txt")) == {"out": "0\t0\t0\n", "err": ""}
+    assert "no file options" in sketchd("total @twofold.txt -c 1", 2).err
+    for command in ("query {} a", "info {}", "export {} out", "merge out.sketch {}"):
+        assert "@twofold.txt" in sketchd(command.format("twofold.txt"), 2).err
+    for option in ("--last 1h", "--site a"):
+        assert "@NAME" in sketchd(f"total twofold.txt {option}", 2).err
+    sketchd("ingest @twofold.txt twofold.txt twofold.txt")
+    for words in ("@twofold.txt", "--sketch @twofold.txt"):
+        assert sketchd(f"top {words}").out == "2\t2\t2\ta\n2\t2\t2\tb\n"
+    sketchd("drop @twofold.txt")
+    Path("folder").mkdir()
+    sketchd("total folder", 3)
 
 
-def test_a_server_that_is_down_is_not_replaced_by_a_file_in_silence(sketchd):
-    for name in ("sizes", "sizes.txt"):
-        Path(name).write_text("5\n")
-    with socket.socket() as deaf:
-        deaf.bind(("127.0.0.1", 0))
-        url = f"--url http://127.0.0.1:{deaf.getsockname()[1]}"
-        assert "./sizes" in sketchd(f"quantiles sizes {url}", 4).err
-        assert "reading the file" in sketchd(f"quantiles sizes.txt {url}").err
-        assert sketchd(f"quantiles ./sizes {url}").err == ""
+def test_a_file_is_read_with_no_request(sketchd):
+    Path("sizes").write_text("5\n")
+    sketchd("top sizes --save saved")
+    commands = ["total sizes", "quantiles sizes", "sum sizes", "mean sizes", "rank sizes --value 5"]
+    commands += ["total saved", "query saved 5", "info saved", "export saved copy"]
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.setblocking(False)
+        for command in commands:
+            sketchd(f"{command} --url http://127.0.0.1:{listener.getsockname()[1]}")
+        with pytest.raises(BlockingIOError):
+            listener.accept()
+
+
+def test_a_file_is_not_changed_in_place_of_the_sketch_of_its_name(sketchd):
+    Path("keys").write_text("a\n")
+    sketchd("create namesake")
+    sketchd("export namesake namesake")
+    sketchd("total keys --save one.sketch")
+    for command in ("merge namesake one.sketch", "export namesake namesake"):
+        assert "@namesake" in sketchd(command, 2).err
+    sketchd("merge @namesake one.sketch")
+    assert sketchd("total namesake").out == "0\t0\t0\n"
+    sketchd("export @namesake namesake")
+    assert sketchd("total namesake").out == "1\t1\t1\n"
 
 
 def test_sum_mean_and_rank_are_alike_of_data_a_saved_sketch_and_the_server(sketchd):
