@@ -17,7 +17,7 @@ from app.streams.current import FullViewError
 from app.streams.definitions import view_sketch
 from app.streams.events import Events, describe, refusals, without
 from sketchcore import CountOverflowError, TooLargeError, Windowed
-from sketchcore.arrays import Int64s
+from sketchcore.arrays import Floats, Int64s
 from sketchcore.base import AnySketch
 from sketchcore.windows.times import to_text
 
@@ -46,20 +46,20 @@ def apply_events(
     limits.require_little_work(work, settings)
     if work > limits.LONG_WORK or tries_first:
         transaction.storage.expect_long_work()
-    buckets = {view: _buckets(stream, view, sketches[view], events) for view in edits}
+    placed = _placed(stream, sketches, events)
     with refusals(events):
         left_out = bad_rows.settle()
     # Leaving events out for one view changes what the others were tried with.
     while tries_first:
         before = len(left_out)
-        for view, rows in events.views.items():
-            _find_misfits(edits[view], rows, buckets[view], left_out, bad_rows)
+        for view, (rows, buckets) in placed.items():
+            _find_misfits(edits[view], rows, buckets, left_out, bad_rows)
             left_out = np.union1d(left_out, bad_rows.settle())
         tries_first = len(left_out) > before
     applied = dict.fromkeys(stream.spec.views, 0)
-    for view, rows in events.views.items():
+    for view, (rows, buckets) in placed.items():
         try:
-            applied[view] = _count(edits[view], rows, buckets[view], left_out)
+            applied[view] = _count(edits[view], rows, buckets, left_out)
         except _NO_ROOM as refusal:
             raise FullViewError(view, refusal) from None
     reasons = [
@@ -97,19 +97,45 @@ def _find_misfits(
             left_out = np.concatenate([left_out, part])
 
 
-def _buckets(stream: Stream, view: str, sketch: AnySketch, events: Events) -> Buckets:
-    """Rows that fall outside the window become bad ones."""
-    if not isinstance(sketch, Windowed):
-        return None
-    _, numbers, seconds = events.views[view]
-    if seconds is None:
-        return sketch.bucket_at()
-    buckets, is_inside = sketch.buckets_at(seconds)
-    if not is_inside.all():
-        first = to_text(seconds[~is_inside][0])
-        problem = f"for the view {view!r}, the time {first} is outside {sketch.extent()}"
-        events.bad_rows.add(numbers[~is_inside], "window", problem, stream.spec.time)
-    return buckets
+def _placed(
+    stream: Stream, sketches: dict[str, AnySketch], events: Events
+) -> dict[str, tuple[Counted, Buckets]]:
+    """Each view's rows that its window still keeps, with their buckets.
+
+    An event that is too old for all its views is a bad one. So is one that is too far ahead for
+    any, since that view would lack it when its time came.
+    """
+    placed: dict[str, tuple[Counted, Buckets]] = {}
+    late: list[tuple[str, Windowed, Int64s, Floats]] = []
+
+    def refuse(view: str, sketch: Windowed, numbers: Int64s, seconds: Floats) -> None:
+        if len(numbers):
+            first = to_text(seconds[0])
+            problem = f"for the view {view!r}, the time {first} is outside {sketch.extent()}"
+            events.bad_rows.add(numbers, "window", problem, stream.spec.time)
+
+    for view, rows in events.views.items():
+        sketch, (_, numbers, seconds) = sketches[view], rows
+        if not isinstance(sketch, Windowed):
+            placed[view] = rows, None
+        elif seconds is None:
+            placed[view] = rows, sketch.bucket_at()
+        else:
+            buckets, is_inside = sketch.buckets_at(seconds)
+            if not is_inside.all():
+                is_ahead = ~is_inside & (seconds > sketch.clock())
+                refuse(view, sketch, numbers[is_ahead], seconds[is_ahead])
+                is_late = ~is_inside & ~is_ahead
+                late.append((view, sketch, numbers[is_late], seconds[is_late]))
+                kept = np.flatnonzero(is_inside)
+                rows, buckets = joined([select(rows, kept)]), buckets[kept]
+            placed[view] = rows, buckets
+    if late:
+        counted = np.concatenate([rows.numbers for rows, _ in placed.values()])
+        for view, sketch, numbers, seconds in late:
+            is_lost = ~np.isin(numbers, counted)
+            refuse(view, sketch, numbers[is_lost], seconds[is_lost])
+    return placed
 
 
 def _pieces(rows: Counted, buckets: Buckets, left_out: Int64s) -> list[tuple[int | None, Counted]]:

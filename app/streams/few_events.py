@@ -138,7 +138,8 @@ class _ViewReader:
             _unusual()
         return Row(float(text) if self._takes_numbers else key, int(weight), labels, seconds)
 
-    def counted(self, rows: list[Row]) -> Counted:
+    def counted(self, rows: list[Row], first: int) -> Counted:
+        """The rows are numbered from `first`."""
         keys, weights, labels, times = zip(*rows, strict=True)
         batch = Numbers(np.array(keys)) if self._takes_numbers else Batch.of(list(keys))
         if self._weight:
@@ -148,4 +149,4 @@ class _ViewReader:
             slices = [Slices(column.data, column.spans) for column in columns]
             batch = Labelled(batch, dict(zip(self._labels, slices, strict=True)))
         seconds = np.array(times) if self._needs_time else None
-        return Counted(batch, np.arange(len(rows)), seconds)
+        return Counted(batch, np.arange(first, first + len(rows)), seconds)

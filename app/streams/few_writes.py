@@ -65,7 +65,11 @@ class FewWrite(Write):
         for write in writes:
             for view, some in write._few.views.items():
                 rows.setdefault(view, []).extend(some)
-        views = {view: readers[view].counted(some) for view, some in rows.items()}
+        # Each row stands as an event of its own, so any that a window leaves out is a bad one.
+        views, first = {}, 0
+        for view, some in rows.items():
+            views[view] = readers[view].counted(some, first)
+            first += len(some)
         try:
             apply_events(transaction, stream, Events(0, views, BadRows("")), self._settings)
         except StorageError:

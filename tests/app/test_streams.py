@@ -161,7 +161,7 @@ def test_a_refusal_by_the_last_view_leaves_the_others_as_they_were(web):
     assert exports(web) == before
 
 
-def test_each_event_goes_to_its_own_bucket_and_one_too_old_is_bad(api):
+def test_each_event_goes_to_its_own_bucket_and_one_too_far_ahead_is_bad(api):
     views = {
         "all": VIEWS["pages"],
         "pages": {"field": "path", "spec": {"kind": "count_min", "window": HOURS}},
@@ -172,12 +172,12 @@ def test_each_event_goes_to_its_own_bucket_and_one_too_old_is_bad(api):
     times = [hour, iso, hour - 36000, hour - 7199.5, hour + 86400, None, "yesterday"]
     events = [{"path": "/a", "ts": each} for each in times]
     assert_problem(
-        post(api, events[:3]), 422, "invalid_input", "line 3", "'ts'", "outside the window"
+        post(api, events[:5]), 422, "invalid_input", "line 5", "'ts'", "outside the window"
     )
     assert total(api, "all") == 0
     reply = post(api, events, "?on_error=skip").json()
-    assert (reply["applied"], reply["skipped"], reply["views"]) == (3, 4, {"all": 3, "pages": 3})
-    assert {each["cause"]: each["count"] for each in reply["reasons"]} == {"time": 2, "window": 2}
+    assert (reply["applied"], reply["skipped"], reply["views"]) == (4, 3, {"all": 4, "pages": 3})
+    assert {each["cause"]: each["count"] for each in reply["reasons"]} == {"time": 2, "window": 1}
     assert (total(api, to=hour - 3600), total(api, **{"from": hour})) == (2, 1)
 
 

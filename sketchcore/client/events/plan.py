@@ -96,12 +96,16 @@ class Plan:
         return seconds
 
     def _checked(self, seconds: float | None, rows: list[Any], now: float) -> float:
+        """Takes the event out of the `rows` of each view that no longer keeps its time."""
         for place, window, surely_kept in self._windows:
             if rows[place] and not (seconds is not None and 0 <= now - seconds <= surely_kept):
                 view = f"the view {self.pickers[place].name!r}"
                 if seconds is None:
                     raise ValueError(f"it has no time, which the window of {view} needs")
-                if not window.buckets_at(np.array([seconds]))[1][0]:
+                if window.buckets_at(np.array([seconds]))[1][0]:
+                    continue
+                rows[place] = None
+                if seconds > now or not any(rows):
                     moment = to_text(seconds)
                     raise ValueError(f"for {view}, the time {moment} is outside {window.extent()}")
         return now if seconds is None else seconds
