@@ -87,7 +87,7 @@ class Filling:
     def add(self, parts: list[Part], count: int) -> None:
         for picker, bucket, batch, weight in parts:
             if picker.name not in self.sketches:
-                self.sketches[picker.name] = kinds.create(picker.view.spec)
+                self.sketches[picker.name] = kinds.create_increment(picker.view.spec)
             sketch = self.sketches[picker.name]
             if bucket is None:
                 sketch.insert(batch)
