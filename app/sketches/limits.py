@@ -19,6 +19,15 @@ def require_few_keys(count: int, limit: int, name: str) -> None:
         )
 
 
+def require_small_sketch(size: int, settings: Settings) -> None:
+    if size > settings.max_sketch_bytes:
+        raise TooLargeError(
+            f"this sketch needs {size:,} bytes, and the server's limit for a sketch, "
+            f"max_sketch_bytes, is {settings.max_sketch_bytes:,}; ask for a smaller one, "
+            "or start the server with a higher --max-sketch-bytes"
+        )
+
+
 def check_batch(batch: Batch, settings: Settings, is_query: bool) -> None:
     count = len(batch.spans)
     if count > settings.max_keys or is_query:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from app.settings import Settings
+from app.sketches import limits
 from sketchcore.base import AnySketch
 from sketchcore.kinds import TTL_FIELD, empty_of, resolve, time_to_live
 from sketchcore.spec import Spec
@@ -23,7 +24,7 @@ class Recipe(NamedTuple):
 def recipe_of(spec: Any, settings: Settings) -> Recipe:
     text = json.dumps(spec)
     recipe = _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _resolved(spec)
-    recipe.shape.require_size_within(settings.max_sketch_bytes)
+    limits.require_small_sketch(recipe.shape.memory_bytes(), settings)
     return recipe
 
 

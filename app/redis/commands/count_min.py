@@ -21,6 +21,7 @@ from sketchcore.frequency.count_min import OVERFLOW, UNDERFLOW
 KIND = "count_min"
 _REFUSALS = {OVERFLOW: "CMS: INCRBY overflow", UNDERFLOW: "CMS: INCRBY underflow"}
 _MERGE_OVERFLOW = "CMS: MERGE overflow"
+_MOST_DEPTH = 255
 
 
 def _table(keyspace: Keyspace, key: bytes) -> NamedSketch:
@@ -50,6 +51,9 @@ def _create(keyspace: Editing, key: bytes, width: int, depth: int, *options: byt
         notes["cell_size"] = int(options[1])
     if width * depth >= 2**62:
         raise CommandError("CMS: invalid init arguments")
+    limits.require_small_sketch(8 * width * depth, keyspace.settings)
+    if depth > _MOST_DEPTH:
+        raise CommandError(f"CMS: invalid depth; sketchd takes at most {_MOST_DEPTH}")
     keyspace.create(key, {"kind": KIND, "width": width, "depth": depth}, notes)
     return OK
 

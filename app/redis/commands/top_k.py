@@ -11,6 +11,8 @@ from app.redis.keyspace import Editing, Keyspace, plain
 from app.redis.parser import commands_of, items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
+from app.sketches import limits
+from sketchcore.frequency.count_min_spec import CountMinSpec
 from sketchcore.keys import Batch, encode_key
 
 KIND = "count_min"
@@ -53,7 +55,11 @@ def reserve(keyspace: Editing, key: bytes, *words: bytes) -> Value:
         given["decay"] = number(words[-1], _BAD_DECAY)
     if not 0 < given["decay"] <= 1:
         raise CommandError(_BAD_DECAY)
-    keyspace.create(key, _spec(given["k"], given["width"] * given["depth"]), {"top_k": given})
+    spec = _spec(given["k"], given["width"] * given["depth"])
+    # A spec's own checks would refuse a huge list first, naming fields that the caller never gave.
+    size = CountMinSpec.model_construct(**spec).memory_bytes()
+    limits.require_small_sketch(size, keyspace.settings)
+    keyspace.create(key, spec, {"top_k": given})
     return OK
 
 
