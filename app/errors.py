@@ -40,6 +40,10 @@ class EpochClosedError(ConflictError):
     code = "epoch_closed"
 
 
+class PreconditionError(ServiceError):
+    code, status = "precondition_failed", 412
+
+
 class EncodingError(ServiceError):
     code, status = "unsupported_encoding", 415
 

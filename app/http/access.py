@@ -1,6 +1,7 @@
 """Who may call what. The gate finds the caller's grant; each operation declares its scopes."""
 
 import ipaddress
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 
@@ -14,6 +15,17 @@ PROBES = frozenset({"/healthz", "/readyz"})
 # These hold no data. Any other path needs a token, whether or not a route is behind it.
 _PUBLIC = PROBES | {"/", "/docs", "/openapi.json"}
 NO_ACCESS = Grant(frozenset())
+# A proxy on this machine makes every caller look local, but it says whom it forwards for.
+_CALLER_HEADERS = (
+    "x-forwarded-for",
+    "x-real-ip",
+    "x-client-ip",
+    "true-client-ip",
+    "cf-connecting-ip",
+)
+_PROXY_HEADERS = ("forwarded", "via", "x-forwarded-host", "x-forwarded-proto", *_CALLER_HEADERS)
+_FORWARDED_FOR = re.compile(r"""\bfor="?(\[[^\]]*|[^:;,"]*)""", re.IGNORECASE)
+_REMEDY = "set SKETCHD_TOKEN, or SKETCHD_ALLOW_UNAUTHENTICATED=true"
 
 
 def is_public(path: str) -> bool:
@@ -43,6 +55,20 @@ def is_loopback(text: str) -> bool:
     return address is not None and address.is_loopback
 
 
+def _is_forwarded(headers: Mapping[str, str]) -> bool:
+    return any(name in headers for name in _PROXY_HEADERS)
+
+
+def _is_forwarded_from_elsewhere(headers: Mapping[str, str]) -> bool:
+    """A proxy that does not name its caller may have had the request from anywhere."""
+    if not _is_forwarded(headers):
+        return False
+    callers = _FORWARDED_FOR.findall(headers.get("forwarded", ""))
+    for name in _CALLER_HEADERS:
+        callers += headers[name].split(",") if name in headers else ()
+    return not (callers and all(is_loopback(each.strip("[ ")) for each in callers))
+
+
 class AccessCheck:
     def __init__(self, settings: Settings) -> None:
         self.tokens = Tokens(settings)
@@ -64,13 +90,19 @@ class AccessCheck:
             raise UnauthorizedError("this token is not one of the server's")
         return grant
 
+    def require_token_or_no_proxy(self, headers: Mapping[str, str]) -> None:
+        """A backup holds everything, so a proxy's word that its caller is local is not enough."""
+        if not (self.tokens or self._open) and _is_forwarded(headers):
+            raise ForbiddenError(f"without a token this is not sent through a proxy; {_REMEDY}")
+
     def _refuse_strangers(self, scope: Scope, headers: Mapping[str, str]) -> None:
         """Without tokens, keep out other machines, and web pages in a browser on this one."""
         peer = scope.get("client")
-        if not self._open and peer and _address(peer[0]) and not is_loopback(peer[0]):
+        is_remote = peer and _address(peer[0]) and not is_loopback(peer[0])
+        if not self._open and (is_remote or _is_forwarded_from_elsewhere(headers)):
             raise ForbiddenError(
-                "without a token this server answers only on loopback; "
-                "set SKETCHD_TOKEN, or SKETCHD_ALLOW_UNAUTHENTICATED=true"
+                "without a token this server answers only callers on loopback, even through a "
+                f"proxy; {_REMEDY}"
             )
         host = headers.get("host", "localhost").lower()
         name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]

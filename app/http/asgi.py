@@ -11,6 +11,7 @@ from app.errors import MalformedBodyError, SlowClientError
 from app.http import gate
 from app.http.bodies import BodyLimit
 from app.http.call import Call, Service
+from app.http.head import headers_of
 from app.http.operations import Operation, Target
 from app.http.prefix import prefix_of, without_prefix
 from app.http.responses import JSON_TYPE, Answer
@@ -47,9 +48,7 @@ class _AsgiCall(Call):
     def __init__(
         self, service: Service, scope: Scope, target: Target, receive: Receive, send: Send
     ) -> None:
-        first_last = reversed(scope["headers"])  # so that of a repeated header, the first counts
-        headers = {name.decode("latin-1"): value.decode("latin-1") for name, value in first_last}
-        super().__init__(service, scope, target, headers)
+        super().__init__(service, scope, target, headers_of(scope))
         self._receive, self._send = receive, send
 
     async def receive(self, limit: BodyLimit) -> bytes:
@@ -62,8 +61,6 @@ class _AsgiCall(Call):
             # Neither a silence nor a trickle may hold the server's memory.
             deadline = began + timeout + size / _SLOWEST_BYTES_A_SECOND
             message = await self._receive_within(min(timeout, deadline - time.monotonic()))
-            if message["type"] == "http.disconnect":
-                raise ClientDisconnect
             more = message.get("more_body", False)
             if chunk := message.get("body"):
                 chunks.append(chunk)
@@ -75,14 +72,25 @@ class _AsgiCall(Call):
             raise MalformedBodyError("the body did not arrive; send it without an Upgrade header")
         return b"".join(chunks)
 
+    async def has_body(self) -> bool:
+        if "transfer-encoding" not in self.headers and self.scope.get("http_version") != "2":
+            return int(self.headers.get("content-length", 0)) > 0
+        while True:
+            message = await self._receive_within(self.service.settings.client_timeout)
+            if message.get("body") or not message.get("more_body"):
+                return bool(message.get("body"))
+
     async def _receive_within(self, seconds: float) -> Message:
         try:
             async with asyncio.timeout(seconds):
-                return await self._receive()
+                message = await self._receive()
         except TimeoutError:
             raise SlowClientError(
                 "the body came too slowly for the server's client_timeout"
             ) from None
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        return message
 
     async def send(self, answer: bytes | ASGIApp) -> int:
         status = 500

@@ -3,7 +3,6 @@
 import gzip
 import io
 import zlib
-from collections.abc import Mapping
 
 import zstandard
 
@@ -14,6 +13,7 @@ from sketchcore.format import MAGIC
 
 _SIGNATURES = {b"\x1f\x8b\x08": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
 _ANY_SIGNATURE = tuple(_SIGNATURES)
+_MOST_CODINGS = 2  # a compressed file, which a client or a proxy compressed again
 _ZSTD_STEP = 256  # a byte can become 32 KiB, so this passes the limit by 8 MiB at the most
 
 
@@ -34,24 +34,46 @@ class BodyLimit:
             )
 
 
-def encoding_of(headers: Mapping[str, str], body: bytes) -> str:
-    encoding = headers.get("content-encoding", "identity").strip().lower()
-    if encoding == "identity" and body.startswith(_ANY_SIGNATURE):
-        return _SIGNATURES.get(body[:3]) or _SIGNATURES[body[:4]]
-    return encoding
+def is_packed(body: bytes, declared: str) -> bool:
+    """`declared` is the Content-Encoding."""
+    return declared not in ("", "identity") or body.startswith(_ANY_SIGNATURE)
 
 
-def decompress(body: bytes, encoding: str, limit: BodyLimit) -> bytes:
+def decompress(body: bytes, declared: str, limit: BodyLimit) -> bytes:
+    """Undo the declared codings, the last first, and then any that the bytes themselves show."""
+    codings = [each for each in declared.lower().replace(",", " ").split() if each != "identity"]
+    for _ in range(_MOST_CODINGS + 1):
+        coding = codings.pop() if codings else _SIGNATURES.get(body[:3], _SIGNATURES.get(body[:4]))
+        if coding is None:
+            return body
+        body = _undo(coding, body, limit)
+    raise EncodingError(f"the body is compressed more than {_MOST_CODINGS} times over")
+
+
+def _undo(coding: str, body: bytes, limit: BodyLimit) -> bytes:
     try:
-        if encoding in ("gzip", "x-gzip"):
+        if coding in ("gzip", "x-gzip"):
             plain = gzip.GzipFile(fileobj=io.BytesIO(body)).read(limit.most + 1)
-        elif encoding == "zstd":
+        elif coding == "deflate":
+            plain = _inflate(body, limit)
+        elif coding == "zstd":
             plain = _unzstd(body, limit)
         else:
-            raise EncodingError(f"Content-Encoding {encoding!r:.40} is unknown; use gzip or zstd")
+            raise EncodingError(
+                f"Content-Encoding {coding!r:.40} is unknown; use gzip, deflate or zstd"
+            )
     except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
-        raise MalformedBodyError(f"the body is not whole, valid {encoding}: {error}") from None
+        raise MalformedBodyError(f"the body is not whole, valid {coding}: {error}") from None
     limit.check(len(plain), plain[:4])
+    return plain
+
+
+def _inflate(body: bytes, limit: BodyLimit) -> bytes:
+    """HTTP's deflate is the zlib format of RFC 1950."""
+    stream = zlib.decompressobj()
+    plain = stream.decompress(body, limit.most + 1)
+    if len(plain) <= limit.most and (stream.unused_data or not stream.eof):
+        raise EOFError("it has bytes after its end" if stream.eof else "it is cut short")
     return plain
 
 

@@ -10,7 +10,8 @@ from starlette.types import ASGIApp, Scope
 from app.access.tokens import Grant
 from app.http.access import AccessCheck
 from app.http.admission import Admission
-from app.http.bodies import BodyLimit, decompress, encoding_of
+from app.http.bodies import BodyLimit, decompress, is_packed
+from app.http.conditions import must_exist
 from app.http.decoding import decode_object, decode_write
 from app.http.idempotency import key_of_request
 from app.http.operations import Target
@@ -64,6 +65,10 @@ class Call:
         """The body as it was sent, checked against the limit and charged."""
         raise NotImplementedError
 
+    async def has_body(self) -> bool:
+        """For an operation that takes none. What it reads to find out is thrown away."""
+        raise NotImplementedError
+
     async def send(self, answer: bytes | ASGIApp) -> int:
         """Send the JSON of a 200, or any other response. Returns the status."""
         raise NotImplementedError
@@ -76,6 +81,10 @@ class Call:
     def content_type(self) -> str:
         return self.headers.get("content-type", "")
 
+    @property
+    def must_exist(self) -> bool | None:
+        return must_exist(self.headers)
+
     def charge(self, size: int) -> None:
         """Count memory against this request until it ends."""
         self.service.admission.charge(size, self.held_bytes)
@@ -84,13 +93,13 @@ class Call:
     async def body(self, takes_sketch: bool = False) -> bytes:
         limit = BodyLimit(self.service.settings, takes_sketch)
         body = await self.receive(limit)
-        encoding = encoding_of(self.headers, body)
-        if encoding == "identity":
+        declared = self.headers.get("content-encoding", "")
+        if not is_packed(body, declared):
             return body
         # The size is known only afterwards, so the most that it could be is set aside first.
         most = min(limit.most, 2**15 * len(body))
         self.charge(most)
-        plain = await asyncio.to_thread(decompress, body, encoding, limit)
+        plain = await asyncio.to_thread(decompress, body, declared, limit)
         self.charge(len(plain) - most)
         return plain
 

@@ -34,6 +34,12 @@ _WRAPPED_REQUEST = re.compile(
     rb"""^\s*\{\s*"(items|items_base64|values|weights)"\s*:""", re.MULTILINE
 )
 _CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
+# DataSketches' HLL as a list, a set and registers. Its bytes can be valid text.
+_HLL_STARTS = (b"\x02\x01\x07", b"\x03\x01\x07", b"\x0a\x01\x07")
+# Formats whose lines are not keys.
+_OTHER_FORMAT = re.compile(
+    r"csv|tab-separated|xml|html|yaml|toml|json|protobuf|msgpack|cbor|avro|arrow|parquet|excel"
+)
 _LARGEST_TRIAL_PARSE = 2**20
 _FIELDS = {"items", "items_base64", "values", "weights", *labels.FIELDS}
 _SHAPE = 'send {"items": ["a", "b"]}, or one key a line with Content-Type: text/plain'
@@ -55,8 +61,6 @@ def _text(body: bytes, content_type: str) -> bytes:
     try:
         return to_utf8(body, charset)
     except TextError as error:
-        if charset is None and content_type.startswith("application/octet-stream"):
-            return body
         raise MalformedBodyError(
             f"{error}; name the encoding, as in Content-Type: text/plain; charset=windows-1252, "
             f"or use charset={BINARY} to count the bytes as they are"
@@ -117,7 +121,7 @@ def decode_write(
     content_type = content_type.lower()
     if content_type == "application/json" and body.startswith(b'{"'):  # so nothing is in doubt
         return _json_write(_text(body, content_type), settings, name, delete, at)
-    if is_sketch(body, content_type) or is_theta(body):
+    if is_sketch(body, content_type) or is_theta(body) or body.startswith(_HLL_STARTS):
         raise InputError("the body is a sketch, not keys; POST it to the merge route")
     if content_type.startswith("multipart/"):
         raise EncodingError(
@@ -128,6 +132,8 @@ def decode_write(
     if is_form(text, media_type):
         raise EncodingError(f"the body is a form, not JSON (in Python, use json=); {_SHAPE}")
     if not _is_json(text, media_type):
+        if _OTHER_FORMAT.search(media_type):
+            raise EncodingError(f"keys are not read from {media_type!r:.60}; {_SHAPE}")
         if len(text) > 2 * settings.max_keys:  # counted before any memory is spent on them
             require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
         return KeyWrite(name, Batch.of_lines(text), delete, at)

@@ -9,8 +9,10 @@ from app.access.tokens import Grant
 from app.errors import bare
 from app.http.access import NO_ACCESS, PROBES, authorise
 from app.http.call import UNCHECKED, Call, Service
+from app.http.conditions import check_conditions
 from app.http.head import check_head
 from app.http.responses import encode_json, problem_of
+from sketchcore import InputError
 
 # Always answered, and never counted. The empty path is the path prefix by itself.
 _EXEMPT = PROBES | {""}
@@ -34,7 +36,12 @@ async def answer(call: Call) -> None:
                 service.admission.enter()
                 has_entered = True
             authorise(call.grant, operation.scopes, target.parts)
-            outcome = await operation.run(call, *target.arguments())
+            arguments = target.arguments()
+            if operation.is_api:
+                if not operation.takes_body and await call.has_body():
+                    raise InputError(f"{operation} takes no body, so send it without one")
+                check_conditions(operation, call.headers)
+            outcome = await operation.run(call, *arguments)
             response = encode_json(outcome) if isinstance(outcome, dict) else outcome
         except Exception as error:
             response = problem_of(error)

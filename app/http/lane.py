@@ -71,6 +71,9 @@ class _LaneCall(Call):
         self.charge(len(self.arrived))
         return self.arrived
 
+    async def has_body(self) -> bool:
+        return bool(self.arrived)
+
     async def send(self, answer: bytes | ASGIApp) -> int:
         if isinstance(answer, bytes):
             status, body = 200, answer

@@ -38,6 +38,12 @@ class Operation:
     parameters: type[BaseModel] | None
     streams: bool  # whether its reply is sent in pieces
     documentation: dict[str, Any]  # as FastAPI's routes take it
+    takes_body: bool = False
+    creates: bool = False  # whether it makes the name in its path, if that is free
+    is_api: bool = False  # and so refuses what it does not take, where a page ignores it
+
+    def __str__(self) -> str:
+        return f"{self.method} {self.path}"
 
     def pattern(self) -> re.Pattern[str]:
         return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", self.path))
@@ -69,12 +75,21 @@ class Group:
                 "response_model": reply,
                 "openapi_extra": takes,
             }
-            self.operations.append(
-                Operation(
-                    run.__name__, method, path, tuple(needs), run, parameters, streams, described
-                )
+            operation = Operation(
+                run.__name__,
+                method,
+                path,
+                tuple(needs),
+                run,
+                parameters,
+                streams,
+                described,
+                takes_body="requestBody" in (takes or {}),
+                creates=documentation.get("status_code") == 201,
+                is_api=documentation.get("include_in_schema", True),
             )
-            return self.operations[-1]
+            self.operations.append(operation)
+            return operation
 
         return add
 
@@ -111,12 +126,15 @@ class Target:
                 arguments.append(_check_name(value) if part in _NAMED_PARTS else value)
             except ValidationError as error:
                 problems += _located(error, "path", part)
+        query = self._query = _read_query(self.query_string)
         if model := self.operation.parameters:
-            query = self._query = _read_query(self.query_string)
             try:
                 arguments.append(_parameters(model, query) if query else _defaults(model))
             except ValidationError as error:
                 problems += _located(error, "query")
+        elif query and self.operation.is_api:
+            stray = next(iter(query)).decode(errors="replace")
+            raise InputError(f"{self.operation} takes no parameters, so leave out {stray!r:.60}")
         if problems:
             raise InputError(describe_problems(problems))
         return tuple(arguments)
@@ -139,13 +157,14 @@ def _read_query(query_string: bytes) -> dict[bytes, list[bytes]]:
 
 
 def _parameters(model: type[BaseModel], query: dict[bytes, list[bytes]]) -> BaseModel:
-    """A parameter that is not a list has the last value given."""
     given: dict[str, Any] = {}
     for field, values in query.items():
         name = field.decode(errors="replace")
         form = _list_fields(model).get(name)
         texts = values if form == RawTexts else [v.decode("utf-8", "replace") for v in values]
-        given[name] = texts if form else texts[-1]
+        if not form and len(set(values)) > 1:
+            raise InputError(f"the parameter {name!r:.60} takes one value, and has {len(values)}")
+        given[name] = texts if form else texts[0]
     return model.model_validate(given)
 
 

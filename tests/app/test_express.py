@@ -106,6 +106,7 @@ def export(server):
 
 JSON = {"Content_Type": "application/json"}
 # Each is: the status, whether the lane answers, and the request.
+GET = {"method": "GET", "body": b""}
 CASES = {
     "lines": (200, True, {"body": b"a\r\n\r\nb\n \nc"}),
     "nothing": (200, True, {"body": b""}),
@@ -113,7 +114,8 @@ CASES = {
     "charset": (200, True, {"body": b"caf\xe9", "Content_Type": "text/plain; charset=latin-1"}),
     "delete": (200, True, {"route": "s/delete"}),
     "query by body": (200, True, {"route": "s/query"}),
-    "query by url": (200, True, {"route": "s/query?item=a&item=%FF+b#c", "method": "GET"}),
+    "query by url": (200, True, {"route": "s/query?item=a&item=%FF+b#c", **GET}),
+    "stray body": (422, True, {"route": "s/total", "method": "GET"}),
     "no such sketch": (404, True, {"route": "none/insert"}),
     "cannot delete": (400, True, {"route": "distinct/delete"}),
     "cannot query": (400, True, {"route": "distinct/query"}),
@@ -125,7 +127,7 @@ CASES = {
     "create": (200, True, {"route": "s", "method": "PUT", "body": b'{"kind":"count_min"}'}),
     "batch": (200, True, {"route": "/v1/batch", "body": b'{"writes":[{"name":"s","items":[1]}]}'}),
     "merged": (200, True, {"route": "/v1/merged/total?name=s", "method": "GET", "body": b""}),
-    "long url": (200, True, {"route": "s/query?" + "item=a&" * 3 + "&" * 300, "method": "GET"}),
+    "long url": (200, True, {"route": "s/query?" + "item=a&" * 3 + "&" * 300, **GET}),
     "bad name": (422, True, {"route": "s%0A/insert"}),
     "no route": (404, False, {"route": "s/insrt"}),
     "gzip": (200, True, {"body": gzip.compress(b"a\nb")}),

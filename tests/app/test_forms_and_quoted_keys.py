@@ -42,6 +42,10 @@ def total(http):
         {"values": [1.5]},
         {"item": "a"},
         {"key": "a"},
+        {"page": "home"},
+        {"page": ""},
+        {"user[id]": 7},
+        {"città": "a=b"},
         {"page": "home", "user": 7},
         {"json": '{"items": ["a"]}'},
         {'{"items": ["a"]}': ""},
@@ -50,7 +54,7 @@ def total(http):
 def test_a_form_is_refused_naming_json(http, form):
     for query, headers in WAYS:
         response = http.post(f"{HITS}/insert{query}", data=form, headers=headers)
-        assert_problem(response, 415, "unsupported_encoding", "JSON")
+        assert_problem(response, 415, "unsupported_encoding", "JSON", "text/plain")
     for route in ("delete", "query", "contains"):
         assert http.post(f"{HITS}/{route}", data=form).status_code == 415
     assert total(http) == 0
@@ -63,7 +67,10 @@ def test_a_form_of_our_fields_needs_no_label_to_be_refused(http):
 @pytest.mark.parametrize(
     ("body", "headers"),
     [
-        *[(key, FORM) for key in ("home", "user=42", "YQ==", "AT&T", "/find?q=a&page=2", "items")],
+        *[
+            (key, FORM)
+            for key in ("home", "user=42\n", "YQ==", "AT&T", "/find?q=a&page=2", "items")
+        ],
         ("a=1&b=2\na=3&b=4\n", FORM),
         ("items=a&items=b", {"Content-Type": "text/plain"}),
     ],

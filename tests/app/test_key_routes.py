@@ -120,7 +120,7 @@ def test_odd_keys_are_ordinary(api):
 def test_bytes_that_are_not_utf8_need_to_be_declared(api):
     assert_problem(insert(api, b"a\ncaf\xe9"), 400, "malformed_body", "line 2", "charset")
     insert(api, b"caf\xe9", "text/plain; charset=binary")
-    insert(api, b"caf\xe9", "application/octet-stream")
+    insert(api, b"caf\xe9", "application/octet-stream; charset=binary")
     insert(api, '{"items_base64": ["Y2Fm6Q=="]}')
     (row,) = api.get(f"{HITS}/query?item=caf%E9").json()["results"]
     assert row == {"item_base64": "Y2Fm6Q==", "estimate": 3, "lower": 3, "upper": 3}

@@ -117,8 +117,6 @@ async def contains_by_body(call: Call, name: str, query: AskParameters) -> Answe
 async def series(call: Call, name: Subject, query: SeriesParameters) -> Answer:
     """For each bucket of a window: a key's count, a measure such as the total, or quantiles."""
     items = _keys_in_url(call).key_list()
-    if len(items) > 1:
-        raise InputError("a series is of one item; ask for each by itself")
     item = items[0] if items else None
     question = asking.series(query.scope, item, query.measure, query.q)
     return await call.server.questions.ask(name, query.scope, question)

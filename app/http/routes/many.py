@@ -73,6 +73,6 @@ def _merged(call: Call, query: MergedParameters) -> Merged:
         for name in query.name if call.grant.prefix else ():
             call.grant.require_name(name)
         return Merged(tuple(query.name))
-    if query.name or query.prefix is None or len(call.target.values_of(b"prefix")) > 1:
+    if query.name or query.prefix is None:
         raise InputError("give either name, once for each sketch, or one prefix")
     return Merged(prefix=call.grant.narrowed(query.prefix))

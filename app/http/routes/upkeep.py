@@ -75,6 +75,7 @@ async def metrics(call: Call) -> Answer:
 async def backup(call: Call) -> Answer:
     """A consistent copy of everything, for `sketchd restore`."""
     call.grant.require_name("")
+    call.service.access.require_token_or_no_proxy(call.headers)
     storage = call.server.ledger.storage
 
     def copy() -> tuple[IO[bytes], int]:
