@@ -12,7 +12,7 @@ from app.ledger.group_sums import GroupSums
 from app.ledger.log import Operation, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import ShareSums
-from app.ledger.shares import SELF, Term, add_up, counted_terms, counted_total
+from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
@@ -187,10 +187,10 @@ class NamedSketch:
     def shares(self, site: str | None = None) -> list[Share]:
         """Ordered by site and epoch. Their bytes may be left out."""
         stored = self.surroundings.storage.shares(self.id, site)
-        if not self.unsaved_shares:
-            return stored
-        found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
-        return [found[key] for key in sorted(found) if site in (None, key[0])]
+        if self.unsaved_shares:
+            found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
+            stored = [found[key] for key in sorted(found) if site in (None, key[0])]
+        return [share for share in stored if share.site != NOTES]
 
     def full_share(self, site: str, epoch: str) -> Share | None:
         unsaved = (self.unsaved_shares or {}).get((site, epoch))

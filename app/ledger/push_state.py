@@ -1,6 +1,7 @@
 """What a server remembers about pushing one sketch. Every sketch has this, in case it ever does."""
 
 import secrets
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -27,6 +28,9 @@ class PushState:
     relay_agreed: str | None = None
     shares_replaced_at: int = 0  # the version since which increments are the shares' only changes
     trail_bytes: int = 0  # of those increments that are in their shares' data too
+    # More versions at which the tails are cut, besides the offered and the acknowledged.
+    cuts: Sequence[int] = ()
+    relay_cuts: Sequence[int] = ()
     route: str | None = None  # the site id and the host's own, when it was last pushed
     host_sketch_id: str | None = None
     settled: str | None = None  # a digest of both sides, when they were last seen to be in step
@@ -38,3 +42,9 @@ class PushState:
         fields = {"epoch": sketch_id, "relay_epoch": f"{sketch_id}-relay", **link}
         fields.pop("notes", None)
         return cls(**fields)
+
+    def own_cuts(self) -> list[int]:
+        return sorted({self.acknowledged, self.offered, *self.cuts})
+
+    def shares_cuts(self) -> list[int]:
+        return sorted({self.relay_acknowledged, self.relay_offered, *self.relay_cuts})

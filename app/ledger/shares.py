@@ -10,6 +10,7 @@ from sketchcore.groups.grouped import HasGroups
 
 # The site id of a restored server's own earlier epochs. No real site can have it.
 SELF = ""
+NOTES = "(notes)"  # nor this, under which site_notes.py keeps its rows
 
 Term = tuple[AnySketch, int]
 

@@ -28,6 +28,7 @@ class Push(NamedTuple):
     increment: bool | None = None  # the bytes hold only what was counted since `previous`
     mark: int | None = None  # to be told at check-ins in place of the bytes' checksum
     total: int | None = None  # of a window after an increment, since buckets may have left it
+    attached: int | None = None  # the length of the attachment that follows the sketch's bytes
 
     def checksum(self, data: bytes) -> int:
         return checksum_of(data) if self.mark is None else self.mark

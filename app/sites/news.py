@@ -1,6 +1,6 @@
 """Says which of a commit's changes are news, and to whom, so that check-ins look only at those."""
 
-from app.ledger.shares import SELF
+from app.ledger.shares import NOTES, SELF
 from app.ledger.transaction import Transaction
 from app.storage.feed import FOR_ALL_SITES, FOR_UPLINK
 
@@ -13,7 +13,8 @@ def tell_sites(transaction: Transaction) -> None:
     if change.dropped or change.lost:
         change.news += [(FOR_ALL_SITES, n) for n, e in edits.items() if e.steps and not e.named]
     if change.shares:
-        ended = [(i, s.site) for i, s in change.shares if s.state != "counted" and s.site != SELF]
+        ended = [(i, s.site) for i, s in change.shares if s.state != "counted"]
+        ended = [(sketch_id, site) for sketch_id, site in ended if site not in (SELF, NOTES)]
         names = {edit.named.id: name for name, edit in edits.items() if edit.named} if ended else {}
         change.news += [(site, names[sketch_id]) for sketch_id, site in ended if sketch_id in names]
 
