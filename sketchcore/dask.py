@@ -9,7 +9,7 @@ from typing import Any
 from sketchcore.base import AnySketch
 from sketchcore.errors import InputError, SketchError
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.kinds import create, resolve
+from sketchcore.kinds import create, create_increment, resolve
 from sketchcore.spec import MAX_SKETCH_BYTES
 
 try:
@@ -65,7 +65,13 @@ def build_delayed(
     leaves = [
         task(number, partition) for number, partition in enumerate(_partitions(source, columns))
     ]
-    return reduce_in_order(merged, leaves) if leaves else delayed(create)(shape.as_dict())
+    if leaves and not shape.grows():
+        return reduce_in_order(merged, leaves)
+    # A growing filter keeps its rate only if one filter takes the keys of every partition.
+    whole: Delayed = delayed(create)(shape.as_dict())
+    for at in range(0, len(leaves), _FAN_IN - 1):
+        whole = delayed(merged, pure=False)(whole, *leaves[at : at + _FAN_IN - 1])
+    return whole
 
 
 def reduce_in_order(combine: Callable[..., Any], parts: Sequence[Delayed]) -> Delayed:
@@ -106,7 +112,8 @@ def _sketch_partition(
     number: int,
     partition: Any,
 ) -> AnySketch:
-    sketch = create(spec)  # made here, since copies of one Morris would share their randomness
+    # Made here, since copies of one Morris would share their randomness.
+    sketch = create_increment(spec)
     try:
         values = read(partition, columns)
         if isinstance(sketch, HasGroups):

@@ -140,7 +140,7 @@ class _Count:
             where=request.part.where,
             labels=groups.columns,
             own_time=request.part.every is not None,
-            numbers=self._sketch.kind == "ddsketch",
+            numbers="quantiles" in self._sketch.supports,
         )
 
     def _read(self, path: str, sketch: AnySketch, stream: IO[bytes] | None) -> None:

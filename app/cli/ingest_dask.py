@@ -25,8 +25,9 @@ from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.picking import Pick
 from app.records.reader import Reader
 from app.records.text import BINARY, choose_encoding
-from sketchcore import Morris, SketchError, create, fingerprint
+from sketchcore import Morris, SketchError, fingerprint
 from sketchcore.dask import reduce_in_order
+from sketchcore.kinds import create_increment
 from sketchd.tasks import Counted, CountError, combine, count
 
 RANGE_BYTES = 2**25
@@ -150,7 +151,7 @@ def _count(
             f"{piece.path}: a worker finds it missing, or of another size; "
             "every worker needs the files at these paths, unchanged"
         )
-    sketch = create(spec)
+    sketch = create_increment(spec)
     if isinstance(sketch, Morris):
         sketch = sketch.with_random_state(fingerprint(label, sketch.seed))
     notes: list[str] = []
