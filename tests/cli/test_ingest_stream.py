@@ -169,7 +169,7 @@ def test_a_key_that_is_also_a_number_must_be_plain(sketchd, stream):
 def test_the_servers_refusal_names_the_line_and_the_run_resumes(sketchd, stream, monkeypatch):
     monkeypatch.setattr(ingest_bodies, "PIECE_EVENTS", 2)
     name, now = stream("t", keys=view("k", spec=WINDOW), all=view("k")), int(time.time())
-    Path("t.csv").write_text(f"t,k\n{now},a\n\n{now},b\n{now},c\n{now - 10**6},d\n{now},e\n")
+    Path("t.csv").write_text(f"t,k\n{now},a\n\n{now},b\n{now},c\n{now + 10**6},d\n{now},e\n")
     said = sketchd(ingest := f"ingest --stream {name} t.csv", 2).err
     assert "t.csv: line 6, field 't'" in said and "on_error" not in said
     assert "The first 2 events went in" in said
