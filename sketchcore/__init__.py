@@ -37,6 +37,7 @@ from sketchcore.merging import merge_all
 from sketchcore.moments.ams import AMS
 from sketchcore.moments.morris import Morris
 from sketchcore.quantiles.ddsketch import DDSketch
+from sketchcore.quantiles.tdigest import TDigest
 from sketchcore.ranking import Ranked, Recovered, Recovery, Top
 from sketchcore.readings import Novelty, Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.version import __version__
@@ -88,6 +89,7 @@ __all__ = [
     "Span",
     "SparseRecovery",
     "SpecError",
+    "TDigest",
     "TooLargeError",
     "Top",
     "UnsupportedError",

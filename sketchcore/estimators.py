@@ -18,7 +18,9 @@ from sketchcore.heavy.sparse_recovery import SparseRecovery
 from sketchcore.membership.bloom import Bloom
 from sketchcore.moments.ams import AMS
 from sketchcore.moments.morris import Morris
+from sketchcore.quantiles.base import NumberSketch
 from sketchcore.quantiles.ddsketch import DDSketch
+from sketchcore.quantiles.tdigest import TDigest
 
 _CLASSES: tuple[type[AnySketch], ...] = (
     CountMin,
@@ -35,9 +37,12 @@ _CLASSES: tuple[type[AnySketch], ...] = (
     Morris,
     HyperLogLog,
     DDSketch,
+    TDigest,
     Bloom,
     NetDistinct,
 )
 
 KINDS: Mapping[str, type[AnySketch]] = {kind.kind: kind for kind in _CLASSES}
 BY_CODE = {kind.code: kind for kind in _CLASSES}
+# The names of the kinds that take numbers in place of keys.
+NUMBER_KINDS = tuple(kind.kind for kind in _CLASSES if issubclass(kind, NumberSketch))

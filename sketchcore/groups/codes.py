@@ -20,8 +20,10 @@ from sketchcore.groups.lists import LONGEST
 from sketchcore.heavy.summary import SummarySpec
 from sketchcore.keys import Batch
 from sketchcore.moments.morris import Morris
+from sketchcore.quantiles.base import NumberSketch
 from sketchcore.quantiles.ddsketch import DDSketch
 from sketchcore.quantiles.numbers import Numbers, to_numbers
+from sketchcore.quantiles.tdigest import TDigest
 from sketchcore.spec import Spec
 
 _NO_SPANS = np.empty((0, 2), np.uint32)
@@ -149,17 +151,24 @@ class Buckets(Coding):
 
 
 class _Values(Coding):
-    """For a ddsketch with extremes, which a bucket would lose: the bits of the value itself."""
+    """The bits of the value itself, as for a ddsketch with extremes, which a bucket would lose."""
 
     def encode(self, rows: Batch) -> Batch:
         # Adding zero turns -0.0 into 0.0.
         return Coded((to_numbers(rows).values + 0.0).view(np.uint64), rows.weights)
 
-    def feed(self, sketch: DDSketch, rows: Coded) -> None:
+    def feed(self, sketch: NumberSketch[Any], rows: Coded) -> None:
         sketch.insert(Numbers(np.ascontiguousarray(rows.codes).view(np.float64), rows.weights))
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
         return bool(np.isfinite(codes.view("<f8")).all() and (codes != 2**63).all())
+
+
+class ExactValues(_Values):
+    """A list is no longer than a tdigest holds exactly, so the two give the same answers."""
+
+    def _longest_list(self) -> int:
+        return int(self.model.shape.capacity())
 
 
 class _Totals(Coding):
@@ -199,6 +208,7 @@ _CODINGS: dict[type[AnySketch], type[Coding]] = {
     HyperLogLog: _Coupons,
     KMV: _Entries,
     DDSketch: Buckets,
+    TDigest: ExactValues,
     Morris: _Totals,
 }
 

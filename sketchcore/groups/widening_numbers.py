@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from fractions import Fraction
 
 from sketchcore.base import AnySketch
 from sketchcore.estimate import Estimate
-from sketchcore.quantiles.histograms import LARGEST
+from sketchcore.quantiles.numbers import LARGEST, rounded
 from sketchcore.readings import Rank, Ranks
 
 _SHARE_ROUNDING = 2**-49
@@ -21,11 +20,6 @@ def _ends(overflow: AnySketch, down: int) -> tuple[float, float] | None:
     return None if down or not ends.confidence or least is None or most is None else (least, most)
 
 
-def _rounded(number: Fraction, towards: float) -> float:
-    nearest = float(min(max(number, Fraction(-LARGEST)), Fraction(LARGEST)))
-    return nearest if nearest == number else math.nextafter(nearest, towards)
-
-
 def wider_sum(known: Estimate, overflow: AnySketch, up: int, down: int) -> Estimate:
     if (ends := _ends(overflow, down)) is None:
         return replace(known, lower=-LARGEST, upper=LARGEST)
@@ -34,8 +28,8 @@ def wider_sum(known: Estimate, overflow: AnySketch, up: int, down: int) -> Estim
         gain = min(gain, Fraction(whole))
     return replace(
         known,
-        lower=_rounded(Fraction(known.lower) + loss, -LARGEST),
-        upper=_rounded(Fraction(known.upper) + gain, LARGEST),
+        lower=rounded(Fraction(known.lower) + loss, -LARGEST),
+        upper=rounded(Fraction(known.upper) + gain, LARGEST),
     )
 
 
@@ -51,8 +45,8 @@ def wider_mean(known: Estimate, count: int, overflow: AnySketch, up: int, down: 
     )
     return replace(
         known,
-        lower=min(known.lower, _rounded(lower, -LARGEST)),
-        upper=max(known.upper, _rounded(upper, LARGEST)),
+        lower=min(known.lower, rounded(lower, -LARGEST)),
+        upper=max(known.upper, rounded(upper, LARGEST)),
     )
 
 

@@ -6,10 +6,8 @@ buckets are collapsed, which keeps the sketch linear.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from decimal import Decimal
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +18,7 @@ from sketchcore.counters import Counters, PackedCounters
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
 from sketchcore.keys import Batch
+from sketchcore.quantiles.base import NO_VALUE, NumberSketch, rank_at
 from sketchcore.quantiles.extremes import Extremes
 from sketchcore.quantiles.histograms import Answers, Histograms
 from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
@@ -45,7 +44,6 @@ _WIDE = (
     "a value is outside the sketch's range, or the sum outside that of a double, so the bounds are "
     "wide, and one of 1.8e308 is no bound; give a smaller min_value or a larger max_value"
 )
-_NO_VALUE: Any = None
 
 
 class _Ranks(NamedTuple):
@@ -54,7 +52,7 @@ class _Ranks(NamedTuple):
     is_void: bool
 
 
-class DDSketch(LinearSketch[DDSketchSpec]):
+class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
     """`DDSketch(epsilon=0.01, min_value=1e-20, max_value=1e20, extremes=False)`."""
 
     kind = "ddsketch"
@@ -62,7 +60,6 @@ class DDSketch(LinearSketch[DDSketchSpec]):
     spec_type = DDSketchSpec
     object_bytes = 460
 
-    _pending: list[Any]  # floats, and the text of integers
     _extremes: Extremes | None = None
 
     def _prepare(self) -> None:
@@ -91,29 +88,6 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         counters, ranks = self._counters, self._ranks
         size = len(counters.data) if isinstance(counters, PackedCounters) else counters.cells.nbytes
         return size + (ranks.buckets.nbytes + ranks.reached.nbytes if ranks else 0)
-
-    @classmethod
-    def pack(cls, items: Values, weights: Weights | None = None) -> Numbers:
-        return to_numbers(items, weights)
-
-    def insert(self, items: Values, weights: Weights | None = None) -> None:
-        """Count one number, an iterable or array of them, or a mapping of numbers to weights."""
-        # Only what cannot be refused later may wait for a batch.
-        if weights is None and type(items) is float and math.isfinite(items):
-            if len(self._pending) < self._pending_limit:
-                self._pending.append(items)
-            else:
-                super().insert(repr(items))
-        elif weights is None and type(items) is int and items.bit_length() <= 64:
-            super().insert(items)
-        else:
-            self._apply(self.pack(items, weights))
-
-    def insert_lines(self, text: bytes | bytearray | memoryview | str) -> int:
-        """Count one number a line, or none if any line is not one. Returns how many."""
-        numbers = self.pack(Batch.of_lines(text))
-        self._apply(numbers)
-        return len(numbers)
 
     def delete(self, items: Values, weights: Weights | None = None) -> None:
         """Undo the `insert` of the same arguments."""
@@ -209,7 +183,7 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         buckets, reached, is_void = self._ranks
         warning = None
         if len(buckets):
-            ranks = [_rank_at(share, int(reached[-1])) for share in shares]
+            ranks = [rank_at(share, int(reached[-1])) for share in shares]
             found = buckets[reached.searchsorted(np.array(ranks, reached.dtype), "right")].tolist()
             readings = list(map(self._scale.reading, found))
             if self._extremes:
@@ -244,7 +218,7 @@ class DDSketch(LinearSketch[DDSketchSpec]):
         return self._figure(Histograms.sums, 0.0)
 
     def _mean_of_values(self) -> Estimate:
-        return self._figure(Histograms.means, _NO_VALUE)
+        return self._figure(Histograms.means, NO_VALUE)
 
     def _rank_of_values(self, values: list[float]) -> Ranks:
         histogram, is_void = self._histogram()
@@ -287,9 +261,3 @@ class DDSketch(LinearSketch[DDSketchSpec]):
 
 def _assurance(is_void: bool, is_wide: bool) -> tuple[float | None, str | None]:
     return (None, _NEGATIVE) if is_void else (1.0, _WIDE if is_wide else None)
-
-
-def _rank_at(share: float, count: int) -> int:
-    """floor(share * (count - 1)), in decimal, so that 0.29 of 100 is 29 and not 28."""
-    above, below = Decimal(repr(share)).as_integer_ratio()
-    return above * (count - 1) // below

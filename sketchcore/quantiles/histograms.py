@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from sketchcore.arrays import Floats, Int64s, UInt64s
 from sketchcore.quantiles.extremes import Extremes
+from sketchcore.quantiles.numbers import LARGEST
 from sketchcore.quantiles.scale import Scale
 
-LARGEST = sys.float_info.max
 _STRIDE = 2**32  # more than a scale has buckets
 _ROUNDING = sys.float_info.epsilon  # twice what one operation can lose, as a share of its result
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from decimal import Decimal
+from fractions import Fraction
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,6 +24,7 @@ from sketchcore.weights import Weights
 Value: TypeAlias = Key | float | np.floating[Any] | Decimal
 Values: TypeAlias = "Keys | Value | Iterable[Value]"
 
+LARGEST = sys.float_info.max
 _NO_SPANS = np.empty((0, 2), np.uint32)
 
 
@@ -52,6 +56,14 @@ def to_numbers(items: Values, weights: Weights | None = None) -> Numbers:
         weights = list(items.values())
     numbers = _gather(items)
     return numbers if weights is None else numbers.with_weights(Batch.of(numbers, weights).weights)
+
+
+def rounded(number: Fraction, towards: float | None = None) -> float:
+    """The nearest finite double, or the nearest that lies `towards` one end of the doubles."""
+    nearest = float(min(max(number, Fraction(-LARGEST)), Fraction(LARGEST)))
+    if towards is None or nearest == number or (nearest > number) == (towards > 0):
+        return nearest
+    return nearest if abs(number) > LARGEST else math.nextafter(nearest, towards)
 
 
 def _gather(items: Any) -> Numbers:

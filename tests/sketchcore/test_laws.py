@@ -47,10 +47,8 @@ def assert_sensible(sketch, signed=False):
     for question, answer in every_answer(sketch):
         assert answer.lower <= answer.estimate <= answer.upper, (question, answer)
         assert all(map(math.isfinite, (answer.lower, answer.upper)))
-        can_be_negative = signed or (
-            sketch.linear
-            and question in ("query", "top", "inner_product", "quantiles", "sum", "mean")
-        )
+        can_be_negative = signed or question in ("quantiles", "sum", "mean")
+        can_be_negative |= sketch.linear and question in ("query", "top", "inner_product")
         assert answer.lower >= 0 or can_be_negative, (question, answer)
         if question != "top":
             assert answer.warning if answer.confidence is None else 0 < answer.confidence <= 1
@@ -150,8 +148,8 @@ def test_delete_undoes_insert_and_weights_scale(empty):
 def test_other_kinds_refuse_deletes_and_name_a_kind_that_takes_them(empty):
     sketch = filled(empty, 1)
     for change in (
-        lambda: sketch.delete("a"),
-        lambda: sketch.insert(["a", "b"], [1, -1]),
+        lambda: sketch.delete(fit(empty, "a")),
+        lambda: sketch.insert(fit(empty, ["a", "b"]), [1, -1]),
         lambda: sketch.merge(empty, -1),
     ):
         with pytest.raises(sketchcore.UnsupportedError, match="count_min"):

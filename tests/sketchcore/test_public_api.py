@@ -36,6 +36,7 @@ CLASSES = [
     "Sketch",
     "SpaceSaving",
     "SparseRecovery",
+    "TDigest",
 ]
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Novelty", "Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
@@ -75,6 +76,7 @@ def test_kinds_keep_their_names_and_codes():
         "ddsketch": 14,
         "bloom": 15,
         "net_distinct": 16,
+        "tdigest": 17,
     }
 
 

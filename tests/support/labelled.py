@@ -21,6 +21,7 @@ LABELLED = {
     "space_saving_overflow": {"kind": "space_saving", "capacity": 9, "max_groups": 4} | _TWO,
     "hyperloglog_datasketches": SHAPES["hyperloglog_datasketches"] | _TWO,
     "hyperloglog_window": SHAPES["hyperloglog_tiny"] | {"labels": ["page"]} | _WINDOW,
+    "tdigest_window_overflow": SHAPES["tdigest_tiny"] | {"max_groups": 4} | _TWO | _WINDOW,
     "ddsketch_window_overflow": {"kind": "ddsketch", "max_groups": 4} | _TWO | _WINDOW,
 }
 

@@ -2,6 +2,7 @@
 
 from sketchcore.kernels.twin.bits import bits_add
 from sketchcore.kernels.twin.bloom import bloom_add, bloom_add_new, bloom_merge, bloom_test
+from sketchcore.kernels.twin.centroids import centroids_add, centroids_compress, sum_exactly
 from sketchcore.kernels.twin.column import cut_column
 from sketchcore.kernels.twin.commands import (
     command_items,
@@ -57,6 +58,8 @@ __all__ = [
     "bloom_test",
     "buckets_add",
     "buckets_find",
+    "centroids_add",
+    "centroids_compress",
     "command_items",
     "command_words",
     "count_line_ends",
@@ -108,6 +111,7 @@ __all__ = [
     "signed_median",
     "split_fields",
     "split_lines",
+    "sum_exactly",
     "summary_add",
     "summary_find",
     "summary_tally",
