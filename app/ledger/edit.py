@@ -8,6 +8,8 @@ from app.ledger.log import Operation, WithinSize, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
 from app.ledger.push_state import new_id
 from app.ledger.room import require_room_to_grow
+from app.ledger.site_notes import put_note
+from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
 from sketchcore import TooLargeError
 from sketchcore.base import AnySketch
@@ -20,6 +22,7 @@ def missing(name: str) -> NotFoundError:
 
 class Edit:
     __slots__ = (
+        "_begins_epoch",
         "_changes_shares",
         "_created",
         "_entry_bytes",
@@ -45,7 +48,7 @@ class Edit:
         self._operations: list[Operation] = []
         self._entry_bytes = 0
         self._created: Listing | None = None
-        self._restarts = self._changes_shares = False
+        self._restarts = self._changes_shares = self._begins_epoch = False
 
     def existing(self) -> NamedSketch:
         if self.named is None:
@@ -58,6 +61,7 @@ class Edit:
         self._created = listing
         self.named = NamedSketch(listing, sketch, self.surroundings)
         self.named.own_version = int(counted)
+        self._begins_epoch = True
         self._restart()
         return self.named
 
@@ -67,7 +71,7 @@ class Edit:
             change.created.remove(self._created)
         else:
             change.dropped.append(sketch_id)
-        if self._changes_shares:
+        if change.shares:
             change.shares = [each for each in change.shares if each[0] != sketch_id]
         self.named = self._created = None
         self.steps += 1
@@ -82,7 +86,8 @@ class Edit:
             require_room_to_grow(named.own, operation, named.size_limit)
         named.apply(operation)
         named.own_version = named.version + 1
-        if not self._restarts:  # or else the snapshot will hold it
+        # A snapshot will hold it, but a site needs it for its tail too.
+        if not self._restarts or self.surroundings.settings.upstream:
             self._operations.append(operation)
         self._entry_bytes += size
         self.steps += 1
@@ -98,14 +103,25 @@ class Edit:
                 "use shorter keys or a smaller capacity"
             )
 
-    def start_new_epoch(self) -> None:
-        """Empty the own counts."""
+    def start_new_epoch(self, holding: AnySketch | None = None) -> None:
+        """Empty the own counts, or replace them with `holding`."""
         named = self.existing()
-        named.own, named.own_version = named.empty(), 0
+        named.own = named.empty() if holding is None else holding
+        named.own_version = 0 if holding is None else named.version + 1
         if named.sums:
             named.sums.forget()
-        self.set_push_state(epoch=new_id(), offered=0, acknowledged=0)
+        if named.push_state.offered:
+            put_note(self.change, named, OWN_TAIL, None)
+        self.set_push_state(epoch=new_id(), offered=0, acknowledged=0, cuts=())
+        self._begins_epoch = True
         self._restart()
+
+    def own_tail(self) -> Tail:
+        """The latest of the own counts, with those of this commit."""
+        named = self.existing()
+        if self._begins_epoch:
+            return Tail(named.own_version, named.own_version)
+        return own_tail(named, self._operations)
 
     def put_share(self, share: Share, gain: bytes | None = None) -> None:
         """Given the `gain` that a grouped share has made, the trail of increments goes on."""
@@ -165,6 +181,8 @@ class Edit:
             # With a little to spare, so that few writes pay for storing it.
             self.set_expiry(time.time() + ttl + min(ttl / 10, 60))
         if self._restarts or self._snapshot_is_due(named):
+            if self.surroundings.settings.upstream and named.push_state.offered:
+                put_note(self.change, named, OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
             snapshot = Snapshot(named.version, named.own_version, named.own.to_bytes())
             self.change.snapshots.append((named.id, snapshot))

@@ -10,6 +10,7 @@ from sketchcore.base import AnySketch
 from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.hashing import splitmix64
 from sketchcore.keys import Batch
+from sketchcore.merging import merge_all
 from sketchcore.weights import checked_total
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.sums import Sums, held_bytes
@@ -52,9 +53,7 @@ class Ring:
 
     def _add_up(self, indices: range) -> AnySketch:
         parts = [self.buckets[index] for index in sorted(self.buckets) if index in indices]
-        total = parts[0].copy() if parts else self.blank()
-        for part in parts[1:]:
-            total.merge(part)
+        total = merge_all(parts) if parts else self.blank()
         self.measure()
         return total
 

@@ -86,7 +86,7 @@ class WindowedSpec(Spec):
         return inner if {"total", "distinct"}.isdisjoint(inner) else (*inner, "series")
 
     def promise(self) -> Promise:
-        return self.inner.promise()
+        return self.inner.promise_in_window(self.window.buckets)
 
     def work_per_key(self) -> int:
         return self.inner.work_per_key()

@@ -83,7 +83,8 @@ class Windowed(LinearSketch[WindowedSpec]):
         if isinstance(like, Windowed):
             raise SpecError("a window cannot hold windows")
         window = _window_with(bucket_seconds, buckets, offset_seconds)
-        self._wrap(type(like), WindowedSpec.around(like.shape, like.code, window), MAX_SKETCH_BYTES)
+        shape = WindowedSpec.around(like.shape.for_window(buckets), like.code, window)
+        self._wrap(type(like), shape, MAX_SKETCH_BYTES)
 
     @classmethod
     def of_buckets(cls, kind: type[AnySketch], shape: WindowedSpec) -> Self:

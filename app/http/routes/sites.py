@@ -28,7 +28,7 @@ async def push(call: Call, name: str, site: str, query: PushParameters) -> Answe
     server = call.server
     body = await call.body(takes_sketch=True)
     key = await call.request_key(body)
-    sketch = await call.sketch_in(body)
+    sketch = await call.sketch_in(body[: -query.attached] if query.attached else body)
     return await server.sites.push(name, Push(site, **dict(query)), sketch, body, key)
 
 

@@ -87,7 +87,7 @@ class SeriesParameters(AskParameters):
         None, description="Or this; by default the total, or else the distinct count."
     )
     q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
-        [], max_length=1000, description="Or, of a ddsketch, this quantile. Repeat it."
+        [], max_length=1000, description="Or, of a sketch of numbers, this quantile. Repeat it."
     )
 
 
@@ -133,4 +133,7 @@ class PushParameters(Closed):
     )
     total: int | None = Field(
         None, gt=-(2**63), lt=2**63, description="With a window's increment: the total to list."
+    )
+    attached: int | None = Field(
+        None, gt=0, lt=2**63, description="Between servers: how many bytes follow the sketch's."
     )
