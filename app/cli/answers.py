@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from app.cli import output
@@ -64,10 +65,17 @@ def sheet(answer: Answer, layout: Layout, form: str) -> Sheet:
     """The answer's rows; or each group's, after its labels."""
     groups: list[Answer] = answer.get("groups", [answer | {"labels": {}}])
     names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
+    if groups and groups[0].get("overflow"):
+        layout = partial(_marked, layout)
     pairs = [(_labels(group), row) for group in groups for row in layout(group)]
     fields = [f for f in (pairs[0][1] if pairs else ()) if f != "guaranteed" or form == "table"]
     rows = [[*map(labels.get, names), *map(row.get, fields)] for labels, row in pairs]
     return Sheet([*names, *fields], rows)
+
+
+def _marked(layout: Layout, group: Answer) -> list[Answer]:
+    """Any text may be a label's value, so only a column of its own can mark the overflow group."""
+    return [row | {"overflow": "overflow" in group} for row in layout(group)]
 
 
 def is_complete(answer: Answer) -> bool:
@@ -83,6 +91,8 @@ def _key(row: Answer) -> str:
 
 
 def _labels(group: Answer) -> dict[str, str]:
+    if group.get("overflow"):
+        return dict.fromkeys(group["labels"], "(overflow)")
     others = {name: base64.b64decode(text) for name, text in group.get("labels_base64", {}).items()}
     return {name: escaped(value) for name, value in (group["labels"] | others).items()}
 
@@ -94,7 +104,13 @@ def _weakest(answers: Sequence[Answer]) -> Answer:
 
 
 def _of_all(groups: list[Answer]) -> Answer:
+    from sketchcore.groups.widening import FULL, WHOLE
+
     found = _weakest(groups)
+    # That one group lost no row to the overflow says nothing of the others.
+    warnings = [each["warning"] for each in groups if each.get("warning")]
+    if found.get("warning", "").endswith(WHOLE):
+        found["warning"] = next((each for each in warnings if not each.endswith(WHOLE)), FULL)
     if "complete" in groups[0]:
         found["complete"] = is_complete({"groups": groups})
     if "false_positive_rate" in groups[0]:

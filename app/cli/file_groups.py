@@ -84,5 +84,6 @@ class FileGroups:
         if self._stretches:
             time = self._names[0]
             for group in found["groups"]:
-                group["labels"][time] = self._stretches.shown(group["labels"][time])
+                if not group.get("overflow"):
+                    group["labels"][time] = self._stretches.shown(group["labels"][time])
         return found

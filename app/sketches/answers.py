@@ -19,6 +19,7 @@ from sketchcore import (
     Top,
 )
 from sketchcore.base import AnySketch, supported_by
+from sketchcore.groups.answers import LabelValue
 from sketchcore.keys import Batch
 from sketchcore.kinds import KINDS, resolve
 
@@ -37,7 +38,9 @@ def item_field(key: str | bytes) -> Answer:
         return {"item_base64": base64.b64encode(key).decode()}
 
 
-def label_fields(labels: dict[str, str | bytes]) -> Answer:
+def label_fields(labels: dict[str, LabelValue]) -> Answer:
+    if None in labels.values():
+        return {"labels": labels, "overflow": True}
     texts = {name: value for name, value in labels.items() if isinstance(value, str)}
     if len(texts) == len(labels):
         return {"labels": texts}

@@ -59,14 +59,12 @@ class Questions:
         self, left: str, right: str, scope: Scope, measure: str, charge: Callable[[int], None]
     ) -> Reply:
         """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
-        (other, warning), _ = await self._read(right, scope.site, partial(_copy_of, scope))
+        other, _ = await self._read(right, scope.site, partial(_copy_of, scope))
         charge(other.nbytes)
 
         def ask(ours: AnySketch | Selection) -> tuple[Estimate]:
-            found = (ours.everything() if isinstance(ours, Grouped) else ours).compare(
-                other, measure
-            )
-            return (replace(found, confidence=None, warning=warning) if warning else found,)
+            plain = ours.everything() if isinstance(ours, Grouped) else ours
+            return (plain.compare(other, measure),)
 
         return await self.ask(left, scope, Question(ask, answers.of_estimate))
 
@@ -114,12 +112,11 @@ def _ungrouped(sketch: AnySketch) -> AnySketch:
     return sketch.everything() if isinstance(sketch, Grouped) else sketch
 
 
-def _copy_of(scope: Scope, sketch: AnySketch) -> tuple[AnySketch, str | None]:
-    """A plain sketch of the scope, and a warning if it may lack rows."""
+def _copy_of(scope: Scope, sketch: AnySketch) -> AnySketch:
+    """A plain sketch of the scope."""
     if scope.where:
-        selection = selected(sketch, scope)
-        return selection.sketch(), selection.warning
-    return within(_ungrouped(sketch), scope, lambda part: part.copy())[0], None
+        return selected(sketch, scope).sketch()
+    return within(_ungrouped(sketch), scope, lambda part: part.copy())[0]
 
 
 def _freshness(heard_at: float | None) -> Reply:

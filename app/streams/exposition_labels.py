@@ -34,6 +34,8 @@ def label_value(value: bytes) -> str:
 
 
 def of_group(group: Answer) -> dict[str, str]:
+    if group.get("overflow"):
+        return {"overflow": "true"}  # no user's label has this name, since theirs have a prefix
     values = {name: text.encode() for name, text in group["labels"].items()}
     values |= {name: base64.b64decode(v) for name, v in group.get("labels_base64", {}).items()}
     return {label_name(name): label_value(value) for name, value in values.items()}

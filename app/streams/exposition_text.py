@@ -17,7 +17,7 @@ _OF_VIEW = {
     "up": "1 if the view was read, or else 0.",
     "problem": "1, with the cause, if the view was not read.",
     "guarantee_void": "1 if the bounds of any of the view's series promise nothing.",
-    "overflowed": "1 if the view is too full for new groups, so that some rows are in none.",
+    "overflowed": "1 if the view is too full for new groups, so that it has an overflow group.",
     "groups": "How many groups the view has.",
     "omitted_groups": "How many groups the limit left out.",
     "span_seconds": "The length of the whole buckets that the answers cover.",

@@ -9,7 +9,7 @@ const STEPS = { ArrowDown: "nextElementSibling", ArrowUp: "previousElementSiblin
 function onkeydown(event) {
   if (!STEPS[event.key]) return;
   event.preventDefault();
-  event.target.closest("tr")[STEPS[event.key]]?.querySelector("button").focus();
+  event.target.closest("tr")[STEPS[event.key]]?.querySelector("button")?.focus();
 }
 
 /** `live` gives the focus back to the button with the same value when it draws again. */
@@ -21,6 +21,14 @@ export function markChosen(root, group) {
   for (const each of root.querySelectorAll("tbody button")) {
     each.ariaPressed = `${each.value === value}`;
   }
+}
+
+/** What must be said under a list. That one group lost no row says nothing of the others. */
+export function warningsOf(answers) {
+  const texts = answers.map(({ warning }) => warning).filter(Boolean)
+    .map((text) => text.replace("; none of them belongs in this answer", ""));
+  return [...new Set(texts)]
+    .filter((text) => !texts.some((other) => other !== text && other.startsWith(text)));
 }
 
 /** Without `sort`, the headings are plain. */
@@ -40,17 +48,30 @@ export function groupTable(groups, { by, measure, order, group: chosen }, { sort
     (Math.abs(Number(each.upper) - Number(each.lower)) > 1e300 ? { estimate: each.estimate } : each));
   const bar = barsFor(drawn);
 
-  function row(group, index) {
-    const pairs = pairsOf(group, by);
-    const [first, ...others] = pairs.map(([, value]) => showValue(value));
+  function answerCells(group, index) {
     const { estimate } = figures[index];
-    return el("tr", { onclick: () => select(pairs) },
-      el("td.key", {}, button(JSON.stringify(pairs), {}, first)),
-      others.map((value) => el("td.key", {}, value)),
+    return [
       measure.more ? el("td.more", {}, measure.more(group)) : el("td.plot", {}, bar(drawn[index])),
       el("td.number", {}, !measure.bounds && group.warning?.includes("may belong") && "≈",
         estimate === null ? "–" : measure.format(estimate)),
-      measure.bounds && el("td.bounds", {}, measure.bounds(group)));
+      measure.bounds && el("td.bounds", {}, measure.bounds(group)),
+    ];
+  }
+
+  function row(group, index) {
+    // The overflow group has no labels to filter by, so it cannot be chosen.
+    if (group.overflow) {
+      const title = "The rows of all the groups that found no room";
+      return el("tr.overflow", {},
+        el("td.key", { colSpan: by.length }, el("span.tag", { title }, "Overflow group")),
+        answerCells(group, index));
+    }
+    const pairs = pairsOf(group, by);
+    const [first, ...others] = pairs.map(([, value]) => showValue(value));
+    return el("tr", { onclick: () => select(pairs) },
+      el("td.key", {}, button(JSON.stringify(pairs), {}, first)),
+      others.map((value) => el("td.key", {}, value)),
+      answerCells(group, index));
   }
 
   const table = el("table.groups", {},

@@ -2,7 +2,7 @@
 
 import { card, el, note, setText } from "./dom.js";
 import { assurance, count } from "./format.js";
-import { groupTable, markChosen } from "./group-table.js";
+import { groupTable, markChosen, warningsOf } from "./group-table.js";
 import { fromText, same, showName } from "./labels.js";
 import { live, outdate } from "./live.js";
 import { measuresOf } from "./measures.js";
@@ -64,12 +64,12 @@ export const groups = (choose) => (sketch) => {
     }
     const sureness = (group) => (group.confidence === undefined ? 1 : group.confidence ?? 0);
     const { confidence } = listed.reduce((a, b) => (sureness(b) < sureness(a) ? b : a));
-    const warnings = new Set(listed.map((group) => group.warning).filter(Boolean));
+    const warnings = warningsOf(listed);
     return [
       el("div.scrolls", {}, groupTable(listed, view, actions)),
       el("footer", {},
         confidence !== undefined && assurance({ confidence }),
-        [...warnings].map((text) => el("p.warning", {}, text))),
+        warnings.map((text) => el("p.warning", {}, text))),
     ];
   }
 

@@ -2,7 +2,7 @@
 
 import { card, el, note } from "./dom.js";
 import { assurance, count } from "./format.js";
-import { groupTable } from "./group-table.js";
+import { groupTable, warningsOf } from "./group-table.js";
 import { fromText, showName } from "./labels.js";
 import { live, outdate } from "./live.js";
 import { measuresOf } from "./measures.js";
@@ -32,7 +32,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
 
   function draw({ groups, group_count: total, warning }) {
     const [[name, shown], { where }] = [chosen(), sketch.scope()];
-    const warnings = new Set([warning, ...groups.map((group) => group.warning)].filter(Boolean));
+    const warnings = warningsOf([{ warning }, ...groups]);
     const inForce = where.filter(([other]) => other === name);
     const isChosen = inForce.length === 1 && total === 1;
     const confidence = groups.find((group) => "confidence" in group && group.confidence !== 1)?.confidence;
@@ -44,7 +44,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
           : isChosen ? "Click it again to see the others."
           : `${total > groups.length ? `${groups.length} of ${count(total)}. ` : ""}Click one to filter.`),
         confidence !== undefined && assurance({ confidence }),
-        [...warnings].map((text) => el("p.warning", {}, text))),
+        warnings.map((text) => el("p.warning", {}, text))),
     ];
   }
 

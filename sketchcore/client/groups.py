@@ -8,7 +8,7 @@ from sketchcore.client import results
 from sketchcore.client.errors import ConflictError
 from sketchcore.client.exchange import Steps
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.groups.answers import Groups
+from sketchcore.groups.answers import Groups, LabelValue
 from sketchcore.groups.labels import Labels, pack_values
 from sketchcore.groups.ranking import Page
 from sketchcore.keys import Batch
@@ -86,7 +86,7 @@ def split_listing(scope: Mapping[str, Any]) -> tuple[Listing | None, Any]:
     return Listing(list(dict.fromkeys(names)), page), rest
 
 
-def labels_of(group: Reply) -> dict[str, str | bytes]:
+def labels_of(group: Reply) -> dict[str, LabelValue]:
     others = group.get("labels_base64", {})
     return {**group["labels"], **{name: base64.b64decode(text) for name, text in others.items()}}
 

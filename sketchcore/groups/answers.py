@@ -15,18 +15,27 @@ from sketchcore.windows.times import Span
 
 A = TypeVar("A")
 Columns = dict[str, list[Any]]
+# Text where a value is valid UTF-8. Only the overflow group has None, which no row can give.
+LabelValue = str | bytes | None
 
 
 class Group(NamedTuple, Generic[A]):
-    labels: dict[str, str | bytes]  # text where a value is valid UTF-8
+    labels: dict[str, LabelValue]
     answer: A
+
+    @property
+    def is_overflow(self) -> bool:
+        return None in self.labels.values()
 
 
 @dataclass(eq=False, repr=False)
 class Groups(Sequence[Group[A]]):
-    """`group_count` is how many there are in all, before any limit or offset."""
+    """`group_count` is how many there are in all, before any limit or offset.
 
-    values: dict[str, list[str | bytes]]  # for each label, its value in each of these groups
+    The overflow group is one of them, and comes first in every order, so that no limit hides it.
+    """
+
+    values: dict[str, list[LabelValue]]  # for each label, its value in each of these groups
     answers: Sequence[A]
     group_count: int
     warning: str | None = None
@@ -61,6 +70,11 @@ class Groups(Sequence[Group[A]]):
         known = (self.group_count, self.warning, self.items, self.stalest_site_seconds, self.span)
         return Groups, (self.values, list(self.answers), *known)
 
+    @property
+    def has_overflow(self) -> bool:
+        """Whether the first of these is the overflow group."""
+        return any(each[:1] == [None] for each in self.values.values())
+
     def to_dict(self) -> Columns:
         """Columns for a dataframe. An answer that has several results gives a row for each.
 
@@ -73,6 +87,8 @@ class Groups(Sequence[Group[A]]):
             tables = [list(_rows_of(answer, self.items)) for answer in self.answers]
             rows, sizes = list(chain.from_iterable(tables)), list(map(len, tables))
             columns = {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
+        if self.has_overflow:
+            columns["overflow"] = [True] * sizes[0] + [False] * sum(sizes[1:])
         is_one_each, labels = sizes.count(1) == len(sizes), {}
         for name, values in self.values.items():
             cells = values if is_one_each else chain.from_iterable(map(repeat, values, sizes))

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from sketchcore.arrays import Int64s
 from sketchcore.base import AnySketch
 from sketchcore.errors import InputError
-from sketchcore.groups.answers import Groups, Made
+from sketchcore.groups.answers import Groups, LabelValue, Made
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.matching import Rows
 from sketchcore.groups.membership import keys_held
-from sketchcore.groups.widening import FULL, Overflow, warned
+from sketchcore.groups.widening import FULL, ITSELF, Overflow, warned, with_warning
 from sketchcore.scalars import as_integer
 
 ORDERS = ("largest", "labels", "total")
@@ -34,6 +34,11 @@ class Question(NamedTuple):
             answer = getattr(overflow, self.name)(answer, sketch, *self.arguments)
         return warned(answer, is_partial) if overflow and hasattr(answer, "warning") else answer
 
+    def of_overflow(self, sketch: AnySketch) -> Any:
+        """The answer of the overflow group's own sketch."""
+        answer = self.ask(sketch)
+        return with_warning(answer, ITSELF) if hasattr(answer, "warning") else answer
+
 
 class Page(NamedTuple):
     order: str = "largest"
@@ -48,6 +53,12 @@ class Page(NamedTuple):
         if most is None or skipped is None or min(most, skipped) < 0:
             raise InputError("limit and offset are whole numbers from 0")
         return cls(order, None if limit is None else most, skipped)
+
+    def after_first(self) -> Page:
+        """The same page, of the list without its first row."""
+        if self.offset:
+            return self._replace(offset=self.offset - 1)
+        return self._replace(limit=self.limit and self.limit - 1)
 
     def of(self, rows: Rows, scores: Callable[[], NDArray[Any]]) -> Int64s:
         """The positions of the rows to show. Equal scores go by label."""
@@ -88,7 +99,9 @@ def ranked(
 
     order = page.of(rows, scores)
     columns = rows.index.columns(groups[order], rows.labels)
-    values = {name: column.decoded() for name, column in zip(names, columns, strict=True)}
+    values: dict[str, list[LabelValue]] = {
+        name: list(column.decoded()) for name, column in zip(names, columns, strict=True)
+    }
     if bulk and not overflow:
         made = Made(bulk.answer, order)
         table = partial(bulk.columns, order) if bulk.columns else None
@@ -99,5 +112,16 @@ def ranked(
         else question.answer(sketch_at(at), overflow, bool(rows.is_partial[at]))
         for at in order.tolist()
     ]
-    warning = f"{FULL}, which is not listed" if overflow else None
-    return Groups(values, answers, len(groups), warning)
+    return Groups(values, answers, len(groups), FULL if overflow else None)
+
+
+def ranked_with_overflow(
+    rows: Rows, names: list[str], question: Question, overflow: Overflow, page: Page
+) -> Groups[Any]:
+    """As `ranked`, with the overflow group as the list's first row."""
+    groups = ranked(rows, names, question, overflow, page.after_first())
+    groups.group_count += 1
+    if page.offset == 0 and page.limit != 0:
+        groups.values = {name: [None, *values] for name, values in groups.values.items()}
+        groups.answers = [question.of_overflow(overflow.sketch), *groups.answers]
+    return groups

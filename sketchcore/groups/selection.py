@@ -9,16 +9,16 @@ from operator import methodcaller
 from typing import Any, Protocol, cast, overload
 
 from sketchcore.base import AnySketch, Sketch
-from sketchcore.errors import InputError, UnsupportedError
+from sketchcore.errors import InputError, TooLargeError, UnsupportedError
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
 from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
-from sketchcore.groups.ranking import Page, Question, ranked
+from sketchcore.groups.ranking import Page, Question, ranked, ranked_with_overflow
 from sketchcore.groups.series import answers_in
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
-from sketchcore.groups.widening import FULL
+from sketchcore.groups.widening import FULL, REMEDY
 from sketchcore.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.merging import merge_all
 from sketchcore.ranking import Recovery, Top, check_top_arguments
@@ -94,9 +94,12 @@ class Selection:
     def sketch(self) -> AnySketch:
         """A plain sketch of these groups, or a plain window if no span was chosen.
 
-        It lacks any of their rows that went to the overflow group; see `warning`.
+        It is refused if the overflow group may hold some of their rows, since a plain sketch
+        has no way to say that it lacks them.
         """
         with self.source._lock:
+            if warning := self.warning:
+                raise TooLargeError(f"{warning}, so a sketch of them could lack rows. {REMEDY}")
             if self.span or not isinstance(self.source, Windowed):
                 return self._merged(list(self.source.tables(self.span).values()))[0]
             window: Windowed = cast(Any, self.source).plain_window(self._sketch_if_any)
@@ -155,11 +158,9 @@ class Selection:
         return answers[0] if is_one_key(items) else answers
 
     def compare(self, other: Selection | AnySketch, measure: str) -> Estimate:
-        """As a plain sketch's `compare`. It promises nothing if either may lack rows."""
-        ours, theirs = self.sketch(), other.sketch() if isinstance(other, Selection) else other
-        answer = ours.compare(theirs, measure)
-        warning = self.warning or getattr(other, "warning", None)
-        return replace(answer, confidence=None, warning=warning) if warning else answer
+        """As a plain sketch's `compare`. Like `sketch`, it is refused if either may lack rows."""
+        theirs = other.sketch() if isinstance(other, Selection) else other
+        return self.sketch().compare(theirs, measure)
 
     def series(
         self,
@@ -308,7 +309,11 @@ class By:
         source, edges_of = selection.source, window.shape.window.edges_of
         with source._lock:
             groups = replace(self, selection=replace(selection, span=span)).ask(ranking)
-            where, tables = selection.where(groups.values).filter, source.tables(span)
+            listed = {
+                name: [value for value in values if value is not None]
+                for name, values in groups.values.items()
+            }
+            where, tables = selection.where(listed).filter, source.tables(span)
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
             series: list[list[Point]] = [[] for _ in nothing]
             for bucket in window._indices(span):
@@ -331,7 +336,11 @@ class By:
         with source._lock:
             tables = list(source.tables(self.selection.span).values())
             rows = rows_by(tables, grouping.coding, where, self._positions())
-            return ranked(rows, self.labels, question, overflow_of(tables), self.page)
+            overflow = overflow_of(tables)
+            # A filter that names only groups which lost no row has no part in the overflow.
+            if overflow and any(map(self.selection._is_partial, tables)):
+                return ranked_with_overflow(rows, self.labels, question, overflow, self.page)
+            return ranked(rows, self.labels, question, overflow, self.page)
 
     def _ask_of_keys(self, question: Question) -> Groups[Any]:
         groups = self.ask(question)

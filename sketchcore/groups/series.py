@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from sketchcore.groups.answers import LabelValue
 from sketchcore.groups.matching import Filter, overflow_of, rows_by
 from sketchcore.groups.ranking import Page, Question, ranked
 from sketchcore.groups.table import Table
 
-Values = Mapping[str, Sequence[str | bytes]]  # for each label, its value in each group
+Values = Mapping[str, Sequence[LabelValue]]  # for each label, its value in each group
 
 
 def answers_in(
@@ -26,5 +27,7 @@ def answers_in(
     rows = replace(rows, groups=rows.groups[is_wanted], is_partial=rows.is_partial[is_wanted])
     found = ranked(rows, list(wanted), question, overflow, Page("labels"))
     answers = dict(zip(zip(*found.values.values(), strict=True), found.answers, strict=True))
+    spilled = overflow.sketch if overflow else table.coding.model
+    answers[(None,) * len(by)] = question.of_overflow(spilled)
     absent = question.answer(table.coding.model, overflow, is_partial=True)
     return [answers.get(key, absent) for key in keys]

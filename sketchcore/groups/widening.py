@@ -10,7 +10,7 @@ import math
 import sys
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,7 @@ FULL = (
 )
 REMEDY = "Count again with fewer groups, a higher max_groups or a higher size limit"
 WHOLE = f"{FULL}; none of them belongs in this answer"
+ITSELF = f"{FULL}, whose rows may have any labels"
 _PARTIAL = f"{FULL}; some may belong in this answer, so its bounds are wider"
 
 
@@ -41,7 +42,10 @@ def _both(first: float | None, second: float | None) -> float | None:
 
 
 def warned(answer: A, is_partial: bool) -> A:
-    text = _PARTIAL if is_partial else WHOLE
+    return with_warning(answer, _PARTIAL if is_partial else WHOLE)
+
+
+def with_warning(answer: A, text: str) -> A:
     return replace(answer, warning=f"{answer.warning}; {text}" if answer.warning else text)
 
 
@@ -116,7 +120,8 @@ class Overflow:
     def _buckets(self) -> AnySketch:
         """A delete of a value that overflowed may cancel another one of its bucket among the known
         rows. So a value here stands for any in its bucket, whatever the extremes say."""
-        return cast(DDSketch, self.sketch).without_extremes()
+        sketch = self.sketch
+        return sketch.without_extremes() if isinstance(sketch, DDSketch) else sketch
 
     def sum(self, known: Estimate, _: object) -> Estimate:
         return wider_sum(known, self._buckets, self.up, self.down)

@@ -121,7 +121,7 @@ class BloomSpec(Spec):
     def for_window(self, buckets: int) -> Self:
         """A key is tested against every bucket, so each one gets a part of the rate.
 
-        Its first layer keeps its size, and so is full sooner. Bits that a user chose are left alone.
+        The first layer keeps its size, and so is full sooner. Bits that a user chose are kept.
         """
         assert self.capacity and self.bits and self.hashes
         if not self.grow or self.bits != growing.first_bits(self.capacity, self.hashes):

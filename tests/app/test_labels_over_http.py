@@ -191,11 +191,49 @@ def test_past_max_groups_bounds_hold_and_answers_and_a_metric_say_so(api):
     fill(api, "s", {"kind": "count_min", "max_groups": 2} | LABELS, ROWS[3:])
     assert "\nsketchd_overflowed_sketches 1.0" in api.get("/metrics").text
     whole, lost = get(api, "total", by="page"), get(api, "total", where="page:/b:c")
-    assert (whole["lower"], whole["upper"], whole["group_count"]) == (7, 7, 1)
+    assert (whole["lower"], whole["upper"], whole["group_count"]) == (7, 7, 2)
     assert lost["lower"] <= 2 <= lost["upper"]
     assert all("overflow group" in each["warning"] for each in (whole, lost, *whole["groups"]))
-    assert "overflow group" in api.get(f"{S}/export?where=page:/b:c").headers["sketchd-warning"]
-    assert "sketchd-warning" not in api.get(f"{S}/export").headers
+
+
+@pytest.mark.parametrize("window", [{}, {"window": WINDOW}], ids=["plain", "window"])
+@pytest.mark.parametrize("path", [S, "/v1/merged"])
+def test_the_overflow_group_heads_every_list(api, path, window):
+    fill(api, "s", {"kind": "count_min", "max_groups": 2} | LABELS | window, ROWS)
+    query = {"by": "page"} | ({} if path == S else {"prefix": "s"})
+    spilled, known = api.get(f"{path}/total", params=query).json()["groups"]
+    assert (spilled["labels"], spilled["overflow"]) == ({"page": None}, True)
+    assert (spilled["estimate"], known["estimate"], "overflow" in known) == (3, 4, False)
+    found = api.get(f"{path}/query", params=query | {"item": "3", "limit": 1}).json()
+    assert [(g["results"][0]["estimate"], g["total"]) for g in found["groups"]] == [(2, 3)]
+
+
+@pytest.mark.parametrize("window", [{}, {"window": WINDOW}], ids=["plain", "window"])
+@pytest.mark.parametrize(
+    ("spec", "form"),
+    [
+        ({"kind": "bloom"}, "sketchcore"),
+        ({"kind": "kmv"}, "theta"),
+        ({"kind": "hyperloglog", "hash": "datasketches"}, "hll"),
+    ],
+)
+def test_groups_that_may_lack_rows_are_not_exported(api, spec, form, window):
+    fill(api, "s", spec | {"max_groups": 2} | LABELS | window, ROWS)
+    for path in (f"{S}/export?format={form}", f"/v1/merged/export?prefix=s&format={form}"):
+        for where in ("page:/b:c", "page:/a"):
+            assert_problem(api.get(f"{path}&where={where}"), 413, "too_large", "max_groups")
+        assert api.get(f"{path}&where=page:/a&where=country:NO").is_success
+        assert api.get(path).is_success
+
+
+@pytest.mark.parametrize(("left", "right"), [("s", "whole"), ("whole", "s")])
+def test_groups_that_may_lack_rows_are_not_compared(api, left, right):
+    fill(api, "s", {"kind": "kmv", "max_groups": 2} | LABELS, ROWS)
+    fill(api, "whole", {"kind": "kmv"} | LABELS, ROWS)
+    body = {"left": left, "right": right, "measure": "intersection"}
+    refused = api.post("/v1/compare?where=page:/b:c", json=body)
+    assert_problem(refused, 413, "too_large", "overflow group")
+    assert api.post("/v1/compare", json=body).json()["estimate"] == 4
 
 
 @pytest.mark.long

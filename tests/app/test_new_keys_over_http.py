@@ -62,6 +62,33 @@ def test_a_key_that_a_site_has_pushed_is_not_new_at_the_host(api, more, grow):
     assert told(insert(api, "bc", more)) == [False, True]
 
 
+@WRAPPED
+def test_a_full_filter_refuses_and_names_grow(api, more):
+    api.put(S, json={"kind": "bloom", "capacity": 1000} | more)
+    assert sum(told(insert(api, range(1000), more))) > 990
+    site = sketchcore.create(api.get(S).json()["spec"])
+    site.insert(range(1000, 3000), **({"labels": {"app": "a"}} if "labels" in more else {}))
+    api.put(f"{S}/sites/north?epoch=e&version=1", content=site.to_bytes()).raise_for_status()
+    before = api.get(f"{S}/export").content
+    assert_problem(insert(api, range(-50, 0), more), 413, "too_large", "grow")
+    assert api.get(f"{S}/export").content == before
+
+
+def test_the_default_filter_refuses_before_it_drops_more_keys_than_it_promised(api):
+    api.put(S, json={"kind": "bloom"})
+    api.post(f"{S}/insert", json={"items": list(range(100_000))}).raise_for_status()
+    assert sum(told(insert(api, range(100_000, 101_000)))) > 980
+    assert_problem(insert(api, range(200_000, 300_000)), 413, "too_large", "grow")
+    assert sum(told(insert(api, range(200_000, 201_000)))) > 980
+
+
+def test_a_late_group_is_refused_and_not_told_of_another_groups_key(api):
+    api.put(S, json={"kind": "bloom", "max_groups": 1} | LABELS)
+    assert told(insert(api, "k", LABELS, "a")) == told(insert(api, "k", LABELS, "b")) == [True]
+    assert_problem(insert(api, "k", LABELS, "c"), 413, "too_large", "max_groups")
+    assert told(insert(api, "kl", LABELS, "a")) == [False, True]
+
+
 def test_it_needs_the_read_scope_too(make_api):
     api = make_api(tokens="w write; all create,read,write")
     both, writer = ({"Authorization": f"Bearer {token}"} for token in ("all", "w"))

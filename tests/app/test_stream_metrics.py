@@ -127,6 +127,15 @@ def test_overflow_and_a_void_guarantee_are_told(api):
     assert found.one("view_total_lower", view="full") == len(EVENTS)
 
 
+def test_the_overflow_group_has_series_that_no_label_can_pass_for(api):
+    events = [{"overflow": value, "n": 1} for value in ["true", "", *["late"] * 5]]
+    stream(api, events, full={"kind": "count_min", "labels": ["overflow"], "max_groups": 2})
+    found = scrape(api)
+    assert found.one("group_total_estimate", overflow="true") == 5
+    assert found.one("group_total_estimate", label_overflow="true") == 1
+    assert scrape(api, limit=1).one("group_total_estimate", overflow="true") == 5
+
+
 def test_bounds_are_rounded_outwards(api):
     stream(api, None, big={"kind": "count_min"})
     api.post("/v1/sketches/web:big/insert", json={"items": ["a"], "weights": [2**53 + 1]})

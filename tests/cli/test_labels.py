@@ -56,7 +56,31 @@ def test_paging_export_compare_and_refusals(sketchd):
         assert words in sketchd(command, code=2).err
 
 
-def test_an_export_that_may_lack_rows_says_so(sketchd):
+def test_an_export_that_may_lack_rows_is_refused(sketchd):
     fill(sketchd, "spilt", "count_min --max-groups 1")
     for source in ("spilt", "./spilt.sketch"):
-        assert "overflow" in sketchd(f"export {source} part.sketch --where page=\x1b").err
+        assert "overflow" in sketchd(f"export {source} part.sketch --where page=\x1b", code=2).err
+    assert not Path("part.sketch").exists()
+
+
+@pytest.mark.parametrize("subject", ["spilled", "spilled.sketch", "rows.csv"])
+def test_the_overflow_group_is_a_marked_row_in_every_form(sketchd, subject):
+    Path("rows.csv").write_text("page,user\n(overflow),a\n" + "/late,b\n" * 5)
+    spec = "count_min max_groups=1"
+    if subject == "rows.csv":
+        command = f"total rows.csv --by page --spec {spec.replace(' ', ',')}"
+    else:
+        name = subject.replace(".", "-")
+        sketchd(f"create {name} {spec} --labels page")
+        sketchd(f"ingest {name} rows.csv -c user")
+        sketchd(f"export {name} spilled.sketch")
+        command = f"total {subject} --by page"
+    rows = [["(overflow)", "5", "5", "5", "yes"], ["(overflow)", "1", "1", "1", "no"]]
+    for form, separator in {"tsv": "\t", "csv": ",", "table": None}.items():
+        shown = sketchd(f"{command} --output {form}")
+        lines = shown.out.splitlines()[form != "tsv" :][:2]
+        assert [line.split(separator) for line in lines] == rows
+        assert "overflow group" in shown.err and "none of them" not in shown.err
+    groups = sketchd(f"{command} --limit 1 --json")["groups"]
+    assert [(each["labels"], each["overflow"]) for each in groups] == [({"page": None}, True)]
+    assert "none of them" not in sketchd(f"{command} --offset 1").err

@@ -95,7 +95,7 @@ def test_warnings_reach_the_caller(direct):
     direct.insert(name, KEYS, labels=LABELS)
     with pytest.warns(AnswerWarning, match="overflow group"):
         assert direct.contains(name, 4, where={"page": "/b:c"})
-    with pytest.warns(AnswerWarning, match="overflow group"):
+    with pytest.raises(sketchcore.TooLargeError, match="overflow group"):
         direct.export(name, where={"page": "/b:c"})
 
 
@@ -131,7 +131,9 @@ def test_only_the_host_decides_which_groups_overflow(direct):
     with direct.buffered(name, interval=100) as buffer:
         buffer.insert(["a"] * 12, labels={"page": range(11, -1, -1), "app": ""})
     assert direct.total(name).estimate == 16
-    assert direct.total(name, by=["page", "app"]).to_dict()["upper"] == [2] * 4
+    found = direct.total(name, by=["page", "app"])
+    assert found.to_dict()["upper"] == [8, 2, 2, 2, 2]
+    assert [group.is_overflow for group in found] == [True, False, False, False, False]
 
 
 def test_every_sketch_of_an_undelivered_buffer_is_handed_back(network):

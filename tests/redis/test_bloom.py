@@ -148,6 +148,20 @@ def test_a_filter_made_over_http_takes_every_command(ask, server, fields):
         assert info(ask, key)["Expansion rate"] == (2 if "grow" in fields else None)
 
 
+@pytest.mark.parametrize("fields", [{}, {"window": WINDOW}, None])
+def test_an_overfilled_filter_refuses_and_takes_no_new_item_for_a_repeat(ask, server, fields):
+    if fields is None:
+        ask("BF.RESERVE", "f", 0.01, 1000, "NONSCALING")
+    else:
+        put(server, "f", capacity=1000, **fields)
+        assert "grow" in ask("BF.MADD", "f", *items(0, 3000))
+        assert ask("BF.CARD", "f") == 0
+    server.http.post("/v1/sketches/f/insert", json={"items": items(0, 9000)}).raise_for_status()
+    for command in ("BF.ADD f a", "BF.MADD f a b", "BF.INSERT f ITEMS a"):
+        assert "grow" in ask(*command.split())
+    assert ask("BF.EXISTS", "f", "item-0") == 1
+
+
 def test_an_item_that_an_older_bucket_has_is_counted_again(ask, server):
     put(server, "f", window=WINDOW)
     earlier = {"at": time.time() - 2 * 3600}

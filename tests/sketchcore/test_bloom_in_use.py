@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import sketchcore
+from benchmarks.release import LATEST
 from sketchcore import Bloom, InputError, TooLargeError, UnsupportedError, kernels
+from tests.support.release import release
 
 WINDOW = {"window": {"bucket_seconds": 60, "buckets": 5}}
 LABELS = {"labels": ["app"]}
@@ -93,6 +95,115 @@ def test_a_group_that_may_have_overflowed_is_not_told_which_keys_are_new(grow, w
             seen.insert_new(["c", "b"], labels={"app": apps})
     assert seen.to_bytes() == before
     assert seen.insert_new("b", labels={"app": "x"}) == sketchcore.Novelty(np.array([True]), 0)
+
+
+@pytest.mark.parametrize("more", [{}, WINDOW, LABELS, WINDOW | LABELS])
+def test_a_full_filter_refuses_to_say_which_keys_are_new(more):
+    seen, dropped = bloom(capacity=5000, **more), 0
+    labels = {"labels": {"app": "a"}} if "labels" in more else {}
+    with pytest.raises(TooLargeError, match='"grow": true'):
+        for start in range(0, 15_000, 100):
+            before = seen.to_bytes()
+            dropped += 100 - sum(seen.insert_new(range(start, start + 100), **labels))
+    assert 5000 < start < 6500 and dropped < 0.01 * start
+    assert seen.to_bytes() == before
+    seen.insert("a plain insert is still taken", **labels)
+
+
+def test_one_request_that_would_overfill_the_default_filter_is_refused_whole():
+    seen = Bloom()
+    with pytest.raises(TooLargeError, match="grow"):
+        seen.insert_new(np.arange(300_000))
+    assert seen == Bloom()
+    assert seen.insert_new(np.arange(100_000)).new.mean() > 0.99
+
+
+def test_a_merge_past_twice_the_rate_refuses_to_say_which_keys_are_new():
+    merged = bloom(grow=True)
+    for start in range(0, 6000, 200):
+        part = bloom(grow=True)
+        part.insert(range(start, start + 200))
+        merged.merge(part)
+    before = merged.to_bytes()
+    with pytest.raises(TooLargeError, match="error_rate"):
+        merged.insert_new("a")
+    assert merged.to_bytes() == before
+
+
+@pytest.mark.parametrize("buckets", [60, 200])
+@pytest.mark.parametrize("labels", [None, {"app": "a"}])
+def test_a_growing_filter_keeps_its_rate_in_a_window(buckets, labels):
+    window = {"bucket_seconds": 60, "buckets": buckets}
+    seen = bloom(grow=True, window=window, **(LABELS if labels else {}))
+    more = {"labels": labels} if labels else {}
+    for age in range(buckets):
+        seen.insert(np.arange(500) + 500 * age, at=NOW - 60 * age, **more)
+    promised = sketchcore.plan(seen.spec).epsilon
+    asked = seen.where(labels) if labels else seen
+    others = asked.contains(-1 - np.arange(5000))
+    assert max(others.present.mean(), others.false_positive_rate) <= promised <= 0.01
+    assert asked.contains(np.arange(0, 500 * buckets, 50)).present.all()
+    assert seen.insert_new(-1 - np.arange(5000), **more).new.mean() >= 0.99
+    exported = sketchcore.from_bytes(seen.over().to_bytes())
+    assert exported.contains(np.arange(0, 500 * buckets, 50)).present.all()
+
+
+def test_every_way_to_make_a_growing_window_gives_one_spec():
+    spec, timing = bloom(grow=True, **WINDOW, **LABELS).spec, WINDOW["window"]
+    like = Bloom(capacity=50, grow=True)
+    made = [
+        sketchcore.Windowed(sketchcore.Grouped(like, ["app"]), **timing),
+        sketchcore.Grouped(sketchcore.Windowed(like, **timing), ["app"]),
+        sketchcore.create(spec),
+    ]
+    assert [each.spec for each in made] == [spec] * 3
+    assert spec["hashes"] == made[0].where().sketch().spec["hashes"] == like.hashes + 3
+
+
+@pytest.mark.long
+def test_a_growing_window_of_the_release_opens_unchanged_and_drops_no_keys():
+    script = (
+        "import sys, sketchcore as s\n"
+        "w = s.Windowed(s.Bloom(capacity=50, grow=True), bucket_seconds=60, buckets=60)\n"
+        f"w.clock = lambda: {NOW}\n"
+        f"[w.insert(range(200 * n, 200 * n + 200), at={NOW} - 60 * n) for n in range(60)]\n"
+        "sys.stdout.buffer.write(w.to_bytes())"
+    )
+    seen = sketchcore.from_bytes(stored := release(LATEST).python("-c", script))
+    seen.clock = lambda: NOW
+    assert seen.to_bytes() == stored and sketchcore.create(seen.spec).spec == seen.spec
+    assert all(seen.contains(range(12_000)))
+    with pytest.raises(TooLargeError, match="too full"):
+        seen.insert_new("a")
+
+
+@pytest.mark.parametrize("more", [{}, WINDOW, LABELS, WINDOW | LABELS])
+def test_merged_increments_fill_a_growing_filter_as_inserts_do(more):
+    seen = bloom(grow=True, **more)
+    labels = {"labels": {"app": "a"}} if "labels" in more else {}
+    at = {"at": NOW} if "window" in more else {}
+    for start in range(0, 50_000, 500):
+        increment = sketchcore.kinds.create_increment(seen.spec)
+        increment.clock = seen.clock
+        increment.insert(np.arange(start, start + 600), **labels, **at)
+        assert increment.spec == seen.spec and start in increment
+        seen.merge(sketchcore.from_bytes(increment.to_bytes()))
+    held = seen.distinct()
+    assert seen.contains(np.arange(50_100)).present.all() and held.lower <= 50_100 <= held.upper
+    assert seen.contains(-1 - np.arange(20_000)).present.mean() < 0.01
+
+
+def test_an_increment_is_a_whole_filter_even_when_its_list_is_full(monkeypatch):
+    monkeypatch.setattr("sketchcore.membership.listing.MOST_LISTED", 100)
+    increment, other = sketchcore.kinds.create_increment(bloom(grow=True).spec), bloom(grow=True)
+    assert list(increment.insert_new([0, 1, 0])) == [True, True, False]
+    increment.insert(range(300))
+    other.insert(range(300, 400))
+    increment.merge(other)
+    copy = sketchcore.from_bytes(increment.to_bytes())
+    assert (copy, copy.nbytes) == (increment, increment.nbytes)
+    other.merge(copy)
+    assert all(copy.contains(range(400))) and all(other.contains(range(400)))
 
 
 def test_misuse_is_refused_and_changes_nothing():

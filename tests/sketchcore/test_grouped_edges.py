@@ -88,9 +88,14 @@ def test_by_gives_each_group_the_series_that_where_gives(by, max_groups, item):
     sketch = filled(spec, 1, 2)
     sketch.insert("key-1", labels={"page": "late", "land": ""})
     found = sketch.by(*by).series(item)
-    assert len(found) > 1 and not sketch.where(page="none").by(*by).series(item)
-    for row in found:
+    spilled = found[:1] if sketch.has_overflowed else []
+    assert len(found) > 1 and list(sketch.where(page="none").by(*by).series(item)) == spilled
+    for row in found[len(spilled) :]:
         assert row.answer == sketch.where(row.labels).series(item)
+    if item is None:
+        by_bucket = zip(*found.answers, strict=True)
+        totals = [sum(point.answer.estimate for point in points) for points in by_bucket]
+        assert totals == [point.answer.estimate for point in sketch.series()]
     assert list(sketch.by(*by, limit=2, offset=1).series(item)) == found[1:3]
 
 
@@ -114,3 +119,39 @@ def test_threads_that_write_and_ask_lose_nothing():
     for part in range(8):
         work(part, alone)
     assert shared == alone
+
+
+def overflowed(kind, **more):
+    sketch = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": 3} | more)
+    sketch.insert(range(13), labels={"page": [*"abbccc", *["late"] * 7]})
+    return sketch
+
+
+@pytest.mark.parametrize("order", ["largest", "labels", "total"])
+def test_the_overflow_group_heads_the_list_and_is_on_one_page(order):
+    sketch = overflowed("count_min")
+    found = sketch.by(order=order).total()
+    assert (found[0].labels, found[0].answer.estimate) == ({"page": None}, 7)
+    assert found.to_dict()["overflow"] == [True, False, False, False]
+    assert sum(found.to_dict()["estimate"]) == 13 and found.group_count == 4
+    for limit in (1, 3):
+        pages = [sketch.by(order=order, limit=limit, offset=at) for at in range(0, 4, limit)]
+        assert [group for page in pages for group in page.total()] == list(found)
+    assert not sketch.by(limit=0).total()
+
+
+def test_the_overflow_group_is_listed_only_if_the_filter_may_match_its_rows():
+    sketch = overflowed("hyperloglog")
+    assert sketch.where(page=["a", "b"]).by().distinct().values == {"page": ["b", "a"]}
+    assert sketch.where(page=["a", "late"]).by().distinct().values == {"page": [None, "a"]}
+
+
+@pytest.mark.parametrize("window", [{}, {"window": {"bucket_seconds": 3600, "buckets": 3}}])
+def test_groups_that_may_lack_rows_give_no_plain_sketch(window):
+    sketch = overflowed("kmv", **window)
+    late, whole = sketch.where(page="late"), sketch.where(page="c")
+    for ask in (late.sketch, late.to_bytes, lambda: whole.compare(late, "union")):
+        with pytest.raises(sketchcore.TooLargeError, match="overflow group"):
+            ask()
+    assert whole.sketch().distinct().estimate == 3
+    assert sketch.where().sketch().distinct().estimate == 13

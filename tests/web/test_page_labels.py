@@ -163,6 +163,16 @@ def test_a_labelled_sketch_is_created_filled_and_overflows(page, http):
     expect(names(page)).to_have_text(["/a"])
 
 
+def test_the_overflow_group_is_a_row_that_no_label_can_pass_for(page, http):
+    pages = ["Overflow group", *["/late"] * 5]
+    create(http, "full", "count_min", ["k"] * 6, {"page": pages}, max_groups=1)
+    visit(page, http, "sketches/full")
+    expect(page.locator(".groups td.number")).to_have_text(["5", "1"])
+    expect(page.locator(".groups tr.overflow .tag")).to_have_text("Overflow group")
+    expect(names(page)).to_have_text(["Overflow group"])
+    expect(panel(page, "Groups")).not_to_contain_text("none of them belongs")
+
+
 def test_a_slow_table_is_asked_for_less_often(page, http):
     create(http, "slow", "count_min", ["k"], {"app": "a"})
     held = []

@@ -140,7 +140,8 @@ class SeriesReply(Scoped):
 
 
 class GroupLabels(BaseModel):
-    labels: dict[str, str]
+    labels: dict[str, str | None] = Field(description="The overflow group's values are null.")
+    overflow: bool | None = Field(None, description="True for the overflow group, which is first.")
     labels_base64: dict[str, Base64] | None = Field(None, description="Values that are not UTF-8.")
 
 
