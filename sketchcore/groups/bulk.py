@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from sketchcore.arrays import Int64s
 from sketchcore.estimate import Estimate
 from sketchcore.groups.bulk_numbers import of_numbers, with_buckets
+from sketchcore.groups.bulk_values import of_values
+from sketchcore.groups.codes import ExactValues
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
 from sketchcore.readings import Quantile, Quantiles
@@ -39,6 +41,8 @@ def in_bulk(store: Store, groups: Int64s, question: str, arguments: Sequence[Any
         return _shared(places, lambda at: store.sketch_of(groups[at : at + 1]).total())
     if question == "total":
         return _totals(store.totals_of(groups))
+    if isinstance(store.coding, ExactValues):
+        return Bulk(*of_values(store, groups, question, arguments))
     if question == "quantiles":
         return _quantiles(store, groups, *arguments)
     if question in ("sum", "mean", "rank"):
