@@ -21,7 +21,7 @@ function overflowNotice({ max_groups: most }) {
   const node = el("p.warning", { role: "alert", hidden: true },
     el("strong", {}, "This sketch is full. "),
     `It reached max_groups (${count(most)}) or its size limit, so rows of further groups are in `,
-    "one overflow group, which heads the list of groups. Answers for all groups still count them.");
+    "one overflow group, which has a row in the list of groups. Answers for all groups still count them.");
   const tells = ({ warning }) => warning?.includes("overflow group");
   return { node, answered: (answer) => (node.hidden = ![answer, ...answer.groups].some(tells)) };
 }

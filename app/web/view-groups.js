@@ -34,7 +34,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
     const [[name, shown], { where }] = [chosen(), sketch.scope()];
     const warnings = warningsOf([{ warning }, ...groups]);
     const inForce = where.filter(([other]) => other === name);
-    const isChosen = inForce.length === 1 && total === 1;
+    const isChosen = inForce.length === 1 && groups.filter(({ overflow }) => !overflow).length === 1;
     const confidence = groups.find((group) => "confidence" in group && group.confidence !== 1)?.confidence;
     return [
       groups.length > 0 && el("div.scrolls", {},

@@ -80,7 +80,7 @@ def rows_by(tables: Sequence[Table], coding: Coding, where: Filter, by: Sequence
         table, groups = tables[0], matching(tables[0], where)
         is_partial = table.partial[groups] if table.has_spilled else np.zeros(len(groups), np.bool_)
         return Rows(table.store, table.index, by, groups, is_partial)
-    index, store, whole = GroupIndex(len(by)), Store(coding), []
+    index, store, whole = GroupIndex(len(by)), Store(coding, is_sum=True), []
     for table in tables:
         sources = matching(table, where)
         targets = index.number(table.index.columns(sources, by), len(sources), may_add=True)

@@ -25,8 +25,9 @@ _FEW_ROWS = 64  # up to here a loop costs less than NumPy's calls
 
 
 class Store:
-    def __init__(self, coding: Coding) -> None:
+    def __init__(self, coding: Coding, is_sum: bool = False) -> None:
         self.coding = coding
+        self._is_sum = is_sum  # made only to be asked, so it merges as `merge_all` does
         self.lists = Lists(coding.code_type, coding.most, coding.weighted)
         self.keys = Dictionary() if coding.keeps_keys else None
         self.sketches: dict[int, AnySketch] = {}
@@ -84,7 +85,10 @@ class Store:
     def merge_sketch(self, group: int, sketch: AnySketch, weight: int) -> int:
         """Returns the effect, as `add` does."""
         was_filled, ours = self._take_out(group)
-        ours.merge(sketch, weight)
+        if self._is_sum and weight == 1:
+            ours._absorb(sketch)
+        else:
+            ours.merge(sketch, weight)
         return self._put_back(group, ours, was_filled)
 
     def absorb_all(self, groups: UInt32s, other: Store, sources: NDArray[Any], weight: int) -> None:

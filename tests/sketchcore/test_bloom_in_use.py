@@ -144,6 +144,8 @@ def test_a_growing_filter_keeps_its_rate_in_a_window(buckets, labels):
     assert max(others.present.mean(), others.false_positive_rate) <= promised <= 0.01
     assert asked.contains(np.arange(0, 500 * buckets, 50)).present.all()
     assert seen.insert_new(-1 - np.arange(5000), **more).new.mean() >= 0.99
+    if labels:
+        assert seen.by().contains(-1)[0].answer.false_positive_rate <= promised
     exported = sketchcore.from_bytes(seen.over().to_bytes())
     assert exported.contains(np.arange(0, 500 * buckets, 50)).present.all()
 
