@@ -36,6 +36,7 @@ class State:
     url: str
     progress: Progress | None = None
     pending: list[Pending] = field(default_factory=list)
+    caught_up_at: float = 0.0  # every line that is still to be sent was written after this
 
 
 def default_path(log: str, destination: str) -> Path:
@@ -105,7 +106,10 @@ def _state_of(fields: dict[str, Any]) -> State:
     progress = fields["progress"]
     progress["places"] = [Place(**each) for each in progress["places"]]
     pending = [Pending(**each | {"lines": Range(**each["lines"])}) for each in fields["pending"]]
-    return State(fields["log"], fields["destination"], fields["url"], Progress(**progress), pending)
+    # An earlier release kept only when the log had last been written.
+    caught_up_at = float(fields.get("caught_up_at", progress["since_ns"] / 10**9))
+    log, destination, url = fields["log"], fields["destination"], fields["url"]
+    return State(log, destination, url, Progress(**progress), pending, caught_up_at)
 
 
 def _encode(data: bytes) -> dict[str, str]:
