@@ -10,7 +10,9 @@ from sketchcore.arrays import Int64s
 
 _NONE = np.empty(0, np.int64)
 
-Cause = Literal["malformed", "too_large", "key", "number", "weight", "label", "time", "window"]
+Cause = Literal[
+    "malformed", "no_fields", "too_large", "key", "number", "weight", "label", "time", "window"
+]
 
 
 class BadRow(NamedTuple):

@@ -11,7 +11,7 @@ from app.records.bad_rows import BadRows
 from app.records.code_pages import Mender
 from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.pipes import arrived, arrived_lines
-from app.records.text import BINARY, TextError, Utf8Decoder, choose_encoding
+from app.records.text import BINARY, MARK_DAMAGE, TextError, Utf8Decoder, choose_encoding
 from sketchcore import kernels
 
 BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
@@ -39,7 +39,8 @@ def read_blocks(
     try:
         encoding = choose_encoding(data, options.encoding)
         is_utf8 = encoding.startswith("utf-8")
-        decoder = Utf8Decoder(data, BINARY if is_utf8 else options.encoding)
+        errors = MARK_DAMAGE if options.view_fields else "strict"
+        decoder = Utf8Decoder(data, BINARY if is_utf8 else options.encoding, errors)
         may_guess = encoding == "utf-8" and not (options.encoding or options.as_sent)
         mender = Mender(note if may_guess else None)
         if encoding == "utf-8-sig":
@@ -51,6 +52,8 @@ def read_blocks(
                 ended_in_return = text.endswith(b"\r")
             feed = text.rfind(b"\n")
             cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
+            if options.as_sent and 0 < len(data) < BLOCK_BYTES:
+                cut = feed + 1  # the end is near, and a CR before it may be inside a JSON string
             end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
             head = end.start() if end else len(text)
             if len(rest) + head > LONGEST_LINE:
@@ -69,6 +72,13 @@ def read_blocks(
             data = arrived_lines(stream, BLOCK_BYTES)
     except TextError as error:
         raise FileError(f"{error}; {_NAME_IT}") from None
+
+
+def with_strays_marked(blocks: Iterable[Block]) -> Iterator[Block]:
+    for block in blocks:
+        if block.strays:
+            block = block._replace(text=block.text.decode(errors=MARK_DAMAGE).encode(), strays=[])
+        yield block
 
 
 def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:

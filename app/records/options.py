@@ -37,6 +37,10 @@ class ReadOptions:
     as_sent: bool = False  # for events: nothing is unpacked, and no encoding or name is guessed
     no_wrapper: bool = False  # a JSON object is one record, even if it holds an array of them
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
+    # For a stream, the columns that its views read. Each record is then an event: it must have one
+    # of them, and damage in a column that is not read does it no harm.
+    view_fields: tuple[str, ...] = ()
+    key_fields: tuple[str, ...] = ()  # of those, the ones where 42.0 is the key 42
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", "\\t"):

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records.cells.arrays import Mask, nulls_in, pa, packed, to_arrow
+from app.records.cells.arrays import Mask, pa, to_arrow
 from app.records.cells.conditions import ORDERS, Filter, merged
 from app.records.cells.conditions import Condition as Condition
 from app.records.cells.conditions import parse_condition as parse_condition
 from app.records.cells.faults import Fault, once, report
 from app.records.cells.keys import KeyReader, read_labels
 from app.records.cells.lists import is_list, side_by_side
-from app.records.cells.numbers import NumberReader
-from app.records.cells.texts import as_text, coded, taken
+from app.records.cells.numbers import NumberReader, no_number_in
+from app.records.cells.texts import coded, taken
 from app.records.cells.times import TimeReader
 from app.records.cells.totals import Totals
 from app.records.options import FileError
@@ -149,13 +149,13 @@ class Picker:
             batch = batch.with_weights(cells.spread(weights))
             faults += cells.spread_faults(found)
             if pick.of_events and found:
-                lacking = cells.spread(_lacking(cells.values))
+                lacking = cells.spread(no_number_in(cells.values))
                 absent = lacking if absent is None else absent | lacking
         if pick.labels:
             labels = {}
             limit = min(MAX_VALUE_BYTES, self._reading.options.max_key_bytes)
             for label, name in pick.labels.items():
-                data, spans, found, _ = read_labels(columns[name], name, limit)
+                data, spans, found, _ = read_labels(columns[name], name, limit, pick.of_events)
                 labels[label] = Slices(data, spans)
                 faults += found
             batch = Labelled(batch, labels)
@@ -188,7 +188,7 @@ class Picker:
         if absent is not None and absent.any():
             self._note(f"rows whose value is {self._reading.blank!r} are left out")
         if self._pick.of_events and faults:
-            absent = _lacking(cells.values)
+            absent = no_number_in(cells.values)
         absent = None if absent is None else cells.spread(absent)
         return Numbers(cells.spread(values)), cells.spread_faults(faults), absent
 
@@ -212,12 +212,3 @@ def selected(rows: Rows, kept: Mask) -> Rows:
     indices = to_arrow(places)
     columns = {name: taken(column, indices) for name, column in rows.columns.items()}
     return Rows(rows.numbers[places], columns)
-
-
-def _lacking(values: Column) -> Mask:
-    """The nulls, and the empty cells by which CSV writes them."""
-    texts, faults = as_text(values, "number", "")
-    if faults or texts is not values:
-        return nulls_in(values)
-    lacking: Mask = np.diff(packed(texts).spans)[:, 0] == 0
-    return lacking

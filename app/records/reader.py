@@ -16,8 +16,15 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from app.records.archives import DAMAGE, Member, members, plain_member
 from app.records.bad_rows import BadRowError, BadRows, Cause
-from app.records.blocks import read_blocks, sample_lines, sound_lines, whole_text
+from app.records.blocks import (
+    read_blocks,
+    sample_lines,
+    sound_lines,
+    whole_text,
+    with_strays_marked,
+)
 from app.records.cutting import select
+from app.records.events import checked_text
 from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.records.formats.lines import plain_lines, without_long_keys
 from app.records.options import FileError, ReadOptions
@@ -191,6 +198,8 @@ class Reader:
                         break
                 sample = sample_lines(b"".join(block.text for block in start))
                 form, blocks = guess_format(member.name, sample, reading), chain(start, blocks)
+            if self.options.view_fields:
+                blocks = with_strays_marked(blocks)
             if form == "lines":
                 blocks = without_long_keys(blocks, reading)
             has_quotes = form in ("csv", "tsv") and not self.options.no_quotes
@@ -211,6 +220,8 @@ class Reader:
         module, function = FORMATS[str(self.format)]
         rows_of = getattr(import_module(f"app.records.formats.{module}"), function)
         rows: Iterator[Rows] = rows_of(source, reading)
+        if self.options.view_fields and self.format not in BINARY_FORMATS:
+            return checked_text(rows, reading)
         return rows
 
     def _parts(self, source: Source, reading: Reading, pick: Pick) -> Iterator[bytes | Counted]:

@@ -1,6 +1,7 @@
 """Turns text as people save it into UTF-8, guessing at nothing."""
 
 import codecs
+from typing import cast
 
 # The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
 _MARKS = (
@@ -12,6 +13,11 @@ _MARKS = (
 )
 BINARY = "binary"  # keys are the bytes as they are
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"}
+# It stands in for what is not text, until it is known whether that is in a field that is read.
+# Unicode keeps these two noncharacters for a program's own use.
+DAMAGE_MARK = "\ufdd0\ufdef"
+MARK_DAMAGE = "sketchd-mark-damage"  # a handler of errors in decoding
+codecs.register_error(MARK_DAMAGE, lambda error: (DAMAGE_MARK, cast(UnicodeDecodeError, error).end))
 
 
 class TextError(ValueError):
@@ -70,8 +76,8 @@ def count_line_ends(text: bytes) -> int:
 class Utf8Decoder:
     """Turns a text that begins with `start` into UTF-8 without a byte-order mark, in pieces."""
 
-    def __init__(self, start: bytes, declared: str | None = None) -> None:
-        self._encoding = choose_encoding(start, declared)
+    def __init__(self, start: bytes, declared: str | None = None, errors: str = "strict") -> None:
+        self._encoding, self._errors = choose_encoding(start, declared), errors
         self._decoder: codecs.IncrementalDecoder | None = None
 
     def decode(self, data: bytes, *, is_last: bool, lines_before: int = 0) -> bytes:
@@ -80,7 +86,7 @@ class Utf8Decoder:
         within_a_character = self._decoder is not None and self._decoder.getstate()[0]
         if self._encoding in ("utf-8", "utf-8-sig") and not within_a_character and data.isascii():
             return data
-        self._decoder = self._decoder or codecs.getincrementaldecoder(self._encoding)()
+        self._decoder = self._decoder or codecs.getincrementaldecoder(self._encoding)(self._errors)
         try:
             text = self._decoder.decode(data, is_last)
             is_unchanged = self._encoding == "utf-8" and is_last and not within_a_character

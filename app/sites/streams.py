@@ -4,9 +4,9 @@ import asyncio
 import logging
 import time
 import zlib
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from app.errors import ServiceError, StorageError
 from app.ledger import streams
@@ -15,17 +15,21 @@ from app.ledger.receipts import Reply
 from app.ledger.streams import ALL_STREAMS, Definitions, Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
-from app.sites.messages import OFFERED_STREAMS, HostStreams, SiteStreams
+from app.sites.aside import set_aside
+from app.sites.messages import OFFERED_STREAMS, CheckIn, HostStreams, SiteStreams
 from app.storage.interface import Storage
-from app.storage.records import Change
+from app.storage.records import Change, Listing
 from sketchcore import SketchError
-from sketchcore.streams import StreamSpec
+from sketchcore.streams import StreamSpec, sketch_name
 
 log = logging.getLogger("sketchd")
 
 _HOST_VERSION = "host_streams"  # the setting that says which of the host's lists the site has
+_UNFIT = "it was not counted by the host's definition of the stream"
 
-CreateStream = Callable[[str, dict[str, Any]], Awaitable[Reply]]
+
+class CreateStream(Protocol):
+    def __call__(self, name: str, definition: dict[str, Any], *, site: str) -> Awaitable[Reply]: ...
 
 
 def ask_host_again(change: Change) -> None:
@@ -33,13 +37,13 @@ def ask_host_again(change: Change) -> None:
 
 
 async def answer_site(
-    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str
+    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str, site: str = ""
 ) -> HostStreams:
     refused = {}
     for name, definition in call.offered.items():
         try:
             if name.startswith(prefix):
-                await create(name, definition)
+                await create(name, definition, site=site)
             else:
                 refused[name] = f"the site's token is limited to names under {prefix!r}"
         except StorageError:
@@ -57,6 +61,23 @@ async def answer_site(
         return HostStreams(version=version, streams=found, refused=refused)
 
     return await asyncio.to_thread(current)
+
+
+def names_in_the_way(
+    call: CheckIn, reply: HostStreams | None, listings: list[Listing]
+) -> dict[str, str]:
+    """The host's sketches that the views of a refused stream must not start to feed, and why."""
+    if not (call.streams and reply and reply.refused):
+        return {}
+    fed = {each.name for each in call.sketches if each.host_sketch_id}
+    others = {each.name for each in listings} - fed
+    return {
+        sketch_name(name, view): f"the host refused its stream: {why}"
+        for name, why in reply.refused.items()
+        if isinstance(views := call.streams.offered[name].get("views"), dict)
+        for view in views
+        if sketch_name(name, view) in others
+    }
 
 
 class Offer(NamedTuple):
@@ -106,23 +127,62 @@ class StreamFollower:
             return
         ours = await asyncio.to_thread(streams.listed, self._ledger.storage)
         names = {each.name for each in ours} | specs.keys()
+        unfit = await asyncio.to_thread(_unfit_sketches, self._ledger.storage, ours, specs)
         adopt = partial(
-            _adopt, self._ledger.streams, names, specs, offer.streams, host_id, reply.version
+            _adopt, self._ledger.streams, names, specs, unfit, offer.streams, host_id, reply.version
         )
         places = [ALL_STREAMS, *map(streams.place_of, sorted(names))]
-        await self._ledger.write(Action(places, adopt, alone=True, loads=False))
+        sketches = [sketch for each in unfit.values() for sketch in each]
+        outcome = await self._ledger.write(
+            Action([*places, *sketches], adopt, alone=True, loads=bool(sketches))
+        )
+        for sketch, kept_as in outcome.items():
+            log.warning("%s is kept as %s: %s", sketch, kept_as, _UNFIT)
+
+
+def _unfit_sketches(
+    storage: Storage, ours: list[Stream], specs: dict[str, StreamSpec]
+) -> dict[str, list[str]]:
+    """For each stream, the sketches that would carry counts of another meaning to the host."""
+    before, unfit = {each.name: each.spec for each in ours}, {}
+    for name in before.keys() | specs.keys():
+        if before.get(name) == specs.get(name):
+            continue
+        old, new = (_meanings(name, each.get(name)) for each in (before, specs))
+        remade = [sketch for sketch in old.keys() & new.keys() if old[sketch] != new[sketch]]
+        # Where a view comes or goes, a sketch that the host knows follows the host's own.
+        listings = storage.latest(list(old.keys() ^ new.keys()))[0]
+        unfit[name] = remade + [e.name for e in listings if not e.link.get("host_sketch_id")]
+    return unfit
+
+
+def _meanings(name: str, spec: StreamSpec | None) -> dict[str, str]:
+    return {sketch_name(name, view): spec.meaning_of(view) for view in spec.views} if spec else {}
+
+
+def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]:
+    """Drops them. Returns the new names of those that have counts which the host was not sent."""
+    kept = {}
+    for named in filter(None, map(transaction.peek, sketches)):
+        edit, link = transaction.edit(named.name), named.push_state
+        has_unrelayed = named.sums and named.version > link.relay_acknowledged
+        if named.own_version > link.acknowledged or has_unrelayed:
+            kept[named.name] = set_aside(edit, named.view(), _UNFIT)
+        edit.drop()
+    return kept
 
 
 def _adopt(
     definitions: Definitions,
     names: set[str],
     specs: dict[str, StreamSpec],
+    unfit: dict[str, list[str]],
     offered: dict[str, Stream],
     host_id: str,
     version: str,
     transaction: Transaction,
 ) -> Reply:
-    change = transaction.change
+    change, kept = transaction.change, {}
     ours = {each.name: each for each in streams.listed(transaction.storage)}
     for name in names:
         stream = ours.get(name)
@@ -132,10 +192,12 @@ def _adopt(
             taken = Stream(name, specs[name], stream.created_at if stream else time.time(), host_id)
             if taken != stream:
                 definitions.put(change, taken)
+                kept |= _clear_away(transaction, unfit.get(name, []))
         elif stream and stream.host == host_id:
             definitions.remove(change, name)
+            kept |= _clear_away(transaction, unfit.get(name, []))
         elif stream and stream.host:
             # A host with another id has lost its data, or was restored: offer it back.
             definitions.put(change, stream._replace(host=None))
     change.settings.append((_HOST_VERSION, version))
-    return {}
+    return kept

@@ -9,7 +9,7 @@ _IN_A_STREAM = {
     "--encoding ": "charset=",
 }
 _OPTION = re.compile("|".join(_IN_A_STREAM))
-_OTHER_ADVICE = re.compile(r";[^;]*--(no-quotes|no-header|delimiter|column|format)\b[^;]*$")
+_OTHER_ADVICE = re.compile(r";[^;]*--(no-quotes|no-header|delimiter|column|format|field)\b[^;]*$")
 
 
 class Body(NamedTuple):

@@ -97,9 +97,16 @@ class EventCounting:
         return reply
 
     async def merge(
-        self, name: str, parts: dict[str, AnySketch], request_key: RequestKey | None
+        self,
+        name: str,
+        parts: dict[str, AnySketch],
+        meanings: dict[str, str],
+        request_key: RequestKey | None,
     ) -> Reply:
-        """Sketches of views that the stream no longer has, or has with another spec, are left."""
+        """Sketches of views that the stream no longer has, or defines otherwise, are left out.
+
+        `meanings` says how views were defined as their sketches were counted, if that is known.
+        """
 
         def apply(stream: Stream, views: list[str], transaction: Transaction) -> Reply:
             edits = [view_sketch(transaction, stream, view, self._settings) for view in views]
@@ -109,13 +116,15 @@ class EventCounting:
 
         def plan(found: Stream | None) -> Plan:
             stream = existing(name, found)
-            views = [view for view, part in parts.items() if _fits(stream, view, part)]
+            views = [view for view, part in parts.items() if _fits(stream, view, part, meanings)]
             size = sum(parts[view].nbytes for view in views) // 4
             return Plan([sketch_name(name, v) for v in views], partial(apply, stream, views), size)
 
         return await current.write(self._ledger, name, plan, request_key)
 
 
-def _fits(stream: Stream, view: str, part: AnySketch) -> bool:
+def _fits(stream: Stream, view: str, part: AnySketch, meanings: dict[str, str]) -> bool:
     found = stream.spec.views.get(view)
-    return found is not None and resolve(found.spec).as_dict() == part.spec
+    if found is None or resolve(found.spec).as_dict() != part.spec:
+        return False
+    return view not in meanings or meanings[view] == stream.spec.meaning_of(view)

@@ -10,6 +10,7 @@ from app.errors import ConflictError, NotFoundError
 from app.ledger import streams
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
+from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply, RequestKey
 from app.ledger.streams import ALL_STREAMS, Stream
 from app.ledger.transaction import Transaction
@@ -19,11 +20,12 @@ from app.records.options import FileError
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
 from app.sketches.changes import drop_sketch, require_existing_spec
+from app.sketches.preconditions import require_existence
 from app.sketches.specs import recipe_of
 from app.streams import current
 from app.streams.bodies import in_a_streams_words
 from app.streams.current import Plan, existing
-from sketchcore import SketchError, SpecError, TooLargeError
+from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
 from sketchcore.streams import StreamSpec, View, sketch_name
 
 
@@ -61,11 +63,21 @@ class Streams:
         }
 
     async def create(
-        self, name: str, definition: dict[str, Any], request_key: RequestKey | None = None
+        self,
+        name: str,
+        definition: dict[str, Any],
+        request_key: RequestKey | None = None,
+        must_exist: bool | None = None,
+        *,
+        site: str | None = None,
     ) -> Reply:
-        """The description, with `created` false if the stream was there, whatever it has gained."""
+        """The description, with `created` false if the stream was there, whatever it has gained.
+
+        `site` is the one that offers it at a check-in.
+        """
 
         def plan(before: Stream | None) -> Plan:
+            require_existence(name, before is not None, must_exist)
             spec = self._resolved(name, definition)
             if before is None:
                 after = Stream(name, spec, time.time())
@@ -73,7 +85,7 @@ class Streams:
                 after = Stream(name, grown, before.created_at)
             else:
                 after = before
-            store = partial(self._store, before, after)
+            store = partial(self._store, before, after, site)
             return Plan([ALL_STREAMS, *after.sketch_names], store, alone=True)
 
         return await current.write(self._ledger, name, plan, request_key)
@@ -98,10 +110,18 @@ class Streams:
             views[view_name] = view.model_copy(update={"spec": resolved})
         return spec.model_copy(update={"views": views})
 
-    def _store(self, before: Stream | None, after: Stream, transaction: Transaction) -> Reply:
+    def _store(
+        self, before: Stream | None, after: Stream, site: str | None, transaction: Transaction
+    ) -> Reply:
         limit = self._settings.max_streams
         if before is None and len(streams.listed(transaction.storage, limit=limit)) >= limit:
             raise TooLargeError(f"the server has its max_streams, {limit:,}; drop some")
+        for view in after.spec.views:
+            is_new = before is None or view not in before.spec.views
+            if is_new and (found := transaction.edit(sketch_name(after.name, view)).named):
+                _require_free(found, after, view, site)
+                if before is None:  # so that the sketch is known as the stream's own
+                    after = after._replace(created_at=min(after.created_at, found.created_at))
         for view in after.spec.views:
             view_sketch(transaction, after, view, self._settings)
         if after != before:
@@ -109,16 +129,19 @@ class Streams:
         return describe(after) | {"created": before is None}
 
     async def drop(self, name: str, view: str | None, request_key: RequestKey | None) -> None:
-        """The stream or one of its views, with their sketches."""
+        """The stream or one of its views, with the sketches that are their own."""
 
         def plan(found: Stream | None) -> Plan:
             stream = existing(name, found)
             kept = {} if view is None else _other_views(stream, view)
-            gone = [sketch_name(name, each) for each in stream.spec.views if each not in kept]
+            gone = {
+                sketch_name(name, v): each for v, each in stream.spec.views.items() if v not in kept
+            }
 
             def apply(transaction: Transaction) -> Reply:
-                for each in gone:
-                    drop_sketch(transaction, each, self._is_site, must_exist=False)
+                for sketch, each in gone.items():
+                    if (named := transaction.peek(sketch)) is None or _is_own(named, stream, each):
+                        drop_sketch(transaction, sketch, self._is_site, must_exist=False)
                 if kept:
                     spec = stream.spec.model_copy(update={"views": kept})
                     self._ledger.streams.put(transaction.change, stream._replace(spec=spec))
@@ -133,9 +156,28 @@ class Streams:
         await current.write(self._ledger, name, plan, request_key)
 
 
+def _require_free(named: NamedSketch, stream: Stream, view: str, site: str | None) -> None:
+    """A new view takes over no sketch, but for its own, which a site may push before its stream."""
+    require_existing_spec(named, stream.spec.views[view].spec)
+    if site is None or named.own_version or (named.sums and not named.has_site(site)):
+        raise ConflictError(
+            f"the view {view!r} would count in {named.name!r}, and there is a sketch of that name; "
+            "drop it first, or choose another name"
+        )
+
+
+def _is_own(named: NamedSketch, stream: Stream, view: View) -> bool:
+    """Not one that was there before the stream, nor one of another spec that took a view's name."""
+    try:
+        require_existing_spec(named, view.spec)
+    except IncompatibleError:
+        return False
+    return named.created_at >= stream.created_at
+
+
 def _without_description(name: str, definition: dict[str, Any]) -> dict[str, Any]:
     """So that what GET gives can be sent back."""
-    told = {"created_at"} | ({"name"} if definition.get("name") == name else set())
+    told = {"created_at", "never_seen"} | ({"name"} if definition.get("name") == name else set())
     return {field: value for field, value in definition.items() if field not in told}
 
 

@@ -1,10 +1,9 @@
 """Reads a body of events into the rows that each view of a stream takes."""
 
 import io
-import re
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -19,16 +18,13 @@ from app.records.options import FileError, ReadOptions
 from app.records.picking import Condition, Counted, Pick, Picker
 from app.records.reader import Reader
 from app.records.table import Reading, Rows
-from app.records.text import TextError, choose_encoding
 from app.settings import Settings
 from app.sketches.limits import require_few_keys
 from app.streams.bodies import Body, in_a_streams_words
 from app.streams.budget import Budget, text_lengths
-from sketchcore import KINDS, InputError
+from sketchcore import InputError
 from sketchcore.arrays import Int64s
 from sketchcore.streams import MAX_WEIGHT, StreamSpec, View
-
-_STRAYS = re.compile("[\udc80-\udcff]+")
 
 
 class Events(NamedTuple):
@@ -41,19 +37,11 @@ def read_events(body: Body, stream: StreamSpec, settings: Settings) -> Events:
     if body.format != "json" or not body.skips:
         return _read(body, stream, settings)
     try:
-        return _read(body._replace(data=_without_strays(body)), stream, settings)
+        return _read(body, stream, settings)
     except MalformedBodyError:
         if not body.may_be_lines:
             raise
     return _read(body._replace(format="jsonl"), stream, settings)
-
-
-def _without_strays(body: Body) -> bytes:
-    """A byte that is not UTF-8 would refuse a document. A control character breaks one event."""
-    with suppress(TextError):
-        if not body.data.isascii() and choose_encoding(body.data, body.charset).startswith("utf-8"):
-            return _STRAYS.sub("\x1a", body.data.decode(errors="surrogateescape")).encode()
-    return body.data
 
 
 def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
@@ -67,6 +55,8 @@ def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
         max_unpacked_bytes=settings.max_body_bytes,
         as_sent=True,
         no_wrapper=True,
+        view_fields=tuple(stream.view_fields),
+        key_fields=tuple(stream.key_fields),
     )
     reader = Reader("the body", options, stream=io.BytesIO(body.data))
     parts: dict[str, list[Counted]] = defaultdict(list)
@@ -80,7 +70,7 @@ def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
             count += good
             for name, counted in picked.items():
                 parts[name].append(counted)
-            require_few_keys(count, settings.max_keys, "max_keys")
+            require_few_keys(count + reader.skipped, settings.max_keys, "max_keys")
     return Events(count, {name: joined(each) for name, each in parts.items()}, reader.bad_rows)
 
 
@@ -133,15 +123,15 @@ class _Pickers:
     def _check(self, name: str, view: View, counted: Counted) -> None:
         """For what the view's sketch would refuse."""
         batch, numbers, seconds = counted
-        add, kind = self._bad_rows.add, KINDS[view.spec["kind"]]
+        add = self._bad_rows.add
         if (most := view.spec.get("max_key_bytes")) and len(batch.data) > most:
             problem = f"the key is over the max_key_bytes of the view {name!r}, {most:,}"
             add(numbers[batch.lengths() > most], "too_large", problem, view.field)
         if batch.weights is not None:
             problem = "the weight is past 2^53, the limit for an event"
             add(numbers[np.abs(batch.weights) > MAX_WEIGHT], "weight", problem, view.weight)
-            if not kind.linear:
-                problem = f"the weight is negative, and the view {name!r} is a {kind.kind}"
+            if reason := self._stream.why_no_deletes(name):
+                problem = f"the weight is negative, and {reason}"
                 add(numbers[batch.weights < 0], "weight", problem, view.weight)
         if seconds is not None:
             problem = f"it has no time, which the window of the view {name!r} needs"

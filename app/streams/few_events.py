@@ -23,7 +23,7 @@ from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
 from sketchcore.kernels.layout import JSON_DEEPEST
 from sketchcore.keys import Batch
 from sketchcore.quantiles.numbers import Numbers
-from sketchcore.streams import View
+from sketchcore.streams import NO_NUMBER, View, number_text
 
 _MOST_BYTES = 2**14
 _MOST_ROWS = 256  # events times views
@@ -37,7 +37,7 @@ def _unusual(*_: object) -> NoReturn:
     raise ValueError
 
 
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=_unusual)
+_DECODER = json.JSONDecoder(parse_int=number_text, parse_float=number_text, parse_constant=_unusual)
 
 
 class Row(NamedTuple):
@@ -59,6 +59,7 @@ class FewReader:
             name: _ViewReader(view, bool(spec.time), settings) for name, view in spec.views.items()
         }
         self._paths = {field: whole(field) for field in spec.fields}
+        self._view_fields = frozenset(spec.view_fields)
         self._times = TimeParser(spec.time_format, spec.timezone, lambda note: None)
         self._most_events = min(_MOST_ROWS, settings.max_keys) // len(self.views)
 
@@ -72,6 +73,8 @@ class FewReader:
         try:
             for line in lines:
                 texts = self._texts_in(line)
+                if self._view_fields.isdisjoint(texts):
+                    return None
                 when = texts.get(self.stream.spec.time or "")
                 if (seconds := self._times.seconds(when) if when else math.nan) < 0:
                     return None
@@ -127,7 +130,9 @@ class _ViewReader:
             if not is_among(texts.get(name, ""), values, quantities):
                 return None
         text, weight = texts.get(self._field), texts.get(self._weight) if self._weight else "1"
-        if text is None or not weight:
+        if text is None or weight is None or weight in NO_NUMBER:
+            return None
+        if self._takes_numbers and text in NO_NUMBER:
             return None
         if not _WEIGHT.fullmatch(weight) or (self._takes_numbers and not _NUMBER.fullmatch(text)):
             _unusual()

@@ -210,7 +210,7 @@ def test_put_adds_views_and_changes_none(api):
     changed = {"bytes": VIEWS["bytes"], "pages": VIEWS["pages"] | {"field": "url"}}
     assert_problem(api.put(WEB, json={"views": changed}), 409, "conflict", "'pages'", "field")
     assert_problem(api.put(WEB, json=PAGES | {"time": "ts"}), 409, "conflict", "time")
-    assert api.get(WEB).json() == grown.json() and total(api) == 3
+    assert api.get(WEB).json()["views"] == grown.json()["views"] and total(api) == 3
     assert api.get("/v1/sketches/web:bytes").status_code == 404
 
 
@@ -301,7 +301,7 @@ def test_scopes_and_prefixes(make_api):
         return api.request(method, path, headers=headers, **options).status_code
 
     assert [status(each, "PUT", json=PAGES) for each in "rwxc"] == [403, 403, 403, 201]
-    assert [status(each, "POST", f"{WEB}/events", json={}) for each in "rcxw"] == [
+    assert [status(each, "POST", f"{WEB}/events", json=[]) for each in "rcxw"] == [
         403,
         403,
         403,

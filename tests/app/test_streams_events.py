@@ -152,7 +152,7 @@ def test_limits_hold_for_all_the_views_together(make_api):
     api = make_api(max_keys=12, max_body_bytes=20_000)
     define(api, **{f"v{number}": top_view("path") for number in range(6)})
     assert_problem(post(api, EVENTS, "?on_error=skip"), 413, "too_large", "max_keys")
-    assert_problem(post(api, [{}] * 13), 413, "too_large", "max_keys")
+    assert_problem(post(api, [{"path": None}] * 13), 413, "too_large", "max_keys")
     assert_problem(post(api, [{"path": "x" * 8000}] * 2), 413, "too_large", "4 times")
     packed = gzip.compress(b"\n" * 30_000)
     assert_problem(api.post(SKIP, content=packed), 413, "too_large", "max_body_bytes")

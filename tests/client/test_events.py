@@ -48,7 +48,7 @@ def test_every_form_of_events_gives_the_same_keys(server, web, events):
 def test_values_that_json_lacks_have_their_usual_text(direct, web):
     users = [uuid.uuid4(), 2**70, Decimal("1.50"), np.int64(3), b"ann"]
     direct.send_events(web, [{"user": each, "at": datetime.now(UTC)} for each in users])
-    texts = [*map(str, users[:4]), "ann"]
+    texts = [*map(str, users[:2]), "1.5", "3", "ann"]
     assert direct.query(f"{web}:users", texts).estimate.tolist() == [1] * 5
     with pytest.raises(InputError, match=r"events\[1\].*timedelta"):
         direct.send_events(web, [{"ms": 1}, {"ms": timedelta(1)}])

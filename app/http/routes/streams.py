@@ -1,25 +1,34 @@
 """Streams: their definitions, and the events that are posted to them."""
 
+import asyncio
 import base64
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fastapi import Response
 
 from app.access.tokens import ADMIN, CREATE, READ, WRITE
+from app.errors import DiskFullError, StorageError
 from app.http import openapi
 from app.http.call import Call
 from app.http.events import ARROW_TYPE, body_of
-from app.http.operations import Group
+from app.http.idempotency import key_of_request
+from app.http.operations import Group, Target
 from app.http.responses import Answer, reply
 from app.http.schemas.parameters import ListParameters
 from app.http.schemas.streams import (
+    DescriptionParameters,
     EventParameters,
     EventsApplied,
+    MergeParameters,
     StreamDescription,
     StreamList,
     ViewSketches,
     ViewsMerged,
 )
+from app.ledger.receipts import RequestKey
 from app.streams.definitions import describe
+from app.streams.never_seen import never_seen
 from sketchcore import InputError, SketchError
 from sketchcore.streams import StreamSpec
 
@@ -33,6 +42,19 @@ _EVENTS = {
     ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
 }
 _BYTES_A_BYTE = 2  # for reading a body; its rows are charged once they are known
+
+
+class _RetryLaterError(StorageError):
+    code = DiskFullError.code
+
+
+@contextmanager
+def _always_retried() -> Iterator[None]:
+    """A full disk is 503 here, since Logstash and OTLP senders drop the events that get 507."""
+    try:
+        yield
+    except DiskFullError as error:
+        raise _RetryLaterError(*error.args) from None
 
 
 @group.declare("GET", "/v1/streams", needs=[READ], reply=StreamList)
@@ -55,15 +77,22 @@ async def create_stream(call: Call, name: str) -> Answer:
     """Create a stream and its views' sketches, or add views. No view is changed or removed."""
     body = await call.body()
     definition, key = await call.object_in(body), await call.request_key(body)
-    outcome = await call.server.streams.create(name, definition, key)
+    outcome = await call.server.streams.create(name, definition, key, call.must_exist)
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
 
 
 @group.declare("GET", "/v1/streams/{name}", needs=[READ, WRITE], reply=StreamDescription)
-async def describe_stream(call: Call, name: str) -> Answer:
-    """The definition, with each view's resolved spec."""
-    return describe(await call.server.streams.find(name))
+async def describe_stream(call: Call, name: str, query: DescriptionParameters) -> Answer:
+    """The definition, with each view's resolved spec, and any fields that were never seen."""
+    stream, is_wanted = await call.server.streams.find(name), query.never_seen
+    if is_wanted is None:
+        # An older sketchcore takes the whole reply as a definition, and its buffers would stop
+        # delivering at a part that they do not know. It sends httpx's own User-Agent.
+        is_wanted = not call.headers.get("user-agent", "").startswith("python-httpx/")
+    may_read = not call.grant.scopes.isdisjoint([READ, ADMIN])
+    fields = await never_seen(call.server.ledger, stream) if is_wanted and may_read else []
+    return describe(stream) | ({"never_seen": fields} if fields else {})
 
 
 @group.declare(
@@ -100,7 +129,8 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     data = await call.body()
     call.charge(_BYTES_A_BYTE * len(data))
     body = body_of(data, call.content_type, query.on_error == "skip")
-    return await call.server.events.count(name, body, await call.request_key(data), call.charge)
+    with _always_retried():
+        return await call.server.events.count(name, body, await call.request_key(data), call.charge)
 
 
 @group.declare(
@@ -110,7 +140,7 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     reply=ViewsMerged,
     takes=openapi.writes(openapi.json_of(ViewSketches)),
 )
-async def merge_views(call: Call, name: str) -> Answer:
+async def merge_views(call: Call, name: str, query: MergeParameters) -> Answer:
     """Add sketches of events that were counted elsewhere. All the views change, or none."""
     body, parts = await call.body(), {}
     for view, text in (await call.model_in(body, ViewSketches)).views.items():
@@ -121,4 +151,15 @@ async def merge_views(call: Call, name: str) -> Answer:
             raise
         except ValueError:
             raise InputError(f"views.{view} is not valid base64") from None
-    return await call.server.events.merge(name, parts, await call.request_key(body))
+    meanings = dict(each.split(":") for each in query.meaning)
+    key = await _key_of_body(call, body)
+    with _always_retried():
+        return await call.server.events.merge(name, parts, meanings, key)
+
+
+async def _key_of_body(call: Call, body: bytes) -> RequestKey | None:
+    """The same sketches are the same write, also if they are sent again without their meanings."""
+    if (header := call.headers.get("idempotency-key")) is None:
+        return None
+    bare = Target(call.target.operation, call.target.path, call.target.parts, b"")
+    return await asyncio.to_thread(key_of_request, bare, header, body)

@@ -1,6 +1,6 @@
 """The shapes of streams' parameters, bodies and replies."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
@@ -15,6 +15,18 @@ class EventParameters(Closed):
     )
 
 
+class DescriptionParameters(Closed):
+    never_seen: bool | None = Field(None, description="Whether to look for such fields.")
+
+
+class MergeParameters(Closed):
+    meaning: list[Annotated[str, Field(pattern="^[^:]{1,64}:[0-9a-f]{16}$")]] = Field(
+        [],
+        max_length=MAX_VIEWS,
+        description="A view, a colon, and a digest of the definition by which its sketch counted.",
+    )
+
+
 class ViewSketches(Closed):
     views: dict[ViewName, Base64] = Field(max_length=MAX_VIEWS, description="Sketch bytes.")
 
@@ -22,6 +34,9 @@ class ViewSketches(Closed):
 class StreamDescription(StreamSpec):
     name: str
     created_at: float = Field(description="Unix seconds.")
+    never_seen: list[str] | None = Field(
+        None, description="The fields of which no view holds a value. Only GET of a stream tells."
+    )
 
 
 class StreamList(BaseModel):
@@ -44,4 +59,4 @@ class EventsApplied(BaseModel):
 
 class ViewsMerged(BaseModel):
     merged: list[str]
-    left_out: list[str] = Field(description="Views that are gone, or now have another spec.")
+    left_out: list[str] = Field(description="Views that are gone, or are now defined otherwise.")

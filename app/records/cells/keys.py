@@ -23,7 +23,7 @@ from app.records.cells.arrays import (
     to_mask,
 )
 from app.records.cells.faults import Fault, faults_at
-from app.records.cells.texts import Coded, as_text, coded
+from app.records.cells.texts import Coded, as_event_text, as_text, coded
 from app.records.options import RAISE_LIMIT, FileError, ReadOptions
 from app.records.table import Column
 from sketchcore.arrays import Spans
@@ -54,9 +54,10 @@ class KeyReader:
 
     def read(self, columns: Sequence[Column]) -> Keys:
         parts, faults = [], []
+        to_text = as_event_text if self._of_events else as_text
         for name, column in zip(self._names, columns, strict=True):
             cells = coded(column, only_used=self._networks is not None)
-            texts, inexact = as_text(cells.values, "key", name)
+            texts, inexact = to_text(cells.values, "key", name)
             parts.append(Coded(self.cleaned(texts), cells.codes))
             faults += cells.spread_faults(inexact)
             if column.null_count < len(column):
@@ -142,9 +143,9 @@ class KeyReader:
         return "the key is empty (--keep-empty counts it)"
 
 
-def read_labels(column: Column, name: str, limit: int) -> Keys:
+def read_labels(column: Column, name: str, limit: int, of_events: bool) -> Keys:
     cells = coded(column, only_used=False)
-    values, faults = as_text(cells.values, "label", name)
+    values, faults = (as_event_text if of_events else as_text)(cells.values, "label", name)
     texts = packed(values)
     faults += _too_large(texts, limit, "label", name)
     return Keys(texts.data, _spread(cells, texts.spans), cells.spread_faults(faults))

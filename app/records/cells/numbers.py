@@ -36,6 +36,7 @@ from app.records.options import FileError
 from app.records.table import Column, Reading
 from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, Int64s
+from sketchcore.streams import NO_NUMBER
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER_WAY = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}([^\d.,eE][^\d]*|E[A-Z]+)?$"
@@ -239,6 +240,14 @@ class NumberReader:
         if self._cause == "weight":
             return f"{start} is not a whole number, such as 3 or 3.0"
         return f"{start} is not a finite number, such as 3, -0.5 or 1e6"
+
+
+def no_number_in(values: Column) -> Mask:
+    """Where an event's number or weight is missing: a null, a float's NaN, a blank or a dash."""
+    texts, faults = as_text(values, "number", "")
+    if faults and not pa.types.is_floating(values.type):
+        return nulls_in(values)
+    return nulls_in(texts) | matching(texts, rf"^\s*({'|'.join(NO_NUMBER)})\s*$")
 
 
 def _parse(data: bytes, spans: np.ndarray, values: Floats, blank: Mask | None) -> bool:

@@ -8,11 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.records.bad_rows import Cause
-from app.records.cells.arrays import nulled, nulls_in, pa, pc, to_arrow, to_numpy, unpacked
+from app.records.cells.arrays import (
+    matching,
+    nulled,
+    nulls_in,
+    pa,
+    pc,
+    rewritten,
+    to_arrow,
+    to_numpy,
+    unpacked,
+)
 from app.records.cells.faults import Fault, faults_at
 from app.records.options import FileError
 from app.records.table import Column
 from sketchcore.columns.arrow import uuid_texts
+from sketchcore.streams import number_text
 
 # By a float's width in bits: below this, it holds every whole number.
 _EXACT_BELOW = {16: 2**11, 32: 2**24, 64: 2**53}
@@ -89,6 +100,16 @@ def as_text(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]
         problem = f"the {what} is of type {values.type!s:.60}, neither text nor a number"
         faults = faults_at(~nulls_in(values), what, lambda _: problem, name)
         return pa.nulls(len(values), pa.string()), faults
+
+
+def as_event_text(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:
+    """As `as_text`, but a number is spelt by its value, as it is when an event is JSON."""
+    texts, faults = as_text(values, what, name)
+    if pa.types.is_decimal(values.type):
+        texts = rewritten(texts, ~nulls_in(texts), number_text)
+    elif pa.types.is_floating(values.type):
+        texts = rewritten(texts, matching(texts, "e"), number_text)
+    return texts, faults
 
 
 def _of_uuids(raw: Column) -> Column:

@@ -10,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from app.records.cells.arrays import at_places, integers_of, list_column
+from app.records.events import refuse_unrelated
 from app.records.formats.arrow_messages import Allowance, check_file, checked_message
 from app.records.formats.typed_paths import followed, routes_in, shape_of
 from app.records.options import FileError
@@ -43,6 +44,8 @@ def arrow_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
     try:
         for schema, batches in _tables(stream, allowance):
             routes = routes_in(schema, reading)
+            fields = reading.options.view_fields
+            is_unrelated = fields and not any(routes[name] for name in fields)
             for batch in batches:
                 batch.validate(full=True)
                 for start in range(0, len(batch), _BATCH_ROWS):
@@ -53,7 +56,10 @@ def arrow_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
                         else pyarrow.nulls(len(part), "string")
                         for name, route in routes.items()
                     }
-                    yield Rows(np.arange(number, number + len(part)), columns)
+                    numbers = np.arange(number, number + len(part))
+                    if is_unrelated:
+                        refuse_unrelated(numbers, reading)
+                    yield Rows(numbers, columns)
                     number += len(part)
     except (pyarrow.ArrowException, OSError, struct.error, UnicodeError) as error:
         raise FileError(f"it cannot be read as Arrow: {str(error).strip():.300}") from None

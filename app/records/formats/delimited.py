@@ -50,7 +50,7 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
             raise FileError(f"there is no header in the first {len(sample)} lines")
         return
     if options.as_sent:
-        header = opening_header(reading.wanted, readings)
+        header = opening_header(options.view_fields, readings)
     if not (header or names or options.no_header):
         header = header_naming_most(named(reading.wanted), readings)
     header = header or typical_record(readings, must_be_sure=bool(reading.wanted) and not names)

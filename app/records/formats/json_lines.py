@@ -12,6 +12,7 @@ from app.records.table import Reading, Rows
 from sketchcore import kernels
 
 _SPREAD = re.compile(rb"\s*[\[{][ \t]*[\r\n]|\s*\[\s*\{[^\r\n]*,[ \t]*[\r\n]")
+_RETURN_IN_AN_EVENT = re.compile(rb"\r(?<!\}\r)(?![\r\n{]|\Z)")
 
 
 def resembles_json_lines(sample: list[str]) -> bool:
@@ -29,6 +30,8 @@ def json_lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]
         if line == 1 and not reading.options.as_sent:
             _refuse_a_document(block)
         if b"\r" in block:
+            if reading.options.view_fields:  # JSON takes a tab as it does a CR, but no line ends
+                block = _RETURN_IN_AN_EVENT.sub(b"\t", block)
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         spans = np.empty((kernels.active.count_lines(block), 2), np.uint32)
         if not len(spans):

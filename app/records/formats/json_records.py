@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from app.records.cells.arrays import Mask, at_places, list_column, offsets_of, text_column
+from app.records.events import refuse_unrelated
+from app.records.formats.json_events import numbers_by_value, with_damage_marked
 from app.records.formats.json_names import SAMPLE, parsed, paths_in, spelling
 from app.records.formats.json_values import (
     ARRAY,
@@ -54,8 +56,11 @@ class Records:
         self._names: list[str] | None = None
 
     def rows(self, data: bytes, spans: Spans, numbers: Int64s) -> Rows:
-        is_first = self._names is None
+        is_first, view_fields = self._names is None, self._reading.options.view_fields
         values = Values(data, spans, list(self._rests.values()))
+        if view_fields and (is_broken := values.kinds == BROKEN).any():
+            data, spans = with_damage_marked(data, spans, is_broken)
+            values = Values(data, spans, list(self._rests.values()))
         if self._unseen and self._number_columns(values):
             values = Values(data, spans, list(self._rests.values()))
         is_good = (values.kinds != BLANK) & (values.kinds != BROKEN)
@@ -71,11 +76,14 @@ class Records:
         columns = {}
         for column, each in found.items():
             if not each.is_present.all():
-                each = self._in_other_spellings(column, values, each, is_good)
+                found[column] = each = self._in_other_spellings(column, values, each, is_good)
                 is_good &= ~self._refuse_lacking(
                     column, values, is_good & ~each.is_present, numbers
                 )
             columns[column] = self._cells(column, data, each, is_good, numbers)
+        if view_fields:
+            has_one = np.logical_or.reduce([found[name].is_present for name in view_fields])
+            refuse_unrelated(numbers[is_good & ~has_one], self._reading)
         if is_first and self._reading.takes_gaps and (missing := self._missing()):
             self._reading.note(f"up to {self._reading.bad_rows.unit} {numbers[-1]}, {missing}")
         if is_good.all():
@@ -186,6 +194,8 @@ class Records:
         is_binary = ord("b") in odd or self._reading.options.encoding == "binary"
         is_null = (kinds == BLANK) | (kinds == NULL) if odd else None
         cells = text_column(text, offsets, is_null, is_binary)
+        if column in self._reading.options.key_fields:
+            cells = numbers_by_value(cells, data, found.spans)
         if found.owners is None:
             return cells
         counts = np.bincount(found.owners, minlength=len(numbers))

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sketchcore.client import batches
 from sketchcore.client.events.encoding import event_line
 from sketchcore.client.exchange import Body, fits_a_header
@@ -15,6 +17,7 @@ _JSON_LINES = "application/x-ndjson"
 _ARROW = "application/vnd.apache.arrow.stream"
 _UNTOLD = "application/octet-stream"  # the server tells the format from the content
 _FRAME_ROWS = 10_000
+_FLOAT32 = ("float32", "float", "float[pyarrow]")  # as pandas, polars and Arrow name it
 
 
 class EventBatch(NamedTuple):
@@ -65,16 +68,17 @@ def _rows(table: Any) -> Iterator[dict[str, Any]]:
             if not table.columns.is_unique:
                 raise InputError("the dataframe has two columns of one name")
             rows = table.iloc[start : start + _FRAME_ROWS].to_dict("records")
+            types = table.dtypes.items()
+        elif _is_arrow(table):
+            rows = table.slice(start, _FRAME_ROWS).to_pylist()
+            types = zip(table.schema.names, table.schema.types, strict=True)
         else:
-            part = table.slice(start, _FRAME_ROWS)
-            rows = part.to_pylist() if _is_arrow(part) else part.to_dicts()
-        yield from ({str(name): _cell(each) for name, each in row.items()} for row in rows)
-
-
-def _cell(value: object) -> object:
-    """pandas keeps integers as floats once one is blank, and they must stay the same keys."""
-    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    return int(value) if is_whole else value  # type: ignore[call-overload]
+            rows, types = table.slice(start, _FRAME_ROWS).to_dicts(), table.schema.items()
+        narrow = [name for name, kind in types if str(kind).lower() in _FLOAT32]
+        for row in rows:
+            # Widened, a float32's 0.1 would be the key 0.10000000149011612.
+            row |= {name: np.float32(row[name]) for name in narrow if type(row[name]) is float}
+            yield {str(name): each for name, each in row.items()}
 
 
 def _line_batches(events: Iterable[Any], size: int) -> Iterator[EventBatch]:

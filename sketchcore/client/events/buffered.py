@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from sketchcore.client.errors import NotFoundError
-from sketchcore.client.events.collector import EventCollector, Parcel
+from sketchcore.client.events.collector import EventCollector
+from sketchcore.client.events.filling import CountedViews
 from sketchcore.client.exchange import write_key
 from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
 from sketchcore.client.results import StreamDescription, StreamIncrement, ViewsMerged
@@ -19,7 +20,7 @@ class Courier(Protocol):
     """What a stream's sender needs of a blocking client."""
 
     def create_stream(self, name: str, definition: Mapping[str, Any], /) -> StreamDescription: ...
-    def describe_stream(self, name: str, /) -> StreamDescription: ...
+    def describe_stream(self, name: str, /, *, never_seen: bool) -> StreamDescription: ...
     def merge_views(self, name: str, views: Any, /, *, idempotency_key: str) -> ViewsMerged: ...
     def close(self) -> None: ...
 
@@ -32,7 +33,7 @@ class StreamSender(Sender[StreamIncrement]):
     _client: Courier
     _seen: StreamDescription | None = None
     _seen_at = -math.inf
-    _chosen: dict[str, Any]  # the sketches of the current increment that are sent
+    _chosen: CountedViews  # the sketches of the current increment that are sent
 
     def _look_at_host(self) -> None:
         is_due = time.monotonic() - self._seen_at >= _IDLE_LOOK_SECONDS
@@ -41,7 +42,7 @@ class StreamSender(Sender[StreamIncrement]):
 
     def _learn(self) -> None:
         try:
-            found = self._client.describe_stream(self._name)
+            found = self._client.describe_stream(self._name, never_seen=False)
         except NotFoundError:
             if not (self.may_create or self.always_creates):
                 raise
@@ -57,32 +58,30 @@ class StreamSender(Sender[StreamIncrement]):
         self._merge()
 
     def _send(self, increment: StreamIncrement) -> None:
-        assert isinstance(increment, Parcel)
-        meanings = self._collector._plan.meanings
-        # A repeat must have the body of a try that may have gone in.
+        sketches, current = increment.sketches, self._collector._plan.meanings
+        assert isinstance(sketches, CountedViews)
+        meanings = sketches.meanings
+        # A repeat must have the body of a try that may have gone in. The host checks it again.
         if self._doubted_at is None:
-            self._chosen = {
-                view: sketch
-                for view, sketch in increment.sketches.items()
-                if meanings.get(view) == increment.meanings[view]
-            }
+            same = {v: each for v, each in sketches.items() if current.get(v) == meanings[v]}
+            self._chosen = CountedViews(same, meanings)
         key = increment.idempotency_key
         merged: tuple[str, ...] = ()
         if self._chosen:
             merged = self._client.merge_views(self._name, self._chosen, idempotency_key=key).merged
-        if rest := {v: each for v, each in increment.sketches.items() if v not in merged}:
-            self._report_left_out(increment, rest, bool(merged))
+        if rest := {v: each for v, each in sketches.items() if v not in merged}:
+            self._report_left_out(increment, CountedViews(rest, meanings), bool(merged))
 
-    def _report_left_out(self, parcel: Parcel, rest: dict[str, Any], is_in_part: bool) -> None:
+    def _report_left_out(self, sent: StreamIncrement, rest: CountedViews, is_in_part: bool) -> None:
         """A view that was only dropped takes its counts with it. Others' are handed back."""
         views, names = self._collector._plan.meanings, ", ".join(rest)
         if is_in_part and views.keys().isdisjoint(rest):
             log.warning("%r no longer has the view %s, so its counts are left", self._name, names)
             return
         with self._changed:
-            if self._current is parcel:
+            if self._current is sent:
                 self._current = None
-                left = StreamIncrement(rest, parcel.count, write_key())
+                left = StreamIncrement(rest, sent.count, write_key())
                 others = "; the other views have them" * is_in_part
                 self._give_up(left, f"the view {names} has changed or gone{others}")
 

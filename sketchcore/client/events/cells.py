@@ -9,6 +9,7 @@ import orjson
 
 from sketchcore.client.events.encoding import to_json
 from sketchcore.errors import InputError
+from sketchcore.streams import number_text
 
 Cell: TypeAlias = str | list[str | None] | None
 
@@ -17,11 +18,11 @@ _INDEX = re.compile(r"(?:\.?\[(?:([0-9]{1,9})|\*?)\]|\.([0-9]{1,9}))(?=[.\[]|\Z)
 _ABSENT: Any = object()
 _SCALARS = frozenset({str, int, float, bool, type(None)})
 _JSON_TYPES = _SCALARS | {dict, list}
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str)
+_DECODER = json.JSONDecoder(parse_int=number_text, parse_float=number_text)
 
 
 def as_written(text: bytes) -> Any:
-    """Numbers stay text, since 1 and 1.0 are two keys."""
+    """Numbers become text, since a float would lose some of their digits."""
     return _DECODER.decode(text.decode())
 
 
@@ -29,22 +30,33 @@ def cell_of(event: Any, field: str) -> Cell:
     value = event.get(field, _ABSENT)
     if type(value) in _SCALARS:
         return _text(value)
+    found: Cell = _find(event, field)
+    return None if found is _ABSENT else found
+
+
+def has_field(event: Any, field: str) -> bool:
+    """Even if it is null."""
+    return _find(event, field) is not _ABSENT
+
+
+def _find(event: Any, field: str) -> Any:
     try:
-        found: Cell = _follow(event if type(event) is dict else dict(event), f".{field}", 0)
+        return _follow(event if type(event) is dict else dict(event), f".{field}", 0)
     except InputError as error:
         raise InputError(f"field {field!r}: {error}") from None
-    return None if found is _ABSENT else found
 
 
 def _text(value: object) -> str | None:
     if type(value) is str or value is None:
         return value
     if type(value) is int:
-        return str(value)
+        return number_text(str(value))
+    if type(value) is bool:
+        return "true" if value else "false"
     if type(value) not in _SCALARS:
         raise InputError("it is an object, neither text nor a number; name a field inside it")
     text = orjson.dumps(value).decode()
-    return None if text == "null" else text
+    return None if text == "null" else number_text(text)
 
 
 @lru_cache(maxsize=4096)

@@ -7,14 +7,13 @@ turns out to have changed. Whoever fills the list folds it into the sketches of 
 import copy
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.events.bodies import each_event
 from sketchcore.client.events.cells import as_written
 from sketchcore.client.events.encoding import Event, event_line
-from sketchcore.client.events.filling import Filling, parts_of
+from sketchcore.client.events.filling import CountedViews, Filling, parts_of
 from sketchcore.client.events.plan import Picked, Plan
 from sketchcore.client.exchange import write_key
 from sketchcore.client.holder import MOST_FULL, Holder, drain
@@ -25,13 +24,6 @@ _FOLD_AT = 2048
 _FOLD_AT_BYTES = 2**20
 
 _Entry = tuple[Plan, bytes, float, Picked]
-
-
-@dataclass(frozen=True, slots=True)
-class Parcel(StreamIncrement):
-    """With what its views meant when it was counted."""
-
-    meanings: dict[str, Any] = field(default_factory=dict, repr=False)
 
 
 class EventCollector(Holder[StreamIncrement]):
@@ -59,7 +51,7 @@ class EventCollector(Holder[StreamIncrement]):
         if type(events) is not dict or not self._may_wait:
             return self._insert_carefully(events)
         plan, line, now, entries = self._plan, event_line(events), time.time(), self._entries
-        entries.append(entry := (plan, line, now, plan.pick(events, len(line), now)))
+        entries.append(entry := (plan, line, now, plan.pick(events, line, now)))
         self._entry_bytes += len(line)
         if len(entries) >= self._fold_at or self._entry_bytes >= _FOLD_AT_BYTES:
             self._make_room(entries, entry)
@@ -75,7 +67,7 @@ class EventCollector(Holder[StreamIncrement]):
         for position, event in enumerate(each_event(events)):
             try:
                 line, now = event_line(event), time.time()
-                entries.append((plan, line, now, plan.pick(event, len(line), now)))
+                entries.append((plan, line, now, plan.pick(event, line, now)))
             except SketchError as refusal:
                 if event is not events:
                     refusal.args = (f"events[{position}]: {refusal}",)
@@ -98,7 +90,7 @@ class EventCollector(Holder[StreamIncrement]):
             try:
                 is_current = plan is self._plan
                 events.append(
-                    picked if is_current else self._plan.pick(as_written(line), len(line), now)
+                    picked if is_current else self._plan.pick(as_written(line), line, now)
                 )
             except SketchError:
                 self._unfoldable += 1
@@ -134,14 +126,15 @@ class EventCollector(Holder[StreamIncrement]):
         return None
 
     def _seal(self) -> None:
-        if parcel := self._take_filling():
-            self._full.append(parcel)
+        if increment := self._take_filling():
+            self._full.append(increment)
 
-    def _take_filling(self) -> Parcel | None:
+    def _take_filling(self) -> StreamIncrement | None:
         filling, self._filling = self._filling, Filling()
         if not filling.count:
             return None
-        return Parcel(filling.sketches, filling.count, write_key(), False, self._plan.meanings)
+        sketches = CountedViews(filling.sketches, self._plan.meanings)
+        return StreamIncrement(sketches, filling.count, write_key())
 
     def _follow(self, definition: Mapping[str, Any]) -> None:
         """Events that still wait will be read by this definition."""

@@ -15,6 +15,9 @@ from sketchcore.errors import InputError
 
 Event: TypeAlias = Mapping[str, Any]
 
+# Half of a surrogate pair stands for what is not text. It spoils an event only if it is read.
+NOT_TEXT = rb'"\ud800"'
+
 
 def event_line(event: object) -> bytes:
     if type(event) is not dict and not isinstance(event, Mapping):
@@ -27,20 +30,34 @@ def to_json(value: object) -> bytes:
         return orjson.dumps(value, _plain)
     except TypeError:
         pass
-    try:  # orjson stops at 64 bits, and hides why `_plain` refused
-        return orjson.dumps(_with_long_integers(value), _plain)
+    try:  # orjson stops at 64 bits and at surrogates, and hides why `_plain` refused
+        return orjson.dumps(_writable(value), _plain)
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(
             f"the event cannot be written as JSON: {error.__cause__ or error}"
         ) from None
 
 
-def _with_long_integers(value: Any) -> Any:
+def _writable(value: Any) -> Any:
     if isinstance(value, Mapping):
-        return {name: _with_long_integers(each) for name, each in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_with_long_integers, value))
+        return {name: _writable(each) for name, each in value.items() if is_text(name)}
+    if isinstance(value, list | tuple | Set):
+        return list(map(_writable, value))
+    if not is_text(value):
+        return orjson.Fragment(NOT_TEXT)
     return orjson.Fragment(str(value)) if type(value) is int else value
+
+
+def is_text(value: object) -> bool:
+    """False only for bytes that are not UTF-8, and for a string with a lone surrogate."""
+    try:
+        if isinstance(value, str):
+            value.encode()
+        elif isinstance(value, bytes):
+            value.decode()
+    except UnicodeError:
+        return False
+    return True
 
 
 def _plain(value: Any) -> Any:

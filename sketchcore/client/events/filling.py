@@ -20,6 +20,14 @@ from sketchcore.windows.windowed import Windowed
 _SAFE_WEIGHT = 2**56  # with less in all, no counter can overflow
 
 
+class CountedViews(dict[str, Any]):
+    """Views' sketches, with what each view meant as it counted. `merge_views` sends that along."""
+
+    def __init__(self, sketches: dict[str, Any], meanings: dict[str, str]) -> None:
+        super().__init__(sketches)
+        self.meanings = meanings
+
+
 class Part(NamedTuple):
     """The rows of one view that fall into one bucket."""
 

@@ -11,13 +11,14 @@ from sketchcore.client.events.cells import Cell
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.labels import MAX_VALUE_BYTES, label
 from sketchcore.keys import Batch
-from sketchcore.streams import MAX_WEIGHT, View
+from sketchcore.streams import MAX_WEIGHT, NO_NUMBER, StreamSpec
 
 Row: TypeAlias = dict[str, Any]  # checked cells, which the views of one event share
 
 _DIGITS = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?"
 _is_number = re.compile(rf"\s*{_DIGITS}\s*", re.ASCII).fullmatch
 _is_quantity = re.compile(rf"(?!0[0-9]){_DIGITS}").fullmatch  # 007 is a code, whose zeros matter
+_SPACES = " \t\r\n\f"
 _MOST_ELEMENTS = 10_000
 _MOST_REPEATED_BYTES = 2**20
 
@@ -36,10 +37,12 @@ class _Condition:
 
 
 class Picker:
-    def __init__(self, name: str, view: View, max_key_bytes: int) -> None:
+    def __init__(self, name: str, stream: StreamSpec, max_key_bytes: int) -> None:
+        view = stream.views[name]
         self.name, self.model = name, kinds.create(view.spec)
         self.view = view.model_copy(update={"spec": self.model.spec})
         self.labels = view.labels
+        self._why_no_deletes = stream.why_no_deletes(name)
         self._field, self._weight, self._takes_numbers = view.field, view.weight, view.takes_numbers
         self._counted = list(dict.fromkeys(view.counted_fields))
         self._conditions = [_Condition(*each) for each in view.conditions().items()]
@@ -56,10 +59,10 @@ class Picker:
         for condition in self._conditions:
             if not condition.holds(cells[condition.field]):
                 return None
-        if self._takes_numbers and not key:
+        if self._takes_numbers and key.strip(_SPACES) in NO_NUMBER:
             return None
         if self._weight:
-            if not (text := cells[self._weight]):
+            if (text := cells[self._weight] or "").strip(_SPACES) in NO_NUMBER:
                 return None
             self._weight_of(text)
         if not is_short:
@@ -107,8 +110,8 @@ class Picker:
             problem = "is past 2^53, the limit for an event"
         elif number is None or number != int(number):
             problem = "is not a whole number, such as 3 or 3.0"
-        elif number < 0 and not self.model.linear:
-            problem = f"is negative, and the view {self.name!r} is a {self.model.kind}"
+        elif number < 0 and self._why_no_deletes:
+            problem = f"is negative, and {self._why_no_deletes}"
         else:
             return int(number)
         raise InputError(f"field {self._weight!r}: the weight {text!r:.60} {problem}")

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sketchcore.client.events.cells import cell_of
+from sketchcore.client.events.cells import Cell, cell_of, has_field
+from sketchcore.client.events.encoding import NOT_TEXT, is_text
 from sketchcore.client.events.picking import Picker, Row
 from sketchcore.errors import InputError, SpecError
-from sketchcore.streams import StreamSpec
+from sketchcore.streams import MOST_ZEROS, StreamSpec
 from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
 from sketchcore.timestamps.zones import TimeOptionError
 from sketchcore.windows.times import to_text
@@ -18,6 +19,14 @@ from sketchcore.windows.windowed import Windowed
 
 # An event's time, and for each view in order its row, its several rows, or none.
 Picked: TypeAlias = tuple[float, list[Row | list[Row] | None]]
+
+_PLAIN_BELOW = 10**MOST_ZEROS  # a smaller integer's key is just its digits
+
+
+def _require_text(cells: dict[str, Cell]) -> None:
+    for field, cell in cells.items():
+        if not all(map(is_text, cell if isinstance(cell, list) else [cell])):
+            raise InputError(f"field {field!r}: it has a stray byte or half of a surrogate pair")
 
 
 def _in_a_streams_words(error: Exception) -> str:
@@ -28,14 +37,12 @@ def _in_a_streams_words(error: Exception) -> str:
 class Plan:
     def __init__(self, definition: Mapping[str, Any], max_key_bytes: int) -> None:
         stream = StreamSpec.checked(dict(definition))
-        self.pickers = [Picker(name, view, max_key_bytes) for name, view in stream.views.items()]
+        self.pickers = [Picker(name, stream, max_key_bytes) for name in stream.views]
         views = {each.name: each.view for each in self.pickers}
         self.definition = stream.model_copy(update={"views": views}).as_dict()
-        # Sketches of two views may be added only if they mean the same.
-        clock = (stream.time, stream.time_format, stream.timezone)
-        self.meanings = {name: (v, "window" in v.spec and clock) for name, v in views.items()}
+        self.meanings = {name: stream.meaning_of(name) for name in views}
         self._time = stream.time
-        self._fields = stream.model_copy(update={"time": None}).fields
+        self._fields = stream.view_fields
         self._surely_fits = min(each.surely_fits for each in self.pickers)
         self._short_ways = [
             (each.view.field, None if each.takes_any_short_key else each.row)
@@ -51,18 +58,21 @@ class Plan:
         except TimeOptionError as error:
             raise SpecError(_in_a_streams_words(error)) from None
 
-    def pick(self, event: Any, size: int, now: float) -> Picked:
-        """Raises if the event is bad for any view. `size` is the length of its JSON."""
+    def pick(self, event: Any, line: bytes, now: float) -> Picked:
+        """Raises if the event is bad for any view. `line` is its JSON."""
         cells, has_lists = {}, False
         for field in self._fields:
             if type(cell := event.get(field)) is not str:
-                cell = str(cell) if type(cell) is int else cell_of(event, field)
+                is_plain = type(cell) is int and abs(cell) < _PLAIN_BELOW
+                cell = str(cell) if is_plain else cell_of(event, field)
                 has_lists = has_lists or type(cell) is list
             cells[field] = cell
+        if line.find(NOT_TEXT) >= 0:
+            _require_text(cells)
         rows: list[Any]
         if has_lists:
             rows = [each.rows(cells) for each in self.pickers]
-        elif size > self._surely_fits:
+        elif len(line) > self._surely_fits:
             rows = [each.row(cells, False) for each in self.pickers]
         else:
             rows = []
@@ -70,6 +80,9 @@ class Plan:
                 rows.append(
                     None if cells[field] is None else check(cells, True) if check else cells
                 )
+        if not (any(rows) or any(has_field(event, field) for field in self._fields)):
+            fields = ", ".join(map(repr, self._fields))
+            raise InputError(f"it has none of the fields that the stream counts, {fields:.400}")
         if self._time is None:
             return now, rows
         try:

@@ -12,6 +12,7 @@ from typing import Any, Literal
 from sketchcore.client.binding import route
 from sketchcore.client.errors import marked
 from sketchcore.client.events.bodies import event_batches
+from sketchcore.client.events.filling import CountedViews
 from sketchcore.client.exchange import Body, Call, Steps, batch_key, write_key
 from sketchcore.client.names import checked_name, stream_path
 from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, reader
@@ -23,6 +24,7 @@ from sketchcore.errors import InputError, SpecError
 def _description(reply: Any) -> StreamDescription:
     definition = dict(reply)
     name, created_at = definition.pop("name"), definition.pop("created_at")
+    definition.pop("never_seen", None)
     return StreamDescription(name, definition, created_at)
 
 
@@ -49,9 +51,9 @@ class StreamRoutes(Routes):
         return self._ask(call, _description)
 
     @route
-    def describe_stream(self, name: str) -> Steps[StreamDescription]:
-        """The definition, with each view's resolved spec."""
-        return self._ask(Call("GET", stream_path(name)), _description)
+    def describe_stream(self, name: str, *, never_seen: bool = True) -> Steps[StreamDescription]:
+        """The definition, with each view's resolved spec, and the fields that were never seen."""
+        return self._ask(Call("GET", stream_path(name), {"never_seen": never_seen}), _description)
 
     @route
     def list_streams(self, prefix: str = "") -> Steps[list[StreamDescription]]:
@@ -132,6 +134,8 @@ class StreamRoutes(Routes):
             for view, each in sketches.items()
         }
         body, key = Body.of_json({"views": views}), write_key(idempotency_key)
-        call = Call("POST", stream_path(name, "merge"), {}, body, key)
+        known = sketches.meanings if isinstance(sketches, CountedViews) else {}
+        meanings = [f"{view}:{known[view]}" for view in views if view in known]
+        call = Call("POST", stream_path(name, "merge"), {"meaning": meanings or None}, body, key)
         send = partial(self._ask, read=reader(ViewsMerged))
         return compressed_if_refused(call, send, body.media_type)
