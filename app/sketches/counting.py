@@ -63,7 +63,8 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
     if type(rows_of(batch)) is Values:
         own.require("quantiles")
     is_timed = at is not None or own.code == WINDOW_CODE
-    return edit, Count(batch, delete, as_window(own, "at").bucket_at(at) if is_timed else None)
+    bucket = as_window(own, "at").bucket_for(batch, at, delete) if is_timed else None
+    return edit, Count(batch, delete, bucket)
 
 
 def _group_of(batch: Batch) -> Scope:

@@ -141,6 +141,21 @@ class Windowed(LinearSketch[WindowedSpec]):
             raise InputError(f"the time {to_text(seconds)} is outside {self.extent()}")
         return index
 
+    def bucket_for(self, batch: Batch, at: Moment | None, delete: bool = False) -> int:
+        """As `bucket_at`. A delete that counted as of now would outlast what it undoes."""
+        if at is None and (delete or batch.has_negative_weight()):
+            self.require_linear("delete")
+            raise InputError(
+                "a delete or a negative weight in a window needs at, the time of the insert that "
+                "it undoes, so that both expire together"
+            )
+        return self.bucket_at(at)
+
+    def _count(self, batch: Batch, at: Moment | None, delete: bool = False) -> None:
+        if delete:
+            self.require_linear("delete")
+        self.insert_into(self.bucket_for(batch, at, delete), batch.negated() if delete else batch)
+
     def buckets_at(self, seconds: Floats) -> tuple[Int64s, NDArray[np.bool_]]:
         """As `bucket_at` for many Unix times: their buckets, and which are inside the window."""
         buckets, present = self.shape.window.buckets_of(seconds), self._present()
@@ -194,7 +209,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         self, items: Any, weights: Weights | None = None, *, at: Moment | None = None
     ) -> None:
         """Count keys at a time: Unix seconds, a datetime or RFC 3339. It is now by default."""
-        self.insert_into(self.bucket_at(at), self._inner_type.pack(items, weights))
+        self._count(self._inner_type.pack(items, weights), at)
 
     def insert_new(self, items: Keys, *, at: Moment | None = None) -> Novelty:
         """A key is new if no bucket has it. New or not, it is counted at that time."""
@@ -220,9 +235,8 @@ class Windowed(LinearSketch[WindowedSpec]):
     def delete(
         self, items: Any, weights: Weights | None = None, *, at: Moment | None = None
     ) -> None:
-        """Undo the `insert` of the same arguments, at the same time."""
-        self.require_linear("delete")
-        self.insert_into(self.bucket_at(at), self._inner_type.pack(items, weights).negated())
+        """Undo the `insert` of the same arguments. `at` is required, and is that insert's time."""
+        self._count(self._inner_type.pack(items, weights), at, delete=True)
 
     def insert_into(self, bucket: int, batch: Batch) -> None:
         """Count a batch in a bucket that `bucket_at` gave, whatever the clock says now."""
@@ -237,7 +251,7 @@ class Windowed(LinearSketch[WindowedSpec]):
                 self._ring.add(bucket, batch, "insert_in_order")
 
     def _add(self, batch: Batch) -> None:
-        self.insert_into(self.bucket_at(), batch)
+        self._count(batch, None)
 
     def _merge(self, other: Self, weight: int) -> None:
         self._ring.merge(other._ring, weight)

@@ -138,7 +138,7 @@ def test_a_time_a_little_ahead_cannot_wipe_a_short_window(api, now):
 
 def test_weights_that_would_overflow_only_the_sum_of_buckets_are_refused(week, now):
     body = {"items": ["x", "y"], "weights": [2**62, -(2**62)]}
-    assert week.post(f"{W}/insert", json=body).is_success
+    assert week.post(f"{W}/insert?at={now}", json=body).is_success
     assert_problem(week.post(f"{W}/insert?at={now - DAY}", json=body), 422, "overflow")
     assert week.get(f"{W}/total").json()["estimate"] == 4
 
@@ -150,3 +150,18 @@ def test_a_push_that_goes_back_in_time_leaves_the_sum_as_a_restart_would(api):
     for version, sketch in enumerate((written, empty), 1):
         api.put(f"{W}/sites/s?epoch=e&version={version}", content=sketch.to_bytes())
     assert api.get(f"{W}/export").content == empty.to_bytes()
+
+
+def test_a_delete_in_a_window_needs_the_time_of_its_insert(api):
+    api.put(W, json={"kind": "count_min", "window": WINDOW}).raise_for_status()
+    at, five = time.time(), {"items": ["a"], "weights": [5]}
+    api.post(f"{W}/insert", params={"at": at}, json=five).raise_for_status()
+    name = W.rpartition("/")[2]
+    for path, body in [
+        (f"{W}/delete", five),
+        (f"{W}/insert", {"items": ["a", "a"], "weights": [-5, 7]}),
+        ("/v1/batch", {"writes": [{"name": name} | five, {"name": name, "delete": True} | five]}),
+    ]:
+        assert_problem(api.post(path, json=body), 422, "invalid_input", "needs at")
+    api.post(f"{W}/delete", params={"at": at}, json=five).raise_for_status()
+    assert api.get(f"{W}/total").json()["estimate"] == 0

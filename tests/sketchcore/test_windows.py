@@ -82,7 +82,7 @@ def test_a_repeated_question_follows_writes_without_adding_the_buckets_again(mon
     monkeypatch.setattr(sketch._ring, "_add_up", None)
     sketch.insert("a", 5)
     sketch.insert("a", 2, at=975)
-    sketch.delete("a")
+    sketch.delete("a", at=sketch.clock())
     assert (sketch.query("a").estimate, sketch.over(last=5).query("a").estimate) == (6, 4)
 
 
@@ -188,3 +188,21 @@ def test_the_golden_window_opens_and_is_rebuilt_to_the_same_bytes():
     stored = (Path(__file__).parent.parent / "golden" / "window.skc").read_bytes()
     assert sketchcore.from_bytes(stored).to_bytes() == stored
     assert written(window(), 975, 985, 1001).to_bytes() == stored
+
+
+@pytest.mark.parametrize("labels", [None, {"page": "/"}])
+def test_a_delete_needs_the_time_of_its_insert(labels):
+    spec = {"kind": "count_min", "window": {"bucket_seconds": 10, "buckets": 2}}
+    sketch = sketchcore.create(spec | ({"labels": ["page"]} if labels else {}))
+    more = {"labels": labels} if labels else {}
+    sketch.clock = lambda: 1000
+    sketch.insert("a", 5, **more)
+    sketch.clock = lambda: 1010
+    with pytest.raises(sketchcore.InputError, match="needs at"):
+        sketch.delete("a", 5, **more)
+    with pytest.raises(sketchcore.InputError, match="needs at"):
+        sketch.insert(["a", "a"], [-5, 7], **more)
+    sketch.delete("a", 5, at=1000, **more)
+    sketch.insert("a", 7, **more)
+    sketch.clock = lambda: 1020
+    assert sketch.query("a")[:3] == (7, 7, 7)
