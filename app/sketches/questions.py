@@ -70,22 +70,19 @@ class Questions:
 
     async def export(
         self, subject: Subject, scope: Scope, encode: Callable[[AnySketch], bytes] | None
-    ) -> tuple[bytes, str | None]:
-        """The bytes, and a warning if they may lack rows.
-
-        Some of the groups, a span of a window, or any foreign encoding, is of a plain sketch.
-        """
+    ) -> bytes:
+        """Some of the groups, a span of a window, or any foreign encoding, is of a plain sketch."""
         plain = encode or (lambda part: part.to_bytes())
 
-        def ask(sketch: AnySketch) -> tuple[bytes, str | None]:
+        def ask(sketch: AnySketch) -> bytes:
             if scope.where:
                 selection = selected(sketch, scope)
                 if encode is None and not scope.names_a_span:
                     selection = replace(selection, span=None)  # a window stays one
-                return plain(selection.sketch()), selection.warning
+                return plain(selection.sketch())
             if encode is None and not scope.names_a_span:
-                return sketch.to_bytes(), None
-            return within(_ungrouped(sketch), scope, plain)[0], None
+                return sketch.to_bytes()
+            return within(_ungrouped(sketch), scope, plain)[0]
 
         return (await self._read(subject, scope.site, ask))[0]
 

@@ -116,7 +116,6 @@ async def merge(call: Call, name: str) -> Answer:
 async def export(call: Call, name: Subject, query: ExportParameters) -> Answer:
     """The sketch in the portable binary format, or as DataSketches' Theta or HLL."""
     encode = None if query.format == "sketchcore" else partial(foreign.write, query.format)
-    data, warning = await call.server.questions.export(name, query.scope, encode)
+    data = await call.server.questions.export(name, query.scope, encode)
     call.charge(len(data))
-    headers = {"Sketchd-Warning": warning} if warning else None
-    return Response(data, 200, headers, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)
+    return Response(data, 200, None, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)
