@@ -205,4 +205,4 @@ def test_a_delete_needs_the_time_of_its_insert(labels):
     sketch.delete("a", 5, at=1000, **more)
     sketch.insert("a", 7, **more)
     sketch.clock = lambda: 1020
-    assert sketch.query("a")[:3] == (7, 7, 7)
+    assert sketch.query("a").estimate == 7
