@@ -33,8 +33,12 @@ def apply_events(
     events: Events,
     settings: Settings,
     tries_first: bool = False,
+    skips_only_late: bool = False,
 ) -> Reply:
-    """With `tries_first`, an event for which a view has no room is a bad one, and no refusal."""
+    """With `tries_first`, an event for which a view has no room is a bad one, and no refusal.
+
+    With `skips_only_late`, one that is too old is skipped, though any other bad one is refused.
+    """
     # A write may be applied again, so what it skips here must not add up.
     events = events._replace(bad_rows=events.bad_rows.copy())
     bad_rows = events.bad_rows
@@ -46,9 +50,13 @@ def apply_events(
     limits.require_little_work(work, settings)
     if work > limits.LONG_WORK or tries_first:
         transaction.storage.expect_long_work()
-    placed = _placed(stream, sketches, events)
+    too_old = BadRows(None) if skips_only_late else bad_rows
+    placed = _placed(stream, sketches, events, too_old)
     with refusals(events):
         left_out = bad_rows.settle()
+    if skips_only_late:
+        too_old.unit = bad_rows.unit
+        bad_rows, left_out = too_old, too_old.settle()
     # Leaving events out for one view changes what the others were tried with.
     while tries_first:
         before = len(left_out)
@@ -98,7 +106,7 @@ def _find_misfits(
 
 
 def _placed(
-    stream: Stream, sketches: dict[str, AnySketch], events: Events
+    stream: Stream, sketches: dict[str, AnySketch], events: Events, too_old: BadRows
 ) -> dict[str, tuple[Counted, Buckets]]:
     """Each view's rows that its window still keeps, with their buckets.
 
@@ -108,11 +116,11 @@ def _placed(
     placed: dict[str, tuple[Counted, Buckets]] = {}
     late: list[tuple[str, Windowed, Int64s, Floats]] = []
 
-    def refuse(view: str, sketch: Windowed, numbers: Int64s, seconds: Floats) -> None:
+    def refuse(to: BadRows, view: str, sketch: Windowed, numbers: Int64s, seconds: Floats) -> None:
         if len(numbers):
             first = to_text(seconds[0])
             problem = f"for the view {view!r}, the time {first} is outside {sketch.extent()}"
-            events.bad_rows.add(numbers, "window", problem, stream.spec.time)
+            to.add(numbers, "window", problem, stream.spec.time)
 
     for view, rows in events.views.items():
         sketch, (_, numbers, seconds) = sketches[view], rows
@@ -124,7 +132,7 @@ def _placed(
             buckets, is_inside = sketch.buckets_at(seconds)
             if not is_inside.all():
                 is_ahead = ~is_inside & (seconds > sketch.clock())
-                refuse(view, sketch, numbers[is_ahead], seconds[is_ahead])
+                refuse(events.bad_rows, view, sketch, numbers[is_ahead], seconds[is_ahead])
                 is_late = ~is_inside & ~is_ahead
                 late.append((view, sketch, numbers[is_late], seconds[is_late]))
                 kept = np.flatnonzero(is_inside)
@@ -134,7 +142,7 @@ def _placed(
         counted = np.concatenate([rows.numbers for rows, _ in placed.values()])
         for view, sketch, numbers, seconds in late:
             is_lost = ~np.isin(numbers, counted)
-            refuse(view, sketch, numbers[is_lost], seconds[is_lost])
+            refuse(too_old, view, sketch, numbers[is_lost], seconds[is_lost])
     return placed
 
 

@@ -18,6 +18,8 @@ class Body(NamedTuple):
     charset: str | None = None
     skips: bool = False  # whether a bad event is left out, or refuses them all
     may_be_lines: bool = False  # if it proves to be no JSON document
+    skips_late: bool = False  # whether an event that is too old is left out, even without `skips`
+    time_field: str | None = None  # in place of the definition's `time`; "" is none
 
 
 def in_a_streams_words(problem: str) -> str:

@@ -53,7 +53,7 @@ class EventCounting:
     def _few(self, name: str, body: Body, request_key: RequestKey | None) -> FewWrite | None:
         """Read on the event loop, by the definition that the stream's last write saw."""
         definitions, reader = self._ledger.streams, self._readers.get(name)
-        if (stream := definitions.known.get(name)) is None:
+        if (stream := definitions.known.get(name)) is None or body.time_field is not None:
             return None
         if reader is None or reader.stream is not stream:
             if len(self._readers) >= self._settings.max_streams:  # some are of dropped streams
@@ -74,10 +74,16 @@ class EventCounting:
 
         def plan(found: Stream | None) -> Plan:
             stream = existing(name, found)
+            if body.time_field is not None:
+                spec = stream.spec.model_copy(update={"time": body.time_field or None})
+                stream = stream._replace(spec=spec)
             events = read_events(body, stream.spec, self._settings)
+            skips_only_late = body.skips_late and not body.skips
 
             def apply(transaction: Transaction) -> Reply:
-                reply = apply_events(transaction, stream, events, self._settings, tries_first)
+                reply = apply_events(
+                    transaction, stream, events, self._settings, tries_first, skips_only_late
+                )
                 applied[:] = [reply]
                 return reply
 

@@ -129,6 +129,8 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     data = await call.body()
     call.charge(_BYTES_A_BYTE * len(data))
     body = body_of(data, call.content_type, query.on_error == "skip")
+    if query.on_late or query.time_field is not None:
+        body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     with _always_retried():
         return await call.server.events.count(name, body, await call.request_key(data), call.charge)
 

@@ -13,6 +13,12 @@ class EventParameters(Closed):
     on_error: Literal["refuse", "skip"] = Field(
         "refuse", description="`skip` leaves bad events out, and counts the rest."
     )
+    on_late: Literal["skip"] | None = Field(
+        None, description="Leaves out events that are too old, whatever `on_error` says."
+    )
+    time_field: str | None = Field(
+        None, max_length=256, description="In place of the definition's `time`. Empty is now."
+    )
 
 
 class DescriptionParameters(Closed):

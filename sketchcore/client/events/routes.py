@@ -79,6 +79,8 @@ class StreamRoutes(Routes):
         events: Any,
         *,
         on_error: Literal["refuse", "skip"] = "refuse",
+        on_late: Literal["skip"] | None = None,
+        time_field: str | None = None,
         idempotency_key: str | None = None,
         content_type: str | None = None,
     ) -> Steps[EventsApplied]:
@@ -90,11 +92,12 @@ class StreamRoutes(Routes):
         if on_error not in ("refuse", "skip"):
             raise InputError(f"on_error is 'refuse' or 'skip', not {on_error!r:.40}")
         path, key = stream_path(name, "events"), write_key(idempotency_key)
+        parameters = {"on_error": on_error, "on_late": on_late, "time_field": time_field}
         total = EventsApplied(0, 0, {})
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
             nonlocal total
-            call = Call("POST", path, {"on_error": on_error}, body, batch_key(key, number, start))
+            call = Call("POST", path, parameters, body, batch_key(key, number, start))
             total = _sum(total, (yield from self._ask(call, reader(EventsApplied))))
 
         try:
