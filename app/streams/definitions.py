@@ -116,12 +116,7 @@ class Streams:
         limit = self._settings.max_streams
         if before is None and len(streams.listed(transaction.storage, limit=limit)) >= limit:
             raise TooLargeError(f"the server has its max_streams, {limit:,}; drop some")
-        for view in after.spec.views:
-            is_new = before is None or view not in before.spec.views
-            if is_new and (found := transaction.edit(sketch_name(after.name, view)).named):
-                _require_free(found, after, view, site)
-                if before is None:  # so that the sketch is known as the stream's own
-                    after = after._replace(created_at=min(after.created_at, found.created_at))
+        after = _with_sketches_found(transaction, before, after, site)
         for view in after.spec.views:
             view_sketch(transaction, after, view, self._settings)
         if after != before:
@@ -156,14 +151,28 @@ class Streams:
         await current.write(self._ledger, name, plan, request_key)
 
 
-def _require_free(named: NamedSketch, stream: Stream, view: str, site: str | None) -> None:
-    """A new view takes over no sketch, but for its own, which a site may push before its stream."""
-    require_existing_spec(named, stream.spec.views[view].spec)
-    if site is None or named.own_version or (named.sums and not named.has_site(site)):
-        raise ConflictError(
-            f"the view {view!r} would count in {named.name!r}, and there is a sketch of that name; "
-            "drop it first, or choose another name"
-        )
+def _with_sketches_found(
+    transaction: Transaction, before: Stream | None, after: Stream, site: str | None
+) -> Stream:
+    """A new view takes over no sketch, but a site may push a view's sketch before its stream.
+
+    The stream then dates from that sketch, which makes it its own. One that only other sites feed
+    may be theirs. It is counted in, as a host that has lost its disk needs, but is never dropped.
+    """
+    new = [view for view in after.spec.views if before is None or view not in before.spec.views]
+    births, are_own = [after.created_at], True
+    for view in new:
+        if named := transaction.edit(sketch_name(after.name, view)).named:
+            require_existing_spec(named, after.spec.views[view].spec)
+            is_own = site is not None and (named.sums is None or named.has_site(site))
+            if site is None or named.own_version or (before and not is_own):
+                raise ConflictError(
+                    f"the view {view!r} would count in {named.name!r}, and there is a sketch of "
+                    "that name; drop it first, or choose another name"
+                )
+            births.append(named.created_at)
+            are_own &= is_own
+    return after._replace(created_at=min(births)) if are_own and before is None else after
 
 
 def _is_own(named: NamedSketch, stream: Stream, view: View) -> bool:
