@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +17,10 @@ import psycopg
 from app.errors import StartupError, StorageError
 from app.storage import postgres_feed, postgres_schema
 from app.storage.feed import Changed
+from app.storage.permissions import ensure_private
 from app.storage.postgres_connections import Query, Session, Sessions, options_of, translated
-from app.storage.postgres_keys import KeySpelling, with_keys
-from app.storage.records import Change, Listing, Receipt
+from app.storage.postgres_text import adapt_text
+from app.storage.records import Change, Listing
 from app.storage.sql import (
     LISTING_COLUMNS,
     PUT_SETTING,
@@ -101,9 +101,9 @@ class PostgresStorage(SQLStorage):
         options = options_of(url)
         try:
             with Session.connect(**options, prepare_threshold=None) as session:
+                adapt_text(session)
                 session.run_together(_locking(["(schema)"]))
                 self.server_id = postgres_schema.prepare(session, create)
-                self._keys = KeySpelling(session.info.parameter_status("server_encoding") or "UTF8")
         except psycopg.Error as error:
             raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
         self._sessions = Sessions(options, connections)
@@ -167,18 +167,13 @@ class PostgresStorage(SQLStorage):
     def count_for_create(self) -> int:
         return int(self._rows(f"{_COUNT} FOR UPDATE")[0][0])
 
-    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
-        found = super().receipts([(name, self._keys.stored(key)) for name, key in keys])
-        return list(with_keys(self._keys.original, "receipts", found))
-
     def commit(self, changes: Sequence[Change]) -> None:
         with self._transaction(_WRITE) as session:
             session.unsent, self._local.listed = [*session.unsent, *self._writes_of(changes)], {}
 
     def _writes_of(self, changes: Sequence[Change]) -> Iterator[Query]:
         for change in changes:
-            receipts = list(with_keys(self._keys.stored, "receipts", change.receipts))
-            for sql, rows in statements_of(replace(change, receipts=receipts)):
+            for sql, rows in statements_of(change):
                 yield from ((sql, row) for row in rows)
             if change.expire_before is not None:
                 yield postgres_feed.TRIM, ()
@@ -208,8 +203,9 @@ class PostgresStorage(SQLStorage):
     def back_up(self, target: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:
             # One row at a time, since each may be a whole sketch.
-            return with_keys(self._keys.original, table, session.stream(f"SELECT * FROM {table}"))
+            return session.stream(f"SELECT * FROM {table}")
 
+        ensure_private(target)
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
@@ -220,7 +216,7 @@ class PostgresStorage(SQLStorage):
 
     def restore(self, backup: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:
-            return with_keys(self._keys.stored, table, file.execute(f"SELECT * FROM {table}"))
+            return file.execute(f"SELECT * FROM {table}")
 
         tables = ", ".join(f"sketchd.{table}" for table in TABLES)
         with (

@@ -16,6 +16,7 @@ from psycopg.conninfo import conninfo_to_dict
 from psycopg_pool import ConnectionPool
 
 from app.errors import DiskFullError, ServiceError, StartupError, StorageError
+from app.storage.postgres_text import adapt_text
 from app.storage.postgres_trips import Trips
 from app.storage.sql import TABLES
 
@@ -92,6 +93,7 @@ class Session(psycopg.Connection[tuple[Any, ...]]):
 
     def set_up(self) -> None:
         self.add_notice_handler(self._note)
+        adapt_text(self)
         # A pooler makes up the process id that it reports.
         if self.execute("SELECT pg_backend_pid()").fetchone() != (self.info.backend_pid,):
             self.prepare_threshold = None

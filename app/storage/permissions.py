@@ -1,0 +1,50 @@
+"""Stored data holds users' keys, so it is for its owner alone, whatever the umask."""
+
+import logging
+import os
+import stat
+from contextlib import suppress
+from pathlib import Path
+
+log = logging.getLogger("sketchd")
+
+FILE_MODE = 0o600
+_DIRECTORY_MODE = 0o700
+_OTHERS = 0o077
+
+
+def create_private(file: Path) -> None:
+    """Make an empty file, or raise FileExistsError."""
+    file.touch(FILE_MODE, exist_ok=False)
+    with suppress(OSError):  # some file systems have no modes
+        file.chmod(FILE_MODE)  # the umask may have taken the owner's own rights
+
+
+def ensure_private(file: Path) -> None:
+    """Make an empty file if there is none, and otherwise close it to other users."""
+    try:
+        create_private(file)
+    except FileExistsError:
+        restrict(file)
+
+
+def restrict(file: Path) -> None:
+    try:
+        if (mode := stat.S_IMODE(file.stat().st_mode)) & _OTHERS:
+            file.chmod(mode & ~_OTHERS)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        log.warning("cannot close %s to other users: %s", file, error.strerror)
+
+
+def ensure_private_directory(directory: Path) -> None:
+    """One that holds anything but sketchd's files has other uses, and so keeps its mode."""
+    directory.mkdir(_DIRECTORY_MODE, parents=True, exist_ok=True)
+    # A volume may belong to another user. Its files are private all the same.
+    with suppress(OSError):
+        found = directory.stat()
+        is_ours = found.st_uid == os.geteuid() and not found.st_mode & stat.S_ISVTX
+        names = set(os.listdir(directory)) - {"lost+found"}
+        if is_ours and all(name.startswith("sketchd.") for name in names):
+            directory.chmod(_DIRECTORY_MODE)
