@@ -9,7 +9,13 @@ if sys.platform == "darwin":
     import fcntl
 
     def sync_data(descriptor: int) -> None:
-        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # its fsync stops at the drive's cache
+        try:
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # its fsync stops at the drive's cache
+        except OSError as error:
+            # File systems that lack it give various errors, but these mean that data was not kept.
+            if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+                raise
+            os.fsync(descriptor)
 
 else:
     sync_data = getattr(os, "fdatasync", os.fsync)
