@@ -24,7 +24,7 @@ RUN /opt/sketchd/bin/python -I -c 'import sketchcore.kernels._native'
 FROM runtime
 RUN groupadd --gid 10001 sketchd \
     && useradd --uid 10001 --gid 10001 --no-log-init --home-dir /data --shell /usr/sbin/nologin sketchd \
-    && install -d -o 10001 -g 10001 -m 750 /data
+    && install -d -o 10001 -g 10001 -m 700 /data
 COPY --from=build /opt/sketchd /opt/sketchd
 COPY scripts/healthcheck.py /opt/sketchd/healthcheck.py
 # The checkout's umask may be strict, and COPY sets a mode only under BuildKit.

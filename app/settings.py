@@ -30,6 +30,7 @@ class Settings(BaseSettings):
     port: int = Field(8000, ge=0, le=65535)
     redis_port: int | None = Field(None, ge=0, le=65535)
     data_dir: Path = Path("sketchd-data")
+    accept_lost_writes: bool = False
     database_url: SecretStr | None = None
     database_connections: int = Field(8, ge=1, le=64)
     log_format: Literal["auto", "json", "text"] = "auto"

@@ -20,6 +20,14 @@ def backup(
     database_url: DatabaseUrl = None,
     token: Token = None,
     ca: Ca = None,
+    accept_lost_writes: Annotated[
+        bool,
+        typer.Option(
+            "--accept-lost-writes",
+            envvar="SKETCHD_ACCEPT_LOST_WRITES",
+            help="Back up a directory even if its journal is missing or damaged.",
+        ),
+    ] = False,
 ) -> None:
     """Take a consistent copy of a server's data, while it runs or not."""
     from app.storage.backup import back_up_database, back_up_directory, write_atomically
@@ -29,7 +37,7 @@ def backup(
     elif database_url is not None:
         sketches = back_up_database(database_url, file)
     else:
-        sketches = back_up_directory(data_dir, file)
+        sketches = back_up_directory(data_dir, file, accept_lost_writes)
     print(f"Backed up {sketches:,} sketches to {file}.")
 
 

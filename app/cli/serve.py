@@ -24,6 +24,9 @@ def serve(
     port: Annotated[int | None, _basic("The port; 0 takes a free one.", "8000")] = None,
     redis_port: Annotated[int | None, _basic("Take Redis commands on this port too.")] = None,
     data_dir: Annotated[Path | None, _basic("Where sketches are kept.", "sketchd-data")] = None,
+    accept_lost_writes: Annotated[
+        bool | None, _basic("Start even if the journal is missing or damaged.")
+    ] = None,
     database_url: Annotated[str | None, _basic("Keep them in PostgreSQL, as a replica.")] = None,
     database_connections: Annotated[int | None, _basic("The most to PostgreSQL.", "8")] = None,
     log_format: Annotated[str | None, _basic("json or text.", "text on a terminal")] = None,

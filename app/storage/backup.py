@@ -11,18 +11,19 @@ from pathlib import Path
 from app.errors import StartupError
 from app.storage import open_postgres
 from app.storage.journal import journal_of
+from app.storage.journal_mark import mark_of
+from app.storage.permissions import create_private
 from app.storage.sqlite import (
     DATABASE_FILE,
     MARKER_FILE,
     check_schema,
     copy_database,
-    journal_token,
+    expected_journal,
     lock_directory,
 )
 from app.storage.sqlite_readers import connect_read_only
 from app.storage.syncing import sync_directory, sync_path
 
-_OWNER_ONLY = 0o600
 _CANNOT_MAKE_FILES = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -49,7 +50,8 @@ def _opens_in_place(database: Path) -> bool:
 @contextmanager
 def _readable(database: Path, scratch: Path | None = None) -> Iterator[Path]:
     """The database, or a private copy: to read one in WAL mode, SQLite must write beside it."""
-    files = [database, database.with_name(f"{database.name}-wal"), journal_of(database)]
+    wal = database.with_name(f"{database.name}-wal")
+    files = [database, wal, journal_of(database), mark_of(database)]
     for file in files:
         # Not by opening it, since closing a file drops this process's SQLite locks on it.
         if not os.access(file, os.R_OK) and file.exists():
@@ -60,23 +62,24 @@ def _readable(database: Path, scratch: Path | None = None) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix="sketchd-", dir=scratch) as folder:
         before = _stamps(files)
         for file in before:
+            create_private(Path(folder, file.name))
             shutil.copyfile(file, Path(folder, file.name))
         if _stamps(files) != before:
             raise StartupError(f"{database} changed while it was read; try again, or give --url")
         yield Path(folder, database.name)
 
 
-def _copy(source: Path, target: Path) -> int:
+def _copy(source: Path, target: Path, accept_loss: bool = False) -> int:
     def write(partial: Path) -> None:
         try:
             with _readable(source, partial.parent) as readable:
-                copy_database(readable, partial)
+                copy_database(readable, partial, accept_loss)
         except sqlite3.Error as error:
             if _code_of(error) in _DAMAGED:
                 raise StartupError(f"cannot read {source}: {error}") from None
             raise
 
-    return write_atomically(target, write, source.stat().st_mode & 0o666 | _OWNER_ONLY)
+    return write_atomically(target, write)
 
 
 def verify(backup: Path) -> int:
@@ -86,7 +89,7 @@ def verify(backup: Path) -> int:
     try:
         with _readable(backup) as readable, closing(connect_read_only(readable)) as db:
             check_schema(db, backup)
-            if journal_token(db):
+            if expected_journal(db).token:
                 raise StartupError(
                     f"{backup} is the database of a running or crashed server, and may lack its "
                     "newest writes; make a backup of its directory with sketchd backup --data-dir"
@@ -100,17 +103,12 @@ def verify(backup: Path) -> int:
     return int(sketches)
 
 
-def write_atomically(target: Path, write: Callable[[Path], None], mode: int = _OWNER_ONLY) -> int:
-    """Have `write` fill an empty file, and give it its name once it is verified and on disk.
-
-    At no time is it open to more users than `mode`, the umask or the file that it replaces allow.
-    """
+def write_atomically(target: Path, write: Callable[[Path], None]) -> int:
+    """Have `write` fill a private file, and give it its name once it is verified and on disk."""
     partial = target.with_name(f"{target.name}.{os.getpid()}.partial")
     try:
-        if target.exists():
-            mode &= target.stat().st_mode | _OWNER_ONLY
         partial.unlink(missing_ok=True)
-        partial.touch(mode, exist_ok=False)
+        create_private(partial)
         write(partial)
         sketches = verify(partial)
         sync_path(partial)
@@ -124,14 +122,14 @@ def write_atomically(target: Path, write: Callable[[Path], None], mode: int = _O
     return sketches
 
 
-def back_up_directory(directory: Path, target: Path) -> int:
+def back_up_directory(directory: Path, target: Path, accept_loss: bool = False) -> int:
     """Copy a data directory, whether or not a server is using it."""
     database = directory / DATABASE_FILE
     if not database.is_file():
         raise StartupError(f"{directory} holds no sketchd data; give --data-dir or --url")
     if target.resolve() == database.resolve():
         raise StartupError(f"{target} is the database itself; choose another file")
-    return _copy(database, target)
+    return _copy(database, target, accept_loss)
 
 
 def restore_directory(backup: Path, directory: Path) -> int:

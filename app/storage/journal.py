@@ -5,23 +5,28 @@ already has, and an entry that a snapshot soon replaces never reaches SQLite at 
 
 A record counts only while the database's `journal` setting holds its token. The transaction that
 takes the records changes that setting, so a crash leaves each in exactly one of the two places.
+A mark in another file says how far the records must reach, which tells a loss from a torn write.
 """
 
 import logging
 import secrets
 from collections.abc import Callable, Container, Generator, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 from app.errors import StartupError
-from app.storage.journal_format import TOKEN_BYTES, decode_records, encode_record
+from app.storage.journal_format import TOKEN_BYTES, Records, decode_records, encode_record
+from app.storage.journal_mark import Mark, MarkFile, mark_of, read_mark
+from app.storage.permissions import ensure_private
 from app.storage.records import Change, Listing, Receipt, Stored
 from app.storage.syncing import sync_data, sync_directory
 
 log = logging.getLogger("sketchd")
 
 TOKEN_SETTING = "journal"
+GENERATION_SETTING = "journal_generation"
 # These bound the transaction that takes the records.
 _FILE_BYTES = 2**20
 _MOST_ROWS = 4096
@@ -34,6 +39,20 @@ def journal_of(database: Path) -> Path:
     return database.with_name(f"{database.name}-recent")
 
 
+class Expected(NamedTuple):
+    """What a database says of its journal."""
+
+    token: bytes  # empty after a clean stop
+    generation: int
+
+
+class JournalFiles(NamedTuple):
+    """What the journal's files held at one moment. None stands for one that was not there."""
+
+    mark: Mark | None
+    records: bytes | None
+
+
 class Recent:
     """What a journal holds. Take it before reading the database, and nothing is missed."""
 
@@ -41,6 +60,7 @@ class Recent:
         self.entries: dict[str, list[tuple[int, bytes]]] = {}
         self.receipts: dict[tuple[str, str], Receipt] = {}
         self.rows = 0
+        self.has_loss = False  # whether acknowledged writes may be missing from it
 
     def add(self, change: Change) -> None:
         for sketch_id, version, entry in change.entries:
@@ -75,15 +95,16 @@ class Recent:
 class Journal:
     """Makes commits durable: by itself where it can, and otherwise through `transact`."""
 
-    def __init__(self, database: Path, token: str | None, transact: Transact) -> None:
-        self._path = path = journal_of(database)
+    def __init__(self, database: Path, recent: Recent, generation: int, transact: Transact) -> None:
+        self._database, path = database, journal_of(database)
         self._transact = transact
-        self.recent = recover(path, token, read_records(path))
+        self.recent, self._generation = recent, generation
         # None until a transaction succeeds. One that failed may yet be found after a crash, and
         # would then void the records written since.
         self._token: bytes | None = None
         self._end = 0
-        path.touch(database.stat().st_mode & 0o777)
+        ensure_private(path)
+        self._mark = MarkFile(mark_of(database))
         sync_directory(path.parent)
         self._file = path.open("r+b", buffering=0)
         sync_data(self._file.fileno())  # a killed server may have left its last record unsynced
@@ -117,7 +138,7 @@ class Journal:
         record = encode_record(self._token, entries, receipts)
         if self._end + len(record) > _FILE_BYTES:
             return False
-        yield partial(self._write_or_void, record)
+        yield partial(self._write_or_void, self._token, record)
         if self._token is None:
             return False
         self._end += len(record)
@@ -125,9 +146,10 @@ class Journal:
             self.recent.add(change)
         return True
 
-    def _write_or_void(self, record: bytes) -> None:
+    def _write_or_void(self, token: bytes, record: bytes) -> None:
         try:
             self._write(record)
+            self._mark.set(self._generation, token, self._end + len(record))
         except Exception:
             self._token = None
             with suppress(Exception):  # the commit may now be refused, and must not then turn up
@@ -143,45 +165,64 @@ class Journal:
         gone = {
             each for change in changes for each in change.trimmed + change.dropped + change.lost
         }
-        self._transact([self.recent.as_change(gone), *changes, naming(token)])
-        self.recent, self._end = Recent(), 0
+        expected = Expected(token, self._generation + 1)
+        self._transact([self.recent.as_change(gone), *changes, expecting(expected)])
+        self.recent, self._end, self._generation = Recent(), 0, expected.generation
+        self._mark.set(self._generation, token, 0)
 
     def close(self) -> None:
-        """Leave everything in the database. If that fails, the file stays for the next start."""
+        """Leave everything in the database. If that fails, the files stay for the next start."""
         if not self._file.closed:
             self._file.close()
             self._token = None
-            self._hand_over([], b"")
-            self._path.unlink(missing_ok=True)
+            with closing(self._mark):
+                self._hand_over([], b"")
+            journal_of(self._database).unlink(missing_ok=True)
+            mark_of(self._database).unlink(missing_ok=True)
 
 
-def naming(token: bytes) -> Change:
-    return Change(settings=[(TOKEN_SETTING, token.hex())])
+def expecting(expected: Expected) -> Change:
+    token, generation = expected.token.hex(), str(expected.generation)
+    return Change(settings=[(TOKEN_SETTING, token), (GENERATION_SETTING, generation)])
 
 
-def read_records(path: Path) -> bytes | None:
+def read_journal(database: Path) -> JournalFiles:
+    mark = read_mark(mark_of(database))  # first, so that a running server's records reach it
     try:
-        return path.read_bytes()
+        return JournalFiles(mark, journal_of(database).read_bytes())
     except FileNotFoundError:
-        return None
+        return JournalFiles(mark, None)
 
 
-def recover(path: Path, token: str | None, records: bytes | None) -> Recent:
-    """What counts of the records that were read from `path`."""
+def recover(database: Path, expected: Expected, files: JournalFiles, accept_loss: bool) -> Recent:
+    """What counts of the files, which were read before the database was."""
     recent = Recent()
-    if not token:
-        return recent
-    if records is None:
-        log.warning("%s is missing; any writes that it held are lost", path)
-        return recent
-    decode = partial(decode_records, token=bytes.fromhex(token))
-    changes, is_broken = decode(records)
-    # A file that is being written can seem broken, but not twice at one place.
-    if is_broken and decode(read_records(path) or b"") == (changes, True):
-        raise StartupError(
-            f"{path} is damaged; restore a backup, or delete that file to go on without the "
-            "writes that it holds, which are at most a minute's"
-        )
-    for change in changes:
+    found = decode_records(files.records or b"", expected.token)
+    for change in found.changes:
         recent.add(change)
+    if loss := _loss_in(database, expected, files, found):
+        if not accept_loss:
+            raise StartupError(
+                f"{loss}, so acknowledged writes may be lost; put the file back, restore a backup, "
+                "or give --accept-lost-writes to go on without them"
+            )
+        log.warning("%s; going on without the writes that are lost", loss)
+        recent.has_loss = True
     return recent
+
+
+def _loss_in(database: Path, expected: Expected, files: JournalFiles, found: Records) -> str | None:
+    mark, token, path = files.mark, expected.token, journal_of(database)
+    if mark and mark.generation > expected.generation:
+        return f"{database} is older than its journal, as when {database.name}-wal is missing"
+    if not token:
+        return None
+    if files.records is None:
+        return f"{path} is missing"
+    is_short = found.end < mark.end if mark and mark.token == token else found.is_cut
+    if is_short:
+        return f"{path} is damaged, cut short or out of date"
+    # A file that is being written can seem broken, but not twice at one place.
+    if found.is_broken and decode_records(read_journal(database).records or b"", token) == found:
+        return f"{path} is damaged"
+    return None

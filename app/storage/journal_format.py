@@ -10,6 +10,7 @@ import io
 import struct
 import zlib
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import orjson
 
@@ -19,6 +20,16 @@ TOKEN_BYTES = 8
 _HEADER = struct.Struct(f"<{TOKEN_BYTES}sII")
 # Records share no block, so a write that is torn cannot harm an earlier one.
 _BLOCK = 4096
+_SECTOR = 512
+
+
+class Records(NamedTuple):
+    """The unbroken run of a token's records at the start of a journal."""
+
+    changes: list[Change]
+    end: int
+    is_broken: bool  # whether another of its records lies beyond the run
+    is_cut: bool  # whether the file ends within a record, at a place where no crash would end it
 
 
 def encode_record(
@@ -33,17 +44,20 @@ def encode_record(
     return b"".join([header, payload, bytes(_padding(payload))])
 
 
-def decode_records(data: bytes, token: bytes) -> tuple[list[Change], bool]:
-    """The unbroken run of the token's records, and whether any lies beyond a break.
-
-    Each record is on disk before the next is begun, so a crash can break only the last.
-    """
+def decode_records(data: bytes, token: bytes) -> Records:
+    """Each record is on disk before the next is begun, so a crash can break only the last."""
     changes, at = [], 0
     while (payload := _payload_at(data, at, token)) is not None:
         changes.append(_decode(payload))
         at += _HEADER.size + len(payload) + _padding(payload)
     later = (_payload_at(data, start, token) for start in range(at, len(data), _BLOCK))
-    return changes, any(later)
+    # A crash keeps or loses whole sectors, so it never ends the file in the middle of one.
+    is_cut = len(data) % _SECTOR != 0 and (at > len(data) or _is_begun(data[at:], token))
+    return Records(changes, at, any(later), is_cut)
+
+
+def _is_begun(rest: bytes, token: bytes) -> bool:
+    return bool(rest) and token.startswith(rest[:TOKEN_BYTES])
 
 
 def _padding(payload: bytes) -> int:

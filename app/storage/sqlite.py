@@ -14,14 +14,17 @@ from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, 
 from app.storage import share_parts
 from app.storage.feed import Changed, MemoryFeed
 from app.storage.journal import (
+    GENERATION_SETTING,
     LARGE_ENTRY_BYTES,
     TOKEN_SETTING,
+    Expected,
     Journal,
+    expecting,
     journal_of,
-    naming,
-    read_records,
+    read_journal,
     recover,
 )
+from app.storage.permissions import FILE_MODE, ensure_private, ensure_private_directory, restrict
 from app.storage.records import Change, Listing, Receipt, Steps, Stored
 from app.storage.shared_commits import SharedCommits
 from app.storage.sql import (
@@ -40,6 +43,7 @@ log = logging.getLogger("sketchd")
 
 DATABASE_FILE = "sketchd.db"
 MARKER_FILE = "sketchd.marker"
+_LOCK_FILE = "sketchd.lock"
 _LATEST = f"SELECT {LISTING_COLUMNS} FROM {{wanted}} CROSS JOIN sketches WHERE name = column1"
 _TYPES = {"text": "TEXT", "real": "REAL", "blob": "BLOB"}
 _PARTS = share_parts.SCHEMA.format(**_TYPES)
@@ -48,8 +52,9 @@ _APPLICATION_ID = int.from_bytes(b"SKCD", "big")
 
 def lock_directory(directory: Path) -> filelock.BaseFileLock:
     try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(directory / "sketchd.lock", thread_local=False)
+        ensure_private_directory(directory)
+        restrict(directory / _LOCK_FILE)
+        lock = filelock.FileLock(directory / _LOCK_FILE, mode=FILE_MODE, thread_local=False)
         lock.acquire(blocking=False)
     except filelock.Timeout:
         raise StartupError(
@@ -79,22 +84,25 @@ def check_schema(db: sqlite3.Connection, path: Path) -> int:
     return int(version)
 
 
-def copy_database(source: Path, target: Path) -> None:
+def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None:
     """Write one file with all that a database and its journal hold, even while they are in use."""
     # Read first: whatever leaves the journal from now on is in the database by then.
-    records = read_records(journal_of(source))
+    files = read_journal(source)
     with closing(connect_read_only(source)) as db:
         check_schema(db, source)
         db.execute("VACUUM INTO ?", [str(target)])
     with closing(sqlite3.connect(target, isolation_level=None)) as db:
-        if token := journal_token(db):
-            _transact(db, [recover(journal_of(source), token, records).as_change(), naming(b"")])
+        expected = expected_journal(db)
+        recent = recover(source, expected, files, accept_loss)
+        if expected.token:
+            _transact(db, [recent.as_change(), expecting(expected._replace(token=b""))])
 
 
-def journal_token(db: sqlite3.Connection) -> str | None:
-    """Set while the database is in use, and after a crash."""
-    found = db.execute("SELECT value FROM settings WHERE name = ?", [TOKEN_SETTING]).fetchone()
-    return str(found[0]) if found else None
+def expected_journal(db: sqlite3.Connection) -> Expected:
+    sql = "SELECT name, value FROM settings WHERE name IN (?, ?)"
+    found = dict(db.execute(sql, [TOKEN_SETTING, GENERATION_SETTING]))
+    token, generation = found.get(TOKEN_SETTING, ""), found.get(GENERATION_SETTING, 0)
+    return Expected(bytes.fromhex(token), int(generation))
 
 
 def _transact(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
@@ -106,6 +114,11 @@ def _transact(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
         db.commit()
     finally:
         db.rollback()
+
+
+def _stamp_of(file: Path) -> str:
+    found = file.stat()
+    return f"{found.st_ino}:{found.st_ctime_ns}"
 
 
 def _translated(error: sqlite3.Error) -> ServiceError:
@@ -127,7 +140,7 @@ class SQLiteStorage(SQLStorage):
     large_entry_bytes = LARGE_ENTRY_BYTES
     _parcel_name = "json_extract(facts, '$.name')"
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, accept_loss: bool = False) -> None:
         self._path = directory / DATABASE_FILE
         self._feed = MemoryFeed()
         self._readers = Readers(self._path)
@@ -137,8 +150,7 @@ class SQLiteStorage(SQLStorage):
             self._writer = self._open_writer()
             # So the writer closes last, and makes the final checkpoint.
             self._held.callback(self._readers.close)
-            token, transact = journal_token(self._writer), partial(_transact, self._writer)
-            self._journal = Journal(self._path, token, transact)
+            self._journal = self._open_journal(accept_loss)
             self._commits = SharedCommits(self._commit_together)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
@@ -149,6 +161,9 @@ class SQLiteStorage(SQLStorage):
             raise StartupError(f"cannot open {self._path}: {error}") from None
 
     def _open_writer(self) -> sqlite3.Connection:
+        ensure_private(self._path)  # SQLite gives the files that it makes beside it the same mode
+        for file in self._path.parent.glob(f"{DATABASE_FILE}-*"):
+            restrict(file)
         db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
         self._held.callback(db.close)
         if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
@@ -165,14 +180,22 @@ class SQLiteStorage(SQLStorage):
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         return db
 
+    def _open_journal(self, accept_loss: bool) -> Journal:
+        expected = expected_journal(self._writer)
+        recent = recover(self._path, expected, read_journal(self._path), accept_loss)
+        if recent.has_loss:
+            # The data has gone back in time, as in a restore, so a site must take new epochs.
+            # Committing the new id also leaves the journal in order for the next start.
+            self._path.with_name(MARKER_FILE).unlink(missing_ok=True)
+        return Journal(self._path, recent, expected.generation, partial(_transact, self._writer))
+
     def _identify(self, marker: Path) -> str:
         """No copying tool can keep a file's inode and change time, so they tell a copy apart."""
-        if not marker.exists():
-            marker.touch()
-        stamp = f"{marker.stat().st_ino}:{marker.stat().st_ctime_ns}"
-        server_id = self.setting("server_id")
-        if server_id is None or self.setting("marker") != stamp:
-            server_id = secrets.token_hex(8)
+        server_id, known = self.setting("server_id"), self.setting("marker")
+        if server_id is None or not marker.exists() or _stamp_of(marker) != known:
+            server_id, known = secrets.token_hex(8), None
+        ensure_private(marker)  # which may change its stamp
+        if (stamp := _stamp_of(marker)) != known:
             self.commit([Change(settings=[("server_id", server_id), ("marker", stamp)])])
         return server_id
 
@@ -253,7 +276,12 @@ class SQLiteStorage(SQLStorage):
 
     def back_up(self, target: Path) -> None:
         try:
+            ensure_private(target)
             copy_database(self._path, target)
+        except StartupError as error:
+            raise DamagedError(
+                "the journal's files were changed under the server; retry in a minute"
+            ) from error
         except sqlite3.Error as error:
             raise _translated(error) from error
 

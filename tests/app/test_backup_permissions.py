@@ -1,11 +1,13 @@
-"""Who may read a backup, and backups of what may only be read."""
+"""Who may read the data and its backups, and backups of what may only be read."""
 
 import os
 import shutil
+import sqlite3
 import stat
 import subprocess
 import sys
 import tempfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,10 @@ from app.cli.backup import backup
 from app.cli.process import ServerProcess
 from app.errors import StartupError
 from app.storage.backup import back_up_directory, restore_directory, write_atomically
+from app.storage.sqlite import SQLiteStorage
+from benchmarks.release import LATEST
 from sketchcore.client import Client
+from tests.support.release import release
 
 # Permissions do not bind root, so it becomes nobody.
 AS_A_USER = """
@@ -78,12 +83,53 @@ def read_only_copy(source, target):
 
 
 @pytest.mark.parametrize("mode", [0o600, 0o640, 0o644])
-def test_a_backup_and_its_restoration_have_the_databases_mode(originals, folder, mode):
+def test_a_backup_and_its_restoration_are_for_the_owner_alone(originals, folder, mode):
     data = shutil.copytree(originals / "stopped", folder / "data")
     (data / "sketchd.db").chmod(mode)
     back_up_directory(data, folder / "copy.db")
     restore_directory(folder / "copy.db", folder / "new")
-    assert mode_of(folder / "copy.db") == mode_of(folder / "new" / "sketchd.db") == mode
+    assert mode_of(folder / "copy.db") == mode_of(folder / "new" / "sketchd.db") == 0o600
+
+
+def open_to_others(directory):
+    return [path.name for path in (directory, *directory.iterdir()) if mode_of(path) & 0o077]
+
+
+@pytest.mark.parametrize("umask", [0o022, 0o000, 0o277])
+@pytest.mark.parametrize("is_supplied", [False, True])
+def test_a_data_directory_is_for_its_owner_alone(tmp_path, umask, is_supplied):
+    data = tmp_path / "data"
+    if is_supplied:
+        (data / "lost+found").mkdir(0o700, parents=True)
+    os.umask(umask)
+    with closing(SQLiteStorage(data)) as storage:
+        storage.back_up(tmp_path / "copy.db")
+        assert (data / "sketchd.db-wal").exists() and open_to_others(data) == []
+        assert mode_of(data) == 0o700
+        assert mode_of(data / "sketchd.db") == mode_of(tmp_path / "copy.db") == 0o600
+    restore_directory(tmp_path / "copy.db", tmp_path / "new")
+    assert open_to_others(tmp_path / "new") == []
+
+
+def test_a_directory_with_other_uses_keeps_its_mode_but_not_for_our_files(tmp_path):
+    (tmp_path / "notes.txt").touch()
+    tmp_path.chmod(0o755)
+    with closing(SQLiteStorage(tmp_path)):
+        assert open_to_others(tmp_path) == [tmp_path.name, "notes.txt"]
+
+
+@pytest.mark.long
+def test_a_released_directory_is_closed_to_others_and_stays_the_same_server(tmp_path):
+    data = tmp_path / "data"
+    with release(LATEST).server(data) as server, Client(server.url) as client:
+        client.create("hits", kind="count_min")
+        with closing(sqlite3.connect(data / "sketchd.db")) as db:
+            ((server_id,),) = db.execute("SELECT value FROM settings WHERE name = 'server_id'")
+        server.kill()
+    assert "sketchd.db-wal" in open_to_others(data)
+    for _ in range(2):
+        with closing(SQLiteStorage(data)) as storage:
+            assert (storage.server_id, open_to_others(data)) == (server_id, [])
 
 
 def test_a_backup_is_no_more_open_than_the_file_that_it_replaces(originals, folder):

@@ -15,9 +15,9 @@ from app.errors import DiskFullError, StartupError
 from app.storage import journal
 from app.storage.backup import back_up_directory, restore_directory
 from app.storage.records import Change, Listing, Receipt, Snapshot
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite import SQLiteStorage, expected_journal
 
-JOURNAL = "sketchd.db-recent"
+JOURNAL, MARK = "sketchd.db-recent", "sketchd.db-mark"
 GOLDEN = Path(__file__).parents[1] / "golden"
 
 
@@ -53,13 +53,15 @@ def storage(live):
 
 @pytest.fixture
 def crash(live, tmp_path):
-    """Opens what a crash at this moment would leave, optionally with other bytes as the journal."""
+    """Opens what a crash at this moment would leave, optionally with other bytes in its files."""
     numbers = itertools.count()
 
-    def reopen(records=None):
+    def reopen(records=None, mark=None):
         image = shutil.copytree(live, tmp_path / f"crash-{next(numbers)}")
         if records is not None:
             (image / JOURNAL).write_bytes(records)
+        if mark is not None:
+            (image / MARK).write_bytes(mark)
         return closing(SQLiteStorage(image))
 
     return reopen
@@ -123,18 +125,18 @@ def test_losing_power_keeps_each_commit_that_returned_and_no_part_of_another(
     chance = random.Random(seed)
     model, torn = Model(chance), 0
     for step in range(200):
-        before, old = model.expected(), on_disk[-1]
+        before, old, old_mark = model.expected(), on_disk[-1], (live / MARK).read_bytes()
         storage.commit([model.change(name) for name in chance.sample("abc", chance.randint(1, 2))])
         assert model.found_in(storage) == model.expected()
         if step % 8:
             continue
-        with crash(on_disk[-1]) as reopened:
+        with crash(on_disk[-1], [None, old_mark, b""][step % 3]) as reopened:
             assert model.found_in(reopened) == model.expected()
         if (new := on_disk[-1]) is not old:
             torn += 1
             either = (old.ljust(len(new), b"\0"), new, new)
             sectors = (chance.choice(either)[at : at + 512] for at in range(0, len(new), 512))
-            with crash(b"".join(sectors)) as reopened:
+            with crash(b"".join(sectors), old_mark) as reopened:
                 assert model.found_in(reopened) in (before, model.expected())
     assert torn > 10
     assert max(map(len, on_disk)) <= 2**17
@@ -205,8 +207,8 @@ def test_damage_before_the_last_record_stops_the_start_and_backups(storage, live
     for position in (4096, 4096 + 9, 4096 + 13, 4096 + 20):
         records = bytearray((live / JOURNAL).read_bytes())
         records[position] ^= 1
-        with pytest.raises(StartupError, match=f"{JOURNAL} is damaged; restore a backup"):
-            crash(records)
+        with pytest.raises(StartupError, match=f"{JOURNAL} is damaged.*restore a backup"):
+            crash(records, mark=b"")
     (live / JOURNAL).write_bytes(records)
     with pytest.raises(StartupError, match=f"{JOURNAL} is damaged"):
         back_up_directory(live, tmp_path / "backup")
@@ -218,7 +220,8 @@ def test_a_record_that_was_read_while_being_written_is_not_damage(storage, live)
         storage.commit([logging_(version)])
     records = bytearray((live / JOURNAL).read_bytes())
     records[4096:8192] = bytes(4096)
-    recent = journal.recover(live / JOURNAL, storage.setting("journal"), records)
+    files, expected = journal.JournalFiles(None, records), expected_journal(storage._writer)
+    recent = journal.recover(live / "sketchd.db", expected, files, accept_loss=False)
     assert recent.entries == {"a": [(2, b"entry")]}
 
 
@@ -240,15 +243,6 @@ def test_an_older_directory_gets_a_private_journal_and_shuts_older_servers_out(l
     with closing(SQLiteStorage(live)) as storage:
         assert storage._writer.execute("PRAGMA user_version").fetchone()[0] > 1
         assert (live / JOURNAL).stat().st_mode & 0o777 == 0o600
-
-
-def test_a_missing_journal_is_reported(storage, live, crash, tmp_path, caplog):
-    storage.commit([logging_(2)])
-    (live / JOURNAL).unlink()
-    with crash() as reopened:
-        assert versions(reopened) == []
-    back_up_directory(live, tmp_path / "backup")
-    assert caplog.text.count(f"{JOURNAL} is missing") == 2
 
 
 def test_a_backup_holds_the_journal_and_does_not_need_it(storage, live, tmp_path, caplog):

@@ -103,7 +103,8 @@ def test_a_killed_data_directory_opens_whole_and_goes_on(golden, start):
 
 def test_the_golden_directory_needs_its_journal(golden, start, tmp_path):
     (tmp_path / "host" / "sketchd.db-recent").unlink()
-    assert digest(start("host").http, "count_min") != golden["host"]["state"]["count_min"]["export"]
+    host = start("host", accept_lost_writes=True)
+    assert digest(host.http, "count_min") != golden["host"]["state"]["count_min"]["export"]
 
 
 def test_a_site_pushes_what_it_had_not(golden, start):
