@@ -24,6 +24,10 @@ def _uwsgi() -> Any:
     return module if hasattr(module, "worker_id") else None
 
 
+def is_uwsgi() -> bool:
+    return _uwsgi() is not None
+
+
 def is_uwsgi_worker() -> bool:
     return bool((uwsgi := _uwsgi()) and uwsgi.worker_id())
 

@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from multiprocessing import util
 from typing import Any, Self, TypedDict
 
-from sketchcore.client import forking
+from sketchcore.client import forking, signals
+from sketchcore.client.connection import LoopTransport
 from sketchcore.client.errors import ClosedError, UndeliveredError
 from sketchcore.client.holder import Holder
 from sketchcore.client.names import checked_name
@@ -52,9 +53,10 @@ class Buffer(Holder[Any]):
         # Set in uWSGI's loading process. Whoever takes it delivers what was counted there.
         self._claim: forking.Claim | None = None
         self._enter_process()
-        _BUFFERS.add(self)
+        _BUFFERS.add(weakref.ref(self, _BUFFERS.discard))
         # A new multiprocessing child forgets the exit hooks that its imports have set.
         util.register_after_fork(self, Buffer._hook_exit)
+        _review_signals()
 
     @property
     def stats(self) -> BufferStats:
@@ -87,9 +89,11 @@ class Buffer(Holder[Any]):
         # Unlike atexit, this also runs in multiprocessing's children, which end by os._exit.
         if self._is_in_use:
             self._at_exit = util.Finalize(None, self._close_at_exit, exitpriority=100)
+            _review_signals()
 
     def _enter_process(self) -> None:
         """Start empty, since what was pending is the parent's to deliver, unless it is claimed."""
+        signals.wait_if_dying()
         with forking.lock_of_this_process():
             if self._pid == os.getpid():
                 return
@@ -132,12 +136,35 @@ class Buffer(Holder[Any]):
         if self._stop_counting():
             if self._at_exit:
                 self._at_exit.cancel()
-            with self._sending() as sender:
-                sender.close(self._timeout if timeout is None else timeout)
+            try:
+                with self._sending() as sender:
+                    sender.close(self._timeout if timeout is None else timeout)
+            finally:
+                _review_signals()
 
     def _close_at_exit(self) -> None:
         try:
             self._close(None)
+        except UndeliveredError as error:
+            log.error("%s", error)
+
+    def _needs_this_thread(self) -> bool:
+        """Whether the sender could not deliver if this thread stood still where it is."""
+        if self._lock._is_owned() or self._sender._changed._is_owned():  # type: ignore[attr-defined]
+            return True
+        if not isinstance(self._courier._transport, LoopTransport):
+            return False
+        self._sender.hurry()
+        stats = self._sender.stats()
+        return stats.pending > 0 and stats.error is None
+
+    def _deliver_before_dying(self) -> None:
+        # Other threads now wait in `_enter_process`. Closing would raise an error in them instead.
+        self._pid = 0
+        if self._unforked:
+            self._unforked[0] = 0
+        try:
+            self._sender.finish(self._timeout)
         except UndeliveredError as error:
             log.error("%s", error)
 
@@ -201,29 +228,51 @@ def _yielding_to(leaving: BaseException | None) -> Iterator[None]:
         log.error("%s", error)
 
 
-_BUFFERS: weakref.WeakSet[Buffer] = weakref.WeakSet()
+# Not a WeakSet, which cannot be listed while another thread adds to it.
+_BUFFERS: set[weakref.ref[Buffer]] = set()
+
+
+def _all_buffers() -> list[Buffer]:
+    return [buffer for each in _BUFFERS.copy() if (buffer := each()) is not None]
+
+
+def _open_buffers() -> list[Buffer]:
+    """Those that are counting in this process, and have not finished closing."""
+    pid = os.getpid()
+    return [each for each in _all_buffers() if each._pid == pid and not each._sender.is_stopped]
+
+
+def _review_signals() -> None:
+    signals.guard(_last_tasks if _open_buffers() else None)
+
+
+def _last_tasks() -> list[signals.LastTask]:
+    return [
+        signals.LastTask(each._deliver_before_dying, each._timeout, each._needs_this_thread)
+        for each in _open_buffers()
+    ]
 
 
 def _after_fork() -> None:
-    for buffer in _BUFFERS:
+    for buffer in _all_buffers():
         buffer._pid = 0  # a descendant can be given the id of a process that has ended
 
 
 def _catch_up() -> None:
-    for buffer in list(_BUFFERS):
+    for buffer in _all_buffers():
         buffer._notice_fork()
         buffer._let_sender_run()
 
 
 def _attempt_all() -> None:
-    for buffer in list(_BUFFERS):
+    for buffer in _all_buffers():
         buffer._notice_fork()
         buffer._sender.attempt()
 
 
 def _before_uwsgi_exits() -> None:
     """The master runs no exit hook, so this is the last chance to claim what it counted."""
-    for buffer in list(_BUFFERS):
+    for buffer in _all_buffers():
         buffer._notice_fork()
         # A loader needs a new thread to deliver, and Python 3.12 starts none in its own hooks.
         if forking.is_uwsgi_loader() or forking.skips_atexit():

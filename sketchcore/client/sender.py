@@ -66,6 +66,10 @@ class Sender(ABC, Generic[IncrementT]):
         self._failed = 0
         self._next_attempt_at = 0.0
 
+    @property
+    def is_stopped(self) -> bool:
+        return self._is_stopped
+
     def start(self) -> None:
         thread = threading.Thread(target=self._work, name=f"sketchd-{self._name}", daemon=True)
         thread.start()
@@ -135,6 +139,15 @@ class Sender(ABC, Generic[IncrementT]):
                 if self.thread is None:
                     self._client.close()
             self._report()
+
+    def finish(self, timeout: float) -> None:
+        """As `close`, for a process that is dying, where a call to count may still be under way."""
+        deadline = time.monotonic() + timeout
+        with self._changed:
+            while self.stats().pending and (left := deadline - time.monotonic()) > 0:
+                if not self._await_delivery(left):
+                    break
+            self.close(0)
 
     def _why(self) -> str:
         return str(self._error or "the host did not answer in time")
