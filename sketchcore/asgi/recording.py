@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Mapping
+from hashlib import blake2s
 from typing import Any
 
 from sketchcore.client import BufferedStream, Client
@@ -17,23 +18,37 @@ _QUIET_SECONDS = 60.0
 _MAX_GROUPS = 10_000
 
 
-def request_stream(*, bucket_seconds: int = 60, buckets: int = 60) -> dict[str, Any]:
-    """The definition that the middleware creates."""
+def request_stream(
+    *, bucket_seconds: int = 60, buckets: int = 60, top_clients: bool = False
+) -> dict[str, Any]:
+    """The definition that the middleware creates. `top_clients` shows readers raw addresses."""
 
     def view(field: str, kind: str, *labels: str) -> dict[str, Any]:
         window = {"bucket_seconds": bucket_seconds, "buckets": buckets}
         grouping = {"labels": list(labels), "max_groups": _MAX_GROUPS} if labels else {}
         return {"field": field, "spec": {"kind": kind, **grouping, "window": window}}
 
-    return {
-        "views": {
-            "routes": view("route", "space_saving", "method", "status"),
-            "statuses": view("status", "space_saving", "route", "method"),
-            "clients": view("client", "hyperloglog", "route"),
-            "top_clients": view("client", "space_saving"),
-            "latency": view("ms", "ddsketch", "route", "method"),
-        }
+    views = {
+        "routes": view("route", "space_saving", "method", "status"),
+        "statuses": view("status", "space_saving", "route", "method"),
+        "clients": view("visitor", "hyperloglog", "route"),
+        "latency": view("ms", "ddsketch", "route", "method"),
     }
+    if top_clients:
+        views["top_clients"] = view("client", "space_saving")
+    return {"views": views}
+
+
+def pseudonyms(secret: str | None) -> Callable[[str], str]:
+    """A sketch's own hash hides no address, since a reader can try every address in it."""
+    keyed = blake2s(key=blake2s(str(secret).encode(errors="replace")).digest(), digest_size=8)
+
+    def pseudonym(address: str) -> str:
+        hashed = keyed.copy()
+        hashed.update(address.encode(errors="replace"))
+        return hashed.hexdigest()
+
+    return pseudonym
 
 
 class _LastingStream(BufferedStream):
@@ -51,7 +66,7 @@ def open_buffer(
     """Makes no request."""
     courier = Client(
         url or os.environ.get("SKETCHD_URL") or "http://127.0.0.1:8000",
-        token=token or os.environ.get("SKETCHD_TOKEN") or None,
+        token=token,
         verify=os.environ.get("SKETCHD_CA") or True,
         timeout=_REPLY_SECONDS,
         retries=0,

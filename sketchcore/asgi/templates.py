@@ -1,4 +1,7 @@
-"""Finds a request's route, such as /users/{id}, from what Starlette and FastAPI leave in its scope.
+"""Finds a request's route, such as /users/{id}, in a Starlette or FastAPI application.
+
+Routing leaves the endpoint in the request's scope. If a middleware passed on a copy of the scope,
+the path is matched against the routes instead.
 
 Only text from the application's own routes is given, so clients cannot make up new values.
 """
@@ -6,7 +9,7 @@ Only text from the application's own routes is given, so clients cannot make up 
 import math
 import sys
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from re import Pattern
 from typing import Any, NamedTuple
 
@@ -19,6 +22,14 @@ class _Route(NamedTuple):
     template: str
     patterns: tuple[Pattern[str], ...]  # of each mount on the way, and then its own
     is_mount: bool
+    methods: Collection[str] | None = None  # None for any
+    hosts: tuple[Pattern[str], ...] = ()
+
+    def takes_host(self, scope: Mapping[str, Any]) -> bool:
+        if not self.hosts:
+            return True
+        host = dict(scope["headers"]).get(b"host", b"").decode("latin-1").partition(":")[0]
+        return all(pattern.match(host) for pattern in self.hosts)
 
     def matches(self, path: str) -> bool:
         for pattern in self.patterns:
@@ -29,46 +40,76 @@ class _Route(NamedTuple):
 
 
 class Templates:
-    def __init__(self) -> None:
+    def __init__(self, app: object) -> None:
+        self._app = app
+        self._routes: list[_Route] = []  # in the order in which they are tried
         self._by_endpoint: dict[int, list[_Route]] = {}
-        self._closed_mounts: list[_Route] = []  # whose routes cannot be seen
         self._next_read_at = -math.inf
 
     def of(self, scope: Mapping[str, Any], path: str) -> str:
         """`path` is the request's, below the application's root."""
-        if (endpoint := scope.get("endpoint")) is None:
+        endpoint = scope.get("endpoint")
+        if endpoint is None and "router" in scope:  # the router saw this scope, and found nothing
             return UNMATCHED
         if id(endpoint) not in self._by_endpoint and time.monotonic() > self._next_read_at:
-            self._read(scope.get("router"))
-        routes = self._by_endpoint.get(id(endpoint))
-        if routes and len(routes) == 1:
+            self._read(scope.get("router") or _routed(self._app) or scope.get("app"))
+        routes = self._by_endpoint.get(id(endpoint), ())
+        if len(routes) == 1 and not routes[0].is_mount:
             return routes[0].template
-        fitting = (each for each in routes or self._closed_mounts if each.matches(path))
-        return next((each.template for each in fitting), UNMATCHED)
+        if not routes or routes[0].is_mount:
+            routes = self._routes
+        return _first_match(routes, scope, path)
 
     def _read(self, router: Any) -> None:
+        walked = list(_walk(getattr(router, "routes", ()), _Route("", (), True), _DEEPEST))
         found: dict[int, list[_Route]] = {}
-        closed = []
-        for endpoint, route in _walk(getattr(router, "routes", ()), "", (), _DEEPEST):
+        for endpoint, route in walked:
             found.setdefault(id(endpoint), []).append(route)
-            closed += [route] * (route.is_mount and route.template != UNMATCHED)
-        self._by_endpoint, self._closed_mounts = found, closed
+        self._routes, self._by_endpoint = [route for _, route in walked], found
         self._next_read_at = time.monotonic() + _REREAD_SECONDS
 
 
-def _walk(
-    routes: Any, prefix: str, above: tuple[Pattern[str], ...], depth: int
-) -> Iterator[tuple[object, _Route]]:
+def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) -> str:
+    """As a router chooses: a route that lacks the method counts only if no other takes the path."""
+    lacks_method = None
+    for route in routes:
+        if route.matches(path) and route.takes_host(scope):
+            if route.template == UNMATCHED:  # a mount whose own routes have all been tried
+                break
+            if not route.methods or scope.get("method") in route.methods:
+                return route.template
+            lacks_method = lacks_method or route.template
+    return lacks_method or UNMATCHED
+
+
+def _routed(app: Any) -> Any:
+    """What has the routes, inside any middlewares that keep their application as `app`."""
+    for _ in range(_DEEPEST * 4):
+        if app is None or hasattr(app, "routes"):
+            return app
+        app = getattr(app, "app", None)
+    return None
+
+
+def _walk(routes: Any, above: _Route, depth: int) -> Iterator[tuple[object, _Route]]:
     # Later versions of FastAPI keep included routers whole, and have this to list their routes.
     flattened = getattr(sys.modules.get("fastapi.routing"), "iter_route_contexts", iter)
     for route in flattened(routes if depth else ()):
-        pattern = getattr(route, "path_regex", None)
-        patterns = above if pattern is None else (*above, pattern)
-        template = prefix + (getattr(route, "path_format", None) or "")
+        pattern, host = getattr(route, "path_regex", None), getattr(route, "host_regex", None)
+        here = above._replace(
+            template=above.template + (getattr(route, "path_format", None) or ""),
+            patterns=above.patterns if pattern is None else (*above.patterns, pattern),
+            hosts=above.hosts if host is None else (*above.hosts, host),
+        )
         if (endpoint := getattr(route, "endpoint", None)) is not None:
-            yield endpoint, _Route(template, patterns, False)
-        elif inner := getattr(route, "routes", None):
-            yield route.app, _Route(UNMATCHED, patterns, True)
-            yield from _walk(inner, template.removesuffix("/{path}"), patterns, depth - 1)
+            yield endpoint, here._replace(is_mount=False, methods=getattr(route, "methods", None))
+        elif inner := getattr(route, "routes", None) or _routes_inside(route):
+            prefix = here.template.removesuffix("/{path}")
+            yield from _walk(inner, here._replace(template=prefix), depth - 1)
+            yield route.app, here._replace(template=UNMATCHED)
         elif pattern is not None:
-            yield route.app, _Route(template, patterns, True)
+            yield route.app, here
+
+
+def _routes_inside(mount: Any) -> Any:
+    return getattr(_routed(getattr(mount, "app", None)), "routes", None)

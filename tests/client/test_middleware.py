@@ -1,3 +1,4 @@
+import asyncio
 import os
 import signal
 import socket
@@ -5,21 +6,24 @@ import subprocess
 import sys
 import time
 import uuid
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
 import pytest
+from starlette.requests import ClientDisconnect
 from starlette.testclient import TestClient
 
 from app.cli.process import ServerProcess
+from sketchcore.asgi import SketchdMiddleware, request_stream
 from sketchcore.client import Client, NotFoundError
 from tests.client.shop import make_app
 
 
-def test_requests_are_counted_by_their_templates(server, direct):
+@pytest.mark.parametrize("copied_in", [None, "the app", "a mount"])
+def test_requests_are_counted_by_their_templates(server, direct, copied_in):
     name = uuid.uuid4().hex
-    with TestClient(make_app(stream=name, url=server.url)) as shop:
+    with TestClient(make_app(copied_in=copied_in, stream=name, url=server.url)) as shop:
         for path in ("v1/users/1", "v1/users/x", "tenants/a/v2/users/2", "files/a/b", "lines"):
             shop.get(f"/{path}")
         for path in ("/nowhere", "/tenants/a/nowhere"):
@@ -46,6 +50,75 @@ def test_requests_are_counted_by_their_templates(server, direct):
     assert round(direct.distinct(f"{name}:clients").estimate) == 1
 
 
+def statuses_of(middleware, direct, name):
+    middleware._recorder.close()
+    groups = direct.top(f"{name}:statuses", by="route").to_dict()
+    return dict(zip(groups["route"], groups["item"], strict=True))
+
+
+def test_a_caller_that_hangs_up_is_no_fault_of_the_service(server, direct):
+    name, shop = uuid.uuid4().hex, make_app()
+    shop.user_middleware.clear()
+    middleware = SketchdMiddleware(shop, name, url=server.url)
+
+    async def call(method, path, sends_until_gone):
+        body = [{"type": "http.request", "body": b"{", "more_body": True}]
+        sends = iter(range(sends_until_gone))
+
+        async def receive():
+            return body.pop() if body else {"type": "http.disconnect"}
+
+        async def send(_):
+            if next(sends, None) is None:
+                raise BrokenPipeError
+
+        scope = {"type": "http", "asgi": {"spec_version": "2.4"}, "query_string": b""}
+        scope |= {"method": method, "path": path, "headers": []}
+        with suppress(ClientDisconnect, BrokenPipeError):
+            await middleware(scope, receive, send)
+
+    for request in (
+        ("POST", "/upload", 9),  # which raises
+        ("POST", "/orders", 9),  # which answers 400
+        ("GET", "/v1/users/1", 0),
+        ("GET", "/lines", 2),
+    ):
+        asyncio.run(call(*request))
+    assert statuses_of(middleware, direct, name) == {
+        "/upload": "499",
+        "/orders": "499",
+        "/v1/users/{id}": "499",
+        "/lines": "200",
+    }
+
+
+def visited_by(address, server, **options):
+    name = options.setdefault("stream", uuid.uuid4().hex)
+    with TestClient(make_app(url=server.url, **options), client=(address, 1)) as shop:
+        shop.get("/lines")
+    return name
+
+
+def test_no_default_view_keeps_an_address_or_confirms_a_guess(server, direct):
+    name = visited_by("203.0.113.9", server)
+    views = direct.describe_stream(name).definition["views"].values()
+    assert not any("client" in (each["field"], *each["spec"].get("labels", ())) for each in views)
+
+    def distinct_after(**options):
+        visited_by("203.0.113.9", server, stream=name, **options)
+        return round(direct.distinct(f"{name}:clients").estimate)
+
+    direct.insert(f"{name}:clients", "203.0.113.9", labels={"route": "/lines"})
+    assert distinct_after() == 2  # the guess was a new key, and the same visitor was not
+    assert distinct_after(token="secret") == 3
+    assert distinct_after(token="another", visitor_key="secret") == 3
+
+
+def test_top_clients_can_be_asked_for(server, direct):
+    name = visited_by("203.0.113.9", server, definition=request_stream(top_clients=True))
+    assert direct.query(f"{name}:top_clients", "203.0.113.9").estimate == 1
+
+
 def test_a_wrong_setting_is_logged_and_fails_no_request(caplog):
     with TestClient(make_app(url="nonsense")) as shop:
         assert shop.get("/v1/users/1").json() == 1
@@ -53,13 +126,13 @@ def test_a_wrong_setting_is_logged_and_fails_no_request(caplog):
 
 
 @contextmanager
-def service(sketchd_url, command):
+def service(sketchd_url, command, **env):
     with socket.create_server(("127.0.0.1", 0)) as listener:
         fd, port = listener.fileno(), listener.getsockname()[1]
         process = subprocess.Popen(
             [sys.executable, "-m", *command.format(fd=fd).split()],
             cwd=Path(__file__).parents[2],
-            env=os.environ | {"SKETCHD_URL": sketchd_url},
+            env=os.environ | {"SKETCHD_URL": sketchd_url, **env},
             pass_fds=[fd],
         )
         try:
@@ -128,3 +201,21 @@ def test_forked_workers_each_deliver_their_own(server, direct):
     with service(server.url, command + "tests.client.shop:make_app()") as shop:
         visit(shop, 40, headers={"Connection": "close"})
     assert direct.total("requests:latency").estimate == 40
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("factory", "options", "made"),
+    [
+        ("make_mounted", "", ""),
+        ("make_with_buffers", "--lifespan off", "at import"),
+        ("make_with_buffers", "--workers 2", "in a request"),
+        ("make_with_buffers", "", "in a thread"),
+    ],
+)
+def test_uvicorn_delivers_before_it_dies_of_sigterm(server, direct, name, factory, options, made):
+    command = f"{UVICORN.replace('make_app', factory)} {options}"
+    stream = name if made else f"{name}-stream"
+    with service(server.url, command, STREAM=stream, MADE=made) as shop:
+        visit(shop, 10, headers={"Connection": "close"})
+    assert direct.total(name if made else f"{stream}:latency").estimate == 10
