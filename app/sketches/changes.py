@@ -20,6 +20,7 @@ from app.settings import Settings
 from app.sites import epochs
 from app.sites.pushes import forget_shares
 from app.sketches import answers, foreign
+from app.sketches.preconditions import require_existence
 from app.sketches.specs import recipe_of
 from sketchcore import Windowed
 from sketchcore.base import AnySketch, require_same_spec
@@ -49,12 +50,17 @@ class Sketches:
         return await asyncio.to_thread(foreign.read, data, limit)
 
     async def create(
-        self, name: str, spec: dict[str, Any], request_key: RequestKey | None = None
+        self,
+        name: str,
+        spec: dict[str, Any],
+        request_key: RequestKey | None = None,
+        must_exist: bool | None = None,
     ) -> Reply:
         """The description, with `created` false if the name already has this spec."""
         recipe = recipe_of(spec, self._settings)
 
         def action(transaction: Transaction) -> Reply:
+            require_existence(name, transaction.edit(name).named is not None, must_exist)
             if named := transaction.edit(name).named:
                 require_existing_spec(named, recipe.spec)
                 return answers.describe(named) | {"created": False}
@@ -64,8 +70,15 @@ class Sketches:
         size = recipe.shape.memory_bytes() // 4
         return await self._ledger.write(Action([name], action, request_key, size=size))
 
-    async def import_(self, name: str, sketch: AnySketch, request_key: RequestKey | None) -> Reply:
+    async def import_(
+        self,
+        name: str,
+        sketch: AnySketch,
+        request_key: RequestKey | None,
+        must_exist: bool | None = None,
+    ) -> Reply:
         def action(transaction: Transaction) -> Reply:
+            require_existence(name, transaction.edit(name).named is not None, must_exist)
             if (named := transaction.edit(name).named) is None:
                 named = transaction.create(name, sketch, sketch.spec, counted=True)
                 return answers.describe(named) | {"created": True}
