@@ -25,7 +25,7 @@ from app.sites.messages import (
     SiteSketch,
 )
 from app.sites.pushes import too_many_sites
-from app.sites.streams import CreateStream, answer_site
+from app.sites.streams import CreateStream, answer_site, names_in_the_way
 from app.storage.records import Change, Listing
 from sketchcore import SketchError
 from sketchcore.base import AnySketch
@@ -82,15 +82,16 @@ class CheckIns:
         self._ledger.contacts[site] = contact_at
 
         streams = call.streams and await answer_site(
-            storage, self._create_stream, call.streams, prefix
+            storage, self._create_stream, call.streams, prefix, site
         )
         # The news first: whatever changes after it is read is in the next.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
-        refused = {}
+        refused = in_the_way = names_in_the_way(call, streams, listings)
         if lacking:
-            refused = await self._create(lacking, prefix)
+            refused = refused | await self._create(lacking, prefix)
             listings = await asyncio.to_thread(self._listings, call, prefix)
+        listings = [each for each in listings if each.name not in in_the_way]
         return HostState(
             lineage=lineage,
             site_id=self._site_id,
