@@ -26,3 +26,12 @@ def test_a_source_without_the_labels_is_refused():
         build(SPEC, table["plane"])
     with pytest.raises(sketchcore.InputError, match="'day' is not one column"):
         build(SPEC, table[["plane", "route"]], column="plane")
+
+
+@pytest.mark.parametrize("more", [{}, {"labels": ["app"]}])
+def test_a_growing_filter_keeps_its_rate_over_many_partitions(more):
+    rows = dask.bag.from_sequence([{"id": n, "app": "a"} for n in range(20_000)], npartitions=40)
+    with dask.config.set(scheduler="synchronous"):
+        seen = build({"kind": "bloom", "capacity": 20, "grow": True} | more, rows, column="id")
+    assert all(seen.contains(range(20_000))) and seen.full_bytes < 20_000 * 8
+    assert seen.contains(range(-20_000, 0)).present.mean() < 0.01

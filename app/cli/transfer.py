@@ -117,8 +117,6 @@ def _export_saved(path: str, part: Part) -> tuple[bytes, tuple[int, int] | None]
         selection = selected(sketch, scope)
         if not part.names_a_span:
             selection = replace(selection, span=None)  # a window stays one
-        if selection.warning:
-            output.note(selection.warning)
         return selection.to_bytes(), selection.span
     if not part.names_a_span:
         return sketch.to_bytes(), None
