@@ -223,7 +223,9 @@ def test_a_resumed_run_counts_once(ingest, client, tmp_path, monkeypatch, kind):
     before = client.export("bulk")
     assert before.total().estimate == pytest.approx(2 * len(KEYS), rel=0.2)
     assert ingest(f"a.txt a.txt --resume {run}") == {"applied": 2 * len(KEYS)}
-    assert "a run with --scheduler" in ingest(f"a.txt a.txt --resume {run}", 2, scheduler=None)
+    assert "--scheduler" in ingest(f"a.txt a.txt --resume {run}", 2, scheduler=None)
+    assert "differs" in ingest(f"a.txt --resume {run}", 2)
+    assert "cut short" in ingest(f"a.txt a.txt --resume {run[:-1]}", 2)
     assert client.export("bulk") == before
 
 
@@ -231,7 +233,7 @@ def test_what_a_cluster_cannot_do_is_refused(ingest, tmp_path, monkeypatch):
     (tmp_path / "a.txt").write_text("a\n")
     assert "standard input" in ingest("", 2)
     assert "standard input" in ingest("a.txt -", 2)
-    assert "a run without --scheduler" in ingest("a.txt --resume 0123456789abcdef", 2)
+    assert "earlier release" in ingest("a.txt --resume dask-0123456789abcdef", 2)
     for address in ("", "tcp://127.0.0.1:x", "127.0.0.1", "http://127.0.0.1:1"):
         assert "is an address" in ingest("a.txt", 2, scheduler=address)
     monkeypatch.setattr(ingest_dask, "CONNECT_SECONDS", 0.2)

@@ -1,7 +1,7 @@
 """`sketchd batch`: writes to many sketches, all or none."""
 
-import secrets
 import sys
+import zlib
 from contextlib import nullcontext
 from typing import Annotated
 
@@ -9,6 +9,7 @@ import typer
 
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError, explain
+from app.cli.ingest_runs import run_of
 from app.cli.options import Connection, Json
 
 _MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
@@ -33,19 +34,19 @@ def batch(
     """Write to many sketches at once: all of the writes, or none."""
     from app.cli.remote import connect
 
-    text, run = read_json_text(file, encoding, "a batch"), resume or secrets.token_hex(8)
+    run, text = run_of(resume), read_json_text(file, encoding, "a batch")
     with connect(connection) as server:
+        # The server keeps a batch's key under the token's prefix, so another token may not find it.
+        run.aim("input, --url or --token", zlib.crc32(text), server.url, connection.token or None)
+        run.before_request()
         try:
-            applied = server.batch_as_written(text, run)
+            applied = server.batch_as_written(text, run.name)
         except (Exception, KeyboardInterrupt) as error:
             if (failure := explain(error)) is None:
                 raise
             account = "Nothing was counted" + (" this time" if resume else "")
             if getattr(error, "outcome_unknown", False):
-                account = (
-                    "Either all the writes went in, or none. "
-                    f"To finish, repeat the command within 24 hours with --resume {run}"
-                )
+                account = f"Either all the writes went in, or none. {run.how_to_finish()}"
             raise CommandError(f"{failure}. {account}", failure.exit_code) from None
     done = f"Applied {_counted(len(applied), 'write')} of {_counted(sum(applied), 'key')}."
     output.show({"applied": applied}, as_json, done)

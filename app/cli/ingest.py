@@ -1,5 +1,6 @@
 """`sketchd ingest`."""
 
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,10 +10,10 @@ import typer
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import is_pipe
-from app.cli.ingest_runs import run_of
+from app.cli.ingest_runs import Reached, Run, run_of
 from app.cli.ingest_target import Target, label_sources
 from app.cli.options import Connection, Files, Follow, Input, Json, Timing, Where
-from app.cli.reading import checked_paths, pick_of, read_options
+from app.cli.reading import checked_paths, pick_of, read_options, require_a_use_for_time_options
 
 if TYPE_CHECKING:
     from app.cli.remote import Server
@@ -105,36 +106,28 @@ def ingest(
         if is_timed or timing.at is not None:
             raise CommandError(_NO_WINDOWS, BAD_USAGE)
         _check_for_cluster(scheduler, files)
-    has_pipe = any(map(is_pipe, files or ["-"]))
-    run = run_of(resume, on_cluster=bool(scheduler), is_timed=is_timed, has_pipe=has_pipe)
+    run = run_of(resume)
     paths = files if follow and files else checked_paths(files)
     options = read_options(input_, timing, refuse_doubt=True)
-    pick = pick_of(input_, timing, where=where, own_time=stream is not None)
+    pick = pick_of(input_, timing, where=where, own_time=True)
 
     if stream is not None:
         from app.cli.ingest_stream import StreamIngest
 
-        columns, times = [*(field or ()), *(labelling.label_column or ())], timing.time_column or ()
+        columns = [*(field or ()), *(labelling.label_column or ())]
         with connect(connection) as server:
             job = StreamIngest(
-                server,
-                name,
-                options,
-                columns,
-                labelling.label or (),
-                pick.where,
-                (*times,),
-                timing.at,
+                server, name, options, columns, labelling.label or (), pick.where, timing
             )
             applied, skipped = job.follow(paths[0], state) if follow else job.send_files(paths, run)
         done = f"Counted {applied:,} event{'s' * (applied != 1)} in {name}."
-        _show(applied, skipped, as_json, done)
+        _show(applied, skipped, as_json, done, follow)
         return
 
     with connect(connection) as server:
 
         def aim() -> tuple[Target, "Pick"]:
-            return _aim(server, name, pick, labelling, delete, timing.at)
+            return _aim(server, name, pick, labelling, delete, timing)
 
         if follow:
             from app.cli.ingest_follow import follow_log
@@ -150,17 +143,24 @@ def ingest(
             from app.cli.ingest_keys import KeyFeed
 
             target, pick = aim()
+            # When the sketch was made tells it from any other server's, under any address.
+            run.aim(
+                "sketch or server, or other options for labels, times, --delete or --scheduler",
+                *(name, target.sketch.created_at, target.labels, timing, delete, bool(scheduler)),
+            )
             server.retries = 5
             if scheduler:
-                applied, skipped = _send_merge(target, paths, options, pick, run.name, scheduler)
+                applied, skipped = _send_merge(target, paths, options, pick, run, scheduler)
             else:
                 applied, skipped = send_all(KeyFeed(target, options, pick), paths, options, run)
     keys = f"{applied:,} key{'s' * (applied != 1)}"
     done = f"Deleted {keys} from {name}." if delete else f"Counted {keys} in {name}."
-    _show(applied, skipped, as_json, done)
+    _show(applied, skipped, as_json, done, follow)
 
 
-def _show(applied: int, skipped: int, as_json: bool, done: str) -> None:
+def _show(applied: int, skipped: int, as_json: bool, done: str, has_followed: bool) -> None:
+    if has_followed and skipped:
+        output.note(f"left out {skipped:,} row{'s' * (skipped > 1)} in all")
     output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
 
 
@@ -174,7 +174,7 @@ def _check_for_stream(for_sketches: dict[str, object]) -> None:
 
 
 def _aim(
-    server: "Server", name: str, pick: "Pick", labelling: Labelling, delete: bool, at: str | None
+    server: "Server", name: str, pick: "Pick", labelling: Labelling, delete: bool, timing: Timing
 ) -> tuple[Target, "Pick"]:
     """Fits the options to the sketch, and finds a wrong token, kind or time before any reading."""
     sketch = server.describe(name)
@@ -185,7 +185,11 @@ def _aim(
         labelling.by or [],
         has_columns=bool(pick.keys),
     )
-    if pick.time and "window" not in sketch.spec:
+    has_window = "window" in sketch.spec
+    lacks_time = has_window and not timing.time_column and timing.at is None
+    if not (lacks_time or timing.time_column):
+        require_a_use_for_time_options(timing, bool(pick.where))
+    if timing.time_column and not has_window:
         raise CommandError(
             f"--time-column fills a window, and {name} has none; create one with --window 24x1h",
             BAD_USAGE,
@@ -193,11 +197,12 @@ def _aim(
     numbers = "quantiles" in sketch.supports
     if numbers and len(pick.keys) > 1:
         raise CommandError(f"{name} takes one column of numbers; give one --column", BAD_USAGE)
-    send = server.delete if delete else server.insert
+    at = timing.fixed_time
+    # A window refuses a delete with no time, even an empty one.
+    send = server.delete if delete and (at or not has_window) else server.insert
     send(name, [], labels=dict.fromkeys(columns, b"") | values or None, at=at)
-    return Target(server, sketch, values, delete, at), replace(
-        pick, labels=columns, numbers=numbers
-    )
+    pick = replace(pick, labels=columns, numbers=numbers, time=(*(timing.time_column or ()),))
+    return Target(server, sketch, values, delete, at, lacks_time), pick
 
 
 def _check_for_following(
@@ -232,8 +237,9 @@ def _check_for_cluster(scheduler: str, files: list[str] | None) -> None:
 
 
 def _send_merge(
-    target: Target, paths: list[str], options: "ReadOptions", pick: "Pick", run: str, scheduler: str
+    target: Target, paths: list[str], options: "ReadOptions", pick: "Pick", run: Run, scheduler: str
 ) -> tuple[int, int]:
+    from app.cli.ingest_batches import DIFFERS
     from app.cli.ingest_dask import count_on_cluster
     from sketchcore import create
 
@@ -242,23 +248,24 @@ def _send_merge(
         raise CommandError(_NO_WINDOWS, BAD_USAGE)
     is_sending = False
     try:
-        counted = count_on_cluster(scheduler, spec, paths, options, pick, run, target.labels)
+        counted = count_on_cluster(scheduler, spec, paths, options, pick, run.name, target.labels)
         for text in counted.notes:
             output.note(text)
         change = counted.sketch
         if target.delete:
             change = create(spec)
             change.merge(counted.sketch, -1)
+        merged = Reached(checksum=zlib.crc32(change.to_bytes()))
+        if run.is_resumed and merged != run.start:
+            raise CommandError(DIFFERS, BAD_USAGE)
+        run.before_request()
         is_sending = True
-        target.server.merge(name, change, idempotency_key=run)
+        target.server.merge(name, change, idempotency_key=run.name)
     except (Exception, KeyboardInterrupt) as error:
         if (failure := explain(error)) is None:
             raise
         account = "This run changed nothing."
         if is_sending and getattr(error, "outcome_unknown", True):
-            account = (
-                f"Either all the keys {target.verb}, or none. "
-                f"To finish, repeat the command within 24 hours with --resume {run}"
-            )
+            account = f"Either all the keys {target.verb}, or none. {run.how_to_finish(merged)}"
         raise CommandError(f"{failure}. {account}", failure.exit_code) from None
     return counted.keys, counted.skipped

@@ -1,6 +1,5 @@
 """Cuts events into requests, at places that the content alone decides, and writes each as Arrow."""
 
-import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -89,8 +88,8 @@ def _listed(column: Column) -> Column:
     return list_column(column.drop_null(), offsets_of(~nulls_in(column)), nulls_in(column))
 
 
-def checksum(events: Rows, before: int) -> int:
-    """Of the events so far, wherever they were cut."""
+def as_text(events: Rows) -> bytes:
+    """For a checksum: one event after another, however their columns are held."""
     empty, comma = of_texts(["", ","], pa.binary())
     texts = []
     for column in events.columns.values():
@@ -99,7 +98,7 @@ def checksum(events: Rows, before: int) -> int:
         elif column.type != pa.binary():
             column = column.view(pa.int64()).cast(pa.string()).view(pa.binary())
         texts.append(pc.coalesce(column, empty))
-    return zlib.crc32(packed(pc.binary_join_element_wise(*texts, empty, comma)).data, before)
+    return bytes(packed(pc.binary_join_element_wise(*texts, empty, comma)).data)
 
 
 def body_of(events: Rows) -> bytes:

@@ -1,12 +1,14 @@
 """Which of a file's columns a stream needs, and which of them the file turns out to have."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from app.records.cells.conditions import Condition
 from app.records.names import listed
 from app.records.options import FileError
 from sketchcore.streams import StreamSpec, View
+
+_TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field
 
 
 def fields_of(view: View) -> list[str]:
@@ -24,6 +26,19 @@ class Fields:
     where: tuple[Condition, ...] = ()
     time_columns: tuple[str, ...] = ()
     at: float | None = None
+    time_field: str | None = None  # what the server reads in place of the definition's `time`
+
+    def with_times(self, columns: tuple[str, ...], at: float | None = None) -> "Fields":
+        """With each row's time in these columns, or with one time for all."""
+        timed = replace(self, time_columns=columns, at=at)
+        return timed if self.stream.time else timed._with_time_field(_TIME_FIELD)
+
+    def as_of_now(self) -> "Fields":
+        return self._with_time_field("") if self.stream.time else self
+
+    def _with_time_field(self, name: str) -> "Fields":
+        stream = self.stream.model_copy(update={"time": name or None})
+        return replace(self, stream=stream, time_field=name)
 
     @property
     def names(self) -> list[str]:

@@ -14,6 +14,7 @@ from typing import Protocol, TypeVar
 
 from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import Stop, stopping
+from app.cli.ingest_runs import KEY_SECONDS
 from app.cli.output import note
 from app.records.following import state as states
 from app.records.following.files import Range
@@ -21,17 +22,20 @@ from app.records.following.log import POLL_SECONDS, Log
 from app.records.following.state import Pending, State
 from sketchcore.client import UnavailableError
 from sketchcore.errors import SketchError, TooLargeError
+from sketchcore.windows.times import to_text
 
 T = TypeVar("T")
 
-# A server keeps a key for 24 hours. The margin is for clocks that are set meanwhile.
-KEY_SECONDS = 23 * 3600
 _LAST_SECONDS = 1.0  # how long a follower that is told to stop goes on catching up
 _RETRY_SECONDS = 0.5
 
 
 class Destination(Protocol):
     name: str  # such as "sketch pages"; a state file serves one
+
+    @property
+    def live_seconds(self) -> float:
+        """How old a line may be. That is limited only where a window lacks the lines' time."""
 
     def connect(self) -> None:
         """Checks that it can be written to."""
@@ -52,6 +56,8 @@ class Destination(Protocol):
 def follow_log(path: str, destination: Destination, url: str, state_path: Path | None) -> int:
     """Runs until SIGINT or SIGTERM. Returns how many this run wrote."""
     fresh = State(os.path.abspath(path), destination.name, url)
+    if not (os.path.exists(path) and os.path.getsize(path)):
+        fresh.caught_up_at = time.time()
     place = state_path or states.default_path(fresh.log, fresh.destination)
     with states.locked(place), stopping(is_patient=True) as stop:
         saved = states.load(place)
@@ -107,6 +113,7 @@ class _Follower:
 
     def run(self) -> None:
         state, deadline = self._state, None
+        looked_at = saved_at = time.time()
         while deadline is None or time.monotonic() < deadline:
             if self._stop.is_asked and deadline is None:
                 deadline = time.monotonic() + _LAST_SECONDS
@@ -116,11 +123,16 @@ class _Follower:
             elif lines := self._log.take():
                 state.pending.append(Pending(lines))
             else:
-                if self._log.progress() != state.progress:
+                # Saved now and then, so that a restart can tell a quiet log from a long absence.
+                state.caught_up_at = looked_at
+                is_due = deadline or looked_at - saved_at > self._destination.live_seconds / 5
+                if is_due or self._log.progress() != state.progress:
                     self._save()
+                    saved_at = looked_at
                 if deadline is not None:
                     return
                 time.sleep(POLL_SECONDS)
+                looked_at = time.time()
 
     def _save(self) -> None:
         self._state.progress = self._log.progress()
@@ -133,6 +145,7 @@ class _Follower:
         if pending.sent_at is not None and time.time() - pending.sent_at > KEY_SECONDS:
             self._set_aside(pending)
         elif request := self._destination.prepare(pending.lines):
+            self._require_live(pending.lines)
             try:
                 self._send(pending, request)
             except TooLargeError as error:
@@ -140,6 +153,17 @@ class _Follower:
                     raise
                 replacements = self._halves(pending.lines, str(error))
         queue[:1] = replacements
+
+    def _require_live(self, lines: Range) -> None:
+        since = self._state.caught_up_at
+        if time.time() - since > self._destination.live_seconds:
+            age = f"may be as old as {to_text(since)}" if since else "are from before the first run"
+            raise CommandError(
+                f"{self._state.log}: the lines from line {lines.first_line:,} on {age}, and have "
+                "no time that places them in the window. Give --time-column, or --at now to count "
+                "them as of now",
+                BAD_USAGE,
+            )
 
     def _send(self, pending: Pending, request: Callable[[str], int]) -> None:
         sent_before = pending.sent_at

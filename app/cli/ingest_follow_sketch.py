@@ -1,10 +1,13 @@
 """A sketch as the destination of a follower: each range is one `POST /v1/batch`."""
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+from app.cli.ingest_follow_times import OwnTime, live_seconds, seldom_note
 from app.cli.ingest_target import Target, labelled
-from app.cli.ingest_timed import outside_rows, skipped_outside, window_now, within_window
+from app.cli.ingest_timed import OutsideRows, window_now, within_window
 from app.cli.output import note
 from app.records.bad_rows import BadRowError
 from app.records.cutting import batch_of, joined
@@ -12,6 +15,7 @@ from app.records.following.files import Range
 from app.records.following.ranges import RangeReader
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Counted, Pick
+from app.records.table import OWN_TIME
 from sketchcore import InputError
 from sketchcore.client.batches import key_fields, label_fields
 from sketchcore.groups.labels import Labelled
@@ -32,15 +36,29 @@ class SketchDestination:
         self.skipped = 0
         self._aim, self._path, self._options = aim, path, options
         self._prepared: tuple[Range, list[bytes | Counted], int] | None = None
+        self._own_time, self._tell_of_old = OwnTime(path), seldom_note()
+
+    @property
+    def live_seconds(self) -> float:
+        is_as_of_now = self._target.lacks_time and not self._pick.time
+        return live_seconds([self._target.sketch.spec]) if is_as_of_now else math.inf
 
     def connect(self) -> None:
-        self._target, self._pick = self._aim()
-        self._ranges = RangeReader(self._path, self._options, self._pick.columns(), note)
+        self._target, pick = self._aim()
+        self._read_by(pick)
+
+    def _read_by(self, pick: Pick) -> None:
+        self._pick = pick
+        self._ranges = RangeReader(self._path, self._options, pick.columns(), note)
 
     def whole_rows(self, lines: Range) -> int:
         return self._ranges.whole_rows(lines)
 
     def prepare(self, lines: Range) -> Callable[[str], int] | None:
+        pick = self._pick
+        may_have_time = self._target.lacks_time and not pick.time
+        if may_have_time and self._own_time.is_in(lines, self._options, pick.columns()):
+            self._read_by(replace(pick, time=(OWN_TIME,)))
         parts, skipped = self._read(lines)
         span = None
         if self._pick.time and parts:
@@ -48,7 +66,7 @@ class SketchDestination:
             writes, outside = self._writes_by_time(parts, span)
             skipped += outside
         else:
-            writes = [self._write(batch_of(part), self._target.at) for part in parts]
+            writes = [self._write(batch_of(part), None) for part in parts]
         if not (writes := [each for each in writes if each]):
             self.skipped += skipped
             return None
@@ -82,17 +100,16 @@ class SketchDestination:
         return self._prepared[1:]
 
     def _writes_by_time(self, parts: list[Any], span: Span) -> tuple[list[dict[str, Any]], int]:
-        outside = outside_rows(self._options)
+        outside = OutsideRows(self._options, drops_old=True)
         try:
             groups = within_window(self._target, joined(parts), span, outside)
         except BadRowError as error:
             raise FileError(f"{self._path}: {error}") from None
-        if outside.skipped:
-            note(f"{self._path}: {skipped_outside(outside)}")
+        outside.tell(self._path, note, self._tell_of_old)
         writes = [self._write(rows.batch, start) for start, rows in groups.items()]
-        return writes, outside.skipped.total()
+        return writes, outside.count
 
-    def _write(self, batch: Batch, at: int | str | None) -> dict[str, Any]:
+    def _write(self, batch: Batch, start: int | None) -> dict[str, Any]:
         if not len(batch):
             return {}
         batch = labelled(batch, self._target.labels)
@@ -101,4 +118,5 @@ class SketchDestination:
         write |= {"values": rows} if isinstance(rows, Numbers) else key_fields(rows)
         write |= label_fields(batch) if isinstance(batch, Labelled) else {}
         write |= {"delete": True} if self._target.delete else {}
+        at = self._target.time_of(batch, start)
         return write | ({} if at is None else {"at": at})

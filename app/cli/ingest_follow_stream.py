@@ -1,16 +1,18 @@
 """A stream as the destination of a follower: each range is one request of events."""
 
+import math
 from collections.abc import Callable
 
 from app.cli.ingest_bodies import joined
 from app.cli.ingest_events import events_in
 from app.cli.ingest_fields import Fields, Presence
+from app.cli.ingest_follow_times import OwnTime, live_seconds
 from app.cli.ingest_posting import Origin, Poster
 from app.cli.output import note
 from app.records.following.files import Range
 from app.records.following.ranges import RangeReader
 from app.records.options import FileError, ReadOptions
-from app.records.table import Rows
+from app.records.table import OWN_TIME, Rows
 
 _TELLING_ROWS = 100  # a log may open with a few lines that are no events
 
@@ -22,7 +24,12 @@ class StreamDestination:
     _fields: Fields
 
     def __init__(
-        self, name: str, aim: Callable[[], tuple[Fields, ReadOptions]], poster: Poster, path: str
+        self,
+        name: str,
+        aim: Callable[[], tuple[Fields, ReadOptions]],
+        poster: Poster,
+        path: str,
+        is_told_when: bool,
     ) -> None:
         self.name = name
         self.skipped = 0
@@ -30,26 +37,46 @@ class StreamDestination:
         self._aimed: tuple[Fields, ReadOptions] | None = None
         self._presence, self._is_from_the_start = Presence(), False
         self._prepared: tuple[Range, list[Rows], int] | None = None
+        self._own_time, self._is_told_when = OwnTime(path), is_told_when
+
+    @property
+    def _lacks_time(self) -> bool:
+        return self._fields.has_window and not (self._fields.stream.time or self._is_told_when)
+
+    @property
+    def live_seconds(self) -> float:
+        views = self._fields.stream.views.values()
+        return live_seconds(view.spec for view in views) if self._lacks_time else math.inf
 
     def connect(self) -> None:
         if (aimed := self._aim()) != self._aimed:
-            self._fields, self._options = self._aimed = aimed
-            wanted, optional = self._fields.wanted, self._fields.optional
-            self._ranges = RangeReader(self._origin.name, self._options, wanted, note, optional)
-            self._prepared = None
+            fields, self._options = self._aimed = aimed
+            self._read_by(fields)
+
+    def _read_by(self, fields: Fields) -> None:
+        self._fields, self._prepared = fields, None
+        name = self._origin.name
+        self._ranges = RangeReader(name, self._options, fields.wanted, note, fields.optional)
 
     def whole_rows(self, lines: Range) -> int:
         return self._ranges.whole_rows(lines)
 
     def prepare(self, lines: Range) -> Callable[[str], int] | None:
         self.connect()
+        fields, options = self._fields, self._options
+        if self._lacks_time and self._own_time.is_in(
+            lines, options, fields.wanted, fields.optional
+        ):
+            self._read_by(fields.with_times((OWN_TIME,)))
         parts, skipped = self._read(lines)
         if not parts:
             self.skipped += skipped
             return None
 
         def request(key: str) -> int:
-            applied = self._poster.post(joined(parts), key, self._fields, self._origin)
+            applied = self._poster.post(
+                joined(parts), key, self._fields, self._origin, drops_old=True
+            )
             self.skipped += skipped + self._poster.tell_of_skipped(self._origin)
             return applied
 

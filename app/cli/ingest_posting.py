@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from app.cli.ingest_bodies import body_of
@@ -30,15 +31,21 @@ class Origin:
 
 
 class Poster:
-    def __init__(self, server: Server, stream: str, skips: bool) -> None:
+    def __init__(
+        self, server: Server, stream: str, skips: bool, tell_of_old: Callable[[str], None]
+    ) -> None:
         self._server, self._stream, self._skips = server, stream, skips
+        self._tell_of_old = tell_of_old
         self._counts, self._firsts = Counter[str](), dict[str, str]()
         self._new_views: set[str] = set()
 
-    def post(self, events: Rows, key: str, fields: Fields, origin: Origin) -> int:
-        """All of the events or none. Returns how many went in."""
+    def post(self, events: Rows, key: str, fields: Fields, origin: Origin, drops_old: bool) -> int:
+        """All of the events or none. Returns how many went in.
+
+        With `drops_old`, one that is too old for all its views is left out, and is no bad row.
+        """
         try:
-            reply = self._send(body_of(events), key)
+            reply = self._send(body_of(events), key, fields.time_field, drops_old)
         except SketchError as error:
             if problem := _placed(str(error), events, origin):
                 remedy = "--skip-bad-rows goes on without such rows"
@@ -55,17 +62,23 @@ class Poster:
     def tell_of_skipped(self, origin: Origin) -> int:
         """Since it last did. Returns how many."""
         for cause, count in self._counts.items():
-            rows = f"{count:,} bad row{'s' * (count > 1)}"
-            note(f"{origin.name}: the server skipped {rows}; the first is {self._firsts[cause]}")
+            is_bad = self._skips or cause != "window"
+            rows = f"{count:,} {'bad' if is_bad else 'old'} row{'s' * (count > 1)}"
+            tell = self._tell_of_old if cause == "window" else note
+            tell(f"{origin.name}: the server skipped {rows}; the first is {self._firsts[cause]}")
         total, self._counts, self._firsts = self._counts.total(), Counter(), {}
         return total
 
-    def _send(self, body: bytes, key: str) -> EventsApplied:
+    def _send(
+        self, body: bytes, key: str, time_field: str | None, drops_old: bool
+    ) -> EventsApplied:
         def send(skips: bool) -> EventsApplied:
             return self._server.send_events(
                 self._stream,
                 body,
                 on_error="skip" if skips else "refuse",
+                on_late="skip" if drops_old else None,
+                time_field=time_field,
                 idempotency_key=key,
                 content_type=_ARROW,
             )

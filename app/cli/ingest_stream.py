@@ -1,7 +1,7 @@
 """`sketchd ingest --stream`: each row of a file is an event."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,16 +10,19 @@ from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest_batches import Feed, send_all
 from app.cli.ingest_events import events_in, require_a_good_row
 from app.cli.ingest_fields import Fields, Presence
+from app.cli.ingest_own_time import has_own_time
 from app.cli.ingest_posting import Origin, Poster, definition_of
 from app.cli.ingest_runs import Run
+from app.cli.options import Timing
 from app.cli.output import note
+from app.cli.peeking import Peekable
 from app.cli.remote import Server
 from app.records.cells.conditions import Condition
 from app.records.cells.times import check_time_options
 from app.records.names import listed
 from app.records.options import FileError, ReadOptions
 from app.records.reader import Reader
-from app.records.table import Rows
+from app.records.table import OWN_TIME, Rows
 from sketchcore.windows.times import to_seconds
 
 
@@ -33,18 +36,23 @@ class StreamIngest:
     columns: Sequence[str]  # NAME=COLUMN
     constants: Sequence[str]  # NAME=VALUE
     where: tuple[Condition, ...]
-    time_columns: tuple[str, ...]
-    at: str | None
+    timing: Timing
 
     def send_files(self, paths: list[str], run: Run) -> tuple[int, int]:
         """Returns how many events went in, and how many rows were skipped."""
         fields, options = self._checked_aim()
+        # When the stream was made tells it from any other server's, under any address.
+        created_at = self.server.describe_stream(self.name).created_at
+        differences = "stream or server, or other options for times"
+        run.aim(differences, self.name, created_at, self.timing)
         self.server.retries = 5
-        return send_all(_EventFeed(fields, self._poster()), paths, options, run)
+        feed = _EventFeed(fields, options, self._poster(note), self._is_told_when)
+        return send_all(feed, paths, options, run)
 
     def follow(self, path: str, state: Path | None) -> tuple[int, int]:
         from app.cli.ingest_follow import follow_log
         from app.cli.ingest_follow_stream import StreamDestination
+        from app.cli.ingest_follow_times import seldom_note
 
         self.server.retries = 0  # the follower tries again itself
         is_checked = False
@@ -54,11 +62,18 @@ class StreamIngest:
             aimed, is_checked = self._aim() if is_checked else self._checked_aim(), True
             return aimed
 
-        destination = StreamDestination(f"stream {self.name}", aim, self._poster(), path)
+        poster = self._poster(seldom_note())
+        destination = StreamDestination(
+            f"stream {self.name}", aim, poster, path, self._is_told_when
+        )
         return follow_log(path, destination, self.server.url, state), destination.skipped
 
-    def _poster(self) -> Poster:
-        return Poster(self.server, self.name, self.options.skip_bad_rows)
+    @property
+    def _is_told_when(self) -> bool:
+        return bool(self.timing.time_column) or self.timing.at is not None
+
+    def _poster(self, tell_of_old: Callable[[str], None]) -> Poster:
+        return Poster(self.server, self.name, self.options.skip_bad_rows, tell_of_old)
 
     def _aim(self) -> tuple[Fields, ReadOptions]:
         stream, options = definition_of(self.server, self.name), self.options
@@ -66,23 +81,27 @@ class StreamIngest:
         constants = {
             k: os.fsencode(v) for k, v in _pairs(self.constants, "--label", "VALUE").items()
         }
-        at = None if self.at is None else to_seconds(self.at, "--at")
+        fields = Fields(stream, columns, constants, self.where)
+        time_columns, at = (*(self.timing.time_column or ()),), self.timing.fixed_time
+        if time_columns or at is not None:
+            fields = fields.with_times(time_columns, None if at is None else to_seconds(at, "--at"))
+        elif self.timing.at is not None:
+            fields = fields.as_of_now()
         # The definition's format is that of its own field.
-        time_format = options.time_format or (None if self.time_columns else stream.time_format)
+        time_format = options.time_format or (None if time_columns else stream.time_format)
         options = replace(
             options, time_format=time_format, timezone=options.timezone or stream.timezone
         )
-        return Fields(stream, columns, constants, self.where, self.time_columns, at), options
+        return fields, options
 
     def _checked_aim(self) -> tuple[Fields, ReadOptions]:
         """Finds a wrong option or token before any reading."""
         fields, options = self._aim()
         check_time_options(options.time_format, options.timezone)
         time = fields.stream.time
-        if time is None and (self.time_columns or self.at is not None):
+        if fields.time_field and not fields.has_window:
             raise CommandError(
-                f'{self.name} has no "time" in its definition, so it counts every event as of now; '
-                "leave out --time-column and --at",
+                f"{self.name} has no view with a window; leave out --time-column and --at",
                 BAD_USAGE,
             )
         names = [*fields.names, *[time] * (time not in (None, *fields.names))]
@@ -113,17 +132,28 @@ def _pairs(texts: Sequence[str], option: str, second: str) -> dict[str, str]:
 
 class _EventFeed(Feed[Rows]):
     noun, verb, is_in_order = "events", "went in", True
-    other_causes = "the stream's views have changed"
 
-    def __init__(self, fields: Fields, poster: Poster) -> None:
-        self._fields, self._poster = fields, poster
+    def __init__(
+        self, fields: Fields, options: ReadOptions, poster: Poster, is_told_when: bool
+    ) -> None:
+        self._fields = self._asked = fields
+        self._options, self._poster = options, poster
+        self._lacks_time = fields.has_window and not (fields.stream.time or is_told_when)
         self._origin, self._has_refused = Origin(""), False
+
+    def start_file(self, source: Peekable, name: str) -> None:
+        self._fields = fields = self._asked
+        self._origin = Origin(name)
+        if self._lacks_time:
+            with source.peeking() as start:
+                if has_own_time(name, start, self._options, fields.wanted, fields.optional):
+                    self._fields = fields.with_times((OWN_TIME,))
 
     def cutter(self) -> ingest_bodies.EventCutter:
         return ingest_bodies.EventCutter()
 
-    def parts(self, reader: Reader, name: str) -> Iterator[Rows]:
-        self._origin, presence, count = Origin(name), Presence(), 0
+    def parts(self, reader: Reader) -> Iterator[Rows]:
+        name, presence, count = self._origin.name, Presence(), 0
         for events in events_in(reader, self._fields, presence):
             self._origin.unit = reader.bad_rows.unit
             count += len(events.numbers)
@@ -139,11 +169,12 @@ class _EventFeed(Feed[Rows]):
     def size_of(self, piece: Rows) -> int:
         return len(piece.numbers)
 
-    def checksum(self, piece: Rows, before: int) -> int:
-        return ingest_bodies.checksum(piece, before)
+    def contents(self, piece: Rows) -> dict[str, bytes]:
+        return {ascii([*piece.columns]): ingest_bodies.as_text(piece)}
 
     def send(self, piece: Rows, key: str) -> Iterator[int]:
-        yield self._poster.post(piece, key, self._fields, self._origin)
+        drops_old = self._lacks_time  # then any time is a log's own, which nobody asked for
+        yield self._poster.post(piece, key, self._fields, self._origin, drops_old)
 
     def end_file(self) -> int:
         skipped = self._poster.tell_of_skipped(self._origin)

@@ -23,6 +23,7 @@ class Target:
     labels: dict[str, bytes]  # those that are the same for all rows
     delete: bool
     at: str | None
+    lacks_time: bool  # whether it is a window, and no option says when the rows happened
 
     @property
     def verb(self) -> str:
@@ -35,8 +36,21 @@ class Target:
         send: Callable[..., int] = server.delete if self.delete else server.insert
         if isinstance(batch, Numbers):
             send = server.delete_values if self.delete else server.insert_values
+        return send(self.sketch.name, batch, at=self.time_of(batch, at), idempotency_key=key)
+
+    def time_of(self, batch: Batch, at: int | None) -> int | str | None:
+        """What to send as `at`, given the bucket of rows that have times."""
         when = self.at if at is None else at
-        return send(self.sketch.name, batch, at=when, idempotency_key=key)
+        if when is not None or "window" not in self.sketch.spec:
+            return when
+        if self.delete or (batch.weights is not None and (batch.weights < 0).any()):
+            what = "--delete" if self.delete else "a negative weight"
+            raise CommandError(
+                f"in a window, {what} needs the time at which the keys were counted; "
+                "give --at TIME or --time-column",
+                BAD_USAGE,
+            )
+        return None
 
 
 def labelled(batch: Batch, values: dict[str, bytes]) -> Batch:

@@ -1,7 +1,7 @@
-"""`sketchd ingest --time-column`: each row goes in the bucket of its own time."""
+"""`sketchd ingest` of rows with times: each row goes in the bucket of its own time."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -21,13 +21,53 @@ from sketchcore.windows.times import Span, to_text
 _SKEW_SECONDS = 60  # how far ahead the server takes a write
 
 
-def send_by_time(target: Target, stretch: Counted, label: str, bad_rows: BadRows) -> Iterator[int]:
+class OutsideRows:
+    """The rows whose time is outside the window, which may be found after their file has ended.
+
+    They are bad rows. With `drops_old`, those that the window has passed are only left out.
+    """
+
+    def __init__(self, options: ReadOptions, drops_old: bool) -> None:
+        remedy = None if options.skip_bad_rows else "--skip-bad-rows goes on without such rows"
+        self._bad, self._old, self._drops_old = BadRows(remedy), BadRows(None), drops_old
+        self.unit = "line"
+
+    @property
+    def count(self) -> int:
+        return self._bad.skipped.total() + self._old.skipped.total()
+
+    def add(self, numbers: Int64s, starts: Int64s, span: Span) -> None:
+        """`starts` are those of the rows' buckets."""
+        is_old = (starts < span.start) & self._drops_old
+        for rows, which in ((self._bad, ~is_old), (self._old, is_old)):
+            if which.any():
+                problem = (
+                    f"its time, in the bucket from {to_text(int(starts[which][0]))}, is outside "
+                    f"the window, which is now {to_text(span.start)} to {to_text(span.end)}"
+                )
+                rows.unit = self.unit
+                rows.add(numbers[which], "window", problem)
+                rows.settle()
+
+    def tell(self, name: str, of_bad: Callable[[str], None], of_old: Callable[[str], None]) -> None:
+        for rows, note, what in (
+            (self._bad, of_bad, "skipped {:,} bad row{}"),
+            (self._old, of_old, "left out {:,} row{} older than the window"),
+        ):
+            if count := rows.skipped.total():
+                first = rows.describe(rows.first["window"])
+                note(f"{name}: {what.format(count, 's' * (count > 1))}; the first is {first}")
+
+
+def send_by_time(
+    target: Target, stretch: Counted, label: str, outside: OutsideRows
+) -> Iterator[int]:
     """Yields how many keys each write took.
 
     A write's id names its stretch of the file and its bucket. Neither moves with the window, so a
     resumed run repeats the ids of the first.
     """
-    for start, group in within_window(target, stretch, window_now(target), bad_rows).items():
+    for start, group in within_window(target, stretch, window_now(target), outside).items():
         try:
             yield target.send(group.batch, f"{label}.{start}", start)
         except InputError as error:
@@ -36,13 +76,14 @@ def send_by_time(target: Target, stretch: Counted, label: str, bad_rows: BadRows
                 raise
             applied = vars(error).pop("applied", 0)
             yield applied
-            _refuse(bad_rows, group.numbers[applied:], start, span)
+            late = group.numbers[applied:]
+            outside.add(late, np.full(len(late), start), span)
 
 
 def within_window(
-    target: Target, rows: Counted, span: Span, bad_rows: BadRows
+    target: Target, rows: Counted, span: Span, outside: OutsideRows
 ) -> dict[int, Counted]:
-    """By bucket. The others are bad rows, found before any is sent so that the first is named."""
+    """By bucket. The others are found before any is sent, so that the first is named."""
     assert rows.seconds is not None
     window = target.sketch.spec["window"]
     step, offset = window["bucket_seconds"], window.get("offset_seconds", 0)
@@ -50,18 +91,8 @@ def within_window(
     starts = (rows.seconds - offset) // step * step + offset
     is_inside = (span.start <= starts) & (starts <= latest)
     if not is_inside.all():
-        _refuse(bad_rows, rows.numbers[~is_inside], int(starts[np.argmin(is_inside)]), span)
+        outside.add(rows.numbers[~is_inside], starts[~is_inside].astype(np.int64), span)
     return by_bucket(select(rows, is_inside), step, offset)
-
-
-def outside_rows(options: ReadOptions) -> BadRows:
-    """Apart from the reader's own, since it may have finished by the time they are found."""
-    return BadRows(None if options.skip_bad_rows else "--skip-bad-rows goes on without such rows")
-
-
-def skipped_outside(outside: BadRows) -> str:
-    count, first = outside.skipped.total(), outside.describe(outside.first["window"])
-    return f"skipped {count:,} bad row{'s' * (count > 1)}; the first is {first}"
 
 
 def window_now(target: Target) -> Span:
@@ -72,13 +103,3 @@ def window_now(target: Target) -> Span:
         window = Window(**sketch.spec["window"])
         after = window.bucket_of(time.time()) + 1
         return Span(window.start_of(after - window.buckets), window.start_of(after))
-
-
-def _refuse(bad_rows: BadRows, numbers: Int64s, start: int, span: Span) -> None:
-    bad_rows.add(
-        numbers,
-        "window",
-        f"its time, in the bucket from {to_text(start)}, is outside the window, "
-        f"which is now {to_text(span.start)} to {to_text(span.end)}",
-    )
-    bad_rows.settle()

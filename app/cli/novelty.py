@@ -6,7 +6,7 @@ import typer
 
 from app.cli import answers
 from app.cli.labels import split_pair
-from app.cli.options import Asked, Connection, Input, Name, Style
+from app.cli.options import Asked, Connection, Input, Name, Style, fixed_time
 from app.cli.output import Answer
 from app.cli.questions import keys_given
 
@@ -21,7 +21,8 @@ def insert_new(
         list[str] | None, typer.Option(help="The keys' group.", metavar="NAME=VALUE")
     ] = None,
     at: Annotated[
-        str | None, typer.Option(help="For a window: Unix seconds or RFC 3339.", metavar="TIME")
+        str | None,
+        typer.Option(help="For a window: now, Unix seconds or RFC 3339.", metavar="TIME"),
     ] = None,
     idempotency_key: Annotated[
         str | None, typer.Option(help="A run that repeats this gets the first one's answers.")
@@ -44,7 +45,7 @@ def insert_new(
 
         labels = dict(split_pair(text, "--label", known) for text in label or ())
         found = server.insert_new(
-            name, batch, labels=labels or None, at=at, idempotency_key=idempotency_key
+            name, batch, labels=labels or None, at=fixed_time(at), idempotency_key=idempotency_key
         )
     answer: Answer = {"applied": len(batch), **of_novelty(batch, found)}
     if only_new:

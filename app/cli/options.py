@@ -192,9 +192,18 @@ class Times:
 class Timing(Times):
     """When the keys of an ingest happened."""
 
-    at: Annotated[str | None, _time("When, for every key: Unix seconds or RFC 3339.", "--at")] = (
-        None
-    )
+    at: Annotated[
+        str | None, _time("When, for every key: now, Unix seconds or RFC 3339.", "--at")
+    ] = None
+
+    @property
+    def fixed_time(self) -> str | None:
+        return fixed_time(self.at)
+
+
+def fixed_time(at: str | None) -> str | None:
+    """None for `--at now`, which is whenever each request arrives, by the server's clock."""
+    return None if at and at.lower() == "now" else at
 
 
 @dataclass(frozen=True)

@@ -47,10 +47,8 @@ def pick_of(
         time = tuple(times.time_column)
     if len(time) > 2:
         raise CommandError("--time-column is one column, or two: a date and a time", BAD_USAGE)
-    if times and not (time or where) and (times.time_format, times.timezone) != (None, None):
-        raise CommandError(
-            "--time-format and --timezone go with --time-column, or a --where on a time", BAD_USAGE
-        )
+    if times and not time:
+        require_a_use_for_time_options(times, bool(where))
     if numbers and len(input_.column or ()) > 1:
         raise CommandError(
             "quantiles are of one column of numbers, as are sum, mean and rank; give one --column",
@@ -64,6 +62,14 @@ def pick_of(
         time=time,
         numbers=numbers,
     )
+
+
+def require_a_use_for_time_options(times: Times, has_where: bool) -> None:
+    """For rows whose time is not read."""
+    if not has_where and (times.time_format, times.timezone) != (None, None):
+        raise CommandError(
+            "--time-format and --timezone go with --time-column, or a --where on a time", BAD_USAGE
+        )
 
 
 def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:

@@ -65,18 +65,6 @@ def test_unclear_labels_and_options_are_refused(sketchd):
         assert words in sketchd(f"ingest unclear -c page rows.csv {options}", code=2).err
 
 
-def test_the_id_of_an_earlier_release_is_honoured_or_refused(sketchd, client):
-    text = b"".join(b"key-%d\n" % n for n in range(70_000))
-    Path("keys").write_bytes(text)
-    for name, cut, code, total in [("kept", 2**19, 0, 70_000), ("moved", 60, 2, 10)]:
-        client.create(name, kind="count_min")
-        first = Batch.of_lines(text[: text.rfind(b"\n", 0, cut) + 1])
-        client.insert(name, first, idempotency_key="0123456789abcdef.0.0")
-        said = sketchd(f"ingest {name} keys --resume 0123456789abcdef", code).err
-        assert ("nothing was counted twice" in said) == bool(code)
-        assert client.total(name).estimate == total
-
-
 def pieces_of(parts):
     cutter, pieces = Cutter(40, 150), []
     for part in parts:

@@ -271,13 +271,16 @@ def test_a_running_follower_reads_the_fields_of_a_new_view(sketchd, stream, foll
     assert (total(sketchd, f"{name}:keys"), total(sketchd, f"{name}:n")) == (2, 1)
 
 
-def test_a_follower_names_the_line_that_is_too_old(sketchd, stream, follow):
+def test_a_follower_leaves_out_a_line_that_is_too_old_and_stops_at_a_bad_one(
+    sketchd, stream, follow
+):
     name, now = stream("t", keys=view("k", spec=WINDOW)), int(time.time())
     append("x,y\n1,2\n")
     assert "none of the fields" in follow(f"--stream {name} --state other", 2).err
     LOG.write_text(f"t,k\n{now},a\n")
     follow(f"--stream {name}")
     append(f"{now},b\n{now - 10**6},c\n")
-    assert "app.log: line 4" in follow(f"--stream {name}", 2).err
-    assert "the first is line 4" in follow(f"--stream {name} --skip-bad-rows").err
+    assert "1 old row; the first is line 4" in follow(f"--stream {name}").err
+    append(f"{now - 10**6},d\n{now + 10**6},e\n{now},f\n")
+    assert "app.log: line 6" in follow(f"--stream {name}", 2).err
     assert total(sketchd, f"{name}:keys") == 2

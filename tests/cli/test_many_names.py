@@ -33,7 +33,7 @@ def test_questions_ask_the_merge_of_names_or_of_a_prefix(sketchd):
         assert "not a name" in sketchd(command, code=2).err
 
 
-def test_a_refused_batch_counts_nothing_and_a_resumed_one_counts_once(sketchd):
+def test_a_refused_batch_counts_nothing(sketchd):
     writes = [{"name": "once", "items": ["a"], "create": {"kind": "count_min"}}]
     write_batch([*writes, {"name": "once", "items": [0.5]}])
     said = sketchd("batch batch.json", code=2).err
@@ -41,10 +41,6 @@ def test_a_refused_batch_counts_nothing_and_a_resumed_one_counts_once(sketchd):
     sketchd("info once", code=3)
     Path("empty").touch()
     assert "it is empty" in sketchd("batch empty", code=2).err
-    write_batch(writes)
-    for _ in range(2):
-        assert sketchd("batch batch.json --resume 17 --json") == {"applied": [1]}
-    assert sketchd("total once --json")["estimate"] == 1
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

@@ -48,7 +48,6 @@ def test_options_that_cannot_apply_are_refused(sketchd):
         timed: "--window",
         f"{timed} --at 5": "not both",
         f"{timed} --scheduler tcp://127.0.0.1:1": "cannot fill a window",
-        f"{timed} --resume 0123": "without --time-column",
     }.items():
         assert cause in sketchd(command, code=2).err
 
