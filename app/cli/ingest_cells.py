@@ -23,8 +23,8 @@ from app.records.cells.arrays import (
 from app.records.cells.faults import Fault, faults_at
 from app.records.cells.keys import KeyReader
 from app.records.cells.lists import elements_of, is_list
-from app.records.cells.numbers import NumberReader
-from app.records.cells.texts import Coded, as_text, coded
+from app.records.cells.numbers import NumberReader, no_number_in
+from app.records.cells.texts import Coded, as_event_text, coded
 from app.records.table import Column, Reading
 from sketchcore.streams import StreamSpec
 
@@ -60,10 +60,10 @@ class FieldReader:
         if is_list(column):
             return self._of_lists(column)
         cells = coded(column)
-        texts, faults = as_text(cells.values, "key", self._name)
+        texts, faults = as_event_text(cells.values, "key", self._name)
         number_faults: list[Fault] = []
         if self._is_number:
-            plain, number_faults = self._plain_numbers(cells.values, texts)
+            plain, number_faults = self._plain_numbers(cells.values)
             if self._is_text:
                 number_faults += self._ambiguities(texts, plain)
             else:
@@ -98,13 +98,13 @@ class FieldReader:
         self._note(f"an empty {self._name!r} is not counted as a key; --keep-empty counts it")
         return nulled(texts, empty)
 
-    def _plain_numbers(self, values: Column, texts: Column) -> tuple[Column, list[Fault]]:
+    def _plain_numbers(self, values: Column) -> tuple[Column, list[Fault]]:
         parsed = self._numbers.values(values)
         plain, faults = parsed.exact, parsed.faults
         if plain.type not in (pa.string(), pa.binary()):
             plain = plain.cast(pa.string())
         if (unread := np.isnan(parsed.values)).any():
-            lacking = self._lacking(values, texts)
+            lacking = no_number_in(values)
             faults = [fault._replace(where=fault.where & ~lacking) for fault in faults]
             plain = nulled(plain, unread)
             if self._is_value and ((lacking & ~nulls_in(values)).any() or _some(parsed.blank)):
@@ -113,15 +113,10 @@ class FieldReader:
                 plain = pc.if_else(to_arrow(parsed.blank), of_texts(["0"], plain.type)[0], plain)
         return plain, faults
 
-    def _lacking(self, values: Column, texts: Column) -> Mask:
-        """pandas writes a missing number as NaN."""
-        lacking: Mask = nulls_in(texts if pa.types.is_floating(values.type) else values)
-        return lacking | matching(texts, _BLANK)
-
     def _ambiguities(self, texts: Column, plain: Column) -> list[Fault]:
         """An event has one value for a field, so a key that is also a number goes as written."""
         ours, theirs = (self._as_sent.values(each).values for each in (plain, texts))
-        differs = (ours != theirs) & ~nulls_in(texts) & ~matching(texts, _BLANK)
+        differs = (ours != theirs) & ~no_number_in(texts)
 
         def problem(at: int) -> str:
             return (

@@ -40,6 +40,7 @@ def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Ro
             yield selected(events, ~np.isin(events.numbers, bad)) if len(bad) else events
         converter.finish()
 
+    reader.options = fields.of_events(reader.options)
     return reader.converted(fields.wanted, fields.optional, convert)
 
 

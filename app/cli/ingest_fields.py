@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from app.records.cells.conditions import Condition
 from app.records.names import listed
-from app.records.options import FileError
+from app.records.options import FileError, ReadOptions
 from sketchcore.streams import StreamSpec, View
 
 _TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field
@@ -52,6 +52,16 @@ class Fields:
 
     def column_of(self, name: str) -> str:
         return self.columns.get(name, name)
+
+    def of_events(self, options: ReadOptions) -> ReadOptions:
+        """The options with which the file's rows mean what posted events would."""
+
+        def columns(names: list[str]) -> tuple[str, ...]:
+            return tuple(self.column_of(name) for name in names if name not in self.constants)
+
+        # A row that --where can judge is no stranger, even if no view counts it.
+        read = (*columns(self.names), *(each.column for each in self.where))
+        return replace(options, view_fields=read, key_fields=columns(self.stream.key_fields))
 
     @property
     def wanted(self) -> list[str]:
