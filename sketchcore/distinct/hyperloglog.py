@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.base import AnySketch
 from sketchcore.distinct.cardinality import (
     bound_factors,
     expected_repeats,
@@ -27,6 +28,7 @@ from sketchcore.distinct.cardinality import (
 from sketchcore.distinct.hyperloglog_spec import HyperLogLogSpec as HyperLogLogSpec
 from sketchcore.distinct.hyperloglog_spec import most_coupons
 from sketchcore.distinct.registers import (
+    folded,
     histogram_of,
     mark_past_list,
     read_registers,
@@ -41,7 +43,6 @@ from sketchcore.distinct.sample import (
     union_of,
 )
 from sketchcore.entries import read_entries, write_entries
-from sketchcore.errors import IncompatibleError
 from sketchcore.estimate import Estimate
 from sketchcore.exchange import hll
 from sketchcore.format import Reader, Writer, require
@@ -84,24 +85,20 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         confidence: float | None = None,
         max_bytes: int = MAX_SKETCH_BYTES,
     ) -> Self:
-        """Read an HLL sketch of Apache DataSketches, at its own precision or folded to a lower."""
+        """Read an HLL sketch of Apache DataSketches, at its own precision or another.
+
+        One that has registers can only be folded to a lower precision.
+        """
         theirs = hll.read_hll(data)
         precision = theirs.precision if precision is None else precision
         fields = {"precision": precision, "confidence": confidence, "hash": "datasketches"}
         sketch = cls.__new__(cls)
         sketch._adopt(HyperLogLogSpec.resolve(fields), max_bytes)
-        if precision > theirs.precision:
-            raise IncompatibleError(
-                f"the HLL sketch has lgK {theirs.precision}, too coarse for precision {precision}; "
-                f'create a hyperloglog with "precision": {theirs.precision} and "hash": '
-                f'"datasketches", or make the HLL sketch with lgK {precision}',
-                "precision",
-            )
         sketch._clear()
         if theirs.packed is None:
             sketch.add_coupons(theirs.coupons())
-        elif (registers := theirs.registers(precision)).any():
-            sketch._registers = registers
+        elif (registers := theirs.registers()).any():
+            sketch._registers = folded(registers, precision)
         return sketch
 
     def to_hll(self, bits: int = 8) -> bytes:
@@ -216,6 +213,51 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             self._registers = np.zeros(1 << self.precision, np.uint8)
         self._raise(self._registers, entries, len(entries))
         return np.empty(0, np.uint64)
+
+    def _is_other_import(self, other: Any) -> bool:
+        """Whether both exchange with DataSketches, and only their precisions differ."""
+        if not self._is_foreign or type(other) is not type(self):
+            return False
+        return self.precision != other.precision and (
+            self.spec == other.spec | {"precision": self.precision}
+        )
+
+    def _has_registers(self) -> bool:
+        with self._lock:
+            self._catch_up()
+            self._settle()
+            return self._registers is not None
+
+    def _converted(self, shape: HyperLogLogSpec) -> Self:
+        """A copy at another precision. Coupons suit any, and registers only a lower one."""
+        converted = self.of_shape(shape)
+        with self._lock:
+            self._catch_up()
+            converted.add_coupons(self._settled())
+            if self._registers is not None:
+                converted._registers = folded(self._registers, converted.precision)
+        return converted
+
+    def _compatible(self, other: Any) -> Self:
+        if self._is_other_import(other):
+            other = other._converted(self.shape)
+        return super()._compatible(other)
+
+    def _shape_for_union(self, other: Self) -> HyperLogLogSpec:
+        """Of the two, the finer that both can be converted to."""
+        coarser, finer = sorted((self, other), key=lambda each: each.precision)
+        return coarser.shape if coarser._has_registers() else finer.shape
+
+    def compare(self, other: AnySketch, measure: str) -> Estimate:
+        if isinstance(other, type(self)) and self._is_other_import(other):
+            shape = self._shape_for_union(other)
+            return self._converted(shape).compare(other._converted(shape), measure)
+        return super().compare(other, measure)
+
+    def _absorb(self, other: Any) -> None:
+        if self._is_other_import(other):  # no one has seen this copy, so its spec may change
+            vars(self).update(vars(self._converted(self._shape_for_union(other))))
+        super()._absorb(other)
 
     def _merge(self, other: Self, weight: int) -> None:
         if self._registers is not None and other._registers is None and other._slots is None:

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.arrays import UInt64s
+from sketchcore.base import require_same_spec
 from sketchcore.distinct.sample import (
     SLOT_SALT,
     SamplingSketch,
@@ -128,6 +129,13 @@ class KMV(SamplingSketch[KMVSpec]):
         self.k = self.shape.k
         self._risk = self.shape.chosen_delta() / 2
         self._confidence = self.shape.promise().confidence
+
+    def _compatible(self, other: Any) -> Self:
+        """An import's k is its number of entries, so from the default upwards any two k suit."""
+        if type(other) is type(self) and self.k != other.k and min(self.k, other.k) >= _DEFAULT_K:
+            require_same_spec(self.spec, other.spec | {"k": self.k})
+            return other
+        return super()._compatible(other)
 
     def _clear(self) -> None:
         self._theta = ENTRY_LIMIT

@@ -6,12 +6,26 @@ from numpy.typing import NDArray
 from sketchcore import kernels
 from sketchcore.arrays import Int64s, UInt64s
 from sketchcore.distinct.hyperloglog_spec import most_coupons
+from sketchcore.errors import IncompatibleError
 from sketchcore.format import Reader, Writer, require
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, Registers
 
 
 def histogram_of(registers: Registers) -> Int64s:
     return np.bincount(registers, minlength=MAX_RANK + 1).astype(np.int64)
+
+
+def folded(registers: Registers, precision: int) -> Registers:
+    """The registers that the same keys would have given at a precision that is no higher."""
+    if (theirs := len(registers).bit_length() - 1) < precision:
+        raise IncompatibleError(
+            f"the HLL sketch has lgK {theirs}, too coarse for precision {precision}; "
+            f'create a hyperloglog with "precision": {theirs} and "hash": '
+            f'"datasketches", or make the HLL sketch with lgK {precision}',
+            "precision",
+        )
+    coarse: Registers = registers.reshape(1 << precision, -1).max(axis=1)
+    return coarse
 
 
 def mark_past_list(

@@ -50,13 +50,12 @@ class ForeignHll(NamedTuple):
         ranks = np.minimum(theirs >> PREFIX_BITS, MAX_RANK)
         return np.unique(reversed_bits(theirs, PREFIX_BITS) << RANK_BITS | ranks)
 
-    def registers(self, precision: int) -> Registers:
-        """The checked registers, folded to a precision that is no higher than their own."""
+    def registers(self) -> Registers:
+        """Checked, and in our order."""
         assert self.packed is not None
         size = 1 << self.precision
         theirs = hll_registers.unpack(self.packed, size, self.bits, self.least, self._listed())
-        folded = theirs.reshape(-1, 1 << precision).max(axis=0)
-        return _reordered(np.minimum(folded, MAX_RANK))
+        return _reordered(np.minimum(theirs, MAX_RANK))
 
     def _listed(self) -> UInt64s:
         slots = np.frombuffer(self.slots, "<u4")

@@ -38,7 +38,6 @@ def test_a_merge_folds_to_the_target(api):
 @pytest.mark.parametrize(
     ("spec", "words"),
     [
-        (SPEC | {"precision": 14}, '"precision": 12'),
         ({"kind": "hyperloglog", "precision": 12}, '"hash": "datasketches"'),
         (SPEC | {"seed": 5}, "the seed"),
         (SPEC | WINDOW, "has a window"),
@@ -68,10 +67,10 @@ def test_a_label_of_a_window_exports(api):
     assert contents(as_hll(api).content) == contents(their_hll(texts(0, 2000)).serialize_compact())
 
 
-def test_keys_that_look_like_hll_are_still_keys(api):
+def test_hll_bytes_are_not_counted_as_keys(api):
     empty = their_hll([]).serialize_compact()
     reply = api.post(f"{HITS}/insert", content=empty, headers={"content-type": "text/plain"})
-    assert reply.json() == {"applied": 1}
+    assert_problem(reply, 422, "invalid_input", "merge route")
 
 
 def test_compressed_theta_is_imported_and_merged(api):
@@ -91,3 +90,33 @@ def test_the_clients_merge_of_early_registers_survives_a_crash(spawn):
     server.kill()
     assert httpx.get(f"{spawn('node').url}{USERS}/export?format=hll").content == before
     assert contents(before) == contents(data)
+
+
+@pytest.mark.parametrize("count", [0, 300])
+def test_a_coarser_sketch_merges_until_it_has_registers(api, count):
+    spec = SPEC | {"precision": 14}
+    api.put(USERS, content=sketch_of(texts(0, 9000), **spec).to_bytes()).raise_for_status()
+    expected = sketch_of(texts(0, 9000 + count), **spec).to_bytes()
+    few = their_hll(texts(9000, 9000 + count)).serialize_compact()
+    api.put("/v1/sketches/few", content=few).raise_for_status()
+    assert api.get("/v1/merged/export?name=few&name=users").content == expected
+    for body in ({"content": few}, {"json": {"sources": [{"name": "few"}]}}):
+        api.post(f"{USERS}/merge", **body).raise_for_status()
+        assert api.get(f"{USERS}/export").content == expected
+    many = their_hll(texts(0, 5000)).serialize_compact()
+    refused = api.post(f"{USERS}/merge", content=many)
+    assert_problem(refused, 409, "incompatible", '"precision": 12')
+    assert api.get(f"{USERS}/export").content == expected
+
+
+@pytest.mark.parametrize("precisions", [(10, 13), (13, 10)])
+def test_imports_of_two_precisions_are_asked_together_at_the_lower(api, precisions):
+    for name, start, lg_k in zip("ab", (0, 2000), precisions, strict=True):
+        data = their_hll(texts(start, start + 4000), lg_k).serialize_compact()
+        api.put(f"/v1/sketches/{name}", content=data).raise_for_status()
+    before = api.get("/v1/sketches/a/export").content
+    whole = sketch_of(texts(0, 6000), **SPEC | {"precision": 10})
+    assert api.get("/v1/merged/export?name=a&name=b").content == whole.to_bytes()
+    union = api.post("/v1/compare", json={"left": "a", "right": "b", "measure": "union"})
+    assert union.json()["estimate"] == whole.distinct().estimate
+    assert api.get("/v1/sketches/a/export").content == before

@@ -104,3 +104,28 @@ def test_text_that_starts_like_theta_is_still_keys(api):
         headers = {"content-type": f"text/plain; charset={charset}"}
         reply = api.post(f"{HITS}/insert", content=text.encode(charset), headers=headers)
         assert reply.json() == {"applied": 1}
+
+
+def test_imports_of_default_sketches_merge_and_compare_whatever_their_entries(api):
+    parts = {"a": their_sketch(texts(0, 20_000)), "b": their_sketch(texts(10_000, 45_000))}
+    parts["few"] = their_sketch(texts(45_000, 45_100))
+    imported = [api.put(f"/v1/sketches/{n}", content=p.serialize()) for n, p in parts.items()]
+    sizes = [reply.json()["spec"]["k"] for reply in imported]
+    assert len(set(sizes)) == 3
+    both = api.post("/v1/compare", json={"left": "a", "right": "b", "measure": "intersection"})
+    assert both.json()["lower"] <= 10_000 <= both.json()["upper"]
+    merged = api.get("/v1/merged/distinct?name=a&name=b&name=few").json()
+    assert merged["lower"] <= 45_100 <= merged["upper"]
+    sources = [{"name": "b"}, {"name": "few"}]
+    api.post("/v1/sketches/a/merge", json={"sources": sources}).raise_for_status()
+    assert api.get("/v1/sketches/a/distinct").json()["estimate"] == merged["estimate"]
+    api.post("/v1/sketches/few/merge", json={"sources": [{"name": "a"}]}).raise_for_status()
+    expected = sketch_of(texts(0, 45_100), kind="kmv")
+    assert api.get("/v1/sketches/few/export").content == expected.to_bytes()
+
+
+def test_an_empty_sketch_of_another_seed_changes_nothing(api):
+    ours = sketch_of(texts(0, 50), kind="kmv", seed=7).to_bytes()
+    api.put(USERS, content=ours).raise_for_status()
+    api.post(f"{USERS}/merge", content=their_sketch([], seed=5).serialize()).raise_for_status()
+    assert api.get(f"{USERS}/export").content == ours

@@ -86,10 +86,20 @@ def test_a_finer_sketch_folds_as_their_union_does(precision, count, bits):
         )
 
 
-@pytest.mark.parametrize("count", [0, 3, 5000])
-def test_a_coarser_sketch_is_refused_however_few_its_keys(count):
+def test_coarser_registers_are_refused():
+    data = their_hll(texts(0, 5000)).serialize_compact()
     with pytest.raises(IncompatibleError, match='create a hyperloglog with "precision": 12'):
-        HyperLogLog.from_hll(their_hll(texts(0, count)).serialize_compact(), precision=14)
+        HyperLogLog.from_hll(data, precision=14)
+    with pytest.raises(IncompatibleError, match='create a hyperloglog with "precision": 12'):
+        HyperLogLog(hash="datasketches").merge(HyperLogLog.from_hll(data))
+
+
+@pytest.mark.parametrize(("count", "full_size"), [(0, False), (0, True), (3, False), (300, False)])
+def test_a_coarser_sketch_without_registers_suits_any_precision(count, full_size):
+    data = their_hll(texts(0, count), full_size=full_size).serialize_compact()
+    expected = HyperLogLog(hash="datasketches")
+    expected.insert(texts(0, count))
+    assert HyperLogLog.from_hll(data, precision=14) == expected
 
 
 @pytest.mark.parametrize(("lg_k", "count"), [(4, 0), (4, 1), (12, 2), (12, 60), (21, 3)])
