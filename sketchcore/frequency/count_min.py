@@ -22,7 +22,8 @@ from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import Reader, Writer, require
 from sketchcore.frequency.count_min_spec import CountMinSpec as CountMinSpec
 from sketchcore.frequency.debiasing import Noise, measure_noise
-from sketchcore.frequency.tracking import Tracker
+from sketchcore.frequency.scoring import ScoringSpares
+from sketchcore.frequency.tracking import Tracker, changed_keys, estimates_of
 from sketchcore.hashing import row_hashes
 from sketchcore.kernels.layout import read_wide
 from sketchcore.kernels.refusals import OVERFLOW as OVERFLOW
@@ -64,9 +65,18 @@ class CountMin(LinearSketch[CountMinSpec]):
         # None while no counter can be negative; otherwise the cell to look at first.
         self._suspect: int | None = None
         self._noise: Noise | None = None
-        self._tracker = Tracker(self.shape.track, self.seed) if self.shape.track else None
-        # No unlisted key's count is above this: it was at most its score when it last changed.
+        self._clear_lists()
+
+    def _clear_lists(self) -> None:
+        track = self.shape.track
+        self._tracker = Tracker(track, self.seed) if track else None
+        # Without spares, a key's score is its estimate.
+        self._spares = ScoringSpares.of_table(track, self.width, self.depth, self.seed)
+        # No unlisted key's count is above this: it was at most its estimate when it last changed.
         self._ceiling = 0
+
+    def _state_bytes(self) -> int:
+        return self.full_bytes + (self._spares.nbytes if self._spares else 0)
 
     def _key_bytes(self) -> int:
         return self._tracker.key_bytes if self._tracker else 0
@@ -78,7 +88,11 @@ class CountMin(LinearSketch[CountMinSpec]):
         fingerprints = batch.fingerprints(self.seed)
         self._count(batch, fingerprints)
         if self._tracker:
-            self._raise_ceiling(self._tracker.follow(batch, fingerprints, self._least))
+            batch, fingerprints = changed_keys(batch, fingerprints)
+            scores = self._least(fingerprints)
+            if self._spares:
+                scores = self._spares.score(batch, fingerprints, scores, self._counters.cells)
+            self._allow_for(self._tracker.offer(batch, fingerprints, scores))
 
     def _count(self, batch: Batch, fingerprints: UInt64s) -> None:
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
@@ -135,7 +149,7 @@ class CountMin(LinearSketch[CountMinSpec]):
         A listed key whose estimate deletes have left at 0 or less pushes itself off.
         """
         with self._lock:
-            leavers = self._current_tracker().leavers(*self._scored_in_order(batch))
+            leavers = self._current_tracker().leavers(*self._scored_in_order(batch, is_trial=True))
         if len(leavers) == len(batch):
             return leavers
         rest = iter(leavers)
@@ -145,9 +159,9 @@ class CountMin(LinearSketch[CountMinSpec]):
         """As one `insert` for each key. A plain `insert` scores keys after the whole batch."""
         with self._lock:
             tracker = self._current_tracker()
-            batch, fingerprints, scores = self._scored_in_order(batch)
+            batch, fingerprints, scores = self._scored_in_order(batch, is_trial=False)
             self._count(batch, fingerprints)
-            self._raise_ceiling(tracker.offer(batch, fingerprints, scores))
+            self._allow_for(tracker.offer(batch, fingerprints, scores))
 
     def _current_tracker(self) -> Tracker:
         self._catch_up()
@@ -155,8 +169,11 @@ class CountMin(LinearSketch[CountMinSpec]):
             raise UnsupportedError("this count_min lists no keys; create it with track")
         return self._tracker
 
-    def _scored_in_order(self, batch: Batch) -> tuple[Batch, UInt64s, Int64s]:
-        """The keys that have any weight, their fingerprints and their running counts."""
+    def _scored_in_order(self, batch: Batch, is_trial: bool) -> tuple[Batch, UInt64s, Int64s]:
+        """The keys that have any weight, their fingerprints, and their scores as each is counted.
+
+        Unless it is a trial, the spares take the keys in.
+        """
         if batch.weights is not None and (lightest := batch.weights.min(initial=1)) <= 0:
             if lightest < 0:
                 raise InputError("keys that are listed in order take no negative weights")
@@ -167,6 +184,9 @@ class CountMin(LinearSketch[CountMinSpec]):
             raise CountOverflowError(
                 "a counter or the total would leave the signed 64-bit range; nothing was changed"
             )
+        if self._spares:
+            cells, first_row = self._counters.cells, self._rows[0]
+            scores = self._spares.score(batch, fingerprints, scores, cells, first_row, is_trial)
         return batch, fingerprints, scores
 
     def _negative_weight(self) -> int:
@@ -178,11 +198,26 @@ class CountMin(LinearSketch[CountMinSpec]):
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
         self._suspect, self._noise = 0, None
-        if self._tracker and other._tracker and weight:
+        if self._tracker and weight:
             in_neither = self._ceiling + max(weight, 0) * other._ceiling
             if other._ceiling == MAX_COUNT:  # it may hold negative counts, which subtract upwards
                 in_neither = MAX_COUNT
-            self._raise_ceiling(max(in_neither, self._tracker.merge(other._tracker, self._least)))
+            self._raise_ceiling(max(in_neither, self._choose_afresh(self._tracker, other, weight)))
+
+    def _choose_afresh(self, tracker: Tracker, other: Self, weight: int) -> int:
+        """Fill the list from both sketches' candidates. Gives the highest estimate left out."""
+        lists = (tracker, self._spares, other._tracker, other._spares)
+        scores = estimates = estimates_of(lists, self.seed, self._least)
+        if self._spares and other._spares:
+            cells = self._counters.cells
+            scores = self._spares.merge_scores(other._spares, weight, estimates, cells)
+        tracker.replace(scores)
+        return max(map(estimates.__getitem__, estimates.keys() - tracker.keys()), default=0)
+
+    def _allow_for(self, dropped: int) -> None:
+        """Raise the ceiling to the highest estimate that a key of this score can have had."""
+        noise = self._spares.peak_noise if self._spares and dropped else 0
+        self._raise_ceiling(min(dropped + noise, MAX_COUNT))
 
     def _raise_ceiling(self, count: int) -> None:
         if count > MAX_COUNT or self._has_negative_counter():  # then a score bounds nothing
@@ -269,6 +304,8 @@ class CountMin(LinearSketch[CountMinSpec]):
         if self._tracker:
             self._tracker.write(out)
             out.count(self._ceiling)
+            if self._spares:
+                self._spares.write_after(out, self._tracker)
 
     def _read(self, source: Reader) -> None:
         total = source.count()
@@ -276,9 +313,12 @@ class CountMin(LinearSketch[CountMinSpec]):
         self._counters = Counters(cells, total)
         require(self._counters.rows_sum_to_total(), "a row does not sum to the total")
         self._suspect, self._noise = 0, None
-        self._tracker, self._ceiling = None, 0
-        if self.shape.track:
-            self._tracker = Tracker.read(source, self.shape.track, self.seed)
+        self._clear_lists()
+        if self._tracker:
+            self._tracker.read(source)
             self._ceiling = source.count()
             least_ceiling = MAX_COUNT if self._has_negative_counter() else 0
             require(self._ceiling >= least_ceiling, "its ceiling on unlisted keys is too low")
+            if self._spares:
+                self._spares.start_from(cells)
+                self._spares.read_after(source, self._tracker)

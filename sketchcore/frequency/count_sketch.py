@@ -17,7 +17,8 @@ from sketchcore.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.estimate import Estimate, Estimates
 from sketchcore.format import Reader, Writer
 from sketchcore.frequency.noise_ranks import rank_for_extremes, rank_for_median
-from sketchcore.frequency.tracking import BYTES_PER_SLOT, Track, Tracker
+from sketchcore.frequency.spares import Spares
+from sketchcore.frequency.tracking import BYTES_PER_SLOT, Track, Tracker, changed_keys, estimates_of
 from sketchcore.keys import Batch, decode_key
 from sketchcore.ranking import Ranked, Top, rank
 from sketchcore.sizing import allowed_row_failure, smallest_shape
@@ -98,8 +99,16 @@ class CountSketch(SignedTable[CountSketchSpec]):
 
     def _clear(self) -> None:
         super()._clear()
-        self._tracker = Tracker(self.shape.track, self.seed) if self.shape.track else None
+        self._clear_lists()
+
+    def _clear_lists(self) -> None:
+        track = self.shape.track
+        self._tracker = Tracker(track, self.seed) if track else None
+        self._spares = Spares.of_table(track, self.width, self.depth, self.seed)
         self._slack: int | None = None
+
+    def _state_bytes(self) -> int:
+        return super()._state_bytes() + (self._spares.nbytes if self._spares else 0)
 
     def _key_bytes(self) -> int:
         return self._tracker.key_bytes if self._tracker else 0
@@ -109,13 +118,19 @@ class CountSketch(SignedTable[CountSketchSpec]):
         self._count(batch, fingerprints)
         self._slack = None
         if self._tracker:
-            self._tracker.follow(batch, fingerprints, self._magnitudes)
+            batch, fingerprints = changed_keys(batch, fingerprints)
+            scores = self._magnitudes(fingerprints)
+            for tracker in filter(None, (self._tracker, self._spares)):
+                tracker.offer(batch, fingerprints, scores)
 
     def _merge(self, other: Self, weight: int) -> None:
         super()._merge(other, weight)
         self._slack = None
-        if self._tracker and other._tracker and weight:
-            self._tracker.merge(other._tracker, self._magnitudes)
+        if self._tracker and weight:
+            lists = (self._tracker, self._spares, other._tracker, other._spares)
+            scores = estimates_of(lists, self.seed, self._magnitudes)
+            for tracker in filter(None, (self._tracker, self._spares)):
+                tracker.replace(scores)
 
     def _medians(self, fingerprints: UInt64s, row: int | None = None) -> Int64s:
         medians = np.empty(len(fingerprints), np.int64)
@@ -198,9 +213,13 @@ class CountSketch(SignedTable[CountSketchSpec]):
         super()._write(out)
         if self._tracker:
             self._tracker.write(out)
+            if self._spares:
+                self._spares.write_after(out, self._tracker)
 
     def _read(self, source: Reader) -> None:
         super()._read(source)
-        track = self.shape.track
-        self._tracker = Tracker.read(source, track, self.seed) if track else None
-        self._slack = None
+        self._clear_lists()
+        if self._tracker:
+            self._tracker.read(source)
+            if self._spares:
+                self._spares.read_after(source, self._tracker)

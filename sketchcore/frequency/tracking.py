@@ -1,12 +1,12 @@
 """`track`: a list of the keys with the largest estimates, beside a table that cannot name any.
 
-A key's score is its estimate when it last changed, or at the last merge. Scores are stored, since
-keeping them all current would make every change cost as much as the list is long.
+A key gets its score when it changes, and at a merge. Scores are stored, since keeping them all
+current would make every change cost as much as the list is long.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import compress
 from typing import Annotated, TypeAlias
 
@@ -22,7 +22,7 @@ from sketchcore.keys import Batch
 Track = Annotated[
     int, Field(ge=1, le=2**24, description="How many of the largest keys to list, for `top`.")
 ]
-Scorer: TypeAlias = Callable[[UInt64s], Int64s]
+Estimator: TypeAlias = Callable[[UInt64s], Int64s]
 
 # Most keys are not listed, and an empty chain says so soonest.
 _CHAINS_PER_SLOT = 8
@@ -47,12 +47,9 @@ class Tracker:
         """In no particular order."""
         return list(compress(self._keys, self._tree[self._slots :, 0].tolist()))
 
-    def follow(self, batch: Batch, fingerprints: UInt64s, scorer: Scorer) -> int:
-        """Take in a batch that the table has counted."""
-        if batch.weights is not None and not batch.weights.all():
-            changed = batch.weights != 0
-            batch, fingerprints = batch.select(changed), fingerprints[changed]
-        return self.offer(batch, fingerprints, scorer(fingerprints))
+    def scores(self) -> dict[bytes, int]:
+        scores = self._tree[self._slots :, 0].tolist()
+        return dict(compress(zip(self._keys, scores, strict=True), scores))
 
     def lists(self, fingerprints: UInt64s) -> NDArray[np.bool_]:
         marks = np.empty(len(fingerprints), bool)
@@ -65,11 +62,12 @@ class Tracker:
             self._tree, self._links, self._keys, batch.data, batch.spans, fingerprints, scores
         )
 
-    def merge(self, other: Tracker, scorer: Scorer) -> int:
-        """Choose afresh from both lists, once the tables are merged."""
-        batch = Batch.of(sorted({*self.keys(), *other.keys()}))
+    def replace(self, scores: dict[bytes, int]) -> int:
+        """Choose afresh among these keys."""
+        batch = Batch.of(list(scores))
         self._clear()
-        return self.follow(batch, batch.fingerprints(self._seed), scorer)
+        values = np.array(list(scores.values()), np.int64)
+        return self.offer(batch, batch.fingerprints(self._seed), values)
 
     def offer(self, batch: Batch, fingerprints: UInt64s, scores: Int64s) -> int:
         """Give each key its score, in turn. Of equal scores, the higher fingerprint wins."""
@@ -80,17 +78,28 @@ class Tracker:
         return dropped
 
     def write(self, out: Writer) -> None:
-        scores = self._tree[self._slots :, 0].tolist()
-        listed = sorted(compress(zip(self._keys, scores, strict=True), scores))
+        listed = sorted(self.scores().items())
         out.keys([key for key, _ in listed])
         out.counters(np.array([score for _, score in listed], np.int64))
 
-    @classmethod
-    def read(cls, source: Reader, slots: int, seed: int) -> Tracker:
-        batch = Batch.of(source.keys(slots))
-        scores, fingerprints = source.counters(len(batch)), batch.fingerprints(seed)
+    def read(self, source: Reader) -> None:
+        """Fill an empty tracker."""
+        batch = Batch.of(source.keys(self._slots))
+        scores, fingerprints = source.counters(len(batch)), batch.fingerprints(self._seed)
         require((scores > 0).all(), "a listed key's score is not positive")
         require(len(np.unique(fingerprints)) == len(batch), "two listed keys share a fingerprint")
-        tracker = cls(slots, seed)
-        tracker.offer(batch, fingerprints, scores)
-        return tracker
+        self.offer(batch, fingerprints, scores)
+
+
+def changed_keys(batch: Batch, fingerprints: UInt64s) -> tuple[Batch, UInt64s]:
+    """Without those of weight 0."""
+    if batch.weights is None or batch.weights.all():
+        return batch, fingerprints
+    has_weight = batch.weights != 0
+    return batch.select(has_weight), fingerprints[has_weight]
+
+
+def estimates_of(trackers: Iterable[Tracker | None], seed: int, ask: Estimator) -> dict[bytes, int]:
+    """For every key that any of them holds."""
+    keys = sorted({key for each in trackers if each for key in each.keys()})  # noqa: SIM118
+    return dict(zip(keys, ask(Batch.of(keys).fingerprints(seed)).tolist(), strict=True))

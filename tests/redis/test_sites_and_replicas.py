@@ -198,3 +198,14 @@ def test_notes_reach_another_replica_and_a_restored_database(
     backup.back_up_database(database_url, tmp_path / "copy")
     backup.restore_database(tmp_path / "copy", restored := postgres.new_database())
     assert_noted(connect(serve(database_url=restored)))
+
+
+def test_an_item_that_is_fourth_at_every_site_leads_on_the_host(serve, site_of, connect):
+    host = serve()
+    for name in ("north", "south"):
+        at_site = connect(site_of(host.http.base_url, name))
+        at_site("TOPK.RESERVE", "t", 3)
+        at_site("TOPK.INCRBY", "t", f"{name}1", 100, f"{name}2", 100, f"{name}3", 100, "x", 90)
+        assert b"x" not in at_site("TOPK.LIST", "t")
+    at_host = connect(host)
+    eventually(lambda: at_host("TOPK.LIST", "t", "WITHCOUNT")[:2] == [b"x", 180], 30)

@@ -152,3 +152,36 @@ def test_the_log_replays_to_the_same_bytes_after_a_kill(spawn):
     server.kill()
     server.start()
     assert everything(server) == before
+
+
+def ten_among_singles(singles, order):
+    heavy = [b"heavy-%d" % number for number in range(10)]
+    items = [b"%d" % number for number in range(singles)]
+    items = items + heavy * 150 if order == "last" else heavy * 150 + items
+    if order == "mixed":
+        random.Random(1).shuffle(items)
+    return set(heavy), items
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("order", ["first", "last", "mixed"])
+def test_ten_frequent_items_stay_listed_among_many_singles(ask, order):
+    heavy, items = ten_among_singles(600_000, order)
+    ask("TOPK.RESERVE", "t", 10)
+    displaced = set()
+    for start in range(0, len(items), 50_000):
+        displaced.update(ask("TOPK.ADD", "t", *items[start : start + 50_000]))
+    assert set(ask("TOPK.LIST", "t")) == heavy
+    assert ask("TOPK.QUERY", "t", *heavy, "1") == [1] * 10 + [0]
+    assert order == "mixed" or not displaced & heavy
+
+
+def test_an_item_that_is_fourth_in_every_bucket_leads_the_window(ask, server):
+    spec = {"kind": "count_min", "track": 3, "window": {"bucket_seconds": 3600, "buckets": 24}}
+    server.http.put("/v1/sketches/t", json=spec).raise_for_status()
+    for hour in range(10):
+        body = {"items": [f"{hour}a", f"{hour}b", f"{hour}c", "x"], "weights": [100] * 3 + [90]}
+        at = {"at": time.time() - 3600 * hour}
+        server.http.post("/v1/sketches/t/insert", json=body, params=at).raise_for_status()
+    listed = ask("TOPK.LIST", "t", "WITHCOUNT")
+    assert listed[:2] == [b"x", 900] and len(listed) == 6

@@ -87,6 +87,32 @@ def test_trackers_take_offers_alike(native, slots, chains):
     assert_same(native, "tracker_offer", *offer_arguments(slots, chains, 4097))
 
 
+def score_arguments(slots, count, scale=1):
+    rng, arguments = np.random.default_rng(slots), offer_arguments(slots, slots, count)
+    arguments[5] = rng.choice(rng.integers(0, 2**64, 9 * slots, np.uint64), count)
+    arguments[6] = rng.integers(-3, 60, count) * scale
+    weights, gauge = rng.integers(-2, 4, count) * scale, rng.integers(-2, 9, 32) * scale
+    row_hash = rng.integers(0, 2**64, 3, np.uint64)
+    return [*arguments, weights, np.zeros((3, 4, 3), np.uint64), gauge, row_hash, 128]
+
+
+@pytest.mark.parametrize(("slots", "scale"), [(1, 1), (7, 1), (7, 2**57)])
+@pytest.mark.parametrize("left_out", [(), (2,), (7, 10)])
+def test_trackers_score_alike(native, slots, scale, left_out):
+    arguments = score_arguments(slots, 600, scale)
+    assert_same(
+        native, "tracker_score", *[None if at in left_out else v for at, v in enumerate(arguments)]
+    )
+
+
+@pytest.mark.parametrize("shortened", [0, 2, 4, 5, 6, 7, 9, 10])
+def test_scoring_refuses_sizes_that_disagree(native, shortened):
+    arguments = score_arguments(5, 10)
+    arguments[shortened] = arguments[shortened][:-1]
+    with pytest.raises(ValueError, match="needed"):
+        native.tracker_score(*arguments)
+
+
 @pytest.mark.parametrize("link", [1, 6, 2**32 - 1])
 def test_links_that_loop_or_lead_outside_are_refused(native, link):
     arguments = offer_arguments(5, 1, 10)

@@ -119,10 +119,11 @@ static Py_ssize_t offer(Tracker *tracker, const uint64_t *fingerprints, const in
     return changed;
 }
 
+/* Returns `keys`, which it borrows, or NULL on an error. */
 static PyObject *change_keys(PyObject *keys, Py_buffer data, const Span *spans,
-                             const Change *changes, Py_ssize_t changed, uint64_t dropped) {
+                             const Change *changes, Py_ssize_t changed, Py_ssize_t *growth) {
     REQUIRE(changed >= 0, NOT_LINKS);
-    Py_ssize_t growth = 0;
+    *growth = 0;
     for (Py_ssize_t i = 0; i < changed; i++) {
         Span span = changes[i].position == EMPTIED ? (Span){0} : spans[changes[i].position];
         REQUIRE(spans_fit(&span, 1, (size_t)data.len), "a span lies outside the data");
@@ -130,11 +131,11 @@ static PyObject *change_keys(PyObject *keys, Py_buffer data, const Span *spans,
         if (!old) return NULL;
         REQUIRE(PyBytes_Check(old), "bytes are needed for each slot");
         Py_ssize_t size = span.end - span.start;
-        growth += size - PyBytes_GET_SIZE(old);
+        *growth += size - PyBytes_GET_SIZE(old);
         PyObject *key = PyBytes_FromStringAndSize((const char *)data.buf + span.start, size);
         if (!key || PyList_SetItem(keys, changes[i].slot, key) < 0) return NULL;
     }
-    return Py_BuildValue("Kn", (unsigned long long)dropped, growth);
+    return keys;
 }
 
 static bool view_tracker(Tracker *tracker, Py_buffer tree, Py_buffer links, size_t slots) {
@@ -155,13 +156,12 @@ typedef struct {
 static PyObject *take_offers(Tracker *tracker, PyObject *keys, Offers offers) {
     Change *changes = PyMem_New(Change, offers.count);
     if (!changes) return PyErr_NoMemory();
-    Py_ssize_t changed;
+    Py_ssize_t changed, growth;
     WITHOUT_GIL(offers.count,
                 changed = offer(tracker, offers.fingerprints, offers.scores, offers.count, changes));
-    PyObject *result =
-        change_keys(keys, offers.data, offers.spans, changes, changed, tracker->dropped);
+    PyObject *done = change_keys(keys, offers.data, offers.spans, changes, changed, &growth);
     PyMem_Free(changes);
-    return result;
+    return done ? Py_BuildValue("Kn", (unsigned long long)tracker->dropped, growth) : NULL;
 }
 
 /* The key that left at this step, or None. `comers` maps slots to the keys that have taken them. */
@@ -227,6 +227,142 @@ static PyObject *tracker_leavers(PyObject *Py_UNUSED(module), PyObject *args) {
     return with_offers(args, try_offers);
 }
 
+/* As in the twin. */
+enum { GAUGE = 32, WAYS = 4, QUARTER = GAUGE / 4, CHANCE = 3 };
+
+typedef struct { uint64_t fingerprint, score, estimate; } Watched;
+
+typedef struct {
+    const uint64_t *weights;
+    Watched *watch;
+    size_t sets;
+    int64_t *gauge;
+    const RowHash *row;
+    uint32_t width;
+    int64_t noise, peak;
+} Scoring;
+
+static void measure_noise(Scoring *scoring) {
+    int64_t least[QUARTER], in_use = 0;
+    for (size_t rank = 0; rank < QUARTER; rank++) least[rank] = INT64_MAX;
+    for (size_t i = 0; i < GAUGE; i++) {
+        int64_t value = (int64_t)load64(scoring->gauge + i);
+        in_use += value > 0;
+        for (size_t rank = 0; rank < QUARTER; rank++) {
+            int64_t held = least[rank];
+            least[rank] = value < held ? value : held;
+            value = value < held ? held : value;
+        }
+    }
+    __int128 quartile = least[QUARTER - 1] > 0 ? least[QUARTER - 1] : 0;
+    __int128 noise = 2 * quartile + (in_use >= QUARTER ? CHANCE : 0);
+    scoring->noise = noise < INT64_MAX ? (int64_t)noise : INT64_MAX;
+    if (scoring->noise > scoring->peak) scoring->peak = scoring->noise;
+}
+
+INLINE uint64_t unwatch(Watched *places, uint64_t fingerprint) {
+    for (size_t way = 0; way < WAYS; way++) {
+        uint64_t score = places[way].score;
+        if (places[way].fingerprint == fingerprint && score) {
+            places[way] = (Watched){0};
+            return score;
+        }
+    }
+    return 0;
+}
+
+INLINE void watch(Watched *places, Watched entry) {
+    for (size_t way = entry.estimate <= places[0].estimate; way < WAYS && entry.score; way++) {
+        Watched held = places[way];
+        places[way] = entry;
+        entry = held;
+    }
+}
+
+/* Turns the estimate at `score` into a score, and offers the key. */
+INLINE Outcome score_one(Tracker *tracker, Scoring *scoring, uint64_t fingerprint, int64_t weight,
+                         int64_t *score, Step *step) {
+    uint32_t column = scoring->row ? bucket_of(*scoring->row, fingerprint, scoring->width) : GAUGE;
+    if (column < GAUGE) {
+        scoring->gauge[column] = (int64_t)((uint64_t)scoring->gauge[column] + (uint64_t)weight);
+        measure_noise(scoring);
+    }
+    const uint32_t *link = find_link(tracker, fingerprint);
+    if (!link) return BAD_LINKS;
+    bool is_listed = *link;
+    Watched *places = scoring->watch + WAYS * ((uint32_t)fingerprint * scoring->sets >> 32);
+    uint64_t last = is_listed ? tracker->tree[tracker->slots + *link - 1].score
+                              : unwatch(places, fingerprint);
+    int64_t estimate = *score;
+    __int128 most = (__int128)last + weight, cleaned = (__int128)estimate - scoring->noise;
+    most = most > cleaned ? most : cleaned;
+    most = most > 1 ? most : 1;
+    *score = most < estimate ? (int64_t)most : estimate;
+    Outcome outcome = offer_one(tracker, fingerprint, *score, step);
+    if (!is_listed && outcome == UNCHANGED && *score > 0 && *score < estimate)
+        watch(places, (Watched){fingerprint, (uint64_t)*score, (uint64_t)estimate});
+    return outcome;
+}
+
+/* As `offer`. A trial has `steps` in place of `changes`, and is undone. */
+static Py_ssize_t score_all(Tracker *tracker, Scoring *scoring, const uint64_t *fingerprints,
+                            int64_t *scores, size_t count, Change *changes, Step *steps) {
+    Py_ssize_t changed = 0;
+    size_t taken = 0;
+    measure_noise(scoring);
+    for (size_t i = 0; i < count && changed >= 0; i++) {
+        Step step;
+        int64_t weight = scoring->weights ? (int64_t)load64(scoring->weights + i) : 1;
+        Outcome outcome = score_one(tracker, scoring, fingerprints[i], weight, scores + i, &step);
+        if (outcome == BAD_LINKS) changed = -1;
+        else if (outcome == CHANGED && steps) steps[taken++] = step;
+        else if (outcome == CHANGED && (step.left || step.came))
+            changes[changed++] = (Change){(uint32_t)step.slot, step.came ? (uint32_t)i : EMPTIED};
+    }
+    while (taken) undo(tracker, steps[--taken]);
+    return changed;
+}
+
+static PyObject *tracker_score(PyObject *Py_UNUSED(module), PyObject *args) {
+    PyObject *keys;
+    Py_ssize_t width;
+    VIEW(tree);
+    VIEW(links);
+    VIEW(data);
+    VIEW(spans);
+    VIEW(fingerprints);
+    VIEW(scores);
+    VIEW(weights);
+    VIEW(places);
+    VIEW(gauge);
+    VIEW(row);
+    if (!PyArg_ParseTuple(args, "w*w*Oy*y*y*w*z*w*w*z*n", &tree, &links, &keys, &data, &spans,
+                          &fingerprints, &scores, &weights, &places, &gauge, &row, &width))
+        return NULL;
+    Tracker tracker;
+    bool is_trial = keys == Py_None;
+    size_t count = COUNT(spans, Span), sets = COUNT(places, Watched) / WAYS;
+    REQUIRE(view_tracker(&tracker, tree, links, COUNT(tree, Entry) / 2) &&
+                (is_trial || (PyList_Check(keys) && (size_t)PyList_GET_SIZE(keys) == tracker.slots)),
+            NOT_TRACKER);
+    REQUIRE(COUNT(fingerprints, uint64_t) == count && COUNT(scores, int64_t) == count &&
+                (!weights.buf || COUNT(weights, int64_t) == count) && count < EMPTIED,
+            "one fingerprint, estimate and weight are needed for each key");
+    REQUIRE(sets && sets <= UINT32_MAX && COUNT(gauge, int64_t) == GAUGE && width > 0 &&
+                width <= UINT32_MAX && (!row.buf || COUNT(row, RowHash) == 1),
+            "a watch, a gauge and one row's hash are needed");
+    Scoring scoring = {weights.buf, places.buf, sets, gauge.buf, row.buf, (uint32_t)width, 0, 0};
+    void *record = PyMem_Malloc(count * (is_trial ? sizeof(Step) : sizeof(Change)));
+    if (!record) return PyErr_NoMemory();
+    Py_ssize_t changed, growth;
+    WITHOUT_GIL(count, changed = score_all(&tracker, &scoring, fingerprints.buf, scores.buf, count,
+                                           record, is_trial ? record : NULL));
+    PyObject *done = change_keys(keys, data, spans.buf, record, changed, &growth);
+    PyMem_Free(record);
+    if (!done) return NULL;
+    return Py_BuildValue("LLn", (long long)scoring.noise, (long long)scoring.peak, growth);
+}
+
 static PyObject *tracker_find(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(tree);
     VIEW(links);
@@ -248,6 +384,7 @@ static PyObject *tracker_find(PyObject *Py_UNUSED(module), PyObject *args) {
 PyMethodDef tracker_functions[] = {
     {"tracker_offer", tracker_offer, METH_VARARGS, NULL},
     {"tracker_leavers", tracker_leavers, METH_VARARGS, NULL},
+    {"tracker_score", tracker_score, METH_VARARGS, NULL},
     {"tracker_find", tracker_find, METH_VARARGS, NULL},
     {NULL},
 };

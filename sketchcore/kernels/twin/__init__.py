@@ -47,7 +47,12 @@ from sketchcore.kernels.twin.signs import signed_add, signed_add_all, signed_med
 from sketchcore.kernels.twin.summary import summary_add, summary_find, summary_tally
 from sketchcore.kernels.twin.table import table_add, table_least, table_products, table_running
 from sketchcore.kernels.twin.texts import decode_texts, gather_spans, number_texts, text_words
-from sketchcore.kernels.twin.tracker import tracker_find, tracker_leavers, tracker_offer
+from sketchcore.kernels.twin.tracker import (
+    tracker_find,
+    tracker_leavers,
+    tracker_offer,
+    tracker_score,
+)
 from sketchcore.kernels.twin.varint import decode_counters, encode_counters, encode_lengths
 
 __all__ = [
@@ -123,4 +128,5 @@ __all__ = [
     "tracker_find",
     "tracker_leavers",
     "tracker_offer",
+    "tracker_score",
 ]

@@ -10,9 +10,15 @@ chain's end. Link s follows slot s, and the links from k on start the chains.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.arrays import MAX_COUNT, Int64s, Spans, UInt64s
+from sketchcore.kernels.layout import buckets_of
 
 Links = NDArray[np.uint32]
+
+GAUGE = 32  # counters of a Count-Min's first row, from which its noise is judged
+WAYS = 4  # places in each set of a watch
+_QUARTER = GAUGE // 4
+_CHANCE = 3  # how far luck lifts an estimate while counters are still small
 
 
 def tracker_offer(
@@ -76,6 +82,79 @@ def tracker_leavers(
         tracker_offer(tree, links, keys, data, spans[one], fingerprints[one], scores[one])
         leavers.append(key if score and not links[_find_link(tree, links, held)] else None)
     return leavers
+
+
+def tracker_score(
+    tree: UInt64s,
+    links: Links,
+    keys: list[bytes] | None,
+    data: bytes,
+    spans: Spans,
+    fingerprints: UInt64s,
+    scores: Int64s,
+    weights: Int64s | None,
+    watch: UInt64s,
+    gauge: Int64s,
+    row_hash: UInt64s | None,
+    width: int,
+    /,
+) -> tuple[int, int, int]:
+    """Turn each key's estimate in `scores` into its score, and offer it. Without `keys`, the tree
+    and links are left as they were. Returns the last noise, the most, and the keys' growth.
+
+    A key's score is its last one plus its weight, or its estimate less the noise, or 1, whichever
+    is most. It never passes the estimate. The last score is in the tree or the watch, or else 0.
+    With a `row_hash`, each key is first added to the gauge, if that has its counter.
+    """
+    is_trial = keys is None
+    if keys is None:
+        tree, links, keys = tree.copy(), links.copy(), [b""] * (len(tree) // 2)
+    count, growth = len(fingerprints), 0
+    columns = [GAUGE] * count if row_hash is None else buckets_of(row_hash, fingerprints, width)
+    noise = peak = noise_of(gauge)
+    for at, fingerprint in enumerate(fingerprints.tolist()):
+        weight, estimate = 1 if weights is None else weights.item(at), scores.item(at)
+        if (column := columns[at]) < GAUGE:
+            gauge[column : column + 1] += weight
+            noise = noise_of(gauge)
+            peak = max(peak, noise)
+        slot = links.item(_find_link(tree, links, fingerprint)) - 1
+        places = watch[(fingerprint & 0xFFFFFFFF) * len(watch) >> 32]
+        last = tree.item(len(keys) + slot, 0) if slot >= 0 else _unwatch(places, fingerprint)
+        scores[at] = score = min(max(last + weight, estimate - noise, 1), estimate)
+        one = slice(at, at + 1)
+        offer = data, spans[one], fingerprints[one], scores[one]
+        growth += tracker_offer(tree, links, keys, *offer)[1]
+        if 0 < score < estimate and not links[_find_link(tree, links, fingerprint)]:
+            _watch(places, [fingerprint, score, estimate])
+    return noise, peak, 0 if is_trial else growth
+
+
+def noise_of(gauge: Int64s) -> int:
+    """It is 0 in a sparse table. In a fuller one, few absent keys are estimated above it."""
+    quartile = max(int(np.sort(gauge)[_QUARTER - 1]), 0)
+    is_filling = int((gauge > 0).sum()) >= _QUARTER
+    return min(2 * quartile + _CHANCE * is_filling, MAX_COUNT)
+
+
+def _unwatch(places: UInt64s, fingerprint: int) -> int:
+    """Free the key's place, and give its score. A place has a fingerprint, score and estimate."""
+    for place in places:
+        if place[1] and place.item(0) == fingerprint:
+            score: int = place.item(1)
+            place[:] = 0
+            return score
+    return 0
+
+
+def _watch(places: UInt64s, entry: list[int]) -> None:
+    """Place 0 keeps the highest estimate, which finds a key that comes often but far apart. The
+    others keep the latest keys, newest first, which finds one that comes in a burst."""
+    if entry[2] > places.item(0, 2):
+        entry, places[0] = places[0].tolist(), entry
+    for way in range(1, WAYS):
+        if entry[1]:
+            entry, places[way] = places[way].tolist(), entry
 
 
 def tracker_find(
