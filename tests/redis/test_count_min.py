@@ -106,3 +106,12 @@ def test_a_window_made_over_http_takes_the_commands(server, ask):
     assert recent["results"][0]["estimate"] == 3
     ask("CMS.INITBYDIM", "all", created["spec"]["width"], created["spec"]["depth"])
     assert ask.pipeline([("CMS.MERGE", "all", 1, "day"), ("CMS.QUERY", "all", "x")])[1] == [7]
+
+
+def test_a_window_refuses_a_negative_increment_and_the_rest_of_its_command(ask, server):
+    spec = {"kind": "count_min", "window": {"bucket_seconds": 3600, "buckets": 3}}
+    server.http.put("/v1/sketches/w", json=spec).raise_for_status()
+    lines = ["w a 5", "w b 1 a -5", "w a 7"]
+    first, refusal, last = ask.pipeline([["CMS.INCRBY", *line.split()] for line in lines])
+    assert (first, last) == ([5], [12]) and "window" in refusal and "with at" in refusal
+    assert ask("CMS.QUERY", "w", "a", "b") == [12, 0]

@@ -21,6 +21,10 @@ from sketchcore.frequency.count_min import OVERFLOW, UNDERFLOW
 KIND = "count_min"
 _REFUSALS = {OVERFLOW: "CMS: INCRBY overflow", UNDERFLOW: "CMS: INCRBY underflow"}
 _MERGE_OVERFLOW = "CMS: MERGE overflow"
+_NEGATIVE_IN_WINDOW = (
+    "CMS: this sketch has a window, so a negative increment needs the time of what it undoes; "
+    "delete over HTTP, with at"
+)
 _MOST_DEPTH = 255
 
 
@@ -87,6 +91,8 @@ def increase(keyspace: Editing, key: bytes, data: bytes) -> Int64s | list[Value]
     except ValueError:
         raise CommandError("CMS: Cannot parse number") from None
     keyspace.check(named, batch)
+    if "window" in named.spec and batch.has_negative_weight():
+        raise CommandError(_NEGATIVE_IN_WINDOW)
     table: CountMin = plain(named)
     counts, any_is_refused = table.running_counts(batch, _largest_count(named))
     if not any_is_refused:
