@@ -3,7 +3,7 @@
 import math
 import re
 
-from app.redis.replies import CommandError, shown
+from app.redis.replies import CommandError, Value, shown
 
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _NUMBER = re.compile(rb"[+-]?((\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
@@ -33,6 +33,11 @@ def wrong_count(name: str) -> CommandError:
 
 def unknown_subcommand(verb: str, subcommand: bytes) -> CommandError:
     return CommandError(f"ERR unknown subcommand '{shown(subcommand)}'. Try {verb} HELP.")
+
+
+def help_on(verb: str, *forms: str) -> Value:
+    """The reply to HELP, which `unknown_subcommand` points to."""
+    return [f"{verb} takes these subcommands in sketchd:", *forms, "HELP"]
 
 
 def counted_keys(arguments: list[bytes]) -> list[bytes]:

@@ -124,13 +124,27 @@ class Editing(Keyspace):
         It is empty, unless it is `holding` a sketch of that spec, which nothing else may keep.
         """
         self.grant.require_scope(CREATE)
-        name, recipe = name_of(key), recipe_of(spec, self.settings)
+        recipe = recipe_of(spec, self.settings)
+        own = recipe.empty() if holding is None else holding
+        return self._begin(key, own, recipe.spec, notes or {}, counted=own is holding)
+
+    def move(self, named: NamedSketch, key: bytes) -> None:
+        """Give a sketch without shares a key that is free. Its notes and expiry go with it."""
+        notes = {field: note for field, note in named.notes.items() if field != "key"}
+        moved = self._begin(key, named.own.copy(), named.spec, notes, counted=True)
+        if named.expires_at is not None:
+            self.transaction.edit(moved.name).set_expiry(named.expires_at)
+        self.drop(named.name)
+
+    def _begin(
+        self, key: bytes, own: AnySketch, spec: dict[str, Any], notes: Notes, counted: bool
+    ) -> NamedSketch:
+        name = name_of(key)
         if key_of(name) != key:
-            notes = {**(notes or {}), "key": key.hex()}
+            notes = {**notes, "key": key.hex()}
         require_memory(self._added_bytes, self.settings)
         more: dict[str, Any] = {"notes": dict(notes)} if notes else {}
-        own = recipe.empty() if holding is None else holding
-        named = self.transaction.create(name, own, recipe.spec, counted=own is holding, **more)
+        named = self.transaction.create(name, own, spec, counted=counted, **more)
         self._added_bytes += named.nbytes
         return named
 
@@ -145,7 +159,9 @@ class Editing(Keyspace):
         """As `insert`, but keys that change nothing are left out, if all do or `fewest` do."""
         count = changes.tobytes().count(1)  # quicker than NumPy for a few
         # A key that another bucket or site has is still counted here, as those may go first.
+        # So is any key at a site, since its host may have been reset.
         is_needed = named.sums or named.ttl or named.own.code == WINDOW_CODE
+        is_needed = is_needed or self.settings.upstream
         if is_needed or (count and len(changes) - count < fewest):
             return self.insert(named, batch)
         self.inserted += len(changes) - count

@@ -23,7 +23,7 @@ class LimitedConnection(asyncio.Protocol, ABC):
         self._session = Session(surroundings, next(surroundings.numbers))
         self._inbox = Inbox()
         self._charged = self._job_bytes = 0  # against max_pending_bytes
-        self._connected_at = self._heard_at = self._owing_since = surroundings.now
+        self._heard_at = self._owing_since = surroundings.now
         self._is_busy = self._is_paused = self._is_backed_up = False
         self._is_ending = self._is_closed = self._may_be_sending = self._has_sent_all = False
         self._last_error: Exception | None = None
@@ -101,7 +101,7 @@ class LimitedConnection(asyncio.Protocol, ABC):
         if self._is_busy or self._is_ending or inbox.runs or inbox.backlog:
             return
         if not self._session.is_known:
-            if now > self._connected_at + timeout:
+            if now > self._session.unknown_since + timeout:
                 self.end(CommandError(f"NOAUTH no AUTH came within {timeout:g} seconds"))
         elif inbox.parser.held or self._session.queue:
             slowest = self._owing_since + inbox.parser.held / _LEAST_BYTES_A_SECOND

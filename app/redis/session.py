@@ -13,9 +13,13 @@ from app.redis.table import COMMANDS, Command, all_keys, first_key, no_keys
 from app.sketches import limits
 from sketchcore import SketchError, TooLargeError
 
-_BEFORE_AUTH = frozenset({b"AUTH", b"HELLO", b"QUIT"})
-_IN_MULTI = frozenset({b"MULTI", b"EXEC", b"DISCARD", b"QUIT"})
+_BEFORE_AUTH = frozenset({b"AUTH", b"HELLO", b"QUIT", b"RESET"})
+_IN_MULTI = frozenset({b"MULTI", b"EXEC", b"DISCARD", b"QUIT", b"RESET"})
 _BYTES_A_CALL = 400  # its objects, beside its words
+_NO_DATABASE = (
+    "ERR this connection's SELECT was refused, since sketchd has only database 0; "
+    "use database 0 with a prefix on the keys"
+)
 _UNKNOWN = {
     b"CF.": "sketchd has no cuckoo filters; use BF.*, or net_distinct or count_min to delete",
     b"": "sketchd holds only sketches: use PF*, CMS.*, TOPK.*, BF.* or TDIGEST.*",
@@ -57,6 +61,16 @@ class Session:
         self.queue: Queue | None = None
         self._most_key_bytes = self.service.settings.max_key_bytes
         self.agree(surroundings.first_grant, 2)
+        self.unknown_since = surroundings.now  # it has only so long to sign in
+        self._wants_other_database = False
+
+    def reset(self) -> None:
+        """Go back to how a connection begins, which signs it out."""
+        if self.is_known:
+            self.unknown_since = self.surroundings.now
+        self.queue, self._wants_other_database = None, False
+        self.labels.pop("name", None)
+        self.agree(self.surroundings.first_grant, 2)
 
     def agree(self, grant: Grant, protocol: int) -> None:
         self.caller = self.surroundings.caller_of(grant, protocol)
@@ -100,14 +114,30 @@ class Session:
         self.service.metrics.record_commands(name, run[3], run[3] * is_error)
 
     def _allow(self, run: Run) -> Command:
-        if not (self.is_known or run[0] in _BEFORE_AUTH):
+        verb, key, words, _, _ = run
+        if verb == b"SELECT":
+            self._note_database(key if words == 2 else None)
+        if not (self.is_known or verb in _BEFORE_AUTH):
             raise CommandError("NOAUTH Authentication required.")
-        if (command := COMMANDS.get(run[0])) is None:
+        if (command := COMMANDS.get(verb)) is None:
             raise _unknown(run)
         for scope in command.scopes:
             self.caller.grant.require_scope(scope)
-        self._allowed[run[0]] = command
+        if command.scopes and self._wants_other_database:
+            raise CommandError(_NO_DATABASE)
+        if verb != b"SELECT":  # each of which must be seen here
+            self._allowed[verb] = command
         return command
+
+    def _note_database(self, database: bytes | None) -> None:
+        """Some clients go on after a refused SELECT, and would mix their keys with database 0's.
+
+        This is noted as the command arrives, since those behind it are checked before it runs.
+        """
+        if database != b"0":
+            self._wants_other_database, self._allowed = True, {}
+        elif self.queue is None:  # a queued one may never run
+            self._wants_other_database = False
 
     def name_of(self, key: bytes) -> str:
         if len(key) > self._most_key_bytes and not is_name(key):

@@ -28,8 +28,9 @@ NOAUTH = "NOAUTH Authentication required."
 # By the scopes that they need, in order. Each @ is a key.
 NEEDS = {
     "": "AUTH x, HELLO, CLIENT ID, PING, ECHO x, SELECT 0, QUIT, MULTI, EXEC, DISCARD, INFO,"
-    "CONFIG GET save, COMMAND COUNT, MODULE LIST, TIME",
-    "read": "SKETCH.ASK @ total, EXISTS @ @, TYPE @, MEMORY USAGE @, KEYS *, SCAN 0, DBSIZE, TTL @,"
+    "CONFIG GET save, COMMAND COUNT, MODULE LIST, TIME, ROLE, RESET, UNWATCH",
+    "read": "TOUCH @ @,"
+    "SKETCH.ASK @ total, EXISTS @ @, TYPE @, MEMORY USAGE @, KEYS *, SCAN 0, DBSIZE, TTL @,"
     "PTTL @, EXPIRETIME @, PEXPIRETIME @, PFCOUNT @ @, CMS.QUERY @ x, CMS.INFO @, BF.EXISTS @ x,"
     "BF.MEXISTS @ x, BF.CARD @, BF.INFO @, BF.DEBUG @, BF.SCANDUMP @ 0, TOPK.QUERY @ x,"
     "TOPK.COUNT @ x, TOPK.LIST @, TOPK.INFO @, TDIGEST.MIN @, TDIGEST.MAX @, TDIGEST.INFO @,"
@@ -42,7 +43,8 @@ NEEDS = {
     "TOPK.RESERVE @ 3, TDIGEST.CREATE @",
     "create+write": "BF.LOADCHUNK @ 1 x",
     "admin": "DEL @ @, UNLINK @ @, EXPIRE @ 99, PEXPIRE @ 99999, EXPIREAT @ 9999999999,"
-    "PEXPIREAT @ 9999999999999, PERSIST @, TDIGEST.RESET @, FLUSHDB, FLUSHALL, FUNCTION FLUSH",
+    "PEXPIREAT @ 9999999999999, PERSIST @, TDIGEST.RESET @, FLUSHDB, FLUSHALL, FUNCTION FLUSH,"
+    "RENAME @ @, RENAMENX @ @",
 }
 LINES = {line.split()[0]: (line, needs) for needs in NEEDS for line in NEEDS[needs].split(",")}
 
@@ -82,7 +84,7 @@ def test_every_command_has_a_line_here():
 def test_a_command_needs_auth_and_just_its_scopes(connect, verb):
     line, needs = LINES[verb]
     words, wire = with_keys(line), connect()
-    assert (wire(*words) == NOAUTH) is (verb not in ("AUTH", "HELLO", "QUIT"))
+    assert (wire(*words) == NOAUTH) is (verb not in ("AUTH", "HELLO", "QUIT", "RESET"))
     wire = connect("root")
     wire("PFADD", "my:hll")  # so that nothing has to be made
     enough = {"": "none", "admin": "root"}.get(needs, needs)
@@ -259,3 +261,18 @@ def test_a_post_from_a_browser_changes_nothing(open_server):
         with Wire(open_server.port) as later:
             assert later("CLIENT", "ID") > before + 1  # so the browser did connect
         assert wire("EXISTS", "posted") == 0
+
+
+@pytest.mark.parametrize("token", ["write", "create+write"])
+def test_a_token_that_cannot_read_is_not_told_what_was_seen(connect, token):
+    root, blind = connect("root"), connect(token)
+    root.pipeline([("DEL", "seen"), ("PFADD", "seen", "ann")])
+    adds = [("PFADD", "seen", *items) for items in (["ann"], ["bo"], ["bo"], ["ann", "bo"], [])]
+    assert [blind(*add) for add in adds] == blind.pipeline(adds) == [1] * 5
+    assert blind.pipeline([["MULTI"], *adds, ["EXEC"]])[-1] == [1] * 5
+    assert connect("read+write").pipeline([adds[0], ("PFCOUNT", "seen")]) == [0, 2]
+
+
+def test_reset_signs_out(connect):
+    replies = connect("root").pipeline([["RESET"], ["DBSIZE"], ["AUTH", "root"], ["PING"]])
+    assert replies == [b"RESET", NOAUTH, b"OK", b"PONG"]

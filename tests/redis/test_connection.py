@@ -270,3 +270,29 @@ def test_bare_uvicorn_takes_commands(tmp_path):
             assert "Traceback" not in process.stderr.read()
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("select", ["SELECT 1", "SELECT x", "SELECT", "SELECT 0 0"])
+@pytest.mark.parametrize("way_back", ["SELECT 0", "RESET"])
+def test_after_a_refused_select_no_key_is_touched(ask, select, way_back):
+    others = [["PFADD", "k", "b"], ["PFCOUNT", "k"], ["FLUSHDB"], ["SKETCH.ASK", "k", "distinct"]]
+    first, refusal, *replies = ask.pipeline([["PFADD", "k", "a"], select.split(), *others])
+    assert first == 1 and refusal.startswith("ERR")
+    assert all("only database 0" in reply for reply in [*replies, ask("PFADD", "k", "c")])
+    assert ask("PING") == b"PONG"
+    assert ask.pipeline([way_back.split(), ["PFCOUNT", "k"], ["PFADD", "k", "b"]])[1:] == [1, 1]
+
+
+def test_a_transaction_writes_nothing_to_a_database_that_it_did_not_select(ask):
+    replies = ask.pipeline([["MULTI"], ["SELECT", 1], ["PFADD", "k", "a"], ["EXEC"]])
+    assert replies[-1].startswith("EXECABORT")
+    ask.pipeline([["MULTI"], ["SELECT", 0], ["DISCARD"]])
+    assert "only database 0" in ask("PFADD", "k", "a")
+    assert ask.pipeline([["SELECT", 0], ["EXISTS", "k"]]) == [b"OK", 0]
+
+
+def test_reset_forgets_the_transaction_the_name_and_the_protocol(ask):
+    ask.pipeline([["HELLO", 3, "SETNAME", "n"], ["MULTI"], ["PFADD", "k", "a"]])
+    assert ask.pipeline([["RESET"], ["EXEC"]]) == [b"RESET", "ERR EXEC without MULTI"]
+    assert ask.pipeline([["EXISTS", "k"], ["CLIENT", "GETNAME"]]) == [0, None]
+    assert b"resp=2" in ask("CLIENT", "INFO")

@@ -61,3 +61,17 @@ def test_heavy_commands_count_as_requests(server, ask):
     finally:
         admission.requests -= most
     assert [ask("DBSIZE"), ask("FLUSHDB"), admission.requests] == [0, b"OK", 0]
+
+
+def test_what_pools_and_tools_send(ask):
+    ask("PFADD", "k")
+    replies = ask.pipeline([["UNWATCH"], ["ROLE"], ["TOUCH", "k", "missing", "k"]])
+    assert replies == [b"OK", [b"master", 0, []], 2]
+
+
+@pytest.mark.parametrize("verb", ["CLIENT", "COMMAND", "CONFIG", "MEMORY", "MODULE"])
+def test_the_help_that_an_error_points_to_lists_subcommands_that_exist(ask, verb):
+    assert ask(verb, "x").endswith(f"Try {verb} HELP.")
+    heading, *forms = ask(verb, "help")
+    assert heading.startswith(verb.encode()) and len(forms) > 1
+    assert not any("unknown" in str(ask(verb, form.split()[0]))[:20] for form in forms)

@@ -3,7 +3,7 @@
 import re
 
 from app.access.tokens import Grant
-from app.redis.arguments import SYNTAX, integer, unknown_subcommand, wrong_count
+from app.redis.arguments import SYNTAX, help_on, integer, unknown_subcommand, wrong_count
 from app.redis.keyspace import Keyspace
 from app.redis.replies import OK, CommandError, Value, shown
 from app.redis.session import Queue, Session
@@ -98,7 +98,10 @@ def client(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
             fields = [b"%b=%b" % (field.encode(), text) for field, text in labels.items()]
             facts = (session.number, session.caller.protocol, b" ".join(fields))
             return b"id=%d db=0 resp=%d %b\n" % facts
-        case [b"ID" | b"GETNAME" | b"SETNAME" | b"SETINFO" | b"INFO" as known, *_]:
+        case [b"HELP"]:
+            naming = "GETNAME", "SETNAME <name>", "SETINFO LIB-NAME|LIB-VER <text>"
+            return help_on("CLIENT", "ID", "INFO", *naming)
+        case [b"ID" | b"GETNAME" | b"SETNAME" | b"SETINFO" | b"INFO" | b"HELP" as known, *_]:
             raise wrong_count(f"client|{known.lower().decode()}")
         case _:
             raise unknown_subcommand("CLIENT", subcommand)
@@ -119,6 +122,18 @@ def echo(keyspace: Keyspace, message: bytes) -> Value:
 def select(keyspace: Keyspace, database: bytes) -> Value:
     if integer(database):
         raise CommandError("ERR DB index is out of range")
+    return OK
+
+
+@on_session("RESET", 1)
+def reset(session: Session) -> Value:
+    session.reset()
+    return "RESET"
+
+
+@on_keys("UNWATCH", 1, [], keys=no_keys, is_light=True)
+def unwatch(keyspace: Keyspace) -> Value:
+    """Nothing is ever watched, but pools send this as they take a connection back."""
     return OK
 
 

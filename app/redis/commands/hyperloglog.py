@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import sketchcore
-from app.access.tokens import READ, WRITE
+from app.access.tokens import ADMIN, READ, WRITE
 from app.ledger.named import NamedSketch
 from app.redis.keyspace import Editing, Keyspace, merged_into, plain
 from app.redis.parser import items_of
@@ -20,11 +20,19 @@ _SPEC = {"kind": KIND}
 _WORTH_LEAVING_OUT = 256  # keys, which fill about one block of the journal
 
 
+def _may_read(keyspace: Keyspace) -> bool:
+    return READ in keyspace.grant.scopes or ADMIN in keyspace.grant.scopes
+
+
 @on_items("PFADD", at_least(2), [WRITE], Items.ANY)
 def add(keyspace: Editing, key: bytes, data: bytes) -> NDArray[np.bool_]:
     named, batch = keyspace.of_kind(key, KIND), items_of(data)
     limits.check_batch(batch, keyspace.settings, is_query=False)
     named = named or keyspace.create(key, _SPEC)
+    if not _may_read(keyspace):
+        # Neither the reply nor the time that it takes may tell whether an item was seen.
+        keyspace.insert(named, batch)
+        return np.ones(len(batch), np.bool_)
     changed: NDArray[np.bool_] = plain(named).changed_by(batch)
     keyspace.insert_changing(named, batch, changed, _WORTH_LEAVING_OUT)
     return changed
@@ -33,7 +41,7 @@ def add(keyspace: Editing, key: bytes, data: bytes) -> NDArray[np.bool_]:
 @without_items("PFADD")
 def create(keyspace: Editing, key: bytes) -> Value:
     if keyspace.of_kind(key, KIND):
-        return 0
+        return 0 if _may_read(keyspace) else 1
     keyspace.create(key, _SPEC)
     return 1
 

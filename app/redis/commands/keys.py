@@ -1,14 +1,15 @@
-"""Commands on keys of any kind: whether they exist, what they are, and deleting them."""
+"""Commands on keys of any kind: whether they exist, what they are, and renaming or deleting."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from app.access.tokens import ADMIN, READ
 from app.errors import DamagedError
-from app.redis.arguments import SYNTAX, integer, unknown_subcommand, wrong_count
+from app.ledger import streams
+from app.redis.arguments import SYNTAX, help_on, integer, unknown_subcommand, wrong_count
 from app.redis.keyspace import Editing, Keyspace, Notes
 from app.redis.names import name_of
-from app.redis.replies import CommandError, Value
+from app.redis.replies import OK, CommandError, Value
 from app.redis.table import all_keys, at_least, on_keys
 from app.sites import epochs
 
@@ -17,6 +18,7 @@ _TYPES = {
     "count_min": "CMSk-TYPE",
     "bloom": "MBbloom--",
     "ddsketch": "TDIS-TYPE",
+    "tdigest": "TDIS-TYPE",
 }
 
 
@@ -54,6 +56,45 @@ def delete(keyspace: Editing, *keys: bytes) -> Value:
     return drop_all(keyspace, map(name_of, keys))
 
 
+def _require_free_name(keyspace: Editing, name: str) -> None:
+    """Sites and streams find a sketch by its name, and would go on writing to the old one."""
+    named, stream_name = keyspace.transaction.peek(name), name.rpartition(":")[0]
+    if keyspace.settings.upstream:
+        raise CommandError("ERR this server is a site, and its host knows each sketch by its name")
+    if named and named.shares():
+        raise CommandError(f"ERR sites push to {name!r} by that name; merge it into another key")
+    stream = streams.find(keyspace.transaction.storage, stream_name)
+    if stream and name in stream.sketch_names:
+        raise CommandError(f"ERR {name!r} is a view of the stream {stream_name!r}, which names it")
+
+
+def _rename(keyspace: Editing, key: bytes, new_key: bytes, may_replace: bool) -> bool:
+    if (named := keyspace.find(key)) is None:
+        raise CommandError("ERR no such key")
+    new_name = name_of(new_key)
+    is_taken = _is_stored(keyspace, new_name)
+    if new_name == named.name or (is_taken and not may_replace):
+        return False
+    for name in (named.name, new_name):
+        _require_free_name(keyspace, name)
+    if is_taken:
+        keyspace.drop(new_name)
+    keyspace.move(named, new_key)
+    return True
+
+
+@on_keys("RENAME", 3, [ADMIN], keys=all_keys, alone=True)
+def rename(keyspace: Editing, key: bytes, new_key: bytes) -> Value:
+    _rename(keyspace, key, new_key, may_replace=True)
+    return OK
+
+
+@on_keys("RENAMENX", 3, [ADMIN], keys=all_keys, alone=True)
+def rename_if_free(keyspace: Editing, key: bytes, new_key: bytes) -> Value:
+    return int(_rename(keyspace, key, new_key, may_replace=False))
+
+
+@on_keys("TOUCH", at_least(2), [READ], keys=all_keys, is_light=True)
 @on_keys("EXISTS", at_least(2), [READ], keys=all_keys, is_light=True)
 def exists(keyspace: Keyspace, *keys: bytes) -> Value:
     return sum([keyspace.find(key) is not None for key in keys])
@@ -71,6 +112,8 @@ def _measured_key(arguments: list[bytes]) -> Sequence[bytes]:
 
 @on_keys("MEMORY", at_least(2), [READ], keys=_measured_key)
 def memory(keyspace: Keyspace, subcommand: bytes, *arguments: bytes) -> Value:
+    if subcommand.upper() == b"HELP":
+        return help_on("MEMORY", "USAGE <key> [SAMPLES <count>]")
     if subcommand.upper() != b"USAGE":
         raise unknown_subcommand("MEMORY", subcommand)
     match arguments:

@@ -8,7 +8,7 @@ from functools import partial
 import sketchcore
 from app.access.tokens import ADMIN, READ
 from app.errors import ServiceError
-from app.redis.arguments import unknown_subcommand, wrong_count
+from app.redis.arguments import help_on, unknown_subcommand, wrong_count
 from app.redis.commands.connection import MODULE_VERSION, MODULES, REDIS_VERSION
 from app.redis.commands.listing import count_keys
 from app.redis.keyspace import Keyspace
@@ -109,6 +109,8 @@ def config(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
             "ERR sketchd takes only CONFIG GET; set its options with the flags of sketchd serve, "
             "or with SKETCHD_* variables"
         )
+    if subcommand.upper() == b"HELP":
+        return help_on("CONFIG", "GET <pattern> ...")
     if subcommand.upper() != b"GET":
         raise unknown_subcommand("CONFIG", subcommand)
     if not arguments:
@@ -157,6 +159,9 @@ def command_(session: Session, subcommand: bytes = b"INFO", *arguments: bytes) -
     match [subcommand.upper(), *names]:
         case [b"COUNT"]:
             return len(COMMANDS)
+        case [b"HELP"]:
+            listing = "COUNT", "LIST [FILTERBY PATTERN <pattern>]", "GETKEYS <command> ..."
+            return help_on("COMMAND", "INFO [<name> ...]", "DOCS [<name> ...]", *listing)
         case [b"INFO", *_]:
             return [_description(each) if each else None for each in asked]
         case [b"DOCS", *_]:
@@ -175,6 +180,8 @@ def command_(session: Session, subcommand: bytes = b"INFO", *arguments: bytes) -
 
 @on_session("MODULE", at_least(2))
 def module(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
+    if subcommand.upper() == b"HELP":
+        return help_on("MODULE", "LIST")
     if subcommand.upper() != b"LIST":
         raise unknown_subcommand("MODULE", subcommand)
     if arguments:
@@ -189,6 +196,12 @@ def function(session: Session, *arguments: bytes) -> Value:
         case [b"flush"] | [b"flush", b"sync" | b"async"]:
             return OK
     raise CommandError("ERR sketchd runs no functions, and takes only FUNCTION FLUSH [SYNC|ASYNC]")
+
+
+@on_keys("ROLE", 1, [], keys=no_keys, is_light=True)
+def role(keyspace: Keyspace) -> Value:
+    """Every server takes writes, and none has replicas in Redis's sense."""
+    return [b"master", 0, []]
 
 
 @on_keys("TIME", 1, [], keys=no_keys, is_light=True)
