@@ -169,7 +169,7 @@ class Collector(Holder[Increment]):
 
     def _filling(self) -> AnySketch:
         if self._sketch is None:
-            self._sketch = kinds.create(self._spec)
+            self._sketch = kinds.create_increment(self._spec)
         return self._sketch
 
     def _fold(self) -> None:
