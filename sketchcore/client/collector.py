@@ -147,7 +147,8 @@ class Collector(Holder[Increment]):
         """Settle which single keys the sketch is sure to take."""
         longest = min(self._max_key_bytes, self._spec.get("max_key_bytes", self._max_key_bytes))
         has_numbers = "quantiles" in sketch.shape.questions()
-        self._lightest = -_SMALL if sketch.linear else 1
+        # A window refuses a delete that has no time.
+        self._lightest = -_SMALL if sketch.linear and "window" not in self._spec else 1
         if names := self._spec.get("labels"):
             self._row_form = RowForm(frozenset(names), min(longest, MAX_VALUE_BYTES), has_numbers)
         else:

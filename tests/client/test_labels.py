@@ -110,7 +110,11 @@ def test_a_buffer_counts_labelled_rows_once(client, network, kind, fields):
             for key, labels["page"] in zip(KEYS, LABELS["page"], strict=True):
                 each.insert(key, labels=labels)
             each.insert(KEYS, labels=LABELS)
-            if local.linear:
+            if local.linear and fields:  # a delete in a window needs a time, which a buffer lacks
+                for keys, labels in ((KEYS, LABELS), (1, {"page": "/a", "app": "é"})):
+                    with pytest.raises(InputError, match="needs at"):
+                        each.delete(keys, labels=labels)
+            elif local.linear:
                 each.delete(KEYS, labels=LABELS)
                 each.delete(1, labels={"page": "/a", "app": "é"})
         for bad in (None, {"page": "/a"}, {"page": None, "app": ""}, {"page": "\ud800", "app": ""}):
