@@ -33,7 +33,8 @@ class Storage(Protocol):
 
     def names(self, prefix: str, limit: int, after: str = "") -> list[str]: ...
 
-    def name_with_id(self, sketch_id: str) -> str | None: ...
+    def name_with_id(self, *sketch_ids: str) -> str | None:
+        """Of a sketch that has any of them."""
 
     def count_live(self, prefix: str, now: float) -> tuple[int, int]:
         """How many names with that start have not expired, and how many of those will."""

@@ -240,8 +240,9 @@ class SQLStorage(ABC):
         sql = f"{_LISTINGS} WHERE name {bound} ? AND name < ? ORDER BY name LIMIT ?"
         return [listing_of(row) for row in self._rows(sql, max(prefix, after), prefix + "~", limit)]
 
-    def name_with_id(self, sketch_id: str) -> str | None:
-        rows = self._rows("SELECT name FROM sketches WHERE id = ?", sketch_id)
+    def name_with_id(self, *sketch_ids: str) -> str | None:
+        sql = "SELECT name FROM {wanted} CROSS JOIN sketches WHERE id = column1"
+        rows = self._rows_for(sql, [[each] for each in sketch_ids])
         return str(rows[0][0]) if rows else None
 
     def count_live(self, prefix: str, now: float) -> tuple[int, int]:
