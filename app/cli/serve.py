@@ -42,7 +42,9 @@ def serve(
     upstream: Annotated[str | None, _site("The URL of the host to push to.")] = None,
     site_id: Annotated[str | None, _site("This site's name at its host.")] = None,
     push_interval: Annotated[float | None, _site("Seconds between pushes.", "5")] = None,
-    upstream_token: Annotated[str | None, _site("The token for the host.", "--token")] = None,
+    upstream_token: Annotated[
+        str | None, _site("The token for the host. --token is never sent.")
+    ] = None,
     upstream_ca: Annotated[Path | None, _site("Trust this PEM file for the host.")] = None,
     max_body_bytes: Annotated[int | None, _limit("A body, decompressed.", "64 MiB")] = None,
     max_key_bytes: Annotated[int | None, _limit("A key.", "8 KiB")] = None,

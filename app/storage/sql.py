@@ -74,6 +74,7 @@ _RECEIPTS = f"""
 SELECT {", ".join(Receipt._fields)} FROM {{wanted}} CROSS JOIN receipts
 WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
+_ONLY_VERSION = "state = 'closed', total = NULL, baseline_total = 0, data = NULL, baseline = NULL"
 # It steps through the index from one site to the next, passing over each site's other shares.
 _STALEST_CONTACT = """
 WITH RECURSIVE sites (id) AS (
@@ -118,8 +119,14 @@ def statements_of(change: Change) -> Iterator[Statement]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
             yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
         yield "DELETE FROM sketches WHERE id = ?", gone
-        for table in ("snapshots", "log", "shares", share_parts.TABLE):
+        for table in ("snapshots", "log", share_parts.TABLE):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
+        if lost := gone[len(dropped) :]:
+            yield "DELETE FROM shares WHERE sketch_id = ?", lost
+        if dropped:
+            # A site asks which of its pushes a dropped sketch had, so the versions stay.
+            yield "DELETE FROM shares WHERE sketch_id = ? AND version = 0", dropped
+            yield f"UPDATE shares SET {_ONLY_VERSION} WHERE sketch_id = ?", dropped
     if change.created:
         # Those that are created together mostly share one spec and one link.
         shared = {id(each): each for c in change.created for each in (c.spec, c.link)}
