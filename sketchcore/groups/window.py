@@ -138,7 +138,7 @@ class GroupedWindow(HasGroups, Windowed):
         labels: Labels | None = None,
         at: Moment | None = None,
     ) -> None:
-        self.insert_into(self.bucket_at(at), self.labelled(items, weights, labels))
+        self._count(self.labelled(items, weights, labels), at)
 
     def insert_new(
         self, items: Keys, *, labels: Labels | None = None, at: Moment | None = None
@@ -166,8 +166,7 @@ class GroupedWindow(HasGroups, Windowed):
         labels: Labels | None = None,
         at: Moment | None = None,
     ) -> None:
-        self.require_linear("delete")
-        self.insert_into(self.bucket_at(at), self.labelled(items, weights, labels).negated())
+        self._count(self.labelled(items, weights, labels), at, delete=True)
 
     def over(  # type: ignore[override]
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
