@@ -17,6 +17,7 @@ from app.sketches.asking import Question
 from app.sketches.changes import require_existing_spec
 from app.sketches.scope import Listed, Scope
 from app.streams.exposition_text import VIEW_SERIES, Reading, most_series, text_of
+from app.streams.never_seen import never_seen
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
 from sketchcore.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
@@ -49,7 +50,9 @@ async def exposition(ledger: Ledger, stream: Stream, scrape: Scrape) -> bytes:
     readings = {
         name: found.get(sketch_name(stream.name, name), Reading({}, "missing")) for name in views
     }
-    return await asyncio.to_thread(text_of, stream.name, readings)
+    unseen = await never_seen(ledger, stream)
+    lacking = {name: [f for f in view.fields if f in unseen] for name, view in views.items()}
+    return await asyncio.to_thread(text_of, stream.name, readings, lacking)
 
 
 def _chosen(stream: Stream, scrape: Scrape) -> dict[str, View]:

@@ -16,6 +16,7 @@ Labels = dict[str, str]
 _OF_VIEW = {
     "up": "1 if the view was read, or else 0.",
     "problem": "1, with the cause, if the view was not read.",
+    "never_seen": "1 for each of the view's fields of which no view of the stream holds a value.",
     "guarantee_void": "1 if the bounds of any of the view's series promise nothing.",
     "overflowed": "1 if the view is too full for new groups, so that it has an overflow group.",
     "groups": "How many groups the view has.",
@@ -65,13 +66,13 @@ def most_series(questions: Iterable[str], keys: int, shares: int) -> int:
     return 1 + sum(sizes.get(question, 3) for question in questions)
 
 
-VIEW_SERIES = len(_OF_VIEW) - 1  # a view with a problem has only two
+VIEW_SERIES = len(_OF_VIEW) - 2  # not the problem, which few go with, nor the fields never seen
 
 
-def text_of(stream: str, readings: dict[str, Reading]) -> bytes:
+def text_of(stream: str, readings: dict[str, Reading], never_seen: dict[str, list[str]]) -> bytes:
     series = _Series()
     for view, reading in readings.items():
-        series.add_view({"stream": stream, "view": view}, reading)
+        series.add_view({"stream": stream, "view": view}, reading, never_seen[view])
     return generate_latest(series)
 
 
@@ -93,7 +94,10 @@ class _Series(Collector):
     def collect(self) -> Iterator[Metric]:
         return (family for family in self._families.values() if family.samples)
 
-    def add_view(self, labels: Labels, reading: Reading) -> None:
+    def add_view(self, labels: Labels, reading: Reading, never_seen: list[str]) -> None:
+        for field in never_seen:
+            name = exposition_labels.label_value(field.encode())
+            self._add("view_never_seen", labels | {"field": name}, 1)
         self._add("view_up", labels, not reading.problem)
         if reading.problem:
             self._add("view_problem", labels | {"cause": reading.problem}, 1)

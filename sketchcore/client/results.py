@@ -3,7 +3,7 @@
 import base64
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
@@ -38,6 +38,8 @@ class StreamDescription:
     name: str
     definition: dict[str, Any]  # as `create_stream` takes it, with each view's resolved spec
     created_at: float
+    # The fields of which no view holds a value. Only `describe_stream` tells of them.
+    never_seen: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def views(self) -> dict[str, dict[str, Any]]:
@@ -62,7 +64,7 @@ class EventsApplied:
 @dataclass(frozen=True, slots=True)
 class ViewsMerged:
     merged: tuple[str, ...]
-    left_out: tuple[str, ...]  # views that are gone, or now have another spec
+    left_out: tuple[str, ...]  # views that are gone, or are now defined otherwise
 
 
 @dataclass(frozen=True, slots=True)
