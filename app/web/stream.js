@@ -2,7 +2,7 @@
 
 import { Problem, get, request, streamPath } from "./api.js";
 import { dashboard } from "./dashboard.js";
-import { el, fill, statusLine } from "./dom.js";
+import { el, fill, setText, statusLine } from "./dom.js";
 import { counted } from "./format.js";
 import { showName } from "./labels.js";
 import { poll } from "./poll.js";
@@ -46,20 +46,28 @@ export function showStream(view, name, signal) {
   const sample = samples.get(name);
   samples.delete(name);
   let shown, board, sender;
+  const unseen = el("p.warning.unseen", { hidden: true });
+
+  function tellOfUnseen(fields) {
+    unseen.hidden = !fields.length;
+    setText(unseen, `No view holds a value of ${fields.map((field) => showName(field).textContent).join(", ")}. `
+      + "If events have come, check how they spell these fields.");
+  }
 
   function build(stream) {
     board = dashboard(stream, signal);
     // What the user has typed outlasts a new view.
     if (stream.created_at !== shown?.created_at) sender = sendEvents(stream, sample, () => board?.refreshAll());
-    fill(view, heading(stream, refresh), sample ? [sender, board.nodes] : [board.nodes, sender]);
+    fill(view, heading(stream, refresh), unseen, sample ? [sender, board.nodes] : [board.nodes, sender]);
     shown = stream;
   }
 
   const text = (stream) => JSON.stringify(stream, (_, value) => (typeof value === "bigint" ? `${value}` : value));
   const refresh = poll(async () => {
     try {
-      const stream = await get(streamPath(name));
+      const { never_seen: neverSeen = [], ...stream } = await get(streamPath(name));
       if (signal.aborted) return;
+      tellOfUnseen(neverSeen);
       view.classList.remove("stale");
       if (!board || text(stream) !== text(shown)) build(stream);
       await board.refresh();

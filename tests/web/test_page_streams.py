@@ -226,3 +226,13 @@ def test_every_kind_has_a_live_panel_and_a_dropped_sketch_spoils_no_other(page, 
     http.post("streams/all/events", json=[{"n": 7}] * 2).raise_for_status()
     expect(figure(page, "count_min")).to_have_text("2", timeout=90_000)
     assert 0 < len({url for url in asked if "/series" in url}) < len(kinds) / 2
+
+
+def test_a_field_that_was_never_seen_is_named_until_it_comes(page, http):
+    views = {name: {"field": name, "spec": {"kind": "kmv"}} for name in ("path", "userid")}
+    http.put("streams/typo", json={"views": views}).raise_for_status()
+    http.post("streams/typo/events", json={"path": "/", "user_id": 1}).raise_for_status()
+    visit(page, http, "streams/typo")
+    expect(page.locator(".unseen")).to_contain_text("a value of userid.")
+    http.post("streams/typo/events", json={"userid": 1}).raise_for_status()
+    expect(page.locator(".unseen")).to_be_hidden()
