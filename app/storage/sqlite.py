@@ -280,7 +280,8 @@ class SQLiteStorage(SQLStorage):
             copy_database(self._path, target)
         except StartupError as error:
             raise DamagedError(
-                "the journal's files were changed under the server; retry in a minute"
+                "the journal was changed under the server, which still has every write; "
+                "stop it with SIGTERM and start it again"
             ) from error
         except sqlite3.Error as error:
             raise _translated(error) from error

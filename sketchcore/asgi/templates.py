@@ -52,7 +52,7 @@ class Templates:
         if endpoint is None and "router" in scope:  # the router saw this scope, and found nothing
             return UNMATCHED
         if id(endpoint) not in self._by_endpoint and time.monotonic() > self._next_read_at:
-            self._read(scope.get("router") or _routed(self._app) or scope.get("app"))
+            self._read(scope.get("router") or _routed(self._app) or _routed(scope.get("app")))
         routes = self._by_endpoint.get(id(endpoint), ())
         if len(routes) == 1 and not routes[0].is_mount:
             return routes[0].template
@@ -77,7 +77,7 @@ def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) 
             if route.template == UNMATCHED:  # a mount whose own routes have all been tried
                 break
             if not route.methods or scope.get("method") in route.methods:
-                return route.template
+                return route.template or UNMATCHED
             lacks_method = lacks_method or route.template
     return lacks_method or UNMATCHED
 
@@ -85,7 +85,7 @@ def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) 
 def _routed(app: Any) -> Any:
     """What has the routes, inside any middlewares that keep their application as `app`."""
     for _ in range(_DEEPEST * 4):
-        if app is None or hasattr(app, "routes"):
+        if app is None or isinstance(getattr(app, "routes", None), list):
             return app
         app = getattr(app, "app", None)
     return None

@@ -53,7 +53,7 @@ _before_fork = threading.local()
 def guard(tasks: Callable[[], list[LastTask]] | None) -> None:
     """Run these before a signal kills the process. With None, leave signals as they were."""
     # uWSGI handles signals in C, and the system gives process 1 no default action.
-    if forking.is_uwsgi() or os.getpid() == 1:
+    if not _SIGNALS or forking.is_uwsgi() or os.getpid() == 1:
         return
     _state.tasks = tasks
     if tasks:
@@ -107,9 +107,11 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
     tasks = state.tasks() if state.tasks else []
     is_needed = any(task.needs_this_thread() or _is_logging(frame) for task in tasks)
     if not is_needed or time.monotonic() > state.signalled_at + _MOST_DELAY_SECONDS:
-        _run_last_tasks()
-        _set_handler(number, signal.SIG_DFL)
-        os.kill(os.getpid(), number)
+        try:
+            _run_last_tasks()
+        finally:  # even after Ctrl-C
+            _set_handler(number, signal.SIG_DFL)
+            os.kill(os.getpid(), number)
     elif is_first:
         # Look again at each call and return, and also while the thread waits in one call.
         sys.setprofile(lambda now, *_: _on_signal(number, now) if _state is state else None)
