@@ -92,7 +92,7 @@ def _wrap_signal_module() -> None:
         is_ours = _state.tasks and signalnum in _SIGNALS and handler == signal.SIG_DFL
         return as_seen(set_handler(signalnum, _on_signal if is_ours else handler))
 
-    signal.signal = set_ours_for_default  # type: ignore[assignment]
+    signal.signal = set_ours_for_default
     signal.getsignal = wraps(get_handler)(lambda signalnum: as_seen(get_handler(signalnum)))
     os.register_at_fork(before=_hold, after_in_parent=_release, after_in_child=_start_in_child)
 
