@@ -1,6 +1,6 @@
 """`sketchd ingest`."""
 
-import zlib
+import hashlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -255,7 +255,8 @@ def _send_merge(
         if target.delete:
             change = create(spec)
             change.merge(counted.sketch, -1)
-        merged = Reached(checksum=zlib.crc32(change.to_bytes()))
+        # Not a CRC, which is the same for all sketches, since their bytes end with their own.
+        merged = Reached(checksum=int.from_bytes(hashlib.sha256(change.to_bytes()).digest()[:4]))
         if run.is_resumed and merged != run.start:
             raise CommandError(DIFFERS, BAD_USAGE)
         run.before_request()
