@@ -1,17 +1,23 @@
 """Streams: their definitions, and events counted in every view or in none."""
 
 import base64
+import configparser
 import gzip
 import io
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import httpx
 import pyarrow
 import pytest
 
 import sketchcore
+from benchmarks.release import LATEST
 from tests.support.checks import assert_problem
+from tests.support.release import release
+from tests.support.scrapes import Scraped
 
 WEB = "/v1/streams/web"
 HOURS = {"bucket_seconds": 3600, "buckets": 6}
@@ -240,6 +246,97 @@ def test_a_sketch_in_the_way_refuses_the_whole_stream(api):
     api.put("/v1/sketches/web:users", json={"kind": "kmv"})
     assert_problem(api.put(WEB, json={"views": VIEWS}), 409, "incompatible", "web:users")
     assert api.get(WEB).status_code == api.get("/v1/sketches/web:pages").status_code == 404
+
+
+def test_a_view_takes_over_no_sketch(api):
+    api.put("/v1/sketches/web:users", json=VIEWS["users"]["spec"]).raise_for_status()
+    assert_problem(api.put(WEB, json={"views": VIEWS}), 409, "conflict", "web:users")
+    assert api.get(WEB).status_code == api.get("/v1/sketches/web:pages").status_code == 404
+    api.put(WEB, json=PAGES).raise_for_status()
+    assert_problem(api.put(WEB, json={"views": VIEWS}), 409, "conflict", "web:users")
+    api.delete(WEB).raise_for_status()
+    assert api.get("/v1/sketches/web:users").is_success
+
+
+@pytest.mark.parametrize("dropped", [WEB, f"{WEB}/views/users"])
+def test_a_drop_leaves_another_sketch_that_has_a_views_name(web, dropped):
+    web.delete("/v1/sketches/web:users").raise_for_status()
+    web.put("/v1/sketches/web:users", json={"kind": "kmv"}).raise_for_status()
+    web.delete(dropped).raise_for_status()
+    assert web.get("/v1/sketches/web:users").is_success
+
+
+@pytest.mark.long
+def test_a_drop_leaves_a_sketch_that_the_last_release_took_over(make_api, tmp_path):
+    with (
+        release(LATEST).server(tmp_path / "old") as server,
+        httpx.Client(base_url=server.url) as old,
+    ):
+        old.put("/v1/sketches/web:pages", json=VIEWS["pages"]["spec"]).raise_for_status()
+        old.put(WEB, json={"views": VIEWS}).raise_for_status()
+        post(old, EVENTS).raise_for_status()
+    api = make_api(data_dir=tmp_path / "old")
+    assert exports(api) == expected() and "never_seen" not in api.get(WEB).json()
+    api.delete(WEB).raise_for_status()
+    assert [each["name"] for each in api.get("/v1/sketches").json()["sketches"]] == ["web:pages"]
+
+
+def never_seen(api):
+    """By the description, with which the metrics must agree."""
+    fields = api.get(f"{WEB}?never_seen=true").json().get("never_seen", [])
+    assert set(Scraped(api.get(f"{WEB}/metrics")).by("field", "view_never_seen")) == set(fields)
+    return fields
+
+
+@pytest.mark.parametrize("storage", ["sqlite", "replicas"])
+def test_fields_that_were_never_seen_are_shown(make_api, request, storage):
+    url = {"database_url": request.getfixturevalue("database_url")} if storage != "sqlite" else {}
+    api = make_api(**url)
+    other = make_api(**url) if url else api
+    views = {
+        "pages": {"field": "path", "spec": {"kind": "kmv", "labels": ["contry"], "window": HOURS}},
+        "users": {"field": "userid", "spec": {"kind": "hyperloglog", "labels": ["path"]}},
+        "bytes": VIEWS["pages"] | {"weight": "bytes", "where": {"stauts": 200}},
+    }
+    api.put(WEB, json={"views": views}).raise_for_status()
+    post(api, [{"path": "/a", "user_id": 1, "country": "NO", "size": 1, "status": 200}])
+    assert other.get(WEB).json()["never_seen"] == ["contry", "userid", "bytes", "stauts"]
+    assert api.put(WEB, json=other.get(WEB).json()).status_code == 200
+    post(api, [{"path": "/a", "contry": "NO", "bytes": 1, "stauts": 200}]).raise_for_status()
+    assert never_seen(other) == ["userid"]
+    part = sketchcore.create(views["users"]["spec"])
+    part.insert([1], labels={"path": ""})
+    api.post(f"{WEB}/merge", json={"views": {"users": base64.b64encode(part.to_bytes()).decode()}})
+    assert never_seen(other) == []
+
+
+def test_only_a_reader_is_told_what_was_never_seen(make_api):
+    api = make_api(tokens="r read; w write,create")
+    api.put(WEB, json=PAGES, headers={"Authorization": "Bearer w"}).raise_for_status()
+    told = [api.get(WEB, headers={"Authorization": f"Bearer {each}"}).json() for each in "rw"]
+    assert [each.get("never_seen") for each in told] == [["path"], None]
+
+
+def test_a_full_disk_is_a_status_that_shippers_retry(web):
+    writer, part = web.app.server.ledger.storage._writer, sketchcore.create(VIEWS["pages"]["spec"])
+    writer.execute("PRAGMA max_page_count = 1")
+    events = [{"client": f"{number:01000}", "size": 1} for number in range(2000)]
+    part.insert([f"{number:04000}" for number in range(500)])
+    views = {"pages": base64.b64encode(part.to_bytes()).decode()}
+    for reply in (post(web, events), web.post(f"{WEB}/merge", json={"views": views})):
+        assert_problem(reply, 503, "disk_full")
+        assert reply.headers["Retry-After"]
+    writer.execute("PRAGMA max_page_count = 1000000")
+    assert post(web, events).is_success and (total(web, "bytes"), total(web)) == (2000, 0)
+
+
+def test_the_fluent_bit_example_never_gives_up():
+    manual = (Path(__file__).parents[2] / "docs/streams.md").read_text()
+    example = configparser.ConfigParser(delimiters=" ")
+    example.read_string(manual.split("```ini")[1].split("```")[0])
+    assert example["OUTPUT"]["retry_limit"] == "no_limits"
+    assert example["INPUT"]["storage.type"] == "filesystem" and example["SERVICE"]["storage.path"]
+    assert "storage.total_limit_size" not in example["OUTPUT"]  # which discards the oldest
 
 
 def test_listing_limits_and_drops(make_api):

@@ -8,7 +8,17 @@ import pytest
 
 from app.storage.backup import restore_database, restore_directory
 from app.storage.sqlite import SQLiteStorage
-from tests.app.test_streams import EVENTS, PAGES, VIEWS, WEB, expected, exports, post, total
+from tests.app.test_streams import (
+    EVENTS,
+    PAGES,
+    VIEWS,
+    WEB,
+    expected,
+    exports,
+    never_seen,
+    post,
+    total,
+)
 from tests.support.checks import eventually
 from tests.support.cluster import Node
 from tests.support.release import release
@@ -90,6 +100,82 @@ def node(tmp_path):
             return server
 
         yield started
+
+
+def set_aside(site):
+    """The keys of what it has set aside."""
+    names = site.api.get("/v1/upstream").json()["set_aside"]
+    return [row["item"] for name in names for row in top(site, name)]
+
+
+def top(server, name="web:pages"):
+    return server.api.get(f"/v1/sketches/{name}/top").json().get("results", [])
+
+
+def keys(server):
+    return [row["item"] for row in top(server)]
+
+
+@pytest.mark.parametrize(
+    "at_site", ["a view of another field", "a view that is remade", "a sketch"]
+)
+def test_a_hosts_view_takes_nothing_that_a_site_counted_otherwise(node, at_site):
+    host = node("host")
+    site, by_url = node("site", host.url), {"views": {"pages": VIEWS["pages"] | {"field": "url"}}}
+    if at_site == "a view that is remade":
+        host.api.put(WEB, json=PAGES).raise_for_status()
+        eventually(lambda: views_at(site))
+    site.stop()
+    host.reachable = False
+    site.start()
+    if at_site == "a sketch":
+        site.api.put("/v1/sketches/web:pages", json=VIEWS["pages"]["spec"]).raise_for_status()
+        site.api.post("/v1/sketches/web:pages/insert", content="/old").raise_for_status()
+    else:
+        site.api.delete("/v1/sketches/web:pages")  # so that the host does not know the next one
+        site.api.put(WEB, json=PAGES).raise_for_status()
+        post(site.api, [{"path": "/old"}]).raise_for_status()
+    host.api.delete(WEB)
+    host.api.put(WEB, json=by_url).raise_for_status()
+    assert never_seen(host.api) == ["url"]
+    host.reachable = True
+    eventually(lambda: site.api.get(WEB).json().get("views") == host.api.get(WEB).json()["views"])
+    post(site.api, [{"url": "/new"}]).raise_for_status()
+    eventually(lambda: "/new" in keys(host))
+    assert (keys(host), set_aside(site)) == (["/new"], ["/old"])
+    host.stop()
+    assert never_seen(host.start().api) == []
+
+
+def test_a_sites_stream_takes_over_no_sketch_of_the_hosts(node):
+    host = node("host")
+    host.reachable = False
+    site = node("site", host.url)
+    host.api.put("/v1/sketches/web:pages", json=VIEWS["pages"]["spec"]).raise_for_status()
+    host.api.post("/v1/sketches/web:pages/insert", content="mine").raise_for_status()
+    site.api.put(WEB, json=PAGES).raise_for_status()
+    post(site.api, [{"path": "/a"}]).raise_for_status()
+    host.reachable = True
+    eventually(lambda: len(host.check_ins) > 5)
+    assert "web:pages" in site.api.get("/v1/upstream").json()["problems"]["web"]
+    assert (views_at(host), keys(host), keys(site)) == ([], ["mine"], ["/a"])
+    host.api.delete("/v1/sketches/web:pages").raise_for_status()
+    eventually(lambda: views_at(host) and keys(host) == ["/a"])
+
+
+def test_a_stream_whose_sketches_reach_the_host_first_is_taken_and_owns_them(node):
+    host = node("host")
+    host.reachable = False
+    site, names = node("site", host.url), [f"s{number:02}" for number in range(20)]
+    for name in names:  # more than a check-in offers
+        site.api.put(f"/v1/streams/{name}", json=PAGES).raise_for_status()
+        site.api.post(f"/v1/streams/{name}/events", json={"path": "/a"}).raise_for_status()
+    host.reachable = True
+    eventually(lambda: len(host.api.get("/v1/streams").json()["streams"]) == len(names))
+    eventually(lambda: all(top(host, f"{name}:pages") for name in names))
+    for name in names:
+        host.api.delete(f"/v1/streams/{name}").raise_for_status()
+    assert host.api.get("/v1/sketches").json()["sketches"] == []
 
 
 def test_restored_into_postgresql_replicas_take_batches_and_events_together(

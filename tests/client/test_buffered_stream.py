@@ -12,8 +12,10 @@ import pytest
 
 import sketchcore.asgi
 import sketchcore.client
+from benchmarks.release import LATEST
 from sketchcore import InputError, SketchError
-from sketchcore.client import ClosedError, NotFoundError, UndeliveredError
+from sketchcore.client import Client, ClosedError, NotFoundError, UndeliveredError
+from tests.support.release import release
 
 WINDOW = {"bucket_seconds": 3600, "buckets": 24}
 PAGES = {"field": "path", "spec": {"kind": "count_min"}}
@@ -147,6 +149,57 @@ def test_it_follows_views_and_a_stream_that_is_made_again(direct, web):
         buffer.close()
     assert totals(direct, web) == {"pages": 3000, "users": 0}
     assert report.value.increments[0].sketches["users"].query("ann").estimate == 3000
+
+
+OTHER_MEANINGS = [{"field": "url"}, {"weight": "ms"}, {"where": {"ms": 2}}]
+
+
+@pytest.mark.parametrize("change", [*OTHER_MEANINGS, {"time": "ts"}], ids=str)
+def test_a_view_made_again_during_a_retry_takes_no_old_counts(client, network, direct, change):
+    pages = {"field": "path", "spec": {"kind": "count_min", "window": WINDOW}}
+    web = new_stream(direct, {"pages": pages, "latency": LATENCY})
+
+    def remake():
+        direct.drop_stream(web)
+        views = {"pages": pages if "time" in change else pages | change, "latency": LATENCY}
+        direct.create_stream(web, {"views": views} | (change if "time" in change else {}))
+
+    buffer = client.buffered_stream(web, interval=100)
+    network.faults = [None, httpx.Response(504), None, remake]  # asking and merging in turn
+    buffer.insert([{"path": "/", "ms": 1}] * 3)
+    with pytest.raises(UndeliveredError, match="pages has changed") as report:
+        buffer.close()
+    [left] = report.value.increments
+    assert direct.merge_views(web, left.sketches).left_out == ("pages",)
+    assert not network.faults and totals(direct, web) == {"pages": 0, "latency": 3}
+
+
+def test_an_increment_sent_again_by_hand_counts_once(client, network, direct, web):
+    buffer = client.buffered_stream(web, interval=100)
+    network.faults, network.state = [None, "lose reply"], "down"
+    buffer.insert({"path": "/", "ms": 1})
+    with pytest.raises(UndeliveredError) as report:
+        buffer.close(timeout=2)
+    [left] = report.value.increments
+    saved = {view: sketch.to_bytes() for view, sketch in left.sketches.items()}
+    direct.merge_views(web, saved, idempotency_key=left.idempotency_key)
+    assert totals(direct, web) == {"pages": 1, "latency": 1}
+
+
+@pytest.mark.long
+def test_buffers_and_servers_of_the_last_release_work_with_these(server, direct, web, tmp_path):
+    program = f"""
+from sketchcore.client import Client
+with Client({server.url!r}).buffered_stream({web!r}) as buffer:
+    buffer.insert({{"path": "/"}})
+"""
+    release(LATEST).python("-c", program)
+    assert totals(direct, web) == {"pages": 1, "latency": 0}
+    assert direct.describe_stream(web).never_seen == ("ms",)
+    with release(LATEST).server(tmp_path / "old") as old, Client(old.url) as client:
+        with client.buffered_stream(name := new_stream(client, {"pages": PAGES})) as buffer:
+            buffer.insert({"path": "/"})
+        assert totals(client, name) == {"pages": 1}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")

@@ -1,6 +1,5 @@
 """One event as JSON. Sent or counted here, an event means what this text says."""
 
-import math
 from collections.abc import Mapping, Set
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -73,7 +72,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.integer | np.bool_) and value.dtype.kind not in "mM":
         return value.tolist()
     if isinstance(value, Decimal):
-        return orjson.Fragment(str(value)) if math.isfinite(value) else None
+        return orjson.Fragment(str(value)) if value.is_finite() else None
     if isinstance(value, bytes):
         return value.decode()
     if isinstance(value, IPv4Address | IPv6Address | PurePath):

@@ -24,8 +24,8 @@ from sketchcore.errors import InputError, SpecError
 def _description(reply: Any) -> StreamDescription:
     definition = dict(reply)
     name, created_at = definition.pop("name"), definition.pop("created_at")
-    definition.pop("never_seen", None)
-    return StreamDescription(name, definition, created_at)
+    never_seen = tuple(definition.pop("never_seen", ()))
+    return StreamDescription(name, definition, created_at, never_seen)
 
 
 def _sum(first: EventsApplied, second: EventsApplied) -> EventsApplied:
