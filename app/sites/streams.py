@@ -146,14 +146,20 @@ def _unfit_sketches(
     """For each stream, the sketches that would carry counts of another meaning to the host."""
     before, unfit = {each.name: each.spec for each in ours}, {}
     for name in before.keys() | specs.keys():
-        if before.get(name) == specs.get(name):
+        if (old := before.get(name)) == (new := specs.get(name)):
             continue
-        old, new = (_meanings(name, each.get(name)) for each in (before, specs))
-        remade = [sketch for sketch in old.keys() & new.keys() if old[sketch] != new[sketch]]
+        come_or_gone = _meanings(name, old).keys() ^ _meanings(name, new).keys()
         # Where a view comes or goes, a sketch that the host knows follows the host's own.
-        listings = storage.latest(list(old.keys() ^ new.keys()))[0]
-        unfit[name] = remade + [e.name for e in listings if not e.link.get("host_sketch_id")]
+        listings = storage.latest(list(come_or_gone))[0]
+        unknown = [each.name for each in listings if not each.link.get("host_sketch_id")]
+        unfit[name] = _remade(name, old, new) + unknown
     return unfit
+
+
+def _remade(name: str, old: StreamSpec | None, new: StreamSpec | None) -> list[str]:
+    """The sketches of the views that both definitions have, with different meanings."""
+    ours, theirs = _meanings(name, old), _meanings(name, new)
+    return [sketch for sketch, meaning in ours.items() if theirs.get(sketch, meaning) != meaning]
 
 
 def _meanings(name: str, spec: StreamSpec | None) -> dict[str, str]:
@@ -186,8 +192,11 @@ def _adopt(
     ours = {each.name: each for each in streams.listed(transaction.storage)}
     for name in names:
         stream = ours.get(name)
-        if stream and stream.host is None and stream != offered.get(name):
-            continue  # the host has yet to hear of it as it is now
+        is_unheard = stream and stream.host is None and stream != offered.get(name)
+        # The host has yet to hear of it as it is now. If it is sure to refuse, it is not waited
+        # for, since the views' sketches would be pushed meanwhile.
+        if stream and is_unheard and not _remade(name, stream.spec, specs.get(name)):
+            continue
         if name in specs:
             taken = Stream(name, specs[name], stream.created_at if stream else time.time(), host_id)
             if taken != stream:

@@ -135,6 +135,8 @@ def test_a_hosts_view_takes_nothing_that_a_site_counted_otherwise(node, at_site)
         site.api.delete("/v1/sketches/web:pages")  # so that the host does not know the next one
         site.api.put(WEB, json=PAGES).raise_for_status()
         post(site.api, [{"path": "/old"}]).raise_for_status()
+    for number in range(8):  # which fill a check-in
+        site.api.put(f"/v1/streams/s{number}", json=PAGES).raise_for_status()
     host.api.delete(WEB)
     host.api.put(WEB, json=by_url).raise_for_status()
     assert never_seen(host.api) == ["url"]

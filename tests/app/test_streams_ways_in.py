@@ -28,9 +28,11 @@ ALL_WAYS = [*TEXT_WAYS, "send_events", "buffer"]
 
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
-    with ServerProcess(tmp_path_factory.mktemp("ways") / "data") as server:
-        with Client(server.url) as made:
-            yield made
+    with (
+        ServerProcess(tmp_path_factory.mktemp("ways") / "data") as server,
+        Client(server.url) as made,
+    ):
+        yield made
 
 
 class Web:
@@ -115,7 +117,7 @@ def test_an_event_with_none_of_the_fields_is_bad(make, send, way):
 def test_a_table_with_none_of_the_fields_is_refused(make, client):
     web, events = make({"pages": PAGES}, time="ts"), [{"url": "/a", "ts": 1}] * 2
     for table in (arrow(events), pandas.DataFrame(events), polars.DataFrame(events)):
-        with pytest.raises(InputError, match="none of the fields.*'path'"):
+        with pytest.raises(InputError, match=r"none of the fields.*'path'"):
             client.send_events(web.name, table)
         [reason] = client.send_events(web.name, table, on_error="skip").reasons
         assert (reason.cause, reason.count) == ("no_fields", 2)
