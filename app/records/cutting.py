@@ -3,7 +3,6 @@
 A repeated run then sends the same requests, however its input happens to arrive.
 """
 
-import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -92,15 +91,6 @@ def size_of(part: Part) -> int:
 
 def batch_of(part: Part) -> Batch:
     return Batch.of_lines(part) if isinstance(part, bytes) else part.batch
-
-
-def checksum(part: Part, before: int) -> int:
-    """Of the keys so far, wherever they were cut."""
-    if isinstance(part, bytes):
-        return zlib.crc32(part, before)
-    rows = part.batch.rows if isinstance(part.batch, Labelled) else part.batch
-    data = rows.values.tobytes() if isinstance(rows, Numbers) else bytes(_packed([rows]).data)
-    return zlib.crc32(data, before)
 
 
 def select(counted: Counted, which: Any) -> Counted:

@@ -37,7 +37,7 @@ def ask_host_again(change: Change) -> None:
 
 
 async def answer_site(
-    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str, site: str = ""
+    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str, site: str
 ) -> HostStreams:
     refused = {}
     for name, definition in call.offered.items():
@@ -188,7 +188,7 @@ def _adopt(
     version: str,
     transaction: Transaction,
 ) -> Reply:
-    change, kept = transaction.change, {}
+    change, kept = transaction.change, dict[str, str]()
     ours = {each.name: each for each in streams.listed(transaction.storage)}
     for name in names:
         stream = ours.get(name)

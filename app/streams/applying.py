@@ -140,9 +140,9 @@ def _placed(
             placed[view] = rows, buckets
     if late:
         counted = np.concatenate([rows.numbers for rows, _ in placed.values()])
-        for view, sketch, numbers, seconds in late:
+        for view, sketch, numbers, times in late:
             is_lost = ~np.isin(numbers, counted)
-            refuse(too_old, view, sketch, numbers[is_lost], seconds[is_lost])
+            refuse(too_old, view, sketch, numbers[is_lost], times[is_lost])
     return placed
 
 

@@ -51,12 +51,10 @@ def _text(value: object) -> str | None:
         return value
     if type(value) is int:
         return number_text(str(value))
-    if type(value) is bool:
-        return "true" if value else "false"
     if type(value) not in _SCALARS:
         raise InputError("it is an object, neither text nor a number; name a field inside it")
     text = orjson.dumps(value).decode()
-    return None if text == "null" else number_text(text)
+    return None if text == "null" else number_text(text) if type(value) is float else text
 
 
 @lru_cache(maxsize=4096)

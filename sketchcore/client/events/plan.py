@@ -1,5 +1,6 @@
 """A stream's definition, made ready to read one event at a time."""
 
+import math
 import re
 from collections.abc import Mapping
 from datetime import datetime
@@ -43,6 +44,7 @@ class Plan:
         self.meanings = {name: stream.meaning_of(name) for name in views}
         self._time = stream.time
         self._fields = stream.view_fields
+        self._keys = frozenset(stream.key_fields)  # only in these does a number's spelling matter
         self._surely_fits = min(each.surely_fits for each in self.pickers)
         self._short_ways = [
             (each.view.field, None if each.takes_any_short_key else each.row)
@@ -63,9 +65,13 @@ class Plan:
         cells, has_lists = {}, False
         for field in self._fields:
             if type(cell := event.get(field)) is not str:
-                is_plain = type(cell) is int and abs(cell) < _PLAIN_BELOW
-                cell = str(cell) if is_plain else cell_of(event, field)
-                has_lists = has_lists or type(cell) is list
+                if type(cell) is int and 0 <= cell < _PLAIN_BELOW:
+                    cell = str(cell)
+                elif type(cell) is float and field not in self._keys and math.isfinite(cell):
+                    cell = repr(cell)
+                else:
+                    cell = cell_of(event, field)
+                    has_lists = has_lists or type(cell) is list
             cells[field] = cell
         if line.find(NOT_TEXT) >= 0:
             _require_text(cells)
