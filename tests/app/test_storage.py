@@ -107,10 +107,13 @@ def test_names_are_ordered_by_their_bytes(storage):
     assert [each.name for each in storage.listings("a", "a-", 1)] == ["a:1"]
 
 
-def test_a_drop_leaves_only_receipts_which_then_expire(storage):
+def test_a_drop_leaves_only_versions_and_receipts_which_then_expire(storage):
     fill(storage)
     storage.commit([Change(dropped=["id-a"], expire_before=100)])
-    assert (storage.load("a"), storage.shares("id-a")) == (None, [])
+    assert storage.load("a") is None
+    left = storage.full_share("id-a", "north", "e")
+    assert (left.version, left.state) == (2**63 - 1, "closed")
+    assert left.total is left.data is left.baseline is None
     assert storage.receipts([("a", "key ü")])[0] == RECEIPT
     storage.commit([Change(expire_before=time.time())])
     assert storage.receipts([("a", "key ü")]) == []
