@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from app.records.cells.arrays import Mask, matching, rewritten
+from app.records.cells.arrays import Mask, matching, packed, rewritten
 from app.records.table import Column
 from app.records.text import DAMAGE_MARK
 from sketchcore.arrays import Spans
@@ -39,4 +39,6 @@ def numbers_by_value(cells: Column, data: bytes, spans: Spans) -> Column:
     is_number = ((firsts - ord("0") < 10) | (firsts == ord("-"))) & (spans[:, 1] != 0)
     if not is_number.any():
         return cells
+    if packed(cells).data.isdigit() and (spans[:, 1] - spans[:, 0]).max() <= MOST_ZEROS:
+        return cells  # the usual ids and statuses, for which the pattern would be slow
     return rewritten(cells, is_number & matching(cells, _MAY_BE_RESPELT), number_text)
