@@ -34,7 +34,7 @@ class Surroundings:
         self.loop = asyncio.get_running_loop()
         self.dispatcher = Dispatcher(service.server)
         self.connections: set[Client] = set()
-        self.scan_cursors = OrderedDict[str, str]()  # the latest, with the names they stand for
+        self.scan_cursors = OrderedDict[int, str]()  # the latest, with the names they stand for
         self.numbers = itertools.count(1)
         self.now = self.started_at = time.monotonic()  # `now` moves only with each tick
         self.first_grant = NO_ACCESS if service.access.tokens else EVERYTHING

@@ -44,5 +44,28 @@ async function ioredis(url) {
   return replies;
 }
 
+// It holds a cursor as a number.
+async function nodeRedis4(url) {
+  const client = await (await import("redis-4")).createClient({ url }).connect();
+  const keys = [];
+  for await (const key of client.scanIterator()) keys.push(key);
+  await client.quit();
+  return keys;
+}
+
+// It reports a refused SELECT as an event, and goes on.
+async function ioredisInDatabase1(url) {
+  const client = new Redis(url, { db: 1 }).on("error", () => {});
+  const reply = await client.pfadd("users", "a").catch((error) => error.message);
+  await client.quit();
+  return reply;
+}
+
+const programs = {
+  "node-redis": nodeRedis,
+  "node-redis-4": nodeRedis4,
+  ioredis,
+  "ioredis-db-1": ioredisInDatabase1,
+};
 const [name, url] = process.argv.slice(2);
-console.log(JSON.stringify(await { "node-redis": nodeRedis, ioredis }[name](url)));
+console.log(JSON.stringify(await programs[name](url)));

@@ -15,8 +15,9 @@ MODULES = HERE.parents[1] / ".venv" / "node" / "node_modules"
 TOKEN = "s3cret"
 
 pytestmark = pytest.mark.long
+PACKAGES = ("redis", "redis-4", "ioredis")
 needs_node = pytest.mark.skipif(
-    not (shutil.which("node") and all((MODULES / name).exists() for name in ("redis", "ioredis"))),
+    not (shutil.which("node") and all((MODULES / name).exists() for name in PACKAGES)),
     reason="needs node, and npm-packages.txt installed in .venv/node",
 )
 needs_tools = pytest.mark.skipif(
@@ -93,6 +94,19 @@ def test_ioredis(node, ask):
     assert sorted(replies.pop("keys")) == ["hits", "seen", "users"]
     assert replies == IN_BOTH_CLIENTS
     assert ask("CMS.QUERY", "hits", "a") == [6]
+
+
+@needs_node
+def test_node_redis_4_scans_past_its_first_page(node, ask):
+    keys = [f"k{number:02}" for number in range(45)]
+    ask.pipeline([["PFADD", key] for key in keys])
+    assert node("node-redis-4") == keys
+
+
+@needs_node
+def test_ioredis_in_another_database_writes_nothing(node, ask):
+    assert "only database 0" in node("ioredis-db-1")
+    assert ask("DBSIZE") == 0
 
 
 @needs_tools

@@ -227,3 +227,14 @@ def test_replicas_agree(serve, database_url):
         assert atomically(one, "PFADD d x", "DEL d a", "PFADD d y z") == [1, 2, 1]
         assert "\nsketchd_sketches 3" in serve(database_url=database_url).http.get("/metrics").text
         assert [other("PFCOUNT", "d"), other("FLUSHDB"), one("EXISTS", "b", "d")] == [2, b"OK", 0]
+
+
+def test_a_cursor_survives_being_held_in_a_double(ask):
+    keys = [b"k%02d" % number for number in range(40)]
+    fill(ask, *keys)
+    cursor, found = ask("SCAN", 0)
+    while cursor != b"0":
+        assert int(cursor) < 2**53
+        cursor, page = ask("SCAN", int(float(cursor)))
+        found += page
+    assert found == keys

@@ -30,6 +30,8 @@ T = TypeVar("T")
 
 _PAGE = 1000
 _CURSORS_KEPT = 16_384
+# Some clients hold a cursor in a double, so it has only the low 53 of an id's 64 bits.
+_CURSOR_LIMIT, _ID_LIMIT = 2**53, 2**64
 # In comparisons of a byte: about a second's worth, and ten times that.
 _SCAN_WORK, _KEYS_WORK = 10**8, 10**9
 
@@ -110,24 +112,25 @@ async def keys(session: Session, pattern: bytes) -> Value:
 
 @on_session("SCAN", at_least(2), [READ])
 async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
-    """A cursor is the id of the sketch that comes next, so any replica can go on from it.
+    """A cursor is from the id of the sketch that comes next, so any replica can go on from it.
 
     The server that gave it also keeps that sketch's name for a while, in case it is deleted.
     """
-    if not (cursor.isdigit() and len(cursor) <= 20 and int(cursor) < 2**64):
+    if not (cursor.isdigit() and len(cursor) <= 20 and int(cursor) < _CURSOR_LIMIT):
         raise CommandError("ERR invalid cursor")
     given = {word.upper(): value for word, value in zip(options[::2], options[1::2], strict=False)}
     count = min(integer(given.get(b"COUNT", b"10")), _PAGE)
     if len(options) % 2 or given.keys() - {b"MATCH", b"COUNT", b"TYPE"} or count < 1:
         raise CommandError(SYNTAX)
     type_name = given[b"TYPE"].lower() if b"TYPE" in given else None
-    cursors, sketch_id = session.surroundings.scan_cursors, f"{int(cursor):016x}"
-    remembered = cursors.get(sketch_id)
+    cursors = session.surroundings.scan_cursors
+    remembered = cursors.get(int(cursor))
 
     def find() -> tuple[list[Value], Listing | None]:
         search, first = _Search(session, given.get(b"MATCH", b"*"), type_name), ""
         if int(cursor):
-            first = remembered or search.storage.name_with_id(sketch_id) or ""
+            ids = (f"{each:016x}" for each in range(int(cursor), _ID_LIMIT, _CURSOR_LIMIT))
+            first = remembered or search.storage.name_with_id(*ids) or ""
             if not (first and first.startswith(session.caller.grant.prefix)):
                 raise CommandError("ERR invalid cursor: unknown or too old; scan again from 0")
         found: list[Value] = []
@@ -141,11 +144,12 @@ async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
     found, following = await _in_thread(session, find)
     if following is None:
         return [b"0", found]
-    cursors[following.id] = following.name
-    cursors.move_to_end(following.id)
+    next_cursor = int(following.id, 16) % _CURSOR_LIMIT
+    cursors[next_cursor] = following.name
+    cursors.move_to_end(next_cursor)
     if len(cursors) > _CURSORS_KEPT:
         cursors.popitem(last=False)
-    return [b"%d" % int(following.id, 16), found]
+    return [b"%d" % next_cursor, found]
 
 
 async def count_keys(session: Session) -> tuple[int, int]:
