@@ -160,8 +160,8 @@ class Editing(Keyspace):
         count = changes.tobytes().count(1)  # quicker than NumPy for a few
         # A key that another bucket or site has is still counted here, as those may go first.
         # So is any key at a site, since its host may have been reset.
-        is_needed = named.sums or named.ttl or named.own.code == WINDOW_CODE
-        is_needed = is_needed or self.settings.upstream
+        is_site = self.settings.upstream
+        is_needed = named.sums or named.ttl or named.own.code == WINDOW_CODE or is_site
         if is_needed or (count and len(changes) - count < fewest):
             return self.insert(named, batch)
         self.inserted += len(changes) - count

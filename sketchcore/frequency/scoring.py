@@ -14,7 +14,7 @@ from sketchcore.arrays import Int64s, UInt64s
 from sketchcore.format import Reader, Writer, require
 from sketchcore.frequency.spares import Spares
 from sketchcore.frequency.tracking import Tracker
-from sketchcore.kernels.twin.tracker import GAUGE, WAYS, noise_of
+from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
 from sketchcore.keys import Batch
 
 _COLUMNS_PER_SET = 16

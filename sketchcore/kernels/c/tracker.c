@@ -227,7 +227,7 @@ static PyObject *tracker_leavers(PyObject *Py_UNUSED(module), PyObject *args) {
     return with_offers(args, try_offers);
 }
 
-/* As in the twin. */
+/* As in ../scoring_layout.py. */
 enum { GAUGE = 32, WAYS = 4, QUARTER = GAUGE / 4, CHANCE = 3 };
 
 typedef struct { uint64_t fingerprint, score, estimate; } Watched;

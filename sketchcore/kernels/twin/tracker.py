@@ -10,15 +10,11 @@ chain's end. Link s follows slot s, and the links from k on start the chains.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import MAX_COUNT, Int64s, Spans, UInt64s
+from sketchcore.arrays import Int64s, Spans, UInt64s
 from sketchcore.kernels.layout import buckets_of
+from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
 
 Links = NDArray[np.uint32]
-
-GAUGE = 32  # counters of a Count-Min's first row, from which its noise is judged
-WAYS = 4  # places in each set of a watch
-_QUARTER = GAUGE // 4
-_CHANCE = 3  # how far luck lifts an estimate while counters are still small
 
 
 def tracker_offer(
@@ -128,13 +124,6 @@ def tracker_score(
         if 0 < score < estimate and not links[_find_link(tree, links, fingerprint)]:
             _watch(places, [fingerprint, score, estimate])
     return noise, peak, 0 if is_trial else growth
-
-
-def noise_of(gauge: Int64s) -> int:
-    """It is 0 in a sparse table. In a fuller one, few absent keys are estimated above it."""
-    quartile = max(int(np.sort(gauge)[_QUARTER - 1]), 0)
-    is_filling = int((gauge > 0).sum()) >= _QUARTER
-    return min(2 * quartile + _CHANCE * is_filling, MAX_COUNT)
 
 
 def _unwatch(places: UInt64s, fingerprint: int) -> int:
