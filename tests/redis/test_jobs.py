@@ -8,7 +8,6 @@ import pytest
 
 from app.redis import keyspace
 from app.redis.commands import digest_questions
-from app.sketches.changes import Sketches
 from app.storage.backup import back_up_directory, restore_directory
 from tests.support.resp import Wire, served
 
@@ -21,10 +20,10 @@ def atomically(wire, commands):
 
 @pytest.fixture
 def unswept(monkeypatch):
-    async def nothing(self):
+    async def nothing(*_):
         pass
 
-    monkeypatch.setattr(Sketches, "expire", nothing)
+    monkeypatch.setattr("app.server.expire", nothing)
 
 
 def test_http_never_writes_to_a_sketch_past_its_expire(unswept, tmp_path):

@@ -186,6 +186,8 @@ class Sequences:
         commands = []
         for _ in range(1 if form == "one" else self.random.randint(1, 6)):
             words = self.command(self.one(*[family] * 5, *families), form != "transaction")
+            if words[0].upper() == "SELECT":  # after a refused one, we touch no key
+                return [words, ["SELECT", 0]]
             if words[0].upper() == "TDIGEST.MERGE":  # which in RedisBloom forgets an expiry
                 commands.append(["PERSIST", *words[1:2]])
             commands.append(words)
