@@ -2,6 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
+
+from numpy.typing import NDArray
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest_batches import Feed
@@ -56,10 +59,10 @@ class KeyFeed(Feed[Part]):
     def contents(self, piece: Part) -> dict[str, bytes]:
         if isinstance(piece, bytes):
             return {"lines": piece}
-        rows, texts = piece.batch, {}
-        if isinstance(rows, Labelled):
-            rows, texts = rows.rows, dict(rows.labels)
-        numbers = {"weights": rows.weights, "times": piece.seconds}
+        batch = piece.batch
+        rows = batch.rows if isinstance(batch, Labelled) else batch
+        texts = dict(batch.labels) if isinstance(batch, Labelled) else {}
+        numbers: dict[str, NDArray[Any] | None] = {"weights": rows.weights, "times": piece.seconds}
         if isinstance(rows, Numbers):
             numbers["values"] = rows.values
         else:
