@@ -8,7 +8,8 @@ from pathlib import Path
 
 from benchmarks.accuracy import report
 from benchmarks.accuracy.peers import duels
-from benchmarks.accuracy.study import failures, gather, run_word_seed, word_stream
+from benchmarks.accuracy.study import CASES, failures, gather, run_word_seed, word_stream
+from sketchcore import KINDS
 
 
 def main() -> None:
@@ -16,16 +17,19 @@ def main() -> None:
     parser.add_argument("--words", type=Path, help="a text file; by default Debian's dict-gcide")
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--length", type=int, default=50_000, help="keys in each stream")
+    parser.add_argument("--kind", choices=KINDS, help="measure only this kind")
     parser.add_argument("--cells", action="store_true", help="also print each stream and build")
     parser.add_argument("--no-peers", action="store_true", help="skip DataSketches and Redis")
     parser.add_argument("--plot", type=Path, help="write a PNG here")
     options = parser.parse_args()
 
     seeds = range(options.seeds)
+    cases = [case for case in CASES if options.kind in (None, case.spec["kind"])]
     words = word_stream(options.words)
     with ProcessPoolExecutor() as pool:
-        pending = None if options.no_peers else pool.submit(duels, words, seeds)
-        results = gather(pool.map(partial(run_word_seed, options.words, options.length), seeds))
+        pending = None if options.no_peers else pool.submit(duels, words, seeds, options.kind)
+        run = partial(run_word_seed, options.words, options.length, cases)
+        results = gather(pool.map(run, seeds))
     report.print_summary(results)
     if options.cells:
         report.print_cells(results)

@@ -10,12 +10,17 @@ import redis
 
 import sketchcore
 from benchmarks.accuracy.streams import Stream, sources
-from benchmarks.redis_server import redis_server
+from benchmarks.accuracy.trials import rank_errors
+from benchmarks.redis_server import redis_server, redisbloom
+from sketchcore.arrays import Floats
 from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
 
 _STRETCH = 200_000
 _PARTS = 4
+_BUCKETS = 60
+_PERCENTILES, _TAILS = np.arange(1, 100) / 100, np.array([1e-4, 1e-3, 1 - 1e-3, 1 - 1e-4])
+_SHARES = np.append(_PERCENTILES, _TAILS)
 _TRIAL_MARK = b"\0trial\0"
 
 
@@ -228,6 +233,73 @@ def _redis(words: Stream, seeds: range) -> Iterator[Duel]:
     yield from _hyperloglog_beside("Redis", parts, results, 1.0)
 
 
-def duels(words: Stream, seeds: range) -> list[Duel]:
-    runs = (_count_min, _summaries, _kmv, _hll_4, _redis)
+# The merge of a digest of each part: its bytes, and its values at _SHARES.
+_Digest = Callable[[list[Floats]], tuple[int, Any]]
+
+
+def _digests_beside(peer: str, theirs: _Digest, seeds: range) -> Iterator[Duel]:
+    def ours(parts: list[Floats]) -> tuple[int, Any]:
+        digests = [sketchcore.TDigest() for _ in parts]
+        for digest, part in zip(digests, parts, strict=True):
+            digest.insert(part)
+        merged = sketchcore.merge_all(digests)
+        return len(merged.to_bytes()), [row.estimate for row in merged.quantiles(_SHARES)]
+
+    def trial(digest: _Digest, parts: int, seed: int) -> tuple[float, ...]:
+        values = np.random.default_rng(seed).lognormal(3, 1, _STRETCH)
+        size, found = digest(np.array_split(values, parts))
+        ranks = (_SHARES * (_STRETCH - 1)).astype(np.int64)
+        errors = 100 * np.abs(rank_errors(np.sort(values), np.array(found, float), ranks))
+        return size, errors[: len(_PERCENTILES)].mean(), errors[len(_PERCENTILES) :].mean()
+
+    for parts, how in ((1, "alone"), (_BUCKETS, "merged")):
+        (size, *errors), (limit, *others) = (
+            _means([trial(digest, parts, seed) for seed in seeds[:20]]) for digest in (ours, theirs)
+        )
+        label = f"`tdigest`, {how}, beside {peer}"
+        for where, error, other in zip(("percentiles", "tails"), errors, others, strict=True):
+            yield Duel(label, f"rank error, {where}, %", size, limit, error, other, None)
+
+
+def _t_digests(words: Stream, seeds: range) -> Iterator[Duel]:
+    """Each at its default size. Ours pays for its bounds, so these rows have no target."""
+
+    def of_datasketches(parts: list[Floats]) -> tuple[int, Any]:
+        merged = datasketches.tdigest_double()
+        for part in parts:
+            digest = datasketches.tdigest_double()
+            digest.update(part)
+            merged.merge(digest)
+        return len(merged.serialize()), [merged.get_quantile(q) for q in _SHARES.tolist()]
+
+    yield from _digests_beside("DataSketches", of_datasketches, seeds)
+    if not redisbloom():
+        return
+    with redis_server() as server, redis.Redis("127.0.0.1", server.port) as client:
+        digests: Any = client.tdigest()
+
+        def of_redis(parts: list[Floats]) -> tuple[int, Any]:
+            client.flushall()
+            for name, part in enumerate(parts):
+                digests.create(name)
+                digests.add(name, part.tolist())
+            digests.merge("merged", len(parts), *range(len(parts)))
+            return digests.info("merged").memory_usage, digests.quantile(
+                "merged", *_SHARES.tolist()
+            )
+
+        yield from _digests_beside("Redis", of_redis, seeds)
+
+
+_DUELS = {
+    "count_min": [_count_min],
+    "space_saving": [_summaries],
+    "kmv": [_kmv],
+    "hyperloglog": [_hll_4, _redis],
+    "tdigest": [_t_digests],
+}
+
+
+def duels(words: Stream, seeds: range, only: str | None = None) -> list[Duel]:
+    runs = [run for kind, each in _DUELS.items() if only in (None, kind) for run in each]
     return [duel for run in runs for duel in run(words, seeds)]

@@ -22,7 +22,8 @@ def _by_question(results: Results) -> dict[tuple[str, str], list[list[Outcome]]]
 
 
 def _percent(share: float) -> str:
-    return f"{np.format_float_positional(100 * share, 2, fractional=False, trim='-')}%"
+    percent = round(100 * share, 10) + 0.0  # an exact sum is off by a double's rounding
+    return f"{np.format_float_positional(percent, 2, fractional=False, trim='-')}%"
 
 
 def _figures(outcomes: list[Outcome]) -> list[str]:

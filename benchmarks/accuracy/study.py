@@ -61,10 +61,12 @@ CASES = (
     ),
     Case("morris, Morris++", {"kind": "morris", "epsilon": 0.25}, ("total",)),
     Case("ddsketch", {"kind": "ddsketch"}, ("quantiles", "rank", "sum", "mean")),
+    Case("tdigest", {"kind": "tdigest"}, ("quantiles:rank", "rank", "sum", "mean")),
     Case("bloom, at capacity", {"kind": "bloom"}, ("contains", "distinct")),
     Case("bloom, grown from 20", {"kind": "bloom", "capacity": 20, "grow": True}, ("contains",)),
     Case("hyperloglog, one label value", {"kind": "hyperloglog", **_LABELS}, ("distinct",)),
     Case("ddsketch, one label value", {"kind": "ddsketch", **_LABELS}, ("quantiles",)),
+    Case("tdigest, one label value", {"kind": "tdigest", **_LABELS}, ("quantiles:rank",)),
     Case("hyperloglog, in overflow", {"kind": "hyperloglog", **_TOO_FEW}, ("distinct",)),
     Case("net_distinct, in overflow", {"kind": "net_distinct", **_TOO_FEW}, ("distinct",)),
     Case("count_min, in overflow", {"kind": "count_min", **_TOO_FEW}, ("query",)),
@@ -112,9 +114,11 @@ def word_stream(path: Path | None) -> Stream:
     return stream_of(read_words(path))
 
 
-def run_word_seed(path: Path | None, length: int, seed: int) -> dict[Cell, Outcome]:
+def run_word_seed(
+    path: Path | None, length: int, cases: Sequence[Case], seed: int
+) -> dict[Cell, Outcome]:
     """`run_seed` for a worker process, which reads the words for itself."""
-    return run_seed(seed, sources(word_stream(path)), length)
+    return run_seed(seed, sources(word_stream(path)), length, cases)
 
 
 def gather(runs: Iterable[dict[Cell, Outcome]]) -> Results:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,6 +13,7 @@ from benchmarks.accuracy.streams import Stream
 from sketchcore import Estimate, Estimates
 from sketchcore.arrays import Floats, Int64s
 from sketchcore.base import MEASURES, AnySketch
+from sketchcore.estimators import NUMBER_KINDS
 from sketchcore.keys import encode_key
 from sketchcore.quantiles.numbers import to_numbers
 
@@ -81,7 +83,7 @@ def _build(case: Case, seed: int, stream: Stream, mode: str) -> tuple[AnySketch,
 
 
 def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tuple[str, Outcome]]:
-    if "quantiles" in case.questions:
+    if case.spec["kind"] in NUMBER_KINDS:
         stream = stream.as_numbers()
     if "contains" in case.questions and "capacity" not in case.spec:
         case = replace(case, spec=case.spec | {"capacity": int(np.count_nonzero(stream.counts()))})
@@ -110,6 +112,8 @@ def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tupl
             measured = _recover(sketch, stream, counts)
         elif question == "quantiles":
             measured = _quantiles(sketch, stream, counts)
+        elif question == "quantiles:rank":
+            measured = _quantiles_by_rank(sketch, stream, counts)
         elif question in ("rank", "sum", "mean"):
             measured = _of_values(sketch, stream, counts, question)
         elif question == "contains":
@@ -186,12 +190,34 @@ def _quantiles(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
     return _against(Estimates(estimate, lower, upper, found.confidence), np.sign(truth), 1)
 
 
+def rank_errors(ordered: Floats, values: Floats, ranks: Int64s) -> Floats:
+    """How far each value's place among the true ones is from its rank, as a share of them all."""
+    first, after = ordered.searchsorted(values), ordered.searchsorted(values, "right")
+    errors: Floats = (ranks.clip(first, np.maximum(first, after - 1)) - ranks) / len(ordered)
+    return errors
+
+
+def _quantiles_by_rank(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+    """Every percentile, with errors and widths in ranks."""
+    ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
+    ranks = np.arange(101) * (len(ordered) - 1) // 100
+    found = sketch.quantiles(np.arange(101) / 100)
+    estimate, lower, upper = np.array([row[1:] for row in found]).T
+    covered = (lower <= ordered[ranks]) & (ordered[ranks] <= upper)
+    widths = rank_errors(ordered, upper, ranks) - rank_errors(ordered, lower, ranks)
+    errors = rank_errors(ordered, estimate, ranks)
+    return errors, float(np.median(widths)), float(covered.mean()), found.confidence
+
+
 def _of_values(sketch: AnySketch, stream: Stream, counts: Int64s, question: str) -> _Measured:
     """A rank's scale is 1. That of a sum or a mean is the same figure of the magnitudes."""
     ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
     if question != "rank":
         count = len(ordered) if question == "mean" else 1
-        truth, scale = math.fsum(ordered) / count, float(np.abs(ordered).sum()) / count
+        # With what the sum lost in rounding, since a tdigest's bounds are one double apart.
+        whole = math.fsum(ordered)
+        truth = float((Fraction(whole) + Fraction(math.fsum([*ordered, -whole]))) / count)
+        scale = float(np.abs(ordered).sum()) / count
         return _single(getattr(sketch, question)(), truth, scale)
     found = sketch.rank(values := np.geomspace(0.01, 100, 101))
     estimate, lower, upper = np.array([row[1:] for row in found]).T
