@@ -88,11 +88,9 @@ def _use_labels(chance):
         ask_everything(sketch)
 
 
-def _use_previews(chance):
+def _use_previews(chance, width):
     distinct = sketchcore.HyperLogLog(precision=chance.choice([4, 10]))
-    tracked = sketchcore.CountMin(
-        width=chance.choice([3, 50]), depth=3, track=chance.choice([1, 9])
-    )
+    tracked = sketchcore.CountMin(width=width, depth=3, track=chance.choice([1, 9]))
     for size in (3, 70, 9, 600):
         batch = Batch.of([chance.randrange(900) for _ in range(size)])
         kernels.active.encode_lengths(Batch.of(chance.choices(["", "a" * 70], k=size)).spans)
@@ -151,7 +149,8 @@ def _record(chance):
     with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
         _use_every_kind(chance)
         _use_labels(chance)
-        _use_previews(chance)
+        for width in (chance.choice([3, 50]), 128):  # only a wide table scores its keys
+            _use_previews(chance, width)
         use_json_kernels(kernels.active, chance)
         _split_fields(chance)
         _cut_columns(chance)

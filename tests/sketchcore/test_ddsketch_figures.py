@@ -149,9 +149,9 @@ def test_groups_have_true_bounds_and_by_ranks_them(extremes, max_groups):
             sketch.delete(5e5, labels={"g": "5"})
         for question, arguments in (("sum", ()), ("mean", ()), ("rank", ([20, 0],))):
             found = getattr(sketch.by("g"), question)(*arguments)
-            for labels, answer in found:
+            for labels, answer in found[found.has_overflow :]:
                 assert answer == getattr(sketch.where(labels), question)(*arguments)
-            scores = found.to_dict()["estimate"][:: 1 + len(arguments)]
+            scores = found.to_dict()["estimate"][:: 1 + len(arguments)][found.has_overflow :]
             assert scores == sorted(scores, reverse=True)
 
 
