@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.arrays import Floats, Int64s
-from sketchcore.kernels.twin.centroids import Centroids
+from sketchcore.kernels.centroids import Centroids
 
 
 class Bounded(NamedTuple):
@@ -37,7 +37,7 @@ class _Arrangement(NamedTuple):
     def at(self, ranks: Int64s) -> Floats:
         return self.values[self.reached.searchsorted(ranks, "right") - 1]
 
-    def count(self, values: Floats, side: Literal["left", "right"]) -> Int64s:
+    def under(self, values: Floats, side: Literal["left", "right"]) -> Int64s:
         return self.reached[self.values.searchsorted(values, side)]
 
 
@@ -80,16 +80,16 @@ class CentroidOrder:
         values = np.union1d(self._points.values, self._curve[0] if len(self._wide) else [])
         spread = _interpolated(values, *self._curve)
         # A point is a step, so each value has the weight under it and then that up to it.
-        steps = [self._points.count(values, side) + spread for side in ("left", "right")]
+        steps = [self._points.under(values, side) + spread for side in ("left", "right")]
         weights = np.stack(steps, axis=1).reshape(-1)
         estimate = _interpolated(wanted + 0.5, weights, values.repeat(2))
         return Bounded(estimate.clip(lower, upper), lower, upper)
 
     def counts(self, values: Floats, side: Literal["left", "right"]) -> Bounded:
         """How many values are under each one; with "right", at or under it. All are integers."""
-        upper, lower = (each.count(values, side) for each in self._extremes)
+        upper, lower = (each.under(values, side) for each in self._extremes)
         spread = _interpolated(values, *self._curve).round().clip(max=np.nextafter(2.0**63, 0))
-        points = self._points.count(values, side)
+        points = self._points.under(values, side)
         estimate = points + spread.astype(np.int64).clip(lower - points, upper - points)
         return Bounded(estimate, lower, upper)
 

@@ -175,7 +175,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
             if self._ranks is None:
                 self._ranks = self._cumulate()
             buckets, reached, is_void = self._ranks
-            return Order(self._scale, buckets, reached, self._extremes, is_void)
+            return Order(self._scale, buckets, reached, self._extremes, is_void, self.buckets_of)
 
     def _quantiles(self, shares: list[float]) -> Quantiles:
         if self._ranks is None:

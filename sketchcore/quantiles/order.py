@@ -5,6 +5,7 @@ Taking the one of fewest digits gives whole numbers and round figures back as th
 """
 
 import math
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from sketchcore.arrays import Int64s
 from sketchcore.errors import UnsupportedError
 from sketchcore.quantiles.extremes import Extremes
+from sketchcore.quantiles.numbers import LARGEST
 from sketchcore.quantiles.scale import Scale
 
 _NO_EXTREMES = Extremes(-math.inf, math.inf, are_exact=False)
@@ -40,6 +42,7 @@ class Order(NamedTuple):
     reached: Int64s  # the count up to and including each
     extremes: Extremes | None
     is_void: bool  # another bucket is negative
+    buckets_of: Callable[[list[float]], list[int]]
 
     @property
     def size(self) -> int:
@@ -53,8 +56,15 @@ class Order(NamedTuple):
         self._require_narrow(bucket)
         return self._value_of(bucket)
 
-    def halves_below(self, value: float, bucket: int) -> int:
-        """Twice the count below a value, plus the count equal, which is that of its `bucket`."""
+    def values_at(self, ranks: Sequence[int]) -> list[float]:
+        return list(map(self.value_at, ranks))
+
+    def halves_below(self, values: Sequence[float]) -> list[int]:
+        """For each value, twice the count below it, plus the count of its bucket."""
+        buckets = self.buckets_of([min(max(value, -LARGEST), LARGEST) for value in values])
+        return list(map(self._halves_below, values, buckets))
+
+    def _halves_below(self, value: float, bucket: int) -> int:
         least, most, are_exact = self.extremes or _NO_EXTREMES
         if not least <= value <= most:
             return 0 if value < least else 2 * self.size

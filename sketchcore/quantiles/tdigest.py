@@ -18,7 +18,7 @@ from sketchcore import kernels
 from sketchcore.arrays import MAX_COUNT, Floats, Int64s
 from sketchcore.estimate import Estimate
 from sketchcore.format import Reader, Writer, require
-from sketchcore.kernels.twin.centroids import CENTROID, SUM_UNITS, Centroids, in_order
+from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
 from sketchcore.keys import Batch
 from sketchcore.quantiles.base import NO_VALUE, NumberSketch, rank_at
 from sketchcore.quantiles.centroid_order import CentroidOrder
@@ -136,13 +136,12 @@ class TDigest(NumberSketch[TDigestSpec]):
         self._sum += other._sum
         self._blur = max(self._blur, other._blur)
 
-    def with_compression(self, compression: int) -> TDigest:
-        """A new digest of the same values. A higher compression sharpens only what comes later."""
-        resized = TDigest(compression=compression, seed=self.seed)
+    def merge_any_compression(self, other: Self) -> None:
+        """As `merge`, whatever the other's spec. Its centroids stay as coarse as they are."""
+        addend = other.copy()
         with self._lock:
             self._catch_up()
-            resized._merge(self, 1)
-        return resized
+            self._merge(addend, 1)
 
     def insert_blurred(self, numbers: Numbers, factor: float) -> None:
         """Count values that are known only to within a factor. All bounds then allow for it."""
@@ -262,7 +261,7 @@ def _read_centroids(source: Reader, count: int) -> Centroids:
     is_wide, rows["weight"] = signed < 0, np.abs(signed)
     rows["mean"] = rows["least"] = rows["most"] = _read_doubles(source, count)
     for end in ("least", "most"):
-        rows[end][is_wide] = _read_doubles(source, np.count_nonzero(is_wide))
+        rows[end][is_wide] = _read_doubles(source, int(is_wide.sum()))
     is_sound = (rows["least"] <= rows["mean"]) & (rows["mean"] <= rows["most"])
     is_sound &= (rows["least"] < rows["most"]) == is_wide
     require(is_sound.all(), "a centroid's least, mean and greatest are out of order")

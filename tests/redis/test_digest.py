@@ -1,9 +1,10 @@
+import bisect
 import math
 import random
 
 import pytest
 
-from sketchcore import DDSketch
+from sketchcore import DDSketch, TDigest
 from tests.support.checks import eventually
 from tests.support.resp import Error, Wire, served
 
@@ -34,10 +35,88 @@ def make(server, name, **spec):
     server.http.put(f"/v1/sketches/{name}", json={"kind": "ddsketch", **spec}).raise_for_status()
 
 
-def test_whole_numbers_follow_the_rank_rules_exactly(ask):
+def fill_buckets(ask, server, key, values):
+    """A key of the spec that earlier releases gave every digest."""
+    make(server, key, epsilon=0.005, extremes=True)
+    assert ask("TDIGEST.ADD", key, *values) == b"OK"
+
+
+def spec_of(server, name):
+    return server.http.get(f"/v1/sketches/{name}").json()["spec"]
+
+
+def test_close_values_are_told_apart(ask):
+    fill(ask, "d", [199] * 900 + [201] * 100)
+    assert floats(ask("TDIGEST.CDF", "d", 199, 200, 201)) == [0.45, 0.9, 0.95]
+    assert floats(ask("TDIGEST.QUANTILE", "d", 0.5, 0.95)) == [199, 201]
+
+
+@pytest.mark.parametrize(("start", "width"), [(99.5, 0.5), (1.8e9, 60), (1e30, 1e29), (0, 1e-40)])
+def test_the_error_is_in_the_rank(ask, start, width):
+    rng = random.Random(2)
+    values = [start + width * rng.random() for _ in range(20_000)]
+    fill(ask, "d", values)
+    values.sort()
+    shares = [0.001, 0.1, 0.5, 0.9, 0.999]
+    asked = [values[int(share * len(values))] for share in shares]
+    assert floats(ask("TDIGEST.CDF", "d", *asked)) == pytest.approx(shares, abs=0.002)
+    found = floats(ask("TDIGEST.QUANTILE", "d", *shares))
+    ranks = [bisect.bisect(values, each) / len(values) for each in found]
+    assert ranks == pytest.approx(shares, abs=0.002)
+    assert floats([ask("TDIGEST.MIN", "d"), ask("TDIGEST.MAX", "d")]) == [values[0], values[-1]]
+    assert ask("TDIGEST.RANK", "d", "-inf", values[0], values[-1], "inf") == [-1, 0, 19_999, 20_000]
+    error = float(ask("TDIGEST.TRIMMED_MEAN", "d", 0.1, 0.4)) - sum(values[2000:8000]) / 6000
+    assert abs(error) <= 0.002 * width
+    assert ask("MEMORY", "USAGE", "d") < 20_000
+
+
+def test_pipelines_and_reads_leave_the_bytes_of_one_batch(ask, server):
+    values, whole = [number * 7919 % 1201 / 7 for number in range(1200)], TDigest()
+    whole.insert(values)
+    ask("TDIGEST.CREATE", "d")
+    for start in range(0, 1200, 200):
+        ask.pipeline([("TDIGEST.ADD", "d", value) for value in values[start : start + 200]])
+        ask("TDIGEST.QUANTILE", "d", 0.5)
+    assert server.http.get("/v1/sketches/d/export").content == whole.to_bytes()
+
+
+@pytest.mark.parametrize(("asked", "given"), [(1, 10), (300, 300), (10**9, 10_000)])
+def test_compression_sets_the_size(ask, server, asked, given):
+    fill(ask, "d", range(2000), "COMPRESSION", asked)
+    assert (spec_of(server, "d")["compression"], info(ask, "d")["Compression"]) == (given, asked)
+    assert min(2 * given, 2000) <= info(ask, "d")["Merged nodes"] <= 5 * given
+
+
+def test_a_merge_resizes_its_destination_and_keeps_its_expiry(ask, server):
+    fill(ask, "d", range(400))
+    fill(ask, "more", range(400, 800), "COMPRESSION", 500)
+    ask("EXPIRE", "d", 1000)
+    assert ask("TDIGEST.MERGE", "d", 1, "more", "COMPRESSION", 200) == b"OK"
+    assert (spec_of(server, "d")["compression"], held(ask, "d")) == (200, list(range(800)))
+    assert 0 < ask("TTL", "d") <= 1000
+
+
+def test_a_merge_leaves_a_spec_that_was_chosen_over_http(ask, server):
+    make(server, "d", kind="tdigest", compression=40)
+    fill_buckets(ask, server, "old", [1, 2])
+    fill(ask, "few", [3, 3])
+    fill(ask, "many", range(1000))
+    for source in "old", "few":
+        assert ask("TDIGEST.MERGE", "d", 1, source, "COMPRESSION", 200) == b"OK"
+    assert (info(ask, "d")["Compression"], held(ask, "d")) == (40, [1, 2, 3, 3])
+    assert ask("TDIGEST.MERGE", "old", 1, "few") == b"OK"
+    assert "merge both into a new key" in ask("TDIGEST.MERGE", "old", 1, "many", "OVERRIDE")
+    assert (spec_of(server, "old")["kind"], held(ask, "old")) == ("ddsketch", [1, 2, 3, 3])
+
+
+@pytest.mark.parametrize("kind", ["tdigest", "ddsketch"])
+def test_whole_numbers_follow_the_rank_rules_exactly(ask, server, kind):
     rng = random.Random(1)
     values = sorted(rng.randint(-100, 100) for _ in range(400))
-    fill(ask, "d", values)
+    if kind == "tdigest":
+        fill(ask, "d", values)
+    else:
+        fill_buckets(ask, server, "d", values)
     assert held(ask, "d") == values
     assert floats(ask("TDIGEST.BYREVRANK", "d", *range(401))) == [*values[::-1], -math.inf]
     assert floats(ask("TDIGEST.BYRANK", "d", 400)) == [math.inf]
@@ -61,10 +140,10 @@ def test_every_number_of_two_digits_comes_back_exactly():
 
 
 @pytest.mark.parametrize("spread", [0.5, 8])
-def test_any_value_is_within_a_bucket_and_the_extremes_are_exact(ask, spread):
+def test_any_value_is_within_a_bucket_and_the_extremes_are_exact(ask, server, spread):
     rng = random.Random(2)
     values = sorted(rng.choice([-1, 1, 1]) * rng.lognormvariate(0, spread) for _ in range(4000))
-    fill(ask, "d", values)
+    fill_buckets(ask, server, "d", values)
     assert held(ask, "d") == pytest.approx(values, rel=WIDTH, abs=0)
     assert floats([ask("TDIGEST.MIN", "d"), ask("TDIGEST.MAX", "d")]) == [values[0], values[-1]]
     assert ask("TDIGEST.RANK", "d", values[0], values[-1]) == [0, 3999]
@@ -89,14 +168,16 @@ def test_an_empty_digest(ask):
     assert ask("TDIGEST.RANK", "d", 1) == ask("TDIGEST.REVRANK", "d", "inf") == [-2]
 
 
-def test_values_outside_the_range_are_counted_and_never_guessed(ask):
-    fill(ask, "d", [-1.7e308, "-0", 1e-300, 5, 1e30, 1e40, 1.7e308])
+def test_values_outside_the_range_are_counted_and_never_guessed(ask, server):
+    fill_buckets(ask, server, "d", [-1.7e308, "-0", 1e-300, 5, 1e30, 1e40, 1.7e308])
     assert floats(ask("TDIGEST.BYRANK", "d", 0, 1, 3, 6)) == [-1.7e308, 0, 5, 1.7e308]
     assert ask("TDIGEST.RANK", "d", -1.7e308, 5, 6, 1.7e308) == [0, 3, 4, 6]
     assert float(ask("TDIGEST.TRIMMED_MEAN", "d", 0.15, 0.55)) == 5 / 3
     for words in ("BYRANK", 2), ("BYRANK", 4), ("CDF", 1e35), ("TRIMMED_MEAN", 0.5, 1):
         assert "cannot tell apart" in ask(f"TDIGEST.{words[0]}", "d", *words[1:])
-    fill(ask, "same", [1.7e308] * 5)
+    assert ask("TDIGEST.MERGE", "copy", 1, "d") == b"OK"
+    assert floats(ask("TDIGEST.BYRANK", "copy", 0, 1, 3, 6)) == [-1.7e308, 0, 5, 1.7e308]
+    fill_buckets(ask, server, "same", [1.7e308] * 5)
     assert held(ask, "same") == [1.7e308] * 5
     assert float(ask("TDIGEST.TRIMMED_MEAN", "same", 0, 1)) == pytest.approx(1.7e308)
 
@@ -162,7 +243,7 @@ def test_merges_add_or_override_whatever_the_compression(ask):
 
 
 def test_other_kinds_and_specs_are_refused_before_anything_is_emptied(ask, server):
-    fill(ask, "d", [1, 2])
+    fill_buckets(ask, server, "d", [1, 2])
     ask("PFADD", "h", "x")
     make(server, "coarse")
     for words in ("CREATE", "h"), ("ADD", "h", 1), ("MERGE", "d", 1, "h", "OVERRIDE"):
@@ -171,10 +252,11 @@ def test_other_kinds_and_specs_are_refused_before_anything_is_emptied(ask, serve
     assert held(ask, "d") == [1, 2]
 
 
+@pytest.mark.parametrize("kind", ["tdigest", "ddsketch"])
 @pytest.mark.parametrize("spec", [{}, {"window": {"bucket_seconds": 3600, "buckets": 3}}])
-def test_a_sketch_made_over_http(ask, server, spec):
-    make(server, "w", **spec)
-    make(server, "twin", **spec)
+def test_a_sketch_made_over_http(ask, server, spec, kind):
+    make(server, "w", kind=kind, **spec)
+    make(server, "twin", kind=kind, **spec)
     assert ask("TDIGEST.ADD", "w", 1, 20, 333.3) == b"OK"
     assert ask("TDIGEST.MERGE", "twin", 1, "w", "OVERRIDE") == b"OK"
     assert ask("TDIGEST.MERGE", "copy", 1, "w") == b"OK"
@@ -187,7 +269,7 @@ def test_a_sketch_made_over_http(ask, server, spec):
 
 
 def test_negative_buckets_are_refused(ask, server):
-    fill(ask, "d", [1, 2])
+    fill_buckets(ask, server, "d", [1, 2])
     server.http.post("/v1/sketches/d/delete", json={"values": [7]}).raise_for_status()
     assert "more was deleted" in ask("TDIGEST.QUANTILE", "d", 0.5)
     assert info(ask, "d")["Observations"] == 1
@@ -230,7 +312,7 @@ def test_a_site_and_its_host(serve):
             eventually(lambda: floats(host("TDIGEST.BYRANK", "d", *ranks)) == [*values, math.inf])
 
         fill(host, "d", [1], "COMPRESSION", 50)
-        site("TDIGEST.CREATE", "d", "COMPRESSION", 200)  # unless its host has told it already
+        site("TDIGEST.CREATE", "d", "COMPRESSION", 50)  # unless its host has told it already
         site("TDIGEST.ADD", "d", 2)
         fill(site, "s", [3])
         assert site("TDIGEST.MERGE", "d", 2, "d", "s", "OVERRIDE") == b"OK"

@@ -1,4 +1,9 @@
-"""The TDIGEST.* commands that make and change a digest, which is a `ddsketch`."""
+"""The TDIGEST.* commands that make and change a digest.
+
+They make a `tdigest`. They also take a `ddsketch`, which is what earlier releases made.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -11,46 +16,62 @@ from app.redis.parser import items_of
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import Items, at_least, on_items, on_keys
 from app.sketches import limits
-from sketchcore import CountOverflowError, kernels
+from app.sketches.specs import recipe_of
+from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
+from sketchcore.base import AnySketch
 from sketchcore.keys import Batch
+from sketchcore.quantiles.conversion import fits_a_digest, merge_across
 from sketchcore.quantiles.numbers import Numbers
+from sketchcore.quantiles.tdigest import LEAST_COMPRESSION, MOST_COMPRESSION, USUAL_COMPRESSION
 
-KIND = "ddsketch"
 ERROR = "ERR T-Digest: "
-# One spec whatever the COMPRESSION, so that any two digests merge and sites agree. Its buckets are
-# 1% wide, so no two numbers of two significant digits share one.
-_SPEC = {"kind": KIND, "epsilon": 0.005, "extremes": True}
-_USUAL_COMPRESSION, _MOST_COMPRESSION = 100, 2**31 - 1
+_MOST_ASKED = 2**31 - 1
 _BAD_VALUE = ERROR + "error parsing val parameter"
 _OVERFLOW = ERROR + "overflow detected"
 _WRONG_KEYWORD = ERROR + "wrong keyword"
 
 
+def _find(keyspace: Keyspace, key: bytes) -> NamedSketch | None:
+    named = keyspace.find(key)
+    is_buckets = named and named.spec["kind"] == DDSketch.kind
+    return keyspace.of_kind(key, DDSketch.kind if is_buckets else TDigest.kind)
+
+
 def digest(keyspace: Keyspace, key: bytes) -> NamedSketch:
-    return keyspace.existing(key, KIND, ERROR + "key does not exist")
+    if (named := _find(keyspace, key)) is None:
+        raise CommandError(ERROR + "key does not exist")
+    return named
+
+
+def _spec(compression: int) -> dict[str, Any]:
+    """Redis takes any positive compression, so one outside our range gets the nearest."""
+    nearest = min(max(compression, LEAST_COMPRESSION), MOST_COMPRESSION)
+    return {"kind": TDigest.kind, "compression": nearest}
 
 
 def compression_of(named: NamedSketch) -> int:
-    return int(named.notes.get("digest", _USUAL_COMPRESSION))
+    """What was asked for, unless the digest has another size than that gives."""
+    asked, size = named.notes.get("digest", USUAL_COMPRESSION), named.spec.get("compression")
+    return int(asked if size in (None, _spec(asked)["compression"]) else size)
 
 
 def _compression(word: bytes) -> int:
     compression = integer(word, ERROR + "error parsing compression parameter")
     if compression < 1:
         raise CommandError(ERROR + "compression parameter needs to be a positive integer")
-    if compression > _MOST_COMPRESSION:
+    if compression > _MOST_ASKED:
         raise CommandError(ERROR + "allocation failed")
     return compression
 
 
 @on_keys("TDIGEST.CREATE", range(2, 5, 2), [CREATE])
 def create(keyspace: Editing, key: bytes, *options: bytes) -> Value:
-    if keyspace.of_kind(key, KIND):
+    if _find(keyspace, key):
         raise CommandError(ERROR + "key already exists")
     if options and options[0].upper() != b"COMPRESSION":
         raise CommandError(_WRONG_KEYWORD)
-    compression = _compression(options[1]) if options else _USUAL_COMPRESSION
-    keyspace.create(key, _SPEC, {"digest": compression})
+    compression = _compression(options[1]) if options else USUAL_COMPRESSION
+    keyspace.create(key, _spec(compression), {"digest": compression})
     return OK
 
 
@@ -99,7 +120,7 @@ def _merge_options(options: tuple[bytes, ...]) -> tuple[int | None, bool]:
 
 @on_keys("TDIGEST.MERGE", at_least(4), [READ, WRITE], keys=counted_keys, alone=True)
 def merge(keyspace: Editing, key: bytes, count_word: bytes, *rest: bytes) -> Value:
-    named = keyspace.of_kind(key, KIND)
+    named = _find(keyspace, key)
     count = integer(count_word, ERROR + "error parsing numkeys")
     if count < 1:
         raise CommandError(ERROR + "numkeys needs to be a positive integer")
@@ -111,31 +132,60 @@ def merge(keyspace: Editing, key: bytes, count_word: bytes, *rest: bytes) -> Val
         compression = max(map(compression_of, [named] if named and not overrides else sources))
     cells = sum([each.own.shape.memory_bytes() for each in sources]) // 8
     limits.require_little_work(cells, keyspace.settings)
+    if named and overrides:
+        keyspace.grant.require_scope(ADMIN)
+        if named in sources:
+            # Its values stay where they are. Emptied and put back, a host would count them twice.
+            sources.remove(named)
+            overrides = False
+    parts = [merged_into(named, each) for each in sources]
+    union = _empty_destination(keyspace, named, parts, compression)
     try:
+        for part in parts:
+            merge_across(union, part)
         if named is None:
-            union = sketchcore.merge_all(merged_into(None, each) for each in sources)
-            keyspace.merge(keyspace.create(key, union.spec, {"digest": compression}), [(union, 1)])
+            keyspace.create(key, union.spec, {"digest": compression}, holding=union)
+        elif union.spec != named.own.spec:
+            if not overrides:
+                merge_across(union, named.own)
+            _remake(keyspace, named, union, compression)
         else:
-            _merge_into(keyspace, named, sources, overrides)
-            if compression != compression_of(named):
+            if overrides:
+                keyspace.reset(named)  # subtracting would leave the extremes inexact
+            keyspace.merge(named, [(union, 1)])
+            if "digest" in named.notes and compression != compression_of(named):
                 keyspace.set_notes(named, {**named.notes, "digest": compression})
     except CountOverflowError:
         raise CommandError(_OVERFLOW) from None
     return OK
 
 
-def _merge_into(
-    keyspace: Editing, named: NamedSketch, sources: list[NamedSketch], overrides: bool
-) -> None:
-    if overrides:
-        keyspace.grant.require_scope(ADMIN)
-        if named in sources:
-            # Its values stay where they are. Emptied and put back, a host would count them twice.
-            sources.remove(named)
-            overrides = False
-    union = named.empty()
-    for source in sources:
-        union.merge(merged_into(named, source))
-    if overrides:
-        keyspace.reset(named)  # subtracting would leave the extremes inexact
-    keyspace.merge(named, [(union, 1)])
+def _empty_destination(
+    keyspace: Editing, named: NamedSketch | None, parts: list[AnySketch], compression: int
+) -> AnySketch:
+    """A tdigest of that compression, unless the spec must stay or a ddsketch loses less."""
+    buckets = [part for part in parts if isinstance(part, DDSketch)]
+    are_all_buckets = len(buckets) == len(parts)
+    if named is None:
+        if are_all_buckets and not all(map(fits_a_digest, buckets)):
+            return sketchcore.create(buckets[0].spec)
+    elif _spec_is_fixed(named) or (are_all_buckets and isinstance(named.own, DDSketch)):
+        return named.empty()
+    return recipe_of(_spec(compression), keyspace.settings).empty()
+
+
+def _spec_is_fixed(named: NamedSketch) -> bool:
+    """Whether others rely on it: whoever chose it over HTTP, or a host and its sites."""
+    shared = named.surroundings
+    is_plain = "digest" in named.notes and "window" not in named.spec and not named.ttl
+    return bool(not is_plain or shared.settings.upstream or shared.contacts or named.sums)
+
+
+def _remake(keyspace: Editing, named: NamedSketch, holding: AnySketch, compression: int) -> None:
+    """To the caller it is the same key, so it keeps its expiry and needs no scope to create."""
+    name, transaction = named.name, keyspace.transaction
+    keyspace.drop(name)
+    notes = {**named.notes, "digest": compression}
+    transaction.create(name, holding, holding.spec, counted=True, notes=notes)
+    if named.expires_at is not None:
+        transaction.edit(name).set_expiry(named.expires_at)

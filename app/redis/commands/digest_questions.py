@@ -1,7 +1,6 @@
 """The TDIGEST.* commands that read a digest, by Redis's rules for ranks."""
 
 import math
-import sys
 from collections.abc import Callable
 
 from app.access.tokens import READ
@@ -11,16 +10,19 @@ from app.redis.keyspace import Keyspace, plain
 from app.redis.parser import items_of
 from app.redis.replies import CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
-from sketchcore import DDSketch
+from sketchcore import DDSketch, TDigest
+from sketchcore.quantiles.centroid_order import CentroidOrder
 from sketchcore.quantiles.order import Order
 
-_LARGEST = sys.float_info.max
+Digest = TDigest | DDSketch
+
 _EMPTY, _BEYOND = -2, -1  # in place of a rank
 _ITEM_COST = 300  # each is answered in Python
 
 
-def _order(sketch: DDSketch) -> Order:
-    if (order := sketch.in_order()).is_void:
+def _order(sketch: Digest) -> CentroidOrder | Order:
+    order = sketch.in_order()
+    if isinstance(order, Order) and order.is_void:
         raise CommandError(
             ERROR + "more was deleted than inserted, so the values have no order; "
             "if other sites hold the inserts, ask their host"
@@ -28,7 +30,7 @@ def _order(sketch: DDSketch) -> Order:
     return order
 
 
-def _asked(keyspace: Keyspace, key: bytes, data: bytes) -> tuple[DDSketch, list[bytes]]:
+def _asked(keyspace: Keyspace, key: bytes, data: bytes) -> tuple[Digest, list[bytes]]:
     named, words = digest(keyspace, key), items_of(data)
     keyspace.check(named, words)
     return plain(named), words.key_list()
@@ -38,10 +40,11 @@ def _rank_at(share: float, size: int) -> int:
     return min(int(share * size), size - 1)
 
 
-def _at_shares(sketch: DDSketch, shares: list[float]) -> list[Value]:
+def _at_shares(sketch: Digest, shares: list[float]) -> list[Value]:
     order = _order(sketch)
-    size = order.size
-    return [order.value_at(_rank_at(share, size)) if size else math.nan for share in shares]
+    if not (size := order.size):
+        return [math.nan] * len(shares)
+    return [*order.values_at([_rank_at(share, size) for share in shares])]
 
 
 @on_keys("TDIGEST.MIN", 2, [READ], is_light=True)
@@ -67,14 +70,13 @@ def quantile(keyspace: Keyspace, key: bytes, data: bytes) -> list[Value]:
 
 
 def _placed(
-    sketch: DDSketch, words: list[bytes], what: str, reply: Callable[[int, int], Value]
+    sketch: Digest, words: list[bytes], what: str, reply: Callable[[int, int], Value]
 ) -> list[Value]:
     """`reply` takes how many halves of an observation lie below a value, and the digest's size."""
     values = [number(word, f"{ERROR}error parsing {what}") for word in words]
-    buckets = sketch.buckets_of([min(max(value, -_LARGEST), _LARGEST) for value in values])
     order = _order(sketch)
     size = order.size
-    return [reply(halves, size) for halves in map(order.halves_below, values, buckets)]
+    return [reply(halves, size) for halves in order.halves_below(values)]
 
 
 @on_items("TDIGEST.CDF", at_least(3), [READ], cost=_ITEM_COST)
@@ -110,11 +112,13 @@ def _given_rank(word: bytes) -> int:
     return given
 
 
-def _at_ranks(sketch: DDSketch, words: list[bytes], from_top: bool) -> list[Value]:
+def _at_ranks(sketch: Digest, words: list[bytes], from_top: bool) -> list[Value]:
     ranks, order = list(map(_given_rank, words)), _order(sketch)
-    size = order.size
-    beyond = (-math.inf if from_top else math.inf) if size else math.nan
-    return [order.value_at(size - 1 - r if from_top else r) if r < size else beyond for r in ranks]
+    if not (size := order.size):
+        return [math.nan] * len(ranks)
+    found = iter(order.values_at([size - 1 - r if from_top else r for r in ranks if r < size]))
+    beyond = -math.inf if from_top else math.inf
+    return [next(found) if r < size else beyond for r in ranks]
 
 
 @on_items("TDIGEST.BYRANK", at_least(3), [READ], cost=_ITEM_COST)
@@ -145,14 +149,15 @@ def trimmed_mean(keyspace: Keyspace, key: bytes, low_word: bytes, high_word: byt
 
 @on_keys("TDIGEST.INFO", 2, [READ], is_light=True)
 def info(keyspace: Keyspace, key: bytes) -> Value:
-    """A node is a bucket that holds values. Nothing ever waits to be merged or compressed."""
+    """A node is a centroid, or a ddsketch's filled bucket. All count in answers, as merged."""
     named = digest(keyspace, key)
     sketch, compression = plain(named), compression_of(named)
     total = int(sketch.total().estimate)
+    is_centroids = isinstance(sketch, TDigest)
     return {
         "Compression": compression,
         "Capacity": 6 * compression + 10,
-        "Merged nodes": len(sketch.in_order().buckets),
+        "Merged nodes": sketch.centroid_count() if is_centroids else len(sketch.in_order().buckets),
         "Unmerged nodes": 0,
         "Merged weight": total,
         "Unmerged weight": 0,

@@ -5,17 +5,13 @@ docs/kinds/tdigest.md fixes every operation here and its order, since they decid
 
 import heapq
 import math
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sketchcore.arrays import Floats, Int64s
+from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
 
-CENTROID = np.dtype([("mean", "f8"), ("least", "f8"), ("most", "f8"), ("weight", "i8")])
-Centroids: TypeAlias = NDArray[Any]
-
-SUM_UNITS = 2**1074  # in 1. Every double is a whole number of these units.
 _SUM_BYTES = 272
 
 
@@ -60,10 +56,6 @@ def centroids_compress(rows: Centroids, keep: int, /) -> int:
         kept = np.array([each[:4] for each in _join_cheapest(_placed(kept), keep)], CENTROID)
     rows[: len(kept)] = kept
     return len(kept)
-
-
-def in_order(rows: Centroids) -> Centroids:
-    return rows[np.lexsort((rows["weight"], rows["most"], rows["least"], rows["mean"]))]
 
 
 def _sorted(rows: Centroids) -> Centroids:
