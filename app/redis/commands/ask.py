@@ -32,6 +32,9 @@ _FIRST_WORDS = {OverloadedError.code: "TRYAGAIN", DiskFullError.code: "MISCONF"}
 class _Question(Call):
     reply: Value = None
 
+    async def has_body(self) -> bool:
+        return False
+
     async def send(self, answer: bytes | ASGIApp) -> int:
         if isinstance(answer, bytes):
             self.reply = answer
