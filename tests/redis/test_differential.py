@@ -231,13 +231,12 @@ def test_on_a_long_stream_the_same_arguments_give_the_same_guarantees(wires, sid
     ask("TOPK.ADD", "top", *stream)
     assert numbers(ask("TOPK.LIST", "top")) == [item for item, _ in truth.most_common(3)]
 
-    # A t-digest errs in rank. We err in value, by up to the width of a bucket.
     ask("TDIGEST.CREATE", "times")
     times = [draw.lognormvariate(3, 1) for _ in stream]
     ask("TDIGEST.ADD", "times", *times)
     ordered, shares = sorted(times), [0.1, 0.5, 0.9]
     found = numbers(ask("TDIGEST.QUANTILE", "times", *shares))
-    rank_error, value_error = [(0.02, 0), (0, 0.01003)][side]
+    rank_error = [0.02, 0.002][side]
     for share, value in zip(shares, found, strict=True):
         low, high = [ordered[int((share + by) * len(ordered))] for by in (-rank_error, rank_error)]
-        assert low * (1 - value_error) <= value <= high * (1 + value_error)
+        assert low <= value <= high
