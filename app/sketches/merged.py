@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 
 class Merged(NamedTuple):
-    """These names, or else all that start with `prefix`."""
+    """These names, or else all that start with `prefix` and were not set aside."""
 
     names: tuple[str, ...] = ()
     prefix: str = ""
@@ -34,8 +34,11 @@ async def read_merged(
     """The answer, and when the stalest of the sites behind it was last heard from."""
 
     def names() -> list[str]:
-        most = settings.max_merged_sketches + 1
-        found = sorted(dict.fromkeys(merged.names)) or ledger.storage.names(merged.prefix, most)
+        found = sorted(dict.fromkeys(merged.names))
+        if not found:
+            aside = ledger.storage.set_aside()  # they may overlap the sketches that they came from
+            most = settings.max_merged_sketches + 1 + len(aside)
+            found = [n for n in ledger.storage.names(merged.prefix, most) if n not in aside]
         limits.require_few_merged(len(found), settings)
         return found
 
