@@ -187,10 +187,11 @@ class NamedSketch:
     def shares(self, site: str | None = None) -> list[Share]:
         """Ordered by site and epoch. Their bytes may be left out."""
         stored = self.surroundings.storage.shares(self.id, site)
-        if self.unsaved_shares:
-            found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
-            stored = [found[key] for key in sorted(found) if site in (None, key[0])]
-        return [share for share in stored if share.site != NOTES]
+        stored = [share for share in stored if share.site != NOTES]
+        if not self.unsaved_shares:
+            return stored
+        found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
+        return [found[key] for key in sorted(found) if site in (None, key[0])]
 
     def full_share(self, site: str, epoch: str) -> Share | None:
         unsaved = (self.unsaved_shares or {}).get((site, epoch))

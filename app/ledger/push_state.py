@@ -1,8 +1,7 @@
 """What a server remembers about pushing one sketch. Every sketch has this, in case it ever does."""
 
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 
@@ -29,8 +28,12 @@ class PushState:
     shares_replaced_at: int = 0  # the version since which increments are the shares' only changes
     trail_bytes: int = 0  # of those increments that are in their shares' data too
     # More versions at which the tails are cut, besides the offered and the acknowledged.
-    cuts: Sequence[int] = ()
-    relay_cuts: Sequence[int] = ()
+    cuts: list[int] = field(default_factory=list)
+    relay_cuts: list[int] = field(default_factory=list)
+    tails_from: int | None = None  # a share that has no tail last changed by this version
+    inherited_from: str | None = None  # the epoch and version of the relay that this one adds to
+    must_replace: bool = False  # it could not add to the host's relay, so it takes its place
+    recreates: bool = False  # it takes commands, such as PFADD, that create a missing sketch
     route: str | None = None  # the site id and the host's own, when it was last pushed
     host_sketch_id: str | None = None
     settled: str | None = None  # a digest of both sides, when they were last seen to be in step

@@ -81,13 +81,6 @@ def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterat
                 yield read_share(name, share, share.baseline), -1
 
 
-def relayed_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterator[Term]:
-    """All that sites ever pushed. A region forwards this, so its resets take nothing back."""
-    for share in shares:
-        if share.site != SELF and share.data:
-            yield pushed_sketch(name, share, size_limit), 1
-
-
 def add_in_pairs(sketches: Iterable[AnySketch], size_limit: int) -> AnySketch:
     """The sum of one or more, made in them. One by one, a window would copy it for each."""
     sums: list[AnySketch] = []

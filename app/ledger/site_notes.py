@@ -6,17 +6,23 @@ in the same commit as they are, and goes when the sketch is dropped. It never co
 
 from app.ledger.named import NamedSketch
 from app.ledger.shares import NOTES
+from app.storage.interface import Storage
 from app.storage.records import Change, Share
 
 
-def read_note(named: NamedSketch, key: str) -> bytes | None:
-    row = named.full_share(NOTES, key)
+def read_note(change: Change, named: NamedSketch, key: str) -> bytes | None:
+    """As the commit that makes this `change` has left it so far."""
+    for sketch_id, row in reversed(change.shares):
+        if row.epoch == key and row.site == NOTES and sketch_id == named.id:
+            return row.data
+    return stored_note(named.surroundings.storage, named.id, key)
+
+
+def stored_note(storage: Storage, sketch_id: str, key: str) -> bytes | None:
+    row = storage.full_share(sketch_id, NOTES, key)
     return row.data if row else None
 
 
 def put_note(change: Change, named: NamedSketch, key: str, data: bytes | None) -> None:
     """None erases it."""
-    row = Share(NOTES, key, 0, 0, None, state="closed", data=data)
-    change.shares.append((named.id, row))
-    if named.unsaved_shares is not None:  # a later write of this commit may read it
-        named.unsaved_shares[NOTES, key] = row
+    change.shares.append((named.id, Share(NOTES, key, 0, 0, None, state="closed", data=data)))

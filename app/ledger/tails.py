@@ -15,8 +15,8 @@ from typing import NamedTuple
 import sketchcore
 from app.ledger.log import Operation, decode_entry
 from app.ledger.named import NamedSketch
-from app.ledger.shares import add_in_pairs
-from app.ledger.site_notes import read_note
+from app.ledger.shares import add_in_pairs, add_up
+from app.ledger.site_notes import stored_note
 from sketchcore import SketchError
 from sketchcore.base import AnySketch
 from sketchcore.format import Reader, encode_varint
@@ -43,6 +43,15 @@ class Tail(NamedTuple):
 
     def since(self, version: int) -> Iterator[AnySketch]:
         return (sketchcore.from_bytes(each.data) for each in self.pieces if each.last > version)
+
+    def delta(self, version: int, empty: AnySketch) -> AnySketch | None:
+        """Exactly what came after that version, added to `empty`, if the pieces can tell."""
+        if not self.is_cut_at(version):
+            return None
+        try:
+            return add_up(((part, 1) for part in self.since(version)), empty)
+        except SketchError:  # these alone can overflow a counter that the whole does not
+            return None
 
     def trimmed(self, cuts: Sequence[int], size_limit: int) -> "Tail":
         """With nothing from before the first cut, and one piece between any two. They ascend."""
@@ -80,9 +89,8 @@ def read_tail(source: Reader) -> Tail:
     return Tail(start, reach, tuple(pieces))
 
 
-def noted_tail(named: NamedSketch, key: str) -> Tail | None:
-    data = read_note(named, key)
-    return read_tail(Reader(memoryview(data))) if data else None
+def tail_in(note: bytes | None) -> Tail | None:
+    return read_tail(Reader(note)) if note else None
 
 
 def own_tail(named: NamedSketch, pending: Sequence[Operation]) -> Tail:
@@ -94,8 +102,8 @@ def own_tail(named: NamedSketch, pending: Sequence[Operation]) -> Tail:
     stored = storage.load(named.name, (named.id, named.version))
     assert stored and stored.snapshot
     reach = stored.snapshot.own_version
-    tail = noted_tail(named, OWN_TAIL)
-    if tail is None or tail.reach != reach:  # the snapshot was taken while nothing kept a tail
+    tail = tail_in(stored_note(storage, named.id, OWN_TAIL)) if reach > cuts[0] else None
+    if tail is None or tail.reach != reach:  # the log has it all, or nothing kept a tail
         tail = Tail(reach, reach)
     tail = tail.trimmed(cuts, named.size_limit)
     if named.logged_bytes:

@@ -148,7 +148,7 @@ class Turns:
 
 def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     """Whether they can be applied in about a millisecond, with nothing but memory."""
-    work = 0
+    work, size = 0, sum([write.size for write in writes])
     for write in writes:
         if (keys := write.keys) is None or write.request_key:
             return False
@@ -156,6 +156,8 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
             if named := cached.get(name):
                 if named.sums or named.charged_bytes > LARGE_BYTES:
                     return False
+                if named.surroundings.settings.upstream and named.snapshot_is_due(size):
+                    return False  # a site reads its log first, to keep the tail
                 work += keys * named.own.work_per_key
             elif is_sketch(name):
                 return False

@@ -13,6 +13,7 @@ from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.settings import Settings
+from app.sites import relay, takeover
 from app.sites.agenda import PAGE_NAMES
 from app.sites.batches import batches_of
 from app.sites.messages import (
@@ -81,9 +82,9 @@ class CheckIns:
         await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
-        streams = call.streams and await answer_site(
-            storage, self._create_stream, call.streams, prefix, site
-        )
+        streams = None
+        if call.streams:
+            streams = await answer_site(storage, self._create_stream, call.streams, prefix, site)
         # The news first: whatever changes after it is read is in the next.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
@@ -99,6 +100,8 @@ class CheckIns:
             dropped=dropped,
             refused=refused,
             takes_scope=True,
+            takes_attachments=True,
+            held_when_dropped=await self._held_when_dropped(site, dropped),
             news=news,
             streams=streams,
         )
@@ -142,15 +145,30 @@ class CheckIns:
         ]
         return listings, sorted(dropped), lacking
 
+    async def _held_when_dropped(self, site: str, dropped: list[str]) -> dict[str, int]:
+        read = self._ledger.storage.shares_of_site
+        shares = await asyncio.to_thread(read, site, dropped) if dropped else []
+        return {share.epoch: share.version for _, share in shares}
+
     def _describe(self, site: str, listings: Sequence[Listing]) -> list[HostSketch]:
+        storage = self._ledger.storage
         held: dict[str, list[HeldEpoch]] = {e.id: [] for e in listings if not e.link.get("aside")}
-        for sketch_id, share in self._ledger.storage.shares_of_site(site, list(held)):
+        for sketch_id, share in storage.shares_of_site(site, list(held)):
             state = "open" if share.state in ("counted", "forgotten") else share.state
-            held[sketch_id].append(HeldEpoch.model_validate(share._asdict() | {"state": state}))
+            each = HeldEpoch.model_validate(share._asdict() | {"state": state})
+            if takeover.is_live_relay(share):
+                latest = takeover.stored_latest_relay(storage, sketch_id, site)
+                if latest and latest.epoch != share.epoch:
+                    each.state = "superseded"  # it counts on, but takes no pushes
+                elif latest:
+                    each.manifest = latest.manifest
+            held[sketch_id].append(each)
+        listings = [each for each in listings if each.id in held]
+        for listing in listings if self._site_id else ():
+            relay.tell_site(storage, listing, site, held[listing.id])
         return [
             HostSketch(id=each.id, name=each.name, spec=each.spec, holdings=held[each.id])
             for each in listings
-            if each.id in held
         ]
 
     async def _create(self, lacking: list[SiteSketch], prefix: str) -> dict[str, str]:

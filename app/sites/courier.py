@@ -124,6 +124,9 @@ class Courier:
             may_relay=state.lineage.rooted,
             may_take_over=name not in self._relayed,
             max_bytes=self._max_bytes,
+            held_when_dropped=state.held_when_dropped,
+            takes_attachments=state.takes_attachments,
+            is_below_region=state.site_id is not None,
         )
 
     async def _decide_together(self, batch: list[_Errand]) -> bool:
@@ -170,10 +173,10 @@ class Courier:
 
     async def _push(self, name: str, plan: Plan) -> None:
         pushes, plan.pushes = plan.pushes, []  # the plan outlives the need for their bytes
-        for push, data in pushes:
-            await self._host.push(name, push, data)
+        for push, data, attachment in pushes:
+            size = await self._host.push(name, push, data, attachment)
             self.pushes += 1
-            self.pushed_bytes += len(data)
+            self.pushed_bytes += size
             if push.relay:
                 self._relayed.add(name)
 

@@ -5,9 +5,29 @@ from collections.abc import Iterable
 
 from app.errors import ConflictError
 from app.ledger.edit import Edit
-from app.ledger.push_state import PushState, new_id
+from app.ledger.push_state import PushState
 from app.ledger.shares import SELF, exact_total
+from app.ledger.site_notes import put_note, read_note
+from app.ledger.tails import Tail, read_tail, tail_in
+from app.sites.relay import Relay, tail_key
 from app.storage.records import Parcel, Share
+from sketchcore.format import Reader
+
+_HAS_TAIL = b"tail"  # begins a parcel's bytes, unless they are a sketch's alone
+
+
+def frozen_tail(edit: Edit, share: Share) -> Tail:
+    note = read_note(edit.change, edit.existing(), tail_key(SELF, share.epoch))
+    return tail_in(note) or Tail(share.version, share.version)
+
+
+def open_parcel(parcel: Parcel, stored: bytes) -> tuple[bytes, Tail]:
+    """Its sketch's bytes, and its tail."""
+    if not stored.startswith(_HAS_TAIL):
+        return stored, Tail(parcel.version, parcel.version)
+    source = Reader(memoryview(stored)[len(_HAS_TAIL) :])
+    tail = read_tail(source)
+    return bytes(source.raw(source.remaining)), tail
 
 
 def post_parcels(edit: Edit) -> None:
@@ -17,15 +37,17 @@ def post_parcels(edit: Edit) -> None:
     if link.aside:
         return
     ends = [
-        (share.epoch, share.version, share.version, share.data)
+        (share.epoch, share.version, share.version, frozen_tail(edit, share), share.data)
         for share in named.full_shares(SELF)
         if share.data
     ]
     if named.own_version:
-        ends.append((link.epoch, named.own_version, link.offered, named.own.to_bytes()))
-    for epoch, version, offered, data in ends:
+        own = named.own.to_bytes()
+        ends.append((link.epoch, named.own_version, link.offered, edit.own_tail(), own))
+    for epoch, version, offered, tail, data in ends:
         address = (named.name, named.own.spec, link.host_sketch_id, link.route)
-        edit.change.parcels.append((Parcel(epoch, *address, version, offered), data))
+        stored = _HAS_TAIL + tail.to_bytes() + data
+        edit.change.parcels.append((Parcel(epoch, *address, version, offered), stored))
 
 
 def require_droppable(name: str, link: PushState, shares: Iterable[Share]) -> None:
@@ -57,6 +79,8 @@ def freeze(edit: Edit) -> None:
             Share(SELF, named.push_state.epoch, named.own_version, time.time(), total, data=own)
         )
         named.add_to_shares(total or 0)
+        key = tail_key(SELF, named.push_state.epoch)
+        put_note(edit.change, named, key, edit.own_tail().to_bytes())
     edit.start_new_epoch()
 
 
@@ -64,6 +88,5 @@ def renew_if_copied(edit: Edit) -> None:
     link = edit.existing().link
     if link["owner"] != edit.surroundings.storage.server_id and not link.get("aside"):
         freeze(edit)
-        edit.set_push_state(
-            owner=edit.surroundings.storage.server_id, relay_epoch=new_id(), relay_offered=0
-        )
+        edit.set_push_state(owner=edit.surroundings.storage.server_id)
+        Relay(edit).start_anew()

@@ -6,11 +6,14 @@ from pydantic import SecretStr, ValidationError
 from app.access.tokens import check_secret
 from app.errors import StartupError
 from app.settings import Settings
+from app.sites.attachments import Attachment
 from app.sites.messages import CheckIn, HostState, Push
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
 from sketchcore.client.proxies import way_to
 from sketchcore.format import MEDIA_TYPE
+
+_TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"
 
 
 class HostError(Exception):
@@ -20,6 +23,10 @@ class HostError(Exception):
         super().__init__(message)
         self.code = code  # None if there was no answer from a sketchd
         self.is_outage = is_outage  # there was no answer, or only a gateway's
+
+
+class _TooLargeError(HostError):
+    """For the host, or for a proxy before it."""
 
 
 class UnreachableError(HostError):
@@ -35,7 +42,7 @@ class Host:
     def __init__(self, settings: Settings) -> None:
         assert settings.upstream
         self._site = settings.site_id
-        token = settings.upstream_token or settings.token
+        token = settings.upstream_token
         try:
             url = httpx.URL(settings.upstream)
             tls = tls_context(settings.upstream_ca or True, url)
@@ -65,7 +72,20 @@ class Host:
         except ValidationError:
             raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
-    async def push(self, name: str, push: Push, data: bytes) -> None:
+    async def push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+        """Returns the bytes that it took."""
+        try:
+            return await self._push(name, push, data, attachment)
+        except _TooLargeError:
+            if not (attachment and attachment.delta):
+                raise
+        # The counts matter more than what a reset may bring back.
+        return await self._push(name, push, data, attachment.model_copy(update={"delta": b""}))
+
+    async def _push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+        if attachment:
+            attached = attachment.to_bytes()
+            push, data = push._replace(attached=len(attached)), data + attached
         parameters = {k: v for k, v in push._asdict().items() if v is not None and k != "site"}
         request = self._http.build_request(
             "PUT",
@@ -75,6 +95,7 @@ class Host:
             headers={"Content-Type": MEDIA_TYPE},
         )
         await self._send(request)
+        return len(data)
 
     async def close(self) -> None:
         await self._http.aclose()
@@ -89,6 +110,8 @@ class Host:
             raise HostError(f"cannot reach {self._where}: {reason}", is_outage=True) from None
         if response.is_success:
             return response
+        refusal = _TooLargeError if response.status_code == 413 else HostError
+        advice = _TOKEN_ADVICE if response.status_code == 401 else ""
         try:
             problem = response.json()
             detail, code = problem["detail"], problem["code"]
@@ -99,5 +122,5 @@ class Host:
                     f": {len(request.content):,} bytes are too large for a proxy before the host; "
                     "raise its limit on bodies (client_max_body_size in nginx)"
                 )
-            raise HostError(message, is_outage=response.is_server_error) from None
-        raise HostError(f"the host refused: {detail}", code)
+            raise refusal(message + advice, is_outage=response.is_server_error) from None
+        raise refusal(f"the host refused: {detail}{advice}", code)

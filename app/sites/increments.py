@@ -11,53 +11,58 @@ from typing import Any
 from app.ledger.edit import Edit
 from app.ledger.log import Count, Operation, WithinSize, decode_entry
 from app.ledger.named import NamedSketch
-from app.ledger.shares import SELF, add_in_pairs, add_up, exact_total, relayed_terms
+from app.ledger.shares import SELF, add_in_pairs, exact_total
+from app.sites.attachments import Attachment
 from app.sites.messages import HeldEpoch
-from app.sites.plan import Plan
+from app.sites.plan import Delta, Plan
+from app.sites.relay import Relay
 from sketchcore import SketchError, Windowed
 from sketchcore.base import AnySketch
 
 
-def offer_own(edit: Edit, plan: Plan) -> None:
+def offer_own(edit: Edit, plan: Plan, delta: Delta) -> None:
     named = edit.existing()
     link, version = named.push_state, named.own_version
     held = plan.held(link.epoch)
     agreed = _agreement(held, link.offered, link.offered_checksum, link.agreed)
     edit.set_push_state(agreed=agreed)
-    if version <= held.version:
+    if not plan.wants(link.epoch, version):
         return
     mark = link.offered_checksum if version == link.offered else secrets.randbits(32)
-    if agreed and (increment := _of_own(named, held.version)) is not None:
+    may_add = agreed and version > held.version
+    if may_add and (increment := _of_own(named, held.version)) is not None:
         total = exact_total(named.own) if isinstance(increment, Windowed) else None
-        plan.offer(
-            link.epoch, version, increment.to_bytes(), increment=True, mark=mark, total=total
-        )
+        data = increment.to_bytes()
+        plan.offer(link.epoch, version, data, delta, increment=True, mark=mark, total=total)
     else:
-        plan.offer(link.epoch, version, named.own.to_bytes(), mark=mark)
+        plan.offer(link.epoch, version, named.own.to_bytes(), delta, mark=mark)
     edit.set_push_state(offered=version, offered_checksum=mark)
     if named.snapshot_is_near():
         edit.take_snapshot()  # between two pushes, it would drop entries that the next one needs
 
 
-def offer_relay(edit: Edit, plan: Plan) -> None:
+def offer_relay(edit: Edit, plan: Plan, relay: Relay, attachment: Attachment) -> None:
     named = edit.existing()
     link, version = named.push_state, named.version
     held = plan.held(link.relay_epoch)
     agreed = _agreement(held, link.relay_offered, link.relay_offered_checksum, link.relay_agreed)
     edit.set_push_state(relay_agreed=agreed)
-    if version <= held.version:
+    if not plan.wants(link.relay_epoch, version):
         return
     mark = link.relay_offered_checksum if version == link.relay_offered else secrets.randbits(32)
-    more: dict[str, Any] = {}
-    if agreed and (relay := _of_relay(named, held.version)) is not None:
+    more: dict[str, Any] = {"mark": mark}
+    sketch = None
+    if agreed and version > held.version:
+        sketch = relay.since(held.version) if relay.inherits else _of_relay(named, held.version)
+    if sketch is None:
+        sketch = relay.whole()
+    else:
         more["increment"] = True
-        if isinstance(relay, Windowed) and "total" in relay.questions:
+        if isinstance(sketch, Windowed) and "total" in sketch.questions and not relay.inherits:
             relayed = (s for s in named.shares() if s.site != SELF and s.state != "superseded")
             more["total"] = sum(share.total or 0 for share in relayed)
-    else:
-        relay = add_up(relayed_terms(named.name, named.full_shares(), named.size_limit))
-    if relay is not None:
-        plan.offer(link.relay_epoch, version, relay.to_bytes(), relay=True, mark=mark, **more)
+    if sketch is not None:
+        plan.offer(link.relay_epoch, version, sketch.to_bytes(), relay.since, attachment, **more)
         edit.set_push_state(relay_offered=version, relay_offered_checksum=mark)
 
 

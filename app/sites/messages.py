@@ -15,6 +15,8 @@ PAST_ALL_NAMES = "~"
 OFFERED_STREAMS = 8  # in one check-in, so that it fits a proxy's limit
 _BOUND = "^[!-~]{0,256}$"
 
+Manifest = dict[str, dict[str, int]]  # the shares in a relay: their versions, by site and epoch
+
 
 class Push(NamedTuple):
     site: str
@@ -76,6 +78,9 @@ class HeldEpoch(BaseModel):
     state: Literal["open", "closed", "superseded"]
     relay: bool
     checksum: int = Field(description="The last push's `mark`, or else the CRC that ended it.")
+    manifest: Manifest | None = Field(None, description="Of a relay: the shares that are in it.")
+    relayed: list[int] = Field([], description="At a region: versions that its host may hold.")
+    since: int | None = Field(None, description="At a region: it needs a delta from this version.")
 
 
 class HostSketch(BaseModel):
@@ -118,5 +123,7 @@ class HostState(BaseModel):
     dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
     refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
     takes_scope: bool = Field(False, description="Whether this host heeds a `scope`.")
+    takes_attachments: bool = Field(False, description="Whether a push may have `attached`.")
+    held_when_dropped: dict[str, int] = Field({}, description="Of `dropped`: versions, by epoch.")
     news: News | None = Field(None, description="Given if the check-in had a `scope`.")
     streams: HostStreams | None = Field(None, description="Given if the check-in asked.")

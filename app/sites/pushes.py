@@ -1,6 +1,5 @@
 """The host's side of sites: taking pushes, and listing and retiring shares."""
 
-import logging
 import time
 from collections.abc import Sequence
 from itertools import groupby
@@ -13,19 +12,22 @@ from app.ledger.receipts import Reply, RequestKey
 from app.ledger.shares import (
     SELF,
     Term,
+    add_up,
     counted_terms,
     counted_total,
     exact_total,
     folded,
+    read_share,
 )
+from app.ledger.site_notes import put_note, read_note
 from app.settings import Settings
-from app.sites import gains
+from app.sites import gains, takeover
+from app.sites.attachments import Attachment, detach
 from app.sites.messages import Push
+from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
-from sketchcore import InputError, TooLargeError
+from sketchcore import InputError, TooLargeError, Windowed, from_bytes
 from sketchcore.base import AnySketch, require_same_spec
-
-log = logging.getLogger("sketchd.sites")
 
 
 def missing_site(name: str, site: str) -> NotFoundError:
@@ -34,6 +36,15 @@ def missing_site(name: str, site: str) -> NotFoundError:
 
 def too_many_sites(limit: int) -> TooLargeError:
     return TooLargeError(f"the server has its max_sites, {limit:,}; raise it, or add a region")
+
+
+def _may_close(site: str) -> str:
+    """The key of a note that the site's epochs are to be closed at a reset, and not subtracted.
+
+    Subtracting would leave a tracked list full of forgotten keys. Only a site that sends
+    attachments carries its unpushed counts out of a closed epoch.
+    """
+    return f"may close {site}"
 
 
 def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
@@ -48,14 +59,15 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
         if named.own.linear or keep_data:
             share = folded(named.name, share, named.size_limit)
         if share.site == SELF:
-            forgotten.append(share._replace(state="closed", data=None))
-        elif named.own.linear:
+            forgotten.append(emptied(share))
+            put_note(edit.change, named, tail_key(SELF, share.epoch), None)
+        elif named.own.linear and not read_note(edit.change, named, _may_close(share.site)):
             total = share.total or 0
             forgotten.append(
                 share._replace(state="forgotten", baseline=share.data, baseline_total=total)
             )
         else:
-            forgotten.append(share._replace(state="closed", data=share.data if keep_data else None))
+            forgotten.append(share._replace(state="closed") if keep_data else emptied(share))
     for share in forgotten:
         edit.put_share(share)
 
@@ -66,32 +78,58 @@ class Sites:
         self._settings = settings
 
     async def push(
-        self, name: str, push: Push, sketch: AnySketch, data: bytes, request_key: RequestKey | None
+        self, name: str, push: Push, sketch: AnySketch, body: bytes, request_key: RequestKey | None
     ) -> Reply:
         def action(edit: Edit) -> Reply:
             named = edit.existing()
             if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
             require_same_spec(named.own.spec, sketch.spec)
+            relay = Relay(edit) if self._settings.upstream else None
+            if relay and attachment and attachment.delta:
+                delta = from_bytes(attachment.delta, max_bytes=named.size_limit)
+                require_same_spec(named.own.spec, delta.spec)
             if push.increment:
                 held = next((s for s in named.shares(push.site) if s.epoch == push.epoch), None)
             else:
                 held = named.full_share(push.site, push.epoch)
-            if held and push.version <= held.version and held.state != "superseded":
-                return {"applied": False, "version": held.version}
-            _require_open(name, push, held)
-            if push.increment:
-                gains.extend_share(edit, push, held, sketch, data)
+            if not held or push.version > held.version or held.state == "superseded":
+                self._store(edit, push, held, sketch, data, attachment)
+            elif relay and relay.awaits(push, held, attachment):
+                edit.take_snapshot()  # the share stays as it is, and the relay needs a new version
             else:
-                if held is None:
-                    self._require_room(named, push.site)
-                _replace_share(edit, push, held, sketch, data)
+                return {"applied": False, "version": held.version}
+            if relay:
+                relay.take(push, held, data, attachment)
             return {"applied": True, "version": push.version}
 
+        data, attachment = detach(body, push.attached)
         if push.increment and push.previous is None:
             raise InputError("an increment needs previous, the version that it adds to")
         size, alone = sketch.nbytes // 4, bool(push.increment)
         return await self._ledger.edit(name, action, request_key, size=size, alone=alone)
+
+    def _store(
+        self,
+        edit: Edit,
+        push: Push,
+        held: Share | None,
+        sketch: AnySketch,
+        data: bytes,
+        attachment: Attachment | None,
+    ) -> None:
+        named = edit.existing()
+        _require_open(edit, push, held)
+        if push.increment:
+            gains.extend_share(edit, push, held, sketch, data)
+        else:
+            if held is None:
+                self._require_room(named, push.site)
+            _replace_share(edit, push, held, sketch, data, attachment)
+        if push.relay:
+            takeover.note_relay(edit, push, attachment)
+        if attachment and named.spec.get("track"):
+            put_note(edit.change, named, _may_close(push.site), b"yes")
 
     def _require_room(self, named: NamedSketch, site: str) -> None:
         sites = len(named.sums.contacts) if named.sums else 0
@@ -130,15 +168,17 @@ class Sites:
         await self._ledger.edit(name, action, request_key, alone=True)
 
 
-def _require_open(name: str, push: Push, held: Share | None) -> None:
-    if held and held.state == "superseded":
+def _require_open(edit: Edit, push: Push, held: Share | None) -> None:
+    name = edit.name
+    latest = takeover.latest_relay(edit, push.site) if held and held.relay else None
+    if held and (held.state == "superseded" or (latest and latest.epoch != held.epoch)):
         raise EpochClosedError(
             f"another region with the id {push.site!r} has taken over; give each its own id"
         )
     if held and held.state == "closed":
         raise EpochClosedError(
             f"{name!r} was reset, or this site retired, and its kind cannot subtract what it had; "
-            "count from nothing under a new epoch"
+            f"push what came after version {held.version} under a new epoch"
         )
     if held and held.relay != push.relay:
         raise ConflictError("an epoch is a relay or it is not; use a new epoch")
@@ -148,54 +188,47 @@ def _require_open(name: str, push: Push, held: Share | None) -> None:
 
 
 def _replace_share(
-    edit: Edit, push: Push, held: Share | None, sketch: AnySketch, data: bytes
+    edit: Edit,
+    push: Push,
+    held: Share | None,
+    sketch: AnySketch,
+    data: bytes,
+    attachment: Attachment | None,
 ) -> None:
     named = edit.existing()
-    superseded = _earlier_relay(edit, push) if push.relay and held is None else None
-    old = held or superseded
+    is_new_relay = push.relay and held is None
+    superseded = takeover.relays_replaced_by(edit, push, attachment) if is_new_relay else []
+    old = [held] if held else superseded
     new = Share(
         push.site,
         push.epoch,
         push.version,
         time.time(),
         exact_total(sketch),
-        baseline_total=old.baseline_total if old else 0,
+        baseline_total=sum(share.baseline_total for share in old),
         relay=push.relay,
         checksum=push.checksum(data),
         data=data,
-        baseline=old.baseline if old else None,
+        baseline=held.baseline if held else _baseline_of(named, superseded),
         parts=() if named.has_groups else None,
     )
     may_grow = named.has_groups and not superseded
     if may_grow and (gain := gains.gain_of(named, held, sketch)) is not None:
         return gains.put_grown_share(edit, held, new, gain)
     # A baseline carries over, so only the data changes what is counted.
-    before = [old._replace(state="counted", baseline=None)] if old and named.own.linear else []
-    total_change = counted_total(new) - (counted_total(old) if old else 0)
+    before = [each._replace(state="counted", baseline=None) for each in old if named.own.linear]
+    total_change = counted_total(new) - sum(map(counted_total, old))
     sums = named.shift_shares([(sketch, 1), *_negated(named, before)], total_change)
     sums.contacts.record_push(push.site, new.pushed_at)
     edit.put_share(new)
     if superseded:
-        edit.put_share(superseded._replace(state="superseded", data=None, baseline=None))
-        log.warning(
-            "region %s started over in %s: its sites' total was %s and is now %s, as they refill",
-            push.site,
-            named.name,
-            superseded.total,
-            new.total,
-        )
+        takeover.supersede(edit, superseded, attachment)
 
 
-def _earlier_relay(edit: Edit, push: Push) -> Share | None:
-    """A region that starts over is refilled by its sites, so its old relay would count twice."""
-    named = edit.existing()
-    for share in named.shares(push.site):
-        if share.relay and share.state in ("counted", "forgotten"):
-            # A late push from before the region started over must not displace the present one.
-            if push.replaces != share.epoch:
-                raise ConflictError(f"a new relay must name the one it replaces, {share.epoch!r}")
-            return named.full_share(share.site, share.epoch)
-    return None
+def _baseline_of(named: NamedSketch, shares: Sequence[Share]) -> bytes | None:
+    baselines = (read_share(named.name, each, each.baseline) for each in shares if each.baseline)
+    total = add_up((baseline, 1) for baseline in baselines)
+    return None if total is None else total.to_bytes()
 
 
 def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
@@ -205,11 +238,15 @@ def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
 
 def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
     newest = max(shares, key=lambda share: share.pushed_at)
+    total = None if newest.total is None else sum(map(counted_total, shares))
+    if total is not None and isinstance(named.own, Windowed):  # buckets may have left it since
+        view = named.view_of(newest.site)
+        total = None if view is None else exact_total(view)
     return {
         "site": newest.site,
         "epoch": newest.epoch,
         "version": newest.version,
-        "total": None if newest.total is None else sum(map(counted_total, shares)),
+        "total": total,
         "pushed_at": newest.pushed_at,
         "contact_at": named.heard_at(newest.site),
         "epochs": sum(not share.relay for share in shares),

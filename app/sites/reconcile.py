@@ -3,17 +3,20 @@
 Each function is a write on the site, so what it offers is on disk before it is sent.
 """
 
+from functools import partial
 from typing import Any
 
 import sketchcore
 from app.ledger.edit import Edit
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
-from app.ledger.shares import SELF, add_up, checksum_of, relayed_terms
+from app.ledger.shares import SELF, checksum_of
 from app.ledger.transaction import Transaction
-from app.sites import epochs, increments
+from app.sites import carrying, epochs, increments
 from app.sites.aside import set_aside
-from app.sites.plan import NOTHING, Plan
+from app.sites.attachments import Attachment
+from app.sites.plan import Plan
+from app.sites.relay import Relay
 from app.storage.records import Listing, Parcel
 from sketchcore.base import AnySketch
 from sketchcore.kinds import TTL_FIELD
@@ -38,24 +41,40 @@ def is_settled(plan: Plan, listing: Listing | None) -> bool:
 def reconcile(transaction: Transaction, name: str, plan: Plan) -> None:
     edit = transaction.edit(name)
     named = edit.named
-    if named is None:
-        _start_over(transaction, edit, plan, None)
-    elif named.push_state.aside:
+    if named and named.push_state.aside:
         return
-    elif reason := _why_it_cannot_go_on(edit, named, plan):
+    reason = _why_it_cannot_go_on(named, plan) if named else None
+    if named is None or reason:
         _start_over(transaction, edit, plan, reason)
-    elif plan.host:
-        _offer_own(edit, named, plan)
-        _offer_relay(edit, named, plan)
-        withholds_relay = not plan.may_relay and any(s.site != SELF for s in named.shares())
-        digest = plan.digest(named.version, withholds_relay)
-        edit.set_push_state(
-            host_sketch_id=plan.host.id,
-            route=plan.route if plan.pushes or plan.holdings else named.push_state.route,
-            acknowledged=plan.held(named.push_state.epoch).version,
-            relay_acknowledged=plan.held(named.push_state.relay_epoch).version,
-            settled=None if plan.pushes or plan.problem else digest,
-        )
+        if not (edit.named and (edit.named.own_version or plan.holdings)):
+            return
+    if plan.host:
+        carrying.after_reset(edit, plan)
+        _offer(edit, edit.existing(), plan)
+
+
+def _offer(edit: Edit, named: NamedSketch, plan: Plan) -> None:
+    assert plan.host
+    before = named.push_state
+    _offer_own(edit, named, plan)
+    _offer_relay(edit, named, plan)
+    for offer in plan.pushes if before.recreates else ():
+        if offer.attachment:
+            offer.attachment.recreates = True
+    withholds_relay = not plan.may_relay and any(s.site != SELF for s in named.shares())
+    digest = plan.digest(named.version, withholds_relay)
+    link = named.push_state
+    cuts = before.own_cuts() if link.epoch == before.epoch else []
+    relay_cuts = before.shares_cuts() if link.relay_epoch == before.relay_epoch else []
+    edit.set_push_state(
+        host_sketch_id=plan.host.id,
+        route=plan.route if plan.pushes or plan.holdings else link.route,
+        acknowledged=plan.held(link.epoch).version,
+        relay_acknowledged=plan.held(link.relay_epoch).version,
+        cuts=plan.cuts_to_keep(link.epoch, cuts, link.offered),
+        relay_cuts=plan.cuts_to_keep(link.relay_epoch, relay_cuts, link.relay_offered),
+        settled=None if plan.pushes or plan.problem else digest,
+    )
 
 
 def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
@@ -65,7 +84,7 @@ def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
         plan.host is not None
         and (parcel.acknowledged, parcel.host_sketch_id) == (True, plan.host.id)
         and held.state == "open"
-        and held.version >= parcel.version
+        and not plan.wants(parcel.epoch, parcel.version)
     )
 
 
@@ -76,22 +95,34 @@ def reconcile_parcel(transaction: Transaction, name: str, plan: Plan, parcel: Pa
     was_dropped = parcel.host_sketch_id in plan.dropped
     if plan.host is None and not was_dropped:
         return
-    data = edit.surroundings.storage.parcel_data(parcel.epoch)
-    fits = plan.host is not None and plan.host.shape() == parcel.spec and held.state == "open"
-    fits = fits and not was_dropped and not plan.has_moved(parcel.route, parcel.epoch)
-    if plan.host and fits and (has_arrived or held.version <= parcel.offered):
-        if not has_arrived:
-            plan.offer(parcel.epoch, parcel.version, data)
+    stored = edit.surroundings.storage.parcel_data(parcel.epoch)
+    data, tail = epochs.open_parcel(parcel, stored)
+    fits = plan.host is not None and plan.host.shape() == parcel.spec
+    if plan.host and fits and not plan.has_moved(parcel.route, parcel.epoch):
         sent = parcel._replace(host_sketch_id=plan.host.id, route=plan.route)
-        edit.change.parcels.append((sent._replace(acknowledged=has_arrived), data))
-        return
+        is_ours = has_arrived or held.version <= parcel.offered
+        if was_dropped or (is_ours and held.state == "closed"):
+            seen = parcel.version if parcel.acknowledged else 0
+            had = plan.had(parcel.epoch, seen, parcel.offered) if was_dropped else held.version
+            if (rest := carrying.rest_of(data, tail, had)) is not None:
+                sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
+                edit.change.parcels.append((sent, rest.to_bytes()))
+                plan.offer(sent.epoch, sent.version, rest.to_bytes(), lambda _: None)
+            return edit.change.discarded_parcels.append(parcel.epoch)
+        if is_ours and held.state == "open":
+            if plan.wants(parcel.epoch, parcel.version):
+                delta = partial(tail.delta, empty=sketchcore.create(parcel.spec))
+                plan.offer(parcel.epoch, parcel.version, data, delta)
+                sent = sent._replace(offered=parcel.version)
+            return edit.change.parcels.append((sent._replace(acknowledged=has_arrived), stored))
+    has_arrived = has_arrived or plan.had(parcel.epoch, 0, parcel.offered) == parcel.version
     if not (has_arrived or parcel.acknowledged):
         reason = "it was reset or dropped here, and the host has changed since"
         _keep(edit, plan, sketchcore.from_bytes(data), reason)
-    edit.change.discarded_parcels.append(parcel.epoch)
+    return edit.change.discarded_parcels.append(parcel.epoch)
 
 
-def _why_it_cannot_go_on(edit: Edit, named: NamedSketch, plan: Plan) -> str | None:
+def _why_it_cannot_go_on(named: NamedSketch, plan: Plan) -> str | None:
     link = named.push_state
     if link.host_sketch_id in plan.dropped:
         return "the host dropped it"
@@ -100,41 +131,45 @@ def _why_it_cannot_go_on(edit: Edit, named: NamedSketch, plan: Plan) -> str | No
     if plan.host.shape() != named.own.spec:
         return f"the host's spec is {plan.host.spec}"
     frozen = [s.epoch for s in named.shares(SELF) if s.state == "counted"]
-    ours = (link.epoch, link.relay_epoch, *frozen)
-    if any(plan.held(each).state == "closed" for each in ours):
-        return "the host reset it or retired this site"
-    if plan.has_moved(link.route, *ours):
+    if plan.has_moved(link.route, link.epoch, link.relay_epoch, *frozen):
         return "this site has a new id or a new host, and its earlier pushes went the old way"
     return None
 
 
 def _start_over(transaction: Transaction, edit: Edit, plan: Plan, reason: str | None) -> None:
-    """Replace the sketch with an empty one of the host's spec, or with none."""
+    """Replace the sketch with one of the host's spec, or with none."""
     fresh = sketchcore.create(plan.host.spec, max_bytes=plan.max_bytes) if plan.host else None
+    named, carried = edit.named, None
     kept: dict[str, Any] = {}
-    if edit.named and reason:
-        is_same = plan.host and plan.host.id == edit.named.push_state.host_sketch_id
-        if is_same and edit.named.notes:  # it is only emptied
-            kept["notes"] = edit.named.notes
-        if _has_unsent_counts(edit.named, plan):
-            _keep(edit, plan, edit.named.view(), reason)
+    if named and reason:
+        link = named.push_state
+        is_ours = link.host_sketch_id in plan.dropped and link.route in (None, plan.route)
+        goes_on = is_ours and (link.recreates if fresh is None else fresh.spec == named.own.spec)
+        if goes_on:
+            carried = carrying.after_drop(edit, plan)
+        elif _has_unsent_counts(named, plan):
+            _keep(edit, plan, named.view(), reason)
+        if named.notes and (plan.host is None or plan.host.id == link.host_sketch_id):
+            kept["notes"] = named.notes
         edit.drop()
     if plan.host and fresh is not None:
         ttl = plan.host.spec.get(TTL_FIELD)
         spec = fresh.spec | ({TTL_FIELD: ttl} if ttl else {})
         settled = None if plan.holdings else plan.digest(_FIRST_VERSION)
         kept |= {"host_sketch_id": plan.host.id, "settled": settled}
-        transaction.create(edit.name, fresh, spec, **kept)
+        own = fresh if carried is None else carried
+        transaction.create(edit.name, own, spec, counted=own is carried, **kept)
+    elif named and carried is not None:  # the next check-in creates it on the host
+        transaction.create(edit.name, carried, named.spec, counted=True, **kept)
 
 
 def _has_unsent_counts(named: NamedSketch, plan: Plan) -> bool:
-    link, relay = named.push_state, plan.held(named.push_state.relay_epoch)
+    link = named.push_state
     if link.host_sketch_id in plan.dropped:
-        # The host no longer says what it held.
-        sent, relayed = link.acknowledged, link.relay_acknowledged
+        sent = plan.had(link.epoch, link.acknowledged, link.offered)
+        relayed = plan.had(link.relay_epoch, link.relay_acknowledged, link.relay_offered)
     else:
-        # A relay that is still open is about to be replaced.
-        sent, relayed = plan.held(link.epoch).version, relay.version * (relay.state == "closed")
+        sent, relayed = plan.held(link.epoch).version, 0
     return named.own_version > sent or (named.sums is not None and named.version > relayed)
 
 
@@ -145,20 +180,22 @@ def _keep(edit: Edit, plan: Plan, sketch: AnySketch, reason: str) -> None:
 
 def _offer_own(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     for share in named.shares(SELF):
-        if share.state == "counted" and share.version > plan.held(share.epoch).version:
+        if share.state == "counted" and plan.wants(share.epoch, share.version):
             full = named.full_share(SELF, share.epoch)
             assert full
-            plan.offer(share.epoch, share.version, full.data or b"")
+            frozen = partial(epochs.frozen_tail(edit, share).delta, empty=named.empty())
+            plan.offer(share.epoch, share.version, full.data or b"", frozen)
+
+    def delta(version: int) -> AnySketch | None:
+        return edit.own_tail().delta(version, named.empty())
+
     link = named.push_state
-    held = plan.held(link.epoch)
-    is_anothers = held.version == link.offered > 0 and held.checksum != link.offered_checksum
-    if is_anothers or held.version > link.offered:
+    if plan.has_anothers_push(link):
         _part_ways(edit, named, plan)
     elif named.has_groups:
-        increments.offer_own(edit, plan)
-    elif named.own_version > held.version:
-        data = named.own.to_bytes()
-        plan.offer(link.epoch, named.own_version, data)
+        increments.offer_own(edit, plan, delta)
+    elif plan.wants(link.epoch, named.own_version):
+        data = plan.offer(link.epoch, named.own_version, named.own.to_bytes(), delta)
         edit.set_push_state(offered=named.own_version, offered_checksum=checksum_of(data))
 
 
@@ -176,13 +213,19 @@ def _offer_relay(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     if held.state == "superseded" and not plan.may_take_over:
         plan.problem = f"another region is using the id {plan.site!r}; give each its own --site-id"
         return
+    relay, last = Relay(edit), plan.last_relay()
     if held.state == "superseded" or held.version > named.push_state.relay_offered:
-        edit.set_push_state(relay_epoch=new_id(), relay_offered=0)
-        held = NOTHING
-    if plan.may_relay and named.has_groups:
-        increments.offer_relay(edit, plan)
-    elif plan.may_relay and named.version > held.version:
-        relay = add_up(relayed_terms(named.name, named.full_shares(), named.size_limit))
-        if relay is not None:
-            plan.offer(named.push_state.relay_epoch, named.version, relay.to_bytes(), relay=True)
+        relay.start_anew()
+    relay.follow(plan.held(named.push_state.relay_epoch).version > 0, last)
+    link, offers = named.push_state, len(plan.pushes)
+    is_first = plan.held(link.relay_epoch).version == 0
+    follows = last.version if last and relay.inherits and is_first else None
+    attachment = Attachment(manifest=relay.manifest(), follows=follows)
+    if plan.may_relay and attachment.manifest:
+        if named.has_groups:
+            increments.offer_relay(edit, plan, relay, attachment)
+        elif plan.wants(link.relay_epoch, named.version) and (whole := relay.whole()) is not None:
+            plan.offer(link.relay_epoch, named.version, whole.to_bytes(), relay.since, attachment)
             edit.set_push_state(relay_offered=named.version)
+    offered = attachment.manifest if len(plan.pushes) > offers else None
+    relay.note_manifests(last.manifest if last else None, offered)

@@ -58,10 +58,10 @@ def send_again(host, push):
     return host.http.put(f"{path}?{query}", content=body)
 
 
-def write(server, groups, item="x", verb="insert"):
+def write(server, groups, item="x", verb="insert", **params):
     eventually(lambda: server.call("GET").is_success)
     body = {"items": [item] * len(groups), "labels": {"letter": [f"g{each}" for each in groups]}}
-    succeeded(server.call("POST", f"/{verb}", json=body))
+    succeeded(server.call("POST", f"/{verb}", json=body, params=params))
 
 
 def export(server):
@@ -150,11 +150,12 @@ def test_a_tree_goes_on_in_increments_through_snapshots_and_folds(
     region = node("region", host, **database())
     site = node("site", region)
     host.create(**spec)
+    at = int(time.time())
     for step in range(7):
-        write(site, [step, step + 1], str(step))
+        write(site, [step, step + 1], str(step), **{"at": at} if "window" in spec else {})
         if step == 3 and spec["kind"] == "count_min":
             comes_to_equal(host, site)
-            write(site, [0, 1], "0", "delete")
+            write(site, [0, 1], "0", "delete", at=at)
         comes_to_equal(host, site)
     for server in (region, host):
         assert not are_increments(server.pushes)[0] and all(are_increments(server.pushes[1:]))

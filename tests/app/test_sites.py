@@ -184,10 +184,8 @@ def test_a_site_with_another_spec_takes_the_hosts_and_keeps_its_counts(node, cap
 
 
 @pytest.mark.parametrize("how", [("POST", "/reset"), ("DELETE", "/sites/site")])
-@pytest.mark.parametrize(
-    ("kind", "held", "aside"), [("count_min", "bc", []), ("space_saving", "c", ["aab"])]
-)
-def test_what_the_host_forgot_does_not_come_back(pair, how, held, aside):
+@both_families
+def test_what_the_host_forgot_does_not_come_back(pair, how):
     host, site = pair
     cut_off(site, host)
     host.call(*how).raise_for_status()
@@ -195,23 +193,23 @@ def test_what_the_host_forgot_does_not_come_back(pair, how, held, aside):
     host.reachable = True
     site.finishes_rounds()
     site.insert("c")
-    host.comes_to_hold(held)
-    assert site.set_aside() == aside
+    host.comes_to_hold("bc")
+    assert site.set_aside() == []
 
 
-@pytest.mark.parametrize(("unsent", "aside"), [("", []), ("b", ["aab"])])
-def test_a_sketch_dropped_and_created_again_on_the_host_starts_empty(pair, unsent, aside):
+@pytest.mark.parametrize("meanwhile", ["", "b"])
+def test_a_sketch_dropped_and_created_again_on_the_host_has_only_later_counts(pair, meanwhile):
     host, site = pair
     cut_off(site, host)
-    if unsent:
-        site.insert(unsent)
     host.call("DELETE")
     host.create()
+    if meanwhile:
+        site.insert(meanwhile)
     host.reachable = True
     site.finishes_rounds()
     site.insert("c")
-    host.comes_to_hold("c")
-    assert (site.letters(), site.set_aside()) == ("c", aside)
+    host.comes_to_hold(meanwhile + "c")
+    assert (site.letters(), site.set_aside()) == (meanwhile + "c", [])
 
 
 @both_families
@@ -267,7 +265,7 @@ def test_two_live_regions_with_one_id_say_so(tree, node):
     host, region, _ = tree
     node("far", node("twin", host, site_id="region")).insert("c")
     assert "--site-id" in eventually(lambda: region.status()["problems"].get("s"))
-    assert (host.letters(), region.letters()) == ("ac", "abb")
+    assert (host.letters(), region.letters()) == ("abbc", "abb")
 
 
 def test_a_cycle_is_refused(tree):

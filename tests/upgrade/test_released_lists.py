@@ -7,6 +7,7 @@ import sketchcore
 from benchmarks.postgres_server import free_port
 from benchmarks.release import LATEST
 from sketchcore.frequency.spares import bytes_without_spares
+from tests.support.checks import eventually
 from tests.support.release import release
 from tests.support.resp import Wire, served
 
@@ -49,3 +50,24 @@ def test_the_release_reads_a_list_without_its_spares(spec):
         "print(*[row.item for row in sketchcore.from_bytes(sys.stdin.buffer.read()).top()])"
     )
     assert release(LATEST).python("-c", script, stdin=data).split() == [b"a", b"b", b"c"]
+
+
+def test_a_site_pushes_its_lists_to_a_host_of_the_release(tmp_path):
+    specs = {"plain": TRACKED, "wrapped": WRAPPED}
+
+    def on_host():
+        replies = [httpx.get(f"{host.url}/v1/sketches/{name}/top").json() for name in specs]
+        return [(each.get("total"), len(each.get("results", ()))) for each in replies]
+
+    with release(LATEST).server(tmp_path / "host") as host:
+        settings = {"upstream": host.url, "site_id": "north", "push_interval": 0.05}
+        with served(data_dir=tmp_path / "site", **settings) as site:
+            for times in (1, 2, 3):
+                for name, spec in specs.items():
+                    body = {"items": ITEMS} | (
+                        {"labels": {"page": "/"}} if "labels" in spec else {}
+                    )
+                    site.http.put(f"/v1/sketches/{name}", json=spec).raise_for_status()
+                    site.http.post(f"/v1/sketches/{name}/insert", json=body).raise_for_status()
+                eventually(lambda n=times: on_host() == [(n * len(ITEMS), 3)] * 2, 30)
+            assert len(site.http.get("/v1/sketches").json()["sketches"]) == 2  # none set aside
