@@ -42,6 +42,15 @@ VIEWS = {
 }
 VIEW_SPECS = {f"{STREAM}:{name}": view["spec"] for name, view in VIEWS.items()}
 ALL_SPECS = SPECS | GROUPED | VIEW_SPECS
+# The host resets these again and again. Each is large enough to show every write's own key.
+_LARGE = {"kind": "space_saving", "capacity": 4096}
+RESET_SPECS = {
+    "reset_linear": {"kind": "count_min", "width": 4096, "depth": 8},
+    "reset_summary": _LARGE,
+    "reset_set": {"kind": "bloom", "capacity": 4096, "error_rate": 1e-9},
+    "reset_grouped": _LARGE | {"labels": ["page", "country"], "window": _WINDOW},
+}
+TREE_SPECS = ALL_SPECS | RESET_SPECS
 
 _PHI = 0.1
 

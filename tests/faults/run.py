@@ -1,4 +1,4 @@
-"""Counts through a tree of real servers while the network misbehaves and they are killed.
+"""Counts through a tree of real servers that are killed and reset, on a bad network.
 
 python -m tests.faults.run --kills 200 --seed 1
 """
@@ -21,8 +21,18 @@ from pathlib import Path
 import httpx
 
 from app.cli.process import ServerProcess
-from tests.faults.promises import ALL_SPECS, GROUPED, STREAM, VIEWS, broken_promises, wrong_groups
+from tests.faults.promises import (
+    ALL_SPECS,
+    GROUPED,
+    RESET_SPECS,
+    STREAM,
+    TREE_SPECS,
+    VIEWS,
+    broken_promises,
+    wrong_groups,
+)
 from tests.faults.proxy import FaultyProxy, deal
+from tests.faults.resets import Resets
 from tests.faults.writers import Writer, batch_line, client
 from tests.support.checks import eventually
 from tests.support.logs import logged_errors
@@ -42,6 +52,7 @@ class Report:
     kills: Counter = field(default_factory=Counter)
     writes: Counter = field(default_factory=Counter)
     fired: dict = field(default_factory=dict)
+    resets: Counter = field(default_factory=Counter)
     samples: int = 0
     batches: int = 0
     batches_in_doubt: int = 0
@@ -55,7 +66,8 @@ class Report:
         lines = [
             f"seed {self.seed}, {self.seconds:.0f} s",
             f"{self.kills.total()} kills: {listed(self.kills)}",
-            f"{self.writes.total():,} writes to {len(ALL_SPECS)} sketches: {listed(self.writes)}",
+            f"{self.writes.total():,} writes to {len(TREE_SPECS)} sketches: {listed(self.writes)}",
+            f"{self.resets.total()} resets at the host: {listed(self.resets)}",
             batch_line(self.batches, self.batches_in_doubt),
             *(f"faults on {group} links: {listed(fired)}" for group, fired in self.fired.items()),
             f"{self.samples:,} samples of the host's totals on the way",
@@ -81,9 +93,10 @@ class Scenario:
         for name in TREE:
             link = self._link(f"write {name}", name)
             for number in range(_WRITERS_PER_SERVER):
-                self._writers[Writer(f"{name}{number}", seed, idempotent, ALL_SPECS)] = link.url
+                self._writers[Writer(f"{name}{number}", seed, idempotent, TREE_SPECS)] = link.url
         self._watch_link = self._link("watch", "host")
         self._watch_link.faulty = False
+        self._resets = [Resets(name, partial(self._keys_sent, name)) for name in RESET_SPECS]
 
     def run(self, kills):
         with ExitStack() as stack:
@@ -137,10 +150,10 @@ class Scenario:
 
     def _create_sketches(self):
         self._ask("host", f"/v1/streams/{STREAM}", "PUT", json={"views": VIEWS})
-        for name, spec in ALL_SPECS.items():
+        for name, spec in TREE_SPECS.items():
             self._ask("host", f"/v1/sketches/{name}", "PUT", json=spec)
         for server in TREE:
-            eventually(lambda server=server: self._names_at(server) == set(ALL_SPECS))
+            eventually(lambda server=server: self._names_at(server) == set(TREE_SPECS))
             eventually(lambda server=server: self._ask(server, "/v1/streams").json()["streams"])
 
     def _names_at(self, server):
@@ -149,10 +162,13 @@ class Scenario:
     def _sent(self, name):
         return [write for writer in self._writers for write in writer.sent[name]]
 
+    def _keys_sent(self, name):
+        return [key for write in self._sent(name) for key in write.items]
+
     def _write_through(self, kills):
-        with ThreadPoolExecutor(len(self._writers) + 1) as pool:
+        with ThreadPoolExecutor(len(self._writers) + 2) as pool:
             tasks = [pool.submit(each.run, url, self._stop) for each, url in self._writers.items()]
-            tasks.append(pool.submit(self._watch))
+            tasks += [pool.submit(self._watch), pool.submit(self._keep_resetting)]
             try:
                 victims = deal(self._random, list(TREE))
                 while not any(task.done() for task in tasks):
@@ -165,17 +181,26 @@ class Scenario:
                     self._kill(names)
                     self.report.kills.update(names)
                     self._start(names)
-                eventually(lambda: self._every_fault_fired() or any(task.done() for task in tasks))
+                eventually(lambda: self._every_fault_fired() or any(t.done() for t in tasks), 120)
             finally:
                 self._stop.set()
         for task in tasks:
             task.result()
         self.report.batches = sum(writer.batches for writer in self._writers)
         self.report.batches_in_doubt = sum(writer.batches_in_doubt for writer in self._writers)
-        self.report.writes.update(write.verb for name in ALL_SPECS for write in self._sent(name))
+        self.report.writes.update(write.verb for name in TREE_SPECS for write in self._sent(name))
 
     def _every_fault_fired(self):
-        return all(all(self._proxy.fired(group).values()) for group in _LINK_GROUPS)
+        fired = all(all(self._proxy.fired(group).values()) for group in _LINK_GROUPS)
+        return fired and len(self.report.resets) == len(RESET_SPECS)
+
+    def _keep_resetting(self):
+        with client(self._watch_link.url) as http:
+            for each in itertools.cycle(self._resets):
+                if self._stop.wait(0.2):
+                    return
+                if each.reset_if_due(http):
+                    self.report.resets[each.name] += 1
 
     def _watch(self):
         """With no deletes, the host's total never passes what was sent, and never falls."""
@@ -223,6 +248,9 @@ class Scenario:
             if name in GROUPED:
                 broken = [*broken, *wrong_groups(name, partial(self._ask_by, name), writes)]
             self.report.failures += [f"{name}, {when}: {each}" for each in broken]
+        for each in self._resets:
+            data = self._ask("host", f"/v1/sketches/{each.name}/export").content
+            self.report.failures += [f"{each.name}, {when}: {wrong}" for wrong in each.wrong(data)]
 
     def _ask_by(self, name, question, labels):
         every_group = {"by": labels, "limit": 10_000}
@@ -230,7 +258,7 @@ class Scenario:
 
     def _check_sites(self):
         for server, host in TREE.items():
-            if others := self._names_at(server) ^ set(ALL_SPECS):
+            if others := self._names_at(server) ^ set(TREE_SPECS):
                 self.report.failures.append(f"{server} gained or lost {sorted(others)}")
             status = self._status(server) if host else {}
             for trouble in filter(status.get, ("error", "problems", "set_aside")):

@@ -1,8 +1,9 @@
 import pytest
 
 import sketchcore
-from tests.faults.promises import ALL_SPECS, broken_promises, sketch_of
+from tests.faults.promises import ALL_SPECS, RESET_SPECS, broken_promises, sketch_of
 from tests.faults.proxy import FAULTS
+from tests.faults.resets import Resets
 from tests.faults.run import TREE, run
 from tests.faults.writers import Writer
 
@@ -16,6 +17,7 @@ def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     assert all(report.fired[links][fault] for links in ("push", "write") for fault in FAULTS)
     assert report.writes["insert"] and report.writes["delete"] and report.samples
     assert report.batches and report.batches_in_doubt
+    assert set(report.resets) == set(RESET_SPECS)
 
 
 @pytest.mark.parametrize("name", ALL_SPECS)
@@ -32,3 +34,24 @@ def test_the_checks_notice_lost_and_doubled_writes(name):
     assert is_faulted(writes[: 20 if is_coarse else -1])
     if "total" in sketchcore.create(ALL_SPECS[name]).supports:
         assert is_faulted(writes + (writes if is_coarse else writes[:1]))
+
+
+@pytest.mark.parametrize("name", RESET_SPECS)
+def test_the_checks_of_resets_notice_lost_doubled_and_returning_writes(name):
+    def data_of(keys):
+        sketch = sketchcore.create(RESET_SPECS[name])
+        labels = {"labels": {"page": "/", "country": ""}} if "labels" in sketch.spec else {}
+        sketch.insert(keys, **labels)
+        return sketch.to_bytes()
+
+    sent = ["held", "unpushed"]
+    resets = Resets(name, lambda: sent)
+    resets.note_reset(data_of(["held"]))
+    sent.append("later")
+
+    def is_faulted(*keys):
+        return any(resets.wrong(data_of(list(keys))))
+
+    assert not is_faulted("later") and not is_faulted("unpushed", "later")
+    assert is_faulted("unpushed") and is_faulted("held", "later")
+    assert is_faulted("later", "later") or name == "reset_set"

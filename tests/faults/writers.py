@@ -9,7 +9,16 @@ from collections import defaultdict
 import httpx
 
 import sketchcore
-from tests.faults.promises import ALL_SPECS, BATCH_ENDS, GROUPED, SPECS, STREAM, VIEW_SPECS, Write
+from tests.faults.promises import (
+    ALL_SPECS,
+    BATCH_ENDS,
+    GROUPED,
+    RESET_SPECS,
+    SPECS,
+    STREAM,
+    VIEW_SPECS,
+    Write,
+)
 from tests.faults.proxy import deal
 from tests.support.kinds import fit
 
@@ -38,6 +47,7 @@ class Writer:
         self._label = label
         self._idempotent = idempotent
         self._random = random.Random(f"{seed}/{label}")
+        self._serial = itertools.count()
         self._deletable = defaultdict(list)
 
     def run(self, url, stop):
@@ -59,6 +69,12 @@ class Writer:
 
     def invent(self, name, number):
         draw = self._random
+        if name in RESET_SPECS:
+            write = Write(name, "insert", [f"{self._label}-{next(self._serial)}"], [1])
+            if "labels" not in RESET_SPECS[name]:
+                return write
+            labels = {"page": draw.choice(["/", "/a"]), "country": "NO"}
+            return write._replace(labels=labels, at=_BEGAN - 3600 * draw.randrange(3))
         # A key of its own lets a distinct counter miss the write if it is lost.
         items = [f"{self._label}-{number}"]
         items += [f"key-{int(draw.paretovariate(1.2)) % 500}" for _ in range(draw.randint(1, 20))]
