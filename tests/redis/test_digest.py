@@ -329,3 +329,19 @@ def test_a_site_and_its_host(serve):
         assert host("TDIGEST.MAX", "d") == b"nan"
         site("TDIGEST.ADD", "d", 7)
         host_comes_to_hold([7])
+
+
+@pytest.mark.long
+def test_replicas_reach_the_same_bytes_through_adds_and_a_resize(serve, database_url):
+    replicas = [serve(database_url=database_url) for _ in range(2)]
+    with Wire(replicas[0].port) as first, Wire(replicas[1].port) as second:
+        fill(first, "d", range(300))
+        first("EXPIRE", "d", 1000)
+        for turn, ask in enumerate([second, first] * 3):
+            assert ask("TDIGEST.ADD", "d", *[turn + n / 7 for n in range(150)]) == b"OK"
+            if turn == 3:
+                assert ask("TDIGEST.MERGE", "d", 1, "d", "OVERRIDE", "COMPRESSION", 20) == b"OK"
+            assert len({each.http.get("/v1/sketches/d/export").content for each in replicas}) == 1
+        found = info(second, "d")
+        assert (found["Compression"], found["Observations"]) == (20, 1200)
+        assert 0 < second("TTL", "d") <= 1000
