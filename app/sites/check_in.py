@@ -26,7 +26,7 @@ from app.sites.messages import (
     SiteSketch,
 )
 from app.sites.pushes import too_many_sites
-from app.sites.streams import CreateStream, answer_site, names_in_the_way
+from app.sites.streams import CreateStream, names_in_the_way, streams_for_site, take_offered
 from app.storage.records import Change, Listing
 from sketchcore import SketchError
 from sketchcore.base import AnySketch
@@ -82,17 +82,16 @@ class CheckIns:
         await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
-        streams = None
-        if call.streams:
-            streams = await answer_site(storage, self._create_stream, call.streams, prefix, site)
+        untaken = await take_offered(self._create_stream, site, call, prefix)
         # The news first: whatever changes after it is read is in the next.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
-        refused = in_the_way = names_in_the_way(call, streams, listings)
+        refused = in_the_way = names_in_the_way(call, untaken, listings)
         if lacking:
             refused = refused | await self._create(lacking, prefix)
             listings = await asyncio.to_thread(self._listings, call, prefix)
         listings = [each for each in listings if each.name not in in_the_way]
+        streams = await asyncio.to_thread(streams_for_site, storage, call.streams, prefix, untaken)
         return HostState(
             lineage=lineage,
             site_id=self._site_id,

@@ -16,10 +16,11 @@ from app.ledger.streams import ALL_STREAMS, Definitions, Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.sites.aside import set_aside
+from app.sites.epochs import open_parcel
 from app.sites.messages import OFFERED_STREAMS, CheckIn, HostStreams, SiteStreams
 from app.storage.interface import Storage
 from app.storage.records import Change, Listing
-from sketchcore import SketchError
+from sketchcore import SketchError, from_bytes
 from sketchcore.streams import StreamSpec, sketch_name
 
 log = logging.getLogger("sketchd")
@@ -36,11 +37,12 @@ def ask_host_again(change: Change) -> None:
     change.removed_settings.append(_HOST_VERSION)
 
 
-async def answer_site(
-    storage: Storage, create: CreateStream, call: SiteStreams, prefix: str, site: str
-) -> HostStreams:
+async def take_offered(
+    create: CreateStream, site: str, call: CheckIn, prefix: str
+) -> dict[str, str]:
+    """Returns why any of the site's streams were refused."""
     refused = {}
-    for name, definition in call.offered.items():
+    for name, definition in call.streams.offered.items() if call.streams else ():
         try:
             if name.startswith(prefix):
                 await create(name, definition, site=site)
@@ -50,30 +52,35 @@ async def answer_site(
             raise
         except (SketchError, ServiceError) as error:
             refused[name] = str(error)
+    return refused
 
-    def current() -> HostStreams:
-        # Read before the list, so that a change in between is in the next.
-        terms = (storage.server_id, prefix, storage.setting(ALL_STREAMS))
-        version = f"{zlib.crc32(repr(terms[:2]).encode()):08x}{terms[2] or ''}"
-        if version == call.version and not call.offered:
-            return HostStreams(version=version)
-        found = {each.name: each.spec.as_dict() for each in streams.listed(storage, prefix)}
-        return HostStreams(version=version, streams=found, refused=refused)
 
-    return await asyncio.to_thread(current)
+def streams_for_site(
+    storage: Storage, call: SiteStreams | None, prefix: str, refused: dict[str, str]
+) -> HostStreams | None:
+    """Call it after the sketches are listed, so that no view's sketch is newer than its stream."""
+    if call is None:
+        return None
+    # Read before the list, so that a change in between is in the next.
+    terms = (storage.server_id, prefix, storage.setting(ALL_STREAMS))
+    version = f"{zlib.crc32(repr(terms[:2]).encode()):08x}{terms[2] or ''}"
+    if version == call.version and not call.offered:
+        return HostStreams(version=version)
+    found = {each.name: each.spec.as_dict() for each in streams.listed(storage, prefix)}
+    return HostStreams(version=version, streams=found, refused=refused)
 
 
 def names_in_the_way(
-    call: CheckIn, reply: HostStreams | None, listings: list[Listing]
+    call: CheckIn, refused: dict[str, str], listings: list[Listing]
 ) -> dict[str, str]:
     """The host's sketches that the views of a refused stream must not start to feed, and why."""
-    if not (call.streams and reply and reply.refused):
+    if not (call.streams and refused):
         return {}
     fed = {each.name for each in call.sketches if each.host_sketch_id}
     others = {each.name for each in listings} - fed
     return {
         sketch_name(name, view): f"the host refused its stream: {why}"
-        for name, why in reply.refused.items()
+        for name, why in refused.items()
         if isinstance(views := call.streams.offered[name].get("views"), dict)
         for view in views
         if sketch_name(name, view) in others
@@ -175,6 +182,11 @@ def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]
         if named.own_version > link.acknowledged or has_unrelayed:
             kept[named.name] = set_aside(edit, named.view(), _UNFIT)
         edit.drop()
+    for parcel in transaction.storage.parcels(sketches) if sketches else ():
+        if not parcel.acknowledged:
+            data, _ = open_parcel(parcel, transaction.storage.parcel_data(parcel.epoch))
+            kept[parcel.name] = set_aside(transaction.edit(parcel.name), from_bytes(data), _UNFIT)
+        transaction.change.discarded_parcels.append(parcel.epoch)
     return kept
 
 

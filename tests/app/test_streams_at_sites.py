@@ -117,12 +117,13 @@ def keys(server):
 
 
 @pytest.mark.parametrize(
-    "at_site", ["a view of another field", "a view that is remade", "a sketch"]
+    "at_site",
+    ["a view of another field", "a view that is remade", "a view that was reset", "a sketch"],
 )
 def test_a_hosts_view_takes_nothing_that_a_site_counted_otherwise(node, at_site):
     host = node("host")
     site, by_url = node("site", host.url), {"views": {"pages": VIEWS["pages"] | {"field": "url"}}}
-    if at_site == "a view that is remade":
+    if at_site in ("a view that is remade", "a view that was reset"):
         host.api.put(WEB, json=PAGES).raise_for_status()
         eventually(lambda: views_at(site))
     site.stop()
@@ -131,6 +132,9 @@ def test_a_hosts_view_takes_nothing_that_a_site_counted_otherwise(node, at_site)
     if at_site == "a sketch":
         site.api.put("/v1/sketches/web:pages", json=VIEWS["pages"]["spec"]).raise_for_status()
         site.api.post("/v1/sketches/web:pages/insert", content="/old").raise_for_status()
+    elif at_site == "a view that was reset":
+        post(site.api, [{"path": "/old"}]).raise_for_status()
+        site.api.post("/v1/sketches/web:pages/reset").raise_for_status()
     else:
         site.api.delete("/v1/sketches/web:pages")  # so that the host does not know the next one
         site.api.put(WEB, json=PAGES).raise_for_status()
