@@ -10,7 +10,7 @@ import tempfile
 import time
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -25,9 +25,11 @@ from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.process import ServerProcess
 from app.errors import StartupError
 from app.records.text import TextError, choose_encoding
+from sketchcore.base import AnySketch
 
 _SITES = ("north", "south", "west")
 _SKETCH = "/v1/sketches/words"
+_RESET_SKETCH = "/v1/sketches/words-since-reset"
 _BATCH = 100_000
 _WORD = re.compile(r"[^\W\d_]{1,200}")
 _MORE_SKETCHES = {
@@ -56,6 +58,7 @@ def run_demo(files: list[Path], stay: bool) -> None:
         try:
             host, sites = _start(stack, root, http)
             _count_and_check(http, host, sites, words)
+            _reset_and_check(http, host, sites, words)
             if stay:
                 with suppress(KeyboardInterrupt):
                     _keep_counting(http, host, sites, words)
@@ -126,11 +129,7 @@ def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: lis
     net = words[len(deleted) :]
     expected = sketchcore.create(http.get(host + _SKETCH).json()["spec"])
     expected.insert(net)
-    deadline = time.monotonic() + 30
-    while http.get(f"{host}{_SKETCH}/export").content != expected.to_bytes():
-        if time.monotonic() > deadline:
-            raise CommandError("the host's table differs from one sketch of the net stream")
-        time.sleep(0.1)
+    _wait_until_equal(http, host + _SKETCH, expected, "the net stream")
     console.print(
         "\n[bold green]The host's table equals one sketch of the whole net stream, byte for byte"
         f"[/] ({len(expected.to_bytes()):,} bytes).\n"
@@ -144,6 +143,51 @@ def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: lis
     console.print(
         f"Forwarding the stream would have cost {plain:,} bytes ({plain / pushed:.1f} times as "
         f"much), or {packed:,} compressed."
+    )
+
+
+def _wait_for(condition: Callable[[], bool], failure: str) -> None:
+    deadline = time.monotonic() + 30
+    while not condition():
+        if time.monotonic() > deadline:
+            raise CommandError(failure)
+        time.sleep(0.1)
+
+
+def _wait_until_equal(http: httpx.Client, url: str, expected: AnySketch, what: str) -> None:
+    _wait_for(
+        lambda: http.get(f"{url}/export").content == expected.to_bytes(),
+        f"the host's sketch differs from one sketch of {what}",
+    )
+
+
+def _reset_and_check(http: httpx.Client, host: str, sites: list[str], words: list[str]) -> None:
+    """With a distinct counter, which cannot subtract what the host had before."""
+    spec = {"kind": "hyperloglog"}
+
+    def count(some: list[str], what: str) -> float:
+        for index, site in enumerate(sites):
+            _send(http, f"{site}{_RESET_SKETCH}/insert", some[index :: len(sites)])
+        expected = sketchcore.create(spec)
+        expected.insert(some)
+        _wait_until_equal(http, host + _RESET_SKETCH, expected, what)
+        return expected.distinct().estimate
+
+    for server in (host, *sites):
+        http.put(server + _RESET_SKETCH, json=spec).raise_for_status()
+    earlier = words[:_BATCH]
+    senders = min(len(sites), len(earlier))
+    before = count(earlier, "the words before the reset")
+    # What a site has yet to push at a reset counts as later, so each must have pushed.
+    _wait_for(
+        lambda: len(http.get(f"{host}{_RESET_SKETCH}/sites").json()["sites"]) == senders,
+        "a site has not pushed",
+    )
+    http.post(f"{host}{_RESET_SKETCH}/reset").raise_for_status()
+    after = count(earlier[: len(earlier) // 200 + 1], "the words since the reset")
+    console.print(
+        f"\nThe host reset a count of {before:,.0f} distinct words, and the sites counted on at "
+        f"once. [bold green]It holds just the {after:,.0f} that came after the reset.[/]"
     )
 
 

@@ -22,6 +22,7 @@ def test_the_demo_adds_three_sites_to_the_exact_table(tmp_path):
     result = demo(text)
     assert result.returncode == 0, result.stderr
     assert "Read 1,000 words" in result.stdout
+    assert re.search(r"reset a count of 8 distinct words.* just the 5 that came", result.stdout)
     assert "byte for byte" in result.stdout
     assert ["the", "270", "270", "270", "270", "yes"] in map(str.split, result.stdout.splitlines())
 
