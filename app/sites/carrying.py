@@ -55,6 +55,13 @@ def after_drop(edit: Edit, plan: Plan) -> AnySketch | None:
     return _sum_of([*carried, *Relay(edit).all_after(relayed)])
 
 
+def after_move(edit: Edit) -> AnySketch | None:
+    """What was never sent the old way, and so cannot count twice."""
+    named = edit.existing()
+    offered = named.push_state.offered
+    return edit.own_tail().delta(offered, named.empty()) if named.own_version > offered else None
+
+
 def rest_of(data: bytes, tail: Tail, version: int) -> AnySketch | None:
     """Of an epoch that has ended, all that came after that version."""
     if version >= tail.reach:

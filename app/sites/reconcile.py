@@ -89,6 +89,8 @@ def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
 
 
 def reconcile_parcel(transaction: Transaction, name: str, plan: Plan, parcel: Parcel) -> None:
+    if parcel not in transaction.storage.parcels([name]):  # it has gone since the check-in began
+        return None
     edit = transaction.edit(name)
     held = plan.held(parcel.epoch)
     has_arrived = held.version == parcel.version or held.version > parcel.version == parcel.offered
@@ -149,6 +151,8 @@ def _start_over(transaction: Transaction, edit: Edit, plan: Plan, reason: str | 
             carried = carrying.after_drop(edit, plan)
         elif _has_unsent_counts(named, plan):
             _keep(edit, plan, named.view(), reason)
+            if fresh is not None and fresh.spec == named.own.spec:
+                carried = carrying.after_move(edit)
         if named.notes and (plan.host is None or plan.host.id == link.host_sketch_id):
             kept["notes"] = named.notes
         edit.drop()

@@ -76,6 +76,8 @@ def relays_replaced_by(edit: Edit, push: Push, attachment: Attachment | None) ->
     if follows is not None and (last is None or last.version != follows):
         raise ConflictError(f"the host no longer has version {follows} of the last relay")
     if follows is not None or ignores_repeats(named.own):
+        if last:  # its region may be alive, under the same id
+            edit.change.news.append((push.site, named.name))
         return []
     return list(filter(None, (named.full_share(each.site, each.epoch) for each in live)))
 

@@ -81,13 +81,19 @@ class Uplink:
         await self._deliveries.start_afresh()
         try:
             async with asyncio.timeout(_LAST_PUSH_SECONDS):
-                while await self._attempt() and self._is_catching_up:
-                    pass
-                await self._deliveries.finish()
+                # What the first round hears of a reset or drop may leave counts for a second.
+                if await self._catch_up() and self._agenda.due:
+                    await self._catch_up()
         except TimeoutError:
             log.warning("the last push timed out; its counts stay on disk for the next start")
         await self._deliveries.start_afresh()
         await self._host.close()
+
+    async def _catch_up(self) -> bool:
+        while (is_heard := await self._attempt()) and self._is_catching_up:
+            pass
+        await self._deliveries.finish()
+        return is_heard
 
     async def status(self) -> Reply:
         return {

@@ -216,11 +216,15 @@ def test_from_a_site_that_hears_of_it_only_as_it_stops(pair):
 
 def test_a_dropped_sketch_says_which_push_it_had(pair):
     host, site = pair
+    host.takes_pushes = False
+    site.insert("b")
+    eventually(lambda: site.status()["error"])
     site.stop()
-    site.start(push_interval=3600).insert("b")
-    site.stop()  # so it has not seen this push arrive
+    host.takes_pushes = True
+    path, query, body = host.pushes[-1]
+    succeeded(host.http.put(f"{path}?{query}", content=body))  # so the site never sees it arrive
     make_again(host)
-    site.start(push_interval=0.03).insert("c")
+    site.start().insert("c")
     host.comes_to_hold("c")
 
 

@@ -1,3 +1,6 @@
+import time
+
+import sketchcore
 from tests.support.checks import assert_problem, sketch_of
 
 HITS = "/v1/sketches/hits"
@@ -100,3 +103,15 @@ def test_a_write_that_would_overflow_a_tracked_sum_is_refused(api):
     refused = api.post(f"{tracked}/insert", json={"items": ["a"], "weights": [2**62]})
     assert_problem(refused, 422, "overflow")
     assert api.get(f"{tracked}/total").json()["estimate"] == 0
+
+
+def test_a_windows_sites_are_listed_without_their_expired_counts(api):
+    spec = {"kind": "count_min", "window": {"bucket_seconds": 3600, "buckets": 3}}
+    api.put("/v1/sketches/w", json=spec).raise_for_status()
+    pushed, earlier = sketchcore.create(spec), time.time() - 2 * 86400
+    pushed.clock = lambda: earlier
+    pushed.insert(["x", "y"])
+    query = {"epoch": "e", "version": 1}
+    api.put("/v1/sketches/w/sites/a", params=query, content=pushed.to_bytes()).raise_for_status()
+    assert api.get("/v1/sketches/w/total?site=a").json()["estimate"] == 0
+    assert [each["total"] for each in api.get("/v1/sketches/w/sites").json()["sites"]] == [0]

@@ -307,6 +307,15 @@ def test_a_site_with_a_new_id_does_not_push_its_old_counts_again(pair):
     assert site.set_aside() == ["aa"]
 
 
+def test_a_site_with_a_new_id_pushes_what_it_counted_before_it_reached_its_host(pair):
+    host, site = pair
+    site.stop()
+    host.reachable = False
+    site.start(site_id="renamed").insert("b")
+    host.reachable = True
+    host.comes_to_hold("aab")
+
+
 def test_a_site_that_moves_up_the_tree_does_not_push_its_old_counts_again(tree):
     host, _, site = tree
     site.stop()
@@ -335,6 +344,36 @@ def test_a_push_that_was_lost_before_a_drop_is_set_aside(pair):
     eventually(lambda: site.status()["error"])
     host.call("DELETE")
     assert eventually(site.set_aside) == ["aab"]
+
+
+def test_a_merge_by_prefix_leaves_out_what_was_set_aside(pair):
+    host, site = pair
+    cut_off(site, host)
+    site.insert("b")
+    spec = host.call("GET").json()["spec"]
+    host.call("DELETE")
+    host.reachable = True
+    (aside,) = eventually(lambda: site.status()["set_aside"])
+    site.create()
+    site.insert("c")
+    own = sketchcore.from_bytes(site.call("GET", "/export").content)
+    assert own.spec == spec
+    site.http.put("/v1/sketches/s:aside-0123abcd", content=own.to_bytes()).raise_for_status()
+    assert site.http.get("/v1/merged/total?prefix=s").json()["estimate"] == 2
+    assert site.http.get("/v1/merged/total", params={"name": aside}).json()["estimate"] == 3
+
+
+def test_a_site_never_sends_its_own_token_to_its_host(tmp_path):
+    token = "the-same-secret-on-both"
+    with ExitStack() as stack:
+        host = Node(tmp_path / "host", token=token).start()
+        stack.callback(host.stop)
+        site = Node(tmp_path / "site", token=token, upstream=host.url, site_id="site").start()
+        stack.callback(site.stop)
+        site.http.headers["Authorization"] = f"Bearer {token}"
+        eventually(lambda: site.status()["error"] or site.status()["contact_at"])
+        assert site.status()["contact_at"] is None
+        assert "--upstream-token" in site.status()["error"]
 
 
 def test_what_a_site_had_before_its_reset_also_refills_a_region(tree):

@@ -1,10 +1,11 @@
-"""Real processes of release 06f449b, as the site and as the host of today's."""
+"""Real processes of earlier releases, as the site and as the host of today's."""
 
 from contextlib import ExitStack
 
 import pytest
 
 from app.cli.process import ServerProcess
+from benchmarks.release import LATEST
 from tests.support.checks import eventually
 from tests.support.release import release
 from tests.support.replicas import (
@@ -124,3 +125,66 @@ def test_a_database_of_the_release_gains_the_feed(start, database_url):
     comes_to_hold(host, "a")
     succeeded(call(host, "DELETE"))
     eventually(lambda: call(site, "GET").status_code == 404, 60)
+
+
+@pytest.mark.parametrize("old", [("host",), ("region",), ("host", "region", "site")], ids="+".join)
+def test_resets_in_a_tree_with_the_latest_release_and_after_its_upgrade(tmp_path, old):
+    servers = {}
+
+    def total(name):
+        return call(servers[name], "GET", "/total").json().get("estimate")
+
+    def start(name, is_old):
+        above = {"region": "host", "site": "region"}.get(name)
+        options = site_options(servers[above], name) if above else ()
+        server = (release(LATEST).server if is_old else ServerProcess)(tmp_path / name, *options)
+        if name in servers:
+            servers[name].stop()
+            server.port = servers[name].port
+        stack.callback(server.kill)
+        servers[name] = server.start()
+
+    def reset_and_count(letters):
+        succeeded(call(servers["host"], "POST", "/reset"))
+        insert(servers["site"], letters)
+        eventually(lambda: total("host") == len(letters), 60)
+
+    with ExitStack() as stack:
+        for name in ("host", "region", "site"):
+            start(name, name in old)
+        succeeded(call(servers["host"], "PUT", json={"kind": "space_saving"}))
+        wait_for_sketch(servers["site"])
+        insert(servers["site"], "aaaaa")
+        eventually(lambda: total("host") == 5, 60)
+        if old == ("host",):
+            reset_and_count("bbb")
+        for name in old:
+            start(name, is_old=False)
+        reset_and_count("cc")
+        assert not any(
+            get(servers[n], "/v1/upstream").json()["set_aside"] for n in ("region", "site")
+        )
+
+
+def test_a_site_of_the_latest_release_refills_a_region_and_keeps_its_asides_apart(tmp_path, start):
+    host = start("host", False)
+    region = start("region", False, *site_options(host, "region"))
+    with release(LATEST).server(tmp_path / "site", *site_options(region)) as site:
+        create(host)
+        wait_for_sketch(site)
+        insert(site, "aa")
+        comes_to_hold(host, "aa")
+        region.stop()
+        insert(site, "b")
+        empty = ServerProcess(tmp_path / "empty", *region.options)
+        empty.port = region.port
+        with empty:
+            comes_to_hold(host, "aab")
+            site.stop()
+            site.options[site.options.index("group")] = "renamed"
+            site.start()
+            eventually(lambda: get(site, "/v1/upstream").json()["set_aside"], 60)
+    assert len(get(host, "/v1/sketches").json()["sketches"]) == 1
+    upgraded = start("site", False, *site.options)
+    assert len(get(upgraded, "/v1/sketches").json()["sketches"]) == 2
+    assert get(upgraded, "/v1/merged/total?prefix=s").json()["estimate"] == 0
