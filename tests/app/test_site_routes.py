@@ -1,7 +1,5 @@
-import time
-
 import sketchcore
-from tests.support.checks import assert_problem, sketch_of
+from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"
 
@@ -106,12 +104,11 @@ def test_a_write_that_would_overflow_a_tracked_sum_is_refused(api):
 
 
 def test_a_windows_sites_are_listed_without_their_expired_counts(api):
-    spec = {"kind": "count_min", "window": {"bucket_seconds": 3600, "buckets": 3}}
+    spec = {"kind": "count_min", "window": {"bucket_seconds": 1, "buckets": 2}}
     api.put("/v1/sketches/w", json=spec).raise_for_status()
-    pushed, earlier = sketchcore.create(spec), time.time() - 2 * 86400
-    pushed.clock = lambda: earlier
+    pushed = sketchcore.create(spec)
     pushed.insert(["x", "y"])
     query = {"epoch": "e", "version": 1}
     api.put("/v1/sketches/w/sites/a", params=query, content=pushed.to_bytes()).raise_for_status()
-    assert api.get("/v1/sketches/w/total?site=a").json()["estimate"] == 0
+    eventually(lambda: api.get("/v1/sketches/w/total?site=a").json()["estimate"] == 0)
     assert [each["total"] for each in api.get("/v1/sketches/w/sites").json()["sites"]] == [0]
