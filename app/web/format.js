@@ -4,8 +4,9 @@ import { el } from "./dom.js";
 
 const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "negative" });
 const SHORT = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
-const PRECISE = new Intl.NumberFormat("en", { maximumSignificantDigits: 4 });
 const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+const USUAL_DIGITS = 4;
+const MOST_DIGITS = 13;
 const LONGEST_KEY = 120;
 // What would be invisible, or would reorder its neighbours; and spaces that are easy to miss.
 const UNSEEN = /([\p{C}\p{Default_Ignorable_Code_Point}]|[^\P{Z} ]|^ | $)/u;
@@ -26,13 +27,24 @@ export function bytes(value) {
   return `${short(size)} ${units[0]}`;
 }
 
-/** A value of any size, such as a quantile. */
-export function measured(value) {
-  const size = Math.abs(Number(value));
-  return size && (size < 1e-4 || size >= 1e12) ? Number(value).toExponential(3) : PRECISE.format(value);
+/** Enough significant digits to show how far apart an answer's bounds are. */
+function digitsFor({ lower, upper }) {
+  const [low, high] = [Number(lower), Number(upper)];
+  const needed = Math.ceil(Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low))) + 1;
+  return Math.min(Math.max(needed || 0, USUAL_DIGITS), MOST_DIGITS);
 }
 
-export const measuredRange = ({ lower, upper }) => `${measured(lower)} to\u00a0${measured(upper)}`;
+/** A value of any size, such as a quantile. Given its answer, it has the digits that that deserves. */
+export function measured(value, answer) {
+  const size = Math.abs(Number(value));
+  const digits = answer ? digitsFor(answer) : USUAL_DIGITS;
+  return size && (size < 1e-4 || size >= 1e12)
+    ? Number(value).toExponential(digits - 1).replace(/(\.\d{3}\d*?)0*e/, "$1e")
+    : value.toLocaleString("en", { maximumSignificantDigits: digits });
+}
+
+export const measuredRange = (answer) =>
+  `${measured(answer.lower, answer)} to\u00a0${measured(answer.upper, answer)}`;
 
 /** A round value on an axis. */
 export const compact = (value) =>

@@ -53,7 +53,7 @@ export function groupTable(groups, { by, measure, order, group: chosen }, { sort
     return [
       measure.more ? el("td.more", {}, measure.more(group)) : el("td.plot", {}, bar(drawn[index])),
       el("td.number", {}, !measure.bounds && group.warning?.includes("may belong") && "≈",
-        estimate === null ? "–" : measure.format(estimate)),
+        estimate === null ? "–" : measure.format(estimate, figures[index])),
       measure.bounds && el("td.bounds", {}, measure.bounds(group)),
     ];
   }

@@ -13,7 +13,7 @@ const quantile = (q, title) => ({
   needs: "quantiles", question: `quantiles?q=${q}`, title, heading: title,
   read: (group) => group.results[0], format: measured,
   bounds: ({ results: [{ lower, upper }] }) =>
-    (lower === null ? "" : `${measured(lower)} to\u00a0${measured(upper)}`),
+    (lower === null ? "" : measuredRange({ lower, upper })),
 });
 
 const figure = (question, title) => ({

@@ -7,7 +7,7 @@ import { live } from "./live.js";
 export const measuredFigure = (question, title) => (sketch) => {
   const { node, refresh } = live(() => sketch.ask(question), (answer) => [
     el("p.figure", {},
-      el("strong", {}, answer.estimate === null ? "–" : measured(answer.estimate)),
+      el("strong", {}, answer.estimate === null ? "–" : measured(answer.estimate, answer)),
       answer.lower !== null && el("span.note", {}, measuredRange(answer))),
     (answer.confidence !== 1 || answer.warning) && assurance(answer),
   ]);

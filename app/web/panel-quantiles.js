@@ -10,7 +10,7 @@ function draw(answer) {
   }
   const bar = barsFor(results);
   const rows = results.map((row) => [
-    `${row.q}`, bar(row), measured(row.estimate), measuredRange(row),
+    `${row.q}`, bar(row), measured(row.estimate, row), measuredRange(row),
   ]);
   return [
     table({ Quantile: "key", "": "plot", Estimate: "number", Bounds: "bounds" }, rows),
@@ -23,7 +23,7 @@ export function percentiles(sketch) {
   return live(() => sketch.ask("quantiles?q=0.5&q=0.9&q=0.99"), (answer) => [
     el("div.headline", {}, answer.results.map((row) => card(percentile(row.q),
       el("p.figure", {},
-        el("strong", {}, row.estimate === null ? "–" : measured(row.estimate)),
+        el("strong", {}, row.estimate === null ? "–" : measured(row.estimate, row)),
         row.estimate !== null && el("span.note", {}, measuredRange(row)))))),
     (answer.confidence !== 1 || answer.warning) && assurance(answer),
   ]);

@@ -44,7 +44,7 @@ function draw({ results: points, from, to }) {
     return [estimate, ...bounds.filter((bound) => Math.abs(bound - estimate) < Math.abs(estimate))];
   }));
   const lines = filled.at(-1).results;
-  const latest = lines.map((row) => `${percentile(row.q)} ${measured(row.estimate)}`).join(", ");
+  const latest = lines.map((row) => `${percentile(row.q)} ${measured(row.estimate, row)}`).join(", ");
   return [
     el("div.chart", {},
       el("div.values.note", {}, ticks.map((tick) => el("span", {}, compact(tick))).reverse()),
@@ -65,7 +65,7 @@ const figuresOf = (point) => [
   el("p.note", {}, stretch(point)),
   !isFilled(point) ? el("p", {}, "No numbers") : [
     point.results.map((row, line) => el("p.reading", {},
-      swatch(row, line), el("strong", {}, measured(row.estimate)), el("span.note", {}, measuredRange(row)))),
+      swatch(row, line), el("strong", {}, measured(row.estimate, row)), el("span.note", {}, measuredRange(row)))),
     note(`of ${counted(point.total, "number")}`),
   ],
 ];

@@ -158,6 +158,16 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     expect(page.get_by_text("Covers")).not_to_have_text(whole)
 
 
+def test_close_values_of_a_tdigest_are_told_apart(page, http):
+    http.put("close", json={"kind": "tdigest"}).raise_for_status()
+    visit(page, http, "sketches/close")
+    page.get_by_label("Numbers, one a line").fill("1800000001\n1800000002.5\n1800000007")
+    page.get_by_role("button", name="Insert").click()
+    estimates = panel(page, "Quantiles").locator("td.number")
+    expect(estimates).to_have_text(["1,800,000,001", *["1,800,000,002.5"] * 4])
+    expect(panel(page, "Mean").locator("strong")).to_have_text("1,800,000,003.5")
+
+
 def test_pasted_numbers_give_quantiles(page, http):
     create(http, "numbers", kind_for("quantiles"))
     visit(page, http, "sketches/numbers")
