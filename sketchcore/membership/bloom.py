@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
@@ -117,6 +117,18 @@ class BloomSpec(Spec):
             f"about {rate:.3g} of other keys are found too"
         )
         return Promise(rate, 1.0 if rate < 1 else None, text)
+
+    @cached_property
+    def most_false_positive_rate(self) -> float:
+        """A small filter's rate strays far by chance, and it must still take its capacity."""
+        assert self.capacity and self.bits and self.hashes
+        twice = 2 * self.promise().epsilon
+        if self.grow:
+            return twice
+        load = self.hashes * self.capacity / self.bits
+        clear = math.exp(-load)
+        deviation = math.sqrt(clear * max(1 - (1 + load) * clear, 0) / self.bits)
+        return max(twice, float(min(1 - clear + 6 * deviation, 1.0) ** self.hashes))
 
     def for_window(self, buckets: int) -> Self:
         """A key is tested against every bucket, so each one gets a part of the rate.

@@ -289,3 +289,12 @@ def test_growth_past_the_size_limit_is_refused_whole(monkeypatch):
         grouped.insert(range(20_000), labels={"app": "a"})
     assert grouped.to_bytes() == before
     assert sketchcore.from_bytes(before).size == size > seen.full_bytes
+
+
+@pytest.mark.parametrize(("capacity", "rate"), [(1, 0.01), (5, 0.01), (10, 0.001), (20, 1e-6)])
+def test_a_small_filter_takes_its_capacity_and_then_refuses(capacity, rate):
+    for trial in range(200):
+        seen = Bloom(capacity=capacity, error_rate=rate)
+        seen.insert_new([f"{trial}-{number}" for number in range(capacity)])
+    with pytest.raises(TooLargeError, match="grow"):
+        seen.insert_new(range(20 * capacity))
