@@ -19,7 +19,7 @@ _PLACE = re.compile(r"(?:row|event|line) (\d+)(.*?)(; with \?on_error=.*)?", re.
 
 
 def definition_of(server: Server, name: str) -> StreamSpec:
-    return StreamSpec.checked(server.describe_stream(name).definition)
+    return StreamSpec.checked(server.describe_stream(name, never_seen=False).definition)
 
 
 @dataclass

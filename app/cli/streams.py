@@ -66,7 +66,8 @@ def show_stream(name: Stream, as_json: Json = False, *, connection: Connection) 
 
 
 def _as_answer(stream: "StreamDescription") -> output.Answer:
-    return {"name": stream.name, **stream.definition, "created_at": stream.created_at}
+    found = {"name": stream.name, **stream.definition, "created_at": stream.created_at}
+    return found | ({"never_seen": list(stream.never_seen)} if stream.never_seen else {})
 
 
 def _show_views(stream: output.Answer) -> None:
@@ -81,6 +82,8 @@ def _show_views(stream: output.Answer) -> None:
         for name, view in stream["views"].items()
     ]
     output.table(("sketch", "field", "weight", "where", "spec"), rows)
+    if fields := stream.get("never_seen"):
+        output.note(f"never seen in an event: {', '.join(map(repr, fields))}")
     if stream.get("time"):
         how = "".join(f", {k} {stream[k]}" for k in ("time_format", "timezone") if stream.get(k))
         output.note(f"each event's time is in {stream['time']!r}{how}")

@@ -29,6 +29,11 @@ def place_of(name: str) -> str:
     return _PREFIX + name
 
 
+def seen_place_of(name: str) -> str:
+    """The setting that lists the fields which the stream's events have had."""
+    return f"seen/{name}"
+
+
 @lru_cache(maxsize=1024)
 def _decoded(place: str, text: str) -> Stream:
     spec, created_at, host = map(json.loads(text).get, ("spec", "created_at", "host"))
@@ -71,7 +76,7 @@ class Definitions:
         self._changed(change, name)
 
     def remove(self, change: Change, name: str) -> None:
-        change.removed_settings.append(place_of(name))
+        change.removed_settings += place_of(name), seen_place_of(name)
         self._changed(change, name)
 
     def _changed(self, change: Change, name: str) -> None:

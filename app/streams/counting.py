@@ -1,6 +1,6 @@
 """Writes to all the views of a stream at once: of events, or of sketches that counted some."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from contextlib import suppress
 from functools import partial
 
@@ -18,6 +18,7 @@ from app.streams.definitions import view_sketch
 from app.streams.events import read_events
 from app.streams.few_events import FewReader
 from app.streams.few_writes import FewWrite
+from app.streams.never_seen import SeenFields
 from app.telemetry.metrics import Metrics
 from sketchcore.base import AnySketch
 from sketchcore.kinds import resolve
@@ -32,6 +33,7 @@ class EventCounting:
         self._settings = settings
         self._metrics = metrics
         self._readers: dict[str, FewReader] = {}
+        self._seen = SeenFields(ledger, settings.max_streams)
 
     async def count(
         self, name: str, body: Body, request_key: RequestKey | None, charge: Callable[[int], None]
@@ -39,7 +41,9 @@ class EventCounting:
         if write := self._few(name, body, request_key):
             with suppress(PrepareAgainError):
                 reply = await self._ledger.write(write)
-                return self._tallied(reply) if write.was_applied else reply
+                if not write.was_applied:
+                    return reply
+                return await self._tallied(reply, write.stream, write.fields)
         try:
             try:
                 return await self._count(name, body, request_key, charge, tries_first=False)
@@ -70,7 +74,7 @@ class EventCounting:
         charge: Callable[[int], None],
         tries_first: bool,
     ) -> Reply:
-        applied: list[Reply] = []  # stays empty for a repeat
+        applied: list[tuple[Stream, Set[str]]] = []  # stays empty for a repeat
 
         def plan(found: Stream | None) -> Plan:
             stream = existing(name, found)
@@ -84,7 +88,7 @@ class EventCounting:
                 reply = apply_events(
                     transaction, stream, events, self._settings, tries_first, skips_only_late
                 )
-                applied[:] = [reply]
+                applied[:] = [(stream, events.fields)]
                 return reply
 
             size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in events.views.values())
@@ -93,9 +97,11 @@ class EventCounting:
             return Plan(names, apply, size, alone=tries_first, memory=size + _BYTES_A_ROW * rows)
 
         reply = await current.write(self._ledger, name, plan, request_key, charge)
-        return self._tallied(reply) if applied else reply
+        return await self._tallied(reply, *applied[0]) if applied else reply
 
-    def _tallied(self, reply: Reply) -> Reply:
+    async def _tallied(self, reply: Reply, stream: Stream, fields: Set[str]) -> Reply:
+        if reply["applied"] or reply["skipped"]:
+            await self._seen.add(stream, fields)
         self._metrics.events.inc(reply["applied"])
         self._metrics.inserted_keys.inc(sum(reply["views"].values()))
         for reason in reply.get("reasons", ()):

@@ -2,7 +2,7 @@
 
 import io
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -31,6 +31,7 @@ class Events(NamedTuple):
     good: int  # the number of those that are good so far
     views: dict[str, Counted]  # with times, if the stream has them
     bad_rows: BadRows
+    fields: Set[str] = frozenset()  # those that any event has a value of
 
 
 def read_events(body: Body, stream: StreamSpec, settings: Settings) -> Events:
@@ -61,17 +62,20 @@ def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
     reader = Reader("the body", options, stream=io.BytesIO(body.data))
     parts: dict[str, list[Counted]] = defaultdict(list)
     count, pickers, budget = 0, None, Budget(settings)
+    fields: set[str] = set()
     with refusals(reader):
         for rows, reading in reader.rows(stream.fields, optional=stream.fields):
             pickers = pickers or _Pickers(stream, reading, budget)
             if body.format in ("csv", "tsv"):
                 rows = _without_empty_cells(rows)
+            fields.update(name for name, c in rows.columns.items() if c.null_count < len(c))
             good, picked = pickers.pick(rows)
             count += good
             for name, counted in picked.items():
                 parts[name].append(counted)
             require_few_keys(count + reader.skipped, settings.max_keys, "max_keys")
-    return Events(count, {name: joined(each) for name, each in parts.items()}, reader.bad_rows)
+    views = {name: joined(each) for name, each in parts.items()}
+    return Events(count, views, reader.bad_rows, fields)
 
 
 def _without_empty_cells(rows: Rows) -> Rows:

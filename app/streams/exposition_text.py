@@ -16,7 +16,7 @@ Labels = dict[str, str]
 _OF_VIEW = {
     "up": "1 if the view was read, or else 0.",
     "problem": "1, with the cause, if the view was not read.",
-    "never_seen": "1 for each of the view's fields of which no view of the stream holds a value.",
+    "never_seen": "1 for each of the view's fields that no event has had.",
     "guarantee_void": "1 if the bounds of any of the view's series promise nothing.",
     "overflowed": "1 if the view is too full for new groups, so that it has an overflow group.",
     "groups": "How many groups the view has.",

@@ -50,6 +50,7 @@ class Row(NamedTuple):
 class FewEvents(NamedTuple):
     events: int
     views: dict[str, list[Row]]
+    fields: set[str]  # those that any event has a value of
 
 
 class FewReader:
@@ -70,9 +71,10 @@ class FewReader:
         if len(lines := data.splitlines()) > self._most_events:
             return None
         views: dict[str, list[Row]] = {}
+        fields: set[str] = set()
         try:
             for line in lines:
-                texts = self._texts_in(line)
+                fields.update(texts := self._texts_in(line))
                 if self._view_fields.isdisjoint(texts):
                     return None
                 when = texts.get(self.stream.spec.time or "")
@@ -83,7 +85,7 @@ class FewReader:
                         views.setdefault(name, []).append(row)
         except (ValueError, UnclearTimeError, RecursionError):
             return None
-        return FewEvents(len(lines), views)
+        return FewEvents(len(lines), views, fields)
 
     def _texts_in(self, line: bytes) -> dict[str, str]:
         """Of the fields that are there, and not null."""

@@ -38,6 +38,7 @@ class FewWrite(Write):
         self.request_key, self.joins = request_key, reader
         self.keys = few.events if few.views else None
         self.size = _ROW_BYTES * few.events * len(few.views)
+        self.stream, self.fields = reader.stream, few.fields
         self._few, self._reader = few, reader
         self._definitions, self._settings = definitions, settings
 
@@ -78,7 +79,7 @@ class FewWrite(Write):
             raise PrepareAgainError from None
         replies = []
         for write in writes:
-            write.was_applied, (count, own) = True, write._few
+            write.was_applied, (count, own, _) = True, write._few
             counts = {view: len(own.get(view, ())) for view in readers}
             replies.append({"applied": count, "skipped": 0, "views": counts})
         return replies

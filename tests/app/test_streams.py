@@ -283,7 +283,7 @@ def test_a_drop_leaves_a_sketch_that_the_last_release_took_over(make_api, tmp_pa
 
 def never_seen(api):
     """By the description, with which the metrics must agree."""
-    fields = api.get(f"{WEB}?never_seen=true").json().get("never_seen", [])
+    fields = api.get(WEB).json().get("never_seen", [])
     assert set(Scraped(api.get(f"{WEB}/metrics")).by("field", "view_never_seen")) == set(fields)
     return fields
 
@@ -310,11 +310,32 @@ def test_fields_that_were_never_seen_are_shown(make_api, request, storage):
     assert never_seen(other) == []
 
 
+@pytest.mark.parametrize("events", [1, 1000])
+@pytest.mark.parametrize(
+    ("view", "unseen"),
+    [
+        ({"field": "userid"}, "userid"),
+        ({"field": "userid", "where": {"status": 200}}, "userid"),
+        ({"field": "user_id", "weight": "byts", "where": {"status": 500}}, "byts"),
+    ],
+)
+def test_a_view_that_counts_nothing_names_only_the_field_that_is_missing(api, view, unseen, events):
+    api.put(WEB, json={"views": {"users": view | {"spec": {"kind": "count_min"}}}})
+    assert never_seen(api) == []
+    body = '{"user_id": 1, "bytes": 5, "status": 200}\n' * events
+    api.post(f"{WEB}/events?on_error=skip", content=body).raise_for_status()
+    assert never_seen(api) == [unseen]
+
+
 def test_only_a_reader_is_told_what_was_never_seen(make_api):
     api = make_api(tokens="r read; w write,create")
-    api.put(WEB, json=PAGES, headers={"Authorization": "Bearer w"}).raise_for_status()
+    api.headers["Authorization"] = "Bearer w"
+    views = PAGES["views"] | {"users": {"field": "userid", "spec": {"kind": "kmv"}}}
+    api.put(WEB, json={"views": views}).raise_for_status()
+    assert "never_seen" not in api.get(WEB, headers={"Authorization": "Bearer r"}).json()
+    post(api, [{"path": "/a"}]).raise_for_status()
     told = [api.get(WEB, headers={"Authorization": f"Bearer {each}"}).json() for each in "rw"]
-    assert [each.get("never_seen") for each in told] == [["path"], None]
+    assert [each.get("never_seen") for each in told] == [["userid"], None]
 
 
 def test_a_full_disk_is_a_status_that_shippers_retry(web):

@@ -143,7 +143,6 @@ def test_a_hosts_view_takes_nothing_that_a_site_counted_otherwise(node, at_site)
         site.api.put(f"/v1/streams/s{number}", json=PAGES).raise_for_status()
     host.api.delete(WEB)
     host.api.put(WEB, json=by_url).raise_for_status()
-    assert never_seen(host.api) == ["url"]
     host.reachable = True
     eventually(lambda: site.api.get(WEB).json().get("views") == host.api.get(WEB).json()["views"])
     post(site.api, [{"url": "/new"}]).raise_for_status()

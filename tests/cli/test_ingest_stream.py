@@ -51,6 +51,10 @@ def test_a_stream_is_created_shown_grown_and_dropped(sketchd, monkeypatch):
     shown["views"]["b"] = view("y", "kmv", where={"x": 1})
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(json.dumps(shown).encode())))
     sketchd("create-stream kept")
+    Path("x.csv").write_text("x\n2\n")
+    sketchd("ingest --stream kept x.csv")
+    assert sketchd("show-stream kept --json")["never_seen"] == ["y"]
+    assert "never seen" in sketchd("show-stream kept").err
     assert sketchd("list-streams kept").out == "kept\t-\ta, b\n"
     sketchd("drop-view kept a")
     assert sketchd("show-stream kept").out.startswith('kept:b\ty\t-\t{"x": 1}\tkmv')

@@ -85,13 +85,9 @@ async def create_stream(call: Call, name: str) -> Answer:
 @group.declare("GET", "/v1/streams/{name}", needs=[READ, WRITE], reply=StreamDescription)
 async def describe_stream(call: Call, name: str, query: DescriptionParameters) -> Answer:
     """The definition, with each view's resolved spec, and any fields that were never seen."""
-    stream, is_wanted = await call.server.streams.find(name), query.never_seen
-    if is_wanted is None:
-        # An older sketchcore takes the whole reply as a definition, and its buffers would stop
-        # delivering at a part that they do not know. It sends httpx's own User-Agent.
-        is_wanted = not call.headers.get("user-agent", "").startswith("python-httpx/")
+    stream = await call.server.streams.find(name)
     may_read = not call.grant.scopes.isdisjoint([READ, ADMIN])
-    fields = await never_seen(call.server.ledger, stream) if is_wanted and may_read else []
+    fields = await never_seen(call.server.ledger, stream) if query.never_seen and may_read else []
     return describe(stream) | ({"never_seen": fields} if fields else {})
 
 

@@ -22,7 +22,7 @@ class EventParameters(Closed):
 
 
 class DescriptionParameters(Closed):
-    never_seen: bool | None = Field(None, description="Whether to look for such fields.")
+    never_seen: bool = Field(True, description="Whether to look for fields that were never seen.")
 
 
 class MergeParameters(Closed):
@@ -41,7 +41,7 @@ class StreamDescription(StreamSpec):
     name: str
     created_at: float = Field(description="Unix seconds.")
     never_seen: list[str] | None = Field(
-        None, description="The fields of which no view holds a value. Only GET of a stream tells."
+        None, description="The fields that no event has had. Only GET of a stream tells."
     )
 
 
