@@ -5,11 +5,10 @@ import re
 _FORM_TYPE = "application/x-www-form-urlencoded"
 _OPENING_BYTES = 2**14
 _INDEX = rb"(?:(?:\[|%5B)\d*(?:\]|%5D)|\.\d+)?"  # as in items[]=a and items[0]=a
-_NAME = rb"[\w.%+*~\[\]\x80-\xff-]+"
 _OPENS_AS_REQUEST = re.compile(rb"(?:items|items_base64|values|weights)%b=" % _INDEX, re.I)
 _ONE_LINE_FORM = re.compile(
-    rb"(?:%b&)*%b=(?!=\Z)" % (_NAME, _NAME)  # a field, unless it is base64 and its padding
-    + rb"|(?:%7B|%5B)(?:\+|%20)*%2[27]",  # JSON, escaped as if it were a field's name
+    rb"[^=?]+=(?!=\Z)"  # a field, unless it is in a URL's query or is base64's padding
+    rb"|(?:%7B|%5B)(?:\+|%20)*%2[27]",  # JSON, escaped as if it were a field's name
     re.I,
 )
 

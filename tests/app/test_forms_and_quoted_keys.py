@@ -60,6 +60,11 @@ def test_a_form_is_refused_naming_json(http, form):
     assert total(http) == 0
 
 
+@pytest.mark.parametrize("typed", ["user:id=7", "page = home", "a&b=2", "page=/a b"])
+def test_a_form_as_it_is_typed_for_curl_is_refused(http, typed):
+    assert http.post(f"{HITS}/insert", content=typed, headers=FORM).status_code == 415
+
+
 def test_a_form_of_our_fields_needs_no_label_to_be_refused(http):
     assert http.post(f"{HITS}/insert", content="items=a&items=b").status_code == 415
 

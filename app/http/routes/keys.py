@@ -133,6 +133,8 @@ async def _ask(
         raise InputError("a question takes no labels; choose its groups with ?where=page:/a")
     if isinstance(batch, Values):
         raise InputError("this question is about keys; send items, not values")
+    if batch.weights is not None:
+        raise InputError("a question takes no weights; send only the items")
     return await call.server.questions.ask_of_keys(name, query.scope, batch, question)
 
 

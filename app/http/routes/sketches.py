@@ -46,9 +46,10 @@ async def create(call: Call, name: str) -> Answer:
     is_foreign = resembles_datasketches(body)
     if is_foreign or is_sketch(body, call.content_type):
         call.grant.require_scope(WRITE)  # bytes bring counts
-        outcome = await sketches.import_(name, await call.sketch_in(body, is_foreign), key)
+        sketch = await call.sketch_in(body, is_foreign)
+        outcome = await sketches.import_(name, sketch, key, call.must_exist)
     else:
-        outcome = await sketches.create(name, await call.object_in(body), key)
+        outcome = await sketches.create(name, await call.object_in(body), key, call.must_exist)
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
 
