@@ -1,7 +1,6 @@
 """Moving counts between sketches, files and the server."""
 
 import os
-import warnings
 from collections import Counter
 from dataclasses import asdict, replace
 from typing import Annotated, Literal
@@ -97,12 +96,7 @@ def export(
             )
         data, span = _export_saved(sketch, part)
     else:
-        from sketchcore.client import AnswerWarning
-
-        with warnings.catch_warnings(record=True, action="always", category=AnswerWarning) as said:
-            data, span = _export_served(name, format, part, connection)
-        for warning in said or ():
-            output.note(str(warning.message))
+        data, span = _export_served(name, format, part, connection)
     sources.save(data, file)
     if span:
         output.note(f"covers {output.span_text(*span)}")

@@ -16,7 +16,6 @@ from typing import Any, TypeAlias, TypeVar
 import httpx
 
 from sketchcore.client.errors import ServerError, UnavailableError, error_of, marked
-from sketchcore.client.results import pass_on
 from sketchcore.errors import InputError, SketchError
 
 T = TypeVar("T")
@@ -139,7 +138,6 @@ def exchange(call: Call, read: Callable[[Any], T], retries: int, url: str) -> St
 
 
 def _result(call: Call, response: httpx.Response, read: Callable[[Any], T], url: str) -> T:
-    pass_on(response.headers.get("Sketchd-Warning"))
     try:
         # Not orjson, which would round the integers past 64 bits that f2 and joins can reach.
         return read(json.loads(response.content) if call.gives_json else response.content)

@@ -102,7 +102,7 @@ async def total(server, subject):
 
 async def stored(server, name):
     server.ledger.cache.put(name, None)
-    return (await server.questions.export(name, WHOLE, None))[0]
+    return await server.questions.export(name, WHOLE, None)
 
 
 @in_a_loop
@@ -219,7 +219,7 @@ async def test_a_crowd_of_reads_and_writes_all_finish_and_see_whole_batches(serv
 
     async with serve(names, {"max_memory_bytes": 2**26}, width=15_000) as (server, _):
         await asyncio.gather(*map(caller, [move, look] * 4))
-        in_memory = [(await server.questions.export(name, WHOLE, None))[0] for name in names]
+        in_memory = [await server.questions.export(name, WHOLE, None) for name in names]
         assert [await stored(server, name) for name in names] == in_memory
 
 
