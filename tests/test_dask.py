@@ -97,8 +97,12 @@ def test_every_kind_is_built_from_a_bag(kind):
     else:
         assert built == build_delayed(spec, bag).compute(scheduler="sync")
         assert built.total().estimate == len(KEYS)
-        counts = Counter(KEYS)
-        assert all(row.lower <= counts[row.item] <= row.upper for row in built.top())
+        if "top" in built.supports:
+            counts = Counter(KEYS)
+            assert all(row.lower <= counts[row.item] <= row.upper for row in built.top())
+        else:
+            values, ends = sorted(map(float, fit(spec, KEYS))), built.quantiles([0, 1])
+            assert [row.estimate for row in ends] == [values[0], values[-1]]
 
 
 def test_a_column_of_floats_gives_quantiles():

@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 import sketchcore
@@ -10,6 +12,7 @@ WINDOW = {"window": {"bucket_seconds": 60, "buckets": 5}}
 @pytest.mark.parametrize("window", [{}, WINDOW])
 def test_values_and_lines_are_counted_and_deleted_as_in_the_library(api, window):
     api.put(S, json={"kind": "ddsketch"} | window)
+    when = {"at": time.time()} if window else {}
     for route, body in (
         (
             "insert",
@@ -19,7 +22,7 @@ def test_values_and_lines_are_counted_and_deleted_as_in_the_library(api, window)
         ("delete", {"content": "1000000000000000"}),
         ("delete", {"json": {"values": [1000]}}),
     ):
-        api.post(f"{S}/{route}", **body).raise_for_status()
+        api.post(f"{S}/{route}", params=when, **body).raise_for_status()
     local = sketch_of([0.1, -2, -2, 0, 3e19, 7.5], kind="ddsketch")
     shares = [0, 0.2, 0.4, 0.6, 0.8, 1]
     answer = api.get(f"{S}/quantiles", params={"q": shares}).json()

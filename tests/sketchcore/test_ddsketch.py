@@ -85,7 +85,7 @@ def test_a_number_is_the_same_by_every_way_in(either_kernel):
     lines.insert_lines(" .1\t\n-25E-1\r\n\n+3.\n0\n1180591620717411303424")
     window = sketchcore.Windowed(expected, bucket_seconds=60, buckets=9)
     window.insert([*values, 7.5])
-    window.delete(7.5)
+    window.delete(7.5, at=window.clock())
     others = [np.array(values), np.repeat(values, 2)[::2], iter(values), dict.fromkeys(values, 1)]
     others += [["0.1", np.float32(-2.5), np.int8(3), b"0", 2**70], np.array(values, ">f8")]
     for sketch in (one_by_one, lines, window.over(), *map(holding, others)):

@@ -167,7 +167,7 @@ def test_a_window_nets_its_buckets_and_its_series_is_of_distinct_keys():
     window = sketchcore.Windowed(NetDistinct(), bucket_seconds=10, buckets=2)
     window.clock = lambda: 15
     window.insert(["a", "a", "b"], at=5)
-    window.delete("b")
+    window.delete("b", at=15)
     assert window.distinct().estimate == 1
     assert [point.answer.estimate for point in window.series()] == [2, 1]
     assert (window - window).distinct().estimate == 0
