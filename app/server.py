@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
+from app.ledger.clock import SETTING, Clock
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.settings import Settings
@@ -18,7 +19,7 @@ from app.sites.pushes import Sites
 from app.sites.uplink import Uplink
 from app.sketches.changes import Sketches
 from app.sketches.counting import Counting
-from app.sketches.expiry import expire
+from app.sketches.expiry import Expiry
 from app.sketches.questions import Questions
 from app.sketches.specs import recipe_of
 from app.storage.interface import Storage
@@ -31,7 +32,7 @@ log = logging.getLogger("sketchd")
 
 _SWEEP_SECONDS = 60
 _CONTACTS_SECONDS = 2
-_EXPIRY_SECONDS = 1
+_TICK_SECONDS = 1
 _EVICTED_AT_ONCE = 1000
 # More than there are cores, so that a few heavy requests do not keep light ones waiting.
 _THREADS = 16
@@ -81,6 +82,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
         stack.push_async_callback(ledger.close)
         if storage.is_shared:
             stack.callback(asyncio.create_task(_follow_contacts(ledger)).cancel)
+        stack.callback(asyncio.create_task(_tick(ledger.clock)).cancel)
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
         sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
@@ -95,7 +97,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             stack.push_async_callback(uplink.stop)
             await uplink.start()
         else:  # a site follows its host's drops instead
-            stack.callback(asyncio.create_task(_expire_sketches(ledger)).cancel)
+            stack.callback(asyncio.create_task(Expiry(ledger, settings.max_sketches).run()).cancel)
         yield Server(
             settings,
             metrics,
@@ -120,7 +122,8 @@ async def _sweep(ledger: Ledger, settings: Settings) -> None:
         while ledger.cache.evict_idle(settings.idle_seconds, _EVICTED_AT_ONCE):
             await asyncio.sleep(0)
         try:
-            await ledger.commit(Change(expire_before=time.time()))
+            now = ledger.clock.now()
+            await ledger.commit(Change(settings=[(SETTING, str(now))], expire_before=now))
         except ServiceError as error:
             log.warning("could not expire idempotency keys: %s", error)
         await asyncio.sleep(min(_SWEEP_SECONDS, settings.idle_seconds))
@@ -134,8 +137,7 @@ async def _follow_contacts(ledger: Ledger) -> None:
             ledger.contacts.update(await asyncio.to_thread(ledger.storage.contacts))
 
 
-async def _expire_sketches(ledger: Ledger) -> None:
+async def _tick(clock: Clock) -> None:
     while True:
-        with contextlib.suppress(ServiceError):
-            await expire(ledger)
-        await asyncio.sleep(_EXPIRY_SECONDS)
+        clock.tick()
+        await asyncio.sleep(_TICK_SECONDS)

@@ -100,7 +100,7 @@ class Committer:
                     storage.expect_long_work()
                 if writes[0].loads:
                     self._load(names, cached, found)
-                    transaction.drop_overdue()
+                    transaction.follow_clock()
                 outcomes = GroupApplier(transaction, writes).apply()
                 for name, edit in transaction.edits.items():
                     edit.keeps_readers_waiting = name in cached and name not in copied

@@ -1,6 +1,5 @@
 """An edit gathers what one commit does to one name."""
 
-import time
 from typing import Any
 
 from app.errors import NotFoundError
@@ -9,9 +8,10 @@ from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
 from app.ledger.push_state import new_id
 from app.ledger.room import require_room_to_grow
 from app.ledger.site_notes import put_note
+from app.ledger.snapshots import encode_snapshot, note_creation
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
-from sketchcore import TooLargeError
+from sketchcore import TooLargeError, Windowed
 from sketchcore.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 
@@ -59,6 +59,7 @@ class Edit:
         """Begin the name anew. Writes call `Transaction.create`, which checks the limits."""
         self.change.created.append(listing)
         self._created = listing
+        note_creation(sketch, listing.created_at)
         self.named = NamedSketch(listing, sketch, self.surroundings)
         self.named.own_version = int(counted)
         self._begins_epoch = True
@@ -108,11 +109,12 @@ class Edit:
         named = self.existing()
         named.own = named.empty() if holding is None else holding
         named.own_version = 0 if holding is None else named.version + 1
+        note_creation(named.own, named.created_at)
         if named.sums:
             named.sums.forget()
         if named.push_state.offered:
             put_note(self.change, named, OWN_TAIL, None)
-        self.set_push_state(epoch=new_id(), offered=0, acknowledged=0, cuts=())
+        self.set_push_state(epoch=new_id(), offered=0, acknowledged=0, cuts=[])
         self._begins_epoch = True
         self._restart()
 
@@ -164,6 +166,15 @@ class Edit:
         self.change.expiries.append((named.id, expires_at))
         self.steps += 1
 
+    def save_rewind(self) -> None:
+        """The log cannot repeat a window's going back with the clock, so it is stored whole."""
+        named = self.existing()
+        assert isinstance(named.own, Windowed)
+        named.own.is_rewound, named.own_version = False, named.version + 1
+        if named.sums:
+            named.sums.forget()
+        self._restart()
+
     def take_snapshot(self) -> None:
         self._restart()
 
@@ -177,14 +188,13 @@ class Edit:
         if named is None or not (self._operations or self._restarts or self._changes_shares):
             return
         named.unsaved_shares = None
-        if (ttl := named.ttl) and (named.expires_at or 0) < time.time() + ttl:
-            # With a little to spare, so that few writes pay for storing it.
-            self.set_expiry(time.time() + ttl + min(ttl / 10, 60))
+        if named.ttl:
+            self._renew(named, named.ttl)
         if self._restarts or self._snapshot_is_due(named):
             if self.surroundings.settings.upstream and named.push_state.offered:
                 put_note(self.change, named, OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
-            snapshot = Snapshot(named.version, named.own_version, named.own.to_bytes())
+            snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
             self.change.snapshots.append((named.id, snapshot))
             if named.logged_bytes:
                 self.change.trimmed.append(named.id)
@@ -194,6 +204,13 @@ class Edit:
             self._log(named, self._operations)
         if self._changes_shares:
             self._log(named, [])  # tells replicas to read the shares again
+
+    def _renew(self, named: NamedSketch, ttl: int) -> None:
+        """With a little to spare, so that few writes pay for storing it."""
+        due, spare = self.surroundings.clock.now() + ttl, min(ttl / 10, 60)
+        # One that is far later was set by a clock that was ahead.
+        if not due <= (named.expires_at or 0) <= due + spare + ttl:
+            self.set_expiry(due + spare)
 
     def _snapshot_is_due(self, named: NamedSketch) -> bool:
         may_wait = not self.change.increments  # which are never made on a copy

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from app.ledger.cache import Cache
+from app.ledger.clock import SETTING, Clock
 from app.ledger.committer import Committer
 from app.ledger.edit import Edit
 from app.ledger.loading import Loader
@@ -28,7 +29,8 @@ class Ledger:
         self.storage = storage
         self.contacts = storage.contacts()
         self.streams = Definitions(storage)
-        surroundings = Surroundings(storage, settings, self.contacts)
+        self.clock = Clock(storage.setting(SETTING))
+        surroundings = Surroundings(storage, settings, self.contacts, self.clock)
         self._loop = asyncio.get_running_loop()
         self._schedule = Schedule(lambda: self._loop.call_soon(self._turns.advance))
         self.cache = Cache(settings.max_memory_bytes, self._schedule.is_busy)

@@ -6,6 +6,7 @@ import sketchcore
 from app.errors import DamagedError
 from app.ledger.named import NamedSketch, Surroundings
 from app.ledger.push_state import PushState
+from app.ledger.snapshots import decode_snapshot, note_creation
 from app.storage.records import Listing, Stored
 from sketchcore.format import require
 
@@ -64,7 +65,8 @@ class Loader:
                 require(snapshot.version <= known.version, "its snapshot is empty")
                 named = known
             else:
-                own = sketchcore.from_bytes(snapshot.data)
+                own = decode_snapshot(snapshot.data)
+                note_creation(own, listing.created_at)
                 named = NamedSketch(listing, own, self._surroundings)
                 named.version, named.own_version = snapshot.version, snapshot.own_version
                 if known and summed_at and known.own_version == snapshot.own_version:

@@ -7,12 +7,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import sketchcore
+from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
 from app.ledger.group_sums import GroupSums
 from app.ledger.log import Operation, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import ShareSums
 from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
+from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
@@ -39,6 +41,7 @@ class Surroundings(NamedTuple):
     storage: Storage
     settings: Settings
     contacts: dict[str, float]  # when each site last checked in
+    clock: Clock
 
 
 class NamedSketch:
@@ -112,7 +115,11 @@ class NamedSketch:
 
     def view(self) -> AnySketch:
         """The sketch that answers questions: own counts plus every share."""
-        return self.sums.view(self.own, self._terms) if self.sums else self.own
+        if not self.sums:
+            return self.own
+        if any(map(has_gone_back, (self.own, *self.sums.sketches()))):
+            self.sums.forget()  # the sum left out the pushes that came while it was ahead
+        return self.sums.view(self.own, self._terms)
 
     def view_of(self, site: str | None) -> AnySketch | None:
         """One site's share alone, if it has one. With no site, everything."""

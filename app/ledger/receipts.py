@@ -35,7 +35,8 @@ class Receipts:
         self._now = time.time()
         keys = [(name, key) for name, each in wanted for key in each.spellings()]
         found = storage.receipts(keys) if keys else []
-        self._known = {(r.name, r.key): r for r in found if r.expires_at >= self._now}
+        # Only the sweep lets them expire, since it does not believe a clock that has jumped.
+        self._known = {(r.name, r.key): r for r in found}
 
     def first_reply(self, name: str, request_key: RequestKey) -> Reply | None:
         key, _, as_sent = request_key

@@ -2,7 +2,6 @@
 
 import secrets
 import threading
-import time
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -11,6 +10,7 @@ from app.errors import DamagedError
 from app.ledger.edit import Edit
 from app.ledger.loading import Found
 from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.records import Change, Listing
 from sketchcore import TooLargeError
@@ -76,13 +76,20 @@ class Transaction:
                 self._on_open(edit)
         return edit
 
-    def drop_overdue(self) -> None:
-        """A write renews a time to live but not a set expiry, so the sweep would take it along."""
+    def follow_clock(self) -> None:
+        """Do what the time calls for in each sketch, before any write sees it."""
         for name, found in self._found.items():
-            if type(found) is NamedSketch and found.expires_at and not found.ttl:
-                is_site = self._surroundings.settings.upstream  # which leaves that to its host
-                if found.expires_at < time.time() and not is_site:
-                    self.edit(name).drop()
+            if type(found) is not NamedSketch:
+                continue
+            # A write does not renew a deadline, so the sweep would take the write along.
+            if found.expires_at and self._is_overdue(found, found.expires_at):
+                self.edit(name).drop()
+            elif has_gone_back(found.own):
+                self.edit(name).save_rewind()
+
+    def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
+        is_site = self._surroundings.settings.upstream  # which leaves that to its host
+        return not (named.ttl or is_site) and expires_at < self._surroundings.clock.now()
 
     def peek(self, name: str) -> NamedSketch | None:
         """As it is now, unless it is missing or damaged."""
@@ -111,7 +118,8 @@ class Transaction:
         link = link | link_fields if link_fields else link
         # Ids that follow each other land together in an index, which makes many creates cheaper.
         self._last_id = (self._last_id or secrets.randbits(64)) + 1
-        listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, time.time(), link, 0)
+        now = self._surroundings.clock.now()
+        listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, now, link, 0)
         return edit.begin(listing, sketch, counted)
 
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:

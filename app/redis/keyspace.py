@@ -1,14 +1,14 @@
 """What a command sees and may change: the sketches whose names its job holds."""
 
-import time
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.access.tokens import CREATE, Grant
+from app.access.tokens import ADMIN, CREATE, Grant
 from app.errors import ServiceError
+from app.ledger.clock import Clock
 from app.ledger.log import Merge
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import Transaction, require_memory
@@ -40,6 +40,7 @@ class Caller(NamedTuple):
     grant: Grant
     protocol: int
     settings: Settings
+    clock: Clock
 
 
 def plain(named: NamedSketch) -> Any:
@@ -64,17 +65,17 @@ class Keyspace:
     _now = 0.0  # read once, so that no sketch expires half way through a job
 
     def __init__(self, caller: Caller, found: Mapping[str, NamedSketch]) -> None:
-        self.grant, self.protocol, self.settings = caller
+        self.grant, self.protocol, self.settings, self.clock = caller
         self._found = found
 
     def _held(self, name: str) -> NamedSketch | None:
         return self._found.get(name)
 
     def has_expired(self, named: NamedSketch) -> bool:
-        """The server drops such a sketch within a second. A site leaves that to its host."""
-        if (expires_at := named.expires_at) is None:
+        """Whether its deadline has passed. A site leaves that to its host."""
+        if (expires_at := named.expires_at) is None or named.ttl:
             return False
-        self._now = self._now or time.time()
+        self._now = self._now or self.clock.now()
         return expires_at < self._now and not self.settings.upstream
 
     def find(self, key: bytes) -> NamedSketch | None:
@@ -151,7 +152,14 @@ class Editing(Keyspace):
     def insert(self, named: NamedSketch, batch: Batch) -> None:
         """The batch's keys lie end to end, and have passed `limits.check_batch`."""
         count_keys(self.transaction, KeyWrite(named.name, batch), self.settings)
+        if self.settings.upstream and not named.link.get("recreates") and self._creates(named):
+            self.transaction.edit(named.name).set_push_state(recreates=True)
         self.inserted += len(batch)
+
+    def _creates(self, named: NamedSketch) -> bool:
+        """Whether this insert would have created the key again, after a DEL at the host."""
+        may_create = not self.grant.scopes.isdisjoint((ADMIN, CREATE))
+        return may_create and named.spec["kind"] in ("hyperloglog", "bloom")
 
     def insert_changing(
         self, named: NamedSketch, batch: Batch, changes: NDArray[np.bool_], fewest: int = 1

@@ -38,7 +38,9 @@ class Surroundings:
         self.numbers = itertools.count(1)
         self.now = self.started_at = time.monotonic()  # `now` moves only with each tick
         self.first_grant = NO_ACCESS if service.access.tokens else EVERYTHING
-        self.caller_of = cache(partial(Caller, settings=settings))
+        self.caller_of = cache(
+            partial(Caller, settings=settings, clock=service.server.ledger.clock)
+        )
         # Redis keeps idle connections, and several of its clients fail if one has been closed.
         is_given = "keep_alive_seconds" in settings.model_fields_set
         self.idle_seconds = settings.keep_alive_seconds if is_given else math.inf

@@ -16,8 +16,9 @@ from app.storage.share_parts import Statement
 
 # All have these tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
 # fields out, there are SITE_INDEXES and the table of share_parts.py, and servers on PostgreSQL keep
-# a count of the sketches, a lock for large batches and a feed of changes.
-SCHEMA_VERSION = 3
+# a count of the sketches, a lock for large batches and a feed of changes. From 4, a window's
+# snapshot may hold hidden buckets, and sites keep tails.
+SCHEMA_VERSION = 4
 
 # Large values come last in a row, so that reading the others does not touch them.
 SCHEMA = """

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import secrets
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from sketchcore.base import AnySketch
+from sketchcore.errors import SketchError
 from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.hashing import splitmix64
 from sketchcore.keys import Batch
@@ -20,21 +23,30 @@ _HUGE_WEIGHT = 2**48
 
 
 class Ring:
-    """Buckets by their numbers. The newest written decides which stay."""
+    """Buckets by their numbers. The newest written decides which stay.
+
+    A write from a clock that is wrongly ahead pushes out buckets that have not expired. So the
+    latest that left are kept as `retired`, where no question sees them, until new buckets need
+    their places. `rewind` brings them back. Since it may be the earlier time that is wrong, a long
+    rewind keeps the ring as it was, `abandoned`, and counts in that too for one window's length.
+    """
 
     def __init__(self, kind: type[AnySketch], shape: WindowedSpec) -> None:
         self._kind, self._shape = kind, shape
         self.buckets: dict[int, AnySketch] = {}
-        self.newest = 0
+        self.retired: dict[int, AnySketch] = {}
+        self.abandoned: Ring | None = None
+        self.newest = self.rewound_to = 0
         # A kind with randomness draws each bucket's from this, so that a replay repeats it.
         self._salt = secrets.randbits(63) if kind.is_random else 0
         self._sums = Sums()
-        self._bucket_bytes = self._total = 0
+        self._bucket_bytes = self._retired_bytes = self._total = 0
         self._keeps_total = "total" in shape.questions() and not kind.is_random
 
     @property
     def nbytes(self) -> int:
-        return self._bucket_bytes + self._sums.nbytes
+        hidden = self._retired_bytes + (self.abandoned.nbytes if self.abandoned else 0)
+        return self._bucket_bytes + self._sums.nbytes + hidden
 
     def measure(self) -> None:
         """Reading a bucket can change its size too."""
@@ -76,6 +88,9 @@ class Ring:
         self._sums.follow(index, lambda each: getattr(each, method)(self._of_sum(batch)))
         if index > self.newest:
             self._advance(index)
+        if self.abandoned:
+            with suppress(SketchError):
+                self.abandoned.add(self.abandoned.newest, batch, method)
 
     def merge(self, other: Ring, weight: int) -> None:
         newest = max(self.newest, other.newest)
@@ -96,6 +111,19 @@ class Ring:
             self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
         self._advance(newest)
+        with suppress(SketchError):  # which must not undo the merge that is in sight
+            self._merge_out_of_sight(other, weight)
+
+    def _merge_out_of_sight(self, other: Ring, weight: int) -> None:
+        """Buckets that are too old may only seem so, to a ring that a wrong clock took ahead."""
+        if self.abandoned and other.buckets:
+            whole, newest = copy.copy(other), self.abandoned.newest
+            whole.buckets, whole.newest = {newest: merge_all(other.buckets.values())}, newest
+            self.abandoned.merge(whole, weight)
+        if other.newest < self.oldest(self.newest):
+            for index, part in other.buckets.items():
+                self.retired.setdefault(index, self.blank(index)).merge(part, weight)
+            self._retired_bytes = sum(map(held_bytes, self.retired.values()))
 
     def fill(self, buckets: dict[int, AnySketch]) -> None:
         """Give an empty ring its buckets."""
@@ -119,12 +147,57 @@ class Ring:
 
     def _advance(self, newest: int) -> None:
         oldest = self.oldest(newest)
+        self._retire([index for index in self.buckets if index < oldest])
         self.newest = newest
-        self.buckets = {index: each for index, each in self.buckets.items() if index >= oldest}
+        if oldest > self.rewound_to:
+            self.abandoned = None
         self._sums.forget_before(oldest)
         self.measure()
         if self._keeps_total:
             self._total = sum(int(each.total().estimate) for each in self.buckets.values())
+
+    def _retire(self, leaving: list[int]) -> None:
+        """Those that left earlier stay only while the ring has at most one bucket too many, and
+        while the retired take no more memory than the window has taken."""
+        taken = sum(held_bytes(each) for i, each in self.buckets.items() if i <= self.newest)
+        earlier, room = sorted(self.retired), max(taken, self._retired_bytes)
+        for index in leaving:
+            self.retired[index] = self.buckets.pop(index)
+            self._retired_bytes += held_bytes(self.retired[index])
+        for index in earlier:
+            surplus = len(self.buckets) + len(self.retired) - self._shape.window.buckets
+            if surplus <= 1 and self._retired_bytes <= room:
+                break
+            self._retired_bytes -= held_bytes(self.retired.pop(index))
+
+    def rewind(self, present: int) -> None:
+        """Go back to an earlier bucket, which takes the counts of those after it."""
+        if self.abandoned is None and present < self.oldest(self.newest):
+            self.abandoned = copy.deepcopy(self, {id(self._shape): self._shape})
+        self.rewound_to = present
+        self.buckets.update({i: each for i, each in self.retired.items() if i <= present})
+        if joined := sorted(index for index in self.buckets if index >= present):
+            self.buckets[present] = merge_all([self.buckets.pop(index) for index in joined])
+        self.retired, self._retired_bytes, self._sums = {}, 0, Sums()
+        self._advance(present)
+
+    def write_retired(self, out: Writer) -> None:
+        out.varint(len(self.retired))
+        for index, bucket in self.retired.items():
+            payload = bucket.payload()
+            out.varint(index)
+            out.varint(len(payload))
+            out.raw(payload)
+
+    def read_retired(self, source: Reader, max_bytes: int) -> None:
+        for _ in range(source.varint()):
+            index, payload = source.varint(), source.raw(source.varint())
+            self.retired[index] = self._read_bucket(self._envelope_of(payload), max_bytes)
+        self._retired_bytes = sum(map(held_bytes, self.retired.values()))
+
+    def _envelope_of(self, payload: memoryview) -> Envelope:
+        inner = self._shape.inner
+        return Envelope(self._kind.code, inner.seed, inner.to_parameters(), payload)
 
     def write(self, out: Writer) -> None:
         # A bucket whose inserts were all deleted is left out, as if it had never been written.
@@ -144,7 +217,7 @@ class Ring:
         return self._kind.from_envelope(envelope, room)
 
     def read(self, source: Reader, max_bytes: int) -> None:
-        window, inner = self._shape.window, self._shape.inner
+        window = self._shape.window
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
         require(self._salt < (2**63 if self._kind.is_random else 1), "its salt is out of range")
         require(window.start_of(newest) <= LAST_SECOND, "its time is past the year 9999")
@@ -154,8 +227,8 @@ class Ring:
             require(last_age < age <= newest - self.oldest(newest), "a bucket is out of order")
             payload, last_age = source.raw(source.varint()), age
             require(self._kind.is_random or payload != empty, "it holds an empty bucket")
-            envelope = Envelope(self._kind.code, inner.seed, inner.to_parameters(), payload)
-            bucket = self.buckets[newest - age] = self._read_bucket(envelope, max_bytes)
+            bucket = self._read_bucket(self._envelope_of(payload), max_bytes)
+            self.buckets[newest - age] = bucket
             max_bytes -= bucket.full_bytes
         self._advance(newest)
         require(abs(self._total) < 2**63, "its buckets' totals overflow")

@@ -32,6 +32,7 @@ from sketchcore.windows.times import (
 )
 
 _MOST_LEAD_SECONDS = 60
+_LONGEST_WAIT_SECONDS = 86_400  # for the clock to catch up with a window that is ahead of it
 
 
 class Point(NamedTuple):
@@ -58,7 +59,8 @@ def _window_with(step: int, buckets: int, offset: int) -> Window:
 
 def _whole_window(method: str) -> Callable[..., Any]:
     def ask(self: Windowed, *arguments: Any) -> Any:
-        return getattr(self._ring.sum_over(self._indices(self.span())), method)(*arguments)
+        indices = self._indices(self.span())  # first, since it may change the ring
+        return getattr(self._ring.sum_over(indices), method)(*arguments)
 
     return ask
 
@@ -71,6 +73,8 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     code = WINDOW_CODE
     object_bytes = 1100
+    in_use_since: float | None = None  # by its own clock; unknown for one that came as bytes
+    is_rewound = False  # set by `follow_clock`, for an owner that keeps a log of the writes
 
     def __new__(cls, like: AnySketch | None = None, **window: int) -> Self:
         chosen: type[Self] = getattr(like, "window_type", None) or cls
@@ -122,7 +126,64 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _present(self) -> int:
         """The bucket of now. A clock that has jumped back does not hide what came later."""
-        return max(self.shape.window.bucket_of(self.clock()), self._ring.newest)
+        now = self.shape.window.bucket_of(self.clock())
+        if now < self._ring.newest or self._ring.abandoned:
+            self.follow_clock()
+        return max(now, self._ring.newest)
+
+    def follow_clock(self) -> None:
+        """Go back with a clock that was ahead, or undo that if it was behind after all."""
+        with self._lock:
+            ring, now = self._ring, self.shape.window.bucket_of(self.clock())
+            if ring.abandoned and self._has_jumped_to(ring.abandoned.newest, now):
+                self._ring, self.is_rewound = ring.abandoned, True
+            elif ring.abandoned and ring.oldest(now) > ring.rewound_to:
+                ring.abandoned = None
+            elif self._is_future(ring.newest) and self._should_rewind(now):
+                ring.rewind(now)
+                self.is_rewound = True
+
+    def _has_jumped_to(self, abandoned: int, now: int) -> bool:
+        """Time also gets there by passing, but then by steps that are shorter than the rewind."""
+        ring = self._ring
+        return now >= abandoned and now - ring.newest >= max(abandoned - ring.rewound_to - 1, 2)
+
+    def _should_rewind(self, now: int) -> bool:
+        ring = self._ring
+        if self.in_use_since is None or self.clock() < self.in_use_since:
+            return False  # it is the clock that is behind, as one that has started from 1970
+        if now < ring.oldest(ring.newest):
+            return ring.newest - now > 1  # which can be undone
+        # A shorter rewind cannot be undone, so the clock must be in the gap that a jump ahead
+        # left, and that jump must have hidden counts or be too long to wait out.
+        landed = min((index for index in ring.buckets if index > now), default=ring.newest)
+        is_far = self.shape.window.start_of(landed) - self.clock() > _LONGEST_WAIT_SECONDS
+        hides_counts = any(index >= ring.oldest(now) for index in ring.retired)
+        return landed - now > ring.newest - landed and (is_far or hides_counts)
+
+    @property
+    def has_hidden(self) -> bool:
+        """Whether it keeps buckets for `follow_clock`. They are no part of `to_bytes`."""
+        return bool(self._ring.retired or self._ring.abandoned)
+
+    def write_hidden(self, out: Writer) -> None:
+        with self._lock:
+            ring = self._ring
+            ring.write_retired(out)
+            out.varint(ring.abandoned is not None)
+            if ring.abandoned:
+                out.varint(ring.rewound_to)
+                ring.abandoned.write(out)
+                ring.abandoned.write_retired(out)
+
+    def read_hidden(self, source: Reader) -> None:
+        ring = self._ring
+        ring.read_retired(source, MAX_SKETCH_BYTES)
+        if source.varint():
+            self._clear()
+            ring.rewound_to, ring.abandoned, self._ring = source.varint(), self._ring, ring
+            ring.abandoned.read(source, MAX_SKETCH_BYTES)
+            ring.abandoned.read_retired(source, MAX_SKETCH_BYTES)
 
     def _seconds(self, moment: Moment, name: str) -> float:
         seconds = to_seconds(moment, name)
@@ -133,6 +194,8 @@ class Windowed(LinearSketch[WindowedSpec]):
     def bucket_at(self, at: Moment | None = None) -> int:
         """The bucket that a write belongs in. A time outside the window is refused."""
         now, present = self.clock(), self._present()
+        if self.in_use_since is None:
+            self.in_use_since = now
         seconds = now if at is None else self._seconds(at, "at")
         index, oldest = self.shape.window.bucket_of(seconds), self._ring.oldest(present)
         if at is None:
@@ -172,7 +235,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def is_ahead(self) -> bool:
         """Whether it has a bucket further in the future than a clock's usual error explains."""
-        return self._is_future(self.newest_bucket)
+        return self._is_future(self._present())
 
     def _is_future(self, bucket: int) -> bool:
         return self.shape.window.start_of(bucket) > self.clock() + 2 * self._lead()
@@ -195,6 +258,8 @@ class Windowed(LinearSketch[WindowedSpec]):
     def _admit(self, other: AnySketch) -> None:
         """By this window's clock, neither side may push the other's counts out."""
         other = self._compatible(other)
+        self.follow_clock()
+        other.follow_clock()
         ours, theirs = self.newest_bucket, other.newest_bucket
         if theirs > ours and self._is_future(theirs):
             raise self._future_refusal("the sketch", theirs)
@@ -313,10 +378,11 @@ class Windowed(LinearSketch[WindowedSpec]):
             return bucket.query([item])[0]
 
         with self._lock:
+            indices = self._indices(self.span(last, start, end))
             nothing, buckets = ask(self._ring.blank()), self._ring.buckets
             points = [
                 Point(*self.shape.window.edges_of(i), ask(buckets[i]) if i in buckets else nothing)
-                for i in self._indices(self.span(last, start, end))
+                for i in indices
             ]
             self._ring.measure()
             return points
@@ -341,6 +407,7 @@ class Windowed(LinearSketch[WindowedSpec]):
             return ours.compare(theirs, measure)
 
     def _write(self, out: Writer) -> None:
+        self.follow_clock()
         self._ring.write(out)
 
     def _read(self, source: Reader) -> None:

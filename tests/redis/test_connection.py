@@ -150,7 +150,9 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypat
         numbers=itertools.count(),
         now=0,
         first_grant=EVERYTHING,
-        caller_of=lambda grant, protocol: Caller(grant, protocol, server.application.settings),
+        caller_of=lambda grant, protocol: Caller(
+            grant, protocol, server.application.settings, server.application.server.ledger.clock
+        ),
         admit=lambda _: None,
         connections=set(),
         loop=SimpleNamespace(call_soon=lambda *call: later.append(call)),

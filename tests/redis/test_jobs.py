@@ -6,7 +6,7 @@ import tracemalloc
 
 import pytest
 
-from app.redis import keyspace
+from app.ledger.clock import Clock
 from app.redis.commands import digest_questions
 from app.storage.backup import back_up_directory, restore_directory
 from tests.support.resp import Wire, served
@@ -41,12 +41,9 @@ def test_http_never_writes_to_a_sketch_past_its_expire(unswept, tmp_path):
 
 
 def test_no_key_expires_half_way_through_a_transaction(ask, monkeypatch):
-    class Hasty:
-        times = iter(range(int(time.time()), 2**40, 600))
-        time = times.__next__
-
+    hasty = iter(range(int(time.time()), 2**40, 600))
     assert [ask("PFADD", "a", "x"), ask("EXPIRE", "a", 1000)] == [1, 1]
-    monkeypatch.setattr(keyspace, "time", Hasty)
+    monkeypatch.setattr(Clock, "now", lambda _: next(hasty))
     assert atomically(ask, [("EXISTS", "a"), ("PFCOUNT", "a")] * 3) == [1] * 6
 
 

@@ -10,7 +10,7 @@ from app.redis.names import name_of
 from app.storage import backup
 from tests.support.checks import eventually, sketch_of
 from tests.support.release import release
-from tests.support.resp import Wire
+from tests.support.resp import Wire, served
 
 SIZE = {"width": 500, "depth": 4}
 ODD_KEYS = [b"", b"{user 1}/\xff\x00", b"long/" + b"\xfe" * 300, b"v" * 129]
@@ -209,3 +209,37 @@ def test_an_item_that_is_fourth_at_every_site_leads_on_the_host(serve, site_of, 
         assert b"x" not in at_site("TOPK.LIST", "t")
     at_host = connect(host)
     eventually(lambda: at_host("TOPK.LIST", "t", "WITHCOUNT")[:2] == [b"x", 180], 30)
+
+
+@pytest.mark.parametrize("depth", [1, pytest.param(2, marks=pytest.mark.long)])
+def test_writes_at_a_site_outlast_an_earlier_delete_or_reset_at_the_host(
+    serve, connect, tmp_path, depth
+):
+    """The site hears of it only as it stops, and its keys are ones that it has seen before."""
+    host = upstream = serve()
+    if depth == 2:
+        upstream = serve(upstream=str(host.http.base_url), site_id="region", push_interval=0.05)
+    at_host = connect(host)
+    directory = tmp_path / "visiting-site"
+    link = {"upstream": str(upstream.http.base_url), "site_id": "site", "push_interval": 3600}
+
+    def visit(first, keys):
+        with served(data_dir=directory, **link) as site, Wire(site.port) as at_site:
+            eventually(lambda: site.http.get("/v1/upstream").json()["contact_at"])
+            at_site("TDIGEST.CREATE", "times")
+            first()
+            at_site.pipeline([("PFADD", "deleted", *keys), ("PFADD", "reset", *keys)])
+            assert at_site("TDIGEST.ADD", "times", *keys) == b"OK"
+
+    def counts():
+        times = host.http.get("/v1/sketches/times/total").json().get("estimate")
+        return [at_host("PFCOUNT", "deleted"), at_host("PFCOUNT", "reset"), times]
+
+    def forget():
+        assert at_host.pipeline([("DEL", "deleted"), ("TDIGEST.RESET", "times")]) == [1, b"OK"]
+        host.http.post("/v1/sketches/reset/reset").raise_for_status()
+
+    visit(lambda: None, range(5))
+    eventually(lambda: counts() == [5, 5, 5])
+    visit(forget, range(3))
+    eventually(lambda: counts() == [3, 3, 3])

@@ -47,7 +47,7 @@ def auth(session: Session, *user_and_token: bytes) -> Value:
 
 @on_session("HELLO", range(1, 11))
 def hello(session: Session, *arguments: bytes) -> Value:
-    grant, protocol, _ = session.caller
+    grant, protocol = session.caller.grant, session.caller.protocol
     options, labels = list(arguments[1:]), {}
     if arguments:
         protocol = integer(arguments[0], "ERR Protocol version is not an integer or out of range")

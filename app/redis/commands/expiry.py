@@ -1,7 +1,6 @@
 """EXPIRE, TTL and their relatives. They work in milliseconds, as Redis does."""
 
 import math
-import time
 from collections.abc import Sequence
 from functools import partial
 
@@ -16,8 +15,8 @@ _LATEST = 2**63 - 1
 _MISSING, _NEVER = -2, -1
 
 
-def _now() -> int:
-    return time.time_ns() // 10**6
+def _now(keyspace: Keyspace) -> int:
+    return int(keyspace.clock.now() * 1000)
 
 
 def _find(keyspace: Keyspace, key: bytes) -> NamedSketch | None:
@@ -58,7 +57,7 @@ def _conditions(options: Sequence[bytes]) -> set[bytes]:
 def expire(
     verb: str, unit: int, from_now: bool, keyspace: Editing, key: bytes, when: bytes, *more: bytes
 ) -> Value:
-    conditions, span, now = _conditions(more), integer(when) * unit, _now()
+    conditions, span, now = _conditions(more), integer(when) * unit, _now(keyspace)
     deadline = span + now * from_now
     if span < -_LATEST - 1 or deadline > _LATEST:
         raise CommandError(f"ERR invalid expire time in '{verb.lower()}' command")
@@ -85,7 +84,7 @@ def time_to_live(unit: int, from_now: bool, keyspace: Keyspace, key: bytes) -> V
         return _MISSING
     if (deadline := _deadline_of(named)) is None:
         return _NEVER
-    return (max(deadline - _now() * from_now, 0) + unit // 2) // unit
+    return (max(deadline - _now(keyspace) * from_now, 0) + unit // 2) // unit
 
 
 for _setter, _getter, _unit, _from_now in [

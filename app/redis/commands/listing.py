@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -25,6 +24,7 @@ from app.redis.table import at_least, on_session
 from app.sites import epochs
 from app.storage.records import Listing
 from sketchcore import TooLargeError
+from sketchcore.kinds import TTL_FIELD
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ async def _in_thread(session: Session, work: Callable[[], T]) -> T:
 
 def _expired_before(session: Session) -> float:
     """A site leaves expiry to its host."""
-    return -math.inf if session.caller.settings.upstream else time.time()
+    return -math.inf if session.caller.settings.upstream else session.caller.clock.now()
 
 
 class _Search:
@@ -78,7 +78,8 @@ class _Search:
 
     def key_if_wanted(self, listing: Listing) -> bytes | None:
         notes = listing.link.get("notes", {})
-        if listing.expires_at is not None and listing.expires_at < self._expired_before:
+        deadline = None if TTL_FIELD in listing.spec else listing.expires_at
+        if deadline is not None and deadline < self._expired_before:
             return None
         if self._type_name not in (None, type_of(listing.spec, notes).lower().encode()):
             return None

@@ -55,7 +55,8 @@ def _lowered(words: Sequence[bytes]) -> list[bytes]:
 
 
 def _sections(session: Session) -> dict[str, dict[str, object]]:
-    surroundings, (grant, _, settings) = session.surroundings, session.caller
+    surroundings = session.surroundings
+    grant, settings = session.caller.grant, session.caller.settings
     sections: dict[str, dict[str, object]] = {
         "Server": {
             "redis_version": REDIS_VERSION.decode(),
