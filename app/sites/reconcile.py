@@ -89,39 +89,36 @@ def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
 
 
 def reconcile_parcel(transaction: Transaction, name: str, plan: Plan, parcel: Parcel) -> None:
-    if parcel not in transaction.storage.parcels([name]):  # it has gone since the check-in began
-        return None
-    edit = transaction.edit(name)
-    held = plan.held(parcel.epoch)
-    has_arrived = held.version == parcel.version or held.version > parcel.version == parcel.offered
     was_dropped = parcel.host_sketch_id in plan.dropped
     if plan.host is None and not was_dropped:
         return
-    stored = edit.surroundings.storage.parcel_data(parcel.epoch)
+    if parcel not in transaction.storage.parcels([name]):  # it has gone since the check-in began
+        return
+    edit, stored = transaction.edit(name), transaction.storage.parcel_data(parcel.epoch)
     data, tail = epochs.open_parcel(parcel, stored)
+    held, seen = plan.held(parcel.epoch), parcel.version if parcel.acknowledged else 0
+    had = plan.had(parcel.epoch, seen, parcel.offered) if was_dropped else held.version
+    has_arrived = had == parcel.version or had > parcel.version == parcel.offered
     fits = plan.host is not None and plan.host.shape() == parcel.spec
-    if plan.host and fits and not plan.has_moved(parcel.route, parcel.epoch):
+    fits = fits and not plan.has_moved(parcel.route, parcel.epoch)
+    if plan.host and fits and (has_arrived or had <= parcel.offered):
         sent = parcel._replace(host_sketch_id=plan.host.id, route=plan.route)
-        is_ours = has_arrived or held.version <= parcel.offered
-        if was_dropped or (is_ours and held.state == "closed"):
-            seen = parcel.version if parcel.acknowledged else 0
-            had = plan.had(parcel.epoch, seen, parcel.offered) if was_dropped else held.version
-            if (rest := carrying.rest_of(data, tail, had)) is not None:
-                sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
-                edit.change.parcels.append((sent, rest.to_bytes()))
-                plan.offer(sent.epoch, sent.version, rest.to_bytes(), lambda _: None)
-            return edit.change.discarded_parcels.append(parcel.epoch)
-        if is_ours and held.state == "open":
+        if held.state == "open" and not was_dropped:
             if plan.wants(parcel.epoch, parcel.version):
                 delta = partial(tail.delta, empty=sketchcore.create(parcel.spec))
                 plan.offer(parcel.epoch, parcel.version, data, delta)
                 sent = sent._replace(offered=parcel.version)
-            return edit.change.parcels.append((sent._replace(acknowledged=has_arrived), stored))
-    has_arrived = has_arrived or plan.had(parcel.epoch, 0, parcel.offered) == parcel.version
-    if not (has_arrived or parcel.acknowledged):
+            edit.change.parcels.append((sent._replace(acknowledged=has_arrived), stored))
+            return
+        # The host has forgotten this epoch, so what it never had goes as a parcel of its own.
+        if (rest := carrying.rest_of(data, tail, had)) is not None:
+            sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
+            edit.change.parcels.append((sent, data := rest.to_bytes()))
+            plan.offer(sent.epoch, sent.version, data, lambda _: None)
+    elif not (has_arrived or parcel.acknowledged):
         reason = "it was reset or dropped here, and the host has changed since"
         _keep(edit, plan, sketchcore.from_bytes(data), reason)
-    return edit.change.discarded_parcels.append(parcel.epoch)
+    edit.change.discarded_parcels.append(parcel.epoch)
 
 
 def _why_it_cannot_go_on(named: NamedSketch, plan: Plan) -> str | None:

@@ -84,7 +84,7 @@ def test_every_kind_holds_exactly_the_later_writes(node):
     assert site.set_aside() == []
 
 
-@pytest.mark.parametrize(
+each_way = pytest.mark.parametrize(
     ("forget", "kind", "has_labels"),
     [
         (reset, "space_saving", False),
@@ -92,6 +92,9 @@ def test_every_kind_holds_exactly_the_later_writes(node):
         pytest.param(make_again, "count_min", False, marks=long),
     ],
 )
+
+
+@each_way
 def test_through_snapshots_lost_replies_and_a_restart(node, monkeypatch, forget, kind, has_labels):
     monkeypatch.setattr(named, "_LOG_OPERATIONS", 2)
     host = node("host", has_labels=has_labels)
@@ -114,14 +117,7 @@ def test_through_snapshots_lost_replies_and_a_restart(node, monkeypatch, forget,
     assert site.set_aside() == []
 
 
-@pytest.mark.parametrize(
-    ("forget", "kind", "has_labels"),
-    [
-        (reset, "space_saving", False),
-        pytest.param(reset, "space_saving", True, marks=long),
-        pytest.param(make_again, "count_min", False, marks=long),
-    ],
-)
+@each_way
 def test_through_regions_from_sites_that_have_ended_or_are_cut_off(node, forget, kind, has_labels):
     host = node("host", has_labels=has_labels)
     outer = node("outer", host, has_labels)
