@@ -11,6 +11,7 @@ INTERRUPTED = 130
 _BY_STATUS = {401: DENIED, 403: DENIED, 404: NOT_FOUND, 413: BAD_USAGE}
 _BY_CODE = {
     "unavailable": UNAVAILABLE,
+    "too_large": BAD_USAGE,
     **dict.fromkeys(("invalid_spec", "invalid_input", "invalid_sketch", "unsupported"), BAD_USAGE),
 }
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from app.errors import KeyReusedError
+from app.ledger.clock import Clock
 from app.storage.interface import Storage
 from app.storage.records import Change, Receipt
 
@@ -29,14 +30,17 @@ class Receipts:
     """Those that a commit's writes may repeat, and those that it adds."""
 
     def __init__(
-        self, storage: Storage, change: Change, wanted: Sequence[tuple[str, RequestKey]]
+        self,
+        storage: Storage,
+        change: Change,
+        wanted: Sequence[tuple[str, RequestKey]],
+        clock: Clock,
     ) -> None:
         self._change = change
         self._now = time.time()
         keys = [(name, key) for name, each in wanted for key in each.spellings()]
         found = storage.receipts(keys) if keys else []
-        # Only the sweep lets them expire, since it does not believe a clock that has jumped.
-        self._known = {(r.name, r.key): r for r in found}
+        self._known = {(r.name, r.key): r for r in found if r.expires_at >= clock.now()}
 
     def first_reply(self, name: str, request_key: RequestKey) -> Reply | None:
         key, _, as_sent = request_key

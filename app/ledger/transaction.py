@@ -54,7 +54,7 @@ class Transaction:
         on_open: Callable[[Edit], None] | None,
     ) -> None:
         self.change = Change()
-        self.storage = surroundings.storage
+        self.storage, self.clock = surroundings.storage, surroundings.clock
         self.edits: dict[str, Edit] = {}
         self.reserved = 0
         self._found = found
@@ -89,7 +89,7 @@ class Transaction:
 
     def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
         is_site = self._surroundings.settings.upstream  # which leaves that to its host
-        return not (named.ttl or is_site) and expires_at < self._surroundings.clock.now()
+        return not (named.ttl or is_site) and expires_at < self.clock.now()
 
     def peek(self, name: str) -> NamedSketch | None:
         """As it is now, unless it is missing or damaged."""
@@ -118,8 +118,7 @@ class Transaction:
         link = link | link_fields if link_fields else link
         # Ids that follow each other land together in an index, which makes many creates cheaper.
         self._last_id = (self._last_id or secrets.randbits(64)) + 1
-        now = self._surroundings.clock.now()
-        listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, now, link, 0)
+        listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, self.clock.now(), link, 0)
         return edit.begin(listing, sketch, counted)
 
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:

@@ -77,7 +77,7 @@ class GroupApplier:
         self._transaction = transaction
         self._writes = writes
         keyed = [(write.names[0], write.request_key) for write in writes if write.request_key]
-        self._receipts = Receipts(transaction.storage, transaction.change, keyed)
+        self._receipts = Receipts(transaction.storage, transaction.change, keyed, transaction.clock)
         self._outcomes: dict[Write, Outcome] = {}
 
     def apply(self) -> dict[Write, Outcome]:

@@ -17,7 +17,7 @@ from app.records.cutting import joined, select
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Condition, Counted, Pick, Picker
 from app.records.reader import Reader
-from app.records.table import Reading, Rows
+from app.records.table import Column, Reading, Rows
 from app.settings import Settings
 from app.sketches.limits import require_few_keys
 from app.streams.bodies import Body, in_a_streams_words
@@ -68,7 +68,7 @@ def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
             pickers = pickers or _Pickers(stream, reading, budget)
             if body.format in ("csv", "tsv"):
                 rows = _without_empty_cells(rows)
-            fields.update(name for name, c in rows.columns.items() if c.null_count < len(c))
+            fields.update([n for n in rows.columns.keys() - fields if _has_value(rows.columns[n])])
             good, picked = pickers.pick(rows)
             count += good
             for name, counted in picked.items():
@@ -76,6 +76,11 @@ def _read(body: Body, stream: StreamSpec, settings: Settings) -> Events:
             require_few_keys(count + reader.skipped, settings.max_keys, "max_keys")
     views = {name: joined(each) for name, each in parts.items()}
     return Events(count, views, reader.bad_rows, fields)
+
+
+def _has_value(column: Column) -> bool:
+    values = coded(column).values  # a dictionary holds its nulls among its values
+    return bool(column.null_count < len(column) and values.null_count < len(values))
 
 
 def _without_empty_cells(rows: Rows) -> Rows:

@@ -1,6 +1,7 @@
 import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import psycopg
 import pytest
@@ -134,8 +135,12 @@ def test_while_the_database_is_away_calls_get_503_and_then_recover(replicas, pos
     postgres.crash()
     try:
         with ThreadPoolExecutor() as pool:
-            calls = [("GET", f"{S}/total"), ("PUT", f"{S}2"), ("GET", "/readyz")]
-            for refused in pool.map(lambda c: replica.request(*c, json={"kind": "kmv"}), calls):
+            calls = [
+                partial(replica.get, f"{S}/total"),
+                partial(replica.put, f"{S}2", json={"kind": "kmv"}),
+                partial(replica.get, "/readyz"),
+            ]
+            for refused in pool.map(lambda call: call(), calls):
                 assert_problem(refused, 503, "storage_unavailable")
         assert replica.get("/healthz").is_success
     finally:

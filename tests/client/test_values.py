@@ -29,8 +29,13 @@ def test_a_buffer_takes_numbers_and_refuses_a_bad_one_at_its_own_call(direct, na
         times.insert(np.array([2.5, 9.0]))
         times.insert(9, 2)
         times.insert_lines("9")
-        times.delete(2.5)
+        if window:
+            with pytest.raises(sketchcore.InputError, match="needs at"):
+                times.delete(2.5)
+        else:
+            times.delete(2.5)
     with pytest.raises(ClosedError):
         times.insert(1.5)
     held = direct.export(times.name)
-    assert (held.over() if window else held) == sketch_of(VALUES + [9] * 4, kind="ddsketch")
+    kept = VALUES + [9] * 4 + [2.5] * bool(window)
+    assert (held.over() if window else held) == sketch_of(kept, kind="ddsketch")
