@@ -10,10 +10,10 @@ import typer
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import is_pipe
-from app.cli.ingest_runs import Reached, Run, run_of
 from app.cli.ingest_target import Target, label_sources
 from app.cli.options import Connection, Files, Follow, Input, Json, Timing, Where
 from app.cli.reading import checked_paths, pick_of, read_options, require_a_use_for_time_options
+from app.cli.resume import Reached, Run, run_of
 
 if TYPE_CHECKING:
     from app.cli.remote import Server

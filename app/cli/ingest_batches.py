@@ -9,9 +9,9 @@ from typing import Generic, Protocol, TypeVar
 
 from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import Stop, is_pipe, piped, stopping
-from app.cli.ingest_runs import Reached, Run
 from app.cli.peeking import Peekable
 from app.cli.reading import reading
+from app.cli.resume import Reached, Run
 from app.records.options import FileError, ReadOptions
 from app.records.reader import Reader
 

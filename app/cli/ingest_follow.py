@@ -14,8 +14,8 @@ from typing import Protocol, TypeVar
 
 from app.cli.failure import BAD_USAGE, CommandError, explain
 from app.cli.ingest_pipes import Stop, stopping
-from app.cli.ingest_runs import KEY_SECONDS
 from app.cli.output import note
+from app.cli.resume import KEY_SECONDS
 from app.records.following import state as states
 from app.records.following.files import Range
 from app.records.following.log import POLL_SECONDS, Log

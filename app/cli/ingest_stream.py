@@ -12,11 +12,11 @@ from app.cli.ingest_events import events_in, require_a_good_row
 from app.cli.ingest_fields import Fields, Presence
 from app.cli.ingest_own_time import has_own_time
 from app.cli.ingest_posting import Origin, Poster, definition_of
-from app.cli.ingest_runs import Run
 from app.cli.options import Timing
 from app.cli.output import note
 from app.cli.peeking import Peekable
 from app.cli.remote import Server
+from app.cli.resume import Run
 from app.records.cells.conditions import Condition
 from app.records.cells.times import check_time_options
 from app.records.names import listed

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from app.cli import ingest_bodies, ingest_runs
+from app.cli import ingest_bodies, resume
 from app.cli.process import ServerProcess
 from app.cli.remote import Server
 from app.records import buckets
@@ -44,7 +44,7 @@ def create(url, way, name):
 def run_later(monkeypatch, clock):
     """Only the command's own clock moves."""
     fake = SimpleNamespace(time=lambda: time.time() + clock())
-    monkeypatch.setattr(ingest_runs, "time", fake, raising=False)
+    monkeypatch.setattr(resume, "time", fake, raising=False)
 
 
 @pytest.fixture(params=WAYS)
