@@ -186,6 +186,15 @@ class Times:
             "ZONE",
         ),
     ] = None
+    year: Annotated[
+        int | None,
+        typer.Option(
+            help="Of the first line, where times have none, as in syslog.",
+            min=1970,
+            max=9998,
+            rich_help_panel="Time",
+        ),
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -234,6 +243,13 @@ class Input:
     format: Annotated[
         Format | None,
         _input(f"{', '.join(get_args(Format))}. Found by default.", metavar="NAME"),
+    ] = None
+    unwrap: Annotated[
+        Literal["stdout", "stderr", "none"] | None,
+        _input(
+            "Of a container's log: the lines of one stream, or none to keep the wrapper.",
+            show_default="both streams",
+        ),
     ] = None
     regex: Annotated[str | None, _input("A pattern whose named groups are the columns.")] = None
     sheet: Annotated[str | None, _input("Of a workbook: a name, or a number from 1.")] = None

@@ -25,7 +25,7 @@ def read_options(input_: Input, times: Times | None = None, **more: Any) -> Read
 
     flags = {k: v for k, v in vars(input_).items() if v is not None and not k.endswith("column")}
     if times:
-        flags |= {"time_format": times.time_format, "timezone": times.timezone}
+        flags |= {"time_format": times.time_format, "timezone": times.timezone, "year": times.year}
     return ReadOptions(**more | flags)
 
 
@@ -66,9 +66,10 @@ def pick_of(
 
 def require_a_use_for_time_options(times: Times, has_where: bool) -> None:
     """For rows whose time is not read."""
-    if not has_where and (times.time_format, times.timezone) != (None, None):
+    if not has_where and (times.time_format, times.timezone, times.year) != (None, None, None):
         raise CommandError(
-            "--time-format and --timezone go with --time-column, or a --where on a time", BAD_USAGE
+            "--year, --time-format and --timezone go with --time-column, or a --where on a time",
+            BAD_USAGE,
         )
 
 

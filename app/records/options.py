@@ -29,6 +29,8 @@ class ReadOptions:
     decimal: str | None = None
     time_format: str | None = None
     timezone: str | None = None
+    year: int | None = None  # of a file's first time, where times have none
+    unwrap: str | None = None  # of a container's log: "stdout" or "stderr" alone, or "none"
     assume_utc: bool = False  # whether a time with no zone is UTC, with a note, or an error
     first_line: int = 1
     refuse_doubt: bool = False  # whether lines that look like a table are an error or a note
