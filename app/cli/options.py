@@ -258,7 +258,16 @@ class Input:
     decimal: Annotated[
         Literal[".", ","] | None, _input("The decimal mark, where a number could have either.")
     ] = None
+    percent: Annotated[
+        Literal["number", "fraction"] | None, _input("Whether 12% is 12 or 0.12.")
+    ] = None
+    accounting: Annotated[bool, _input("Read (12) as -12.", "--accounting")] = False
+    totals: Annotated[
+        Literal["skip", "count"] | None, _input("For rows such as Total and Subtotal.")
+    ] = None
+    header: Annotated[bool, _input("The first row names the columns.", "--header")] = False
     no_header: Annotated[bool, _input("The first row is data.", "--no-header")] = False
+    quotes: Annotated[bool, _input("Quotes may enclose what looks like rows.", "--quotes")] = False
     no_quotes: Annotated[bool, _input("Quotes are ordinary characters.", "--no-quotes")] = False
     skip_bad_rows: Annotated[bool, _input("Count them and go on.", "--skip-bad-rows")] = False
 

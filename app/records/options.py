@@ -17,8 +17,13 @@ class ReadOptions:
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
+    header: bool = False
     no_header: bool = False
+    quotes: bool = False  # whether a quoted field may hold lines that look like rows
     no_quotes: bool = False
+    totals: str | None = None  # "skip" or "count", for rows that look like sums of others
+    percent: str | None = None  # "number" or "fraction": whether 12% is 12 or 0.12
+    accounting: bool = False  # whether (12) is -12
     regex: str | None = None
     sheet: str | None = None
     skip_bad_rows: bool = False
@@ -49,6 +54,10 @@ class ReadOptions:
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
             raise FileError("--delimiter is one character, or the word tab")
+        if self.header and self.no_header:
+            raise FileError("give --header or --no-header, not both")
+        if self.quotes and self.no_quotes:
+            raise FileError("give --quotes or --no-quotes, not both")
         if self.format == "lines" and self.delimiter is not None:
             raise FileError("--format lines counts whole lines, so it takes no column or delimiter")
         if self.regex is not None and (self.format not in (None, "regex") or self.delimiter):
