@@ -61,8 +61,11 @@ class Tokens:
         if settings.tokens_file is not None:
             try:
                 text = to_utf8(settings.tokens_file.read_bytes()).decode()
-            except (OSError, TextError) as error:
+            except OSError as error:
                 raise StartupError(f"cannot read {settings.tokens_file}: {error}") from None
+            except TextError as error:
+                problem = f"{error.problem}; save it as UTF-8"
+                raise StartupError(f"cannot read {settings.tokens_file}: {problem}") from None
             self._add_entries(text, str(settings.tokens_file))
 
     def __bool__(self) -> bool:

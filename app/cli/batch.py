@@ -77,9 +77,7 @@ def read_json_text(path: str, encoding: str | None, what: str) -> bytes:
         if not (text := to_utf8(data, encoding)).strip():
             raise FileError("it is empty")
         return text
-    except TextError as error:
-        problem = f"{error}; name the encoding, as in --encoding windows-1252"
-    except FileError as error:
+    except (FileError, TextError) as error:
         problem = str(error)
     except DAMAGE as error:
         problem = f"it is cut short or damaged ({error})"

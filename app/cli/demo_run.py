@@ -1,6 +1,5 @@
 """The demo itself: a host and three sites as real processes."""
 
-import gzip
 import itertools
 import re
 import signal
@@ -24,7 +23,9 @@ from app.cli.demo_web import STREAM, WebTraffic
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.process import ServerProcess
 from app.errors import StartupError
-from app.records.text import TextError, choose_encoding
+from app.records.archives import DAMAGE, members
+from app.records.options import FileError
+from app.records.text import TextError, to_utf8
 from sketchcore.base import AnySketch
 
 _SITES = ("north", "south", "west")
@@ -46,7 +47,8 @@ console = Console(highlight=False, soft_wrap=True)
 
 def run_demo(files: list[Path], stay: bool) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped too
-    words = [word for path in files or _standard_library() for word in _words_of(path)]
+    texts = map(_text_of, files) if files else _standard_library()
+    words = [sys.intern(word) for text in texts for word in _WORD.findall(text.lower())]
     if not words:
         raise CommandError("the files hold no words", BAD_USAGE)
     source = f"{len(files)} file(s)" if files else "Python's standard library"
@@ -66,24 +68,23 @@ def run_demo(files: list[Path], stay: bool) -> None:
             raise CommandError(str(error)) from None
 
 
-def _standard_library() -> Iterator[Path]:
+def _standard_library() -> Iterator[str]:
     root = Path(sysconfig.get_path("stdlib"))
     skipped = {"site-packages", "dist-packages", "test", "idle_test"}
-    return (p for p in sorted(root.rglob("*.py")) if skipped.isdisjoint(p.relative_to(root).parts))
+    for path in sorted(root.rglob("*.py")):
+        if skipped.isdisjoint(path.relative_to(root).parts):
+            yield path.read_text("utf-8", "replace")  # a few modules declare another encoding
 
 
-def _words_of(path: Path) -> Iterator[str]:
+def _text_of(path: Path) -> str:
     try:
-        data = path.read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.decompress(data)
-        encoding = choose_encoding(data, None)
-    except (OSError, EOFError, zlib.error, TextError) as error:
-        raise CommandError(f"cannot read {path}: {error}", BAD_USAGE) from None
-    text = data.decode(encoding, "replace")
-    if unreadable := text.count("\ufffd"):
-        console.print(Text(f"{path}: {unreadable} bytes are not {encoding}; they end a word."))
-    return map(sys.intern, _WORD.findall(text.lower()))
+        with path.open("rb") as file:
+            return "\n".join(to_utf8(each.stream.read()).decode() for each in members("", file))
+    except TextError as error:
+        problem = f"{error.problem}; save it as UTF-8"
+    except (OSError, FileError, *DAMAGE) as error:
+        problem = str(error)
+    raise CommandError(f"cannot read {path}: {problem}", BAD_USAGE)
 
 
 def _start(stack: ExitStack, root: Path, http: httpx.Client) -> tuple[str, list[str]]:

@@ -1,20 +1,19 @@
 """The limit on a request's body, and the undoing of its content encoding within that limit."""
 
-import gzip
 import io
-import zlib
-
-import zstandard
 
 from app.errors import EncodingError, MalformedBodyError
+from app.records.archives import DAMAGE, DECOMPRESSORS, packing_of
 from app.settings import Settings
 from sketchcore import TooLargeError
 from sketchcore.format import MAGIC
 
-_SIGNATURES = {b"\x1f\x8b\x08": "gzip", b"\x28\xb5\x2f\xfd": "zstd"}
-_ANY_SIGNATURE = tuple(_SIGNATURES)
+# A few bytes of bzip2 or xz can ask for far more time or memory than a request is charged for.
+_CODINGS = ("gzip", "deflate", "zstd")
 _MOST_CODINGS = 2  # a compressed file, which a client or a proxy compressed again
-_ZSTD_STEP = 256  # a byte can become 32 KiB, so this passes the limit by 8 MiB at the most
+# Our client sends any keys as lines of this type, unless they begin as gzip or zstd does.
+_RAW_LINES = "text/plain; charset=binary"
+_NEVER_RAW = (b"\x1f\x8b\x08", b"\x28\xb5\x2f\xfd")
 
 
 class BodyLimit:
@@ -34,62 +33,36 @@ class BodyLimit:
             )
 
 
-def is_packed(body: bytes, declared: str) -> bool:
+def is_packed(body: bytes, declared: str, content_type: str) -> bool:
     """`declared` is the Content-Encoding."""
-    return declared not in ("", "identity") or body.startswith(_ANY_SIGNATURE)
+    return declared not in ("", "identity") or _shown_packing(body, content_type) is not None
 
 
-def decompress(body: bytes, declared: str, limit: BodyLimit) -> bytes:
+def _shown_packing(body: bytes, content_type: str) -> str | None:
+    if content_type == _RAW_LINES and not body.startswith(_NEVER_RAW):
+        return None
+    return packing_of(body)
+
+
+def decompress(body: bytes, declared: str, content_type: str, limit: BodyLimit) -> bytes:
     """Undo the declared codings, the last first, and then any that the bytes themselves show."""
-    codings = [each for each in declared.lower().replace(",", " ").split() if each != "identity"]
+    codings = declared.lower().replace("x-gzip", "gzip").replace(",", " ").split()
+    codings = [each for each in codings if each != "identity"]
+    if unknown := [each for each in codings if each not in _CODINGS]:
+        raise EncodingError(
+            f"Content-Encoding {unknown[-1]!r:.40} is unknown; use gzip, deflate or zstd"
+        )
     for _ in range(_MOST_CODINGS + 1):
-        coding = codings.pop() if codings else _SIGNATURES.get(body[:3], _SIGNATURES.get(body[:4]))
+        coding = codings.pop() if codings else _shown_packing(body, content_type)
         if coding is None:
             return body
-        body = _undo(coding, body, limit)
-    raise EncodingError(f"the body is compressed more than {_MOST_CODINGS} times over")
-
-
-def _undo(coding: str, body: bytes, limit: BodyLimit) -> bytes:
-    try:
-        if coding in ("gzip", "x-gzip"):
-            plain = gzip.GzipFile(fileobj=io.BytesIO(body)).read(limit.most + 1)
-        elif coding == "deflate":
-            plain = _inflate(body, limit)
-        elif coding == "zstd":
-            plain = _unzstd(body, limit)
-        else:
+        if coding not in _CODINGS:
             raise EncodingError(
-                f"Content-Encoding {coding!r:.40} is unknown; use gzip, deflate or zstd"
+                f"the body is packed with {coding}; send what it holds, plain or as gzip or zstd"
             )
-    except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
-        raise MalformedBodyError(f"the body is not whole, valid {coding}: {error}") from None
-    limit.check(len(plain), plain[:4])
-    return plain
-
-
-def _inflate(body: bytes, limit: BodyLimit) -> bytes:
-    """HTTP's deflate is the zlib format of RFC 1950."""
-    stream = zlib.decompressobj()
-    plain = stream.decompress(body, limit.most + 1)
-    if len(plain) <= limit.most and (stream.unused_data or not stream.eof):
-        raise EOFError("it has bytes after its end" if stream.eof else "it is cut short")
-    return plain
-
-
-def _unzstd(body: bytes, limit: BodyLimit) -> bytes:
-    # zstandard's readers take a frame that is cut short for a whole one, so frames are followed
-    # here, a small step at a time.
-    decompressor = zstandard.ZstdDecompressor(max_window_size=2**27)
-    plain = bytearray()
-    at = 0
-    while at < len(body):
-        frame = decompressor.decompressobj()
-        while not frame.eof:
-            if at >= len(body):
-                raise EOFError("it ends within a frame")
-            step = body[at : at + _ZSTD_STEP]
-            plain += frame.decompress(step)
-            at += len(step) - len(frame.unused_data)
-            limit.check(len(plain))
-    return bytes(plain)
+        try:
+            body = DECOMPRESSORS[coding](io.BytesIO(body)).read(limit.most + 1)
+        except (OSError, *DAMAGE) as error:
+            raise MalformedBodyError(f"the body is not whole, valid {coding}: {error}") from None
+        limit.check(len(body), body[:4])
+    raise EncodingError(f"the body is compressed more than {_MOST_CODINGS} times over")

@@ -94,12 +94,12 @@ class Call:
         limit = BodyLimit(self.service.settings, takes_sketch)
         body = await self.receive(limit)
         declared = self.headers.get("content-encoding", "")
-        if not is_packed(body, declared):
+        if not is_packed(body, declared, self.content_type):
             return body
         # The size is known only afterwards, so the most that it could be is set aside first.
         most = min(limit.most, 2**15 * len(body))
         self.charge(most)
-        plain = await asyncio.to_thread(decompress, body, declared, limit)
+        plain = await asyncio.to_thread(decompress, body, declared, self.content_type, limit)
         self.charge(len(plain) - most)
         return plain
 

@@ -14,7 +14,7 @@ from app.http.forms import is_form
 from app.http.json_limits import check_json
 from app.http.responses import encode_json
 from app.ledger.log import Values
-from app.records.text import BINARY, TextError, to_utf8
+from app.records.text import TextError, to_utf8
 from app.settings import Settings
 from app.sketches.counting import KeyWrite
 from app.sketches.limits import require_few_keys
@@ -26,13 +26,8 @@ from sketchcore.theta import is_theta
 
 T = TypeVar("T")
 
-# The leading quote is what cmd.exe leaves of curl -d '...'.
-_STARTS_AS_JSON = re.compile(rb"""\s*'?[{\[]""")
-_STARTS_AS_REQUEST = re.compile(rb"""\s*'?\{\s*\\?["']?(items|items_base64|values|weights)\b""")
-# A request behind a comment or inside a Markdown fence.
-_WRAPPED_REQUEST = re.compile(
-    rb"""^\s*\{\s*"(items|items_base64|values|weights)"\s*:""", re.MULTILINE
-)
+_STARTS_AS_JSON = re.compile(rb"\s*[{\[]")
+_STARTS_AS_REQUEST = re.compile(rb"\s*\{\W*(items|items_base64|values|weights)\b")
 _CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
 # DataSketches' HLL as a list, a set and registers. Its bytes can be valid text.
 _HLL_STARTS = (b"\x02\x01\x07", b"\x03\x01\x07", b"\x0a\x01\x07")
@@ -56,15 +51,17 @@ def charset_of(content_type: str) -> str | None:
 
 def _text(body: bytes, content_type: str) -> bytes:
     charset = charset_of(content_type) if ";" in content_type else None
-    if charset is None and body.isascii() and 0 not in body:  # a zero may be of UTF-16
+    if charset is None and body.isascii() and 0 not in body:  # the usual body, at the least cost
         return body
     try:
         return to_utf8(body, charset)
     except TextError as error:
-        raise MalformedBodyError(
-            f"{error}; name the encoding, as in Content-Type: text/plain; charset=windows-1252, "
-            f"or use charset={BINARY} to count the bytes as they are"
-        ) from None
+        raise not_text(error) from None
+
+
+def not_text(error: TextError) -> MalformedBodyError:
+    problem = str(error).replace("--encoding ", "charset=")
+    return MalformedBodyError(f"{problem} (a charset goes in Content-Type, after a semicolon)")
 
 
 def _parse_json(text: bytes) -> Any:
@@ -154,8 +151,7 @@ def _is_json(text: bytes, media_type: str) -> bool:
     if media_type.endswith(("/json", "+json")):
         return True
     if not _STARTS_AS_JSON.match(text):
-        opening = text[:512]
-        return media_type != "text/plain" and bool(_WRAPPED_REQUEST.search(opening))
+        return False
     if media_type != "text/plain" or _STARTS_AS_REQUEST.match(text):
         return True
     # Browsers send text/plain by default, so a lone JSON document is still a request.

@@ -3,8 +3,8 @@
 import re
 
 from app.errors import EncodingError
-from app.http.decoding import charset_of
-from app.records.text import choose_encoding
+from app.http.decoding import charset_of, not_text
+from app.records.text import TextError, choose_encoding, transcoder, without_mark
 from app.streams.bodies import Body
 
 ARROW_TYPE = "application/vnd.apache.arrow.stream"
@@ -45,6 +45,8 @@ def body_of(data: bytes, content_type: str, skips: bool) -> Body:
 
 def _start_of(data: bytes, charset: str | None) -> str:
     try:
-        return data[:_SAMPLE_BYTES].decode(choose_encoding(data, charset), "replace")
-    except (ValueError, LookupError):  # the reader says what is wrong with the charset
-        return data[:_SAMPLE_BYTES].decode("latin-1")
+        encoding = choose_encoding(data, charset)
+        start = transcoder(encoding)(without_mark(data[:_SAMPLE_BYTES], encoding), False)
+    except TextError as error:
+        raise not_text(error) from None
+    return start.decode(errors="replace")

@@ -1,4 +1,4 @@
-"""Undoes compression and zip, known by their first bytes and not by a name."""
+"""Unpacks files and bodies, whose packing is known by their first bytes and not by a name."""
 
 import bz2
 import gzip
@@ -23,7 +23,23 @@ DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.Bad
 _START_BYTES = 512
 _PIECE_BYTES = 2**20
 _DEEPEST = 4
-_ZSTD_STEP = 512  # a byte can become 32 KiB
+_ZSTD_STEP = 256  # a byte can become 32 KiB, so one step gives 8 MiB at the most
+_SIGNATURES = {
+    "gzip": rb"\x1f\x8b",
+    "zstd": rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18",
+    "bzip2": rb"BZh[1-9](?:1AY&SY|\x17rE8P)",
+    "xz": rb"\xfd7zXZ\x00",
+    "zip": rb"PK\x03\x04|PK\x05\x06",
+    "tar": rb".{148}[0-7 \0]{8}.{101}ustar(?:  )?\0",
+    "7z": rb"7z\xbc\xaf\x27\x1c",
+    "rar": rb"Rar!\x1a\x07",
+    "lz4": rb"\x04\x22\x4d\x18",
+    "lzma": rb"\x5d\0\0.\0",
+    "snappy": rb"\xff\x06\0\0sNaPpY",
+    "compress (.Z)": rb"\x1f\x9d",
+}
+_PACKINGS = list(_SIGNATURES)
+_SIGNATURE = re.compile(b"|".join(b"(%b)" % each for each in _SIGNATURES.values()), re.DOTALL)
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
 
 
@@ -83,12 +99,32 @@ def _unzstd(stream: IO[bytes]) -> Iterator[bytes]:
         data = frame.unused_data
 
 
-_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda s: io.BufferedReader(_Joined(_unzstd(s))),
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+def _inflate(stream: IO[bytes]) -> Iterator[bytes]:
+    """HTTP's deflate is the zlib format of RFC 1950. Only a header can tell of it."""
+    inflater = zlib.decompressobj()
+    while not inflater.eof:
+        data = inflater.unconsumed_tail or stream.read(_PIECE_BYTES)
+        yield (piece := inflater.decompress(data, _PIECE_BYTES))
+        if not (data or piece or inflater.eof):
+            raise EOFError("it is cut short")
+    if inflater.unused_data or stream.read(1):
+        raise EOFError("it has bytes after its end")
+
+
+# Each takes a stream and gives its plain bytes as one, whose `read` may raise DAMAGE or OSError.
+DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
+    "gzip": gzip.open,
+    "zstd": lambda stream: io.BufferedReader(_Joined(_unzstd(stream))),
+    "deflate": lambda stream: io.BufferedReader(_Joined(_inflate(stream))),
+    "bzip2": bz2.open,
+    "xz": lzma.open,
 }
+
+
+def packing_of(start: bytes) -> str | None:
+    """The name of the compression or archive that begins so."""
+    found = _SIGNATURE.match(start)
+    return _PACKINGS[found.lastindex - 1] if found and found.lastindex else None
 
 
 @contextmanager
@@ -117,20 +153,20 @@ def members(name: str, stream: IO[bytes], depth: int = 0) -> Iterator[Member]:
     if depth > _DEEPEST:
         raise FileError(f"it is packed over {_DEEPEST} times; unpack it first")
     member = plain_member(name, stream)
-    start, stream = member.start, member.stream
-    for signature, unpack in _COMPRESSIONS.items():
-        if re.match(signature, start):
-            yield from members(name, _in_full_pieces(unpack(stream)), depth + 1)
-            return
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    start, stream, packing = member.start, member.stream, packing_of(member.start)
+    if packing in DECOMPRESSORS:
+        yield from members(name, _in_full_pieces(DECOMPRESSORS[packing](stream)), depth + 1)
+    elif packing == "zip":
         with seekable(stream) as file, zipfile.ZipFile(file) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 file.seek(0)
                 yield Member(name, start, file, is_workbook=True)
             else:
                 yield from _zipped(name, archive, depth)
-    elif start[257:263] == b"ustar\0" or start[257:265] == b"ustar  \0":
+    elif packing == "tar":
         raise FileError("it is a tar archive; unpack it, or pipe in `tar -xOf` of it")
+    elif packing:
+        raise FileError(f"it is packed with {packing}; unpack it first")
     else:
         yield member
 

@@ -20,6 +20,7 @@ class BadRow(NamedTuple):
     cause: Cause
     problem: str
     column: str | None = None
+    is_text: bool = True
 
 
 class BadRowError(FileError):
@@ -37,6 +38,7 @@ class BadRows:
     def __init__(self, remedy: str | None) -> None:
         self.unit = "line"
         self.skipped = Counter[Cause]()
+        self.not_text = 0  # how many of those the right encoding might have saved
         self.first: dict[Cause, BadRow] = {}
         self._remedy = remedy
         self._found: list[tuple[Any, BadRow]] = []
@@ -44,7 +46,7 @@ class BadRows:
     def copy(self) -> "BadRows":
         """Of what is settled."""
         twin = BadRows(self._remedy)
-        twin.unit, twin.first = self.unit, dict(self.first)
+        twin.unit, twin.not_text, twin.first = self.unit, self.not_text, dict(self.first)
         twin.skipped.update(self.skipped)
         return twin
 
@@ -52,6 +54,11 @@ class BadRows:
         """`numbers` rise, and `problem` is that of the first. The caller leaves these rows out."""
         if len(numbers):
             self._found.append((numbers, BadRow(int(numbers[0]), cause, problem, column)))
+
+    def add_not_text(self, numbers: Any, problem: str, column: str | None = None) -> None:
+        if len(numbers):
+            row = BadRow(int(numbers[0]), "malformed", problem, column, is_text=False)
+            self._found.append((numbers, row))
 
     @property
     def pending(self) -> int:
@@ -75,6 +82,7 @@ class BadRows:
         for count, (_, row) in zip(counts, found, strict=True):
             if count:
                 self.skipped[row.cause] += count
+                self.not_text += 0 if row.is_text else count
                 self.first.setdefault(row.cause, row)
         return bad.astype(np.int64)
 

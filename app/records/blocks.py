@@ -1,6 +1,5 @@
 """A stream of any encoding as large blocks of whole UTF-8 lines."""
 
-import codecs
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, NamedTuple
@@ -8,17 +7,20 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from app.records.bad_rows import BadRows
-from app.records.code_pages import Mender
 from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.pipes import arrived, arrived_lines
-from app.records.text import BINARY, MARK_DAMAGE, TextError, Utf8Decoder, choose_encoding
+from app.records.text import (
+    BINARY,
+    MARK_DAMAGE,
+    choose_encoding,
+    describe_stray,
+    find_stray,
+    transcoder,
+    without_mark,
+)
 from sketchcore import kernels
 
 BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
-_NAME_IT = (
-    "name the encoding, as in --encoding windows-1252, "
-    f"or use --encoding {BINARY} to count the bytes as they are"
-)
 _LINE_END = re.compile(rb"[\r\n]")
 
 
@@ -27,58 +29,79 @@ class Block(NamedTuple):
     first_line: int
     strays: list[int]  # the lines, from 0, that are not text in the encoding
     is_cut: bool  # whether it is the start or middle of a line that is too long
+    encoding: str = "utf-8"  # of the file, for messages
+
+    def why_not_text(self, place: int) -> str:
+        line = self.text.splitlines()[place]
+        return describe_stray(line[find_stray(line) or 0], self.encoding)
+
+    def refusal(self, place: int) -> str:
+        return f"line {self.first_line + place} is {self.why_not_text(place)}"
 
 
 def read_blocks(
-    stream: IO[bytes], options: ReadOptions, note: Callable[[str], None]
+    stream: IO[bytes], options: ReadOptions, on_strays: Callable[[Block], None]
 ) -> Iterator[Block]:
+    """`on_strays` is shown each block that has lines which are not text."""
     data = arrived(stream, BLOCK_BYTES)
     while 0 < len(data) < 4 and data[-1] not in b"\r\n" and (more := arrived(stream, BLOCK_BYTES)):
         data += more  # enough for a byte-order mark
+    encoding = choose_encoding(data, options.encoding)
+    transcode = transcoder(encoding)
+    data = without_mark(data, encoding) or arrived(stream, BLOCK_BYTES)
     line, rest, ended_in_return = options.first_line, bytearray(), False
-    try:
-        encoding = choose_encoding(data, options.encoding)
-        is_utf8 = encoding.startswith("utf-8")
-        errors = MARK_DAMAGE if options.view_fields else "strict"
-        decoder = Utf8Decoder(data, BINARY if is_utf8 else options.encoding, errors)
-        may_guess = encoding == "utf-8" and not (options.encoding or options.as_sent)
-        mender = Mender(note if may_guess else None)
-        if encoding == "utf-8-sig":
-            data = data.removeprefix(codecs.BOM_UTF8) or arrived(stream, BLOCK_BYTES)
-        while True:
-            text = decoder.decode(data, is_last=not data, lines_before=line - 1)
-            if text:
-                text = text.removeprefix(b"\n") if ended_in_return else text  # half of a CRLF
-                ended_in_return = text.endswith(b"\r")
-            feed = text.rfind(b"\n")
-            cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
-            if options.as_sent and 0 < len(data) < BLOCK_BYTES:
-                cut = feed + 1  # the end is near, and a CR before it may be inside a JSON string
-            end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
-            head = end.start() if end else len(text)
-            if len(rest) + head > LONGEST_LINE:
-                rest += text[:head]
-                piece, rest = _cut_between_characters(rest)
-                piece, strays = mender.mend(piece) if is_utf8 else (piece, [])
-                yield Block(piece, line, strays, is_cut=True)
-                text, cut = text[head:], max(cut - head, 0)
-            if (cut or not data) and (block := _joined(rest, text, cut)):
-                block, strays = mender.mend(block) if is_utf8 else (block, [])
-                yield Block(block, line, strays, is_cut=False)
-                line, rest = line + kernels.active.count_line_ends(block), bytearray()
-            if not data:
-                return
-            rest += text[cut:]
-            data = arrived_lines(stream, BLOCK_BYTES)
-    except TextError as error:
-        raise FileError(f"{error}; {_NAME_IT}") from None
+
+    def checked(text: bytes, is_cut: bool) -> Block:
+        block = Block(text, line, [] if encoding == BINARY else _strays(text), is_cut, encoding)
+        if block.strays:
+            on_strays(block)
+        return block
+
+    while True:
+        text = transcode(data, not data)
+        if text:
+            text = text.removeprefix(b"\n") if ended_in_return else text  # half of a CRLF
+            ended_in_return = text.endswith(b"\r")
+        feed = text.rfind(b"\n")
+        cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
+        if options.as_sent and 0 < len(data) < BLOCK_BYTES:
+            cut = feed + 1  # the end is near, and a CR before it may be inside a JSON string
+        end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
+        head = end.start() if end else len(text)
+        if len(rest) + head > LONGEST_LINE:
+            rest += text[:head]
+            piece, rest = _cut_between_characters(rest)
+            yield checked(piece, is_cut=True)
+            text, cut = text[head:], max(cut - head, 0)
+        if (cut or not data) and (block := _joined(rest, text, cut)):
+            yield checked(block, is_cut=False)
+            line, rest = line + kernels.active.count_line_ends(block), bytearray()
+        if not data:
+            return
+        rest += text[cut:]
+        data = arrived_lines(stream, BLOCK_BYTES)
+
+
+def _strays(text: bytes) -> list[int]:
+    if find_stray(text) is None:
+        return []
+    lines = enumerate(text.splitlines())
+    return [place for place, line in lines if line and find_stray(line) is not None]
 
 
 def with_strays_marked(blocks: Iterable[Block]) -> Iterator[Block]:
+    """For events, which a stray byte spoils only in a field that is read."""
     for block in blocks:
         if block.strays:
-            block = block._replace(text=block.text.decode(errors=MARK_DAMAGE).encode(), strays=[])
+            lines = block.text.splitlines()
+            wide = [place for place in block.strays if _is_full_of_nuls(lines[place])]
+            block = block._replace(text=block.text.decode(errors=MARK_DAMAGE).encode(), strays=wide)
         yield block
+
+
+def _is_full_of_nuls(line: bytes) -> bool:
+    """As a line of UTF-16 is. It has no field that could be read."""
+    return 0 in (line[0], line[-1]) and 3 * line.count(0) > len(line)
 
 
 def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:
@@ -100,7 +123,8 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
     """
     too_long = f"it is over {LONGEST_LINE:,} bytes long"
     is_within_long_line = False
-    for text, first_line, strays, is_cut in blocks:
+    for block in blocks:
+        text, first_line, strays, is_cut, _ = block
         if is_cut or is_within_long_line:
             end = _LINE_END.search(text)
             head = end.start() if end else len(text)
@@ -115,8 +139,9 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
             lines = text.splitlines(keepends=True)
             for place in strays:
                 if has_quotes and lines[place].count(b'"') % 2:
-                    raise FileError(f"line {first_line + place}: {_not_text(lines[place])}")
-            bad_rows.add(np.add(strays, first_line), "malformed", _not_text(lines[strays[0]]))
+                    raise FileError(block.refusal(place))
+            problem = f"it is {block.why_not_text(strays[0])}"
+            bad_rows.add_not_text(np.add(strays, first_line), problem)
             for place in strays:
                 lines[place] = b"\r\n"  # which joins neither a CR before it nor an LF after
             text = b"".join(lines)
@@ -126,21 +151,10 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
 
 def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:
     """For a document, whose lines may be of any length, and none of which can be left out."""
-    for text, first_line, strays, _ in blocks:
-        if strays:
-            raise FileError(
-                f"line {first_line + strays[0]}: {_not_text(text.splitlines()[strays[0]])}"
-            )
-        yield text
-
-
-def _not_text(line: bytes) -> str:
-    try:
-        line.decode()
-    except UnicodeDecodeError as error:
-        byte = f"0x{line[error.start]:02X}"
-        return f"it is not valid UTF-8 (byte {byte}); --encoding {BINARY} counts bytes as they are"
-    return "it is not in the encoding of the other lines"
+    for block in blocks:
+        if block.strays:
+            raise FileError(block.refusal(block.strays[0]))
+        yield block.text
 
 
 def sample_lines(block: bytes, most: int = 100) -> list[str]:

@@ -30,7 +30,7 @@ def checked_text(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
     for rows in batches:
         for name, column in rows.columns.items():
             problem = f"{name!r} {_DAMAGED}"
-            reading.bad_rows.add(rows.numbers[_damaged(column)], "malformed", problem, name)
+            reading.bad_rows.add_not_text(rows.numbers[_damaged(column)], problem, name)
         if reading.options.format == "logfmt":  # which has no null, so each stands for no field
             absent = [nulls_in(rows.columns[name]) for name in reading.options.view_fields]
             refuse_unrelated(rows.numbers[np.logical_and.reduce(absent)], reading)

@@ -17,6 +17,7 @@ from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 from app.records.archives import DAMAGE, Member, members, plain_member
 from app.records.bad_rows import BadRowError, BadRows, Cause
 from app.records.blocks import (
+    Block,
     read_blocks,
     sample_lines,
     sound_lines,
@@ -31,6 +32,7 @@ from app.records.options import FileError, ReadOptions
 from app.records.picking import Pick, Picker
 from app.records.pipes import prompt
 from app.records.table import Reading, Rows
+from app.records.text import TextError
 from sketchcore.keys import Batch
 
 if TYPE_CHECKING:
@@ -81,6 +83,7 @@ class Reader:
         self._on_note, self._on_progress, self._stream = on_note, on_progress, stream
         self._name = "standard input" if path == STDIN else path
         self._has_good_rows = False
+        self._not_text = ""  # about the first such line of the file that is being read
 
     @property
     def skipped(self) -> int:
@@ -155,7 +158,7 @@ class Reader:
                 written_at = _written_at(file)
                 as_sent = self.options.as_sent
                 for member in [plain_member(name, file)] if as_sent else members(name, file):
-                    self._name = member.name
+                    self._name, self._not_text = member.name, ""
                     reading = Reading(
                         self.options, wanted, optional, self.bad_rows, self._note, written_at
                     )
@@ -169,8 +172,8 @@ class Reader:
                 raise FileError(f"every row is a bad one; the first is {self._first_skipped()}")
         except BadRowError as error:
             raise BadRowError(f"{self._name}: {error}", error.row) from None
-        except FileError as error:
-            raise FileError(f"{self._name}: {error}") from None
+        except (FileError, TextError) as error:
+            raise FileError(f"{self._name}: {self._with_encoding(str(error))}") from None
         except DAMAGE as error:
             raise FileError(f"{self._name}: it is cut short or damaged ({error})") from None
         except OSError as error:
@@ -180,6 +183,21 @@ class Reader:
             if self.skipped and self._has_good_rows:
                 rows = f"{self.skipped:,} bad row{'s' * (self.skipped > 1)}"
                 self._note(f"skipped {rows}; the first is {self._first_skipped()}")
+                if count := self.bad_rows.not_text:
+                    self._note(
+                        f"lines left out as bad rows for not being text: {count:,}; "
+                        "if the file is in another encoding, --encoding reads them"
+                    )
+
+    def _remember_strays(self, block: Block) -> None:
+        self._not_text = self._not_text or block.refusal(block.strays[0])
+
+    def _with_encoding(self, problem: str) -> str:
+        """A line that is not text is often the cause of another fault, as when it is the header."""
+        if not self._not_text or "--encoding" in problem:
+            return problem
+        may_pass = self.options.skip_bad_rows or self.options.view_fields
+        return f"{self._not_text}. Besides, {problem}" if may_pass else self._not_text
 
     def _first_skipped(self) -> str:
         return self.bad_rows.describe(next(iter(self.bad_rows.first.values())))
@@ -189,7 +207,7 @@ class Reader:
         form = declared_format(member, self.options)
         source: Source = member.stream
         if form not in BINARY_FORMATS:
-            blocks = read_blocks(member.stream, self.options, self._note)
+            blocks = read_blocks(member.stream, self.options, self._remember_strays)
             if form is None:
                 start = []
                 for block in blocks:

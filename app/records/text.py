@@ -1,6 +1,7 @@
-"""Turns text as people save it into UTF-8, guessing at nothing."""
+"""Turns bytes into UTF-8 text. A byte-order mark or the user names any other encoding."""
 
 import codecs
+from collections.abc import Callable
 from typing import cast
 
 # The UTF-32 marks come first, since one of them starts with a UTF-16 mark.
@@ -12,16 +13,33 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 BINARY = "binary"  # keys are the bytes as they are
+_UNCHANGED = ("utf-8", "utf-8-sig", BINARY)
+_AS_THEY_ARE = f"--encoding {BINARY} to count the bytes as they are"
+_NAME_IT = f"name the encoding, as in --encoding windows-1252, or use {_AS_THEY_ARE}"
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"}
 # It stands in for what is not text, until it is known whether that is in a field that is read.
 # Unicode keeps these two noncharacters for a program's own use.
 DAMAGE_MARK = "\ufdd0\ufdef"
-MARK_DAMAGE = "sketchd-mark-damage"  # a handler of errors in decoding
-codecs.register_error(MARK_DAMAGE, lambda error: (DAMAGE_MARK, cast(UnicodeDecodeError, error).end))
+MARK_DAMAGE = "sketchd-mark-damage"
+# UTF-8 cannot hold half of a surrogate pair, so what is invalid in another encoding stays invalid.
+_KEEP_INVALID = "sketchd-keep-invalid"
+
+
+def _replacing_with(text: str) -> Callable[[UnicodeError], tuple[str, int]]:
+    return lambda error: (text, cast(UnicodeDecodeError, error).end)
+
+
+codecs.register_error(MARK_DAMAGE, _replacing_with(DAMAGE_MARK))
+codecs.register_error(_KEEP_INVALID, _replacing_with("\ud800"))
 
 
 class TextError(ValueError):
-    """The bytes are not text in the encoding. The caller knows which option settles it."""
+    """The bytes are not text. The message names --encoding, which a body calls `charset`."""
+
+    @property
+    def problem(self) -> str:
+        """Without the advice, for a caller that has no such option."""
+        return str(self).partition("; ")[0]
 
 
 def choose_encoding(start: bytes, declared: str | None) -> str:
@@ -32,74 +50,76 @@ def choose_encoding(start: bytes, declared: str | None) -> str:
         if start.startswith(mark):
             return encoding
     if declared is None:
-        return _unmarked_utf16(start[:4096]) or "utf-8"
+        return "utf-8"
     try:
         name = codecs.lookup(declared).name
-        if name not in _NOT_CHARSETS:
-            "a".encode(name)
-            return name
+        "a".encode(name)  # which fails for codecs that are not of text, such as hex
     except (LookupError, ValueError):
-        pass
-    raise TextError(f"the encoding {declared!r:.40} is unknown")
+        name = "undefined"
+    if name in _NOT_CHARSETS:
+        raise TextError(f"the encoding {declared!r:.40} is unknown; {_NAME_IT}")
+    if name in ("utf-16", "utf-32") and start:
+        raise TextError(f"it has no byte-order mark, so give --encoding {name}-le or {name}-be")
+    return name
 
 
-def _unmarked_utf16(sample: bytes) -> str | None:
-    """UTF-16 shows itself by line ends, or else by a zero in every other byte."""
-    if b"\0" not in sample:
-        return None
-    for encoding, low, high in (
-        ("utf-16-le", sample[0::2], sample[1::2]),
-        ("utf-16-be", sample[1::2], sample[0::2]),
-    ):
-        if len(sample) >= 4 and len(sample) % 2 == 0 and 2 * low.count(0) < high.count(0):
-            ends = [high[i] for i, byte in enumerate(low) if byte == 10]
-            if 2 * high.count(0) > len(high) or (ends and 2 * ends.count(0) > len(ends)):
-                return encoding
+def without_mark(start: bytes, encoding: str) -> bytes:
+    """Other codecs drop their own mark, but `transcoder` leaves UTF-8 as it is."""
+    return start.removeprefix(codecs.BOM_UTF8) if encoding == "utf-8-sig" else start
+
+
+def transcoder(encoding: str) -> Callable[[bytes, bool], bytes]:
+    """A function from each piece of a text, and whether it is the last, to unchecked UTF-8."""
+    if encoding in _UNCHANGED:
+        return lambda data, is_last: data
+    decoder = codecs.getincrementaldecoder(encoding)(_KEEP_INVALID)
+
+    def transcode(data: bytes, is_last: bool) -> bytes:
+        try:
+            return decoder.decode(data, is_last).encode(errors="surrogatepass")
+        except UnicodeError:  # as when a codec with escape sequences loses its place
+            raise TextError(f"it is not valid {encoding.upper()}; {_NAME_IT}") from None
+
+    return transcode
+
+
+def find_stray(text: bytes) -> int | None:
+    """The offset of a byte which shows that these lines are not text, if there is one."""
+    if 0 in text:
+        # UTF-16 is often valid UTF-8, but it has a NUL beside each line end. Four NULs in a row
+        # are something else: the hole that truncation leaves before a line of a log.
+        lines = b"\n%b\n" % text.replace(b"\r", b"\n")
+        lines = lines.replace(b"\n\0\0\0\0", b"\n    ")
+        places = [lines.find(b"\n\0"), lines.find(b"\0\n") - 1]
+        if places := [place for place in places if place >= 0]:
+            return min(places)
+    try:
+        if not text.isascii():
+            text.decode()
+    except UnicodeDecodeError as error:
+        return error.start
     return None
 
 
-def undecodable(error: UnicodeDecodeError, encoding: str, lines_before: int = 0) -> TextError:
-    before = error.object[: error.start].decode(
-        error.encoding.replace("charmap", "latin-1"), "ignore"
-    )
-    line = lines_before + count_line_ends(before.encode(errors="replace")) + 1
+def describe_stray(byte: int, encoding: str) -> str:
+    """What follows "line 7 is", for the byte that `find_stray` found."""
     name = encoding.removesuffix("-sig").upper()
-    return TextError(f"line {line} is not valid {name} (byte 0x{error.object[error.start]:02X})")
-
-
-def count_line_ends(text: bytes) -> int:
-    if b"\r" not in text:
-        return text.count(b"\n")
-    return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
-
-
-class Utf8Decoder:
-    """Turns a text that begins with `start` into UTF-8 without a byte-order mark, in pieces."""
-
-    def __init__(self, start: bytes, declared: str | None = None, errors: str = "strict") -> None:
-        self._encoding, self._errors = choose_encoding(start, declared), errors
-        self._decoder: codecs.IncrementalDecoder | None = None
-
-    def decode(self, data: bytes, *, is_last: bool, lines_before: int = 0) -> bytes:
-        if self._encoding == BINARY:
-            return data
-        within_a_character = self._decoder is not None and self._decoder.getstate()[0]
-        if self._encoding in ("utf-8", "utf-8-sig") and not within_a_character and data.isascii():
-            return data
-        self._decoder = self._decoder or codecs.getincrementaldecoder(self._encoding)(self._errors)
-        try:
-            text = self._decoder.decode(data, is_last)
-            is_unchanged = self._encoding == "utf-8" and is_last and not within_a_character
-            return data if is_unchanged else text.encode()
-        except UnicodeDecodeError as error:
-            raise undecodable(error, self._encoding, lines_before) from None
-        except UnicodeError:
-            raise TextError(f"the text is not valid {self._encoding}") from None
+    if byte == 0:
+        return (
+            f"not valid {name} text (it has a NUL); for UTF-16 with no byte-order mark, give "
+            f"--encoding utf-16-le or utf-16-be, or use {_AS_THEY_ARE}"
+        )
+    return f"not valid {name}{f' (byte 0x{byte:02X})' * (encoding in _UNCHANGED)}; {_NAME_IT}"
 
 
 def to_utf8(data: bytes, declared: str | None = None) -> bytes:
     """The whole of a text as UTF-8 without a byte-order mark."""
-    return Utf8Decoder(data, declared).decode(data, is_last=True)
+    encoding = choose_encoding(data, declared)
+    text = transcoder(encoding)(without_mark(data, encoding), True)
+    if encoding != BINARY and (at := find_stray(text)) is not None:
+        ends = text.count(b"\n", 0, at) + text.count(b"\r", 0, at) - text.count(b"\r\n", 0, at)
+        raise TextError(f"line {ends + 1} is {describe_stray(text[at], encoding)}")
+    return text
 
 
 def printable(text: str) -> str:

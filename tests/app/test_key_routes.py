@@ -38,7 +38,7 @@ def exported(api):
         (LINES.replace("\n", "\r\n\r\n").encode("utf-8-sig"), "text/plain"),
         (LINES.replace("\n", "\r"), "text/plain"),
         (LINES.encode("utf-16"), FORM),
-        (LINES.encode("utf-16-be"), FORM),
+        (LINES.encode("utf-16-be"), "text/plain; charset=utf-16-be"),
         (LINES.encode("utf-32"), FORM),
         (LINES.encode("cp1252"), 'Text/Plain; Charset="Windows-1252"'),
         (gzip.compress(LINES.encode(), mtime=0), FORM),
@@ -62,7 +62,7 @@ def test_compressed_bodies_count_whole_or_not_at_all(api, name, compress):
 
 
 @pytest.mark.parametrize(
-    "body", ['{"items": ["a"', '{"itmes": ["a"]}', '["a"]', "'{items:[a]}'", ' \n{"items": "a"}']
+    "body", ['{"items": ["a"', '{"itmes": ["a"]}', '["a"]', "{items:[a]}", ' \n{"items": "a"}']
 )
 @pytest.mark.parametrize("content_type", [None, FORM, "text/plain", "application/json"])
 def test_a_json_request_is_never_counted_as_a_key(api, body, content_type):
@@ -70,9 +70,15 @@ def test_a_json_request_is_never_counted_as_a_key(api, body, content_type):
     assert exported(api) == sketch_of([]).to_bytes()
 
 
-@pytest.mark.parametrize("before", ["// my keys\n", "```json\n"])
-def test_a_json_request_behind_a_comment_or_fence_is_refused(api, before):
-    assert_problem(insert(api, before + REQUEST, FORM), 400, "malformed_body", "JSON")
+@pytest.mark.parametrize(
+    "body", [f"// keys\n{REQUEST}", f"```json\n{REQUEST}\n```", f"'{REQUEST}'"]
+)
+def test_what_is_declared_to_be_json_is_never_lines(api, body):
+    for kind in ("application/json", "Application/JSON; charset=utf-8", "application/ld+json"):
+        assert_problem(insert(api, body, kind), 400, "malformed_body", "JSON")
+    assert_problem(insert(api, body, "application/x-json"), 415, "unsupported_encoding")
+    assert exported(api) == sketch_of([]).to_bytes()
+    assert insert(api, body, None).json() == {"applied": len(body.splitlines())}
 
 
 def test_lines_that_start_with_a_bracket_count_as_plain_text(api):

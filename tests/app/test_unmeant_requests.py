@@ -1,8 +1,6 @@
 """A request is done as it was written or not at all: no part of it is passed over in silence."""
 
-import bz2
 import gzip
-import lzma
 import re
 import zlib
 
@@ -170,8 +168,7 @@ def test_bytes_that_are_not_lines_of_keys_are_never_counted(http):
     assert_problem(insert(http, zlib.compress(bytes(2**26 + 1), 1), "deflate"), 413, "too_large")
     thrice = gzip.compress(gzip.compress(gzip.compress(lines)))
     assert_problem(insert(http, thrice), 415, "unsupported_encoding", "2 times")
-    for body in (deflated, bz2.compress(lines), lzma.compress(lines)):
-        assert_problem(insert(http, body), 400, "malformed_body", "charset=binary")
+    assert_problem(insert(http, deflated), 400, "malformed_body", "charset=binary")
     assert_problem(insert(http, theirs.serialize_compact()), 422, "invalid_input", "merge")
     for other in ("text/csv", "application/xml", "application/x-ndjson"):
         refused = insert(http, b'"page"\n"home"', content_type=other)
