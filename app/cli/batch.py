@@ -9,8 +9,8 @@ import typer
 
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError, explain
-from app.cli.ingest_runs import run_of
 from app.cli.options import Connection, Json
+from app.cli.resume import run_of
 
 _MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
 

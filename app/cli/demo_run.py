@@ -16,7 +16,6 @@ from pathlib import Path
 import httpx
 from rich.console import Console
 from rich.table import Table
-from rich.text import Text
 
 import sketchcore
 from app.cli.demo_web import STREAM, WebTraffic

@@ -77,7 +77,7 @@ def test_a_line_that_is_not_text_costs_only_itself_in_any_encoding(encoding, str
 
 
 @pytest.mark.parametrize("encoding", WIDE)
-@pytest.mark.parametrize("text", ["a", "ab\ncd\n", "ab\r\ncd", "Москва\nКазань\n"])
+@pytest.mark.parametrize("text", ["a", "ab\ncd\n", "ab\r\ncd", "\n".join(["Москва", "Казань"])])
 def test_wide_text_without_a_mark_is_refused_until_it_is_named(api, encoding, text):
     data = text.encode(encoding)
     with pytest.raises(FileError, match=r"line [12] is not valid UTF-8.*--encoding utf-16-le"):
