@@ -71,7 +71,7 @@ TOPS = {
     "array.json -c page": {"home": 2, "cart": 1},
     "records.json -c eventName": {"Get": 2, "Put": 1},
     "two.csv -c page -c user": {"home\ta": 1, "cart\ta": 1},
-    "excel.csv -c Stadt": {"Zürich": 2, "Köln": 1},
+    "excel.csv -c Stadt --encoding cp1252": {"Zürich": 2, "Köln": 1},
     "empty.csv -c id --keep-empty": {"a": 2, "": 1},
     "case.txt --trim --lower": {"ann": 2, "bo": 1},
     "access.log -c client --mask 24": {"192.0.2.0/24": 3},
@@ -99,7 +99,7 @@ def test_distinct(sketchd, options):
     [
         ("top ids.jsonl -c id", 2, "line 2"),
         ("top empty.csv -c id", 2, "line 3"),
-        ("top excel.csv -c Stadt", 0, "1252"),
+        ("top excel.csv -c Stadt", 2, "--encoding"),
         ("distinct quotes.tsv -c id", 0, "--no-quotes"),
         ("quantiles total.csv -c amount", 0, "line 5"),
         ("total total.csv --weight-column amount", 0, "line 5"),

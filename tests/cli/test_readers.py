@@ -50,7 +50,7 @@ def parquet():
 
 PACKERS = [gzip.compress, zstandard.compress, zipped]
 SAVED = [
-    *(TABLE.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+    *(TABLE.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-32")),
     *(TABLE.replace("\n", end) for end in ("\r\n", "\r", "\n,\n\n")),
     *(TABLE.replace(",", delimiter) for delimiter in (";", "\t", ", ")),
     *(pack(TABLE.encode()) for pack in PACKERS),
