@@ -75,7 +75,6 @@ def test_a_name_is_matched_loosely_but_never_as_a_private_one():
 def test_an_optional_field_is_null_and_a_time_is_found_by_its_name():
     read = lines('{"ts": 5}', '{"ts": 6, "k": 1}', wanted=["k", OWN_TIME], optional=["k"])
     assert read.columns == {"k": [None, "1"], OWN_TIME: ["5", "6"]}
-    assert "'ts'" in read.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -101,21 +100,21 @@ def test_paths(path, cells):
 @pytest.mark.parametrize("block_bytes", [7, 2**20])
 @pytest.mark.parametrize("indent", [None, 2])
 @pytest.mark.parametrize(
-    ("documents", "wrapper"),
+    "documents",
     [
-        ([RECORDS], None),
-        ([RECORDS[:9], [], RECORDS[9:]], None),
-        (RECORDS, None),
-        ([{"count": 30, "links": [{"rel": "next"}], "Records": RECORDS, "z": {}}], "Records"),
-        ([{"hits": {"hits": RECORDS[:9]}}, {"hits": {"hits": RECORDS[9:]}}], "hits.hits"),
+        [RECORDS],
+        [RECORDS[:9], [], RECORDS[9:]],
+        RECORDS,
+        [{"count": 30, "links": [{"rel": "next"}], "Records": RECORDS, "z": {}}],
+        [{"hits": {"hits": RECORDS[:9]}}, {"hits": {"hits": RECORDS[9:]}}],
     ],
 )
-def test_documents(monkeypatch, block_bytes, indent, documents, wrapper):
+def test_documents(monkeypatch, block_bytes, indent, documents):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", block_bytes)
     text = "\n".join(json.dumps(each, indent=indent) for each in documents)
     read = cells_of(text, "page", format="json")
     assert (read.cells, read.numbers) == (PAGES, list(range(1, 31)))
-    assert read.notes == ([f"file: reading the records under {wrapper!r}"] if wrapper else [])
+    assert read.notes == []
 
 
 def test_arrays_of_values_and_of_rows():
@@ -126,8 +125,6 @@ def test_arrays_of_values_and_of_rows():
 
 
 def test_a_wrapper_is_not_guessed_where_that_is_in_doubt():
-    read = cells_of('{"id": 1, "items": [{"id": 2}]}', "id", format="json")
-    assert read.cells == ["1"] and "'items.id'" in read.notes[0]
     with pytest.raises(FileError, match=r"'old.id', 'new.id'"):
         cells_of('{"old": [{"id": 1}], "new": [{"id": 2}]}', "id", format="json")
     event = cells_of('{"a": [{"id": 2}]}', "id", optional=["id"], format="json", no_wrapper=True)

@@ -10,7 +10,7 @@ from app.records.formats.json_cursor import LONGEST_VALUE, Cursor
 from app.records.formats.json_lines import json_lines_rows, resembles_json_lines
 from app.records.formats.json_names import parsed
 from app.records.formats.json_records import Records
-from app.records.formats.json_wrapper import Route, route_to_records
+from app.records.formats.json_wrapper import Route, UnclearRecordsError, pass_other_value, route_to_records
 from app.records.options import FileError
 from app.records.table import Reading, Rows
 from sketchcore.arrays import Spans
@@ -39,17 +39,24 @@ def json_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     if start.lstrip().startswith(b"{") and not reading.options.no_wrapper:
         if not _is_whole(start):
             start += _gathered(blocks, _OUTLINE_BYTES - len(start))
-        route = route_to_records(start[:_OUTLINE_BYTES], reading)
+        try:
+            route = route_to_records(start[:_OUTLINE_BYTES], reading)
+        except UnclearRecordsError:
+            # In JSON Lines each line is a record, and a pipe may not have given the second yet.
+            while b"\n" not in start.strip() and (more := _first_line(blocks)):
+                start += more
+                if len(start) > _OUTLINE_BYTES:
+                    break
+            if not _is_by_lines(start):
+                raise
     if not route and not reading.options.no_wrapper and _is_by_lines(start):
         yield from json_lines_rows(_whole_lines(chain([start], blocks)), reading)
         return
-    if route:
-        reading.note(f"reading the records under {'.'.join(route)!r}")
     reading.bad_rows.unit = "record"
     # The last line end shows that a number before it is whole.
     cursor = Cursor(chain([start], blocks, [b"\n"]), reading.options.first_line)
     records, count = Records(reading), 0
-    for spans in _wrapped(cursor, route) if route else _unwrapped(cursor):
+    for spans in _wrapped(cursor, route, reading) if route else _unwrapped(cursor):
         yield records.rows(cursor.data, spans, np.arange(count + 1, count + 1 + len(spans)))
         count += len(spans)
     records.finish()
@@ -109,26 +116,23 @@ def _unwrapped(cursor: Cursor) -> Iterator[Spans]:
             yield cursor.values(has_commas=False)
 
 
-def _wrapped(cursor: Cursor, route: Route) -> Iterator[Spans]:
+def _wrapped(cursor: Cursor, route: Route, reading: Reading) -> Iterator[Spans]:
     while cursor.peek():
-        yield from _under(cursor, route)
+        yield from _under(cursor, route, 0, reading)
 
 
-def _under(cursor: Cursor, route: Route) -> Iterator[Spans]:
-    if not route:
+def _under(cursor: Cursor, route: Route, depth: int, reading: Reading) -> Iterator[Spans]:
+    if depth == len(route):
         yield from cursor.elements()
         return
     is_found = False
     for name in cursor.names():
-        if name == route[0]:
-            if is_found:
-                cursor.fail(f"the object has {name!r} twice")
+        if name != route[depth]:
+            pass_other_value(cursor, (*route[:depth], name), route, reading)
+        elif is_found:
+            cursor.fail(f"the object has {name!r} twice")
+        else:
             is_found = True
-            yield from _under(cursor, route[1:])
-        elif cursor.peek() == b"[":
-            for _ in cursor.elements():
-                pass
-        elif isinstance(parsed(cursor.value()), ValueError):
-            cursor.fail(f"the value of {name!r:.60} is not valid")
+            yield from _under(cursor, route, depth + 1, reading)
     if not is_found:
-        cursor.fail(f"the object that ends here has no {route[0]!r}, as the first had")
+        cursor.fail(f"the object that ends here has no {route[depth]!r}, as the first had")

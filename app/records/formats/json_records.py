@@ -19,8 +19,9 @@ from app.records.formats.json_values import (
     Values,
     either,
 )
+from app.records.formats.logs import time_among
 from app.records.formats.paths import MOST_ARRAYS, whole
-from app.records.names import ask_for_a_column, is_number, listed, own_time_in
+from app.records.names import ask_for_a_column, is_number, listed
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from sketchcore import kernels
@@ -145,9 +146,8 @@ class Records:
                     ask_for_a_column(names, self._reading.bad_rows.unit == "line")
                 spelt = ""
             elif column == OWN_TIME:
-                if column in self._reading.optional:
-                    continue
-                spelt = whole(own_time_in(islice(paths_in(records), 1000), self._reading.note))
+                name = time_among(islice(paths_in(records), 1000), self._reading)
+                spelt = whole(name) if name else None
             else:
                 spelt = spelling(self._rests[column], records)
             if spelt is not None:

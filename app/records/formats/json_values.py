@@ -39,7 +39,7 @@ class Values:
         kernels.active.json_fields(
             data, self.spans, b"".join(texts), edges[1:-1].reshape(-1, 2), fields, self.kinds
         )
-        self._fields = dict(zip(names, fields, strict=True))
+        self.fields = dict(zip(names, fields, strict=True))
 
     def follow(self, rest: str) -> Found:
         if not rest:
@@ -47,7 +47,7 @@ class Values:
             return _at_the_end(self.data, spans, self._arrays)
         found = None
         for name, tail in name_steps(rest):
-            if (spans := self._fields[name]).any():
+            if (spans := self.fields[name]).any():
                 found = either(found, _follow(self.data, spans, tail, self._arrays))
         if ARRAY in self.kinds.tobytes() and self._arrays < MOST_ARRAYS:
             within = _in_arrays(self.data, self.spans, self.kinds == ARRAY, rest, self._arrays)

@@ -17,6 +17,16 @@ _DEEPEST = 4
 _MOST_NAMES = 200  # of one object; a wrapper has few
 
 
+class UnclearRecordsError(FileError):
+    """More than one part of a document could be its records."""
+
+
+def _sample_array(cursor: Cursor, into: list[Any]) -> None:
+    for spans in cursor.elements():
+        first = spans[: SAMPLE - len(into)].tolist()
+        into += [parsed(cursor.data[start:end]) for start, end in first]
+
+
 def _outline(cursor: Cursor, into: dict[str, Any], depth: int = 1) -> None:
     """Fill in an object, with only the start of each array, as far as the text goes."""
     for count, name in enumerate(cursor.names()):
@@ -27,9 +37,7 @@ def _outline(cursor: Cursor, into: dict[str, Any], depth: int = 1) -> None:
             _outline(cursor, into[name], depth + 1)
         elif cursor.peek() == b"[":
             into[name] = []
-            for spans in cursor.elements():
-                first = spans[: SAMPLE - len(into[name])].tolist()
-                into[name] += [parsed(cursor.data[start:end]) for start, end in first]
+            _sample_array(cursor, into[name])
         else:
             into[name] = parsed(cursor.value())
 
@@ -48,19 +56,38 @@ def _has(records: list[Any], column: str) -> bool:
     return spelling(whole(column), records) is not None
 
 
+def _columns(reading: Reading) -> list[str]:
+    return [name for name in reading.wanted if name not in ("", OWN_TIME)]
+
+
+def _choice(column: str, routes: list[Route], is_outer_too: bool) -> UnclearRecordsError:
+    inner = listed(".".join((*route, column)) for route in routes)
+    if not is_outer_too:
+        return UnclearRecordsError(f"several arrays have {column!r}; name one of {inner}")
+    return UnclearRecordsError(
+        f"both the outer object and its records have {column!r}; "
+        f"name {inner} for the records', or {'.' + column!r} for the outer one"
+    )
+
+
 def route_to_records(start: bytes, reading: Reading) -> Route:
     """The names that lead to the records, or none if the object at `start` is itself one."""
     root: dict[str, Any] = {}
     with suppress(FileError):
         _outline(Cursor(iter([start])), root)
     arrays = dict(islice(_arrays(root), _MOST_NAMES))
-    columns = [name for name in reading.wanted if name not in ("", OWN_TIME)]
-    if not columns:
-        if len(arrays) == len(root) == 1:
+    is_bare = len(arrays) == len(root) == 1  # it holds one array, and nothing else
+    if not (columns := _columns(reading)):
+        if is_bare:
             return next(iter(arrays))
-        if arrays and not reading.needs_keys:
-            inner = listed(".".join(route) for route in arrays)
-            reading.note(f"counting outer objects; for the rows in {inner}, name one's field")
+        inner = [".".join(route) for route, each in arrays.items() if isinstance(each[0], dict)]
+        if inner and not reading.needs_keys:
+            raise UnclearRecordsError(
+                f"its rows could be the records in {listed(inner)}, or the outer object; give "
+                f"--column a field of either, as in '{inner[0]:.60}.NAME' or '.NAME'"
+            )
+        return ()
+    if any(name.startswith(".") and _has([root], name) for name in columns):
         return ()
     found = [name for name in columns if any(_has(each, name) for each in arrays.values())]
     own = [name for name in columns if _has([root], name)]
@@ -68,17 +95,37 @@ def route_to_records(start: bytes, reading: Reading) -> Route:
     needed = [name for name in columns if name not in reading.optional]
     columns = needed or (found if len(found) > len(own) else own) or columns
     fitting = [route for route in arrays if all(_has(arrays[route], name) for name in columns)]
-    paths = listed(".".join((*route, columns[0])) for route in fitting)
-    if all(_has([root], name) for name in columns):
-        if fitting:
-            reading.note(f"reading the outer {columns[0]!r}; for the inner one, name {paths}")
-        return ()
-    if not fitting and not any(_has([root], name) for name in columns):
+    if is_outer := set(columns) <= set(own):
+        if not fitting:
+            return ()
+    elif not fitting and set(columns).isdisjoint(own):
         # A rare field, such as CloudTrail's errorCode, may be in none of the first records.
         fitting = [route for route in arrays if any(_has(arrays[route], name) for name in columns)]
-        if len(arrays) == len(root) == 1 and not columns[0].startswith(next(iter(root))):
+        if is_bare and not columns[0].startswith(next(iter(root))):
             fitting = list(arrays)
-        paths = listed(".".join((*route, columns[0])) for route in fitting)
-    if len(fitting) > 1:
-        raise FileError(f"several arrays have {columns[0]!r}; name one of {paths}")
+    if len(fitting) + is_outer > 1:
+        raise _choice(columns[0], fitting, is_outer)
     return fitting[0] if fitting else ()
+
+
+def may_wrap_records(line: str, reading: Reading) -> bool:
+    try:
+        return "[" in line and bool(route_to_records(line.encode(errors="replace"), reading))
+    except UnclearRecordsError:
+        return True
+
+
+def pass_other_value(cursor: Cursor, route: Route, chosen: Route, reading: Reading) -> None:
+    """Pass the value at `route`. It may lie beyond what `route_to_records` saw, and fit as well."""
+    if cursor.peek() == b"[":
+        value: Any = []
+        _sample_array(cursor, value)
+    elif isinstance(value := parsed(cursor.value()), ValueError):
+        cursor.fail(f"the value of {route[-1]!r:.60} is not valid")
+    if not (columns := _columns(reading)):
+        return
+    if len(route) == 1 and all(_has([{route[0]: value}], name) for name in columns):
+        raise _choice(columns[0], [chosen], is_outer_too=True)
+    for other, records in _arrays(value, route):
+        if all(_has(records, name) for name in columns):
+            raise _choice(columns[0], [chosen, other], is_outer_too=False)

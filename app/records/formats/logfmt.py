@@ -7,7 +7,7 @@ from itertools import chain
 from app.records.formats import logs
 from app.records.formats.pairs import KEY, Pairs, keys_in
 from app.records.formats.slices import ALL, Slices
-from app.records.names import ask_for_a_column, is_number, own_time_in
+from app.records.names import ask_for_a_column, is_number
 from app.records.table import OWN_TIME, Reading, Rows
 
 _QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"?')
@@ -32,9 +32,9 @@ def resembles_logfmt(sample: list[str]) -> bool:
 
 def _time_key(lines: Slices, reading: Reading) -> str | None:
     """None if the time starts each line."""
-    if OWN_TIME in reading.optional or any(map(logs.starts_with_a_time, lines[:20])):
+    if any(map(logs.starts_with_a_time, lines[:20])):
         return None
-    return own_time_in(keys_in(lines.split(ALL, quoted=True)), reading.note)
+    return logs.time_among(keys_in(lines.split(ALL, quoted=True)), reading)
 
 
 def logfmt_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:

@@ -6,8 +6,9 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from app.records.formats.slices import ALL, Mask, Slices
-from app.records.names import is_number
-from app.records.table import Reading, Rows
+from app.records.names import is_number, own_time_in
+from app.records.options import FileError
+from app.records.table import OWN_TIME, Reading, Rows
 from app.records.text import BINARY
 from sketchcore.arrays import Int64s
 
@@ -40,18 +41,33 @@ def leading_times(lines: Slices) -> Slices:
     return lines.mended(absent, lines.present, [LEADING_TIME])["time"]
 
 
+def time_among(names: Iterable[str], reading: Reading) -> str | None:
+    """The field that holds each row's time. None if the rows need none, and no name is plain."""
+    try:
+        return own_time_in(names, lambda _: None)
+    except FileError:
+        if OWN_TIME in reading.optional:
+            return None
+        raise
+
+
 def filled_lines(sample: Iterable[str]) -> list[str]:
     return [line.strip()[:2000] for line in sample if line.strip()]
 
 
+def split_at_feeds(text: bytes) -> Slices:
+    lines = Slices(text, np.array([[0, len(text)]], np.uint32)).split(ALL, ord("\n")).every
+    return lines[:-1] if text.endswith(b"\n") else lines
+
+
 def _lines_of(block: bytes) -> Slices:
-    lines = Slices(block, np.array([[0, len(block)]], np.uint32)).split(ALL, ord("\n")).every
+    lines = split_at_feeds(block)
     if b"\r" in block:
         returns = lines.ends_with(b"\r")
         if returns.sum() < np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\r")):
             return _lines_of(block.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
         lines = lines.between(lines.starts, lines.ends - returns)
-    return lines[:-1] if block.endswith(b"\n") else lines
+    return lines
 
 
 def numbered_lines(blocks: Iterable[bytes], reading: Reading) -> Iterator[tuple[Int64s, Slices]]:

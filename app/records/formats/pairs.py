@@ -38,8 +38,7 @@ def _unescaped(values: Slices) -> Slices:
     if not len(rows):
         return values
     cells = [_ESCAPE.sub(_meaning, values.text[a:b]) for a, b in values[rows].spans.tolist()]
-    edges = np.cumsum([0, *map(len, cells)]).astype(np.uint32)
-    return values.patched(rows, Slices(b"".join(cells), np.column_stack([edges[:-1], edges[1:]])))
+    return values.patched(rows, Slices.of(cells))
 
 
 class Pairs:

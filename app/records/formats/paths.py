@@ -1,5 +1,7 @@
 """The grammar of a path into nested data, such as `user.id`, `items[0].id` or `items.id`.
 
+A path that starts with a dot, such as `.id`, starts at a document's outer object.
+
 A name may itself hold dots or brackets, so only the data can tell where it ends. A path is followed
 from its `rest`: what is left of it, beginning with a dot or a bracket, and empty at its end.
 """
@@ -27,7 +29,8 @@ def name_steps(rest: str) -> list[tuple[str, str]]:
     if not rest.startswith("."):
         return []
     cuts = [at for at in range(len(rest), 1, -1) if rest[at : at + 1] in ".["]
-    return [(rest[1:cut], rest[cut:]) for cut in cuts]
+    steps = [(rest[1:cut], rest[cut:]) for cut in cuts]
+    return steps + name_steps(rest[1:]) if rest.startswith("..") else steps  # as in `.id`
 
 
 def array_step(rest: str) -> tuple[int | None, str]:

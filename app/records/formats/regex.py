@@ -7,7 +7,7 @@ import numpy as np
 
 from app.records.formats import logs
 from app.records.formats.slices import Slices, valid_in
-from app.records.names import ask_for_a_column, own_time_in, place_of, places_of
+from app.records.names import ask_for_a_column, place_of, places_of
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from app.records.text import BINARY
@@ -63,8 +63,8 @@ def _places(names: list[str], reading: Reading) -> dict[str, int]:
     places = {}
     for name in reading.wanted or [""]:
         if name == OWN_TIME:
-            time = own_time_in(names, reading.note)
-            places[name] = names.index(time)
+            if time := logs.time_among(names, reading):
+                places[name] = names.index(time)
         elif name == "":
             places[name] = 0 if len(names) == 1 else ask_for_a_column(names)
         elif name not in reading.optional or places_of(name, names):

@@ -31,6 +31,11 @@ class Slices:
         return cls(b"", np.zeros((count, 2), np.uint32))
 
     @classmethod
+    def of(cls, cells: Sequence[bytes]) -> Slices:
+        edges = np.cumsum([0, *map(len, cells)]).astype(np.uint32)
+        return cls(b"".join(cells), np.column_stack([edges[:-1], edges[1:]]))
+
+    @classmethod
     def of_column(cls, column: Column) -> Slices:
         """From Arrow's text, where an empty cell is taken as absent."""
         _, offsets, data = column.buffers()

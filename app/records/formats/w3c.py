@@ -6,10 +6,9 @@ from datetime import UTC
 
 import numpy as np
 
-from app.records.cells.faults import once
 from app.records.formats import logs
 from app.records.formats.slices import BLANKS, Fields, Slices
-from app.records.names import ask_for_a_column, is_number, own_time_in, place_of, places_of
+from app.records.names import ask_for_a_column, is_number, place_of, places_of
 from app.records.options import MOST_COLUMNS, FileError
 from app.records.table import OWN_TIME, Reading, Rows
 from sketchcore.arrays import Int64s
@@ -38,7 +37,6 @@ class _Log:
         self._separator: int | None = None
         self._places: dict[str, list[int]] = {}
         self._unseen = [name for name in reading.wanted if name not in reading.optional]
-        self._note_once = once(reading.note)
         reading.zone, reading.blank = UTC, "-"
 
     def obey(self, line: str) -> None:
@@ -90,7 +88,8 @@ class _Log:
         self._places = {}
         for name in self._reading.wanted:
             if name == OWN_TIME:
-                self._places[name] = self._time_places()
+                if places := self._time_places():
+                    self._places[name] = places
             elif places_of(name, self.names) or (is_number(name) and int(name) <= len(self.names)):
                 self._places[name] = [place_of(name, self.names)]
         self._unseen = [name for name in self._unseen if name not in self._places]
@@ -101,8 +100,8 @@ class _Log:
             return [date[0], time[0]]
         if "ts" in self.names:
             return [self.names.index("ts")]
-        name = own_time_in(self.names, self._note_once)
-        return [self.names.index(name)]
+        name = logs.time_among(self.names, self._reading)
+        return [self.names.index(name)] if name else []
 
     def _split(self, lines: Slices) -> Fields:
         count = len(self.names)
