@@ -9,14 +9,16 @@ its last piece was, and its other pieces leave blank lines. Any format can then 
 """
 
 import io
+import json
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from app.records.blocks import Block, read_blocks
 from app.records.cells.arrays import at_places, pa, pc
 from app.records.cells.lists import is_list
 from app.records.formats import logs
@@ -25,6 +27,7 @@ from app.records.formats.json_values import Values
 from app.records.formats.slices import Mask, Slices
 from app.records.options import LONGEST_LINE, FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
+from app.records.text import BINARY
 from sketchcore import kernels
 from sketchcore.arrays import Int64s
 
@@ -94,7 +97,9 @@ def wrapper_of(start: bytes) -> Wrapper | None:
         return _cri_pieces
     # Log shippers write the same fields without the line end, and each of theirs is whole.
     has_line_ends = b'\\n"' in start or len(lines[0]) > _DOCKER_PIECE
-    return _docker_pieces if has_line_ends and 2 * sum(map(_is_dockers, lines)) >= len(lines) else None
+    return (
+        _docker_pieces if has_line_ends and 2 * sum(map(_is_dockers, lines)) >= len(lines) else None
+    )
 
 
 def whole_lines(text: bytes) -> int:
@@ -148,13 +153,20 @@ class Container:
         self._line = reading.options.first_line
         # The lines whose last piece is yet to come, by whether their stream is stderr.
         self._splits: dict[bool, bytearray] = {}
-        self._split_at: dict[bool, int] = {}
+        self._latest: dict[
+            bool, tuple[int, bytes]
+        ] = {}  # the file's line that has each's latest piece
         self._batches = deque[_Batch]()  # of the lines that no format has made rows of yet
         self._keeps_fields = bool(reading.options.view_fields or _FIELDS.keys() & reading.wanted)
 
-    def unwrapped(self, texts: Iterator[bytes]) -> IO[bytes]:
-        """As bytes that are yet to be checked, since a split may fall inside a character."""
-        return io.BufferedReader(_Stream(self._blocks(texts)))
+    def unwrapped(
+        self, blocks: Iterator[Block], on_strays: Callable[[Block], None]
+    ) -> Iterator[Block]:
+        """The lines are checked as text anew, since a split may fall inside a character."""
+        options = self._reading.options
+        stream = io.BufferedReader(_Stream(self._blocks(block.text for block in blocks)))
+        encoding = BINARY if options.encoding == BINARY else "utf-8"
+        return read_blocks(stream, replace(options, encoding=encoding), on_strays)
 
     def format_of(self, sample: list[str], guess: Callable[[Reading], str]) -> str:
         """`guess` is asked about only those columns that the wrapped lines must have."""
@@ -189,7 +201,9 @@ class Container:
                 times = logs.leading_times(Slices.of_column(rows.columns[""]))
                 rows.columns[OWN_TIME] = times.column()
             for name in names:
-                rows.columns[name] = _either(rows.columns.get(name), self._field(name, rows.numbers))
+                rows.columns[name] = _either(
+                    rows.columns.get(name), self._field(name, rows.numbers)
+                )
             while len(rows.numbers) and len(self._batches) > 1:
                 if self._batches[1].numbers[0] > rows.numbers[-1]:
                     break
@@ -216,9 +230,13 @@ class Container:
                 yield self._unwrap(text[:cut])
         if rest:
             yield self._unwrap(rest.removesuffix(b"\r") + b"\n")
-        for stream in sorted(self._splits, key=self._split_at.__getitem__):
-            problem = "the file ends before the rest of this split line"
-            self._reading.bad_rows.add([self._split_at[stream]], "malformed", problem)
+        for number, line in sorted(self._latest[stream] for stream in self._splits):
+            if self._wrapper is _docker_pieces and len(line) < _DOCKER_PIECE:
+                # Docker did not split it: the program's last output had no line end.
+                yield self._unwrap(json.dumps(parsed(line) | {"log": "\n"}).encode())
+            else:
+                problem = "the file ends before the rest of this split line"
+                self._reading.bad_rows.add([number], "malformed", problem)
 
     def _unwrap(self, block: bytes) -> bytes:
         lines = logs.split_at_feeds(block)
@@ -230,13 +248,13 @@ class Container:
             logs.refuse(self._reading, numbers, lines, bad, "is not a line of a container's log")
         if stream := self._reading.options.unwrap:
             kept = kept & pieces.stream.starts_with(stream.encode())
-        text = self._joined(pieces, kept, numbers)
+        text = self._joined(lines, pieces, kept, numbers)
         if self._keeps_fields:
             fields = {"stream": pieces.stream.column(), "time": pieces.time.column()}
             self._batches.append(_Batch(numbers, fields))
         return _as_lines(text)
 
-    def _joined(self, pieces: Pieces, kept: Mask, numbers: Int64s) -> Slices:
+    def _joined(self, lines: Slices, pieces: Pieces, kept: Mask, numbers: Int64s) -> Slices:
         text = pieces.text.only(kept & ~pieces.goes_on)
         if not (self._splits or pieces.goes_on.any()):
             return text
@@ -249,7 +267,7 @@ class Container:
                 line = self._splits.setdefault(stream, bytearray())
                 if len(line) <= LONGEST_LINE:  # a longer one is a bad row, so the rest can go
                     line += pieces.text.text[slice(*pieces.text.spans[place])]
-                self._split_at[stream] = numbers[place]
+                self._latest[stream] = numbers[place], lines.text[slice(*lines.spans[place])]
                 if not pieces.goes_on[place]:
                     rows.append(place)
                     joined.append(bytes(self._splits.pop(stream)))

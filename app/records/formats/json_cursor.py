@@ -13,7 +13,7 @@ from sketchcore.arrays import Spans
 
 LONGEST_VALUE = 2**26
 _BATCH = 2**15
-_SPACES = re.compile(rb"(?:[ \t\r\n]+|\xef\xbb\xbf)*+")
+_SPACES = re.compile(rb"(?>(?:[ \t\r\n]+|\xef\xbb\xbf)*)")
 
 
 class Cursor:

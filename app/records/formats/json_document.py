@@ -10,7 +10,12 @@ from app.records.formats.json_cursor import LONGEST_VALUE, Cursor
 from app.records.formats.json_lines import json_lines_rows, resembles_json_lines
 from app.records.formats.json_names import parsed
 from app.records.formats.json_records import Records
-from app.records.formats.json_wrapper import Route, UnclearRecordsError, pass_other_value, route_to_records
+from app.records.formats.json_wrapper import (
+    Route,
+    UnclearRecordsError,
+    pass_other_value,
+    route_to_records,
+)
 from app.records.options import FileError
 from app.records.table import Reading, Rows
 from sketchcore.arrays import Spans

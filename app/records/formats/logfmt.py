@@ -10,7 +10,7 @@ from app.records.formats.slices import ALL, Slices
 from app.records.names import ask_for_a_column, is_number
 from app.records.table import OWN_TIME, Reading, Rows
 
-_QUOTED = re.compile(r'"(?:[^"\\]|\\.)*+"?')
+_QUOTED = re.compile(r'"(?>(?:[^"\\]|\\.)*)"?')
 
 
 def _is_pairs(line: str) -> bool:

@@ -15,7 +15,8 @@ from app.records.text import BINARY
 LONGEST_PATTERN = 4096
 
 _PIECE = re.compile(
-    r"\\Q.*?(?:\\E|$)|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*+\]|\(\?P?<(?![=!])|\((?!\?)|\{,\d+\}",
+    r"\\Q.*?(?:\\E|$)|\\.|\[\^?\]?(?>(?:\[:\^?\w+:\]|\\.|[^\]\\])*)\]"
+    r"|\(\?P?<(?![=!])|\((?!\?)|\{,\d+\}",
     re.DOTALL,
 )
 # Arrow refuses a group with no name, and RE2 spells the others one way only.
