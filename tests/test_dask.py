@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 
 import sketchcore
-from app.cli import ingest_dask, main
+from app.cli import main
+from app.cli.ingest.cluster import _pieces
 from app.cli.process import ServerProcess
 from app.cli.remote import Server
 from app.records.options import ReadOptions
@@ -195,17 +196,17 @@ def test_files_are_read_with_the_usual_options_and_deleted_again(ingest, client,
 def test_ranges_of_a_file_count_each_line_once(
     ingest, client, tmp_path, monkeypatch, encoding, end, is_split
 ):
-    monkeypatch.setattr(ingest_dask, "RANGE_BYTES", 500)
+    monkeypatch.setattr("app.cli.ingest.cluster.RANGE_BYTES", 500)
     keys = ["first", *(f"\ufeffé{n}" for n in range(300)), "z" * 600]
     path = tmp_path / "a.txt"
     path.write_bytes(end.join(keys).encode(encoding))
-    assert (len(ingest_dask._pieces(str(path), ReadOptions())) > 4) == is_split
+    assert (len(_pieces(str(path), ReadOptions())) > 4) == is_split
     assert ingest("a.txt") == {"applied": len(keys)}
     assert client.export("bulk") == single(keys)
 
 
 def test_a_bad_line_in_a_late_range_has_its_number_in_the_file(ingest, tmp_path, monkeypatch):
-    monkeypatch.setattr(ingest_dask, "RANGE_BYTES", 2**19)
+    monkeypatch.setattr("app.cli.ingest.cluster.RANGE_BYTES", 2**19)
     (tmp_path / "a.txt").write_bytes(b"abcdefg\n" * 200_000 + b"\xff\n")
     assert "a.txt: line 200001 is not valid UTF-8" in ingest("a.txt", 2)
 
@@ -240,7 +241,7 @@ def test_what_a_cluster_cannot_do_is_refused(ingest, tmp_path, monkeypatch):
     assert "earlier release" in ingest("a.txt --resume dask-0123456789abcdef", 2)
     for address in ("", "tcp://127.0.0.1:x", "127.0.0.1", "http://127.0.0.1:1"):
         assert "is an address" in ingest("a.txt", 2, scheduler=address)
-    monkeypatch.setattr(ingest_dask, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("app.cli.ingest.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

@@ -18,8 +18,8 @@ _COMMANDS = {
     "counting.total numbers.sum_ numbers.mean numbers.rank",
     "Ask a sketch": "questions.query questions.f2 questions.recover questions.contains "
     "questions.series questions.compare sketches.info",
-    "Keep sketches": "sketches.create ingest.ingest novelty.insert_new batch.batch "
-    "sketches.list_ sketches.sites "
+    "Keep sketches": "sketches.create ingest.command.ingest novelty.insert_new "
+    "batch.batch sketches.list_ sketches.sites "
     "transfer.merge transfer.export transfer.import_ sketches.reset sketches.drop",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
     "streams.drop_stream streams.drop_view",
@@ -58,7 +58,7 @@ def _program(arguments: Sequence[str]) -> typer.Typer:
         pretty_exceptions_enable=False,
     )
     listed = [
-        (panel, *place.split("."))
+        (panel, *place.rsplit(".", 1))
         for panel, places in _COMMANDS.items()
         for place in places.split()
     ]

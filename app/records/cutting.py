@@ -1,9 +1,6 @@
-"""Cuts what a reader gives into pieces to send, at places that the content alone decides.
+"""Takes some of the keys that a reader gave, or joins several parts into one."""
 
-A repeated run then sends the same requests, however its input happens to arrive.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,78 +12,6 @@ from sketchcore.keys import Batch
 from sketchcore.quantiles.numbers import Numbers
 
 Part: TypeAlias = bytes | Counted  # whole lines, or the keys of rows
-
-# These decide what each idempotency key stands for, so a change spoils the ids of stopped runs.
-PIECE_KEYS = 50_000
-PIECE_BYTES = 2**21
-_TEXT_BYTES = 2**19
-
-
-class Cutter:
-    """Holds the parts of one file, all text or all keys, until they fill a piece."""
-
-    def __init__(self, most_keys: int = PIECE_KEYS, most_bytes: int = PIECE_BYTES) -> None:
-        self._most_keys, self._most_bytes = most_keys, most_bytes
-        self._held: list[Any] = []
-        self._bytes = self._position = 0
-        self.size = 0
-
-    def takes(self, part: Part) -> bool:
-        return not self._held or isinstance(part, bytes) == isinstance(self._held[0], bytes)
-
-    def add(self, part: Part) -> None:
-        if size_of(part):
-            if isinstance(part, Counted):
-                part = joined([part])  # lets go of the rows that were filtered out
-                self._bytes += len(part.batch.data)
-            self._held.append(part)
-            self.size += size_of(part)
-
-    def full_pieces(self) -> Iterator[Part]:
-        while self._held and (size := self._next_cut()):
-            yield self.take(size)
-
-    def take(self, size: int) -> Part:
-        whole = self._whole()
-        piece: Part
-        if isinstance(whole, bytes):
-            piece, self._held = whole[:size], [whole[size:]]
-        else:
-            piece, rest = select(whole, slice(size)), select(whole, slice(size, None))
-            self._held, self._bytes = [rest], int(rest.batch.lengths().sum())
-        self.size -= size
-        self._position += size
-        if not self.size:
-            self._held = []
-        return piece
-
-    def _whole(self) -> Part:
-        if len(self._held) > 1:
-            is_text = isinstance(self._held[0], bytes)
-            self._held = [b"".join(self._held) if is_text else joined(self._held)]
-        whole: Part = self._held[0]
-        return whole
-
-    def _next_cut(self) -> int:
-        if isinstance(self._held[0], bytes):
-            for end in range(_TEXT_BYTES - self._position % _TEXT_BYTES, self.size, _TEXT_BYTES):
-                text = self._whole()
-                assert isinstance(text, bytes)
-                feed = text.rfind(b"\n", 0, end)
-                if cut := max(feed, text.rfind(b"\r", feed + 1, end - 1)) + 1:
-                    return cut
-            return 0
-        if self._bytes < self._most_bytes:
-            return self._most_keys if self.size >= self._most_keys else 0
-        whole = self._whole()
-        assert isinstance(whole, Counted)
-        ends = np.cumsum(whole.batch.lengths()[: self._most_keys], dtype=np.int64)
-        return min(int(ends.searchsorted(self._most_bytes)) + 1, self._most_keys)
-
-
-def size_of(part: Part) -> int:
-    """Bytes of text, or keys."""
-    return len(part if isinstance(part, bytes) else part.batch)
 
 
 def batch_of(part: Part) -> Batch:

@@ -13,7 +13,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from app.cli import ingest_follow
+from app.cli.ingest import follower
 from app.cli.remote import Server
 from benchmarks.release import LATEST
 from sketchcore.client import Client, UnavailableError
@@ -63,7 +63,7 @@ def window(request, sketchd, shared_server):
 def follow_later(monkeypatch, seconds):
     """Only the follower's own clock moves."""
     fake = SimpleNamespace(**vars(time) | {"time": lambda: time.time() + seconds})
-    monkeypatch.setattr(ingest_follow, "time", fake)
+    monkeypatch.setattr(follower, "time", fake)
 
 
 @pytest.mark.parametrize("form", LOGS)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from app.cli import ingest_follow
+from app.cli.ingest import follower
 from app.cli.process import ServerProcess
 from app.cli.remote import Server
 from sketchcore.client import Client
@@ -29,14 +29,14 @@ def append(text, path=LOG):
 def follow(sketchd, monkeypatch, tmp_path):
     """Follows in this process until it has caught up, and is then interrupted."""
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
-    monkeypatch.setattr(ingest_follow, "_LAST_SECONDS", 60)
-    run = ingest_follow._Follower.run
+    monkeypatch.setattr(follower, "_LAST_SECONDS", 60)
+    run = follower._Follower.run
 
-    def interrupted(follower):
-        follower._stop.handle()
-        run(follower)
+    def interrupted(self):
+        self._stop.handle()
+        run(self)
 
-    monkeypatch.setattr(ingest_follow._Follower, "run", interrupted)
+    monkeypatch.setattr(follower._Follower, "run", interrupted)
     return lambda options, code=0: sketchd(f"ingest {options} {LOG} --follow", code)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from app.records.cutting import Cutter, batch_of
+from app.cli.ingest import chunks
 from app.records.picking import Counted
 from sketchcore.client import Client
 from sketchcore.groups.labels import label
@@ -66,14 +66,15 @@ def test_unclear_labels_and_options_are_refused(sketchd):
 
 
 def pieces_of(parts):
-    cutter, pieces = Cutter(40, 150), []
+    cutter, pieces = chunks.Cutter(), []
     for part in parts:
-        cutter.add(part)
-        pieces += cutter.full_pieces()
+        cutter.add(chunks.Keys(part))
+        pieces += cutter.full_requests()
     return [*pieces, cutter.take(cutter.size)] if cutter.size else pieces
 
 
-def test_pieces_do_not_depend_on_how_rows_arrive():
+def test_pieces_do_not_depend_on_how_rows_arrive(monkeypatch):
+    monkeypatch.setattr(chunks, "MOST_KEYS", (40, 150))
     rng = random.Random(1)
     keys = [str(n) * rng.randrange(1 + n // 100 * 3) for n in range(300)]
     batch = label(Batch.of(keys, range(300)), {"a": keys[::-1], "b": "x"})
@@ -81,7 +82,7 @@ def test_pieces_do_not_depend_on_how_rows_arrive():
     for step in (1, 7, 300):
         spans = [slice(at, at + step) for at in range(0, 300, step)]
         pieces = pieces_of(Counted(batch.select(s), np.arange(300)[s], None) for s in spans)
-        batches = [batch_of(each) for each in pieces]
+        batches = [each.rows.batch for each in pieces]
         assert [key.decode() for each in batches for key in each.key_list()] == keys
         assert np.concatenate([each.weights for each in batches]).tolist() == list(range(300))
         labels = [key.decode() for b in batches for key in Batch(*b.labels["a"]).key_list()]

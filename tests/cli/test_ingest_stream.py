@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from app.cli import ingest_bodies
+from app.cli.ingest import chunks
+from app.cli.ingest.stream import body_of
 from app.cli.remote import Server
 from app.records.following.log import Log
 from app.records.table import Rows
@@ -171,7 +172,7 @@ def test_a_key_that_is_also_a_number_must_be_plain(sketchd, stream):
 
 
 def test_the_servers_refusal_names_the_line_and_the_run_resumes(sketchd, stream, monkeypatch):
-    monkeypatch.setattr(ingest_bodies, "PIECE_EVENTS", 2)
+    monkeypatch.setattr(chunks, "MOST_EVENTS", (2, 2**21))
     name, now = stream("t", keys=view("k", spec=WINDOW), all=view("k")), int(time.time())
     Path("t.csv").write_text(f"t,k\n{now},a\n\n{now},b\n{now},c\n{now + 10**6},d\n{now},e\n")
     said = sketchd(ingest := f"ingest --stream {name} t.csv", 2).err
@@ -223,12 +224,13 @@ def test_a_pipe_is_sent_as_it_comes_and_resumes(sketchd, client, stream, texts):
 
 def test_a_body_does_not_depend_on_how_the_rows_arrived():
     def body(*cuts):
-        cutter = ingest_bodies.EventCutter()
+        cutter = chunks.Cutter()
         cells = pa.array([b"x", b"a", None, b"bb", b"a", b"c"])
         for start, stop in cuts:
-            cutter.add(Rows(pa.array(range(start, stop)).to_numpy(), {"k": cells[start:stop]}))
+            rows = Rows(pa.array(range(start, stop)).to_numpy(), {"k": cells[start:stop]})
+            cutter.add(chunks.Events(rows))
         cutter.take(1)
-        return ingest_bodies.body_of(cutter.take(4))
+        return body_of(cutter.take(4).rows)
 
     assert body((0, 6)) == body((0, 2), (2, 3), (3, 5))
 

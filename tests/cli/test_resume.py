@@ -10,10 +10,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from app.cli import ingest_bodies, resume
+from app.cli import resume
+from app.cli.ingest import chunks
 from app.cli.process import ServerProcess
 from app.cli.remote import Server
-from app.records import buckets
 from benchmarks.release import LATEST
 from sketchcore.client import Client
 from tests.support.release import release
@@ -50,8 +50,8 @@ def run_later(monkeypatch, clock):
 @pytest.fixture(params=WAYS)
 def stopped(request, sketchd, shared_server, monkeypatch):
     """A run of six keys, two a request, whose second reply is lost. A batch has one request."""
-    monkeypatch.setattr(buckets, "STRETCH_ROWS", 2)
-    monkeypatch.setattr(ingest_bodies, "PIECE_EVENTS", 2)
+    monkeypatch.setattr(chunks, "MOST_TIMED_KEYS", (2, 2**26))
+    monkeypatch.setattr(chunks, "MOST_EVENTS", (2, 2**21))
     way, name = request.param, f"stopped-{next(_NUMBERS)}"
     (command, method), sketch = WAYS[way], create(shared_server.url, way, name)
     batch = {"writes": [{"name": name, "items": [f"k{n}" for n in range(6)]}]}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from app.records import buckets
+from app.cli.ingest import chunks
 from app.records.cells.times import TimeParser, UnclearTimeError
 
 HOUR = 3600
@@ -83,7 +83,7 @@ def test_a_time_column_follows_the_windows_offset(sketchd, window):
 
 
 def test_a_row_outside_the_window_stops_the_run_and_a_resume_counts_once(sketchd, monkeypatch):
-    monkeypatch.setattr(buckets, "STRETCH_ROWS", 4)
+    monkeypatch.setattr(chunks, "MOST_TIMED_KEYS", (4, 2**26))
     gaps = [0, 1, 0, 1, 1, -99, 0, 99, 1]
     Path("rows.csv").write_text("t,k\n" + "".join(f"{EARLIER + g * HOUR},a\n" for g in gaps))
     sketchd("create edges --window 24x1h")

@@ -1,4 +1,4 @@
-"""`sketchd ingest --scheduler`: Dask workers read the files into one sketch."""
+"""A Dask cluster as a source. Its workers read the files into one sketch, which is then merged."""
 
 from __future__ import annotations
 
@@ -16,7 +16,11 @@ from distributed import Client
 from distributed.comm.addressing import get_address_host_port
 
 from app.cli.failure import BAD_USAGE, UNAVAILABLE, CommandError, explain
-from app.cli.ingest_target import labelled
+from app.cli.ingest.checkpoint import Checkpoint
+from app.cli.ingest.chunks import Merged
+from app.cli.ingest.pipeline import Pipeline
+from app.cli.ingest.sketch import SketchTarget, labelled
+from app.cli.ingest.target import Target
 from app.cli.output import note
 from app.records.archives import members
 from app.records.blocks import BLOCK_BYTES
@@ -25,7 +29,7 @@ from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.picking import Pick
 from app.records.reader import Reader
 from app.records.text import BINARY, choose_encoding
-from sketchcore import Morris, SketchError, fingerprint
+from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
 from sketchcore.kinds import create_increment
 from sketchd.tasks import Counted, CountError, combine, count
@@ -45,19 +49,26 @@ class Piece:
     span: tuple[int, int] | None = None
 
 
-def count_on_cluster(
-    address: str,
-    spec: Mapping[str, Any],
-    paths: list[str],
-    options: ReadOptions,
-    pick: Pick,
-    run: str,
-    labels: dict[str, bytes],
-) -> Counted:
+def send_merge(address: str, paths: list[str], target: Target, checkpoint: Checkpoint) -> None:
+    assert isinstance(target, SketchTarget)
+    pipeline = Pipeline(target, checkpoint)
+    with pipeline.running():
+        counted = _count_on_cluster(address, paths, target, checkpoint.run.name)
+        for text in counted.notes:
+            note(text)
+        change, target.skipped = counted.sketch, counted.skipped
+        if target.arguments.delete:
+            change = create(target.sketch.spec)
+            change.merge(counted.sketch, -1)
+        pipeline.send(Merged(change, counted.keys))
+
+
+def _count_on_cluster(address: str, paths: list[str], target: SketchTarget, run: str) -> Counted:
     """The same files and `run` give the same bytes, which a repeated merge must have."""
+    options, pick = target.options, target.pick
     pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options, pick)]
     calls = [
-        partial(_count, spec, piece, pick, f"{run}.{number}", labels)
+        partial(_count, target.sketch.spec, piece, pick, f"{run}.{number}", target.labels)
         for number, piece in enumerate(pieces)
     ]
     leaves = [delayed(count, pure=False)(pickle.dumps(call)) for call in calls]

@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from app.cli.ingest_cells import Cells, FieldReader
-from app.cli.ingest_fields import Fields, Presence
+from app.cli.ingest.cells import Cells, FieldReader
+from app.cli.ingest.fields import Fields, Presence
 from app.records.bad_rows import BadRowError
 from app.records.cells.arrays import Floats, Mask, nulled, nulls_in, pa, pc, to_arrow, unpacked
 from app.records.cells.conditions import Condition, Filter
 from app.records.cells.faults import Fault, faults_at, once, report
 from app.records.cells.times import TimeReader
-from app.records.options import FileError
 from app.records.picking import Pick, Picker, selected
 from app.records.reader import Reader
 from app.records.table import OWN_TIME, Column, Reading, Rows
@@ -167,9 +166,3 @@ class _Times:
             "(--time-column names another column, and --at gives one time for all)"
         )
         return seconds, faults_at(nulls_in(columns[0]), "time", lambda _: problem) + faults
-
-
-def require_a_good_row(reader: Reader, events: int) -> None:
-    if reader.skipped and not events:
-        first = reader.bad_rows.describe(next(iter(reader.bad_rows.first.values())))
-        raise FileError(f"every row is a bad one; the first is {first}")

@@ -1,6 +1,6 @@
 """Which of a file's columns a stream needs, and which of them the file turns out to have."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from app.records.cells.conditions import Condition
@@ -99,7 +99,8 @@ class Presence:
                 "--field NAME=COLUMN reads one from a column of another name"
             )
 
-    def tell_of_missing(self, fields: Fields, note: Callable[[str], None], until: str = "") -> None:
+    def missing(self, fields: Fields, until: str) -> Iterator[str]:
+        """A note for each view that lacks a field, and has had no such note."""
         for name, view in fields.stream.views.items():
             missing = [each for each in fields_of(view) if each not in self._seen]
             if not (missing and self.rows) or name in self._told:
@@ -109,4 +110,4 @@ class Presence:
             needed += [each for each in missing if "" not in view.conditions().get(each, [""])]
             columns = listed(map(fields.column_of, dict.fromkeys(needed or missing)))
             outcome = "counts nothing" if needed else "takes that as empty"
-            note(f"no row{until} has {columns}, so the view {name!r} {outcome}")
+            yield f"no row{until} has {columns}, so the view {name!r} {outcome}"

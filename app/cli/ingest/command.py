@@ -1,0 +1,202 @@
+"""The command: its options, and the source and target that they choose."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from app.cli import output
+from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.options import Connection, Files, Follow, Input, Json, Timing, Where
+from app.cli.reading import checked_paths, pick_of, read_options
+from app.cli.resume import Run, run_of
+
+if TYPE_CHECKING:
+    from app.cli.ingest.target import Target
+
+_NO_WINDOWS = "--scheduler cannot fill a window; leave it out"
+
+
+def _label(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Labels")
+
+
+def _stream(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Streams")
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """A label that none of these names is read from the column of its own name."""
+
+    label: Annotated[list[str] | None, _label("One value for all the rows.", "NAME=VALUE")] = None
+    label_column: Annotated[
+        list[str] | None, _label("Read a label from a column of another name.", "NAME=COLUMN")
+    ] = None
+    by: Annotated[list[str] | None, _label("The column of the label that is left.", "COLUMN")] = (
+        None
+    )
+
+
+def ingest(
+    name: Annotated[
+        str | None, typer.Argument(help="A sketch on the server; left out with --stream.")
+    ] = None,
+    files: Files = None,
+    stream: Annotated[
+        str | None, _stream("Send the rows to this stream, as events.", "NAME")
+    ] = None,
+    field: Annotated[
+        list[str] | None, _stream("Read a field from a column of another name.", "NAME=COLUMN")
+    ] = None,
+    delete: Annotated[bool, typer.Option("--delete", help="Take the keys out again.")] = False,
+    resume: Annotated[
+        str | None, typer.Option(help="The id of a run that stopped; sends only what is missing.")
+    ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Read the files on this Dask cluster's workers."),
+    ] = None,
+    follow: Follow = False,
+    state: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Where --follow keeps its place.",
+            show_default="in ~/.local/state/sketchd",
+        ),
+    ] = None,
+    where: Where = None,
+    as_json: Json = False,
+    *,
+    input_: Input,
+    labelling: Labelling,
+    timing: Timing,
+    connection: Connection,
+) -> None:
+    """Count the keys of files in a sketch on the server, or their rows in a stream."""
+    from app.cli.ingest.target import Arguments
+    from app.cli.remote import connect
+
+    if stream is not None:
+        files = None if name is None else [name, *(files or ())]
+        name = stream
+        _check_for_stream(
+            {"--column": input_.column, "--weight-column": input_.weight_column}
+            | {"--by": labelling.by, "--delete": delete, "--scheduler": scheduler}
+        )
+    elif name is None:
+        raise CommandError("name a sketch, or a stream with --stream NAME", BAD_USAGE)
+    elif field:
+        raise CommandError("--field goes with --stream; for a sketch, give --column", BAD_USAGE)
+    name = name.removeprefix("@")
+    is_timed = bool(timing.time_column)
+    if is_timed and timing.at is not None:
+        raise CommandError("give --at or --time-column, not both", BAD_USAGE)
+    if follow:
+        _check_for_following(files, resume, scheduler)
+    elif state is not None:
+        raise CommandError("--state goes with --follow", BAD_USAGE)
+    if scheduler is not None:
+        if is_timed or timing.at is not None:
+            raise CommandError(_NO_WINDOWS, BAD_USAGE)
+        _check_for_cluster(scheduler, files)
+    run = run_of(resume)
+    paths = files if follow and files else checked_paths(files)
+    arguments = Arguments(
+        name,
+        read_options(input_, timing, refuse_doubt=True),
+        pick_of(input_, timing, where=where, own_time=True),
+        timing,
+        labels=labelling.label or (),
+        label_columns=[*(field or ()), *(labelling.label_column or ())],
+        by=labelling.by or (),
+        delete=delete,
+        follow=follow,
+    )
+    with connect(connection) as server:
+        target = _target_class(stream is not None)(server, arguments)
+        if follow:
+            from app.cli.ingest.follower import follow_log
+
+            server.retries = 0  # the follower tries again itself
+            follow_log(paths[0], target, state)
+        else:
+            _send(paths, target, run, scheduler)
+    applied, skipped = target.applied, target.skipped
+    rows = f"{applied:,} {target.noun}{'s' * (applied != 1)}"
+    done = f"Deleted {rows} from {name}." if delete else f"Counted {rows} in {name}."
+    output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
+
+
+def _target_class(is_stream: bool) -> "type[Target]":
+    if is_stream:
+        from app.cli.ingest.stream import StreamTarget
+
+        return StreamTarget
+    from app.cli.ingest.sketch import SketchTarget
+
+    return SketchTarget
+
+
+def _send(paths: list[str], target: "Target", run: Run, scheduler: str | None) -> None:
+    from app.cli.ingest.checkpoint import Checkpoint
+    from app.cli.ingest.files import send_files
+
+    target.connect()
+    differences = "or server, or other options for labels, times, --delete or --scheduler"
+    run.aim(f"{target.kind} {differences}", *target.identity, bool(scheduler))
+    target.server.retries = 5
+    if not scheduler:
+        send_files(paths, target, Checkpoint(run, target))
+    elif target.windows:
+        raise CommandError(_NO_WINDOWS, BAD_USAGE)
+    else:
+        from app.cli.ingest.cluster import send_merge
+
+        send_merge(scheduler, paths, target, Checkpoint(run, target))
+
+
+def _check_for_stream(for_sketches: dict[str, object]) -> None:
+    if option := next((name for name, value in for_sketches.items() if value), None):
+        raise CommandError(
+            f"{option} does not go with --stream, whose definition says what is counted; "
+            "--field NAME=COLUMN reads a field from a column of another name",
+            BAD_USAGE,
+        )
+
+
+def _check_for_following(
+    files: list[str] | None, resume: str | None, scheduler: str | None
+) -> None:
+    from app.cli.ingest.files import is_pipe
+
+    if resume is not None or scheduler is not None:
+        raise CommandError(
+            "--follow keeps its own place, and takes no --resume or --scheduler", BAD_USAGE
+        )
+    if not files or files[0] == "-" or is_pipe(files[0]):
+        raise CommandError("--follow takes a file; a pipe is sent as it comes anyway", BAD_USAGE)
+    if len(files) > 1:
+        raise CommandError("--follow takes one file; run a command for each", BAD_USAGE)
+
+
+def _check_for_cluster(scheduler: str, files: list[str] | None) -> None:
+    from app.cli.ingest.files import is_pipe
+
+    if not scheduler.strip():
+        raise CommandError("--scheduler is an address, such as tcp://HOST:8786", BAD_USAGE)
+    for path in files or ["-"]:
+        if path == "-" or is_pipe(path):
+            raise CommandError(
+                "Dask workers cannot read standard input or a pipe; name files", BAD_USAGE
+            )
+    try:
+        import distributed  # noqa: F401
+
+        import sketchcore.dask  # noqa: F401
+    except ImportError:
+        raise CommandError(
+            "--scheduler needs Dask: pip install 'dask[dataframe,distributed]'", BAD_USAGE
+        ) from None
