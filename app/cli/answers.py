@@ -9,6 +9,7 @@ from app.cli import output
 from app.cli.escapes import escaped
 from app.cli.options import Style
 from app.cli.output import Answer, note
+from app.cli.rounding import rounded
 
 # The rows of one answer, or of one group's.
 Layout: TypeAlias = Callable[[Answer], list[Answer]]
@@ -67,7 +68,7 @@ def sheet(answer: Answer, layout: Layout, form: str) -> Sheet:
     names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
     if groups and groups[0].get("overflow"):
         layout = partial(_marked, layout)
-    pairs = [(_labels(group), row) for group in groups for row in layout(group)]
+    pairs = [(_labels(group), row) for group in groups for row in rounded(layout(group))]
     fields = [f for f in (pairs[0][1] if pairs else ()) if f != "guaranteed" or form == "table"]
     rows = [[*map(labels.get, names), *map(row.get, fields)] for labels, row in pairs]
     return Sheet([*names, *fields], rows)

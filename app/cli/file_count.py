@@ -181,7 +181,7 @@ def _check(paths: list[str], saved: list[str], request: Request) -> None:
         "--every is for files of data; one saved with it lists its stretches with --by time": (
             part.every and not paths
         ),
-        "--time-column, --time-format and --timezone go with --every": (
+        "--time-column, --time-format, --timezone and --year go with --every": (
             times != Times() and not part.every and (times.time_column or not part.where)
         ),
         "--follow takes one file of data": request.follow and len(paths) != 1,

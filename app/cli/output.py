@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from app.cli.durations import window_text
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 
 Answer: TypeAlias = dict[str, Any]
 
+_NUMBERS = (int, float, Decimal)
 _MOST_LAID_OUT = 2000  # rows. A table takes about a millisecond for each.
 
 
@@ -42,6 +44,9 @@ def cell_text(cell: object, grouping: str = "") -> str:
         return "yes" if cell else "no"
     if isinstance(cell, float):
         return format(round(cell), grouping) if 1000 <= abs(cell) < 1e21 else f"{cell:.6g}"
+    if isinstance(cell, Decimal):  # it has been rounded
+        is_plain = not cell or -5 < cell.adjusted() < 21
+        return format(cell.normalize(), f"{grouping}f" if is_plain else "e")
     if isinstance(cell, int):
         return format(cell, grouping)
     return "-" if cell is None else printable(str(cell))
@@ -75,7 +80,7 @@ def _csv_cell(cell: object) -> str:
 def _aligned(rows: Sequence[Sequence[object]]) -> str:
     texts = [[cell_text(cell, ",") for cell in row] for row in rows]
     widths = [min(max(map(len, column)), 40) for column in zip(*texts, strict=True)]
-    sides = [">" if type(cell) in (int, float) else "<" for cell in rows[-1]]
+    sides = [">" if type(cell) in _NUMBERS else "<" for cell in rows[-1]]
     layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     return "\n".join(layout.format(*row) for row in texts)
 
@@ -86,7 +91,7 @@ def grid(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> "Table":
 
     made = Table(box=None, pad_edge=False, show_header=any(headings))
     for heading, cell in zip(headings, rows[0], strict=True):
-        is_number = type(cell) in (int, float)
+        is_number = type(cell) in _NUMBERS
         justify: Any = "right" if is_number else "left"
         made.add_column(Text(heading), justify=justify, no_wrap=is_number, overflow="fold")
     for row in rows:

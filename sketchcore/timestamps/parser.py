@@ -1,4 +1,4 @@
-"""One cell as Unix seconds. Nothing ambiguous is guessed, and no guess is made in silence."""
+"""One cell as Unix seconds. What is ambiguous is refused, with the option that settles it."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ from sketchcore.timestamps.zones import TimeOptionError
 from sketchcore.windows.times import LAST_SECOND, from_iso
 
 UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
-# 1973 to 5138. Outside it, a number is more likely 20260102, a spreadsheet's day, or a finer unit.
-LEAST, MOST = 10**8, 10**11
+# 1973 to 2286. Outside it, a number is as likely 20260102, a spreadsheet's day, or a finer unit.
+LEAST, MOST = 10**8, 10**10
 # 2001 to 2096. In a finer unit these have 13, 16 or 19 digits, as no date written in digits has.
 SAFE_LEAST, SAFE_MOST = 10**9, 4 * 10**9
 _SPREADSHEET_DAYS = range(25_569, 73_051)  # 1970 to 2099
@@ -51,7 +51,8 @@ def _checked(pattern: str) -> str:
 class TimeParser:
     """Raises ValueError for a bad cell, and UnclearTimeError if an option would settle it.
 
-    A unit or a year is guessed only if there is a `note` to say so.
+    A time with no year is in `year`, or else in the twelve months up to `written_at`. With
+    `assume_utc`, times with no zone are read as UTC, and `note` is told.
     """
 
     def __init__(
@@ -63,12 +64,16 @@ class TimeParser:
         written_at: float | None = None,
         assume_utc: bool = False,
         learns_order: bool = False,
+        year: int | None = None,
     ) -> None:
         time_format = "seconds" if time_format == "%s" else time_format
         self.unit = UNITS.get(time_format or "")
         self.pattern = None if self.unit or time_format is None else _checked(time_format)
         self.zone = zones.zone_named(timezone) if isinstance(timezone, str) else timezone
         self.is_day_first: bool | None = None
+        self.year = year
+        # What the cells so far have been like.
+        self.has_lacked_year = self.has_assumed_utc = self.has_met_instants = False
         self._note, self._assume_utc, self._learns_order = note, assume_utc, learns_order
         self._age = 0 if written_at is None else time.time() - written_at
 
@@ -102,6 +107,8 @@ class TimeParser:
     def of_datetime(self, moment: datetime, text: str) -> float:
         if moment.tzinfo is None:
             moment = moment.replace(tzinfo=self._zone_for(text))
+        else:
+            self.has_met_instants = True
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise ValueError(
                 f"the time {text!r:.60} came twice or never in {moment.tzinfo}, as the clocks "
@@ -112,12 +119,14 @@ class TimeParser:
     def _zone_for(self, text: str) -> tzinfo:
         if self.zone is not None:
             return self.zone
-        if not (self._assume_utc and self._note):
+        if not self._assume_utc:
             raise UnclearTimeError(
                 f"the time {text!r:.60} has no zone; "
                 "give --timezone, as in UTC, Europe/Paris or +01:00"
             )
-        self._note("times with no zone are taken as UTC; --timezone gives another")
+        if self._note and not self.has_assumed_utc:
+            self._note("times with no zone are taken as UTC; --timezone gives another")
+        self.has_assumed_utc = True
         return UTC
 
     def _by_pattern(self, text: str, pattern: str) -> datetime:
@@ -145,7 +154,6 @@ class TimeParser:
             month, day = month_of(fields["month"]), int(fields["day"])
         year = fields.get("year", "2000")  # a leap year, which has every day
         if len(year) == 2:
-            self._guess(text, "has a short year", "in dates such as 17-May-25, the year is last")
             year = f"{19 if year > '68' else 20}{year}"
         moment = datetime(int(year), month, day, *clock_of(fields))
         if "year" not in fields:
@@ -181,11 +189,7 @@ class TimeParser:
             month, day = (second, first) if self.is_day_first else (first, second)
             if month > 12:
                 problem = "has its day and month the other way round from other rows"
-            elif self.is_day_first is not None:
-                order = "day" if self.is_day_first else "month"
-                self._guess(text, problem, f"dates are read with the {order} first, as some show")
-                return month, day
-            elif month == day:
+            elif self.is_day_first is not None or month == day:
                 return month, day
         elif len(fields["year"]) == 4 and max(first, second) > 12:
             problem = "is of a form whose order is not guessed"
@@ -194,35 +198,28 @@ class TimeParser:
         )
 
     def _in_its_year(self, moment: datetime, text: str) -> datetime:
-        """The last such day before the file was written, with two days for zones and clocks."""
+        self.has_lacked_year = True
+        if self.year:
+            return moment.replace(year=self.year)
+        # Two days allow for zones, and for clocks that differ.
         latest = datetime.fromtimestamp(self.written_at, UTC) + timedelta(days=2)
-        self._guess(
-            text,
-            "has no year",
-            "times have no year, so they are taken to lie in the twelve months up to when "
-            "the file was last written",
-        )
         for year in range(latest.year, latest.year - 9, -1):
             with suppress(ValueError):
                 if moment.replace(year=year).date() <= latest.date():
                     return moment.replace(year=year)
         raise ValueError(text)
 
-    def _guess(self, text: str, problem: str, note: str) -> None:
-        if self._note is None:
-            raise UnclearTimeError(f"the time {text!r:.60} {problem}; give --time-format")
-        self._note(note)
-
     def _of_number(self, text: str) -> float:
         number = Decimal(text.replace(",", "."))
-        unit = self.unit or self.unit_of(int(number))
+        unit = self.unit or self._unit_of(int(number))
+        self.has_met_instants = True
         # Cut short, since rounding could carry it into the next bucket.
         whole, microseconds = divmod(int(number * 10**6) // unit, 10**6)
         if whole > LAST_SECOND:
             raise ValueError(f"the time {text} is past the year 9999; check --time-format")
         return whole + microseconds / 10**6
 
-    def unit_of(self, whole: int) -> int:
+    def _unit_of(self, whole: int) -> int:
         """How many of this number's unit make a second, going by its size."""
         if whole in _SPREADSHEET_DAYS:
             raise UnclearTimeError(
@@ -237,8 +234,7 @@ class TimeParser:
         if LEAST <= whole < MOST:
             return 1
         name = next((name for name, unit in UNITS.items() if LEAST <= whole // unit < MOST), None)
-        if name and self._note and SAFE_LEAST <= whole // UNITS[name] < SAFE_MOST:
-            self._note(f"times of {len(str(whole))} digits are read as Unix {name}")
+        if name and SAFE_LEAST <= whole // UNITS[name] < SAFE_MOST:
             return UNITS[name]
         raise UnclearTimeError(
             f"the time {whole} does not look like Unix seconds; say what it is, "

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
-from ipaddress import IPv6Address, ip_address
+from contextlib import suppress
+from ipaddress import IPv4Address, IPv6Address, ip_address
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from app.records.table import Column
 
 _OCTET = r"(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)"
 _IPV4 = rf"^{_OCTET}(\.{_OCTET}){{3}}(:\d{{1,5}})?$"
-_WITH_PORT = r"\[(.*)\](?::[0-9]{1,5})?|((?:::ffff:)?[0-9.]{7,15}):[0-9]{1,5}"
+_BRACKETED = r"\[(.*)\](?::[0-9]{1,5})?"
 
 
 def prefixes_of(mask: object) -> tuple[int, int]:
@@ -63,10 +64,7 @@ class Networks:
         return pc.replace_with_mask(addresses, to_arrow(usual), texts)
 
     def _of_text(self, text: str) -> str | None:
-        ported = re.fullmatch(_WITH_PORT, text := text.strip(), re.IGNORECASE)
-        try:
-            address = ip_address(ported[1] or ported[2] or "" if ported else text)
-        except ValueError:
+        if (address := _address_in(text.strip())) is None:
             return None
         if isinstance(address, IPv6Address):
             address = address.ipv4_mapped or address
@@ -75,6 +73,16 @@ class Networks:
             self._note(f"IPv6 addresses keep {bits} bits; --mask {self._four},N keeps N")
         dropped = address.max_prefixlen - bits
         return f"{type(address)(int(address) >> dropped << dropped)}/{bits}"
+
+
+def _address_in(text: str) -> IPv4Address | IPv6Address | None:
+    """The last number is a port only where the whole is no address, as with nine groups."""
+    if bracketed := re.fullmatch(_BRACKETED, text):
+        text = bracketed[1]
+    for host in (text, re.sub(r":[0-9]{1,5}$", "", text)):
+        with suppress(ValueError):
+            return ip_address(host)
+    return None
 
 
 def _first() -> object:

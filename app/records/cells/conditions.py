@@ -197,7 +197,6 @@ class Filter:
     @cached_property
     def _moments(self) -> list[float]:
         options = self._reading.options
-        note = None if self._of_events else self._note
         moments = []
         for value in self._values:
             for time_format in dict.fromkeys([options.time_format, None]):
@@ -205,9 +204,10 @@ class Filter:
                 parser = TimeParser(
                     time_format if is_number or "%" in (time_format or "") else None,
                     options.timezone,
-                    note,
+                    self._note,
                     written_at=self._reading.written_at,
-                    assume_utc=True,
+                    assume_utc=not self._of_events,
+                    year=options.year,
                 )
                 try:
                     moments.append(parser.seconds(value))

@@ -35,8 +35,7 @@ def unix_seconds(texts: Column, parser: TimeParser) -> Floats:
             least, most = SAFE_LEAST, SAFE_MOST
         whole = numbers // scale
         if (fits := (least <= whole) & (whole < most)).any():
-            if not parser.unit and unit > 1:
-                parser.unit_of(int(numbers[fits.argmax()]))  # for its note
+            parser.has_met_instants = True
             found[fits] = to_seconds(numbers[fits], scale)
     seconds[usual] = found
     return seconds

@@ -32,6 +32,8 @@ from app.records.cells.lists import is_list
 from app.records.cells.texts import Coded, as_text, coded
 from app.records.cells.time_parser import TimeParser as TimeParser
 from app.records.cells.time_parser import UnclearTimeError as UnclearTimeError
+from app.records.cells.years import LEAP_YEAR, Years
+from app.records.options import FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from sketchcore.windows.times import LAST_SECOND
 
@@ -41,6 +43,10 @@ _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY_OR_MONTH_FIRST = r"^\D*\d\d?[/.-]\d\d?[/.-]\d{4}"
 _TELLS_THE_ORDER = r"^\D*((1[3-9]|[23]\d)[/.-]\d\d?|\d\d?[/.-](1[3-9]|[23]\d))[/.-]\d{4}"
 _EPOCH = datetime(1970, 1, 1)
+_TOO_LATE = (
+    "its times have no year, and run on past the file's own date; "
+    "give the year of the first line with --year"
+)
 
 
 def check_time_options(time_format: str | None, timezone: str | None) -> None:
@@ -57,12 +63,18 @@ class TimeReader:
     def __init__(self, names: Sequence[str], reading: Reading, of_events: bool = False) -> None:
         self._names, self._reading, self._of_events = names, reading, of_events
         self._name = None if names[0] == OWN_TIME else names[0]
-        self._clocks = Clocks(lambda text: _each(self._parser.seconds, [text])[0].item())
+        self._clocks: dict[int | None, Clocks] = {}  # by the year of times that have none
+        self._years, self._note = Years(reading.options.year), once(reading.note)
 
     def read(self, rows: Rows) -> tuple[Floats, Mask]:
         """Each row's time, and which rows are bad. `reading.bad_rows` is told of those."""
         seconds, faults = self.checked([rows.columns[name] for name in self._names])
         return seconds, report(faults, rows.numbers, self._reading.bad_rows)
+
+    def start_at(self, rows: Rows) -> None:
+        """Show it the file's first row, which --year is of, before a condition can drop that."""
+        if self._reading.options.year and not self._parser.has_lacked_year and len(rows.numbers):
+            self.parsed([rows.columns[name][:1] for name in self._names])
 
     def checked(self, columns: Sequence[Column]) -> tuple[Floats, list[Fault]]:
         """As `parsed`, but no time is before 1970, where buckets start."""
@@ -79,6 +91,12 @@ class TimeReader:
             texts, faults = self._texts_of(values)
             seconds, unread = self._of_texts(texts)
             faults += unread
+        if self._parser.has_assumed_utc and self._parser.has_met_instants:
+            # Alone, such times fall in the same stretches of their clock, whichever that is.
+            raise FileError(
+                "some of its times have a zone and some have none; give --timezone for those, "
+                "as in UTC, Europe/Paris or +01:00"
+            )
         return cells.spread(seconds), cells.spread_faults(faults)
 
     @cached_property
@@ -90,7 +108,7 @@ class TimeReader:
         return TimeParser(
             options.time_format,
             reading.zone or options.timezone,
-            once(reading.note),
+            self._note,
             written_at=reading.written_at,
             assume_utc=options.assume_utc,
             learns_order=not self._of_events,
@@ -125,25 +143,46 @@ class TimeReader:
         return pc.if_else(to_arrow(filled), joined, pa.nulls(1, pa.binary())[0])
 
     def _of_texts(self, texts: Column) -> tuple[Floats, list[Fault]]:
-        parse = self._parser.seconds
         self._learn_order(texts)
-        if len(texts) <= _FEW:
-            seconds, unclear = _each(parse, to_texts(texts))
-        else:
-            has_clocks = b":" in packed(texts).data
-            seconds = (
-                self._clocks.seconds(texts) if has_clocks else unix_seconds(texts, self._parser)
-            )
-            unclear = np.zeros(len(texts), bool)
-            if (rest := np.isnan(seconds)).any():
-                values, codes = distinct(texts.filter(to_arrow(rest)))
-                found, doubted = _each(parse, to_texts(values))
-                seconds[rest], unclear[rest] = found[codes], doubted[codes]
+        year = None if self._of_events else LEAP_YEAR
+        seconds, unclear = self._in_year(texts, year)
+        years, faults = None, []
+        if year and self._parser.has_lacked_year:
+            years, is_late = self._years.of(seconds, self._parser.written_at)
+            for each in np.unique(years).tolist():
+                rows = years == each
+                seconds[rows], unclear[rows] = self._in_year(texts.filter(to_arrow(rows)), each)
+            if is_late.any():
+                faults.append(Fault(is_late, "time", lambda _: _TOO_LATE, self._name, True))
+            if not self._reading.options.year:
+                self._note("times have no year, so they go by the file's date; --year gives theirs")
         if not (unread := np.isnan(seconds)).any():
-            return seconds, []
+            return seconds, faults
         if self._of_events:
             unread &= np.diff(packed(texts).spans)[:, 0] > 0
-        return seconds, self._faults(unread, unclear, lambda at: parse(text_at(texts, at)))
+
+        def parse(at: int) -> float:
+            self._parser.year = year if years is None else int(years[at])
+            return self._parser.seconds(text_at(texts, at))
+
+        return seconds, faults + self._faults(unread, unclear, parse)
+
+    def _in_year(self, texts: Column, year: int | None) -> tuple[Floats, Mask]:
+        """As `_each` gives them. `year` is that of the times that have none."""
+        parse, self._parser.year = self._parser.seconds, year
+        if len(texts) <= _FEW:
+            return _each(parse, to_texts(texts))
+        if b":" in packed(texts).data:
+            clocks = Clocks(lambda text: _each(parse, [text])[0].item())
+            seconds = self._clocks.setdefault(year, clocks).seconds(texts)
+        else:
+            seconds = unix_seconds(texts, self._parser)
+        unclear = np.zeros(len(texts), bool)
+        if (rest := np.isnan(seconds)).any():
+            values, codes = distinct(texts.filter(to_arrow(rest)))
+            found, doubted = _each(parse, to_texts(values))
+            seconds[rest], unclear[rest] = found[codes], doubted[codes]
+        return seconds, unclear
 
     def _learn_order(self, texts: Column) -> None:
         """Show the parser dates such as 17/05/2025 before it meets 01/05/2025."""

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from app.records.formats.slices import ALL, Fields, Mask, Slices
+from app.records.formats.pairs import fields_of
+from app.records.formats.slices import Fields, Mask, Slices
 
 _START = r"^[\s\x00]*"
 _CLIENT = r'(?P<client>[^\s,"]+(?:, ?[^\s,"]+)*)'  # a proxy's list of addresses is one client
@@ -117,7 +118,7 @@ class AccessLines:
 
     @cached_property
     def extras(self) -> Fields:
-        return self._tail["extras"].split(ALL, quoted=True)
+        return fields_of(self._tail["extras"])
 
     @property
     def is_garbage(self) -> Mask:

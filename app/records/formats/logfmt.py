@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain
 
 from app.records.formats import logs
-from app.records.formats.pairs import KEY, Pairs, keys_in
+from app.records.formats.pairs import KEY, Pairs, fields_of, keys_in
 from app.records.formats.slices import ALL, Slices
 from app.records.names import ask_for_a_column, is_number
 from app.records.table import OWN_TIME, Reading, Rows
@@ -51,7 +51,7 @@ def logfmt_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     for numbers, lines in chain([first], batches):
         columns = logs.numbered_fields(lines, reading.wanted)
         if keys:
-            values = pairs.columns(numbers, lines.split(ALL, quoted=True))
+            values = pairs.columns(numbers, fields_of(lines))
             columns |= {name: values[key] for name, key in keys.items()}
         if OWN_TIME in reading.wanted and OWN_TIME not in keys:
             columns[OWN_TIME] = logs.leading_times(lines)

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from app.records.formats.logs import FirstNote
-from app.records.formats.slices import Fields, Slices
+from app.records.formats.slices import ALL, Fields, Mask, Slices
 from app.records.names import listed, places_of
 from app.records.options import FileError
 from app.records.table import Reading
@@ -18,6 +19,38 @@ KEY = re.compile(r"[\w@][\w.@/:\[\]-]{0,199}(?==)")
 _SAMPLED_FIELDS = 2000
 _MOST_NAMES = 200
 _ESCAPE = re.compile(rb'(?:\\u[0-9a-fA-F]{4})+|\\["\\nrt]')
+
+
+def fields_of(lines: Slices) -> Fields:
+    """Split at blanks, but not within quotes, nor within a list such as `0.002, 2.000 : 0.5`.
+
+    nginx writes such a list, with or without quotes, where it tried several servers.
+    """
+    fields = lines.split(ALL, quoted=True)
+    every = fields.every
+    is_colon = (every.lengths == 1) & every.ends_with(b":")
+    has_comma = every.ends_with(b",")
+    if not (is_colon.any() or has_comma.any()):
+        return fields
+    has_comma &= _is_of_a_number(every.bytes_at(every.ends - 2))
+    is_item = _is_of_a_number(every.bytes_at(every.starts))
+    is_item[is_item] = every[is_item].split(2, ord("=")).counts == 1
+    is_item[fields.firsts[fields.counts > 0]] = False
+    goes_on = np.zeros(len(every), np.bool_)  # whether the next field is more of this one
+    goes_on[:-1] = (has_comma | is_colon)[:-1] & is_item[1:]
+    is_colon[fields.firsts[fields.counts > 0]] = False
+    goes_on[:-1] |= (is_colon & goes_on)[1:]
+    is_start = np.append(True, ~goes_on[:-1])
+    joined = every[is_start].between(every.starts[is_start], every.ends[~goes_on])
+    before = np.append(0, is_start.cumsum())
+    firsts = before[fields.firsts]
+    return Fields(joined, firsts, before[fields.firsts + fields.counts] - firsts)
+
+
+def _is_of_a_number(codes: NDArray[np.uint8]) -> Mask:
+    """Or of the `-` that stands for none."""
+    found: Mask = (codes - np.uint8(ord("0")) < 10) | (codes == ord("-"))
+    return found
 
 
 def keys_in(fields: Fields) -> list[str]:
