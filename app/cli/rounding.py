@@ -5,7 +5,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 
 from app.cli.output import Answer
 
-_FEWEST_DIGITS, _MOST_DIGITS = 6, 17
+_FEWEST_DIGITS, _MOST_DIGITS = 4, 17
 _DIRECTIONS = {"lower": ROUND_FLOOR, "estimate": ROUND_HALF_EVEN, "upper": ROUND_CEILING}
 
 
@@ -39,6 +39,8 @@ def _rounded_row(row: Answer, digits: int) -> Answer:
 def _round(number: float, digits: int, direction: str = ROUND_HALF_EVEN) -> Decimal:
     """No digit before the point is dropped, but for numbers that print with an exponent."""
     exact = Decimal(str(number))
+    if not 1000 <= abs(number) < 1e21:  # where an estimated count would not be a whole number
+        digits = max(digits, 6)
     place = exact.adjusted() + 1 - digits
     return exact.quantize(
         Decimal(1).scaleb(min(place, 0) if abs(number) < 1e21 else place), direction

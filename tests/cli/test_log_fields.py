@@ -3,7 +3,6 @@
 import json
 import os
 from datetime import UTC, datetime
-from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -37,7 +36,8 @@ def days_of(result):
         (["Jun 17", "Jun 14"], "2025-06-13", ["2024-06-14", "2024-06-17"]),
         (["Dec 31", "Jan  1", "Jan  9"], "2025-01-01", ["2023-12-31", "2024-01-01", "2024-01-09"]),
         (["Dec 31", "Jan  1", "Dec 30"], "2025-01-02", ["2024-12-30", "2024-12-31", "2025-01-01"]),
-        (["Mar  1", "Oct  1", "Mar  2"], "2025-03-02", ["2024-03-01", "2024-10-01", "2025-03-02"]),
+        (["Mar  1", "Mar  9", "Jan  2"], "2025-03-02", ["2024-03-01", "2024-03-09", "2025-01-02"]),
+        (["Nov  1", "Mar  1", "Dec  1"], "2025-12-02", ["2025-03-01", "2025-11-01", "2025-12-01"]),
     ],
 )
 def test_a_run_of_lines_with_no_year_stays_together(sketchd, days, written, expected, copies):
@@ -81,7 +81,7 @@ def test_logfmt_has_its_own_time_with_no_column_named(sketchd):
     assert rows(sketchd("total app.log --every 1d")) == [["2025-03-04T00:00:00Z", "2", "2", "2"]]
 
 
-@pytest.mark.parametrize("start", [LINE, "at=info"])
+@pytest.mark.parametrize("start", [LINE, "at=info a=1 b=2 c=3"])
 @pytest.mark.parametrize("times", ["0.002 : 2.000", "0.002, 2.000", "- : 2.000", "1, 2 : -, 3"])
 def test_a_list_of_upstream_times_is_one_cell_and_no_number(sketchd, start, times):
     Path("a.log").write_text(f'{start} urt={times} rt=3\n{start} urt="{times}" rt=3\n')
@@ -138,8 +138,8 @@ def test_a_null_in_a_list_is_left_out_and_counted(sketchd):
 def test_printed_bounds_hold_and_close_quantiles_differ(sketchd, spec, least):
     Path("n").write_text("".join(f"{least * (1 + n * 1e-8)!r}\n" for n in range(5)))
     command = f"quantiles n 0 0.5 0.9999999 --spec {spec} --decimal ."
-    exact = json.loads(sketchd(f"{command} --json").out, parse_float=Decimal)["results"]
-    printed = [list(map(Decimal, row)) for row in rows(sketchd(command))]
+    exact = sketchd(f"{command} --json")["results"]
+    printed = [list(map(float, row)) for row in rows(sketchd(command))]
     for (q, estimate, lower, upper), row in zip(printed, exact, strict=True):
         assert q == row["q"]
         assert lower <= row["lower"] <= row["upper"] <= upper

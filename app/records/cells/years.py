@@ -12,7 +12,7 @@ _START = datetime(LEAP_YEAR, 1, 1, tzinfo=UTC).timestamp()
 _DAY = 86_400
 _YEAR = 366 * _DAY
 # A log goes forwards, but for some disorder. A longer step than these is a change of year.
-_MOST_BACK, _MOST_AHEAD = 183 * _DAY, 335 * _DAY
+_MOST_BACK, _MOST_AHEAD = 305 * _DAY, 335 * _DAY
 
 
 class Years:
@@ -42,7 +42,8 @@ class Years:
         times = places + years * _YEAR
         time, shift = self._previous or (times[0], 0)
         steps = np.diff(times, prepend=time)
-        shifts = shift + np.cumsum(steps < -_MOST_BACK) - np.cumsum(steps > _MOST_AHEAD)
+        most_back = _YEAR // 2 if self._first else _MOST_BACK  # nothing else shows New Year then
+        shifts = shift + np.cumsum(steps < -most_back) - np.cumsum(steps > _MOST_AHEAD)
         if not (self._first or self._previous):
             shifts -= shifts.max()
         self._previous = times[-1], shifts[-1]
