@@ -9,6 +9,8 @@ from typing import NoReturn
 from app.records.options import FileError
 
 _TIME_NAMES = {"time", "timestamp", "@timestamp", "ts", "datetime", "eventtime", "date", "when"}
+# Traefik and nginx log these beside other spellings of the same moment, so the first one will do.
+_LOG_TIME_NAMES = ("startutc", "timeiso8601", "timelocal")
 
 
 def _plain(name: str) -> str:
@@ -30,14 +32,15 @@ def is_number(column: str) -> bool:
 
 
 def place_of(column: str, names: Sequence[str]) -> int:
+    """A number is a position, unless it is past the last column, as 2024 may be."""
+    if is_number(column) and int(column) <= len(names):
+        return int(column) - 1
     places = places_of(column, names)
     if len(places) > 1:
         numbers = " and ".join(str(place + 1) for place in places[:10])
         raise FileError(f"columns {numbers} are each {column!r}; give --column one's number")
     if places:
         return places[0]
-    if is_number(column) and int(column) <= len(names):
-        return int(column) - 1
     raise FileError(f"there is no column {column!r}; the columns are {listed(names)}")
 
 
@@ -45,6 +48,7 @@ def own_time_in(names: Iterable[str], note: Callable[[str], None]) -> str:
     """The one column that is plainly named as a time."""
     names = list(names)
     times = [name for name in names if _plain(name) in _TIME_NAMES]
+    times = times or [name for log in _LOG_TIME_NAMES for name in names if _plain(name) == log][:1]
     if len(times) != 1:
         twice = "; give it twice for a date and a time" * (len(times) > 1)
         raise FileError(f"choose each row's time with --time-column, from {listed(names)}{twice}")

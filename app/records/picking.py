@@ -4,22 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records.cells.arrays import Mask, pa, to_arrow
+from app.records.cells.arrays import Mask, nulls_in, pa, to_arrow
 from app.records.cells.conditions import ORDERS, Filter, merged
 from app.records.cells.conditions import Condition as Condition
 from app.records.cells.conditions import parse_condition as parse_condition
 from app.records.cells.faults import Fault, once, report
 from app.records.cells.keys import KeyReader, read_labels
 from app.records.cells.lists import is_list, side_by_side
-from app.records.cells.numbers import NumberReader, no_number_in
+from app.records.cells.numbers import NumberReader
 from app.records.cells.texts import coded, taken
 from app.records.cells.times import TimeReader
-from app.records.cells.totals import Totals
 from app.records.options import FileError
 from app.records.table import Column, Reading, Rows
 from sketchcore.arrays import Int64s
@@ -78,7 +77,7 @@ class Picker:
         self._weights = NumberReader(pick.weight or "", "weight", reading, events, note)
         self._times = TimeReader(pick.time, reading, events) if pick.time else None
         self._filters = [Filter(each, reading, events, note) for each in merged(pick.where)]
-        self._totals = Totals()
+        self._missing = self._first_missing = 0
         self._has_rows = self._has_matches = False
 
     def pick(self, rows: Rows) -> Counted:
@@ -90,11 +89,20 @@ class Picker:
         # A condition on a list that is counted chooses among its elements.
         late = [each for each in self._filters if each.condition.column in listed]
         rows = self.filtered(rows, [each for each in self._filters if each not in late])
-        owners = None
+        owners = nulls = None
         if listed:
+            lists = {name: rows.columns[name] for name in listed if name in self._names}
             rows, owners = self._elements(rows, listed, late)
+            if lists and not self._reading.options.keep_empty:
+                # A null in a list is a missing value, which does its neighbours no harm.
+                nulls = np.logical_or.reduce(
+                    [
+                        nulls_in(coded(rows.columns[name]).decoded()) & ~nulls_in(each)[owners]
+                        for name, each in lists.items()
+                    ]
+                )
         self._has_matches |= bool(len(rows.numbers))
-        return self._count(rows, owners)
+        return self._count(rows, owners, nulls)
 
     def finish(self) -> None:
         """Say what only the whole file shows."""
@@ -103,8 +111,10 @@ class Picker:
         if self._filters and self._has_rows and not self._has_matches:
             conditions = " and ".join(str(each.condition) for each in self._filters)
             self._note(f"no row meets --where {conditions:.200}")
-        if doubt := self._totals.doubt(self._reading.bad_rows.unit):
-            self._note(doubt)
+        if self._missing:
+            values = f"{self._missing:,} missing value{'s' * (self._missing > 1)}"
+            where = f"{self._reading.bad_rows.unit} {self._first_missing}"
+            self._note(f"left out {values}; the first is in {where}")
 
     def filtered(self, rows: Rows, filters: list[Filter] | None = None) -> Rows:
         """Text is matched first, so that the rows it drops have no say in how numbers are read."""
@@ -129,8 +139,6 @@ class Picker:
 
     def _elements(self, rows: Rows, listed: list[str], late: list[Filter]) -> tuple[Rows, Int64s]:
         """A row for each element, and the place of the row that it came from."""
-        if len(listed) > 1:
-            self._note(f"the lists in {' and '.join(map(repr, listed)):.200} are read side by side")
         counted = {name: rows.columns[name] for name in self._counted}
         columns, owners, faults = side_by_side(counted, self._names)
         for name in self._pick.time:
@@ -140,16 +148,18 @@ class Picker:
         kept &= self._meeting(rows, late)
         return selected(rows, kept), owners[kept]
 
-    def _count(self, rows: Rows, owners: Int64s | None) -> Counted:
+    def _count(self, rows: Rows, owners: Int64s | None, nulls: Mask | None) -> Counted:
         pick, numbers, columns = self._pick, rows.numbers, rows.columns
         batch, faults, absent = self._keys_of([columns[name] for name in self._names])
+        if nulls is not None:
+            absent = nulls if absent is None else absent | nulls
         if pick.weight is not None:
             cells = coded(columns[pick.weight])
-            weights, found = self._weights.weights(cells.values)
+            weights, found, lacking = self._weights.weights(cells.values)
             batch = batch.with_weights(cells.spread(weights))
             faults += cells.spread_faults(found)
-            if pick.of_events and found:
-                lacking = cells.spread(no_number_in(cells.values))
+            if lacking is not None:
+                lacking = cells.spread(lacking)
                 absent = lacking if absent is None else absent | lacking
         if pick.labels:
             labels = {}
@@ -165,6 +175,9 @@ class Picker:
             faults += found
         if faults or absent is not None:
             present = np.ones(len(numbers), bool) if absent is None else ~absent
+            if not present.all():
+                self._missing += int((~present).sum())
+                self._first_missing = self._first_missing or int(numbers[~present][0])
             bad = report(faults, numbers, self._reading.bad_rows, present)
             if owners is not None:  # no part of a bad row counts
                 bad = np.isin(owners, owners[bad])
@@ -172,8 +185,6 @@ class Picker:
                 places = np.flatnonzero(kept)
                 batch, numbers = batch.select(places), numbers[places]
                 seconds = None if seconds is None else seconds[places]
-        if len(numbers) and not pick.of_events:
-            self._watch_for_totals(batch, numbers)
         return Counted(batch, numbers, seconds)
 
     def _keys_of(self, columns: list[Column]) -> tuple[Batch, list[Fault], Mask | None]:
@@ -184,25 +195,9 @@ class Picker:
             data, spans, faults, absent = self._keys.read(columns)
             return Batch(data, spans), faults, absent
         cells = coded(columns[0])
-        values, faults, absent, _ = self._values.values(cells.values)
-        if absent is not None and absent.any():
-            self._note(f"rows whose value is {self._reading.blank!r} are left out")
-        if self._pick.of_events and faults:
-            absent = no_number_in(cells.values)
+        values, faults, _, _, absent = self._values.values(cells.values)
         absent = None if absent is None else cells.spread(absent)
         return Numbers(cells.spread(values)), cells.spread_faults(faults), absent
-
-    def _watch_for_totals(self, batch: Batch, numbers: Int64s) -> None:
-        rows = batch.rows if isinstance(batch, Labelled) else batch
-        texts: list[Any] = list(batch.labels.values()) if isinstance(batch, Labelled) else []
-        amounts: dict[str, NDArray[Any]] = {}
-        if isinstance(rows, Numbers):
-            amounts["value"] = rows.values
-        else:
-            texts.append(rows)
-        if rows.weights is not None:
-            amounts["weight"] = rows.weights
-        self._totals.add(numbers, (each.data[slice(*each.spans[-1])] for each in texts), amounts)
 
 
 def selected(rows: Rows, kept: Mask) -> Rows:

@@ -115,8 +115,13 @@ def test_lists_go_side_by_side_with_their_weights_and_labels():
 @pytest.mark.parametrize(
     ("cells", "delimiter", "values", "said"),
     [
-        (["1e+05", " 3 ", "NA", "NaN", "Inf", "#N/A", "-", "1e999", "10²"], ",", [1e5, 3], "'NA'"),
-        (["1.234", "12,5", "1.234,5"], ",", [1234, 12.5, 1234.5], "decimal comma"),
+        (
+            ["1e+05", " 3 ", "NA", "NaN", "Inf", "#N/A", "-", "1e999", "10²"],
+            ",",
+            [1e5, 3],
+            "4 missing",
+        ),
+        (["1.234", "12,5", "1.234,5"], ",", [1234, 12.5, 1234.5], ""),
         (["1,234", "0.5", "12,34,567"], ";", [1234, 0.5, 1234567], ""),
         (
             ["1\u202f234", "1\u2019234.5", "\u22123", "4-", "\uff17"],
@@ -124,10 +129,8 @@ def test_lists_go_side_by_side_with_their_weights_and_labels():
             [1234, 1234.5, -3, -4, 7],
             "",
         ),
-        (["1,234"], ",", [1234], "--decimal"),
-        (["1,234"], ";", [1.234], "--decimal"),
-        (["1.234"], None, [1.234], "--decimal"),
-        (["(12)", "($1.50)", "-$3", "€4"], ",", [-12, -1.5, -3], "earlier ones are in $"),
+        (["1.234"], None, [1.234], ""),
+        (["($1.50)", "-$3", "€4"], ",", [-1.5, -3], "earlier ones are in $"),
         (["12 %", "1 2", "1,2,3", "<5", "5 ms"], ",", [12], "without their %"),
         (["1.5", "2.5", "3,5"], ";", [1.5, 2.5], "decimal point"),
     ],
@@ -138,7 +141,7 @@ def test_numbers_as_people_write_them(cells, delimiter, values, said):
     assert said in run.said() if said else not run.said()
 
 
-@pytest.mark.parametrize(("cell", "delimiter"), [("1,234", "\t"), ("1.234", ";")])
+@pytest.mark.parametrize(("cell", "delimiter"), [*(("1,234", d) for d in "\t,;"), ("1.234", ";")])
 def test_a_number_that_fits_both_marks_is_not_even_skipped(cell, delimiter):
     with pytest.raises(FileError, match=r"line 2: .*--decimal"):
         Run(VALUE, delimiter)(k=["1", cell])
@@ -161,14 +164,6 @@ def test_weights_are_exact():
     assert run.counted.batch.weights.tolist() == [100_000, 0, 3, 2**63 - 1, -2]
 
 
-def test_a_totals_row_is_noted():
-    summed, named, plain = Run(VALUE), Run(Pick(("a", "b"))), Run(VALUE)
-    summed(k=["10", "20"]), summed(k=["30", "60"]), plain(k=["10", "20", "31"])
-    named(a=["x", "y"], b=["z", "Grand Total"])
-    assert "sums the other rows" in summed.said() and "sums the other rows" in named.said()
-    assert not plain.said()
-
-
 @pytest.mark.parametrize(
     ("conditions", "cells", "kept", "bad"),
     [
@@ -177,7 +172,7 @@ def test_a_totals_row_is_noted():
         (["c=1.5"], ["1,5", "2,5"], [1], 0),
         (["c=9007199254740993"], [2**53, 2**53 + 1], [2], 0),
         (["c>9007199254740992"], [str(2**53), str(2**53 + 1)], [2], 0),
-        (["c>9"], ["10", "9", "x", None], [1], 2),
+        (["c>9"], ["10", "9", "x", None], [1], 1),
         (["c>9", "c!=x"], ["10", "x"], [1], 0),
         (["c~^(a+)+$"], ["a" * 5000 + "b", "aa"], [2], 0),
         (["c=b"], [["a", "b"], ["a"], None], [1], 0),

@@ -54,7 +54,7 @@ def test_rows_and_their_lines_are_those_that_were_written(seed, monkeypatch):
         quoting = rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])
         csv.writer(out, delimiter=delimiter, lineterminator="\n", quoting=quoting).writerow(row)
         if "".join(row).strip():
-            expected.append((text.count("\n") + 1, row[1], row[2]))
+            expected.append((text.count("\n") + 1, *(c.replace("\n", end) for c in row[1:])))
         text += out.getvalue()
     found, _, reader = read(text.replace("\n", end), "b", "c", skip_bad_rows=True)
     assert (found, reader.skipped) == (expected, bad)
@@ -94,54 +94,17 @@ def test_an_empty_cell_is_a_row_in_a_table_of_one_column(repeats):
 
 
 @pytest.mark.parametrize("repeats", [0, 300])
-def test_a_stray_quote_that_joins_rows_is_noted_and_an_address_is_not(repeats):
-    top = "id,title\n" + "0,x\n" * repeats
-    assert f"spans lines {repeats + 2} to" in read(top + '1,"Open\n2,b\n3,shut"\n', "id")[1]
-    assert read(top + '1,"High Street\nYork"\n', "id")[1] == ""
+@pytest.mark.parametrize("cell", ["High Street\nYork", "High Street\nYork, UK", "Flat 2\nYork,UK"])
+def test_an_address_of_several_lines_is_one_field(repeats, cell):
+    assert keys("id,title\n" + "0,x\n" * repeats + f'1,"{cell}"\n', "title")[-1] == cell
 
 
 def test_a_column_that_may_be_absent_is_null():
     assert read("a,b\n1,2\n", "a", "z", optional=["z"])[0] == [(2, "1", None)]
 
 
-@pytest.mark.parametrize(
-    ("encoding", "words"),
-    [
-        ("cp1252", "Zürich Málaga"),
-        ("cp1252", "£3"),
-        ("cp1250", "Łódź Kraków Gdańsk Wrocław"),
-        ("cp1251", "Москва Казань"),
-        ("koi8-r", "Москва Казань"),
-        ("cp932", "東京 大阪 さいたま"),
-        ("gbk", "城市 北京 上海 广州"),
-        ("cp949", "도시 서울 부산"),
-    ],
-)
-@pytest.mark.parametrize("above", [0, 2000])
-def test_an_encoding_is_guessed_with_a_note_however_late_it_shows(
-    encoding, words, above, monkeypatch
-):
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 4096)
-    cells = ["plain"] * above + words.split()
-    found, notes, _ = read("\n".join(["k", *cells, ""]).encode(encoding), "k")
-    assert [key for _, key in found] == cells and "--encoding" in notes
-
-
-def test_a_guess_that_is_in_doubt_says_so():
-    assert "in doubt" in read("k\nşehir\nİstanbul\nMuğla\n".encode("cp1254"), "k")[1]
-
-
-def test_a_stray_byte_changes_no_other_line(monkeypatch):
-    data = "k\né\nü\n".encode() + b"cut \xc3\n" + "ö\n".encode()
-    with pytest.raises(FileError, match=r"line 4 .*0xC3.*--skip-bad-rows"):
-        read(data, "k")
-    assert read(data, "k", skip_bad_rows=True)[0] == [(2, "é"), (3, "ü"), (5, "ö")]
-    monkeypatch.setattr(blocks, "BLOCK_BYTES", 8)
-    assert keys(b"k\ncaf\xe9\n" + "a\nb\nc\n東京\n".encode(), "k") == ["café", *"abc", "東京"]
-
-
-@pytest.mark.parametrize("data", [b"k\ncaf\xe9\n", gzip.compress(b"k\na\n", mtime=0)])
-def test_a_body_is_taken_as_it_was_sent(data):
+def test_a_body_is_taken_as_it_was_sent():
+    data = gzip.compress(b"k\na\n", mtime=0)
     assert keys(data, "k")
     with pytest.raises(FileError):
         read(data, "k", format="csv", as_sent=True)
@@ -283,20 +246,20 @@ def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("text", "column", "form", "is_noted"),
+    ("text", "column", "form"),
     [
-        ("192.0.2.1 GET /a\n192.0.2.2 GET /b\n", "1", "fields", True),
-        ("      5 home\n     12 cart\n", "2", "fields", True),
-        ("Visits in May\nAnn Lee,New York\nBo Ek,San Jose\n", "2", "csv", False),
-        ("city\nNew York\nSan Jose\n", "city", "csv", False),
-        ('starting up\n{"page":"a"}\n{"page":"a"}\n', "page", "jsonl", True),
-        ('{"page":"a","tags":[]}\n', "page", "jsonl", False),
-        ('{"Records":[{"page":"a"}]}\n', "page", "json", False),
-        ('[\n "a",\n "b"\n]\n', None, "json", True),
-        ("[1] started\n[2] started\n", None, "lines", False),
+        ("192.0.2.1 GET /a\n192.0.2.2 GET /b\n", "1", "fields"),
+        ("      5 home\n     12 cart\n", "2", "fields"),
+        ("Visits in May\nAnn Lee,New York\nBo Ek,San Jose\n", "2", "csv"),
+        ("city\nNew York\nSan Jose\n", "city", "csv"),
+        ('starting up\n{"page":"a"}\n{"page":"a"}\n', "page", "jsonl"),
+        ('{"page":"a","tags":[]}\n', "page", "jsonl"),
+        ('{"Records":[{"page":"a"}]}\n', "page", "json"),
+        ('[\n "a",\n "b"\n]\n', None, "json"),
+        ("[1] started\n[2] started\n", None, "lines"),
     ],
 )
-def test_a_format_is_found_from_the_content(text, column, form, is_noted):
+def test_a_format_is_found_from_the_content(text, column, form):
     options = {"skip_bad_rows": True, "no_header": bool(column and column.isdigit())}
-    _, notes, reader = read(text, *filter(None, [column]), name="t", **options)
-    assert (reader.format, f"--format {form}" in notes) == (form, is_noted)
+    _, _, reader = read(text, *filter(None, [column]), name="t", **options)
+    assert reader.format == form

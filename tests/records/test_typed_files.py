@@ -174,7 +174,7 @@ def test_a_sheet_with_a_title_dates_and_numbers():
 
 def test_sheets_are_chosen_and_errors_are_bad_rows():
     data = workbook(A=[["k"], ["a"]], B=[["k"], [1.234], ["#N/A"], [1e17]])
-    assert cells_of(data).cells == ["a"]
+    assert cells_of(data, sheet="A", header=True).cells == ["a"]
     for sheet in ("b", "2"):
         read = cells_of(data, "k", sheet=sheet, skip_bad_rows=True)
         assert (read.cells, read.skipped) == (["1.234"], 2)

@@ -8,7 +8,6 @@ import numpy as np
 from app.records.bad_rows import Cause
 from app.records.cells.addresses import Networks
 from app.records.cells.arrays import (
-    Mask,
     list_column,
     matching,
     nulled,
@@ -104,10 +103,12 @@ class FieldReader:
         if plain.type not in (pa.string(), pa.binary()):
             plain = plain.cast(pa.string())
         if (unread := np.isnan(parsed.values)).any():
-            lacking = no_number_in(values)
-            faults = [fault._replace(where=fault.where & ~lacking) for fault in faults]
             plain = nulled(plain, unread)
-            if self._is_value and ((lacking & ~nulls_in(values)).any() or _some(parsed.blank)):
+            if (
+                self._is_value
+                and parsed.missing is not None
+                and (parsed.missing & ~nulls_in(values)).any()
+            ):
                 self._note(f"rows with no number in {self._name!r} are left out of its views")
             elif parsed.blank is not None and not self._is_value:
                 plain = pc.if_else(to_arrow(parsed.blank), of_texts(["0"], plain.type)[0], plain)
@@ -125,7 +126,3 @@ class FieldReader:
             )
 
         return faults_at(differs, "number", problem, self._name)
-
-
-def _some(mask: Mask | None) -> bool:
-    return mask is not None and bool(mask.any())

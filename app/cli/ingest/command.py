@@ -106,7 +106,7 @@ def ingest(
     paths = files if follow and files else checked_paths(files)
     arguments = Arguments(
         name,
-        read_options(input_, timing, refuse_doubt=True),
+        read_options(input_, timing),
         pick_of(input_, timing, where=where, own_time=True),
         timing,
         labels=labelling.label or (),

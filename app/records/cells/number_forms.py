@@ -9,6 +9,8 @@ from typing import NamedTuple
 # The mark between thousands, by the decimal mark.
 GROUPING = {".": ",", ",": "."}
 LONGEST = 400
+# How databases, R, pandas and spreadsheets write a number that is missing.
+MISSING = re.compile(r"(?i)\s*(-|#?n/?a|<na>|nan|null|none|\\N)?\s*")
 
 _SAME = str.maketrans(dict(zip("\u2212\u2013\u2019\u066c\u066b", "--''.", strict=True)))
 _SIGN = r"(?:[A-Z]{0,2}\$|[^\w\s.,()+'-]|kr\.?|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD)"
@@ -22,7 +24,6 @@ _WRITTEN = (
 class Written(NamedTuple):
     plain: dict[str, str]  # the number as a program writes it, by each decimal mark that fits
     unit: str = ""  # a currency's sign, or %
-    is_bracketed: bool = False
 
 
 def read_written(text: str) -> Written:
@@ -45,7 +46,7 @@ def read_written(text: str) -> Written:
         for mark in GROUPING
         if (digits := _plain_digits(found["digits"], mark))
     }
-    return Written(plain, unit, bool(bracketed))
+    return Written(plain, unit)
 
 
 def _plain_digits(digits: str, mark: str) -> str | None:

@@ -30,7 +30,7 @@ from app.records.cells.arrays import (
     to_texts,
 )
 from app.records.cells.faults import Fault, faults_at
-from app.records.cells.number_forms import GROUPING, LONGEST, read_written
+from app.records.cells.number_forms import GROUPING, LONGEST, MISSING, read_written
 from app.records.cells.texts import as_text
 from app.records.options import FileError
 from app.records.table import Column, Reading
@@ -44,15 +44,17 @@ _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?$"
 _USUAL = r"^-?(\d+|[1-9]\d{{0,2}}([{0}]\d{{3}})+)([{1}]\d+)?$"
 _WHOLE_EITHER_WAY = re.compile(r"\s*([+-]?[0-9]+)[.,](0{1,2}|0{4,})\s*")
 _WRITTEN_BY_PROGRAMS = ("json", "jsonl", "logfmt", "w3c", "access", "xlsx")
+_NO_NUMBER = rf"^\s*({'|'.join(NO_NUMBER)})\s*$"
 _VOTERS = 1000
 _ASK = "give --decimal '.' or --decimal ','"
 
 
 class Parsed(NamedTuple):
-    values: Floats  # NaN where there is a fault or a blank
+    values: Floats  # NaN where there is a fault or no number
     faults: list[Fault]
-    blank: Mask | None = None  # where the format says that there is no number
+    blank: Mask | None = None  # where a log has its own mark for no number, which weighs 0
     exact: Column = None  # cells whose text has every digit
+    missing: Mask | None = None  # where there is no number, by that mark or in any other way
 
 
 class NumberReader:
@@ -67,8 +69,9 @@ class NumberReader:
         self._mark = "." if is_plain else reading.options.decimal
         if self._mark not in (None, *GROUPING):
             raise FileError("--decimal is '.' or ','")
-        self._is_guess = False
+        self._has_read_points = False  # whether 1.234 was read before a cell showed the mark
         self._unit = ""
+        self._has_bare = False  # whether a number other than 0 came with no unit
         self._of = f" in {name!r:.60}" if name else ""
 
     def values(self, column: Column) -> Parsed:
@@ -77,27 +80,31 @@ class NumberReader:
                 column = column.cast(pa.string()).cast(pa.float64())
             with np.errstate(invalid="ignore"):
                 values = to_numpy(column).astype(np.float64)
-            values[nulls_in(column) | np.isinf(values)] = np.nan
+            missing, is_infinite = nulls_in(column) | np.isnan(values), np.isinf(values)
+            values[missing | is_infinite] = np.nan
 
             def problem(at: int) -> str:
                 return self._problem(text_at(column.slice(at, 1).cast(pa.string()), 0))
 
-            faults = faults_at(np.isnan(values), self._cause, problem, self._name)
-            return Parsed(values, faults, None, column)
+            faults = faults_at(is_infinite & ~missing, self._cause, problem, self._name)
+            return Parsed(values, faults, None, column, missing)
         texts, faults = as_text(column, self._cause, self._name)
-        parsed = self._of_texts(texts, column.type)
+        parsed = self._of_texts(texts, column.type, faults)
         return parsed._replace(faults=faults + parsed.faults)
 
-    def weights(self, column: Column) -> tuple[Int64s, list[Fault]]:
+    def weights(self, column: Column) -> tuple[Int64s, list[Fault], Mask | None]:
+        """With their faults, and where they are missing."""
         if pa.types.is_integer(column.type) and not column.null_count:
             integers = to_numpy(column)
             if integers.min(initial=0) >= -MAX_COUNT and integers.max(initial=0) <= MAX_COUNT:
-                return integers.astype(np.int64), []
+                return integers.astype(np.int64), [], None
         texts, faults = as_text(column, "weight", self._name)
         if not faults and packed(texts).data.isdigit() and not texts.null_count:
             with suppress(pa.ArrowInvalid):  # a cell is empty, or too long
-                return to_numpy(texts.view(pa.string()).cast(pa.int64())).copy(), []
-        values, unread, _, exact = self._of_texts(texts, column.type)
+                return to_numpy(texts.view(pa.string()).cast(pa.int64())).copy(), [], None
+        values, unread, blank, exact, missing = self._of_texts(texts, column.type, faults)
+        if missing is not None and blank is not None:
+            missing = missing & ~blank
         is_read = ~np.isnan(values)
         is_whole = (values == np.floor(values)) & (np.abs(values) < 2**53)
         weights = np.where(is_whole, values, 0).astype(np.int64)
@@ -115,20 +122,21 @@ class NumberReader:
                 return f"the weight {text_at(texts, at):.60} is past 2^63-1"
             return f"the weight {text_at(texts, at)!r:.60} is not a whole number, such as 3 or 3.0"
 
-        return weights, faults + unread + faults_at(
-            is_read & ~is_whole, "weight", problem, self._name
-        )
+        broken = faults_at(is_read & ~is_whole, "weight", problem, self._name)
+        return weights, faults + unread + broken, missing
 
-    def _of_texts(self, texts: Column, type_: object) -> Parsed:
+    def _of_texts(self, texts: Column, type_: object, textless: list[Fault]) -> Parsed:
         data, spans = packed(texts)
         values = np.empty(len(texts))
         is_typed = pa.types.is_floating(type_) or pa.types.is_decimal(type_)
         blank = None
         if self._reading.blank is not None and self._reading.blank.encode() in data:
             blank = to_mask(pc.equal(texts, of_texts([self._reading.blank], texts.type)[0]))
-        is_sure = is_typed or (self._mark == "." and not self._is_guess)
-        if (is_sure or b"." not in data) and _parse(data, spans, values, blank):
-            return Parsed(values, [], blank, texts)
+        is_sure = is_typed or self._mark == "."
+        is_quick = (is_sure or b"." not in data) and self._unit != "%"
+        if is_quick and _parse(data, spans, values, blank):
+            self._has_bare = self._has_bare or bool(np.nan_to_num(values).any())
+            return Parsed(values, [], blank, texts, blank)
         faults: list[Fault] = []
         if is_typed or self._is_plain:
             plain = pc.ascii_trim_whitespace(texts.view(pa.string())).view(pa.binary())
@@ -136,73 +144,88 @@ class NumberReader:
         else:
             faults = self._settle(texts)
             plain = self._made_plain(texts)
+            faults += self._doubts(texts, plain)
         floats = plain.view(pa.string()).cast(pa.float64())
         values = np.where(nulls_in(floats), np.nan, to_numpy(floats))
         for where in (np.isinf(values), *(fault.where for fault in faults)):
             values[where] = np.nan
-        unread = np.isnan(values) if blank is None else np.isnan(values) & ~blank
+        missing = np.zeros(len(values), bool) if blank is None else blank.copy()
+        if np.isnan(values).any():
+            spelt = _NO_NUMBER if self._is_plain else f"^(?:{MISSING.pattern})$"
+            missing |= nulls_in(texts) | matching(texts, spelt)
+        for fault in textless:
+            missing &= ~fault.where
+        unread = np.isnan(values) & ~missing
         faults += faults_at(
             unread, self._cause, lambda at: self._problem(text_at(texts, at)), self._name
         )
-        return Parsed(values, faults, blank, plain)
+        return Parsed(values, faults, blank, plain, missing)
 
     def _settle(self, texts: Column) -> list[Fault]:
-        """Find the decimal mark from cells that fit only one, or else from the delimiter."""
-        if self._mark and not self._is_guess:
+        """Find the decimal mark from cells that fit only one. Gives those that stay in doubt."""
+        if self._mark:
             return []
         either = matching(texts, _EITHER_WAY)
+        has_point = either & matching(texts, r"\d\.\d") if either.any() else either
+        delimiter, form = self._reading.delimiter, self._reading.options.format
+        self._has_read_points |= form in _WRITTEN_BY_PROGRAMS and bool(has_point.any())
         telling = texts.filter(to_arrow(matching(texts, r"[.,]\d") & ~either))
         fits = [read_written(text).plain for text in to_texts(telling[:_VOTERS])]
         if votes := Counter(mark for marks in fits if len(marks) == 1 for mark in marks):
-            [(mark, _)] = votes.most_common(1)
-            if self._is_guess and mark != self._mark:
+            [(self._mark, _)] = votes.most_common(1)
+            if self._mark == "," and self._has_read_points:
                 raise FileError(
-                    f"the numbers{self._of} were read with a decimal "
-                    f"{_MARK_NAMES[GROUPING[mark]]}, but later ones have a {_MARK_NAMES[mark]}; "
-                    f"{_ASK}"
+                    f"some numbers{self._of} have a decimal point, and others a comma; {_ASK}"
                 )
-            self._mark, self._is_guess = mark, False
-            if mark == ",":
-                self._note(f"the numbers{self._of} are read with a decimal comma")
-        if self._mark or not either.any():
             return []
-        return self._guess(texts, either)
-
-    def _guess(self, texts: Column, either: Mask) -> list[Fault]:
-        doubtful = (text for text in to_texts(texts.filter(to_arrow(either))))
-        text = next((each for each in doubtful if len(read_written(each).plain) == 2), None)
-        if text is None:
-            return []
-        delimiter, has_point = self._reading.delimiter, "." in text
-        is_weight = self._cause == "weight"
-        is_of_a_program = self._reading.options.format in _WRITTEN_BY_PROGRAMS
-        if has_point:
-            is_by_hand = not is_of_a_program or self._reading.options.format == "xlsx"
-            mark = None if delimiter == ";" or (is_weight and is_by_hand) else "."
+        # 1.234 is how programs write a fraction, but semicolons are a sign of decimal commas.
+        # A weight is whole, so there only a program's 3.000, or 1,234 among commas, is clear.
+        if self._cause != "weight":
+            is_clear = has_point & (delimiter != ";")
+        elif form in _WRITTEN_BY_PROGRAMS and form != "xlsx":
+            is_clear = has_point
         else:
-            mark = {",": ".", ";": None if is_weight else ","}.get(delimiter or "")
-        if mark:
-            self._mark, self._is_guess = mark, True
-            if has_point and is_of_a_program and not is_weight:
-                return []
-            self._note(
-                f"{text!r:.60}{self._of} is read as {read_written(text).plain[mark]}; "
-                f"if that is wrong, give --decimal {GROUPING[mark]!r}"
-            )
+            is_clear = either & ~has_point & (delimiter == ",")
+        self._has_read_points |= bool(is_clear.any())
+        if not (either := either & ~is_clear).any():
             return []
+        fit_both = rewritten(texts, either, lambda t: t if len(read_written(t).plain) > 1 else None)
+        either &= ~nulls_in(fit_both)
 
         def problem(at: int) -> str:
             cell = text_at(texts, at)
-            if len(ways := read_written(cell).plain) < 2:
-                return self._problem(cell)
+            ways = read_written(cell).plain
             return f"the {self._what} {cell!r:.60} could be {ways['.']} or {ways[',']}; {_ASK}"
 
         # Skipping would drop real thousands. But a column of those has more than round ones.
-        is_round = matching(texts, r"^\d\.000$") & (delimiter != ";")
+        is_round = either & matching(texts, r"^\d\.000$") & (delimiter != ";")
         return [
             Fault(either & ~is_round, self._cause, problem, self._name, is_unclear=True),
             Fault(is_round, self._cause, problem, self._name),
         ]
+
+    def _doubts(self, texts: Column, plain: Column) -> list[Fault]:
+        """Numbers that have two meanings, whatever the decimal mark."""
+        options, is_read, doubts = self._reading.options, ~nulls_in(plain), {}
+        if not options.accounting and b"(" in packed(texts).data:
+            # Money in brackets is negative, but statistics mark an unreliable figure so.
+            problem = "is in brackets; give --accounting if it is negative"
+            doubts[problem] = is_read & matching(texts, r"^\s*\([^\p{Sc}\pL]*\)\s*$")
+        if not options.percent and (self._unit == "%" or not self._has_bare):
+            is_percent = is_read & matching(texts, "[%\uff05]")
+            is_bare = is_read & ~is_percent & matching(texts, "[1-9]")
+            self._has_bare |= bool(is_bare.any())
+            problem = "is in a column both with and without %; give --percent number or fraction"
+            doubts[problem] = (is_percent if is_percent.any() else is_bare) & self._has_bare
+            doubts[problem] &= self._unit == "%"
+
+        def fault(problem: str, where: Mask) -> Fault:
+            def told(at: int) -> str:
+                return f"the {self._what} {text_at(texts, at)!r:.60}{self._of} {problem}"
+
+            return Fault(where, self._cause, told, self._name, is_unclear=True)
+
+        return [fault(problem, where) for problem, where in doubts.items() if where.any()]
 
     def _made_plain(self, texts: Column) -> Column:
         mark = self._mark or "."
@@ -222,14 +245,12 @@ class NumberReader:
             self._unit = self._unit or written.unit
             if written.unit != self._unit:
                 return None
+            if written.unit == "%" and self._reading.options.percent == "fraction":
+                return str(Decimal(plain).scaleb(-2))
             self._note(f"the numbers{self._of} are read without their {self._unit}")
-        if written.is_bracketed:
-            self._note(f"numbers in brackets{self._of} are read as negative")
         return plain
 
     def _problem(self, text: str) -> str:
-        if not text.strip():
-            return f"the {self._what}{self._of} is empty"
         start = f"the {self._what} {text[:LONGEST]!r:.60}{self._of}"
         written = read_written(text)
         if written.plain and not self._is_plain:
@@ -247,7 +268,7 @@ def no_number_in(values: Column) -> Mask:
     texts, faults = as_text(values, "number", "")
     if faults and not pa.types.is_floating(values.type):
         return nulls_in(values)
-    return nulls_in(texts) | matching(texts, rf"^\s*({'|'.join(NO_NUMBER)})\s*$")
+    return nulls_in(texts) | matching(texts, _NO_NUMBER)
 
 
 def _parse(data: bytes, spans: np.ndarray, values: Floats, blank: Mask | None) -> bool:

@@ -27,6 +27,8 @@ from sketchcore.streams import number_text
 
 # By a float's width in bits: below this, it holds every whole number.
 _EXACT_BELOW = {16: 2**11, 32: 2**24, 64: 2**53}
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_FARTHEST_DAY = 11_000_000  # from 1970; Arrow's years end at 32,767
 
 
 class Coded(NamedTuple):
@@ -93,6 +95,8 @@ def as_text(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]
         return as_text(coded(values.storage).decoded(), what, name)
     if pa.types.is_floating(values.type):
         return _of_floats(values, what, name)
+    if pa.types.is_timestamp(values.type) or pa.types.is_date(values.type):
+        return _of_times(values, what, name)
     try:
         is_binary = "binary" in str(values.type)
         return values.cast(pa.binary() if is_binary else pa.string()), []
@@ -116,6 +120,20 @@ def _of_uuids(raw: Column) -> Column:
     data = uuid_texts(to_numpy(raw, "V16").tobytes()).data
     texts = unpacked(data, np.full(len(raw), 36), pa.string())
     return nulled(texts, nulls_in(raw)) if raw.null_count else texts
+
+
+def _of_times(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:
+    """Beyond its calendar, Arrow writes a complaint or a wrong year, and raises no error."""
+    per_second = _PER_SECOND[getattr(values.type, "unit", "ms")]
+    per_day = 1 if values.type == pa.date32() else 86_400 * per_second
+    is_far = (np.abs(to_numpy(values) / per_day) > _FARTHEST_DAY) & ~nulls_in(values)
+    problem = f"the {what} is a time beyond the calendar"
+    try:
+        texts = (nulled(values, is_far) if is_far.any() else values).cast(pa.string())
+    except pa.ArrowException as error:  # such as a zone that is not known
+        texts, is_far = pa.nulls(len(values), pa.string()), ~nulls_in(values)
+        problem = f"the {what} is a time that cannot be read: {error!s:.200}"
+    return texts, faults_at(is_far, what, lambda _: problem, name)
 
 
 def _of_floats(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:

@@ -16,9 +16,11 @@ from app.records.formats.delimited_header import (
     names_in,
     opening_header,
     readings_of,
+    rows_below,
     typical_record,
 )
-from app.records.names import ask_for_a_column, listed, own_time_in, place_of, places_of
+from app.records.formats.first_row import has_header, in_doubt, is_header
+from app.records.names import ask_for_a_column, own_time_in, place_of, places_of
 from app.records.options import FileError, ReadOptions
 from app.records.table import OWN_TIME, Reading, Rows
 
@@ -53,16 +55,40 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         header = opening_header(options.view_fields, readings)
     if not (header or names or options.no_header):
         header = header_naming_most(named(reading.wanted), readings)
-    header = header or typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
-    layout = _layout_of(header, readings, sample, first_line, reading)
+    is_headed = True
+    if header is None:
+        header = typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
+        if reading.wanted and not names:
+            rows = [each.cells for each in [header, *rows_below(header, readings)]]
+            is_headed = has_header(first_line - 1 + header.first_line, rows, reading)
+    elif not options.header and _may_be_a_row(header, readings):
+        raise in_doubt(first_line - 1 + header.first_line, header.cells, reading)
+    layout = _layout_of(header, is_headed and not options.no_header, readings, sample, reading)
     reading.delimiter = layout.delimiter
-    above = header.last_line
-    if options.no_header:
-        above = int(sample[0] == "\n")  # a `sep=` line was blanked
+    above = header.last_line if is_headed else int(sample[0] == "\n")  # `sep=` was blanked
+    if is_headed and (
+        first_line > options.first_line or "".join(sample[: header.first_line - 1]).strip()
+    ):
+        line = first_line - 1 + header.first_line
+        reading.note(f"the header is on line {line}; what is above it is not counted")
     body = Body(layout, reading, first_line + above)
     for block in chain([text[_length_of_lines(text, above) :]], blocks):
         yield from body.rows(block)
     yield from body.last_rows()
+
+
+def _may_be_a_row(header: Record, readings: list[list[Record]]) -> bool:
+    """A name that the real header lacks may be the value of a cell further down."""
+    above = [
+        each.cells
+        for each in chain(*readings)
+        if each.delimiter == header.delimiter and each.last_line == header.first_line - 1
+    ]
+    if not above or len(above[0]) != len(header.cells) or above[0][0].startswith("#"):
+        return False
+    if sum(bool(cell.strip()) for cell in above[0]) < max(len(header.cells), 2):
+        return False
+    return not is_header([each.cells for each in [header, *rows_below(header, readings)]])
 
 
 def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
@@ -115,29 +141,19 @@ def _length_of_lines(text: bytes, count: int) -> int:
 
 def _layout_of(
     header: Record,
+    is_headed: bool,
     readings: list[list[Record]],
     sample: list[str],
-    first_line: int,
     reading: Reading,
 ) -> Layout:
     options, wanted = reading.options, list(reading.wanted)
-    line = first_line - 1 + header.first_line
-    names = [""] * len(header.cells) if options.no_header else names_in(header, named(wanted))
+    names = names_in(header, named(wanted)) if is_headed else [""] * len(header.cells)
     if not wanted and names != [""]:
         ask_for_a_column(header.cells)
-    if not (options.no_header or options.as_sent) and has_row_names(header, readings, sample):
+    if is_headed and not options.as_sent and has_row_names(header, readings, sample):
         names = ["", *names]
         reading.note("each row has one more field than the header, so its first is the row's name")
     places = {column: _place_of(column, names, reading) for column in wanted} or {"": 0}
-    is_named = any(places_of(column, names) for column in wanted) or reading.optional >= {*wanted}
-    if not options.no_header and not is_named:
-        reading.note(
-            f"line {line} is taken as the header ({listed(names)}); if not, give --no-header"
-        )
-    elif not options.no_header and (
-        first_line > options.first_line or "".join(sample[: header.first_line - 1]).strip()
-    ):
-        reading.note(f"the header is on line {line}; what is above it is not counted")
     # A header written `a, b, c` shows that the space belongs to the delimiter.
     gaps = sample[header.last_line - 1].split(header.delimiter)[1:]
     last_named = max((i for i, name in enumerate(names) if name), default=len(names) - 1)
@@ -146,7 +162,7 @@ def _layout_of(
         has_quotes=not options.no_quotes,
         is_spaced=bool(gaps) and all(gap.startswith(" ") for gap in gaps),
         is_binary=options.encoding == "binary",
-        header=header.cells if header.cells[1:] and not options.no_header else None,
+        header=header.cells if header.cells[1:] and is_headed else None,
         least=max([last_named, *(place for place in places.values() if place is not None)]) + 1,
         most=len(names),
         places=places,
@@ -154,7 +170,11 @@ def _layout_of(
 
 
 def _place_of(column: str, names: list[str], reading: Reading) -> int | None:
-    if reading.options.as_sent and column not in [name.strip() for name in names]:
+    # A stream's fields are names, even those that are numbers.
+    exact = [place for place, name in enumerate(names) if name.strip() == column]
+    if len(exact) == 1 and (reading.options.as_sent or column in reading.optional):
+        return exact[0]
+    if reading.options.as_sent and not exact:
         return None
     try:
         if column == OWN_TIME:

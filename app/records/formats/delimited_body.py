@@ -3,21 +3,25 @@
 import codecs
 import csv
 import io
+import re
 from collections.abc import Iterator
-from contextlib import suppress
+from itertools import islice
 
 import numpy as np
 
-from app.records.cells.arrays import text_column
-from app.records.cells.faults import once
+from app.records.cells.arrays import packed, text_column
 from app.records.formats.delimited_fast import Layout, parse
-from app.records.formats.delimited_header import parser_of
+from app.records.formats.delimited_header import parser_of, records_in
+from app.records.formats.totals import LAST_ROWS, Totals
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
 from app.records.table import Column, Reading, Rows
+from sketchcore import kernels
 from sketchcore.arrays import Int64s
 
 _FEW_BYTES = 2**9  # are parsed sooner than pyarrow is set up
 _SMALLEST_SPLIT = 2**16
+_TAIL_BYTES = 2**13
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 _QUOTES_HINT = "if they are plain text, give --no-quotes"
 
 
@@ -26,20 +30,45 @@ class Body:
         self._layout, self._reading = layout, reading
         self._line = first_line  # the number of the first line that is not yet parsed
         self._open = b""  # the lines of a row whose quote has yet to close
-        self._has_noted_span = False
-        self._note_once = once(reading.note)
+        self._totals = Totals(reading)
 
     def rows(self, block: bytes) -> Iterator[Rows]:
-        if b"\r" in block:
-            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\r" in block and not (self._open or b'"' in block):  # in quotes, a CR is text
+            block = _with_feeds(block)
         if codecs.BOM_UTF8[:1] in block:  # files that were joined keep their byte-order marks
             block = (b"\n" + block).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
         if block:
-            yield from self._parsed(block if block.endswith(b"\n") else block + b"\n")
+            block = block if block.endswith((b"\n", b"\r")) else block + b"\n"
+            yield from self._parsed(self._without_totals(block))
 
     def last_rows(self) -> Iterator[Rows]:
         if self._open:
             yield self._exactly(self._open, is_last=True)
+        self._totals.finish()
+
+    def _without_totals(self, block: bytes) -> bytes:
+        """Their lines are left blank, to keep the count."""
+        layout, options = self._layout, self._reading.options
+        if options.as_sent or options.totals == "count" or (self._open and b'"' not in block):
+            return block
+        text, wanted = self._open + block, self._totals.rows_wanted
+        head = [each[0] for each in islice(_LINE.finditer(text), wanted)]
+        rest = text[max(sum(map(len, head)), len(text) - _TAIL_BYTES) :].splitlines(keepends=True)
+        tail = rest[-LAST_ROWS:]
+        below = self._line + kernels.active.count_line_ends(text) - len(tail)
+        found = self._totals.among(
+            (first + record.first_line - 1, record.cells)
+            for first, lines in ((self._line, head), (below, tail))
+            for record in records_in(
+                [line.decode(errors="replace") for line in lines],
+                layout.delimiter,
+                not layout.has_quotes,
+            )
+            if record.first_line == record.last_line
+        )
+        for number in found:
+            head[number - self._line] = b"\r\n"
+        return b"".join(head)[len(self._open) :] if found else block
 
     def _parsed(self, block: bytes) -> Iterator[Rows]:
         if len(self._open) > LONGEST_LINE:
@@ -51,7 +80,10 @@ class Body:
             self._open += block
             return
         text, self._open = self._open + block, b""
-        if len(text) > _FEW_BYTES and (parsed := parse(text, self._layout)):
+        plain = _with_feeds(text) if b"\r" in text else text
+        parsed = parse(plain, self._layout) if len(text) > _FEW_BYTES else None
+        # A cell of several lines must have the line ends that were written.
+        if parsed and (plain is text or not any(map(_has_lines, parsed.cells.values()))):
             for line, source in parsed.spanning:
                 self._check_span(self._line + line, source.decode(errors="replace").split("\n"))
             numbers = parsed.lines + self._line
@@ -67,7 +99,7 @@ class Body:
 
     def _exactly(self, text: bytes, *, is_last: bool) -> Rows:
         layout, places = self._layout, self._layout.read_places
-        lines = list(io.StringIO(text.decode(errors="surrogateescape"), newline="\n"))
+        lines = list(io.StringIO(text.decode(errors="surrogateescape"), newline=""))
         problems = self._blank_the_widest(lines) if len(text) > MOST_COLUMNS else {}
         parser = parser_of(
             lines,
@@ -88,11 +120,12 @@ class Body:
                     )
                     break
                 problem = f"its quotes are broken ({error}); {_QUOTES_HINT}"
+                if '\\"' in lines[start]:
+                    problem = 'it has \\" for a quote, which CSV writes as ""'
                 if parser.line_num > start + 1:  # skipping it would drop good rows uncounted
                     raise FileError(f"line {self._line + start}: {problem}") from None
-                if not (cells := self._with_escaped_quotes(lines[start])):
-                    problems[start] = problem
-                    continue
+                problems[start] = problem
+                continue
             if parser.line_num > start + 1:
                 self._check_span(self._line + start, lines[start : parser.line_num])
             if layout.is_blank(cells):
@@ -110,18 +143,6 @@ class Body:
         columns = {place: self._column([row[i] for row in kept]) for i, place in enumerate(places)}
         return self._rows_of(np.array(numbers, np.int64), columns)
 
-    def _with_escaped_quotes(self, line: str) -> list[str]:
-        """The cells, if the line is a whole row as Spark writes it, with `\\"` for a quote."""
-        doubled = line.replace('\\"', '""')
-        with suppress(csv.Error):
-            cells: list[str] = next(
-                parser_of([doubled], self._layout.delimiter, False, strict=True)
-            )
-            if len(cells) == self._layout.most:
-                self._note_once('\\" in a quoted field is read as a quote')
-                return cells
-        return []
-
     def _blank_the_widest(self, lines: list[str]) -> dict[int, str]:
         """Millions of fields would take far more memory as a list than as a line."""
         problems = {}
@@ -132,12 +153,19 @@ class Body:
 
     def _check_span(self, number: int, lines: list[str]) -> None:
         """A stray quote pairs with a later one, and makes one field of the rows between."""
-        delimiter, gaps = self._layout.delimiter, self._layout.most - 1
-        if not self._has_noted_span and all(line.count(delimiter) >= gaps for line in lines[:2]):
-            self._has_noted_span = True
-            self._reading.note(
-                f"a quoted field spans lines {number} to {number + len(lines) - 1}, which count "
-                "as one row; if quotes are plain text here, give --no-quotes"
+        layout, options = self._layout, self._reading.options
+        if options.quotes or options.as_sent or "".join(lines).replace('""', "").count('"') > 2:
+            return
+        rows = [line.rstrip("\r\n").split(layout.delimiter) for line in lines if line.strip()]
+        if any(len(row) < layout.least or "".join(row[layout.most :]).strip() for row in rows):
+            return
+        # A comma in a sentence has a space after it, and the rows of a table start alike.
+        is_prose = not layout.is_spaced and all(row[-1].startswith(" ") for row in rows[1:])
+        starts = {row[0][:1].isdigit() for row in rows if not row[0].startswith('"')}
+        if not is_prose and len(starts) < 2 and (layout.most > 1 or len(rows) > 2):
+            raise FileError(
+                f"line {number}: a quote joins lines {number} to {number + len(lines) - 1}, which "
+                "look like rows; give --no-quotes if they are, or --quotes if they are one field"
             )
 
     def _column(self, cells: list[str]) -> Column:
@@ -153,6 +181,14 @@ class Body:
             for name, place in self._layout.places.items()
         }
         return Rows(numbers, columns)
+
+
+def _with_feeds(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _has_lines(cells: Column) -> bool:
+    return b"\n" in packed(cells).data
 
 
 def _pieces_of(block: bytes) -> list[bytes]:

@@ -15,7 +15,7 @@ from sketchcore import kernels
 from sketchcore.arrays import Int64s
 
 _FEED, _QUOTE = ord("\n"), ord('"')
-_SPACES = " \t\n\v\f\xa0"
+_SPACES = " \t\r\n\v\f\xa0"
 _MOST_CUTS = 4  # each is a pass over the block
 
 
@@ -43,7 +43,8 @@ class Parsed(NamedTuple):
     line_count: int
     lines: Int64s  # where each row starts, from 0
     cells: dict[int, Column]
-    spanning: list[tuple[int, bytes]]  # some rows of several lines: where each starts, and its text
+    # The start and text of each row of several lines whose first and last are as wide as a row.
+    spanning: list[tuple[int, bytes]]
 
 
 def parse(text: bytes, layout: Layout) -> Parsed | None:
@@ -79,10 +80,12 @@ def parse(text: bytes, layout: Layout) -> Parsed | None:
     lines, lasts, starts, ends = (each[ends > starts] for each in (lines, lasts, starts, ends))
     if len(lines) != len(first):
         return None
-    spanning = [
-        (int(lines[row]), text[starts[row] : ends[row]])
-        for row in np.flatnonzero(lasts > lines)[:100]
-    ]
+    spans = np.flatnonzero(lasts > lines)
+    if len(spans):
+        marks = np.flatnonzero(array == ord(layout.delimiter)).searchsorted(feeds)
+        is_wide = np.diff(marks, prepend=0) >= layout.least - 1
+        spans = spans[is_wide[lines[spans]] & is_wide[lasts[spans]]]
+    spanning = [(int(lines[row]), text[starts[row] : ends[row]]) for row in spans]
     is_kept = np.ones(len(lines), bool)
     for row in _narrowed(suspects, array, starts, ends, layout):
         source = text[starts[row] : ends[row]].decode(errors="surrogateescape")

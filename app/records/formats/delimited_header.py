@@ -15,6 +15,7 @@ from app.records.table import OWN_TIME
 
 DELIMITERS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=([^"\n])"?[\s,;]*')
+_ASIDE = re.compile(r"\[[^][\t\n]{0,200}\]|\([^()\t\n]{0,200}\)")
 _R_HEADER = re.compile(r'"[^"\n]*"( "[^"\n]*")+\s*')
 
 
@@ -53,13 +54,20 @@ def _table_in(records: list[Record]) -> list[Record]:
     return [record for record in records if len(record.cells) == width]
 
 
-def resembles_delimited(sample: list[str]) -> bool:
+def without_asides(line: str) -> str:
+    """In `[pid: 1|app: 0]` and `(X11; Linux)`, the mark is part of a phrase."""
+    return _ASIDE.sub("x", line)
+
+
+def likely_table(sample: list[str]) -> list[Record]:
+    """The sample's rows, if some delimiter cuts most of its lines into as many cells."""
+    sample = list(map(without_asides, sample))
     for delimiter in DELIMITERS:
         records = records_in(sample, delimiter) if any(delimiter in s for s in sample) else []
         table = _table_in(records)
         if len(table) > 1 and len(table) > 0.7 * len(records) and table[0].cells[1:]:
-            return True
-    return False
+            return table
+    return []
 
 
 def readings_of(sample: list[str], options: ReadOptions) -> list[list[Record]]:
@@ -133,21 +141,27 @@ def typical_record(readings: list[list[Record]], *, must_be_sure: bool) -> Recor
     if must_be_sure and len(tables) > 1 and len(tables[0]) == len(tables[1]):
         found = " or ".join(repr(table[0].delimiter) for table in tables[:2])
         raise FileError(f"the delimiter could be {found}; choose with --delimiter")
-    return tables[0][0] if tables else next(chain(*readings))
+    if not tables:
+        return next(chain(*readings))
+    # A spreadsheet pads a title with empty cells to the table's width.
+    return next((each for each in tables[0] if "".join(each.cells[1:]).strip()), tables[0][0])
 
 
-def has_row_names(header: Record, readings: list[list[Record]], sample: list[str]) -> bool:
-    """R starts each row with its name, and gives that column no place in the header."""
-    rows = [
+def rows_below(header: Record, readings: list[list[Record]]) -> list[Record]:
+    return [
         record
         for record in chain(*readings)
         if record.delimiter == header.delimiter and record.first_line > header.last_line
     ]
+
+
+def has_row_names(header: Record, readings: list[list[Record]], sample: list[str]) -> bool:
+    """R starts each row with its name, and gives that column no place in the header."""
+    rows = rows_below(header, readings)
     if not rows or any(len(row.cells) != len(header.cells) + 1 for row in rows):
         return False
-    is_quoted = all(sample[row.first_line - 1].startswith('"') for row in (header, *rows))
     return (
-        (is_quoted or (header.delimiter == "\t" and len(rows) > 1))
+        all(sample[row.first_line - 1].startswith('"') for row in (header, *rows))
         and len({row.cells[0] for row in rows}) == len(rows)
         and any(row.cells[-1].strip() for row in rows)
     )

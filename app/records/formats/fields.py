@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from app.records.formats import logs
-from app.records.formats.slices import Slices
+from app.records.formats.first_row import has_header, is_header
+from app.records.formats.slices import Fields, Mask, Slices
+from app.records.formats.totals import Totals
 from app.records.names import is_number, listed, own_time_in, place_of, places_of
 from app.records.options import MOST_COLUMNS, FileError
 from app.records.table import OWN_TIME, Reading, Rows
@@ -16,6 +18,7 @@ from sketchcore.arrays import Int64s
 
 _SAMPLED_LINES = 20
 _WORD = re.compile(r"[^ \t]+")
+_FREE_TEXT = re.compile(r"command|cmd|args|message|msg|description|comment", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+\[<]?\.?[0-9]")
 
 
@@ -45,13 +48,6 @@ def _words(line: str) -> list[str]:
     return words[1:] if words[:1] == ["#"] else words
 
 
-def _heads(first: list[str], others: list[list[str]]) -> bool:
-    """Whether a line is plainly a header: it has no number, above a column of numbers."""
-    if not others or any(_NUMERIC.match(word) for word in " ".join(first).split()):
-        return False
-    return any(all(map(_NUMERIC.match, column)) for column in zip(*others, strict=False))
-
-
 def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> int | None:
     named = [name for name in reading.wanted if name != OWN_TIME and not is_number(name)]
     needed = [name for name in named if name not in reading.optional]
@@ -63,7 +59,9 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
         is_wordy = not row or not any(map(_NUMERIC.match, words))
         if is_wordy and (all if needed else any)(places_of(n, words) for n in needed or named):
             if row:
-                reading.note(f"line {numbers[row]} is taken as the header, and all above left out")
+                reading.note(
+                    f"the header is on line {numbers[row]}; what is above it is not counted"
+                )
             return row
     if needed:
         missing = next(name for name in needed if not places_of(name, sample[0]))
@@ -71,12 +69,14 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
             f"there is no column {missing!r}; give a field's number, from 1, "
             f"or a name in a header. Its first line has {listed(sample[0])}"
         )
-    if _heads(sample[0], sample[1:]):
-        reading.note(f"line {numbers[0]} is taken as a header; --no-header counts it")
+    is_a_log = logs.starts_with_a_time(" ".join(sample[0])) and not reading.options.header
+    if is_a_log or not reading.wanted:
+        return None
+    # Commands such as `docker ps` name their columns in capitals.
+    is_capitals = [" ".join(words).isupper() for words in sample]
+    if is_capitals[0] and not any(is_capitals[1:]) and is_header(sample) is None:
         return 0
-    if reading.wanted and not any(map(_NUMERIC.match, sample[0])):
-        reading.note(f"line {numbers[0]} is counted; if it is a header, give columns by name")
-    return None
+    return 0 if has_header(int(numbers[0]), sample, reading) else None
 
 
 def _find_header(numbers: Int64s, lines: Slices, reading: Reading) -> _Header | None:
@@ -110,6 +110,43 @@ def _named_places(header: _Header | None, lines: Slices, reading: Reading) -> di
     return places
 
 
+def _shifted(header: _Header, lines: Slices, fields: Fields, places: list[int]) -> Mask:
+    """The lines where a field at one of these places may belong to another name than its own."""
+    width = len(header.names)
+    names = [each.span() for each in re.finditer(rb"[^ \t]+", header.line)][-width:]
+    origins = lines.starts.astype(np.int64)
+
+    def is_under_its_name(place: int) -> Mask:
+        (start, end), cells = names[place], fields.at(place)
+        found: Mask = (cells.starts - origins == start) | (cells.ends - origins == end)
+        return found
+
+    is_padded = b"  " in header.line.strip()
+    # The last column may hold blanks, as in `ps aux`. It never starts to the left of its name.
+    is_rest = (fields.counts > width) & bool(_FREE_TEXT.fullmatch(header.names[-1]))
+    if is_padded:
+        is_rest = (fields.counts > width) & (fields.at(width - 1).starts - origins >= names[-1][0])
+    is_whole = (fields.counts == width) | is_rest
+    # A name such as CONTAINER ID is two words, and its cells run on under the blank between them.
+    below = ~lines.starts_with(header.line)
+    joined = [
+        place
+        for place, (_, end) in enumerate(names[:-1] if is_padded else [])
+        if names[place + 1][0] == end + 1
+        and (is_under_its_name(place) & (fields.at(place).ends - origins > end))[below].all()
+    ]
+    shifted = np.zeros(len(lines), np.bool_)
+    for place in (place for place in places if place < width):
+        is_placed = is_under_its_name(place) & is_under_its_name(min(place + 1, width - 1))
+        is_placed &= is_padded and place < width - 1
+        shifted |= (
+            fields.at(place).present
+            & ~is_placed
+            & (~is_whole | any(each < place for each in joined))
+        )
+    return shifted
+
+
 def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     batches = logs.numbered_lines(blocks, reading)
     if (first := next(batches, None)) is None:
@@ -120,11 +157,10 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     width = len(header.names) if header else 0
     if header:
         first = first[0][header.row + 1 :], first[1][header.row + 1 :]
-    ragged = logs.FirstNote(
-        reading,
-        f"does not have the header's {width} fields; "
-        "names go to fields from the left, and the last takes the rest of the line",
-    )
+    # With --header, the user has confirmed that blanks alone divide the columns.
+    numbered = [int(name) - 1 for name in reading.wanted if is_number(name) and reading.needs_keys]
+    checked = [*places.values(), *numbered] if header and not reading.options.header else []
+    totals = Totals(reading, labels_last=True)
     for numbers, lines in chain([first], batches):
         columns = {name: Slices.absent(len(lines)) for name in reading.wanted}
         columns |= logs.numbered_fields(lines, reading.wanted)
@@ -132,9 +168,17 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         if header:  # vmstat and its like repeat it
             kept = lines.lengths != len(header.line)
             kept[~kept] = ~lines[~kept].starts_with(header.line)
-        if places:
+        seen = np.flatnonzero(kept)[totals.places_wanted(int(kept.sum()))]
+        words = (_words(line[:1000]) or [""] for line in lines[seen])
+        kept &= ~np.isin(numbers, totals.among(zip(numbers[seen].tolist(), words, strict=True)))
+        if header and (places or checked):
             fields = lines.split(width + 1)
-            ragged.tell(numbers, kept & (fields.counts != width))
+            if (shifted := kept & _shifted(header, lines, fields, checked)).any():
+                raise FileError(
+                    f"line {numbers[shifted][0]}: its fields do not line up with the header, as "
+                    "when cells hold blanks or are empty; pick them out with --regex, or give "
+                    "--header to match them to the names from the left"
+                )
             for name, place in places.items():
                 cells = fields.at(place)
                 if place == width - 1:
@@ -144,3 +188,4 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         if OWN_TIME in reading.wanted and OWN_TIME not in places:
             columns[OWN_TIME] = logs.leading_times(lines)
         yield logs.rows_of(reading, numbers, columns, kept)
+    totals.finish()

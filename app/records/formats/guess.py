@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from app.records.archives import Member
 from app.records.formats import lines
 from app.records.formats.delimited_header import (
+    Record,
     header_naming,
     header_naming_most,
+    likely_table,
     named,
     readings_of,
-    resembles_delimited,
+    without_asides,
 )
 from app.records.names import places_of
 from app.records.options import FileError, ReadOptions
@@ -23,15 +25,8 @@ _SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")
 _JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{")
 _JSON_SUFFIX = re.compile(r"\.json(\.(gz|zstd?|bz2|xz))*$")
+_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+ [\d:.]+( \w+)?$")
 _BANNER_LINES = 20
-_DESCRIPTIONS = {
-    "access": "a web server's access log",
-    "w3c": "a W3C log",
-    "logfmt": "name=value pairs",
-    "fields": "fields with blanks between them",
-    "json": "one JSON document",
-    "jsonl": "JSON Lines",
-}
 
 
 def declared_format(member: Member, options: ReadOptions) -> str | None:
@@ -82,39 +77,31 @@ def _has_words(line: str, wanted: Sequence[str]) -> bool:
 
 
 def guess_format(name: str, sample: list[str], reading: Reading) -> str:
-    """Of a text. A guess that is not plain from the name or the header is said in a note."""
+    """Of a text. It is an error if two formats fit and would give different answers."""
     if reading.options.delimiter:
         return "csv"
     is_named_json = bool(_JSON_SUFFIX.search(name.lower()))
-    as_json = _json_format(sample, reading.wanted, is_named_json)
+    as_json = _json_format(sample, reading, is_named_json)
     if set(reading.wanted) <= set(lines.COLUMNS) and not (
         reading.wanted and (_has_header(sample, reading) or '"line"' in "".join(sample[:1]))
     ):
-        form = _format_without_columns(sample, reading, as_json, is_named_json)
-    else:
-        form = as_json or _format_with_columns(sample, reading)
-    is_plain = form == as_json and (is_named_json or sample[0].startswith("{"))
-    if form in _DESCRIPTIONS and not is_plain:
-        reading.note(f"read as {_DESCRIPTIONS[form]} (--format {form})")
-    return form
+        return _format_without_columns(sample, reading, as_json, is_named_json)
+    return as_json or _format_with_columns(sample, reading)
 
 
-def _json_format(sample: list[str], wanted: Sequence[str], is_named_json: bool) -> str | None:
+def _json_format(sample: list[str], reading: Reading, is_named_json: bool) -> str | None:
     filled = [line.strip() for line in sample if line.strip()]
     if not any(line.startswith(("{", "[")) for line in filled):
         return None
     from app.records.formats.json_document import resembles_json
     from app.records.formats.json_lines import resembles_json_lines
+    from app.records.formats.json_wrapper import may_wrap_records
 
     if resembles_json_lines(sample):
         # One line may be a whole document, or the first that a pipe has given.
-        return "json" if len(filled) == 1 and _wraps_records(filled[0], wanted) else "jsonl"
+        return "json" if len(filled) == 1 and may_wrap_records(filled[0], reading) else "jsonl"
     is_opened = filled[0] == "[" or (is_named_json and filled[0].startswith(("{", "[")))
     return "json" if is_opened or resembles_json(sample) else None
-
-
-def _wraps_records(line: str, wanted: Sequence[str]) -> bool:
-    return "[" in line and not any(f'"{column}"' in line.split("[")[0] for column in wanted)
 
 
 def _is_json(text: str) -> bool:
@@ -137,14 +124,18 @@ def _format_without_columns(
 
         if form := as_json or (resembles_w3c(sample) and "w3c"):
             return form
-    if not reading.wanted and (as_json or resembles_delimited(sample)):
-        doubt = (
+    if reading.wanted:
+        return "lines"
+    table = likely_table(sample)
+    if table and (_may_be_words(table) or table[0].delimiter == reading.options.decimal):
+        table = []
+    if table and not reading.needs_keys:
+        return "csv"
+    if as_json or table:
+        raise FileError(
             f"it looks like {'JSON' if as_json else 'a table'}; choose the keys with --column, "
             "or confirm whole lines with --format lines"
         )
-        if reading.options.refuse_doubt:
-            raise FileError(doubt)
-        reading.note(f"counting whole lines, but {doubt}")
     return "lines"
 
 
@@ -177,7 +168,22 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
         return "logfmt"
     if filled and all(map(has_a_time_among_words, filled)):
         return "fields"
-    is_table = resembles_delimited(sample) or resembles_delimited(sample[1:])  # below a title
-    if is_table and not any(map(starts_with_a_time, filled)):
+    table = likely_table(sample) or likely_table(sample[1:])  # below a title
+    if table and not any(map(starts_with_a_time, filled)):
+        if not named(reading.wanted) and _may_be_words(table):
+            raise FileError(
+                f"its columns could be split by {table[0].delimiter!r} or by blanks; "
+                "give --format csv or --format fields"
+            )
         return "csv"
-    return "fields" if resembles_fields(sample) else "csv"
+    return "fields" if resembles_fields(list(map(without_asides, sample))) else "csv"
+
+
+def _may_be_words(table: list[Record]) -> bool:
+    """As in `GET /a,b 200`, where blanks come before the delimiter and are not within a name."""
+    return table[0].delimiter != "\t" and all(
+        " " in row.cells[0].strip()
+        and not (row.cells[0].istitle() or _DATE.match(row.cells[0]))
+        and len(row.delimiter.join(row.cells).split()) > 2
+        for row in table
+    )

@@ -7,8 +7,11 @@ import numpy as np
 
 from app.records.archives import seekable
 from app.records.cells.arrays import integers_of, list_column, pc, text_column
+from app.records.cells.faults import report
+from app.records.cells.texts import as_text
 from app.records.formats.typed_paths import Field, Route, followed, routes_in, shape_of, stored
 from app.records.options import FileError
+from app.records.picking import selected
 from app.records.table import Column, Reading, Rows
 from sketchcore.columns.arrow import uuid_texts
 
@@ -64,16 +67,19 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     wanted = sorted({place for places in leaves.values() for place in places})
     number = 1
     for batch in _batches(file, table, wanted):
-        record, columns = batch.to_struct_array(), {}
+        record, columns, faults = batch.to_struct_array(), {}, []
         for name, route in routes.items():
             cells = followed(record, route) if route else pyarrow.nulls(len(batch), "string")
             if "string" in str(cells.type):
                 cells.validate(full=True)  # pyarrow does not check that text is UTF-8
             if name in int96_keys and pyarrow.types.is_timestamp(cells.type):
+                cells, found = as_text(cells, "key", name)
+                faults += found
                 # Its usual text has nine decimals.
-                cells = pc.replace_substring_regex(cells.cast("string"), r"\.\d{6}", r"\0000")
+                cells = pc.replace_substring_regex(cells, r"\.\d{6}", r"\0000")
             columns[name] = _as_uuids(cells) if name in uuids else cells
-        yield Rows(np.arange(number, number + len(batch)), columns)
+        rows = Rows(np.arange(number, number + len(batch)), columns)
+        yield selected(rows, ~report(faults, rows.numbers, reading.bad_rows)) if faults else rows
         number += len(batch)
     if number - 1 != table.metadata.num_rows:
         stated = table.metadata.num_rows

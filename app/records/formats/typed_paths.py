@@ -89,8 +89,12 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
             continue
         if column == OWN_TIME and column not in reading.optional:
             path = own_time_in(_paths(root, ""), reading.note)
-        route = _route(root, whole(path)) if schema.names.count(path) < 2 else None
-        is_placed = (is_number(path) and int(path) <= len(schema)) or path in schema.names
+        is_position = is_number(path) and int(path) <= len(schema)
+        is_by_name = schema.names.count(path) < 2 and (
+            column in reading.optional or not is_position
+        )
+        route = _route(root, whole(path)) if is_by_name else None
+        is_placed = is_position or path in schema.names
         if route is None and (is_placed or (not path and len(schema) == 1)):
             place = place_of(path, schema.names) if path else 0
             if (inner := _route(schema[place].type, "")) is not None:

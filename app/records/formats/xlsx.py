@@ -1,5 +1,6 @@
 """Excel workbooks. openpyxl gives a row at a time, so a far-away cell costs no memory."""
 
+import re
 import warnings
 import zipfile
 import zlib
@@ -14,6 +15,8 @@ import numpy as np
 
 from app.records.archives import seekable
 from app.records.cells.arrays import of_texts, pa
+from app.records.formats.first_row import has_header, in_doubt, is_header
+from app.records.formats.totals import Totals
 from app.records.names import is_number, listed, own_time_in, place_of, places_of
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Reading, Rows
@@ -25,6 +28,9 @@ _LARGEST_REST = 2**28  # the shared texts and styles, which are held in memory
 _MOST_ROWS = 2**20  # as in Excel
 _HEAD_ROWS = 100
 _BATCH_ROWS = 2000
+# The built-in formats of dates and times in East Asia and Thailand, which openpyxl does not know.
+_LOCAL_DATE_FORMATS = {*range(27, 37), *range(50, 59), *range(71, 82)}
+_ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")  # of a character that XML cannot hold, such as CR
 # openpyxl has no error of its own: these come from zipfile, the XML parser and its descriptors.
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, SyntaxError)
 _BAD_ZIP = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
@@ -42,13 +48,11 @@ def _parsing() -> Iterator[None]:
 
 
 def xlsx_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
-    import openpyxl
-
     reading.bad_rows.unit = "row"
     with seekable(stream) as file:
         with _parsing():
-            _check_sizes(file)
-            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            _check(file)
+            book = _opened(file)
         with closing(book):
             sheet = _sheet(book.worksheets, reading)
             with _parsing():
@@ -58,19 +62,49 @@ def xlsx_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
             last_skipped, names = _header(head, reading)
             places = {column: _place(column, names, reading) for column in reading.wanted or [""]}
             rows = _filled(sheet, last_skipped, len(names))
+            header, totals = names if last_skipped else [], Totals(reading)
             while True:
                 with _parsing():
                     batch = list(islice(rows, _BATCH_ROWS))
+                    seen = [batch[at] for at in totals.places_wanted(len(batch))]
+                    sums = {*totals.among((n, _texts(cells, len(names))) for n, cells in seen)}
                 if not batch:
-                    return
-                yield _columns(batch, places, [] if reading.options.no_header else names, reading)
+                    return totals.finish()
+                yield _columns([r for r in batch if r[0] not in sums], places, header, reading)
 
 
-def _check_sizes(file: IO[bytes]) -> None:
+def _opened(file: IO[bytes]) -> Any:
+    from openpyxl.cell.text import Text
+    from openpyxl.reader.excel import ExcelReader
+    from openpyxl.xml.constants import SHARED_STRINGS, SHEET_MAIN_NS
+    from openpyxl.xml.functions import iterparse
+
+    def read_strings() -> None:
+        """openpyxl's own undoes some escapes, after which the others cannot be told from text."""
+        if part := reader.package.find(SHARED_STRINGS):
+            with reader.archive.open(part.PartName[1:]) as source:
+                for _, node in iterparse(source):
+                    if node.tag == f"{{{SHEET_MAIN_NS}}}si":
+                        reader.shared_strings.append(Text.from_tree(node).content)
+                        node.clear()
+
+    reader: Any = ExcelReader(file, read_only=True, data_only=True, keep_links=False)
+    reader.read_strings = read_strings
+    reader.read()
+    styles = enumerate(reader.wb._cell_styles)
+    dates = {place for place, style in styles if style.numFmtId in _LOCAL_DATE_FORMATS}
+    reader.wb._date_formats = {*reader.wb._date_formats, *dates}
+    return reader.wb
+
+
+def _check(file: IO[bytes]) -> None:
     """zipfile unpacks no more than an entry's stated size."""
     with zipfile.ZipFile(file) as archive:
         total = sum(entry.file_size for entry in archive.infolist())
         rest = sum(e.file_size for e in archive.infolist() if "/worksheets/" not in e.filename)
+        with archive.open("xl/workbook.xml") as workbook:
+            if b"purl.oclc.org/ooxml/spreadsheetml" in workbook.read(2**12):
+                raise FileError("it is Strict Open XML; save it as an ordinary workbook or as CSV")
     if total > _LARGEST_SHEET or rest > _LARGEST_REST:
         raise FileError(
             f"it unpacks to over {_LARGEST_SHEET:,} bytes, or {_LARGEST_REST:,} apart from its "
@@ -92,19 +126,27 @@ def _sheet(sheets: list[Any], reading: Reading) -> Any:
         raise FileError("it has no sheet of cells")
     with _parsing():
         shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        naming = (sheet for sheet in shown if len(shown) > 1 and _has_columns(sheet, reading))
-        filled = (sheet for sheet in shown if next(_filled(sheet), None))
-        first = next(chain(naming, filled), sheets[0])
+        filled = [sheet for sheet in shown if next(_filled(sheet), None)]
+        fitting = [sheet for sheet in filled if filled[1:] and _has_columns(sheet, reading)]
+    if len(fitting) > 1:
+        raise FileError(
+            f"the sheets {listed(sheet.title for sheet in fitting)} all fit; choose with --sheet"
+        )
+    first = next(chain(fitting, filled), sheets[0])
     if len(sheets) > 1:
         reading.note(f"reading the sheet {first.title!r}; --sheet chooses among {listed(titles)}")
     return first
 
 
 def _has_columns(sheet: Any, reading: Reading) -> bool:
-    needed = [name for name in _named(reading) if name not in reading.optional]
-    head = islice(_filled(sheet), _HEAD_ROWS if needed else 0)
-    rows = ([_text(cell) or "" for cell in cells.values()] for _, cells in head)
-    return any(all(places_of(name, texts) for name in needed) for texts in rows)
+    head = islice(_filled(sheet), _HEAD_ROWS)
+    return not _named(reading) or any(_names_columns(cells, reading) for _, cells in head)
+
+
+def _names_columns(cells: dict[int, Any], reading: Reading) -> bool:
+    texts, named = [_text(cell) or "" for cell in cells.values()], _named(reading)
+    needed = [name for name in named if name not in reading.optional]
+    return (all if needed else any)(places_of(name, texts) for name in needed or named)
 
 
 def _named(reading: Reading) -> list[str]:
@@ -119,35 +161,32 @@ def _filled(sheet: Any, after: int = 0, width: int | None = None) -> Iterator[Ro
             yield number, filled
 
 
-def _names(cells: dict[int, Any], width: int) -> list[str]:
+def _texts(cells: dict[int, Any], width: int) -> list[str]:
     return [(_text(cells.get(place)) or "") for place in range(width)]
 
 
 def _header(head: list[Row], reading: Reading) -> tuple[int, list[str]]:
     """The header's row and names. It is the first row that names the columns, or else is full."""
     width = max(max(cells) for _, cells in head) + 1
-    named = _named(reading)
+    numbered = [str(place + 1) for place in range(width)]
     if reading.options.no_header:
-        return 0, [str(place + 1) for place in range(width)]
+        return 0, numbered
     usual = Counter(len(cells) for _, cells in head).most_common(1)[0][0]
     wide = [row for row in head if len(row[1]) >= min(usual, 2)]
-    full = [row for row in wide if len(row[1]) >= usual]
-
-    def names_them(cells: dict[int, Any]) -> bool:
-        texts = [_text(cell) or "" for cell in cells.values()]
-        needed = [name for name in named if name not in reading.optional]
-        return (all if needed else any)(places_of(name, texts) for name in needed or named)
-
-    naming = (row for row in chain(wide, head) if named and names_them(row[1]))
-    number, cells = next(chain(naming, full))
+    naming = next((row for row in chain(wide, head) if _names_columns(row[1], reading)), None)
+    number, cells = naming or wide[0]
+    rows = [_texts(each, min(width, 100)) for at, each in head if at >= number]
+    is_by_number = {*_named(reading)} <= reading.optional and (reading.wanted or width == 1)
+    if naming:
+        # A name that the real header lacks may be the value of a cell further down.
+        is_below_a_row = len(dict(head).get(number - 1, ())) >= max(len(cells), 2)
+        if is_below_a_row and not (reading.options.header or is_header(rows)):
+            raise in_doubt(number, rows[0], reading)
+    elif is_by_number and not has_header(number, rows, reading):
+        return 0, numbered
     if number != head[0][0]:
-        reading.note(f"taking row {number} as the header, and the rows above it as a title")
-    if not named:
-        if all(cell.data_type != "s" for cell in cells.values()):
-            reading.note(f"row {number} holds no names, so it is counted, not taken as a header")
-            return number - 1, [str(place + 1) for place in range(width)]
-        reading.note(f"taking row {number} as the header; --no-header counts it")
-    return number, _names(cells, width)
+        reading.note(f"the header is in row {number}; what is above it is not counted")
+    return number, _texts(cells, width)
 
 
 def _place(column: str, names: list[str], reading: Reading) -> int | None:
@@ -164,6 +203,9 @@ def _place(column: str, names: list[str], reading: Reading) -> int | None:
 
 def _text(cell: Any) -> str | None:
     value = cell and cell.value
+    if isinstance(value, str) and "_x" in value:
+        value = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value)
+        return value.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:

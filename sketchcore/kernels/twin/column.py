@@ -27,8 +27,9 @@ def cut_column(
     is_end = (array == delimiter) | (array == ord("\n"))
     is_text = ~is_end
     if quoted:
-        field = rb'(?:(?:"[^"\n]*+")++|[^"\n\x%02x]*+)[\n\x%02x]' % (delimiter, delimiter)
-        if not re.fullmatch(rb"(?:%b)*+" % field, text):
+        # Python 3.11.2 mistakes possessive repeats of groups, so these are atomic groups.
+        field = rb'(?:(?>(?:"[^"\n]*+")+)|[^"\n\x%02x]*+)[\n\x%02x]' % (delimiter, delimiter)
+        if not re.fullmatch(rb"(?>(?:%b)*)" % field, text):
             return -1
         is_quote = array == _QUOTE
         is_inside = np.logical_xor.accumulate(is_quote)

@@ -1,0 +1,114 @@
+"""Finds the rows that reports and spreadsheets add to sum the others, such as Total.
+
+Such a row is known by all of its cells, and by its place or its sum, since "total" may be a key.
+"""
+
+import math
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+from app.records.cells.number_forms import MISSING, read_written
+from app.records.options import FileError
+from app.records.table import Reading
+
+Row = tuple[int, Sequence[str]]  # its number and its cells
+
+LAST_ROWS = 5
+_HEAD_ROWS = 1000  # sums are checked among so many first rows
+_TOTAL = r"(sub-?)?total(s|es?)?|totaal|gesamt(summe|ergebnis)?|zwischensumme|итого|[合总小][计計]"
+_LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|(.*\s)?({_TOTAL})(:?\s.*)?)\W*", re.IGNORECASE)
+_NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*")
+
+
+class Totals:
+    """Over one pass through a table. With `labels_last`, a label may follow its numbers."""
+
+    def __init__(self, reading: Reading, labels_last: bool = False) -> None:
+        self._reading, self._labels_last = reading, labels_last
+        self._is_on = reading.options.totals != "count" and not reading.options.as_sent
+        self._skips = reading.options.totals == "skip"
+        self._head: list[Sequence[str]] = []
+        self._keys: set[str] = set()  # labels that have stood among the rows and summed nothing
+        self._left_out = self._first = 0
+
+    @property
+    def rows_wanted(self) -> int:
+        """How many of a batch's first rows `among` needs, besides the `LAST_ROWS`."""
+        return sys.maxsize if self._skips else _HEAD_ROWS - len(self._head)
+
+    def places_wanted(self, count: int) -> list[int]:
+        head = min(self.rows_wanted, count)
+        return [*range(head), *range(max(head, count - LAST_ROWS), count)]
+
+    def among(self, rows: Iterable[Row]) -> list[int]:
+        """The numbers of the rows to leave out. Without --totals, such a row is an error."""
+        if not self._is_on:
+            return []
+        rows, start, found = list(rows), len(self._head), []
+        self._head += [cells for _, cells in rows[: _HEAD_ROWS - start]]
+        # Only notes may follow the last row that has a figure.
+        last = next((n for n, cells in rows[::-1] if any(map(_amounts, cells))), None)
+        for place, (number, cells) in enumerate(rows, start):
+            if not self._is_total(cells, place, number == last):
+                continue
+            if not self._skips:
+                raise FileError(
+                    f"{self._reading.bad_rows.unit} {number}: {' '.join(cells).strip()!r:.60} "
+                    "looks like a total of other rows; give --totals skip or --totals count"
+                )
+            found.append(number)
+        self._left_out += len(found)
+        self._first = self._first or min(found, default=0)
+        return found
+
+    def finish(self) -> None:
+        if self._left_out:
+            where = f"{self._reading.bad_rows.unit} {self._first}"
+            self._reading.note(f"left out {self._left_out:,} row(s) of totals, from {where}")
+
+    def _is_total(self, cells: Sequence[str], place: int, is_last: bool) -> bool:
+        at = next((at for at, c in enumerate(cells) if len(c) < 60 and _LABEL.fullmatch(c)), None)
+        if at is None:  # a spreadsheet's sum may have no label at all
+            is_bare = is_last and not cells[0].strip() and _are_figures(cells)
+            is_only_one = is_bare and all(row[0].strip() for row in self._head[:place])
+            return is_only_one and place > 1 and self._is_sum(place, 1)
+        label, before, after = cells[at], cells[:at], cells[at + 1 :]
+        if label in self._keys or len(cells) < 2:
+            return False
+        is_first = not "".join(before).strip() or (self._labels_last and _are_figures(before))
+        is_alone = is_first and _are_figures(after) and any(map(_amounts, cells))
+        is_named_so = _NEVER_A_KEY.fullmatch(label) and _are_figures(after)
+        if is_named_so or (is_alone and (is_last or self._skips)):
+            return True
+        if self._skips and self._left_out and _are_figures(after) and any(map(_amounts, after)):
+            return True
+        if (is_alone or place > 1) and self._is_sum(place, 0 if is_alone else at):
+            return True
+        if len(self._keys) < _HEAD_ROWS and not self._skips:
+            self._keys.add(label)
+        return False
+
+    def _is_sum(self, place: int, first_column: int) -> bool:
+        """Whether a cell sums those above it or, in the first row, those below."""
+        if place >= len(self._head):
+            return False
+        cells, others = self._head[place], self._head[:place] or self._head[1:]
+        for at, cell in enumerate(cells[first_column:], first_column):
+            for mark, amount in _amounts(cell).items():
+                total = sum(_amounts(row[at]).get(mark, 0) for row in others if at < len(row))
+                # Fractions are often rounded after they were summed.
+                slack = 1e-12 if total == round(total) and amount.is_integer() else 1e-3
+                if amount and math.isclose(total, amount, rel_tol=slack):
+                    return True
+        return False
+
+
+def _amounts(cell: str) -> dict[str, float]:
+    """By each decimal mark that fits."""
+    amounts = {mark: float(plain) for mark, plain in read_written(cell).plain.items()}
+    return {mark: amount for mark, amount in amounts.items() if abs(amount) < 1e300}
+
+
+def _are_figures(cells: Sequence[str]) -> bool:
+    return all(MISSING.fullmatch(cell) or _amounts(cell) for cell in cells)
