@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
-    """`more` has the fields that no flag gave, such as `refuse_doubt`."""
+    """`more` has the fields that no flag gave, such as `max_key_bytes`."""
     from app.records.options import ReadOptions
 
     flags = {k: v for k, v in vars(input_).items() if v is not None and not k.endswith("column")}

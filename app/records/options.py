@@ -38,7 +38,6 @@ class ReadOptions:
     unwrap: str | None = None  # of a container's log: "stdout" or "stderr" alone, or "none"
     assume_utc: bool = False  # whether a time with no zone is UTC, with a note, or an error
     first_line: int = 1
-    refuse_doubt: bool = False  # whether lines that look like a table are an error or a note
     is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
     max_key_bytes: int = LONGEST_KEY
     as_sent: bool = False  # for events: nothing is unpacked, and no encoding or name is guessed

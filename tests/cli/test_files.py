@@ -78,7 +78,7 @@ TOPS = {
     r"syslog.log --regex (?P<program>[a-z]+): -c program": {"cron": 3, "sshd": 2},
     "access.log -c client --where path=/b --exact": {"192.0.2.1": 1},
     "access.log -c path --where client!=192.0.2.1": {"/a": 1},
-    "total.csv -c item --where amount>10 --where item~^[a-b]": {"b": 1},
+    "total.csv -c item --where amount>10 --where item~^[a-b] --totals count": {"b": 1},
 }
 
 
@@ -100,11 +100,11 @@ def test_distinct(sketchd, options):
         ("top ids.jsonl -c id", 2, "line 2"),
         ("top empty.csv -c id", 2, "line 3"),
         ("top excel.csv -c Stadt", 2, "--encoding"),
-        ("distinct quotes.tsv -c id", 0, "--no-quotes"),
-        ("quantiles total.csv -c amount", 0, "line 5"),
-        ("total total.csv --weight-column amount", 0, "line 5"),
-        ("total total.csv -c amount", 0, "--weight-column"),
-        ("quantiles ./sizes.txt", 2, "sizes.txt: line 2"),
+        ("distinct quotes.tsv -c id", 2, "--no-quotes"),
+        ("quantiles total.csv -c amount", 2, "line 5"),
+        ("total total.csv --weight-column amount", 2, "line 5"),
+        ("total total.csv -c amount --totals skip", 0, "--weight-column"),
+        ("quantiles ./sizes.txt", 0, "1 missing value"),
         ("quantiles sizes.txt --skip-bad-rows", 0, "line 2"),
         ("quantiles two.csv -c page --skip-bad-rows", 2, "every row"),
         ("total two.csv --weight-column page --skip-bad-rows", 2, "every row"),

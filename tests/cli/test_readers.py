@@ -101,4 +101,4 @@ def test_block_edges_change_neither_keys_nor_line_numbers(read, monkeypatch, siz
 def test_a_table_is_not_taken_for_lines_in_silence(read):
     for name in ("keys.csv", "keys.txt"):
         with pytest.raises(FileError, match=r"--column.*--format lines"):
-            read(TABLE, name, refuse_doubt=True)
+            read(TABLE, name)
