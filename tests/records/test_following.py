@@ -171,7 +171,7 @@ def test_the_stream_gives_whole_lines_and_one_header(tmp_path, monkeypatch):
     monkeypatch.setattr(stream, "POLL_SECONDS", 0)
     path = tmp_path / "a.log"
     steps = {b"k,n\na,1\nha": b"k,n\na,1\n", b"k,n\na,1\nhalf,2\n": b"half,2\n"}
-    with followed(str(path), options=ReadOptions(), wanted=["k"]) as lines:
+    with followed([str(path)], print, ReadOptions(), ["k"]) as lines:
         for text, given in (steps | {b"k,n\nnew,3\n": b"new,3\n"}).items():
             path.write_bytes(text)
             assert lines.read1(99) == given

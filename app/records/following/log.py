@@ -1,20 +1,22 @@
-"""A log is the files that have had one name, in turn. This gives each of their lines once."""
+"""Gives each line of a log once, whatever becomes of its files."""
 
-import hashlib
-import os
+import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
-from app.records.following.files import MARK_BYTES, LogFile, Place, Range, WholeRows
-from app.records.following.rotated import UNREADABLE, Neighbour, neighbours
+from app.records.following import rotated
+from app.records.following.files import LogFile, Place, Range, WholeRows, is_start_of
+from app.records.following.homes import History, Homes
+from app.records.following.tracker import Tracker, is_old
 from app.records.options import FileError
 
 POLL_SECONDS = 0.25
 COMPLETE_SECONDS = 5.0  # a rotated file that is quiet so long has its last line, ended or not
 LINGER_SECONDS = 300.0  # and after so long, its writer has surely moved on
-_MOST_REMEMBERED = 256
+FEW_OPEN = 16  # beyond these, an old file is closed until it changes
 
 
 @dataclass
@@ -22,206 +24,121 @@ class Progress:
     """All that a later run needs to go on from here."""
 
     places: list[Place] = field(default_factory=list)
-    finished: list[str] = field(default_factory=list)  # digests of rotated files' first bytes
-    since_ns: int = 0  # a rotated file that is older has been read, or came before the first run
+    histories: dict[str, History] = field(default_factory=dict)  # by home
+    since_ns: int = 0  # the time of the first run
 
 
 class Log:
     def __init__(
         self,
-        path: str,
+        names: str | Sequence[str],
         note: Callable[[str], None],
         progress: Progress | None = None,
         whole_rows: WholeRows | None = None,
     ) -> None:
-        self._name, self._path = path, os.path.abspath(path)
-        self._note, self._whole_rows = note, whole_rows
-        self._current: LogFile | None = None
-        self._rotated: list[LogFile] = []
+        saved = deepcopy(progress) or Progress(since_ns=time.time_ns())
+        names = [names] if isinstance(names, str) else names
+        self._homes = Homes(names, note, saved.histories, saved.since_ns)
+        self._tracker = Tracker(self._homes, note, saved.places)
+        self._whole_rows = whole_rows
         self._caught_up: set[LogFile] = set()
-        self._is_missing = False
-        self._looked_at = 0  # the current file's time of change, at the latest search
-        self._finished = list(progress.finished) if progress else []
-        self._since_ns = progress.since_ns if progress else time.time_ns()
-        if progress:
-            self._restore(progress.places)
-            return
-        for each in neighbours(self._path, set())[-_MOST_REMEMBERED:]:
-            with suppress(*UNREADABLE):
-                self._remember(each.first_bytes())
-        self._open_current()
-        if self._current:  # files are stamped by a coarser clock, perhaps another machine's
-            self._since_ns = self._current.place.changed_ns
+        self._next_look = 0.0
+        # Every file that is being written is held open, and there may be one for each container.
+        with suppress(ValueError, OSError):
+            _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        self._tracker.look(is_first_run=progress is None)
 
     def progress(self) -> Progress:
-        places = [replace(each.place) for each in self._files()]
-        return Progress(places, list(self._finished), self._since_ns)
+        places = [replace(each) for each in self._tracker.places()]
+        histories = {home: replace(each) for home, each in self._homes.histories.items()}
+        return Progress(places, histories, self._homes.since_ns)
 
     def take(self) -> Range | None:
         """The next lines, or None once every file is caught up with, which is the time to pause."""
-        self.notice_rotation()
-        for each in self._files():
-            if each in self._caught_up:
-                continue
-            quiet = each.quiet_seconds() if each.place.is_rotated else 0
-            try:
-                lines = each.take(self._whole_rows, quiet > COMPLETE_SECONDS)
-            except FileError as error:
-                problem = str(error).removeprefix(f"{self._name}: ")
-                raise FileError(f"{self._name}: {problem}") from None
-            if lines:
-                if each is self._current:
-                    self._since_ns = each.place.changed_ns
-                if not each.is_behind:
-                    self._caught_up.add(each)
-                return lines
-            if each.place.is_rotated and quiet > LINGER_SECONDS:
-                self._finish(each, each.first_bytes())
-        self._caught_up.clear()
-        return None
-
-    def close(self) -> None:
-        for each in self._files():
-            each.file.close()
-
-    def _files(self) -> list[LogFile]:
-        return self._rotated + ([self._current] if self._current else [])
-
-    def _finish(self, rotated: LogFile, first: bytes) -> None:
-        self._remember(first)
-        self._rotated.remove(rotated)
-        rotated.file.close()
-
-    def _open_inodes(self) -> set[int]:
-        """Any other, such as that of a file that was unpacked, may have been reused."""
-        for each in [each for each in self._rotated if not each.place.is_in(each.file)]:
-            self._finish(each, each.place.head)  # the next copy was written over it
-        return {os.fstat(each.file.fileno()).st_ino for each in self._files()}
-
-    def _restore(self, places: list[Place]) -> None:
-        self._open_current()
-        current, lost = self._current, []
-        # A place after a mere header fits any file, so it chooses last.
-        for place in sorted(places, key=lambda each: -each.offset):
-            # With nothing read there is nothing to know it by, and it counts as a missed file.
-            if not place.head:
-                continue
-            is_same_inode = current and current.place.inode == place.inode
-            if current and is_same_inode and not place.is_rotated and place.is_in(current.file):
-                current.place = place
-            elif not self._find(place):
-                lost.append(place)
-        # A copy of the whole, as after a move to another disk.
-        for place in [each for each in lost if not each.is_rotated]:
-            if current and place.is_in(current.file):
-                current.place = replace(place, inode=current.place.inode)
-                lost.remove(place)
-        for place in lost:
-            self._give_up(place, "was rotated or truncated")
-        self._add_missed(lost)
+        tracker = self._tracker
+        if time.monotonic() >= self._next_look or self._homes.names.is_one_file:
+            self.notice_rotation()
+        while True:
+            count = len(tracker.open)
+            # Turns come first, since they hold the older lines.
+            for each in sorted(tracker.open, key=lambda each: not each.place.is_rotated):
+                if each not in self._caught_up and (lines := self._take_from(each)):
+                    return lines
+            may_have_room = self._caught_up or len(tracker.open) < count
+            self._caught_up.clear()
+            if not (tracker.has_waiting and may_have_room):
+                self._next_look = 0.0
+                return None
+            if len(tracker.open) < count:
+                self.notice_rotation()
 
     def notice_rotation(self) -> None:
-        current, lost = self._current, []
-        if current and not current.place.is_in(current.file):
-            self._current = LogFile(current.file)
-            if not self._find(current.place):
-                self._give_up(current.place, "was truncated")
-                lost.append(current.place)
-        with suppress(FileNotFoundError):  # until there is a new file, the old one is written
-            if self._current and os.stat(self._path).st_ino != self._current.place.inode:
-                self._current.place.is_rotated = True
-                self._rotated.append(LogFile(self._current.file, self._current.place))
-                self._current = None
-        if self._current is None:
-            self._open_current()
-        if self._current is not current or self._may_hide_a_truncation():
-            self._add_missed(lost)
+        began = time.monotonic()
+        self._tracker.look()
+        # With very many files, looking must leave time for reading.
+        self._next_look = began + max(POLL_SECONDS, 5 * (time.monotonic() - began))
 
-    def _may_hide_a_truncation(self) -> bool:
-        """What little has been read, such as a header, may start the next file too."""
-        if self._current is None or len(self._current.place.head) == MARK_BYTES:
-            return False
-        before, self._looked_at = self._looked_at, os.fstat(self._current.file.fileno()).st_mtime_ns
-        return before != self._looked_at
+    def close(self) -> None:
+        for each in self._tracker.open:
+            each.file.close()
 
-    def _open_current(self) -> None:
-        try:
-            self._current = LogFile(open(self._path, "rb", buffering=0))  # noqa: SIM115
-        except FileNotFoundError:
-            if not self._is_missing:
-                self._note(f"{self._name} is missing; waiting for it")
-        self._is_missing = self._current is None
-        for each in self._rotated:
-            if self._current and os.path.sameopenfile(
-                each.file.fileno(), self._current.file.fileno()
-            ):  # it was moved back
-                self._current.place = replace(each.place, is_rotated=False)
-                self._rotated.remove(each)
-                each.file.close()
-                break
+    def _take_from(self, file: LogFile) -> Range | None:
+        place, homes = file.place, self._homes
+        is_new_match = place.is_unread and file.entry.key in homes.named
+        if is_new_match and self._may_be_copy(file):
+            return None
+        is_complete = file.entry.is_packed or (
+            place.is_rotated and file.quiet_seconds() > COMPLETE_SECONDS
+        )
+        if not (is_new_match and self._was_finished(file)):
+            name = (
+                homes.names.shown(file.entry.path) if place.is_rotated else homes.shown(place.home)
+            )
+            try:
+                lines = file.take(name, self._whole_rows, is_complete)
+            except FileError as error:
+                raise FileError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
+            if lines:
+                if not place.is_rotated:
+                    homes.histories[place.home].since_ns = place.changed_ns
+                if not file.is_behind:
+                    self._caught_up.add(file)
+                return lines
+        if place.is_in(file.file):
+            self._close_if_quiet(file, is_complete)
+        return None
 
-    def _find(self, place: Place) -> bool:
-        """Go on in the renamed, copied or compressed file that has what was read."""
-        taken = self._open_inodes()
-        found = neighbours(self._path, {place.inode})
-        for each in sorted(found, key=lambda each: each.inode != place.inode):
-            # Some compressors keep a file's time only to the second.
-            if each.inode in taken or each.changed_ns // 10**9 < place.changed_ns // 10**9:
-                continue
-            with suppress(*UNREADABLE):
-                first = each.first_bytes()
-                if not (place.start or first.startswith(place.head)):
-                    continue
-                if each.inode != place.inode and self._is_finished(first, each):
-                    continue
-                file = each.open()
-                if place.is_in(file):
-                    moved = replace(place, inode=each.inode, is_rotated=True)
-                    self._rotated.append(LogFile(file, moved))
-                    return True
-                file.close()
-        return False
-
-    def _give_up(self, place: Place, what_happened: str) -> None:
-        self._note(
-            f"{self._name} {what_happened}, and no file beside it has the old lines; "
-            f"any that came after line {place.line - 1:,} are lost"
+    def _may_be_copy(self, file: LogFile) -> bool:
+        """A pattern may match the copy that rotation makes just before it truncates the log."""
+        return time.time() - file.status.st_ctime < COMPLETE_SECONDS and any(
+            not (each.place.is_unread or each.place.is_rotated)
+            and is_start_of(file.place.head, each.place.head)
+            and rotated.may_be_turn(file.entry.path, each.place.home)
+            for each in self._tracker.open
         )
 
-    def _add_missed(self, lost: list[Place]) -> None:
-        """Files that were begun and rotated away since the latest look."""
-        inodes = self._open_inodes()
-        found = neighbours(self._path, set())
-        ours = {each.place.inode for each in self._rotated}
-        patterns = {each.pattern for each in found if each.inode in ours}
-        for each in found:
-            is_ours = each.is_turn_of(self._path) or each.pattern in patterns
-            if not is_ours or each.inode in inodes or each.changed_ns < self._since_ns:
-                continue
-            try:
-                first = each.first_bytes()
-                if first and not self._is_known(first, lost):
-                    place = Place(each.inode, each.changed_ns, is_rotated=True)
-                    self._rotated.append(LogFile(each.open(), place))
-                    self._note(f"{self._name} was rotated meanwhile; reading {each.path} too")
-            except UNREADABLE as error:
-                self._note(f"{each.path} cannot be read, so its lines are left out: {error}")
+    def _was_finished(self, file: LogFile) -> bool:
+        """A pattern may match a turn that was read under another name."""
+        return any(
+            history.finished
+            and history.has_finished(file.place.head)
+            and rotated.may_be_turn(file.entry.path, home)
+            for home, history in self._homes.histories.items()
+        )
 
-    def _is_known(self, first: bytes, lost: list[Place]) -> bool:
-        """Whether a file that starts so is a copy of one that has been read, or is being read."""
-        heads = [each.first_bytes() for each in self._files()]
-        if self._current and self._current.place.head:
-            heads.append(self._current.place.head)  # it may be truncated at any moment
-        if any(first.startswith(place.head) or place.head.startswith(first) for place in lost):
-            self._remember(first)
-        return _digest(first) in self._finished or any(each.startswith(first) for each in heads)
-
-    def _is_finished(self, first: bytes, neighbour: Neighbour) -> bool:
-        return _digest(first) in self._finished and neighbour.changed_ns < self._since_ns
-
-    def _remember(self, first: bytes) -> None:
-        self._finished = [*self._finished, _digest(first)][-_MOST_REMEMBERED:]
-
-
-def _digest(first: bytes) -> str:
-    return hashlib.sha256(first).hexdigest()[:24]
+    def _close_if_quiet(self, file: LogFile, is_complete: bool) -> None:
+        place, tracker, names = file.place, self._tracker, self._homes.names
+        if file.entry.key not in self._homes.named:
+            if place.is_rotated and file.quiet_seconds() > LINGER_SECONDS:
+                # A link may be pointed back at a file that is still at home.
+                (tracker.close if file.is_at_home() else tracker.finish)(file)
+        elif file.entry.is_packed:
+            tracker.close(file)
+        elif is_old(file.entry) and not names.is_one_file:
+            is_read = is_complete or place.offset >= file.status.st_size
+            if not (is_read or place.is_rotated):
+                where = f"{names.shown(file.entry.path)}: line {place.line:,}"
+                tracker.say_once(f"{where} has not been ended, and counts only once it is")
+            if len(tracker.open) > FEW_OPEN and (is_read or not place.is_rotated):
+                tracker.close(file)

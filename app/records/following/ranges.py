@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from app.records.following.files import Range
+from app.records.formats.containers import whole_lines
 from app.records.options import FileError, ReadOptions
 from app.records.reader import Reader
 
@@ -34,10 +35,10 @@ class RangeReader:
         self._name, self._wanted, self._note = name, wanted, note
         self._options = replace(options, is_excerpt=True)
         self._said: set[str] = set()
-        self._layout = lru_cache(8)(self._find_layout)
+        self._layouts = lru_cache(256)(self._find_layout)
 
     def reader(self, lines: Range) -> Reader:
-        options, header, _ = self._layout(lines.opening or lines.text)
+        options, header, _ = self._layout(lines)
         if lines.first_line == 1:
             header = b""
         elif options.format == "w3c" and not header.endswith(lines.fields):
@@ -46,40 +47,54 @@ class RangeReader:
             header = b"\n"  # so that a line is not taken for the mark of an encoding
         first_line = max(lines.first_line - len(header.splitlines()), 1)
         stream = io.BytesIO(header + lines.text)
-        return Reader(self._name, replace(options, first_line=first_line), self._say, stream=stream)
+        options = replace(options, first_line=first_line)
+        return Reader(lines.file or self._name, options, self._say, stream=stream)
 
     def table_header(self, first: Range) -> bytes:
         """What is above the rows in a file's first range, if the format has that only once."""
-        layout = self._layout(first.text)
+        layout = self._layout(first)
         return layout.header if layout.format in ("csv", "tsv", "fields") else b""
 
+    def whole_lines(self, lines: Range) -> int:
+        return len(self._without_split_line(lines.text))
+
     def whole_rows(self, lines: Range) -> int:
-        """Holds back a row whose quoted field is still open, and a preamble with no rows yet."""
-        text = lines.text
-        if self._wanted and lines.first_line == 1 and self._may_be_preamble(text):
+        """Holds back a row that has not ended, and a preamble with no rows yet."""
+        text = self._without_split_line(lines.text)
+        lines = replace(lines, text=text)
+        if self._wanted and lines.first_line == 1 and self._may_be_preamble(lines):
             return 0
         if b'"' not in text or self._options.no_quotes:
             return len(text)
-        options = self._layout(lines.opening or text).options
+        options = self._layout(lines).options
         if options.format not in ("csv", "tsv"):
             return len(text)
         gaps = re.escape(options.delimiter or ",;\t|").encode()
-        quoted = rb'(?<![^%b\n])"(?:[^"]++|"")*+"' % gaps
-        rows = re.match(rb'(?:(?:%b|(?<=[^%b\n])"|[^"\n]++)*+\n)*+' % (quoted, gaps), text)
+        # Atomic groups, since Python 3.11.2 gets a possessive repeat of a group wrong.
+        quoted = rb'(?<![^%b\n])"(?>(?:[^"]++|"")*)"' % gaps
+        rows = re.match(rb'(?:(?>(?:%b|(?<=[^%b\n])"|[^"\n]++)*)\n)*' % (quoted, gaps), text)
         return rows.end() if rows else 0
 
-    def _may_be_preamble(self, text: bytes) -> bool:
+    def _without_split_line(self, text: bytes) -> bytes:
+        """A container's runtime splits a long line over several lines of the file."""
+        return text if self._options.unwrap == "none" else text[: whole_lines(text)]
+
+    def _layout(self, lines: Range) -> _Layout:
+        return self._layouts(lines.file or self._name, lines.opening or lines.text)
+
+    def _may_be_preamble(self, lines: Range) -> bool:
         """Comments, or a lone line that lacks the columns, as a title does."""
-        filled = [line for line in text.splitlines() if line.strip() and line[:1] != b"#"]
+        filled = [line for line in lines.text.splitlines() if line.strip() and line[:1] != b"#"]
         try:
-            self._layout(text)
+            self._layout(lines)
         except FileError:
             return len(filled) < 2
         return not filled
 
-    def _find_layout(self, opening: bytes) -> _Layout:
+    def _find_layout(self, name: str, opening: bytes) -> _Layout:
+        opening = self._without_split_line(opening) or opening
         lenient = replace(self._options, skip_bad_rows=True)
-        reader = Reader(self._name, lenient, stream=io.BytesIO(opening))
+        reader = Reader(name, lenient, stream=io.BytesIO(opening))
         starts: list[int] = []
         delimiter = lenient.delimiter
         found: Any = reader.rows(self._wanted, self._optional)
@@ -91,7 +106,7 @@ class RangeReader:
                     break
         if reader.format in _DOCUMENTS:
             raise FileError(
-                f"{self._name}: --follow reads a row a line, and this is {reader.format}"
+                f"{name}: --follow reads a row a line, and this is {reader.format}"
                 + "; if each line is an object, give --format jsonl" * (reader.format == "json")
             )
         starts += [row.number for row in reader.bad_rows.first.values()]
@@ -99,7 +114,7 @@ class RangeReader:
             return _Layout(self._options, opening, reader.format)
         options = replace(self._options, format=reader.format, delimiter=delimiter)
         header = b"".join(opening.splitlines(keepends=True)[: min(starts) - 1])
-        return _Layout(options, header, reader.format)
+        return _Layout(options, self._without_split_line(header), reader.format)
 
     def _say(self, text: str) -> None:
         """A guess is told once, and not for each range."""

@@ -1,69 +1,106 @@
-"""The files that rotation leaves beside a log, compressed or not."""
+"""Where rotation leaves the *turns* of a log: its earlier files, compressed or not."""
 
+import glob
 import os
 import re
-import shutil
-import tempfile
+from collections.abc import Collection, Container, Iterable
 from contextlib import suppress
-from typing import IO, NamedTuple
+from typing import IO
 
-from app.records.archives import DAMAGE, members
-from app.records.following.files import MARK_BYTES
-from app.records.options import FileError
+from app.records.following.files import PACKED_ENDINGS, UNREADABLE, Entry, entries
 
-UNREADABLE = (OSError, FileError, StopIteration, *DAMAGE)
-_PACKED = re.compile(r"\.(gz|zstd?|bz2|xz|zip)$")
 _STAMP = r"[._-]\d[\dT._:-]*"
+_DATE = re.compile(r"(\d+(?:[T._:/-]\d+)*)")
 
 
-class Neighbour(NamedTuple):
-    changed_ns: int
-    path: str
-    inode: int
-
-    @property
-    def pattern(self) -> str:
-        """What its name shares with those of the other turns of one rotation."""
-        return re.sub(r"\d+", "0", _PACKED.sub("", self.path))
-
-    def is_turn_of(self, path: str) -> bool:
-        """As log.1 or log-20260131.gz. A name such as worker-2.log could be another log."""
-        return bool(re.fullmatch(re.escape(path) + _STAMP, _PACKED.sub("", self.path)))
-
-    def first_bytes(self) -> bytes:
-        with open(self.path, "rb") as file:
-            return next(members(self.path, file)).stream.read(MARK_BYTES)
-
-    def open(self) -> IO[bytes]:
-        """Its plain bytes. The caller closes the file."""
-        if not _PACKED.search(self.path):
-            return open(self.path, "rb", buffering=0)
-        with open(self.path, "rb") as file, tempfile.TemporaryFile() as copy:
-            found = members(self.path, file)
-            shutil.copyfileobj(next(found).stream, copy)
-            copy.flush()
-            # A later run looks only at files that are no older than what was read.
-            os.utime(copy.fileno(), ns=(self.changed_ns, self.changed_ns))
-            return open(os.dup(copy.fileno()), "rb", buffering=0)
+def unpacked(path: str) -> str:
+    return os.path.splitext(path)[0] if path.endswith(PACKED_ENDINGS) else path
 
 
-def neighbours(path: str, inodes: set[int]) -> list[Neighbour]:
-    """The files in the log's folder with a name like its own, or these inodes. Oldest first."""
-    folder, name = os.path.split(path)
-    stem = os.path.splitext(name)[0]
-    found: dict[str, Neighbour] = {}
-    with suppress(OSError), os.scandir(folder) as entries:
-        for entry in entries:
-            if entry.name != name and (entry.name.startswith(stem) or entry.inode() in inodes):
-                with suppress(OSError):
-                    if entry.is_file():
-                        status = entry.stat()
-                        found[entry.path] = Neighbour(status.st_mtime_ns, entry.path, status.st_ino)
-    # While a file is being compressed, it is there twice.
-    once = [
+def shape(path: str) -> str:
+    """What a name shares with those of the other turns of one rotation."""
+    return re.sub(r"\d+", "0", unpacked(path))
+
+
+def is_turn(path: str, home: str) -> bool:
+    """As log.1 or log-20260131.gz, in any folder."""
+    name = os.path.basename(unpacked(path))
+    return path != home and bool(
+        re.fullmatch(f"{re.escape(os.path.basename(home))}({_STAMP})?", name)
+    )
+
+
+def may_be_turn(path: str, home: str) -> bool:
+    """Also as app.1.log, though a name such as worker-2.log could be another log."""
+    stem, ending = map(re.escape, os.path.splitext(os.path.basename(home)))
+    name = os.path.basename(unpacked(path))
+    return is_turn(path, home) or bool(re.fullmatch(stem + _STAMP + ending, name))
+
+
+def home_of(path: str, homes: Container[str]) -> str:
+    """The one of `homes` that it is a turn of, or else the path itself."""
+    starts = (path[: each.start()] for each in re.finditer("[._-]", path))
+    return next((each for each in starts if each in homes and is_turn(path, each)), path)
+
+
+def neighbours(home: str, folders: Iterable[str], inodes: Collection[int] = ()) -> list[Entry]:
+    """The files in these folders with a name like the log's, or with these inodes."""
+    stem = os.path.splitext(os.path.basename(home))[0]
+    paths: list[str] = []
+    for folder in dict.fromkeys(folders):
+        with suppress(OSError), os.scandir(folder) as listing:
+            like = (
+                each for each in listing if each.name.startswith(stem) or each.inode() in inodes
+            )
+            paths += [each.path for each in like if each.path != home and each.is_file()]
+    return entries(paths)
+
+
+def nearby_turns(home: str) -> list[Entry]:
+    """What logrotate's `olddir` may have put in a folder below the log's, or next to it."""
+    folder, name = os.path.split(home)
+    below, beside = (glob.escape(each) + "/*/" for each in (folder, os.path.dirname(folder)))
+    folders = {os.path.realpath(each) for each in glob.glob(below) + glob.glob(beside)} - {folder}
+    # Where there is a file with the log's very name, the turns are that file's.
+    free = [each for each in folders if not os.path.exists(os.path.join(each, name))]
+    return [each for each in neighbours(home, free) if may_be_turn(each.path, home)]
+
+
+def series(path: str) -> list[Entry]:
+    """The files whose paths differ from this one only in their numbers."""
+    pattern = re.sub(r"\d+", "[0-9]*", glob.escape(path)) + "*"
+    return entries(each for each in glob.glob(pattern) if shape(each) == shape(path))
+
+
+def between(old: str, new: str) -> list[Entry]:
+    """The files that a link may have led to after `old` and before `new`, going by their dates."""
+    if shape(old) != shape(new):
+        return []
+
+    def dates(path: str) -> list[list[int]]:
+        return [list(map(int, re.findall(r"\d+", each))) for each in _DATE.findall(path)]
+
+    low, high = dates(old), dates(new)
+    return [
         each
-        for each in found.values()
-        if not (_PACKED.search(each.path) and _PACKED.sub("", each.path) in found)
+        for each in series(new)
+        if low < (own := dates(unpacked(each.path))) < high
+        and all(a == b for a, b, c in zip(low, own, high, strict=True) if a == c)
     ]
-    # Of log.1 and log.2 from one tick of the clock, log.2 is the older.
-    return sorted(sorted(once, reverse=True), key=lambda each: each.changed_ns)
+
+
+def is_being_packed(entry: Entry) -> bool:
+    """While a file is being compressed, it is there twice. This is the one to leave alone."""
+    if not entry.is_packed or not (plain := entries([unpacked(entry.path)])):
+        return False
+    try:
+        return plain[0].first_bytes() == entry.first_bytes()
+    except UNREADABLE:
+        return True
+
+
+def path_now(file: IO[bytes]) -> str | None:
+    """Where an open file has been moved to, or was when it was deleted. Only Linux tells."""
+    with suppress(OSError):
+        return os.readlink(f"/proc/self/fd/{file.fileno()}").removesuffix(" (deleted)")
+    return None

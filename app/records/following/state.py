@@ -6,17 +6,22 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from app.records.following.files import Place, Range
+from app.records.following.homes import History
 from app.records.following.log import Progress
+from app.records.following.names import Names
+from app.records.following.upgrade import upgraded
 from app.records.options import FileError
 
-_MARK = "sketchd-follow-1"
+_MARK = "sketchd-follow-2"
+_FIRST_MARK = "sketchd-follow-1"
 _MOST_BYTES = 2**27
 
 
@@ -31,12 +36,79 @@ class Pending:
 
 @dataclass
 class State:
-    log: str
+    log: str  # the first of the names
     destination: str
     url: str
     progress: Progress | None = None
     pending: list[Pending] = field(default_factory=list)
     caught_up_at: float = 0.0  # every line that is still to be sent was written after this
+    more_names: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def claimed(
+    names: Sequence[str],
+    destination: str,
+    url: str,
+    path: Path | None,
+    note: Callable[[str], None],
+) -> Iterator[tuple[State, Path]]:
+    """The state of earlier runs, or else a new one, and its file, which is locked meanwhile."""
+    given = Names(names)
+    first, *more = map(os.path.abspath, names)
+    fresh = State(first, destination, url, more_names=more)
+    if not any(os.path.getsize(each) for each in given.files()):
+        fresh.caught_up_at = time.time()
+    place = path or _earlier_path(given, fresh) or default_path(first, destination)
+    if given.covers(os.path.abspath(place)):
+        raise FileError(f"{place} would itself be followed; give --state another place")
+    if more and not given.patterns:
+        note("only these files are followed; to follow later ones too, put a pattern in quotes")
+    with locked(place):
+        if (saved := load(place)) is None:
+            yield fresh, place
+            return
+        if saved.destination != destination or not _shares_files(saved, given):
+            raise FileError(
+                f"{place} keeps the place of {saved.log} for {saved.destination}; "
+                "give each follower a --state of its own"
+            )
+        if saved.url != url and path is None:
+            raise FileError(
+                f"this log was followed to {saved.url}. If {url} is the same server, give "
+                f"--state {place}; for another, give a new --state"
+            )
+        if saved.url != url:
+            note(f"the lines so far went to {saved.url}, and are not sent again")
+        yield replace(saved, log=first, more_names=more, url=url), place
+
+
+def _shares_files(state: State, given: Names) -> bool:
+    """A shell expands a pattern to other names each day, and those are still the same log."""
+    histories = state.progress.histories.values() if state.progress else ()
+    known = {each.name for each in histories}
+    earlier = Names([state.log, *state.more_names], known)
+    return any(map(given.covers, {state.log, *state.more_names, *known})) or any(
+        map(earlier.covers, given.files())
+    )
+
+
+def _earlier_path(given: Names, fresh: State) -> Path | None:
+    """The state that has some of these files. With a new one, their lines would count again."""
+    own, found = default_path(fresh.log, fresh.destination), []
+    for path in sorted(own.parent.glob("follow-*.json")):
+        with suppress(FileError, OSError):  # another follower's may be damaged
+            state = load(path)
+            if state and state.destination == fresh.destination and _shares_files(state, given):
+                found.append(path)
+    if own in found and given.is_one_file:
+        return own
+    if len(found) > 1:
+        raise FileError(
+            f"some of these files were followed apart, with {found[0]} and {found[1]}, and would "
+            "count again; go on with a command for each, or name only files that are new"
+        )
+    return found[0] if found else None
 
 
 def default_path(log: str, destination: str) -> Path:
@@ -101,15 +173,20 @@ def save(path: Path, state: State) -> None:
 
 
 def _state_of(fields: dict[str, Any]) -> State:
-    if fields.pop("format") != _MARK:
+    mark, saved = fields.pop("format"), fields.pop("progress")
+    if mark == _FIRST_MARK:
+        progress = upgraded(fields["log"], saved)
+        fields.setdefault("caught_up_at", saved["since_ns"] / 10**9)
+    elif mark == _MARK:
+        places = [Place(**each) for each in saved["places"]]
+        histories = {home: History(**each) for home, each in saved["histories"].items()}
+        progress = Progress(places, histories, saved["since_ns"])
+    else:
         raise ValueError
-    progress = fields["progress"]
-    progress["places"] = [Place(**each) for each in progress["places"]]
+    if not all(each.home in progress.histories for each in progress.places):
+        raise ValueError
     pending = [Pending(**each | {"lines": Range(**each["lines"])}) for each in fields["pending"]]
-    # An earlier release kept only when the log had last been written.
-    caught_up_at = float(fields.get("caught_up_at", progress["since_ns"] / 10**9))
-    log, destination, url = fields["log"], fields["destination"], fields["url"]
-    return State(log, destination, url, Progress(**progress), pending, caught_up_at)
+    return State(**fields | {"progress": progress, "pending": pending})
 
 
 def _encode(data: bytes) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """A log as one endless stream, for a reader that keeps nothing between runs."""
 
+import codecs
 import io
 import time
 from collections.abc import Callable, Sequence
@@ -12,26 +13,28 @@ from app.records.options import FileError, ReadOptions
 
 
 def followed(
-    path: str,
-    note: Callable[[str], None] = lambda _: None,
-    options: ReadOptions | None = None,
-    wanted: Sequence[str] = (),
+    names: str | Sequence[str],
+    note: Callable[[str], None],
+    options: ReadOptions,
+    wanted: Sequence[str],
 ) -> IO[bytes]:
-    """Whole lines from the file's start, and then as they come, through rotation and truncation.
+    """Whole rows from the files' start, and then as they come, through rotation and truncation.
 
     `read1` gives what there is. With the `options` and columns that it will be read with, a table
     has its header only once.
     """
-    ranges = RangeReader(path, options, wanted, note) if options and wanted else None
-    log = Log(path, note, whole_rows=ranges.whole_rows if ranges else None)
-    return io.BufferedReader(_Lines(log, ranges))
+    ranges = RangeReader("", options, wanted, note)  # each range names its own file
+    log = Log(names, note, whole_rows=ranges.whole_rows if wanted else ranges.whole_lines)
+    return io.BufferedReader(_Lines(log, ranges if wanted else None))
 
 
 class _Lines(io.RawIOBase):
     def __init__(self, log: Log, ranges: RangeReader | None) -> None:
         self._log, self._ranges = log, ranges
         self._held = memoryview(b"")
+        self._has_begun = False
         self._names: list[bytes] | None = None
+        self._fields = b""  # the latest line that was given which names a W3C log's columns
 
     def readable(self) -> bool:
         return True
@@ -39,7 +42,7 @@ class _Lines(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         while not self._held:
             if lines := self._log.take():
-                text = self._without_repeated_header(lines)
+                text = self._as_one_file(lines)
                 self._held = memoryview(text + b"\n" * (text[-1:] not in b"\n"))
             else:
                 time.sleep(POLL_SECONDS)
@@ -47,17 +50,29 @@ class _Lines(io.RawIOBase):
         buffer[:size], self._held = self._held[:size], self._held[size:]
         return size
 
-    def _without_repeated_header(self, lines: Range) -> bytes:
-        if lines.first_line > 1 or self._ranges is None:
-            return lines.text
+    def _as_one_file(self, lines: Range) -> bytes:
+        text = lines.text
+        if lines.first_line == 1 and self._has_begun:
+            text = text.removeprefix(codecs.BOM_UTF8)
+        self._has_begun = True
+        if self._ranges is None:
+            return text
+        # The lines before these may have been another file's, with other columns.
+        if lines.fields != self._fields:
+            text = lines.fields + text
+        self._fields = lines.split(len(lines.text))[1].fields
+        if lines.first_line > 1:
+            return text
         header = self._ranges.table_header(lines)
-        names = header.strip().splitlines()[-1:]
+        names = header.removeprefix(codecs.BOM_UTF8).strip().splitlines()[-1:]
         if self._names is None:
             self._names = names
-            return lines.text
+            return text
         if names != self._names:
-            raise FileError("it was rotated, and the new file has another header; start again")
-        return lines.text[len(header) :]
+            raise FileError(
+                f"{lines.file} has another header than the file before it; follow it by itself"
+            )
+        return lines.text[len(header) :] if header else text
 
     def close(self) -> None:
         self._log.close()
