@@ -111,7 +111,7 @@ def test_distinct(sketchd, options):
         ("top two.csv -c page --every 1h", 2, "--time-column"),
         ("top two.csv -c page --by user --exact", 2, "--by"),
         ("top old.csv -c ip --time-column when", 2, "--every"),
-        ("top two.csv old.csv --follow", 2, "one file"),
+        ("top two.csv - --follow", 2, "--follow takes"),
         ("top --sketch any --every 1h", 2, "series"),
     ],
 )
