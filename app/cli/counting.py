@@ -65,7 +65,7 @@ def top(
         answers.show(answer, style, answers.results)
     else:
         asked = Asking("top", asking.top(k, phi), answers.results, _top_spec(k, phi))
-        answer = answer_files(checked_paths(files, _HINT), asked, request)
+        answer = answer_files(_paths(files, _HINT, request), asked, request)
     if exact and not answer["complete"]:
         raise CommandError(
             "the counts are exact, but the list cannot be proved complete; "
@@ -98,7 +98,7 @@ def distinct(
     else:
         spec = {"kind": "kmv", "epsilon": 0.01}
         asked = Asking("distinct", asking.DISTINCT, answers.estimate, spec)
-        answer_files(checked_paths(files, _HINT), asked, request)
+        answer_files(_paths(files, _HINT, request), asked, request)
 
 
 def quantiles(
@@ -186,6 +186,13 @@ def _top_spec(k: int | None, phi: float | None) -> dict[str, Any]:
     return {"kind": "space_saving", "capacity": int(min(needed, 2**19))}
 
 
+def _paths(files: list[str] | None, hint: str, request: Request) -> list[str]:
+    """A pattern that is followed need not match anything yet."""
+    if request.follow and files and any(mark in "".join(files) for mark in "*?["):
+        return files
+    return checked_paths(files, hint)
+
+
 def _name_to_ask(sketch: str | None, files: list[str] | None, request: Request) -> str | None:
     """The server's sketch, from --sketch or a lone @NAME. None if files are to be counted."""
     if not sketch and files and len(files) == 1 and files[0].startswith("@"):
@@ -221,5 +228,5 @@ def answer_either(
                 )
             return answers.show(answer, request.style, asked.layout)
         hint = "; - is standard input, and a sketch on the server comes alone, with no file options"
-        paths = checked_paths(named, hint if named else ", or name a sketch")
+        paths = _paths(named, hint if named else ", or name a sketch", request)
         answer_files(paths, asked, replace(request, stream=source.stream))

@@ -96,17 +96,16 @@ class _Count:
     def read_all(self) -> None:
         request = self._request
         with ExitStack() as stack:
-            stream = request.stream
+            paths, stream = self._paths, request.stream
             if request.follow:
                 from app.records.following import followed
 
-                if os.path.isfile(self._paths[0]):
-                    options = self._options()
-                    log = followed(self._paths[0], note, options, self._pick().columns())
-                    stream = stack.enter_context(log)
+                if not _is_pipe(paths[0]):
+                    log = followed(paths, note, self._options(), self._pick().columns())
+                    paths, stream = paths[:1], stack.enter_context(log)
                 shown = (request.style, self._asked.layout, bool(request.part.every))
                 stack.enter_context(watching(self.changes, self.answer, *shown))
-            for path in self._paths:
+            for path in paths:
                 self._read(path, self._sketch, stream)
 
     def recounted(self) -> Answer:
@@ -165,6 +164,10 @@ class _Count:
                 parts.close()  # so that an interrupted reader tells what it skipped
 
 
+def _is_pipe(path: str) -> bool:
+    return path == "-" or (os.path.exists(path) and not os.path.isfile(path))
+
+
 def _check(paths: list[str], saved: list[str], request: Request) -> None:
     """`paths` are the files of data."""
     part, times = request.part, request.times
@@ -184,7 +187,8 @@ def _check(paths: list[str], saved: list[str], request: Request) -> None:
         "--time-column, --time-format, --timezone and --year go with --every": (
             times != Times() and not part.every and (times.time_column or not part.where)
         ),
-        "--follow takes one file of data": request.follow and len(paths) != 1,
+        "--follow takes files of data, or a pipe by itself": request.follow
+        and (not paths or (len(paths) > 1 and any(map(_is_pipe, paths)))),
         "--exact reads the keys twice, so give it files of keys, and no --follow": request.exact
         and (saved or request.follow or not all(map(os.path.isfile, paths))),
         "--exact recounts one list, so it takes no --by or --every; --where picks one group, and "

@@ -102,6 +102,7 @@ def test_a_log_is_cut_only_between_whole_lines(wrap):
         assert keys(data[:cut]) + keys(data[cut:]) == keys(data)
     assert len(cuts) > 3
     assert whole_lines(data) == len(data)
+    assert whole_lines(wrap("a", goes_on=True)) == 0
 
 
 def test_a_split_may_fall_inside_a_character():

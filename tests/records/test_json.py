@@ -158,3 +158,9 @@ def test_lines_and_documents_given_as_each_other():
         lines("[", '{"k": 1},', '{"k": 2}', "]", skip_bad_rows=True)
     read = cells_of('{"k": 1}\n{"k": \n{"k": 3}\n', "k", format="json", skip_bad_rows=True)
     assert read.numbers == [1, 3]
+
+
+@pytest.mark.parametrize("remark", ["// saved today", "```json"])
+def test_a_remark_above_a_document_is_named(remark):
+    with pytest.raises(FileError, match="starts with a comment or a fence"):
+        cells_of(f"{remark}\n{json.dumps(RECORDS, indent=1)}", "page", skip_bad_rows=True)

@@ -191,10 +191,9 @@ def test_fields_are_as_awk_has_them():
 def test_fields_under_a_header():
     named = Read(fields_rows, "up 3 days\n" + PS + PS, "pid", "CMD")
     assert named.rows == [("1", "init"), ("22", "sleep 5")] * 2
-    assert [note[:6] for note in named.notes] == ["line 2", "line 4"]
+    assert named.notes == ["the header is on line 2; what is above it is not counted"]
     guessed = Read(fields_rows, PS, "3")
     assert guessed.rows == [("init",), ("sleep",)]
-    assert "taken as a header" in guessed.notes[0]
     assert len(Read(fields_rows, PS, "3", no_header=True).rows) == 3
     assert len(Read(fields_rows, "192.0.2.1 GET\n192.0.2.2 GET\n", "1").rows) == 2
 

@@ -190,8 +190,8 @@ class Filter:
         # Floats cannot tell long ids apart.
         if abs(float(bound)) >= 2**53 and (tied := parsed.values == float(bound)).any():
             holds[tied] = [compare(each, Decimal(bound)) for each in _decimals(parsed.exact, tied)]
-        if parsed.blank is not None and parsed.blank.any():
-            self._note(f"rows with {self._reading.blank!r} do not meet --where {self.condition}")
+        if parsed.missing is not None and parsed.missing.any():
+            self._note(f"rows with no number do not meet --where {self.condition}")
         return holds, parsed.faults
 
     @cached_property

@@ -35,6 +35,7 @@ from sketchcore.arrays import Int64s
 _SHORT_NAMES = {"stream": "stream", "time": "time", OWN_TIME: "time"}
 _FIELDS = _SHORT_NAMES | {"container.stream": "stream", "container.time": "time"}
 _DOCKER_NAMES = {"log", "stream", "time", "attrs"}
+_SAMPLED_LINES = 8
 _DOCKER_PIECE = 2**14  # bytes
 _CRI_START = rb"\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-]\d\d:\d\d) std(?:out|err) [PF](?![^ :\r\n])"
 _LINE_END = re.compile(rb'\r+\n|\r(?=%b|\{"log"|\Z)' % _CRI_START)
@@ -90,7 +91,7 @@ def _is_dockers(line: bytes) -> bool:
 
 def wrapper_of(start: bytes) -> Wrapper | None:
     """By a text's first lines, of which half will do, since a copy may begin in mid-line."""
-    lines = [line for line in start[: 2**18].splitlines()[:100] if line.strip()][:8]
+    lines = [line for line in start[: 2**18].splitlines()[:100] if line.strip()][:_SAMPLED_LINES]
     if not lines:
         return None
     if 2 * sum(bool(re.match(_CRI_START, line)) for line in lines) >= len(lines):
@@ -105,7 +106,9 @@ def wrapper_of(start: bytes) -> Wrapper | None:
 def whole_lines(text: bytes) -> int:
     """How many bytes of these lines can be read without cutting a split line in two."""
     if (wrapper := wrapper_of(text)) is None:
-        return len(text)
+        # A few of Docker's pieces do not yet show whether a line end will come.
+        few = text.split(b"\n", _SAMPLED_LINES)
+        return 0 if len(few) <= _SAMPLED_LINES and _is_dockers(few[0]) else len(text)
     lines = logs.split_at_feeds(text)
     pieces = wrapper(lines.between(lines.starts, lines.ends - lines.ends_with(b"\r")))
     is_open, is_error = np.zeros(len(lines), np.bool_), pieces.stream.starts_with(b"stderr")

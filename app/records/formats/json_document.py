@@ -22,6 +22,7 @@ from sketchcore.arrays import Spans
 
 _OUTLINE_BYTES = 2**20  # the records of a wrapper begin within these
 _OPENING = re.compile(r'\s*(\[\s*)*\{\s*"([^"\\\n]|\\.)*"\s*:')
+_BELOW_A_REMARK = re.compile(r"\s*(?:(?://|/\*|#|```).*\n\s*+)+[\[{]\s*\n")
 _SCALAR = r'\s*("([^"\\\n]|\\.)*"|-?[0-9][0-9.eE+-]*|true|false|null)\s*'
 _SCALARS = re.compile(rf"\s*(\[\s*)+({_SCALAR}(\]\s*)?,\s*\[?){{8}}")
 
@@ -29,7 +30,7 @@ _SCALARS = re.compile(rf"\s*(\[\s*)+({_SCALAR}(\]\s*)?,\s*\[?){{8}}")
 def resembles_json(sample: list[str]) -> bool:
     """It opens an object, or is one array. A log's `[1] started` does neither."""
     text = "\n".join(sample).removeprefix("\ufeff")
-    if _OPENING.match(text):
+    if _OPENING.match(text) or _BELOW_A_REMARK.match(text):
         return True
     if not text.lstrip().startswith("["):
         return False
@@ -40,6 +41,8 @@ def resembles_json(sample: list[str]) -> bool:
 
 def json_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     start = _first_line(blocks)
+    if _BELOW_A_REMARK.match(start[: 2**12].decode(errors="replace")):
+        raise FileError("it starts with a comment or a fence, which JSON cannot have; remove that")
     route: Route = ()
     if start.lstrip().startswith(b"{") and not reading.options.no_wrapper:
         if not _is_whole(start):
