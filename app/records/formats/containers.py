@@ -25,6 +25,7 @@ from app.records.formats import logs
 from app.records.formats.json_names import parsed
 from app.records.formats.json_values import Values
 from app.records.formats.slices import Mask, Slices
+from app.records.names import is_number
 from app.records.options import LONGEST_LINE, FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from app.records.text import BINARY
@@ -199,6 +200,9 @@ class Container:
         reading.wanted = [name for name in reading.wanted if name in inner or name not in names]
         reading.wanted = reading.wanted or names
         self._keeps_fields = bool(names)
+        is_numbered = all(is_number(name) or name in names for name in reading.wanted)
+        if reading.options.format == "fields" and is_numbered and not reading.options.header:
+            reading.options = replace(reading.options, no_header=True)  # a log starts with none
         for rows in rows_of():
             if reading.options.format == "lines" and OWN_TIME in names:
                 times = logs.leading_times(Slices.of_column(rows.columns[""]))
