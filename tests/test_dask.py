@@ -205,6 +205,14 @@ def test_ranges_of_a_file_count_each_line_once(
     assert client.export("bulk") == single(keys)
 
 
+def test_a_containers_split_lines_stay_whole(ingest, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("app.cli.ingest.cluster.RANGE_BYTES", 500)
+    start = "2025-03-04T10:00:00Z stdout"
+    (tmp_path / "a.log").write_text(f"{start} P a\n{start} P b\n{start} F c\n" * 50)
+    assert ingest("a.log") == {"applied": 50}
+    assert client.export("bulk") == single(["abc"] * 50)
+
+
 def test_a_bad_line_in_a_late_range_has_its_number_in_the_file(ingest, tmp_path, monkeypatch):
     monkeypatch.setattr("app.cli.ingest.cluster.RANGE_BYTES", 2**19)
     (tmp_path / "a.txt").write_bytes(b"abcdefg\n" * 200_000 + b"\xff\n")

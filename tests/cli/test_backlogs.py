@@ -14,9 +14,11 @@ from types import SimpleNamespace
 import pytest
 
 from app.cli.ingest import follower
+from app.cli.ingest.sketch import SketchTarget
 from app.cli.remote import Server
 from benchmarks.release import LATEST
 from sketchcore.client import Client, UnavailableError
+from sketchcore.windows.times import Span
 from tests.cli import test_follow
 from tests.cli.test_follow import LOG, append, total, wait_for
 from tests.support.release import release
@@ -176,6 +178,44 @@ def test_lines_that_waited_long_for_the_server_are_a_backlog(sketchd, follow, mo
     assert total(sketchd, "awaited") == 1
 
 
+@pytest.mark.parametrize("is_followed", [False, True])
+def test_rows_that_the_window_passes_during_a_request_are_left_out(
+    sketchd, follow, monkeypatch, is_followed
+):
+    name, span, lags = f"passing-{is_followed}", SketchTarget._span, [3 * HOUR]
+
+    def lagging(target):
+        now = span(target)
+        return Span(now.start - (lags.pop() if lags else 0), now.end)
+
+    monkeypatch.setattr(SketchTarget, "_span", lagging)
+    sketchd(f"create {name} --window 24x1h")
+    append(log_of("access", 0, 25 * HOUR, 5 * HOUR))
+    options = f"{name} -c path --json"
+    done = follow(options) if is_followed else sketchd(f"ingest {options} {LOG}")
+    assert done == {"applied": 2, "skipped": 1}
+    assert total(sketchd, name) == 2
+
+
+def test_whole_lines_of_a_container_go_in_at_its_time(sketchd, follow):
+    sketchd("create contained --window 24x1h")
+    stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() - 5 * HOUR))
+    append(f"{stamp} stdout P half-\n{stamp} stdout F half\n")
+    sketchd(f"ingest contained {LOG}")
+    assert (total(sketchd, "contained --last 2h"), total(sketchd, "contained")) == (0, 1)
+    assert sketchd("query contained half-half --json")["results"][0]["estimate"] == 1
+    assert "--year" in follow("contained --year 2020", 2).err
+
+
+def test_each_followed_file_has_its_own_time_or_none(follow, window):
+    options = f"{window.of('path')} timeless.csv"
+    follow(options)
+    append(log_of("access", 5 * HOUR))
+    append("path,n\n/a,1\n", "timeless.csv")
+    follow(options)
+    assert window.totals() == (1, 2)
+
+
 def test_a_delete_in_a_window_needs_a_time(sketchd, follow):
     sketchd("create undone --window 24x1h")
     Path("keys.csv").write_text("k,w\na,-1\n")
@@ -207,3 +247,58 @@ def test_the_last_releases_state_goes_on(sketchd, follow, window, shared_server,
     append(log_of("access", 5 * HOUR) if is_timed else "/a,3\n")
     follow(options)
     assert window.totals() == (3 - is_timed, 3)
+
+
+# The release's follower, which is stopped before it reads the reply to its first rows.
+_LOSING_A_REPLY = """
+import sys
+from app.cli import main
+from app.cli.remote import Server
+
+def losing(send):
+    def call(*arguments, **more):
+        reply = send(*arguments, **more)
+        if more.get("idempotency_key"):
+            raise KeyboardInterrupt
+        return reply
+    return call
+
+Server.batch, Server.send_events = losing(Server.batch), losing(Server.send_events)
+main(sys.argv[1:])
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("spec", "options"),
+    [
+        ({"kind": "count_min"}, "--format lines"),
+        (
+            SPEC | {"labels": ["a", "b"]},
+            "-c path --time-column time --label a=x --by 1",
+        ),
+        (SPEC, "--stream"),
+    ],
+    ids=["lines", "timed", "stream"],
+)
+def test_the_last_releases_pending_request_is_known_as_a_repeat(
+    sketchd, follow, shared_server, spec, options
+):
+    sketch = name = f"pending-{next(_NUMBERS)}"
+    with Client(shared_server.url) as client:
+        if options == "--stream":
+            sketch = f"{name}:v"
+            client.create_stream(
+                name, {"time": "time", "views": {"v": {"field": "path", "spec": spec}}}
+            )
+        else:
+            client.create(name, spec)
+    append(log_of("csv", 0, 5 * HOUR, 0))
+    options = f"{options} {name} --state state --json"
+    command = [sys.executable, "-P", "-c", _LOSING_A_REPLY, "ingest", *options.split(), LOG, "-f"]
+    subprocess.run(command, env=os.environ | release(LATEST).env, check=True, timeout=60)
+    assert json.loads(Path("state").read_text())["pending"][0]["sent_at"]
+    sent = total(sketchd, sketch)
+    # Only the very same request gets the first reply, which has the number that went in.
+    assert follow(options) == {"applied": sent}
+    assert total(sketchd, sketch) == sent == 3 + ("lines" in options)

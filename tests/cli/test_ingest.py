@@ -58,7 +58,7 @@ def test_unclear_labels_and_options_are_refused(sketchd):
         "--label c=1": "no label 'c'",
         "--label a=1": "no column 'b'",
         "--state s": "goes with --follow",
-        "rows.csv --follow": "one file",
+        "- --follow": "takes a file",
         "--follow --resume 01": "no --resume",
         "--time-column t --resume time-0123456789abcdef": "earlier release",
     }.items():

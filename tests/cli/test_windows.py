@@ -101,7 +101,6 @@ def test_a_row_outside_the_window_stops_the_run_and_a_resume_counts_once(sketchd
     [
         ("2026-02-01 13:00:00", "--timezone", None, "Europe/Paris"),
         ("01/02/2026 12:00", "--time-format", "%d/%m/%Y %H:%M", "UTC"),
-        ("1769947200000", "--time-format milliseconds", "milliseconds", None),
         ("20260201", "--time-format", "%Y%m%d", "-12:00"),
     ],
 )

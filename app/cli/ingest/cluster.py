@@ -25,6 +25,7 @@ from app.cli.output import note
 from app.records.archives import members
 from app.records.blocks import BLOCK_BYTES
 from app.records.cutting import Part, batch_of
+from app.records.formats.containers import wrapper_of
 from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.picking import Pick
 from app.records.reader import Reader
@@ -121,15 +122,15 @@ def _pieces(path: str, options: ReadOptions, pick: Pick = _WHOLE_LINES) -> list[
 
 def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str | None:
     """None unless the file is read as whole lines, and can be cut at any LF byte."""
-    guesses: list[str] = []  # such as of a code page, which each range would make anew
-    if not isinstance(next(Reader(path, options, guesses.append).parts(pick), None), bytes):
-        return None
-    if guesses:
+    if not isinstance(next(Reader(path, options).parts(pick), None), bytes):
         return None
     with open(path, "rb") as file:
         if next(members(path, file)).stream is not file:
             return None
-        encoding = choose_encoding(file.read(BLOCK_BYTES), options.encoding).removesuffix("-sig")
+        start = file.read(BLOCK_BYTES)
+    if wrapper_of(start):  # a container's log may split one line over several
+        return None
+    encoding = choose_encoding(start, options.encoding).removesuffix("-sig")
     return encoding if encoding in ("utf-8", BINARY) else None
 
 

@@ -96,6 +96,8 @@ def ingest(
         raise CommandError("give --at or --time-column, not both", BAD_USAGE)
     if follow:
         _check_for_following(files, resume, scheduler)
+        if timing.year is not None:
+            raise CommandError("--follow takes no --year; it goes by the log's date", BAD_USAGE)
     elif state is not None:
         raise CommandError("--state goes with --follow", BAD_USAGE)
     if scheduler is not None:
@@ -121,7 +123,7 @@ def ingest(
             from app.cli.ingest.follower import follow_log
 
             server.retries = 0  # the follower tries again itself
-            follow_log(paths[0], target, state)
+            follow_log(paths, target, state)
         else:
             _send(paths, target, run, scheduler)
     applied, skipped = target.applied, target.skipped
@@ -176,10 +178,8 @@ def _check_for_following(
         raise CommandError(
             "--follow keeps its own place, and takes no --resume or --scheduler", BAD_USAGE
         )
-    if not files or files[0] == "-" or is_pipe(files[0]):
+    if not files or "-" in files or any(map(is_pipe, files)):
         raise CommandError("--follow takes a file; a pipe is sent as it comes anyway", BAD_USAGE)
-    if len(files) > 1:
-        raise CommandError("--follow takes one file; run a command for each", BAD_USAGE)
 
 
 def _check_for_cluster(scheduler: str, files: list[str] | None) -> None:

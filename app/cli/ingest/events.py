@@ -1,23 +1,50 @@
-"""Turns a file's rows into a stream's events. What only the file's reader can know is settled."""
+"""Turns a file's rows into a stream's events, written so that the server has nothing to guess."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from app.cli.ingest.cells import Cells, FieldReader
 from app.cli.ingest.fields import Fields, Presence
-from app.records.bad_rows import BadRowError
-from app.records.cells.arrays import Floats, Mask, nulled, nulls_in, pa, pc, to_arrow, unpacked
+from app.records.bad_rows import BadRowError, Cause
+from app.records.cells.addresses import Networks
+from app.records.cells.arrays import (
+    Floats,
+    Mask,
+    list_column,
+    matching,
+    nulled,
+    nulls_in,
+    of_texts,
+    offsets_of,
+    pa,
+    pc,
+    text_at,
+    to_arrow,
+    unpacked,
+)
 from app.records.cells.conditions import Condition, Filter
 from app.records.cells.faults import Fault, faults_at, once, report
+from app.records.cells.keys import KeyReader
+from app.records.cells.lists import elements_of, is_list
+from app.records.cells.numbers import NumberReader, no_number_in
+from app.records.cells.texts import Coded, as_event_text, coded
 from app.records.cells.times import TimeReader
 from app.records.picking import Pick, Picker, selected
 from app.records.reader import Reader
 from app.records.table import OWN_TIME, Column, Reading, Rows
+from sketchcore.streams import StreamSpec
 
+_BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
 _TABLES = ("csv", "tsv", "lines")  # their first rows show all that they have
+
+
+class _Cells(NamedTuple):
+    column: Column  # binary, or lists of that
+    faults: list[Fault]  # for any view that reads the field
+    number_faults: list[Fault]  # only for those that take it as a number
 
 
 def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Rows]:
@@ -47,7 +74,7 @@ class _Converter:
     def __init__(self, fields: Fields, reading: Reading, presence: Presence) -> None:
         self._fields, self._reading, self._presence = fields, reading, presence
         stream, note = fields.stream, once(reading.note)
-        self._readers = {name: FieldReader(name, stream, reading, note) for name in fields.names}
+        self._readers = {name: _FieldReader(name, stream, reading, note) for name in fields.names}
         self._chooser = Picker(Pick(where=fields.where), reading)
         self._filters = {
             name: [
@@ -84,7 +111,7 @@ class _Converter:
         self._keyless += int(np.count_nonzero(~has_key))
         return selected(Rows(rows.numbers, columns), has_key)
 
-    def _check(self, name: str, rows: Rows, read: dict[str, Cells], present: Mask) -> Mask:
+    def _check(self, name: str, rows: Rows, read: dict[str, _Cells], present: Mask) -> Mask:
         """The rows that a view counts. A cell is at fault only in a row that needs it."""
         view, bad_rows = self._fields.stream.views[name], self._reading.bad_rows
         for each in self._filters[name]:
@@ -166,3 +193,95 @@ class _Times:
             "(--time-column names another column, and --at gives one time for all)"
         )
         return seconds, faults_at(nulls_in(columns[0]), "time", lambda _: problem) + faults
+
+
+class _FieldReader:
+    """Reads one field for all the views that use it, over one pass through a file."""
+
+    def __init__(
+        self, name: str, stream: StreamSpec, reading: Reading, note: Callable[[str], None]
+    ) -> None:
+        views, options = stream.views.values(), reading.options
+        self._name, self._options, self._note = name, options, note
+        self._is_key = any(each.field == name and not each.takes_numbers for each in views)
+        self._is_value = any(each.field == name and each.takes_numbers for each in views)
+        self._is_number = self._is_value or any(each.weight == name for each in views)
+        self._is_text = self._is_key or any(name in each.labels for each in views)
+        self._is_text |= not self._is_number
+        cause: Cause = "number" if self._is_value else "weight"
+        self._numbers = NumberReader(name, cause, reading, False, note)
+        self._as_sent = NumberReader(name, cause, reading, True, lambda _: None)
+        self._keys = KeyReader([name], options, True, note)
+        self._networks = None if options.mask is None else Networks(options.mask, note)
+
+    def read(self, column: Column) -> _Cells:
+        if is_list(column):
+            return self._of_lists(column)
+        cells = coded(column)
+        texts, faults = as_event_text(cells.values, "key", self._name)
+        number_faults: list[Fault] = []
+        if self._is_number:
+            plain, number_faults = self._plain_numbers(cells.values)
+            if self._is_text:
+                number_faults += self._ambiguities(texts, plain)
+            else:
+                texts, faults = plain, []
+        if self._is_key:
+            texts = self._as_keys(texts)
+        return _Cells(
+            Coded(texts.view(pa.binary()), cells.codes).decoded(),
+            cells.spread_faults(faults),
+            cells.spread_faults(number_faults),
+        )
+
+    def _of_lists(self, column: Column) -> _Cells:
+        elements, owners = elements_of(column)
+        cells, *faults = self.read(elements)
+        offsets = offsets_of(np.bincount(owners, minlength=len(column)))
+
+        def of_rows(fault: Fault) -> Fault:
+            places = np.full(len(column), len(owners))
+            places[owners[fault.where]] = np.flatnonzero(fault.where)
+            return fault._replace(where=np.append(fault.where, False)).spread(places)
+
+        lists = list_column(cells, offsets, nulls_in(column))
+        return _Cells(lists, *([of_rows(fault) for fault in each] for each in faults))
+
+    def _as_keys(self, texts: Column) -> Column:
+        texts = self._keys.cleaned(texts)
+        if self._networks:
+            texts = pc.coalesce(self._networks.of(texts).view(texts.type), texts)
+        if self._options.keep_empty or not (empty := matching(texts, _BLANK)).any():
+            return texts
+        self._note(f"an empty {self._name!r} is not counted as a key; --keep-empty counts it")
+        return nulled(texts, empty)
+
+    def _plain_numbers(self, values: Column) -> tuple[Column, list[Fault]]:
+        parsed = self._numbers.values(values)
+        plain, faults = parsed.exact, parsed.faults
+        if plain.type not in (pa.string(), pa.binary()):
+            plain = plain.cast(pa.string())
+        if (unread := np.isnan(parsed.values)).any():
+            plain = nulled(plain, unread)
+            if (
+                self._is_value
+                and parsed.missing is not None
+                and (parsed.missing & ~nulls_in(values)).any()
+            ):
+                self._note(f"rows with no number in {self._name!r} are left out of its views")
+            elif parsed.blank is not None and not self._is_value:
+                plain = pc.if_else(to_arrow(parsed.blank), of_texts(["0"], plain.type)[0], plain)
+        return plain, faults
+
+    def _ambiguities(self, texts: Column, plain: Column) -> list[Fault]:
+        """An event has one value for a field, so a key that is also a number goes as written."""
+        ours, theirs = (self._as_sent.values(each).values for each in (plain, texts))
+        differs = (ours != theirs) & ~no_number_in(texts)
+
+        def problem(at: int) -> str:
+            return (
+                f"the stream takes {self._name!r} both as text and as a number, so it must be "
+                f"written plainly, as 1234.5 is and {text_at(texts, at)!r:.60} is not"
+            )
+
+        return faults_at(differs, "number", problem, self._name)

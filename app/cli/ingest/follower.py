@@ -7,7 +7,6 @@ if it has them.
 
 import io
 import math
-import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
@@ -37,25 +36,20 @@ _LIVE_SECONDS = 300  # time enough for a restart of the follower or the server
 _FEWEST_LIVE_SECONDS = 5
 
 
-def follow_log(path: str, target: Target, state_path: Path | None) -> None:
+def follow_log(names: list[str], target: Target, state_path: Path | None) -> None:
     """Runs until SIGINT or SIGTERM."""
-    fresh = State(os.path.abspath(path), target.role, target.server.url)
-    if not (os.path.exists(path) and os.path.getsize(path)):
-        fresh.caught_up_at = time.time()
-    place = state_path or states.default_path(fresh.log, fresh.destination)
-    target.start(path)
-    with states.locked(place):
-        saved = states.load(place)
-        state = _checked(saved, fresh, place, state_path is not None) if saved else fresh
-        follower = _Follower(target, state, place)
+    shown = names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
+    target.start(shown)
+    with states.claimed(names, target.role, target.server.url, state_path, note) as (state, place):
+        start = "where it left off" if state.progress else "its first line"
+        follower = _Follower(names, target, state, place)
         with (
             closing(follower.log),
             follower.pipeline.running() as stop,
             suppress(KeyboardInterrupt),
         ):
             follower.connect(stop)
-            start = "where it left off" if saved else "its first line"
-            note(f"following {path} from {start}; the place is kept in {place}")
+            note(f"following {shown} from {start}; the place is kept in {place}")
             follower.run()
     if state.pending:
         note("the latest lines are not confirmed; the next run sees that they count once")
@@ -63,30 +57,12 @@ def follow_log(path: str, target: Target, state_path: Path | None) -> None:
         note(f"left out {target.skipped:,} row{'s' * (target.skipped > 1)} in all")
 
 
-def _checked(saved: State, fresh: State, place: Path, is_named: bool) -> State:
-    if (saved.log, saved.destination) != (fresh.log, fresh.destination):
-        raise CommandError(
-            f"{place} keeps the place of {saved.log} for {saved.destination}; "
-            "give each follower a --state of its own",
-            BAD_USAGE,
-        )
-    if saved.url != fresh.url:
-        if not is_named:
-            raise CommandError(
-                f"this log was followed to {saved.url}. If {fresh.url} is the same server, give "
-                f"--state {place}; for another, give a new --state",
-                BAD_USAGE,
-            )
-        note(f"the lines so far went to {saved.url}, and are not sent again")
-    return replace(saved, url=fresh.url)
-
-
 class _Follower:
-    def __init__(self, target: Target, state: State, place: Path) -> None:
+    def __init__(self, names: list[str], target: Target, state: State, place: Path) -> None:
         self._target, self._state, self._place = target, state, place
-        self._range_reader = lru_cache(1)(RangeReader)
+        self._range_reader = lru_cache(4)(RangeReader)
         self.pipeline = Pipeline(target, self)
-        self.log = Log(target.source, note, state.progress, self._whole_rows)
+        self.log = Log(names, note, state.progress, self._whole_rows)
 
     def connect(self, stop: Stop) -> None:
         self._stop, stop.is_patient = stop, True
@@ -120,30 +96,31 @@ class _Follower:
         target, lines = self._target, pending.lines
         if self._is_set_aside(pending):
             return []
+        target.source = lines.file or target.source
         self._patiently(target.refresh)
         if target.may_have_own_time:
             try:
                 target.look_for_own_time(io.BytesIO(lines.opening + lines.text))
             except UnclearOwnTimeError as error:  # new lines need no time
-                target.has_own_time = False
+                target.own_times[target.source] = False
                 note(f"only new lines can be counted, since {error}")
         try:
-            self.pipeline.feed(self._ranges.reader(lines))
+            self.pipeline.feed(self._ranges(lines).reader(lines))
         except TooLargeError as error:
             if pending.sent_at is not None:  # an earlier try may have had a higher limit
                 raise
             return self._halves(lines, str(error))
         return []
 
-    @property
-    def _ranges(self) -> RangeReader:
-        """The same one, for as long as the target wants the same columns."""
+    def _ranges(self, lines: Range) -> RangeReader:
+        """For the columns that the target wants of these lines' file."""
         target = self._target
+        target.source = lines.file or target.source
         wanted, optional = map(tuple, target.columns())
-        return self._range_reader(target.source, target.options, wanted, note, optional)
+        return self._range_reader(self._state.log, target.options, wanted, note, optional)
 
     def _whole_rows(self, lines: Range) -> int:
-        return self._ranges.whole_rows(lines)
+        return self._ranges(lines).whole_rows(lines)
 
     def _halves(self, lines: Range, problem: str) -> list[Pending]:
         """One row that is too large is a bad row."""
@@ -200,7 +177,7 @@ class _Follower:
     @property
     def _live_seconds(self) -> float:
         """How old a line may be. That is limited only where a window counts it as of now."""
-        if self._target.has_own_time or not self._target.lacks_time:
+        if self._target.takes_own_time or not self._target.lacks_time:
             return math.inf
         steps = [(each["bucket_seconds"], each["buckets"]) for each in self._target.windows]
         limit = min(min(max(step, _LIVE_SECONDS), step * buckets) for step, buckets in steps)
@@ -211,9 +188,9 @@ class _Follower:
         if time.time() - since > self._live_seconds:
             age = f"may be as old as {to_text(since)}" if since else "are from before the first run"
             raise CommandError(
-                f"{self._state.log}: the lines from line {lines.first_line:,} on {age}, and have "
-                "no time that places them in the window. Give --time-column, or --at now to count "
-                "them as of now",
+                f"{self._target.source}: the lines from line {lines.first_line:,} on {age}, and "
+                "have no time that places them in the window. Give --time-column, or --at now to "
+                "count them as of now",
                 BAD_USAGE,
             )
 

@@ -35,9 +35,8 @@ def has_own_time(
 ) -> bool | None:
     """By the first rows, of which these columns will be read. None if there is no row yet."""
     lenient = replace(options, skip_bad_rows=True, is_excerpt=True)
-    found: Any = Reader(name, lenient, stream=start).converted(
-        [*wanted, OWN_TIME], optional, partial(_judged, name)
-    )
+    reader = Reader(name, lenient, stream=start)
+    found: Any = reader.converted([*wanted, OWN_TIME], optional, partial(_judged, name))
     try:
         with closing(found):
             is_timed: bool | None = next(found, None)
@@ -45,7 +44,8 @@ def has_own_time(
         if "give it twice" in str(error):  # several columns are named as times
             raise UnclearOwnTimeError(str(error)) from None
         return False  # any other fault is told when the rows are read
-    if is_timed and not wanted:
+    # The lines in a container's log have their wrapper's time, and stay whole.
+    if is_timed and not wanted and reader.format != "lines":
         raise UnclearOwnTimeError(
             f"{name}: its lines have times, but whole lines are counted without them; give --column"
         )

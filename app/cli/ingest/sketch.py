@@ -70,7 +70,7 @@ class SketchTarget(Target):
 
     @property
     def pick(self) -> Pick:
-        return replace(self._pick, time=(OWN_TIME,)) if self.has_own_time else self._pick
+        return replace(self._pick, time=(OWN_TIME,)) if self.takes_own_time else self._pick
 
     def columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return self.pick.columns(), ()

@@ -87,8 +87,7 @@ class StreamTarget(Target):
 
     @property
     def fields(self) -> Fields:
-        takes_own = self.lacks_time and self.has_own_time
-        return self._fields.with_times((OWN_TIME,)) if takes_own else self._fields
+        return self._fields.with_times((OWN_TIME,)) if self.takes_own_time else self._fields
 
     def start(self, source: str) -> None:
         super().start(source)

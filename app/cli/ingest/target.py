@@ -57,8 +57,8 @@ class Target(ABC):
         self.role = f"{'deletions from ' * arguments.delete}{self.kind} {self.name}"
         self.verb = "were deleted" if arguments.delete else "went in"
         self.applied = self.skipped = 0
-        self.source, self.unit = "", "line"  # for naming a row
-        self.has_own_time: bool | None = None  # unknown until the source has a row
+        self.source, self.unit = "", "line"  # the file that is being read, and what its rows are
+        self.own_times: dict[str, bool | None] = {}  # whether each file has one, once it has a row
         self.has_skipped = False  # whether a row that was read has been left out of a request
         self._skips, self._firsts = Counter[str](), dict[str, str]()
         self._told_at: dict[str, float] = {}
@@ -82,15 +82,20 @@ class Target(ABC):
         """Adds to `applied`. A follower's request goes in whole or not at all."""
 
     def start(self, source: str) -> None:
-        """The rows come from this file from here on."""
-        self.source, self.has_own_time = source, None
+        """Before each file, or once for all the files of a follower."""
+        self.source = source
 
     @property
     def may_have_own_time(self) -> bool:
-        return self.lacks_time and self.has_own_time is None
+        return self.lacks_time and self.own_times.get(self.source) is None
+
+    @property
+    def takes_own_time(self) -> bool:
+        return self.lacks_time and bool(self.own_times.get(self.source))
 
     def look_for_own_time(self, first_rows: IO[bytes]) -> None:
-        self.has_own_time = has_own_time(self.source, first_rows, self.options, *self.columns())
+        found = has_own_time(self.source, first_rows, self.options, *self.columns())
+        self.own_times[self.source] = found
 
     @property
     def drops_old(self) -> bool:
