@@ -112,7 +112,7 @@ def test_a_number_is_a_position_in_parquet(top):
         ("a,1\nb,2\nc,4\nTotal,7\n", 5, 14),
         ("a,1\nb,2\nc,4\nTOTAL:,8\n", 5, 15),
         ("Total,7\na,1\nb,2\nc,4\n", 2, 14),
-        ("a,1\nb,2\nSumme,3\nc,4\n", 4, 10),
+        ("a,1\nb,2\nGesamt,3\nc,4\n", 4, 10),
     ],
 )
 def test_a_row_of_totals_is_refused_until_a_flag_settles_it(run, save, rows, number, whole):
@@ -217,6 +217,8 @@ def test_columns_that_line_up_are_read(run, top):
     assert top(DOCKER, "-c 2 --header") == {"nginx": 1, "redis": 1}
     as_many = "CONTAINER ID   STATUS\n4c01db0b339c   Up (Paused)\n"
     assert "--regex" in run(as_many, "top -c STATUS", 2).err
+    with_a_gap = "ID   STATUS       PORTS    NAMES\nab   Up Paused             web\n"
+    assert "--regex" in run(with_a_gap, "top -c PORTS", 2).err
 
 
 def test_marks_within_a_logs_phrases_make_no_table(run, top):

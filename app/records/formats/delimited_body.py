@@ -20,7 +20,7 @@ from sketchcore.arrays import Int64s
 
 _FEW_BYTES = 2**9  # are parsed sooner than pyarrow is set up
 _SMALLEST_SPLIT = 2**16
-_TAIL_BYTES = 2**13
+_TAIL_BYTES = 2**14  # a longer line is no row of totals
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 _QUOTES_HINT = "if they are plain text, give --no-quotes"
 
@@ -60,7 +60,10 @@ class Body:
             (first + record.first_line - 1, record.cells)
             for first, lines in ((self._line, head), (below, tail))
             for record in records_in(
-                [line.decode(errors="replace") for line in lines],
+                [
+                    line.decode(errors="replace") if len(line) < _TAIL_BYTES else ""
+                    for line in lines
+                ],
                 layout.delimiter,
                 not layout.has_quotes,
             )

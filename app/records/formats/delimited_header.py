@@ -15,7 +15,7 @@ from app.records.table import OWN_TIME
 
 DELIMITERS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=([^"\n])"?[\s,;]*')
-_ASIDE = re.compile(r"\[[^][\t\n]{0,200}\]|\([^()\t\n]{0,200}\)")
+_ASIDE = re.compile(r"\[[^][\t\n]{0,200}\]|\([^()\t\n]{0,200}\)|\{[^{}\t\n]{0,200}\}")
 _R_HEADER = re.compile(r'"[^"\n]*"( "[^"\n]*")+\s*')
 
 

@@ -137,13 +137,13 @@ def _shifted(header: _Header, lines: Slices, fields: Fields, places: list[int]) 
     ]
     shifted = np.zeros(len(lines), np.bool_)
     for place in (place for place in places if place < width):
+        cells = fields.at(place)
+        # A wide cell pushes the others to the right, so only blanks in one can bring them left.
+        is_early = (cells.ends - origins <= names[place][0]) & (lines.lengths > names[-1][0])
+        is_odd = ~is_whole | (is_early & is_padded) | any(each < place for each in joined)
         is_placed = is_under_its_name(place) & is_under_its_name(min(place + 1, width - 1))
         is_placed &= is_padded and place < width - 1
-        shifted |= (
-            fields.at(place).present
-            & ~is_placed
-            & (~is_whole | any(each < place for each in joined))
-        )
+        shifted |= cells.present & is_odd & ~is_placed
     return shifted
 
 

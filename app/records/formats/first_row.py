@@ -41,9 +41,13 @@ def in_doubt(number: int, cells: Sequence[str], reading: Reading) -> FileError:
 def is_header(rows: Sequence[Sequence[str]]) -> bool | None:
     """Compares each cell of the first row with those below it. None if that leaves a doubt."""
     first = [cell.strip() for cell in rows[0][:100]]
-    others = [[cell.strip() for cell in row[:100]] for row in rows[1:20] if row != rows[0]]
+    others = [[cell.strip() for cell in row[:100]] for row in rows[1:20]]
+    if len(first) > 1:
+        others = [row for row in others if row != first]  # joined files repeat their header
     if (filled := [*filter(None, first)])[1:] and filled == [*map(str, range(len(filled)))]:
         return None  # pandas numbers the columns that have no name
+    if len(first) > 3 and first[1:] == [*map(str, range(1, len(first)))]:
+        return None  # and reports number months or weeks
     as_header = as_row = unlike = 0
     for at, cell in enumerate(first):
         below = [row[at] for row in others if at < len(row) and not MISSING.fullmatch(row[at])]

@@ -7,6 +7,7 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from app.records.cells.number_forms import MISSING, read_written
 from app.records.options import FileError
@@ -18,6 +19,7 @@ LAST_ROWS = 5
 _HEAD_ROWS = 1000  # sums are checked among so many first rows
 _TOTAL = r"(sub-?)?total(s|es?)?|totaal|gesamt(summe|ergebnis)?|zwischensumme|итого|[合总小][计計]"
 _LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|(.*\s)?({_TOTAL})(:?\s.*)?)\W*", re.IGNORECASE)
+_WORD = re.compile("tota|sum|gesamt|итого|计|計")  # in every label, and quicker to look for
 _NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*")
 
 
@@ -45,10 +47,13 @@ class Totals:
         """The numbers of the rows to leave out. Without --totals, such a row is an error."""
         if not self._is_on:
             return []
-        rows, start, found = list(rows), len(self._head), []
+        rows = [(number, [cell[:61] for cell in cells[:100]]) for number, cells in rows]
+        start, found = len(self._head), []
         self._head += [cells for _, cells in rows[: _HEAD_ROWS - start]]
         # Only notes may follow the last row that has a figure.
-        last = next((n for n, cells in rows[::-1] if any(map(_amounts, cells))), None)
+        last = next(
+            (n for n, cells in rows[: -LAST_ROWS - 1 : -1] if any(map(_amounts, cells))), None
+        )
         for place, (number, cells) in enumerate(rows, start):
             if not self._is_total(cells, place, number == last):
                 continue
@@ -68,7 +73,8 @@ class Totals:
             self._reading.note(f"left out {self._left_out:,} row(s) of totals, from {where}")
 
     def _is_total(self, cells: Sequence[str], place: int, is_last: bool) -> bool:
-        at = next((at for at, c in enumerate(cells) if len(c) < 60 and _LABEL.fullmatch(c)), None)
+        labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
+        at = next(labels, None) if _WORD.search("".join(cells).lower()) else None
         if at is None:  # a spreadsheet's sum may have no label at all
             is_bare = is_last and not cells[0].strip() and _are_figures(cells)
             is_only_one = is_bare and all(row[0].strip() for row in self._head[:place])
@@ -104,6 +110,7 @@ class Totals:
         return False
 
 
+@lru_cache(4096)
 def _amounts(cell: str) -> dict[str, float]:
     """By each decimal mark that fits."""
     amounts = {mark: float(plain) for mark, plain in read_written(cell).plain.items()}
