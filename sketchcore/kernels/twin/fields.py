@@ -7,7 +7,7 @@ from itertools import islice
 from sketchcore.arrays import Int64s, Spans
 
 _BLANKS = -1
-_QUOTES = rb'(?:"(?:[^"\\]|\\.)*+")++'
+_QUOTES = rb'(?>(?:"(?>(?:[^"\\]|\\.)*)")+)'
 
 
 def _pattern(separator: int, quoted: bool) -> re.Pattern[bytes]:
@@ -17,7 +17,7 @@ def _pattern(separator: int, quoted: bool) -> re.Pattern[bytes]:
     )
     field = rb"[^%b]*+" % marks
     if quoted:
-        field = rb'(?:%b|(?!"))(?:(?<==)%b|(?!(?<==)")[^%b])*+' % (_QUOTES, _QUOTES, marks)
+        field = rb'(?:%b|(?!"))(?>(?:(?<==)%b|(?!(?<==)")[^%b])*)' % (_QUOTES, _QUOTES, marks)
         field = field.replace(_QUOTES, _QUOTES + rb'(?!")')
     return re.compile(rb"%b(%b)(?:[%b]|\Z)" % (before, field, marks), re.DOTALL)
 

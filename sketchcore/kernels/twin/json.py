@@ -19,7 +19,7 @@ _BLANKS = " \t\r\n"
 _SPACES = re.compile(r"[ \t\r\n]*")
 _GAP = re.compile(r"[ \t\r\n,:]*")
 _BARE = re.compile(r'[^ \t\r\n,:"{}\[\]]+')
-_MARKS = re.compile(r'"(?:[^"\\]|\\.)*+"|["{}\[\]]', re.DOTALL)
+_MARKS = re.compile(r'"(?>(?:[^"\\]|\\.)*)"|["{}\[\]]', re.DOTALL)
 _STEPS = {"{": 1, "[": 1, "}": -1, "]": -1}
 
 
