@@ -21,6 +21,7 @@ from app.records.text import (
 from sketchcore import kernels
 
 BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
+_FIELD_QUOTE = re.compile(rb'(^|[,;|\t])"')
 _LINE_END = re.compile(rb"[\r\n]")
 
 
@@ -49,7 +50,8 @@ def read_blocks(
     encoding = choose_encoding(data, options.encoding)
     transcode = transcoder(encoding)
     data = without_mark(data, encoding) or arrived(stream, BLOCK_BYTES)
-    line, rest, ended_in_return = options.first_line, bytearray(), False
+    line, rest, held = options.first_line, bytearray(), b""
+    has_quotes = ended_in_return = False
 
     def checked(text: bytes, is_cut: bool) -> Block:
         block = Block(text, line, [] if encoding == BINARY else _strays(text), is_cut, encoding)
@@ -58,10 +60,14 @@ def read_blocks(
         return block
 
     while True:
-        text = transcode(data, not data)
+        text = held + transcode(data, not data)
+        # A last CR may be half of a CRLF, which a quoted field keeps whole, so it waits. Where
+        # nothing is quoted, its line goes on at once, and the LF is dropped when it comes.
+        has_quotes = has_quotes or b'"' in text
+        held = b"\r" if has_quotes and data and text.endswith(b"\r") else b""
         if text:
-            text = text.removeprefix(b"\n") if ended_in_return else text  # half of a CRLF
-            ended_in_return = text.endswith(b"\r")
+            text = text.removeprefix(b"\n" * ended_in_return).removesuffix(held)
+            ended_in_return = not held and text.endswith(b"\r")
         feed = text.rfind(b"\n")
         cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
         if options.as_sent and 0 < len(data) < BLOCK_BYTES:
@@ -119,7 +125,7 @@ def _cut_between_characters(text: bytearray) -> tuple[bytes, bytearray]:
 def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool) -> Iterator[bytes]:
     """Lines that are too long, or not text, are bad rows. They are left blank, to keep the count.
 
-    With `has_quotes`, such a line may open a field that goes on below, and then cannot be left out.
+    With `has_quotes`, such a line may be part of a longer row, and then cannot be left out.
     """
     too_long = f"it is over {LONGEST_LINE:,} bytes long"
     is_within_long_line = False
@@ -137,9 +143,8 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
             is_within_long_line = is_cut
         if strays:
             lines = text.splitlines(keepends=True)
-            for place in strays:
-                if has_quotes and lines[place].count(b'"') % 2:
-                    raise FileError(block.refusal(place))
+            if has_quotes and (bound := _bound_by_quotes(lines).intersection(strays)):
+                raise FileError(block.refusal(min(bound)))
             problem = f"it is {block.why_not_text(strays[0])}"
             bad_rows.add_not_text(np.add(strays, first_line), problem)
             for place in strays:
@@ -147,6 +152,17 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
             text = b"".join(lines)
         if text:
             yield text
+
+
+def _bound_by_quotes(lines: list[bytes]) -> set[int]:
+    """The lines that may open, continue or close a quoted field."""
+    bound, is_open = set(), False
+    for place, line in enumerate(lines):
+        if (is_odd := line.count(b'"') % 2) or is_open:
+            bound.add(place)
+        if is_odd:
+            is_open = not is_open and bool(_FIELD_QUOTE.search(line))
+    return bound
 
 
 def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:

@@ -76,6 +76,24 @@ def test_a_line_that_is_not_text_costs_only_itself_in_any_encoding(encoding, str
     assert read(data, encoding=encoding, skip_bad_rows=True) == ["a", "§", "°"]
 
 
+def test_a_line_is_never_skipped_out_of_the_middle_of_a_key():
+    options = {"name": "keys.csv", "skip_bad_rows": True}
+    with pytest.raises(FileError, match=r"line 3 is not valid UTF-8.*--encoding"):
+        read(b'k,n\n"a\n\xff\nb",1\nc,2\n', "k", **options)
+    data = b'k,n\n"a\nb",1\n5" nail,2\n"\xff",3\nc,4\n'
+    assert read(data, "k", **options) == ["a\nb", '5" nail', "c"]
+
+
+@pytest.mark.parametrize("size", range(4, 9))
+def test_line_ends_stay_as_written_wherever_a_block_ends(size, monkeypatch):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", size)
+    data = b'"k"\r\n"a\r\nb"\r\nc\r\rd\r'
+    found = list(blocks.read_blocks(io.BytesIO(data), ReadOptions(), print))
+    assert [line for block in found for line in block.text.splitlines(True)] == data.splitlines(
+        True
+    )
+
+
 @pytest.mark.parametrize("encoding", WIDE)
 @pytest.mark.parametrize("text", ["a", "ab\ncd\n", "ab\r\ncd", "\n".join(["Москва", "Казань"])])
 def test_wide_text_without_a_mark_is_refused_until_it_is_named(api, encoding, text):
