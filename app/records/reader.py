@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from itertools import chain
+from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from app.records.archives import DAMAGE, Member, members, plain_member
@@ -26,6 +26,7 @@ from app.records.blocks import (
 )
 from app.records.cutting import select
 from app.records.events import checked_text
+from app.records.formats.containers import Container, container_in
 from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.records.formats.lines import plain_lines, without_long_keys
 from app.records.options import FileError, ReadOptions
@@ -83,6 +84,7 @@ class Reader:
         self._on_note, self._on_progress, self._stream = on_note, on_progress, stream
         self._name = "standard input" if path == STDIN else path
         self._has_good_rows = False
+        self._container: Container | None = None  # if the lines are wrapped
         self._not_text = ""  # about the first such line of the file that is being read
 
     @property
@@ -206,8 +208,15 @@ class Reader:
         """Settles the format."""
         form = declared_format(member, self.options)
         source: Source = member.stream
+        self._container = None
         if form not in BINARY_FORMATS:
             blocks = read_blocks(member.stream, self.options, self._remember_strays)
+            first = list(islice(blocks, 1))
+            blocks = chain(first, blocks)
+            self._container = container_in(b"".join(block.text for block in first), reading)
+            if self._container:
+                blocks = self._container.unwrapped(blocks, self._remember_strays)
+                form = form if self.options.format or form == "regex" else None  # not by its name
             if form is None:
                 start = []
                 for block in blocks:
@@ -215,7 +224,13 @@ class Reader:
                     if len(start) > 100 or shows_enough(b"".join(b.text for b in start), reading):
                         break
                 sample = sample_lines(b"".join(block.text for block in start))
-                form, blocks = guess_format(member.name, sample, reading), chain(start, blocks)
+                blocks = chain(start, blocks)
+                if self._container:
+                    form = self._container.format_of(sample, partial(guess_format, "", sample))
+                else:
+                    form = guess_format(member.name, sample, reading)
+            if self._container and form == "json":
+                form = "jsonl"
             if self.options.view_fields:
                 blocks = with_strays_marked(blocks)
             if form == "lines":
@@ -237,7 +252,8 @@ class Reader:
     def _rows(self, source: Source, reading: Reading) -> Iterator[Rows]:
         module, function = FORMATS[str(self.format)]
         rows_of = getattr(import_module(f"app.records.formats.{module}"), function)
-        rows: Iterator[Rows] = rows_of(source, reading)
+        read: Callable[[], Iterator[Rows]] = partial(rows_of, source, reading)
+        rows = self._container.rows(read, reading) if self._container else read()
         if self.options.view_fields and self.format not in BINARY_FORMATS:
             return checked_text(rows, reading)
         return rows
