@@ -85,6 +85,8 @@ class Picker:
         if self._pick.only_rows:
             rows = Rows(rows.numbers, rows.columns | {"": pa.nulls(len(rows.numbers), pa.binary())})
         self._has_rows |= bool(len(rows.numbers))
+        if self._times:
+            self._times.start_at(rows)
         listed = [name for name in self._counted if is_list(rows.columns[name])]
         # A condition on a list that is counted chooses among its elements.
         late = [each for each in self._filters if each.condition.column in listed]

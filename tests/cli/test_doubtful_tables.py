@@ -254,6 +254,22 @@ def test_a_workbooks_escapes_are_undone_once(top):
     assert top(data, "-c k").keys() == {"a\rb", "_x000D_"}
 
 
+def test_escapes_in_shared_texts_as_excel_writes_them(top):
+    office = "application/vnd.openxmlformats-officedocument.spreadsheetml"
+    part = f'<Override PartName="/xl/texts.xml" ContentType="{office}.sharedStrings+xml"/>'
+
+    def edit(_, xml):
+        return re.sub(r't="n"(><v>\d<)', r't="s"\1', xml).replace("</Types>", f"{part}</Types>")
+
+    with zipfile.ZipFile(file := io.BytesIO(workbook([["k"], [0], [1]], edit=edit)), "a") as book:
+        book.writestr(
+            "xl/texts.xml",
+            '<sst xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main">'
+            "<si><t>a_x000D_b</t></si><si><t>_x005F_x000D_</t></si></sst>",
+        )
+    assert top(file.getvalue(), "-c k").keys() == {"a\rb", "_x000D_"}
+
+
 def test_a_strict_workbook_is_called_so(run):
     def edit(_, xml):
         usual = "schemas.openxmlformats.org/spreadsheetml/2006/main"

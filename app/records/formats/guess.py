@@ -15,7 +15,7 @@ from app.records.formats.delimited_header import (
     readings_of,
     without_asides,
 )
-from app.records.names import places_of
+from app.records.names import is_number, places_of
 from app.records.options import FileError, ReadOptions
 from app.records.table import Reading
 from sketchcore.format import MAGIC
@@ -164,7 +164,7 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
         return "access" if named(reading.wanted) or not reading.options.no_header else "fields"
     if _has_header(sample, reading):
         return "csv"
-    if named(reading.wanted) and resembles_logfmt(sample):
+    if not all(map(is_number, reading.wanted)) and resembles_logfmt(sample):
         return "logfmt"
     if filled and all(map(has_a_time_among_words, filled)):
         return "fields"

@@ -19,7 +19,7 @@ LAST_ROWS = 5
 _HEAD_ROWS = 1000  # sums are checked among so many first rows
 _TOTAL = r"(sub-?)?total(s|es?)?|totaal|gesamt(summe|ergebnis)?|zwischensumme|итого|[合总小][计計]"
 _LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|(.*\s)?({_TOTAL})(:?\s.*)?)\W*", re.IGNORECASE)
-_WORD = re.compile("tota|sum|gesamt|итого|计|計")  # in every label, and quicker to look for
+_WORD = re.compile("tota|sum|gesamt|итого|计|計")
 _NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*")
 
 
@@ -47,7 +47,7 @@ class Totals:
         """The numbers of the rows to leave out. Without --totals, such a row is an error."""
         if not self._is_on:
             return []
-        rows = [(number, [cell[:61] for cell in cells[:100]]) for number, cells in rows]
+        rows = [(number, cells[:100]) for number, cells in rows]
         start, found = len(self._head), []
         self._head += [cells for _, cells in rows[: _HEAD_ROWS - start]]
         # Only notes may follow the last row that has a figure.
@@ -74,7 +74,7 @@ class Totals:
 
     def _is_total(self, cells: Sequence[str], place: int, is_last: bool) -> bool:
         labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
-        at = next(labels, None) if _WORD.search("".join(cells).lower()) else None
+        at = next(labels, None) if may_have_a_label("".join(cells)) else None
         if at is None:  # a spreadsheet's sum may have no label at all
             is_bare = is_last and not cells[0].strip() and _are_figures(cells)
             is_only_one = is_bare and all(row[0].strip() for row in self._head[:place])
@@ -108,6 +108,10 @@ class Totals:
                 if amount and math.isclose(total, amount, rel_tol=slack):
                     return True
         return False
+
+
+def may_have_a_label(text: str) -> bool:
+    return bool(_WORD.search(text.lower()))
 
 
 @lru_cache(4096)
