@@ -1,75 +1,36 @@
 import gzip
+import io
+import json
 import os
 import shutil
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
 from app.records.following import followed, log, state, stream
 from app.records.following.files import Range
-from app.records.following.log import Log
 from app.records.following.ranges import RangeReader
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Pick
+from app.records.reader import Reader
+from tests.support.following import Scene, rotate_by_number
 
 LOG = Path("app.log")
-
-
-class Scene:
-    """Writes numbered lines, and follows them with a follower that can be restarted."""
-
-    def __init__(self):
-        self.written, self.read, self.notes = [], [], []
-        LOG.touch()
-        self.log = Log(str(LOG), self.notes.append)
-
-    def write(self, count, path=LOG):
-        lines = [b"line %d\n" % (len(self.written) + n) for n in range(count)]
-        self.written += lines
-        with open(path, "ab") as file:
-            file.writelines(lines)
-
-    def catch_up(self):
-        for _ in range(2):
-            while lines := self.log.take():
-                self.read += lines.text.splitlines(keepends=True)
-
-    def stop(self):
-        state.save(Path("state"), state.State("", "", "", self.log.progress()))
-        self.log.close()
-
-    def start(self):
-        self.log = Log(str(LOG), self.notes.append, state.load(Path("state")).progress)
-
-    def check(self):
-        self.catch_up()
-        assert Counter(self.read) == Counter(self.written)
 
 
 @pytest.fixture
 def scene(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("app.log.1").write_text("from before\n")
-    scene = Scene()
+    LOG.touch()
+    scene = Scene(str(LOG))
+    scene.start()
     yield scene
-    scene.log.close()
+    scene.close()
 
 
 def rotate(how):
-    for number in range(8, 0, -1):
-        for end in ("", ".gz"):
-            if os.path.exists(f"{LOG}.{number}{end}"):
-                os.rename(f"{LOG}.{number}{end}", f"{LOG}.{number + 1}{end}")
-    if "copy" in how:
-        shutil.copy(LOG, "app.log.1")
-        os.truncate(LOG, 0)
-    else:
-        LOG.rename("app.log.1")
-        LOG.touch()
-    if "gzip" in how:
-        Path("app.log.1.gz").write_bytes(gzip.compress(Path("app.log.1").read_bytes()))
-        os.remove("app.log.1")
+    rotate_by_number(LOG, how)
 
 
 @pytest.mark.parametrize("how", ["rename", "copy", "rename gzip", "copy gzip"])
@@ -88,7 +49,7 @@ def test_each_line_comes_once_through_rotation(scene, how, is_down, read_first, 
         if is_down:
             scene.start()
         scene.check()
-    assert not [each for each in scene.notes if "lost" in each]
+    assert not scene.losses
 
 
 def test_a_restart_goes_on_in_a_file_that_was_packed_long_ago(scene):
@@ -105,7 +66,7 @@ def test_a_restart_goes_on_in_a_file_that_was_packed_long_ago(scene):
     scene.stop()
     scene.start()
     scene.check()
-    assert not [each for each in scene.notes if "lost" in each]
+    assert not scene.losses
 
 
 def test_a_renamed_file_is_read_on_and_its_last_line_needs_no_end(scene, monkeypatch):
@@ -224,3 +185,78 @@ def test_a_file_reads_alike_a_line_at_a_time(column, text, keys, bad_line):
     assert found == keys
     [skipped] = [each for each in notes if "bad row" in each]
     assert f"line {bad_line}:" in skipped
+
+
+def keys_by_range(text, column, **options):
+    """As they are read when the lines come one at a time."""
+    ranges = RangeReader("log", ReadOptions(**options), [column] if column else [], print)
+    rest, found = Range(b"", 1, b"", b""), []
+    for line in text.splitlines(keepends=True):
+        rest = Range(rest.text + line, rest.first_line, rest.opening, rest.fields)
+        if cut := ranges.whole_rows(rest):
+            lines, rest = rest.split(cut)
+            batches = ranges.reader(lines).batches(Pick((column,) if column else ()))
+            found.append([key.decode() for batch in batches for key in batch.key_list()])
+    return found
+
+
+def test_a_range_never_ends_inside_a_quoted_field():
+    text = b'k,n\na,1\n"b\n""c""\nd",2\ne,"3\n"\n"f",4\n'
+    assert keys_by_range(text, "k") == [[], ["a"], ['b\n"c"\nd'], ["e"], ["f"]]
+
+
+@pytest.mark.parametrize("header", [b"", b"name,count\n"])
+def test_only_a_files_first_line_is_judged_as_a_header(header):
+    first = Range(header + b"a1,1\na2,2\na3,3\nname,x\nb,5\nc,6\n", 1, b"", b"")
+    _, later = first.split(first.text.index(b"name,x"))
+    reader = RangeReader("log", ReadOptions(), ["1"], print).reader(later)
+    keys = [key for batch in reader.batches(Pick(("1",))) for key in batch.key_list()]
+    assert keys == [b"name", b"b", b"c"]
+
+
+def test_one_year_is_not_given_to_every_range():
+    lines = Range(b"Jan  1 00:00:01 host a\n", 1, b"", b"")
+    with pytest.raises(FileError, match="--year"):
+        RangeReader("log", ReadOptions(year=2024), ["5"], print).reader(lines)
+
+
+def cri(stream, text, goes_on):
+    return f"2025-03-04T10:00:00Z {stream} {'P' if goes_on else 'F'} {text}\n".encode()
+
+
+def docker(stream, text, goes_on):
+    record = {"log": text + "\n" * (not goes_on), "stream": stream, "time": "2025-03-04T10:00:00Z"}
+    return json.dumps(record).encode() + b"\n"
+
+
+@pytest.mark.parametrize("wrap", [cri, docker])
+@pytest.mark.parametrize("column", ["path", None])
+def test_a_range_never_ends_inside_a_line_that_a_container_split(wrap, column):
+    lines = [json.dumps({"path": f"/{n}", "more": "x" * 40_000 * (n % 2)}) for n in range(1, 5)]
+    pieces = [
+        wrap("stdout", lines[0][: 2**14], True),
+        wrap("stdout", lines[0][2**14 : 2**15], True),
+        wrap("stdout", lines[0][2**15 :], False),
+        wrap("stdout", lines[2][: 2**14], True),
+        wrap("stderr", lines[1], False),
+        wrap("stdout", lines[2][2**14 :], False),
+        wrap("stdout", lines[3], False),
+    ]
+    keys = ["/1", "/2", "/3", "/4"] if column else lines
+    found = keys_by_range(b"".join(pieces), column, format=None if column else "lines")
+    assert found == [keys[:1], keys[1:3], keys[3:]]
+
+
+def test_the_stream_keeps_each_files_own_columns(tmp_path, monkeypatch):
+    monkeypatch.setattr(stream, "POLL_SECONDS", 0)
+    one, two = tmp_path / "1.log", tmp_path / "2.log"
+    one.write_bytes(b"#Fields: c-ip s\na 1\n")
+    with followed(str(tmp_path / "*.log"), print, ReadOptions(), ["c-ip"]) as lines:
+        given = lines.read1(99)
+        two.write_bytes(b"#Fields: s c-ip\n2 b\n")
+        given += lines.read1(99)
+        with one.open("ab") as file:
+            file.write(b"c 3\n")
+        given += lines.read1(99)
+    batches = Reader("log", ReadOptions(), stream=io.BytesIO(given)).batches(Pick(("c-ip",)))
+    assert [key for batch in batches for key in batch.key_list()] == [b"a", b"b", b"c"]

@@ -64,12 +64,14 @@ class Homes:
             if path in self.histories or rotated.home_of(path, homes) == path
         }
         new = set()
-        for home in self.present.keys() - self.histories.keys():
-            if is_first_run:
+        for home, name in self.present.items():
+            if home in self.histories:
+                self.histories[home].name = name
+            elif is_first_run:
                 self._begin(home)
             else:
                 new |= {home, *self._passed_over(home)}
-                self.histories[home] = History(self.present[home], self.since_ns)
+                self.histories[home] = History(name, self.since_ns)
         return new
 
     def packed_meanwhile(self) -> set[str]:

@@ -65,7 +65,7 @@ class Log:
             for each in sorted(tracker.open, key=lambda each: not each.place.is_rotated):
                 if each not in self._caught_up and (lines := self._take_from(each)):
                     return lines
-            may_have_room = self._caught_up or len(tracker.open) < count
+            may_have_room = bool(self._caught_up) or len(tracker.open) < count
             self._caught_up.clear()
             if not (tracker.has_waiting and may_have_room):
                 self._next_look = 0.0
@@ -85,13 +85,12 @@ class Log:
 
     def _take_from(self, file: LogFile) -> Range | None:
         place, homes = file.place, self._homes
-        is_new_match = place.is_unread and file.entry.key in homes.named
-        if is_new_match and self._may_be_copy(file):
+        if place.is_unread and self._may_be_copy(file):
             return None
         is_complete = file.entry.is_packed or (
             place.is_rotated and file.quiet_seconds() > COMPLETE_SECONDS
         )
-        if not (is_new_match and self._was_finished(file)):
+        if not (place.is_unread and self._was_finished(file)):
             name = (
                 homes.names.shown(file.entry.path) if place.is_rotated else homes.shown(place.home)
             )

@@ -14,6 +14,8 @@ from app.records.options import FileError, ReadOptions
 from app.records.reader import Reader
 
 _DOCUMENTS = ("json", "parquet", "arrow", "xlsx")
+_TABLES = ("csv", "tsv", "fields")
+_NO_NAMES = re.compile(rb"\A(\xef\xbb\xbf)?(sep=.)?\s*")
 
 
 class _Layout(NamedTuple):
@@ -38,6 +40,11 @@ class RangeReader:
         self._layouts = lru_cache(256)(self._find_layout)
 
     def reader(self, lines: Range) -> Reader:
+        if self._options.year:
+            raise FileError(
+                "a log that is followed may run into the next year, so its times go by today's "
+                "date; leave out --year"
+            )
         options, header, _ = self._layout(lines)
         if lines.first_line == 1:
             header = b""
@@ -53,7 +60,7 @@ class RangeReader:
     def table_header(self, first: Range) -> bytes:
         """What is above the rows in a file's first range, if the format has that only once."""
         layout = self._layout(first)
-        return layout.header if layout.format in ("csv", "tsv", "fields") else b""
+        return layout.header if layout.format in _TABLES else b""
 
     def whole_lines(self, lines: Range) -> int:
         return len(self._without_split_line(lines.text))
@@ -80,7 +87,8 @@ class RangeReader:
         return text if self._options.unwrap == "none" else text[: whole_lines(text)]
 
     def _layout(self, lines: Range) -> _Layout:
-        return self._layouts(lines.file or self._name, lines.opening or lines.text)
+        opening = self._without_split_line(lines.opening)
+        return self._layouts(lines.file or self._name, opening or lines.text)
 
     def _may_be_preamble(self, lines: Range) -> bool:
         """Comments, or a lone line that lacks the columns, as a title does."""
@@ -92,7 +100,6 @@ class RangeReader:
         return not filled
 
     def _find_layout(self, name: str, opening: bytes) -> _Layout:
-        opening = self._without_split_line(opening) or opening
         lenient = replace(self._options, skip_bad_rows=True)
         reader = Reader(name, lenient, stream=io.BytesIO(opening))
         starts: list[int] = []
@@ -114,7 +121,12 @@ class RangeReader:
             return _Layout(self._options, opening, reader.format)
         options = replace(self._options, format=reader.format, delimiter=delimiter)
         header = b"".join(opening.splitlines(keepends=True)[: min(starts) - 1])
-        return _Layout(options, self._without_split_line(header), reader.format)
+        header = self._without_split_line(header)
+        if reader.format in _TABLES and not (options.header or options.no_header):
+            # Or else the first row of each range would be judged as a possible header.
+            names = _NO_NAMES.sub(b"", header)
+            options = replace(options, no_header=not names, header=names[:1] not in b"#")
+        return _Layout(options, header, reader.format)
 
     def _say(self, text: str) -> None:
         """A guess is told once, and not for each range."""

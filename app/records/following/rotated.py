@@ -24,10 +24,8 @@ def shape(path: str) -> str:
 
 def is_turn(path: str, home: str) -> bool:
     """As log.1 or log-20260131.gz, in any folder."""
-    name = os.path.basename(unpacked(path))
-    return path != home and bool(
-        re.fullmatch(f"{re.escape(os.path.basename(home))}({_STAMP})?", name)
-    )
+    name, own = os.path.basename(path), os.path.basename(home)
+    return name != own and bool(re.fullmatch(f"{re.escape(own)}({_STAMP})?", unpacked(name)))
 
 
 def may_be_turn(path: str, home: str) -> bool:

@@ -17,6 +17,7 @@ from app.records.following.files import Place, Range
 from app.records.following.homes import History
 from app.records.following.log import Progress
 from app.records.following.names import Names
+from app.records.following.rotated import unpacked
 from app.records.following.upgrade import upgraded
 from app.records.options import FileError
 
@@ -85,11 +86,13 @@ def claimed(
 
 def _shares_files(state: State, given: Names) -> bool:
     """A shell expands a pattern to other names each day, and those are still the same log."""
-    histories = state.progress.histories.values() if state.progress else ()
-    known = {each.name for each in histories}
-    earlier = Names([state.log, *state.more_names], known)
-    return any(map(given.covers, {state.log, *state.more_names, *known})) or any(
-        map(earlier.covers, given.files())
+    histories = state.progress.histories if state.progress else {}
+    known = {each.name for each in histories.values()}
+    names = [state.log, *state.more_names]
+    earlier = Names(names, known)
+    return any(map(given.covers, {*names, *known})) or any(
+        earlier.covers(each) or unpacked(os.path.realpath(each)) in histories
+        for each in given.files()
     )
 
 
@@ -106,7 +109,7 @@ def _earlier_path(given: Names, fresh: State) -> Path | None:
     if len(found) > 1:
         raise FileError(
             f"some of these files were followed apart, with {found[0]} and {found[1]}, and would "
-            "count again; go on with a command for each, or name only files that are new"
+            "count again; go on with a command for each, or give a new --state to count them all"
         )
     return found[0] if found else None
 

@@ -315,20 +315,19 @@ class Tracker:
             if each.changed_ns < history.since_ns or each.key in known:
                 has_older = True
                 continue
-            if each.key in self._homes.named or self._is_tracked(each):
-                has_newer = True
-                continue
             try:
                 first = each.first_bytes()
             except UNREADABLE as error:
                 self._tell_of_unreadable(each, error)
                 continue
-            heads = (file.place.head for file in self.open if file.place.home == home)
+            own = (file for file in self.open if file.place.home == home)
+            heads = (file.place.head for file in own if file.entry.key != each.key)
             if history.has_finished(first) or any(is_start_of(first, head) for head in heads):
                 has_older = True
             elif not is_shredded(first):
                 has_newer = True
-                if first and self._open_new(each, home, is_rotated=True):
+                is_taken = each.key in self._homes.named or self._is_tracked(each)
+                if first and not is_taken and self._open_new(each, home, is_rotated=True):
                     name = self._homes.shown(home)
                     self._note(f"{name} was rotated meanwhile; reading {each.path} too")
         if blank:
