@@ -11,7 +11,6 @@ from app.records.options import LONGEST_LINE, FileError, ReadOptions
 from app.records.pipes import arrived, arrived_lines
 from app.records.text import (
     BINARY,
-    MARK_DAMAGE,
     choose_encoding,
     describe_stray,
     find_stray,
@@ -93,21 +92,6 @@ def _strays(text: bytes) -> list[int]:
         return []
     lines = enumerate(text.splitlines())
     return [place for place, line in lines if line and find_stray(line) is not None]
-
-
-def with_strays_marked(blocks: Iterable[Block]) -> Iterator[Block]:
-    """For events, which a stray byte spoils only in a field that is read."""
-    for block in blocks:
-        if block.strays:
-            lines = block.text.splitlines()
-            wide = [place for place in block.strays if _is_full_of_nuls(lines[place])]
-            block = block._replace(text=block.text.decode(errors=MARK_DAMAGE).encode(), strays=wide)
-        yield block
-
-
-def _is_full_of_nuls(line: bytes) -> bool:
-    """As a line of UTF-16 is. It has no field that could be read."""
-    return 0 in (line[0], line[-1]) and 3 * line.count(0) > len(line)
 
 
 def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:

@@ -1,19 +1,50 @@
 """What makes a record a bad event, whatever its format. Only fields that are read matter."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
+from app.records.blocks import Block
 from app.records.cells.arrays import nulls_in, packed, pc, to_mask
 from app.records.cells.lists import elements_of
 from app.records.cells.texts import as_text, coded
 from app.records.names import listed
 from app.records.table import Column, Reading, Rows
-from app.records.text import DAMAGE_MARK
+from app.records.text import DAMAGE_MARK, MARK_DAMAGE, find_stray
 from sketchcore.arrays import Int64s
 
 _MARK = DAMAGE_MARK.encode()
 _DAMAGED = "has a stray byte or control character; if the text is not UTF-8, give --encoding NAME"
+
+
+def with_strays_marked(blocks: Iterable[Block], fields: Sequence[str]) -> Iterator[Block]:
+    """Marks stray bytes for `checked_text`. A line stays a bad one if it may hide a field."""
+    parts = {part.encode() for field in fields for part in field.split(".") if not part.isascii()}
+    names = [_in_any_code_page(part) for part in parts]
+    for block in blocks:
+        if block.strays:
+            lines = block.text.splitlines(keepends=True)
+            strays = []
+            for place in block.strays:
+                if _may_hide_a_field(lines[place].rstrip(b"\r\n"), names):
+                    strays.append(place)
+                else:
+                    lines[place] = lines[place].decode(errors=MARK_DAMAGE).encode()
+            block = block._replace(text=b"".join(lines), strays=strays)
+        yield block
+
+
+def _in_any_code_page(name: bytes) -> re.Pattern[bytes]:
+    letters = rb"[\x80-\xff]++".join(map(re.escape, re.split(rb"[\x80-\xff]+", name)))
+    return re.compile(rb"(?<![\w\x80-\xff])%b(?![\w\x80-\xff])" % letters)
+
+
+def _may_hide_a_field(line: bytes, names: list[re.Pattern[bytes]]) -> bool:
+    """Whether it is full of NULs, as UTF-16 is, or seems to name a field in another encoding."""
+    if 0 in (line[0], line[-1]) and 3 * line.count(0) > len(line):
+        return True
+    return any(find_stray(found) is not None for name in names for found in name.findall(line))
 
 
 def refuse_unrelated(numbers: Int64s, reading: Reading) -> None:

@@ -22,10 +22,9 @@ from app.records.blocks import (
     sample_lines,
     sound_lines,
     whole_text,
-    with_strays_marked,
 )
 from app.records.cutting import select
-from app.records.events import checked_text
+from app.records.events import checked_text, with_strays_marked
 from app.records.formats.containers import Container, container_in
 from app.records.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.records.formats.lines import plain_lines, without_long_keys
@@ -232,7 +231,7 @@ class Reader:
             if self._container and form == "json":
                 form = "jsonl"
             if self.options.view_fields:
-                blocks = with_strays_marked(blocks)
+                blocks = with_strays_marked(blocks, self.options.view_fields)
             if form == "lines":
                 blocks = without_long_keys(blocks, reading)
             has_quotes = form in ("csv", "tsv") and not self.options.no_quotes

@@ -121,6 +121,19 @@ def test_wide_events_without_a_mark_are_told_of_charset(api, encoding, text):
     assert reply.json()["applied"] == 2
 
 
+@pytest.mark.parametrize("text", ["path,Größe\n/a,1\n", '{"path": "/a", "Größe": 1}\n'])
+def test_a_field_whose_name_is_in_a_code_page_is_not_taken_to_be_absent(api, text):
+    views = {
+        name: {"field": field, "spec": {"kind": "kmv"}}
+        for name, field in [("pages", "path"), ("sizes", "Größe")]
+    }
+    api.put(WEB, json={"views": views})
+    reply = api.post(f"{WEB}/events", content=text.encode("cp1252"))
+    assert reply.is_client_error and "line 1" in reply.text and "charset=" in reply.text
+    harmless = '{"path": "/a", "Größe": 1, "agent": "%b"}'.encode() % b"\xff"
+    assert api.post(f"{WEB}/events", content=harmless).json()["views"] == {"pages": 1, "sizes": 1}
+
+
 def test_other_nuls_and_noncharacters_are_text(api):
     keys = ["a\0b", "\0" * 9 + "after a hole", "\ufdd0\ufdef"]
     for encoding in ("utf-8", "utf-16"):
