@@ -141,6 +141,16 @@ def test_the_stream_gives_whole_lines_and_one_header(tmp_path, monkeypatch):
             lines.read1(99)
 
 
+def test_lines_that_never_end_are_not_waited_for_in_silence(scene):
+    LOG.write_bytes(b"a\rb\rc\r")
+    with pytest.raises(FileError, match="end in CR"):
+        scene.catch_up()
+    LOG.write_bytes(b"a\nb")
+    os.utime(LOG, (1000, 1000))
+    scene.catch_up()
+    assert scene.notes[-1].startswith("app.log: line 2 is unfinished")
+
+
 def test_a_packed_file_and_a_foreign_state_are_refused(scene):
     LOG.write_bytes(gzip.compress(b"a\n"))
     with pytest.raises(FileError, match="packed"):

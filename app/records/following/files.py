@@ -23,6 +23,7 @@ _READ_SIZES = (RANGE_BYTES, 2**20, LONGEST_LINE + 1)  # the larger are for one l
 _NOT_LINES = re.compile(
     rb"\x1f\x8b|\x28\xb5\x2f\xfd|BZh[1-9]1AY|\xfd7zXZ|PK\x03\x04|PAR1\x15|\xff\xfe|\xfe\xff|.\0.\0"
 )
+_CR_ENDS = re.compile(rb"[^\r\n]+\r[^\r\n]+\r[^\n]*")
 _FIELDS = (b"#Fields:", b"#fields")
 
 
@@ -184,6 +185,8 @@ class LogFile:
             lines = Range(data, place.line, self._opening, place.fields, name)
             if place.is_unread and _NOT_LINES.match(data):
                 raise FileError("--follow reads plain lines, and this is packed, binary or UTF-16")
+            if place.is_unread and _CR_ENDS.fullmatch(data):
+                raise FileError("--follow reads lines that end in LF or CRLF, and these end in CR")
             line_end = cut = data.rfind(b"\n") + 1
             if is_complete and len(data) < size:
                 cut = len(data)

@@ -134,10 +134,11 @@ class Log:
                 (tracker.close if file.is_at_home() else tracker.finish)(file)
         elif file.entry.is_packed:
             tracker.close(file)
-        elif is_old(file.entry) and not names.is_one_file:
+        elif is_old(file.entry):
             is_read = is_complete or place.offset >= file.status.st_size
             if not (is_read or place.is_rotated):
                 where = f"{names.shown(file.entry.path)}: line {place.line:,}"
-                tracker.say_once(f"{where} has not been ended, and counts only once it is")
-            if len(tracker.open) > FEW_OPEN and (is_read or not place.is_rotated):
+                tracker.say_once(f"{where} is unfinished; waiting for the rest of it")
+            is_spare = len(tracker.open) > FEW_OPEN and not names.is_one_file
+            if is_spare and (is_read or not place.is_rotated):
                 tracker.close(file)

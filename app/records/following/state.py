@@ -189,7 +189,8 @@ def _state_of(fields: dict[str, Any]) -> State:
     if not all(each.home in progress.histories for each in progress.places):
         raise ValueError
     pending = [Pending(**each | {"lines": Range(**each["lines"])}) for each in fields["pending"]]
-    return State(**fields | {"progress": progress, "pending": pending})
+    fields.update(progress=progress, pending=pending)
+    return State(**fields)
 
 
 def _encode(data: bytes) -> dict[str, str]:
