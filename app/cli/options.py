@@ -45,7 +45,12 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON, in the server's 
 Asked = Annotated[list[str] | None, typer.Argument(help="Keys.", show_default="standard input")]
 Follow = Annotated[
     bool,
-    typer.Option("--follow", "-f", help="Keep reading a growing file.", rich_help_panel="Input"),
+    typer.Option(
+        "--follow",
+        "-f",
+        help="Keep reading growing files, or those that match a quoted pattern.",
+        rich_help_panel="Input",
+    ),
 ]
 Where = Annotated[
     list[str] | None,

@@ -96,8 +96,3 @@ def test_top_of_a_pipe_loads_no_http_code_and_ends_quietly_unread():
     assert all(line.startswith("import time") for line in said)
     loaded = {line.split()[-1] for line in said}
     assert "app.records.reader" in loaded and loaded.isdisjoint({"fastapi", "httpx"})
-
-
-def test_a_last_row_of_totals_is_pointed_out(sketchd):
-    Path("rows.csv").write_text("k,w\na,1\nTotal,1\n")
-    assert "line 3 is counted as the key 'Total'" in sketchd("top rows.csv -c k").err

@@ -16,7 +16,7 @@ def kind_for(question):
 def test_quantiles_of_a_column_of_numbers(sketchd):
     sketchd(f"create latency {kind_for('quantiles')}")
     assert sketchd("quantiles latency 0.5").out == "0.5\t-\t-\t-\n"
-    Path("rows.csv").write_text("k,ms\na,-3\nb,0.25\nc,900\nd,NaN\n")
+    Path("rows.csv").write_text("k,ms\na,-3\nb,0.25\nc,900\nd,slow\n")
     assert "line 5" in sketchd("ingest latency rows.csv -c ms", code=2).err
     sketchd("ingest latency rows.csv -c ms --skip-bad-rows")
     sketchd("export latency latency.sketch")
