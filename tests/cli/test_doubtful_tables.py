@@ -136,6 +136,49 @@ def test_other_rows_of_totals(run, text):
     assert "--totals" in run(text, "top -c k", 2).err
 
 
+@pytest.mark.parametrize(
+    ("text", "answer"),
+    [
+        ("k,cur,n\n" + "a,USD,2\n" * 1500 + "Total,USD,3000\n", 3000),
+        ("k,cur,n\n" + "a,USD,2\n" * 1500 + "Grand Total,USD,3000\n", 3000),
+        ("k,cur,n\n" + "a,USD,2\n" * 1500 + ",,3000\n", 3000),
+        ("k,n\n" + "a,2\n" * 1500 + "Total,3000\nAverage,2\n", 3000),
+        ("year,k,n\n2024,Total,5\n2024,a,2\n2024,b,3\n2025,Total,9\n2025,a,4\n2025,b,5\n", 14),
+        ("k,n\na,2\nb,4\nAverage,3\nTotal,6\nMax,4\n", 6),
+        ("k,n\na,10\nb,25\nc,7\nAll regions,42\n", 42),
+        ("k,n\nUp,5\nTotal Recall,9\nHeat,7\nTotal,21\n", 21),
+    ],
+    ids=range(8),
+)
+def test_totals_among_text_statistics_and_titles(run, text, answer):
+    assert "--totals" in run(text, "total --weight-column n", 2).err
+    assert figure(run(text, "total --weight-column n --totals skip")) == answer
+
+
+def test_a_title_that_sums_nothing_is_a_key(top):
+    assert len(top("film,n\nUp,5\nAll Saints,2\nHeat,7\nTotal Recall,9\n", "-c film")) == 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "store,101,102,103\nA,5,6,7000\nB,8,9,1\n",
+        "product,10,20\na,1,2\nb,3,4\n",
+        "user,action,result\nbob,login,ok\nann,logout,ok\nuser,login,failed\n",
+        "Mexico City\nParis\nRome\nParis\n",
+    ],
+)
+def test_a_first_row_with_signs_of_both_is_asked_about(run, text):
+    assert "--header or --no-header" in run(text, "top -c 1", 2, name="t.csv").err
+
+
+def test_lines_whose_commas_are_their_own_need_no_flag(run, top):
+    assert figure(run("1,234.50\n2,469.00\n3,703.50\n", "sum")) == 7407
+    assert len(top("https://a.com/x?a=1,2\nhttps://b.com/?q=1,3\n", "")) == 2
+    assert len(top("".join(f"2025-01-01 10:00:0{n},120 INFO go\n" for n in range(9)), "")) == 9
+    assert figure(run("USER PID\nroot 1\nbob 2\n", "total --header")) == 2
+
+
 def test_a_key_called_total_is_counted_among_other_keys(run, top):
     assert top("k,n\na,1\ntotal,5\nb,2\ntotal,8\n", "-c k --weight-column n")["total"] == 13
     assert top("id,k,who\n1,a,x\n2,b,y\n3,total,z\n", "-c k")["total"] == 1

@@ -74,7 +74,8 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
         return None
     # Commands such as `docker ps` name their columns in capitals.
     is_capitals = [" ".join(words).isupper() for words in sample]
-    if is_capitals[0] and not any(is_capitals[1:]) and is_header(sample) is None:
+    has_titles = len(sample[0]) > 3 and is_capitals[0] and not any(is_capitals[1:])
+    if has_titles and is_header(sample) is None:
         return 0
     return 0 if has_header(int(numbers[0]), sample, reading) else None
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from app.records.cells.number_forms import MISSING, read_written
 from app.records.options import FileError
@@ -48,6 +49,8 @@ def is_header(rows: Sequence[Sequence[str]]) -> bool | None:
         return None  # pandas numbers the columns that have no name
     if len(first) > 3 and first[1:] == [*map(str, range(1, len(first)))]:
         return None  # and reports number months or weeks
+    if _counts_in_steps(first[1:]) and not any(_counts_in_steps(row[1:]) for row in others):
+        return None  # as do wavelengths or sizes across a table
     as_header = as_row = unlike = 0
     for at, cell in enumerate(first):
         below = [row[at] for row in others if at < len(row) and not MISSING.fullmatch(row[at])]
@@ -62,13 +65,21 @@ def is_header(rows: Sequence[Sequence[str]]) -> bool | None:
             unlike += 1
         else:
             as_row += 1
-    if as_row:
-        return False if as_row > as_header + unlike else None
     names = sum(bool(_COLUMN_NAME.fullmatch(cell[:100])) for cell in first)
-    if as_header or names >= min(len(first), 2):
+    if as_row:
+        return False if as_row > as_header + unlike and not names else None
+    is_lone_name = len(first) == 1 and " " not in first[0]  # and not Mexico City
+    if as_header or names >= (1 if is_lone_name else 2):
         return True
     # Where nothing tells the columns apart, a line that comes again and again is no header.
     return False if len(rows) > 2 and not others else None
+
+
+def _counts_in_steps(cells: Sequence[str]) -> bool:
+    if len(cells) < 3 or not all(cell.isdecimal() and len(cell) < 10 for cell in cells):
+        return False
+    steps = {int(after) - int(before) for before, after in pairwise(cells)}
+    return len(steps) == 1 and min(steps) > 0
 
 
 def _kind(cell: str) -> str:

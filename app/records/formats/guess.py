@@ -26,6 +26,8 @@ _JSON_OBJECT = re.compile(r'\s*\{\s*"')
 _ARRAY_OF_OBJECTS = re.compile(rb"\[\s*\{")
 _JSON_SUFFIX = re.compile(r"\.json(\.(gz|zstd?|bz2|xz))*$")
 _DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+ [\d:.]+( \w+)?$")
+_GROUPED_NUMBER = re.compile(r"[^\w,]{0,2}\d{1,3}(,\d{3})*\.\d+")
+_URL_WITH_QUERY = re.compile(r"(\w+://|/)[^\s,;|?]*\?\S*")
 _BANNER_LINES = 20
 
 
@@ -127,16 +129,29 @@ def _format_without_columns(
     if reading.wanted:
         return "lines"
     table = likely_table(sample)
-    if table and (_may_be_words(table) or table[0].delimiter == reading.options.decimal):
+    if table and (_may_be_words(table) or _are_whole(sample, table[0].delimiter, reading)):
         table = []
-    if table and not reading.needs_keys:
-        return "csv"
+    if not reading.needs_keys and (table or reading.options.header):
+        return "csv" if table else "fields"
     if as_json or table:
         raise FileError(
             f"it looks like {'JSON' if as_json else 'a table'}; choose the keys with --column, "
             "or confirm whole lines with --format lines"
         )
     return "lines"
+
+
+def _are_whole(sample: list[str], delimiter: str, reading: Reading) -> bool:
+    """Whether the delimiter is only a part of each line's number, URL or time."""
+    from app.records.formats.logs import starts_with_a_time
+
+    filled = [line.strip() for line in sample if line.strip()]
+    return (
+        delimiter == reading.options.decimal
+        or all(map(_GROUPED_NUMBER.fullmatch, filled))
+        or all(map(_URL_WITH_QUERY.fullmatch, filled))
+        or any(map(starts_with_a_time, filled))
+    )
 
 
 def _has_header(sample: list[str], reading: Reading) -> bool:

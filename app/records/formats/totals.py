@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import takewhile
 
 from app.records.cells.number_forms import MISSING, read_written
 from app.records.options import FileError
@@ -18,8 +19,14 @@ Row = tuple[int, Sequence[str]]  # its number and its cells
 LAST_ROWS = 5
 _HEAD_ROWS = 1000  # sums are checked among so many first rows
 _TOTAL = r"(sub-?)?total(s|es?)?|totaal|gesamt(summe|ergebnis)?|zwischensumme|итого|[合总小][计計]"
-_LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|(.*\s)?({_TOTAL})(:?\s.*)?)\W*", re.IGNORECASE)
-_WORD = re.compile("tota|sum|gesamt|итого|计|計")
+_PLAIN_LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|{_TOTAL})\W*", re.IGNORECASE)
+# These are keys as often as not, so their sums decide wherever those can be checked.
+_OTHERS = r"all(\s\w+)?|overall|razem|toplam|celkem"
+_LABEL = re.compile(rf"[^\w/]*(sum(me|ma)?|{_OTHERS}|(.*\s)?({_TOTAL})(:?\s.*)?)\W*", re.IGNORECASE)
+_WORD = re.compile("tota|sum|gesamt|all|razem|toplam|celkem|итого|计|計")
+_STATISTIC = re.compile(
+    r"\W*(average|avg|mean|median|min(imum)?|max(imum)?|count)\W*", re.IGNORECASE
+)
 _NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*")
 
 
@@ -50,10 +57,10 @@ class Totals:
         rows = [(number, cells[:100]) for number, cells in rows]
         start, found = len(self._head), []
         self._head += [cells for _, cells in rows[: _HEAD_ROWS - start]]
-        # Only notes may follow the last row that has a figure.
-        last = next(
-            (n for n, cells in rows[: -LAST_ROWS - 1 : -1] if any(map(_amounts, cells))), None
-        )
+        # Only notes, and statistics such as an average, may follow the last row.
+        tail = [(n, cells) for n, cells in rows[-LAST_ROWS:] if any(map(_amounts, cells))]
+        statistics = [n for n, cells in tail if _STATISTIC.fullmatch(cells[0])]
+        last = max((n for n, _ in tail if n not in statistics), default=None)
         for place, (number, cells) in enumerate(rows, start):
             if not self._is_total(cells, place, number == last):
                 continue
@@ -62,8 +69,9 @@ class Totals:
                     f"{self._reading.bad_rows.unit} {number}: {' '.join(cells).strip()!r:.60} "
                     "looks like a total of other rows; give --totals skip or --totals count"
                 )
-            found.append(number)
-        self._left_out += len(found)
+            beside = statistics if number == last else []
+            found += [number, *beside]
+            self._left_out += 1 + len(beside)
         self._first = self._first or min(found, default=0)
         return found
 
@@ -73,41 +81,62 @@ class Totals:
             self._reading.note(f"left out {self._left_out:,} row(s) of totals, from {where}")
 
     def _is_total(self, cells: Sequence[str], place: int, is_last: bool) -> bool:
-        labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
-        at = next(labels, None) if may_have_a_label("".join(cells)) else None
-        if at is None:  # a spreadsheet's sum may have no label at all
+        can_check = place < len(self._head)
+        if (at := _label_in(cells)) is None:  # a spreadsheet's sum may have no label at all
             is_bare = is_last and not cells[0].strip() and _are_figures(cells)
             is_only_one = is_bare and all(row[0].strip() for row in self._head[:place])
-            return is_only_one and place > 1 and self._is_sum(place, 1)
+            return is_only_one and place > 1 and (not can_check or self._is_sum(place, 1, 2))
         label, before, after = cells[at], cells[:at], cells[at + 1 :]
-        if label in self._keys or len(cells) < 2:
-            return False
         is_first = not "".join(before).strip() or (self._labels_last and _are_figures(before))
-        is_alone = is_first and _are_figures(after) and any(map(_amounts, cells))
-        is_named_so = _NEVER_A_KEY.fullmatch(label) and _are_figures(after)
-        if is_named_so or (is_alone and (is_last or self._skips)):
+        if label in self._keys or not any(map(_amounts, cells if is_first else after)):
+            return False
+        if _NEVER_A_KEY.fullmatch(label):
             return True
-        if self._skips and self._left_out and _are_figures(after) and any(map(_amounts, after)):
-            return True
-        if (is_alone or place > 1) and self._is_sum(place, 0 if is_alone else at):
+        if _PLAIN_LABEL.fullmatch(label) or not can_check:
+            if is_last and (is_first or not can_check):
+                return True
+            if self._skips and (is_first or self._left_out):
+                return True
+        if can_check and self._is_sum(place, 0 if is_first else at, 1 if is_first else 2):
             return True
         if len(self._keys) < _HEAD_ROWS and not self._skips:
             self._keys.add(label)
         return False
 
-    def _is_sum(self, place: int, first_column: int) -> bool:
-        """Whether a cell sums those above it or, in the first row, those below."""
-        if place >= len(self._head):
-            return False
-        cells, others = self._head[place], self._head[:place] or self._head[1:]
-        for at, cell in enumerate(cells[first_column:], first_column):
-            for mark, amount in _amounts(cell).items():
-                total = sum(_amounts(row[at]).get(mark, 0) for row in others if at < len(row))
-                # Fractions are often rounded after they were summed.
-                slack = 1e-12 if total == round(total) and amount.is_integer() else 1e-3
-                if amount and math.isclose(total, amount, rel_tol=slack):
+    def _is_sum(self, place: int, first_column: int, fewest_rows: int) -> bool:
+        """Whether a cell sums all the rows above it, or its own section above or below."""
+        cells, above, below = self._head[place], self._head[:place], self._head[place + 1 :]
+        parts = [
+            [row for row in above if _is_unlabelled(row)],
+            list(takewhile(_is_unlabelled, reversed(above))),
+            list(takewhile(_is_unlabelled, below)),
+        ]
+        for others in (above, *parts):
+            for at in range(first_column, len(cells)) if len(others) >= fewest_rows else ():
+                if _sums_to(cells[at], [row[at] for row in others if at < len(row)]):
                     return True
         return False
+
+
+def _sums_to(cell: str, others: Sequence[str]) -> bool:
+    for mark, amount in _amounts(cell).items():
+        total = sum(_amounts(each).get(mark, 0) for each in others)
+        # Fractions are often rounded after they were summed.
+        slack = 1e-12 if total == round(total) and amount.is_integer() else 1e-3
+        if amount and math.isclose(total, amount, rel_tol=slack):
+            return True
+    return False
+
+
+def _label_in(cells: Sequence[str]) -> int | None:
+    if not may_have_a_label("".join(cells)):
+        return None
+    labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
+    return next(labels, None)
+
+
+def _is_unlabelled(cells: Sequence[str]) -> bool:
+    return _label_in(cells) is None
 
 
 def may_have_a_label(text: str) -> bool:
