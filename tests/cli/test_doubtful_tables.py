@@ -126,11 +126,12 @@ def test_a_row_of_totals_is_refused_until_a_flag_settles_it(run, save, rows, num
     "text",
     [
         "k,n\na,1\nb,2\n,3\n",
+        "k,n\n" + MANY * 2000 + ",0\n",
         "k,n\na,1\nb,2\nEast Total,3\nc,9\n",
         "area,k,n\nE,a,1\nE,b,2\nE,Total,3\nW,c,9\n",
         "k,n\n" + MANY * 2000 + "Total,0\nSource: us,\n",
     ],
-    ids=["unlabelled", "named", "second column", "long"],
+    ids=["unlabelled", "unlabelled and long", "named", "second column", "long"],
 )
 def test_other_rows_of_totals(run, text):
     assert "--totals" in run(text, "top -c k", 2).err

@@ -12,7 +12,7 @@ import numpy as np
 from app.records.cells.arrays import packed, text_column
 from app.records.formats.delimited_fast import Layout, parse
 from app.records.formats.delimited_header import parser_of, records_in
-from app.records.formats.totals import LAST_ROWS, Totals, may_have_a_label
+from app.records.formats.totals import LAST_ROWS, Totals
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
 from app.records.table import Column, Reading, Rows
 from sketchcore import kernels
@@ -55,8 +55,6 @@ class Body:
         head = [each[0] for each in islice(_LINE.finditer(text), wanted)]
         rest = text[max(sum(map(len, head)), len(text) - _TAIL_BYTES) :].splitlines(keepends=True)
         tail = rest[-LAST_ROWS:]
-        if not (head or may_have_a_label(b"".join(tail).decode(errors="replace"))):
-            return block
         below = self._line + kernels.active.count_line_ends(text) - len(tail)
         found = self._totals.among(
             (first + record.first_line - 1, record.cells)

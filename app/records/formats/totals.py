@@ -129,7 +129,7 @@ def _sums_to(cell: str, others: Sequence[str]) -> bool:
 
 
 def _label_in(cells: Sequence[str]) -> int | None:
-    if not may_have_a_label("".join(cells)):
+    if not _WORD.search("".join(cells).lower()):  # which is far quicker to rule out
         return None
     labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
     return next(labels, None)
@@ -137,10 +137,6 @@ def _label_in(cells: Sequence[str]) -> int | None:
 
 def _is_unlabelled(cells: Sequence[str]) -> bool:
     return _label_in(cells) is None
-
-
-def may_have_a_label(text: str) -> bool:
-    return bool(_WORD.search(text.lower()))
 
 
 @lru_cache(4096)
