@@ -85,7 +85,7 @@ def test_a_replay_puts_each_write_in_its_own_bucket_however_late(spawn):
             http.put(name, json={"kind": name, "window": {"bucket_seconds": 1, "buckets": 60}})
             http.post(f"{name}/insert", content="a").raise_for_status()
             http.post(f"{name}/insert?at={time.time() - 5}", json={"items": ["b"], "weights": [9]})
-        http.post("count_min/delete", content="a").raise_for_status()
+        http.post(f"count_min/delete?at={time.time()}", content="a").raise_for_status()
         before = [http.get(f"{name}/export").content for name in names]
         server.kill()
         time.sleep(1)
