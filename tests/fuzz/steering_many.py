@@ -35,6 +35,8 @@ def before_call(context, case, kwargs):
             query = {field: query[field] for field in query.keys() & {"item", "k", "q"}}
         query.pop("prefix", None)
         case.query = query | {"name": [name]}
+    elif route.endswith("/compare") and chance.random() < 0.6:
+        case.query = {}  # few sketches have the window or the labels that a guessed one needs
     elif route.endswith("/batch") and isinstance(case.body, dict) and chance.random() < 0.8:
         case.body["create"] = {"kind": "count_min", "width": 8, "depth": 2}
         writes = case.body.get("writes")

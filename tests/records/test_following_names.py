@@ -209,7 +209,8 @@ def test_old_files_are_not_held_open_and_are_read_on_if_they_grow(scene):
     follow(scene, "*.log")
     assert len(os.listdir("/dev/fd")) <= before + log.FEW_OPEN
     with unseen(scene):
-        assert Path("state").stat().st_size < 300 * 800
+        # Each file's path is in it, and how long this folder's name is depends on the run.
+        assert len(Path("state").read_text().replace(os.getcwd(), "")) < 300 * 600
         scene.write(1, "0.log")
     with unseen(scene, is_down=False):
         scene.write(1, "1.log")
