@@ -46,7 +46,8 @@ def use(sketch, chance):
         lambda: sketch.merge(sketch),
     ]
     if sketch.linear:
-        changes.append(lambda: sketch.delete(keys[:5], **labels_for(sketch, keys[:5])))
+        when = {"at": sketch.span().end - 1} if "window" in sketch.spec else {}
+        changes.append(lambda: sketch.delete(keys[:5], **labels_for(sketch, keys[:5]), **when))
     for change in chance.sample(changes, len(changes)):
         before = sketch.to_bytes()
         try:

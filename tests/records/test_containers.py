@@ -77,7 +77,8 @@ def interleaved(wrap, chance):
             pieces = [line[at : at + 16] for at in range(0, len(line), 16)]
             streams[-1] += [(wrap(each, stream, True), None) for each in pieces[:-1]]
             streams[-1].append((wrap(pieces[-1], stream), line))
-    return [chance.choice([each for each in streams if each]).pop(0) for _ in sum(streams, [])]
+    count = sum(map(len, streams))
+    return [chance.choice([each for each in streams if each]).pop(0) for _ in range(count)]
 
 
 @wrappers
