@@ -1,5 +1,6 @@
 """Forged sketches are refused with the decoder's own errors, or else are wholly usable."""
 
+import itertools
 import math
 from pathlib import Path
 
@@ -46,7 +47,10 @@ def use(sketch, chance):
         lambda: sketch.merge(sketch),
     ]
     if sketch.linear:
-        when = {"at": sketch.span().end - 1} if "window" in sketch.spec else {}
+        when = {}
+        if "window" in sketch.spec:  # its clock stands still, so that this time stays inside it
+            sketch.clock = itertools.repeat(sketch.clock()).__next__
+            when["at"] = sketch.span().end - sketch.bucket_seconds
         changes.append(lambda: sketch.delete(keys[:5], **labels_for(sketch, keys[:5]), **when))
     for change in chance.sample(changes, len(changes)):
         before = sketch.to_bytes()
