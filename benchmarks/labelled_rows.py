@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow
 
-from sketchcore.arrays import Floats, Int64s
+from sketchcore.kernels.arrays import Floats, Int64s
 
 
 def _texts(prefix: str, numbers: Int64s) -> Any:

@@ -12,8 +12,8 @@ import sketchcore
 from benchmarks import labels_served
 from benchmarks.harness import Comparison, check, interleave, print_table, rate_of
 from benchmarks.labelled_rows import LabelledRows, tiny, zipf
-from sketchcore.arrays import Floats
 from sketchcore.groups.spec import DEFAULT_MAX_GROUPS
+from sketchcore.kernels.arrays import Floats
 
 _ROUNDS = 3
 _PERCENT = 99

@@ -12,7 +12,7 @@ import pyarrow
 
 import sketchcore
 from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 _CAPACITY = 768  # what frequent_strings_sketch(10) holds
 _PEERS: dict[str, Callable[[], Any]] = {

@@ -1,11 +1,11 @@
 """Sketches that answer with error bounds, merge, and share one portable binary format."""
 
-from sketchcore.base import Sketch
-from sketchcore.distinct.bjkst import BJKST
-from sketchcore.distinct.flajolet_martin import FlajoletMartin
-from sketchcore.distinct.hyperloglog import HyperLogLog
-from sketchcore.distinct.kmv import KMV
-from sketchcore.distinct.net_distinct import NetDistinct
+from sketchcore.core.base import Sketch
+from sketchcore.core.estimate import Estimate, Estimates, Span
+from sketchcore.core.hashing import PolynomialHash, fingerprint
+from sketchcore.core.merging import merge_all
+from sketchcore.core.ranking import Ranked, Recovered, Recovery, Top
+from sketchcore.core.readings import Novelty, Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.errors import (
     CountOverflowError,
     FormatError,
@@ -16,30 +16,30 @@ from sketchcore.errors import (
     TooLargeError,
     UnsupportedError,
 )
-from sketchcore.estimate import Estimate, Estimates, Span
-from sketchcore.frequency.count_min import CountMin
-from sketchcore.frequency.count_sketch import CountSketch
+from sketchcore.factory import KINDS, Plan, create, from_bytes, plan
 from sketchcore.groups.answers import Group, Groups
 from sketchcore.groups.grouped import Grouped
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.window import GroupedWindow
-from sketchcore.hashing import PolynomialHash, fingerprint
-from sketchcore.heavy.heavy_hitters import HeavyHitters
-from sketchcore.heavy.majority import Majority
-from sketchcore.heavy.misra_gries import MisraGries
-from sketchcore.heavy.second_pass import SecondPass
-from sketchcore.heavy.space_saving import SpaceSaving
-from sketchcore.heavy.sparse_recovery import SparseRecovery
 from sketchcore.kernels import kernel_name
-from sketchcore.kinds import KINDS, Plan, create, from_bytes, plan
-from sketchcore.membership.bloom import Bloom
-from sketchcore.merging import merge_all
-from sketchcore.moments.ams import AMS
-from sketchcore.moments.morris import Morris
-from sketchcore.quantiles.ddsketch import DDSketch
-from sketchcore.quantiles.tdigest import TDigest
-from sketchcore.ranking import Ranked, Recovered, Recovery, Top
-from sketchcore.readings import Novelty, Presence, Quantile, Quantiles, Rank, Ranks
+from sketchcore.kinds.distinct.bjkst import BJKST
+from sketchcore.kinds.distinct.flajolet_martin import FlajoletMartin
+from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
+from sketchcore.kinds.distinct.kmv import KMV
+from sketchcore.kinds.distinct.net_distinct import NetDistinct
+from sketchcore.kinds.frequency.count_min import CountMin
+from sketchcore.kinds.frequency.count_sketch import CountSketch
+from sketchcore.kinds.heavy.heavy_hitters import HeavyHitters
+from sketchcore.kinds.heavy.majority import Majority
+from sketchcore.kinds.heavy.misra_gries import MisraGries
+from sketchcore.kinds.heavy.second_pass import SecondPass
+from sketchcore.kinds.heavy.space_saving import SpaceSaving
+from sketchcore.kinds.heavy.sparse_recovery import SparseRecovery
+from sketchcore.kinds.membership.bloom import Bloom
+from sketchcore.kinds.moments.ams import AMS
+from sketchcore.kinds.moments.morris import Morris
+from sketchcore.kinds.quantiles.ddsketch import DDSketch
+from sketchcore.kinds.quantiles.tdigest import TDigest
 from sketchcore.version import __version__
 from sketchcore.windows.windowed import Point, Windowed
 

@@ -6,11 +6,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.errors import InputError, SketchError
+from sketchcore.factory import create, create_increment, resolve
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.kinds import create, create_increment, resolve
-from sketchcore.spec import MAX_SKETCH_BYTES
 
 try:
     from dask.bag import Bag

@@ -9,7 +9,7 @@ import subprocess
 import sys
 from dataclasses import dataclass
 
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchd import app_name
 
 

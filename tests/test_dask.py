@@ -22,7 +22,7 @@ from app.records.options import ReadOptions
 from sketchcore import InputError
 from sketchcore.client import Client
 from sketchcore.dask import build, build_delayed
-from sketchcore.kinds import KINDS, resolve
+from sketchcore.factory import KINDS, resolve
 from tests.support.kinds import fit
 
 pytestmark = pytest.mark.xdist_group("dask")

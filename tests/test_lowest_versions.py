@@ -36,7 +36,7 @@ SLICE = [
 USE_EVERY_KIND = """
 import sys, sketchcore
 from sketchcore.client import Client
-from sketchcore.kinds import KINDS
+from sketchcore.factory import KINDS
 
 with Client(sys.argv[1]) as client:
     for kind in KINDS:

@@ -9,7 +9,7 @@ _START_BYTES = 8  # enough to know a sketch by
 
 def is_data(source: Peekable, is_for_files: bool) -> bool:
     """`is_for_files` if an option is given that suits only data."""
-    from sketchcore.format import MAGIC
+    from sketchcore.core.format import MAGIC
 
     path = source.path
     if path.startswith("@") and is_for_files:

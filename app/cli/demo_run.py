@@ -25,7 +25,7 @@ from app.errors import StartupError
 from app.records.archives import DAMAGE, members
 from app.records.options import FileError
 from app.records.text import TextError, to_utf8
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 _SITES = ("north", "south", "west")
 _SKETCH = "/v1/sketches/words"

@@ -21,7 +21,7 @@ from app.cli.watching import Changes, watching
 from app.records.options import LONGEST_KEY, LONGEST_LINE, ReadOptions
 from app.records.picking import Pick
 from app.sketches.asking import Question
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 
 class Asking(NamedTuple):

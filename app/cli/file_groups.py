@@ -11,10 +11,10 @@ from app.cli.output import Answer
 from app.records.text import printable
 from app.sketches import asking
 from app.sketches.scope import WHOLE, Listed, Scope
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled
 from sketchcore.groups.spec import MAX_LABELS, MAX_NAME_BYTES
-from sketchcore.keys import Batch
 
 if TYPE_CHECKING:
     from app.records.picking import Counted

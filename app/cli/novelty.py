@@ -35,7 +35,7 @@ def insert_new(
     """Insert keys in a Bloom filter, and say which were new. Yes is certain."""
     from app.cli.remote import connect
     from app.sketches.answers import of_novelty
-    from sketchcore.keys import Batch
+    from sketchcore.core.keys import Batch
 
     batch = Batch.of(keys_given(keys, input_))
     with connect(connection) as server:

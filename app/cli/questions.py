@@ -17,13 +17,13 @@ from app.cli.reading import checked_paths, pick_of, read_options, reading
 
 if TYPE_CHECKING:
     from app.sketches.asking import Question
-    from sketchcore.base import AnySketch
-    from sketchcore.keys import Batch
+    from sketchcore.core.base import AnySketch
+    from sketchcore.core.keys import Batch
 
 
 def keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
     from app.records.options import LONGEST_LINE
-    from sketchcore.keys import Batch
+    from sketchcore.core.keys import Batch
 
     if keys and (input_.trim or input_.lower or input_.mask is not None):
         raise CommandError("--trim, --lower and --mask are for keys on standard input", BAD_USAGE)
@@ -48,7 +48,7 @@ def _about_keys(
     ask: Callable[[Batch], Question],
     **parameters: str | None,
 ) -> output.Answer:
-    from sketchcore.keys import Batch
+    from sketchcore.core.keys import Batch
 
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, part.site)
@@ -152,7 +152,7 @@ def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
     from app.sketches.answers import of_estimate
     from app.sketches.scope import as_window, covered, selected
-    from sketchcore.base import require_same_spec
+    from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
     if "labels" in first.spec or part.where:

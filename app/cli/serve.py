@@ -76,7 +76,7 @@ def serve(
     from app.http.listener import listen
     from app.redis.port import other_ports
     from app.settings import Settings
-    from sketchcore.spec import describe_problems
+    from sketchcore.core.spec import describe_problems
 
     try:
         settings = Settings(**{k: v for k, v in context.params.items() if v is not None})

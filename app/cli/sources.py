@@ -15,7 +15,7 @@ from app.cli.output import Answer, note
 if TYPE_CHECKING:
     from app.sketches.asking import Question
     from app.sketches.scope import Scope
-    from sketchcore.base import AnySketch
+    from sketchcore.core.base import AnySketch
 
 _LARGEST_HLL = 2**24
 
@@ -53,7 +53,7 @@ def require_plainly_a_file(path: str) -> None:
 
 
 def is_saved_sketch(path: str) -> bool:
-    from sketchcore.format import MAGIC
+    from sketchcore.core.format import MAGIC
 
     if not os.path.isfile(path):
         return False
@@ -62,7 +62,7 @@ def is_saved_sketch(path: str) -> bool:
 
 
 def is_theta(data: bytes) -> bool:
-    from sketchcore import theta  # here, so that --help does not load the library
+    from sketchcore.datasketches import theta
 
     return theta.is_theta(data)
 
@@ -75,7 +75,7 @@ def is_theta_file(path: str) -> bool:
 
 
 def starts_as_hll(data: bytes) -> bool:
-    from sketchcore.exchange import hll
+    from sketchcore.datasketches import hll
 
     return hll.starts_as_hll(data)
 

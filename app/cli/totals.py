@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from app.cli.output import note
 from app.records.names import is_number
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 
 if TYPE_CHECKING:
     from app.records.picking import Counted, Pick

@@ -29,7 +29,7 @@ def merge(
     name, names = sources.server_name(target), list(map(sources.server_name, parts))
     if name is None:
         sources.require_plainly_a_file(target)
-    addition: sketchcore.base.AnySketch | bytes | dict[str, int]
+    addition: sketchcore.core.base.AnySketch | bytes | dict[str, int]
     if name is not None and None not in names:
         addition = {each: weight * times for each, times in Counter(filter(None, names)).items()}
     elif name is not None and names == [None] and not subtract:

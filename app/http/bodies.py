@@ -6,7 +6,7 @@ from app.errors import EncodingError, MalformedBodyError
 from app.records.archives import DAMAGE, DECOMPRESSORS, packing_of
 from app.settings import Settings
 from sketchcore import TooLargeError
-from sketchcore.format import MAGIC
+from sketchcore.core.format import MAGIC
 
 # A few bytes of bzip2 or xz can ask for far more time or memory than a request is charged for.
 _CODINGS = ("gzip", "deflate", "zstd")

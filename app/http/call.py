@@ -21,8 +21,8 @@ from app.settings import Settings
 from app.sketches.counting import KeyWrite
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError
-from sketchcore.base import AnySketch
-from sketchcore.spec import describe_problems
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import describe_problems
 
 T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)

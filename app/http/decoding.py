@@ -20,9 +20,9 @@ from app.sketches.counting import KeyWrite
 from app.sketches.limits import require_few_keys
 from app.sketches.specs import Recipe
 from sketchcore import InputError, kernels
-from sketchcore.format import MAGIC, MEDIA_TYPE
-from sketchcore.keys import Batch
-from sketchcore.theta import is_theta
+from sketchcore.core.format import MAGIC, MEDIA_TYPE
+from sketchcore.core.keys import Batch
+from sketchcore.datasketches.theta import is_theta
 
 T = TypeVar("T")
 

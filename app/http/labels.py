@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from sketchcore import InputError
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, label
-from sketchcore.keys import Batch
 
 FIELDS = ("labels", "labels_base64")
 

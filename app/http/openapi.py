@@ -17,9 +17,9 @@ from app.http.schemas.bodies import Base64Keys, Numbers, TextKeys
 from app.http.schemas.replies import Problem
 from app.settings import NAME_PATTERN
 from sketchcore import KINDS
-from sketchcore.format import MEDIA_TYPE
+from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.factory import MAX_TTL_SECONDS, TTL_FIELD
 from sketchcore.groups.spec import Grouping
-from sketchcore.kinds import MAX_TTL_SECONDS, TTL_FIELD
 from sketchcore.windows.spec import Window
 
 FOREIGN_TYPE = "application/octet-stream"  # DataSketches has no media type of its own

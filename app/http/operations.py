@@ -13,7 +13,7 @@ from pydantic import BaseModel, TypeAdapter, ValidationError, WithJsonSchema
 from app.http.responses import Answer
 from app.settings import Name
 from sketchcore import InputError
-from sketchcore.spec import describe_problems
+from sketchcore.core.spec import describe_problems
 
 # Takes the call, each part of the path that is in braces, and `query` if it has parameters.
 Run = Callable[..., Awaitable[Answer]]

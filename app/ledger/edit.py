@@ -12,7 +12,7 @@ from app.ledger.snapshots import encode_snapshot, note_creation
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
 from sketchcore import TooLargeError, Windowed
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 
 

@@ -7,7 +7,7 @@ from app.ledger.contacts import SiteContacts
 from app.ledger.log import Operation
 from app.ledger.share_sums import ShareSums, Terms
 from app.ledger.shares import Term, add_up, within
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 
 

@@ -8,7 +8,7 @@ from app.ledger.named import NamedSketch, Surroundings
 from app.ledger.push_state import PushState
 from app.ledger.snapshots import decode_snapshot, note_creation
 from app.storage.records import Listing, Stored
-from sketchcore.format import require
+from sketchcore.core.format import require
 
 Found = NamedSketch | DamagedError
 

@@ -26,13 +26,13 @@ import numpy as np
 import sketchcore
 from app.ledger.shares import exact_total
 from sketchcore import CountMin, Windowed, kernels
-from sketchcore.base import AnySketch
-from sketchcore.format import Reader, encode_count, encode_varint, require
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Reader, encode_count, encode_varint, require
+from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))

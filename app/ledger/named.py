@@ -18,10 +18,10 @@ from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
-from sketchcore.base import AnySketch
-from sketchcore.format import require
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import require
+from sketchcore.factory import TTL_FIELD, empty_of
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.kinds import TTL_FIELD, empty_of
 
 # Copying or encoding a larger sketch takes over a millisecond.
 LARGE_BYTES = 2**19

@@ -2,7 +2,7 @@
 
 from app.ledger.log import Count, Operation, WithinSize
 from sketchcore import Grouped, TooLargeError, Windowed
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.labels import in_order
 from sketchcore.groups.membership import most_growth_of
 

@@ -10,9 +10,9 @@ from app.ledger.contacts import SiteContacts
 from app.ledger.log import Operation
 from app.ledger.shares import Term, add_up, exact_total
 from sketchcore import Windowed
-from sketchcore.base import AnySketch
-from sketchcore.kinds import empty_of
-from sketchcore.weights import checked_total
+from sketchcore.core.base import AnySketch
+from sketchcore.core.weights import checked_total
+from sketchcore.factory import empty_of
 
 Terms = Callable[[], Iterator[Term]]  # reads every counted share from storage
 

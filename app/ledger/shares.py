@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import sketchcore
 from app.errors import DamagedError
 from app.storage.records import Share
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 
 # The site id of a restored server's own earlier epochs. No real site can have it.

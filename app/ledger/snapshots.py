@@ -10,8 +10,8 @@ from typing import cast
 
 import sketchcore
 from sketchcore import Windowed
-from sketchcore.base import AnySketch
-from sketchcore.format import Reader, Writer, require
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Reader, Writer, require
 from sketchcore.windows.spec import WINDOW_CODE
 
 _MARK = b"SKWR"

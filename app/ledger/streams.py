@@ -7,7 +7,7 @@ from typing import NamedTuple
 from app.ledger.push_state import new_id
 from app.storage.interface import Storage
 from app.storage.records import Change
-from sketchcore.streams import StreamSpec, sketch_name
+from sketchcore.streams.definition import StreamSpec, sketch_name
 
 # No sketch can have these names. Each is a setting, and a write declares it to keep it still.
 _PREFIX = "stream/"

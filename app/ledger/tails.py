@@ -18,8 +18,8 @@ from app.ledger.named import NamedSketch
 from app.ledger.shares import add_in_pairs, add_up
 from app.ledger.site_notes import stored_note
 from sketchcore import SketchError
-from sketchcore.base import AnySketch
-from sketchcore.format import Reader, encode_varint
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Reader, encode_varint
 
 OWN_TAIL = "own tail"  # the key of its note
 

@@ -14,7 +14,7 @@ from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.records import Change, Listing
 from sketchcore import TooLargeError
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 
 class Quota:

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from app.records.options import FileError
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _NONE = np.empty(0, np.int64)
 

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from app.records.picking import Counted
+from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import Labelled, for_each_row
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 Part: TypeAlias = bytes | Counted  # whole lines, or the keys of rows
 

@@ -12,7 +12,7 @@ from app.records.cells.texts import as_text, coded
 from app.records.names import listed
 from app.records.table import Column, Reading, Rows
 from app.records.text import DAMAGE_MARK, MARK_DAMAGE, find_stray
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _MARK = DAMAGE_MARK.encode()
 _DAMAGED = "has a stray byte or control character; if the text is not UTF-8, give --encoding NAME"

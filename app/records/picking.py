@@ -21,11 +21,11 @@ from app.records.cells.texts import coded, taken
 from app.records.cells.times import TimeReader
 from app.records.options import FileError
 from app.records.table import Column, Reading, Rows
-from sketchcore.arrays import Int64s
+from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 
 @dataclass(frozen=True)

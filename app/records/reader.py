@@ -33,7 +33,7 @@ from app.records.picking import Pick, Picker
 from app.records.pipes import prompt
 from app.records.table import Reading, Rows
 from app.records.text import TextError
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 
 if TYPE_CHECKING:
     from app.records.picking import Counted

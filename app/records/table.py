@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from app.records.bad_rows import BadRows
 from app.records.options import ReadOptions
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 Column: TypeAlias = Any  # a pyarrow.Array; that library has no types, and is imported late
 

@@ -20,8 +20,8 @@ from app.sketches.changes import drop_sketch, reset_sketch
 from app.sketches.counting import KeyWrite, count_in_order, count_keys
 from app.sketches.specs import recipe_of
 from sketchcore import Windowed
-from sketchcore.base import AnySketch
-from sketchcore.keys import Batch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 from sketchcore.windows.spec import WINDOW_CODE
 
 Notes = Mapping[str, Any]

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 
 # (verb, key, words, count, data): `count` commands in a row with the same verb (in upper case
 # here), second word and number of words. `data` is those commands, as arrays of bulk strings.

@@ -5,7 +5,7 @@ import time
 from app.ledger.edit import Edit
 from app.ledger.push_state import new_id
 from app.storage.records import Listing, Snapshot
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 
 def set_aside(edit: Edit, sketch: AnySketch, reason: str) -> str:

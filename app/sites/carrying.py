@@ -17,7 +17,7 @@ from app.sites.epochs import frozen_tail
 from app.sites.plan import Plan
 from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 
 def after_reset(edit: Edit, plan: Plan) -> None:

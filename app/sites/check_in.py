@@ -29,8 +29,8 @@ from app.sites.pushes import too_many_sites
 from app.sites.streams import CreateStream, names_in_the_way, streams_for_site, take_offered
 from app.storage.records import Change, Listing
 from sketchcore import SketchError
-from sketchcore.base import AnySketch
-from sketchcore.spec import Spec
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import Spec
 
 __all__ = ["CheckIn", "CheckIns", "HostState"]
 

@@ -22,7 +22,7 @@ from app.sites.plan import Plan
 from app.sites.reconcile import is_settled, parcel_is_settled, reconcile, reconcile_parcel
 from app.storage.records import Listing, Parcel
 from sketchcore import SketchError
-from sketchcore.kinds import resolve
+from sketchcore.factory import resolve
 
 log = logging.getLogger("sketchd.upstream")
 

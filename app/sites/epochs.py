@@ -11,7 +11,7 @@ from app.ledger.site_notes import put_note, read_note
 from app.ledger.tails import Tail, read_tail, tail_in
 from app.sites.relay import Relay, tail_key
 from app.storage.records import Parcel, Share
-from sketchcore.format import Reader
+from sketchcore.core.format import Reader
 
 _HAS_TAIL = b"tail"  # begins a parcel's bytes, unless they are a sketch's alone
 

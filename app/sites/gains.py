@@ -10,8 +10,8 @@ from app.ledger.shares import counted_total, exact_total, folded, pushed_sketch
 from app.sites.messages import Push
 from app.storage.records import Share
 from sketchcore import CountOverflowError, UnsupportedError, Windowed
-from sketchcore.base import AnySketch
-from sketchcore.weights import checked_total
+from sketchcore.core.base import AnySketch
+from sketchcore.core.weights import checked_total
 
 _LEAST_BYTES = 4096  # what an increment counts as, so that they are few enough to read
 _LEAST_TRAIL_BYTES = 2**18

@@ -11,7 +11,7 @@ from app.sites.messages import CheckIn, HostState, Push
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
 from sketchcore.client.proxies import way_to
-from sketchcore.format import MEDIA_TYPE
+from sketchcore.core.format import MEDIA_TYPE
 
 _TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"
 

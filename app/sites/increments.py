@@ -17,7 +17,7 @@ from app.sites.messages import HeldEpoch
 from app.sites.plan import Delta, Plan
 from app.sites.relay import Relay
 from sketchcore import SketchError, Windowed
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 
 def offer_own(edit: Edit, plan: Plan, delta: Delta) -> None:

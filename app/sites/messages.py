@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from app.ledger.shares import checksum_of
 from app.settings import Name
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.factory import TTL_FIELD
 
 PAST_ALL_NAMES = "~"
 OFFERED_STREAMS = 8  # in one check-in, so that it fits a proxy's limit

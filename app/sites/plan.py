@@ -9,8 +9,8 @@ import sketchcore
 from app.ledger.push_state import PushState
 from app.sites.attachments import Attachment
 from app.sites.messages import HeldEpoch, HostSketch, Push
-from sketchcore.base import AnySketch
-from sketchcore.frequency.spares import bytes_without_spares
+from sketchcore.core.base import AnySketch
+from sketchcore.kinds.frequency.spares import bytes_without_spares
 
 _OLDEST_CUTS = _NEWEST_CUTS = 6  # each may cost a sketch on disk
 

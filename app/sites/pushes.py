@@ -27,7 +27,7 @@ from app.sites.messages import Push
 from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
 from sketchcore import InputError, TooLargeError, Windowed, from_bytes
-from sketchcore.base import AnySketch, require_same_spec
+from sketchcore.core.base import AnySketch, require_same_spec
 
 
 def missing_site(name: str, site: str) -> NotFoundError:

@@ -18,8 +18,8 @@ from app.sites.attachments import Attachment
 from app.sites.plan import Plan
 from app.sites.relay import Relay
 from app.storage.records import Listing, Parcel
-from sketchcore.base import AnySketch
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.core.base import AnySketch
+from sketchcore.factory import TTL_FIELD
 
 _FIRST_VERSION = 1
 

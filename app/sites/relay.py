@@ -23,7 +23,7 @@ from app.sites.messages import HeldEpoch, Manifest, Push
 from app.sites.takeover import covers, ignores_repeats
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 # The keys of notes. The host holds a relay with one of the recent manifests.
 _INHERITED, _RECENT = "inherited manifest", "recent manifests"

@@ -21,7 +21,7 @@ from app.sites.messages import OFFERED_STREAMS, CheckIn, HostStreams, SiteStream
 from app.storage.interface import Storage
 from app.storage.records import Change, Listing
 from sketchcore import SketchError, from_bytes
-from sketchcore.streams import StreamSpec, sketch_name
+from sketchcore.streams.definition import StreamSpec, sketch_name
 
 log = logging.getLogger("sketchd")
 

@@ -19,7 +19,7 @@ from app.sites.attachments import Attachment
 from app.sites.messages import Manifest, Push
 from app.storage.interface import Storage
 from app.storage.records import Share
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 log = logging.getLogger("sketchd.sites")
 

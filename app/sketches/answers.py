@@ -18,10 +18,10 @@ from sketchcore import (
     Recovery,
     Top,
 )
-from sketchcore.base import AnySketch, supported_by
+from sketchcore.core.base import AnySketch, supported_by
+from sketchcore.core.keys import Batch
+from sketchcore.factory import KINDS, resolve
 from sketchcore.groups.answers import LabelValue
-from sketchcore.keys import Batch
-from sketchcore.kinds import KINDS, resolve
 
 if TYPE_CHECKING:  # the command line uses this module, and should not load the server
     from app.ledger.named import NamedSketch

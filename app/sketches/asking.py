@@ -9,10 +9,10 @@ from app.sketches import answers
 from app.sketches.answers import Answer
 from app.sketches.scope import Scope, as_window, covered, selected, within
 from sketchcore import Groups, TooLargeError
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.widening import FULL
-from sketchcore.keys import Batch
 
 MOST_ROWS = 1_000_000  # in the groups of one reply
 

@@ -23,8 +23,8 @@ from app.sketches import answers, foreign
 from app.sketches.preconditions import require_existence
 from app.sketches.specs import recipe_of
 from sketchcore import Windowed
-from sketchcore.base import AnySketch, require_same_spec
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.core.base import AnySketch, require_same_spec
+from sketchcore.factory import TTL_FIELD
 
 
 class Sketches:

@@ -17,10 +17,10 @@ from app.sketches.scope import Scope, as_window
 from app.sketches.specs import Recipe
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError, SketchError, UnsupportedError
+from sketchcore.core.keys import Batch
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled, in_order
 from sketchcore.groups.widening import FULL
-from sketchcore.keys import Batch
 from sketchcore.windows.spec import WINDOW_CODE
 
 _FEW_ROWS = 64  # joining repeats a lone label for each

@@ -16,7 +16,7 @@ from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.storage.records import Listing
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.factory import TTL_FIELD
 
 _PASS_SECONDS = 1
 _LONGEST_PASS_SECONDS = 60

@@ -1,8 +1,8 @@
 """Sketches of Apache DataSketches: which of our kinds each is read as, and written from."""
 
 from sketchcore import KMV, HyperLogLog, IncompatibleError, UnsupportedError, Windowed
-from sketchcore.base import AnySketch
-from sketchcore.exchange.hll import starts_as_hll
+from sketchcore.core.base import AnySketch
+from sketchcore.datasketches.hll import starts_as_hll
 
 _HLL_BITS = {"hll": 8, "hll_6": 6, "hll_4": 4}
 

@@ -2,9 +2,9 @@
 
 from app.settings import Settings
 from sketchcore import TooLargeError
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, require_values_within
-from sketchcore.keys import Batch
 
 # Building a row of a reply costs about as much as counting this many keys.
 ROW_COST = 30

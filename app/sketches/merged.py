@@ -12,7 +12,7 @@ from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.settings import Settings
 from app.sketches import limits
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 
 T = TypeVar("T")
 

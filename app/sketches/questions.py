@@ -16,8 +16,8 @@ from app.sketches.asking import Question, answer
 from app.sketches.merged import Merged, read_merged
 from app.sketches.scope import Scope, selected, within
 from sketchcore import Estimate, Grouped, Selection
-from sketchcore.base import AnySketch
-from sketchcore.keys import Batch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 from sketchcore import Selection, UnsupportedError, Windowed
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.windows.times import Span
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from app.settings import Settings
 from app.sketches import limits
-from sketchcore.base import AnySketch
-from sketchcore.kinds import TTL_FIELD, empty_of, resolve, time_to_live
-from sketchcore.spec import Spec
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import Spec
+from sketchcore.factory import TTL_FIELD, empty_of, resolve, time_to_live
 
 _LONGEST_REMEMBERED = 1024
 

@@ -17,8 +17,8 @@ from app.streams.current import FullViewError
 from app.streams.definitions import view_sketch
 from app.streams.events import Events, describe, refusals, without
 from sketchcore import CountOverflowError, TooLargeError, Windowed
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.windows.times import to_text
 
 _MOST_TRIALS = 64  # for one view; each works on a copy of its sketch

@@ -11,9 +11,9 @@ from app.records.table import Column, Rows
 from app.settings import Settings
 from app.sketches.limits import require_few_keys
 from sketchcore import TooLargeError
-from sketchcore.arrays import Int64s
-from sketchcore.keys import Batch
-from sketchcore.streams import View
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.streams.definition import View
 
 _MOST_ELEMENTS = 10_000
 _MOST_REPEATED_BYTES = 2**20

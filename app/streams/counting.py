@@ -20,9 +20,9 @@ from app.streams.few_events import FewReader
 from app.streams.few_writes import FewWrite
 from app.streams.never_seen import SeenFields
 from app.telemetry.metrics import Metrics
-from sketchcore.base import AnySketch
-from sketchcore.kinds import resolve
-from sketchcore.streams import sketch_name
+from sketchcore.core.base import AnySketch
+from sketchcore.factory import resolve
+from sketchcore.streams.definition import sketch_name
 
 _BYTES_A_ROW = 32  # its line, its span, its fingerprint, and a weight or a time
 

@@ -26,7 +26,7 @@ from app.streams import current
 from app.streams.bodies import in_a_streams_words
 from app.streams.current import Plan, existing
 from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
-from sketchcore.streams import StreamSpec, View, sketch_name
+from sketchcore.streams.definition import StreamSpec, View, sketch_name
 
 
 def describe(stream: Stream) -> Reply:

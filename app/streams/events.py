@@ -23,8 +23,8 @@ from app.sketches.limits import require_few_keys
 from app.streams.bodies import Body, in_a_streams_words
 from app.streams.budget import Budget, text_lengths
 from sketchcore import InputError
-from sketchcore.arrays import Int64s
-from sketchcore.streams import MAX_WEIGHT, StreamSpec, View
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.streams.definition import MAX_WEIGHT, StreamSpec, View
 
 
 class Events(NamedTuple):

@@ -19,10 +19,10 @@ from app.sketches.scope import Listed, Scope
 from app.streams.exposition_text import VIEW_SERIES, Reading, most_series, text_of
 from app.streams.never_seen import never_seen
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch, encode_key
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.keys import Batch, encode_key
-from sketchcore.streams import View, sketch_name
+from sketchcore.streams.definition import View, sketch_name
 
 log = logging.getLogger("sketchd")
 

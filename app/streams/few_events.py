@@ -18,12 +18,12 @@ from app.records.formats.paths import name_steps, whole
 from app.records.picking import Counted
 from app.settings import Settings
 from app.streams.bodies import Body
+from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
 from sketchcore.kernels.layout import JSON_DEEPEST
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
-from sketchcore.streams import NO_NUMBER, View, number_text
+from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.streams.definition import NO_NUMBER, View, number_text
 
 _MOST_BYTES = 2**14
 _MOST_ROWS = 256  # events times views

@@ -15,7 +15,7 @@ from app.streams.current import PrepareAgainError
 from app.streams.events import Events
 from app.streams.few_events import FewEvents, FewReader, Row
 from sketchcore import SketchError
-from sketchcore.streams import sketch_name
+from sketchcore.streams.definition import sketch_name
 
 _ROW_BYTES = 64  # about
 

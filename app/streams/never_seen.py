@@ -17,7 +17,7 @@ from app.ledger.streams import Stream, seen_place_of
 from app.storage.records import Change
 from sketchcore import Windowed
 from sketchcore.groups.grouped import Grouped
-from sketchcore.streams import View, sketch_name
+from sketchcore.streams.definition import View, sketch_name
 
 
 class SeenFields:

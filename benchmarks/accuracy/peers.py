@@ -12,9 +12,9 @@ import sketchcore
 from benchmarks.accuracy.streams import Stream, sources
 from benchmarks.accuracy.trials import rank_errors
 from benchmarks.redis_server import redis_server, redisbloom
-from sketchcore.arrays import Floats
-from sketchcore.base import AnySketch
-from sketchcore.keys import Batch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import Floats
 
 _STRETCH = 200_000
 _PARTS = 4

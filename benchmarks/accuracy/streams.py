@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 _UNIVERSE = 50_000
 

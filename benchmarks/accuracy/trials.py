@@ -11,11 +11,11 @@ import numpy as np
 import sketchcore
 from benchmarks.accuracy.streams import Stream
 from sketchcore import Estimate, Estimates
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.base import MEASURES, AnySketch
-from sketchcore.estimators import NUMBER_KINDS
-from sketchcore.keys import encode_key
-from sketchcore.quantiles.numbers import to_numbers
+from sketchcore.core.base import MEASURES, AnySketch
+from sketchcore.core.keys import encode_key
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds import NUMBER_KINDS
+from sketchcore.kinds.quantiles.numbers import to_numbers
 
 ALONE, MERGED, DELETES = "alone", "16-way merge", "deletes"
 PARTS = 16

@@ -11,13 +11,13 @@ import orjson
 from numpy.typing import NDArray
 
 from sketchcore.client.exchange import Body
+from sketchcore.core.format import MAGIC
+from sketchcore.core.keys import Batch, Keys, encode_key, is_one_key
+from sketchcore.core.weights import Weights, check_weight, is_one_weight, to_weights
+from sketchcore.datasketches.theta import is_theta
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.format import MAGIC
 from sketchcore.groups.labels import Labelled
-from sketchcore.keys import Batch, Keys, encode_key, is_one_key
-from sketchcore.quantiles.numbers import Numbers, Values, to_numbers
-from sketchcore.theta import is_theta
-from sketchcore.weights import Weights, check_weight, is_one_weight, to_weights
+from sketchcore.kinds.quantiles.numbers import Numbers, Values, to_numbers
 
 Lines: TypeAlias = str | bytes | bytearray | memoryview | IO[bytes] | IO[str]
 

@@ -17,10 +17,10 @@ from typing import (
 )
 
 from sketchcore.client.exchange import Steps
-from sketchcore.estimate import Estimate, Estimates
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.keys import Key, Keys
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels
-from sketchcore.keys import Key, Keys
 from sketchcore.windows.times import Moment
 
 P = ParamSpec("P")

@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from sketchcore import kinds
-from sketchcore.base import AnySketch
+from sketchcore import factory as kinds
 from sketchcore.client.collector import Collector
 from sketchcore.client.errors import NotFoundError
 from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
 from sketchcore.client.lifecycle import BufferOptions as BufferOptions
 from sketchcore.client.results import Description, Increment
 from sketchcore.client.sender import Sender
+from sketchcore.core.base import AnySketch
 from sketchcore.errors import IncompatibleError
 
 

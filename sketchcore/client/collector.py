@@ -8,20 +8,20 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sketchcore import kinds
-from sketchcore.base import AnySketch
+from sketchcore import factory as kinds
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import write_key
 from sketchcore.client.holder import MOST_FULL, Holder, drain
 from sketchcore.client.results import Increment
 from sketchcore.client.rows import RowForm
 from sketchcore.client.spreading import Filled, spread
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch, encode_key
+from sketchcore.core.weights import Weights
 from sketchcore.errors import SketchError, UnsupportedError
 from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled, Labels, label, require_values_within
-from sketchcore.keys import Batch, encode_key
-from sketchcore.quantiles.numbers import Numbers, Values
-from sketchcore.weights import Weights
+from sketchcore.kinds.quantiles.numbers import Numbers, Values
 
 _FOLD_AT = 4096
 _SMALL = 2**32  # a weight or integer key under this may wait in a list; others are checked now

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 from sketchcore.client import results
 from sketchcore.client.errors import ConflictError
 from sketchcore.client.exchange import Steps
+from sketchcore.core.keys import Batch
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups, LabelValue
 from sketchcore.groups.labels import Labels, pack_values
 from sketchcore.groups.ranking import Page
-from sketchcore.keys import Batch
 
 T = TypeVar("T")
 Reply = dict[str, Any]

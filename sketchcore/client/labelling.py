@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from sketchcore.client.batches import cut_by_bytes
+from sketchcore.core.keys import Batch, is_one_key
 from sketchcore.groups.labels import Labelled, Labels, label, select_rows
-from sketchcore.keys import Batch, is_one_key
 
 
 def with_labels(batches: Iterator[Batch], labels: Labels | None) -> Iterator[Batch]:

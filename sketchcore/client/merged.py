@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeVar, Unpack
 from urllib.parse import quote_from_bytes
 
-from sketchcore.base import AnySketch
 from sketchcore.client.batches import key_batches
 from sketchcore.client.binding import (
     Awaiting,
@@ -17,11 +16,12 @@ from sketchcore.client.binding import (
 from sketchcore.client.exchange import Call, Steps
 from sketchcore.client.names import checked_name, checked_prefix
 from sketchcore.client.questions import MAX_URL_CHARACTERS, Asker, Subject, query_string
+from sketchcore.core.base import AnySketch
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.keys import Key, Keys
+from sketchcore.core.ranking import Recovery, Top
+from sketchcore.core.readings import Presence, Quantiles, Ranks
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.estimate import Estimate, Estimates
-from sketchcore.keys import Key, Keys
-from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Presence, Quantiles, Ranks
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")

@@ -8,8 +8,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 
-from sketchcore import kinds
-from sketchcore.base import AnySketch
+from sketchcore import factory as kinds
 from sketchcore.client import results
 from sketchcore.client.batches import key_batches
 from sketchcore.client.binding import Scope
@@ -17,12 +16,13 @@ from sketchcore.client.exchange import Body, Call, Steps
 from sketchcore.client.groups import Listing, Reply, joined, split_listing, where_parameter
 from sketchcore.client.names import path_of
 from sketchcore.client.shrinking import in_halves
+from sketchcore.core.base import AnySketch
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.keys import Batch, Key, Keys, encode_key, is_one_key
+from sketchcore.core.ranking import Recovery, Top, check_top_arguments
+from sketchcore.core.readings import Presence, Quantiles, Ranks, to_shares, to_thresholds
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.estimate import Estimate, Estimates
 from sketchcore.groups.answers import Groups
-from sketchcore.keys import Batch, Key, Keys, encode_key, is_one_key
-from sketchcore.ranking import Recovery, Top, check_top_arguments
-from sketchcore.readings import Presence, Quantiles, Ranks, to_shares, to_thresholds
 from sketchcore.windows.times import Moment, to_duration, to_seconds
 from sketchcore.windows.windowed import Point, series_shares
 

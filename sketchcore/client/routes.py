@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, TypeAlias, TypeVar, Unpack
 
-from sketchcore.base import AnySketch, Sketch
 from sketchcore.client import results
 from sketchcore.client.batches import Lines, key_batches, line_batches, value_batches
 from sketchcore.client.binding import Scope, query_route, question_route, route
@@ -20,16 +19,17 @@ from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of,
 from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
 from sketchcore.client.shrinking import compressed_if_refused, in_halves
 from sketchcore.client.writes import batch_body
+from sketchcore.core.base import AnySketch, Sketch
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.core.keys import Batch, Key, Keys
+from sketchcore.core.ranking import Recovery, Top
+from sketchcore.core.readings import Novelty, Presence, Quantiles, Ranks, unweighted
+from sketchcore.core.weights import Weights
 from sketchcore.errors import InputError, SpecError
-from sketchcore.estimate import Estimate, Estimates
-from sketchcore.format import MEDIA_TYPE
+from sketchcore.factory import Plan
 from sketchcore.groups.labels import Labels
-from sketchcore.keys import Batch, Key, Keys
-from sketchcore.kinds import Plan
-from sketchcore.quantiles.numbers import Values
-from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Novelty, Presence, Quantiles, Ranks, unweighted
-from sketchcore.weights import Weights
+from sketchcore.kinds.quantiles.numbers import Values
 from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Point
 

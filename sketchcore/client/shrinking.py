@@ -9,9 +9,9 @@ from typing import TypeVar
 from sketchcore.client.batches import encode, part_of
 from sketchcore.client.errors import marked
 from sketchcore.client.exchange import Body, Call, Steps
+from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.core.keys import Batch
 from sketchcore.errors import SketchError, TooLargeError
-from sketchcore.format import MEDIA_TYPE
-from sketchcore.keys import Batch
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ there, and would widen the bounds of the others.
 
 from typing import Any, NamedTuple
 
-from sketchcore import kinds
+from sketchcore import factory as kinds
 from sketchcore.groups.labels import Labelled
 
 FULL_BYTES = 8 * 2**20

@@ -6,11 +6,11 @@ from typing import Any
 from sketchcore.client.batches import key_fields, label_fields
 from sketchcore.client.exchange import Body
 from sketchcore.client.labelling import blank_rows
+from sketchcore.core.keys import Batch
+from sketchcore.core.weights import to_weights
 from sketchcore.errors import InputError, SketchError, SpecError
 from sketchcore.groups.labels import label
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import to_numbers
-from sketchcore.weights import to_weights
+from sketchcore.kinds.quantiles.numbers import to_numbers
 from sketchcore.windows.times import to_seconds
 
 _SHAPE = 'a mapping such as {"name": "hits", "items": ["a", "b"]}'

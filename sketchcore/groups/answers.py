@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from itertools import chain, repeat
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
-from sketchcore.arrays import Int64s
-from sketchcore.estimate import Estimate, Estimates
-from sketchcore.ranking import Recovery
-from sketchcore.readings import Presence
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.ranking import Recovery
+from sketchcore.core.readings import Presence
+from sketchcore.kernels.arrays import Int64s
 from sketchcore.windows.times import Span
 
 A = TypeVar("A")

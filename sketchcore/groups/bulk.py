@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s
-from sketchcore.estimate import Estimate
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.readings import Quantile, Quantiles
 from sketchcore.groups.bulk_numbers import of_numbers, with_buckets
 from sketchcore.groups.bulk_values import of_values
 from sketchcore.groups.codes import ExactValues
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
-from sketchcore.readings import Quantile, Quantiles
+from sketchcore.kernels.arrays import Int64s
 
 Columns = dict[str, list[Any]]
 _FIELDS = ("estimate", "lower", "upper", "confidence")

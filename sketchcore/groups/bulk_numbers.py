@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.estimate import Estimate
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.readings import Rank, Ranks
 from sketchcore.groups.codes import Buckets, Coded
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
-from sketchcore.readings import Rank, Ranks
+from sketchcore.kernels.arrays import Floats, Int64s
 
 _MOST_RESULTS = 2**22  # past this, only the first value is ranked in every group
 

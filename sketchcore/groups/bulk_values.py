@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sketchcore.arrays import Floats, Int64s
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs
-from sketchcore.quantiles.base import rank_at
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds.quantiles.base import rank_at
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 
 def of_values(

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, UInt64s
-from sketchcore.base import AnySketch
-from sketchcore.distinct.hyperloglog import HyperLogLog
-from sketchcore.distinct.kmv import KMV
-from sketchcore.estimate import Estimate
+from sketchcore.core.base import AnySketch
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.keys import Batch
+from sketchcore.core.spec import Spec
 from sketchcore.groups.lists import LONGEST
-from sketchcore.heavy.summary import SummarySpec
-from sketchcore.keys import Batch
-from sketchcore.moments.morris import Morris
-from sketchcore.quantiles.base import NumberSketch
-from sketchcore.quantiles.ddsketch import DDSketch
-from sketchcore.quantiles.numbers import Numbers, to_numbers
-from sketchcore.quantiles.tdigest import TDigest
-from sketchcore.spec import Spec
+from sketchcore.kernels.arrays import Int64s, UInt64s
+from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
+from sketchcore.kinds.distinct.kmv import KMV
+from sketchcore.kinds.heavy.summary import SummarySpec
+from sketchcore.kinds.moments.morris import Morris
+from sketchcore.kinds.quantiles.base import NumberSketch
+from sketchcore.kinds.quantiles.ddsketch import DDSketch
+from sketchcore.kinds.quantiles.numbers import Numbers, to_numbers
+from sketchcore.kinds.quantiles.tdigest import TDigest
 
 _NO_SPANS = np.empty((0, 2), np.uint32)
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans, UInt32s, spans_end_to_end
 from sketchcore.errors import TooLargeError
+from sketchcore.kernels.arrays import Int64s, Spans, UInt32s, spans_end_to_end
 
 UNKNOWN = 2**32 - 1
 # Places texts in the slots, so that chosen labels cannot make it slow. It reaches no bytes.

@@ -5,21 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
-from sketchcore.arrays import MAX_COUNT
-from sketchcore.base import AnySketch, LinearSketch
+from sketchcore.core.base import AnySketch, LinearSketch
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.format import Envelope, Reader, Writer, require
+from sketchcore.core.keys import Batch, Keys
+from sketchcore.core.readings import Novelty
+from sketchcore.core.spec import MAX_SKETCH_BYTES
+from sketchcore.core.weights import Weights, checked_total
 from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError
-from sketchcore.estimate import Estimate
-from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.groups.labels import Labelled, Labels, in_order, label, select_rows
 from sketchcore.groups.membership import novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.groups.table_format import read_table, write_table
-from sketchcore.keys import Batch, Keys
-from sketchcore.readings import Novelty
-from sketchcore.spec import MAX_SKETCH_BYTES
-from sketchcore.weights import Weights, checked_total
+from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Windowed

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, UInt32s
 from sketchcore.groups.dictionary import Dictionary, Slices
+from sketchcore.kernels.arrays import Int64s, UInt32s
 
 
 class GroupIndex:

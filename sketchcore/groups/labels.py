@@ -8,10 +8,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s
+from sketchcore.core.keys import Batch, Keys, is_one_key, pack_texts
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.dictionary import Slices
-from sketchcore.keys import Batch, Keys, is_one_key, pack_texts
+from sketchcore.kernels.arrays import Int64s
 
 MAX_VALUE_BYTES = 8192
 

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, UInt32s
 from sketchcore.errors import CountOverflowError
 from sketchcore.groups.dictionary import resized
+from sketchcore.kernels.arrays import Int64s, UInt32s
 
 LONGEST = 2048  # an insert moves half a list
 NO_LIST = 2**32 - 1

@@ -10,15 +10,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s
+from sketchcore.core.keys import Batch
+from sketchcore.core.merging import merge_all
 from sketchcore.groups.codes import Coding
 from sketchcore.groups.dictionary import UNKNOWN, Slices
 from sketchcore.groups.index import GroupIndex
 from sketchcore.groups.store import Store
 from sketchcore.groups.table import OVERFLOW, Table
 from sketchcore.groups.widening import Overflow
-from sketchcore.keys import Batch
-from sketchcore.merging import merge_all
+from sketchcore.kernels.arrays import Int64s
 
 # For some labels, by their positions, the values of which a group must have one.
 Filter: TypeAlias = dict[int, frozenset[bytes]]

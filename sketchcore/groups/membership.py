@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import UInt32s, UInt64s
+from sketchcore.core.readings import Novelty
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coded
 from sketchcore.groups.dictionary import UNKNOWN, Slices
@@ -18,7 +18,7 @@ from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, rows_by_group
 from sketchcore.groups.table import GROUP_BYTES, Table
 from sketchcore.groups.widening import FULL, REMEDY
-from sketchcore.readings import Novelty
+from sketchcore.kernels.arrays import UInt32s, UInt64s
 
 Flags = NDArray[np.bool_]
 

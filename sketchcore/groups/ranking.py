@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.scalars import as_integer
 from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, LabelValue, Made
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.matching import Rows
 from sketchcore.groups.membership import keys_held
 from sketchcore.groups.widening import FULL, ITSELF, Overflow, warned, with_warning
-from sketchcore.scalars import as_integer
+from sketchcore.kernels.arrays import Int64s
 
 ORDERS = ("largest", "labels", "total")
 _MOST_FILTERS_MADE = 1000  # from small groups' lists, only to rank them

@@ -8,9 +8,13 @@ from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any, Protocol, cast, overload
 
-from sketchcore.base import AnySketch, Sketch
+from sketchcore.core.base import AnySketch, Sketch
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
+from sketchcore.core.merging import merge_all
+from sketchcore.core.ranking import Recovery, Top, check_top_arguments
+from sketchcore.core.readings import Presence, Quantiles, Ranks, one_key, to_shares, to_thresholds
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
-from sketchcore.estimate import Estimate, Estimates
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
 from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
@@ -19,10 +23,6 @@ from sketchcore.groups.series import answers_in
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.groups.widening import FULL, REMEDY
-from sketchcore.keys import Batch, Key, Keys, decode_key, is_one_key
-from sketchcore.merging import merge_all
-from sketchcore.ranking import Recovery, Top, check_top_arguments
-from sketchcore.readings import Presence, Quantiles, Ranks, one_key, to_shares, to_thresholds
 from sketchcore.windows.times import Moment, Span
 from sketchcore.windows.windowed import Point, Windowed, series_question
 

@@ -8,10 +8,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, InstanceOf, ValidationError
 
+from sketchcore.core.spec import Promise, Spec, describe_problems
 from sketchcore.errors import FormatError, SpecError
-from sketchcore.estimators import BY_CODE, KINDS
 from sketchcore.groups.codes import Coding, coding_of
-from sketchcore.spec import Promise, Spec, describe_problems
+from sketchcore.kinds import BY_CODE, KINDS
 
 GROUPED_CODE = 254
 MAX_LABELS = 8

@@ -9,16 +9,16 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import MAX_COUNT, Int64s, UInt32s
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
+from sketchcore.core.merging import merge_all
+from sketchcore.core.weights import checked_total
 from sketchcore.errors import CountOverflowError
 from sketchcore.groups.codes import Coded, Coding
 from sketchcore.groups.dictionary import Dictionary, Slices
 from sketchcore.groups.lists import NO_LIST, Lists
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED
-from sketchcore.keys import Batch
-from sketchcore.merging import merge_all
-from sketchcore.weights import checked_total
 
 UNLIMITED = 2**60
 _FEW_ROWS = 64  # up to here a loop costs less than NumPy's calls

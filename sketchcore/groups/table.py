@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import MAX_COUNT, Int64s, UInt32s
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
+from sketchcore.core.weights import exact_sum
 from sketchcore.groups.codes import Coding
 from sketchcore.groups.dictionary import UNKNOWN, Slices, resized
 from sketchcore.groups.index import GroupIndex
 from sketchcore.groups.labels import MAX_VALUE_BYTES, select_rows
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.lists import FIRST, LAST, PASSED
-from sketchcore.keys import Batch
-from sketchcore.weights import exact_sum
 
 GROUP_BYTES = 8  # towards the size limit, beside its labels and entries
 OVERFLOW = np.zeros(1, np.uint32)  # its number in its own store

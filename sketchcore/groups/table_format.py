@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import MAX_COUNT, Int64s
+from sketchcore.core.format import Envelope, Reader, Writer, require
 from sketchcore.errors import TooLargeError
-from sketchcore.format import Envelope, Reader, Writer, require
 from sketchcore.groups.dictionary import Dictionary, Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import UNLIMITED, Store
 from sketchcore.groups.table import GROUP_BYTES, OVERFLOW, Table
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 
 
 def write_table(out: Writer, table: Table) -> None:

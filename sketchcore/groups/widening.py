@@ -14,14 +14,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from sketchcore.arrays import MAX_COUNT
-from sketchcore.base import AnySketch
-from sketchcore.estimate import Estimate, Estimates
+from sketchcore.core.base import AnySketch
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.keys import Batch
+from sketchcore.core.ranking import Recovery, Top
+from sketchcore.core.readings import Presence, Quantiles, Ranks
 from sketchcore.groups.widening_numbers import wider_mean, wider_ranks, wider_sum
-from sketchcore.keys import Batch
-from sketchcore.quantiles.ddsketch import DDSketch
-from sketchcore.ranking import Recovery, Top
-from sketchcore.readings import Presence, Quantiles, Ranks
+from sketchcore.kernels.arrays import MAX_COUNT
+from sketchcore.kinds.quantiles.ddsketch import DDSketch
 
 A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Ranks)
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 from fractions import Fraction
 
-from sketchcore.base import AnySketch
-from sketchcore.estimate import Estimate
-from sketchcore.quantiles.numbers import LARGEST, rounded
-from sketchcore.readings import Rank, Ranks
+from sketchcore.core.base import AnySketch
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.readings import Rank, Ranks
+from sketchcore.kinds.quantiles.numbers import LARGEST, rounded
 
 _SHARE_ROUNDING = 2**-49
 

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sketchcore.base import AnySketch
-from sketchcore.format import Envelope, unseal
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Envelope, unseal
+from sketchcore.core.keys import Batch, Keys
+from sketchcore.core.merging import merge_all
+from sketchcore.core.readings import Novelty
+from sketchcore.core.spec import MAX_SKETCH_BYTES
+from sketchcore.core.weights import Weights
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
-from sketchcore.keys import Batch, Keys
-from sketchcore.merging import merge_all
-from sketchcore.readings import Novelty
-from sketchcore.spec import MAX_SKETCH_BYTES
-from sketchcore.weights import Weights
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.times import Moment, Span

@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
 
 # HyperLogLog coupons and registers
 Registers: TypeAlias = NDArray[np.uint8]

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from sketchcore.arrays import Floats
+from sketchcore.kernels.arrays import Floats
 
 TOP = 255  # a counter stays here
 _Real = TypeVar("_Real", float, Floats)

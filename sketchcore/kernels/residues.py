@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import UInt64s
+from sketchcore.kernels.arrays import UInt64s
 
 PRIME = 2**32 - 5
 LEVELS = 32

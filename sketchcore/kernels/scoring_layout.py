@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import MAX_COUNT, Int64s
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 
 GAUGE = 32  # counters of a Count-Min's first row, from which its noise is judged
 WAYS = 4  # places in each set of a watch

@@ -8,13 +8,13 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Envelope, Reader, Writer, require
+from sketchcore.core.hashing import splitmix64
+from sketchcore.core.keys import Batch
+from sketchcore.core.merging import merge_all
+from sketchcore.core.weights import checked_total
 from sketchcore.errors import SketchError
-from sketchcore.format import Envelope, Reader, Writer, require
-from sketchcore.hashing import splitmix64
-from sketchcore.keys import Batch
-from sketchcore.merging import merge_all
-from sketchcore.weights import checked_total
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.sums import Sums, held_bytes
 from sketchcore.windows.times import LAST_SECOND

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf, ValidationInfo, field_validator
 
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.spec import Promise, Spec
+from sketchcore.core.spec import Promise, Spec
+from sketchcore.kernels.arrays import Floats, Int64s
 
 WINDOW_CODE = 255
 # The offset shares a parameter with `bucket_seconds`. A release that knows no offsets then finds

@@ -5,7 +5,7 @@ They follow each write, so asking again costs what it does on a plain sketch.
 
 from collections.abc import Callable
 
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.errors import SketchError
 
 _MOST = 4

@@ -6,9 +6,9 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import TypeAlias
 
+from sketchcore.core.estimate import Span as Span  # released pickles name it here
+from sketchcore.core.scalars import as_float, plain
 from sketchcore.errors import InputError
-from sketchcore.estimate import Span as Span  # released pickles name it here
-from sketchcore.scalars import as_float, plain
 
 Moment: TypeAlias = int | float | str | datetime
 

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from sketchcore.arrays import Floats, Int64s
-from sketchcore.base import AnySketch, LinearSketch
+from sketchcore.core.base import AnySketch, LinearSketch
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.format import Envelope, Reader, Writer, require, unseal
+from sketchcore.core.keys import Batch, Key, Keys
+from sketchcore.core.readings import Novelty, to_shares
+from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
+from sketchcore.core.weights import Weights
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
-from sketchcore.estimate import Estimate
-from sketchcore.format import Envelope, Reader, Writer, require, unseal
-from sketchcore.keys import Batch, Key, Keys
-from sketchcore.readings import Novelty, to_shares
-from sketchcore.spec import MAX_SKETCH_BYTES, describe_problems
-from sketchcore.weights import Weights
+from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
 from sketchcore.windows.times import (

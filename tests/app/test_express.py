@@ -20,7 +20,7 @@ from app.ledger.ledger import Ledger
 from app.ledger.loading import Loader
 from app.settings import Settings
 from benchmarks.wire import encode_request
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 from tests.support.checks import eventually, sketch_of
 
 TOKENS = "root admin; reader read; writer write; shop read,write prefix=shop"

@@ -7,8 +7,8 @@ import pytest
 
 import sketchcore
 from app.sketches import answers
-from sketchcore.base import MEASURES
-from sketchcore.keys import Batch
+from sketchcore.core.base import MEASURES
+from sketchcore.core.keys import Batch
 from tests.support.checks import assert_problem, eventually
 from tests.support.kinds import SHAPES, fit, stream
 

@@ -10,8 +10,8 @@ import pytest
 
 import sketchcore
 from app.ledger.log import Count, WithinSize, decode_entry, encode_entry
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import label
-from sketchcore.keys import Batch
 from tests.support.checks import assert_problem
 
 S = "/v1/sketches/s"

@@ -2,7 +2,7 @@ import datasketches
 import httpx
 import pytest
 
-from sketchcore.format import MEDIA_TYPE
+from sketchcore.core.format import MEDIA_TYPE
 from tests.support.checks import assert_problem, sketch_of
 from tests.support.theta import texts, their_sketch
 

@@ -24,7 +24,7 @@ from app.sketches.merged import Merged
 from app.sketches.scope import WHOLE
 from app.storage import journal, open_storage
 from app.telemetry.metrics import Metrics
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 from tests.support.checks import sketch_of
 
 

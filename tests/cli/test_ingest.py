@@ -12,8 +12,8 @@ import pytest
 from app.cli.ingest import chunks
 from app.records.picking import Counted
 from sketchcore.client import Client
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import label
-from sketchcore.keys import Batch
 
 ROWS = "page,user,land,ms\n/a, Ann ,no,5\n/a,BO,se,70\n/b,ann,no,90\n/c,cy,,1\n"
 

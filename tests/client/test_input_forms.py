@@ -15,7 +15,7 @@ import pytest
 import sketchcore
 from sketchcore import InputError
 from sketchcore.client import Client
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 from tests.support.columns import forms_of
 
 KEYS = {"kind": "count_min", "width": 64, "depth": 2}

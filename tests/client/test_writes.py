@@ -14,7 +14,7 @@ from app.http.decoding import decode_keys
 from app.settings import Settings
 from sketchcore.client import ForbiddenError, NotFoundError, UnauthorizedError, UnavailableError
 from sketchcore.client.batches import encode, key_batches, line_batches
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 from tests.support.checks import sketch_of
 
 SETTINGS = Settings()
@@ -39,7 +39,7 @@ def test_every_key_survives_its_encoding(keys, size):
     assert as_the_server_reads(key_batches(keys, None, size)) == keys
     assert as_the_server_reads(key_batches(iter(keys), None, size)) == keys
     text = b"\n".join(keys)
-    lines = sketchcore.keys.Batch.of_lines(text).key_list()
+    lines = sketchcore.core.keys.Batch.of_lines(text).key_list()
     assert as_the_server_reads(line_batches(text, size)) == lines
     assert as_the_server_reads(line_batches(io.BytesIO(text), size)) == lines
 

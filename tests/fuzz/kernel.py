@@ -13,9 +13,9 @@ import numpy as np
 
 import sketchcore
 from sketchcore import kernels
+from sketchcore.core.keys import Batch
 from sketchcore.kernels import summary_layout as layout
 from sketchcore.kernels import twin
-from sketchcore.keys import Batch
 from tests.fuzz.commands import use_command_kernels
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten

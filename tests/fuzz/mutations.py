@@ -3,7 +3,7 @@
 import struct
 
 from sketchcore import KINDS
-from sketchcore.format import Writer, seal, unseal
+from sketchcore.core.format import Writer, seal, unseal
 
 EDGES = [
     0,

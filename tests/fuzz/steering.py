@@ -10,8 +10,8 @@ from hypothesis import strategies
 
 import sketchcore
 from app.settings import NAME_PATTERN
-from sketchcore.base import MEASURES
-from sketchcore.format import MEDIA_TYPE
+from sketchcore.core.base import MEASURES
+from sketchcore.core.format import MEDIA_TYPE
 from tests.fuzz.decoder import GOLDEN
 from tests.fuzz.mutations import forged
 from tests.support.kinds import SHAPES

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import httpx
 import pytest
 
-from sketchcore.kinds import KINDS
+from sketchcore.factory import KINDS
 from tests.support.checks import eventually
 from tests.support.scrapes import KEYS, PLAIN, Scraped, fill_awkward_stream
 from tests.test_docs import ROOT, blocks

@@ -15,8 +15,8 @@ from app.records.bad_rows import BadRows
 from app.records.options import FileError, ReadOptions
 from app.records.picking import Pick, Picker, parse_condition
 from app.records.table import Reading, Rows
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.core.keys import Batch
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 WRITTEN_AT = datetime(2026, 1, 2, tzinfo=UTC).timestamp()
 MOMENT = datetime(2025, 5, 17, 10, 5, 3, tzinfo=UTC).timestamp()

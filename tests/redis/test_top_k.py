@@ -9,7 +9,7 @@ import pytest
 import sketchcore
 from app.ledger.log import CountInOrder, decode_entry, encode_entry
 from benchmarks.postgres_server import free_port
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 from tests.support.resp import Wire
 
 WRONG_TYPE = "WRONGTYPE Operation against a key holding the wrong kind of value"

@@ -3,7 +3,7 @@ from statistics import median
 import pytest
 
 from sketchcore import BJKST, Estimate, FormatError, fingerprint
-from sketchcore.hashing import seed_stream
+from sketchcore.core.hashing import seed_stream
 from tests.support.forging import entry_list, mix, payload_of, with_payload
 
 SALTS = seed_stream(9001, 11, 3).tolist()

@@ -5,7 +5,7 @@ import pytest
 
 import sketchcore
 from sketchcore import Bloom
-from sketchcore.hashing import seed_stream
+from sketchcore.core.hashing import seed_stream
 from sketchcore.kernels.twin.bloom import _places
 from tests.support.forging import entry_list, mix, with_payload
 

@@ -9,10 +9,10 @@ import pytest
 
 import sketchcore
 from sketchcore import FormatError, InputError, Majority, MisraGries, SpaceSaving, kernels
-from sketchcore.format import seal, unseal
-from sketchcore.heavy.summary_table import SummaryTable
+from sketchcore.core.format import seal, unseal
+from sketchcore.core.keys import Batch
 from sketchcore.kernels import summary_layout as layout
-from sketchcore.keys import Batch
+from sketchcore.kinds.heavy.summary_table import SummaryTable
 from tests.support.summary_model import Model, payload
 
 SPECS = [{"kind": "majority"}] + [

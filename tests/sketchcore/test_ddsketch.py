@@ -10,9 +10,9 @@ import pytest
 
 import sketchcore
 from sketchcore import DDSketch, kernels
-from sketchcore.format import Writer
-from sketchcore.keys import Batch
-from sketchcore.quantiles.scale import steps_of
+from sketchcore.core.format import Writer
+from sketchcore.core.keys import Batch
+from sketchcore.kinds.quantiles.scale import steps_of
 from tests.support.forging import with_payload
 
 SHARES = [n / 200 for n in range(201)]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sketchcore import FlajoletMartin, FormatError, fingerprint
-from sketchcore.hashing import seed_stream
+from sketchcore.core.hashing import seed_stream
 from tests.support.forging import mix, payload_of, with_payload
 
 

@@ -10,8 +10,8 @@ import pytest
 
 import sketchcore
 from sketchcore import CountMin, FormatError, PolynomialHash, TooLargeError, fingerprint
-from sketchcore.format import Reader, Writer
-from sketchcore.hashing import seed_stream
+from sketchcore.core.format import Reader, Writer
+from sketchcore.core.hashing import seed_stream
 from tests.support import independent_format as independent
 
 pytestmark = pytest.mark.usefixtures("kernel")

@@ -10,7 +10,7 @@ import pytest
 
 import sketchcore
 from sketchcore import kernels
-from sketchcore.format import Writer, unseal
+from sketchcore.core.format import Writer, unseal
 from tests.support.forging import with_payload
 from tests.support.independent_format import CountMin
 from tests.support.independent_labels import LabelledCountMin

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from sketchcore import InputError, PolynomialHash, fingerprint
-from sketchcore.hashing import row_hashes, splitmix64
+from sketchcore.core.hashing import row_hashes, splitmix64
+from sketchcore.core.keys import Batch
 from sketchcore.kernels.layout import buckets_of
-from sketchcore.keys import Batch
 from tests.support import independent_format as independent
 
 # The fingerprint of bytes(range(n)) under seed 9001 for n = 0 to 33, taken from mmh3.

@@ -8,8 +8,8 @@ import pytest
 
 import sketchcore
 from sketchcore import HeavyHitters
-from sketchcore.format import Reader, Writer, seal, unseal
-from sketchcore.hashing import seed_stream
+from sketchcore.core.format import Reader, Writer, seal, unseal
+from sketchcore.core.hashing import seed_stream
 from sketchcore.kernels import twin
 
 MAX = 2**63 - 1

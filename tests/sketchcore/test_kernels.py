@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sketchcore import CountMin, kernel_name
-from sketchcore.format import encode_varint
-from sketchcore.hashing import row_hashes
+from sketchcore.core.format import encode_varint
+from sketchcore.core.hashing import row_hashes
+from sketchcore.core.keys import encode_key
 from sketchcore.kernels import twin
-from sketchcore.keys import encode_key
 
 # The fixture only picks an instruction set, so examples may share it.
 examples = settings(

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sketchcore import CountMin, InputError, TooLargeError
-from sketchcore.keys import Batch, decode_key
+from sketchcore.core.keys import Batch, decode_key
 
 pytestmark = pytest.mark.usefixtures("kernel")
 

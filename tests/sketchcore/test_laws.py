@@ -13,8 +13,8 @@ import pytest
 
 import sketchcore
 from sketchcore import kernels
-from sketchcore.base import MEASURES
-from sketchcore.format import seal, unseal
+from sketchcore.core.base import MEASURES
+from sketchcore.core.format import seal, unseal
 from tests.support.kinds import SHAPES, every_answer, fit, stream, takes_numbers
 
 GOLDEN = Path(__file__).parent.parent / "golden" / "kinds"
@@ -310,9 +310,9 @@ def test_keys_that_wait_or_go_in_by_pieces_give_the_bytes_of_one_batch(empty, mo
     for _ in range(2):
         whole.insert(keys)
     whole.insert_lines(text)
-    monkeypatch.setattr("sketchcore.intake._PENDING_KEYS", 64)
-    monkeypatch.setattr("sketchcore.intake._PIECE_BYTES", 700)
-    monkeypatch.setattr("sketchcore.keys.Batch.PIECE", 50)
+    monkeypatch.setattr("sketchcore.core.intake._PENDING_KEYS", 64)
+    monkeypatch.setattr("sketchcore.core.intake._PIECE_BYTES", 700)
+    monkeypatch.setattr("sketchcore.core.keys.Batch.PIECE", 50)
     pieces.insert(keys)
     for key in keys:
         pieces.insert(key)

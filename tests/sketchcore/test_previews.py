@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from sketchcore import CountMin, CountOverflowError, HyperLogLog, InputError, UnsupportedError
-from sketchcore.arrays import MAX_COUNT
-from sketchcore.distinct import sample
-from sketchcore.frequency.count_min import OVERFLOW, UNDERFLOW
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import MAX_COUNT
+from sketchcore.kinds.distinct import sample
+from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW
 
 
 def some_keys(chance, count, among):

@@ -9,9 +9,10 @@ import numpy as np
 import pytest
 
 import sketchcore
-from sketchcore import blueprints, kinds
+from sketchcore import factory as kinds
+from sketchcore.core import blueprints
+from sketchcore.core.keys import Batch
 from sketchcore.kernels import twin
-from sketchcore.keys import Batch
 
 MOST_FIXED_BYTES = 2000
 

@@ -8,8 +8,8 @@ import pytest
 
 import sketchcore
 from sketchcore import CountMin, FormatError
-from sketchcore.format import seal, unseal
-from sketchcore.keys import Batch
+from sketchcore.core.format import seal, unseal
+from sketchcore.core.keys import Batch
 
 KINDS = ["count_min", "count_sketch"]
 WINDOW = {"window": {"bucket_seconds": 3600, "buckets": 3}}

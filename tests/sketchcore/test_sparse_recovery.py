@@ -6,9 +6,9 @@ import pytest
 
 import sketchcore
 from sketchcore import Recovery, SparseRecovery
-from sketchcore.format import Writer, seal, unseal
-from sketchcore.hashing import seed_stream
-from sketchcore.heavy.sparse_recovery import DEPTH, PEELING_FAILURE, SparseRecoverySpec
+from sketchcore.core.format import Writer, seal, unseal
+from sketchcore.core.hashing import seed_stream
+from sketchcore.kinds.heavy.sparse_recovery import DEPTH, PEELING_FAILURE, SparseRecoverySpec
 
 MAX = 2**63 - 1
 P, Q = 2**64 - 59, 2**64 - 83

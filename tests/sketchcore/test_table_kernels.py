@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sketchcore.hashing import MERSENNE_61, polynomial_coefficients, row_hashes
+from sketchcore.core.hashing import MERSENNE_61, polynomial_coefficients, row_hashes
 from sketchcore.kernels import twin
 from sketchcore.kernels.layout import read_wide
 from sketchcore.kernels.twin.signs import cubic_values

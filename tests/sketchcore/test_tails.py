@@ -6,8 +6,8 @@ import math
 import numpy as np
 import pytest
 
-from sketchcore.distinct import tails
-from sketchcore.distinct.bjkst import copy_bounds, copy_epsilon
+from sketchcore.kinds.distinct import tails
+from sketchcore.kinds.distinct.bjkst import copy_bounds, copy_epsilon
 
 RISKS = (0.4, 0.1, 0.005, 1e-6)
 

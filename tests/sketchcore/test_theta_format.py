@@ -5,7 +5,7 @@ import datasketches
 import pytest
 
 from sketchcore import KMV, FormatError, IncompatibleError, SpecError, TooLargeError, from_bytes
-from sketchcore.theta import is_theta
+from sketchcore.datasketches.theta import is_theta
 from tests.support.theta import texts, their_sketch
 
 COUNTS = [0, 1, 2, 1000, 30_000]

@@ -8,11 +8,11 @@ import pytest
 
 import sketchcore
 from sketchcore import AMS, CountSketch, Morris
-from sketchcore.frequency.noise_ranks import rank_for_median
-from sketchcore.keys import Batch
-from sketchcore.moments.morris_tails import mean_errors
-from sketchcore.sizing import epsilon_of, median_failure, two_sided_epsilon
-from sketchcore.tables.tally import Tally
+from sketchcore.core.keys import Batch
+from sketchcore.core.sizing import epsilon_of, median_failure, two_sided_epsilon
+from sketchcore.kinds.frequency.noise_ranks import rank_for_median
+from sketchcore.kinds.moments.morris_tails import mean_errors
+from sketchcore.kinds.tables.tally import Tally
 
 KEYS = np.arange(1, 5001)
 SKEWED = 10**6 // KEYS

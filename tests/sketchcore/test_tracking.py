@@ -7,7 +7,7 @@ import pytest
 
 import sketchcore
 from sketchcore import CountMin, CountSketch, FormatError, SpecError, UnsupportedError
-from sketchcore.format import seal, unseal
+from sketchcore.core.format import seal, unseal
 from tests.support import independent_format as independent
 
 pytestmark = pytest.mark.usefixtures("kernel")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import sketchcore
-from sketchcore.format import seal, unseal
+from sketchcore.core.format import seal, unseal
 from sketchcore.windows.spec import Window
 
 DAY = 86_400

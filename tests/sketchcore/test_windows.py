@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import sketchcore
-from sketchcore.format import seal, unseal
+from sketchcore.core.format import seal, unseal
 from tests.support.kinds import SHAPES, every_answer, stream
 
 WINDOW = {"bucket_seconds": 10, "buckets": 4}

@@ -1,7 +1,7 @@
 """Payloads written from the format pages alone, under a valid checksum."""
 
 import sketchcore
-from sketchcore.format import seal, unseal
+from sketchcore.core.format import seal, unseal
 
 
 def with_payload(sketch, payload):

@@ -8,8 +8,8 @@ import numpy as np
 
 import sketchcore
 from sketchcore import Estimate
-from sketchcore.base import MEASURES
-from sketchcore.keys import encode_key
+from sketchcore.core.base import MEASURES
+from sketchcore.core.keys import encode_key
 
 SHAPES = {
     label: spec

@@ -3,8 +3,8 @@
 import zlib
 
 import sketchcore
+from sketchcore.core.keys import encode_key
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.keys import encode_key
 from tests.support.kinds import SHAPES, stream
 
 _TWO = {"labels": ["page", "land"]}

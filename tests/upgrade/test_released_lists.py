@@ -6,7 +6,7 @@ import pytest
 import sketchcore
 from benchmarks.postgres_server import free_port
 from benchmarks.release import LATEST
-from sketchcore.frequency.spares import bytes_without_spares
+from sketchcore.kinds.frequency.spares import bytes_without_spares
 from tests.support.checks import eventually
 from tests.support.release import release
 from tests.support.resp import Wire, served

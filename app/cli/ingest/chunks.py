@@ -18,11 +18,11 @@ from app.records.cells.arrays import list_column, nulls_in, of_texts, offsets_of
 from app.records.cells.lists import elements_of, is_list
 from app.records.picking import Counted
 from app.records.table import Column, Rows
-from sketchcore.arrays import Int64s
-from sketchcore.base import AnySketch
+from sketchcore.core.base import AnySketch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import Labelled
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
 
 # The most rows and bytes in a request. They decide what each idempotency key stands for, so a
 # change spoils the ids of stopped runs.

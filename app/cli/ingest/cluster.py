@@ -32,7 +32,7 @@ from app.records.reader import Reader
 from app.records.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
-from sketchcore.kinds import create_increment
+from sketchcore.factory import create_increment
 from sketchd.tasks import Counted, CountError, combine, count
 
 RANGE_BYTES = 2**25

@@ -34,7 +34,7 @@ from app.records.cells.times import TimeReader
 from app.records.picking import Pick, Picker, selected
 from app.records.reader import Reader
 from app.records.table import OWN_TIME, Column, Reading, Rows
-from sketchcore.streams import StreamSpec
+from sketchcore.streams.definition import StreamSpec
 
 _BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from app.records.cells.conditions import Condition
 from app.records.names import listed
 from app.records.options import FileError, ReadOptions
-from sketchcore.streams import StreamSpec, View
+from sketchcore.streams.definition import StreamSpec, View
 
 _TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field
 

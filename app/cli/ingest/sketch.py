@@ -19,12 +19,12 @@ from app.records.picking import Counted, Pick
 from app.records.reader import Reader
 from app.records.table import OWN_TIME
 from sketchcore import InputError
-from sketchcore.arrays import Int64s
 from sketchcore.client import ForbiddenError
 from sketchcore.client.batches import key_fields, label_fields
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, label
-from sketchcore.keys import Batch
-from sketchcore.quantiles.numbers import Numbers
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.windows.spec import Window
 from sketchcore.windows.times import Span, to_text
 

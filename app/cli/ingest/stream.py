@@ -24,7 +24,7 @@ from app.records.reader import Reader
 from app.records.table import OWN_TIME, Column, Rows
 from sketchcore import SketchError
 from sketchcore.client.results import EventsApplied
-from sketchcore.streams import StreamSpec
+from sketchcore.streams.definition import StreamSpec
 from sketchcore.windows.times import to_seconds
 
 _ARROW = "application/vnd.apache.arrow.stream"

@@ -21,8 +21,8 @@ from app.ledger.log import Values
 from app.sketches import asking
 from app.sketches.questions import Subject
 from sketchcore import InputError
+from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled
-from sketchcore.keys import Batch
 
 group = Group("keys")
 

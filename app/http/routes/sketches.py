@@ -16,8 +16,8 @@ from app.http.schemas.parameters import ExportParameters, ListParameters
 from app.http.schemas.replies import Description, SketchList
 from app.sketches import foreign
 from app.sketches.questions import Subject
-from sketchcore.format import MEDIA_TYPE
-from sketchcore.theta import resembles_datasketches
+from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.datasketches.theta import resembles_datasketches
 
 group = Group("sketches")
 

@@ -30,7 +30,7 @@ from app.ledger.receipts import RequestKey
 from app.streams.definitions import describe
 from app.streams.never_seen import never_seen
 from sketchcore import InputError, SketchError
-from sketchcore.streams import StreamSpec
+from sketchcore.streams.definition import StreamSpec
 
 group = Group("streams")
 

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from sketchcore.arrays import MAX_COUNT
+from sketchcore.kernels.arrays import MAX_COUNT
 
 Weight = Annotated[int, Field(ge=-MAX_COUNT, le=MAX_COUNT, strict=True)]
 Version = Annotated[int, Field(ge=0, le=MAX_COUNT)]

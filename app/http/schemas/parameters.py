@@ -11,7 +11,7 @@ from app.http.schemas.common import Closed, Version
 from app.settings import Name
 from app.sketches.scope import Listed, Scope
 from sketchcore import InputError
-from sketchcore.arrays import MAX_COUNT
+from sketchcore.kernels.arrays import MAX_COUNT
 
 _START_OF_NAME = r"^[A-Za-z0-9._:-]{0,128}$"
 

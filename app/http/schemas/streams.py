@@ -6,7 +6,7 @@ from pydantic import BaseModel, Field
 
 from app.http.schemas.common import Base64, Closed
 from app.records.bad_rows import Cause
-from sketchcore.streams import MAX_VIEWS, StreamSpec, ViewName
+from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 
 
 class EventParameters(Closed):

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.records.table import Column
-from sketchcore.arrays import Int64s
-from sketchcore.columns import Texts
+from sketchcore.core.columns import Texts
+from sketchcore.kernels.arrays import Int64s
 
 Mask: TypeAlias = NDArray[np.bool_]
 Floats: TypeAlias = NDArray[np.float64]

@@ -33,7 +33,7 @@ from app.records.cells.texts import as_text, coded
 from app.records.cells.times import TimeParser, TimeReader, UnclearTimeError
 from app.records.options import FileError
 from app.records.table import Column, Reading
-from sketchcore.timestamps.forms import fields_of
+from sketchcore.streams.timestamps.forms import fields_of
 
 ORDERS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,

@@ -6,8 +6,8 @@ import numpy as np
 
 from app.records.cells.arrays import Floats, matching, pa, packed, to_arrow, to_numpy
 from app.records.table import Column
-from sketchcore.arrays import Int64s
-from sketchcore.timestamps.parser import LEAST, SAFE_LEAST, SAFE_MOST, UNITS, TimeParser
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.streams.timestamps.parser import LEAST, SAFE_LEAST, SAFE_MOST, UNITS, TimeParser
 from sketchcore.windows.times import LAST_SECOND
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from app.records.bad_rows import BadRows, Cause
 from app.records.cells.arrays import Mask
 from app.records.options import FileError
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 
 class Fault(NamedTuple):

@@ -26,8 +26,8 @@ from app.records.cells.faults import Fault, faults_at
 from app.records.cells.texts import Coded, as_event_text, as_text, coded
 from app.records.options import RAISE_LIMIT, FileError, ReadOptions
 from app.records.table import Column
-from sketchcore.arrays import Spans
-from sketchcore.columns import Texts
+from sketchcore.core.columns import Texts
+from sketchcore.kernels.arrays import Spans
 
 _MOST_JOINED_BYTES = 2**29
 

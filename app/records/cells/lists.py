@@ -10,7 +10,7 @@ from app.records.cells.arrays import nulled, nulls_in, pa, pc, to_arrow, to_nump
 from app.records.cells.faults import Fault, faults_at
 from app.records.cells.texts import taken
 from app.records.table import Column
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 
 def is_list(column: Column) -> bool:

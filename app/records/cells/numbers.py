@@ -35,8 +35,8 @@ from app.records.cells.texts import as_text
 from app.records.options import FileError
 from app.records.table import Column, Reading
 from sketchcore import kernels
-from sketchcore.arrays import MAX_COUNT, Int64s
-from sketchcore.streams import NO_NUMBER
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s
+from sketchcore.streams.definition import NO_NUMBER
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER_WAY = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}([^\d.,eE][^\d]*|E[A-Z]+)?$"

@@ -22,8 +22,8 @@ from app.records.cells.arrays import (
 from app.records.cells.faults import Fault, faults_at
 from app.records.options import FileError
 from app.records.table import Column
-from sketchcore.columns.arrow import uuid_texts
-from sketchcore.streams import number_text
+from sketchcore.core.columns.arrow import uuid_texts
+from sketchcore.streams.definition import number_text
 
 # By a float's width in bits: below this, it holds every whole number.
 _EXACT_BELOW = {16: 2**11, 32: 2**24, 64: 2**53}

@@ -4,8 +4,8 @@ from datetime import tzinfo
 from typing import Any
 
 from app.records.options import FileError
-from sketchcore.timestamps import parser, zones
-from sketchcore.timestamps.parser import UnclearTimeError as UnclearTimeError
+from sketchcore.streams.timestamps import parser, zones
+from sketchcore.streams.timestamps.parser import UnclearTimeError as UnclearTimeError
 
 
 class TimeParser(parser.TimeParser):

@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from app.records.cells.arrays import Floats, Mask
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 LEAP_YEAR = 2000  # which has every day, so a time is first placed in it
 _START = datetime(LEAP_YEAR, 1, 1, tzinfo=UTC).timestamp()

@@ -30,7 +30,7 @@ from app.records.options import LONGEST_LINE, FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from app.records.text import BINARY
 from sketchcore import kernels
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 # The wrapper's fields. Under a short name, a field of the wrapped line comes first.
 _SHORT_NAMES = {"stream": "stream", "time": "time", OWN_TIME: "time"}

@@ -16,7 +16,7 @@ from app.records.formats.totals import LAST_ROWS, Totals
 from app.records.options import LONGEST_LINE, MOST_COLUMNS, FileError
 from app.records.table import Column, Reading, Rows
 from sketchcore import kernels
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _FEW_BYTES = 2**9  # are parsed sooner than pyarrow is set up
 _SMALLEST_SPLIT = 2**16

@@ -12,7 +12,7 @@ from app.records.cells.arrays import at_places, text_column
 from app.records.formats.delimited_header import parser_of
 from app.records.table import Column
 from sketchcore import kernels
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _FEED, _QUOTE = ord("\n"), ord('"')
 _SPACES = " \t\r\n\v\f\xa0"

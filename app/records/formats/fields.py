@@ -14,7 +14,7 @@ from app.records.formats.totals import Totals
 from app.records.names import is_number, listed, own_time_in, place_of, places_of
 from app.records.options import MOST_COLUMNS, FileError
 from app.records.table import OWN_TIME, Reading, Rows
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _SAMPLED_LINES = 20
 _WORD = re.compile(r"[^ \t]+")

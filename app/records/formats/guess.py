@@ -18,7 +18,7 @@ from app.records.formats.delimited_header import (
 from app.records.names import is_number, places_of
 from app.records.options import FileError, ReadOptions
 from app.records.table import Reading
-from sketchcore.format import MAGIC
+from sketchcore.core.format import MAGIC
 
 BINARY_FORMATS = ("parquet", "arrow", "xlsx")
 _SUFFIX = re.compile(r"\.(csv|tsv|jsonl|ndjson|parquet)(\.(gz|zstd?|bz2|xz))*$")

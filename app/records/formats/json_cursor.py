@@ -9,7 +9,7 @@ import numpy as np
 from app.records.formats.json_names import parsed
 from app.records.options import FileError
 from sketchcore import kernels
-from sketchcore.arrays import Spans
+from sketchcore.kernels.arrays import Spans
 
 LONGEST_VALUE = 2**26
 _BATCH = 2**15

@@ -18,7 +18,7 @@ from app.records.formats.json_wrapper import (
 )
 from app.records.options import FileError
 from app.records.table import Reading, Rows
-from sketchcore.arrays import Spans
+from sketchcore.kernels.arrays import Spans
 
 _OUTLINE_BYTES = 2**20  # the records of a wrapper begin within these
 _OPENING = re.compile(r'\s*(\[\s*)*\{\s*"([^"\\\n]|\\.)*"\s*:')

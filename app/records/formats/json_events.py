@@ -7,8 +7,8 @@ import numpy as np
 from app.records.cells.arrays import Mask, matching, packed, rewritten
 from app.records.table import Column
 from app.records.text import DAMAGE_MARK
-from sketchcore.arrays import Spans
-from sketchcore.streams import MOST_ZEROS, number_text
+from sketchcore.kernels.arrays import Spans
+from sketchcore.streams.definition import MOST_ZEROS, number_text
 
 # A string that never closes matches too, or else each quote inside it would start another search.
 _STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)

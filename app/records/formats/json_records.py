@@ -25,7 +25,7 @@ from app.records.names import ask_for_a_column, is_number, listed
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Column, Reading, Rows
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans
+from sketchcore.kernels.arrays import Int64s, Spans
 from sketchcore.kernels.layout import JSON_DEEPEST
 
 _SAMPLE_BYTES = 2**16

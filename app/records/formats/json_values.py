@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from app.records.cells.arrays import Mask, offsets_of
 from app.records.formats.paths import MOST_ARRAYS, array_step, name_steps
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans
+from sketchcore.kernels.arrays import Int64s, Spans
 
 Kinds = NDArray[np.uint8]
 BLANK, BROKEN, OBJECT, ARRAY, NULL = b"\0!{[n"

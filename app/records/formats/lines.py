@@ -10,7 +10,7 @@ from app.records.cells.arrays import at_places, text_column
 from app.records.options import LONGEST_LINE, RAISE_LIMIT, FileError
 from app.records.table import OWN_TIME, Reading, Rows
 from app.records.text import BINARY
-from sketchcore.keys import Batch
+from sketchcore.core.keys import Batch
 
 COLUMNS = ("", "line")
 

@@ -10,7 +10,7 @@ from app.records.names import is_number, own_time_in
 from app.records.options import FileError
 from app.records.table import OWN_TIME, Reading, Rows
 from app.records.text import BINARY
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?"
 _ZONE = r"(?:Z| ?[+-]\d\d:?\d\d\b|[+-]\d\d\b| UTC\b| GMT\b)?"

@@ -13,7 +13,7 @@ from app.records.formats.slices import ALL, Fields, Mask, Slices
 from app.records.names import listed, places_of
 from app.records.options import FileError
 from app.records.table import Reading
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 KEY = re.compile(r"[\w@][\w.@/:\[\]-]{0,199}(?==)")
 _SAMPLED_FIELDS = 2000

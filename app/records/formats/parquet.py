@@ -13,7 +13,7 @@ from app.records.formats.typed_paths import Field, Route, followed, routes_in, s
 from app.records.options import FileError
 from app.records.picking import selected
 from app.records.table import Column, Reading, Rows
-from sketchcore.columns.arrow import uuid_texts
+from sketchcore.core.columns.arrow import uuid_texts
 
 _BATCH_ROWS = 2**18
 _BATCH_BYTES = 2**22

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from app.records.table import Column
 from sketchcore import kernels
-from sketchcore.arrays import Int64s, Spans
+from sketchcore.kernels.arrays import Int64s, Spans
 
 Mask: TypeAlias = NDArray[np.bool_]
 

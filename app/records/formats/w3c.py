@@ -11,7 +11,7 @@ from app.records.formats.slices import BLANKS, Fields, Slices
 from app.records.names import ask_for_a_column, is_number, place_of, places_of
 from app.records.options import MOST_COLUMNS, FileError
 from app.records.table import OWN_TIME, Reading, Rows
-from sketchcore.arrays import Int64s
+from sketchcore.kernels.arrays import Int64s
 
 _DIRECTIVE = re.compile(r"\ufeff?#([\w-]+(?: Format)?)(:[ \t]*|\W)(.*)", re.DOTALL)
 _FIELDS = re.compile(r"#fields(:|\t)|#separator \S", re.IGNORECASE)

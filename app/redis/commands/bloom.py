@@ -12,10 +12,10 @@ from app.redis.parser import items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, LastError, Value, until_last_error
 from app.redis.table import Items, at_least, on_items, on_keys
 from app.sketches import limits
-from sketchcore.keys import Batch
-from sketchcore.membership.bloom import EXACT_CENSUS
-from sketchcore.membership.growing import first_hashes
-from sketchcore.membership.layer import Flags
+from sketchcore.core.keys import Batch
+from sketchcore.kinds.membership.bloom import EXACT_CENSUS
+from sketchcore.kinds.membership.growing import first_hashes
+from sketchcore.kinds.membership.layer import Flags
 
 KIND = "bloom"
 NOT_FOUND, EXISTS = "ERR not found", "ERR item exists"

@@ -15,8 +15,8 @@ from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
 from app.sketches import limits
 from sketchcore import CountMin, CountOverflowError
-from sketchcore.arrays import MAX_COUNT, Int64s
-from sketchcore.frequency.count_min import OVERFLOW, UNDERFLOW
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s
+from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW
 
 KIND = "count_min"
 _REFUSALS = {OVERFLOW: "CMS: INCRBY overflow", UNDERFLOW: "CMS: INCRBY underflow"}

@@ -18,11 +18,15 @@ from app.redis.table import Items, at_least, on_items, on_keys
 from app.sketches import limits
 from app.sketches.specs import recipe_of
 from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
-from sketchcore.base import AnySketch
-from sketchcore.keys import Batch
-from sketchcore.quantiles.conversion import fits_a_digest, merge_across
-from sketchcore.quantiles.numbers import Numbers
-from sketchcore.quantiles.tdigest import LEAST_COMPRESSION, MOST_COMPRESSION, USUAL_COMPRESSION
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
+from sketchcore.kinds.quantiles.conversion import fits_a_digest, merge_across
+from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.kinds.quantiles.tdigest import (
+    LEAST_COMPRESSION,
+    MOST_COMPRESSION,
+    USUAL_COMPRESSION,
+)
 
 ERROR = "ERR T-Digest: "
 _MOST_ASKED = 2**31 - 1

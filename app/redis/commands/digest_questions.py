@@ -11,8 +11,8 @@ from app.redis.parser import items_of
 from app.redis.replies import CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
 from sketchcore import DDSketch, TDigest
-from sketchcore.quantiles.centroid_order import CentroidOrder
-from sketchcore.quantiles.order import Order
+from sketchcore.kinds.quantiles.centroid_order import CentroidOrder
+from sketchcore.kinds.quantiles.order import Order
 
 Digest = TDigest | DDSketch
 

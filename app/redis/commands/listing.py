@@ -24,7 +24,7 @@ from app.redis.table import at_least, on_session
 from app.sites import epochs
 from app.storage.records import Listing
 from sketchcore import TooLargeError
-from sketchcore.kinds import TTL_FIELD
+from sketchcore.factory import TTL_FIELD
 
 T = TypeVar("T")
 

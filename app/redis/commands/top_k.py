@@ -12,8 +12,8 @@ from app.redis.parser import commands_of, items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
 from app.sketches import limits
-from sketchcore.frequency.count_min_spec import CountMinSpec
-from sketchcore.keys import Batch, encode_key
+from sketchcore.core.keys import Batch, encode_key
+from sketchcore.kinds.frequency.count_min_spec import CountMinSpec
 
 KIND = "count_min"
 _DEFAULTS = {"width": 8, "depth": 7, "decay": 0.9}

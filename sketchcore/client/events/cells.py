@@ -9,7 +9,7 @@ import orjson
 
 from sketchcore.client.events.encoding import to_json
 from sketchcore.errors import InputError
-from sketchcore.streams import number_text
+from sketchcore.streams.definition import number_text
 
 Cell: TypeAlias = str | list[str | None] | None
 

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchcore import kinds
+from sketchcore import factory as kinds
 from sketchcore.client.events.picking import Picker
 from sketchcore.client.events.plan import Picked, Plan
 from sketchcore.client.spreading import FULL_BYTES
+from sketchcore.core.keys import Batch
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.keys import Batch
 from sketchcore.windows.windowed import Windowed
 
 _SAFE_WEIGHT = 2**56  # with less in all, no counter can overflow

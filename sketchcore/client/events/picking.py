@@ -6,12 +6,12 @@ from decimal import Decimal
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from sketchcore import kinds
+from sketchcore import factory as kinds
 from sketchcore.client.events.cells import Cell
+from sketchcore.core.keys import Batch
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.labels import MAX_VALUE_BYTES, label
-from sketchcore.keys import Batch
-from sketchcore.streams import MAX_WEIGHT, NO_NUMBER, StreamSpec
+from sketchcore.streams.definition import MAX_WEIGHT, NO_NUMBER, StreamSpec
 
 Row: TypeAlias = dict[str, Any]  # checked cells, which the views of one event share
 

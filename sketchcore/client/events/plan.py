@@ -12,9 +12,9 @@ from sketchcore.client.events.cells import Cell, cell_of, has_field
 from sketchcore.client.events.encoding import NOT_TEXT, is_text
 from sketchcore.client.events.picking import Picker, Row
 from sketchcore.errors import InputError, SpecError
-from sketchcore.streams import MOST_ZEROS, StreamSpec
-from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
-from sketchcore.timestamps.zones import TimeOptionError
+from sketchcore.streams.definition import MOST_ZEROS, StreamSpec
+from sketchcore.streams.timestamps.parser import TimeParser, UnclearTimeError
+from sketchcore.streams.timestamps.zones import TimeOptionError
 from sketchcore.windows.times import to_text
 from sketchcore.windows.windowed import Windowed
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
 from sketchcore.kernels.layout import HEADER_BYTES, buckets_of, headers_of
 
 _BYTES_AT_ONCE = 2**17

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import UInt64s
+from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import set_bits
 
 _LOW = 2**32 - 1

@@ -7,7 +7,7 @@ from itertools import groupby
 
 import numpy as np
 
-from sketchcore.arrays import MAX_COUNT
+from sketchcore.kernels.arrays import MAX_COUNT
 
 RUN_BYTES = 256 * 1024
 

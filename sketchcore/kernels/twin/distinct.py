@@ -6,7 +6,7 @@ An entry is a key's fingerprint shifted right by one bit.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import MAX_LEVEL
 from sketchcore.kernels.twin.fingerprint import mix64
 

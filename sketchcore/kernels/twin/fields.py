@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
-from sketchcore.arrays import Int64s, Spans
+from sketchcore.kernels.arrays import Int64s, Spans
 
 _BLANKS = -1
 _QUOTES = rb'(?>(?:"(?>(?:[^"\\]|\\.)*)")+)'

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from sketchcore.arrays import Spans, UInt64s
+from sketchcore.kernels.arrays import Spans, UInt64s
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, reversed_bits
 
 _C1 = np.uint64(0x87C37B91114253D5)

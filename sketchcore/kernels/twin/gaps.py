@@ -6,7 +6,7 @@ least significant end.
 
 import numpy as np
 
-from sketchcore.arrays import UInt64s
+from sketchcore.kernels.arrays import UInt64s
 
 
 def encode_gaps(ascending: UInt64s | bytes, bits: int, /) -> bytes:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
 from sketchcore.kernels.layout import (
     CHECKSUM,
     CHECKSUM_PRIME,

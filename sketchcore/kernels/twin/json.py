@@ -11,7 +11,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Spans, UInt32s
+from sketchcore.kernels.arrays import Spans, UInt32s
 from sketchcore.kernels.layout import JSON_DEEPEST
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str)

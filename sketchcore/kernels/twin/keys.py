@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Spans
+from sketchcore.kernels.arrays import Spans
 
 
 def pack_keys(keys: list[Any], encode: Callable[[Any, int], bytes], out: Spans, /) -> bytes:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import MAX_COUNT, Int64s, UInt32s
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED, capacity_of
 
 

@@ -6,7 +6,7 @@ Each group is kept in ascending order, so equal counters are skipped over togeth
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Floats, UInt64s
+from sketchcore.kernels.arrays import Floats, UInt64s
 from sketchcore.kernels.morris_rates import TOP, log_ratio
 
 _LN_2 = float.fromhex("0x1.62e42fefa39efp-1")

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Floats, Int64s, Spans, UInt32s
+from sketchcore.kernels.arrays import Floats, Int64s, Spans, UInt32s
 
 _NUMBER = re.compile(rb"[ \t]*+[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eE][+-]?\d++)?[ \t]*+")
 

@@ -10,7 +10,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import RANK_BITS, TAIL_BITS, Registers
 from sketchcore.kernels.twin.fingerprint import mix64
 

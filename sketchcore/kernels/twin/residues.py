@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import Int64s, UInt32s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt32s, UInt64s
 from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
 
 

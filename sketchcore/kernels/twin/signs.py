@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import SIGNS_PER_CUBIC, buckets_of, read_wide
 from sketchcore.kernels.twin.table import exact_dot, write_wide
 

@@ -15,7 +15,7 @@ import struct
 
 import numpy as np
 
-from sketchcore.arrays import MAX_COUNT, Int64s, Spans
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, Spans
 from sketchcore.kernels.summary_layout import (
     ARENA_USED,
     CAPACITY,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import MAX_COUNT, Int64s, UInt64s
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.kernels.layout import buckets_of
 from sketchcore.kernels.refusals import OVERFLOW, UNDERFLOW
 

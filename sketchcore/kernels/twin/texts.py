@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Spans, UInt32s, UInt64s
+from sketchcore.kernels.arrays import Spans, UInt32s, UInt64s
 
 _WORD = 2**64 - 1
 Buffer = bytes | NDArray[Any]

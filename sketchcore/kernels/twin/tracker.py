@@ -10,7 +10,7 @@ chain's end. Link s follows slot s, and the links from k on start the chains.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
 from sketchcore.kernels.layout import buckets_of
 from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
 from sketchcore.kernels.layout import read_varint
 
 

@@ -1,0 +1,1 @@
+"""What every kind stands on: keys, hashing, specs, answers, the format and the base class."""

@@ -1,0 +1,523 @@
+"""What every kind of sketch has in common."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, overload
+
+from sketchcore.core import blueprints
+from sketchcore.core.blueprints import Blueprint
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.format import Envelope, Reader, Writer, seal, unseal
+from sketchcore.core.intake import Intake
+from sketchcore.core.keys import Batch, Key, Keys, is_one_key
+from sketchcore.core.ranking import Recovery, Top, check_top_arguments
+from sketchcore.core.readings import (
+    Novelty,
+    Presence,
+    Quantiles,
+    Ranks,
+    one_key,
+    to_shares,
+    to_thresholds,
+    unweighted,
+)
+from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
+from sketchcore.core.weights import check_weight
+from sketchcore.errors import (
+    FormatError,
+    IncompatibleError,
+    InputError,
+    TooLargeError,
+    UnsupportedError,
+)
+
+T = TypeVar("T")
+SpecT = TypeVar("SpecT", bound=Spec)
+
+MEASURES = ("inner_product", "union", "intersection", "difference", "jaccard")
+
+_NOT_COPIED = frozenset({"_blueprint", "_lock", "_pending"})
+_IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes, Estimate})
+
+
+class Sketch(Intake, Generic[SpecT]):
+    """A summary of a stream of keys. Safe to share between threads.
+
+    The public methods check their arguments and take the lock. A kind fills in the underscored
+    ones, each of which either succeeds or changes nothing.
+    """
+
+    code: ClassVar[int]  # names the kind in the binary format
+    spec_type: type[SpecT]
+    is_random: ClassVar[bool] = False  # whether two empty sketches differ, in their random state
+    object_bytes: ClassVar[int] = 700  # about what an object takes beside its `nbytes`
+
+    window_type: ClassVar[type | None] = None  # if a window over it needs a class of its own
+
+    shape: SpecT
+    seed: int
+    work_per_key: int
+    _questions: tuple[str, ...]
+
+    def __init__(self, **fields: Any) -> None:
+        self._adopt(self.spec_type.resolve(fields), MAX_SKETCH_BYTES)
+        self._clear()
+
+    @classmethod
+    def of_shape(cls, shape: SpecT) -> Self:
+        """An empty sketch of a resolved spec."""
+        sketch = cls.__new__(cls)
+        sketch._adopt(shape, MAX_SKETCH_BYTES)
+        sketch._clear()
+        return sketch
+
+    @classmethod
+    def blank(cls, shape: SpecT, random_state: int) -> Self:
+        """As `of_shape`. Any randomness follows from `random_state`."""
+        return cls.of_shape(shape)
+
+    def _adopt(self, shape: SpecT, max_bytes: int) -> None:
+        key = (type(self), shape._identity)
+        if (blueprint := blueprints.recall(key)) is None:
+            shape.require_size_within(max_bytes)
+            blueprints.remember(key, blueprint := self._draw_up(shape))
+        if blueprint.memory_bytes > max_bytes:
+            shape.require_size_within(max_bytes)
+        self._blueprint: Blueprint = blueprint
+        for name, value in blueprint.attributes.items():
+            setattr(self, name, value)
+        self._open_intake()
+
+    @classmethod
+    def _draw_up(cls, shape: SpecT) -> Blueprint:
+        model = cls.__new__(cls)
+        model.shape, model.seed, model._questions = shape, shape.seed, shape.questions()
+        model.work_per_key = shape.work_per_key()
+        model._prepare()
+        return Blueprint(shape, vars(model))
+
+    def _prepare(self) -> None:
+        """Derive what never changes, such as hash coefficients. Sketches of a spec share it."""
+
+    @abstractmethod
+    def _clear(self) -> None:
+        """Set the state of an empty sketch."""
+
+    @abstractmethod
+    def _merge(self, other: Self, weight: int) -> None:
+        """Add a compatible sketch, never `self`. Unless the kind is linear, `weight` is 1."""
+
+    @abstractmethod
+    def _write(self, out: Writer) -> None: ...
+
+    @abstractmethod
+    def _read(self, source: Reader) -> None:
+        """Set the state from a payload, refusing one that no stream could have produced."""
+
+    def _query(self, batch: Batch) -> Estimates:
+        raise NotImplementedError
+
+    def _query_one(self, batch: Batch) -> Estimate:
+        return self._query(batch)[0]
+
+    def _query_with(self, batch: Batch, estimator: str) -> Estimates:
+        """Answer with one of the spec's `estimators` other than the default."""
+        raise NotImplementedError
+
+    def _total(self) -> Estimate:
+        raise NotImplementedError
+
+    def _top(self, k: int | None, phi: float | None) -> Top:
+        raise NotImplementedError
+
+    def _distinct(self) -> Estimate:
+        raise NotImplementedError
+
+    def _f2(self) -> Estimate:
+        raise NotImplementedError
+
+    def _recover(self) -> Recovery:
+        raise NotImplementedError
+
+    def _quantiles(self, shares: list[float]) -> Quantiles:
+        raise NotImplementedError
+
+    def _sum_of_values(self) -> Estimate:
+        raise NotImplementedError
+
+    def _mean_of_values(self) -> Estimate:
+        raise NotImplementedError
+
+    def _rank_of_values(self, values: list[float]) -> Ranks:
+        raise NotImplementedError
+
+    def _contains(self, batch: Batch) -> Presence:
+        raise NotImplementedError
+
+    def _novelty(self, batch: Batch) -> Novelty:
+        raise NotImplementedError
+
+    def _add_new(self, batch: Batch) -> Novelty:
+        raise NotImplementedError
+
+    def _compare(self, other: Self, measure: str) -> Estimate:
+        """One of MEASURES, against a compatible sketch that may be `self`."""
+        raise NotImplementedError
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        """The resolved spec. `create(sketch.spec)` makes a sketch that merges with this one."""
+        return self.shape.as_dict()
+
+    @property
+    def supports(self) -> tuple[str, ...]:
+        """The changes and questions that this sketch takes, by their methods' names."""
+        return supported_by(self.shape, self.linear)
+
+    @property
+    def estimators(self) -> tuple[str, ...]:
+        return self.shape.estimators
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that the state takes now, apart from the fixed cost of an object."""
+        if self._pending:
+            with self._lock:
+                self._catch_up()
+        return self._state_bytes()
+
+    def _state_bytes(self) -> int:
+        return self.full_bytes
+
+    @property
+    def full_bytes(self) -> int:
+        """What counts against `max_bytes`: the planned size, and the keys that are listed now."""
+        return self._blueprint.memory_bytes + self._key_bytes()
+
+    def _key_bytes(self) -> int:
+        return 0
+
+    def most_growth(self, keys: int) -> int:
+        """For a spec that `grows`: the most bytes that so many more keys can add."""
+        return 0
+
+    def magnitude(self) -> int:
+        """No counter, and not the total, is larger in size. For kinds with an exact total."""
+        with self._lock:
+            self._catch_up()
+            return self._magnitude()
+
+    def _magnitude(self) -> int:
+        return abs(int(self._total().estimate))
+
+    def negative_weight(self) -> int:
+        """How far below zero its keys' counts may lie, as far as the counters show."""
+        with self._lock:
+            self._catch_up()
+            return self._negative_weight() if self.linear else 0
+
+    def _negative_weight(self) -> int:
+        return self._magnitude()
+
+    def is_cancelled(self) -> bool:
+        """Whether all that was inserted has been deleted."""
+        return not (self.total().estimate or self.magnitude())
+
+    def merge(self, other: Sketch[Any], weight: int = 1) -> None:
+        """Add `other` in place. Linear kinds take any integer `weight`, negative too."""
+        if isinstance(other, Sketch):
+            self._admit(other)
+        self.merge_admitted(other, weight)
+
+    def _admit(self, other: Sketch[Any]) -> None:
+        """Refuse a sketch that fits, but that would do harm if it were merged now."""
+
+    def merge_admitted(self, other: Sketch[Any], weight: int = 1) -> None:
+        """As `merge`, whatever the clock says: to replay a merge, or to add up stored shares."""
+        weight = check_weight(weight)
+        if weight != 1:
+            self.require_linear("merge with a weight other than 1")
+        partner = self._compatible(other)
+        first, second = self._locks_with(partner)
+        with first, second:
+            self._catch_up()
+            partner._catch_up()
+            self._merge(partner.copy() if partner is self else partner, weight)
+
+    def _absorb_all(self, others: Iterable[Sketch[Any]]) -> None:
+        for other in others:
+            self._absorb(other)
+
+    def _absorb(self, other: Sketch[Any]) -> None:
+        """As `merge`, for a fresh copy that no other thread can see yet."""
+        is_alike = type(other) is type(self) and other.shape is self.shape
+        partner: Any = other if is_alike else self._compatible(other)
+        self._admit(partner)
+        with partner._lock:
+            if partner._pending:
+                partner._catch_up()
+            self._merge(partner, 1)
+
+    def reset(self) -> None:
+        """Forget everything that was counted."""
+        with self._lock:
+            self._catch_up()
+            self._clear()
+
+    @overload
+    def query(self, items: Key, *, estimator: str | None = None) -> Estimate: ...  # type: ignore[overload-overlap]
+    @overload
+    def query(self, items: Keys, *, estimator: str | None = None) -> Estimates: ...
+    def query(self, items: Keys, *, estimator: str | None = None) -> Estimate | Estimates:
+        """How often: an `Estimate` for one key, or `Estimates` for many."""
+        self.require("query")
+        known = self.estimators
+        if estimator is not None and estimator not in known:
+            choices = f"choose {' or '.join(known)}" if known else "leave it out"
+            raise UnsupportedError(f"{self.kind} has no estimator {estimator!r:.40}; {choices}")
+        batch = Batch.of(items)
+        with self._lock:
+            self._catch_up()
+            if estimator is None or estimator == known[0]:
+                return self._query_one(batch) if is_one_key(items) else self._query(batch)
+            answers = self._query_with(batch, estimator)
+        return answers[0] if is_one_key(items) else answers
+
+    def total(self) -> Estimate:
+        """The sum of all weights."""
+        return self._ask("total", self._total)
+
+    def top(self, k: int | None = None, *, phi: float | None = None) -> Top:
+        """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
+        check_top_arguments(k, phi)
+        return self._ask("top", self._top, k, phi)
+
+    def distinct(self) -> Estimate:
+        """The number of different keys."""
+        return self._ask("distinct", self._distinct)
+
+    def f2(self) -> Estimate:
+        """The sum of the squares of the keys' counts."""
+        return self._ask("f2", self._f2)
+
+    def recover(self) -> Recovery:
+        """The keys whose net count is not zero, exactly, if they are few enough."""
+        return self._ask("recover", self._recover)
+
+    def quantiles(self, q: float | Iterable[float]) -> Quantiles:
+        """The values at one or more shares, from 0 to 1, of the sorted stream."""
+        return self._ask("quantiles", self._quantiles, to_shares(q))
+
+    def sum(self) -> Estimate:
+        """The sum of the values, each as often as its weight."""
+        return self._ask("sum", self._sum_of_values)
+
+    def mean(self) -> Estimate:
+        """The average of the values. While there are none, its estimate and bounds are None."""
+        return self._ask("mean", self._mean_of_values)
+
+    def rank(self, value: float | Iterable[float]) -> Ranks:
+        """The share of the values that are at or under each of one or more numbers."""
+        return self._ask("rank", self._rank_of_values, to_thresholds(value))
+
+    def contains(self, items: Keys) -> Presence:
+        """Whether each key may have been inserted. For one key, the answer is true or false."""
+        return self._ask("contains", self._contains, Batch.of(items))
+
+    def __contains__(self, key: Key) -> bool:
+        return self.contains(one_key(key))[0]
+
+    def insert_new(self, items: Keys) -> Novelty:
+        """Insert keys, and in the same step say of each whether it was new. A repeat is not.
+
+        It is refused whole if the filter would then be past twice its promised rate.
+        """
+        return self._ask("contains", self._add_new, unweighted(Batch.of(items)))
+
+    def novelty(self, batch: Batch) -> Novelty:
+        """What `insert_new` would say. Nothing changes."""
+        found = self._ask("contains", self._novelty, unweighted(batch))
+        if found.false_positive_rate > self.shape.most_false_positive_rate:
+            raise _too_full(self.shape, found.false_positive_rate)
+        return found
+
+    def compare(self, other: Sketch[Any], measure: str) -> Estimate:
+        """A measure of this stream and another, given as the name of one of the methods below."""
+        if measure not in MEASURES:
+            raise InputError(f"measure is one of {', '.join(MEASURES)}, not {measure!r:.40}")
+        self.require(measure)
+        partner = self._compatible(other)
+        first, second = self._locks_with(partner)
+        with first, second:
+            self._catch_up()
+            partner._catch_up()
+            return self._compare(partner, measure)
+
+    def inner_product(self, other: Sketch[Any]) -> Estimate:
+        """The sum over keys of the two counts' product: the size of a join."""
+        return self.compare(other, "inner_product")
+
+    def union(self, other: Sketch[Any]) -> Estimate:
+        """The number of keys in either stream."""
+        return self.compare(other, "union")
+
+    def intersection(self, other: Sketch[Any]) -> Estimate:
+        """The number of keys in both streams."""
+        return self.compare(other, "intersection")
+
+    def difference(self, other: Sketch[Any]) -> Estimate:
+        """The number of keys in this stream and not in the other."""
+        return self.compare(other, "difference")
+
+    def jaccard(self, other: Sketch[Any]) -> Estimate:
+        """The intersection as a share of the union."""
+        return self.compare(other, "jaccard")
+
+    def _ask(self, question: str, answer: Callable[..., T], *arguments: object) -> T:
+        self.require(question)
+        with self._lock:
+            self._catch_up()
+            return answer(*arguments)
+
+    @property
+    def questions(self) -> tuple[str, ...]:
+        return self._questions
+
+    def require(self, question: str) -> None:
+        """Raise UnsupportedError unless this sketch answers `question`."""
+        if question not in self._questions:
+            raise UnsupportedError(
+                f"this {self.kind} cannot answer {question}; "
+                f"it answers {', '.join(self.shape.questions())}"
+            )
+
+    def _compatible(self, other: Any) -> Self:
+        if type(other) is not type(self) and not isinstance(other, Sketch):
+            raise InputError(f"expected a sketch, not {type(other).__name__}")
+        if other.shape is not self.shape and other.shape._identity != self.shape._identity:
+            require_same_spec(self.spec, other.spec)
+        return other  # type: ignore[return-value]
+
+    def _locks_with(self, other: Self) -> tuple[threading.RLock, threading.RLock]:
+        """In an order that cannot deadlock."""
+        ours, theirs = self._lock, other._lock
+        return (ours, theirs) if id(ours) < id(theirs) else (theirs, ours)
+
+    def to_bytes(self) -> bytes:
+        """The portable encoding. Equal states give equal bytes."""
+        return seal((self.code, self.seed, self._blueprint.parameters, self.payload()))
+
+    def payload(self) -> bytes:
+        """The encoding without its envelope."""
+        out = Writer()
+        with self._lock:
+            self._catch_up()
+            self._write(out)
+        return out.payload()
+
+    @classmethod
+    def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
+        if envelope.kind_code != cls.code:
+            raise FormatError(f"these bytes hold another kind of sketch than {cls.kind}")
+        sketch = cls.__new__(cls)
+        spec_type: type[SpecT] = sketch.spec_type
+        sketch._adopt(spec_type.from_parameters(envelope.seed, envelope.parameters), max_bytes)
+        source = Reader(envelope.payload)
+        sketch._read(source)
+        source.finish()
+        if sketch.full_bytes > max_bytes:
+            raise TooLargeError(
+                f"with its keys this {cls.kind} takes {sketch.full_bytes:,} bytes, "
+                f"and the limit for a sketch is {max_bytes:,}"
+            )
+        return sketch
+
+    @classmethod
+    def from_bytes(cls, data: bytes, *, max_bytes: int = MAX_SKETCH_BYTES) -> Self:
+        """Read a sketch of this very kind. `sketchcore.from_bytes` reads any."""
+        return cls.from_envelope(unseal(data), max_bytes)
+
+    def copy(self) -> Self:
+        twin = type(self).__new__(type(self))
+        with self._lock:
+            self._catch_up()
+            shared, memo = self._blueprint.attributes, {id(self.shape): self.shape}
+            for name, value in vars(self).items():
+                if not (name in shared or type(value) in _IMMUTABLE or name in _NOT_COPIED):
+                    value = copy.deepcopy(value, memo)
+                setattr(twin, name, value)
+        twin._open_intake()
+        return twin
+
+    def __copy__(self) -> Self:
+        return self.copy()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Sketch):
+            return NotImplemented
+        return self.to_bytes() == other.to_bytes()
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={value!r}" for name, value in list(self.spec.items())[1:])
+        return f"{type(self).__name__}({fields})"
+
+
+AnySketch: TypeAlias = Sketch[Any]
+
+
+def _too_full(shape: Spec, rate: float) -> TooLargeError:
+    remedy = (
+        "Filters that grow add up their rates when they are merged, as sites' shares are; "
+        "make one whose error_rate is divided by their number"
+        if shape.grows()
+        else 'Make a filter with "grow": true, or with a larger capacity'
+    )
+    return TooLargeError(
+        f"the filter is too full to say which keys are new: it would take {100 * rate:.3g}% of new "
+        f"keys for repeats, over twice the {100 * shape.promise().epsilon:.3g}% that it promises, "
+        f"so nothing was changed. {remedy}"
+    )
+
+
+def supported_by(shape: Spec, linear: bool) -> tuple[str, ...]:
+    changes = ("insert", "delete", "merge") if linear else ("insert", "merge")
+    return changes + shape.questions()
+
+
+def require_same_spec(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+    for field in ours | theirs:
+        if ours.get(field) != theirs.get(field):
+            raise IncompatibleError(
+                f"the sketches differ in {field}: {ours.get(field)} and {theirs.get(field)}; "
+                "create both from one spec",
+                field,
+            )
+
+
+class LinearSketch(Sketch[SpecT]):
+    """A sketch whose counters are a linear function of the stream, so it subtracts too."""
+
+    linear = True
+
+    def _combined(self, other: object, weight: int) -> Self:
+        if not isinstance(other, Sketch):
+            return NotImplemented  # type: ignore[no-any-return]
+        result = self.copy()
+        result.merge(other, weight)
+        return result
+
+    def __add__(self, other: Self) -> Self:
+        return self._combined(other, 1)
+
+    def __sub__(self, other: Self) -> Self:
+        return self._combined(other, -1)

@@ -1,0 +1,197 @@
+"""K minimum values (Bar-Yossef et al.; Beyer et al. for set operations), as a Theta sketch.
+
+The state is a threshold, theta, and every entry below it. A key is there with chance
+theta / 2^63, so any set's share of the entries is a binomial sample of that set.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from sketchcore import kernels
+from sketchcore.core.base import require_same_spec
+from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.hashing import DEFAULT_SEED
+from sketchcore.core.spec import MAX_SKETCH_BYTES, ConfidenceSpec, Promise, Size
+from sketchcore.datasketches.theta import read_theta, write_theta
+from sketchcore.errors import SpecError, TooLargeError
+from sketchcore.kernels.arrays import UInt64s
+from sketchcore.kinds.distinct.sample import (
+    SLOT_SALT,
+    SamplingSketch,
+    bounded,
+    sample_bytes,
+    union_of,
+)
+from sketchcore.kinds.distinct.tails import (
+    fewest_keys,
+    gamma_bounds,
+    least_integer,
+    most_keys,
+    share_bounds,
+)
+
+_DEFAULT_K = 4096
+_MAX_K = 2**32 - 1
+_REMEDY = "create it with a larger k"
+
+
+def _epsilon_of(k: int, delta: float) -> float:
+    # Theta, as a share of the range and times the number of keys, tends to a gamma variable.
+    low, high = gamma_bounds(k + 1, delta / 2)
+    return max(k / low - 1, 1 - k / high)
+
+
+class KMVSpec(ConfidenceSpec):
+    """How many different keys were seen, exactly up to k, and how two sets of keys overlap."""
+
+    stored: ClassVar = {"k": int, "confidence": float}
+
+    kind: Literal["kmv"] = "kmv"
+    k: Size | None = Field(None, description="How many of the smallest hashes to keep.")
+
+    def dimensions(self) -> dict[str, Any]:
+        self.refuse_both(("epsilon", "delta"), ("k",))
+        k, epsilon, delta = self.k or _DEFAULT_K, self.epsilon, self.chosen_delta()
+        if epsilon:
+            if _epsilon_of(_MAX_K, delta) > epsilon:
+                raise SpecError(
+                    f"epsilon {epsilon} needs a k above {_MAX_K}; ask for less accuracy"
+                )
+            k = least_integer(lambda k: _epsilon_of(k, delta) <= epsilon, 1)
+        return {"k": k, "confidence": self.chosen_confidence()}
+
+    def memory_bytes(self) -> int:
+        assert self.k
+        return sample_bytes(self.k)
+
+    def promise(self) -> Promise:
+        assert self.k
+        epsilon = _epsilon_of(self.k, self.chosen_delta())
+        text = f"the number of keys is exact up to {self.k}, then within {epsilon:.3g} of itself"
+        return Promise(epsilon, self.confidence if epsilon < 1 else None, text)
+
+    def questions(self) -> tuple[str, ...]:
+        return ("distinct", "union", "intersection", "difference", "jaccard")
+
+
+class KMV(SamplingSketch[KMVSpec]):
+    """`KMV(k=4096, confidence=0.99, seed=9001)`, or `KMV(epsilon=0.02, delta=0.01)`."""
+
+    kind = "kmv"
+    code = 10
+    spec_type = KMVSpec
+
+    @classmethod
+    def from_theta(
+        cls,
+        data: bytes | bytearray | memoryview,
+        *,
+        k: int | None = None,
+        confidence: float | None = None,
+        seed: int = DEFAULT_SEED,
+        max_bytes: int = MAX_SKETCH_BYTES,
+    ) -> Self:
+        """Read a compact Theta sketch that Apache DataSketches made with `seed`.
+
+        Unless it is given, `k` is 4096, or as many more as keep all the entries.
+        """
+        fields = {"k": k, "confidence": confidence, "seed": seed}
+        shape = KMVSpec.resolve(fields)
+        compact = read_theta(data, shape.seed)
+        if len(compact.listed) > max(max_bytes, memoryview(data).nbytes) // 8:
+            raise TooLargeError(
+                f"the Theta sketch unpacks to {8 * len(compact.listed):,} bytes, "
+                f"and the limit for a sketch is {max_bytes:,}"
+            )
+        if k is None:
+            shape = KMVSpec.resolve(fields | {"k": max(_DEFAULT_K, len(compact.listed))})
+        sketch = cls.__new__(cls)
+        sketch._adopt(shape, max_bytes)
+        sketch._theta = compact.theta
+        sketch._keep(sketch._thin(compact.entries(sketch.k + 1)))
+        return sketch
+
+    def to_theta(self) -> bytes:
+        """An ordered compact Theta sketch, in serial version 3, for Apache DataSketches."""
+        with self._lock:
+            self._catch_up()
+            entries = self._settled()
+            return write_theta(entries, self._theta, self.seed)
+
+    def _prepare(self) -> None:
+        assert self.shape.k
+        self.k = self.shape.k
+        self._risk = self.shape.chosen_delta() / 2
+        self._confidence = self.shape.promise().confidence
+
+    def _compatible(self, other: Any) -> Self:
+        """An import's k is its number of entries, so from the default upwards any two k suit."""
+        if type(other) is type(self) and self.k != other.k and min(self.k, other.k) >= _DEFAULT_K:
+            require_same_spec(self.spec, other.spec | {"k": self.k})
+            return other
+        return super()._compatible(other)
+
+    def _clear(self) -> None:
+        self._theta = ENTRY_LIMIT
+        self._keep(b"")
+
+    def _exact_up_to(self) -> int:
+        return self.k if self._theta == ENTRY_LIMIT else 0
+
+    def _gather(self, slots: UInt64s, fingerprints: UInt64s) -> tuple[int, int]:
+        return kernels.active.gather_below(slots, SLOT_SALT, self._room, fingerprints, self._theta)
+
+    def _thin(self, entries: UInt64s) -> UInt64s:
+        entries = _below(entries, self._theta)
+        if len(entries) > self.k:
+            self._theta = int(entries[self.k])
+        return entries[: self.k]
+
+    def _merge_settled(self, other: Self) -> None:
+        entries = union_of(self._settled(), other._settled())
+        self._theta = min(self._theta, other._theta)
+        self._keep(self._thin(entries))
+
+    def _estimate(self) -> Estimate:
+        return self._scaled(len(self._sample) // 8, self._theta)
+
+    def _scaled(self, sampled: int, theta: int) -> Estimate:
+        if theta == ENTRY_LIMIT:
+            return Estimate.exact(sampled)
+        rate = theta / ENTRY_LIMIT
+        lower, upper = fewest_keys(sampled, rate, self._risk), most_keys(sampled, rate, self._risk)
+        return bounded(sampled / rate, lower, upper, self._confidence, _REMEDY)
+
+    def _compare(self, other: Self, measure: str) -> Estimate:
+        ours, theirs = self._settled(), other._settled()
+        theta = min(self._theta, other._theta)
+        ours, theirs = _below(ours, theta), _below(theirs, theta)
+        either = len(union_of(ours, theirs))
+        both = len(ours) + len(theirs) - either
+        if measure != "jaccard":
+            sampled = {"union": either, "intersection": both, "difference": len(ours) - both}
+            return self._scaled(sampled[measure], theta)
+        share = both / either if either else 1.0
+        if theta == ENTRY_LIMIT:
+            return Estimate.exact(share)
+        return bounded(share, *share_bounds(both, either, self._risk), self._confidence, _REMEDY)
+
+    def _write(self, out: Writer) -> None:
+        entries = self._settled()
+        out.raw(self._theta.to_bytes(8, "little"))
+        write_entries(out, entries, self._theta)
+
+    def _read(self, source: Reader) -> None:
+        self._theta = int.from_bytes(source.raw(8), "little")
+        require(1 <= self._theta <= ENTRY_LIMIT, "theta is not between 1 and 2^63")
+        self._keep(read_entries(source, self.k, self._theta))
+
+
+def _below(entries: UInt64s, theta: int) -> UInt64s:
+    return entries[: entries.searchsorted(np.uint64(theta))]

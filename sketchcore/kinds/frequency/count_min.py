@@ -1,0 +1,324 @@
+"""Count-Min (Cormode and Muthukrishnan): each row adds a key's weight to one counter.
+
+Other keys can only raise a counter, so the least of a key's counters is never under its count.
+By Markov's inequality one row is over by more than e * N / width with chance at most 1/e.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore import kernels
+from sketchcore.core.base import LinearSketch
+from sketchcore.core.counters import Counters
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.hashing import row_hashes
+from sketchcore.core.keys import Batch
+from sketchcore.core.ranking import DEFAULT_K, Top, rank
+from sketchcore.errors import CountOverflowError, InputError, UnsupportedError
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
+from sketchcore.kernels.layout import read_wide
+from sketchcore.kernels.refusals import OVERFLOW as OVERFLOW
+from sketchcore.kernels.refusals import UNDERFLOW as UNDERFLOW
+from sketchcore.kinds.frequency.count_min_spec import CountMinSpec as CountMinSpec
+from sketchcore.kinds.frequency.debiasing import Noise, measure_noise
+from sketchcore.kinds.frequency.scoring import ScoringSpares
+from sketchcore.kinds.frequency.tracking import Tracker, changed_keys, estimates_of
+from sketchcore.kinds.tables.products import row_products
+
+_E_UP, _E_DOWN = math.nextafter(math.e, 3).as_integer_ratio()
+_NEGATIVE = (
+    "a counter is negative, so more was deleted than inserted and the bounds do not hold; "
+    "if other sites hold the inserts, ask their host"
+)
+_TOO_NARROW = (
+    "the table is so narrow that the error may be as large as the total; "
+    "create the sketch with a larger width"
+)
+_ADVICE = (
+    "create the sketch with a larger track, or, where keys are deleted or sketches subtracted, "
+    "use heavy_hitters"
+)
+
+
+class CountMin(LinearSketch[CountMinSpec]):
+    """`CountMin(epsilon=0.001, delta=0.01, seed=9001)`, or `CountMin(width=2719, track=100)`."""
+
+    kind = "count_min"
+    code = 1
+    spec_type = CountMinSpec
+
+    def _prepare(self) -> None:
+        assert self.shape.width and self.shape.depth
+        self.width, self.depth = self.shape.width, self.shape.depth
+        self._rows = row_hashes(self.seed, self.depth)
+        self._confidence = self.shape.promise().confidence
+
+    def _clear(self) -> None:
+        self._counters = Counters.zeros(self.depth, self.width)
+        # None while no counter can be negative; otherwise the cell to look at first.
+        self._suspect: int | None = None
+        self._noise: Noise | None = None
+        self._clear_lists()
+
+    def _clear_lists(self) -> None:
+        track = self.shape.track
+        self._tracker = Tracker(track, self.seed) if track else None
+        # Without spares, a key's score is its estimate.
+        self._spares = ScoringSpares.of_table(track, self.width, self.depth, self.seed)
+        # No unlisted key's count is above this: it was at most its estimate when it last changed.
+        self._ceiling = 0
+
+    def _state_bytes(self) -> int:
+        return self.full_bytes + (self._spares.nbytes if self._spares else 0)
+
+    def _key_bytes(self) -> int:
+        return self._tracker.key_bytes if self._tracker else 0
+
+    def _headroom(self) -> int:
+        return 0 if self._tracker else self._counters.headroom()
+
+    def _add(self, batch: Batch) -> None:
+        fingerprints = batch.fingerprints(self.seed)
+        self._count(batch, fingerprints)
+        if self._tracker:
+            batch, fingerprints = changed_keys(batch, fingerprints)
+            scores = self._least(fingerprints)
+            if self._spares:
+                scores = self._spares.score(batch, fingerprints, scores, self._counters.cells)
+            self._allow_for(self._tracker.offer(batch, fingerprints, scores))
+
+    def _count(self, batch: Batch, fingerprints: UInt64s) -> None:
+        def scatter(cells: Int64s, weights: Int64s | None) -> None:
+            kernels.active.table_add(cells, self._rows, fingerprints, weights)
+
+        self._counters.add(batch, scatter)
+        self._noise = None
+        watching = self._suspect is None and batch.has_negative_weight()
+        if watching and self._least(fingerprints).min() < 0:
+            self._suspect = 0
+
+    def counts(self, batch: Batch) -> Int64s:
+        """Each key's estimate, without bounds."""
+        with self._lock:
+            self._catch_up()
+            return self._least_of(batch)
+
+    def running_counts(self, batch: Batch, most: int = MAX_COUNT) -> tuple[Int64s, bool]:
+        """Each key's estimate just after its own weight, and whether any key was refused.
+
+        A key that would lower a counter below 0 gets UNDERFLOW, and one that would raise a counter
+        above `most` gets OVERFLOW. So does one that takes the total out of range, at that end.
+        Later keys do not count the refused. Nothing changes.
+        """
+        if not 0 <= most <= MAX_COUNT:
+            raise InputError(f"most is from 0 to 2^63-1, not {most}")
+        with self._lock:
+            self._catch_up()
+            return self._running(batch.fingerprints(self.seed), batch.weights, most)
+
+    def _running(
+        self, fingerprints: UInt64s, weights: Int64s | None, most: int
+    ) -> tuple[Int64s, bool]:
+        counters, counts = self._counters, np.empty(len(fingerprints), np.int64)
+        refused = kernels.active.table_running(
+            counters.cells, self._rows, fingerprints, weights, counters.total, most, counts
+        )
+        return counts, refused
+
+    def lies_within(self, most: int) -> bool:
+        """Whether every counter is from 0 to `most`."""
+        with self._lock:
+            self._catch_up()
+            return bool(self._counters.cells.min() >= 0 and self._counters.cells.max() <= most)
+
+    def listed(self, batch: Batch) -> NDArray[np.bool_]:
+        """Whether each key is in the tracked list."""
+        with self._lock:
+            return self._current_tracker().lists(batch.fingerprints(self.seed))
+
+    def displaced_by(self, batch: Batch) -> list[bytes | None]:
+        """The key that each would push off the list in `insert_in_order`. Nothing changes.
+
+        A listed key whose estimate deletes have left at 0 or less pushes itself off.
+        """
+        with self._lock:
+            leavers = self._current_tracker().leavers(*self._scored_in_order(batch, is_trial=True))
+        if len(leavers) == len(batch):
+            return leavers
+        rest = iter(leavers)
+        return [next(rest) if weight else None for weight in batch.weight_array().tolist()]
+
+    def insert_in_order(self, batch: Batch) -> None:
+        """As one `insert` for each key. A plain `insert` scores keys after the whole batch."""
+        with self._lock:
+            tracker = self._current_tracker()
+            batch, fingerprints, scores = self._scored_in_order(batch, is_trial=False)
+            self._count(batch, fingerprints)
+            self._allow_for(tracker.offer(batch, fingerprints, scores))
+
+    def _current_tracker(self) -> Tracker:
+        self._catch_up()
+        if self._tracker is None:
+            raise UnsupportedError("this count_min lists no keys; create it with track")
+        return self._tracker
+
+    def _scored_in_order(self, batch: Batch, is_trial: bool) -> tuple[Batch, UInt64s, Int64s]:
+        """The keys that have any weight, their fingerprints, and their scores as each is counted.
+
+        Unless it is a trial, the spares take the keys in.
+        """
+        if batch.weights is not None and (lightest := batch.weights.min(initial=1)) <= 0:
+            if lightest < 0:
+                raise InputError("keys that are listed in order take no negative weights")
+            batch = batch.select(batch.weights != 0)
+        fingerprints = batch.fingerprints(self.seed)
+        scores, refused = self._running(fingerprints, batch.weights, MAX_COUNT)
+        if refused:
+            raise CountOverflowError(
+                "a counter or the total would leave the signed 64-bit range; nothing was changed"
+            )
+        if self._spares:
+            cells, first_row = self._counters.cells, self._rows[0]
+            scores = self._spares.score(batch, fingerprints, scores, cells, first_row, is_trial)
+        return batch, fingerprints, scores
+
+    def _negative_weight(self) -> int:
+        return self._counters.negative_weight()
+
+    def _magnitude(self) -> int:
+        return self._counters.magnitude()
+
+    def _merge(self, other: Self, weight: int) -> None:
+        self._counters.merge(other._counters, weight)
+        self._suspect, self._noise = 0, None
+        if self._tracker and weight:
+            in_neither = self._ceiling + max(weight, 0) * other._ceiling
+            if other._ceiling == MAX_COUNT:  # it may hold negative counts, which subtract upwards
+                in_neither = MAX_COUNT
+            self._raise_ceiling(max(in_neither, self._choose_afresh(self._tracker, other, weight)))
+
+    def _choose_afresh(self, tracker: Tracker, other: Self, weight: int) -> int:
+        """Fill the list from both sketches' candidates. Gives the highest estimate left out."""
+        lists = (tracker, self._spares, other._tracker, other._spares)
+        scores = estimates = estimates_of(lists, self.seed, self._least)
+        if self._spares and other._spares:
+            cells = self._counters.cells
+            scores = self._spares.merge_scores(other._spares, weight, estimates, cells)
+        tracker.replace(scores)
+        return max(map(estimates.__getitem__, estimates.keys() - tracker.keys()), default=0)
+
+    def _allow_for(self, dropped: int) -> None:
+        """Raise the ceiling to the highest estimate that a key of this score can have had."""
+        noise = self._spares.peak_noise if self._spares and dropped else 0
+        self._raise_ceiling(min(dropped + noise, MAX_COUNT))
+
+    def _raise_ceiling(self, count: int) -> None:
+        if count > MAX_COUNT or self._has_negative_counter():  # then a score bounds nothing
+            count = MAX_COUNT
+        self._ceiling = max(self._ceiling, count)
+
+    def _least(self, fingerprints: UInt64s) -> Int64s:
+        least = np.empty(len(fingerprints), np.int64)
+        kernels.active.table_least(self._counters.cells, self._rows, fingerprints, least)
+        return least
+
+    def _least_of(self, batch: Batch) -> Int64s:
+        if len(batch) <= Batch.PIECE:
+            return self._least(batch.fingerprints(self.seed))
+        least = np.empty(len(batch), np.int64)
+        for piece in batch.pieces():
+            least[piece] = self._least_of(batch.select(piece))
+        return least
+
+    def _has_negative_counter(self) -> bool:
+        cells = self._counters.cells
+        if self._suspect is not None and cells.item(self._suspect) >= 0:
+            lowest = int(cells.argmin())
+            self._suspect = lowest if cells.item(lowest) < 0 else None
+        return self._suspect is not None
+
+    def _slack(self, scale: int) -> int:
+        return min(scale, scale * _E_UP // (_E_DOWN * self.width))
+
+    def _bounded(self, estimate: Int64s, least: Int64s, slack: int) -> Estimates:
+        warning = None if self._confidence else _TOO_NARROW
+        lower = np.maximum(least, slack)
+        lower -= slack
+        return Estimates(estimate, lower, least, self._confidence, warning)
+
+    def _query(self, batch: Batch) -> Estimates:
+        least = self._least_of(batch)
+        if self._has_negative_counter():
+            return Estimates(least, least.copy(), least.copy(), None, _NEGATIVE)
+        return self._bounded(least.copy(), least, self._slack(self._counters.total))
+
+    def _query_one(self, batch: Batch) -> Estimate:
+        if self._has_negative_counter() or not self._confidence:
+            return super()._query_one(batch)
+        least = self._least(batch.fingerprints(self.seed)).item(0)
+        return Estimate(
+            least, max(least - self._slack(self._counters.total), 0), least, self._confidence
+        )
+
+    def _query_with(self, batch: Batch, estimator: str) -> Estimates:
+        if self._has_negative_counter():
+            return self._query(batch)
+        if self._noise is None:
+            self._noise = measure_noise(self._counters.cells)
+        least = self._least_of(batch)
+        return self._bounded(np.maximum(least - self._noise.median, 0), least, self._noise.bound)
+
+    def _total(self) -> Estimate:
+        return Estimate.exact(self._counters.total)
+
+    def _top(self, k: int | None, phi: float | None) -> Top:
+        assert self._tracker
+        keys, total = self._tracker.keys(), self._counters.total
+        unlisted = min(self._ceiling, max(total, 0))
+        found = self._query(Batch.of(keys))
+        top = rank(keys, found, total=total, unlisted=unlisted, k=k, phi=phi, advice=_ADVICE)
+        last = top[-1].estimate if len(top) == (k or DEFAULT_K) else 0
+        if phi is None and top.warning is None and unlisted > last:
+            warning = f"a key with a count of up to {unlisted} may be missing; {_ADVICE}"
+            return replace(top, warning=warning)
+        return top
+
+    def _compare(self, other: Self, measure: str) -> Estimate:
+        least = min(read_wide(row_products(self._counters.cells, other._counters.cells)))
+        if self._has_negative_counter() or other._has_negative_counter():
+            return Estimate(least, least, least, None, _NEGATIVE)
+        lower = max(least - self._slack(self._counters.total * other._counters.total), 0)
+        warning = None if self._confidence else _TOO_NARROW
+        return Estimate(least, lower, least, self._confidence, warning)
+
+    def _write(self, out: Writer) -> None:
+        out.count(self._counters.total)
+        out.counters(self._counters.cells)
+        if self._tracker:
+            self._tracker.write(out)
+            out.count(self._ceiling)
+            if self._spares:
+                self._spares.write_after(out, self._tracker)
+
+    def _read(self, source: Reader) -> None:
+        total = source.count()
+        cells = source.counters(self.depth, self.width)
+        self._counters = Counters(cells, total)
+        require(self._counters.rows_sum_to_total(), "a row does not sum to the total")
+        self._suspect, self._noise = 0, None
+        self._clear_lists()
+        if self._tracker:
+            self._tracker.read(source)
+            self._ceiling = source.count()
+            least_ceiling = MAX_COUNT if self._has_negative_counter() else 0
+            require(self._ceiling >= least_ceiling, "its ceiling on unlisted keys is too low")
+            if self._spares:
+                self._spares.start_from(cells)
+                self._spares.read_after(source, self._tracker)

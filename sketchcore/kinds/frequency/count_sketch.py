@@ -1,0 +1,231 @@
+"""Count Sketch (Charikar, Chen and Farach-Colton): the median of a key's signed counters.
+
+Other keys cancel on average, so each row is unbiased, with a variance of at most F2 / width,
+whatever the counts' signs. That is the promise. An answer's bounds are read from the counters.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+
+from sketchcore import kernels
+from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.format import Reader, Writer
+from sketchcore.core.keys import Batch, decode_key
+from sketchcore.core.ranking import Ranked, Top, rank
+from sketchcore.core.sizing import allowed_row_failure, smallest_shape
+from sketchcore.core.spec import Promise
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
+from sketchcore.kinds.frequency.noise_ranks import rank_for_extremes, rank_for_median
+from sketchcore.kinds.frequency.spares import Spares
+from sketchcore.kinds.frequency.tracking import (
+    BYTES_PER_SLOT,
+    Track,
+    Tracker,
+    changed_keys,
+    estimates_of,
+)
+from sketchcore.kinds.tables.signed import (
+    PRODUCT_VARIANCE,
+    SCALE_SHARE,
+    TOO_NARROW,
+    SignedSpec,
+    SignedTable,
+)
+from sketchcore.kinds.tables.tally import Tally
+
+_COUNT_VARIANCE = 1
+_WORST_F2_ERROR = 0.5
+_ADVICE = "count_sketch cannot rule that out, but heavy_hitters can"
+
+
+class CountSketchSpec(SignedSpec):
+    """Each key's net count, negative too, within epsilon times the root of F2."""
+
+    stored: ClassVar = {"width": int, "depth": int, "confidence": float, "track": int}
+
+    kind: Literal["count_sketch"] = "count_sketch"
+    track: Track | None = None
+
+    def shape_for(self, epsilon: float | None, delta: float) -> tuple[int, int]:
+        width, depth = smallest_shape(_COUNT_VARIANCE, epsilon or 0.02, (1 - SCALE_SHARE) * delta)
+        # A large epsilon alone would leave too few counters to bound F2, and so any count.
+        row_failure = allowed_row_failure(depth, SCALE_SHARE * delta)
+        return max(width, math.ceil(PRODUCT_VARIANCE / (_WORST_F2_ERROR**2 * row_failure))), depth
+
+    def dimensions(self) -> dict[str, Any]:
+        return {**super().dimensions(), "track": self.track}
+
+    def memory_bytes(self) -> int:
+        return super().memory_bytes() + BYTES_PER_SLOT * (self.track or 0)
+
+    def count_error(self) -> float | None:
+        return self.error_by_estimated_f2(_COUNT_VARIANCE, 1)
+
+    def promise(self) -> Promise:
+        epsilon = self.error(_COUNT_VARIANCE, 1 - SCALE_SHARE)
+        text = f"a count is off by at most {epsilon:.3g} of the root of the sum of squared counts"
+        return Promise(epsilon, None if self.count_error() is None else self.confidence, text)
+
+    def work_per_key(self) -> int:
+        return super().work_per_key() * (2 if self.track else 1)
+
+    def merges_exactly(self) -> bool:
+        return self.track is None
+
+    def questions(self) -> tuple[str, ...]:
+        return ("query", "total", *(["top"] if self.track else []), "f2", "inner_product")
+
+
+def _widened(least: Int64s, greatest: Int64s, slack: int) -> tuple[Int64s, Int64s]:
+    """Held within the range of a count."""
+    if slack > MAX_COUNT:
+        return np.full_like(least, -MAX_COUNT), np.full_like(least, MAX_COUNT)
+    lower = np.maximum(least, slack - MAX_COUNT) - slack
+    return lower, np.minimum(greatest, MAX_COUNT - slack) + slack
+
+
+class CountSketch(SignedTable[CountSketchSpec]):
+    """`CountSketch(epsilon=0.02, delta=0.01)`, or `CountSketch(width=4096, depth=5, track=100)`."""
+
+    kind = "count_sketch"
+    code = 2
+    spec_type = CountSketchSpec
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        self._count_error = self.shape.count_error()
+        table = (self.width, self.depth, self.shape.chosen_delta())
+        self._query_rank = -1 if self._count_error is None else rank_for_median(*table)
+        self._top_rank = rank_for_extremes(*table) if self.shape.track else -1
+
+    def _clear(self) -> None:
+        super()._clear()
+        self._clear_lists()
+
+    def _clear_lists(self) -> None:
+        track = self.shape.track
+        self._tracker = Tracker(track, self.seed) if track else None
+        self._spares = Spares.of_table(track, self.width, self.depth, self.seed)
+        self._slack: int | None = None
+
+    def _state_bytes(self) -> int:
+        return super()._state_bytes() + (self._spares.nbytes if self._spares else 0)
+
+    def _key_bytes(self) -> int:
+        return self._tracker.key_bytes if self._tracker else 0
+
+    def _add(self, batch: Batch) -> None:
+        fingerprints = batch.fingerprints(self.seed)
+        self._count(batch, fingerprints)
+        self._slack = None
+        if self._tracker:
+            batch, fingerprints = changed_keys(batch, fingerprints)
+            scores = self._magnitudes(fingerprints)
+            for tracker in filter(None, (self._tracker, self._spares)):
+                tracker.offer(batch, fingerprints, scores)
+
+    def _merge(self, other: Self, weight: int) -> None:
+        super()._merge(other, weight)
+        self._slack = None
+        if self._tracker and weight:
+            lists = (self._tracker, self._spares, other._tracker, other._spares)
+            scores = estimates_of(lists, self.seed, self._magnitudes)
+            for tracker in filter(None, (self._tracker, self._spares)):
+                tracker.replace(scores)
+
+    def _medians(self, fingerprints: UInt64s, row: int | None = None) -> Int64s:
+        medians = np.empty(len(fingerprints), np.int64)
+        cells, hashes, cubics = self._counters.cells, self._rows, self._cubics
+        if row is not None:
+            cells, hashes, cubics = (each[row : row + 1] for each in (cells, hashes, cubics))
+        kernels.active.signed_median(cells, hashes, cubics, fingerprints, medians)
+        return medians
+
+    def _magnitudes(self, fingerprints: UInt64s) -> Int64s:
+        return np.abs(self._medians(fingerprints))
+
+    def _noise(self, rank: int) -> int:
+        """A magnitude that at most `rank` counters are above."""
+        level = self._tally.level(rank) if self._tally else None
+        if level is None:
+            ranks = [each for each in (self._query_rank, self._top_rank) if each >= 0]
+            self._tally = Tally(self._counters.cells, ranks)
+            level = self._tally.level(rank)
+        assert level is not None
+        return level
+
+    def _query_slack(self) -> int:
+        if self._slack is None:
+            self._slack = self._noise(self._query_rank)
+        return self._slack
+
+    def _promised_slack(self) -> int:
+        assert self._count_error is not None
+        return int(self._count_error * math.sqrt(self._estimate_f2()))
+
+    def _query(self, batch: Batch) -> Estimates:
+        medians = self._medians(batch.fingerprints(self.seed))
+        if self._query_rank < 0:
+            return Estimates(medians, medians.copy(), medians.copy(), None, TOO_NARROW)
+        lower, upper = _widened(medians, medians, self._query_slack())
+        return Estimates(medians, lower, upper, self.shape.confidence)
+
+    def _query_one(self, batch: Batch) -> Estimate:
+        if self._query_rank < 0:
+            return super()._query_one(batch)
+        median, slack = self._medians(batch.fingerprints(self.seed)).item(0), self._query_slack()
+        lower, upper = max(median - slack, -MAX_COUNT), min(median + slack, MAX_COUNT)
+        return Estimate(median, lower, upper, self.shape.confidence)
+
+    def _query_chosen(self, batch: Batch) -> Estimates:
+        """For keys that were chosen by their estimates, which `_query` does not allow for."""
+        if self._query_rank < 0:
+            return self._query(batch)
+        slack = self._promised_slack()
+        if self._top_rank >= 0:
+            slack = min(slack, self._noise(self._top_rank))
+        fingerprints = batch.fingerprints(self.seed)
+        votes = np.array([self._medians(fingerprints, row) for row in range(self.depth)])
+        lower, upper = _widened(votes.min(axis=0), votes.max(axis=0), slack)
+        return Estimates(self._medians(fingerprints), lower, upper, self.shape.confidence)
+
+    def _top(self, k: int | None, phi: float | None) -> Top:
+        """Ranks by magnitude, and gives the signs back afterwards."""
+        assert self._tracker
+        keys, total = self._tracker.keys(), self._counters.total
+        found = self._query_chosen(Batch.of(keys))
+        magnitudes = replace(
+            found,
+            estimate=np.abs(found.estimate),
+            lower=np.maximum(np.maximum(found.lower, -found.upper), 0),
+            upper=np.maximum(found.upper, -found.lower),
+        )
+        top = rank(keys, magnitudes, total=abs(total), unlisted=None, k=k, phi=phi, advice=_ADVICE)
+        position = {decode_key(key): index for index, key in enumerate(keys)}
+        chosen = [position[row.item] for row in top]
+        columns = (column[chosen].tolist() for column in (found.estimate, found.lower, found.upper))
+        results = tuple(
+            Ranked(row.item, estimate, lower, upper, row.guaranteed)
+            for row, estimate, lower, upper in zip(top, *columns, strict=True)
+        )
+        return replace(top, results=results, total=total)
+
+    def _write(self, out: Writer) -> None:
+        super()._write(out)
+        if self._tracker:
+            self._tracker.write(out)
+            if self._spares:
+                self._spares.write_after(out, self._tracker)
+
+    def _read(self, source: Reader) -> None:
+        super()._read(source)
+        self._clear_lists()
+        if self._tracker:
+            self._tracker.read(source)
+            if self._spares:
+                self._spares.read_after(source, self._tracker)

@@ -1,0 +1,105 @@
+"""`track`: a list of the keys with the largest estimates, beside a table that cannot name any.
+
+A key gets its score when it changes, and at a merge. Scores are stored, since keeping them all
+current would make every change cost as much as the list is long.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from itertools import compress
+from typing import Annotated, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from sketchcore import kernels
+from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import Int64s, UInt64s
+
+Track = Annotated[
+    int, Field(ge=1, le=2**24, description="How many of the largest keys to list, for `top`.")
+]
+Estimator: TypeAlias = Callable[[UInt64s], Int64s]
+
+# Most keys are not listed, and an empty chain says so soonest.
+_CHAINS_PER_SLOT = 8
+# Two entries of the tree, the links, and a bytes object with the pointer to it.
+BYTES_PER_SLOT = 32 + 4 * (1 + _CHAINS_PER_SLOT) + 44
+
+
+class Tracker:
+    """Changes return the highest score that they left unlisted, or 0."""
+
+    def __init__(self, slots: int, seed: int) -> None:
+        self._slots, self._seed = slots, seed
+        self._clear()
+
+    def _clear(self) -> None:
+        self._tree = np.zeros((2 * self._slots, 2), np.uint64)
+        self._links = np.zeros((1 + _CHAINS_PER_SLOT) * self._slots, np.uint32)
+        self._keys = [b""] * self._slots
+        self.key_bytes = 0
+
+    def keys(self) -> list[bytes]:
+        """In no particular order."""
+        return list(compress(self._keys, self._tree[self._slots :, 0].tolist()))
+
+    def scores(self) -> dict[bytes, int]:
+        scores = self._tree[self._slots :, 0].tolist()
+        return dict(compress(zip(self._keys, scores, strict=True), scores))
+
+    def lists(self, fingerprints: UInt64s) -> NDArray[np.bool_]:
+        marks = np.empty(len(fingerprints), bool)
+        kernels.active.tracker_find(self._tree, self._links, fingerprints, marks)
+        return marks
+
+    def leavers(self, batch: Batch, fingerprints: UInt64s, scores: Int64s) -> list[bytes | None]:
+        """The key that each of `offer`'s keys would push out. Nothing changes."""
+        return kernels.active.tracker_leavers(
+            self._tree, self._links, self._keys, batch.data, batch.spans, fingerprints, scores
+        )
+
+    def replace(self, scores: dict[bytes, int]) -> int:
+        """Choose afresh among these keys."""
+        batch = Batch.of(list(scores))
+        self._clear()
+        values = np.array(list(scores.values()), np.int64)
+        return self.offer(batch, batch.fingerprints(self._seed), values)
+
+    def offer(self, batch: Batch, fingerprints: UInt64s, scores: Int64s) -> int:
+        """Give each key its score, in turn. Of equal scores, the higher fingerprint wins."""
+        dropped, growth = kernels.active.tracker_offer(
+            self._tree, self._links, self._keys, batch.data, batch.spans, fingerprints, scores
+        )
+        self.key_bytes += growth
+        return dropped
+
+    def write(self, out: Writer) -> None:
+        listed = sorted(self.scores().items())
+        out.keys([key for key, _ in listed])
+        out.counters(np.array([score for _, score in listed], np.int64))
+
+    def read(self, source: Reader) -> None:
+        """Fill an empty tracker."""
+        batch = Batch.of(source.keys(self._slots))
+        scores, fingerprints = source.counters(len(batch)), batch.fingerprints(self._seed)
+        require((scores > 0).all(), "a listed key's score is not positive")
+        require(len(np.unique(fingerprints)) == len(batch), "two listed keys share a fingerprint")
+        self.offer(batch, fingerprints, scores)
+
+
+def changed_keys(batch: Batch, fingerprints: UInt64s) -> tuple[Batch, UInt64s]:
+    """Without those of weight 0."""
+    if batch.weights is None or batch.weights.all():
+        return batch, fingerprints
+    has_weight = batch.weights != 0
+    return batch.select(has_weight), fingerprints[has_weight]
+
+
+def estimates_of(trackers: Iterable[Tracker | None], seed: int, ask: Estimator) -> dict[bytes, int]:
+    """For every key that any of them holds."""
+    keys = sorted({key for each in trackers if each for key in each.keys()})  # noqa: SIM118
+    return dict(zip(keys, ask(Batch.of(keys).fingerprints(seed)).tolist(), strict=True))

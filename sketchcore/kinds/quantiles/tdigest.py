@@ -1,0 +1,277 @@
+"""The t-digest (Dunning and Ertl): values gathered into centroids, which are light at the ends.
+
+Each centroid also keeps its least and its greatest value, so every answer has bounds that are
+certain. A new value waits as a centroid of its own, a point, and rows are joined only when none is
+free. So the state does not depend on how the values were batched, and a read changes nothing.
+"""
+
+from __future__ import annotations
+
+import struct
+from fractions import Fraction
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from sketchcore import kernels
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.keys import Batch
+from sketchcore.core.readings import Quantile, Quantiles, Rank, Ranks
+from sketchcore.core.spec import Promise, Spec
+from sketchcore.core.weights import checked_total, exact_sum
+from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s
+from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
+from sketchcore.kinds.quantiles.base import NO_VALUE, NumberSketch, rank_at
+from sketchcore.kinds.quantiles.centroid_order import CentroidOrder
+from sketchcore.kinds.quantiles.numbers import LARGEST, Numbers, rounded
+
+LEAST_COMPRESSION, USUAL_COMPRESSION, MOST_COMPRESSION = 10, 100, 10_000
+_MOST_PENDING = 96  # as Python objects, more would outweigh the centroids
+_MOST_SUM_SHIFT = 1074 + 1024 + 63
+_DOUBLE = struct.Struct("<d")
+_PAST_DOUBLES = "the sum is outside the range of a double, and a bound of 1.8e308 is no bound"
+
+
+class TDigestSpec(Spec):
+    """The median and other quantiles of numbers, each close to its true rank."""
+
+    stored: ClassVar[dict[str, Any]] = {"compression": int}
+
+    kind: Literal["tdigest"] = "tdigest"
+    compression: (
+        Annotated[
+            int,
+            Field(
+                ge=LEAST_COMPRESSION,
+                le=MOST_COMPRESSION,
+                description="Twice as much takes twice the memory, and halves the error.",
+            ),
+        ]
+        | None
+    ) = None
+
+    def dimensions(self) -> dict[str, Any]:
+        return {"compression": self.compression or USUAL_COMPRESSION}
+
+    def capacity(self) -> int:
+        """The most centroids that it holds."""
+        assert self.compression
+        return 5 * self.compression
+
+    def kept(self) -> int:
+        """The most centroids that are left once they have been joined."""
+        assert self.compression
+        return 2 * self.compression
+
+    def memory_bytes(self) -> int:
+        return self.capacity() * CENTROID.itemsize
+
+    def work_per_key(self) -> int:
+        return 32
+
+    def promise(self) -> Promise:
+        assert self.compression
+        epsilon = 1 / self.compression
+        text = (
+            f"a quantile's rank is usually within {epsilon:.3g} of the total, and closer at the "
+            "ends; the bounds of each answer are certain"
+        )
+        return Promise(epsilon, 1.0, text)
+
+    def questions(self) -> tuple[str, ...]:
+        return ("quantiles", "total", "sum", "mean", "rank")
+
+    def merges_exactly(self) -> bool:
+        return False
+
+
+class TDigest(NumberSketch[TDigestSpec]):
+    """`TDigest(compression=100)`."""
+
+    kind = "tdigest"
+    code = 17
+    spec_type = TDigestSpec
+
+    def _prepare(self) -> None:
+        self._capacity, self._kept = self.shape.capacity(), self.shape.kept()
+
+    def _clear(self) -> None:
+        self._rows: Centroids = np.empty(0, CENTROID)  # the first `_used` hold centroids
+        self._used = self._count = 0
+        self._sum = 0  # in SUM_UNITS
+        # Values that came from a ddsketch's buckets may be off by this factor.
+        self._blur = 1.0
+
+    @property
+    def _centroids(self) -> Centroids:
+        return self._rows[: self._used]
+
+    def _state_bytes(self) -> int:
+        return self._rows.nbytes
+
+    def _headroom(self) -> int:
+        return min(MAX_COUNT - self._count, _MOST_PENDING)
+
+    def _add(self, batch: Batch) -> None:
+        numbers = self.pack(batch)
+        values, weights = numbers.values, numbers.weights
+        count = checked_total(self._count + numbers.net_weight())
+        if len(self._rows) < (needed := min(self._used + len(values), self._capacity)):
+            rows = np.zeros(min(max(needed, 2 * self._used), self._capacity), CENTROID)
+            rows[: self._used] = self._centroids
+            self._rows = rows
+        self._used = kernels.active.centroids_add(
+            self._rows, self._used, self._kept, values, weights
+        )
+        self._count, self._sum = count, self._sum + _sum_of(values, weights)
+
+    def _merge(self, other: Self, weight: int) -> None:
+        count = checked_total(self._count + other._count)
+        rows = np.concatenate([self._centroids, other._centroids])
+        if len(rows) > self._capacity:
+            rows = rows[: kernels.active.centroids_compress(rows, self._kept)].copy()
+        self._rows, self._used, self._count = rows, len(rows), count
+        self._sum += other._sum
+        self._blur = max(self._blur, other._blur)
+
+    def merge_any_compression(self, other: Self) -> None:
+        """As `merge`, whatever the other's spec. Its centroids stay as coarse as they are."""
+        addend = other.copy()
+        with self._lock:
+            self._catch_up()
+            self._merge(addend, 1)
+
+    def insert_blurred(self, numbers: Numbers, factor: float) -> None:
+        """Count values that are known only to within a factor. All bounds then allow for it."""
+        with self._lock:
+            self.insert(numbers)
+            self._blur = max(self._blur, factor) if self._count else 1.0
+
+    def exact_values(self) -> Numbers | None:
+        """All that was counted, if it is still known."""
+        with self._lock:
+            self._catch_up()
+            rows = in_order(self._centroids)
+            if self._blur > 1 or (rows["least"] < rows["most"]).any():
+                return None
+        return Numbers(rows["mean"].copy(), rows["weight"].copy())
+
+    def centroid_count(self) -> int:
+        with self._lock:
+            self._catch_up()
+            return self._used
+
+    def in_order(self) -> CentroidOrder:
+        """The values as they are now, to be asked by rank."""
+        with self._lock:
+            self._catch_up()
+            rows = self._centroids.copy()
+        return CentroidOrder(rows[: kernels.active.centroids_compress(rows, self._capacity)])
+
+    def _total(self) -> Estimate:
+        return Estimate.exact(self._count)
+
+    def _quantiles(self, shares: list[float]) -> Quantiles:
+        if not self._count:
+            return Quantiles(tuple(Quantile(q, None, None, None) for q in shares), 0, 1.0)
+        estimate, lower, upper = self.in_order().at_ranks([rank_at(q, self._count) for q in shares])
+        columns = (estimate, self._blurred(lower, -LARGEST), self._blurred(upper, LARGEST))
+        rows = map(Quantile, shares, *(each.tolist() for each in columns))
+        return Quantiles(tuple(rows), self._count, 1.0)
+
+    def _rank_of_values(self, values: list[float]) -> Ranks:
+        if not (count := self._count):
+            return Ranks(tuple(Rank(value, None, None, None) for value in values), 0, 1.0)
+        asked = np.array(values)
+        near = np.stack([asked, self._blurred(asked, -LARGEST), self._blurred(asked, LARGEST)])
+        estimate, lower, upper = self.in_order().counts(near, "right")
+        columns = (estimate[0], lower[1], upper[2])
+        shares = ([each / count for each in column.tolist()] for column in columns)
+        return Ranks(tuple(map(Rank, values, *shares)), count, 1.0)
+
+    def _blurred(self, values: Floats, towards: float) -> Floats:
+        """As far in one direction as the blur could have moved each."""
+        if self._blur == 1:
+            return values
+        with np.errstate(all="ignore"):
+            moved = np.where(
+                (values > 0) == (towards > 0), values * self._blur, values / self._blur
+            )
+            return np.where(values == 0, 0.0, np.nextafter(moved.clip(-LARGEST, LARGEST), towards))
+
+    def _sum_of_values(self) -> Estimate:
+        return self._sum_over(1)
+
+    def _mean_of_values(self) -> Estimate:
+        return self._sum_over(self._count) if self._count else Estimate.exact(NO_VALUE)
+
+    def _sum_over(self, divisor: int) -> Estimate:
+        exact, slack = Fraction(self._sum, SUM_UNITS * divisor), Fraction(0)
+        if self._blur > 1:
+            rows = self._centroids
+            sizes = _sum_of(np.maximum(-rows["least"], rows["most"]), rows["weight"].copy())
+            slack = (Fraction(self._blur) - 1) * Fraction(sizes, SUM_UNITS * divisor)
+        lower, upper = rounded(exact - slack, -LARGEST), rounded(exact + slack, LARGEST)
+        warning = _PAST_DOUBLES if divisor == 1 and abs(exact) + slack > LARGEST else None
+        return Estimate(rounded(exact), lower, upper, 1.0, warning)
+
+    def _write(self, out: Writer) -> None:
+        rows = in_order(self._centroids)
+        is_wide = rows["least"] < rows["most"]
+        out.varint(len(rows))
+        out.counters(np.where(is_wide, -rows["weight"], rows["weight"]))
+        for column in (rows["mean"], rows["least"][is_wide], rows["most"][is_wide]):
+            out.raw(column.astype("<f8").tobytes())
+        shift = (self._sum & -self._sum).bit_length() - 1 if self._sum else 0
+        size = abs(self._sum >> shift).bit_length() // 8 + 1
+        out.varint(shift)
+        out.varint(size)
+        out.raw((self._sum >> shift).to_bytes(size, "little", signed=True))
+        out.raw(_DOUBLE.pack(self._blur))
+
+    def _read(self, source: Reader) -> None:
+        self._used = source.varint()
+        require(self._used <= self._capacity, "it has too many centroids")
+        self._rows = rows = _read_centroids(source, self._used)
+        self._count = exact_sum(weights := rows["weight"].copy())
+        require(self._count <= MAX_COUNT, "its weights overflow")
+        self._sum = _read_sum(source)
+        least, most = (_sum_of(rows[end].copy(), weights) for end in ("least", "most"))
+        require(least <= self._sum <= most, "its sum belies its centroids")
+        (self._blur,) = _DOUBLE.unpack(source.raw(_DOUBLE.size))
+        require(1 <= self._blur <= (LARGEST if self._count else 1), "its blur is out of range")
+
+
+def _sum_of(values: Floats, weights: Int64s | None) -> int:
+    return int.from_bytes(kernels.active.sum_exactly(values, weights), "little", signed=True)
+
+
+def _read_doubles(source: Reader, count: int) -> Floats:
+    values = np.frombuffer(source.raw(8 * count), "<f8")
+    require(np.isfinite(values).all(), "a value is not finite")
+    require((values.view("<u8") != 2**63).all(), "a value is -0.0")
+    return values
+
+
+def _read_centroids(source: Reader, count: int) -> Centroids:
+    signed, rows = source.counters(count), np.empty(count, CENTROID)
+    require(not np.isin(signed, (0, -1)).any(), "a centroid has too few values")
+    is_wide, rows["weight"] = signed < 0, np.abs(signed)
+    rows["mean"] = rows["least"] = rows["most"] = _read_doubles(source, count)
+    for end in ("least", "most"):
+        rows[end][is_wide] = _read_doubles(source, int(is_wide.sum()))
+    is_sound = (rows["least"] <= rows["mean"]) & (rows["mean"] <= rows["most"])
+    is_sound &= (rows["least"] < rows["most"]) == is_wide
+    require(is_sound.all(), "a centroid's least, mean and greatest are out of order")
+    require(in_order(rows).tobytes() == rows.tobytes(), "its centroids are out of order")
+    return rows
+
+
+def _read_sum(source: Reader) -> int:
+    shift, size = source.varint(), source.varint()
+    odd = int.from_bytes(source.raw(size), "little", signed=True)
+    is_shortest = size == abs(odd).bit_length() // 8 + 1 and (odd % 2 or odd == shift == 0)
+    require(is_shortest and shift <= _MOST_SUM_SHIFT, "its sum is not in its one encoding")
+    return odd << shift

@@ -1,0 +1,176 @@
+"""The table behind Count Sketch and AMS: counters that add a key's weight or its negative.
+
+With 4-wise independent signs, a row's sum of squares estimates F2 with a variance of at most
+2 F2^2 / width, and two tables' dot product estimates the inner product with a variance of at most
+(F2 F2' + its square) / width. Answers are medians over the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+from typing import Annotated, Any, Self, TypeVar
+
+import numpy as np
+from pydantic import Field
+
+from sketchcore import kernels
+from sketchcore.core.base import LinearSketch
+from sketchcore.core.counters import Counters
+from sketchcore.core.estimate import Estimate
+from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.hashing import polynomial_coefficients, row_hashes
+from sketchcore.core.keys import Batch
+from sketchcore.core.sizing import epsilon_of, two_sided_epsilon
+from sketchcore.core.spec import ConfidenceSpec, Depth, Size
+from sketchcore.kernels.arrays import Int64s, UInt64s
+from sketchcore.kernels.layout import read_wide
+from sketchcore.kinds.tables.products import row_products
+from sketchcore.kinds.tables.tally import Tally
+
+PRODUCT_VARIANCE = 2
+# An error that scales with F2 is bounded through an estimate of F2, which can fail too. That takes
+# this share of delta: a small one, as a rough F2 widens the bounds only a little.
+SCALE_SHARE = 0.1
+TOO_NARROW = (
+    "the table is too small to bound this answer; "
+    "create the sketch with a larger width, a smaller epsilon or a lower confidence"
+)
+
+
+class SignedSpec(ConfidenceSpec):
+    width: Annotated[Size, Field(description="Counters in a row.")] | None = None
+    depth: Annotated[Depth, Field(description="Rows, of which the median answers.")] | None = None
+
+    def shape_for(self, epsilon: float | None, delta: float) -> tuple[int, int]:
+        """The width and depth that keep this accuracy, or the kind's default."""
+        raise NotImplementedError
+
+    def dimensions(self) -> dict[str, Any]:
+        self.refuse_both(("epsilon", "delta"), ("width", "depth"))
+        width, depth = self.width, self.depth
+        if width is None or depth is None:
+            fitting = self.shape_for(self.epsilon, self.chosen_delta())
+            width, depth = width or fitting[0], depth or fitting[1]
+        return {"width": width, "depth": depth, "confidence": self.chosen_confidence()}
+
+    def memory_bytes(self) -> int:
+        assert self.width and self.depth
+        return 8 * self.width * self.depth
+
+    def work_per_key(self) -> int:
+        return self.depth or 1
+
+    def error(self, variance: float, share: float = 1) -> float:
+        """The relative error that the median stays within, but for this share of delta."""
+        assert self.width and self.depth
+        return epsilon_of(variance, self.width, self.depth, share * self.chosen_delta())
+
+    def answer_error(self, variance: float, share: float = 1) -> float:
+        """A little under `error`, which sizes and promises keep to."""
+        assert self.width and self.depth
+        return two_sided_epsilon(variance, self.width, self.depth, share * self.chosen_delta())
+
+    def error_by_estimated_f2(self, variance: float, tables: int) -> float | None:
+        """`error`, on the scale of the product of the roots of `tables` estimates of F2."""
+        shortfall = self.error(PRODUCT_VARIANCE, SCALE_SHARE / tables)
+        if shortfall >= 1:
+            return None
+        return self.error(variance, 1 - SCALE_SHARE) / math.sqrt((1 - shortfall) ** tables)
+
+
+SignedSpecT = TypeVar("SignedSpecT", bound=SignedSpec)
+
+
+class SignedTable(LinearSketch[SignedSpecT]):
+    def _prepare(self) -> None:
+        assert self.shape.width and self.shape.depth
+        self.width, self.depth = self.shape.width, self.shape.depth
+        self._rows = row_hashes(self.seed, self.depth)
+        self._cubics = polynomial_coefficients(self.seed, self.depth, 4)
+        self._copies = 1  # how many estimates a row's dot product is the sum of
+
+    def _clear(self) -> None:
+        self._counters = Counters.zeros(self.depth, self.width)
+        # Each row's sum of squares, from the first read until a change too large to follow.
+        self._squares: UInt64s | None = None
+        self._tally: Tally | None = None  # likewise
+
+    def _headroom(self) -> int:
+        return self._counters.headroom() if self.shape.merges_exactly() else 0
+
+    def _add(self, batch: Batch) -> None:
+        self._count(batch, batch.fingerprints(self.seed))
+
+    def _count(self, batch: Batch, fingerprints: UInt64s) -> None:
+        is_small = 2 * len(fingerprints) < self.width
+        followed = (self._squares, self._tally) if is_small else (None, None)
+        self._squares = self._tally = None
+
+        def scatter(cells: Int64s, weights: Int64s | None) -> None:
+            if cells is self._counters.cells:  # and not a trial near the end of the range
+                self._squares, self._tally = followed
+            marks = self._tally.marks if self._tally else None
+            kernels.active.signed_add(
+                cells, self._rows, self._cubics, fingerprints, weights, self._squares, marks
+            )
+
+        self._counters.add(batch, scatter)
+
+    def _negative_weight(self) -> int:
+        return max(self._counters.row_sums(np.abs))  # the keys' signs hide which are negative
+
+    def _magnitude(self) -> int:
+        return self._counters.magnitude()
+
+    def _merge(self, other: Self, weight: int) -> None:
+        self._counters.merge(other._counters, weight)
+        self._squares = self._tally = None
+
+    def _median_of(self, products: UInt64s) -> Fraction:
+        rows = sorted(read_wide(products))
+        return Fraction(rows[(self.depth - 1) // 2] + rows[self.depth // 2], 2 * self._copies)
+
+    def _estimate_f2(self) -> Fraction:
+        if self._squares is None:
+            self._squares = row_products(self._counters.cells, self._counters.cells)
+        return self._median_of(self._squares)
+
+    def _total(self) -> Estimate:
+        return Estimate.exact(self._counters.total)
+
+    def _f2(self) -> Estimate:
+        median = self._estimate_f2()
+        estimate = round(median)
+        if self.shape.error(PRODUCT_VARIANCE) >= 1:
+            return Estimate(estimate, estimate, estimate, None, TOO_NARROW)
+        error = Fraction(self.shape.answer_error(PRODUCT_VARIANCE))
+        lower, upper = math.floor(median / (1 + error)), math.ceil(median / (1 - error))
+        return Estimate(estimate, lower, upper, self.shape.confidence)
+
+    def _compare(self, other: Self, measure: str) -> Estimate:
+        median = self._median_of(row_products(self._counters.cells, other._counters.cells))
+        estimate, shortfall = round(median), self.shape.error(PRODUCT_VARIANCE, SCALE_SHARE / 2)
+        if shortfall >= 1:
+            return Estimate(estimate, estimate, estimate, None, TOO_NARROW)
+        norms = math.sqrt(self._estimate_f2() * other._estimate_f2()) / (1 - shortfall)
+        error = self.shape.answer_error(1, 1 - SCALE_SHARE)
+        # The truth x has (x - median)^2 <= error^2 (norms^2 + x^2), and x^2 <= norms^2.
+        middle, rest, most = float(median), 1 - error**2, error * math.sqrt(2) * norms
+        reach = error * math.sqrt(middle**2 + rest * norms**2)
+        below, above = (min((reach + side * error**2 * middle) / rest, most) for side in (-1, 1))
+        lower, upper = math.floor(median) - math.ceil(below), math.ceil(median) + math.ceil(above)
+        return Estimate(estimate, lower, upper, self.shape.confidence)
+
+    def _write(self, out: Writer) -> None:
+        out.count(self._counters.total)
+        out.counters(self._counters.cells)
+
+    def _read(self, source: Reader) -> None:
+        total = source.count()
+        cells = source.counters(self.depth, self.width)
+        # A sign changes no parity, and each copy has taken every weight once.
+        sums = np.bitwise_xor.reduce(cells.reshape(self.depth * self._copies, -1), axis=1)
+        require((sums & 1 == total & 1).all(), "its counters and total are not both odd or even")
+        self._counters = Counters(cells, total)
+        self._squares = self._tally = None
