@@ -12,20 +12,21 @@ from app.errors import ServiceError
 from app.ledger.clock import SETTING, Clock
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
+from app.service.sketches.changes import Sketches
+from app.service.sketches.counting import Counting
+from app.service.sketches.expiry import Expiry
+from app.service.sketches.questions import Questions
+from app.service.sketches.specs import recipe_of
+from app.service.streams.counting import EventCounting
+from app.service.streams.definitions import Streams
 from app.settings import Settings
-from app.sites import epochs, news
-from app.sites.check_in import CheckIns
-from app.sites.pushes import Sites
-from app.sites.uplink import Uplink
-from app.sketches.changes import Sketches
-from app.sketches.counting import Counting
-from app.sketches.expiry import Expiry
-from app.sketches.questions import Questions
-from app.sketches.specs import recipe_of
+from app.sites import epochs
+from app.sites.host import news
+from app.sites.host.check_in import CheckIns
+from app.sites.host.pushes import Sites
+from app.sites.site.uplink import Uplink
 from app.storage.interface import Storage
 from app.storage.records import Change
-from app.streams.counting import EventCounting
-from app.streams.definitions import Streams
 from app.telemetry.metrics import Metrics
 
 log = logging.getLogger("sketchd")

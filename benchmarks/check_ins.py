@@ -13,9 +13,9 @@ import sketchcore
 from app.cli.process import ServerProcess
 from app.ledger.shares import checksum_of, exact_total
 from app.sites.messages import HeldEpoch, HostSketch
-from app.sites.plan import Plan
+from app.sites.site.plan import Plan
 from app.storage.records import Change, Listing, Share, Snapshot
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite.storage import SQLiteStorage
 from benchmarks.harness import check, print_table
 from benchmarks.wire import Wire
 

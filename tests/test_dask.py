@@ -18,7 +18,7 @@ from app.cli import main
 from app.cli.ingest.cluster import _pieces
 from app.cli.process import ServerProcess
 from app.cli.remote import Server
-from app.records.options import ReadOptions
+from app.readers.options import ReadOptions
 from sketchcore import InputError
 from sketchcore.client import Client
 from sketchcore.dask import build, build_delayed

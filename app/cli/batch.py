@@ -58,9 +58,9 @@ def _counted(number: int, noun: str) -> str:
 
 def read_json_text(path: str, encoding: str | None, what: str) -> bytes:
     """The file as UTF-8. The server parses it, so that it means what it would over HTTP."""
-    from app.records.archives import DAMAGE, members
-    from app.records.options import FileError
-    from app.records.text import TextError, to_utf8
+    from app.readers.archives import DAMAGE, members
+    from app.readers.options import FileError
+    from app.readers.text import TextError, to_utf8
 
     if path == "-" and sys.stdin.isatty():
         raise CommandError(f"name a file, or pipe {what} in", BAD_USAGE)

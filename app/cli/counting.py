@@ -55,7 +55,7 @@ def top(
 ) -> None:
     """List the most frequent keys, in fixed memory."""
     from app.cli.file_count import Asking, Request, answer_files
-    from app.sketches import asking
+    from app.service.sketches import asking
     from sketchcore.core.ranking import check_top_arguments
 
     check_top_arguments(k, phi)
@@ -89,7 +89,7 @@ def distinct(
 ) -> None:
     """Count the different keys, in fixed memory."""
     from app.cli.file_count import Asking, Request, answer_files
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     request = Request(input_, part, times, style, **vars(counting))
     if name := _name_to_ask(sketch, files, request):
@@ -120,7 +120,7 @@ def quantiles(
 ) -> None:
     """Estimate the median and other quantiles of numbers."""
     from app.cli.file_count import Asking, Request
-    from app.sketches import asking
+    from app.service.sketches import asking
     from sketchcore import SketchError
     from sketchcore.core.readings import to_shares
 
@@ -164,7 +164,7 @@ def total(
 ) -> None:
     """Count rows, or add up their weights."""
     from app.cli.file_count import Asking, Request
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     # One counter holds a total. A saved sketch should answer other questions too.
     spec = {"kind": "count_min"} | ({} if counting.save else {"width": 1, "depth": 1})

@@ -22,9 +22,9 @@ from app.cli.demo_web import STREAM, WebTraffic
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.process import ServerProcess
 from app.errors import StartupError
-from app.records.archives import DAMAGE, members
-from app.records.options import FileError
-from app.records.text import TextError, to_utf8
+from app.readers.archives import DAMAGE, members
+from app.readers.options import FileError
+from app.readers.text import TextError, to_utf8
 from sketchcore.core.base import AnySketch
 
 _SITES = ("north", "south", "west")

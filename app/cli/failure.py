@@ -25,7 +25,7 @@ class CommandError(Exception):
 def explain(error: BaseException) -> CommandError | None:
     """The failure as the user should hear of it, or None if it is a bug."""
     from app.errors import StartupError
-    from app.records.options import FileError
+    from app.readers.options import FileError
     from sketchcore import SketchError
     from sketchcore.client.proxies import THROUGH_A_PROXY
 

@@ -18,9 +18,9 @@ from app.cli.reading import pick_of, read_options, reading
 from app.cli.specs import parse_spec
 from app.cli.totals import parts_to_total
 from app.cli.watching import Changes, watching
-from app.records.options import LONGEST_KEY, LONGEST_LINE, ReadOptions
-from app.records.picking import Pick
-from app.sketches.asking import Question
+from app.readers.options import LONGEST_KEY, LONGEST_LINE, ReadOptions
+from app.readers.picking import Pick
+from app.service.sketches.asking import Question
 from sketchcore.core.base import AnySketch
 
 
@@ -98,7 +98,7 @@ class _Count:
         with ExitStack() as stack:
             paths, stream = self._paths, request.stream
             if request.follow:
-                from app.records.following import followed
+                from app.readers.following import followed
 
                 if not _is_pipe(paths[0]):
                     log = followed(paths, note, self._options(), self._pick().columns())

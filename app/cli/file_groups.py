@@ -8,16 +8,16 @@ from app.cli.durations import parse_duration
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Breakdown, Times
 from app.cli.output import Answer
-from app.records.text import printable
-from app.sketches import asking
-from app.sketches.scope import WHOLE, Listed, Scope
+from app.readers.text import printable
+from app.service.sketches import asking
+from app.service.sketches.scope import WHOLE, Listed, Scope
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled
 from sketchcore.groups.spec import MAX_LABELS, MAX_NAME_BYTES
 
 if TYPE_CHECKING:
-    from app.records.picking import Counted
+    from app.readers.picking import Counted
 
 _ON_A_SCREEN = 100  # groups
 
@@ -31,7 +31,7 @@ class FileGroups:
         self._stretches = None
         if part.every is not None:
             from app.cli.stretches import Stretches
-            from app.records.cells.time_parser import zone_named
+            from app.readers.cells.time_parser import zone_named
 
             zone = None if times.timezone is None else zone_named(times.timezone)
             self._stretches = Stretches(parse_duration(part.every, "--every"), zone)

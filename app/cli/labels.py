@@ -10,7 +10,7 @@ from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Part
 
 if TYPE_CHECKING:
-    from app.sketches.scope import Scope
+    from app.service.sketches.scope import Scope
 
 # Gives the sketch's labels. It may cost a request, so it is called only to settle a doubt.
 Known = Callable[[], Sequence[str]]
@@ -28,7 +28,7 @@ def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
 
 
 def scope_of(part: Part, known: Known) -> Scope:
-    from app.sketches.scope import Listed, Scope
+    from app.service.sketches.scope import Listed, Scope
 
     where = tuple(split_pair(text, "--where", known) for text in part.where or ())
     by = Listed(tuple(part.by), **part.page) if part.by else None

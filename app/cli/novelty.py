@@ -34,7 +34,7 @@ def insert_new(
 ) -> None:
     """Insert keys in a Bloom filter, and say which were new. Yes is certain."""
     from app.cli.remote import connect
-    from app.sketches.answers import of_novelty
+    from app.service.sketches.answers import of_novelty
     from sketchcore.core.keys import Batch
 
     batch = Batch.of(keys_given(keys, input_))

@@ -30,7 +30,7 @@ def sum_(
 ) -> None:
     """Estimate the sum of numbers."""
     from app.cli.file_count import Asking, Request
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     asked = Asking("sum", asking.SUM, answers.estimate, {"kind": "ddsketch"})
     request = Request(input_, part, times, style, **vars(counting))
@@ -49,7 +49,7 @@ def mean(
 ) -> None:
     """Estimate the average of numbers."""
     from app.cli.file_count import Asking, Request
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     asked = Asking("mean", asking.MEAN, answers.estimate, {"kind": "ddsketch"})
     request = Request(input_, part, times, style, **vars(counting))
@@ -69,7 +69,7 @@ def rank(
 ) -> None:
     """Estimate the share of numbers that are at or under a value."""
     from app.cli.file_count import Asking, Request
-    from app.sketches import asking
+    from app.service.sketches import asking
     from sketchcore.core.readings import to_thresholds
 
     values = to_thresholds(value)

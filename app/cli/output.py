@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from app.cli.durations import window_text
 from app.cli.escapes import for_spreadsheet
-from app.records.text import printable
+from app.readers.text import printable
 
 if TYPE_CHECKING:
     from rich.table import Table

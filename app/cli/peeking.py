@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
-from app.records.pipes import arrived, prompt
+from app.readers.pipes import arrived, prompt
 
 
 class Peekable:

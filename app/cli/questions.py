@@ -16,13 +16,13 @@ from app.cli.options import Asked, Connection, Input, Part, Sources, Style
 from app.cli.reading import checked_paths, pick_of, read_options, reading
 
 if TYPE_CHECKING:
-    from app.sketches.asking import Question
+    from app.service.sketches.asking import Question
     from sketchcore.core.base import AnySketch
     from sketchcore.core.keys import Batch
 
 
 def keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
-    from app.records.options import LONGEST_LINE
+    from app.readers.options import LONGEST_LINE
     from sketchcore.core.keys import Batch
 
     if keys and (input_.trim or input_.lower or input_.mask is not None):
@@ -74,7 +74,7 @@ def query(
     connection: Connection,
 ) -> None:
     """Estimate how often each key was seen."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     def ask(batch: Batch) -> Question:
         return asking.query(batch, estimator)
@@ -94,7 +94,7 @@ def contains(
     connection: Connection,
 ) -> None:
     """Say whether each key may have been seen. No is certain."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     asked = keys_given(keys, input_)
     answer = _about_keys(sketch, "contains", asked, part, connection, asking.contains)
@@ -118,7 +118,7 @@ def series(
     connection: Connection,
 ) -> None:
     """Show a key's count, a measure such as the total, or quantiles for each bucket in time."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
@@ -133,7 +133,7 @@ def series(
 
 def f2(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
     """Estimate the sum of the squares of the keys' counts."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     answer = sources.answer(sketch, "f2", part, connection, asking.F2)
     answers.show(answer, style, answers.estimate)
@@ -141,7 +141,7 @@ def f2(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> 
 
 def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
     """List exactly the keys whose net count is not zero."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     answer = sources.answer(sketch, "recover", part, connection, asking.RECOVER)
     answers.show(answer, style, answers.results)
@@ -150,8 +150,8 @@ def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection
 
 
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
-    from app.sketches.answers import of_estimate
-    from app.sketches.scope import as_window, covered, selected
+    from app.service.sketches.answers import of_estimate
+    from app.service.sketches.scope import as_window, covered, selected
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)

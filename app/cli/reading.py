@@ -11,17 +11,17 @@ from typing import IO, TYPE_CHECKING, Any
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Input, Times
 from app.cli.output import note
-from app.records.text import printable
+from app.readers.text import printable
 
 if TYPE_CHECKING:
-    from app.records.options import ReadOptions
-    from app.records.picking import Pick
-    from app.records.reader import Reader
+    from app.readers.options import ReadOptions
+    from app.readers.picking import Pick
+    from app.readers.reader import Reader
 
 
 def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
     """`more` has the fields that no flag gave, such as `max_key_bytes`."""
-    from app.records.options import ReadOptions
+    from app.readers.options import ReadOptions
 
     flags = {k: v for k, v in vars(input_).items() if v is not None and not k.endswith("column")}
     if times:
@@ -39,8 +39,8 @@ def pick_of(
     numbers: bool = False,
 ) -> Pick:
     """With `own_time`, rows have the format's own time unless --time-column names another."""
-    from app.records.picking import Pick, parse_condition
-    from app.records.table import OWN_TIME
+    from app.readers.picking import Pick, parse_condition
+    from app.readers.table import OWN_TIME
 
     time: tuple[str, ...] = (OWN_TIME,) if own_time else ()
     if times and times.time_column:
@@ -93,7 +93,7 @@ def reading(
     stream: IO[bytes] | None = None,
     has_bar: bool = True,
 ) -> Iterator[Reader]:
-    from app.records.reader import Reader
+    from app.readers.reader import Reader
 
     if stream is not None or not has_bar:
         yield Reader(path, options, note, stream=stream)

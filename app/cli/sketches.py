@@ -51,7 +51,7 @@ def info(sketch: Source, as_json: Json = False, *, connection: Connection) -> No
 
 
 def describe_file(path: str, spec: output.Answer) -> output.Answer:
-    from app.sketches.answers import description
+    from app.service.sketches.answers import description
 
     return description(path, spec, 0) | {"created_at": None}
 

@@ -13,8 +13,8 @@ from app.cli.options import Connection, Part
 from app.cli.output import Answer, note
 
 if TYPE_CHECKING:
-    from app.sketches.asking import Question
-    from app.sketches.scope import Scope
+    from app.service.sketches.asking import Question
+    from app.service.sketches.scope import Scope
     from sketchcore.core.base import AnySketch
 
 _LARGEST_HLL = 2**24
@@ -133,7 +133,7 @@ def scope_in(sketch: AnySketch, part: Part) -> Scope:
 
 def ask_sketch(sketch: AnySketch, part: Part, question: Question) -> Answer:
     """As the server would answer, with the span covered if there is a window."""
-    from app.sketches import asking
+    from app.service.sketches import asking
 
     return asking.answer(sketch, scope_in(sketch, part), question)
 

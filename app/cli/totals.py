@@ -7,12 +7,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from app.cli.output import note
-from app.records.names import is_number
+from app.readers.names import is_number
 from sketchcore.core.keys import Batch
 
 if TYPE_CHECKING:
-    from app.records.picking import Counted, Pick
-    from app.records.reader import Reader
+    from app.readers.picking import Counted, Pick
+    from app.readers.reader import Reader
 
 
 def parts_to_total(reader: Reader, pick: Pick) -> Iterator[bytes | Counted]:

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 from starlette.types import Scope
 
-from app.access.tokens import EVERYTHING, PUSH, Grant, Tokens
 from app.errors import ForbiddenError, UnauthorizedError
+from app.service.tokens import EVERYTHING, PUSH, Grant, Tokens
 from app.settings import Settings
 
 PROBES = frozenset({"/healthz", "/readyz"})

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from app.http.decoding import decode_json, write_of
+from app.service.sketches.counting import KeyWrite, naming_write
+from app.service.sketches.limits import require_few_writes
+from app.service.sketches.specs import Recipe, recipe_of
 from app.settings import NAME_PATTERN, Settings
-from app.sketches.counting import KeyWrite, naming_write
-from app.sketches.limits import require_few_writes
-from app.sketches.specs import Recipe, recipe_of
 from sketchcore import InputError, SketchError
 
 _NAME = re.compile(NAME_PATTERN)

@@ -3,7 +3,7 @@
 import io
 
 from app.errors import EncodingError, MalformedBodyError
-from app.records.archives import DAMAGE, DECOMPRESSORS, packing_of
+from app.readers.archives import DAMAGE, DECOMPRESSORS, packing_of
 from app.settings import Settings
 from sketchcore import TooLargeError
 from sketchcore.core.format import MAGIC

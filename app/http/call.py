@@ -7,7 +7,6 @@ from typing import Any, Protocol, TypeVar
 from pydantic import BaseModel, ValidationError
 from starlette.types import ASGIApp, Scope
 
-from app.access.tokens import Grant
 from app.http.access import AccessCheck
 from app.http.admission import Admission
 from app.http.bodies import BodyLimit, decompress, is_packed
@@ -17,8 +16,9 @@ from app.http.idempotency import key_of_request
 from app.http.operations import Target
 from app.ledger.receipts import RequestKey
 from app.server import Server
+from app.service.sketches.counting import KeyWrite
+from app.service.tokens import Grant
 from app.settings import Settings
-from app.sketches.counting import KeyWrite
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError
 from sketchcore.core.base import AnySketch

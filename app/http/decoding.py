@@ -14,11 +14,11 @@ from app.http.forms import is_form
 from app.http.json_limits import check_json
 from app.http.responses import encode_json
 from app.ledger.log import Values
-from app.records.text import TextError, to_utf8
+from app.readers.text import TextError, to_utf8
+from app.service.sketches.counting import KeyWrite
+from app.service.sketches.limits import require_few_keys
+from app.service.sketches.specs import Recipe
 from app.settings import Settings
-from app.sketches.counting import KeyWrite
-from app.sketches.limits import require_few_keys
-from app.sketches.specs import Recipe
 from sketchcore import InputError, kernels
 from sketchcore.core.format import MAGIC, MEDIA_TYPE
 from sketchcore.core.keys import Batch

@@ -4,8 +4,8 @@ import re
 
 from app.errors import EncodingError
 from app.http.decoding import charset_of, not_text
-from app.records.text import TextError, choose_encoding, transcoder, without_mark
-from app.streams.bodies import Body
+from app.readers.text import TextError, choose_encoding, transcoder, without_mark
+from app.service.streams.bodies import Body
 
 ARROW_TYPE = "application/vnd.apache.arrow.stream"
 _FORMATS = {

@@ -5,13 +5,13 @@ from time import perf_counter
 
 from starlette.types import Scope
 
-from app.access.tokens import Grant
 from app.errors import bare
 from app.http.access import NO_ACCESS, PROBES, authorise
 from app.http.call import UNCHECKED, Call, Service
 from app.http.conditions import check_conditions
 from app.http.head import check_head
 from app.http.responses import encode_json, problem_of
+from app.service.tokens import Grant
 from sketchcore import InputError
 
 # Always answered, and never counted. The empty path is the path prefix by itself.

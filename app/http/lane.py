@@ -15,7 +15,6 @@ import httptools
 from starlette.responses import Response
 from starlette.types import ASGIApp, Scope
 
-from app.access.tokens import Grant
 from app.errors import ServiceError
 from app.http import gate
 from app.http.access import is_public
@@ -26,6 +25,7 @@ from app.http.operations import Target
 from app.http.plain_heads import Head, cut_head, read_fields, read_line
 from app.http.prefix import route_path
 from app.http.routing import find_target
+from app.service.tokens import Grant
 
 # Many clients send a head and its body apart. After this long, the ordinary limits take over.
 _BODY_PATIENCE_SECONDS = 0.005

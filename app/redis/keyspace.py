@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from app.access.tokens import ADMIN, CREATE, Grant
 from app.errors import ServiceError
 from app.ledger.clock import Clock
 from app.ledger.log import Merge
@@ -14,11 +13,12 @@ from app.ledger.named import NamedSketch
 from app.ledger.transaction import Transaction, require_memory
 from app.redis.names import key_of, name_of
 from app.redis.replies import WRONG_TYPE, CommandError
+from app.service.sketches import limits
+from app.service.sketches.changes import drop_sketch, reset_sketch
+from app.service.sketches.counting import KeyWrite, count_in_order, count_keys
+from app.service.sketches.specs import recipe_of
+from app.service.tokens import ADMIN, CREATE, Grant
 from app.settings import Settings
-from app.sketches import limits
-from app.sketches.changes import drop_sketch, reset_sketch
-from app.sketches.counting import KeyWrite, count_in_order, count_keys
-from app.sketches.specs import recipe_of
 from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch

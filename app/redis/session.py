@@ -1,6 +1,5 @@
 """What a connection has agreed so far, and whether it may send a command."""
 
-from app.access.tokens import Grant
 from app.errors import ServiceError, bare
 from app.redis.arguments import wrong_count
 from app.redis.jobs import Call
@@ -10,7 +9,8 @@ from app.redis.parser import Run, commands_of, run_of
 from app.redis.replies import CommandError, encode_error, shown
 from app.redis.surroundings import Surroundings
 from app.redis.table import COMMANDS, Command, all_keys, first_key, no_keys
-from app.sketches import limits
+from app.service.sketches import limits
+from app.service.tokens import Grant
 from sketchcore import SketchError, TooLargeError
 
 _BEFORE_AUTH = frozenset({b"AUTH", b"HELLO", b"QUIT", b"RESET"})

@@ -8,13 +8,13 @@ from collections import OrderedDict
 from functools import cache, partial
 from typing import Protocol
 
-from app.access.tokens import EVERYTHING
 from app.http.access import NO_ACCESS, is_loopback
 from app.http.call import Service
 from app.http.listener import DRAIN_SECONDS
 from app.redis.dispatch import Dispatcher
 from app.redis.keyspace import Caller
 from app.redis.replies import CommandError
+from app.service.tokens import EVERYTHING
 
 _TICK_SECONDS = 0.25
 

@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 from app.errors import StartupError
 from app.settings import Settings
 from app.storage.interface import Storage
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite.storage import SQLiteStorage
 
 if TYPE_CHECKING:
-    from app.storage.postgres import PostgresStorage
+    from app.storage.postgres.storage import PostgresStorage
 
 
 def open_postgres(url: str, connections: int = 2, create: bool = True) -> "PostgresStorage":
     if not url.startswith(("postgresql://", "postgres://")):
         raise StartupError("--database-url starts with postgresql://; for SQLite give --data-dir")
     try:
-        from app.storage.postgres import PostgresStorage
+        from app.storage.postgres.storage import PostgresStorage
     except ImportError:
         raise StartupError(
             "PostgreSQL needs a driver: pip install 'psycopg[binary,pool]'"

@@ -10,10 +10,11 @@ from pathlib import Path
 
 from app.errors import StartupError
 from app.storage import open_postgres
-from app.storage.journal import journal_of
-from app.storage.journal_mark import mark_of
 from app.storage.permissions import create_private
-from app.storage.sqlite import (
+from app.storage.sqlite.journal import journal_of
+from app.storage.sqlite.journal_mark import mark_of
+from app.storage.sqlite.readers import connect_read_only
+from app.storage.sqlite.storage import (
     DATABASE_FILE,
     MARKER_FILE,
     check_schema,
@@ -21,7 +22,6 @@ from app.storage.sqlite import (
     expected_journal,
     lock_directory,
 )
-from app.storage.sqlite_readers import connect_read_only
 from app.storage.syncing import sync_directory, sync_path
 
 _CANNOT_MAKE_FILES = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)

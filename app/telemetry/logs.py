@@ -5,7 +5,7 @@ import logging
 import sys
 from datetime import UTC, datetime
 
-from app.records.text import printable
+from app.readers.text import printable
 
 
 class _Formatter(logging.Formatter):

@@ -7,11 +7,11 @@ import trustme
 from fastapi.testclient import TestClient
 
 import sketchcore
-from app.access.tokens import Tokens
 from app.errors import StartupError
 from app.http.application import Application
 from app.http.operations import Group
 from app.http.routing import OPERATIONS
+from app.service.tokens import Tokens
 from app.settings import Settings
 from tests.support.checks import assert_problem, eventually, sketch_of
 

@@ -16,7 +16,7 @@ from app.cli.backup import backup
 from app.cli.process import ServerProcess
 from app.errors import StartupError
 from app.storage.backup import back_up_directory, restore_directory, write_atomically
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite.storage import SQLiteStorage
 from benchmarks.release import LATEST
 from sketchcore.client import Client
 from tests.support.release import release

@@ -3,7 +3,7 @@
 import pytest
 
 import sketchcore
-from app.sketches import answers
+from app.service.sketches import answers
 from tests.support.checks import assert_problem
 
 S = "/v1/sketches/s"

@@ -7,9 +7,10 @@ from contextlib import ExitStack
 
 import pytest
 
-from app.sites.agenda import PAGE_NAMES
-from app.sites.uplink import Uplink
-from app.storage import sqlite, sqlite_readers
+from app.sites.site.agenda import PAGE_NAMES
+from app.sites.site.uplink import Uplink
+from app.storage.sqlite import readers as sqlite_readers
+from app.storage.sqlite import storage as sqlite
 from tests.support.checks import eventually
 from tests.support.cluster import Node
 
@@ -168,7 +169,7 @@ def test_a_change_gets_through_during_a_full_comparison(small_pages, node, monke
             is_held.set()
 
     monkeypatch.setattr(Uplink, "_exchange", never_past_the_first_page)
-    monkeypatch.setattr("app.sites.uplink._CATCH_UP_SECONDS", 0.05)
+    monkeypatch.setattr("app.sites.site.uplink._CATCH_UP_SECONDS", 0.05)
     site.start()
     assert is_held.wait(30)
     site.insert("a")

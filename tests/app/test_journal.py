@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 from app.errors import DiskFullError, StartupError
-from app.storage import journal
 from app.storage.backup import back_up_directory, restore_directory
 from app.storage.records import Change, Listing, Receipt, Snapshot
-from app.storage.sqlite import SQLiteStorage, expected_journal
+from app.storage.sqlite import journal
+from app.storage.sqlite.storage import SQLiteStorage, expected_journal
 
 JOURNAL, MARK = "sketchd.db-recent", "sketchd.db-mark"
 GOLDEN = Path(__file__).parents[1] / "golden"

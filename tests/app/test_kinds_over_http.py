@@ -6,7 +6,7 @@ import httpx
 import pytest
 
 import sketchcore
-from app.sketches import answers
+from app.service.sketches import answers
 from sketchcore.core.base import MEASURES
 from sketchcore.core.keys import Batch
 from tests.support.checks import assert_problem, eventually

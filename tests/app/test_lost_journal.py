@@ -11,7 +11,7 @@ from app.cli import main
 from app.cli.process import ServerProcess
 from app.errors import StartupError
 from app.storage.backup import back_up_directory, restore_directory
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite.storage import SQLiteStorage
 from benchmarks.release import COMMIT, LATEST
 from sketchcore.client import Client
 from tests.support.release import release

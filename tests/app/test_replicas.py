@@ -10,7 +10,7 @@ import sketchcore
 from app.errors import StartupError
 from app.storage import open_postgres
 from app.storage.backup import restore_database
-from app.storage.postgres_connections import Session
+from app.storage.postgres.connections import Session
 from tests.support.checks import assert_problem, eventually, sketch_of
 from tests.support.cluster import Node
 

@@ -7,7 +7,7 @@ import httpx
 import pytest
 
 from app.storage.backup import restore_database, restore_directory
-from app.storage.sqlite import SQLiteStorage
+from app.storage.sqlite.storage import SQLiteStorage
 from tests.app.test_streams import (
     EVENTS,
     PAGES,

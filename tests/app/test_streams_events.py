@@ -11,10 +11,10 @@ import pytest
 
 import sketchcore
 from app.server import running
+from app.service.streams import few_events
+from app.service.streams.bodies import Body
 from app.settings import Settings
 from app.storage import open_storage
-from app.streams import few_events
-from app.streams.bodies import Body
 from app.telemetry.metrics import Metrics
 from tests.app.test_streams import (
     EVENTS,

@@ -9,8 +9,9 @@ from contextlib import closing
 
 import pytest
 
-from app.storage import journal, syncing
-from app.storage.sqlite import SQLiteStorage
+from app.storage import syncing
+from app.storage.sqlite import journal
+from app.storage.sqlite.storage import SQLiteStorage
 
 
 def sync_on_macos(monkeypatch, code):

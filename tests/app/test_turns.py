@@ -17,12 +17,13 @@ from app.ledger.receipts import RequestKey
 from app.ledger.turns import _THREADS
 from app.ledger.writes import Action
 from app.server import running
+from app.service.sketches.asking import Question
+from app.service.sketches.counting import KeyWrite
+from app.service.sketches.merged import Merged
+from app.service.sketches.scope import WHOLE
 from app.settings import Settings
-from app.sketches.asking import Question
-from app.sketches.counting import KeyWrite
-from app.sketches.merged import Merged
-from app.sketches.scope import WHOLE
-from app.storage import journal, open_storage
+from app.storage import open_storage
+from app.storage.sqlite import journal
 from app.telemetry.metrics import Metrics
 from sketchcore.core.keys import Batch
 from tests.support.checks import sketch_of

@@ -114,7 +114,7 @@ def test_a_site_pushes_its_window(tmp_path, now, kind):
 def test_a_sketch_is_dropped_once_unwritten_for_its_time_to_live(
     make_api, request, monkeypatch, database
 ):
-    monkeypatch.setattr("app.sketches.expiry._PASS_SECONDS", 0.02)
+    monkeypatch.setattr("app.service.sketches.expiry._PASS_SECONDS", 0.02)
     shared = (
         {"database_url": request.getfixturevalue("database_url")} if database == "postgres" else {}
     )

@@ -95,4 +95,4 @@ def test_top_of_a_pipe_loads_no_http_code_and_ends_quietly_unread():
         said = process.stderr.read().splitlines()
     assert all(line.startswith("import time") for line in said)
     loaded = {line.split()[-1] for line in said}
-    assert "app.records.reader" in loaded and loaded.isdisjoint({"fastapi", "httpx"})
+    assert "app.readers.reader" in loaded and loaded.isdisjoint({"fastapi", "httpx"})

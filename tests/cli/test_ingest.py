@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from app.cli.ingest import chunks
-from app.records.picking import Counted
+from app.readers.picking import Counted
 from sketchcore.client import Client
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import label

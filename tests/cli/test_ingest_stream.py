@@ -14,8 +14,8 @@ import pytest
 from app.cli.ingest import chunks
 from app.cli.ingest.stream import body_of
 from app.cli.remote import Server
-from app.records.following.log import Log
-from app.records.table import Rows
+from app.readers.following.log import Log
+from app.readers.table import Rows
 from sketchcore.client import Client
 from tests.cli import test_follow
 from tests.cli.test_follow import LOG, append, total

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from app.records import blocks
+from app.readers import blocks
 
 LINE = '192.0.2.1 - - [04/Mar/2025:09:00:00 +0000] "GET /a HTTP/1.1" 200 5 "-" "x y"'
 

@@ -15,8 +15,8 @@ import pytest
 
 from app.errors import StartupError
 from app.settings import Settings
-from app.sites.check_in import CheckIn
-from app.sites.host import Host, HostError
+from app.sites.host.check_in import CheckIn
+from app.sites.site.calls import Host, HostError
 from sketchcore import InputError
 from sketchcore.client import AsyncClient, Client, ForbiddenError
 from sketchcore.client.proxies import way_to

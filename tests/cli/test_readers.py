@@ -8,10 +8,10 @@ import pyarrow.parquet
 import pytest
 import zstandard
 
-from app.records import blocks
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
+from app.readers import blocks
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 
 TABLE = "page,hits\n007,3\ncafé,1\n"
 WEIGHTED = {"column": "page", "weight_column": "hits"}

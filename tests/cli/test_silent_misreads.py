@@ -12,7 +12,7 @@ import pyarrow.parquet
 import pytest
 
 import sketchcore
-from app.records.cells.times import TimeParser
+from app.readers.cells.times import TimeParser
 from sketchcore.client import Client
 
 SPEC = {"kind": "count_min", "window": {"bucket_seconds": 600, "buckets": 6}}

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from app.cli.ingest import chunks
-from app.records.cells.times import TimeParser, UnclearTimeError
+from app.readers.cells.times import TimeParser, UnclearTimeError
 
 HOUR = 3600
 EARLIER = int(time.time()) // HOUR * HOUR - 5 * HOUR

@@ -5,8 +5,8 @@ from contextlib import closing
 import pytest
 
 from app.errors import StorageError
-from app.storage.postgres import PostgresStorage
-from app.storage.postgres_trips import Trips
+from app.storage.postgres.pipeline import Trips
+from app.storage.postgres.storage import PostgresStorage
 from app.storage.records import Change, Listing, Snapshot
 from tests.support.checks import eventually
 from tests.support.postgres_pair import sessions
@@ -28,7 +28,7 @@ def version(storage):
 def test_a_write_takes_two_trips(storage, monkeypatch):
     trips, make = [], Trips.make
     monkeypatch.setattr(Trips, "make", lambda *given: trips.append(1) or make(*given))
-    monkeypatch.setattr("app.storage.postgres_connections.Session.run", None)
+    monkeypatch.setattr("app.storage.postgres.connections.Session.run", None)
     with storage.exclusive(["a", "absent"]):
         assert version(storage) == 1
         storage.commit([Change(entries=[("id", 2, b"entry")], news=[("north", "a")])])

@@ -12,8 +12,8 @@ import pyarrow as pa
 import pytest
 import zstandard
 
-from app.records.options import FileError, ReadOptions
-from app.records.reader import Reader
+from app.readers.options import FileError, ReadOptions
+from app.readers.reader import Reader
 from tests.support.checks import assert_problem
 
 HITS = "/v1/sketches/hits"

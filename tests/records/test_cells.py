@@ -11,10 +11,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from app.records.bad_rows import BadRows
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick, Picker, parse_condition
-from app.records.table import Reading, Rows
+from app.readers.bad_rows import BadRows
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick, Picker, parse_condition
+from app.readers.table import Reading, Rows
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers
 
@@ -306,8 +306,8 @@ def test_picking_imports_neither_pyarrow_early_nor_pandas_at_all(tmp_path):
     (tmp_path / "t.csv").write_text("k,w,t\n" + '10.0.0.1,"1,5e1",2025-05-17 10:00:00Z\n' * 40)
     script = """
 import sys
-from app.records.picking import Pick, parse_condition
-from app.records.reader import Reader, ReadOptions
+from app.readers.picking import Pick, parse_condition
+from app.readers.reader import Reader, ReadOptions
 assert "pyarrow" not in sys.modules
 pick = Pick(("k", "t"), "w", where=(parse_condition("w=15"),), time=("t",))
 [part] = Reader(sys.argv[1], ReadOptions(mask=8, lower=True)).parts(pick)

@@ -7,11 +7,11 @@ import random
 
 import pytest
 
-from app.records import blocks
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick, parse_condition
-from app.records.reader import Reader
-from app.records.table import OWN_TIME
+from app.readers import blocks
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick, parse_condition
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME
 
 TIME, SECONDS = "2025-03-04T10:00:00.123456789Z", 1741082400
 ACCESS = '192.0.2.1 - - [04/Mar/2025:09:00:00 +0000] "GET {} HTTP/1.1" 200 5'
@@ -94,7 +94,7 @@ def test_split_lines_of_two_streams_are_joined(monkeypatch, wrap, block_bytes):
 
 @wrappers
 def test_a_log_is_cut_only_between_whole_lines(wrap):
-    from app.records.formats.containers import whole_lines
+    from app.readers.formats.containers import whole_lines
 
     lines = interleaved(wrap, random.Random(2))
     data, cuts = b"".join(each for each, _ in lines), set()

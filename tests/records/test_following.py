@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from app.records.following import followed, log, state, stream
-from app.records.following.files import Range
-from app.records.following.ranges import RangeReader
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
+from app.readers.following import followed, log, state, stream
+from app.readers.following.files import Range
+from app.readers.following.ranges import RangeReader
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 from tests.support.following import Scene, rotate_by_number
 
 LOG = Path("app.log")

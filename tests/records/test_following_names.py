@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from app.records.following import log
+from app.readers.following import log
 from tests.support.following import Scene, pack, point, rotate_as_kubelet, rotate_by_number
 
 down_or_not = pytest.mark.parametrize("is_down", [False, True])

@@ -5,10 +5,10 @@ import random
 
 import pytest
 
-from app.records import blocks
-from app.records.formats import json_cursor
-from app.records.options import FileError
-from app.records.table import OWN_TIME
+from app.readers import blocks
+from app.readers.formats.json import cursor as json_cursor
+from app.readers.options import FileError
+from app.readers.table import OWN_TIME
 from sketchcore import kernels
 from sketchcore.kernels import twin
 from tests.support.json_texts import use_json_kernels

@@ -5,16 +5,16 @@ from datetime import UTC, datetime
 
 import pytest
 
-from app.records.bad_rows import BadRows
-from app.records.formats.access import COLUMNS, access_rows, resembles_access
-from app.records.formats.fields import fields_rows, resembles_fields
-from app.records.formats.logfmt import logfmt_rows, resembles_logfmt
-from app.records.formats.regex import regex_rows
-from app.records.formats.w3c import resembles_w3c, w3c_rows
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
-from app.records.table import OWN_TIME, Reading
+from app.readers.bad_rows import BadRows
+from app.readers.formats.access import COLUMNS, access_rows, resembles_access
+from app.readers.formats.fields import fields_rows, resembles_fields
+from app.readers.formats.logfmt import logfmt_rows, resembles_logfmt
+from app.readers.formats.regex import regex_rows
+from app.readers.formats.w3c import resembles_w3c, w3c_rows
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME, Reading
 
 TIME = "17/May/2025:10:05:03 +0200"
 HEAD = f"192.0.2.1 - - [{TIME}]"

@@ -11,10 +11,10 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from app.records import blocks
-from app.records.formats import delimited_body
-from app.records.options import LONGEST_LINE, FileError, ReadOptions
-from app.records.reader import Reader
+from app.readers import blocks
+from app.readers.formats.delimited import body as delimited_body
+from app.readers.options import LONGEST_LINE, FileError, ReadOptions
+from app.readers.reader import Reader
 from sketchcore import kernels
 from sketchcore.kernels import twin
 

@@ -5,10 +5,10 @@ import json
 
 import pytest
 
-from app.records import blocks
-from app.records.options import FileError, ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
+from app.readers import blocks
+from app.readers.options import FileError, ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 from tests.support.checks import assert_problem
 
 INSERT = "/v1/sketches/hits/insert"

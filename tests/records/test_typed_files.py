@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from app.records.formats import xlsx
-from app.records.options import FileError
+from app.readers.formats import xlsx
+from app.readers.options import FileError
 from tests.support.reading import cells_of, keys_of
 
 ONE = uuid.UUID(int=2**100 + 5)

@@ -11,12 +11,12 @@ from types import SimpleNamespace
 
 import pytest
 
-from app.access.tokens import EVERYTHING
 from app.errors import StartupError
 from app.redis.connection import Connection
 from app.redis.keyspace import Caller
 from app.redis.port import RedisPort
 from app.redis.table import COMMANDS, Command, first_key, no_keys
+from app.service.tokens import EVERYTHING
 from app.settings import Settings
 from tests.support.checks import eventually
 from tests.support.resp import Error, Wire, command, served

@@ -23,7 +23,7 @@ def unswept(monkeypatch):
     async def nothing(*_):
         pass
 
-    monkeypatch.setattr("app.sketches.expiry.Expiry.run", nothing)
+    monkeypatch.setattr("app.service.sketches.expiry.Expiry.run", nothing)
 
 
 def test_http_never_writes_to_a_sketch_past_its_expire(unswept, tmp_path):

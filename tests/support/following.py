@@ -5,8 +5,8 @@ import os
 from collections import Counter
 from pathlib import Path
 
-from app.records.following import state
-from app.records.following.log import Log
+from app.readers.following import state
+from app.readers.following.log import Log
 
 
 class Scene:

@@ -3,9 +3,9 @@
 import io
 from types import SimpleNamespace
 
-from app.records.options import ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
+from app.readers.options import ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 
 
 def _reader(data, notes, options):

@@ -3,8 +3,8 @@
 import threading
 from contextlib import contextmanager, suppress
 
-from app.access.tokens import WRITE
 from app.redis.table import COMMANDS, Command
+from app.service.tokens import WRITE
 from tests.support.checks import eventually
 
 

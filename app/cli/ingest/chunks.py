@@ -13,11 +13,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from app.records import cutting
-from app.records.cells.arrays import list_column, nulls_in, of_texts, offsets_of, pa, packed, pc
-from app.records.cells.lists import elements_of, is_list
-from app.records.picking import Counted
-from app.records.table import Column, Rows
+from app.readers import cutting
+from app.readers.cells.arrays import list_column, nulls_in, of_texts, offsets_of, pa, packed, pc
+from app.readers.cells.lists import elements_of, is_list
+from app.readers.picking import Counted
+from app.readers.table import Column, Rows
 from sketchcore.core.base import AnySketch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import Labelled

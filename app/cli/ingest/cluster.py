@@ -22,14 +22,14 @@ from app.cli.ingest.pipeline import Pipeline
 from app.cli.ingest.sketch import SketchTarget, labelled
 from app.cli.ingest.target import Target
 from app.cli.output import note
-from app.records.archives import members
-from app.records.blocks import BLOCK_BYTES
-from app.records.cutting import Part, batch_of
-from app.records.formats.containers import wrapper_of
-from app.records.options import LONGEST_LINE, FileError, ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
-from app.records.text import BINARY, choose_encoding
+from app.readers.archives import members
+from app.readers.blocks import BLOCK_BYTES
+from app.readers.cutting import Part, batch_of
+from app.readers.formats.containers import wrapper_of
+from app.readers.options import LONGEST_LINE, FileError, ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
+from app.readers.text import BINARY, choose_encoding
 from sketchcore import Morris, SketchError, create, fingerprint
 from sketchcore.dask import reduce_in_order
 from sketchcore.factory import create_increment

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from app.cli.ingest.fields import Fields, Presence
-from app.records.bad_rows import BadRowError, Cause
-from app.records.cells.addresses import Networks
-from app.records.cells.arrays import (
+from app.readers.bad_rows import BadRowError, Cause
+from app.readers.cells.addresses import Networks
+from app.readers.cells.arrays import (
     Floats,
     Mask,
     list_column,
@@ -24,16 +24,16 @@ from app.records.cells.arrays import (
     to_arrow,
     unpacked,
 )
-from app.records.cells.conditions import Condition, Filter
-from app.records.cells.faults import Fault, faults_at, once, report
-from app.records.cells.keys import KeyReader
-from app.records.cells.lists import elements_of, is_list
-from app.records.cells.numbers import NumberReader, no_number_in
-from app.records.cells.texts import Coded, as_event_text, coded
-from app.records.cells.times import TimeReader
-from app.records.picking import Pick, Picker, selected
-from app.records.reader import Reader
-from app.records.table import OWN_TIME, Column, Reading, Rows
+from app.readers.cells.conditions import Condition, Filter
+from app.readers.cells.faults import Fault, faults_at, once, report
+from app.readers.cells.keys import KeyReader
+from app.readers.cells.lists import elements_of, is_list
+from app.readers.cells.numbers import NumberReader, no_number_in
+from app.readers.cells.texts import Coded, as_event_text, coded
+from app.readers.cells.times import TimeReader
+from app.readers.picking import Pick, Picker, selected
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME, Column, Reading, Rows
 from sketchcore.streams.definition import StreamSpec
 
 _BLANK = r"^[ \t]*$"

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
-from app.records.cells.conditions import Condition
-from app.records.names import listed
-from app.records.options import FileError, ReadOptions
+from app.readers.cells.conditions import Condition
+from app.readers.names import listed
+from app.readers.options import FileError, ReadOptions
 from sketchcore.streams.definition import StreamSpec, View
 
 _TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field

@@ -16,7 +16,7 @@ from app.cli.ingest.pipeline import Pipeline, Stop
 from app.cli.ingest.target import Target
 from app.cli.peeking import Peekable
 from app.cli.reading import reading
-from app.records.options import FileError
+from app.readers.options import FileError
 
 _TICK_SECONDS = 0.15
 _HOLD_SECONDS = 0.3  # how long the rows of a pipe wait for more to fill their request

@@ -21,11 +21,11 @@ from app.cli.ingest.pipeline import Pipeline, Stop
 from app.cli.ingest.target import Target, is_key_reused
 from app.cli.output import note
 from app.cli.resume import KEY_SECONDS
-from app.records.following import state as states
-from app.records.following.files import Range
-from app.records.following.log import POLL_SECONDS, Log
-from app.records.following.ranges import RangeReader
-from app.records.following.state import Pending, State
+from app.readers.following import state as states
+from app.readers.following.files import Range
+from app.readers.following.log import POLL_SECONDS, Log
+from app.readers.following.ranges import RangeReader
+from app.readers.following.state import Pending, State
 from sketchcore.client import UnavailableError
 from sketchcore.errors import SketchError, TooLargeError
 from sketchcore.windows.times import to_text

@@ -9,10 +9,10 @@ from typing import IO, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.output import note
-from app.records.cells.times import TimeReader
-from app.records.options import FileError, ReadOptions
-from app.records.reader import Reader
-from app.records.table import OWN_TIME, Reading, Rows
+from app.readers.cells.times import TimeReader
+from app.readers.options import FileError, ReadOptions
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME, Reading, Rows
 
 _EARLIEST = 10**9  # in 2001. A column `time` with smaller numbers holds durations
 _DATE_OR_CLOCK = re.compile(r"\d[-/.]\w+[-/.]\d|\d:\d\d")

@@ -10,7 +10,7 @@ from typing import Protocol
 from app.cli.failure import CommandError, explain
 from app.cli.ingest.chunks import Chunk, Cutter
 from app.cli.ingest.target import Target
-from app.records.reader import Reader
+from app.readers.reader import Reader
 
 
 class Progress(Protocol):

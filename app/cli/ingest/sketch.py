@@ -14,10 +14,10 @@ from app.cli.ingest.target import Arguments, Target, is_key_reused
 from app.cli.labels import split_pair
 from app.cli.reading import require_a_use_for_time_options
 from app.cli.remote import span_of
-from app.records.cutting import joined, select
-from app.records.picking import Counted, Pick
-from app.records.reader import Reader
-from app.records.table import OWN_TIME
+from app.readers.cutting import joined, select
+from app.readers.picking import Counted, Pick
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME
 from sketchcore import InputError
 from sketchcore.client import ForbiddenError
 from sketchcore.client.batches import key_fields, label_fields

@@ -15,13 +15,13 @@ from app.cli.ingest.fields import Fields, Presence, fields_of
 from app.cli.ingest.target import REMEDY, Arguments, Target, is_key_reused
 from app.cli.output import note
 from app.cli.remote import Server
-from app.records.cells.arrays import distinct, pa, to_arrow
-from app.records.cells.lists import is_list
-from app.records.cells.times import check_time_options
-from app.records.names import listed
-from app.records.options import FileError
-from app.records.reader import Reader
-from app.records.table import OWN_TIME, Column, Rows
+from app.readers.cells.arrays import distinct, pa, to_arrow
+from app.readers.cells.lists import is_list
+from app.readers.cells.times import check_time_options
+from app.readers.names import listed
+from app.readers.options import FileError
+from app.readers.reader import Reader
+from app.readers.table import OWN_TIME, Column, Rows
 from sketchcore import SketchError
 from sketchcore.client.results import EventsApplied
 from sketchcore.streams.definition import StreamSpec

@@ -14,9 +14,9 @@ from app.cli.ingest.own_time import has_own_time
 from app.cli.options import Timing
 from app.cli.output import note
 from app.cli.remote import Server
-from app.records.options import ReadOptions
-from app.records.picking import Pick
-from app.records.reader import Reader
+from app.readers.options import ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 
 REMEDY = "--skip-bad-rows goes on without such rows"
 _NOTE_SECONDS = 60

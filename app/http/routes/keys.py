@@ -1,6 +1,5 @@
 """Routes that carry keys: insert, delete, query, contains and series."""
 
-from app.access.tokens import READ, WRITE
 from app.http import openapi
 from app.http.call import Call
 from app.http.labels import pairs_of, with_labels
@@ -18,8 +17,9 @@ from app.http.schemas.parameters import (
 )
 from app.http.schemas.replies import Applied, ContainsReply, QueryReply, SeriesReply, with_groups
 from app.ledger.log import Values
-from app.sketches import asking
-from app.sketches.questions import Subject
+from app.service.sketches import asking
+from app.service.sketches.questions import Subject
+from app.service.tokens import READ, WRITE
 from sketchcore import InputError
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled

@@ -9,7 +9,7 @@ from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas.replies import KindList, PlanReply
-from app.sketches.catalogue import describe_kind
+from app.service.sketches.catalogue import describe_kind
 
 group = Group("kinds")
 

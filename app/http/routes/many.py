@@ -4,7 +4,6 @@ from dataclasses import replace
 
 from pydantic import create_model
 
-from app.access.tokens import CREATE, WRITE
 from app.errors import ForbiddenError
 from app.http import openapi
 from app.http.batches import decode_writes
@@ -14,8 +13,9 @@ from app.http.responses import Answer
 from app.http.schemas.bodies import BatchWrites
 from app.http.schemas.parameters import MergedParameters
 from app.http.schemas.replies import BatchApplied
-from app.sketches.counting import naming_write
-from app.sketches.merged import Merged
+from app.service.sketches.counting import naming_write
+from app.service.sketches.merged import Merged
+from app.service.tokens import CREATE, WRITE
 from sketchcore import InputError
 
 group = Group("many")

@@ -1,6 +1,5 @@
 """Questions about a whole stream."""
 
-from app.access.tokens import READ
 from app.http import openapi
 from app.http.call import Call
 from app.http.operations import Group
@@ -23,9 +22,10 @@ from app.http.schemas.replies import (
     TopReply,
     with_groups,
 )
-from app.sketches import asking
-from app.sketches.limits import ROW_COST
-from app.sketches.questions import Subject
+from app.service.sketches import asking
+from app.service.sketches.limits import ROW_COST
+from app.service.sketches.questions import Subject
+from app.service.tokens import READ
 
 group = Group("questions")
 

@@ -2,7 +2,6 @@
 
 from fastapi import Response
 
-from app.access.tokens import ADMIN, PUSH, READ
 from app.errors import NotFoundError
 from app.http import openapi
 from app.http.call import Call
@@ -10,7 +9,8 @@ from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas.parameters import PushParameters
 from app.http.schemas.replies import Pushed, SiteList, UpstreamStatus
-from app.sites.check_in import CheckIn, HostState
+from app.service.tokens import ADMIN, PUSH, READ
+from app.sites.host.check_in import CheckIn, HostState
 from app.sites.messages import Push
 
 group = Group("sites")

@@ -4,7 +4,6 @@ from functools import partial
 
 from fastapi import Response
 
-from app.access.tokens import ADMIN, CREATE, READ, WRITE
 from app.http import openapi
 from app.http.call import Call
 from app.http.decoding import is_sketch
@@ -14,8 +13,9 @@ from app.http.routes.many import also_merged
 from app.http.schemas.bodies import MergeSources
 from app.http.schemas.parameters import ExportParameters, ListParameters
 from app.http.schemas.replies import Description, SketchList
-from app.sketches import foreign
-from app.sketches.questions import Subject
+from app.service.sketches import foreign
+from app.service.sketches.questions import Subject
+from app.service.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.datasketches.theta import resembles_datasketches
 

@@ -5,13 +5,13 @@ from typing import Annotated
 from fastapi import Response
 from pydantic import Field
 
-from app.access.tokens import READ
 from app.http.call import Call
 from app.http.labels import pairs_of
 from app.http.operations import Group, RawTexts
 from app.http.responses import Answer
 from app.http.schemas.common import Closed
-from app.streams.exposition import Scrape, exposition
+from app.service.streams.exposition import Scrape, exposition
+from app.service.tokens import READ
 
 group = Group("streams")
 

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 from fastapi import Response
 
-from app.access.tokens import ADMIN, CREATE, READ, WRITE
 from app.errors import DiskFullError, StorageError
 from app.http import openapi
 from app.http.call import Call
@@ -27,8 +26,9 @@ from app.http.schemas.streams import (
     ViewsMerged,
 )
 from app.ledger.receipts import RequestKey
-from app.streams.definitions import describe
-from app.streams.never_seen import never_seen
+from app.service.streams.definitions import describe
+from app.service.streams.never_seen import never_seen
+from app.service.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import InputError, SketchError
 from sketchcore.streams.definition import StreamSpec
 

@@ -13,12 +13,12 @@ from fastapi.responses import StreamingResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 import sketchcore
-from app.access.tokens import ADMIN, READ
 from app.errors import StorageError
 from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas.replies import Health, Readiness
+from app.service.tokens import ADMIN, READ
 from app.storage.records import Change
 
 group = Group("operation")

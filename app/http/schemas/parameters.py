@@ -8,8 +8,8 @@ from pydantic import Field
 from app.http.labels import pairs_of
 from app.http.operations import RawTexts
 from app.http.schemas.common import Closed, Version
+from app.service.sketches.scope import Listed, Scope
 from app.settings import Name
-from app.sketches.scope import Listed, Scope
 from sketchcore import InputError
 from sketchcore.kernels.arrays import MAX_COUNT
 

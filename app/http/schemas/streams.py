@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.http.schemas.common import Base64, Closed
-from app.records.bad_rows import Cause
+from app.readers.bad_rows import Cause
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 
 

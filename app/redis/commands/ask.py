@@ -6,7 +6,6 @@ import orjson
 from starlette.responses import Response
 from starlette.types import ASGIApp
 
-from app.access.tokens import READ
 from app.errors import DiskFullError, OverloadedError
 from app.http import gate
 from app.http.call import Call
@@ -16,6 +15,7 @@ from app.redis.arguments import wrong_count
 from app.redis.replies import CommandError, Value, shown
 from app.redis.session import Session
 from app.redis.table import at_least, on_session
+from app.service.tokens import READ
 
 _PATH = "/v1/sketches/{name}/"
 _QUESTIONS = {

@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.access.tokens import CREATE, READ, WRITE
 from app.ledger.named import NamedSketch
 from app.redis.arguments import integer, number, wrong_count
 from app.redis.keyspace import Editing, Keyspace, plain
 from app.redis.parser import items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, LastError, Value, until_last_error
 from app.redis.table import Items, at_least, on_items, on_keys
-from app.sketches import limits
+from app.service.sketches import limits
+from app.service.tokens import CREATE, READ, WRITE
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.membership.bloom import EXACT_CENSUS
 from sketchcore.kinds.membership.growing import first_hashes

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from app.access.tokens import CREATE, READ, WRITE
 from app.ledger.named import NamedSketch
 from app.redis.arguments import counted_keys, integer, number
 from app.redis.keyspace import Editing, Keyspace, merged_into, plain, whole_of
 from app.redis.parser import items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
-from app.sketches import limits
+from app.service.sketches import limits
+from app.service.tokens import CREATE, READ, WRITE
 from sketchcore import CountMin, CountOverflowError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 import sketchcore
-from app.access.tokens import ADMIN, CREATE, READ, WRITE
 from app.ledger.named import NamedSketch
 from app.redis.arguments import counted_keys, integer, number, wrong_count
 from app.redis.keyspace import Editing, Keyspace, merged_into
 from app.redis.parser import items_of
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import Items, at_least, on_items, on_keys
-from app.sketches import limits
-from app.sketches.specs import recipe_of
+from app.service.sketches import limits
+from app.service.sketches.specs import recipe_of
+from app.service.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch

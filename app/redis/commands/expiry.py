@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-from app.access.tokens import ADMIN, READ
 from app.ledger.named import NamedSketch
 from app.redis.arguments import integer
 from app.redis.keyspace import Editing, Keyspace
 from app.redis.replies import CommandError, Value, shown
 from app.redis.table import at_least, on_keys
+from app.service.tokens import ADMIN, READ
 
 _LATEST = 2**63 - 1
 _MISSING, _NEVER = -2, -1

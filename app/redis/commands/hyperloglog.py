@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 import sketchcore
-from app.access.tokens import ADMIN, READ, WRITE
 from app.ledger.named import NamedSketch
 from app.redis.keyspace import Editing, Keyspace, merged_into, plain
 from app.redis.parser import items_of
 from app.redis.replies import OK, Value
 from app.redis.table import Items, all_keys, at_least, on_items, on_keys, without_items
-from app.sketches import limits
+from app.service.sketches import limits
+from app.service.tokens import ADMIN, READ, WRITE
 
 KIND = "hyperloglog"
 _SPEC = {"kind": KIND}

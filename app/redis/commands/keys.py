@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from app.access.tokens import ADMIN, READ
 from app.errors import DamagedError
 from app.ledger import streams
 from app.redis.arguments import SYNTAX, help_on, integer, unknown_subcommand, wrong_count
@@ -11,6 +10,7 @@ from app.redis.keyspace import Editing, Keyspace, Notes
 from app.redis.names import name_of
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import all_keys, at_least, on_keys
+from app.service.tokens import ADMIN, READ
 from app.sites import epochs
 
 _TYPES = {

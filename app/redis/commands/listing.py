@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
-from app.access.tokens import ADMIN, READ
 from app.errors import ForbiddenError
 from app.ledger.push_state import PushState
 from app.ledger.receipts import Reply
@@ -21,6 +20,7 @@ from app.redis.patterns import Pattern
 from app.redis.replies import OK, CommandError, Value
 from app.redis.session import Session
 from app.redis.table import at_least, on_session
+from app.service.tokens import ADMIN, READ
 from app.sites import epochs
 from app.storage.records import Listing
 from sketchcore import TooLargeError

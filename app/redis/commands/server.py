@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 
 import sketchcore
-from app.access.tokens import ADMIN, READ
 from app.errors import ServiceError
 from app.redis.arguments import help_on, unknown_subcommand, wrong_count
 from app.redis.commands.connection import MODULE_VERSION, MODULES, REDIS_VERSION
@@ -26,6 +25,7 @@ from app.redis.table import (
     on_keys,
     on_session,
 )
+from app.service.tokens import ADMIN, READ
 
 _EVERY_SECTION = {b"default", b"all", b"everything"}
 _MOST_ASKED = 256  # sections, settings or commands

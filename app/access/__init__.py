@@ -1,1 +1,0 @@
-"""Who may do what, whichever way they come in."""

@@ -1,0 +1,165 @@
+"""A stream of any encoding as large blocks of whole UTF-8 lines."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, NamedTuple
+
+import numpy as np
+
+from app.readers.bad_rows import BadRows
+from app.readers.options import LONGEST_LINE, FileError, ReadOptions
+from app.readers.pipes import arrived, arrived_lines
+from app.readers.text import (
+    BINARY,
+    choose_encoding,
+    describe_stray,
+    find_stray,
+    transcoder,
+    without_mark,
+)
+from sketchcore import kernels
+
+BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
+_FIELD_QUOTE = re.compile(rb'(^|[,;|\t])"')
+_LINE_END = re.compile(rb"[\r\n]")
+
+
+class Block(NamedTuple):
+    text: bytes
+    first_line: int
+    strays: list[int]  # the lines, from 0, that are not text in the encoding
+    is_cut: bool  # whether it is the start or middle of a line that is too long
+    encoding: str = "utf-8"  # of the file, for messages
+
+    def why_not_text(self, place: int) -> str:
+        line = self.text.splitlines()[place]
+        return describe_stray(line[find_stray(line) or 0], self.encoding)
+
+    def refusal(self, place: int) -> str:
+        return f"line {self.first_line + place} is {self.why_not_text(place)}"
+
+
+def read_blocks(
+    stream: IO[bytes], options: ReadOptions, on_strays: Callable[[Block], None]
+) -> Iterator[Block]:
+    """`on_strays` is shown each block that has lines which are not text."""
+    data = arrived(stream, BLOCK_BYTES)
+    while 0 < len(data) < 4 and data[-1] not in b"\r\n" and (more := arrived(stream, BLOCK_BYTES)):
+        data += more  # enough for a byte-order mark
+    encoding = choose_encoding(data, options.encoding)
+    transcode = transcoder(encoding)
+    data = without_mark(data, encoding) or arrived(stream, BLOCK_BYTES)
+    line, rest, held = options.first_line, bytearray(), b""
+    has_quotes = ended_in_return = False
+
+    def checked(text: bytes, is_cut: bool) -> Block:
+        block = Block(text, line, [] if encoding == BINARY else _strays(text), is_cut, encoding)
+        if block.strays:
+            on_strays(block)
+        return block
+
+    while True:
+        text = held + transcode(data, not data)
+        # A last CR may be half of a CRLF, which a quoted field keeps whole, so it waits. Where
+        # nothing is quoted, its line goes on at once, and the LF is dropped when it comes.
+        has_quotes = has_quotes or b'"' in text
+        held = b"\r" if has_quotes and data and text.endswith(b"\r") else b""
+        if text:
+            text = text.removeprefix(b"\n" * ended_in_return).removesuffix(held)
+            ended_in_return = not held and text.endswith(b"\r")
+        feed = text.rfind(b"\n")
+        cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
+        if options.as_sent and 0 < len(data) < BLOCK_BYTES:
+            cut = feed + 1  # the end is near, and a CR before it may be inside a JSON string
+        end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
+        head = end.start() if end else len(text)
+        if len(rest) + head > LONGEST_LINE:
+            rest += text[:head]
+            piece, rest = _cut_between_characters(rest)
+            yield checked(piece, is_cut=True)
+            text, cut = text[head:], max(cut - head, 0)
+        if (cut or not data) and (block := _joined(rest, text, cut)):
+            yield checked(block, is_cut=False)
+            line, rest = line + kernels.active.count_line_ends(block), bytearray()
+        if not data:
+            return
+        rest += text[cut:]
+        data = arrived_lines(stream, BLOCK_BYTES)
+
+
+def _strays(text: bytes) -> list[int]:
+    if find_stray(text) is None:
+        return []
+    lines = enumerate(text.splitlines())
+    return [place for place, line in lines if line and find_stray(line) is not None]
+
+
+def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:
+    """With no copy, if that is the whole text."""
+    return b"".join((rest, memoryview(text)[:cut])) if rest else text[:cut]
+
+
+def _cut_between_characters(text: bytearray) -> tuple[bytes, bytearray]:
+    cut = len(text) - 1
+    while cut > len(text) - 4 and text[cut] & 0xC0 == 0x80:
+        cut -= 1
+    return bytes(text[:cut]), text[cut:]
+
+
+def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool) -> Iterator[bytes]:
+    """Lines that are too long, or not text, are bad rows. They are left blank, to keep the count.
+
+    With `has_quotes`, such a line may be part of a longer row, and then cannot be left out.
+    """
+    too_long = f"it is over {LONGEST_LINE:,} bytes long"
+    is_within_long_line = False
+    for block in blocks:
+        text, first_line, strays, is_cut, _ = block
+        if is_cut or is_within_long_line:
+            end = _LINE_END.search(text)
+            head = end.start() if end else len(text)
+            if has_quotes and b'"' in text[:head]:
+                raise FileError(f"line {first_line}: {too_long}")
+            if not is_within_long_line:
+                bad_rows.add([first_line], "too_large", too_long)
+                bad_rows.settle()  # the line may never end
+            text, strays = text[head:], [place for place in strays if place]
+            is_within_long_line = is_cut
+        if strays:
+            lines = text.splitlines(keepends=True)
+            if has_quotes and (bound := _bound_by_quotes(lines).intersection(strays)):
+                raise FileError(block.refusal(min(bound)))
+            problem = f"it is {block.why_not_text(strays[0])}"
+            bad_rows.add_not_text(np.add(strays, first_line), problem)
+            for place in strays:
+                lines[place] = b"\r\n"  # which joins neither a CR before it nor an LF after
+            text = b"".join(lines)
+        if text:
+            yield text
+
+
+def _bound_by_quotes(lines: list[bytes]) -> set[int]:
+    """The lines that may open, continue or close a quoted field."""
+    bound, is_open = set(), False
+    for place, line in enumerate(lines):
+        if (is_odd := line.count(b'"') % 2) or is_open:
+            bound.add(place)
+        if is_odd:
+            is_open = not is_open and bool(_FIELD_QUOTE.search(line))
+    return bound
+
+
+def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:
+    """For a document, whose lines may be of any length, and none of which can be left out."""
+    for block in blocks:
+        if block.strays:
+            raise FileError(block.refusal(block.strays[0]))
+        yield block.text
+
+
+def sample_lines(block: bytes, most: int = 100) -> list[str]:
+    """The first lines, with LF ends. Bytes that are not UTF-8 stay as surrogate escapes."""
+    lines = block[: 2**16].splitlines()
+    if len(block) > 2**16 and len(lines) > 1:
+        lines.pop()
+    return [line.decode(errors="surrogateescape") + "\n" for line in lines[:most]]

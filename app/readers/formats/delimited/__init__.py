@@ -1,0 +1,1 @@
+"""CSV and tables with other separators, as columns."""

@@ -1,0 +1,1 @@
+"""JSON documents and JSON lines, as columns."""

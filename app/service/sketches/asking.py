@@ -1,0 +1,123 @@
+"""The questions, and how one is put to a sketch, to some of its groups, or to each of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+from app.service.sketches import answers
+from app.service.sketches.answers import Answer
+from app.service.sketches.scope import Scope, as_window, covered, selected, within
+from sketchcore import Groups, TooLargeError
+from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.groups.widening import FULL
+
+MOST_ROWS = 1_000_000  # in the groups of one reply
+
+
+class Question(NamedTuple):
+    # Of a sketch or a selection it gives `encode`'s arguments; of a `by`, each for every group.
+    ask: Callable[[Any], tuple[Any, ...]]
+    encode: Callable[..., Answer]
+    rows: int = 1  # in one answer
+    is_series: bool = False
+
+    def put_to(self, asked: Any) -> Answer:
+        return self.encode(*self.ask(asked))
+
+
+TOTAL = Question(lambda s: (s.total(),), answers.of_estimate)
+DISTINCT = Question(lambda s: (s.distinct(),), answers.of_estimate)
+F2 = Question(lambda s: (s.f2(),), answers.of_estimate)
+SUM = Question(lambda s: (s.sum(),), answers.of_estimate)
+MEAN = Question(lambda s: (s.mean(),), answers.of_estimate)
+RECOVER = Question(lambda s: (s.recover(),), answers.of_recovery, 10)
+
+
+def top(k: int | None, phi: float | None) -> Question:
+    rows = k or (math.ceil(min(1 / phi, 1000)) if phi else 10)
+    return Question(lambda s: (s.top(k, phi=phi),), answers.of_top, rows)
+
+
+def quantiles(q: Sequence[float]) -> Question:
+    return Question(lambda s: (s.quantiles(q),), answers.of_quantiles, len(q))
+
+
+def rank(values: Sequence[float]) -> Question:
+    return Question(lambda s: (s.rank(values),), answers.of_quantiles, len(values))
+
+
+def query(batch: Batch, estimator: str | None = None) -> Question:
+    return Question(
+        lambda s: (s.query(batch, estimator=estimator), s.total()),
+        partial(answers.of_counts, batch),
+        len(batch),
+    )
+
+
+def contains(batch: Batch) -> Question:
+    return Question(lambda s: (s.contains(batch),), partial(answers.of_presence, batch), len(batch))
+
+
+def series(
+    scope: Scope, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
+) -> Question:
+    times = {"last": scope.last, "start": scope.start, "end": scope.end}
+    return Question(
+        lambda s: (s.series(item, measure=measure, q=q or None, **times),),
+        answers.of_series,
+        len(q or ()) or 1,
+        is_series=True,
+    )
+
+
+def answer(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
+    """With `by`, the answer for all the groups that match has each one's own under `groups`."""
+    if question.is_series:
+        window = as_window(sketch, "a series")
+        question = question._replace(rows=question.rows * window.shape.window.buckets)
+        if question.rows > MOST_ROWS:
+            raise TooLargeError(
+                f"that many q for each of {window.shape.window.buckets:,} buckets could pass the "
+                f"limit for a reply, {MOST_ROWS:,} results; ask for fewer at a time"
+            )
+    if scope.where or scope.by:
+        found = _of_groups(sketch, scope, question)
+    elif question.is_series:
+        found = question.put_to(sketch)
+    else:
+        found, span = within(sketch, scope, question.put_to)
+        found |= span
+    if isinstance(sketch, HasGroups) and "warning" not in found and sketch.has_overflowed:
+        found["warning"] = FULL
+    return found
+
+
+def _of_groups(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
+    selection, by = selected(sketch, scope), scope.by
+    found = question.put_to(selection) if scope.where else answer(sketch, scope.whole, question)
+    if by:
+        each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
+        assert isinstance(sketch, HasGroups)
+        if min(by.limit, sketch.most_rows()) * question.rows > MOST_ROWS:
+            raise TooLargeError(
+                f"{by.limit:,} groups of {question.rows:,} results each could pass the limit for a "
+                f"reply, {MOST_ROWS:,} results; give a lower limit, and read on with offset"
+            )
+        found |= _listed(question.ask(each), question.encode)
+    return found | covered(sketch, selection)
+
+
+def _listed(parts: tuple[Groups[Any], ...], encode: Callable[..., Answer]) -> Answer:
+    first = parts[0]
+    labels = (
+        dict(zip(first.values, row, strict=True))
+        for row in zip(*first.values.values(), strict=True)
+    )
+    groups = [
+        answers.label_fields(values) | encode(*each)
+        for values, *each in zip(labels, *(part.answers for part in parts), strict=True)
+    ]
+    return {"groups": groups, "group_count": first.group_count}

@@ -1,0 +1,221 @@
+"""Whole sketches: creating, listing, merging, resetting and dropping them."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import sketchcore
+from app.errors import ConflictError, DamagedError, OverloadedError
+from app.ledger.edit import Edit, missing
+from app.ledger.ledger import Ledger
+from app.ledger.log import Merge
+from app.ledger.named import LARGE_BYTES, NamedSketch
+from app.ledger.receipts import Reply, RequestKey
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
+from app.service.sketches import answers, foreign
+from app.service.sketches.preconditions import require_existence
+from app.service.sketches.specs import recipe_of
+from app.settings import Settings
+from app.sites import epochs
+from app.sites.host.pushes import forget_shares
+from sketchcore import Windowed
+from sketchcore.core.base import AnySketch, require_same_spec
+from sketchcore.factory import TTL_FIELD
+
+
+class Sketches:
+    def __init__(self, ledger: Ledger, settings: Settings) -> None:
+        self._ledger = ledger
+        self._settings = settings
+        self._is_site = settings.upstream is not None
+
+    async def decode(self, data: bytes) -> AnySketch:
+        limit = self._settings.max_sketch_bytes
+        sketch = None
+        if len(data) <= LARGE_BYTES:  # a small one takes less time than going to a thread
+            with suppress(sketchcore.TooLargeError):
+                sketch = sketchcore.from_bytes(data, max_bytes=min(limit, LARGE_BYTES))
+        if sketch is None:
+            sketch = await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
+        if isinstance(sketch, Windowed):
+            sketch.require_not_ahead()
+        return sketch
+
+    async def decode_foreign(self, data: bytes) -> AnySketch:
+        limit = self._settings.max_sketch_bytes
+        return await asyncio.to_thread(foreign.read, data, limit)
+
+    async def create(
+        self,
+        name: str,
+        spec: dict[str, Any],
+        request_key: RequestKey | None = None,
+        must_exist: bool | None = None,
+    ) -> Reply:
+        """The description, with `created` false if the name already has this spec."""
+        recipe = recipe_of(spec, self._settings)
+
+        def action(transaction: Transaction) -> Reply:
+            require_existence(name, transaction.edit(name).named is not None, must_exist)
+            if named := transaction.edit(name).named:
+                require_existing_spec(named, recipe.spec)
+                return answers.describe(named) | {"created": False}
+            named = transaction.create(name, recipe.empty(), recipe.spec)
+            return answers.describe(named) | {"created": True}
+
+        size = recipe.shape.memory_bytes() // 4
+        return await self._ledger.write(Action([name], action, request_key, size=size))
+
+    async def import_(
+        self,
+        name: str,
+        sketch: AnySketch,
+        request_key: RequestKey | None,
+        must_exist: bool | None = None,
+    ) -> Reply:
+        def action(transaction: Transaction) -> Reply:
+            require_existence(name, transaction.edit(name).named is not None, must_exist)
+            if (named := transaction.edit(name).named) is None:
+                named = transaction.create(name, sketch, sketch.spec, counted=True)
+                return answers.describe(named) | {"created": True}
+            require_existing_spec(named, sketch.spec | {TTL_FIELD: named.ttl})
+            if named.view() != sketch:
+                raise ConflictError(
+                    f"{name!r} exists with other counts; POST the bytes to its merge route to "
+                    "add them, or drop it first to replace it"
+                )
+            return answers.describe(named) | {"created": False}
+
+        # Alone, since later writes would change `sketch`, which could then not be used again.
+        return await self._ledger.write(Action([name], action, request_key, alone=True))
+
+    async def describe(self, name: str) -> Reply:
+        return await self._ledger.read(name, answers.describe, keys=0)
+
+    async def list(self, prefix: str, after: str, limit: int) -> Reply:
+        def page() -> Reply:
+            found = self._ledger.storage.listings(prefix, after, limit + 1)
+            return {
+                "sketches": [
+                    answers.description(each.name, each.spec, each.created_at)
+                    for each in found[:limit]
+                ],
+                "next": found[limit - 1].name if len(found) > limit else None,
+            }
+
+        return await asyncio.to_thread(page)
+
+    async def drop(self, name: str, request_key: RequestKey | None) -> None:
+        def action(transaction: Transaction) -> Reply:
+            drop_sketch(transaction, name, self._is_site)
+            return {"dropped": True}
+
+        await self._ledger.write(Action([name], action, request_key, alone=True))
+
+    async def reset(self, name: str, request_key: RequestKey | None) -> Reply:
+        def action(edit: Edit) -> Reply:
+            reset_sketch(edit, self._is_site)
+            return answers.describe(edit.existing())
+
+        return await self._ledger.edit(name, action, request_key, alone=True)
+
+    async def merge_named(
+        self,
+        name: str,
+        sources: Sequence[tuple[str, int]],
+        request_key: RequestKey | None,
+        charge: Callable[[int], None],
+    ) -> Reply:
+        """`charge` is told of the memory that the sources' copies take, and may refuse."""
+        # A repeat must get its first reply even if a source has gone since.
+        if request_key:
+            keys = [(name, key) for key in request_key.spellings()]
+            found = await asyncio.to_thread(self._ledger.storage.receipts, keys)
+            if any(receipt.expires_at > time.time() for receipt in found):
+                return await self._ledger.edit(name, _receipt_has_gone, request_key)
+
+        def copy_all(sketches: Iterator[NamedSketch]) -> dict[str, AnySketch]:
+            copies, size, uses = {}, 0, Counter(source for source, _ in sources)
+            for named in sketches:
+                copies[named.name] = part = named.view().copy()
+                if isinstance(part, Windowed):
+                    part.require_not_ahead()
+                size += part.nbytes * uses[named.name]
+                if size > max(self._settings.max_pending_bytes, part.nbytes):
+                    raise sketchcore.TooLargeError(
+                        "the sources together pass the server's max_pending_bytes; "
+                        "merge fewer at once"
+                    )
+            return copies
+
+        copies = await self._ledger.read_all(list(dict(sources)), copy_all)
+        for source, _ in sources:
+            if source not in copies:
+                raise missing(source)
+        parts = [(copies[source], weight) for source, weight in sources]
+        charge(sum(part.nbytes for part, _ in parts))
+        return await self.merge(name, parts, request_key)
+
+    async def merge(
+        self, name: str, parts: Sequence[tuple[AnySketch, int]], request_key: RequestKey | None
+    ) -> Reply:
+        operation = Merge(parts)
+
+        def action(edit: Edit) -> Reply:
+            edit.apply(operation)
+            return answers.describe(edit.existing())
+
+        return await self._ledger.edit(name, action, request_key, size=operation.size())
+
+    async def merge_foreign(self, name: str, data: bytes, request_key: RequestKey | None) -> Reply:
+        def action(edit: Edit) -> Reply:
+            limit = self._settings.max_sketch_bytes
+            part = foreign.read_to_merge(data, name, edit.existing().own, limit)
+            edit.apply(Merge([(part, 1)]))
+            return answers.describe(edit.existing())
+
+        return await self._ledger.edit(name, action, request_key, size=len(data))
+
+
+def reset_sketch(edit: Edit, is_site: bool) -> None:
+    named = edit.existing()
+    if is_site:
+        epochs.post_parcels(edit)
+    forget_shares(edit, named.shares(), keep_data=is_site)
+    named.sums = None
+    edit.start_new_epoch()
+
+
+def drop_sketch(
+    transaction: Transaction, name: str, is_site: bool, must_exist: bool = True
+) -> None:
+    try:
+        edit = transaction.edit(name)
+    except DamagedError:
+        for listing in transaction.storage.latest([name])[0]:
+            transaction.drop_unread(listing, tell_sites=False)
+        return
+    if edit.named or must_exist:
+        if is_site:
+            epochs.prepare_drop(edit)
+        edit.drop()
+
+
+def _receipt_has_gone(edit: Edit) -> Reply:
+    raise OverloadedError("the reply to this Idempotency-Key has just expired; retry")
+
+
+def require_existing_spec(named: NamedSketch, spec: dict[str, Any]) -> None:
+    try:
+        require_same_spec(named.spec, spec)
+    except sketchcore.IncompatibleError as error:
+        field = error.field or "kind"
+        raise sketchcore.IncompatibleError(
+            f"{named.name!r} exists with {field} {named.spec.get(field)}, not "
+            f"{spec.get(field)}; drop it first, or choose another name",
+            field,
+        ) from None

@@ -1,0 +1,224 @@
+"""Inserts and deletes: of keys in one sketch, and in many sketches at once."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from app.errors import ServiceError
+from app.ledger.edit import Edit
+from app.ledger.ledger import Ledger
+from app.ledger.log import Count, CountInOrder, Values, bytes_of, rows_of
+from app.ledger.receipts import Reply, RequestKey
+from app.ledger.transaction import Transaction, require_memory
+from app.ledger.writes import Write
+from app.service.sketches import answers, asking, limits
+from app.service.sketches.scope import Scope, as_window
+from app.service.sketches.specs import Recipe
+from app.settings import Settings
+from app.telemetry.metrics import Metrics
+from sketchcore import InputError, SketchError, UnsupportedError
+from sketchcore.core.keys import Batch
+from sketchcore.groups.grouped import HasGroups
+from sketchcore.groups.labels import Labelled, in_order
+from sketchcore.groups.widening import FULL
+from sketchcore.windows.spec import WINDOW_CODE
+
+_FEW_ROWS = 64  # joining repeats a lone label for each
+
+
+class KeyWrite(NamedTuple):
+    """Keys for one name."""
+
+    name: str
+    batch: Batch
+    delete: bool = False
+    at: str | None = None
+    create: Recipe | None = None  # used if the name is missing
+
+
+def count_keys(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
+    edit, count = _checked(transaction, keys, settings)
+    edit.apply(count)
+
+
+def count_in_order(transaction: Transaction, keys: KeyWrite, settings: Settings) -> None:
+    """For a count_min with track, as if the keys were inserted one at a time."""
+    edit, count = _checked(transaction, keys, settings)
+    edit.apply(CountInOrder(*count))
+
+
+def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tuple[Edit, Count]:
+    name, batch, delete, at, create = keys
+    edit = transaction.edit(name)
+    if create and edit.named is None:
+        transaction.create(name, create.empty(), create.spec)
+    own = edit.existing().own
+    if len(batch.spans) * own.work_per_key > min(settings.max_work, limits.LONG_WORK):
+        limits.check_work(batch, own, settings)
+        transaction.storage.expect_long_work()
+    if isinstance(own, HasGroups):
+        in_order(batch, own.labels)
+    elif type(batch) is Labelled:
+        raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+    if type(rows_of(batch)) is Values:
+        own.require("quantiles")
+    is_timed = at is not None or own.code == WINDOW_CODE
+    bucket = as_window(own, "at").bucket_for(batch, at, delete) if is_timed else None
+    return edit, Count(batch, delete, bucket)
+
+
+def _group_of(batch: Batch) -> Scope:
+    """The group that an estimate after the write is for."""
+    columns = batch.labels if isinstance(batch, Labelled) else {}
+    if any(len(column.spans) != 1 for column in columns.values()):
+        raise InputError("estimate=true answers for one group, so give each label a lone value")
+    return Scope(where=tuple((name, column.joined()) for name, column in columns.items()))
+
+
+class _OneName(Write):
+    was_applied = False  # and so is no repeat
+
+    def __init__(
+        self, keys: KeyWrite, estimate: bool, request_key: RequestKey | None, settings: Settings
+    ) -> None:
+        batch = keys.batch
+        self.names, self.request_key, self.count = (keys.name,), request_key, len(batch.spans)
+        self.keys = self.count * limits.ROW_COST if estimate else self.count
+        self.size = bytes_of(batch) + 2 * self.keys
+        # Weights could hide an overflow that one of the writes would meet by itself.
+        may_join = not estimate and batch.weights is None and keys.create is None
+        labels = frozenset(batch.labels) if type(batch) is Labelled else None
+        if may_join and (labels is None or self.count <= _FEW_ROWS):
+            self.joins = (type(rows_of(batch)), batch.is_text, keys.delete, keys.at, labels)
+        self._keys, self._estimate, self._settings = keys, estimate, settings
+
+    def apply(self, transaction: Transaction) -> Reply:
+        name, batch = self._keys[:2]
+        if self._estimate:
+            transaction.edit(name).existing().view().require("query")
+            scope = _group_of(batch)
+        count_keys(transaction, self._keys, self._settings)
+        self.was_applied = True
+        if not self._estimate:
+            return {"applied": self.count}
+        view = transaction.edit(name).existing().view()
+        return {"applied": len(batch), **asking.answer(view, scope, asking.query(rows_of(batch)))}
+
+    @classmethod
+    def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
+        first, batches = writes[0], [write._keys.batch for write in writes]
+        joined = type(batches[0]).joined(batches)
+        count_keys(transaction, first._keys._replace(batch=joined), first._settings)
+        for write in writes:
+            write.was_applied = True
+        return [{"applied": write.count} for write in writes]
+
+
+class _TellingNew(_OneName):
+    """The name is this write's alone from the look-up to the commit, so one caller is told new."""
+
+    def apply(self, transaction: Transaction) -> Reply:
+        edit, count = _checked(transaction, self._keys, self._settings)
+        view = edit.existing().view()
+        if "contains" not in view.questions:
+            raise UnsupportedError(f"new=true needs a bloom, and this is a {view.kind}")
+        reply = {"applied": self.count} | answers.of_novelty(count.batch, view.novelty(count.batch))
+        if isinstance(view, HasGroups) and view.has_overflowed:
+            reply["warning"] = FULL
+        edit.apply(count)
+        self.was_applied = True
+        return reply
+
+
+class _ManyNames(Write):
+    was_applied = False
+
+    def __init__(
+        self,
+        writes: Sequence[KeyWrite],
+        request_key: RequestKey | None,
+        caller: str,
+        settings: Settings,
+    ) -> None:
+        names = list(dict.fromkeys([write.name for write in writes]))
+        if request_key:
+            # No sketch can have this name, which holds the receipt and keeps repeats in order.
+            digest = hashlib.blake2s(repr((caller, request_key.key)).encode(), digest_size=8)
+            names.insert(0, f"batch/{digest.hexdigest()}")
+        self.names, self.request_key = tuple(names), request_key
+        self.size = sum([bytes_of(write.batch) + 2 * len(write.batch.spans) for write in writes])
+        self._writes, self._settings = writes, settings
+
+    def apply(self, transaction: Transaction) -> Reply:
+        settings, position, growth, work = self._settings, 0, 0, 0
+        try:
+            # The usual mistakes are found first, since undoing a write means loading again.
+            will_exist = set()
+            for position, write in enumerate(self._writes):  # noqa: B007
+                if write.create:
+                    will_exist.add(write.name)
+                elif write.name not in will_exist:
+                    transaction.edit(write.name).existing()
+            for position, write in enumerate(self._writes):  # noqa: B007
+                require_memory(growth, settings)
+                is_new = (edit := transaction.edit(write.name)).named is None
+                count_keys(transaction, write, settings)
+                own = edit.existing().own
+                growth += own.nbytes + own.object_bytes if is_new else 0
+                work += len(write.batch.spans) * own.work_per_key
+                limits.require_little_work(work, settings)
+        except (SketchError, ServiceError) as refusal:
+            raise naming_write(refusal, position, self._writes[position].name) from None
+        self.was_applied = True
+        return {"applied": [len(write.batch.spans) for write in self._writes]}
+
+
+def naming_write(refusal: Exception, position: int, name: str) -> Exception:
+    refusal.args = (f"writes[{position}], to {name!r}: {refusal}",)
+    return refusal
+
+
+class Counting:
+    def __init__(self, ledger: Ledger, settings: Settings, metrics: Metrics) -> None:
+        self._ledger = ledger
+        self._settings = settings
+        self._keys_counted = {False: metrics.inserted_keys, True: metrics.deleted_keys}
+
+    async def count(
+        self, keys: KeyWrite, request_key: RequestKey | None = None, estimate: bool = False
+    ) -> Reply:
+        """With `estimate`, the reply also answers a query of the keys."""
+        limits.check_batch(keys.batch, self._settings, is_query=estimate)
+        write = _OneName(keys, estimate, request_key, self._settings)
+        reply = await self._ledger.write(write)
+        if write.was_applied:
+            self._keys_counted[keys.delete].inc(write.count)
+        return reply
+
+    async def insert_new(self, keys: KeyWrite, request_key: RequestKey | None = None) -> Reply:
+        """The reply says of each key whether the filter, with its sites' shares, lacked it."""
+        limits.check_batch(keys.batch, self._settings, is_query=True)
+        write = _TellingNew(keys, True, request_key, self._settings)
+        reply = await self._ledger.write(write)
+        if write.was_applied:
+            self._keys_counted[False].inc(write.count)
+        return reply
+
+    async def count_all(
+        self, writes: Sequence[KeyWrite], request_key: RequestKey | None = None, caller: str = ""
+    ) -> Reply:
+        """All or nothing. Callers that differ, as by a token's prefix, share no request key."""
+        settings, sizes = self._settings, {False: 0, True: 0}
+        limits.require_few_writes(len(writes), settings)
+        for position, each in enumerate(writes):
+            try:
+                limits.check_batch(each.batch, settings, is_query=False)
+            except SketchError as refusal:
+                raise naming_write(refusal, position, each.name) from None
+            sizes[each.delete] += len(each.batch.spans)
+        limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
+        write = _ManyNames(writes, request_key, caller, settings)
+        reply = await self._ledger.write(write)
+        for delete, size in sizes.items() if write.was_applied else ():
+            self._keys_counted[delete].inc(size)
+        return reply

@@ -1,0 +1,216 @@
+"""A site's regular call to its host: it says what it has, and hears what the host has."""
+
+import asyncio
+import time
+import zlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Protocol
+
+from app.errors import ServiceError, StorageError
+from app.ledger.ledger import Ledger
+from app.ledger.receipts import Reply
+from app.ledger.transaction import Transaction
+from app.ledger.writes import Action
+from app.settings import Settings
+from app.sites import relay, takeover
+from app.sites.batches import batches_of
+from app.sites.host.pushes import too_many_sites
+from app.sites.messages import (
+    CheckIn,
+    HeldEpoch,
+    HostSketch,
+    HostState,
+    Lineage,
+    News,
+    SiteSketch,
+)
+from app.sites.site.agenda import PAGE_NAMES
+from app.sites.streams import CreateStream, names_in_the_way, streams_for_site, take_offered
+from app.storage.records import Change, Listing
+from sketchcore import SketchError
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import Spec
+
+__all__ = ["CheckIn", "CheckIns", "HostState"]
+
+
+class Recipe(Protocol):
+    @property
+    def shape(self) -> Spec: ...
+
+    @property
+    def spec(self) -> dict[str, Any]: ...
+
+    def empty(self) -> AnySketch: ...
+
+
+class CycleError(ServiceError):
+    code, status = "cycle", 409
+
+
+class CheckIns:
+    def __init__(
+        self,
+        ledger: Ledger,
+        recipe_of: Callable[[Any, Settings], Recipe],
+        create_stream: CreateStream,
+        settings: Settings,
+    ) -> None:
+        self._ledger = ledger
+        self._recipe_of = recipe_of
+        self._create_stream = create_stream
+        self._settings = settings
+        self._max_sites, self._site_id = settings.max_sites, settings.site_id
+        # Kept current by the uplink.
+        self.above = Lineage(servers=[], rooted=settings.upstream is None)
+
+    async def check_in(self, site: str, call: CheckIn, prefix: str = "") -> HostState:
+        """`prefix` limits the names that the site may learn of or create."""
+        storage = self._ledger.storage
+        lineage = Lineage(
+            servers=[storage.server_id, *self.above.servers], rooted=self.above.rooted
+        )
+        if call.server_id in lineage.servers:
+            raise CycleError(
+                f"site {site!r} is this server or one of its hosts, so pushes would go round in a "
+                "cycle; remove --upstream from the top host"
+            )
+        if site not in self._ledger.contacts and len(self._ledger.contacts) >= self._max_sites:
+            raise too_many_sites(self._max_sites)
+        contact_at = time.time() - call.lag_seconds
+        await self._ledger.commit(Change(contacts=[(site, contact_at)]))
+        self._ledger.contacts[site] = contact_at
+
+        untaken = await take_offered(self._create_stream, site, call, prefix)
+        # The news first: whatever changes after it is read is in the next.
+        news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
+        listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
+        refused = in_the_way = names_in_the_way(call, untaken, listings)
+        if lacking:
+            refused = refused | await self._create(lacking, prefix)
+            listings = await asyncio.to_thread(self._listings, call, prefix)
+        listings = [each for each in listings if each.name not in in_the_way]
+        streams = await asyncio.to_thread(streams_for_site, storage, call.streams, prefix, untaken)
+        return HostState(
+            lineage=lineage,
+            site_id=self._site_id,
+            sketches=await asyncio.to_thread(self._describe, site, listings),
+            dropped=dropped,
+            refused=refused,
+            takes_scope=True,
+            takes_attachments=True,
+            held_when_dropped=await self._held_when_dropped(site, dropped),
+            news=news,
+            streams=streams,
+        )
+
+    def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News | None:
+        if call.scope is None:
+            return None
+        storage, span, asked = self._ledger.storage, call.scope.span, _names_in(call)
+        # These bear on every sketch, so a cursor that was given under others is of no use.
+        terms = f"{zlib.crc32(repr((site, prefix, self._site_id, rooted)).encode()):08x}"
+        given_terms, _, cursor = (call.scope.cursor or "").partition(" ")
+        changed, cursor = storage.changed_since(site, cursor if given_terms == terms else None)
+        others, until = [], None
+        if span:
+            page = storage.names(prefix, PAGE_NAMES, span.after)
+            until = min(span.until, page[-1]) if len(page) == PAGE_NAMES else span.until
+            others = [name for name in page if name <= until and name not in asked]
+        return News(
+            cursor=f"{terms} {cursor}",
+            changed=changed and [name for name in changed if name.startswith(prefix)],
+            others=others,
+            listed_until=until,
+        )
+
+    def _listings(self, call: CheckIn, prefix: str) -> list[Listing]:
+        storage = self._ledger.storage
+        if call.scope is None:
+            return storage.listings(prefix)
+        return storage.latest([name for name in _names_in(call) if name.startswith(prefix)])[0]
+
+    def _look_up(
+        self, call: CheckIn, prefix: str
+    ) -> tuple[list[Listing], list[str], list[SiteSketch]]:
+        """What the host has, the site's ids that it dropped, and the sketches that it lacks."""
+        listings = self._listings(call, prefix)
+        ids, names = {each.id for each in listings}, {each.name for each in listings}
+        gone = {s.host_sketch_id for s in call.sketches if s.host_sketch_id} - ids
+        dropped = set(self._ledger.storage.were_dropped(list(gone)))
+        lacking = [
+            s for s in call.sketches if s.name not in names and s.host_sketch_id not in dropped
+        ]
+        return listings, sorted(dropped), lacking
+
+    async def _held_when_dropped(self, site: str, dropped: list[str]) -> dict[str, int]:
+        read = self._ledger.storage.shares_of_site
+        shares = await asyncio.to_thread(read, site, dropped) if dropped else []
+        return {share.epoch: share.version for _, share in shares}
+
+    def _describe(self, site: str, listings: Sequence[Listing]) -> list[HostSketch]:
+        storage = self._ledger.storage
+        held: dict[str, list[HeldEpoch]] = {e.id: [] for e in listings if not e.link.get("aside")}
+        for sketch_id, share in storage.shares_of_site(site, list(held)):
+            state = "open" if share.state in ("counted", "forgotten") else share.state
+            each = HeldEpoch.model_validate(share._asdict() | {"state": state})
+            if takeover.is_live_relay(share):
+                latest = takeover.stored_latest_relay(storage, sketch_id, site)
+                if latest and latest.epoch != share.epoch:
+                    each.state = "superseded"  # it counts on, but takes no pushes
+                elif latest:
+                    each.manifest = latest.manifest
+            held[sketch_id].append(each)
+        listings = [each for each in listings if each.id in held]
+        for listing in listings if self._site_id else ():
+            relay.tell_site(storage, listing, site, held[listing.id])
+        return [
+            HostSketch(id=each.id, name=each.name, spec=each.spec, holdings=held[each.id])
+            for each in listings
+        ]
+
+    async def _create(self, lacking: list[SiteSketch], prefix: str) -> dict[str, str]:
+        """Returns why any were refused."""
+        recipes, refused = await asyncio.to_thread(self._recipes, lacking, prefix)
+        memory = {name: recipe.shape.memory_bytes() for name, recipe in recipes.items()}
+        for names in batches_of(recipes, memory.__getitem__):
+            create = partial(_create_all, {name: recipes[name] for name in names})
+            size = sum(memory[name] for name in names) // 4
+            try:
+                refused |= await self._ledger.write(Action(names, create, size=size))
+            except (SketchError, ServiceError) as error:
+                refused |= dict.fromkeys(names, str(error))
+        return refused
+
+    def _recipes(
+        self, lacking: list[SiteSketch], prefix: str
+    ) -> tuple[dict[str, Recipe], dict[str, str]]:
+        recipes: dict[str, Recipe] = {}
+        refused = {}
+        for sketch in lacking:
+            if not sketch.name.startswith(prefix):
+                refused[sketch.name] = f"the site's token is limited to names under {prefix!r}"
+                continue
+            try:
+                recipes.setdefault(sketch.name, self._recipe_of(sketch.spec, self._settings))
+            except SketchError as error:
+                refused[sketch.name] = str(error)
+        return recipes, refused
+
+
+def _names_in(call: CheckIn) -> set[str]:
+    return {sketch.name for sketch in call.sketches}.union(call.scope.names if call.scope else ())
+
+
+def _create_all(recipes: dict[str, Recipe], transaction: Transaction) -> Reply:
+    refused = {}
+    for name, recipe in recipes.items():
+        try:
+            if transaction.edit(name).named is None:
+                transaction.create(name, recipe.empty(), recipe.spec)
+        except StorageError:
+            raise
+        except (SketchError, ServiceError) as error:
+            refused[name] = str(error)
+    return refused

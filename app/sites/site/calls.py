@@ -1,0 +1,126 @@
+"""The two calls that a site makes to its host."""
+
+import httpx
+from pydantic import SecretStr, ValidationError
+
+from app.errors import StartupError
+from app.service.tokens import check_secret
+from app.settings import Settings
+from app.sites.attachments import Attachment
+from app.sites.messages import CheckIn, HostState, Push
+from sketchcore import InputError
+from sketchcore.client.connection import tls_context
+from sketchcore.client.proxies import way_to
+from sketchcore.core.format import MEDIA_TYPE
+
+_TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"
+
+
+class HostError(Exception):
+    """The host could not be reached or said no."""
+
+    def __init__(self, message: str, code: str | None = None, is_outage: bool = False) -> None:
+        super().__init__(message)
+        self.code = code  # None if there was no answer from a sketchd
+        self.is_outage = is_outage  # there was no answer, or only a gateway's
+
+
+class _TooLargeError(HostError):
+    """For the host, or for a proxy before it."""
+
+
+class UnreachableError(HostError):
+    """No connection was made, so the failure is not about what was to be sent."""
+
+
+def _secret_of(token: SecretStr) -> str:
+    # httpx would quote an unusable header in its error, and so in the log.
+    return check_secret(token.get_secret_value().strip(), "--upstream-token")
+
+
+class Host:
+    def __init__(self, settings: Settings) -> None:
+        assert settings.upstream
+        self._site = settings.site_id
+        token = settings.upstream_token
+        try:
+            url = httpx.URL(settings.upstream)
+            tls = tls_context(settings.upstream_ca or True, url)
+        except (InputError, httpx.InvalidURL) as error:
+            raise StartupError(f"--upstream or --upstream-ca is not usable: {error}") from None
+        try:
+            way = way_to(url)
+        except InputError as error:
+            raise StartupError(str(error)) from None
+        self._http = httpx.AsyncClient(
+            base_url=url,
+            headers={"Authorization": f"Bearer {_secret_of(token)}"} if token else {},
+            verify=tls,
+            timeout=httpx.Timeout(30, connect=5),
+            proxy=way.proxy,
+            trust_env=False,
+        )
+        self.url = str(self._http.base_url.copy_with(username=None, password=None)).rstrip("/")
+        self._where = way.describe(self.url)
+
+    async def check_in(self, call: CheckIn) -> HostState:
+        request = self._http.build_request(
+            "POST", f"/v1/sites/{self._site}/check-in", json=call.model_dump()
+        )
+        try:
+            return HostState.model_validate_json((await self._send(request)).content)
+        except ValidationError:
+            raise HostError(f"{self._where} does not answer as a sketchd host") from None
+
+    async def push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+        """Returns the bytes that it took."""
+        try:
+            return await self._push(name, push, data, attachment)
+        except _TooLargeError:
+            if not (attachment and attachment.delta):
+                raise
+        # The counts matter more than what a reset may bring back.
+        return await self._push(name, push, data, attachment.model_copy(update={"delta": b""}))
+
+    async def _push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+        if attachment:
+            attached = attachment.to_bytes()
+            push, data = push._replace(attached=len(attached)), data + attached
+        parameters = {k: v for k, v in push._asdict().items() if v is not None and k != "site"}
+        request = self._http.build_request(
+            "PUT",
+            f"/v1/sketches/{name}/sites/{push.site}",
+            params=parameters,
+            content=data,
+            headers={"Content-Type": MEDIA_TYPE},
+        )
+        await self._send(request)
+        return len(data)
+
+    async def close(self) -> None:
+        await self._http.aclose()
+
+    async def _send(self, request: httpx.Request) -> httpx.Response:
+        try:
+            response = await self._http.send(request)
+        except httpx.HTTPError as error:
+            reason = str(error) or type(error).__name__
+            if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError):
+                raise UnreachableError(f"cannot reach {self._where}: {reason}") from None
+            raise HostError(f"cannot reach {self._where}: {reason}", is_outage=True) from None
+        if response.is_success:
+            return response
+        refusal = _TooLargeError if response.status_code == 413 else HostError
+        advice = _TOKEN_ADVICE if response.status_code == 401 else ""
+        try:
+            problem = response.json()
+            detail, code = problem["detail"], problem["code"]
+        except (ValueError, KeyError, TypeError):
+            message = f"{self._where} answered with status {response.status_code}"
+            if response.status_code == 413:
+                message += (
+                    f": {len(request.content):,} bytes are too large for a proxy before the host; "
+                    "raise its limit on bodies (client_max_body_size in nginx)"
+                )
+            raise refusal(message + advice, is_outage=response.is_server_error) from None
+        raise refusal(f"the host refused: {detail}{advice}", code)

@@ -1,0 +1,1 @@
+"""Storage in PostgreSQL, which replicas share."""

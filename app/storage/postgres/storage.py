@@ -1,0 +1,237 @@
+"""Storage in PostgreSQL, shared by any number of servers.
+
+A write holds its name's advisory lock from checking the version until it commits. So versions are
+dense and in commit order, and no reader can pass over an entry that commits late.
+"""
+
+import sqlite3
+import threading
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import psycopg
+
+from app.errors import StartupError, StorageError
+from app.storage.feed import Changed
+from app.storage.permissions import ensure_private
+from app.storage.postgres import feed as postgres_feed
+from app.storage.postgres import schema as postgres_schema
+from app.storage.postgres.connections import Query, Session, Sessions, options_of, translated
+from app.storage.postgres.text import adapt_text
+from app.storage.records import Change, Listing
+from app.storage.sql import (
+    LISTING_COLUMNS,
+    PUT_SETTING,
+    TABLES,
+    SQLStorage,
+    copy_tables,
+    for_each,
+    listing_of,
+    statements_of,
+)
+from app.storage.sqlite.readers import connect_read_only
+from app.storage.sqlite.storage import create_schema
+
+_READ: list[Query] = [
+    ("BEGIN ISOLATION LEVEL REPEATABLE READ, READ ONLY", ()),
+    ("SET LOCAL idle_in_transaction_session_timeout = '120s'", ()),
+]
+# A frozen replica loses its locks before those who wait for them give up. `off`, `local` and
+# `remote_write` would each reply before the standby's disk has the commit.
+_SET_FOR_WRITE = """
+SELECT set_config('idle_in_transaction_session_timeout', '25s', true),
+    set_config('lock_timeout', '30s', true), set_config('client_min_messages', 'warning', true),
+    CASE WHEN current_setting('synchronous_commit') <> 'remote_apply'
+    THEN set_config('synchronous_commit', 'on', true) END"""
+_WRITE: list[Query] = [("BEGIN ISOLATION LEVEL READ COMMITTED", ()), (_SET_FOR_WRITE, ())]
+_LOCK = "SELECT pg_advisory_xact_lock{}(hashtextextended('sketchd ' || {}, 0))"
+_ALL_NAMES = "'(all names)'"
+_LOCKING_ALL = [*_WRITE, (_LOCK.format("", _ALL_NAMES), ())]
+_SHARING_ALL = [*_WRITE, (_LOCK.format("_shared", _ALL_NAMES), ())]
+_LOCK_EACH = _LOCK.format("", "column1") + " FROM {wanted}"
+# PostgreSQL has room for some thousands of locks, so a write to more names takes one for all.
+_MOST_LOCKS = 192
+# The start time is asked each time, since a connection to a pooler outlives the database.
+_LATEST = f"""
+SELECT {LISTING_COLUMNS}, column1, pg_postmaster_start_time()
+FROM {{wanted}} LEFT JOIN sketches ON name = column1 WHERE column1 IS NOT NULL"""
+_COUNT = f"SELECT value FROM settings WHERE name = '{postgres_schema.COUNT_SETTING}'"
+_ADD_TO_COUNT = f"""
+UPDATE settings SET value = value::bigint + ? WHERE name = '{postgres_schema.COUNT_SETTING}'"""
+_NOW = "extract(epoch FROM clock_timestamp())"
+# The value is the holder and, by the database's clock, when its turn ends.
+_HOLD_PUSH_TURN = f"""
+INSERT INTO settings AS held VALUES ('push_turn', ?::text || ' ' || ({_NOW} + ?::float8))
+ON CONFLICT (name) DO UPDATE SET value = excluded.value
+WHERE split_part(held.value, ' ', 1) = ? OR split_part(held.value, ' ', 2)::float8 < {_NOW}"""
+
+
+def _locking(names: Sequence[str]) -> list[Query]:
+    """Every server takes locks in the same order, so none waits for another in a circle."""
+    if len(names) > _MOST_LOCKS:
+        return _LOCKING_ALL
+    return [*_SHARING_ALL, *for_each(_LOCK_EACH, [[name] for name in sorted(names)])]
+
+
+class _Portable:
+    """A session, as the portable SQL expects a connection to be."""
+
+    def __init__(self, session: Session) -> None:
+        self.execute = session.run
+
+
+class _Current(threading.local):
+    """This thread's transaction."""
+
+    session: Session | None = None
+    listed: Mapping[str, Any] = {}  # rows of _LATEST for its locked names, until it writes
+
+
+class PostgresStorage(SQLStorage):
+    is_shared = True
+    large_entry_bytes = 2**15
+    _parcel_name = postgres_schema.PARCEL_NAME
+
+    def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
+        if psycopg.pq.version() < 140000:  # which brought pipelines
+            raise StartupError("replicas need libpq 14 or later; install psycopg[binary]")
+        self._local = _Current()
+        options = options_of(url)
+        try:
+            with Session.connect(**options, prepare_threshold=None) as session:
+                adapt_text(session)
+                session.run_together(_locking(["(schema)"]))
+                self.server_id = postgres_schema.prepare(session, create)
+        except psycopg.Error as error:
+            raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
+        self._sessions = Sessions(options, connections)
+
+    @contextmanager
+    def _transaction(self, begin: list[Query], listed: Sequence[str] = ()) -> Iterator[Session]:
+        """This thread's reads and commits join it. A transaction within one is part of it."""
+        if (session := self._local.session) is not None:
+            try:
+                yield session
+            except psycopg.Error as error:
+                raise translated(error) from error
+            return
+        # As a statement of its own after the locks, it sees all that their last holder wrote.
+        begin = [*begin, *for_each(_LATEST, [[name] for name in listed])]
+        with self._sessions.borrowed(lambda each: each.run_together(begin)) as (session, rows):
+            self._local.session, session.missed_standby = session, False
+            self._local.listed = {row[-2]: row for row in rows} if listed else {}
+            try:
+                yield session
+                session.commit()
+            finally:
+                self._local.session, self._local.listed = None, {}
+            if session.missed_standby:
+                raise StorageError(
+                    "the database's wait for its standby was cancelled; "
+                    "retry shortly, with the same Idempotency-Key"
+                )
+
+    @contextmanager
+    def _reading(self, consistent: bool = False) -> Iterator[Any]:
+        with self._transaction(_READ) as session:
+            yield _Portable(session)
+
+    def _rows(self, sql: str, *parameters: Any) -> list[Any]:
+        if self._local.session is not None:
+            return super()._rows(sql, *parameters)
+        with self._sessions.borrowed(lambda each: each.run(sql, parameters).fetchall()) as found:
+            return found[1]
+
+    def consistent(self) -> AbstractContextManager[object]:
+        return self._transaction(_READ)
+
+    def exclusive(self, names: Sequence[str]) -> AbstractContextManager[object]:
+        # A write asks `latest` first, so that shares the round trip of the locks.
+        return self._transaction(_locking(names), names if len(names) <= _MOST_LOCKS else ())
+
+    def expect_long_work(self) -> None:
+        self._rows("SELECT set_config('idle_in_transaction_session_timeout', '120s', true)")
+
+    def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
+        if all(name in self._local.listed for name in names):
+            rows = [self._local.listed[name] for name in names]
+        else:
+            rows = self._rows_for(_LATEST, [[name] for name in names])
+        return [listing_of(row) for row in rows if row[0]], rows[0][-1] if rows else None
+
+    def count(self) -> int:
+        return int(self._rows(_COUNT)[0][0])
+
+    def count_for_create(self) -> int:
+        return int(self._rows(f"{_COUNT} FOR UPDATE")[0][0])
+
+    def commit(self, changes: Sequence[Change]) -> None:
+        with self._transaction(_WRITE) as session:
+            session.unsent, self._local.listed = [*session.unsent, *self._writes_of(changes)], {}
+
+    def _writes_of(self, changes: Sequence[Change]) -> Iterator[Query]:
+        for change in changes:
+            for sql, rows in statements_of(change):
+                yield from ((sql, row) for row in rows)
+            if change.expire_before is not None:
+                yield postgres_feed.TRIM, ()
+        if news := [item for change in changes for item in change.news]:
+            yield postgres_feed.TELL, [[reader for reader, _ in news], [name for _, name in news]]
+        if growth := sum([change.growth() for change in changes]):
+            yield _ADD_TO_COUNT, [growth]
+
+    def changed_since(self, reader: str, cursor: str | None) -> Changed:
+        with self._transaction(_READ) as session:
+            if changed := postgres_feed.changed_since(session, reader, cursor):
+                return changed
+        # The lock waits out the writes that have already found that the feed has no reader.
+        with self._transaction(_LOCKING_ALL) as session:
+            session.run(PUT_SETTING, [postgres_feed.READ_SETTING, "yes"])
+        return self.changed_since(reader, None)
+
+    def confirm(self) -> None:
+        # Only a transaction that writes waits for the standby, and then for all earlier ones too.
+        with self._transaction(_WRITE) as session:
+            session.run(PUT_SETTING, ["confirmed_at", str(time.time())])
+
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        with self._transaction(_WRITE) as session:
+            return session.run(_HOLD_PUSH_TURN, [holder, seconds, holder]).rowcount == 1
+
+    def back_up(self, target: Path) -> None:
+        def rows_of(table: str) -> Iterable[Any]:
+            # One row at a time, since each may be a whole sketch.
+            return session.stream(f"SELECT * FROM {table}")
+
+        ensure_private(target)
+        try:
+            with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
+                create_schema(file)
+                copy_tables(rows_of, file, postgres_schema.has_parts(session))
+                file.commit()
+        except sqlite3.Error as error:
+            raise StorageError(f"cannot write the backup: {error}") from None
+
+    def restore(self, backup: Path) -> None:
+        def rows_of(table: str) -> Iterable[Any]:
+            return file.execute(f"SELECT * FROM {table}")
+
+        tables = ", ".join(f"sketchd.{table}" for table in TABLES)
+        with (
+            closing(connect_read_only(backup)) as file,
+            self._transaction(_locking(["(schema)"])) as session,
+        ):
+            session.run(f"LOCK TABLE {tables}")
+            if self.count() or self.parcels():
+                raise StartupError("the database already holds data; restore into an empty one")
+            session.run(f"TRUNCATE {tables}")
+            parts = file.execute("SELECT 1 FROM sqlite_master WHERE name = 'share_parts'")
+            copy_tables(rows_of, _Portable(session), has_parts=bool(parts.fetchall()))
+            postgres_schema.renew_server_id(session)
+            postgres_schema.recount(session)
+
+    def close(self) -> None:
+        self._sessions.close()

@@ -1,0 +1,1 @@
+"""Storage in a SQLite file, with a journal in front of it."""

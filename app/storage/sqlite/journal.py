@@ -1,0 +1,228 @@
+"""The newest small commits, kept in a file of their own until SQLite takes them all at once.
+
+SQLite rewrites five or more pages to add a log entry. Here it is one write, to blocks that the file
+already has, and an entry that a snapshot soon replaces never reaches SQLite at all.
+
+A record counts only while the database's `journal` setting holds its token. The transaction that
+takes the records changes that setting, so a crash leaves each in exactly one of the two places.
+A mark in another file says how far the records must reach, which tells a loss from a torn write.
+"""
+
+import logging
+import secrets
+from collections.abc import Callable, Container, Generator, Sequence
+from contextlib import closing, suppress
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from app.errors import StartupError
+from app.storage.permissions import ensure_private
+from app.storage.records import Change, Listing, Receipt, Stored
+from app.storage.sqlite.journal_format import TOKEN_BYTES, Records, decode_records, encode_record
+from app.storage.sqlite.journal_mark import Mark, MarkFile, mark_of, read_mark
+from app.storage.syncing import sync_data, sync_directory
+
+log = logging.getLogger("sketchd")
+
+TOKEN_SETTING = "journal"
+GENERATION_SETTING = "journal_generation"
+# These bound the transaction that takes the records.
+_FILE_BYTES = 2**20
+_MOST_ROWS = 4096
+LARGE_ENTRY_BYTES = 2**17  # such a one is not worth writing twice
+
+Transact = Callable[[Sequence[Change]], None]
+
+
+def journal_of(database: Path) -> Path:
+    return database.with_name(f"{database.name}-recent")
+
+
+class Expected(NamedTuple):
+    """What a database says of its journal."""
+
+    token: bytes  # empty after a clean stop
+    generation: int
+
+
+class JournalFiles(NamedTuple):
+    """What the journal's files held at one moment. None stands for one that was not there."""
+
+    mark: Mark | None
+    records: bytes | None
+
+
+class Recent:
+    """What a journal holds. Take it before reading the database, and nothing is missed."""
+
+    def __init__(self) -> None:
+        self.entries: dict[str, list[tuple[int, bytes]]] = {}
+        self.receipts: dict[tuple[str, str], Receipt] = {}
+        self.rows = 0
+        self.has_loss = False  # whether acknowledged writes may be missing from it
+
+    def add(self, change: Change) -> None:
+        for sketch_id, version, entry in change.entries:
+            self.entries.setdefault(sketch_id, []).append((version, entry))
+        for receipt in change.receipts:
+            self.receipts[receipt.name, receipt.key] = receipt
+        self.rows += len(change.entries) + len(change.receipts)
+
+    def over_listing(self, listing: Listing) -> Listing:
+        entries = self.entries.get(listing.id)
+        return (
+            listing._replace(version=max(listing.version, entries[-1][0])) if entries else listing
+        )
+
+    def over_stored(self, stored: Stored) -> Stored:
+        listing, snapshot, entries, has_shares = stored
+        newer = [each for each in self.entries.get(listing.id, ()) if each[0] > listing.version]
+        if not newer:
+            return stored
+        return Stored(listing._replace(version=newer[-1][0]), snapshot, entries + newer, has_shares)
+
+    def as_change(self, gone: Container[str] = ()) -> Change:
+        entries = [
+            (sketch_id, *entry)
+            for sketch_id, entries in self.entries.items()
+            if sketch_id not in gone
+            for entry in entries
+        ]
+        return Change(entries=entries, receipts=list(self.receipts.values()))
+
+
+class Journal:
+    """Makes commits durable: by itself where it can, and otherwise through `transact`."""
+
+    def __init__(self, database: Path, recent: Recent, generation: int, transact: Transact) -> None:
+        self._database, path = database, journal_of(database)
+        self._transact = transact
+        self.recent, self._generation = recent, generation
+        # None until a transaction succeeds. One that failed may yet be found after a crash, and
+        # would then void the records written since.
+        self._token: bytes | None = None
+        self._end = 0
+        ensure_private(path)
+        self._mark = MarkFile(mark_of(database))
+        sync_directory(path.parent)
+        self._file = path.open("r+b", buffering=0)
+        sync_data(self._file.fileno())  # a killed server may have left its last record unsynced
+
+    def commit(self, changes: Sequence[Change]) -> None:
+        end = self._end
+        for call in self.append(changes):
+            call()
+        if self._end > end:
+            return
+        token, self._token = self._token, None
+        if token is None or self._end:
+            token = secrets.token_bytes(TOKEN_BYTES)
+            self._hand_over(changes, token)
+        else:
+            self._transact(changes)
+        self._token = token
+
+    def append(self, changes: Sequence[Change]) -> Generator[Callable[[], None], None, bool]:
+        """Whether it took them. It leaves the one call that blocks to its caller."""
+        entries, receipts = [], []
+        for change in changes:
+            if not change.only_logs():
+                return False
+            entries += change.entries
+            receipts += change.receipts
+        if self._token is None or self.recent.rows + len(entries) + len(receipts) > _MOST_ROWS:
+            return False
+        if max([len(entry) for _, _, entry in entries]) >= LARGE_ENTRY_BYTES:
+            return False
+        record = encode_record(self._token, entries, receipts)
+        if self._end + len(record) > _FILE_BYTES:
+            return False
+        yield partial(self._write_or_void, self._token, record)
+        if self._token is None:
+            return False
+        self._end += len(record)
+        for change in changes:
+            self.recent.add(change)
+        return True
+
+    def _write_or_void(self, token: bytes, record: bytes) -> None:
+        try:
+            self._write(record)
+            self._mark.set(self._generation, token, self._end + len(record))
+        except Exception:
+            self._token = None
+            with suppress(Exception):  # the commit may now be refused, and must not then turn up
+                self._write(bytes(TOKEN_BYTES))
+
+    def _write(self, data: bytes) -> None:
+        self._file.seek(self._end)
+        if self._file.write(data) != len(data):
+            raise OSError("the write was cut short")
+        sync_data(self._file.fileno())
+
+    def _hand_over(self, changes: Sequence[Change], token: bytes) -> None:
+        gone = {
+            each for change in changes for each in change.trimmed + change.dropped + change.lost
+        }
+        expected = Expected(token, self._generation + 1)
+        self._transact([self.recent.as_change(gone), *changes, expecting(expected)])
+        self.recent, self._end, self._generation = Recent(), 0, expected.generation
+        self._mark.set(self._generation, token, 0)
+
+    def close(self) -> None:
+        """Leave everything in the database. If that fails, the files stay for the next start."""
+        if not self._file.closed:
+            self._file.close()
+            self._token = None
+            with closing(self._mark):
+                self._hand_over([], b"")
+            journal_of(self._database).unlink(missing_ok=True)
+            mark_of(self._database).unlink(missing_ok=True)
+
+
+def expecting(expected: Expected) -> Change:
+    token, generation = expected.token.hex(), str(expected.generation)
+    return Change(settings=[(TOKEN_SETTING, token), (GENERATION_SETTING, generation)])
+
+
+def read_journal(database: Path) -> JournalFiles:
+    mark = read_mark(mark_of(database))  # first, so that a running server's records reach it
+    try:
+        return JournalFiles(mark, journal_of(database).read_bytes())
+    except FileNotFoundError:
+        return JournalFiles(mark, None)
+
+
+def recover(database: Path, expected: Expected, files: JournalFiles, accept_loss: bool) -> Recent:
+    """What counts of the files, which were read before the database was."""
+    recent = Recent()
+    found = decode_records(files.records or b"", expected.token)
+    for change in found.changes:
+        recent.add(change)
+    if loss := _loss_in(database, expected, files, found):
+        if not accept_loss:
+            raise StartupError(
+                f"{loss}, so acknowledged writes may be lost; put the file back, restore a backup, "
+                "or give --accept-lost-writes to go on without them"
+            )
+        log.warning("%s; going on without the writes that are lost", loss)
+        recent.has_loss = True
+    return recent
+
+
+def _loss_in(database: Path, expected: Expected, files: JournalFiles, found: Records) -> str | None:
+    mark, token, path = files.mark, expected.token, journal_of(database)
+    if mark and mark.generation > expected.generation:
+        return f"{database} is older than its journal, as when {database.name}-wal is missing"
+    if not token:
+        return None
+    if files.records is None:
+        return f"{path} is missing"
+    is_short = found.end < mark.end if mark and mark.token == token else found.is_cut
+    if is_short:
+        return f"{path} is damaged, cut short or out of date"
+    # A file that is being written can seem broken, but not twice at one place.
+    if found.is_broken and decode_records(read_journal(database).records or b"", token) == found:
+        return f"{path} is damaged"
+    return None

@@ -1,0 +1,311 @@
+"""Storage in a SQLite file and its journal, owned by one server at a time."""
+
+import logging
+import secrets
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+
+import filelock
+
+from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, StorageError
+from app.storage import share_parts
+from app.storage.feed import Changed, MemoryFeed
+from app.storage.permissions import FILE_MODE, ensure_private, ensure_private_directory, restrict
+from app.storage.records import Change, Listing, Receipt, Steps, Stored
+from app.storage.shared_commits import SharedCommits
+from app.storage.sql import (
+    LISTING_COLUMNS,
+    SCHEMA,
+    SCHEMA_VERSION,
+    SITE_INDEXES,
+    SQLStorage,
+    listing_of,
+    newer_schema,
+    statements_of,
+)
+from app.storage.sqlite.journal import (
+    GENERATION_SETTING,
+    LARGE_ENTRY_BYTES,
+    TOKEN_SETTING,
+    Expected,
+    Journal,
+    expecting,
+    journal_of,
+    read_journal,
+    recover,
+)
+from app.storage.sqlite.readers import Readers, connect_read_only
+
+log = logging.getLogger("sketchd")
+
+DATABASE_FILE = "sketchd.db"
+MARKER_FILE = "sketchd.marker"
+_LOCK_FILE = "sketchd.lock"
+_LATEST = f"SELECT {LISTING_COLUMNS} FROM {{wanted}} CROSS JOIN sketches WHERE name = column1"
+_TYPES = {"text": "TEXT", "real": "REAL", "blob": "BLOB"}
+_PARTS = share_parts.SCHEMA.format(**_TYPES)
+_APPLICATION_ID = int.from_bytes(b"SKCD", "big")
+
+
+def lock_directory(directory: Path) -> filelock.BaseFileLock:
+    try:
+        ensure_private_directory(directory)
+        restrict(directory / _LOCK_FILE)
+        lock = filelock.FileLock(directory / _LOCK_FILE, mode=FILE_MODE, thread_local=False)
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        raise StartupError(
+            f"another sketchd is using the data directory {directory}; "
+            "stop it, or give this one its own --data-dir"
+        ) from None
+    except OSError as error:
+        raise StartupError(f"cannot use the data directory {directory}: {error.strerror}") from None
+    return lock
+
+
+def create_schema(db: sqlite3.Connection) -> None:
+    db.executescript(
+        f"BEGIN; {SCHEMA.format(**_TYPES)}; {_PARTS};"
+        f"PRAGMA application_id = {_APPLICATION_ID};"
+        f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT"
+    )
+
+
+def check_schema(db: sqlite3.Connection, path: Path) -> int:
+    (application,) = db.execute("PRAGMA application_id").fetchone()
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if application != _APPLICATION_ID:
+        raise StartupError(f"{path} is not a sketchd database")
+    if version > SCHEMA_VERSION:
+        raise newer_schema(path, version)
+    return int(version)
+
+
+def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None:
+    """Write one file with all that a database and its journal hold, even while they are in use."""
+    # Read first: whatever leaves the journal from now on is in the database by then.
+    files = read_journal(source)
+    with closing(connect_read_only(source)) as db:
+        check_schema(db, source)
+        db.execute("VACUUM INTO ?", [str(target)])
+    with closing(sqlite3.connect(target, isolation_level=None)) as db:
+        expected = expected_journal(db)
+        recent = recover(source, expected, files, accept_loss)
+        if expected.token:
+            _transact(db, [recent.as_change(), expecting(expected._replace(token=b""))])
+
+
+def expected_journal(db: sqlite3.Connection) -> Expected:
+    sql = "SELECT name, value FROM settings WHERE name IN (?, ?)"
+    found = dict(db.execute(sql, [TOKEN_SETTING, GENERATION_SETTING]))
+    token, generation = found.get(TOKEN_SETTING, ""), found.get(GENERATION_SETTING, 0)
+    return Expected(bytes.fromhex(token), int(generation))
+
+
+def _transact(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
+    try:
+        db.execute("BEGIN IMMEDIATE")
+        for change in changes:
+            for sql, rows in statements_of(change):
+                db.executemany(sql, rows)
+        db.commit()
+    finally:
+        db.rollback()
+
+
+def _stamp_of(file: Path) -> str:
+    found = file.stat()
+    return f"{found.st_ino}:{found.st_ctime_ns}"
+
+
+def _translated(error: sqlite3.Error) -> ServiceError:
+    code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+    if code == sqlite3.SQLITE_FULL:
+        return DiskFullError("the disk is full, so the write was not made; free space and retry")
+    if code == sqlite3.SQLITE_CORRUPT:
+        return DamagedError(f"the database is damaged ({error}); restore a backup")
+    return StorageError(f"the database failed ({error}); retry shortly")
+
+
+class SQLiteStorage(SQLStorage):
+    """Every write and checkpoint is on one connection; the others are read-only.
+
+    SQLite before 3.51.3 can corrupt a WAL when two connections write or checkpoint at once.
+    """
+
+    is_shared = False
+    large_entry_bytes = LARGE_ENTRY_BYTES
+    _parcel_name = "json_extract(facts, '$.name')"
+
+    def __init__(self, directory: Path, accept_loss: bool = False) -> None:
+        self._path = directory / DATABASE_FILE
+        self._feed = MemoryFeed()
+        self._readers = Readers(self._path)
+        self._held = ExitStack()
+        self._held.callback(lock_directory(directory).release)
+        try:
+            self._writer = self._open_writer()
+            # So the writer closes last, and makes the final checkpoint.
+            self._held.callback(self._readers.close)
+            self._journal = self._open_journal(accept_loss)
+            self._commits = SharedCommits(self._commit_together)
+            (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
+            self.server_id = self._identify(directory / MARKER_FILE)
+        except (sqlite3.Error, OSError, ServiceError) as error:
+            self._held.close()
+            if isinstance(error, StartupError):
+                raise
+            raise StartupError(f"cannot open {self._path}: {error}") from None
+
+    def _open_writer(self) -> sqlite3.Connection:
+        ensure_private(self._path)  # SQLite gives the files that it makes beside it the same mode
+        for file in self._path.parent.glob(f"{DATABASE_FILE}-*"):
+            restrict(file)
+        db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
+        self._held.callback(db.close)
+        if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
+            create_schema(db)
+        version = check_schema(db, self._path)
+        db.executescript(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
+            # Debian's build zeroes freed pages, which would write every log entry twice.
+            "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
+        )
+        indexes = SITE_INDEXES.format(parcel_name=self._parcel_name)
+        db.executescript(f"BEGIN; {indexes}; {_PARTS}; COMMIT")
+        if version < SCHEMA_VERSION:
+            db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+        return db
+
+    def _open_journal(self, accept_loss: bool) -> Journal:
+        expected = expected_journal(self._writer)
+        recent = recover(self._path, expected, read_journal(self._path), accept_loss)
+        if recent.has_loss:
+            # The data has gone back in time, as in a restore, so a site must take new epochs.
+            # Committing the new id also leaves the journal in order for the next start.
+            self._path.with_name(MARKER_FILE).unlink(missing_ok=True)
+        return Journal(self._path, recent, expected.generation, partial(_transact, self._writer))
+
+    def _identify(self, marker: Path) -> str:
+        """No copying tool can keep a file's inode and change time, so they tell a copy apart."""
+        server_id, known = self.setting("server_id"), self.setting("marker")
+        if server_id is None or not marker.exists() or _stamp_of(marker) != known:
+            server_id, known = secrets.token_hex(8), None
+        ensure_private(marker)  # which may change its stamp
+        if (stamp := _stamp_of(marker)) != known:
+            self.commit([Change(settings=[("server_id", server_id), ("marker", stamp)])])
+        return server_id
+
+    @contextmanager
+    def _reading(self, consistent: bool = False) -> Iterator[sqlite3.Connection]:
+        try:
+            db, in_use = self._readers.of_this_thread()
+            with in_use:
+                if not consistent:
+                    yield db
+                    return
+                db.execute("BEGIN")
+                try:
+                    yield db
+                finally:
+                    db.rollback()
+        except sqlite3.Error as error:
+            raise _translated(error) from error
+
+    def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
+        recent = self._journal.recent
+        return [recent.over_listing(each) for each in super().listings(prefix, after, limit)]
+
+    def listing(self, name: str) -> Listing | None:
+        recent, found = self._journal.recent, super().listing(name)
+        return found and recent.over_listing(found)
+
+    def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
+        recent, stored = self._journal.recent, super().load(name, known)
+        return stored and recent.over_stored(stored)
+
+    def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
+        recent, (small, large) = self._journal.recent, super()._load_small(names)
+        return list(map(recent.over_stored, small)), large
+
+    def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
+        recent, rows = self._journal.recent, self._rows_for(_LATEST, [[name] for name in names])
+        return [recent.over_listing(listing_of(row)) for row in rows], None
+
+    def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
+        recent = self._journal.recent.receipts
+        found = [recent[key] for key in keys if key in recent]
+        known = {receipt[:2] for receipt in found}
+        return found + super().receipts([key for key in keys if key not in known])
+
+    def count(self) -> int:
+        return int(self._count)
+
+    count_for_create = count
+
+    def commit(self, changes: Sequence[Change]) -> None:
+        self._commits.commit(changes)
+
+    def commit_in_steps(self, change: Change) -> Steps:
+        if self._commits.lock.acquire(blocking=False):
+            try:
+                if (yield from self._journal.append([change])):
+                    return self._tell(change)
+            finally:
+                self._commits.lock.release()
+        yield from super().commit_in_steps(change)
+
+    def _tell(self, change: Change) -> None:
+        if change.news:
+            self._feed.add(change.news)
+
+    def _commit_together(self, changes: Sequence[Change]) -> None:
+        try:
+            self._journal.commit(changes)
+        except sqlite3.Error as error:
+            raise _translated(error) from error
+        self._count += sum([change.growth() for change in changes])
+        for change in changes:
+            self._tell(change)
+
+    def changed_since(self, reader: str, cursor: str | None) -> Changed:
+        return self._feed.changed_since(reader, cursor)
+
+    def back_up(self, target: Path) -> None:
+        try:
+            ensure_private(target)
+            copy_database(self._path, target)
+        except StartupError as error:
+            raise DamagedError(
+                "the journal was changed under the server, which still has every write; "
+                "stop it with SIGTERM and start it again"
+            ) from error
+        except sqlite3.Error as error:
+            raise _translated(error) from error
+
+    # With no other server, there is no one to keep out or to wait for.
+
+    def consistent(self) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def exclusive(self, names: Sequence[str]) -> AbstractContextManager[object]:
+        return nullcontext()
+
+    def expect_long_work(self) -> None:
+        pass
+
+    def confirm(self) -> None:
+        pass
+
+    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+        return True
+
+    def close(self) -> None:
+        try:
+            self._journal.close()
+        except (sqlite3.Error, OSError) as error:
+            log.warning("%s stays until the next start: %s", journal_of(self._path), error)
+        self._held.close()
