@@ -88,6 +88,6 @@ def _is_a_projects(spec: ModuleSpec) -> bool:
     if spec.submodule_search_locations is None:
         return True
     folder = Path(next(iter(spec.submodule_search_locations)))
-    if (folder / "storage" / "journal_format.py").exists():
+    if (folder / "ledger" / "schedule.py").exists():
         return False
     return any(folder.glob("*.py")) or any(folder.glob("*/*.py"))
