@@ -1,11 +1,23 @@
 """Sketches that answer with error bounds, merge, and share one portable binary format."""
 
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Novelty,
+    Presence,
+    Quantile,
+    Quantiles,
+    Rank,
+    Ranked,
+    Ranks,
+    Recovered,
+    Recovery,
+    Span,
+    Top,
+)
 from sketchcore.core.base import Sketch
-from sketchcore.core.estimate import Estimate, Estimates, Span
 from sketchcore.core.hashing import PolynomialHash, fingerprint
 from sketchcore.core.merging import merge_all
-from sketchcore.core.ranking import Ranked, Recovered, Recovery, Top
-from sketchcore.core.readings import Novelty, Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.errors import (
     CountOverflowError,
     FormatError,

@@ -56,7 +56,7 @@ def top(
     """List the most frequent keys, in fixed memory."""
     from app.cli.file_count import Asking, Request, answer_files
     from app.service.sketches import asking
-    from sketchcore.core.ranking import check_top_arguments
+    from sketchcore.core.answers import check_top_arguments
 
     check_top_arguments(k, phi)
     request = Request(input_, part, times, style, **vars(counting), exact=exact)
@@ -122,7 +122,7 @@ def quantiles(
     from app.cli.file_count import Asking, Request
     from app.service.sketches import asking
     from sketchcore import SketchError
-    from sketchcore.core.readings import to_shares
+    from sketchcore.core.answers import to_shares
 
     request = Request(input_, part, times, style, **vars(counting))
     named = list(words or ())

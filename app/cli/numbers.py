@@ -70,7 +70,7 @@ def rank(
     """Estimate the share of numbers that are at or under a value."""
     from app.cli.file_count import Asking, Request
     from app.service.sketches import asking
-    from sketchcore.core.readings import to_thresholds
+    from sketchcore.core.answers import to_thresholds
 
     values = to_thresholds(value)
     asked = Asking("rank", asking.rank(values), answers.quantiles, {"kind": "ddsketch"})

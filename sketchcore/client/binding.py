@@ -17,7 +17,7 @@ from typing import (
 )
 
 from sketchcore.client.exchange import Steps
-from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.answers import Estimate, Estimates
 from sketchcore.core.keys import Key, Keys
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels

@@ -16,11 +16,9 @@ from sketchcore.client.binding import (
 from sketchcore.client.exchange import Call, Steps
 from sketchcore.client.names import checked_name, checked_prefix
 from sketchcore.client.questions import MAX_URL_CHARACTERS, Asker, Subject, query_string
+from sketchcore.core.answers import Estimate, Estimates, Presence, Quantiles, Ranks, Recovery, Top
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.keys import Key, Keys
-from sketchcore.core.ranking import Recovery, Top
-from sketchcore.core.readings import Presence, Quantiles, Ranks
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.windows.windowed import Point
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from sketchcore.client.results import pass_on
-from sketchcore.core.readings import Novelty
+from sketchcore.core.answers import Novelty
 
 MOST_KEYS = 100_000  # the server's default max_query_keys
 

@@ -16,11 +16,20 @@ from sketchcore.client.exchange import Body, Call, Steps
 from sketchcore.client.groups import Listing, Reply, joined, split_listing, where_parameter
 from sketchcore.client.names import path_of
 from sketchcore.client.shrinking import in_halves
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Presence,
+    Quantiles,
+    Ranks,
+    Recovery,
+    Top,
+    check_top_arguments,
+    to_shares,
+    to_thresholds,
+)
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.keys import Batch, Key, Keys, encode_key, is_one_key
-from sketchcore.core.ranking import Recovery, Top, check_top_arguments
-from sketchcore.core.readings import Presence, Quantiles, Ranks, to_shares, to_thresholds
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.windows.times import Moment, to_duration, to_seconds

@@ -11,10 +11,20 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import TypeAdapter
 
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Presence,
+    Quantile,
+    Quantiles,
+    Rank,
+    Ranked,
+    Ranks,
+    Recovered,
+    Recovery,
+    Top,
+)
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate, Estimates
-from sketchcore.core.ranking import Ranked, Recovered, Recovery, Top
-from sketchcore.core.readings import Presence, Quantile, Quantiles, Rank, Ranks
 from sketchcore.factory import Plan
 from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Point

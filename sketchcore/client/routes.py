@@ -19,12 +19,20 @@ from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of,
 from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
 from sketchcore.client.shrinking import compressed_if_refused, in_halves
 from sketchcore.client.writes import batch_body
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Novelty,
+    Presence,
+    Quantiles,
+    Ranks,
+    Recovery,
+    Top,
+    unweighted,
+)
 from sketchcore.core.base import AnySketch, Sketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.core.keys import Batch, Key, Keys
-from sketchcore.core.ranking import Recovery, Top
-from sketchcore.core.readings import Novelty, Presence, Quantiles, Ranks, unweighted
 from sketchcore.core.weights import Weights
 from sketchcore.errors import InputError, SpecError
 from sketchcore.factory import Plan

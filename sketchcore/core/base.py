@@ -9,22 +9,25 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, overload
 
 from sketchcore.core import blueprints
-from sketchcore.core.blueprints import Blueprint
-from sketchcore.core.estimate import Estimate, Estimates
-from sketchcore.core.format import Envelope, Reader, Writer, seal, unseal
-from sketchcore.core.intake import Intake
-from sketchcore.core.keys import Batch, Key, Keys, is_one_key
-from sketchcore.core.ranking import Recovery, Top, check_top_arguments
-from sketchcore.core.readings import (
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
     Novelty,
     Presence,
     Quantiles,
     Ranks,
+    Recovery,
+    Top,
+    check_top_arguments,
     one_key,
     to_shares,
     to_thresholds,
     unweighted,
 )
+from sketchcore.core.blueprints import Blueprint
+from sketchcore.core.format import Envelope, Reader, Writer, seal, unseal
+from sketchcore.core.intake import Intake
+from sketchcore.core.keys import Batch, Key, Keys, is_one_key
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
 from sketchcore.core.weights import check_weight
 from sketchcore.errors import (

@@ -7,9 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain, repeat
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
-from sketchcore.core.estimate import Estimate, Estimates
-from sketchcore.core.ranking import Recovery
-from sketchcore.core.readings import Presence
+from sketchcore.core.answers import Estimate, Estimates, Presence, Recovery
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.windows.times import Span
 

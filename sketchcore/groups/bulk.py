@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.estimate import Estimate
-from sketchcore.core.readings import Quantile, Quantiles
+from sketchcore.core.answers import Estimate, Quantile, Quantiles
 from sketchcore.groups.bulk_numbers import of_numbers, with_buckets
 from sketchcore.groups.bulk_values import of_values
 from sketchcore.groups.codes import ExactValues

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from sketchcore.core.estimate import Estimate
-from sketchcore.core.readings import Rank, Ranks
+from sketchcore.core.answers import Estimate, Rank, Ranks
 from sketchcore.groups.codes import Buckets, Coded
 from sketchcore.groups.lists import NO_LIST
 from sketchcore.groups.store import Store, sums_of_runs

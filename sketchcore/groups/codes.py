@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore.core.answers import Estimate
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Spec
 from sketchcore.groups.lists import LONGEST

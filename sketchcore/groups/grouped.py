@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
+from sketchcore.core.answers import Estimate, Novelty
 from sketchcore.core.base import AnySketch, LinearSketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Envelope, Reader, Writer, require
 from sketchcore.core.keys import Batch, Keys
-from sketchcore.core.readings import Novelty
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights, checked_total
 from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.readings import Novelty
+from sketchcore.core.answers import Novelty
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coded
 from sketchcore.groups.dictionary import UNKNOWN, Slices

@@ -8,12 +8,22 @@ from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any, Protocol, cast, overload
 
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Presence,
+    Quantiles,
+    Ranks,
+    Recovery,
+    Top,
+    check_top_arguments,
+    one_key,
+    to_shares,
+    to_thresholds,
+)
 from sketchcore.core.base import AnySketch, Sketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.core.merging import merge_all
-from sketchcore.core.ranking import Recovery, Top, check_top_arguments
-from sketchcore.core.readings import Presence, Quantiles, Ranks, one_key, to_shares, to_thresholds
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known

@@ -14,11 +14,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from sketchcore.core.answers import Estimate, Estimates, Presence, Quantiles, Ranks, Recovery, Top
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.keys import Batch
-from sketchcore.core.ranking import Recovery, Top
-from sketchcore.core.readings import Presence, Quantiles, Ranks
 from sketchcore.groups.widening_numbers import wider_mean, wider_ranks, wider_sum
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.kinds.quantiles.ddsketch import DDSketch

@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from fractions import Fraction
 
+from sketchcore.core.answers import Estimate, Rank, Ranks
 from sketchcore.core.base import AnySketch
-from sketchcore.core.estimate import Estimate
-from sketchcore.core.readings import Rank, Ranks
 from sketchcore.kinds.quantiles.numbers import LARGEST, rounded
 
 _SHARE_ROUNDING = 2**-49

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from sketchcore.core.answers import Novelty
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import Envelope, unseal
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.merging import merge_all
-from sketchcore.core.readings import Novelty
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
+from sketchcore.core.answers import Estimate, Novelty, to_shares
 from sketchcore.core.base import AnySketch, LinearSketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Envelope, Reader, Writer, require, unseal
 from sketchcore.core.keys import Batch, Key, Keys
-from sketchcore.core.readings import Novelty, to_shares
 from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.core.weights import Weights
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError

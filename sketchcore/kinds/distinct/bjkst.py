@@ -13,8 +13,8 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.sizing import allowed_row_failure, smallest_shape

@@ -17,13 +17,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate, unweighted
 from sketchcore.core.base import AnySketch
 from sketchcore.core.entries import read_entries, write_entries
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
-from sketchcore.core.readings import unweighted
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.datasketches import hll
 from sketchcore.kernels.arrays import Int64s, UInt64s

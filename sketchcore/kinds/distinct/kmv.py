@@ -12,9 +12,9 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.base import require_same_spec
 from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import DEFAULT_SEED
 from sketchcore.core.spec import MAX_SKETCH_BYTES, ConfidenceSpec, Promise, Size

@@ -14,8 +14,8 @@ from typing import Self
 import numpy as np
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.base import Sketch, SpecT
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import MAX_COUNT, UInt64s
 

@@ -14,13 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
+from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch
-from sketchcore.core.ranking import DEFAULT_K, Top, rank
 from sketchcore.errors import CountOverflowError, InputError, UnsupportedError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.kernels.layout import read_wide

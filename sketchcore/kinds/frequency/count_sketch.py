@@ -13,10 +13,9 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.estimate import Estimate, Estimates
+from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
 from sketchcore.core.format import Reader, Writer
 from sketchcore.core.keys import Batch, decode_key
-from sketchcore.core.ranking import Ranked, Top, rank
 from sketchcore.core.sizing import allowed_row_failure, smallest_shape
 from sketchcore.core.spec import Promise
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s

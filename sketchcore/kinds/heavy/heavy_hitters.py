@@ -14,13 +14,12 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, encode_key
-from sketchcore.core.ranking import Ranked, Top, rank
 from sketchcore.core.sizing import allowed_row_failure
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.core.weights import exact_sum

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
-from sketchcore.core.ranking import Top
+from sketchcore.core.answers import Top
 from sketchcore.core.spec import Promise
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.kinds.heavy.summary import CounterSummary, SummarySpec

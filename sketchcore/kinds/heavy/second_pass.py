@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
+from sketchcore.core.answers import Top, check_top_arguments
 from sketchcore.core.keys import Batch, Keys
-from sketchcore.core.ranking import Top, check_top_arguments
 from sketchcore.core.weights import Weights
 from sketchcore.errors import InputError, UnsupportedError
 from sketchcore.kernels.arrays import Int64s

@@ -12,12 +12,11 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate, Recovered, Recovery
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, decode_key
-from sketchcore.core.ranking import Recovered, Recovery
 from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import CountOverflowError

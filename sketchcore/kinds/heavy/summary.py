@@ -12,11 +12,10 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank, threshold_of
 from sketchcore.core.base import Sketch
-from sketchcore.core.estimate import Estimate, Estimates
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.keys import Batch, Keys
-from sketchcore.core.ranking import DEFAULT_K, Top, rank, threshold_of
 from sketchcore.core.spec import Spec
 from sketchcore.core.weights import Weights, checked_total, exact_sum
 from sketchcore.errors import InputError

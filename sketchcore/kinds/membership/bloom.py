@@ -8,12 +8,11 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field
 
+from sketchcore.core.answers import Estimate, Novelty, Presence
 from sketchcore.core.base import Sketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
-from sketchcore.core.readings import Novelty, Presence
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
 from sketchcore.errors import SpecError
 from sketchcore.kernels.arrays import MAX_COUNT

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.entries import read_entries, write_entries
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import set_bits

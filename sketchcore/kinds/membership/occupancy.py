@@ -6,7 +6,7 @@ x geometric waits, whose lower tail is sub-Gaussian and whose upper tail obeys B
 
 import math
 
-from sketchcore.core.estimate import Estimate
+from sketchcore.core.answers import Estimate
 from sketchcore.kernels.arrays import MAX_COUNT
 
 _CONFIDENCE = 0.99

@@ -14,8 +14,8 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.base import Sketch
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import splitmix64
 from sketchcore.core.keys import Batch

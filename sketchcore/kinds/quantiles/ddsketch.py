@@ -12,12 +12,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters, PackedCounters
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.keys import Batch
-from sketchcore.core.readings import Quantile, Quantiles, Rank, Ranks
 from sketchcore.core.weights import Weights
 from sketchcore.kernels.arrays import Int64s, UInt32s
 from sketchcore.kinds.quantiles.base import NO_VALUE, NumberSketch, rank_at

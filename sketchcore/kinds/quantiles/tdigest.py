@@ -15,10 +15,9 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.core.estimate import Estimate
+from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.keys import Batch
-from sketchcore.core.readings import Quantile, Quantiles, Rank, Ranks
 from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import checked_total, exact_sum
 from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s

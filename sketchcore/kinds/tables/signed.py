@@ -15,9 +15,9 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
+from sketchcore.core.answers import Estimate
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.estimate import Estimate
 from sketchcore.core.format import Reader, Writer, require
 from sketchcore.core.hashing import polynomial_coefficients, row_hashes
 from sketchcore.core.keys import Batch
