@@ -10,7 +10,7 @@ from app.cli.options import Breakdown, Times
 from app.cli.output import Answer
 from app.readers.text import printable
 from app.service.sketches import asking
-from app.service.sketches.scope import WHOLE, Listed, Scope
+from app.service.sketches.subset import WHOLE, Listed, Subset
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled
@@ -80,7 +80,7 @@ class FileGroups:
             "order": "labels" if self._stretches else "largest",
         }
         listed = Listed(tuple(self._names), **page | self._part.page)
-        found = asking.answer(sketch, Scope(by=listed), question)
+        found = asking.answer(sketch, Subset(by=listed), question)
         if self._stretches:
             time = self._names[0]
             for group in found["groups"]:

@@ -10,7 +10,7 @@ from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Part
 
 if TYPE_CHECKING:
-    from app.service.sketches.scope import Scope
+    from app.service.sketches.subset import Subset
 
 # Gives the sketch's labels. It may cost a request, so it is called only to settle a doubt.
 Known = Callable[[], Sequence[str]]
@@ -27,12 +27,12 @@ def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
     return text[:cut], os.fsencode(text[cut + 1 :])
 
 
-def scope_of(part: Part, known: Known) -> Scope:
-    from app.service.sketches.scope import Listed, Scope
+def scope_of(part: Part, known: Known) -> Subset:
+    from app.service.sketches.subset import Listed, Subset
 
     where = tuple(split_pair(text, "--where", known) for text in part.where or ())
     by = Listed(tuple(part.by), **part.page) if part.by else None
-    return Scope(None, part.last_seconds, part.start, part.end, where, by)
+    return Subset(None, part.last_seconds, part.start, part.end, where, by)
 
 
 def parameters_of(part: Part, known: Known) -> dict[str, Any]:

@@ -151,7 +151,7 @@ def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection
 
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
     from app.service.sketches.answers import of_estimate
-    from app.service.sketches.scope import as_window, covered, selected
+    from app.service.sketches.subset import as_window, covered, selected
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)

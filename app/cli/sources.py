@@ -14,7 +14,7 @@ from app.cli.output import Answer, note
 
 if TYPE_CHECKING:
     from app.service.sketches.asking import Question
-    from app.service.sketches.scope import Scope
+    from app.service.sketches.subset import Subset
     from sketchcore.core.base import AnySketch
 
 _LARGEST_HLL = 2**24
@@ -127,7 +127,7 @@ def load(path: str, site: str | None = None) -> AnySketch:
     return decode(read(path), path)
 
 
-def scope_in(sketch: AnySketch, part: Part) -> Scope:
+def scope_in(sketch: AnySketch, part: Part) -> Subset:
     return scope_of(part, lambda: sketch.spec.get("labels", ()))
 
 

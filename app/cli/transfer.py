@@ -103,7 +103,7 @@ def export(
 
 
 def _export_saved(path: str, part: Part) -> tuple[bytes, tuple[int, int] | None]:
-    from app.service.sketches.scope import selected, within
+    from app.service.sketches.subset import selected, within
 
     sketch = sources.load(path, part.site)
     scope = sources.scope_in(sketch, part)

@@ -14,7 +14,7 @@ from app.http.conditions import must_exist
 from app.http.decoding import decode_object, decode_write
 from app.http.idempotency import key_of_request
 from app.http.operations import Target
-from app.ledger.receipts import RequestKey
+from app.ledger.receipts import IdempotencyKey
 from app.server import Server
 from app.service.sketches.counting import KeyWrite
 from app.service.tokens import Grant
@@ -131,7 +131,7 @@ class Call:
         self.charge(sketch.nbytes)
         return sketch
 
-    async def request_key(self, body: bytes = b"") -> RequestKey | None:
+    async def idempotency_key(self, body: bytes = b"") -> IdempotencyKey | None:
         header = self.headers.get("idempotency-key")
         if header is None:
             return None

@@ -4,7 +4,7 @@ import hashlib
 import re
 
 from app.http.operations import Target
-from app.ledger.receipts import RequestKey
+from app.ledger.receipts import IdempotencyKey
 from sketchcore import InputError
 
 _QUOTED = re.compile(r'"((?:[^"\\]|\\["\\])*)"')
@@ -20,11 +20,11 @@ def _bare_key(header: str) -> str:
     return header if _QUOTED.fullmatch(key) else key
 
 
-def key_of_request(target: Target, header: str, body: bytes) -> RequestKey:
+def key_of_request(target: Target, header: str, body: bytes) -> IdempotencyKey:
     key = _bare_key(header)
     if not 1 <= len(key) <= 255:
         raise InputError("an Idempotency-Key has 1 to 255 characters")
     address = (target.operation.method, target.path, target.query_string)
     digest = hashlib.sha256(repr(address).encode())
     digest.update(body)
-    return RequestKey(key, digest.digest(), None if key == header else header)
+    return IdempotencyKey(key, digest.digest(), None if key == header else header)

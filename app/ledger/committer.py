@@ -7,7 +7,7 @@ from typing import NamedTuple
 from app.errors import StorageError
 from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
-from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.named import NamedSketch, Resources
 from app.ledger.transaction import Quota, Transaction, require_memory
 from app.ledger.writes import GroupApplier, HalfAppliedError, Outcome, Write, is_sketch
 from app.storage.records import Change
@@ -39,18 +39,18 @@ def finish(commit: Commit) -> Committed:
 
 
 class Committer:
-    def __init__(self, surroundings: Surroundings, loader: Loader, metrics: Metrics) -> None:
+    def __init__(self, resources: Resources, loader: Loader, metrics: Metrics) -> None:
         self.is_failing = False
-        self.is_shared = surroundings.storage.is_shared
+        self.is_shared = resources.storage.is_shared
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
         # Runs on each transaction once its change is complete.
         self.on_finish: Callable[[Transaction], None] | None = None
-        self._surroundings = surroundings
-        self._storage = surroundings.storage
+        self._resources = resources
+        self._storage = resources.storage
         self._loader = loader
         self._metrics = metrics
-        self._quota = Quota(surroundings.settings.max_sketches)
+        self._quota = Quota(resources.settings.max_sketches)
 
     def commit_group(
         self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
@@ -92,7 +92,7 @@ class Committer:
     ) -> Commit:
         storage = self._storage
         found: dict[str, Found] = {}
-        transaction = Transaction(found, self._surroundings, self._quota, self.on_open)
+        transaction = Transaction(found, self._resources, self._quota, self.on_open)
         names = list({name: None for write in writes for name in write.names})
         try:
             with storage.exclusive(names):
@@ -142,7 +142,7 @@ class Committer:
         for name, each in self._loader.find(names, cached):
             found[name] = each
             if name not in cached and isinstance(each, NamedSketch):
-                require_memory(memory, self._surroundings.settings)
+                require_memory(memory, self._resources.settings)
                 memory += each.nbytes
 
     def _note_failure(self) -> None:

@@ -3,8 +3,8 @@
 from typing import Any
 
 from app.errors import NotFoundError
-from app.ledger.log import Operation, WithinSize, encode_entry
-from app.ledger.named import LARGE_BYTES, NamedSketch, Surroundings
+from app.ledger.log import Mutation, WithinSize, encode_entry
+from app.ledger.named import LARGE_BYTES, NamedSketch, Resources
 from app.ledger.push_state import new_id
 from app.ledger.room import require_room_to_grow
 from app.ledger.site_notes import put_note
@@ -32,20 +32,20 @@ class Edit:
         "keeps_readers_waiting",
         "name",
         "named",
+        "resources",
         "steps",
-        "surroundings",
     )
 
     def __init__(
-        self, name: str, named: NamedSketch | None, change: Change, surroundings: Surroundings
+        self, name: str, named: NamedSketch | None, change: Change, resources: Resources
     ) -> None:
         self.name = name
         self.named = named
         self.change = change  # shared by all the edits of the commit
-        self.surroundings = surroundings
+        self.resources = resources
         self.keeps_readers_waiting = False  # who could otherwise be answered from memory
         self.steps = 0  # how often it has changed anything
-        self._operations: list[Operation] = []
+        self._operations: list[Mutation] = []
         self._entry_bytes = 0
         self._created: Listing | None = None
         self._restarts = self._changes_shares = self._begins_epoch = False
@@ -60,7 +60,7 @@ class Edit:
         self.change.created.append(listing)
         self._created = listing
         note_creation(sketch, listing.created_at)
-        self.named = NamedSketch(listing, sketch, self.surroundings)
+        self.named = NamedSketch(listing, sketch, self.resources)
         self.named.own_version = int(counted)
         self._begins_epoch = True
         self._restart()
@@ -77,10 +77,10 @@ class Edit:
         self.named = self._created = None
         self.steps += 1
 
-    def apply(self, operation: Operation) -> None:
+    def apply(self, operation: Mutation) -> None:
         named, size = self.existing(), operation.size()
         if isinstance(named.own, HasGroups):
-            operation = WithinSize(operation, self.surroundings.settings.max_sketch_bytes)
+            operation = WithinSize(operation, self.resources.settings.max_sketch_bytes)
         elif "top" in named.own.questions:
             self._require_room(named.own, operation, size)
         if named.own.shape.grows():
@@ -88,14 +88,14 @@ class Edit:
         named.apply(operation)
         named.own_version = named.version + 1
         # A snapshot will hold it, but a site needs it for its tail too.
-        if not self._restarts or self.surroundings.settings.upstream:
+        if not self._restarts or self.resources.settings.upstream:
             self._operations.append(operation)
         self._entry_bytes += size
         self.steps += 1
 
-    def _require_room(self, sketch: AnySketch, operation: Operation, size: int) -> None:
+    def _require_room(self, sketch: AnySketch, operation: Mutation, size: int) -> None:
         """A sketch that lists keys grows with them, and must stay small enough to import."""
-        limit = self.surroundings.settings.max_sketch_bytes
+        limit = self.resources.settings.max_sketch_bytes
         if sketch.full_bytes + 4 * size <= limit:
             return
         if operation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
@@ -191,7 +191,7 @@ class Edit:
         if named.ttl:
             self._renew(named, named.ttl)
         if self._restarts or self._snapshot_is_due(named):
-            if self.surroundings.settings.upstream and named.push_state.offered:
+            if self.resources.settings.upstream and named.push_state.offered:
                 put_note(self.change, named, OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
             snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
@@ -207,7 +207,7 @@ class Edit:
 
     def _renew(self, named: NamedSketch, ttl: int) -> None:
         """With a little to spare, so that few writes pay for storing it."""
-        due, spare = self.surroundings.clock.now() + ttl, min(ttl / 10, 60)
+        due, spare = self.resources.clock.now() + ttl, min(ttl / 10, 60)
         # One that is far later was set by a clock that was ahead.
         if not due <= (named.expires_at or 0) <= due + spare + ttl:
             self.set_expiry(due + spare)
@@ -218,7 +218,7 @@ class Edit:
             return False  # its next write will be made on a copy, and take the snapshot
         return named.snapshot_is_due(self._entry_bytes)
 
-    def _log(self, named: NamedSketch, operations: list[Operation]) -> None:
+    def _log(self, named: NamedSketch, operations: list[Mutation]) -> None:
         entry = encode_entry(operations)
         named.note_logged(entry, len(operations))
         self.change.entries.append((named.id, named.version, entry))

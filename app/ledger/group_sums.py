@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, cast
 
 from app.ledger.contacts import SiteContacts
-from app.ledger.log import Operation
+from app.ledger.log import Mutation
 from app.ledger.share_sums import ShareSums, Terms
 from app.ledger.shares import Term, add_up, within
 from sketchcore.core.base import AnySketch
@@ -24,7 +24,7 @@ class GroupSums(ShareSums):
     def view(self, own: AnySketch, terms: Terms) -> AnySketch:
         return self._running_sum(own, terms)
 
-    def apply(self, operation: Operation, own: AnySketch, terms: Terms) -> AnySketch:
+    def apply(self, operation: Mutation, own: AnySketch, terms: Terms) -> AnySketch:
         if self._running is None:
             return super().apply(operation, own, terms)
         running = operation.apply(self._running)

@@ -9,9 +9,9 @@ from app.ledger.clock import SETTING, Clock
 from app.ledger.committer import Committer
 from app.ledger.edit import Edit
 from app.ledger.loading import Loader
-from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.named import NamedSketch, Resources
 from app.ledger.reads import Reads
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.schedule import Schedule, WaitingWrite
 from app.ledger.streams import Definitions
 from app.ledger.turns import Turns
@@ -30,14 +30,14 @@ class Ledger:
         self.contacts = storage.contacts()
         self.streams = Definitions(storage)
         self.clock = Clock(storage.setting(SETTING))
-        surroundings = Surroundings(storage, settings, self.contacts, self.clock)
+        resources = Resources(storage, settings, self.contacts, self.clock)
         self._loop = asyncio.get_running_loop()
         self._schedule = Schedule(lambda: self._loop.call_soon(self._turns.advance))
         self.cache = Cache(settings.max_memory_bytes, self._schedule.is_busy)
-        self.loader = Loader(surroundings)
-        self.committer = Committer(surroundings, self.loader, metrics)
+        self.loader = Loader(resources)
+        self.committer = Committer(resources, self.loader, metrics)
         self._turns = Turns(self._schedule, self.cache, self.committer)
-        self.reads = Reads(self._schedule, self.cache, self.loader, surroundings)
+        self.reads = Reads(self._schedule, self.cache, self.loader, resources)
 
     def write(self, write: Write) -> asyncio.Future[Reply]:
         """The reply, once the write is on disk. If the waiter is cancelled, the write goes on."""
@@ -55,11 +55,11 @@ class Ledger:
         self,
         name: str,
         change: Callable[[Edit], Reply],
-        request_key: RequestKey | None = None,
+        idempotency_key: IdempotencyKey | None = None,
         **traits: Any,
     ) -> asyncio.Future[Reply]:
         """Write to one name. The `traits` are those of a `Write`."""
-        return self.write(Action([name], lambda t: change(t.edit(name)), request_key, **traits))
+        return self.write(Action([name], lambda t: change(t.edit(name)), idempotency_key, **traits))
 
     async def commit(self, change: Change) -> None:
         """Store what belongs to no sketch."""

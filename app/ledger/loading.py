@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import sketchcore
 from app.errors import DamagedError
-from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
 from app.ledger.snapshots import decode_snapshot, note_creation
 from app.storage.records import Listing, Stored
@@ -14,10 +14,10 @@ Found = NamedSketch | DamagedError
 
 
 class Loader:
-    def __init__(self, surroundings: Surroundings) -> None:
+    def __init__(self, resources: Resources) -> None:
         self.damaged: set[str] = set()
-        self._surroundings = surroundings
-        self._storage = surroundings.storage
+        self._resources = resources
+        self._storage = resources.storage
 
     def is_current(self, cached: NamedSketch) -> bool:
         if not self._storage.is_shared:
@@ -67,7 +67,7 @@ class Loader:
             else:
                 own = decode_snapshot(snapshot.data)
                 note_creation(own, listing.created_at)
-                named = NamedSketch(listing, own, self._surroundings)
+                named = NamedSketch(listing, own, self._resources)
                 named.version, named.own_version = snapshot.version, snapshot.own_version
                 if known and summed_at and known.own_version == snapshot.own_version:
                     named.sums = known.sums

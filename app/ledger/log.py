@@ -27,7 +27,7 @@ import sketchcore
 from app.ledger.shares import exact_total
 from sketchcore import CountMin, Windowed, kernels
 from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Reader, encode_count, encode_varint, require
+from sketchcore.core.format import PayloadReader, encode_count, encode_varint, require
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.grouped import HasGroups
@@ -39,7 +39,7 @@ _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
 _INSERT_NUMBERS, _INSERT_IN_ORDER = map(encode_varint, range(9, 11))
 
 
-class Operation(Protocol):
+class Mutation(Protocol):
     def apply(self, sketch: AnySketch) -> AnySketch:
         """The changed sketch, usually `sketch` itself. If it raises, nothing has changed."""
 
@@ -161,7 +161,7 @@ class Merge(NamedTuple):
 class WithinSize(NamedTuple):
     """The limit decides which groups overflow, so it is logged: a replay may have another."""
 
-    operation: Operation
+    operation: Mutation
     limit: int
 
     def apply(self, sketch: AnySketch) -> AnySketch:
@@ -187,7 +187,7 @@ def _labels_of(batch: Labelled) -> list[bytes]:
     return out
 
 
-def encode_entry(operations: Sequence[Operation]) -> bytes:
+def encode_entry(operations: Sequence[Mutation]) -> bytes:
     pieces = [encode_varint(len(operations))]
     for operation in operations:
         pieces += operation.pieces()
@@ -195,20 +195,20 @@ def encode_entry(operations: Sequence[Operation]) -> bytes:
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 
-def decode_entry(entry: bytes) -> Iterator[Operation]:
+def decode_entry(entry: bytes) -> Iterator[Mutation]:
     body = memoryview(entry)[:-4]
     require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
-    source = Reader(body)
+    source = PayloadReader(body)
     for _ in range(source.varint()):
         yield _read_operation(source)
     source.finish()
 
 
-def _read_tag(source: Reader) -> bytes:
+def _read_tag(source: PayloadReader) -> bytes:
     return encode_varint(source.varint())
 
 
-def _read_operation(source: Reader) -> Operation:
+def _read_operation(source: PayloadReader) -> Mutation:
     tag = _read_tag(source)
     if tag == _WITHIN_SIZE:
         limit = source.varint()
@@ -232,22 +232,22 @@ def _read_operation(source: Reader) -> Operation:
         batch = Numbers(values, source.counters(len(values)) if source.varint() else None)
     else:
         if tag not in (_INSERT_KEYS, _DELETE_KEYS):
-            require(False, f"a log entry has the unknown operation {Reader(tag).varint()}")
+            require(False, f"a log entry has the unknown operation {PayloadReader(tag).varint()}")
         batch = _read_keys(source)
     delete = tag in (_DELETE_LINES, _DELETE_KEYS)
     return Count(Labelled(batch, labels) if labels else batch, delete, bucket)
 
 
-def _read_keys(source: Reader) -> Batch:
+def _read_keys(source: PayloadReader) -> Batch:
     data, spans = _read_texts(source)
     return Batch(bytes(data), spans, source.counters(len(spans)) if source.varint() else None)
 
 
-def _read_texts(source: Reader) -> Slices:
+def _read_texts(source: PayloadReader) -> Slices:
     lengths = source.counters(source.varint())
     return Slices.end_to_end(bytes(source.raw(int(lengths.sum()))), lengths)
 
 
-def _read_part(source: Reader) -> tuple[AnySketch, int]:
+def _read_part(source: PayloadReader) -> tuple[AnySketch, int]:
     weight = source.count()
     return sketchcore.from_bytes(source.raw(source.varint())), weight

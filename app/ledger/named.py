@@ -10,7 +10,7 @@ import sketchcore
 from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
 from app.ledger.group_sums import GroupSums
-from app.ledger.log import Operation, decode_entry
+from app.ledger.log import Mutation, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import ShareSums
 from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
@@ -35,7 +35,7 @@ _ROW_BYTES = 48  # what a database spends around a log entry
 _OBJECT_BYTES = 750  # this object, its texts, and its place in the cache
 
 
-class Surroundings(NamedTuple):
+class Resources(NamedTuple):
     """What all the sketches of a server have in common."""
 
     storage: Storage
@@ -58,21 +58,21 @@ class NamedSketch:
         "name",
         "own",
         "own_version",
+        "resources",
         "run",
         "spec",
         "sums",
-        "surroundings",
         "ttl",
         "unsaved_shares",
         "used_at",
         "version",
     )
 
-    def __init__(self, listing: Listing, own: AnySketch, surroundings: Surroundings) -> None:
+    def __init__(self, listing: Listing, own: AnySketch, resources: Resources) -> None:
         self.id, self.name, self.spec, self.created_at, self.link = listing[:5]
         self.version, self.expires_at = listing.version, listing.expires_at
         self.ttl: int | None = self.spec.get(TTL_FIELD)
-        self.surroundings = surroundings
+        self.resources = resources
         self.own = own  # what this server counted itself
         self.own_version = 0  # the version at which `own` last changed; 0 while it is as new
         self.logged_bytes = self.logged_operations = 0  # since the snapshot
@@ -97,7 +97,7 @@ class NamedSketch:
 
     @property
     def size_limit(self) -> int:
-        return self.surroundings.settings.max_sketch_bytes
+        return self.resources.settings.max_sketch_bytes
 
     @property
     def nbytes(self) -> int:
@@ -142,7 +142,7 @@ class NamedSketch:
         sketches = [self.own, *(self.sums.sketches() if self.sums else ())]
         return any(isinstance(each, HasGroups) and each.has_overflowed for each in sketches)
 
-    def apply(self, operation: Operation) -> None:
+    def apply(self, operation: Mutation) -> None:
         """Change the own counts, or raise and change nothing."""
         if self.sums:
             self.own = self.sums.apply(operation, self.own, self._terms)
@@ -160,7 +160,7 @@ class NamedSketch:
     def snapshot_is_due(self, entry_bytes: int) -> bool:
         """Whether to store the whole sketch, rather than log one more entry."""
         # A table encodes to about a quarter of its memory, so this writes less than the log.
-        is_large = entry_bytes >= self.surroundings.storage.large_entry_bytes
+        is_large = entry_bytes >= self.resources.storage.large_entry_bytes
         if is_large and entry_bytes > self.own.nbytes // 3:
             return True
         return self._log_is_full(self.logged_bytes + entry_bytes, self.logged_operations)
@@ -193,7 +193,7 @@ class NamedSketch:
 
     def shares(self, site: str | None = None) -> list[Share]:
         """Ordered by site and epoch. Their bytes may be left out."""
-        stored = self.surroundings.storage.shares(self.id, site)
+        stored = self.resources.storage.shares(self.id, site)
         stored = [share for share in stored if share.site != NOTES]
         if not self.unsaved_shares:
             return stored
@@ -202,14 +202,14 @@ class NamedSketch:
 
     def full_share(self, site: str, epoch: str) -> Share | None:
         unsaved = (self.unsaved_shares or {}).get((site, epoch))
-        return unsaved or self.surroundings.storage.full_share(self.id, site, epoch)
+        return unsaved or self.resources.storage.full_share(self.id, site, epoch)
 
     def full_shares(self, site: str | None = None) -> Iterator[Share]:
         """With their bytes, read one at a time."""
         return filter(None, (self.full_share(*share[:2]) for share in self.shares(site)))
 
     def increments_since(self, version: int) -> Iterator[AnySketch]:
-        stored = self.surroundings.storage.increments_since(self.id, version)
+        stored = self.resources.storage.increments_since(self.id, version)
         return map(sketchcore.from_bytes, stored)
 
     def survey_shares(self, summed_at: int | None = None) -> None:
@@ -252,7 +252,7 @@ class NamedSketch:
         return self.sums is not None and site in self.sums.contacts
 
     def _new_sums(self) -> ShareSums:
-        contacts = SiteContacts(self.surroundings.contacts)
+        contacts = SiteContacts(self.resources.contacts)
         return GroupSums(contacts, self.size_limit) if self.has_groups else ShareSums(contacts)
 
     def _terms(self) -> Iterator[Term]:

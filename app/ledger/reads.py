@@ -13,7 +13,7 @@ from app.errors import DamagedError, ServiceError, bare
 from app.ledger.cache import Cache
 from app.ledger.edit import missing
 from app.ledger.loading import Loader
-from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch, Surroundings
+from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch, Resources
 from app.ledger.schedule import Schedule, WaitingRead, resolve
 from sketchcore import SketchError
 
@@ -24,14 +24,14 @@ Names = Callable[[], Sequence[str]]
 
 class Reads:
     def __init__(
-        self, schedule: Schedule, cache: Cache, loader: Loader, surroundings: Surroundings
+        self, schedule: Schedule, cache: Cache, loader: Loader, resources: Resources
     ) -> None:
         self._schedule = schedule
         self._cache = cache
         self._loader = loader
-        self._storage = surroundings.storage
+        self._storage = resources.storage
         self._is_shared = self._storage.is_shared
-        self._most_kept = surroundings.settings.max_memory_bytes // 2
+        self._most_kept = resources.settings.max_memory_bytes // 2
         self._loop = asyncio.get_running_loop()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:

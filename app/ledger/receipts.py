@@ -15,7 +15,7 @@ Reply = dict[str, Any]
 RECEIPT_SECONDS = 24 * 3600
 
 
-class RequestKey(NamedTuple):
+class IdempotencyKey(NamedTuple):
     """An idempotency key, and a digest of the request that carried it."""
 
     key: str
@@ -33,7 +33,7 @@ class Receipts:
         self,
         storage: Storage,
         change: Change,
-        wanted: Sequence[tuple[str, RequestKey]],
+        wanted: Sequence[tuple[str, IdempotencyKey]],
         clock: Clock,
     ) -> None:
         self._change = change
@@ -42,22 +42,22 @@ class Receipts:
         found = storage.receipts(keys) if keys else []
         self._known = {(r.name, r.key): r for r in found if r.expires_at >= clock.now()}
 
-    def first_reply(self, name: str, request_key: RequestKey) -> Reply | None:
-        key, _, as_sent = request_key
+    def first_reply(self, name: str, idempotency_key: IdempotencyKey) -> Reply | None:
+        key, _, as_sent = idempotency_key
         receipt = self._known.get((name, as_sent or key)) or self._known.get((name, key))
         if receipt is None:
             return None
-        if receipt.digest != request_key.digest:
+        if receipt.digest != idempotency_key.digest:
             raise KeyReusedError(
                 "this Idempotency-Key was used for a different request; give each request its own"
             )
         reply: Reply = json.loads(receipt.reply)
         return reply
 
-    def add(self, name: str, request_key: RequestKey, reply: Reply) -> None:
+    def add(self, name: str, idempotency_key: IdempotencyKey, reply: Reply) -> None:
         encoded = json.dumps(reply, separators=(",", ":")).encode()
         receipt = Receipt(
-            name, request_key.key, request_key.digest, encoded, self._now + RECEIPT_SECONDS
+            name, idempotency_key.key, idempotency_key.digest, encoded, self._now + RECEIPT_SECONDS
         )
-        self._known[name, request_key.key] = receipt
+        self._known[name, idempotency_key.key] = receipt
         self._change.receipts.append(receipt)

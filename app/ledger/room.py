@@ -1,13 +1,13 @@
 """Keeps a sketch that grows with its keys within the server's max_sketch_bytes."""
 
-from app.ledger.log import Count, Operation, WithinSize
+from app.ledger.log import Count, Mutation, WithinSize
 from sketchcore import Grouped, TooLargeError, Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.groups.labels import in_order
 from sketchcore.groups.membership import most_growth_of
 
 
-def require_room_to_grow(sketch: AnySketch, operation: Operation, limit: int) -> None:
+def require_room_to_grow(sketch: AnySketch, operation: Mutation, limit: int) -> None:
     """Only an operation that might pass the limit is tried on a copy."""
     size, count = _size(sketch), operation
     if isinstance(count, WithinSize):

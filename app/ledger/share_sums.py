@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Self
 
 from app.ledger.contacts import SiteContacts
-from app.ledger.log import Operation
+from app.ledger.log import Mutation
 from app.ledger.shares import Term, add_up, exact_total
 from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
@@ -61,7 +61,7 @@ class ShareSums:
             self._rebuilt = rebuilt
         return self._rebuilt
 
-    def apply(self, operation: Operation, own: AnySketch, terms: Terms) -> AnySketch:
+    def apply(self, operation: Mutation, own: AnySketch, terms: Terms) -> AnySketch:
         """The changed own counts. If it raises, nothing has changed."""
         running = None
         if own.linear:
@@ -73,7 +73,7 @@ class ShareSums:
         self._running = running
         return own
 
-    def replay(self, operation: Operation) -> None:
+    def replay(self, operation: Mutation) -> None:
         self._rebuilt = None
         if self._running is not None:
             self._running = operation.apply(self._running)

@@ -15,7 +15,7 @@ def read_note(change: Change, named: NamedSketch, key: str) -> bytes | None:
     for sketch_id, row in reversed(change.shares):
         if row.epoch == key and row.site == NOTES and sketch_id == named.id:
             return row.data
-    return stored_note(named.surroundings.storage, named.id, key)
+    return stored_note(named.resources.storage, named.id, key)
 
 
 def stored_note(storage: Storage, sketch_id: str, key: str) -> bytes | None:

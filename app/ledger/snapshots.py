@@ -11,7 +11,7 @@ from typing import cast
 import sketchcore
 from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.windows.spec import WINDOW_CODE
 
 _MARK = b"SKWR"
@@ -35,7 +35,7 @@ def decode_snapshot(data: bytes) -> AnySketch:
         return sketchcore.from_bytes(data)
     body = memoryview(data)[:-4]
     require(_checksum(body) == data[-4:], "its snapshot fails its checksum")
-    source = Reader(body[len(_MARK) :])
+    source = PayloadReader(body[len(_MARK) :])
     window = sketchcore.from_bytes(source.raw(source.varint()))
     assert isinstance(window, Windowed)
     window.read_hidden(source)

@@ -13,13 +13,13 @@ from itertools import groupby
 from typing import NamedTuple
 
 import sketchcore
-from app.ledger.log import Operation, decode_entry
+from app.ledger.log import Mutation, decode_entry
 from app.ledger.named import NamedSketch
 from app.ledger.shares import add_in_pairs, add_up
 from app.ledger.site_notes import stored_note
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Reader, encode_varint
+from sketchcore.core.format import PayloadReader, encode_varint
 
 OWN_TAIL = "own tail"  # the key of its note
 
@@ -80,7 +80,7 @@ class Tail(NamedTuple):
         return b"".join(out)
 
 
-def read_tail(source: Reader) -> Tail:
+def read_tail(source: PayloadReader) -> Tail:
     start, reach, count = source.varint(), source.varint(), source.varint()
     pieces = [
         Piece(source.varint(), source.varint(), bytes(source.raw(source.varint())))
@@ -90,12 +90,12 @@ def read_tail(source: Reader) -> Tail:
 
 
 def tail_in(note: bytes | None) -> Tail | None:
-    return read_tail(Reader(note)) if note else None
+    return read_tail(PayloadReader(note)) if note else None
 
 
-def own_tail(named: NamedSketch, pending: Sequence[Operation]) -> Tail:
+def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
     """Of the present epoch. `pending` are the operations of the commit under way."""
-    link, storage = named.push_state, named.surroundings.storage
+    link, storage = named.push_state, named.resources.storage
     cuts, nothing = link.own_cuts(), Tail(named.own_version, named.own_version)
     if not link.offered or named.own_version <= cuts[0]:
         return nothing
@@ -122,7 +122,7 @@ def _extended(
     named: NamedSketch,
     earlier: Sequence[Piece],
     cuts: Sequence[int],
-    commits: Iterable[tuple[int, list[Operation]]],
+    commits: Iterable[tuple[int, list[Mutation]]],
 ) -> tuple[Piece, ...]:
     pieces = list(earlier)
     for gap, group in groupby(commits, lambda commit: bisect_left(cuts, commit[0])):

@@ -9,7 +9,7 @@ from typing import Any
 from app.errors import DamagedError
 from app.ledger.edit import Edit
 from app.ledger.loading import Found
-from app.ledger.named import NamedSketch, Surroundings
+from app.ledger.named import NamedSketch, Resources
 from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.records import Change, Listing
@@ -49,16 +49,16 @@ class Transaction:
     def __init__(
         self,
         found: dict[str, Found],
-        surroundings: Surroundings,
+        resources: Resources,
         quota: Quota,
         on_open: Callable[[Edit], None] | None,
     ) -> None:
         self.change = Change()
-        self.storage, self.clock = surroundings.storage, surroundings.clock
+        self.storage, self.clock = resources.storage, resources.clock
         self.edits: dict[str, Edit] = {}
         self.reserved = 0
         self._found = found
-        self._surroundings = surroundings
+        self._resources = resources
         self._quota = quota
         self._on_open = on_open
         self._count: int | None = None
@@ -71,7 +71,7 @@ class Transaction:
             found = self._found.get(name)
             if isinstance(found, DamagedError):
                 raise DamagedError(*found.args)
-            edit = self.edits[name] = Edit(name, found, self.change, self._surroundings)
+            edit = self.edits[name] = Edit(name, found, self.change, self._resources)
             if found and self._on_open:
                 self._on_open(edit)
         return edit
@@ -88,7 +88,7 @@ class Transaction:
                 self.edit(name).save_rewind()
 
     def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
-        is_site = self._surroundings.settings.upstream  # which leaves that to its host
+        is_site = self._resources.settings.upstream  # which leaves that to its host
         return not (named.ttl or is_site) and expires_at < self.clock.now()
 
     def peek(self, name: str) -> NamedSketch | None:
@@ -124,7 +124,7 @@ class Transaction:
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
         """Drop a sketch without loading it. Sites that are not told will refill it."""
         (self.change.dropped if tell_sites else self.change.lost).append(listing.id)
-        edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self._surroundings)
+        edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self._resources)
         edit.steps += 1
 
     def steps_on(self, names: Sequence[str]) -> int:

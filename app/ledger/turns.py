@@ -150,13 +150,13 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     """Whether they can be applied in about a millisecond, with nothing but memory."""
     work, size = 0, sum([write.size for write in writes])
     for write in writes:
-        if (keys := write.keys) is None or write.request_key:
+        if (keys := write.keys) is None or write.idempotency_key:
             return False
         for name in write.names:
             if named := cached.get(name):
                 if named.sums or named.charged_bytes > LARGE_BYTES:
                     return False
-                if named.surroundings.settings.upstream and named.snapshot_is_due(size):
+                if named.resources.settings.upstream and named.snapshot_is_due(size):
                     return False  # a site reads its log first, to keep the tail
                 work += keys * named.own.work_per_key
             elif is_sketch(name):

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Self
 
 from app.errors import ServiceError, StorageError, bare
-from app.ledger.receipts import Receipts, Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Receipts, Reply
 from app.ledger.transaction import Transaction
 from sketchcore import SketchError
 
@@ -23,7 +23,7 @@ class Write(ABC):
     """All or nothing. It may be applied again on fresh state, unless it is `alone`."""
 
     names: Sequence[str]  # no other write touches these until it is done
-    request_key: RequestKey | None = None  # kept under the first name
+    idempotency_key: IdempotencyKey | None = None  # kept under the first name
     size = 0  # about how many bytes it brings
     keys: int | None = (
         None  # if it only counts so many keys in each sketch, and asks storage nothing
@@ -49,13 +49,13 @@ class Action(Write):
         self,
         names: Sequence[str],
         function: Callable[[Transaction], Reply],
-        request_key: RequestKey | None = None,
+        idempotency_key: IdempotencyKey | None = None,
         *,
         size: int = 0,
         alone: bool = False,
         loads: bool = True,
     ) -> None:
-        self.names, self.request_key = tuple(names), request_key
+        self.names, self.idempotency_key = tuple(names), idempotency_key
         self.size, self.alone, self.loads = size, alone, loads
         self._function = function
 
@@ -76,7 +76,9 @@ class GroupApplier:
     def __init__(self, transaction: Transaction, writes: Sequence[Write]) -> None:
         self._transaction = transaction
         self._writes = writes
-        keyed = [(write.names[0], write.request_key) for write in writes if write.request_key]
+        keyed = [
+            (write.names[0], write.idempotency_key) for write in writes if write.idempotency_key
+        ]
         self._receipts = Receipts(transaction.storage, transaction.change, keyed, transaction.clock)
         self._outcomes: dict[Write, Outcome] = {}
 
@@ -100,7 +102,10 @@ class GroupApplier:
                 self._apply_one(write)
 
     def _apply_joined(self, run: list[Write]) -> bool:
-        name, keys = run[0].names[0], [write.request_key for write in run if write.request_key]
+        name, keys = (
+            run[0].names[0],
+            [write.idempotency_key for write in run if write.idempotency_key],
+        )
         try:
             has_repeats = len({each.key for each in keys}) < len(keys) or any(
                 self._receipts.first_reply(name, each) is not None for each in keys
@@ -117,7 +122,7 @@ class GroupApplier:
         return True
 
     def _apply_one(self, write: Write) -> None:
-        transaction, key = self._transaction, write.request_key
+        transaction, key = self._transaction, write.idempotency_key
         steps = transaction.steps_on(write.names)
         try:
             if key and (first := self._receipts.first_reply(write.names[0], key)) is not None:
@@ -137,5 +142,5 @@ class GroupApplier:
 
     def _succeed(self, write: Write, reply: Reply) -> None:
         self._outcomes[write] = reply
-        if write.request_key:
-            self._receipts.add(write.names[0], write.request_key, reply)
+        if write.idempotency_key:
+            self._receipts.add(write.names[0], write.idempotency_key, reply)

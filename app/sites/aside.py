@@ -12,7 +12,7 @@ def set_aside(edit: Edit, sketch: AnySketch, reason: str) -> str:
     """Keep `sketch` under a new name, in the commit that removes it from its old one."""
     sketch_id = new_id()
     name = f"{edit.name[:100]}:aside-{sketch_id[:8]}"
-    link = {"owner": edit.surroundings.storage.server_id, "aside": reason}
+    link = {"owner": edit.resources.storage.server_id, "aside": reason}
     edit.change.created.append(Listing(sketch_id, name, sketch.spec, time.time(), link, 0))
     edit.change.snapshots.append((sketch_id, Snapshot(1, 1, sketch.to_bytes())))
     return name

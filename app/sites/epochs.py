@@ -10,10 +10,10 @@ from app.ledger.shares import SELF, exact_total
 from app.ledger.site_notes import put_note, read_note
 from app.ledger.tails import Tail, read_tail, tail_in
 from app.sites.relay import Relay, tail_key
-from app.storage.records import Parcel, Share
-from sketchcore.core.format import Reader
+from app.storage.records import FinalPush, Share
+from sketchcore.core.format import PayloadReader
 
-_HAS_TAIL = b"tail"  # begins a parcel's bytes, unless they are a sketch's alone
+_HAS_TAIL = b"tail"  # begins a final push's bytes, unless they are a sketch's alone
 
 
 def frozen_tail(edit: Edit, share: Share) -> Tail:
@@ -21,16 +21,16 @@ def frozen_tail(edit: Edit, share: Share) -> Tail:
     return tail_in(note) or Tail(share.version, share.version)
 
 
-def open_parcel(parcel: Parcel, stored: bytes) -> tuple[bytes, Tail]:
+def open_final_push(final_push: FinalPush, stored: bytes) -> tuple[bytes, Tail]:
     """Its sketch's bytes, and its tail."""
     if not stored.startswith(_HAS_TAIL):
-        return stored, Tail(parcel.version, parcel.version)
-    source = Reader(memoryview(stored)[len(_HAS_TAIL) :])
+        return stored, Tail(final_push.version, final_push.version)
+    source = PayloadReader(memoryview(stored)[len(_HAS_TAIL) :])
     tail = read_tail(source)
     return bytes(source.raw(source.remaining)), tail
 
 
-def post_parcels(edit: Edit) -> None:
+def post_final_pushes(edit: Edit) -> None:
     """Keep the last state of each own epoch for delivery, before a reset or drop erases it."""
     named = edit.existing()
     link = named.push_state
@@ -47,7 +47,7 @@ def post_parcels(edit: Edit) -> None:
     for epoch, version, offered, tail, data in ends:
         address = (named.name, named.own.spec, link.host_sketch_id, link.route)
         stored = _HAS_TAIL + tail.to_bytes() + data
-        edit.change.parcels.append((Parcel(epoch, *address, version, offered), stored))
+        edit.change.final_pushes.append((FinalPush(epoch, *address, version, offered), stored))
 
 
 def require_droppable(name: str, link: PushState, shares: Iterable[Share]) -> None:
@@ -62,7 +62,7 @@ def prepare_drop(edit: Edit) -> None:
     named = edit.existing()
     require_droppable(named.name, named.push_state, named.shares())
     if named.push_state.host_sketch_id is not None:
-        post_parcels(edit)
+        post_final_pushes(edit)
 
 
 def freeze(edit: Edit) -> None:
@@ -86,7 +86,7 @@ def freeze(edit: Edit) -> None:
 
 def renew_if_copied(edit: Edit) -> None:
     link = edit.existing().link
-    if link["owner"] != edit.surroundings.storage.server_id and not link.get("aside"):
+    if link["owner"] != edit.resources.storage.server_id and not link.get("aside"):
         freeze(edit)
-        edit.set_push_state(owner=edit.surroundings.storage.server_id)
+        edit.set_push_state(owner=edit.resources.storage.server_id)
         Relay(edit).start_anew()

@@ -16,7 +16,7 @@ from app.ledger.streams import ALL_STREAMS, Definitions, Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.sites.aside import set_aside
-from app.sites.epochs import open_parcel
+from app.sites.epochs import open_final_push
 from app.sites.messages import OFFERED_STREAMS, CheckIn, HostStreams, SiteStreams
 from app.storage.interface import Storage
 from app.storage.records import Change, Listing
@@ -182,11 +182,15 @@ def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]
         if named.own_version > link.acknowledged or has_unrelayed:
             kept[named.name] = set_aside(edit, named.view(), _UNFIT)
         edit.drop()
-    for parcel in transaction.storage.parcels(sketches) if sketches else ():
-        if not parcel.acknowledged:
-            data, _ = open_parcel(parcel, transaction.storage.parcel_data(parcel.epoch))
-            kept[parcel.name] = set_aside(transaction.edit(parcel.name), from_bytes(data), _UNFIT)
-        transaction.change.discarded_parcels.append(parcel.epoch)
+    for final_push in transaction.storage.final_pushes(sketches) if sketches else ():
+        if not final_push.acknowledged:
+            data, _ = open_final_push(
+                final_push, transaction.storage.final_push_data(final_push.epoch)
+            )
+            kept[final_push.name] = set_aside(
+                transaction.edit(final_push.name), from_bytes(data), _UNFIT
+            )
+        transaction.change.discarded_final_pushes.append(final_push.epoch)
     return kept
 
 

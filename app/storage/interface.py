@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from app.storage.feed import Changed
-from app.storage.records import Change, Listing, Parcel, Receipt, Share, Steps, Stored
+from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Steps, Stored
 
 
 class Storage(Protocol):
@@ -84,9 +84,9 @@ class Storage(Protocol):
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]: ...
 
-    def parcels(self, names: Sequence[str] | None = None) -> list[Parcel]: ...
+    def final_pushes(self, names: Sequence[str] | None = None) -> list[FinalPush]: ...
 
-    def parcel_data(self, epoch: str) -> bytes: ...
+    def final_push_data(self, epoch: str) -> bytes: ...
 
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
         """Those that exist, by name and key."""
@@ -101,7 +101,7 @@ class Storage(Protocol):
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         """Names and values, in the order of the names."""
 
-    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+    def hold_push_lease(self, holder: str, seconds: float) -> bool:
         """Take or keep the turn to push upstream for so long. False while another has it."""
 
     def consistent(self) -> AbstractContextManager[object]:

@@ -64,7 +64,7 @@ class Increment(NamedTuple):
     data: bytes
 
 
-class Parcel(NamedTuple):
+class FinalPush(NamedTuple):
     """The last state of an epoch that a site reset or dropped, kept for its host."""
 
     epoch: str
@@ -102,8 +102,8 @@ class Change:
     expiries: list[tuple[str, float | None]] = field(default_factory=list)
     shares: list[tuple[str, Share]] = field(default_factory=list)
     increments: list[tuple[str, Increment]] = field(default_factory=list)
-    parcels: list[tuple[Parcel, bytes]] = field(default_factory=list)
-    discarded_parcels: list[str] = field(default_factory=list)  # by epoch
+    final_pushes: list[tuple[FinalPush, bytes]] = field(default_factory=list)
+    discarded_final_pushes: list[str] = field(default_factory=list)  # by epoch
     receipts: list[Receipt] = field(default_factory=list)
     contacts: list[tuple[str, float]] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)

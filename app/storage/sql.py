@@ -11,7 +11,7 @@ import orjson
 
 from app.errors import StartupError
 from app.storage import share_parts
-from app.storage.records import Change, Listing, Parcel, Receipt, Share, Snapshot, Steps, Stored
+from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Snapshot, Steps, Stored
 from app.storage.share_parts import Statement
 
 # All have these tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
@@ -53,7 +53,7 @@ SITE_INDEXES = f"""
 DROP INDEX IF EXISTS shares_by_site;
 CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE state = 'counted';
 CREATE INDEX IF NOT EXISTS sketches_set_aside ON sketches (name) WHERE {_HAS_ASIDE_NAME};
-CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{parcel_name}}))"""
+CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{final_push_name}}))"""
 
 TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE]
 
@@ -105,7 +105,7 @@ def _upsert(table: str, keys: Sequence[str], values: Sequence[str]) -> str:
 _PUT_SNAPSHOT = _upsert("snapshots", ["sketch_id"], Snapshot._fields)
 _PUT_SHARE = _upsert("shares", ["sketch_id", *Share._fields[:2]], share_parts.SHARE_COLUMNS[2:])
 _PUT_RECEIPT = _upsert("receipts", Receipt._fields[:2], Receipt._fields[2:])
-_PUT_PARCEL = _upsert("parcels", ["epoch"], ["facts", "data"])
+_PUT_FINAL_PUSH = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
 
@@ -155,10 +155,16 @@ def statements_of(change: Change) -> Iterator[Statement]:
             yield from share_parts.replacing(sketch_id, share)
     for sketch_id, increment in change.increments:
         yield from share_parts.adding(sketch_id, increment)
-    if change.parcels:
-        yield _PUT_PARCEL, [(p.epoch, _json(p._asdict()), data) for p, data in change.parcels]
-    if change.discarded_parcels:
-        yield "DELETE FROM parcels WHERE epoch = ?", [[epoch] for epoch in change.discarded_parcels]
+    if change.final_pushes:
+        yield (
+            _PUT_FINAL_PUSH,
+            [(p.epoch, _json(p._asdict()), data) for p, data in change.final_pushes],
+        )
+    if change.discarded_final_pushes:
+        yield (
+            "DELETE FROM parcels WHERE epoch = ?",
+            [[epoch] for epoch in change.discarded_final_pushes],
+        )
     if change.receipts:
         yield _PUT_RECEIPT, change.receipts
     if change.contacts:
@@ -225,7 +231,7 @@ def _share(row: Sequence[Any]) -> Share:
 
 
 class SQLStorage(ABC):
-    _parcel_name: str  # the dialect's way to read it from the `facts`
+    _final_push_name: str  # the dialect's way to read it from the `facts`
 
     @abstractmethod
     def _reading(self, consistent: bool = False) -> AbstractContextManager[Connection]:
@@ -365,16 +371,16 @@ class SQLStorage(ABC):
         sql = "SELECT sketch_id FROM {wanted} CROSS JOIN dropped WHERE sketch_id = column1"
         return [row[0] for row in self._rows_for(sql, [[each] for each in sketch_ids])]
 
-    def parcels(self, names: Sequence[str] | None = None) -> list[Parcel]:
+    def final_pushes(self, names: Sequence[str] | None = None) -> list[FinalPush]:
         if names is None:
             rows = self._rows("SELECT facts FROM parcels")
         else:
-            match = f"{self._parcel_name} = column1"
+            match = f"{self._final_push_name} = column1"
             sql = f"SELECT facts FROM {{wanted}} CROSS JOIN parcels WHERE {match}"
             rows = self._rows_for(sql, [[name] for name in names])
-        return [Parcel(**orjson.loads(facts)) for (facts,) in rows]
+        return [FinalPush(**orjson.loads(facts)) for (facts,) in rows]
 
-    def parcel_data(self, epoch: str) -> bytes:
+    def final_push_data(self, epoch: str) -> bytes:
         return bytes(self._rows("SELECT data FROM parcels WHERE epoch = ?", epoch)[0][0])
 
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:

@@ -25,7 +25,7 @@ from sketchcore.core.answers import (
     unweighted,
 )
 from sketchcore.core.blueprints import Blueprint
-from sketchcore.core.format import Envelope, Reader, Writer, seal, unseal
+from sketchcore.core.format import Envelope, PayloadReader, Writer, seal, unseal
 from sketchcore.core.intake import Intake
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
@@ -118,7 +118,7 @@ class Sketch(Intake, Generic[SpecT]):
     def _write(self, out: Writer) -> None: ...
 
     @abstractmethod
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         """Set the state from a payload, refusing one that no stream could have produced."""
 
     def _query(self, batch: Batch) -> Estimates:
@@ -429,7 +429,7 @@ class Sketch(Intake, Generic[SpecT]):
         sketch = cls.__new__(cls)
         spec_type: type[SpecT] = sketch.spec_type
         sketch._adopt(spec_type.from_parameters(envelope.seed, envelope.parameters), max_bytes)
-        source = Reader(envelope.payload)
+        source = PayloadReader(envelope.payload)
         sketch._read(source)
         source.finish()
         if sketch.full_bytes > max_bytes:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kernels.arrays import UInt64s
 
 ENTRY_LIMIT = 2**63
@@ -21,7 +21,7 @@ def write_entries(out: Writer, entries: UInt64s | bytes, limit: int) -> None:
     out.raw(data)
 
 
-def read_entries(source: Reader, most: int, limit: int) -> UInt64s:
+def read_entries(source: PayloadReader, most: int, limit: int) -> UInt64s:
     count = source.varint()
     data = source.raw(source.varint())
     require(count <= min(most, limit, 8 * len(data)), "it lists too many entries")

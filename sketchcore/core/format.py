@@ -124,7 +124,7 @@ class Writer:
         return b"".join(self._parts)
 
 
-class Reader:
+class PayloadReader:
     def __init__(self, payload: bytes | memoryview) -> None:
         self._data, self._at = memoryview(payload), 0
 

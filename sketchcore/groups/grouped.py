@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 from sketchcore.core.answers import Estimate, Novelty
 from sketchcore.core.base import AnySketch, LinearSketch
-from sketchcore.core.format import Envelope, Reader, Writer, require
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights, checked_total
@@ -269,7 +269,7 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
     def _write(self, out: Writer) -> None:
         write_table(out, self._table)
 
-    def _read(self, source: Reader, max_bytes: int = SIZE_LIMIT) -> None:
+    def _read(self, source: PayloadReader, max_bytes: int = SIZE_LIMIT) -> None:
         self._clear()
         read_table(source, self._table, min(max_bytes, SIZE_LIMIT))
         if self._coding.weighted:
@@ -287,7 +287,7 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
 
     @classmethod
     def of_payload(cls, shape: GroupedSpec, payload: bytes | memoryview, room: int) -> Self:
-        sketch, source = cls.of_shape(shape), Reader(payload)
+        sketch, source = cls.of_shape(shape), PayloadReader(payload)
         sketch._read(source, room)
         source.finish()
         return sketch

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.format import Envelope, Reader, Writer, require
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.dictionary import Dictionary, Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES
@@ -33,7 +33,7 @@ def write_table(out: Writer, table: Table) -> None:
         _write_contents(out, table.overflow, OVERFLOW)
 
 
-def read_table(source: Reader, table: Table, max_bytes: int) -> None:
+def read_table(source: PayloadReader, table: Table, max_bytes: int) -> None:
     """Fill an empty table, refusing one whose size would pass `max_bytes` before it does."""
     count, columns, places = source.varint(), [], []
     require(count <= table.max_groups, "it has more than max_groups")
@@ -88,7 +88,7 @@ def _write_texts(out: Writer, texts: Dictionary, numbers: NDArray[Any]) -> Int64
     return places
 
 
-def _read_texts(source: Reader, most: int, longest: int) -> Slices:
+def _read_texts(source: PayloadReader, most: int, longest: int) -> Slices:
     count = source.varint()
     require(count <= min(most, source.remaining), "it lists more texts than it uses")
     lengths = source.counters(count)
@@ -127,7 +127,7 @@ def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
         out.raw(payload)
 
 
-def _read_contents(source: Reader, store: Store, groups: int, room: int, limit: int) -> None:
+def _read_contents(source: PayloadReader, store: Store, groups: int, room: int, limit: int) -> None:
     coding, counts = store.coding, source.counters(groups)
     require(((counts >= -1) & (counts <= coding.most)).all(), "a list's length is out of range")
     large, counts = np.flatnonzero(counts < 0).tolist(), np.maximum(counts, 0)
@@ -162,7 +162,7 @@ def _read_contents(source: Reader, store: Store, groups: int, room: int, limit: 
     _require_size(store.size, room, limit)
 
 
-def _read_codes(source: Reader, store: Store, entries: int) -> NDArray[Any]:
+def _read_codes(source: PayloadReader, store: Store, entries: int) -> NDArray[Any]:
     form = np.dtype(store.coding.code_type).newbyteorder("<")
     codes: NDArray[Any]
     if store.coding.is_hash:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Envelope, Reader, Writer, require
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.hashing import splitmix64
 from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
@@ -189,7 +189,7 @@ class Ring:
             out.varint(len(payload))
             out.raw(payload)
 
-    def read_retired(self, source: Reader, max_bytes: int) -> None:
+    def read_retired(self, source: PayloadReader, max_bytes: int) -> None:
         for _ in range(source.varint()):
             index, payload = source.varint(), source.raw(source.varint())
             self.retired[index] = self._read_bucket(self._envelope_of(payload), max_bytes)
@@ -216,7 +216,7 @@ class Ring:
     def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
         return self._kind.from_envelope(envelope, room)
 
-    def read(self, source: Reader, max_bytes: int) -> None:
+    def read(self, source: PayloadReader, max_bytes: int) -> None:
         window = self._shape.window
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
         require(self._salt < (2**63 if self._kind.is_random else 1), "its salt is out of range")

@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from sketchcore.core.answers import Estimate, Novelty, to_shares
 from sketchcore.core.base import AnySketch, LinearSketch
-from sketchcore.core.format import Envelope, Reader, Writer, require, unseal
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require, unseal
 from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.core.weights import Weights
@@ -175,7 +175,7 @@ class Windowed(LinearSketch[WindowedSpec]):
                 ring.abandoned.write(out)
                 ring.abandoned.write_retired(out)
 
-    def read_hidden(self, source: Reader) -> None:
+    def read_hidden(self, source: PayloadReader) -> None:
         ring = self._ring
         ring.read_retired(source, MAX_SKETCH_BYTES)
         if source.varint():
@@ -409,7 +409,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         self.follow_clock()
         self._ring.write(out)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._ring.read(source, MAX_SKETCH_BYTES)
 
     @classmethod
@@ -422,7 +422,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         except SpecError as error:
             raise FormatError(f"the sketch's parameters are invalid: {error}") from None
         require(offset < bucket_seconds, "its offset is a bucket or more")
-        sketch, source = cls.__new__(cls), Reader(envelope.payload)
+        sketch, source = cls.__new__(cls), PayloadReader(envelope.payload)
         inner = kind.spec_type.from_parameters(envelope.seed, tuple(parameters))
         sketch._wrap(kind, WindowedSpec.around(inner, kind.code, window), max_bytes)
         sketch._ring.read(source, max_bytes)

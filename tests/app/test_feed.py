@@ -12,7 +12,7 @@ from app.settings import Settings
 from app.storage import open_postgres, open_storage
 from app.storage.backup import back_up_directory, restore_database
 from app.storage.feed import FOR_ALL_SITES, FOR_UPLINK
-from app.storage.records import Change, Listing, Parcel, Share
+from app.storage.records import Change, FinalPush, Listing, Share
 
 OLD_DIRECTORY = Path(__file__).parents[1] / "golden" / "data-v2"
 INDEXES = {"counted_shares", "sketches_set_aside", "parcels_by_name"}
@@ -83,9 +83,9 @@ def test_postgres_keeps_news_only_for_a_reader_and_not_for_ever(database_url):
         assert db.execute("SELECT name FROM sketchd.news").fetchall() == [("new",)]
 
 
-def test_asides_parcels_and_the_stalest_site_are_found(storage):
+def test_asides_final_pushes_and_the_stalest_site_are_found(storage):
     links = {"a": {}, "a:aside-1": {"aside": "why"}, "b:aside-2": {"aside": None}}
-    parcels = [Parcel(name, name, {}, None, None, 1, 1) for name in "ab"]
+    final_pushes = [FinalPush(name, name, {}, None, None, 1, 1) for name in "ab"]
     share = Share("", "e", 1, 1.0, 0)
     shares = [
         share,
@@ -98,12 +98,12 @@ def test_asides_parcels_and_the_stalest_site_are_found(storage):
     change = Change(
         created=[Listing(name, name, {}, 0, link, 0) for name, link in links.items()],
         shares=[("a", each) for each in shares],
-        parcels=[(each, b"") for each in parcels],
+        final_pushes=[(each, b"") for each in final_pushes],
         contacts=[("checks-in", 6.0), ("retired", 1.0)],
     )
     storage.commit([change])
     assert storage.set_aside() == {"a:aside-1": "why"}
-    assert storage.parcels(["b", "c", "d"]) == parcels[1:]
+    assert storage.final_pushes(["b", "c", "d"]) == final_pushes[1:]
     assert storage.stalest_contact() == 5.0
     assert storage.names("a", 9, after="a") == ["a:aside-1"]
     assert storage.names("b", 9, after="a") == ["b:aside-2"]

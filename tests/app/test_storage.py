@@ -11,12 +11,12 @@ from app.errors import StorageError
 from app.settings import Settings
 from app.storage import open_postgres, open_storage
 from app.storage.backup import restore_database, restore_directory
-from app.storage.records import Change, Increment, Listing, Parcel, Receipt, Share, Snapshot
+from app.storage.records import Change, FinalPush, Increment, Listing, Receipt, Share, Snapshot
 
 SHARE = Share("north", "e", 2**63 - 1, 1.5, -7, 3, True, "counted", 2**32 - 1, b"\0data", b"base")
 GROUPED = SHARE._replace(version=1, state="forgotten", parts=())
 GROWN = GROUPED._replace(version=5, total=9, state="counted", checksum=4)
-PARCEL = Parcel("epoch", "a", {"kind": "kmv"}, None, "/north", 4, 3)
+FINAL_PUSH = FinalPush("epoch", "a", {"kind": "kmv"}, None, "/north", 4, 3)
 RECEIPT = Receipt("a", "key ü", b"\0digest", b"{}", 100.25)
 
 
@@ -45,7 +45,7 @@ def fill(storage):
         entries=[("id-a", 2, b"two"), ("id-a", 3, b"\0three")],
         links=[("id-a", {"epoch": "x"})],
         shares=[("id-a", SHARE)],
-        parcels=[(PARCEL, b"parcel")],
+        final_pushes=[(FINAL_PUSH, b"parcel")],
         receipts=[RECEIPT],
         contacts=[("north", 9.5)],
     )
@@ -71,7 +71,7 @@ def assert_filled(storage):
     assert storage.full_share("id-grouped", "north", "e") == GROWN._replace(parts=(b"\0more",))
     assert [storage.increments_since("id-grouped", at) for at in (2, 3)] == [[b"\0more"], []]
     assert storage.share_room("id-grouped", "north", "e") == 77
-    assert (storage.parcels(), storage.parcel_data("epoch")) == ([PARCEL], b"parcel")
+    assert (storage.final_pushes(), storage.final_push_data("epoch")) == ([FINAL_PUSH], b"parcel")
     assert storage.receipts([("a", "key ü")])[0] == RECEIPT
     assert (storage.contacts(), storage.stalest_contact()) == ({"north": 9.5}, 9.5)
     assert (storage.count(), storage.were_dropped(["id-a", "id-gone"])) == (1, ["id-gone"])

@@ -13,14 +13,14 @@ import pytest
 import sketchcore
 from app.errors import DiskFullError, NotFoundError
 from app.ledger.log import Count
-from app.ledger.receipts import RequestKey
+from app.ledger.receipts import IdempotencyKey
 from app.ledger.turns import _THREADS
 from app.ledger.writes import Action
 from app.server import running
 from app.service.sketches.asking import Question
 from app.service.sketches.counting import KeyWrite
 from app.service.sketches.merged import Merged
-from app.service.sketches.scope import WHOLE
+from app.service.sketches.subset import WHOLE
 from app.settings import Settings
 from app.storage import open_storage
 from app.storage.sqlite import journal
@@ -90,8 +90,8 @@ def in_a_loop(test):
 
 
 def insert(server, name, keys, weights=None, key=None):
-    request_key = key and RequestKey(key, repr(keys).encode())
-    return server.counting.count(KeyWrite(name, Batch.of(list(keys), weights)), request_key)
+    idempotency_key = key and IdempotencyKey(key, repr(keys).encode())
+    return server.counting.count(KeyWrite(name, Batch.of(list(keys), weights)), idempotency_key)
 
 
 async def total(server, subject):

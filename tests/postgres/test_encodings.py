@@ -7,7 +7,7 @@ from redis import Redis
 
 from app.storage import open_postgres
 from app.storage.backup import restore_database
-from app.storage.records import Change, Listing, Parcel
+from app.storage.records import Change, FinalPush, Listing
 from benchmarks.release import LATEST
 from sketchcore.client import Client
 from tests.support.checks import sketch_of
@@ -77,10 +77,10 @@ def test_labels_and_fields_may_be_in_any_script(postgres, start_replicas, tmp_pa
 @pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1", "EUC_JP"])
 def test_any_text_is_stored_found_and_backed_up(postgres, tmp_path, encoding):
     spec = {"labels": ["город", "Zürich", '100% "🙂"\\%41']}
-    parcel = Parcel("e", "s", spec, None, None, 1, 1)
+    final_push = FinalPush("e", "s", spec, None, None, 1, 1)
     change = Change(
         created=[Listing("id", "s", spec, 0, {"aside": "東京"}, 0)],
-        parcels=[(parcel, b"")],
+        final_pushes=[(final_push, b"")],
         settings=[("note", "東京")],
     )
     with closing(open_postgres(database_in(postgres, encoding))) as storage:
@@ -89,7 +89,7 @@ def test_any_text_is_stored_found_and_backed_up(postgres, tmp_path, encoding):
     restore_database(tmp_path / "backup", url := database_in(postgres, "LATIN2"))
     with closing(open_postgres(url)) as storage:
         assert storage.listings() == change.created
-        assert (storage.parcels(["s"]), storage.setting("note")) == ([parcel], "東京")
+        assert (storage.final_pushes(["s"]), storage.setting("note")) == ([final_push], "東京")
 
 
 def test_a_released_database_keeps_its_text_and_keys(postgres, start_replicas, tmp_path):

@@ -145,7 +145,7 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypat
     for module in ("inbox", "connection"):
         monkeypatch.setattr(f"app.redis.{module}.TURN_SECONDS", 0)
     later, written, pauses = [], [], []
-    surroundings = SimpleNamespace(
+    resources = SimpleNamespace(
         service=server.application,
         numbers=itertools.count(),
         now=0,
@@ -161,7 +161,7 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypat
             pipeline=lambda *call: later.append((call[-2], b"")),
         ),
     )
-    connection = Connection(surroundings)
+    connection = Connection(resources)
     connection.connection_made(
         SimpleNamespace(
             is_closing=lambda: bool(pauses[1:]),

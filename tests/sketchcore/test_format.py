@@ -10,7 +10,7 @@ import pytest
 
 import sketchcore
 from sketchcore import CountMin, FormatError, PolynomialHash, TooLargeError, fingerprint
-from sketchcore.core.format import Reader, Writer
+from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.hashing import seed_stream
 from tests.support import independent_format as independent
 
@@ -116,7 +116,7 @@ def test_the_pages_varint_and_counter_array_are_right():
     out.varint(int(number))
     out.counters(np.array(counters, np.int64))
     assert out.payload() == bytes.fromhex(varint + array)
-    source = Reader(out.payload())
+    source = PayloadReader(out.payload())
     assert (source.varint(), source.counters(len(counters)).tolist()) == (int(number), counters)
 
 

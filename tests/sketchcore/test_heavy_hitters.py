@@ -8,7 +8,7 @@ import pytest
 
 import sketchcore
 from sketchcore import HeavyHitters
-from sketchcore.core.format import Reader, Writer, seal, unseal
+from sketchcore.core.format import PayloadReader, Writer, seal, unseal
 from sketchcore.core.hashing import seed_stream
 from sketchcore.kernels import twin
 
@@ -85,7 +85,7 @@ def test_today_minus_yesterday_gives_the_keys_that_changed_most(kernel):
 
 def test_bounds_hold_for_a_negative_key_that_no_counter_shows():
     sketch = counted({str(n): 50 for n in range(10, 60_000)} | {"7": -20})
-    payload = Reader(unseal(sketch.to_bytes()).payload)
+    payload = PayloadReader(unseal(sketch.to_bytes()).payload)
     payload.count()
     assert payload.counters(sketch.nbytes // 8).min() == 0
     answer = sketch.query("7")

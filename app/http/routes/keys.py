@@ -36,7 +36,7 @@ async def _count(
     keys = await call.keys_in(body, name, delete, query.at)
     if query.label:
         keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
-    key = await call.request_key(body)
+    key = await call.idempotency_key(body)
     if new:
         return await call.server.counting.insert_new(keys, key)
     return await call.server.counting.count(keys, key, query.estimate)

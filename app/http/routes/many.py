@@ -42,7 +42,7 @@ async def batch(call: Call) -> Answer:
             grant.require_name(write.name)
         except ForbiddenError as refusal:
             raise naming_write(refusal, position, write.name) from None
-    key = await call.request_key(body)
+    key = await call.idempotency_key(body)
     return await call.server.counting.count_all(writes, key, grant.prefix)
 
 

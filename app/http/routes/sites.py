@@ -27,7 +27,7 @@ async def push(call: Call, name: str, site: str, query: PushParameters) -> Answe
     """Replace a site's share with all that it has counted in this epoch, or add to it."""
     server = call.server
     body = await call.body(takes_sketch=True)
-    key = await call.request_key(body)
+    key = await call.idempotency_key(body)
     sketch = await call.sketch_in(body[: -query.attached] if query.attached else body)
     return await server.sites.push(name, Push(site, **dict(query)), sketch, body, key)
 
@@ -47,7 +47,7 @@ async def list_sites(call: Call, name: str) -> Answer:
 )
 async def retire(call: Call, name: str, site: str) -> Answer:
     """Forget what a site has pushed so far."""
-    await call.server.sites.retire(name, site, await call.request_key())
+    await call.server.sites.retire(name, site, await call.idempotency_key())
     return Response(status_code=204)
 
 

@@ -42,7 +42,7 @@ async def create(call: Call, name: str) -> Answer:
     """Create a sketch from a spec, or import one from its bytes, or from Theta or HLL bytes."""
     sketches = call.server.sketches
     body = await call.body(takes_sketch=True)
-    key = await call.request_key(body)
+    key = await call.idempotency_key(body)
     is_foreign = resembles_datasketches(body)
     if is_foreign or is_sketch(body, call.content_type):
         call.grant.require_scope(WRITE)  # bytes bring counts
@@ -65,7 +65,7 @@ async def describe(call: Call, name: str) -> Answer:
 )
 async def drop(call: Call, name: str) -> Answer:
     """Remove the sketch and its sites' shares."""
-    await call.server.sketches.drop(name, await call.request_key())
+    await call.server.sketches.drop(name, await call.idempotency_key())
     return Response(status_code=204)
 
 
@@ -74,7 +74,7 @@ async def drop(call: Call, name: str) -> Answer:
 )
 async def reset(call: Call, name: str) -> Answer:
     """Forget everything counted so far, by this server and by its sites."""
-    return await call.server.sketches.reset(name, await call.request_key())
+    return await call.server.sketches.reset(name, await call.idempotency_key())
 
 
 @group.declare(
@@ -90,7 +90,7 @@ async def merge(call: Call, name: str) -> Answer:
     """Add sketch bytes, Theta or HLL bytes, or other sketches on this server, to this one."""
     sketches = call.server.sketches
     body = await call.body(takes_sketch=True)
-    key = await call.request_key(body)
+    key = await call.idempotency_key(body)
     if resembles_datasketches(body):
         # For its entries, sorted and then cut.
         call.charge(2 * len(body))

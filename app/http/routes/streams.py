@@ -25,7 +25,7 @@ from app.http.schemas.streams import (
     ViewSketches,
     ViewsMerged,
 )
-from app.ledger.receipts import RequestKey
+from app.ledger.receipts import IdempotencyKey
 from app.service.streams.definitions import describe
 from app.service.streams.never_seen import never_seen
 from app.service.tokens import ADMIN, CREATE, READ, WRITE
@@ -76,7 +76,7 @@ async def list_streams(call: Call, query: ListParameters) -> Answer:
 async def create_stream(call: Call, name: str) -> Answer:
     """Create a stream and its views' sketches, or add views. No view is changed or removed."""
     body = await call.body()
-    definition, key = await call.object_in(body), await call.request_key(body)
+    definition, key = await call.object_in(body), await call.idempotency_key(body)
     outcome = await call.server.streams.create(name, definition, key, call.must_exist)
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
@@ -96,7 +96,7 @@ async def describe_stream(call: Call, name: str, query: DescriptionParameters) -
 )
 async def drop_stream(call: Call, name: str) -> Answer:
     """Remove the stream and its views' sketches."""
-    await call.server.streams.drop(name, None, await call.request_key())
+    await call.server.streams.drop(name, None, await call.idempotency_key())
     return Response(status_code=204)
 
 
@@ -109,7 +109,7 @@ async def drop_stream(call: Call, name: str) -> Answer:
 )
 async def drop_view(call: Call, name: str, view: str) -> Answer:
     """Remove one view and its sketch."""
-    await call.server.streams.drop(name, view, await call.request_key())
+    await call.server.streams.drop(name, view, await call.idempotency_key())
     return Response(status_code=204)
 
 
@@ -128,7 +128,9 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     if query.on_late or query.time_field is not None:
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     with _always_retried():
-        return await call.server.events.count(name, body, await call.request_key(data), call.charge)
+        return await call.server.events.count(
+            name, body, await call.idempotency_key(data), call.charge
+        )
 
 
 @group.declare(
@@ -155,7 +157,7 @@ async def merge_views(call: Call, name: str, query: MergeParameters) -> Answer:
         return await call.server.events.merge(name, parts, meanings, key)
 
 
-async def _key_of_body(call: Call, body: bytes) -> RequestKey | None:
+async def _key_of_body(call: Call, body: bytes) -> IdempotencyKey | None:
     """The same sketches are the same write, also if they are sent again without their meanings."""
     if (header := call.headers.get("idempotency-key")) is None:
         return None

@@ -8,7 +8,7 @@ from pydantic import Field
 from app.http.labels import pairs_of
 from app.http.operations import RawTexts
 from app.http.schemas.common import Closed, Version
-from app.service.sketches.scope import Listed, Scope
+from app.service.sketches.subset import Listed, Subset
 from app.settings import Name
 from sketchcore import InputError
 from sketchcore.kernels.arrays import MAX_COUNT
@@ -44,9 +44,9 @@ class ReadParameters(Closed):
     )
 
     @cached_property
-    def scope(self) -> Scope:
+    def scope(self) -> Subset:
         where = pairs_of("where", self.where)
-        return Scope(self.site, self.last, self.start, self.end, where, self.listed())
+        return Subset(self.site, self.last, self.start, self.end, where, self.listed())
 
     def listed(self) -> Listed | None:
         return None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from app.service.sketches import answers
 from app.service.sketches.answers import Answer
-from app.service.sketches.scope import Scope, as_window, covered, selected, within
+from app.service.sketches.subset import Subset, as_window, covered, selected, within
 from sketchcore import Groups, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
@@ -62,7 +62,7 @@ def contains(batch: Batch) -> Question:
 
 
 def series(
-    scope: Scope, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
+    scope: Subset, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
 ) -> Question:
     times = {"last": scope.last, "start": scope.start, "end": scope.end}
     return Question(
@@ -73,7 +73,7 @@ def series(
     )
 
 
-def answer(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
+def answer(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
     """With `by`, the answer for all the groups that match has each one's own under `groups`."""
     if question.is_series:
         window = as_window(sketch, "a series")
@@ -95,7 +95,7 @@ def answer(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
     return found
 
 
-def _of_groups(sketch: AnySketch, scope: Scope, question: Question) -> Answer:
+def _of_groups(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
     selection, by = selected(sketch, scope), scope.by
     found = question.put_to(selection) if scope.where else answer(sketch, scope.whole, question)
     if by:

@@ -13,7 +13,7 @@ from app.ledger.edit import Edit, missing
 from app.ledger.ledger import Ledger
 from app.ledger.log import Merge
 from app.ledger.named import LARGE_BYTES, NamedSketch
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.service.sketches import answers, foreign
@@ -53,7 +53,7 @@ class Sketches:
         self,
         name: str,
         spec: dict[str, Any],
-        request_key: RequestKey | None = None,
+        idempotency_key: IdempotencyKey | None = None,
         must_exist: bool | None = None,
     ) -> Reply:
         """The description, with `created` false if the name already has this spec."""
@@ -68,13 +68,13 @@ class Sketches:
             return answers.describe(named) | {"created": True}
 
         size = recipe.shape.memory_bytes() // 4
-        return await self._ledger.write(Action([name], action, request_key, size=size))
+        return await self._ledger.write(Action([name], action, idempotency_key, size=size))
 
     async def import_(
         self,
         name: str,
         sketch: AnySketch,
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
         must_exist: bool | None = None,
     ) -> Reply:
         def action(transaction: Transaction) -> Reply:
@@ -91,7 +91,7 @@ class Sketches:
             return answers.describe(named) | {"created": False}
 
         # Alone, since later writes would change `sketch`, which could then not be used again.
-        return await self._ledger.write(Action([name], action, request_key, alone=True))
+        return await self._ledger.write(Action([name], action, idempotency_key, alone=True))
 
     async def describe(self, name: str) -> Reply:
         return await self._ledger.read(name, answers.describe, keys=0)
@@ -109,34 +109,34 @@ class Sketches:
 
         return await asyncio.to_thread(page)
 
-    async def drop(self, name: str, request_key: RequestKey | None) -> None:
+    async def drop(self, name: str, idempotency_key: IdempotencyKey | None) -> None:
         def action(transaction: Transaction) -> Reply:
             drop_sketch(transaction, name, self._is_site)
             return {"dropped": True}
 
-        await self._ledger.write(Action([name], action, request_key, alone=True))
+        await self._ledger.write(Action([name], action, idempotency_key, alone=True))
 
-    async def reset(self, name: str, request_key: RequestKey | None) -> Reply:
+    async def reset(self, name: str, idempotency_key: IdempotencyKey | None) -> Reply:
         def action(edit: Edit) -> Reply:
             reset_sketch(edit, self._is_site)
             return answers.describe(edit.existing())
 
-        return await self._ledger.edit(name, action, request_key, alone=True)
+        return await self._ledger.edit(name, action, idempotency_key, alone=True)
 
     async def merge_named(
         self,
         name: str,
         sources: Sequence[tuple[str, int]],
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
         charge: Callable[[int], None],
     ) -> Reply:
         """`charge` is told of the memory that the sources' copies take, and may refuse."""
         # A repeat must get its first reply even if a source has gone since.
-        if request_key:
-            keys = [(name, key) for key in request_key.spellings()]
+        if idempotency_key:
+            keys = [(name, key) for key in idempotency_key.spellings()]
             found = await asyncio.to_thread(self._ledger.storage.receipts, keys)
             if any(receipt.expires_at > time.time() for receipt in found):
-                return await self._ledger.edit(name, _receipt_has_gone, request_key)
+                return await self._ledger.edit(name, _receipt_has_gone, idempotency_key)
 
         def copy_all(sketches: Iterator[NamedSketch]) -> dict[str, AnySketch]:
             copies, size, uses = {}, 0, Counter(source for source, _ in sources)
@@ -158,10 +158,13 @@ class Sketches:
                 raise missing(source)
         parts = [(copies[source], weight) for source, weight in sources]
         charge(sum(part.nbytes for part, _ in parts))
-        return await self.merge(name, parts, request_key)
+        return await self.merge(name, parts, idempotency_key)
 
     async def merge(
-        self, name: str, parts: Sequence[tuple[AnySketch, int]], request_key: RequestKey | None
+        self,
+        name: str,
+        parts: Sequence[tuple[AnySketch, int]],
+        idempotency_key: IdempotencyKey | None,
     ) -> Reply:
         operation = Merge(parts)
 
@@ -169,22 +172,24 @@ class Sketches:
             edit.apply(operation)
             return answers.describe(edit.existing())
 
-        return await self._ledger.edit(name, action, request_key, size=operation.size())
+        return await self._ledger.edit(name, action, idempotency_key, size=operation.size())
 
-    async def merge_foreign(self, name: str, data: bytes, request_key: RequestKey | None) -> Reply:
+    async def merge_foreign(
+        self, name: str, data: bytes, idempotency_key: IdempotencyKey | None
+    ) -> Reply:
         def action(edit: Edit) -> Reply:
             limit = self._settings.max_sketch_bytes
             part = foreign.read_to_merge(data, name, edit.existing().own, limit)
             edit.apply(Merge([(part, 1)]))
             return answers.describe(edit.existing())
 
-        return await self._ledger.edit(name, action, request_key, size=len(data))
+        return await self._ledger.edit(name, action, idempotency_key, size=len(data))
 
 
 def reset_sketch(edit: Edit, is_site: bool) -> None:
     named = edit.existing()
     if is_site:
-        epochs.post_parcels(edit)
+        epochs.post_final_pushes(edit)
     forget_shares(edit, named.shares(), keep_data=is_site)
     named.sums = None
     edit.start_new_epoch()

@@ -8,12 +8,12 @@ from app.errors import ServiceError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, CountInOrder, Values, bytes_of, rows_of
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction, require_memory
 from app.ledger.writes import Write
 from app.service.sketches import answers, asking, limits
-from app.service.sketches.scope import Scope, as_window
 from app.service.sketches.specs import Recipe
+from app.service.sketches.subset import Subset, as_window
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError, SketchError, UnsupportedError
@@ -67,22 +67,30 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
     return edit, Count(batch, delete, bucket)
 
 
-def _group_of(batch: Batch) -> Scope:
+def _group_of(batch: Batch) -> Subset:
     """The group that an estimate after the write is for."""
     columns = batch.labels if isinstance(batch, Labelled) else {}
     if any(len(column.spans) != 1 for column in columns.values()):
         raise InputError("estimate=true answers for one group, so give each label a lone value")
-    return Scope(where=tuple((name, column.joined()) for name, column in columns.items()))
+    return Subset(where=tuple((name, column.joined()) for name, column in columns.items()))
 
 
 class _OneName(Write):
     was_applied = False  # and so is no repeat
 
     def __init__(
-        self, keys: KeyWrite, estimate: bool, request_key: RequestKey | None, settings: Settings
+        self,
+        keys: KeyWrite,
+        estimate: bool,
+        idempotency_key: IdempotencyKey | None,
+        settings: Settings,
     ) -> None:
         batch = keys.batch
-        self.names, self.request_key, self.count = (keys.name,), request_key, len(batch.spans)
+        self.names, self.idempotency_key, self.count = (
+            (keys.name,),
+            idempotency_key,
+            len(batch.spans),
+        )
         self.keys = self.count * limits.ROW_COST if estimate else self.count
         self.size = bytes_of(batch) + 2 * self.keys
         # Weights could hide an overflow that one of the writes would meet by itself.
@@ -136,16 +144,16 @@ class _ManyNames(Write):
     def __init__(
         self,
         writes: Sequence[KeyWrite],
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
         caller: str,
         settings: Settings,
     ) -> None:
         names = list(dict.fromkeys([write.name for write in writes]))
-        if request_key:
+        if idempotency_key:
             # No sketch can have this name, which holds the receipt and keeps repeats in order.
-            digest = hashlib.blake2s(repr((caller, request_key.key)).encode(), digest_size=8)
+            digest = hashlib.blake2s(repr((caller, idempotency_key.key)).encode(), digest_size=8)
             names.insert(0, f"batch/{digest.hexdigest()}")
-        self.names, self.request_key = tuple(names), request_key
+        self.names, self.idempotency_key = tuple(names), idempotency_key
         self.size = sum([bytes_of(write.batch) + 2 * len(write.batch.spans) for write in writes])
         self._writes, self._settings = writes, settings
 
@@ -185,27 +193,32 @@ class Counting:
         self._keys_counted = {False: metrics.inserted_keys, True: metrics.deleted_keys}
 
     async def count(
-        self, keys: KeyWrite, request_key: RequestKey | None = None, estimate: bool = False
+        self, keys: KeyWrite, idempotency_key: IdempotencyKey | None = None, estimate: bool = False
     ) -> Reply:
         """With `estimate`, the reply also answers a query of the keys."""
         limits.check_batch(keys.batch, self._settings, is_query=estimate)
-        write = _OneName(keys, estimate, request_key, self._settings)
+        write = _OneName(keys, estimate, idempotency_key, self._settings)
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[keys.delete].inc(write.count)
         return reply
 
-    async def insert_new(self, keys: KeyWrite, request_key: RequestKey | None = None) -> Reply:
+    async def insert_new(
+        self, keys: KeyWrite, idempotency_key: IdempotencyKey | None = None
+    ) -> Reply:
         """The reply says of each key whether the filter, with its sites' shares, lacked it."""
         limits.check_batch(keys.batch, self._settings, is_query=True)
-        write = _TellingNew(keys, True, request_key, self._settings)
+        write = _TellingNew(keys, True, idempotency_key, self._settings)
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[False].inc(write.count)
         return reply
 
     async def count_all(
-        self, writes: Sequence[KeyWrite], request_key: RequestKey | None = None, caller: str = ""
+        self,
+        writes: Sequence[KeyWrite],
+        idempotency_key: IdempotencyKey | None = None,
+        caller: str = "",
     ) -> Reply:
         """All or nothing. Callers that differ, as by a token's prefix, share no request key."""
         settings, sizes = self._settings, {False: 0, True: 0}
@@ -217,7 +230,7 @@ class Counting:
                 raise naming_write(refusal, position, each.name) from None
             sizes[each.delete] += len(each.batch.spans)
         limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
-        write = _ManyNames(writes, request_key, caller, settings)
+        write = _ManyNames(writes, idempotency_key, caller, settings)
         reply = await self._ledger.write(write)
         for delete, size in sizes.items() if write.was_applied else ():
             self._keys_counted[delete].inc(size)

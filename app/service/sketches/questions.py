@@ -12,7 +12,7 @@ from app.ledger.receipts import Reply
 from app.service.sketches import answers, limits
 from app.service.sketches.asking import Question, answer
 from app.service.sketches.merged import Merged, read_merged
-from app.service.sketches.scope import Scope, selected, within
+from app.service.sketches.subset import Subset, selected, within
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
 from sketchcore import Estimate, Grouped, Selection
@@ -31,7 +31,7 @@ class Questions:
         self._settings = settings
 
     async def ask(
-        self, subject: Subject, scope: Scope, question: Question, keys: int | None = None
+        self, subject: Subject, scope: Subset, question: Question, keys: int | None = None
     ) -> Reply:
         """`keys` is the question's cost in lookups, if that is small."""
         found, heard_at = await self._read(
@@ -43,7 +43,7 @@ class Questions:
         return found | _freshness(heard_at) if heard_at else found
 
     async def ask_of_keys(
-        self, subject: Subject, scope: Scope, batch: Batch, question: Question
+        self, subject: Subject, scope: Subset, batch: Batch, question: Question
     ) -> Reply:
         limits.check_batch(batch, self._settings, is_query=True)
 
@@ -56,7 +56,7 @@ class Questions:
         return found | _freshness(heard_at)
 
     async def compare(
-        self, left: str, right: str, scope: Scope, measure: str, charge: Callable[[int], None]
+        self, left: str, right: str, scope: Subset, measure: str, charge: Callable[[int], None]
     ) -> Reply:
         """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
         other, _ = await self._read(right, scope.site, partial(_copy_of, scope))
@@ -69,7 +69,7 @@ class Questions:
         return await self.ask(left, scope, Question(ask, answers.of_estimate))
 
     async def export(
-        self, subject: Subject, scope: Scope, encode: Callable[[AnySketch], bytes] | None
+        self, subject: Subject, scope: Subset, encode: Callable[[AnySketch], bytes] | None
     ) -> bytes:
         """Some of the groups, a span of a window, or any foreign encoding, is of a plain sketch."""
         plain = encode or (lambda part: part.to_bytes())
@@ -109,7 +109,7 @@ def _ungrouped(sketch: AnySketch) -> AnySketch:
     return sketch.everything() if isinstance(sketch, Grouped) else sketch
 
 
-def _copy_of(scope: Scope, sketch: AnySketch) -> AnySketch:
+def _copy_of(scope: Subset, sketch: AnySketch) -> AnySketch:
     """A plain sketch of the scope."""
     if scope.where:
         return selected(sketch, scope).sketch()

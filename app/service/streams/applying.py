@@ -93,7 +93,7 @@ def _find_misfits(
     waiting, trials = [np.setdiff1d(rows.numbers, left_out)], 0
     while waiting:
         part, trials = waiting.pop(), trials + 1
-        trial = Edit(edit.name, edit.existing().copy(), Change(), edit.surroundings)
+        trial = Edit(edit.name, edit.existing().copy(), Change(), edit.resources)
         try:
             _count(trial, rows, buckets, np.concatenate([left_out, *waiting]))
         except _NO_ROOM as refusal:

@@ -6,7 +6,7 @@ from functools import partial
 
 from app.ledger.ledger import Ledger
 from app.ledger.log import Merge, bytes_of
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import Stream
 from app.ledger.transaction import Transaction
 from app.service.streams import current
@@ -36,9 +36,13 @@ class EventCounting:
         self._seen = SeenFields(ledger, settings.max_streams)
 
     async def count(
-        self, name: str, body: Body, request_key: RequestKey | None, charge: Callable[[int], None]
+        self,
+        name: str,
+        body: Body,
+        idempotency_key: IdempotencyKey | None,
+        charge: Callable[[int], None],
     ) -> Reply:
-        if write := self._few(name, body, request_key):
+        if write := self._few(name, body, idempotency_key):
             with suppress(PrepareAgainError):
                 reply = await self._ledger.write(write)
                 if not write.was_applied:
@@ -46,15 +50,17 @@ class EventCounting:
                 return await self._tallied(reply, write.stream, write.fields)
         try:
             try:
-                return await self._count(name, body, request_key, charge, tries_first=False)
+                return await self._count(name, body, idempotency_key, charge, tries_first=False)
             except FullViewError:
                 if not body.skips:
                     raise
-            return await self._count(name, body, request_key, charge, tries_first=True)
+            return await self._count(name, body, idempotency_key, charge, tries_first=True)
         except FullViewError as error:
             raise error.refusal from None
 
-    def _few(self, name: str, body: Body, request_key: RequestKey | None) -> FewWrite | None:
+    def _few(
+        self, name: str, body: Body, idempotency_key: IdempotencyKey | None
+    ) -> FewWrite | None:
         """Read on the event loop, by the definition that the stream's last write saw."""
         definitions, reader = self._ledger.streams, self._readers.get(name)
         if (stream := definitions.known.get(name)) is None or body.time_field is not None:
@@ -64,13 +70,13 @@ class EventCounting:
                 self._readers.clear()
             reader = self._readers[name] = FewReader(stream, self._settings)
         few = reader.read(body)
-        return few and FewWrite(few, reader, request_key, definitions, self._settings)
+        return few and FewWrite(few, reader, idempotency_key, definitions, self._settings)
 
     async def _count(
         self,
         name: str,
         body: Body,
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
         charge: Callable[[int], None],
         tries_first: bool,
     ) -> Reply:
@@ -96,7 +102,7 @@ class EventCounting:
             rows = sum(len(each.numbers) for each in events.views.values())
             return Plan(names, apply, size, alone=tries_first, memory=size + _BYTES_A_ROW * rows)
 
-        reply = await current.write(self._ledger, name, plan, request_key, charge)
+        reply = await current.write(self._ledger, name, plan, idempotency_key, charge)
         return await self._tallied(reply, *applied[0]) if applied else reply
 
     async def _tallied(self, reply: Reply, stream: Stream, fields: Set[str]) -> Reply:
@@ -113,7 +119,7 @@ class EventCounting:
         name: str,
         parts: dict[str, AnySketch],
         meanings: dict[str, str],
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
     ) -> Reply:
         """Sketches of views that the stream no longer has, or defines otherwise, are left out.
 
@@ -132,7 +138,7 @@ class EventCounting:
             size = sum(parts[view].nbytes for view in views) // 4
             return Plan([sketch_name(name, v) for v in views], partial(apply, stream, views), size)
 
-        return await current.write(self._ledger, name, plan, request_key)
+        return await current.write(self._ledger, name, plan, idempotency_key)
 
 
 def _fits(stream: Stream, view: str, part: AnySketch, meanings: dict[str, str]) -> bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError
 from app.ledger import streams
 from app.ledger.ledger import Ledger
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
@@ -48,12 +48,12 @@ async def write(
     ledger: Ledger,
     name: str,
     plan: Callable[[Stream | None], Plan],
-    request_key: RequestKey | None,
+    idempotency_key: IdempotencyKey | None,
     charge: Callable[[int], None] = lambda size: None,
 ) -> Reply:
     """`plan` runs in a thread. `charge` is told the memory of what it made."""
     for _ in range(_TRIES):
-        action, memory = await asyncio.to_thread(_action, ledger, name, plan, request_key)
+        action, memory = await asyncio.to_thread(_action, ledger, name, plan, idempotency_key)
         charge(memory)
         try:
             return await ledger.write(action)
@@ -63,13 +63,16 @@ async def write(
 
 
 def _action(
-    ledger: Ledger, name: str, plan: Callable[[Stream | None], Plan], request_key: RequestKey | None
+    ledger: Ledger,
+    name: str,
+    plan: Callable[[Stream | None], Plan],
+    idempotency_key: IdempotencyKey | None,
 ) -> tuple[Action, int]:
     stream = streams.find(ledger.storage, name)
     try:
         planned = plan(stream)
     except (SketchError, ServiceError) as error:
-        if request_key is None:
+        if idempotency_key is None:
             raise
         planned = _refusal(error)  # unless it is a repeat, which must get its first reply
 
@@ -79,7 +82,9 @@ def _action(
         return planned.apply(transaction)
 
     names = [streams.place_of(name), *planned.names]
-    return Action(names, apply, request_key, size=planned.size, alone=planned.alone), planned.memory
+    return Action(
+        names, apply, idempotency_key, size=planned.size, alone=planned.alone
+    ), planned.memory
 
 
 def _refusal(error: Exception) -> Plan:

@@ -11,7 +11,7 @@ from app.ledger import streams
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import ALL_STREAMS, Stream
 from app.ledger.transaction import Transaction
 from app.readers.cells.times import check_time_options
@@ -66,7 +66,7 @@ class Streams:
         self,
         name: str,
         definition: dict[str, Any],
-        request_key: RequestKey | None = None,
+        idempotency_key: IdempotencyKey | None = None,
         must_exist: bool | None = None,
         *,
         site: str | None = None,
@@ -88,7 +88,7 @@ class Streams:
             store = partial(self._store, before, after, site)
             return Plan([ALL_STREAMS, *after.sketch_names], store, alone=True)
 
-        return await current.write(self._ledger, name, plan, request_key)
+        return await current.write(self._ledger, name, plan, idempotency_key)
 
     def _resolved(self, name: str, definition: dict[str, Any]) -> StreamSpec:
         spec = StreamSpec.checked(_without_description(name, definition))
@@ -123,7 +123,9 @@ class Streams:
             self._ledger.streams.put(transaction.change, after)
         return describe(after) | {"created": before is None}
 
-    async def drop(self, name: str, view: str | None, request_key: RequestKey | None) -> None:
+    async def drop(
+        self, name: str, view: str | None, idempotency_key: IdempotencyKey | None
+    ) -> None:
         """The stream or one of its views, with the sketches that are their own."""
 
         def plan(found: Stream | None) -> Plan:
@@ -148,7 +150,7 @@ class Streams:
 
             return Plan([ALL_STREAMS, *gone], apply, alone=True)
 
-        await current.write(self._ledger, name, plan, request_key)
+        await current.write(self._ledger, name, plan, idempotency_key)
 
 
 def _with_sketches_found(

@@ -15,7 +15,7 @@ from app.service.sketches import answers, asking
 from app.service.sketches.answers import Answer
 from app.service.sketches.asking import Question
 from app.service.sketches.changes import require_existing_spec
-from app.service.sketches.scope import Listed, Scope
+from app.service.sketches.subset import Listed, Subset
 from app.service.streams.exposition_text import VIEW_SERIES, Reading, most_series, text_of
 from app.service.streams.never_seen import never_seen
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
@@ -107,7 +107,7 @@ def _read(named: NamedSketch, view: View, scrape: Scrape) -> Reading:
         return Reading({}, "other_spec")
     # Ranked by their totals, the groups are the same ones for each question.
     by = Listed(tuple(view.labels), "total", scrape.limit) if view.labels else None
-    scope = Scope(last=scrape.last if "window" in view.spec else None, where=scrape.where, by=by)
+    scope = Subset(last=scrape.last if "window" in view.spec else None, where=scrape.where, by=by)
     try:
         sketch = named.view()
         found = {name: _answer(sketch, scope, name, scrape) for name in _questions_of(view)}
@@ -122,7 +122,7 @@ def _read(named: NamedSketch, view: View, scrape: Scrape) -> Reading:
     )
 
 
-def _answer(sketch: AnySketch, scope: Scope, name: str, scrape: Scrape) -> Answer:
+def _answer(sketch: AnySketch, scope: Subset, name: str, scrape: Scrape) -> Answer:
     found = asking.answer(sketch, scope, _question(name, scrape.keys_in_group, scrape.q))
     if name in ("top", "recover") and scrape.limit > scrape.keys_in_group:
         question = _question(name, scrape.limit, scrape.q)

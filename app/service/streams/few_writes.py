@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 from app.errors import ServiceError, StorageError
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import Definitions, place_of
 from app.ledger.transaction import Transaction
 from app.ledger.writes import HalfAppliedError, Write
@@ -29,13 +29,13 @@ class FewWrite(Write):
         self,
         few: FewEvents,
         reader: FewReader,
-        request_key: RequestKey | None,
+        idempotency_key: IdempotencyKey | None,
         definitions: Definitions,
         settings: Settings,
     ) -> None:
         name = reader.stream.name
         self.names = (place_of(name), *[sketch_name(name, view) for view in few.views])
-        self.request_key, self.joins = request_key, reader
+        self.idempotency_key, self.joins = idempotency_key, reader
         self.keys = few.events if few.views else None
         self.size = _ROW_BYTES * few.events * len(few.views)
         self.stream, self.fields = reader.stream, few.fields

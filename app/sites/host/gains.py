@@ -38,10 +38,10 @@ def extend_share(
         state="counted",
         checksum=push.checksum(data),
     )
-    room = named.surroundings.storage.share_room(named.id, push.site, push.epoch)
+    room = named.resources.storage.share_room(named.id, push.site, push.epoch)
     room -= max(len(data), _LEAST_BYTES)
     if room < 0 or not named.view_is_ready():
-        named.surroundings.storage.expect_long_work()
+        named.resources.storage.expect_long_work()
     if room >= 0:
         _follow(named, held, new, increment)
         return edit.put_increment(new, room, data)
@@ -76,7 +76,7 @@ def put_grown_share(edit: Edit, held: Share | None, new: Share, gain: AnySketch)
     named = edit.existing()
     _follow(named, held, new, gain)
     trail = None
-    is_read = named.surroundings.settings.upstream or named.surroundings.storage.is_shared
+    is_read = named.resources.settings.upstream or named.resources.storage.is_shared
     if is_read and new.version:  # the trail has no place for version 0
         trail = gain.to_bytes()
         spent = (trail, *(held.parts or ())) if held else (trail,)

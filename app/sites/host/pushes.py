@@ -8,7 +8,7 @@ from app.errors import ConflictError, EpochClosedError, NotFoundError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
-from app.ledger.receipts import Reply, RequestKey
+from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.shares import (
     SELF,
     Term,
@@ -79,7 +79,12 @@ class Sites:
         self._settings = settings
 
     async def push(
-        self, name: str, push: Push, sketch: AnySketch, body: bytes, request_key: RequestKey | None
+        self,
+        name: str,
+        push: Push,
+        sketch: AnySketch,
+        body: bytes,
+        idempotency_key: IdempotencyKey | None,
     ) -> Reply:
         def action(edit: Edit) -> Reply:
             named = edit.existing()
@@ -108,7 +113,7 @@ class Sites:
         if push.increment and push.previous is None:
             raise InputError("an increment needs previous, the version that it adds to")
         size, alone = sketch.nbytes // 4, bool(push.increment)
-        return await self._ledger.edit(name, action, request_key, size=size, alone=alone)
+        return await self._ledger.edit(name, action, idempotency_key, size=size, alone=alone)
 
     def _store(
         self,
@@ -155,7 +160,7 @@ class Sites:
 
         return await self._ledger.read(name, ask)
 
-    async def retire(self, name: str, site: str, request_key: RequestKey | None) -> None:
+    async def retire(self, name: str, site: str, idempotency_key: IdempotencyKey | None) -> None:
         def action(edit: Edit) -> Reply:
             named = edit.existing()
             if not named.has_site(site):
@@ -166,7 +171,7 @@ class Sites:
             sums.contacts.remove(site)
             return {"retired": True}
 
-        await self._ledger.edit(name, action, request_key, alone=True)
+        await self._ledger.edit(name, action, idempotency_key, alone=True)
 
 
 def _require_open(edit: Edit, push: Push, held: Share | None) -> None:

@@ -21,10 +21,10 @@ class Agenda:
     def has_more(self) -> bool:
         return bool(self.backlog) or self.compared_until is not None
 
-    def compare_all(self, parcel_names: Iterable[str]) -> None:
-        """A parcel's name may be that of no sketch, on either side."""
+    def compare_all(self, final_push_names: Iterable[str]) -> None:
+        """A final push's name may be that of no sketch, on either side."""
         self.compared_until = ""
-        self.backlog.update(parcel_names)
+        self.backlog.update(final_push_names)
 
     def take_from_backlog(self) -> set[str]:
         return {self.backlog.pop() for _ in range(min(PAGE_NAMES, len(self.backlog)))}

@@ -19,8 +19,13 @@ from app.sites.messages import HostSketch, HostState
 from app.sites.site.calls import Host, HostError
 from app.sites.site.deliveries import Deliveries
 from app.sites.site.plan import Plan
-from app.sites.site.reconcile import is_settled, parcel_is_settled, reconcile, reconcile_parcel
-from app.storage.records import Listing, Parcel
+from app.sites.site.reconcile import (
+    final_push_is_settled,
+    is_settled,
+    reconcile,
+    reconcile_final_push,
+)
+from app.storage.records import FinalPush, Listing
 from sketchcore import SketchError
 from sketchcore.factory import resolve
 
@@ -57,12 +62,12 @@ class Courier:
         self,
         names: Collection[str],
         listings: Sequence[Listing],
-        parcels: Sequence[Parcel],
+        final_pushes: Sequence[FinalPush],
         state: HostState,
     ) -> set[str]:
         """Returns the names that need another look, as all do that were pushed."""
         deliveries = self._deliveries
-        errands = self._errands(names, listings, parcels, state)
+        errands = self._errands(names, listings, final_pushes, state)
         random.shuffle(errands)  # so that none is always last
         unsettled = {errand.name for errand in errands}
         failed = [errand for errand in errands if deliveries.has_failed(errand.name)]
@@ -89,20 +94,22 @@ class Courier:
         self,
         names: Collection[str],
         listings: Sequence[Listing],
-        parcels: Sequence[Parcel],
+        final_pushes: Sequence[FinalPush],
         state: HostState,
     ) -> list[_Errand]:
         ours = {each.name: each for each in listings}
         theirs = {each.name: each for each in state.sketches}
-        waiting: dict[str, list[Parcel]] = {}
-        for parcel in parcels:
-            waiting.setdefault(parcel.name, []).append(parcel)
+        waiting: dict[str, list[FinalPush]] = {}
+        for final_push in final_pushes:
+            waiting.setdefault(final_push.name, []).append(final_push)
         dropped, errands = frozenset(state.dropped), []
         for name in names:
             listing, host = ours.get(name), theirs.get(name)
             plan = self._plan(name, host, state, dropped)
-            due = [each for each in waiting.get(name, ()) if not parcel_is_settled(plan, each)]
-            steps = [_Step(plan.afresh(), partial(reconcile_parcel, parcel=each)) for each in due]
+            due = [each for each in waiting.get(name, ()) if not final_push_is_settled(plan, each)]
+            steps = [
+                _Step(plan.afresh(), partial(reconcile_final_push, final_push=each)) for each in due
+            ]
             if not is_settled(plan, listing):
                 steps.append(_Step(plan, reconcile))
             if steps:
@@ -156,7 +163,7 @@ class Courier:
         await self._deliveries.start(errand.name, errand.host, deliver)
 
     async def _deliver(self, errand: _Errand, is_decided: bool) -> str | None:
-        """A parcel that fails does not keep back what came after it."""
+        """A final push that fails does not keep back what came after it."""
         failure = problem = None
         for plan, decide in errand.steps:
             try:

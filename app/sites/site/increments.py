@@ -9,7 +9,7 @@ import secrets
 from typing import Any
 
 from app.ledger.edit import Edit
-from app.ledger.log import Count, Operation, WithinSize, decode_entry
+from app.ledger.log import Count, Mutation, WithinSize, decode_entry
 from app.ledger.named import NamedSketch
 from app.ledger.shares import SELF, add_in_pairs, exact_total
 from app.sites.attachments import Attachment
@@ -75,7 +75,7 @@ def _agreement(held: HeldEpoch, offered: int, mark: int, agreed: str | None) -> 
 
 def _of_own(named: NamedSketch, version: int) -> AnySketch | None:
     """Made from the log, if that still reaches back so far."""
-    stored = named.surroundings.storage.load(named.name, (named.id, version))
+    stored = named.resources.storage.load(named.name, (named.id, version))
     if stored is None or stored.snapshot is None or stored.snapshot.own_version > version:
         return None
     increment, subtracts = named.empty(), False
@@ -99,7 +99,7 @@ def _of_relay(named: NamedSketch, version: int) -> AnySketch | None:
         return None
 
 
-def _may_subtract(operation: Operation) -> bool:
+def _may_subtract(operation: Mutation) -> bool:
     if isinstance(operation, WithinSize):
         return _may_subtract(operation.operation)
     if not isinstance(operation, Count):

@@ -37,4 +37,4 @@ class PushTurn:
                 await self._hold(0)
 
     async def _hold(self, seconds: float) -> bool:
-        return await asyncio.to_thread(self._storage.hold_push_turn, self._holder, seconds)
+        return await asyncio.to_thread(self._storage.hold_push_lease, self._holder, seconds)

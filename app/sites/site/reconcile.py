@@ -18,7 +18,7 @@ from app.sites.attachments import Attachment
 from app.sites.relay import Relay
 from app.sites.site import carrying, increments
 from app.sites.site.plan import Plan
-from app.storage.records import Listing, Parcel
+from app.storage.records import FinalPush, Listing
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import TTL_FIELD
 
@@ -78,48 +78,52 @@ def _offer(edit: Edit, named: NamedSketch, plan: Plan) -> None:
     )
 
 
-def parcel_is_settled(plan: Plan, parcel: Parcel) -> bool:
+def final_push_is_settled(plan: Plan, final_push: FinalPush) -> bool:
     """Whether it has been delivered, and is only kept in case the host loses it."""
-    held = plan.held(parcel.epoch)
+    held = plan.held(final_push.epoch)
     return (
         plan.host is not None
-        and (parcel.acknowledged, parcel.host_sketch_id) == (True, plan.host.id)
+        and (final_push.acknowledged, final_push.host_sketch_id) == (True, plan.host.id)
         and held.state == "open"
-        and not plan.wants(parcel.epoch, parcel.version)
+        and not plan.wants(final_push.epoch, final_push.version)
     )
 
 
-def reconcile_parcel(transaction: Transaction, name: str, plan: Plan, parcel: Parcel) -> None:
-    was_dropped = parcel.host_sketch_id in plan.dropped
+def reconcile_final_push(
+    transaction: Transaction, name: str, plan: Plan, final_push: FinalPush
+) -> None:
+    was_dropped = final_push.host_sketch_id in plan.dropped
     if plan.host is None and not was_dropped:
         return
-    if parcel not in transaction.storage.parcels([name]):  # it has gone since the check-in began
+    if final_push not in transaction.storage.final_pushes(
+        [name]
+    ):  # it has gone since the check-in began
         return
-    edit, stored = transaction.edit(name), transaction.storage.parcel_data(parcel.epoch)
-    data, tail = epochs.open_parcel(parcel, stored)
-    held, seen = plan.held(parcel.epoch), parcel.version if parcel.acknowledged else 0
-    had = plan.had(parcel.epoch, seen, parcel.offered) if was_dropped else held.version
-    has_arrived = had == parcel.version or had > parcel.version == parcel.offered
-    fits = plan.host is not None and plan.host.shape() == parcel.spec
-    fits = fits and not plan.has_moved(parcel.route, parcel.epoch)
-    if plan.host and fits and (has_arrived or had <= parcel.offered):
-        sent = parcel._replace(host_sketch_id=plan.host.id, route=plan.route)
+    edit, stored = transaction.edit(name), transaction.storage.final_push_data(final_push.epoch)
+    data, tail = epochs.open_final_push(final_push, stored)
+    held, seen = plan.held(final_push.epoch), final_push.version if final_push.acknowledged else 0
+    had = plan.had(final_push.epoch, seen, final_push.offered) if was_dropped else held.version
+    has_arrived = had == final_push.version or had > final_push.version == final_push.offered
+    fits = plan.host is not None and plan.host.shape() == final_push.spec
+    fits = fits and not plan.has_moved(final_push.route, final_push.epoch)
+    if plan.host and fits and (has_arrived or had <= final_push.offered):
+        sent = final_push._replace(host_sketch_id=plan.host.id, route=plan.route)
         if held.state == "open" and not was_dropped:
-            if plan.wants(parcel.epoch, parcel.version):
-                delta = partial(tail.delta, empty=sketchcore.create(parcel.spec))
-                plan.offer(parcel.epoch, parcel.version, data, delta)
-                sent = sent._replace(offered=parcel.version)
-            edit.change.parcels.append((sent._replace(acknowledged=has_arrived), stored))
+            if plan.wants(final_push.epoch, final_push.version):
+                delta = partial(tail.delta, empty=sketchcore.create(final_push.spec))
+                plan.offer(final_push.epoch, final_push.version, data, delta)
+                sent = sent._replace(offered=final_push.version)
+            edit.change.final_pushes.append((sent._replace(acknowledged=has_arrived), stored))
             return
-        # The host has forgotten this epoch, so what it never had goes as a parcel of its own.
+        # The host has forgotten this epoch, so what it never had goes as a final push of its own.
         if (rest := carrying.rest_of(data, tail, had)) is not None:
             sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
-            edit.change.parcels.append((sent, data := rest.to_bytes()))
+            edit.change.final_pushes.append((sent, data := rest.to_bytes()))
             plan.offer(sent.epoch, sent.version, data, lambda _: None)
-    elif not (has_arrived or parcel.acknowledged):
+    elif not (has_arrived or final_push.acknowledged):
         reason = "it was reset or dropped here, and the host has changed since"
         _keep(edit, plan, sketchcore.from_bytes(data), reason)
-    edit.change.discarded_parcels.append(parcel.epoch)
+    edit.change.discarded_final_pushes.append(final_push.epoch)
 
 
 def _why_it_cannot_go_on(named: NamedSketch, plan: Plan) -> str | None:

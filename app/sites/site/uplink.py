@@ -28,7 +28,7 @@ from app.sites.site.deliveries import Deliveries
 from app.sites.site.lease import PushTurn
 from app.sites.streams import StreamFollower
 from app.storage.feed import FOR_UPLINK
-from app.storage.records import Listing, Parcel
+from app.storage.records import FinalPush, Listing
 
 log = logging.getLogger("sketchd.upstream")
 
@@ -183,8 +183,8 @@ class Uplink:
         agenda.due |= names
         # What the check-in says of those under way may be out of date by the time that they end.
         names = names - self._deliveries.under_way()
-        listings, parcels = await asyncio.to_thread(self._holdings, list(names))
-        sketches = _to_offer(listings, parcels)
+        listings, final_pushes = await asyncio.to_thread(self._holdings, list(names))
+        sketches = _to_offer(listings, final_pushes)
         unoffered = sorted(names.difference(each.name for each in sketches))
         scope = Scope(names=unoffered, cursor=agenda.host_cursor, span=span)
         state = await self._check_in(sketches, scope)
@@ -196,13 +196,15 @@ class Uplink:
         for name in names if self._refused else ():
             self._refused.pop(name, None)
         self._refused |= state.refused
-        agenda.due -= names - await self._courier.bring_in_step(names, listings, parcels, state)
+        agenda.due -= names - await self._courier.bring_in_step(
+            names, listings, final_pushes, state
+        )
 
     async def _take_news(self, news: News, asked: set[str]) -> None:
         agenda = self._agenda
         if news.changed is None:
-            parcels = await asyncio.to_thread(self._ledger.storage.parcels)
-            agenda.compare_all(parcel.name for parcel in parcels)
+            final_pushes = await asyncio.to_thread(self._ledger.storage.final_pushes)
+            agenda.compare_all(final_push.name for final_push in final_pushes)
         else:
             agenda.backlog.update(news.changed, news.others)
             if until := news.listed_until:
@@ -214,16 +216,16 @@ class Uplink:
         storage, under_way = self._ledger.storage, self._deliveries.under_way()
         self._agenda = Agenda()
         listings = await asyncio.to_thread(storage.listings)
-        parcels = await asyncio.to_thread(storage.parcels)
-        state = await self._check_in(_to_offer(listings, parcels), None)
+        final_pushes = await asyncio.to_thread(storage.final_pushes)
+        state = await self._check_in(_to_offer(listings, final_pushes), None)
         self._contact_at, self._refused = time.time(), state.refused
         self._host_takes_scope = state.takes_scope
-        names = {each.name for group in (listings, parcels, state.sketches) for each in group}
+        names = {each.name for group in (listings, final_pushes, state.sketches) for each in group}
         names = names.union(self._deliveries.problems) - under_way
-        self._agenda.due = await self._courier.bring_in_step(names, listings, parcels, state)
+        self._agenda.due = await self._courier.bring_in_step(names, listings, final_pushes, state)
 
-    def _holdings(self, names: list[str]) -> tuple[list[Listing], list[Parcel]]:
-        return self._ledger.storage.latest(names)[0], self._ledger.storage.parcels(names)
+    def _holdings(self, names: list[str]) -> tuple[list[Listing], list[FinalPush]]:
+        return self._ledger.storage.latest(names)[0], self._ledger.storage.final_pushes(names)
 
     async def _check_in(self, sketches: list[SiteSketch], scope: Scope | None) -> HostState:
         storage = self._ledger.storage
@@ -264,8 +266,8 @@ class Uplink:
         self._problems = problems
 
 
-def _to_offer(listings: list[Listing], parcels: list[Parcel]) -> list[SiteSketch]:
-    specs = {(p.name, p.host_sketch_id): p.spec for p in parcels}
+def _to_offer(listings: list[Listing], final_pushes: list[FinalPush]) -> list[SiteSketch]:
+    specs = {(p.name, p.host_sketch_id): p.spec for p in final_pushes}
     for each in listings:
         if not each.link.get("aside"):
             specs[each.name, each.link.get("host_sketch_id")] = each.spec

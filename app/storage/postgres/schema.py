@@ -33,7 +33,7 @@ def prepare(session: Session, create: bool) -> str:
         raise newer_schema("the database", version)
     if create:
         if not _has_table(session, "news"):
-            indexes = SITE_INDEXES.format(parcel_name=PARCEL_NAME)
+            indexes = SITE_INDEXES.format(final_push_name=PARCEL_NAME)
             session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {postgres_feed.TABLE}")
         if not has_parts(session):
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")

@@ -63,7 +63,7 @@ _ADD_TO_COUNT = f"""
 UPDATE settings SET value = value::bigint + ? WHERE name = '{postgres_schema.COUNT_SETTING}'"""
 _NOW = "extract(epoch FROM clock_timestamp())"
 # The value is the holder and, by the database's clock, when its turn ends.
-_HOLD_PUSH_TURN = f"""
+_HOLD_PUSH_LEASE = f"""
 INSERT INTO settings AS held VALUES ('push_turn', ?::text || ' ' || ({_NOW} + ?::float8))
 ON CONFLICT (name) DO UPDATE SET value = excluded.value
 WHERE split_part(held.value, ' ', 1) = ? OR split_part(held.value, ' ', 2)::float8 < {_NOW}"""
@@ -93,7 +93,7 @@ class _Current(threading.local):
 class PostgresStorage(SQLStorage):
     is_shared = True
     large_entry_bytes = 2**15
-    _parcel_name = postgres_schema.PARCEL_NAME
+    _final_push_name = postgres_schema.PARCEL_NAME
 
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         if psycopg.pq.version() < 140000:  # which brought pipelines
@@ -197,9 +197,9 @@ class PostgresStorage(SQLStorage):
         with self._transaction(_WRITE) as session:
             session.run(PUT_SETTING, ["confirmed_at", str(time.time())])
 
-    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+    def hold_push_lease(self, holder: str, seconds: float) -> bool:
         with self._transaction(_WRITE) as session:
-            return session.run(_HOLD_PUSH_TURN, [holder, seconds, holder]).rowcount == 1
+            return session.run(_HOLD_PUSH_LEASE, [holder, seconds, holder]).rowcount == 1
 
     def back_up(self, target: Path) -> None:
         def rows_of(table: str) -> Iterable[Any]:
@@ -225,7 +225,7 @@ class PostgresStorage(SQLStorage):
             self._transaction(_locking(["(schema)"])) as session,
         ):
             session.run(f"LOCK TABLE {tables}")
-            if self.count() or self.parcels():
+            if self.count() or self.final_pushes():
                 raise StartupError("the database already holds data; restore into an empty one")
             session.run(f"TRUNCATE {tables}")
             parts = file.execute("SELECT 1 FROM sqlite_master WHERE name = 'share_parts'")

@@ -14,7 +14,7 @@ from psycopg.adapt import Dumper, Loader
 from psycopg.pq import Format
 
 _ESCAPED = "\n"
-# The database itself reads a parcel's facts, so their spelling must still be JSON.
+# The database itself reads a final push's facts, so their spelling must still be JSON.
 _PARCEL = '{"epoch":'
 _KEPT_IN_JSON = string.punctuation.replace("%", " ")
 
@@ -22,8 +22,8 @@ _KEPT_IN_JSON = string.punctuation.replace("%", " ")
 def _stored(text: str, codec: str) -> str:
     if text.isascii() or _can_hold(codec, text):
         return text
-    is_parcel = text.startswith(_PARCEL)
-    return _ESCAPED + (quote(text, _KEPT_IN_JSON) if is_parcel else text.encode().hex())
+    is_final_push = text.startswith(_PARCEL)
+    return _ESCAPED + (quote(text, _KEPT_IN_JSON) if is_final_push else text.encode().hex())
 
 
 def _original(text: str) -> str:

@@ -138,7 +138,7 @@ class SQLiteStorage(SQLStorage):
 
     is_shared = False
     large_entry_bytes = LARGE_ENTRY_BYTES
-    _parcel_name = "json_extract(facts, '$.name')"
+    _final_push_name = "json_extract(facts, '$.name')"
 
     def __init__(self, directory: Path, accept_loss: bool = False) -> None:
         self._path = directory / DATABASE_FILE
@@ -174,7 +174,7 @@ class SQLiteStorage(SQLStorage):
             # Debian's build zeroes freed pages, which would write every log entry twice.
             "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
         )
-        indexes = SITE_INDEXES.format(parcel_name=self._parcel_name)
+        indexes = SITE_INDEXES.format(final_push_name=self._final_push_name)
         db.executescript(f"BEGIN; {indexes}; {_PARTS}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
@@ -300,7 +300,7 @@ class SQLiteStorage(SQLStorage):
     def confirm(self) -> None:
         pass
 
-    def hold_push_turn(self, holder: str, seconds: float) -> bool:
+    def hold_push_lease(self, holder: str, seconds: float) -> bool:
         return True
 
     def close(self) -> None:

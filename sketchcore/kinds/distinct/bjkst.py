@@ -15,7 +15,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.sizing import allowed_row_failure, smallest_shape
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
@@ -152,7 +152,7 @@ class BJKST(SamplingSketch[BJKSTSpec]):
         out.counters(self._levels.astype(np.int64))
         write_entries(out, entries, ENTRY_LIMIT)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         levels = source.counters(self.copies)
         require(levels.min() >= 0 and levels.max() <= MAX_LEVEL, "a level is not between 0 and 64")
         require(levels.all() or not levels.any(), "only some of its copies are at level 0")

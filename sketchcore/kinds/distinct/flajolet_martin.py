@@ -16,7 +16,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
 from sketchcore.core.sizing import smallest_shape
@@ -131,7 +131,7 @@ class FlajoletMartin(Sketch[FlajoletMartinSpec]):
         if not self._is_empty():
             out.raw(self._minima.astype("<u8").tobytes())
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._clear()
         has_keys = source.varint()
         require(has_keys <= 1, "its first byte is neither 0 nor 1")

@@ -20,7 +20,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate, unweighted
 from sketchcore.core.base import AnySketch
 from sketchcore.core.entries import read_entries, write_entries
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import MAX_SKETCH_BYTES
@@ -335,7 +335,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         out.varint(_DENSE)
         write_registers(out, self._registers, self._counted(self._registers))
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._clear()
         form = source.varint()
         require(form in (_SPARSE, _DENSE), "its form is neither coupons nor registers")

@@ -15,7 +15,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import require_same_spec
 from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import DEFAULT_SEED
 from sketchcore.core.spec import MAX_SKETCH_BYTES, ConfidenceSpec, Promise, Size
 from sketchcore.datasketches.theta import read_theta, write_theta
@@ -187,7 +187,7 @@ class KMV(SamplingSketch[KMVSpec]):
         out.raw(self._theta.to_bytes(8, "little"))
         write_entries(out, entries, self._theta)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._theta = int.from_bytes(source.raw(8), "little")
         require(1 <= self._theta <= ENTRY_LIMIT, "theta is not between 1 and 2^63")
         self._keep(read_entries(source, self.k, self._theta))

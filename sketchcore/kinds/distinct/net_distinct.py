@@ -16,7 +16,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import ConfidenceSpec, Promise
 from sketchcore.core.weights import checked_total
@@ -180,7 +180,7 @@ class NetDistinct(LinearSketch[NetDistinctSpec]):
         out.counters(np.diff(places, prepend=-1) - 1)
         out.raw(entries.astype("<u4").tobytes())
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total, count = source.count(), source.varint()
         require(count <= min(self._size, source.remaining // 4), "it lists too many cells")
         gaps = source.counters(count)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.errors import IncompatibleError
 from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, Registers
@@ -48,7 +48,9 @@ def write_registers(out: Writer, registers: Registers, histogram: Int64s) -> Non
     out.raw(data)
 
 
-def read_registers(source: Reader, precision: int, fewest_keys: int) -> tuple[Registers, Int64s]:
+def read_registers(
+    source: PayloadReader, precision: int, fewest_keys: int
+) -> tuple[Registers, Int64s]:
     """The registers and their histogram."""
     size, histogram = 1 << precision, source.counters(MAX_RANK + 1)
     counts = histogram.tolist()

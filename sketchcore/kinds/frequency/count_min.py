@@ -17,7 +17,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch
 from sketchcore.errors import CountOverflowError, InputError, UnsupportedError
@@ -306,7 +306,7 @@ class CountMin(LinearSketch[CountMinSpec]):
             if self._spares:
                 self._spares.write_after(out, self._tracker)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total = source.count()
         cells = source.counters(self.depth, self.width)
         self._counters = Counters(cells, total)

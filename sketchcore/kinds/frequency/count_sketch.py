@@ -14,7 +14,7 @@ import numpy as np
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
-from sketchcore.core.format import Reader, Writer
+from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.keys import Batch, decode_key
 from sketchcore.core.sizing import allowed_row_failure, smallest_shape
 from sketchcore.core.spec import Promise
@@ -221,7 +221,7 @@ class CountSketch(SignedTable[CountSketchSpec]):
             if self._spares:
                 self._spares.write_after(out, self._tracker)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         super()._read(source)
         self._clear_lists()
         if self._tracker:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
@@ -102,7 +102,7 @@ class ScoringSpares(Spares):
         out.counters(estimates[scores > 0].astype(np.int64))
         out.raw(fingerprints[scores > 0].astype("<u8").tobytes())
 
-    def read(self, source: Reader) -> None:
+    def read(self, source: PayloadReader) -> None:
         super().read(source)
         places = self._watch.reshape(-1, 3)
         self.peak_noise, scores = source.count(), source.counters(len(places))

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import Self
 
 from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kinds.frequency.tracking import BYTES_PER_SLOT, Tracker
 
 # A smaller table gives too many keys the same estimate for more candidates to help.
@@ -54,7 +54,7 @@ class Spares(Tracker):
             out.varint(_SPARES_FOLLOW)
             self.write(out)
 
-    def read_after(self, source: Reader, listed: Tracker) -> None:
+    def read_after(self, source: PayloadReader, listed: Tracker) -> None:
         if not source.remaining:
             self.replace(listed.scores())
             return

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import Int64s, UInt64s
 
@@ -82,7 +82,7 @@ class Tracker:
         out.keys([key for key, _ in listed])
         out.counters(np.array([score for _, score in listed], np.int64))
 
-    def read(self, source: Reader) -> None:
+    def read(self, source: PayloadReader) -> None:
         """Fill an empty tracker."""
         batch = Batch.of(source.keys(self._slots))
         scores, fingerprints = source.counters(len(batch)), batch.fingerprints(self._seed)

@@ -17,7 +17,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, encode_key
 from sketchcore.core.sizing import allowed_row_failure
@@ -259,7 +259,7 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         out.count(self._counters.total)
         out.counters(self._counters.cells)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total = source.count()
         cells = source.counters(self.shape.memory_bytes() // 8)
         bits, counts = self._tables(cells)

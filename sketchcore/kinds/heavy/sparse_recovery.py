@@ -14,7 +14,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Recovered, Recovery
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, decode_key
 from sketchcore.core.spec import Promise, Spec
@@ -194,7 +194,7 @@ class SparseRecovery(LinearSketch[SparseRecoverySpec]):
         out.count(self._sum)
         out.counters(np.column_stack([remainder, centred, quotient]))
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total = source.count()
         numbers = source.counters(DEPTH * self._width, FIRST_LIMB + self._limbs)
         remainder, centred, quotient = numbers[:, 0], numbers[:, 1:-1], numbers[:, -1]

@@ -14,7 +14,7 @@ import numpy as np
 
 from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank, threshold_of
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import Spec
 from sketchcore.core.weights import Weights, checked_total, exact_sum
@@ -155,7 +155,7 @@ class CounterSummary(Sketch[SummarySpecT]):
         out.varint(self._table.floor)
         write_listed(out, self._table.floor, self._table.keys(entries), lower, upper - lower)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total, floor = source.count(), source.varint()
         require(floor * self.shape.parts() <= total, "its floor is too high for its total")
         keys, lower, errors = read_listed(source, floor, self.capacity)

@@ -6,7 +6,7 @@ with the key before it, and a newcomer, as most listed keys are, leaves out its 
 
 import numpy as np
 
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kernels.arrays import Int64s
 
 # This limit also bounds how much larger than its encoding a key can be.
@@ -40,7 +40,9 @@ def write_listed(out: Writer, floor: int, keys: list[bytes], seen: Int64s, error
     out.counters(errors[~newcomers])
 
 
-def read_listed(source: Reader, floor: int, capacity: int) -> tuple[list[bytes], Int64s, Int64s]:
+def read_listed(
+    source: PayloadReader, floor: int, capacity: int
+) -> tuple[list[bytes], Int64s, Int64s]:
     """The keys, the weight seen of each since it entered, and their errors."""
     count = source.varint()
     require(count <= capacity, "it lists too many keys")
@@ -54,7 +56,7 @@ def read_listed(source: Reader, floor: int, capacity: int) -> tuple[list[bytes],
     return keys, seen, errors
 
 
-def _read_keys(source: Reader, shared: Int64s) -> list[bytes]:
+def _read_keys(source: PayloadReader, shared: Int64s) -> list[bytes]:
     lengths = source.counters(len(shared)).tolist()
     require(min(lengths, default=0) >= 0, "a key has a negative length")
     endings = bytes(source.raw(sum(lengths)))

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from sketchcore.core.answers import Estimate, Novelty, Presence
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import Reader, Writer
+from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
@@ -287,7 +287,7 @@ class Bloom(Sketch[BloomSpec]):
         if self._census is not None:
             out.raw(self._census.payload())
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._clear()
         self._filter.read(source)
         if self._census is not None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.errors import TooLargeError
 from sketchcore.kernels.arrays import UInt64s
@@ -190,7 +190,7 @@ class Layers:
             for layer in stored:
                 layer.write(out)
 
-    def read(self, source: Reader) -> None:
+    def read(self, source: PayloadReader) -> None:
         """Fill an empty one. The checks keep its memory in proportion to the bytes read."""
         count, self.levels, self.grown_bytes = source.varint(), [], -self._bytes_at(0)
         require(count > 0, "it has no layers")

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.entries import read_entries, write_entries
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import set_bits
 from sketchcore.kinds.membership.occupancy import keys_behind
@@ -94,7 +94,7 @@ class Layer:
             out.varint(_DENSE)
             out.raw(octets.tobytes())
 
-    def read(self, source: Reader) -> None:
+    def read(self, source: PayloadReader) -> None:
         """Fill an empty one."""
         form = source.varint()
         require(form in (_SPARSE, _DENSE), "its form is neither sparse nor dense")

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kinds.membership.growing import Layers
 from sketchcore.kinds.membership.layer import Flags
@@ -61,7 +61,7 @@ class ListingLayers(Layers):
         out.varint(len(self.listed))
         out.raw(self.listed.astype("<u8").tobytes())
 
-    def read(self, source: Reader) -> None:
+    def read(self, source: PayloadReader) -> None:
         super().read(source)
         count = source.varint()
         require(count <= MOST_LISTED, "it lists too many keys")

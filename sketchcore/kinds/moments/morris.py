@@ -16,7 +16,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import splitmix64
 from sketchcore.core.keys import Batch
 from sketchcore.core.sizing import epsilon_of, smallest_shape
@@ -159,7 +159,7 @@ class Morris(Sketch[MorrisSpec]):
         if not self._is_empty():
             out.raw(self._counters.tobytes())
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._clear()
         self._random_state = int.from_bytes(source.raw(8), "little")
         has_counted = source.varint()

@@ -15,7 +15,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters, PackedCounters
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.weights import Weights
 from sketchcore.kernels.arrays import Int64s, UInt32s
@@ -237,7 +237,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
         if self._extremes:
             self._extremes.write(out)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total = source.count()
         counters = Counters(source.counters(self._buckets), total)
         require(counters.rows_sum_to_total(), "its buckets do not sum to the total")

@@ -6,7 +6,7 @@ import math
 import struct
 from typing import NamedTuple
 
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.kinds.quantiles.numbers import Numbers
 
 _PAIR = struct.Struct("<2d")
@@ -56,7 +56,7 @@ class Extremes(NamedTuple):
         out.raw(_PAIR.pack(self.least, self.most))
 
     @classmethod
-    def read(cls, source: Reader) -> Extremes:
+    def read(cls, source: PayloadReader) -> Extremes:
         if (state := source.varint()) == _UNSEEN:
             return cls()
         require(state in (_EXACT, _BOUNDS), "its extremes are in an unknown state")

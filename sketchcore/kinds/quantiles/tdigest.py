@@ -16,7 +16,7 @@ from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import checked_total, exact_sum
@@ -230,7 +230,7 @@ class TDigest(NumberSketch[TDigestSpec]):
         out.raw((self._sum >> shift).to_bytes(size, "little", signed=True))
         out.raw(_DOUBLE.pack(self._blur))
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         self._used = source.varint()
         require(self._used <= self._capacity, "it has too many centroids")
         self._rows = rows = _read_centroids(source, self._used)
@@ -247,14 +247,14 @@ def _sum_of(values: Floats, weights: Int64s | None) -> int:
     return int.from_bytes(kernels.active.sum_exactly(values, weights), "little", signed=True)
 
 
-def _read_doubles(source: Reader, count: int) -> Floats:
+def _read_doubles(source: PayloadReader, count: int) -> Floats:
     values = np.frombuffer(source.raw(8 * count), "<f8")
     require(np.isfinite(values).all(), "a value is not finite")
     require((values.view("<u8") != 2**63).all(), "a value is -0.0")
     return values
 
 
-def _read_centroids(source: Reader, count: int) -> Centroids:
+def _read_centroids(source: PayloadReader, count: int) -> Centroids:
     signed, rows = source.counters(count), np.empty(count, CENTROID)
     require(not np.isin(signed, (0, -1)).any(), "a centroid has too few values")
     is_wide, rows["weight"] = signed < 0, np.abs(signed)
@@ -268,7 +268,7 @@ def _read_centroids(source: Reader, count: int) -> Centroids:
     return rows
 
 
-def _read_sum(source: Reader) -> int:
+def _read_sum(source: PayloadReader) -> int:
     shift, size = source.varint(), source.varint()
     odd = int.from_bytes(source.raw(size), "little", signed=True)
     is_shortest = size == abs(odd).bit_length() // 8 + 1 and (odd % 2 or odd == shift == 0)

@@ -18,7 +18,7 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters
-from sketchcore.core.format import Reader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import polynomial_coefficients, row_hashes
 from sketchcore.core.keys import Batch
 from sketchcore.core.sizing import epsilon_of, two_sided_epsilon
@@ -166,7 +166,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
         out.count(self._counters.total)
         out.counters(self._counters.cells)
 
-    def _read(self, source: Reader) -> None:
+    def _read(self, source: PayloadReader) -> None:
         total = source.count()
         cells = source.counters(self.depth, self.width)
         # A sign changes no parity, and each copy has taken every weight once.

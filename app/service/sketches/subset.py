@@ -20,7 +20,7 @@ class Listed(NamedTuple):
     offset: int = 0
 
 
-class Scope(NamedTuple):
+class Subset(NamedTuple):
     site: str | None = None
     last: float | None = None
     start: str | None = None
@@ -42,7 +42,7 @@ class Scope(NamedTuple):
         return self._replace(where=(), by=None)
 
 
-WHOLE = Scope()
+WHOLE = Subset()
 _AHEAD = (
     "the window is ahead of this server's clock, so recent writes share its newest bucket and do "
     "not expire; correct the clock, or reset the sketch if the earlier time was wrong"
@@ -56,7 +56,7 @@ def as_window(sketch: AnySketch, asked: str) -> Windowed:
 
 
 def within(
-    sketch: AnySketch, scope: Scope, ask: Callable[[AnySketch], T]
+    sketch: AnySketch, scope: Subset, ask: Callable[[AnySketch], T]
 ) -> tuple[T, dict[str, Any]]:
     """The answer of a plain sketch of the scope's span, and the span that it really covers."""
     if not (scope.names_a_span or isinstance(sketch, Windowed)):
@@ -77,7 +77,7 @@ def _covered(window: Windowed, span: Span) -> dict[str, Any]:
     return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if window.is_ahead() else {})
 
 
-def selected(sketch: AnySketch, scope: Scope) -> Selection:
+def selected(sketch: AnySketch, scope: Subset) -> Selection:
     """The groups that match. Values of one label are alternatives."""
     if not isinstance(sketch, HasGroups):
         raise UnsupportedError(
