@@ -11,10 +11,10 @@ import pytest
 PYTHON = "/usr/bin/python3"
 ROOT = Path(__file__).parents[1]
 TESTS = [
-    "tests/records/test_following.py",
-    "tests/records/test_following_names.py",
-    "tests/cli/test_follow.py",
-    "tests/cli/test_follow_names.py",
+    "tests/app/readers/test_following.py",
+    "tests/app/readers/test_following_names.py",
+    "tests/app/cli/test_follow.py",
+    "tests/app/cli/test_follow_names.py",
 ]
 
 

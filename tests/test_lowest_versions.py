@@ -22,16 +22,16 @@ PINS = dict(
 TEST_TOOLS = ["hypothesis", "mmh3", "pytest", "trustme"]
 # Between them these reach every dependency.
 SLICE = [
-    "tests/app/test_connection.py",
-    "tests/app/test_express.py",
-    "tests/app/test_key_routes.py",
-    "tests/app/test_sketch_routes.py",
-    "tests/app/test_windows_over_http.py",
-    "tests/cli/test_commands.py",
-    "tests/cli/test_readers.py",
-    "tests/records/test_json.py",
-    "tests/records/test_typed_files.py",
-    "tests/test_dask.py::test_files_are_read_with_the_usual_options_and_deleted_again",
+    "tests/app/http/test_connection.py",
+    "tests/app/http/test_express.py",
+    "tests/app/http/test_key_routes.py",
+    "tests/app/http/test_sketch_routes.py",
+    "tests/app/service/sketches/test_windows_over_http.py",
+    "tests/app/cli/test_commands.py",
+    "tests/app/cli/test_readers.py",
+    "tests/app/readers/test_json.py",
+    "tests/app/readers/test_typed_files.py",
+    "tests/sketchcore/test_dask.py::test_files_are_read_with_the_usual_options_and_deleted_again",
 ]
 USE_EVERY_KIND = """
 import sys, sketchcore

@@ -1,8 +1,8 @@
 import subprocess
 import sys
-from pathlib import Path
 
 import sketchcore
+from tests.support.paths import ROOT
 
 ERROR_CODES = {
     "CountOverflowError": "overflow",
@@ -83,7 +83,7 @@ def test_kinds_keep_their_names_and_codes():
 def test_importing_the_library_loads_no_server():
     loaded = subprocess.check_output(
         [sys.executable, "-c", "import sys, sketchcore; print(*sys.modules)"],
-        cwd=Path(__file__).parents[2],
+        cwd=ROOT,
         text=True,
         timeout=60,
     ).split()
