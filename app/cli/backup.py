@@ -44,7 +44,7 @@ def backup(
 def _download(url: str, token: str | None, ca: Path | None, target: Path) -> None:
     import httpx
 
-    from app.service.tokens import check_secret
+    from app.tokens import check_secret
     from sketchcore.client.connection import parse_url, tls_context
     from sketchcore.client.errors import error_of
     from sketchcore.client.proxies import way_to

@@ -8,8 +8,8 @@ from functools import lru_cache
 from starlette.types import Scope
 
 from app.errors import ForbiddenError, UnauthorizedError
-from app.service.tokens import EVERYTHING, PUSH, Grant, Tokens
 from app.settings import Settings
+from app.tokens import EVERYTHING, PUSH, Grant, Tokens
 
 PROBES = frozenset({"/healthz", "/readyz"})
 # These hold no data. Any other path needs a token, whether or not a route is behind it.

@@ -17,9 +17,9 @@ from app.http.operations import Target
 from app.ledger.receipts import IdempotencyKey
 from app.server import Server
 from app.service.sketches.counting import KeyWrite
-from app.service.tokens import Grant
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
+from app.tokens import Grant
 from sketchcore import InputError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.spec import describe_problems

@@ -11,7 +11,7 @@ from app.http.call import UNCHECKED, Call, Service
 from app.http.conditions import check_conditions
 from app.http.head import check_head
 from app.http.responses import encode_json, problem_of
-from app.service.tokens import Grant
+from app.tokens import Grant
 from sketchcore import InputError
 
 # Always answered, and never counted. The empty path is the path prefix by itself.

@@ -25,7 +25,7 @@ from app.http.operations import Target
 from app.http.plain_heads import Head, cut_head, read_fields, read_line
 from app.http.prefix import route_path
 from app.http.routing import find_target
-from app.service.tokens import Grant
+from app.tokens import Grant
 
 # Many clients send a head and its body apart. After this long, the ordinary limits take over.
 _BODY_PATIENCE_SECONDS = 0.005

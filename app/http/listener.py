@@ -15,10 +15,10 @@ from app.errors import StartupError
 from app.http.access import is_loopback
 from app.http.application import Application, OtherPort
 from app.http.lane import connection_class
-from app.service.tokens import Tokens
 from app.settings import Settings
 from app.storage import open_storage
 from app.telemetry.logs import configure_logging
+from app.tokens import Tokens
 
 log = logging.getLogger("sketchd")
 

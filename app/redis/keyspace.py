@@ -17,8 +17,8 @@ from app.service.sketches import limits
 from app.service.sketches.changes import drop_sketch, reset_sketch
 from app.service.sketches.counting import KeyWrite, count_in_order, count_keys
 from app.service.sketches.specs import recipe_of
-from app.service.tokens import ADMIN, CREATE, Grant
 from app.settings import Settings
+from app.tokens import ADMIN, CREATE, Grant
 from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch

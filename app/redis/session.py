@@ -10,7 +10,7 @@ from app.redis.replies import CommandError, encode_error, shown
 from app.redis.surroundings import Surroundings
 from app.redis.table import COMMANDS, Command, all_keys, first_key, no_keys
 from app.service.sketches import limits
-from app.service.tokens import Grant
+from app.tokens import Grant
 from sketchcore import SketchError, TooLargeError
 
 _BEFORE_AUTH = frozenset({b"AUTH", b"HELLO", b"QUIT", b"RESET"})

@@ -14,7 +14,7 @@ from app.http.listener import DRAIN_SECONDS
 from app.redis.dispatch import Dispatcher
 from app.redis.keyspace import Caller
 from app.redis.replies import CommandError
-from app.service.tokens import EVERYTHING
+from app.tokens import EVERYTHING
 
 _TICK_SECONDS = 0.25
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, TypeVar
 
-from app.service.tokens import READ, WRITE
+from app.tokens import READ, WRITE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 KeysOf = Callable[[list[bytes]], Sequence[bytes]]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.client.collector import Collector
 from sketchcore.client.errors import NotFoundError
 from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
@@ -45,7 +45,7 @@ class _SketchSender(Sender[Increment]):
             self._follow_new_spec(error)
 
     def _follow_new_spec(self, refusal: IncompatibleError) -> None:
-        spec = kinds.create(self._client.describe(self._name).spec).spec
+        spec = factory.create(self._client.describe(self._name).spec).spec
         if spec == self._collector.spec:
             raise refusal
         with self._changed:

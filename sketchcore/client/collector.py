@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.exchange import write_key
 from sketchcore.client.holder import MOST_FULL, Holder, drain
@@ -31,7 +31,7 @@ _SMALL_DIGITS = 11
 class Collector(Holder[Increment]):
     def _count_in(self, spec: Mapping[str, Any], max_key_bytes: int) -> None:
         self._max_key_bytes = max_key_bytes
-        self._spec = kinds.create(spec).spec
+        self._spec = factory.create(spec).spec
 
     def _start_empty(self) -> None:
         super()._start_empty()
@@ -115,7 +115,7 @@ class Collector(Holder[Increment]):
             self._apply(batch if labels is None else label(batch, labels), delete=True)
 
     def _pack(self, items: Any, weights: Weights | None) -> Batch:
-        return kinds.KINDS[self._spec["kind"]].pack(items, weights)
+        return factory.KINDS[self._spec["kind"]].pack(items, weights)
 
     def _apply(self, batch: Batch, delete: bool = False) -> None:
         rows, columns = (batch.rows, batch.labels) if isinstance(batch, Labelled) else (batch, {})
@@ -170,7 +170,7 @@ class Collector(Holder[Increment]):
 
     def _filling(self) -> AnySketch:
         if self._sketch is None:
-            self._sketch = kinds.create_increment(self._spec)
+            self._sketch = factory.create_increment(self._spec)
         return self._sketch
 
     def _fold(self) -> None:

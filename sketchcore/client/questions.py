@@ -8,7 +8,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.client import results
 from sketchcore.client.batches import key_batches
 from sketchcore.client.binding import Scope
@@ -175,7 +175,7 @@ class Subject(ABC):
         return self.ask("export", scope_parameters(scope) | {"format": format}, bytes)
 
     def export(self, scope: Scope) -> Steps[AnySketch]:
-        return kinds.from_bytes((yield from self.export_bytes(None, scope)))
+        return factory.from_bytes((yield from self.export_bytes(None, scope)))
 
 
 class OneSketch(Subject):

@@ -6,7 +6,7 @@ there, and would widen the bounds of the others.
 
 from typing import Any, NamedTuple
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.groups.labels import Labelled
 
 FULL_BYTES = 8 * 2**20
@@ -37,7 +37,7 @@ def spread(filling: Filled, batch: Labelled, room: int) -> list[Filled]:
                 parts[-1] = Filled(trial, last.rows + len(piece))
                 continue
         if may_start_anew:
-            parts.append(Filled(kinds.create_increment(sketch.spec), 0))
+            parts.append(Filled(factory.create_increment(sketch.spec), 0))
             pieces.append(piece)
         else:
             middle = len(piece) // 2

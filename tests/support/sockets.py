@@ -4,7 +4,7 @@ import threading
 from contextlib import contextmanager, suppress
 
 from app.redis.table import COMMANDS, Command
-from app.service.tokens import WRITE
+from app.tokens import WRITE
 from tests.support.checks import eventually
 
 

@@ -19,7 +19,7 @@ from app.http.schemas.replies import Applied, ContainsReply, QueryReply, SeriesR
 from app.ledger.log import Values
 from app.service.sketches import asking
 from app.service.sketches.questions import Subject
-from app.service.tokens import READ, WRITE
+from app.tokens import READ, WRITE
 from sketchcore import InputError
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled

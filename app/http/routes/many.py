@@ -15,7 +15,7 @@ from app.http.schemas.parameters import MergedParameters
 from app.http.schemas.replies import BatchApplied
 from app.service.sketches.counting import naming_write
 from app.service.sketches.merged import Merged
-from app.service.tokens import CREATE, WRITE
+from app.tokens import CREATE, WRITE
 from sketchcore import InputError
 
 group = Group("many")

@@ -25,7 +25,7 @@ from app.http.schemas.replies import (
 from app.service.sketches import asking
 from app.service.sketches.limits import ROW_COST
 from app.service.sketches.questions import Subject
-from app.service.tokens import READ
+from app.tokens import READ
 
 group = Group("questions")
 

@@ -15,7 +15,7 @@ from app.http.schemas.parameters import ExportParameters, ListParameters
 from app.http.schemas.replies import Description, SketchList
 from app.service.sketches import foreign
 from app.service.sketches.questions import Subject
-from app.service.tokens import ADMIN, CREATE, READ, WRITE
+from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.datasketches.theta import resembles_datasketches
 

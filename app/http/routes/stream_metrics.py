@@ -11,7 +11,7 @@ from app.http.operations import Group, RawTexts
 from app.http.responses import Answer
 from app.http.schemas.common import Closed
 from app.service.streams.exposition import Scrape, exposition
-from app.service.tokens import READ
+from app.tokens import READ
 
 group = Group("streams")
 

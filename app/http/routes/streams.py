@@ -28,7 +28,7 @@ from app.http.schemas.streams import (
 from app.ledger.receipts import IdempotencyKey
 from app.service.streams.definitions import describe
 from app.service.streams.never_seen import never_seen
-from app.service.tokens import ADMIN, CREATE, READ, WRITE
+from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import InputError, SketchError
 from sketchcore.streams.definition import StreamSpec
 

@@ -18,8 +18,8 @@ from app.http.call import Call
 from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas.replies import Health, Readiness
-from app.service.tokens import ADMIN, READ
 from app.storage.records import Change
+from app.tokens import ADMIN, READ
 
 group = Group("operation")
 

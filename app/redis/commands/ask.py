@@ -15,7 +15,7 @@ from app.redis.arguments import wrong_count
 from app.redis.replies import CommandError, Value, shown
 from app.redis.session import Session
 from app.redis.table import at_least, on_session
-from app.service.tokens import READ
+from app.tokens import READ
 
 _PATH = "/v1/sketches/{name}/"
 _QUESTIONS = {

@@ -11,7 +11,7 @@ from app.redis.parser import items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, LastError, Value, until_last_error
 from app.redis.table import Items, at_least, on_items, on_keys
 from app.service.sketches import limits
-from app.service.tokens import CREATE, READ, WRITE
+from app.tokens import CREATE, READ, WRITE
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.membership.bloom import EXACT_CENSUS
 from sketchcore.kinds.membership.growing import first_hashes

@@ -13,7 +13,7 @@ from app.redis.commands.bloom import EXISTS, KIND, MOST_CAPACITY, MOST_EXPANSION
 from app.redis.keyspace import Editing, Keyspace
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import on_keys
-from app.service.tokens import CREATE, READ, WRITE
+from app.tokens import CREATE, READ, WRITE
 from sketchcore import FormatError, TooLargeError, Windowed
 
 _MAGIC = b"\x89SKBF\x01"

@@ -7,7 +7,7 @@ from app.redis.keyspace import Keyspace
 from app.redis.replies import OK, CommandError, Value, shown
 from app.redis.session import Queue, Session
 from app.redis.table import at_least, no_keys, on_keys, on_session
-from app.service.tokens import Grant
+from app.tokens import Grant
 
 # Clients choose what to send by the version. This one has negative increments and CELL_SIZE.
 REDIS_VERSION, MODULE_VERSION = b"8.12.0", 81200

@@ -13,7 +13,7 @@ from app.redis.parser import items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
 from app.service.sketches import limits
-from app.service.tokens import CREATE, READ, WRITE
+from app.tokens import CREATE, READ, WRITE
 from sketchcore import CountMin, CountOverflowError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW

@@ -16,7 +16,7 @@ from app.redis.replies import OK, CommandError, Value
 from app.redis.table import Items, at_least, on_items, on_keys
 from app.service.sketches import limits
 from app.service.sketches.specs import recipe_of
-from app.service.tokens import ADMIN, CREATE, READ, WRITE
+from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch

@@ -9,7 +9,7 @@ from app.redis.keyspace import Keyspace, plain
 from app.redis.parser import items_of
 from app.redis.replies import CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
-from app.service.tokens import READ
+from app.tokens import READ
 from sketchcore import DDSketch, TDigest
 from sketchcore.kinds.quantiles.centroid_order import CentroidOrder
 from sketchcore.kinds.quantiles.order import Order

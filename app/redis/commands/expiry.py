@@ -9,7 +9,7 @@ from app.redis.arguments import integer
 from app.redis.keyspace import Editing, Keyspace
 from app.redis.replies import CommandError, Value, shown
 from app.redis.table import at_least, on_keys
-from app.service.tokens import ADMIN, READ
+from app.tokens import ADMIN, READ
 
 _LATEST = 2**63 - 1
 _MISSING, _NEVER = -2, -1

@@ -13,7 +13,7 @@ from app.redis.parser import items_of
 from app.redis.replies import OK, Value
 from app.redis.table import Items, all_keys, at_least, on_items, on_keys, without_items
 from app.service.sketches import limits
-from app.service.tokens import ADMIN, READ, WRITE
+from app.tokens import ADMIN, READ, WRITE
 
 KIND = "hyperloglog"
 _SPEC = {"kind": KIND}

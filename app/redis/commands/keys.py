@@ -10,8 +10,8 @@ from app.redis.keyspace import Editing, Keyspace, Notes
 from app.redis.names import name_of
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import all_keys, at_least, on_keys
-from app.service.tokens import ADMIN, READ
 from app.sites import epochs
+from app.tokens import ADMIN, READ
 
 _TYPES = {
     "hyperloglog": "string",

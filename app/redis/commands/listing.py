@@ -20,9 +20,9 @@ from app.redis.patterns import Pattern
 from app.redis.replies import OK, CommandError, Value
 from app.redis.session import Session
 from app.redis.table import at_least, on_session
-from app.service.tokens import ADMIN, READ
 from app.sites import epochs
 from app.storage.records import Listing
+from app.tokens import ADMIN, READ
 from sketchcore import TooLargeError
 from sketchcore.factory import TTL_FIELD
 

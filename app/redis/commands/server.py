@@ -25,7 +25,7 @@ from app.redis.table import (
     on_keys,
     on_session,
 )
-from app.service.tokens import ADMIN, READ
+from app.tokens import ADMIN, READ
 
 _EVERY_SECTION = {b"default", b"all", b"everything"}
 _MOST_ASKED = 256  # sections, settings or commands

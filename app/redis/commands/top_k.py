@@ -11,7 +11,7 @@ from app.redis.parser import commands_of, items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
 from app.service.sketches import limits
-from app.service.tokens import CREATE, READ
+from app.tokens import CREATE, READ
 from sketchcore.core.keys import Batch, encode_key
 from sketchcore.kinds.frequency.count_min_spec import CountMinSpec
 

@@ -4,10 +4,10 @@ import httpx
 from pydantic import SecretStr, ValidationError
 
 from app.errors import StartupError
-from app.service.tokens import check_secret
 from app.settings import Settings
 from app.sites.attachments import Attachment
 from app.sites.messages import CheckIn, HostState, Push
+from app.tokens import check_secret
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
 from sketchcore.client.proxies import way_to

@@ -17,7 +17,7 @@ ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;
 CREATE TABLE schema_version (version INTEGER NOT NULL)"""
 _PARTS = f"""{share_parts.SCHEMA.format(**_TYPES)};
 ALTER TABLE share_parts ALTER data SET STORAGE EXTERNAL"""
-PARCEL_NAME = "facts::json ->> 'name'"
+FINAL_PUSH_NAME = "facts::json ->> 'name'"
 COUNT_SETTING = "sketch_count"  # counting a million rows would take each create 50 ms
 _MARKER_SETTING = "database_marker"
 
@@ -33,7 +33,7 @@ def prepare(session: Session, create: bool) -> str:
         raise newer_schema("the database", version)
     if create:
         if not _has_table(session, "news"):
-            indexes = SITE_INDEXES.format(final_push_name=PARCEL_NAME)
+            indexes = SITE_INDEXES.format(final_push_name=FINAL_PUSH_NAME)
             session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {postgres_feed.TABLE}")
         if not has_parts(session):
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")

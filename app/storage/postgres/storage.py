@@ -93,7 +93,7 @@ class _Current(threading.local):
 class PostgresStorage(SQLStorage):
     is_shared = True
     large_entry_bytes = 2**15
-    _final_push_name = postgres_schema.PARCEL_NAME
+    _final_push_name = postgres_schema.FINAL_PUSH_NAME
 
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         if psycopg.pq.version() < 140000:  # which brought pipelines

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.client.events.picking import Picker
 from sketchcore.client.events.plan import Picked, Plan
 from sketchcore.client.spreading import FULL_BYTES
@@ -95,7 +95,7 @@ class Filling:
     def add(self, parts: list[Part], count: int) -> None:
         for picker, bucket, batch, weight in parts:
             if picker.name not in self.sketches:
-                self.sketches[picker.name] = kinds.create_increment(picker.view.spec)
+                self.sketches[picker.name] = factory.create_increment(picker.view.spec)
             sketch = self.sketches[picker.name]
             if bucket is None:
                 sketch.insert(batch)

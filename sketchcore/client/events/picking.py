@@ -6,7 +6,7 @@ from decimal import Decimal
 from operator import itemgetter
 from typing import Any, TypeAlias
 
-from sketchcore import factory as kinds
+from sketchcore import factory
 from sketchcore.client.events.cells import Cell
 from sketchcore.core.keys import Batch
 from sketchcore.errors import InputError, TooLargeError
@@ -39,7 +39,7 @@ class _Condition:
 class Picker:
     def __init__(self, name: str, stream: StreamSpec, max_key_bytes: int) -> None:
         view = stream.views[name]
-        self.name, self.model = name, kinds.create(view.spec)
+        self.name, self.model = name, factory.create(view.spec)
         self.view = view.model_copy(update={"spec": self.model.spec})
         self.labels = view.labels
         self._why_no_deletes = stream.why_no_deletes(name)
@@ -74,7 +74,7 @@ class Picker:
     def batch(self, rows: list[Row]) -> Batch:
         keys = list(map(itemgetter(self._field), rows))
         weights = [self._weight_of(row[self._weight]) for row in rows] if self._weight else None
-        pack: Any = kinds.KINDS[self.model.kind].pack
+        pack: Any = factory.KINDS[self.model.kind].pack
         batch = pack(list(map(float, keys)) if self._takes_numbers else keys, weights)
         labels = {name: [row[name] or "" for row in rows] for name in self.labels}
         return label(batch, labels) if labels else batch

@@ -11,8 +11,8 @@ from app.errors import StartupError
 from app.http.application import Application
 from app.http.operations import Group
 from app.http.routing import OPERATIONS
-from app.service.tokens import Tokens
 from app.settings import Settings
+from app.tokens import Tokens
 from tests.support.checks import assert_problem, eventually, sketch_of
 
 HITS = "/v1/sketches/hits"

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 import trustme
-from app.redis.resources import Surroundings
 
 from app.errors import StartupError
 from app.redis.port import RedisPort
+from app.redis.surroundings import Surroundings
 from app.redis.table import COMMANDS
 from app.settings import Settings
 from tests.support.checks import eventually
@@ -213,8 +213,8 @@ def test_without_a_token_only_a_loopback_peer_is_admitted(make_api, settings):
             self.transport = SimpleNamespace(get_extra_info=lambda _: address and (address, 1))
 
     async def refusals(*addresses):
-        resources = Surroundings(application)
-        return [str(resources.admit(Peer(each))).split()[0] for each in addresses]
+        surroundings = Surroundings(application)
+        return [str(surroundings.admit(Peer(each))).split()[0] for each in addresses]
 
     application = make_api(**settings).app
     assert asyncio.run(refusals("127.0.0.1", "::1")) == ["None"] * 2

@@ -16,8 +16,8 @@ from app.redis.connection import Connection
 from app.redis.keyspace import Caller
 from app.redis.port import RedisPort
 from app.redis.table import COMMANDS, Command, first_key, no_keys
-from app.service.tokens import EVERYTHING
 from app.settings import Settings
+from app.tokens import EVERYTHING
 from tests.support.checks import eventually
 from tests.support.resp import Error, Wire, command, served
 from tests.support.sockets import comes_to_rest, last_replies, send_aside, slow_command
