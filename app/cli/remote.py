@@ -16,7 +16,7 @@ from sketchcore.client.exchange import Body, Call, Steps, write_key
 from sketchcore.client.merged import SeveralSketches
 from sketchcore.client.names import stream_path
 from sketchcore.client.questions import OneSketch, Subject, with_query
-from sketchcore.windows.times import Span
+from sketchcore.core.answers import Span
 
 
 class Server(Client):

@@ -22,11 +22,11 @@ from sketchcore.core.answers import (
     Ranks,
     Recovered,
     Recovery,
+    Span,
     Top,
 )
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import Plan
-from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")

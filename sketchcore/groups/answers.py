@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from itertools import chain, repeat
 from typing import Any, Generic, NamedTuple, TypeVar, overload
 
-from sketchcore.core.answers import Estimate, Estimates, Presence, Recovery
+from sketchcore.core.answers import Estimate, Estimates, Presence, Recovery, Span
 from sketchcore.kernels.arrays import Int64s
-from sketchcore.windows.times import Span
 
 A = TypeVar("A")
 Columns = dict[str, list[Any]]

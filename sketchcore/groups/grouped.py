@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self, cast
 
-from sketchcore.core.answers import Estimate, Novelty
+from sketchcore.core.answers import Estimate, Novelty, Span
 from sketchcore.core.base import AnySketch, LinearSketch
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Keys
@@ -20,7 +20,6 @@ from sketchcore.groups.table import Table
 from sketchcore.groups.table_format import read_table, write_table
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.windows.spec import WindowedSpec
-from sketchcore.windows.times import Span
 from sketchcore.windows.windowed import Windowed
 
 SIZE_LIMIT = 2**31  # so that 32 bits reach every entry

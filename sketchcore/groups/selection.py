@@ -15,6 +15,7 @@ from sketchcore.core.answers import (
     Quantiles,
     Ranks,
     Recovery,
+    Span,
     Top,
     check_top_arguments,
     one_key,
@@ -33,7 +34,7 @@ from sketchcore.groups.series import answers_in
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.groups.widening import FULL, REMEDY
-from sketchcore.windows.times import Moment, Span
+from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Point, Windowed, series_question
 
 

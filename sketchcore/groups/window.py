@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from sketchcore.core.answers import Novelty
+from sketchcore.core.answers import Novelty, Span
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import Envelope, unseal
 from sketchcore.core.keys import Batch, Keys
@@ -19,7 +19,7 @@ from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
-from sketchcore.windows.times import Moment, Span
+from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Windowed
 
 

@@ -39,10 +39,6 @@ class Window(BaseModel):
             raise ValueError(f"it is from -{most} to {most}: a day, or a bucket if that is longer")
         return int(offset % step)
 
-    def __setstate__(self, state: dict[Any, Any]) -> None:
-        state["__dict__"].setdefault("offset_seconds", 0)  # released pickles have none
-        super().__setstate__(state)
-
     def as_dict(self) -> dict[str, int]:
         return {name: value for name, value in self if value}
 

@@ -6,7 +6,6 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import TypeAlias
 
-from sketchcore.core.answers import Span as Span  # released pickles name it here
 from sketchcore.core.scalars import as_float, plain
 from sketchcore.errors import InputError
 

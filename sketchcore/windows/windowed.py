@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ValidationError
 
-from sketchcore.core.answers import Estimate, Novelty, to_shares
+from sketchcore.core.answers import Estimate, Novelty, Span, to_shares
 from sketchcore.core.base import AnySketch, LinearSketch
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require, unseal
 from sketchcore.core.keys import Batch, Key, Keys
@@ -23,7 +23,6 @@ from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
 from sketchcore.windows.times import (
     Moment,
-    Span,
     require_plausible,
     to_duration,
     to_seconds,

@@ -21,12 +21,13 @@ from app.readers.table import OWN_TIME
 from sketchcore import InputError
 from sketchcore.client import ForbiddenError
 from sketchcore.client.batches import key_fields, label_fields
+from sketchcore.core.answers import Span
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, label
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.windows.spec import Window
-from sketchcore.windows.times import Span, to_text
+from sketchcore.windows.times import to_text
 
 _SKEW_SECONDS = 60  # how far ahead the server takes a write
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 from sketchcore import Selection, UnsupportedError, Windowed
+from sketchcore.core.answers import Span
 from sketchcore.core.base import AnySketch
 from sketchcore.groups.grouped import HasGroups
-from sketchcore.windows.times import Span
 
 T = TypeVar("T")
 

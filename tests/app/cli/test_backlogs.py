@@ -18,7 +18,7 @@ from app.cli.ingest.sketch import SketchTarget
 from app.cli.remote import Server
 from benchmarks.release import LATEST
 from sketchcore.client import Client, UnavailableError
-from sketchcore.windows.times import Span
+from sketchcore.core.answers import Span
 from tests.app.cli import test_follow
 from tests.app.cli.test_follow import LOG, append, total, wait_for
 from tests.support.release import release
