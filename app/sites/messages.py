@@ -11,6 +11,8 @@ from app.ledger.shares import checksum_of
 from app.settings import Name
 from sketchcore.factory import TTL_FIELD
 
+# With the longest names and specs, a check-in of this many is well within a proxy's usual 1 MB.
+PAGE_NAMES = 500
 PAST_ALL_NAMES = "~"
 OFFERED_STREAMS = 8  # in one check-in, so that it fits a proxy's limit
 _BOUND = "^[!-~]{0,256}$"

@@ -17,6 +17,7 @@ from app.sites import relay, takeover
 from app.sites.batches import batches_of
 from app.sites.host.pushes import too_many_sites
 from app.sites.messages import (
+    PAGE_NAMES,
     CheckIn,
     HeldEpoch,
     HostSketch,
@@ -25,7 +26,6 @@ from app.sites.messages import (
     News,
     SiteSketch,
 )
-from app.sites.site.agenda import PAGE_NAMES
 from app.sites.streams import CreateStream, names_in_the_way, streams_for_site, take_offered
 from app.storage.records import Change, Listing
 from sketchcore import SketchError

@@ -6,8 +6,7 @@ It is kept only in memory. A site that starts has no cursors, and so compares ev
 from collections.abc import Iterable
 from itertools import islice
 
-# With the longest names and specs, a check-in of this many is well within a proxy's usual 1 MB.
-PAGE_NAMES = 500
+from app.sites.messages import PAGE_NAMES
 
 
 class Agenda:

@@ -5,13 +5,14 @@ import contextlib
 import logging
 import random
 import time
+from typing import Protocol
 
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
 from app.settings import Settings
-from app.sites.host.check_in import CheckIns
 from app.sites.messages import (
+    PAGE_NAMES,
     PAST_ALL_NAMES,
     CheckIn,
     HostState,
@@ -21,7 +22,7 @@ from app.sites.messages import (
     SiteSketch,
     Span,
 )
-from app.sites.site.agenda import PAGE_NAMES, Agenda, pages_of
+from app.sites.site.agenda import Agenda, pages_of
 from app.sites.site.calls import Host, HostError
 from app.sites.site.courier import Courier
 from app.sites.site.deliveries import Deliveries
@@ -43,11 +44,17 @@ class _NoScopeError(Exception):
     """The host is of a release that describes all its sketches at every check-in."""
 
 
+class Region(Protocol):
+    """The half of this server that answers its own sites, and tells them what lies above."""
+
+    above: Lineage
+
+
 class Uplink:
-    def __init__(self, ledger: Ledger, check_ins: CheckIns, settings: Settings) -> None:
+    def __init__(self, ledger: Ledger, region: Region, settings: Settings) -> None:
         assert settings.site_id
         self._ledger = ledger
-        self._check_ins = check_ins
+        self._region = region
         self._settings = settings
         self._site = settings.site_id
         self._host = Host(settings)
@@ -243,9 +250,9 @@ class Uplink:
             state = await self._host.check_in(call)
         except HostError as error:
             if error.code == "cycle":
-                self._check_ins.above = Lineage(servers=[], rooted=False)
+                self._region.above = Lineage(servers=[], rooted=False)
             raise
-        self._check_ins.above = state.lineage
+        self._region.above = state.lineage
         if state.streams:  # before its sketches, so that no event makes a dropped view's again
             await self._streams.take(offer, state.lineage.servers[0], state.streams)
         for each in sketches if state.refused and not state.takes_scope else ():

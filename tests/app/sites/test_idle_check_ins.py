@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from app.sites.site.agenda import PAGE_NAMES
+from app.sites.messages import PAGE_NAMES
 from app.sites.site.uplink import Uplink
 from app.storage.sqlite import readers as sqlite_readers
 from app.storage.sqlite import storage as sqlite
@@ -60,7 +60,7 @@ def work(monkeypatch):
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    for module in ("agenda", "uplink", "check_in"):
+    for module in ("site.agenda", "site.uplink", "host.check_in"):
         monkeypatch.setattr(f"app.sites.{module}.PAGE_NAMES", 4)
 
 
