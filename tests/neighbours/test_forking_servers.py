@@ -1,6 +1,7 @@
 """A buffer that is made at import, under servers that fork their workers."""
 
 import importlib.util
+import json
 import os
 import shutil
 import signal
@@ -77,7 +78,7 @@ def command_of(program, listening):
     if not found:
         pytest.skip("uWSGI is not installed for this version of Python")
     options = f"--http-socket fd://{listening.fileno()} --processes 3 --module service"
-    return [found, *options.split(), "--need-app", "--exit-on-reload"]
+    return [found, *options.split(), "--need-app", "--exit-on-reload", "--stats", "./stats"]
 
 
 class Service:
@@ -105,6 +106,8 @@ class Service:
         try:
             self.request("/", 1)
             yield
+            if "--master" in options and "--threads" in options:
+                eventually(self.is_idle)
         finally:
             if program == "gunicorn":
                 process.terminate()
@@ -121,6 +124,18 @@ class Service:
             finally:
                 with suppress(ProcessLookupError):
                     os.killpg(process.pid, signal.SIGKILL)
+
+    def is_idle(self):
+        """A request goes on for a moment after its reply, and uWSGI runs no exit hook in a worker
+        with threads that is stopped during one."""
+        folder = os.open(self.folder, os.O_RDONLY)
+        try:
+            with socket.socket(socket.AF_UNIX) as stats:
+                stats.connect(f"/proc/self/fd/{folder}/stats")  # the whole path may be too long
+                workers = json.load(stats.makefile())["workers"]
+        finally:
+            os.close(folder)
+        return not any(core["in_request"] for each in workers for core in each["cores"])
 
     def request(self, path, count):
         closing = {"Connection": "close"}  # uWSGI does so without saying it
