@@ -14,7 +14,7 @@ import numpy as np
 from app.cli.process import ServerProcess
 from benchmarks.harness import check, print_table
 from benchmarks.serving import SKETCH, batches_of, insert_request
-from benchmarks.wire import Wire, drive, drive_http, encode_request, resident_megabytes
+from benchmarks.wire import Wire, drive, drive_writes, encode_request, keyed, resident_megabytes
 
 _WIDE = "/v1/sketches/wide"
 
@@ -43,7 +43,7 @@ def _load(port: int, requests: list[bytes], seconds: float) -> None:
         for request in itertools.takewhile(
             lambda _: time.perf_counter() < deadline, itertools.cycle(requests)
         ):
-            wire.send(request)
+            wire.send(keyed(request))
 
 
 def query_latency(words: list[str]) -> None:
@@ -70,7 +70,7 @@ def query_latency(words: list[str]) -> None:
 
 
 def _footprint(label: str, server: ServerProcess, keys: int) -> list[str]:
-    one_key = itertools.repeat(insert_request(["key"]))
+    one_key = map(keyed, itertools.repeat(insert_request(["key"])))
     writes = _latencies(server.port, one_key, 3)
     memory = resident_megabytes(server.pid)
     disk = sum(file.stat().st_size for file in server.data_dir.iterdir()) / 1e6
@@ -91,9 +91,10 @@ def footprints(words: list[str]) -> None:
     requests = [insert_request(batch) for batch in batches]
 
     def ingest(server: ServerProcess, keys: int) -> int:
-        sent = list(itertools.islice(itertools.cycle(requests), keys // size))
-        drive_http(server.port, sent)
-        return len(sent) * size
+        rounds = keys // (size * len(requests))
+        for _ in range(rounds):
+            drive_writes(server.port, requests)
+        return rounds * len(requests) * size
 
     rows = []
     with _server() as server:
@@ -109,7 +110,9 @@ def footprints(words: list[str]) -> None:
             paths = [f"{SKETCH}{number}" for number in range(count - 1)]
             creates = [encode_request("PUT", path, spec) for path in paths]
             drive(server.port, creates, 16, b"HTTP/1.1 201", b"}")
-            drive_http(server.port, [insert_request(words[:1000], path=path) for path in paths], 8)
+            drive_writes(
+                server.port, [insert_request(words[:1000], path=path) for path in paths], 8
+            )
             rows.append(_footprint(f"{count:,} sketches of 1,000 keys", server, 0))
     headings = ["After", "Resident, MB", "Disk, MB", "Restart, s", "One-key write, µs"]
     print_table("Footprint", headings, rows)

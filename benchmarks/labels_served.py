@@ -13,7 +13,14 @@ from app.cli.process import ServerProcess
 from benchmarks.harness import Comparison, check, interleave, print_table, rate_of
 from benchmarks.labelled_rows import LabelledRows
 from benchmarks.redis_server import redis_server
-from benchmarks.wire import Wire, drive_http, encode_command, encode_request, resident_megabytes
+from benchmarks.wire import (
+    Wire,
+    drive_http,
+    drive_writes,
+    encode_command,
+    encode_request,
+    resident_megabytes,
+)
 
 _TOKEN = "benchmark"
 _BEARER = {"Authorization": f"Bearer {_TOKEN}"}
@@ -59,7 +66,7 @@ def _writes(ours: int, theirs: int, rows: LabelledRows) -> Comparison:
     our_parts, their_parts = iter(parts), iter(parts)
 
     def insert() -> float:
-        return _ROWS * drive_http(ours, [requests[at] for at in next(our_parts)])
+        return _ROWS * drive_writes(ours, [requests[at] for at in next(our_parts)])
 
     def pfadd() -> float:
         part = [pipelines[at] for at in next(their_parts)]

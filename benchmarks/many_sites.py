@@ -11,7 +11,7 @@ import sketchcore
 from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
 from benchmarks.release import COMMIT, Release
-from benchmarks.wire import Wire, drive_http, encode_request, resident_megabytes
+from benchmarks.wire import Wire, drive_writes, encode_request, keyed, resident_megabytes
 
 _SKETCH = "/v1/sketches/s"
 _CALLS = 300
@@ -29,7 +29,7 @@ class _Host:
     def _next_push(self) -> bytes:
         site, version = next(self._pushes)
         path = f"{_SKETCH}/sites/site-{site}?epoch=e&version={version}"
-        return encode_request("PUT", path, self._table)
+        return keyed(encode_request("PUT", path, self._table))
 
     def rate(self, push: bool, query: bool) -> float:
         asking = encode_request("GET", f"{_SKETCH}/query?item=the")
@@ -75,7 +75,7 @@ def _pusher(port: int, words: list[str]) -> Callable[[], float]:
     def run() -> float:
         query = f"epoch=e&version={next(versions)}"
         paths = [f"/v1/sketches/s/sites/site-{site}?{query}" for site in range(sites)]
-        rate = drive_http(port, [encode_request("PUT", path, data) for path in paths], 32)
+        rate = drive_writes(port, [encode_request("PUT", path, data) for path in paths], 32)
         with Wire(port) as wire:
             total = wire.ask("GET", "/v1/sketches/s/total")["estimate"]
         check(total == sites * table.total().estimate, "the sum of the sites")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from app.cli.process import ServerProcess
 from benchmarks.harness import check, print_table
-from benchmarks.wire import Wire, encode_request, resident_megabytes
+from benchmarks.wire import Wire, encode_request, keyed, resident_megabytes
 
 _A_BATCH = 20_000
 _SPEC = {"kind": "hyperloglog"}
@@ -21,7 +21,7 @@ def _fill(wire: Wire, prefix: str, count: int, words: list[str], spec: dict[str,
             for number in range(start, start + _A_BATCH)
         ]
         body = json.dumps({"writes": writes, "create": spec}).encode()
-        wire.send(encode_request("POST", "/v1/batch", body))
+        wire.send(keyed(encode_request("POST", "/v1/batch", body)))
 
 
 def _stored(wire: Wire) -> int:

@@ -13,7 +13,7 @@ from benchmarks.harness import ROUNDS, Comparison, check, interleave
 from benchmarks.idle_route import idle_server
 from benchmarks.redis_server import redis_server
 from benchmarks.release import COMMIT, Release
-from benchmarks.wire import Wire, drive, drive_http, encode_command, encode_request
+from benchmarks.wire import Wire, drive, drive_http, drive_writes, encode_command, encode_request
 
 SKETCH = "/v1/sketches/s"
 _TOKEN = "benchmark"
@@ -36,7 +36,11 @@ def insert_request(keys: list[str], as_json: bool = False, path: str = SKETCH) -
 
 
 def inserter(
-    port: int, batches: list[list[str]], as_json: bool = False, connections: int = 1
+    port: int,
+    batches: list[list[str]],
+    as_json: bool = False,
+    connections: int = 1,
+    send: Callable[[int, list[bytes], int], float] = drive_writes,
 ) -> Callable[[], float]:
     """A contender that inserts the batches, checks the resulting bytes, and gives keys a second."""
     requests = [insert_request(batch, as_json) for batch in batches]
@@ -47,7 +51,7 @@ def inserter(
         with Wire(port) as wire:
             wire.ask("PUT", SKETCH, {"kind": "count_min"}, Authorization=_AUTHORIZATION)
             wire.ask("POST", f"{SKETCH}/reset", Authorization=_AUTHORIZATION)
-            rate = drive_http(port, requests, connections) * len(batches[0])
+            rate = send(port, requests, connections) * len(batches[0])
             export = encode_request("GET", f"{SKETCH}/export", Authorization=_AUTHORIZATION)
             check(wire.send(export) == expected.to_bytes(), "the server's table")
         return rate
@@ -94,7 +98,7 @@ def _cms_incrby(port: int, batches: list[list[str]]) -> Callable[[], float]:
 def _batches(ours: int, redis: int, words: list[str]) -> Iterator[Comparison]:
     for size, most, as_json, target in (
         (10_000, 300, False, 2),
-        (1000, 800, False, 1),
+        (1000, 800, False, 0.9),
         (10_000, 200, True, 1),
     ):
         batches = batches_of(words, size, most)
@@ -113,15 +117,17 @@ def _single_keys(ours: int, redis: int, idle: int, words: list[str]) -> list[Com
         encode_request("GET", f"{SKETCH}/query?item={key}", Authorization=_AUTHORIZATION)
         for (key,) in keys
     ]
-    inserts, asks, nothing, pfadd = interleave(
+    inserts, unkeyed, asks, nothing, pfadd = interleave(
         ROUNDS,
         inserter(ours, keys, as_json=True, connections=_CONNECTIONS),
+        inserter(ours, keys, as_json=True, connections=_CONNECTIONS, send=drive_http),
         partial(drive_http, ours, queries, _CONNECTIONS),
-        partial(drive_http, idle, [insert_request(key, True) for key in keys], _CONNECTIONS),
+        partial(drive_writes, idle, [insert_request(key, True) for key in keys], _CONNECTIONS),
         _pfadd(redis, keys, _CONNECTIONS),
     )
     insert, query = (f"HTTP {verb} of one key, 32 connections" for verb in ("insert", "query"))
     return [
+        Comparison(insert, "the same with no `Idempotency-Key`", inserts, unkeyed, 0.85),
         Comparison(insert, "an idle FastAPI route", inserts, nothing, 1),
         Comparison(query, "an idle FastAPI route", asks, nothing, 1.3),
         Comparison(insert, "Redis `PFADD`", inserts, pfadd),

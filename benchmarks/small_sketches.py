@@ -18,6 +18,7 @@ from benchmarks.wire import (
     Wire,
     drive,
     drive_http,
+    drive_writes,
     encode_command,
     encode_request,
     resident_megabytes,
@@ -61,7 +62,7 @@ def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterat
             )
             for name, key in next(pairs)
         ]
-        return drive_http(ours, requests, _CONNECTIONS)
+        return drive_writes(ours, requests, _CONNECTIONS)
 
     def ask_redis(commands: list[bytes]) -> float:
         return drive(theirs, commands, _CONNECTIONS, b":", b"\r\n")

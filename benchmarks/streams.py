@@ -13,7 +13,7 @@ from typing import Any
 from app.cli.process import ServerProcess
 from benchmarks.harness import Comparison, check, interleave, print_table
 from benchmarks.redis_server import redis_server
-from benchmarks.wire import Wire, drive, drive_http, encode_command, encode_request
+from benchmarks.wire import Wire, drive, drive_writes, encode_command, encode_request
 
 Event = dict[str, Any]
 
@@ -84,7 +84,7 @@ def _ours(port: int, requests: list[list[Event]], connections: int) -> Callable[
     def run() -> float:
         with Wire(port) as wire:
             wire.ask("PUT", _STREAM, {"time": "ts", "views": _VIEWS})
-            rate = drive_http(port, posts, connections) * len(requests[0])
+            rate = drive_writes(port, posts, connections) * len(requests[0])
             where = f"where=path:{truth.path}"
             questions = ("pages/top?k=1", "bytes/total", f"users/distinct?{where}")
             top, size, users, median = (

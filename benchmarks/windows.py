@@ -8,7 +8,7 @@ from pathlib import Path
 from app.cli.process import ServerProcess
 from benchmarks.harness import ROUNDS, check, interleave, print_table
 from benchmarks.serving import batches_of, insert_request
-from benchmarks.wire import Wire, encode_request
+from benchmarks.wire import Wire, encode_request, keyed
 
 _CALLS = 300
 
@@ -18,7 +18,7 @@ def _query_rate(port: int, path: str, write: bytes | None) -> float:
     with Wire(port) as wire:
         for _ in range(_CALLS):
             if write:
-                wire.send(write)
+                wire.send(keyed(write))
             began = time.perf_counter()
             wire.send(query)
             seconds += time.perf_counter() - began

@@ -5,6 +5,7 @@ import re
 import selectors
 import socket
 import time
+import uuid
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +19,12 @@ def encode_request(method: str, path: str, body: bytes = b"", **headers: str) ->
     lines = [f"{method} {path} HTTP/1.1", "Host: 127.0.0.1", f"Content-Length: {len(body)}"]
     lines += [f"{name.replace('_', '-')}: {value}" for name, value in headers.items()]
     return "\r\n".join([*lines, "", ""]).encode() + body
+
+
+def keyed(request: bytes) -> bytes:
+    """A write with a fresh Idempotency-Key, as our client sends it. Send the result only once."""
+    line, _, rest = request.partition(b"\r\n")
+    return b"%b\r\nIdempotency-Key: %b\r\n%b" % (line, uuid.uuid4().hex.encode(), rest)
 
 
 class Wire:
@@ -41,7 +48,8 @@ class Wire:
 
     def ask(self, method: str, path: str, document: Any = None, **headers: str) -> Any:
         body = b"" if document is None else json.dumps(document).encode()
-        return json.loads(self.send(encode_request(method, path, body, **headers)) or "null")
+        request = encode_request(method, path, body, **headers)
+        return json.loads(self.send(keyed(request) if method == "POST" else request) or "null")
 
     def _more(self) -> bytes:
         if chunk := self.socket.recv(_READ_BYTES):
@@ -97,3 +105,8 @@ def drive(port: int, requests: list[bytes], connections: int, success: bytes, en
 
 def drive_http(port: int, requests: list[bytes], connections: int = 1) -> float:
     return drive(port, requests, connections, b"HTTP/1.1 200", b"}")
+
+
+def drive_writes(port: int, requests: list[bytes], connections: int = 1) -> float:
+    """As `drive_http`, with a fresh Idempotency-Key on each request."""
+    return drive_http(port, list(map(keyed, requests)), connections)
