@@ -1,16 +1,17 @@
 """What a site and its host say, in a push and at a check-in.
 
-These models ignore unknown fields, so that sites and hosts can be upgraded in any order.
+A host is upgraded before its sites, so it also serves sites of the release before its own.
 """
 
 from typing import Any, Literal, NamedTuple
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from app.ledger.shares import checksum_of
 from app.settings import Name
 from sketchcore.factory import TTL_FIELD
 
+PROTOCOL = 1
 # With the longest names and specs, a check-in of this many is well within a proxy's usual 1 MB.
 PAGE_NAMES = 500
 PAST_ALL_NAMES = "~"
@@ -28,8 +29,7 @@ class Push(NamedTuple):
     sketch_id: str | None = None  # refuse unless the name still means this sketch
     previous: int | None = None  # refuse unless the host holds this version of the epoch
     replaces: str | None = None  # the epoch of the relay that a new one takes over from
-    # Hosts that have no grouped sketches refuse these, so they are None unless they are needed.
-    increment: bool | None = None  # the bytes hold only what was counted since `previous`
+    increment: bool = False  # the bytes hold only what was counted since `previous`
     mark: int | None = None  # to be told at check-ins in place of the bytes' checksum
     total: int | None = None  # of a window after an increment, since buckets may have left it
     attached: int | None = None  # the length of the attachment that follows the sketch's bytes
@@ -70,8 +70,15 @@ class CheckIn(BaseModel):
     lag_seconds: float = Field(
         0, ge=0, le=1e10, description="How long ago the site's own stalest site was heard from."
     )
-    scope: Scope | None = Field(None, description="Without it, the reply describes every sketch.")
-    streams: SiteStreams | None = Field(None, description="Asks for the host's streams.")
+    scope: Scope
+    streams: SiteStreams = SiteStreams()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _require_scope(cls, call: Any) -> Any:
+        if isinstance(call, dict) and "scope" not in call:
+            raise ValueError("a check-in needs a scope; upgrade the site, which keeps its counts")
+        return call
 
 
 class HeldEpoch(BaseModel):
@@ -119,13 +126,13 @@ class HostStreams(BaseModel):
 
 
 class HostState(BaseModel):
+    protocol: int
     lineage: Lineage
     site_id: str | None = Field(description="The host's own id, if it is a region.")
     sketches: list[HostSketch]
     dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
     refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
-    takes_scope: bool = Field(False, description="Whether this host heeds a `scope`.")
-    takes_attachments: bool = Field(False, description="Whether a push may have `attached`.")
+    takes_scope: Literal[True] = True
     held_when_dropped: dict[str, int] = Field({}, description="Of `dropped`: versions, by epoch.")
-    news: News | None = Field(None, description="Given if the check-in had a `scope`.")
-    streams: HostStreams | None = Field(None, description="Given if the check-in asked.")
+    news: News
+    streams: HostStreams

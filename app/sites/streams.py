@@ -42,7 +42,7 @@ async def take_offered(
 ) -> dict[str, str]:
     """Returns why any of the site's streams were refused."""
     refused = {}
-    for name, definition in call.streams.offered.items() if call.streams else ():
+    for name, definition in call.streams.offered.items():
         try:
             if name.startswith(prefix):
                 await create(name, definition, site=site)
@@ -56,11 +56,9 @@ async def take_offered(
 
 
 def streams_for_site(
-    storage: Storage, call: SiteStreams | None, prefix: str, refused: dict[str, str]
-) -> HostStreams | None:
+    storage: Storage, call: SiteStreams, prefix: str, refused: dict[str, str]
+) -> HostStreams:
     """Call it after the sketches are listed, so that no view's sketch is newer than its stream."""
-    if call is None:
-        return None
     # Read before the list, so that a change in between is in the next.
     terms = (storage.server_id, prefix, storage.setting(ALL_STREAMS))
     version = f"{zlib.crc32(repr(terms[:2]).encode()):08x}{terms[2] or ''}"
@@ -74,7 +72,7 @@ def names_in_the_way(
     call: CheckIn, refused: dict[str, str], listings: list[Listing]
 ) -> dict[str, str]:
     """The host's sketches that the views of a refused stream must not start to feed, and why."""
-    if not (call.streams and refused):
+    if not refused:
         return {}
     fed = {each.name for each in call.sketches if each.host_sketch_id}
     others = {each.name for each in listings} - fed

@@ -18,6 +18,7 @@ from app.sites.batches import batches_of
 from app.sites.host.pushes import too_many_sites
 from app.sites.messages import (
     PAGE_NAMES,
+    PROTOCOL,
     CheckIn,
     HeldEpoch,
     HostSketch,
@@ -98,16 +99,13 @@ class CheckIns:
             sketches=await asyncio.to_thread(self._describe, site, listings),
             dropped=dropped,
             refused=refused,
-            takes_scope=True,
-            takes_attachments=True,
+            protocol=PROTOCOL,
             held_when_dropped=await self._held_when_dropped(site, dropped),
             news=news,
             streams=streams,
         )
 
-    def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News | None:
-        if call.scope is None:
-            return None
+    def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News:
         storage, span, asked = self._ledger.storage, call.scope.span, _names_in(call)
         # These bear on every sketch, so a cursor that was given under others is of no use.
         terms = f"{zlib.crc32(repr((site, prefix, self._site_id, rooted)).encode()):08x}"
@@ -127,8 +125,6 @@ class CheckIns:
 
     def _listings(self, call: CheckIn, prefix: str) -> list[Listing]:
         storage = self._ledger.storage
-        if call.scope is None:
-            return storage.listings(prefix)
         return storage.latest([name for name in _names_in(call) if name.startswith(prefix)])[0]
 
     def _look_up(
@@ -200,7 +196,7 @@ class CheckIns:
 
 
 def _names_in(call: CheckIn) -> set[str]:
-    return {sketch.name for sketch in call.sketches}.union(call.scope.names if call.scope else ())
+    return {sketch.name for sketch in call.sketches}.union(call.scope.names)
 
 
 def _create_all(recipes: dict[str, Recipe], transaction: Transaction) -> Reply:

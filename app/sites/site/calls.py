@@ -1,12 +1,13 @@
 """The two calls that a site makes to its host."""
 
 import httpx
-from pydantic import SecretStr, ValidationError
+import orjson
+from pydantic import SecretStr
 
 from app.errors import StartupError
 from app.settings import Settings
 from app.sites.attachments import Attachment
-from app.sites.messages import CheckIn, HostState, Push
+from app.sites.messages import PROTOCOL, CheckIn, HostState, Push
 from app.tokens import check_secret
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
@@ -27,6 +28,10 @@ class HostError(Exception):
 
 class _TooLargeError(HostError):
     """For the host, or for a proxy before it."""
+
+
+class OldHostError(HostError):
+    """The host is of an earlier release."""
 
 
 class UnreachableError(HostError):
@@ -67,9 +72,16 @@ class Host:
         request = self._http.build_request(
             "POST", f"/v1/sites/{self._site}/check-in", json=call.model_dump()
         )
+        response = await self._send(request)
         try:
-            return HostState.model_validate_json((await self._send(request)).content)
-        except ValidationError:
+            reply = orjson.loads(response.content)
+            if "lineage" in reply and reply.get("protocol", 0) < PROTOCOL:
+                raise OldHostError(
+                    f"{self._where} runs an older release than this site, so the counts wait "
+                    "here; upgrade the host"
+                )
+            return HostState.model_validate(reply)
+        except (ValueError, TypeError, AttributeError):
             raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
     async def push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:

@@ -132,7 +132,6 @@ class Courier:
             may_take_over=name not in self._relayed,
             max_bytes=self._max_bytes,
             held_when_dropped=state.held_when_dropped,
-            takes_attachments=state.takes_attachments,
             is_below_region=state.site_id is not None,
         )
 

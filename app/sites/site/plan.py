@@ -5,12 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
-import sketchcore
 from app.ledger.push_state import PushState
 from app.sites.attachments import Attachment
 from app.sites.messages import HeldEpoch, HostSketch, Push
 from sketchcore.core.base import AnySketch
-from sketchcore.kinds.frequency.spares import bytes_without_spares
 
 _OLDEST_CUTS = _NEWEST_CUTS = 6  # each may cost a sketch on disk
 
@@ -38,7 +36,6 @@ class Plan:
     may_take_over: bool  # whether to replace a relay that superseded this region's
     max_bytes: int
     held_when_dropped: Mapping[str, int] = field(default_factory=dict)
-    takes_attachments: bool = False
     is_below_region: bool = False
     pushes: list[Offer] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -63,7 +60,7 @@ class Plan:
         return next((each for each in self.holdings if each.epoch == epoch), NOTHING)
 
     def had(self, epoch: str, seen: int, offered: int) -> int:
-        """The version that a dropped sketch held. An older host does not say."""
+        """The version that a dropped sketch held."""
         told = self.held_when_dropped.get(epoch, 0)
         return max(told, seen) if told <= offered else seen
 
@@ -86,7 +83,7 @@ class Plan:
         """Those that may yet be asked for, besides what is offered and what is held."""
         held = self.held(epoch)
         kept = {cut for cut in cuts if cut > held.version}
-        if self.is_below_region and self.takes_attachments:
+        if self.is_below_region:
             # A region that has relayed nothing may have lost its disk, and not yet know what of.
             kept.update(held.relayed or cuts)
         ordered = sorted(kept - {held.version, offered})
@@ -104,13 +101,11 @@ class Plan:
         """Returns the sketch's bytes as they will be sent."""
         assert self.host
         is_tracked = bool(self.host.spec.get("track"))
-        if is_tracked and not self.takes_attachments:  # such a host reads no spare keys either
-            data = bytes_without_spares(sketchcore.from_bytes(data))
         held, last = self.held(epoch), self.last_relay() if of_relay else None
         address = (self.site, epoch, version, of_relay is not None, self.host.id)
         push = Push(*address, held.version, last.epoch if last else None)._replace(**more)
         is_needed = of_relay or self.is_below_region or is_tracked
-        attachment = (of_relay or Attachment()) if is_needed and self.takes_attachments else None
+        attachment = (of_relay or Attachment()) if is_needed else None
         if attachment and self.is_below_region:
             attachment.since = since = held.version if held.since is None else held.since
             is_own_delta = since == 0 or (push.increment and since == held.version)

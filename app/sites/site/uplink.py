@@ -23,7 +23,7 @@ from app.sites.messages import (
     Span,
 )
 from app.sites.site.agenda import Agenda, pages_of
-from app.sites.site.calls import Host, HostError
+from app.sites.site.calls import Host, HostError, OldHostError
 from app.sites.site.courier import Courier
 from app.sites.site.deliveries import Deliveries
 from app.sites.site.lease import PushTurn
@@ -37,11 +37,6 @@ _FIRST_CONTACT_SECONDS = 2
 _LAST_PUSH_SECONDS = 8
 _LONGEST_BACK_OFF = 30
 _CATCH_UP_SECONDS = 1  # of a round, after which what has changed meanwhile goes first again
-_NO_LABELS = "the host's release has no labels, so the counts wait here; upgrade the host"
-
-
-class _NoScopeError(Exception):
-    """The host is of a release that describes all its sketches at every check-in."""
 
 
 class Region(Protocol):
@@ -65,7 +60,7 @@ class Uplink:
         self._courier = Courier(ledger, self._host, self._deliveries, settings)
         self._agenda = Agenda()
         self._streams = StreamFollower(ledger)
-        self._host_takes_scope = True
+        self._blocked_since: float | None = None
         self._is_catching_up = False
         self._refused: dict[str, str] = {}
         self.born_at = time.time()
@@ -146,13 +141,7 @@ class Uplink:
         return error is None
 
     async def _round(self) -> None:
-        if self._host_takes_scope:
-            try:
-                await self._exchange_what_changed()
-            except _NoScopeError:
-                self._host_takes_scope = False
-        if not self._host_takes_scope:
-            await self._exchange_everything()
+        await self._exchange_what_changed()
         await self._note_problems()
 
     async def _exchange_what_changed(self) -> None:
@@ -195,8 +184,6 @@ class Uplink:
         unoffered = sorted(names.difference(each.name for each in sketches))
         scope = Scope(names=unoffered, cursor=agenda.host_cursor, span=span)
         state = await self._check_in(sketches, scope)
-        if state.news is None:
-            raise _NoScopeError
         if begins_round:
             self._contact_at = time.time()
         await self._take_news(state.news, names)
@@ -219,25 +206,13 @@ class Uplink:
         agenda.backlog -= asked  # the reply describes these as they are since the news
         agenda.host_cursor = news.cursor
 
-    async def _exchange_everything(self) -> None:
-        storage, under_way = self._ledger.storage, self._deliveries.under_way()
-        self._agenda = Agenda()
-        listings = await asyncio.to_thread(storage.listings)
-        final_pushes = await asyncio.to_thread(storage.final_pushes)
-        state = await self._check_in(_to_offer(listings, final_pushes), None)
-        self._contact_at, self._refused = time.time(), state.refused
-        self._host_takes_scope = state.takes_scope
-        names = {each.name for group in (listings, final_pushes, state.sketches) for each in group}
-        names = names.union(self._deliveries.problems) - under_way
-        self._agenda.due = await self._courier.bring_in_step(names, listings, final_pushes, state)
-
     def _holdings(self, names: list[str]) -> tuple[list[Listing], list[FinalPush]]:
         return self._ledger.storage.latest(names)[0], self._ledger.storage.final_pushes(names)
 
-    async def _check_in(self, sketches: list[SiteSketch], scope: Scope | None) -> HostState:
+    async def _check_in(self, sketches: list[SiteSketch], scope: Scope) -> HostState:
         storage = self._ledger.storage
         stalest = await asyncio.to_thread(storage.stalest_contact)
-        lag = max(0.0, time.time() - stalest) if stalest else 0.0
+        lag = max([0.0, *(time.time() - at for at in (stalest, self._blocked_since) if at)])
         offer = await asyncio.to_thread(self._streams.offer)
         call = CheckIn(
             server_id=storage.server_id,
@@ -248,16 +223,15 @@ class Uplink:
         )
         try:
             state = await self._host.check_in(call)
+        except OldHostError:
+            self._blocked_since = self._blocked_since or time.time()
+            raise
         except HostError as error:
             if error.code == "cycle":
                 self._region.above = Lineage(servers=[], rooted=False)
             raise
-        self._region.above = state.lineage
-        if state.streams:  # before its sketches, so that no event makes a dropped view's again
-            await self._streams.take(offer, state.lineage.servers[0], state.streams)
-        for each in sketches if state.refused and not state.takes_scope else ():
-            if each.name in state.refused and "labels" in each.spec:
-                state.refused[each.name] = _NO_LABELS
+        self._region.above, self._blocked_since = state.lineage, None
+        await self._streams.take(offer, state.lineage.servers[0], state.streams)
         return state
 
     async def _note_problems(self) -> None:

@@ -14,7 +14,7 @@ import pytest
 
 from app.errors import StartupError
 from app.settings import Settings
-from app.sites.host.check_in import CheckIn
+from app.sites.messages import CheckIn
 from app.sites.site.calls import Host, HostError
 from sketchcore import InputError
 from sketchcore.client import AsyncClient, Client, ForbiddenError
@@ -132,7 +132,7 @@ def test_everything_reaches_loopback_directly(
 
 async def check_in(host):
     try:
-        return await host.check_in(CheckIn(server_id="0" * 16, sketches=[], lag_seconds=0))
+        return await host.check_in(CheckIn(server_id="0" * 16, scope={}))
     finally:
         await host.close()
 
