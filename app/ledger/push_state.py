@@ -1,8 +1,20 @@
-"""What a server remembers about pushing one sketch. Every sketch has this, in case it ever does."""
+"""What a server remembers about pushing one sketch to its host. app/sites explains the terms.
+
+Every sketch has a `PushState`, since any server may later become a site. It is stored with the
+sketch's listing, under the name `link`, so its fields cannot be renamed.
+
+Anything too large for that is a **note**: a row beside the sketch's shares, under a site id that
+no site can have. A note is thus stored in the same commit as the shares, and is removed when the
+sketch is dropped. It never counts towards an answer.
+"""
 
 import secrets
 from dataclasses import dataclass, field
 from typing import Any, Self
+
+from app.ledger.shares import NOTES
+from app.storage.interface import Storage
+from app.storage.records import Share
 
 
 def new_id() -> str:
@@ -11,33 +23,36 @@ def new_id() -> str:
 
 @dataclass(frozen=True)
 class PushState:
+    """A field that starts with `relay_` says of the relay what its namesake says of own counts."""
+
     owner: str  # the server that chose the epochs; a copy of its data must choose new ones
     epoch: str
     relay_epoch: str
-    # The highest versions ever sent. A host that has a higher one proves a rollback here.
+    # The highest version ever sent. If the host has a higher one, this disk was rolled back.
     offered: int = 0
     relay_offered: int = 0
+    # The checksum of that push. For a grouped sketch it is the push's random mark.
     offered_checksum: int = 0
-    # The versions that the host was last seen to hold.
+    relay_offered_checksum: int = 0
+    # The version that the host was last seen to hold.
     acknowledged: int = 0
     relay_acknowledged: int = 0
-    # For increments, which only grouped sketches have. The marks are random, one for each version.
-    relay_offered_checksum: int = 0
-    agreed: str | None = None  # the last state of the host's that was seen to be one sent from here
+    # The latest state of the host that is known to have come from here. An increment may follow it.
+    agreed: str | None = None
     relay_agreed: str | None = None
-    shares_replaced_at: int = 0  # the version since which increments are the shares' only changes
-    trail_bytes: int = 0  # of those increments that are in their shares' data too
-    # More versions at which the tails are cut, besides the offered and the acknowledged.
+    shares_replaced_at: int = 0  # since this version, shares have changed only by increments
+    trail_bytes: int = 0  # the size of the stored increments that are already folded into shares
+    # The versions at which tails are cut, besides the offered and the acknowledged one.
     cuts: list[int] = field(default_factory=list)
     relay_cuts: list[int] = field(default_factory=list)
-    tails_from: int | None = None  # a share that has no tail last changed by this version
+    tails_from: int | None = None  # a share that has no tail has not changed since this version
     inherited_from: str | None = None  # the epoch and version of the relay that this one adds to
-    must_replace: bool = False  # it could not add to the host's relay, so it takes its place
-    recreates: bool = False  # it takes commands, such as PFADD, that create a missing sketch
-    route: str | None = None  # the site id and the host's own, when it was last pushed
+    must_replace: bool = False  # this relay could not add to the host's, so it must replace it
+    recreates: bool = False  # the sketch takes commands, such as PFADD, that create a missing key
+    route: str | None = None  # the ids of the host and of this site at the last push
     host_sketch_id: str | None = None
     settled: str | None = None  # a digest of both sides, when they were last seen to be in step
-    aside: str | None = None  # why it was set aside; then it is neither pushed nor offered
+    aside: str | None = None  # why the sketch was set aside; such a sketch is never pushed
 
     @classmethod
     def of(cls, sketch_id: str, link: dict[str, Any]) -> Self:
@@ -51,3 +66,12 @@ class PushState:
 
     def shares_cuts(self) -> list[int]:
         return sorted({self.relay_acknowledged, self.relay_offered, *self.relay_cuts})
+
+
+def note_row(key: str, data: bytes | None) -> Share:
+    return Share(NOTES, key, version=0, pushed_at=0, total=None, state="closed", data=data)
+
+
+def stored_note(storage: Storage, sketch_id: str, key: str) -> bytes | None:
+    row = storage.full_share(sketch_id, NOTES, key)
+    return row.data if row else None

@@ -5,9 +5,9 @@ in the same commit as they are, and goes when the sketch is dropped. It never co
 """
 
 from app.ledger.named import NamedSketch
+from app.ledger.push_state import note_row, stored_note
 from app.ledger.shares import NOTES
-from app.storage.interface import Storage
-from app.storage.records import Change, Share
+from app.storage.records import Change
 
 
 def read_note(change: Change, named: NamedSketch, key: str) -> bytes | None:
@@ -18,11 +18,6 @@ def read_note(change: Change, named: NamedSketch, key: str) -> bytes | None:
     return stored_note(named.resources.storage, named.id, key)
 
 
-def stored_note(storage: Storage, sketch_id: str, key: str) -> bytes | None:
-    row = storage.full_share(sketch_id, NOTES, key)
-    return row.data if row else None
-
-
 def put_note(change: Change, named: NamedSketch, key: str, data: bytes | None) -> None:
     """None erases it."""
-    change.shares.append((named.id, Share(NOTES, key, 0, 0, None, state="closed", data=data)))
+    change.shares.append((named.id, note_row(key, data)))

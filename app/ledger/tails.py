@@ -15,8 +15,8 @@ from typing import NamedTuple
 import sketchcore
 from app.ledger.log import Mutation, decode_entry
 from app.ledger.named import NamedSketch
+from app.ledger.push_state import stored_note
 from app.ledger.shares import add_in_pairs, add_up
-from app.ledger.site_notes import stored_note
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_varint

@@ -14,9 +14,9 @@ import orjson
 
 from app.ledger.edit import Edit
 from app.ledger.named import NamedSketch
-from app.ledger.push_state import new_id
+from app.ledger.push_state import new_id, stored_note
 from app.ledger.shares import SELF, add_up, pushed_sketch
-from app.ledger.site_notes import put_note, read_note, stored_note
+from app.ledger.site_notes import put_note, read_note
 from app.ledger.tails import Piece, Tail, tail_in
 from app.sites.attachments import Attachment
 from app.sites.messages import HeldEpoch, Manifest, Push

@@ -12,8 +12,9 @@ from pydantic import BaseModel
 
 from app.errors import ConflictError
 from app.ledger.edit import Edit
+from app.ledger.push_state import stored_note
 from app.ledger.shares import add_up, counted_terms
-from app.ledger.site_notes import put_note, read_note, stored_note
+from app.ledger.site_notes import put_note, read_note
 from app.sites.aside import set_aside
 from app.sites.attachments import Attachment
 from app.sites.messages import Manifest, Push
