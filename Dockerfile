@@ -15,11 +15,11 @@ RUN apt-get update \
     && python3 -m venv /opt/sketchd
 WORKDIR /src
 COPY . .
-# As a variable, the constraints also reach the environment in which pip builds the kernel.
+# As a variable, the constraints also reach the environment in which pip builds the kernels.
 RUN PIP_CONSTRAINT=/src/constraints.txt /opt/sketchd/bin/pip install --no-cache-dir '.[postgres]' \
     && /opt/sketchd/bin/pip uninstall --yes pip setuptools
-# setup.py goes on without the kernel if it does not compile. An image must not.
-RUN /opt/sketchd/bin/python -I -c 'import sketchcore.kernels._native'
+# setup.py goes on without a kernel that does not compile. An image must not.
+RUN /opt/sketchd/bin/python -I -c 'import sketchcore.kernels._native, app.kernels._native'
 
 FROM runtime
 RUN groupadd --gid 10001 sketchd \

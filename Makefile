@@ -1,7 +1,8 @@
 # Each target sets up what it needs in .venv. PYTHON chooses the interpreter (3.11 or later).
 PYTHON ?= python3
 BIN := .venv/bin
-KERNEL := $(wildcard sketchcore/kernels/c/*)
+KERNELS := $(wildcard sketchcore/kernels/c/* app/kernels/c/*)
+EXTENSIONS := sketchcore/kernels/*.so app/kernels/*.so
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 
@@ -49,13 +50,13 @@ up-replicas:
 	docker compose --profile replicas up --build --detach balancer
 
 clean:
-	rm -rf .venv build dist *.egg-info distributions/*/build distributions/*/*.egg-info sketchcore/kernels/*.so
+	rm -rf .venv build dist *.egg-info distributions/*/build distributions/*/*.egg-info $(EXTENSIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/has-sketchd: pyproject.toml setup.py constraints.txt $(KERNEL) | $(BIN)/python
-	rm -f sketchcore/kernels/*.so
+.venv/has-sketchd: pyproject.toml setup.py constraints.txt $(KERNELS) | $(BIN)/python
+	rm -f $(EXTENSIONS)
 	$(INSTALL) --editable .
 	$(BIN)/python -m compileall -q app sketchcore sketchd
 	touch $@

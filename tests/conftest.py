@@ -1,3 +1,4 @@
+import importlib
 import itertools
 import os
 from contextlib import ExitStack
@@ -5,6 +6,7 @@ from contextlib import ExitStack
 import pytest
 from fastapi.testclient import TestClient
 
+import app.kernels
 import sketchcore
 from app.cli.process import ServerProcess
 from app.http.application import Application
@@ -14,6 +16,44 @@ from benchmarks.postgres_server import PostgresServer, programs
 if sketchcore.kernel_name() == "numpy":
     # Chosen outright, so that commands under test do not each warn of the missing kernel.
     os.environ["SKETCHCORE_KERNEL"] = "numpy"
+
+
+def _extension(kernels):
+    try:
+        return importlib.import_module(f"{kernels.__name__}._native")
+    except ModuleNotFoundError:
+        pytest.skip("the C kernel is not built")
+
+
+@pytest.fixture
+def kernel_package():
+    """Whose kernel `native`, `compiled` and `kernel` give. The server's tests override it."""
+    return sketchcore.kernels
+
+
+@pytest.fixture
+def native(kernel_package):
+    return _extension(kernel_package)
+
+
+@pytest.fixture(params=["baseline", "avx2", "avx512"])
+def compiled(request, native):
+    """Runs the test once on each instruction set."""
+    before = native.instructions()
+    if not native.use_instructions(request.param):
+        pytest.skip(f"this processor lacks {request.param}")
+    assert native.instructions() == request.param
+    yield native
+    native.use_instructions(before)
+
+
+@pytest.fixture(params=["native", "numpy"])
+def kernel(request, monkeypatch, kernel_package):
+    """Runs the test once on both C kernels, and once on both twins."""
+    for kernels in (sketchcore.kernels, app.kernels):
+        module = _extension(kernels) if request.param == "native" else kernels.twin
+        monkeypatch.setattr(kernels, "active", module)
+    return kernel_package.active
 
 
 @pytest.fixture

@@ -55,7 +55,8 @@ def test_an_installed_package_serves(environment, tmp_path, form):
         url = log.read_text().partition("listening on ")[2].split()[0]
         kernel = httpx.get(f"{url}/healthz").json()["kernel"]
         assert kernel == ("numpy" if form == "no compiler" else "native")
-        assert ("much slower" in log.read_text()) == (form == "no compiler")
+        for extension in ("sketchcore.kernels._native", "app.kernels._native"):
+            assert (f"{extension} is not built" in log.read_text()) == (form == "no compiler")
         for page in ("", "assets/main.js", "docs"):
             httpx.get(f"{url}/{page}").raise_for_status()
         httpx.put(f"{url}/v1/sketches/a", json={"kind": "count_min"}).raise_for_status()

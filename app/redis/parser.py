@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from sketchcore import kernels
+from app import kernels
 from sketchcore.core.keys import Batch
 
 # (verb, key, words, count, data): `count` commands in a row with the same verb (in upper case

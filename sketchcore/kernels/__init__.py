@@ -5,32 +5,33 @@ Estimators call `kernels.active.<function>`. SKETCHCORE_KERNEL=numpy chooses the
 
 import os
 import warnings
+from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Literal
 
 from sketchcore.kernels import twin
 
 
-def _load() -> ModuleType:
+def load(extension: str, its_twin: ModuleType) -> ModuleType:
+    """The C extension of this name, or its twin if that is chosen or the extension is not built."""
     if os.environ.get("SKETCHCORE_KERNEL") == "numpy":
-        return twin
+        return its_twin
     try:
-        from sketchcore.kernels import _native
+        return import_module(extension)
     except ImportError:
         warnings.warn(
-            "sketchcore's C kernel is not built, so the NumPy kernel runs instead. It gives the "
-            "same results but is much slower. Install a C compiler, then reinstall.",
+            f"The C kernel {extension} is not built, so its NumPy twin runs instead. That gives "
+            "the same results but is much slower. Install a C compiler, then reinstall.",
             RuntimeWarning,
             stacklevel=2,
         )
-        return twin
-    return _native
+        return its_twin
 
 
 if TYPE_CHECKING:
     active = twin
 else:
-    active = _load()
+    active = load("sketchcore.kernels._native", twin)
 
 
 def kernel_name() -> Literal["native", "numpy"]:

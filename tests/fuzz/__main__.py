@@ -1,4 +1,4 @@
-"""Builds the C kernel with AddressSanitizer and UBSan, and runs the fuzzers on that build."""
+"""Builds the C kernels with AddressSanitizer and UBSan, and runs the fuzzers on that build."""
 
 import argparse
 import os
@@ -25,21 +25,21 @@ def address_runtime():
 
 
 def build(folder):
-    """A copy of the package, so that the checkout keeps its own extension."""
+    """Builds in a copy of the packages, so that the checkout keeps its own extensions."""
     skipped = shutil.ignore_patterns("*.so", "__pycache__")
-    kernels = (
-        shutil.copytree(ROOT / "sketchcore", folder / "sketchcore", ignore=skipped) / "kernels"
-    )
-    headers = f"-I{sysconfig.get_path('include')}"
+    for package in ("sketchcore", "app", "sketchd"):
+        shutil.copytree(ROOT / package, folder / package, ignore=skipped)
+    headers = [f"-I{sysconfig.get_path('include')}", f"-I{folder}/sketchcore/kernels/c"]
 
     def compile_one(source):
         target = source.with_suffix(".o")
-        subprocess.check_call(["gcc", *SANITIZE, *COMPILE, headers, "-c", source, "-o", target])
+        subprocess.check_call(["gcc", *SANITIZE, *COMPILE, *headers, "-c", source, "-o", target])
         return target
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        objects = list(pool.map(compile_one, sorted(kernels.glob("c/*.c"))))
-    subprocess.check_call(["gcc", *SANITIZE, "-shared", *objects, "-o", kernels / "_native.so"])
+    for kernels in folder.glob("*/kernels"):
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            objects = list(pool.map(compile_one, sorted(kernels.glob("c/*.c"))))
+        subprocess.check_call(["gcc", *SANITIZE, "-shared", *objects, "-o", kernels / "_native.so"])
 
 
 def main():

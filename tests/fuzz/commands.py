@@ -5,9 +5,9 @@ from unittest.mock import patch
 
 import numpy as np
 
+from app import kernels
+from app.kernels import twin
 from app.redis.parser import Parser, commands_of, run_of
-from sketchcore import kernels
-from sketchcore.kernels import twin
 from tests.fuzz.mutations import EDGES, overwritten
 
 OUTCOMES = {"read", "unfinished", "broken"}

@@ -12,10 +12,10 @@ from unittest.mock import patch
 import numpy as np
 
 import sketchcore
+from app import kernels as app_kernels
 from sketchcore import kernels
 from sketchcore.core.keys import Batch
 from sketchcore.kernels import summary_layout as layout
-from sketchcore.kernels import twin
 from tests.fuzz.commands import use_command_kernels
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten
@@ -27,8 +27,6 @@ OUTCOMES = {"equal to the twin", "damaged and refused", "damaged and run"}
 CALLS_PER_FUNCTION = 6
 DAMAGES_PER_CALL = 40
 LARGEST_CALL = 2**18
-NATIVE = kernels.active
-EXPORTED = {name for name in dir(NATIVE) if name[0] != "_"} - {"instructions", "use_instructions"}
 
 
 def _copied(value):
@@ -93,7 +91,6 @@ def _use_previews(chance, width):
     tracked = sketchcore.CountMin(width=width, depth=3, track=chance.choice([1, 9]))
     for size in (3, 70, 9, 600):
         batch = Batch.of([chance.randrange(900) for _ in range(size)])
-        kernels.active.encode_lengths(Batch.of(chance.choices(["", "a" * 70], k=size)).spans)
         distinct.changed_by(batch)
         distinct.insert(batch)
         weights = chance.choices([0, 1, 5, -1, -5, 2**62, -(2**62)], k=size)
@@ -113,8 +110,8 @@ def _cut_columns(chance):
         ]
         text = b"".join(b",".join(row) + b"\n" for row in rows)
         room = np.zeros(len(text), np.uint8), np.zeros(len(text) // width + 1, np.int32)
-        kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room, quoted)
-        kernels.active.count_line_ends(bytes(chance.choices(b"a\r\n", k=chance.randrange(600))))
+        app_kernels.active.cut_column(text, ord(","), width, chance.randrange(width), *room, quoted)
+        app_kernels.active.count_line_ends(bytes(chance.choices(b"a\r\n", k=chance.randrange(600))))
 
 
 def _split_fields(chance):
@@ -124,13 +121,30 @@ def _split_fields(chance):
         spans = np.array(edges, np.uint32).reshape(-1, 2)
         out, firsts = np.zeros((len(text) + 10, 2), np.uint32), np.zeros(len(spans) + 1, np.int64)
         how = chance.choice([-1, ord(",")]), chance.random() < 0.5, chance.choice([1, 5, 2**31])
-        kernels.active.split_fields(text, spans, *how, out, firsts)
+        app_kernels.active.split_fields(text, spans, *how, out, firsts)
         shape = chance.choice([b"\0 \0", b'\0="\0"', b"\0,\0"])
-        kernels.active.match_fields(text, spans, shape, np.zeros((2, len(spans), 2), np.uint32))
+        app_kernels.active.match_fields(text, spans, shape, np.zeros((2, len(spans), 2), np.uint32))
 
 
-def _record(chance):
+def _use_the_library(chance):
+    _use_every_kind(chance)
+    _use_labels(chance)
+    for width in (chance.choice([3, 50]), 128):  # only a wide table scores its keys
+        _use_previews(chance, width)
+
+
+def _use_the_server(chance):
+    use_json_kernels(app_kernels.active, chance)
+    _split_fields(chance)
+    _cut_columns(chance)
+    use_command_kernels(chance)
+    for size in (3, 70, 9, 600):
+        app_kernels.active.encode_lengths(Batch.of(chance.choices(["", "a" * 70], k=size)).spans)
+
+
+def _record(chance, package, use):
     """An even sample of each function's calls, with the arguments as they were before it."""
+    native = package.active
     calls, seen = defaultdict(list), defaultdict(int)
 
     def recorder(name):
@@ -142,19 +156,13 @@ def _record(chance):
                 at = at if at < CALLS_PER_FUNCTION else chance.randrange(seen[name])
                 if at < CALLS_PER_FUNCTION:
                     calls[name][at : at + 1] = [[_copied(value) for value in arguments]]
-            return getattr(NATIVE, name)(*arguments)
+            return getattr(native, name)(*arguments)
 
         return call
 
-    with patch.object(kernels, "active", SimpleNamespace(**{n: recorder(n) for n in EXPORTED})):
-        _use_every_kind(chance)
-        _use_labels(chance)
-        for width in (chance.choice([3, 50]), 128):  # only a wide table scores its keys
-            _use_previews(chance, width)
-        use_json_kernels(kernels.active, chance)
-        _split_fields(chance)
-        _cut_columns(chance)
-        use_command_kernels(chance)
+    recorders = {name: recorder(name) for name in package.twin.__all__}
+    with patch.object(package, "active", SimpleNamespace(**recorders)):
+        use(chance)
     return calls
 
 
@@ -209,16 +217,23 @@ def _isolated(value):
 
 
 def fuzz(run):
-    chance = run.chance
-    run.begin("ordinary use of every kind")
-    assert set(twin.__all__) == EXPORTED, "each function needs a twin"
-    calls = _record(chance)
-    assert set(calls) == EXPORTED, f"_use_every_kind never reaches {EXPORTED - set(calls)}"
+    _fuzz_package(run, kernels, _use_the_library)
+    _fuzz_package(run, app_kernels, _use_the_server)
+
+
+def _fuzz_package(run, package, use):
+    chance, native, twin = run.chance, package.active, package.twin
+    run.begin(f"ordinary use of {package.__name__}")
+    exported = {name for name in dir(native) if name[0] != "_"}
+    exported -= {"instructions", "use_instructions"}
+    assert set(twin.__all__) == exported, "each function needs a twin"
+    calls = _record(chance, package, use)
+    assert set(calls) == exported, f"{use.__name__} never reaches {exported - set(calls)}"
     for name in sorted(calls):
         for recorded in calls[name]:
             run.begin(f"{name} with valid arguments")
-            assert _effect(NATIVE, name, recorded) == _effect(twin, name, recorded)
-            getattr(NATIVE, name)(*map(_isolated, recorded))
+            assert _effect(native, name, recorded) == _effect(twin, name, recorded)
+            getattr(native, name)(*map(_isolated, recorded))
             run.outcomes["equal to the twin"] += 1
             run.begin(f"{name} with damaged arguments")
             for _ in range(DAMAGES_PER_CALL):
@@ -226,7 +241,7 @@ def fuzz(run):
                 for at in chance.choices(range(len(arguments)), k=chance.choice([1, 1, 2, 3])):
                     arguments[at] = _damaged(chance, arguments[at])
                 try:
-                    getattr(NATIVE, name)(*map(_isolated, arguments))
+                    getattr(native, name)(*map(_isolated, arguments))
                 except (ValueError, TypeError, OverflowError):
                     run.outcomes["damaged and refused"] += 1
                 else:

@@ -10,6 +10,7 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import app.kernels
 from sketchcore import kernels
 from tests.fuzz import commands, decoder, foreign, kernel, specs
 
@@ -42,17 +43,19 @@ class Round:
 
 
 def main(last_case, first_seed, rounds, only):
-    native = kernels.active
-    assert Path(last_case).parent in Path(native.__file__).parents, "not the sanitized build"
+    natives = kernels.active, app.kernels.active
+    for native in natives:
+        assert Path(last_case).parent in Path(native.__file__).parents, "not the sanitized build"
     warnings.simplefilter("error", RuntimeWarning)  # NumPy's overflows and NaNs
     sets = [name for name in ("baseline", "avx2", "avx512") if native.use_instructions(name)]
     seeds = range(int(first_seed), int(first_seed) + int(rounds))
-    print(f"seeds {seeds[0]} to {seeds[-1]}, taking turns on {', '.join(sets)}", flush=True)
+    print(f"seeds {seeds[0]} to {seeds[-1]}, rotating through {', '.join(sets)}", flush=True)
     case_file = os.open(last_case, os.O_WRONLY)
     for name in [only] if only else FUZZERS:
         outcomes, started = Counter(), time.monotonic()
         for seed in seeds:
-            native.use_instructions(sets[seed % len(sets)])
+            for native in natives:
+                native.use_instructions(sets[seed % len(sets)])
             FUZZERS[name].fuzz(Round(name, seed, outcomes, case_file))
         faulthandler.cancel_dump_traceback_later()
         assert set(outcomes) == FUZZERS[name].OUTCOMES, f"{name} reached only {set(outcomes)}"

@@ -1,12 +1,6 @@
 /* The format's counter array: zigzag varints, with each run of zeros written as 0 and the run's
  * length less one. */
-#include "kernel.h"
-
-INLINE uint8_t *write_varint(uint8_t *out, uint64_t value) {
-    for (; value >= 128; value >>= 7) *out++ = (uint8_t)(value | 128);
-    *out++ = (uint8_t)value;
-    return out;
-}
+#include "varint.h"
 
 /* NULL unless the bytes are the shortest encoding of a 64-bit number. */
 INLINE const uint8_t *read_varint(const uint8_t *in, const uint8_t *end, uint64_t *value) {
@@ -18,20 +12,6 @@ INLINE const uint8_t *read_varint(const uint8_t *in, const uint8_t *end, uint64_
         if (byte < 128) return byte || !shift ? in : NULL;
     }
     return NULL;
-}
-
-static size_t encode(const int64_t *values, size_t count, uint8_t *start) {
-    uint8_t *out = start;
-    for (size_t i = 0; i < count;) {
-        int64_t value = values[i++];
-        out = write_varint(out, (uint64_t)value << 1 ^ (uint64_t)(value >> 63));
-        if (value == 0) {
-            size_t first = i;
-            while (i < count && values[i] == 0) i++;
-            out = write_varint(out, i - first);
-        }
-    }
-    return (size_t)(out - start);
 }
 
 static Py_ssize_t decode(const uint8_t *start, size_t size, int64_t *values, size_t count) {
@@ -57,7 +37,8 @@ static PyObject *encode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     size_t size, count = COUNT(values, int64_t);
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(10 * count + 2));
     if (!bytes) return NULL;
-    WITHOUT_GIL(count / 8, size = encode(values.buf, count, (uint8_t *)PyBytes_AS_STRING(bytes)));
+    WITHOUT_GIL(count / 8,
+                size = write_counters(values.buf, count, (uint8_t *)PyBytes_AS_STRING(bytes)));
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
@@ -73,7 +54,7 @@ static PyObject *encode_lengths(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(5 * count + 10));
     if (bytes) {
         uint8_t *start = (uint8_t *)PyBytes_AS_STRING(bytes), *out = write_varint(start, count);
-        out += encode(lengths, count, out);
+        out += write_counters(lengths, count, out);
         _PyBytes_Resize(&bytes, out - start); /* leaves NULL if it fails */
     }
     PyMem_Free(lengths);

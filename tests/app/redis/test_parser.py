@@ -5,19 +5,14 @@ import numpy as np
 import pytest
 import redis
 
+from app import kernels
 from app.redis.parser import Parser, commands_of, items_of, run_of, weighted_items_of
-from sketchcore import kernels
-from sketchcore.kernels import twin
 from tests.fuzz import commands as fuzzer
 
 PING = b"*1\r\n$4\r\nPING\r\n"
 NOT_HTTP = "this port speaks the Redis protocol, not HTTP"
 
-
-@pytest.fixture(autouse=True, params=["active", "twin"])
-def kernel(request, monkeypatch):
-    if request.param == "twin":
-        monkeypatch.setattr(kernels, "active", twin)
+pytestmark = pytest.mark.usefixtures("kernel")
 
 
 def packed(*commands):

@@ -8,7 +8,6 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from sketchcore import CountMin, kernel_name
-from sketchcore.core.format import encode_varint
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import encode_key
 from sketchcore.kernels import twin
@@ -26,16 +25,6 @@ seeds = st.integers(0, 2**32 - 1)
 int64s = st.integers(-(2**63), 2**63 - 1) | st.sampled_from([-(2**63), 2**63 - 1, 0, -1])
 # Around the edges of a vector, of a block, and of the size at which the GIL is released.
 batch_sizes = st.integers(0, 20) | st.sampled_from([511, 512, 513, 1025, 4097])
-
-
-@pytest.fixture(params=["baseline", "avx2", "avx512"])
-def compiled(request, native):
-    before = native.instructions()
-    if not native.use_instructions(request.param):
-        pytest.skip(f"this processor lacks {request.param}")
-    assert native.instructions() == request.param
-    yield native
-    native.use_instructions(before)
 
 
 def spans(count):
@@ -85,8 +74,6 @@ def test_lines_split_alike(compiled, seed, size, share_of_ends):
     ends, others = rng.choice([10, 13], size), rng.integers(0, 256, size)
     text = np.where(rng.random(size) < share_of_ends, ends, others).astype(np.uint8).tobytes()
     assert_same(compiled, "count_lines", text)
-    assert_same(compiled, "count_line_ends", text)
-    assert_same(compiled, "count_line_ends", text * 50)
     assert_same(compiled, "split_lines", text, spans(twin.count_lines(text)))
 
 
@@ -120,17 +107,6 @@ def test_counters_encode_alike_and_come_back(compiled, runs):
         decoded = np.zeros_like(values)
         assert module.decode_counters(encoded + b"\1", decoded) == len(encoded)
         assert decoded.tolist() == values.tolist()
-
-
-@examples
-@given(
-    st.lists(st.tuples(st.integers(0, 2**32 - 1), st.sampled_from([0, 1, 128, 129])), max_size=6)
-)
-def test_lengths_encode_as_their_number_and_counters(compiled, runs):
-    lengths = np.array([n for length, zeros in runs for n in [length] + [0] * zeros], np.int64)
-    given_spans = np.stack([0 * lengths, lengths], axis=1).astype(np.uint32)
-    expected = encode_varint(len(lengths)) + twin.encode_counters(lengths)
-    assert compiled.encode_lengths(given_spans) == twin.encode_lengths(given_spans) == expected
 
 
 @settings(examples, max_examples=200)

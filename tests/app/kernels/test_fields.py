@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 
-from sketchcore.kernels import twin
+from app.kernels import twin
 
 
 def split(kernel, text, spans, separator=-1, quoted=False, most=2**31):
