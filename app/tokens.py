@@ -39,6 +39,7 @@ class Grant:
 
 
 EVERYTHING = Grant(frozenset({ADMIN}))
+NO_ACCESS = Grant(frozenset())
 
 
 def check_secret(secret: str, where: str) -> str:

@@ -59,6 +59,7 @@ class Application(FastAPI):
         self.settings = settings
         self.storage: Storage | None = None  # if it was opened ahead of start-up
         self.access = AccessCheck(settings)
+        self.tokens = self.access.tokens
         self.admission = Admission(settings)
         self.metrics = Metrics()
         self.add_route("/openapi.json", self._schema, include_in_schema=False)

@@ -1,0 +1,202 @@
+"""The gate, which every caller passes, whether it came over HTTP or to the Redis port.
+
+A way in finds out who is calling, and opens a `Call`. The gate admits the call if the server has
+room for it and the caller's token allows it, and counts it in the metrics when it ends:
+
+    with Call(gate) as call:
+        try:
+            call.admit("distinct", grant, (READ,), {"name": name})
+            answer = await ...  # anything that call.server can do
+        except Exception as error:
+            failure = call.fail(error)
+
+Answers and failures are plain data, which each way in writes in its own protocol.
+"""
+
+import ipaddress
+import json
+import logging
+import socket
+from collections.abc import Mapping
+from functools import lru_cache
+from time import perf_counter
+from typing import Any, NamedTuple, Self
+
+import orjson
+
+import sketchcore
+from app.errors import OverloadedError, ServiceError, StartupError, bare
+from app.server import Server
+from app.settings import Settings
+from app.telemetry.metrics import Metrics
+from app.tokens import NO_ACCESS, PUSH, Grant, Tokens
+
+log = logging.getLogger("sketchd")
+
+DRAIN_SECONDS = 10  # how long a port that is closing waits for the calls under way
+_STATUS_OF = {sketchcore.UnsupportedError: 400, sketchcore.TooLargeError: 413}
+
+
+class Admission:
+    """Bounds the calls under way and the memory that they hold, so that nothing queues for ever."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._most_requests = settings.max_requests
+        self._most_bytes = settings.max_pending_bytes
+        self.requests = 0
+        self.pending_bytes = 0
+
+    def enter(self) -> None:
+        if self.requests >= self._most_requests:
+            raise OverloadedError(
+                f"{self.requests} requests are under way, the server's max_requests; retry shortly"
+            )
+        self.requests += 1
+
+    def charge(self, size: int, held: int) -> None:
+        """Count `size` more bytes against a caller that holds `held` already.
+
+        If no one else holds any memory, the caller is not refused, since a retry could not help.
+        """
+        if size > 0 and self.pending_bytes > max(held, self._most_bytes - size):
+            raise OverloadedError(
+                "requests under way hold the server's max_pending_bytes; retry shortly"
+            )
+        self.pending_bytes += size
+
+    def leave(self, held: int) -> None:
+        self.requests -= 1
+        self.pending_bytes -= held
+
+
+class Gate:
+    """What all the ports of one server share."""
+
+    server: Server  # set while the server is running
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.tokens = Tokens(settings)
+        self.admission = Admission(settings)
+        self.metrics = Metrics()
+
+
+class Failure(NamedTuple):
+    """An error as a caller is told of it."""
+
+    status: int  # as HTTP numbers it
+    code: str
+    detail: str
+    field: str | None = None  # if two specs are incompatible, the field in which they differ
+
+
+def failure_of(error: Exception) -> Failure:
+    """What to tell the caller. An error that is the server's own fault is also logged."""
+    if isinstance(error, sketchcore.IncompatibleError):
+        return Failure(409, error.code, str(error), error.field)
+    if isinstance(error, sketchcore.SketchError):
+        return Failure(_STATUS_OF.get(type(error), 422), error.code, str(error))
+    if isinstance(error, ServiceError):
+        if error.status >= 500 and error.status != 501 and not isinstance(error, OverloadedError):
+            log.error("%s", error)
+        return Failure(error.status, error.code, str(error))
+    log.error("a request failed", exc_info=error)
+    return Failure(500, "internal", "the server failed; its log has the cause")
+
+
+class Call:
+    """One request's passage through the gate, from its arrival until its reply has been sent."""
+
+    def __init__(self, gate: Gate) -> None:
+        self.gate = gate
+        self.server = gate.server
+        self.grant = NO_ACCESS
+        self.status = 200  # for the metrics
+        self._operation: str | None = None  # set once the call has been given room
+        self._held_bytes = 0
+
+    def __enter__(self) -> Self:
+        self._began = perf_counter()
+        return self
+
+    def __exit__(self, error_type: object, error: object, traceback: object) -> None:
+        if self._operation:
+            self.gate.admission.leave(self._held_bytes)
+        self.gate.metrics.record_request(
+            self._operation or "none", 500 if error else self.status, perf_counter() - self._began
+        )
+
+    def admit(
+        self, operation: str, grant: Grant, scopes: tuple[str, ...], names: Mapping[str, str]
+    ) -> None:
+        """Refuse the call unless there is room for it and `grant` allows it.
+
+        The grant needs one of `scopes`, if there are any. `names` holds the sketch or stream that
+        the call is about under "name", and its site under "site".
+        """
+        self.gate.admission.enter()
+        self._operation, self.grant = operation, grant
+        if scopes == (PUSH,):
+            grant.require_scope(f"{PUSH}:{names['site']}")
+        elif scopes:
+            grant.require_scope(*scopes)
+        if "name" in names:
+            grant.require_name(names["name"])
+
+    def charge(self, size: int) -> None:
+        """Count memory against this call until it ends."""
+        self.gate.admission.charge(size, self._held_bytes)
+        self._held_bytes += size
+
+    def fail(self, error: Exception) -> Failure:
+        failure = failure_of(error)
+        self.status = failure.status
+        bare(error)
+        return failure
+
+
+def encode_json(answer: Any) -> bytes:
+    try:
+        return orjson.dumps(answer)
+    except TypeError:
+        # orjson refuses integers past 64 bits, and a lone surrogate that a caller sent.
+        return json.dumps(answer, separators=(",", ":")).encode()
+
+
+@lru_cache(maxsize=1024)
+def ip_address_of(text: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        address = ipaddress.ip_address(text)
+    except ValueError:
+        return None
+    return getattr(address, "ipv4_mapped", None) or address
+
+
+def is_loopback(text: str) -> bool:
+    address = ip_address_of(text)
+    return address is not None and address.is_loopback
+
+
+def bind(settings: Settings, port: int) -> socket.socket:
+    """A listening socket. A server without tokens may listen only on loopback, unless told to."""
+    is_guarded = bool(Tokens(settings))
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        found = socket.getaddrinfo(settings.host, port, family, socket.SOCK_STREAM)
+        address = found[0][4]
+        if not (is_guarded or settings.allow_unauthenticated or is_loopback(str(address[0]))):
+            raise StartupError(
+                f"without a token, anyone who can reach {settings.host} could read and erase every "
+                "sketch; give --token, or --allow-unauthenticated if the network is trusted"
+            )
+        listening = socket.create_server(address, family=family, backlog=2048)
+    except OSError as error:
+        raise StartupError(
+            f"cannot listen on {settings.host} port {port}: {error.strerror}"
+        ) from None
+    listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    if hasattr(socket, "TCP_USER_TIMEOUT"):
+        # The system then drops a client that has stopped reading its reply.
+        milliseconds = int(1000 * settings.client_timeout)
+        listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
+    return listening
