@@ -15,6 +15,7 @@ from app.ledger.receipts import Reply
 from app.server import Server
 from app.service.parameters import (
     AskParameters,
+    Closed,
     QuantileParameters,
     RankParameters,
     SeriesParameters,
@@ -124,3 +125,10 @@ async def mean(server: Server, subject: Subject, query: AskParameters) -> Reply:
 async def rank(server: Server, subject: Subject, query: RankParameters) -> Reply:
     """The share of the values that are at or under each given one."""
     return await server.questions.ask(subject, query.subset, asking.rank(query.value))
+
+
+@_question("sites")
+async def list_sites(server: Server, subject: Subject, query: Closed) -> Reply:
+    """The sites that have a share in this sketch."""
+    assert isinstance(subject, str)  # a merge has no sites of its own
+    return await server.sites.list(subject)
