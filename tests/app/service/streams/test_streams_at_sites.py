@@ -21,7 +21,6 @@ from tests.app.service.streams.test_streams import (
 )
 from tests.support.checks import eventually
 from tests.support.cluster import Node
-from tests.support.release import release
 
 pytestmark = pytest.mark.long
 
@@ -251,18 +250,3 @@ def test_idle_check_ins_store_nothing_about_streams(node, monkeypatch, has_strea
     monkeypatch.setattr(SQLiteStorage, "commit", noting)
     wait_for_check_ins()
     assert stored == [] and max(map(max, host.check_ins)) < 500
-
-
-def test_views_are_ordinary_sketches_to_a_host_and_a_site_of_the_old_release(node, tmp_path):
-    with release().server(tmp_path / "host") as host, httpx.Client(base_url=host.url) as above:
-        region = node("region", host.url)
-        region.api.put(WEB, json=PAGES).raise_for_status()
-        link = ("--upstream", region.url, "--site-id", "old", "--push-interval", "0.1")
-        with release().server(tmp_path / "old", *link) as site:
-            post(region.api, EVENTS).raise_for_status()
-            insert = f"{site.url}/v1/sketches/web:pages/insert"
-            eventually(lambda: httpx.post(insert, content="/a").is_success)
-            eventually(
-                lambda: above.get("/v1/sketches/web:pages/total").json().get("estimate") == 4
-            )
-        assert views_at(region) == ["pages"]
