@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from app.kernels.twin.json import JSON_DEEPEST
 from app.ledger.streams import Stream
 from app.readers.cells.conditions import is_among, quantities_in
 from app.readers.cells.time_parser import TimeParser, UnclearTimeError
@@ -21,7 +22,6 @@ from app.settings import Settings
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
-from sketchcore.kernels.layout import JSON_DEEPEST
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.streams.definition import NO_NUMBER, View, number_text
 
