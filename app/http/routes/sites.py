@@ -9,8 +9,7 @@ from app.http.operations import Group
 from app.http.responses import Answer
 from app.http.schemas.parameters import PushParameters
 from app.http.schemas.replies import Pushed, SiteList, UpstreamStatus
-from app.sites.host.check_in import CheckIn, HostState
-from app.sites.messages import Push
+from app.sites.messages import CheckIn, HostState, Push
 from app.tokens import ADMIN, PUSH, READ
 
 group = Group("sites")

@@ -129,6 +129,7 @@ def test_a_prefix_also_covers_lists_sources_and_comparisons(guarded):
     ):
         assert_problem(refused, 403, "forbidden", "team:")
     call = {"server_id": "s", "sketches": [{"name": "other", "spec": {"kind": "kmv"}}]}
+    call["scope"] = {"names": ["team:a", "hits"]}
     state = guarded.post("/v1/sites/north/check-in", json=call).json()
     assert ([s["name"] for s in state["sketches"]], list(state["refused"])) == (
         ["team:a"],
