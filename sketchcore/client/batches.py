@@ -10,6 +10,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from sketchcore import kernels
 from sketchcore.client.exchange import Body
 from sketchcore.core.format import MAGIC
 from sketchcore.core.keys import Batch, Keys, encode_key, is_one_key
@@ -54,7 +55,10 @@ def _cut(wholes: Iterable[Batch], size: int) -> Iterator[Batch]:
 
 
 def cut_by_bytes(batch: Batch) -> Iterator[Batch]:
-    ends = np.cumsum(_row_bytes(batch), dtype=np.int64)
+    ends = _row_bytes(batch).cumsum(dtype=np.int64)
+    if not len(batch) or ends.item(-1) <= MAX_BATCH_BYTES:
+        yield batch
+        return
     start = 0
     while start < len(batch):
         before = ends[start - 1] if start else 0
@@ -73,6 +77,8 @@ def _row_bytes(batch: Batch) -> NDArray[Any]:
 
 
 def part_of(batch: Batch, start: int, stop: int) -> Batch:
+    if start == 0 and stop >= len(batch):
+        return batch
     if isinstance(batch, Numbers | Labelled):
         return batch.select(slice(start, stop))
     weights = None if batch.weights is None else batch.weights[start:stop]
@@ -154,7 +160,7 @@ def encode(batch: Batch) -> Body:
         is_mistakable = (
             lines.startswith(_SIGNATURES) or is_theta(lines) or _LOOKS_LIKE_JSON.match(lines)
         )
-        if not is_mistakable and np.array_equal(Batch.of_lines(lines).lengths(), batch.lengths()):
+        if not is_mistakable and _are_equal(Batch.of_lines(lines).lengths(), batch.lengths()):
             return Body(lines, "text/plain; charset=binary")
     return Body(orjson.dumps(key_fields(batch)), "application/json")
 
@@ -181,17 +187,21 @@ def label_fields(batch: Labelled) -> dict[str, Any]:
 
 
 def _as_lines(batch: Batch) -> bytes:
-    starts, ends = batch.spans.T
-    first, last = int(starts[0]), int(ends[-1])
+    spans = batch.spans
+    first, last = spans.item(0), spans.item(-1)
     if batch.is_text and last - first <= 2 * MAX_BATCH_BYTES:
         return batch.data[first:last]
-    if not np.array_equal(starts[1:], ends[:-1]):
+    if not _are_equal(spans[1:, 0], spans[:-1, 1]):
         return b"\n".join(batch.key_list())
-    lines = np.full(last - first + len(batch), ord("\n"), np.uint8)
-    in_a_key = np.ones(len(lines), np.bool_)
-    in_a_key[ends + np.arange(len(batch)) - first] = False
-    lines[in_a_key] = np.frombuffer(batch.data, np.uint8)[first:last]
-    return lines.tobytes()
+    # The keys lie end to end. Put a line end after the last, and gather it after each key.
+    pieces = np.empty((len(spans), 2, 2), np.uint32)
+    pieces[:, 0], pieces[:, 1] = spans - first, (last - first, last - first + 1)
+    return kernels.active.gather_spans(batch.data[first:last] + b"\n", pieces.reshape(-1, 2), 1)
+
+
+def _are_equal(first: NDArray[np.uint32], second: NDArray[np.uint32]) -> bool:
+    """As `np.array_equal`, which takes several times as long for the few keys of most calls."""
+    return first.tobytes() == second.tobytes()
 
 
 def value_batches(values: Values, weights: Weights | None, size: int) -> Iterator[Batch]:

@@ -56,6 +56,7 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
         if not isinstance(timeout, httpx.Timeout | None) and not 0 < timeout < 1e9:
             raise InputError(f"timeout is a positive number of seconds, not {timeout!r}")
         self._base_url = parse_url(url)
+        self._url_prefix = str(self._base_url.copy_with(fragment=None)).removesuffix("/")
         self.url = str(self._base_url.copy_with(username=None, password=None)).rstrip("/")
         self.retries, self.batch_size = retries, batch_size
         self._token, self._timeout, self._transport = token, timeout, transport
@@ -66,7 +67,6 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
 
     def _connect(self) -> None:
         self._http: HttpT = self._http_type(
-            base_url=self._base_url,
             headers=token_headers(self._token),
             timeout=self._timeout,
             verify=self._tls,
@@ -122,7 +122,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
                 reply = None
                 try:
                     if isinstance(step, Call):
-                        reply = http.send(step.request(http))
+                        reply = http.send(step.request(http, self._url_prefix))
                     else:
                         time.sleep(step)
                 except BaseException as error:
@@ -183,7 +183,7 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
                 reply = None
                 try:
                     if isinstance(step, Call):
-                        reply = await http.send(step.request(http))
+                        reply = await http.send(step.request(http, self._url_prefix))
                     else:
                         await asyncio.sleep(step)
                 except BaseException as error:

@@ -8,9 +8,10 @@ import hashlib
 import json
 import random
 import re
-import uuid
+import secrets
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeAlias, TypeVar
 
 import httpx
@@ -28,6 +29,8 @@ _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 PROVES_NOT_APPLIED = frozenset({"not_found", "incompatible", "overflow", "unsupported"})
 _HEADER_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 _jitter = random.SystemRandom()  # leaves the program's own seeded generator alone
+# Parsing a URL is a tenth of a small request's cost, and programs use the same few paths.
+_parsed_url = lru_cache(maxsize=1024)(httpx.URL)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,20 +57,25 @@ class Call:
     idempotency_key: str | None = None  # every write has one
     gives_json: bool = True
 
-    def request(self, http: httpx.Client | httpx.AsyncClient) -> httpx.Request:
-        headers = {"Content-Type": self.body.media_type} if self.body else {}
-        if self.body and self.body.encoding:
-            headers["Content-Encoding"] = self.body.encoding
+    def request(self, http: httpx.Client | httpx.AsyncClient, base_url: str) -> httpx.Request:
+        """As `http.build_request` would, without its copies of the URL, headers and cookies."""
+        headers = http.headers.raw
+        if self.body:
+            headers.append((b"Content-Type", self.body.media_type.encode()))
+            if self.body.encoding:
+                headers.append((b"Content-Encoding", self.body.encoding.encode()))
         if self.idempotency_key:
-            headers["Idempotency-Key"] = self.idempotency_key
-        # Given the path as text, httpx would check each of its characters twice.
-        path = http.base_url.raw_path + self.path.lstrip("/").encode()
-        return http.build_request(
+            headers.append((b"Idempotency-Key", self.idempotency_key.encode()))
+        path, _, query = self.path.partition("?")
+        url = _parsed_url(base_url + path)
+        return httpx.Request(
             self.method,
-            http.base_url.copy_with(raw_path=path),
+            url.copy_with(query=query.encode()) if query else url,
             params={k: v for k, v in self.parameters.items() if v is not None} or None,
             content=self.body.content if self.body else None,
             headers=headers,
+            cookies=http.cookies,
+            extensions={"timeout": http.timeout.as_dict()},
         )
 
 
@@ -80,7 +88,7 @@ def fits_a_header(value: object) -> bool:
 
 def write_key(given: str | None = None) -> str:
     if given is None:
-        return uuid.uuid4().hex
+        return secrets.token_hex(16)
     if not fits_a_header(given) or len(given) > 255:
         raise InputError(
             "an idempotency_key has 1 to 255 printable ASCII characters, and no space at either end"

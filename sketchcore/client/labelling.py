@@ -22,7 +22,7 @@ def with_labels(batches: Iterator[Batch], labels: Labels | None) -> Iterator[Bat
         for part in parts:
             own = select_rows(columns.values(), slice(start, start + len(part)), count)
             batch = Labelled(part, dict(zip(columns, own, strict=True)))
-            yield from cut_by_bytes(batch) if count else [batch]
+            yield from cut_by_bytes(batch)
             start += len(part)
 
 

@@ -12,7 +12,13 @@ from hypothesis import strategies as st
 import sketchcore
 from app.http.decoding import decode_keys
 from app.settings import Settings
-from sketchcore.client import ForbiddenError, NotFoundError, UnauthorizedError, UnavailableError
+from sketchcore.client import (
+    Client,
+    ForbiddenError,
+    NotFoundError,
+    UnauthorizedError,
+    UnavailableError,
+)
 from sketchcore.client.batches import encode, key_batches, line_batches
 from sketchcore.core.keys import Batch
 from tests.support.checks import sketch_of
@@ -142,3 +148,23 @@ def test_a_key_that_starts_as_a_theta_sketch_is_still_a_key():
     key = sketchcore.KMV().to_theta()
     body = encode(Batch.of([key]))
     assert decode_keys(body.content, body.media_type, SETTINGS).key_list() == [key]
+
+
+def test_a_request_has_the_url_token_timeout_and_cookies_of_its_client():
+    requests = []
+
+    def balancer(request):
+        requests.append(request)
+        return httpx.Response(200, json={"applied": 1}, headers={"Set-Cookie": "replica=2"})
+
+    transport = httpx.MockTransport(balancer)
+    with Client("http://127.0.0.1:1/a b/", token="t", timeout=7, transport=transport) as client:
+        client.insert("hits", "a")
+        client.insert("hits", "a", at=5)
+    first, second = requests
+    assert first.url.raw_path == b"/a%20b/v1/sketches/hits/insert"
+    assert float(second.url.params["at"]) == 5
+    assert (second.headers["authorization"], second.headers["cookie"]) == ("Bearer t", "replica=2")
+    assert second.extensions["timeout"] == httpx.Timeout(7).as_dict()
+    assert len(second.headers.get_list("idempotency-key")) == 1
+    assert first.headers["idempotency-key"] != second.headers["idempotency-key"]
