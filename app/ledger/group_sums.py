@@ -1,14 +1,13 @@
 """The sum for a grouped sketch, which is too large to make again for each small change."""
 
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Mutation
 from app.ledger.share_sums import ShareSums, Terms
-from app.ledger.shares import Term, add_up, within
+from app.ledger.shares import Term, add_up
 from sketchcore.core.base import AnySketch
-from sketchcore.groups.grouped import HasGroups
 
 
 class GroupSums(ShareSums):
@@ -36,7 +35,7 @@ class GroupSums(ShareSums):
     def shift(self, change: list[Term], total_change: int, own: AnySketch, terms: Terms) -> None:
         super().shift(change, total_change, own, terms)
         # Subtracting an old share would not take back the doubt that its overflow had cast.
-        running = cast(HasGroups | None, self._running)
+        running = self._running
         if running is not None and (running.has_overflowed or not own.shape.merges_exactly()):
             self.forget()
 
@@ -56,7 +55,7 @@ class GroupSums(ShareSums):
         if (running := self._running) is None:
             return
         is_tight = running.full_bytes + increment.full_bytes > self._size_limit
-        within(running, self._size_limit).merge_admitted(increment)
+        running.limited_to(self._size_limit).merge_admitted(increment)
         # A group's sketch that overflows is taken to hold no deletes, which an increment's may.
         tables = increment.tables(None).values()
         if is_tight and running.linear and any(table.store.sketches for table in tables):
@@ -64,6 +63,6 @@ class GroupSums(ShareSums):
 
     def _running_sum(self, own: AnySketch, terms: Terms) -> AnySketch:
         if self._running is None:
-            self._running = add_up(terms(), within(own.copy(), self._size_limit))
+            self._running = add_up(terms(), own.copy().limited_to(self._size_limit))
         assert self._running is not None
-        return within(self._running, self._size_limit)
+        return self._running.limited_to(self._size_limit)

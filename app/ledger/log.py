@@ -19,18 +19,17 @@ docs/format.md, each operation is a varint tag and:
 
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 import sketchcore
 from app.ledger.shares import exact_total
-from sketchcore import CountMin, Windowed, kernels
+from sketchcore import kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_count, encode_varint, require
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
-from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.labels import Labelled
 from sketchcore.kinds.quantiles.numbers import Numbers
 
@@ -74,16 +73,10 @@ class Count(NamedTuple):
     bucket: int | None = None  # of a window, chosen once so that a replay needs no clock
 
     def apply(self, sketch: AnySketch) -> AnySketch:
-        if self.bucket is not None:
-            if self.delete:
-                sketch.require_linear("delete")
-            batch = self.batch.negated() if self.delete else self.batch
-            require(isinstance(sketch, Windowed), "a log entry names a bucket of no window")
-            cast(Windowed, sketch).insert_into(self.bucket, batch)
-        elif self.delete:
-            sketch.delete(self.batch)
+        if self.delete:
+            sketch.delete_from(self.bucket, self.batch)
         else:
-            sketch.insert(self.batch)
+            sketch.insert_into(self.bucket, self.batch)
         return sketch
 
     def total_change(self) -> int:
@@ -121,14 +114,7 @@ class CountInOrder(Count):
     __slots__ = ()
 
     def apply(self, sketch: AnySketch) -> AnySketch:
-        is_listing = sketch.kind == CountMin.kind and not isinstance(sketch, HasGroups)
-        require(is_listing, "a log entry lists keys in a sketch that cannot")
-        if self.bucket is None:
-            require(isinstance(sketch, CountMin), "a log entry names no bucket of a window")
-            cast(CountMin, sketch).insert_in_order(self.batch)
-        else:
-            require(isinstance(sketch, Windowed), "a log entry names a bucket of no window")
-            cast(Windowed, sketch).insert_in_order_into(self.bucket, self.batch)
+        sketch.insert_in_order_into(self.bucket, self.batch)
         return sketch
 
     def _tag_of_keys(self) -> bytes:
@@ -165,9 +151,7 @@ class WithinSize(NamedTuple):
     limit: int
 
     def apply(self, sketch: AnySketch) -> AnySketch:
-        require(isinstance(sketch, HasGroups), "a log entry limits a sketch without labels")
-        cast(HasGroups, sketch).size_limit = self.limit
-        return self.operation.apply(sketch)
+        return self.operation.apply(sketch.limited_to(self.limit))
 
     def total_change(self) -> int:
         return self.operation.total_change()

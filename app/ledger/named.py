@@ -14,14 +14,12 @@ from app.ledger.log import Mutation, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import ShareSums
 from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
-from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import require
 from sketchcore.factory import TTL_FIELD, empty_of
-from sketchcore.groups.grouped import HasGroups
 
 # Copying or encoding a larger sketch takes over a millisecond.
 LARGE_BYTES = 2**19
@@ -93,7 +91,7 @@ class NamedSketch:
 
     @property
     def has_groups(self) -> bool:
-        return isinstance(self.own, HasGroups)
+        return bool(self.own.labels)
 
     @property
     def size_limit(self) -> int:
@@ -117,7 +115,7 @@ class NamedSketch:
         """The sketch that answers questions: own counts plus every share."""
         if not self.sums:
             return self.own
-        if any(map(has_gone_back, (self.own, *self.sums.sketches()))):
+        if any(each.has_rewound() for each in (self.own, *self.sums.sketches())):
             self.sums.forget()  # the sum left out the pushes that came while it was ahead
         return self.sums.view(self.own, self._terms)
 
@@ -140,7 +138,7 @@ class NamedSketch:
     def has_overflowed(self) -> bool:
         """As far as memory shows: a sum of shares may be made only when it is asked."""
         sketches = [self.own, *(self.sums.sketches() if self.sums else ())]
-        return any(isinstance(each, HasGroups) and each.has_overflowed for each in sketches)
+        return any(each.has_overflowed for each in sketches)
 
     def apply(self, operation: Mutation) -> None:
         """Change the own counts, or raise and change nothing."""

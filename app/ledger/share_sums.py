@@ -9,7 +9,6 @@ from typing import Self
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Mutation
 from app.ledger.shares import Term, add_up, exact_total
-from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.core.weights import checked_total
 from sketchcore.factory import empty_of
@@ -81,7 +80,8 @@ class ShareSums:
     def shift(self, change: list[Term], total_change: int, own: AnySketch, terms: Terms) -> None:
         """Follow a change to the shares, given as terms to add, before `terms` shows it."""
         # A window's sum would remember how far a share that is now gone had moved it on.
-        reaches = [(s.newest_bucket, weight) for s, weight in change if isinstance(s, Windowed)]
+        added = max((each.newest_bucket for each, weight in change if weight > 0), default=0)
+        goes_back = any(each.newest_bucket > added for each, _ in change)
         running = None
         if own.linear:
             (first, weight), *rest = change  # a write may be applied again, so keep its sketch
@@ -95,7 +95,7 @@ class ShareSums:
             checked_total((exact_total(own) or 0) + self.total + total_change)
         self.total += total_change
         self.forget()
-        if not reaches or max(reaches)[1] > 0:
+        if not goes_back:
             self._running = running
 
     def _running_sum(self, own: AnySketch, terms: Terms) -> AnySketch:

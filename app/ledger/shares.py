@@ -6,7 +6,6 @@ import sketchcore
 from app.errors import DamagedError
 from app.storage.records import Share
 from sketchcore.core.base import AnySketch
-from sketchcore.groups.grouped import HasGroups
 
 # The site id of a restored server's own earlier epochs. No real site can have it.
 SELF = ""
@@ -31,13 +30,6 @@ def counted_total(share: Share) -> int:
     return (share.total or 0) - share.baseline_total if share.state == "counted" else 0
 
 
-def within(sketch: AnySketch, size_limit: int) -> AnySketch:
-    """The same sketch. If it has groups, what is added past that size will overflow."""
-    if isinstance(sketch, HasGroups):
-        sketch.size_limit = size_limit
-    return sketch
-
-
 def read_share(name: str, share: Share, data: bytes) -> AnySketch:
     try:
         return sketchcore.from_bytes(data)
@@ -51,9 +43,9 @@ def read_share(name: str, share: Share, data: bytes) -> AnySketch:
 def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
     """All that was pushed in the share's epoch."""
     assert share.data
-    whole = within(read_share(name, share, share.data), size_limit)
+    whole = read_share(name, share, share.data).limited_to(size_limit)
     parts: Iterable[AnySketch] = (read_share(name, share, part) for part in share.parts or ())
-    if share.parts and isinstance(whole, sketchcore.Windowed):
+    if share.parts and whole.has_window:
         parts = [add_in_pairs(parts, size_limit)]
     add_up(((part, 1) for part in parts), whole)
     return whole
@@ -71,7 +63,7 @@ def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterat
     for share in shares:
         if share.state == "counted" and share.data:
             pushed = pushed_sketch(name, share, size_limit)
-            if share.baseline and isinstance(pushed, HasGroups):
+            if share.baseline and pushed.labels:
                 # At once, so that groups which were reset take no place in the sum.
                 pushed.merge_admitted(read_share(name, share, share.baseline), -1)
                 yield pushed, 1
@@ -85,7 +77,7 @@ def add_in_pairs(sketches: Iterable[AnySketch], size_limit: int) -> AnySketch:
     """The sum of one or more, made in them. One by one, a window would copy it for each."""
     sums: list[AnySketch] = []
     for count, sketch in enumerate(sketches, 1):
-        sums.append(within(sketch, size_limit))
+        sums.append(sketch.limited_to(size_limit))
         while count % 2 == 0:
             sums[-2].merge_admitted(sums.pop())
             count //= 2

@@ -1,12 +1,20 @@
-"""What every kind of sketch has in common."""
+"""The base class of every sketch, and so the one interface that callers use.
+
+A plain sketch has no labels and no window. The wrappers in `groups` and `windows` add those to any
+kind, and are sketches themselves. `Sketch` has methods for both, with the behaviour that is right
+for a plain sketch, so a caller need not find out which sort it holds.
+"""
 
 from __future__ import annotations
 
 import copy
 import threading
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Generic, Self, TypeAlias, TypeVar, overload
+from collections.abc import Callable, Collection, Iterable
+from datetime import datetime
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar, overload
+
+import numpy as np
 
 from sketchcore.core import blueprints
 from sketchcore.core.answers import (
@@ -17,6 +25,7 @@ from sketchcore.core.answers import (
     Quantiles,
     Ranks,
     Recovery,
+    Span,
     Top,
     check_top_arguments,
     one_key,
@@ -25,7 +34,7 @@ from sketchcore.core.answers import (
     unweighted,
 )
 from sketchcore.core.blueprints import Blueprint
-from sketchcore.core.format import Envelope, PayloadReader, Writer, seal, unseal
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require, seal, unseal
 from sketchcore.core.intake import Intake
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
@@ -37,14 +46,26 @@ from sketchcore.errors import (
     TooLargeError,
     UnsupportedError,
 )
+from sketchcore.kernels.arrays import Floats, Int64s
 
 T = TypeVar("T")
 SpecT = TypeVar("SpecT", bound=Spec)
+Moment: TypeAlias = int | float | str | datetime  # Unix seconds, or RFC 3339 text
 
 MEASURES = ("inner_product", "union", "intersection", "difference", "jaccard")
 
 _NOT_COPIED = frozenset({"_blueprint", "_lock", "_pending"})
 _IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes, Estimate})
+_NO_ROWS = np.empty(0, np.int64)
+
+
+class Placement(NamedTuple):
+    """Where some rows belong in time."""
+
+    buckets: Int64s | int | None  # one for each row, one for them all, or None without a window
+    late: Int64s = _NO_ROWS  # the positions of the rows that are older than the window
+    ahead: Int64s = _NO_ROWS  # the positions of the rows that are too far in the future
+    extent: str = ""  # describes the window for an error message, if any row is outside it
 
 
 class Sketch(Intake, Generic[SpecT]):
@@ -60,6 +81,9 @@ class Sketch(Intake, Generic[SpecT]):
     object_bytes: ClassVar[int] = 700  # about what an object takes beside its `nbytes`
 
     window_type: ClassVar[type | None] = None  # if a window over it needs a class of its own
+
+    has_window: ClassVar[bool] = False
+    labels: tuple[str, ...] = ()
 
     shape: SpecT
     seed: int
@@ -207,6 +231,14 @@ class Sketch(Intake, Generic[SpecT]):
     def most_growth(self, keys: int) -> int:
         """For a spec that `grows`: the most bytes that so many more keys can add."""
         return 0
+
+    def grown_bytes(self) -> int:
+        """For a spec that `grows`: `full_bytes`, with any overflow group, which has no limit."""
+        return self.full_bytes
+
+    def most_growth_by(self, bucket: int | None, batch: Batch) -> int:
+        """The most that `insert_into` with these arguments can add to `grown_bytes`."""
+        return self.most_growth(len(batch))
 
     def magnitude(self) -> int:
         """No counter, and not the total, is larger in size. For kinds with an exact total."""
@@ -409,6 +441,124 @@ class Sketch(Intake, Generic[SpecT]):
         """In an order that cannot deadlock."""
         ours, theirs = self._lock, other._lock
         return (ours, theirs) if id(ours) < id(theirs) else (theirs, ours)
+
+    # Groups. A plain sketch has none, and refuses whatever names a label.
+
+    def require_labels(self, names: Collection[str]) -> None:
+        """Refuse rows that have these labels, unless they are exactly this sketch's."""
+        if names:
+            raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+
+    def where(self, labels: Any = None, /, **more: Keys) -> Any:
+        """A `Selection` of the groups that match."""
+        raise UnsupportedError(
+            'where and by need a sketch created with "labels", and this has none'
+        )
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether any row has gone to the overflow group."""
+        return False
+
+    def labels_in_use(self) -> set[str]:
+        """The labels to which some stored row gave a value that is not empty."""
+        return set()
+
+    def limited_to(self, size: int) -> Self:
+        """This same sketch. From now on, rows that would grow its groups past `size` overflow."""
+        return self
+
+    # Time. A write first asks for its bucket and then counts in it, so that a log can record the
+    # bucket and be replayed without a clock. A plain sketch's bucket and span are both None.
+
+    def require_window(self, asked: str) -> Any:
+        """The spec's `Window`. Without one, the error says that `asked` needs it."""
+        raise UnsupportedError(f'{asked} needs a sketch created with a "window", and this has none')
+
+    def bucket_for(self, batch: Batch, at: Moment | None, delete: bool = False) -> int | None:
+        """The bucket for a write at one time, by default now. A time outside is refused."""
+        if at is not None:
+            self.require_window("at")
+        return None
+
+    def place(self, seconds: Floats | None) -> Placement:
+        """The buckets for rows that each have a Unix time, or else are all counted now."""
+        return Placement(None)
+
+    def insert_into(self, bucket: int | None, batch: Batch) -> None:
+        """Count a batch in the bucket that it was given, whatever the clock says now."""
+        if bucket is not None:
+            self.require_window("a bucket")
+        self.insert(batch)
+
+    def delete_from(self, bucket: int | None, batch: Batch) -> None:
+        """Undo the `insert_into` of the same arguments."""
+        if bucket is not None:
+            self.require_window("a bucket")
+        self.delete(batch)
+
+    def insert_in_order_into(self, bucket: int | None, batch: Batch) -> None:
+        """As `insert_into`, through `insert_in_order`."""
+        if bucket is not None:
+            self.require_window("a bucket")
+        self.insert_in_order(batch)
+
+    def insert_in_order(self, batch: Batch) -> None:
+        """Insert keys as if one at a time. Only a count_min without labels can."""
+        raise UnsupportedError(f"this {self.kind} cannot insert keys in order")
+
+    @property
+    def newest_bucket(self) -> int:
+        """The number of the latest bucket that was written, or 0."""
+        return 0
+
+    def span(
+        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Span | None:
+        """The whole buckets that cover the `last` seconds, or `start` to `end`, or else all."""
+        if not (last is None and start is None and end is None):
+            self.require_window("last, from or to")
+        return None
+
+    def during(self, span: Span | None) -> AnySketch:
+        """A sketch without a window that answers for a `span`. The caller must not change it."""
+        return self
+
+    def everything(self) -> AnySketch:
+        """A plain sketch of all groups and all buckets. The caller must not change it."""
+        return self
+
+    # The clock, which only a window reads. `windows/ring.py` says how it survives a wrong one.
+
+    def is_ahead(self) -> bool:
+        """Whether it has a bucket further in the future than a clock's usual error explains."""
+        return False
+
+    def require_not_ahead(self) -> None:
+        """Refuse a sketch from a clock so far ahead that merging it would push buckets out."""
+
+    def note_creation(self, created_at: float) -> None:
+        """Tell a loaded sketch its age, by which it knows a corrected clock from a slow one."""
+
+    def has_rewound(self) -> bool:
+        """Whether it has followed a jump of the clock since `note_stored`.
+
+        A log of its writes cannot repeat that, so whoever keeps one must store the sketch whole.
+        """
+        return False
+
+    def note_stored(self) -> None:
+        """Tell the sketch that its present state is being stored whole."""
+
+    def hidden_state(self) -> bytes:
+        """What it keeps in case the clock is wrong, which `to_bytes` leaves out. Often empty."""
+        return b""
+
+    def restore_hidden_state(self, data: bytes | memoryview) -> None:
+        """Give `hidden_state` back to a sketch that was just read from its bytes."""
+        require(not data, "it has hidden buckets and no window")
+
+    # Encoding and copying.
 
     def to_bytes(self) -> bytes:
         """The portable encoding. Equal states give equal bytes."""

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, Self, cast
 
 from sketchcore.core.answers import Estimate, Novelty, Span
-from sketchcore.core.base import AnySketch, LinearSketch
+from sketchcore.core.base import AnySketch, LinearSketch, SpecT
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights, checked_total
 from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError
-from sketchcore.groups.labels import Labelled, Labels, in_order, label, select_rows
-from sketchcore.groups.membership import novelty_in
+from sketchcore.groups.labels import Labelled, Labels, in_order, label, require_exactly, select_rows
+from sketchcore.groups.membership import most_growth_of, novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
 from sketchcore.groups.table import Table
@@ -27,48 +28,49 @@ _PIECE = 2**19  # rows. Groups are admitted a piece at a time, so a stored log's
 _SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counter can overflow
 
 
-class HasGroups:
+class HasGroups(LinearSketch[SpecT]):
     """What a grouped sketch offers, with or without a window."""
 
-    size_limit: int
+    grouping: GroupedSpec
+    size_limit: int  # past this `size`, rows go to the overflow group. It is no part of the bytes.
+
+    @abstractmethod
+    def tables(self, span: Span | None) -> dict[int, Table]:
+        """The tables of a span's buckets, oldest first. The caller holds the lock."""
 
     @property
-    def has_overflowed(self: Any) -> bool:
-        """Whether any row has gone to the overflow group."""
+    def has_overflowed(self) -> bool:
         with self._lock:
             return any(table.has_spilled for table in self.tables(None).values())
 
-    def most_rows(self: Any) -> int:
-        """No `by` gives more."""
-        with self._lock:
-            return sum(table.count + table.has_spilled for table in self.tables(None).values())
+    def limited_to(self, size: int) -> Self:
+        self.size_limit = size
+        return self
 
-    def where(self: Any, labels: Labels | None = None, /, **more: Keys) -> Selection:
+    def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
         """The groups that match. Each label takes a value, or several as alternatives."""
         return Selection(self, {}).where(labels, **more)
 
     def by(
-        self: Any, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0
+        self, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0
     ) -> By:
         """An answer for each combination of these labels' values, or of all the labels'."""
         return Selection(self, {}).by(*labels, order=order, limit=limit, offset=offset)
 
-    @property
-    def labels(self: Any) -> tuple[str, ...]:
-        names: tuple[str, ...] = self.grouping.labels
-        return names
+    def require_labels(self, names: Collection[str]) -> None:
+        require_exactly(names, self.labels)
 
-    def labelled(self: Any, items: Any, weights: Weights | None, labels: Labels | None) -> Labelled:
+    def labelled(self, items: Any, weights: Weights | None, labels: Labels | None) -> Labelled:
         """Check what `insert` was given, and make a batch of it."""
         pack = self.grouping.coding.kind.pack
         if isinstance(items, Labelled) and labels is None:
             batch = Labelled(pack(items.rows, weights), items.labels)
         else:
             batch = label(pack(items, weights), {} if labels is None else labels)
-        in_order(batch, self.labels)
+        require_exactly(batch.labels, self.labels)
         return batch
 
-    def _novelty(self: Any, batch: Batch) -> Novelty:
+    def _novelty(self, batch: Batch) -> Novelty:
         columns = in_order(batch, self.labels)
         return novelty_in(self.tables(None).values(), columns, batch.fingerprints(self.seed))
 
@@ -80,7 +82,7 @@ def _of_everything(method: str) -> Callable[..., Any]:
     return ask
 
 
-class Grouped(HasGroups, LinearSketch[GroupedSpec]):
+class Grouped(HasGroups[GroupedSpec]):
     """`Grouped(HyperLogLog(), labels=["page", "country"])`, or `create` with `labels`.
 
     Its questions are about all the groups together. `where` and `by` ask about some.
@@ -107,19 +109,14 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
         self._clear()
 
     def _prepare(self) -> None:
-        self._coding = self.shape.coding
+        self.grouping, self.labels, self._coding = self.shape, self.shape.labels, self.shape.coding
         self.kind, self.linear = self.shape.kind, self._coding.kind.linear
 
     def _clear(self) -> None:
         self._table = Table(self._coding, len(self.shape.labels), self.shape.max_groups)
         self._everything: AnySketch | None = None
         self._net = self._gross = 0
-        # Past this `size`, rows go to the overflow group. It is no part of the bytes.
         self.size_limit = getattr(self, "size_limit", SIZE_LIMIT)
-
-    @property
-    def grouping(self) -> GroupedSpec:
-        return self.shape
 
     @property
     def estimators(self) -> tuple[str, ...]:
@@ -137,6 +134,18 @@ class Grouped(HasGroups, LinearSketch[GroupedSpec]):
     @property
     def full_bytes(self) -> int:
         return self.size
+
+    def grown_bytes(self) -> int:
+        return self._table.size + self._table.overflow.size
+
+    def most_growth_by(self, bucket: int | None, batch: Batch) -> int:
+        if not len(batch):
+            return 0
+        return most_growth_of(self._table, in_order(batch, self.labels), len(batch))
+
+    def labels_in_use(self) -> set[str]:
+        values = zip(self.labels, self._table.index.values, strict=True)
+        return {name for name, texts in values if texts.text_bytes}
 
     def _state_bytes(self) -> int:
         return self._table.nbytes + (0 if self._everything is None else self._everything.nbytes)

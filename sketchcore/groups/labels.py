@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -109,10 +109,18 @@ def require_known(given: Iterable[object], names: Sequence[str]) -> None:
             raise InputError(f"there is no label {name!r:.80}; this sketch has {', '.join(names)}")
 
 
+def require_exactly(given: Collection[str], names: Sequence[str]) -> None:
+    require_known(given, names)
+    if len(given) < len(names):
+        lacking = next(name for name in names if name not in given)
+        raise InputError(f'give the label {lacking!r} for these rows; "" stands for none')
+
+
+def labels_of(batch: Batch) -> Columns:
+    return batch.labels if type(batch) is Labelled else {}
+
+
 def in_order(batch: Batch, names: Sequence[str]) -> list[Slices]:
     """A batch's columns, which must be exactly those of `names`."""
-    given = batch.labels if isinstance(batch, Labelled) else {}
-    require_known(given, names)
-    if lacking := [name for name in names if name not in given]:
-        raise InputError(f'give the label {lacking[0]!r} for these rows; "" stands for none')
+    require_exactly(given := labels_of(batch), names)
     return [given[name] for name in names]

@@ -25,7 +25,7 @@ from sketchcore.core.answers import (
 from sketchcore.core.base import AnySketch, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.core.merging import merge_all
-from sketchcore.errors import InputError, TooLargeError, UnsupportedError
+from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
 from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
@@ -50,6 +50,8 @@ class Source(Protocol):
         """By bucket, oldest first. The caller holds the lock."""
 
     def require(self, question: str) -> None: ...
+
+    def require_window(self, asked: str) -> Any: ...
 
 
 def _query(items: Keys, estimator: str | None) -> Question:
@@ -240,8 +242,8 @@ class Selection:
 
     def _window(self, asked: str) -> Windowed:
         if not isinstance(self.source, Windowed):
-            raise UnsupportedError(f'{asked} needs a sketch created with a "window"')
-        return self.source
+            self.source.require_window(asked)
+        return cast(Windowed, self.source)
 
 
 def _of_series(
@@ -335,6 +337,12 @@ class By:
                     first = answer if item is None else answer[0]
                     points.append(Point(*edges_of(bucket), first))
         return Groups(groups.values, series, groups.group_count, groups.warning)
+
+    def most_groups(self) -> int:
+        """No answer lists more groups than this."""
+        source = self.selection.source
+        with source._lock:
+            return sum(table.count + table.has_spilled for table in source.tables(None).values())
 
     def _positions(self) -> list[int]:
         return [self.selection.source.grouping.labels.index(name) for name in self.labels]

@@ -75,7 +75,7 @@ def _share_of(spare: int, needs: dict[int, int], index: int) -> int:
     return needs[index] + (spare - needed) // len(needs)
 
 
-class GroupedWindow(HasGroups, Windowed):
+class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     """What `create` gives for a spec with both `labels` and `window`, as do both wrappers together.
 
     Its questions are about all the groups in the whole window.
@@ -85,7 +85,7 @@ class GroupedWindow(HasGroups, Windowed):
 
     def _wrap(self, kind: type[AnySketch], shape: WindowedSpec, max_bytes: int) -> None:
         assert isinstance(shape.inner, GroupedSpec)
-        self.grouping = shape.inner
+        self.grouping, self.labels = shape.inner, shape.inner.labels
         super()._wrap(self.grouping.coding.kind, shape, max_bytes)
         self._inner_type = Grouped
 
@@ -119,6 +119,10 @@ class GroupedWindow(HasGroups, Windowed):
     def tables(self, span: Span | None) -> dict[int, Table]:
         indices, buckets = self._indices(span or self.span()), self._ring.buckets
         return {i: buckets[i].tables(None)[0] for i in sorted(buckets) if i in indices}
+
+    def labels_in_use(self) -> set[str]:
+        with self._lock:
+            return {name for each in self._ring.buckets.values() for name in each.labels_in_use()}
 
     def plain_window(self, sketch_of: Callable[[Table], AnySketch | None]) -> Windowed:
         """A window without labels, of what `sketch_of` makes of each bucket."""

@@ -4,12 +4,10 @@ import math
 import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from typing import TypeAlias
 
+from sketchcore.core.base import Moment as Moment
 from sketchcore.core.scalars import as_float, plain
 from sketchcore.errors import InputError
-
-Moment: TypeAlias = int | float | str | datetime
 
 LAST_SECOND = 253_402_300_799  # of the year 9999
 # A + in a URL arrives as a space.

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from sketchcore.core.answers import Estimate, Novelty, Span, to_shares
-from sketchcore.core.base import AnySketch, LinearSketch
+from sketchcore.core.base import AnySketch, LinearSketch, Moment, Placement
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require, unseal
 from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
@@ -22,7 +22,6 @@ from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
 from sketchcore.windows.times import (
-    Moment,
     require_plausible,
     to_duration,
     to_seconds,
@@ -71,6 +70,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     code = WINDOW_CODE
     object_bytes = 1100
+    has_window = True
     in_use_since: float | None = None  # by its own clock; unknown for one that came as bytes
     is_rewound = False  # set by `follow_clock`, for an owner that keeps a log of the writes
 
@@ -104,6 +104,19 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _clear(self) -> None:
         self._ring = Ring(self._inner_type, self.shape)
+
+    def require_window(self, asked: str) -> Window:
+        return self.shape.window
+
+    def grown_bytes(self) -> int:
+        with self._lock:
+            return sum(each.grown_bytes() for each in self._ring.buckets.values())
+
+    def most_growth_by(self, bucket: int | None, batch: Batch) -> int:
+        if bucket in self._ring.buckets:
+            return self._ring.buckets[bucket].most_growth_by(None, batch)
+        new = self._ring.blank()
+        return new.full_bytes + new.most_growth_by(None, batch)
 
     def bucket_like(self) -> AnySketch:
         """An empty sketch of the buckets' spec."""
@@ -159,29 +172,38 @@ class Windowed(LinearSketch[WindowedSpec]):
         hides_counts = any(index >= ring.oldest(now) for index in ring.retired)
         return landed - now > ring.newest - landed and (is_far or hides_counts)
 
-    @property
-    def has_hidden(self) -> bool:
-        """Whether it keeps buckets for `follow_clock`. They are no part of `to_bytes`."""
-        return bool(self._ring.retired or self._ring.abandoned)
+    def note_creation(self, created_at: float) -> None:
+        self.in_use_since = created_at
 
-    def write_hidden(self, out: Writer) -> None:
+    def has_rewound(self) -> bool:
+        self.follow_clock()
+        return self.is_rewound
+
+    def note_stored(self) -> None:
+        self.is_rewound = False
+
+    def hidden_state(self) -> bytes:
         with self._lock:
-            ring = self._ring
+            ring, out = self._ring, Writer()
+            if not (ring.retired or ring.abandoned):
+                return b""
             ring.write_retired(out)
             out.varint(ring.abandoned is not None)
             if ring.abandoned:
                 out.varint(ring.rewound_to)
                 ring.abandoned.write(out)
                 ring.abandoned.write_retired(out)
+            return out.payload()
 
-    def read_hidden(self, source: PayloadReader) -> None:
-        ring = self._ring
+    def restore_hidden_state(self, data: bytes | memoryview) -> None:
+        ring, source = self._ring, PayloadReader(data)
         ring.read_retired(source, MAX_SKETCH_BYTES)
         if source.varint():
             self._clear()
             ring.rewound_to, ring.abandoned, self._ring = source.varint(), self._ring, ring
             ring.abandoned.read(source, MAX_SKETCH_BYTES)
             ring.abandoned.read_retired(source, MAX_SKETCH_BYTES)
+        source.finish()
 
     def _seconds(self, moment: Moment, name: str) -> float:
         seconds = to_seconds(moment, name)
@@ -223,6 +245,16 @@ class Windowed(LinearSketch[WindowedSpec]):
         has_come = (buckets <= present) | (seconds <= self.clock() + self._lead())
         return buckets, has_come & (buckets >= self._ring.oldest(present))
 
+    def place(self, seconds: Floats | None) -> Placement:
+        if seconds is None:
+            return Placement(self.bucket_at())
+        buckets, is_inside = self.buckets_at(seconds)
+        if is_inside.all():
+            return Placement(buckets)
+        outside = np.flatnonzero(~is_inside)
+        is_ahead = seconds[outside] > self.clock()
+        return Placement(buckets, outside[~is_ahead], outside[is_ahead], self.extent())
+
     def _lead(self) -> float:
         """How far ahead another clock may be. Its writes push as much of the window out early."""
         return min(_MOST_LEAD_SECONDS, self.bucket_seconds * self.shape.window.buckets / 10)
@@ -232,7 +264,6 @@ class Windowed(LinearSketch[WindowedSpec]):
         return self._ring.newest
 
     def is_ahead(self) -> bool:
-        """Whether it has a bucket further in the future than a clock's usual error explains."""
         return self._is_future(self._present())
 
     def _is_future(self, bucket: int) -> bool:
@@ -243,7 +274,6 @@ class Windowed(LinearSketch[WindowedSpec]):
         return f"the window, which is now {to_text(whole.start)} to {to_text(whole.end)}"
 
     def require_not_ahead(self) -> None:
-        """Refuse a sketch from a clock so far ahead that merging it would push buckets out."""
         if self.is_ahead():
             raise self._future_refusal("the sketch", self.newest_bucket)
 
@@ -301,14 +331,20 @@ class Windowed(LinearSketch[WindowedSpec]):
         """Undo the `insert` of the same arguments. `at` is required, and is that insert's time."""
         self._count(self._inner_type.pack(items, weights), at, delete=True)
 
-    def insert_into(self, bucket: int, batch: Batch) -> None:
-        """Count a batch in a bucket that `bucket_at` gave, whatever the clock says now."""
-        if batch.gross_weight():
+    def insert_into(self, bucket: int | None, batch: Batch) -> None:
+        if bucket is None:
+            self.insert(batch)
+        elif batch.gross_weight():
             with self._lock:
                 self._ring.add(bucket, batch)
 
-    def insert_in_order_into(self, bucket: int, batch: Batch) -> None:
-        """As `insert_into`, by the `insert_in_order` of a count_min with track."""
+    def delete_from(self, bucket: int | None, batch: Batch) -> None:
+        self.require_linear("delete")
+        self.insert_into(bucket, batch.negated())
+
+    def insert_in_order_into(self, bucket: int | None, batch: Batch) -> None:
+        if bucket is None:
+            raise InputError("keys that are inserted in order into a window need a bucket")
         if batch.gross_weight():
             with self._lock:
                 self._ring.add(bucket, batch, "insert_in_order")
@@ -343,6 +379,14 @@ class Windowed(LinearSketch[WindowedSpec]):
     def _indices(self, span: Span) -> range:
         return range(self.shape.window.bucket_of(span.start), self.shape.window.bucket_of(span.end))
 
+    def during(self, span: Span | None) -> AnySketch:
+        with self._lock:
+            indices = self._indices(span or self.span())  # first, since it may replace the ring
+            return self._ring.sum_over(indices)
+
+    def everything(self) -> AnySketch:
+        return self.during(None)
+
     @contextmanager
     def viewing(self, span: Span) -> Iterator[AnySketch]:
         """A plain sketch of the span, to ask within the block and not to change."""
@@ -353,8 +397,8 @@ class Windowed(LinearSketch[WindowedSpec]):
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> AnySketch:
         """A plain sketch of the buckets that `span` gives for these arguments."""
-        with self.viewing(self.span(last, start, end)) as sketch:
-            return sketch.copy()
+        with self._lock:
+            return self.during(self.span(last, start, end)).copy()
 
     def series(
         self,
@@ -401,8 +445,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _compare(self, other: Self, measure: str) -> Estimate:
         span = self.span()
-        with self.viewing(span) as ours, other.viewing(span) as theirs:
-            return ours.compare(theirs, measure)
+        return self.during(span).compare(other.during(span), measure)
 
     def _write(self, out: Writer) -> None:
         self.follow_clock()

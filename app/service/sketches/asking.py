@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 
 from app.service.sketches import answers
 from app.service.sketches.answers import Answer
-from app.service.sketches.subset import Subset, as_window, covered, selected, within
+from app.service.sketches.subset import Subset, covered, selected, within
 from sketchcore import Groups, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.groups.grouped import HasGroups
 from sketchcore.groups.widening import FULL
 
 MOST_ROWS = 1_000_000  # in the groups of one reply
@@ -76,11 +75,11 @@ def series(
 def answer(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
     """With `by`, the answer for all the groups that match has each one's own under `groups`."""
     if question.is_series:
-        window = as_window(sketch, "a series")
-        question = question._replace(rows=question.rows * window.shape.window.buckets)
+        buckets = sketch.require_window("a series").buckets
+        question = question._replace(rows=question.rows * buckets)
         if question.rows > MOST_ROWS:
             raise TooLargeError(
-                f"that many q for each of {window.shape.window.buckets:,} buckets could pass the "
+                f"that many q for each of {buckets:,} buckets could pass the "
                 f"limit for a reply, {MOST_ROWS:,} results; ask for fewer at a time"
             )
     if scope.where or scope.by:
@@ -90,7 +89,7 @@ def answer(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
     else:
         found, span = within(sketch, scope, question.put_to)
         found |= span
-    if isinstance(sketch, HasGroups) and "warning" not in found and sketch.has_overflowed:
+    if sketch.has_overflowed and "warning" not in found:
         found["warning"] = FULL
     return found
 
@@ -100,14 +99,13 @@ def _of_groups(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
     found = question.put_to(selection) if scope.where else answer(sketch, scope.whole, question)
     if by:
         each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
-        assert isinstance(sketch, HasGroups)
-        if min(by.limit, sketch.most_rows()) * question.rows > MOST_ROWS:
+        if min(by.limit, each.most_groups()) * question.rows > MOST_ROWS:
             raise TooLargeError(
                 f"{by.limit:,} groups of {question.rows:,} results each could pass the limit for a "
                 f"reply, {MOST_ROWS:,} results; give a lower limit, and read on with offset"
             )
         found |= _listed(question.ask(each), question.encode)
-    return found | covered(sketch, selection)
+    return found | covered(sketch, selection.span)
 
 
 def _listed(parts: tuple[Groups[Any], ...], encode: Callable[..., Answer]) -> Answer:

@@ -22,7 +22,6 @@ from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.sites import epochs
 from app.sites.host.pushes import forget_shares
-from sketchcore import Windowed
 from sketchcore.core.base import AnySketch, require_same_spec
 from sketchcore.factory import TTL_FIELD
 
@@ -41,8 +40,7 @@ class Sketches:
                 sketch = sketchcore.from_bytes(data, max_bytes=min(limit, LARGE_BYTES))
         if sketch is None:
             sketch = await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
-        if isinstance(sketch, Windowed):
-            sketch.require_not_ahead()
+        sketch.require_not_ahead()
         return sketch
 
     async def decode_foreign(self, data: bytes) -> AnySketch:
@@ -142,8 +140,7 @@ class Sketches:
             copies, size, uses = {}, 0, Counter(source for source, _ in sources)
             for named in sketches:
                 copies[named.name] = part = named.view().copy()
-                if isinstance(part, Windowed):
-                    part.require_not_ahead()
+                part.require_not_ahead()
                 size += part.nbytes * uses[named.name]
                 if size > max(self._settings.max_pending_bytes, part.nbytes):
                     raise sketchcore.TooLargeError(

@@ -13,15 +13,13 @@ from app.ledger.transaction import Transaction, require_memory
 from app.ledger.writes import Write
 from app.service.sketches import answers, asking, limits
 from app.service.sketches.specs import Recipe
-from app.service.sketches.subset import Subset, as_window
+from app.service.sketches.subset import Subset
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
 from sketchcore import InputError, SketchError, UnsupportedError
 from sketchcore.core.keys import Batch
-from sketchcore.groups.grouped import HasGroups
-from sketchcore.groups.labels import Labelled, in_order
+from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
-from sketchcore.windows.spec import WINDOW_CODE
 
 _FEW_ROWS = 64  # joining repeats a lone label for each
 
@@ -56,20 +54,15 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
     if len(batch.spans) * own.work_per_key > min(settings.max_work, limits.LONG_WORK):
         limits.check_work(batch, own, settings)
         transaction.storage.expect_long_work()
-    if isinstance(own, HasGroups):
-        in_order(batch, own.labels)
-    elif type(batch) is Labelled:
-        raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+    own.require_labels(labels_of(batch))
     if type(rows_of(batch)) is Values:
         own.require("quantiles")
-    is_timed = at is not None or own.code == WINDOW_CODE
-    bucket = as_window(own, "at").bucket_for(batch, at, delete) if is_timed else None
-    return edit, Count(batch, delete, bucket)
+    return edit, Count(batch, delete, own.bucket_for(batch, at, delete))
 
 
 def _group_of(batch: Batch) -> Subset:
     """The group that an estimate after the write is for."""
-    columns = batch.labels if isinstance(batch, Labelled) else {}
+    columns = labels_of(batch)
     if any(len(column.spans) != 1 for column in columns.values()):
         raise InputError("estimate=true answers for one group, so give each label a lone value")
     return Subset(where=tuple((name, column.joined()) for name, column in columns.items()))
@@ -131,7 +124,7 @@ class _TellingNew(_OneName):
         if "contains" not in view.questions:
             raise UnsupportedError(f"new=true needs a bloom, and this is a {view.kind}")
         reply = {"applied": self.count} | answers.of_novelty(count.batch, view.novelty(count.batch))
-        if isinstance(view, HasGroups) and view.has_overflowed:
+        if view.has_overflowed:
             reply["warning"] = FULL
         edit.apply(count)
         self.was_applied = True

@@ -1,6 +1,6 @@
 """Sketches of Apache DataSketches: which of our kinds each is read as, and written from."""
 
-from sketchcore import KMV, HyperLogLog, IncompatibleError, UnsupportedError, Windowed
+from sketchcore import KMV, HyperLogLog, IncompatibleError, UnsupportedError
 from sketchcore.core.base import AnySketch
 from sketchcore.datasketches.hll import starts_as_hll
 
@@ -25,7 +25,7 @@ def read_to_merge(data: bytes, name: str, own: AnySketch, max_bytes: int) -> Any
         )
     theirs, kind = ("HLL", "hyperloglog") if is_hll else ("Theta", "kmv")
     field, found = "kind", f"is a {own.kind}"
-    if isinstance(own, Windowed):
+    if own.has_window:
         field, found = "window", "has a window"
     elif own.kind == kind:
         field, found = "labels", "has labels"

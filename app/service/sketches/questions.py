@@ -12,10 +12,10 @@ from app.ledger.receipts import Reply
 from app.service.sketches import answers, limits
 from app.service.sketches.asking import Question, answer
 from app.service.sketches.merged import Merged, read_merged
-from app.service.sketches.subset import Subset, selected, within
+from app.service.sketches.subset import Subset, plain_sketch, selected
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
-from sketchcore import Estimate, Grouped, Selection
+from sketchcore import Estimate, Selection
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 
@@ -63,7 +63,7 @@ class Questions:
         charge(other.nbytes)
 
         def ask(ours: AnySketch | Selection) -> tuple[Estimate]:
-            plain = ours.everything() if isinstance(ours, Grouped) else ours
+            plain = ours.sketch() if isinstance(ours, Selection) else ours.everything()
             return (plain.compare(other, measure),)
 
         return await self.ask(left, scope, Question(ask, answers.of_estimate))
@@ -75,14 +75,11 @@ class Questions:
         plain = encode or (lambda part: part.to_bytes())
 
         def ask(sketch: AnySketch) -> bytes:
+            if encode or scope.names_a_span:
+                return plain(plain_sketch(sketch, scope, sketch.span(*scope.times)))
             if scope.where:
-                selection = selected(sketch, scope)
-                if encode is None and not scope.names_a_span:
-                    selection = replace(selection, span=None)  # a window stays one
-                return plain(selection.sketch())
-            if encode is None and not scope.names_a_span:
-                return sketch.to_bytes()
-            return within(_ungrouped(sketch), scope, plain)[0]
+                return replace(selected(sketch, scope), span=None).to_bytes()  # a window stays one
+            return sketch.to_bytes()
 
         return (await self._read(subject, scope.site, ask))[0]
 
@@ -105,15 +102,8 @@ class Questions:
         return await self._ledger.read(subject, ask_one, keys if site is None else None)
 
 
-def _ungrouped(sketch: AnySketch) -> AnySketch:
-    return sketch.everything() if isinstance(sketch, Grouped) else sketch
-
-
 def _copy_of(scope: Subset, sketch: AnySketch) -> AnySketch:
-    """A plain sketch of the scope."""
-    if scope.where:
-        return selected(sketch, scope).sketch()
-    return within(_ungrouped(sketch), scope, lambda part: part.copy())[0]
+    return plain_sketch(sketch, scope, sketch.span(*scope.times)).copy()
 
 
 def _freshness(heard_at: float | None) -> Reply:

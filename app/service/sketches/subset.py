@@ -1,12 +1,12 @@
 """Which part of a sketch a read is about: a site's share, a span of time, some groups, or all."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
 
-from sketchcore import Selection, UnsupportedError, Windowed
+from sketchcore import Selection
 from sketchcore.core.answers import Span
 from sketchcore.core.base import AnySketch
-from sketchcore.groups.grouped import HasGroups
 
 T = TypeVar("T")
 
@@ -49,43 +49,39 @@ _AHEAD = (
 )
 
 
-def as_window(sketch: AnySketch, asked: str) -> Windowed:
-    if not isinstance(sketch, Windowed):
-        raise UnsupportedError(f'{asked} needs a sketch created with a "window", and this has none')
+def as_window(sketch: AnySketch, asked: str) -> Any:
+    sketch.require_window(asked)
     return sketch
 
 
 def within(
-    sketch: AnySketch, scope: Subset, ask: Callable[[AnySketch], T]
+    sketch: AnySketch, subset: Subset, ask: Callable[[AnySketch], T]
 ) -> tuple[T, dict[str, Any]]:
-    """The answer of a plain sketch of the scope's span, and the span that it really covers."""
-    if not (scope.names_a_span or isinstance(sketch, Windowed)):
-        return ask(sketch), {}
-    window = as_window(sketch, "last, from or to")
-    span = window.span(*scope.times)
-    with window.viewing(span) as part:
-        return ask(part), _covered(window, span)
+    """The answer for the subset's span, and the reply's fields that say what it really covers."""
+    span = sketch.span(subset.last, subset.start, subset.end)
+    return ask(sketch.during(span)), covered(sketch, span)
 
 
-def covered(sketch: AnySketch, selection: Selection) -> dict[str, Any]:
-    return (
-        _covered(sketch, selection.span) if isinstance(sketch, Windowed) and selection.span else {}
-    )
+def covered(sketch: AnySketch, span: Span | Selection | None) -> dict[str, Any]:
+    """The fields of a reply that give the span of its answer, if it has one."""
+    if isinstance(span, Selection):
+        span = span.span
+    if span is None:
+        return {}
+    return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if sketch.is_ahead() else {})
 
 
-def _covered(window: Windowed, span: Span) -> dict[str, Any]:
-    return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if window.is_ahead() else {})
-
-
-def selected(sketch: AnySketch, scope: Subset) -> Selection:
-    """The groups that match. Values of one label are alternatives."""
-    if not isinstance(sketch, HasGroups):
-        raise UnsupportedError(
-            'where and by need a sketch created with "labels", and this has none'
-        )
+def selected(sketch: AnySketch, subset: Subset) -> Selection:
+    """The subset's groups, in its span. Values of one label are alternatives."""
     wanted: dict[str, list[bytes]] = {}
-    for name, value in scope.where:
+    for name, value in subset.where:
         wanted.setdefault(name, []).append(value)
-    selection = sketch.where(wanted)
-    is_timed = scope.names_a_span or isinstance(sketch, Windowed)
-    return selection.over(*scope.times) if is_timed else selection
+    selection: Selection = sketch.where(wanted)
+    return replace(selection, span=sketch.span(*subset.times))
+
+
+def plain_sketch(sketch: AnySketch, subset: Subset, span: Span | None) -> AnySketch:
+    """A plain sketch of the subset's groups in that span. The caller must not change it."""
+    if subset.where:
+        return replace(selected(sketch, subset), span=span).sketch()
+    return sketch.during(span).everything()
