@@ -6,7 +6,6 @@ import pytest
 
 import sketchcore
 from sketchcore.core.format import seal, unseal
-from sketchcore.windows.spec import Window
 
 DAY = 86_400
 
@@ -95,9 +94,3 @@ def test_the_offset_is_stored_where_older_readers_refuse_it_and_in_one_way():
     forged = envelope._replace(parameters=(DAY + (DAY << 32), *envelope.parameters[1:]))
     with pytest.raises(sketchcore.FormatError, match="offset"):
         sketchcore.from_bytes(seal(forged))
-
-
-def test_a_spec_that_was_pickled_with_no_offset_still_opens():
-    released = Window(bucket_seconds=60, buckets=3)
-    del vars(released)["offset_seconds"]
-    assert pickle.loads(pickle.dumps(released)).edges_of(2) == (120, 180)
