@@ -29,31 +29,60 @@ class Block(NamedTuple):
     first_line: int
     strays: list[int]  # the lines, from 0, that are not text in the encoding
     is_cut: bool  # whether it is the start or middle of a line that is too long
-    encoding: str = "utf-8"  # of the file, for messages
+    # For messages: the encoding of the file, and the option that names another.
+    encoding: str
+    option: str
 
     def why_not_text(self, place: int) -> str:
         line = self.text.splitlines()[place]
-        return describe_stray(line[find_stray(line) or 0], self.encoding)
+        return describe_stray(line[find_stray(line) or 0], self.encoding, self.option)
 
     def refusal(self, place: int) -> str:
         return f"line {self.first_line + place} is {self.why_not_text(place)}"
 
 
+class FirstStray:
+    """Remembers the first line that is not text.
+
+    Such a line often causes another error later, as when it is the header, and then the user
+    must hear of the cause.
+    """
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options, self._refusal = options, ""
+
+    def remember(self, block: Block) -> None:
+        self._refusal = self._refusal or block.refusal(block.strays[0])
+
+    def explain(self, problem: str) -> str:
+        options = self._options
+        if not self._refusal or options.wording.encoding.strip() in problem:
+            return problem
+        may_pass = options.skip_bad_rows or options.view_fields
+        return f"{self._refusal}. Besides, {problem}" if may_pass else self._refusal
+
+
 def read_blocks(
-    stream: IO[bytes], options: ReadOptions, on_strays: Callable[[Block], None]
+    stream: IO[bytes],
+    options: ReadOptions,
+    on_strays: Callable[[Block], None],
+    *,
+    is_body: bool = False,
 ) -> Iterator[Block]:
     """`on_strays` is shown each block that has lines which are not text."""
+    option = options.wording.encoding
     data = arrived(stream, BLOCK_BYTES)
     while 0 < len(data) < 4 and data[-1] not in b"\r\n" and (more := arrived(stream, BLOCK_BYTES)):
         data += more  # enough for a byte-order mark
-    encoding = choose_encoding(data, options.encoding)
-    transcode = transcoder(encoding)
+    encoding = choose_encoding(data, options.encoding, option)
+    transcode = transcoder(encoding, option)
     data = without_mark(data, encoding) or arrived(stream, BLOCK_BYTES)
     line, rest, held = options.first_line, bytearray(), b""
     has_quotes = ended_in_return = False
 
     def checked(text: bytes, is_cut: bool) -> Block:
-        block = Block(text, line, [] if encoding == BINARY else _strays(text), is_cut, encoding)
+        strays = [] if encoding == BINARY else _strays(text)
+        block = Block(text, line, strays, is_cut, encoding, option)
         if block.strays:
             on_strays(block)
         return block
@@ -69,7 +98,7 @@ def read_blocks(
             ended_in_return = not held and text.endswith(b"\r")
         feed = text.rfind(b"\n")
         cut = max(feed, text.rfind(b"\r", feed + 1)) + 1 if data else len(text)
-        if options.as_sent and 0 < len(data) < BLOCK_BYTES:
+        if is_body and 0 < len(data) < BLOCK_BYTES:
             cut = feed + 1  # the end is near, and a CR before it may be inside a JSON string
         end = _LINE_END.search(text) if len(rest) + len(text) > LONGEST_LINE else None
         head = end.start() if end else len(text)
@@ -114,7 +143,7 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
     too_long = f"it is over {LONGEST_LINE:,} bytes long"
     is_within_long_line = False
     for block in blocks:
-        text, first_line, strays, is_cut, _ = block
+        text, first_line, strays, is_cut = block.text, block.first_line, block.strays, block.is_cut
         if is_cut or is_within_long_line:
             end = _LINE_END.search(text)
             head = end.start() if end else len(text)

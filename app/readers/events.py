@@ -15,7 +15,6 @@ from app.readers.text import DAMAGE_MARK, MARK_DAMAGE, find_stray
 from sketchcore.kernels.arrays import Int64s
 
 _MARK = DAMAGE_MARK.encode()
-_DAMAGED = "has a stray byte or control character; if the text is not UTF-8, give --encoding NAME"
 
 
 def with_strays_marked(blocks: Iterable[Block], fields: Sequence[str]) -> Iterator[Block]:
@@ -50,8 +49,8 @@ def _may_hide_a_field(line: bytes, names: list[re.Pattern[bytes]]) -> bool:
 def refuse_unrelated(numbers: Int64s, reading: Reading) -> None:
     """For the records that have none of the views' fields, not even as a null."""
     problem = (
-        f"it has none of the fields that the stream counts, {listed(reading.options.view_fields)}; "
-        "--field NAME=COLUMN reads one from a column of another name"
+        f"it has none of the fields that the stream counts, {listed(reading.options.view_fields)}"
+        + reading.options.wording.other_column
     )
     reading.bad_rows.add(numbers, "no_fields", problem)
 
@@ -60,7 +59,10 @@ def checked_text(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
     """Tells `reading.bad_rows` of the bad events among rows of text, and leaves them in."""
     for rows in batches:
         for name, column in rows.columns.items():
-            problem = f"{name!r} {_DAMAGED}"
+            problem = (
+                f"{name!r} has a stray byte or control character; "
+                f"if the text is not UTF-8, give {reading.options.wording.encoding}NAME"
+            )
             reading.bad_rows.add_not_text(rows.numbers[_damaged(column)], problem, name)
         if reading.options.format == "logfmt":  # which has no null, so each stands for no field
             absent = [nulls_in(rows.columns[name]) for name in reading.options.view_fields]

@@ -1,6 +1,9 @@
 """How to read a file, and how reading fails."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+from app.readers.text import CHARSET_PARAMETER, ENCODING_FLAG
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
 LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
@@ -10,6 +13,23 @@ RAISE_LIMIT = " (--max-key-bytes allows more)"
 
 class FileError(ValueError):
     """A file cannot be read as asked. The message names the option that settles it, if any."""
+
+
+class Wording(NamedTuple):
+    """How messages name the options, which are flags for a file and parameters for a body."""
+
+    encoding: str  # comes just before an encoding's name
+    # Advice that ends a message. It is empty where there is no such option.
+    plain_quotes: str = ""
+    other_column: str = ""
+
+
+FILE_WORDING = Wording(
+    ENCODING_FLAG,
+    plain_quotes="; if they are plain text, give --no-quotes",
+    other_column="; --field NAME=COLUMN reads one from a column of another name",
+)
+BODY_WORDING = Wording(CHARSET_PARAMETER)
 
 
 @dataclass(frozen=True)
@@ -40,8 +60,9 @@ class ReadOptions:
     first_line: int = 1
     is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
     max_key_bytes: int = LONGEST_KEY
-    as_sent: bool = False  # for events: nothing is unpacked, and no encoding or name is guessed
-    no_wrapper: bool = False  # a JSON object is one record, even if it holds an array of them
+    wording: Wording = FILE_WORDING
+    as_sent: bool = False  # whether `Reader.rows` hands over to `BodyReader`
+    no_wrapper: bool = False
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
     # For a stream, the columns that its views read. Each record is then an event: it must have one
     # of them, and damage in a column that is not read does it no harm.

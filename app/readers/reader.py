@@ -14,20 +14,14 @@ from importlib import import_module
 from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
-from app.readers.archives import DAMAGE, Member, members, plain_member
+from app.readers.archives import DAMAGE, Member, members
 from app.readers.bad_rows import BadRowError, BadRows, Cause
-from app.readers.blocks import (
-    Block,
-    read_blocks,
-    sample_lines,
-    sound_lines,
-    whole_text,
-)
+from app.readers.blocks import FirstStray, read_blocks, sample_lines, sound_lines, whole_text
 from app.readers.cutting import select
 from app.readers.events import checked_text, with_strays_marked
 from app.readers.formats.containers import Container, container_in
-from app.readers.formats.guess import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.readers.formats.lines import plain_lines, without_long_keys
+from app.readers.guesses.format import BINARY_FORMATS, declared_format, guess_format, shows_enough
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick, Picker
 from app.readers.pipes import prompt
@@ -44,19 +38,19 @@ Source: TypeAlias = IO[bytes] | Iterator[bytes]  # a binary format's stream, or 
 STDIN = "-"
 # Each format's module and function. A module is imported only when a file needs it.
 FORMATS = {
-    "lines": ("lines", "lines_rows"),
-    "csv": ("delimited.reader", "delimited_rows"),
-    "tsv": ("delimited.reader", "delimited_rows"),
-    "fields": ("fields", "fields_rows"),
-    "access": ("access", "access_rows"),
-    "w3c": ("w3c", "w3c_rows"),
-    "logfmt": ("logfmt", "logfmt_rows"),
-    "regex": ("regex", "regex_rows"),
-    "jsonl": ("json.lines", "json_lines_rows"),
-    "json": ("json.document", "json_rows"),
-    "parquet": ("parquet", "parquet_rows"),
-    "arrow": ("arrow_stream", "arrow_rows"),
-    "xlsx": ("xlsx", "xlsx_rows"),
+    "lines": ("formats.lines", "lines_rows"),
+    "csv": ("guesses.delimited", "delimited_rows"),
+    "tsv": ("guesses.delimited", "delimited_rows"),
+    "fields": ("guesses.fields", "fields_rows"),
+    "access": ("formats.access", "access_rows"),
+    "w3c": ("formats.w3c", "w3c_rows"),
+    "logfmt": ("formats.logfmt", "logfmt_rows"),
+    "regex": ("formats.regex", "regex_rows"),
+    "jsonl": ("guesses.json", "json_lines_rows"),
+    "json": ("guesses.json", "json_rows"),
+    "parquet": ("formats.parquet", "parquet_rows"),
+    "arrow": ("formats.arrow", "arrow_rows"),
+    "xlsx": ("guesses.xlsx", "xlsx_rows"),
 }
 _OF_RECORDS = ("lines", "jsonl", "json", "parquet", "arrow")
 _REMEDY = "--skip-bad-rows goes on without such rows"
@@ -84,7 +78,7 @@ class Reader:
         self._name = "standard input" if path == STDIN else path
         self._has_good_rows = False
         self._container: Container | None = None  # if the lines are wrapped
-        self._not_text = ""  # about the first such line of the file that is being read
+        self._first_stray = FirstStray(options)
 
     @property
     def skipped(self) -> int:
@@ -105,11 +99,31 @@ class Reader:
     ) -> Iterator[tuple[Rows, Reading]]:
         """The caller checks each batch, and calls `reading.bad_rows.settle` before using it."""
 
+        if self.options.as_sent:
+            return self._body_rows(wanted)
+
         def paired(source: Source, reading: Reading) -> Iterator[tuple[Rows, Reading]]:
             self._has_good_rows = True  # for the caller to judge
             return ((rows, reading) for rows in self._rows(source, reading))
 
         return self._read(wanted, optional, paired)
+
+    def _body_rows(self, fields: Sequence[str]) -> Iterator[tuple[Rows, Reading]]:
+        from app.readers.bodies import BodyReader
+
+        options = self.options
+        assert self._stream
+        body = BodyReader(
+            str(options.format),
+            fields,
+            view_fields=options.view_fields,
+            key_fields=options.key_fields,
+            charset=options.encoding,
+            skips=options.skip_bad_rows,
+            max_unpacked_bytes=options.max_unpacked_bytes or 0,
+        )
+        self.bad_rows, reading = body.bad_rows, replace(body.reading, options=options)
+        return ((rows, reading) for rows in body.rows(self._stream.read()))
 
     def converted(
         self,
@@ -157,9 +171,8 @@ class Reader:
                     else stack.enter_context(open(name, "rb"))
                 )
                 written_at = _written_at(file)
-                as_sent = self.options.as_sent
-                for member in [plain_member(name, file)] if as_sent else members(name, file):
-                    self._name, self._not_text = member.name, ""
+                for member in members(name, file):
+                    self._name, self._first_stray = member.name, FirstStray(self.options)
                     reading = Reading(
                         self.options, wanted, optional, self.bad_rows, self._note, written_at
                     )
@@ -174,7 +187,7 @@ class Reader:
         except BadRowError as error:
             raise BadRowError(f"{self._name}: {error}", error.row) from None
         except (FileError, TextError) as error:
-            raise FileError(f"{self._name}: {self._with_encoding(str(error))}") from None
+            raise FileError(f"{self._name}: {self._first_stray.explain(str(error))}") from None
         except DAMAGE as error:
             raise FileError(f"{self._name}: it is cut short or damaged ({error})") from None
         except OSError as error:
@@ -190,16 +203,6 @@ class Reader:
                         "if the file is in another encoding, --encoding reads them"
                     )
 
-    def _remember_strays(self, block: Block) -> None:
-        self._not_text = self._not_text or block.refusal(block.strays[0])
-
-    def _with_encoding(self, problem: str) -> str:
-        """A line that is not text is often the cause of another fault, as when it is the header."""
-        if not self._not_text or "--encoding" in problem:
-            return problem
-        may_pass = self.options.skip_bad_rows or self.options.view_fields
-        return f"{self._not_text}. Besides, {problem}" if may_pass else self._not_text
-
     def _first_skipped(self) -> str:
         return self.bad_rows.describe(next(iter(self.bad_rows.first.values())))
 
@@ -209,12 +212,12 @@ class Reader:
         source: Source = member.stream
         self._container = None
         if form not in BINARY_FORMATS:
-            blocks = read_blocks(member.stream, self.options, self._remember_strays)
+            blocks = read_blocks(member.stream, self.options, self._first_stray.remember)
             first = list(islice(blocks, 1))
             blocks = chain(first, blocks)
             self._container = container_in(b"".join(block.text for block in first), reading)
             if self._container:
-                blocks = self._container.unwrapped(blocks, self._remember_strays)
+                blocks = self._container.unwrapped(blocks, self._first_stray.remember)
                 form = form if self.options.format or form == "regex" else None  # not by its name
             if form is None:
                 start = []
@@ -250,7 +253,7 @@ class Reader:
 
     def _rows(self, source: Source, reading: Reading) -> Iterator[Rows]:
         module, function = FORMATS[str(self.format)]
-        rows_of = getattr(import_module(f"app.readers.formats.{module}"), function)
+        rows_of = getattr(import_module(f"app.readers.{module}"), function)
         read: Callable[[], Iterator[Rows]] = partial(rows_of, source, reading)
         rows = self._container.rows(read, reading) if self._container else read()
         if self.options.view_fields and self.format not in BINARY_FORMATS:

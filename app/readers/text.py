@@ -13,9 +13,9 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 BINARY = "binary"  # keys are the bytes as they are
+# Messages name one of these, as their `option`, just before the name of an encoding.
+ENCODING_FLAG, CHARSET_PARAMETER = "--encoding ", "charset="
 _UNCHANGED = ("utf-8", "utf-8-sig", BINARY)
-_AS_THEY_ARE = f"--encoding {BINARY} to count the bytes as they are"
-_NAME_IT = f"name the encoding, as in --encoding windows-1252, or use {_AS_THEY_ARE}"
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"}
 # It stands in for what is not text, until it is known whether that is in a field that is read.
 # Unicode keeps these two noncharacters for a program's own use.
@@ -34,7 +34,7 @@ codecs.register_error(_KEEP_INVALID, _replacing_with("\ud800"))
 
 
 class TextError(ValueError):
-    """The bytes are not text. The message names --encoding, which a body calls `charset`."""
+    """The bytes are not text. The message ends with advice, after a semicolon."""
 
     @property
     def problem(self) -> str:
@@ -42,7 +42,12 @@ class TextError(ValueError):
         return str(self).partition("; ")[0]
 
 
-def choose_encoding(start: bytes, declared: str | None) -> str:
+def _advice(option: str, first: str = "") -> str:
+    first = first or f"name the encoding, as in {option}windows-1252"
+    return f"{first}, or use {option}{BINARY} to count the bytes as they are"
+
+
+def choose_encoding(start: bytes, declared: str | None, option: str = ENCODING_FLAG) -> str:
     """The codec for text that begins with `start`. A byte-order mark outranks a declaration."""
     if declared == BINARY:
         return BINARY
@@ -57,9 +62,9 @@ def choose_encoding(start: bytes, declared: str | None) -> str:
     except (LookupError, ValueError):
         name = "undefined"
     if name in _NOT_CHARSETS:
-        raise TextError(f"the encoding {declared!r:.40} is unknown; {_NAME_IT}")
+        raise TextError(f"the encoding {declared!r:.40} is unknown; {_advice(option)}")
     if name in ("utf-16", "utf-32") and start:
-        raise TextError(f"it has no byte-order mark, so give --encoding {name}-le or {name}-be")
+        raise TextError(f"it has no byte-order mark, so give {option}{name}-le or {name}-be")
     return name
 
 
@@ -68,7 +73,7 @@ def without_mark(start: bytes, encoding: str) -> bytes:
     return start.removeprefix(codecs.BOM_UTF8) if encoding == "utf-8-sig" else start
 
 
-def transcoder(encoding: str) -> Callable[[bytes, bool], bytes]:
+def transcoder(encoding: str, option: str = ENCODING_FLAG) -> Callable[[bytes, bool], bytes]:
     """A function from each piece of a text, and whether it is the last, to unchecked UTF-8."""
     if encoding in _UNCHANGED:
         return lambda data, is_last: data
@@ -78,7 +83,7 @@ def transcoder(encoding: str) -> Callable[[bytes, bool], bytes]:
         try:
             return decoder.decode(data, is_last).encode(errors="surrogatepass")
         except UnicodeError:  # as when a codec with escape sequences loses its place
-            raise TextError(f"it is not valid {encoding.upper()}; {_NAME_IT}") from None
+            raise TextError(f"it is not valid {encoding.upper()}; {_advice(option)}") from None
 
     return transcode
 
@@ -101,24 +106,24 @@ def find_stray(text: bytes) -> int | None:
     return None
 
 
-def describe_stray(byte: int, encoding: str) -> str:
+def describe_stray(byte: int, encoding: str, option: str) -> str:
     """What follows "line 7 is", for the byte that `find_stray` found."""
     name = encoding.removesuffix("-sig").upper()
     if byte == 0:
-        return (
-            f"not valid {name} text (it has a NUL); for UTF-16 with no byte-order mark, give "
-            f"--encoding utf-16-le or utf-16-be, or use {_AS_THEY_ARE}"
-        )
-    return f"not valid {name}{f' (byte 0x{byte:02X})' * (encoding in _UNCHANGED)}; {_NAME_IT}"
+        utf16 = f"for UTF-16 with no byte-order mark, give {option}utf-16-le or utf-16-be"
+        return f"not valid {name} text (it has a NUL); {_advice(option, utf16)}"
+    return (
+        f"not valid {name}{f' (byte 0x{byte:02X})' * (encoding in _UNCHANGED)}; {_advice(option)}"
+    )
 
 
-def to_utf8(data: bytes, declared: str | None = None) -> bytes:
+def to_utf8(data: bytes, declared: str | None = None, option: str = ENCODING_FLAG) -> bytes:
     """The whole of a text as UTF-8 without a byte-order mark."""
-    encoding = choose_encoding(data, declared)
-    text = transcoder(encoding)(without_mark(data, encoding), True)
+    encoding = choose_encoding(data, declared, option)
+    text = transcoder(encoding, option)(without_mark(data, encoding), True)
     if encoding != BINARY and (at := find_stray(text)) is not None:
         ends = text.count(b"\n", 0, at) + text.count(b"\r", 0, at) - text.count(b"\r\n", 0, at)
-        raise TextError(f"line {ends + 1} is {describe_stray(text[at], encoding)}")
+        raise TextError(f"line {ends + 1} is {describe_stray(text[at], encoding, option)}")
     return text
 
 

@@ -30,10 +30,12 @@ from app.readers.cells.lists import elements_of, is_list
 from app.readers.cells.number_forms import read_written
 from app.readers.cells.numbers import NumberReader
 from app.readers.cells.texts import as_text, coded
-from app.readers.cells.times import TimeParser, TimeReader, UnclearTimeError
+from app.readers.cells.time_parser import TimeParser
+from app.readers.cells.times import TimeReader
 from app.readers.options import FileError
 from app.readers.table import Column, Reading
 from sketchcore.streams.timestamps.forms import fields_of
+from sketchcore.streams.timestamps.parser import UnclearTimeError
 
 ORDERS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,

@@ -11,13 +11,13 @@ from sketchcore.streams.timestamps.parser import UnclearTimeError as UnclearTime
 class TimeParser(parser.TimeParser):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         try:
-            super().__init__(*arguments, **options)
+            super().__init__(*arguments, names=parser.FLAG_NAMES, **options)
         except zones.TimeOptionError as error:
             raise FileError(str(error)) from None
 
 
 def zone_named(option: str) -> tzinfo:
     try:
-        return zones.zone_named(option)
+        return zones.zone_named(option, "--timezone")
     except zones.TimeOptionError as error:
         raise FileError(str(error)) from None

@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
+from app.readers.cells.arrays import Mask
 from app.readers.formats.pairs import fields_of
-from app.readers.formats.slices import Fields, Mask, Slices
+from app.readers.formats.slices import Fields, Slices
 
 _START = r"^[\s\x00]*"
 _CLIENT = r'(?P<client>[^\s,"]+(?:, ?[^\s,"]+)*)'  # a proxy's list of addresses is one client

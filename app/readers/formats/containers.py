@@ -19,12 +19,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.readers.blocks import Block, read_blocks
-from app.readers.cells.arrays import at_places, pa, pc
+from app.readers.cells.arrays import Mask, at_places, pa, pc
 from app.readers.cells.lists import is_list
 from app.readers.formats import logs
-from app.readers.formats.json.names import parsed
-from app.readers.formats.json.values import Values
-from app.readers.formats.slices import Mask, Slices
+from app.readers.formats.json.values import Values, parsed
+from app.readers.formats.slices import Slices
 from app.readers.names import is_number
 from app.readers.options import LONGEST_LINE, FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
@@ -129,7 +128,7 @@ def _mentions(text: bytes, name: str) -> bool:
 def container_in(start: bytes, reading: Reading) -> "Container | None":
     """None for any other file, and where the user asks for the wrapper itself."""
     options = reading.options
-    if options.as_sent or options.unwrap == "none":
+    if options.unwrap == "none":
         return None
     if (wrapper := wrapper_of(start)) is None:
         if options.unwrap and start.strip():
@@ -175,8 +174,8 @@ class Container:
     def format_of(self, sample: list[str], guess: Callable[[Reading], str]) -> str:
         """`guess` is asked about only those columns that the wrapped lines must have."""
         from app.readers.formats.access import resembles_access
-        from app.readers.formats.json.lines import resembles_json_lines
         from app.readers.formats.logfmt import resembles_logfmt
+        from app.readers.guesses.json import resembles_json_lines
 
         reading, text = self._reading, "".join(sample).encode(errors="surrogateescape")
         own = [name for name in reading.wanted if name not in _FIELDS or _mentions(text, name)]

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
-from app.readers.formats.slices import ALL, Mask, Slices
+from app.readers.cells.arrays import Mask
+from app.readers.formats.slices import ALL, Slices
 from app.readers.names import is_number, own_time_in
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Reading, Rows

@@ -8,8 +8,9 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from app.readers.cells.arrays import Mask
 from app.readers.formats.logs import FirstNote
-from app.readers.formats.slices import ALL, Fields, Mask, Slices
+from app.readers.formats.slices import ALL, Fields, Slices
 from app.readers.names import listed, places_of
 from app.readers.options import FileError
 from app.readers.table import Reading

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from app.readers.cells.arrays import Mask
 from app.readers.table import Column
 from sketchcore import kernels
 from sketchcore.kernels.arrays import Int64s, Spans
-
-Mask: TypeAlias = NDArray[np.bool_]
 
 BLANKS = -1  # as a separator: any run of spaces and tabs
 ALL = 2**31

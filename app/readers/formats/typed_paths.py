@@ -76,6 +76,12 @@ def _paths(kind: Any, path: str) -> Iterator[str]:
         yield path[1:]
 
 
+def exact_routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
+    """The route to each wanted column by its exact name, or None if the schema lacks it."""
+    root = pa.struct(list(schema))
+    return {column: _route(root, whole(column), is_exact=True) for column in reading.wanted}
+
+
 def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
     """The way to each wanted column, or None if it is optional and absent."""
     import pyarrow
@@ -84,9 +90,6 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
     routes: dict[str, Route | None] = {}
     for column in reading.wanted or [""] * reading.needs_keys:
         path = column
-        if reading.options.as_sent:
-            routes[column] = _route(root, whole(path), is_exact=True)
-            continue
         if column == OWN_TIME and column not in reading.optional:
             path = own_time_in(_paths(root, ""), reading.note)
         is_position = is_number(path) and int(path) <= len(schema)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
+from typing import NamedTuple
 
 from sketchcore.streams.timestamps import zones
 from sketchcore.streams.timestamps.forms import clock_of, fields_of, month_of, patterns_for
@@ -27,6 +28,17 @@ _LONGEST = 200
 _DAY = 86_400
 
 
+class TimeOptionNames(NamedTuple):
+    """What messages call the two options, so that their advice can be followed as it stands."""
+
+    time_format: str
+    timezone: str
+
+
+FLAG_NAMES = TimeOptionNames("--time-format", "--timezone")
+FIELD_NAMES = TimeOptionNames("time_format", "timezone")  # as in a stream's definition
+
+
 class UnclearTimeError(Exception):
     """An option is missing, so skipping the row would skip every row like it."""
 
@@ -35,7 +47,7 @@ def _has_year(pattern: str) -> bool:
     return bool(re.search("%[YyGcx]", pattern))
 
 
-def _checked(pattern: str) -> str:
+def _checked(pattern: str, option_name: str) -> str:
     pattern = pattern.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     sample = datetime(2001, 2, 3, 4, tzinfo=UTC)
     whole = pattern if _has_year(pattern) else f"%Y {pattern}"
@@ -43,7 +55,7 @@ def _checked(pattern: str) -> str:
         if datetime.strptime(sample.strftime(whole), whole).date() == sample.date():
             return " ".join(pattern.split())
     raise TimeOptionError(
-        f"--time-format is {', '.join(UNITS)}, "
+        f"{option_name} is {', '.join(UNITS)}, "
         "or a strptime pattern with a whole date, such as '%d/%m/%Y %H:%M'"
     )
 
@@ -65,11 +77,17 @@ class TimeParser:
         assume_utc: bool = False,
         learns_order: bool = False,
         year: int | None = None,
+        names: TimeOptionNames = FIELD_NAMES,
     ) -> None:
+        self.names = names
         time_format = "seconds" if time_format == "%s" else time_format
         self.unit = UNITS.get(time_format or "")
-        self.pattern = None if self.unit or time_format is None else _checked(time_format)
-        self.zone = zones.zone_named(timezone) if isinstance(timezone, str) else timezone
+        self.pattern = (
+            None if self.unit or time_format is None else _checked(time_format, names.time_format)
+        )
+        self.zone = (
+            zones.zone_named(timezone, names.timezone) if isinstance(timezone, str) else timezone
+        )
         self.is_day_first: bool | None = None
         self.year = year
         # What the cells so far have been like.
@@ -93,13 +111,13 @@ class TimeParser:
             moment = self._by_pattern(text, self.pattern) if self.pattern else self._by_form(text)
         except (ValueError, OverflowError):
             if self.pattern:
-                problem = f"does not fit --time-format {self.pattern!r}"
+                problem = f"does not fit {self.names.time_format} {self.pattern!r}"
             elif fields_of(text):
                 problem = "names no real day, time of day or zone"
             else:
                 problem = (
                     "is not Unix seconds, RFC 3339 or another usual form; "
-                    "--time-format takes a pattern for others"
+                    f"{self.names.time_format} takes a pattern for others"
                 )
             raise ValueError(f"the time {text!r:.60} {problem}") from None
         return self.of_datetime(moment, text)
@@ -112,7 +130,7 @@ class TimeParser:
         if moment.utcoffset() != moment.replace(fold=1).utcoffset():
             raise ValueError(
                 f"the time {text!r:.60} came twice or never in {moment.tzinfo}, as the clocks "
-                "changed; write its offset, or give one as --timezone"
+                f"changed; write its offset, or give one as {self.names.timezone}"
             )
         return moment.timestamp()
 
@@ -122,10 +140,10 @@ class TimeParser:
         if not self._assume_utc:
             raise UnclearTimeError(
                 f"the time {text!r:.60} has no zone; "
-                "give --timezone, as in UTC, Europe/Paris or +01:00"
+                f"give {self.names.timezone}, as in UTC, Europe/Paris or +01:00"
             )
         if self._note and not self.has_assumed_utc:
-            self._note("times with no zone are taken as UTC; --timezone gives another")
+            self._note(f"times with no zone are taken as UTC; {self.names.timezone} gives another")
         self.has_assumed_utc = True
         return UTC
 
@@ -173,7 +191,8 @@ class TimeParser:
             raise ValueError(name)
         raise UnclearTimeError(
             f"the time {text!r:.60} is in {name}, which may mean several zones; "
-            "give --timezone the region that calls it so, as in America/Chicago or Asia/Kolkata"
+            f"give {self.names.timezone} the region that calls it so, "
+            "as in America/Chicago or Asia/Kolkata"
         )
 
     def _month_and_day(self, fields: dict[str, str], text: str) -> tuple[int, int]:
@@ -194,7 +213,8 @@ class TimeParser:
         elif len(fields["year"]) == 4 and max(first, second) > 12:
             problem = "is of a form whose order is not guessed"
         raise UnclearTimeError(
-            f"the time {text!r:.60} {problem}; give --time-format, as in {patterns_for(fields)}"
+            f"the time {text!r:.60} {problem}; "
+            f"give {self.names.time_format}, as in {patterns_for(fields)}"
         )
 
     def _in_its_year(self, moment: datetime, text: str) -> datetime:
@@ -216,7 +236,8 @@ class TimeParser:
         # Cut short, since rounding could carry it into the next bucket.
         whole, microseconds = divmod(int(number * 10**6) // unit, 10**6)
         if whole > LAST_SECOND:
-            raise ValueError(f"the time {text} is past the year 9999; check --time-format")
+            option = self.names.time_format
+            raise ValueError(f"the time {text} is past the year 9999; check {option}")
         return whole + microseconds / 10**6
 
     def _unit_of(self, whole: int) -> int:
@@ -224,12 +245,12 @@ class TimeParser:
         if whole in _SPREADSHEET_DAYS:
             raise UnclearTimeError(
                 f"the time {whole} looks like a spreadsheet's count of days; save the column as "
-                "dates, or if it is Unix seconds give --time-format seconds"
+                f"dates, or if it is Unix seconds give {self.names.time_format} seconds"
             )
         if self._spells_a_date(whole):
             raise UnclearTimeError(
                 f"the time {whole} looks like a date's digits; "
-                f"if so, give --time-format '{_DIGIT_DATES[len(str(whole))]}'"
+                f"if so, give {self.names.time_format} '{_DIGIT_DATES[len(str(whole))]}'"
             )
         if LEAST <= whole < MOST:
             return 1
@@ -238,7 +259,7 @@ class TimeParser:
             return UNITS[name]
         raise UnclearTimeError(
             f"the time {whole} does not look like Unix seconds; say what it is, "
-            f"as in --time-format {name or 'seconds'}, or a pattern such as '%Y%m%d'"
+            f"as in {self.names.time_format} {name or 'seconds'}, or a pattern such as '%Y%m%d'"
         )
 
     def _spells_a_date(self, whole: int) -> bool:

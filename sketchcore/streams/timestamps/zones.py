@@ -39,14 +39,14 @@ def region_of(name: str) -> tzinfo:
         raise ValueError(name) from None
 
 
-def zone_named(option: str) -> tzinfo:
+def zone_named(option: str, option_name: str = "timezone") -> tzinfo:
     if option.upper() in ("UTC", "Z"):
         return UTC
     for read in (offset_of, region_of, lambda text: datetime.strptime(text, "%z").tzinfo):
         with suppress(ValueError):
             return read(option) or UTC
     raise TimeOptionError(
-        f"--timezone {option} is unknown; give one such as UTC, Europe/Paris or +01:00"
+        f"{option_name} {option} is unknown; give one such as UTC, Europe/Paris or +01:00"
     )
 
 

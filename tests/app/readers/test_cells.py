@@ -12,8 +12,9 @@ import pyarrow as pa
 import pytest
 
 from app.readers.bad_rows import BadRows
+from app.readers.cells.conditions import parse_condition
 from app.readers.options import FileError, ReadOptions
-from app.readers.picking import Pick, Picker, parse_condition
+from app.readers.picking import Pick, Picker
 from app.readers.table import Reading, Rows
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers

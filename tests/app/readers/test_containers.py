@@ -8,8 +8,9 @@ import random
 import pytest
 
 from app.readers import blocks
+from app.readers.cells.conditions import parse_condition
 from app.readers.options import FileError, ReadOptions
-from app.readers.picking import Pick, parse_condition
+from app.readers.picking import Pick
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME
 
@@ -173,6 +174,6 @@ def test_what_is_not_unwrapped():
     shipped = b'{"log":"a","stream":"stdout"}\n{"log":"b","stream":"stdout"}\n'
     assert keys(shipped, "stream") == ["stdout"] * 2
     assert keys(b'{"log":"a\\n","pod":"p"}\n', "pod") == ["p"]
-    assert keys(cri("a"), as_sent=True, format="lines") == [cri("a").decode().strip()]
+    assert keys(cri("a"), unwrap="none", format="lines") == [cri("a").decode().strip()]
     with pytest.raises(FileError, match="--unwrap stdout is for a container's log"):
         keys(b"a\n", unwrap="stdout")

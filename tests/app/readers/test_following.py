@@ -7,9 +7,10 @@ from pathlib import Path
 
 import pytest
 
-from app.readers.following import followed, log, state, stream
+from app.readers.following import log, state, stream
 from app.readers.following.files import Range
 from app.readers.following.ranges import RangeReader
+from app.readers.following.stream import followed
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader

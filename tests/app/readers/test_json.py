@@ -6,7 +6,7 @@ import random
 import pytest
 
 from app.readers import blocks
-from app.readers.formats.json import cursor as json_cursor
+from app.readers.formats.json import values as json_cursor
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME
 from sketchcore import kernels
@@ -127,8 +127,6 @@ def test_arrays_of_values_and_of_rows():
 def test_a_wrapper_is_not_guessed_where_that_is_in_doubt():
     with pytest.raises(FileError, match=r"'old.id', 'new.id'"):
         cells_of('{"old": [{"id": 1}], "new": [{"id": 2}]}', "id", format="json")
-    event = cells_of('{"a": [{"id": 2}]}', "id", optional=["id"], format="json", no_wrapper=True)
-    assert event.cells == [None]
 
 
 def test_only_a_record_is_limited_and_not_the_document(monkeypatch):

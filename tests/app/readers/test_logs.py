@@ -7,10 +7,10 @@ import pytest
 
 from app.readers.bad_rows import BadRows
 from app.readers.formats.access import COLUMNS, access_rows, resembles_access
-from app.readers.formats.fields import fields_rows, resembles_fields
 from app.readers.formats.logfmt import logfmt_rows, resembles_logfmt
 from app.readers.formats.regex import regex_rows
 from app.readers.formats.w3c import resembles_w3c, w3c_rows
+from app.readers.guesses.fields import fields_rows, resembles_fields
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader

@@ -1,7 +1,6 @@
 """CSV, encodings and pipes, as the reader gives them before any cell is read."""
 
 import csv
-import gzip
 import io
 import os
 import random
@@ -12,7 +11,7 @@ import numpy as np
 import pytest
 
 from app.readers import blocks
-from app.readers.formats.delimited import body as delimited_body
+from app.readers.formats import delimited as delimited_body
 from app.readers.options import LONGEST_LINE, FileError, ReadOptions
 from app.readers.reader import Reader
 from sketchcore import kernels
@@ -101,13 +100,6 @@ def test_an_address_of_several_lines_is_one_field(repeats, cell):
 
 def test_a_column_that_may_be_absent_is_null():
     assert read("a,b\n1,2\n", "a", "z", optional=["z"])[0] == [(2, "1", None)]
-
-
-def test_a_body_is_taken_as_it_was_sent():
-    data = gzip.compress(b"k\na\n", mtime=0)
-    assert keys(data, "k")
-    with pytest.raises(FileError):
-        read(data, "k", format="csv", as_sent=True)
 
 
 def test_a_line_over_the_limit_is_a_bad_row_and_is_not_held():
@@ -236,7 +228,7 @@ def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
     for _ in range(400):
         data = rng.choice([b"", b"a,b\n", b"a\n"]) + b"".join(rng.choices(pieces, k=12))
         try:
-            found = read(data, rng.choice("a1"), format="csv", as_sent=True, skip_bad_rows=True)[0]
+            found = read(data, rng.choice("a1"), format="csv", skip_bad_rows=True)[0]
         except FileError:
             outcomes.add("refused")
         else:

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet
 import pytest
 
-from app.readers.formats import xlsx
+from app.readers.guesses import xlsx
 from app.readers.options import FileError
 from tests.support.reading import cells_of, keys_of
 

@@ -1,35 +1,45 @@
-"""Turns JSON records into columns, for JSON Lines and for documents."""
+"""Turns JSON Lines and JSON documents into rows."""
 
-from itertools import islice
-from typing import Any
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
-from app.readers.cells.arrays import Mask, at_places, list_column, offsets_of, text_column
+from app.readers.cells.arrays import (
+    Mask,
+    at_places,
+    list_column,
+    matching,
+    offsets_of,
+    packed,
+    rewritten,
+    text_column,
+)
 from app.readers.events import refuse_unrelated
-from app.readers.formats.json.events import numbers_by_value, with_damage_marked
-from app.readers.formats.json.names import SAMPLE, parsed, paths_in, spelling
 from app.readers.formats.json.values import (
     ARRAY,
     BLANK,
     BROKEN,
     NULL,
     OBJECT,
+    Cursor,
     Found,
     Values,
-    either,
+    parsed,
+    paths_in,
 )
-from app.readers.formats.logs import time_among
 from app.readers.formats.paths import MOST_ARRAYS, whole
-from app.readers.names import ask_for_a_column, is_number, listed
-from app.readers.options import FileError
-from app.readers.table import OWN_TIME, Column, Reading, Rows
+from app.readers.names import listed
+from app.readers.table import Column, Reading, Rows
+from app.readers.text import DAMAGE_MARK
 from sketchcore import kernels
 from sketchcore.kernels.arrays import Int64s, Spans
 from sketchcore.kernels.layout import JSON_DEEPEST
+from sketchcore.streams.definition import MOST_ZEROS, number_text
 
-_SAMPLE_BYTES = 2**16
-_MOST_SPELLINGS = 8
+_RETURN_IN_AN_EVENT = re.compile(rb"\r(?<!\}\r)(?![\r\n{]|\Z)")
+
 _TEXT = b'"'
 _NO_CELL = {
     OBJECT: "is an object, neither text nor a number; name a field inside it",
@@ -38,55 +48,41 @@ _NO_CELL = {
     ord("N"): "is NaN or infinite",
 }
 
-
-def _sample(values: Values, among: Mask) -> list[Any]:
-    spans = values.spans[np.flatnonzero(among)[:SAMPLE]]
-    count = 1 + int(np.searchsorted((spans[:, 1] - spans[:, 0]).cumsum(), _SAMPLE_BYTES))
-    return [parsed(values.data[start:end]) for start, end in spans[:count].tolist()]
+# A string that never closes matches too, or else each quote inside it would start another search.
+_STRING = re.compile(rb'"[^"\\]*(?:\\.[^"\\]*)*"?', re.DOTALL)
+_PLAIN = rb'[^"\\\x00-\x1f]*'
+_VALID_STRING = re.compile(rb'"%b(?:\\(?:["\\/bfnrt]|u[0-9a-fA-F]{4})%b)*"' % (_PLAIN, _PLAIN))
+_MARKED = f'"{DAMAGE_MARK}"'.encode()
+_MAY_BE_RESPELT = rf"[eE]|\.[0-9]*0$|^-0$|0\.000000|0{{{MOST_ZEROS}}}$"
 
 
 class Records:
-    """A column's spelling is that of the first records to have it. Others are tried after it."""
+    """Turns batches of JSON objects into columns. A field is found by its exact name."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         columns = reading.wanted or [""] * reading.needs_keys
         self._rests = {column: whole(column) for column in columns}
-        self._respelt: dict[str, list[str]] = {column: [] for column in columns}
-        self._unseen = set(() if reading.options.as_sent else self._rests)
-        self._names: list[str] | None = None
 
     def rows(self, data: bytes, spans: Spans, numbers: Int64s) -> Rows:
-        is_first, view_fields = self._names is None, self._reading.options.view_fields
-        values = Values(data, spans, list(self._rests.values()))
+        """Each span of `data` is a record. Bad ones are reported and left out."""
+        view_fields = self._reading.options.view_fields
+        values = self._scan(data, spans)
         if view_fields and (is_broken := values.kinds == BROKEN).any():
             data, spans = with_damage_marked(data, spans, is_broken)
-            values = Values(data, spans, list(self._rests.values()))
-        if self._unseen and self._number_columns(values):
-            values = Values(data, spans, list(self._rests.values()))
+            values = self._scan(data, spans)
         is_good = (values.kinds != BLANK) & (values.kinds != BROKEN)
         if not is_good.all():
             self._refuse_broken(values, numbers)
-        if self._reading.options.as_sent and (others := is_good & (values.kinds != OBJECT)).any():
-            self._reading.bad_rows.add(numbers[others], "malformed", "it is not a JSON object")
-            is_good &= ~others
-        found = {column: values.follow(rest) for column, rest in self._rests.items()}
-        if self._unseen and is_good.any() and self._respell(values, found, is_good):
-            values = Values(data, spans, list(self._rests.values()))
-            found = {column: values.follow(rest) for column, rest in self._rests.items()}
-        columns = {}
+        found, columns = self._find(values, is_good, numbers), {}
         for column, each in found.items():
             if not each.is_present.all():
-                found[column] = each = self._in_other_spellings(column, values, each, is_good)
-                is_good &= ~self._refuse_lacking(
-                    column, values, is_good & ~each.is_present, numbers
-                )
+                lack = is_good & ~each.is_present
+                is_good &= ~self._refuse_lacking(column, values, lack, numbers)
             columns[column] = self._cells(column, data, each, is_good, numbers)
         if view_fields:
             has_one = np.logical_or.reduce([found[name].is_present for name in view_fields])
             refuse_unrelated(numbers[is_good & ~has_one], self._reading)
-        if is_first and self._reading.takes_gaps and (missing := self._missing()):
-            self._reading.note(f"up to {self._reading.bad_rows.unit} {numbers[-1]}, {missing}")
         if is_good.all():
             return Rows(numbers, columns)
         kept = np.flatnonzero(is_good)
@@ -94,68 +90,18 @@ class Records:
             numbers[kept], {name: at_places(cells, kept) for name, cells in columns.items()}
         )
 
-    def finish(self) -> None:
-        if missing := self._missing():
-            raise FileError(missing)
+    def _scan(self, data: bytes, spans: Spans) -> Values:
+        return Values(data, spans, list(self._rests.values()))
 
-    def _missing(self) -> str | None:
-        lacking = [name for name in self._rests if name in self._unseen - self._reading.optional]
-        if lacking and self._names is not None:
-            names = listed(self._names) or "none"
-            return f"there is no field {lacking[0]!r}; the fields are {names}"
-        return None
+    def _follow(self, values: Values) -> dict[str, Found]:
+        return {column: values.follow(rest) for column, rest in self._rests.items()}
 
-    def _in_other_spellings(
-        self, column: str, values: Values, found: Found, is_good: Mask
-    ) -> Found:
-        """For the records that lack the column, as when `page` is now and then `Page`."""
-        if self._reading.options.as_sent:
-            return found
-        others = self._respelt[column]
-        for place in range(_MOST_SPELLINGS):
-            if not (lack := is_good & ~found.is_present).any():
-                break
-            if place == len(others):
-                rest = spelling(self._rests[column], _sample(values, lack))
-                if rest is None or rest in (self._rests[column], *others):
-                    break
-                others.append(rest)
-            rest = others[place]
-            found = either(found, Values(values.data, values.spans, [rest]).follow(rest))
-        return found
-
-    def _number_columns(self, values: Values) -> bool:
-        """Where rows are arrays, a number is a column, and counts from 1 as in any table."""
-        numbered = {name for name in self._unseen if is_number(name)}
-        if not numbered or OBJECT in values.kinds or ARRAY not in values.kinds:
-            return False
-        self._rests |= {name: whole(f"[{int(name) - 1}]") for name in numbered}
-        self._unseen -= numbered
-        return True
-
-    def _respell(self, values: Values, found: dict[str, Found], is_good: Mask) -> bool:
-        """Look for the columns not yet seen. Returns whether any is spelt another way."""
-        self._unseen -= {name for name in self._unseen if name and found[name].spans.any()}
-        if not self._unseen:
-            return False
-        records, before = _sample(values, is_good), dict(self._rests)
-        for column in [name for name in self._rests if name in self._unseen]:
-            spelt: str | None
-            if column == "":
-                if names := list(islice(paths_in(records), 200)):
-                    ask_for_a_column(names, self._reading.bad_rows.unit == "line")
-                spelt = ""
-            elif column == OWN_TIME:
-                name = time_among(islice(paths_in(records), 1000), self._reading)
-                spelt = whole(name) if name else None
-            else:
-                spelt = spelling(self._rests[column], records)
-            if spelt is not None:
-                self._rests[column] = spelt
-                self._unseen.remove(column)
-        if self._names is None and self._unseen - self._reading.optional:
-            self._names = list(islice(paths_in(records), 200))
-        return self._rests != before
+    def _find(self, values: Values, is_good: Mask, numbers: Int64s) -> dict[str, Found]:
+        """Finds each column, and clears `is_good` for the records that are not objects."""
+        if (others := is_good & (values.kinds != OBJECT)).any():
+            self._reading.bad_rows.add(numbers[others], "malformed", "it is not a JSON object")
+            is_good &= ~others
+        return self._follow(values)
 
     def _refuse_broken(self, values: Values, numbers: Int64s) -> None:
         if len(broken := np.flatnonzero(values.kinds == BROKEN)):
@@ -200,3 +146,74 @@ class Records:
             return cells
         counts = np.bincount(found.owners, minlength=len(numbers))
         return list_column(cells, offsets_of(counts), ~found.is_present)
+
+
+def rows_of_lines(blocks: Iterator[bytes], records: Records, reading: Reading) -> Iterator[Rows]:
+    """Reads JSON Lines, from blocks of whole lines."""
+    reading.bad_rows.unit = "line"
+    line = reading.options.first_line
+    for block in blocks:
+        if b"\r" in block:
+            if reading.options.view_fields:  # JSON takes a tab as it does a CR, but no line ends
+                block = _RETURN_IN_AN_EVENT.sub(b"\t", block)
+            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        spans = np.empty((kernels.active.count_lines(block), 2), np.uint32)
+        if not len(spans):
+            line += len(block)
+            continue
+        kernels.active.split_lines(block, spans)
+        # Whatever lies between the lines is line ends.
+        lengths = (spans[:, 1] - spans[:, 0]).cumsum(dtype=np.int64)
+        yield records.rows(block, spans, line + (spans[:, 1] - lengths))
+        line += len(block) - int(lengths[-1])
+
+
+def rows_of_document(
+    blocks: Iterable[bytes],
+    records: Records,
+    reading: Reading,
+    find_records: Callable[[Cursor], Iterator[Spans]] | None = None,
+) -> Iterator[Rows]:
+    """Reads a document. Unless `find_records` says otherwise, its records are at its top."""
+    reading.bad_rows.unit = "record"
+    # The last line end shows that a number before it is whole.
+    cursor, count = Cursor(chain(blocks, [b"\n"]), reading.options.first_line), 0
+    for spans in (find_records or _unwrapped)(cursor):
+        yield records.rows(cursor.data, spans, np.arange(count + 1, count + 1 + len(spans)))
+        count += len(spans)
+
+
+def _unwrapped(cursor: Cursor) -> Iterator[Spans]:
+    """Arrays of records, or else records with nothing around them."""
+    are_arrays = cursor.peek() == b"["
+    while mark := cursor.peek():
+        if are_arrays and mark == b"[":
+            yield from cursor.elements()
+        else:
+            yield cursor.values(has_commas=False)
+
+
+def with_damage_marked(data: bytes, spans: Spans, is_broken: Mask) -> tuple[bytes, Spans]:
+    """In the broken records, a mark replaces each string with a control character or bad escape.
+
+    The new records are put after the data, and their spans lead there.
+    """
+
+    def marked(string: re.Match[bytes]) -> bytes:
+        return string[0] if _VALID_STRING.fullmatch(string[0]) else _MARKED
+
+    records = [_STRING.sub(marked, data[start:end]) for start, end in spans[is_broken].tolist()]
+    edges, spans = np.cumsum([len(data), *map(len, records)]), spans.copy()
+    spans[is_broken] = np.column_stack([edges[:-1], edges[1:]])
+    return b"".join([data, *records]), spans
+
+
+def numbers_by_value(cells: Column, data: bytes, spans: Spans) -> Column:
+    """Respells the cells that are numbers at their `spans`. Strings stay as they are written."""
+    firsts = np.frombuffer(data, np.uint8).take(spans[:, 0])
+    is_number = ((firsts - ord("0") < 10) | (firsts == ord("-"))) & (spans[:, 1] != 0)
+    if not is_number.any():
+        return cells
+    if packed(cells).data.isdigit() and (spans[:, 1] - spans[:, 0]).max() <= MOST_ZEROS:
+        return cells  # the usual ids and statuses, for which the pattern would be slow
+    return rewritten(cells, is_number & matching(cells, _MAY_BE_RESPELT), number_text)

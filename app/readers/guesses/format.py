@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 from app.readers.archives import Member
 from app.readers.formats import lines
-from app.readers.formats.delimited.header import (
-    Record,
+from app.readers.formats.delimited import Record, readings_of
+from app.readers.guesses.delimited import (
     header_naming,
     header_naming_most,
     likely_table,
     named,
-    readings_of,
     without_asides,
 )
 from app.readers.names import is_number, places_of
@@ -33,8 +32,6 @@ _BANNER_LINES = 20
 
 def declared_format(member: Member, options: ReadOptions) -> str | None:
     """What the options, the first bytes or the name say."""
-    if options.as_sent and options.format:
-        return options.format
     if member.is_workbook:
         return "xlsx"
     if member.start.startswith(b"PAR1\x15"):
@@ -95,9 +92,7 @@ def _json_format(sample: list[str], reading: Reading, is_named_json: bool) -> st
     filled = [line.strip() for line in sample if line.strip()]
     if not any(line.startswith(("{", "[")) for line in filled):
         return None
-    from app.readers.formats.json.document import resembles_json
-    from app.readers.formats.json.lines import resembles_json_lines
-    from app.readers.formats.json.wrapper import may_wrap_records
+    from app.readers.guesses.json import may_wrap_records, resembles_json, resembles_json_lines
 
     if resembles_json_lines(sample):
         # One line may be a whole document, or the first that a pipe has given.
@@ -163,10 +158,10 @@ def _has_header(sample: list[str], reading: Reading) -> bool:
 
 def _format_with_columns(sample: list[str], reading: Reading) -> str:
     from app.readers.formats.access import resembles_access
-    from app.readers.formats.fields import resembles_fields
     from app.readers.formats.logfmt import resembles_logfmt
     from app.readers.formats.logs import has_a_time_among_words, starts_with_a_time
     from app.readers.formats.w3c import resembles_w3c
+    from app.readers.guesses.fields import resembles_fields
 
     if resembles_w3c(sample):
         return "w3c"

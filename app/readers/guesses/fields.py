@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from app.readers.cells.arrays import Mask
 from app.readers.formats import logs
-from app.readers.formats.first_row import has_header, is_header
-from app.readers.formats.slices import Fields, Mask, Slices
-from app.readers.formats.totals import Totals
+from app.readers.formats.slices import Fields, Slices
+from app.readers.guesses.first_row import has_header, is_header
+from app.readers.guesses.totals import Totals
 from app.readers.names import is_number, listed, own_time_in, place_of, places_of
 from app.readers.options import MOST_COLUMNS, FileError
 from app.readers.table import OWN_TIME, Reading, Rows

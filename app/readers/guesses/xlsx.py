@@ -15,8 +15,8 @@ import numpy as np
 
 from app.readers.archives import seekable
 from app.readers.cells.arrays import of_texts, pa
-from app.readers.formats.first_row import has_header, in_doubt, is_header
-from app.readers.formats.totals import Totals
+from app.readers.guesses.first_row import has_header, in_doubt, is_header
+from app.readers.guesses.totals import Totals
 from app.readers.names import is_number, listed, own_time_in, place_of, places_of
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Reading, Rows

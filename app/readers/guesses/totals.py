@@ -35,7 +35,7 @@ class Totals:
 
     def __init__(self, reading: Reading, labels_last: bool = False) -> None:
         self._reading, self._labels_last = reading, labels_last
-        self._is_on = reading.options.totals != "count" and not reading.options.as_sent
+        self._is_on = reading.options.totals != "count"
         self._skips = reading.options.totals == "skip"
         self._head: list[Sequence[str]] = []
         self._keys: set[str] = set()  # labels that have stood among the rows and summed nothing

@@ -1,1 +1,0 @@
-"""CSV and tables with other separators, as columns."""
