@@ -1,24 +1,41 @@
-"""The routes of streams, written once for both clients."""
+"""The routes of streams, written once for both clients, and the bodies that carry events."""
 
 from __future__ import annotations
 
 import base64
+import sys
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from sketchcore.client import batches
 from sketchcore.client.binding import route
 from sketchcore.client.errors import marked
-from sketchcore.client.events.bodies import event_batches
-from sketchcore.client.events.filling import CountedViews
-from sketchcore.client.exchange import Body, Call, Steps, batch_key, write_key
+from sketchcore.client.exchange import Body, Call, Steps, batch_key, fits_a_header, write_key
 from sketchcore.client.names import checked_name, stream_path
 from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, reader
 from sketchcore.client.routes import Routes, SketchOrBytes, sketch_body
-from sketchcore.client.shrinking import compressed_if_refused, in_parts
+from sketchcore.client.shrinking import MARK_OF_A_PART, compressed_if_refused, in_parts
 from sketchcore.errors import InputError, SpecError
+from sketchcore.streams.fields import event_line
+
+_JSON_LINES = "application/x-ndjson"
+_ARROW = "application/vnd.apache.arrow.stream"
+_UNTOLD = "application/octet-stream"  # the server tells the format from the content
+_FRAME_ROWS = 10_000
+_FLOAT32 = ("float32", "float", "float[pyarrow]")  # as pandas, polars and Arrow name it
+
+
+class CountedViews(dict[str, Any]):
+    """Views' sketches, with what each view meant as it counted. `merge_views` sends that along."""
+
+    def __init__(self, sketches: dict[str, Any], meanings: dict[str, str]) -> None:
+        super().__init__(sketches)
+        self.meanings = meanings
 
 
 def _description(reply: Any) -> StreamDescription:
@@ -101,7 +118,7 @@ class StreamRoutes(Routes):
             total = _sum(total, (yield from self._ask(call, reader(EventsApplied))))
 
         try:
-            for number, batch in enumerate(event_batches(events, content_type, self.batch_size)):
+            for number, batch in enumerate(_event_batches(events, content_type, self.batch_size)):
                 yield from in_parts(*batch, partial(send, number), idempotency_key is not None)
         except BaseException as error:
             unknown, done = getattr(error, "outcome_unknown", False), total.applied + total.skipped
@@ -142,3 +159,102 @@ class StreamRoutes(Routes):
         call = Call("POST", stream_path(name, "merge"), {"meaning": meanings or None}, body, key)
         send = partial(self._ask, read=reader(ViewsMerged))
         return compressed_if_refused(call, send, body.media_type)
+
+
+class _EventBatch(NamedTuple):
+    size: int  # the number of events, or 1 for a ready body, which cannot be cut
+    body: Callable[[int, int], Body]  # makes the body of the events from a start to a stop
+
+
+def _event_batches(events: Any, content_type: str | None, size: int) -> Iterator[_EventBatch]:
+    """Gives at least one batch. A collection is checked whole, and an iterator as it is read."""
+    if isinstance(events, str | bytes | bytearray | memoryview):
+        if content_type is not None and not fits_a_header(content_type):
+            raise InputError(f"content_type is such as 'text/csv', not {content_type!r:.60}")
+        data = events.encode() if isinstance(events, str) else bytes(events)
+        return iter([_EventBatch(1, lambda *_: Body(data, content_type or _UNTOLD))])
+    if content_type is not None:
+        raise InputError("content_type goes with ready bytes, and other events need none")
+    if _is_arrow(events):
+        return _arrow_batches(events, size)
+    found = _line_batches(each_event(events), size)
+    return iter(list(found)) if isinstance(events, Sized) and not _is_frame(events) else found
+
+
+def each_event(events: Any) -> Iterable[Any]:
+    if isinstance(events, Mapping):
+        return [events]
+    if _is_arrow(events) or _is_frame(events):
+        return _rows(events)
+    if isinstance(events, str | bytes | bytearray | memoryview) or not isinstance(events, Iterable):
+        raise InputError(
+            f"events are a dict, an iterable of dicts or a dataframe, not {type(events).__name__}"
+        )
+    return events
+
+
+def _is_arrow(events: object) -> bool:
+    arrow = sys.modules.get("pyarrow")
+    return arrow is not None and isinstance(events, arrow.Table | arrow.RecordBatch)
+
+
+def _is_frame(events: object) -> bool:
+    frames = (getattr(sys.modules.get(name), "DataFrame", ()) for name in ("pandas", "polars"))
+    return isinstance(events, tuple(frames))
+
+
+def _rows(table: Any) -> Iterator[dict[str, Any]]:
+    for start in range(0, len(table), _FRAME_ROWS):
+        if hasattr(table, "iloc"):
+            if not table.columns.is_unique:
+                raise InputError("the dataframe has two columns of one name")
+            rows = table.iloc[start : start + _FRAME_ROWS].to_dict("records")
+            types = table.dtypes.items()
+        elif _is_arrow(table):
+            rows = table.slice(start, _FRAME_ROWS).to_pylist()
+            types = zip(table.schema.names, table.schema.types, strict=True)
+        else:
+            rows, types = table.slice(start, _FRAME_ROWS).to_dicts(), table.schema.items()
+        narrow = [name for name, kind in types if str(kind).lower() in _FLOAT32]
+        for row in rows:
+            # Widened, a float32's 0.1 would be the key 0.10000000149011612.
+            row |= {name: np.float32(row[name]) for name in narrow if type(row[name]) is float}
+            yield {str(name): each for name, each in row.items()}
+
+
+def _line_batches(events: Iterable[Any], size: int) -> Iterator[_EventBatch]:
+    lines: list[bytes] = []
+    position, length = -1, 0
+    for position, event in enumerate(events):
+        try:
+            lines.append(line := event_line(event))
+        except InputError as error:
+            raise InputError(f"events[{position}]: {error}") from None
+        length += len(line)
+        if len(lines) == size or length >= batches.MAX_BATCH_BYTES:
+            yield _EventBatch(len(lines), partial(_lines_body, lines))
+            lines, length = [], 0
+    if lines or position < 0:  # so that a wrong name is noticed even with no events
+        yield _EventBatch(len(lines), partial(_lines_body, lines))
+
+
+def _lines_body(lines: list[bytes], start: int, stop: int) -> Body:
+    end = b"" if stop - start == len(lines) else MARK_OF_A_PART
+    return Body(b"".join(lines[start:stop]) + end, _JSON_LINES)
+
+
+def _arrow_batches(table: Any, size: int) -> Iterator[_EventBatch]:
+    size = max(min(size, batches.MAX_BATCH_BYTES * len(table) // max(table.nbytes, 1)), 1)
+    for start in range(0, max(len(table), 1), size):
+        part = table.slice(start, size)
+        yield _EventBatch(len(part), partial(_arrow_body, part))
+
+
+def _arrow_body(table: Any, start: int, stop: int) -> Body:
+    arrow = sys.modules["pyarrow"]
+    if stop - start < len(table):
+        table = table.slice(start, stop - start).replace_schema_metadata({"part": ""})
+    sink = arrow.BufferOutputStream()
+    with arrow.ipc.new_stream(sink, table.schema) as writer:
+        writer.write(table)
+    return Body(sink.getvalue().to_pybytes(), _ARROW)

@@ -1,0 +1,368 @@
+"""What an event means: the rows that each view of a stream takes from it, or why it is bad.
+
+This is the one definition. The server, a client's buffer and the middleware all call it, so they
+count the same bytes and refuse in the same words. An event is read in three steps:
+
+1. `EventRules.cells_of` finds each field that the stream reads, and makes it a cell.
+2. `EventRules.rows_of` reads the event's time, and asks each `ViewRules` for its rows.
+3. `place_in_windows` gives rows their buckets. It is a step of its own, since a window moves.
+
+The second step sees only cells. So a rule that makes or changes a field belongs at the end of the
+first step, and a new test of a cell belongs in `Condition`.
+
+The server reads large bodies and tables a column at a time, which is several times cheaper. That
+reader takes its rules from here, and a test holds it equal to this one.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from decimal import Decimal
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sketchcore.core.keys import Batch
+from sketchcore.errors import InputError, SpecError, TooLargeError
+from sketchcore.groups.dictionary import Slices
+from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.streams.definition import MOST_ZEROS, NO_NUMBER, StreamSpec
+from sketchcore.streams.fields import NOT_TEXT, Cell, Event, cell_of, has_field, is_text
+from sketchcore.streams.timestamps.parser import TimeParser, UnclearTimeError
+from sketchcore.streams.timestamps.zones import TimeOptionError
+from sketchcore.windows.times import to_text
+from sketchcore.windows.windowed import Windowed
+
+MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
+MOST_ELEMENTS = 10_000  # of an event's array
+MOST_REPEATED_BYTES = 2**20  # of the keys and labels that go with each of its elements
+
+Cause: TypeAlias = Literal[
+    "malformed", "no_fields", "too_large", "key", "number", "weight", "label", "time", "window"
+]
+Cells: TypeAlias = dict[str, Any]  # an event's `Cell` for each field
+# For each view in order, the cells that are its row, a list of such rows, or None.
+RowsOfViews: TypeAlias = list[Cells | list[Cells] | None]
+
+_SPACES = " \t\r\n\f"
+_MANTISSA = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
+_is_number = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?[0-9]+)?\s*", re.ASCII).fullmatch
+# These two become a Decimal, whose exponent must be short. 007 is a code, and so is no quantity.
+_is_weight = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?0*[0-9]{{1,4}})?\s*", re.ASCII).fullmatch
+_is_quantity = re.compile(rf"(?!0[0-9]){_MANTISSA}(?:[eE][+-]?[0-9]{{1,4}})?").fullmatch
+_PLAIN_BELOW = 10**MOST_ZEROS  # A smaller integer's key is just its digits.
+
+
+class BadEventError(InputError):
+    """An event that counts in no view."""
+
+    def __init__(self, cause: Cause, problem: str, field: str | None = None) -> None:
+        super().__init__(f"field {field!r}: {problem}" if field else problem)
+        self.cause, self.problem, self.field = cause, problem, field
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.cause, self.problem, self.field), vars(self) | {"args": self.args}
+
+
+class LargeEventError(BadEventError, TooLargeError):
+    """A bad event that passes a limit."""
+
+    code = TooLargeError.code
+
+
+class Condition:
+    """One field of a view's `where`. Numbers are compared by value, and "" is a missing field."""
+
+    def __init__(self, field: str, values: Iterable[str]) -> None:
+        self.field, self.values = field, frozenset(values)
+        self.quantities = {Decimal(each) for each in self.values if _is_quantity(each)}
+
+    def holds(self, cell: Cell) -> bool:
+        if isinstance(cell, list):
+            return any(map(self.holds, cell))
+        if (text := cell or "") in self.values:
+            return True
+        return bool(self.quantities and _is_quantity(text)) and Decimal(text) in self.quantities
+
+
+def number_in(text: str, field: str) -> float | None:
+    """A cell as the number that a sketch of quantiles takes, or None if that is missing."""
+    if _is_number(text) and math.isfinite(number := float(text)):
+        return number
+    if text.strip(_SPACES) in NO_NUMBER:
+        return None
+    problem = f"the value {text!r:.60} is not a finite number, such as 3, -0.5 or 1e6"
+    raise BadEventError("number", problem, field)
+
+
+def _element(cells: list[str | None], place: int) -> str | None:
+    return cells[min(place, len(cells) - 1)] if cells else None
+
+
+class ViewRules:
+    """The rows that one view takes from an event's cells."""
+
+    def __init__(self, name: str, stream: StreamSpec, max_key_bytes: int) -> None:
+        view = stream.views[name]
+        self.name, self.field, self.weight, self.labels = name, view.field, view.weight, view.labels
+        self.counted_fields = view.counted_fields
+        self.takes_numbers = view.takes_numbers
+        self.needs_time = bool(stream.time and view.spec.get("window"))
+        self.why_no_deletes = stream.why_no_deletes(name)
+        self.conditions = [Condition(*each) for each in view.conditions().items()]
+        self.longest_key = min(max_key_bytes, view.spec.get("max_key_bytes") or max_key_bytes)
+        self.longest_label = min(max_key_bytes, MAX_VALUE_BYTES)
+
+    def row(self, cells: Cells, is_short: bool = False) -> Cells | None:
+        """The cells, if they are a row of this view. No field that it counts is a list.
+
+        `is_short` says that no cell can be too long, so that none is measured.
+        """
+        if (key := cells[self.field]) is None:
+            return None
+        for condition in self.conditions:
+            if not condition.holds(cells[condition.field]):
+                return None
+        if self.weight and (cells[self.weight] or "").strip(_SPACES) in NO_NUMBER:
+            return None
+        if self.takes_numbers:
+            if number_in(key, self.field) is None:
+                return None
+        elif not is_short:
+            self.check_size("key", self.field, len(key.encode()))
+        if self.weight:
+            self.weight_in(cells[self.weight])
+        if not is_short:
+            for label in self.labels:
+                self.check_size("label", label, len((cells[label] or "").encode()))
+        return cells
+
+    def rows(self, cells: Cells) -> list[Cells]:
+        """Lists are read side by side, and a lone value goes with each of their elements."""
+        lists = {name: cells[name] for name in self.counted_fields if type(cells[name]) is list}
+        count = max([1, *map(len, lists.values())])
+        columns = [lists.get(name, [cells[name]]) for name in self.counted_fields]
+        repeated = sum(
+            len(text.encode()) * (count - len(each)) for each in columns for text in each if text
+        )
+        if count > MOST_ELEMENTS or repeated > MOST_REPEATED_BYTES:
+            raise self.large_array(max(lists, key=lambda name: len(lists[name])))
+        if cells[self.field] == []:
+            return []
+        spread = [
+            cells | {name: _element(each, at) for name, each in lists.items()}
+            for at in range(count)
+        ]
+        if any(1 < len(each) < count for each in lists.values()) and any(
+            all(each.holds(row[each.field]) for each in self.conditions) for row in spread
+        ):
+            raise self.uneven_arrays()
+        return list(filter(self.row, spread))
+
+    def weight_in(self, text: str) -> int | None:
+        """A cell as a weight, or None if that is missing."""
+        if len(text) < 16 and text.isascii() and text.isdigit():
+            return int(text)
+        if text.strip(_SPACES) in NO_NUMBER:
+            return None
+        number = Decimal(text) if _is_weight(text) else None
+        if number is not None and number.copy_abs() > MAX_WEIGHT:
+            problem = "is past 2^53, the limit for an event"
+        elif number is None or number != int(number):
+            problem = "is not a whole number, such as 3 or 3.0"
+        elif number < 0 and self.why_no_deletes:
+            problem = f"is negative, and {self.why_no_deletes}"
+        else:
+            return int(number)
+        raise BadEventError("weight", f"the weight {text!r:.60} {problem}", self.weight)
+
+    def longest(self, what: Literal["key", "label"]) -> int:
+        return self.longest_key if what == "key" else self.longest_label
+
+    def check_size(self, what: Literal["key", "label"], field: str, size: int) -> None:
+        if size > (limit := self.longest(what)):
+            problem = f"the {what} has {size:,} bytes, and the view {self.name!r} takes {limit:,}"
+            raise LargeEventError("too_large", problem, field)
+
+    def large_array(self, field: str) -> BadEventError:
+        problem = f"its array has over {MOST_ELEMENTS:,} elements, or repeats over 1 MiB of text"
+        return LargeEventError("too_large", problem, field)
+
+    def uneven_arrays(self) -> BadEventError:
+        problem = f"the arrays that the view {self.name!r} reads side by side differ in length"
+        return BadEventError("malformed", problem)
+
+    def batch(self, rows: Sequence[Cells]) -> Batch:
+        """Rows that `row` or `rows` gave, as the view's sketch takes them."""
+        keys = list(map(itemgetter(self.field), rows))
+        batch = Numbers(np.array(list(map(float, keys)))) if self.takes_numbers else Batch.of(keys)
+        if self.weight:
+            weights = [self.weight_in(row[self.weight]) for row in rows]
+            batch = batch.with_weights(np.array(weights, np.int64))
+        labels = {}
+        for name in self.labels:
+            values = Batch.of([row[name] or "" for row in rows])
+            labels[name] = Slices(values.data, values.spans)
+        return Labelled(batch, labels) if labels else batch
+
+
+def time_parser(stream: StreamSpec) -> TimeParser:
+    try:
+        return TimeParser(stream.time_format, stream.timezone)
+    except TimeOptionError as error:
+        raise SpecError(str(error)) from None
+
+
+class EventRules:
+    """A definition, made ready to read events. The specs of its views have been resolved."""
+
+    def __init__(self, stream: StreamSpec, max_key_bytes: int) -> None:
+        self.stream = stream
+        self.views = [ViewRules(name, stream, max_key_bytes) for name in stream.views]
+        self.time_parser = time_parser(stream)
+        self.fields, self._key_fields = stream.view_fields, frozenset(stream.key_fields)
+        # UTF-8 has at most four bytes for a character, so shorter text needs no measuring.
+        self._short_line = min(min(v.longest_key, v.longest_label) for v in self.views) // 4
+
+    def read(self, event: Event, line: bytes) -> tuple[float | None, RowsOfViews]:
+        """The event's time and rows. `line` is its JSON. Raises if it is bad for any view."""
+        return self.rows_of(event, self.cells_of(event, line), line)
+
+    def cells_of(self, event: Event, line: bytes) -> Cells:
+        cells, keys = {}, self._key_fields
+        try:
+            for field in self.fields:
+                if type(cell := event.get(field)) is not str:
+                    # These two mean what `cell_of` gives, and spare a buffer most of its cost.
+                    if type(cell) is int and 0 <= cell < _PLAIN_BELOW:
+                        cell = str(cell)
+                    elif type(cell) is float and field not in keys and math.isfinite(cell):
+                        cell = repr(cell)
+                    else:
+                        cell = cell_of(event, field)
+                cells[field] = cell
+        except ValueError as error:
+            raise BadEventError("malformed", str(error), field) from None
+        if NOT_TEXT in line:
+            for field, cell in cells.items():
+                if not all(map(is_text, cell if isinstance(cell, list) else [cell])):
+                    problem = "it has a stray byte or half of a surrogate pair"
+                    raise BadEventError("malformed", problem, field)
+        return cells
+
+    def rows_of(self, event: Event, cells: Cells, line: bytes) -> tuple[float | None, RowsOfViews]:
+        rows: RowsOfViews
+        if list in map(type, cells.values()):
+            rows = [view.rows(cells) for view in self.views]
+        else:
+            is_short = len(line) <= self._short_line
+            rows = [view.row(cells, is_short) for view in self.views]
+        if not (any(rows) or any(has_field(event, field) for field in self.fields)):
+            raise self.no_fields()
+        if (field := self.stream.time) is None:
+            return None, rows
+        if (seconds := self._seconds(event, field)) is None:
+            for view, own in zip(self.views, rows, strict=True):
+                if own and view.needs_time:
+                    raise self.no_time(view)
+        return seconds, rows
+
+    def _seconds(self, event: Event, field: str) -> float | None:
+        value: Any = event.get(field)
+        parser = self.time_parser
+        if parser.pattern is None:  # The two usual values need not be written and parsed again.
+            if type(value) in (int, float) and 1e9 <= value < 2e9 and parser.unit in (None, 1):
+                return float(value)
+            if type(value) is datetime and value.tzinfo and value.year > 1970:
+                return value.timestamp()
+        try:
+            cell = cell_of(event, field)
+        except ValueError as error:
+            raise BadEventError("malformed", str(error), field) from None
+        if isinstance(cell, list):
+            if len(cell) != 1:
+                raise BadEventError("time", "the time is a list", field)
+            cell = cell[0]
+        try:
+            seconds = parser.seconds(cell) if cell else None
+        except (ValueError, UnclearTimeError) as error:
+            raise BadEventError("time", str(error), field) from None
+        if seconds is not None and seconds < 0:
+            raise BadEventError("time", "the time is before 1970", field)
+        return seconds
+
+    def no_fields(self) -> BadEventError:
+        fields = ", ".join(map(repr, self.fields))
+        problem = f"it has none of the fields that the stream counts, {fields:.400}"
+        return BadEventError("no_fields", problem)
+
+    def no_time(self, view: ViewRules) -> BadEventError:
+        problem = f"it has no time, which the window of the view {view.name!r} needs"
+        return BadEventError("time", problem, self.stream.time)
+
+
+def flattened(rows: Iterable[Cells | list[Cells] | None]) -> list[Cells]:
+    """All the rows that one view took from some events."""
+    taken: list[Any] = list(filter(None, rows))
+    if list in map(type, taken):
+        return [row for each in taken for row in (each if type(each) is list else [each])]
+    return taken
+
+
+class TimedRows(NamedTuple):
+    """The rows of a view that has a window."""
+
+    window: Windowed
+    numbers: Int64s  # of the event that each row is from
+    seconds: Floats
+
+
+class Placement(NamedTuple):
+    buckets: Int64s  # of each row
+    is_kept: NDArray[np.bool_]
+
+
+class Misplaced(NamedTuple):
+    """Events that are bad for their times."""
+
+    numbers: Int64s
+    is_late: bool  # or else they are too far ahead
+    error: BadEventError  # of the first
+
+
+def place_in_windows(
+    timed: Mapping[str, TimedRows], untimed: Iterable[Int64s], time_field: str | None
+) -> tuple[dict[str, Placement], list[Misplaced]]:
+    """Each row's bucket, by view. `untimed` has the events that the stream's other views count.
+
+    A late event counts in each view that still keeps its time, and is bad only if it counts in
+    none. One that is too far ahead for any view is bad, since that view would lack it when its
+    time came.
+    """
+    placed = {
+        view: Placement(*each.window.buckets_at(each.seconds)) for view, each in timed.items()
+    }
+    if not (partly := [view for view, each in placed.items() if not each.is_kept.all()]):
+        return placed, []
+    is_counted = np.zeros(1 + max(timed[view].numbers.max() for view in partly), bool)
+    for numbers in [
+        *untimed,
+        *(timed[view].numbers[each.is_kept] for view, each in placed.items()),
+    ]:
+        is_counted[numbers[numbers < len(is_counted)]] = True
+    misplaced = []
+    for view in partly:
+        window, numbers, seconds = timed[view]
+        is_outside, is_future = ~placed[view].is_kept, seconds > window.clock()
+        for is_late, is_bad in (False, is_future), (True, ~is_future & ~is_counted[numbers]):
+            if (is_bad := is_bad & is_outside).any():
+                first = to_text(seconds[is_bad.argmax()])
+                problem = f"for the view {view!r}, the time {first} is outside {window.extent()}"
+                error = BadEventError("window", problem, time_field)
+                misplaced.append(Misplaced(numbers[is_bad], is_late, error))
+    return placed, misplaced
