@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
-from app.ledger.clock import SETTING, Clock
+from app.ledger.clock import SETTING
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.service.sketches.changes import Sketches
@@ -83,7 +83,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
         stack.push_async_callback(ledger.close)
         if storage.is_shared:
             stack.callback(asyncio.create_task(_follow_contacts(ledger)).cancel)
-        stack.callback(asyncio.create_task(_tick(ledger.clock)).cancel)
+        stack.callback(asyncio.create_task(_tick(ledger)).cancel)
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
 
         sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
@@ -138,7 +138,8 @@ async def _follow_contacts(ledger: Ledger) -> None:
             ledger.contacts.update(await asyncio.to_thread(ledger.storage.contacts))
 
 
-async def _tick(clock: Clock) -> None:
+async def _tick(ledger: Ledger) -> None:
     while True:
-        clock.tick()
+        ledger.clock.tick()
+        ledger.cache.leave_room_for(ledger.storage.memory_bytes)
         await asyncio.sleep(_TICK_SECONDS)

@@ -12,7 +12,7 @@ class Cache:
     """Used only on the event loop."""
 
     def __init__(self, max_bytes: int, is_busy: Callable[[str], bool]) -> None:
-        self._max_bytes = max_bytes
+        self._limit = self._max_bytes = max_bytes
         self._is_busy = is_busy
         self._sketches: OrderedDict[str, NamedSketch] = OrderedDict()
         self.get = self._sketches.get
@@ -20,6 +20,11 @@ class Cache:
 
     def __len__(self) -> int:
         return len(self._sketches)
+
+    def leave_room_for(self, other_bytes: int) -> None:
+        """Share the limit with memory that is held elsewhere, but keep at least half of it."""
+        self._max_bytes = self._limit - min(other_bytes, self._limit // 2)
+        self.trim()
 
     def all(self) -> list[NamedSketch]:
         return list(dict.values(self._sketches))  # in any order, which is far quicker

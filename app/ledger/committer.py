@@ -1,15 +1,24 @@
-"""Takes one group of writes from memory to disk."""
+"""Takes a set of writes from memory to disk, in three phases: apply, store and finish.
+
+Writes are applied before they are logged. So the log holds only mutations that are known to apply,
+and a receipt is stored in the commit that made its reply. The price is that memory is ahead of the
+disk until the commit ends, and must be thrown away if the commit fails.
+
+`Commit.run` does all three phases in a thread. A light commit calls `begin` and `end` on the event
+loop instead, and leaves only the sync between them to a thread. If anything unusual happens on the
+way, `run` takes over from wherever the commit has got to.
+"""
 
 import time
-from collections.abc import Callable, Container, Generator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Container, Sequence
 
 from app.errors import StorageError
 from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
 from app.ledger.named import NamedSketch, Resources
+from app.ledger.receipts import Receipts
 from app.ledger.transaction import Quota, Transaction, require_memory
-from app.ledger.writes import GroupApplier, HalfAppliedError, Outcome, Write, is_sketch
+from app.ledger.writes import Applier, HalfAppliedError, Outcome, Write, is_sketch
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 from sketchcore import TooLargeError
@@ -17,138 +26,186 @@ from sketchcore import TooLargeError
 _LONG_WORK_BYTES = 2**22
 
 
-class Committed(NamedTuple):
-    outcomes: dict[Write, Outcome]
-    sketches: dict[str, NamedSketch]  # those of the group's names that memory may keep
-
-
-# It pauses once its writes are applied, before the disk. If it needs nothing but memory until then,
-# that much can run on the event loop. After a pause with None, the rest may block. A pause with a
-# call leaves that call to be made, and what follows it does not block until the next pause.
-Commit = Generator[Callable[[], None] | None, None, Committed]
-
-
-def finish(commit: Commit) -> Committed:
-    try:
-        while True:
-            if call := next(commit):
-                call()
-    except StopIteration as end:
-        committed: Committed = end.value
-        return committed
-
-
 class Committer:
+    """What all the commits of a server share."""
+
     def __init__(self, resources: Resources, loader: Loader, metrics: Metrics) -> None:
-        self.is_failing = False
-        self.is_shared = resources.storage.is_shared
+        self.resources, self.storage = resources, resources.storage
+        self.loader, self.metrics = loader, metrics
+        self.quota = Quota(resources.settings.max_sketches)
+        self.is_failing = False  # whether the latest commit failed in storage
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
         # Runs on each transaction once its change is complete.
         self.on_finish: Callable[[Transaction], None] | None = None
-        self._resources = resources
-        self._storage = resources.storage
-        self._loader = loader
-        self._metrics = metrics
-        self._quota = Quota(resources.settings.max_sketches)
-
-    def commit_group(
-        self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
-    ) -> Commit:
-        """Never raises. Memory that may differ from storage is left out of the result."""
-        failed: dict[Write, Outcome] = {}
-        while writes:
-            try:
-                outcomes, sketches = yield from self._attempt(writes, cached, copied)
-            except HalfAppliedError as error:
-                failed[error.write] = error.cause
-                writes = [write for write in writes if write is not error.write]
-                yield None
-            except Exception as error:
-                yield None
-                if isinstance(error, TooLargeError) and len(writes) > 1:
-                    for write in writes:  # each may fit in memory by itself
-                        failed |= (yield from self.commit_group([write], {}, ())).outcomes
-                    return Committed(failed, {})
-                if isinstance(error, StorageError):
-                    self._note_failure()
-                return Committed(failed | dict.fromkeys(writes, error), {})
-            else:
-                return Committed(failed | outcomes, sketches)
-        return Committed(failed, cached)
 
     def commit_change(self, change: Change) -> None:
-        """For a change that belongs to no sketch."""
+        """Store a change that belongs to no sketch."""
         try:
-            self._storage.commit([change])
+            self.storage.commit([change])
         except StorageError:
-            self._note_failure()
+            self.note_failure()
             raise
         # A sweep with nothing to expire may write nothing, so its success proves nothing.
         self.is_failing &= change.expire_before is not None
 
-    def _attempt(
-        self, writes: Sequence[Write], cached: dict[str, NamedSketch], copied: Container[str]
-    ) -> Commit:
-        storage = self._storage
-        found: dict[str, Found] = {}
-        transaction = Transaction(found, self._resources, self._quota, self.on_open)
-        names = list({name: None for write in writes for name in write.names})
+    def note_failure(self) -> None:
+        self.is_failing = True
+        self.metrics.failed_commits.inc()
+
+
+class Commit:
+    """One commit of some writes. No method raises: a failure becomes the outcome of a write."""
+
+    def __init__(
+        self, committer: Committer, writes: Sequence[Write], cached: dict[str, NamedSketch]
+    ) -> None:
+        self.pending = writes  # those that have no outcome yet
+        self.outcomes: dict[Write, Outcome] = {}
+        # The sketches of these writes that memory may keep. One that may differ from storage is
+        # left out, so that it is loaded again.
+        self.sketches = cached
+        self.copied: Container[str] = ()  # names whose readers have the original meanwhile
+        self._committer, self._storage = committer, committer.storage
+        # The idempotency keys that must be looked up in storage. A fresh key is seldom among them.
+        # The writes hold the names, so nobody else can store a receipt under one meanwhile.
+        self.possible_repeats = [
+            (write.names[0], key)
+            for write in writes
+            if write.idempotency_key
+            for key in write.idempotency_key.spellings()
+            if self._storage.may_have_receipt(write.names[0], key)
+        ]
+        # What the first phase hands to the others.
+        self._transaction: Transaction | None = None
+        self._found: dict[str, Found] = {}
+        self._applied: dict[Write, Outcome] = {}
+        self._applied_at = 0.0
+        self._has_change = self._is_durable = False
+
+    def begin(self) -> Callable[[], None] | None:
+        """Apply writes that need only memory. If one sync can store them, return that sync."""
         try:
-            with storage.exclusive(names):
-                if sum([write.size for write in writes]) > _LONG_WORK_BYTES:
-                    storage.expect_long_work()
-                if writes[0].loads:
-                    self._load(names, cached, found)
-                    transaction.follow_clock()
-                outcomes = GroupApplier(transaction, writes).apply()
-                for name, edit in transaction.edits.items():
-                    edit.keeps_readers_waiting = name in cached and name not in copied
-                    edit.finish()
-                if self.on_finish:
-                    self.on_finish(transaction)
-                began, is_empty = time.perf_counter(), transaction.change.is_empty()
-                if not is_empty:
-                    yield from storage.commit_in_steps(transaction.change)
-                elif self.is_shared and not all(map(_is_refusal, outcomes.values())):
-                    storage.confirm()
-        except HalfAppliedError:
-            for name in transaction.edits:
-                cached.pop(name, None)
-            raise
-        finally:
-            if transaction.reserved:
-                self._quota.release(transaction.reserved)
-        if not is_empty:
-            self.is_failing = False
-            self._metrics.commit_seconds.observe(time.perf_counter() - began)
-        kept = {name: each for name, each in found.items() if isinstance(each, NamedSketch)}
+            transaction = self._apply(self._names())
+            if not self._has_change:
+                self._finish(transaction)
+                return None
+            store = self._storage.begin_commit(transaction.change)
+        except Exception as error:
+            self._fail(error)
+            return None
+        if store is None:
+            return None
+
+        def sync() -> None:
+            self._is_durable = store()
+
+        return sync
+
+    def end(self) -> None:
+        """Finish the commit if the sync that `begin` returned has stored it."""
+        if self._transaction and self._is_durable:
+            self._finish(self._transaction)
+
+    def run(self) -> None:
+        """Do all that is left, until every write has an outcome. It blocks."""
+        while self.pending:
+            try:
+                with self._storage.exclusive(names := self._names()):
+                    transaction = self._transaction or self._apply(names)
+                    self._store(transaction)
+                self._finish(transaction)
+            except TooLargeError as error:
+                writes = self.pending
+                self._fail(error)
+                # Sketches that do not fit in memory together may fit one write at a time.
+                for write in writes if len(writes) > 1 else ():
+                    (alone := Commit(self._committer, [write], {})).run()
+                    self.outcomes |= alone.outcomes
+            except Exception as error:
+                self._fail(error)
+
+    def _names(self) -> list[str]:
+        return list({name: None for write in self.pending for name in write.names})
+
+    def _apply(self, names: list[str]) -> Transaction:
+        committer, storage, writes = self._committer, self._storage, self.pending
+        self._found = {}
+        self._transaction = transaction = Transaction(
+            self._found, committer.resources, committer.quota, committer.on_open
+        )
+        if storage.is_shared and sum([write.size for write in writes]) > _LONG_WORK_BYTES:
+            storage.expect_long_work()
+        if writes[0].loads:
+            self._load(names)
+            transaction.follow_clock()
+        stored = storage.receipts(self.possible_repeats) if self.possible_repeats else ()
+        receipts = Receipts(stored, transaction.change, transaction.clock)
+        self._applied = Applier(transaction, receipts).apply(writes)
         for name, edit in transaction.edits.items():
-            self._loader.damaged.discard(name)
+            edit.keeps_readers_waiting = name in self.sketches and name not in self.copied
+            edit.finish()
+        if committer.on_finish:
+            committer.on_finish(transaction)
+        self._applied_at, self._has_change = time.perf_counter(), not transaction.change.is_empty()
+        return transaction
+
+    def _load(self, names: list[str]) -> None:
+        cached = self.sketches
+        if len(cached) < len(names):
+            names = list(filter(is_sketch, names))
+        if len(cached) == len(names) and not self._storage.is_shared:
+            return self._found.update(cached)
+        memory = 0
+        for name, each in self._committer.loader.find(names, cached):
+            self._found[name] = each
+            if name not in cached and isinstance(each, NamedSketch):
+                require_memory(memory, self._committer.resources.settings)
+                memory += each.nbytes
+
+    def _store(self, transaction: Transaction) -> None:
+        if self._has_change:
+            self._storage.commit([transaction.change])
+        elif not all(isinstance(outcome, Exception) for outcome in self._applied.values()):
+            # A reply that changes nothing, such as a repeat's, still rests on an earlier commit.
+            self._storage.confirm()
+
+    def _finish(self, transaction: Transaction) -> None:
+        committer = self._committer
+        transaction.release_quota()
+        if self._has_change:
+            committer.is_failing = False
+            committer.metrics.commit_seconds.observe(time.perf_counter() - self._applied_at)
+        kept = {name: each for name, each in self._found.items() if isinstance(each, NamedSketch)}
+        for name, edit in transaction.edits.items():
+            committer.loader.damaged.discard(name)
             if edit.named:
                 kept[name] = edit.named
             else:
                 kept.pop(name, None)
-        return Committed(outcomes, kept)
+        self.outcomes |= self._applied
+        self.pending, self.sketches = (), kept
 
-    def _load(
-        self, names: list[str], cached: dict[str, NamedSketch], found: dict[str, Found]
-    ) -> None:
-        if len(cached) < len(names):
-            names = list(filter(is_sketch, names))
-        if len(cached) == len(names) and not self._storage.is_shared:
-            return found.update(cached)
-        memory = 0
-        for name, each in self._loader.find(names, cached):
-            found[name] = each
-            if name not in cached and isinstance(each, NamedSketch):
-                require_memory(memory, self._resources.settings)
-                memory += each.nbytes
+    def _fail(self, error: Exception) -> None:
+        """Throw the transaction away. If one write was to blame, the others stay pending."""
+        transaction, self._transaction = self._transaction, None
+        if transaction:
+            transaction.release_quota()
+        if transaction and isinstance(error, HalfAppliedError):
+            self.outcomes[error.write] = error.cause
+            self.pending = [write for write in self.pending if write is not error.write]
+            for name in transaction.edits:
+                self.sketches.pop(name, None)
+            return
+        if isinstance(error, StorageError):
+            self._committer.note_failure()
+        self.outcomes |= dict.fromkeys(self.pending, error)
+        self.pending, self.sketches = (), {}
 
-    def _note_failure(self) -> None:
-        self.is_failing = True
-        self._metrics.failed_commits.inc()
-
-
-def _is_refusal(outcome: Outcome) -> bool:
-    return isinstance(outcome, Exception)
+    def work_on_copies(self, names: Sequence[str]) -> None:
+        """Leave the cached sketches of those names as they are, to answer reads meanwhile."""
+        self.copied = names
+        try:
+            self.sketches.update({name: self.sketches[name].copy() for name in names})
+        except MemoryError as error:
+            self._fail(error)

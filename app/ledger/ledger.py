@@ -8,13 +8,13 @@ from app.ledger.cache import Cache
 from app.ledger.clock import SETTING, Clock
 from app.ledger.committer import Committer
 from app.ledger.edit import Edit
+from app.ledger.group_commit import CommitRunner
 from app.ledger.loading import Loader
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.reads import Reads
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.schedule import Schedule, WaitingWrite
 from app.ledger.streams import Definitions
-from app.ledger.turns import Turns
 from app.ledger.writes import Action, Write
 from app.settings import Settings
 from app.storage.interface import Storage
@@ -32,11 +32,11 @@ class Ledger:
         self.clock = Clock(storage.setting(SETTING))
         resources = Resources(storage, settings, self.contacts, self.clock)
         self._loop = asyncio.get_running_loop()
-        self._schedule = Schedule(lambda: self._loop.call_soon(self._turns.advance))
+        self._schedule = Schedule(lambda: self._loop.call_soon(self._commits.advance))
         self.cache = Cache(settings.max_memory_bytes, self._schedule.is_busy)
         self.loader = Loader(resources)
         self.committer = Committer(resources, self.loader, metrics)
-        self._turns = Turns(self._schedule, self.cache, self.committer)
+        self._commits = CommitRunner(self._schedule, self.cache, self.committer)
         self.reads = Reads(self._schedule, self.cache, self.loader, resources)
 
     def write(self, write: Write) -> asyncio.Future[Reply]:
@@ -63,7 +63,9 @@ class Ledger:
 
     async def commit(self, change: Change) -> None:
         """Store what belongs to no sketch."""
-        await self._loop.run_in_executor(self._turns.threads, self.committer.commit_change, change)
+        await self._loop.run_in_executor(
+            self._commits.threads, self.committer.commit_change, change
+        )
 
     async def read(self, name: str, ask: Callable[[NamedSketch], T], keys: int | None = None) -> T:
         """Run `ask` on committed state. Give `keys` if it costs about that many lookups."""
@@ -86,5 +88,4 @@ class Ledger:
     async def close(self) -> None:
         while not self._schedule.is_idle():
             await asyncio.sleep(0.005)
-        self._turns.threads.shutdown()
-        self._turns.syncer.close()
+        self._commits.close()

@@ -2,12 +2,13 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
+
+import orjson
 
 from app.errors import KeyReusedError
 from app.ledger.clock import Clock
-from app.storage.interface import Storage
 from app.storage.records import Change, Receipt
 
 Reply = dict[str, Any]
@@ -20,44 +21,48 @@ class IdempotencyKey(NamedTuple):
 
     key: str
     digest: bytes
-    as_sent: str | None = None  # if it was quoted. Older releases stored it so.
+    # The header itself, if it was quoted. Earlier releases stored a receipt under that spelling.
+    as_sent: str | None = None
 
-    def spellings(self) -> list[str]:
-        return [self.key] if self.as_sent is None else [self.key, self.as_sent]
+    def spellings(self) -> tuple[str, ...]:
+        return (self.key,) if self.as_sent is None else (self.key, self.as_sent)
 
 
 class Receipts:
-    """Those that a commit's writes may repeat, and those that it adds."""
+    """The receipts that one commit's writes may repeat, and those that it adds."""
 
-    def __init__(
-        self,
-        storage: Storage,
-        change: Change,
-        wanted: Sequence[tuple[str, IdempotencyKey]],
-        clock: Clock,
-    ) -> None:
+    def __init__(self, stored: Iterable[Receipt], change: Change, clock: Clock) -> None:
         self._change = change
-        self._now = time.time()
-        keys = [(name, key) for name, each in wanted for key in each.spellings()]
-        found = storage.receipts(keys) if keys else []
-        self._known = {(r.name, r.key): r for r in found if r.expires_at >= clock.now()}
+        self._expires_at = time.time() + RECEIPT_SECONDS
+        self._known = {(r.name, r.key): r for r in stored if r.expires_at >= clock.now()}
 
     def first_reply(self, name: str, idempotency_key: IdempotencyKey) -> Reply | None:
-        key, _, as_sent = idempotency_key
+        """The reply that this key has already had, or None if the key is fresh."""
+        key, digest, as_sent = idempotency_key
         receipt = self._known.get((name, as_sent or key)) or self._known.get((name, key))
         if receipt is None:
             return None
-        if receipt.digest != idempotency_key.digest:
+        if receipt.digest != digest:
             raise KeyReusedError(
                 "this Idempotency-Key was used for a different request; give each request its own"
             )
         reply: Reply = json.loads(receipt.reply)
         return reply
 
-    def add(self, name: str, idempotency_key: IdempotencyKey, reply: Reply) -> None:
-        encoded = json.dumps(reply, separators=(",", ":")).encode()
-        receipt = Receipt(
-            name, idempotency_key.key, idempotency_key.digest, encoded, self._now + RECEIPT_SECONDS
+    def are_fresh(self, name: str, keys: Sequence[IdempotencyKey]) -> bool:
+        """Whether the keys all differ, and none of them has a receipt."""
+        if len({each.key for each in keys}) < len(keys):
+            return False
+        known = self._known
+        return not (
+            known and any((name, key) in known for each in keys for key in each.spellings())
         )
-        self._known[name, idempotency_key.key] = receipt
+
+    def add(self, name: str, idempotency_key: IdempotencyKey, reply: Reply) -> None:
+        try:
+            encoded = orjson.dumps(reply)
+        except TypeError:  # orjson takes no integer beyond 64 bits, and no lone surrogate
+            encoded = json.dumps(reply, separators=(",", ":")).encode()
+        key, digest, _ = idempotency_key
+        self._known[name, key] = receipt = Receipt(name, key, digest, encoded, self._expires_at)
         self._change.receipts.append(receipt)

@@ -13,7 +13,7 @@ from typing import Any
 
 from app.ledger.writes import Write
 
-_TURN_NAMES = 128  # PostgreSQL takes a lock for each
+_GROUP_COMMIT_NAMES = 128  # PostgreSQL takes a lock for each
 
 
 @dataclass(slots=True, eq=False)
@@ -31,10 +31,10 @@ class WaitingWrite:
 
 
 @dataclass(slots=True, eq=False)
-class Group:
+class WriteSet:
     """Writes that share a commit."""
 
-    is_turn: bool  # whether it is the turn, which takes the small writes of every name
+    is_group_commit: bool  # whether it takes the small writes of every name
     writes: list[WaitingWrite] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
 
@@ -69,11 +69,14 @@ class Schedule:
     def is_idle(self) -> bool:
         return not (self.waiting or self.in_use or self.being_written)
 
-    def advance(self, is_small: Callable[[Write], bool], turn_is_free: bool) -> list[Group]:
-        """Start the reads that can, and give the groups of writes that are to start now."""
+    def advance(
+        self, is_small: Callable[[Write], bool], may_start_group_commit: bool
+    ) -> list[WriteSet]:
+        """Start the reads that can, and give the sets of writes that are to start now."""
         jobs, self.waiting, self._will_advance, self.arrivals = self.waiting, [], False, 0
-        turn, groups = Group(is_turn=True) if turn_is_free else None, []
-        group_of: dict[str, Group] = {}
+        group_commit = WriteSet(is_group_commit=True) if may_start_group_commit else None
+        write_sets = []
+        set_of: dict[str, WriteSet] = {}
         # Names that a job which must wait keeps from those behind it, or it might wait for ever.
         kept_from_all: set[str] = set()
         kept_from_writes: set[str] = set()
@@ -86,49 +89,53 @@ class Schedule:
                     kept_from_all.update(job.names)
                 continue
             names = job.write.names
-            group = None
+            write_set = None
             if kept_from_writes.isdisjoint(names) and kept_from_all.isdisjoint(names):
-                group = self._group_for(job, group_of, turn, is_small)
-            if group is None:
+                write_set = self._set_for(job, set_of, group_commit, is_small)
+            if write_set is None:
                 self.waiting.append(job)
                 # Until a read gets in its way, reads need not wait while it waits for the disk.
                 (kept_from_all if job.was_passed_by_a_read else kept_from_writes).update(names)
                 continue
-            if not group.writes:
-                groups.append(group)
+            if not write_set.writes:
+                write_sets.append(write_set)
             job.write.has_started = True
-            group.writes.append(job)
+            write_set.writes.append(job)
             for name in names:
-                if name not in group_of:
-                    group_of[name] = group
-                    group.names.add(name)
+                if name not in set_of:
+                    set_of[name] = write_set
+                    write_set.names.add(name)
                     self.in_use.add(name)
                     self.being_written.add(name)
-        return groups
+        return write_sets
 
-    def _group_for(
+    def _set_for(
         self,
         job: WaitingWrite,
-        group_of: dict[str, Group],
-        turn: Group | None,
+        set_of: dict[str, WriteSet],
+        group_commit: WriteSet | None,
         is_small: Callable[[Write], bool],
-    ) -> Group | None:
+    ) -> WriteSet | None:
         write, joined = job.write, None
         for name in write.names:
-            if name in group_of:
-                if joined not in (None, group_of[name]):
+            if name in set_of:
+                if joined not in (None, set_of[name]):
                     return None
-                joined = group_of[name]
+                joined = set_of[name]
             elif name in self.being_written:
                 return None
             elif name in self.in_use:
                 job.was_passed_by_a_read = True
                 return None
-        if joined and joined is not turn:
+        if joined and joined is not group_commit:
             return None if write.alone or joined.writes[0].write.alone else joined
         if is_small(write):
-            return turn if turn and (joined or len(turn.names) < _TURN_NAMES) else None
-        return None if joined else Group(is_turn=False)
+            return (
+                group_commit
+                if group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
+                else None
+            )
+        return None if joined else WriteSet(is_group_commit=False)
 
 
 def resolve(reply: asyncio.Future[Any], outcome: object) -> None:

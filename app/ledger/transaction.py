@@ -56,7 +56,7 @@ class Transaction:
         self.change = Change()
         self.storage, self.clock = resources.storage, resources.clock
         self.edits: dict[str, Edit] = {}
-        self.reserved = 0
+        self._reserved = 0  # places in the quota, for the sketches that it creates
         self._found = found
         self._resources = resources
         self._quota = quota
@@ -113,7 +113,7 @@ class Transaction:
                 # quota's own lock would deadlock with the commit that holds it.
                 self._count = self.storage.count_for_create()
             self._quota.reserve(self._stored_count)
-            self.reserved += 1
+            self._reserved += 1
         link = _first_link(self.storage.server_id)
         link = link | link_fields if link_fields else link
         # Ids that follow each other land together in an index, which makes many creates cheaper.
@@ -133,6 +133,12 @@ class Transaction:
             if name in self.edits:
                 steps += self.edits[name].steps
         return steps
+
+    def release_quota(self) -> None:
+        """Call it once the transaction is stored or thrown away."""
+        if self._reserved:
+            self._quota.release(self._reserved)
+            self._reserved = 0
 
     def _stored_count(self) -> int:
         return self.storage.count_for_create() if self._count is None else self._count

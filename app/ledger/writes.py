@@ -70,21 +70,17 @@ class HalfAppliedError(Exception):
         self.write, self.cause = write, cause
 
 
-class GroupApplier:
+class Applier:
     """Applies writes so that each name sees its own in order."""
 
-    def __init__(self, transaction: Transaction, writes: Sequence[Write]) -> None:
+    def __init__(self, transaction: Transaction, receipts: Receipts) -> None:
         self._transaction = transaction
-        self._writes = writes
-        keyed = [
-            (write.names[0], write.idempotency_key) for write in writes if write.idempotency_key
-        ]
-        self._receipts = Receipts(transaction.storage, transaction.change, keyed, transaction.clock)
+        self._receipts = receipts
         self._outcomes: dict[Write, Outcome] = {}
 
-    def apply(self) -> dict[Write, Outcome]:
+    def apply(self, writes: Sequence[Write]) -> dict[Write, Outcome]:
         runs: dict[str, list[Write]] = {}  # by name, the latest writes that may be joined
-        for write in self._writes:
+        for write in writes:
             for name in write.names if runs else ():
                 if name in runs and runs[name][0].joins != write.joins:
                     self._apply_run(runs.pop(name))
@@ -102,16 +98,10 @@ class GroupApplier:
                 self._apply_one(write)
 
     def _apply_joined(self, run: list[Write]) -> bool:
-        name, keys = (
-            run[0].names[0],
-            [write.idempotency_key for write in run if write.idempotency_key],
-        )
+        keys = [write.idempotency_key for write in run if write.idempotency_key]
+        if keys and not self._receipts.are_fresh(run[0].names[0], keys):
+            return False
         try:
-            has_repeats = len({each.key for each in keys}) < len(keys) or any(
-                self._receipts.first_reply(name, each) is not None for each in keys
-            )
-            if has_repeats:
-                return False
             replies = run[0].apply_joined(self._transaction, run)
         except StorageError:
             raise

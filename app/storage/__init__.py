@@ -25,5 +25,6 @@ def open_postgres(url: str, connections: int = 2, create: bool = True) -> "Postg
 
 def open_storage(settings: Settings) -> Storage:
     if settings.database_url is None:
-        return SQLiteStorage(settings.data_dir, settings.accept_lost_writes)
+        index_bytes = settings.max_memory_bytes // 8
+        return SQLiteStorage(settings.data_dir, settings.accept_lost_writes, index_bytes)
     return open_postgres(settings.database_url.get_secret_value(), settings.database_connections)

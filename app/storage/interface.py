@@ -1,12 +1,12 @@
 """What the service needs from a database."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol
 
 from app.storage.feed import Changed
-from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Steps, Stored
+from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Stored
 
 
 class Storage(Protocol):
@@ -22,11 +22,19 @@ class Storage(Protocol):
     def server_id(self) -> str:
         """Random, and new whenever the data was restored or copied."""
 
+    @property
+    def memory_bytes(self) -> int:
+        """The memory that it holds for receipts, which counts towards max_memory_bytes."""
+
     def commit(self, changes: Sequence[Change]) -> None:
         """Make all the changes durable together, or none."""
 
-    def commit_in_steps(self, change: Change) -> Steps:
-        """As `commit`, but it does not block before its first step."""
+    def begin_commit(self, change: Change) -> Callable[[], bool] | None:
+        """Do the part of a commit that needs no disk, without blocking, and return the rest.
+
+        The caller must call the rest, in any thread. It never raises, and says whether the change
+        is durable. After None or False nothing is stored, and the caller goes on with `commit`.
+        """
 
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         """Sketches in the order of their names."""
@@ -89,7 +97,10 @@ class Storage(Protocol):
     def final_push_data(self, epoch: str) -> bytes: ...
 
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
-        """Those that exist, by name and key."""
+        """All that are stored under those names and keys, including any that have expired."""
+
+    def may_have_receipt(self, name: str, key: str) -> bool:
+        """Never blocks. False means that there is certainly no such receipt."""
 
     def contacts(self) -> dict[str, float]: ...
 

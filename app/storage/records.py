@@ -1,13 +1,8 @@
 """What storage holds, and the change that is the only way to alter it."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple
-
-# A commit's steps. Each is a call that blocks and never raises, for the caller to make before it
-# goes on, or None to say that going on may itself block. Only one call is ever outstanding.
-Steps = Iterator[Callable[[], None] | None]
 
 
 class Listing(NamedTuple):

@@ -11,15 +11,16 @@ import orjson
 
 from app.errors import StartupError
 from app.storage import share_parts
-from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Snapshot, Steps, Stored
+from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Snapshot, Stored
 from app.storage.share_parts import Statement
 
-# All have these tables. From 2, a SQLite database may have a journal. From 3, a `link` may leave
-# fields out, there are SITE_INDEXES and the table of share_parts.py, and servers on PostgreSQL keep
-# a count of the sketches, a lock for large batches and a feed of changes. From 4, a window's
-# snapshot may hold hidden buckets, and sites keep tails.
-SCHEMA_VERSION = 4
-
+# Every version of the schema has the tables below. The later versions added these things:
+#   2  A SQLite database may have a journal.
+#   3  A `link` may leave fields out. There are SITE_INDEXES and the table `share_parts`.
+#      PostgreSQL has a count of the sketches, a lock for large batches and a feed of changes.
+#   4  A window's snapshot may hold hidden buckets, and sites keep tails.
+#   5  SQLite keeps receipts in blocks. PostgreSQL stays at 4.
+#
 # Large values come last in a row, so that reading the others does not touch them.
 SCHEMA = """
 CREATE TABLE settings (name {text} PRIMARY KEY, value {text} NOT NULL);
@@ -104,7 +105,11 @@ def _upsert(table: str, keys: Sequence[str], values: Sequence[str]) -> str:
 
 _PUT_SNAPSHOT = _upsert("snapshots", ["sketch_id"], Snapshot._fields)
 _PUT_SHARE = _upsert("shares", ["sketch_id", *Share._fields[:2]], share_parts.SHARE_COLUMNS[2:])
-_PUT_RECEIPT = _upsert("receipts", Receipt._fields[:2], Receipt._fields[2:])
+# A key may be used again once its receipt has expired, so the later receipt replaces the earlier.
+PUT_RECEIPT = (
+    _upsert("receipts", Receipt._fields[:2], Receipt._fields[2:])
+    + " WHERE excluded.expires_at >= receipts.expires_at"
+)
 _PUT_FINAL_PUSH = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
@@ -115,6 +120,7 @@ def _json(value: object) -> str:
 
 
 def statements_of(change: Change) -> Iterator[Statement]:
+    """All of a change but its receipts and their expiry, which each database keeps its own way."""
     if gone := [[sketch_id] for sketch_id in (*change.dropped, *change.lost)]:
         if dropped := gone[: len(change.dropped)]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
@@ -165,21 +171,17 @@ def statements_of(change: Change) -> Iterator[Statement]:
             "DELETE FROM parcels WHERE epoch = ?",
             [[epoch] for epoch in change.discarded_final_pushes],
         )
-    if change.receipts:
-        yield _PUT_RECEIPT, change.receipts
     if change.contacts:
         yield _PUT_CONTACT, change.contacts
     if change.settings:
         yield PUT_SETTING, change.settings
     if change.removed_settings:
         yield "DELETE FROM settings WHERE name = ?", [[name] for name in change.removed_settings]
-    if change.expire_before is not None:
-        yield "DELETE FROM receipts WHERE expires_at < ?", [[change.expire_before]]
 
 
-def newer_schema(where: object, version: int) -> StartupError:
+def newer_schema(where: object, version: int, known: int) -> StartupError:
     return StartupError(
-        f"{where} has schema version {version}, and this sketchd reads up to {SCHEMA_VERSION}; "
+        f"{where} has schema version {version}, and this sketchd reads up to {known}; "
         "upgrade sketchd"
     )
 
@@ -236,13 +238,6 @@ class SQLStorage(ABC):
     @abstractmethod
     def _reading(self, consistent: bool = False) -> AbstractContextManager[Connection]:
         """A connection for this thread. If `consistent`, its reads all see one moment."""
-
-    @abstractmethod
-    def commit(self, changes: Sequence[Change]) -> None: ...
-
-    def commit_in_steps(self, change: Change) -> Steps:
-        yield None
-        self.commit([change])
 
     def _rows(self, sql: str, *parameters: Any) -> list[Any]:
         with self._reading() as db:

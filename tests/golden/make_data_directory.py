@@ -13,7 +13,7 @@ from fastapi.testclient import TestClient
 import sketchcore
 from app.http.application import Application
 from app.settings import Settings
-from app.storage.sql import SCHEMA_VERSION
+from app.storage.sqlite.storage import SCHEMA_VERSION
 from tests.support.kinds import SHAPES, fit, stream
 
 directory = Path(__file__).parent / f"data-v{SCHEMA_VERSION}"

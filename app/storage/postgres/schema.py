@@ -6,8 +6,9 @@ from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.postgres import feed as postgres_feed
 from app.storage.postgres.connections import Session
-from app.storage.sql import PUT_SETTING, SCHEMA, SCHEMA_VERSION, SITE_INDEXES, newer_schema
+from app.storage.sql import PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
 
+SCHEMA_VERSION = 4
 _TYPES = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
 # Compressing what is already compact would only cost time.
 _EXTRAS = """
@@ -30,7 +31,7 @@ def prepare(session: Session, create: bool) -> str:
         _create(session)
     ((version,),) = session.run("SELECT version FROM schema_version")
     if version > SCHEMA_VERSION:
-        raise newer_schema("the database", version)
+        raise newer_schema("the database", version, SCHEMA_VERSION)
     if create:
         if not _has_table(session, "news"):
             indexes = SITE_INDEXES.format(final_push_name=FINAL_PUSH_NAME)

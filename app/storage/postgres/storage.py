@@ -24,6 +24,7 @@ from app.storage.postgres.text import adapt_text
 from app.storage.records import Change, Listing
 from app.storage.sql import (
     LISTING_COLUMNS,
+    PUT_RECEIPT,
     PUT_SETTING,
     TABLES,
     SQLStorage,
@@ -33,6 +34,7 @@ from app.storage.sql import (
     statements_of,
 )
 from app.storage.sqlite.readers import connect_read_only
+from app.storage.sqlite.receipts import receipts_in_blocks
 from app.storage.sqlite.storage import create_schema
 
 _READ: list[Query] = [
@@ -93,6 +95,7 @@ class _Current(threading.local):
 class PostgresStorage(SQLStorage):
     is_shared = True
     large_entry_bytes = 2**15
+    memory_bytes = 0
     _final_push_name = postgres_schema.FINAL_PUSH_NAME
 
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
@@ -172,11 +175,19 @@ class PostgresStorage(SQLStorage):
         with self._transaction(_WRITE) as session:
             session.unsent, self._local.listed = [*session.unsent, *self._writes_of(changes)], {}
 
+    def begin_commit(self, change: Change) -> None:
+        return None
+
+    def may_have_receipt(self, name: str, key: str) -> bool:
+        return True  # another replica may have stored one
+
     def _writes_of(self, changes: Sequence[Change]) -> Iterator[Query]:
         for change in changes:
             for sql, rows in statements_of(change):
                 yield from ((sql, row) for row in rows)
+            yield from ((PUT_RECEIPT, receipt) for receipt in change.receipts)
             if change.expire_before is not None:
+                yield "DELETE FROM receipts WHERE expires_at < ?", [change.expire_before]
                 yield postgres_feed.TRIM, ()
         if news := [item for change in changes for item in change.news]:
             yield postgres_feed.TELL, [[reader for reader, _ in news], [name for _, name in news]]
@@ -230,6 +241,8 @@ class PostgresStorage(SQLStorage):
             session.run(f"TRUNCATE {tables}")
             parts = file.execute("SELECT 1 FROM sqlite_master WHERE name = 'share_parts'")
             copy_tables(rows_of, _Portable(session), has_parts=bool(parts.fetchall()))
+            for receipt in receipts_in_blocks(file):
+                session.run(PUT_RECEIPT, receipt)
             postgres_schema.renew_server_id(session)
             postgres_schema.recount(session)
 

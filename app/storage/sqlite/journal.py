@@ -10,9 +10,8 @@ A mark in another file says how far the records must reach, which tells a loss f
 
 import logging
 import secrets
-from collections.abc import Callable, Container, Generator, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import closing, suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -110,10 +109,7 @@ class Journal:
         sync_data(self._file.fileno())  # a killed server may have left its last record unsynced
 
     def commit(self, changes: Sequence[Change]) -> None:
-        end = self._end
-        for call in self.append(changes):
-            call()
-        if self._end > end:
+        if (record := self.record_of(changes)) and self.append(changes, record):
             return
         token, self._token = self._token, None
         if token is None or self._end:
@@ -123,37 +119,36 @@ class Journal:
             self._transact(changes)
         self._token = token
 
-    def append(self, changes: Sequence[Change]) -> Generator[Callable[[], None], None, bool]:
-        """Whether it took them. It leaves the one call that blocks to its caller."""
+    def record_of(self, changes: Sequence[Change]) -> bytes | None:
+        """The next record, or None if the changes must go to SQLite. It does not block."""
         entries, receipts = [], []
         for change in changes:
             if not change.only_logs():
-                return False
+                return None
             entries += change.entries
             receipts += change.receipts
         if self._token is None or self.recent.rows + len(entries) + len(receipts) > _MOST_ROWS:
-            return False
+            return None
         if max([len(entry) for _, _, entry in entries]) >= LARGE_ENTRY_BYTES:
-            return False
+            return None
         record = encode_record(self._token, entries, receipts)
-        if self._end + len(record) > _FILE_BYTES:
-            return False
-        yield partial(self._write_or_void, self._token, record)
-        if self._token is None:
+        return record if self._end + len(record) <= _FILE_BYTES else None
+
+    def append(self, changes: Sequence[Change], record: bytes) -> bool:
+        """Write and sync the record of those changes. False if the disk failed."""
+        try:
+            self._write(record)
+            self._mark.set(self._generation, record[:TOKEN_BYTES], self._end + len(record))
+        except Exception:
+            self._token = None
+            # SQLite may refuse the commit too, and a refused commit must not turn up after a crash.
+            with suppress(Exception):
+                self._write(bytes(TOKEN_BYTES))
             return False
         self._end += len(record)
         for change in changes:
             self.recent.add(change)
         return True
-
-    def _write_or_void(self, token: bytes, record: bytes) -> None:
-        try:
-            self._write(record)
-            self._mark.set(self._generation, token, self._end + len(record))
-        except Exception:
-            self._token = None
-            with suppress(Exception):  # the commit may now be refused, and must not then turn up
-                self._write(bytes(TOKEN_BYTES))
 
     def _write(self, data: bytes) -> None:
         self._file.seek(self._end)

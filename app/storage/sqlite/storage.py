@@ -3,7 +3,7 @@
 import logging
 import secrets
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -14,18 +14,19 @@ from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, 
 from app.storage import share_parts
 from app.storage.feed import Changed, MemoryFeed
 from app.storage.permissions import FILE_MODE, ensure_private, ensure_private_directory, restrict
-from app.storage.records import Change, Listing, Receipt, Steps, Stored
+from app.storage.records import Change, Listing, Receipt, Stored
 from app.storage.shared_commits import SharedCommits
 from app.storage.sql import (
     LISTING_COLUMNS,
+    PUT_RECEIPT,
     SCHEMA,
-    SCHEMA_VERSION,
     SITE_INDEXES,
     SQLStorage,
     listing_of,
     newer_schema,
     statements_of,
 )
+from app.storage.sqlite import receipts
 from app.storage.sqlite.journal import (
     GENERATION_SETTING,
     LARGE_ENTRY_BYTES,
@@ -41,6 +42,7 @@ from app.storage.sqlite.readers import Readers, connect_read_only
 
 log = logging.getLogger("sketchd")
 
+SCHEMA_VERSION = 5
 DATABASE_FILE = "sketchd.db"
 MARKER_FILE = "sketchd.marker"
 _LOCK_FILE = "sketchd.lock"
@@ -80,7 +82,7 @@ def check_schema(db: sqlite3.Connection, path: Path) -> int:
     if application != _APPLICATION_ID:
         raise StartupError(f"{path} is not a sketchd database")
     if version > SCHEMA_VERSION:
-        raise newer_schema(path, version)
+        raise newer_schema(path, version, SCHEMA_VERSION)
     return int(version)
 
 
@@ -95,7 +97,10 @@ def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None
         expected = expected_journal(db)
         recent = recover(source, expected, files, accept_loss)
         if expected.token:
-            _transact(db, [recent.as_change(), expecting(expected._replace(token=b""))])
+            db.execute("BEGIN")
+            _write(db, [recent.as_change(), expecting(expected._replace(token=b""))])
+            db.executemany(PUT_RECEIPT, recent.receipts.values())
+            db.commit()
 
 
 def expected_journal(db: sqlite3.Connection) -> Expected:
@@ -105,15 +110,10 @@ def expected_journal(db: sqlite3.Connection) -> Expected:
     return Expected(bytes.fromhex(token), int(generation))
 
 
-def _transact(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
-    try:
-        db.execute("BEGIN IMMEDIATE")
-        for change in changes:
-            for sql, rows in statements_of(change):
-                db.executemany(sql, rows)
-        db.commit()
-    finally:
-        db.rollback()
+def _write(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
+    for change in changes:
+        for sql, rows in statements_of(change):
+            db.executemany(sql, rows)
 
 
 def _stamp_of(file: Path) -> str:
@@ -140,7 +140,10 @@ class SQLiteStorage(SQLStorage):
     large_entry_bytes = LARGE_ENTRY_BYTES
     _final_push_name = "json_extract(facts, '$.name')"
 
-    def __init__(self, directory: Path, accept_loss: bool = False) -> None:
+    def __init__(
+        self, directory: Path, accept_loss: bool = False, index_bytes: int = 2**27
+    ) -> None:
+        """`index_bytes` bounds the memory of the index of receipts."""
         self._path = directory / DATABASE_FILE
         self._feed = MemoryFeed()
         self._readers = Readers(self._path)
@@ -150,6 +153,9 @@ class SQLiteStorage(SQLStorage):
             self._writer = self._open_writer()
             # So the writer closes last, and makes the final checkpoint.
             self._held.callback(self._readers.close)
+            self._receipts = receipts.ReceiptStore(
+                self._writer, self._reading, super().receipts, index_bytes
+            )
             self._journal = self._open_journal(accept_loss)
             self._commits = SharedCommits(self._commit_together)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
@@ -175,7 +181,7 @@ class SQLiteStorage(SQLStorage):
             "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
         )
         indexes = SITE_INDEXES.format(final_push_name=self._final_push_name)
-        db.executescript(f"BEGIN; {indexes}; {_PARTS}; COMMIT")
+        db.executescript(f"BEGIN; {indexes}; {_PARTS}; {receipts.SCHEMA}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         return db
@@ -187,7 +193,11 @@ class SQLiteStorage(SQLStorage):
             # The data has gone back in time, as in a restore, so a site must take new epochs.
             # Committing the new id also leaves the journal in order for the next start.
             self._path.with_name(MARKER_FILE).unlink(missing_ok=True)
-        return Journal(self._path, recent, expected.generation, partial(_transact, self._writer))
+        return Journal(self._path, recent, expected.generation, self._transact)
+
+    def _transact(self, changes: Sequence[Change]) -> None:
+        with self._receipts.transaction(changes):
+            _write(self._writer, changes)
 
     def _identify(self, marker: Path) -> str:
         """No copying tool can keep a file's inode and change time, so they tell a copy apart."""
@@ -237,9 +247,14 @@ class SQLiteStorage(SQLStorage):
 
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
         recent = self._journal.recent.receipts
-        found = [recent[key] for key in keys if key in recent]
-        known = {receipt[:2] for receipt in found}
-        return found + super().receipts([key for key in keys if key not in known])
+        return self._receipts.find(keys) + [recent[key] for key in keys if key in recent]
+
+    def may_have_receipt(self, name: str, key: str) -> bool:
+        return (name, key) in self._journal.recent.receipts or self._receipts.may_have(name, key)
+
+    @property
+    def memory_bytes(self) -> int:
+        return self._receipts.nbytes
 
     def count(self) -> int:
         return int(self._count)
@@ -249,14 +264,24 @@ class SQLiteStorage(SQLStorage):
     def commit(self, changes: Sequence[Change]) -> None:
         self._commits.commit(changes)
 
-    def commit_in_steps(self, change: Change) -> Steps:
-        if self._commits.lock.acquire(blocking=False):
-            try:
-                if (yield from self._journal.append([change])):
-                    return self._tell(change)
-            finally:
+    def begin_commit(self, change: Change) -> Callable[[], bool] | None:
+        if not self._commits.lock.acquire(blocking=False):
+            return None
+        record = None
+        try:
+            record = self._journal.record_of([change])
+        finally:
+            if record is None:
                 self._commits.lock.release()
-        yield from super().commit_in_steps(change)
+        return None if record is None else partial(self._end_commit, change, record)
+
+    def _end_commit(self, change: Change, record: bytes) -> bool:
+        try:
+            if is_durable := self._journal.append([change], record):
+                self._tell(change)
+        finally:
+            self._commits.lock.release()
+        return is_durable
 
     def _tell(self, change: Change) -> None:
         if change.news:

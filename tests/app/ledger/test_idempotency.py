@@ -80,4 +80,4 @@ def test_keys_expire_and_leave_the_disk(make_api, monkeypatch, tmp_path):
     storage = api.app.server.ledger.storage
     eventually(lambda: storage.receipts([("hits", ONCE["Idempotency-Key"])]) == [])
     with closing(sqlite3.connect(f"file:{tmp_path}/sketchd.db?mode=ro", uri=True)) as db:
-        assert not db.execute("SELECT * FROM receipts").fetchall()
+        assert not db.execute("SELECT * FROM receipt_blocks").fetchall()

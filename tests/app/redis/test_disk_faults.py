@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.app.ledger.test_turns import Sync
+from tests.app.ledger.test_group_commit import Sync
 from tests.support.resp import Error, Wire, command
 
 QUESTIONS = [("CMS.QUERY", "s", "a"), ("PFCOUNT", "seen"), ("BF.EXISTS", "f", "b"), ("DBSIZE",)]

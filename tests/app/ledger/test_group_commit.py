@@ -12,9 +12,9 @@ import pytest
 
 import sketchcore
 from app.errors import DiskFullError, NotFoundError
+from app.ledger.group_commit import _THREADS
 from app.ledger.log import Count
 from app.ledger.receipts import IdempotencyKey
-from app.ledger.turns import _THREADS
 from app.ledger.writes import Action
 from app.server import running
 from app.service.sketches.asking import Question
@@ -23,10 +23,11 @@ from app.service.sketches.merged import Merged
 from app.service.sketches.subset import WHOLE
 from app.settings import Settings
 from app.storage import open_storage
+from app.storage.records import Change
 from app.storage.sqlite import journal
 from app.telemetry.metrics import Metrics
 from sketchcore.core.keys import Batch
-from tests.support.checks import sketch_of
+from tests.support.checks import eventually, sketch_of
 
 
 class Disk:
@@ -35,22 +36,26 @@ class Disk:
     def __init__(self, storage):
         self.commits, self.is_stalled, self.moves = [], threading.Event(), threading.Event()
         self.moves.set()
-        self._steps, storage.commit_in_steps = storage.commit_in_steps, self._watched
+        self._begin, storage.begin_commit = storage.begin_commit, self._watched_begin
+        self._commit, storage.commit = storage.commit, self._watched_commit
 
-    def _watched(self, change):
-        if not (change.entries or change.snapshots):
-            return (yield from self._steps(change))
-        self.commits.append([change])
-        for call in self._steps(change):
-            yield call and partial(self._held, call)
-            if call is None:
-                self._held(lambda: None)
+    def _watched_begin(self, change):
+        if rest := self._begin(change):
+            self.commits.append([change])
+            return partial(self._held, rest)
+        return None
+
+    def _watched_commit(self, changes):
+        if not any(change.entries or change.snapshots for change in changes):
+            return self._commit(changes)
+        self.commits.append(changes)
+        return self._held(partial(self._commit, changes))
 
     def _held(self, call):
         if not self.moves.is_set():
             self.is_stalled.set()
             self.moves.wait(60)
-        call()
+        return call()
 
     async def stall(self, write):
         self.moves.clear()
@@ -136,7 +141,7 @@ async def test_one_callers_mistake_fails_only_that_caller(serve):
 
 
 @in_a_loop
-async def test_repeats_in_one_turn_count_once(serve):
+async def test_repeats_in_one_commit_count_once(serve):
     async with serve("a") as (server, _):
         await asyncio.gather(*(insert(server, "a", key, key=key) for key in "xyxzy"))
         await asyncio.gather(*(insert(server, "a", key, key=key) for key in "zw"))
@@ -144,7 +149,7 @@ async def test_repeats_in_one_turn_count_once(serve):
 
 
 @in_a_loop
-async def test_a_write_that_breaks_half_way_leaves_no_trace_on_its_turn(serve):
+async def test_a_write_that_breaks_half_way_leaves_no_trace_on_its_commit(serve):
     def breaks(transaction):
         transaction.edit("a").apply(Count(Batch.of(["half"])))
         raise RuntimeError("a bug")
@@ -322,7 +327,7 @@ def test_a_light_commit_that_sqlite_cannot_take_either_is_refused(tmp_path, monk
             database = server.ledger.storage._writer
             database.execute("PRAGMA max_page_count = 1")
             # So that the loop waits for the sync, or else does not, however busy the machine is.
-            monkeypatch.setattr("app.ledger.turns._QUICK_SECONDS", 0 if is_slow else 60)
+            monkeypatch.setattr("app.ledger.group_commit._QUICK_SECONDS", 0 if is_slow else 60)
             await insert(server, "a", "y")
             sync = Sync(monkeypatch)
             sync.fails = True
@@ -340,4 +345,40 @@ def test_a_light_commit_that_sqlite_cannot_take_either_is_refused(tmp_path, monk
             await insert(server, "a", "z")
             assert await stored(server, "a") == sketch_of(list("xyz")).to_bytes()
 
+    asyncio.run(run())
+
+
+def test_fresh_keys_share_a_light_commit_and_only_a_repeat_is_looked_up(tmp_path, monkeypatch):
+    async def run():
+        async with journalled(tmp_path, "a") as server:
+            storage, looked_up, applied = server.ledger.storage, [], []
+            find, apply = storage.receipts, Count.apply
+            monkeypatch.setattr(storage, "receipts", lambda k: (looked_up.extend(k), find(k))[1])
+            monkeypatch.setattr(
+                Count, "apply", lambda *a: (applied.append(threading.get_ident()), apply(*a))[1]
+            )
+            await asyncio.gather(*(insert(server, "a", key, key=key) for key in "xyz"))
+            assert (applied, looked_up) == ([threading.get_ident()], [])
+            for _ in range(2):  # from the journal, and then from SQLite with the sketch evicted
+                assert await insert(server, "a", "y", key="y") == {"applied": 1}
+                await server.ledger.commit(Change(expire_before=0))
+                assert await stored(server, "a") == sketch_of(list("xyz")).to_bytes()
+                server.ledger.cache.put("a", None)
+            assert looked_up == [("a", "y")] * 2
+
+    asyncio.run(run())
+
+
+def test_the_index_of_receipts_counts_towards_the_memory_limit(tmp_path, monkeypatch):
+    async def run():
+        settings = Settings(data_dir=tmp_path, max_memory_bytes=230_000)
+        async with running(settings, open_storage(settings), Metrics()) as server:
+            for name in "ab":
+                await server.sketches.create(name, {"kind": "count_min"})
+            assert len(server.ledger.cache) == 2
+            await asyncio.gather(*(insert(server, "a", "x", key=str(n)) for n in range(500)))
+            await server.ledger.commit(Change(expire_before=0))
+            await asyncio.to_thread(eventually, lambda: len(server.ledger.cache) == 1)
+
+    monkeypatch.setattr("app.server._TICK_SECONDS", 0.01)
     asyncio.run(run())

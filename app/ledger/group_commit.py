@@ -1,0 +1,223 @@
+"""Starts the commits that the schedule allows, and decides where each of them runs.
+
+The group commit takes the small writes of every name, so that they share one sync. A large write
+gets a commit of its own beside it. No read sees a sketch from when a write takes it until that
+write is on disk.
+
+A commit is light if it needs only memory and about a millisecond. A light group commit is applied
+on the event loop, where its requests are still in the processor's cache, and only its sync goes to
+a thread. Every other commit runs wholly in a thread. The loop itself never touches the disk, but
+while group commits are quick it waits for them, because trading the GIL with the thread would cost
+more than the wait.
+"""
+
+import asyncio
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from queue import Empty, SimpleQueue
+from typing import NamedTuple
+
+from app.ledger.cache import Cache
+from app.ledger.committer import Commit, Committer
+from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch
+from app.ledger.schedule import Schedule, WriteSet, resolve
+from app.ledger.writes import Write, is_sketch
+
+# A write within these bounds takes about a millisecond, and may join the group commit.
+_SMALL_BYTES = 2**18
+_SMALL_NAMES = 64
+# The loop waits this long for a group commit, if the previous one took no longer.
+_QUICK_SECONDS = 0.004
+# After this long, on a slow disk or another replica's lock, the next group commit starts anyway.
+_OVERDUE_SECONDS = 0.02
+# Before a group commit, the loop looks this often for more requests, and waits this long (about
+# the time of a sync) for those that it expects.
+_MOST_POLLS = 8
+_GAP_SECONDS = 0.0003
+# Writes have threads of their own, so that a stalled disk leaves the threads of reads free.
+_THREADS = 16
+
+
+class _Running(NamedTuple):
+    """A commit that is under way."""
+
+    write_set: WriteSet
+    commit: Commit
+    copied: Sequence[str]  # the names that were released early, since it works on copies
+    began: float
+
+
+class CommitRunner:
+    def __init__(self, schedule: Schedule, cache: Cache, committer: Committer) -> None:
+        self.threads = ThreadPoolExecutor(_THREADS, "writer")
+        self._syncer = _Syncer()
+        self._schedule = schedule
+        self._cache = cache
+        self._committer = committer
+        self._loop = asyncio.get_running_loop()
+        self._group_commit: WriteSet | None = None  # the one that holds back the next
+        self._are_quick = False
+        self._expected = 0  # about how many requests the latest group commits had
+
+    def advance(self, seen: int = 0, polls: int = 0, last_arrival: float = 0) -> None:
+        """Start whatever may start, once no more requests seem to be on their way.
+
+        Callers who were just answered are likely to send again, so it waits a moment for as many
+        requests as it has had lately. The arguments carry its state from one poll to the next.
+        """
+        arrivals, now = self._schedule.arrivals, time.perf_counter()
+        last_arrival = now if arrivals > seen else last_arrival
+        if arrivals < self._expected and now - last_arrival < _GAP_SECONDS:
+            self._loop.call_soon(self.advance, arrivals, polls, last_arrival)
+        elif arrivals > max(seen, 1) and polls < _MOST_POLLS:
+            self._loop.call_soon(self.advance, arrivals, polls + 1, last_arrival)
+        else:
+            lately, self._expected = self._expected * 15 // 16, 0
+            for write_set in self._schedule.advance(self._is_small, self._group_commit is None):
+                if write_set.is_group_commit:
+                    self._expected = max(arrivals, lately)
+                self._start(write_set)
+
+    def close(self) -> None:
+        self.threads.shutdown()
+        self._syncer.close()
+
+    def _is_small(self, write: Write) -> bool:
+        if write.alone or write.size > _SMALL_BYTES or len(write.names) > _SMALL_NAMES:
+            return False
+        for name in write.names:
+            named = self._cache.get(name)
+            if named and _takes_long_snapshot(named, write.size // len(write.names)):
+                return False
+        return True
+
+    def _start(self, write_set: WriteSet) -> None:
+        writes, began = [job.write for job in write_set.writes], time.perf_counter()
+        cached = self._cache.those_of(write_set.names)
+        commit = Commit(self._committer, writes, cached)
+        if not write_set.is_group_commit:
+            copied = () if writes[0].alone else _names_to_copy(writes, cached)
+            return self._run_in_thread(_Running(write_set, commit, copied, began))
+        running = _Running(write_set, commit, (), began)
+        patience = _QUICK_SECONDS if self._are_quick else 0
+        must_read = self._committer.storage.is_shared or commit.possible_repeats
+        if must_read or not _are_light(writes, cached):
+            self._run_in_thread(running, patience)
+        else:
+            sync, go_on = commit.begin(), partial(self._go_on, running)
+            if sync is None or self._syncer.call(sync, patience, if_late=go_on):
+                go_on(patience)
+        if write_set.writes:  # it is still under way
+            self._group_commit = write_set
+            self._loop.call_later(_OVERDUE_SECONDS, self._let_next_start, write_set)
+
+    def _go_on(self, running: _Running, patience: float = 0) -> None:
+        """Finish a light commit, or hand it to a thread if the journal has not stored it."""
+        running.commit.end()
+        if running.commit.pending:
+            self._run_in_thread(running, patience)
+        else:
+            self._reply(running)
+
+    def _run_in_thread(self, running: _Running, patience: float = 0) -> None:
+        """The loop waits for up to `patience` seconds, and otherwise is called back."""
+        future = self.threads.submit(self._run, running)
+        try:
+            future.result(patience)
+        except TimeoutError:
+            future.add_done_callback(
+                lambda _: self._loop.call_soon_threadsafe(self._reply, running)
+            )
+        else:
+            self._reply(running)
+
+    def _run(self, running: _Running) -> None:
+        if running.copied:
+            running.commit.work_on_copies(running.copied)
+            self._loop.call_soon_threadsafe(self._schedule.release, running.copied)
+        running.commit.run()
+
+    def _reply(self, running: _Running) -> None:
+        """Give each write its outcome, update the cache, and free the names."""
+        write_set, commit = running.write_set, running.commit
+        if write_set.is_group_commit:
+            self._are_quick = time.perf_counter() - running.began < _QUICK_SECONDS
+            self._let_next_start(write_set)
+        for job in write_set.writes:
+            resolve(job.reply, commit.outcomes[job.write])
+        write_set.writes.clear()  # so that the timer for an overdue commit keeps no request alive
+        for name in write_set.names:
+            self._cache.put(name, commit.sketches.get(name))
+        self._schedule.being_written -= write_set.names
+        self._schedule.release(write_set.names.difference(running.copied))
+        self._cache.trim()
+
+    def _let_next_start(self, write_set: WriteSet) -> None:
+        if self._group_commit is write_set:
+            self._group_commit = None
+            self._schedule.wake()
+
+
+def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
+    """Whether the writes can be applied in about a millisecond, with nothing but memory."""
+    work, size = 0, sum([write.size for write in writes])
+    for write in writes:
+        if (keys := write.keys) is None:
+            return False
+        for name in write.names:
+            if named := cached.get(name):
+                if named.sums or named.charged_bytes > LARGE_BYTES:
+                    return False
+                if named.resources.settings.upstream and named.snapshot_is_due(size):
+                    return False  # before a snapshot, a site reads its log to keep the tail
+                work += keys * named.own.work_per_key
+            elif is_sketch(name):
+                return False
+    return work <= LIGHT_WORK
+
+
+def _takes_long_snapshot(named: NamedSketch, entry_bytes: int) -> bool:
+    return named.charged_bytes > LARGE_BYTES and named.snapshot_is_due(entry_bytes)
+
+
+def _names_to_copy(writes: list[Write], cached: dict[str, NamedSketch]) -> list[str]:
+    """A write that takes a long snapshot works on a copy, while the original answers reads."""
+    sizes = Counter[str]()
+    for write in writes:
+        for name in cached.keys() & write.names:
+            sizes[name] += write.size // len(write.names)
+    return [name for name, size in sizes.items() if _takes_long_snapshot(cached[name], size)]
+
+
+class _Syncer:
+    """A thread that makes one sync at a time. A pool's futures would add a third to each sync."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._calls: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
+        self._ends: SimpleQueue[None] = SimpleQueue()
+        self._end = partial(self._ends.put, None)
+        threading.Thread(target=self._serve, name="syncer", daemon=True).start()
+
+    def call(self, sync: Callable[[], None], patience: float, if_late: Callable[[], None]) -> bool:
+        """Whether it ended within `patience`. If not, `if_late` runs on the loop once it has."""
+        self._calls.put(sync)
+        self._calls.put(self._end)
+        try:
+            self._ends.get(timeout=patience)
+        except Empty:
+            self._calls.put(self._ends.get)  # takes back the signal that nobody waits for
+            self._calls.put(partial(self._loop.call_soon_threadsafe, if_late))
+            return False
+        return True
+
+    def close(self) -> None:
+        self._calls.put(None)
+
+    def _serve(self) -> None:
+        while call := self._calls.get():
+            call()
