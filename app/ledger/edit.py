@@ -5,9 +5,9 @@ from typing import Any
 from app.errors import NotFoundError
 from app.ledger.log import Mutation, WithinSize, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources
-from app.ledger.push_state import new_id
+from app.ledger.push_state import new_id, note_row, stored_note
 from app.ledger.room import require_room_to_grow
-from app.ledger.site_notes import put_note
+from app.ledger.shares import NOTES
 from app.ledger.snapshots import encode_snapshot, note_creation
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
@@ -113,7 +113,7 @@ class Edit:
         if named.sums:
             named.sums.forget()
         if named.push_state.offered:
-            put_note(self.change, named, OWN_TAIL, None)
+            self.put_note(OWN_TAIL, None)
         self.set_push_state(epoch=new_id(), offered=0, acknowledged=0, cuts=[])
         self._begins_epoch = True
         self._restart()
@@ -124,6 +124,18 @@ class Edit:
         if self._begins_epoch:
             return Tail(named.own_version, named.own_version)
         return own_tail(named, self._operations)
+
+    def note(self, key: str) -> bytes | None:
+        """A note about the sketch's pushes (see push_state.py), as this commit has left it."""
+        sketch_id = self.existing().id
+        for row_id, row in reversed(self.change.shares):
+            if (row_id, row.site, row.epoch) == (sketch_id, NOTES, key):
+                return row.data
+        return stored_note(self.resources.storage, sketch_id, key)
+
+    def put_note(self, key: str, data: bytes | None) -> None:
+        """Store a note in this commit. None erases it."""
+        self.change.shares.append((self.existing().id, note_row(key, data)))
 
     def put_share(self, share: Share, gain: bytes | None = None) -> None:
         """Given the `gain` that a grouped share has made, the trail of increments goes on."""
@@ -192,7 +204,7 @@ class Edit:
             self._renew(named, named.ttl)
         if self._restarts or self._snapshot_is_due(named):
             if self.resources.settings.upstream and named.push_state.offered:
-                put_note(self.change, named, OWN_TAIL, self.own_tail().to_bytes())
+                self.put_note(OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
             snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
             self.change.snapshots.append((named.id, snapshot))
