@@ -6,6 +6,7 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
+from app import kernels
 from app.readers.bad_rows import BadRows
 from app.readers.options import LONGEST_LINE, FileError, ReadOptions
 from app.readers.pipes import arrived, arrived_lines
@@ -17,7 +18,6 @@ from app.readers.text import (
     transcoder,
     without_mark,
 )
-from sketchcore import kernels
 
 BLOCK_BYTES = 2**21  # at most LONGEST_LINE, as only a line that spans blocks is measured
 _FIELD_QUOTE = re.compile(rb'(^|[,;|\t])"')

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from app import kernels
 from app.readers.blocks import Block, read_blocks
 from app.readers.cells.arrays import Mask, at_places, pa, pc
 from app.readers.cells.lists import is_list
@@ -28,7 +29,7 @@ from app.readers.names import is_number
 from app.readers.options import LONGEST_LINE, FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from app.readers.text import BINARY
-from sketchcore import kernels
+from sketchcore import kernels as core_kernels
 from sketchcore.kernels.arrays import Int64s
 
 # The wrapper's fields. Under a short name, a field of the wrapped line comes first.
@@ -282,7 +283,7 @@ class Container:
 
 def _as_lines(text: Slices) -> bytes:
     """A line end within a line becomes a space, or else it would shift every later number."""
-    data = kernels.active.gather_spans(text.text, text.spans, 1)
+    data = core_kernels.active.gather_spans(text.text, text.spans, 1)
     codes = np.frombuffer(data.replace(b"\r", b" ").replace(b"\n", b" "), np.uint8)
     return np.insert(codes, text.lengths.cumsum(dtype=np.int64), ord("\n")).tobytes()
 

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app import kernels
 from app.readers.cells.arrays import at_places, packed, text_column
 from app.readers.names import listed, places_of
 from app.readers.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions
 from app.readers.table import Column, Reading, Rows
-from sketchcore import kernels
 from sketchcore.kernels.arrays import Int64s
 
 _FEED, _QUOTE = ord("\n"), ord('"')

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from app import kernels
 from app.readers.cells.arrays import Mask
 from app.readers.table import Column
-from sketchcore import kernels
+from sketchcore import kernels as core_kernels
 from sketchcore.kernels.arrays import Int64s, Spans
 
 BLANKS = -1  # as a separator: any run of spaces and tabs
@@ -135,7 +136,7 @@ class Slices:
         parts = np.hstack([self.spans, space, others.spans]).reshape(-1, 2)
         lengths = self.lengths + 1 + others.lengths
         ends = lengths.cumsum(dtype=np.uint32)
-        text = kernels.active.gather_spans(self.text + b" ", parts, 1)
+        text = core_kernels.active.gather_spans(self.text + b" ", parts, 1)
         both = self.present & others.present
         return Slices(text, np.column_stack([ends - lengths, ends])).only(both)
 
@@ -144,7 +145,7 @@ class Slices:
 
         offsets = np.zeros(len(self) + 1, np.uint32)
         np.cumsum(self.lengths, out=offsets[1:])
-        data, present = kernels.active.gather_spans(self.text, self.spans, 1), self.present
+        data, present = core_kernels.active.gather_spans(self.text, self.spans, 1), self.present
         valid = None if present.all() else np.packbits(present, bitorder="little")
         buffers = [
             part if part is None else pyarrow.py_buffer(part) for part in (valid, offsets, data)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
+from app import kernels
 from app.readers.formats.delimited import (
     DELIMITERS,
     SAMPLE_BYTES,
@@ -32,7 +33,6 @@ from app.readers.guesses.totals import LAST_ROWS, Totals
 from app.readers.names import ask_for_a_column, is_number, own_time_in, place_of, places_of
 from app.readers.options import FileError, ReadOptions
 from app.readers.table import OWN_TIME, Reading, Rows
-from sketchcore import kernels
 
 _PATIENCE_LINES = 20  # how long a pipe is waited on for a header that names the columns
 

@@ -1,7 +1,6 @@
 """JSON Lines, JSON documents, and paths into them."""
 
 import json
-import random
 
 import pytest
 
@@ -9,9 +8,6 @@ from app.readers import blocks
 from app.readers.formats.json import values as json_cursor
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME
-from sketchcore import kernels
-from sketchcore.kernels import twin
-from tests.support.json_texts import use_json_kernels
 from tests.support.reading import cells_of, keys_of
 
 RECORDS = [{"page": f'p{n % 3}"]', "n": n, "more": {"page": []}} for n in range(30)]
@@ -20,12 +16,6 @@ PAGES = [record["page"] for record in RECORDS]
 
 def lines(*texts, wanted=("k",), **options):
     return cells_of("\n".join(texts), *wanted, format="jsonl", **options)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_the_scanner_agrees_with_its_twin_on_whole_and_damaged_json(seed):
-    ours, twins = (use_json_kernels(each, random.Random(seed)) for each in (kernels.active, twin))
-    assert ours == twins
 
 
 def test_values_stay_as_written_whatever_their_types():

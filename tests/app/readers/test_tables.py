@@ -7,15 +7,12 @@ import random
 import select
 import tracemalloc
 
-import numpy as np
 import pytest
 
 from app.readers import blocks
 from app.readers.formats import delimited as delimited_body
 from app.readers.options import LONGEST_LINE, FileError, ReadOptions
 from app.readers.reader import Reader
-from sketchcore import kernels
-from sketchcore.kernels import twin
 
 
 def read(data, *wanted, name="t.csv", optional=(), **options):
@@ -160,44 +157,6 @@ def test_an_interrupt_comes_after_what_had_arrived(monkeypatch):
         next(parts)
     os.close(sink)
     os.close(source)
-
-
-def test_the_kernel_and_its_twin_cut_the_column_that_splitting_gives():
-    rng = random.Random(0)
-    for _ in range(300):
-        width = rng.randint(1, 5)
-        place, sizes = rng.randrange(width), [0, 1, 7, 32, 33, 70]
-        rows = [
-            [bytes(rng.choices(b"ab\0\xff", k=rng.choice(sizes))) for _ in range(width)]
-            for _ in range(rng.randrange(6))
-        ]
-        fault = rng.choice([b"", b"", b"x", b",", b"," * width + b"\n"])
-        text = b"".join(b",".join(row) + b"\n" for row in rows) + fault
-        for kernel in (kernels.active, twin):
-            cells, ends = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
-            count = kernel.cut_column(text, ord(","), width, place, cells, ends)
-            assert count == (-1 if fault else len(rows))
-            for n, row in enumerate(rows[: max(count, 0)]):
-                assert cells[ends[n] : ends[n + 1]].tobytes() == row[place]
-
-
-def test_the_kernel_and_its_twin_undo_quotes_and_refuse_odd_ones():
-    rng = random.Random(0)
-    odd = [b'a"b', b'"a"b', b'a"b"', b'"a\nb"', b'"a', b'"', b'"a" ', b' "a"']
-    for _ in range(600):
-        width = rng.randint(1, 4)
-        place = rng.randrange(width)
-        cells = [bytes(rng.choices(b'aaaaaa,"', k=rng.randrange(40))) for _ in range(5 * width)]
-        written = [c if c.isalpha() else b'"%b"' % c.replace(b'"', b'""') for c in cells]
-        if is_odd := rng.random() < 0.5:
-            written[rng.randrange(len(written))] = rng.choice(odd)
-        text = b"".join(b",".join(written[n * width :][:width]) + b"\n" for n in range(5))
-        for kernel in (kernels.active, twin):
-            data, ends = np.empty(len(text), np.uint8), np.empty(len(text) // width + 1, np.int32)
-            count = kernel.cut_column(text, ord(","), width, place, data, ends, True)
-            assert count == (-1 if is_odd else 5)
-            found = [data[ends[n] : ends[n + 1]].tobytes() for n in range(count)]
-            assert is_odd or found == cells[place::width]
 
 
 def test_a_stored_file_comes_in_the_same_lines_wherever_its_blocks_end(tmp_path, monkeypatch):

@@ -6,6 +6,8 @@ from itertools import chain
 
 import numpy as np
 
+from app import kernels
+from app.kernels.twin.json import JSON_DEEPEST
 from app.readers.cells.arrays import (
     Mask,
     at_places,
@@ -33,9 +35,8 @@ from app.readers.formats.paths import MOST_ARRAYS, whole
 from app.readers.names import listed
 from app.readers.table import Column, Reading, Rows
 from app.readers.text import DAMAGE_MARK
-from sketchcore import kernels
+from sketchcore import kernels as core_kernels
 from sketchcore.kernels.arrays import Int64s, Spans
-from sketchcore.kernels.layout import JSON_DEEPEST
 from sketchcore.streams.definition import MOST_ZEROS, number_text
 
 _RETURN_IN_AN_EVENT = re.compile(rb"\r(?<!\}\r)(?![\r\n{]|\Z)")
@@ -157,11 +158,11 @@ def rows_of_lines(blocks: Iterator[bytes], records: Records, reading: Reading) -
             if reading.options.view_fields:  # JSON takes a tab as it does a CR, but no line ends
                 block = _RETURN_IN_AN_EVENT.sub(b"\t", block)
             block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        spans = np.empty((kernels.active.count_lines(block), 2), np.uint32)
+        spans = np.empty((core_kernels.active.count_lines(block), 2), np.uint32)
         if not len(spans):
             line += len(block)
             continue
-        kernels.active.split_lines(block, spans)
+        core_kernels.active.split_lines(block, spans)
         # Whatever lies between the lines is line ends.
         lengths = (spans[:, 1] - spans[:, 0]).cumsum(dtype=np.int64)
         yield records.rows(block, spans, line + (spans[:, 1] - lengths))

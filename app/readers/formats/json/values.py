@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
+from app import kernels
 from app.readers.cells.arrays import Mask, offsets_of
 from app.readers.formats.paths import MOST_ARRAYS, array_step, name_steps
 from app.readers.options import FileError
-from sketchcore import kernels
 from sketchcore.kernels.arrays import Int64s, Spans
 
 Kinds = NDArray[np.uint8]
