@@ -28,12 +28,13 @@ from sketchcore.errors import (
     TooLargeError,
     UnsupportedError,
 )
-from sketchcore.factory import KINDS, Plan, create, from_bytes, plan
+from sketchcore.factory import Plan, create, from_bytes, plan
 from sketchcore.groups.answers import Group, Groups
 from sketchcore.groups.grouped import Grouped
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.window import GroupedWindow
 from sketchcore.kernels import kernel_name
+from sketchcore.kinds import KINDS
 from sketchcore.kinds.distinct.bjkst import BJKST
 from sketchcore.kinds.distinct.flajolet_martin import FlajoletMartin
 from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
@@ -42,11 +43,8 @@ from sketchcore.kinds.distinct.net_distinct import NetDistinct
 from sketchcore.kinds.frequency.count_min import CountMin
 from sketchcore.kinds.frequency.count_sketch import CountSketch
 from sketchcore.kinds.heavy.heavy_hitters import HeavyHitters
-from sketchcore.kinds.heavy.majority import Majority
-from sketchcore.kinds.heavy.misra_gries import MisraGries
-from sketchcore.kinds.heavy.second_pass import SecondPass
-from sketchcore.kinds.heavy.space_saving import SpaceSaving
 from sketchcore.kinds.heavy.sparse_recovery import SparseRecovery
+from sketchcore.kinds.heavy.summary import Majority, MisraGries, SecondPass, SpaceSaving
 from sketchcore.kinds.membership.bloom import Bloom
 from sketchcore.kinds.moments.ams import AMS
 from sketchcore.kinds.moments.morris import Morris

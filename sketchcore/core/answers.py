@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, TypeVar, cast, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore.core.inputs import as_float, plain
 from sketchcore.core.keys import Batch, decode_key, is_one_key
-from sketchcore.core.scalars import as_float, plain
 from sketchcore.errors import InputError
 
 DEFAULT_K = 10

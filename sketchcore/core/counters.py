@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.core.keys import Batch
 from sketchcore.core.weights import checked_total, exact_sum
 from sketchcore.errors import CountOverflowError
-from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s
+from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s, UInt64s
 
 # Adds each key's weight (None: 1), or its negative, to a counter at most once, modulo 2^64.
 Scatter = Callable[[Int64s, Int64s | None], None]
@@ -127,3 +128,18 @@ class PackedCounters(NamedTuple):
         cells = np.zeros(self.size, np.int64)
         kernels.active.decode_counters(self.data, cells)
         return Counters(cells, self.total, self.bound)
+
+
+def row_products(left: Int64s, right: Int64s) -> UInt64s:
+    """One wide number a row, for `read_wide`."""
+    products = np.empty((len(left), 3), np.uint64)
+    kernels.active.table_products(left, right, products)
+    return products
+
+
+def row_sums(table: Int64s) -> NDArray[Any]:
+    """Each row's sum over its buckets, the second axis, as exact Python integers."""
+    high = np.array([(row >> 32).sum(axis=0) for row in table]).astype(object)
+    low = np.array([(row & 0xFFFFFFFF).sum(axis=0) for row in table]).astype(object)
+    sums: NDArray[Any] = (high << 32) + low
+    return sums

@@ -15,7 +15,7 @@ import numpy as np
 from sketchcore import kernels
 from sketchcore.core.hashing import HASH_SCHEME
 from sketchcore.errors import FormatError
-from sketchcore.kernels.arrays import MAX_COUNT, Int64s
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.kernels.layout import read_varint
 
 MAGIC = b"\x89SKC"
@@ -49,13 +49,17 @@ def seal(envelope: tuple[int, int, tuple[int, ...], bytes | memoryview]) -> byte
     return b"".join([head, payload, _CHECKSUM.pack(zlib.crc32(payload, zlib.crc32(head)))])
 
 
+def view_of(data: bytes | bytearray | memoryview, what: str) -> memoryview:
+    """The bytes of any buffer in a row. They are copied only if they are not contiguous."""
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise FormatError(f"{what} is read from bytes, not {type(data).__name__}")
+    view = memoryview(data)
+    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+
+
 def unseal(data: bytes | bytearray | memoryview) -> Envelope:
     """Check the envelope and take it apart, copying nothing."""
-    if not isinstance(data, (bytes, bytearray, memoryview)):
-        raise FormatError(f"a sketch is read from bytes, not {type(data).__name__}")
-    view = memoryview(data)
-    if type(data) is not bytes:
-        view = view.cast("B") if view.c_contiguous else memoryview(view.tobytes())
+    view = memoryview(data) if type(data) is bytes else view_of(data, "a sketch")
     if view[:4] != MAGIC:
         raise FormatError("these bytes are not a sketch: they do not start with its magic number")
     if len(view) < _HEADER.size + _CHECKSUM.size:
@@ -174,3 +178,34 @@ class PayloadReader:
 
     def finish(self) -> None:
         require(self._at == len(self._data), "bytes follow the end of its payload")
+
+
+# --- Entry lists ---
+#
+# An entry list holds ascending numbers under a limit: sampled hashes, coupons, or the places of set
+# bits. It stores the gaps between them.
+
+ENTRY_LIMIT = 2**63
+
+
+def _low_bits(count: int, limit: int) -> int:
+    return (limit // (count or 1)).bit_length() - 1
+
+
+def write_entries(out: Writer, entries: UInt64s | bytes, limit: int) -> None:
+    count = len(entries) // 8 if isinstance(entries, bytes) else len(entries)
+    data = kernels.active.encode_gaps(entries, _low_bits(count, limit))
+    out.varint(count)
+    out.varint(len(data))
+    out.raw(data)
+
+
+def read_entries(source: PayloadReader, most: int, limit: int) -> UInt64s:
+    count = source.varint()
+    data = source.raw(source.varint())
+    require(count <= min(most, limit, 8 * len(data)), "it lists too many entries")
+    entries = np.empty(count, np.uint64)
+    decoded = kernels.active.decode_gaps(data, _low_bits(count, limit), entries)
+    require(decoded, "its entries are cut short or not in their one encoding")
+    require(not count or entries.item(-1) < limit, "an entry is not below theta")
+    return entries

@@ -13,9 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.core.columns import Texts, read_column
-from sketchcore.core.columns.cells import TOO_LARGE, refuse_floats
-from sketchcore.core.scalars import as_integer, described, plain
+from sketchcore.core.inputs import (
+    TOO_LARGE,
+    Texts,
+    as_integer,
+    described,
+    plain,
+    read_column,
+    refuse_floats,
+)
 from sketchcore.core.weights import Weights, exact_sum, to_weights
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.kernels.arrays import Int64s, Spans, UInt64s, spans_end_to_end
@@ -145,6 +151,12 @@ class Batch:
         if b" " in data or b"\t" in data:
             spans = spans[: kernels.active.drop_blank_lines(data, spans)]
         return cls(data, spans, is_text=True)
+
+    @classmethod
+    def of_rows(cls, rows: NDArray[np.uint8], lengths: NDArray[Any]) -> Batch:
+        """The keys that are the first `lengths` bytes of each row of a matrix."""
+        starts = np.arange(len(rows)) * rows.shape[1]
+        return cls(rows.tobytes(), np.column_stack([starts, starts + lengths]).astype(np.uint32))
 
     @classmethod
     def joined(cls, batches: Sequence[Batch]) -> Self:

@@ -6,9 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.columns import Texts, read_column
-from sketchcore.core.columns.cells import refuse_floats
-from sketchcore.core.scalars import as_integer, described, plain
+from sketchcore.core.inputs import Texts, as_integer, described, plain, read_column, refuse_floats
 from sketchcore.errors import CountOverflowError, InputError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 

@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sketchcore.core.format import require
-from sketchcore.datasketches import hll_registers
-from sketchcore.datasketches.buffers import view_of
+from sketchcore.core.format import require, view_of
 from sketchcore.errors import FormatError, InputError
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers, reversed_bits
@@ -54,7 +52,7 @@ class ForeignHll(NamedTuple):
         """Checked, and in our order."""
         assert self.packed is not None
         size = 1 << self.precision
-        theirs = hll_registers.unpack(self.packed, size, self.bits, self.least, self._listed())
+        theirs = _unpack_registers(self.packed, size, self.bits, self.least, self._listed())
         return _reordered(np.minimum(theirs, MAX_RANK))
 
     def _listed(self) -> UInt64s:
@@ -89,7 +87,7 @@ def read_hll(data: bytes | bytearray | memoryview) -> ForeignHll:
     count = sixth if mode == _LIST else int.from_bytes(view[start - 4 : start], "little")
     slots = count if flags & _COMPACT else 1 << lg_slots
     if mode == _REGISTERS:
-        end += hll_registers.packed_size(1 << precision, bits)
+        end += packed_size(1 << precision, bits)
         require(bits == 4 or not count, "only HLL_4 has exceptions")
         if not count:
             # An updatable HLL_4 keeps room for exceptions, and does not always say how much.
@@ -127,7 +125,7 @@ def write_coupons(coupons: UInt64s, precision: int, bits: int) -> bytes:
 def write_registers(registers: Registers, bits: int) -> bytes:
     """Marked out of order, so that readers estimate from the registers, as after a union."""
     theirs, precision = _reordered(registers), len(registers).bit_length() - 1
-    packed, least, exceptions = hll_registers.pack(theirs, bits)
+    packed, least, exceptions = _pack_registers(theirs, bits)
     histogram = np.bincount(theirs, minlength=64)
     powers = histogram * 0.5 ** np.arange(64)
     sums = powers[:32].sum(), powers[32:].sum()
@@ -162,3 +160,52 @@ def _lg_slots_for(count: int) -> int:
 def _reordered(registers: Registers) -> Registers:
     """From their order to ours, or back: each bit of a register's number is an axis."""
     return registers.reshape((2,) * (len(registers).bit_length() - 1)).transpose().flatten()
+
+
+# --- Registers packed in 4, 6 or 8 bits, least significant first ---
+#
+# HLL_4 holds each register less the least of them. One that does not fit holds 15, and is listed as
+# an exception: its value above 26 bits of its number.
+
+_HIGHEST = 63
+_EXCEPTION = 15
+
+
+def packed_size(size: int, bits: int) -> int:
+    return size * bits // 8 + (bits == 6)  # they read HLL_6 two bytes at a time
+
+
+def _unpack_registers(
+    packed: memoryview, size: int, bits: int, least: int, exceptions: UInt64s
+) -> Registers:
+    cells = np.frombuffer(packed, np.uint8)
+    if bits == 6:
+        a, b, c = cells[:-1].reshape(-1, 3).T
+        cells = np.stack([a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2], axis=1).ravel()
+        cells &= np.uint8(_HIGHEST)
+    elif bits == 4:
+        require(least <= _HIGHEST, "an HLL register is above 63")
+        nibbles = np.stack([cells & 15, cells >> 4], axis=1).ravel()
+        places, values = (exceptions % size).astype(np.intp), exceptions >> PREFIX_BITS
+        are_marked = np.array_equal(np.sort(places), np.flatnonzero(nibbles == _EXCEPTION))
+        require(are_marked, "its HLL exceptions are not those that its registers mark")
+        require((values >= least + _EXCEPTION).all(), "an HLL exception is too small to be one")
+        cells = nibbles + np.uint8(least)
+        cells[places] = values
+    require(int(cells.max()) <= _HIGHEST, "an HLL register is above 63")
+    return cells
+
+
+def _pack_registers(registers: Registers, bits: int) -> tuple[bytes, int, UInt64s]:
+    """The bytes, the value that they count from, and the exceptions."""
+    if bits == 4:
+        least = int(registers.min())
+        nibbles = np.minimum(registers - np.uint8(least), _EXCEPTION)
+        places = np.flatnonzero(nibbles == _EXCEPTION)
+        exceptions = registers[places].astype(np.uint64) << PREFIX_BITS | places.astype(np.uint64)
+        return (nibbles[::2] | nibbles[1::2] << 4).tobytes(), least, exceptions
+    packed = registers.tobytes()
+    if bits == 6:
+        a, b, c, d = registers.reshape(-1, 4).T
+        packed = np.stack([a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2], axis=1).tobytes() + b"\0"
+    return packed, 0, np.empty(0, np.uint64)

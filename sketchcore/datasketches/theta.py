@@ -1,22 +1,57 @@
 """The compact Theta sketch of Apache DataSketches, in serial versions 3 and 4.
 
 One to three words of preamble come before the entries. The first describes the sketch, the second
-counts the entries, and the third is theta. Those that a sketch does not need are left out.
-Version 4 is compressed, and is only read. Theta is its second word, and the count follows that.
+counts the entries, and the third is theta. Those that a sketch does not need are left out. Version
+4 is compressed, and is only read. Theta is its second word, and the count follows that.
 """
 
 import struct
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sketchcore.core.entries import ENTRY_LIMIT
-from sketchcore.core.format import require
+from sketchcore.core.format import ENTRY_LIMIT, require, view_of
 from sketchcore.core.hashing import fingerprint
-from sketchcore.datasketches.buffers import view_of
-from sketchcore.datasketches.gaps import PackedGaps
 from sketchcore.errors import FormatError, IncompatibleError
 from sketchcore.kernels.arrays import UInt64s
+
+_AT_ONCE = 8192  # a multiple of 8, so that each piece starts on a byte
+
+
+@dataclass(frozen=True)
+class PackedGaps:
+    data: memoryview
+    count: int
+    bits: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def entries(self, limit: int, most: int) -> UInt64s:
+        """The first `most` entries. All are checked, but a bit can stand for one, so in pieces."""
+        kept = np.empty(min(most, self.count), np.uint64)
+        done, last = 0, np.uint64(0)
+        for gaps in self._pieces():
+            require(gaps.all(), "Theta entries are zero or repeated")
+            # A gap is under 2^63, so a sum passes the limit before it can wrap round.
+            entries = gaps.cumsum(dtype=np.uint64) + last
+            require(int(entries.max()) < limit, "a Theta entry is not below theta")
+            room = kept[done : done + len(entries)]
+            room[:] = entries[: len(room)]
+            done, last = done + len(entries), entries[-1]
+        return kept
+
+    def _pieces(self) -> Iterator[UInt64s]:
+        packed = np.frombuffer(self.data, np.uint8)
+        for start in range(0, self.count, _AT_ONCE):
+            count, at = min(_AT_ONCE, self.count - start), start * self.bits // 8
+            bits = np.unpackbits(packed[at : at + _AT_ONCE * self.bits // 8])
+            words = np.zeros((count, 64), np.uint8)
+            words[:, -self.bits :] = bits[: count * self.bits].reshape(count, self.bits)
+            yield np.packbits(words).view(">u8").astype(np.uint64)
+
 
 # Preamble words, serial version, family, two bytes for version 4, flags, seed hash.
 _FIRST_WORD = struct.Struct("<BBBxxBH")

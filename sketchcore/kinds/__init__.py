@@ -11,15 +11,13 @@ from sketchcore.kinds.distinct.net_distinct import NetDistinct
 from sketchcore.kinds.frequency.count_min import CountMin
 from sketchcore.kinds.frequency.count_sketch import CountSketch
 from sketchcore.kinds.heavy.heavy_hitters import HeavyHitters
-from sketchcore.kinds.heavy.majority import Majority
-from sketchcore.kinds.heavy.misra_gries import MisraGries
-from sketchcore.kinds.heavy.space_saving import SpaceSaving
 from sketchcore.kinds.heavy.sparse_recovery import SparseRecovery
+from sketchcore.kinds.heavy.summary import Majority, MisraGries, SpaceSaving
 from sketchcore.kinds.membership.bloom import Bloom
 from sketchcore.kinds.moments.ams import AMS
 from sketchcore.kinds.moments.morris import Morris
-from sketchcore.kinds.quantiles.base import NumberSketch
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
+from sketchcore.kinds.quantiles.numbers import NumberSketch
 from sketchcore.kinds.quantiles.tdigest import TDigest
 
 _CLASSES: tuple[type[AnySketch], ...] = (

@@ -22,7 +22,8 @@ from app.readers.options import ReadOptions
 from sketchcore import InputError
 from sketchcore.client import Client
 from sketchcore.dask import build, build_delayed
-from sketchcore.factory import KINDS, resolve
+from sketchcore.factory import resolve
+from sketchcore.kinds import KINDS
 from tests.support.kinds import fit
 
 pytestmark = pytest.mark.xdist_group("dask")

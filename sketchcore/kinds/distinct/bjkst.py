@@ -14,10 +14,15 @@ from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
-from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.format import PayloadReader, Writer, require
+from sketchcore.core.format import (
+    ENTRY_LIMIT,
+    PayloadReader,
+    Writer,
+    read_entries,
+    require,
+    write_entries,
+)
 from sketchcore.core.hashing import seed_stream
-from sketchcore.core.sizing import allowed_row_failure, smallest_shape
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import MAX_LEVEL
@@ -28,7 +33,14 @@ from sketchcore.kinds.distinct.sample import (
     sample_bytes,
     union_of,
 )
-from sketchcore.kinds.distinct.tails import fewest_keys, gamma_bounds, least_integer, most_keys
+from sketchcore.kinds.probability import (
+    allowed_row_failure,
+    fewest_keys,
+    gamma_bounds,
+    least_integer,
+    most_keys,
+    smallest_shape,
+)
 
 SALT_STREAM = 11
 _DEFAULT_EPSILON = 0.1

@@ -19,11 +19,10 @@ from sketchcore.core.base import Sketch
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
-from sketchcore.core.sizing import smallest_shape
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.kinds.distinct.sample import bounded, without_repeats
-from sketchcore.kinds.distinct.tails import gamma_bounds, least_integer
+from sketchcore.kinds.probability import gamma_bounds, least_integer, smallest_shape
 
 SALT_STREAM = 10
 _DEFAULT_EPSILON = 0.2

@@ -1,8 +1,27 @@
-"""HyperLogLog (Flajolet, Fusy, Gandouet and Meunier), with Ertl's improved estimator.
+"""HyperLogLog, which counts distinct keys in a few kilobytes.
 
-A key becomes a 32-bit coupon. The sketch lists its coupons while they are few, and then keeps only
-the highest rank in each register. Which form it has follows from the set of keys alone,
-unless it has taken in registers from Apache DataSketches.
+The idea (Flajolet, Fusy, Gandouet and Meunier, 2007): hash each key, and call the number of zeros
+at the end of the hash, plus one, its rank. A rank of r takes about 2^r different keys to turn up,
+and a repeated key changes nothing. The first `precision` bits of the hash choose one of 2^precision
+registers, and each register keeps the highest rank that it has seen. Together they give the count
+with a standard error of about 1.04 over the root of their number. A merge takes the higher of each
+pair of registers.
+
+A key first becomes a coupon, which is Apache DataSketches' word for 32 bits that stand for it: the
+first 26 bits of the hash, above 6 bits of rank. The sketch then has one of two forms.
+
+- Sparse: while there are few coupons, it lists them all. Their number is almost exactly the number
+  of keys, and they suit any precision.
+- Dense: past `most_coupons`, it keeps only the registers. The estimate is Ertl's improved one
+  (2017), which needs only a histogram of the registers, and no table of corrections.
+
+The form follows from the set of keys alone, so equal sets give equal bytes, unless the sketch has
+taken in registers from DataSketches.
+
+The payload starts with a varint for the form. A sparse sketch follows it with its coupons in
+ascending order, as an entry list. A dense one follows it with the histogram, and then the length
+and the bytes of the registers, in a code that the histogram decides. docs/kinds/distinct.md
+specifies both, and `sketchcore.datasketches.hll` has the layout of DataSketches.
 """
 
 from __future__ import annotations
@@ -11,45 +30,217 @@ import math
 import sys
 from collections.abc import Iterable
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, unweighted
 from sketchcore.core.base import AnySketch
-from sketchcore.core.entries import read_entries, write_entries
-from sketchcore.core.format import PayloadReader, Writer, require
+from sketchcore.core.format import PayloadReader, Writer, read_entries, require, write_entries
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
-from sketchcore.core.spec import MAX_SKETCH_BYTES
+from sketchcore.core.spec import MAX_SKETCH_BYTES, ConfidenceSpec, Promise
 from sketchcore.datasketches import hll
+from sketchcore.datasketches.hll import HLL_SEED
+from sketchcore.errors import IncompatibleError, SpecError
 from sketchcore.kernels.arrays import Int64s, UInt64s
-from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, Registers
-from sketchcore.kinds.distinct.cardinality import (
-    bound_factors,
-    expected_repeats,
-    improved_estimate,
-    most_repeats,
-)
-from sketchcore.kinds.distinct.hyperloglog_spec import HyperLogLogSpec as HyperLogLogSpec
-from sketchcore.kinds.distinct.hyperloglog_spec import most_coupons
-from sketchcore.kinds.distinct.registers import (
-    folded,
-    histogram_of,
-    mark_past_list,
-    read_registers,
-    write_registers,
-)
+from sketchcore.kernels.layout import MAX_RANK, PREFIX_BITS, RANK_BITS, TAIL_BITS, Registers
 from sketchcore.kinds.distinct.sample import (
     ARRAY_BYTES,
     FEW_ENTRIES,
     SLOT_SALT,
     SamplingSketch,
     bounded,
+    sample_bytes,
     union_of,
 )
+from sketchcore.kinds.probability import gamma_bounds, least_integer
+
+# --- Estimates and their bounds ---
+
+# A register adds 3 ln 2 - 1 to the relative variance, and as much to the relative bias.
+_VARIANCE = 3 * math.log(2) - 1
+_BIAS_WHILE_EMPTY = 0.5  # that of linear counting
+# Registers round to powers of two, which makes one tail a little heavier than a gamma's.
+_VARIANCE_FOR_BOUNDS = 1.15
+
+
+def expected_repeats(coupons: int) -> int:
+    """How many keys drew a coupon that another had. Two ranks are equal with chance 1/3."""
+    return round(math.comb(coupons, 2) / (3 << PREFIX_BITS))
+
+
+def most_repeats(coupons: int, risk: float) -> int:
+    """A Poisson bound on them, as if every coupon had rank 1, the likeliest to be drawn again."""
+    mean = math.comb(coupons + 1, 2) / ((2 << PREFIX_BITS) - coupons)
+    return least_integer(lambda repeats: mean <= gamma_bounds(repeats, risk)[0], 1) - 1
+
+
+@lru_cache(maxsize=256)
+def bound_factors(registers: int, risk: float) -> tuple[float, float]:
+    """Bounds on the truth over the estimate, which is near a gamma variable of mean 1."""
+    terms = int(registers / _VARIANCE_FOR_BOUNDS)
+    low, high = gamma_bounds(terms, risk)
+    return low / (terms - 1), high / (terms - 1)
+
+
+def improved_estimate(histogram: list[int]) -> float:
+    """Ertl's improved estimator, less its bias, from how many registers hold each value."""
+    size = sum(histogram)
+    empty = histogram[0] / size
+    # With every register full the estimate would be infinite, so one counts as not quite full.
+    weight = size * _tau(max(size - histogram[-1], 1) / size)
+    for count in histogram[TAIL_BITS:0:-1]:
+        weight = (weight + count) / 2
+    weight += size * _sigma(empty)
+    # Both ends are known, and the root is a fit to simulations between them.
+    bias = (_VARIANCE - (_VARIANCE - _BIAS_WHILE_EMPTY) * math.sqrt(empty)) / size
+    return size * size / (2 * math.log(2) * weight) / (1 + bias)
+
+
+def _sigma(share: float) -> float:
+    total, factor, before = share, 1.0, -1.0
+    while total != before:
+        share *= share
+        before, total, factor = total, total + share * factor, 2 * factor
+    return total
+
+
+def _tau(share: float) -> float:
+    total, factor, before = 1 - share, 0.5, -1.0
+    while total != before:
+        share = math.sqrt(share)
+        before, total, factor = total, total - (1 - share) ** 2 * factor, factor / 2
+    return total / 3
+
+
+# --- The spec ---
+
+_PRECISIONS = range(4, 22)
+_DEFAULT_PRECISION = 14
+
+
+def most_coupons(precision: int) -> int:
+    """About as many as encode to the size of well-filled registers."""
+    return max(1 << precision - 3, 16)
+
+
+def _epsilon_of(precision: int, delta: float) -> float:
+    low, high = bound_factors(1 << precision, delta / 2)
+    return max(1 / low - 1, 1 - 1 / high)
+
+
+class HyperLogLogSpec(ConfidenceSpec):
+    """How many different keys were seen, in the fewest bytes."""
+
+    stored: ClassVar = {"precision": int, "confidence": float, "hash": ("datasketches",)}
+
+    kind: Literal["hyperloglog"] = "hyperloglog"
+    precision: int | None = Field(
+        None, ge=_PRECISIONS[0], le=_PRECISIONS[-1], description="There are 2^precision registers."
+    )
+    hash: Literal["datasketches"] | None = Field(
+        None, description="`datasketches`: hash keys as its HLL does, to exchange sketches with it."
+    )
+
+    def dimensions(self) -> dict[str, Any]:
+        self.refuse_both(("epsilon", "delta"), ("precision",))
+        precision, delta = self.precision or _DEFAULT_PRECISION, self.chosen_delta()
+        if self.epsilon:
+            enough = [each for each in _PRECISIONS if _epsilon_of(each, delta) <= self.epsilon]
+            if not enough:
+                raise SpecError(
+                    f"epsilon {self.epsilon} needs a precision above {_PRECISIONS[-1]}; "
+                    "ask for less accuracy, or use kmv"
+                )
+            precision = enough[0]
+        return {"precision": precision, "confidence": self.chosen_confidence(), "hash": self.hash}
+
+    def memory_bytes(self) -> int:
+        assert self.precision
+        return sample_bytes(most_coupons(self.precision))  # the registers take less
+
+    def promise(self) -> Promise:
+        assert self.precision
+        epsilon = _epsilon_of(self.precision, self.chosen_delta())
+        text = f"the number of keys is within {epsilon:.3g} of itself"
+        return Promise(epsilon, self.confidence if epsilon < 1 else None, text)
+
+    def questions(self) -> tuple[str, ...]:
+        return ("distinct", "union")
+
+    def require_exchangeable(self) -> None:
+        """Under any other hash, a key that both sides saw would count twice."""
+        for field, needed in (("hash", "datasketches"), ("seed", HLL_SEED)):
+            if getattr(self, field) != needed:
+                raise IncompatibleError(
+                    f"this hyperloglog does not have the {field} of DataSketches' HLL; create one "
+                    f'with "hash": "datasketches" and the default seed, {HLL_SEED}',
+                    field,
+                )
+
+
+# --- The registers and their encoding ---
+
+
+def histogram_of(registers: Registers) -> Int64s:
+    return np.bincount(registers, minlength=MAX_RANK + 1).astype(np.int64)
+
+
+def folded(registers: Registers, precision: int) -> Registers:
+    """The registers that the same keys would have given at a precision that is no higher."""
+    if (theirs := len(registers).bit_length() - 1) < precision:
+        raise IncompatibleError(
+            f"the HLL sketch has lgK {theirs}, too coarse for precision {precision}; "
+            f'create a hyperloglog with "precision": {theirs} and "hash": '
+            f'"datasketches", or make the HLL sketch with lgK {precision}',
+            "precision",
+        )
+    coarse: Registers = registers.reshape(1 << precision, -1).max(axis=1)
+    return coarse
+
+
+def mark_past_list(
+    listed: UInt64s, precision: int, coupons: UInt64s, marks: NDArray[np.bool_]
+) -> None:
+    """Given marks on the new coupons: once the list overflows, keep those that raise a register."""
+    overflowing = np.flatnonzero(marks)[most_coupons(precision) - len(listed) :]
+    if len(overflowing):
+        end = overflowing[0] + 1
+        registers = np.zeros(1 << precision, np.uint8)
+        kernels.active.raise_registers(registers, listed)
+        kernels.active.raise_registers(registers, coupons[:end])
+        kernels.active.mark_raising(registers, coupons[end:], marks[end:])
+
+
+def write_registers(out: Writer, registers: Registers, histogram: Int64s) -> None:
+    data = kernels.active.encode_registers(registers, histogram)
+    out.counters(histogram)
+    out.varint(len(data))
+    out.raw(data)
+
+
+def read_registers(
+    source: PayloadReader, precision: int, fewest_keys: int
+) -> tuple[Registers, Int64s]:
+    """The registers and their histogram."""
+    size, histogram = 1 << precision, source.counters(MAX_RANK + 1)
+    counts = histogram.tolist()
+    require(min(counts) >= 0 and sum(counts) == size, "its histogram does not add up")
+    ranks = sum(value * count for value, count in enumerate(counts))
+    most_keys = ranks << PREFIX_BITS - precision
+    require(most_keys >= fewest_keys, "its registers stand for too few keys")
+    data, registers = source.raw(source.varint()), np.empty(size, np.uint8)
+    decoded = kernels.active.decode_registers(data, histogram, registers)
+    require(decoded, "its registers are cut short or not in their one encoding")
+    require(histogram_of(registers).tolist() == counts, "its registers belie its histogram")
+    return registers, histogram
+
+
+# --- The sketch ---
 
 SALT_STREAM = 15
 _COUPON_LIMIT = 2 ** (PREFIX_BITS + RANK_BITS)

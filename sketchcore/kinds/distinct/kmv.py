@@ -14,8 +14,14 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import require_same_spec
-from sketchcore.core.entries import ENTRY_LIMIT, read_entries, write_entries
-from sketchcore.core.format import PayloadReader, Writer, require
+from sketchcore.core.format import (
+    ENTRY_LIMIT,
+    PayloadReader,
+    Writer,
+    read_entries,
+    require,
+    write_entries,
+)
 from sketchcore.core.hashing import DEFAULT_SEED
 from sketchcore.core.spec import MAX_SKETCH_BYTES, ConfidenceSpec, Promise, Size
 from sketchcore.datasketches.theta import read_theta, write_theta
@@ -28,7 +34,7 @@ from sketchcore.kinds.distinct.sample import (
     sample_bytes,
     union_of,
 )
-from sketchcore.kinds.distinct.tails import (
+from sketchcore.kinds.probability import (
     fewest_keys,
     gamma_bounds,
     least_integer,

@@ -1,35 +1,227 @@
-"""Count-Min (Cormode and Muthukrishnan): each row adds a key's weight to one counter.
+"""Count-Min (Cormode and Muthukrishnan), which estimates how often each key was seen.
 
-Other keys can only raise a counter, so the least of a key's counters is never under its count.
-By Markov's inequality one row is over by more than e * N / width with chance at most 1/e.
+It is a table of `depth` rows of `width` counters. Each row hashes a key to one counter, and adds
+the key's weight there. Other keys can only raise a counter, so the least of a key's counters is
+never under its count. By Markov's inequality, one row is over by more than e * total / width with a
+chance of at most 1/e, and so all rows are with a chance of at most e^-depth. The table is linear: a
+delete subtracts, and a merge adds two tables.
+
+The table cannot name any key. With `track`, the sketch also keeps a list of the largest keys (see
+tracking.py) and a ceiling on the counts of all the others, and so answers `top`.
+
+The payload is the total and the counters. With `track`, the list, the ceiling and any spares
+follow. docs/kinds/count-min.md specifies it.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.counters import Counters
+from sketchcore.core.counters import Counters, row_products
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch
+from sketchcore.core.spec import Delta, Depth, Epsilon, Promise, Size, Spec
 from sketchcore.errors import CountOverflowError, InputError, UnsupportedError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.kernels.layout import read_wide
 from sketchcore.kernels.refusals import OVERFLOW as OVERFLOW
 from sketchcore.kernels.refusals import UNDERFLOW as UNDERFLOW
-from sketchcore.kinds.frequency.count_min_spec import CountMinSpec as CountMinSpec
-from sketchcore.kinds.frequency.debiasing import Noise, measure_noise
-from sketchcore.kinds.frequency.scoring import ScoringSpares
-from sketchcore.kinds.frequency.tracking import Tracker, changed_keys, estimates_of
-from sketchcore.kinds.tables.products import row_products
+from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
+from sketchcore.kinds.frequency.tracking import (
+    BYTES_PER_SLOT,
+    KeyTracker,
+    Spares,
+    Track,
+    changed_keys,
+    estimates_of,
+)
+
+# --- The spec ---
+
+
+class CountMinSpec(Spec):
+    """How often each key was seen: never under, and over by at most epsilon times the total."""
+
+    stored: ClassVar = {"width": int, "depth": int, "track": int}
+    estimators: ClassVar = ("min", "debiased")
+
+    kind: Literal["count_min"] = "count_min"
+    epsilon: Epsilon | None = None
+    delta: Delta | None = None
+    width: Annotated[Size, Field(description="Counters in a row.")] | None = None
+    depth: Annotated[Depth, Field(description="Rows, of which the least answers.")] | None = None
+    track: Track | None = None
+
+    def dimensions(self) -> dict[str, Any]:
+        self.refuse_both(("epsilon", "delta"), ("width", "depth"))
+        return {
+            "width": self.width or math.ceil(math.e / (self.epsilon or 0.001)),
+            "depth": self.depth or max(1, math.ceil(-math.log(self.delta or 0.01))),
+            "track": self.track,
+        }
+
+    def memory_bytes(self) -> int:
+        assert self.width and self.depth
+        return 8 * self.width * self.depth + BYTES_PER_SLOT * (self.track or 0)
+
+    def promise(self) -> Promise:
+        assert self.width and self.depth
+        epsilon = math.e / self.width
+        text = f"a count is never under, and over by at most {epsilon:.3g} of the total"
+        # A deep table's confidence must not round to 1, which would claim certainty.
+        confidence = min(-math.expm1(-self.depth), math.nextafter(1, 0))
+        return Promise(epsilon, confidence if epsilon < 1 else None, text)
+
+    def work_per_key(self) -> int:
+        return (self.depth or 1) * (2 if self.track else 1)
+
+    def merges_exactly(self) -> bool:
+        return self.track is None
+
+    def questions(self) -> tuple[str, ...]:
+        return ("query", "total", *(["top"] if self.track else []), "inner_product")
+
+
+# --- The `debiased` estimator, which reads the noise from the counters (Ting, 2018) ---
+#
+# What other keys add to a key's counter is a uniform draw from that row as it would be without the
+# key, and the key itself can only raise the row. So if at most a share s of all counters is above
+# some level, all of a key's draws are above it with chance at most s^depth. That holds in a table
+# of any size, and however the high counters are spread over the rows, as an even spread is the
+# worst.
+
+
+class CountMinNoise(NamedTuple):
+    """How far a key's least counter is over its count."""
+
+    median: int
+    bound: int  # exceeded with chance at most e^-depth
+
+
+def measure_noise(cells: Int64s) -> CountMinNoise:
+    shares_above = (0.5 ** (1 / len(cells)), 1 / math.e)
+    median, bound = (cells.size - 1 - int(share * cells.size) for share in shares_above)
+    # Two selections of one rank each are much faster than NumPy's selection of two.
+    lowest = np.partition(cells, bound, axis=None)[: bound + 1]
+    return CountMinNoise(int(np.partition(lowest, median)[median]), int(lowest[bound]))
+
+
+# --- Scores for the list that do not rise with the table's noise ---
+#
+# Every estimate holds other keys' counts, and that noise grows with the stream. Ranked by estimate,
+# a key that came once would in the end pass a key that came often but early. So a key scores what
+# it was seen to gain, or its estimate less the noise if that is more. The kernel's twin has the
+# rule.
+
+_COLUMNS_PER_SET = 16
+# A trial copies the whole watch, so it stays small.
+_MOST_SETS = 1024
+
+
+class ScoringSpares(Spares):
+    """Spares that work out the scores, and watch recent keys that have not yet earned a slot.
+
+    Each `cells` is the table's counters.
+    """
+
+    def __init__(self, track: int, width: int, seed: int) -> None:
+        super().__init__(track, width, seed)
+        self._watch = np.zeros((min(width // _COLUMNS_PER_SET, _MOST_SETS), WAYS, 3), np.uint64)
+        # The most noise that was ever taken from an estimate.
+        self.peak_noise = 0
+        self._noise = 0  # the table's, which is the peak of a payload that has no spares
+
+    @property
+    def nbytes(self) -> int:
+        return super().nbytes + self._watch.nbytes
+
+    def score(
+        self,
+        batch: Batch,
+        fingerprints: UInt64s,
+        estimates: Int64s,
+        cells: Int64s,
+        first_row: UInt64s | None = None,
+        is_trial: bool = False,
+    ) -> Int64s:
+        """Take in keys, and give their scores. A trial changes nothing.
+
+        If the table has not yet counted the keys, give the hash of its `first_row`.
+        """
+        scores = estimates.copy()
+        noise, peak, growth = kernels.active.tracker_score(
+            self._tree,
+            self._links,
+            None if is_trial else self._keys,
+            batch.data,
+            batch.spans,
+            fingerprints,
+            scores,
+            batch.weights,
+            self._watch.copy() if is_trial else self._watch,
+            cells[0, :GAUGE].copy(),
+            first_row,
+            cells.shape[1],
+        )
+        if not is_trial:
+            self.key_bytes += growth
+            self._noise, self.peak_noise = noise, max(self.peak_noise, peak)
+        return scores
+
+    def merge_scores(
+        self, other: ScoringSpares, weight: int, estimates: dict[bytes, int], cells: Int64s
+    ) -> dict[bytes, int]:
+        """Choose afresh among keys with these estimates in the merged table. Gives all scores."""
+        self.start_from(cells)
+        ours, theirs, noise = self.scores(), other.scores(), self._noise
+        scores = {
+            key: min(max(ours.get(key, 0) + weight * theirs.get(key, 0), least - noise, 1), least)
+            for key, least in estimates.items()
+        }
+        self.replace(scores)
+        return scores
+
+    def start_from(self, cells: Int64s) -> None:
+        """Begin to follow a table that was read or merged."""
+        self._watch[:] = 0
+        self.peak_noise = self._noise = noise_of(cells[0, :GAUGE])
+
+    def _knows_more_than(self, listed: KeyTracker) -> bool:
+        is_plain = self.peak_noise == self._noise and not self._watch.any()
+        return not is_plain or super()._knows_more_than(listed)
+
+    def write(self, out: Writer) -> None:
+        super().write(out)
+        fingerprints, scores, estimates = self._watch.reshape(-1, 3).T
+        out.count(self.peak_noise)
+        out.counters(scores.astype(np.int64))
+        out.counters(estimates[scores > 0].astype(np.int64))
+        out.raw(fingerprints[scores > 0].astype("<u8").tobytes())
+
+    def read(self, source: PayloadReader) -> None:
+        super().read(source)
+        places = self._watch.reshape(-1, 3)
+        self.peak_noise, scores = source.count(), source.counters(len(places))
+        require(self.peak_noise >= self._noise, "its peak noise is too low")
+        require(scores.min() >= 0, "a watched key's score is negative")
+        is_used = scores > 0
+        estimates = source.counters(int(is_used.sum()))
+        require((estimates > scores[is_used]).all(), "a watched key's estimate is too low")
+        places[is_used, 0] = np.frombuffer(source.raw(8 * len(estimates)), "<u8")
+        places[:, 1], places[is_used, 2] = scores, estimates
+
+
+# --- The sketch ---
 
 _E_UP, _E_DOWN = math.nextafter(math.e, 3).as_integer_ratio()
 _NEGATIVE = (
@@ -63,12 +255,12 @@ class CountMin(LinearSketch[CountMinSpec]):
         self._counters = Counters.zeros(self.depth, self.width)
         # None while no counter can be negative; otherwise the cell to look at first.
         self._suspect: int | None = None
-        self._noise: Noise | None = None
+        self._noise: CountMinNoise | None = None
         self._clear_lists()
 
     def _clear_lists(self) -> None:
         track = self.shape.track
-        self._tracker = Tracker(track, self.seed) if track else None
+        self._tracker = KeyTracker(track, self.seed) if track else None
         # Without spares, a key's score is its estimate.
         self._spares = ScoringSpares.of_table(track, self.width, self.depth, self.seed)
         # No unlisted key's count is above this: it was at most its estimate when it last changed.
@@ -162,7 +354,7 @@ class CountMin(LinearSketch[CountMinSpec]):
             self._count(batch, fingerprints)
             self._allow_for(tracker.offer(batch, fingerprints, scores))
 
-    def _current_tracker(self) -> Tracker:
+    def _current_tracker(self) -> KeyTracker:
         self._catch_up()
         if self._tracker is None:
             raise UnsupportedError("this count_min lists no keys; create it with track")
@@ -203,7 +395,7 @@ class CountMin(LinearSketch[CountMinSpec]):
                 in_neither = MAX_COUNT
             self._raise_ceiling(max(in_neither, self._choose_afresh(self._tracker, other, weight)))
 
-    def _choose_afresh(self, tracker: Tracker, other: Self, weight: int) -> int:
+    def _choose_afresh(self, tracker: KeyTracker, other: Self, weight: int) -> int:
         """Fill the list from both sketches' candidates. Gives the highest estimate left out."""
         lists = (tracker, self._spares, other._tracker, other._spares)
         scores = estimates = estimates_of(lists, self.seed, self._least)

@@ -16,26 +16,57 @@ from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
 from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.keys import Batch, decode_key
-from sketchcore.core.sizing import allowed_row_failure, smallest_shape
 from sketchcore.core.spec import Promise
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
-from sketchcore.kinds.frequency.noise_ranks import rank_for_extremes, rank_for_median
-from sketchcore.kinds.frequency.spares import Spares
 from sketchcore.kinds.frequency.tracking import (
     BYTES_PER_SLOT,
+    KeyTracker,
+    Spares,
     Track,
-    Tracker,
     changed_keys,
     estimates_of,
 )
-from sketchcore.kinds.tables.signed import (
+from sketchcore.kinds.probability import allowed_row_failure, smallest_shape
+from sketchcore.kinds.signed_table import (
     PRODUCT_VARIANCE,
     SCALE_SHARE,
     TOO_NARROW,
+    NoiseLevels,
     SignedSpec,
     SignedTable,
 )
-from sketchcore.kinds.tables.tally import Tally
+
+# --- How many counters may be above the level that bounds an error ---
+#
+# In each row, a key's error is a random counter of the table without that key, with a random sign.
+# If a share s of those counters has a magnitude above some level, a row is too high by more than
+# that with chance s / 2, and as often too low. The key changes one counter a row, so we allow for
+# `depth` more above the level than we see. That leaves nothing estimated, in a table of any size.
+
+# `top` picks the largest estimates, and so the largest errors. Its bounds must hold for all the
+# keys that it chose among, whose number the sketch does not know.
+KEYS_AT_ONCE = 10**9
+
+
+def _counters_above(width: int, depth: int, row_failure: float) -> int:
+    return math.floor(2 * row_failure * width * depth) - depth
+
+
+def rank_for_median(width: int, depth: int, delta: float) -> int:
+    """For the median of one key's rows. Negative if the table is too small."""
+    half, risk = (depth + 1) // 2, delta / 2
+    # Rows differ in their shares. An even spread is the worst while the mean number that fail is
+    # at least 1 under `half` (Hoeffding, 1956). Markov's inequality holds for any spread.
+    binomial = min(allowed_row_failure(depth, risk), (half - 1) / depth)
+    return _counters_above(width, depth, max(binomial, risk * half / depth))
+
+
+def rank_for_extremes(width: int, depth: int, delta: float) -> int:
+    """For the least and greatest row of every key at once, which miss only if all rows do."""
+    return _counters_above(width, depth, min((delta / 2 / KEYS_AT_ONCE) ** (1 / depth), 0.5))
+
+
+# --- The spec and the sketch ---
 
 _COUNT_VARIANCE = 1
 _WORST_F2_ERROR = 0.5
@@ -108,7 +139,7 @@ class CountSketch(SignedTable[CountSketchSpec]):
 
     def _clear_lists(self) -> None:
         track = self.shape.track
-        self._tracker = Tracker(track, self.seed) if track else None
+        self._tracker = KeyTracker(track, self.seed) if track else None
         self._spares = Spares.of_table(track, self.width, self.depth, self.seed)
         self._slack: int | None = None
 
@@ -150,11 +181,11 @@ class CountSketch(SignedTable[CountSketchSpec]):
 
     def _noise(self, rank: int) -> int:
         """A magnitude that at most `rank` counters are above."""
-        level = self._tally.level(rank) if self._tally else None
+        level = self._levels.level(rank) if self._levels else None
         if level is None:
             ranks = [each for each in (self._query_rank, self._top_rank) if each >= 0]
-            self._tally = Tally(self._counters.cells, ranks)
-            level = self._tally.level(rank)
+            self._levels = NoiseLevels(self._counters.cells, ranks)
+            level = self._levels.level(rank)
         assert level is not None
         return level
 

@@ -16,17 +16,61 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.counters import Counters
+from sketchcore.core.counters import Counters, row_sums
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, encode_key
-from sketchcore.core.sizing import allowed_row_failure
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.core.weights import exact_sum
-from sketchcore.kernels.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
 from sketchcore.kernels.layout import HEADER_BYTES, buckets_of, headers_of
-from sketchcore.kinds.heavy.noise import Noise
-from sketchcore.kinds.heavy.tables import batch_of_rows, row_sums
+from sketchcore.kinds.probability import allowed_row_failure
+
+# --- Bounds on a count, read from the table's other counters ---
+#
+# A key's bucket is random, so what other keys add to it is like any other counter of the row: it is
+# among the `rank` highest with chance rank / width, and so for the lowest. That needs nothing of
+# the stream, so it holds for negative counts too, whether or not a counter shows them.
+
+
+def _difference(left: Int64s, right: Int64s) -> Int64s:
+    """left - right, held within the range of a count."""
+    floor, ceiling = np.maximum(right, 0) - MAX_COUNT, np.minimum(right, 0) + MAX_COUNT
+    difference: Int64s = np.clip(left, floor, ceiling) - right
+    return difference
+
+
+def _median_of_rows(values: Int64s) -> Int64s:
+    median: Int64s = np.sort(values, axis=0)[(len(values) - 1) // 2].copy()
+    return median
+
+
+class RowNoise:
+    """Each row's middle counter, and its `rank`-th highest and lowest. Rank 0 assumes no noise."""
+
+    def __init__(self, table: Int64s, rank: int) -> None:
+        if rank:
+            levels = np.sort(table, axis=1)[:, [(table.shape[1] - 1) // 2, -rank, rank - 1]]
+        else:
+            levels = np.zeros((len(table), 3), np.int64)
+        self._middle, self._high, self._low = np.hsplit(levels, 3)
+
+    def bounds(self, counters: Int64s) -> tuple[Int64s, Int64s, Int64s]:
+        """Estimate, lower and upper, from a column of counters for each key."""
+        estimate, lower, upper = (
+            _median_of_rows(_difference(counters, level))
+            for level in (self._middle, self._high, self._low)
+        )
+        return estimate, lower, upper
+
+    def largest_magnitude(self, table: Int64s) -> int:
+        """The bound for a key that had the most extreme counter in every row."""
+        extremes = np.column_stack([table.min(axis=1), table.max(axis=1)])
+        _, lower, upper = self.bounds(np.maximum(extremes, -MAX_COUNT))
+        return max(0, -int(lower[0]), int(upper[1]))
+
+
+# --- The spec and the sketch ---
 
 _LENGTH_BITS = 11
 _PEELING_ROUNDS = 16
@@ -119,7 +163,7 @@ class HeavyHittersSpec(ConfidenceSpec):
         return ("top", "query", "total")
 
 
-class _Named(NamedTuple):
+class _NamedKeys(NamedTuple):
     keys: list[bytes]
     counts: Estimates
     unlisted: int  # bounds the magnitude of every other key
@@ -148,8 +192,8 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         self._forget_answers()
 
     def _forget_answers(self) -> None:
-        self._noise: Noise | None = None
-        self._named: _Named | None = None
+        self._noise: RowNoise | None = None
+        self._named: _NamedKeys | None = None
 
     def _tables(self, cells: Int64s) -> tuple[Int64s, Int64s]:
         split = len(cells) - self.depth * self.count_width
@@ -180,9 +224,9 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         self._counters.merge(other._counters, weight)
         self._forget_answers()
 
-    def _measured_noise(self) -> Noise:
+    def _measured_noise(self) -> RowNoise:
         if self._noise is None:
-            self._noise = Noise(self._tables(self._counters.cells)[1], self._noise_rank)
+            self._noise = RowNoise(self._tables(self._counters.cells)[1], self._noise_rank)
         return self._noise
 
     def _query(self, batch: Batch) -> Estimates:
@@ -203,13 +247,13 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         records = np.packbits(abs(ones) > abs(ones[:, :1] - ones), axis=1, bitorder="little")
         headers = records[:, :HEADER_BYTES].copy().view("<u4")[:, 0]
         lengths = np.minimum(headers >> 1 & 2**_LENGTH_BITS - 1, self.max_key_bytes)
-        batch = batch_of_rows(records[:, HEADER_BYTES:], lengths)
+        batch = Batch.of_rows(records[:, HEADER_BYTES:], lengths)
         fingerprints = batch.fingerprints(self.seed)
         real = headers_of(batch.spans, fingerprints) == headers
         real &= buckets_of(row_hash, fingerprints, self.width) == buckets
         return batch.select(real).key_list()
 
-    def _name_keys(self) -> _Named:
+    def _name_keys(self) -> _NamedKeys:
         """Read the keys that stand out, take them away, and read those that they were hiding."""
         rest = self._counters.cells.copy()
         bits, counts = self._tables(rest)
@@ -228,7 +272,7 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
             self._scatter(rest, batch, batch.fingerprints(self.seed), -found.estimate[not_zero])
             keys += batch.key_list()
         unlisted = self._measured_noise().largest_magnitude(counts)
-        return _Named(keys, self._query(Batch.of(keys)), unlisted, volume)
+        return _NamedKeys(keys, self._query(Batch.of(keys)), unlisted, volume)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         if self._named is None:

@@ -14,6 +14,7 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Recovered, Recovery
 from sketchcore.core.base import LinearSketch
+from sketchcore.core.counters import row_sums
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import row_hashes
 from sketchcore.core.keys import Batch, decode_key
@@ -31,7 +32,6 @@ from sketchcore.kernels.layout import (
     LOW,
     buckets_of,
 )
-from sketchcore.kinds.heavy.tables import batch_of_rows, row_sums
 
 DEPTH = 8
 PEELING_FAILURE = 1e-9  # bounds the chance that some keys within capacity all hide one another
@@ -147,7 +147,7 @@ class SparseRecovery(LinearSketch[SparseRecoverySpec]):
         alone = (records[np.arange(len(places)), lengths] == 1) & (lengths <= self.max_key_bytes)
         alone &= ~limbs[:, :, LIMB_BYTES].any(axis=1)
 
-        batch = batch_of_rows(records, lengths).with_weights(divided[:, LOW].view(np.int64))
+        batch = Batch.of_rows(records, lengths).with_weights(divided[:, LOW].view(np.int64))
         fingerprints = batch.fingerprints(self.seed)
         alone &= fingerprints % CHECKSUM_PRIME == divided[:, CHECKSUM]
         alone &= (self._places(fingerprints) == places).any(axis=0)

@@ -1,27 +1,461 @@
-"""A Bloom filter: each key sets a few bits, and a key with a clear bit was never inserted."""
+"""The Bloom filter, which says whether a key was seen before.
+
+Each key sets a few bits of an array. A key that has a clear bit was never inserted, and one whose
+bits are all set probably was. A fixed filter is one such array, a `Layer`. With `grow`, a larger
+layer is added whenever the last is half full. A growing filter also keeps a census, a small
+HyperLogLog of its keys, to answer `distinct`.
+
+A layer is stored as the places of its set bits while they are few, and otherwise as the bits
+themselves. docs/kinds/bloom.md specifies the payload.
+"""
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
+from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Novelty, Presence
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import PayloadReader, Writer
+from sketchcore.core.format import PayloadReader, Writer, read_entries, require, write_entries
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
-from sketchcore.errors import SpecError
-from sketchcore.kernels.arrays import MAX_COUNT
-from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
-from sketchcore.kinds.distinct.hyperloglog_spec import most_coupons
-from sketchcore.kinds.membership import growing
-from sketchcore.kinds.membership.growing import Layers
-from sketchcore.kinds.membership.layer import Flags, Layer, bytes_for
-from sketchcore.kinds.membership.listing import ListingLayers
+from sketchcore.errors import SpecError, TooLargeError
+from sketchcore.kernels.arrays import MAX_COUNT, UInt64s
+from sketchcore.kernels.layout import set_bits
+from sketchcore.kinds.distinct.hyperloglog import HyperLogLog, most_coupons
+
+# --- How many keys it took to set so many bits ---
+#
+# Each key makes `hashes` throws at the bits. The throws that it takes to set x of them are a sum of
+# x geometric waits, whose lower tail is sub-Gaussian and whose upper tail obeys Bernstein's bound.
+
+_DISTINCT_CONFIDENCE = 0.99
+_LOG_ODDS = math.log(2 / (1 - _DISTINCT_CONFIDENCE))
+_SUMMED_WAITS = 64  # the longest waits, for which an integral is too rough
+_SATURATED = (
+    "every bit of the filter is set, so it may hold any number of keys above the lower bound; "
+    'give it a larger capacity, or "grow": true'
+)
+
+
+def _throws_to_set(ones: int, bits: int) -> tuple[float, float]:
+    """Their mean and variance. While c bits are clear, the next takes bits / c throws."""
+    edge = min(max(bits - ones, _SUMMED_WAITS), bits)
+    waits = [bits / clear for clear in range(bits - ones + 1, edge + 1)]
+    mean = sum(waits) + bits * math.log1p((bits - edge) / (edge + 0.5))
+    squares = sum(w * w for w in waits) + bits**2 * (bits - edge) / ((edge + 0.5) * (bits + 0.5))
+    return mean, max(squares - mean, 0.0)
+
+
+def keys_behind(ones: int, bits: int, hashes: int) -> Estimate:
+    if not ones:
+        return Estimate.exact(0)
+    mean, variance = _throws_to_set(ones, bits)
+    lower = math.ceil(max(mean - math.sqrt(2 * variance * _LOG_ODDS), ones) / hashes)
+    estimate = max(round(mean / hashes), lower)
+    if ones == bits:
+        return Estimate(estimate, lower, MAX_COUNT, None, _SATURATED)
+    mean, variance = _throws_to_set(ones + 1, bits)  # which the keys fell short of
+    most = mean + math.sqrt(2 * variance * _LOG_ODDS) + _LOG_ODDS * bits / (bits - ones)
+    return Estimate(estimate, lower, max(int((most - 1) / hashes), estimate), _DISTINCT_CONFIDENCE)
+
+
+# --- One array of bits ---
+
+Flags = NDArray[np.bool_]
+
+_SPARSE, _DENSE = 0, 1
+_SPARSE_UP_TO_ONE_IN = 8
+
+
+def bytes_for(bits: int) -> int:
+    return 8 * -(-bits // 64)
+
+
+class Layer:
+    """Its methods take keys as their fingerprints."""
+
+    __slots__ = ("bits", "ones", "salts", "words")
+
+    def __init__(self, bits: int, salts: UInt64s, words: UInt64s | None = None) -> None:
+        self.bits, self.salts, self.ones = bits, salts, 0
+        self.words: UInt64s = np.zeros(bytes_for(bits) // 8, "<u8") if words is None else words
+
+    def copy(self) -> Layer:
+        duplicate = Layer(self.bits, self.salts, self.words.copy())
+        duplicate.ones = self.ones
+        return duplicate
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Layer:
+        return self.copy()
+
+    def rate(self) -> float:
+        return (self.ones / self.bits) ** len(self.salts)
+
+    def most_rate(self, keys: int) -> float:
+        """A bound on the rate after so many more keys."""
+        return min((self.ones + keys * len(self.salts)) / self.bits, 1.0) ** len(self.salts)
+
+    def distinct(self) -> Estimate:
+        return keys_behind(self.ones, self.bits, len(self.salts))
+
+    def holds(self, keys: UInt64s) -> Flags:
+        present = np.empty(len(keys), np.bool_)
+        kernels.active.bloom_test(self.words, self.bits, self.salts, keys, present)
+        return present
+
+    def add(self, keys: UInt64s) -> None:
+        self.ones += kernels.active.bloom_add(self.words, self.bits, self.salts, keys)
+
+    def add_new(self, keys: UInt64s, room: int | None = None) -> Flags:
+        """Whether each was new. It stops short at a key that might set more than `room` bits."""
+        new, room = np.empty(len(keys), np.bool_), 2**62 if room is None else room
+        done, fresh = kernels.active.bloom_add_new(
+            self.words, self.bits, self.salts, keys, new, room, True
+        )
+        self.ones += fresh
+        return new[:done]
+
+    def try_new(self, keys: UInt64s) -> tuple[Flags, float]:
+        """What `add_new` would give, and the rate after it. Nothing changes."""
+        new = np.empty(len(keys), np.bool_)
+        _, fresh = kernels.active.bloom_add_new(
+            self.words, self.bits, self.salts, keys, new, 2**62, False
+        )
+        return new, ((self.ones + fresh) / self.bits) ** len(self.salts)
+
+    def merge(self, other: Layer) -> None:
+        self.ones = kernels.active.bloom_merge(self.words, other.words)
+
+    def is_sparse(self) -> bool:
+        return self.ones <= self.bits // _SPARSE_UP_TO_ONE_IN
+
+    def write(self, out: Writer) -> None:
+        octets = self.words.view(np.uint8)
+        if self.is_sparse():
+            used = np.flatnonzero(octets != 0)
+            at = np.flatnonzero(np.unpackbits(octets[used], bitorder="little").view(np.bool_))
+            out.varint(_SPARSE)
+            write_entries(out, (used[at >> 3] * 8 + (at & 7)).astype(np.uint64), self.bits)
+        else:
+            out.varint(_DENSE)
+            out.raw(octets.tobytes())
+
+    def read(self, source: PayloadReader) -> None:
+        """Fill an empty one."""
+        form = source.varint()
+        require(form in (_SPARSE, _DENSE), "its form is neither sparse nor dense")
+        if form == _SPARSE:
+            places = read_entries(source, self.bits // _SPARSE_UP_TO_ONE_IN, self.bits)
+            set_bits(self.words, places)
+            self.ones = len(places)
+        else:
+            words = np.frombuffer(source.raw(self.words.nbytes), "<u8")
+            require(not words.item(-1) >> (self.bits - 1) % 64 + 1, "a bit past its end is set")
+            self.ones = kernels.active.bloom_merge(self.words, words)
+            require(not self.is_sparse(), "so few bits are written in the sparse form")
+
+
+# --- A filter that grows, after Almeida, Baquero, Preguica and Hutchison ---
+#
+# Inserts set at most half of a layer's bits, so one with k hashes has a rate of at most 2^-k. Every
+# second level has one more hash, which keeps the sum over all levels under 4 times the first's.
+
+EXTRA_HASHES = 20  # the size limit is reached long before these are used up
+MOST_ABREAST = 64  # layers of one level, each of which a question must visit
+LAYER_OBJECT_BYTES = 384
+_NO_KEYS = np.empty(0, np.uint64)
+
+
+def _room(layer: Layer) -> int:
+    return layer.bits // 2 - layer.ones
+
+
+def _either(rates: Iterable[float]) -> float:
+    either = 0.0
+    for rate in rates:
+        either += rate * (1 - either)
+    return either
+
+
+def first_hashes(error_rate: float) -> int:
+    """The fewest k with 4 / 2^k within `error_rate`."""
+    return 3 - math.frexp(error_rate)[1]
+
+
+def promised_rate(hashes: int) -> float:
+    """What inserts alone never pass, if the first layer has so many hashes."""
+    return 4 / 2.0**hashes
+
+
+def first_bits(capacity: int, hashes: int) -> int:
+    """So many keys set about half of them: a throw for each ln 2 of a bit, and a key to spare."""
+    return -(-(capacity + 1) * hashes * 1443 // 1000)
+
+
+class GrowingLayers:
+    """Each level has one layer, or several after merges. Keys go to the last of all."""
+
+    __slots__ = ("_bits", "_hashes", "_salts", "grown_bytes", "levels", "listed", "most_abreast")
+
+    def __init__(self, bits: int, hashes: int, salts: UInt64s) -> None:
+        self._bits, self._hashes, self._salts = bits, hashes, salts
+        self.levels = [[self._blank(0)]]
+        self.listed: UInt64s = _NO_KEYS  # only an increment lists keys; see listing.py
+        self.grown_bytes = 0  # of all but the first layer
+        self.most_abreast = MOST_ABREAST
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> GrowingLayers:
+        duplicate = copy.copy(self)
+        duplicate.levels = [[layer.copy() for layer in level] for level in self.levels]
+        return duplicate
+
+    def _shape(self, level: int) -> tuple[int, int]:
+        hashes = self._hashes + level // 2
+        return (self._bits << level) * hashes // self._hashes, hashes
+
+    def _bytes_at(self, level: int) -> int:
+        return bytes_for(self._shape(level)[0]) + LAYER_OBJECT_BYTES
+
+    def _blank(self, level: int) -> Layer:
+        bits, hashes = self._shape(level)
+        return Layer(bits, self._salts[:hashes])
+
+    def _all(self) -> list[Layer]:
+        return [layer for level in self.levels for layer in level]
+
+    def _has_room(self, growth: int) -> bool:
+        return self._bytes_at(0) + self.grown_bytes + growth <= MAX_SKETCH_BYTES - 2**16
+
+    def _require_room(self, growth: int) -> None:
+        if not self._has_room(growth):
+            raise TooLargeError(
+                f"the filter would grow past the limit for a sketch, {MAX_SKETCH_BYTES:,} bytes; "
+                "nothing was changed"
+            )
+
+    def most_growth(self, keys: int) -> int:
+        """In bytes, if every one of so many keys sets as many bits as it can."""
+        last, level, growth = self.levels[-1][-1], len(self.levels), 0
+        keys -= max(_room(last), 0) // len(last.salts)
+        while keys > 0:
+            bits, hashes = self._shape(level)
+            keys -= bits // 2 // hashes
+            growth, level = growth + self._bytes_at(level), level + 1
+        return growth
+
+    def rate(self) -> float:
+        return _either(layer.rate() for layer in self._all())
+
+    def most_rate(self, keys: int) -> float:
+        """A bound on the rate after so many more keys."""
+        return self.rate() + promised_rate(self._hashes)
+
+    def holds(self, keys: UInt64s) -> Flags:
+        return _any_holds(self._all(), keys)
+
+    def add(self, keys: UInt64s) -> None:
+        self.add_new(keys)
+
+    def add_new(self, keys: UInt64s) -> Flags:
+        """Whether each was new. One that some layer holds takes no room in another."""
+        if not (growth := self.most_growth(len(keys))) or self._has_room(growth):
+            return self._fill(keys)
+        trial = self._trial()
+        new = trial._fill(keys)
+        self.levels, self.grown_bytes = trial.levels, trial.grown_bytes
+        return new
+
+    def try_new(self, keys: UInt64s) -> tuple[Flags, float]:
+        """What `add_new` would give, and the rate after it. Nothing changes."""
+        if self.most_growth(len(keys)):
+            trial = self._trial()
+            return trial._fill(keys), trial.rate()
+        *closed, last = self._all()
+        new = ~_any_holds(closed, keys)
+        found, rate = last.try_new(keys[new])
+        new[new.nonzero()] = found
+        return new, _either([*(layer.rate() for layer in closed), rate])
+
+    def _trial(self) -> GrowingLayers:
+        """A copy to insert in, which shares the layers that inserts leave alone."""
+        trial = copy.copy(self)
+        *others, last = self.levels[-1]
+        trial.levels = [*self.levels[:-1], [*others, last.copy()]]
+        return trial
+
+    def _fill(self, keys: UInt64s) -> Flags:
+        *closed, last = self._all()
+        new = ~_any_holds(closed, keys)
+        waiting = new.nonzero()[0]
+        while len(waiting):
+            taken = last.add_new(keys[waiting], _room(last))
+            new[waiting[: len(taken)]] = taken
+            if not len(waiting := waiting[len(taken) :]):
+                break
+            is_held = last.holds(keys[waiting])
+            new[waiting[is_held]], waiting = False, waiting[~is_held]
+            self._require_room(growth := self._bytes_at(len(self.levels)))
+            self.levels.append([last := self._blank(len(self.levels))])
+            self.grown_bytes += growth
+        return new
+
+    def merge(self, other: GrowingLayers) -> None:
+        """Takes the other's layers as they are, and inserts the keys that it lists."""
+        trial = self._trial() if len(other.listed) else self
+        trial._merge_layers(other)
+        if trial is not self:
+            trial.add(other.listed)
+            self.levels, self.listed = trial.levels, trial.listed
+            self.grown_bytes = trial.grown_bytes
+
+    def _merge_layers(self, other: GrowingLayers) -> None:
+        """Two layers become one if that leaves half of its bits clear, and else lie abreast."""
+        levels, growth = [list(level) for level in self.levels], 0
+        levels += [[] for _ in other.levels[len(levels) :]]
+        for number, (ours, theirs) in enumerate(zip(levels, other.levels, strict=False)):
+            for layer in theirs:
+                if layer.ones and not _unite(ours, layer, self.most_abreast):
+                    self._require_room(growth := growth + self._bytes_at(number))
+                    ours.append(layer.copy())
+        self.levels = levels
+        self.grown_bytes += growth
+
+    def write(self, out: Writer) -> None:
+        out.varint(len(self.levels))
+        for level in self.levels:
+            stored = level[:MOST_ABREAST]
+            for layer in level[MOST_ABREAST:]:
+                _unite(stored, layer, MOST_ABREAST)
+            out.varint(len(stored))
+            for layer in stored:
+                layer.write(out)
+
+    def read(self, source: PayloadReader) -> None:
+        """Fill an empty one. The checks keep its memory in proportion to the bytes read."""
+        count, self.levels, self.grown_bytes = source.varint(), [], -self._bytes_at(0)
+        require(count > 0, "it has no layers")
+        for number in range(count):
+            follows = not number or any(_room(each) < len(each.salts) for each in self.levels[-1])
+            require(follows, "a level follows one that is not full")
+            abreast = source.varint()
+            require(0 < abreast <= MOST_ABREAST, "a level's number of layers is out of range")
+            self.levels.append(level := [])
+            for _ in range(abreast):
+                self._require_room(self._bytes_at(number))
+                self.grown_bytes += self._bytes_at(number)
+                level.append(layer := self._blank(number))
+                layer.read(source)
+                require(layer.ones or count == abreast == 1, "it holds an empty layer")
+                require(sum(map(Layer.is_sparse, level)) < 2, "two layers would fit in one")
+
+
+def _any_holds(layers: list[Layer], keys: UInt64s) -> Flags:
+    present = np.zeros(len(keys), np.bool_)
+    if len(keys) == 1:  # NumPy's calls would cost more than the tests, and a yes ends the search
+        for layer in reversed(layers):
+            kernels.active.bloom_test(layer.words, layer.bits, layer.salts, keys, present)
+            if present.item():
+                break
+        return present
+    for layer in layers:
+        present |= layer.holds(keys)
+    return present
+
+
+def _unite(level: list[Layer], layer: Layer, most_abreast: int) -> bool:
+    """Replace the one of `level` that suits best by its union with `layer`, if any suits.
+
+    Once the level has `most_abreast` layers, one must take it, even if that overfills it.
+    """
+    # Trying each of very many layers would make the sum of a long window quadratic.
+    first = len(level) - 1 if MOST_ABREAST < len(level) < most_abreast else 0
+    best: tuple[tuple[bool, int], int, Layer] | None = None
+    for at, ours in enumerate(level[first:], first):
+        union = ours.copy()
+        union.merge(layer)
+        overfills = union.ones > max(union.bits // 2, ours.ones, layer.ones)
+        cost = (overfills, union.ones if overfills else union.ones - ours.ones)
+        if best is None or cost < best[0]:
+            best = cost, at, union
+    if best is None or (best[0][0] and len(level) < most_abreast):
+        return False
+    level[best[1]] = best[2]
+    return True
+
+
+# --- The increment of a growing filter, which lists its keys' fingerprints ---
+#
+# Merged layers add up their rates, so a filter that took a buffer's layers every second would soon
+# say yes to everything. Listed keys are inserted instead, as if they had been sent one by one.
+
+MOST_LISTED = 2**22  # 32 MiB, which a server takes in one request at its default limits
+
+
+class IncrementLayers(GrowingLayers):
+    """Only the keys that find no room in the list go to the layers."""
+
+    __slots__ = ()
+
+    def most_growth(self, keys: int) -> int:
+        spills = len(self.listed) + keys > MOST_LISTED
+        return self.listed.itemsize * keys + (super().most_growth(keys) if spills else 0)
+
+    def holds(self, keys: UInt64s) -> Flags:
+        return super().holds(keys) | self._lists(keys)
+
+    def _lists(self, keys: UInt64s) -> Flags:
+        if not len(self.listed):
+            return np.zeros(len(keys), np.bool_)
+        found: Flags = self.listed.take(self.listed.searchsorted(keys), mode="clip") == keys
+        return found
+
+    def add(self, keys: UInt64s) -> None:
+        keys = np.sort(keys)
+        is_fresh = ~self._lists(keys)
+        is_fresh[1:] &= keys[1:] != keys[:-1]
+        fresh, room = keys[is_fresh], MOST_LISTED - len(self.listed)
+        if len(fresh) > room:
+            super().add_new(fresh[room:])
+        if len(fresh := fresh[:room]):
+            # A stable sort joins two sorted runs in one pass.
+            self.listed = np.sort(np.concatenate([self.listed, fresh]), kind="stable")
+            self.grown_bytes += fresh.nbytes
+
+    def add_new(self, keys: UInt64s) -> Flags:
+        new, _ = self.try_new(keys)
+        self.add(keys)
+        return new
+
+    def try_new(self, keys: UInt64s) -> tuple[Flags, float]:
+        is_first = np.zeros(len(keys), np.bool_)
+        is_first[np.unique(keys, return_index=True)[1]] = True
+        return is_first & ~self.holds(keys), self.rate()
+
+    def write(self, out: Writer) -> None:
+        super().write(out)
+        out.varint(len(self.listed))
+        out.raw(self.listed.astype("<u8").tobytes())
+
+    def read(self, source: PayloadReader) -> None:
+        super().read(source)
+        count = source.varint()
+        require(count <= MOST_LISTED, "it lists too many keys")
+        self.listed = listed = np.frombuffer(source.raw(8 * count), "<u8").astype(np.uint64)
+        require((listed[1:] > listed[:-1]).all(), "its keys are repeated or out of order")
+        self.grown_bytes += listed.nbytes
+
+
+# --- The spec and the sketch ---
 
 _SALT_STREAM = 17
 _CENSUS_PRECISION = 12
@@ -79,8 +513,8 @@ class BloomSpec(Spec):
             layer = self._fixed_dimensions()
         else:
             capacity = self.capacity or 100_000
-            hashes = self.hashes or growing.first_hashes(self.error_rate or 0.01)
-            bits = growing.first_bits(capacity, hashes)
+            hashes = self.hashes or first_hashes(self.error_rate or 0.01)
+            bits = first_bits(capacity, hashes)
             layer = {"bits": bits, "hashes": hashes, "capacity": capacity}
         if not 3 <= layer["hashes"] <= layer["bits"] // 2:
             raise SpecError("with grow, hashes is at least 3, and bits at least twice as many")
@@ -104,7 +538,7 @@ class BloomSpec(Spec):
     def promise(self) -> Promise:
         assert self.capacity and self.bits and self.hashes
         if self.grow:
-            rate = growing.promised_rate(self.hashes)
+            rate = promised_rate(self.hashes)
             text = (
                 "an inserted key is always found; however many are inserted, "
                 f"at most {rate:.3g} of other keys are found too, though merges add to that"
@@ -135,7 +569,7 @@ class BloomSpec(Spec):
         The first layer keeps its size, and so is full sooner. Bits that a user chose are kept.
         """
         assert self.capacity and self.bits and self.hashes
-        if not self.grow or self.bits != growing.first_bits(self.capacity, self.hashes):
+        if not self.grow or self.bits != first_bits(self.capacity, self.hashes):
             return self
         hashes = self.hashes + _halvings(buckets)
         return self._with(hashes=hashes, bits=max(self.bits, 2 * hashes))
@@ -144,13 +578,13 @@ class BloomSpec(Spec):
         """That of the filter from which `for_window` made this one, if there is one."""
         assert self.capacity and self.hashes
         if self.grow and (hashes := self.hashes - _halvings(buckets)) >= 3:
-            whole = self._with(hashes=hashes, bits=growing.first_bits(self.capacity, hashes))
+            whole = self._with(hashes=hashes, bits=first_bits(self.capacity, hashes))
             if whole.for_window(buckets).as_dict() == self.as_dict():
                 return whole.promise()
         return self.promise()
 
     def for_increment(self) -> Spec:
-        return ListingSpec.resolve(self.as_dict()) if self.grow else self
+        return BloomIncrementSpec.resolve(self.as_dict()) if self.grow else self
 
     def _with(self, **fields: int) -> Self:
         return self.resolve(self.as_dict() | fields)
@@ -174,7 +608,7 @@ class BloomSpec(Spec):
         return ("contains", "distinct")
 
 
-class ListingSpec(BloomSpec):
+class BloomIncrementSpec(BloomSpec):
     """Of a growing filter's increment. It has that filter's fields, and so merges with it."""
 
     def to_parameters(self) -> tuple[int, ...]:
@@ -191,22 +625,22 @@ class Bloom(Sketch[BloomSpec]):
     def _prepare(self) -> None:
         assert self.shape.bits and self.shape.hashes
         self.bits, self.hashes = self.shape.bits, self.shape.hashes
-        salts = self.hashes + growing.EXTRA_HASHES * self.shape.grows()
+        salts = self.hashes + EXTRA_HASHES * self.shape.grows()
         self._salts = seed_stream(self.seed, _SALT_STREAM, salts)
 
     def _clear(self) -> None:
-        self._filter: Layer | Layers
+        self._filter: Layer | GrowingLayers
         # Merged layers may hold a key twice, so their bits cannot tell how many there are.
         self._census: HyperLogLog | None = None
         if self.shape.grow:
-            form = ListingLayers if isinstance(self.shape, ListingSpec) else Layers
+            form = IncrementLayers if isinstance(self.shape, BloomIncrementSpec) else GrowingLayers
             self._filter = form(self.bits, self.hashes, self._salts)
             self._census = HyperLogLog.of_shape(_census_shape(self.seed))
         else:
             self._filter = Layer(self.bits, self._salts)
 
     def _key_bytes(self) -> int:
-        if not isinstance(self._filter, Layers):
+        if not isinstance(self._filter, GrowingLayers):
             return 0
         with self._lock:
             if self._pending:
@@ -216,10 +650,10 @@ class Bloom(Sketch[BloomSpec]):
     def most_growth(self, keys: int) -> int:
         with self._lock:
             self._catch_up()
-            return self._filter.most_growth(keys) if isinstance(self._filter, Layers) else 0
+            return self._filter.most_growth(keys) if isinstance(self._filter, GrowingLayers) else 0
 
     def _headroom(self) -> int:
-        if not isinstance(self._filter, Layers):
+        if not isinstance(self._filter, GrowingLayers):
             return MAX_COUNT
         size = self._blueprint.memory_bytes + self._filter.grown_bytes
         return _SURE_KEYS if 8 * size <= MAX_SKETCH_BYTES else 0
@@ -247,9 +681,9 @@ class Bloom(Sketch[BloomSpec]):
 
     def _absorb(self, other: Sketch[Any]) -> None:
         """A sum that is made to be asked keeps more layers apart than a stored filter may."""
-        if isinstance(self._filter, Layers):
+        if isinstance(self._filter, GrowingLayers):
             # This is enough for all the buckets of a window, since each has more hashes.
-            self._filter.most_abreast = max(growing.MOST_ABREAST, 2**self.hashes // 8)
+            self._filter.most_abreast = max(MOST_ABREAST, 2**self.hashes // 8)
         super()._absorb(other)
 
     def unchecked_novelty(self, batch: Batch) -> Novelty:

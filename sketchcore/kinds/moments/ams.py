@@ -14,11 +14,11 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.hashing import polynomial_coefficients
 from sketchcore.core.keys import Batch
-from sketchcore.core.sizing import smallest_shape
 from sketchcore.core.spec import Promise
 from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import SIGNS_PER_CUBIC
-from sketchcore.kinds.tables.signed import PRODUCT_VARIANCE, SignedSpec, SignedTable
+from sketchcore.kinds.probability import smallest_shape
+from sketchcore.kinds.signed_table import PRODUCT_VARIANCE, SignedSpec, SignedTable
 
 _DEFAULT_EPSILON = {"bucketed": 0.05, "classic": 0.1}
 

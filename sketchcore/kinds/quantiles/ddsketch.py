@@ -1,15 +1,28 @@
-"""DDSketch (Masson, Rim and Lee): a counter for each bucket of a geometric scale.
+"""DDSketch (Masson, Rim and Lee), which gives quantiles within a relative error.
 
-The counts are exact, so the bucket that holds a rank is certain. The range is fixed and no
-buckets are collapsed, which keeps the sketch linear.
+It has a counter for each bucket of a geometric scale, so every value in a bucket is within epsilon
+of the bucket's middle. The counts are exact, so the bucket that holds a rank is certain. Unlike in
+the paper, the range is fixed and no buckets are collapsed. That keeps the sketch linear, so it
+deletes and subtracts.
+
+A bucket's reading is the estimate, the lower bound and the upper bound of a value in it.
+
+The payload is the total and the counters, and then the extremes if the spec asks for them.
+docs/kinds/ddsketch.md specifies it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+import math
+import struct
+import sys
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
@@ -17,15 +30,412 @@ from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters, PackedCounters
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
+from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import Weights
-from sketchcore.kernels.arrays import Int64s, UInt32s
-from sketchcore.kinds.quantiles.base import NO_VALUE, NumberSketch, rank_at
-from sketchcore.kinds.quantiles.extremes import Extremes
-from sketchcore.kinds.quantiles.histograms import Answers, Histograms
-from sketchcore.kinds.quantiles.numbers import Numbers, Values, to_numbers
-from sketchcore.kinds.quantiles.order import Order
-from sketchcore.kinds.quantiles.scale import steps_of
-from sketchcore.kinds.quantiles.spec import DDSketchSpec as DDSketchSpec
+from sketchcore.errors import SpecError, UnsupportedError
+from sketchcore.kernels.arrays import Floats, Int64s, UInt32s, UInt64s
+from sketchcore.kinds.quantiles.numbers import (
+    LARGEST,
+    NO_VALUE,
+    Numbers,
+    NumberSketch,
+    Values,
+    rank_at,
+    to_numbers,
+)
+
+# --- The buckets ---
+#
+# Every octave is cut into the same steps, so a double's bits give its bucket with no logarithm.
+
+
+class OctaveSteps(NamedTuple):
+    edges: Floats  # from 1 to 2
+    ends: Int64s  # the mantissa at which each step ends
+    guide: NDArray[np.uint32]  # for a mantissa's top bits: its step, or the one before
+
+
+@lru_cache(maxsize=16)
+def steps_of(epsilon: float) -> OctaveSteps:
+    # A little under (1 + epsilon) / (1 - epsilon), which leaves room for rounding.
+    ratio = (1 + epsilon) * (1 + epsilon)
+    # Products, unlike logarithms, round alike everywhere.
+    powers = np.cumprod(np.full(int(0.5 / epsilon) + 2, ratio))
+    edges = np.concatenate([[1.0], powers[powers < 2], [2.0]])
+    ends = ((edges[1:] - 1) * 2.0**52).astype(np.int64)
+    guide_bits = int(1 / epsilon).bit_length()
+    starts = np.arange(2**guide_bits, dtype=np.int64) << 52 - guide_bits
+    return OctaveSteps(edges, ends, ends.searchsorted(starts, "right").astype(np.uint32))
+
+
+class Scale(NamedTuple):
+    """Bucket 0 is zero, 1 lies under the range and `side` over it. Negatives mirror them."""
+
+    epsilon: float
+    lowest: int  # the range starts at 2^lowest
+    side: int
+
+    @classmethod
+    def covering(cls, epsilon: float, least: float, most: float) -> Scale:
+        lowest = math.frexp(least)[1] - 1
+        octaves = math.frexp(most)[1] - lowest
+        return cls(epsilon, lowest, octaves * len(steps_of(epsilon).ends) + 2)
+
+    def is_outside(self, bucket: int) -> bool:
+        return abs(bucket) in (1, self.side)
+
+    def readings(self, buckets: Int64s) -> Floats:
+        """As `reading`, in three rows with a column for each bucket."""
+        edges, sizes = steps_of(self.epsilon).edges, np.abs(buckets)
+        octaves, steps = np.divmod(np.maximum(sizes - 2, 0), len(edges) - 1)
+        low, high = edges[steps], edges[steps + 1]
+        rows = np.stack([(2 * low * high / (low + high)).clip(low, high), low, high])
+        rows *= np.ldexp(1.0, (self.lowest + octaves).astype(np.intc))
+        for special in (0, 1, self.side):
+            rows[:, sizes == special] = np.array(self.reading(special))[:, None]
+        return np.where(buckets < 0, 0.0 - rows[[0, 2, 1]], rows)
+
+    def reading(self, bucket: int) -> tuple[float, float, float]:
+        """The estimate, and the least and the most, of a value in a bucket."""
+        if bucket < 0:
+            estimate, lower, upper = self.reading(-bucket)
+            return -estimate, -upper, 0.0 - lower
+        if bucket == 0:
+            return 0.0, 0.0, 0.0
+        if bucket == 1:
+            return 0.0, 0.0, math.ldexp(1, self.lowest)
+        edges = steps_of(self.epsilon).edges
+        octave, step = divmod(bucket - 2, len(edges) - 1)
+        unit = math.ldexp(1, self.lowest + octave)
+        if bucket == self.side:
+            return unit, unit, sys.float_info.max
+        low, high = edges.item(step), edges.item(step + 1)
+        # The harmonic mean is equally far, in relative terms, from both ends.
+        middle = min(max(2 * low * high / (low + high), low), high)
+        return unit * middle, unit * low, unit * high
+
+
+# --- The spec ---
+
+RelativeError = Annotated[float, Field(ge=1e-6, lt=1)]
+Magnitude = Annotated[float, Field(ge=1e-300, le=1e300)]
+
+
+class DDSketchSpec(Spec):
+    """The median and other quantiles of numbers, each within epsilon of its true value."""
+
+    stored: ClassVar[dict[str, Any]] = {
+        "epsilon": float,
+        "min_value": float,
+        "max_value": float,
+        "extremes": (False, True),
+    }
+
+    kind: Literal["ddsketch"] = "ddsketch"
+    epsilon: Annotated[RelativeError, Field(description="The relative error.")] | None = None
+    relative_error: (
+        Annotated[RelativeError, Field(description="Another name for epsilon.")] | None
+    ) = None
+    min_value: (
+        Annotated[Magnitude, Field(description="The least magnitude kept within epsilon.")] | None
+    ) = None
+    max_value: (
+        Annotated[Magnitude, Field(description="The most magnitude kept within epsilon.")] | None
+    ) = None
+    extremes: (
+        Annotated[bool, Field(description="Keep the exact least and greatest value.")] | None
+    ) = None
+
+    def dimensions(self) -> dict[str, Any]:
+        if self.epsilon and self.relative_error:
+            raise SpecError("give epsilon or relative_error, not both")
+        least, most = self.min_value or 1e-20, self.max_value or 1e20
+        if least > most:
+            raise SpecError(f"min_value ({least:g}) is above max_value ({most:g})")
+        epsilon = self.epsilon or self.relative_error or 0.01
+        extremes = self.extremes or None  # false is the same spec as absent
+        return {"epsilon": epsilon, "min_value": least, "max_value": most, "extremes": extremes}
+
+    def scale(self) -> Scale:
+        assert self.epsilon and self.min_value and self.max_value
+        return Scale.covering(self.epsilon, self.min_value, self.max_value)
+
+    def memory_bytes(self) -> int:
+        return 8 * (2 * self.scale().side + 1)
+
+    def promise(self) -> Promise:
+        assert self.epsilon
+        text = (
+            f"a quantile is off by at most {self.epsilon:.3g} of its value, for zero and for "
+            f"magnitudes from {self.min_value:g} to {self.max_value:g}"
+        )
+        return Promise(self.epsilon, 1.0, text)
+
+    def questions(self) -> tuple[str, ...]:
+        return ("quantiles", "total", "sum", "mean", "rank")
+
+    def merges_exactly(self) -> bool:
+        """Extremes remember what was deleted or subtracted, which the net stream does not."""
+        return not self.extremes
+
+
+# --- The least and the greatest value seen ---
+
+_PAIR = struct.Struct("<2d")
+_UNSEEN, _EXACT, _BOUNDS = range(3)
+
+
+class Extremes(NamedTuple):
+    """Deleted values count too, so that these stay bounds under any sum or difference."""
+
+    least: float = math.inf
+    most: float = -math.inf
+    are_exact: bool = True  # until something is taken away
+
+    @classmethod
+    def of(cls, numbers: Numbers) -> Extremes:
+        values = numbers.values if numbers.weights is None else numbers.values[numbers.weights != 0]
+        if not len(values):
+            return cls()
+        # Adding zero turns -0.0 into 0.0.
+        least, most = float(values.min()) + 0.0, float(values.max()) + 0.0
+        return cls(least, most, not numbers.has_negative_weight())
+
+    @property
+    def are_unseen(self) -> bool:
+        return self.least > self.most
+
+    def joined(self, other: Extremes, weight: int = 1) -> Extremes:
+        if other.are_unseen or not weight:
+            return self
+        are_exact = self.are_exact and other.are_exact and weight > 0
+        return Extremes(min(self.least, other.least), max(self.most, other.most), are_exact)
+
+    def at_rank(
+        self, reading: tuple[float, float, float], rank: int, count: int
+    ) -> tuple[float, float, float]:
+        """The reading of the bucket that holds a rank, as far as these narrow it."""
+        if self.are_exact and rank in (0, count - 1):
+            value = self.most if rank else self.least
+            return value, value, value
+        estimate, lower, upper = (min(max(each, self.least), self.most) for each in reading)
+        return estimate, lower, upper
+
+    def write(self, out: Writer) -> None:
+        if self.are_unseen:
+            return out.varint(_UNSEEN)
+        out.varint(_EXACT if self.are_exact else _BOUNDS)
+        out.raw(_PAIR.pack(self.least, self.most))
+
+    @classmethod
+    def read(cls, source: PayloadReader) -> Extremes:
+        if (state := source.varint()) == _UNSEEN:
+            return cls()
+        require(state in (_EXACT, _BOUNDS), "its extremes are in an unknown state")
+        least, most = _PAIR.unpack(data := source.raw(_PAIR.size))
+        require(-math.inf < least <= most < math.inf, "its extremes are not numbers in order")
+        require(_PAIR.pack(least + 0.0, most + 0.0) == data, "an extreme is -0.0")
+        return cls(least, most, state == _EXACT)
+
+
+# --- Sums, means and ranks from the buckets' counts ---
+
+_STRIDE = 2**32  # more than a scale has buckets
+_ROUNDING = sys.float_info.epsilon  # twice what one operation can lose, as a share of its result
+
+# A row of estimate, lower and upper for each histogram; and which are wide for lack of range.
+Answers = tuple[Floats, NDArray[np.bool_]]
+
+
+class Histograms:
+    """End to end, each with `lengths` buckets, in rising order, whose counts are positive.
+
+    None is empty. A histogram's answers are the same to the last bit whatever lies beside it.
+    """
+
+    def __init__(
+        self,
+        scale: Scale,
+        buckets: Int64s,
+        counts: Int64s,
+        lengths: Int64s,
+        extremes: Extremes | None = None,
+    ) -> None:
+        self._buckets, self._counts, self._lengths = buckets, counts.astype(np.float64), lengths
+        self._whole_counts = counts
+        self._owners = np.arange(len(lengths)).repeat(lengths)
+        self._totals = self._each(self._counts)
+        self._is_outside = np.isin(np.abs(buckets), (1, scale.side))
+        self._readings = scale.readings(buckets)
+        if extremes:
+            self._readings = self._readings.clip(extremes.least, extremes.most)
+        self._slack = (lengths + 8) * _ROUNDING  # more than a sum over the buckets can lose
+
+    def _each(self, terms: NDArray[np.generic]) -> Floats:
+        return np.bincount(self._owners, terms.astype(np.float64), len(self._lengths)).astype(float)
+
+    def means(self) -> Answers:
+        """Each value lies between its bucket's edges, so the mean lies between theirs."""
+        shares, ends = self._counts / self._totals[self._owners], self._lengths.cumsum()
+        least, most = self._readings[1, ends - self._lengths], self._readings[2, ends - 1]
+        columns = []
+        with np.errstate(all="ignore"):  # at the ends of the doubles; fmax and fmin drop a NaN
+            for edges, outwards in zip(self._readings, (0, -1, 1), strict=True):
+                terms = shares * edges
+                margin = self._slack * self._each(np.abs(terms))
+                margin += math.ulp(0) * self._each(edges != 0)
+                columns.append(self._each(terms) + (outwards * margin if outwards else 0))
+        lower, upper = np.fmax(columns[1], least), np.fmin(columns[2], most)
+        rows = np.stack([columns[0].clip(lower, upper), lower, upper], axis=1)
+        return rows, self._each(self._is_outside) > 0
+
+    def sums(self) -> Answers:
+        """What would pass the largest double stops there."""
+        means, is_wide = self.means()
+        slack = np.where(self._totals > 1, self._slack, 0)[:, None] * [0, -1, 1]
+        with np.errstate(all="ignore"):
+            sums = (means * self._totals[:, None] * (1 + slack * np.sign(means))).clip(
+                -LARGEST, LARGEST
+            )
+        return sums, is_wide | (np.abs(sums) == LARGEST).any(axis=1)
+
+    @cached_property
+    def _index(self) -> tuple[Int64s, UInt64s]:
+        """Each bucket's place in one rising order, and the count before it, modulo 2^64."""
+        before = np.zeros(len(self._buckets) + 1, np.uint64)
+        self._whole_counts.astype(np.uint64).cumsum(out=before[1:])
+        return self._owners * _STRIDE + self._buckets, before
+
+    def ranks(self, value: float, bucket: int) -> Answers:
+        """Only the value's own bucket is in doubt. The estimate spreads that one evenly."""
+        places, before = self._index
+        wanted = np.arange(len(self._lengths)) * _STRIDE + bucket
+        after = places.searchsorted(wanted)
+        under = (before[after] - before[self._lengths.cumsum() - self._lengths]).astype(np.float64)
+        at = np.minimum(after, len(places) - 1)
+        own, (_, low, high) = self._counts[at] * (places[at] == wanted), self._readings[:, at]
+        under += own * (high <= value)
+        doubtful = own * ((low <= value) & (value < high))
+        with np.errstate(all="ignore"):
+            part = np.where(doubtful > 0, (value - low) / (high - low), 0)
+            counts = np.stack([under + part * doubtful, under, under + doubtful], axis=1)
+            # Smaller counts are exact as doubles.
+            slack = np.where(self._totals < 2**53, 0, 2 * self._slack)[:, None] * [0, -1, 1]
+            shares = (counts / self._totals[:, None] * (1 + slack)).clip(0, 1)
+        return shares, (doubtful > 0) & self._is_outside[at]
+
+
+# --- The values in sorted order, for Redis's t-digest commands ---
+#
+# Each value is read as the roundest number that it might be. Any number in a bucket is within the
+# bucket's width, about twice epsilon, of the values there. Taking the one of fewest digits gives
+# whole numbers and round figures back as they were inserted.
+
+_NO_EXTREMES = Extremes(-math.inf, math.inf, are_exact=False)
+# A mean of more buckets takes their middles, which is quicker and no further off.
+_MOST_ROUNDED = 2048
+
+
+@lru_cache(maxsize=2 * _MOST_ROUNDED)
+def roundest(scale: Scale, bucket: int) -> float:
+    """The bucket's number of fewest significant digits. Outside the range, its edge nearer 0."""
+    if bucket < 0:
+        return 0.0 - roundest(scale, -bucket)
+    estimate, low, high = scale.reading(bucket)
+    if bucket == 0 or scale.is_outside(bucket):
+        return estimate
+    rounded = (float(f"{(low + high) / 2:.{decimals}e}") for decimals in range(17))
+    return next((each for each in rounded if low <= each < high), low)
+
+
+class Order(NamedTuple):
+    """Ranks count from 0. An answer that rests on values outside the range is refused."""
+
+    scale: Scale
+    buckets: Int64s  # those with a positive count
+    reached: Int64s  # the count up to and including each
+    extremes: Extremes | None
+    is_void: bool  # another bucket is negative
+    buckets_of: Callable[[list[float]], list[int]]
+
+    @property
+    def size(self) -> int:
+        return int(self.reached[-1]) if len(self.reached) else 0
+
+    def value_at(self, rank: int) -> float:
+        least, most, are_exact = self.extremes or _NO_EXTREMES
+        if are_exact and rank in (0, self.size - 1):
+            return most if rank else least
+        bucket = self.buckets.item(self.reached.searchsorted(rank, "right"))
+        self._require_narrow(bucket)
+        return self._value_of(bucket)
+
+    def values_at(self, ranks: Sequence[int]) -> list[float]:
+        return list(map(self.value_at, ranks))
+
+    def halves_below(self, values: Sequence[float]) -> list[int]:
+        """For each value, twice the count below it, plus the count of its bucket."""
+        buckets = self.buckets_of([min(max(value, -LARGEST), LARGEST) for value in values])
+        return list(map(self._halves_below, values, buckets))
+
+    def _halves_below(self, value: float, bucket: int) -> int:
+        least, most, are_exact = self.extremes or _NO_EXTREMES
+        if not least <= value <= most:
+            return 0 if value < least else 2 * self.size
+        place = int(self.buckets.searchsorted(bucket))
+        below = self.reached.item(place - 1) if place else 0
+        if place == len(self.buckets) or self.buckets[place] != bucket:
+            return 2 * below
+        if are_exact and least < most and value in (least, most):
+            is_alone = self.reached.item(place) == below + 1
+            if is_alone or value != self._value_of(bucket):
+                return 1 if value == least else 2 * self.size - 1
+        self._require_narrow(bucket)
+        return int(below + self.reached.item(place))
+
+    def mean_between(self, start: int, stop: int) -> float:
+        """Of the ranks from `start` up to but not including `stop`, of which there are some."""
+        least, most, are_exact = self.extremes or _NO_EXTREMES
+        ends = {0: least, self.size - 1: most} if are_exact else {}
+        known = {rank: value for rank, value in ends.items() if start <= rank < stop}
+        first, last = start + (start in known), stop - (stop - 1 in known)
+        counts = np.diff(self.reached.clip(first, max(first, last)), prepend=first)
+        buckets, counts = self.buckets[counts > 0], counts[counts > 0]
+        values, lows, highs = self.scale.readings(buckets).clip(least, most)
+        if len(buckets) <= _MOST_ROUNDED:
+            values = np.array([self._value_of(bucket) for bucket in buckets.tolist()])
+        # Weights under 1 cannot overflow a sum, and a power of two rounds nothing.
+        unit = 2.0 ** -(stop - start).bit_length()
+        values = np.append(values, list(known.values()))
+        weights = np.append(counts, [1] * len(known)) * unit
+        is_outside = np.isin(np.abs(buckets), (1, self.scale.side))
+        doubt = (highs - lows)[is_outside] @ (counts[is_outside] * unit)
+        if doubt > self.scale.epsilon * (np.abs(values) @ weights):
+            raise self._outside()
+        mean = float(values @ weights) / ((stop - start) * unit)
+        return min(max(mean, float(values.min())), float(values.max()))
+
+    def _value_of(self, bucket: int) -> float:
+        least, most, _ = self.extremes or _NO_EXTREMES
+        return min(max(roundest(self.scale, bucket), least), most)
+
+    def _require_narrow(self, bucket: int) -> None:
+        if self.scale.is_outside(bucket):
+            least, most, _ = self.extremes or _NO_EXTREMES
+            _, low, high = self.scale.reading(bucket)
+            if max(low, least) < min(high, most):
+                raise self._outside()
+
+    def _outside(self) -> UnsupportedError:
+        least, most = self.scale.reading(1)[2], self.scale.reading(self.scale.side)[1]
+        return UnsupportedError(
+            f"the answer lies among magnitudes under {least:.2g} or over {most:.2g}, which this "
+            "sketch counts but cannot tell apart; scale the values, or use a ddsketch with a "
+            "smaller min_value or a larger max_value"
+        )
+
+
+# --- The sketch ---
 
 _EXPONENT_BIAS = 1023
 # A sketch of few values rests packed, unless unpacking it for each call would be slow.
@@ -45,7 +455,7 @@ _WIDE = (
 )
 
 
-class _Ranks(NamedTuple):
+class _Cumulative(NamedTuple):
     buckets: Int64s  # those with a positive count
     reached: Int64s  # the count up to and including each
     is_void: bool
@@ -69,7 +479,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
 
     def _clear(self) -> None:
         self._counters: Counters | PackedCounters = self._empty or Counters.zeros(self._buckets)
-        self._ranks: _Ranks | None = None
+        self._ranks: _Cumulative | None = None
         if self.shape.extremes:
             self._extremes = Extremes()
 
@@ -160,12 +570,12 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
     def _total(self) -> Estimate:
         return Estimate.exact(self._counters.total)
 
-    def _cumulate(self) -> _Ranks:
+    def _cumulate(self) -> _Cumulative:
         cells = self._unpacked().cells
         filled, is_void = np.flatnonzero(cells > 0), bool(cells.min() < 0)
         # Beside negative counts, the positive ones may sum past 64 bits.
         counts = cells[filled].astype(object) if is_void else cells[filled]
-        return _Ranks(filled - self._scale.side, counts.cumsum(), is_void)
+        return _Cumulative(filled - self._scale.side, counts.cumsum(), is_void)
 
     def in_order(self) -> Order:
         """The values as they are now, to be asked by rank."""

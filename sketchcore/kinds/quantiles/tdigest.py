@@ -3,28 +3,159 @@
 Each centroid also keeps its least and its greatest value, so every answer has bounds that are
 certain. A new value waits as a centroid of its own, a point, and rows are joined only when none is
 free. So the state does not depend on how the values were batched, and a read changes nothing.
+
+The payload is the centroids in order, the exact sum and the blur. docs/kinds/tdigest.md specifies
+it.
 """
 
 from __future__ import annotations
 
+import math
 import struct
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Annotated, Any, ClassVar, Literal, Self
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field
 
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
+from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import checked_total, exact_sum
+from sketchcore.errors import UnsupportedError
 from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s
 from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
-from sketchcore.kinds.quantiles.base import NO_VALUE, NumberSketch, rank_at
-from sketchcore.kinds.quantiles.centroid_order import CentroidOrder
-from sketchcore.kinds.quantiles.numbers import LARGEST, Numbers, rounded
+from sketchcore.kinds.quantiles.ddsketch import DDSketch, Order
+from sketchcore.kinds.quantiles.numbers import (
+    LARGEST,
+    NO_VALUE,
+    Numbers,
+    NumberSketch,
+    rank_at,
+    rounded,
+)
+
+# --- What the centroids say of the values in sorted order ---
+#
+# Bounds rest on what is certain: a centroid has one value at its least, one at its greatest, and
+# the others between. Estimates are interpolated between the centroids' means, and kept within the
+# bounds.
+
+
+class Bounded(NamedTuple):
+    estimate: NDArray[Any]
+    lower: NDArray[Any]
+    upper: NDArray[Any]
+
+
+class _Arrangement(NamedTuple):
+    """Some values in order, and the weight before each and after the last."""
+
+    values: Floats
+    reached: Int64s
+
+    @classmethod
+    def of(cls, values: Floats, weights: Int64s) -> _Arrangement:
+        order = values.argsort(kind="stable")
+        return cls(values[order], np.append(0, weights[order].cumsum()))
+
+    def at(self, ranks: Int64s) -> Floats:
+        return self.values[self.reached.searchsorted(ranks, "right") - 1]
+
+    def under(self, values: Floats, side: Literal["left", "right"]) -> Int64s:
+        return self.reached[self.values.searchsorted(values, side)]
+
+
+class CentroidOrder:
+    def __init__(self, rows: Centroids) -> None:
+        """The rows are sorted by their means, and nothing else has them."""
+        self._rows, self.size = rows, int(rows["weight"].sum())
+        self._is_point = rows["least"] == rows["most"]
+        points, wide = rows[self._is_point], rows[~self._is_point]
+        self._points, self._wide = _Arrangement.of(points["mean"], points["weight"]), wide
+
+    @cached_property
+    def _extremes(self) -> tuple[_Arrangement, _Arrangement]:
+        """The values if each is as low as it can be, and if each is as high."""
+        rows, wide = self._rows, self._wide
+        weights = np.append(rows["weight"] - ~self._is_point, np.ones(len(wide), np.int64))
+        lowest = _Arrangement.of(np.append(rows["least"], wide["most"]), weights)
+        return lowest, _Arrangement.of(np.append(rows["most"], wide["least"]), weights)
+
+    @cached_property
+    def _curve(self) -> tuple[Floats, Floats]:
+        """Values, and the estimated weight under each in the centroids that are not points."""
+        if not len(wide := self._wide):
+            return np.zeros(1), np.zeros(1)
+        reached = wide["weight"].cumsum().astype(np.float64)
+        before = np.append(0, reached[:-1])
+        starts = np.minimum.accumulate(wide["least"][::-1])[::-1]
+        ends = np.maximum.accumulate(wide["most"])
+        # Where no centroid reaches across from one to the next, the weight so far is known.
+        is_gap = np.concatenate([[True], ends[:-1] <= starts[1:], [True]])
+        is_used = np.stack([is_gap[:-1], np.ones(len(wide), np.bool_), is_gap[1:]], axis=1)
+        values = np.stack([starts, wide["mean"], ends], axis=1)
+        weights = np.stack([before, (before + reached) / 2, reached], axis=1)
+        return values[is_used], weights[is_used]
+
+    def at_ranks(self, ranks: Sequence[int]) -> Bounded:
+        """The value at each rank, which is under `size`."""
+        wanted = np.array(ranks, np.int64)
+        lower, upper = (each.at(wanted) for each in self._extremes)
+        values = np.union1d(self._points.values, self._curve[0] if len(self._wide) else [])
+        spread = _interpolated(values, *self._curve)
+        # A point is a step, so each value has the weight under it and then that up to it.
+        steps = [self._points.under(values, side) + spread for side in ("left", "right")]
+        weights = np.stack(steps, axis=1).reshape(-1)
+        estimate = _interpolated(wanted + 0.5, weights, values.repeat(2))
+        return Bounded(estimate.clip(lower, upper), lower, upper)
+
+    def counts(self, values: Floats, side: Literal["left", "right"]) -> Bounded:
+        """How many values are under each one; with "right", at or under it. All are integers."""
+        upper, lower = (each.under(values, side) for each in self._extremes)
+        spread = _interpolated(values, *self._curve).round().clip(max=np.nextafter(2.0**63, 0))
+        points = self._points.under(values, side)
+        estimate = points + spread.astype(np.int64).clip(lower - points, upper - points)
+        return Bounded(estimate, lower, upper)
+
+    def values_at(self, ranks: Sequence[int]) -> list[float]:
+        return list(self.at_ranks(ranks).estimate.tolist())
+
+    def halves_below(self, values: Sequence[float]) -> list[int]:
+        """For each value, twice the count below it, plus the count equal."""
+        asked = np.array(values, np.float64)
+        below, up_to = self.counts(asked, "left").estimate, self.counts(asked, "right").estimate
+        return [a + b for a, b in zip(below.tolist(), up_to.tolist(), strict=True)]
+
+    def mean_between(self, start: int, stop: int) -> float:
+        """Of the ranks from `start` up to but not including `stop`, of which there are some."""
+        counts = np.diff(self._rows["weight"].cumsum().clip(start, stop), prepend=start)
+        # Weights under 1 cannot overflow a sum, and a power of two rounds nothing.
+        unit = 2.0 ** -(stop - start).bit_length()
+        mean = float(self._rows["mean"] @ (counts * unit)) / ((stop - start) * unit)
+        first, last = self.values_at([start, stop - 1])
+        return min(max(mean, first), last)
+
+
+def _interpolated(at: Floats, xs: Floats, ys: Floats) -> Floats:
+    """As `np.interp`, which fails where a slope or a difference is too large for a double."""
+    after = xs.searchsorted(at, "right")
+    left, right = np.maximum(after - 1, 0), np.minimum(after, len(xs) - 1)
+    x0, x1, y0, y1 = xs[left], xs[right], ys[left], ys[right]
+    with np.errstate(all="ignore"):
+        half = np.where(np.isinf(x1 - x0), 0.5, 1)
+        share = np.where(left == right, 0, (at * half - x0 * half) / (x1 * half - x0 * half))
+        found = np.where(np.isinf(y1 - y0), y0 * (1 - share) + y1 * share, y0 + (y1 - y0) * share)
+    return found.clip(y0, y1)
+
+
+# --- The spec, the sketch and its encoding ---
 
 LEAST_COMPRESSION, USUAL_COMPRESSION, MOST_COMPRESSION = 10, 100, 10_000
 _MOST_PENDING = 96  # as Python objects, more would outweigh the centroids
@@ -274,3 +405,48 @@ def _read_sum(source: PayloadReader) -> int:
     is_shortest = size == abs(odd).bit_length() // 8 + 1 and (odd % 2 or odd == shift == 0)
     require(is_shortest and shift <= _MOST_SUM_SHIFT, "its sum is not in its one encoding")
     return odd << shift
+
+
+# --- Merges between sketches of numbers whose specs differ, with bounds that stay true ---
+
+
+def merge_across(target: AnySketch, source: AnySketch) -> None:
+    """As `merge`, but also between a ddsketch and a tdigest, and between any compressions."""
+    if isinstance(target, TDigest) and isinstance(source, TDigest):
+        target.merge_any_compression(source)
+    elif isinstance(target, TDigest) and isinstance(source, DDSketch):
+        target.insert_blurred(*_values_of(source.in_order()))
+    elif isinstance(target, DDSketch) and isinstance(source, TDigest):
+        if (values := source.exact_values()) is None:
+            raise UnsupportedError(
+                "the destination is a ddsketch, which cannot take the centroids of a tdigest; "
+                "merge both into a new key"
+            )
+        target.insert(values)
+    else:
+        target.merge(source)
+
+
+def fits_a_digest(sketch: DDSketch) -> bool:
+    try:
+        _values_of(sketch.in_order())
+    except UnsupportedError:
+        return False
+    return True
+
+
+def _values_of(order: Order) -> tuple[Numbers, float]:
+    """A value for each bucket, and the factor by which a true value may differ from it."""
+    if order.is_void:
+        raise UnsupportedError("more was deleted from a source than was inserted")
+    if not order.size:
+        return Numbers(np.empty(0)), 1.0
+    # The first and the last value stand alone, since they may be known exactly.
+    starts = np.union1d(order.reached, [0, 1, order.size - 1])[:-1]
+    values = np.array(order.values_at(starts.tolist()))
+    # Outside the range, a value has been refused unless it is known exactly.
+    _, lows, highs = order.scale.readings(np.abs(order.buckets))
+    is_inside = ~np.isin(np.abs(order.buckets), (0, 1, order.scale.side))
+    factor = float((highs[is_inside] / lows[is_inside]).max(initial=1))
+    blur = math.nextafter(factor, math.inf) if factor > 1 else factor
+    return Numbers(values, np.diff(starts, append=order.size)), blur

@@ -8,8 +8,8 @@ import pytest
 from sketchcore import CountMin, CountOverflowError, HyperLogLog, InputError, UnsupportedError
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import MAX_COUNT
+from sketchcore.kernels.refusals import OVERFLOW, UNDERFLOW
 from sketchcore.kinds.distinct import sample
-from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW
 
 
 def some_keys(chance, count, among):

@@ -9,10 +9,10 @@ import pytest
 import sketchcore
 from sketchcore import AMS, CountSketch, Morris
 from sketchcore.core.keys import Batch
-from sketchcore.core.sizing import epsilon_of, median_failure, two_sided_epsilon
-from sketchcore.kinds.frequency.noise_ranks import rank_for_median
-from sketchcore.kinds.moments.morris_tails import mean_errors
-from sketchcore.kinds.tables.tally import Tally
+from sketchcore.kinds.frequency.count_sketch import rank_for_median
+from sketchcore.kinds.moments.morris import mean_errors
+from sketchcore.kinds.probability import epsilon_of, median_failure, two_sided_epsilon
+from sketchcore.kinds.signed_table import NoiseLevels
 
 KEYS = np.arange(1, 5001)
 SKEWED = 10**6 // KEYS
@@ -108,14 +108,16 @@ def test_a_level_is_the_ranked_magnitude_rounded_up_by_under_a_sixteenth(bits):
     cells[0, 0] = 2**bits - 1
     ranked = sorted(np.abs(cells).ravel().tolist(), reverse=True)
     for rank, exact in enumerate(ranked):
-        assert exact <= Tally(cells, [rank]).level(rank) <= min(exact + exact // 16, 2**63 - 1)
+        assert (
+            exact <= NoiseLevels(cells, [rank]).level(rank) <= min(exact + exact // 16, 2**63 - 1)
+        )
 
 
 @pytest.mark.parametrize("rank", [0, 9000, 30_000, 40_959])
 def test_a_misleading_sample_does_not_change_the_level(rank):
     cells = np.full((5, 8192), -20)
     cells.reshape(-1)[::10] = 3
-    assert Tally(cells, [rank]).level(rank) == (3 if rank == 40_959 else 20)
+    assert NoiseLevels(cells, [rank]).level(rank) == (3 if rank == 40_959 else 20)
 
 
 @pytest.mark.parametrize("depth", [1, 2, 3, 4, 5, 9, 40])

@@ -7,7 +7,7 @@ import sketchcore
 from sketchcore import FormatError, HyperLogLog, SpecError, kernels
 from sketchcore.core.format import Writer
 from sketchcore.core.hashing import fingerprint, seed_stream
-from sketchcore.kinds.distinct.cardinality import improved_estimate
+from sketchcore.kinds.distinct.hyperloglog import improved_estimate
 from tests.support.forging import entry_list, mix, payload_of, with_payload
 
 

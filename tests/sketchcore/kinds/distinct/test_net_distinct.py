@@ -5,7 +5,7 @@ import sketchcore
 from sketchcore import NetDistinct
 from sketchcore.core.format import Writer
 from sketchcore.kernels.residues import LEVELS, PRIME
-from sketchcore.kinds.distinct.occupancy import key_bounds, likeliest_keys
+from sketchcore.kinds.distinct.net_distinct import key_bounds, likeliest_keys
 from tests.support.forging import with_payload
 
 SHARES = 0.5 ** np.minimum(np.arange(1, LEVELS + 1), LEVELS - 1)

@@ -11,7 +11,7 @@ from sketchcore import FormatError, InputError, Majority, MisraGries, SpaceSavin
 from sketchcore.core.format import seal, unseal
 from sketchcore.core.keys import Batch
 from sketchcore.kernels import summary_layout as layout
-from sketchcore.kinds.heavy.summary_table import SummaryTable
+from sketchcore.kinds.heavy.summary import SummaryTable
 from tests.support.paths import ROOT
 from tests.support.summary_model import Model, payload
 

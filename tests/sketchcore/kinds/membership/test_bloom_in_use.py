@@ -196,7 +196,7 @@ def test_merged_increments_fill_a_growing_filter_as_inserts_do(more):
 
 
 def test_an_increment_is_a_whole_filter_even_when_its_list_is_full(monkeypatch):
-    monkeypatch.setattr("sketchcore.kinds.membership.listing.MOST_LISTED", 100)
+    monkeypatch.setattr("sketchcore.kinds.membership.bloom.MOST_LISTED", 100)
     increment, other = sketchcore.factory.create_increment(bloom(grow=True).spec), bloom(grow=True)
     assert list(increment.insert_new([0, 1, 0])) == [True, True, False]
     increment.insert(range(300))
@@ -273,7 +273,7 @@ def test_merged_growing_filters_report_their_true_rate_and_count_a_key_once(part
 
 
 def test_growth_past_the_size_limit_is_refused_whole(monkeypatch):
-    monkeypatch.setattr("sketchcore.kinds.membership.growing.MAX_SKETCH_BYTES", 2**16 + 5000)
+    monkeypatch.setattr("sketchcore.kinds.membership.bloom.MAX_SKETCH_BYTES", 2**16 + 5000)
     monkeypatch.setattr("sketchcore.groups.grouped.SIZE_LIMIT", 20_000)
     seen = bloom(grow=True)
     seen.insert(range(500))
@@ -281,7 +281,7 @@ def test_growth_past_the_size_limit_is_refused_whole(monkeypatch):
     with pytest.raises(TooLargeError, match="nothing was changed"):
         seen.insert(range(10_000))
     assert seen.to_bytes() == before
-    monkeypatch.setattr("sketchcore.kinds.membership.growing.MAX_SKETCH_BYTES", 2**32)
+    monkeypatch.setattr("sketchcore.kinds.membership.bloom.MAX_SKETCH_BYTES", 2**32)
     grouped = bloom(grow=True, **LABELS)
     grouped.insert(range(1000), labels={"app": "a"})
     before, size = grouped.to_bytes(), grouped.size

@@ -12,7 +12,7 @@ import sketchcore
 from sketchcore import DDSketch, kernels
 from sketchcore.core.format import Writer
 from sketchcore.core.keys import Batch
-from sketchcore.kinds.quantiles.scale import steps_of
+from sketchcore.kinds.quantiles.ddsketch import steps_of
 from tests.support.forging import with_payload
 
 SHARES = [n / 200 for n in range(201)]

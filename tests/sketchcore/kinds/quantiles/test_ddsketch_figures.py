@@ -12,7 +12,7 @@ import pytest
 import sketchcore
 from sketchcore import DDSketch, Grouped, Windowed
 from sketchcore.core.format import seal, unseal
-from sketchcore.kinds.quantiles.scale import Scale
+from sketchcore.kinds.quantiles.ddsketch import Scale
 
 LARGEST = sys.float_info.max
 ODD = [0.0, -0.0, 5e-324, 1e-25, 1e-20, 1.0, 2.0, 256.0, 300.0, 1e20, 1e25, LARGEST]

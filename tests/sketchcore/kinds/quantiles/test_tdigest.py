@@ -11,7 +11,7 @@ import pytest
 import sketchcore
 from sketchcore import DDSketch, FormatError, TDigest, kernels, merge_all
 from sketchcore.core.format import Writer
-from sketchcore.kinds.quantiles.conversion import merge_across
+from sketchcore.kinds.quantiles.tdigest import merge_across
 from tests.support.forging import with_payload
 
 LARGEST, TINIEST = sys.float_info.max, math.ulp(0)

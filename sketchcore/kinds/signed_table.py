@@ -1,13 +1,14 @@
 """The table behind Count Sketch and AMS: counters that add a key's weight or its negative.
 
-With 4-wise independent signs, a row's sum of squares estimates F2 with a variance of at most
-2 F2^2 / width, and two tables' dot product estimates the inner product with a variance of at most
-(F2 F2' + its square) / width. Answers are medians over the rows.
+With 4-wise independent signs, a row's sum of squares estimates F2 with a variance of at most 2 F2^2
+/ width, and two tables' dot product estimates the inner product with a variance of at most (F2 F2'
++ its square) / width. Answers are medians over the rows.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import Annotated, Any, Self, TypeVar
 
@@ -17,16 +18,72 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import LinearSketch
-from sketchcore.core.counters import Counters
+from sketchcore.core.counters import Counters, row_products
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.hashing import polynomial_coefficients, row_hashes
 from sketchcore.core.keys import Batch
-from sketchcore.core.sizing import epsilon_of, two_sided_epsilon
 from sketchcore.core.spec import ConfidenceSpec, Depth, Size
 from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import read_wide
-from sketchcore.kinds.tables.products import row_products
-from sketchcore.kinds.tables.tally import Tally
+from sketchcore.kinds.probability import epsilon_of, two_sided_epsilon
+
+# --- The level of the noise, kept current through small writes ---
+#
+# Count Sketch bounds an error by the magnitude that only so many counters pass. The level is
+# rounded up to five significant bits, so that it seldom moves. The kernel then need only count the
+# counters that reach a few such levels near it. The answer depends on the counters alone, and not
+# on when they were last scanned.
+
+_BITS = 5
+_MARKS_PER_RANK = 4
+_SAMPLE = 4096
+
+
+def _step(magnitude: int) -> int:
+    return 1 << max(magnitude.bit_length() - _BITS, 0)
+
+
+def _rounded_down(magnitude: int) -> int:
+    return magnitude - magnitude % _step(magnitude)
+
+
+def _marks_near(magnitudes: Int64s, rank: int, stride: int) -> list[tuple[int, int]]:
+    """Around the level that every `stride`-th magnitude suggests. The counts are of them all."""
+    sample = np.sort(magnitudes[::stride])
+    level = _rounded_down(sample.item(-1 - rank // stride))
+    # One step to spare on each side, so that a level that wavers causes no scans.
+    level, marks = _rounded_down(max(level - 1, 0)), []
+    for _ in range(_MARKS_PER_RANK):
+        marks.append((level, int(np.count_nonzero(magnitudes.view(np.uint64) >= level))))
+        level += _step(level)
+    return marks
+
+
+def _marks_around(magnitudes: Int64s, rank: int) -> list[tuple[int, int]]:
+    marks = _marks_near(magnitudes, rank, max(magnitudes.size // _SAMPLE, 1))
+    return marks if marks[0][1] > rank >= marks[-1][1] else _marks_near(magnitudes, rank, 1)
+
+
+class NoiseLevels:
+    """`marks`, for `signed_add`, pairs a level with how many magnitudes are at least that."""
+
+    def __init__(self, cells: Int64s, ranks: Iterable[int]) -> None:
+        magnitudes = np.abs(cells).reshape(-1)
+        marks = {mark for rank in ranks for mark in _marks_around(magnitudes, rank)}
+        self.marks = np.array(sorted(marks), np.uint64)
+
+    def level(self, rank: int) -> int | None:
+        """At most `rank` magnitudes are above this. None if it has moved away from the marks."""
+        below = None
+        for level, reached in self.marks.tolist():
+            if reached <= rank:
+                is_next = below is not None and below + _step(below) == level
+                return level - 1 if is_next else None
+            below = level
+        return None
+
+
+# --- The spec and the table ---
 
 PRODUCT_VARIANCE = 2
 # An error that scales with F2 is bounded through an estimate of F2, which can fail too. That takes
@@ -94,7 +151,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
         self._counters = Counters.zeros(self.depth, self.width)
         # Each row's sum of squares, from the first read until a change too large to follow.
         self._squares: UInt64s | None = None
-        self._tally: Tally | None = None  # likewise
+        self._levels: NoiseLevels | None = None  # likewise
 
     def _headroom(self) -> int:
         return self._counters.headroom() if self.shape.merges_exactly() else 0
@@ -104,13 +161,13 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
     def _count(self, batch: Batch, fingerprints: UInt64s) -> None:
         is_small = 2 * len(fingerprints) < self.width
-        followed = (self._squares, self._tally) if is_small else (None, None)
-        self._squares = self._tally = None
+        followed = (self._squares, self._levels) if is_small else (None, None)
+        self._squares = self._levels = None
 
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
             if cells is self._counters.cells:  # and not a trial near the end of the range
-                self._squares, self._tally = followed
-            marks = self._tally.marks if self._tally else None
+                self._squares, self._levels = followed
+            marks = self._levels.marks if self._levels else None
             kernels.active.signed_add(
                 cells, self._rows, self._cubics, fingerprints, weights, self._squares, marks
             )
@@ -125,7 +182,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
-        self._squares = self._tally = None
+        self._squares = self._levels = None
 
     def _median_of(self, products: UInt64s) -> Fraction:
         rows = sorted(read_wide(products))
@@ -173,4 +230,4 @@ class SignedTable(LinearSketch[SignedSpecT]):
         sums = np.bitwise_xor.reduce(cells.reshape(self.depth * self._copies, -1), axis=1)
         require((sums & 1 == total & 1).all(), "its counters and total are not both odd or even")
         self._counters = Counters(cells, total)
-        self._squares = self._tally = None
+        self._squares = self._levels = None

@@ -13,7 +13,7 @@ import sketchcore
 from sketchcore import AMS, CountOverflowError, CountSketch, FormatError, SpecError
 from sketchcore.core.format import seal, unseal
 from sketchcore.core.keys import Batch
-from sketchcore.core.sizing import median_failure
+from sketchcore.kinds.probability import median_failure
 from tests.support import independent_format as independent
 
 MAX = 2**63 - 1
@@ -150,7 +150,7 @@ def test_a_query_after_a_one_key_write_does_not_scan_the_table(kernel, monkeypat
     sketch = counted("count_sketch", range(20_000), 1000)
     before, squares = sketch.query("a"), sketch.f2()
     monkeypatch.delattr(kernel, "table_products")
-    monkeypatch.delattr("sketchcore.kinds.frequency.count_sketch.Tally")
+    monkeypatch.delattr("sketchcore.kinds.frequency.count_sketch.NoiseLevels")
     sketch.insert("a", 10**6)
     assert sketch.query("a").upper - 10**6 == before.upper > before.estimate
     assert sketch.f2().lower > 2 * squares.upper

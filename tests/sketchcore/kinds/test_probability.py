@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 
-from sketchcore.kinds.distinct import tails
+from sketchcore.kinds import probability
 from sketchcore.kinds.distinct.bjkst import copy_bounds, copy_epsilon
 
 RISKS = (0.4, 0.1, 0.005, 1e-6)
@@ -29,8 +29,8 @@ def test_tails_are_never_under_the_exact_ones_and_within_one_count_of_them(trial
         exact = binomial(trials, chance)
         for count in range(trials + 1):
             for tail, least, most in (
-                (tails.at_most, exact[: count + 1], exact[: count + 2]),
-                (tails.at_least, exact[count:], exact[max(count - 1, 0) :]),
+                (probability.at_most, exact[: count + 1], exact[: count + 2]),
+                (probability.at_least, exact[count:], exact[max(count - 1, 0) :]),
             ):
                 value = tail(count, trials, chance)
                 assert (
@@ -43,10 +43,10 @@ def test_bounds_on_keys_and_shares_fail_no_more_often_than_the_risk(risk):
     for keys, rate in itertools.product((1, 7, 150), (0.01, 0.3, 0.95)):
         chances, counts = binomial(keys, rate), range(keys + 1)
         for failed in (
-            [tails.fewest_keys(count, rate, risk) > keys for count in counts],
-            [tails.most_keys(count, rate, risk) < keys for count in counts],
-            [tails.share_bounds(count, keys, risk)[0] > rate for count in counts],
-            [tails.share_bounds(count, keys, risk)[1] < rate for count in counts],
+            [probability.fewest_keys(count, rate, risk) > keys for count in counts],
+            [probability.most_keys(count, rate, risk) < keys for count in counts],
+            [probability.share_bounds(count, keys, risk)[0] > rate for count in counts],
+            [probability.share_bounds(count, keys, risk)[1] < rate for count in counts],
         ):
             assert chances[failed].sum() <= risk * (1 + 1e-9)
 
@@ -54,7 +54,7 @@ def test_bounds_on_keys_and_shares_fail_no_more_often_than_the_risk(risk):
 @pytest.mark.parametrize("terms", [1, 2, 5, 100, 4097])
 def test_gamma_bounds_hold_and_waste_little(terms):
     for risk in RISKS:
-        low, high = tails.gamma_bounds(terms, risk)
+        low, high = probability.gamma_bounds(terms, risk)
         failures = 1 - poisson_below(terms, low), poisson_below(terms, high)
         assert max(failures) <= risk * (1 + 1e-6)
         assert terms < 100 or min(failures) > risk / 2

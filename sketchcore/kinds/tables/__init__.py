@@ -1,1 +1,0 @@
-"""Tables of counters that both the frequency and the moment kinds stand on."""
