@@ -10,7 +10,6 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.errors import InputError, SketchError
 from sketchcore.factory import create, create_increment, resolve
-from sketchcore.groups.grouped import HasGroups
 
 try:
     from dask.bag import Bag
@@ -116,13 +115,10 @@ def _sketch_partition(
     sketch = create_increment(spec)
     try:
         values = read(partition, columns)
-        if isinstance(sketch, HasGroups):
-            first = len(values) - len(sketch.labels)
-            labels = dict(zip(sketch.labels, values[first:], strict=True))
-            weights = values[1] if first > 1 else None
-            sketch.insert(sketch.labelled(values[0], weights, labels))
-        else:
-            sketch.insert(*values)
+        first = len(values) - len(sketch.labels)  # the labels' columns come last
+        labels = dict(zip(sketch.labels, values[first:], strict=True))
+        options: dict[str, Any] = {"labels": labels} if labels else {}
+        sketch.insert(*values[:first], **options)
     except SketchError as error:
         raise type(error)(f"partition {number}: {error}") from None
     return sketch

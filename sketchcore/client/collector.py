@@ -18,9 +18,15 @@ from sketchcore.client.spreading import Filled, spread
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, encode_key
 from sketchcore.core.weights import Weights
-from sketchcore.errors import SketchError, UnsupportedError
-from sketchcore.groups.grouped import HasGroups
-from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled, Labels, label, require_values_within
+from sketchcore.errors import SketchError
+from sketchcore.groups.labels import (
+    MAX_VALUE_BYTES,
+    Labelled,
+    Labels,
+    label,
+    labels_of,
+    require_values_within,
+)
 from sketchcore.kinds.quantiles.numbers import Numbers, Values
 
 _FOLD_AT = 4096
@@ -134,7 +140,7 @@ class Collector(Holder[Increment]):
                 sketch.require("quantiles")
             if delete:
                 sketch.require_linear("delete")
-            if isinstance(sketch, HasGroups) or rows is not batch:
+            if sketch.labels or rows is not batch:
                 self._add_labelled(batch, delete)
             else:
                 (sketch.delete if delete else sketch.insert)(batch)
@@ -148,7 +154,7 @@ class Collector(Holder[Increment]):
         longest = min(self._max_key_bytes, self._spec.get("max_key_bytes", self._max_key_bytes))
         has_numbers = "quantiles" in sketch.shape.questions()
         # A window refuses a delete that has no time.
-        self._lightest = -_SMALL if sketch.linear and "window" not in self._spec else 1
+        self._lightest = -_SMALL if sketch.linear and not sketch.has_window else 1
         if names := self._spec.get("labels"):
             self._row_form = RowForm(frozenset(names), min(longest, MAX_VALUE_BYTES), has_numbers)
         else:
@@ -157,9 +163,8 @@ class Collector(Holder[Increment]):
             self._longest = -1 if has_numbers else longest
 
     def _add_labelled(self, batch: Batch, delete: bool = False) -> None:
-        sketch = self._filling()
-        if not isinstance(sketch, HasGroups):
-            raise UnsupportedError('labels need a sketch created with "labels", and this has none')
+        sketch: Any = self._filling()
+        sketch.require_labels(labels_of(batch))
         rows: Any = sketch.labelled(batch, None, None)
         filling, room = Filled(sketch, self._in_sketch), MOST_FULL - len(self._full)
         *full, last = spread(filling, rows.negated() if delete else rows, room)
