@@ -115,7 +115,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
 
 
 def _count_overflowed(loaded: list[NamedSketch]) -> int:
-    return sum(named.has_overflowed() for named in loaded if "labels" in named.spec)
+    return sum(named.has_overflowed() for named in loaded)
 
 
 async def _sweep(ledger: Ledger, settings: Settings) -> None:

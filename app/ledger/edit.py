@@ -3,17 +3,15 @@
 from typing import Any
 
 from app.errors import NotFoundError
-from app.ledger.log import Mutation, WithinSize, encode_entry
+from app.ledger.log import Mutation, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources
 from app.ledger.push_state import new_id, note_row, stored_note
-from app.ledger.room import require_room_to_grow
+from app.ledger.room import within_limit
 from app.ledger.shares import NOTES
-from app.ledger.snapshots import encode_snapshot, note_creation
+from app.ledger.snapshots import encode_snapshot
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Increment, Listing, Share, Snapshot
-from sketchcore import TooLargeError, Windowed
 from sketchcore.core.base import AnySketch
-from sketchcore.groups.grouped import HasGroups
 
 
 def missing(name: str) -> NotFoundError:
@@ -59,7 +57,7 @@ class Edit:
         """Begin the name anew. Writes call `Transaction.create`, which checks the limits."""
         self.change.created.append(listing)
         self._created = listing
-        note_creation(sketch, listing.created_at)
+        sketch.note_creation(listing.created_at)
         self.named = NamedSketch(listing, sketch, self.resources)
         self.named.own_version = int(counted)
         self._begins_epoch = True
@@ -79,12 +77,7 @@ class Edit:
 
     def apply(self, operation: Mutation) -> None:
         named, size = self.existing(), operation.size()
-        if isinstance(named.own, HasGroups):
-            operation = WithinSize(operation, self.resources.settings.max_sketch_bytes)
-        elif "top" in named.own.questions:
-            self._require_room(named.own, operation, size)
-        if named.own.shape.grows():
-            require_room_to_grow(named.own, operation, named.size_limit)
+        operation = within_limit(named.own, operation, size, named.size_limit)
         named.apply(operation)
         named.own_version = named.version + 1
         # A snapshot will hold it, but a site needs it for its tail too.
@@ -93,23 +86,12 @@ class Edit:
         self._entry_bytes += size
         self.steps += 1
 
-    def _require_room(self, sketch: AnySketch, operation: Mutation, size: int) -> None:
-        """A sketch that lists keys grows with them, and must stay small enough to import."""
-        limit = self.resources.settings.max_sketch_bytes
-        if sketch.full_bytes + 4 * size <= limit:
-            return
-        if operation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
-            raise TooLargeError(
-                f"with these keys the sketch would pass the server's max_sketch_bytes, {limit:,}; "
-                "use shorter keys or a smaller capacity"
-            )
-
     def start_new_epoch(self, holding: AnySketch | None = None) -> None:
         """Empty the own counts, or replace them with `holding`."""
         named = self.existing()
         named.own = named.empty() if holding is None else holding
         named.own_version = 0 if holding is None else named.version + 1
-        note_creation(named.own, named.created_at)
+        named.own.note_creation(named.created_at)
         if named.sums:
             named.sums.forget()
         if named.push_state.offered:
@@ -181,8 +163,8 @@ class Edit:
     def save_rewind(self) -> None:
         """The log cannot repeat a window's going back with the clock, so it is stored whole."""
         named = self.existing()
-        assert isinstance(named.own, Windowed)
-        named.own.is_rewound, named.own_version = False, named.version + 1
+        named.own.note_stored()
+        named.own_version = named.version + 1
         if named.sums:
             named.sums.forget()
         self._restart()

@@ -6,7 +6,7 @@ import sketchcore
 from app.errors import DamagedError
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
-from app.ledger.snapshots import decode_snapshot, note_creation
+from app.ledger.snapshots import decode_snapshot
 from app.storage.records import Listing, Stored
 from sketchcore.core.format import require
 
@@ -66,7 +66,7 @@ class Loader:
                 named = known
             else:
                 own = decode_snapshot(snapshot.data)
-                note_creation(own, listing.created_at)
+                own.note_creation(listing.created_at)
                 named = NamedSketch(listing, own, self._resources)
                 named.version, named.own_version = snapshot.version, snapshot.own_version
                 if known and summed_at and known.own_version == snapshot.own_version:

@@ -10,7 +10,6 @@ from app.errors import DamagedError
 from app.ledger.edit import Edit
 from app.ledger.loading import Found
 from app.ledger.named import NamedSketch, Resources
-from app.ledger.snapshots import has_gone_back
 from app.settings import Settings
 from app.storage.records import Change, Listing
 from sketchcore import TooLargeError
@@ -84,7 +83,7 @@ class Transaction:
             # A write does not renew a deadline, so the sweep would take the write along.
             if found.expires_at and self._is_overdue(found, found.expires_at):
                 self.edit(name).drop()
-            elif has_gone_back(found.own):
+            elif found.own.has_rewound():
                 self.edit(name).save_rewind()
 
     def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
