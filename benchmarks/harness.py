@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 ROUNDS = 11
 
@@ -46,6 +47,13 @@ class Comparison:
         missed = self.target is not None and self.ratio < self.target
         target = "" if self.target is None else f"{self.target:g}" + ", missed" * missed
         return [self.work, str(self.ours), self.peer, str(self.theirs), f"{self.ratio:.2f}", target]
+
+
+class Contenders(NamedTuple):
+    """One piece of work, ready to run on each of several servers. A run gives its rate."""
+
+    work: str
+    runs: list[Callable[[], float]]
 
 
 def rate_of(units: int, work: Callable[[], object]) -> float:

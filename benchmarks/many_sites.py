@@ -2,16 +2,21 @@
 
 import itertools
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 import sketchcore
 from app.cli.process import ServerProcess
-from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
-from benchmarks.release import COMMIT, Release
-from benchmarks.wire import Wire, drive_writes, encode_request, keyed, resident_megabytes
+from benchmarks.harness import (
+    Contenders,
+    check,
+    interleave,
+    print_table,
+    rate_of,
+)
+from benchmarks.wire import BEARER, Wire, drive_writes, encode_request, keyed, resident_megabytes
 
 _SKETCH = "/v1/sketches/s"
 _CALLS = 300
@@ -70,25 +75,22 @@ def _pusher(port: int, words: list[str]) -> Callable[[], float]:
     table.insert(words[:1_000_000])
     data, versions, sites = table.to_bytes(), itertools.count(1), 500
     with Wire(port) as wire:
-        wire.ask("PUT", "/v1/sketches/s", {"kind": "count_min"})
+        wire.ask("PUT", "/v1/sketches/pushed", {"kind": "count_min"}, **BEARER)
 
     def run() -> float:
         query = f"epoch=e&version={next(versions)}"
-        paths = [f"/v1/sketches/s/sites/site-{site}?{query}" for site in range(sites)]
-        rate = drive_writes(port, [encode_request("PUT", path, data) for path in paths], 32)
+        paths = [f"/v1/sketches/pushed/sites/site-{site}?{query}" for site in range(sites)]
+        rate = drive_writes(
+            port, [encode_request("PUT", path, data, **BEARER) for path in paths], 32
+        )
         with Wire(port) as wire:
-            total = wire.ask("GET", "/v1/sketches/s/total")["estimate"]
+            total = wire.ask("GET", "/v1/sketches/pushed/total", **BEARER)["estimate"]
         check(total == sites * table.total().estimate, "the sum of the sites")
         return rate
 
     return run
 
 
-def beside_release(words: list[str]) -> list[Comparison]:
-    with ExitStack() as stack:
-        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        servers = (ServerProcess(root / "now"), Release(native=True).server(root / "then"))
-        pushers = [_pusher(stack.enter_context(server).port, words) for server in servers]
-        now, then = interleave(ROUNDS, *pushers)
+def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
     work = "Pushes of a Count-Min at a host, 32 connections"
-    return [Comparison(work, f"release {COMMIT}", now, then, 4)]
+    yield Contenders(work, [_pusher(port, words) for port in ports])

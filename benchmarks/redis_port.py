@@ -4,7 +4,7 @@ import csv
 import itertools
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import redis
 
 from app.cli.process import ServerProcess
-from benchmarks.harness import ROUNDS, Comparison, check, interleave
+from benchmarks.harness import ROUNDS, Comparison, Contenders, check, interleave
 from benchmarks.redis_server import redis_server
+from benchmarks.wire import TOKEN
 
-_TOKEN = "benchmark"
 _CONNECTIONS = 50
 _KEY = "__rand_int__"  # redis-benchmark puts a random number in its place
 # For numbers under 1,000. It names the round, since two runs may draw the same numbers.
@@ -48,7 +48,7 @@ def _driver(port: int, work: _Work) -> Callable[[], float]:
     rounds = itertools.count()
 
     def rate() -> float:
-        options = {"-p": port, "-a": _TOKEN, "-c": _CONNECTIONS, "-n": work.requests}
+        options = {"-p": port, "-a": TOKEN, "-c": _CONNECTIONS, "-n": work.requests}
         options |= {"-P": work.pipeline, "-r": work.numbers}
         words = work.command.format(round=next(rounds)).split()
         flags = [str(each) for pair in options.items() for each in pair]
@@ -78,24 +78,30 @@ def _check_counts(ask: Callable[..., Any]) -> None:
         check(abs(ask("PFCOUNT", *names) / keys - 1) < 0.05, f"the keys in {names[0]}")
 
 
-def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
-    durable = ["--appendonly", "yes", "--appendfsync", "always", "--requirepass", _TOKEN]
+def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
+    """The counts are checked once the last contenders have run."""
     with ExitStack() as stack:
-        data = Path(stack.enter_context(tempfile.TemporaryDirectory()), "data")
-        ours = stack.enter_context(ServerProcess(data, "--token", _TOKEN, "--redis-port", "0"))
-        ports = ours.redis_port, stack.enter_context(redis_server(*durable, *redis_options)).port
-        connect = partial(redis.Redis, "127.0.0.1", password=_TOKEN, protocol=2)
+        connect = partial(redis.Redis, "127.0.0.1", password=TOKEN, protocol=2)
         asks = [stack.enter_context(connect(port)).execute_command for port in ports]
         for ask in asks:
             for name in ("table", "piped"):
                 ask("CMS.INITBYDIM", name, 2719, 5)
             ask("BF.RESERVE", "seen", 0.01, 100_000)
             ask("BF.MADD", "seen", *words[:100_000])
-        comparisons = []
         for work in _WORKS:
-            here, there = interleave(ROUNDS, *[_driver(port, work) for port in ports])
-            title = f"Redis port: {work.title}"
-            comparisons.append(Comparison(title, "Redis", here, there, work.target))
+            yield Contenders(f"Redis port: {work.title}", [_driver(port, work) for port in ports])
         for ask in asks:
             _check_counts(ask)
+
+
+def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
+    durable = ["--appendonly", "yes", "--appendfsync", "always", "--requirepass", TOKEN]
+    with ExitStack() as stack:
+        data = Path(stack.enter_context(tempfile.TemporaryDirectory()), "data")
+        ours = stack.enter_context(ServerProcess(data, "--token", TOKEN, "--redis-port", "0"))
+        ports = [ours.redis_port, stack.enter_context(redis_server(*durable, *redis_options)).port]
+        comparisons = []
+        for (title, runs), work in zip(on_each(ports, words), _WORKS, strict=True):
+            here, there = interleave(ROUNDS, *runs)
+            comparisons.append(Comparison(title, "Redis", here, there, work.target))
     return comparisons

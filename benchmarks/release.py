@@ -13,7 +13,7 @@ from pathlib import Path
 
 from app.cli.process import ServerProcess
 
-COMMIT = "06f449b"  # the first release, which the benchmarks run beside
+COMMIT = "06f449b"  # the first release
 LATEST = "7fa06b6"
 _REPOSITORY = Path(__file__).parents[1]
 _SOURCES = {"app", "sketchcore", "sketchd", "setup.py", "pyproject.toml", "README.md", "LICENSE"}

@@ -9,15 +9,21 @@ from pathlib import Path
 
 import sketchcore
 from app.cli.process import ServerProcess
-from benchmarks.harness import ROUNDS, Comparison, check, interleave
+from benchmarks.harness import ROUNDS, Comparison, Contenders, check, interleave
 from benchmarks.idle_route import idle_server
 from benchmarks.redis_server import redis_server
-from benchmarks.release import COMMIT, Release
-from benchmarks.wire import Wire, drive, drive_http, drive_writes, encode_command, encode_request
+from benchmarks.wire import (
+    BEARER,
+    TOKEN,
+    Wire,
+    drive,
+    drive_http,
+    drive_writes,
+    encode_command,
+    encode_request,
+)
 
 SKETCH = "/v1/sketches/s"
-_TOKEN = "benchmark"
-_AUTHORIZATION = f"Bearer {_TOKEN}"
 _SINGLE_KEYS = 5000
 _CONNECTIONS = 32
 
@@ -30,9 +36,7 @@ def batches_of(words: list[str], size: int, most: int) -> list[list[str]]:
 def insert_request(keys: list[str], as_json: bool = False, path: str = SKETCH) -> bytes:
     body = json.dumps({"items": keys}) if as_json else "\n".join(keys)
     form = "application/json" if as_json else "text/plain"
-    return encode_request(
-        "POST", f"{path}/insert", body.encode(), Content_Type=form, Authorization=_AUTHORIZATION
-    )
+    return encode_request("POST", f"{path}/insert", body.encode(), Content_Type=form, **BEARER)
 
 
 def inserter(
@@ -49,10 +53,10 @@ def inserter(
 
     def run() -> float:
         with Wire(port) as wire:
-            wire.ask("PUT", SKETCH, {"kind": "count_min"}, Authorization=_AUTHORIZATION)
-            wire.ask("POST", f"{SKETCH}/reset", Authorization=_AUTHORIZATION)
+            wire.ask("PUT", SKETCH, {"kind": "count_min"}, **BEARER)
+            wire.ask("POST", f"{SKETCH}/reset", **BEARER)
             rate = send(port, requests, connections) * len(batches[0])
-            export = encode_request("GET", f"{SKETCH}/export", Authorization=_AUTHORIZATION)
+            export = encode_request("GET", f"{SKETCH}/export", b"", **BEARER)
             check(wire.send(export) == expected.to_bytes(), "the server's table")
         return rate
 
@@ -114,8 +118,7 @@ def _batches(ours: int, redis: int, words: list[str]) -> Iterator[Comparison]:
 def _single_keys(ours: int, redis: int, idle: int, words: list[str]) -> list[Comparison]:
     keys = batches_of(words, 1, _SINGLE_KEYS)
     queries = [
-        encode_request("GET", f"{SKETCH}/query?item={key}", Authorization=_AUTHORIZATION)
-        for (key,) in keys
+        encode_request("GET", f"{SKETCH}/query?item={key}", b"", **BEARER) for (key,) in keys
     ]
     inserts, unkeyed, asks, nothing, pfadd = interleave(
         ROUNDS,
@@ -137,27 +140,18 @@ def _single_keys(ours: int, redis: int, idle: int, words: list[str]) -> list[Com
 def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        ours = stack.enter_context(ServerProcess(root / "data", "--token", _TOKEN)).port
+        ours = stack.enter_context(ServerProcess(root / "data", "--token", TOKEN)).port
         durable = ("--appendonly", "yes", "--appendfsync", "always")
         redis = stack.enter_context(redis_server(*durable, *redis_options)).port
         idle = stack.enter_context(idle_server())
         return [*_batches(ours, redis, words), *_single_keys(ours, redis, idle, words)]
 
 
-def beside_release(words: list[str]) -> list[Comparison]:
-    """A disk's speed moves every ratio to Redis, so only this shows what the code has changed."""
-    with ExitStack() as stack:
-        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        makers: dict[str, Callable[..., ServerProcess]] = {
-            "now": ServerProcess,
-            "then": Release(native=True).server,
-        }
-        servers = [make(root / name, "--token", _TOKEN) for name, make in makers.items()]
-        ports = [stack.enter_context(server).port for server in servers]
-        comparisons = []
-        for size, most in ((10_000, 200), (1000, 500)):
-            batches = batches_of(words, size, most)
-            now, then = interleave(ROUNDS, *(inserter(port, batches) for port in ports))
-            work = f"HTTP insert, {size:,} lines a request"
-            comparisons.append(Comparison(work, f"release {COMMIT}", now, then, 1))
-        return comparisons
+def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
+    for size, most in ((10_000, 100), (1000, 400)):
+        batches = batches_of(words, size, most)
+        work = f"HTTP insert, {size:,} lines a request"
+        yield Contenders(work, [inserter(port, batches) for port in ports])
+    keys = batches_of(words, 1, _SINGLE_KEYS)
+    work = "HTTP insert of one key, 32 connections"
+    yield Contenders(work, [inserter(port, keys, True, _CONNECTIONS) for port in ports])

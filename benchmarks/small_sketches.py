@@ -12,9 +12,18 @@ from pathlib import Path
 import redis
 
 from app.cli.process import ServerProcess
-from benchmarks.harness import ROUNDS, Comparison, check, interleave, print_table, rate_of
+from benchmarks.harness import (
+    ROUNDS,
+    Comparison,
+    check,
+    interleave,
+    print_table,
+    rate_of,
+)
 from benchmarks.redis_server import RedisServer, redis_server
 from benchmarks.wire import (
+    BEARER,
+    TOKEN,
     Wire,
     drive,
     drive_http,
@@ -25,8 +34,6 @@ from benchmarks.wire import (
 )
 from sketchcore.client import Client
 
-_TOKEN = "benchmark"
-_BEARER = {"Authorization": f"Bearer {_TOKEN}"}
 _HYPERLOGLOG = {"kind": "hyperloglog"}
 _CONNECTIONS = 32
 _REQUESTS = 10_000
@@ -36,7 +43,7 @@ _UNIONS = 30
 
 
 def _get(path: str) -> bytes:
-    return encode_request("GET", path, b"", **_BEARER)
+    return encode_request("GET", path, b"", **BEARER)
 
 
 def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterator[Comparison]:
@@ -44,7 +51,7 @@ def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterat
     sketches = [f"of{names}:{number}" for number in range(names)]
     with Wire(ours) as wire:
         for name in sketches:
-            wire.ask("PUT", f"/v1/sketches/{name}", _HYPERLOGLOG, **_BEARER)
+            wire.ask("PUT", f"/v1/sketches/{name}", _HYPERLOGLOG, **BEARER)
 
     def rounds() -> Iterator[list[tuple[str, str]]]:
         for number in itertools.count():
@@ -58,7 +65,7 @@ def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterat
                 f"/v1/sketches/{name}/insert",
                 json.dumps({"items": [key]}).encode(),
                 Content_Type="application/json",
-                **_BEARER,
+                **BEARER,
             )
             for name, key in next(pairs)
         ]
@@ -72,7 +79,7 @@ def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterat
 
     inserts, adds = interleave(ROUNDS, partial(insert, rounds()), partial(pfadd, rounds()))
     with Wire(ours) as wire:
-        found = wire.ask("GET", f"/v1/merged/distinct?prefix=of{names}:", **_BEARER)["estimate"]
+        found = wire.ask("GET", f"/v1/merged/distinct?prefix=of{names}:", **BEARER)["estimate"]
     check(abs(found / ((ROUNDS + 1) * len(next(rounds()))) - 1) < 0.05, "the keys inserted")
     where = "one name" if names == 1 else f"{names} names"
     work = f"HTTP insert of one key, 32 connections, {where}"
@@ -92,7 +99,7 @@ def _single_keys(ours: int, theirs: int, words: list[str], names: int) -> Iterat
 def _tiny_sketches(ours: ServerProcess, theirs: RedisServer, words: list[str]) -> list[Comparison]:
     keys = [words[at : at + 5] for at in range(0, 5 * _TINY, 5)]
     numbers = itertools.count()
-    with Client(ours.url, token=_TOKEN) as client, redis.Redis(port=theirs.port) as peer:
+    with Client(ours.url, token=TOKEN) as client, redis.Redis(port=theirs.port) as peer:
 
         def batch(prefix: str) -> None:
             writes = [{"name": f"{prefix}:{n:05}", "items": each} for n, each in enumerate(keys)]
@@ -138,7 +145,7 @@ def _union(ours: ServerProcess, theirs: RedisServer, keys: list[list[str]]) -> l
     truth = len({key for each in keys for key in each})
     check(answer["lower"] <= truth <= answer["upper"], "the union")
     command = encode_command("PFCOUNT", *names)
-    with Client(ours.url, token=_TOKEN) as client, redis.Redis(port=theirs.port) as peer:
+    with Client(ours.url, token=TOKEN) as client, redis.Redis(port=theirs.port) as peer:
 
         def repeated(ask: Callable[[], object]) -> Callable[[], float]:
             return lambda: rate_of(_UNIONS, lambda: [ask() for _ in range(_UNIONS)])
@@ -160,7 +167,7 @@ def _union(ours: ServerProcess, theirs: RedisServer, keys: list[list[str]]) -> l
 def beside_redis(words: list[str]) -> list[Comparison]:
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        ours = stack.enter_context(ServerProcess(root / "data", "--token", _TOKEN))
+        ours = stack.enter_context(ServerProcess(root / "data", "--token", TOKEN))
         theirs = stack.enter_context(redis_server("--appendonly", "yes", "--appendfsync", "always"))
         return [
             *_single_keys(ours.port, theirs.port, words, 1),

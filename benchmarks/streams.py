@@ -5,15 +5,15 @@ import random
 import tempfile
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.cli.process import ServerProcess
-from benchmarks.harness import Comparison, check, interleave, print_table
+from benchmarks.harness import Comparison, Contenders, check, interleave, print_table
 from benchmarks.redis_server import redis_server
-from benchmarks.wire import Wire, drive, drive_writes, encode_command, encode_request
+from benchmarks.wire import BEARER, TOKEN, Wire, drive, drive_writes, encode_command, encode_request
 
 Event = dict[str, Any]
 
@@ -79,19 +79,21 @@ class _Truth:
 def _ours(port: int, requests: list[list[Event]], connections: int) -> Callable[[], float]:
     truth, form = _Truth(requests), "application/x-ndjson"
     bodies = ["".join(f"{json.dumps(event)}\n" for event in each).encode() for each in requests]
-    posts = [encode_request("POST", f"{_STREAM}/events", b, Content_Type=form) for b in bodies]
+    posts = [
+        encode_request("POST", f"{_STREAM}/events", b, Content_Type=form, **BEARER) for b in bodies
+    ]
 
     def run() -> float:
         with Wire(port) as wire:
-            wire.ask("PUT", _STREAM, {"time": "ts", "views": _VIEWS})
+            wire.ask("PUT", _STREAM, {"time": "ts", "views": _VIEWS}, **BEARER)
             rate = drive_writes(port, posts, connections) * len(requests[0])
             where = f"where=path:{truth.path}"
             questions = ("pages/top?k=1", "bytes/total", f"users/distinct?{where}")
             top, size, users, median = (
-                wire.ask("GET", f"/v1/sketches/web:{question}")
+                wire.ask("GET", f"/v1/sketches/web:{question}", **BEARER)
                 for question in (*questions, f"latency/quantiles?q=0.5&{where}")
             )
-            wire.ask("DELETE", _STREAM)
+            wire.ask("DELETE", _STREAM, **BEARER)
         path, middle = top["results"][0]["item"], median["results"][0]["estimate"]
         truth.check("sketchd", path, size["estimate"], users["estimate"], middle)
         return rate
@@ -139,19 +141,36 @@ def _theirs(port: int, requests: list[list[Event]], connections: int) -> Callabl
     return run
 
 
-def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
+class _Case(NamedTuple):
+    work: str
+    requests: list[list[Event]]
+    connections: int
+    target: float | None
+
+
+def _cases(words: list[str]) -> Iterator[_Case]:
     events = events_of(words, max(size * count for size, count, _, _ in _CASES))
+    for size, count, connections, target in _CASES:
+        requests = [events[at : at + size] for at in range(0, size * count, size)]
+        work = f"Events into four views, {size:,} a request"
+        work += f", {connections} connections" * (connections > 1)
+        yield _Case(work, requests, connections, target)
+
+
+def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
+    for work, requests, connections, _ in _cases(words):
+        yield Contenders(work, [_ours(port, requests, connections) for port in ports])
+
+
+def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
     comparisons, alone = [], []
     with ExitStack() as stack:
         root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        ours = stack.enter_context(ServerProcess(root / "data")).port
+        ours = stack.enter_context(ServerProcess(root / "data", "--token", TOKEN)).port
         durable = ("--appendonly", "yes", "--appendfsync", "always")
         redis = stack.enter_context(redis_server(*durable, *redis_options)).port
         has_peer = "unknown command" not in _ask_redis(redis, "TDIGEST.INFO none")[0]
-        for size, count, connections, target in _CASES:
-            requests = [events[at : at + size] for at in range(0, size * count, size)]
-            work = f"Events into four views, {size:,} a request"
-            work += f", {connections} connections" * (connections > 1)
+        for work, requests, connections, target in _cases(words):
             contender = _ours(ours, requests, connections)
             if has_peer:
                 rates = interleave(_ROUNDS, contender, _theirs(redis, requests, connections))

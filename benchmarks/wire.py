@@ -10,6 +10,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
+TOKEN = "benchmark"
+BEARER = {"Authorization": f"Bearer {TOKEN}"}
+
 _LENGTH = re.compile(rb"content-length: (\d+)")
 # For a larger buffer glibc may map pages at each read, and the driver would be what is measured.
 _READ_BYTES = 2**16
