@@ -11,8 +11,9 @@ import pytest
 
 from sketchcore.factory import KINDS
 from tests.support.checks import eventually
+from tests.support.examples import blocks
+from tests.support.paths import ROOT
 from tests.support.scrapes import KEYS, PLAIN, Scraped, fill_awkward_stream
-from tests.test_docs import ROOT, blocks
 
 pytestmark = [
     pytest.mark.long,
@@ -45,7 +46,7 @@ def api(spawn):
 @contextmanager
 def prometheus(folder, target):
     """Gives a function that reads its API, or returns None while that is not ready."""
-    scraping, rules = blocks(ROOT / "docs" / "prometheus.md", "yaml")
+    scraping, rules = blocks((ROOT / "docs" / "prometheus.md").read_text(), "yaml")
     (folder / "token").write_text("scrape-secret")
     (folder / "rules.yml").write_text(rules)
     job = scraping.removeprefix("scrape_configs:\n").replace("localhost:8000", target)

@@ -1,4 +1,4 @@
-"""What release 06f449b wrote opens whole: from a checked-in copy, and as it writes it now."""
+"""What releases wrote opens whole: a checked-in copy from 06f449b, and what each writes live."""
 
 import json
 import tarfile
@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from app.cli import main
+from benchmarks.release import COMMIT, LATEST
 from tests.golden.released_data import (
     GOLDEN,
     SITE,
@@ -128,11 +129,14 @@ def test_a_backup_restores_whole(golden, start, tmp_path, request, database, mad
 
 @pytest.mark.long
 @pytest.mark.parametrize("database", ["sqlite", "postgres"])
-def test_a_host_and_its_site_are_upgraded_in_place(spawn, stack, tmp_path, postgres, database):
+@pytest.mark.parametrize("commit", [COMMIT, LATEST])
+def test_a_host_and_its_site_are_upgraded_in_place(
+    spawn, stack, tmp_path, postgres, commit, database
+):
     host_env = site_env = None
     if database == "postgres":
         host_env, site_env = ({"SKETCHD_DATABASE_URL": postgres.new_database()} for _ in range(2))
-    expected = write(release(), tmp_path, host_env, site_env)
+    expected = write(release(commit), tmp_path, host_env, site_env)
 
     host_server = spawn("host", env=host_env)
     host = stack.enter_context(connect(host_server.url))
