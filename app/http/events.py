@@ -5,7 +5,7 @@ import re
 from app.errors import EncodingError
 from app.http.decoding import charset_of, not_text
 from app.readers.text import TextError, choose_encoding, transcoder, without_mark
-from app.service.streams.bodies import Body
+from app.service.streams.bodies import EventBody
 
 ARROW_TYPE = "application/vnd.apache.arrow.stream"
 _FORMATS = {
@@ -25,22 +25,22 @@ _OBJECT_LINE = re.compile(r"^[ \t]*+\{", re.MULTILINE)
 _WHOLE_OBJECT_LINE = re.compile(r"\n\{.*\}\r?\n")
 
 
-def body_of(data: bytes, content_type: str, skips: bool) -> Body:
+def body_of(data: bytes, content_type: str, skips: bool) -> EventBody:
     content_type = content_type.lower()
     media_type, charset = content_type.partition(";")[0].strip(), charset_of(content_type)
     if media_type.startswith("multipart/"):
         raise EncodingError("a form upload is not taken; send the file itself, as --data-binary")
     is_arrow = data.startswith(_ARROW) and "json" not in media_type
     if form := "arrow" if is_arrow else _FORMATS.get(media_type):
-        return Body(data, form, charset, skips)
+        return EventBody(data, form, charset, skips)
     # Shippers call JSON Lines by many names, and curl calls everything a form.
     text, by_lines = _start_of(data, charset), bool(_BY_LINES.search(media_type))
     if (_DOCUMENT.match(text) and not (by_lines and "\n{" in text)) or _RUN_TOGETHER.match(text):
         is_array = text.lstrip().startswith(("[\n", "[\r", "[{"))
         has_lines = not is_array and bool(_WHOLE_OBJECT_LINE.search(f"\n{text}\n"))
-        return Body(data, "json", charset, skips, may_be_lines=by_lines or has_lines)
+        return EventBody(data, "json", charset, skips, may_be_lines=by_lines or has_lines)
     is_json = "json" in media_type or _OBJECT_LINE.search(text) or not text.strip()
-    return Body(data, "jsonl" if is_json else "csv", charset, skips)
+    return EventBody(data, "jsonl" if is_json else "csv", charset, skips)
 
 
 def _start_of(data: bytes, charset: str | None) -> str:

@@ -1,6 +1,6 @@
 """A stream's definition: the views that each of its events is counted in.
 
-The rules that the server's readers of events share with the client's are here too.
+This is the data that users write and servers store. `events.py` applies it to an event.
 """
 
 from __future__ import annotations
@@ -18,9 +18,9 @@ from sketchcore.kinds import KINDS, NUMBER_KINDS
 
 MAX_VIEWS = 64
 MAX_DEFINITION_BYTES = 2**16
-MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
 NO_NUMBER = ("", "-")  # how tables and logs write a number or a weight that is missing
-MOST_ZEROS = 32  # that end a whole number's key, so that a short 1e999 cannot make a long one
+# The most zeros that end a whole number's key, so that a short 1e999 cannot make a long key.
+MOST_ZEROS = 32
 _NUMBER = re.compile(r"(-?)([0-9]+)(?:\.([0-9]+))?(?:[eE]([+-]?)0*([0-9]{1,9}))?")
 
 FieldName = Annotated[str, Field(min_length=1, max_length=256)]
@@ -28,14 +28,14 @@ ViewName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")]
 Value = str | bool | int | float
 
 
-class _Part(BaseModel):
+class _Strict(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
     def as_dict(self) -> dict[str, Any]:
         return self.model_dump(exclude_none=True)
 
 
-class View(_Part):
+class View(_Strict):
     """One question about the events. Its labels are read from the fields of the same names."""
 
     field: FieldName = Field(description="Holds the key, or the number. `user.id` is nested.")
@@ -73,7 +73,7 @@ def _as_text(value: Value) -> str:
     return value if isinstance(value, str) else json.dumps(value)
 
 
-class StreamSpec(_Part):
+class StreamSpec(_Strict):
     time: FieldName | None = Field(None, description="Holds each event's time; now if absent.")
     time_format: FieldName | None = Field(
         None, description="`milliseconds`, another unit, or a strptime pattern."
@@ -83,7 +83,7 @@ class StreamSpec(_Part):
 
     @property
     def fields(self) -> list[str]:
-        """All that are read from an event."""
+        """All the fields that are read from an event."""
         names = self.view_fields
         return list(dict.fromkeys([*names, self.time] if self.time else names))
 
@@ -94,7 +94,7 @@ class StreamSpec(_Part):
 
     @property
     def key_fields(self) -> list[str]:
-        """Those that are counted as text: keys and labels."""
+        """The fields that are counted as text, which are those of keys and labels."""
         views = self.views.values()
         keys = [view.field for view in views if not view.takes_numbers]
         return list(dict.fromkeys([*keys, *(name for view in views for name in view.labels)]))
@@ -104,14 +104,16 @@ class StreamSpec(_Part):
         spec = self.views[name].spec
         if not KINDS[spec["kind"]].linear:
             return f"the view {name!r} is a {spec['kind']}"
-        if spec.get("window") and not self.time:  # it would outlast the insert that it undoes
+        # Without a time, a delete falls in a later bucket than its insert, and outlasts it.
+        if spec.get("window") and not self.time:
             return f'the view {name!r} has a window, where a delete needs the stream\'s "time"'
         return None
 
     def meaning_of(self, name: str) -> str:
         """A digest of how a view makes rows of events, which its sketch's spec does not show.
 
-        Clients of any release send it with their sketches, so it never changes.
+        A buffer sends it with its sketches, so that counts for a view that has changed since are
+        left out. A buffer of another release must work out the same digest.
         """
         view = self.views[name]
         where = {field: sorted(set(values)) for field, values in view.conditions().items()}
@@ -147,7 +149,7 @@ def number_text(written: str) -> str:
     is_plain = "e" not in written and "E" not in written and "0.000000" not in written
     if is_plain and written[-1] != "0":
         return written
-    if not (found := _NUMBER.fullmatch(written)):  # its exponent has over nine digits
+    if not (found := _NUMBER.fullmatch(written)):  # Its exponent has over nine digits.
         return written
     sign, whole, fraction, exponent_sign, exponent = found.groups("")
     digits = (whole + fraction).lstrip("0")

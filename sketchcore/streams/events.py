@@ -306,14 +306,6 @@ class EventRules:
         return BadEventError("time", problem, self.stream.time)
 
 
-def flattened(rows: Iterable[Cells | list[Cells] | None]) -> list[Cells]:
-    """All the rows that one view took from some events."""
-    taken: list[Any] = list(filter(None, rows))
-    if list in map(type, taken):
-        return [row for each in taken for row in (each if type(each) is list else [each])]
-    return taken
-
-
 class TimedRows(NamedTuple):
     """The rows of a view that has a window."""
 

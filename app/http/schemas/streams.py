@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.http.schemas.common import Base64, Closed
-from app.readers.bad_rows import Cause
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
+from sketchcore.streams.events import Cause
 
 
 class EventParameters(Closed):

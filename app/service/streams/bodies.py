@@ -1,27 +1,177 @@
-"""A body of events, and the words in which its faults are told."""
+"""A body of events, the rows that it becomes, and the reading of a small one.
 
-import re
+A few JSON events are read one at a time by the library's definition, since setting up columns costs
+far more than they do. `columns.py` reads any other body.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
 from typing import NamedTuple
 
-_IN_A_STREAM = {
-    "--time-format": "time_format",
-    "--timezone": "timezone",
-    "--encoding ": "charset=",
-}
-_OPTION = re.compile("|".join(_IN_A_STREAM))
-_OTHER_ADVICE = re.compile(r";[^;]*--(no-quotes|no-header|delimiter|column|format|field)\b[^;]*$")
+import numpy as np
+import orjson
+
+from app.errors import MalformedBodyError
+from app.kernels.twin.json import JSON_DEEPEST
+from app.ledger.log import bytes_of
+from app.readers.bad_rows import BadRow, BadRowError, BadRows
+from app.readers.options import FileError
+from app.readers.picking import Counted
+from app.service.sketches.limits import require_few_keys
+from app.settings import Settings
+from sketchcore import InputError, TooLargeError
+from sketchcore.core.keys import Batch
+from sketchcore.kernels.arrays import Int64s
+from sketchcore.streams.events import BadEventError, Cells, EventRules
+from sketchcore.streams.fields import Event, from_json
+
+REMEDY = "with ?on_error=skip the other events count"
+# A small body is read on the event loop, so these bound the time that it takes.
+_SMALL_BYTES = 2**14
+_SMALL_ROWS = 256  # its events times the views
+_SMALL_ELEMENTS = 2**11  # the most that its arrays can hold, times the views or the fields
+_BODIES = 4  # The rows of all views may be as large as so many of the largest body.
 
 
-class Body(NamedTuple):
+class EventBody(NamedTuple):
     data: bytes
-    format: str  # one of the reader's
+    format: str  # "jsonl", "json", "csv", "tsv" or "arrow"
     charset: str | None = None
     skips: bool = False  # whether a bad event is left out, or refuses them all
-    may_be_lines: bool = False  # if it proves to be no JSON document
+    may_be_lines: bool = False  # whether to read it as JSON Lines if it is no JSON document
     skips_late: bool = False  # whether an event that is too old is left out, even without `skips`
-    time_field: str | None = None  # in place of the definition's `time`; "" is none
+    time_field: str | None = None  # in place of the definition's `time`, and "" for none
+
+    @property
+    def skips_only_late(self) -> bool:
+        return self.skips_late and not self.skips
 
 
-def in_a_streams_words(problem: str) -> str:
-    """The reader names the command line's options."""
-    return _OPTION.sub(lambda found: _IN_A_STREAM[found[0]], _OTHER_ADVICE.sub("", problem))
+class BodyRows(NamedTuple):
+    """A body that has been read. Its times have yet to be checked against the windows."""
+
+    good: int  # the number of events that are good so far
+    views: dict[str, Counted]  # only those that have rows
+    bad_rows: BadRows
+    fields: Set[str] = frozenset()  # those that any event has a value of
+
+
+class Budget:
+    """Bounds the rows that a body becomes, since views repeat its fields and arrays its labels."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._keys = self._bytes = 0
+
+    def spend(self, batch: Batch) -> None:
+        self._keys += len(batch)
+        self._bytes += bytes_of(batch)
+        require_few_keys(self._keys, self._settings.max_keys, "max_keys")
+        self.require_room(0)
+
+    def require_room(self, more: int) -> None:
+        if self._bytes + more > _BODIES * self._settings.max_body_bytes:
+            raise TooLargeError(
+                f"the views' keys and labels come to over {_BODIES} times the server's "
+                f"max_body_bytes, {self._settings.max_body_bytes:,}; send smaller batches"
+            )
+
+
+def describe(bad_rows: BadRows, row: BadRow) -> str:
+    field = f", field {row.column!r:.80}" if row.column else ""
+    unit = "event" if bad_rows.unit == "record" else bad_rows.unit
+    return f"{unit} {row.number}{field}: {row.problem}"
+
+
+def refuse(bad_rows: BadRows, numbers: Sequence[int] | Int64s, error: BadEventError) -> None:
+    """Marks events as bad. The error is that of the first."""
+    bad_rows.add(numbers, error.cause, error.problem, error.field)
+
+
+@contextmanager
+def refusals(bad_rows: BadRows) -> Iterator[None]:
+    """Gives the readers' errors the classes that decide a reply's status."""
+    try:
+        yield
+    except BadRowError as error:
+        raise InputError(f"{describe(bad_rows, error.row)}; {REMEDY}") from None
+    except FileError as error:
+        raise MalformedBodyError(str(error)) from None
+
+
+class Row(NamedTuple):
+    number: int  # of its event, from 1
+    seconds: float | None
+    cells: Cells
+
+
+class FewEvents:
+    """Events that were read one at a time. Their rows can still be joined with others'."""
+
+    def __init__(
+        self, body: EventBody, events: list[tuple[Event, bytes]], rules: EventRules
+    ) -> None:
+        self.body, self.rules, self.count = body, rules, len(events)
+        self.views: dict[str, list[Row]] = defaultdict(list)
+        self.errors: dict[int, BadEventError] = {}  # by the number of the event
+        self.fields: set[str] = set()
+        for number, (event, line) in enumerate(events, 1):
+            try:
+                cells = rules.cells_of(event, line)
+                self.fields.update([name for name, cell in cells.items() if cell is not None])
+                seconds, rows = rules.rows_of(event, cells, line)
+            except BadEventError as error:
+                self.errors[number] = error.with_traceback(None)
+                continue
+            for view, own in zip(rules.views, rows, strict=True):
+                if own:
+                    each = own if isinstance(own, list) else [own]
+                    self.views[view.name] += [Row(number, seconds, row) for row in each]
+
+    def rows(self, settings: Settings) -> BodyRows:
+        bad_rows = BadRows(None if self.body.skips else REMEDY)
+        bad_rows.unit = "line" if self.body.format == "jsonl" else "record"
+        if self.errors:
+            for number, error in self.errors.items():
+                refuse(bad_rows, [number], error)
+            with refusals(bad_rows):
+                bad_rows.settle()
+        views = batched(self.views, self.rules, settings)
+        return BodyRows(self.count - len(self.errors), views, bad_rows, self.fields)
+
+
+def batched(
+    views: Mapping[str, list[Row]], rules: EventRules, settings: Settings
+) -> dict[str, Counted]:
+    counted, budget = {}, Budget(settings)
+    for view in rules.views:
+        if rows := views.get(view.name):
+            numbers, times, cells = zip(*rows, strict=True)
+            budget.spend(batch := view.batch(cells))
+            seconds = np.array(times) if view.needs_time else None
+            counted[view.name] = Counted(batch, np.array(numbers), seconds)
+    return counted
+
+
+def read_few(body: EventBody, rules: EventRules, settings: Settings) -> FewEvents | None:
+    """None unless the body is a few objects of flawless JSON. Only the readers can mend damage."""
+    data, views = body.data, len(rules.views)
+    if body.format not in ("json", "jsonl") or body.charset not in (None, "utf-8"):
+        return None
+    if len(data) > _SMALL_BYTES or data.count(b"{") + data.count(b"[") > JSON_DEEPEST:
+        return None
+    if b"[" in data[1:] and data.count(b",") * max(views, len(rules.fields)) > _SMALL_ELEMENTS:
+        return None
+    events = []
+    for line in data.splitlines() if body.format == "jsonl" else [data]:
+        try:
+            orjson.loads(line)  # It is stricter: it refuses NaN, and half of a surrogate pair.
+        except ValueError:
+            return None
+        value = from_json(line)
+        is_array = body.format == "json" and type(value) is list
+        events += [(each, line) for each in (value if is_array else [value])]
+    if len(events) * views > min(_SMALL_ROWS, settings.max_keys):
+        return None
+    return FewEvents(body, events, rules) if all(type(each) is dict for each, _ in events) else None

@@ -1,30 +1,74 @@
-"""Writes to all the views of a stream at once: of events, or of sketches that counted some."""
+"""Writes to all the views of a stream at once: of events, or of sketches that counted some.
 
-from collections.abc import Callable, Set
+A body is read into rows for each view, and `count_rows` counts those inside one commit. Most bodies
+are read in a thread, and go to the ledger through `write_to_stream`. A few events are read on the
+event loop, by the definition that the stream's last write saw, and go as a `_SmallWrite`. The
+ledger joins the small writes of one group commit, so each view takes one batch for them all.
+"""
+
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from functools import partial
+from typing import Self, TypeAlias
 
+import numpy as np
+
+from app.errors import ConflictError, ServiceError, StorageError
+from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
-from app.ledger.log import Merge, bytes_of
+from app.ledger.log import Count, Merge, bytes_of
 from app.ledger.receipts import IdempotencyKey, Reply
-from app.ledger.streams import Stream
+from app.ledger.streams import Definitions, Stream, place_of
 from app.ledger.transaction import Transaction
-from app.service.streams import current
-from app.service.streams.applying import apply_events
-from app.service.streams.bodies import Body
-from app.service.streams.current import FullViewError, Plan, PrepareAgainError, existing
-from app.service.streams.definitions import view_sketch
-from app.service.streams.events import read_events
-from app.service.streams.few_events import FewReader
-from app.service.streams.few_writes import FewWrite
+from app.ledger.writes import HalfAppliedError, Write
+from app.readers.bad_rows import BadRows, Cause
+from app.readers.cutting import joined, select
+from app.readers.picking import Counted
+from app.service.sketches import limits
+from app.service.streams.bodies import (
+    BodyRows,
+    EventBody,
+    FewEvents,
+    Row,
+    batched,
+    describe,
+    read_few,
+    refusals,
+    refuse,
+)
+from app.service.streams.columns import read_columns
+from app.service.streams.definitions import (
+    PrepareAgainError,
+    PreparedWrite,
+    existing,
+    view_sketch,
+    write_to_stream,
+)
 from app.service.streams.never_seen import SeenFields
 from app.settings import Settings
+from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from sketchcore import CountOverflowError, SketchError, TooLargeError, Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import resolve
+from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.definition import sketch_name
+from sketchcore.streams.events import EventRules, TimedRows, place_in_windows
 
-_BYTES_A_ROW = 32  # its line, its span, its fingerprint, and a weight or a time
+_BYTES_A_ROW = 32  # for its line's number, its span, its fingerprint, and a weight or a time
+_BYTES_A_SMALL_ROW = 64  # about, with its key and labels
+_MOST_TRIALS = 64  # for one view, since each works on a copy of its sketch
+_NO_ROOM = (CountOverflowError, TooLargeError)
+
+Buckets: TypeAlias = Int64s | int | None  # one for each row, or one for all
+
+
+class _FullViewError(ConflictError):
+    """A view's sketch has no room for its rows. The caller is told of the `refusal`, if at all."""
+
+    def __init__(self, view: str, refusal: SketchError) -> None:
+        refusal.args = (f"the view {view!r}: {refusal}",)
+        self.refusal = refusal.with_traceback(None)
 
 
 class EventCounting:
@@ -32,87 +76,95 @@ class EventCounting:
         self._ledger = ledger
         self._settings = settings
         self._metrics = metrics
-        self._readers: dict[str, FewReader] = {}
+        self._rules: dict[str, EventRules] = {}  # by the stream's name
         self._seen = SeenFields(ledger, settings.max_streams)
 
     async def count(
         self,
         name: str,
-        body: Body,
+        body: EventBody,
         idempotency_key: IdempotencyKey | None,
         charge: Callable[[int], None],
     ) -> Reply:
-        if write := self._few(name, body, idempotency_key):
-            with suppress(PrepareAgainError):
-                reply = await self._ledger.write(write)
-                if not write.was_applied:
-                    return reply
-                return await self._tallied(reply, write.stream, write.fields)
         try:
             try:
+                if write := self._small_write(name, body, idempotency_key):
+                    with suppress(PrepareAgainError):
+                        reply = await self._ledger.write(write)
+                        if write.was_applied:
+                            await self._tally(reply, write.stream, write.events.fields)
+                        return reply
                 return await self._count(name, body, idempotency_key, charge, tries_first=False)
-            except FullViewError:
+            except _FullViewError:
                 if not body.skips:
                     raise
             return await self._count(name, body, idempotency_key, charge, tries_first=True)
-        except FullViewError as error:
+        except _FullViewError as error:
             raise error.refusal from None
 
-    def _few(
-        self, name: str, body: Body, idempotency_key: IdempotencyKey | None
-    ) -> FewWrite | None:
-        """Read on the event loop, by the definition that the stream's last write saw."""
-        definitions, reader = self._ledger.streams, self._readers.get(name)
+    def _rules_for(self, stream: Stream, body: EventBody) -> EventRules:
+        if body.time_field is not None:
+            spec = stream.spec.model_copy(update={"time": body.time_field or None})
+            return EventRules(spec, self._settings.max_key_bytes)
+        rules = self._rules.get(stream.name)
+        if rules is None or rules.stream is not stream.spec:
+            if len(self._rules) >= self._settings.max_streams:  # Some are of dropped streams.
+                self._rules.clear()
+            rules = self._rules[stream.name] = EventRules(stream.spec, self._settings.max_key_bytes)
+        return rules
+
+    def _small_write(
+        self, name: str, body: EventBody, idempotency_key: IdempotencyKey | None
+    ) -> "_SmallWrite | None":
+        definitions = self._ledger.streams
         if (stream := definitions.known.get(name)) is None or body.time_field is not None:
             return None
-        if reader is None or reader.stream is not stream:
-            if len(self._readers) >= self._settings.max_streams:  # some are of dropped streams
-                self._readers.clear()
-            reader = self._readers[name] = FewReader(stream, self._settings)
-        few = reader.read(body)
-        return few and FewWrite(few, reader, idempotency_key, definitions, self._settings)
+        if not (events := read_few(body, self._rules_for(stream, body), self._settings)):
+            return None
+        return _SmallWrite(stream, events, idempotency_key, definitions, self._settings)
 
     async def _count(
         self,
         name: str,
-        body: Body,
+        body: EventBody,
         idempotency_key: IdempotencyKey | None,
         charge: Callable[[int], None],
         tries_first: bool,
     ) -> Reply:
-        applied: list[tuple[Stream, Set[str]]] = []  # stays empty for a repeat
+        settings = self._settings
+        applied: list[tuple[Stream, Set[str]]] = []  # This stays empty for a repeat.
 
-        def plan(found: Stream | None) -> Plan:
+        def prepare(found: Stream | None) -> PreparedWrite:
             stream = existing(name, found)
-            if body.time_field is not None:
-                spec = stream.spec.model_copy(update={"time": body.time_field or None})
-                stream = stream._replace(spec=spec)
-            events = read_events(body, stream.spec, self._settings)
-            skips_only_late = body.skips_late and not body.skips
+            rules = self._rules_for(stream, body)
+            stream = stream._replace(spec=rules.stream)
+            few = read_few(body, rules, settings)
+            rows = few.rows(settings) if few else read_columns(body, rules, settings)
 
             def apply(transaction: Transaction) -> Reply:
-                reply = apply_events(
-                    transaction, stream, events, self._settings, tries_first, skips_only_late
+                reply = count_rows(
+                    transaction, stream, rows, settings, body.skips_only_late, tries_first
                 )
-                applied[:] = [(stream, events.fields)]
+                applied[:] = [(stream, rows.fields)]
                 return reply
 
-            size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in events.views.values())
-            names = [sketch_name(name, view) for view in events.views]
-            rows = sum(len(each.numbers) for each in events.views.values())
-            return Plan(names, apply, size, alone=tries_first, memory=size + _BYTES_A_ROW * rows)
+            size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in rows.views.values())
+            memory = size + _BYTES_A_ROW * sum(len(each.numbers) for each in rows.views.values())
+            names = [sketch_name(name, view) for view in rows.views]
+            return PreparedWrite(names, apply, size, alone=tries_first, memory=memory)
 
-        reply = await current.write(self._ledger, name, plan, idempotency_key, charge)
-        return await self._tallied(reply, *applied[0]) if applied else reply
+        reply = await write_to_stream(self._ledger, name, prepare, idempotency_key, charge)
+        if applied:
+            await self._tally(reply, *applied[0])
+        return reply
 
-    async def _tallied(self, reply: Reply, stream: Stream, fields: Set[str]) -> Reply:
+    async def _tally(self, reply: Reply, stream: Stream, fields: Set[str]) -> None:
         if reply["applied"] or reply["skipped"]:
             await self._seen.add(stream, fields)
         self._metrics.events.inc(reply["applied"])
         self._metrics.inserted_keys.inc(sum(reply["views"].values()))
         for reason in reply.get("reasons", ()):
             self._metrics.skipped_events.labels(reason["cause"]).inc(reason["count"])
-        return reply
 
     async def merge(
         self,
@@ -132,13 +184,15 @@ class EventCounting:
                 edit.apply(Merge([(parts[view], 1)]))
             return {"merged": views, "left_out": [view for view in parts if view not in views]}
 
-        def plan(found: Stream | None) -> Plan:
+        def prepare(found: Stream | None) -> PreparedWrite:
             stream = existing(name, found)
             views = [view for view, part in parts.items() if _fits(stream, view, part, meanings)]
             size = sum(parts[view].nbytes for view in views) // 4
-            return Plan([sketch_name(name, v) for v in views], partial(apply, stream, views), size)
+            return PreparedWrite(
+                [sketch_name(name, v) for v in views], partial(apply, stream, views), size
+            )
 
-        return await current.write(self._ledger, name, plan, idempotency_key)
+        return await write_to_stream(self._ledger, name, prepare, idempotency_key)
 
 
 def _fits(stream: Stream, view: str, part: AnySketch, meanings: dict[str, str]) -> bool:
@@ -146,3 +200,196 @@ def _fits(stream: Stream, view: str, part: AnySketch, meanings: dict[str, str]) 
     if found is None or resolve(found.spec).as_dict() != part.spec:
         return False
     return view not in meanings or meanings[view] == stream.spec.meaning_of(view)
+
+
+class _SmallWrite(Write):
+    """A few events, which the ledger may apply on the event loop, and join with others."""
+
+    was_applied = False  # It stays false for a repeat, whose reply comes from its receipt.
+
+    def __init__(
+        self,
+        stream: Stream,
+        events: FewEvents,
+        idempotency_key: IdempotencyKey | None,
+        definitions: Definitions,
+        settings: Settings,
+    ) -> None:
+        rows = [len(each) for each in events.views.values()]
+        self.names = (place_of(stream.name), *[sketch_name(stream.name, v) for v in events.views])
+        self.idempotency_key = idempotency_key
+        self.joins = None if events.errors else events.rules
+        self.keys, self.size = max(rows, default=None), _BYTES_A_SMALL_ROW * sum(rows)
+        self.stream, self.events = stream, events
+        self._definitions, self._settings = definitions, settings
+
+    def apply(self, transaction: Transaction) -> Reply:
+        if not self._definitions.is_current(self.stream):
+            raise PrepareAgainError
+        rows, skips_only_late = self.events.rows(self._settings), self.events.body.skips_only_late
+        reply = count_rows(transaction, self.stream, rows, self._settings, skips_only_late)
+        self.was_applied = True
+        return reply
+
+    @classmethod
+    def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
+        """If anything is refused, the ledger applies the writes singly, and each gets its reply."""
+        names = tuple({name for write in writes for name in write.names})
+        steps = transaction.steps_on(names)
+        try:
+            writes[0]._count_all(transaction, writes)
+        except StorageError:
+            raise
+        except (SketchError, ServiceError):
+            if transaction.steps_on(names) == steps:
+                raise
+            # Some views have changed, so the transaction must be thrown away first.
+            for write in writes:
+                write.joins = None
+            raise HalfAppliedError(writes[0], PrepareAgainError()) from None
+        replies = []
+        for write in writes:
+            write.was_applied, events = True, write.events
+            counts = {view: len(events.views.get(view, ())) for view in write.stream.spec.views}
+            replies.append({"applied": events.count, "skipped": 0, "views": counts})
+        return replies
+
+    def _count_all(self, transaction: Transaction, writes: Sequence[Self]) -> None:
+        if not self._definitions.is_current(self.stream):
+            raise PrepareAgainError
+        rows: dict[str, list[Row]] = {}
+        for write in writes:
+            for view, some in write.events.views.items():
+                rows.setdefault(view, []).extend(some)
+        views, first = batched(rows, self.events.rules, self._settings), 0
+        # Each row is numbered as an event of its own. So if a window would leave any row out, the
+        # whole is refused, and the replies need not ask what each view took.
+        for view, (batch, numbers, seconds) in views.items():
+            views[view] = Counted(batch, np.arange(first, first + len(numbers)), seconds)
+            first += len(numbers)
+        count_rows(transaction, self.stream, BodyRows(0, views, BadRows("")), self._settings)
+
+
+def count_rows(
+    transaction: Transaction,
+    stream: Stream,
+    body: BodyRows,
+    settings: Settings,
+    skips_only_late: bool = False,
+    tries_first: bool = False,
+) -> Reply:
+    """Checks the rows' times against the windows, and counts the good events in every view.
+
+    With `skips_only_late`, an event that is too old is skipped, and any other bad one is refused.
+    With `tries_first`, the rows are tried on copies, and an event that finds no room is a bad one.
+    """
+    bad_rows = body.bad_rows.copy()  # A write may be applied twice, and must count its skips once.
+    edits = {view: view_sketch(transaction, stream, view, settings) for view in body.views}
+    sketches = {view: edit.existing().own for view, edit in edits.items()}
+    work = sum(len(rows.numbers) * sketches[view].work_per_key for view, rows in body.views.items())
+    limits.require_little_work(work, settings)
+    if work > limits.LONG_WORK or tries_first:
+        transaction.storage.expect_long_work()
+    too_old = BadRows(None) if skips_only_late else bad_rows
+    placed = _placed(stream, sketches, body.views, bad_rows, too_old)
+    with refusals(bad_rows):
+        left_out = bad_rows.settle()
+    if skips_only_late:
+        too_old.unit = bad_rows.unit
+        bad_rows, left_out = too_old, too_old.settle()
+    # Leaving events out for one view changes what the others were tried with.
+    while tries_first:
+        before = len(left_out)
+        for view, (rows, buckets) in placed.items():
+            _find_misfits(edits[view], rows, buckets, left_out, bad_rows)
+            left_out = np.union1d(left_out, bad_rows.settle())
+        tries_first = len(left_out) > before
+    applied = dict.fromkeys(stream.spec.views, 0)
+    for view, (rows, buckets) in placed.items():
+        try:
+            applied[view] = _count_view(edits[view], rows, buckets, left_out)
+        except _NO_ROOM as refusal:
+            raise _FullViewError(view, refusal) from None
+    reasons = [
+        {"cause": cause, "count": count, "first": describe(bad_rows, bad_rows.first[cause])}
+        for cause, count in bad_rows.skipped.items()
+    ]
+    reply = {"applied": body.good - len(left_out), "skipped": bad_rows.skipped.total()}
+    return reply | {"views": applied} | ({"reasons": reasons} if reasons else {})
+
+
+def _count_view(edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s) -> int:
+    count = 0
+    for bucket, part in _pieces(rows, buckets, left_out):
+        edit.apply(Count(part.batch, bucket=bucket))
+        count += len(part.numbers)
+    return count
+
+
+def _find_misfits(
+    edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s, bad_rows: BadRows
+) -> None:
+    """Finds the events that a view has no room for, by halving.
+
+    Once the trials are spent, all the events of a part that does not fit are bad.
+    """
+    waiting, trials = [np.setdiff1d(rows.numbers, left_out)], 0
+    while waiting:
+        part, trials = waiting.pop(), trials + 1
+        trial = Edit(edit.name, edit.existing().copy(), Change(), edit.resources)
+        try:
+            _count_view(trial, rows, buckets, np.concatenate([left_out, *waiting]))
+        except _NO_ROOM as refusal:
+            if len(part) > 1 and trials < _MOST_TRIALS:
+                waiting += np.array_split(part, 2)[::-1]
+                continue
+            cause: Cause = "too_large" if isinstance(refusal, TooLargeError) else "weight"
+            bad_rows.add(part, cause, f"{edit.name!r} has no room for it: {refusal}")
+            left_out = np.concatenate([left_out, part])
+
+
+def _placed(
+    stream: Stream,
+    sketches: dict[str, AnySketch],
+    views: dict[str, Counted],
+    bad_rows: BadRows,
+    too_old: BadRows,
+) -> dict[str, tuple[Counted, Buckets]]:
+    """Each view's rows that its window still keeps, with their buckets."""
+    placed: dict[str, tuple[Counted, Buckets]] = {}
+    timed = {}
+    for view, rows in views.items():
+        window = sketches[view]
+        placed[view] = rows, None
+        if isinstance(window, Windowed):
+            if rows.seconds is None:
+                placed[view] = rows, window.bucket_at()
+            else:
+                timed[view] = TimedRows(window, rows.numbers, rows.seconds)
+    if not timed:
+        return placed
+    untimed = [rows.numbers for view, rows in views.items() if view not in timed]
+    placements, misplaced = place_in_windows(timed, untimed, stream.spec.time)
+    for numbers, is_late, error in sorted(misplaced, key=lambda each: each.is_late):
+        refuse(too_old if is_late else bad_rows, numbers, error)
+    for view, (buckets, is_kept) in placements.items():
+        rows = views[view] if is_kept.all() else joined([select(views[view], is_kept)])
+        placed[view] = rows, buckets[is_kept]
+    return placed
+
+
+def _pieces(rows: Counted, buckets: Buckets, left_out: Int64s) -> list[tuple[int | None, Counted]]:
+    """The rows of each bucket. The earliest is first, since a later one may push it out."""
+    if len(left_out):
+        kept = np.flatnonzero(~np.isin(rows.numbers, left_out))
+        rows = joined([select(rows, kept)])
+        buckets = buckets[kept] if isinstance(buckets, np.ndarray) else buckets
+    if not len(rows.numbers):
+        return []
+    if not isinstance(buckets, np.ndarray):
+        return [(buckets, rows)]
+    if buckets.min() == buckets.max():
+        return [(buckets.item(0), rows)]
+    order = buckets.argsort(kind="stable")
+    runs = np.split(order, np.flatnonzero(np.diff(buckets[order])) + 1)
+    return [(buckets.item(run[0]), joined([select(rows, run)])) for run in runs]

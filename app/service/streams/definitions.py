@@ -1,12 +1,18 @@
-"""Whole streams: creating, listing and dropping them, and adding or dropping their views."""
+"""Streams' definitions: creating, listing and dropping streams, and adding or dropping views.
+
+A definition may change at any moment. So every write to a stream is prepared from the definition
+that was found, holds the stream's place in the ledger, and is prepared again if by then the
+definition is another. `write_to_stream` does that.
+"""
 
 import asyncio
 import re
 import time
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from app.errors import ConflictError, NotFoundError
+from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError
 from app.ledger import streams
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
@@ -14,19 +20,89 @@ from app.ledger.named import NamedSketch
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import ALL_STREAMS, Stream
 from app.ledger.transaction import Transaction
-from app.readers.cells.times import check_time_options
+from app.ledger.writes import Action
 from app.readers.formats.paths import whole
 from app.readers.options import FileError
 from app.service.sketches.changes import drop_sketch, require_existing_spec
 from app.service.sketches.preconditions import require_existence
 from app.service.sketches.specs import recipe_of
-from app.service.streams import current
-from app.service.streams.bodies import in_a_streams_words
-from app.service.streams.current import Plan, existing
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
 from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
 from sketchcore.streams.definition import StreamSpec, View, sketch_name
+from sketchcore.streams.events import time_parser
+
+_TRIES = 5
+
+
+class PrepareAgainError(ConflictError):
+    """The write was not applied, and must be prepared again. No caller is told of this."""
+
+
+class PreparedWrite(NamedTuple):
+    """A write to a stream. `names` are its sketches, and the next fields are as in a `Write`."""
+
+    names: Sequence[str]
+    apply: Callable[[Transaction], Reply]
+    size: int = 0
+    alone: bool = False
+    memory: int = 0  # the bytes that it holds while it waits
+
+
+def existing(name: str, stream: Stream | None) -> Stream:
+    if stream is None:
+        raise NotFoundError(f"there is no stream named {name!r}; create it with PUT")
+    return stream
+
+
+async def write_to_stream(
+    ledger: Ledger,
+    name: str,
+    prepare: Callable[[Stream | None], PreparedWrite],
+    idempotency_key: IdempotencyKey | None,
+    charge: Callable[[int], None] = lambda size: None,
+) -> Reply:
+    """`prepare` runs in a thread, and `charge` is told the memory of what it made."""
+    for _ in range(_TRIES):
+        action, memory = await asyncio.to_thread(_action, ledger, name, prepare, idempotency_key)
+        charge(memory)
+        try:
+            return await ledger.write(action)
+        except PrepareAgainError:
+            continue
+    raise OverloadedError(f"the stream {name!r} keeps changing; retry shortly")
+
+
+def _action(
+    ledger: Ledger,
+    name: str,
+    prepare: Callable[[Stream | None], PreparedWrite],
+    idempotency_key: IdempotencyKey | None,
+) -> tuple[Action, int]:
+    stream = streams.find(ledger.storage, name)
+    try:
+        prepared = prepare(stream)
+    except (SketchError, ServiceError) as error:
+        if idempotency_key is None:
+            raise
+        # The ledger refuses it, since a repeat must get its first reply and no refusal.
+        prepared = _refusal(error)
+
+    def apply(transaction: Transaction) -> Reply:
+        if ledger.streams.read(name) != stream:
+            raise PrepareAgainError
+        return prepared.apply(transaction)
+
+    names = [streams.place_of(name), *prepared.names]
+    action = Action(names, apply, idempotency_key, size=prepared.size, alone=prepared.alone)
+    return action, prepared.memory
+
+
+def _refusal(error: Exception) -> PreparedWrite:
+    def refuse(transaction: Transaction) -> Reply:
+        raise error
+
+    return PreparedWrite([], refuse)
 
 
 def describe(stream: Stream) -> Reply:
@@ -34,7 +110,7 @@ def describe(stream: Stream) -> Reply:
 
 
 def view_sketch(transaction: Transaction, stream: Stream, view: str, settings: Settings) -> Edit:
-    """Created if it is missing, so a view whose sketch was dropped starts again."""
+    """The view's sketch. It is created if it is missing, so one that was dropped starts again."""
     name, spec = sketch_name(stream.name, view), stream.spec.views[view].spec
     edit = transaction.edit(name)
     if edit.named is None:
@@ -71,12 +147,12 @@ class Streams:
         *,
         site: str | None = None,
     ) -> Reply:
-        """The description, with `created` false if the stream was there, whatever it has gained.
+        """Gives the description. Its `created` is false if the stream only gained views, or none.
 
-        `site` is the one that offers it at a check-in.
+        `site` names the site that offers the stream at a check-in.
         """
 
-        def plan(before: Stream | None) -> Plan:
+        def prepare(before: Stream | None) -> PreparedWrite:
             require_existence(name, before is not None, must_exist)
             spec = self._resolved(name, definition)
             if before is None:
@@ -86,18 +162,18 @@ class Streams:
             else:
                 after = before
             store = partial(self._store, before, after, site)
-            return Plan([ALL_STREAMS, *after.sketch_names], store, alone=True)
+            return PreparedWrite([ALL_STREAMS, *after.sketch_names], store, alone=True)
 
-        return await current.write(self._ledger, name, plan, idempotency_key)
+        return await write_to_stream(self._ledger, name, prepare, idempotency_key)
 
     def _resolved(self, name: str, definition: dict[str, Any]) -> StreamSpec:
         spec = StreamSpec.checked(_without_description(name, definition))
         try:
             for field in spec.fields:
                 whole(field)
-            check_time_options(spec.time_format, spec.timezone)
         except FileError as error:
-            raise SpecError(in_a_streams_words(str(error))) from None
+            raise SpecError(str(error)) from None
+        time_parser(spec)  # This refuses a format or a zone that could read no time.
         views = {}
         for view_name, view in spec.views.items():
             if not re.fullmatch(NAME_PATTERN, sketch_name(name, view_name)):
@@ -126,9 +202,9 @@ class Streams:
     async def drop(
         self, name: str, view: str | None, idempotency_key: IdempotencyKey | None
     ) -> None:
-        """The stream or one of its views, with the sketches that are their own."""
+        """Drops the stream or one of its views, and the sketches that belong to what goes."""
 
-        def plan(found: Stream | None) -> Plan:
+        def prepare(found: Stream | None) -> PreparedWrite:
             stream = existing(name, found)
             kept = {} if view is None else _other_views(stream, view)
             gone = {
@@ -148,18 +224,19 @@ class Streams:
                     ask_host_again(transaction.change)
                 return {"dropped": True}
 
-            return Plan([ALL_STREAMS, *gone], apply, alone=True)
+            return PreparedWrite([ALL_STREAMS, *gone], apply, alone=True)
 
-        await current.write(self._ledger, name, plan, idempotency_key)
+        await write_to_stream(self._ledger, name, prepare, idempotency_key)
 
 
 def _with_sketches_found(
     transaction: Transaction, before: Stream | None, after: Stream, site: str | None
 ) -> Stream:
-    """A new view takes over no sketch, but a site may push a view's sketch before its stream.
+    """Refuses a new view whose sketch exists, unless a site pushed that before offering the stream.
 
-    The stream then dates from that sketch, which makes it its own. One that only other sites feed
-    may be theirs. It is counted in, as a host that has lost its disk needs, but is never dropped.
+    If the offering site pushed it, the stream takes the sketch's date of creation, and so owns it.
+    A sketch that only other sites feed may be theirs. The view counts in it, as a host that has
+    lost its disk needs, but the stream keeps its later date, and so never drops that sketch.
     """
     new = [view for view in after.spec.views if before is None or view not in before.spec.views]
     births, are_own = [after.created_at], True
@@ -178,7 +255,7 @@ def _with_sketches_found(
 
 
 def _is_own(named: NamedSketch, stream: Stream, view: View) -> bool:
-    """Not one that was there before the stream, nor one of another spec that took a view's name."""
+    """A stream owns a view's sketch unless that is older than the stream, or has another spec."""
     try:
         require_existing_spec(named, view.spec)
     except IncompatibleError:
@@ -187,7 +264,7 @@ def _is_own(named: NamedSketch, stream: Stream, view: View) -> bool:
 
 
 def _without_description(name: str, definition: dict[str, Any]) -> dict[str, Any]:
-    """So that what GET gives can be sent back."""
+    """Drops the fields that only a description has, so that what GET gives can be sent back."""
     told = {"created_at", "never_seen"} | ({"name"} if definition.get("name") == name else set())
     return {field: value for field, value in definition.items() if field not in told}
 

@@ -31,9 +31,9 @@ class SeenFields:
         known = self._stored.get(key := (stream.name, stream.created_at))
         if known is not None and fields <= known:
             return
-        if len(self._stored) >= self._most_streams:  # some are of dropped streams
+        if len(self._stored) >= self._most_streams:  # Some are of dropped streams.
             self._stored.clear()
-        with suppress(StorageError):  # the events are counted, and the next ones will try again
+        with suppress(StorageError):  # The events are counted, and the next ones will try again.
             earlier = await _stored_fields(self._ledger, stream)
             seen = (earlier or set()) | fields
             if seen != earlier:
@@ -49,7 +49,7 @@ async def _stored_fields(ledger: Ledger, stream: Stream) -> set[str] | None:
 
 
 async def never_seen(ledger: Ledger, stream: Stream) -> list[str]:
-    """None are, until the stream has had an event."""
+    """The views' fields that no event has had. The list is empty until there has been an event."""
     stored = await _stored_fields(ledger, stream)
     seen = set(stored or ())
     for name, view in stream.spec.views.items():
@@ -59,7 +59,7 @@ async def never_seen(ledger: Ledger, stream: Stream) -> list[str]:
             with suppress(NotFoundError):
                 ask = partial(_seen_in, view)
                 seen |= await ledger.read(sketch_name(stream.name, name), ask, keys=0)
-        except DamagedError:  # nothing is known against them
+        except DamagedError:  # A sketch that cannot be read may have had any of its fields.
             seen.update(view.fields)
     if stored is None and not seen:
         return []

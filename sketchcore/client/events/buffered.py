@@ -36,7 +36,6 @@ from sketchcore.streams.events import (
     RowsOfViews,
     TimedRows,
     ViewRules,
-    flattened,
     place_in_windows,
 )
 from sketchcore.streams.fields import Event, event_line, from_json
@@ -125,7 +124,10 @@ class _Views:
         return parts
 
     def _part(self, view: ViewRules, bucket: int | None, own: Iterable[Any]) -> list[_BucketRows]:
-        if not (rows := flattened(own)):
+        rows = list(filter(None, own))
+        if list in map(type, rows):
+            rows = [row for each in rows for row in (each if type(each) is list else [each])]
+        if not rows:
             return []
         batch = view.batch(rows)
         return [_BucketRows(view.name, self._empty[view.name], bucket, batch, batch.gross_weight())]
@@ -154,8 +156,8 @@ class _Filling:
     def has_groups_for(self, parts: list[_BucketRows]) -> bool:
         for part in parts:
             sketch = self.sketches.get(part.view, part.empty)
-            most = sketch.spec.get("max_groups")
-            if most and sketch.group_count + len(part.batch) > most:
+            grouping = getattr(sketch, "grouping", None)
+            if grouping and sketch.group_count + len(part.batch) > grouping.max_groups:
                 return False
         return True
 

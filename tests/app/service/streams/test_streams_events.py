@@ -4,15 +4,13 @@ import asyncio
 import base64
 import gzip
 import json
-import random
 import time
 
 import pytest
 
 import sketchcore
 from app.server import running
-from app.service.streams import few_events
-from app.service.streams.bodies import Body
+from app.service.streams.bodies import EventBody
 from app.settings import Settings
 from app.storage import open_storage
 from app.telemetry.metrics import Metrics
@@ -176,52 +174,13 @@ def test_a_view_with_a_time_to_live_takes_events_and_sketches(api):
     assert total(api) == 6
 
 
-def random_event(draw, now):
-    plain = ["a", "é", "", 7, 200, "200", 200.0, 1.5, "1e2", 0, True, None]
-    odd = [-3, " 5", "0200", "+200", [], ["a", 2], {}, 2**60, "x" * 9000, "\ud800", float("nan")]
-
-    def value(usual=plain):
-        return draw.choice(odd + plain if draw.random() < 0.04 else usual)
-
-    numbers = [0, 3, "12", 10**14, None]
-    event = {"path": value(), "client": value(), "status": value(), "size": value(numbers)}
-    event |= {"ms": value([*numbers, 0.1, -2.5e-7]), "user.id": value()}
-    event["user"] = value([{"id": value()}, {}, None, "ann"])
-    event["ts"] = value([now, now - 7200.5, now * 1000] * 5 + [now - 86_400])
-    return {name: each for name, each in event.items() if draw.random() < 0.9}
-
-
-def test_events_count_the_same_one_by_one_as_in_a_large_body(make_api, monkeypatch):
-    exact = {"kind": "count_min", "width": 64}
-    views = VIEWS | {
-        "pages": {"field": "path", "spec": exact | {"window": HOURS, "labels": ["status"]}},
-        "bytes": VIEWS["bytes"] | {"spec": exact},
-    }
-    read, results = few_events.FewReader.read, []
-    monkeypatch.setattr(
-        few_events.FewReader, "read", lambda *given: results.append(read(*given)) or results[-1]
-    )
-    draw, now, api = random.Random(1), int(time.time()), make_api()
-    events = [random_event(draw, now) for _ in range(200)]
-    define(api, "ts", **views)
-    whole, expected = post(api, events, "?on_error=skip").json(), exports(api)
-    api.delete(WEB)
-    define(api, "ts", **views)
-    replies = [post(api, [event], "?on_error=skip").json() for event in events]
-    assert sum(map(bool, results)) > 100 and whole["skipped"] > 10
-    assert sum(each["skipped"] for each in replies) == whole["skipped"]
-    assert {view: sum(each["views"][view] for each in replies) for view in views} == whole["views"]
-    assert exports(api) == expected
-
-
 def test_single_events_that_share_a_commit_fail_alone(tmp_path):
-
     async def scenario():
         settings = Settings(data_dir=tmp_path)
         async with running(settings, open_storage(settings), Metrics()) as server:
 
             def send(size, count=1):
-                body = Body(lines([EVENTS[0] | {"size": size}] * count).encode(), "jsonl")
+                body = EventBody(lines([EVENTS[0] | {"size": size}] * count).encode(), "jsonl")
                 return server.events.count("web", body, None, lambda size: None)
 
             await server.streams.create("web", {"views": VIEWS})

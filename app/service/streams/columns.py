@@ -1,0 +1,350 @@
+"""Reads a table or a large body of events a column at a time.
+
+`sketchcore.streams.events` is the law, and this module is its quick twin. For a body of 10,000
+events it is several times cheaper, as a row of `benchmarks/streams.py` shows. It settles plain
+cells with NumPy and Arrow, asks the law about each different cell that is not plain, and takes
+every limit and refusal from there. A seeded test holds the two equal, so change the law first.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from app.errors import MalformedBodyError
+from app.readers.bad_rows import BadRows
+from app.readers.bodies import BodyReader
+from app.readers.cells.arrays import (
+    Mask,
+    distinct,
+    matching,
+    nulled,
+    nulls_in,
+    of_texts,
+    pa,
+    packed,
+    pc,
+    text_at,
+    to_arrow,
+    to_mask,
+    to_numpy,
+    to_texts,
+)
+from app.readers.cells.faults import Fault, faults_at, report
+from app.readers.cells.lists import elements_of, is_list, side_by_side
+from app.readers.cells.texts import Coded, as_event_text, as_text, coded
+from app.readers.cells.timestamps import ColumnTimeParser
+from app.readers.cutting import joined, select
+from app.readers.picking import Counted, selected
+from app.readers.table import Column, Rows
+from app.service.sketches.limits import require_few_keys
+from app.service.streams.bodies import BodyRows, Budget, EventBody, refusals, refuse
+from app.settings import Settings
+from sketchcore import kernels
+from sketchcore.core.keys import Batch
+from sketchcore.groups.dictionary import Slices
+from sketchcore.groups.labels import Labelled
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.streams.events import (
+    MAX_WEIGHT,
+    MOST_ELEMENTS,
+    MOST_REPEATED_BYTES,
+    BadEventError,
+    Cause,
+    Condition,
+    EventRules,
+    ViewRules,
+    number_in,
+)
+
+_PLAIN_NUMBER = r"^-?\d{1,20}(\.\d{1,20})?([eE][+-]?\d\d?)?$"
+_MAY_BE_A_NUMBER = r"^[-+.\deE]+$"
+
+
+def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+    if body.may_be_lines and body.skips:
+        with suppress(MalformedBodyError):
+            return _read(body, rules, settings)
+        body = body._replace(format="jsonl")
+    return _read(body, rules, settings)
+
+
+def _read(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+    stream = rules.stream
+    reader = BodyReader(
+        body.format,
+        stream.fields,
+        view_fields=stream.view_fields,
+        key_fields=[*stream.key_fields, *filter(None, [stream.time])],
+        charset=body.charset,
+        skips=body.skips,
+        max_unpacked_bytes=settings.max_body_bytes,
+    )
+    bad_rows, budget, time_field = reader.bad_rows, Budget(settings), stream.time
+    times = ColumnTimeParser(rules.time_parser, time_field)
+    parts: dict[str, list[Counted]] = defaultdict(list)
+    fields: set[str] = set()
+    good = 0
+    with refusals(bad_rows):
+        for events in reader.rows(body.data):
+            if body.format in ("csv", "tsv"):
+                events = _without_empty_cells(events)
+            fields.update([n for n in events.columns.keys() - fields if _has_value(events, n)])
+            taken_by = {view: _rows_of(view, events, bad_rows, budget) for view in rules.views}
+            if time_field:
+                seconds, faults = times.checked(events.columns[time_field])
+                report(faults, events.numbers, bad_rows)
+                for view, rows in taken_by.items():
+                    if view.needs_time:
+                        own = seconds[events.numbers.searchsorted(rows.numbers)]
+                        refuse(bad_rows, rows.numbers[np.isnan(own)], rules.no_time(view))
+                        taken_by[view] = rows._replace(seconds=own)
+            bad = bad_rows.settle()
+            good += len(events.numbers) - (np.isin(events.numbers, bad).sum() if len(bad) else 0)
+            require_few_keys(good + bad_rows.skipped.total(), settings.max_keys, "max_keys")
+            for view, rows in taken_by.items():
+                if len(rows.numbers):
+                    kept = select(rows, ~np.isin(rows.numbers, bad)) if len(bad) else rows
+                    parts[view.name].append(kept)
+    return BodyRows(
+        int(good), {name: joined(each) for name, each in parts.items()}, bad_rows, fields
+    )
+
+
+def _has_value(events: Rows, field: str) -> bool:
+    column = events.columns[field]
+    values = coded(column).values  # A dictionary holds its nulls among its values.
+    return bool(column.null_count < len(column) and values.null_count < len(values))
+
+
+def _text_lengths(column: Column) -> Int64s:
+    cells = coded(column)
+    spans = packed(as_text(cells.values, "key", "")[0]).spans
+    return cells.spread(spans[:, 1] - spans[:, 0]).astype(np.int64)
+
+
+def _without_empty_cells(events: Rows) -> Rows:
+    """An empty cell is how CSV writes a null."""
+    columns = {}
+    for name, column in events.columns.items():
+        is_empty = _text_lengths(column) == 0
+        columns[name] = nulled(coded(column).decoded(), is_empty) if is_empty.any() else column
+    return Rows(events.numbers, columns)
+
+
+def _rows_of(view: ViewRules, events: Rows, bad_rows: BadRows, budget: Budget) -> Counted:
+    """As `ViewRules.rows`. Bad events are told to `bad_rows`, and their rows may be left in."""
+    tested = {each.field: events.columns[each.field] for each in view.conditions}
+    rows = Rows(events.numbers, {name: events.columns[name] for name in view.counted_fields})
+    owners, faults = None, []
+    if any(map(is_list, rows.columns.values())):
+        is_large = _large_arrays(view, rows, bad_rows, budget)
+        columns, within, uneven = side_by_side(selected(rows, ~is_large).columns, [view.field])
+        owners = np.flatnonzero(~is_large)[within]
+        rows = Rows(rows.numbers[owners], columns)
+        problem = view.uneven_arrays().problem
+        faults += [each._replace(problem=lambda _: problem) for each in uneven]
+    if view.conditions or faults:
+        is_met = np.ones(len(rows.numbers), bool)
+        for condition in view.conditions:
+            # A condition on a field that the view counts chooses among the field's elements.
+            is_counted = condition.field in rows.columns
+            holds, found = meets(
+                condition, (rows.columns if is_counted else tested)[condition.field]
+            )
+            if owners is not None and not is_counted:
+                holds, found = holds[owners], [each.spread(owners) for each in found]
+            is_met &= np.logical_or.reduce([holds, *(each.where for each in found)])
+            faults += found
+        rows = selected(rows, is_met & ~report(faults, rows.numbers, bad_rows, is_met))
+    batch, is_missing, faults = _batch_of(view, rows.columns)
+    is_left_out = is_missing | report(faults, rows.numbers, bad_rows, ~is_missing)
+    counted = Counted(batch, rows.numbers, None)
+    counted = select(counted, np.flatnonzero(~is_left_out)) if is_left_out.any() else counted
+    budget.spend(counted.batch)
+    return counted
+
+
+def _large_arrays(view: ViewRules, rows: Rows, bad_rows: BadRows, budget: Budget) -> Mask:
+    """Finds the events whose arrays are too large, before any memory is spent on their rows."""
+    size = len(rows.numbers)
+    spread = [elements_of(rows.columns[name]) for name in view.counted_fields]
+    counts = np.array([np.bincount(owners, minlength=size) for _, owners in spread])
+    texts = np.array([np.bincount(owners, _text_lengths(cells), size) for cells, owners in spread])
+    longest = counts.max(axis=0)
+    repeated = (texts * (longest - counts)).sum(axis=0)
+    is_large: Mask = (longest > MOST_ELEMENTS) | (repeated > MOST_REPEATED_BYTES)
+    budget.require_room(int(repeated[~is_large].sum()))
+    if is_large.any():
+        field = view.counted_fields[counts[:, is_large.argmax()].argmax()]
+        refuse(bad_rows, rows.numbers[is_large], view.large_array(field))
+    return is_large
+
+
+def meets(condition: Condition, column: Column) -> tuple[Mask, list[Fault]]:
+    """As `Condition.holds`, with the cells that cannot be compared since they have no text."""
+    if is_list(column):
+        elements, owners = elements_of(column)
+        found, faults = meets(condition, elements)
+        holds = np.bincount(owners[found], minlength=len(column)) > 0
+        holds[nulls_in(column)] = condition.holds(None)
+        return holds, [fault_of_rows(each, owners, len(column)) for each in faults]
+    cells = coded(column)
+    texts, faults = as_text(cells.values, "key", condition.field)
+    values, codes = distinct(texts.view(pa.binary()))
+    holds = to_mask(pc.is_in(values, of_texts(list(condition.values), pa.binary())))
+    holds[nulls_in(values)] = condition.holds(None)
+    if condition.quantities:
+        # A whole number has one plain spelling. The law is asked about its other spellings.
+        whole = [str(int(n)) for n in condition.quantities if abs(n) < 10**40 and n == int(n)]
+        holds |= to_mask(pc.is_in(values, of_texts(whole, pa.binary())))
+        asked = matching(values, _MAY_BE_A_NUMBER) & ~matching(values, r"^\d{1,40}$")
+        holds[asked] = list(map(condition.holds, to_texts(values.filter(to_arrow(asked)))))
+    return cells.spread(holds[codes]), cells.spread_faults(faults)
+
+
+def fault_of_rows(fault: Fault, owners: Int64s, rows: int) -> Fault:
+    """A fault of some lists' elements, as that of the rows that own them."""
+    places = np.full(rows, len(owners))
+    places[owners[fault.where]] = np.flatnonzero(fault.where)
+    return fault._replace(where=np.append(fault.where, False)).spread(places)
+
+
+def _batch_of(view: ViewRules, columns: dict[str, Column]) -> tuple[Batch, Mask, list[Fault]]:
+    """An entry for each row, with the rows that lack their key or weight, and the faults."""
+    batch: Batch
+    if view.takes_numbers:
+        values, is_missing, faults = numbers_in(columns[view.field], view.field)
+        batch = Numbers(values)
+    else:
+        keys, is_missing, faults = _texts_in(columns[view.field], view.field, "key", view)
+        batch = Batch(bytes(keys.data), keys.spans)
+    if view.weight:
+        weights, lacks_weight, found = _weights_in(columns[view.weight], view.weight, view)
+        batch = batch.with_weights(np.nan_to_num(weights).astype(np.int64))
+        is_missing, faults = is_missing | lacks_weight, faults + found
+    labels = {}
+    for name in view.labels:
+        labels[name], _, found = _texts_in(columns[name], name, "label", view)
+        faults += found
+    return Labelled(batch, labels) if labels else batch, is_missing, faults
+
+
+def _texts_in(
+    column: Column, field: str, what: Literal["key", "label"], view: ViewRules
+) -> tuple[Slices, Mask, list[Fault]]:
+    cells = coded(column, only_used=False)
+    texts, faults = as_event_text(cells.values, what, field)
+    is_missing = _without_faults(nulls_in(texts), faults)
+    data, spans = packed(texts)
+    sizes = spans[:, 1] - spans[:, 0]
+    problem = partial(_problem, lambda at: view.check_size(what, field, int(sizes[at])))
+    faults += faults_at(sizes > view.longest(what), "too_large", problem, field)
+    # Each span is moved as one word, which is several times quicker than as a row of two.
+    spans = cells.spread(spans.view(np.uint64)[:, 0]).view(np.uint32).reshape(-1, 2)
+    return Slices(data, spans), cells.spread(is_missing), cells.spread_faults(faults)
+
+
+def _without_faults(where: Mask, faults: list[Fault]) -> Mask:
+    for fault in faults:
+        where = where & ~fault.where
+    return where
+
+
+def _problem(rule: Callable[[int], object], place: int) -> str:
+    """The words in which the law refuses the cell at a place."""
+    try:
+        rule(place)
+    except BadEventError as error:
+        return error.problem
+    raise AssertionError("the law takes a cell that its twin has refused")
+
+
+class ColumnNumbers(NamedTuple):
+    values: Floats  # NaN where the number is missing or bad
+    is_missing: Mask
+    faults: list[Fault]
+
+
+def numbers_in(column: Column, field: str) -> ColumnNumbers:
+    """As `number_in`, for each cell."""
+    cells = coded(column)
+    values = cells.values
+    if values.type == pa.float32():  # By way of its text, 0.1 stays 0.1.
+        values = values.cast(pa.string()).cast(pa.float64())
+    numbers: Floats
+    faults: list[Fault] = []
+    if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
+        with np.errstate(invalid="ignore"):
+            numbers = np.where(nulls_in(values), np.nan, to_numpy(values).astype(np.float64))
+        texts = to_arrow(numbers, ~np.isinf(numbers)).cast(pa.string())
+        numbers[np.isinf(numbers)] = np.nan
+    else:
+        texts, faults = as_text(values, "number", field)
+        numbers = _plain_numbers(texts)
+    found = _completed(numbers, texts, faults, lambda text: number_in(text, field), "number", field)
+    return _spread(found, cells)
+
+
+def _weights_in(column: Column, field: str, view: ViewRules) -> ColumnNumbers:
+    """As `ViewRules.weight_in`, for each cell. A float holds any weight that an event may have."""
+    cells = coded(column)
+    if pa.types.is_integer(cells.values.type) and not cells.values.null_count:
+        weights = to_numpy(cells.values).astype(np.float64)
+        if 0 <= weights.min(initial=0) <= weights.max(initial=0) < MAX_WEIGHT:
+            return _spread(ColumnNumbers(weights, np.zeros(len(weights), bool), []), cells)
+    texts, faults = as_text(cells.values, "weight", field)
+    weights, spans = _plain_numbers(texts), packed(texts).spans
+    sizes = spans[:, 1] - spans[:, 0]
+    # A float holds only 15 digits for certain, and takes 1e-999 for 0.
+    is_exact = (sizes <= 15) & ((weights != 0) | (sizes <= 5)) & (weights == np.floor(weights))
+    least = 0 if view.why_no_deletes else -MAX_WEIGHT
+    weights[~(is_exact & (least <= weights) & (weights <= MAX_WEIGHT))] = np.nan
+    return _spread(_completed(weights, texts, faults, view.weight_in, "weight", field), cells)
+
+
+def _plain_numbers(texts: Column) -> Floats:
+    """NaN for the cells that are not plain numbers."""
+    (data, spans), numbers = packed(texts), np.full(len(texts), np.nan)
+    if kernels.active.parse_numbers(data, spans, numbers) < len(texts):
+        is_plain = matching(texts, _PLAIN_NUMBER)
+        plain = np.empty(is_plain.sum())
+        kernels.active.parse_numbers(data, spans.compress(is_plain, axis=0), plain)
+        numbers[is_plain], numbers[~is_plain] = plain, np.nan
+    return numbers
+
+
+def _completed(
+    numbers: Floats,
+    texts: Column,
+    faults: list[Fault],
+    rule: Callable[[str], float | None],
+    cause: Cause,
+    field: str,
+) -> ColumnNumbers:
+    """Asks the law's `rule` about each different text whose number is still NaN."""
+    is_bad = np.zeros(len(numbers), bool)
+    if (asked := np.isnan(numbers) & ~nulls_in(texts)).any():
+        values, codes = distinct(texts.filter(to_arrow(asked)))
+        answers, is_refused = np.full(len(values), np.nan), np.zeros(len(values), bool)
+        for place, text in enumerate(to_texts(values)):
+            try:
+                answers[place] = rule(text)  # NumPy stores None as NaN.
+            except BadEventError:
+                is_refused[place] = True
+        numbers[asked], is_bad[asked] = answers[codes], is_refused[codes]
+    problem = partial(_problem, lambda at: rule(text_at(texts, at)))
+    faults = faults + faults_at(is_bad, cause, problem, field)
+    return ColumnNumbers(numbers, _without_faults(np.isnan(numbers), faults), faults)
+
+
+def _spread(found: ColumnNumbers, cells: Coded) -> ColumnNumbers:
+    """From a dictionary's values to the rows that hold them."""
+    values, is_missing, faults = found
+    return ColumnNumbers(
+        cells.spread(values), cells.spread(is_missing), cells.spread_faults(faults)
+    )
