@@ -18,8 +18,8 @@ _LINGER_SECONDS = 2
 class LimitedConnection(asyncio.Protocol, ABC):
     def __init__(self, surroundings: Surroundings) -> None:
         self._surroundings = surroundings
-        self._settings = surroundings.service.settings
-        self._admission = surroundings.service.admission
+        self._settings = surroundings.gate.settings
+        self._admission = surroundings.gate.admission
         self._session = Session(surroundings, next(surroundings.numbers))
         self._inbox = Inbox()
         self._charged = self._job_bytes = 0  # against max_pending_bytes

@@ -10,10 +10,9 @@ from functools import partial
 
 import app.redis.commands  # noqa: F401  (they declare themselves)
 from app.errors import StartupError
-from app.http.call import Service
-from app.http.listener import bind
 from app.redis.connection import Connection
 from app.redis.surroundings import Surroundings
+from app.service.gate import Gate, bind
 from app.settings import Settings
 
 log = logging.getLogger("sketchd")
@@ -30,8 +29,8 @@ class RedisPort:
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     @contextlib.asynccontextmanager
-    async def __call__(self, service: Service) -> AsyncIterator[None]:
-        surroundings, settings = Surroundings(service), service.settings
+    async def __call__(self, gate: Gate) -> AsyncIterator[None]:
+        surroundings, settings = Surroundings(gate), gate.settings
         tls = _tls_of(settings)
         listening = await surroundings.loop.create_server(
             partial(Connection, surroundings),

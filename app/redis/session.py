@@ -54,12 +54,12 @@ class Queue:
 class Session:
     def __init__(self, surroundings: Surroundings, number: int) -> None:
         self.surroundings = surroundings
-        self.service = surroundings.service
+        self.gate = surroundings.gate
         self.number = number
         self.is_quitting = False
         self.labels: dict[str, bytes] = {}  # its name, and its library's
         self.queue: Queue | None = None
-        self._most_key_bytes = self.service.settings.max_key_bytes
+        self._most_key_bytes = self.gate.settings.max_key_bytes
         self.agree(surroundings.first_grant, 2)
         self.unknown_since = surroundings.now  # it has only so long to sign in
         self._wants_other_database = False
@@ -111,7 +111,7 @@ class Session:
 
     def record(self, run: Run, is_error: bool) -> None:
         name = COMMANDS[run[0]].name if run[0] in COMMANDS else "unknown"
-        self.service.metrics.record_commands(name, run[3], run[3] * is_error)
+        self.gate.metrics.record_commands(name, run[3], run[3] * is_error)
 
     def _allow(self, run: Run) -> Command:
         verb, key, words, _, _ = run

@@ -8,13 +8,11 @@ from collections import OrderedDict
 from functools import cache, partial
 from typing import Protocol
 
-from app.http.access import NO_ACCESS, is_loopback
-from app.http.call import Service
-from app.http.listener import DRAIN_SECONDS
 from app.redis.dispatch import Dispatcher
 from app.redis.keyspace import Caller
 from app.redis.replies import CommandError
-from app.tokens import EVERYTHING
+from app.service.gate import DRAIN_SECONDS, Gate, is_loopback
+from app.tokens import EVERYTHING, NO_ACCESS
 
 _TICK_SECONDS = 0.25
 
@@ -28,26 +26,24 @@ class Client(Protocol):
 
 
 class Surroundings:
-    def __init__(self, service: Service) -> None:
-        settings = service.settings
-        self.service = service
+    def __init__(self, gate: Gate) -> None:
+        settings = gate.settings
+        self.gate = gate
         self.loop = asyncio.get_running_loop()
-        self.dispatcher = Dispatcher(service.server)
+        self.dispatcher = Dispatcher(gate.server)
         self.connections: set[Client] = set()
         self.scan_cursors = OrderedDict[int, str]()  # the latest, with the names they stand for
         self.numbers = itertools.count(1)
         self.now = self.started_at = time.monotonic()  # `now` moves only with each tick
-        self.first_grant = NO_ACCESS if service.access.tokens else EVERYTHING
-        self.caller_of = cache(
-            partial(Caller, settings=settings, clock=service.server.ledger.clock)
-        )
+        self.first_grant = NO_ACCESS if gate.tokens else EVERYTHING
+        self.caller_of = cache(partial(Caller, settings=settings, clock=gate.server.ledger.clock))
         # Redis keeps idle connections, and several of its clients fail if one has been closed.
         is_given = "keep_alive_seconds" in settings.model_fields_set
         self.idle_seconds = settings.keep_alive_seconds if is_given else math.inf
 
     def admit(self, connection: Client) -> CommandError | None:
-        settings, peer = self.service.settings, connection.transport.get_extra_info("peername")
-        is_open = self.service.access.tokens or settings.allow_unauthenticated
+        settings, peer = self.gate.settings, connection.transport.get_extra_info("peername")
+        is_open = self.gate.tokens or settings.allow_unauthenticated
         if not (is_open or (peer and is_loopback(peer[0]))):
             return CommandError(
                 "DENIED without a token this server answers only on loopback; "
@@ -62,7 +58,7 @@ class Surroundings:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self.now = time.monotonic()
-            self.service.metrics.redis_connections.set(len(self.connections))
+            self.gate.metrics.redis_connections.set(len(self.connections))
             for connection in list(self.connections):
                 connection.check_time(self.now - _TICK_SECONDS)
 

@@ -16,7 +16,7 @@ _LABEL, _LABEL_BYTES = re.compile(rb"[!-~]*"), 256
 
 
 def _grant_for(session: Session, secret: bytes) -> Grant:
-    tokens = session.service.access.tokens
+    tokens = session.gate.tokens
     grant = tokens.grant_for(secret) if tokens else session.caller.grant
     if grant is None:
         raise CommandError("WRONGPASS invalid username-password pair or user is disabled.")
@@ -36,7 +36,7 @@ def auth(session: Session, *user_and_token: bytes) -> Value:
     """The token alone says who calls, so any user name will do."""
     if len(user_and_token) > 2:
         raise CommandError(SYNTAX)
-    if len(user_and_token) == 1 and not session.service.access.tokens:
+    if len(user_and_token) == 1 and not session.gate.tokens:
         raise CommandError(
             "ERR AUTH <password> called without any password configured for the default user. "
             "Are you sure your configuration is correct?"

@@ -38,11 +38,11 @@ _SCAN_WORK, _KEYS_WORK = 10**8, 10**9
 
 @contextmanager
 def _admitted(session: Session) -> Iterator[None]:
-    session.service.admission.enter()
+    session.gate.admission.enter()
     try:
         yield
     finally:
-        session.service.admission.leave(0)
+        session.gate.admission.leave(0)
 
 
 async def _in_thread(session: Session, work: Callable[[], T]) -> T:
@@ -59,7 +59,7 @@ class _Search:
     """The sketches that may match a pattern, in the order of their names. Its methods block."""
 
     def __init__(self, session: Session, pattern: bytes, type_name: bytes | None = None) -> None:
-        self.storage = session.service.server.ledger.storage
+        self.storage = session.gate.server.ledger.storage
         self.work = 0
         self._pattern, self._type_name = Pattern(pattern), type_name
         self._grant = session.caller.grant
@@ -155,7 +155,7 @@ async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
 
 async def count_keys(session: Session) -> tuple[int, int]:
     """How many keys the token may see, and how many of those will expire."""
-    storage, prefix = session.service.server.ledger.storage, session.caller.grant.prefix
+    storage, prefix = session.gate.server.ledger.storage, session.caller.grant.prefix
     return await _in_thread(session, partial(storage.count_live, prefix, _expired_before(session)))
 
 
@@ -170,7 +170,7 @@ async def flush(session: Session, *options: bytes) -> Value:
     """ASYNC waits too, since every write is on disk before its reply."""
     if [each.upper() for each in options] not in ([], [b"SYNC"], [b"ASYNC"]):
         raise CommandError(SYNTAX)
-    caller, ledger = session.caller, session.service.server.ledger
+    caller, ledger = session.caller, session.gate.server.ledger
     is_site, after, page = bool(caller.settings.upstream), "", _PAGE
     with _admitted(session):
         if is_site:

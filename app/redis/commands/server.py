@@ -76,7 +76,7 @@ def _sections(session: Session) -> dict[str, dict[str, object]]:
         sections["Server"]["uptime_in_seconds"] = int(surroundings.now - surroundings.started_at)
         sections["Clients"]["connected_clients"] = len(surroundings.connections)
         sections["Clients"]["maxclients"] = settings.max_connections
-        sections["Memory"]["used_memory"] = session.service.server.ledger.cache.nbytes
+        sections["Memory"]["used_memory"] = session.gate.server.ledger.cache.nbytes
     return sections
 
 
