@@ -69,13 +69,13 @@ def test_an_old_host_gets_a_new_sites_digest_once_it_is_upgraded(tmp_path):
         site = ServerProcess(tmp_path / "site", *PORT, *site_options(host))
         with connected(site) as below:
             fill(below, "new", [99.5, 99.6])
-            eventually(lambda: below("TDIGEST.ADD", "old", 2) == b"OK", 60)
-            comes_to_total(host, "old", 2)
             host.stop()
             upgraded = ServerProcess(host.data_dir)
             upgraded.port = host.port
             with upgraded:
                 comes_to_total(upgraded, "new", 2)
+                eventually(lambda: below("TDIGEST.ADD", "old", 2) == b"OK", 60)
+                comes_to_total(upgraded, "old", 2)
 
 
 def test_an_old_site_goes_on_beside_a_digest_that_it_does_not_know(tmp_path):

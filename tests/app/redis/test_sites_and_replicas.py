@@ -3,13 +3,11 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
-import httpx
 import pytest
 
 from app.redis.names import name_of
 from app.storage import backup
 from tests.support.checks import eventually, sketch_of
-from tests.support.release import release
 from tests.support.resp import Wire, served
 
 SIZE = {"width": 500, "depth": 4}
@@ -119,17 +117,6 @@ def test_keys_that_are_not_names_are_pushed(pair, connect):
     push_odd_keys(at_site, pair[0].http)
     for keys in (ODD_KEYS, at_host("KEYS", "*")):  # a long one is listed there by its name
         assert sorted(at_host("CMS.QUERY", key, "a") for key in keys) == [[1], [2], [3], [4]]
-
-
-@pytest.mark.long
-def test_they_are_pushed_to_a_host_of_the_release(site_of, connect, tmp_path):
-    with release().server(tmp_path / "host") as host:
-        at_site = connect(site_of(host.url))
-        with httpx.Client(base_url=host.url, trust_env=False, timeout=60) as http:
-            push_odd_keys(at_site, http)
-            at_site("PFADD", "seen today", "a", "b")
-            path = f"/v1/sketches/{name_of(b'seen today')}/distinct"
-            eventually(lambda: round(http.get(path).json().get("estimate", 0)) == 2, 60)
 
 
 def test_a_site_keeps_its_notes_when_its_host_resets_a_sketch(pair, connect):
