@@ -19,10 +19,8 @@ from app.service.sketches.counting import KeyWrite, count_in_order, count_keys
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.tokens import ADMIN, CREATE, Grant
-from sketchcore import Windowed
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.windows.spec import WINDOW_CODE
 
 Notes = Mapping[str, Any]
 
@@ -45,20 +43,12 @@ class Caller(NamedTuple):
 
 def plain(named: NamedSketch) -> Any:
     """What answers questions, with sites' shares, and for a window all of its buckets."""
-    return whole_of(named.view())
-
-
-def whole_of(sketch: AnySketch) -> Any:
-    if sketch.code != Windowed.code:
-        return sketch
-    assert isinstance(sketch, Windowed)
-    with sketch.viewing(sketch.span()) as whole:
-        return whole
+    return named.view().everything()
 
 
 def merged_into(target: NamedSketch | None, source: NamedSketch) -> AnySketch:
     """The source as the target takes it: a window keeps its buckets only for another window."""
-    return source.view() if target and "window" in target.spec else whole_of(source.view())
+    return source.view() if target and target.own.has_window else source.view().everything()
 
 
 class Keyspace:
@@ -84,7 +74,7 @@ class Keyspace:
 
     def of_kind(self, key: bytes, kind: str) -> NamedSketch | None:
         named = self.find(key)
-        if named and (named.spec["kind"] != kind or "labels" in named.spec):
+        if named and (named.spec["kind"] != kind or named.own.labels):
             raise CommandError(WRONG_TYPE)
         return named
 
@@ -169,7 +159,7 @@ class Editing(Keyspace):
         # A key that another bucket or site has is still counted here, as those may go first.
         # So is any key at a site, since its host may have been reset.
         is_site = self.settings.upstream
-        is_needed = named.sums or named.ttl or named.own.code == WINDOW_CODE or is_site
+        is_needed = named.sums or named.ttl or named.own.has_window or is_site
         if is_needed or (count and len(changes) - count < fewest):
             return self.insert(named, batch)
         self.inserted += len(changes) - count

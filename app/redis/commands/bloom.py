@@ -160,7 +160,7 @@ def exists(keyspace: Keyspace, key: bytes, data: bytes) -> Any:
     if named is None or named.spec["kind"] != KIND:
         limits.check_batch(batch, keyspace.settings, is_query=True)
         return np.zeros(len(batch), np.bool_)
-    if "labels" in named.spec:  # its groups may hold the item, so a no could be false
+    if named.own.labels:  # its groups may hold the item, so a no could be false
         raise CommandError(WRONG_TYPE)
     keyspace.check(named, batch)
     return plain(named).holds(batch)

@@ -14,7 +14,7 @@ from app.redis.keyspace import Editing, Keyspace
 from app.redis.replies import OK, CommandError, Value
 from app.redis.table import on_keys
 from app.tokens import CREATE, READ, WRITE
-from sketchcore import FormatError, TooLargeError, Windowed
+from sketchcore import FormatError, TooLargeError
 
 _MAGIC = b"\x89SKBF\x01"
 # The magic, and then the capacity, error and expansion that were given, or else zeros.
@@ -77,10 +77,9 @@ def load(keyspace: Editing, key: bytes, iterator: bytes, chunk: bytes) -> Value:
         sketch = sketchcore.from_bytes(memoryview(chunk)[_SKETCH_AT:], max_bytes=limit)
     except FormatError as problem:
         raise _bad_data(problem) from None
-    if sketch.kind != KIND or "labels" in sketch.spec:
+    if sketch.kind != KIND or sketch.labels:
         raise _bad_data("the chunk holds another kind of sketch")
-    if isinstance(sketch, Windowed):
-        sketch.require_not_ahead()
+    sketch.require_not_ahead()
     notes = None if given == _NOTHING_GIVEN else {KIND: given._asdict()}
     keyspace.create(key, sketch.spec, notes, holding=sketch)
     return OK

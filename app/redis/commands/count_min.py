@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from app.ledger.named import NamedSketch
 from app.redis.arguments import counted_keys, integer, number
-from app.redis.keyspace import Editing, Keyspace, merged_into, plain, whole_of
+from app.redis.keyspace import Editing, Keyspace, merged_into, plain
 from app.redis.parser import items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
 from app.redis.table import at_least, on_items, on_keys
@@ -91,7 +91,7 @@ def increase(keyspace: Editing, key: bytes, data: bytes) -> Int64s | list[Value]
     except ValueError:
         raise CommandError("CMS: Cannot parse number") from None
     keyspace.check(named, batch)
-    if "window" in named.spec and batch.has_negative_weight():
+    if named.own.has_window and batch.has_negative_weight():
         raise CommandError(_NEGATIVE_IN_WINDOW)
     table: CountMin = plain(named)
     counts, any_is_refused = table.running_counts(batch, _largest_count(named))
@@ -138,7 +138,7 @@ def merge(keyspace: Editing, key: bytes, count_word: bytes, *rest: bytes) -> Val
             if source.notes.get("cell_size", 4) != named.notes.get("cell_size", 4):
                 raise CommandError("CMS: cell_size is not equal")
             total.merge(merged_into(named, source), weight)
-        if not whole_of(total).lies_within(_largest_count(named)):
+        if not cast(CountMin, total.everything()).lies_within(_largest_count(named)):
             raise CommandError(_MERGE_OVERFLOW)
         keyspace.merge(named, [(named.view().copy(), -1), (total, 1)])
     except CountOverflowError:

@@ -181,7 +181,7 @@ def _empty_destination(
 def _spec_is_fixed(named: NamedSketch) -> bool:
     """Whether others rely on it: whoever chose it over HTTP, or a host and its sites."""
     shared = named.resources
-    is_plain = "digest" in named.notes and "window" not in named.spec and not named.ttl
+    is_plain = "digest" in named.notes and not named.own.has_window and not named.ttl
     return bool(not is_plain or shared.settings.upstream or shared.contacts or named.sums)
 
 
