@@ -146,7 +146,7 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypat
         monkeypatch.setattr(f"app.redis.{module}.TURN_SECONDS", 0)
     later, written, pauses = [], [], []
     resources = SimpleNamespace(
-        service=server.application,
+        gate=server.application,
         numbers=itertools.count(),
         now=0,
         first_grant=EVERYTHING,
