@@ -1,4 +1,4 @@
-"""What a buffer must know of forks that Python is not told of, and of uWSGI, which makes them.
+"""Lets buffers work under uWSGI, which forks its workers without telling Python.
 
 A worker that is forked while another thread holds or awaits the GIL never runs, so the process
 that loads the application may keep no thread. Without `enable-threads`, a worker's threads stand
@@ -71,7 +71,7 @@ def leave_signals_to_other_threads() -> None:
 
 
 def add_uwsgi_hook(name: str, hook: Callable[[], None]) -> None:
-    """uWSGI has one hook of each name, so any earlier one is called too."""
+    """uWSGI keeps only one hook of each name, so ours also calls the one that it replaces."""
     if uwsgi := _uwsgi():
         earlier = getattr(uwsgi, name, lambda: None)
 
@@ -88,7 +88,10 @@ def add_uwsgi_hook(name: str, hook: Callable[[], None]) -> None:
 
 
 def byte_that_forks_clear() -> mmap.mmap | None:
-    """Where the system has one, it is several times quicker to read than the process's id."""
+    """A byte that Linux sets to zero in a forked child, or None on other systems.
+
+    Reading it tells of a fork several times faster than `os.getpid` does.
+    """
     if sys.platform == "linux":
         with suppress(OSError):
             page = mmap.mmap(-1, 1, mmap.MAP_PRIVATE)
@@ -98,12 +101,15 @@ def byte_that_forks_clear() -> mmap.mmap | None:
 
 
 def lock_of_this_process() -> "threading.RLock":
-    """One that no thread of a parent can have left held."""
+    """Each process has its own lock, since a fork may copy the parent's while it is held."""
     return _locks.setdefault(os.getpid(), threading.RLock())
 
 
 class Claim:
-    """Of a process and all that are forked from it, only the first to take this gets it."""
+    """The right to deliver what was counted before a fork. Exactly one process gets it.
+
+    It is one byte in a pipe that they all share, so only the first to read it succeeds.
+    """
 
     def __init__(self) -> None:
         reading, writing = os.pipe()

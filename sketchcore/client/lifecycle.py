@@ -1,4 +1,4 @@
-"""Any buffer: a collector and its sender, seen through forks and the end of the process."""
+"""The base class of buffers. It keeps their counts safe across forks, signals and exits."""
 
 from __future__ import annotations
 
@@ -50,7 +50,8 @@ class Buffer(Holder[Any]):
         self._sender = self._new_sender(may_create)
         self._at_exit: Any = None
         self._is_in_use, self._is_first_batch = False, True
-        # Set in uWSGI's loading process. Whoever takes it delivers what was counted there.
+        # Only uWSGI's loading process sets a claim. The worker that takes it delivers what was
+        # counted before the fork.
         self._claim: forking.Claim | None = None
         self._enter_process()
         _BUFFERS.add(weakref.ref(self, _BUFFERS.discard))
@@ -67,7 +68,8 @@ class Buffer(Holder[Any]):
     def _new_sender(self, may_create: bool) -> Sender[Any]: ...
 
     def _counted(self) -> None:
-        if self._is_first_batch:  # there may be no request yet, at whose end it would be sent
+        # Where threads stall, delivery waits for the end of a request, and none may have come yet.
+        if self._is_first_batch:
             self._is_first_batch = False
             self._let_sender_run()
 
@@ -92,7 +94,11 @@ class Buffer(Holder[Any]):
             _review_signals()
 
     def _enter_process(self) -> None:
-        """Start empty, since what was pending is the parent's to deliver, unless it is claimed."""
+        """Set the buffer up for this process, at first use and after each fork.
+
+        A child starts empty, since its parent delivers what was pending. The exception is the uWSGI
+        worker that takes the claim.
+        """
         signals.wait_if_dying()
         with forking.lock_of_this_process():
             if self._pid == os.getpid():
@@ -114,7 +120,7 @@ class Buffer(Holder[Any]):
 
     @contextmanager
     def _sending(self) -> Iterator[Sender[Any]]:
-        """The sender, which in uWSGI's loading process has a thread only for this while."""
+        """uWSGI's loading process may keep no thread, so there the sender runs only meanwhile."""
         is_lent = self._claim is not None and self._is_in_use
         if is_lent:
             self._sender.start()
@@ -219,7 +225,7 @@ def _log_failure(closing: asyncio.Future[None]) -> None:
 
 @contextmanager
 def _yielding_to(leaving: BaseException | None) -> Iterator[None]:
-    """An exit, interrupt or cancellation must go on its way, so the report is logged instead."""
+    """Log an UndeliveredError that would otherwise replace an exit, interrupt or cancellation."""
     try:
         yield
     except UndeliveredError as error:
@@ -237,7 +243,7 @@ def _all_buffers() -> list[Buffer]:
 
 
 def _open_buffers() -> list[Buffer]:
-    """Those that are counting in this process, and have not finished closing."""
+    """The buffers that count in this process, and have not finished closing."""
     pid = os.getpid()
     return [each for each in _all_buffers() if each._pid == pid and not each._sender.is_stopped]
 

@@ -1,7 +1,7 @@
 """The sending half of a buffer: a thread that delivers one increment at a time, exactly once.
 
-An increment is frozen with its Idempotency-Key and repeated until the host has it. Meanwhile new
-keys go into one other sketch, or a few if it has labels, so a long outage costs no more than those.
+An increment is frozen with its Idempotency-Key and sent until the host has it. Meanwhile new keys
+go into one other sketch, or a few if it has labels, so memory stays fixed through a long outage.
 """
 
 from __future__ import annotations
@@ -50,7 +50,8 @@ class Sender(ABC, Generic[IncrementT]):
         self._interval = interval
         self.may_create = may_create
         self.thread: threading.Thread | None = None
-        # Guards what follows. It is never held over the network, and inserts never take it.
+        # This lock guards the fields below. It is never held during a request, and inserts never
+        # take it.
         self._changed = threading.Condition()
         self._current: IncrementT | None = None
         self._is_on_the_wire = False
@@ -59,7 +60,8 @@ class Sender(ABC, Generic[IncrementT]):
         self._reason = ""
         self._delivered = self._given_up = self._reported = 0
         self._error: Exception | None = None
-        # Flushes are numbered. A round answers those that were asked for before it began.
+        # Each flush takes the next number as its ticket. A round of delivery settles the tickets
+        # that were taken before it began.
         self._asked = self._completed = self._refused = 0
         self._waiting = 0
         self._is_stopped = self._is_parked = self._is_hurried = False
@@ -76,7 +78,7 @@ class Sender(ABC, Generic[IncrementT]):
         self.thread = thread
 
     def park(self) -> None:
-        """End the thread, and keep all else for a later `start`."""
+        """End the thread, but keep the pending counts for a later `start`."""
         with self._changed:
             self._is_parked = True
             self._changed.notify_all()
@@ -93,7 +95,7 @@ class Sender(ABC, Generic[IncrementT]):
                 self._changed.release()
 
     def attempt(self) -> None:
-        """Wait briefly for one try at delivery. While those fail, most calls return at once."""
+        """Wait briefly for one round of delivery. While rounds fail, most calls do not wait."""
         began = time.monotonic()
         with self._changed:
             if self._is_stopped or began < self._next_attempt_at or not self.stats().pending:
@@ -169,7 +171,7 @@ class Sender(ABC, Generic[IncrementT]):
         return self._completed >= ticket
 
     def _report(self) -> None:
-        """Hand over whatever has been given up on since the last report."""
+        """Raise UndeliveredError with the increments that were given up since the last report."""
         count = self.stats().undelivered - self._reported
         if count:
             increments = tuple(self._set_aside)

@@ -37,7 +37,7 @@ class LastTask(NamedTuple):
 
 
 class _State:
-    """A forked child starts with a new one."""
+    """What this process knows of signals. A forked child starts with a new state."""
 
     def __init__(self) -> None:
         self.tasks: Callable[[], list[LastTask]] | None = None
@@ -98,7 +98,10 @@ def _wrap_signal_module() -> None:
 
 
 def _on_signal(number: int, frame: FrameType | None) -> None:
-    """The program goes no further, unless it holds something that delivery needs."""
+    """Deliver, and then die of the signal.
+
+    If the interrupted code holds a lock that delivery needs, it first runs on until it lets go.
+    """
     state = _state
     if state.dying_pid == os.getpid():
         return
@@ -119,7 +122,7 @@ def _on_signal(number: int, frame: FrameType | None) -> None:
 
 
 def _is_logging(frame: FrameType | None) -> bool:
-    """Senders and httpx log too, and would wait for the same locks."""
+    """Whether the interrupted code may hold a lock of `logging`, which senders and httpx need."""
     while frame and frame.f_globals.get("__name__") != "logging":
         frame = frame.f_back
     return frame is not None
@@ -133,7 +136,7 @@ def _repeat(number: int) -> None:
 
 
 def _run_last_tasks() -> None:
-    """Each has a thread, so that none can keep the process alive by getting stuck."""
+    """Each task gets a thread, so that one which is stuck cannot keep the process alive."""
     _state.dying_pid = os.getpid()
     tasks, running = _state.tasks() if _state.tasks else [], set()
 
@@ -153,7 +156,7 @@ def _run_last_tasks() -> None:
 
 
 def _start(work: Callable[[], None]) -> bool:
-    """Not by `threading`, whose own locks the interrupted code may hold."""
+    """Start a thread without `threading`, since the interrupted code may hold its locks."""
     try:
         _thread.start_new_thread(work, ())
     except RuntimeError:  # Python is exiting, or the system has no more threads
