@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -151,20 +150,14 @@ def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection
 
 def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
     from app.service.sketches.answers import of_estimate
-    from app.service.sketches.subset import as_window, covered, selected
+    from app.service.sketches.subset import covered, plain_sketch
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
-    if "labels" in first.spec or part.where:
-        one, other = (selected(each, sources.scope_in(first, part)) for each in (first, second))
-        found = one.compare(replace(other, span=one.span), measure)
-        return of_estimate(found) | covered(first, one)
-    if "window" not in first.spec and not part.names_a_span:
-        return of_estimate(first.compare(second, measure))
-    left, right = (as_window(each, "last, from or to") for each in (first, second))
-    span = left.span(part.last_seconds, part.start, part.end)
-    with left.viewing(span) as ours, right.viewing(span) as theirs:
-        return of_estimate(ours.compare(theirs, measure)) | {"from": span.start, "to": span.end}
+    subset = sources.scope_in(first, part)
+    span = first.span(*subset.times)
+    ours, theirs = (plain_sketch(each, subset, span) for each in (first, second))
+    return of_estimate(ours.compare(theirs, measure)) | covered(first, span)
 
 
 def compare(

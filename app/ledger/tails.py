@@ -5,6 +5,9 @@ bring back what it forgot, and most kinds cannot subtract that. So the sender ke
 after each **cut**: a version that its host holds, or may come to hold.
 
 Writes pay nothing for this until a snapshot trims the log, since the log holds the same counts.
+
+A tail's rows can overflow a counter that the whole epoch does not, since earlier rows may offset
+them. Such a tail is given up, and the sender falls back on the whole epoch.
 """
 
 from bisect import bisect_left
@@ -24,7 +27,7 @@ from sketchcore.core.format import PayloadReader, encode_varint
 OWN_TAIL = "own tail"  # the key of its note
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     """A sketch of what was counted from version `first` to version `last`."""
 
     first: int
@@ -33,60 +36,57 @@ class Piece(NamedTuple):
 
 
 class Tail(NamedTuple):
-    start: int  # the pieces hold all that was counted after this version
-    reach: int  # the version of the epoch up to which they do
-    pieces: tuple[Piece, ...] = ()
-
-    def is_cut_at(self, version: int) -> bool:
-        """Whether `since` gives what came after that version, and nothing earlier."""
-        return version >= self.start and not any(p.first <= version < p.last for p in self.pieces)
+    start: int  # the segments hold all that was counted after this version
+    reach: int  # and up to this one
+    segments: tuple[Segment, ...] = ()
 
     def since(self, version: int) -> Iterator[AnySketch]:
-        return (sketchcore.from_bytes(each.data) for each in self.pieces if each.last > version)
+        """The segments with counts after that version. The first may hold earlier ones too."""
+        return (sketchcore.from_bytes(each.data) for each in self.segments if each.last > version)
 
     def delta(self, version: int, empty: AnySketch) -> AnySketch | None:
-        """Exactly what came after that version, added to `empty`, if the pieces can tell."""
-        if not self.is_cut_at(version):
+        """Exactly what came after that version, added to `empty`, if the segments can tell."""
+        if version < self.start or any(s.first <= version < s.last for s in self.segments):
             return None
         try:
             return add_up(((part, 1) for part in self.since(version)), empty)
-        except SketchError:  # these alone can overflow a counter that the whole does not
+        except SketchError:  # an overflow
             return None
 
     def trimmed(self, cuts: Sequence[int], size_limit: int) -> "Tail":
-        """With nothing from before the first cut, and one piece between any two. They ascend."""
+        """Drop what precedes the first of the ascending cuts, and merge what lies between two."""
         start, kept = self.start, []
-        for gap, group in groupby(self.pieces, lambda piece: bisect_left(cuts, piece.last)):
-            pieces = list(group)
+        for gap, group in groupby(self.segments, lambda segment: bisect_left(cuts, segment.last)):
+            segments = list(group)
             if gap == 0:
-                start = max(start, pieces[-1].last)
-            elif len(pieces) == 1:
-                kept += pieces
+                start = max(start, segments[-1].last)
+            elif len(segments) == 1:
+                kept += segments
             else:
                 try:
                     total = add_in_pairs(
-                        (sketchcore.from_bytes(p.data) for p in pieces), size_limit
+                        (sketchcore.from_bytes(p.data) for p in segments), size_limit
                     )
-                except SketchError:  # these alone can overflow a counter that the whole does not
-                    start, kept = pieces[-1].last, []
+                except SketchError:  # an overflow
+                    start, kept = segments[-1].last, []
                 else:
-                    kept.append(Piece(pieces[0].first, pieces[-1].last, total.to_bytes()))
+                    kept.append(Segment(segments[0].first, segments[-1].last, total.to_bytes()))
         return Tail(start, self.reach, tuple(kept))
 
     def to_bytes(self) -> bytes:
-        out = [*map(encode_varint, (self.start, self.reach, len(self.pieces)))]
-        for first, last, data in self.pieces:
+        out = [*map(encode_varint, (self.start, self.reach, len(self.segments)))]
+        for first, last, data in self.segments:
             out += *map(encode_varint, (first, last, len(data))), data
         return b"".join(out)
 
 
 def read_tail(source: PayloadReader) -> Tail:
     start, reach, count = source.varint(), source.varint(), source.varint()
-    pieces = [
-        Piece(source.varint(), source.varint(), bytes(source.raw(source.varint())))
+    segments = [
+        Segment(source.varint(), source.varint(), bytes(source.raw(source.varint())))
         for _ in range(count)
     ]
-    return Tail(start, reach, tuple(pieces))
+    return Tail(start, reach, tuple(segments))
 
 
 def tail_in(note: bytes | None) -> Tail | None:
@@ -94,16 +94,16 @@ def tail_in(note: bytes | None) -> Tail | None:
 
 
 def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
-    """Of the present epoch. `pending` are the operations of the commit under way."""
-    link, storage = named.push_state, named.resources.storage
-    cuts, nothing = link.own_cuts(), Tail(named.own_version, named.own_version)
-    if not link.offered or named.own_version <= cuts[0]:
+    """The tail of the present epoch: its stored note, then the log, then the `pending` commit."""
+    state, storage = named.push_state, named.resources.storage
+    cuts, nothing = state.own_cuts(), Tail(named.own_version, named.own_version)
+    if not state.offered or named.own_version <= cuts[0]:
         return nothing
     stored = storage.load(named.name, (named.id, named.version))
     assert stored and stored.snapshot
     reach = stored.snapshot.own_version
     tail = tail_in(stored_note(storage, named.id, OWN_TAIL)) if reach > cuts[0] else None
-    if tail is None or tail.reach != reach:  # the log has it all, or nothing kept a tail
+    if tail is None or tail.reach != reach:  # either the log has it all, or no tail was kept
         tail = Tail(reach, reach)
     tail = tail.trimmed(cuts, named.size_limit)
     if named.logged_bytes:
@@ -112,28 +112,29 @@ def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
     commits = [(version, list(decode_entry(entry))) for version, entry in stored.entries]
     commits.append((named.version + 1, list(pending)))
     try:
-        pieces = _extended(named, tail.pieces, cuts, (each for each in commits if each[1]))
-    except SketchError:  # these alone can overflow a counter that the whole does not
+        segments = _extended(named, tail.segments, cuts, (each for each in commits if each[1]))
+    except SketchError:  # an overflow
         return nothing
-    return Tail(max(tail.start, cuts[0]), named.own_version, pieces)
+    return Tail(max(tail.start, cuts[0]), named.own_version, segments)
 
 
 def _extended(
     named: NamedSketch,
-    earlier: Sequence[Piece],
+    earlier: Sequence[Segment],
     cuts: Sequence[int],
     commits: Iterable[tuple[int, list[Mutation]]],
-) -> tuple[Piece, ...]:
-    pieces = list(earlier)
+) -> tuple[Segment, ...]:
+    """Replay commits onto the segments, starting a new segment after each cut."""
+    segments = list(earlier)
     for gap, group in groupby(commits, lambda commit: bisect_left(cuts, commit[0])):
-        versions, operations = zip(*group, strict=True)
-        if pieces and bisect_left(cuts, pieces[-1].last) == gap:
-            first, _, data = pieces.pop()
+        versions, mutations = zip(*group, strict=True)
+        if segments and bisect_left(cuts, segments[-1].last) == gap:
+            first, _, data = segments.pop()
             sketch = sketchcore.from_bytes(data)
         else:
             first, sketch = versions[0], named.empty()
-        for commit in operations:
-            for operation in commit:
-                sketch = operation.apply(sketch)
-        pieces.append(Piece(first, versions[-1], sketch.to_bytes()))
-    return tuple(pieces)
+        for commit in mutations:
+            for mutation in commit:
+                sketch = mutation.apply(sketch)
+        segments.append(Segment(first, versions[-1], sketch.to_bytes()))
+    return tuple(segments)

@@ -1,41 +1,86 @@
-"""What a site and its host say, in a push and at a check-in.
+"""What a site and its host say to each other, in a push and at a check-in.
 
-A host is upgraded before its sites, so it also serves sites of the release before its own.
+A host is upgraded before its sites, so it also serves sites of the release before its own. The
+names of fields are therefore fixed, a new field of a request needs a default, and unknown fields
+are ignored. A site never pushes to a host whose `PROTOCOL` is lower than its own.
 """
 
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal, NamedTuple, TypeVar
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field, ValidationError, model_validator
 
 from app.ledger.shares import checksum_of
 from app.settings import Name
+from sketchcore import InputError
 from sketchcore.factory import TTL_FIELD
 
-PROTOCOL = 1
-# With the longest names and specs, a check-in of this many is well within a proxy's usual 1 MB.
-PAGE_NAMES = 500
-PAST_ALL_NAMES = "~"
-OFFERED_STREAMS = 8  # in one check-in, so that it fits a proxy's limit
-_BOUND = "^[!-~]{0,256}$"
+T = TypeVar("T")
 
-Manifest = dict[str, dict[str, int]]  # the shares in a relay: their versions, by site and epoch
+PROTOCOL = 1  # raise it when a site comes to need something that earlier hosts do not do
+
+# A check-in is about this many names and streams at most, which keeps it within the usual 1 MB
+# limit of a proxy even with the longest names and specs.
+PAGE_NAMES = 500
+OFFERED_STREAMS = 8
+PAST_ALL_NAMES = "~"  # sorts after every name
+_NAME_BOUND = "^[!-~]{0,256}$"
+
+_BATCH_NAMES = 128  # few enough that PostgreSQL locks only these names
+_BATCH_BYTES = 2**22
+
+Manifest = dict[str, dict[str, int]]  # the version of each share in a relay, by site and epoch
 
 
 class Push(NamedTuple):
+    """The parameters of a push. Its body is a sketch's bytes, and perhaps an `Attachment`."""
+
     site: str
     epoch: str
     version: int
     relay: bool = False
-    sketch_id: str | None = None  # refuse unless the name still means this sketch
-    previous: int | None = None  # refuse unless the host holds this version of the epoch
-    replaces: str | None = None  # the epoch of the relay that a new one takes over from
+    sketch_id: str | None = None  # the host refuses unless the name still means this sketch
+    previous: int | None = None  # the host refuses unless it holds this version of the epoch
+    replaces: str | None = None  # the epoch of the relay that a new relay takes over from
     increment: bool = False  # the bytes hold only what was counted since `previous`
-    mark: int | None = None  # to be told at check-ins in place of the bytes' checksum
-    total: int | None = None  # of a window after an increment, since buckets may have left it
-    attached: int | None = None  # the length of the attachment that follows the sketch's bytes
+    mark: int | None = None  # check-ins report this in place of the bytes' checksum
+    total: int | None = None  # a window's total after an increment, as buckets may have expired
+    attached: int | None = None  # the length of the attachment
 
     def checksum(self, data: bytes) -> int:
         return checksum_of(data) if self.mark is None else self.mark
+
+
+class Attachment(BaseModel):
+    """What a server sends after a pushed sketch's bytes: a line of JSON, and perhaps a delta."""
+
+    # These go to a region, which must be able to tell what it has relayed from what it has not.
+    since: int | None = Field(None, description="The version of the epoch that `delta` follows.")
+    delta: bytes = Field(b"", exclude=True, description="A sketch, if the sender could make it.")
+    recreates: bool | None = Field(None, description="As in the sender's push state.")
+    # These go with a relay.
+    manifest: Manifest | None = None
+    follows: int | None = Field(
+        None, description="The version of the last relay, if this one adds to it."
+    )
+
+    def to_bytes(self) -> bytes:
+        return self.model_dump_json(exclude_none=True).encode() + b"\n" + self.delta
+
+
+def detach(body: bytes, length: int | None) -> tuple[bytes, Attachment | None]:
+    """Split a push's body into the sketch's bytes and the attachment in its last `length` bytes."""
+    if not length:
+        return body, None
+    line, _, delta = body[-length:].partition(b"\n")
+    try:
+        attachment = Attachment.model_validate_json(line)
+    except ValidationError:
+        raise InputError("attached is for pushes between servers; leave it out") from None
+    return body[:-length], attachment.model_copy(update={"delta": delta})
+
+
+# What a site says at a check-in.
 
 
 class SiteSketch(BaseModel):
@@ -44,23 +89,27 @@ class SiteSketch(BaseModel):
     host_sketch_id: Name | None = Field(None, description="The id it had at the last check-in.")
 
 
-class Span(BaseModel):
-    after: str = Field(pattern=_BOUND)
-    until: str = Field(pattern=_BOUND, description="Inclusive. `~` is past every name.")
+class NameRange(BaseModel):
+    after: str = Field(pattern=_NAME_BOUND)
+    until: str = Field(pattern=_NAME_BOUND, description="Inclusive. `~` is past every name.")
 
 
-class Scope(BaseModel):
-    names: list[Name] = Field(
-        [], max_length=10_000, description="Names to describe, besides those of `sketches`."
-    )
-    cursor: str | None = Field(None, max_length=100_000, description="From the last reply.")
-    span: Span | None = Field(None, description="Asks for the host's other names in this range.")
+class Inquiry(BaseModel):
+    """What a site wants to hear of, besides the sketches that it has."""
+
+    names: list[Name] = Field([], max_length=10_000, description="More names to describe.")
+    cursor: str | None = Field(None, max_length=100_000, description="From the last reply's news.")
+    span: NameRange | None = Field(None, description="Asks for the host's other names in a range.")
 
 
 class SiteStreams(BaseModel):
-    version: str | None = Field(None, max_length=64, description="Of the host's list, last taken.")
+    version: str | None = Field(
+        None, max_length=64, description="The version of the host's list that the site has."
+    )
     offered: dict[Name, dict[str, Any]] = Field(
-        {}, max_length=OFFERED_STREAMS, description="Made or extended on the site."
+        {},
+        max_length=OFFERED_STREAMS,
+        description="Those that were made or extended on the site.",
     )
 
 
@@ -70,21 +119,30 @@ class CheckIn(BaseModel):
     lag_seconds: float = Field(
         0, ge=0, le=1e10, description="How long ago the site's own stalest site was heard from."
     )
-    scope: Scope
+    scope: Inquiry
     streams: SiteStreams = SiteStreams()
 
     @model_validator(mode="before")
     @classmethod
     def _require_scope(cls, call: Any) -> Any:
+        """A site of the first release sends none. It logs this message."""
         if isinstance(call, dict) and "scope" not in call:
             raise ValueError("a check-in needs a scope; upgrade the site, which keeps its counts")
         return call
 
 
+# What its host replies.
+
+
 class HeldEpoch(BaseModel):
+    """A share that the host has from this site."""
+
     epoch: str
     version: int
-    state: Literal["open", "closed", "superseded"]
+    state: Literal["open", "closed", "superseded"] = Field(
+        description="Only an open epoch takes pushes. A reset closes one, and a new relay "
+        "supersedes an old one."
+    )
     relay: bool
     checksum: int = Field(description="The last push's `mark`, or else the CRC that ended it.")
     manifest: Manifest | None = Field(None, description="Of a relay: the shares that are in it.")
@@ -99,7 +157,7 @@ class HostSketch(BaseModel):
     holdings: list[HeldEpoch] = Field(description="What the host has from this site.")
 
     def shape(self) -> dict[str, Any]:
-        """The spec of the sketch itself, which is what must match."""
+        """The spec without its time to live. This is the part that must match the site's."""
         return {field: value for field, value in self.spec.items() if field != TTL_FIELD}
 
 
@@ -113,8 +171,8 @@ class News(BaseModel):
     changed: list[Name] | None = Field(
         description="Names to ask about. Null if the cursor was of no use: then ask about all."
     )
-    others: list[Name] = Field(description="Names in the span that were not asked about.")
-    listed_until: str | None = Field(description="How much of the span `others` covers.")
+    others: list[Name] = Field(description="Names in the range that were not asked about.")
+    listed_until: str | None = Field(description="How much of the range `others` covers.")
 
 
 class HostStreams(BaseModel):
@@ -126,13 +184,31 @@ class HostStreams(BaseModel):
 
 
 class HostState(BaseModel):
-    protocol: int
+    protocol: int = Field(description="A site that needs a higher one waits for an upgrade.")
     lineage: Lineage
     site_id: str | None = Field(description="The host's own id, if it is a region.")
     sketches: list[HostSketch]
     dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
+    held_when_dropped: dict[str, int] = Field(description="What those held: versions, by epoch.")
     refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
-    takes_scope: Literal[True] = True
-    held_when_dropped: dict[str, int] = Field({}, description="Of `dropped`: versions, by epoch.")
     news: News
     streams: HostStreams
+    takes_scope: Literal[True] = Field(True, description="Sites of the last release expect it.")
+
+
+def batches_of(items: Iterable[T], memory_of: Callable[[T], int]) -> Iterator[list[T]]:
+    """Cut the sketches of one check-in into batches that can each share a commit.
+
+    A batch is limited in memory too, so a large sketch is a batch by itself.
+    """
+    batch: list[T] = []
+    held = 0
+    for item in items:
+        memory = memory_of(item)
+        if batch and (len(batch) == _BATCH_NAMES or held + memory > _BATCH_BYTES):
+            yield batch
+            batch, held = [], 0
+        batch.append(item)
+        held += memory
+    if batch:
+        yield batch

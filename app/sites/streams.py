@@ -1,25 +1,27 @@
-"""Streams at a check-in: a site offers those made on it, and takes its host's when they change."""
+"""Keeps a site's streams the same as its host's.
+
+At each check-in the site offers the streams that were made or extended on it, and names the version
+of the host's list that it has. If the list has changed, the host sends all of it and the site
+adopts it. A view's sketch is pushed like any other, so a sketch that was counted by a definition
+which differs from the host's is **unfit**, and is set aside.
+"""
 
 import asyncio
 import logging
 import time
-import zlib
-from collections.abc import Awaitable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
-from app.errors import ServiceError, StorageError
 from app.ledger import streams
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
 from app.ledger.streams import ALL_STREAMS, Definitions, Stream
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
-from app.sites.aside import set_aside
-from app.sites.epochs import open_final_push
-from app.sites.messages import OFFERED_STREAMS, CheckIn, HostStreams, SiteStreams
+from app.sites.epochs import open_final_push, set_aside
+from app.sites.messages import OFFERED_STREAMS, HostStreams, SiteStreams
 from app.storage.interface import Storage
-from app.storage.records import Change, Listing
+from app.storage.records import Change
 from sketchcore import SketchError, from_bytes
 from sketchcore.streams.definition import StreamSpec, sketch_name
 
@@ -29,94 +31,43 @@ _HOST_VERSION = "host_streams"  # the setting that says which of the host's list
 _UNFIT = "it was not counted by the host's definition of the stream"
 
 
-class CreateStream(Protocol):
-    def __call__(self, name: str, definition: dict[str, Any], *, site: str) -> Awaitable[Reply]: ...
-
-
 def ask_host_again(change: Change) -> None:
+    """Have the next check-in fetch the host's whole list."""
     change.removed_settings.append(_HOST_VERSION)
 
 
-async def take_offered(
-    create: CreateStream, site: str, call: CheckIn, prefix: str
-) -> dict[str, str]:
-    """Returns why any of the site's streams were refused."""
-    refused = {}
-    for name, definition in call.streams.offered.items():
-        try:
-            if name.startswith(prefix):
-                await create(name, definition, site=site)
-            else:
-                refused[name] = f"the site's token is limited to names under {prefix!r}"
-        except StorageError:
-            raise
-        except (SketchError, ServiceError) as error:
-            refused[name] = str(error)
-    return refused
-
-
-def streams_for_site(
-    storage: Storage, call: SiteStreams, prefix: str, refused: dict[str, str]
-) -> HostStreams:
-    """Call it after the sketches are listed, so that no view's sketch is newer than its stream."""
-    # Read before the list, so that a change in between is in the next.
-    terms = (storage.server_id, prefix, storage.setting(ALL_STREAMS))
-    version = f"{zlib.crc32(repr(terms[:2]).encode()):08x}{terms[2] or ''}"
-    if version == call.version and not call.offered:
-        return HostStreams(version=version)
-    found = {each.name: each.spec.as_dict() for each in streams.listed(storage, prefix)}
-    return HostStreams(version=version, streams=found, refused=refused)
-
-
-def names_in_the_way(
-    call: CheckIn, refused: dict[str, str], listings: list[Listing]
-) -> dict[str, str]:
-    """The host's sketches that the views of a refused stream must not start to feed, and why."""
-    if not refused:
-        return {}
-    fed = {each.name for each in call.sketches if each.host_sketch_id}
-    others = {each.name for each in listings} - fed
-    return {
-        sketch_name(name, view): f"the host refused its stream: {why}"
-        for name, why in refused.items()
-        if isinstance(views := call.streams.offered[name].get("views"), dict)
-        for view in views
-        if sketch_name(name, view) in others
-    }
-
-
-class Offer(NamedTuple):
+class OfferedStreams(NamedTuple):
     message: SiteStreams
     streams: dict[str, Stream]
 
 
-class StreamFollower:
-    """A site's side."""
-
+class StreamSync:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._refused: dict[str, str] = {}
         self._unreadable: dict[str, str] = {}
-        self._own: tuple[str | None, list[Stream]] = (None, [])  # as of that version of its list
+        self._own: list[Stream] = []  # the streams that the host has not taken yet
+        self._own_as_of: str | None = None  # the version of the site's list that they come from
 
     @property
     def problems(self) -> dict[str, str]:
         return self._refused | self._unreadable
 
-    def offer(self) -> Offer:
+    def offer(self) -> OfferedStreams:
         storage = self._ledger.storage
-        if (version := storage.setting(ALL_STREAMS)) != self._own[0]:
-            self._own = version, [each for each in streams.listed(storage) if each.host is None]
-        names = {each.name for each in self._own[1]}
+        if (version := storage.setting(ALL_STREAMS)) != self._own_as_of:
+            self._own = [each for each in streams.listed(storage) if each.host is None]
+            self._own_as_of = version
+        names = {each.name for each in self._own}
         self._refused = {name: why for name, why in self._refused.items() if name in names}
-        # The latest to be refused go last, so that they keep no others out.
-        turns = {name: turn for turn, name in enumerate(self._refused)}
-        own = sorted(self._own[1], key=lambda each: turns.get(each.name, -1))[:OFFERED_STREAMS]
+        # Only a few fit in a check-in, so the streams that were refused most recently go last.
+        places = {name: place for place, name in enumerate(self._refused)}
+        own = sorted(self._own, key=lambda each: places.get(each.name, -1))[:OFFERED_STREAMS]
         offered = {each.name: each.spec.as_dict() for each in own}
         message = SiteStreams(version=storage.setting(_HOST_VERSION), offered=offered)
-        return Offer(message, {each.name: each for each in own})
+        return OfferedStreams(message, {each.name: each for each in own})
 
-    async def take(self, offer: Offer, host_id: str, reply: HostStreams) -> None:
+    async def take(self, offer: OfferedStreams, host_id: str, reply: HostStreams) -> None:
         if reply.streams is None:
             return
         earlier = {name: why for name, why in self._refused.items() if name not in offer.streams}
@@ -126,7 +77,7 @@ class StreamFollower:
         for name, definition in reply.streams.items():
             try:
                 specs[name] = StreamSpec.checked(definition)
-            except SketchError as error:  # from a later release
+            except SketchError as error:  # the host is of a later release
                 self._unreadable[name] = f"this site cannot read the host's stream: {error}"
         if reply.version == offer.message.version and specs.keys().isdisjoint(offer.streams):
             return
@@ -154,7 +105,8 @@ def _unfit_sketches(
         if (old := before.get(name)) == (new := specs.get(name)):
             continue
         come_or_gone = _meanings(name, old).keys() ^ _meanings(name, new).keys()
-        # Where a view comes or goes, a sketch that the host knows follows the host's own.
+        # When a view is added or dropped, only a sketch that the host does not know is unfit. One
+        # that it knows is kept or dropped with the host's.
         listings = storage.latest(list(come_or_gone))[0]
         unknown = [each.name for each in listings if not each.link.get("host_sketch_id")]
         unfit[name] = _remade(name, old, new) + unknown
@@ -172,22 +124,19 @@ def _meanings(name: str, spec: StreamSpec | None) -> dict[str, str]:
 
 
 def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]:
-    """Drops them. Returns the new names of those that have counts which the host was not sent."""
+    """Drop these sketches, and set aside those with unsent counts. Returns their new names."""
     kept = {}
     for named in filter(None, map(transaction.peek, sketches)):
-        edit, link = transaction.edit(named.name), named.push_state
-        has_unrelayed = named.sums and named.version > link.relay_acknowledged
-        if named.own_version > link.acknowledged or has_unrelayed:
+        edit, state = transaction.edit(named.name), named.push_state
+        has_unrelayed = named.sums and named.version > state.relay_acknowledged
+        if named.own_version > state.acknowledged or has_unrelayed:
             kept[named.name] = set_aside(edit, named.view(), _UNFIT)
         edit.drop()
     for final_push in transaction.storage.final_pushes(sketches) if sketches else ():
         if not final_push.acknowledged:
-            data, _ = open_final_push(
-                final_push, transaction.storage.final_push_data(final_push.epoch)
-            )
-            kept[final_push.name] = set_aside(
-                transaction.edit(final_push.name), from_bytes(data), _UNFIT
-            )
+            name, stored = final_push.name, transaction.storage.final_push_data(final_push.epoch)
+            data, _ = open_final_push(final_push, stored)
+            kept[name] = set_aside(transaction.edit(name), from_bytes(data), _UNFIT)
         transaction.change.discarded_final_pushes.append(final_push.epoch)
     return kept
 
@@ -202,13 +151,14 @@ def _adopt(
     version: str,
     transaction: Transaction,
 ) -> Reply:
+    """Replace the site's streams with the host's. Returns the sketches that were set aside."""
     change, kept = transaction.change, dict[str, str]()
     ours = {each.name: each for each in streams.listed(transaction.storage)}
     for name in names:
         stream = ours.get(name)
         is_unheard = stream and stream.host is None and stream != offered.get(name)
-        # The host has yet to hear of it as it is now. If it is sure to refuse, it is not waited
-        # for, since the views' sketches would be pushed meanwhile.
+        # Keep a stream that the host has not been offered in its present form. But if the host is
+        # sure to refuse it, give way at once, since its views' sketches would be pushed meanwhile.
         if stream and is_unheard and not _remade(name, stream.spec, specs.get(name)):
             continue
         if name in specs:

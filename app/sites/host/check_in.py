@@ -1,20 +1,25 @@
-"""A site's regular call to its host: it says what it has, and hears what the host has."""
+"""Answers a check-in: the site says what it has, and hears what the host has.
+
+The host creates the streams and sketches that only the site has. It then describes each name that
+the site asked about, with the site's shares in it, and lists the names that are news to the site.
+"""
 
 import asyncio
 import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
 from app.errors import ServiceError, StorageError
+from app.ledger import streams
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.settings import Settings
-from app.sites import relay, takeover
-from app.sites.batches import batches_of
+from app.sites import relay
+from app.sites.host import takeover
 from app.sites.host.pushes import too_many_sites
 from app.sites.messages import (
     PAGE_NAMES,
@@ -23,20 +28,24 @@ from app.sites.messages import (
     HeldEpoch,
     HostSketch,
     HostState,
+    HostStreams,
     Lineage,
     News,
     SiteSketch,
+    SiteStreams,
+    batches_of,
 )
-from app.sites.streams import CreateStream, names_in_the_way, streams_for_site, take_offered
+from app.storage.interface import Storage
 from app.storage.records import Change, Listing
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.spec import Spec
+from sketchcore.streams.definition import sketch_name
 
-__all__ = ["CheckIn", "CheckIns", "HostState"]
 
+class _Creatable(Protocol):
+    """A spec that app/service has checked against the server's limits."""
 
-class Recipe(Protocol):
     @property
     def shape(self) -> Spec: ...
 
@@ -44,6 +53,10 @@ class Recipe(Protocol):
     def spec(self) -> dict[str, Any]: ...
 
     def empty(self) -> AnySketch: ...
+
+
+class CreateStream(Protocol):
+    def __call__(self, name: str, definition: dict[str, Any], *, site: str) -> Awaitable[Reply]: ...
 
 
 class CycleError(ServiceError):
@@ -54,16 +67,16 @@ class CheckIns:
     def __init__(
         self,
         ledger: Ledger,
-        recipe_of: Callable[[Any, Settings], Recipe],
+        check_spec: Callable[[Any, Settings], _Creatable],
         create_stream: CreateStream,
         settings: Settings,
     ) -> None:
         self._ledger = ledger
-        self._recipe_of = recipe_of
+        self._check_spec = check_spec
         self._create_stream = create_stream
         self._settings = settings
         self._max_sites, self._site_id = settings.max_sites, settings.site_id
-        # Kept current by the uplink.
+        # The servers above this one. At a region, the uplink keeps this current.
         self.above = Lineage(servers=[], rooted=settings.upstream is None)
 
     async def check_in(self, site: str, call: CheckIn, prefix: str = "") -> HostState:
@@ -83,16 +96,17 @@ class CheckIns:
         await self._ledger.commit(Change(contacts=[(site, contact_at)]))
         self._ledger.contacts[site] = contact_at
 
-        untaken = await take_offered(self._create_stream, site, call, prefix)
-        # The news first: whatever changes after it is read is in the next.
+        untaken = await _take_offered(self._create_stream, site, call, prefix)
+        # The news is read first, so that whatever changes after this is in the next reply's news.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
-        refused = in_the_way = names_in_the_way(call, untaken, listings)
+        refused = in_the_way = _names_in_the_way(call, untaken, listings)
         if lacking:
             refused = refused | await self._create(lacking, prefix)
             listings = await asyncio.to_thread(self._listings, call, prefix)
         listings = [each for each in listings if each.name not in in_the_way]
-        streams = await asyncio.to_thread(streams_for_site, storage, call.streams, prefix, untaken)
+        # The streams are read last, so that no view's sketch in the reply is newer than its stream.
+        ours = await asyncio.to_thread(_streams_for_site, storage, call.streams, prefix, untaken)
         return HostState(
             lineage=lineage,
             site_id=self._site_id,
@@ -102,19 +116,19 @@ class CheckIns:
             protocol=PROTOCOL,
             held_when_dropped=await self._held_when_dropped(site, dropped),
             news=news,
-            streams=streams,
+            streams=ours,
         )
 
     def _news(self, site: str, call: CheckIn, prefix: str, rooted: bool) -> News:
-        storage, span, asked = self._ledger.storage, call.scope.span, _names_in(call)
-        # These bear on every sketch, so a cursor that was given under others is of no use.
-        terms = f"{zlib.crc32(repr((site, prefix, self._site_id, rooted)).encode()):08x}"
+        storage, wanted, asked = self._ledger.storage, call.scope.span, _names_in(call)
+        # These facts bear on every sketch, so a cursor that was given under others is of no use.
+        terms = _digest(site, prefix, self._site_id, rooted)
         given_terms, _, cursor = (call.scope.cursor or "").partition(" ")
         changed, cursor = storage.changed_since(site, cursor if given_terms == terms else None)
         others, until = [], None
-        if span:
-            page = storage.names(prefix, PAGE_NAMES, span.after)
-            until = min(span.until, page[-1]) if len(page) == PAGE_NAMES else span.until
+        if wanted:
+            page = storage.names(prefix, PAGE_NAMES, wanted.after)
+            until = min(wanted.until, page[-1]) if len(page) == PAGE_NAMES else wanted.until
             others = [name for name in page if name <= until and name not in asked]
         return News(
             cursor=f"{terms} {cursor}",
@@ -154,7 +168,7 @@ class CheckIns:
             if takeover.is_live_relay(share):
                 latest = takeover.stored_latest_relay(storage, sketch_id, site)
                 if latest and latest.epoch != share.epoch:
-                    each.state = "superseded"  # it counts on, but takes no pushes
+                    each.state = "superseded"  # it still counts, but takes no more pushes
                 elif latest:
                     each.manifest = latest.manifest
             held[sketch_id].append(each)
@@ -167,11 +181,11 @@ class CheckIns:
         ]
 
     async def _create(self, lacking: list[SiteSketch], prefix: str) -> dict[str, str]:
-        """Returns why any were refused."""
-        recipes, refused = await asyncio.to_thread(self._recipes, lacking, prefix)
-        memory = {name: recipe.shape.memory_bytes() for name, recipe in recipes.items()}
-        for names in batches_of(recipes, memory.__getitem__):
-            create = partial(_create_all, {name: recipes[name] for name in names})
+        """Create these sketches. Returns why any were refused."""
+        specs, refused = await asyncio.to_thread(self._checked_specs, lacking, prefix)
+        memory = {name: checked.shape.memory_bytes() for name, checked in specs.items()}
+        for names in batches_of(specs, memory.__getitem__):
+            create = partial(_create_all, {name: specs[name] for name in names})
             size = sum(memory[name] for name in names) // 4
             try:
                 refused |= await self._ledger.write(Action(names, create, size=size))
@@ -179,34 +193,84 @@ class CheckIns:
                 refused |= dict.fromkeys(names, str(error))
         return refused
 
-    def _recipes(
+    def _checked_specs(
         self, lacking: list[SiteSketch], prefix: str
-    ) -> tuple[dict[str, Recipe], dict[str, str]]:
-        recipes: dict[str, Recipe] = {}
+    ) -> tuple[dict[str, _Creatable], dict[str, str]]:
+        specs: dict[str, _Creatable] = {}
         refused = {}
         for sketch in lacking:
             if not sketch.name.startswith(prefix):
                 refused[sketch.name] = f"the site's token is limited to names under {prefix!r}"
                 continue
             try:
-                recipes.setdefault(sketch.name, self._recipe_of(sketch.spec, self._settings))
+                specs.setdefault(sketch.name, self._check_spec(sketch.spec, self._settings))
             except SketchError as error:
                 refused[sketch.name] = str(error)
-        return recipes, refused
+        return specs, refused
+
+
+def _digest(*facts: object) -> str:
+    return f"{zlib.crc32(repr(facts).encode()):08x}"
 
 
 def _names_in(call: CheckIn) -> set[str]:
     return {sketch.name for sketch in call.sketches}.union(call.scope.names)
 
 
-def _create_all(recipes: dict[str, Recipe], transaction: Transaction) -> Reply:
+def _create_all(specs: dict[str, _Creatable], transaction: Transaction) -> Reply:
     refused = {}
-    for name, recipe in recipes.items():
+    for name, checked in specs.items():
         try:
             if transaction.edit(name).named is None:
-                transaction.create(name, recipe.empty(), recipe.spec)
+                transaction.create(name, checked.empty(), checked.spec)
         except StorageError:
             raise
         except (SketchError, ServiceError) as error:
             refused[name] = str(error)
     return refused
+
+
+async def _take_offered(
+    create: CreateStream, site: str, call: CheckIn, prefix: str
+) -> dict[str, str]:
+    """Create the streams that the site offers. Returns why any were refused."""
+    refused = {}
+    for name, definition in call.streams.offered.items():
+        try:
+            if name.startswith(prefix):
+                await create(name, definition, site=site)
+            else:
+                refused[name] = f"the site's token is limited to names under {prefix!r}"
+        except StorageError:
+            raise
+        except (SketchError, ServiceError) as error:
+            refused[name] = str(error)
+    return refused
+
+
+def _streams_for_site(
+    storage: Storage, call: SiteStreams, prefix: str, refused: dict[str, str]
+) -> HostStreams:
+    # The version is read before the list, so that a change in between is sent the next time.
+    version = _digest(storage.server_id, prefix) + (storage.setting(streams.ALL_STREAMS) or "")
+    if version == call.version and not call.offered:
+        return HostStreams(version=version)
+    found = {each.name: each.spec.as_dict() for each in streams.listed(storage, prefix)}
+    return HostStreams(version=version, streams=found, refused=refused)
+
+
+def _names_in_the_way(
+    call: CheckIn, refused: dict[str, str], listings: list[Listing]
+) -> dict[str, str]:
+    """The host's sketches that the views of a refused stream must not start to feed, and why."""
+    if not refused:
+        return {}
+    fed = {each.name for each in call.sketches if each.host_sketch_id}
+    others = {each.name for each in listings} - fed
+    return {
+        sketch_name(name, view): f"the host refused its stream: {why}"
+        for name, why in refused.items()
+        if isinstance(views := call.streams.offered[name].get("views"), dict)
+        for view in views
+        if sketch_name(name, view) in others
+    }

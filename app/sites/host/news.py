@@ -1,4 +1,7 @@
-"""Says which of a commit's changes are news, and to whom, so that check-ins look only at those."""
+"""Fills the feeds: it says which of a commit's changes are news, and to whom.
+
+One of these functions runs at the end of every commit. Check-ins look only at the names in a feed.
+"""
 
 from app.ledger.shares import NOTES, SELF
 from app.ledger.transaction import Transaction
@@ -6,7 +9,7 @@ from app.storage.feed import FOR_ALL_SITES, FOR_UPLINK
 
 
 def tell_sites(transaction: Transaction) -> None:
-    """Creates, drops, and shares that stop counting. Writes and pushes are no news to a site."""
+    """Sites hear of creates, drops and shares that stop counting, but not of writes or pushes."""
     change, edits = transaction.change, transaction.edits
     if change.created:
         change.news += [(FOR_ALL_SITES, listing.name) for listing in change.created]
@@ -20,10 +23,11 @@ def tell_sites(transaction: Transaction) -> None:
 
 
 def tell_sites_and_uplink(transaction: Transaction) -> None:
-    """The uplink hears of every drop and new version, though not of its own notes on pushing."""
+    """The uplink hears of every drop and new version, but not of a change of push state."""
     tell_sites(transaction)
     change = transaction.change
-    advanced = {row[0] for rows in (change.entries, change.snapshots) for row in rows}
+    advanced = {sketch_id for sketch_id, _, _ in change.entries}
+    advanced.update(sketch_id for sketch_id, _ in change.snapshots)
     change.news += [
         (FOR_UPLINK, name)
         for name, edit in transaction.edits.items()

@@ -1,4 +1,8 @@
-"""The host's side of sites: taking pushes, and listing and retiring shares."""
+"""Takes pushes at a host, and lists, retires and forgets the shares that they leave.
+
+A push is an ordinary write to the ledger. It replaces the share of its site and epoch on disk, and
+moves the sum in memory by the difference. A push whose version is not newer changes nothing.
+"""
 
 import time
 from collections.abc import Sequence
@@ -17,18 +21,26 @@ from app.ledger.shares import (
     counted_total,
     exact_total,
     folded,
+    pushed_sketch,
     read_share,
 )
-from app.ledger.site_notes import put_note, read_note
 from app.settings import Settings
-from app.sites import takeover
-from app.sites.attachments import Attachment, detach
-from app.sites.host import gains
-from app.sites.messages import Push
+from app.sites.host import takeover
+from app.sites.messages import Attachment, Push, detach
 from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
-from sketchcore import InputError, TooLargeError, Windowed, from_bytes
+from sketchcore import (
+    CountOverflowError,
+    InputError,
+    TooLargeError,
+    UnsupportedError,
+    from_bytes,
+)
 from sketchcore.core.base import AnySketch, require_same_spec
+from sketchcore.core.weights import checked_total
+
+_LEAST_BYTES = 4096  # an increment is charged at least this, so that a share has few parts to read
+_LEAST_TRAIL_BYTES = 2**18
 
 
 def missing_site(name: str, site: str) -> NotFoundError:
@@ -40,16 +52,21 @@ def too_many_sites(limit: int) -> TooLargeError:
 
 
 def _may_close(site: str) -> str:
-    """The key of a note that the site's epochs are to be closed at a reset, and not subtracted.
+    """The key of a note which says that a reset may close this site's epochs in a tracked sketch.
 
-    Subtracting would leave a tracked list full of forgotten keys. Only a site that sends
-    attachments carries its unpushed counts out of a closed epoch.
+    Subtracting them would leave the tracked list full of forgotten keys. But a user's program or a
+    site of the last release would not carry its unpushed counts out of a closed epoch, so the note
+    is made only for a site that sends attachments.
     """
     return f"may close {site}"
 
 
 def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
-    """Stop counting what the shares hold now, in a way that a later push cannot bring back."""
+    """Stop counting what the shares hold now, in a way that a later push cannot bring back.
+
+    A linear share gets a baseline, which is subtracted from its later pushes. Any other is closed.
+    A region passes `keep_data`, since it goes on relaying what it has forgotten.
+    """
     named = edit.existing()
     forgotten = []
     for facts in shares:
@@ -61,8 +78,8 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
             share = folded(named.name, share, named.size_limit)
         if share.site == SELF:
             forgotten.append(emptied(share))
-            put_note(edit.change, named, tail_key(SELF, share.epoch), None)
-        elif named.own.linear and not read_note(edit.change, named, _may_close(share.site)):
+            edit.put_note(tail_key(SELF, share.epoch), None)
+        elif named.own.linear and not edit.note(_may_close(share.site)):
             total = share.total or 0
             forgotten.append(
                 share._replace(state="forgotten", baseline=share.data, baseline_total=total)
@@ -102,7 +119,7 @@ class Sites:
             if not held or push.version > held.version or held.state == "superseded":
                 self._store(edit, push, held, sketch, data, attachment)
             elif relay and relay.awaits(push, held, attachment):
-                edit.take_snapshot()  # the share stays as it is, and the relay needs a new version
+                edit.take_snapshot()  # the share is unchanged, but the relay needs a new version
             else:
                 return {"applied": False, "version": held.version}
             if relay:
@@ -127,7 +144,7 @@ class Sites:
         named = edit.existing()
         _require_open(edit, push, held)
         if push.increment:
-            gains.extend_share(edit, push, held, sketch, data)
+            _extend_share(edit, push, held, sketch, data)
         else:
             if held is None:
                 self._require_room(named, push.site)
@@ -135,17 +152,14 @@ class Sites:
         if push.relay:
             takeover.note_relay(edit, push, attachment)
         if attachment and named.spec.get("track"):
-            put_note(edit.change, named, _may_close(push.site), b"yes")
+            edit.put_note(_may_close(push.site), b"yes")
 
     def _require_room(self, named: NamedSketch, site: str) -> None:
         sites = len(named.sums.contacts) if named.sums else 0
         if sites >= self._settings.max_sites and not named.has_site(site):
             raise too_many_sites(self._settings.max_sites)
-        shares = named.shares(site)
-        if (
-            sum(share.state in ("counted", "forgotten") for share in shares)
-            >= self._settings.max_epochs
-        ):
+        epochs = sum(share.state in ("counted", "forgotten") for share in named.shares(site))
+        if epochs >= self._settings.max_epochs:
             raise TooLargeError(
                 f"site {site!r} has the server's max_epochs, {self._settings.max_epochs:,}; keep "
                 "one epoch for as long as its counts last, or send increments to merge"
@@ -219,9 +233,9 @@ def _replace_share(
         parts=() if named.has_groups else None,
     )
     may_grow = named.has_groups and not superseded
-    if may_grow and (gain := gains.gain_of(named, held, sketch)) is not None:
-        return gains.put_grown_share(edit, held, new, gain)
-    # A baseline carries over, so only the data changes what is counted.
+    if may_grow and (gain := _gain_of(named, held, sketch)) is not None:
+        return _put_grown_share(edit, held, new, gain)
+    # The new share keeps the old one's baseline, so the sum moves only by the change in data.
     before = [each._replace(state="counted", baseline=None) for each in old if named.own.linear]
     total_change = counted_total(new) - sum(map(counted_total, old))
     sums = named.shift_shares([(sketch, 1), *_negated(named, before)], total_change)
@@ -245,7 +259,7 @@ def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
 def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
     newest = max(shares, key=lambda share: share.pushed_at)
     total = None if newest.total is None else sum(map(counted_total, shares))
-    if total is not None and isinstance(named.own, Windowed):  # buckets may have left it since
+    if total is not None and named.own.has_window:  # buckets may have expired since
         view = named.view_of(newest.site)
         total = None if view is None else exact_total(view)
     return {
@@ -258,3 +272,85 @@ def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
         "epochs": sum(not share.relay for share in shares),
         "region": any(share.relay for share in shares),
     }
+
+
+# Grouped sketches. The sum moves by what a share has gained, so a push costs only its new rows.
+
+
+def _extend_share(
+    edit: Edit, push: Push, held: Share | None, increment: AnySketch, data: bytes
+) -> None:
+    """Store an increment as a part of its share. Once the parts outweigh it, fold them in."""
+    named = edit.existing()
+    if not named.has_groups:
+        raise UnsupportedError('only a sketch with "labels" takes increments; push all of this one')
+    if held is None:
+        raise ConflictError("the host has nothing of this epoch to add to; push the whole sketch")
+    if held.total is None:
+        total = None
+    elif increment.has_window and push.total is not None:
+        total = push.total
+    else:
+        total = checked_total(held.total + (exact_total(increment) or 0))
+    new = held._replace(
+        version=push.version,
+        pushed_at=time.time(),
+        total=total,
+        state="counted",
+        checksum=push.checksum(data),
+    )
+    room = named.resources.storage.share_room(named.id, push.site, push.epoch)
+    room -= max(len(data), _LEAST_BYTES)
+    if room < 0 or not named.view_is_ready():
+        named.resources.storage.expect_long_work()
+    if room >= 0:
+        _add_gain(named, held, new, increment)
+        return edit.put_increment(new, room, data)
+    full = named.full_share(push.site, push.epoch)
+    assert full
+    new = new._replace(data=full.data, baseline=full.baseline, parts=(*(full.parts or ()), data))
+    _put_grown_share(edit, full, folded(named.name, new, named.size_limit), increment)
+
+
+def _gain_of(named: NamedSketch, held: Share | None, whole: AnySketch) -> AnySketch | None:
+    """The increment that a whole push amounts to, or None if it cannot be seen as one."""
+    if held is None:
+        return whole
+    if not whole.shape.merges_exactly():
+        return None
+    old = pushed_sketch(named.name, held, named.size_limit)
+    if not whole.linear:
+        old.merge_admitted(whole)
+        return whole if old == whole else None
+    gain = whole.copy()
+    try:
+        gain.merge_admitted(old, -1)
+    except CountOverflowError:
+        return None
+    is_behind = whole.newest_bucket < old.newest_bucket
+    return None if is_behind or gain.has_overflowed or old.has_overflowed else gain
+
+
+def _put_grown_share(edit: Edit, held: Share | None, new: Share, gain: AnySketch) -> None:
+    """Store `new` whole, and keep `gain` in the sketch's trail of increments.
+
+    A relay or a replica learns from the trail what is new. It is dropped once it outweighs the sum.
+    """
+    named = edit.existing()
+    _add_gain(named, held, new, gain)
+    trail = None
+    is_read = named.resources.settings.upstream or named.resources.storage.is_shared
+    if is_read and new.version:  # the trail has no place for version 0
+        trail = gain.to_bytes()
+        spent = (trail, *(held.parts or ())) if held else (trail,)
+        size = named.push_state.trail_bytes + sum(max(len(each), _LEAST_BYTES) for each in spent)
+        if size > max(named.sum_bytes(), _LEAST_TRAIL_BYTES):
+            trail = None
+        else:
+            edit.set_push_state(trail_bytes=size)
+    edit.put_share(new, trail)
+
+
+def _add_gain(named: NamedSketch, held: Share | None, new: Share, gain: AnySketch) -> None:
+    sums = named.add_increment(gain, counted_total(new) - (counted_total(held) if held else 0))
+    sums.contacts.record_push(new.site, new.pushed_at)

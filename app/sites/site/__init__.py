@@ -1,1 +1,1 @@
-"""A site's half: it compares its sketches with its host's, and pushes what the host lacks."""
+"""The site's half: it compares its sketches with its host's, and pushes what the host lacks."""

@@ -1,14 +1,23 @@
-"""The loop that keeps a site in step with its host."""
+"""The loop that keeps a site in step with its host.
+
+Each **round** checks in about the names that have changed here, and then about those that the host
+has named. Both sides learn what changed from their storage's feed, so an idle sketch costs nothing.
+When a feed cannot tell, as after a restart, the site makes a **full comparison**: it goes through
+all names in order, a page at a time, while names that change meanwhile still go first.
+"""
 
 import asyncio
 import contextlib
 import logging
 import random
 import time
+from collections.abc import Callable, Coroutine, Iterable
+from itertools import islice
 from typing import Protocol
 
-from app.errors import ServiceError
+from app.errors import ServiceError, StorageError
 from app.ledger.ledger import Ledger
+from app.ledger.push_state import new_id
 from app.ledger.receipts import Reply
 from app.settings import Settings
 from app.sites.messages import (
@@ -16,19 +25,17 @@ from app.sites.messages import (
     PAST_ALL_NAMES,
     CheckIn,
     HostState,
+    Inquiry,
     Lineage,
+    NameRange,
     News,
-    Scope,
     SiteSketch,
-    Span,
 )
-from app.sites.site.agenda import Agenda, pages_of
-from app.sites.site.calls import Host, HostError, OldHostError
-from app.sites.site.courier import Courier
-from app.sites.site.deliveries import Deliveries
-from app.sites.site.lease import PushTurn
-from app.sites.streams import StreamFollower
+from app.sites.site.client import HostClient, HostError, OldHostError
+from app.sites.site.pusher import Deliveries, Pusher
+from app.sites.streams import StreamSync
 from app.storage.feed import FOR_UPLINK
+from app.storage.interface import Storage
 from app.storage.records import FinalPush, Listing
 
 log = logging.getLogger("sketchd.upstream")
@@ -36,7 +43,8 @@ log = logging.getLogger("sketchd.upstream")
 _FIRST_CONTACT_SECONDS = 2
 _LAST_PUSH_SECONDS = 8
 _LONGEST_BACK_OFF = 30
-_CATCH_UP_SECONDS = 1  # of a round, after which what has changed meanwhile goes first again
+_CATCH_UP_SECONDS = 1  # a round spends this long on its backlog, and then new changes go first
+_LEASE_SECONDS = 15
 
 
 class Region(Protocol):
@@ -45,28 +53,78 @@ class Region(Protocol):
     above: Lineage
 
 
+class Agenda:
+    """The names that a site has yet to compare with its host. Any other is known to be in step.
+
+    It is kept only in memory. A site that starts has no cursors, and so compares everything.
+    """
+
+    def __init__(self) -> None:
+        self.own_cursor: str | None = None  # how far this site's feed has been read
+        self.host_cursor: str | None = None  # how far the host's feed has been read
+        self.due: set[str] = set()  # changed here, or not yet seen to have arrived; these go first
+        self.backlog: set[str] = set()  # named by the host
+        self.compared_until: str | None = None  # the name that a full comparison has reached
+
+    def has_more(self) -> bool:
+        return bool(self.backlog) or self.compared_until is not None
+
+    def take_from_backlog(self) -> set[str]:
+        return {self.backlog.pop() for _ in range(min(PAGE_NAMES, len(self.backlog)))}
+
+
+class PushLease:
+    """Lets only one of a site's replicas push at a time.
+
+    The lease lapses unless it is renewed, so a replica that dies or freezes is soon replaced.
+    Should that one wake and push on, the host's versions still count each push once.
+    """
+
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
+        self._holder = new_id()
+
+    async def run(self, push: Callable[[], Coroutine[None, None, None]]) -> None:
+        """Run `push`, unless another replica holds the lease."""
+        if not await self._hold(_LEASE_SECONDS):
+            return
+        pushing = asyncio.create_task(push())
+        try:
+            while not (await asyncio.wait([pushing], timeout=_LEASE_SECONDS / 4))[0]:
+                if not await self._hold(_LEASE_SECONDS):
+                    return
+            pushing.result()
+        finally:
+            pushing.cancel()
+            await asyncio.gather(pushing, return_exceptions=True)
+            with contextlib.suppress(StorageError):  # then the lease just lapses
+                await self._hold(0)
+
+    async def _hold(self, seconds: float) -> bool:
+        return await asyncio.to_thread(self._storage.hold_push_lease, self._holder, seconds)
+
+
 class Uplink:
     def __init__(self, ledger: Ledger, region: Region, settings: Settings) -> None:
         assert settings.site_id
         self._ledger = ledger
         self._region = region
         self._settings = settings
-        self._site = settings.site_id
-        self._host = Host(settings)
-        self._turn = PushTurn(ledger.storage)
+        self._host = HostClient(settings)
+        self._lease = PushLease(ledger.storage)
         self._deliveries = Deliveries(self._back_off)
         self._task: asyncio.Task[None] | None = None
         self._tried = asyncio.Event()
-        self._courier = Courier(ledger, self._host, self._deliveries, settings)
+        self._pusher = Pusher(ledger, self._host, self._deliveries, settings)
         self._agenda = Agenda()
-        self._streams = StreamFollower(ledger)
-        self._blocked_since: float | None = None
+        self._streams = StreamSync(ledger)
+        self._blocked_since: float | None = None  # when the host was first found to be too old
         self._is_catching_up = False
-        self._refused: dict[str, str] = {}
+        self._refused: dict[str, str] = {}  # why the host would not create a sketch, by name
         self.born_at = time.time()
         self._contact_at: float | None = None
         self._error: str | None = None
-        self._outage: str | None = None  # check-ins get through, and no push does
+        self._outage: str | None = None  # set if check-ins get through but no push does
         self._problems: dict[str, str] = {}
 
     async def start(self) -> None:
@@ -83,7 +141,7 @@ class Uplink:
         await self._deliveries.start_afresh()
         try:
             async with asyncio.timeout(_LAST_PUSH_SECONDS):
-                # What the first round hears of a reset or drop may leave counts for a second.
+                # If the first round hears of a reset or a drop, some counts need a second round.
                 if await self._catch_up() and self._agenda.due:
                     await self._catch_up()
         except TimeoutError:
@@ -92,21 +150,22 @@ class Uplink:
         await self._host.close()
 
     async def _catch_up(self) -> bool:
-        while (is_heard := await self._attempt()) and self._is_catching_up:
+        """Run rounds until the backlog is empty. Returns whether the last one succeeded."""
+        while (succeeded := await self._attempt()) and self._is_catching_up:
             pass
         await self._deliveries.finish()
-        return is_heard
+        return succeeded
 
     async def status(self) -> Reply:
         return {
             "upstream": self._host.url,
-            "site": self._site,
+            "site": self._settings.site_id,
             "contact_at": self._contact_at,
             "error": self._error or self._outage,
             "problems": self._problems,
             "set_aside": await asyncio.to_thread(self._ledger.storage.set_aside),
-            "pushes": self._courier.pushes,
-            "pushed_bytes": self._courier.pushed_bytes,
+            "pushes": self._pusher.pushes,
+            "pushed_bytes": self._pusher.pushed_bytes,
         }
 
     async def _run(self) -> None:
@@ -125,9 +184,10 @@ class Uplink:
         return min(seconds, _LONGEST_BACK_OFF) * random.uniform(0.5, 1)
 
     async def _attempt(self) -> bool:
+        """Run one round, and return whether it succeeded. A lasting error is logged only once."""
         error, self._is_catching_up = None, False
         try:
-            await self._turn.run(self._round)
+            await self._lease.run(self._round)
         except (HostError, ServiceError) as failure:
             error = str(failure)
         except Exception as failure:
@@ -141,10 +201,6 @@ class Uplink:
         return error is None
 
     async def _round(self) -> None:
-        await self._exchange_what_changed()
-        await self._note_problems()
-
-    async def _exchange_what_changed(self) -> None:
         agenda, storage = self._agenda, self._ledger.storage
         changed, cursor = await asyncio.to_thread(
             storage.changed_since, FOR_UPLINK, agenda.own_cursor
@@ -156,7 +212,7 @@ class Uplink:
         if not agenda.has_more():
             agenda.backlog.update(self._refused)
 
-        first, *rest = pages_of(agenda.due) or [set()]
+        first, *rest = _pages_of(agenda.due) or [set()]
         await self._exchange(first, begins_round=True)
         for page in rest:
             await self._exchange(page)
@@ -166,63 +222,66 @@ class Uplink:
             if (after := agenda.compared_until) is not None:
                 names = await asyncio.to_thread(storage.names, "", PAGE_NAMES, after)
                 until = names[-1] if len(names) == PAGE_NAMES else PAST_ALL_NAMES
-                await self._exchange(set(names), Span(after=after, until=until))
+                await self._exchange(set(names), NameRange(after=after, until=until))
             if agenda.backlog:
                 await self._exchange(agenda.take_from_backlog())
         self._is_catching_up = agenda.has_more()
+        await self._note_problems()
 
     async def _exchange(
-        self, names: set[str], span: Span | None = None, begins_round: bool = False
+        self, names: set[str], name_range: NameRange | None = None, begins_round: bool = False
     ) -> None:
-        """One check-in, about these names. Each stays due until it is seen to be in step."""
+        """Check in about these names, and push. Each stays due until it is seen to be in step."""
         agenda = self._agenda
         agenda.due |= names
-        # What the check-in says of those under way may be out of date by the time that they end.
+        # A reply about a name whose push is under way could be out of date by the time it is used.
         names = names - self._deliveries.under_way()
-        listings, final_pushes = await asyncio.to_thread(self._holdings, list(names))
-        sketches = _to_offer(listings, final_pushes)
-        unoffered = sorted(names.difference(each.name for each in sketches))
-        scope = Scope(names=unoffered, cursor=agenda.host_cursor, span=span)
-        state = await self._check_in(sketches, scope)
+        listings, final_pushes = await asyncio.to_thread(self._stored, list(names))
+        sketches = _site_sketches(listings, final_pushes)
+        others = sorted(names.difference(each.name for each in sketches))
+        inquiry = Inquiry(names=others, cursor=agenda.host_cursor, span=name_range)
+        reply = await self._check_in(sketches, inquiry)
         if begins_round:
             self._contact_at = time.time()
-        await self._take_news(state.news, names)
+        await self._take_news(reply.news, names)
         for name in names if self._refused else ():
             self._refused.pop(name, None)
-        self._refused |= state.refused
-        agenda.due -= names - await self._courier.bring_in_step(
-            names, listings, final_pushes, state
-        )
+        self._refused |= reply.refused
+        still_due = await self._pusher.bring_in_step(names, listings, final_pushes, reply)
+        agenda.due -= names - still_due
 
     async def _take_news(self, news: News, asked: set[str]) -> None:
         agenda = self._agenda
         if news.changed is None:
             final_pushes = await asyncio.to_thread(self._ledger.storage.final_pushes)
-            agenda.compare_all(final_push.name for final_push in final_pushes)
+            agenda.compared_until = ""
+            # The comparison lists sketches, and a final push may have outlived its sketch.
+            agenda.backlog.update(each.name for each in final_pushes)
         else:
             agenda.backlog.update(news.changed, news.others)
             if until := news.listed_until:
                 agenda.compared_until = None if until == PAST_ALL_NAMES else until
-        agenda.backlog -= asked  # the reply describes these as they are since the news
+        agenda.backlog -= asked  # the host read the news before it described these
         agenda.host_cursor = news.cursor
 
-    def _holdings(self, names: list[str]) -> tuple[list[Listing], list[FinalPush]]:
+    def _stored(self, names: list[str]) -> tuple[list[Listing], list[FinalPush]]:
         return self._ledger.storage.latest(names)[0], self._ledger.storage.final_pushes(names)
 
-    async def _check_in(self, sketches: list[SiteSketch], scope: Scope) -> HostState:
+    async def _check_in(self, sketches: list[SiteSketch], inquiry: Inquiry) -> HostState:
         storage = self._ledger.storage
         stalest = await asyncio.to_thread(storage.stalest_contact)
+        # An older host takes the check-in but gets no counts, so it must not think itself fresh.
         lag = max([0.0, *(time.time() - at for at in (stalest, self._blocked_since) if at)])
         offer = await asyncio.to_thread(self._streams.offer)
         call = CheckIn(
             server_id=storage.server_id,
             sketches=sketches,
             lag_seconds=lag,
-            scope=scope,
+            scope=inquiry,
             streams=offer.message,
         )
         try:
-            state = await self._host.check_in(call)
+            reply = await self._host.check_in(call)
         except OldHostError:
             self._blocked_since = self._blocked_since or time.time()
             raise
@@ -230,16 +289,17 @@ class Uplink:
             if error.code == "cycle":
                 self._region.above = Lineage(servers=[], rooted=False)
             raise
-        self._region.above, self._blocked_since = state.lineage, None
-        await self._streams.take(offer, state.lineage.servers[0], state.streams)
-        return state
+        self._region.above, self._blocked_since = reply.lineage, None
+        # Streams are taken before sketches, so that no event can recreate a dropped view's sketch.
+        await self._streams.take(offer, reply.lineage.servers[0], reply.streams)
+        return reply
 
     async def _note_problems(self) -> None:
         storage, outages = self._ledger.storage, self._deliveries.outages()
-        is_total = outages and len(outages) >= await asyncio.to_thread(
+        is_everything = outages and len(outages) >= await asyncio.to_thread(
             lambda: storage.count() - len(storage.set_aside())
         )
-        self._outage = min(outages) if is_total else None
+        self._outage = min(outages) if is_everything else None
         problems = self._streams.problems | self._refused | self._deliveries.problems
         for name, problem in problems.items():
             if self._problems.get(name) != problem:
@@ -247,7 +307,7 @@ class Uplink:
         self._problems = problems
 
 
-def _to_offer(listings: list[Listing], final_pushes: list[FinalPush]) -> list[SiteSketch]:
+def _site_sketches(listings: list[Listing], final_pushes: list[FinalPush]) -> list[SiteSketch]:
     specs = {(p.name, p.host_sketch_id): p.spec for p in final_pushes}
     for each in listings:
         if not each.link.get("aside"):
@@ -256,3 +316,8 @@ def _to_offer(listings: list[Listing], final_pushes: list[FinalPush]) -> list[Si
         SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id)
         for (name, host_sketch_id), spec in specs.items()
     ]
+
+
+def _pages_of(names: Iterable[str]) -> list[set[str]]:
+    rest = iter(names)
+    return list(iter(lambda: set(islice(rest, PAGE_NAMES)), set()))

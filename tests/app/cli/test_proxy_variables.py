@@ -15,7 +15,7 @@ import pytest
 from app.errors import StartupError
 from app.settings import Settings
 from app.sites.messages import CheckIn
-from app.sites.site.calls import Host, HostError
+from app.sites.site.client import HostClient, HostError
 from sketchcore import InputError
 from sketchcore.client import AsyncClient, Client, ForbiddenError
 from sketchcore.client.proxies import way_to
@@ -110,7 +110,7 @@ def test_everything_reaches_loopback_directly(
     host = Node(tmp_path / "host").start()
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
-    site = Host(Settings(upstream=host.url, site_id="north", token="a-secret-of-some-length"))
+    site = HostClient(Settings(upstream=host.url, site_id="north", token="a-secret-of-some-length"))
     try:
         with Client(host.url) as client:
             client.create("s", kind="count_min")
@@ -144,7 +144,7 @@ def test_other_hosts_are_reached_through_the_proxy(sketchd, proxy, monkeypatch):
         client.health()
     sketchd(f"backup copy.db --url {FAR}", code=1)
     with pytest.raises(HostError, match="HTTP_PROXY"):
-        asyncio.run(check_in(Host(Settings(upstream=FAR, site_id="north"))))
+        asyncio.run(check_in(HostClient(Settings(upstream=FAR, site_id="north"))))
     assert proxy.seen == [f"{FAR}/healthz", f"{FAR}/v1/backup", f"{FAR}/v1/sites/north/check-in"]
 
 
@@ -166,7 +166,7 @@ def test_a_variable_that_cannot_be_used_is_named_in_one_line(sketchd, monkeypatc
     with pytest.raises(InputError, match=name):
         AsyncClient(FAR)
     with pytest.raises(StartupError, match=name):
-        Host(Settings(upstream=FAR, site_id="north"))
+        HostClient(Settings(upstream=FAR, site_id="north"))
     for command in ("list", "backup copy.db"):
         (line,) = sketchd(f"{command} --url {FAR}", code=2).err.splitlines()
         assert name in line and "hidden" not in line

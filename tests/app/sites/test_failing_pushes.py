@@ -30,7 +30,7 @@ def faults(monkeypatch):
         return await send(transport, request)
 
     monkeypatch.setattr(httpx.AsyncHTTPTransport, "handle_async_request", unreliable)
-    monkeypatch.setattr("app.sites.site.deliveries._PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr("app.sites.site.pusher._PATIENCE_SECONDS", 0.2)
     return faults
 
 
@@ -87,7 +87,7 @@ def test_the_last_push_includes_a_sketch_that_was_resting(pair, faults, monkeypa
     faults["large"] = 504
     site.insert("large", "a")
     eventually(lambda: "large" in site.upstream().problems)
-    monkeypatch.setattr("app.sites.site.deliveries._MOST_RETRIES_AT_ONCE", 0)
+    monkeypatch.setattr("app.sites.site.pusher._MOST_RETRIES_AT_ONCE", 0)
     faults.clear()
     node.stop()
     assert host.total("large").estimate == 1

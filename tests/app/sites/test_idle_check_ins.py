@@ -60,7 +60,7 @@ def work(monkeypatch):
 
 @pytest.fixture
 def small_pages(monkeypatch):
-    for module in ("site.agenda", "site.uplink", "host.check_in"):
+    for module in ("site.uplink", "host.check_in"):
         monkeypatch.setattr(f"app.sites.{module}.PAGE_NAMES", 4)
 
 

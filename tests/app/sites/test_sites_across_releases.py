@@ -50,8 +50,9 @@ def status_of(site):
 
 
 def assert_untroubled(site):
+    eventually(lambda: status_of(site)["error"] is None, 60)  # it is cleared as a round ends
     status = status_of(site)
-    assert (status["error"], status["problems"], status["set_aside"]) == (None, {}, {})
+    assert (status["problems"], status["set_aside"]) == ({}, {})
 
 
 def test_a_site_of_the_latest_release_pushes_to_todays_host_and_is_then_upgraded(start):

@@ -14,13 +14,11 @@ from app.errors import ConflictError
 from app.ledger.edit import Edit
 from app.ledger.push_state import stored_note
 from app.ledger.shares import add_up, counted_terms
-from app.ledger.site_notes import put_note, read_note
-from app.sites.aside import set_aside
-from app.sites.attachments import Attachment
-from app.sites.messages import Manifest, Push
+from app.sites.epochs import set_aside
+from app.sites.messages import Attachment, Manifest, Push
+from app.sites.relay import covers, emptied, ignores_repeats
 from app.storage.interface import Storage
 from app.storage.records import Share
-from sketchcore.core.base import AnySketch
 
 log = logging.getLogger("sketchd.sites")
 
@@ -32,41 +30,28 @@ class LatestRelay(BaseModel):
     manifest: Manifest | None
 
 
-def covers(manifest: Manifest, other: Manifest) -> bool:
-    return all(
-        manifest.get(site, {}).get(epoch, -1) >= version
-        for site, versions in other.items()
-        for epoch, version in versions.items()
-    )
-
-
-def ignores_repeats(sketch: AnySketch) -> bool:
-    """Whether it is a set of keys, so that relays may overlap."""
-    return sketch.shape.merges_exactly() and not sketch.linear
-
-
 def is_live_relay(share: Share) -> bool:
     return share.relay and share.state in ("counted", "forgotten")
 
 
 def stored_latest_relay(storage: Storage, sketch_id: str, site: str) -> LatestRelay | None:
-    """None for a relay that an earlier release took, which is its region's only one."""
+    """None if an earlier release stored the relay. It is then its region's only one."""
     data = stored_note(storage, sketch_id, _key(site))
     return LatestRelay.model_validate_json(data) if data else None
 
 
 def latest_relay(edit: Edit, site: str) -> LatestRelay | None:
-    data = read_note(edit.change, edit.existing(), _key(site))
+    data = edit.note(_key(site))
     return LatestRelay.model_validate_json(data) if data else None
 
 
 def note_relay(edit: Edit, push: Push, attachment: Attachment | None) -> None:
     latest = LatestRelay(epoch=push.epoch, manifest=attachment and attachment.manifest)
-    put_note(edit.change, edit.existing(), _key(push.site), latest.model_dump_json().encode())
+    edit.put_note(_key(push.site), latest.model_dump_json().encode())
 
 
 def relays_replaced_by(edit: Edit, push: Push, attachment: Attachment | None) -> list[Share]:
-    """For the first push of a relay. They come with their bytes."""
+    """The relays, with their bytes, that stop counting at this first push of a new relay."""
     named, latest = edit.existing(), latest_relay(edit, push.site)
     live = list(filter(is_live_relay, named.shares(push.site)))
     last = next((each for each in live if not latest or each.epoch == latest.epoch), None)
@@ -77,7 +62,7 @@ def relays_replaced_by(edit: Edit, push: Push, attachment: Attachment | None) ->
     if follows is not None and (last is None or last.version != follows):
         raise ConflictError(f"the host no longer has version {follows} of the last relay")
     if follows is not None or ignores_repeats(named.own):
-        if last:  # its region may be alive, under the same id
+        if last:  # its region may still be alive, and should hear that another has its id
             edit.change.news.append((push.site, named.name))
         return []
     return list(filter(None, (named.full_share(each.site, each.epoch) for each in live)))
@@ -98,8 +83,7 @@ def supersede(edit: Edit, replaced: list[Share], attachment: Attachment | None) 
             name,
         )
     for share in replaced:
-        parts = None if share.parts is None else ()
-        edit.put_share(share._replace(state="superseded", data=None, baseline=None, parts=parts))
+        edit.put_share(emptied(share)._replace(state="superseded"))
 
 
 def _key(site: str) -> str:

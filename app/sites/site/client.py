@@ -1,4 +1,4 @@
-"""The two calls that a site makes to its host."""
+"""A site's HTTP client, with the two calls that it makes: the check-in and the push."""
 
 import httpx
 import orjson
@@ -6,8 +6,7 @@ from pydantic import SecretStr
 
 from app.errors import StartupError
 from app.settings import Settings
-from app.sites.attachments import Attachment
-from app.sites.messages import PROTOCOL, CheckIn, HostState, Push
+from app.sites.messages import PROTOCOL, Attachment, CheckIn, HostState, Push
 from app.tokens import check_secret
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context
@@ -18,20 +17,20 @@ _TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of it
 
 
 class HostError(Exception):
-    """The host could not be reached or said no."""
+    """The host could not be reached, or it refused."""
 
     def __init__(self, message: str, code: str | None = None, is_outage: bool = False) -> None:
         super().__init__(message)
         self.code = code  # None if there was no answer from a sketchd
-        self.is_outage = is_outage  # there was no answer, or only a gateway's
+        self.is_outage = is_outage  # nothing answered, or only a proxy did
 
 
 class _TooLargeError(HostError):
-    """For the host, or for a proxy before it."""
+    """The body was too large for the host, or for a proxy before it."""
 
 
 class OldHostError(HostError):
-    """The host is of an earlier release."""
+    """The host runs an earlier release, so nothing is pushed to it."""
 
 
 class UnreachableError(HostError):
@@ -43,7 +42,7 @@ def _secret_of(token: SecretStr) -> str:
     return check_secret(token.get_secret_value().strip(), "--upstream-token")
 
 
-class Host:
+class HostClient:
     def __init__(self, settings: Settings) -> None:
         assert settings.upstream
         self._site = settings.site_id
@@ -85,13 +84,13 @@ class Host:
             raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
     async def push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
-        """Returns the bytes that it took."""
+        """Returns how many bytes were sent."""
         try:
             return await self._push(name, push, data, attachment)
         except _TooLargeError:
             if not (attachment and attachment.delta):
                 raise
-        # The counts matter more than what a reset may bring back.
+        # Without the delta a later reset may bring old counts back, but the new ones get through.
         return await self._push(name, push, data, attachment.model_copy(update={"delta": b""}))
 
     async def _push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
