@@ -1,28 +1,37 @@
-"""Cuts any input into batches that fit a request, and picks an encoding for each."""
+"""Turns a caller's keys, numbers and labels into the bodies of requests.
+
+An input is checked, cut into batches that fit a request, given its labels and encoded. A body that
+a proxy or the server refuses as too large is sent again in a smaller form.
+"""
 
 import base64
+import gzip
 import re
-from collections.abc import Iterable, Iterator, Mapping, Set, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set, Sized
+from dataclasses import replace
 from itertools import islice
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, TypeAlias, TypeVar
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
 from sketchcore import kernels
-from sketchcore.client.exchange import Body
-from sketchcore.core.format import MAGIC
+from sketchcore.client.errors import marked
+from sketchcore.client.exchange import Body, Call, Steps
+from sketchcore.core.format import MAGIC, MEDIA_TYPE
 from sketchcore.core.keys import Batch, Keys, encode_key, is_one_key
 from sketchcore.core.weights import Weights, check_weight, is_one_weight, to_weights
 from sketchcore.datasketches.theta import is_theta
-from sketchcore.errors import InputError, TooLargeError
-from sketchcore.groups.labels import Labelled
+from sketchcore.errors import InputError, SketchError, SpecError, TooLargeError
+from sketchcore.groups.labels import Labelled, Labels, label, select_rows
 from sketchcore.kinds.quantiles.numbers import Numbers, Values, to_numbers
+from sketchcore.windows.times import to_seconds
 
 Lines: TypeAlias = str | bytes | bytearray | memoryview | IO[bytes] | IO[str]
 
 MAX_BATCH_KEYS = 500_000
+MAX_QUERY_KEYS = 100_000  # the server's default limit on the keys that get an answer each
 # JSON can take six bytes for one. With the weights, that is still under the server's 64 MiB.
 MAX_BATCH_BYTES = 4 * 2**20
 _PULL_KEYS = 2048  # how far a generator is read before the size is looked at again
@@ -218,3 +227,179 @@ def _number_fields(numbers: Numbers) -> dict[str, Any]:
 
 def _json(document: dict[str, Any]) -> Body:
     return Body(orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), "application/json")
+
+
+# --- Labels for each batch ---
+
+
+def with_labels(batches: Iterator[Batch], labels: Labels | None) -> Iterator[Batch]:
+    """With a column among the labels, all rows are read first, so a wrong length sends nothing."""
+    if labels is None:
+        yield from batches
+    elif isinstance(labels, Mapping) and all(map(is_one_key, labels.values())):
+        yield from (label(batch, labels) for batch in batches)
+    else:
+        parts = list(batches)
+        count, start = sum(map(len, parts)), 0
+        columns = label(blank_rows(count), labels).labels
+        for part in parts:
+            own = select_rows(columns.values(), slice(start, start + len(part)), count)
+            batch = Labelled(part, dict(zip(columns, own, strict=True)))
+            yield from cut_by_bytes(batch)
+            start += len(part)
+
+
+def blank_rows(count: int) -> Batch:
+    """For checking labels, which needs only the number of rows."""
+    return Batch(b"", np.zeros((count, 2), np.uint32))
+
+
+# --- Writes to many names in one request ---
+
+_WRITE_EXAMPLE = 'a mapping such as {"name": "hits", "items": ["a", "b"]}'
+_KEYS_THAT_JSON_HAS = frozenset({str, int})
+
+
+def batch_body(writes: Iterable[Mapping[str, Any]], create: Mapping[str, Any] | None) -> Body:
+    if isinstance(writes, Mapping | str | bytes) or not isinstance(writes, Iterable):
+        raise InputError(f"writes is a list, not {type(writes).__name__}; each is {_WRITE_EXAMPLE}")
+    default = {} if create is None else {"create": _checked_spec(create)}
+    entries = []
+    for position, write in enumerate(writes):
+        if type(write) is not dict and not isinstance(write, Mapping):
+            raise InputError(f"writes[{position}] is {type(write).__name__}, not {_WRITE_EXAMPLE}")
+        try:
+            entries.append(_write_fields(write))
+        except SketchError as refusal:
+            refusal.args = (f"writes[{position}], to {write.get('name')!r:.140}: {refusal}",)
+            raise
+    return Body.of_json({"writes": entries, **default})
+
+
+def _write_fields(write: Mapping[str, Any]) -> dict[str, Any]:
+    """Puts what the library takes in the route's forms. The server checks the other fields."""
+    entry = dict(write)
+    items, values, weights = entry.get("items"), entry.get("values"), entry.get("weights")
+    if items is not None:
+        if values is not None or entry.get("items_base64") is not None:
+            raise InputError("give one of items, items_base64 and values")
+        del entry["items"]
+        entry |= _item_fields(items, weights)
+    elif values is not None:
+        numbers = to_numbers(values, weights)
+        entry["values"] = numbers.values.tolist()
+        if numbers.weights is not None:
+            entry["weights"] = numbers.weights.tolist()
+    if (labels := entry.pop("labels", None)) is not None:
+        rows = entry.get("items") or entry.get("values") or entry.get("items_base64") or ()
+        for field, columns in label_fields(label(blank_rows(len(rows)), labels)).items():
+            entry[field] = {**(entry.get(field) or {}), **columns}
+    if (at := entry.get("at")) is not None:
+        entry["at"] = to_seconds(at)
+    if (spec := entry.get("create")) is not None:
+        entry["create"] = _checked_spec(spec)
+    return entry
+
+
+def _item_fields(items: Any, weights: Any) -> dict[str, Any]:
+    keys = [items] if type(items) in _KEYS_THAT_JSON_HAS else items
+    if type(keys) not in (list, tuple) or not _KEYS_THAT_JSON_HAS.issuperset(map(type, keys)):
+        return key_fields(Batch.of(items, weights))
+    if weights is None:
+        return {"items": keys}
+    return {"items": keys, "weights": to_weights(weights, len(keys)).tolist()}
+
+
+def _checked_spec(spec: object) -> dict[str, Any]:
+    if not isinstance(spec, Mapping):
+        raise SpecError('create is a spec: a mapping such as {"kind": "hyperloglog"}')
+    return dict(spec)
+
+
+# --- Sending again what was refused as too large ---
+
+T = TypeVar("T")
+
+# Halving would not help with the server's other limits, and would leave a batch half applied.
+_LIMITS_ON_A_REQUEST = re.compile(r"\bmax_(body_bytes|keys|query_keys|json_values|work)\b")
+# Ignored in lines and in JSON. With it, no part passes for a repeat of a call with just its keys.
+MARK_OF_A_PART = b"\n\n"
+
+
+def _is_from_a_proxy(error: SketchError) -> bool:
+    return error.status == 413 and "code" not in vars(error)
+
+
+def _is_too_large(error: SketchError) -> bool:
+    is_ours = error.status == 413 and bool(_LIMITS_ON_A_REQUEST.search(str(error)))
+    return is_ours or _is_from_a_proxy(error)
+
+
+def in_halves(
+    batch: Batch, send: Callable[[Body, int], Steps[None]], may_be_repeat: bool = False
+) -> Steps[None]:
+    def body_of(start: int, stop: int) -> Body:
+        if stop - start == len(batch):
+            return encode(batch)
+        body = encode(part_of(batch, start, stop))
+        return replace(body, content=body.content + MARK_OF_A_PART)
+
+    return in_parts(len(batch), body_of, send, may_be_repeat)
+
+
+def in_parts(
+    size: int,
+    body_of: Callable[[int, int], Body],
+    send: Callable[[Body, int], Steps[None]],
+    may_be_repeat: bool,
+) -> Steps[None]:
+    """Send a batch in order, halving as need be. `send` is told where each part starts.
+
+    A write's Idempotency-Key must depend on that start alone. A part and its first half then share
+    one, so the server takes only one of them, even if the limit has changed between two calls.
+    A repeat that finds its key taken halves too, to find the parts of the first call.
+    """
+    parts = [(0, size)]
+    was_too_large = in_doubt = False  # of the longer parts with this start
+    while parts:
+        start, stop = parts.pop()
+        body = body_of(start, stop)
+        try:
+            yield from send(body, start)
+        except SketchError as error:
+            is_taken = vars(error).get("code") == "idempotency_key_reused"
+            was_too_large |= _is_too_large(error)
+            in_doubt |= getattr(error, "outcome_unknown", False)
+            if stop - start > 1 and (_is_too_large(error) or (is_taken and may_be_repeat)):
+                middle = (start + stop) // 2
+                parts += [(middle, stop), (start, middle)]
+                continue
+            if is_taken and was_too_large:
+                in_doubt = True
+                error.add_note("An earlier try may have sent it whole, which is now too large.")
+            if in_doubt:
+                marked(error, outcome_unknown=True)
+            raise
+        was_too_large = in_doubt = False
+
+
+def compressed_if_refused(
+    call: Call, send: Callable[[Call], Steps[T]], media_type: str = MEDIA_TYPE
+) -> Steps[T]:
+    """A sketch has no halves, but a table of small counts compresses well.
+
+    The server knows a repeat by its decoded body, so the Idempotency-Key stays.
+    """
+    try:
+        return (yield from send(call))
+    except TooLargeError as refusal:
+        if not (_is_from_a_proxy(refusal) and call.body and call.body.media_type == media_type):
+            raise
+        in_doubt = getattr(refusal, "outcome_unknown", False)
+        body = Body(gzip.compress(call.body.content, 6), media_type, "gzip")
+    try:
+        return (yield from send(replace(call, body=body)))
+    except BaseException as error:
+        if in_doubt:
+            marked(error, outcome_unknown=True)
+        raise

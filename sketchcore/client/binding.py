@@ -31,7 +31,7 @@ Each_co = TypeVar("Each_co", covariant=True)
 Later: TypeAlias = Coroutine[Any, Any, T]
 
 
-class Scope(TypedDict, total=False):
+class Subset(TypedDict, total=False):
     """What every read takes. `start` and `end` are the URL's `from` and `to`."""
 
     site: str | None
@@ -97,11 +97,11 @@ class _Query(Protocol[T_co, Many_co, Each_co]):
     ) -> Each_co: ...
     @overload
     def __call__(
-        self, name: str, items: Key, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, name: str, items: Key, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> T_co: ...
     @overload
     def __call__(
-        self, name: str, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, name: str, items: Keys, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> Many_co: ...
 
 
@@ -129,11 +129,11 @@ class _MergedQuery(Protocol[T_co, Many_co, Each_co]):
     def __call__(self, items: Keys, *, by: str | Iterable[str], **options: Any) -> Each_co: ...
     @overload
     def __call__(
-        self, items: Key, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, items: Key, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> T_co: ...
     @overload
     def __call__(
-        self, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, items: Keys, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> Many_co: ...
 
 

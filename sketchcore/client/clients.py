@@ -13,21 +13,23 @@ import httpx
 
 from sketchcore.client.batches import MAX_BATCH_KEYS
 from sketchcore.client.binding import Awaiting, Blocking
-from sketchcore.client.buffered import AsyncBuffered, Buffered, BufferOptions
+from sketchcore.client.buffered import AsyncBuffered, Buffered
 from sketchcore.client.connection import (
     LoopTransport,
     Verify,
+    Way,
     parse_url,
     tls_context,
     token_headers,
+    way_to,
 )
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.events.buffered import AsyncBufferedStream, BufferedStream
 from sketchcore.client.events.routes import StreamRoutes
 from sketchcore.client.exchange import Call, Steps, exchange
 from sketchcore.client.forking import lock_of_this_process
+from sketchcore.client.lifecycle import BufferOptions
 from sketchcore.client.merged import AsyncMerged, Merged, SeveralSketches
-from sketchcore.client.proxies import Way, way_to
 from sketchcore.errors import InputError
 
 T = TypeVar("T")
@@ -91,9 +93,9 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
                     self._connect()
         return self._http
 
-    def _courier(self, transport: httpx.BaseTransport | None) -> Client:
+    def _client_for_buffer(self, transport: httpx.BaseTransport | None) -> Client:
         """A buffer's own client. The buffer does the retrying, and may outlive this client."""
-        courier = Client(
+        client = Client(
             str(self._base_url),
             token=self._token,
             timeout=self._timeout,
@@ -101,8 +103,8 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
             verify=self._tls,
             transport=transport,
         )
-        courier._closes_transport = transport is None
-        return courier
+        client._closes_transport = transport is None
+        return client
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.url!r})"
@@ -144,7 +146,9 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
     ) -> Buffered:
         """Count locally and send in the background. With `spec`, the host need not be up yet."""
         known = self.describe(name).spec if spec is None else spec
-        return Buffered(self._courier(self._transport), name, known, spec is not None, **options)
+        return Buffered(
+            self._client_for_buffer(self._transport), name, known, spec is not None, **options
+        )
 
     def buffered_stream(
         self,
@@ -155,8 +159,8 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
     ) -> BufferedStream:
         """As `buffered`, for events. With `definition`, the host need not be up yet."""
         known = self.describe_stream(name).definition if definition is None else definition
-        courier = self._courier(self._transport)
-        return BufferedStream(courier, name, known, definition is not None, **options)
+        client = self._client_for_buffer(self._transport)
+        return BufferedStream(client, name, known, definition is not None, **options)
 
     def close(self) -> None:
         self._is_closed = True
@@ -206,8 +210,10 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
     ) -> AsyncIterator[AsyncBuffered]:
         """Count locally and send in the background. With `spec`, the host need not be up yet."""
         known = (await self.describe(name)).spec if spec is None else spec
-        courier = self._courier(LoopTransport(self._transport) if self._transport else None)
-        async with AsyncBuffered(courier, name, known, spec is not None, **options) as buffer:
+        client = self._client_for_buffer(
+            LoopTransport(self._transport) if self._transport else None
+        )
+        async with AsyncBuffered(client, name, known, spec is not None, **options) as buffer:
             yield buffer
 
     @asynccontextmanager
@@ -220,9 +226,11 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
     ) -> AsyncIterator[AsyncBufferedStream]:
         """As `buffered`, for events. With `definition`, the host need not be up yet."""
         known = (await self.describe_stream(name)).definition if definition is None else definition
-        courier = self._courier(LoopTransport(self._transport) if self._transport else None)
+        client = self._client_for_buffer(
+            LoopTransport(self._transport) if self._transport else None
+        )
         may_create = definition is not None
-        async with AsyncBufferedStream(courier, name, known, may_create, **options) as buffer:
+        async with AsyncBufferedStream(client, name, known, may_create, **options) as buffer:
             yield buffer
 
     async def aclose(self) -> None:

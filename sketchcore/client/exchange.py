@@ -1,7 +1,8 @@
-"""One request with its retries, as a generator that does no I/O itself.
+"""One request to the server: its path, its body, its idempotency key and its retries.
 
-It yields a Call to be sent or seconds to wait. A driver sends back the response, or throws in
-what went wrong.
+Nothing here does I/O. A route is a generator of `Steps`, which yields either a request to be sent
+or a number of seconds to wait. The blocking or the async client does that, and sends the response
+back in, or throws in what went wrong. So each route is written once for both clients.
 """
 
 import hashlib
@@ -152,3 +153,35 @@ def _result(call: Call, response: httpx.Response, read: Callable[[Any], T], url:
     except (ValueError, LookupError, TypeError, AttributeError) as cause:
         error = ServerError(f"{url} does not answer as sketchd does: {response.text!r:.200}")
         raise marked(error, status=response.status_code) from cause
+
+
+# --- Names and their paths ---
+
+_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._:-]{0,127}")
+_PREFIX = re.compile(r"[A-Za-z0-9._:-]{0,128}")
+
+
+def checked_name(name: str) -> str:
+    """Checked here as well as on the server, since a slash in it would reach another route."""
+    if not isinstance(name, str) or not _NAME.fullmatch(name):
+        raise InputError(
+            f"{name!r:.140} is not a name: one has up to 128 letters, digits and ._:- "
+            "and starts with a letter or digit"
+        )
+    return name
+
+
+def checked_prefix(prefix: str) -> str:
+    if not isinstance(prefix, str) or not _PREFIX.fullmatch(prefix):
+        raise InputError(
+            f"{prefix!r:.140} is not the start of a name: it has up to 128 letters, digits and ._:-"
+        )
+    return prefix
+
+
+def path_of(name: str, *rest: str) -> str:
+    return "/".join(["/v1/sketches", *map(checked_name, (name, *rest))])
+
+
+def stream_path(name: str, *rest: str) -> str:
+    return "/".join(["/v1/streams", *map(checked_name, (name, *rest))])

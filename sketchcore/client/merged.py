@@ -8,26 +8,33 @@ from sketchcore.client.batches import key_batches
 from sketchcore.client.binding import (
     Awaiting,
     Blocking,
-    Scope,
+    Subset,
     merged_query_route,
     question_route,
     route,
 )
-from sketchcore.client.exchange import Call, Steps
-from sketchcore.client.names import checked_name, checked_prefix
-from sketchcore.client.questions import MAX_URL_CHARACTERS, Asker, Subject, query_string
+from sketchcore.client.exchange import Call, Steps, checked_name, checked_prefix
+from sketchcore.client.questions import (
+    MAX_URL_CHARACTERS,
+    Requester,
+    Subject,
+    query_string,
+    within_limit,
+)
 from sketchcore.core.answers import Estimate, Estimates, Presence, Quantiles, Ranks, Recovery, Top
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Key, Keys
-from sketchcore.errors import InputError, TooLargeError
+from sketchcore.errors import InputError
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")
 
+_SHORTER_URL = "give a prefix, fewer names or a shorter key"
+
 
 class SeveralSketches(Subject):
     def __init__(
-        self, client: Asker, names: str | Iterable[str] | None, prefix: str | None
+        self, client: Requester, names: str | Iterable[str] | None, prefix: str | None
     ) -> None:
         super().__init__(client)
         if (names is None) == (prefix is None):
@@ -46,7 +53,7 @@ class SeveralSketches(Subject):
 
     def url(self, question: str, parameters: Mapping[str, Any]) -> str:
         query = f"{self._selection}&{query_string(parameters)}".removesuffix("&")
-        return _within_limit(f"/v1/merged/{question}?{query}")
+        return within_limit(f"/v1/merged/{question}?{query}", _SHORTER_URL)
 
     def ask_of_keys(
         self, question: str, parameters: Mapping[str, Any], items: Keys, read: Callable[[Any], T]
@@ -65,26 +72,17 @@ def _without_results(reply: dict[str, Any]) -> dict[str, Any]:
     return reply | {"results": []} | groups
 
 
-def _within_limit(url: str) -> str:
-    if len(url) > MAX_URL_CHARACTERS:
-        raise TooLargeError(
-            f"this question needs a URL of {len(url):,} characters, and the most is "
-            f"{MAX_URL_CHARACTERS:,}; give a prefix, fewer names or a shorter key"
-        )
-    return url
-
-
 def _urls_with_keys(start: str, keys: list[bytes]) -> Iterator[str]:
     fields: list[str] = []
     length = len(start)
     for key in keys:
         field = f"&item={quote_from_bytes(key, safe='')}"
         if fields and length + len(field) > MAX_URL_CHARACTERS:
-            yield _within_limit(start + "".join(fields))
+            yield within_limit(start + "".join(fields), _SHORTER_URL)
             fields, length = [], len(start)
         fields.append(field)
         length += len(field)
-    yield _within_limit(start + "".join(fields))
+    yield within_limit(start + "".join(fields), _SHORTER_URL)
 
 
 class _MergedRoutes:
@@ -93,62 +91,62 @@ class _MergedRoutes:
 
     @merged_query_route
     def query(
-        self, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, items: Keys, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> Steps[Estimate | Estimates]:
         """How often: an `Estimate` for one key, or `Estimates` for many."""
-        return self._subject.query(items, estimator, scope)
+        return self._subject.query(items, estimator, subset)
 
     @question_route
     def top(
-        self, k: int | None = None, *, phi: float | None = None, **scope: Unpack[Scope]
+        self, k: int | None = None, *, phi: float | None = None, **subset: Unpack[Subset]
     ) -> Steps[Top]:
         """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
-        return self._subject.top(k, phi, scope)
+        return self._subject.top(k, phi, subset)
 
     @question_route
-    def total(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def total(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of all weights."""
-        return self._subject.estimate("total", scope)
+        return self._subject.estimate("total", subset)
 
     @question_route
-    def distinct(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def distinct(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The number of different keys."""
-        return self._subject.estimate("distinct", scope)
+        return self._subject.estimate("distinct", subset)
 
     @question_route
-    def f2(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def f2(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of the squares of the keys' counts."""
-        return self._subject.estimate("f2", scope)
+        return self._subject.estimate("f2", subset)
 
     @question_route
-    def recover(self, **scope: Unpack[Scope]) -> Steps[Recovery]:
+    def recover(self, **subset: Unpack[Subset]) -> Steps[Recovery]:
         """The keys whose net count is not zero, exactly, if they are few enough."""
-        return self._subject.recover(scope)
+        return self._subject.recover(subset)
 
     @question_route
-    def quantiles(self, q: float | Iterable[float], **scope: Unpack[Scope]) -> Steps[Quantiles]:
+    def quantiles(self, q: float | Iterable[float], **subset: Unpack[Subset]) -> Steps[Quantiles]:
         """The values at one or more shares, from 0 to 1, of the sorted stream."""
-        return self._subject.quantiles(q, scope)
+        return self._subject.quantiles(q, subset)
 
     @question_route
-    def sum(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def sum(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of the values, each as often as its weight."""
-        return self._subject.estimate("sum", scope)
+        return self._subject.estimate("sum", subset)
 
     @question_route
-    def mean(self, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def mean(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The average of the values. While there are none, its estimate and bounds are None."""
-        return self._subject.estimate("mean", scope)
+        return self._subject.estimate("mean", subset)
 
     @question_route
-    def rank(self, value: float | Iterable[float], **scope: Unpack[Scope]) -> Steps[Ranks]:
+    def rank(self, value: float | Iterable[float], **subset: Unpack[Subset]) -> Steps[Ranks]:
         """The share of the values that are at or under each of one or more numbers."""
-        return self._subject.rank(value, scope)
+        return self._subject.rank(value, subset)
 
     @question_route
-    def contains(self, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
+    def contains(self, items: Keys, **subset: Unpack[Subset]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
-        return self._subject.contains(items, scope)
+        return self._subject.contains(items, subset)
 
     @question_route
     def series(
@@ -157,20 +155,20 @@ class _MergedRoutes:
         *,
         measure: str | None = None,
         q: float | Iterable[float] | None = None,
-        **scope: Unpack[Scope],
+        **subset: Unpack[Subset],
     ) -> Steps[list[Point]]:
         """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
-        return self._subject.series(item, measure, q, scope)
+        return self._subject.series(item, measure, q, subset)
 
     @route
-    def export(self, **scope: Unpack[Scope]) -> Steps[AnySketch]:
+    def export(self, **subset: Unpack[Subset]) -> Steps[AnySketch]:
         """A local copy of the merge."""
-        return self._subject.export(scope)
+        return self._subject.export(subset)
 
     @route
-    def export_bytes(self, *, format: str | None = None, **scope: Unpack[Scope]) -> Steps[bytes]:
+    def export_bytes(self, *, format: str | None = None, **subset: Unpack[Subset]) -> Steps[bytes]:
         """The merge in the portable binary format, or in the `format` "theta" or "hll"."""
-        return self._subject.export_bytes(format, scope)
+        return self._subject.export_bytes(format, subset)
 
 
 class Merged(_MergedRoutes, Blocking):

@@ -1,21 +1,20 @@
-"""Each question, written once, whether it is put to one sketch or to the merge of several."""
+"""The questions, each written once whether it is put to one sketch or to the merge of several."""
 
+import base64
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 from urllib.parse import urlencode
 
 import numpy as np
 
 from sketchcore import factory
 from sketchcore.client import results
-from sketchcore.client.batches import key_batches
-from sketchcore.client.binding import Scope
-from sketchcore.client.exchange import Body, Call, Steps
-from sketchcore.client.groups import Listing, Reply, joined, split_listing, where_parameter
-from sketchcore.client.names import path_of
-from sketchcore.client.shrinking import in_halves
+from sketchcore.client.batches import MAX_QUERY_KEYS, in_halves, key_batches
+from sketchcore.client.binding import Subset
+from sketchcore.client.errors import ConflictError
+from sketchcore.client.exchange import Body, Call, Steps, path_of
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -31,25 +30,123 @@ from sketchcore.core.answers import (
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.groups.answers import Groups
+from sketchcore.groups.answers import Groups, LabelValue
+from sketchcore.groups.labels import Labels, pack_values
+from sketchcore.groups.ranking import Page
 from sketchcore.windows.times import Moment, to_duration, to_seconds
 from sketchcore.windows.windowed import Point, series_shares
 
+# --- `where` and `by` as a URL has them, and the groups of a reply as the library's `Groups` ---
+
 T = TypeVar("T")
+Reply = dict[str, Any]
+
+_GROUP_BY_FIELDS = ("by", "order", "limit", "offset")
+_ALL_GROUPS = 10**9  # more groups than a sketch can have
+
+
+def where_parameter(where: Labels | None) -> list[bytes] | None:
+    if not isinstance(where, Mapping | None):
+        raise InputError('where is a mapping such as {"page": "/a", "country": ["NO", "SE"]}')
+    pairs = []
+    for name, given in (where or {}).items():
+        data, spans = pack_values(name, given)
+        if ":" in name:
+            raise InputError(f"there is no label {name!r:.80}; a name has no colon")
+        if not len(spans):  # left out of the URL, it would match every group
+            raise InputError(f"where has no value for the label {name!r:.80}; give at least one")
+        values = dict.fromkeys(Batch(bytes(data), spans).key_list())
+        pairs += [name.encode() + b":" + value for value in values]
+    return pairs or None
+
+
+class GroupBy(NamedTuple):
+    """Which groups get an answer each."""
+
+    labels: list[str]
+    page: Page
+
+    def reply(self, ask: Callable[[dict[str, Any]], Steps[Reply]]) -> Steps[Reply]:
+        """All in one reply, since a write between two pages could move a group across them."""
+        asked = {"by": self.labels, **self.page._asdict()}
+        if self.page.limit is not None:
+            return (yield from ask(asked))
+        try:
+            return (yield from ask(asked | {"limit": _ALL_GROUPS}))
+        except TooLargeError:
+            limit = 0  # the server went by the most groups that there could be, so count them
+        while True:
+            reply = yield from ask(asked | {"limit": limit})
+            if (wanted := reply["group_count"] - self.page.offset) <= limit:
+                return reply
+            limit = wanted + wanted // 100
+
+    def read(self, reply: Reply, read: Callable[[Any], T]) -> Groups[T]:
+        groups = reply["groups"]
+        rows = list(map(_labels_of, groups))
+        age, span = results.coverage(reply)
+        shared = {field: reply[field] for field in results.COVERAGE_FIELDS if field in reply}
+        return Groups(
+            {name: [row[name] for row in rows] for name in self.labels},
+            [read(shared | group) for group in groups],
+            reply["group_count"],
+            reply.get("warning"),
+            stalest_site_seconds=age,
+            span=span,
+        )
+
+
+def split_group_by(subset: Mapping[str, Any]) -> tuple[GroupBy | None, Any]:
+    """What `by` asks for, if anything, and the rest of the subset."""
+    rest = {field: value for field, value in subset.items() if field not in _GROUP_BY_FIELDS}
+    by, order, limit, offset = map(subset.get, _GROUP_BY_FIELDS)
+    if by is None:
+        if (order, limit, offset) != (None, None, None):
+            raise InputError("limit, offset and order choose among groups, so give by too")
+        return None, rest
+    names = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise InputError(f"by is a label's name, or a list of them, not {by!r:.80}")
+    page = Page.checked("largest" if order is None else order, limit, offset or 0)
+    return GroupBy(list(dict.fromkeys(names)), page), rest
+
+
+def _labels_of(group: Reply) -> dict[str, LabelValue]:
+    others = group.get("labels_base64", {})
+    return {**group["labels"], **{name: base64.b64decode(text) for name, text in others.items()}}
+
+
+def joined(replies: Sequence[Reply]) -> Reply:
+    """The replies about several parts of the keys as one, with the weakest assurance among them."""
+    if len(replies) == 1:
+        return replies[0]
+    weakest = min(reversed(replies), key=lambda reply: reply.get("confidence") or 0)
+    whole = weakest | {"results": [row for reply in replies for row in reply["results"]]}
+    if "groups" in whole:
+        parts = [{frozenset(_labels_of(g).items()): g for g in each["groups"]} for each in replies]
+        if any(part.keys() != parts[0].keys() for part in parts):
+            raise ConflictError(
+                "these keys took several requests, and the groups changed between them; "
+                "ask again, or about fewer keys"
+            )
+        whole["groups"] = [joined([part[labels] for part in parts]) for labels in parts[-1]]
+    return whole
+
+
+# --- Questions ---
 
 MAX_URL_CHARACTERS = 65_000  # httpx takes 65,536, and the server's own URL is part of that
-_QUERY_KEYS = 100_000  # the server's default max_query_keys
 
 
-def scope_parameters(scope: Scope) -> dict[str, Any]:
-    if "by" in scope:
+def subset_parameters(subset: Subset) -> dict[str, Any]:
+    if "by" in subset:
         raise InputError("an export or a comparison takes where, but not by")
-    if unknown := scope.keys() - Scope.__annotations__.keys():
+    if unknown := subset.keys() - Subset.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    times = {"from": seconds_of(scope.get("start")), "to": seconds_of(scope.get("end"))}
-    last = None if scope.get("last") is None else to_duration(scope["last"])
-    where = where_parameter(scope.get("where"))
-    return {"site": scope.get("site"), "last": last, **times, "where": where}
+    times = {"from": seconds_of(subset.get("start")), "to": seconds_of(subset.get("end"))}
+    last = None if subset.get("last") is None else to_duration(subset["last"])
+    where = where_parameter(subset.get("where"))
+    return {"site": subset.get("site"), "last": last, **times, "where": where}
 
 
 def seconds_of(moment: Moment | None) -> float | None:
@@ -63,15 +160,19 @@ def query_string(parameters: Mapping[str, Any]) -> str:
 
 def with_query(path: str, parameters: Mapping[str, Any]) -> str:
     url = f"{path}?{query_string(parameters)}".removesuffix("?")
-    if parameters.get("where") and len(url) > MAX_URL_CHARACTERS:
+    return within_limit(url, "give where fewer values") if parameters.get("where") else url
+
+
+def within_limit(url: str, remedy: str) -> str:
+    if len(url) > MAX_URL_CHARACTERS:
         raise TooLargeError(
             f"this question needs a URL of {len(url):,} characters, and the most is "
-            f"{MAX_URL_CHARACTERS:,}; give where fewer values"
+            f"{MAX_URL_CHARACTERS:,}; {remedy}"
         )
     return url
 
 
-class Asker(Protocol):
+class Requester(Protocol):
     batch_size: int
 
     def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]: ...
@@ -80,7 +181,7 @@ class Asker(Protocol):
 class Subject(ABC):
     """What questions are about."""
 
-    def __init__(self, client: Asker) -> None:
+    def __init__(self, client: Requester) -> None:
         self._client = client
 
     @abstractmethod
@@ -99,22 +200,22 @@ class Subject(ABC):
         return self._client._ask(call, read)
 
     def _answer(
-        self, question: str, asked: dict[str, Any], scope: Scope, read: Callable[[Any], T]
+        self, question: str, asked: dict[str, Any], subset: Subset, read: Callable[[Any], T]
     ) -> Steps[Any]:
         """What `read` gives, or with `by`, `Groups` of that."""
-        listing, scope = split_listing(scope)
-        parameters = scope_parameters(scope) | asked
-        if listing is None:
+        group_by, subset = split_group_by(subset)
+        parameters = subset_parameters(subset) | asked
+        if group_by is None:
             return (yield from self.ask(question, parameters, read))
-        reply = yield from listing.reply(lambda page: self.ask(question, parameters | page, dict))
-        return listing.read(reply, read)
+        reply = yield from group_by.reply(lambda page: self.ask(question, parameters | page, dict))
+        return group_by.read(reply, read)
 
     def _groups_of_keys(
         self,
         question: str,
         parameters: dict[str, Any],
         items: Keys,
-        listing: Listing,
+        group_by: GroupBy,
         read: Callable[[Any], T],
     ) -> Steps[Any]:
         keys = Batch.of(items)  # they may be sent twice
@@ -122,64 +223,68 @@ class Subject(ABC):
         def ask(page: dict[str, Any]) -> Steps[Reply]:
             return joined((yield from self.ask_of_keys(question, parameters | page, keys, dict)))
 
-        reply = yield from listing.reply(ask)
-        groups: Groups[T] = listing.read(reply, read)
+        reply = yield from group_by.reply(ask)
+        groups: Groups[T] = group_by.read(reply, read)
         groups.items = list(map(results.item_of, reply["results"]))
         return groups
 
-    def estimate(self, question: str, scope: Scope) -> Steps[Estimate]:
-        return self._answer(question, {}, scope, results.read_estimate)
+    def estimate(self, question: str, subset: Subset) -> Steps[Estimate]:
+        return self._answer(question, {}, subset, results.read_estimate)
 
     def query(
-        self, items: Keys, estimator: str | None, scope: Scope
+        self, items: Keys, estimator: str | None, subset: Subset
     ) -> Steps[Estimate | Estimates]:
-        listing, scope = split_listing(scope)
-        parameters = scope_parameters(scope) | {"estimator": estimator}
+        group_by, subset = split_group_by(subset)
+        parameters = subset_parameters(subset) | {"estimator": estimator}
         read = results.read_estimates
-        if listing:
+        if group_by:
             each = (lambda reply: read(reply)[0]) if is_one_key(items) else read
-            return (yield from self._groups_of_keys("query", parameters, items, listing, each))  # type: ignore[no-any-return]
+            return (yield from self._groups_of_keys("query", parameters, items, group_by, each))  # type: ignore[no-any-return]
         parts = yield from self.ask_of_keys("query", parameters, items, read)
         answers = results.join_estimates(parts)
         return answers[0] if is_one_key(items) else answers
 
-    def top(self, k: int | None, phi: float | None, scope: Scope) -> Steps[Top]:
+    def top(self, k: int | None, phi: float | None, subset: Subset) -> Steps[Top]:
         check_top_arguments(k, phi)
-        return self._answer("top", {"k": k, "phi": phi}, scope, results.read_top)
+        return self._answer("top", {"k": k, "phi": phi}, subset, results.read_top)
 
-    def recover(self, scope: Scope) -> Steps[Recovery]:
-        return self._answer("recover", {}, scope, results.read_recovery)
+    def recover(self, subset: Subset) -> Steps[Recovery]:
+        return self._answer("recover", {}, subset, results.read_recovery)
 
-    def quantiles(self, q: float | Iterable[float], scope: Scope) -> Steps[Quantiles]:
-        return self._answer("quantiles", {"q": to_shares(q)}, scope, results.read_quantiles)
+    def quantiles(self, q: float | Iterable[float], subset: Subset) -> Steps[Quantiles]:
+        return self._answer("quantiles", {"q": to_shares(q)}, subset, results.read_quantiles)
 
-    def rank(self, value: float | Iterable[float], scope: Scope) -> Steps[Ranks]:
-        return self._answer("rank", {"value": to_thresholds(value)}, scope, results.read_ranks)
+    def rank(self, value: float | Iterable[float], subset: Subset) -> Steps[Ranks]:
+        return self._answer("rank", {"value": to_thresholds(value)}, subset, results.read_ranks)
 
-    def contains(self, items: Keys, scope: Scope) -> Steps[Presence]:
-        listing, scope = split_listing(scope)
-        parameters, read = scope_parameters(scope), results.read_presence
-        if listing:
-            return (yield from self._groups_of_keys("contains", parameters, items, listing, read))  # type: ignore[no-any-return]
+    def contains(self, items: Keys, subset: Subset) -> Steps[Presence]:
+        group_by, subset = split_group_by(subset)
+        parameters, read = subset_parameters(subset), results.read_presence
+        if group_by:
+            return (yield from self._groups_of_keys("contains", parameters, items, group_by, read))  # type: ignore[no-any-return]
         parts = yield from self.ask_of_keys("contains", parameters, items, read)
         return replace(parts[-1], present=np.concatenate([part.present for part in parts]))
 
     def series(
-        self, item: Key | None, measure: str | None, q: float | Iterable[float] | None, scope: Scope
+        self,
+        item: Key | None,
+        measure: str | None,
+        q: float | Iterable[float] | None,
+        subset: Subset,
     ) -> Steps[list[Point]]:
         key = None if item is None else encode_key(item)
         asked = {"measure": measure, "item": key, "q": None if q is None else series_shares(q)}
-        return self._answer("series", asked, scope, results.read_series)
+        return self._answer("series", asked, subset, results.read_series)
 
-    def export_bytes(self, format: str | None, scope: Scope) -> Steps[bytes]:
-        return self.ask("export", scope_parameters(scope) | {"format": format}, bytes)
+    def export_bytes(self, format: str | None, subset: Subset) -> Steps[bytes]:
+        return self.ask("export", subset_parameters(subset) | {"format": format}, bytes)
 
-    def export(self, scope: Scope) -> Steps[AnySketch]:
-        return factory.from_bytes((yield from self.export_bytes(None, scope)))
+    def export(self, subset: Subset) -> Steps[AnySketch]:
+        return factory.from_bytes((yield from self.export_bytes(None, subset)))
 
 
 class OneSketch(Subject):
-    def __init__(self, client: Asker, name: str) -> None:
+    def __init__(self, client: Requester, name: str) -> None:
         super().__init__(client)
         self._name = name
 
@@ -194,6 +299,6 @@ class OneSketch(Subject):
         def send(body: Body, _start: int) -> Steps[None]:
             answers.append((yield from self._client._ask(Call("POST", url, body=body), read)))
 
-        for batch in key_batches(items, None, min(self._client.batch_size, _QUERY_KEYS)):
+        for batch in key_batches(items, None, min(self._client.batch_size, MAX_QUERY_KEYS)):
             yield from in_halves(batch.with_weights(None), send)
         return answers

@@ -14,6 +14,7 @@ from pydantic import TypeAdapter
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
+    Novelty,
     Presence,
     Quantile,
     Quantiles,
@@ -262,3 +263,10 @@ def read_series(reply: Any) -> list[Point]:
     shared = {"warning": reply.get("warning")}
     read = read_quantiles if any("results" in row for row in reply["results"]) else read_estimate
     return [Point(row["from"], row["to"], read(shared | row)) for row in reply["results"]]
+
+
+def read_novelty(replies: list[Any]) -> Novelty:
+    for warning in {reply.get("warning") for reply in replies}:
+        pass_on(warning)
+    new = np.array([row["new"] for reply in replies for row in reply["results"]], np.bool_)
+    return Novelty(new, max((reply["false_positive_rate"] for reply in replies), default=0.0))

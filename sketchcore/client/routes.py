@@ -8,17 +8,31 @@ from functools import partial
 from typing import Any, TypeAlias, TypeVar, Unpack
 
 from sketchcore.client import results
-from sketchcore.client.batches import Lines, key_batches, line_batches, value_batches
-from sketchcore.client.binding import Scope, query_route, question_route, route
+from sketchcore.client.batches import (
+    MAX_QUERY_KEYS,
+    Lines,
+    batch_body,
+    compressed_if_refused,
+    in_halves,
+    key_batches,
+    line_batches,
+    value_batches,
+    with_labels,
+)
+from sketchcore.client.binding import Subset, query_route, question_route, route
 from sketchcore.client.errors import marked
-from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, write_key
-from sketchcore.client.labelling import with_labels
-from sketchcore.client.names import path_of
-from sketchcore.client.novelty import MOST_KEYS, read_novelty
-from sketchcore.client.questions import OneSketch, scope_parameters, seconds_of, with_query
-from sketchcore.client.results import Description, Health, Kind, Pushed, Site, Upstream, reader
-from sketchcore.client.shrinking import compressed_if_refused, in_halves
-from sketchcore.client.writes import batch_body
+from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, path_of, write_key
+from sketchcore.client.questions import OneSketch, seconds_of, subset_parameters, with_query
+from sketchcore.client.results import (
+    Description,
+    Health,
+    Kind,
+    Pushed,
+    Site,
+    Upstream,
+    read_novelty,
+    reader,
+)
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -186,7 +200,7 @@ class Routes:
         idempotency_key: str | None = None,
     ) -> Steps[Novelty]:
         """Insert keys in a Bloom filter, and say of each whether it was new."""
-        batches = map(unweighted, key_batches(items, None, min(self.batch_size, MOST_KEYS)))
+        batches = map(unweighted, key_batches(items, None, min(self.batch_size, MAX_QUERY_KEYS)))
         replies: builtins.list[Any] = []
         yield from self._count(
             path_of(name, "insert"), batches, labels, at, idempotency_key, replies
@@ -284,66 +298,66 @@ class Routes:
 
     @query_route
     def query(
-        self, name: str, items: Keys, *, estimator: str | None = None, **scope: Unpack[Scope]
+        self, name: str, items: Keys, *, estimator: str | None = None, **subset: Unpack[Subset]
     ) -> Steps[Estimate | Estimates]:
         """How often: an `Estimate` for one key, or `Estimates` for many."""
-        return OneSketch(self, name).query(items, estimator, scope)
+        return OneSketch(self, name).query(items, estimator, subset)
 
     @question_route
     def top(
-        self, name: str, k: int | None = None, *, phi: float | None = None, **scope: Unpack[Scope]
+        self, name: str, k: int | None = None, *, phi: float | None = None, **subset: Unpack[Subset]
     ) -> Steps[Top]:
         """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
-        return OneSketch(self, name).top(k, phi, scope)
+        return OneSketch(self, name).top(k, phi, subset)
 
     @question_route
-    def total(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def total(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of all weights."""
-        return OneSketch(self, name).estimate("total", scope)
+        return OneSketch(self, name).estimate("total", subset)
 
     @question_route
-    def distinct(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def distinct(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The number of different keys."""
-        return OneSketch(self, name).estimate("distinct", scope)
+        return OneSketch(self, name).estimate("distinct", subset)
 
     @question_route
-    def f2(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def f2(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of the squares of the keys' counts."""
-        return OneSketch(self, name).estimate("f2", scope)
+        return OneSketch(self, name).estimate("f2", subset)
 
     @question_route
-    def recover(self, name: str, **scope: Unpack[Scope]) -> Steps[Recovery]:
+    def recover(self, name: str, **subset: Unpack[Subset]) -> Steps[Recovery]:
         """The keys whose net count is not zero, exactly, if they are few enough."""
-        return OneSketch(self, name).recover(scope)
+        return OneSketch(self, name).recover(subset)
 
     @question_route
     def quantiles(
-        self, name: str, q: float | Iterable[float], **scope: Unpack[Scope]
+        self, name: str, q: float | Iterable[float], **subset: Unpack[Subset]
     ) -> Steps[Quantiles]:
         """The values at one or more shares, from 0 to 1, of the sorted stream."""
-        return OneSketch(self, name).quantiles(q, scope)
+        return OneSketch(self, name).quantiles(q, subset)
 
     @question_route
-    def sum(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def sum(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The sum of the values, each as often as its weight."""
-        return OneSketch(self, name).estimate("sum", scope)
+        return OneSketch(self, name).estimate("sum", subset)
 
     @question_route
-    def mean(self, name: str, **scope: Unpack[Scope]) -> Steps[Estimate]:
+    def mean(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
         """The average of the values. While there are none, its estimate and bounds are None."""
-        return OneSketch(self, name).estimate("mean", scope)
+        return OneSketch(self, name).estimate("mean", subset)
 
     @question_route
     def rank(
-        self, name: str, value: float | Iterable[float], **scope: Unpack[Scope]
+        self, name: str, value: float | Iterable[float], **subset: Unpack[Subset]
     ) -> Steps[Ranks]:
         """The share of the values that are at or under each of one or more numbers."""
-        return OneSketch(self, name).rank(value, scope)
+        return OneSketch(self, name).rank(value, subset)
 
     @question_route
-    def contains(self, name: str, items: Keys, **scope: Unpack[Scope]) -> Steps[Presence]:
+    def contains(self, name: str, items: Keys, **subset: Unpack[Subset]) -> Steps[Presence]:
         """Whether each key may have been inserted. For one key, the answer is true or false."""
-        return OneSketch(self, name).contains(items, scope)
+        return OneSketch(self, name).contains(items, subset)
 
     @question_route
     def series(
@@ -353,18 +367,18 @@ class Routes:
         *,
         measure: str | None = None,
         q: float | Iterable[float] | None = None,
-        **scope: Unpack[Scope],
+        **subset: Unpack[Subset],
     ) -> Steps[builtins.list[Point]]:
         """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
-        return OneSketch(self, name).series(item, measure, q, scope)
+        return OneSketch(self, name).series(item, measure, q, subset)
 
     @route
     def compare(
-        self, left: str, right: str, measure: str, **scope: Unpack[Scope]
+        self, left: str, right: str, measure: str, **subset: Unpack[Subset]
     ) -> Steps[Estimate]:
         """`inner_product`, `union`, `intersection`, `difference` or `jaccard` of two sketches."""
         body = Body.of_json({"left": left, "right": right, "measure": measure})
-        call = Call("POST", with_query("/v1/compare", scope_parameters(scope)), body=body)
+        call = Call("POST", with_query("/v1/compare", subset_parameters(subset)), body=body)
         return self._ask(call, results.read_estimate)
 
     @route
@@ -391,16 +405,16 @@ class Routes:
         return self._change("POST", path_of(name, "reset"), None, idempotency_key)
 
     @route
-    def export(self, name: str, **scope: Unpack[Scope]) -> Steps[AnySketch]:
+    def export(self, name: str, **subset: Unpack[Subset]) -> Steps[AnySketch]:
         """A local copy of the sketch."""
-        return OneSketch(self, name).export(scope)
+        return OneSketch(self, name).export(subset)
 
     @route
     def export_bytes(
-        self, name: str, *, format: str | None = None, **scope: Unpack[Scope]
+        self, name: str, *, format: str | None = None, **subset: Unpack[Subset]
     ) -> Steps[bytes]:
         """The sketch in the portable binary format, or in the `format` "theta" or "hll"."""
-        return OneSketch(self, name).export_bytes(format, scope)
+        return OneSketch(self, name).export_bytes(format, subset)
 
     @route
     def push(
