@@ -47,7 +47,7 @@ def build_delayed(
     column: Hashable = None,
     weight_column: Hashable = None,
 ) -> Delayed:
-    """As `build`, but nothing is read until the result is computed."""
+    """Like `build`, but nothing is read until the result is computed."""
     shape = resolve(spec)
     shape.require_size_within(MAX_SKETCH_BYTES)
     if column is None and weight_column is not None:
@@ -111,7 +111,7 @@ def _sketch_partition(
     number: int,
     partition: Any,
 ) -> AnySketch:
-    # Made here, since copies of one Morris would share their randomness.
+    # Each task makes its own sketch, since copies of one Morris would share their randomness.
     sketch = create_increment(spec)
     try:
         values = read(partition, columns)
@@ -125,7 +125,7 @@ def _sketch_partition(
 
 
 def _read_records(partition: Any, columns: list[Hashable]) -> list[Any]:
-    """The keys, and then any weights and labels."""
+    """The keys, and then any weights and labels, from a partition of a bag."""
     records = list(partition)
     return [_field(records, name) for name in columns] or [records]
 
@@ -143,5 +143,5 @@ def _field(records: list[Any], name: Hashable) -> list[Any]:
 
 
 def _read_table(partition: Any, columns: list[Hashable]) -> list[Any]:
-    """The keys, and then any weights and labels."""
+    """The keys, and then any weights and labels, from a partition of a dataframe or a series."""
     return [partition[name] for name in columns] or [partition]

@@ -41,7 +41,10 @@ _NO_KEYS = Batch(b"", np.empty((0, 2), np.uint32))
 
 
 def key_batches(items: Keys, weights: Weights | None, size: int) -> Iterator[Batch]:
-    """At least one batch. A collection is checked whole first; an iterator, as it is read."""
+    """Cut keys into at least one batch of at most `size`.
+
+    A collection is checked whole before the first batch. An iterator is checked as it is read.
+    """
     if isinstance(items, Iterable) and not isinstance(items, Sized) and not is_one_key(items):
         return _cut(_gather(_pull(iter(items), weights, size), size), size)
     return _cut([Batch.of(items, weights)], size)
@@ -60,10 +63,11 @@ def _cut(wholes: Iterable[Batch], size: int) -> Iterator[Batch]:
             is_empty = False
             yield from cut_by_bytes(part_of(whole, start, start + size))
     if is_empty:
-        yield _NO_KEYS  # so that a wrong name is still noticed
+        yield _NO_KEYS  # an empty request is still sent, so that a wrong name is noticed
 
 
 def cut_by_bytes(batch: Batch) -> Iterator[Batch]:
+    """Cut a batch into parts whose keys and labels take at most MAX_BATCH_BYTES each."""
     ends = _row_bytes(batch).cumsum(dtype=np.int64)
     if not len(batch) or ends.item(-1) <= MAX_BATCH_BYTES:
         yield batch
@@ -95,9 +99,9 @@ def part_of(batch: Batch, start: int, stop: int) -> Batch:
 
 
 def _pull(keys: Iterator[Any], weights: Any, size: int) -> Iterator[Batch]:
-    """Small checked pieces, none of which straddles a multiple of `size`."""
+    """Read keys and weights in small checked pieces. No piece straddles a multiple of `size`."""
     if isinstance(weights, Mapping | Set):
-        to_weights(weights, 0)  # refuses them in the library's words
+        to_weights(weights, 0)  # this raises the library's own error for such weights
     each = None if weights is None or is_one_weight(weights) else iter(weights)
     position = 0
     while some := list(islice(keys, min(_PULL_KEYS, size - position % size))):
@@ -107,7 +111,7 @@ def _pull(keys: Iterator[Any], weights: Any, size: int) -> Iterator[Batch]:
         try:
             piece = Batch.of(some, their_weights)
         except InputError:
-            # Say where it is in the whole input.
+            # Find the bad key or weight again, to name its position in the whole input.
             for offset, key in enumerate(some):
                 encode_key(key, position + offset)
                 if each is not None:
@@ -121,6 +125,7 @@ def _pull(keys: Iterator[Any], weights: Any, size: int) -> Iterator[Batch]:
 
 
 def _gather(pieces: Iterable[Batch], size: int) -> Iterator[Batch]:
+    """Join small pieces until they fill a batch, in keys or in bytes."""
     held: list[Batch] = []
     count = length = 0
     for piece in pieces:
@@ -157,7 +162,11 @@ def _read_lines(file: Any) -> Iterator[Batch]:
 
 
 def encode(batch: Batch) -> Body:
-    """Lines where the server would read back these very keys; or else JSON, as text if it can."""
+    """The body for a batch.
+
+    Lines are the cheapest form, and are used if the server would read exactly these keys back from
+    them. Anything else goes as JSON.
+    """
     if isinstance(batch, Labelled):
         rows = batch.rows
         fields = _number_fields(rows) if isinstance(rows, Numbers) else key_fields(rows)
@@ -175,6 +184,7 @@ def encode(batch: Batch) -> Body:
 
 
 def key_fields(batch: Batch) -> dict[str, Any]:
+    """The JSON fields for a batch of keys: text if all are UTF-8, and otherwise base64."""
     keys = batch.key_list()
     document: dict[str, Any]
     try:
@@ -209,12 +219,12 @@ def _as_lines(batch: Batch) -> bytes:
 
 
 def _are_equal(first: NDArray[np.uint32], second: NDArray[np.uint32]) -> bool:
-    """As `np.array_equal`, which takes several times as long for the few keys of most calls."""
+    """This is `np.array_equal`, at a fraction of its cost for the few keys of most calls."""
     return first.tobytes() == second.tobytes()
 
 
 def value_batches(values: Values, weights: Weights | None, size: int) -> Iterator[Batch]:
-    """At least one batch, checked whole before the first."""
+    """Cut numbers into at least one batch. All are checked before the first."""
     numbers = to_numbers(values, weights)
     for start in range(0, max(len(numbers), 1), size):
         yield part_of(numbers, start, start + size)
@@ -233,7 +243,10 @@ def _json(document: dict[str, Any]) -> Body:
 
 
 def with_labels(batches: Iterator[Batch], labels: Labels | None) -> Iterator[Batch]:
-    """With a column among the labels, all rows are read first, so a wrong length sends nothing."""
+    """Give each batch the labels of its own rows.
+
+    If a label is a column, all the rows are read first, so that a wrong length sends nothing.
+    """
     if labels is None:
         yield from batches
     elif isinstance(labels, Mapping) and all(map(is_one_key, labels.values())):
@@ -250,7 +263,7 @@ def with_labels(batches: Iterator[Batch], labels: Labels | None) -> Iterator[Bat
 
 
 def blank_rows(count: int) -> Batch:
-    """For checking labels, which needs only the number of rows."""
+    """A batch of empty keys, for checking labels, which needs only the number of rows."""
     return Batch(b"", np.zeros((count, 2), np.uint32))
 
 
@@ -261,6 +274,7 @@ _KEYS_THAT_JSON_HAS = frozenset({str, int})
 
 
 def batch_body(writes: Iterable[Mapping[str, Any]], create: Mapping[str, Any] | None) -> Body:
+    """The body of `POST /v1/batch`."""
     if isinstance(writes, Mapping | str | bytes) or not isinstance(writes, Iterable):
         raise InputError(f"writes is a list, not {type(writes).__name__}; each is {_WRITE_EXAMPLE}")
     default = {} if create is None else {"create": _checked_spec(create)}
@@ -277,7 +291,7 @@ def batch_body(writes: Iterable[Mapping[str, Any]], create: Mapping[str, Any] | 
 
 
 def _write_fields(write: Mapping[str, Any]) -> dict[str, Any]:
-    """Puts what the library takes in the route's forms. The server checks the other fields."""
+    """Put one write's inputs in the route's forms. The server checks its other fields."""
     entry = dict(write)
     items, values, weights = entry.get("items"), entry.get("values"), entry.get("weights")
     if items is not None:
@@ -322,11 +336,13 @@ T = TypeVar("T")
 
 # Halving would not help with the server's other limits, and would leave a batch half applied.
 _LIMITS_ON_A_REQUEST = re.compile(r"\bmax_(body_bytes|keys|query_keys|json_values|work)\b")
-# Ignored in lines and in JSON. With it, no part passes for a repeat of a call with just its keys.
+# Ends each part of a halved batch, and means nothing in lines or in JSON. Without it, the server
+# could take a part for a repeat of another call that sent only those keys.
 MARK_OF_A_PART = b"\n\n"
 
 
 def _is_from_a_proxy(error: SketchError) -> bool:
+    """The server's own refusals have a code, and a proxy's have none."""
     return error.status == 413 and "code" not in vars(error)
 
 
@@ -338,6 +354,8 @@ def _is_too_large(error: SketchError) -> bool:
 def in_halves(
     batch: Batch, send: Callable[[Body, int], Steps[None]], may_be_repeat: bool = False
 ) -> Steps[None]:
+    """Send a batch of keys or numbers by `in_parts`."""
+
     def body_of(start: int, stop: int) -> Body:
         if stop - start == len(batch):
             return encode(batch)
@@ -353,14 +371,15 @@ def in_parts(
     send: Callable[[Body, int], Steps[None]],
     may_be_repeat: bool,
 ) -> Steps[None]:
-    """Send a batch in order, halving as need be. `send` is told where each part starts.
+    """Send `size` rows in order, and halve any part that is refused as too large.
 
-    A write's Idempotency-Key must depend on that start alone. A part and its first half then share
-    one, so the server takes only one of them, even if the limit has changed between two calls.
-    A repeat that finds its key taken halves too, to find the parts of the first call.
+    `send` is told where each part starts, and a write's idempotency key must depend on that alone.
+    A part and its first half then share a key, so the server takes only one of them, even if its
+    limit has changed between two calls. If the call `may_be_repeat` and finds its key taken by
+    another body, it halves too, to find the parts that the first call sent.
     """
     parts = [(0, size)]
-    was_too_large = in_doubt = False  # of the longer parts with this start
+    was_too_large = in_doubt = False  # what became of longer parts with this start
     while parts:
         start, stop = parts.pop()
         body = body_of(start, stop)
@@ -386,9 +405,10 @@ def in_parts(
 def compressed_if_refused(
     call: Call, send: Callable[[Call], Steps[T]], media_type: str = MEDIA_TYPE
 ) -> Steps[T]:
-    """A sketch has no halves, but a table of small counts compresses well.
+    """Send a sketch, and send it again with gzip if a proxy refuses it as too large.
 
-    The server knows a repeat by its decoded body, so the Idempotency-Key stays.
+    A sketch cannot be halved, but a table of small counts compresses well. The server recognises a
+    repeat by its decoded body, so the idempotency key stays the same.
     """
     try:
         return (yield from send(call))

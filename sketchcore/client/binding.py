@@ -1,4 +1,7 @@
-"""Makes one generator both a plain method of Client and an awaitable method of AsyncClient."""
+"""Makes one generator both a plain method of Client and an awaitable method of AsyncClient.
+
+At run time `route` is all there is. The protocols only tell a type checker what a call returns.
+"""
 
 from collections.abc import Callable, Coroutine, Iterable
 from functools import wraps
@@ -32,7 +35,7 @@ Later: TypeAlias = Coroutine[Any, Any, T]
 
 
 class Subset(TypedDict, total=False):
-    """What every read takes. `start` and `end` are the URL's `from` and `to`."""
+    """The site, span and groups that a read is about. `start` and `end` are `from` and `to`."""
 
     site: str | None
     last: float | None
@@ -59,6 +62,8 @@ class Route(Protocol[P, T_co]):
 
 
 def route(logic: Callable[Concatenate[Any, P], Steps[T]]) -> Route[P, T]:
+    """Make a method that has its client run the generator's steps."""
+
     @wraps(logic)
     def method(client: Any, /, *args: P.args, **kwargs: P.kwargs) -> Any:
         return client._run(logic(client, *args, **kwargs))
@@ -106,7 +111,7 @@ class _Query(Protocol[T_co, Many_co, Each_co]):
 
 
 class QueryRoute(Protocol):
-    """A ParamSpec cannot carry overloads, so those of `query` are spelt out."""
+    """The type of `query`. A ParamSpec cannot carry overloads, so they are spelt out."""
 
     @overload
     def __get__(self, client: None, owner: type, /) -> Self: ...
@@ -138,7 +143,7 @@ class _MergedQuery(Protocol[T_co, Many_co, Each_co]):
 
 
 class MergedQueryRoute(Protocol):
-    """The same, without a name."""
+    """The type of `Merged.query`, which takes no name."""
 
     @overload
     def __get__(self, client: None, owner: type, /) -> Self: ...

@@ -33,7 +33,7 @@ from sketchcore.kinds.quantiles.numbers import Numbers, Values
 
 
 class RowCheck(NamedTuple):
-    """What a labelled row must be like, to wait in a list unchecked."""
+    """A quick test that the sketch is sure to take a labelled row, so that it may wait."""
 
     names: frozenset[str]
     longest: int  # bytes in a key or a label's value
@@ -72,7 +72,7 @@ class RowCheck(NamedTuple):
 # there, and would widen the bounds of the others.
 
 FULL_BYTES = 8 * 2**20
-_ROWS_BETWEEN_CHECKS = 2**16  # rows between looks at the size
+_ROWS_BETWEEN_CHECKS = 2**16
 
 
 class PartlyFilled(NamedTuple):
@@ -81,7 +81,10 @@ class PartlyFilled(NamedTuple):
 
 
 def spread(filling: PartlyFilled, batch: Labelled, room: int) -> list[PartlyFilled]:
-    """Count all of a batch or none. Gives up to `room` full sketches, and then the one to fill."""
+    """Count all of a batch or none of it.
+
+    Returns up to `room` sketches that are full, followed by the one to go on filling.
+    """
     sketch = filling.sketch
     free = min(sketch.grouping.max_groups - sketch.group_count, _ROWS_BETWEEN_CHECKS)
     if not room or (len(batch) <= free and sketch.size < FULL_BYTES):
@@ -127,12 +130,12 @@ class SketchCollector(Holder[Increment]):
         self._keys: list[Any] = []
         self._weighted: list[tuple[Any, int]] = []
         self._rows: list[tuple[Any, int, dict[str, Any]]] = []  # key, weight and labels
-        self._row_check: RowCheck | None = None  # with none, the next row takes the careful way
+        self._row_check: RowCheck | None = None  # None sends the next row by `_apply`
         self._sketch: AnySketch | None = None
         self._in_sketch = 0
         self._fold_at = _FOLD_AT
-        self._lightest = 1
-        self._longest = -1  # no key is so short, so the next call takes the careful way
+        self._lightest = 1  # the least weight that may wait
+        self._longest = -1  # the longest key that may wait; -1 sends the next by `_apply`
         self._numbers_may_wait = False
 
     @property
@@ -207,6 +210,7 @@ class SketchCollector(Holder[Increment]):
         return KINDS[self._spec["kind"]].pack(items, weights)
 
     def _apply(self, batch: Batch, delete: bool = False) -> None:
+        """The checked path: count a batch now, so that the caller gets any refusal."""
         rows, columns = (batch.rows, batch.labels) if isinstance(batch, Labelled) else (batch, {})
         limit = (self._max_key_bytes, "the buffer's max_key_bytes")
         rows.require_keys_within(*limit)
@@ -233,7 +237,7 @@ class SketchCollector(Holder[Increment]):
         self._counted()
 
     def _let_wait(self, sketch: AnySketch) -> None:
-        """Settle which single keys the sketch is sure to take."""
+        """Work out which single keys the sketch is sure to take, and so may wait in a list."""
         longest = min(self._max_key_bytes, self._spec.get("max_key_bytes", self._max_key_bytes))
         has_numbers = "quantiles" in sketch.shape.questions()
         # A window refuses a delete that has no time.
@@ -275,7 +279,7 @@ class SketchCollector(Holder[Increment]):
         try:
             columns = {name: [each[name] for each in labels] for name in labels[0]}
             self._add_labelled(label(self._pack(keys, weights), columns))
-        except (SketchError, KeyError):  # for the same reasons as below
+        except (SketchError, KeyError):  # see `_fold_in`
             if len(rows) == 1:
                 self._unfoldable += 1
             else:
@@ -303,7 +307,7 @@ class SketchCollector(Holder[Increment]):
         return Increment(sketch, count, write_key()) if sketch is not None and count else None
 
     def _change_spec(self, spec: dict[str, Any]) -> list[Increment | None]:
-        """Gives all that was counted in the old one."""
+        """Count in another spec from now on. Returns all that was counted in the old one."""
         with self._lock:
             taken = self._take_all()
             self._spec, self._lightest = spec, 1

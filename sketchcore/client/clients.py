@@ -1,4 +1,8 @@
-"""The two clients. Each only drives the routes' generators over its own kind of connection."""
+"""The blocking and the async client.
+
+The routes are generators that do no I/O (see exchange.py). Each client adds a `_run`, which carries
+out their steps over its own kind of connection.
+"""
 
 from __future__ import annotations
 
@@ -38,6 +42,8 @@ TransportT = TypeVar("TransportT")
 
 
 class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
+    """What the two clients share: their options, the routes and an httpx client."""
+
     _http_type: ClassVar[Any]
 
     def __init__(
@@ -94,7 +100,7 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
         return self._http
 
     def _client_for_buffer(self, transport: httpx.BaseTransport | None) -> Client:
-        """A buffer's own client. The buffer does the retrying, and may outlive this client."""
+        """A buffer retries by itself and may outlive this client, so it gets one of its own."""
         client = Client(
             str(self._base_url),
             token=self._token,

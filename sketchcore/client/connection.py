@@ -85,7 +85,7 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 
 
 class Way(NamedTuple):
-    """Straight to the server, or through the proxy that `variable` names."""
+    """The `proxy` to go through, if any, and the environment `variable` that named it."""
 
     proxy: httpx.Proxy | None = None
     variable: str = ""
@@ -95,6 +95,7 @@ class Way(NamedTuple):
 
 
 def way_to(url: httpx.URL) -> Way:
+    """Choose the proxy for a server from the environment. Loopback never has one."""
     host = url.raw_host.decode("ascii").lower().rstrip(".")
     if _is_loopback(host):
         return Way()

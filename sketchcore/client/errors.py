@@ -1,4 +1,4 @@
-"""The errors that only a client can meet, and the way from a reply to an error."""
+"""The errors that only a client can meet, and how a refusal becomes an error."""
 
 import time
 from datetime import UTC
@@ -98,11 +98,13 @@ _BY_STATUS: dict[int, type[SketchError]] = {
 
 
 def marked(error: ErrorT, **facts: Any) -> ErrorT:
+    """Set attributes on an error of any class, and return it."""
     vars(error).update(facts)
     return error
 
 
 def error_of(response: httpx.Response) -> SketchError:
+    """The error for a reply that is not a success, by its code or else by its status."""
     status = response.status_code
     facts: dict[str, Any] = {"status": status, "retry_after": _retry_after(response)}
     error_type = _BY_STATUS.get(status, ServerError)

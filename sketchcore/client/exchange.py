@@ -26,7 +26,8 @@ FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 5.0
 _LONGEST_RETRY_AFTER = 60.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
-# The server looks for a first reply before it refuses so, which proves that there was none.
+# The server looks for a receipt before it refuses with these codes. Such a refusal proves that no
+# earlier try of the write was applied.
 PROVES_NOT_APPLIED = frozenset({"not_found", "incompatible", "overflow", "unsupported"})
 _HEADER_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 _jitter = random.SystemRandom()  # leaves the program's own seeded generator alone
@@ -51,6 +52,8 @@ class Body:
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """A request to one route, which can be sent any number of times."""
+
     method: str
     path: str
     parameters: Mapping[str, Any] = field(default_factory=dict)
@@ -59,7 +62,7 @@ class Call:
     gives_json: bool = True
 
     def request(self, http: httpx.Client | httpx.AsyncClient, base_url: str) -> httpx.Request:
-        """As `http.build_request` would, without its copies of the URL, headers and cookies."""
+        """Build what `http.build_request` would, without its copies of the URL and headers."""
         headers = http.headers.raw
         if self.body:
             headers.append((b"Content-Type", self.body.media_type.encode()))
@@ -88,6 +91,7 @@ def fits_a_header(value: object) -> bool:
 
 
 def write_key(given: str | None = None) -> str:
+    """The caller's idempotency key, checked, or else a new random one."""
     if given is None:
         return secrets.token_hex(16)
     if not fits_a_header(given) or len(given) > 255:
@@ -98,19 +102,26 @@ def write_key(given: str | None = None) -> str:
 
 
 def batch_key(key: str, number: int, start: int = 0) -> str:
-    """The same for each repeat of a call, and short enough whatever the call's own key.
+    """The idempotency key for one batch of a write whose own key is `key`.
 
-    `start` is where a part of a halved batch begins.
+    It is the same at each repeat of the write, and fits a header however long `key` is. `start` is
+    where a part of a halved batch begins.
     """
     place = f"{number}+{start}" if start else number
     return f"{hashlib.sha256(key.encode()).hexdigest()}/{place}" if place else key
 
 
 def back_off(failures: int, longest: float) -> float:
+    """The seconds to wait after so many failures, with jitter."""
     return min(FIRST_PAUSE_SECONDS * 2.0 ** min(failures, 20), longest) * _jitter.uniform(0.5, 1)
 
 
 def exchange(call: Call, read: Callable[[Any], T], retries: int, url: str) -> Steps[T]:
+    """Send a request until it succeeds or the retries run out, and `read` the reply.
+
+    A write is in doubt once a try may have reached the server without a clear refusal. The error
+    that ends the call says so in `outcome_unknown`.
+    """
     in_doubt = False
     failures = 0
     try:
@@ -162,7 +173,7 @@ _PREFIX = re.compile(r"[A-Za-z0-9._:-]{0,128}")
 
 
 def checked_name(name: str) -> str:
-    """Checked here as well as on the server, since a slash in it would reach another route."""
+    """The server checks names too, but one with a slash would reach another route."""
     if not isinstance(name, str) or not _NAME.fullmatch(name):
         raise InputError(
             f"{name!r:.140} is not a name: one has up to 128 letters, digits and ._:- "

@@ -1,4 +1,4 @@
-"""What the counting half of any buffer holds, and how its sender takes that."""
+"""The counting half of any buffer, and how its sender takes increments from it."""
 
 import os
 import threading
@@ -14,11 +14,16 @@ from sketchcore.client.results import Increment, StreamIncrement
 
 IncrementT = TypeVar("IncrementT", Increment, StreamIncrement)
 
-MOST_FULL = 6  # with one being sent and one being filled, as many as a sender can hand back
+# A sender can hand back eight increments: these, the one being sent and the one being filled.
+MOST_FULL = 6
 
 
 class Holder(ABC, Generic[IncrementT]):
-    """Checked entries wait in lists, until they are folded into the increment being filled."""
+    """Collects keys or events into increments.
+
+    An entry that is sure to be valid waits in a list, which needs no lock, until it is folded into
+    the increment that is being filled. Any other call takes the checked path, under the lock.
+    """
 
     def __init__(self) -> None:
         self._is_closed = False
@@ -27,31 +32,33 @@ class Holder(ABC, Generic[IncrementT]):
         self._start_empty()
 
     def _start_empty(self) -> None:
-        """Also run in a forked child, where the parent's threads may have left locks held."""
+        """This also runs in a forked child, where the parent's threads may have left locks held."""
         self._lock = threading.RLock()
-        self._full: deque[IncrementT] = deque()  # those whose grouped sketches could take no more
+        self._full: deque[IncrementT] = deque()  # increments that have no room for more groups
         self._folded = self._unfoldable = self._fold_at = 0
 
     @abstractmethod
     def _count_in(self, shape: Mapping[str, Any], max_key_bytes: int, /) -> None:
-        """Take the first spec or definition."""
+        """Set the spec or the definition that the buffer starts with."""
 
     @abstractmethod
-    def _fold(self) -> None: ...
+    def _fold(self) -> None:
+        """Move the entries that wait into the increment that is being filled."""
 
     @abstractmethod
-    def _take_filling(self) -> IncrementT | None: ...
+    def _take_filling(self) -> IncrementT | None:
+        """Hand over the increment that is being filled, unless it is empty."""
 
     @abstractmethod
     def _waiting_count(self) -> int: ...
 
     @abstractmethod
     def _let_none_wait(self) -> None:
-        """Make the next call take the careful way."""
+        """Make the next call take the checked path."""
 
     @abstractmethod
     def _counted(self) -> None:
-        """Called after the careful way, with no lock held."""
+        """This is called after the checked path, with no lock held."""
 
     @abstractmethod
     def _ensure_sending(self) -> None: ...
@@ -63,24 +70,25 @@ class Holder(ABC, Generic[IncrementT]):
     def _enter_process(self) -> None: ...
 
     def _notice_fork(self) -> None:
-        """Asked at every use, since a program in C can fork without running Python's hooks."""
+        """Every use calls this, since a program in C can fork without running Python's hooks."""
         if self._pid != os.getpid():
             self._enter_process()
         if self._pid and self._unforked:
             self._unforked[0] = 1
 
     def _make_room(self, waiting: list[Any], entry: object) -> None:
+        """Fold a list that `entry` has just filled."""
         with self._lock:
             if not self._is_closed:
                 self._fold()
                 return
-            # It raced with closing. If the last fold missed it, it is refused.
+            # The entry raced with closing. If the last fold missed it, it is refused.
             with suppress(ValueError):
                 waiting.remove(entry)
                 raise ClosedError("this buffer is closed")
 
     def _takes_needed(self) -> int:
-        """So many takes give all that has been counted until now."""
+        """How many calls of `_take` give all that has been counted until now."""
         with self._lock:
             if not self._is_closed:
                 self._fold()
@@ -96,7 +104,7 @@ class Holder(ABC, Generic[IncrementT]):
             return [self._take() for _ in range(self._takes_needed())]
 
     def _stop_counting(self) -> bool:
-        """False if it had stopped already."""
+        """Refuse entries from now on. Returns False if it had stopped already."""
         with self._lock:
             if self._is_closed:
                 return False
@@ -112,7 +120,7 @@ class Holder(ABC, Generic[IncrementT]):
 
 
 def drain(waiting: list[Any]) -> list[Any]:
-    """What other threads append meanwhile stays in the list."""
+    """Take a list's entries. Any that other threads append meanwhile stay in it."""
     taken = waiting[:]
     del waiting[: len(taken)]
     return taken

@@ -60,7 +60,7 @@ class SeveralSketches(Subject):
     ) -> Steps[list[T]]:
         start, answers = self.url(question, parameters), []
         for batch in key_batches(items, None, self._client.batch_size):
-            # The route wants a key, so with none it is asked of the empty one, for the rest.
+            # The route needs a key. With none, ask about the empty key and drop its result.
             reader = read if len(batch) else lambda reply: read(_without_results(reply))
             for url in _urls_with_keys(start, batch.key_list() or [b""]):
                 answers.append((yield from self._client._ask(Call("GET", url), reader)))

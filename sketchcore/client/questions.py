@@ -61,20 +61,21 @@ def where_parameter(where: Labels | None) -> list[bytes] | None:
 
 
 class GroupBy(NamedTuple):
-    """Which groups get an answer each."""
+    """The labels to group an answer by, and the page of groups that is wanted."""
 
     labels: list[str]
     page: Page
 
     def reply(self, ask: Callable[[dict[str, Any]], Steps[Reply]]) -> Steps[Reply]:
-        """All in one reply, since a write between two pages could move a group across them."""
+        """Get the whole page in one reply, since a write between two could move a group."""
         asked = {"by": self.labels, **self.page._asdict()}
         if self.page.limit is not None:
             return (yield from ask(asked))
         try:
             return (yield from ask(asked | {"limit": _ALL_GROUPS}))
         except TooLargeError:
-            limit = 0  # the server went by the most groups that there could be, so count them
+            # The server judged by the most groups that there could be, so ask how many there are.
+            limit = 0
         while True:
             reply = yield from ask(asked | {"limit": limit})
             if (wanted := reply["group_count"] - self.page.offset) <= limit:
@@ -97,7 +98,7 @@ class GroupBy(NamedTuple):
 
 
 def split_group_by(subset: Mapping[str, Any]) -> tuple[GroupBy | None, Any]:
-    """What `by` asks for, if anything, and the rest of the subset."""
+    """Take `by`, `order`, `limit` and `offset` out of a question's keyword arguments."""
     rest = {field: value for field, value in subset.items() if field not in _GROUP_BY_FIELDS}
     by, order, limit, offset = map(subset.get, _GROUP_BY_FIELDS)
     if by is None:
@@ -117,7 +118,7 @@ def _labels_of(group: Reply) -> dict[str, LabelValue]:
 
 
 def joined(replies: Sequence[Reply]) -> Reply:
-    """The replies about several parts of the keys as one, with the weakest assurance among them."""
+    """Join the replies about several parts of the keys. The lowest confidence is kept."""
     if len(replies) == 1:
         return replies[0]
     weakest = min(reversed(replies), key=lambda reply: reply.get("confidence") or 0)
@@ -154,7 +155,7 @@ def seconds_of(moment: Moment | None) -> float | None:
 
 
 def query_string(parameters: Mapping[str, Any]) -> str:
-    """Encoded here, since httpx takes only text and a key may be any bytes."""
+    """httpx encodes only text, and a key may be any bytes, so the query is encoded here."""
     return urlencode({k: v for k, v in parameters.items() if v is not None}, doseq=True)
 
 
@@ -173,13 +174,15 @@ def within_limit(url: str, remedy: str) -> str:
 
 
 class Requester(Protocol):
+    """What a question needs of a client."""
+
     batch_size: int
 
     def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]: ...
 
 
 class Subject(ABC):
-    """What questions are about."""
+    """What a question is put to: one sketch, or the merge of several."""
 
     def __init__(self, client: Requester) -> None:
         self._client = client
@@ -191,7 +194,7 @@ class Subject(ABC):
     def ask_of_keys(
         self, question: str, parameters: Mapping[str, Any], items: Keys, read: Callable[[Any], T]
     ) -> Steps[list[T]]:
-        """An answer for each part of the keys, in order."""
+        """Ask about keys in as many requests as it takes. Returns their answers in order."""
 
     def ask(
         self, question: str, parameters: Mapping[str, Any], read: Callable[[Any], T]
@@ -202,7 +205,7 @@ class Subject(ABC):
     def _answer(
         self, question: str, asked: dict[str, Any], subset: Subset, read: Callable[[Any], T]
     ) -> Steps[Any]:
-        """What `read` gives, or with `by`, `Groups` of that."""
+        """Ask a question and `read` its answer, or with `by`, one answer for each group."""
         group_by, subset = split_group_by(subset)
         parameters = subset_parameters(subset) | asked
         if group_by is None:
@@ -218,7 +221,7 @@ class Subject(ABC):
         group_by: GroupBy,
         read: Callable[[Any], T],
     ) -> Steps[Any]:
-        keys = Batch.of(items)  # they may be sent twice
+        keys = Batch.of(items)  # an iterator could not be sent twice
 
         def ask(page: dict[str, Any]) -> Steps[Reply]:
             return joined((yield from self.ask_of_keys(question, parameters | page, keys, dict)))

@@ -137,7 +137,7 @@ class Increment:
 
 @dataclass(frozen=True, slots=True)
 class StreamIncrement:
-    """As an `Increment`, for `count` events: a sketch for each view that took any."""
+    """A sketch for each view that took any of `count` events from a stream's buffer."""
 
     sketches: dict[str, AnySketch]
     count: int
@@ -161,6 +161,7 @@ class AnswerWarning(UserWarning):
 
 
 def pass_on(warning: str | None) -> None:
+    """Issue the server's warning as a Python warning."""
     if warning:
         warnings.warn(warning, AnswerWarning, stacklevel=2)
 
@@ -193,11 +194,13 @@ def _column(values: list[int | float]) -> NDArray[Any]:
 
 
 def coverage(reply: Any) -> tuple[float | None, Span | None]:
+    """The `stalest_site_seconds` and the `span` of a reply."""
     span = Span(reply["from"], reply["to"]) if "from" in reply else None
     return reply.get("stalest_site_seconds"), span
 
 
 def _assurance(reply: Any) -> tuple[float | None, str | None, float | None, Span | None]:
+    """The last four fields of most answers: confidence, warning, staleness and span."""
     return reply["confidence"], reply.get("warning"), *coverage(reply)
 
 
@@ -214,7 +217,7 @@ def read_estimates(reply: Any) -> Estimates:
 
 
 def join_estimates(parts: Sequence[Estimates]) -> Estimates:
-    """The answers to several batches as one, with the weakest assurance among them."""
+    """Join the answers about several batches of keys. The lowest confidence is kept."""
     if len(parts) == 1:
         return parts[0]
     ages = [part.stalest_site_seconds for part in parts if part.stalest_site_seconds is not None]
@@ -266,6 +269,7 @@ def read_series(reply: Any) -> list[Point]:
 
 
 def read_novelty(replies: list[Any]) -> Novelty:
+    """Join the replies to the requests of one `insert_new`."""
     for warning in {reply.get("warning") for reply in replies}:
         pass_on(warning)
     new = np.array([row["new"] for reply in replies for row in reply["results"]], np.bool_)

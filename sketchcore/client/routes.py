@@ -115,7 +115,10 @@ class Routes:
         given_key: str | None,
         new: builtins.list[Any] | None = None,
     ) -> Steps[int]:
-        """Given `new`, it asks which keys were, and adds each reply to that list."""
+        """Send the batches of an insert or a delete, and return how many keys were applied.
+
+        If `new` is a list, the server is asked which keys were new, and each reply is added to it.
+        """
         key, applied = write_key(given_key), 0
 
         def send(number: int, body: Body, start: int) -> Steps[None]:

@@ -104,7 +104,7 @@ class Estimates(Sequence[Estimate]):
 
 
 class Ranked(NamedTuple):
-    """`guaranteed`: the bounds prove it above phi, or without phi, in the top k."""
+    """A key of a `Top`. It is `guaranteed` if the bounds prove it above phi, or in the top k."""
 
     item: str | bytes  # text where the key is valid UTF-8
     estimate: int
@@ -115,7 +115,7 @@ class Ranked(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Top(Sequence[Ranked]):
-    """Largest first. `complete`: the bounds prove that no key that was asked for is left out."""
+    """The largest keys first. It is `complete` if the bounds prove that none is left out."""
 
     results: tuple[Ranked, ...]
     total: int
@@ -143,7 +143,7 @@ class Recovered(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Recovery:
-    """Keys with their exact net counts. `complete`: they are all the keys with a count."""
+    """Keys with their exact net counts. It is `complete` if no other key has a count."""
 
     complete: bool
     results: tuple[Recovered, ...]
@@ -209,7 +209,10 @@ class Ranks:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Presence:
-    """False is certain. A key never inserted is True with chance `false_positive_rate`."""
+    """Whether each key may have been inserted.
+
+    False is certain. A key that was never inserted is True with the chance `false_positive_rate`.
+    """
 
     present: NDArray[np.bool_]
     false_positive_rate: float
@@ -239,7 +242,10 @@ class Presence:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Novelty:
-    """True is certain. A new key is False with a chance of at most `false_positive_rate`."""
+    """Whether each key was new.
+
+    True is certain. A new key is False with a chance of at most `false_positive_rate`.
+    """
 
     new: NDArray[np.bool_]
     false_positive_rate: float
@@ -277,6 +283,13 @@ def threshold_of(phi: float, total: int) -> int:
     return int(Fraction(str(phi)) * total)
 
 
+class _Candidate(NamedTuple):
+    key: bytes
+    estimate: int
+    lower: int
+    upper: int
+
+
 def rank(
     keys: Sequence[bytes],
     found: Estimates,
@@ -293,20 +306,22 @@ def rank(
     get a complete answer, for the warning where this one may not be.
     """
     columns = (found.estimate.tolist(), found.lower.tolist(), found.upper.tolist())
-    rows = sorted(zip(keys, *columns, strict=True), key=lambda row: (-row[1], row[0]))
     threshold = 0 if phi is None else threshold_of(phi, total)
-    rows = [row for row in rows if row[3] > threshold]
+    rows = [row for row in map(_Candidate, keys, *columns) if row.upper > threshold]
+    rows.sort(key=lambda row: (-row.estimate, row.key))
     count = k or (DEFAULT_K if phi is None else len(rows))
     rows, left_out = rows[:count], rows[count:]
 
     bounded = found.confidence is not None and unlisted is not None
-    rival = max([unlisted or 0, *(upper for *_, upper in left_out)])
+    # The most that any key outside the answer can have.
+    rival = max([unlisted or 0, *(row.upper for row in left_out)])
     if phi is None:
-        proven = [bounded and lower >= max(rival, 1) for _, _, lower, _ in rows]
+        proven = [bounded and row.lower >= max(rival, 1) for row in rows]
     else:
-        proven = [found.confidence is not None and lower > threshold for _, _, lower, _ in rows]
+        proven = [found.confidence is not None and row.lower > threshold for row in rows]
     full = len(rows) == count and (k is not None or phi is None)
-    complete = bounded and (rival <= threshold or (full and all(row[2] >= rival for row in rows)))
+    beats_rivals = full and all(row.lower >= rival for row in rows)
+    complete = bounded and (rival <= threshold or beats_rivals)
 
     warning = found.warning
     if warning is None and phi is not None and not complete and not left_out:
@@ -319,14 +334,14 @@ def rank(
 
 
 def unweighted(batch: B) -> B:
-    """For an insert that says which keys were new."""
+    """Refuse weights, which an insert that says which keys were new cannot take."""
     if batch.weights is not None:
         raise InputError("an insert that says which keys are new takes no weights")
     return batch
 
 
 def one_key(key: Any) -> Batch:
-    """For the operator `in`."""
+    """The batch for the left side of the operator `in`."""
     if not is_one_key(key):
         raise InputError("`in` asks about one key; for several, call contains")
     return Batch.of(key)

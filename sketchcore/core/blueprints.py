@@ -13,7 +13,10 @@ _MOST_ARRAY_BYTES = 2**15
 
 
 class Blueprint:
-    """`attributes` are what each sketch of the spec starts with, and never changes."""
+    """What follows from a spec alone, such as hash coefficients. Its sketches share it.
+
+    `attributes` are set on each new sketch of the spec, and never change.
+    """
 
     __slots__ = ("attributes", "memory_bytes", "parameters", "shape")
 
@@ -34,7 +37,7 @@ recall = _remembered.get
 
 
 def remember(key: Hashable, blueprint: Blueprint) -> None:
-    """Keep it for `recall`, for a time. Its sketches keep it for as long as they live."""
+    """Keep a blueprint for `recall`, unless it is large. The cache is emptied when it is full."""
     if sum(each.nbytes for each in blueprint.arrays()) <= _MOST_ARRAY_BYTES:
         # Each step is atomic, so there is no lock that a forked child could find held.
         if len(_remembered) >= _MOST_REMEMBERED:

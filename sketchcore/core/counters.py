@@ -31,7 +31,7 @@ class Counters:
     def __init__(self, cells: Int64s, total: int = 0, bound: int = MAX_COUNT) -> None:
         self.cells = cells
         self.total = total
-        self._bound = bound  # if not given, measured at the first change
+        self._bound = bound  # the default makes the first change measure it
 
     @classmethod
     def zeros(cls, *shape: int) -> Counters:
@@ -41,7 +41,7 @@ class Counters:
         return Counters(self.cells.copy(), self.total, self._bound)
 
     def packed(self) -> PackedCounters:
-        """For one row of cells."""
+        """Encode the counters, which must be one row."""
         data = kernels.active.encode_counters(self.cells)
         return PackedCounters(data, len(self.cells), self.total, self._bound)
 
@@ -61,7 +61,7 @@ class Counters:
         return -min(self.row_sums(lambda row: np.minimum(row, 0)))
 
     def headroom(self) -> int:
-        """How much weight is sure to fit."""
+        """How much more weight is sure to fit without an overflow."""
         bound = self._measure() if self._bound == MAX_COUNT else self._bound
         return MAX_COUNT - max(bound, abs(self.total))
 
@@ -71,6 +71,7 @@ class Counters:
         if self._make_room(net if batch.weights is None else batch.gross_weight()):
             scatter(self.cells, batch.weights)
         else:
+            # The high and low halves of the weights are added apart, so that neither overflows.
             high, low = np.zeros_like(self.cells), np.zeros_like(self.cells)
             scatter(high, batch.weight_array() >> 32)
             scatter(low, batch.weight_array() & 0xFFFFFFFF)
@@ -96,6 +97,7 @@ class Counters:
         return self._bound
 
     def _make_room(self, growth: int) -> bool:
+        """Raise the bound by `growth`. Returns False if a counter might then overflow."""
         if self._bound + growth > MAX_COUNT and self._measure() + growth > MAX_COUNT:
             return False
         self._bound += growth
@@ -114,7 +116,7 @@ class Counters:
 
 
 class PackedCounters(NamedTuple):
-    """A row of counters at rest in the format's encoding, where runs of zeros take no room."""
+    """A row of counters kept in the format's encoding, where runs of zeros take no room."""
 
     data: bytes
     size: int
@@ -131,7 +133,7 @@ class PackedCounters(NamedTuple):
 
 
 def row_products(left: Int64s, right: Int64s) -> UInt64s:
-    """One wide number a row, for `read_wide`."""
+    """The exact dot product of each pair of rows, as wide numbers for `read_wide`."""
     products = np.empty((len(left), 3), np.uint64)
     kernels.active.table_products(left, right, products)
     return products

@@ -82,7 +82,7 @@ def unseal(data: bytes | bytearray | memoryview) -> Envelope:
 
 
 def require(condition: object, problem: str) -> None:
-    """Refuse a state that no stream could have produced."""
+    """Refuse bytes that hold a state which no stream could have produced."""
     if not condition:
         raise FormatError(f"the sketch is invalid: {problem}")
 
@@ -103,6 +103,8 @@ def encode_varint(value: int) -> bytes:
 
 
 class Writer:
+    """Builds a payload from the pieces that docs/format.md defines."""
+
     def __init__(self) -> None:
         self._parts: list[bytes] = []
 
@@ -119,7 +121,7 @@ class Writer:
         self.raw(kernels.active.encode_counters(values))
 
     def keys(self, keys: Sequence[bytes]) -> None:
-        """A key list. The caller has sorted the keys, which all differ."""
+        """Write a key list. The caller has sorted the keys, which all differ."""
         self.varint(len(keys))
         self.counters(np.fromiter(map(len, keys), np.int64, len(keys)))
         self.raw(b"".join(keys))
@@ -129,6 +131,8 @@ class Writer:
 
 
 class PayloadReader:
+    """Reads a payload's pieces in order, and refuses any that is not in its one encoding."""
+
     def __init__(self, payload: bytes | memoryview) -> None:
         self._data, self._at = memoryview(payload), 0
 
@@ -157,7 +161,7 @@ class PayloadReader:
         return value
 
     def counters(self, *shape: int) -> Int64s:
-        """A counter array. The caller has checked `shape` against the spec."""
+        """Read a counter array. The caller has checked `shape` against the spec."""
         values = np.zeros(shape, np.int64)
         size = kernels.active.decode_counters(self._data[self._at :], values)
         require(size >= 0, "its counters are cut short or not in their one encoding")

@@ -26,7 +26,7 @@ _MOST_DIGITS = 4300
 
 
 def plain(cell: Any) -> Any:
-    """An Arrow scalar or an array of no dimensions as its value, and any library's null as None."""
+    """Unwrap an Arrow scalar or an array of no dimensions. Any library's null becomes None."""
     if isinstance(cell, np.ndarray) and cell.ndim == 0:
         cell = cell[()]
         return None if np.ma.is_masked(cell) else cell
@@ -40,7 +40,10 @@ def plain(cell: Any) -> Any:
 
 
 def as_integer(cell: object) -> int | None:
-    """A Decimal counts if it is written with no point, as a database's wide integers are."""
+    """The integer in a cell, or None.
+
+    A Decimal counts if it is written with no point, as a database's wide integers are.
+    """
     if isinstance(cell, Decimal):
         _, digits, exponent = cell.as_tuple()
         return int(cell) if exponent == 0 and len(digits) <= _MOST_DIGITS else None
@@ -50,7 +53,7 @@ def as_integer(cell: object) -> int | None:
 
 
 def as_float(cell: object) -> float | None:
-    """A real number of any type, which may not be finite. None for anything else."""
+    """The real number in a cell of any numeric type, or None. It may not be finite."""
     if isinstance(cell, Decimal):
         return math.nan if cell.is_nan() else float(cell)
     if isinstance(cell, float | np.floating):
@@ -64,6 +67,7 @@ def as_float(cell: object) -> float | None:
 
 
 def described(cell: object) -> str:
+    """How an error names a cell of the wrong type."""
     return "null" if cell is None else f"of type {type(cell).__name__}"
 
 
@@ -80,7 +84,7 @@ class Texts(NamedTuple):
 
     @classmethod
     def between(cls, data: bytes | memoryview, offsets: NDArray[Any]) -> Texts:
-        """String i runs from `offsets[i]` to `offsets[i + 1]` in `data`."""
+        """Pack the strings of `data`, where string i is `offsets[i]` to `offsets[i + 1]`."""
         first, last = int(offsets[0]), int(offsets[-1])
         if last - first >= 2**32:
             raise TooLargeError(TOO_LARGE)
@@ -117,7 +121,7 @@ def time_refusal(what: str, dtype: object) -> InputError:
 
 
 def refuse_floats(numbers: NDArray[Any], what: str) -> None:
-    """Blame a NaN first, since one blank turns a whole column of integers into floats."""
+    """Refuse a column of floats. A NaN is blamed first, as one blank makes integers floats."""
     if numbers.dtype.kind != "f" or not len(numbers):
         return
     if (blanks := np.isnan(numbers)).any():
@@ -250,7 +254,7 @@ def _decoded(arrow: Any, column: Any) -> Any:
 
 
 def _widened(arrow: Any, column: Any) -> Any:
-    """Text of any layout with 64-bit offsets, which joining or repeating cannot overflow."""
+    """Cast text of any layout to 64-bit offsets, which joining or repeating cannot overflow."""
     if str(column.type) not in _TEXT_TYPES:
         return column
     with suppress(arrow.ArrowNotImplementedError):  # older releases cannot cast a view
@@ -260,7 +264,7 @@ def _widened(arrow: Any, column: Any) -> Any:
 
 
 def _numbers(arrow: Any, array: Any) -> NDArray[Any] | None:
-    """Not by `to_numpy`, which imports pandas."""
+    """A view of a numeric array's buffer. Arrow's own `to_numpy` would import pandas."""
     for test, kind in _NUMPY_KINDS.items():
         if getattr(arrow.types, test)(array.type):
             width = array.type.bit_width // 8

@@ -1,4 +1,9 @@
-"""How keys get into a sketch."""
+"""How keys get into a sketch: `insert`, `insert_lines` and `delete`, which `Sketch` inherits.
+
+A batch costs microseconds however small it is. So a single key that cannot be refused waits in a
+list, without the lock, to share a batch with others. Whoever takes the lock calls `_catch_up`
+first, which counts the keys that wait.
+"""
 
 import threading
 from abc import ABC, abstractmethod
@@ -12,7 +17,6 @@ _DELETING_KINDS = (
     "count_min, count_sketch, ams, heavy_hitters, net_distinct, sparse_recovery and ddsketch can"
 )
 
-# A batch costs microseconds however small, so single keys wait to share one.
 _PENDING_KEYS = 2048
 _PENDING_KEY_LENGTH = 256
 # A long text goes in by pieces that stay in the cache, and that need no fresh memory.
@@ -20,8 +24,6 @@ _PIECE_BYTES = 2**19
 
 
 class Intake(ABC):
-    """The inserts and deletes of a sketch. Whoever takes the lock calls `_catch_up` first."""
-
     kind: str
     linear: bool = False
 
@@ -40,7 +42,7 @@ class Intake(ABC):
         """Count a non-empty batch. Unless the kind is linear, its weights are all positive."""
 
     def _headroom(self) -> int:
-        """How many keys of weight 1 are sure to be taken, with one result however batched."""
+        """How many keys of weight 1 are sure to be taken, to the same state however batched."""
         return 0
 
     def _catch_up(self) -> None:
@@ -78,7 +80,7 @@ class Intake(ABC):
                 return len(batch)
             count = 0
             for batch in filter(len, map(Batch.of_lines, _pieces(text))):
-                self._add(batch)  # not cut again: with each call, threads trade the GIL
+                self._add(batch)  # `_apply` would cut it again, and each call trades the GIL
                 count += len(batch)
             return count
 
@@ -120,7 +122,10 @@ def _encode_plain_key(items: object) -> bytes | None:
 
 
 def _pieces(text: bytes) -> Iterator[bytes]:
-    """Of about equal size. All but the first start with a line end, and so never with a BOM."""
+    """Cut lines into pieces of about equal size.
+
+    All but the first start with a line end, so that none seems to start with a byte order mark.
+    """
     start, size = 0, len(text) // round(len(text) / _PIECE_BYTES)
     while (end := text.find(b"\n", start + size)) >= 0:
         yield text[start:end]

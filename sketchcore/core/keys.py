@@ -63,7 +63,10 @@ def encode_key(key: object, position: int = 0, what: str = "key") -> bytes:
 
 
 def pack_texts(items: Any, what: str = "key") -> Texts:
-    """Check and pack one key, or an iterable or column of them, or what follows their rules."""
+    """Check and pack one key, or an iterable or column of keys.
+
+    Label values follow the same rules. `what` is the word for one item in errors.
+    """
     cells = items if type(items) is list else read_column(items, what)
     if cells is None:
         cells = [items] if is_one_key(items) else list(items)
@@ -106,7 +109,7 @@ class Batch:
 
     __slots__ = ("data", "is_text", "spans", "weights")
 
-    # So many keys' spans and fingerprints stay in the cache.
+    # A long batch is counted in pieces of this many keys, whose fingerprints fit the CPU's cache.
     PIECE = 2**15
 
     def __init__(
@@ -160,7 +163,7 @@ class Batch:
 
     @classmethod
     def joined(cls, batches: Sequence[Batch]) -> Self:
-        """Unweighted batches as one. They are all of lines, or all of keys that lie end to end."""
+        """Join unweighted batches. All must be lines, or all be keys that lie end to end."""
         is_text = batches[0].is_text
         if len(batches) == 1:
             return cls(batches[0].data, batches[0].spans, None, is_text)

@@ -10,9 +10,10 @@ S = TypeVar("S", bound=AnySketch)
 
 
 def merge_all(sketches: Iterable[S]) -> S:
-    """A new sketch of all their streams, as if merged one by one. They are left unchanged.
+    """A new sketch of all the sketches' streams, as if they were merged one by one.
 
-    They are read one at a time, and each one's spec is checked before the next is read.
+    They are left unchanged. They are read one at a time, and each one's spec is checked before the
+    next is read.
     """
     remaining = iter(sketches)
     for first in remaining:

@@ -104,7 +104,7 @@ class Spec(BaseModel):
 
     @cached_property
     def most_false_positive_rate(self) -> float:
-        """For a filter: past this it does not say which keys are new."""
+        """The rate past which a filter refuses to say which keys are new."""
         return 2 * self.promise().epsilon
 
     @classmethod
@@ -142,7 +142,7 @@ class Spec(BaseModel):
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:
-        """Equal for two resolved specs exactly when their sketches merge."""
+        """A value that is equal for two resolved specs exactly when their sketches merge."""
         return (type(self), self.kind, self.seed, self.to_parameters())
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
@@ -151,6 +151,7 @@ class Spec(BaseModel):
         return changed
 
     def to_parameters(self) -> tuple[int, ...]:
+        """The `stored` fields as the 64-bit words of the binary header."""
         parameters = []
         for name, form in self.stored.items():
             value = getattr(self, name)

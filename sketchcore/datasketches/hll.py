@@ -42,14 +42,14 @@ class ForeignHll(NamedTuple):
     used: int  # of those slots
 
     def coupons(self) -> UInt64s:
-        """Those of a list or a set, checked and ascending."""
+        """The coupons of a list or a set, checked and in ascending order."""
         theirs = self._listed()
         require(len(np.unique(theirs)) == len(theirs), "an HLL coupon is repeated")
         ranks = np.minimum(theirs >> PREFIX_BITS, MAX_RANK)
         return np.unique(reversed_bits(theirs, PREFIX_BITS) << RANK_BITS | ranks)
 
     def registers(self) -> Registers:
-        """Checked, and in our order."""
+        """The registers, checked and in our order."""
         assert self.packed is not None
         size = 1 << self.precision
         theirs = _unpack_registers(self.packed, size, self.bits, self.least, self._listed())
@@ -64,7 +64,7 @@ class ForeignHll(NamedTuple):
 
 
 def starts_as_hll(data: bytes) -> bool:
-    """For bytes that are meant as some sketch. Keys can start in this way too."""
+    """Whether bytes start as an HLL sketch. Keys can too, so ask only about a sketch."""
     return len(data) >= 3 and data[0] in _PREAMBLE_INTS and data[2] == _FAMILY
 
 
@@ -108,7 +108,7 @@ def most_listed(precision: int) -> int:
 
 
 def write_coupons(coupons: UInt64s, precision: int, bits: int) -> bytes:
-    """A compact list or set, of no more than `most_listed`."""
+    """Write a compact list or set of no more than `most_listed` coupons."""
     theirs = coupons % 2**RANK_BITS << PREFIX_BITS | reversed_bits(
         coupons >> RANK_BITS, PREFIX_BITS
     )
@@ -123,7 +123,7 @@ def write_coupons(coupons: UInt64s, precision: int, bits: int) -> bytes:
 
 
 def write_registers(registers: Registers, bits: int) -> bytes:
-    """Marked out of order, so that readers estimate from the registers, as after a union."""
+    """Write registers, marked out of order so that readers estimate from them alone."""
     theirs, precision = _reordered(registers), len(registers).bit_length() - 1
     packed, least, exceptions = _pack_registers(theirs, bits)
     histogram = np.bincount(theirs, minlength=64)
@@ -158,7 +158,7 @@ def _lg_slots_for(count: int) -> int:
 
 
 def _reordered(registers: Registers) -> Registers:
-    """From their order to ours, or back: each bit of a register's number is an axis."""
+    """Reverse the bits of each register's number, which turns their order into ours, or back."""
     return registers.reshape((2,) * (len(registers).bit_length() - 1)).transpose().flatten()
 
 

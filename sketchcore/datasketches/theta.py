@@ -22,6 +22,8 @@ _AT_ONCE = 8192  # a multiple of 8, so that each piece starts on a byte
 
 @dataclass(frozen=True)
 class PackedGaps:
+    """The entries of a compressed sketch: gaps of one width, most significant bit first."""
+
     data: memoryview
     count: int
     bits: int
@@ -30,7 +32,11 @@ class PackedGaps:
         return self.count
 
     def entries(self, limit: int, most: int) -> UInt64s:
-        """The first `most` entries. All are checked, but a bit can stand for one, so in pieces."""
+        """The first `most` entries, after checking them all.
+
+        One bit can stand for an entry of eight bytes, so they are unpacked in pieces to bound the
+        memory.
+        """
         kept = np.empty(min(most, self.count), np.uint64)
         done, last = 0, np.uint64(0)
         for gaps in self._pieces():
@@ -108,7 +114,7 @@ def seed_hash(seed: int) -> int:
 
 
 def write_theta(entries: UInt64s, theta: int, seed: int) -> bytes:
-    """An ordered sketch of ascending entries."""
+    """Write ascending entries as an ordered compact sketch."""
     theta = min(theta, _MAX_THETA)
     entries = entries[(entries > 0) & (entries < theta)]  # DataSketches cannot hold the others
     flags = _READ_ONLY | _COMPACT | _ORDERED

@@ -1,4 +1,4 @@
-"""The table of kinds."""
+"""The table of kinds. The folders group the estimators by the question that they answer."""
 
 from collections.abc import Mapping
 

@@ -47,10 +47,10 @@ def epsilon_of(variance: float, width: int, depth: int, delta: float) -> float:
 
 @lru_cache(maxsize=1024)
 def _allowed_on_two_sides(depth: int, delta: float) -> float:
-    """`allowed_row_failure`, given that the median is off only if half are off on the same side.
+    """Like `allowed_row_failure`, but the median fails only if half the rows err on one side.
 
-    Of Chebyshev's p, one side has at most p / (1 + p) (Cantelli). The binomial tail is convex up
-    to `high`, so the worst is that one side has all of that.
+    Of Chebyshev's p, one side has at most p / (1 + p) (Cantelli). The binomial tail is convex up to
+    `high`, so the worst case is that one side has all of that.
     """
     low, high = allowed_row_failure(depth, delta), ((depth - 1) // 2) / max(depth - 1, 1)
     while high - low > 1e-12 * high:
@@ -62,7 +62,10 @@ def _allowed_on_two_sides(depth: int, delta: float) -> float:
 
 
 def two_sided_epsilon(variance: float, width: int, depth: int, delta: float) -> float:
-    """At most `epsilon_of`, on the same assumptions. Shapes do not follow it: they are stored."""
+    """A tighter bound than `epsilon_of`, on the same assumptions.
+
+    Answers use it. Sizing does not, since a spec must go on resolving to the shape that is stored.
+    """
     return math.sqrt(variance / (width * _allowed_on_two_sides(depth, delta)))
 
 
@@ -91,7 +94,7 @@ _ALMOST_ONE = math.nextafter(1, 0)
 
 
 def least_integer(holds: Callable[[int], bool], start: int) -> int:
-    """The first integer from `start` on at which a condition holds, as it does from then on."""
+    """The first integer from `start` on at which a condition holds. It must hold from then on."""
     low, high = start - 1, start
     while not holds(high):
         low, high = high, 2 * high + 1
@@ -122,7 +125,7 @@ def _half_deviance(count: int, trials: int, chance: float) -> float:
 
 
 def at_most(count: int, trials: int, chance: float) -> float:
-    """No less than the chance of `count` successes or fewer."""
+    """An upper bound on the chance of `count` successes or fewer."""
     if count >= trials:
         return 1.0
     if count == 0:
@@ -133,7 +136,7 @@ def at_most(count: int, trials: int, chance: float) -> float:
 
 
 def at_least(count: int, trials: int, chance: float) -> float:
-    """No less than the chance of `count` successes or more."""
+    """An upper bound on the chance of `count` successes or more."""
     if count == 0:
         return 1.0
     if count == trials:

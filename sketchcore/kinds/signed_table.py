@@ -48,7 +48,7 @@ def _rounded_down(magnitude: int) -> int:
 
 
 def _marks_near(magnitudes: Int64s, rank: int, stride: int) -> list[tuple[int, int]]:
-    """Around the level that every `stride`-th magnitude suggests. The counts are of them all."""
+    """Levels around the one that every `stride`-th magnitude suggests, with full counts."""
     sample = np.sort(magnitudes[::stride])
     level = _rounded_down(sample.item(-1 - rank // stride))
     # One step to spare on each side, so that a level that wavers causes no scans.
@@ -65,7 +65,10 @@ def _marks_around(magnitudes: Int64s, rank: int) -> list[tuple[int, int]]:
 
 
 class NoiseLevels:
-    """`marks`, for `signed_add`, pairs a level with how many magnitudes are at least that."""
+    """A few levels near each wanted rank, and how many counters reach each of them.
+
+    `marks` holds those pairs, and the kernel's `signed_add` keeps them current.
+    """
 
     def __init__(self, cells: Int64s, ranks: Iterable[int]) -> None:
         magnitudes = np.abs(cells).reshape(-1)
@@ -73,7 +76,7 @@ class NoiseLevels:
         self.marks = np.array(sorted(marks), np.uint64)
 
     def level(self, rank: int) -> int | None:
-        """At most `rank` magnitudes are above this. None if it has moved away from the marks."""
+        """A magnitude that at most `rank` counters pass, or None if it has left the marks."""
         below = None
         for level, reached in self.marks.tolist():
             if reached <= rank:
@@ -119,17 +122,17 @@ class SignedSpec(ConfidenceSpec):
         return self.depth or 1
 
     def error(self, variance: float, share: float = 1) -> float:
-        """The relative error that the median stays within, but for this share of delta."""
+        """The relative error that the median exceeds with a chance of `share` times delta."""
         assert self.width and self.depth
         return epsilon_of(variance, self.width, self.depth, share * self.chosen_delta())
 
     def answer_error(self, variance: float, share: float = 1) -> float:
-        """A little under `error`, which sizes and promises keep to."""
+        """The error for an answer's bounds. It is a little under `error`, which sizing uses."""
         assert self.width and self.depth
         return two_sided_epsilon(variance, self.width, self.depth, share * self.chosen_delta())
 
     def error_by_estimated_f2(self, variance: float, tables: int) -> float | None:
-        """`error`, on the scale of the product of the roots of `tables` estimates of F2."""
+        """The `error`, widened because the F2 of each of `tables` sketches is only estimated."""
         shortfall = self.error(PRODUCT_VARIANCE, SCALE_SHARE / tables)
         if shortfall >= 1:
             return None
@@ -149,9 +152,10 @@ class SignedTable(LinearSketch[SignedSpecT]):
 
     def _clear(self) -> None:
         self._counters = Counters.zeros(self.depth, self.width)
-        # Each row's sum of squares, from the first read until a change too large to follow.
+        # Each row's sum of squares, and the noise levels. A read computes them, small writes keep
+        # them current, and a large write drops them.
         self._squares: UInt64s | None = None
-        self._levels: NoiseLevels | None = None  # likewise
+        self._levels: NoiseLevels | None = None
 
     def _headroom(self) -> int:
         return self._counters.headroom() if self.shape.merges_exactly() else 0
@@ -165,7 +169,7 @@ class SignedTable(LinearSketch[SignedSpecT]):
         self._squares = self._levels = None
 
         def scatter(cells: Int64s, weights: Int64s | None) -> None:
-            if cells is self._counters.cells:  # and not a trial near the end of the range
+            if cells is self._counters.cells:  # near an overflow, `cells` is a scratch table
                 self._squares, self._levels = followed
             marks = self._levels.marks if self._levels else None
             kernels.active.signed_add(

@@ -74,14 +74,14 @@ def expected_repeats(coupons: int) -> int:
 
 
 def most_repeats(coupons: int, risk: float) -> int:
-    """A Poisson bound on them, as if every coupon had rank 1, the likeliest to be drawn again."""
+    """A Poisson bound on those keys, as if every coupon had rank 1, the likeliest to repeat."""
     mean = math.comb(coupons + 1, 2) / ((2 << PREFIX_BITS) - coupons)
     return least_integer(lambda repeats: mean <= gamma_bounds(repeats, risk)[0], 1) - 1
 
 
 @lru_cache(maxsize=256)
 def bound_factors(registers: int, risk: float) -> tuple[float, float]:
-    """Bounds on the truth over the estimate, which is near a gamma variable of mean 1."""
+    """Bounds on the truth divided by the estimate, which is near a gamma variable of mean 1."""
     terms = int(registers / _VARIANCE_FOR_BOUNDS)
     low, high = gamma_bounds(terms, risk)
     return low / (terms - 1), high / (terms - 1)
@@ -96,7 +96,7 @@ def improved_estimate(histogram: list[int]) -> float:
     for count in histogram[TAIL_BITS:0:-1]:
         weight = (weight + count) / 2
     weight += size * _sigma(empty)
-    # Both ends are known, and the root is a fit to simulations between them.
+    # The bias is known for empty and for full registers. The root fits simulations between.
     bias = (_VARIANCE - (_VARIANCE - _BIAS_WHILE_EMPTY) * math.sqrt(empty)) / size
     return size * size / (2 * math.log(2) * weight) / (1 + bias)
 
@@ -124,7 +124,7 @@ _DEFAULT_PRECISION = 14
 
 
 def most_coupons(precision: int) -> int:
-    """About as many as encode to the size of well-filled registers."""
+    """The most coupons that are listed: about as many bytes as well-filled registers take."""
     return max(1 << precision - 3, 16)
 
 
@@ -173,7 +173,7 @@ class HyperLogLogSpec(ConfidenceSpec):
         return ("distinct", "union")
 
     def require_exchangeable(self) -> None:
-        """Under any other hash, a key that both sides saw would count twice."""
+        """Require DataSketches' hash. Under any other, a key seen by both would count twice."""
         for field, needed in (("hash", "datasketches"), ("seed", HLL_SEED)):
             if getattr(self, field) != needed:
                 raise IncompatibleError(
@@ -206,7 +206,10 @@ def folded(registers: Registers, precision: int) -> Registers:
 def mark_past_list(
     listed: UInt64s, precision: int, coupons: UInt64s, marks: NDArray[np.bool_]
 ) -> None:
-    """Given marks on the new coupons: once the list overflows, keep those that raise a register."""
+    """Correct `marks`, which flag the new coupons, for the list's overflow into registers.
+
+    After the coupon that overflows the list, only those that raise a register change the sketch.
+    """
     overflowing = np.flatnonzero(marks)[most_coupons(precision) - len(listed) :]
     if len(overflowing):
         end = overflowing[0] + 1
@@ -226,7 +229,7 @@ def write_registers(out: Writer, registers: Registers, histogram: Int64s) -> Non
 def read_registers(
     source: PayloadReader, precision: int, fewest_keys: int
 ) -> tuple[Registers, Int64s]:
-    """The registers and their histogram."""
+    """Read and check the registers and their histogram."""
     size, histogram = 1 << precision, source.counters(MAX_RANK + 1)
     counts = histogram.tolist()
     require(min(counts) >= 0 and sum(counts) == size, "its histogram does not add up")
@@ -318,7 +321,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
 
     def _clear(self) -> None:
         self._registers: Registers | None = None
-        # Of the registers: counted when first needed, then followed through small changes.
+        # How many registers hold each value. A read counts it, and small writes keep it current.
         self._histogram: Int64s | None = None
         self._keep(b"")
 
@@ -364,7 +367,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
                 waiting = 0 if slots is None else len(slots) // 2 - self._room
                 if len(self._sample) // 8 + waiting + new <= self._capacity:
                     return marks
-                self._settle()  # some that wait may be listed already, so only this tells
+                self._settle()  # waiting coupons may be repeats, so the list may still have room
             if self._registers is None:
                 mark_past_list(self._entries, self.precision, coupons, marks)
             else:
@@ -434,7 +437,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         return super()._compatible(other)
 
     def _shape_for_union(self, other: Self) -> HyperLogLogSpec:
-        """Of the two, the finer that both can be converted to."""
+        """The finer of the two specs that both sketches can be converted to."""
         coarser, finer = sorted((self, other), key=lambda each: each.precision)
         return coarser.shape if coarser._has_registers() else finer.shape
 
@@ -456,7 +459,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             super()._merge(other, weight)
 
     def _absorb_all(self, others: Iterable[Any]) -> None:
-        """The coupons of small sketches go in together, as order makes no difference."""
+        """Gather the coupons of sparse sketches and add them at once, as order does not matter."""
         kind, shape, samples = type(self), self.shape, bytearray()
         for other in others:
             if type(other) is not kind or other.shape is not shape:
@@ -473,7 +476,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
         self._absorb_coupons(np.frombuffer(samples, np.uint64))
 
     def _absorb_coupons(self, coupons: UInt64s) -> None:
-        """If they fill more registers than the list has places, they need no sorting."""
+        """Add unsorted coupons. If they are sure to overflow the list, skip the sort."""
         listed = self._settled()
         if self._registers is None and len(coupons) > self._capacity:
             registers = np.zeros(1 << self.precision, np.uint8)
@@ -505,7 +508,7 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
     def _estimate(self) -> Estimate:
         if self._registers is None:
             return _answer_for_coupons(len(self._sample) // 8, self._risk, self._confidence)
-        # It is not raised to the certain least, which would bias it where the form changes.
+        # Raising the estimate to the known least would bias it where the form changes.
         estimate = improved_estimate(self._counted(self._registers).tolist())
         low, high = bound_factors(len(self._registers), self._risk)
         lower = max(math.floor(estimate * low), self._fewest_in_registers)

@@ -137,7 +137,7 @@ class KMV(SamplingSketch[KMVSpec]):
         self._confidence = self.shape.promise().confidence
 
     def _compatible(self, other: Any) -> Self:
-        """An import's k is its number of entries, so from the default upwards any two k suit."""
+        """Any two k from the default upwards merge, since an import's k is its size."""
         if type(other) is type(self) and self.k != other.k and min(self.k, other.k) >= _DEFAULT_K:
             require_same_spec(self.spec, other.spec | {"k": self.k})
             return other

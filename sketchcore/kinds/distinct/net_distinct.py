@@ -60,7 +60,7 @@ def _moments(rows: int, keys: int) -> tuple[float, float]:
     """The mean and the variance of the number of cells that so many keys occupy."""
     chances, count = _SHARES / rows, float(keys)
     mean = -rows * np.expm1(count * np.log1p(-chances)).sum()
-    # That for a Poisson number of keys, less the part that comes from their number.
+    # This is the variance for a Poisson number of keys, less the part due to their number.
     taken = -np.expm1(-count * chances)
     variance = rows * (taken @ (1 - taken)) - count * (_SHARES @ (1 - taken)) ** 2
     return float(mean), max(float(variance), 1e-12)
@@ -168,7 +168,7 @@ class NetDistinct(LinearSketch[NetDistinctSpec]):
         self._answer: Estimate | None = None
 
     def _entries(self) -> UInt64s:
-        """Those of the occupied cells, in ascending order."""
+        """The occupied cells in ascending order, each as its place above its 32-bit residue."""
         if self._table is None:
             return self._listed
         places = np.flatnonzero(self._table != 0)
@@ -216,8 +216,10 @@ class NetDistinct(LinearSketch[NetDistinctSpec]):
         return max(abs(self._sum), min(self._occupied, 1))  # residues cannot overflow
 
     def _negative_weight(self) -> int:
-        """Residues show no signs, so any key may be below zero. More keys than this would leave
-        all higher levels empty with a chance under e^-32."""
+        """Residues show no signs, so any key may be below zero, and this bounds their number.
+
+        More keys than this would leave all higher levels empty with a chance under e^-32.
+        """
         if not self._occupied:
             return 0
         highest = (self._entries().item(-1) >> 32) // self.rows

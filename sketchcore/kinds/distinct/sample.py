@@ -1,8 +1,9 @@
-"""What KMV and BJKST share: a set of sampled entries, its encoding, and answers drawn from it.
+"""What KMV, BJKST and HyperLogLog share: a sorted sample of hashed keys, called entries.
 
-An entry is a key's fingerprint shifted right by one bit. The state depends only on the set of keys
-seen, so new entries can wait in a hash set and be sorted in when it fills or someone reads.
-A few new entries of a small sample go straight to their places, so it needs no hash set.
+In KMV and BJKST an entry is a key's fingerprint shifted right by one bit. In HyperLogLog it is a
+coupon. The state depends only on the set of keys seen, so new entries can wait in a hash set, and
+be sorted in when it fills or someone reads. A few new entries of a small sample go straight to
+their places, so a small sketch needs no hash set.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from sketchcore.core.base import Sketch, SpecT
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import MAX_COUNT, UInt64s
 
-# Places entries in the hash set, so that chosen keys cannot make it slow. It reaches no bytes.
+# Places entries in the hash set, so that chosen keys cannot make it slow. It is never stored.
 SLOT_SALT = secrets.randbits(64)
 _LEAST_ROOM = 128
 # Up to these sizes, copying the sample costs about as little as a call of the kernel.
@@ -49,7 +50,7 @@ def union_of(first: UInt64s, second: UInt64s) -> UInt64s:
 def bounded(
     estimate: float, lower: float, upper: float, confidence: float | None, remedy: str
 ) -> Estimate:
-    """An answer whose bounds take in its estimate. With no confidence, it names the remedy."""
+    """An answer whose bounds include its estimate. With no confidence, it warns of the remedy."""
     warning = f"this shape is too small to promise anything; {remedy}"
     # Floats, because near saturation a bound can be too large an integer for JSON encoders.
     lower, upper = float(min(lower, estimate)), float(max(upper, estimate))
@@ -71,15 +72,11 @@ class SamplingSketch(Sketch[SpecT]):
 
     @abstractmethod
     def _estimate(self) -> Estimate:
-        """The number of keys, with no entry waiting."""
+        """Estimate the number of keys. No entry is waiting."""
 
     @abstractmethod
     def _exact_up_to(self) -> int:
         """How many entries fit before the test is first tightened, or 0 once it has been."""
-
-    def _entries_of(self, fingerprints: UInt64s) -> UInt64s:
-        """The fingerprints may be overwritten."""
-        return fingerprints >> _ONE
 
     def _keep(self, entries: UInt64s | bytes) -> None:
         # As bytes, a sample has a quarter of an array's overhead, and copies can share it.
@@ -111,7 +108,7 @@ class SamplingSketch(Sketch[SpecT]):
     def _add(self, batch: Batch) -> None:
         fingerprints = batch.fingerprints(self.seed)
         if self._slots is None and self._takes_directly(len(fingerprints)):
-            entries = self._entries_of(fingerprints)
+            entries = fingerprints >> _ONE
             self._sample, self._answer = kernels.active.insert_entries(self._sample, entries), None
         else:
             self._add_to_set(fingerprints)
@@ -139,7 +136,7 @@ class SamplingSketch(Sketch[SpecT]):
 
     @abstractmethod
     def _merge_settled(self, other: Self) -> None:
-        """Merge in any case, where neither has an entry waiting."""
+        """The general merge, of two sketches that have no entry waiting."""
 
     def _settle(self) -> None:
         """Sort in the entries that wait, and give up the hash set."""
@@ -148,6 +145,7 @@ class SamplingSketch(Sketch[SpecT]):
         if 2 * self._room < len(self._slots):
             entries = self._entries
             waiting = np.sort(self._slots[self._slots != 0]) - _ONE
+            # A few entries that are all in the sample already need no sort.
             few = 0 < len(waiting) * 16 < len(entries)
             if not (
                 few and (entries.take(entries.searchsorted(waiting), mode="clip") == waiting).all()

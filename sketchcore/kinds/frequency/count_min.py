@@ -131,7 +131,7 @@ _MOST_SETS = 1024
 class ScoringSpares(Spares):
     """Spares that work out the scores, and watch recent keys that have not yet earned a slot.
 
-    Each `cells` is the table's counters.
+    The methods take the table's counters as `cells`.
     """
 
     def __init__(self, track: int, width: int, seed: int) -> None:
@@ -139,7 +139,7 @@ class ScoringSpares(Spares):
         self._watch = np.zeros((min(width // _COLUMNS_PER_SET, _MOST_SETS), WAYS, 3), np.uint64)
         # The most noise that was ever taken from an estimate.
         self.peak_noise = 0
-        self._noise = 0  # the table's, which is the peak of a payload that has no spares
+        self._noise = 0  # the table's noise now; a payload without spares takes it as the peak
 
     @property
     def nbytes(self) -> int:
@@ -181,7 +181,7 @@ class ScoringSpares(Spares):
     def merge_scores(
         self, other: ScoringSpares, weight: int, estimates: dict[bytes, int], cells: Int64s
     ) -> dict[bytes, int]:
-        """Choose afresh among keys with these estimates in the merged table. Gives all scores."""
+        """Refill the spares from these estimates in the merged table. Returns every score."""
         self.start_from(cells)
         ours, theirs, noise = self.scores(), other.scores(), self._noise
         scores = {
@@ -253,8 +253,8 @@ class CountMin(LinearSketch[CountMinSpec]):
 
     def _clear(self) -> None:
         self._counters = Counters.zeros(self.depth, self.width)
-        # None while no counter can be negative; otherwise the cell to look at first.
-        self._suspect: int | None = None
+        # None while no counter can be negative. Otherwise it is the cell to look at first.
+        self._maybe_negative: int | None = None
         self._noise: CountMinNoise | None = None
         self._clear_lists()
 
@@ -291,9 +291,9 @@ class CountMin(LinearSketch[CountMinSpec]):
 
         self._counters.add(batch, scatter)
         self._noise = None
-        watching = self._suspect is None and batch.has_negative_weight()
+        watching = self._maybe_negative is None and batch.has_negative_weight()
         if watching and self._least(fingerprints).min() < 0:
-            self._suspect = 0
+            self._maybe_negative = 0
 
     def counts(self, batch: Batch) -> Int64s:
         """Each key's estimate, without bounds."""
@@ -347,7 +347,7 @@ class CountMin(LinearSketch[CountMinSpec]):
         return [next(rest) if weight else None for weight in batch.weight_array().tolist()]
 
     def insert_in_order(self, batch: Batch) -> None:
-        """As one `insert` for each key. A plain `insert` scores keys after the whole batch."""
+        """Act as one `insert` for each key. A plain `insert` scores keys after the batch."""
         with self._lock:
             tracker = self._current_tracker()
             batch, fingerprints, scores = self._scored_in_order(batch, is_trial=False)
@@ -388,7 +388,7 @@ class CountMin(LinearSketch[CountMinSpec]):
 
     def _merge(self, other: Self, weight: int) -> None:
         self._counters.merge(other._counters, weight)
-        self._suspect, self._noise = 0, None
+        self._maybe_negative, self._noise = 0, None
         if self._tracker and weight:
             in_neither = self._ceiling + max(weight, 0) * other._ceiling
             if other._ceiling == MAX_COUNT:  # it may hold negative counts, which subtract upwards
@@ -430,10 +430,10 @@ class CountMin(LinearSketch[CountMinSpec]):
 
     def _has_negative_counter(self) -> bool:
         cells = self._counters.cells
-        if self._suspect is not None and cells.item(self._suspect) >= 0:
+        if self._maybe_negative is not None and cells.item(self._maybe_negative) >= 0:
             lowest = int(cells.argmin())
-            self._suspect = lowest if cells.item(lowest) < 0 else None
-        return self._suspect is not None
+            self._maybe_negative = lowest if cells.item(lowest) < 0 else None
+        return self._maybe_negative is not None
 
     def _slack(self, scale: int) -> int:
         return min(scale, scale * _E_UP // (_E_DOWN * self.width))
@@ -503,7 +503,7 @@ class CountMin(LinearSketch[CountMinSpec]):
         cells = source.counters(self.depth, self.width)
         self._counters = Counters(cells, total)
         require(self._counters.rows_sum_to_total(), "a row does not sum to the total")
-        self._suspect, self._noise = 0, None
+        self._maybe_negative, self._noise = 0, None
         self._clear_lists()
         if self._tracker:
             self._tracker.read(source)

@@ -53,7 +53,7 @@ def _counters_above(width: int, depth: int, row_failure: float) -> int:
 
 
 def rank_for_median(width: int, depth: int, delta: float) -> int:
-    """For the median of one key's rows. Negative if the table is too small."""
+    """The rank that bounds the median of one key's rows. It is negative in a tiny table."""
     half, risk = (depth + 1) // 2, delta / 2
     # Rows differ in their shares. An even spread is the worst while the mean number that fail is
     # at least 1 under `half` (Hoeffding, 1956). Markov's inequality holds for any spread.
@@ -62,7 +62,10 @@ def rank_for_median(width: int, depth: int, delta: float) -> int:
 
 
 def rank_for_extremes(width: int, depth: int, delta: float) -> int:
-    """For the least and greatest row of every key at once, which miss only if all rows do."""
+    """The rank that bounds every key at once, by its least and its greatest row.
+
+    Those bounds miss only if all of a key's rows do.
+    """
     return _counters_above(width, depth, min((delta / 2 / KEYS_AT_ONCE) ** (1 / depth), 0.5))
 
 
@@ -112,7 +115,7 @@ class CountSketchSpec(SignedSpec):
 
 
 def _widened(least: Int64s, greatest: Int64s, slack: int) -> tuple[Int64s, Int64s]:
-    """Held within the range of a count."""
+    """Move bounds outwards by `slack`, within the range of a count."""
     if slack > MAX_COUNT:
         return np.full_like(least, -MAX_COUNT), np.full_like(least, MAX_COUNT)
     lower = np.maximum(least, slack - MAX_COUNT) - slack
@@ -213,7 +216,7 @@ class CountSketch(SignedTable[CountSketchSpec]):
         return Estimate(median, lower, upper, self.shape.confidence)
 
     def _query_chosen(self, batch: Batch) -> Estimates:
-        """For keys that were chosen by their estimates, which `_query` does not allow for."""
+        """Bound keys that were chosen for their large estimates, which `_query` cannot do."""
         if self._query_rank < 0:
             return self._query(batch)
         slack = self._promised_slack()

@@ -1,7 +1,8 @@
-"""`track`: a list of the keys with the largest estimates, beside a table that cannot name any.
+"""The list of the largest keys that `track` adds to Count-Min and Count Sketch.
 
-A key gets its score when it changes, and at a merge. Scores are stored, since keeping them all
-current would make every change cost as much as the list is long.
+Their tables cannot name any key, so the list is kept beside the table. A key gets its score when it
+changes, and at a merge. Scores are stored, since keeping them all current would make every change
+cost as much as the list is long.
 """
 
 from __future__ import annotations
@@ -33,7 +34,10 @@ BYTES_PER_SLOT = 32 + 4 * (1 + _CHAINS_PER_SLOT) + 44
 
 
 class KeyTracker:
-    """Changes return the highest score that they left unlisted, or 0."""
+    """The `slots` keys with the highest scores.
+
+    A method that changes it returns the highest score that it left unlisted, or 0.
+    """
 
     def __init__(self, slots: int, seed: int) -> None:
         self._slots, self._seed = slots, seed
@@ -46,7 +50,7 @@ class KeyTracker:
         self.key_bytes = 0
 
     def keys(self) -> list[bytes]:
-        """In no particular order."""
+        """The listed keys, in no particular order."""
         return list(compress(self._keys, self._tree[self._slots :, 0].tolist()))
 
     def scores(self) -> dict[bytes, int]:
@@ -65,7 +69,7 @@ class KeyTracker:
         )
 
     def replace(self, scores: dict[bytes, int]) -> int:
-        """Choose afresh among these keys."""
+        """Empty the list, and fill it from these keys and scores."""
         batch = Batch.of(list(scores))
         self._clear()
         values = np.array(list(scores.values()), np.int64)
@@ -94,7 +98,7 @@ class KeyTracker:
 
 
 def changed_keys(batch: Batch, fingerprints: UInt64s) -> tuple[Batch, UInt64s]:
-    """Without those of weight 0."""
+    """Leave out the keys of weight 0."""
     if batch.weights is None or batch.weights.all():
         return batch, fingerprints
     has_weight = batch.weights != 0
@@ -104,7 +108,7 @@ def changed_keys(batch: Batch, fingerprints: UInt64s) -> tuple[Batch, UInt64s]:
 def estimates_of(
     trackers: Iterable[KeyTracker | None], seed: int, ask: Estimator
 ) -> dict[bytes, int]:
-    """For every key that any of them holds."""
+    """Ask for the estimate of every key that any of the trackers holds."""
     keys = sorted({key for each in trackers if each for key in each.keys()})  # noqa: SIM118
     return dict(zip(keys, ask(Batch.of(keys).fingerprints(seed)).tolist(), strict=True))
 
@@ -134,7 +138,7 @@ def bytes_without_spares(sketch: AnySketch) -> bytes:
 
 
 class Spares(KeyTracker):
-    """It is offered the same keys and scores as the list, so it holds the listed keys too."""
+    """The spares are offered the same keys and scores as the list, so they hold its keys too."""
 
     def __init__(self, track: int, width: int, seed: int) -> None:
         wanted = max(_SPARES_PER_PLACE * track, _LEAST_SPARES)
@@ -150,7 +154,7 @@ class Spares(KeyTracker):
         return BYTES_PER_SLOT * self._slots + self.key_bytes
 
     def write_after(self, out: Writer, listed: KeyTracker) -> None:
-        """Writes nothing while the list tells all that this does."""
+        """Write the spares after the list, unless they hold nothing that it lacks."""
         if not _is_leaving_out.get() and self._knows_more_than(listed):
             out.varint(_SPARES_FOLLOW)
             self.write(out)

@@ -112,7 +112,7 @@ class HeavyHittersSpec(ConfidenceSpec):
         }
 
     def _shape_at(self, depth: int) -> tuple[int, int, int, int]:
-        """The counters, depth, width and count_width that keep the accuracy at this depth."""
+        """The number of counters, the depth, width and count_width that keep the accuracy."""
         row_failure = self._failure_per_key() ** (1 / depth)
         width = self.width or math.ceil((1 / self.phi - 1) / row_failure)
         noise_rank = math.ceil(1 / min(self.epsilon or self.phi / 5, self.phi))
@@ -241,7 +241,7 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
         return Estimates(*bounds, self.shape.confidence)
 
     def _spelled(self, row: Int64s, row_hash: UInt64s) -> list[bytes]:
-        """The keys that a row's buckets spell, and that hash to their header and their bucket."""
+        """The keys that a row's buckets spell out, if their hashes confirm header and bucket."""
         buckets = np.flatnonzero(row[:, 0])
         ones = row[buckets].astype(np.float64)  # the side of the zeros may not fit 64 bits
         records = np.packbits(abs(ones) > abs(ones[:, :1] - ones), axis=1, bitorder="little")

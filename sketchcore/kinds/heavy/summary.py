@@ -52,7 +52,7 @@ _FIRST_ROOM = 8
 
 
 def _sizes(capacity: int) -> tuple[int, int]:
-    """Entries, with slack so that dropped ones can wait for a sweep, and slots of the index."""
+    """The numbers of entries and of index slots. Dropped keys wait in the spare entries."""
     return capacity + capacity // 4 + 2, 1 << (8 * capacity - 1).bit_length()
 
 
@@ -62,9 +62,11 @@ def table_bytes(capacity: int) -> int:
 
 
 class SummaryTable:
-    """With `takes_over`, a new key inherits the least counter; without, it is decremented too.
+    """The listed keys and their counters, in arrays that the kernel works on.
 
-    The kernel sees a capacity that grows ahead of the keys. Only a full table drops any.
+    With `takes_over`, a key that finds no room inherits the least counter. Without it, the key is
+    decremented with all the others. The arrays start small and grow ahead of the keys, so the
+    kernel drops a key only once they have reached `capacity`.
     """
 
     def __init__(self, capacity: int, takes_over: bool) -> None:
@@ -97,8 +99,8 @@ class SummaryTable:
                 self._count(Batch.of(keys).with_weights(counts))
 
     def fill(self, floor: int, keys: Sequence[bytes], lower: Int64s, upper: Int64s) -> None:
-        """Set an empty table. The keys all differ and fit, so they become its first entries."""
-        if floor:  # growing would lose it, and the errors
+        """Fill an empty table. The keys all differ and fit, so they become its first entries."""
+        if floor:  # growing later would lose the floor and the errors
             self._make_room(self.capacity)
         self.add(Batch.of(keys).with_weights(upper))
         self._entries["error"][: len(keys)] = upper - lower
@@ -284,7 +286,7 @@ class SummarySpec(Spec):
         return False
 
 
-class _Answered(NamedTuple):
+class _CachedTop(NamedTuple):
     k: int | None
     phi: float | None
     top: Top
@@ -308,7 +310,7 @@ class CounterSummary(Sketch[SummarySpecT]):
 
     def _changed(self, total: int) -> None:
         self._weight = total
-        self._last_top: _Answered | None = None
+        self._last_top: _CachedTop | None = None
 
     def _state_bytes(self) -> int:
         return self._table.nbytes
@@ -339,10 +341,10 @@ class CounterSummary(Sketch[SummarySpecT]):
         return Estimate.exact(self._weight)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
-        if self._last_top is None or self._last_top[:2] != (k, phi):
+        if self._last_top is None or (self._last_top.k, self._last_top.phi) != (k, phi):
             entries = self._table.listed()
             top = self._rank(entries, *self._table.bounds(entries), self._table.floor, k, phi)
-            self._last_top = _Answered(k, phi, top)
+            self._last_top = _CachedTop(k, phi, top)
         return self._last_top.top
 
     def _rank(

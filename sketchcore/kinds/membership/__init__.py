@@ -1,1 +1,1 @@
-"""Sketches that answer `contains`."""
+"""Was a key seen before?"""

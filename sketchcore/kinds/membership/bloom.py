@@ -15,7 +15,7 @@ import copy
 import math
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +48,7 @@ _SATURATED = (
 
 
 def _throws_to_set(ones: int, bits: int) -> tuple[float, float]:
-    """Their mean and variance. While c bits are clear, the next takes bits / c throws."""
+    """The mean and variance of the throws. With c bits clear, the next takes bits / c."""
     edge = min(max(bits - ones, _SUMMED_WAITS), bits)
     waits = [bits / clear for clear in range(bits - ones + 1, edge + 1)]
     mean = sum(waits) + bits * math.log1p((bits - edge) / (edge + 0.5))
@@ -82,7 +82,7 @@ def bytes_for(bits: int) -> int:
 
 
 class Layer:
-    """Its methods take keys as their fingerprints."""
+    """A whole fixed filter, or a part of one that grows. Its methods take keys' fingerprints."""
 
     __slots__ = ("bits", "ones", "salts", "words")
 
@@ -117,7 +117,7 @@ class Layer:
         self.ones += kernels.active.bloom_add(self.words, self.bits, self.salts, keys)
 
     def add_new(self, keys: UInt64s, room: int | None = None) -> Flags:
-        """Whether each was new. It stops short at a key that might set more than `room` bits."""
+        """Insert keys and say which were new. It stops before it could set over `room` bits."""
         new, room = np.empty(len(keys), np.bool_), 2**62 if room is None else room
         done, fresh = kernels.active.bloom_add_new(
             self.words, self.bits, self.salts, keys, new, room, True
@@ -151,7 +151,7 @@ class Layer:
             out.raw(octets.tobytes())
 
     def read(self, source: PayloadReader) -> None:
-        """Fill an empty one."""
+        """Fill an empty layer from a payload."""
         form = source.varint()
         require(form in (_SPARSE, _DENSE), "its form is neither sparse nor dense")
         if form == _SPARSE:
@@ -171,7 +171,7 @@ class Layer:
 # second level has one more hash, which keeps the sum over all levels under 4 times the first's.
 
 EXTRA_HASHES = 20  # the size limit is reached long before these are used up
-MOST_ABREAST = 64  # layers of one level, each of which a question must visit
+MOST_PER_LEVEL = 64  # a question must visit every layer, so their number is bounded
 LAYER_OBJECT_BYTES = 384
 _NO_KEYS = np.empty(0, np.uint64)
 
@@ -188,31 +188,34 @@ def _either(rates: Iterable[float]) -> float:
 
 
 def first_hashes(error_rate: float) -> int:
-    """The fewest k with 4 / 2^k within `error_rate`."""
+    """The fewest hashes k for which 4 / 2^k is within `error_rate`."""
     return 3 - math.frexp(error_rate)[1]
 
 
 def promised_rate(hashes: int) -> float:
-    """What inserts alone never pass, if the first layer has so many hashes."""
+    """The rate that inserts alone never pass, if the first layer has so many hashes."""
     return 4 / 2.0**hashes
 
 
 def first_bits(capacity: int, hashes: int) -> int:
-    """So many keys set about half of them: a throw for each ln 2 of a bit, and a key to spare."""
+    """The bits of which `capacity` keys, and one more, set about half: 1 / ln 2 for each hash."""
     return -(-(capacity + 1) * hashes * 1443 // 1000)
 
 
 class GrowingLayers:
-    """Each level has one layer, or several after merges. Keys go to the last of all."""
+    """The layers of a growing filter, in levels that each hold twice as many keys as the last.
 
-    __slots__ = ("_bits", "_hashes", "_salts", "grown_bytes", "levels", "listed", "most_abreast")
+    A level has one layer, or after merges several side by side. Keys go to the last layer of all.
+    """
+
+    __slots__ = ("_bits", "_hashes", "_salts", "grown_bytes", "levels", "listed", "most_per_level")
 
     def __init__(self, bits: int, hashes: int, salts: UInt64s) -> None:
         self._bits, self._hashes, self._salts = bits, hashes, salts
         self.levels = [[self._blank(0)]]
-        self.listed: UInt64s = _NO_KEYS  # only an increment lists keys; see listing.py
+        self.listed: UInt64s = _NO_KEYS  # only an increment lists keys
         self.grown_bytes = 0  # of all but the first layer
-        self.most_abreast = MOST_ABREAST
+        self.most_per_level = MOST_PER_LEVEL
 
     def __deepcopy__(self, memo: dict[int, Any]) -> GrowingLayers:
         duplicate = copy.copy(self)
@@ -244,7 +247,7 @@ class GrowingLayers:
             )
 
     def most_growth(self, keys: int) -> int:
-        """In bytes, if every one of so many keys sets as many bits as it can."""
+        """The most bytes that so many more keys can add."""
         last, level, growth = self.levels[-1][-1], len(self.levels), 0
         keys -= max(_room(last), 0) // len(last.salts)
         while keys > 0:
@@ -267,7 +270,7 @@ class GrowingLayers:
         self.add_new(keys)
 
     def add_new(self, keys: UInt64s) -> Flags:
-        """Whether each was new. One that some layer holds takes no room in another."""
+        """Insert keys and say which were new. A key that one layer holds is put in no other."""
         if not (growth := self.most_growth(len(keys))) or self._has_room(growth):
             return self._fill(keys)
         trial = self._trial()
@@ -319,12 +322,12 @@ class GrowingLayers:
             self.grown_bytes = trial.grown_bytes
 
     def _merge_layers(self, other: GrowingLayers) -> None:
-        """Two layers become one if that leaves half of its bits clear, and else lie abreast."""
+        """Unite two layers if that leaves half the bits clear, and otherwise keep both."""
         levels, growth = [list(level) for level in self.levels], 0
         levels += [[] for _ in other.levels[len(levels) :]]
         for number, (ours, theirs) in enumerate(zip(levels, other.levels, strict=False)):
             for layer in theirs:
-                if layer.ones and not _unite(ours, layer, self.most_abreast):
+                if layer.ones and not _unite(ours, layer, self.most_per_level):
                     self._require_room(growth := growth + self._bytes_at(number))
                     ours.append(layer.copy())
         self.levels = levels
@@ -333,29 +336,29 @@ class GrowingLayers:
     def write(self, out: Writer) -> None:
         out.varint(len(self.levels))
         for level in self.levels:
-            stored = level[:MOST_ABREAST]
-            for layer in level[MOST_ABREAST:]:
-                _unite(stored, layer, MOST_ABREAST)
+            stored = level[:MOST_PER_LEVEL]
+            for layer in level[MOST_PER_LEVEL:]:
+                _unite(stored, layer, MOST_PER_LEVEL)
             out.varint(len(stored))
             for layer in stored:
                 layer.write(out)
 
     def read(self, source: PayloadReader) -> None:
-        """Fill an empty one. The checks keep its memory in proportion to the bytes read."""
+        """Fill an empty filter. The checks keep its memory in proportion to the bytes read."""
         count, self.levels, self.grown_bytes = source.varint(), [], -self._bytes_at(0)
         require(count > 0, "it has no layers")
         for number in range(count):
             follows = not number or any(_room(each) < len(each.salts) for each in self.levels[-1])
             require(follows, "a level follows one that is not full")
-            abreast = source.varint()
-            require(0 < abreast <= MOST_ABREAST, "a level's number of layers is out of range")
+            layers = source.varint()
+            require(0 < layers <= MOST_PER_LEVEL, "a level's number of layers is out of range")
             self.levels.append(level := [])
-            for _ in range(abreast):
+            for _ in range(layers):
                 self._require_room(self._bytes_at(number))
                 self.grown_bytes += self._bytes_at(number)
                 level.append(layer := self._blank(number))
                 layer.read(source)
-                require(layer.ones or count == abreast == 1, "it holds an empty layer")
+                require(layer.ones or count == layers == 1, "it holds an empty layer")
                 require(sum(map(Layer.is_sparse, level)) < 2, "two layers would fit in one")
 
 
@@ -372,24 +375,31 @@ def _any_holds(layers: list[Layer], keys: UInt64s) -> Flags:
     return present
 
 
-def _unite(level: list[Layer], layer: Layer, most_abreast: int) -> bool:
-    """Replace the one of `level` that suits best by its union with `layer`, if any suits.
+class _Union(NamedTuple):
+    overfills: bool
+    cost: int
+    at: int
+    layer: Layer
 
-    Once the level has `most_abreast` layers, one must take it, even if that overfills it.
+
+def _unite(level: list[Layer], layer: Layer, most_per_level: int) -> bool:
+    """Replace the layer of `level` that suits best by its union with `layer`, if any suits.
+
+    Once the level has `most_per_level` layers, one must take it, even if that overfills it.
     """
     # Trying each of very many layers would make the sum of a long window quadratic.
-    first = len(level) - 1 if MOST_ABREAST < len(level) < most_abreast else 0
-    best: tuple[tuple[bool, int], int, Layer] | None = None
+    first = len(level) - 1 if MOST_PER_LEVEL < len(level) < most_per_level else 0
+    best: _Union | None = None
     for at, ours in enumerate(level[first:], first):
         union = ours.copy()
         union.merge(layer)
         overfills = union.ones > max(union.bits // 2, ours.ones, layer.ones)
-        cost = (overfills, union.ones if overfills else union.ones - ours.ones)
-        if best is None or cost < best[0]:
-            best = cost, at, union
-    if best is None or (best[0][0] and len(level) < most_abreast):
+        cost = union.ones if overfills else union.ones - ours.ones
+        if best is None or (overfills, cost) < (best.overfills, best.cost):
+            best = _Union(overfills, cost, at, union)
+    if best is None or (best.overfills and len(level) < most_per_level):
         return False
-    level[best[1]] = best[2]
+    level[best.at] = best.layer
     return True
 
 
@@ -471,7 +481,7 @@ Bits = Annotated[int, Field(ge=1, le=2**56, description="Bits in the filter.")]
 
 
 def _bits_for(capacity: int, error_rate: float, hashes: int) -> int:
-    """The fewest with which `_expected_rate` is within `error_rate`."""
+    """The fewest bits with which `_expected_rate` is within `error_rate`."""
     log_clear = math.log(-math.expm1(math.log(error_rate) / hashes))
     return math.ceil(-1 / math.expm1(log_clear / (hashes * capacity)))
 
@@ -575,7 +585,7 @@ class BloomSpec(Spec):
         return self._with(hashes=hashes, bits=max(self.bits, 2 * hashes))
 
     def promise_in_window(self, buckets: int) -> Promise:
-        """That of the filter from which `for_window` made this one, if there is one."""
+        """The promise of the spec from which `for_window` made this one, if there is one."""
         assert self.capacity and self.hashes
         if self.grow and (hashes := self.hashes - _halvings(buckets)) >= 3:
             whole = self._with(hashes=hashes, bits=first_bits(self.capacity, hashes))
@@ -591,7 +601,7 @@ class BloomSpec(Spec):
 
     @classmethod
     def from_parameters(cls, seed: int, parameters: tuple[int, ...]) -> Any:  # type: ignore[override]
-        if parameters[3:] == (1, 1):
+        if parameters[3:] == (1, 1):  # `grow`, and the mark of an increment
             return super().from_parameters(seed, parameters[:4]).for_increment()
         return super().from_parameters(seed, parameters)
 
@@ -609,7 +619,7 @@ class BloomSpec(Spec):
 
 
 class BloomIncrementSpec(BloomSpec):
-    """Of a growing filter's increment. It has that filter's fields, and so merges with it."""
+    """The spec of a growing filter's increment. It has the filter's fields, so they merge."""
 
     def to_parameters(self) -> tuple[int, ...]:
         return (*super().to_parameters(), 1)
@@ -683,21 +693,21 @@ class Bloom(Sketch[BloomSpec]):
         """A sum that is made to be asked keeps more layers apart than a stored filter may."""
         if isinstance(self._filter, GrowingLayers):
             # This is enough for all the buckets of a window, since each has more hashes.
-            self._filter.most_abreast = max(MOST_ABREAST, 2**self.hashes // 8)
+            self._filter.most_per_level = max(MOST_PER_LEVEL, 2**self.hashes // 8)
         super()._absorb(other)
 
     def unchecked_novelty(self, batch: Batch) -> Novelty:
-        """As `novelty`, whatever the rate, for a caller that will insert only the first keys."""
+        """Like `novelty` at any rate, for a caller that will insert only the first keys."""
         return self._ask("contains", self._novelty, batch)
 
     def holds(self, batch: Batch) -> Flags:
-        """As `contains`, without the rate."""
+        """Like `contains`, without working out the rate."""
         with self._lock:
             self._catch_up()
             return self._filter.holds(batch.fingerprints(self.seed))
 
     def layers(self) -> list[tuple[int, Layer]]:
-        """Each array of bits, which is not to be changed, after how many keys it is meant for."""
+        """Each layer, with the number of keys that it is meant for. They must not be changed."""
         assert self.shape.capacity
         with self._lock:
             self._catch_up()

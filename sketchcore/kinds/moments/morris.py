@@ -41,14 +41,20 @@ _LOG_MOMENTS = np.cumsum(np.log(2.0**_POWERS - 1)) - _LOG_FACTORIALS
 
 
 def _shortfall(counters: int, risk: float) -> float:
-    """Z is not negative, so at worst it is 0 with chance 1/3 and otherwise 3/2 (Bennett)."""
+    """How far under 1 the mean can be.
+
+    Z is not negative, so at worst it is 0 with chance 1/3 and otherwise 3/2 (Bennett).
+    """
     rates = np.geomspace(1e-7, 10, 400)
     growth = rates + np.log1p(2 / 3 * np.expm1(-1.5 * rates))
     return float(((growth - math.log(risk) / counters) / rates).min())
 
 
 def _excess(counters: int, risk: float) -> float:
-    """Z's tail is too long for E[e^(rate Z)], so cap it where hardly any counter reaches."""
+    """How far over 1 the mean can be.
+
+    Z's tail is too long for E[e^(rate Z)], so it is capped where hardly any counter reaches.
+    """
     log_cap = ((math.log(counters / (_CAP_SHARE * risk)) + _LOG_MOMENTS) / _POWERS).min()
     capped = np.minimum.accumulate(_LOG_MOMENTS - _POWERS * log_cap) + _POWERS * log_cap
     rates = np.geomspace(1e-7, _MOST_EXPONENT / math.exp(log_cap), 400)
@@ -184,7 +190,7 @@ class Morris(Sketch[MorrisSpec]):
         return Estimate(estimate, lower, upper, self._confidence)
 
     def _bounds(self, estimate: float, mean: float) -> tuple[float, float]:
-        """From the mean of all counters, or else the median. The shape alone decides which."""
+        """Bound the total by the mean of all counters or by the median, as the shape decides."""
         under, over = mean_errors(self._counters.size, self.shape.chosen_delta())
         if (1 + over) * (1 - self._epsilon) < (1 + self._epsilon) * (1 - under):
             lower, upper = (mean + 1) / (1 + over) - 1, (mean + 1) / (1 - under) - 1

@@ -1,1 +1,1 @@
-"""Sketches of numbers, which answer `quantiles`."""
+"""How are numbers distributed?"""

@@ -85,7 +85,7 @@ class Scale(NamedTuple):
         return abs(bucket) in (1, self.side)
 
     def readings(self, buckets: Int64s) -> Floats:
-        """As `reading`, in three rows with a column for each bucket."""
+        """The `reading` of each bucket, as a column in three rows."""
         edges, sizes = steps_of(self.epsilon).edges, np.abs(buckets)
         octaves, steps = np.divmod(np.maximum(sizes - 2, 0), len(edges) - 1)
         low, high = edges[steps], edges[steps + 1]
@@ -214,7 +214,7 @@ class Extremes(NamedTuple):
     def at_rank(
         self, reading: tuple[float, float, float], rank: int, count: int
     ) -> tuple[float, float, float]:
-        """The reading of the bucket that holds a rank, as far as these narrow it."""
+        """Narrow the reading of the bucket that holds a rank, by these extremes."""
         if self.are_exact and rank in (0, count - 1):
             value = self.most if rank else self.least
             return value, value, value
@@ -248,9 +248,10 @@ Answers = tuple[Floats, NDArray[np.bool_]]
 
 
 class Histograms:
-    """End to end, each with `lengths` buckets, in rising order, whose counts are positive.
+    """The buckets of one sketch, or of many small groups, laid end to end.
 
-    None is empty. A histogram's answers are the same to the last bit whatever lies beside it.
+    Histogram i has `lengths[i]` buckets in rising order, whose counts are positive, and none is
+    empty. Its answers are the same to the last bit whatever lies beside it.
     """
 
     def __init__(
@@ -290,7 +291,7 @@ class Histograms:
         return rows, self._each(self._is_outside) > 0
 
     def sums(self) -> Answers:
-        """What would pass the largest double stops there."""
+        """A sum that would pass the largest double stops there."""
         means, is_wide = self.means()
         slack = np.where(self._totals > 1, self._slack, 0)[:, None] * [0, -1, 1]
         with np.errstate(all="ignore"):
@@ -349,7 +350,7 @@ def roundest(scale: Scale, bucket: int) -> float:
 
 
 class Order(NamedTuple):
-    """Ranks count from 0. An answer that rests on values outside the range is refused."""
+    """A sketch's values, to be asked by rank from 0. It refuses to rest on values out of range."""
 
     scale: Scale
     buckets: Int64s  # those with a positive count
@@ -394,7 +395,7 @@ class Order(NamedTuple):
         return int(below + self.reached.item(place))
 
     def mean_between(self, start: int, stop: int) -> float:
-        """Of the ranks from `start` up to but not including `stop`, of which there are some."""
+        """The mean of the ranks from `start` up to but not including `stop`, which is greater."""
         least, most, are_exact = self.extremes or _NO_EXTREMES
         ends = {0: least, self.size - 1: most} if are_exact else {}
         known = {rank: value for rank, value in ends.items() if start <= rank < stop}
@@ -438,7 +439,7 @@ class Order(NamedTuple):
 # --- The sketch ---
 
 _EXPONENT_BIAS = 1023
-# A sketch of few values rests packed, unless unpacking it for each call would be slow.
+# A sketch of few values is kept packed, unless unpacking it for each call would be slow.
 _MOST_PACKED_TOTAL = 256
 _MOST_PACKED_BUCKETS = 2**16
 _NEGATIVE = (
@@ -458,7 +459,7 @@ _WIDE = (
 class _Cumulative(NamedTuple):
     buckets: Int64s  # those with a positive count
     reached: Int64s  # the count up to and including each
-    is_void: bool
+    is_void: bool  # another bucket is negative, so the bounds do not hold
 
 
 class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
@@ -488,7 +489,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
         return counters.unpacked() if isinstance(counters, PackedCounters) else counters
 
     def _changed(self, counters: Counters) -> None:
-        """A sketch that has outgrown its packing stays unpacked."""
+        """Store changed counters, packed if they are few. Once unpacked, they stay so."""
         is_small = counters is not self._counters and abs(counters.total) <= _MOST_PACKED_TOTAL
         self._counters = counters.packed() if is_small and self._empty else counters
         self._ranks = None
@@ -608,7 +609,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
         return Quantiles(rows, self._counters.total, 1.0, warning)
 
     def _histogram(self) -> tuple[Histograms | None, bool]:
-        """Of the positive buckets, if there are any; and whether another is negative."""
+        """The histogram of the positive buckets, if any, and whether another is negative."""
         cells = self._unpacked().cells
         filled, is_void = np.flatnonzero(cells > 0), bool(cells.min() < 0)
         if not len(filled):
@@ -658,6 +659,7 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
             require(self._fit(self._extremes, counters.cells), "its extremes belie its buckets")
 
     def _fit(self, extremes: Extremes, cells: Int64s) -> bool:
+        """Whether these extremes could belong to these counters."""
         filled = np.flatnonzero(cells)
         if not len(filled) or extremes.are_unseen:
             return not len(filled) and (extremes.are_unseen or not extremes.are_exact)

@@ -80,7 +80,7 @@ def _gather(items: Any) -> Numbers:
         return _finite(np.require(cells, np.float64, ["C", "A"]))
     types = set(map(type, cells))
     if types <= {float, int, np.float64}:
-        with suppress(OverflowError):  # the text's way names the integer that is too large
+        with suppress(OverflowError):  # parsing, below, names the integer that is too large
             return _finite(np.array(cells, np.float64))
     if not types <= {str, bytes}:
         cells = [_as_key(cell, position) for position, cell in enumerate(cells)]

@@ -73,8 +73,10 @@ class _Arrangement(NamedTuple):
 
 
 class CentroidOrder:
+    """A digest's values, to be asked by rank from 0."""
+
     def __init__(self, rows: Centroids) -> None:
-        """The rows are sorted by their means, and nothing else has them."""
+        """The rows are sorted by their means, and no one else may change them."""
         self._rows, self.size = rows, int(rows["weight"].sum())
         self._is_point = rows["least"] == rows["most"]
         points, wide = rows[self._is_point], rows[~self._is_point]
@@ -134,7 +136,7 @@ class CentroidOrder:
         return [a + b for a, b in zip(below.tolist(), up_to.tolist(), strict=True)]
 
     def mean_between(self, start: int, stop: int) -> float:
-        """Of the ranks from `start` up to but not including `stop`, of which there are some."""
+        """The mean of the ranks from `start` up to but not including `stop`, which is greater."""
         counts = np.diff(self._rows["weight"].cumsum().clip(start, stop), prepend=start)
         # Weights under 1 cannot overflow a sum, and a power of two rounds nothing.
         unit = 2.0 ** -(stop - start).bit_length()
@@ -144,7 +146,7 @@ class CentroidOrder:
 
 
 def _interpolated(at: Floats, xs: Floats, ys: Floats) -> Floats:
-    """As `np.interp`, which fails where a slope or a difference is too large for a double."""
+    """Like `np.interp`, which fails where a slope or a difference is too large for a double."""
     after = xs.searchsorted(at, "right")
     left, right = np.maximum(after - 1, 0), np.minimum(after, len(xs) - 1)
     x0, x1, y0, y1 = xs[left], xs[right], ys[left], ys[right]
@@ -267,7 +269,7 @@ class TDigest(NumberSketch[TDigestSpec]):
         self._blur = max(self._blur, other._blur)
 
     def merge_any_compression(self, other: Self) -> None:
-        """As `merge`, whatever the other's spec. Its centroids stay as coarse as they are."""
+        """Merge a digest of any compression. Its centroids stay as coarse as they are."""
         addend = other.copy()
         with self._lock:
             self._catch_up()
@@ -280,7 +282,7 @@ class TDigest(NumberSketch[TDigestSpec]):
             self._blur = max(self._blur, factor) if self._count else 1.0
 
     def exact_values(self) -> Numbers | None:
-        """All that was counted, if it is still known."""
+        """All the values that were counted, or None if any have been joined or blurred."""
         with self._lock:
             self._catch_up()
             rows = in_order(self._centroids)
@@ -322,7 +324,7 @@ class TDigest(NumberSketch[TDigestSpec]):
         return Ranks(tuple(map(Rank, values, *shares)), count, 1.0)
 
     def _blurred(self, values: Floats, towards: float) -> Floats:
-        """As far in one direction as the blur could have moved each."""
+        """Move each value as far in one direction as the blur could have moved it."""
         if self._blur == 1:
             return values
         with np.errstate(all="ignore"):
@@ -411,7 +413,7 @@ def _read_sum(source: PayloadReader) -> int:
 
 
 def merge_across(target: AnySketch, source: AnySketch) -> None:
-    """As `merge`, but also between a ddsketch and a tdigest, and between any compressions."""
+    """Like `merge`, but also between a ddsketch and a tdigest, and between any compressions."""
     if isinstance(target, TDigest) and isinstance(source, TDigest):
         target.merge_any_compression(source)
     elif isinstance(target, TDigest) and isinstance(source, DDSketch):
