@@ -450,14 +450,6 @@ class CountMin(LinearSketch[CountMinSpec]):
             return Estimates(least, least.copy(), least.copy(), None, _NEGATIVE)
         return self._bounded(least.copy(), least, self._slack(self._counters.total))
 
-    def _query_one(self, batch: Batch) -> Estimate:
-        if self._has_negative_counter() or not self._confidence:
-            return super()._query_one(batch)
-        least = self._least(batch.fingerprints(self.seed)).item(0)
-        return Estimate(
-            least, max(least - self._slack(self._counters.total), 0), least, self._confidence
-        )
-
     def _query_with(self, batch: Batch, estimator: str) -> Estimates:
         if self._has_negative_counter():
             return self._query(batch)

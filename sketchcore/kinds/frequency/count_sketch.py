@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
+from sketchcore.core.answers import Estimates, Ranked, Top, rank
 from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.keys import Batch, decode_key
 from sketchcore.core.spec import Promise
@@ -207,13 +207,6 @@ class CountSketch(SignedTable[CountSketchSpec]):
             return Estimates(medians, medians.copy(), medians.copy(), None, TOO_NARROW)
         lower, upper = _widened(medians, medians, self._query_slack())
         return Estimates(medians, lower, upper, self.shape.confidence)
-
-    def _query_one(self, batch: Batch) -> Estimate:
-        if self._query_rank < 0:
-            return super()._query_one(batch)
-        median, slack = self._medians(batch.fingerprints(self.seed)).item(0), self._query_slack()
-        lower, upper = max(median - slack, -MAX_COUNT), min(median + slack, MAX_COUNT)
-        return Estimate(median, lower, upper, self.shape.confidence)
 
     def _query_chosen(self, batch: Batch) -> Estimates:
         """Bound keys that were chosen for their large estimates, which `_query` cannot do."""
