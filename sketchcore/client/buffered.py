@@ -327,10 +327,26 @@ class SketchCollector(Holder[Increment]):
 class SketchClient(Protocol):
     """What a sender needs of a blocking client."""
 
+    server_lead: float
+
     def create(self, name: str, spec: Mapping[str, Any], /) -> object: ...
     def describe(self, name: str, /) -> Description: ...
     def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
     def close(self) -> None: ...
+
+
+def clock_problem(spec: Mapping[str, Any], server_lead: float) -> str | None:
+    """Why the server drops all that this machine counts in a window of this spec, if it does.
+
+    The server accepts such an increment, since it looks like one that an outage has held up.
+    """
+    window = spec.get("window")
+    if not window or server_lead < window["bucket_seconds"] * window["buckets"]:
+        return None
+    return (
+        f"this machine's clock is {server_lead:,.0f} seconds behind the server's, so they had left "
+        "the window when they arrived; set the clock"
+    )
 
 
 class _SketchSender(Sender[Increment]):
@@ -339,6 +355,11 @@ class _SketchSender(Sender[Increment]):
 
     def _send(self, increment: Increment) -> None:
         self._client.merge(self._name, increment.sketch, idempotency_key=increment.idempotency_key)
+        if problem := clock_problem(self._collector.spec, self._client.server_lead):
+            with self._changed:
+                if self._current is increment:  # or else closing has given up on it meanwhile
+                    self._current = None
+                    self._give_up(increment, problem)
 
     def _deliver(self) -> None:
         try:

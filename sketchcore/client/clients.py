@@ -27,7 +27,7 @@ from sketchcore.client.connection import (
     token_headers,
     way_to,
 )
-from sketchcore.client.errors import ClosedError
+from sketchcore.client.errors import ClosedError, seconds_until
 from sketchcore.client.events.buffered import AsyncBufferedStream, BufferedStream
 from sketchcore.client.events.routes import StreamRoutes
 from sketchcore.client.exchange import Call, Steps, exchange
@@ -101,7 +101,7 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
 
     def _client_for_buffer(self, transport: httpx.BaseTransport | None) -> Client:
         """A buffer retries by itself and may outlive this client, so it gets one of its own."""
-        client = Client(
+        return _BufferClient(
             str(self._base_url),
             token=self._token,
             timeout=self._timeout,
@@ -109,8 +109,6 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
             verify=self._tls,
             transport=transport,
         )
-        client._closes_transport = transport is None
-        return client
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.url!r})"
@@ -120,7 +118,6 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
     """Talks to a sketchd server. Safe to share between threads, and to use after a fork."""
 
     _http_type = httpx.Client
-    _closes_transport = True
 
     def _run(self, steps: Steps[T]) -> T:
         http = self._connection()
@@ -170,7 +167,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
 
     def close(self) -> None:
         self._is_closed = True
-        if self._closes_transport and self._pid == os.getpid():
+        if self._pid == os.getpid():
             self._http.close()
 
     def __enter__(self) -> Self:
@@ -178,6 +175,26 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+class _BufferClient(Client):
+    """A buffer's own client, which also notes how the server's clock compares with ours."""
+
+    # By the latest reply, the server's clock is at least so many seconds ahead of this machine's.
+    server_lead = 0.0
+
+    def _connect(self) -> None:
+        super()._connect()
+        self._http.event_hooks["response"].append(self._note_date)
+
+    def _note_date(self, response: httpx.Response) -> None:
+        self.server_lead = seconds_until(response.headers.get("date", "")) or 0.0
+
+    def close(self) -> None:
+        if self._transport is None:
+            super().close()
+        else:  # the transport is the caller's, and its other client may still need it
+            self._is_closed = True
 
 
 class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Awaiting):

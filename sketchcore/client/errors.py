@@ -121,10 +121,13 @@ def error_of(response: httpx.Response) -> SketchError:
 
 def _retry_after(response: httpx.Response) -> float | None:
     value = response.headers.get("retry-after", "")
+    return float(value) if value.isdecimal() else seconds_until(value)
+
+
+def seconds_until(http_date: str) -> float | None:
+    """How far ahead of this machine's clock a date is: 0 if it is past, and None if malformed."""
     try:
-        if value.isdecimal():
-            return float(value)
-        moment = parsedate_to_datetime(value)
+        moment = parsedate_to_datetime(http_date)
         # The asctime form names no zone, and every HTTP date is in UTC.
         return max(0.0, moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() - time.time())
     except (ValueError, OverflowError):

@@ -2,6 +2,7 @@ import asyncio
 import subprocess
 import sys
 import threading
+import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -261,3 +262,21 @@ def test_the_async_client_buffers_too(server, name, make_transport):
             return await client.export(name)
 
     assert asyncio.run(main()) == sketch_of(["a", "b"])
+
+
+@pytest.mark.parametrize(("behind", "kept"), [(1800, 3), (7200, 0)])
+def test_counts_that_a_slow_clock_puts_outside_the_window_are_not_called_delivered(
+    direct, name, monkeypatch, behind, kept
+):
+    name, true_time = f"{name}-window", time.time
+    direct.create(name, kind="count_min", window={"bucket_seconds": 60, "buckets": 60})
+    monkeypatch.setattr(time, "time", lambda: true_time() - behind)
+    hits = direct.buffered(name, interval=NEVER)
+    hits.insert(["a", "b", "c"])
+    if kept:
+        hits.close()
+    else:
+        with pytest.raises(UndeliveredError, match=r"3 keys .* seconds behind the server's"):
+            hits.close()
+    assert direct.total(name).estimate == kept
+    assert (hits.stats.delivered, hits.stats.undelivered) == (kept, 3 - kept)
