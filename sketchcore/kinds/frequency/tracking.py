@@ -8,7 +8,6 @@ cost as much as the list is long.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from itertools import compress
 from typing import Annotated, Self, TypeAlias
 
@@ -17,7 +16,6 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import Int64s, UInt64s
@@ -125,17 +123,6 @@ _LEAST_SPARES, _SPARES_PER_PLACE = 128, 3
 _COLUMNS_PER_SPARE = 8
 _SPARES_FOLLOW = 1
 
-_is_leaving_out = ContextVar("is_leaving_out", default=False)
-
-
-def bytes_without_spares(sketch: AnySketch) -> bytes:
-    """Its encoding for a reader that knows only the list, also within a window or groups."""
-    token = _is_leaving_out.set(True)
-    try:
-        return sketch.to_bytes()
-    finally:
-        _is_leaving_out.reset(token)
-
 
 class Spares(KeyTracker):
     """The spares are offered the same keys and scores as the list, so they hold its keys too."""
@@ -155,7 +142,7 @@ class Spares(KeyTracker):
 
     def write_after(self, out: Writer, listed: KeyTracker) -> None:
         """Write the spares after the list, unless they hold nothing that it lacks."""
-        if not _is_leaving_out.get() and self._knows_more_than(listed):
+        if self._knows_more_than(listed):
             out.varint(_SPARES_FOLLOW)
             self.write(out)
 
