@@ -5,7 +5,7 @@ count the same bytes and refuse in the same words. An event is read in three ste
 
 1. `EventRules.cells_of` finds each field that the stream reads, and makes it a cell.
 2. `EventRules.rows_of` reads the event's time, and asks each `ViewRules` for its rows.
-3. `place_in_windows` gives rows their buckets. It is a step of its own, since a window moves.
+3. `misplaced_events` judges its time by the windows. That is a step of its own, since they move.
 
 The second step sees only cells. So a rule that makes or changes a field belongs at the end of the
 first step, and a new test of a cell belongs in `Condition`.
@@ -25,6 +25,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore.core.base import Placement
 from sketchcore.core.keys import Batch
 from sketchcore.errors import InputError, SpecError, TooLargeError
 from sketchcore.groups.dictionary import Slices
@@ -36,7 +37,6 @@ from sketchcore.streams.fields import NOT_TEXT, Cell, Event, cell_of, has_field,
 from sketchcore.streams.timestamps.parser import TimeParser, UnclearTimeError
 from sketchcore.streams.timestamps.zones import TimeOptionError
 from sketchcore.windows.times import to_text
-from sketchcore.windows.windowed import Windowed
 
 MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
 MOST_ELEMENTS = 10_000  # of an event's array
@@ -306,55 +306,46 @@ class EventRules:
         return BadEventError("time", problem, self.stream.time)
 
 
-class TimedRows(NamedTuple):
-    """The rows of a view that has a window."""
+class PlacedRows(NamedTuple):
+    """One view's rows, and where its sketch has placed them in time."""
 
-    window: Windowed
     numbers: Int64s  # of the event that each row is from
-    seconds: Floats
+    seconds: Floats | None
+    placement: Placement
 
-
-class Placement(NamedTuple):
-    buckets: Int64s  # of each row
-    is_kept: NDArray[np.bool_]
+    def kept(self) -> NDArray[np.bool_]:
+        is_kept = np.ones(len(self.numbers), bool)
+        is_kept[self.placement.late] = is_kept[self.placement.ahead] = False
+        return is_kept
 
 
 class Misplaced(NamedTuple):
     """Events that are bad for their times."""
 
     numbers: Int64s
-    is_late: bool  # or else they are too far ahead
+    is_late: bool  # If not, they are too far ahead.
     error: BadEventError  # of the first
 
 
-def place_in_windows(
-    timed: Mapping[str, TimedRows], untimed: Iterable[Int64s], time_field: str | None
-) -> tuple[dict[str, Placement], list[Misplaced]]:
-    """Each row's bucket, by view. `untimed` has the events that the stream's other views count.
+def misplaced_events(views: Mapping[str, PlacedRows], time_field: str | None) -> list[Misplaced]:
+    """The events that the windows make bad. Those that are too far ahead come first.
 
     A late event counts in each view that still keeps its time, and is bad only if it counts in
     none. One that is too far ahead for any view is bad, since that view would lack it when its
     time came.
     """
-    placed = {
-        view: Placement(*each.window.buckets_at(each.seconds)) for view, each in timed.items()
-    }
-    if not (partly := [view for view, each in placed.items() if not each.is_kept.all()]):
-        return placed, []
-    is_counted = np.zeros(1 + max(timed[view].numbers.max() for view in partly), bool)
-    for numbers in [
-        *untimed,
-        *(timed[view].numbers[each.is_kept] for view, each in placed.items()),
-    ]:
-        is_counted[numbers[numbers < len(is_counted)]] = True
+    if not (partly := {view: rows for view, rows in views.items() if rows.placement.extent}):
+        return []
+    is_counted = np.zeros(1 + max(rows.numbers.max(initial=0) for rows in views.values()), bool)
+    for rows in views.values():
+        is_counted[rows.numbers[rows.kept()]] = True
     misplaced = []
-    for view in partly:
-        window, numbers, seconds = timed[view]
-        is_outside, is_future = ~placed[view].is_kept, seconds > window.clock()
-        for is_late, is_bad in (False, is_future), (True, ~is_future & ~is_counted[numbers]):
-            if (is_bad := is_bad & is_outside).any():
-                first = to_text(seconds[is_bad.argmax()])
-                problem = f"for the view {view!r}, the time {first} is outside {window.extent()}"
+    for is_late in (False, True):
+        for view, (numbers, seconds, (_, late, ahead, extent)) in partly.items():
+            bad = late[~is_counted[numbers[late]]] if is_late else ahead
+            if len(bad) and seconds is not None:
+                moment = to_text(seconds[bad[0]])
+                problem = f"for the view {view!r}, the time {moment} is outside {extent}"
                 error = BadEventError("window", problem, time_field)
-                misplaced.append(Misplaced(numbers[is_bad], is_late, error))
-    return placed, misplaced
+                misplaced.append(Misplaced(numbers[bad], is_late, error))
+    return misplaced

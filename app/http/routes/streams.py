@@ -2,15 +2,16 @@
 
 import asyncio
 import base64
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fastapi import Response
 
-from app.errors import DiskFullError, StorageError
+from app.errors import DiskFullError, EncodingError, StorageError
 from app.http import openapi
 from app.http.call import Call
-from app.http.events import ARROW_TYPE, body_of
+from app.http.decoding import charset_of, not_text
 from app.http.idempotency import key_of_request
 from app.http.operations import Group, Target
 from app.http.responses import Answer, reply
@@ -26,6 +27,8 @@ from app.http.schemas.streams import (
     ViewsMerged,
 )
 from app.ledger.receipts import IdempotencyKey
+from app.readers.text import CHARSET_PARAMETER, TextError, choose_encoding, transcoder, without_mark
+from app.service.streams.bodies import EventBody
 from app.service.streams.definitions import describe
 from app.service.streams.never_seen import never_seen
 from app.tokens import ADMIN, CREATE, READ, WRITE
@@ -34,12 +37,28 @@ from sketchcore.streams.definition import StreamSpec
 
 group = Group("streams")
 
+_ARROW_TYPE = "application/vnd.apache.arrow.stream"
+_FORMATS = {
+    "text/csv": "csv",
+    "application/csv": "csv",
+    "text/tab-separated-values": "tsv",
+    _ARROW_TYPE: "arrow",
+    "application/vnd.apache.arrow.file": "arrow",
+}
+_ARROW_STARTS = (b"\xff\xff\xff\xff", b"ARROW1")
+_BY_LINES = re.compile(r"ndjson|jsonl|json-?lines|json-l\b")
+_SAMPLE_BYTES = 2**16
+# An array, or an object whose first line ends where no whole or cut-off event's would.
+_DOCUMENT = re.compile(r"\s*+(\[|\{([^\r\n]*[{\[,:])?[ \t]*+[\r\n]\s*+[^{\s])")
+_RUN_TOGETHER = re.compile(r"\s*+\{(?=[^\r\n]*+\s*+\Z).*\} ?\{")  # Fluent Bit's json_stream
+_OBJECT_LINE = re.compile(r"^[ \t]*+\{", re.MULTILINE)
+_WHOLE_OBJECT_LINE = re.compile(r"\n\{.*\}\r?\n")
 _EVENT = {"type": "object", "additionalProperties": True}
 _EVENTS = {
     "application/json": {"schema": {"oneOf": [_EVENT, {"type": "array", "items": _EVENT}]}},
     "application/x-ndjson": {"schema": {"type": "string", "description": "An object a line."}},
     "text/csv": {"schema": {"type": "string", "description": "With a header."}},
-    ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
+    _ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
 }
 _BYTES_A_BYTE = 2  # for reading a body; its rows are charged once they are known
 
@@ -124,13 +143,42 @@ async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
     """Count events in every view that has their fields. All the views change, or none."""
     data = await call.body()
     call.charge(_BYTES_A_BYTE * len(data))
-    body = body_of(data, call.content_type, query.on_error == "skip")
+    body = _body_of(data, call.content_type, query.on_error == "skip")
     if query.on_late or query.time_field is not None:
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     with _always_retried():
         return await call.server.events.count(
             name, body, await call.idempotency_key(data), call.charge
         )
+
+
+def _body_of(data: bytes, content_type: str, skips: bool) -> EventBody:
+    """Works out the format of a body of events, from its Content-Type and how it starts."""
+    content_type = content_type.lower()
+    media_type, charset = content_type.partition(";")[0].strip(), charset_of(content_type)
+    if media_type.startswith("multipart/"):
+        raise EncodingError("a form upload is not taken; send the file itself, as --data-binary")
+    is_arrow = data.startswith(_ARROW_STARTS) and "json" not in media_type
+    if form := "arrow" if is_arrow else _FORMATS.get(media_type):
+        return EventBody(data, form, charset, skips)
+    # Shippers call JSON Lines by many names, and curl calls everything a form.
+    text, by_lines = _start_of(data, charset), bool(_BY_LINES.search(media_type))
+    if (_DOCUMENT.match(text) and not (by_lines and "\n{" in text)) or _RUN_TOGETHER.match(text):
+        is_array = text.lstrip().startswith(("[\n", "[\r", "[{"))
+        has_lines = not is_array and bool(_WHOLE_OBJECT_LINE.search(f"\n{text}\n"))
+        return EventBody(data, "json", charset, skips, may_be_lines=by_lines or has_lines)
+    is_json = "json" in media_type or _OBJECT_LINE.search(text) or not text.strip()
+    return EventBody(data, "jsonl" if is_json else "csv", charset, skips)
+
+
+def _start_of(data: bytes, charset: str | None) -> str:
+    try:
+        encoding = choose_encoding(data, charset, CHARSET_PARAMETER)
+        transcode = transcoder(encoding, CHARSET_PARAMETER)
+        start = transcode(without_mark(data[:_SAMPLE_BYTES], encoding), False)
+    except TextError as error:
+        raise not_text(error) from None
+    return start.decode(errors="replace")
 
 
 @group.declare(

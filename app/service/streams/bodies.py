@@ -1,12 +1,13 @@
-"""A body of events, the rows that it becomes, and the reading of a small one.
+"""Reads a body of events into the rows that each view of a stream takes.
 
 A few JSON events are read one at a time by the library's definition, since setting up columns costs
-far more than they do. `columns.py` reads any other body.
+far more than they do. A table or a large body is read as columns, by the definition's twin in
+`app/readers/views.py`.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence, Set
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Set
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +17,22 @@ from app.errors import MalformedBodyError
 from app.kernels.twin.json import JSON_DEEPEST
 from app.ledger.log import bytes_of
 from app.readers.bad_rows import BadRow, BadRowError, BadRows
+from app.readers.bodies import BodyReader
+from app.readers.cells.faults import report
+from app.readers.cells.timestamps import ColumnTimeParser
+from app.readers.cutting import joined, select
 from app.readers.options import FileError
 from app.readers.picking import Counted
+from app.readers.views import has_value, refuse, rows_of, without_empty_cells
 from app.service.sketches.limits import require_few_keys
 from app.settings import Settings
 from sketchcore import InputError, TooLargeError
 from sketchcore.core.keys import Batch
-from sketchcore.kernels.arrays import Int64s
-from sketchcore.streams.events import BadEventError, Cells, EventRules
+from sketchcore.streams.events import (
+    BadEventError,
+    Cells,
+    EventRules,
+)
 from sketchcore.streams.fields import Event, from_json
 
 REMEDY = "with ?on_error=skip the other events count"
@@ -82,11 +91,6 @@ def describe(bad_rows: BadRows, row: BadRow) -> str:
     field = f", field {row.column!r:.80}" if row.column else ""
     unit = "event" if bad_rows.unit == "record" else bad_rows.unit
     return f"{unit} {row.number}{field}: {row.problem}"
-
-
-def refuse(bad_rows: BadRows, numbers: Sequence[int] | Int64s, error: BadEventError) -> None:
-    """Marks events as bad. The error is that of the first."""
-    bad_rows.add(numbers, error.cause, error.problem, error.field)
 
 
 @contextmanager
@@ -175,3 +179,56 @@ def read_few(body: EventBody, rules: EventRules, settings: Settings) -> FewEvent
     if len(events) * views > min(_SMALL_ROWS, settings.max_keys):
         return None
     return FewEvents(body, events, rules) if all(type(each) is dict for each, _ in events) else None
+
+
+def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+    if body.may_be_lines and body.skips:
+        with suppress(MalformedBodyError):
+            return _read_columns(body, rules, settings)
+        body = body._replace(format="jsonl")
+    return _read_columns(body, rules, settings)
+
+
+def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+    stream = rules.stream
+    reader = BodyReader(
+        body.format,
+        stream.fields,
+        view_fields=stream.view_fields,
+        key_fields=[*stream.key_fields, *filter(None, [stream.time])],
+        charset=body.charset,
+        skips=body.skips,
+        max_unpacked_bytes=settings.max_body_bytes,
+    )
+    bad_rows, budget, time_field = reader.bad_rows, Budget(settings), stream.time
+    times = ColumnTimeParser(rules.time_parser, time_field)
+    parts: dict[str, list[Counted]] = defaultdict(list)
+    fields: set[str] = set()
+    good = 0
+    with refusals(bad_rows):
+        for events in reader.rows(body.data):
+            if body.format in ("csv", "tsv"):
+                events = without_empty_cells(events)
+            fields.update([n for n in events.columns.keys() - fields if has_value(events, n)])
+            taken_by = {}
+            for view in rules.views:
+                taken_by[view] = rows_of(view, events, bad_rows, budget.require_room)
+                budget.spend(taken_by[view].batch)
+            if time_field:
+                seconds, faults = times.checked(events.columns[time_field])
+                report(faults, events.numbers, bad_rows)
+                for view, rows in taken_by.items():
+                    if view.needs_time:
+                        own = seconds[events.numbers.searchsorted(rows.numbers)]
+                        refuse(bad_rows, rows.numbers[np.isnan(own)], rules.no_time(view))
+                        taken_by[view] = rows._replace(seconds=own)
+            bad = bad_rows.settle()
+            good += len(events.numbers) - (np.isin(events.numbers, bad).sum() if len(bad) else 0)
+            require_few_keys(good + bad_rows.skipped.total(), settings.max_keys, "max_keys")
+            for view, rows in taken_by.items():
+                if len(rows.numbers):
+                    kept = select(rows, ~np.isin(rows.numbers, bad)) if len(bad) else rows
+                    parts[view.name].append(kept)
+    return BodyRows(
+        int(good), {name: joined(each) for name, each in parts.items()}, bad_rows, fields
+    )

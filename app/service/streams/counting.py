@@ -24,6 +24,7 @@ from app.ledger.writes import HalfAppliedError, Write
 from app.readers.bad_rows import BadRows, Cause
 from app.readers.cutting import joined, select
 from app.readers.picking import Counted
+from app.readers.views import refuse
 from app.service.sketches import limits
 from app.service.streams.bodies import (
     BodyRows,
@@ -32,11 +33,10 @@ from app.service.streams.bodies import (
     Row,
     batched,
     describe,
+    read_columns,
     read_few,
     refusals,
-    refuse,
 )
-from app.service.streams.columns import read_columns
 from app.service.streams.definitions import (
     PrepareAgainError,
     PreparedWrite,
@@ -48,12 +48,12 @@ from app.service.streams.never_seen import SeenFields
 from app.settings import Settings
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
-from sketchcore import CountOverflowError, SketchError, TooLargeError, Windowed
+from sketchcore import CountOverflowError, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import resolve
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.definition import sketch_name
-from sketchcore.streams.events import EventRules, TimedRows, place_in_windows
+from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
 
 _BYTES_A_ROW = 32  # for its line's number, its span, its fingerprint, and a weight or a time
 _BYTES_A_SMALL_ROW = 64  # about, with its key and labels
@@ -356,25 +356,19 @@ def _placed(
     too_old: BadRows,
 ) -> dict[str, tuple[Counted, Buckets]]:
     """Each view's rows that its window still keeps, with their buckets."""
-    placed: dict[str, tuple[Counted, Buckets]] = {}
-    timed = {}
-    for view, rows in views.items():
-        window = sketches[view]
-        placed[view] = rows, None
-        if isinstance(window, Windowed):
-            if rows.seconds is None:
-                placed[view] = rows, window.bucket_at()
-            else:
-                timed[view] = TimedRows(window, rows.numbers, rows.seconds)
-    if not timed:
-        return placed
-    untimed = [rows.numbers for view, rows in views.items() if view not in timed]
-    placements, misplaced = place_in_windows(timed, untimed, stream.spec.time)
-    for numbers, is_late, error in sorted(misplaced, key=lambda each: each.is_late):
+    found = {
+        view: PlacedRows(numbers, seconds, sketches[view].place(seconds))
+        for view, (_, numbers, seconds) in views.items()
+    }
+    for numbers, is_late, error in misplaced_events(found, stream.spec.time):
         refuse(too_old if is_late else bad_rows, numbers, error)
-    for view, (buckets, is_kept) in placements.items():
-        rows = views[view] if is_kept.all() else joined([select(views[view], is_kept)])
-        placed[view] = rows, buckets[is_kept]
+    placed = {}
+    for view, each in found.items():
+        rows, buckets = views[view], each.placement.buckets
+        if each.placement.extent and isinstance(buckets, np.ndarray):
+            is_kept = each.kept()
+            rows, buckets = joined([select(rows, is_kept)]), buckets[is_kept]
+        placed[view] = rows, buckets
     return placed
 
 

@@ -33,7 +33,6 @@ from app.service.streams.never_seen import never_seen
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, encode_key
-from sketchcore.groups.grouped import HasGroups
 from sketchcore.streams.definition import View, sketch_name
 
 log = logging.getLogger("sketchd")
@@ -179,7 +178,7 @@ def _read(named: NamedSketch, view: View, scrape: Scrape) -> _ViewAnswers:
         return _ViewAnswers({}, "other_spec")
     # Ranked by their totals, the groups are the same ones for each question.
     by = Listed(tuple(view.labels), "total", scrape.limit) if view.labels else None
-    subset = Subset(last=scrape.last if "window" in view.spec else None, where=scrape.where, by=by)
+    subset = Subset(last=scrape.last if named.own.has_window else None, where=scrape.where, by=by)
     try:
         sketch = named.view()
         found = {name: _answer(sketch, subset, name, scrape) for name in _questions_of(view)}
@@ -189,7 +188,7 @@ def _read(named: NamedSketch, view: View, scrape: Scrape) -> _ViewAnswers:
     heard_at = named.heard_at(None)
     return _ViewAnswers(
         found,
-        has_overflowed=isinstance(sketch, HasGroups) and sketch.has_overflowed,
+        has_overflowed=sketch.has_overflowed,
         stalest_site_seconds=max(0.0, time.time() - heard_at) if heard_at else None,
     )
 

@@ -15,8 +15,6 @@ from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.ledger.streams import Stream, seen_place_of
 from app.storage.records import Change
-from sketchcore import Windowed
-from sketchcore.groups.grouped import Grouped
 from sketchcore.streams.definition import View, sketch_name
 
 
@@ -72,10 +70,5 @@ def _seen_in(view: View, named: NamedSketch) -> set[str]:
     # A row needs each of these. It does not need its labels, which are empty if they are absent.
     seen = {view.field, *([view.weight] if view.weight else []), *(view.where or ())}
     if view.labels:
-        sketch = named.view()
-        buckets = sketch.stored_buckets().values() if isinstance(sketch, Windowed) else [sketch]
-        for bucket in buckets:
-            if isinstance(bucket, Grouped):
-                values = zip(bucket.labels, bucket.tables(None)[0].index.values, strict=True)
-                seen.update(label for label, texts in values if texts.text_bytes)
+        seen |= named.view().labels_in_use()
     return seen

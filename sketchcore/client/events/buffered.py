@@ -29,17 +29,15 @@ from sketchcore.client.sender import Sender, log
 from sketchcore.client.spreading import FULL_BYTES
 from sketchcore.core.keys import Batch
 from sketchcore.errors import SketchError
-from sketchcore.groups.grouped import HasGroups
 from sketchcore.streams.definition import StreamSpec
 from sketchcore.streams.events import (
     EventRules,
+    PlacedRows,
     RowsOfViews,
-    TimedRows,
     ViewRules,
-    place_in_windows,
+    misplaced_events,
 )
 from sketchcore.streams.fields import Event, event_line, from_json
-from sketchcore.windows.windowed import Windowed
 
 _FOLD_AT = 2048
 _FOLD_AT_BYTES = 2**20
@@ -77,12 +75,14 @@ class _Views:
         self._rules = EventRules(stream, max_key_bytes)
         self.definition = stream.as_dict()
         self.meanings = {name: stream.meaning_of(name) for name in stream.views}
-        self._windows = {n: each for n, each in self._empty.items() if isinstance(each, Windowed)}
-        self._surely_kept_seconds = {
-            name: each.bucket_seconds * (each.shape.window.buckets - 1)
-            for name, each in self._windows.items()
+        self._windows = {
+            name: each.require_window("a time")
+            for name, each in self._empty.items()
+            if each.has_window
         }
-        self._kept_by_all_seconds = min(self._surely_kept_seconds.values(), default=math.inf)
+        # A window keeps at least all but one of its buckets, wherever in its newest we are.
+        kept = [each.bucket_seconds * (each.buckets - 1) for each in self._windows.values()]
+        self._kept_by_all_seconds = min(kept, default=math.inf)
 
     def read(self, event: Event, line: bytes, now: float) -> _TimeAndRows:
         """Raises if the event is bad. `line` is its JSON."""
@@ -90,23 +90,20 @@ class _Views:
         if seconds is None:
             return now, rows
         if self._windows and not 0 <= now - seconds <= self._kept_by_all_seconds:
-            rows = self._within_windows(seconds, rows, now - seconds)
+            rows = self._within_windows(seconds, rows)
         return seconds, rows
 
-    def _within_windows(self, seconds: float, rows: RowsOfViews, age: float) -> RowsOfViews:
+    def _within_windows(self, seconds: float, rows: RowsOfViews) -> RowsOfViews:
         """Takes an event out of each view that does not keep its time."""
-        taking = list(compress(self._empty, rows))
-        doubtful = {
-            name: TimedRows(self._windows[name], _ONE_EVENT, np.array([seconds]))
-            for name in taking
-            if name in self._windows and not 0 <= age <= self._surely_kept_seconds[name]
+        times = np.array([seconds])
+        placed = {
+            name: PlacedRows(_ONE_EVENT, times, self._empty[name].place(times))
+            for name in compress(self._empty, rows)
         }
-        others = [_ONE_EVENT] if len(taking) > len(doubtful) else []
-        placed, misplaced = place_in_windows(doubtful, others, self._rules.stream.time)
-        if misplaced:
+        if misplaced := misplaced_events(placed, self._rules.stream.time):
             raise misplaced[0].error
         return [
-            None if name in placed and not placed[name].is_kept[0] else own
+            None if own and len(placed[name].placement.late) else own
             for name, own in zip(self._empty, rows, strict=True)
         ]
 
@@ -118,7 +115,7 @@ class _Views:
             if (window := self._windows.get(view.name)) is None:
                 parts += self._part(view, None, own)
                 continue
-            buckets = window.shape.window.buckets_of(seconds)
+            buckets = window.buckets_of(seconds)
             for bucket in np.unique(buckets).tolist():
                 parts += self._part(view, bucket, compress(own, (buckets == bucket).tolist()))
         return parts
@@ -142,13 +139,13 @@ class _Filling:
     weight: int = 0
 
     def _grouped(self) -> list[Any]:
-        return [each for each in self.sketches.values() if isinstance(each, HasGroups)]
+        return [each for each in self.sketches.values() if each.labels]
 
     def is_large(self) -> bool:
         return bool(sum(each.size for each in self._grouped()) >= FULL_BYTES)
 
     def has_overflowed(self) -> bool:
-        return any(each.has_overflowed for each in self._grouped())
+        return any(each.has_overflowed for each in self.sketches.values())
 
     def has_counters_for(self, parts: list[_BucketRows]) -> bool:
         return self.weight + sum(each.weight for each in parts) < _SAFE_WEIGHT
@@ -156,8 +153,7 @@ class _Filling:
     def has_groups_for(self, parts: list[_BucketRows]) -> bool:
         for part in parts:
             sketch = self.sketches.get(part.view, part.empty)
-            grouping = getattr(sketch, "grouping", None)
-            if grouping and sketch.group_count + len(part.batch) > grouping.max_groups:
+            if sketch.labels and sketch.group_count + len(part.batch) > sketch.grouping.max_groups:
                 return False
         return True
 
@@ -169,11 +165,7 @@ class _Filling:
         for view, empty, bucket, batch, weight in parts:
             if view not in self.sketches:
                 self.sketches[view] = factory.create_increment(empty.spec)
-            sketch = self.sketches[view]
-            if bucket is None:
-                sketch.insert(batch)
-            else:
-                sketch.insert_into(bucket, batch)
+            self.sketches[view].insert_into(bucket, batch)
             self.weight += weight
         self.count += count
 

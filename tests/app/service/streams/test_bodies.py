@@ -6,8 +6,7 @@ import random
 import numpy as np
 import pytest
 
-from app.service.streams.bodies import EventBody, FewEvents, read_few
-from app.service.streams.columns import read_columns
+from app.service.streams.bodies import EventBody, FewEvents, read_columns, read_few
 from app.settings import Settings
 from sketchcore.streams.definition import StreamSpec
 from sketchcore.streams.events import EventRules

@@ -1,4 +1,4 @@
-"""Reads a table or a large body of events a column at a time.
+"""The rows that a stream's views take from events that come as columns.
 
 `sketchcore.streams.events` is the law, and this module is its quick twin. For a body of 10,000
 events it is several times cheaper, as a row of `benchmarks/streams.py` shows. It settles plain
@@ -6,17 +6,13 @@ cells with NumPy and Arrow, asks the law about each different cell that is not p
 every limit and refusal from there. A seeded test holds the two equal, so change the law first.
 """
 
-from collections import defaultdict
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from app.errors import MalformedBodyError
 from app.readers.bad_rows import BadRows
-from app.readers.bodies import BodyReader
 from app.readers.cells.arrays import (
     Mask,
     distinct,
@@ -36,13 +32,9 @@ from app.readers.cells.arrays import (
 from app.readers.cells.faults import Fault, faults_at, report
 from app.readers.cells.lists import elements_of, is_list, side_by_side
 from app.readers.cells.texts import Coded, as_event_text, as_text, coded
-from app.readers.cells.timestamps import ColumnTimeParser
-from app.readers.cutting import joined, select
+from app.readers.cutting import select
 from app.readers.picking import Counted, selected
 from app.readers.table import Column, Rows
-from app.service.sketches.limits import require_few_keys
-from app.service.streams.bodies import BodyRows, Budget, EventBody, refusals, refuse
-from app.settings import Settings
 from sketchcore import kernels
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
@@ -56,7 +48,6 @@ from sketchcore.streams.events import (
     BadEventError,
     Cause,
     Condition,
-    EventRules,
     ViewRules,
     number_in,
 )
@@ -65,57 +56,12 @@ _PLAIN_NUMBER = r"^-?\d{1,20}(\.\d{1,20})?([eE][+-]?\d\d?)?$"
 _MAY_BE_A_NUMBER = r"^[-+.\deE]+$"
 
 
-def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
-    if body.may_be_lines and body.skips:
-        with suppress(MalformedBodyError):
-            return _read(body, rules, settings)
-        body = body._replace(format="jsonl")
-    return _read(body, rules, settings)
+def refuse(bad_rows: BadRows, numbers: Sequence[int] | Int64s, error: BadEventError) -> None:
+    """Marks events as bad. The error is that of the first."""
+    bad_rows.add(numbers, error.cause, error.problem, error.field)
 
 
-def _read(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
-    stream = rules.stream
-    reader = BodyReader(
-        body.format,
-        stream.fields,
-        view_fields=stream.view_fields,
-        key_fields=[*stream.key_fields, *filter(None, [stream.time])],
-        charset=body.charset,
-        skips=body.skips,
-        max_unpacked_bytes=settings.max_body_bytes,
-    )
-    bad_rows, budget, time_field = reader.bad_rows, Budget(settings), stream.time
-    times = ColumnTimeParser(rules.time_parser, time_field)
-    parts: dict[str, list[Counted]] = defaultdict(list)
-    fields: set[str] = set()
-    good = 0
-    with refusals(bad_rows):
-        for events in reader.rows(body.data):
-            if body.format in ("csv", "tsv"):
-                events = _without_empty_cells(events)
-            fields.update([n for n in events.columns.keys() - fields if _has_value(events, n)])
-            taken_by = {view: _rows_of(view, events, bad_rows, budget) for view in rules.views}
-            if time_field:
-                seconds, faults = times.checked(events.columns[time_field])
-                report(faults, events.numbers, bad_rows)
-                for view, rows in taken_by.items():
-                    if view.needs_time:
-                        own = seconds[events.numbers.searchsorted(rows.numbers)]
-                        refuse(bad_rows, rows.numbers[np.isnan(own)], rules.no_time(view))
-                        taken_by[view] = rows._replace(seconds=own)
-            bad = bad_rows.settle()
-            good += len(events.numbers) - (np.isin(events.numbers, bad).sum() if len(bad) else 0)
-            require_few_keys(good + bad_rows.skipped.total(), settings.max_keys, "max_keys")
-            for view, rows in taken_by.items():
-                if len(rows.numbers):
-                    kept = select(rows, ~np.isin(rows.numbers, bad)) if len(bad) else rows
-                    parts[view.name].append(kept)
-    return BodyRows(
-        int(good), {name: joined(each) for name, each in parts.items()}, bad_rows, fields
-    )
-
-
-def _has_value(events: Rows, field: str) -> bool:
+def has_value(events: Rows, field: str) -> bool:
     column = events.columns[field]
     values = coded(column).values  # A dictionary holds its nulls among its values.
     return bool(column.null_count < len(column) and values.null_count < len(values))
@@ -127,7 +73,7 @@ def _text_lengths(column: Column) -> Int64s:
     return cells.spread(spans[:, 1] - spans[:, 0]).astype(np.int64)
 
 
-def _without_empty_cells(events: Rows) -> Rows:
+def without_empty_cells(events: Rows) -> Rows:
     """An empty cell is how CSV writes a null."""
     columns = {}
     for name, column in events.columns.items():
@@ -136,13 +82,18 @@ def _without_empty_cells(events: Rows) -> Rows:
     return Rows(events.numbers, columns)
 
 
-def _rows_of(view: ViewRules, events: Rows, bad_rows: BadRows, budget: Budget) -> Counted:
-    """As `ViewRules.rows`. Bad events are told to `bad_rows`, and their rows may be left in."""
+def rows_of(
+    view: ViewRules, events: Rows, bad_rows: BadRows, require_room: Callable[[int], None]
+) -> Counted:
+    """As `ViewRules.rows`. Bad events are told to `bad_rows`, and their rows may be left in.
+
+    `require_room` is told the bytes that arrays will repeat, before those are spent.
+    """
     tested = {each.field: events.columns[each.field] for each in view.conditions}
     rows = Rows(events.numbers, {name: events.columns[name] for name in view.counted_fields})
     owners, faults = None, []
     if any(map(is_list, rows.columns.values())):
-        is_large = _large_arrays(view, rows, bad_rows, budget)
+        is_large = _large_arrays(view, rows, bad_rows, require_room)
         columns, within, uneven = side_by_side(selected(rows, ~is_large).columns, [view.field])
         owners = np.flatnonzero(~is_large)[within]
         rows = Rows(rows.numbers[owners], columns)
@@ -164,12 +115,12 @@ def _rows_of(view: ViewRules, events: Rows, bad_rows: BadRows, budget: Budget) -
     batch, is_missing, faults = _batch_of(view, rows.columns)
     is_left_out = is_missing | report(faults, rows.numbers, bad_rows, ~is_missing)
     counted = Counted(batch, rows.numbers, None)
-    counted = select(counted, np.flatnonzero(~is_left_out)) if is_left_out.any() else counted
-    budget.spend(counted.batch)
-    return counted
+    return select(counted, np.flatnonzero(~is_left_out)) if is_left_out.any() else counted
 
 
-def _large_arrays(view: ViewRules, rows: Rows, bad_rows: BadRows, budget: Budget) -> Mask:
+def _large_arrays(
+    view: ViewRules, rows: Rows, bad_rows: BadRows, require_room: Callable[[int], None]
+) -> Mask:
     """Finds the events whose arrays are too large, before any memory is spent on their rows."""
     size = len(rows.numbers)
     spread = [elements_of(rows.columns[name]) for name in view.counted_fields]
@@ -178,7 +129,7 @@ def _large_arrays(view: ViewRules, rows: Rows, bad_rows: BadRows, budget: Budget
     longest = counts.max(axis=0)
     repeated = (texts * (longest - counts)).sum(axis=0)
     is_large: Mask = (longest > MOST_ELEMENTS) | (repeated > MOST_REPEATED_BYTES)
-    budget.require_room(int(repeated[~is_large].sum()))
+    require_room(int(repeated[~is_large].sum()))
     if is_large.any():
         field = view.counted_fields[counts[:, is_large.argmax()].argmax()]
         refuse(bad_rows, rows.numbers[is_large], view.large_array(field))
@@ -280,7 +231,8 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
     faults: list[Fault] = []
     if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
         with np.errstate(invalid="ignore"):
-            numbers = np.where(nulls_in(values), np.nan, to_numpy(values).astype(np.float64))
+            numbers = to_numpy(values).astype(np.float64)
+        numbers[nulls_in(values)] = np.nan
         texts = to_arrow(numbers, ~np.isinf(numbers)).cast(pa.string())
         numbers[np.isinf(numbers)] = np.nan
     else:
