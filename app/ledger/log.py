@@ -24,8 +24,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 import sketchcore
+from app import kernels
 from app.ledger.shares import exact_total
-from sketchcore import kernels
+from sketchcore import kernels as core_kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_count, encode_varint, require
 from sketchcore.core.keys import Batch
@@ -101,7 +102,9 @@ class Count(NamedTuple):
             lengths = kernels.active.encode_lengths(batch.spans)
             out += self._tag_of_keys(), lengths, batch.data
         weights = batch.weights
-        out.append(b"\0" if weights is None else b"\1" + kernels.active.encode_counters(weights))
+        out.append(
+            b"\0" if weights is None else b"\1" + core_kernels.active.encode_counters(weights)
+        )
         return out
 
     def _tag_of_keys(self) -> bytes:
