@@ -73,19 +73,12 @@ def create_increment(spec: Mapping[str, Any]) -> AnySketch:
 def empty_of(shape: Spec) -> AnySketch:
     """An empty sketch of a resolved spec."""
     if type(shape) is WindowedSpec:
-        kind = _kind_with(shape.inner_code)
-        return _window_of(kind).of_buckets(kind, shape)
+        return _window_type(shape.inner_code).of_shape(shape)
     return (Grouped if type(shape) is GroupedSpec else KINDS[shape.kind]).of_shape(shape)  # type: ignore[arg-type]
 
 
-def _kind_with(code: int) -> type[AnySketch]:
-    if code != GROUPED_CODE and code not in BY_CODE:
-        raise FormatError(f"kind {code} is unknown here; upgrade sketchd to read it")
-    return BY_CODE.get(code, Grouped)
-
-
-def _window_of(kind: type[AnySketch]) -> type[Windowed]:
-    return GroupedWindow if kind is Grouped else Windowed
+def _window_type(bucket_code: int) -> type[Windowed]:
+    return GroupedWindow if bucket_code == GROUPED_CODE else Windowed
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,8 +108,9 @@ def from_bytes(
 ) -> AnySketch:
     """Read a sketch of any kind. One that needs over `max_bytes` is refused before allocating."""
     envelope = unseal(data)
-    is_window = envelope.kind_code == WINDOW_CODE and len(envelope.parameters) >= 3
-    kind = _kind_with(envelope.parameters[2] if is_window else envelope.kind_code)
-    if is_window:
-        return _window_of(kind).of_kind(kind, envelope, max_bytes)
-    return kind.from_envelope(envelope, max_bytes)
+    code, parameters = envelope.kind_code, envelope.parameters
+    if code == WINDOW_CODE and len(parameters) >= 3:  # the third is the code of the buckets
+        return _window_type(parameters[2]).from_envelope(envelope, max_bytes)
+    if code != GROUPED_CODE and code not in BY_CODE:
+        raise FormatError(f"kind {code} is unknown here; upgrade sketchd to read it")
+    return BY_CODE.get(code, Grouped).from_envelope(envelope, max_bytes)

@@ -1,13 +1,25 @@
-"""A sketch of any kind for each group of rows, where a group is one value of every label.
+"""Labels: a sketch of any kind for each group, where a group is one value of every label.
 
-Most groups are tiny and a few are huge. A small group is a sorted list of entries, and all the
-lists share flat arrays. A group whose list is full gets a sketch of its own. From the bottom up:
+How it is stored. Most groups are tiny and a few are huge, so a Python object for each would cost
+far more than its counts. Instead groups are numbered, and their counts lie in shared arrays:
 
-    dictionary, index    number the label values and the groups
-    codes, lists, store  what is counted in each numbered group
-    table                which groups are admitted, and the overflow group that takes the rest
-    selection, ranking   `where` and `by`
-    matching, bulk,
-    series, widening     their parts: finding groups, many answers at once, bounds under overflow
-    grouped, window      the sketches that users see
+    labels      checks the caller's labels, and packs them beside the rows
+    dictionary  gives each label value, and then each group, a number
+    codes       turns a row into a code: the least that its kind needs, such as a fingerprint
+    store       keeps a sorted list of codes for each group, and a real sketch once that is full
+    table       admits groups within the limits, sends other rows to the overflow group, and
+                writes and reads the bytes
+    grouped     `Grouped`, the sketch that users see, which holds one table
+    window      `GroupedWindow`, which holds a `Grouped` for each bucket of time
+
+How it is asked. `where` finds the matching groups, builds one plain sketch from their lists and
+sketches, and asks that. `by` merges the groups that agree in some labels, ranks the results, and
+answers for one page of them:
+
+    selection   `where` and `by`, as users call them
+    ranking     the merging, ranking and paging of `by`
+    bulk        answers for all the groups at once, straight from their lists
+    overflow    widens the bounds of groups that may have lost rows to the overflow group
+    membership  which rows are new to a grouped Bloom filter, and how far it may grow
+    answers     the result of `by`
 """

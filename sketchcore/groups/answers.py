@@ -27,7 +27,7 @@ class Group(NamedTuple, Generic[A]):
 
 @dataclass(eq=False, repr=False)
 class Groups(Sequence[Group[A]]):
-    """`group_count` is how many there are in all, before any limit or offset.
+    """An answer for each group. `group_count` is their number before any limit or offset.
 
     The overflow group is one of them, and comes first in every order, so that no limit hides it.
     """
@@ -94,6 +94,7 @@ class Groups(Sequence[Group[A]]):
 
 
 def _rows_of(answer: Any, items: Sequence[str | bytes]) -> Iterator[dict[str, Any]]:
+    """One group's answer, as the rows of a dataframe."""
     if isinstance(answer, Estimate):
         yield {name: getattr(answer, name) for name in ("estimate", "lower", "upper", "confidence")}
     elif isinstance(answer, Estimates):
@@ -111,7 +112,7 @@ def _rows_of(answer: Any, items: Sequence[str | bytes]) -> Iterator[dict[str, An
         yield from (row._asdict() | {"confidence": answer.confidence} for row in answer)
 
 
-class Made(Sequence[A]):
+class LazyAnswers(Sequence[A]):
     """Answers that are made as they are asked for, since a million objects would be slow."""
 
     def __init__(self, make: Callable[[int], A], positions: Int64s) -> None:

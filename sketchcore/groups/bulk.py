@@ -1,4 +1,10 @@
-"""Answers for many groups at once, without making a sketch of each small one."""
+"""Answers for all the groups of a `by` at once, straight from their lists.
+
+Ranking needs a score for every group, and building a sketch from each list only to ask it would
+take tens of microseconds a group. So the commonest questions are worked out in NumPy over all the
+lists together. The answers equal those of the groups' sketches, and any group that is unusual is
+still asked through its sketch.
+"""
 
 from __future__ import annotations
 
@@ -9,29 +15,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.answers import Estimate, Quantile, Quantiles
-from sketchcore.groups.bulk_numbers import of_numbers, with_buckets
-from sketchcore.groups.bulk_values import of_values
-from sketchcore.groups.codes import ExactValues
-from sketchcore.groups.lists import NO_LIST
-from sketchcore.groups.store import Store, sums_of_runs
-from sketchcore.kernels.arrays import Int64s
+from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
+from sketchcore.groups.answers import Columns
+from sketchcore.groups.codes import CodedRows, Counters, ExactValues
+from sketchcore.groups.store import NO_LIST, Store, sums_of_runs
+from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds.quantiles.base import rank_at
+from sketchcore.kinds.quantiles.numbers import Numbers
 
-Columns = dict[str, list[Any]]
 _FIELDS = ("estimate", "lower", "upper", "confidence")
+_MOST_RESULTS = 2**22  # past this, `rank` works out only its first value for every group
 
 
 class Bulk(NamedTuple):
-    """Nothing here refers to the store, so later writes do not show in it."""
+    """Scores and answers. They keep nothing of the store, so later writes do not show in them."""
 
-    scores: NDArray[Any]  # by which the groups are ranked
-    answer: Callable[[int], Any]  # for a position among the groups
-    columns: Callable[[Int64s], Columns] | None = None  # the same for many, as a table
+    scores: NDArray[Any]  # the groups are ranked by these
+    answer: Callable[[int], Any]  # the answer of the group at a position
+    columns: Callable[[Int64s], Columns] | None = None  # the answers at many positions, as columns
 
 
 def in_bulk(store: Store, groups: Int64s, question: str, arguments: Sequence[Any]) -> Bulk | None:
+    """None if this question of this kind has to be put to each group in turn."""
     if question == "distinct" and store.coding.counts_distinct:
         counts = store.lists.counts[groups].astype(np.int64)
+        # Lists of one length share an answer. Each sketch gets a place that no list has.
         is_large = counts == NO_LIST
         counts[is_large] = store.coding.most + 1 + np.arange(np.count_nonzero(is_large))
         return _shared(counts, lambda at: _distinct(store, groups[at : at + 1]))
@@ -41,11 +49,11 @@ def in_bulk(store: Store, groups: Int64s, question: str, arguments: Sequence[Any
     if question == "total":
         return _totals(store.totals_of(groups))
     if isinstance(store.coding, ExactValues):
-        return Bulk(*of_values(store, groups, question, arguments))
+        return _tdigest_answers(store, groups, question, arguments)
     if question == "quantiles":
-        return _quantiles(store, groups, *arguments)
+        return _ddsketch_quantiles(store, groups, *arguments)
     if question in ("sum", "mean", "rank"):
-        return Bulk(*of_numbers(store, groups, question, arguments))
+        return _ddsketch_figures(store, groups, question, arguments)
     return None
 
 
@@ -59,7 +67,7 @@ def _distinct(store: Store, group: Int64s) -> Estimate:
 
 
 def _shared(places: Int64s, ask: Callable[[int], Estimate]) -> Bulk:
-    """Groups with the same place, a small number, have the same answer."""
+    """Asks one group of each place, a small number that groups with the same answer share."""
     examples = np.full(places.max(initial=0) + 1, -1)
     examples[places] = np.arange(len(places))
     used = np.flatnonzero(examples >= 0)
@@ -73,13 +81,13 @@ def _shared(places: Int64s, ask: Callable[[int], Estimate]) -> Bulk:
         fields = {name: [getattr(each, name) for each in answers] for name in _FIELDS}
         return {name: np.array(each, object).take(chosen).tolist() for name, each in fields.items()}
 
-    # Small ranks sort faster than the estimates would, by their digits.
+    # NumPy sorts 16-bit integers by radix, which is faster than sorting the estimates.
     scores = rank_at.astype(np.int16 if len(used) < 2**15 else np.int64)[places]
     return Bulk(scores, lambda at: answers[answer_at[places[at]]], columns)
 
 
 def _small_ranks(scores: NDArray[Any]) -> NDArray[Any]:
-    """In the same order. Few different scores become small integers, which sort by their digits."""
+    """Scores in the same order. If few differ they become 16-bit integers, which sort faster."""
     different = np.unique(scores)
     return different.searchsorted(scores).astype(np.int16) if len(different) < 2**15 else scores
 
@@ -95,7 +103,7 @@ def _totals(totals: Int64s) -> Bulk:
 def _cells_at(
     store: Store, groups: Int64s, shares: list[float]
 ) -> tuple[Int64s, Int64s, NDArray[np.bool_]]:
-    """For groups with lists: the cell at each share, the total, and whether those can be used."""
+    """For groups with lists: the counter at each share, the total, and whether those are valid."""
     counts, (cells, weights) = store.lists.counts[groups], store.lists.entries(groups)
     assert weights is not None
     totals, found = sums_of_runs(weights, counts), np.zeros((len(groups), len(shares)), np.int64)
@@ -113,9 +121,9 @@ def _cells_at(
     return found, totals, is_plain
 
 
-def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
+def _ddsketch_quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
     """A group with a sketch, a negative count or a value out of range is asked by itself."""
-    listed = with_buckets(store, groups)
+    listed = _with_counter_lists(store, groups)
     totals, found = np.zeros(len(groups), np.int64), np.zeros((len(groups), len(shares)), np.int64)
     is_plain = np.zeros(len(groups), np.bool_)
     found[listed], totals[listed], is_plain[listed] = _cells_at(store, groups[listed], shares)
@@ -155,9 +163,118 @@ def _quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bulk:
 
 
 def _ranks_at(share: float, counts: Int64s) -> Int64s:
-    """As a plain sketch has them: floor(share * (count - 1)), in decimal."""
+    """The ranks that a plain sketch would use: floor(share * (count - 1)), in decimal."""
     above, below = Decimal(repr(share)).as_integer_ratio()
     is_wide = max(above * int(counts.max(initial=1)), below) >= 2**63
     return np.asarray(
         (counts - 1).astype(object if is_wide else np.int64) * above // below, np.int64
     )
+
+
+def _with_counter_lists(store: Store, groups: Int64s) -> Int64s:
+    """The positions of the groups that are lists of a ddsketch's counters."""
+    is_listed = store.lists.counts[groups] != NO_LIST
+    return np.flatnonzero(is_listed & isinstance(store.coding, Counters))
+
+
+def _ddsketch_figures(
+    store: Store, groups: Int64s, question: str, arguments: Sequence[Any]
+) -> Bulk:
+    """`sum`, `mean` or `rank`, with the first estimate as the score.
+
+    A group with a sketch, a negative count or a value out of range is asked by itself.
+    """
+    values: list[float] = arguments[0] if question == "rank" else [0.0]
+    if is_cut := len(values) > 1 and len(groups) * len(values) > _MOST_RESULTS:
+        values = values[:1]
+    listed = _with_counter_lists(store, groups)
+    cells, weights = store.lists.entries(groups[listed])
+    assert weights is not None
+    lengths = store.lists.counts[groups[listed]].astype(np.int64)
+    totals, is_plain = store.totals_of(groups), np.zeros(len(groups), np.bool_)
+    is_plain[listed] = sums_of_runs(weights < 0, lengths) == 0
+    rows = np.zeros((len(groups), len(values), 3))
+    model, ends = store.coding.model, lengths.cumsum()
+    if len(listed):
+        histograms = model.histograms(cells, np.abs(weights), lengths)
+        if question == "rank":
+            found = list(map(histograms.ranks, values, model.buckets_of(values)))
+        else:
+            found = [histograms.sums() if question == "sum" else histograms.means()]
+        for column, (answers, is_wide) in enumerate(found):
+            rows[listed, column] = answers
+            is_plain[listed] &= ~is_wide
+    others = {
+        at: getattr(store.sketch_of(groups[at : at + 1]), question)(*arguments)
+        for at in np.flatnonzero(~is_plain).tolist()
+    }
+
+    def answer(at: int) -> Any:
+        if at in others:
+            return others[at]
+        if is_cut:
+            place, sketch = listed.searchsorted(at), model.copy()
+            own = slice(ends[place] - lengths[place], ends[place])
+            sketch.add_to_cells(cells[own], CodedRows(cells[own], weights[own]))
+            return sketch.rank(*arguments)
+        if question != "rank":
+            estimate, lower, upper = rows[at, 0].tolist()
+            return Estimate(estimate, lower, upper, 1.0)
+        pairs = zip(values, rows[at].tolist(), strict=True)
+        return Ranks(tuple(Rank(value, *each) for value, each in pairs), totals.item(at), 1.0)
+
+    scores = rows[:, 0, 0].copy()
+    for at, other in others.items():
+        estimate = (other[0] if question == "rank" else other).estimate
+        scores[at] = -np.inf if estimate is None else estimate
+    return Bulk(scores, answer)
+
+
+def _tdigest_answers(store: Store, groups: Int64s, question: str, arguments: Sequence[Any]) -> Bulk:
+    """A list holds the very values, which give exact scores.
+
+    A list is made into a sketch only if its answer is wanted.
+    """
+    is_listed, model = store.lists.counts[groups] != NO_LIST, store.coding.model
+    codes, weights = store.lists.entries(groups[is_listed])
+    assert weights is not None
+    rows = Numbers(codes.view(np.float64), weights)
+    lengths = np.where(is_listed, store.lists.counts[groups], 0).astype(np.int64)
+    scores, ends = store.totals_of(groups).astype(np.float64), lengths.cumsum()
+    large = {
+        at: getattr(store.sketches[groups.item(at)], question)(*arguments)
+        for at in np.flatnonzero(~is_listed).tolist()
+    }
+    if all(arguments):  # with no quantile to go by, groups are ranked by their totals
+        scores[is_listed] = _tdigest_scores(rows, lengths[is_listed], question, arguments)
+        for at, found in large.items():
+            scores[at] = (found[0] if arguments else found).estimate
+
+    def answer(at: int) -> Any:
+        if at in large:
+            return large[at]
+        sketch = model.copy()
+        sketch.insert(rows.select(slice(ends[at] - lengths[at], ends[at])))
+        return getattr(sketch, question)(*arguments)
+
+    return Bulk(scores, answer)
+
+
+def _tdigest_scores(
+    rows: Numbers, lengths: Int64s, question: str, arguments: Sequence[Any]
+) -> Floats:
+    """The first estimate of each list of values. The lists lie end to end."""
+    values, weights = rows.values, rows.weight_array()
+    owners, totals = np.arange(len(lengths)).repeat(lengths), sums_of_runs(weights, lengths)
+    if question == "quantiles":
+        order = np.lexsort((values, owners))
+        reached = weights[order].cumsum() - (totals.cumsum() - totals)[owners]
+        counts, places = np.unique(totals, return_inverse=True)
+        ranks = np.array([rank_at(arguments[0][0], each) for each in counts.tolist()], np.int64)
+        passed = sums_of_runs(reached <= ranks[places][owners], lengths)
+        return np.asarray(values[order][lengths.cumsum() - lengths + passed])
+    if question == "rank":
+        return sums_of_runs(weights * (values <= arguments[0][0]), lengths) / totals
+    means = np.bincount(owners, values * (weights / totals[owners]), len(lengths)).astype(float)
+    with np.errstate(over="ignore"):
+        return means * totals if question == "sum" else means

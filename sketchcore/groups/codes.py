@@ -15,7 +15,6 @@ from sketchcore.core.answers import Estimate
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Spec
-from sketchcore.groups.lists import LONGEST
 from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
 from sketchcore.kinds.distinct.kmv import KMV
@@ -26,11 +25,12 @@ from sketchcore.kinds.quantiles.ddsketch import DDSketch
 from sketchcore.kinds.quantiles.numbers import Numbers, to_numbers
 from sketchcore.kinds.quantiles.tdigest import TDigest
 
+_LONGEST_LIST = 2048  # an insert moves half a list, so lists must stay short
 _NO_SPANS = np.empty((0, 2), np.uint32)
 
 
-class Coded(Batch):
-    """Codes in place of keys. To a kind that needs only fingerprints, they are those."""
+class CodedRows(Batch):
+    """Rows with codes in place of keys. A kind that asks for their fingerprints gets the codes."""
 
     __slots__ = ("codes",)
 
@@ -41,30 +41,33 @@ class Coded(Batch):
     def __len__(self) -> int:
         return len(self.codes)
 
-    def with_weights(self, weights: Int64s | None) -> Coded:
-        return Coded(self.codes, weights)
+    def with_weights(self, weights: Int64s | None) -> CodedRows:
+        return CodedRows(self.codes, weights)
 
-    def select(self, which: NDArray[Any] | slice) -> Coded:
-        return Coded(self.codes[which], None if self.weights is None else self.weights[which])
+    def select(self, which: NDArray[Any] | slice) -> CodedRows:
+        return CodedRows(self.codes[which], None if self.weights is None else self.weights[which])
 
     def fingerprints(self, seed: int) -> UInt64s:
         return self.codes.copy()  # a kind may work on its fingerprints in place
 
 
 class Coding:
-    """By default an entry is a key's fingerprint."""
+    """How the rows of one spec become codes, and codes a sketch.
+
+    In this base class a code is the key's fingerprint, which suits most kinds.
+    """
 
     code_type: type[np.unsignedinteger[Any]] = np.uint64
-    keeps_keys = False
-    is_hash = True  # or else the codes are small numbers, which encode better as gaps
+    keeps_keys = False  # whether the codes stand for keys, which the store must then keep
+    is_hash = True  # if not, the codes are small numbers, which are written as differences
     counts_distinct = False  # whether `distinct` of a list follows from its length alone
 
     def __init__(self, kind: type[AnySketch], shape: Spec) -> None:
         self.kind, self.shape, self.grows = kind, shape, shape.grows()
         self.weighted = "total" in shape.questions()
         self.entry_bytes = np.dtype(self.code_type).itemsize + 8 * self.weighted
-        self.most = min(max(self._longest_list(), 1), LONGEST)
-        self.distinct_of_lists: dict[int, Estimate] = {}  # by their lengths
+        self.most = min(max(self._longest_list(), 1), _LONGEST_LIST)  # entries in a list
+        self.distinct_of_lists: dict[int, Estimate] = {}  # a cache, by the length of the list
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Coding:
         return self
@@ -89,30 +92,36 @@ class Coding:
         return self.kind.blank(self.shape, random_state)
 
     def encode(self, rows: Batch) -> Batch:
-        """Refuses whatever the kind would."""
-        return Coded(rows.fingerprints(self.shape.seed), rows.weights)
+        """The rows as codes. It refuses whatever a plain sketch of the kind would refuse."""
+        return CodedRows(rows.fingerprints(self.shape.seed), rows.weights)
 
     def feed(self, sketch: Any, rows: Any) -> None:
+        """Count coded rows in a plain sketch."""
         sketch.insert(rows)
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
+        """Whether rows could have given these codes, which were read from bytes."""
         return True
 
 
 class _Entries(Coding):
+    """For a kmv, the code is the hash as the sketch keeps it, without its lowest bit."""
+
     counts_distinct = True
 
     def _longest_list(self) -> int:
         return int(self.model.k)
 
     def encode(self, rows: Batch) -> Batch:
-        return Coded(rows.fingerprints(self.shape.seed) & ~np.uint64(1), None)
+        return CodedRows(rows.fingerprints(self.shape.seed) & ~np.uint64(1), None)
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
         return not (codes & 1).any()
 
 
 class _Coupons(Coding):
+    """For a hyperloglog, the code is a coupon: a register's number and a value for it."""
+
     code_type = np.uint32
     counts_distinct = True
 
@@ -127,23 +136,25 @@ class _Coupons(Coding):
         coupons = np.empty(len(rows), np.uint32)
         for piece in rows.pieces():  # so that their fingerprints stay in the cache
             coupons[piece] = self.model.coupons_of(rows.select(piece))
-        return Coded(coupons, None)
+        return CodedRows(coupons, None)
 
-    def feed(self, sketch: HyperLogLog, rows: Coded) -> None:
+    def feed(self, sketch: HyperLogLog, rows: CodedRows) -> None:
         sketch.add_coupons(rows.codes.astype(np.uint64))
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
         return HyperLogLog.are_coupons(codes)
 
 
-class Buckets(Coding):
+class Counters(Coding):
+    """For a ddsketch, the code is the number of the counter that the value falls in."""
+
     code_type = np.uint32
     is_hash = False
 
     def encode(self, rows: Batch) -> Batch:
-        return Coded(self.model.cells_of(self.kind.pack(rows)), rows.weights)
+        return CodedRows(self.model.cells_of(self.kind.pack(rows)), rows.weights)
 
-    def feed(self, sketch: DDSketch, rows: Coded) -> None:
+    def feed(self, sketch: DDSketch, rows: CodedRows) -> None:
         sketch.add_to_cells(rows.codes, rows)
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
@@ -151,13 +162,13 @@ class Buckets(Coding):
 
 
 class _Values(Coding):
-    """The bits of the value itself, as for a ddsketch with extremes, which a bucket would lose."""
+    """The code is the bits of the value itself, as a ddsketch with extremes needs."""
 
     def encode(self, rows: Batch) -> Batch:
         # Adding zero turns -0.0 into 0.0.
-        return Coded((to_numbers(rows).values + 0.0).view(np.uint64), rows.weights)
+        return CodedRows((to_numbers(rows).values + 0.0).view(np.uint64), rows.weights)
 
-    def feed(self, sketch: NumberSketch[Any], rows: Coded) -> None:
+    def feed(self, sketch: NumberSketch[Any], rows: CodedRows) -> None:
         sketch.insert(Numbers(np.ascontiguousarray(rows.codes).view(np.float64), rows.weights))
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
@@ -165,14 +176,14 @@ class _Values(Coding):
 
 
 class ExactValues(_Values):
-    """A list is no longer than a tdigest holds exactly, so the two give the same answers."""
+    """For a tdigest. A list is no longer than the digest holds exactly, so both answer alike."""
 
     def _longest_list(self) -> int:
         return int(self.model.shape.capacity())
 
 
 class _Totals(Coding):
-    """One entry holds the exact total, so a group never needs random counters of its own."""
+    """For a morris, one entry holds the exact total, so no group needs random counters."""
 
     code_type = np.uint32
     is_hash = False
@@ -181,7 +192,7 @@ class _Totals(Coding):
         return 1
 
     def encode(self, rows: Batch) -> Batch:
-        return Coded(np.zeros(len(rows), np.uint32), rows.weights)
+        return CodedRows(np.zeros(len(rows), np.uint32), rows.weights)
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
         return not codes.any()
@@ -207,7 +218,7 @@ class _Keys(Coding):
 _CODINGS: dict[type[AnySketch], type[Coding]] = {
     HyperLogLog: _Coupons,
     KMV: _Entries,
-    DDSketch: Buckets,
+    DDSketch: Counters,
     TDigest: ExactValues,
     Morris: _Totals,
 }

@@ -1,9 +1,14 @@
-"""Texts, each stored once, and numbered in the order in which they came."""
+"""Numbers for label values and for groups, so that all else about a group can lie in arrays.
+
+Numbers are given in order of arrival, and so differ between equal sketches. Whatever must be the
+same everywhere, such as the bytes, goes by the order of the texts instead.
+"""
 
 from __future__ import annotations
 
 import copy
 import secrets
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +19,12 @@ from sketchcore.errors import TooLargeError
 from sketchcore.kernels.arrays import Int64s, Spans, UInt32s, spans_end_to_end
 
 UNKNOWN = 2**32 - 1
-# Places texts in the slots, so that chosen labels cannot make it slow. It reaches no bytes.
+# A secret for the hash tables, so that crafted labels cannot collide. It is never stored.
 _SALT = secrets.randbits(64)
 
 
 class Slices(NamedTuple):
-    """Texts that lie anywhere in one buffer."""
+    """Texts in one buffer, each given by its start and end. They need not be adjacent."""
 
     data: bytes | NDArray[Any]
     spans: Spans
@@ -34,15 +39,17 @@ class Slices(NamedTuple):
     def select(self, which: NDArray[Any] | slice) -> Slices:
         if isinstance(which, slice):
             return Slices(self.data, self.spans[which])
-        # As words, since picking rows of a table is several times slower.
+        # Each span is picked as one 64-bit word, which is several times faster than as a row.
         return Slices(
             self.data, self.spans.view(np.uint64)[:, 0][which].view(np.uint32).reshape(-1, 2)
         )
 
     def joined(self) -> bytes:
+        """The texts, end to end."""
         return kernels.active.gather_spans(self.data, self.spans, 1)
 
     def decoded(self) -> list[str | bytes]:
+        """Each text as a `str` if it is valid UTF-8, and otherwise as bytes."""
         return kernels.active.decode_texts(self.data, self.spans)
 
     def ranks(self) -> Int64s:
@@ -66,18 +73,24 @@ class Slices(NamedTuple):
                 ranks[tied] = before + starts - run_starts
                 is_tied = np.bincount(starts)[starts] > 1
                 tied, words = tied[is_tied], words[is_tied]
-            tied = tied[words & 0xFF == 8]
+            tied = tied[words & 0xFF == 8]  # a low byte of 8 means that the text goes on
         return ranks
 
 
 def _starts(differs: NDArray[np.bool_]) -> Int64s:
-    """For each place, where its run began."""
+    """For each position, where its run began. `differs` compares each with the one before."""
     starts = np.arange(len(differs) + 1)
     starts[1:] *= differs
     return np.maximum.accumulate(starts)
 
 
 class Dictionary:
+    """Stores each text once, and numbers them from 0.
+
+    The texts lie end to end in `_data`, between the offsets in `_ends`. `_slots` is a hash table of
+    their numbers, which the kernel searches and fills.
+    """
+
     def __init__(self) -> None:
         self._count = 0
         self._slots = np.zeros(8, np.uint32)
@@ -109,7 +122,7 @@ class Dictionary:
         return twin
 
     def number(self, texts: Slices, may_add: bool) -> UInt32s:
-        """Each text's number. A new one gets the next, or else UNKNOWN."""
+        """Each text's number. A new text gets the next number if `may_add`, and else UNKNOWN."""
         numbers, done = np.empty(len(texts.spans), np.uint32), 0
         while True:
             state = (self._slots, self._ends, self._data, self._count)
@@ -132,11 +145,13 @@ class Dictionary:
         return lengths
 
     def ranks(self) -> Int64s:
+        """For each number, the place of its text in sorted order."""
         if self._ranks is None or len(self._ranks) != self._count:
             self._ranks = self.texts().ranks()
         return self._ranks
 
     def _grow(self, length: int) -> None:
+        """Make room for one more text of this length."""
         if (needed := self.text_bytes + length) > len(self._data):
             if needed >= 2**32:
                 raise TooLargeError("the labels or keys of a sketch's groups take under 4 GiB")
@@ -156,3 +171,80 @@ def resized(array: NDArray[Any], length: int) -> NDArray[Any]:
     longer = np.zeros((length, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
+
+
+class GroupIndex:
+    """Numbers the groups.
+
+    Each label has a dictionary of its values. With one label, a value's number is its group's. With
+    more, the values' numbers are joined into a text, which one more dictionary numbers.
+    """
+
+    def __init__(self, labels: int) -> None:
+        self.values = [Dictionary() for _ in range(labels)]
+        self._groups = Dictionary() if labels > 1 else self.values[0]
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(each.nbytes for each in {self._groups, *self.values})
+
+    @property
+    def text_bytes(self) -> int:
+        return sum(each.text_bytes for each in self.values)
+
+    def copy(self) -> GroupIndex:
+        twin = copy.copy(self)
+        twin.values = [each.copy() for each in self.values]
+        twin._groups = self._groups.copy() if len(self.values) > 1 else twin.values[0]
+        return twin
+
+    def number(self, columns: Sequence[Slices], rows: int, may_add: bool) -> UInt32s:
+        """Each row's group. A new group gets the next number if `may_add`, and else UNKNOWN."""
+        if len(columns) == 1 and len(columns[0].spans) == rows:
+            return self._groups.number(columns[0], may_add)
+        numbers = np.empty((rows, len(columns)), np.uint32)
+        if not rows:
+            return numbers[:, 0]
+        for position, (values, column) in enumerate(zip(self.values, columns, strict=True)):
+            numbers[:, position] = values.number(column, may_add)
+        if len(columns) == 1:
+            return numbers[:, 0]
+        width = 4 * len(columns)
+        edges = np.arange(0, width * (rows + 1), width, dtype=np.uint32)
+        spans = edges.repeat(2)[1:-1].reshape(-1, 2)
+        return self._groups.number(Slices(numbers.reshape(-1), spans), may_add)
+
+    def value_numbers(self, label: int, groups: NDArray[Any]) -> NDArray[Any]:
+        if len(self.values) == 1:
+            return groups
+        numbers: UInt32s = self._groups.data.view(np.uint32)[label :: len(self.values)][groups]
+        return numbers
+
+    def columns(self, groups: NDArray[Any], labels: Sequence[int] | None = None) -> list[Slices]:
+        """The groups' values of the labels at these positions, or of all the labels."""
+        labels = range(len(self.values)) if labels is None else labels
+        return [self.values[each].texts(self.value_numbers(each, groups)) for each in labels]
+
+    def label_bytes(self, groups: NDArray[Any]) -> Int64s:
+        total = np.zeros(len(groups), np.int64)
+        for label, values in enumerate(self.values):
+            total += values.lengths(self.value_numbers(label, groups))
+        return total
+
+    def order(self, groups: NDArray[Any], labels: Sequence[int] | None = None) -> Int64s:
+        """The positions that sort the groups by their values' bytes, the first label first."""
+        ranks = []
+        for label in range(len(self.values)) if labels is None else labels:
+            values, numbers = self.values[label], self.value_numbers(label, groups)
+            is_few = 4 * len(groups) < len(values)
+            ranks.append(values.texts(numbers).ranks() if is_few else values.ranks()[numbers])
+        if len(ranks) > 1:
+            return np.lexsort(ranks[::-1])
+        if len(self.values) > 1:
+            return ranks[0].argsort()
+        places = np.full(ranks[0].max(initial=0) + 1, -1)  # no two groups share a rank
+        places[ranks[0]] = np.arange(len(groups))
+        return places[places >= 0]

@@ -17,14 +17,14 @@ from sketchcore.groups.labels import Labelled, Labels, in_order, label, require_
 from sketchcore.groups.membership import most_growth_of, novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
-from sketchcore.groups.table import Table
-from sketchcore.groups.table_format import read_table, write_table
+from sketchcore.groups.table import Table, read_table, write_table
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.windowed import Windowed
 
-SIZE_LIMIT = 2**31  # so that 32 bits reach every entry
-_PIECE = 2**19  # rows. Groups are admitted a piece at a time, so a stored log's replay rests on it.
+SIZE_LIMIT = 2**31  # so that a 32-bit offset reaches every entry
+# Groups are admitted this many rows at a time. Changing it would change the replay of stored logs.
+_PIECE = 2**19
 _SAFE_WEIGHT = 2**60  # while all the weights together are under this, no counter can overflow
 
 
@@ -76,6 +76,8 @@ class HasGroups(LinearSketch[SpecT]):
 
 
 def _of_everything(method: str) -> Callable[..., Any]:
+    """A method that puts its question to the plain sketch of all the groups."""
+
     def ask(self: Grouped, *arguments: Any) -> Any:
         return getattr(self.everything(), method)(*arguments)
 
@@ -93,11 +95,12 @@ class Grouped(HasGroups[GroupedSpec]):
     object_bytes = 5000
 
     def __new__(cls, like: object = None, *arguments: Any, **options: Any) -> Any:
+        """Labels over a window give a window of grouped buckets."""
         if not isinstance(like, Windowed):
             return super().__new__(cls)
         buckets = cls(like.bucket_like(), *arguments, **options)
         shape = WindowedSpec.around(buckets.shape, cls.code, like.shape.window)
-        return cast(type[Windowed], cls.window_type).of_buckets(cls, shape)
+        return cast(type[Windowed], cls.window_type).of_shape(shape)
 
     def __init__(
         self, like: AnySketch, labels: Sequence[str], max_groups: int | None = None
@@ -115,7 +118,7 @@ class Grouped(HasGroups[GroupedSpec]):
     def _clear(self) -> None:
         self._table = Table(self._coding, len(self.shape.labels), self.shape.max_groups)
         self._everything: AnySketch | None = None
-        self._net = self._gross = 0
+        self._net = self._gross = 0  # the sum of the weights, and a bound on the sum of their sizes
         self.size_limit = getattr(self, "size_limit", SIZE_LIMIT)
 
     @property
@@ -149,6 +152,10 @@ class Grouped(HasGroups[GroupedSpec]):
 
     def _state_bytes(self) -> int:
         return self._table.nbytes + (0 if self._everything is None else self._everything.nbytes)
+
+    @property
+    def table(self) -> Table:
+        return self._table
 
     def tables(self, span: Span | None) -> dict[int, Table]:
         return {0: self._table}
@@ -223,7 +230,7 @@ class Grouped(HasGroups[GroupedSpec]):
         return min(self.size_limit, SIZE_LIMIT)
 
     def _change(self, change: Callable[[Table], None], net: int, gross: int) -> None:
-        """Whole or not at all: one that might overflow is tried on a copy."""
+        """Change the table wholly or not at all. One that might overflow is tried on a copy."""
         if self._coding.grows:
             return self._grow(change, gross)
         if not self._coding.weighted:
@@ -243,7 +250,11 @@ class Grouped(HasGroups[GroupedSpec]):
         self._net = total
 
     def _grow(self, change: Callable[[Table], None], rows: int) -> None:
-        """A group that grows keeps its rows, so the whole is refused once it could not be read."""
+        """As `_change`, for a kind whose sketches grow without bound.
+
+        Such a sketch keeps all its rows, so a change is refused if the result could not be read
+        back.
+        """
         if 8 * (self.size + self._table.overflow.size + 16 * rows) < SIZE_LIMIT:
             return change(self._table)
         change(table := self._table.copy())

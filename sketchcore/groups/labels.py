@@ -21,7 +21,7 @@ Columns: TypeAlias = dict[str, Slices]
 
 
 class Labelled(Batch):
-    """A batch of `rows`, and their labels."""
+    """A batch of `rows`, with their labels."""
 
     __slots__ = ("labels", "rows")
 
@@ -31,7 +31,7 @@ class Labelled(Batch):
 
     @classmethod
     def joined(cls, batches: Sequence[Any]) -> Self:
-        """As `Batch.joined`. They all have the same labels."""
+        """As `Batch.joined`. The batches must all have the same labels."""
         parts = [each.rows for each in batches]
         columns = {}
         for name in batches[0].labels:
@@ -55,12 +55,14 @@ class Labelled(Batch):
 
 
 def for_each_row(column: Slices, rows: int) -> Slices:
+    """The column with a value for each row, even if it has one value for them all."""
     if len(column.spans) == rows:
         return column
     return Slices(column.data, column.spans.repeat(rows, axis=0))
 
 
 def select_rows(columns: Iterable[Slices], which: NDArray[Any] | slice, rows: int) -> list[Slices]:
+    """Some rows of each column. A column with one value for all the rows stays as it is."""
     return [each.select(which) if len(each.spans) == rows else each for each in columns]
 
 
@@ -84,6 +86,7 @@ def label(rows: Batch, labels: Labels) -> Labelled:
 
 
 def pack_values(name: object, values: Keys) -> Slices:
+    """Check and pack one label's values."""
     if not isinstance(name, str):
         raise InputError(f"a label's name is text, not {name!r:.40}")
     try:

@@ -1,4 +1,4 @@
-"""Rows against their own groups, in a grouped Bloom filter: which are new, and how it may grow."""
+"""What a grouped Bloom filter adds: which rows are new to their groups, and how it may grow."""
 
 from __future__ import annotations
 
@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 
 from sketchcore.core.answers import Novelty
 from sketchcore.errors import TooLargeError
-from sketchcore.groups.codes import Coded
-from sketchcore.groups.dictionary import UNKNOWN, Slices
-from sketchcore.groups.index import GroupIndex
+from sketchcore.groups.codes import CodedRows
+from sketchcore.groups.dictionary import UNKNOWN, GroupIndex, Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES
-from sketchcore.groups.lists import NO_LIST
-from sketchcore.groups.store import Store, rows_by_group
+from sketchcore.groups.store import NO_LIST, Store, rows_by_group
 from sketchcore.groups.table import GROUP_BYTES, Table
 from sketchcore.groups.widening import FULL, REMEDY
 from sketchcore.kernels.arrays import UInt32s, UInt64s
@@ -57,7 +55,7 @@ def _look_up(
         return
     for group, rows in rows_by_group(groups, asked.nonzero()[0]):
         if (sketch := store.sketches.get(group)) is not None:
-            found = sketch.contains(Coded(codes[rows], None))
+            found = sketch.contains(CodedRows(codes[rows], None))
             new[rows[found.present]] = False
             rates[rows] += found.false_positive_rate
         elif len(listed := store.lists.entries(np.array([group]))[0]):
@@ -74,7 +72,7 @@ def keys_held(store: Store, groups: NDArray[Any]) -> NDArray[np.float64]:
 
 
 def most_growth_of(table: Table, columns: Sequence[Slices], rows: int) -> int:
-    """No more bytes than this are added by so many rows, the overflow group included."""
+    """The most bytes that so many rows can add to the table, with its overflow group."""
     store, coding = table.store, table.coding
     groups, counts = np.unique(table.index.number(columns, rows, False), return_counts=True)
     lengths, is_known = np.zeros(len(groups), np.int64), groups != UNKNOWN

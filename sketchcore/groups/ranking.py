@@ -1,8 +1,13 @@
-"""Asks one question of every row of a `by`, and puts the rows in order."""
+"""How `by` is answered.
+
+`roll_up` merges the matching groups of every bucket into one group for each combination of the
+listed labels. `ranked` scores those, picks a page of them, and answers for that page.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,23 +17,29 @@ from numpy.typing import NDArray
 from sketchcore.core.base import AnySketch
 from sketchcore.core.scalars import as_integer
 from sketchcore.errors import InputError
-from sketchcore.groups.answers import Groups, LabelValue, Made
+from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
 from sketchcore.groups.bulk import in_bulk
-from sketchcore.groups.matching import Rows
+from sketchcore.groups.codes import Coding
+from sketchcore.groups.dictionary import GroupIndex
 from sketchcore.groups.membership import keys_held
-from sketchcore.groups.widening import FULL, ITSELF, Overflow, warned, with_warning
+from sketchcore.groups.store import Store
+from sketchcore.groups.table import Filter, Table
+from sketchcore.groups.widening import FULL, ITSELF, Overflow, overflow_of, warned, with_warning
 from sketchcore.kernels.arrays import Int64s
 
 ORDERS = ("largest", "labels", "total")
-_MOST_FILTERS_MADE = 1000  # from small groups' lists, only to rank them
+_MOST_FILTERS_MADE = 1000  # past this, groups are ranked without making their Bloom filters
 
 
-class Question(NamedTuple):
+class GroupQuestion(NamedTuple):
+    """A question, to be put to many plain sketches."""
+
     name: str
     ask: Callable[[AnySketch], Any]
-    arguments: tuple[Any, ...] = ()  # checked, for those who answer without `ask`
+    arguments: tuple[Any, ...] = ()  # already checked. Bulk answers and widening need them.
 
     def answer(self, sketch: AnySketch, overflow: Overflow | None, is_partial: bool) -> Any:
+        """The answer of some groups. If they are partial, its bounds allow for `overflow`."""
         answer = self.ask(sketch)
         if overflow and is_partial:
             answer = getattr(overflow, self.name)(answer, sketch, *self.arguments)
@@ -40,7 +51,41 @@ class Question(NamedTuple):
         return with_warning(answer, ITSELF) if hasattr(answer, "warning") else answer
 
 
+@dataclass(frozen=True)
+class Rollup:
+    """The groups that `by` lists. They are a table's own, if none had to be merged."""
+
+    store: Store
+    index: GroupIndex
+    labels: Sequence[int]  # the positions in `index` of the labels that are listed
+    groups: Int64s
+    is_partial: NDArray[np.bool_]  # for each, whether the overflow group may hold some of its rows
+
+
+def roll_up(tables: Sequence[Table], coding: Coding, where: Filter, by: Sequence[int]) -> Rollup:
+    """One group for each combination of values that matching groups have for the labels `by`."""
+    if len(tables) == 1 and len(by) == len(tables[0].index.values):
+        table, groups = tables[0], tables[0].matching(where)
+        is_partial = table.partial[groups] if table.has_spilled else np.zeros(len(groups), np.bool_)
+        return Rollup(table.store, table.index, by, groups, is_partial)
+    index, store, whole = GroupIndex(len(by)), Store(coding, is_sum=True), []
+    for table in tables:
+        sources = table.matching(where)
+        targets = index.number(table.index.columns(sources, by), len(sources), may_add=True)
+        store.lists.reserve(len(index))
+        store.absorb_all(targets, table.store, sources, 1)
+        if table.has_spilled:
+            whole.append((targets[~table.partial[sources]], table.possible_groups(where, by)))
+    is_partial = np.zeros(len(index), np.bool_)
+    for targets, needed in whole:
+        is_partial |= np.bincount(targets, minlength=len(index)) != needed
+    groups = store.filled()
+    return Rollup(store, index, range(len(by)), groups, is_partial[groups])
+
+
 class Page(NamedTuple):
+    """Which part of the list of groups is wanted."""
+
     order: str = "largest"
     limit: int | None = None
     offset: int = 0
@@ -55,28 +100,29 @@ class Page(NamedTuple):
         return cls(order, None if limit is None else most, skipped)
 
     def after_first(self) -> Page:
-        """The same page, of the list without its first row."""
+        """The same page, of the list without its first group."""
         if self.offset:
             return self._replace(offset=self.offset - 1)
         return self._replace(limit=self.limit and self.limit - 1)
 
-    def of(self, rows: Rows, scores: Callable[[], NDArray[Any]]) -> Int64s:
-        """The positions of the rows to show. Equal scores go by label."""
-        count = len(rows.groups)
+    def of(self, rollup: Rollup, scores: Callable[[], NDArray[Any]]) -> Int64s:
+        """The positions of the groups to show. Ties are in the order of their labels."""
+        count = len(rollup.groups)
         end = count if self.limit is None else min(self.offset + self.limit, count)
         if self.order == "labels":
-            return rows.index.order(rows.groups, rows.labels)[self.offset : end]
+            return rollup.index.order(rollup.groups, rollup.labels)[self.offset : end]
         falling, chosen = -scores(), np.arange(count)
         if 0 < end < count:
             chosen = np.flatnonzero(falling <= np.partition(falling, end - 1)[end - 1])
-        chosen = chosen[rows.index.order(rows.groups[chosen], rows.labels)]
+        chosen = chosen[rollup.index.order(rollup.groups[chosen], rollup.labels)]
         return chosen[falling[chosen].argsort(kind="stable")][self.offset : end]
 
 
 def ranked(
-    rows: Rows, names: list[str], question: Question, overflow: Overflow | None, page: Page
+    rollup: Rollup, names: list[str], question: GroupQuestion, overflow: Overflow | None, page: Page
 ) -> Groups[Any]:
-    store, groups = rows.store, rows.groups
+    """The answers for one page of the groups. `names` are those of the listed labels."""
+    store, groups = rollup.store, rollup.groups
     bulk = in_bulk(store, groups, question.name, question.arguments)
 
     def sketch_at(at: int) -> AnySketch:
@@ -94,34 +140,62 @@ def ranked(
         if question.name in ("distinct", "f2"):
             each = (question.ask(sketch_at(at)).estimate for at in range(len(groups)))
             return np.fromiter(each, np.float64, len(groups))
-        # As `total` ranks them, so that callers can set the two answers side by side.
+        # Other questions rank as `total` does, so that callers can set the answers side by side.
         return store.totals_of(groups) if store.coding.weighted else store.sizes_of(groups)
 
-    order = page.of(rows, scores)
-    columns = rows.index.columns(groups[order], rows.labels)
+    order = page.of(rollup, scores)
+    columns = rollup.index.columns(groups[order], rollup.labels)
     values: dict[str, list[LabelValue]] = {
         name: list(column.decoded()) for name, column in zip(names, columns, strict=True)
     }
     if bulk and not overflow:
-        made = Made(bulk.answer, order)
+        made = LazyAnswers(bulk.answer, order)
         table = partial(bulk.columns, order) if bulk.columns else None
         return Groups(values, made, len(groups), answer_columns=table)
     answers = [
         warned(bulk.answer(at), False)
-        if bulk and not rows.is_partial[at]
-        else question.answer(sketch_at(at), overflow, bool(rows.is_partial[at]))
+        if bulk and not rollup.is_partial[at]
+        else question.answer(sketch_at(at), overflow, bool(rollup.is_partial[at]))
         for at in order.tolist()
     ]
     return Groups(values, answers, len(groups), FULL if overflow else None)
 
 
 def ranked_with_overflow(
-    rows: Rows, names: list[str], question: Question, overflow: Overflow, page: Page
+    rollup: Rollup, names: list[str], question: GroupQuestion, overflow: Overflow, page: Page
 ) -> Groups[Any]:
-    """As `ranked`, with the overflow group as the list's first row."""
-    groups = ranked(rows, names, question, overflow, page.after_first())
+    """As `ranked`, with the overflow group first in the list."""
+    groups = ranked(rollup, names, question, overflow, page.after_first())
     groups.group_count += 1
     if page.offset == 0 and page.limit != 0:
         groups.values = {name: [None, *values] for name, values in groups.values.items()}
         groups.answers = [question.of_overflow(overflow.sketch), *groups.answers]
     return groups
+
+
+def answers_in(
+    table: Table,
+    where: Filter,
+    by: Sequence[int],
+    wanted: Mapping[str, Sequence[LabelValue]],
+    question: GroupQuestion,
+) -> list[Any]:
+    """For a series: one bucket's answer for each wanted group, even those that it lacks.
+
+    `wanted` gives, for each label, its value in each of those groups.
+    """
+    rollup, overflow = roll_up([table], table.coding, where, by), overflow_of([table])
+    keys = list(zip(*wanted.values(), strict=True))
+    present = zip(
+        *(c.decoded() for c in rollup.index.columns(rollup.groups, rollup.labels)), strict=True
+    )
+    is_wanted = np.fromiter(map(set(keys).__contains__, present), np.bool_, len(rollup.groups))
+    rollup = replace(
+        rollup, groups=rollup.groups[is_wanted], is_partial=rollup.is_partial[is_wanted]
+    )
+    found = ranked(rollup, list(wanted), question, overflow, Page("labels"))
+    answers = dict(zip(zip(*found.values.values(), strict=True), found.answers, strict=True))
+    spilled = overflow.sketch if overflow else table.coding.model
+    answers[(None,) * len(by)] = question.of_overflow(spilled)
+    absent = question.answer(table.coding.model, overflow, is_partial=True)
+    return [answers.get(key, absent) for key in keys]

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from operator import methodcaller
-from typing import Any, Protocol, cast, overload
+from typing import Any, ClassVar, Protocol, cast, overload
 
 from sketchcore.core.answers import (
     Estimate,
@@ -22,62 +22,67 @@ from sketchcore.core.answers import (
     to_shares,
     to_thresholds,
 )
-from sketchcore.core.base import AnySketch, Sketch
+from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.core.merging import merge_all
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
-from sketchcore.groups.matching import Filter, groups_in_a_row, matching, overflow_of, rows_by
-from sketchcore.groups.ranking import Page, Question, ranked, ranked_with_overflow
-from sketchcore.groups.series import answers_in
+from sketchcore.groups.ranking import (
+    GroupQuestion,
+    Page,
+    answers_in,
+    ranked,
+    ranked_with_overflow,
+    roll_up,
+)
 from sketchcore.groups.spec import GroupedSpec
-from sketchcore.groups.table import Table
-from sketchcore.groups.widening import FULL, REMEDY
-from sketchcore.windows.times import Moment
+from sketchcore.groups.table import Filter, Table
+from sketchcore.groups.widening import FULL, REMEDY, overflow_of
 from sketchcore.windows.windowed import Point, Windowed, series_question
 
 
-class Source(Protocol):
-    """A grouped sketch, with or without a window."""
+class HasTables(Protocol):
+    """What a selection needs of a grouped sketch, with or without a window."""
 
     _lock: threading.RLock
+    has_window: ClassVar[bool]
 
     @property
     def grouping(self) -> GroupedSpec: ...
 
     def tables(self, span: Span | None) -> dict[int, Table]:
-        """By bucket, oldest first. The caller holds the lock."""
+        """The tables of a span's buckets, oldest first. The caller holds the lock."""
 
     def require(self, question: str) -> None: ...
 
     def require_window(self, asked: str) -> Any: ...
 
 
-def _query(items: Keys, estimator: str | None) -> Question:
+def _query(items: Keys, estimator: str | None) -> GroupQuestion:
     batch = Batch.of(items)
-    return Question("query", methodcaller("query", batch, estimator=estimator), (batch,))
+    return GroupQuestion("query", methodcaller("query", batch, estimator=estimator), (batch,))
 
 
-def _top(k: int | None, phi: float | None) -> Question:
+def _top(k: int | None, phi: float | None) -> GroupQuestion:
     check_top_arguments(k, phi)
-    return Question("top", methodcaller("top", k, phi=phi))
+    return GroupQuestion("top", methodcaller("top", k, phi=phi))
 
 
-def _question(name: str, *arguments: Any) -> Question:
-    return Question(name, methodcaller(name, *arguments), arguments)
+def _question(name: str, *arguments: Any) -> GroupQuestion:
+    return GroupQuestion(name, methodcaller(name, *arguments), arguments)
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The groups that match a filter. It is a view: each answer is of the sketch as it is then."""
+    """The groups that match a filter. It copies nothing, so its answers show later writes."""
 
-    source: Source
+    source: HasTables
     filter: Filter
-    span: Span | None = None  # of a window, if not the whole
+    span: Span | None = None  # None stands for the whole window, or for a sketch without one
 
     def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
-        """Narrow it. Each label takes a value, or several of which a group must have one."""
+        """Narrow the selection. Each label takes a value, or several as alternatives."""
         names, narrowed = self.source.grouping.labels, dict(self.filter)
         if not isinstance(labels, Mapping | None):
             raise InputError('where takes labels and values, as in where(page="/a")')
@@ -113,7 +118,7 @@ class Selection:
         with self.source._lock:
             if warning := self.warning:
                 raise TooLargeError(f"{warning}, so a sketch of them could lack rows. {REMEDY}")
-            if self.span or not isinstance(self.source, Windowed):
+            if self.span or not self.source.has_window:
                 return self._merged(list(self.source.tables(self.span).values()))[0]
             window: Windowed = cast(Any, self.source).plain_window(self._sketch_if_any)
             return window
@@ -123,7 +128,7 @@ class Selection:
 
     @property
     def warning(self) -> str | None:
-        """Whether the overflow group may hold rows of these groups."""
+        """A warning, if the overflow group may hold rows of these groups."""
         with self.source._lock:
             tables = self.source.tables(self.span).values()
             is_partial = self.filter and any(self._is_partial(table) for table in tables)
@@ -188,8 +193,7 @@ class Selection:
         """As a window's `series`."""
         window = self._window("a series")
         _, question = _of_series(window, item, measure, q)
-        is_timed = (last, start, end) != (None, None, None)
-        span = self.span if self.span and not is_timed else window.span(last, start, end)
+        span = self._span_of_series(last, start, end)
         edges_of, points = window.shape.window.edges_of, []
         with self.source._lock:
             tables = self.source.tables(span)
@@ -204,16 +208,17 @@ class Selection:
             return NotImplemented
         return self.to_bytes() == other.to_bytes()
 
-    def ask(self, question: Question) -> Any:
+    def ask(self, question: GroupQuestion) -> Any:
         self.source.require(question.name)
         with self.source._lock:
             return self._answer(list(self.source.tables(self.span).values()), question)
 
-    def _answer(self, tables: Sequence[Table], question: Question) -> Any:
+    def _answer(self, tables: Sequence[Table], question: GroupQuestion) -> Any:
         sketch, is_partial = self._merged(tables)
         return question.answer(sketch, overflow_of(tables) if self.filter else None, is_partial)
 
     def _merged(self, tables: Sequence[Table]) -> tuple[AnySketch, bool]:
+        """A plain sketch of the matching groups, and whether it may lack some of their rows."""
         if not tables:
             return self.source.grouping.coding.blank(), False
         sketch = (
@@ -225,31 +230,37 @@ class Selection:
 
     def _sketch_of(self, table: Table) -> AnySketch:
         return (
-            table.store.sketch_of(matching(table, self.filter))
+            table.store.sketch_of(table.matching(self.filter))
             if self.filter
             else table.everything()
         )
 
     def _sketch_if_any(self, table: Table) -> AnySketch | None:
-        is_filled = len(matching(table, self.filter)) or (table.has_spilled and not self.filter)
+        is_filled = len(table.matching(self.filter)) or (table.has_spilled and not self.filter)
         return self._sketch_of(table) if is_filled else None
 
     def _is_partial(self, table: Table) -> bool:
+        """Whether the table's overflow group may hold rows that match the filter."""
         if not table.has_spilled:
             return False
-        whole = int((~table.partial[matching(table, self.filter)]).sum())
-        return whole != groups_in_a_row(table, self.filter, ())
+        whole = int((~table.partial[table.matching(self.filter)]).sum())
+        return whole != table.possible_groups(self.filter)
+
+    def _span_of_series(self, last: float | None, start: Moment | None, end: Moment | None) -> Span:
+        """A series' own times take the place of those that `over` chose."""
+        if self.span and (last, start, end) == (None, None, None):
+            return self.span
+        return self._window("a series").span(last, start, end)
 
     def _window(self, asked: str) -> Windowed:
-        if not isinstance(self.source, Windowed):
-            self.source.require_window(asked)
+        self.source.require_window(asked)
         return cast(Windowed, self.source)
 
 
 def _of_series(
     window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
-) -> tuple[Question, Question]:
-    """What ranks the groups, and what each bucket is asked."""
+) -> tuple[GroupQuestion, GroupQuestion]:
+    """The question that ranks the groups, and the one that each bucket is asked."""
     name, arguments = series_question(window, item, measure, q)
     ranking = _question(name, *arguments)
     return ranking, ranking if item is None else _query([item], None)
@@ -317,8 +328,7 @@ class By:
         selection = self.selection
         window = selection._window("a series")
         ranking, question = _of_series(window, item, measure, q)
-        is_timed = (last, start, end) != (None, None, None)
-        span = selection.span if selection.span and not is_timed else window.span(last, start, end)
+        span = selection._span_of_series(last, start, end)
         source, edges_of = selection.source, window.shape.window.edges_of
         with source._lock:
             groups = replace(self, selection=replace(selection, span=span)).ask(ranking)
@@ -347,21 +357,21 @@ class By:
     def _positions(self) -> list[int]:
         return [self.selection.source.grouping.labels.index(name) for name in self.labels]
 
-    def ask(self, question: Question) -> Groups[Any]:
+    def ask(self, question: GroupQuestion) -> Groups[Any]:
         source, where = self.selection.source, self.selection.filter
         source.require(question.name)
         grouping = source.grouping
         question.ask(grouping.coding.model)  # so that a bad argument is refused with no groups too
         with source._lock:
             tables = list(source.tables(self.selection.span).values())
-            rows = rows_by(tables, grouping.coding, where, self._positions())
+            rollup = roll_up(tables, grouping.coding, where, self._positions())
             overflow = overflow_of(tables)
             # A filter that names only groups which lost no row has no part in the overflow.
             if overflow and any(map(self.selection._is_partial, tables)):
-                return ranked_with_overflow(rows, self.labels, question, overflow, self.page)
-            return ranked(rows, self.labels, question, overflow, self.page)
+                return ranked_with_overflow(rollup, self.labels, question, overflow, self.page)
+            return ranked(rollup, self.labels, question, overflow, self.page)
 
-    def _ask_of_keys(self, question: Question) -> Groups[Any]:
+    def _ask_of_keys(self, question: GroupQuestion) -> Groups[Any]:
         groups = self.ask(question)
         groups.items = list(map(decode_key, question.arguments[0].key_list()))
         return groups

@@ -1,4 +1,11 @@
-"""What has been counted in each numbered group: a list while it is small, and then a sketch."""
+"""What has been counted in each numbered group: a list while it is small, and then a sketch.
+
+A list has an entry for each different code (see codes.py), with its weight if the kind has weights.
+When a row finds its group's list full, the list is fed to a new sketch, which takes its place.
+
+Adding a row has an effect, which the table needs for its own books. It is COUNTED as a rule, FIRST
+if the group was empty, LAST if the group is empty now, and PASSED if the row was not counted.
+"""
 
 from __future__ import annotations
 
@@ -9,30 +16,122 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore import kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import CountOverflowError
-from sketchcore.groups.codes import Coded, Coding
-from sketchcore.groups.dictionary import Dictionary, Slices
-from sketchcore.groups.lists import NO_LIST, Lists
+from sketchcore.groups.codes import CodedRows, Coding
+from sketchcore.groups.dictionary import Dictionary, Slices, resized
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED
 
+NO_LIST = 2**32 - 1  # the length that marks a group which has a sketch instead
 UNLIMITED = 2**60
-_FEW_ROWS = 64  # up to here a loop costs less than NumPy's calls
+_FEW_ROWS = 64  # for this many rows, a Python loop costs less than NumPy's calls
+
+
+class Lists:
+    """A sorted list of codes for each group, all in the same flat arrays.
+
+    A list that outgrows its place moves to the end of the arrays, and `_pack` closes the gaps.
+    """
+
+    def __init__(self, code_type: type[np.unsignedinteger[Any]], most: int, weighted: bool) -> None:
+        self.most, self.weighted = most, weighted
+        # For each group, the start and the length of its list.
+        self.heads = np.zeros((1, 2), np.uint32)
+        self._codes = np.zeros(8, code_type)
+        self._weights = np.zeros(8 * weighted, np.int64)
+        self._used = 0
+
+    @property
+    def nbytes(self) -> int:
+        return self.heads.nbytes + self._codes.nbytes + self._weights.nbytes
+
+    @property
+    def counts(self) -> UInt32s:
+        return self.heads[:, 1]
+
+    def copy(self) -> Lists:
+        twin = copy.copy(self)
+        twin.heads, twin._codes = self.heads.copy(), self._codes.copy()
+        twin._weights = self._weights.copy()
+        return twin
+
+    def reserve(self, groups: int) -> None:
+        if groups > len(self.heads):
+            self.heads = resized(self.heads, max(groups, len(self.heads) * 9 // 8))
+
+    def add(
+        self,
+        groups: UInt32s,
+        codes: NDArray[Any],
+        weights: Int64s | None,
+        entry_bytes: int,
+        extra_bytes: UInt32s | None,
+        room: int,
+    ) -> tuple[NDArray[np.uint8], int]:
+        """Each row's effect, and the room that is left. The kernel's `lists_add` has the rules."""
+        effects = np.empty(len(groups), np.uint8)
+        rows: list[Any] = [groups, codes, weights, extra_bytes, effects]
+        while True:
+            state = (self.heads, self._codes, self._weights, self._codes.itemsize, self._used)
+            try:
+                done, self._used, room = kernels.active.lists_add(
+                    *state, self.most, room, entry_bytes, *rows
+                )
+            except OverflowError:
+                raise CountOverflowError(
+                    "a counter would leave the signed 64-bit range; nothing was changed"
+                ) from None
+            if done == len(rows[0]):
+                return effects, room
+            rows = [None if each is None else each[done:] for each in rows]
+            self._pack(spare=len(rows[0]))
+
+    def entries(self, groups: NDArray[Any]) -> tuple[NDArray[Any], Int64s | None]:
+        """The codes and weights of groups that have lists, end to end."""
+        spans = self.heads.take(groups, axis=0)
+        spans[:, 1] += spans[:, 0]
+        return _gather(self._codes, spans), _gather(self._weights, spans) if self.weighted else None
+
+    def fill(self, counts: NDArray[Any], codes: NDArray[Any], weights: Int64s | None) -> None:
+        """Replace everything with lists that lie end to end."""
+        self.heads = np.zeros((max(len(counts), 1), 2), np.uint32)
+        self.heads[: len(counts)] = np.stack([counts.cumsum() - counts, counts], axis=1)
+        self._codes = codes.astype(self._codes.dtype)
+        if weights is not None:
+            self._weights = weights
+        self._pack(spare=0)
+
+    def _pack(self, spare: int) -> None:
+        """Close the gaps that moved lists have left, and make room to grow."""
+        width, old = self._codes.itemsize, (self._codes, self._weights)
+        used = kernels.active.lists_pack(self.heads, *old, width, self.most, None, None)
+        # Packing costs as much as there are entries and groups, so the room grows with both.
+        size = used + max((used + len(self.heads)) // 4, 4 * spare) + min(used, self.most) * 2 + 8
+        new = np.zeros(size, self._codes.dtype), np.zeros(size * self.weighted, np.int64)
+        self._used = kernels.active.lists_pack(self.heads, *old, width, self.most, *new)
+        self._codes, self._weights = new
+
+
+def _gather(array: NDArray[Any], spans: UInt32s) -> NDArray[Any]:
+    return np.frombuffer(kernels.active.gather_spans(array, spans, array.itemsize), array.dtype)
 
 
 class Store:
+    """The lists and the sketches of all the groups. It knows their numbers, and no labels."""
+
     def __init__(self, coding: Coding, is_sum: bool = False) -> None:
         self.coding = coding
-        self._is_sum = is_sum  # made only to be asked, so it merges as `merge_all` does
+        self._is_sum = is_sum  # a sum is made only to be asked, so it merges as `merge_all` does
         self.lists = Lists(coding.code_type, coding.most, coding.weighted)
         self.keys = Dictionary() if coding.keeps_keys else None
         self.sketches: dict[int, AnySketch] = {}
-        self.size = 0  # as the size limit counts it, which follows from the state alone
-        # As each was when it last changed, since a question can alter it.
+        self.size = 0  # counts towards the size limit. Unlike `nbytes`, equal states agree on it.
+        # Each sketch's memory when it last changed. It is remembered, as a question can alter it.
         self._memory_of: dict[int, int] = {}
         self._sketch_memory = 0
 
@@ -52,18 +151,21 @@ class Store:
         return np.flatnonzero(self.lists.counts)
 
     def holds(self, groups: NDArray[Any]) -> NDArray[np.bool_]:
+        """For each group, whether it holds anything. A number may be UNKNOWN."""
         counts = self.lists.counts
-        # By indexing, since `take` would first copy the whole column.
+        # This indexes, because `take` would first copy the whole column.
         inside = np.minimum(groups, len(counts) - 1)
         found: NDArray[np.bool_] = (inside == groups) & (counts[inside] != 0)
         return found
 
     def add(self, groups: UInt32s, rows: Batch, room: int = UNLIMITED) -> NDArray[np.uint8]:
-        """Count coded rows, none of weight 0. Returns each one's effect: PASSED if it found no
-        room or its group is unknown, and FIRST or LAST if that group is now filled or empty."""
+        """Count coded rows, none of weight 0, and return each one's effect.
+
+        A row is PASSED if its group is unknown, or if it would grow `size` by more than `room`.
+        """
         coding, weights = self.coding, rows.weights if self.coding.weighted else None
         if self.keys is None:
-            codes, lengths = cast(Coded, rows).codes, None
+            codes, lengths = cast(CodedRows, rows).codes, None
         else:
             codes, lengths = self.keys.number(Slices(rows.data, rows.spans), True), rows.lengths()
         groups = np.ascontiguousarray(groups)
@@ -83,7 +185,7 @@ class Store:
         return effects
 
     def merge_sketch(self, group: int, sketch: AnySketch, weight: int) -> int:
-        """Returns the effect, as `add` does."""
+        """Merge a plain sketch into a group, and return the effect."""
         was_filled, ours = self._take_out(group)
         if self._is_sum and weight == 1:
             ours._absorb(sketch)
@@ -108,8 +210,8 @@ class Store:
                 raise CountOverflowError("a counter would leave the signed 64-bit range")
             weights = weights * weight
         if self.keys is None:
-            return counts, Coded(codes, weights)
-        # In the order of their keys, since a summary depends on it and the numbers are chance.
+            return counts, CodedRows(codes, weights)
+        # Sort each list by key. A summary depends on the order, and keys' numbers are arbitrary.
         is_few = 4 * len(codes) < len(self.keys)
         ranks = self.keys.texts(codes).ranks() if is_few else self.keys.ranks()[codes]
         order = (np.arange(len(counts)).repeat(counts) << 32 | ranks).argsort()
@@ -130,7 +232,7 @@ class Store:
         return sketch
 
     def totals_of(self, groups: NDArray[Any]) -> Int64s:
-        """For kinds with weights."""
+        """Each group's total weight. The kind must have weights."""
         is_listed, totals = self.lists.counts[groups] != NO_LIST, np.empty(len(groups), np.int64)
         weights = self.lists.entries(groups[is_listed])[1]
         assert weights is not None
@@ -145,6 +247,7 @@ class Store:
         return totals
 
     def sizes_of(self, groups: NDArray[Any]) -> Int64s:
+        """What each group counts towards the size limit, apart from its labels."""
         counts = self.lists.counts[groups].astype(np.int64)
         is_listed = counts != NO_LIST
         sizes = np.where(is_listed, counts * self.coding.entry_bytes, self.coding.sketch_bytes)
@@ -156,14 +259,14 @@ class Store:
         return sizes
 
     def put_sketch(self, group: int, sketch: AnySketch) -> None:
-        # Its start goes too, since packing the lists would leave it pointing past their end.
+        # The list's start is cleared too, or packing would leave it pointing past the arrays' end.
         self.sketches[group], self.lists.heads[group] = sketch, (0, NO_LIST)
         self._memory_of[group] = memory = sketch.nbytes + sketch.object_bytes
         self._sketch_memory += memory
         self.size += self.coding.size_of(sketch)
 
     def _take_out(self, group: int) -> tuple[bool, AnySketch]:
-        """Whether the group is filled, and its sketch, made from its list if need be."""
+        """Remove a group's counts to change them. Returns whether it had any, and their sketch."""
         was_filled = bool(self.lists.heads.item(group, 1))
         if (sketch := self.sketches.pop(group, None)) is not None:
             self._sketch_memory -= self._memory_of.pop(group)
@@ -175,12 +278,14 @@ class Store:
         return was_filled, sketch
 
     def _put_back(self, group: int, sketch: AnySketch, was_filled: bool) -> int:
+        """Store the changed sketch, unless deletes have emptied it, and return the effect."""
         if is_filled := not (sketch.linear and sketch.is_cancelled()):
             self.put_sketch(group, sketch)
         return COUNTED if was_filled == is_filled else FIRST if is_filled else LAST
 
 
 def sums_of_runs(values: NDArray[Any], lengths: NDArray[Any]) -> Int64s:
+    """The sum of each run of values, where the runs have these lengths and lie end to end."""
     reached = np.zeros(len(values) + 1, np.int64)
     values.cumsum(dtype=np.int64, out=reached[1:])
     sums: Int64s = np.diff(reached[lengths.cumsum(dtype=np.int64)], prepend=0)

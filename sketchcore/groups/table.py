@@ -1,4 +1,8 @@
-"""The groups of one sketch: which are admitted, and the overflow group that takes the rest.
+"""The groups of one sketch, the limits on them, and their bytes.
+
+A new group is admitted while there are fewer than `max_groups` and the size limit leaves room.
+Other rows go to the overflow group. The table notes how much weight went there, and which groups
+lost rows to it, so that answers can widen their bounds.
 
 Every choice here follows from the state, the rows and the limits, so a replay repeats it.
 """
@@ -6,26 +10,30 @@ Every choice here follows from the state, the rows and the limits, so a replay r
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.weights import exact_sum
+from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coding
-from sketchcore.groups.dictionary import UNKNOWN, Slices, resized
-from sketchcore.groups.index import GroupIndex
+from sketchcore.groups.dictionary import UNKNOWN, Dictionary, GroupIndex, Slices, resized
 from sketchcore.groups.labels import MAX_VALUE_BYTES, select_rows
-from sketchcore.groups.lists import NO_LIST
-from sketchcore.groups.store import Store
+from sketchcore.groups.store import NO_LIST, UNLIMITED, Store
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.lists import FIRST, LAST, PASSED
 
-GROUP_BYTES = 8  # towards the size limit, beside its labels and entries
-OVERFLOW = np.zeros(1, np.uint32)  # its number in its own store
+GROUP_BYTES = 8  # what a group counts towards the size limit, beside its labels and entries
+OVERFLOW = np.zeros(1, np.uint32)  # the overflow group's number, in a store of its own
+
+# For some labels, by their positions, the values of which a group must have one.
+Filter: TypeAlias = dict[int, frozenset[bytes]]
 
 
 class Table:
@@ -58,8 +66,37 @@ class Table:
         return twin
 
     def canonical(self, groups: NDArray[Any]) -> NDArray[Any]:
-        """In an order that does not depend on their numbers, for the kinds where it matters."""
+        """The groups in the order of their labels, if the order of merging matters to the kind."""
         return groups if self.coding.shape.merges_exactly() else groups[self.index.order(groups)]
+
+    def matching(self, where: Filter) -> NDArray[Any]:
+        """The filled groups that match, in canonical order."""
+        index = self.index
+        if not all(where.values()):
+            return np.empty(0, np.int64)
+        wanted = {label: _as_texts(values) for label, values in where.items()}
+        choices = math.prod(map(len, where.values()))
+        if len(where) == len(index.values) and choices == max(map(len, where.values())):
+            # Every label is named, and at most one has alternatives, so no scan is needed.
+            found = index.number([wanted[label] for label in sorted(where)], choices, False)
+            return self.canonical(found[self.store.holds(found)])
+        groups = self.store.filled()
+        for label, values in wanted.items():
+            numbers = index.values[label].number(values, may_add=False)
+            is_wanted = np.zeros(len(index.values[label]), np.bool_)
+            is_wanted[numbers[numbers != UNKNOWN]] = True
+            groups = groups[is_wanted[index.value_numbers(label, groups)]]
+        return self.canonical(groups)
+
+    def possible_groups(self, where: Filter, by: Sequence[int] = ()) -> int | None:
+        """How many groups could match and share their values of `by`, or None for any number.
+
+        If that many are here and lost no row, the overflow group holds nothing of theirs.
+        """
+        others = [label for label in range(len(self.index.values)) if label not in by]
+        if not where.keys() >= set(others):
+            return None
+        return math.prod(len(where[label]) for label in others)
 
     def everything(self) -> AnySketch:
         """A new plain sketch of every group, the overflow group too."""
@@ -69,7 +106,7 @@ class Table:
         return sketch
 
     def total(self) -> int:
-        """For kinds with weights."""
+        """The weight of all the rows. The kind must have weights."""
         return sum(exact_sum(each.totals_of(each.filled())) for each in (self.store, self.overflow))
 
     def add(self, columns: Sequence[Slices], rows: Batch, limit: int) -> None:
@@ -96,8 +133,11 @@ class Table:
     def _admit(
         self, columns: Sequence[Slices], rows: int, needs: Int64s | int, limit: int
     ) -> tuple[UInt32s, int]:
-        """Each row's group, or UNKNOWN if it is new and finds no place; and the bytes to keep for
-        the new ones' labels. They are admitted in order, each needing what its first row does."""
+        """Each row's group, and the bytes that the labels of the new groups will take.
+
+        New groups are admitted in order, while there is room for what their first row `needs`. A
+        row whose group finds no place gets UNKNOWN.
+        """
         room = limit - self.size - (rows * needs if isinstance(needs, int) else int(needs.sum()))
         all_fit = self.count + rows <= self.max_groups and _labels_fit(columns, rows, room)
         known = len(self.index)
@@ -164,12 +204,14 @@ class Table:
         self._spill_times(groups, weight, max(max(total, 0) + below, 1), max(below, -total))
 
     def _note(self, groups: UInt32s, effects: NDArray[Any]) -> None:
+        """Keep the count and the size of the labels in step with groups that filled or emptied."""
         for effect, sign in ((FIRST, 1), (LAST, -1)):
             if len(changed := groups[effects == effect]):
                 self.count += sign * len(changed)
                 self.label_size += sign * self._label_size(changed)
 
     def _spill(self, groups: NDArray[Any], up: int, down: int) -> None:
+        """Note that these groups lost so much positive and negative weight to overflow."""
         most = MAX_COUNT if self.coding.weighted else 1
         self.spilled_up = min(self.spilled_up + up, most)
         self.spilled_down = min(self.spilled_down + down, most)
@@ -179,7 +221,10 @@ class Table:
     def _inherit_overflow(
         self, other: Table, weight: int, groups: UInt32s, sources: NDArray[Any]
     ) -> None:
-        """Its overflow group may hold rows of any group that it does not have whole."""
+        """Merge the other table's overflow group, and mark the groups whose rows it may hold.
+
+        Those are all the groups but the ones that the other table has whole.
+        """
         self.overflow.absorb_all(OVERFLOW, other.overflow, OVERFLOW, weight)
         is_exposed = np.ones(len(self.index), np.bool_)
         is_exposed[groups[(groups != UNKNOWN) & ~other.partial[sources]]] = False
@@ -216,6 +261,11 @@ class Table:
         return bound
 
 
+def _as_texts(values: frozenset[bytes]) -> Slices:
+    batch = Batch.of(list(values))
+    return Slices(batch.data, batch.spans)
+
+
 def _labels_fit(columns: Sequence[Slices], rows: int, room: int) -> bool:
     """Whether there is room even if each row makes a new group."""
     room -= rows * GROUP_BYTES
@@ -225,6 +275,7 @@ def _labels_fit(columns: Sequence[Slices], rows: int, room: int) -> bool:
 
 
 def _different(groups: UInt32s, count: int) -> NDArray[Any]:
+    """The different numbers among `groups`, which are all under `count`, in order."""
     if len(groups) == 1:
         return groups
     if 64 * len(groups) < count:
@@ -241,7 +292,7 @@ def _has_stale_keys(store: Store) -> bool:
 
 
 def _compacted(old: Store, kept: NDArray[Any]) -> Store:
-    """The kept groups, numbered from 0."""
+    """A new store of only the kept groups, numbered from 0."""
     new = Store(old.coding)
     new.lists.reserve(len(kept))
     is_listed = old.lists.counts[kept] != NO_LIST
@@ -250,3 +301,165 @@ def _compacted(old: Store, kept: NDArray[Any]) -> Store:
     for group in np.flatnonzero(~is_listed).tolist():
         new.put_sketch(group, old.sketches[kept.item(group)])
     return new
+
+
+# The payload of a grouped sketch. docs/format.md is its specification.
+
+
+def write_table(out: Writer, table: Table) -> None:
+    groups = table.store.filled()
+    groups = groups[table.index.order(groups)]
+    out.varint(len(groups))
+    for label, values in enumerate(table.index.values):
+        places = _write_texts(out, values, table.index.value_numbers(label, groups))
+        if len(table.index.values) > 1:
+            out.counters(np.diff(places, prepend=0))
+    _write_contents(out, table.store, groups)
+    out.varint(table.spilled_up)
+    out.varint(table.spilled_down)
+    if table.has_spilled:
+        out.counters(table.partial[groups].astype(np.int64))
+        _write_contents(out, table.overflow, OVERFLOW)
+
+
+def read_table(source: PayloadReader, table: Table, max_bytes: int) -> None:
+    """Fill an empty table, refusing one whose size would pass `max_bytes` before it does."""
+    count, columns, places = source.varint(), [], []
+    require(count <= table.max_groups, "it has more than max_groups")
+    # Each group, text and entry takes a byte or more, which bounds what a short file allocates.
+    require(count <= source.remaining, "it lists more groups than it holds")
+    _require_size(count * GROUP_BYTES, max_bytes)
+    for _ in table.index.values:
+        texts = _read_texts(source, count, MAX_VALUE_BYTES)
+        is_alone = len(table.index.values) == 1
+        places.append(np.arange(count) if is_alone else source.counters(count).cumsum())
+        _require_all_used(places[-1], texts)
+        columns.append(texts.select(places[-1]))
+    groups = np.arange(count)
+    require((np.lexsort(places[::-1]) == groups).all(), "its groups are out of order")
+    table.count = count
+    table.label_size = count * GROUP_BYTES + sum(int(each.lengths().sum()) for each in columns)
+    _require_size(table.label_size, max_bytes)
+    table.index.number(columns, count, may_add=True)
+    require(len(table.index) == count, "a group is repeated")
+    _read_contents(source, table.store, count, max_bytes - table.label_size, max_bytes)
+    require(table.store.lists.counts[:count].all(), "it lists an empty group")
+    table.spilled_up, table.spilled_down = source.varint(), source.varint()
+    most = MAX_COUNT if table.coding.weighted else 1
+    require(table.spilled_up <= most, "the overflow group's weight is out of range")
+    require(table.spilled_down <= most * table.coding.kind.linear, "it has a negative weight")
+    if table.has_spilled:
+        flags = source.counters(count)
+        require(not (flags >> 1).any(), "a group's flag is neither 0 nor 1")
+        table.partial = np.zeros(len(table.store.lists.heads), np.bool_)
+        table.partial[:count] = flags
+        _read_contents(source, table.overflow, 1, UNLIMITED, UNLIMITED)
+        require(count or table.overflow.size, "it is empty, but not wholly")
+
+
+def _require_size(size: int, room: int, limit: int | None = None) -> None:
+    if size > room:
+        raise TooLargeError(f"its groups pass the limit for a sketch, {limit or room:,} bytes")
+
+
+def _write_texts(out: Writer, texts: Dictionary, numbers: NDArray[Any]) -> Int64s:
+    """Write the texts of these numbers, sorted. Returns each number's place among them."""
+    is_used = np.zeros(len(texts), np.bool_)
+    ranks = texts.ranks()
+    is_used[ranks[numbers]] = True
+    by_rank = np.empty(len(texts), np.int64)
+    by_rank[ranks] = np.arange(len(texts))
+    used = texts.texts(by_rank[is_used])
+    out.varint(len(used.spans))
+    out.counters(used.lengths().astype(np.int64))
+    out.raw(used.joined())
+    places: Int64s = is_used.cumsum()[ranks[numbers]] - 1
+    return places
+
+
+def _read_texts(source: PayloadReader, most: int, longest: int) -> Slices:
+    count = source.varint()
+    require(count <= min(most, source.remaining), "it lists more texts than it uses")
+    lengths = source.counters(count)
+    require(((lengths >= 0) & (lengths <= longest)).all(), "a text's length is out of range")
+    require(int(lengths.sum()) < 2**32, "its texts are too long")
+    texts = Slices.end_to_end(bytes(source.raw(int(lengths.sum()))), lengths)
+    require((texts.ranks() == np.arange(count)).all(), "its texts are repeated or out of order")
+    return texts
+
+
+def _require_all_used(places: NDArray[Any], texts: Slices) -> None:
+    count = len(texts.spans)
+    require(((places >= 0) & (places < count)).all(), "it refers to a text that it lacks")
+    require(np.bincount(places, minlength=count).all(), "it lists a text that it does not use")
+
+
+def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
+    """Write the lists of these groups, and then their sketches."""
+    counts = store.lists.counts[groups].astype(np.int64)
+    is_listed = counts != NO_LIST
+    out.counters(np.where(is_listed, counts, -1))
+    counts, (codes, weights) = counts[is_listed], store.lists.entries(groups[is_listed])
+    if store.keys is not None and weights is not None:
+        codes = _write_texts(out, store.keys, codes)
+        order = (np.arange(len(counts)).repeat(counts) << 32 | codes).argsort()
+        codes, weights = codes[order], weights[order]
+    if store.coding.is_hash:
+        out.raw(codes.astype(codes.dtype.newbyteorder("<")).tobytes())
+    else:
+        numbers: Int64s = codes.astype(np.int64)
+        out.counters(np.diff(numbers, prepend=0))
+    if weights is not None:
+        out.counters(weights)
+    for group in groups[~is_listed].tolist():
+        payload = store.sketches[group].payload()
+        out.varint(len(payload))
+        out.raw(payload)
+
+
+def _read_contents(source: PayloadReader, store: Store, groups: int, room: int, limit: int) -> None:
+    coding, counts = store.coding, source.counters(groups)
+    require(((counts >= -1) & (counts <= coding.most)).all(), "a list's length is out of range")
+    large, counts = np.flatnonzero(counts < 0).tolist(), np.maximum(counts, 0)
+    require(not (large and coding.kind.is_random), "a group has random counters")
+    entries = int(counts.sum())
+    require(entries <= source.remaining, "it lists more entries than it holds")
+    store.size = entries * coding.entry_bytes
+    _require_size(store.size + len(large) * coding.sketch_bytes, room, limit)
+    longest = getattr(coding.shape, "max_key_bytes", 2**32)
+    keys = None if store.keys is None else _read_texts(source, entries, longest)
+    codes = _read_codes(source, store, entries)
+    starts = (counts.cumsum() - counts)[counts > 0]
+    is_rising = np.concatenate([[True], codes[1:] > codes[:-1]])
+    is_rising[starts] = True
+    require(is_rising.all(), "a list's entries are repeated or out of order")
+    if store.keys is not None and keys is not None:
+        _require_all_used(codes, keys)
+        store.keys.number(keys, may_add=True)
+        store.size += int(keys.lengths()[codes].sum())
+    weights = source.counters(entries) if coding.weighted else None
+    if weights is not None:
+        require((weights != 0 if coding.kind.linear else weights > 0).all(), "a weight is wrong")
+    store.lists.fill(counts, codes, weights)
+    shape = coding.shape
+    for group in large:
+        payload = source.raw(source.varint())
+        envelope = Envelope(coding.kind.code, shape.seed, shape.to_parameters(), payload)
+        sketch = coding.kind.from_envelope(envelope, UNLIMITED)
+        is_empty = sketch.is_cancelled() if sketch.linear else payload == coding.model.payload()
+        require(not is_empty, "it holds an empty sketch")
+        store.put_sketch(group, sketch)
+    _require_size(store.size, room, limit)
+
+
+def _read_codes(source: PayloadReader, store: Store, entries: int) -> NDArray[Any]:
+    form = np.dtype(store.coding.code_type).newbyteorder("<")
+    codes: NDArray[Any]
+    if store.coding.is_hash:
+        codes = np.frombuffer(source.raw(entries * form.itemsize), form)
+    else:
+        gaps = source.counters(entries)
+        codes = gaps.cumsum()
+        require(((codes >= 0) & (codes < 2**32)).all(), "an entry is out of range")
+    require(store.coding.are_valid(codes), "it lists an entry that no row could give")
+    return codes

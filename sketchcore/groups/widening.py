@@ -1,25 +1,38 @@
-"""Bounds that stay true for a group that may have some of its rows in the overflow group.
+"""Bounds that stay true for groups that may have lost rows to the overflow group.
 
-Any part of that group may be this one's: at most all the weight that it gained, `up`, less at most
-all that it lost, `down`. The estimate stays that of the rows which are known to belong.
+Any part of the overflow group may belong to the groups that are asked about. So they may gain up to
+`up`, which is all the positive weight that overflowed, and lose up to `down`, which is all the
+negative weight. The estimate stays that of the rows which are known to belong.
 """
 
 from __future__ import annotations
 
 import math
-import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sketchcore.core.answers import Estimate, Estimates, Presence, Quantiles, Ranks, Recovery, Top
+from sketchcore.core.answers import (
+    Estimate,
+    Estimates,
+    Presence,
+    Quantiles,
+    Rank,
+    Ranks,
+    Recovery,
+    Top,
+)
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.groups.widening_numbers import wider_mean, wider_ranks, wider_sum
+from sketchcore.core.merging import merge_all
+from sketchcore.groups.table import OVERFLOW, Table
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
+from sketchcore.kinds.quantiles.numbers import LARGEST, rounded
 
 A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Ranks)
 
@@ -31,9 +44,11 @@ REMEDY = "Count again with fewer groups, a higher max_groups or a higher size li
 WHOLE = f"{FULL}; none of them belongs in this answer"
 ITSELF = f"{FULL}, whose rows may have any labels"
 _PARTIAL = f"{FULL}; some may belong in this answer, so its bounds are wider"
+_SHARE_ROUNDING = 2**-49
 
 
 def _both(first: float | None, second: float | None) -> float | None:
+    """The confidence that two bounds hold together."""
     if first is None or second is None or first + second <= 1:
         return None
     return first + second - 1
@@ -49,7 +64,10 @@ def with_warning(answer: A, text: str) -> A:
 
 @dataclass(frozen=True)
 class Overflow:
-    """Each method takes the known rows' answer and their sketch, and the question's arguments."""
+    """The overflow group, with a method for each question that widens the known rows' answer.
+
+    Each method takes that answer, the known rows' sketch, and the question's arguments.
+    """
 
     sketch: AnySketch
     up: int
@@ -81,6 +99,7 @@ class Overflow:
         )
 
     def _most_of(self, keys: Batch) -> tuple[list[int], float | None]:
+        """The most that each key may have lost to the overflow group, and how sure that is."""
         more = self.sketch.query(keys)
         if more.confidence is None:
             return [self.up] * len(keys), 1.0
@@ -116,23 +135,71 @@ class Overflow:
 
     @cached_property
     def _buckets(self) -> AnySketch:
-        """A delete of a value that overflowed may cancel another one of its bucket among the known
-        rows. So a value here stands for any in its bucket, whatever the extremes say."""
+        """The overflow group's sketch, without the exact extremes that a ddsketch may keep.
+
+        The delete of a value that overflowed may cancel another value of the same counter among the
+        known rows. So a value here stands for any in its counter.
+        """
         sketch = self.sketch
         return sketch.without_extremes() if isinstance(sketch, DDSketch) else sketch
 
+    def _range(self) -> tuple[float, float] | None:
+        """The least and the greatest value that overflowed, if those are known.
+
+        After a delete they are not, since a value may have been cancelled without a trace.
+        """
+        ends = self._buckets.quantiles([0, 1])
+        least, most = ends[0].lower, ends[1].upper
+        if self.down or not ends.confidence or least is None or most is None:
+            return None
+        return least, most
+
     def sum(self, known: Estimate, _: object) -> Estimate:
-        return wider_sum(known, self._buckets, self.up, self.down)
+        if (ends := self._range()) is None:
+            return replace(known, lower=-LARGEST, upper=LARGEST)
+        least, most = ends
+        loss, gain = self.up * Fraction(min(least, 0)), self.up * Fraction(max(most, 0))
+        if not loss and (whole := self._buckets.sum().upper) < LARGEST:
+            gain = min(gain, Fraction(whole))
+        return replace(
+            known,
+            lower=rounded(Fraction(known.lower) + loss, -LARGEST),
+            upper=rounded(Fraction(known.upper) + gain, LARGEST),
+        )
 
     def mean(self, known: Estimate, sketch: AnySketch) -> Estimate:
-        return wider_mean(known, int(sketch.total().estimate), self._buckets, self.up, self.down)
+        """The mean moves furthest if all that overflowed belongs here, and lies at one end."""
+        if (ends := self._range()) is None or known.confidence is None:
+            return replace(known, lower=-LARGEST, upper=LARGEST)
+        if not (count := int(sketch.total().estimate)):
+            return replace(known, lower=ends[0], upper=ends[1])
+        lower, upper = (
+            (count * Fraction(bound) + self.up * Fraction(end)) / (count + self.up)
+            for bound, end in zip((known.lower, known.upper), ends, strict=True)
+        )
+        return replace(
+            known,
+            lower=min(known.lower, rounded(lower, -LARGEST)),
+            upper=max(known.upper, rounded(upper, LARGEST)),
+        )
 
     def rank(self, known: Ranks, *_: object) -> Ranks:
-        return wider_ranks(known, self.up, self.down)
+        """What is gained may all lie on one side of the value, and what is lost on the other."""
+
+        def least(share: float) -> float:
+            kept = (share * known.total - self.down) / (known.total + self.up)
+            return max(kept - _SHARE_ROUNDING, 0.0)
+
+        def wider(row: Rank) -> Rank:
+            if row.lower is None or row.upper is None or known.confidence is None:
+                return row._replace(lower=0.0, upper=1.0)
+            return row._replace(lower=least(row.lower), upper=1 - least(1 - row.upper))
+
+        return replace(known, results=tuple(map(wider, known)))
 
     def quantiles(self, known: Quantiles, sketch: AnySketch, shares: list[float]) -> Quantiles:
         """A rank moves by at most the number of values that are added or taken away."""
-        count, least, most = known.total, -sys.float_info.max, sys.float_info.max
+        count, least, most = known.total, -LARGEST, LARGEST
         ends = [each.quantiles([0, 1]) for each in (sketch, self._buckets)]
         if not self.down and all(each.confidence for each in ends):
             least = min((e[0].lower for e in ends if e[0].lower is not None), default=least)
@@ -146,9 +213,18 @@ class Overflow:
 
         rows = []
         for row in known:
-            # Two ranks to spare, for rounding.
+            # Two more ranks on each side allow for rounding.
             lowest = math.floor(row.q * (count + self.up - 1)) - self.up - self.down - 2
             highest = math.floor(row.q * (count + self.up - 1)) + self.down + 2
             lower, upper = bound(lowest, "lower", least), bound(highest, "upper", most)
             rows.append(row._replace(lower=lower, upper=upper))
         return replace(known, results=tuple(rows))
+
+
+def overflow_of(tables: Sequence[Table]) -> Overflow | None:
+    """The tables' overflow groups together, if any row has gone to one."""
+    if not (spilled := [table for table in tables if table.has_spilled]):
+        return None
+    sketch = merge_all(table.overflow.sketch_of(OVERFLOW) for table in spilled)
+    up, down = (sum(t.spilled_up for t in spilled), sum(t.spilled_down for t in spilled))
+    return Overflow(sketch, up, down)

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 from sketchcore.core.answers import Novelty, Span
-from sketchcore.core.base import AnySketch
-from sketchcore.core.format import Envelope, unseal
+from sketchcore.core.base import AnySketch, Moment
+from sketchcore.core.format import Envelope, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.merging import merge_all
-from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
@@ -19,12 +18,11 @@ from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.table import Table
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
-from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Windowed
 
 
 class _GroupedRing(Ring):
-    """Its sums are plain sketches of all groups. Its buckets share one size limit."""
+    """A ring whose buckets share one size limit, and whose sums are plain sketches."""
 
     buckets: dict[int, Grouped]  # type: ignore[assignment]
     size_limit = SIZE_LIMIT
@@ -35,21 +33,18 @@ class _GroupedRing(Ring):
         self._keeps_total &= not self._coding.kind.is_random
 
     def _add_up(self, indices: range) -> AnySketch:
-        parts = (
-            self.buckets[i].tables(None)[0].everything()
-            for i in sorted(self.buckets)
-            if i in indices
-        )
+        parts = (self.buckets[i].table.everything() for i in sorted(self.buckets) if i in indices)
         return merge_all(parts) if any(i in indices for i in self.buckets) else self._coding.blank()
 
     def _of_sum(self, part: Any) -> Any:
-        return part.rows if isinstance(part, Labelled) else part.tables(None)[0].everything()
+        return part.rows if isinstance(part, Labelled) else part.table.everything()
 
     def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
-        """The room that is left may be less than one full group, and yet enough."""
+        """Unlike `from_envelope`, this does not ask that one full group would fit in `room`."""
         return Grouped.of_payload(self._grouping, envelope.payload, room)
 
-    def _prepare(self, bucket: Any, index: int, incoming: dict[int, AnySketch]) -> None:
+    def _before_change(self, bucket: Any, index: int, incoming: dict[int, AnySketch]) -> None:
+        """Give the bucket its part of the window's size limit."""
         # Empty buckets are left out, since they do not outlive a round trip through bytes.
         needs = {i: each.full_bytes for i, each in incoming.items() if each.full_bytes}
         oldest = self.oldest(max(self.newest, index, *needs))
@@ -66,7 +61,11 @@ class _GroupedRing(Ring):
 
 
 def _share_of(spare: int, needs: dict[int, int], index: int) -> int:
-    """What a bucket brings, and an equal part of the rest, since one entry can fill a list."""
+    """A bucket's part of the spare room in a merge.
+
+    It gets the size that it brings, and an equal part of what is then left, because a single entry
+    can turn a list into a sketch.
+    """
     needed = sum(needs.values())
     if index not in needs:
         return 0
@@ -83,11 +82,17 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
 
     _ring: _GroupedRing
 
-    def _wrap(self, kind: type[AnySketch], shape: WindowedSpec, max_bytes: int) -> None:
-        assert isinstance(shape.inner, GroupedSpec)
-        self.grouping, self.labels = shape.inner, shape.inner.labels
-        super()._wrap(self.grouping.coding.kind, shape, max_bytes)
-        self._inner_type = Grouped
+    @classmethod
+    def _bucket_type_of(cls, code: int) -> type[AnySketch]:
+        require(code == Grouped.code, "it is a window without labels")
+        return Grouped
+
+    def _prepare(self) -> None:
+        super()._prepare()
+        grouping = self.shape.inner
+        assert isinstance(grouping, GroupedSpec)
+        self.grouping, self.labels = grouping, grouping.labels
+        self.linear = grouping.coding.kind.linear
 
     def _clear(self) -> None:
         limit = self.size_limit if hasattr(self, "_ring") else SIZE_LIMIT
@@ -112,13 +117,13 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
 
     @property
     def group_count(self) -> int:
-        """In the bucket that has most, which is what `max_groups` limits."""
+        """The number of groups in the fullest bucket, which is what `max_groups` limits."""
         with self._lock:
             return max((table.count for table in self.tables(None).values()), default=0)
 
     def tables(self, span: Span | None) -> dict[int, Table]:
         indices, buckets = self._indices(span or self.span()), self._ring.buckets
-        return {i: buckets[i].tables(None)[0] for i in sorted(buckets) if i in indices}
+        return {i: buckets[i].table for i in sorted(buckets) if i in indices}
 
     def labels_in_use(self) -> set[str]:
         with self._lock:
@@ -128,9 +133,9 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
         """A window without labels, of what `sketch_of` makes of each bucket."""
         kind = self.grouping.coding.kind
         shape = WindowedSpec.around(self.grouping.inner, kind.code, self.shape.window)
-        window = Windowed.of_buckets(kind, shape)
+        window = Windowed.of_shape(shape)
         window.clock = self.clock
-        parts = {i: sketch_of(each.tables(None)[0]) for i, each in self._ring.buckets.items()}
+        parts = {i: sketch_of(each.table) for i, each in self._ring.buckets.items()}
         window._ring.fill({i: each for i, each in parts.items() if each is not None})
         return window
 
@@ -177,13 +182,6 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     ) -> Selection:
         """All the groups in part of the window."""
         return self.where().over(last, start, end)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self.to_bytes(),)
-
-
-def _unpickle(data: bytes) -> GroupedWindow:
-    return GroupedWindow.of_kind(Grouped, unseal(data), MAX_SKETCH_BYTES)
 
 
 Grouped.window_type = GroupedWindow

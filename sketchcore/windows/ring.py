@@ -1,9 +1,21 @@
-"""The buckets of a window. Nothing here reads a clock, so a replay reaches the same bytes."""
+"""The buckets of a window. Nothing here reads a clock, so a replay reaches the same bytes.
+
+The newest bucket that was written decides which buckets stay. A write from a clock that is wrongly
+ahead therefore pushes out buckets that have not expired, and the ring keeps two hidden things so
+that nothing is lost when the clock is put right.
+
+The buckets that left last are kept as `retired`. No question sees them, and they go when new
+buckets need their places. `rewind` brings them back.
+
+A rewind may itself be the mistake, if it is the earlier time that is wrong. So a long rewind keeps
+the ring as it was, as `abandoned`, and goes on counting in that too for one window's length.
+"""
 
 from __future__ import annotations
 
 import copy
 import secrets
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -16,20 +28,52 @@ from sketchcore.core.merging import merge_all
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import SketchError
 from sketchcore.windows.spec import WindowedSpec
-from sketchcore.windows.sums import Sums, held_bytes
 from sketchcore.windows.times import LAST_SECOND
 
-_HUGE_WEIGHT = 2**48
+_MOST_SUMS = 4
+_DICT_ENTRY_BYTES = 70
+_HUGE_WEIGHT = 2**48  # a batch that weighs more is first tried on the sum of the buckets
+
+
+def _held_bytes(sketch: AnySketch) -> int:
+    """The memory of a sketch that a window holds, object and all."""
+    return sketch.nbytes + sketch.object_bytes + _DICT_ENTRY_BYTES
+
+
+class _Sums:
+    """The sums of the runs of buckets that were asked about lately.
+
+    They follow each write, so asking again costs what it does on a plain sketch.
+    """
+
+    def __init__(self) -> None:
+        self._sums: dict[range, AnySketch] = {}  # the least recently asked first
+
+    @property
+    def nbytes(self) -> int:
+        return sum(map(_held_bytes, list(self._sums.values()))) if self._sums else 0
+
+    def over(self, indices: range, build: Callable[[range], AnySketch]) -> AnySketch:
+        found = self._sums.pop(indices, None)
+        self._sums[indices] = build(indices) if found is None else found
+        if len(self._sums) > _MOST_SUMS:
+            del self._sums[next(iter(self._sums))]
+        return self._sums[indices]
+
+    def follow(self, index: int, change: Callable[[AnySketch], None]) -> None:
+        """Make the change that a bucket has just taken, in every sum that includes the bucket."""
+        for indices in [each for each in self._sums if index in each]:
+            try:
+                change(self._sums[indices])
+            except SketchError:
+                del self._sums[indices]
+
+    def forget_before(self, oldest: int) -> None:
+        self._sums = {run: found for run, found in self._sums.items() if run.start >= oldest}
 
 
 class Ring:
-    """Buckets by their numbers. The newest written decides which stay.
-
-    A write from a clock that is wrongly ahead pushes out buckets that have not expired. So the
-    latest that left are kept as `retired`, where no question sees them, until new buckets need
-    their places. `rewind` brings them back. Since it may be the earlier time that is wrong, a long
-    rewind keeps the ring as it was, `abandoned`, and counts in that too for one window's length.
-    """
+    """Buckets by their numbers."""
 
     def __init__(self, kind: type[AnySketch], shape: WindowedSpec) -> None:
         self._kind, self._shape = kind, shape
@@ -39,7 +83,7 @@ class Ring:
         self.newest = self.rewound_to = 0
         # A kind with randomness draws each bucket's from this, so that a replay repeats it.
         self._salt = secrets.randbits(63) if kind.is_random else 0
-        self._sums = Sums()
+        self._sums = _Sums()
         self._bucket_bytes = self._retired_bytes = self._total = 0
         self._keeps_total = "total" in shape.questions() and not kind.is_random
 
@@ -49,10 +93,11 @@ class Ring:
         return self._bucket_bytes + self._sums.nbytes + hidden
 
     def measure(self) -> None:
-        """Reading a bucket can change its size too."""
-        self._bucket_bytes = sum(map(held_bytes, self.buckets.values()))
+        """Add up the buckets' memory again. Even reading a bucket can change its size."""
+        self._bucket_bytes = sum(map(_held_bytes, self.buckets.values()))
 
     def oldest(self, newest: int) -> int:
+        """The first bucket of a window that ends with `newest`."""
         return max(0, newest - self._shape.window.buckets + 1)
 
     def blank(self, index: int = 0) -> AnySketch:
@@ -60,7 +105,7 @@ class Ring:
         return self._kind.blank(self._shape.inner, state)
 
     def sum_over(self, indices: range) -> AnySketch:
-        """The caller must not change it."""
+        """A plain sketch of these buckets. The caller must not change it."""
         return self._sums.over(indices, self._add_up)
 
     def _add_up(self, indices: range) -> AnySketch:
@@ -70,6 +115,7 @@ class Ring:
         return total
 
     def add(self, index: int, batch: Batch, method: str = "insert") -> None:
+        """Count a batch with that method of the bucket's sketch, unless the bucket has expired."""
         if index < self.oldest(self.newest):
             return
         if self._keeps_total:
@@ -79,11 +125,11 @@ class Ring:
             newest = max(index, self.newest)
             self._add_up(range(self.oldest(newest), newest + 1)).insert(self._of_sum(batch))
         bucket = self.buckets.get(index) or self.blank(index)
-        before = held_bytes(bucket) if index in self.buckets else 0
-        self._prepare(bucket, index, {})
+        before = _held_bytes(bucket) if index in self.buckets else 0
+        self._before_change(bucket, index, {})
         getattr(bucket, method)(batch)
         self.buckets[index] = bucket
-        self._bucket_bytes += held_bytes(bucket) - before
+        self._bucket_bytes += _held_bytes(bucket) - before
         self._total += batch.net_weight() * self._keeps_total
         self._sums.follow(index, lambda each: getattr(each, method)(self._of_sum(batch)))
         if index > self.newest:
@@ -100,22 +146,25 @@ class Ring:
             checked_total(self._total_from(oldest) + weight * other._total_from(oldest))
         merged = {}
         for index in sorted(parts):
-            # One merge is whole or nothing, so only those that a later one could undo need a copy.
+            # A later bucket's merge may fail, so all but the last are merged in copies.
             if (bucket := self.buckets.get(index)) is not None and index < max(parts):
                 bucket = bucket.copy()
             merged[index] = self.blank(index) if bucket is None else bucket
-            self._prepare(merged[index], index, parts)
+            self._before_change(merged[index], index, parts)
             merged[index].merge(parts[index], weight)
         self.buckets |= merged
         for index, part in parts.items():
             self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
         self._advance(newest)
-        with suppress(SketchError):  # which must not undo the merge that is in sight
+        with suppress(SketchError):  # a failure here must not undo the visible merge
             self._merge_out_of_sight(other, weight)
 
     def _merge_out_of_sight(self, other: Ring, weight: int) -> None:
-        """Buckets that are too old may only seem so, to a ring that a wrong clock took ahead."""
+        """Merge into the hidden buckets as well.
+
+        If a wrong clock took this ring ahead, the other's buckets only seem too old for it.
+        """
         if self.abandoned and other.buckets:
             whole, newest = copy.copy(other), self.abandoned.newest
             whole.buckets, whole.newest = {newest: merge_all(other.buckets.values())}, newest
@@ -123,14 +172,14 @@ class Ring:
         if other.newest < self.oldest(self.newest):
             for index, part in other.buckets.items():
                 self.retired.setdefault(index, self.blank(index)).merge(part, weight)
-            self._retired_bytes = sum(map(held_bytes, self.retired.values()))
+            self._retired_bytes = sum(map(_held_bytes, self.retired.values()))
 
     def fill(self, buckets: dict[int, AnySketch]) -> None:
         """Give an empty ring its buckets."""
         self.buckets = buckets
         self._advance(max(buckets, default=0))
 
-    def _prepare(self, bucket: AnySketch, index: int, incoming: dict[int, AnySketch]) -> None:
+    def _before_change(self, bucket: AnySketch, index: int, incoming: dict[int, AnySketch]) -> None:
         """Called before a bucket changes: by an insert, or by a merge of the `incoming` buckets."""
 
     def _of_sum(self, part: Any) -> Any:
@@ -141,11 +190,13 @@ class Ring:
         target.merge(self._of_sum(part), weight)
 
     def _total_from(self, oldest: int) -> int:
+        """The weight in the buckets from `oldest` on."""
         if oldest <= self.oldest(self.newest):
             return self._total
         return sum(int(each.total().estimate) for i, each in self.buckets.items() if i >= oldest)
 
     def _advance(self, newest: int) -> None:
+        """Make `newest` the newest bucket, and retire those that then lie outside the window."""
         oldest = self.oldest(newest)
         self._retire([index for index in self.buckets if index < oldest])
         self.newest = newest
@@ -157,18 +208,21 @@ class Ring:
             self._total = sum(int(each.total().estimate) for each in self.buckets.values())
 
     def _retire(self, leaving: list[int]) -> None:
-        """Those that left earlier stay only while the ring has at most one bucket too many, and
-        while the retired take no more memory than the window has taken."""
-        taken = sum(held_bytes(each) for i, each in self.buckets.items() if i <= self.newest)
+        """Hide the buckets that are leaving, and drop as many earlier ones as memory demands.
+
+        The ring holds at most one bucket more than the window, and the retired buckets take no more
+        memory than the window has taken.
+        """
+        taken = sum(_held_bytes(each) for i, each in self.buckets.items() if i <= self.newest)
         earlier, room = sorted(self.retired), max(taken, self._retired_bytes)
         for index in leaving:
             self.retired[index] = self.buckets.pop(index)
-            self._retired_bytes += held_bytes(self.retired[index])
+            self._retired_bytes += _held_bytes(self.retired[index])
         for index in earlier:
             surplus = len(self.buckets) + len(self.retired) - self._shape.window.buckets
             if surplus <= 1 and self._retired_bytes <= room:
                 break
-            self._retired_bytes -= held_bytes(self.retired.pop(index))
+            self._retired_bytes -= _held_bytes(self.retired.pop(index))
 
     def rewind(self, present: int) -> None:
         """Go back to an earlier bucket, which takes the counts of those after it."""
@@ -178,7 +232,7 @@ class Ring:
         self.buckets.update({i: each for i, each in self.retired.items() if i <= present})
         if joined := sorted(index for index in self.buckets if index >= present):
             self.buckets[present] = merge_all([self.buckets.pop(index) for index in joined])
-        self.retired, self._retired_bytes, self._sums = {}, 0, Sums()
+        self.retired, self._retired_bytes, self._sums = {}, 0, _Sums()
         self._advance(present)
 
     def write_retired(self, out: Writer) -> None:
@@ -193,7 +247,7 @@ class Ring:
         for _ in range(source.varint()):
             index, payload = source.varint(), source.raw(source.varint())
             self.retired[index] = self._read_bucket(self._envelope_of(payload), max_bytes)
-        self._retired_bytes = sum(map(held_bytes, self.retired.values()))
+        self._retired_bytes = sum(map(_held_bytes, self.retired.values()))
 
     def _envelope_of(self, payload: memoryview) -> Envelope:
         inner = self._shape.inner

@@ -43,7 +43,7 @@ class Window(BaseModel):
         return {name: value for name, value in self if value}
 
     def _origin(self) -> int:
-        """Never after 0, so that every time has a bucket whose number is not negative."""
+        """Where bucket 0 starts. It is never after time 0, so no bucket has a negative number."""
         return self.offset_seconds and self.offset_seconds - self.bucket_seconds
 
     def bucket_of(self, seconds: float) -> int:
@@ -53,7 +53,7 @@ class Window(BaseModel):
         return ((seconds - self._origin()) // self.bucket_seconds).astype(np.int64)
 
     def first_bucket_from(self, seconds: float) -> int:
-        """The first that starts at this time or later."""
+        """The first bucket that starts at this time or later."""
         return math.ceil((seconds - self._origin()) / self.bucket_seconds)
 
     def start_of(self, bucket: int) -> int:

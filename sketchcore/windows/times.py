@@ -1,4 +1,4 @@
-"""Moments as users write them, and the spans of buckets that they pick."""
+"""Times and durations as users write them."""
 
 import math
 import re
@@ -36,9 +36,10 @@ def to_seconds(moment: Moment, name: str = "at") -> float:
 
 
 def require_plausible(seconds: float, name: str, now: float, window_start: int) -> None:
-    """Refuse a date's digits, such as 20261220, which as seconds would take in a whole window.
+    """Refuse a date's digits, such as 20261220, which as a `from` would take in the whole window.
 
-    Only a clock tells them from seconds: 0 is the usual "from the start", and tests count from it.
+    Only the clock tells them from Unix seconds. So 0, the usual way to say "from the start", is
+    allowed, and so is anything on a test's clock that counts from 0.
     """
     if now < 10**9:
         return
@@ -52,6 +53,7 @@ def require_plausible(seconds: float, name: str, now: float, window_start: int) 
 
 
 def _spells_a_time_near(seconds: float, now: float) -> bool:
+    """Whether the digits, read as a date with its hour or minute, are within ten years of now."""
     digits = str(int(seconds))
     if pattern := {10: "%Y%m%d%H", 12: "%Y%m%d%H%M"}.get(len(digits)):
         with suppress(ValueError):

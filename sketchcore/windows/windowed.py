@@ -1,4 +1,8 @@
-"""The wrapper that gives any kind a time window."""
+"""The wrapper that gives any kind a time window.
+
+The ring holds the buckets. This module reads the clock: it chooses the bucket of a write and the
+buckets of a question, and decides when a jump of the clock is to be followed.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +17,13 @@ from pydantic import ValidationError
 
 from sketchcore.core.answers import Estimate, Novelty, Span, to_shares
 from sketchcore.core.base import AnySketch, LinearSketch, Moment, Placement
-from sketchcore.core.format import Envelope, PayloadReader, Writer, require, unseal
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
 from sketchcore.core.weights import Weights
 from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
 from sketchcore.kernels.arrays import Floats, Int64s
+from sketchcore.kinds import BY_CODE
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
 from sketchcore.windows.times import (
@@ -55,8 +60,10 @@ def _window_with(step: int, buckets: int, offset: int) -> Window:
 
 
 def _whole_window(method: str) -> Callable[..., Any]:
+    """A method that puts its question to the sum of all the buckets."""
+
     def ask(self: Windowed, *arguments: Any) -> Any:
-        indices = self._indices(self.span())  # first, since it may change the ring
+        indices = self._indices(self.span())  # first, since it may replace the ring
         return getattr(self._ring.sum_over(indices), method)(*arguments)
 
     return ask
@@ -71,10 +78,11 @@ class Windowed(LinearSketch[WindowedSpec]):
     code = WINDOW_CODE
     object_bytes = 1100
     has_window = True
-    in_use_since: float | None = None  # by its own clock; unknown for one that came as bytes
-    is_rewound = False  # set by `follow_clock`, for an owner that keeps a log of the writes
+    in_use_since: float | None = None  # by its own clock. It is unknown after `from_bytes`.
+    is_rewound = False  # whether it has followed a jump of the clock since `note_stored`
 
     def __new__(cls, like: AnySketch | None = None, **window: int) -> Self:
+        """A grouped sketch names the subclass that its window needs."""
         chosen: type[Self] = getattr(like, "window_type", None) or cls
         return super().__new__(chosen)
 
@@ -86,21 +94,24 @@ class Windowed(LinearSketch[WindowedSpec]):
             raise SpecError("a window cannot hold windows")
         window = _window_with(bucket_seconds, buckets, offset_seconds)
         shape = WindowedSpec.around(like.shape.for_window(buckets), like.code, window)
-        self._wrap(type(like), shape, MAX_SKETCH_BYTES)
+        self._adopt(shape, MAX_SKETCH_BYTES)
+        self._clear()
 
     @classmethod
-    def of_buckets(cls, kind: type[AnySketch], shape: WindowedSpec) -> Self:
-        """An empty window of a resolved spec."""
-        sketch = cls.__new__(cls)
-        sketch._wrap(kind, shape, MAX_SKETCH_BYTES)
-        return sketch
+    def _bucket_type_of(cls, code: int) -> type[AnySketch]:
+        if code not in BY_CODE:
+            raise FormatError(f"kind {code} is unknown here; upgrade sketchd to read it")
+        return BY_CODE[code]
 
-    def _wrap(self, kind: type[AnySketch], shape: WindowedSpec, max_bytes: int) -> None:
-        self._inner_type, self.kind, self.linear = kind, kind.kind, kind.linear
-        self.bucket_seconds = shape.window.bucket_seconds
+    def _prepare(self) -> None:
+        self._inner_type = self._bucket_type_of(self.shape.inner_code)
+        self.kind, self.linear = self.shape.kind, self._inner_type.linear
+        self.bucket_seconds = self.shape.window.bucket_seconds
+
+    def _adopt(self, shape: WindowedSpec, max_bytes: int) -> None:
+        super()._adopt(shape, max_bytes)
+        # The clock is no part of the bytes, so a copy in another process reads that machine's own.
         self.clock: Callable[[], float] = time.time
-        self._adopt(shape, max_bytes)
-        self._clear()
 
     def _clear(self) -> None:
         self._ring = Ring(self._inner_type, self.shape)
@@ -155,16 +166,20 @@ class Windowed(LinearSketch[WindowedSpec]):
                 self.is_rewound = True
 
     def _has_jumped_to(self, abandoned: int, now: int) -> bool:
-        """Time also gets there by passing, but then by steps that are shorter than the rewind."""
+        """Whether the clock has jumped back to where the ring was before its rewind.
+
+        Time also gets there just by passing, but then in steps that are shorter than the rewind.
+        """
         ring = self._ring
         return now >= abandoned and now - ring.newest >= max(abandoned - ring.rewound_to - 1, 2)
 
     def _should_rewind(self, now: int) -> bool:
+        """The ring is ahead of the clock. Returns whether the ring is the one that is wrong."""
         ring = self._ring
         if self.in_use_since is None or self.clock() < self.in_use_since:
-            return False  # it is the clock that is behind, as one that has started from 1970
+            return False  # the clock is the one that is wrong, as when it restarts from 1970
         if now < ring.oldest(ring.newest):
-            return ring.newest - now > 1  # which can be undone
+            return ring.newest - now > 1  # a rewind this long can be undone
         # A shorter rewind cannot be undone, so the clock must be in the gap that a jump ahead
         # left, and that jump must have hidden counts or be too long to wait out.
         landed = min((index for index in ring.buckets if index > now), default=ring.newest)
@@ -206,6 +221,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         source.finish()
 
     def _seconds(self, moment: Moment, name: str) -> float:
+        """The Unix time of a caller's parameter, which `name` is for errors."""
         seconds = to_seconds(moment, name)
         start = self.shape.window.start_of(self._ring.oldest(self._present()))
         require_plausible(seconds, name, self.clock(), start)
@@ -225,7 +241,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         return index
 
     def bucket_for(self, batch: Batch, at: Moment | None, delete: bool = False) -> int:
-        """As `bucket_at`. A delete that counted as of now would outlast what it undoes."""
+        """A delete must give its time. Counted as of now, it would outlast what it undoes."""
         if at is None and (delete or batch.has_negative_weight()):
             self.require_linear("delete")
             raise InputError(
@@ -256,7 +272,10 @@ class Windowed(LinearSketch[WindowedSpec]):
         return Placement(buckets, outside[~is_ahead], outside[is_ahead], self.extent())
 
     def _lead(self) -> float:
-        """How far ahead another clock may be. Its writes push as much of the window out early."""
+        """How many seconds a writer's clock may be ahead of this one.
+
+        It is small, because such a write pushes as much of the window out early.
+        """
         return min(_MOST_LEAD_SECONDS, self.bucket_seconds * self.shape.window.buckets / 10)
 
     @property
@@ -284,7 +303,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         )
 
     def _admit(self, other: AnySketch) -> None:
-        """By this window's clock, neither side may push the other's counts out."""
+        """Refuse a merge in which, by this window's clock, one side would push the other out."""
         other = self._compatible(other)
         self.follow_clock()
         other.follow_clock()
@@ -315,7 +334,7 @@ class Windowed(LinearSketch[WindowedSpec]):
             return found
 
     def stored_buckets(self) -> dict[int, AnySketch]:
-        """By their numbers, whatever the clock says. They are not to be changed."""
+        """The buckets by their numbers, whatever the clock says. They must not be changed."""
         return self._ring.buckets
 
     def insert_lines(
@@ -455,9 +474,11 @@ class Windowed(LinearSketch[WindowedSpec]):
         self._ring.read(source, MAX_SKETCH_BYTES)
 
     @classmethod
-    def of_kind(cls, kind: type[AnySketch], envelope: Envelope, max_bytes: int) -> Self:
-        """Read a window whose third parameter named `kind`."""
-        timing, buckets, _, *parameters = envelope.parameters
+    def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
+        if envelope.kind_code != cls.code or len(envelope.parameters) < 3:
+            raise FormatError("these bytes hold no window")
+        timing, buckets, code, *parameters = envelope.parameters
+        kind = cls._bucket_type_of(code)
         offset, bucket_seconds = divmod(timing, OFFSET_UNIT)
         try:
             window = _window_with(bucket_seconds, buckets, offset)
@@ -466,18 +487,11 @@ class Windowed(LinearSketch[WindowedSpec]):
         require(offset < bucket_seconds, "its offset is a bucket or more")
         sketch, source = cls.__new__(cls), PayloadReader(envelope.payload)
         inner = kind.spec_type.from_parameters(envelope.seed, tuple(parameters))
-        sketch._wrap(kind, WindowedSpec.around(inner, kind.code, window), max_bytes)
+        sketch._adopt(WindowedSpec.around(inner, code, window), max_bytes)
+        sketch._clear()
         sketch._ring.read(source, max_bytes)
         source.finish()
         return sketch
-
-    @classmethod
-    def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
-        raise UnsupportedError("read a window with sketchcore.from_bytes, which knows every kind")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """The clock is not kept: a copy in another process reads that machine's own."""
-        return _unpickle, (self._inner_type, self.to_bytes())
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in self.shape.window.as_dict().items())
@@ -487,7 +501,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 def series_question(
     window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
 ) -> tuple[str, tuple[Any, ...]]:
-    """What a series with no item is of, and that question's arguments."""
+    """The name and the arguments of the question that a series asks, unless it has an item."""
     window.require("series")
     if q is not None:
         if item is not None or measure is not None:
@@ -507,7 +521,3 @@ def series_shares(q: float | Iterable[float]) -> list[float]:
     if not (shares := to_shares(q)):
         raise InputError("a series of quantiles needs at least one q")
     return shares
-
-
-def _unpickle(kind: type[AnySketch], data: bytes) -> Windowed:
-    return Windowed.of_kind(kind, unseal(data), MAX_SKETCH_BYTES)

@@ -177,7 +177,7 @@ def test_many_values_to_rank_in_many_groups_give_the_same_answers(monkeypatch):
     sketch = Grouped(DDSketch(), ["g"])
     sketch.insert(range(-50, 250), labels={"g": [n % 7 for n in range(300)]})
     at_once = list(sketch.by("g").rank([100, 0, 7]))
-    monkeypatch.setattr("sketchcore.groups.bulk_numbers._MOST_RESULTS", 10)
+    monkeypatch.setattr("sketchcore.groups.bulk._MOST_RESULTS", 10)
     assert list(sketch.by("g").rank([100, 0, 7])) == at_once
 
 
