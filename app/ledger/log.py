@@ -1,16 +1,16 @@
-"""The operations in a sketch's log. Applying one is deterministic, so a replay repeats it.
+"""The mutations in a sketch's log. Applying one is deterministic, so a replay repeats it.
 
-An entry is a varint count, the operations of one commit, and a CRC-32. In the terms of
-docs/format.md, each operation is a varint tag and:
+An entry is a varint count, the mutations of one commit, and a CRC-32. In the terms of
+docs/format.md, each mutation is a varint tag and:
 
     1, 2  insert, delete lines: the text's length and the text
     3, 4  insert, delete keys: their number, a counter array of lengths, the joined keys, and
           a varint 0, or 1 and a counter array of weights
     5     merge: the number of sketches, and for each a count (its weight), length and bytes
-    6     a window's bucket number, and then one of the operations 1 to 4, made in that bucket
-    7     a size limit, and then any other operation, which a grouped sketch takes within that size
-    8     the number of labels; for each its name's length, its name, and its values as operation 3
-          has keys, without weights; and then one of the operations 1 to 4. It may follow a 6
+    6     a window's bucket number, and then one of the mutations 1 to 4, made in that bucket
+    7     a size limit, and then any other mutation, which a grouped sketch takes within that size
+    8     the number of labels; for each its name's length, its name, and its values as mutation 3
+          has keys, without weights; and then one of the mutations 1 to 4. It may follow a 6
     9     insert numbers, wherever a 3 may stand: how many, each as a little-endian double, and
           weights as in 3
     10    insert keys as 3 has them, but as if one at a time, which decides those that a count_min
@@ -40,6 +40,8 @@ _INSERT_NUMBERS, _INSERT_IN_ORDER = map(encode_varint, range(9, 11))
 
 
 class Mutation(Protocol):
+    """One logged change to a sketch."""
+
     def apply(self, sketch: AnySketch) -> AnySketch:
         """The changed sketch, usually `sketch` itself. If it raises, nothing has changed."""
 
@@ -54,21 +56,24 @@ class Mutation(Protocol):
 
 
 class Values(Batch):
-    """Numbers, as their decimal text, which is how a sketch of quantiles takes them."""
+    """Numbers that are held as decimal text. Only a sketch of quantiles may take them."""
 
 
 def rows_of(batch: Batch) -> Batch:
-    """Without their labels."""
+    """The batch without its labels."""
     return batch.rows if type(batch) is Labelled else batch
 
 
 def bytes_of(batch: Batch) -> int:
+    """The size of the keys or numbers in a batch, with their labels."""
     if type(batch) is Labelled:
         return bytes_of(batch.rows) + batch.label_bytes()
     return batch.values.nbytes if type(batch) is Numbers else len(batch.data)
 
 
 class Count(NamedTuple):
+    """An insert or a delete."""
+
     batch: Batch  # lines without weights, keys that lie end to end, or numbers to insert
     delete: bool = False
     bucket: int | None = None  # of a window, chosen once so that a replay needs no clock
@@ -112,7 +117,7 @@ class Count(NamedTuple):
 
 
 class CountInOrder(Count):
-    """Inserts keys that lie end to end, and have no labels."""
+    """An insert of keys as if one at a time. They lie end to end, and have no labels."""
 
     __slots__ = ()
 
@@ -125,6 +130,8 @@ class CountInOrder(Count):
 
 
 class Merge(NamedTuple):
+    """A merge of sketches, each with its weight."""
+
     parts: Sequence[tuple[AnySketch, int]]
 
     def apply(self, sketch: AnySketch) -> AnySketch:
@@ -148,7 +155,10 @@ class Merge(NamedTuple):
 
 
 class WithinSize(NamedTuple):
-    """The limit decides which groups overflow, so it is logged: a replay may have another."""
+    """A mutation of a grouped sketch, with the size limit that was in force.
+
+    The limit decides which groups overflow, and the server that replays the log may have another.
+    """
 
     operation: Mutation
     limit: int
@@ -174,10 +184,10 @@ def _labels_of(batch: Labelled) -> list[bytes]:
     return out
 
 
-def encode_entry(operations: Sequence[Mutation]) -> bytes:
-    pieces = [encode_varint(len(operations))]
-    for operation in operations:
-        pieces += operation.pieces()
+def encode_entry(mutations: Sequence[Mutation]) -> bytes:
+    pieces = [encode_varint(len(mutations))]
+    for mutation in mutations:
+        pieces += mutation.pieces()
     body = b"".join(pieces)
     return body + zlib.crc32(body).to_bytes(4, "little")
 
@@ -187,7 +197,7 @@ def decode_entry(entry: bytes) -> Iterator[Mutation]:
     require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
     source = PayloadReader(body)
     for _ in range(source.varint()):
-        yield _read_operation(source)
+        yield _read_mutation(source)
     source.finish()
 
 
@@ -195,11 +205,11 @@ def _read_tag(source: PayloadReader) -> bytes:
     return encode_varint(source.varint())
 
 
-def _read_operation(source: PayloadReader) -> Mutation:
+def _read_mutation(source: PayloadReader) -> Mutation:
     tag = _read_tag(source)
     if tag == _WITHIN_SIZE:
         limit = source.varint()
-        return WithinSize(_read_operation(source), limit)
+        return WithinSize(_read_mutation(source), limit)
     if tag == _MERGE:
         return Merge([_read_part(source) for _ in range(source.varint())])
     bucket, labels = None, {}
@@ -219,7 +229,7 @@ def _read_operation(source: PayloadReader) -> Mutation:
         batch = Numbers(values, source.counters(len(values)) if source.varint() else None)
     else:
         if tag not in (_INSERT_KEYS, _DELETE_KEYS):
-            require(False, f"a log entry has the unknown operation {PayloadReader(tag).varint()}")
+            require(False, f"a log entry has the unknown mutation {PayloadReader(tag).varint()}")
         batch = _read_keys(source)
     delete = tag in (_DELETE_LINES, _DELETE_KEYS)
     return Count(Labelled(batch, labels) if labels else batch, delete, bucket)

@@ -9,10 +9,9 @@ from typing import Any, NamedTuple, Self
 import sketchcore
 from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
-from app.ledger.group_sums import GroupSums
 from app.ledger.log import Mutation, decode_entry
 from app.ledger.push_state import PushState
-from app.ledger.share_sums import ShareSums
+from app.ledger.share_sums import GroupSums, ShareSums
 from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
 from app.settings import Settings
 from app.storage.interface import Storage
@@ -23,7 +22,7 @@ from sketchcore.factory import TTL_FIELD, empty_of
 
 # Copying or encoding a larger sketch takes over a millisecond.
 LARGE_BYTES = 2**19
-LIGHT_WORK = 200_000  # counters touched in about that time
+LIGHT_WORK = 200_000  # touching this many counters takes about as long
 
 # These bound the log, and so the disk used and the time to load. They grow with the sketch, so
 # that its snapshots cost each write a constant.
@@ -43,7 +42,10 @@ class Resources(NamedTuple):
 
 
 class NamedSketch:
-    """Only the read or write that the schedule has given the name to may use it."""
+    """A sketch with its version, its shares and its place in the log.
+
+    It has no lock. Only the read or the write that the schedule has given its name to may use it.
+    """
 
     __slots__ = (
         "charged_bytes",
@@ -67,7 +69,8 @@ class NamedSketch:
     )
 
     def __init__(self, listing: Listing, own: AnySketch, resources: Resources) -> None:
-        self.id, self.name, self.spec, self.created_at, self.link = listing[:5]
+        self.id, self.name, self.spec = listing.id, listing.name, listing.spec
+        self.created_at, self.link = listing.created_at, listing.link
         self.version, self.expires_at = listing.version, listing.expires_at
         self.ttl: int | None = self.spec.get(TTL_FIELD)
         self.resources = resources
@@ -76,8 +79,8 @@ class NamedSketch:
         self.logged_bytes = self.logged_operations = 0  # since the snapshot
         self.sums: ShareSums | None = None  # None while no share counts
         self.unsaved_shares: dict[tuple[str, str], Share] | None = None  # of the commit under way
-        self.run: object = None  # of shared storage, when this was read from it
-        self.charged_bytes, self.used_at = 0, 0.0  # for the cache
+        self.run: object = None  # which run of a shared database this was read from
+        self.charged_bytes, self.used_at = 0, 0.0  # the cache keeps these
 
     @property
     def push_state(self) -> PushState:
@@ -85,7 +88,7 @@ class NamedSketch:
 
     @property
     def notes(self) -> Mapping[str, Any]:
-        """What the way in that created it must remember. They are not pushed."""
+        """What the way in that created the sketch stored with it. Notes are not pushed."""
         notes: Mapping[str, Any] = self.link.get("notes", {})
         return notes
 
@@ -108,6 +111,7 @@ class NamedSketch:
         return twin
 
     def is_at(self, listing: Listing) -> bool:
+        """Whether this is what storage lists."""
         ours = (self.id, self.version, self.link, self.expires_at)
         return ours == (listing.id, listing.version, listing.link, listing.expires_at)
 
@@ -120,7 +124,7 @@ class NamedSketch:
         return self.sums.view(self.own, self._terms)
 
     def view_of(self, site: str | None) -> AnySketch | None:
-        """One site's share alone, if it has one. With no site, everything."""
+        """One site's share alone, if it has one. With no site, the same as `view`."""
         if site is None:
             return self.view()
         return add_up(counted_terms(self.name, self.full_shares(site), self.size_limit))
@@ -136,24 +140,24 @@ class NamedSketch:
         return self.sums is None or self.sums.is_ready(self.own)
 
     def has_overflowed(self) -> bool:
-        """As far as memory shows: a sum of shares may be made only when it is asked."""
+        """Whether the own counts have overflowed, or a sum that is in memory now."""
         sketches = [self.own, *(self.sums.sketches() if self.sums else ())]
         return any(each.has_overflowed for each in sketches)
 
-    def apply(self, operation: Mutation) -> None:
+    def apply(self, mutation: Mutation) -> None:
         """Change the own counts, or raise and change nothing."""
         if self.sums:
-            self.own = self.sums.apply(operation, self.own, self._terms)
+            self.own = self.sums.apply(mutation, self.own, self._terms)
         else:
-            self.own = operation.apply(self.own)
+            self.own = mutation.apply(self.own)
 
     def empty(self) -> AnySketch:
         return empty_of(self.own.shape)
 
-    def note_logged(self, entry: bytes, operations: int) -> None:
+    def note_logged(self, entry: bytes, mutations: int) -> None:
         self.version += 1
         self.logged_bytes += len(entry) + _ROW_BYTES
-        self.logged_operations += 1 + operations
+        self.logged_operations += 1 + mutations
 
     def snapshot_is_due(self, entry_bytes: int) -> bool:
         """Whether to store the whole sketch, rather than log one more entry."""
@@ -164,54 +168,58 @@ class NamedSketch:
         return self._log_is_full(self.logged_bytes + entry_bytes, self.logged_operations)
 
     def snapshot_is_near(self) -> bool:
-        """Whether the log is half way to one."""
+        """Whether the log is half way to a snapshot."""
         return self._log_is_full(2 * self.logged_bytes, 2 * self.logged_operations)
 
-    def _log_is_full(self, size: int, operations: int) -> bool:
-        if size <= _LEAST_LOG_BYTES and operations <= _LOG_OPERATIONS:
+    def _log_is_full(self, size: int, mutations: int) -> bool:
+        if size <= _LEAST_LOG_BYTES and mutations <= _LOG_OPERATIONS:
             return False
         memory = self.own.nbytes
         most_bytes = max(_LEAST_LOG_BYTES, min(16 * memory, _LOG_BYTES), memory)
-        return size > most_bytes or operations > max(_LOG_OPERATIONS, memory // 1024)
+        return size > most_bytes or mutations > max(_LOG_OPERATIONS, memory // 1024)
 
     def replay(self, entries: list[tuple[int, bytes]], keeps_sums: bool) -> bool:
-        """Returns whether any entry marked a change to the shares, by having no operation."""
+        """Apply log entries. Returns whether the shares changed, which an empty entry marks."""
         shares_changed = False
         for version, entry in entries:
             require(version == self.version + 1, "a log entry is missing")
-            operations = list(decode_entry(entry))
-            if not operations:
+            mutations = list(decode_entry(entry))
+            if not mutations:
                 shares_changed, self.sums = True, self.sums if keeps_sums else None
-            for operation in operations:
+            for mutation in mutations:
                 if self.sums:
-                    self.sums.replay(operation)
-                self.own, self.own_version = operation.apply(self.own), version
-            self.note_logged(entry, len(operations))
+                    self.sums.replay(mutation)
+                self.own, self.own_version = mutation.apply(self.own), version
+            self.note_logged(entry, len(mutations))
         return shares_changed
 
     def shares(self, site: str | None = None) -> list[Share]:
-        """Ordered by site and epoch. Their bytes may be left out."""
+        """The shares, ordered by site and epoch. Their bytes may be left out."""
         stored = self.resources.storage.shares(self.id, site)
         stored = [share for share in stored if share.site != NOTES]
         if not self.unsaved_shares:
             return stored
         found = {(share.site, share.epoch): share for share in stored} | self.unsaved_shares
-        return [found[key] for key in sorted(found) if site in (None, key[0])]
+        return [found[key] for key in sorted(found) if site in (None, found[key].site)]
 
     def full_share(self, site: str, epoch: str) -> Share | None:
         unsaved = (self.unsaved_shares or {}).get((site, epoch))
         return unsaved or self.resources.storage.full_share(self.id, site, epoch)
 
     def full_shares(self, site: str | None = None) -> Iterator[Share]:
-        """With their bytes, read one at a time."""
-        return filter(None, (self.full_share(*share[:2]) for share in self.shares(site)))
+        """The shares with their bytes, read one at a time."""
+        return filter(None, (self.full_share(each.site, each.epoch) for each in self.shares(site)))
 
     def increments_since(self, version: int) -> Iterator[AnySketch]:
         stored = self.resources.storage.increments_since(self.id, version)
         return map(sketchcore.from_bytes, stored)
 
     def survey_shares(self, summed_at: int | None = None) -> None:
-        """Give `summed_at` if the sum lacks only the increments since that version."""
+        """Read the shares' totals and contacts again, and drop the sum.
+
+        If the sum lacks only the increments since the version `summed_at`, it is kept and they are
+        added.
+        """
         earlier, self.sums = self.sums, None
         for share in self.shares():
             if share.state == "counted":

@@ -1,4 +1,8 @@
-"""Sums over the shares that sites have pushed, read from storage one at a time."""
+"""Reads the shares that sites have pushed, one at a time, and adds them up.
+
+A share is stored as a sketch, with any increments since as its `parts`. Its `baseline` is what it
+held when this server reset the sketch, and is subtracted from it.
+"""
 
 from collections.abc import Iterable, Iterator
 
@@ -9,12 +13,14 @@ from sketchcore.core.base import AnySketch
 
 # The site id of a restored server's own earlier epochs. No real site can have it.
 SELF = ""
-NOTES = "(notes)"  # nor this, under which site_notes.py keeps its rows
+# Nor can one have this id, under which a sketch's notes about its sites are stored.
+NOTES = "(notes)"
 
-Term = tuple[AnySketch, int]
+Term = tuple[AnySketch, int]  # a sketch and its weight in a sum
 
 
 def exact_total(sketch: AnySketch) -> int | None:
+    """The total, or None if the kind has none or only estimates it."""
     if "total" not in sketch.shape.questions():
         return None
     total = sketch.total()
@@ -27,6 +33,7 @@ def checksum_of(data: bytes) -> int:
 
 
 def counted_total(share: Share) -> int:
+    """What the share adds to the sketch's total."""
     return (share.total or 0) - share.baseline_total if share.state == "counted" else 0
 
 
@@ -41,7 +48,7 @@ def read_share(name: str, share: Share, data: bytes) -> AnySketch:
 
 
 def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
-    """All that was pushed in the share's epoch."""
+    """All that was pushed in the share's epoch: its sketch, with its increments."""
     assert share.data
     whole = read_share(name, share, share.data).limited_to(size_limit)
     parts: Iterable[AnySketch] = (read_share(name, share, part) for part in share.parts or ())
@@ -52,7 +59,7 @@ def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
 
 
 def folded(name: str, share: Share, size_limit: int) -> Share:
-    """The share with its increments in its data."""
+    """The share with its increments merged into its data."""
     if not share.parts:
         return share
     return share._replace(data=pushed_sketch(name, share, size_limit).to_bytes(), parts=())
@@ -64,7 +71,7 @@ def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterat
         if share.state == "counted" and share.data:
             pushed = pushed_sketch(name, share, size_limit)
             if share.baseline and pushed.labels:
-                # At once, so that groups which were reset take no place in the sum.
+                # Subtract it first, so that groups which were reset take no place in the sum.
                 pushed.merge_admitted(read_share(name, share, share.baseline), -1)
                 yield pushed, 1
                 continue
@@ -74,7 +81,10 @@ def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterat
 
 
 def add_in_pairs(sketches: Iterable[AnySketch], size_limit: int) -> AnySketch:
-    """The sum of one or more, made in them. One by one, a window would copy it for each."""
+    """The sum of one or more sketches, which it changes.
+
+    A window copies its buckets to merge, so adding many to one large sum would take quadratic time.
+    """
     sums: list[AnySketch] = []
     for count, sketch in enumerate(sketches, 1):
         sums.append(sketch.limited_to(size_limit))

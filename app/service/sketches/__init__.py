@@ -1,1 +1,11 @@
-"""What can be done with named sketches. It knows no HTTP and no SQL."""
+"""What can be done with named sketches. It knows no HTTP and no SQL.
+
+counting   inserts and deletes
+changes    creating, listing, merging, resetting and dropping whole sketches
+expiry     dropping those whose time has run out
+questions  reads: takes the sketches from the ledger, and merges them if several are asked as one
+asking     puts a question to a sketch in hand, as the command line also does for a file
+subset     the site, the span and the groups that a read is about
+answers    the library's answers, as the data of a reply
+specs, limits, foreign   checks of callers' specs and requests, and DataSketches' bytes
+"""

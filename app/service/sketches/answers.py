@@ -1,10 +1,11 @@
-"""The library's answers as the plain data that callers receive."""
+"""The library's answers, and descriptions of sketches and kinds, as the data of a reply."""
 
 from __future__ import annotations
 
 import base64
 import json
-from functools import lru_cache
+from dataclasses import asdict
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any
 
 from sketchcore import (
@@ -20,7 +21,7 @@ from sketchcore import (
 )
 from sketchcore.core.base import AnySketch, supported_by
 from sketchcore.core.keys import Batch
-from sketchcore.factory import KINDS, resolve
+from sketchcore.factory import KINDS, plan, resolve
 from sketchcore.groups.answers import LabelValue
 
 if TYPE_CHECKING:  # the command line uses this module, and should not load the server
@@ -30,6 +31,7 @@ Answer = dict[str, Any]
 
 
 def item_field(key: str | bytes) -> Answer:
+    """A key as a reply gives it: as text, or in base64 if it is not UTF-8."""
     if isinstance(key, str):
         return {"item": key}
     try:
@@ -39,6 +41,7 @@ def item_field(key: str | bytes) -> Answer:
 
 
 def label_fields(labels: dict[str, LabelValue]) -> Answer:
+    """A group's labels as a reply gives them. Values that are not UTF-8 go in base64."""
     if None in labels.values():
         return {"labels": labels, "overflow": True}
     texts = {name: value for name, value in labels.items() if isinstance(value, str)}
@@ -138,3 +141,19 @@ def _size_and_support(spec: str) -> tuple[int, tuple[str, ...]]:
 
 def describe(named: NamedSketch) -> Answer:
     return description(named.name, named.spec, named.created_at)
+
+
+@cache
+def describe_kind(name: str) -> Answer:
+    """What a kind answers, and the fields that its spec takes."""
+    kind = KINDS[name]
+    schema = kind.spec_type.model_json_schema()
+    default = plan({"kind": name})
+    return {
+        "kind": name,
+        "summary": " ".join(schema["description"].split()),
+        "linear": kind.linear,
+        "supports": default.supports,
+        "fields": {field: form for field, form in schema["properties"].items() if field != "kind"},
+        "default": asdict(default),
+    }

@@ -13,14 +13,18 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.groups.widening import FULL
 
-MOST_ROWS = 1_000_000  # in the groups of one reply
+MOST_ROWS = 1_000_000  # results in one reply, over all its groups
 
 
 class Question(NamedTuple):
-    # Of a sketch or a selection it gives `encode`'s arguments; of a `by`, each for every group.
+    """`ask` gets a sketch or a selection, and returns the arguments of `encode`.
+
+    Given a `by`, the same function returns each of those arguments for every group.
+    """
+
     ask: Callable[[Any], tuple[Any, ...]]
     encode: Callable[..., Answer]
-    rows: int = 1  # in one answer
+    rows: int = 1  # how many results one answer has
     is_series: bool = False
 
     def put_to(self, asked: Any) -> Answer:
@@ -61,9 +65,9 @@ def contains(batch: Batch) -> Question:
 
 
 def series(
-    scope: Subset, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
+    subset: Subset, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
 ) -> Question:
-    times = {"last": scope.last, "start": scope.start, "end": scope.end}
+    times = {"last": subset.last, "start": subset.start, "end": subset.end}
     return Question(
         lambda s: (s.series(item, measure=measure, q=q or None, **times),),
         answers.of_series,
@@ -72,8 +76,11 @@ def series(
     )
 
 
-def answer(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
-    """With `by`, the answer for all the groups that match has each one's own under `groups`."""
+def answer(sketch: AnySketch, subset: Subset, question: Question) -> Answer:
+    """The reply to a question about a subset of the sketch.
+
+    With `by`, it answers for all the matching groups together, and for each under `groups`.
+    """
     if question.is_series:
         buckets = sketch.require_window("a series").buckets
         question = question._replace(rows=question.rows * buckets)
@@ -82,21 +89,21 @@ def answer(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
                 f"that many q for each of {buckets:,} buckets could pass the "
                 f"limit for a reply, {MOST_ROWS:,} results; ask for fewer at a time"
             )
-    if scope.where or scope.by:
-        found = _of_groups(sketch, scope, question)
+    if subset.where or subset.by:
+        found = _of_groups(sketch, subset, question)
     elif question.is_series:
         found = question.put_to(sketch)
     else:
-        found, span = within(sketch, scope, question.put_to)
+        found, span = within(sketch, subset, question.put_to)
         found |= span
     if sketch.has_overflowed and "warning" not in found:
         found["warning"] = FULL
     return found
 
 
-def _of_groups(sketch: AnySketch, scope: Subset, question: Question) -> Answer:
-    selection, by = selected(sketch, scope), scope.by
-    found = question.put_to(selection) if scope.where else answer(sketch, scope.whole, question)
+def _of_groups(sketch: AnySketch, subset: Subset, question: Question) -> Answer:
+    selection, by = selected(sketch, subset), subset.by
+    found = question.put_to(selection) if subset.where else answer(sketch, subset.whole, question)
     if by:
         each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
         if min(by.limit, each.most_groups()) * question.rows > MOST_ROWS:

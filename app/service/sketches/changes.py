@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import sketchcore
-from app.errors import ConflictError, DamagedError, OverloadedError
+from app.errors import ConflictError, DamagedError, OverloadedError, PreconditionError
 from app.ledger.edit import Edit, missing
 from app.ledger.ledger import Ledger
 from app.ledger.log import Merge
@@ -17,7 +17,6 @@ from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.service.sketches import answers, foreign
-from app.service.sketches.preconditions import require_existence
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.sites import epochs
@@ -33,9 +32,10 @@ class Sketches:
         self._is_site = settings.upstream is not None
 
     async def decode(self, data: bytes) -> AnySketch:
+        """A caller's bytes as a sketch, within the server's limits."""
         limit = self._settings.max_sketch_bytes
         sketch = None
-        if len(data) <= LARGE_BYTES:  # a small one takes less time than going to a thread
+        if len(data) <= LARGE_BYTES:  # decoding a small one is quicker than going to a thread
             with suppress(sketchcore.TooLargeError):
                 sketch = sketchcore.from_bytes(data, max_bytes=min(limit, LARGE_BYTES))
         if sketch is None:
@@ -55,17 +55,17 @@ class Sketches:
         must_exist: bool | None = None,
     ) -> Reply:
         """The description, with `created` false if the name already has this spec."""
-        recipe = recipe_of(spec, self._settings)
+        resolved = recipe_of(spec, self._settings)
 
         def action(transaction: Transaction) -> Reply:
             require_existence(name, transaction.edit(name).named is not None, must_exist)
             if named := transaction.edit(name).named:
-                require_existing_spec(named, recipe.spec)
+                require_existing_spec(named, resolved.spec)
                 return answers.describe(named) | {"created": False}
-            named = transaction.create(name, recipe.empty(), recipe.spec)
+            named = transaction.create(name, resolved.empty(), resolved.spec)
             return answers.describe(named) | {"created": True}
 
-        size = recipe.shape.memory_bytes() // 4
+        size = resolved.shape.memory_bytes() // 4
         return await self._ledger.write(Action([name], action, idempotency_key, size=size))
 
     async def import_(
@@ -75,6 +75,8 @@ class Sketches:
         idempotency_key: IdempotencyKey | None,
         must_exist: bool | None = None,
     ) -> Reply:
+        """Create the name with these counts. A repeat succeeds, and changes nothing."""
+
         def action(transaction: Transaction) -> Reply:
             require_existence(name, transaction.edit(name).named is not None, must_exist)
             if (named := transaction.edit(name).named) is None:
@@ -88,7 +90,7 @@ class Sketches:
                 )
             return answers.describe(named) | {"created": False}
 
-        # Alone, since later writes would change `sketch`, which could then not be used again.
+        # It has a commit of its own. Other writes would change `sketch`, which a retry needs.
         return await self._ledger.write(Action([name], action, idempotency_key, alone=True))
 
     async def describe(self, name: str) -> Reply:
@@ -163,13 +165,13 @@ class Sketches:
         parts: Sequence[tuple[AnySketch, int]],
         idempotency_key: IdempotencyKey | None,
     ) -> Reply:
-        operation = Merge(parts)
+        mutation = Merge(parts)
 
         def action(edit: Edit) -> Reply:
-            edit.apply(operation)
+            edit.apply(mutation)
             return answers.describe(edit.existing())
 
-        return await self._ledger.edit(name, action, idempotency_key, size=operation.size())
+        return await self._ledger.edit(name, action, idempotency_key, size=mutation.size())
 
     async def merge_foreign(
         self, name: str, data: bytes, idempotency_key: IdempotencyKey | None
@@ -208,6 +210,7 @@ def drop_sketch(
 
 
 def _receipt_has_gone(edit: Edit) -> Reply:
+    """Runs only if the receipt expired just after it was found, and so was not used."""
     raise OverloadedError("the reply to this Idempotency-Key has just expired; retry")
 
 
@@ -221,3 +224,11 @@ def require_existing_spec(named: NamedSketch, spec: dict[str, Any]) -> None:
             f"{spec.get(field)}; drop it first, or choose another name",
             field,
         ) from None
+
+
+def require_existence(name: str, exists: bool, must_exist: bool | None) -> None:
+    """Check an If-Match or If-None-Match. Call it within the write, which holds the name."""
+    if must_exist is True and not exists:
+        raise PreconditionError(f"{name!r} does not exist, and If-Match: * requires that it does")
+    if must_exist is False and exists:
+        raise PreconditionError(f"{name!r} exists, and If-None-Match: * requires that it does not")

@@ -21,7 +21,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
 
-_FEW_ROWS = 64  # joining repeats a lone label for each
+_FEW_ROWS = 64  # larger labelled writes are not joined, as that repeats a lone label for each row
 
 
 class KeyWrite(NamedTuple):
@@ -46,6 +46,7 @@ def count_in_order(transaction: Transaction, keys: KeyWrite, settings: Settings)
 
 
 def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tuple[Edit, Count]:
+    """Create the sketch if need be, check that it takes these keys, and choose their bucket."""
     name, batch, delete, at, create = keys
     edit = transaction.edit(name)
     if create and edit.named is None:
@@ -61,7 +62,7 @@ def _checked(transaction: Transaction, keys: KeyWrite, settings: Settings) -> tu
 
 
 def _group_of(batch: Batch) -> Subset:
-    """The group that an estimate after the write is for."""
+    """The one group that `estimate=true` answers for after a labelled write."""
     columns = labels_of(batch)
     if any(len(column.spans) != 1 for column in columns.values()):
         raise InputError("estimate=true answers for one group, so give each label a lone value")
@@ -69,7 +70,9 @@ def _group_of(batch: Batch) -> Subset:
 
 
 class _OneName(Write):
-    was_applied = False  # and so is no repeat
+    """An insert or a delete in one sketch."""
+
+    was_applied = False  # stays false for a repeat that is answered from its receipt
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class _OneName(Write):
         )
         self.keys = self.count * limits.ROW_COST if estimate else self.count
         self.size = bytes_of(batch) + 2 * self.keys
-        # Weights could hide an overflow that one of the writes would meet by itself.
+        # Weighted writes are not joined, as their sum could hide an overflow of one of them.
         may_join = not estimate and batch.weights is None and keys.create is None
         labels = frozenset(batch.labels) if type(batch) is Labelled else None
         if may_join and (labels is None or self.count <= _FEW_ROWS):
@@ -94,16 +97,16 @@ class _OneName(Write):
         self._keys, self._estimate, self._settings = keys, estimate, settings
 
     def apply(self, transaction: Transaction) -> Reply:
-        name, batch = self._keys[:2]
+        name, batch = self._keys.name, self._keys.batch
         if self._estimate:
             transaction.edit(name).existing().view().require("query")
-            scope = _group_of(batch)
+            subset = _group_of(batch)
         count_keys(transaction, self._keys, self._settings)
         self.was_applied = True
         if not self._estimate:
             return {"applied": self.count}
         view = transaction.edit(name).existing().view()
-        return {"applied": len(batch), **asking.answer(view, scope, asking.query(rows_of(batch)))}
+        return {"applied": len(batch), **asking.answer(view, subset, asking.query(rows_of(batch)))}
 
     @classmethod
     def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
@@ -115,8 +118,11 @@ class _OneName(Write):
         return [{"applied": write.count} for write in writes]
 
 
-class _TellingNew(_OneName):
-    """The name is this write's alone from the look-up to the commit, so one caller is told new."""
+class _InsertNew(_OneName):
+    """An insert whose reply says which keys were new.
+
+    It holds the name from the look-up to the commit, so only one caller is told that a key is new.
+    """
 
     def apply(self, transaction: Transaction) -> Reply:
         edit, count = _checked(transaction, self._keys, self._settings)
@@ -132,6 +138,8 @@ class _TellingNew(_OneName):
 
 
 class _ManyNames(Write):
+    """Inserts and deletes in several sketches, which succeed or fail together."""
+
     was_applied = False
 
     def __init__(
@@ -143,7 +151,7 @@ class _ManyNames(Write):
     ) -> None:
         names = list(dict.fromkeys([write.name for write in writes]))
         if idempotency_key:
-            # No sketch can have this name, which holds the receipt and keeps repeats in order.
+            # The receipt is kept under a name that no sketch can have, and repeats queue for it.
             digest = hashlib.blake2s(repr((caller, idempotency_key.key)).encode(), digest_size=8)
             names.insert(0, f"batch/{digest.hexdigest()}")
         self.names, self.idempotency_key = tuple(names), idempotency_key
@@ -153,7 +161,7 @@ class _ManyNames(Write):
     def apply(self, transaction: Transaction) -> Reply:
         settings, position, growth, work = self._settings, 0, 0, 0
         try:
-            # The usual mistakes are found first, since undoing a write means loading again.
+            # Missing names are found first, because undoing a write means loading its sketch again.
             will_exist = set()
             for position, write in enumerate(self._writes):  # noqa: B007
                 if write.create:
@@ -175,6 +183,7 @@ class _ManyNames(Write):
 
 
 def naming_write(refusal: Exception, position: int, name: str) -> Exception:
+    """The same error, saying which write of a batch it is about."""
     refusal.args = (f"writes[{position}], to {name!r}: {refusal}",)
     return refusal
 
@@ -201,7 +210,7 @@ class Counting:
     ) -> Reply:
         """The reply says of each key whether the filter, with its sites' shares, lacked it."""
         limits.check_batch(keys.batch, self._settings, is_query=True)
-        write = _TellingNew(keys, True, idempotency_key, self._settings)
+        write = _InsertNew(keys, True, idempotency_key, self._settings)
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[False].inc(write.count)
@@ -213,7 +222,7 @@ class Counting:
         idempotency_key: IdempotencyKey | None = None,
         caller: str = "",
     ) -> Reply:
-        """All or nothing. Callers that differ, as by a token's prefix, share no request key."""
+        """Apply all the writes or none. Idempotency keys are kept apart for each `caller`."""
         settings, sizes = self._settings, {False: 0, True: 0}
         limits.require_few_writes(len(writes), settings)
         for position, each in enumerate(writes):

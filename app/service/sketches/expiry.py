@@ -1,7 +1,9 @@
 """Drops the sketches whose time has run out.
 
 A deadline, as Redis's EXPIRE sets, simply passes. A time to live runs out only if nobody has
-written for that long, and a silence proves nothing while the writers cannot reach this server.
+written for that long, and a silence proves nothing while writers cannot reach this server. So such
+a sketch gets a grace period after the server has been down, and waits for the sites that may still
+have counts to push.
 """
 
 import asyncio
@@ -23,7 +25,7 @@ _LONGEST_PASS_SECONDS = 60
 _EXPIRED_AT_ONCE = 1000
 _NOTICED_PAUSE_SECONDS = 5
 _LONGEST_GRACE_SECONDS = 3600  # for writers to come back after the server has
-_LONGEST_SILENCE_SECONDS = 86_400  # after which a site is taken to have ended
+_LONGEST_SILENCE_SECONDS = 86_400  # after this, a silent site is taken to be gone for good
 
 
 class Expiry:
@@ -43,7 +45,7 @@ class Expiry:
             self._note_contacts()
             try:
                 await self._drop_expired()
-            except ServiceError:  # writers are being refused too
+            except ServiceError:  # writers are being refused too, so their silence proves nothing
                 self._begin_grace(self._grace + _PASS_SECONDS)
             # Very many sketches can be waiting for a site, and each pass looks at them all.
             took = min(time.monotonic() - began, _LONGEST_PASS_SECONDS)
@@ -51,7 +53,7 @@ class Expiry:
             self._note_pause(_PASS_SECONDS + 2 * took)
 
     def _note_pause(self, expected_seconds: float) -> None:
-        """The server was down or asleep, or its clock has moved on in one step."""
+        """Begin a grace period if the server was down or asleep, or if its clock has jumped."""
         before, self._now = self._now, self._ledger.clock.now()
         if self._now - before > expected_seconds + _NOTICED_PAUSE_SECONDS:
             self._begin_grace(self._now - before)
@@ -60,7 +62,10 @@ class Expiry:
         self._resumed_at, self._grace = self._now, min(seconds, _LONGEST_GRACE_SECONDS)
 
     def _note_contacts(self) -> None:
-        """A site pushes just after it checks in, so only its next check-in shows that it has."""
+        """Note how far each site has pushed.
+
+        A site pushes just after it checks in, so only its next check-in shows that it has done so.
+        """
         contacts, earlier = dict(self._ledger.contacts), self._earlier_contacts
         self._pushed_until = {site: earlier.get(site, -math.inf) for site in contacts}
         for site, at in self._latest_contacts.items():
@@ -78,7 +83,7 @@ class Expiry:
                 await self._ledger.write(Action(chosen, drop, alone=True, loads=False))
 
     def _drop(self, names: Sequence[str], transaction: Transaction) -> Reply:
-        for listing in self._due(names):  # again, since a write may have renewed one
+        for listing in self._due(names):  # checked again, since a write may have renewed one
             transaction.drop_unread(listing, tell_sites=True)
         return {}
 

@@ -13,7 +13,7 @@ def read(data: bytes, max_bytes: int) -> AnySketch:
 
 
 def read_to_merge(data: bytes, name: str, own: AnySketch, max_bytes: int) -> AnySketch:
-    """Their bytes have no spec, so they are read with that of the sketch that takes them."""
+    """DataSketches bytes have no spec, so they are read with that of the sketch they join."""
     is_hll = starts_as_hll(data)
     max_bytes = max(max_bytes, own.full_bytes)  # it may have been made under a higher limit
     if is_hll and isinstance(own, HyperLogLog):

@@ -8,7 +8,7 @@ from sketchcore.groups.labels import Labelled, require_values_within
 
 # Building a row of a reply costs about as much as counting this many keys.
 ROW_COST = 30
-LONG_WORK = 10**8  # counters touched
+LONG_WORK = 10**8  # a write that touches more counters than this warns storage that it is slow
 
 
 def require_few_keys(count: int, limit: int, name: str) -> None:

@@ -1,17 +1,21 @@
-"""What callers can ask of a named sketch, or of the merge of several."""
+"""Reads: of one named sketch, or of the merge of several, which is made anew and never stored."""
 
+import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from itertools import chain
+from typing import NamedTuple, TypeVar
 
+import sketchcore
+from app.errors import NotFoundError
+from app.ledger.edit import missing
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
 from app.service.sketches import answers, limits
 from app.service.sketches.asking import Question, answer
-from app.service.sketches.merged import Merged, read_merged
 from app.service.sketches.subset import Subset, plain_sketch, selected
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
@@ -22,7 +26,90 @@ from sketchcore.core.keys import Batch
 T = TypeVar("T")
 
 
-Subject = str | Merged
+class Merged(NamedTuple):
+    """Sketches that are asked as one: these names, or else all that start with `prefix`.
+
+    A prefix leaves out the sketches that were set aside.
+    """
+
+    names: tuple[str, ...] = ()
+    prefix: str = ""
+
+
+Subject = str | Merged  # what a read is of
+
+
+async def _read_merged(
+    ledger: Ledger,
+    merged: Merged,
+    site: str | None,
+    ask: Callable[[AnySketch], T],
+    settings: Settings,
+) -> tuple[T, float | None]:
+    """The answer, and when the stalest of the sites behind it was last heard from."""
+
+    def names() -> list[str]:
+        found = sorted(dict.fromkeys(merged.names))
+        if not found:
+            aside = ledger.storage.set_aside()  # they may overlap the sketches that they came from
+            most = settings.max_merged_sketches + 1 + len(aside)
+            found = [n for n in ledger.storage.names(merged.prefix, most) if n not in aside]
+        limits.require_few_merged(len(found), settings)
+        return found
+
+    def ask_all(sketches: Iterator[NamedSketch]) -> tuple[T, float | None]:
+        merging = _Merging(site, settings)
+        total = merging.add_up(sketches)
+        if len(merging.names) < len(merged.names) and (
+            lacking := set(merged.names).difference(merging.names)
+        ):
+            raise missing(min(lacking))
+        if not merging.names:
+            raise NotFoundError(f"there is no sketch whose name starts with {merged.prefix!r}")
+        if total is None:
+            raise NotFoundError(f"site {site!r} has no share in any of these sketches")
+        return ask(total), min(merging.heard_at, default=None)
+
+    if merged.names:
+        return await ledger.read_all(names(), ask_all)
+    return await ledger.read_all(await asyncio.to_thread(names), ask_all, names)
+
+
+class _Merging:
+    """Merges sketches one at a time, and notes their names and when their sites were heard from."""
+
+    def __init__(self, site: str | None, settings: Settings) -> None:
+        self.names: list[str] = []
+        self.heard_at: list[float] = []
+        self._site = site
+        self._settings = settings
+
+    def add_up(self, sketches: Iterator[NamedSketch]) -> AnySketch | None:
+        views = self._views(sketches)
+        if (first := next(views, None)) is None:
+            return None
+        first_name = self.names[-1]
+        try:
+            return sketchcore.merge_all(chain([first], views))
+        except sketchcore.IncompatibleError as error:
+            problem = f"{first_name!r} and {self.names[-1]!r} do not merge: {error}"
+            raise sketchcore.IncompatibleError(problem, error.field) from None
+
+    def _views(self, sketches: Iterator[NamedSketch]) -> Iterator[AnySketch]:
+        site, size, most = self._site, 0, 8 * self._settings.max_work
+        for named in sketches:
+            self.names.append(named.name)
+            view = named.own
+            if named.sums or site:
+                if (share := named.view_of(site)) is None:
+                    continue
+                view = share
+                if heard_at := named.heard_at(site):
+                    self.heard_at.append(heard_at)
+            size += named.charged_bytes or view.nbytes
+            if size > most:
+                limits.require_little_work(size // 8, self._settings)
+            yield view
 
 
 class Questions:
@@ -31,57 +118,57 @@ class Questions:
         self._settings = settings
 
     async def ask(
-        self, subject: Subject, scope: Subset, question: Question, keys: int | None = None
+        self, subject: Subject, subset: Subset, question: Question, keys: int | None = None
     ) -> Reply:
-        """`keys` is the question's cost in lookups, if that is small."""
+        """`keys` is the cost in lookups, if that is small enough to answer on the event loop."""
         found, heard_at = await self._read(
             subject,
-            scope.site,
-            lambda sketch: answer(sketch, scope, question),
-            None if scope.where or scope.by else keys,
+            subset.site,
+            lambda sketch: answer(sketch, subset, question),
+            None if subset.where or subset.by else keys,
         )
         return found | _freshness(heard_at) if heard_at else found
 
     async def ask_of_keys(
-        self, subject: Subject, scope: Subset, batch: Batch, question: Question
+        self, subject: Subject, subset: Subset, batch: Batch, question: Question
     ) -> Reply:
         limits.check_batch(batch, self._settings, is_query=True)
 
         def checked(sketch: AnySketch) -> Reply:
             limits.check_work(batch, sketch, self._settings)
-            return answer(sketch, scope, question)
+            return answer(sketch, subset, question)
 
-        keys = None if scope.where or scope.by else len(batch) * limits.ROW_COST
-        found, heard_at = await self._read(subject, scope.site, checked, keys)
+        keys = None if subset.where or subset.by else len(batch) * limits.ROW_COST
+        found, heard_at = await self._read(subject, subset.site, checked, keys)
         return found | _freshness(heard_at)
 
     async def compare(
-        self, left: str, right: str, scope: Subset, measure: str, charge: Callable[[int], None]
+        self, left: str, right: str, subset: Subset, measure: str, charge: Callable[[int], None]
     ) -> Reply:
         """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
-        other, _ = await self._read(right, scope.site, partial(_copy_of, scope))
+        other, _ = await self._read(right, subset.site, partial(_copy_of, subset))
         charge(other.nbytes)
 
         def ask(ours: AnySketch | Selection) -> tuple[Estimate]:
             plain = ours.sketch() if isinstance(ours, Selection) else ours.everything()
             return (plain.compare(other, measure),)
 
-        return await self.ask(left, scope, Question(ask, answers.of_estimate))
+        return await self.ask(left, subset, Question(ask, answers.of_estimate))
 
     async def export(
-        self, subject: Subject, scope: Subset, encode: Callable[[AnySketch], bytes] | None
+        self, subject: Subject, subset: Subset, encode: Callable[[AnySketch], bytes] | None
     ) -> bytes:
-        """Some of the groups, a span of a window, or any foreign encoding, is of a plain sketch."""
+        """The subset's bytes. A span or a foreign encoding gives a plain sketch."""
         plain = encode or (lambda part: part.to_bytes())
 
         def ask(sketch: AnySketch) -> bytes:
-            if encode or scope.names_a_span:
-                return plain(plain_sketch(sketch, scope, sketch.span(*scope.times)))
-            if scope.where:
-                return replace(selected(sketch, scope), span=None).to_bytes()  # a window stays one
+            if encode or subset.names_a_span:
+                return plain(plain_sketch(sketch, subset, sketch.span(*subset.times)))
+            if subset.where:
+                return replace(selected(sketch, subset), span=None).to_bytes()  # a window stays one
             return sketch.to_bytes()
 
-        return (await self._read(subject, scope.site, ask))[0]
+        return (await self._read(subject, subset.site, ask))[0]
 
     async def _read(
         self,
@@ -92,7 +179,7 @@ class Questions:
     ) -> tuple[T, float | None]:
         """The answer, and when the stalest of the sites behind it was last heard from."""
         if isinstance(subject, Merged):
-            return await read_merged(self._ledger, subject, site, ask, self._settings)
+            return await _read_merged(self._ledger, subject, site, ask, self._settings)
 
         def ask_one(named: NamedSketch) -> tuple[T, float | None]:
             if (view := named.view_of(site)) is None:
@@ -102,8 +189,8 @@ class Questions:
         return await self._ledger.read(subject, ask_one, keys if site is None else None)
 
 
-def _copy_of(scope: Subset, sketch: AnySketch) -> AnySketch:
-    return plain_sketch(sketch, scope, sketch.span(*scope.times)).copy()
+def _copy_of(subset: Subset, sketch: AnySketch) -> AnySketch:
+    return plain_sketch(sketch, subset, sketch.span(*subset.times)).copy()
 
 
 def _freshness(heard_at: float | None) -> Reply:

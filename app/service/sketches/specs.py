@@ -22,10 +22,11 @@ class Recipe(NamedTuple):
 
 
 def recipe_of(spec: Any, settings: Settings) -> Recipe:
+    """Resolve a spec within the limits. Short ones are cached, since writes may repeat them."""
     text = json.dumps(spec)
-    recipe = _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _resolved(spec)
-    limits.require_small_sketch(recipe.shape.memory_bytes(), settings)
-    return recipe
+    resolved = _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _resolved(spec)
+    limits.require_small_sketch(resolved.shape.memory_bytes(), settings)
+    return resolved
 
 
 @lru_cache(maxsize=1024)

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Listed(NamedTuple):
-    """Which groups get an answer each."""
+    """The `by` of a read: the labels whose groups get an answer each, and which page."""
 
     labels: tuple[str, ...]
     order: str = "largest"
@@ -38,7 +38,7 @@ class Subset(NamedTuple):
 
     @property
     def whole(self) -> Self:
-        """Of all the groups together."""
+        """The same site and span, with all the groups together."""
         return self._replace(where=(), by=None)
 
 
