@@ -31,6 +31,7 @@ from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.times import LAST_SECOND
 
 _MOST_SUMS = 4
+_MOST_JUMPS = 3  # of the clock, in a row, that can all be undone
 _DICT_ENTRY_BYTES = 70
 _HUGE_WEIGHT = 2**48  # a batch that weighs more is first tried on the sum of the buckets
 
@@ -81,6 +82,7 @@ class Ring:
         self.retired: dict[int, AnySketch] = {}
         self.abandoned: Ring | None = None
         self.newest = self.rewound_to = 0
+        self.jumps = 0  # how many times in a row buckets have left because some were skipped
         # A kind with randomness draws each bucket's from this, so that a replay repeats it.
         self._salt = secrets.randbits(63) if kind.is_random else 0
         self._sums = _Sums()
@@ -198,7 +200,7 @@ class Ring:
     def _advance(self, newest: int) -> None:
         """Make `newest` the newest bucket, and retire those that then lie outside the window."""
         oldest = self.oldest(newest)
-        self._retire([index for index in self.buckets if index < oldest])
+        self._retire(newest)
         self.newest = newest
         if oldest > self.rewound_to:
             self.abandoned = None
@@ -207,20 +209,31 @@ class Ring:
         if self._keeps_total:
             self._total = sum(int(each.total().estimate) for each in self.buckets.values())
 
-    def _retire(self, leaving: list[int]) -> None:
+    def _retire(self, newest: int) -> None:
         """Hide the buckets that are leaving, and drop as many earlier ones as memory demands.
 
-        The ring holds at most one bucket more than the window, and the retired buckets take no more
-        memory than the window has taken.
+        As a rule the ring holds at most one bucket more than the window, and the retired buckets
+        take no more memory than the window has taken. A clock may jump ahead again before it is
+        put right, so a few jumps in a row drop nothing for memory, and add a bucket each. A window
+        that jumps more often than that is merely seldom written, and goes back to the rule.
         """
+        leaving = [index for index in self.buckets if index < self.oldest(newest)]
+        is_jump = bool(leaving) and newest > self.newest + 1
+        if leaving:
+            self.jumps = self.jumps + 1 if is_jump else 0
         taken = sum(_held_bytes(each) for i, each in self.buckets.items() if i <= self.newest)
-        earlier, room = sorted(self.retired), max(taken, self._retired_bytes)
+        spare, room = 1, max(taken, self._retired_bytes)
+        earlier = sorted(self.retired)
         for index in leaving:
             self.retired[index] = self.buckets.pop(index)
             self._retired_bytes += _held_bytes(self.retired[index])
+        if 1 < self.jumps <= _MOST_JUMPS:
+            spare, room = self.jumps, self._retired_bytes
+        elif is_jump and self.jumps > _MOST_JUMPS:
+            room = taken
         for index in earlier:
             surplus = len(self.buckets) + len(self.retired) - self._shape.window.buckets
-            if surplus <= 1 and self._retired_bytes <= room:
+            if surplus <= spare and self._retired_bytes <= room:
                 break
             self._retired_bytes -= _held_bytes(self.retired.pop(index))
 
@@ -229,10 +242,10 @@ class Ring:
         if self.abandoned is None and present < self.oldest(self.newest):
             self.abandoned = copy.deepcopy(self, {id(self._shape): self._shape})
         self.rewound_to = present
-        self.buckets.update({i: each for i, each in self.retired.items() if i <= present})
+        self.buckets.update(self.retired)
         if joined := sorted(index for index in self.buckets if index >= present):
             self.buckets[present] = merge_all([self.buckets.pop(index) for index in joined])
-        self.retired, self._retired_bytes, self._sums = {}, 0, _Sums()
+        self.retired, self._retired_bytes, self.jumps, self._sums = {}, 0, 0, _Sums()
         self._advance(present)
 
     def write_retired(self, out: Writer) -> None:

@@ -208,6 +208,7 @@ class Windowed(LinearSketch[WindowedSpec]):
                 out.varint(ring.rewound_to)
                 ring.abandoned.write(out)
                 ring.abandoned.write_retired(out)
+            out.varint(ring.jumps)
             return out.payload()
 
     def restore_hidden_state(self, data: bytes | memoryview) -> None:
@@ -218,6 +219,7 @@ class Windowed(LinearSketch[WindowedSpec]):
             ring.rewound_to, ring.abandoned, self._ring = source.varint(), self._ring, ring
             ring.abandoned.read(source, MAX_SKETCH_BYTES)
             ring.abandoned.read_retired(source, MAX_SKETCH_BYTES)
+        ring.jumps = source.varint() if source.remaining else 0  # older snapshots end before it
         source.finish()
 
     def _seconds(self, moment: Moment, name: str) -> float:

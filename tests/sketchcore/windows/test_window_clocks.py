@@ -136,3 +136,34 @@ def test_retired_buckets_take_a_bounded_amount_of_memory(step):
         insert(sketch, "a")
     assert sketch.nbytes <= full.nbytes * 31 / 30
     assert sketch.nbytes <= 2 * sketchcore.from_bytes(sketch.to_bytes()).nbytes
+
+
+@pytest.mark.parametrize("restarts", [False, True], ids=["running", "restarted"])
+@pytest.mark.parametrize("days", [range(30), [0], [3, 29]])
+@pytest.mark.parametrize(
+    "jumps", [(YEAR, 3 * YEAR), (25 * DAY, 35 * DAY), (10 * DAY, YEAR, 50 * YEAR)]
+)
+def test_counts_come_back_after_several_jumps_ahead_in_a_row(jumps, days, restarts):
+    sketch, right = month(days=days), month(days=days)
+    for ahead in jumps:
+        sketch.clock.now = NOW + ahead
+        for each in (sketch, right):
+            insert(each, f"{ahead} ahead")
+        if restarts:
+            stored = decode_snapshot(encode_snapshot(sketch))
+            stored.clock, stored.in_use_since = sketch.clock, sketch.in_use_since
+            sketch = stored
+    sketch.clock.now = NOW
+    assert sketch.total().estimate == len(days) + len(jumps)
+    assert sketch == right
+
+
+def test_hidden_buckets_that_were_stored_without_their_jumps_come_back():
+    sketch = month()
+    sketch.clock.now += YEAR
+    insert(sketch, "late")
+    stored = sketchcore.from_bytes(sketch.to_bytes())
+    stored.restore_hidden_state(sketch.hidden_state()[:-1])
+    stored.note_creation(NOW)
+    stored.clock = Clock()
+    assert stored.total().estimate == 31
