@@ -1,6 +1,8 @@
-"""The mutations in a sketch's log. Applying one is deterministic, so a replay repeats it.
+"""How a sketch is stored: a snapshot, and a log of the mutations since.
 
-An entry is a varint count, the mutations of one commit, and a CRC-32. In the terms of
+Applying a mutation is deterministic, so a replay of the log reaches the same bytes.
+
+A log entry is a varint count, the mutations of one commit, and a CRC-32. In the terms of
 docs/format.md, each mutation is a varint tag and:
 
     1, 2  insert, delete lines: the text's length and the text
@@ -15,6 +17,10 @@ docs/format.md, each mutation is a varint tag and:
           weights as in 3
     10    insert keys as 3 has them, but as if one at a time, which decides those that a count_min
           with track lists. It may follow a 6
+
+A snapshot is the sketch's bytes. A window may also have hidden buckets, in case the clock is wrong.
+Its bytes leave those out, and a restart must not lose them. Its snapshot is then the mark `SKWR`,
+the length of the sketch's bytes as a varint, those bytes, the hidden state, and a CRC-32 of it all.
 """
 
 import zlib
@@ -37,6 +43,7 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
 _INSERT_NUMBERS, _INSERT_IN_ORDER = map(encode_varint, range(9, 11))
+_HIDDEN_STATE_MARK = b"SKWR"
 
 
 class Mutation(Protocol):
@@ -189,12 +196,12 @@ def encode_entry(mutations: Sequence[Mutation]) -> bytes:
     for mutation in mutations:
         pieces += mutation.pieces()
     body = b"".join(pieces)
-    return body + zlib.crc32(body).to_bytes(4, "little")
+    return body + _checksum(body)
 
 
 def decode_entry(entry: bytes) -> Iterator[Mutation]:
     body = memoryview(entry)[:-4]
-    require(zlib.crc32(body).to_bytes(4, "little") == entry[-4:], "a log entry is damaged")
+    require(_checksum(body) == entry[-4:], "a log entry is damaged")
     source = PayloadReader(body)
     for _ in range(source.varint()):
         yield _read_mutation(source)
@@ -248,3 +255,27 @@ def _read_texts(source: PayloadReader) -> Slices:
 def _read_part(source: PayloadReader) -> tuple[AnySketch, int]:
     weight = source.count()
     return sketchcore.from_bytes(source.raw(source.varint())), weight
+
+
+def encode_snapshot(sketch: AnySketch) -> bytes:
+    data = sketch.to_bytes()
+    if not (hidden := sketch.hidden_state()):
+        return data
+    body = b"".join([_HIDDEN_STATE_MARK, encode_varint(len(data)), data, hidden])
+    return body + _checksum(body)
+
+
+def decode_snapshot(data: bytes) -> AnySketch:
+    if not data.startswith(_HIDDEN_STATE_MARK):
+        return sketchcore.from_bytes(data)
+    body = memoryview(data)[:-4]
+    require(_checksum(body) == data[-4:], "its snapshot fails its checksum")
+    length = PayloadReader(body[len(_HIDDEN_STATE_MARK) :]).varint()
+    start = len(_HIDDEN_STATE_MARK) + len(encode_varint(length))
+    sketch = sketchcore.from_bytes(body[start : start + length])
+    sketch.restore_hidden_state(body[start + length :])
+    return sketch
+
+
+def _checksum(body: bytes | memoryview) -> bytes:
+    return zlib.crc32(body).to_bytes(4, "little")

@@ -1,4 +1,4 @@
-"""One named sketch in memory: a cache of what storage holds for it."""
+"""One named sketch in memory, which is a cache of what storage holds, and its size limit."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import sketchcore
 from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
-from app.ledger.log import Mutation, decode_entry
+from app.ledger.log import Count, Mutation, WithinSize, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import GroupSums, ShareSums
 from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
@@ -263,3 +263,42 @@ class NamedSketch:
 
     def _terms(self) -> Iterator[Term]:
         return counted_terms(self.name, self.full_shares(), self.size_limit)
+
+
+def within_limit(sketch: AnySketch, mutation: Mutation, size: int, limit: int) -> Mutation:
+    """The mutation as it is to be applied and logged. `size` is its `size()`.
+
+    A sketch must stay within the server's max_sketch_bytes, so that it can still be imported.
+    Groups overflow at that limit. Any other sketch refuses a mutation that would take it past.
+    """
+    if sketch.labels:
+        mutation = WithinSize(mutation, limit)
+    elif "top" in sketch.questions and sketch.full_bytes + 4 * size > limit:
+        _require_room_for_keys(sketch, mutation, limit)
+    if sketch.shape.grows():
+        _require_room_to_grow(sketch, mutation, limit)
+    return mutation
+
+
+def _require_room_for_keys(sketch: AnySketch, mutation: Mutation, limit: int) -> None:
+    """A sketch that lists keys grows with their length."""
+    if mutation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
+        raise sketchcore.TooLargeError(
+            f"with these keys the sketch would pass the server's max_sketch_bytes, {limit:,}; "
+            "use shorter keys or a smaller capacity"
+        )
+
+
+def _require_room_to_grow(sketch: AnySketch, mutation: Mutation, limit: int) -> None:
+    """A filter grows with the number of its keys. If it might pass the limit, a copy is tried."""
+    size = sketch.grown_bytes()
+    count = mutation.operation if isinstance(mutation, WithinSize) else mutation
+    if isinstance(count, Count):
+        growth = sketch.most_growth_by(count.bucket, count.batch)
+        if not growth or size + growth <= limit:
+            return
+    if mutation.apply(sketch.copy()).grown_bytes() > max(limit, size):
+        raise sketchcore.TooLargeError(
+            f"the filter would grow past the server's max_sketch_bytes, {limit:,}, so nothing was "
+            "changed; raise that limit, or start another filter"
+        )

@@ -7,8 +7,7 @@ buckets of a question, and decides when a jump of the clock is to be followed.
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -407,12 +406,6 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def everything(self) -> AnySketch:
         return self.during(None)
-
-    @contextmanager
-    def viewing(self, span: Span) -> Iterator[AnySketch]:
-        """A plain sketch of the span, to ask within the block and not to change."""
-        with self._lock:
-            yield self._ring.sum_over(self._indices(span))
 
     def over(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None

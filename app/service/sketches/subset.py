@@ -49,11 +49,6 @@ _AHEAD = (
 )
 
 
-def as_window(sketch: AnySketch, asked: str) -> Any:
-    sketch.require_window(asked)
-    return sketch
-
-
 def within(
     sketch: AnySketch, subset: Subset, ask: Callable[[AnySketch], T]
 ) -> tuple[T, dict[str, Any]]:
@@ -62,10 +57,8 @@ def within(
     return ask(sketch.during(span)), covered(sketch, span)
 
 
-def covered(sketch: AnySketch, span: Span | Selection | None) -> dict[str, Any]:
+def covered(sketch: AnySketch, span: Span | None) -> dict[str, Any]:
     """The fields of a reply that give the span of its answer, if it has one."""
-    if isinstance(span, Selection):
-        span = span.span
     if span is None:
         return {}
     return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if sketch.is_ahead() else {})

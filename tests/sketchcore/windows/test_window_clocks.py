@@ -3,7 +3,7 @@
 import pytest
 
 import sketchcore
-from app.ledger.snapshots import decode_snapshot, encode_snapshot
+from app.ledger.log import decode_snapshot, encode_snapshot
 from tests.support.kinds import SHAPES, fit
 
 HOUR, DAY = 3600, 86_400
