@@ -23,7 +23,7 @@ from app.readers.formats.delimited import (
     layout_of,
     length_of_lines,
     names_in,
-    readings_of,
+    parses_of,
     records_in,
     require_blank,
     sample_of,
@@ -48,7 +48,7 @@ class _Top(NamedTuple):
     text: bytes
     first_line: int
     sample: list[str]
-    readings: list[list[Record]]
+    parses: list[list[Record]]
     header: Record | None
 
 
@@ -58,20 +58,20 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     names = named(column for column in reading.wanted if column not in reading.optional)
     if names and options.no_header:
         raise FileError("with --no-header, give columns by number, as in --column 1")
-    text, first_line, sample, readings, header = _read_top(blocks, names, options)
-    if not any(readings):
+    text, first_line, sample, parses, header = _read_top(blocks, names, options)
+    if not any(parses):
         return require_blank(text, len(sample), blocks)
     if not (header or names or options.no_header):
-        header = header_naming_most(named(reading.wanted), readings)
+        header = header_naming_most(named(reading.wanted), parses)
     is_headed = True
     if header is None:
-        header = typical_record(readings, must_be_sure=bool(reading.wanted) and not names)
+        header = typical_record(parses, must_be_sure=bool(reading.wanted) and not names)
         if reading.wanted and not names:
-            rows = [each.cells for each in [header, *rows_below(header, readings)]]
+            rows = [each.cells for each in [header, *rows_below(header, parses)]]
             is_headed = has_header(first_line - 1 + header.first_line, rows, reading)
-    elif not options.header and _may_be_a_row(header, readings):
+    elif not options.header and _may_be_a_row(header, parses):
         raise in_doubt(first_line - 1 + header.first_line, header.cells, reading)
-    layout = _layout_of(header, is_headed and not options.no_header, readings, sample, reading)
+    layout = _layout_of(header, is_headed and not options.no_header, parses, sample, reading)
     reading.delimiter = layout.delimiter
     above = header.last_line if is_headed else int(sample[0] == "\n")  # `sep=` was blanked
     if is_headed and (
@@ -83,25 +83,25 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     yield from parser.rows(chain([text[length_of_lines(text, above) :]], blocks))
 
 
-def _may_be_a_row(header: Record, readings: list[list[Record]]) -> bool:
+def _may_be_a_row(header: Record, parses: list[list[Record]]) -> bool:
     """A name that the real header lacks may be the value of a cell further down."""
     above = [
         each.cells
-        for each in chain(*readings)
+        for each in chain(*parses)
         if each.delimiter == header.delimiter and each.last_line == header.first_line - 1
     ]
     if not above or len(above[0]) != len(header.cells) or above[0][0].startswith("#"):
         return False
     if sum(bool(cell.strip()) for cell in above[0]) < max(len(header.cells), 2):
         return False
-    return not is_header([each.cells for each in [header, *rows_below(header, readings)]])
+    return not is_header([each.cells for each in [header, *rows_below(header, parses)]])
 
 
 def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
     def look_at(text: bytes, first_line: int) -> _Top:
         sample = sample_of(text)
-        readings = readings_of(sample, replace(options, first_line=first_line))
-        return _Top(text, first_line, sample, readings, header_naming(names, readings))
+        parses = parses_of(sample, replace(options, first_line=first_line))
+        return _Top(text, first_line, sample, parses, header_naming(names, parses))
 
     top = _Top(b"", options.first_line, [], [], None)
     for block in blocks:
@@ -110,14 +110,14 @@ def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -
             # The last comment stays, since it may be the header.
             below = top.text[length_of_lines(top.text, count - 1) :]
             top = look_at(below, top.first_line + count - 1)
-        if len(top.sample) >= _PATIENCE_LINES and any(top.readings):
+        if len(top.sample) >= _PATIENCE_LINES and any(top.parses):
             break
         if len(top.sample) == SAMPLE_LINES or len(top.text) > SAMPLE_BYTES:
             break
-        last_row = max((records[-1].first_line for records in top.readings if records), default=0)
+        last_row = max((records[-1].first_line for records in top.parses if records), default=0)
         if top.header and last_row > top.header.last_line:
             break
-        if not names and any(len(records) > (not options.no_header) for records in top.readings):
+        if not names and any(len(records) > (not options.no_header) for records in top.parses):
             break
     return top
 
@@ -129,7 +129,7 @@ def _comment_lines(text: bytes) -> int:
 def _layout_of(
     header: Record,
     is_headed: bool,
-    readings: list[list[Record]],
+    parses: list[list[Record]],
     sample: list[str],
     reading: Reading,
 ) -> Layout:
@@ -137,7 +137,7 @@ def _layout_of(
     names = names_in(header, named(wanted)) if is_headed else [""] * len(header.cells)
     if not wanted and names != [""]:
         ask_for_a_column(header.cells)
-    if is_headed and has_row_names(header, readings, sample):
+    if is_headed and has_row_names(header, parses, sample):
         names = ["", *names]
         reading.note("each row has one more field than the header, so its first is the row's name")
     places = {column: _place_of(column, names, reading) for column in wanted} or {"": 0}
@@ -186,8 +186,8 @@ def named(columns: Iterable[str]) -> list[str]:
     return [column for column in columns if not is_number(column) and column != OWN_TIME]
 
 
-def header_naming(columns: list[str], readings: list[list[Record]]) -> Record | None:
-    records = sorted(chain(*readings), key=lambda each: (len(each.cells) == 1, each.first_line))
+def header_naming(columns: list[str], parses: list[list[Record]]) -> Record | None:
+    records = sorted(chain(*parses), key=lambda each: (len(each.cells) == 1, each.first_line))
     for record in records if columns else ():
         names = names_in(record, columns)
         if all(places_of(column, names) for column in columns):
@@ -198,36 +198,36 @@ def header_naming(columns: list[str], readings: list[list[Record]]) -> Record | 
     return None
 
 
-def header_naming_most(columns: list[str], readings: list[list[Record]]) -> Record | None:
+def header_naming_most(columns: list[str], parses: list[list[Record]]) -> Record | None:
     """For columns that a file need not have."""
-    headers = [each for column in columns if (each := header_naming([column], readings))]
+    headers = [each for column in columns if (each := header_naming([column], parses))]
     return max(headers, key=lambda each: (headers.count(each), -each.first_line), default=None)
 
 
-def typical_record(readings: list[list[Record]], *, must_be_sure: bool) -> Record:
+def typical_record(parses: list[list[Record]], *, must_be_sure: bool) -> Record:
     """The first of those that make the longest table: the header, if there is one."""
-    tables = [table for table in map(_table_in, readings) if table and len(table[0].cells) > 1]
+    tables = [table for table in map(_table_in, parses) if table and len(table[0].cells) > 1]
     tables.sort(key=len, reverse=True)
     if must_be_sure and len(tables) > 1 and len(tables[0]) == len(tables[1]):
         found = " or ".join(repr(table[0].delimiter) for table in tables[:2])
         raise FileError(f"the delimiter could be {found}; choose with --delimiter")
     if not tables:
-        return next(chain(*readings))
+        return next(chain(*parses))
     # A spreadsheet pads a title with empty cells to the table's width.
     return next((each for each in tables[0] if "".join(each.cells[1:]).strip()), tables[0][0])
 
 
-def rows_below(header: Record, readings: list[list[Record]]) -> list[Record]:
+def rows_below(header: Record, parses: list[list[Record]]) -> list[Record]:
     return [
         record
-        for record in chain(*readings)
+        for record in chain(*parses)
         if record.delimiter == header.delimiter and record.first_line > header.last_line
     ]
 
 
-def has_row_names(header: Record, readings: list[list[Record]], sample: list[str]) -> bool:
+def has_row_names(header: Record, parses: list[list[Record]], sample: list[str]) -> bool:
     """R starts each row with its name, and gives that column no place in the header."""
-    rows = rows_below(header, readings)
+    rows = rows_below(header, parses)
     if not rows or any(len(row.cells) != len(header.cells) + 1 for row in rows):
         return False
     return (

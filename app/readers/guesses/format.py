@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from app.readers.archives import Member
 from app.readers.formats import lines
-from app.readers.formats.delimited import Record, readings_of
+from app.readers.formats.delimited import Record, parses_of
 from app.readers.guesses.delimited import (
     header_naming,
     header_naming_most,
@@ -150,10 +150,10 @@ def _are_whole(sample: list[str], delimiter: str, reading: Reading) -> bool:
 
 
 def _has_header(sample: list[str], reading: Reading) -> bool:
-    readings = readings_of(list(sample), reading.options)
+    parses = parses_of(list(sample), reading.options)
     if needed := named(name for name in reading.wanted if name not in reading.optional):
-        return header_naming(needed, readings) is not None
-    return header_naming_most(named(reading.wanted), readings) is not None
+        return header_naming(needed, parses) is not None
+    return header_naming_most(named(reading.wanted), parses) is not None
 
 
 def _format_with_columns(sample: list[str], reading: Reading) -> str:

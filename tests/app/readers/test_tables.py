@@ -10,7 +10,7 @@ import tracemalloc
 import pytest
 
 from app.readers import blocks
-from app.readers.formats import delimited as delimited_body
+from app.readers.formats import delimited
 from app.readers.options import LONGEST_LINE, FileError, ReadOptions
 from app.readers.reader import Reader
 
@@ -35,8 +35,7 @@ def keys(*arguments, **options):
 def test_rows_and_their_lines_are_those_that_were_written(seed, monkeypatch):
     rng = random.Random(seed)
     monkeypatch.setattr(blocks, "BLOCK_BYTES", rng.choice([7, 90, 700, 2**20]))
-    monkeypatch.setattr(delimited_body, "_FEW_BYTES", 0)
-    monkeypatch.setattr(delimited_body, "_SMALLEST_SPLIT", 200)
+    monkeypatch.setattr(delimited, "_SMALLEST_SPLIT", 200)
     delimiter, end = rng.choice(",;\t"), rng.choice(["\n", "\r\n", "\r"])
     cells = rng.sample(["", " ", "a", "b", "é€", 'x"y', "x\ny", "\n\n", delimiter, "007", "NA"], 5)
     odd = rng.sample(["", " ", delimiter * 2, "short", delimiter.join("abc"), '"x"y'], seed % 4)
@@ -52,8 +51,19 @@ def test_rows_and_their_lines_are_those_that_were_written(seed, monkeypatch):
         if "".join(row).strip():
             expected.append((text.count("\n") + 1, *(c.replace("\n", end) for c in row[1:])))
         text += out.getvalue()
-    found, _, reader = read(text.replace("\n", end), "b", "c", skip_bad_rows=True)
-    assert (found, reader.skipped) == (expected, bad)
+    for cut_block in (delimited.cut_block, lambda *_: None):  # with the kernel, and by `csv` alone
+        monkeypatch.setattr(delimited, "cut_block", cut_block)
+        found, _, reader = read(text.replace("\n", end), "b", "c", skip_bad_rows=True)
+        assert (found, reader.skipped) == (expected, bad)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cells"),
+    [('1,"a\nb"\n', ["a\nb"]), ("1,a\r\r\n", ["a"]), ("1,a,\n", ["a"]), ('5" disk,a\n', ["a"])],
+)
+def test_the_kernel_reads_what_programs_commonly_write(rows, cells, monkeypatch):
+    monkeypatch.delattr(delimited.TableParser, "_row_by_row")
+    assert keys("n,page\n" + rows * 3, "page", quotes=True) == cells * 3
 
 
 @pytest.mark.parametrize("repeats", [1, 300])
@@ -179,9 +189,8 @@ def test_rows_that_start_as_comments_do_are_rows():
     assert keys("# page,n\npage,n\na,1\n", "n") == ["1"]
 
 
-def test_hostile_bytes_give_rows_or_an_error(monkeypatch):
+def test_hostile_bytes_give_rows_or_an_error():
     rng = random.Random(0)
-    monkeypatch.setattr(delimited_body, "_FEW_BYTES", 0)
     pieces = [b"a", b",", b'"', b"\n", b"\r", b" ", b"\0", b"\xff", b"\xef\xbb\xbf", b"a,b\n", b"#"]
     outcomes = set()
     for _ in range(400):
