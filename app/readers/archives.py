@@ -1,4 +1,7 @@
-"""Unpacks files and bodies, whose packing is known by their first bytes and not by a name."""
+"""Unpacks compressed files, zip archives and compressed bodies.
+
+The packing is known by the first bytes, and never by the name, so that pipes work too.
+"""
 
 import bz2
 import gzip
@@ -17,8 +20,9 @@ from typing import IO, Any
 import zstandard
 
 from app.readers.options import FileError
-from app.readers.pipes import arrived
+from app.readers.pipes import arrived, stream_of
 
+# What the decompressors raise for data that is cut short or corrupt.
 DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
 _START_BYTES = 512
 _PIECE_BYTES = 2**20
@@ -40,12 +44,13 @@ _SIGNATURES = {
 }
 _PACKINGS = list(_SIGNATURES)
 _SIGNATURE = re.compile(b"|".join(b"(%b)" % each for each in _SIGNATURES.values()), re.DOTALL)
+# The files that macOS and Windows add to an archive unasked.
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
 
 
 @dataclass(frozen=True)
 class Member:
-    """One plain file. `start` is its first bytes, which `stream` has yet to give."""
+    """One unpacked file. `start` is a copy of its first bytes, which `stream` still gives."""
 
     name: str
     start: bytes
@@ -53,21 +58,8 @@ class Member:
     is_workbook: bool = False
 
 
-class _Joined(io.RawIOBase):
-    def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._held = pieces, memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        self._held = self._held or memoryview(next(filter(None, self._pieces), b""))
-        size = min(len(buffer), len(self._held))
-        buffer[:size], self._held = self._held[:size], self._held[size:]
-        return size
-
-
 def _rewound(start: bytes, stream: IO[bytes]) -> IO[bytes]:
+    """Gives a stream that begins again with `start`, which was just read from this one."""
     if isinstance(stream, (io.BufferedReader, io.BytesIO)) and stream.seekable():
         stream.seek(-len(start), io.SEEK_CUR)
         return stream
@@ -77,12 +69,12 @@ def _rewound(start: bytes, stream: IO[bytes]) -> IO[bytes]:
         while piece := arrived(stream, _PIECE_BYTES):
             yield piece
 
-    return io.BufferedReader(_Joined(pieces()))
+    return stream_of(pieces())
 
 
 def _in_full_pieces(stream: IO[bytes]) -> IO[bytes]:
     """Decompressors give a few kilobytes at a time, which would make small batches."""
-    return io.BufferedReader(_Joined(iter(lambda: stream.read(_PIECE_BYTES), b"")))
+    return stream_of(iter(lambda: stream.read(_PIECE_BYTES), b""))
 
 
 def _unzstd(stream: IO[bytes]) -> Iterator[bytes]:
@@ -114,15 +106,15 @@ def _inflate(stream: IO[bytes]) -> Iterator[bytes]:
 # Each takes a stream and gives its plain bytes as one, whose `read` may raise DAMAGE or OSError.
 DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": gzip.open,
-    "zstd": lambda stream: io.BufferedReader(_Joined(_unzstd(stream))),
-    "deflate": lambda stream: io.BufferedReader(_Joined(_inflate(stream))),
+    "zstd": lambda stream: stream_of(_unzstd(stream)),
+    "deflate": lambda stream: stream_of(_inflate(stream)),
     "bzip2": bz2.open,
     "xz": lzma.open,
 }
 
 
 def packing_of(start: bytes) -> str | None:
-    """The name of the compression or archive that begins so."""
+    """Names the compression or archive that begins with these bytes, if any does."""
     found = _SIGNATURE.match(start)
     return _PACKINGS[found.lastindex - 1] if found and found.lastindex else None
 
@@ -140,7 +132,7 @@ def seekable(stream: IO[bytes]) -> Iterator[IO[bytes]]:
 
 
 def plain_member(name: str, stream: IO[bytes]) -> Member:
-    """The stream as it is. A pipe is not waited on for more than its first line."""
+    """Takes the stream as it is. It waits for no more than the first line of a pipe."""
     start = b""
     while len(start) < _START_BYTES and b"\n" not in start and b"\r" not in start:
         if not (piece := arrived(stream, _PIECE_BYTES)):
@@ -150,6 +142,7 @@ def plain_member(name: str, stream: IO[bytes]) -> Member:
 
 
 def members(name: str, stream: IO[bytes], depth: int = 0) -> Iterator[Member]:
+    """Gives each plain file within the stream, through any layers of packing."""
     if depth > _DEEPEST:
         raise FileError(f"it is packed over {_DEEPEST} times; unpack it first")
     member = plain_member(name, stream)

@@ -1,4 +1,8 @@
-"""The rows that cannot be counted. They are found a column at a time, and told in their order."""
+"""Collects the rows that cannot be counted.
+
+They are found a column at a time, and so out of order. `BadRows.settle` puts each batch's in order,
+so that an error always names the first.
+"""
 
 from collections import Counter
 from typing import Any, Literal, NamedTuple
@@ -16,6 +20,8 @@ Cause = Literal[
 
 
 class BadRow(NamedTuple):
+    """The first of some rows that share a fault."""
+
     number: int
     cause: Cause
     problem: str
@@ -33,7 +39,11 @@ class BadRowError(FileError):
 
 
 class BadRows:
-    """`remedy` says how to go on without them, and is None if they are skipped."""
+    """The bad rows of one file or body.
+
+    With a `remedy`, the first bad row is an error, and that text tells the user how to go on
+    without such rows. With None, they are skipped and counted.
+    """
 
     def __init__(self, remedy: str | None) -> None:
         self.unit = "line"
@@ -44,18 +54,19 @@ class BadRows:
         self._found: list[tuple[Any, BadRow]] = []
 
     def copy(self) -> "BadRows":
-        """Of what is settled."""
+        """Copies what has been settled."""
         twin = BadRows(self._remedy)
         twin.unit, twin.not_text, twin.first = self.unit, self.not_text, dict(self.first)
         twin.skipped.update(self.skipped)
         return twin
 
     def add(self, numbers: Any, cause: Cause, problem: str, column: str | None = None) -> None:
-        """`numbers` rise, and `problem` is that of the first. The caller leaves these rows out."""
+        """Adds rows by their rising `numbers`. `problem` describes the first of them."""
         if len(numbers):
             self._found.append((numbers, BadRow(int(numbers[0]), cause, problem, column)))
 
     def add_not_text(self, numbers: Any, problem: str, column: str | None = None) -> None:
+        """Adds rows that another encoding might have saved."""
         if len(numbers):
             row = BadRow(int(numbers[0]), "malformed", problem, column, is_text=False)
             self._found.append((numbers, row))
@@ -66,11 +77,13 @@ class BadRows:
         return sum(len(numbers) for numbers, _ in self._found)
 
     def settle(self) -> Int64s:
-        """Once a batch has been checked, and before it is used: refuse its first bad row, or count
-        them all and give their numbers."""
+        """Raises for the first bad row since the last call, or counts them and gives their numbers.
+
+        Call it once a batch has been checked, and before it is used.
+        """
         found, self._found = sorted(self._found, key=lambda each: each[1].number), []
         if found and self._remedy is not None:
-            # Scripts know this one by its wording as a sentence.
+            # Scripts match "line N is not valid UTF-8", so that message keeps its wording.
             told = self.describe(found[0][1]).replace(": it is not valid UTF", " is not valid UTF")
             raise BadRowError(f"{told}; {self._remedy}", found[0][1])
         if not found:

@@ -1,4 +1,9 @@
-"""A stream of any encoding as large blocks of whole UTF-8 lines."""
+"""Cuts a stream of any encoding into large blocks of whole UTF-8 lines.
+
+`read_blocks` notes which lines are too long or are not text (its "strays"), but keeps them. A
+format of lines then passes the blocks through `sound_lines`, which makes those into bad rows, and a
+JSON document passes them through `whole_text`, which refuses them.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
@@ -69,7 +74,10 @@ def read_blocks(
     *,
     is_body: bool = False,
 ) -> Iterator[Block]:
-    """`on_strays` is shown each block that has lines which are not text."""
+    """Shows `on_strays` each block that has lines which are not text.
+
+    A body is all at hand, so with `is_body` a short read means that the end is near.
+    """
     option = options.wording.encoding
     data = arrived(stream, BLOCK_BYTES)
     while 0 < len(data) < 4 and data[-1] not in b"\r\n" and (more := arrived(stream, BLOCK_BYTES)):
@@ -124,7 +132,7 @@ def _strays(text: bytes) -> list[int]:
 
 
 def _joined(rest: bytearray, text: bytes, cut: int) -> bytes:
-    """With no copy, if that is the whole text."""
+    """Joins what was left over to the start of `text`, with no copy if nothing was."""
     return b"".join((rest, memoryview(text)[:cut])) if rest else text[:cut]
 
 
@@ -136,9 +144,10 @@ def _cut_between_characters(text: bytearray) -> tuple[bytes, bytearray]:
 
 
 def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool) -> Iterator[bytes]:
-    """Lines that are too long, or not text, are bad rows. They are left blank, to keep the count.
+    """Makes bad rows of lines that are too long or not text, and blanks them to keep the count.
 
-    With `has_quotes`, such a line may be part of a longer row, and then cannot be left out.
+    With `has_quotes`, such a line may be part of a longer row. Leaving it out would spoil its
+    neighbours, so it is then an error.
     """
     too_long = f"it is over {LONGEST_LINE:,} bytes long"
     is_within_long_line = False
@@ -161,14 +170,14 @@ def sound_lines(blocks: Iterable[Block], bad_rows: BadRows, *, has_quotes: bool)
             problem = f"it is {block.why_not_text(strays[0])}"
             bad_rows.add_not_text(np.add(strays, first_line), problem)
             for place in strays:
-                lines[place] = b"\r\n"  # which joins neither a CR before it nor an LF after
+                lines[place] = b"\r\n"  # a lone CR or LF could pair with its neighbour's
             text = b"".join(lines)
         if text:
             yield text
 
 
 def _bound_by_quotes(lines: list[bytes]) -> set[int]:
-    """The lines that may open, continue or close a quoted field."""
+    """Gives the lines that may open, continue or close a quoted field."""
     bound, is_open = set(), False
     for place, line in enumerate(lines):
         if (is_odd := line.count(b'"') % 2) or is_open:
@@ -179,7 +188,7 @@ def _bound_by_quotes(lines: list[bytes]) -> set[int]:
 
 
 def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:
-    """For a document, whose lines may be of any length, and none of which can be left out."""
+    """Gives a document's text. Its lines may be of any length, and none can be left out."""
     for block in blocks:
         if block.strays:
             raise FileError(block.refusal(block.strays[0]))
@@ -187,7 +196,7 @@ def whole_text(blocks: Iterable[Block]) -> Iterator[bytes]:
 
 
 def sample_lines(block: bytes, most: int = 100) -> list[str]:
-    """The first lines, with LF ends. Bytes that are not UTF-8 stay as surrogate escapes."""
+    """Gives the first lines, ending in LF. Bytes that are not UTF-8 become surrogate escapes."""
     lines = block[: 2**16].splitlines()
     if len(block) > 2**16 and len(lines) > 1:
         lines.pop()

@@ -15,8 +15,8 @@ from app.readers.blocks import FirstStray, read_blocks, sound_lines, whole_text
 from app.readers.events import checked_text, with_strays_marked
 from app.readers.formats.arrow import arrow_rows
 from app.readers.formats.delimited import headed_rows
-from app.readers.formats.json.records import Records, rows_of_document, rows_of_lines
-from app.readers.formats.typed_paths import exact_routes_in
+from app.readers.formats.json import JsonRecords, rows_of_document, rows_of_lines
+from app.readers.formats.schemas import exact_routes_in
 from app.readers.options import BODY_WORDING, FileError, ReadOptions
 from app.readers.table import Reading, Rows
 from app.readers.text import TextError
@@ -76,10 +76,10 @@ class BodyReader:
         blocks = read_blocks(body, options, self._first_stray.remember, is_body=True)
         blocks = with_strays_marked(blocks, options.view_fields)
         if options.format == "json":
-            rows = rows_of_document(whole_text(blocks), Records(reading), reading)
+            rows = rows_of_document(whole_text(blocks), JsonRecords(reading), reading)
         elif options.format == "jsonl":
             lines = sound_lines(blocks, self.bad_rows, has_quotes=False)
-            rows = rows_of_lines(lines, Records(reading), reading)
+            rows = rows_of_lines(lines, JsonRecords(reading), reading)
         else:
             rows = headed_rows(sound_lines(blocks, self.bad_rows, has_quotes=True), reading)
         return checked_text(rows, reading)

@@ -48,6 +48,6 @@ def _joined(batches: Sequence[Any]) -> Batch:
 
 
 def _packed(columns: Sequence[Batch | Slices]) -> Slices:
-    """Their texts end to end, in a buffer of their own."""
+    """Copies their texts end to end, into a buffer of their own."""
     texts = [Slices(each.data, np.ascontiguousarray(each.spans)).joined() for each in columns]
     return Slices.end_to_end(b"".join(texts), np.concatenate([each.lengths() for each in columns]))

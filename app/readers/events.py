@@ -1,4 +1,9 @@
-"""What makes a record a bad event, whatever its format. Only fields that are read matter."""
+"""Finds the records that are bad as a stream's events, whatever their format.
+
+An event must have one of the fields that the views read, and damage harms it only in such a field.
+So a byte that is not text is first replaced with `DAMAGE_MARK`, and after parsing only the wanted
+columns are searched for that mark.
+"""
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -35,6 +40,7 @@ def with_strays_marked(blocks: Iterable[Block], fields: Sequence[str]) -> Iterat
 
 
 def _in_any_code_page(name: bytes) -> re.Pattern[bytes]:
+    """Matches the name with any bytes in place of its letters that are not ASCII."""
     letters = rb"[\x80-\xff]++".join(map(re.escape, re.split(rb"[\x80-\xff]+", name)))
     return re.compile(rb"(?<![\w\x80-\xff])%b(?![\w\x80-\xff])" % letters)
 
@@ -47,7 +53,7 @@ def _may_hide_a_field(line: bytes, names: list[re.Pattern[bytes]]) -> bool:
 
 
 def refuse_unrelated(numbers: Int64s, reading: Reading) -> None:
-    """For the records that have none of the views' fields, not even as a null."""
+    """Reports the records that have none of the views' fields, not even as a null."""
     problem = (
         f"it has none of the fields that the stream counts, {listed(reading.options.view_fields)}"
         + reading.options.wording.other_column
@@ -64,14 +70,14 @@ def checked_text(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
                 f"if the text is not UTF-8, give {reading.options.wording.encoding}NAME"
             )
             reading.bad_rows.add_not_text(rows.numbers[_damaged(column)], problem, name)
-        if reading.options.format == "logfmt":  # which has no null, so each stands for no field
+        if reading.options.format == "logfmt":  # it cannot write a null, so the key is absent
             absent = [nulls_in(rows.columns[name]) for name in reading.options.view_fields]
             refuse_unrelated(rows.numbers[np.logical_and.reduce(absent)], reading)
         yield rows
 
 
 def _damaged(column: Column) -> Int64s:
-    """The places of the rows whose cell has the mark."""
+    """Gives the places of the rows whose cell has the mark."""
     elements, owners = elements_of(column)
     cells = coded(elements)
     texts, _ = as_text(cells.values, "malformed", "")

@@ -14,13 +14,14 @@ _LOG_TIME_NAMES = ("startutc", "timeiso8601", "timelocal")
 
 
 def _plain(name: str) -> str:
+    """Reduces a name to what is left without its case, blanks and punctuation."""
     # An underscore at either end is kept, since `_id` and `id` are often two things.
     spelt = unicodedata.normalize("NFKC", name).strip()
     return re.sub(r"[\s\ufeff\u200b-]+|(?<=[^_])_+(?=[^_])", "", spelt).casefold()
 
 
 def places_of(column: str, names: Sequence[str]) -> list[int]:
-    """Where the column is: by its exact name, or else ignoring case, spaces, `-` and inner `_`."""
+    """Finds a column by its exact name, or else ignoring case, spaces, `-` and inner `_`."""
     if exact := [place for place, name in enumerate(names) if name == column]:
         return exact
     plain = _plain(column)
@@ -32,7 +33,7 @@ def is_number(column: str) -> bool:
 
 
 def place_of(column: str, names: Sequence[str]) -> int:
-    """A number is a position, unless it is past the last column, as 2024 may be."""
+    """Finds the column that is meant. A number is a position, unless it is too large for one."""
     if is_number(column) and int(column) <= len(names):
         return int(column) - 1
     places = places_of(column, names)
@@ -45,7 +46,7 @@ def place_of(column: str, names: Sequence[str]) -> int:
 
 
 def own_time_in(names: Iterable[str], note: Callable[[str], None]) -> str:
-    """The one column that is plainly named as a time."""
+    """Chooses the one column that is plainly named as a time."""
     names = list(names)
     times = [name for name in names if _plain(name) in _TIME_NAMES]
     times = times or [name for log in _LOG_TIME_NAMES for name in names if _plain(name) == log][:1]
@@ -57,6 +58,7 @@ def own_time_in(names: Iterable[str], note: Callable[[str], None]) -> str:
 
 
 def listed(names: Iterable[str]) -> str:
+    """Lists names for a message, cut to a readable length."""
     return f"{', '.join(repr(name[:400]) for name in islice(names, 200)):.400}"
 
 

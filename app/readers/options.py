@@ -1,4 +1,4 @@
-"""How to read a file, and how reading fails."""
+"""The options of a reader, its limits, and its error."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 from app.readers.text import CHARSET_PARAMETER, ENCODING_FLAG
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
-LONGEST_KEY = 2**16  # a sketch of top keys holds thousands whole
+LONGEST_KEY = 2**16  # bytes; a sketch of top keys holds thousands of keys in full
 MOST_COLUMNS = 100_000
 RAISE_LIMIT = " (--max-key-bytes allows more)"
 
@@ -34,6 +34,8 @@ BODY_WORDING = Wording(CHARSET_PARAMETER)
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """Most of these are the command line's flags of the same names."""
+
     format: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
@@ -58,7 +60,7 @@ class ReadOptions:
     unwrap: str | None = None  # of a container's log: "stdout" or "stderr" alone, or "none"
     assume_utc: bool = False  # whether a time with no zone is UTC, with a note, or an error
     first_line: int = 1
-    is_excerpt: bool = False  # of a longer file, so it may well have only bad rows
+    is_excerpt: bool = False  # whether this is part of a file, and so may have only bad rows
     max_key_bytes: int = LONGEST_KEY
     wording: Wording = FILE_WORDING
     as_sent: bool = False  # whether `Reader.rows` hands over to `BodyReader`

@@ -30,7 +30,7 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 
 @dataclass(frozen=True)
 class Pick:
-    """What to count."""
+    """What to count, from which columns."""
 
     keys: tuple[str, ...] = ()  # several make one key, joined by a tab; none is the column ""
     weight: str | None = None
@@ -55,7 +55,7 @@ class Pick:
 
 
 class Counted(NamedTuple):
-    """Each field has an entry for each key."""
+    """Keys that are ready for a sketch. Each field has an entry for each key."""
 
     batch: Batch  # Labelled if there are labels, and of Numbers if the keys are values
     numbers: Int64s  # of the lines or rows
@@ -81,7 +81,7 @@ class Picker:
         self._has_rows = self._has_matches = False
 
     def pick(self, rows: Rows) -> Counted:
-        """Leaves bad rows out, and tells `reading.bad_rows`. A list gives a key an element."""
+        """Reports bad rows and leaves them out. Each element of a list is a key of its own."""
         if self._pick.only_rows:
             rows = Rows(rows.numbers, rows.columns | {"": pa.nulls(len(rows.numbers), pa.binary())})
         self._has_rows |= bool(len(rows.numbers))
@@ -107,7 +107,7 @@ class Picker:
         return self._count(rows, owners, nulls)
 
     def finish(self) -> None:
-        """Say what only the whole file shows."""
+        """Gives the notes that only the whole file can justify."""
         if self._pick.of_events:
             return
         if self._filters and self._has_rows and not self._has_matches:
@@ -129,7 +129,10 @@ class Picker:
         return rows
 
     def _meeting(self, rows: Rows, filters: list[Filter]) -> Mask:
-        """A cell that cannot be compared makes a bad row, unless another condition drops it."""
+        """Gives the rows that meet all the conditions.
+
+        A cell that cannot be compared makes a bad row, unless another condition drops that row.
+        """
         kept, faults = np.ones(len(rows.numbers), bool), []
         for each in filters:
             holds, found = each.test(rows.columns[each.condition.column])
@@ -140,7 +143,7 @@ class Picker:
         return kept
 
     def _elements(self, rows: Rows, listed: list[str], late: list[Filter]) -> tuple[Rows, Int64s]:
-        """A row for each element, and the place of the row that it came from."""
+        """Gives a row for each element of the lists, and the place of the row that it came from."""
         counted = {name: rows.columns[name] for name in self._counted}
         columns, owners, faults = side_by_side(counted, self._names)
         for name in self._pick.time:
@@ -190,7 +193,7 @@ class Picker:
         return Counted(batch, numbers, seconds)
 
     def _keys_of(self, columns: list[Column]) -> tuple[Batch, list[Fault], Mask | None]:
-        """With their faults, and the rows that have no key and are not bad for it."""
+        """Gives the keys, their faults, and the rows that have no key but are not bad for that."""
         if self._pick.only_rows:
             return Batch(b"", np.zeros((len(columns[0]), 2), np.uint32)), [], None
         if not self._pick.numbers:

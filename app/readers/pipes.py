@@ -5,6 +5,7 @@ import os
 import select
 import stat
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import IO, Any
 
@@ -13,6 +14,8 @@ _TAIL_BYTES = 2**12
 
 
 class _Gathered(io.RawIOBase):
+    """Gathers a pipe's small writes, for up to `PATIENCE_SECONDS` after the first."""
+
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._has_ended = self._was_interrupted = False
@@ -41,7 +44,7 @@ class _Gathered(io.RawIOBase):
 
 
 def prompt(file: IO[bytes]) -> IO[bytes]:
-    """The file, of which nothing has been read, such that `arrived` gives it in good pieces."""
+    """Wraps a pipe so that `arrived` gives large pieces. Nothing may have been read from it yet."""
     try:
         is_stored = stat.S_ISREG(os.fstat(file.fileno()).st_mode)
     except (OSError, ValueError):
@@ -50,16 +53,35 @@ def prompt(file: IO[bytes]) -> IO[bytes]:
 
 
 def arrived(stream: IO[bytes], most: int) -> bytes:
-    """Waits for some bytes, but not for `most`. Empty at the end."""
+    """Waits for some bytes, but not for all of `most`. Gives none only at the end."""
     data: bytes = getattr(stream, "read1", stream.read)(most)
     return data
 
 
 def arrived_lines(stream: IO[bytes], most: int) -> bytes:
-    """As `arrived`, but a stored file's piece ends with a line if it can, which spares a copy."""
+    """As `arrived`, but ends a stored file's piece at a line end, which spares a copy later."""
     file = getattr(stream, "raw", None)
     if most > _TAIL_BYTES and isinstance(file, io.FileIO) and os.name == "posix":
         with suppress(OSError):  # as from a pipe
             tail = os.pread(file.fileno(), _TAIL_BYTES, stream.tell() + most - _TAIL_BYTES)
             most -= _TAIL_BYTES - (tail.rfind(b"\n") + 1 or _TAIL_BYTES)
     return arrived(stream, most)
+
+
+class _Joined(io.RawIOBase):
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._held = pieces, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._held = self._held or memoryview(next(filter(None, self._pieces), b""))
+        size = min(len(buffer), len(self._held))
+        buffer[:size], self._held = self._held[:size], self._held[size:]
+        return size
+
+
+def stream_of(pieces: Iterator[bytes]) -> IO[bytes]:
+    """Joins the pieces as a stream, from which `arrived` never waits for a second piece."""
+    return io.BufferedReader(_Joined(pieces))

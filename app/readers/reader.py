@@ -1,4 +1,9 @@
-"""Reads one file or body, of any format, as columns or as keys."""
+"""Reads one of the command line's files, of any format, as columns or as keys.
+
+`Reader` unpacks the file (`archives`), cuts it into blocks of UTF-8 lines (`blocks`), settles its
+format (`guesses.format`), and has that format's parser make batches of rows. `rows` gives those as
+they are, and `parts` picks keys from them (`picking`).
+"""
 
 from __future__ import annotations
 
@@ -19,9 +24,16 @@ from app.readers.bad_rows import BadRowError, BadRows, Cause
 from app.readers.blocks import FirstStray, read_blocks, sample_lines, sound_lines, whole_text
 from app.readers.cutting import select
 from app.readers.events import checked_text, with_strays_marked
-from app.readers.formats.containers import Container, container_in
-from app.readers.formats.lines import plain_lines, without_long_keys
-from app.readers.guesses.format import BINARY_FORMATS, declared_format, guess_format, shows_enough
+from app.readers.formats.containers import Container
+from app.readers.formats.plain import plain_lines, without_long_keys
+from app.readers.guesses.format import (
+    BINARY_FORMATS,
+    container_in,
+    declared_format,
+    guess_format,
+    guess_wrapped_format,
+    shows_enough,
+)
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick, Picker
 from app.readers.pipes import prompt
@@ -38,14 +50,14 @@ Source: TypeAlias = IO[bytes] | Iterator[bytes]  # a binary format's stream, or 
 STDIN = "-"
 # Each format's module and function. A module is imported only when a file needs it.
 FORMATS = {
-    "lines": ("formats.lines", "lines_rows"),
+    "lines": ("formats.plain", "lines_rows"),
     "csv": ("guesses.delimited", "delimited_rows"),
     "tsv": ("guesses.delimited", "delimited_rows"),
     "fields": ("guesses.fields", "fields_rows"),
-    "access": ("formats.access", "access_rows"),
-    "w3c": ("formats.w3c", "w3c_rows"),
-    "logfmt": ("formats.logfmt", "logfmt_rows"),
-    "regex": ("formats.regex", "regex_rows"),
+    "access": ("formats.logs.access", "access_rows"),
+    "w3c": ("formats.logs.w3c", "w3c_rows"),
+    "logfmt": ("formats.logs.logfmt", "logfmt_rows"),
+    "regex": ("formats.logs.regex", "regex_rows"),
     "jsonl": ("guesses.json", "json_lines_rows"),
     "json": ("guesses.json", "json_rows"),
     "parquet": ("formats.parquet", "parquet_rows"),
@@ -89,7 +101,7 @@ class Reader:
             yield Batch.of_lines(part) if isinstance(part, bytes) else part.batch
 
     def parts(self, pick: Pick | None = None) -> Iterator[bytes | Counted]:
-        """Plain lines stay as blocks of text, for `insert_lines`."""
+        """Gives the picked keys. Plain lines stay as blocks of text, which `insert_lines` takes."""
         pick = pick or Pick(())
         wanted = [column for column in pick.columns() if column or column in pick.keys]
         return self._read(wanted, (), partial(self._parts, pick=pick), not pick.only_rows)
@@ -161,6 +173,7 @@ class Reader:
         parts_of: Callable[[Source, Reading], Iterator[T]],
         needs_keys: bool = True,
     ) -> Iterator[T]:
+        """Runs `parts_of` on each file within this one, and puts the file's name in every error."""
         name, optional = self._name, frozenset(optional)
         self.bad_rows, self._has_good_rows = self._no_bad_rows(), self.options.is_excerpt
         try:
@@ -207,7 +220,7 @@ class Reader:
         return self.bad_rows.describe(next(iter(self.bad_rows.first.values())))
 
     def _open(self, member: Member, reading: Reading) -> Source:
-        """Settles the format."""
+        """Settles the format, and gives what its parser reads."""
         form = declared_format(member, self.options)
         source: Source = member.stream
         self._container = None
@@ -228,7 +241,7 @@ class Reader:
                 sample = sample_lines(b"".join(block.text for block in start))
                 blocks = chain(start, blocks)
                 if self._container:
-                    form = self._container.format_of(sample, partial(guess_format, "", sample))
+                    form = guess_wrapped_format(sample, reading)
                 else:
                     form = guess_format(member.name, sample, reading)
             if self._container and form == "json":
@@ -261,6 +274,7 @@ class Reader:
         return rows
 
     def _parts(self, source: Source, reading: Reading, pick: Pick) -> Iterator[bytes | Counted]:
+        """Plain lines skip the columns altogether, unless something must be done to each."""
         options, is_lines = self.options, self.format == "lines"
         is_whole = not (reading.wanted or pick.numbers or pick.of_events or options.cleans_keys)
         if is_lines and is_whole:
@@ -297,6 +311,7 @@ class Reader:
 
 
 def _written_at(file: IO[bytes]) -> float:
+    """Gives the time of a stored file's last change, and the present for a pipe."""
     with suppress(OSError, ValueError, AttributeError):
         status = os.fstat(file.fileno())
         if stat.S_ISREG(status.st_mode):

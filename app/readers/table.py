@@ -18,7 +18,7 @@ OWN_TIME = "\0time"
 
 
 class Rows(NamedTuple):
-    """Text formats give cells as they are written. A cell that is absent is null."""
+    """A batch of rows. Text formats give cells as they are written, and null for an absent one."""
 
     numbers: Int64s  # the line or row where each starts, from 1, never falling
     columns: dict[str, Column]  # by the names that were asked for
@@ -26,14 +26,14 @@ class Rows(NamedTuple):
 
 @dataclass
 class Reading:
-    """One pass through one file or body."""
+    """What the parser and its caller share during one pass through a file or body."""
 
     options: ReadOptions
     wanted: Sequence[str]  # columns: names, numbers from 1, or paths
     optional: Set[str]  # those of them that the file need not have at all
     bad_rows: BadRows
     note: Callable[[str], None]  # tells the user of a guess that changes the answer
-    written_at: float  # no row is much later, which settles the year of a time that has none
+    written_at: float  # the file's date, which settles the year of a time that has none
 
     # What the caller will do with the rows, where that changes how they are given.
     keys: Sequence[str] = ()  # the columns that become keys

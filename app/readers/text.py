@@ -17,7 +17,7 @@ BINARY = "binary"  # keys are the bytes as they are
 ENCODING_FLAG, CHARSET_PARAMETER = "--encoding ", "charset="
 _UNCHANGED = ("utf-8", "utf-8-sig", BINARY)
 _NOT_CHARSETS = {"idna", "punycode", "unicode-escape", "raw-unicode-escape", "undefined"}
-# It stands in for what is not text, until it is known whether that is in a field that is read.
+# This mark stands in for what is not text, until it is known whether that is in a wanted field.
 # Unicode keeps these two noncharacters for a program's own use.
 DAMAGE_MARK = "\ufdd0\ufdef"
 MARK_DAMAGE = "sketchd-mark-damage"
@@ -38,7 +38,7 @@ class TextError(ValueError):
 
     @property
     def problem(self) -> str:
-        """Without the advice, for a caller that has no such option."""
+        """The message without its advice, for a caller that has no such option."""
         return str(self).partition("; ")[0]
 
 
@@ -48,7 +48,7 @@ def _advice(option: str, first: str = "") -> str:
 
 
 def choose_encoding(start: bytes, declared: str | None, option: str = ENCODING_FLAG) -> str:
-    """The codec for text that begins with `start`. A byte-order mark outranks a declaration."""
+    """Chooses the codec for text that begins so. A byte-order mark outranks a declaration."""
     if declared == BINARY:
         return BINARY
     for mark, encoding in _MARKS:
@@ -69,12 +69,15 @@ def choose_encoding(start: bytes, declared: str | None, option: str = ENCODING_F
 
 
 def without_mark(start: bytes, encoding: str) -> bytes:
-    """Other codecs drop their own mark, but `transcoder` leaves UTF-8 as it is."""
+    """Drops UTF-8's byte-order mark. The other codecs drop their own."""
     return start.removeprefix(codecs.BOM_UTF8) if encoding == "utf-8-sig" else start
 
 
 def transcoder(encoding: str, option: str = ENCODING_FLAG) -> Callable[[bytes, bool], bytes]:
-    """A function from each piece of a text, and whether it is the last, to unchecked UTF-8."""
+    """Gives a function that turns each piece of a text into UTF-8, which it does not check.
+
+    The function's second argument says whether the piece is the last.
+    """
     if encoding in _UNCHANGED:
         return lambda data, is_last: data
     decoder = codecs.getincrementaldecoder(encoding)(_KEEP_INVALID)
@@ -89,7 +92,7 @@ def transcoder(encoding: str, option: str = ENCODING_FLAG) -> Callable[[bytes, b
 
 
 def find_stray(text: bytes) -> int | None:
-    """The offset of a byte which shows that these lines are not text, if there is one."""
+    """Gives the offset of a byte which shows that these lines are not text, if there is one."""
     if 0 in text:
         # UTF-16 is often valid UTF-8, but it has a NUL beside each line end. Four NULs in a row
         # are something else: the hole that truncation leaves before a line of a log.
@@ -107,7 +110,7 @@ def find_stray(text: bytes) -> int | None:
 
 
 def describe_stray(byte: int, encoding: str, option: str) -> str:
-    """What follows "line 7 is", for the byte that `find_stray` found."""
+    """Words what follows "line 7 is", for the byte that `find_stray` found."""
     name = encoding.removesuffix("-sig").upper()
     if byte == 0:
         utf16 = f"for UTF-16 with no byte-order mark, give {option}utf-16-le or utf-16-be"
@@ -118,7 +121,7 @@ def describe_stray(byte: int, encoding: str, option: str) -> str:
 
 
 def to_utf8(data: bytes, declared: str | None = None, option: str = ENCODING_FLAG) -> bytes:
-    """The whole of a text as UTF-8 without a byte-order mark."""
+    """Gives the whole of a text as checked UTF-8, without a byte-order mark."""
     encoding = choose_encoding(data, declared, option)
     text = transcoder(encoding, option)(without_mark(data, encoding), True)
     if encoding != BINARY and (at := find_stray(text)) is not None:
@@ -128,7 +131,7 @@ def to_utf8(data: bytes, declared: str | None = None, option: str = ENCODING_FLA
 
 
 def printable(text: str) -> str:
-    """The text with control and other invisible characters spelt out, so they cannot act."""
+    """Spells out control and other invisible characters, so that a terminal cannot obey them."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)

@@ -1,1 +1,1 @@
-"""Turns columns of cells into keys, numbers and times. `picking.Picker` puts them together."""
+"""Works on columns of cells, whatever format they came from."""

@@ -29,7 +29,7 @@ _BRACKETED = r"\[(.*)\](?::[0-9]{1,5})?"
 
 
 def prefixes_of(mask: object) -> tuple[int, int]:
-    """The bits to keep of IPv4 and of IPv6. Sites are given a /24 of one and a /48 of the other."""
+    """Gives the bits to keep of IPv4 and IPv6. A /24 of one is much like a /48 of the other."""
     if given := re.fullmatch(r"/?([0-9]{1,3})(?:, ?/?([0-9]{1,3}))?", str(mask)):
         first = int(given[1])
         if given[2] is None and first <= 128:
@@ -40,12 +40,14 @@ def prefixes_of(mask: object) -> tuple[int, int]:
 
 
 class Networks:
+    """Replaces IP addresses with their networks, for --mask."""
+
     def __init__(self, mask: object, note: Callable[[str], None]) -> None:
         self._four, self._six = prefixes_of(mask)
         self._is_implied, self._note = "," not in str(mask), note
 
     def of(self, texts: Column) -> Column:
-        """Such as 192.0.2.0/24, or null for what is no address."""
+        """Gives a network such as 192.0.2.0/24, or null for a cell that is no address."""
         values, codes = distinct(texts)
         usual = matching(values, _IPV4)
         networks = self._of_ipv4(nulled(values, ~usual).view(pa.string()), usual)

@@ -1,4 +1,4 @@
-"""Between Arrow and NumPy by their buffers, since pyarrow's own ways import pandas."""
+"""Moves columns between Arrow and NumPy by their buffers, as pyarrow's own ways import pandas."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ pc: Any = _Late("pyarrow.compute")
 
 
 def to_numpy(column: Column, dtype: Any = None) -> NDArray[Any]:
-    """Cells of a fixed width. What a null holds is arbitrary."""
+    """Views cells of a fixed width. What a null holds is arbitrary."""
     if dtype is None:
         is_float, is_unsigned = pa.types.is_floating, pa.types.is_unsigned_integer
         kind = "f" if is_float(column.type) else "u" if is_unsigned(column.type) else "i"
@@ -46,7 +46,7 @@ def to_numpy(column: Column, dtype: Any = None) -> NDArray[Any]:
 
 
 def integers_of(column: Column) -> Int64s:
-    """Integers or booleans, with 0 for a null."""
+    """Gives integers or booleans as int64, with 0 for a null."""
     numbers = to_numpy(column.cast("int64"))
     return numbers * ~nulls_in(column) if column.null_count else numbers
 
@@ -84,12 +84,12 @@ def nulls_in(column: Column) -> Mask:
 
 
 def to_mask(flags: Column) -> Mask:
-    """A null is false."""
+    """Gives Arrow's booleans as NumPy's, with False for a null."""
     return _bits(flags, 1) & ~nulls_in(flags) if flags.null_count else _bits(flags, 1)
 
 
 def matching(texts: Column, pattern: str) -> Mask:
-    """By RE2, whose time is linear in the text whatever the pattern."""
+    """Searches each text with RE2, whose time is linear in the text whatever the pattern."""
     return to_mask(pc.match_substring_regex(texts, pattern))
 
 
@@ -98,7 +98,7 @@ def nulled(column: Column, where: Mask) -> Column:
 
 
 def packed(texts: Column) -> Texts:
-    """The bytes of a `string` or `binary` array. A null is empty."""
+    """Gives the bytes and spans of a `string` or `binary` array, in which a null is empty."""
     if not len(texts):
         return Texts(b"", np.empty((0, 2), np.uint32))
     _, offsets, data = texts.buffers()
@@ -128,6 +128,7 @@ def at_places(column: Column, places: Int64s, is_null: Mask | None = None) -> Co
 
 
 def unpacked(data: bytes, lengths: Any, type_: Any, is_null: Mask | None = None) -> Column:
+    """Makes a column from texts that lie end to end."""
     return text_column(data, offsets_of(lengths).astype(np.int32), is_null, type_ == pa.binary())
 
 
@@ -138,7 +139,7 @@ def of_texts(texts: Sequence[str | None], type_: Any) -> Column:
 
 
 def to_texts(texts: Column) -> list[str]:
-    """A null is empty, and bytes that are not UTF-8 are kept as surrogates."""
+    """Gives a null as empty text, and keeps bytes that are not UTF-8 as surrogates."""
     cells = texts.view(pa.binary()).to_pylist()
     return [cell.decode(errors="surrogateescape") if cell else "" for cell in cells]
 
@@ -148,7 +149,7 @@ def text_at(texts: Column, place: int) -> str:
 
 
 def distinct(column: Column) -> tuple[Column, NDArray[Any]]:
-    """The different cells in the order that they first come, and each row's place among them."""
+    """Gives the different cells in the order that they come, and each row's place among them."""
     encoded = column.dictionary_encode(null_encoding="encode")
     return encoded.dictionary, to_numpy(encoded.indices)
 
@@ -156,7 +157,7 @@ def distinct(column: Column) -> tuple[Column, NDArray[Any]]:
 def rewritten(
     texts: Column, where: Mask, rewrite: Callable[[str], str | None], into: Column = None
 ) -> Column:
-    """`into`, or else `texts`, with the rewritten text at those rows. Each text is done once."""
+    """Rewrites the texts at these rows, each distinct one once, into `into` or else `texts`."""
     into = texts if into is None else into
     if not where.any():
         return into

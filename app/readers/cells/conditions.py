@@ -1,4 +1,7 @@
-"""`--where`: which rows count."""
+"""Parses the conditions of --where, and tests a file's rows against them.
+
+Cells are compared as text, and also by value where the condition names a number or a time.
+"""
 
 from __future__ import annotations
 
@@ -27,8 +30,7 @@ from app.readers.cells.arrays import (
 )
 from app.readers.cells.faults import Fault
 from app.readers.cells.lists import elements_of, is_list
-from app.readers.cells.number_forms import read_written
-from app.readers.cells.numbers import NumberReader
+from app.readers.cells.numbers import NumberReader, read_written
 from app.readers.cells.texts import as_text, coded
 from app.readers.cells.time_parser import TimeParser
 from app.readers.cells.times import TimeReader
@@ -82,7 +84,7 @@ def parse_condition(text: str) -> Condition:
 
 
 def merged(conditions: Iterable[Condition]) -> list[Condition]:
-    """With the `=` conditions of one column as one, whose values are alternatives."""
+    """Joins the `=` conditions of each column into one, whose values are alternatives."""
     alternatives: dict[str, tuple[str, ...]] = {}
     others = []
     for each in conditions:
@@ -94,7 +96,7 @@ def merged(conditions: Iterable[Condition]) -> list[Condition]:
 
 
 class Filter:
-    """One condition, over one pass through a file."""
+    """Tests one condition, over one pass through a file."""
 
     def __init__(
         self, condition: Condition, reading: Reading, of_events: bool, note: Callable[[str], None]
@@ -106,7 +108,7 @@ class Filter:
         self._wanted = quantities_in(self._values)
 
     def test(self, column: Column) -> tuple[Mask, list[Fault]]:
-        """Where it holds, and the cells that cannot be compared. Of a list, any element will do."""
+        """Gives where it holds, and the cells that cannot be compared. In a list, one will do."""
         if is_list(column):
             elements, owners = elements_of(column)
             found, faults = self._of_cells(elements)
@@ -148,7 +150,7 @@ class Filter:
         return is_among(text, self._values, self._wanted)
 
     def _equal_numbers(self, texts: Column, faults: list[Fault]) -> Mask:
-        """200.0 is 200. Cells that are no numbers are simply other text."""
+        """Compares by value, so that 200.0 is 200. A cell that is no number is only unequal."""
         # A whole number has one plain spelling, which needs no parsing.
         whole = [
             str(int(each)) for each in self._wanted if abs(each) < 10**40 and each == int(each)
@@ -252,7 +254,7 @@ def _decimals(exact: Column, where: Mask) -> list[Decimal]:
 
 
 def _of_owners(fault: Fault, owners: Any, holds: Mask) -> Fault:
-    """An element's fault as its row's, unless another element settles the row."""
+    """Makes an element's fault its row's, unless another element meets the condition."""
     places = np.full(len(holds), len(owners))
     places[owners[fault.where]] = np.flatnonzero(fault.where)
     places[holds] = len(owners)

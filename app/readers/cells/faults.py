@@ -15,14 +15,16 @@ from sketchcore.kernels.arrays import Int64s
 
 
 class Fault(NamedTuple):
+    """What is wrong with some cells of a column, before it is known whether their rows count."""
+
     where: Mask
     cause: Cause
-    problem: Callable[[int], str]  # of the cell at a place
+    problem: Callable[[int], str]  # words the problem of the cell at a place
     column: str | None = None
-    is_unclear: bool = False  # an option is missing, so skipping would drop every row like it
+    is_unclear: bool = False  # an option is missing, so this stops the file even when skipping
 
     def spread(self, codes: NDArray[Any] | None) -> Fault:
-        """From a dictionary's values to the rows that hold them."""
+        """Turns a fault of a dictionary's values into one of the rows that hold them."""
         if codes is None:
             return self
         return self._replace(where=self.where[codes], problem=lambda at: self.problem(codes[at]))
@@ -37,7 +39,7 @@ def faults_at(
 def report(
     faults: Iterable[Fault], numbers: Int64s, bad_rows: BadRows, among: Mask | None = None
 ) -> Mask:
-    """Tell of the faults in the rows that count. Gives where they are."""
+    """Adds the faults to `bad_rows`, but only for the rows `among`. Gives where they are."""
     bad = np.zeros(len(numbers), bool)
     for fault in faults:
         where = fault.where if among is None else fault.where & among
@@ -52,7 +54,7 @@ def report(
 
 
 def once(note: Callable[[str], None]) -> Callable[[str], None]:
-    """`note`, but silent about what it has already said."""
+    """Wraps `note` so that it says nothing twice."""
     said: set[str] = set()
 
     def say(text: str) -> None:

@@ -1,4 +1,4 @@
-"""Keys and labels: cleaned, joined and checked."""
+"""Makes keys and labels from a file's cells: trims, masks and joins them, and checks their size."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ from sketchcore.kernels.arrays import Spans
 _MOST_JOINED_BYTES = 2**29
 
 
-class Keys(NamedTuple):
+class KeyCells(NamedTuple):
     data: bytes
     spans: Spans
     faults: list[Fault]
@@ -52,7 +52,7 @@ class KeyReader:
         self._limit = options.max_key_bytes
         self._unseen = set(names)  # the columns that no row has had, which may be misspelt
 
-    def read(self, columns: Sequence[Column]) -> Keys:
+    def read(self, columns: Sequence[Column]) -> KeyCells:
         parts, faults = [], []
         to_text = as_event_text if self._of_events else as_text
         for name, column in zip(self._names, columns, strict=True):
@@ -77,7 +77,7 @@ class KeyReader:
             found += faults_at(_blanks(keys.values, texts), "key", self._emptiness, name)
             faults += [] if absent is None else faults_at(absent, "key", self._emptiness, name)
         faults += keys.spread_faults(found)
-        return Keys(
+        return KeyCells(
             texts.data, _spread(keys, texts.spans), faults, absent if self._of_events else None
         )
 
@@ -99,11 +99,11 @@ class KeyReader:
             return cleaned
         if packed(texts).data.isascii():
             return pc.ascii_lower(cleaned)
-        # Arrow maps one letter to one, which is wrong for these two.
+        # Arrow lowers each letter by itself, which is wrong for these two.
         return rewritten(texts, matching(texts, "[Σİ]"), clean, pc.utf8_lower(cleaned))
 
     def _masked(self, networks: Networks, parts: list[Coded], faults: list[Fault]) -> list[Coded]:
-        """Of several columns, those cells are masked that are addresses, and one must be."""
+        """Masks the cells that are addresses. Each row must have one in some column."""
         masked, lacking, filled = [], [], []
         for part in parts:
             found = networks.of(part.values).view(part.values.type)
@@ -121,7 +121,11 @@ class KeyReader:
         return masked
 
     def _joined(self, parts: list[Coded]) -> Column:
-        """Only a row with a tab in a cell is escaped. It has more tabs than any other row."""
+        """Joins the columns of a key with tabs.
+
+        Only a row with a tab in a cell is escaped. That row has more tabs than any other, so no two
+        rows can give the same key.
+        """
         texts = [packed(part.values) for part in parts]
         sizes = np.sum(
             [part.spread(_lengths(each.spans)) for part, each in zip(parts, texts, strict=True)], 0
@@ -143,12 +147,12 @@ class KeyReader:
         return "the key is empty (--keep-empty counts it)"
 
 
-def read_labels(column: Column, name: str, limit: int, of_events: bool) -> Keys:
+def read_labels(column: Column, name: str, limit: int, of_events: bool) -> KeyCells:
     cells = coded(column, only_used=False)
     values, faults = (as_event_text if of_events else as_text)(cells.values, "label", name)
     texts = packed(values)
     faults += _too_large(texts, limit, "label", name)
-    return Keys(texts.data, _spread(cells, texts.spans), cells.spread_faults(faults))
+    return KeyCells(texts.data, _spread(cells, texts.spans), cells.spread_faults(faults))
 
 
 def _spread(cells: Coded, spans: Spans) -> Spans:

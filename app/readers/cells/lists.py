@@ -19,7 +19,7 @@ def is_list(column: Column) -> bool:
 
 
 def elements_of(column: Column) -> tuple[Column, Int64s]:
-    """The elements of lists of any depth, and the row of each."""
+    """Gives the elements of lists of any depth, and the row of each."""
     owners = np.arange(len(column))
     while is_list(column):
         lengths = np.where(nulls_in(column), 0, to_numpy(pc.list_value_length(column)))
@@ -30,7 +30,7 @@ def elements_of(column: Column) -> tuple[Column, Int64s]:
 def side_by_side(
     columns: Mapping[str, Column], keys: Sequence[str]
 ) -> tuple[dict[str, Column], Int64s, list[Fault]]:
-    """An entry for each element, and its row. A lone value goes with every element of its row.
+    """Gives an entry for each element, with its row. A lone value goes with every element.
 
     An empty list of keys gives no entry. Any other list that is empty or null gives a null.
     """

@@ -1,8 +1,15 @@
-"""A column of values or weights. Its decimal mark is settled once, and holds for every row."""
+"""Reads a file's values and weights, as people and spreadsheets write them.
+
+`read_written` defines what one cell may mean: its number under each decimal mark that fits, and its
+unit. `NumberReader` settles a column's decimal mark from the cells that fit only one, and holds it
+for every row. As its columnar twins, the kernel reads a column of plain numbers, and Arrow reads
+those with the usual marks between thousands.
+"""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,13 +37,26 @@ from app.readers.cells.arrays import (
     to_texts,
 )
 from app.readers.cells.faults import Fault, faults_at
-from app.readers.cells.number_forms import GROUPING, LONGEST, MISSING, read_written
 from app.readers.cells.texts import as_text
 from app.readers.options import FileError
 from app.readers.table import Column, Reading
 from sketchcore import kernels
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s
 from sketchcore.streams.definition import NO_NUMBER
+
+# The mark between thousands, by the decimal mark.
+_GROUPING = {".": ",", ",": "."}
+_LONGEST = 400
+# How databases, R, pandas and spreadsheets write a number that is missing.
+MISSING = re.compile(r"(?i)\s*(-|#?n/?a|<na>|nan|null|none|\\N)?\s*")
+
+_SAME = str.maketrans(dict(zip("\u2212\u2013\u2019\u066c\u066b", "--''.", strict=True)))
+_SIGN = r"(?:[A-Z]{0,2}\$|[^\w\s.,()+'-]|kr\.?|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD)"
+_WRITTEN = (
+    rf"(?P<first>[+-])? ?(?P<before>{_SIGN})? ?(?P<second>[+-])?"
+    r"(?P<digits>[0-9.,](?:[0-9.,' ]*[0-9.,])??)(?P<exponent>[eE][+-]?[0-9]{1,4})?"
+    rf"(?P<last>-)? ?(?P<after>{_SIGN})?"
+)
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _EITHER_WAY = r"^[^\d.,]*[1-9]\d{0,2}[.,]\d{3}([^\d.,eE][^\d]*|E[A-Z]+)?$"
@@ -49,11 +69,50 @@ _VOTERS = 1000
 _ASK = "give --decimal '.' or --decimal ','"
 
 
-class Parsed(NamedTuple):
+class Written(NamedTuple):
+    plain: dict[str, str]  # the number as a program writes it, by each decimal mark that fits
+    unit: str = ""  # a currency's sign, or %
+
+
+def read_written(text: str) -> Written:
+    # Folding would make 10² into 102, and ½ into 1 and 2.
+    if len(text) > _LONGEST or any(unicodedata.category(each) == "No" for each in text):
+        return Written({})
+    text = " ".join(unicodedata.normalize("NFKC", text).translate(_SAME).split())
+    bracketed = re.fullmatch(rf"({_SIGN}? ?)\((.*)\)( ?{_SIGN}?)", text)
+    found = re.fullmatch(_WRITTEN, "".join(bracketed.groups()).strip() if bracketed else text)
+    if not found or (found["before"] and found["after"]):
+        return Written({})
+    signs = [sign for sign in found.group("first", "second", "last") if sign]
+    signs += ["-"] * bool(bracketed)
+    unit = found["before"] or found["after"] or ""
+    is_unit = len(unit) != 1 or unit == found["after"] == "%" or unicodedata.category(unit) == "Sc"
+    if len(signs) > 1 or not is_unit:
+        return Written({})
+    plain = {
+        mark: f"{'-' * (signs == ['-'])}{digits}{found['exponent'] or ''}"
+        for mark in _GROUPING
+        if (digits := _plain_digits(found["digits"], mark))
+    }
+    return Written(plain, unit)
+
+
+def _plain_digits(digits: str, mark: str) -> str | None:
+    whole, _, fraction = digits.partition(mark)
+    between = f"[{_GROUPING[mark]}' ]"
+    # In India, groups before the last have two digits.
+    grouped = rf"[1-9][0-9]{{0,2}}({between})(?:(?:[0-9]{{3}}\1)*|(?:[0-9]{{2}}\1)*)[0-9]{{3}}"
+    if not re.fullmatch(f"[0-9]*|{grouped}", whole) or not re.fullmatch("[0-9]*", fraction):
+        return None
+    whole = re.sub(between, "", whole)
+    return f"{whole}.{fraction}" if fraction else whole
+
+
+class ParsedNumbers(NamedTuple):
     values: Floats  # NaN where there is a fault or no number
     faults: list[Fault]
     blank: Mask | None = None  # where a log has its own mark for no number, which weighs 0
-    exact: Column = None  # cells whose text has every digit
+    exact: Column = None  # the same numbers with every digit, which a float may have lost
     missing: Mask | None = None  # where there is no number, by that mark or in any other way
 
 
@@ -67,14 +126,14 @@ class NumberReader:
         self._what = "weight" if cause == "weight" else "value"
         self._is_plain = is_plain
         self._mark = "." if is_plain else reading.options.decimal
-        if self._mark not in (None, *GROUPING):
+        if self._mark not in (None, *_GROUPING):
             raise FileError("--decimal is '.' or ','")
         self._has_read_points = False  # whether 1.234 was read before a cell showed the mark
         self._unit = ""
         self._has_bare = False  # whether a number other than 0 came with no unit
         self._of = f" in {name!r:.60}" if name else ""
 
-    def values(self, column: Column) -> Parsed:
+    def values(self, column: Column) -> ParsedNumbers:
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
             if column.type == pa.float32():  # so that 0.1 stays 0.1
                 column = column.cast(pa.string()).cast(pa.float64())
@@ -87,13 +146,13 @@ class NumberReader:
                 return self._problem(text_at(column.slice(at, 1).cast(pa.string()), 0))
 
             faults = faults_at(is_infinite & ~missing, self._cause, problem, self._name)
-            return Parsed(values, faults, None, column, missing)
+            return ParsedNumbers(values, faults, None, column, missing)
         texts, faults = as_text(column, self._cause, self._name)
         parsed = self._of_texts(texts, column.type, faults)
         return parsed._replace(faults=faults + parsed.faults)
 
     def weights(self, column: Column) -> tuple[Int64s, list[Fault], Mask | None]:
-        """With their faults, and where they are missing."""
+        """Gives the weights, their faults, and where they are missing."""
         if pa.types.is_integer(column.type) and not column.null_count:
             integers = to_numpy(column)
             if integers.min(initial=0) >= -MAX_COUNT and integers.max(initial=0) <= MAX_COUNT:
@@ -125,7 +184,7 @@ class NumberReader:
         broken = faults_at(is_read & ~is_whole, "weight", problem, self._name)
         return weights, faults + unread + broken, missing
 
-    def _of_texts(self, texts: Column, type_: object, textless: list[Fault]) -> Parsed:
+    def _of_texts(self, texts: Column, type_: object, textless: list[Fault]) -> ParsedNumbers:
         data, spans = packed(texts)
         values = np.empty(len(texts))
         is_typed = pa.types.is_floating(type_) or pa.types.is_decimal(type_)
@@ -136,7 +195,7 @@ class NumberReader:
         is_quick = (is_sure or b"." not in data) and self._unit != "%"
         if is_quick and _parse(data, spans, values, blank):
             self._has_bare = self._has_bare or bool(np.nan_to_num(values).any())
-            return Parsed(values, [], blank, texts, blank)
+            return ParsedNumbers(values, [], blank, texts, blank)
         faults: list[Fault] = []
         if is_typed or self._is_plain:
             plain = pc.ascii_trim_whitespace(texts.view(pa.string())).view(pa.binary())
@@ -159,10 +218,10 @@ class NumberReader:
         faults += faults_at(
             unread, self._cause, lambda at: self._problem(text_at(texts, at)), self._name
         )
-        return Parsed(values, faults, blank, plain, missing)
+        return ParsedNumbers(values, faults, blank, plain, missing)
 
     def _settle(self, texts: Column) -> list[Fault]:
-        """Find the decimal mark from cells that fit only one. Gives those that stay in doubt."""
+        """Finds the decimal mark from cells that fit only one. Gives faults for those in doubt."""
         if self._mark:
             return []
         either = matching(texts, _EITHER_WAY)
@@ -205,7 +264,7 @@ class NumberReader:
         ]
 
     def _doubts(self, texts: Column, plain: Column) -> list[Fault]:
-        """Numbers that have two meanings, whatever the decimal mark."""
+        """Gives faults for the numbers that have two meanings, whatever the decimal mark."""
         options, is_read, doubts = self._reading.options, ~nulls_in(plain), {}
         if not options.accounting and b"(" in packed(texts).data:
             # Money in brackets is negative, but statistics mark an unreliable figure so.
@@ -228,9 +287,10 @@ class NumberReader:
         return [fault(problem, where) for problem, where in doubts.items() if where.any()]
 
     def _made_plain(self, texts: Column) -> Column:
+        """Rewrites each number as a program would write it, and any other cell as null."""
         mark = self._mark or "."
-        usual = matching(texts, _USUAL.format(GROUPING[mark], mark))
-        plain = pc.replace_substring(nulled(texts, ~usual), GROUPING[mark], "")
+        usual = matching(texts, _USUAL.format(_GROUPING[mark], mark))
+        plain = pc.replace_substring(nulled(texts, ~usual), _GROUPING[mark], "")
         if mark == ",":
             plain = pc.replace_substring(plain, ",", ".")
         return rewritten(texts, ~usual, self._plain, plain)
@@ -251,7 +311,7 @@ class NumberReader:
         return plain
 
     def _problem(self, text: str) -> str:
-        start = f"the {self._what} {text[:LONGEST]!r:.60}{self._of}"
+        start = f"the {self._what} {text[:_LONGEST]!r:.60}{self._of}"
         written = read_written(text)
         if written.plain and not self._is_plain:
             if (mark := self._mark or ".") not in written.plain:
@@ -272,7 +332,7 @@ def no_number_in(values: Column) -> Mask:
 
 
 def _parse(data: bytes, spans: np.ndarray, values: Floats, blank: Mask | None) -> bool:
-    """Fill `values`, if every cell is a plain number or a blank."""
+    """Fills `values` with the kernel. Returns False unless every cell is plain or blank."""
     if blank is None:
         return kernels.active.parse_numbers(data, spans, values) == len(values)
     filled = np.empty(len(values) - int(blank.sum()))

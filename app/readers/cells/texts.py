@@ -1,4 +1,4 @@
-"""A column of any Arrow type as text, so that a value is the same key in every format."""
+"""Turns a column of any Arrow type into text, so that a value is the same key in every format."""
 
 from __future__ import annotations
 
@@ -27,12 +27,15 @@ from sketchcore.streams.definition import number_text
 
 # By a float's width in bits: below this, it holds every whole number.
 _EXACT_BELOW = {16: 2**11, 32: 2**24, 64: 2**53}
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FARTHEST_DAY = 11_000_000  # from 1970; Arrow's years end at 32,767
 
 
 class Coded(NamedTuple):
-    """A column whose work is done on `values`, which a dictionary's rows share."""
+    """A column as a dictionary's `values` and each row's code. Without codes, it is `values`.
+
+    Work is done once for each value, and `spread` then gives each row its result.
+    """
 
     values: Column
     codes: NDArray[Any] | None = None
@@ -68,7 +71,7 @@ def coded(column: Column, only_used: bool = True) -> Coded:
 
 
 def _takeable(column: Column) -> Column:
-    """Arrow cannot pick from views."""
+    """Casts views to plain text, since Arrow cannot take rows from them."""
     if pa.types.is_list(column.type) and pa.types.is_string_view(column.type.value_type):
         return column.cast(pa.list_(pa.string()))
     if pa.types.is_string_view(column.type):
@@ -86,7 +89,7 @@ def taken(column: Column, places: Column) -> Column:
 
 
 def as_text(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:
-    """A `string` or `binary` array, and the cells that have no exact text."""
+    """Gives a `string` or `binary` array, and the faults of cells that have no exact text."""
     if type(values) in (pa.StringArray, pa.BinaryArray):
         return values, []
     if isinstance(values, pa.ExtensionArray):
@@ -123,8 +126,8 @@ def _of_uuids(raw: Column) -> Column:
 
 
 def _of_times(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:
-    """Beyond its calendar, Arrow writes a complaint or a wrong year, and raises no error."""
-    per_second = _PER_SECOND[getattr(values.type, "unit", "ms")]
+    """Checks the range first, since Arrow writes a wrong year for a time beyond its calendar."""
+    per_second = TICKS_PER_SECOND[getattr(values.type, "unit", "ms")]
     per_day = 1 if values.type == pa.date32() else 86_400 * per_second
     is_far = (np.abs(to_numpy(values) / per_day) > _FARTHEST_DAY) & ~nulls_in(values)
     problem = f"the {what} is a time beyond the calendar"
@@ -137,7 +140,7 @@ def _of_times(values: Column, what: Cause, name: str) -> tuple[Column, list[Faul
 
 
 def _of_floats(values: Column, what: Cause, name: str) -> tuple[Column, list[Fault]]:
-    """pandas saves integers as floats once one is blank, and they must stay the same keys."""
+    """Writes 42.0 as 42, since pandas saves integers as floats once one of them is blank."""
     with np.errstate(invalid="ignore"):
         floats = to_numpy(values).astype(np.float64)
         blank = nulls_in(values) | np.isnan(floats)

@@ -1,8 +1,13 @@
-"""A column of times, or a date and a time in two, as Unix seconds."""
+"""Reads the times of a file's rows, and settles from the whole file what one cell leaves open.
+
+A date such as 17/05/2025 shows that days come first in 01/05/2025 too. A time with no year, as in
+syslog, gets one from the file's date and the order of its lines.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
 
 import numpy as np
@@ -24,9 +29,9 @@ from app.readers.cells.faults import Fault, faults_at, once, report
 from app.readers.cells.texts import Coded, coded
 from app.readers.cells.time_parser import TimeParser as TimeParser
 from app.readers.cells.timestamps import ColumnTimeParser, parse_each
-from app.readers.cells.years import LEAP_YEAR, Years
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
+from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.timestamps.parser import TimeParser as LibraryParser
 from sketchcore.streams.timestamps.parser import UnclearTimeError as UnclearTimeError
 
@@ -37,6 +42,13 @@ _TOO_LATE = (
     "its times have no year, and run on past the file's own date; "
     "give the year of the first line with --year"
 )
+
+_LEAP_YEAR = 2000  # a time is first placed in this year, since it has every day
+_START = datetime(_LEAP_YEAR, 1, 1, tzinfo=UTC).timestamp()
+_DAY = 86_400
+_YEAR = 366 * _DAY
+# A log goes forwards, but for some disorder. A longer step than these is a change of year.
+_MOST_BACK, _MOST_AHEAD = 305 * _DAY, 335 * _DAY
 
 
 def check_time_options(time_format: str | None, timezone: str | None) -> None:
@@ -61,7 +73,7 @@ class TimeReader:
         return seconds, report(faults, rows.numbers, self._reading.bad_rows)
 
     def start_at(self, rows: Rows) -> None:
-        """Show it the file's first row, which --year is of, before a condition can drop that."""
+        """Reads the file's first row before a condition can drop it, as --year is of that row."""
         if self._reading.options.year and not self._parser.has_lacked_year and len(rows.numbers):
             self.parsed([rows.columns[name][:1] for name in self._names])
 
@@ -82,7 +94,7 @@ class TimeReader:
 
     @cached_property
     def _parser(self) -> TimeParser:
-        """Made late, since a format finds its zone as it reads."""
+        """Made at first use, since a format may find its zone only as it reads."""
         reading, options = self._reading, self._reading.options
         if reading.zone and options.timezone not in (None, str(reading.zone)):
             reading.note(f"this format's times are in {reading.zone}, whatever --timezone says")
@@ -119,7 +131,7 @@ class _FileTimeParser(ColumnTimeParser):
         self, parser: LibraryParser, name: str | None, year: int | None, note: Callable[[str], None]
     ) -> None:
         super().__init__(parser, name)
-        self._years, self._is_year_given, self._note = Years(year), bool(year), note
+        self._years, self._is_year_given, self._note = _Years(year), bool(year), note
 
     def parsed(self, column: Column) -> tuple[Floats, list[Fault]]:
         seconds, faults = super().parsed(column)
@@ -133,7 +145,7 @@ class _FileTimeParser(ColumnTimeParser):
 
     def _of_texts(self, texts: Column) -> tuple[Floats, list[Fault]]:
         self._learn_order(texts)
-        seconds, unclear = self._in_year(texts, LEAP_YEAR)
+        seconds, unclear = self._in_year(texts, _LEAP_YEAR)
         years, faults = None, []
         if self._parser.has_lacked_year:
             years, is_late = self._years.of(seconds, self._parser.written_at)
@@ -146,7 +158,7 @@ class _FileTimeParser(ColumnTimeParser):
                 self._note("times have no year, so they go by the file's date; --year gives theirs")
 
         def parse(at: int) -> float:
-            self._parser.year = LEAP_YEAR if years is None else int(years[at])
+            self._parser.year = _LEAP_YEAR if years is None else int(years[at])
             return self._parser.seconds(text_at(texts, at))
 
         return seconds, faults + self._faults(np.isnan(seconds), unclear, parse)
@@ -169,3 +181,40 @@ class _FileTimeParser(ColumnTimeParser):
         if faults and unclear.any():
             faults.insert(0, faults[0]._replace(where=unclear, is_unclear=True))
         return faults
+
+
+class _Years:
+    """Finds the years of one file's times. `first` is that of its first line, if the user gave it.
+
+    Otherwise each time is first put in the twelve months up to when the file was written. Where
+    those months begin within a run of lines, the lines on their late side move a year back.
+    """
+
+    def __init__(self, first: int | None) -> None:
+        self._first = first
+        self._previous: tuple[float, int] | None = None  # the latest time, and its shift in years
+
+    def of(self, seconds: Floats, written_at: float) -> tuple[Int64s, Mask]:
+        """Gives each time's year, and where that falls after the file was written.
+
+        The `seconds` were parsed as in `_LEAP_YEAR`. A time that could not be parsed has the year
+        of the one before it.
+        """
+        end = datetime.fromtimestamp(written_at, UTC) + timedelta(days=2)  # for zones and clocks
+        is_placed = (seconds > _START - _DAY) & (seconds < _START + _YEAR + _DAY)
+        if not is_placed.any():
+            return np.full(len(seconds), self._first or end.year), is_placed
+        places = seconds[is_placed]
+        years = np.full(len(places), self._first or end.year)
+        if not self._first:
+            years -= places > end.replace(year=_LEAP_YEAR).timestamp()
+        times = places + years * _YEAR
+        time, shift = self._previous or (times[0], 0)
+        steps = np.diff(times, prepend=time)
+        most_back = _YEAR // 2 if self._first else _MOST_BACK  # nothing else shows New Year then
+        shifts = shift + np.cumsum(steps < -most_back) - np.cumsum(steps > _MOST_AHEAD)
+        if not (self._first or self._previous):
+            shifts -= shifts.max()
+        self._previous = times[-1], shifts[-1]
+        rows = np.maximum(is_placed.cumsum() - 1, 0)
+        return (years + shifts)[rows], (shifts[rows] > 0) & (self._first is None)

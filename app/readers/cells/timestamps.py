@@ -34,7 +34,7 @@ from app.readers.cells.arrays import (
 )
 from app.readers.cells.faults import Fault, faults_at
 from app.readers.cells.lists import is_list
-from app.readers.cells.texts import as_text, coded
+from app.readers.cells.texts import TICKS_PER_SECOND, as_text, coded
 from app.readers.table import Column
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.timestamps.parser import (
@@ -47,9 +47,8 @@ from sketchcore.streams.timestamps.parser import (
 )
 from sketchcore.windows.times import LAST_SECOND
 
-_FEW = 16  # cells, which are quicker to parse one by one
+_FEW = 16  # so few cells are quicker to parse one by one
 _FIRST_SECOND = -62_135_510_400  # of the second day of the year 1
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1)
 
 _AFTER_THE_HOUR = rb"(?<=\d):(\d\d)(?::(\d\d)(?:[.,](\d{1,9}))?)?(?![:\d])"
@@ -67,7 +66,7 @@ class ColumnTimeParser:
 
     def __init__(self, parser: TimeParser, name: str | None) -> None:
         self._parser, self._name = parser, name
-        self._clocks: dict[int | None, Clocks] = {}  # by the year of times that have none
+        self._clocks: dict[int | None, _HourCache] = {}  # by the year of times that have none
 
     def checked(self, column: Column) -> tuple[Floats, list[Fault]]:
         """As `parsed`, but a time before 1970, where buckets start, is a fault."""
@@ -111,15 +110,15 @@ class ColumnTimeParser:
         )
 
     def _in_year(self, texts: Column, year: int | None) -> tuple[Floats, Mask]:
-        """As `parse_each` gives them. `year` is that of the times that have none."""
+        """Gives what `parse_each` would. `year` is that of the times that have none."""
         parse, self._parser.year = self._parser.seconds, year
         if len(texts) <= _FEW:
             return parse_each(parse, to_texts(texts))
         if b":" in packed(texts).data:
-            clocks = Clocks(lambda text: parse_each(parse, [text])[0].item())
+            clocks = _HourCache(lambda text: parse_each(parse, [text])[0].item())
             seconds = self._clocks.setdefault(year, clocks).seconds(texts)
         else:
-            seconds = unix_seconds(texts, self._parser)
+            seconds = _unix_seconds(texts, self._parser)
         unclear = np.zeros(len(texts), bool)
         if (rest := np.isnan(seconds)).any():
             values, codes = distinct(texts.filter(to_arrow(rest)))
@@ -128,12 +127,13 @@ class ColumnTimeParser:
         return seconds, unclear
 
     def _of_moments(self, values: Column) -> tuple[Floats, list[Fault]]:
+        """Reads Arrow's own timestamps and dates."""
         ticks, absent = to_numpy(values).astype(np.int64), nulls_in(values)
         seconds: Floats
         if pa.types.is_date32(values.type):
             seconds = ticks.astype(np.float64) * 86_400
         else:
-            seconds = to_seconds(ticks, _PER_SECOND[getattr(values.type, "unit", "ms")])
+            seconds = _to_seconds(ticks, TICKS_PER_SECOND[getattr(values.type, "unit", "ms")])
         # Databases write infinity as the greatest integer, which in nanoseconds is only 2262.
         far = (ticks >= 2**63 - 1) | (ticks <= 1 - 2**63)
         far = ~absent & (far | (seconds < _FIRST_SECOND) | (seconds >= LAST_SECOND + 1))
@@ -146,6 +146,8 @@ class ColumnTimeParser:
         return placed, faults + unplaced
 
     def _in_the_zone(self, local: Floats) -> tuple[Floats, list[Fault]]:
+        """Moves times with no zone from the parser's zone to UTC."""
+
         def offset(seconds: float) -> float:
             moment = _EPOCH + timedelta(seconds=math.floor(seconds))
             return self._parser.of_datetime(moment, str(moment)) - math.floor(seconds)
@@ -166,6 +168,8 @@ class ColumnTimeParser:
         return local + offsets, self._faults(unread, unclear, lambda at: offset(local[at]))
 
     def _faults(self, unread: Mask, unclear: Mask, parse: Callable[[int], float]) -> list[Fault]:
+        """Words the faults late, by parsing again only the cell that a message is about."""
+
         def problem(at: int) -> str:
             try:
                 parse(at)
@@ -178,7 +182,7 @@ class ColumnTimeParser:
 
 
 def parse_each(parse: Callable[[Any], float], cells: Sequence[Any]) -> tuple[Floats, Mask]:
-    """NaN for those that fail, and which of them an option would settle."""
+    """Gives NaN for the cells that fail, and which of those an option would settle."""
     seconds, unclear = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
     for place, cell in enumerate(cells):
         try:
@@ -190,15 +194,15 @@ def parse_each(parse: Callable[[Any], float], cells: Sequence[Any]) -> tuple[Flo
     return seconds, unclear
 
 
-class Clocks:
-    """`parse` gives one text's seconds, or NaN."""
+class _HourCache:
+    """Reads times that have a clock in them. `parse` gives one text's seconds, or NaN."""
 
     def __init__(self, parse: Callable[[str], float]) -> None:
         self._parse = parse
         self._hours: dict[tuple[Any, ...], dict[bytes, float]] = {}
 
     def seconds(self, texts: Column) -> Floats:
-        """NaN for the cells that must be parsed one by one."""
+        """Gives NaN for the cells that must be parsed one by one."""
         data, spans = packed(texts)
         widths = spans[:, 1] - spans[:, 0]
         seconds = np.full(len(texts), np.nan)
@@ -221,7 +225,7 @@ class Clocks:
         return seconds
 
     def _of_layout(self, cells: NDArray[np.uint8], clock: re.Match[bytes]) -> tuple[Mask, Floats]:
-        """Which cells have digits where this clock has, and their times."""
+        """Gives which cells have digits where this clock has, and their times."""
         fits = cells[:, clock.start()] == ord(":")
         minutes, seconds, fraction = (_take_digits(cells, *clock.span(n), fits) for n in (1, 2, 3))
         fits &= (minutes < 60) & (seconds < 60)
@@ -243,7 +247,10 @@ class Clocks:
         return fits, within
 
     def _start_of(self, hour: bytes, clock: re.Match[bytes]) -> float:
-        """NaN unless those digits do count minutes and seconds, and the hour is an even one."""
+        """Gives the time at which an hour starts, after trying the parser on its end too.
+
+        It is NaN if those digits do not count minutes and seconds, or the clocks change within it.
+        """
         late, expected = bytearray(hour), 0.0
         for group, digits, worth in ((1, b"59", 3540), (2, b"58", 58), (3, b"5", 0.5)):
             if clock[group]:
@@ -254,7 +261,7 @@ class Clocks:
 
 
 def _take_digits(cells: NDArray[np.uint8], start: int, end: int, fits: Mask) -> NDArray[np.int32]:
-    """The number at those places, which are left as zeros. Clears `fits` where it is none."""
+    """Reads the number at those places and zeroes it. Clears `fits` where it is no number."""
     number = np.zeros(len(cells), np.int32)
     for place in range(start, end):
         digits = cells[:, place] - np.uint8(_ZERO)
@@ -264,8 +271,8 @@ def _take_digits(cells: NDArray[np.uint8], start: int, end: int, fits: Mask) -> 
     return number
 
 
-def unix_seconds(texts: Column, parser: TimeParser) -> Floats:
-    """Unix times whose unit is beyond doubt, and NaN for the other cells."""
+def _unix_seconds(texts: Column, parser: TimeParser) -> Floats:
+    """Gives the Unix times whose unit is beyond doubt, and NaN for the other cells."""
     seconds = np.full(len(texts), np.nan)
     usual = matching(texts, r"^([1-8]\d{18}|\d{1,18}|\d{1,10}\.\d{1,9})$")
     if parser.pattern or not usual.any():
@@ -289,13 +296,13 @@ def unix_seconds(texts: Column, parser: TimeParser) -> Floats:
         whole = numbers // scale
         if (fits := (least <= whole) & (whole < most)).any():
             parser.has_met_instants = True
-            found[fits] = to_seconds(numbers[fits], scale)
+            found[fits] = _to_seconds(numbers[fits], scale)
     seconds[usual] = found
     return seconds
 
 
-def to_seconds(ticks: Int64s, per_second: int) -> Floats:
-    """Cut to microseconds, since rounding could carry a time into the next bucket."""
+def _to_seconds(ticks: Int64s, per_second: int) -> Floats:
+    """Cuts to microseconds, since rounding could carry a time into the next bucket."""
     whole = ticks // per_second
     seconds: Floats = whole + (ticks - whole * per_second) * 10**6 // per_second / 10**6
     return seconds

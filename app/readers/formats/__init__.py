@@ -1,1 +1,1 @@
-"""One reader for each format. Each gives `Rows`, and knows nothing of what is counted."""
+"""The parsers, one for each format. Each gives batches of rows, and none imports a guess."""

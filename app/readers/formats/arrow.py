@@ -16,35 +16,18 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from app.readers.cells.arrays import at_places, integers_of, list_column
+from app.readers.cells.arrays import at_places, integers_of, list_column, pa, pc
 from app.readers.events import refuse_unrelated
-from app.readers.formats.typed_paths import Route, followed, routes_in, shape_of
+from app.readers.formats.schemas import Route, followed, routes_in, shape_of, stored
 from app.readers.options import FileError
 from app.readers.table import Column, Reading, Rows
 
 _BATCH_ROWS = 2**16
 
-LARGEST_BATCH = 2**30
+_LARGEST_BATCH = 2**30
 _LARGEST_HEADER = 2**24
 _CONTINUES = b"\xff" * 4
 _DICTIONARY, _BATCH = 2, 3
-
-
-class _Checked(io.RawIOBase):
-    """One stream's messages, each checked before any of it is given."""
-
-    def __init__(self, stream: IO[bytes], allowance: Allowance, start: bytes) -> None:
-        self._stream, self._allowance = stream, allowance
-        self._held = io.BytesIO(checked_message(stream, allowance, start))
-
-    def readable(self) -> bool:
-        return True
-
-    def read(self, size: int = -1) -> bytes:
-        if (data := self._held.read(size)) or not size:
-            return data
-        self._held = io.BytesIO(checked_message(self._stream, self._allowance))
-        return self._held.read(size)
 
 
 def arrow_rows(
@@ -52,12 +35,10 @@ def arrow_rows(
     reading: Reading,
     find_routes: Callable[[Any, Reading], dict[str, Route | None]] = routes_in,
 ) -> Iterator[Rows]:
-    import pyarrow
-
     reading.bad_rows.unit = "row"
-    allowance, number = Allowance(reading.options.max_unpacked_bytes), 1
+    limit, number = _UnpackingLimit(reading.options.max_unpacked_bytes), 1
     try:
-        for schema, batches in _tables(stream, allowance):
+        for schema, batches in _tables(stream, limit):
             routes = find_routes(schema, reading)
             fields = reading.options.view_fields
             is_unrelated = fields and not any(routes[name] for name in fields)
@@ -66,9 +47,9 @@ def arrow_rows(
                 for start in range(0, len(batch), _BATCH_ROWS):
                     part = batch.slice(start, _BATCH_ROWS).to_struct_array()
                     columns = {
-                        name: _bounded(followed(part, route), allowance)
+                        name: _bounded(followed(part, route), limit)
                         if route
-                        else pyarrow.nulls(len(part), "string")
+                        else pa.nulls(len(part), "string")
                         for name, route in routes.items()
                     }
                     numbers = np.arange(number, number + len(part))
@@ -76,17 +57,18 @@ def arrow_rows(
                         refuse_unrelated(numbers, reading)
                     yield Rows(numbers, columns)
                     number += len(part)
-    except (pyarrow.ArrowException, OSError, struct.error, UnicodeError) as error:
+    except (pa.ArrowException, OSError, struct.error, UnicodeError) as error:
         raise FileError(f"it cannot be read as Arrow: {str(error).strip():.300}") from None
 
 
-def _tables(stream: IO[bytes], allowance: Allowance) -> Iterator[tuple[Any, Iterator[Any]]]:
+def _tables(stream: IO[bytes], limit: _UnpackingLimit) -> Iterator[tuple[Any, Iterator[Any]]]:
+    """Gives the schema and batches of a file, or of each of several streams in a row."""
     import pyarrow.ipc
 
     options = pyarrow.ipc.IpcReadOptions(use_threads=False)
     while start := stream.read(4):
         if start != b"ARRO":
-            reader = pyarrow.ipc.open_stream(_Checked(stream, allowance, start), options=options)
+            reader = pyarrow.ipc.open_stream(_CheckedStream(stream, limit, start), options=options)
             yield _plain(reader.schema), iter(reader)
             continue
         with tempfile.SpooledTemporaryFile(2**26) as copy:
@@ -94,46 +76,42 @@ def _tables(stream: IO[bytes], allowance: Allowance) -> Iterator[tuple[Any, Iter
             if not stream.seekable():
                 (file := copy).write(start)
                 shutil.copyfileobj(stream, copy)
-            check_file(file, allowance)
+            _check_file(file, limit)
             reader = pyarrow.ipc.open_file(file, options=options)
             yield _plain(reader.schema), map(reader.get_batch, range(reader.num_record_batches))
         return
 
 
 def _plain(schema: Any) -> Any:
-    """The lists of a list view may overlap, and so stand for far more than was sent."""
+    """Refuses a list view, whose lists may overlap and so stand for far more than was sent."""
     kinds = [field.type for field in schema]
     while kinds:
-        kind = getattr(kind := kinds.pop(), "storage_type", kind)
+        kind = stored(kinds.pop())
         if "ListView" in type(kind).__name__:
             raise FileError("it has a list view; cast that column to a list")
         kinds += [kind.field(at).type for at in range(kind.num_fields)]
     return schema
 
 
-def _bounded(cells: Column, allowance: Allowance) -> Column:
-    """Charge for text that is sent once and stands for many cells. Runs are written out."""
-    import pyarrow
-
+def _bounded(cells: Column, limit: _UnpackingLimit) -> Column:
+    """Counts text that is sent once but stands for many cells, and writes runs out in full."""
     if shape_of(cells.type) == "list":
         is_null = integers_of(cells.is_null()).astype(bool)
-        return list_column(_bounded(cells.values, allowance), integers_of(cells.offsets), is_null)
-    if pyarrow.types.is_run_end_encoded(cells.type):
+        return list_column(_bounded(cells.values, limit), integers_of(cells.offsets), is_null)
+    if pa.types.is_run_end_encoded(cells.type):
         rows = np.arange(cells.offset, cells.offset + len(cells))
         places = integers_of(cells.run_ends).searchsorted(rows, "right")
-        allowance.spend(int(_lengths(cells.values)[places].sum()))
+        limit.spend(int(_lengths(cells.values)[places].sum()))
         return at_places(cells.values, places)
-    if pyarrow.types.is_dictionary(cells.type):
+    if pa.types.is_dictionary(cells.type):
         lengths = _lengths(cells.dictionary)
-        allowance.spend(int(lengths[integers_of(cells.indices.drop_null())].sum()))
+        limit.spend(int(lengths[integers_of(cells.indices.drop_null())].sum()))
     elif str(cells.type).endswith("_view"):
-        allowance.spend(int(_lengths(cells).sum()))
+        limit.spend(int(_lengths(cells).sum()))
     return cells
 
 
 def _lengths(cells: Column) -> Any:
-    import pyarrow.compute
-
     kind = str(cells.type)
     if kind in ("string_view", "binary_view"):
         views = np.frombuffer(
@@ -141,13 +119,15 @@ def _lengths(cells: Column) -> Any:
         )
         return views[::4] * integers_of(cells.is_valid())
     if kind.removeprefix("large_") in ("string", "binary"):
-        return integers_of(pyarrow.compute.binary_length(cells))
+        return integers_of(pc.binary_length(cells))
     if cells.type.num_fields or kind.startswith(("dictionary", "extension")):
         raise FileError(f"a dictionary or run of {kind:.100} cannot be read; decode that column")
     return np.full(len(cells), 0 if kind == "null" else cells.type.bit_width // 8)
 
 
-class _Table(NamedTuple):
+class _FlatTable(NamedTuple):
+    """A FlatBuffers table that starts at `at`. Its fields are numbered by their slots."""
+
     data: bytes
     at: int
 
@@ -167,8 +147,8 @@ class _Table(NamedTuple):
     def number(self, slot: int, code: str = "<q") -> int:
         return (at := self.place(slot)) and self._read(code, at)
 
-    def table(self, slot: int) -> _Table:
-        return _Table(self.data, self.place(slot) + self.number(slot, "<I"))
+    def table(self, slot: int) -> _FlatTable:
+        return _FlatTable(self.data, self.place(slot) + self.number(slot, "<I"))
 
     def structs(self, slot: int, code: str) -> Iterator[tuple[int, ...]]:
         at = self.table(slot).at
@@ -176,12 +156,12 @@ class _Table(NamedTuple):
         return struct.iter_unpack(code, self.data[at + 4 : at + 4 + size])
 
 
-def _root(data: bytes) -> _Table:
-    return _Table(data, struct.unpack_from("<I", data)[0])
+def _root(data: bytes) -> _FlatTable:
+    return _FlatTable(data, struct.unpack_from("<I", data)[0])
 
 
-class Allowance:
-    """The bytes that one batch, and all together, may unpack to."""
+class _UnpackingLimit:
+    """Counts unpacked bytes against the limit for one batch, and the `total` for them all."""
 
     def __init__(self, total: int | None) -> None:
         self._total, self._spent = total, 0
@@ -189,8 +169,8 @@ class Allowance:
     def check(self, size: int) -> None:
         if self._total is not None and self._spent + size > self._total:
             raise FileError(f"it unpacks to over {self._total:,} bytes; send less at a time")
-        if size > LARGEST_BATCH:
-            raise FileError(f"a batch unpacks to over {LARGEST_BATCH:,} bytes; write smaller ones")
+        if size > _LARGEST_BATCH:
+            raise FileError(f"a batch unpacks to over {_LARGEST_BATCH:,} bytes; write smaller ones")
 
     def spend(self, size: int) -> None:
         self.check(size)
@@ -207,8 +187,25 @@ def _exactly(stream: IO[bytes], size: int) -> bytes:
     return b"".join(pieces)
 
 
-def checked_message(stream: IO[bytes], allowance: Allowance, start: bytes = b"") -> bytes:
-    """The next message, of which `start` was already read, or nothing at a stream's end."""
+class _CheckedStream(io.RawIOBase):
+    """Hands pyarrow one stream's messages, each only after it has been checked whole."""
+
+    def __init__(self, stream: IO[bytes], limit: _UnpackingLimit, start: bytes) -> None:
+        self._stream, self._allowance = stream, limit
+        self._held = io.BytesIO(_checked_message(stream, limit, start))
+
+    def readable(self) -> bool:
+        return True
+
+    def read(self, size: int = -1) -> bytes:
+        if (data := self._held.read(size)) or not size:
+            return data
+        self._held = io.BytesIO(_checked_message(self._stream, self._allowance))
+        return self._held.read(size)
+
+
+def _checked_message(stream: IO[bytes], limit: _UnpackingLimit, start: bytes = b"") -> bytes:
+    """Reads the next message, of which `start` was already read. Gives nothing at the end."""
     if not (prefix := start or stream.read(1)):
         return b""
     prefix += _exactly(stream, 4 - len(prefix))
@@ -219,17 +216,17 @@ def checked_message(stream: IO[bytes], allowance: Allowance, start: bytes = b"")
     if size > _LARGEST_HEADER:
         raise FileError("it is damaged, or is not Arrow")
     message = _root(header := _exactly(stream, size))
-    allowance.check(message.number(3))
+    limit.check(message.number(3))
     body = _exactly(stream, message.number(3))
     if (kind := message.number(1, "B")) in (_DICTIONARY, _BATCH):
         if b"ARROW:experimental_compression" in header:
             raise FileError("it is compressed as before Arrow 1.0; write it with a later release")
         batch = message.table(2) if kind == _BATCH else message.table(2).table(1)
-        allowance.spend(_unpacked_size(batch, body))
+        limit.spend(_unpacked_size(batch, body))
     return b"".join([prefix, header, body])
 
 
-def _unpacked_size(batch: _Table, body: bytes) -> int:
+def _unpacked_size(batch: _FlatTable, body: bytes) -> int:
     size, is_compressed = 0, batch.place(3)
     for offset, length in batch.structs(2, "<qq"):
         if offset < 0 or length < 0 or offset + length > len(body):
@@ -241,7 +238,7 @@ def _unpacked_size(batch: _Table, body: bytes) -> int:
     return max(size, cells, batch.number(0))
 
 
-def check_file(file: IO[bytes], allowance: Allowance) -> None:
+def _check_file(file: IO[bytes], limit: _UnpackingLimit) -> None:
     """Check each message that the footer of an Arrow file points to."""
     end = file.seek(0, 2) - 10
     file.seek(max(end, 0))
@@ -253,7 +250,7 @@ def check_file(file: IO[bytes], allowance: Allowance) -> None:
     for slot in (2, 3):
         for offset, header_size, body_size in footer.structs(slot, "<qi4xq"):
             file.seek(min(max(offset, 0), end))
-            message = checked_message(file, allowance)
+            message = _checked_message(file, limit)
             prefix = 8 if message.startswith(_CONTINUES) else 4
             written = prefix + int.from_bytes(message[prefix - 4 : prefix], "little")
             if (written, len(message) - written) != (header_size, body_size):

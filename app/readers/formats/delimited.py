@@ -349,7 +349,7 @@ def _narrowed(
 
 @dataclass(frozen=True)
 class Record:
-    """One row of a sample that is not blank. Its lines are counted from the sample's first, as 1."""
+    """One row of a sample that is not blank. The sample's first line is line 1."""
 
     first_line: int
     last_line: int

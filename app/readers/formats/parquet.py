@@ -1,4 +1,4 @@
-"""Parquet. Only the wanted columns are read, a batch at a time."""
+"""Reads Parquet a batch at a time, and only the wanted columns."""
 
 from collections.abc import Iterator
 from typing import IO, Any
@@ -6,10 +6,10 @@ from typing import IO, Any
 import numpy as np
 
 from app.readers.archives import seekable
-from app.readers.cells.arrays import integers_of, list_column, pc, text_column
+from app.readers.cells.arrays import integers_of, list_column, pa, pc, text_column
 from app.readers.cells.faults import report
 from app.readers.cells.texts import as_text
-from app.readers.formats.typed_paths import Field, Route, followed, routes_in, shape_of, stored
+from app.readers.formats.schemas import Route, StructField, followed, routes_in, shape_of, stored
 from app.readers.options import FileError
 from app.readers.picking import selected
 from app.readers.table import Column, Reading, Rows
@@ -20,13 +20,11 @@ _BATCH_BYTES = 2**22
 
 
 def parquet_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
-    import pyarrow
-
     reading.bad_rows.unit = "row"
     try:
         with seekable(stream) as file:
             yield from _rows(file, reading)
-    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+    except (pa.ArrowException, OSError, UnicodeError) as error:
         raise FileError(f"it cannot be read as Parquet: {str(error).strip()}") from None
 
 
@@ -44,10 +42,8 @@ def _opened(file: IO[bytes], **options: Any) -> Any:
 
 
 def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
-    import pyarrow
-
     table = _opened(file)
-    root = pyarrow.struct(list(table.schema_arrow))
+    root = pa.struct(list(table.schema_arrow))
     routes = routes_in(table.schema_arrow, reading)
     leaves = {name: _leaves(root, route) for name, route in routes.items() if route}
     uuids = {
@@ -62,20 +58,20 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     }
     # Columns are told apart by name once read, so two of one name cannot be read together.
     tops = {route[0] for route in routes.values() if route}
-    if len({top.name for top in tops if isinstance(top, Field)}) < len(tops):
+    if len({top.name for top in tops if isinstance(top, StructField)}) < len(tops):
         raise FileError("two of the chosen columns have the same name; rename one")
     wanted = sorted({place for places in leaves.values() for place in places})
     number = 1
     for batch in _batches(file, table, wanted):
         record, columns, faults = batch.to_struct_array(), {}, []
         for name, route in routes.items():
-            cells = followed(record, route) if route else pyarrow.nulls(len(batch), "string")
+            cells = followed(record, route) if route else pa.nulls(len(batch), "string")
             if "string" in str(cells.type):
                 cells.validate(full=True)  # pyarrow does not check that text is UTF-8
-            if name in int96_keys and pyarrow.types.is_timestamp(cells.type):
+            if name in int96_keys and pa.types.is_timestamp(cells.type):
                 cells, found = as_text(cells, "key", name)
                 faults += found
-                # Its usual text has nine decimals.
+                # Other programs write an INT96 time with nine decimals, and keys must match.
                 cells = pc.replace_substring_regex(cells, r"\.\d{6}", r"\0000")
             columns[name] = _as_uuids(cells) if name in uuids else cells
         rows = Rows(np.arange(number, number + len(batch)), columns)
@@ -87,10 +83,11 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
 
 
 def _batches(file: IO[bytes], table: Any, leaves: list[int]) -> Iterator[Any]:
-    """Each group of rows is read as suited the one before it.
+    """Chooses the size of each row group's batches, and its decoding, by the group before it.
 
-    pyarrow ends the process if asked to describe a damaged chunk, but raises if asked to read it.
-    So only chunks that have been read are described.
+    A group's own metadata would be better, but pyarrow ends the process if asked to describe a
+    damaged chunk, while it only raises if asked to read one. So only chunks that have been read are
+    described.
     """
 
     def read(group: int, rows: int) -> Iterator[Any]:
@@ -115,7 +112,7 @@ def _batches(file: IO[bytes], table: Any, leaves: list[int]) -> Iterator[Any]:
 
 
 def _is_coded(chunk: Any) -> bool:
-    """Whether text is mostly numbers into a dictionary, as plain text takes over 4 bytes each."""
+    """Whether the chunk is mostly indices into a dictionary, as plain text takes over 4 bytes."""
     is_text = chunk.physical_type == "BYTE_ARRAY" and chunk.has_dictionary_page
     is_plain = not any("DELTA" in encoding for encoding in chunk.encodings)
     return is_text and is_plain and bool(chunk.total_uncompressed_size < 4 * chunk.num_values)
@@ -127,11 +124,11 @@ def _leaf_count(kind: Any) -> int:
 
 
 def _leaves(kind: Any, route: Route) -> range:
-    """The places of the stored columns that a route needs."""
+    """Gives the places of the stored columns that a route needs."""
     first = 0
     for step in route:
         kind = stored(kind)
-        if isinstance(step, Field):
+        if isinstance(step, StructField):
             first += sum(_leaf_count(kind[at].type) for at in range(step.place))
             kind = kind[step.place].type
         elif shape_of(kind) == "list":

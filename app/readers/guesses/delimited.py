@@ -43,7 +43,7 @@ _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 
 
 class _Top(NamedTuple):
-    """What has been read in search of the header."""
+    """The start of a file, which has been read in search of the header."""
 
     text: bytes
     first_line: int
@@ -84,7 +84,7 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
 
 
 def _may_be_a_row(header: Record, parses: list[list[Record]]) -> bool:
-    """A name that the real header lacks may be the value of a cell further down."""
+    """Whether the line that has the wanted names could be a row below the real header."""
     above = [
         each.cells
         for each in chain(*parses)
@@ -98,6 +98,8 @@ def _may_be_a_row(header: Record, parses: list[list[Record]]) -> bool:
 
 
 def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
+    """Reads until the header is plain, so that a slow pipe is not waited on for longer."""
+
     def look_at(text: bytes, first_line: int) -> _Top:
         sample = sample_of(text)
         parses = parses_of(sample, replace(options, first_line=first_line))
@@ -160,19 +162,19 @@ def _place_of(column: str, names: list[str], reading: Reading) -> int | None:
 
 
 def _table_in(records: list[Record]) -> list[Record]:
-    """The records of the commonest width."""
+    """Gives the records of the commonest width."""
     widths = Counter(len(record.cells) for record in records)
     width = max(widths, key=lambda width: (widths[width], width), default=0)
     return [record for record in records if len(record.cells) == width]
 
 
 def without_asides(line: str) -> str:
-    """In `[pid: 1|app: 0]` and `(X11; Linux)`, the mark is part of a phrase."""
+    """Hides what is in brackets, since in `(X11; Linux)` the mark is no delimiter."""
     return _ASIDE.sub("x", line)
 
 
 def likely_table(sample: list[str]) -> list[Record]:
-    """The sample's rows, if some delimiter cuts most of its lines into as many cells."""
+    """Gives the sample's rows, if some delimiter cuts most of its lines into as many cells."""
     sample = list(map(without_asides, sample))
     for delimiter in DELIMITERS:
         records = records_in(sample, delimiter) if any(delimiter in s for s in sample) else []
@@ -183,10 +185,12 @@ def likely_table(sample: list[str]) -> list[Record]:
 
 
 def named(columns: Iterable[str]) -> list[str]:
+    """Keeps the columns that are given by name."""
     return [column for column in columns if not is_number(column) and column != OWN_TIME]
 
 
 def header_naming(columns: list[str], parses: list[list[Record]]) -> Record | None:
+    """Finds the first record that names all of the columns."""
     records = sorted(chain(*parses), key=lambda each: (len(each.cells) == 1, each.first_line))
     for record in records if columns else ():
         names = names_in(record, columns)
@@ -199,13 +203,13 @@ def header_naming(columns: list[str], parses: list[list[Record]]) -> Record | No
 
 
 def header_naming_most(columns: list[str], parses: list[list[Record]]) -> Record | None:
-    """For columns that a file need not have."""
+    """Finds the record that names most of these columns, which a file need not have."""
     headers = [each for column in columns if (each := header_naming([column], parses))]
     return max(headers, key=lambda each: (headers.count(each), -each.first_line), default=None)
 
 
 def typical_record(parses: list[list[Record]], *, must_be_sure: bool) -> Record:
-    """The first of those that make the longest table: the header, if there is one."""
+    """Gives the first record of the longest table, which is the header if there is one."""
     tables = [table for table in map(_table_in, parses) if table and len(table[0].cells) > 1]
     tables.sort(key=len, reverse=True)
     if must_be_sure and len(tables) > 1 and len(tables[0]) == len(tables[1]):
@@ -249,7 +253,7 @@ class _WaryParser(TableParser):
         self._totals.finish()
 
     def _prepared(self, block: bytes) -> bytes:
-        """Their lines are left blank, to keep the count."""
+        """Blanks the rows of totals, so that the other lines keep their numbers."""
         layout, options = self._layout, self._reading.options
         if options.totals == "count" or (self._open and b'"' not in block):
             return block
@@ -276,7 +280,7 @@ class _WaryParser(TableParser):
         return b"".join(head)[len(self._open) :] if found else block
 
     def _check_span(self, number: int, lines: list[str]) -> None:
-        """A stray quote pairs with a later one, and makes one field of the rows between."""
+        """Refuses a field whose lines look like rows, as when a stray quote pairs with another."""
         layout, options = self._layout, self._reading.options
         if options.quotes or "".join(lines).replace('""', "").count('"') > 2:
             return

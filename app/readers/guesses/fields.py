@@ -1,4 +1,8 @@
-"""Fields between runs of blanks, as awk has them: syslog, and what `ps` or `uniq -c` prints."""
+"""Reads fields between runs of blanks, as awk does: syslog, or what `ps` and `uniq -c` print.
+
+Such text may have a header, and its cells may hold blanks themselves. So where a column is found
+through a header, each line is checked to have that field under its name.
+"""
 
 import re
 from collections.abc import Iterator
@@ -8,8 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from app.readers.cells.arrays import Mask
-from app.readers.formats import logs
-from app.readers.formats.slices import Fields, Slices
+from app.readers.formats.logs.lines import (
+    SplitFields,
+    Substrings,
+    leading_times,
+    numbered_fields,
+    numbered_lines,
+    rows_of,
+    starts_with_a_time,
+)
 from app.readers.guesses.first_row import has_header, is_header
 from app.readers.guesses.totals import Totals
 from app.readers.names import is_number, listed, own_time_in, place_of, places_of
@@ -29,27 +40,13 @@ class _Header(NamedTuple):
     names: list[str]
 
 
-def resembles_fields(sample: list[str]) -> bool:
-    lines = logs.filled_lines(sample)
-    if not lines or len(lines[0].split()) < 2:
-        return False
-    if all(re.match(r"[^ ]*( [\d:.]+)?[;|\t]", line) for line in lines):
-        return False
-    # A comma may start the fraction of a second, but otherwise makes the time a table's cell.
-    times = [re.match(logs.LEADING_TIME + r"(?![,;|\t\d.:])\]?:? ", line) for line in lines]
-    if sum(map(bool, times)) * 2 > len(lines):
-        return True
-    if any(all(mark in line for line in lines) for mark in ",;|\t"):
-        return False
-    return sum(len(line.split()) > 1 for line in lines) * 10 >= len(lines) * 9
-
-
 def _words(line: str) -> list[str]:
     words = _WORD.findall(line[: 10 * MOST_COLUMNS])[:MOST_COLUMNS]
     return words[1:] if words[:1] == ["#"] else words
 
 
 def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> int | None:
+    """Finds the header among the first lines, or gives None if there is none."""
     named = [name for name in reading.wanted if name != OWN_TIME and not is_number(name)]
     needed = [name for name in named if name not in reading.optional]
     if reading.options.no_header:
@@ -70,7 +67,7 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
             f"there is no column {missing!r}; give a field's number, from 1, "
             f"or a name in a header. Its first line has {listed(sample[0])}"
         )
-    is_a_log = logs.starts_with_a_time(" ".join(sample[0])) and not reading.options.header
+    is_a_log = starts_with_a_time(" ".join(sample[0])) and not reading.options.header
     if is_a_log or not reading.wanted:
         return None
     # Commands such as `docker ps` name their columns in capitals.
@@ -81,7 +78,7 @@ def _header_row(sample: list[list[str]], numbers: Int64s, reading: Reading) -> i
     return 0 if has_header(int(numbers[0]), sample, reading) else None
 
 
-def _find_header(numbers: Int64s, lines: Slices, reading: Reading) -> _Header | None:
+def _find_header(numbers: Int64s, lines: Substrings, reading: Reading) -> _Header | None:
     sample = [_words(line) for line in lines[:_SAMPLED_LINES]]
     row = _header_row(sample, numbers, reading)
     if not reading.wanted:
@@ -94,7 +91,7 @@ def _find_header(numbers: Int64s, lines: Slices, reading: Reading) -> _Header | 
     return _Header(row, lines.text[lines.starts[row] : lines.ends[row]], sample[row])
 
 
-def _named_places(header: _Header | None, lines: Slices, reading: Reading) -> dict[str, int]:
+def _named_places(header: _Header | None, lines: Substrings, reading: Reading) -> dict[str, int]:
     names = header.names if header else []
     places = {
         name: place_of(name, names)
@@ -102,7 +99,7 @@ def _named_places(header: _Header | None, lines: Slices, reading: Reading) -> di
         if name != OWN_TIME and places_of(name, names) and not is_number(name)
     }
     needs_time = OWN_TIME in reading.wanted and OWN_TIME not in reading.optional
-    if needs_time and not any(map(logs.starts_with_a_time, lines[:_SAMPLED_LINES])):
+    if needs_time and not any(map(starts_with_a_time, lines[:_SAMPLED_LINES])):
         if header is None:
             raise FileError(
                 "its lines start with no time; give its field's number to --time-column"
@@ -112,8 +109,8 @@ def _named_places(header: _Header | None, lines: Slices, reading: Reading) -> di
     return places
 
 
-def _shifted(header: _Header, lines: Slices, fields: Fields, places: list[int]) -> Mask:
-    """The lines where a field at one of these places may belong to another name than its own."""
+def _shifted(header: _Header, lines: Substrings, fields: SplitFields, places: list[int]) -> Mask:
+    """Gives the lines where a field at one of these places may belong to another name."""
     width = len(header.names)
     names = [each.span() for each in re.finditer(rb"[^ \t]+", header.line)][-width:]
     origins = lines.starts.astype(np.int64)
@@ -150,7 +147,7 @@ def _shifted(header: _Header, lines: Slices, fields: Fields, places: list[int]) 
 
 
 def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
-    batches = logs.numbered_lines(blocks, reading)
+    batches = numbered_lines(blocks, reading)
     if (first := next(batches, None)) is None:
         return
     reading.blank = "-"
@@ -164,10 +161,10 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     checked = [*places.values(), *numbered] if header and not reading.options.header else []
     totals = Totals(reading, labels_last=True)
     for numbers, lines in chain([first], batches):
-        columns = {name: Slices.absent(len(lines)) for name in reading.wanted}
-        columns |= logs.numbered_fields(lines, reading.wanted)
+        columns = {name: Substrings.absent(len(lines)) for name in reading.wanted}
+        columns |= numbered_fields(lines, reading.wanted)
         kept = np.ones(len(lines), np.bool_)
-        if header:  # vmstat and its like repeat it
+        if header:  # vmstat and its like repeat their header
             kept = lines.lengths != len(header.line)
             kept[~kept] = ~lines[~kept].starts_with(header.line)
         seen = np.flatnonzero(kept)[totals.places_wanted(int(kept.sum()))]
@@ -188,6 +185,6 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
                     cells = cells.between(cells.starts, ends)
                 columns[name] = cells
         if OWN_TIME in reading.wanted and OWN_TIME not in places:
-            columns[OWN_TIME] = logs.leading_times(lines)
-        yield logs.rows_of(reading, numbers, columns, kept)
+            columns[OWN_TIME] = leading_times(lines)
+        yield rows_of(reading, numbers, columns, kept)
     totals.finish()

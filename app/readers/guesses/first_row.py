@@ -1,10 +1,15 @@
-"""Whether a table's first row is a header, where no column was asked for by name."""
+"""Decides whether a table's first row is a header, where no column was asked for by name.
+
+Each of its cells is compared with the cells below. Text above numbers, or a usual name for a
+column, speaks for a header, and a cell like those below speaks for a row. Any doubt is an error
+that asks for --header or --no-header.
+"""
 
 import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from app.readers.cells.number_forms import MISSING, read_written
+from app.readers.cells.numbers import MISSING, read_written
 from app.readers.options import FileError
 from app.readers.table import Reading
 
@@ -19,7 +24,7 @@ _COLUMN_NAME = re.compile(
 
 
 def has_header(number: int, rows: Sequence[Sequence[str]], reading: Reading) -> bool:
-    """`rows` start with the one in question, which has that number."""
+    """Decides about `rows[0]`, whose number in the file is `number`, or raises if in doubt."""
     options, first = reading.options, rows[0]
     if options.header or options.no_header:
         return options.header
@@ -40,7 +45,7 @@ def in_doubt(number: int, cells: Sequence[str], reading: Reading) -> FileError:
 
 
 def is_header(rows: Sequence[Sequence[str]]) -> bool | None:
-    """Compares each cell of the first row with those below it. None if that leaves a doubt."""
+    """Compares each cell of the first row with those below it. Gives None if in doubt."""
     first = [cell.strip() for cell in rows[0][:100]]
     others = [[cell.strip() for cell in row[:100]] for row in rows[1:20]]
     if len(first) > 1:
@@ -48,9 +53,9 @@ def is_header(rows: Sequence[Sequence[str]]) -> bool | None:
     if (filled := [*filter(None, first)])[1:] and filled == [*map(str, range(len(filled)))]:
         return None  # pandas numbers the columns that have no name
     if len(first) > 3 and first[1:] == [*map(str, range(1, len(first)))]:
-        return None  # and reports number months or weeks
+        return None  # reports number their months or weeks
     if _counts_in_steps(first[1:]) and not any(_counts_in_steps(row[1:]) for row in others):
-        return None  # as do wavelengths or sizes across a table
+        return None  # columns may be named by wavelengths or sizes
     as_header = as_row = unlike = 0
     for at, cell in enumerate(first):
         below = [row[at] for row in others if at < len(row) and not MISSING.fullmatch(row[at])]
@@ -87,7 +92,7 @@ def _kind(cell: str) -> str:
 
 
 def _shape(cell: str) -> str:
-    """So that user1 is like user27."""
+    """Replaces each number with 0, so that user1 is like user27."""
     return re.sub(r"\d+", "0", cell)
 
 

@@ -1,12 +1,33 @@
-"""Chooses a file's format by its name and its start, where that is safe."""
+"""Chooses a file's format from the options, its name and its first lines.
+
+`declared_format` goes by the options, the first bytes and the name. Where those leave it open,
+`guess_format` looks at a sample of lines, and at which columns are wanted. If two formats fit and
+would give different answers, that is an error which names the flag to give. The log of a container
+is found first, by `container_in`, and the guess is then about the lines inside it.
+"""
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from app.readers.archives import Member
-from app.readers.formats import lines
+from app.readers.formats.containers import (
+    DOCKER_NAMES,
+    WRAPPER_FIELDS,
+    Container,
+    docker_pieces,
+    wrapper_of,
+)
 from app.readers.formats.delimited import Record, parses_of
+from app.readers.formats.logs.lines import (
+    INNER_TIME,
+    LEADING_TIME,
+    split_at_feeds,
+    starts_with_a_time,
+)
+from app.readers.formats.logs.logfmt import KEY
+from app.readers.formats.plain import LINE_COLUMNS
 from app.readers.guesses.delimited import (
     header_naming,
     header_naming_most,
@@ -16,7 +37,7 @@ from app.readers.guesses.delimited import (
 )
 from app.readers.names import is_number, places_of
 from app.readers.options import FileError, ReadOptions
-from app.readers.table import Reading
+from app.readers.table import OWN_TIME, Reading
 from sketchcore.core.format import MAGIC
 
 BINARY_FORMATS = ("parquet", "arrow", "xlsx")
@@ -29,9 +50,16 @@ _GROUPED_NUMBER = re.compile(r"[^\w,]{0,2}\d{1,3}(,\d{3})*\.\d+")
 _URL_WITH_QUERY = re.compile(r"(\w+://|/)[^\s,;|?]*\?\S*")
 _BANNER_LINES = 20
 
+_ACCESS_LINE = re.compile(
+    r'[^\s,;"{]++(?>(?:, ?[^\s,]++)*)(?: [^\s"]++){2,6}'
+    r' \[\d[^\[\]]{6,40}\] ".*" (?:\d{3}|-) (?:\d|-)'
+)
+_W3C_FIELDS = re.compile(r"#fields(:|\t)|#separator \S", re.IGNORECASE)
+_QUOTED = re.compile(r'"(?>(?:[^"\\]|\\.)*)"?')
+
 
 def declared_format(member: Member, options: ReadOptions) -> str | None:
-    """What the options, the first bytes or the name say."""
+    """Gives the format that the options, the first bytes or the name show, if any do."""
     if member.is_workbook:
         return "xlsx"
     if member.start.startswith(b"PAR1\x15"):
@@ -50,7 +78,7 @@ def declared_format(member: Member, options: ReadOptions) -> str | None:
 
 
 def shows_enough(start: bytes, reading: Reading) -> bool:
-    """Whether a pipe's first lines will do for a guess. Waiting for more must hold back no row."""
+    """Whether a pipe's first lines are enough for a guess, so that no row is held back."""
     if len(start) > 2**12 or start.count(b"\n") >= _BANNER_LINES:
         return True
     filled = [line for line in start.splitlines() if line.strip()]
@@ -63,7 +91,7 @@ def shows_enough(start: bytes, reading: Reading) -> bool:
         return not filled[-1].startswith(b"#")
     sample = [line.decode(errors="replace") + "\n" for line in filled]
     return (
-        set(reading.wanted) <= set(lines.COLUMNS)
+        set(reading.wanted) <= set(LINE_COLUMNS)
         or any(map(_JSON_OBJECT.match, sample))
         or _has_header(sample, reading)
         or _format_with_columns(sample, reading) in ("w3c", "access", "logfmt")
@@ -76,12 +104,12 @@ def _has_words(line: str, wanted: Sequence[str]) -> bool:
 
 
 def guess_format(name: str, sample: list[str], reading: Reading) -> str:
-    """Of a text. It is an error if two formats fit and would give different answers."""
+    """Guesses the format of a text from its first lines."""
     if reading.options.delimiter:
         return "csv"
     is_named_json = bool(_JSON_SUFFIX.search(name.lower()))
     as_json = _json_format(sample, reading, is_named_json)
-    if set(reading.wanted) <= set(lines.COLUMNS) and not (
+    if set(reading.wanted) <= set(LINE_COLUMNS) and not (
         reading.wanted and (_has_header(sample, reading) or '"line"' in "".join(sample[:1]))
     ):
         return _format_without_columns(sample, reading, as_json, is_named_json)
@@ -116,11 +144,8 @@ def _format_without_columns(
     is_array_a_line = len(sample) > 1 and sample[1].strip() and _is_json(sample[0])
     if as_json == "json" and (is_named_json or is_array) and not is_array_a_line:
         return "json"
-    if not (reading.wanted or reading.needs_keys):
-        from app.readers.formats.w3c import resembles_w3c
-
-        if form := as_json or (resembles_w3c(sample) and "w3c"):
-            return form
+    if not (reading.wanted or reading.needs_keys) and (as_json or resembles_w3c(sample)):
+        return as_json or "w3c"
     if reading.wanted:
         return "lines"
     table = likely_table(sample)
@@ -138,7 +163,6 @@ def _format_without_columns(
 
 def _are_whole(sample: list[str], delimiter: str, reading: Reading) -> bool:
     """Whether the delimiter is only a part of each line's number, URL or time."""
-    from app.readers.formats.logs import starts_with_a_time
 
     filled = [line.strip() for line in sample if line.strip()]
     return (
@@ -157,11 +181,6 @@ def _has_header(sample: list[str], reading: Reading) -> bool:
 
 
 def _format_with_columns(sample: list[str], reading: Reading) -> str:
-    from app.readers.formats.access import resembles_access
-    from app.readers.formats.logfmt import resembles_logfmt
-    from app.readers.formats.logs import has_a_time_among_words, starts_with_a_time
-    from app.readers.formats.w3c import resembles_w3c
-    from app.readers.guesses.fields import resembles_fields
 
     if resembles_w3c(sample):
         return "w3c"
@@ -176,7 +195,7 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
         return "csv"
     if not all(map(is_number, reading.wanted)) and resembles_logfmt(sample):
         return "logfmt"
-    if filled and all(map(has_a_time_among_words, filled)):
+    if filled and all(map(_has_a_time_among_words, filled)):
         return "fields"
     table = likely_table(sample) or likely_table(sample[1:])  # below a title
     if table and not any(map(starts_with_a_time, filled)):
@@ -190,10 +209,110 @@ def _format_with_columns(sample: list[str], reading: Reading) -> str:
 
 
 def _may_be_words(table: list[Record]) -> bool:
-    """As in `GET /a,b 200`, where blanks come before the delimiter and are not within a name."""
+    """Whether the rows look like `GET /a,b 200`: words, one of which holds the delimiter."""
     return table[0].delimiter != "\t" and all(
         " " in row.cells[0].strip()
         and not (row.cells[0].istitle() or _DATE.match(row.cells[0]))
         and len(row.delimiter.join(row.cells).split()) > 2
         for row in table
     )
+
+
+def resembles_access(sample: list[str]) -> bool:
+    lines = _filled_lines(sample)
+    # A line of syslog may hold one.
+    found = sum(bool(_ACCESS_LINE.match(line)) and not starts_with_a_time(line) for line in lines)
+    return found > 0 and found * 2 >= len(lines)
+
+
+def resembles_w3c(sample: list[str]) -> bool:
+    for line in _filled_lines(sample):
+        if _W3C_FIELDS.match(line):
+            return True
+        if not line.startswith("#"):
+            break
+    return False
+
+
+def resembles_logfmt(sample: list[str]) -> bool:
+    lines = _filled_lines(sample)
+    if not lines or lines[0].startswith(("{", '"')):
+        return False
+    # A table may hold pairs in a cell.
+    start = re.split("[ =]", lines[0])[0]
+    if re.search("[,;|\t]", start if starts_with_a_time(lines[0]) else lines[0].split("=")[0]):
+        return False
+    return sum(map(_is_pairs, lines)) * 2 > len(lines)
+
+
+def _is_pairs(line: str) -> bool:
+    words = _QUOTED.sub("", line).split()
+    pairs = sum(bool(KEY.match(word)) for word in words)
+    return pairs >= 2 and pairs * 2 >= len(words) - 5 * starts_with_a_time(line)
+
+
+def resembles_fields(sample: list[str]) -> bool:
+    lines = _filled_lines(sample)
+    if not lines or len(lines[0].split()) < 2:
+        return False
+    if all(re.match(r"[^ ]*( [\d:.]+)?[;|\t]", line) for line in lines):
+        return False
+    # A comma may start the fraction of a second, but otherwise makes the time a table's cell.
+    times = [re.match(LEADING_TIME + r"(?![,;|\t\d.:])\]?:? ", line) for line in lines]
+    if sum(map(bool, times)) * 2 > len(lines):
+        return True
+    if any(all(mark in line for line in lines) for mark in ",;|\t"):
+        return False
+    return sum(len(line.split()) > 1 for line in lines) * 10 >= len(lines) * 9
+
+
+def _filled_lines(sample: Iterable[str]) -> list[str]:
+    return [line.strip()[:2000] for line in sample if line.strip()]
+
+
+def _has_a_time_among_words(line: str) -> bool:
+    """Before any delimiter, as load balancers and S3 write it."""
+    return bool(re.match(INNER_TIME, line[:300]))
+
+
+def container_in(start: bytes, reading: Reading) -> Container | None:
+    """Gives None for any file but a container's log, and where the wrapper itself is wanted."""
+    options = reading.options
+    if options.unwrap == "none":
+        return None
+    if (wrapper := wrapper_of(start)) is None:
+        if options.unwrap and start.strip():
+            raise FileError(f"--unwrap {options.unwrap} is for a container's log; this is not one")
+        return None
+    names = {re.split(r"[.\[]", name)[0] for name in reading.wanted if name != OWN_TIME}
+    if wrapper is docker_pieces and not options.unwrap and names and names <= DOCKER_NAMES:
+        inner = wrapper(split_at_feeds(start)).text.text
+        is_plain = names & {"log", "attrs"} or options.format in ("json", "jsonl")
+        if is_plain and not any(_mentions(inner, name) for name in names):
+            return None
+    return Container(wrapper, reading)
+
+
+def _mentions(text: bytes, name: str) -> bool:
+    """Whether a wrapped line seems to have a field of that name."""
+    key = re.escape(name.encode(errors="surrogateescape"))
+    return bool(re.search(rb'"%b\\?"\s*:|\b%b=' % (key, key), text))
+
+
+def guess_wrapped_format(sample: list[str], reading: Reading) -> str:
+    """Guesses the format of a container's lines, by the columns that the wrapper cannot give."""
+
+    text = "".join(sample).encode(errors="surrogateescape")
+    own = [name for name in reading.wanted if name not in WRAPPER_FIELDS or _mentions(text, name)]
+    if own or not reading.wanted:
+        return guess_format("", sample, replace(reading, wanted=own))
+    if OWN_TIME in reading.wanted and not reading.needs_keys:
+        from app.readers.guesses.json import resembles_json_lines
+
+        timed = (
+            ("jsonl", resembles_json_lines),
+            ("access", resembles_access),
+            ("logfmt", resembles_logfmt),
+        )
+        return next((form for form, resembles in timed if resembles(sample)), "lines")
+    return "lines"

@@ -16,22 +16,24 @@ from typing import Any
 import numpy as np
 
 from app.readers.cells.arrays import Mask
-from app.readers.formats.json.records import Records, rows_of_document, rows_of_lines
-from app.readers.formats.json.values import (
+from app.readers.formats.json import (
     ARRAY,
     LONGEST_VALUE,
     OBJECT,
     SAMPLE,
     Cursor,
     Found,
-    Values,
+    JsonRecords,
+    JsonValues,
     either,
     elements_among,
     objects_among,
-    parsed,
+    parse_json,
     paths_in,
+    rows_of_document,
+    rows_of_lines,
 )
-from app.readers.formats.logs import time_among
+from app.readers.formats.logs.lines import time_among
 from app.readers.formats.paths import MOST_ARRAYS, array_step, steps_among, whole
 from app.readers.names import ask_for_a_column, is_number, listed
 from app.readers.options import FileError
@@ -54,15 +56,15 @@ _SPREAD = re.compile(rb"\s*[\[{][ \t]*[\r\n]|\s*\[\s*\{[^\r\n]*,[ \t]*[\r\n]")
 
 
 def resembles_json(sample: list[str]) -> bool:
-    """It opens an object, or is one array. A log's `[1] started` does neither."""
+    """Whether the text opens an object or is one array. A log's `[1] started` does neither."""
     text = "\n".join(sample).removeprefix("\ufeff")
     if _OPENING.match(text) or _BELOW_A_REMARK.match(text):
         return True
     if not text.lstrip().startswith("["):
         return False
-    if isinstance(parsed(text), list):
+    if isinstance(parse_json(text), list):
         return True
-    return bool(_SCALARS.match(text)) and not isinstance(parsed(sample[0]), list)
+    return bool(_SCALARS.match(text)) and not isinstance(parse_json(sample[0]), list)
 
 
 def json_lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
@@ -75,15 +77,15 @@ def json_lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]
 
 
 def resembles_json_lines(sample: list[str]) -> bool:
-    """Most lines are whole objects, or half are, after a banner."""
+    """Whether at least half of the lines are whole objects, which allows for a banner."""
     lines = [text for line in sample if (text := line.strip(" \t\r\n\ufeff"))]
-    objects = sum(line.startswith("{") and isinstance(parsed(line), dict) for line in lines)
+    objects = sum(line.startswith("{") and isinstance(parse_json(line), dict) for line in lines)
     is_cut = len(lines) > 1 and lines[-1].startswith("{")  # as a sample's last line may be
     return objects > 0 and 2 * objects >= len(lines) - is_cut and lines[0] not in ("[", "{")
 
 
 def _refuse_a_document(block: bytes) -> None:
-    """Skipping its bad lines would count the few that happen to be whole."""
+    """Refuses a document given as JSON Lines, of which only stray lines would count."""
     sample = block[: 2**15].decode(errors="replace").split("\n") if _SPREAD.match(block) else []
     if sample and not resembles_json_lines(sample[1:] if len(sample) > 5 else sample):
         raise FileError("its JSON is spread over lines, not one object a line; use --format json")
@@ -189,11 +191,11 @@ class UnclearRecordsError(FileError):
 def _sample_array(cursor: Cursor, into: list[Any]) -> None:
     for spans in cursor.elements():
         first = spans[: SAMPLE - len(into)].tolist()
-        into += [parsed(cursor.data[start:end]) for start, end in first]
+        into += [parse_json(cursor.data[start:end]) for start, end in first]
 
 
 def _outline(cursor: Cursor, into: dict[str, Any], depth: int = 1) -> None:
-    """Fill in an object, with only the start of each array, as far as the text goes."""
+    """Fills `into` with an object as far as the text goes, and only the start of each array."""
     for count, name in enumerate(cursor.names()):
         if count == _MOST_NAMES:
             cursor.fail("it is no wrapper")
@@ -204,7 +206,7 @@ def _outline(cursor: Cursor, into: dict[str, Any], depth: int = 1) -> None:
             into[name] = []
             _sample_array(cursor, into[name])
         else:
-            into[name] = parsed(cursor.value())
+            into[name] = parse_json(cursor.value())
 
 
 def _arrays(value: Any, route: Names = ()) -> Iterator[tuple[Names, list[Any]]]:
@@ -236,7 +238,7 @@ def _choice(column: str, routes: list[Names], is_outer_too: bool) -> UnclearReco
 
 
 def route_to_records(start: bytes, reading: Reading) -> Names:
-    """The names that lead to the records, or none if the object at `start` is itself one."""
+    """Gives the names that lead to the records, or none if the object is itself a record."""
     root: dict[str, Any] = {}
     with suppress(FileError):
         _outline(Cursor(iter([start])), root)
@@ -256,7 +258,7 @@ def route_to_records(start: bytes, reading: Reading) -> Names:
         return ()
     found = [name for name in columns if any(_has(each, name) for each in arrays.values())]
     own = [name for name in columns if _has([root], name)]
-    # Of columns that are all optional, those decide that the document has.
+    # If every column is optional, the choice goes by those that the document has.
     needed = [name for name in columns if name not in reading.optional]
     columns = needed or (found if len(found) > len(own) else own) or columns
     fitting = [route for route in arrays if all(_has(arrays[route], name) for name in columns)]
@@ -281,11 +283,14 @@ def may_wrap_records(line: str, reading: Reading) -> bool:
 
 
 def pass_other_value(cursor: Cursor, route: Names, chosen: Names, reading: Reading) -> None:
-    """Pass the value at `route`. It may lie beyond what `route_to_records` saw, and fit as well."""
+    """Passes a value that is not the chosen array, and raises if it would fit as well.
+
+    `route_to_records` saw only the start of the file, so a rival may come later.
+    """
     if cursor.peek() == b"[":
         value: Any = []
         _sample_array(cursor, value)
-    elif isinstance(value := parsed(cursor.value()), ValueError):
+    elif isinstance(value := parse_json(cursor.value()), ValueError):
         cursor.fail(f"the value of {route[-1]!r:.60} is not valid")
     if not (columns := _columns(reading)):
         return
@@ -296,7 +301,7 @@ def pass_other_value(cursor: Cursor, route: Names, chosen: Names, reading: Readi
             raise _choice(columns[0], [chosen, other], is_outer_too=False)
 
 
-class LooseRecords(Records):
+class LooseRecords(JsonRecords):
     """Finds a field whatever its case and punctuation, and a column of arrays by its number.
 
     A column's spelling is that of the first records to have it. Other spellings are tried only for
@@ -316,7 +321,7 @@ class LooseRecords(Records):
             self._reading.note(f"up to {self._reading.bad_rows.unit} {numbers[-1]}, {missing}")
         return rows
 
-    def _find(self, values: Values, is_good: Mask, numbers: Int64s) -> dict[str, Found]:
+    def _find(self, values: JsonValues, is_good: Mask, numbers: Int64s) -> dict[str, Found]:
         if self._unseen and self._number_columns(values):
             values = self._scan(values.data, values.spans)
         found = self._follow(values)
@@ -340,9 +345,9 @@ class LooseRecords(Records):
         return None
 
     def _in_other_spellings(
-        self, column: str, values: Values, found: Found, is_good: Mask
+        self, column: str, values: JsonValues, found: Found, is_good: Mask
     ) -> Found:
-        """For the records that lack the column, as when `page` is now and then `Page`."""
+        """Searches the records that lack the column, as when `page` is now and then `Page`."""
         others = self._respelt[column]
         for place in range(_MOST_SPELLINGS):
             if not (lack := is_good & ~found.is_present).any():
@@ -353,10 +358,10 @@ class LooseRecords(Records):
                     break
                 others.append(rest)
             rest = others[place]
-            found = either(found, Values(values.data, values.spans, [rest]).follow(rest))
+            found = either(found, JsonValues(values.data, values.spans, [rest]).follow(rest))
         return found
 
-    def _number_columns(self, values: Values) -> bool:
+    def _number_columns(self, values: JsonValues) -> bool:
         """Where rows are arrays, a number is a column, and counts from 1 as in any table."""
         numbered = {name for name in self._unseen if is_number(name)}
         if not numbered or OBJECT in values.kinds or ARRAY not in values.kinds:
@@ -365,8 +370,8 @@ class LooseRecords(Records):
         self._unseen -= numbered
         return True
 
-    def _respell(self, values: Values, found: dict[str, Found], is_good: Mask) -> bool:
-        """Look for the columns not yet seen. Returns whether any is spelt another way."""
+    def _respell(self, values: JsonValues, found: dict[str, Found], is_good: Mask) -> bool:
+        """Looks for the columns not yet seen. Returns whether any is spelt another way."""
         self._unseen -= {name for name in self._unseen if name and found[name].spans.any()}
         if not self._unseen:
             return False
@@ -390,14 +395,14 @@ class LooseRecords(Records):
         return self._rests != before
 
 
-def _sample(values: Values, among: Mask) -> list[Any]:
+def _sample(values: JsonValues, among: Mask) -> list[Any]:
     spans = values.spans[np.flatnonzero(among)[:SAMPLE]]
     count = 1 + int(np.searchsorted((spans[:, 1] - spans[:, 0]).cumsum(), _SAMPLE_BYTES))
-    return [parsed(values.data[start:end]) for start, end in spans[:count].tolist()]
+    return [parse_json(values.data[start:end]) for start, end in spans[:count].tolist()]
 
 
 def spelling(rest: str, values: list[Any], arrays: int = 0) -> str | None:
-    """The rest of a path as these values spell it, or None if none of them has it."""
+    """Gives the rest of a path as these values spell it, or None if none of them has it."""
     if not rest:
         return ""
     objects = objects_among(values)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import takewhile
 
-from app.readers.cells.number_forms import MISSING, read_written
+from app.readers.cells.numbers import MISSING, read_written
 from app.readers.options import FileError
 from app.readers.table import Reading
 
@@ -31,7 +31,7 @@ _NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*"
 
 
 class Totals:
-    """Over one pass through a table. With `labels_last`, a label may follow its numbers."""
+    """Finds such rows in one table. With `labels_last`, a label may come last, as in `wc`."""
 
     def __init__(self, reading: Reading, labels_last: bool = False) -> None:
         self._reading, self._labels_last = reading, labels_last
@@ -51,7 +51,7 @@ class Totals:
         return [*range(head), *range(max(head, count - LAST_ROWS), count)]
 
     def among(self, rows: Iterable[Row]) -> list[int]:
-        """The numbers of the rows to leave out. Without --totals, such a row is an error."""
+        """Gives the numbers of the rows to leave out. Without --totals, such a row is an error."""
         if not self._is_on:
             return []
         rows = [(number, cells[:100]) for number, cells in rows]
@@ -129,7 +129,7 @@ def _sums_to(cell: str, others: Sequence[str]) -> bool:
 
 
 def _label_in(cells: Sequence[str]) -> int | None:
-    if not _WORD.search("".join(cells).lower()):  # which is far quicker to rule out
+    if not _WORD.search("".join(cells).lower()):  # far quicker than matching each cell
         return None
     labels = (at for at, cell in enumerate(cells) if len(cell) < 60 and _LABEL.fullmatch(cell))
     return next(labels, None)
@@ -141,7 +141,7 @@ def _is_unlabelled(cells: Sequence[str]) -> bool:
 
 @lru_cache(4096)
 def _amounts(cell: str) -> dict[str, float]:
-    """By each decimal mark that fits."""
+    """Gives the cell's value under each decimal mark that fits it."""
     amounts = {mark: float(plain) for mark, plain in read_written(cell).plain.items()}
     return {mark: amount for mark, amount in amounts.items() if abs(amount) < 1e300}
 

@@ -1,4 +1,7 @@
-"""Excel workbooks. openpyxl gives a row at a time, so a far-away cell costs no memory."""
+"""Reads an Excel workbook: chooses the sheet, finds its header, and gives its cells as text.
+
+openpyxl gives a row at a time, so a cell that is far away costs no memory.
+"""
 
 import re
 import warnings
@@ -80,7 +83,7 @@ def _opened(file: IO[bytes]) -> Any:
     from openpyxl.xml.functions import iterparse
 
     def read_strings() -> None:
-        """openpyxl's own undoes some escapes, after which the others cannot be told from text."""
+        """Replaces openpyxl's method, which undoes some escapes and so makes others ambiguous."""
         if part := reader.package.find(SHARED_STRINGS):
             with reader.archive.open(part.PartName[1:]) as source:
                 for _, node in iterparse(source):
@@ -98,7 +101,7 @@ def _opened(file: IO[bytes]) -> Any:
 
 
 def _check(file: IO[bytes]) -> None:
-    """zipfile unpacks no more than an entry's stated size."""
+    """Refuses a workbook that is too large. zipfile unpacks no more than each stated size."""
     with zipfile.ZipFile(file) as archive:
         total = sum(entry.file_size for entry in archive.infolist())
         rest = sum(e.file_size for e in archive.infolist() if "/worksheets/" not in e.filename)
@@ -166,7 +169,7 @@ def _texts(cells: dict[int, Any], width: int) -> list[str]:
 
 
 def _header(head: list[Row], reading: Reading) -> tuple[int, list[str]]:
-    """The header's row and names. It is the first row that names the columns, or else is full."""
+    """Gives the header's row and names: the first row that names the columns, or else is full."""
     width = max(max(cells) for _, cells in head) + 1
     numbered = [str(place + 1) for place in range(width)]
     if reading.options.no_header:

@@ -1,4 +1,7 @@
-"""One cell as Unix seconds. What is ambiguous is refused, with the option that settles it."""
+"""Defines what one written time means, in Unix seconds.
+
+An ambiguous time is refused, and the message names the option that settles it.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +51,7 @@ def _has_year(pattern: str) -> bool:
 
 
 def _checked(pattern: str, option_name: str) -> str:
+    """Refuses a pattern that does not give a whole date, by trying it on a sample."""
     pattern = pattern.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     sample = datetime(2001, 2, 3, 4, tzinfo=UTC)
     whole = pattern if _has_year(pattern) else f"%Y {pattern}"
@@ -64,7 +68,8 @@ class TimeParser:
     """Raises ValueError for a bad cell, and UnclearTimeError if an option would settle it.
 
     A time with no year is in `year`, or else in the twelve months up to `written_at`. With
-    `assume_utc`, times with no zone are read as UTC, and `note` is told.
+    `assume_utc`, times with no zone are read as UTC, and `note` is told. With `learns_order`, the
+    first date such as 17/05/2025 settles whether later ones have their day first.
     """
 
     def __init__(
@@ -97,7 +102,7 @@ class TimeParser:
 
     @property
     def written_at(self) -> float:
-        """It moves with the clock, since a pipe may be read for weeks."""
+        """When the text was written. It moves with the clock, as a pipe may be read for weeks."""
         return time.time() - self._age
 
     def seconds(self, cell: str) -> float:

@@ -51,7 +51,7 @@ def zone_named(option: str, option_name: str = "timezone") -> tzinfo:
 
 
 def abbreviated(name: str, local: datetime, given: tzinfo | None, is_mail: bool) -> tzinfo | None:
-    """The offset that an abbreviation stands for. The zone that was given may settle it."""
+    """Gives the offset that an abbreviation stands for. The `given` zone may settle it."""
     name = name.upper()
     for fold in (0, 1):
         moment = local.replace(tzinfo=given, fold=fold)

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from app.readers import blocks
-from app.readers.formats.json import values as json_cursor
+from app.readers.formats import json as json_format
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME
 from tests.support.reading import cells_of, keys_of
@@ -122,7 +122,7 @@ def test_a_wrapper_is_not_guessed_where_that_is_in_doubt():
 def test_only_a_record_is_limited_and_not_the_document(monkeypatch):
     monkeypatch.setattr(blocks, "BLOCK_BYTES", 64)
     monkeypatch.setattr(blocks, "LONGEST_LINE", 200)
-    monkeypatch.setattr(json_cursor, "LONGEST_VALUE", 500)
+    monkeypatch.setattr(json_format, "LONGEST_VALUE", 500)
     assert keys_of(json.dumps({"Records": RECORDS}), "page", format="json") == PAGES
     with pytest.raises(FileError, match="over 500 bytes"):
         keys_of(json.dumps([{"page": "x" * 2000}], indent=1) + "\n" * 2000, "page", format="json")

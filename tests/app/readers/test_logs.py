@@ -6,11 +6,17 @@ from datetime import UTC, datetime
 import pytest
 
 from app.readers.bad_rows import BadRows
-from app.readers.formats.access import COLUMNS, access_rows, resembles_access
-from app.readers.formats.logfmt import logfmt_rows, resembles_logfmt
-from app.readers.formats.regex import regex_rows
-from app.readers.formats.w3c import resembles_w3c, w3c_rows
-from app.readers.guesses.fields import fields_rows, resembles_fields
+from app.readers.formats.logs.access import COLUMNS, access_rows
+from app.readers.formats.logs.logfmt import logfmt_rows
+from app.readers.formats.logs.regex import regex_rows
+from app.readers.formats.logs.w3c import w3c_rows
+from app.readers.guesses.fields import fields_rows
+from app.readers.guesses.format import (
+    resembles_access,
+    resembles_fields,
+    resembles_logfmt,
+    resembles_w3c,
+)
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader

@@ -1,24 +1,36 @@
-"""Finds columns in an Arrow schema, and follows their paths through structs, lists and maps."""
+"""Finds columns in the schema of an Arrow or Parquet file, and takes their cells out.
+
+A user's path, such as `items.id`, is first matched with the schema to give a route: the steps
+through structs, lists and maps. `followed` then takes those steps through each batch.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from app.readers.cells.arrays import at_places, integers_of, list_column, of_texts, offsets_of, pa
+from app.readers.cells.arrays import (
+    at_places,
+    integers_of,
+    list_column,
+    of_texts,
+    offsets_of,
+    pa,
+    pc,
+)
 from app.readers.formats.paths import array_step, name_steps, steps_among, whole
 from app.readers.names import is_number, listed, own_time_in, place_of
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading
 
 
-class Field(NamedTuple):
+class StructField(NamedTuple):
     place: int
     name: str
 
 
 # A struct's field, a map's key, a list's element, or None for all of its elements.
-Step = Field | str | int | None
+Step = StructField | str | int | None
 Route = tuple[Step, ...]
 
 
@@ -27,12 +39,10 @@ def stored(kind: Any) -> Any:
 
 
 def shape_of(kind: Any) -> str:
-    import pyarrow
-
     kind = stored(kind)
-    if pyarrow.types.is_struct(kind):
+    if pa.types.is_struct(kind):
         return "struct"
-    if pyarrow.types.is_map(kind):
+    if pa.types.is_map(kind):
         return "map"
     return "list" if hasattr(kind, "value_field") else "cell"
 
@@ -43,7 +53,7 @@ def _route(kind: Any, rest: str, is_exact: bool = False) -> Route | None:
     if shape == "struct":
         names = [field.name for field in kind]
         steps = steps_among(rest, names, is_exact)
-        ways = ((Field(at, names[at]), kind[at].type, tail) for at, tail in steps)
+        ways = ((StructField(at, names[at]), kind[at].type, tail) for at, tail in steps)
     elif shape == "map":
         ways = ((key, kind.item_type, tail) for key, tail in _map_steps(kind, rest))
     elif shape == "list":
@@ -58,7 +68,7 @@ def _route(kind: Any, rest: str, is_exact: bool = False) -> Route | None:
 
 
 def _map_steps(kind: Any, rest: str) -> list[tuple[str, str]]:
-    """A schema has no keys. The key takes all of the path that the map's values cannot."""
+    """A schema does not list a map's keys, so the key takes all the path that its values cannot."""
     steps = name_steps(rest)
     return steps if shape_of(kind.item_type) == "cell" else steps[::-1]
 
@@ -83,10 +93,8 @@ def exact_routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
 
 
 def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
-    """The way to each wanted column, or None if it is optional and absent."""
-    import pyarrow
-
-    root = pyarrow.struct(list(schema))
+    """Gives the route to each column by name or number, or None if it is optional and absent."""
+    root = pa.struct(list(schema))
     routes: dict[str, Route | None] = {}
     for column in reading.wanted or [""] * reading.needs_keys:
         path = column
@@ -101,7 +109,7 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
         if route is None and (is_placed or (not path and len(schema) == 1)):
             place = place_of(path, schema.names) if path else 0
             if (inner := _route(schema[place].type, "")) is not None:
-                route = Field(place, schema[place].name), *inner
+                route = StructField(place, schema[place].name), *inner
         if route is None and column not in reading.optional:
             paths = listed(_paths(root, ""))
             if not column:
@@ -112,11 +120,11 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
 
 
 def followed(values: Column, route: Route) -> Column:
-    """The cells that a route leads to: one for each value, or a list if it passes through one."""
+    """Gives the cell that a route leads to in each value, or a list if it passes through one."""
     offsets = is_null = None
     for step in route:
         values = getattr(values, "storage", values)
-        if isinstance(step, Field):
+        if isinstance(step, StructField):
             place = values.type.get_field_index(step.name)
             values = values.flatten()[step.place if place < 0 else place]
         elif isinstance(step, str):
@@ -136,14 +144,12 @@ def followed(values: Column, route: Route) -> Column:
 
 
 def _looked_up(maps: Column, key: str) -> Column:
-    """Each map's last value under a key."""
-    import pyarrow.compute
-
+    """Gives each map's last value under a key."""
     edges = integers_of(maps.offsets)
     keys, items = maps.values.flatten()
     if "binary" not in str(keys.type):
         keys = keys.cast("large_string")
-    is_equal = pyarrow.compute.equal(keys.cast("large_binary"), of_texts([key], pa.string())[0])
+    is_equal = pc.equal(keys.cast("large_binary"), of_texts([key], pa.string())[0])
     places = np.concatenate([[-1], np.flatnonzero(integers_of(is_equal))])
     last = places[places.searchsorted(edges[1:]) - 1]
     return at_places(items, last, (last < edges[:-1]) | (integers_of(maps.is_null()) != 0))

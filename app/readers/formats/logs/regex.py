@@ -1,12 +1,12 @@
-"""Columns from a pattern's named groups. RE2 matches it, in time linear in a line's length."""
+"""Reads lines by the named groups of a pattern. RE2 matches it, so no line can take long."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
-from app.readers.formats import logs
-from app.readers.formats.slices import Slices, valid_in
+from app.readers.cells.arrays import nulls_in, pa, pc
+from app.readers.formats.logs.lines import Substrings, numbered_lines, refuse_lines, time_among
 from app.readers.names import ask_for_a_column, place_of, places_of
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
@@ -25,7 +25,7 @@ _LETTERS = r"\pL\pM\pN_"
 
 
 def _for_re2(pattern: str, any_letters: bool) -> str:
-    r"""RE2's own \w knows only ASCII, and would cut a word short at its first accent."""
+    r"""Respells a Python pattern for RE2, whose own \w would end a word at its first accent."""
 
     def respelt(match: re.Match[str]) -> str:
         piece = match[0]
@@ -41,12 +41,9 @@ def _for_re2(pattern: str, any_letters: bool) -> str:
 
 
 def _groups(lines: Column, pattern: str) -> Column:
-    import pyarrow
-    from pyarrow import compute
-
     try:
-        return compute.extract_regex(lines, pattern)
-    except (pyarrow.ArrowInvalid, UnicodeError) as error:
+        return pc.extract_regex(lines, pattern)
+    except (pa.ArrowInvalid, UnicodeError) as error:
         cause = str(error).removeprefix("Invalid regular expression: ")
         raise FileError(
             f"--regex is not a pattern that RE2 takes ({cause:.200}); "
@@ -64,7 +61,7 @@ def _places(names: list[str], reading: Reading) -> dict[str, int]:
     places = {}
     for name in reading.wanted or [""]:
         if name == OWN_TIME:
-            if time := logs.time_among(names, reading):
+            if time := time_among(names, reading):
                 places[name] = names.index(time)
         elif name == "":
             places[name] = 0 if len(names) == 1 else ask_for_a_column(names)
@@ -78,14 +75,14 @@ def regex_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     if len(pattern) > LONGEST_PATTERN:
         raise FileError(f"--regex is over {LONGEST_PATTERN:,} characters long")
     for_ascii, for_any = _for_re2(pattern, False), _for_re2(pattern, is_text)
-    groups = _groups(Slices.absent(1).column(is_text), for_ascii)
+    groups = _groups(Substrings.absent(1).column(is_text), for_ascii)
     places = _places([field.name for field in groups.type], reading)
     reading.blank = "-"
-    for numbers, lines in logs.numbered_lines(blocks, reading):
+    for numbers, lines in numbered_lines(blocks, reading):
         groups = _groups(lines.column(is_text), for_ascii if lines.text.isascii() else for_any)
-        kept = valid_in(groups)
-        logs.refuse(reading, numbers, lines, ~kept, "does not match --regex")
+        kept = ~nulls_in(groups)
+        refuse_lines(reading, numbers, lines, ~kept, "does not match --regex")
         groups = groups.drop_null()
-        absent = Slices.absent(int(np.count_nonzero(kept))).column(is_text)
+        absent = Substrings.absent(int(np.count_nonzero(kept))).column(is_text)
         columns = dict.fromkeys(reading.wanted, absent)
         yield Rows(numbers[kept], columns | {name: groups.field(at) for name, at in places.items()})

@@ -1,4 +1,4 @@
-"""Plain text: each line that is not blank is a key."""
+"""Reads plain text, in which each line that is not blank is a key."""
 
 import codecs
 from collections.abc import Iterator
@@ -6,25 +6,23 @@ from collections.abc import Iterator
 import numpy as np
 
 from app.readers.blocks import Block
-from app.readers.cells.arrays import at_places, text_column
+from app.readers.cells.arrays import at_places, pa, text_column
 from app.readers.options import LONGEST_LINE, RAISE_LIMIT, FileError
 from app.readers.table import OWN_TIME, Reading, Rows
 from app.readers.text import BINARY
 from sketchcore.core.keys import Batch
 
-COLUMNS = ("", "line")
+LINE_COLUMNS = ("", "line")
 
 
 def _check_wanted(reading: Reading) -> None:
     for column in reading.wanted:
-        if column not in COLUMNS and column not in reading.optional:
+        if column not in LINE_COLUMNS and column not in reading.optional:
             missing = "time" if column == OWN_TIME else f"column {column!r}"
             raise FileError(f"--format lines counts whole lines, so it has no {missing}")
 
 
 def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
-    import pyarrow as pa
-
     _check_wanted(reading)
     is_binary = reading.options.encoding == BINARY
     first_line = reading.options.first_line
@@ -39,7 +37,7 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
             places = np.searchsorted(feeds, keys.spans[:, 0].astype(np.int64) - 1)
             cells = at_places(cells, places)
         columns = {
-            name: cells if name in COLUMNS else pa.nulls(len(cells), cells.type)
+            name: cells if name in LINE_COLUMNS else pa.nulls(len(cells), cells.type)
             for name in ("", *reading.wanted)
         }
         yield Rows(places + first_line, columns)
@@ -47,14 +45,14 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
 
 
 def plain_lines(blocks: Iterator[bytes]) -> Iterator[bytes]:
-    """The blocks, fit for `insert_lines`."""
-    # Only the file's first U+FEFF is a mark, wherever the blocks happen to be cut.
+    """Gives the blocks as `insert_lines` needs them."""
+    # `insert_lines` drops a leading U+FEFF, but only the file's first one is a byte-order mark.
     for number, block in enumerate(blocks):
         yield b"\n" + block if number and block.startswith(codecs.BOM_UTF8) else block
 
 
 def without_long_keys(blocks: Iterator[Block], reading: Reading) -> Iterator[Block]:
-    """Lines that are too long for a key are bad rows, and are left blank."""
+    """Makes bad rows of the lines that are too long for a key, and blanks them."""
     limit, was_cut = reading.options.max_key_bytes, False
     for block in blocks:
         if not block.is_cut and _may_have_a_line_over(limit, block.text):

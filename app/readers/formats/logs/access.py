@@ -1,15 +1,37 @@
-"""Takes the lines of an access log apart, only as far as is asked.
+"""Reads the common and combined log formats, which Apache, nginx and most web servers write.
 
-Each step splits at blanks and checks the shape. Lines of another shape are matched by patterns.
+Lines are taken apart only as far as the wanted columns need. The kernel matches each against the
+usual shape. The lines that do not fit go to `_AnyLines`, which splits them at blanks and checks
+each part, and last of all tries regular expressions on those that are still left.
 """
 
+import re
+from collections.abc import Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
-from app.readers.cells.arrays import Mask
-from app.readers.formats.pairs import fields_of
-from app.readers.formats.slices import Fields, Slices
+from app.readers.cells.arrays import Mask, pc
+from app.readers.formats.logs.lines import (
+    FirstNote,
+    SplitFields,
+    Substrings,
+    numbered_fields,
+    numbered_lines,
+    refuse_lines,
+    rows_of,
+)
+from app.readers.formats.logs.logfmt import Pairs, fields_of
+from app.readers.names import ask_for_a_column, is_number, listed, places_of
+from app.readers.options import FileError
+from app.readers.table import OWN_TIME, Reading, Rows
+
+COLUMNS = (
+    *("client", "user", "time", "method", "path", "query", "protocol", "status", "bytes"),
+    *("referer", "agent", "request", "vhost", "ident"),
+)
+_EXTRA = re.compile("extra([1-9][0-9]{0,2})")
 
 _START = r"^[\s\x00]*"
 _CLIENT = r'(?P<client>[^\s,"]+(?:, ?[^\s,"]+)*)'  # a proxy's list of addresses is one client
@@ -46,9 +68,9 @@ _REQUESTS = (
 )
 _TIME_BYTES = len("[10/Oct/2000:13:55:36 -0700]")
 
-HEAD = ("vhost", "client", "ident", "user", "time")
-REQUEST = ("method", "path", "query", "protocol")
-LATE = ("referer", "agent", "extras")
+_HEAD_PARTS = ("vhost", "client", "ident", "user", "time")
+_REQUEST_PARTS = ("method", "path", "query", "protocol")
+_LATE_PARTS = ("referer", "agent", "extras")
 
 
 # Nearly every line has this shape, of which only the pieces up to the last wanted one are read.
@@ -60,12 +82,70 @@ _USUAL = (
 )
 
 
-def _of_target(target: Slices, name: str) -> Slices:
+def _parts_named(reading: Reading) -> dict[str, str]:
+    parts = {}
+    for column in reading.wanted:
+        if column == OWN_TIME:
+            parts[column] = "time"
+        elif places := places_of(column, COLUMNS):
+            parts[column] = COLUMNS[places[0]]
+    return parts
+
+
+def _check_extras(lines: Substrings, columns: list[str], reading: Reading) -> None:
+    """Where the lines end with the usual fields, a misspelt name is known at once."""
+    needed = [column for column in columns if column not in reading.optional]
+    if needed and not _AnyLines(lines, {"extras"}).extras.counts.any():
+        raise FileError(f"there is no column {needed[0]!r}; the columns are {listed(COLUMNS)}")
+
+
+def _with_plain_quotes(rows: Rows, columns: list[str]) -> Rows:
+    """Unescapes quotes. Other escapes stay, since their bytes need not be text."""
+    for column in columns:
+        rows.columns[column] = pc.replace_substring(rows.columns[column], '\\"', '"')
+    return rows
+
+
+def access_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
+    if not reading.wanted:
+        ask_for_a_column(COLUMNS)
+    batches = numbered_lines(blocks, reading)
+    if (first := next(batches, None)) is None:
+        return
+    reading.blank = "-"
+    parts = _parts_named(reading)
+    others = [name for name in reading.wanted if name not in parts and not is_number(name)]
+    _check_extras(first[1], others, reading)
+    extras = {name: int(place[1]) - 1 for name in others if (place := _EXTRA.fullmatch(name))}
+    keys = [name for name in others if name not in extras]
+    pairs = Pairs(reading, keys, [*COLUMNS, "extra1"])
+    garbage = FirstNote(reading, "has a request with no method and path; such count as '-'")
+    for numbers, lines in chain([first], batches):
+        columns = numbered_fields(lines, reading.wanted)
+        if not (parts or others):
+            yield rows_of(reading, numbers, columns)
+            continue
+        found, is_garbage = _parts_of(lines, set(parts.values()))
+        kept = found["client"].present
+        refuse_lines(reading, numbers, lines, ~kept, "is not a line of an access log")
+        garbage.tell(numbers, is_garbage)
+        columns |= {name: found[part] for name, part in parts.items()}
+        if others:
+            fields = _AnyLines(lines, {"extras"}).extras
+            columns |= {name: fields.at(place).unquoted() for name, place in extras.items()}
+            columns |= pairs.columns(numbers, fields)
+        rows = rows_of(reading, numbers, columns, kept)
+        yield _with_plain_quotes(rows, [*parts, *extras]) if b"\\" in lines.text else rows
+    pairs.finish()
+
+
+def _of_target(target: Substrings, name: str) -> Substrings:
+    """Gives the path or the query of a request's target."""
     path = target.split(1, ord("?")).at(0)
     return path if name == "path" else target.after(path, gap=1)
 
 
-def _usual_parts(lines: Slices, wanted: set[str]) -> dict[str, Slices]:
+def _usual_parts(lines: Substrings, wanted: set[str]) -> dict[str, Substrings]:
     shape, names = b"", list[str]()
     for piece, more in _USUAL:
         shape, names = shape + piece, [*names, *more]
@@ -81,44 +161,47 @@ def _usual_parts(lines: Slices, wanted: set[str]) -> dict[str, Slices]:
     return parts
 
 
-def parts_of(lines: Slices, wanted: set[str]) -> tuple[dict[str, Slices], Mask]:
-    """The wanted parts and the client, and where the request is garbage, if that bears on them."""
+def _parts_of(lines: Substrings, wanted: set[str]) -> tuple[dict[str, Substrings], Mask]:
+    """Gives the wanted parts and the client, and the lines whose request is garbage."""
     wanted = wanted | {"client"}
     if wanted.isdisjoint(("vhost", "request")):
         parts = _usual_parts(lines, wanted)
     else:
-        parts = dict.fromkeys(wanted, Slices.absent(len(lines)))
+        parts = dict.fromkeys(wanted, Substrings.absent(len(lines)))
     garbage = np.zeros(len(lines), np.bool_)
     if (odd := ~parts["client"].present).any():
-        others = AccessLines(lines[odd], wanted)
+        others = _AnyLines(lines[odd], wanted)
         parts = {name: cells.patched(odd, others.part(name)) for name, cells in parts.items()}
-        if not wanted.isdisjoint(REQUEST):
+        if not wanted.isdisjoint(_REQUEST_PARTS):
             garbage[odd] = others.is_garbage
     return parts, garbage
 
 
-class AccessLines:
-    """Lines of any shape. `wanted` are the parts that will be asked for."""
+class _AnyLines:
+    """Takes apart lines of any shape. `wanted` are the parts that will be asked for.
 
-    def __init__(self, lines: Slices, wanted: set[str]) -> None:
+    A line is a head, up to its time, and a tail, which starts with the quoted request.
+    """
+
+    def __init__(self, lines: Substrings, wanted: set[str]) -> None:
         self._lines, self._wanted = lines, wanted
 
-    def part(self, name: str) -> Slices:
-        if name in HEAD:
+    def part(self, name: str) -> Substrings:
+        if name in _HEAD_PARTS:
             return self._head[name]
         if name in ("path", "query"):
             cells = _of_target(self._request["target"], name)
-        elif name in REQUEST:
+        elif name in _REQUEST_PARTS:
             cells = self._request[name]
         else:
             cells = self._tail[name].unquoted()
         known = cells.present
-        if name in REQUEST:
+        if name in _REQUEST_PARTS:
             known = (self._tail["request"] if name == "protocol" else self._request_text).present
         return cells.filled(known & (cells.lengths == 0), b"-")
 
     @cached_property
-    def extras(self) -> Fields:
+    def extras(self) -> SplitFields:
         return fields_of(self._tail["extras"])
 
     @property
@@ -127,7 +210,7 @@ class AccessLines:
         return self._request_text.present & ~self._request["method"].present
 
     @cached_property
-    def _head(self) -> dict[str, Slices]:
+    def _head(self) -> dict[str, Substrings]:
         lines = self._lines
         fields = lines.split(5)
         date, zone = fields.at(3), fields.at(4)
@@ -138,41 +221,41 @@ class AccessLines:
             if name == "time":
                 parts[name] = lines.between(date.starts + 1, zone.ends - 1).only(usual)
             elif name == "vhost":
-                parts[name] = Slices.absent(len(lines))
-            elif name in HEAD:
-                parts[name] = fields.at(HEAD.index(name) - 1)
-        if self._wanted.difference(HEAD):
+                parts[name] = Substrings.absent(len(lines))
+            elif name in _HEAD_PARTS:
+                parts[name] = fields.at(_HEAD_PARTS.index(name) - 1)
+        if self._wanted.difference(_HEAD_PARTS):
             parts["rest"] = lines.after(zone)
-        return lines.mended(parts, ~usual, _HEADS)
+        return lines.with_matches(parts, ~usual, _HEADS)
 
     @cached_property
-    def _tail(self) -> dict[str, Slices]:
-        rest, is_late = self._head["rest"], not self._wanted.isdisjoint(LATE)
+    def _tail(self) -> dict[str, Substrings]:
+        rest, is_late = self._head["rest"], not self._wanted.isdisjoint(_LATE_PARTS)
         fields = rest.split(6 if is_late else 3, quoted=True)
         request, status, size = fields.at(0), fields.at(1), fields.at(2)
         usual = (
             request.quoted & (status.lengths == 3) & (status.bytes_at(status.starts) <= ord("9"))
         )
         parts = {"request": request, "status": status, "bytes": size}
-        parts["cut_request"] = Slices.absent(len(rest))
+        parts["cut_request"] = Substrings.absent(len(rest))
         if is_late:
             referer, agent, extra = fields.at(3), fields.at(4), fields.at(5)
             stray_quote = extra.present & ~extra.starts_with(b'"') & rest.ends_with(b'"')
             usual &= (referer.quoted & agent.quoted & ~stray_quote) | (size.ends == rest.ends)
             parts |= {"referer": referer, "agent": agent, "extras": rest.after(agent)}
-        return rest.mended(parts, ~usual & rest.present, _TAILS)
+        return rest.with_matches(parts, ~usual & rest.present, _TAILS)
 
     @cached_property
-    def _request_text(self) -> Slices:
+    def _request_text(self) -> Substrings:
         request, cut = self._tail["request"].unquoted(), self._tail["cut_request"]
         return request.patched(cut.present, cut[cut.present]) if cut.text else request
 
     @cached_property
-    def _request(self) -> dict[str, Slices]:
+    def _request(self) -> dict[str, Substrings]:
         request = self._request_text
         fields = request.split(4)
         protocol = fields.at(2)
         usual = (fields.counts == 3) & protocol.starts_with(b"HTTP/")
         parts = {"method": fields.at(0), "target": fields.at(1), "protocol": protocol}
         parts = {name: part.only(usual) for name, part in parts.items()}
-        return request.mended(parts, ~usual & (fields.counts > 1), _REQUESTS)
+        return request.with_matches(parts, ~usual & (fields.counts > 1), _REQUESTS)

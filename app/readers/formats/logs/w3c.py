@@ -1,4 +1,4 @@
-"""Logs that name their columns in a `#Fields:` line: IIS's, CloudFront's, Zeek's and others."""
+"""Reads logs that name their columns in a `#Fields:` line, as IIS, CloudFront and Zeek do."""
 
 import re
 from collections.abc import Iterator
@@ -6,29 +6,27 @@ from datetime import UTC
 
 import numpy as np
 
-from app.readers.formats import logs
-from app.readers.formats.slices import BLANKS, Fields, Slices
+from app.readers.cells.arrays import pa
+from app.readers.formats.logs.lines import (
+    BLANKS,
+    SplitFields,
+    Substrings,
+    numbered_lines,
+    refuse_lines,
+    rows_of,
+    time_among,
+)
 from app.readers.names import ask_for_a_column, is_number, place_of, places_of
 from app.readers.options import MOST_COLUMNS, FileError
 from app.readers.table import OWN_TIME, Reading, Rows
 from sketchcore.kernels.arrays import Int64s
 
 _DIRECTIVE = re.compile(r"\ufeff?#([\w-]+(?: Format)?)(:[ \t]*|\W)(.*)", re.DOTALL)
-_FIELDS = re.compile(r"#fields(:|\t)|#separator \S", re.IGNORECASE)
 _TAB = ord("\t")
 
 
-def resembles_w3c(sample: list[str]) -> bool:
-    for line in logs.filled_lines(sample):
-        if _FIELDS.match(line):
-            return True
-        if not line.startswith("#"):
-            break
-    return False
-
-
-class _Log:
-    """What the directives so far have said."""
+class _Directives:
+    """What the lines that start with `#` have said so far, and how rows are read under them."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
@@ -60,20 +58,20 @@ class _Log:
         if self.names and self._unseen:
             place_of(self._unseen[0], self.names)
 
-    def rows(self, numbers: Int64s, lines: Slices) -> Rows:
+    def rows(self, numbers: Int64s, lines: Substrings) -> Rows:
         if not self.names:
             raise FileError(f"line {numbers[0]} comes before any #Fields line to name its columns")
         fields = self._split(lines)
         kept = fields.counts == len(self.names)
         problem = f"does not have the {len(self.names)} fields that #Fields names"
-        logs.refuse(self._reading, numbers, lines, ~kept, problem)
-        columns = {name: Slices.absent(len(lines)) for name in self._reading.wanted}
+        refuse_lines(self._reading, numbers, lines, ~kept, problem)
+        columns = {name: Substrings.absent(len(lines)) for name in self._reading.wanted}
         for name, places in self._places.items():
             cells = fields.at(places[0])
             if self._declared is None:
                 cells = cells.unquoted()
             columns[name] = cells.joined(fields.at(places[1])) if places[1:] else cells
-        return logs.rows_of(self._reading, numbers, columns, kept)
+        return rows_of(self._reading, numbers, columns, kept)
 
     def _name_columns(self, written: str) -> None:
         self._separator = self._declared
@@ -100,10 +98,10 @@ class _Log:
             return [date[0], time[0]]
         if "ts" in self.names:
             return [self.names.index("ts")]
-        name = logs.time_among(self.names, self._reading)
+        name = time_among(self.names, self._reading)
         return [self.names.index(name)] if name else []
 
-    def _split(self, lines: Slices) -> Fields:
+    def _split(self, lines: Substrings) -> SplitFields:
         count = len(self.names)
         if self._separator is not None:
             return lines.split(count + 1, self._separator, quoted=self._declared is None)
@@ -117,13 +115,13 @@ class _Log:
             return fields
         plain = lines[~fits].split(count + 1)
         fields.firsts[~fits], fields.counts[~fits] = plain.firsts + len(fields.every), plain.counts
-        every = Slices(lines.text, np.concatenate([fields.every.spans, plain.every.spans]))
-        return Fields(every, fields.firsts, fields.counts)
+        every = Substrings(lines.text, np.concatenate([fields.every.spans, plain.every.spans]))
+        return SplitFields(every, fields.firsts, fields.counts)
 
 
 def w3c_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
-    log = _Log(reading)
-    for numbers, lines in logs.numbered_lines(blocks, reading):
+    log = _Directives(reading)
+    for numbers, lines in numbered_lines(blocks, reading):
         # Files that were joined may each start with a byte-order mark.
         places = np.flatnonzero(lines.starts_with(b"#") | lines.starts_with("\ufeff#".encode()))
         found, start = [], 0
@@ -142,12 +140,10 @@ def w3c_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
 
 
 def _joined(batches: list[Rows]) -> Rows:
-    import pyarrow
-
     if len(batches) == 1:
         return batches[0]
     columns = {
-        name: pyarrow.concat_arrays([rows.columns[name] for rows in batches])
+        name: pa.concat_arrays([rows.columns[name] for rows in batches])
         for name in batches[0].columns
     }
     return Rows(np.concatenate([rows.numbers for rows in batches]), columns)
