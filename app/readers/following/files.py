@@ -38,6 +38,7 @@ class Range:
     file: str = ""  # its name, for messages
 
     def split(self, at: int) -> tuple["Range", "Range"]:
+        """Cuts the range at a line end, and brings the second part's context up to date."""
         before = self.text[:at]
         opening = self.opening
         if len(opening) < _OPENING_BYTES and len(opening.splitlines()) == self.first_line - 1:
@@ -50,7 +51,7 @@ class Range:
         return replace(self, text=before), rest
 
 
-# How many bytes of a range are whole rows. A row may have several lines.
+# Says how many bytes of a range are whole rows, since a row may have several lines.
 WholeRows: TypeAlias = Callable[[Range], int]
 
 
@@ -69,12 +70,12 @@ class Entry(NamedTuple):
 
     @property
     def version(self) -> tuple[int, int, int]:
-        """The same until the file is written to, under any name and after any restart."""
+        """Stays the same until the file is written to, under any name and after any restart."""
         return self.inode, self.size, self.changed_ns
 
     @property
     def key(self) -> tuple[int, ...]:
-        """A packed file is not kept open, so another file may get its inode."""
+        """Identifies the file. A packed one is not kept open, so another may get its inode."""
         return self.version if self.is_packed else (self.device, self.inode)
 
     def first_bytes(self) -> bytes:
@@ -82,7 +83,7 @@ class Entry(NamedTuple):
             return next(members(self.path, file)).stream.read(MARK_BYTES)
 
     def open(self) -> IO[bytes]:
-        """Its plain bytes. The caller closes the file."""
+        """Opens it, or a temporary unpacked copy of it. The caller closes the file."""
         with open(self.path, "rb") as file:
             if os.fstat(file.fileno()).st_ino != self.inode:
                 raise FileNotFoundError(f"{self.path} has just been renamed")
@@ -98,7 +99,7 @@ class Entry(NamedTuple):
 
 
 def entries(paths: Iterable[str]) -> list[Entry]:
-    """Those that exist, oldest first."""
+    """Gives the entries of those paths that exist, oldest first."""
     found = []
     for path in paths:
         with suppress(FileNotFoundError, NotADirectoryError):
@@ -110,9 +111,13 @@ def entries(paths: Iterable[str]) -> list[Entry]:
 
 @dataclass
 class Place:
-    """Inodes are reused and files are copied, so a file is known by its bytes."""
+    """How far one file has been read.
 
-    home: str  # the path that the file had before any rotation, with no symbolic link in it
+    Inodes are reused and files are copied, so a file is known by its bytes: its `head`, and the
+    `mark` of what has been read. These fields are saved in the state file.
+    """
+
+    live_path: str  # where the file was before any rotation, with no symbolic link in it
     inode: int
     changed_ns: int  # when the file had last been written, as of the latest reading
     is_rotated: bool = False
@@ -127,7 +132,7 @@ class Place:
 
     @property
     def version(self) -> tuple[int, int | None, int]:
-        """That of the file's entry, for as long as a closed file is not written to."""
+        """Equals the version of the file's entry, until a closed file is written to."""
         return self.inode, self.closed_size, self.changed_ns
 
     @property
@@ -135,7 +140,10 @@ class Place:
         return self.offset == self.start
 
     def is_in(self, file: IO[bytes], may_be_shorter: bool = False) -> bool:
-        """A copy may be shorter than what has been seen, though not than what has been read."""
+        """Whether this file has the bytes that were read.
+
+        A copy `may_be_shorter` than the head that has been seen, but not than what has been read.
+        """
         descriptor, size = file.fileno(), min(self.offset - self.start, MARK_BYTES)
         head = os.pread(descriptor, MARK_BYTES, self.start)
         if not (head.startswith(self.head) or (may_be_shorter and is_start_of(head, self.head))):
@@ -168,14 +176,14 @@ class LogFile:
         self._see_head()
         return True
 
-    def is_at_home(self) -> bool:
-        return any(each.key == self.entry.key for each in entries([self.place.home]))
+    def is_at_live_path(self) -> bool:
+        return any(each.key == self.entry.key for each in entries([self.place.live_path]))
 
     def quiet_seconds(self) -> float:
         return time.monotonic() - self._grew_at
 
     def take(self, name: str, whole_rows: WholeRows | None, is_complete: bool) -> Range | None:
-        """The next rows, if any. Only in a complete file may the last line lack its end."""
+        """Gives the next rows, if any. Only in a complete file may the last line lack its end."""
         place = self.place
         for size in _READ_SIZES:
             data = os.pread(self.file.fileno(), size, place.offset)
@@ -202,6 +210,7 @@ class LogFile:
         raise FileError(f"line {place.line} {problem} within {LONGEST_LINE:,} bytes{hint}")
 
     def _advance(self, lines: Range, cut: int) -> Range | None:
+        """Moves the place past `cut` bytes, unless the file was truncated meanwhile."""
         place = self.place
         taken, rest = lines.split(cut)
         size = min(place.offset + cut - place.start, MARK_BYTES)
@@ -217,6 +226,7 @@ class LogFile:
         return taken
 
     def _see_head(self) -> None:
+        """Remembers more of the file's first bytes as it grows, past any zeros at its start."""
         place, descriptor = self.place, self.file.fileno()
         if len(place.head) == MARK_BYTES:
             return
@@ -226,8 +236,8 @@ class LogFile:
                 start += len(data) - len(data.lstrip(b"\0"))
             place.start = place.offset = start
         head = os.pread(descriptor, MARK_BYTES, place.start)
-        is_unread_turn = place.is_rotated and place.is_unread
-        if head.startswith(place.head) and not (is_unread_turn and is_shredded(head)):
+        is_unread_rotated = place.is_rotated and place.is_unread
+        if head.startswith(place.head) and not (is_unread_rotated and is_shredded(head)):
             place.head = head
 
 
@@ -240,7 +250,7 @@ def is_start_of(start: bytes, whole: bytes) -> bool:
 
 
 def is_shredded(head: bytes) -> bool:
-    """`shred` fills a file with random bytes before it deletes it. No text is so varied."""
+    """Whether `shred` has filled the file with random bytes. No text is so varied."""
     return len(set(head)) > 240
 
 

@@ -1,4 +1,8 @@
-"""Gives each line of a log once, whatever becomes of its files."""
+"""Gives each line of a log once, whatever becomes of its files.
+
+`Log.take` has the tracker scan for rotation, and then reads the next range of whole lines from one
+of the open files. `Log.progress` gives a checkpoint from which a later run can go on.
+"""
 
 import resource
 import time
@@ -7,24 +11,23 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
-from app.readers.following import rotated
 from app.readers.following.files import LogFile, Place, Range, WholeRows, is_start_of
-from app.readers.following.homes import History, Homes
-from app.readers.following.tracker import Tracker, is_old
+from app.readers.following.paths import History, LivePaths, may_be_rotated_from
+from app.readers.following.tracker import RotationTracker, is_old
 from app.readers.options import FileError
 
 POLL_SECONDS = 0.25
-COMPLETE_SECONDS = 5.0  # a rotated file that is quiet so long has its last line, ended or not
-LINGER_SECONDS = 300.0  # and after so long, its writer has surely moved on
+COMPLETE_SECONDS = 5.0  # a rotated file that is quiet so long is read to its end, LF or not
+LINGER_SECONDS = 300.0  # a rotated file that is quiet so long is closed for good
 FEW_OPEN = 16  # beyond these, an old file is closed until it changes
 
 
 @dataclass
-class Progress:
+class LogCheckpoint:
     """All that a later run needs to go on from here."""
 
     places: list[Place] = field(default_factory=list)
-    histories: dict[str, History] = field(default_factory=dict)  # by home
+    histories: dict[str, History] = field(default_factory=dict)  # by live path
     since_ns: int = 0  # the time of the first run
 
 
@@ -33,58 +36,60 @@ class Log:
         self,
         names: str | Sequence[str],
         note: Callable[[str], None],
-        progress: Progress | None = None,
+        progress: LogCheckpoint | None = None,
         whole_rows: WholeRows | None = None,
     ) -> None:
-        saved = deepcopy(progress) or Progress(since_ns=time.time_ns())
+        saved = deepcopy(progress) or LogCheckpoint(since_ns=time.time_ns())
         names = [names] if isinstance(names, str) else names
-        self._homes = Homes(names, note, saved.histories, saved.since_ns)
-        self._tracker = Tracker(self._homes, note, saved.places)
+        self._live_paths = LivePaths(names, note, saved.histories, saved.since_ns)
+        self._tracker = RotationTracker(self._live_paths, note, saved.places)
         self._whole_rows = whole_rows
         self._caught_up: set[LogFile] = set()
-        self._next_look = 0.0
+        self._next_scan = 0.0
         # Every file that is being written is held open, and there may be one for each container.
         with suppress(ValueError, OSError):
             _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        self._tracker.look(is_first_run=progress is None)
+        self._tracker.scan(is_first_run=progress is None)
 
-    def progress(self) -> Progress:
+    def progress(self) -> LogCheckpoint:
         places = [replace(each) for each in self._tracker.places()]
-        histories = {home: replace(each) for home, each in self._homes.histories.items()}
-        return Progress(places, histories, self._homes.since_ns)
+        histories = {
+            live_path: replace(each) for live_path, each in self._live_paths.histories.items()
+        }
+        return LogCheckpoint(places, histories, self._live_paths.since_ns)
 
     def take(self) -> Range | None:
-        """The next lines, or None once every file is caught up with, which is the time to pause."""
+        """Gives the next lines, or None to say that every file is caught up with."""
         tracker = self._tracker
-        if time.monotonic() >= self._next_look or self._homes.names.is_one_file:
+        if time.monotonic() >= self._next_scan or self._live_paths.names.is_one_file:
             self.notice_rotation()
         while True:
             count = len(tracker.open)
-            # Turns come first, since they hold the older lines.
+            # Rotated files come first, since they hold the older lines.
             for each in sorted(tracker.open, key=lambda each: not each.place.is_rotated):
                 if each not in self._caught_up and (lines := self._take_from(each)):
                     return lines
             may_have_room = bool(self._caught_up) or len(tracker.open) < count
             self._caught_up.clear()
             if not (tracker.has_waiting and may_have_room):
-                self._next_look = 0.0
+                self._next_scan = 0.0
                 return None
             if len(tracker.open) < count:
                 self.notice_rotation()
 
     def notice_rotation(self) -> None:
         began = time.monotonic()
-        self._tracker.look()
-        # With very many files, looking must leave time for reading.
-        self._next_look = began + max(POLL_SECONDS, 5 * (time.monotonic() - began))
+        self._tracker.scan()
+        # With very many files, scanning must leave time for reading.
+        self._next_scan = began + max(POLL_SECONDS, 5 * (time.monotonic() - began))
 
     def close(self) -> None:
         for each in self._tracker.open:
             each.file.close()
 
     def _take_from(self, file: LogFile) -> Range | None:
-        place, homes = file.place, self._homes
+        place, live_paths = file.place, self._live_paths
         if place.is_unread and self._may_be_copy(file):
             return None
         is_complete = file.entry.is_packed or (
@@ -92,7 +97,9 @@ class Log:
         )
         if not (place.is_unread and self._was_finished(file)):
             name = (
-                homes.names.shown(file.entry.path) if place.is_rotated else homes.shown(place.home)
+                live_paths.names.shown(file.entry.path)
+                if place.is_rotated
+                else live_paths.shown(place.live_path)
             )
             try:
                 lines = file.take(name, self._whole_rows, is_complete)
@@ -100,7 +107,7 @@ class Log:
                 raise FileError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
             if lines:
                 if not place.is_rotated:
-                    homes.histories[place.home].since_ns = place.changed_ns
+                    live_paths.histories[place.live_path].since_ns = place.changed_ns
                 if not file.is_behind:
                     self._caught_up.add(file)
                 return lines
@@ -109,29 +116,29 @@ class Log:
         return None
 
     def _may_be_copy(self, file: LogFile) -> bool:
-        """A pattern may match the copy that rotation makes just before it truncates the log."""
+        """Whether this could be the copy that rotation makes just before it truncates the log."""
         return time.time() - file.status.st_ctime < COMPLETE_SECONDS and any(
             not (each.place.is_unread or each.place.is_rotated)
             and is_start_of(file.place.head, each.place.head)
-            and rotated.may_be_turn(file.entry.path, each.place.home)
+            and may_be_rotated_from(file.entry.path, each.place.live_path)
             for each in self._tracker.open
         )
 
     def _was_finished(self, file: LogFile) -> bool:
-        """A pattern may match a turn that was read under another name."""
+        """Whether this is a rotated file that was read under another name."""
         return any(
             history.finished
             and history.has_finished(file.place.head)
-            and rotated.may_be_turn(file.entry.path, home)
-            for home, history in self._homes.histories.items()
+            and may_be_rotated_from(file.entry.path, live_path)
+            for live_path, history in self._live_paths.histories.items()
         )
 
     def _close_if_quiet(self, file: LogFile, is_complete: bool) -> None:
-        place, tracker, names = file.place, self._tracker, self._homes.names
-        if file.entry.key not in self._homes.named:
+        place, tracker, names = file.place, self._tracker, self._live_paths.names
+        if file.entry.key not in self._live_paths.named:
             if place.is_rotated and file.quiet_seconds() > LINGER_SECONDS:
-                # A link may be pointed back at a file that is still at home.
-                (tracker.close if file.is_at_home() else tracker.finish)(file)
+                # A link may be pointed back at a file that is still at its live path.
+                (tracker.close if file.is_at_live_path() else tracker.finish)(file)
         elif file.entry.is_packed:
             tracker.close(file)
         elif is_old(file.entry):

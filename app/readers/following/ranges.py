@@ -1,14 +1,21 @@
-"""Reads a range of a log as it would be read in its place: below its file's header."""
+"""Reads the ranges of a followed log, each as it would be read below its file's header.
 
+`RangeReader` reads one range at a time, for a follower that saves its place. `followed` joins them
+all as one endless stream, for a command that keeps nothing between runs.
+"""
+
+import codecs
 import io
 import re
+import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 from app.readers.following.files import Range
+from app.readers.following.log import POLL_SECONDS, Log
 from app.readers.formats.containers import whole_lines
 from app.readers.options import FileError, ReadOptions
 from app.readers.reader import Reader
@@ -18,13 +25,15 @@ _TABLES = ("csv", "tsv", "fields")
 _NO_NAMES = re.compile(rb"\A(\xef\xbb\xbf)?(sep=.)?\s*")
 
 
-class _Layout(NamedTuple):
-    options: ReadOptions  # with what was guessed, since a few lines are too little to guess from
+class _FileLayout(NamedTuple):
+    options: ReadOptions  # with the guesses settled, since one range is too little for them
     header: bytes
     format: str | None
 
 
 class RangeReader:
+    """Finds each file's format and header from its opening, and reads its ranges by those."""
+
     def __init__(
         self,
         name: str,
@@ -58,7 +67,7 @@ class RangeReader:
         return Reader(lines.file or self._name, options, self._say, stream=stream)
 
     def table_header(self, first: Range) -> bytes:
-        """What is above the rows in a file's first range, if the format has that only once."""
+        """Gives what is above the rows in a first range, if the format has that only once."""
         layout = self._layout(first)
         return layout.header if layout.format in _TABLES else b""
 
@@ -86,12 +95,12 @@ class RangeReader:
         """A container's runtime splits a long line over several lines of the file."""
         return text if self._options.unwrap == "none" else text[: whole_lines(text)]
 
-    def _layout(self, lines: Range) -> _Layout:
+    def _layout(self, lines: Range) -> _FileLayout:
         opening = self._without_split_line(lines.opening)
         return self._layouts(lines.file or self._name, opening or lines.text)
 
     def _may_be_preamble(self, lines: Range) -> bool:
-        """Comments, or a lone line that lacks the columns, as a title does."""
+        """Whether these are only comments, or one line without the columns, like a title."""
         filled = [line for line in lines.text.splitlines() if line.strip() and line[:1] != b"#"]
         try:
             self._layout(lines)
@@ -99,7 +108,7 @@ class RangeReader:
             return len(filled) < 2
         return not filled
 
-    def _find_layout(self, name: str, opening: bytes) -> _Layout:
+    def _find_layout(self, name: str, opening: bytes) -> _FileLayout:
         lenient = replace(self._options, skip_bad_rows=True)
         reader = Reader(name, lenient, stream=io.BytesIO(opening))
         starts: list[int] = []
@@ -118,7 +127,7 @@ class RangeReader:
             )
         starts += [row.number for row in reader.bad_rows.first.values()]
         if not starts:
-            return _Layout(self._options, opening, reader.format)
+            return _FileLayout(self._options, opening, reader.format)
         options = replace(self._options, format=reader.format, delimiter=delimiter)
         header = b"".join(opening.splitlines(keepends=True)[: min(starts) - 1])
         header = self._without_split_line(header)
@@ -126,12 +135,79 @@ class RangeReader:
             # Or else the first row of each range would be judged as a possible header.
             names = _NO_NAMES.sub(b"", header)
             options = replace(options, no_header=not names, header=names[:1] not in b"#")
-        return _Layout(options, header, reader.format)
+        return _FileLayout(options, header, reader.format)
 
     def _say(self, text: str) -> None:
-        """A guess is told once, and not for each range."""
+        """Gives each note once, and not for each range. Bad rows are always told of."""
         gist = re.sub(r"\d+", "", text)
         if "bad row" in text or gist not in self._said:
             self._note(text)
         if "bad row" not in text and len(self._said) < 1000:
             self._said.add(gist)
+
+
+def followed(
+    names: str | Sequence[str],
+    note: Callable[[str], None],
+    options: ReadOptions,
+    wanted: Sequence[str],
+) -> IO[bytes]:
+    """Gives the whole rows that the files have, and then new ones, through any rotation.
+
+    `read1` gives what there is. With the `options` and columns that it will be read with, a table
+    has its header only once.
+    """
+    ranges = RangeReader("", options, wanted, note)  # each range names its own file
+    log = Log(names, note, whole_rows=ranges.whole_rows if wanted else ranges.whole_lines)
+    return io.BufferedReader(_Lines(log, ranges if wanted else None))
+
+
+class _Lines(io.RawIOBase):
+    def __init__(self, log: Log, ranges: RangeReader | None) -> None:
+        self._log, self._ranges = log, ranges
+        self._held = memoryview(b"")
+        self._has_begun = False
+        self._names: list[bytes] | None = None
+        self._fields = b""  # the latest line that was given which names a W3C log's columns
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._held:
+            if lines := self._log.take():
+                text = self._as_one_file(lines)
+                self._held = memoryview(text + b"\n" * (text[-1:] not in b"\n"))
+            else:
+                time.sleep(POLL_SECONDS)
+        size = min(len(buffer), len(self._held))
+        buffer[:size], self._held = self._held[:size], self._held[size:]
+        return size
+
+    def _as_one_file(self, lines: Range) -> bytes:
+        text = lines.text
+        if lines.first_line == 1 and self._has_begun:
+            text = text.removeprefix(codecs.BOM_UTF8)
+        self._has_begun = True
+        if self._ranges is None:
+            return text
+        # The lines before these may have been another file's, with other columns.
+        if lines.fields != self._fields:
+            text = lines.fields + text
+        self._fields = lines.split(len(lines.text))[1].fields
+        if lines.first_line > 1:
+            return text
+        header = self._ranges.table_header(lines)
+        names = header.removeprefix(codecs.BOM_UTF8).strip().splitlines()[-1:]
+        if self._names is None:
+            self._names = names
+            return text
+        if names != self._names:
+            raise FileError(
+                f"{lines.file} has another header than the file before it; follow it by itself"
+            )
+        return lines.text[len(header) :] if header else text
+
+    def close(self) -> None:
+        self._log.close()
+        super().close()

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from app.readers.following import log, state, stream
+from app.readers.following import log, ranges, state
 from app.readers.following.files import Range
-from app.readers.following.ranges import RangeReader
-from app.readers.following.stream import followed
+from app.readers.following.ranges import RangeReader, followed
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader
@@ -36,14 +35,14 @@ def rotate(how):
 
 @pytest.mark.parametrize("how", ["rename", "copy", "rename gzip", "copy gzip"])
 @pytest.mark.parametrize("is_down", [False, True])
-@pytest.mark.parametrize(("read_first", "turns"), [(0, 1), (3, 1), (900, 1), (3, 3)])
-def test_each_line_comes_once_through_rotation(scene, how, is_down, read_first, turns):
+@pytest.mark.parametrize(("read_first", "rotations"), [(0, 1), (3, 1), (900, 1), (3, 3)])
+def test_each_line_comes_once_through_rotation(scene, how, is_down, read_first, rotations):
     for _ in range(2):
         scene.write(read_first)
         scene.check()
         if is_down:
             scene.stop()
-        for _ in range(turns):
+        for _ in range(rotations):
             scene.write(5)
             rotate(how)
         scene.write(1000)  # past the old offset
@@ -130,7 +129,7 @@ def test_a_copy_may_be_written_over_the_last(scene):
 
 
 def test_the_stream_gives_whole_lines_and_one_header(tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "POLL_SECONDS", 0)
+    monkeypatch.setattr(ranges, "POLL_SECONDS", 0)
     path = tmp_path / "a.log"
     steps = {b"k,n\na,1\nha": b"k,n\na,1\n", b"k,n\na,1\nhalf,2\n": b"half,2\n"}
     with followed([str(path)], print, ReadOptions(), ["k"]) as lines:
@@ -259,7 +258,7 @@ def test_a_range_never_ends_inside_a_line_that_a_container_split(wrap, column):
 
 
 def test_the_stream_keeps_each_files_own_columns(tmp_path, monkeypatch):
-    monkeypatch.setattr(stream, "POLL_SECONDS", 0)
+    monkeypatch.setattr(ranges, "POLL_SECONDS", 0)
     one, two = tmp_path / "1.log", tmp_path / "2.log"
     one.write_bytes(b"#Fields: c-ip s\na 1\n")
     with followed(str(tmp_path / "*.log"), print, ReadOptions(), ["c-ip"]) as lines:

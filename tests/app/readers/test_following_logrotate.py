@@ -114,7 +114,7 @@ def test_a_file_that_is_being_shredded_is_not_read(scene):
     assert not scene.losses
 
 
-def test_the_turns_of_another_log_with_the_same_name_are_left_alone(scene):
+def test_the_rotated_files_of_another_log_with_the_same_name_are_left_alone(scene):
     scene.start()
     scene.stop()
     Path("var/log/app/other").mkdir()

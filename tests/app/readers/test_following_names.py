@@ -60,9 +60,9 @@ def test_a_log_behind_links_is_rotated_beside_its_target(scene, by, name, is_dow
     follow(scene, name)
     for number in (1, 4):
         with unseen(scene, is_down):
-            for turn in range(3):
+            for rotation in range(3):
                 scene.write(50, target)
-                rotate(target, number + turn)
+                rotate(target, number + rotation)
             scene.write(2 * (number > 1), target)
 
 
@@ -149,9 +149,9 @@ def test_rotation_renames_files_into_the_pattern(scene, how, is_quoted, is_down)
         rotate_by_number("app.log", how)
     scene.write(4, "app.log")
     follow(scene, names())
-    for turns in (1, 3, 1):
+    for rotations in (1, 3, 1):
         with unseen(scene, is_down):
-            for _ in range(turns):
+            for _ in range(rotations):
                 scene.write(900, "app.log")
                 rotate_by_number("app.log", how)
             scene.write(4, "app.log")
