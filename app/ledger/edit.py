@@ -10,7 +10,7 @@ from app.ledger.room import within_limit
 from app.ledger.shares import NOTES
 from app.ledger.snapshots import encode_snapshot
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
-from app.storage.records import Change, Increment, Listing, Share, Snapshot
+from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
 
 
@@ -136,7 +136,9 @@ class Edit:
     def put_increment(self, share: Share, room: int, data: bytes) -> None:
         """Only in a write that is alone, since no read of shares sees it before the commit."""
         named = self.existing()
-        self.change.increments.append((named.id, Increment(share, named.version + 1, room, data)))
+        self.change.increments.append(
+            (named.id, ShareIncrement(share, named.version + 1, room, data))
+        )
         self._changes_shares = True
         self.steps += 1
 

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from app.errors import StartupError
 from app.storage import open_postgres
-from app.storage.permissions import create_private
-from app.storage.sqlite.journal import journal_of
-from app.storage.sqlite.journal_mark import mark_of
+from app.storage.sqlite.files import create_private, sync_directory, sync_path
+from app.storage.sqlite.journal import journal_of, mark_of
 from app.storage.sqlite.readers import connect_read_only
 from app.storage.sqlite.storage import (
     DATABASE_FILE,
@@ -22,7 +21,6 @@ from app.storage.sqlite.storage import (
     expected_journal,
     lock_directory,
 )
-from app.storage.syncing import sync_directory, sync_path
 
 _CANNOT_MAKE_FILES = (sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY)
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)

@@ -50,7 +50,7 @@ class Share(NamedTuple):
     gain: tuple[int, bytes] | None = None
 
 
-class Increment(NamedTuple):
+class ShareIncrement(NamedTuple):
     """What one push added to a share."""
 
     share: Share  # as it is afterwards, without its bytes
@@ -96,7 +96,7 @@ class Change:
     links: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     expiries: list[tuple[str, float | None]] = field(default_factory=list)
     shares: list[tuple[str, Share]] = field(default_factory=list)
-    increments: list[tuple[str, Increment]] = field(default_factory=list)
+    increments: list[tuple[str, ShareIncrement]] = field(default_factory=list)
     final_pushes: list[tuple[FinalPush, bytes]] = field(default_factory=list)
     discarded_final_pushes: list[str] = field(default_factory=list)  # by epoch
     receipts: list[Receipt] = field(default_factory=list)

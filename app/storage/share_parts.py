@@ -9,7 +9,7 @@ increments are its trail, from which a relay or a replica learns what is new.
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from app.storage.records import Increment, Share
+from app.storage.records import Share, ShareIncrement
 
 _SPENT, _BASELINE, _WHOLE = -2, -1, 0
 _LEAST_ROOM = 2**16
@@ -56,7 +56,7 @@ def replacing(sketch_id: str, share: Share) -> Iterator[Statement]:
             yield _ADD, [(*key, place, 0, max(len(data), _LEAST_ROOM), data)]
 
 
-def adding(sketch_id: str, increment: Increment) -> Iterator[Statement]:
+def adding(sketch_id: str, increment: ShareIncrement) -> Iterator[Statement]:
     share, taken_at, room, data = increment
     key = (sketch_id, share.site, share.epoch)
     yield _ADD, [(*key, share.version, taken_at, room, data)]

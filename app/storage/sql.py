@@ -89,7 +89,7 @@ SELECT MIN(COALESCE(
     (SELECT MAX(pushed_at) FROM shares WHERE state = 'counted' AND site = id))) FROM sites"""
 
 
-class Connection(Protocol):
+class SQLConnection(Protocol):
     @property
     def execute(self) -> Callable[..., Any]: ...
 
@@ -187,7 +187,7 @@ def newer_schema(where: object, version: int, known: int) -> StartupError:
 
 
 def copy_tables(
-    rows_of: Callable[[str], Iterable[Sequence[Any]]], target: Connection, has_parts: bool
+    rows_of: Callable[[str], Iterable[Sequence[Any]]], target: SQLConnection, has_parts: bool
 ) -> None:
     for table in TABLES if has_parts else TABLES[:-1]:
         for row in rows_of(table):
@@ -236,7 +236,7 @@ class SQLStorage(ABC):
     _final_push_name: str  # the dialect's way to read it from the `facts`
 
     @abstractmethod
-    def _reading(self, consistent: bool = False) -> AbstractContextManager[Connection]:
+    def _reading(self, consistent: bool = False) -> AbstractContextManager[SQLConnection]:
         """A connection for this thread. If `consistent`, its reads all see one moment."""
 
     def _rows(self, sql: str, *parameters: Any) -> list[Any]:

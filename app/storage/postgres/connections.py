@@ -6,22 +6,28 @@ prepared only where no pooler stands between.
 
 import itertools
 import re
+import select
+import string
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import Any, TypeVar
+from urllib.parse import quote, unquote
 
 import psycopg
+from psycopg.abc import Buffer
+from psycopg.adapt import Dumper, Loader, PyFormat, Transformer
 from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import ExecStatus, Format
+from psycopg.pq.abc import PGresult
 from psycopg_pool import ConnectionPool
 
 from app.errors import DiskFullError, ServiceError, StartupError, StorageError
-from app.storage.postgres.pipeline import Trips
-from app.storage.postgres.text import adapt_text
 from app.storage.sql import TABLES
 
 T = TypeVar("T")
 Query = tuple[str, Sequence[Any]]
+_NumberedQuery = tuple[bytes, Sequence[Any]]  # its parameters are written $1, $2 and so on
 
 _WAIT_SECONDS = 3
 # Without these, a database that vanishes from the network would hold a thread for many minutes.
@@ -37,6 +43,10 @@ _DEFAULTS = {
 _REQUIRED = {"autocommit": True, "client_encoding": "utf8"}
 _TABLE = re.compile(rf"\b(FROM|INTO|JOIN|UPDATE|TABLE) ({'|'.join(TABLES)}|schema_version)\b")
 
+# libpq sends of its own accord once it holds 8 KiB, so a Sync goes before what would pass that.
+_BYTES_A_SEND = 7000
+_QUERY_BYTES, _VALUE_BYTES = 50, 10  # what the protocol adds
+
 
 @lru_cache(maxsize=1024)
 def _in_dialect(sql: str) -> bytes:
@@ -49,7 +59,88 @@ def _numbered(sql: str) -> bytes:
     return re.sub(b"%s", lambda _: b"$%d" % next(numbers), _in_dialect(sql))
 
 
-class Session(psycopg.Connection[tuple[Any, ...]]):
+class Pipeline:
+    """Sends several statements in one round trip, by libpq's pipeline mode.
+
+    psycopg's own pipeline sends each statement as it is given. PostgreSQL times a silent client
+    only after a Sync, so a replica that froze between two statements would keep its locks for ever.
+    """
+
+    def __init__(self, connection: psycopg.Connection[Any]) -> None:
+        self._prepared: dict[tuple[bytes, tuple[int, ...]], bytes] = {}
+        self._connection = connection
+        self._libpq = connection.pgconn
+        self._adapter = Transformer(connection)
+
+    def run(self, queries: Iterable[_NumberedQuery]) -> list[tuple[Any, ...]]:
+        """The rows of the last query. They must be in a transaction, which a failure ends."""
+        try:
+            self._libpq.enter_pipeline_mode()
+            last = self._last_result(self._send(queries))
+            self._libpq.exit_pipeline_mode()
+        except BaseException:
+            if not self._connection.broken:
+                self._connection.close()  # there is no telling what it has prepared
+            raise
+        self._adapter.set_pgresult(last)
+        return self._adapter.load_rows(0, last.ntuples, tuple)
+
+    def _send(self, queries: Iterable[_NumberedQuery]) -> int:
+        """Returns the number of Syncs."""
+        syncs, held = 1, 0
+        for sql, parameters in queries:
+            values = self._adapter.dump_sequence(parameters, [PyFormat.AUTO] * len(parameters))
+            size = _QUERY_BYTES + sum([_VALUE_BYTES + len(value or b"") for value in values])
+            if (sql, self._adapter.types) not in self._prepared:
+                size += len(sql)
+            if held and parameters and held + size > _BYTES_A_SEND:
+                self._sync()
+                syncs, held = syncs + 1, 0
+            held += size
+            name = self._prepare(sql, self._adapter.types or ())
+            self._libpq.send_query_prepared(name, values, self._adapter.formats, Format.BINARY)
+        self._sync()
+        return syncs
+
+    def _prepare(self, sql: bytes, types: tuple[int, ...]) -> bytes:
+        name = self._prepared.get((sql, types), b"")  # the unnamed one lasts only until the next
+        if not name:
+            if self._connection.prepare_threshold is not None:
+                name = self._prepared[sql, types] = b"sketchd_%d" % len(self._prepared)
+            self._libpq.send_prepare(name, sql, types)
+        return name
+
+    def _sync(self) -> None:
+        self._libpq.pipeline_sync()
+        while self._libpq.flush():
+            self._wait(select.POLLIN | select.POLLOUT)
+
+    def _last_result(self, syncs: int) -> PGresult:
+        """It reads on after a failure, which shows whether the connection has been lost."""
+        last = failure = None
+        while syncs and not self._connection.broken:
+            if self._libpq.is_busy():
+                self._wait(select.POLLIN)
+            elif (result := self._libpq.get_result()) is None:
+                continue
+            elif result.status == ExecStatus.PIPELINE_SYNC:
+                syncs -= 1
+            elif result.status == ExecStatus.FATAL_ERROR:
+                failure = failure or psycopg.errors.error_from_result(result)
+            else:
+                last = result
+        if failure or syncs or last is None:
+            raise failure or psycopg.OperationalError("the connection is lost")
+        return last
+
+    def _wait(self, events: int) -> None:
+        waiter = select.poll()
+        waiter.register(self._libpq.socket, events)
+        waiter.poll()
+        self._libpq.consume_input()
+
+
+class PostgresSession(psycopg.Connection[tuple[Any, ...]]):
     """A connection that takes the portable SQL."""
 
     # A commit whose wait for the standby is cancelled succeeds, with only a warning.
@@ -58,8 +149,8 @@ class Session(psycopg.Connection[tuple[Any, ...]]):
     unsent: Sequence[Query] = ()
 
     @cached_property
-    def _trips(self) -> Trips:
-        return Trips(self)
+    def _own_pipeline(self) -> Pipeline:
+        return Pipeline(self)
 
     def run(
         self, sql: str, parameters: Sequence[Any] = (), /, prepare: bool | None = None
@@ -71,7 +162,7 @@ class Session(psycopg.Connection[tuple[Any, ...]]):
     def run_together(self, queries: Iterable[Query]) -> list[tuple[Any, ...]]:
         """In one round trip, within a transaction. Returns the rows of the last."""
         queries, self.unsent = itertools.chain(self.unsent, queries), ()
-        return self._trips.make((_numbered(sql), parameters) for sql, parameters in queries)
+        return self._own_pipeline.run((_numbered(sql), parameters) for sql, parameters in queries)
 
     def commit(self) -> None:
         self.run_together([("COMMIT", ())])
@@ -117,14 +208,14 @@ def options_of(url: str) -> dict[str, Any]:
         raise StartupError("--database-url is not a valid postgresql:// URL") from None
 
 
-class Sessions:
+class SessionPool:
     def __init__(self, options: dict[str, Any], most: int) -> None:
         self._pool = ConnectionPool(
-            connection_class=Session,
+            connection_class=PostgresSession,
             kwargs=options,
             min_size=1,
             max_size=most,
-            configure=Session.set_up,
+            configure=PostgresSession.set_up,
             timeout=_WAIT_SECONDS,
             # Give up soon and start again on demand, rather than back off for minutes.
             reconnect_timeout=1,
@@ -132,7 +223,9 @@ class Sessions:
         )
 
     @contextmanager
-    def borrowed(self, first: Callable[[Session], T]) -> Iterator[tuple[Session, T]]:
+    def borrowed(
+        self, first: Callable[[PostgresSession], T]
+    ) -> Iterator[tuple[PostgresSession, T]]:
         """A live session on which `first`, which must be safe to repeat, has been run."""
         try:
             for is_last_try in (False, True):
@@ -155,7 +248,7 @@ class Sessions:
         except psycopg.Error as error:
             raise translated(error) from error
 
-    def _give_back(self, session: Session) -> None:
+    def _give_back(self, session: PostgresSession) -> None:
         if session.info.transaction_status != psycopg.pq.TransactionStatus.IDLE:
             try:
                 session.rollback()
@@ -168,3 +261,56 @@ class Sessions:
 
     def close(self) -> None:
         self._pool.close()
+
+
+# A database in any encoding, such as LATIN1, must keep any label, field name or key. So text that
+# the encoding cannot hold is stored as a line feed and an ASCII spelling. No other stored text
+# starts with a line feed.
+_ESCAPED = "\n"
+# The database itself reads a final push's facts, so their spelling must still be JSON.
+_FINAL_PUSH = '{"epoch":'
+_KEPT_IN_JSON = string.punctuation.replace("%", " ")
+
+
+def _stored(text: str, codec: str) -> str:
+    if text.isascii() or _can_hold(codec, text):
+        return text
+    is_final_push = text.startswith(_FINAL_PUSH)
+    return _ESCAPED + (quote(text, _KEPT_IN_JSON) if is_final_push else text.encode().hex())
+
+
+def _original(text: str) -> str:
+    if text.startswith(_ESCAPED + _FINAL_PUSH):
+        return unquote(text[1:])
+    return bytes.fromhex(text[1:]).decode() if text.startswith(_ESCAPED) else text
+
+
+def _can_hold(codec: str, text: str) -> bool:
+    try:
+        return text.encode(codec).decode(codec) == text
+    except (UnicodeError, LookupError):
+        return False
+
+
+class _TextLoader(Loader):
+    format = Format.BINARY
+
+    def load(self, data: Buffer) -> str:
+        return _original(str(data, "utf8"))
+
+
+def adapt_text(connection: psycopg.Connection[Any]) -> None:
+    """Have the connection spell every parameter that needs it, and read every result back."""
+    encoding = connection.info.parameter_status("server_encoding") or "UTF8"
+    if encoding in ("UTF8", "SQL_ASCII"):  # SQL_ASCII keeps whatever bytes it is given
+        return
+    codec = encoding.replace("WIN", "cp")
+
+    class TextDumper(Dumper):
+        def dump(self, text: str) -> bytes:
+            if "\0" in text:  # libpq would cut the text there
+                raise psycopg.DataError("PostgreSQL's text cannot hold a NUL")
+            return _stored(text, codec).encode()
+
+    connection.adapters.register_dumper(str, TextDumper)
+    connection.adapters.register_loader("text", _TextLoader)

@@ -8,7 +8,7 @@ written until the feed has had a reader.
 import re
 
 from app.storage.feed import MOST_NAMES, Changed, audiences_of
-from app.storage.postgres.connections import Session
+from app.storage.postgres.connections import PostgresSession
 
 READ_SETTING = "news_is_read"
 _CURSOR_SECONDS = 6 * 3600
@@ -40,7 +40,7 @@ _ID = "[0-9]{1,18}"
 _CURSOR = re.compile(rf"(\S+) ({_ID}) {_ID}:({_ID}):((?:{_ID}(?:,{_ID})*)?)")
 
 
-def changed_since(session: Session, reader: str, cursor: str | None) -> Changed | None:
+def changed_since(session: PostgresSession, reader: str, cursor: str | None) -> Changed | None:
     """None if the feed is not being written. The session must see one moment throughout."""
     ((is_read, run, now, snapshot),) = session.run(_PRESENT)
     if not is_read:

@@ -4,8 +4,8 @@ import secrets
 
 from app.errors import StartupError
 from app.storage import share_parts
-from app.storage.postgres import feed as postgres_feed
-from app.storage.postgres.connections import Session
+from app.storage.postgres import feed
+from app.storage.postgres.connections import PostgresSession
 from app.storage.sql import PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
 
 SCHEMA_VERSION = 4
@@ -23,7 +23,7 @@ COUNT_SETTING = "sketch_count"  # counting a million rows would take each create
 _MARKER_SETTING = "database_marker"
 
 
-def prepare(session: Session, create: bool) -> str:
+def prepare(session: PostgresSession, create: bool) -> str:
     """Create the schema unless another server has, and give the deployment's id."""
     if not _has_table(session, "schema_version"):
         if not create:
@@ -35,7 +35,7 @@ def prepare(session: Session, create: bool) -> str:
     if create:
         if not _has_table(session, "news"):
             indexes = SITE_INDEXES.format(final_push_name=FINAL_PUSH_NAME)
-            session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {postgres_feed.TABLE}")
+            session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {feed.TABLE}")
         if not has_parts(session):
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
@@ -49,29 +49,29 @@ def prepare(session: Session, create: bool) -> str:
     return str(settings["server_id"])
 
 
-def renew_server_id(session: Session) -> str:
+def renew_server_id(session: PostgresSession) -> str:
     """A new id tells a restored or copied site to take new epochs."""
     server_id = secrets.token_hex(8)
     session.run(PUT_SETTING, ["server_id", server_id])
     return server_id
 
 
-def recount(session: Session) -> None:
+def recount(session: PostgresSession) -> None:
     session.run(PUT_SETTING, [COUNT_SETTING, "0"])  # locks the row, so creates under way end first
     ((count,),) = session.run("SELECT COUNT(*) FROM sketches")
     session.run(PUT_SETTING, [COUNT_SETTING, str(count)])
 
 
-def has_parts(session: Session) -> bool:
+def has_parts(session: PostgresSession) -> bool:
     return _has_table(session, share_parts.TABLE)
 
 
-def _has_table(session: Session, name: str) -> bool:
+def _has_table(session: PostgresSession, name: str) -> bool:
     sql = "SELECT FROM pg_tables WHERE schemaname = 'sketchd' AND tablename = ?"
     return bool(session.run(sql, [name]).rowcount)
 
 
-def _create(session: Session) -> None:
+def _create(session: PostgresSession) -> None:
     if not session.run("SELECT FROM pg_namespace WHERE nspname = 'sketchd'").rowcount:
         session.run("CREATE SCHEMA sketchd")
     session.run_script(f"SET LOCAL search_path = sketchd; {SCHEMA.format(**_TYPES)}; {_EXTRAS}")
@@ -79,7 +79,7 @@ def _create(session: Session) -> None:
     renew_server_id(session)
 
 
-def _marker(session: Session) -> str:
+def _marker(session: PostgresSession) -> str:
     """What a standby shares with its primary, and a dump or a template's copy does not."""
     ((database, table, may_ask),) = session.run(
         "SELECT oid, 'sketchd.settings'::regclass::oid,"

@@ -16,11 +16,15 @@ import psycopg
 
 from app.errors import StartupError, StorageError
 from app.storage.feed import Changed
-from app.storage.permissions import ensure_private
-from app.storage.postgres import feed as postgres_feed
-from app.storage.postgres import schema as postgres_schema
-from app.storage.postgres.connections import Query, Session, Sessions, options_of, translated
-from app.storage.postgres.text import adapt_text
+from app.storage.postgres import feed, schema
+from app.storage.postgres.connections import (
+    PostgresSession,
+    Query,
+    SessionPool,
+    adapt_text,
+    options_of,
+    translated,
+)
 from app.storage.records import Change, Listing
 from app.storage.sql import (
     LISTING_COLUMNS,
@@ -33,6 +37,7 @@ from app.storage.sql import (
     listing_of,
     statements_of,
 )
+from app.storage.sqlite.files import ensure_private
 from app.storage.sqlite.readers import connect_read_only
 from app.storage.sqlite.receipts import receipts_in_blocks
 from app.storage.sqlite.storage import create_schema
@@ -60,9 +65,9 @@ _MOST_LOCKS = 192
 _LATEST = f"""
 SELECT {LISTING_COLUMNS}, column1, pg_postmaster_start_time()
 FROM {{wanted}} LEFT JOIN sketches ON name = column1 WHERE column1 IS NOT NULL"""
-_COUNT = f"SELECT value FROM settings WHERE name = '{postgres_schema.COUNT_SETTING}'"
+_COUNT = f"SELECT value FROM settings WHERE name = '{schema.COUNT_SETTING}'"
 _ADD_TO_COUNT = f"""
-UPDATE settings SET value = value::bigint + ? WHERE name = '{postgres_schema.COUNT_SETTING}'"""
+UPDATE settings SET value = value::bigint + ? WHERE name = '{schema.COUNT_SETTING}'"""
 _NOW = "extract(epoch FROM clock_timestamp())"
 # The value is the holder and, by the database's clock, when its turn ends.
 _HOLD_PUSH_LEASE = f"""
@@ -81,14 +86,14 @@ def _locking(names: Sequence[str]) -> list[Query]:
 class _Portable:
     """A session, as the portable SQL expects a connection to be."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: PostgresSession) -> None:
         self.execute = session.run
 
 
 class _Current(threading.local):
     """This thread's transaction."""
 
-    session: Session | None = None
+    session: PostgresSession | None = None
     listed: Mapping[str, Any] = {}  # rows of _LATEST for its locked names, until it writes
 
 
@@ -96,7 +101,7 @@ class PostgresStorage(SQLStorage):
     is_shared = True
     large_entry_bytes = 2**15
     memory_bytes = 0
-    _final_push_name = postgres_schema.FINAL_PUSH_NAME
+    _final_push_name = schema.FINAL_PUSH_NAME
 
     def __init__(self, url: str, connections: int = 8, create: bool = True) -> None:
         if psycopg.pq.version() < 140000:  # which brought pipelines
@@ -104,16 +109,18 @@ class PostgresStorage(SQLStorage):
         self._local = _Current()
         options = options_of(url)
         try:
-            with Session.connect(**options, prepare_threshold=None) as session:
+            with PostgresSession.connect(**options, prepare_threshold=None) as session:
                 adapt_text(session)
                 session.run_together(_locking(["(schema)"]))
-                self.server_id = postgres_schema.prepare(session, create)
+                self.server_id = schema.prepare(session, create)
         except psycopg.Error as error:
             raise StartupError(f"cannot use the database: {' '.join(str(error).split())}") from None
-        self._sessions = Sessions(options, connections)
+        self._sessions = SessionPool(options, connections)
 
     @contextmanager
-    def _transaction(self, begin: list[Query], listed: Sequence[str] = ()) -> Iterator[Session]:
+    def _transaction(
+        self, begin: list[Query], listed: Sequence[str] = ()
+    ) -> Iterator[PostgresSession]:
         """This thread's reads and commits join it. A transaction within one is part of it."""
         if (session := self._local.session) is not None:
             try:
@@ -188,19 +195,19 @@ class PostgresStorage(SQLStorage):
             yield from ((PUT_RECEIPT, receipt) for receipt in change.receipts)
             if change.expire_before is not None:
                 yield "DELETE FROM receipts WHERE expires_at < ?", [change.expire_before]
-                yield postgres_feed.TRIM, ()
+                yield feed.TRIM, ()
         if news := [item for change in changes for item in change.news]:
-            yield postgres_feed.TELL, [[reader for reader, _ in news], [name for _, name in news]]
+            yield feed.TELL, [[reader for reader, _ in news], [name for _, name in news]]
         if growth := sum([change.growth() for change in changes]):
             yield _ADD_TO_COUNT, [growth]
 
     def changed_since(self, reader: str, cursor: str | None) -> Changed:
         with self._transaction(_READ) as session:
-            if changed := postgres_feed.changed_since(session, reader, cursor):
+            if changed := feed.changed_since(session, reader, cursor):
                 return changed
         # The lock waits out the writes that have already found that the feed has no reader.
         with self._transaction(_LOCKING_ALL) as session:
-            session.run(PUT_SETTING, [postgres_feed.READ_SETTING, "yes"])
+            session.run(PUT_SETTING, [feed.READ_SETTING, "yes"])
         return self.changed_since(reader, None)
 
     def confirm(self) -> None:
@@ -221,7 +228,7 @@ class PostgresStorage(SQLStorage):
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
-                copy_tables(rows_of, file, postgres_schema.has_parts(session))
+                copy_tables(rows_of, file, schema.has_parts(session))
                 file.commit()
         except sqlite3.Error as error:
             raise StorageError(f"cannot write the backup: {error}") from None
@@ -243,8 +250,8 @@ class PostgresStorage(SQLStorage):
             copy_tables(rows_of, _Portable(session), has_parts=bool(parts.fetchall()))
             for receipt in receipts_in_blocks(file):
                 session.run(PUT_RECEIPT, receipt)
-            postgres_schema.renew_server_id(session)
-            postgres_schema.recount(session)
+            schema.renew_server_id(session)
+            schema.recount(session)
 
     def close(self) -> None:
         self._sessions.close()

@@ -3,24 +3,40 @@
 SQLite rewrites five or more pages to add a log entry. Here it is one write, to blocks that the file
 already has, and an entry that a snapshot soon replaces never reaches SQLite at all.
 
-A record counts only while the database's `journal` setting holds its token. The transaction that
-takes the records changes that setting, so a crash leaves each in exactly one of the two places.
-A mark in another file says how far the records must reach, which tells a loss from a torn write.
+A record counts only while the database's `journal` setting holds its token. A checkpoint is the
+transaction that moves the records into SQLite. It changes that setting, so a crash leaves each
+record in exactly one of the two places.
+
+The journal is a run of records, each padded with zeros to whole blocks. Numbers are little-endian.
+
+    token (8 bytes), CRC-32 of the payload (4), the payload's size (4), the payload
+
+A payload is a line of JSON, `[entries, receipts]`, and then the entries' bytes. An entry is
+`[sketch id, version, size]`. A receipt is its fields, with bytes in hexadecimal.
+
+A mark in another file says how far the journal has been synced, which tells a lost record from a
+torn one. The mark is set after each sync and is never synced itself, so it costs no trip to the
+disk. After a kill it is exact. After a power cut it may be behind, but it is never ahead.
+
+    generation (8 bytes), token (8), the end of the synced records (8), CRC-32 of those (4)
 """
 
+import io
 import logging
+import mmap
 import secrets
+import struct
+import zlib
 from collections.abc import Callable, Container, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import orjson
+
 from app.errors import StartupError
-from app.storage.permissions import ensure_private
 from app.storage.records import Change, Listing, Receipt, Stored
-from app.storage.sqlite.journal_format import TOKEN_BYTES, Records, decode_records, encode_record
-from app.storage.sqlite.journal_mark import Mark, MarkFile, mark_of, read_mark
-from app.storage.syncing import sync_data, sync_directory
+from app.storage.sqlite.files import ensure_private, sync_data, sync_directory
 
 log = logging.getLogger("sketchd")
 
@@ -33,12 +49,129 @@ LARGE_ENTRY_BYTES = 2**17  # such a one is not worth writing twice
 
 Transact = Callable[[Sequence[Change]], None]
 
+TOKEN_BYTES = 8
+_HEADER = struct.Struct(f"<{TOKEN_BYTES}sII")
+# Records share no block, so a write that is torn cannot harm an earlier one.
+_BLOCK = 4096
+_SECTOR = 512
+_MARK_FIELDS = struct.Struct(f"<Q{TOKEN_BYTES}sQ")
+_MARK_SIZE = _MARK_FIELDS.size + 4
+
+
+class DecodedRecords(NamedTuple):
+    """The unbroken run of a token's records at the start of a journal."""
+
+    changes: list[Change]
+    end: int
+    is_broken: bool  # whether another of its records lies beyond the run
+    is_cut: bool  # whether the file ends within a record, at a place where no crash would end it
+
+
+def encode_record(
+    token: bytes, entries: Sequence[tuple[str, int, bytes]], receipts: Sequence[Receipt]
+) -> bytes:
+    facts = (
+        [(sketch_id, version, len(entry)) for sketch_id, version, entry in entries],
+        [(r.name, r.key, r.digest.hex(), r.reply.hex(), r.expires_at) for r in receipts],
+    )
+    payload = b"".join([orjson.dumps(facts), b"\n", *[entry for _, _, entry in entries]])
+    header = _HEADER.pack(token, zlib.crc32(payload), len(payload))
+    return b"".join([header, payload, bytes(_padding(payload))])
+
+
+def decode_records(data: bytes, token: bytes) -> DecodedRecords:
+    """Each record is on disk before the next is begun, so a crash can break only the last."""
+    changes, at = [], 0
+    while (payload := _payload_at(data, at, token)) is not None:
+        changes.append(_decode(payload))
+        at += _HEADER.size + len(payload) + _padding(payload)
+    later = (_payload_at(data, start, token) for start in range(at, len(data), _BLOCK))
+    # A crash keeps or loses whole sectors, so it never ends the file in the middle of one.
+    is_cut = len(data) % _SECTOR != 0 and (at > len(data) or _is_begun(data[at:], token))
+    return DecodedRecords(changes, at, any(later), is_cut)
+
+
+def _is_begun(rest: bytes, token: bytes) -> bool:
+    return bool(rest) and token.startswith(rest[:TOKEN_BYTES])
+
+
+def _padding(payload: bytes) -> int:
+    return -(_HEADER.size + len(payload)) % _BLOCK
+
+
+def _payload_at(data: bytes, at: int, token: bytes) -> bytes | None:
+    start = at + _HEADER.size
+    if start > len(data):
+        return None
+    found, checksum, size = _HEADER.unpack_from(data, at)
+    if found != token or size == 0:
+        return None
+    payload = data[start : start + size]
+    return payload if len(payload) == size and zlib.crc32(payload) == checksum else None
+
+
+def _decode(payload: bytes) -> Change:
+    source = io.BytesIO(payload)
+    entries, receipts = orjson.loads(source.readline())
+    return Change(
+        entries=[(sketch_id, version, source.read(size)) for sketch_id, version, size in entries],
+        receipts=[
+            Receipt(name, key, bytes.fromhex(digest), bytes.fromhex(reply), expires_at)
+            for name, key, digest, reply, expires_at in receipts
+        ],
+    )
+
+
+class Mark(NamedTuple):
+    generation: int  # how many times the database has taken the journal's records
+    token: bytes
+    end: int
+
+
+def mark_of(database: Path) -> Path:
+    return database.with_name(f"{database.name}-mark")
+
+
+def read_mark(path: Path) -> Mark | None:
+    """None if there is none to trust, as in a directory of an earlier release."""
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        return None
+    fields = data[: _MARK_FIELDS.size]
+    is_whole = len(data) == _MARK_SIZE and data == _with_checksum(fields)
+    return Mark(*_MARK_FIELDS.unpack(fields)) if is_whole else None
+
+
+def _with_checksum(fields: bytes) -> bytes:
+    return fields + zlib.crc32(fields).to_bytes(4, "little")
+
+
+class MarkFile:
+    """Mapped into memory, since a system call would make each commit wait for the GIL again."""
+
+    def __init__(self, path: Path) -> None:
+        ensure_private(path)
+        with path.open("r+b", buffering=0) as file:
+            # Writing it here finds a full disk, which through the map would end the process.
+            kept = file.read(_MARK_SIZE)
+            file.seek(0)
+            file.write(kept.ljust(_MARK_SIZE, b"\0"))
+            file.truncate()
+            self._map = mmap.mmap(file.fileno(), _MARK_SIZE)
+
+    def set(self, generation: int, token: bytes, end: int) -> None:
+        self._map[:] = _with_checksum(_MARK_FIELDS.pack(generation, token, end))
+
+    def close(self) -> None:
+        self._map.close()
+
 
 def journal_of(database: Path) -> Path:
     return database.with_name(f"{database.name}-recent")
 
 
-class Expected(NamedTuple):
+class ExpectedJournal(NamedTuple):
     """What a database says of its journal."""
 
     token: bytes  # empty after a clean stop
@@ -52,7 +185,7 @@ class JournalFiles(NamedTuple):
     records: bytes | None
 
 
-class Recent:
+class RecentCommits:
     """What a journal holds. Take it before reading the database, and nothing is missed."""
 
     def __init__(self) -> None:
@@ -94,7 +227,9 @@ class Recent:
 class Journal:
     """Makes commits durable: by itself where it can, and otherwise through `transact`."""
 
-    def __init__(self, database: Path, recent: Recent, generation: int, transact: Transact) -> None:
+    def __init__(
+        self, database: Path, recent: RecentCommits, generation: int, transact: Transact
+    ) -> None:
         self._database, path = database, journal_of(database)
         self._transact = transact
         self.recent, self._generation = recent, generation
@@ -114,7 +249,7 @@ class Journal:
         token, self._token = self._token, None
         if token is None or self._end:
             token = secrets.token_bytes(TOKEN_BYTES)
-            self._hand_over(changes, token)
+            self._checkpoint(changes, token)
         else:
             self._transact(changes)
         self._token = token
@@ -156,13 +291,13 @@ class Journal:
             raise OSError("the write was cut short")
         sync_data(self._file.fileno())
 
-    def _hand_over(self, changes: Sequence[Change], token: bytes) -> None:
+    def _checkpoint(self, changes: Sequence[Change], token: bytes) -> None:
         gone = {
             each for change in changes for each in change.trimmed + change.dropped + change.lost
         }
-        expected = Expected(token, self._generation + 1)
+        expected = ExpectedJournal(token, self._generation + 1)
         self._transact([self.recent.as_change(gone), *changes, expecting(expected)])
-        self.recent, self._end, self._generation = Recent(), 0, expected.generation
+        self.recent, self._end, self._generation = RecentCommits(), 0, expected.generation
         self._mark.set(self._generation, token, 0)
 
     def close(self) -> None:
@@ -171,12 +306,12 @@ class Journal:
             self._file.close()
             self._token = None
             with closing(self._mark):
-                self._hand_over([], b"")
+                self._checkpoint([], b"")
             journal_of(self._database).unlink(missing_ok=True)
             mark_of(self._database).unlink(missing_ok=True)
 
 
-def expecting(expected: Expected) -> Change:
+def expecting(expected: ExpectedJournal) -> Change:
     token, generation = expected.token.hex(), str(expected.generation)
     return Change(settings=[(TOKEN_SETTING, token), (GENERATION_SETTING, generation)])
 
@@ -189,9 +324,11 @@ def read_journal(database: Path) -> JournalFiles:
         return JournalFiles(mark, None)
 
 
-def recover(database: Path, expected: Expected, files: JournalFiles, accept_loss: bool) -> Recent:
+def recover(
+    database: Path, expected: ExpectedJournal, files: JournalFiles, accept_loss: bool
+) -> RecentCommits:
     """What counts of the files, which were read before the database was."""
-    recent = Recent()
+    recent = RecentCommits()
     found = decode_records(files.records or b"", expected.token)
     for change in found.changes:
         recent.add(change)
@@ -206,7 +343,9 @@ def recover(database: Path, expected: Expected, files: JournalFiles, accept_loss
     return recent
 
 
-def _loss_in(database: Path, expected: Expected, files: JournalFiles, found: Records) -> str | None:
+def _loss_in(
+    database: Path, expected: ExpectedJournal, files: JournalFiles, found: DecodedRecords
+) -> str | None:
     mark, token, path = files.mark, expected.token, journal_of(database)
     if mark and mark.generation > expected.generation:
         return f"{database} is older than its journal, as when {database.name}-wal is missing"

@@ -12,27 +12,27 @@ def connect_read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
-class Reader(NamedTuple):
+class ReadConnection(NamedTuple):
     db: sqlite3.Connection
     # Closing a connection that another thread is using crashes the process.
     in_use: AbstractContextManager[object]
 
 
-class Readers:
+class ReadConnections:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._local = threading.local()
-        self._all: list[Reader] = []
+        self._all: list[ReadConnection] = []
         self._opening = threading.Lock()
         self._is_closed = False
 
-    def of_this_thread(self) -> Reader:
-        reader: Reader | None = getattr(self._local, "reader", None)
+    def of_this_thread(self) -> ReadConnection:
+        reader: ReadConnection | None = getattr(self._local, "reader", None)
         if reader is None:
             with self._opening:
                 if self._is_closed:
                     raise sqlite3.ProgrammingError("it is closed")
-                reader = Reader(connect_read_only(self._path), threading.RLock())
+                reader = ReadConnection(connect_read_only(self._path), threading.RLock())
                 self._all.append(reader)
             self._local.reader = reader
         return reader

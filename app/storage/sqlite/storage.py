@@ -3,8 +3,11 @@
 import logging
 import secrets
 import sqlite3
+import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -12,10 +15,8 @@ import filelock
 
 from app.errors import DamagedError, DiskFullError, ServiceError, StartupError, StorageError
 from app.storage import share_parts
-from app.storage.feed import Changed, MemoryFeed
-from app.storage.permissions import FILE_MODE, ensure_private, ensure_private_directory, restrict
+from app.storage.feed import Changed
 from app.storage.records import Change, Listing, Receipt, Stored
-from app.storage.shared_commits import SharedCommits
 from app.storage.sql import (
     LISTING_COLUMNS,
     PUT_RECEIPT,
@@ -27,18 +28,20 @@ from app.storage.sql import (
     statements_of,
 )
 from app.storage.sqlite import receipts
+from app.storage.sqlite.feed import MemoryFeed
+from app.storage.sqlite.files import FILE_MODE, ensure_private, ensure_private_directory, restrict
 from app.storage.sqlite.journal import (
     GENERATION_SETTING,
     LARGE_ENTRY_BYTES,
     TOKEN_SETTING,
-    Expected,
+    ExpectedJournal,
     Journal,
     expecting,
     journal_of,
     read_journal,
     recover,
 )
-from app.storage.sqlite.readers import Readers, connect_read_only
+from app.storage.sqlite.readers import ReadConnections, connect_read_only
 
 log = logging.getLogger("sketchd")
 
@@ -103,11 +106,11 @@ def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None
             db.commit()
 
 
-def expected_journal(db: sqlite3.Connection) -> Expected:
+def expected_journal(db: sqlite3.Connection) -> ExpectedJournal:
     sql = "SELECT name, value FROM settings WHERE name IN (?, ?)"
     found = dict(db.execute(sql, [TOKEN_SETTING, GENERATION_SETTING]))
     token, generation = found.get(TOKEN_SETTING, ""), found.get(GENERATION_SETTING, 0)
-    return Expected(bytes.fromhex(token), int(generation))
+    return ExpectedJournal(bytes.fromhex(token), int(generation))
 
 
 def _write(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
@@ -130,6 +133,37 @@ def _translated(error: sqlite3.Error) -> ServiceError:
     return StorageError(f"the database failed ({error}); retry shortly")
 
 
+@dataclass(slots=True)
+class _Request:
+    changes: Sequence[Change]
+    is_done: bool = False
+    failure: Exception | None = None
+
+
+class SharedCommits:
+    """Threads that commit while a commit is under way share the next commit, and so its sync."""
+
+    def __init__(self, commit: Callable[[Sequence[Change]], None]) -> None:
+        self._commit = commit
+        self._waiting: deque[_Request] = deque()
+        self.lock = threading.Lock()
+
+    def commit(self, changes: Sequence[Change]) -> None:
+        self._waiting.append(ours := _Request(changes))
+        with self.lock:
+            if not ours.is_done:
+                taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
+                failure = None
+                try:
+                    self._commit([change for request in taken for change in request.changes])
+                except Exception as error:
+                    failure = error
+                for request in taken:
+                    request.is_done, request.failure = True, failure
+        if ours.failure:
+            raise ours.failure
+
+
 class SQLiteStorage(SQLStorage):
     """Every write and checkpoint is on one connection; the others are read-only.
 
@@ -146,7 +180,7 @@ class SQLiteStorage(SQLStorage):
         """`index_bytes` bounds the memory of the index of receipts."""
         self._path = directory / DATABASE_FILE
         self._feed = MemoryFeed()
-        self._readers = Readers(self._path)
+        self._readers = ReadConnections(self._path)
         self._held = ExitStack()
         self._held.callback(lock_directory(directory).release)
         try:

@@ -10,7 +10,7 @@ import sketchcore
 from app.errors import StartupError
 from app.storage import open_postgres
 from app.storage.backup import restore_database
-from app.storage.postgres.connections import Session
+from app.storage.postgres.connections import PostgresSession
 from tests.support.checks import assert_problem, eventually, sketch_of
 from tests.support.cluster import Node
 
@@ -113,7 +113,7 @@ def test_a_write_that_commits_late_holds_back_later_ones_but_no_read(replicas, m
 def test_a_commit_of_unknown_outcome_is_503_and_its_retry_counts_once(replicas, monkeypatch):
     replica = replicas[0]
     replica.put(S, json={"kind": "count_min"})
-    commit = Session.commit
+    commit = PostgresSession.commit
 
     def lose_the_reply(connection):
         commit(connection)
@@ -122,7 +122,7 @@ def test_a_commit_of_unknown_outcome_is_503_and_its_retry_counts_once(replicas, 
 
     request = {"content": "a", "headers": {"Idempotency-Key": "k"}}
     with monkeypatch.context() as patch:
-        patch.setattr(Session, "commit", lose_the_reply)
+        patch.setattr(PostgresSession, "commit", lose_the_reply)
         assert_problem(replica.post(f"{S}/insert", **request), 503, "storage_unavailable")
     assert replica.post(f"{S}/insert", **request).json() == {"applied": 1}
     assert exports(replicas) == {sketch_of("a").to_bytes()}

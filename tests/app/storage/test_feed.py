@@ -45,7 +45,7 @@ def test_each_reader_hears_its_own_news_once(storage):
 
 
 def test_a_cursor_that_is_garbled_or_too_far_behind_is_of_no_use(storage, monkeypatch):
-    for module in ("feed", "postgres_feed"):
+    for module in ("sqlite.feed", "postgres.feed"):
         monkeypatch.setattr(f"app.storage.{module}.MOST_NAMES", 2)
     cursor = storage.changed_since("north", None).cursor
     for garbled in ("", "a b c", f"x{cursor}", f"{cursor} 1", cursor + "9" * 5000):

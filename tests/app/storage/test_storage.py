@@ -11,7 +11,7 @@ from app.errors import StorageError
 from app.settings import Settings
 from app.storage import open_postgres, open_storage
 from app.storage.backup import restore_database, restore_directory
-from app.storage.records import Change, FinalPush, Increment, Listing, Receipt, Share, Snapshot
+from app.storage.records import Change, FinalPush, Listing, Receipt, Share, ShareIncrement, Snapshot
 
 SHARE = Share("north", "e", 2**63 - 1, 1.5, -7, 3, True, "counted", 2**32 - 1, b"\0data", b"base")
 GROUPED = SHARE._replace(version=1, state="forgotten", parts=())
@@ -51,7 +51,7 @@ def fill(storage):
     )
     storage.commit([creating("a", "gone"), more, Change(dropped=["id-gone"])])
     storage.commit([Change(shares=[("id-grouped", GROUPED)])])
-    storage.commit([Change(increments=[("id-grouped", Increment(GROWN, 3, 77, b"\0more"))])])
+    storage.commit([Change(increments=[("id-grouped", ShareIncrement(GROWN, 3, 77, b"\0more"))])])
 
 
 def assert_filled(storage):

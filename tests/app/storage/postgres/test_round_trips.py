@@ -5,7 +5,7 @@ from contextlib import closing
 import pytest
 
 from app.errors import StorageError
-from app.storage.postgres.pipeline import Trips
+from app.storage.postgres.connections import Pipeline
 from app.storage.postgres.storage import PostgresStorage
 from app.storage.records import Change, Listing, Snapshot
 from tests.support.checks import eventually
@@ -26,9 +26,9 @@ def version(storage):
 
 
 def test_a_write_takes_two_trips(storage, monkeypatch):
-    trips, make = [], Trips.make
-    monkeypatch.setattr(Trips, "make", lambda *given: trips.append(1) or make(*given))
-    monkeypatch.setattr("app.storage.postgres.connections.Session.run", None)
+    trips, run = [], Pipeline.run
+    monkeypatch.setattr(Pipeline, "run", lambda *given: trips.append(1) or run(*given))
+    monkeypatch.setattr("app.storage.postgres.connections.PostgresSession.run", None)
     with storage.exclusive(["a", "absent"]):
         assert version(storage) == 1
         storage.commit([Change(entries=[("id", 2, b"entry")], news=[("north", "a")])])

@@ -9,8 +9,7 @@ from contextlib import closing
 
 import pytest
 
-from app.storage import syncing
-from app.storage.sqlite import journal
+from app.storage.sqlite import files, journal
 from app.storage.sqlite.storage import SQLiteStorage
 
 
@@ -22,7 +21,7 @@ def sync_on_macos(monkeypatch, code):
     monkeypatch.setattr(fcntl, "fcntl", refuse)
     with monkeypatch.context() as patch:
         patch.setattr(sys, "platform", "darwin")
-        return runpy.run_path(syncing.__file__)["sync_data"]
+        return runpy.run_path(files.__file__)["sync_data"]
 
 
 @pytest.mark.parametrize("code", [errno.ENOTSUP, errno.EINVAL, errno.ENOTTY])
