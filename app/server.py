@@ -35,12 +35,14 @@ _SWEEP_SECONDS = 60
 _CONTACTS_SECONDS = 2
 _TICK_SECONDS = 1
 _EVICTED_AT_ONCE = 1000
-# More than there are cores, so that a few heavy requests do not keep light ones waiting.
+# There are more threads than cores, so that a few heavy requests do not keep light ones waiting.
 _THREADS = 16
 
 
 @dataclass(frozen=True)
 class Server:
+    """The parts of a running server, which each way in is given."""
+
     settings: Settings
     metrics: Metrics
     ledger: Ledger
@@ -119,6 +121,7 @@ def _count_overflowed(loaded: list[NamedSketch]) -> int:
 
 
 async def _sweep(ledger: Ledger, settings: Settings) -> None:
+    """Evict idle sketches, delete expired receipts, and store the time for the next start."""
     while True:
         while ledger.cache.evict_idle(settings.idle_seconds, _EVICTED_AT_ONCE):
             await asyncio.sleep(0)
@@ -131,7 +134,7 @@ async def _sweep(ledger: Ledger, settings: Settings) -> None:
 
 
 async def _follow_contacts(ledger: Ledger) -> None:
-    """Sites check in with whichever replica they reach."""
+    """Learn of the check-ins that sites have made with other replicas."""
     while True:
         await asyncio.sleep(_CONTACTS_SECONDS)
         with contextlib.suppress(ServiceError):

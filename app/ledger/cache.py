@@ -9,7 +9,7 @@ from app.ledger.named import NamedSketch
 
 
 class Cache:
-    """Used only on the event loop."""
+    """Only the event loop may use it. It never evicts a sketch whose name `is_busy`."""
 
     def __init__(self, max_bytes: int, is_busy: Callable[[str], bool]) -> None:
         self._limit = self._max_bytes = max_bytes
@@ -27,14 +27,15 @@ class Cache:
         self.trim()
 
     def all(self) -> list[NamedSketch]:
-        return list(dict.values(self._sketches))  # in any order, which is far quicker
+        # A plain dict's values come far quicker than an OrderedDict's, and order does not matter.
+        return list(dict.values(self._sketches))
 
     def those_of(self, names: Iterable[str]) -> dict[str, NamedSketch]:
         get = self.get
         return {name: named for name in names if (named := get(name))}
 
     def put(self, name: str, named: NamedSketch | None) -> None:
-        """Note a name's present sketch and size. With None it is loaded again at its next use."""
+        """Keep a name's sketch, and weigh it again. None evicts it, so its next use loads it."""
         sketches = self._sketches
         if before := sketches.get(name):
             self.nbytes -= before.charged_bytes
@@ -47,12 +48,14 @@ class Cache:
         self.nbytes += named.charged_bytes
 
     def touch(self, sketches: dict[str, NamedSketch]) -> None:
+        """Mark cached sketches as just used, without weighing them again."""
         now, move = time.monotonic(), self._sketches.move_to_end
         for name, named in sketches.items():
             named.used_at = now
             move(name)
 
     def require_room(self, names: Iterable[str]) -> None:
+        """Refuse a job that must load a sketch while sketches in use fill the memory."""
         if self.nbytes > self._max_bytes and not all(map(self.get, names)):
             self.trim()
             if self.nbytes > self._max_bytes:
@@ -61,6 +64,7 @@ class Cache:
                 )
 
     def trim(self) -> None:
+        """Evict sketches until the rest are within the limit."""
         if (excess := self.nbytes - self._max_bytes) <= 0:
             return
         leaving = []
@@ -74,6 +78,7 @@ class Cache:
             self.put(name, None)
 
     def evict_idle(self, seconds: float, most: int) -> int:
+        """Evict up to `most` sketches that have not been used for so long, and count them."""
         cutoff, leaving = time.monotonic() - seconds, list[str]()
         for name, named in self._sketches.items():
             if named.used_at >= cutoff or len(leaving) == most:

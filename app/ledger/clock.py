@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 log = logging.getLogger("sketchd")
 
-SETTING = "clock"  # the time that the server last noted
+SETTING = "clock"  # the name of the stored setting that holds the time of the latest sweep
 DOUBT_SECONDS = 3600
 _SLACK_SECONDS = 5
-# Nothing measures the time between two runs. A longer pause is likelier to be a wrong clock.
+# Nothing measures the time between two runs of the server. A pause that seems longer than this is
+# more likely to be a wrong clock.
 _LONGEST_PAUSE_SECONDS = 7 * 86_400
 # Linux has a second steady clock, which unlike its first also counts while the machine sleeps.
 _STEADY = getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC)
@@ -29,6 +30,7 @@ class Clock:
     """Any thread may call `now`. The server calls `tick` every second."""
 
     def __init__(self, noted: str | None) -> None:
+        """`noted` is the value of `SETTING` that the previous run left."""
         wall = time.time()
         self.last_ran_at = float(noted or 0)
         is_far = noted and wall - self.last_ran_at > _LONGEST_PAUSE_SECONDS
@@ -36,11 +38,12 @@ class Clock:
         self._doubted_since: float | None = None
 
     def now(self) -> float:
-        """The earlier of the two times, so that nothing expires too soon."""
+        """The system's time or the expected one, whichever is earlier, so nothing expires early."""
         wall, expected = time.time(), self._expected().time
         return wall if wall <= expected + _SLACK_SECONDS else expected
 
     def _expected(self) -> _Tick:
+        """The time of the last tick, plus the time that has really passed since."""
         last, steady = self._last, time.clock_gettime(_STEADY)
         passed = steady - last.steady
         return _Tick(last.time + (passed if 0 < passed <= _LONGEST_PAUSE_SECONDS else 0), steady)

@@ -1,4 +1,8 @@
-"""An edit gathers what one commit does to one name."""
+"""An edit gathers what one commit does to one name.
+
+Each method changes the sketch in memory at once. `finish` then decides how those changes are
+stored: as an entry in the sketch's log, or as a new snapshot.
+"""
 
 from typing import Any
 
@@ -24,8 +28,8 @@ class Edit:
         "_changes_shares",
         "_created",
         "_entry_bytes",
-        "_operations",
-        "_restarts",
+        "_mutations",
+        "_needs_snapshot",
         "change",
         "keeps_readers_waiting",
         "name",
@@ -41,12 +45,14 @@ class Edit:
         self.named = named
         self.change = change  # shared by all the edits of the commit
         self.resources = resources
-        self.keeps_readers_waiting = False  # who could otherwise be answered from memory
-        self.steps = 0  # how often it has changed anything
-        self._operations: list[Mutation] = []
+        # Whether reads that memory could have answered must wait for this commit.
+        self.keeps_readers_waiting = False
+        # The number of changes so far. It shows whether a write that failed had changed anything.
+        self.steps = 0
+        self._mutations: list[Mutation] = []
         self._entry_bytes = 0
         self._created: Listing | None = None
-        self._restarts = self._changes_shares = self._begins_epoch = False
+        self._needs_snapshot = self._changes_shares = self._begins_epoch = False
 
     def existing(self) -> NamedSketch:
         if self.named is None:
@@ -54,40 +60,40 @@ class Edit:
         return self.named
 
     def begin(self, listing: Listing, sketch: AnySketch, counted: bool) -> NamedSketch:
-        """Begin the name anew. Writes call `Transaction.create`, which checks the limits."""
+        """Give the name a new sketch. Writes call `Transaction.create`, which checks the limits."""
         self.change.created.append(listing)
         self._created = listing
         sketch.note_creation(listing.created_at)
         self.named = NamedSketch(listing, sketch, self.resources)
         self.named.own_version = int(counted)
         self._begins_epoch = True
-        self._restart()
+        self.take_snapshot()
         return self.named
 
     def drop(self) -> None:
         change, sketch_id = self.change, self.existing().id
-        if self._created:  # by this very commit, so storage need never hear of it
+        if self._created:  # this commit created it, so storage need never hear of it
             change.created.remove(self._created)
         else:
             change.dropped.append(sketch_id)
         if change.shares:
-            change.shares = [each for each in change.shares if each[0] != sketch_id]
+            change.shares = [(of, share) for of, share in change.shares if of != sketch_id]
         self.named = self._created = None
         self.steps += 1
 
-    def apply(self, operation: Mutation) -> None:
-        named, size = self.existing(), operation.size()
-        operation = within_limit(named.own, operation, size, named.size_limit)
-        named.apply(operation)
+    def apply(self, mutation: Mutation) -> None:
+        named, size = self.existing(), mutation.size()
+        mutation = within_limit(named.own, mutation, size, named.size_limit)
+        named.apply(mutation)
         named.own_version = named.version + 1
-        # A snapshot will hold it, but a site needs it for its tail too.
-        if not self._restarts or self.resources.settings.upstream:
-            self._operations.append(operation)
+        # A snapshot makes the log entry needless, but a site still needs the mutation for its tail.
+        if not self._needs_snapshot or self.resources.settings.upstream:
+            self._mutations.append(mutation)
         self._entry_bytes += size
         self.steps += 1
 
     def start_new_epoch(self, holding: AnySketch | None = None) -> None:
-        """Empty the own counts, or replace them with `holding`."""
+        """Empty what this server has counted itself, or replace that with `holding`."""
         named = self.existing()
         named.own = named.empty() if holding is None else holding
         named.own_version = 0 if holding is None else named.version + 1
@@ -98,14 +104,14 @@ class Edit:
             self.put_note(OWN_TAIL, None)
         self.set_push_state(epoch=new_id(), offered=0, acknowledged=0, cuts=[])
         self._begins_epoch = True
-        self._restart()
+        self.take_snapshot()
 
     def own_tail(self) -> Tail:
-        """The latest of the own counts, with those of this commit."""
+        """The tail of what this server has counted itself, including this commit's mutations."""
         named = self.existing()
         if self._begins_epoch:
             return Tail(named.own_version, named.own_version)
-        return own_tail(named, self._operations)
+        return own_tail(named, self._mutations)
 
     def note(self, key: str) -> bytes | None:
         """A note about the sketch's pushes (see push_state.py), as this commit has left it."""
@@ -120,7 +126,11 @@ class Edit:
         self.change.shares.append((self.existing().id, note_row(key, data)))
 
     def put_share(self, share: Share, gain: bytes | None = None) -> None:
-        """Given the `gain` that a grouped share has made, the trail of increments goes on."""
+        """Store a share whole.
+
+        For a grouped sketch, `gain` is the increment that this change amounts to. With it, relays
+        and replicas can go on reading increments. Without it, they must read every share again.
+        """
         named = self.existing()
         if gain is None:
             self.change.shares.append((named.id, share))
@@ -134,7 +144,7 @@ class Edit:
             self.set_push_state(shares_replaced_at=named.version + 1, trail_bytes=0)
 
     def put_increment(self, share: Share, room: int, data: bytes) -> None:
-        """Only in a write that is alone, since no read of shares sees it before the commit."""
+        """Add to a share. The write must be `alone`, as reads miss this until it is committed."""
         named = self.existing()
         self.change.increments.append(
             (named.id, ShareIncrement(share, named.version + 1, room, data))
@@ -163,30 +173,28 @@ class Edit:
         self.steps += 1
 
     def save_rewind(self) -> None:
-        """The log cannot repeat a window's going back with the clock, so it is stored whole."""
+        """Store a window that has gone back with the clock. Replaying a log cannot repeat that."""
         named = self.existing()
         named.own.note_stored()
         named.own_version = named.version + 1
         if named.sums:
             named.sums.forget()
-        self._restart()
+        self.take_snapshot()
 
     def take_snapshot(self) -> None:
-        self._restart()
-
-    def _restart(self) -> None:
-        self._restarts = True
+        """Store the sketch whole in this commit, and discard its log."""
+        self._needs_snapshot = True
         self.steps += 1
 
     def finish(self) -> None:
         """Add the log entries or the snapshot to `change`."""
         named = self.named
-        if named is None or not (self._operations or self._restarts or self._changes_shares):
+        if named is None or not (self._mutations or self._needs_snapshot or self._changes_shares):
             return
         named.unsaved_shares = None
         if named.ttl:
             self._renew(named, named.ttl)
-        if self._restarts or self._snapshot_is_due(named):
+        if self._needs_snapshot or self._snapshot_is_due(named):
             if self.resources.settings.upstream and named.push_state.offered:
                 self.put_note(OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
@@ -196,25 +204,27 @@ class Edit:
                 self.change.trimmed.append(named.id)
             named.logged_bytes = named.logged_operations = 0
             return
-        if self._operations:
-            self._log(named, self._operations)
+        if self._mutations:
+            self._log(named, self._mutations)
         if self._changes_shares:
-            self._log(named, [])  # tells replicas to read the shares again
+            self._log(named, [])  # an empty entry tells replicas to read the shares again
 
     def _renew(self, named: NamedSketch, ttl: int) -> None:
-        """With a little to spare, so that few writes pay for storing it."""
+        """Move the expiry on, with a little to spare so that few writes need to store it."""
         due, spare = self.resources.clock.now() + ttl, min(ttl / 10, 60)
-        # One that is far later was set by a clock that was ahead.
+        # An expiry that is far later than it should be was set by a clock that was ahead.
         if not due <= (named.expires_at or 0) <= due + spare + ttl:
             self.set_expiry(due + spare)
 
     def _snapshot_is_due(self, named: NamedSketch) -> bool:
-        may_wait = not self.change.increments  # which are never made on a copy
+        # A large snapshot would keep readers waiting, so it is left to the sketch's next write,
+        # which will work on a copy. A write of increments never works on a copy, so it cannot wait.
+        may_wait = not self.change.increments
         if may_wait and self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
-            return False  # its next write will be made on a copy, and take the snapshot
+            return False
         return named.snapshot_is_due(self._entry_bytes)
 
-    def _log(self, named: NamedSketch, operations: list[Mutation]) -> None:
-        entry = encode_entry(operations)
-        named.note_logged(entry, len(operations))
+    def _log(self, named: NamedSketch, mutations: list[Mutation]) -> None:
+        entry = encode_entry(mutations)
+        named.note_logged(entry, len(mutations))
         self.change.entries.append((named.id, named.version, entry))

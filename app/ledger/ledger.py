@@ -48,7 +48,7 @@ class Ledger:
         return reply
 
     def note_arrival(self) -> None:
-        """A request has joined a job that has not started."""
+        """Tell the group commit that one more request has joined a write that is still waiting."""
         self._schedule.arrivals += 1
 
     def edit(
@@ -58,17 +58,21 @@ class Ledger:
         idempotency_key: IdempotencyKey | None = None,
         **traits: Any,
     ) -> asyncio.Future[Reply]:
-        """Write to one name. The `traits` are those of a `Write`."""
+        """Write to one name. The `traits` are the keyword arguments of `Action`."""
         return self.write(Action([name], lambda t: change(t.edit(name)), idempotency_key, **traits))
 
     async def commit(self, change: Change) -> None:
-        """Store what belongs to no sketch."""
+        """Store a change that belongs to no sketch, such as a setting."""
         await self._loop.run_in_executor(
             self._commits.threads, self.committer.commit_change, change
         )
 
     async def read(self, name: str, ask: Callable[[NamedSketch], T], keys: int | None = None) -> T:
-        """Run `ask` on committed state. Give `keys` if it costs about that many lookups."""
+        """Run `ask` on a sketch as it was last committed.
+
+        If `ask` costs about as much as looking up some keys, give their number as `keys`. A cheap
+        read is then answered on the event loop, and any other in a thread.
+        """
         if named := self.reads.ready(name, keys):
             return self.reads.ask_here(named, ask)
         return await self.reads.queue_one(name, ask, keys)
@@ -81,11 +85,13 @@ class Ledger:
     ) -> T:
         """Run `ask` on those of the names that exist, in their order, all as of one moment.
 
-        If the names came from a listing, `list_again` finds those created before that moment.
+        If the names came from a listing, give `list_again`. It is called at that moment, so that
+        sketches which were created since the first listing are included.
         """
         return await self.reads.queue_all(tuple(names), ask, list_again or (lambda: names))
 
     async def close(self) -> None:
+        """Let the reads and writes that have begun finish."""
         while not self._schedule.is_idle():
             await asyncio.sleep(0.005)
         self._commits.close()

@@ -14,12 +14,15 @@ Found = NamedSketch | DamagedError
 
 
 class Loader:
+    """Finds sketches as storage has them now, reading only what memory lacks. It blocks."""
+
     def __init__(self, resources: Resources) -> None:
-        self.damaged: set[str] = set()
+        self.damaged: set[str] = set()  # the names that failed to load
         self._resources = resources
         self._storage = resources.storage
 
     def is_current(self, cached: NamedSketch) -> bool:
+        """Whether no other replica has changed the sketch since it was cached."""
         if not self._storage.is_shared:
             return True
         listings, run = self._storage.latest([cached.name])
@@ -28,7 +31,10 @@ class Loader:
     def find(
         self, names: Sequence[str], cached: dict[str, NamedSketch]
     ) -> Iterator[tuple[str, Found]]:
-        """Those of the names that exist, in their order. What is stale leaves `cached`."""
+        """The sketches of those names that exist, in their order.
+
+        A sketch in `cached` that another replica has changed is brought up to date, or removed.
+        """
         run: object = None
         if self._storage.is_shared:
             listings, run = self._storage.latest(names)
@@ -39,7 +45,8 @@ class Loader:
             for listing in listings:
                 known = cached.get(listing.name)
                 if known and not (known.run == run and known.is_at(listing)):
-                    del cached[known.name]  # until it has caught up, it must not be found
+                    # Catching up may fail half way, so the sketch leaves `cached` meanwhile.
+                    del cached[known.name]
                     if known.run == run and (caught_up := self._catch_up(known)):
                         cached[known.name] = caught_up
         lacking = self._storage.load_all([name for name in names if name not in cached])
@@ -55,7 +62,7 @@ class Loader:
         return found if isinstance(found, NamedSketch) else None
 
     def _restore(self, stored: Stored, run: object, known: NamedSketch | None = None) -> Found:
-        """Build on `known` if storage left the snapshot out because `known` is newer."""
+        """Replay the log on the snapshot, or on `known` if that is newer than the snapshot."""
         listing, snapshot, entries, has_shares = stored
         summed_at = known.version if known and _sum_can_catch_up(known, listing) else None
         try:

@@ -1,6 +1,8 @@
 """Answers a light read on the event loop, and any other in a thread that has its names to itself.
 
-On shared storage memory may be behind, so every read first asks what is current.
+A read waits only while another job has one of its sketches, so it never sees a write that is not on
+disk. Where replicas share the storage, memory may be behind, so every read goes to a thread and
+first asks the database what is current.
 """
 
 import asyncio
@@ -31,11 +33,12 @@ class Reads:
         self._loader = loader
         self._storage = resources.storage
         self._is_shared = self._storage.is_shared
+        # A read of many sketches caches this many bytes of them, and lets the rest go as it reads.
         self._most_kept = resources.settings.max_memory_bytes // 2
         self._loop = asyncio.get_running_loop()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:
-        """The sketch, if so many lookups in it can be answered at once."""
+        """The sketch, if the event loop can look up that many keys in it right now."""
         if keys is None or self._is_shared or name in self._schedule.in_use:
             return None
         named = self._cache.get(name)
@@ -44,6 +47,7 @@ class Reads:
         return named if keys * named.own.work_per_key <= LIGHT_WORK else None
 
     def ask_here(self, named: NamedSketch, ask: Callable[[NamedSketch], T]) -> T:
+        """Run `ask` on the event loop, on a sketch that `ready` has just given."""
         answer = ask(named)
         self._cache.put(named.name, named)
         return answer
@@ -75,6 +79,7 @@ class Reads:
     def _start(
         self, names: tuple[str, ...], ask: Callable[[Sketches], Any], reply: asyncio.Future[Any]
     ) -> None:
+        """Run `ask` in a thread. It gets the cached sketches, and adds those that it loads."""
         self._schedule.in_use.update(names)
         taken = self._cache.those_of(names)
         self._cache.touch(taken)
@@ -96,7 +101,8 @@ class Reads:
             # Weighing each of many small sketches again would cost more than reading them.
             if is_many and named is before and not (named and named.sums):
                 continue
-            if self._cache.get(name) is before:  # or else a write on a copy has replaced it
+            # A write that worked on a copy may have replaced the cached sketch meanwhile.
+            if self._cache.get(name) is before:
                 self._cache.put(name, named)
         self._schedule.release(names)
         self._cache.trim()
@@ -106,7 +112,7 @@ class Reads:
         self, name: str, ask: Callable[[NamedSketch], T], keys: int | None, kept: Sketches
     ) -> T:
         named = kept.get(name)
-        # With no share to read, one question to the database is enough.
+        # If no share must be read, one query is enough, and it needs no transaction around it.
         if named and keys is not None and named.view_is_ready() and self._loader.is_current(named):
             return ask(named)
         with self._storage.consistent():

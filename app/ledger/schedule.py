@@ -13,13 +13,15 @@ from typing import Any
 
 from app.ledger.writes import Write
 
-_GROUP_COMMIT_NAMES = 128  # PostgreSQL takes a lock for each
+# A group commit takes about this many names at most, since PostgreSQL needs a lock for each.
+_GROUP_COMMIT_NAMES = 128
 
 
 @dataclass(slots=True, eq=False)
 class WaitingRead:
     names: tuple[str, ...]
-    start: Callable[[asyncio.Future[Any]], None]  # replies at once, or puts the names `in_use`
+    # Starting a read either replies at once, or adds its names to `in_use`.
+    start: Callable[[asyncio.Future[Any]], None]
     reply: asyncio.Future[Any]
 
 
@@ -44,9 +46,12 @@ class Schedule:
         self._advance_soon = advance_soon
         self._will_advance = False
         self.waiting: list[WaitingRead | WaitingWrite] = []
-        self.arrivals = 0  # requests, including those that joined a waiting job
-        self.in_use: set[str] = set()  # their sketches in memory belong to a job under way
-        self.being_written: set[str] = set()  # in use too, unless the write is on a copy
+        # The requests since the last `advance`, including those that joined a waiting job.
+        self.arrivals = 0
+        # The names whose cached sketches belong to a job under way.
+        self.in_use: set[str] = set()
+        # The names with a write under way. They are in use too, unless the write works on a copy.
+        self.being_written: set[str] = set()
 
     def add(self, job: WaitingRead | WaitingWrite) -> None:
         self.waiting.append(job)
@@ -58,7 +63,7 @@ class Schedule:
         self.wake()
 
     def wake(self) -> None:
-        # Not at once, so that writes which arrived together share a commit.
+        # Advancing soon, and not at once, lets writes that arrived together share a commit.
         if self.waiting and not self._will_advance:
             self._will_advance = True
             self._advance_soon()
@@ -77,7 +82,7 @@ class Schedule:
         group_commit = WriteSet(is_group_commit=True) if may_start_group_commit else None
         write_sets = []
         set_of: dict[str, WriteSet] = {}
-        # Names that a job which must wait keeps from those behind it, or it might wait for ever.
+        # A job that must wait keeps its names from the jobs behind it, or it might wait for ever.
         kept_from_all: set[str] = set()
         kept_from_writes: set[str] = set()
         for job in jobs:
@@ -94,7 +99,8 @@ class Schedule:
                 write_set = self._set_for(job, set_of, group_commit, is_small)
             if write_set is None:
                 self.waiting.append(job)
-                # Until a read gets in its way, reads need not wait while it waits for the disk.
+                # Reads may pass a write that is waiting for the disk. Once a read has held the
+                # write up, later reads must wait behind it.
                 (kept_from_all if job.was_passed_by_a_read else kept_from_writes).update(names)
                 continue
             if not write_set.writes:
@@ -116,6 +122,7 @@ class Schedule:
         group_commit: WriteSet | None,
         is_small: Callable[[Write], bool],
     ) -> WriteSet | None:
+        """The set that the write may start in, or None if it must wait."""
         write, joined = job.write, None
         for name in write.names:
             if name in set_of:
@@ -130,15 +137,13 @@ class Schedule:
         if joined and joined is not group_commit:
             return None if write.alone or joined.writes[0].write.alone else joined
         if is_small(write):
-            return (
-                group_commit
-                if group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
-                else None
-            )
+            has_room = group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
+            return group_commit if has_room else None
         return None if joined else WriteSet(is_group_commit=False)
 
 
 def resolve(reply: asyncio.Future[Any], outcome: object) -> None:
+    """Give a waiting job its result or its exception, unless its caller has gone."""
     if reply.cancelled():
         return
     if isinstance(outcome, Exception):

@@ -9,9 +9,10 @@ from app.storage.interface import Storage
 from app.storage.records import Change
 from sketchcore.streams.definition import StreamSpec, sketch_name
 
-# No sketch can have these names. Each is a setting, and a write declares it to keep it still.
+# A stream's *place* is the name of the setting that holds its definition. A write lists the place
+# among its names, so that the definition cannot change under it. No sketch's name has a slash.
 _PREFIX = "stream/"
-ALL_STREAMS = "streams/"  # its value is new after any change
+ALL_STREAMS = "streams/"  # this setting gets a new random value whenever any stream changes
 
 
 class Stream(NamedTuple):
@@ -46,16 +47,20 @@ def find(storage: Storage, name: str) -> Stream | None:
 
 
 def listed(storage: Storage, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Stream]:
-    """In the order of their names."""
+    """The streams whose names start with `prefix`, in the order of their names."""
     rows = storage.settings(place_of(prefix), place_of(after), limit)
     return [_decoded(*row) for row in rows]
 
 
 class Definitions:
-    """Only a write that holds a stream's place may call these, which keeps `known` true."""
+    """Reads and changes definitions, and caches them in `known`.
+
+    Only a write that holds the stream's place may call a method, which keeps the cache true. Where
+    replicas share the storage, another may have changed a stream, so `known` is only a guess.
+    """
 
     def __init__(self, storage: Storage) -> None:
-        self.known: dict[str, Stream] = {}  # only a guess where replicas share the storage
+        self.known: dict[str, Stream] = {}
         self._storage = storage
 
     def read(self, name: str) -> Stream | None:
@@ -66,7 +71,7 @@ class Definitions:
         return stream
 
     def is_current(self, stream: Stream) -> bool:
-        """It reads no disk of this server's own, and so may be wrongly false."""
+        """On SQLite this asks only the cache, so it is False for a stream that is not cached."""
         return stream == (self.read if self._storage.is_shared else self.known.get)(stream.name)
 
     def put(self, change: Change, stream: Stream) -> None:

@@ -17,7 +17,7 @@ from sketchcore.core.base import AnySketch
 
 
 class Quota:
-    """Keeps commits that are under way together within max_sketches."""
+    """Keeps the sketches that are stored, and those being created, within max_sketches."""
 
     def __init__(self, limit: int) -> None:
         self._limit = limit
@@ -36,7 +36,7 @@ class Quota:
 
 
 def require_memory(held: int, settings: Settings) -> None:
-    """All the sketches of one commit are in memory together."""
+    """Refuse a commit that holds too many bytes, since all its sketches are in memory at once."""
     if held > settings.max_memory_bytes:
         raise TooLargeError(
             "the sketches of this request together pass the server's max_memory_bytes, "
@@ -45,6 +45,8 @@ def require_memory(held: int, settings: Settings) -> None:
 
 
 class Transaction:
+    """Gives a write an `Edit` for each of its names. All the edits add to one `Change`."""
+
     def __init__(
         self,
         found: dict[str, Found],
@@ -64,7 +66,7 @@ class Transaction:
         self._last_id = 0
 
     def edit(self, name: str) -> Edit:
-        """`name` must be one that the write declared."""
+        """The edit of a name, which must be among the write's `names`."""
         edit = self.edits.get(name)
         if edit is None:
             found = self._found.get(name)
@@ -76,22 +78,23 @@ class Transaction:
         return edit
 
     def follow_clock(self) -> None:
-        """Do what the time calls for in each sketch, before any write sees it."""
+        """Drop expired sketches and store rewound windows, before any write sees them."""
         for name, found in self._found.items():
             if type(found) is not NamedSketch:
                 continue
-            # A write does not renew a deadline, so the sweep would take the write along.
+            # A write does not move a fixed deadline. If it went to a sketch that is past one, it
+            # would be acknowledged and then dropped with the sketch.
             if found.expires_at and self._is_overdue(found, found.expires_at):
                 self.edit(name).drop()
             elif found.own.has_rewound():
                 self.edit(name).save_rewind()
 
     def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
-        is_site = self._resources.settings.upstream  # which leaves that to its host
+        is_site = self._resources.settings.upstream  # a site leaves expiry to its host
         return not (named.ttl or is_site) and expires_at < self.clock.now()
 
     def peek(self, name: str) -> NamedSketch | None:
-        """As it is now, unless it is missing or damaged."""
+        """The sketch as this transaction has left it, or None if it is missing or damaged."""
         found = self.edits[name].named if name in self.edits else self._found.get(name)
         return found if type(found) is NamedSketch else None
 
@@ -104,11 +107,12 @@ class Transaction:
         counted: bool = False,
         **link_fields: Any,
     ) -> NamedSketch:
-        """`spec` is the sketch's, with any time to live. `counted`: it may hold counts already."""
+        """`spec` includes any time to live. `counted` says that the sketch may not be empty."""
         edit = self.edit(name)
-        if not edit.steps:  # or else it takes the place of one that was just dropped
+        # A sketch that replaces one which this commit has dropped needs no new place in the quota.
+        if not edit.steps:
             if self.storage.is_shared and self._count is None:
-                # It keeps the count still until the commit, by a lock. Waiting for that inside the
+                # This takes a lock in the database until the commit. Waiting for it inside the
                 # quota's own lock would deadlock with the commit that holds it.
                 self._count = self.storage.count_for_create()
             self._quota.reserve(self._stored_count)
@@ -127,6 +131,7 @@ class Transaction:
         edit.steps += 1
 
     def steps_on(self, names: Sequence[str]) -> int:
+        """How many changes have been made to those names."""
         steps = 0
         for name in names:
             if name in self.edits:
@@ -145,5 +150,5 @@ class Transaction:
 
 @cache
 def _first_link(server_id: str) -> dict[str, Any]:
-    """One object serves every sketch that has never been pushed."""
+    """All sketches that have never been pushed share this one object, to save memory."""
     return {"owner": server_id}

@@ -15,30 +15,40 @@ Outcome = Reply | Exception
 
 
 def is_sketch(name: str) -> bool:
-    """A write may also hold places that are no sketch, such as a stream's. Those have a slash."""
+    """A write may also hold names that are not sketches, such as a stream's. Those have a slash."""
     return "/" not in name
 
 
 class Write(ABC):
-    """All or nothing. It may be applied again on fresh state, unless it is `alone`."""
+    """A change to some names, which is made whole or not at all.
 
-    names: Sequence[str]  # no other write touches these until it is done
-    idempotency_key: IdempotencyKey | None = None  # kept under the first name
-    size = 0  # about how many bytes it brings
-    keys: int | None = (
-        None  # if it only counts so many keys in each sketch, and asks storage nothing
-    )
-    alone = False  # it needs a commit to itself, as whatever drops or empties a sketch does
-    loads = True  # whether it needs its sketches in memory; if not, it is `alone` too
-    joins: object = None  # writes to one name with equal values here can be applied as one
-    has_started = False  # until then, whoever made it may add to it
+    If another write of its commit fails half way, it is applied again on freshly loaded sketches.
+    """
+
+    # No other write touches these names until this one is done.
+    names: Sequence[str]
+    # The receipt is stored under the first name.
+    idempotency_key: IdempotencyKey | None = None
+    # About how many bytes the write brings.
+    size = 0
+    # The number of keys, if the write only counts that many in each sketch and asks storage
+    # nothing. Such a write may be applied on the event loop.
+    keys: int | None = None
+    # Whether it needs a commit to itself, as any write that drops or empties a sketch does.
+    alone = False
+    # Whether it needs its sketches in memory. A write that does not must be `alone`.
+    loads = True
+    # Writes to one name that have equal values here, other than None, go to `apply_joined`.
+    joins: object = None
+    # Until the schedule sets this, whoever made the write may add to it.
+    has_started = False
 
     @abstractmethod
     def apply(self, transaction: Transaction) -> Reply: ...
 
     @classmethod
     def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
-        """As `apply` on each, but in one step, so that a refusal changes nothing."""
+        """Do what `apply` would do for each write, in one step. A refusal must change nothing."""
         raise NotImplementedError
 
 
@@ -71,7 +81,10 @@ class HalfAppliedError(Exception):
 
 
 class Applier:
-    """Applies writes so that each name sees its own in order."""
+    """Applies the writes of one commit, so that each name gets its writes in their order.
+
+    Consecutive writes to a name that can be joined form a run, which is applied as one batch.
+    """
 
     def __init__(self, transaction: Transaction, receipts: Receipts) -> None:
         self._transaction = transaction
@@ -79,7 +92,7 @@ class Applier:
         self._outcomes: dict[Write, Outcome] = {}
 
     def apply(self, writes: Sequence[Write]) -> dict[Write, Outcome]:
-        runs: dict[str, list[Write]] = {}  # by name, the latest writes that may be joined
+        runs: dict[str, list[Write]] = {}  # the open run of each name
         for write in writes:
             for name in write.names if runs else ():
                 if name in runs and runs[name][0].joins != write.joins:
@@ -94,10 +107,12 @@ class Applier:
 
     def _apply_run(self, run: list[Write]) -> None:
         if len(run) == 1 or not self._apply_joined(run):
-            for write in run:  # so that one caller's mistake fails only that caller
+            # Taking them singly means that one caller's mistake fails only that caller.
+            for write in run:
                 self._apply_one(write)
 
     def _apply_joined(self, run: list[Write]) -> bool:
+        """False if a write is a repeat or the batch is refused. Nothing has then changed."""
         keys = [write.idempotency_key for write in run if write.idempotency_key]
         if keys and not self._receipts.are_fresh(run[0].names[0], keys):
             return False

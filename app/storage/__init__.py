@@ -1,4 +1,8 @@
-"""Where sketches are kept: each is a snapshot plus an ordered log."""
+"""Where sketches are kept. Each is a snapshot and an ordered log of later mutations.
+
+`interface.py` says what a database must do, and `records.py` what it holds. `sql.py` does most of
+that in portable SQL, and `sqlite/` and `postgres/` do the rest.
+"""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""Backups. One is a single SQLite file with the server's own schema."""
+"""Makes, checks and restores backups. A backup of either database is a single SQLite file."""
 
 import os
 import shutil
@@ -47,11 +47,14 @@ def _opens_in_place(database: Path) -> bool:
 
 @contextmanager
 def _readable(database: Path, scratch: Path | None = None) -> Iterator[Path]:
-    """The database, or a private copy: to read one in WAL mode, SQLite must write beside it."""
+    """The database itself, or a private copy if its directory is read-only.
+
+    To read a database in WAL mode, SQLite must be able to make files beside it.
+    """
     wal = database.with_name(f"{database.name}-wal")
     files = [database, wal, journal_of(database), mark_of(database)]
     for file in files:
-        # Not by opening it, since closing a file drops this process's SQLite locks on it.
+        # This must not open the file, since closing it would drop this process's SQLite locks.
         if not os.access(file, os.R_OK) and file.exists():
             raise StartupError(f"cannot read {file}: Permission denied")
     if _opens_in_place(database):
@@ -115,7 +118,7 @@ def write_atomically(target: Path, write: Callable[[Path], None]) -> int:
     except (OSError, sqlite3.Error) as error:
         raise StartupError(f"cannot write {target}: {error}") from None
     finally:
-        with suppress(OSError):  # which would hide the cause
+        with suppress(OSError):  # a failure here would hide the first one
             partial.unlink()
     return sketches
 

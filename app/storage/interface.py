@@ -1,4 +1,4 @@
-"""What the service needs from a database."""
+"""What the ledger and the service need from a database."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -20,7 +20,7 @@ class Storage(Protocol):
 
     @property
     def server_id(self) -> str:
-        """Random, and new whenever the data was restored or copied."""
+        """A random id, which changes whenever the data has been restored or copied."""
 
     @property
     def memory_bytes(self) -> int:
@@ -39,19 +39,20 @@ class Storage(Protocol):
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         """Sketches in the order of their names."""
 
-    def names(self, prefix: str, limit: int, after: str = "") -> list[str]: ...
+    def names(self, prefix: str, limit: int, after: str = "") -> list[str]:
+        """Only the names of `listings`."""
 
     def name_with_id(self, *sketch_ids: str) -> str | None:
-        """Of a sketch that has any of them."""
+        """The name of a sketch that has any of those ids."""
 
     def count_live(self, prefix: str, now: float) -> tuple[int, int]:
-        """How many names with that start have not expired, and how many of those will."""
+        """How many sketches with that prefix have not expired, and how many of those will."""
 
     def changed_since(self, reader: str, cursor: str | None) -> Changed:
-        """The names in the `news` for a reader. Later reads see at least what that tells of."""
+        """The names in the `news` for a reader since its cursor. Those changes can be read."""
 
     def set_aside(self) -> dict[str, str]:
-        """Why each set-aside sketch was, by its name."""
+        """The reason why each set-aside sketch was set aside, by its name."""
 
     def expired(self, now: float, limit: int) -> list[str]:
         """Names whose time to live has run out."""
@@ -60,7 +61,7 @@ class Storage(Protocol):
         """The number of sketches."""
 
     def count_for_create(self) -> int:
-        """The same, which no other server can then raise until `exclusive` ends."""
+        """The number of sketches, which no other server can then raise until `exclusive` ends."""
 
     def back_up(self, target: Path) -> None:
         """Write everything, as of one moment, to a new SQLite file."""
@@ -68,29 +69,31 @@ class Storage(Protocol):
     def listing(self, name: str) -> Listing | None: ...
 
     def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
-        """Given the (id, version) of a state in memory, it may leave out what that holds."""
+        """Given the id and version of a cached sketch, it may leave out what that one has."""
 
     def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
-        """One for each name, read a few at a time."""
+        """The result of `load` for each name. It reads a few sketches at a time."""
 
     def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
-        """Those that exist, and a value that changes when a failover may have rewritten history."""
+        """The names' listings, and a value that changes if a failover may have lost commits."""
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         """Shares without their bytes, ordered by site and epoch."""
 
-    def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None: ...
+    def full_share(self, sketch_id: str, site: str, epoch: str) -> Share | None:
+        """One share, with its bytes."""
 
     def share_room(self, sketch_id: str, site: str, epoch: str) -> int:
-        """The bytes of increments that it may still take. At first, about those of its data."""
+        """How many more bytes of increments a share may take before it must be stored whole."""
 
     def increments_since(self, sketch_id: str, version: int) -> list[bytes]:
-        """Those of any share that were taken after that version, as far as the trail has them."""
+        """The increments that the sketch took after that version, as far as they are kept."""
 
     def shares_of_site(self, site: str, sketch_ids: Sequence[str]) -> list[tuple[str, Share]]:
         """One site's shares in those sketches, without their bytes, with the sketch's id."""
 
-    def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]: ...
+    def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]:
+        """Those of the ids whose sketches were dropped while this server had sites."""
 
     def final_pushes(self, names: Sequence[str] | None = None) -> list[FinalPush]: ...
 
@@ -102,7 +105,8 @@ class Storage(Protocol):
     def may_have_receipt(self, name: str, key: str) -> bool:
         """Never blocks. False means that there is certainly no such receipt."""
 
-    def contacts(self) -> dict[str, float]: ...
+    def contacts(self) -> dict[str, float]:
+        """When each site last checked in."""
 
     def stalest_contact(self) -> float | None:
         """When the stalest site that has a counted share was last heard from."""
@@ -113,7 +117,7 @@ class Storage(Protocol):
         """Names and values, in the order of the names."""
 
     def hold_push_lease(self, holder: str, seconds: float) -> bool:
-        """Take or keep the turn to push upstream for so long. False while another has it."""
+        """Take or renew the lease on pushing upstream. False while another replica holds it."""
 
     def consistent(self) -> AbstractContextManager[object]:
         """Within it, this thread's reads see nothing that other servers commit."""
@@ -122,7 +126,7 @@ class Storage(Protocol):
         """Within it no other server writes to the names. Commits are durable by its end."""
 
     def expect_long_work(self) -> None:
-        """Keep this thread's lock through a silence that would otherwise pass for a freeze."""
+        """Keep this thread's locks through long work, which would otherwise look like a freeze."""
 
     def confirm(self) -> None:
         """Make what this thread has read as durable as a commit of its own."""

@@ -6,6 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 
 class Listing(NamedTuple):
+    """What is stored about a sketch, apart from its counts."""
+
     id: str  # new whenever a name is created again
     name: str
     spec: dict[str, Any]
@@ -22,6 +24,8 @@ class Snapshot(NamedTuple):
 
 
 class Stored(NamedTuple):
+    """All that is needed to load a sketch."""
+
     listing: Listing
     snapshot: Snapshot | None  # None only if the database is damaged
     entries: list[tuple[int, bytes]]  # the log after the snapshot, with each entry's version
@@ -37,25 +41,28 @@ class Share(NamedTuple):
     pushed_at: float
     total: int | None  # of all that was pushed; None for kinds without an exact total
     baseline_total: int = 0
-    relay: bool = False  # the sum of a region's sites, rather than its own counts
-    # forgotten: reset or retired, and nothing pushed since. closed: the same, for a kind that
-    # cannot subtract, so the epoch is over. superseded: a relay that a newer one replaced.
+    relay: bool = False  # whether it is the sum of a region's sites, and not its own counts
+    # A share is forgotten if it was reset or retired and nothing has been pushed since. For a kind
+    # that cannot subtract it is closed instead, and its epoch is over. A relay is superseded once a
+    # newer relay has replaced it.
     state: Literal["counted", "forgotten", "closed", "superseded"] = "counted"
     checksum: int = 0  # of the last push, or the mark that came with it
     data: bytes | None = None
     baseline: bytes | None = None
-    # The increments since `data`, which storing the share discards. None if it can take none.
+    # The increments since `data`, or None for a share that takes no increments. Storing the share
+    # discards them, so they must first be added to `data`.
     parts: tuple[bytes, ...] | None = None
-    # Only as it is stored: the `taken_at` and bytes of the increment that this change amounts to.
+    # When a share is being stored, this may hold the `taken_at` and the bytes of the increment that
+    # the change amounts to. It is never read back.
     gain: tuple[int, bytes] | None = None
 
 
 class ShareIncrement(NamedTuple):
     """What one push added to a share."""
 
-    share: Share  # as it is afterwards, without its bytes
+    share: Share  # the share after this increment, without its bytes
     taken_at: int  # the first version of the host's sketch that has it
-    room: int  # the bytes left for more
+    room: int  # how many more bytes of increments the share may take
     data: bytes
 
 
@@ -84,12 +91,13 @@ class Receipt(NamedTuple):
 
 @dataclass(slots=True)
 class Change:
-    """Applied whole or not at all, in the order of these fields."""
+    """What one commit stores. It is applied whole or not at all, in the order of these fields."""
 
     dropped: list[str] = field(default_factory=list)
-    lost: list[str] = field(default_factory=list)  # dropped, but sites are not told: they refill it
+    # These are dropped too, but sites are not told, so they push their shares again.
+    lost: list[str] = field(default_factory=list)
     created: list[Listing] = field(default_factory=list)
-    # The rest of what belongs to a sketch is keyed by its id.
+    # In these lists, the first string is the id of the sketch.
     entries: list[tuple[str, int, bytes]] = field(default_factory=list)
     snapshots: list[tuple[str, Snapshot]] = field(default_factory=list)
     trimmed: list[str] = field(default_factory=list)  # logs that a snapshot has replaced
@@ -103,8 +111,9 @@ class Change:
     contacts: list[tuple[str, float]] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
     removed_settings: list[str] = field(default_factory=list)
-    expire_before: float | None = None
-    news: list[tuple[str, str]] = field(default_factory=list)  # for the feed: to whom, which name
+    expire_before: float | None = None  # receipts that expired before this time are deleted
+    # The feed of changes gets these. Each is an audience and the name that has changed.
+    news: list[tuple[str, str]] = field(default_factory=list)
 
     def is_empty(self) -> bool:
         return not (self.entries or self.receipts) and _OTHER_FIELDS(self) == _NO_OTHERS

@@ -1,9 +1,11 @@
 """A grouped sketch's share is kept in parts, so that an increment rewrites nothing large.
 
-A part's `place` is the version that an increment led to, or else `_WHOLE` or `_BASELINE`. Its
-`room` is how many more bytes of increments the share may take before they are folded into it. One
-that has been folded in is spent, and may stay a while at `-1 - place`. Spent or not, a sketch's
-increments are its trail, from which a relay or a replica learns what is new.
+A part's `place` says what it is: `_WHOLE` is the share as it was last stored whole, `_BASELINE` is
+what must be subtracted from it, and a positive place is an increment that led to that version. A
+part's `room` is how many more bytes of increments the share may take before it is stored whole.
+
+An increment that has been added to the whole is spent, and may stay a while at `-1 - place`. Spent
+or not, a sketch's increments are its trail, from which a relay or a replica learns what is new.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -37,12 +39,13 @@ Statement = tuple[str, Sequence[Sequence[Any]]]  # to be run once for each row o
 
 
 def row_of(share: Share) -> Sequence[Any]:
-    """What the table of shares holds of it."""
+    """The share's row in the table `shares`. If it is kept in parts, the row has no bytes."""
     held = share if share.parts is None else share._replace(data=None, baseline=None)
     return held[: len(SHARE_COLUMNS)]
 
 
 def replacing(sketch_id: str, share: Share) -> Iterator[Statement]:
+    """The statements that store a share whole. With a `gain` the trail is kept, or else erased."""
     key = (sketch_id, share.site, share.epoch)
     if share.gain:
         yield f"UPDATE share_parts SET place = -1 - place {_OF_SHARE} AND place > 0", [key]
@@ -57,6 +60,7 @@ def replacing(sketch_id: str, share: Share) -> Iterator[Statement]:
 
 
 def adding(sketch_id: str, increment: ShareIncrement) -> Iterator[Statement]:
+    """The statements that add one increment to a share."""
     share, taken_at, room, data = increment
     key = (sketch_id, share.site, share.epoch)
     yield _ADD, [(*key, share.version, taken_at, room, data)]

@@ -21,7 +21,8 @@ from app.storage.share_parts import Statement
 #   4  A window's snapshot may hold hidden buckets, and sites keep tails.
 #   5  SQLite keeps receipts in blocks. PostgreSQL stays at 4.
 #
-# Large values come last in a row, so that reading the others does not touch them.
+# Large values come last in a row, so that reading the others does not touch them. The table
+# `parcels` holds final pushes.
 SCHEMA = """
 CREATE TABLE settings (name {text} PRIMARY KEY, value {text} NOT NULL);
 CREATE TABLE sketches (
@@ -49,7 +50,7 @@ CREATE TABLE contacts (site {text} PRIMARY KEY, contact_at {real} NOT NULL)
 """
 
 _HAS_ASIDE_NAME = "replace(name, ':aside-', '') <> name"
-# Added to any database that lacks them, so that a check-in reads nothing of an idle sketch.
+# These are added to any database that lacks them. With them, a check-in reads no idle sketch.
 SITE_INDEXES = f"""
 DROP INDEX IF EXISTS shares_by_site;
 CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE state = 'counted';
@@ -62,10 +63,9 @@ _VERSION_OF_SKETCH = """COALESCE(
     (SELECT MAX(version) FROM log WHERE sketch_id = id),
     (SELECT version FROM snapshots WHERE sketch_id = id), 0)"""
 LISTING_COLUMNS = f"id, name, spec, created_at, link, {_VERSION_OF_SKETCH}, expires_at"
-_LISTINGS = f"SELECT {LISTING_COLUMNS} FROM sketches"
 _HAS_SHARES = "EXISTS (SELECT 1 FROM shares WHERE shares.sketch_id = id)"
 _KEYS_A_QUERY = 256
-# A snapshot is left out if it is large, so that a query's rows are never many large ones.
+# A large snapshot is left out and loaded by itself, so that one query never returns many of them.
 _SMALL_SKETCHES = f"""
 SELECT {LISTING_COLUMNS}, {_HAS_SHARES}, snapshots.version, own_version,
     CASE WHEN length(data) <= {2**17} THEN data END
@@ -77,7 +77,7 @@ SELECT {", ".join(Receipt._fields)} FROM {{wanted}} CROSS JOIN receipts
 WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
 _ONLY_VERSION = "state = 'closed', total = NULL, baseline_total = 0, data = NULL, baseline = NULL"
-# It steps through the index from one site to the next, passing over each site's other shares.
+# This steps through the index from one site to the next, passing over each site's other shares.
 _STALEST_CONTACT = """
 WITH RECURSIVE sites (id) AS (
     SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ''
@@ -135,7 +135,7 @@ def statements_of(change: Change) -> Iterator[Statement]:
             yield "DELETE FROM shares WHERE sketch_id = ? AND version = 0", dropped
             yield f"UPDATE shares SET {_ONLY_VERSION} WHERE sketch_id = ?", dropped
     if change.created:
-        # Those that are created together mostly share one spec and one link.
+        # Sketches that are created together mostly share one spec and link, so encode each once.
         shared = {id(each): each for c in change.created for each in (c.spec, c.link)}
         texts = {key: _json(each) for key, each in shared.items()}
         rows = [
@@ -153,7 +153,8 @@ def statements_of(change: Change) -> Iterator[Statement]:
         links = [(_json(link), sketch_id) for sketch_id, link in change.links]
         yield "UPDATE sketches SET link = ? WHERE id = ?", links
     if change.expiries:
-        yield "UPDATE sketches SET expires_at = ? WHERE id = ?", [e[::-1] for e in change.expiries]
+        expiries = [(expires_at, sketch_id) for sketch_id, expires_at in change.expiries]
+        yield "UPDATE sketches SET expires_at = ? WHERE id = ?", expiries
     if change.shares:
         yield _PUT_SHARE, [(key, *share_parts.row_of(share)) for key, share in change.shares]
     for sketch_id, share in change.shares:
@@ -197,18 +198,21 @@ def copy_tables(
 
 
 def _share_row(row: Sequence[Any]) -> Sequence[Any]:
-    return [row[0], *share_parts.row_of(_share(row[1:]))]
+    sketch_id, *columns = row
+    return [sketch_id, *share_parts.row_of(_share(columns))]
 
 
 @lru_cache(maxsize=1024)
 def _parsed(text: str) -> dict[str, Any]:
-    """Most sketches have the same spec and link, and share one object. No one may change it."""
+    """Sketches with the same spec or link share one object, so nobody may change the result."""
     parsed: dict[str, Any] = orjson.loads(text)
     return parsed
 
 
 def listing_of(row: Sequence[Any]) -> Listing:
-    return Listing(row[0], row[1], _parsed(row[2]), row[3], _parsed(row[4]), row[5], row[6])
+    """The listing in a row of `LISTING_COLUMNS`."""
+    sketch_id, name, spec, created_at, link, version, expires_at = row
+    return Listing(sketch_id, name, _parsed(spec), created_at, _parsed(link), version, expires_at)
 
 
 @cache
@@ -218,10 +222,13 @@ def _wanted(rows: int, columns: int) -> str:
 
 
 def for_each(sql: str, keys: Sequence[Sequence[Any]]) -> Iterator[tuple[str, list[Any]]]:
-    """Queries in which `{wanted}` is a table of the keys, with `column1` and so on."""
+    """Queries that together cover all the keys, each with its parameters.
+
+    In `sql`, `{wanted}` stands for a table of the keys, whose columns are `column1` and so on.
+    """
     for start in range(0, len(keys), _KEYS_A_QUERY):
         some = keys[start : start + _KEYS_A_QUERY]
-        # Padded to a power of two, so that there are few statements to prepare.
+        # The table is padded to a power of two, so that there are few statements to prepare.
         rows, columns = 1 << (len(some) - 1).bit_length(), len(some[0])
         parameters = [part for key in some for part in key]
         parameters += [None] * (columns * (rows - len(some)))
@@ -229,11 +236,12 @@ def for_each(sql: str, keys: Sequence[Sequence[Any]]) -> Iterator[tuple[str, lis
 
 
 def _share(row: Sequence[Any]) -> Share:
-    return Share(*row)._replace(relay=bool(row[6]))
+    share = Share(*row)
+    return share._replace(relay=bool(share.relay))
 
 
 class SQLStorage(ABC):
-    _final_push_name: str  # the dialect's way to read it from the `facts`
+    _final_push_name: str  # the dialect's expression for the name in a final push's JSON `facts`
 
     @abstractmethod
     def _reading(self, consistent: bool = False) -> AbstractContextManager[SQLConnection]:
@@ -243,19 +251,31 @@ class SQLStorage(ABC):
         with self._reading() as db:
             return list(db.execute(sql, parameters))
 
+    def _value(self, sql: str, *parameters: Any) -> Any:
+        """The result of a query for one value, or None if it gives no row."""
+        return next((value for (value,) in self._rows(sql, *parameters)), None)
+
+    def _rows_for(self, sql: str, keys: Sequence[Sequence[Any]]) -> list[Any]:
+        return [row for query, some in for_each(sql, keys) for row in self._rows(query, *some)]
+
+    def _in_name_order(self, columns: str, prefix: str, after: str, limit: int) -> list[Any]:
+        # Names are ASCII below "~", so this range holds the names that start with `prefix`. It has
+        # one lower bound, since SQLite would seek to only one of two and scan up to the other.
+        bound = ">" if after >= prefix else ">="
+        sql = f"SELECT {columns} FROM sketches WHERE name {bound} ? AND name < ? ORDER BY name"
+        return self._rows(f"{sql} LIMIT ?", max(prefix, after), prefix + "~", limit)
+
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
-        # Names are ASCII below "~", so this range is the names that start with `prefix`.
-        bound = ">" if after >= prefix else ">="  # as in `names`
-        sql = f"{_LISTINGS} WHERE name {bound} ? AND name < ? ORDER BY name LIMIT ?"
-        return [listing_of(row) for row in self._rows(sql, max(prefix, after), prefix + "~", limit)]
+        return list(map(listing_of, self._in_name_order(LISTING_COLUMNS, prefix, after, limit)))
 
     def name_with_id(self, *sketch_ids: str) -> str | None:
         sql = "SELECT name FROM {wanted} CROSS JOIN sketches WHERE id = column1"
         rows = self._rows_for(sql, [[each] for each in sketch_ids])
-        return str(rows[0][0]) if rows else None
+        return next((name for (name,) in rows), None)
 
     def count_live(self, prefix: str, now: float) -> tuple[int, int]:
-        # Each count needs only one index; `|| ''` keeps the others off that of names.
+        # Each count should use one index. The `|| ''` makes the last two use the index of expiry
+        # times, and not the index of names.
         timed = "SELECT COUNT(*) FROM sketches WHERE name || '' >= ? AND name || '' < ? AND"
         sql = (
             "SELECT (SELECT COUNT(*) FROM sketches WHERE name >= ? AND name < ?), "
@@ -265,14 +285,8 @@ class SQLStorage(ABC):
         ((stored, expired, expiring),) = self._rows(sql, *span, *span, now, *span, now)
         return stored - expired, expiring
 
-    def _rows_for(self, sql: str, keys: Sequence[Sequence[Any]]) -> list[Any]:
-        return [row for query, some in for_each(sql, keys) for row in self._rows(query, *some)]
-
     def names(self, prefix: str, limit: int, after: str = "") -> list[str]:
-        # With one lower bound, since SQLite seeks to only one and would scan up to the other.
-        bound = ">" if after >= prefix else ">="
-        sql = f"SELECT name FROM sketches WHERE name {bound} ? AND name < ? ORDER BY name LIMIT ?"
-        return [name for (name,) in self._rows(sql, max(prefix, after), prefix + "~", limit)]
+        return [name for (name,) in self._in_name_order("name", prefix, after, limit)]
 
     def set_aside(self) -> dict[str, str]:
         rows = self._rows(f"SELECT name, link FROM sketches WHERE {_HAS_ASIDE_NAME} ORDER BY name")
@@ -283,8 +297,8 @@ class SQLStorage(ABC):
         return [name for (name,) in self._rows(sql, now, limit)]
 
     def listing(self, name: str) -> Listing | None:
-        rows = self._rows(f"{_LISTINGS} WHERE name = ?", name)
-        return listing_of(rows[0]) if rows else None
+        rows = self._rows(f"SELECT {LISTING_COLUMNS} FROM sketches WHERE name = ?", name)
+        return next(map(listing_of, rows), None)
 
     def load(self, name: str, known: tuple[str, int] | None = None) -> Stored | None:
         with self._reading(consistent=True) as db:
@@ -293,18 +307,22 @@ class SQLStorage(ABC):
             ).fetchone()
             if row is None:
                 return None
-            has = known[1] if known and known[0] == row[0] and known[1] <= row[5] else 0
+            *columns, has_shares = row
+            listing = listing_of(columns)
+            known_id, has = known or (None, 0)
+            if known_id != listing.id or has > listing.version:
+                has = 0  # the caller's sketch is of no use, so it needs everything
             found = db.execute(
                 "SELECT version, own_version, CASE WHEN version > ? THEN data END "
                 "FROM snapshots WHERE sketch_id = ?",
-                [has, row[0]],
-            ).fetchone()
+                [has, listing.id],
+            ).fetchall()
             entries = db.execute(
                 "SELECT version, entry FROM log WHERE sketch_id = ? AND version > ? ORDER BY 1",
-                [row[0], has],
+                [listing.id, has],
             ).fetchall()
-        snapshot = Snapshot(found[0], found[1], found[2] or b"") if found else None
-        return Stored(listing_of(row), snapshot, entries, bool(row[7]))
+        snapshots = (Snapshot(version, own, data or b"") for version, own, data in found)
+        return Stored(listing, next(snapshots, None), entries, bool(has_shares))
 
     def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
         for start in range(0, len(names), _KEYS_A_QUERY):
@@ -314,18 +332,20 @@ class SQLStorage(ABC):
             yield from (self.load(name) if name in large else by_name.get(name) for name in some)
 
     def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
-        """Those with a small snapshot, and the names of the others."""
+        """The sketches that have a small snapshot, and the names of the others."""
         small: dict[str, Stored] = {}
         large, logged = [], []
         with self._reading(consistent=True):
-            for row in self._rows_for(_SMALL_SKETCHES, [[name] for name in names]):
-                if not row[-1]:
-                    large.append(row[1])
+            rows = self._rows_for(_SMALL_SKETCHES, [[name] for name in names])
+            for *columns, has_shares, version, own_version, data in rows:
+                listing = listing_of(columns)
+                if not data:
+                    large.append(listing.name)
                     continue
-                stored = Stored(listing_of(row), Snapshot(*row[8:]), [], bool(row[7]))
-                small[row[0]] = stored
-                if stored.listing.version != row[8]:
-                    logged.append([row[0]])
+                snapshot = Snapshot(version, own_version, data)
+                small[listing.id] = Stored(listing, snapshot, [], bool(has_shares))
+                if listing.version != version:
+                    logged.append([listing.id])
             for sketch_id, version, entry in sorted(self._rows_for(_LOGS, logged)):
                 small[sketch_id].entries.append((version, entry))
         return list(small.values()), large
@@ -348,8 +368,7 @@ class SQLStorage(ABC):
         return share_parts.with_parts(share, self._rows(share_parts.READ, sketch_id, site, epoch))
 
     def share_room(self, sketch_id: str, site: str, epoch: str) -> int:
-        rows = self._rows(share_parts.ROOM, sketch_id, site, epoch)
-        return int(rows[0][0]) if rows else 0
+        return int(self._value(share_parts.ROOM, sketch_id, site, epoch) or 0)
 
     def increments_since(self, sketch_id: str, version: int) -> list[bytes]:
         return [data for (data,) in self._rows(share_parts.SINCE, sketch_id, version)]
@@ -360,11 +379,11 @@ class SQLStorage(ABC):
             "WHERE sketch_id = column1 AND site = column2"
         )
         rows = self._rows_for(sql, [[sketch_id, site] for sketch_id in sketch_ids])
-        return [(row[0], _share(row[1:])) for row in rows]
+        return [(sketch_id, _share(columns)) for sketch_id, *columns in rows]
 
     def were_dropped(self, sketch_ids: Sequence[str]) -> list[str]:
         sql = "SELECT sketch_id FROM {wanted} CROSS JOIN dropped WHERE sketch_id = column1"
-        return [row[0] for row in self._rows_for(sql, [[each] for each in sketch_ids])]
+        return [found for (found,) in self._rows_for(sql, [[each] for each in sketch_ids])]
 
     def final_pushes(self, names: Sequence[str] | None = None) -> list[FinalPush]:
         if names is None:
@@ -376,7 +395,7 @@ class SQLStorage(ABC):
         return [FinalPush(**orjson.loads(facts)) for (facts,) in rows]
 
     def final_push_data(self, epoch: str) -> bytes:
-        return bytes(self._rows("SELECT data FROM parcels WHERE epoch = ?", epoch)[0][0])
+        return bytes(self._value("SELECT data FROM parcels WHERE epoch = ?", epoch))
 
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
         return [Receipt(*row) for row in self._rows_for(_RECEIPTS, keys)]
@@ -385,7 +404,7 @@ class SQLStorage(ABC):
         return dict(self._rows("SELECT site, contact_at FROM contacts"))
 
     def stalest_contact(self) -> float | None:
-        stalest: float | None = self._rows(_STALEST_CONTACT)[0][0]
+        stalest: float | None = self._value(_STALEST_CONTACT)
         return stalest
 
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
@@ -393,5 +412,5 @@ class SQLStorage(ABC):
         return self._rows(f"{sql} ORDER BY name LIMIT ?", prefix, f"{prefix}~", after, limit)
 
     def setting(self, name: str) -> str | None:
-        rows = self._rows("SELECT value FROM settings WHERE name = ?", name)
-        return str(rows[0][0]) if rows else None
+        value: str | None = self._value("SELECT value FROM settings WHERE name = ?", name)
+        return value

@@ -45,7 +45,7 @@ _TABLE = re.compile(rf"\b(FROM|INTO|JOIN|UPDATE|TABLE) ({'|'.join(TABLES)}|schem
 
 # libpq sends of its own accord once it holds 8 KiB, so a Sync goes before what would pass that.
 _BYTES_A_SEND = 7000
-_QUERY_BYTES, _VALUE_BYTES = 50, 10  # what the protocol adds
+_QUERY_BYTES, _VALUE_BYTES = 50, 10  # what the protocol adds to each query and each value
 
 
 @lru_cache(maxsize=1024)
@@ -73,7 +73,7 @@ class Pipeline:
         self._adapter = Transformer(connection)
 
     def run(self, queries: Iterable[_NumberedQuery]) -> list[tuple[Any, ...]]:
-        """The rows of the last query. They must be in a transaction, which a failure ends."""
+        """Return the last query's rows. The queries must be in a transaction."""
         try:
             self._libpq.enter_pipeline_mode()
             last = self._last_result(self._send(queries))
@@ -103,7 +103,7 @@ class Pipeline:
         return syncs
 
     def _prepare(self, sql: bytes, types: tuple[int, ...]) -> bytes:
-        name = self._prepared.get((sql, types), b"")  # the unnamed one lasts only until the next
+        name = self._prepared.get((sql, types), b"")  # an unnamed one is used only once
         if not name:
             if self._connection.prepare_threshold is not None:
                 name = self._prepared[sql, types] = b"sketchd_%d" % len(self._prepared)
@@ -116,7 +116,7 @@ class Pipeline:
             self._wait(select.POLLIN | select.POLLOUT)
 
     def _last_result(self, syncs: int) -> PGresult:
-        """It reads on after a failure, which shows whether the connection has been lost."""
+        """Read every result, even after a failure, to learn whether the connection is lost."""
         last = failure = None
         while syncs and not self._connection.broken:
             if self._libpq.is_busy():
@@ -145,7 +145,7 @@ class PostgresSession(psycopg.Connection[tuple[Any, ...]]):
 
     # A commit whose wait for the standby is cancelled succeeds, with only a warning.
     missed_standby = False
-    # Writes that wait to share the round trip of whatever is run next, which is mostly COMMIT.
+    # These writes wait to share the round trip of the next statement, which is mostly COMMIT.
     unsent: Sequence[Query] = ()
 
     @cached_property
@@ -160,7 +160,7 @@ class PostgresSession(psycopg.Connection[tuple[Any, ...]]):
         return self.execute(_in_dialect(sql), parameters, prepare=prepare, binary=True)
 
     def run_together(self, queries: Iterable[Query]) -> list[tuple[Any, ...]]:
-        """In one round trip, within a transaction. Returns the rows of the last."""
+        """Run queries of a transaction in one round trip, and return the rows of the last."""
         queries, self.unsent = itertools.chain(self.unsent, queries), ()
         return self._own_pipeline.run((_numbered(sql), parameters) for sql, parameters in queries)
 
@@ -168,7 +168,7 @@ class PostgresSession(psycopg.Connection[tuple[Any, ...]]):
         self.run_together([("COMMIT", ())])
 
     def rollback(self) -> None:
-        """psycopg's own would also discard every prepared statement."""
+        """psycopg's own rollback would also discard every prepared statement."""
         self.unsent = ()
         self.run_together([("ROLLBACK", ())])
 
@@ -185,7 +185,7 @@ class PostgresSession(psycopg.Connection[tuple[Any, ...]]):
     def set_up(self) -> None:
         self.add_notice_handler(self._note)
         adapt_text(self)
-        # A pooler makes up the process id that it reports.
+        # A pooler makes up the process id that it reports, which shows that there is one.
         if self.execute("SELECT pg_backend_pid()").fetchone() != (self.info.backend_pid,):
             self.prepare_threshold = None
 
@@ -240,7 +240,7 @@ class SessionPool:
                     yield session, result
                     return
                 except psycopg.Error:
-                    # It may lead to a demoted primary, or have lost a prepared statement.
+                    # The session may lead to a demoted primary, or have lost a prepared statement.
                     session.close()
                     raise
                 finally:
@@ -256,7 +256,7 @@ class SessionPool:
                 session.close()
         is_broken = session.closed
         self._pool.putconn(session)
-        if is_broken:  # so the others are probably dead too
+        if is_broken:  # the other sessions are then probably dead too
             self._pool.check()
 
     def close(self) -> None:

@@ -24,7 +24,8 @@ TELL = f"""
 INSERT INTO sketchd.news SELECT DISTINCT audience, name, txid_current(), extract(epoch FROM now())
 FROM unnest(?::text[], ?::text[]) AS told (audience, name) WHERE {_IS_READ}
 ON CONFLICT (audience, name) DO UPDATE SET xid = excluded.xid, told_at = excluded.told_at"""
-# Rows outlast every cursor that could need them. Waiting for a write's rows could deadlock.
+# A row is kept for longer than any cursor is valid. Rows that a write has locked are skipped,
+# since waiting for them could deadlock.
 TRIM = f"""
 DELETE FROM sketchd.news WHERE (audience, name) IN (
     SELECT audience, name FROM sketchd.news WHERE told_at < {_NOW} - {2 * _CURSOR_SECONDS}
@@ -37,7 +38,10 @@ FROM settings WHERE name = 'server_id'"""
 _NAMES = "SELECT name FROM sketchd.news WHERE audience = ANY(?::text[])"
 _SINCE = f"{_NAMES} AND xid >= ? UNION ALL {_NAMES} AND xid = ANY(?::bigint[]) LIMIT ?"
 _ID = "[0-9]{1,18}"
-_CURSOR = re.compile(rf"(\S+) ({_ID}) {_ID}:({_ID}):((?:{_ID}(?:,{_ID})*)?)")
+_CURSOR = re.compile(
+    rf"(?P<run>\S+) (?P<read_at>{_ID}) "
+    rf"{_ID}:(?P<next_xid>{_ID}):(?P<under_way>(?:{_ID}(?:,{_ID})*)?)"
+)
 
 
 def changed_since(session: PostgresSession, reader: str, cursor: str | None) -> Changed | None:
@@ -47,14 +51,16 @@ def changed_since(session: PostgresSession, reader: str, cursor: str | None) -> 
         return None
     unknown = Changed(None, f"{run} {now} {snapshot}")
     given = _CURSOR.fullmatch(cursor or "")
-    if not given or given[1] != run or int(given[2]) < now - _CURSOR_SECONDS:
+    if not given or given["run"] != run or int(given["read_at"]) < now - _CURSOR_SECONDS:
         return unknown
-    first_unborn, under_way = int(given[3]), [int(xid) for xid in given[4].split(",") if xid]
-    if first_unborn > int(snapshot.split(":")[1]):  # the database was rolled back as it ran
+    next_xid = int(given["next_xid"])
+    under_way = [int(xid) for xid in given["under_way"].split(",") if xid]
+    _, next_xid_now, _ = snapshot.split(":")
+    if next_xid > int(next_xid_now):  # the database's machine was rolled back as it ran
         return unknown
     audiences = audiences_of(reader)
-    # Never prepared: a plan made for any id might read the whole table.
+    # This is never prepared, since a plan that must suit any id might read the whole table.
     rows = session.run(
-        _SINCE, [audiences, first_unborn, audiences, under_way, MOST_NAMES + 1], prepare=False
+        _SINCE, [audiences, next_xid, audiences, under_way, MOST_NAMES + 1], prepare=False
     ).fetchall()
-    return unknown if len(rows) > MOST_NAMES else unknown._replace(names=[row[0] for row in rows])
+    return unknown if len(rows) > MOST_NAMES else unknown._replace(names=[name for (name,) in rows])

@@ -19,7 +19,8 @@ CREATE TABLE schema_version (version INTEGER NOT NULL)"""
 _PARTS = f"""{share_parts.SCHEMA.format(**_TYPES)};
 ALTER TABLE share_parts ALTER data SET STORAGE EXTERNAL"""
 FINAL_PUSH_NAME = "facts::json ->> 'name'"
-COUNT_SETTING = "sketch_count"  # counting a million rows would take each create 50 ms
+# The number of sketches is stored, since counting a million rows would take each create 50 ms.
+COUNT_SETTING = "sketch_count"
 _MARKER_SETTING = "database_marker"
 
 
@@ -80,7 +81,7 @@ def _create(session: PostgresSession) -> None:
 
 
 def _marker(session: PostgresSession) -> str:
-    """What a standby shares with its primary, and a dump or a template's copy does not."""
+    """A text that is the same on a primary and its standby, but differs in a restored dump."""
     ((database, table, may_ask),) = session.run(
         "SELECT oid, 'sketchd.settings'::regclass::oid,"
         " has_function_privilege('pg_control_system()', 'EXECUTE')"

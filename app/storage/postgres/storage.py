@@ -10,7 +10,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psycopg
 
@@ -61,7 +61,7 @@ _SHARING_ALL = [*_WRITE, (_LOCK.format("_shared", _ALL_NAMES), ())]
 _LOCK_EACH = _LOCK.format("", "column1") + " FROM {wanted}"
 # PostgreSQL has room for some thousands of locks, so a write to more names takes one for all.
 _MOST_LOCKS = 192
-# The start time is asked each time, since a connection to a pooler outlives the database.
+# This asks for the start time each time, since a connection to a pooler outlives the database.
 _LATEST = f"""
 SELECT {LISTING_COLUMNS}, column1, pg_postmaster_start_time()
 FROM {{wanted}} LEFT JOIN sketches ON name = column1 WHERE column1 IS NOT NULL"""
@@ -69,7 +69,7 @@ _COUNT = f"SELECT value FROM settings WHERE name = '{schema.COUNT_SETTING}'"
 _ADD_TO_COUNT = f"""
 UPDATE settings SET value = value::bigint + ? WHERE name = '{schema.COUNT_SETTING}'"""
 _NOW = "extract(epoch FROM clock_timestamp())"
-# The value is the holder and, by the database's clock, when its turn ends.
+# The value is the holder and, by the database's clock, when its lease ends.
 _HOLD_PUSH_LEASE = f"""
 INSERT INTO settings AS held VALUES ('push_turn', ?::text || ' ' || ({_NOW} + ?::float8))
 ON CONFLICT (name) DO UPDATE SET value = excluded.value
@@ -90,11 +90,24 @@ class _Portable:
         self.execute = session.run
 
 
+class _Latest(NamedTuple):
+    name: str
+    listing: Listing | None
+    run: object  # when the database started
+
+
+def _latest(rows: Iterable[Sequence[Any]]) -> list[_Latest]:
+    return [
+        _Latest(name, listing_of([sketch_id, *rest]) if sketch_id else None, run)
+        for sketch_id, *rest, name, run in rows
+    ]
+
+
 class _Current(threading.local):
     """This thread's transaction."""
 
     session: PostgresSession | None = None
-    listed: Mapping[str, Any] = {}  # rows of _LATEST for its locked names, until it writes
+    listed: Mapping[str, _Latest] = {}  # for the names that it has locked, until it writes
 
 
 class PostgresStorage(SQLStorage):
@@ -121,18 +134,22 @@ class PostgresStorage(SQLStorage):
     def _transaction(
         self, begin: list[Query], listed: Sequence[str] = ()
     ) -> Iterator[PostgresSession]:
-        """This thread's reads and commits join it. A transaction within one is part of it."""
+        """A transaction that this thread's reads, commits and inner transactions all join.
+
+        The listings of the `listed` names are read in the round trip that begins it.
+        """
         if (session := self._local.session) is not None:
             try:
                 yield session
             except psycopg.Error as error:
                 raise translated(error) from error
             return
-        # As a statement of its own after the locks, it sees all that their last holder wrote.
+        # The listings need a statement of their own after the locks, to see all that the locks'
+        # last holder wrote.
         begin = [*begin, *for_each(_LATEST, [[name] for name in listed])]
         with self._sessions.borrowed(lambda each: each.run_together(begin)) as (session, rows):
             self._local.session, session.missed_standby = session, False
-            self._local.listed = {row[-2]: row for row in rows} if listed else {}
+            self._local.listed = {each.name: each for each in _latest(rows)} if listed else {}
             try:
                 yield session
                 session.commit()
@@ -152,8 +169,11 @@ class PostgresStorage(SQLStorage):
     def _rows(self, sql: str, *parameters: Any) -> list[Any]:
         if self._local.session is not None:
             return super()._rows(sql, *parameters)
-        with self._sessions.borrowed(lambda each: each.run(sql, parameters).fetchall()) as found:
-            return found[1]
+        with self._sessions.borrowed(lambda each: each.run(sql, parameters).fetchall()) as (
+            _,
+            rows,
+        ):
+            return rows
 
     def consistent(self) -> AbstractContextManager[object]:
         return self._transaction(_READ)
@@ -167,16 +187,16 @@ class PostgresStorage(SQLStorage):
 
     def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
         if all(name in self._local.listed for name in names):
-            rows = [self._local.listed[name] for name in names]
+            found = [self._local.listed[name] for name in names]
         else:
-            rows = self._rows_for(_LATEST, [[name] for name in names])
-        return [listing_of(row) for row in rows if row[0]], rows[0][-1] if rows else None
+            found = _latest(self._rows_for(_LATEST, [[name] for name in names]))
+        return [each.listing for each in found if each.listing], found[0].run if found else None
 
     def count(self) -> int:
-        return int(self._rows(_COUNT)[0][0])
+        return int(self._value(_COUNT))
 
     def count_for_create(self) -> int:
-        return int(self._rows(f"{_COUNT} FOR UPDATE")[0][0])
+        return int(self._value(f"{_COUNT} FOR UPDATE"))
 
     def commit(self, changes: Sequence[Change]) -> None:
         with self._transaction(_WRITE) as session:

@@ -13,19 +13,21 @@ from app.storage.feed import FOR_UPLINK, MOST_NAMES, Changed, audiences_of
 
 
 class _Recent:
+    """The tick of the latest news for each audience and name."""
+
     def __init__(self) -> None:
         self.ticks: OrderedDict[tuple[str, str], int] = OrderedDict()  # the oldest first
         self.forgotten_until = 0
 
 
 class MemoryFeed:
-    """For storage with one server. It keeps nothing until someone reads it."""
+    """It keeps nothing until it has had a reader."""
 
     def __init__(self) -> None:
         self._run = secrets.token_hex(8)
         self._lock = threading.Lock()
         self._tick = 0
-        # Apart, so that a region's own writes do not crowd out the news for its sites.
+        # These are apart, so that a region's own writes do not crowd out the news for its sites.
         self._own, self._for_sites = _Recent(), _Recent()
         self._reads = Counter[str]()
 
@@ -35,12 +37,12 @@ class MemoryFeed:
             return
         with self._lock:
             self._tick += 1
-            for item in news:
-                recent = self._recent_for(item[0])
-                recent.ticks[item] = self._tick
-                recent.ticks.move_to_end(item)
+            for audience, name in news:
+                recent = self._recent_for(audience)
+                recent.ticks[audience, name] = self._tick
+                recent.ticks.move_to_end((audience, name))
                 if len(recent.ticks) > MOST_NAMES:
-                    recent.forgotten_until = recent.ticks.popitem(last=False)[1]
+                    _, recent.forgotten_until = recent.ticks.popitem(last=False)
 
     def changed_since(self, reader: str, cursor: str | None) -> Changed:
         with self._lock:

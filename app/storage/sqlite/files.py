@@ -44,7 +44,7 @@ def restrict(file: Path) -> None:
 
 
 def ensure_private_directory(directory: Path) -> None:
-    """One that holds anything but sketchd's files has other uses, and so keeps its mode."""
+    """A directory that holds anything but sketchd's files has other uses, and keeps its mode."""
     directory.mkdir(_DIRECTORY_MODE, parents=True, exist_ok=True)
     # A volume may belong to another user. Its files are private all the same.
     with suppress(OSError):
@@ -60,7 +60,7 @@ if sys.platform == "darwin":
 
     def sync_data(descriptor: int) -> None:
         try:
-            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # its fsync stops at the drive's cache
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # macOS's fsync stops at the drive's cache
         except OSError as error:
             # File systems that lack it give various errors, but these mean that data was not kept.
             if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):

@@ -42,10 +42,10 @@ log = logging.getLogger("sketchd")
 
 TOKEN_SETTING = "journal"
 GENERATION_SETTING = "journal_generation"
-# These bound the transaction that takes the records.
+# These bound the size of a checkpoint.
 _FILE_BYTES = 2**20
 _MOST_ROWS = 4096
-LARGE_ENTRY_BYTES = 2**17  # such a one is not worth writing twice
+LARGE_ENTRY_BYTES = 2**17  # a larger entry goes straight to SQLite, so it is written only once
 
 Transact = Callable[[Sequence[Change]], None]
 
@@ -59,11 +59,11 @@ _MARK_SIZE = _MARK_FIELDS.size + 4
 
 
 class DecodedRecords(NamedTuple):
-    """The unbroken run of a token's records at the start of a journal."""
+    """The records at the start of a journal that have the token, up to the first bad one."""
 
     changes: list[Change]
     end: int
-    is_broken: bool  # whether another of its records lies beyond the run
+    is_broken: bool  # whether a good record with the token lies after the bad one
     is_cut: bool  # whether the file ends within a record, at a place where no crash would end it
 
 
@@ -123,7 +123,7 @@ def _decode(payload: bytes) -> Change:
 
 
 class Mark(NamedTuple):
-    generation: int  # how many times the database has taken the journal's records
+    generation: int  # the number of checkpoints so far
     token: bytes
     end: int
 
@@ -133,7 +133,7 @@ def mark_of(database: Path) -> Path:
 
 
 def read_mark(path: Path) -> Mark | None:
-    """None if there is none to trust, as in a directory of an earlier release."""
+    """None if the mark is torn or missing, as it is in a directory of an earlier release."""
     try:
         data = path.read_bytes()
     except FileNotFoundError:
@@ -148,12 +148,12 @@ def _with_checksum(fields: bytes) -> bytes:
 
 
 class MarkFile:
-    """Mapped into memory, since a system call would make each commit wait for the GIL again."""
+    """The mark, mapped into memory. A system call would make each commit wait for the GIL again."""
 
     def __init__(self, path: Path) -> None:
         ensure_private(path)
         with path.open("r+b", buffering=0) as file:
-            # Writing it here finds a full disk, which through the map would end the process.
+            # A full disk raises an error here. Through the map, it would end the process.
             kept = file.read(_MARK_SIZE)
             file.seek(0)
             file.write(kept.ljust(_MARK_SIZE, b"\0"))
@@ -186,7 +186,11 @@ class JournalFiles(NamedTuple):
 
 
 class RecentCommits:
-    """What a journal holds. Take it before reading the database, and nothing is missed."""
+    """What the journal holds, in memory, for reads to lay over what SQLite gives them.
+
+    A checkpoint replaces this object. So a reader that takes it before reading SQLite misses
+    nothing, whenever a checkpoint comes.
+    """
 
     def __init__(self) -> None:
         self.entries: dict[str, list[tuple[int, bytes]]] = {}
@@ -202,19 +206,22 @@ class RecentCommits:
         self.rows += len(change.entries) + len(change.receipts)
 
     def over_listing(self, listing: Listing) -> Listing:
-        entries = self.entries.get(listing.id)
-        return (
-            listing._replace(version=max(listing.version, entries[-1][0])) if entries else listing
-        )
+        if not (entries := self.entries.get(listing.id)):
+            return listing
+        version, _ = entries[-1]
+        return listing._replace(version=max(listing.version, version))
 
     def over_stored(self, stored: Stored) -> Stored:
         listing, snapshot, entries, has_shares = stored
-        newer = [each for each in self.entries.get(listing.id, ()) if each[0] > listing.version]
+        recent = self.entries.get(listing.id, ())
+        newer = [(version, entry) for version, entry in recent if version > listing.version]
         if not newer:
             return stored
-        return Stored(listing._replace(version=newer[-1][0]), snapshot, entries + newer, has_shares)
+        version, _ = newer[-1]
+        return Stored(listing._replace(version=version), snapshot, entries + newer, has_shares)
 
     def as_change(self, gone: Container[str] = ()) -> Change:
+        """Everything as one change, but for the entries of sketches whose logs are `gone`."""
         entries = [
             (sketch_id, *entry)
             for sketch_id, entries in self.entries.items()
@@ -233,8 +240,8 @@ class Journal:
         self._database, path = database, journal_of(database)
         self._transact = transact
         self.recent, self._generation = recent, generation
-        # None until a transaction succeeds. One that failed may yet be found after a crash, and
-        # would then void the records written since.
+        # Without a token, nothing is appended until a transaction succeeds. A checkpoint that
+        # failed may yet be found after a crash, and its token would void any later records.
         self._token: bytes | None = None
         self._end = 0
         ensure_private(path)
@@ -312,12 +319,14 @@ class Journal:
 
 
 def expecting(expected: ExpectedJournal) -> Change:
+    """The change that makes a database expect that journal."""
     token, generation = expected.token.hex(), str(expected.generation)
     return Change(settings=[(TOKEN_SETTING, token), (GENERATION_SETTING, generation)])
 
 
 def read_journal(database: Path) -> JournalFiles:
-    mark = read_mark(mark_of(database))  # first, so that a running server's records reach it
+    # The mark is read first, so that it is never ahead of the records of a running server.
+    mark = read_mark(mark_of(database))
     try:
         return JournalFiles(mark, journal_of(database).read_bytes())
     except FileNotFoundError:
@@ -327,7 +336,7 @@ def read_journal(database: Path) -> JournalFiles:
 def recover(
     database: Path, expected: ExpectedJournal, files: JournalFiles, accept_loss: bool
 ) -> RecentCommits:
-    """What counts of the files, which were read before the database was."""
+    """The commits that the database lacks. The files must have been read before the database."""
     recent = RecentCommits()
     found = decode_records(files.records or b"", expected.token)
     for change in found.changes:

@@ -19,6 +19,8 @@ class ReadConnection(NamedTuple):
 
 
 class ReadConnections:
+    """A read-only connection for each thread that asks for one."""
+
     def __init__(self, path: Path) -> None:
         self._path = path
         self._local = threading.local()

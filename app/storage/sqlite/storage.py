@@ -1,4 +1,8 @@
-"""Storage in a SQLite file and its journal, owned by one server at a time."""
+"""Storage in a data directory, which one server owns at a time.
+
+A small commit goes to the journal (journal.py), and any other to SQLite, in a transaction that also
+takes what the journal holds. Reads go to SQLite, and lay the journal's contents over the result.
+"""
 
 import logging
 import secrets
@@ -91,7 +95,7 @@ def check_schema(db: sqlite3.Connection, path: Path) -> int:
 
 def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None:
     """Write one file with all that a database and its journal hold, even while they are in use."""
-    # Read first: whatever leaves the journal from now on is in the database by then.
+    # The journal is read first. If a checkpoint then empties it, the database has those records.
     files = read_journal(source)
     with closing(connect_read_only(source)) as db:
         check_schema(db, source)
@@ -165,7 +169,7 @@ class SharedCommits:
 
 
 class SQLiteStorage(SQLStorage):
-    """Every write and checkpoint is on one connection; the others are read-only.
+    """Every write is on one connection, and the other connections are read-only.
 
     SQLite before 3.51.3 can corrupt a WAL when two connections write or checkpoint at once.
     """
@@ -185,7 +189,7 @@ class SQLiteStorage(SQLStorage):
         self._held.callback(lock_directory(directory).release)
         try:
             self._writer = self._open_writer()
-            # So the writer closes last, and makes the final checkpoint.
+            # Callbacks run in reverse, so the writer closes last and can empty the WAL.
             self._held.callback(self._readers.close)
             self._receipts = receipts.ReceiptStore(
                 self._writer, self._reading, super().receipts, index_bytes
@@ -234,11 +238,14 @@ class SQLiteStorage(SQLStorage):
             _write(self._writer, changes)
 
     def _identify(self, marker: Path) -> str:
-        """No copying tool can keep a file's inode and change time, so they tell a copy apart."""
+        """The server's id, which is renewed if the directory is a copy.
+
+        No copying tool can keep the marker file's inode and change time, so they tell a copy apart.
+        """
         server_id, known = self.setting("server_id"), self.setting("marker")
         if server_id is None or not marker.exists() or _stamp_of(marker) != known:
             server_id, known = secrets.token_hex(8), None
-        ensure_private(marker)  # which may change its stamp
+        ensure_private(marker)  # this may change the marker's stamp
         if (stamp := _stamp_of(marker)) != known:
             self.commit([Change(settings=[("server_id", server_id), ("marker", stamp)])])
         return server_id

@@ -83,7 +83,7 @@ def test_nothing_is_lost_to_a_year_that_did_not_pass(spawn, wrong, request, stor
     call(server, "POST", "new/insert", content="late")
     with Wire(server.redis_port) as redis:
         assert redis("PFADD", "day", "b") == 1
-    time.sleep(2.5)  # for expiry to have its turn
+    time.sleep(2.5)  # for expiry to run
     set_clock(0)
 
     assert (total(server, "month"), total(server, "new")) == (500_029, 1)
