@@ -1,47 +1,56 @@
-"""The ASGI application: FastAPI starts the server, describes the operations, and has the 404s."""
+"""The ASGI application, which takes any request under any ASGI server.
 
+FastAPI starts and stops the server, and serves the schema and the 404s. Requests for operations do
+not reach its router: `GateMiddleware` finds their operation and answers them.
+"""
+
+import asyncio
+import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+import fastapi
 from fastapi.middleware import Middleware
-from fastapi.responses import JSONResponse
+from fastapi.responses import JSONResponse, RedirectResponse, Response
 from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 import sketchcore
+from app.errors import MalformedBodyError, SlowClientError
 from app.http import openapi
-from app.http.access import AccessCheck
-from app.http.admission import Admission
-from app.http.asgi import GateMiddleware
-from app.http.call import Service
-from app.http.prefix import prefix_of
-from app.http.responses import problem, problem_of
-from app.http.routing import OPERATIONS, methods_at
+from app.http.access import headers_of, identify
+from app.http.bodies import BodyLimit
+from app.http.operations import Operation, RequestTarget
+from app.http.request import Request
+from app.http.responses import JSON_TYPE, Answer, problem
+from app.http.routing import OPERATIONS, find_target, methods_at, prefix_of, without_prefix
 from app.server import Server, running
+from app.service.gate import Failure, Gate, failure_of
 from app.settings import Settings
 from app.storage import open_storage
 from app.storage.interface import Storage
-from app.telemetry.metrics import Metrics
+from app.tokens import Grant
 
-# Serves another protocol, from the same server, for as long as it is entered.
-OtherPort = Callable[[Service], AbstractAsyncContextManager[None]]
+# It serves another protocol through the same gate, for as long as it is entered.
+OtherPort = Callable[[Gate], AbstractAsyncContextManager[None]]
+
+_SLOWEST_BYTES_A_SECOND = 10_000
 
 
-class Application(FastAPI):
-    metrics: Metrics
-    server: Server  # while it is running
-
+class Application(fastapi.FastAPI):
     def __init__(self, settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
+        gate = Gate(settings)
+
         @asynccontextmanager
-        async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        async def lifespan(_: fastapi.FastAPI) -> AsyncIterator[None]:
             storage = self.storage or open_storage(settings)
             async with AsyncExitStack() as stack:
-                self.server = await stack.enter_async_context(
-                    running(settings, storage, self.metrics)
+                gate.server = await stack.enter_async_context(
+                    running(settings, storage, gate.metrics)
                 )
                 for serving in other_ports:
-                    await stack.enter_async_context(serving(self))
+                    await stack.enter_async_context(serving(gate))
                 yield
 
         super().__init__(
@@ -53,37 +62,129 @@ class Application(FastAPI):
             docs_url=None,
             redoc_url=None,
             redirect_slashes=False,
-            middleware=[Middleware(GateMiddleware, service=self)],
+            middleware=[Middleware(GateMiddleware, gate=gate)],
             exception_handlers={HTTPException: _no_route, Exception: _failed},
         )
+        self.gate = gate
         self.settings = settings
-        self.storage: Storage | None = None  # if it was opened ahead of start-up
-        self.access = AccessCheck(settings)
-        self.tokens = self.access.tokens
-        self.admission = Admission(settings)
-        self.metrics = Metrics()
+        self.admission = gate.admission
+        self.storage: Storage | None = None  # set if it was opened before the server started
         self.add_route("/openapi.json", self._schema, include_in_schema=False)
 
-    async def _schema(self, request: Request) -> Response:
+    @property
+    def server(self) -> Server:
+        return self.gate.server
+
+    async def _schema(self, request: fastapi.Request) -> Response:
         prefix = prefix_of(request.scope)
         return JSONResponse(self.openapi() | ({"servers": [{"url": prefix}]} if prefix else {}))
 
     def openapi(self) -> dict[str, Any]:
         if self.openapi_schema is None:
-            self.openapi_schema = openapi.describe(self, OPERATIONS, bool(self.access.tokens))
+            self.openapi_schema = openapi.describe(self, OPERATIONS, bool(self.gate.tokens))
         return self.openapi_schema
 
 
-async def _failed(request: Request, error: Exception) -> Response:
-    return problem_of(error)
+async def _failed(request: fastapi.Request, error: Exception) -> Response:
+    return problem(failure_of(error))
 
 
-async def _no_route(request: Request, error: HTTPException) -> Response:
+async def _no_route(request: fastapi.Request, error: HTTPException) -> Response:
     path = request.scope["path"]
     detail = f"there is no route {request.method} {path}; see /docs"
     beside_operations = (error.headers or {}).get("Allow", "").replace(",", " ").split()
     methods = methods_at(path).union(beside_operations)
     if not methods:
-        return problem(error.status_code, "no_route", detail, error.headers)
+        return problem(Failure(error.status_code, "no_route", detail), error.headers)
     allowed = sorted(methods | {"HEAD"} if "GET" in methods else methods)
-    return problem(405, "method_not_allowed", detail, {"Allow": ", ".join(allowed)})
+    return problem(Failure(405, "method_not_allowed", detail), {"Allow": ", ".join(allowed)})
+
+
+class GateMiddleware:
+    """Answers operations. Any other request also passes the gate, and then goes on to `app`."""
+
+    def __init__(self, app: ASGIApp, gate: Gate) -> None:
+        self._app = app
+        self._gate = gate
+        self._other = Operation("none", "", "", (), self._pass_on, None, {})
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            return await self._app(scope, receive, send)
+        if scope["method"] == "HEAD":  # The ASGI server leaves the reply's body out.
+            scope = {**scope, "method": "GET"}
+        scope = without_prefix(scope, self._gate.settings.root_path)
+        path, query = scope["path"], scope["query_string"]
+        target = find_target(scope["method"], path, query)
+        target = target or RequestTarget(self._other, path, {}, query)
+        await _AsgiRequest(self._gate, target, scope, receive, send).answer()
+
+    async def _pass_on(self, request: "_AsgiRequest") -> Answer:
+        if not request.target.path:  # The page's URLs are relative, so they need the slash.
+            return RedirectResponse(f"{prefix_of(request.scope)}/")
+        return self._app
+
+
+class _AsgiRequest(Request):
+    def __init__(
+        self, gate: Gate, target: RequestTarget, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        headers = headers_of(scope)
+        super().__init__(gate, target, headers, headers.get("idempotency-key"))
+        self.scope, self._receive, self._send = scope, receive, send
+
+    def identify(self) -> Grant:
+        return identify(self.gate, self.scope, self.headers)
+
+    async def receive(self, limit: BodyLimit) -> bytes:
+        timeout = self.gate.settings.client_timeout
+        promised = int(self.headers.get("content-length", 0))
+        limit.check(promised)
+        chunks: list[bytes] = []
+        size, began, more = 0, time.monotonic(), True
+        while more:
+            # A sender that falls silent, or only trickles, must not hold memory for long.
+            deadline = began + timeout + size / _SLOWEST_BYTES_A_SECOND
+            message = await self._receive_within(min(timeout, deadline - time.monotonic()))
+            more = message.get("more_body", False)
+            if chunk := message.get("body"):
+                chunks.append(chunk)
+                size += len(chunk)
+                limit.check(size, chunks[0])
+                self.charge(len(chunk))
+        # Plain uvicorn drops the body of a request that offers another protocol.
+        if size < promised:
+            raise MalformedBodyError("the body did not arrive; send it without an Upgrade header")
+        return b"".join(chunks)
+
+    async def has_body(self) -> bool:
+        if "transfer-encoding" not in self.headers and self.scope.get("http_version") != "2":
+            return int(self.headers.get("content-length", 0)) > 0
+        while True:
+            message = await self._receive_within(self.gate.settings.client_timeout)
+            if message.get("body") or not message.get("more_body"):
+                return bool(message.get("body"))
+
+    async def _receive_within(self, seconds: float) -> Message:
+        try:
+            async with asyncio.timeout(seconds):
+                message = await self._receive()
+        except TimeoutError:
+            raise SlowClientError(
+                "the body came too slowly for the server's client_timeout"
+            ) from None
+        if message["type"] == "http.disconnect":
+            raise MalformedBodyError("the connection closed before the body ended")
+        return message
+
+    async def send(self, answer: bytes | ASGIApp) -> int:
+        status = 500
+
+        async def send_noting_status(message: Message) -> None:
+            nonlocal status
+            status = message.get("status", status)
+            await self._send(message)
+
+        respond = Response(answer, media_type=JSON_TYPE) if isinstance(answer, bytes) else answer
+        await respond(self.scope, self._receive, send_noting_status)
+        return status

@@ -1,4 +1,10 @@
-"""uvicorn's HTTP protocol, with the limits that it lacks on connections and their headers."""
+"""uvicorn's HTTP protocol, with the limits that it lacks.
+
+It bounds the number of connections, the size of heads and trailers, and the time that a client may
+take to send a head. It also answers a caller that has closed only its sending side, and keeps the
+body of a request that offers HTTP/2. `self.cycle` is uvicorn's name for the newest request, and
+`self.pipeline` holds the requests that wait for an earlier one's reply.
+"""
 
 import asyncio
 import time
@@ -10,10 +16,11 @@ from uvicorn.protocols.http.httptools_impl import (
     RequestResponseCycle,
 )
 
-from app.http.plain_heads import MOST_URL_BYTES
 from app.http.responses import problem
+from app.service.gate import Failure
 from app.settings import Settings
 
+MOST_URL_BYTES = 2**16 - 1  # the longest that the parser can take apart
 # The limit on a head, and on a chunked body's extensions and trailers together.
 _MAX_FRAMING_BYTES = 2**17
 # The parser does not say where in its input a part ends, so it is given this much at a time.
@@ -52,14 +59,16 @@ class LimitedConnection(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        # Since when bytes have been owed that no route is waiting for. Routes time their bodies.
+        # When the client began to owe a head, or the rest of a body that was refused. A request
+        # that is reading its body times that itself.
         self._owing_since: float | None = time.monotonic()
         self._idle_since: float | None = None
-        # Bytes so far that are not content. None within a body whose length is known.
+        # The request's bytes so far that are not content. It is None in a body of known length.
         self._framing_bytes: int | None = 0
         self._is_in_chunks = self._awaits_continue = self._has_stopped_reading = False
         self._is_parsing = False  # whether the parser is within a request
-        self._cycle_ahead: RequestResponseCycle | None = None  # of the newest, if that is queued
+        # If the newest request is waiting in the pipeline, this is the one before it.
+        self._cycle_ahead: RequestResponseCycle | None = None
         self._watch()
         if len(self.connections) > self.settings.max_connections:
             self._refuse(503, "overloaded", "the server has its max_connections; retry shortly")
@@ -118,7 +127,7 @@ class LimitedConnection(HttpToolsProtocol):
 
     def on_url(self, url: bytes) -> None:
         self.url += url
-        if len(self.url) > MOST_URL_BYTES:  # which older parsers would silently cut short
+        if len(self.url) > MOST_URL_BYTES:  # Older parsers would silently cut it short.
             raise ValueError("the URL is too long")
 
     def _refuse_garbage(self) -> None:
@@ -134,11 +143,12 @@ class LimitedConnection(HttpToolsProtocol):
         super().on_headers_complete()
         self._cycle_ahead = ahead if self.pipeline else None
         self._awaits_continue = self.expect_100_continue
-        if self.scope["method"] != "HEAD":  # whose reply has no body to wait for
+        if self.scope["method"] != "HEAD":  # A reply to HEAD has no body to wait for.
             self.cycle.transport = _JoiningTransport(self.transport)  # type: ignore[assignment]
         if b"transfer-encoding" in dict(self.headers):
             self._is_in_chunks, self._framing_bytes = True, 0
-            self.headers = []  # uvicorn adds trailers to this list, which was the request's own
+            # uvicorn adds trailers to this list, so it must not be the one in the request's scope.
+            self.headers = []
 
     def on_body(self, body: bytes) -> None:
         if self._framing_bytes is not None:
@@ -151,7 +161,7 @@ class LimitedConnection(HttpToolsProtocol):
         # The parser heeds Connection: close even in a trailer, and would drop the next request.
         parser_has_stopped = self._is_in_chunks and not self.parser.should_keep_alive()
         self._is_parsing, self._is_in_chunks, self._framing_bytes = False, False, 0
-        if self.cycle.response_complete:  # it was refused early, and now nothing more is owed
+        if self.cycle.response_complete:  # It was refused early, and now its body has ended.
             self._owing_since = None
             self._rest()
         super().on_message_complete()
@@ -173,7 +183,7 @@ class LimitedConnection(HttpToolsProtocol):
         return not is_held_up and self._is_between_requests()
 
     def _expect_nothing(self) -> None:
-        """A request has come that the parser will not see."""
+        """Stop the clocks for a request that the lane has taken, which the parser will not see."""
         self._owing_since = self._idle_since = None
         self._framing_bytes = 0
         self._unset_keepalive_if_required()
@@ -183,7 +193,7 @@ class LimitedConnection(HttpToolsProtocol):
         self._idle_since = time.monotonic()
 
     def _watch(self) -> None:
-        """One timer for a connection, rather than one for each request."""
+        """Close a connection that is slow or idle. One timer serves all of its requests."""
         now = time.monotonic()
         owed_in = (self._owing_since or now) + self.settings.client_timeout - now
         idle_in = (self._idle_since or now) + self.timeout_keep_alive - now
@@ -195,7 +205,8 @@ class LimitedConnection(HttpToolsProtocol):
             self.transport.close()
 
     def _stop_reading(self) -> bool:
-        """True if whole requests are under way. The connection closes once they are answered."""
+        """Take no more requests. If whole ones are under way, this returns True, and the connection
+        closes once they are answered."""
         self._has_stopped_reading = True
         if self.pipeline and self._cycle_ahead and self.cycle.more_body:
             self.pipeline.popleft()  # the newest, which has not begun and will never be whole
@@ -206,11 +217,11 @@ class LimitedConnection(HttpToolsProtocol):
         return True
 
     def _refuse(self, status: int, code: str, detail: str) -> None:
-        if self._stop_reading():  # or the caller would take this for the reply to one of those
+        if self._stop_reading():  # The caller would take a refusal for an earlier request's reply.
             return
         is_answered = self._is_in_chunks and self.cycle.response_started
         if not (is_answered or self.transport.is_closing()):
-            response = problem(status, code, detail)
+            response = problem(Failure(status, code, detail))
             head = encode_head(status, encode_headers(response.raw_headers), keep_alive=False)
             self.transport.write(head + response.body)
         self.transport.close()

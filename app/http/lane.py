@@ -1,43 +1,95 @@
-"""The fast lane: a small request that arrived whole goes to the gate straight from its connection.
+"""The lane: a small request that arrived whole skips the HTTP parser's callbacks and ASGI.
 
-The parser's callbacks and ASGI's task and messages cost several times as much as a small write. The
-lane runs the same coroutine without them, so an operation may await futures and threads, but
-nothing that needs a current task, such as `asyncio.timeout`. It knows no particular operation.
+Those cost about as much as all the rest of a small request (docs/performance.md has the figures).
+The lane saves that by remembering. A connection's requests mostly differ only in their first line,
+their length and their idempotency key. So it cuts those three out of a head, and reads and
+authenticates the remaining fields only when they change.
+
+It takes only a plain head, which is one that can be read in just one way. It refuses nothing:
+whatever it does not recognise goes to uvicorn's parser. Either way, the request then runs
+`Request.answer` in an asyncio task of its own, so an operation cannot tell which way it came.
 """
 
 import asyncio
-from collections.abc import Coroutine
+import re
 from functools import lru_cache
-from typing import Any, cast
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import httptools
 from starlette.responses import Response
-from starlette.types import ASGIApp, Scope
+from starlette.types import ASGIApp
 
 from app.errors import ServiceError
-from app.http import gate
-from app.http.access import is_public
+from app.http.access import identify, is_public
 from app.http.bodies import BodyLimit
-from app.http.call import INLINE_BODY_BYTES, Call, Service
-from app.http.connection import LimitedConnection, encode_head, encode_headers
-from app.http.operations import Target
-from app.http.plain_heads import Head, cut_head, read_fields, read_line
-from app.http.prefix import route_path
-from app.http.routing import find_target
+from app.http.connection import MOST_URL_BYTES, LimitedConnection, encode_head, encode_headers
+from app.http.operations import RequestTarget
+from app.http.request import INLINE_BODY_BYTES, Request
+from app.http.routing import find_target, route_path
+from app.service.gate import Gate
 from app.tokens import Grant
 
-# Many clients send a head and its body apart. After this long, the ordinary limits take over.
+# Many clients send a head and its body apart. The lane waits this long for the body, and then
+# hands the request to the parser, under the usual limits on slow clients.
 _BODY_PATIENCE_SECONDS = 0.005
+_MOST_FIELD_BYTES = 2**14  # since a connection remembers them
 _LONGEST_REMEMBERED_LINE = 256
 _LARGEST_COPIED_REPLY = 2**16
 _JSON_HEADERS = b"content-length: %d\r\ncontent-type: application/json\r\n"
 
-# What a head's fields come to: the scope of its first use, its headers, and what it may do.
-_Sender = tuple[Scope, dict[str, str], Grant]
+_LINE = re.compile(rb"([A-Z]+) (/[!-~]*) HTTP/1\.1")
+_LENGTH = re.compile(rb"\r\n(?i:content-length): (\d{1,9})(?=\r\n|\Z)")
+_KEY = re.compile(rb"\r\n(?i:idempotency-key): ([!-~]*)(?=\r\n|\Z)")
+_FIELDS = re.compile(rb"(?:\r\n[-!#$%&'*+.^_`|~0-9A-Za-z]+:[\t -~\x80-\xff]*)+")
+# A head with one of these fields is not plain. `cut_head` removes the last two, so they remain only
+# if they were repeated or oddly spaced.
+_NOT_PLAIN = frozenset(
+    b"expect transfer-encoding upgrade proxy-connection content-length idempotency-key".split()
+)
 
 
-def _target_at(line: bytes, prefix: str) -> Target | None:
+class Head(NamedTuple):
+    line: bytes
+    fields: bytes  # all but Content-Length and Idempotency-Key
+    idempotency_key: bytes | None
+    body_start: int
+    body_end: int
+
+
+def cut_head(data: bytes) -> Head | None:
+    """Cut up the head that `data` starts with. It is plain only if `read_line` then takes its line
+    and `read_fields` its fields."""
+    line_end = data.find(b"\r")
+    end = data.find(b"\r\n\r\n", line_end, line_end + _MOST_FIELD_BYTES)
+    if end < 0:
+        return None
+    fields, key, length = data[line_end:end], None, 0
+    if found := _LENGTH.search(fields):
+        fields, length = fields[: found.start()] + fields[found.end() :], int(found[1])
+    if found := _KEY.search(fields):
+        fields, key = fields[: found.start()] + fields[found.end() :], found[1]
+    return Head(data[:line_end], fields, key, end + 4, end + 4 + length)
+
+
+def read_line(line: bytes) -> tuple[str, bytes] | None:
+    """The method and the URL, or None if the line is not plain."""
+    found = _LINE.fullmatch(line)
+    return (found[1].decode(), found[2]) if found and len(found[2]) <= MOST_URL_BYTES else None
+
+
+def read_fields(fields: bytes) -> dict[bytes, bytes] | None:
+    """The fields by their names in lower case, or None if they are not plain."""
+    if not _FIELDS.fullmatch(fields):
+        return None
+    pairs = [line.partition(b":") for line in fields.split(b"\r\n")[1:]]
+    found = {name.lower(): value.strip(b" \t") for name, _, value in pairs}
+    stays_open = found.get(b"connection", b"keep-alive").lower() == b"keep-alive"
+    is_plain = stays_open and len(found) == len(pairs) and _NOT_PLAIN.isdisjoint(found)
+    return found if is_plain else None
+
+
+def _target_at(line: bytes, prefix: str) -> RequestTarget | None:
     if (found := read_line(line)) is None:
         return None
     try:
@@ -46,7 +98,7 @@ def _target_at(line: bytes, prefix: str) -> Target | None:
         return None
     path = route_path(unquote(url.path.decode("ascii")), prefix)
     target = find_target(found[0], path, url.query or b"")
-    if target is None or target.operation.streams or is_public(path):
+    if target is None or target.operation.replies_in_pieces or is_public(path):
         return None
     return target
 
@@ -54,25 +106,55 @@ def _target_at(line: bytes, prefix: str) -> Target | None:
 _remembered_target_at = lru_cache(maxsize=4096)(_target_at)
 
 
-class _LaneCall(Call):
-    """Stands where uvicorn keeps the request under way, so that it queues and closes as usual."""
+class _Sender(NamedTuple):
+    """What a connection remembers of a head's fields."""
 
+    headers: dict[str, str]
+    grant: Grant
+
+
+class _LaneRequest(Request):
+    # uvicorn keeps the request under way as a connection's `cycle`, and uses these attributes of
+    # it to queue pipelined requests and to close the connection. This class stands in for that.
     disconnected = more_body = response_started = response_complete = False
     keep_alive = True
     message_event = asyncio.Event()  # uvicorn sets it when a connection is lost; no one waits
 
-    arrived = b""
-    connection: "LaneConnection"
-    steps: Coroutine[Any, None, None]
-    ended: asyncio.Future[None] | None = None
+    def __init__(
+        self,
+        connection: "LaneConnection",
+        target: RequestTarget,
+        sender: _Sender,
+        key: bytes | None,
+        body: bytes,
+    ) -> None:
+        text = None if key is None else key.decode()
+        super().__init__(connection.gate, target, sender.headers, text)
+        self._connection, self._sender, self._body = connection, sender, body
+
+    def start(self) -> None:
+        self._task = self._connection.loop.create_task(self._run())
+        self._connection.tasks.add(self._task)  # uvicorn waits for these before it shuts down
+
+    async def _run(self) -> None:
+        try:
+            await self.answer()
+        finally:
+            if not self.response_complete:
+                self._connection.transport.abort()
+            self._connection.tasks.discard(self._task)
+            # The connection keeps this object until its next request, which may never come.
+            del self._connection, self._task, self._body
+
+    def identify(self) -> Grant:
+        return self._sender.grant
 
     async def receive(self, limit: BodyLimit) -> bytes:
-        limit.check(len(self.arrived), self.arrived)
-        self.charge(len(self.arrived))
-        return self.arrived
+        self.charge(len(self._body))  # The lane takes no body that is over the limit.
+        return self._body
 
     async def has_body(self) -> bool:
-        return bool(self.arrived)
+        return bool(self._body)
 
     async def send(self, answer: bytes | ASGIApp) -> int:
         if isinstance(answer, bytes):
@@ -83,76 +165,53 @@ class _LaneCall(Call):
             status, body = answer.status_code, bytes(answer.body)
             headers = encode_headers(answer.raw_headers)
         self.response_complete = True
-        self.connection.send_reply(status, headers, body, self.keep_alive)
+        self._connection.send_reply(status, headers, body, self.keep_alive)
         return status
-
-    def step(self, _: object = None) -> None:
-        """Run until the next wait, as a task would."""
-        try:
-            awaited = self.steps.send(None)
-        except BaseException as end:
-            if not self.response_complete:
-                self.connection.transport.abort()
-            del self.steps, self.connection
-            self.arrived, self.response_complete = b"", True
-            if self.ended and not self.ended.done():
-                self.ended.set_result(None)
-            if isinstance(end, StopIteration):
-                return
-            raise
-        if awaited is None:
-            self.connection.loop.call_soon(self.step)
-        else:
-            awaited._asyncio_future_blocking = False  # how a task acknowledges a future
-            awaited.add_done_callback(self.step)
 
 
 class LaneConnection(LimitedConnection):
-    service: Service
+    gate: Gate
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        # The last fields that were let in. They hold a token, so they are found by their hash,
-        # which takes no longer for a near miss.
-        self._known: dict[tuple[str, bytes], _Sender] = {}
+        # The last sender that was let in, by its method and fields. The fields hold a token, and a
+        # dict compares hashes first, so the time of a look-up does not tell how near a guess was.
+        self._last_sender: dict[tuple[str, bytes], _Sender] = {}
         self._held = b""  # a request whose body is not yet whole
         self._patience: asyncio.TimerHandle | None = None
-        self._last_call: _LaneCall | None = None
         self._date: list[tuple[bytes, bytes]] = []
         self._date_line = b""
         self._most_body_bytes = min(self.settings.max_body_bytes, INLINE_BODY_BYTES)
         super().connection_made(transport)
 
     def data_received(self, data: bytes) -> None:
-        """It takes one request at most, or a pipeline of reads would keep others waiting."""
+        """The lane takes the first request at most. uvicorn queues any that are behind it."""
         if self._held:
             data, self._held = self._held + data, b""
-        if self._is_at_rest() and (head := cut_head(data)) and (call := self._call_of(head)):
-            start, end = head[3:]
+        if self._is_at_rest() and (head := cut_head(data)) and (found := self._recognise(head)):
             self._expect_nothing()
-            if end > len(data):
+            if head.body_end > len(data):
                 return self._hold(data)
-            self._begin(call, data[start:end])
-            data = data[end:].lstrip(b"\r\n")  # which some clients add, and which begins nothing
+            target, sender = found
+            body = data[head.body_start : head.body_end]
+            request = _LaneRequest(self, target, sender, head.idempotency_key, body)
+            self.cycle = request  # type: ignore[assignment]
+            request.start()
+            data = data[head.body_end :].lstrip(b"\r\n")  # Some clients add a line end to a body.
         if self._patience:
             self._release()
         if data:
             super().data_received(data)
 
-    def _call_of(self, head: Head) -> _LaneCall | None:
-        line, fields, key, start, end = head
-        find = _remembered_target_at if len(line) <= _LONGEST_REMEMBERED_LINE else _target_at
-        target = find(line, self.settings.root_path)
-        if target is None or end - start > self._most_body_bytes:
+    def _recognise(self, head: Head) -> tuple[RequestTarget, _Sender] | None:
+        find = _remembered_target_at if len(head.line) <= _LONGEST_REMEMBERED_LINE else _target_at
+        target = find(head.line, self.settings.root_path)
+        if target is None or head.body_end - head.body_start > self._most_body_bytes:
             return None
-        known = self._known.get((target.operation.method, fields)) or self._identify(target, fields)
-        if known is None:
-            return None
-        scope, headers, grant = known
-        if key is not None:
-            headers = headers | {"idempotency-key": key.decode()}
-        return _LaneCall(self.service, scope, target, headers, grant)
+        sender = self._last_sender.get((target.operation.method, head.fields))
+        sender = sender or self._identify(target, head.fields)
+        return (target, sender) if sender else None
 
-    def _identify(self, target: Target, fields: bytes) -> _Sender | None:
+    def _identify(self, target: RequestTarget, fields: bytes) -> _Sender | None:
         if (sent := read_fields(fields)) is None:
             return None
         method = target.operation.method
@@ -160,16 +219,11 @@ class LaneConnection(LimitedConnection):
         scope |= {"http_version": "1.1", "client": self.client, "server": self.server}
         headers = {name.decode(): value.decode("latin-1") for name, value in sent.items()}
         try:
-            known = scope, headers, gate.identify(self.service, scope, headers)
-        except ServiceError:  # the general way refuses it without waiting for its body
+            sender = _Sender(headers, identify(self.gate, scope, headers))
+        except ServiceError:  # Through ASGI it is refused without waiting for its body.
             return None
-        self._known = {(method, fields): known}
-        return known
-
-    def _begin(self, call: _LaneCall, body: bytes) -> None:
-        self.cycle = self._last_call = call  # type: ignore[assignment]
-        call.arrived, call.connection, call.steps = body, self, gate.answer(call)
-        call.step()
+        self._last_sender = {(method, fields): sender}
+        return sender
 
     def send_reply(self, status: int, headers: bytes, body: bytes, keep_alive: bool) -> None:
         transport = self.transport
@@ -212,13 +266,9 @@ class LaneConnection(LimitedConnection):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._release()
-        if (call := self._last_call) and not call.response_complete:
-            # uvicorn waits for its tasks before the server is taken down.
-            call.ended = ended = self.loop.create_future()
-            self.tasks.add(cast(Any, ended))
-            ended.add_done_callback(cast(Any, self.tasks.discard))
         super().connection_lost(exc)
 
 
-def connection_class(service: Service) -> type[LaneConnection]:
-    return type("Connection", (LaneConnection,), {"settings": service.settings, "service": service})
+def connection_class(gate: Gate) -> type[LaneConnection]:
+    """uvicorn takes a class and makes the connections itself, so the class carries the gate."""
+    return type("Connection", (LaneConnection,), {"settings": gate.settings, "gate": gate})

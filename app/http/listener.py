@@ -12,41 +12,14 @@ import uvicorn
 
 import sketchcore
 from app.errors import StartupError
-from app.http.access import is_loopback
 from app.http.application import Application, OtherPort
 from app.http.lane import connection_class
+from app.service.gate import DRAIN_SECONDS, bind
 from app.settings import Settings
 from app.storage import open_storage
 from app.telemetry.logs import configure_logging
-from app.tokens import Tokens
 
 log = logging.getLogger("sketchd")
-
-DRAIN_SECONDS = 10
-
-
-def bind(settings: Settings, port: int) -> socket.socket:
-    is_guarded = bool(Tokens(settings))
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-    try:
-        found = socket.getaddrinfo(settings.host, port, family, socket.SOCK_STREAM)
-        address = found[0][4]
-        if not (is_guarded or settings.allow_unauthenticated or is_loopback(str(address[0]))):
-            raise StartupError(
-                f"without a token, anyone who can reach {settings.host} could read and erase every "
-                "sketch; give --token, or --allow-unauthenticated if the network is trusted"
-            )
-        listening = socket.create_server(address, family=family, backlog=2048)
-    except OSError as error:
-        raise StartupError(
-            f"cannot listen on {settings.host} port {port}: {error.strerror}"
-        ) from None
-    listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    if hasattr(socket, "TCP_USER_TIMEOUT"):
-        # Drops a client that has stopped reading its reply.
-        milliseconds = int(1000 * settings.client_timeout)
-        listening.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, milliseconds)
-    return listening
 
 
 def _allow_open_files(count: int) -> None:
@@ -73,7 +46,8 @@ class _AnnouncingServer(uvicorn.Server):
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self.started and sockets:
-            # What start-up made lives for good, and requests make next to no cyclic garbage.
+            # The cycle collector need not scan what start-up made, and may run seldom, since
+            # requests leave next to no cycles.
             gc.freeze()
             gc.set_threshold(20_000)
             host, port = sockets[0].getsockname()[:2]
@@ -85,7 +59,7 @@ class _AnnouncingServer(uvicorn.Server):
 def configure(application: Application, settings: Settings) -> uvicorn.Config:
     config = uvicorn.Config(
         application,
-        http=connection_class(application),
+        http=connection_class(application.gate),
         lifespan="on",
         log_config=None,
         access_log=False,

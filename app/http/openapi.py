@@ -83,7 +83,7 @@ def _put_defaults_in_words(model: dict[str, Any]) -> None:
 
 
 def _route_of(operation: Operation) -> APIRoute:
-    """FastAPI reads parameters from a function's signature. This one is never called."""
+    """FastAPI reads parameters from a function's signature, so this makes a function for it."""
 
     def endpoint() -> None: ...
 

@@ -1,25 +1,29 @@
-"""An operation is declared once: its address, scopes, parameters and reply, and what it does."""
+"""How an operation is declared, and how a request's URL becomes the operation's arguments.
 
+An operation states its method, path, scopes, parameters and reply once, beside the function that
+runs it. Routing, authorising and the OpenAPI schema all work from that declaration.
+"""
+
+import hashlib
 import inspect
 import re
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from functools import cache
-from typing import Annotated, Any, get_origin
+from functools import cached_property
+from typing import Any
 from urllib.parse import unquote_to_bytes
 
-from pydantic import BaseModel, TypeAdapter, ValidationError, WithJsonSchema
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from app.http.responses import Answer
+from app.service.parameters import RawTexts as RawTexts
+from app.service.parameters import check_parameters
 from app.settings import Name
 from sketchcore import InputError
 from sketchcore.core.spec import describe_problems
 
-# Takes the call, each part of the path that is in braces, and `query` if it has parameters.
+# It takes the request, each part of the path that is in braces, and `query` if it has parameters.
 Run = Callable[..., Awaitable[Answer]]
-
-# A parameter's values as they were sent, since decoding would alter those that are not UTF-8.
-RawTexts = list[Annotated[bytes, WithJsonSchema({"type": "string"})]]
 
 _NAMED_PARTS = ("name", "site")
 _ESCAPE = ord("%")
@@ -36,11 +40,11 @@ class Operation:
     scopes: tuple[str, ...]  # a token needs one of them; with none, any token will do
     run: Run
     parameters: type[BaseModel] | None
-    streams: bool  # whether its reply is sent in pieces
     documentation: dict[str, Any]  # as FastAPI's routes take it
+    replies_in_pieces: bool = False
     takes_body: bool = False
     creates: bool = False  # whether it makes the name in its path, if that is free
-    is_api: bool = False  # and so refuses what it does not take, where a page ignores it
+    is_api: bool = False  # The API refuses stray parameters and bodies, and a page ignores them.
 
     def __str__(self) -> str:
         return f"{self.method} {self.path}"
@@ -49,8 +53,8 @@ class Operation:
         return re.compile(re.sub(r"\{(\w+)\}", r"(?P<\1>[^/]+)", self.path))
 
 
-class Group:
-    """The operations under one heading of the schema."""
+class Router:
+    """The operations of one module. `tag` is their heading in the schema, unless they give one."""
 
     def __init__(self, tag: str) -> None:
         self._tag = tag
@@ -64,26 +68,29 @@ class Group:
         needs: list[str],
         reply: type[BaseModel] | None = None,
         takes: dict[str, Any] | None = None,
-        streams: bool = False,
+        name: str | None = None,
+        parameters: type[BaseModel] | None = None,
+        replies_in_pieces: bool = False,
         **documentation: Any,
     ) -> Callable[[Run], Operation]:
+        """A decorator. The name, description and parameters are the function's, unless given."""
+
         def add(run: Run) -> Operation:
-            parameters = inspect.get_annotations(run).get("query")
-            described = documentation | {
+            described = {
                 "tags": [self._tag],
                 "description": inspect.getdoc(run),
                 "response_model": reply,
                 "openapi_extra": takes,
             }
             operation = Operation(
-                run.__name__,
+                name or run.__name__,
                 method,
                 path,
                 tuple(needs),
                 run,
-                parameters,
-                streams,
-                described,
+                parameters or inspect.get_annotations(run).get("query"),
+                described | documentation,
+                replies_in_pieces,
                 takes_body="requestBody" in (takes or {}),
                 creates=documentation.get("status_code") == 201,
                 is_api=documentation.get("include_in_schema", True),
@@ -94,58 +101,51 @@ class Group:
         return add
 
 
-class Target:
-    """What a method and a URL ask for. Any number of requests may share one."""
+@dataclass
+class RequestTarget:
+    """What a method and a URL ask for. Requests with the same first line may share one."""
 
-    __slots__ = ("_arguments", "_query", "operation", "parts", "path", "query_string")
+    operation: Operation
+    path: str
+    parts: dict[str, str]  # those of the path that the operation has in braces
+    query_string: bytes
 
-    def __init__(
-        self, operation: Operation, path: str, parts: dict[str, str], query_string: bytes
-    ) -> None:
-        self.operation = operation
-        self.path = path
-        self.parts = parts
-        self.query_string = query_string
-        self._arguments: tuple[Any, ...] | None = None
-        self._query: dict[bytes, list[bytes]] = {}  # read with the arguments
-
+    @cached_property
     def arguments(self) -> tuple[Any, ...]:
-        if self._arguments is None:
-            self._arguments = self._checked()
-        return self._arguments
-
-    def values_of(self, parameter: bytes) -> list[bytes]:
-        """As bytes: decoding them as text would alter keys that are not UTF-8."""
-        return self._query.get(parameter, [])
-
-    def _checked(self) -> tuple[Any, ...]:
-        arguments: list[Any] = []
-        problems: list[dict[str, Any]] = []
-        for part, value in self.parts.items():
-            try:
-                arguments.append(_check_name(value) if part in _NAMED_PARTS else value)
-            except ValidationError as error:
-                problems += _located(error, "path", part)
-        query = self._query = _read_query(self.query_string)
-        if model := self.operation.parameters:
-            try:
-                arguments.append(_parameters(model, query) if query else _defaults(model))
-            except ValidationError as error:
-                problems += _located(error, "query")
-        elif query and self.operation.is_api:
+        """What the operation's function takes after the request. Raises if any is not valid."""
+        operation, query = self.operation, _read_query(self.query_string)
+        parts = [_checked_part(part, value) for part, value in self.parts.items()]
+        if operation.parameters:
+            return (*parts, check_parameters(operation.parameters, query))
+        if query and operation.is_api:
             stray = next(iter(query)).decode(errors="replace")
-            raise InputError(f"{self.operation} takes no parameters, so leave out {stray!r:.60}")
-        if problems:
-            raise InputError(describe_problems(problems))
-        return tuple(arguments)
+            raise InputError(f"{operation} takes no parameters, so leave out {stray!r:.60}")
+        return tuple(parts)
+
+    def digest(self, body: bytes) -> bytes:
+        """Tells a repeat of a request from another request with the same idempotency key.
+
+        Receipts store it, so with any other digest a retry across an upgrade would be refused.
+        """
+        digest = self._digest_before_body.copy()
+        digest.update(body)
+        return digest.digest()
+
+    @cached_property
+    def _digest_before_body(self) -> "hashlib._Hash":
+        return hashlib.sha256(repr((self.operation.method, self.path, self.query_string)).encode())
 
 
-def _located(error: ValidationError, *where: str) -> list[dict[str, Any]]:
-    return [{**each, "loc": (*where, *each["loc"])} for each in error.errors()]
+def _checked_part(part: str, value: str) -> str:
+    try:
+        return _check_name(value) if part in _NAMED_PARTS else value
+    except ValidationError as error:
+        problems = [{**each, "loc": ("path", part)} for each in error.errors()]
+        raise InputError(describe_problems(problems)) from None
 
 
 def _read_query(query_string: bytes) -> dict[bytes, list[bytes]]:
-    """Several times as fast as `parse_qs`, which matters with a thousand names."""
+    """This is several times as fast as `parse_qs`, which matters with a thousand names."""
     query: dict[bytes, list[bytes]] = {}
     for field, run in _REPEATED_FIELD.findall(query_string.replace(b"+", b" ")):
         values = run.split(b"&%b=" % field)
@@ -156,24 +156,4 @@ def _read_query(query_string: bytes) -> dict[bytes, list[bytes]]:
     return query
 
 
-def _parameters(model: type[BaseModel], query: dict[bytes, list[bytes]]) -> BaseModel:
-    given: dict[str, Any] = {}
-    for field, values in query.items():
-        name = field.decode(errors="replace")
-        form = _list_fields(model).get(name)
-        texts = values if form == RawTexts else [v.decode("utf-8", "replace") for v in values]
-        if not form and len(set(values)) > 1:
-            raise InputError(f"the parameter {name!r:.60} takes one value, and has {len(values)}")
-        given[name] = texts if form else texts[0]
-    return model.model_validate(given)
-
-
-@cache
-def _defaults(model: type[BaseModel]) -> BaseModel:
-    return model()
-
-
-@cache
-def _list_fields(model: type[BaseModel]) -> dict[str, Any]:
-    fields = model.model_fields.items()
-    return {f.alias or name: f.annotation for name, f in fields if get_origin(f.annotation) is list}
+Group, Target = Router, RequestTarget

@@ -1,1 +1,1 @@
-"""One module for each group of routes."""
+"""The operations. Each checks its input, calls `app.service`, and gives the answer."""

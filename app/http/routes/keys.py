@@ -1,142 +1,83 @@
-"""Routes that carry keys: insert, delete, query, contains and series."""
+"""Operations that count keys: insert, delete, and a batch of writes to many sketches."""
 
+from app.errors import ForbiddenError
 from app.http import openapi
-from app.http.call import Call
-from app.http.labels import pairs_of, with_labels
-from app.http.operations import Group
+from app.http.keys import decode_batch, with_labels
+from app.http.operations import Router
+from app.http.request import BYTES_A_KEY, Request
 from app.http.responses import Answer
-from app.http.routes.many import also_merged
-from app.http.schemas.parameters import (
-    AskParameters,
-    CountParameters,
-    InsertParameters,
-    QueryParameters,
-    SeriesParameters,
-    UrlContainsParameters,
-    UrlQueryParameters,
-)
-from app.http.schemas.replies import Applied, ContainsReply, QueryReply, SeriesReply, with_groups
-from app.ledger.log import Values
-from app.service.sketches import asking
-from app.service.sketches.questions import Subject
-from app.tokens import READ, WRITE
+from app.http.schemas.bodies import BatchWrites
+from app.http.schemas.replies import Applied, BatchApplied
+from app.service.parameters import CountParameters, InsertParameters, pairs_of
+from app.service.sketches.counting import naming_write
+from app.tokens import CREATE, READ, WRITE
 from sketchcore import InputError
-from sketchcore.core.keys import Batch
-from sketchcore.groups.labels import Labelled
 
-group = Group("keys")
+router = Router("keys")
 
-
-async def _count(
-    call: Call, name: str, query: CountParameters, delete: bool, new: bool = False
-) -> Answer:
-    if query.estimate or new:
-        call.grant.require_scope(READ)
-    body = await call.body()
-    keys = await call.keys_in(body, name, delete, query.at)
-    if query.label:
-        keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
-    key = await call.idempotency_key(body)
-    if new:
-        return await call.server.counting.insert_new(keys, key)
-    return await call.server.counting.count(keys, key, query.estimate)
+_BYTES_A_WRITE = 400  # the memory that a write in a batch takes, beside its keys
 
 
-@group.declare(
+@router.declare(
     "POST",
     "/v1/sketches/{name}/insert",
     needs=[WRITE],
     reply=Applied,
     takes=openapi.writes(openapi.KEYS),
 )
-async def insert(call: Call, name: str, query: InsertParameters) -> Answer:
+async def insert(request: Request, name: str, query: InsertParameters) -> Answer:
     """Count keys. All of them are on disk before the reply, or none is counted."""
     if query.new and query.estimate:
         raise InputError("give new or estimate, not both")
-    return await _count(call, name, query, delete=False, new=query.new)
+    return await _count(request, name, query, delete=False, new=query.new)
 
 
-@group.declare(
+@router.declare(
     "POST",
     "/v1/sketches/{name}/delete",
     needs=[WRITE],
     reply=Applied,
     takes=openapi.writes(openapi.KEYS),
 )
-async def delete(call: Call, name: str, query: CountParameters) -> Answer:
+async def delete(request: Request, name: str, query: CountParameters) -> Answer:
     """Undo the insert of the same body. Linear kinds only."""
-    return await _count(call, name, query, delete=True)
+    return await _count(request, name, query, delete=True)
 
 
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/query", needs=[READ], reply=with_groups(QueryReply))
-async def query_by_url(call: Call, name: Subject, query: UrlQueryParameters) -> Answer:
-    """How often each key was seen."""
-    batch = _keys_in_url(call)
-    return await _ask(call, name, query, batch, asking.query(batch, query.estimator))
-
-
-@group.declare(
-    "POST",
-    "/v1/sketches/{name}/query",
-    needs=[READ],
-    reply=with_groups(QueryReply),
-    takes=openapi.takes(openapi.KEYS),
-)
-async def query_by_body(call: Call, name: str, query: QueryParameters) -> Answer:
-    """How often each key was seen, for more keys than fit in a URL."""
-    batch = (await call.keys_in(await call.body())).batch
-    return await _ask(call, name, query, batch, asking.query(batch, query.estimator))
-
-
-@also_merged
-@group.declare(
-    "GET", "/v1/sketches/{name}/contains", needs=[READ], reply=with_groups(ContainsReply)
-)
-async def contains_by_url(call: Call, name: Subject, query: UrlContainsParameters) -> Answer:
-    """Whether each key may have been inserted."""
-    batch = _keys_in_url(call)
-    return await _ask(call, name, query, batch, asking.contains(batch))
-
-
-@group.declare(
-    "POST",
-    "/v1/sketches/{name}/contains",
-    needs=[READ],
-    reply=with_groups(ContainsReply),
-    takes=openapi.takes(openapi.KEYS),
-)
-async def contains_by_body(call: Call, name: str, query: AskParameters) -> Answer:
-    """The same, for more keys than fit in a URL."""
-    batch = (await call.keys_in(await call.body())).batch
-    return await _ask(call, name, query, batch, asking.contains(batch))
-
-
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/series", needs=[READ], reply=with_groups(SeriesReply))
-async def series(call: Call, name: Subject, query: SeriesParameters) -> Answer:
-    """For each bucket of a window: a key's count, a measure such as the total, or quantiles."""
-    items = _keys_in_url(call).key_list()
-    item = items[0] if items else None
-    question = asking.series(query.scope, item, query.measure, query.q)
-    return await call.server.questions.ask(name, query.scope, question)
-
-
-async def _ask(
-    call: Call,
-    name: Subject,
-    query: AskParameters,
-    batch: Batch,
-    question: asking.Question,
+async def _count(
+    request: Request, name: str, query: CountParameters, delete: bool, new: bool = False
 ) -> Answer:
-    if isinstance(batch, Labelled):
-        raise InputError("a question takes no labels; choose its groups with ?where=page:/a")
-    if isinstance(batch, Values):
-        raise InputError("this question is about keys; send items, not values")
-    if batch.weights is not None:
-        raise InputError("a question takes no weights; send only the items")
-    return await call.server.questions.ask_of_keys(name, query.scope, batch, question)
+    if query.estimate or new:
+        request.grant.require_scope(READ)
+    body = await request.body()
+    keys = await request.keys_in(body, name, delete, query.at)
+    if query.label:
+        keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
+    key = await request.idempotency_key(body)
+    if new:
+        return await request.server.counting.insert_new(keys, key)
+    return await request.server.counting.count(keys, key, query.estimate)
 
 
-def _keys_in_url(call: Call) -> Batch:
-    return Batch.of(call.target.values_of(b"item"))
+@router.declare(
+    "POST",
+    "/v1/batch",
+    needs=[WRITE],
+    reply=BatchApplied,
+    takes=openapi.writes(openapi.json_of(BatchWrites)),
+    tags=["many"],
+)
+async def batch(request: Request) -> Answer:
+    """Write to many sketches, creating those that are missing. All is applied, or nothing."""
+    grant, body = request.grant, await request.body()
+    writes, creates = await request.decoded(body, decode_batch)
+    request.charge(sum([_BYTES_A_WRITE + BYTES_A_KEY * len(write.batch) for write in writes]))
+    if creates:
+        grant.require_scope(CREATE)
+    for position, write in enumerate(writes):
+        try:
+            grant.require_name(write.name)
+        except ForbiddenError as refusal:
+            raise naming_write(refusal, position, write.name) from None
+    key = await request.idempotency_key(body)
+    return await request.server.counting.count_all(writes, key, grant.prefix)

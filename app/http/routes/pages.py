@@ -6,13 +6,12 @@ from pathlib import Path
 from fastapi.openapi.docs import get_swagger_ui_html
 from fastapi.responses import FileResponse
 
-from app import web
 from app.errors import NotFoundError
-from app.http.call import Call
-from app.http.operations import Group
+from app.http.operations import Router
+from app.http.request import Request
 from app.http.responses import Answer
 
-group = Group("pages")
+router = Router("pages")
 
 
 def _swagger_files() -> dict[str, Path]:
@@ -22,7 +21,7 @@ def _swagger_files() -> dict[str, Path]:
     return {name: folder / name for name in ("swagger-ui-bundle.js", "swagger-ui.css")}
 
 
-_WEB = Path(web.__file__).parent
+_WEB = Path(__file__).parents[2] / "web"
 # Stated here because a system's own table may call a module text/plain, which browsers refuse.
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
 _ASSETS = _swagger_files() | {p.name: p for p in _WEB.iterdir() if p.suffix in _MEDIA_TYPES}
@@ -34,14 +33,14 @@ _POLICY = (
 )
 
 
-@group.declare("GET", "/", needs=[], streams=True, include_in_schema=False)
-async def page(call: Call) -> Answer:
+@router.declare("GET", "/", needs=[], replies_in_pieces=True, include_in_schema=False)
+async def page(request: Request) -> Answer:
     headers = _HEADERS | {"Content-Security-Policy": _POLICY}
     return FileResponse(_WEB / "index.html", media_type="text/html", headers=headers)
 
 
-@group.declare("GET", "/docs", needs=[], include_in_schema=False)
-async def docs(call: Call) -> Answer:
+@router.declare("GET", "/docs", needs=[], include_in_schema=False)
+async def docs(request: Request) -> Answer:
     return get_swagger_ui_html(
         openapi_url="openapi.json",
         title="sketchd API",
@@ -52,8 +51,8 @@ async def docs(call: Call) -> Answer:
     )
 
 
-@group.declare("GET", "/assets/{file}", needs=[], streams=True, include_in_schema=False)
-async def asset(call: Call, file: str) -> Answer:
+@router.declare("GET", "/assets/{file}", needs=[], replies_in_pieces=True, include_in_schema=False)
+async def asset(request: Request, file: str) -> Answer:
     if file not in _ASSETS:
         raise NotFoundError("there is no such asset")
     path = _ASSETS[file]

@@ -1,117 +1,179 @@
-"""Questions about a whole stream."""
+"""Operations that read sketches: the questions, a comparison of two sketches, and export.
+
+Most are offered twice: about one sketch under /v1/sketches/{name}, and about the merge of several
+under /v1/merged.
+"""
+
+import inspect
+from dataclasses import replace
+from functools import partial
+
+from fastapi import Response
+from pydantic import BaseModel, create_model
 
 from app.http import openapi
-from app.http.call import Call
-from app.http.operations import Group
+from app.http.operations import Operation, Router
+from app.http.request import Request
 from app.http.responses import Answer
-from app.http.routes.many import also_merged
+from app.http.schemas import replies
 from app.http.schemas.bodies import Comparison
-from app.http.schemas.parameters import (
+from app.ledger.log import Values
+from app.service.parameters import (
     AskParameters,
-    QuantileParameters,
-    RankParameters,
+    ExportParameters,
+    MergedParameters,
+    QueryParameters,
     ReadParameters,
-    TopParameters,
 )
-from app.http.schemas.replies import (
-    EstimateReply,
-    MeanReply,
-    QuantilesReply,
-    RanksReply,
-    RecoveryReply,
-    TopReply,
-    with_groups,
-)
-from app.service.sketches import asking
-from app.service.sketches.limits import ROW_COST
+from app.service.questions import QUESTIONS
+from app.service.sketches import asking, foreign
+from app.service.sketches.merged import Merged
 from app.service.sketches.questions import Subject
 from app.tokens import READ
+from sketchcore import InputError
+from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.core.keys import Batch
+from sketchcore.groups.labels import Labelled
 
-group = Group("questions")
-
-_LIGHT = 1  # a cost in lookups, so that a small sketch answers on the event loop
-
-
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/total", needs=[READ], reply=with_groups(EstimateReply))
-async def total(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The sum of all weights."""
-    return await call.server.questions.ask(name, query.scope, asking.TOTAL, _LIGHT)
+router = Router("questions")
 
 
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/top", needs=[READ], reply=with_groups(TopReply))
-async def top(call: Call, name: Subject, query: TopParameters) -> Answer:
-    """The largest keys, largest first."""
-    return await call.server.questions.ask(name, query.scope, asking.top(query.k, query.phi))
+def also_merged(question: Operation) -> Operation:
+    """Offer a question under /v1/merged as well. It is given a `Merged` in place of a name."""
+
+    async def run(request: Request, query: MergedParameters) -> Answer:
+        return await question.run(request, _merged(request, query), query)
+
+    own = question.parameters
+    assert own
+    words = f"{question.documentation['description']} Of several sketches merged; none changes."
+    router.operations.append(
+        replace(
+            question,
+            name=f"merged_{question.path.rpartition('/')[2]}",
+            path=question.path.replace("sketches/{name}", "merged"),
+            run=run,
+            parameters=create_model(f"Merged{own.__name__}", __base__=(own, MergedParameters)),
+            documentation=question.documentation | {"tags": ["many"], "description": words},
+        )
+    )
+    return question
 
 
-@also_merged
-@group.declare(
-    "GET", "/v1/sketches/{name}/distinct", needs=[READ], reply=with_groups(EstimateReply)
+def _merged(request: Request, query: MergedParameters) -> Merged:
+    if query.name and query.prefix is None:
+        for name in query.name if request.grant.prefix else ():
+            request.grant.require_name(name)
+        return Merged(tuple(query.name))
+    if query.name or query.prefix is None:
+        raise InputError("give either name, once for each sketch, or one prefix")
+    return Merged(prefix=request.grant.narrowed(query.prefix))
+
+
+def _offer(name: str, reply: type[BaseModel], tag: str = "questions") -> None:
+    """Declare the GET operations for one of the service's questions."""
+    question = QUESTIONS[name]
+
+    async def run(request: Request, subject: Subject, query: BaseModel) -> Answer:
+        return await question.ask(request.server, subject, query)
+
+    declare = router.declare(
+        "GET",
+        f"/v1/sketches/{{name}}/{name}",
+        needs=[READ],
+        reply=replies.with_groups(reply),
+        name=question.operation,
+        parameters=question.parameters,
+        description=inspect.getdoc(question.ask),
+        tags=[tag],
+    )
+    also_merged(declare(run))
+
+
+_offer("query", replies.QueryReply, tag="keys")
+_offer("contains", replies.ContainsReply, tag="keys")
+_offer("series", replies.SeriesReply, tag="keys")
+_offer("total", replies.EstimateReply)
+_offer("top", replies.TopReply)
+_offer("distinct", replies.EstimateReply)
+_offer("f2", replies.EstimateReply)
+_offer("recover", replies.RecoveryReply)
+_offer("quantiles", replies.QuantilesReply)
+_offer("sum", replies.EstimateReply)
+_offer("mean", replies.MeanReply)
+_offer("rank", replies.RanksReply)
+
+
+@router.declare(
+    "POST",
+    "/v1/sketches/{name}/query",
+    needs=[READ],
+    reply=replies.with_groups(replies.QueryReply),
+    takes=openapi.takes(openapi.KEYS),
+    tags=["keys"],
 )
-async def distinct(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The number of different keys."""
-    return await call.server.questions.ask(name, query.scope, asking.DISTINCT, _LIGHT)
+async def query_by_body(request: Request, name: str, query: QueryParameters) -> Answer:
+    """How often each key was seen, for more keys than fit in a URL."""
+    batch = await _keys_asked_about(request)
+    question = asking.query(batch, query.estimator)
+    return await request.server.questions.ask_of_keys(name, query.subset, batch, question)
 
 
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/f2", needs=[READ], reply=with_groups(EstimateReply))
-async def f2(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The sum of the squares of the keys' counts."""
-    return await call.server.questions.ask(name, query.scope, asking.F2, _LIGHT)
-
-
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/recover", needs=[READ], reply=with_groups(RecoveryReply))
-async def recover(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The keys whose net count is not zero, exactly, if they are few enough."""
-    return await call.server.questions.ask(name, query.scope, asking.RECOVER)
-
-
-@also_merged
-@group.declare(
-    "GET", "/v1/sketches/{name}/quantiles", needs=[READ], reply=with_groups(QuantilesReply)
+@router.declare(
+    "POST",
+    "/v1/sketches/{name}/contains",
+    needs=[READ],
+    reply=replies.with_groups(replies.ContainsReply),
+    takes=openapi.takes(openapi.KEYS),
+    tags=["keys"],
 )
-async def quantiles(call: Call, name: Subject, query: QuantileParameters) -> Answer:
-    """The values at given shares of the sorted stream."""
-    question = asking.quantiles(query.q)
-    return await call.server.questions.ask(name, query.scope, question, ROW_COST * len(query.q))
+async def contains_by_body(request: Request, name: str, query: AskParameters) -> Answer:
+    """The same, for more keys than fit in a URL."""
+    batch = await _keys_asked_about(request)
+    question = asking.contains(batch)
+    return await request.server.questions.ask_of_keys(name, query.subset, batch, question)
 
 
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/sum", needs=[READ], reply=with_groups(EstimateReply))
-async def sum(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The sum of the values, each as often as its weight."""
-    return await call.server.questions.ask(name, query.scope, asking.SUM)
+async def _keys_asked_about(request: Request) -> Batch:
+    batch = (await request.keys_in(await request.body())).batch
+    if isinstance(batch, Labelled):
+        raise InputError("a question takes no labels; choose its groups with ?where=page:/a")
+    if isinstance(batch, Values):
+        raise InputError("this question is about keys; send items, not values")
+    if batch.weights is not None:
+        raise InputError("a question takes no weights; send only the items")
+    return batch
 
 
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/mean", needs=[READ], reply=with_groups(MeanReply))
-async def mean(call: Call, name: Subject, query: AskParameters) -> Answer:
-    """The average of the values."""
-    return await call.server.questions.ask(name, query.scope, asking.MEAN)
-
-
-@also_merged
-@group.declare("GET", "/v1/sketches/{name}/rank", needs=[READ], reply=with_groups(RanksReply))
-async def rank(call: Call, name: Subject, query: RankParameters) -> Answer:
-    """The share of the values that are at or under each given one."""
-    return await call.server.questions.ask(name, query.scope, asking.rank(query.value))
-
-
-@group.declare(
+@router.declare(
     "POST",
     "/v1/compare",
     needs=[READ],
-    reply=EstimateReply,
+    reply=replies.EstimateReply,
     takes=openapi.takes(openapi.json_of(Comparison)),
 )
-async def compare(call: Call, query: ReadParameters) -> Answer:
+async def compare(request: Request, query: ReadParameters) -> Answer:
     """A measure of two sketches of one spec."""
-    asked = await call.model_in(await call.body(), Comparison)
+    asked = await request.model_in(await request.body(), Comparison)
     for name in (asked.left, asked.right):
-        call.grant.require_name(name)
-    return await call.server.questions.compare(
-        asked.left, asked.right, query.scope, asked.measure, call.charge
+        request.grant.require_name(name)
+    return await request.server.questions.compare(
+        asked.left, asked.right, query.subset, asked.measure, request.charge
     )
+
+
+@also_merged
+@router.declare(
+    "GET",
+    "/v1/sketches/{name}/export",
+    needs=[READ],
+    response_class=Response,
+    responses={200: {"content": openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES}},
+    tags=["sketches"],
+)
+async def export(request: Request, name: Subject, query: ExportParameters) -> Answer:
+    """The sketch in the portable binary format, or as DataSketches' Theta or HLL."""
+    encode = None if query.format == "sketchcore" else partial(foreign.write, query.format)
+    data = await request.server.questions.export(name, query.subset, encode)
+    request.charge(len(data))
+    return Response(data, 200, None, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)

@@ -1,35 +1,34 @@
-"""Whole sketches: create, import, list, describe, drop, reset, merge and export."""
+"""Operations on whole sketches: choose a kind, create, import, list, describe, drop and merge."""
 
-from functools import partial
+import asyncio
+from dataclasses import asdict
 
 from fastapi import Response
 
+import sketchcore
 from app.http import openapi
-from app.http.call import Call
-from app.http.decoding import is_sketch
-from app.http.operations import Group
+from app.http.bodies import is_sketch
+from app.http.operations import Router
+from app.http.request import Request
 from app.http.responses import Answer, reply
-from app.http.routes.many import also_merged
 from app.http.schemas.bodies import MergeSources
-from app.http.schemas.parameters import ExportParameters, ListParameters
-from app.http.schemas.replies import Description, SketchList
-from app.service.sketches import foreign
-from app.service.sketches.questions import Subject
+from app.http.schemas.replies import Description, KindList, PlanReply, SketchList
+from app.service.parameters import ListParameters
+from app.service.sketches.catalogue import describe_kind
 from app.tokens import ADMIN, CREATE, READ, WRITE
-from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.datasketches.theta import resembles_datasketches
 
-group = Group("sketches")
+router = Router("sketches")
 
 
-@group.declare("GET", "/v1/sketches", needs=[READ], reply=SketchList)
-async def list_sketches(call: Call, query: ListParameters) -> Answer:
+@router.declare("GET", "/v1/sketches", needs=[READ], reply=SketchList)
+async def list_sketches(request: Request, query: ListParameters) -> Answer:
     """List sketches in the order of their names."""
-    prefix = call.grant.narrowed(query.prefix)
-    return await call.server.sketches.list(prefix, query.after, query.limit)
+    prefix = request.grant.narrowed(query.prefix)
+    return await request.server.sketches.list(prefix, query.after, query.limit)
 
 
-@group.declare(
+@router.declare(
     "PUT",
     "/v1/sketches/{name}",
     needs=[CREATE, ADMIN],
@@ -38,46 +37,48 @@ async def list_sketches(call: Call, query: ListParameters) -> Answer:
     responses={200: {"model": Description, "description": "It was already there"}},
     takes=openapi.writes(openapi.SPEC | openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES),
 )
-async def create(call: Call, name: str) -> Answer:
+async def create(request: Request, name: str) -> Answer:
     """Create a sketch from a spec, or import one from its bytes, or from Theta or HLL bytes."""
-    sketches = call.server.sketches
-    body = await call.body(takes_sketch=True)
-    key = await call.idempotency_key(body)
+    sketches = request.server.sketches
+    body = await request.body(takes_sketch=True)
+    key = await request.idempotency_key(body)
     is_foreign = resembles_datasketches(body)
-    if is_foreign or is_sketch(body, call.content_type):
-        call.grant.require_scope(WRITE)  # bytes bring counts
-        sketch = await call.sketch_in(body, is_foreign)
-        outcome = await sketches.import_(name, sketch, key, call.must_exist)
+    if is_foreign or is_sketch(body, request.content_type):
+        request.grant.require_scope(WRITE)  # Unlike a spec, bytes bring counts.
+        sketch = await request.sketch_in(body, is_foreign)
+        outcome = await sketches.import_(name, sketch, key, request.must_exist)
     else:
-        outcome = await sketches.create(name, await call.object_in(body), key, call.must_exist)
+        outcome = await sketches.create(
+            name, await request.object_in(body), key, request.must_exist
+        )
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
 
 
-@group.declare("GET", "/v1/sketches/{name}", needs=[READ, WRITE], reply=Description)
-async def describe(call: Call, name: str) -> Answer:
+@router.declare("GET", "/v1/sketches/{name}", needs=[READ, WRITE], reply=Description)
+async def describe(request: Request, name: str) -> Answer:
     """The resolved spec, the size, and what the sketch answers."""
-    return await call.server.sketches.describe(name)
+    return await request.server.sketches.describe(name)
 
 
-@group.declare(
+@router.declare(
     "DELETE", "/v1/sketches/{name}", needs=[ADMIN], status_code=204, takes=openapi.writes()
 )
-async def drop(call: Call, name: str) -> Answer:
+async def drop(request: Request, name: str) -> Answer:
     """Remove the sketch and its sites' shares."""
-    await call.server.sketches.drop(name, await call.idempotency_key())
+    await request.server.sketches.drop(name, await request.idempotency_key())
     return Response(status_code=204)
 
 
-@group.declare(
+@router.declare(
     "POST", "/v1/sketches/{name}/reset", needs=[ADMIN], reply=Description, takes=openapi.writes()
 )
-async def reset(call: Call, name: str) -> Answer:
+async def reset(request: Request, name: str) -> Answer:
     """Forget everything counted so far, by this server and by its sites."""
-    return await call.server.sketches.reset(name, await call.idempotency_key())
+    return await request.server.sketches.reset(name, await request.idempotency_key())
 
 
-@group.declare(
+@router.declare(
     "POST",
     "/v1/sketches/{name}/merge",
     needs=[WRITE],
@@ -86,37 +87,35 @@ async def reset(call: Call, name: str) -> Answer:
         openapi.json_of(MergeSources) | openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES
     ),
 )
-async def merge(call: Call, name: str) -> Answer:
+async def merge(request: Request, name: str) -> Answer:
     """Add sketch bytes, Theta or HLL bytes, or other sketches on this server, to this one."""
-    sketches = call.server.sketches
-    body = await call.body(takes_sketch=True)
-    key = await call.idempotency_key(body)
+    sketches = request.server.sketches
+    body = await request.body(takes_sketch=True)
+    key = await request.idempotency_key(body)
     if resembles_datasketches(body):
-        # For its entries, sorted and then cut.
-        call.charge(2 * len(body))
+        request.charge(2 * len(body))  # Merging makes a sorted copy of the entries, and cuts that.
         return await sketches.merge_foreign(name, body, key)
-    if is_sketch(body, call.content_type):
-        return await sketches.merge(name, [(await call.sketch_in(body), 1)], key)
-    sources = (await call.model_in(body, MergeSources)).sources
-    grant = call.grant
+    if is_sketch(body, request.content_type):
+        return await sketches.merge(name, [(await request.sketch_in(body), 1)], key)
+    sources = (await request.model_in(body, MergeSources)).sources
+    grant = request.grant
     grant.require_scope(READ)
     for source in sources:
         grant.require_name(source.name)
     weighted = [(source.name, source.weight) for source in sources]
-    return await sketches.merge_named(name, weighted, key, call.charge)
+    return await sketches.merge_named(name, weighted, key, request.charge)
 
 
-@also_merged
-@group.declare(
-    "GET",
-    "/v1/sketches/{name}/export",
-    needs=[READ],
-    response_class=Response,
-    responses={200: {"content": openapi.SKETCH_BYTES | openapi.FOREIGN_BYTES}},
+@router.declare("GET", "/v1/kinds", needs=[], reply=KindList, tags=["kinds"])
+async def list_kinds(request: Request) -> Answer:
+    """What each kind answers, and the fields of its spec."""
+    return {"kinds": [describe_kind(name) for name in sketchcore.KINDS]}
+
+
+@router.declare(
+    "POST", "/v1/plan", needs=[], reply=PlanReply, takes=openapi.takes(openapi.SPEC), tags=["kinds"]
 )
-async def export(call: Call, name: Subject, query: ExportParameters) -> Answer:
-    """The sketch in the portable binary format, or as DataSketches' Theta or HLL."""
-    encode = None if query.format == "sketchcore" else partial(foreign.write, query.format)
-    data = await call.server.questions.export(name, query.scope, encode)
-    call.charge(len(data))
-    return Response(data, 200, None, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)
+async def plan(request: Request) -> Answer:
+    """The size and error of a spec. It creates nothing."""
+    spec = await request.object_in(await request.body())
+    return asdict(await asyncio.to_thread(sketchcore.plan, spec))

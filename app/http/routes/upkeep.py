@@ -1,4 +1,4 @@
-"""Routes for whoever runs the server."""
+"""Operations for whoever runs the server: probes, metrics and backups."""
 
 import asyncio
 import tempfile
@@ -14,69 +14,70 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 import sketchcore
 from app.errors import StorageError
-from app.http.call import Call
-from app.http.operations import Group
+from app.http.access import require_token_or_no_proxy
+from app.http.operations import Router
+from app.http.request import Request
 from app.http.responses import Answer
 from app.http.schemas.replies import Health, Readiness
 from app.storage.records import Change
 from app.tokens import ADMIN, READ
 
-group = Group("operation")
+router = Router("operation")
 
 _BACKUP_TYPE = "application/vnd.sqlite3"
 
 
-@group.declare("GET", "/healthz", needs=[], reply=Health)
-async def health(call: Call) -> Answer:
+@router.declare("GET", "/healthz", needs=[], reply=Health)
+async def health(request: Request) -> Answer:
     """Whether the process is alive, and which kernel it runs."""
     version, kernel = sketchcore.__version__, sketchcore.kernel_name()
     return {"status": "ok", "version": version, "kernel": kernel}
 
 
-@group.declare("GET", "/readyz", needs=[], reply=Readiness)
-async def ready(call: Call) -> Answer:
+@router.declare("GET", "/readyz", needs=[], reply=Readiness)
+async def ready(request: Request) -> Answer:
     """Whether storage works. It is 503 from a failed commit until one succeeds."""
-    ledger = call.server.ledger
+    ledger = request.server.ledger
     try:
         if ledger.committer.is_failing:
             await ledger.commit(Change(settings=[("probed_at", str(time.time()))]))
         await asyncio.to_thread(ledger.storage.setting, "server_id")
-    except StorageError as error:  # a full disk too is 503 here, which is what probes expect
+    except StorageError as error:  # Probes expect 503, even for a full disk.
         raise StorageError(str(error)) from None
     return {"status": "ready"}
 
 
-@group.declare(
+@router.declare(
     "GET",
     "/metrics",
     needs=[READ],
     response_class=Response,
     responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}},
 )
-async def metrics(call: Call) -> Answer:
+async def metrics(request: Request) -> Answer:
     """Prometheus metrics for the whole server."""
-    call.grant.require_name("")
-    server = call.server
+    request.grant.require_name("")
+    server = request.server
     await server.measure()
-    server.metrics.pending_memory.set(call.service.admission.pending_bytes)
+    server.metrics.pending_memory.set(request.gate.admission.pending_bytes)
     return Response(generate_latest(server.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
-@group.declare(
+@router.declare(
     "GET",
     "/v1/backup",
     needs=[ADMIN],
-    streams=True,
+    replies_in_pieces=True,
     response_class=Response,
     responses={
         200: {"content": {_BACKUP_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
     },
 )
-async def backup(call: Call) -> Answer:
+async def backup(request: Request) -> Answer:
     """A consistent copy of everything, for `sketchd restore`."""
-    call.grant.require_name("")
-    call.service.access.require_token_or_no_proxy(call.headers)
-    storage = call.server.ledger.storage
+    request.grant.require_name("")
+    require_token_or_no_proxy(request.gate, request.headers)
+    storage = request.server.ledger.storage
 
     def copy() -> tuple[IO[bytes], int]:
         # The open file outlives its name, so nothing is left behind however the reply ends.

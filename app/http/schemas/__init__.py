@@ -1,1 +1,1 @@
-"""The shapes of parameters, bodies and replies, as the OpenAPI schema shows them."""
+"""The shapes of bodies and replies, as the OpenAPI schema shows them."""

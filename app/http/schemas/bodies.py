@@ -1,11 +1,15 @@
 """The JSON that requests carry."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from app.http.schemas.common import Base64, Closed, Weight
+from app.service.parameters import Closed
 from app.settings import Name
+from sketchcore.kernels.arrays import MAX_COUNT
+
+Weight = Annotated[int, Field(ge=-MAX_COUNT, le=MAX_COUNT, strict=True)]
+Base64 = Annotated[str, Field(json_schema_extra={"format": "byte"})]
 
 
 class WithLabels(Closed):

@@ -1,11 +1,16 @@
 """The JSON that replies carry."""
 
 from functools import cache
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field, create_model
 
-from app.http.schemas.common import Base64, Number, ResolvedSpec
+from app.http.schemas.bodies import Base64
+
+Number = int | float
+ResolvedSpec = Annotated[
+    dict[str, Any], Field(description="The resolved spec. It can be sent unchanged to any server.")
+]
 
 
 class Problem(BaseModel):
@@ -30,7 +35,7 @@ class SketchList(BaseModel):
     next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
 
 
-class Scoped(BaseModel):
+class OfSubset(BaseModel):
     stalest_site_seconds: float | None = Field(
         None, description="With sites: how long ago the stalest was heard from."
     )
@@ -39,7 +44,7 @@ class Scoped(BaseModel):
     warning: str | None = Field(None, description="Why the guarantee is void or weaker.")
 
 
-class Assured(Scoped):
+class Assured(OfSubset):
     confidence: float | None = Field(description="The chance that lower <= truth <= upper.")
 
 
@@ -81,7 +86,7 @@ class RecoveredItem(Item):
     count: int
 
 
-class RecoveryReply(Scoped):
+class RecoveryReply(OfSubset):
     complete: bool = Field(description="These are all the keys with a count.")
     results: list[RecoveredItem]
 
@@ -120,7 +125,7 @@ class PresentItem(Item):
     present: bool
 
 
-class ContainsReply(Scoped):
+class ContainsReply(OfSubset):
     results: list[PresentItem]
     false_positive_rate: float = Field(
         description="For a key never inserted, as the filter is now."
@@ -133,7 +138,7 @@ class BucketQuantiles(QuantilesReply):
     upper: float | None = None
 
 
-class SeriesReply(Scoped):
+class SeriesReply(OfSubset):
     results: list[EstimateReply] | list[MeanReply] | list[BucketQuantiles] = Field(
         description="One for each bucket, oldest first. With `q`, its quantiles."
     )
@@ -147,7 +152,7 @@ class GroupLabels(BaseModel):
 
 @cache
 def with_groups(answer: type[BaseModel]) -> type[BaseModel]:
-    """The reply to a question, which `by` adds to."""
+    """The reply to a question, with the fields that `by` adds."""
     name = answer.__name__.removesuffix("Reply")
     group: Any = create_model(f"{name}OfGroup", __base__=(answer, GroupLabels))
     return create_model(
@@ -184,7 +189,7 @@ class NewItem(Item):
     new: bool = Field(description="True is certain. A repeat within the request is not new.")
 
 
-class Applied(Scoped):
+class Applied(OfSubset):
     applied: int = Field(description="The number of keys.")
     results: list[ItemEstimate] | list[NewItem] | None = None
     false_positive_rate: float | None = Field(

@@ -9,7 +9,7 @@ from fastapi.testclient import TestClient
 import sketchcore
 from app.errors import StartupError
 from app.http.application import Application
-from app.http.operations import Group
+from app.http.operations import Router
 from app.http.routing import OPERATIONS
 from app.settings import Settings
 from app.tokens import Tokens
@@ -93,10 +93,10 @@ def test_a_route_cannot_be_added_without_a_scope(guarded):
     async def forgetful():
         return "secret"
 
-    group = Group("new")
+    router = Router("new")
     with pytest.raises(TypeError, match="needs"):
-        group.declare("GET", "/new")(forgetful)
-    assert not group.operations
+        router.declare("GET", "/new")(forgetful)
+    assert not router.operations
     guarded.app.get("/behind-the-gate")(forgetful)
     refused = guarded.get("/behind-the-gate")
     assert_problem(refused, 401, "unauthorized", "Bearer")

@@ -4,12 +4,11 @@ import httpx
 import pytest
 
 from app.cli.process import ServerProcess
-from app.http import idempotency
 from tests.support.checks import assert_problem
 
 HITS = "/v1/sketches/hits"
 FORM = {"Content-Type": "application/x-www-form-urlencoded"}
-# The express lane, a shortcut, and FastAPI.
+# By the lane, through ASGI, and with a reply that is not the plain one.
 WAYS = [("", {}), ("", {"Connection": "close"}), ("?estimate=true", {})]
 
 
@@ -116,7 +115,7 @@ def test_keys_that_differ_within_their_quotes_stay_apart(api):
 
 def test_a_receipt_that_was_stored_with_its_quotes_still_stops_a_repeat(api, monkeypatch):
     with monkeypatch.context() as earlier:
-        earlier.setattr(idempotency, "_bare_key", str)
+        earlier.setattr("app.http.request._unquoted", str)
         insert(api, '"abc"', "a").raise_for_status()
         insert(api, "abc", "b\nc").raise_for_status()
     assert insert(api, '"abc"', "a").json() == {"applied": 1}

@@ -1,21 +1,27 @@
-"""The fast lane must be impossible to tell from the long way, except by its speed."""
+"""The lane must be impossible to tell from the long way, through ASGI, except by its speed."""
 
+import asyncio
 import gc
 import gzip
+import hashlib
+import random
 import socket
 import struct
 import threading
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from http.client import HTTPResponse
 from types import SimpleNamespace
 
+import httptools
 import httpx
 import pytest
 import uvicorn
 
 from app.http import lane, listener
 from app.http.application import Application
+from app.http.lane import cut_head, read_fields, read_line
+from app.http.routing import find_target
 from app.ledger.ledger import Ledger
 from app.ledger.loading import Loader
 from app.settings import Settings
@@ -65,7 +71,7 @@ def serving(directory, keep_alive=75, **options):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     limits = {"max_key_bytes": 20, "max_keys": 50, "max_query_keys": 3, "max_body_bytes": 2000}
-    with serving(tmp_path_factory.mktemp("express"), tokens=TOKENS, **limits) as started:
+    with serving(tmp_path_factory.mktemp("lane"), tokens=TOKENS, **limits) as started:
         started.http.put("/v1/sketches/distinct", json={"kind": "kmv"}).raise_for_status()
         yield started
 
@@ -151,8 +157,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize(("status", "is_express", "parts"), CASES.values(), ids=CASES)
-def test_both_ways_give_one_reply_and_one_sketch(server, status, is_express, parts):
+@pytest.mark.parametrize(("status", "takes_lane", "parts"), CASES.values(), ids=CASES)
+def test_both_ways_give_one_reply_and_one_sketch(server, status, takes_lane, parts):
     outcomes, long_ways = [], []
     for way in ({}, LONG_WAY):
         server.http.post("/v1/sketches/s/reset").raise_for_status()
@@ -164,7 +170,7 @@ def test_both_ways_give_one_reply_and_one_sketch(server, status, is_express, par
         long_ways.append(server.application.long_ways - before)
         outcomes.append((reply, export(server)))
     assert outcomes[0] == outcomes[1]
-    assert (reply[0], long_ways) == (status, [int(not is_express), 1])
+    assert (reply[0], long_ways) == (status, [int(not takes_lane), 1])
     admission = server.application.admission
     eventually(lambda: (admission.requests, admission.pending_bytes) == (0, 0))
 
@@ -179,7 +185,7 @@ def test_a_push_and_a_reply_without_a_body_take_the_lane(server, connection):
     assert server.application.long_ways == before
 
 
-@pytest.mark.parametrize("way", [{}, LONG_WAY], ids=["express", "long"])
+@pytest.mark.parametrize("way", [{}, LONG_WAY], ids=["lane", "long"])
 def test_a_url_of_too_many_names_is_refused_with_its_limit(server, way):
     for names, status, words in [(9000, 200, b"estimate"), (9400, 431, b"64 KiB")]:
         with server.connect() as connection:
@@ -190,13 +196,27 @@ def test_a_url_of_too_many_names_is_refused_with_its_limit(server, way):
             assert (response.status, words in response.read()) == (status, True)
 
 
+@pytest.mark.parametrize(("way", "long_ways"), [({}, 0), (LONG_WAY, 1)], ids=["lane", "long"])
+def test_an_operation_can_use_asyncio_timeout(server, connection, monkeypatch, way, long_ways):
+    async def wait_in_vain(name):
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0.001) as limit:
+                await asyncio.Event().wait()
+        return {"expired": limit.expired()}
+
+    monkeypatch.setattr(server.application.server.sketches, "describe", wait_in_vain)
+    before = server.application.long_ways
+    assert ask(connection, request("s", b"", "GET", **way))[::2] == (200, b'{"expired":true}')
+    assert server.application.long_ways == before + long_ways
+
+
 def test_a_streamed_reply_goes_the_long_way(server, connection):
     before = server.application.long_ways
     status, _, body = ask(connection, request("/v1/backup", b"", "GET"))
     assert (status, body[:6], server.application.long_ways) == (200, b"SQLite", before + 1)
 
 
-def test_a_pipeline_of_reads_has_one_turn_in_the_lane(server, connection):
+def test_a_pipeline_of_reads_takes_the_lane_once(server, connection):
     total, before = request("s/total", b"", "GET"), server.application.long_ways
     connection.sendall(total * 4)
     assert [reply_on(connection)[0] for _ in range(4)] == [200] * 4
@@ -215,9 +235,15 @@ def test_a_repeat_is_known_whichever_way_each_came(server, connection):
     assert export(server) == sketch_of(["a", "a"]).to_bytes()
 
 
+def test_the_digest_of_a_request_is_the_one_that_stored_receipts_hold():
+    target = find_target("POST", "/v1/sketches/s/insert", b"at=1")
+    stored = hashlib.sha256(b"('POST', '/v1/sketches/s/insert', b'at=1')a\nb").digest()
+    assert target.digest(b"a\nb") == target.digest(b"a\nb") == stored
+
+
 def test_requests_and_keys_are_counted_once(server, connection):
     def counts():
-        read = server.application.metrics.registry.get_sample_value
+        read = server.application.gate.metrics.registry.get_sample_value
         server.http.get("/healthz")  # what is noted after a reply is noted by now
         return (
             read("sketchd_request_seconds_count", {"route": "insert", "status": "200"}) or 0,
@@ -267,7 +293,7 @@ def test_a_head_in_pieces_goes_the_long_way_and_the_next_does_not(server, connec
     assert server.application.long_ways == before + 1
 
 
-@pytest.mark.parametrize("way", [{}, {"X_A": "1", "x_a": "2"}], ids=["express", "long"])
+@pytest.mark.parametrize("way", [{}, {"X_A": "1", "x_a": "2"}], ids=["lane", "long"])
 def test_a_pipelined_request_may_wait_to_continue(server, connection, way):
     connection.sendall(request(body=b"a", **way) + request(body=b"b", Expect="100-continue")[:-1])
     assert reply_on(connection)[0] == 200
@@ -384,7 +410,7 @@ def test_storage_outlasts_a_query_whose_caller_has_left(tmp_path, monkeypatch):
     assert counts == [1]
 
 
-@pytest.mark.parametrize("way", [{}, LONG_WAY], ids=["express", "long"])
+@pytest.mark.parametrize("way", [{}, LONG_WAY], ids=["lane", "long"])
 @pytest.mark.parametrize("route", ["none/insert", "none/query", "distinct/delete"])
 def test_a_refused_request_is_freed_without_the_cycle_collector(server, connection, route, way):
     gc.disable()
@@ -395,3 +421,95 @@ def test_a_refused_request_is_freed_without_the_cycle_collector(server, connecti
         assert b"to be freed" not in [batch.data for batch in batches]
     finally:
         gc.enable()
+
+
+# What the lane takes for a plain head, the full parser must read in just the same way.
+FIELDS = [
+    b"Host: a",
+    b"Content-Length: 3",
+    b"content-length: 003",
+    b"Content-Length:3",
+    b"Content-Length: 3 ",
+    b"Content-Length: 3, 3",
+    b"Content-Length: +3",
+    b"Idempotency-Key: k",
+    b'IDEMPOTENCY-KEY: "a b"',
+    b"Idempotency-Key: ",
+    b"Connection: Keep-Alive",
+    b"Connection: close",
+    b"Connection: keep-alive, upgrade",
+    b"Proxy-Connection: close",
+    b"Transfer-Encoding: chunked",
+    b"Upgrade: h2c",
+    b"User-Agent: \tcaf\xe9 ",
+    b"Empty:",
+    b"Note: Content-Length: 9",
+    b" folded",
+]
+PIECES = [b"\r", b"\n", b"\r\n", b"\n\n", b" ", b"\t", b":", b"\0", b"\x7f", b"\xff", b"#", b""]
+
+
+class Parsed:
+    def __init__(self, data):
+        self.url, self.body, self.fields, self.messages = b"", b"", [], []
+        self.parser = httptools.HttpRequestParser(self)
+        self.parser.feed_data(data)
+
+    def on_url(self, url):
+        self.url += url
+
+    def on_header(self, name, value):
+        self.fields.append((name.lower(), value.rstrip(b" \t")))
+
+    def on_body(self, body):
+        self.body += body
+
+    def on_message_complete(self):
+        assert self.parser.should_keep_alive()
+        assert self.parser.get_http_version() == "1.1"
+        fields = sorted(each for each in self.fields if each[0] != b"content-length")
+        self.messages.append((self.parser.get_method().decode(), self.url, fields, self.body))
+
+
+def recognised(data):
+    """The request, and where it ends."""
+    if not (head := cut_head(data)):
+        return None
+    line, fields, key, start, end = head
+    line, fields = read_line(line), read_fields(fields)
+    if line is None or fields is None:
+        return None
+    fields |= {} if key is None else {b"idempotency-key": key}
+    return (*line, sorted(fields.items()), data[start:end]), end
+
+
+def test_a_plain_head_means_what_it_does_to_the_parser():
+    chance, taken = random.Random(1), 0
+    for _ in range(60_000):
+        fields = chance.sample(FIELDS, k=chance.randrange(1, 5))
+        head = bytearray(b"\r\n".join([b"POST /a?b=c HTTP/1.1", *fields, b"", b""]))
+        for _ in range(chance.choice([0, 1, 1, 2])):
+            at = chance.randrange(len(b"POST"), len(head))
+            piece = chance.choice([*PIECES, chance.randbytes(1).lower()])
+            head[at : at + chance.randrange(2)] = piece
+        data = bytes(head) + b"x" * 999
+        if (found := recognised(data)) and found[1] <= len(data):
+            assert Parsed(data[: found[1]]).messages == [found[0]], head
+            taken += 1
+    assert taken > 3000
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0), (2, 0, 1)])
+def test_requests_that_differ_in_length_and_key_have_the_same_fields(order):
+    def cut(length, key):
+        fields = [b"Host: a", b"content-LENGTH: %d" % length, b"Idempotency-Key: " + key]
+        return cut_head(b"\r\n".join([b"PUT /x HTTP/1.1", *[fields[at] for at in order], b"\r\n"]))
+
+    for length, key in [(0, b"a"), (123, b'"b"')]:
+        _, fields, found_key, start, end = cut(length, key)
+        assert (fields, found_key, end - start) == (b"\r\nHost: a", key, length)
+
+
+def test_a_connection_is_not_made_to_remember_long_fields():
+    assert cut_head(b"GET / HTTP/1.1\r\nA: " + b"a" * 2**13 + b"\r\n\r\n")
+    assert not cut_head(b"GET / HTTP/1.1\r\nA: " + b"a" * 2**14 + b"\r\n\r\n")
