@@ -63,8 +63,6 @@ class ReadOptions:
     is_excerpt: bool = False  # whether this is part of a file, and so may have only bad rows
     max_key_bytes: int = LONGEST_KEY
     wording: Wording = FILE_WORDING
-    as_sent: bool = False  # whether `Reader.rows` hands over to `BodyReader`
-    no_wrapper: bool = False
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
     # For a stream, the columns that its views read. Each record is then an event: it must have one
     # of them, and damage in a column that is not read does it no harm.

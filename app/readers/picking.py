@@ -38,7 +38,6 @@ class Pick:
     where: tuple[Condition, ...] = ()  # all must hold, but `=` on one column gives alternatives
     time: tuple[str, ...] = ()  # one column, OWN_TIME, or a date and a time
     numbers: bool = False  # whether the keys are values, for quantiles
-    of_events: bool = False  # a null key or weight is left out, "" is a key, a null time is NaN
     only_rows: bool = False  # no column has the keys, and every row gets the same one
 
     def __post_init__(self) -> None:
@@ -68,15 +67,14 @@ class Picker:
     def __init__(self, pick: Pick, reading: Reading) -> None:
         self._pick, self._reading = pick, reading
         self._note = note = once(reading.note)
-        events = pick.of_events
         self._names = pick.keys or ("",)
         weight = [] if pick.weight is None else [pick.weight]
         self._counted = list(dict.fromkeys([*self._names, *weight, *pick.labels.values()]))
-        self._keys = KeyReader(self._names, reading.options, events, note)
-        self._values = NumberReader(self._names[0], "number", reading, events, note)
-        self._weights = NumberReader(pick.weight or "", "weight", reading, events, note)
-        self._times = TimeReader(pick.time, reading, events) if pick.time else None
-        self._filters = [Filter(each, reading, events, note) for each in merged(pick.where)]
+        self._keys = KeyReader(self._names, reading.options, False, note)
+        self._values = NumberReader(self._names[0], "number", reading, False, note)
+        self._weights = NumberReader(pick.weight or "", "weight", reading, False, note)
+        self._times = TimeReader(pick.time, reading) if pick.time else None
+        self._filters = [Filter(each, reading, False, note) for each in merged(pick.where)]
         self._missing = self._first_missing = 0
         self._has_rows = self._has_matches = False
 
@@ -108,8 +106,6 @@ class Picker:
 
     def finish(self) -> None:
         """Gives the notes that only the whole file can justify."""
-        if self._pick.of_events:
-            return
         if self._filters and self._has_rows and not self._has_matches:
             conditions = " and ".join(str(each.condition) for each in self._filters)
             self._note(f"no row meets --where {conditions:.200}")
@@ -170,7 +166,7 @@ class Picker:
             labels = {}
             limit = min(MAX_VALUE_BYTES, self._reading.options.max_key_bytes)
             for label, name in pick.labels.items():
-                data, spans, found, _ = read_labels(columns[name], name, limit, pick.of_events)
+                data, spans, found = read_labels(columns[name], name, limit)
                 labels[label] = Slices(data, spans)
                 faults += found
             batch = Labelled(batch, labels)
@@ -197,8 +193,8 @@ class Picker:
         if self._pick.only_rows:
             return Batch(b"", np.zeros((len(columns[0]), 2), np.uint32)), [], None
         if not self._pick.numbers:
-            data, spans, faults, absent = self._keys.read(columns)
-            return Batch(data, spans), faults, absent
+            data, spans, faults = self._keys.read(columns)
+            return Batch(data, spans), faults, None
         cells = coded(columns[0])
         values, faults, _, _, absent = self._values.values(cells.values)
         absent = None if absent is None else cells.spread(absent)

@@ -111,31 +111,11 @@ class Reader:
     ) -> Iterator[tuple[Rows, Reading]]:
         """The caller checks each batch, and calls `reading.bad_rows.settle` before using it."""
 
-        if self.options.as_sent:
-            return self._body_rows(wanted)
-
         def paired(source: Source, reading: Reading) -> Iterator[tuple[Rows, Reading]]:
             self._has_good_rows = True  # for the caller to judge
             return ((rows, reading) for rows in self._rows(source, reading))
 
         return self._read(wanted, optional, paired)
-
-    def _body_rows(self, fields: Sequence[str]) -> Iterator[tuple[Rows, Reading]]:
-        from app.readers.bodies import BodyReader
-
-        options = self.options
-        assert self._stream
-        body = BodyReader(
-            str(options.format),
-            fields,
-            view_fields=options.view_fields,
-            key_fields=options.key_fields,
-            charset=options.encoding,
-            skips=options.skip_bad_rows,
-            max_unpacked_bytes=options.max_unpacked_bytes or 0,
-        )
-        self.bad_rows, reading = body.bad_rows, replace(body.reading, options=options)
-        return ((rows, reading) for rows in body.rows(self._stream.read()))
 
     def converted(
         self,
@@ -276,7 +256,7 @@ class Reader:
     def _parts(self, source: Source, reading: Reading, pick: Pick) -> Iterator[bytes | Counted]:
         """Plain lines skip the columns altogether, unless something must be done to each."""
         options, is_lines = self.options, self.format == "lines"
-        is_whole = not (reading.wanted or pick.numbers or pick.of_events or options.cleans_keys)
+        is_whole = not (reading.wanted or pick.numbers or options.cleans_keys)
         if is_lines and is_whole:
             for block in plain_lines(iter(source)):
                 self.bad_rows.settle()

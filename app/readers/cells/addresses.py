@@ -52,7 +52,7 @@ class Networks:
         usual = matching(values, _IPV4)
         networks = self._of_ipv4(nulled(values, ~usual).view(pa.string()), usual)
         others = ~usual & matching(values, r"(?s)^.{0,60}[:.].{0,60}$")
-        return rewritten(values, others, self._of_text, networks).take(to_arrow(codes))
+        return rewritten(values, others, self.of_text, networks).take(to_arrow(codes))
 
     def _of_ipv4(self, addresses: Column, usual: np.ndarray) -> Column:
         if not usual.any():
@@ -65,7 +65,8 @@ class Networks:
         texts = pc.binary_join_element_wise(pc.binary_join_element_wise(*parts, dot), bits, slash)
         return pc.replace_with_mask(addresses, to_arrow(usual), texts)
 
-    def _of_text(self, text: str) -> str | None:
+    def of_text(self, text: str) -> str | None:
+        """Defines one cell's network. `_of_ipv4` is its columnar twin for plain IPv4 addresses."""
         if (address := _address_in(text.strip())) is None:
             return None
         if isinstance(address, IPv6Address):

@@ -32,7 +32,7 @@ from app.readers.cells.faults import Fault
 from app.readers.cells.lists import elements_of, is_list
 from app.readers.cells.numbers import NumberReader, read_written
 from app.readers.cells.texts import as_text, coded
-from app.readers.cells.time_parser import TimeParser
+from app.readers.cells.time_parser import file_time_parser
 from app.readers.cells.times import TimeReader
 from app.readers.options import FileError
 from app.readers.table import Column, Reading
@@ -205,7 +205,7 @@ class Filter:
         for value in self._values:
             for time_format in dict.fromkeys([options.time_format, None]):
                 is_number = re.fullmatch(_NUMBER, value)
-                parser = TimeParser(
+                parser = file_time_parser(
                     time_format if is_number or "%" in (time_format or "") else None,
                     options.timezone,
                     self._note,

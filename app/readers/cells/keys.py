@@ -23,7 +23,7 @@ from app.readers.cells.arrays import (
     to_mask,
 )
 from app.readers.cells.faults import Fault, faults_at
-from app.readers.cells.texts import Coded, as_event_text, as_text, coded
+from app.readers.cells.texts import Coded, as_text, coded
 from app.readers.options import RAISE_LIMIT, FileError, ReadOptions
 from app.readers.table import Column
 from sketchcore.core.columns import Texts
@@ -36,7 +36,6 @@ class KeyCells(NamedTuple):
     data: bytes
     spans: Spans
     faults: list[Fault]
-    absent: Mask | None = None  # the rows that are left out, though not bad
 
 
 class KeyReader:
@@ -54,10 +53,9 @@ class KeyReader:
 
     def read(self, columns: Sequence[Column]) -> KeyCells:
         parts, faults = [], []
-        to_text = as_event_text if self._of_events else as_text
         for name, column in zip(self._names, columns, strict=True):
             cells = coded(column, only_used=self._networks is not None)
-            texts, inexact = to_text(cells.values, "key", name)
+            texts, inexact = as_text(cells.values, "key", name)
             parts.append(Coded(self.cleaned(texts), cells.codes))
             faults += cells.spread_faults(inexact)
             if column.null_count < len(column):
@@ -72,14 +70,12 @@ class KeyReader:
         keys = parts[0] if len(parts) == 1 else Coded(self._joined(parts))
         texts = packed(keys.values)
         name = self._names[0]
-        found = _too_large(texts, self._limit, "key", name, "" if self._of_events else RAISE_LIMIT)
-        if not (self._of_events or self._options.keep_empty):
+        found = _too_large(texts, self._limit, "key", name, RAISE_LIMIT)
+        if not self._options.keep_empty:
             found += faults_at(_blanks(keys.values, texts), "key", self._emptiness, name)
             faults += [] if absent is None else faults_at(absent, "key", self._emptiness, name)
         faults += keys.spread_faults(found)
-        return KeyCells(
-            texts.data, _spread(keys, texts.spans), faults, absent if self._of_events else None
-        )
+        return KeyCells(texts.data, _spread(keys, texts.spans), faults)
 
     def cleaned(self, texts: Column) -> Column:
         trim, lower = self._options.trim, self._options.lower
@@ -147,9 +143,9 @@ class KeyReader:
         return "the key is empty (--keep-empty counts it)"
 
 
-def read_labels(column: Column, name: str, limit: int, of_events: bool) -> KeyCells:
+def read_labels(column: Column, name: str, limit: int) -> KeyCells:
     cells = coded(column, only_used=False)
-    values, faults = (as_event_text if of_events else as_text)(cells.values, "label", name)
+    values, faults = as_text(cells.values, "label", name)
     texts = packed(values)
     faults += _too_large(texts, limit, "label", name)
     return KeyCells(texts.data, _spread(cells, texts.spans), cells.spread_faults(faults))

@@ -1,23 +1,29 @@
 """The library's reader of times, whose refusal of an option is here that of a file."""
 
+from collections.abc import Callable
 from datetime import tzinfo
 from typing import Any
 
 from app.readers.options import FileError
-from sketchcore.streams.timestamps import parser, zones
-from sketchcore.streams.timestamps.parser import UnclearTimeError as UnclearTimeError
+from sketchcore.streams.timestamps import zones
+from sketchcore.streams.timestamps.parser import FLAG_NAMES, TimeParser
 
 
-class TimeParser(parser.TimeParser):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        try:
-            super().__init__(*arguments, names=parser.FLAG_NAMES, **options)
-        except zones.TimeOptionError as error:
-            raise FileError(str(error)) from None
+def file_time_parser(
+    time_format: str | None,
+    timezone: str | tzinfo | None,
+    note: Callable[[str], None] | None = None,
+    **more: Any,
+) -> TimeParser:
+    """Makes a parser whose messages name the flags. Raises FileError if a flag is wrong."""
+    try:
+        return TimeParser(time_format, timezone, note, names=FLAG_NAMES, **more)
+    except zones.TimeOptionError as error:
+        raise FileError(str(error)) from None
 
 
 def zone_named(option: str) -> tzinfo:
     try:
-        return zones.zone_named(option, "--timezone")
+        return zones.zone_named(option, FLAG_NAMES.timezone)
     except zones.TimeOptionError as error:
         raise FileError(str(error)) from None

@@ -27,13 +27,12 @@ from app.readers.cells.arrays import (
 )
 from app.readers.cells.faults import Fault, faults_at, once, report
 from app.readers.cells.texts import Coded, coded
-from app.readers.cells.time_parser import TimeParser as TimeParser
+from app.readers.cells.time_parser import file_time_parser
 from app.readers.cells.timestamps import ColumnTimeParser, parse_each
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from sketchcore.kernels.arrays import Int64s
-from sketchcore.streams.timestamps.parser import TimeParser as LibraryParser
-from sketchcore.streams.timestamps.parser import UnclearTimeError as UnclearTimeError
+from sketchcore.streams.timestamps.parser import TimeParser
 
 _SAMPLED = 16  # cells
 _DAY_OR_MONTH_FIRST = r"^\D*\d\d?[/.-]\d\d?[/.-]\d{4}"
@@ -53,7 +52,7 @@ _MOST_BACK, _MOST_AHEAD = 305 * _DAY, 335 * _DAY
 
 def check_time_options(time_format: str | None, timezone: str | None) -> None:
     """Raises FileError for a format or a zone that could read no time."""
-    TimeParser(time_format, timezone)
+    file_time_parser(time_format, timezone)
 
 
 class TimeReader:
@@ -98,7 +97,7 @@ class TimeReader:
         reading, options = self._reading, self._reading.options
         if reading.zone and options.timezone not in (None, str(reading.zone)):
             reading.note(f"this format's times are in {reading.zone}, whatever --timezone says")
-        return TimeParser(
+        return file_time_parser(
             options.time_format,
             reading.zone or options.timezone,
             self._note,
@@ -128,7 +127,7 @@ class _FileTimeParser(ColumnTimeParser):
     """
 
     def __init__(
-        self, parser: LibraryParser, name: str | None, year: int | None, note: Callable[[str], None]
+        self, parser: TimeParser, name: str | None, year: int | None, note: Callable[[str], None]
     ) -> None:
         super().__init__(parser, name)
         self._years, self._is_year_given, self._note = _Years(year), bool(year), note

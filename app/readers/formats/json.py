@@ -28,7 +28,7 @@ from app.readers.cells.arrays import (
     text_column,
 )
 from app.readers.events import refuse_unrelated
-from app.readers.formats.paths import MOST_ARRAYS, array_step, name_steps, whole
+from app.readers.formats.paths import whole
 from app.readers.names import listed
 from app.readers.options import FileError
 from app.readers.table import Column, Reading, Rows
@@ -36,6 +36,7 @@ from app.readers.text import DAMAGE_MARK
 from sketchcore import kernels as core_kernels
 from sketchcore.kernels.arrays import Int64s, Spans
 from sketchcore.streams.definition import MOST_ZEROS, number_text
+from sketchcore.streams.fields import AN_OBJECT, MOST_ARRAYS, array_step, name_steps
 
 Kinds = NDArray[np.uint8]
 BLANK, BROKEN, OBJECT, ARRAY, NULL = b"\0!{[n"
@@ -51,7 +52,7 @@ _RETURN_IN_AN_EVENT = re.compile(rb"\r(?<!\}\r)(?![\r\n{]|\Z)")
 
 _TEXT = b'"'
 _NO_CELL = {
-    OBJECT: "is an object, neither text nor a number; name a field inside it",
+    OBJECT: AN_OBJECT,
     ARRAY: f"has arrays within arrays, over {MOST_ARRAYS} deep",
     BROKEN: "has half of a surrogate pair, which is no character",
     ord("N"): "is NaN or infinite",

@@ -18,10 +18,11 @@ from app.readers.cells.arrays import (
     pa,
     pc,
 )
-from app.readers.formats.paths import array_step, name_steps, steps_among, whole
+from app.readers.formats.paths import steps_among, whole
 from app.readers.names import is_number, listed, own_time_in, place_of
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading
+from sketchcore.streams.fields import array_step, name_steps
 
 
 class StructField(NamedTuple):

@@ -34,11 +34,12 @@ from app.readers.formats.json import (
     rows_of_lines,
 )
 from app.readers.formats.logs.lines import time_among
-from app.readers.formats.paths import MOST_ARRAYS, array_step, steps_among, whole
+from app.readers.formats.paths import steps_among, whole
 from app.readers.names import ask_for_a_column, is_number, listed
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Reading, Rows
 from sketchcore.kernels.arrays import Int64s, Spans
+from sketchcore.streams.fields import MOST_ARRAYS, array_step
 
 _OUTLINE_BYTES = 2**20  # the records of a wrapper begin within these
 _OPENING = re.compile(r'\s*(\[\s*)*\{\s*"([^"\\\n]|\\.)*"\s*:')

@@ -12,12 +12,16 @@ import pyarrow as pa
 import pytest
 
 from app.readers.bad_rows import BadRows
+from app.readers.cells.addresses import Networks
 from app.readers.cells.conditions import parse_condition
+from app.readers.cells.numbers import read_written
+from app.readers.cells.timestamps import ColumnTimeParser, parse_each
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick, Picker
 from app.readers.table import Reading, Rows
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.streams.timestamps.parser import TimeParser
 
 WRITTEN_AT = datetime(2026, 1, 2, tzinfo=UTC).timestamp()
 MOMENT = datetime(2025, 5, 17, 10, 5, 3, tzinfo=UTC).timestamp()
@@ -103,6 +107,15 @@ def test_addresses_become_networks():
     assert Run(Pick(("a", "b")), mask=8)(a=["/x", "/y"], b=["10.1.1.1", "-"]) == ["/x\t10.0.0.0/8"]
     with pytest.raises(FileError, match="--mask"):
         Run(KEY, mask="33,48")
+
+
+def test_a_column_of_addresses_is_masked_as_each_of_its_cells_is():
+    rng = random.Random(0)
+    for bits in (0, 7, 24, 32):
+        hosts = [".".join(map(str, rng.choices(range(256), k=4))) for _ in range(100)]
+        cells = [miswritten(rng, host + rng.choice(["", ":80"])) for host in hosts]
+        networks = Networks(bits, print)
+        assert networks.of(pa.array(cells)).to_pylist() == list(map(networks.of_text, cells))
 
 
 def test_lists_go_side_by_side_with_their_weights_and_labels():
@@ -294,13 +307,55 @@ def test_far_and_infinite_times_are_bad_rows(unit):
 
 
 def test_no_event_bears_on_another():
-    run = Run(Pick(("k",), time=("t",), numbers=True, of_events=True))
-    keys = ["1.234", None, "12,5", "2", "3", "4"]
-    moments = ["1747476303", "x", None, None, "17/05/2025 10:00Z", "01/05/2025 10:00Z"]
-    assert run(k=keys, t=moments) == [1.234, 2]
-    assert np.array_equal(run.counted.seconds, [MOMENT, np.nan], equal_nan=True)
-    assert run.bad.skipped == {"number": 1, "time": 2}
-    assert Run(Pick(("k",), of_events=True))(k=["", None, "a"]) == ["", "a"]
+    cells = pa.array(["1747476303", None, "", "17/05/2025 10:00Z", "01/05/2025 10:00Z"])
+    seconds, [fault] = ColumnTimeParser(TimeParser(None, None), "t").checked(cells)
+    assert np.array_equal(seconds, [MOMENT, *[np.nan] * 4], equal_nan=True)
+    assert fault.where.tolist() == [False, False, False, True, True]
+    assert "give time_format" in fault.problem(4) and not fault.is_unclear
+
+
+def miswritten(rng, text):
+    """The text, with one character changed now and then."""
+    if rng.random() < 0.8:
+        return text
+    place = rng.randrange(len(text))
+    return text[:place] + rng.choice(["", *"0169:., x"]) + text[place + 1 :]
+
+
+@pytest.mark.parametrize("time_format", [None, "milliseconds", "%d/%b/%Y:%H:%M:%S %z"])
+def test_a_column_of_times_means_what_each_of_its_cells_does(time_format):
+    rng = random.Random(0)
+    patterns = ["%FT%TZ", "%F %T.%f", "%F %H:%M", "%d/%b/%Y:%T +0530", "%b %d, %Y %I:%M:%S %p"]
+    cells = []
+    for _ in range(1500):
+        # The clocks in Paris go back in these hours.
+        moment = datetime(2025, 10, 26, tzinfo=UTC) + timedelta(seconds=rng.uniform(0, 5 * 3600))
+        unix = moment.timestamp()
+        forms = [
+            f"{unix:.0f}",
+            f"{unix:.4f}",
+            f"{unix * 1000:.0f}",
+            *map(moment.strftime, patterns),
+        ]
+        cells.append(miswritten(rng, rng.choice(forms)))
+    one_by_one, _ = parse_each(TimeParser(time_format, "Europe/Paris").seconds, cells)
+    assert 100 < np.isnan(one_by_one).sum() < len(cells) - 100
+    # A column with no clock in it takes another way.
+    for kept in (np.ones(len(cells), bool), np.array([":" not in cell for cell in cells])):
+        column = ColumnTimeParser(TimeParser(time_format, "Europe/Paris"), "t")
+        seconds, _ = column.parsed(pa.array(cells).filter(kept))
+        np.testing.assert_allclose(seconds, one_by_one[kept], rtol=0, atol=5e-7)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_a_column_of_numbers_means_what_each_of_its_cells_does(mark):
+    rng, swapped = random.Random(0), str.maketrans(".,", ",." if mark == "," else ".,")
+    for form in ["{:.0f}", "{:.3f}", "{:,.2f}", "{:,.0f}", "{:.2e}"] * 20:
+        numbers = [rng.uniform(-1, 1) * 10 ** rng.randrange(9) for _ in range(4)]
+        cells = [miswritten(rng, form.format(each).translate(swapped)) for each in numbers]
+        plain = [read_written(cell).plain.get(mark) for cell in cells]
+        expected = [float(each) for each in plain if each and np.isfinite(float(each))]
+        assert Run(VALUE, decimal=mark)(k=cells) == expected
 
 
 def test_picking_imports_neither_pyarrow_early_nor_pandas_at_all(tmp_path):

@@ -29,6 +29,13 @@ def scene(tmp_path, monkeypatch):
     scene.close()
 
 
+def test_a_state_file_keeps_the_names_that_releases_wrote(scene):
+    scene.stop()
+    [place] = json.loads(Path("state").read_text())["progress"]["places"]
+    assert place["home"] == os.path.realpath(LOG) and "live_path" not in place
+    assert state.load(Path("state")).progress.places[0].live_path == place["home"]
+
+
 def rotate(how):
     rotate_by_number(LOG, how)
 
