@@ -1,19 +1,222 @@
 """One client's socket: its commands in order, one job at a time."""
 
 import asyncio
+from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Awaitable
 from inspect import isawaitable
 from time import perf_counter
+from typing import cast
 
-from app.errors import OverloadedError
-from app.redis.inbox import SLICE_BYTES, TURN_SECONDS
+from app.errors import OverloadedError, bare
 from app.redis.jobs import Call
-from app.redis.limited import LimitedConnection
-from app.redis.parser import Run, commands_of
-from app.redis.replies import encode, encode_error
-from app.redis.session import Queue, singly
-from app.redis.surroundings import Surroundings
+from app.redis.parser import Parser, ProtocolError, Run, commands_of
+from app.redis.replies import CommandError, encode, encode_error
+from app.redis.session import Queue, Session, Surroundings, singly
 from app.redis.table import Command
+from app.settings import Settings
+
+# How long one connection works before the others get a turn.
+TURN_SECONDS = 0.002
+# Before AUTH: the limits of one command, and of all together.
+_FIRST_WORDS, _FIRST_BYTES = 10, 4096
+_COMMANDS_BEFORE_AUTH, _BYTES_BEFORE_AUTH = 100, 2**14
+SLICE_BYTES = 2**13
+# So much makes a full job.
+_ENOUGH_RUNS, _ENOUGH_BYTES = 1024, 2**18
+_BYTES_A_RUN = 250  # its objects
+
+
+class Inbox:
+    def __init__(self) -> None:
+        self.parser = Parser(_FIRST_WORDS, _FIRST_BYTES)
+        self.runs: deque[Run] = deque()
+        self.backlog = bytearray()  # not yet parsed
+        self._parsed_bytes = 0  # since `runs` was last empty
+        self._commands_left, self._bytes_left = _COMMANDS_BEFORE_AUTH, _BYTES_BEFORE_AUTH
+
+    def check_start(self, data: bytes) -> None:
+        """A web page can put lines of its own into a browser's TLS or STUN handshake."""
+        is_first = self._bytes_left == _BYTES_BEFORE_AUTH
+        if is_first and data[:1] < b" " and not data[:1].isspace():
+            self.parser.error = ProtocolError(
+                "that is not a command; if it is TLS, give the server --tls-cert"
+            )
+
+    def add_before_auth(self, data: bytes) -> bytes:
+        """Takes at most one command, since it may sign in, and gives what follows it."""
+        parser = self.parser
+        if not (self._commands_left and self._bytes_left):
+            parser.error = ProtocolError("too much was sent before AUTH")
+            return b""
+        allowed = data[: self._bytes_left]
+        runs, rest = parser.feed_one(allowed)
+        self.runs += runs
+        taken = len(allowed) - len(rest)
+        self._commands_left -= len(runs)
+        self._bytes_left -= taken
+        if parser.error:
+            parser.error = ProtocolError(f"{parser.error} (before AUTH)")
+        return data[taken:]
+
+    def widen(self, settings: Settings) -> None:
+        self.parser.most_words = 2 + 2 * max(settings.max_keys, _FIRST_WORDS)
+        self.parser.most_bytes = max(settings.max_body_bytes, _FIRST_BYTES)
+
+    def add(self, data: bytes) -> None:
+        if self.runs or self.backlog or len(data) > SLICE_BYTES:
+            self.backlog += data
+        else:
+            self._parsed_bytes = self.parser.held + len(data)
+            self.runs += self.parser.feed(data)
+
+    def parse_backlog(self) -> None:
+        parser, runs, backlog = self.parser, self.runs, self.backlog
+        if not runs:
+            self._parsed_bytes = 0
+        deadline = perf_counter() + TURN_SECONDS
+        while backlog and len(runs) < _ENOUGH_RUNS and self._parsed_bytes < _ENOUGH_BYTES:
+            piece, held = bytes(backlog[:SLICE_BYTES]), parser.held
+            del backlog[:SLICE_BYTES]
+            runs += parser.feed(piece)
+            self._parsed_bytes += held + len(piece) - parser.held
+            if perf_counter() > deadline:
+                break
+
+    def clear(self) -> None:
+        self.runs.clear()
+        self.backlog.clear()
+        self.parser = Parser(_FIRST_WORDS, _FIRST_BYTES)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.backlog) > _ENOUGH_BYTES
+
+    @property
+    def nbytes(self) -> int:
+        parsed = self._parsed_bytes + _BYTES_A_RUN * len(self.runs) if self.runs else 0
+        return self.parser.held + len(self.backlog) + parsed
+
+
+_LEAST_UNREAD_BYTES = 2**20
+_LEAST_BYTES_A_SECOND = 10_000
+_LINGER_SECONDS = 2
+
+
+class LimitedConnection(asyncio.Protocol, ABC):
+    def __init__(self, surroundings: Surroundings) -> None:
+        self._surroundings = surroundings
+        self._settings = surroundings.gate.settings
+        self._admission = surroundings.gate.admission
+        self._session = Session(surroundings, next(surroundings.numbers))
+        self._inbox = Inbox()
+        self._charged = self._job_bytes = 0  # against max_pending_bytes
+        self._heard_at = self._owing_since = surroundings.now
+        self._is_busy = self._is_paused = self._is_backed_up = False
+        self._is_ending = self._is_closed = self._may_be_sending = self._has_sent_all = False
+        self._last_error: Exception | None = None
+
+    @abstractmethod
+    def _advance(self) -> None:
+        """Begin what waits, account for the rest, and close if this is the end."""
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        if refusal := self._surroundings.admit(self):
+            self._last_error = refusal  # it does not linger, since it is not counted
+            self.end()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._is_closed = True
+        self._take_no_more()
+        self._admission.charge(-self._charged, 0)
+        self._charged = 0
+        self._surroundings.connections.discard(self)
+
+    def eof_received(self) -> bool:
+        """A caller that has closed only its sending side still waits for its replies."""
+        if self._is_closed:
+            return False
+        self._is_ending = self._has_sent_all = True
+        self._advance()
+        return self._settings.tls_cert is None  # asyncio's TLS cannot stay open
+
+    def pause_writing(self) -> None:
+        self._is_backed_up = True
+
+    def resume_writing(self) -> None:
+        self._is_backed_up = False
+        self._heard_at = self._owing_since = self._surroundings.now
+        self._surroundings.loop.call_soon(self._advance)  # not from inside a write
+
+    def end(self, error: Exception | None = None) -> None:
+        """Close once the job under way is answered. The error is the next command's reply."""
+        if error:
+            self._last_error, self._may_be_sending = error, True
+        self._take_no_more()
+        self._advance()
+
+    def _take_no_more(self) -> None:
+        self._may_be_sending |= self._inbox.nbytes > 0
+        self._inbox.clear()
+        self._session.queue = None
+        self._is_ending = True
+
+    def _has_too_much_unread(self) -> bool:
+        """Some clients send a whole pipeline before they read, so many replies may wait."""
+        most = max(self._settings.max_body_bytes, _LEAST_UNREAD_BYTES)
+        return self.transport.get_write_buffer_size() > most
+
+    def _account(self) -> None:
+        """Charge what is held between jobs, and stop reading while enough waits."""
+        transport, queue = self.transport, self._session.queue
+        if transport.is_closing():
+            return
+        unread = transport.get_write_buffer_size() if self._is_backed_up else 0
+        held = self._inbox.nbytes + unread + (queue.nbytes if queue else 0)
+        try:
+            self._admission.charge(held - self._charged, self._charged + self._job_bytes)
+        except OverloadedError as refusal:
+            return transport.abort() if unread else self.end(bare(refusal))
+        self._charged = held
+        if self._inbox.is_full != self._is_paused:
+            self._is_paused = not self._is_paused
+            (transport.pause_reading if self._is_paused else transport.resume_reading)()
+
+    def check_time(self, now: float) -> None:
+        """The system drops a client that does not read: see `bind`."""
+        inbox, timeout = self._inbox, self._settings.client_timeout
+        if self._is_busy or self._is_ending or inbox.runs or inbox.backlog:
+            return
+        if not self._session.is_known:
+            if now > self._session.unknown_since + timeout:
+                self.end(CommandError(f"NOAUTH no AUTH came within {timeout:g} seconds"))
+        elif inbox.parser.held or self._session.queue:
+            slowest = self._owing_since + inbox.parser.held / _LEAST_BYTES_A_SECOND
+            if now > min(self._heard_at, slowest) + timeout:
+                what = "command" if inbox.parser.held else "transaction"
+                late = f"ERR the {what} came too slowly for the server's client_timeout"
+                self.end(CommandError(f"{late}, {timeout:g} seconds, and was dropped"))
+        elif now > self._heard_at + self._surroundings.idle_seconds:
+            self.end()
+
+    def _close(self) -> None:
+        transport, error = self.transport, self._last_error
+        if self._is_closed or transport.is_closing():
+            return
+        self._is_closed = True
+        if broken := self._inbox.parser.error:
+            error, self._may_be_sending = CommandError(f"ERR Protocol error: {broken}"), True
+        self._take_no_more()
+        if error:
+            transport.write(encode_error(error))
+        if self._may_be_sending and not self._has_sent_all and transport.can_write_eof():
+            # Closing on bytes still to come would reset it, and the last replies could be lost.
+            transport.write_eof()
+            self._surroundings.loop.call_later(_LINGER_SECONDS, transport.close)
+        else:
+            transport.close()
+
 
 _CALLS_A_JOB = 2048
 

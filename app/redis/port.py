@@ -11,7 +11,7 @@ from functools import partial
 import app.redis.commands  # noqa: F401  (they declare themselves)
 from app.errors import StartupError
 from app.redis.connection import Connection
-from app.redis.surroundings import Surroundings
+from app.redis.session import Surroundings
 from app.service.gate import Gate, bind
 from app.settings import Settings
 

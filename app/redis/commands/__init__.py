@@ -3,11 +3,9 @@
 from app.redis.commands import (
     ask,
     bloom,
-    bloom_dumps,
     connection,
     count_min,
     digest,
-    digest_questions,
     expiry,
     hyperloglog,
     keys,
@@ -19,11 +17,9 @@ from app.redis.commands import (
 __all__ = [
     "ask",
     "bloom",
-    "bloom_dumps",
     "connection",
     "count_min",
     "digest",
-    "digest_questions",
     "expiry",
     "hyperloglog",
     "keys",

@@ -1,10 +1,9 @@
 """SKETCH.ASK, which takes the questions that HTTP takes, and gives the same JSON."""
 
 from app.errors import DiskFullError, OverloadedError
-from app.redis.arguments import wrong_count
 from app.redis.replies import CommandError, Value, shown
 from app.redis.session import Session
-from app.redis.table import at_least, on_session
+from app.redis.table import at_least, on_session, wrong_count
 from app.service.gate import Call, encode_json
 from app.service.parameters import check_parameters
 from app.service.questions import QUESTIONS

@@ -2,11 +2,20 @@
 
 import re
 
-from app.redis.arguments import SYNTAX, help_on, integer, unknown_subcommand, wrong_count
 from app.redis.keyspace import Keyspace
 from app.redis.replies import OK, CommandError, Value, shown
 from app.redis.session import Queue, Session
-from app.redis.table import at_least, no_keys, on_keys, on_session
+from app.redis.table import (
+    SYNTAX,
+    at_least,
+    help_on,
+    integer,
+    no_keys,
+    on_keys,
+    on_session,
+    unknown_subcommand,
+    wrong_count,
+)
 from app.tokens import Grant
 
 # Clients choose what to send by the version. This one has negative increments and CELL_SIZE.

@@ -7,11 +7,10 @@ from typing import Any, cast
 import numpy as np
 
 from app.ledger.named import NamedSketch
-from app.redis.arguments import counted_keys, integer, number
 from app.redis.keyspace import Editing, Keyspace, merged_into, plain
 from app.redis.parser import items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
-from app.redis.table import at_least, on_items, on_keys
+from app.redis.table import at_least, counted_keys, integer, number, on_items, on_keys
 from app.service.sketches import limits
 from app.tokens import CREATE, READ, WRITE
 from sketchcore import CountMin, CountOverflowError

@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from functools import partial
 
 from app.ledger.named import NamedSketch
-from app.redis.arguments import integer
 from app.redis.keyspace import Editing, Keyspace
 from app.redis.replies import CommandError, Value, shown
-from app.redis.table import at_least, on_keys
+from app.redis.table import at_least, integer, on_keys
 from app.tokens import ADMIN, READ
 
 _LATEST = 2**63 - 1

@@ -5,11 +5,19 @@ from typing import Any
 
 from app.errors import DamagedError
 from app.ledger import streams
-from app.redis.arguments import SYNTAX, help_on, integer, unknown_subcommand, wrong_count
 from app.redis.keyspace import Editing, Keyspace, Notes
 from app.redis.names import name_of
 from app.redis.replies import OK, CommandError, Value
-from app.redis.table import all_keys, at_least, on_keys
+from app.redis.table import (
+    SYNTAX,
+    all_keys,
+    at_least,
+    help_on,
+    integer,
+    on_keys,
+    unknown_subcommand,
+    wrong_count,
+)
 from app.sites import epochs
 from app.tokens import ADMIN, READ
 

@@ -12,14 +12,12 @@ from app.ledger.push_state import PushState
 from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
-from app.redis.arguments import SYNTAX, integer
 from app.redis.commands.keys import drop_all, type_of
 from app.redis.keyspace import Caller, Editing
-from app.redis.names import key_of, start_of_names
-from app.redis.patterns import Pattern
+from app.redis.names import Pattern, key_of, start_of_names
 from app.redis.replies import OK, CommandError, Value
 from app.redis.session import Session
-from app.redis.table import at_least, on_session
+from app.redis.table import SYNTAX, at_least, integer, on_session
 from app.sites import epochs
 from app.storage.records import Listing
 from app.tokens import ADMIN, READ

@@ -7,11 +7,10 @@ from functools import partial
 
 import sketchcore
 from app.errors import ServiceError
-from app.redis.arguments import help_on, unknown_subcommand, wrong_count
 from app.redis.commands.connection import MODULE_VERSION, MODULES, REDIS_VERSION
 from app.redis.commands.listing import count_keys
 from app.redis.keyspace import Keyspace
-from app.redis.patterns import MOST_BYTES, Pattern
+from app.redis.names import MOST_BYTES, Pattern
 from app.redis.replies import OK, CommandError, Value
 from app.redis.session import Session
 from app.redis.table import (
@@ -21,9 +20,12 @@ from app.redis.table import (
     all_keys,
     at_least,
     first_key,
+    help_on,
     no_keys,
     on_keys,
     on_session,
+    unknown_subcommand,
+    wrong_count,
 )
 from app.tokens import ADMIN, READ
 

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from app.ledger.named import NamedSketch
-from app.redis.arguments import integer, number
 from app.redis.keyspace import Editing, Keyspace, plain
 from app.redis.parser import commands_of, items_of, weighted_items_of
 from app.redis.replies import OK, WRONG_TYPE, CommandError, Value
-from app.redis.table import at_least, on_items, on_keys
+from app.redis.table import at_least, integer, number, on_items, on_keys
 from app.service.sketches import limits
 from app.tokens import CREATE, READ
 from sketchcore.core.keys import Batch, encode_key

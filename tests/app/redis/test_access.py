@@ -11,7 +11,7 @@ import trustme
 
 from app.errors import StartupError
 from app.redis.port import RedisPort
-from app.redis.surroundings import Surroundings
+from app.redis.session import Surroundings
 from app.redis.table import COMMANDS
 from app.settings import Settings
 from tests.support.checks import eventually

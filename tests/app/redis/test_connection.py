@@ -142,8 +142,7 @@ def test_what_comes_before_the_end_is_answered_and_nothing_after_it_is_done(
 @pytest.mark.parametrize("flood", [b"x\n", b"PING\n", b"\n", b"PING\nx\n", b"*1\r\n$1\r\nx\r\n"])
 def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypatch, flood):
     """Counts bytes, not time: with turns of no length, each takes one slice and one reply."""
-    for module in ("inbox", "connection"):
-        monkeypatch.setattr(f"app.redis.{module}.TURN_SECONDS", 0)
+    monkeypatch.setattr("app.redis.connection.TURN_SECONDS", 0)
     later, written, pauses = [], [], []
     resources = SimpleNamespace(
         gate=server.application,

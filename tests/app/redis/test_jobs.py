@@ -7,7 +7,7 @@ import tracemalloc
 import pytest
 
 from app.ledger.clock import Clock
-from app.redis.commands import digest_questions
+from app.redis.commands import digest
 from app.storage.backup import back_up_directory, restore_directory
 from tests.support.resp import Wire, served
 
@@ -75,9 +75,9 @@ def test_what_merges_add_counts_as_memory(serve):
 
 
 def test_many_questions_of_a_digest_leave_the_event_loop(ask, monkeypatch):
-    threads, order = [], digest_questions._order
+    threads, order = [], digest._order
     monkeypatch.setattr(
-        digest_questions, "_order", lambda s: threads.append(threading.get_ident()) or order(s)
+        digest, "_order", lambda s: threads.append(threading.get_ident()) or order(s)
     )
     assert ask("TDIGEST.CREATE", "t") == ask("TDIGEST.ADD", "t", 1) == b"OK"
     assert ask("TDIGEST.QUANTILE", "t", 1) == [b"1"]

@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from app.redis.names import is_name, key_of, name_of, start_of_names
-from app.redis.patterns import Pattern
+from app.redis.names import Pattern, is_name, key_of, name_of, start_of_names
 from app.redis.replies import CommandError
 from app.settings import NAME_PATTERN
 
