@@ -1,7 +1,8 @@
-"""Gives jobs to the ledger, and their replies to connections.
+"""Makes jobs of connections' runs, gives them to the ledger, and hands back the replies.
 
-Most clients send one command and wait. Those that come while a job waits for its turn join it, so
-that they share its bookkeeping and its kernel calls as well as its sync.
+Most clients send one command and wait. So a connection's lone run joins a job of other connections
+that has not yet started, and they share its bookkeeping and its kernel calls as well as its sync.
+Several runs from one connection, as in a pipeline or an EXEC, are a job of their own.
 """
 
 import asyncio
@@ -13,27 +14,26 @@ from typing import Any
 from app.errors import DamagedError, NotFoundError, ServiceError
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import require_memory
-from app.redis.jobs import Call, Job
-from app.redis.keyspace import Caller, ExpiredError
+from app.redis.jobs import CheckedRun, Job
+from app.redis.keyspace import Caller, MustRunAloneError
 from app.redis.replies import encode_error
 from app.server import Server
 from sketchcore import SketchError
 
-Answer = Callable[[bytes], None]
-Finish = Callable[[Any, Exception | None], None]
+Send = Callable[[bytes], None]  # takes a connection's replies
+Finish = Callable[[Any, Exception | None], None]  # takes a job, and its failure if it failed
 
-# A job that fails so has changed nothing, and its commands may succeed apart.
-_OF_SOME_COMMANDS = (SketchError, DamagedError)
-# So that a shared job is small enough for the ledger's turn.
+# A job that fails with one of these has changed nothing. Only some of its commands may be at
+# fault, so they are tried again apart.
+_RETRIED_APART = (SketchError, DamagedError)
+# These keep a shared job small enough for the ledger's group commit.
 _MOST_SHARED_BYTES, _MOST_SHARED_NAMES = 2**17, 64
 
 
-class _Shared(Job):
-    """It has one run from each of several connections."""
-
+class _SharedJob(Job):
     is_shared = True
-    answers: list[Answer]
-    place: object
+    sends: list[Send]  # for each run
+    joined_by: object  # its key in `Dispatcher._open`
 
 
 class Dispatcher:
@@ -42,60 +42,64 @@ class Dispatcher:
         self._metrics = server.metrics
         self._settings = server.settings
         self._loop = asyncio.get_running_loop()
-        self._open: dict[object, _Shared] = {}
-        self._reads: list[_Shared] = []
+        self._open: dict[object, _SharedJob] = {}  # the jobs that more runs may join
+        self._reads: list[_SharedJob] = []  # these start once the loop has read every ready socket
 
-    def share(self, caller: Caller, call: Call, answer: Answer) -> None:
-        command, names, _ = call
-        # A sketch that is large, busy or not loaded would hold up the others.
+    def share(self, caller: Caller, checked: CheckedRun, send: Send) -> None:
+        """Do one run, in a job that other connections' runs may share."""
+        command, names = checked.command, checked.names
+        # Inserts share a job across names, unless the sketch is large, busy or not loaded, and
+        # would hold up the others. Any other run joins only its own command on its own names.
         is_quick = command.writes and command.run_items and self._ledger.reads.ready(names[0], 0)
-        place = id(caller) if is_quick else (id(caller), command, names)
-        job = self._open.get(place)
+        joined_by = id(caller) if is_quick else (id(caller), command, names)
+        job = self._open.get(joined_by)
         if job and not job.has_started:
-            job.add(call)
-            job.answers.append(answer)
+            job.add(checked)
+            job.sends.append(send)
             if job.size > _MOST_SHARED_BYTES or len(job.names) == _MOST_SHARED_NAMES:
-                del self._open[place]
+                del self._open[joined_by]
             return self._ledger.note_arrival()
-        job = self._open[place] = _Shared(caller)
-        job.answers, job.place = [answer], place
-        job.add(call)
+        job = self._open[joined_by] = _SharedJob(caller)
+        job.sends, job.joined_by = [send], joined_by
+        job.add(checked)
         if job.writes:
-            return self._write(job, self._answer_each)
+            return self._write(job, self._finish_shared)
         if not self._reads:
             self._loop.call_soon(self._start_reads)
         return self._reads.append(job)
 
-    def pipeline(self, caller: Caller, calls: list[Call], answer: Answer, is_exec: bool) -> None:
+    def pipeline(self, caller: Caller, runs: list[CheckedRun], send: Send, is_exec: bool) -> None:
+        """Do one connection's runs, in a job of their own. An EXEC's job is never split."""
+
         def finish(job: Job, failure: Exception | None) -> None:
-            if isinstance(failure, _OF_SOME_COMMANDS) and len(calls) > 1 and not is_exec:
-                return self._in_halves(caller, calls, answer)
+            if isinstance(failure, _RETRIED_APART) and len(runs) > 1 and not is_exec:
+                return self._in_halves(caller, runs, send)
             self._record(job, 1, failure)
             if is_exec and failure:
-                return answer(encode_error(failure))
+                return send(encode_error(failure))
             head = b"*%d\r\n" % sum([step.count for step in job.steps]) if is_exec else b""
-            return answer(b"".join([head, *job.replies(failure)]))
+            return send(b"".join([head, *job.replies(failure)]))
 
         job = Job(caller)
-        for call in calls:
-            job.add(call)
+        for checked in runs:
+            job.add(checked)
         if job.writes:
             self._write(job, finish)
         else:
             self._loop.call_soon(self._read, job, finish)
 
-    def _in_halves(self, caller: Caller, calls: list[Call], answer: Answer) -> None:
-        def go_on(first: bytes) -> None:
-            self.pipeline(caller, calls[half:], lambda rest: answer(first + rest), False)
+    def _in_halves(self, caller: Caller, runs: list[CheckedRun], send: Send) -> None:
+        def do_second_half(first: bytes) -> None:
+            self.pipeline(caller, runs[half:], lambda second: send(first + second), False)
 
-        half = len(calls) // 2
-        self.pipeline(caller, calls[:half], go_on, False)
+        half = len(runs) // 2
+        self.pipeline(caller, runs[:half], do_second_half, False)
 
     def _start_reads(self) -> None:
         jobs, self._reads = self._reads, []
         for job in jobs:
             job.has_started = True
-            self._read(job, self._answer_each)
+            self._read(job, self._finish_shared)
 
     def _read(self, job: Job, finish: Finish) -> None:
         reads, failure = self._ledger.reads, None
@@ -105,12 +109,12 @@ class Dispatcher:
             elif len(job.names) > 1:
                 names = tuple(job.names)
                 reply = reads.queue_all(names, partial(self._read_all, job), lambda: names)
-                return reply.add_done_callback(partial(self._finish, job, finish))
+                return reply.add_done_callback(partial(self._on_done, job, finish))
             elif named := reads.ready(job.names[0], job.keys):
                 reads.ask_here(named, partial(_read_one, job))
             else:
                 reply = reads.queue_one(job.names[0], partial(_read_one, job), job.keys)
-                return reply.add_done_callback(partial(self._finish, job, finish))
+                return reply.add_done_callback(partial(self._on_done, job, finish))
         except Exception as error:
             failure = error
         finish(job, failure)
@@ -125,33 +129,33 @@ class Dispatcher:
 
     def _write(self, job: Job, finish: Finish) -> None:
         try:
-            self._ledger.write(job).add_done_callback(partial(self._finish, job, finish))
+            self._ledger.write(job).add_done_callback(partial(self._on_done, job, finish))
         except ServiceError as refusal:
             job.has_started = True
             self._loop.call_soon(finish, job, refusal)
 
-    def _finish(self, job: Job, finish: Finish, reply: asyncio.Future[Any]) -> None:
+    def _on_done(self, job: Job, finish: Finish, reply: asyncio.Future[Any]) -> None:
         failure: Any = reply.exception()
         if failure is None:
             return finish(job, None)
-        if isinstance(failure, ExpiredError):
+        if isinstance(failure, MustRunAloneError):
             job.alone = True
             return self._write(job, finish)
         if isinstance(failure, NotFoundError) and not job.writes:
-            job.names = []
+            job.names = []  # a missing key is no failure in Redis, so the commands run without it
             return self._read(job, finish)
         finish(job, failure)
 
-    def _answer_each(self, job: _Shared, failure: Exception | None) -> None:
-        if self._open.get(job.place) is job:
-            del self._open[job.place]
-        if isinstance(failure, _OF_SOME_COMMANDS) and len(job.answers) > 1:
-            for call, answer in zip(job.calls(), job.answers, strict=True):
-                self.pipeline(job.caller, [call], answer, False)
+    def _finish_shared(self, job: _SharedJob, failure: Exception | None) -> None:
+        if self._open.get(job.joined_by) is job:
+            del self._open[job.joined_by]
+        if isinstance(failure, _RETRIED_APART) and len(job.sends) > 1:
+            for checked, send in zip(job.runs(), job.sends, strict=True):
+                self.pipeline(job.caller, [checked], send, False)
             return
-        self._record(job, len(job.answers), failure)
-        for answer, reply in zip(job.answers, job.replies(failure), strict=True):
-            answer(reply)
+        self._record(job, len(job.sends), failure)
+        for send, reply in zip(job.sends, job.replies(failure), strict=True):
+            send(reply)
 
     def _record(self, job: Job, requests: int, failure: Exception | None) -> None:
         metrics = self._metrics

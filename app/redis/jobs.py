@@ -1,6 +1,13 @@
-"""A job is steps that hold their names together: one read, or one write of the ledger."""
+"""Jobs, which run commands on the sketches and make their replies.
+
+A job is one read or one write of the ledger, and holds all the names that its commands touch.
+Commands on different names do not affect each other, so a job gathers its runs into steps: a step
+is the runs of one command on the same names, with no other command on those names between them.
+If the command takes items, one call of its function does the whole step.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from itertools import islice
 from time import perf_counter
 from typing import Any
@@ -8,15 +15,107 @@ from typing import Any
 import numpy as np
 
 from app.errors import ServiceError, StorageError
+from app.kernels.layout import Run
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Write
-from app.redis.keyspace import Caller, Editing, ExpiredError, Keyspace
-from app.redis.parser import Run, commands_of, run_of
-from app.redis.replies import FLAGS, LastError, encode, encode_error, until_last_error
-from app.redis.table import Command, Items
+from app.redis.keyspace import Caller, Keyspace, MustRunAloneError, WritableKeyspace
+from app.redis.parser import commands_of, one_by_one
+from app.redis.replies import FLAGS, LastItemError, encode, encode_error, until_last_error
+from app.redis.table import Command, ReplyShape
 from sketchcore import SketchError, TooLargeError
+
+# The ledger measures work in keys counted. One call of a command's function costs about so many.
+_CALL_COST = 1000
+
+
+@dataclass(slots=True)
+class CheckedRun:
+    """A run that its session has allowed, with its command and the names that it touches."""
+
+    command: Command
+    names: tuple[str, ...]
+    run: Run
+
+
+class Job(Write):
+    """The ledger calls `apply` on a job that `writes`. Any other job is done with `read`."""
+
+    names: list[str]
+    writes = False
+    is_shared = False  # each of its runs is from another connection
+    inserted = 0  # items, for the metrics
+
+    def __init__(self, caller: Caller) -> None:
+        self.caller, self.began = caller, perf_counter()
+        self.steps: list[Step] = []
+        self.names, self.size = [], 0
+        self._last_steps: dict[str, Step] = {}  # by name
+        self._places: list[tuple[Step, int]] = []  # for each run, its step and its index there
+        self._is_light, self._work = True, 0
+
+    @property
+    def keys(self) -> int | None:  # type: ignore[override]
+        """The work for each name, by which the ledger decides if the event loop may do the job."""
+        return self._work // (len(self.names) or 1) if self._is_light else None
+
+    def add(self, checked: CheckedRun) -> None:
+        command, names, run = checked.command, checked.names, checked.run
+        step = self._last_steps.get(names[0]) if len(names) == 1 else None
+        if not (step and step.command is command and step.names == names):
+            step = self._begin_step(command, names)
+        self._places.append((step, len(step.runs)))
+        step.runs.append(run)
+        step.count += (count := run.commands)
+        self.size += len(run.data) // 2  # about half of the bytes are the protocol's framing
+        self._work += count * (_CALL_COST if command.run else (run.words - 2) * command.item_cost)
+
+    def _begin_step(self, command: Command, names: tuple[str, ...]) -> "Step":
+        step, last_steps = Step(command, names), self._last_steps
+        self.steps.append(step)
+        for name in names:
+            if name in last_steps:
+                self._work += _CALL_COST
+            else:
+                self.names.append(name)
+            last_steps[name] = step
+        self.writes |= command.writes
+        self.alone |= command.alone
+        self._is_light &= command.is_light
+        return step
+
+    def runs(self) -> list[CheckedRun]:
+        return [CheckedRun(step.command, step.names, step.runs[at]) for step, at in self._places]
+
+    def replies(self, failure: Exception | None) -> list[bytes]:
+        """The replies to each run, in the order in which the runs were added."""
+        if failure is None:
+            return [step.replies[at] for step, at in self._places]
+        error = encode_error(failure)
+        return [error * step.runs[at].commands for step, at in self._places]
+
+    def apply(self, transaction: Transaction) -> Reply:
+        keyspace = WritableKeyspace(self.caller, transaction, self.alone)
+        for name in self.names:
+            named = transaction.peek(name)
+            if named and keyspace.settings.upstream:
+                # At a site, opening a sketch may change it. If that happened within a command
+                # that was then refused, the command would seem to have been half applied.
+                transaction.edit(name)
+            if named and named.expires_at and keyspace.is_past_deadline(named):
+                keyspace.drop(name)
+        self._perform(keyspace)
+        self.inserted = keyspace.inserted
+        return {}
+
+    def read(self, found: Mapping[str, NamedSketch]) -> None:
+        self._perform(Keyspace(self.caller, found))
+
+    def _perform(self, keyspace: Keyspace) -> None:
+        room = self.caller.settings.max_body_bytes
+        for step in self.steps:
+            room = step.perform(keyspace, room, self.is_shared)
 
 
 class Step:
@@ -26,30 +125,33 @@ class Step:
         self.command, self.names = command, names
         self.runs: list[Run] = []
         self.replies: list[bytes] = []  # for each run
-        self.count = self.errors = 0  # of commands
+        self.count = self.errors = 0  # how many commands it has, and how many were refused
 
     def perform(self, keyspace: Keyspace, room: int, is_shared: bool) -> int:
-        """Gives the `room` that is left for replies. It raises only if nothing may be committed."""
+        """Fill `replies`, and return how many bytes of `room` are left for later steps' replies.
+
+        A refused command gets an error as its reply. This raises only if the whole job must fail.
+        """
         self.errors = 0
         if self.command.run_items:
-            self.replies = self._of_items(keyspace, self.runs)
+            self.replies = self._all_at_once(keyspace, self.runs)
             return room
         self.replies = []
-        # Connections that ask the same share one reply, which takes room only once.
+        # Connections that send the same read share one reply, which takes room only once.
         answered: dict[bytes, bytes] = {}
         for run in self.runs:
-            if (reply := answered.get(run[4])) is None:
-                errors, reply = self.errors, self._one_by_one(keyspace, run, room)
+            if (reply := answered.get(run.data)) is None:
+                errors, reply = self.errors, self._each_command(keyspace, run, room)
                 room -= len(reply)
                 if is_shared and not self.command.writes and errors == self.errors:
-                    answered[run[4]] = reply
+                    answered[run.data] = reply
             self.replies.append(reply)
         return room
 
-    def _one_by_one(self, keyspace: Keyspace, run: Run, room: int) -> bytes:
+    def _each_command(self, keyspace: Keyspace, run: Run, room: int) -> bytes:
         function, replies = self.command.run, []
         assert function
-        for _, *arguments in commands_of(run[4]):
+        for _, *arguments in commands_of(run.data):
             if room < 0 and not self.command.writes:
                 function = _refuse_to_reply
             reply = self._outcome_of(function, keyspace, *arguments)
@@ -58,28 +160,29 @@ class Step:
             room -= len(replies[-1])
         return b"".join(replies)
 
-    def _of_items(self, keyspace: Keyspace, runs: Sequence[Run]) -> list[bytes]:
-        _, key, _, count, data = runs[0]
-        if len(runs) > 1:
-            data = b"".join([run[4] for run in runs])
-        found = self._outcome_of(self.command.run_items, keyspace, key, data)
+    def _all_at_once(self, keyspace: Keyspace, runs: Sequence[Run]) -> list[bytes]:
+        first = runs[0]
+        data = first.data if len(runs) == 1 else b"".join([run.data for run in runs])
+        found = self._outcome_of(self.command.run_items, keyspace, first.key, data)
         if not isinstance(found, Exception):
             return _replies(self.command, runs, found, keyspace.protocol)
-        # So that one mistake fails only its own command, and the others still go together.
+        # Halving finds the bad command, which then fails alone, while the others stay in batches.
         if len(runs) > 1:
             half = len(runs) // 2
-            return self._of_items(keyspace, runs[:half]) + self._of_items(keyspace, runs[half:])
-        if count > 1:
-            return [b"".join(self._of_items(keyspace, list(map(run_of, commands_of(data)))))]
+            replies = self._all_at_once(keyspace, runs[:half])
+            return replies + self._all_at_once(keyspace, runs[half:])
+        if first.commands > 1:
+            return [b"".join(self._all_at_once(keyspace, one_by_one(first)))]
         self.errors += 1
         return [encode_error(found)]
 
     def _outcome_of(self, function: Any, keyspace: Keyspace, *arguments: bytes) -> Any:
-        transaction = keyspace.transaction if type(keyspace) is Editing else None
+        """The function's result or its refusal. A refusal after a change fails the whole job."""
+        transaction = keyspace.transaction if type(keyspace) is WritableKeyspace else None
         before = transaction and transaction.steps_on(self.names)
         try:
             return function(keyspace, *arguments)
-        except (StorageError, ExpiredError):
+        except (StorageError, MustRunAloneError):
             raise
         except (SketchError, ServiceError) as refusal:
             if transaction and transaction.steps_on(self.names) != before:
@@ -95,136 +198,63 @@ def _refuse_to_reply(keyspace: Keyspace, *arguments: bytes) -> None:
 
 
 def _replies(command: Command, runs: Sequence[Run], found: Any, protocol: int) -> list[bytes]:
-    """Each run's replies are one formatting of a template, whatever their number."""
-    shape, stride = command.items, command.words.step
-    if shape is Items.OK:
-        return [b"+OK\r\n" * run[3] for run in runs]
+    """Share out the items' results, `found`, as the replies to each run.
+
+    A run's replies are made by filling in one template, so there is no loop over its commands.
+    """
+    shape, words_an_item = command.reply_shape, command.words.step
+    if shape is ReplyShape.OK:
+        return [b"+OK\r\n" * run.commands for run in runs]
     if not isinstance(found, np.ndarray):
-        if shape is Items.ARRAY and LastError in map(type, found):
-            return _cut_short(runs, stride, iter(found), protocol)
+        if shape is ReplyShape.ARRAY and LastItemError in map(type, found):
+            return _replies_cut_short(runs, words_an_item, iter(found), protocol)
         cell, values = b"%b", [encode(each, protocol) for each in found]
     elif found.itemsize == 1:
-        return _of_flags(shape, runs, found.tobytes(), protocol)
+        return _replies_of_flags(shape, runs, found.tobytes(), protocol)
     else:
         cell, values = b":%d\r\n", found.tolist()
-    if len(values) == len(runs):  # one item each
-        template = b"*1\r\n" + cell if shape is Items.ARRAY else cell
+    if len(values) == len(runs):  # each run is one command with one item
+        template = b"*1\r\n" + cell if shape is ReplyShape.ARRAY else cell
         return [template % value for value in values]
     replies, at = [], 0
-    for _, _, words, count, _ in runs:
-        each = (words - 2) // stride
-        template = b"*%d\r\n" % each + cell * each if shape is Items.ARRAY else cell
-        replies.append(template * count % tuple(values[at : (at := at + each * count)]))
+    for run in runs:
+        items = (run.words - 2) // words_an_item
+        template = b"*%d\r\n" % items + cell * items if shape is ReplyShape.ARRAY else cell
+        end = at + items * run.commands
+        replies.append(template * run.commands % tuple(values[at:end]))
+        at = end
     return replies
 
 
-def _of_flags(shape: Items, runs: Sequence[Run], flags: bytes, protocol: int) -> list[bytes]:
+def _replies_of_flags(
+    shape: ReplyShape, runs: Sequence[Run], flags: bytes, protocol: int
+) -> list[bytes]:
     """`flags` has a byte, 0 or 1, for each item."""
-    no, yes = FLAGS[2 if shape is Items.ANY else protocol]
-    if len(flags) == len(runs):
-        head = b"*1\r\n" if shape is Items.ARRAY else b""
+    no, yes = FLAGS[2 if shape is ReplyShape.ANY else protocol]
+    if len(flags) == len(runs):  # each run is one command with one item
+        head = b"*1\r\n" if shape is ReplyShape.ARRAY else b""
         return list(map((head + no, head + yes).__getitem__, flags))
     replies, at = [], 0
-    for _, _, words, count, _ in runs:
-        each = words - 2
-        part = flags[at : (at := at + each * count)]
-        if shape is Items.ARRAY:
-            head = b"*%d\r\n" % each
-            part = b"".join([head + part[s : s + each] for s in range(0, len(part), each)])
-        elif each > 1:
-            part = bytes([1 in part[s : s + each] for s in range(0, len(part), each)])
+    for run in runs:
+        items = run.words - 2
+        part = flags[at : at + items * run.commands]
+        at += len(part)
+        if shape is ReplyShape.ARRAY:
+            head = b"*%d\r\n" % items
+            part = b"".join([head + part[s : s + items] for s in range(0, len(part), items)])
+        elif items > 1:
+            part = bytes([1 in part[s : s + items] for s in range(0, len(part), items)])
         replies.append(part.replace(b"\0", no).replace(b"\1", yes))
     return replies
 
 
-def _cut_short(
-    runs: Sequence[Run], stride: int, found: Iterator[Any], protocol: int
+def _replies_cut_short(
+    runs: Sequence[Run], words_an_item: int, found: Iterator[Any], protocol: int
 ) -> list[bytes]:
+    """Each command's array ends at its first `LastItemError`."""
     replies = []
-    for _, _, words, count, _ in runs:
-        arrays = [list(islice(found, (words - 2) // stride)) for _ in range(count)]
+    for run in runs:
+        items = (run.words - 2) // words_an_item
+        arrays = [list(islice(found, items)) for _ in range(run.commands)]
         replies.append(b"".join([encode(until_last_error(each), protocol) for each in arrays]))
     return replies
-
-
-# A command that has been checked, with the names that it touches.
-Call = tuple[Command, tuple[str, ...], Run]
-
-# What a call of a command's function costs, in keys counted.
-_CALL_COST = 1000
-
-
-class Job(Write):
-    """Commands on different names commute, so each name's are joined into few steps."""
-
-    names: list[str]
-    writes = is_shared = False
-    inserted = 0
-
-    def __init__(self, caller: Caller) -> None:
-        self.caller, self.began = caller, perf_counter()
-        self.steps: list[Step] = []
-        self.latest: dict[str, Step] = {}  # for each name
-        self.names, self.size = [], 0
-        self._places: list[tuple[Step, int]] = []
-        self._is_light, self._work = True, 0
-
-    @property
-    def keys(self) -> int | None:  # type: ignore[override]
-        return self._work // (len(self.names) or 1) if self._is_light else None
-
-    def add(self, call: Call) -> None:
-        command, names, run = call
-        step = self.latest.get(names[0]) if len(names) == 1 else None
-        if not (step and step.command is command and step.names == names):
-            step = self._begin(command, names)
-        self._places.append((step, len(step.runs)))
-        step.runs.append(run)
-        _, _, words, count, data = run
-        step.count += count
-        self.size += len(data) // 2  # about half is framing
-        self._work += count * (_CALL_COST if command.run else (words - 2) * command.item_cost)
-
-    def _begin(self, command: Command, names: tuple[str, ...]) -> Step:
-        step, latest = Step(command, names), self.latest
-        self.steps.append(step)
-        for name in names:
-            if name in latest:
-                self._work += _CALL_COST
-            else:
-                self.names.append(name)
-            latest[name] = step
-        self.writes |= command.writes
-        self.alone |= command.alone
-        self._is_light &= command.is_light
-        return step
-
-    def calls(self) -> list[Call]:
-        return [(step.command, step.names, step.runs[place]) for step, place in self._places]
-
-    def replies(self, failure: Exception | None) -> list[bytes]:
-        """For each run, in the order in which they were added."""
-        if failure is None:
-            return [step.replies[place] for step, place in self._places]
-        error = encode_error(failure)
-        return [error * step.runs[place][3] for step, place in self._places]
-
-    def apply(self, transaction: Transaction) -> Reply:
-        keyspace = Editing(self.caller, transaction, self.alone)
-        for name in self.names:
-            named = transaction.peek(name)
-            if named and keyspace.settings.upstream:
-                transaction.edit(name)  # opening may change it, which is no command's doing
-            if named and named.expires_at and Keyspace.has_expired(keyspace, named):
-                keyspace.drop(name)
-        self._perform(keyspace)
-        self.inserted = keyspace.inserted
-        return {}
-
-    def read(self, found: Mapping[str, NamedSketch]) -> None:
-        self._perform(Keyspace(self.caller, found))
-
-    def _perform(self, keyspace: Keyspace) -> None:
-        room = self.caller.settings.max_body_bytes
-        for step in self.steps:
-            room = step.perform(keyspace, room, self.is_shared)

@@ -1,4 +1,8 @@
-"""What a command sees and may change: the sketches whose names its job holds."""
+"""What a command's function sees and may change: the sketches whose names its job holds.
+
+A sketch's notes are stored beside it, and keep what a command was given that a spec has no place
+for, such as CELL_SIZE. They are not pushed to a host.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,7 +16,7 @@ from app.ledger.log import Merge
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import Transaction, require_memory
 from app.redis.names import key_of, name_of
-from app.redis.replies import WRONG_TYPE, CommandError
+from app.redis.replies import WRONG_TYPE, ReplyError
 from app.service.sketches import limits
 from app.service.sketches.changes import drop_sketch, reset_sketch
 from app.service.sketches.counting import KeyWrite, count_in_order, count_keys
@@ -24,30 +28,31 @@ from sketchcore.core.keys import Batch
 
 Notes = Mapping[str, Any]
 
-# The parts of a job's merges wait in memory for its commit. Past this, it stores their results.
+# What a job merges into a sketch stays in memory until the commit logs it. Past so many bytes, the
+# job stores snapshots of the results instead.
 _MOST_LOGGED_BYTES = 2**23
 
 
-class ExpiredError(ServiceError):
-    """A sketch must be dropped first, which only a write that is alone may do."""
+class MustRunAloneError(ServiceError):
+    """The job must drop a sketch, which needs a commit to itself, so it is run again alone."""
 
 
 class Caller(NamedTuple):
-    """Commands of equal callers may be done together."""
+    """Who sends a command, and to what server. Only equal callers share a job."""
 
     grant: Grant
-    protocol: int
+    protocol: int  # 2 or 3, the version of RESP
     settings: Settings
     clock: Clock
 
 
-def plain(named: NamedSketch) -> Any:
-    """What answers questions, with sites' shares, and for a window all of its buckets."""
+def whole_sketch(named: NamedSketch) -> Any:
+    """The sketch that commands ask: with its sites' shares, and with all its buckets merged."""
     return named.view().everything()
 
 
 def merged_into(target: NamedSketch | None, source: NamedSketch) -> AnySketch:
-    """The source as the target takes it: a window keeps its buckets only for another window."""
+    """What to merge into `target`. A source's buckets stay apart only if that has a window too."""
     return source.view() if target and target.own.has_window else source.view().everything()
 
 
@@ -58,38 +63,35 @@ class Keyspace:
         self.grant, self.protocol, self.settings, self.clock = caller
         self._found = found
 
-    def _held(self, name: str) -> NamedSketch | None:
-        return self._found.get(name)
-
-    def has_expired(self, named: NamedSketch) -> bool:
-        """Whether its deadline has passed. A site leaves that to its host."""
+    def is_past_deadline(self, named: NamedSketch) -> bool:
+        """Whether the time that EXPIRE set has passed. A site leaves expiry to its host."""
         if (expires_at := named.expires_at) is None or named.ttl:
             return False
         self._now = self._now or self.clock.now()
         return expires_at < self._now and not self.settings.upstream
 
     def find(self, key: bytes) -> NamedSketch | None:
-        named = self._held(name_of(key))
-        return None if named is None or self.has_expired(named) else named
+        named = self._found.get(name_of(key))
+        return None if named is None or self.is_past_deadline(named) else named
 
     def of_kind(self, key: bytes, kind: str) -> NamedSketch | None:
         named = self.find(key)
         if named and (named.spec["kind"] != kind or named.own.labels):
-            raise CommandError(WRONG_TYPE)
+            raise ReplyError(WRONG_TYPE)
         return named
 
     def existing(self, key: bytes, kind: str, if_missing: str) -> NamedSketch:
         if (named := self.of_kind(key, kind)) is None:
-            raise CommandError(if_missing)
+            raise ReplyError(if_missing)
         return named
 
     def check(self, named: NamedSketch, batch: Batch) -> None:
-        """The limits on items that each get an answer."""
+        """Apply the limits for a command that gives an answer for each item."""
         limits.check_batch(batch, self.settings, is_query=True)
         limits.check_work(batch, named.own, self.settings)
 
 
-class Editing(Keyspace):
+class WritableKeyspace(Keyspace):
     def __init__(self, caller: Caller, transaction: Transaction, is_alone: bool) -> None:
         super().__init__(caller, {})
         self._is_alone = is_alone
@@ -97,11 +99,9 @@ class Editing(Keyspace):
         self.inserted = 0
         self._added_bytes = self._merged_bytes = 0
 
-    def _held(self, name: str) -> NamedSketch | None:
-        return self.transaction.edit(name).named
-
-    def has_expired(self, named: NamedSketch) -> bool:
-        return False  # its job has dropped those first, so that none expires half way
+    def find(self, key: bytes) -> NamedSketch | None:
+        """The job dropped the expired sketches before its first command, so none expires here."""
+        return self.transaction.edit(name_of(key)).named
 
     def create(
         self,
@@ -110,10 +110,7 @@ class Editing(Keyspace):
         notes: Notes | None = None,
         holding: AnySketch | None = None,
     ) -> NamedSketch:
-        """`notes` keep what a command was given and a spec has no place for, on this server.
-
-        It is empty, unless it is `holding` a sketch of that spec, which nothing else may keep.
-        """
+        """Create an empty sketch, or take over `holding`, which the caller must not use again."""
         self.grant.require_scope(CREATE)
         recipe = recipe_of(spec, self.settings)
         own = recipe.empty() if holding is None else holding
@@ -140,7 +137,7 @@ class Editing(Keyspace):
         return named
 
     def insert(self, named: NamedSketch, batch: Batch) -> None:
-        """The batch's keys lie end to end, and have passed `limits.check_batch`."""
+        """The batch must be packed end to end, and must have passed `limits.check_batch`."""
         count_keys(self.transaction, KeyWrite(named.name, batch), self.settings)
         if self.settings.upstream and not named.link.get("recreates") and self._creates(named):
             self.transaction.edit(named.name).set_push_state(recreates=True)
@@ -154,10 +151,13 @@ class Editing(Keyspace):
     def insert_changing(
         self, named: NamedSketch, batch: Batch, changes: NDArray[np.bool_], fewest: int = 1
     ) -> None:
-        """As `insert`, but keys that change nothing are left out, if all do or `fewest` do."""
-        count = changes.tobytes().count(1)  # quicker than NumPy for a few
-        # A key that another bucket or site has is still counted here, as those may go first.
-        # So is any key at a site, since its host may have been reset.
+        """As `insert`, but it may leave out the items that `changes` says would change nothing.
+
+        That saves logging them. It is done if they are all of the items, or at least `fewest`.
+        """
+        count = changes.tobytes().count(1)  # for a few items this is quicker than NumPy
+        # An item that another bucket or site holds is still needed, since that copy may go first.
+        # So is any item that renews a ttl, and any at a site, whose host may have been reset.
         is_site = self.settings.upstream
         is_needed = named.sums or named.ttl or named.own.has_window or is_site
         if is_needed or (count and len(changes) - count < fewest):
@@ -166,12 +166,12 @@ class Editing(Keyspace):
         return self.insert(named, batch.select(changes).packed()) if count else None
 
     def insert_in_order(self, named: NamedSketch, batch: Batch) -> None:
-        """As `insert` for each key in turn, in a count_min with track."""
+        """As `insert` for one item after another, in a count_min with `track`."""
         count_in_order(self.transaction, KeyWrite(named.name, batch), self.settings)
         self.inserted += len(batch)
 
     def merge(self, named: NamedSketch, parts: Sequence[tuple[AnySketch, int]]) -> None:
-        """The parts are logged at the commit, so they are copies that nothing else changes."""
+        """The parts are logged at the commit, so they must be copies that nothing else changes."""
         require_memory(self._added_bytes, self.settings)
         limits.require_little_work(self._merged_bytes // 8, self.settings)
         edit, before = self.transaction.edit(named.name), named.nbytes
@@ -187,7 +187,7 @@ class Editing(Keyspace):
 
     def drop(self, name: str) -> None:
         if not self._is_alone:
-            raise ExpiredError  # and the job is done again, alone
+            raise MustRunAloneError
         drop_sketch(self.transaction, name, self.settings.upstream is not None)
 
     def reset(self, named: NamedSketch) -> None:

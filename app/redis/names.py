@@ -1,7 +1,9 @@
-"""Redis keys are any bytes, and names are not. docs/redis.md states this mapping, which is fixed.
+"""Redis keys: how they map to sketches' names, and the glob patterns that match them.
 
-A key that is a valid name is that name. Any other keeps its longest valid start, so that prefixes
-still apply, and then has a mark and the rest with escapes. If that is too long, it has a digest.
+A key is any bytes, and a name is not. A key that is a valid name is that name. Any other key keeps
+its longest valid start, so that tokens' prefixes still apply, and then has a mark and the rest with
+escapes. If that would be too long, a hash replaces the rest. Stored names depend on this mapping,
+so it must never change. docs/redis.md states it.
 """
 
 import hashlib
@@ -10,7 +12,7 @@ from collections.abc import Callable
 from functools import lru_cache
 from itertools import takewhile
 
-from app.redis.replies import CommandError
+from app.redis.replies import ReplyError
 from app.settings import NAME_PATTERN
 
 _NAME = re.compile(NAME_PATTERN.strip("^$").encode())
@@ -43,7 +45,7 @@ def start_of_names(start_of_key: bytes) -> str:
 
 
 def key_of(name: str) -> bytes:
-    """A name with a digest gives itself, which is a key of the same sketch."""
+    """The inverse of `name_of`. A name with a hash is returned as it is, and works as a key."""
     start, mark, rest = name.encode().rpartition(_MARK)
     key = start + _ESCAPED.sub(lambda escape: bytes.fromhex(escape[1].decode()), rest)
     return key if mark and name_of(key) == name else name.encode()
@@ -52,18 +54,20 @@ def key_of(name: str) -> bytes:
 MOST_BYTES = 1024
 
 _MEMBER = re.compile(rb"\\(.)|([^\]])-(.)|([^\]])", re.DOTALL)
-# A class that is never closed runs to the end.
+# One element of a pattern. A `[` that is never closed runs to the end, as in Redis.
 _TOKEN = re.compile(rb"\[(\^?)((?:\\.|[^\]]-.|[^\]])*+)\]?|\\?(.)", re.DOTALL)
 
 
 class Pattern:
+    """A glob on bytes: `*`, `?`, `[a-c]`, `[^a]`, and a backslash to escape."""
+
     def __init__(self, text: bytes) -> None:
         if len(text) > MOST_BYTES:
-            raise CommandError(f"ERR a pattern may have at most {MOST_BYTES:,} bytes")
+            raise ReplyError(f"ERR a pattern may have at most {MOST_BYTES:,} bytes")
         tokens = list(_TOKEN.finditer(text))
         # What every match starts with.
         self.start = b"".join([token[3] for token in takewhile(_is_literal, tokens)])
-        pieces: list[list[bytes]] = [[]]  # between stars
+        pieces: list[list[bytes]] = [[]]  # the parts between the stars
         for token in tokens:
             if token[0] == b"*":
                 pieces.append([])
@@ -72,7 +76,8 @@ class Pattern:
         # The most comparisons that a match makes for each byte of a key.
         self.work_per_byte = 1 + max(map(len, pieces[1:]), default=0)
         first, *others = map(b"".join, pieces)
-        # A piece's earliest place is as good as any, so it is never tried at another.
+        # A piece's earliest match is as good as any, so atomic groups forbid backtracking, which
+        # could take exponential time.
         middle = b"".join([b"(?>.*?%b)" % piece for piece in others[:-1] if piece])
         last = b".*" + others[-1] if others else b""
         self._expression = re.compile(first + middle + last, re.DOTALL)

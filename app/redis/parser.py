@@ -1,17 +1,17 @@
-"""Turns the bytes that a Redis client sends into commands. It does no I/O."""
+"""Turns the bytes that a Redis client sends into runs of commands. It does no I/O.
+
+Clients send arrays of bulk strings, which the kernel reads. People may also type a command as a
+line, which Redis calls inline. That is read here, and rewritten as an array.
+"""
 
 import re
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 
 from app import kernels
+from app.kernels.layout import Run
 from sketchcore.core.keys import Batch
-
-# (verb, key, words, count, data): `count` commands in a row with the same verb (in upper case
-# here), second word and number of words. `data` is those commands, as arrays of bulk strings.
-Run: TypeAlias = tuple[bytes, bytes, int, int, bytes]
 
 MOST_INLINE_BYTES = 64 * 1024
 
@@ -27,7 +27,7 @@ _FAULTS = {
     "long": "invalid bulk length: a command may have at most {bytes} bytes",
 }
 
-# Bare text, and then perhaps text in double or single quotes, which ends the word.
+# A word of an inline command: bare text, and then perhaps quoted text, which ends the word.
 _INLINE_WORD = re.compile(
     rb"""\s*([^ \t\r"']*)(?:"((?:[^"\\]|\\.)*)"|'((?:[^'\\]|\\'|\\(?!'))*)')?"""
 )
@@ -66,7 +66,7 @@ class Parser:
         return runs if at == len(data) else self._read(data, at, runs, False)[0]
 
     def lone_run(self, data: bytes) -> Run | None:
-        """The one whole command that `data` is, if it is. Ask only while nothing is held."""
+        """`data` as a run, if it is exactly one command. Call this only while nothing is held."""
         runs, at = kernels.active.scan_commands(data, 0, self.most_words, self.most_bytes, True)
         return runs[0] if runs and at == len(data) else None
 
@@ -75,7 +75,7 @@ class Parser:
         return self._read(self._resume(data) if self.held or self.error else data, 0, [], True)
 
     def _resume(self, data: bytes) -> bytes:
-        """What was held and `data`, once its first command is whole or wrong. Till then, b""."""
+        """Add `data` to the unfinished command. Returns it all once that is whole or wrong."""
         if self.error:
             return b""
         unfinished = self._unfinished
@@ -183,7 +183,12 @@ def commands_of(data: bytes) -> list[list[bytes]]:
 def run_of(words: Sequence[bytes]) -> Run:
     """One command as a run."""
     data = b"*%d\r\n" % len(words) + b"".join([b"$%d\r\n%b\r\n" % (len(w), w) for w in words])
-    return words[0].upper(), words[1] if len(words) > 1 else b"", len(words), 1, data
+    return Run(words[0].upper(), words[1] if len(words) > 1 else b"", len(words), 1, data)
+
+
+def one_by_one(run: Run) -> list[Run]:
+    """Each of the run's commands as a run of its own."""
+    return list(map(run_of, commands_of(run.data)))
 
 
 def items_of(data: bytes) -> Batch:
@@ -193,7 +198,7 @@ def items_of(data: bytes) -> Batch:
 
 
 def weighted_items_of(data: bytes) -> Batch:
-    """The same for `item number item number ...`. A number that is not one is a ValueError."""
+    """As `items_of`, for `item weight item weight ...`. A bad weight raises ValueError."""
     items, spans, weights = kernels.active.command_items(data, True)
     numbers = np.frombuffer(weights, _WEIGHT) if weights else None
     return Batch(items, np.frombuffer(spans, _SPAN), numbers)

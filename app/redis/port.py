@@ -5,35 +5,40 @@ import contextlib
 import logging
 import socket
 import ssl
+import time
 from collections.abc import AsyncIterator
 from functools import partial
 
-import app.redis.commands  # noqa: F401  (they declare themselves)
+import app.redis.commands  # noqa: F401  (importing them fills the table of commands)
 from app.errors import StartupError
-from app.redis.connection import Connection
-from app.redis.session import Surroundings
-from app.service.gate import Gate, bind
+from app.redis.connection import RedisConnection
+from app.redis.session import PortState
+from app.service.gate import DRAIN_SECONDS, Gate, bind
 from app.settings import Settings
 
 log = logging.getLogger("sketchd")
 
+_TICK_SECONDS = 0.25
+
 
 class RedisPort:
-    """It takes its port at once, so that a mistake stops the server before it starts."""
+    """The port is bound on construction, so that a mistake stops the server before it starts."""
 
     def __init__(self, settings: Settings) -> None:
         assert settings.redis_port is not None
         self._socket = bind(settings, settings.redis_port)
         self.number: int = self._socket.getsockname()[1]
-        # Finds a machine that has gone, since idle connections stay.
+        # Idle connections have no timeout, so TCP must notice when a client's machine has gone.
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     @contextlib.asynccontextmanager
     async def __call__(self, gate: Gate) -> AsyncIterator[None]:
-        surroundings, settings = Surroundings(gate), gate.settings
+        """Serve for as long as the context lasts."""
+        connections: set[RedisConnection] = set()
+        state, settings = PortState(gate, connections), gate.settings
         tls = _tls_of(settings)
-        listening = await surroundings.loop.create_server(
-            partial(Connection, surroundings),
+        listening = await state.loop.create_server(
+            partial(RedisConnection, state, connections),
             sock=self._socket,
             backlog=2048,
             ssl=tls,
@@ -42,13 +47,34 @@ class RedisPort:
         host, port = self._socket.getsockname()[:2]
         address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
         log.info("taking Redis commands on %s://%s", "rediss" if tls else "redis", address)
-        timer = asyncio.create_task(surroundings.keep_time())
+        timer = asyncio.create_task(_keep_time(state, connections))
         try:
             yield
         finally:
             listening.close()
-            await surroundings.drain()
+            await _drain(connections)
             timer.cancel()
+
+
+async def _keep_time(state: PortState, connections: set[RedisConnection]) -> None:
+    while True:
+        await asyncio.sleep(_TICK_SECONDS)
+        state.now = time.monotonic()
+        state.gate.metrics.redis_connections.set(len(connections))
+        for connection in list(connections):
+            # Its times may be a tick too early, and must not time it out too soon.
+            connection.check_time(state.now - _TICK_SECONDS)
+
+
+async def _drain(connections: set[RedisConnection]) -> None:
+    """Let each connection finish its job, and then cut off those that are left."""
+    deadline = time.monotonic() + DRAIN_SECONDS
+    while connections and time.monotonic() < deadline:
+        for connection in list(connections):  # each time, since a TLS handshake may end late
+            connection.end()
+        await asyncio.sleep(0.01)
+    for connection in list(connections):
+        connection.transport.abort()
 
 
 def other_ports(settings: Settings) -> list[RedisPort]:

@@ -16,17 +16,18 @@ from sketchcore import SketchError
 log = logging.getLogger("sketchd")
 
 
-class CommandError(ServiceError):
-    """Its text is the whole reply. Clients match on it, so it is Redis's where Redis has one."""
+class ReplyError(ServiceError):
+    """An error reply, word for word. Clients match on the text, so we use Redis's if it has one."""
 
     status = 400
 
 
-class LastError(CommandError):
-    """Among the replies for a command's items, it ends the array."""
+class LastItemError(ReplyError):
+    """An item's error after which the reply leaves out the command's other items, as Redis does."""
 
 
-# A `str` is a simple string, and so always our own words. Users' text is `bytes`.
+# A `str` is sent as a simple string, which cannot hold a line break. So it must be our own words,
+# and a user's text must be `bytes`.
 Value: TypeAlias = (
     "bool | int | float | bytes | str | Exception | list[Value] | dict[str | bytes, Value] | None"
 )
@@ -39,6 +40,7 @@ _FIRST_WORDS: dict[type, str] = {
     DiskFullError: "MISCONF",
     OverloadedError: "TRYAGAIN",
 }
+# False and true, in each version of the protocol.
 FLAGS = {2: (b":0\r\n", b":1\r\n"), 3: (b"#f\r\n", b"#t\r\n")}
 
 
@@ -68,7 +70,7 @@ def encode(value: object, protocol: int) -> bytes:
 
 
 def until_last_error(values: list[Value]) -> list[Value]:
-    ends = (at + 1 for at, value in enumerate(values) if type(value) is LastError)
+    ends = (at + 1 for at, value in enumerate(values) if type(value) is LastItemError)
     return values[: next(ends, None)]
 
 
@@ -77,7 +79,7 @@ def encode_error(error: Exception) -> bytes:
 
 
 def _text_of(error: Exception) -> str:
-    if isinstance(error, CommandError):
+    if isinstance(error, ReplyError):
         return str(error)
     if not isinstance(error, SketchError | ServiceError):
         log.error("a command failed", exc_info=error)
@@ -88,5 +90,5 @@ def _text_of(error: Exception) -> str:
 
 
 def shown(word: bytes) -> str:
-    """A caller's word, for an error."""
+    """A caller's word as an error message may quote it."""
     return word[:128].decode(errors="replace")

@@ -21,7 +21,7 @@ SCRAPS = [b"", b"POST ", b" HTTP/1.1\n", *(bytes([byte]) for byte in b"*$-0\r\n\
 def _command(chance):
     words = [chance.choice([b"add", b"ADD", b"ask", b""]), chance.choice(WORDS[:3])]
     words += chance.choices([*WORDS, chance.randbytes(40)], k=chance.choice([0, 1, 2, 2, 6]))
-    return run_of(words[: chance.choice([1, 9, 9, 9])])[4]
+    return run_of(words[: chance.choice([1, 9, 9, 9])]).data
 
 
 def _stream(chance):
@@ -40,7 +40,7 @@ def _read(pieces, limits, one_by_one=False):
     for piece in pieces:
         while one_by_one and piece:
             found, piece = parser.feed_one(piece)
-            assert sum(run[3] for run in found) <= 1
+            assert sum(run.commands for run in found) <= 1
             runs += found
         runs += parser.feed(piece)
         assert parser.held <= parser.most_bytes + LONGEST_HEADER
@@ -69,7 +69,7 @@ def _calls(data, limits):
 
 
 def use_command_kernels(chance):
-    for name, *arguments in _calls(run_of([b"add", b"k", chance.randbytes(9), b"5"])[4], (9, 99)):
+    for name, *arguments in _calls(run_of([b"add", b"k", chance.randbytes(9), b"5"]).data, (9, 99)):
         getattr(kernels.active, name)(*arguments)
 
 

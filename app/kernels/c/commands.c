@@ -16,7 +16,7 @@ typedef struct { Text verb, key; size_t words; } Head;
 
 INLINE Text text_of(const Py_buffer *view) { return (Text){view->buf, (size_t)view->len}; }
 
-/* Reads digits and a CRLF. Each reader moves `at` only when it gives WHOLE. */
+/* Reads digits and a CRLF. This and the next two move `at` only if they return WHOLE. */
 INLINE State read_length(Text text, size_t *at, size_t *length, State bad) {
     size_t first = *at, end = first, value = 0;
     for (; end < text.size && (uint8_t)(text.bytes[end] - '0') < 10; end++) {
@@ -31,7 +31,7 @@ INLINE State read_length(Text text, size_t *at, size_t *length, State bad) {
     return WHOLE;
 }
 
-/* A negative count means no words. */
+/* Reads an array's header. A negative count means no words. */
 INLINE State read_count(Text text, size_t *at, size_t most_words, size_t *words) {
     if (*at == text.size) return UNFINISHED;
     if (text.bytes[*at] != '*') return BAD_COUNT;
@@ -47,7 +47,7 @@ INLINE State read_count(Text text, size_t *at, size_t most_words, size_t *words)
     return WHOLE;
 }
 
-/* The word, with its CRLF, may not reach past `furthest`. */
+/* Reads a bulk string, which with its CRLF may not reach past `furthest`. */
 INLINE State read_word(Text text, size_t *at, size_t furthest, Text *word) {
     if (*at == text.size) return UNFINISHED;
     if (text.bytes[*at] != '$') return NO_DOLLAR;
@@ -94,11 +94,12 @@ INLINE PyObject *bytes_of(Text text) {
 
 INLINE PyObject *new_bytes(size_t size) { return bytes_of((Text){NULL, size}); }
 
-/* Takes over the parts' references. A part that could not be made is NULL. */
-static PyObject *tuple_of(Py_ssize_t count, PyObject **parts) {
+/* Makes a tuple, or a struct sequence if `type` is given, and takes over the parts' references. A
+ * part that could not be made is NULL, and then so is the result. */
+static PyObject *tuple_of(PyTypeObject *type, Py_ssize_t count, PyObject **parts) {
     bool made = true;
     for (Py_ssize_t i = 0; i < count; i++) made &= parts[i] != NULL;
-    PyObject *tuple = made ? PyTuple_New(count) : NULL;
+    PyObject *tuple = !made ? NULL : type ? PyStructSequence_New(type) : PyTuple_New(count);
     for (Py_ssize_t i = 0; i < count; i++) {
         if (tuple) PyTuple_SET_ITEM(tuple, i, parts[i]);
         else Py_XDECREF(parts[i]);
@@ -112,18 +113,27 @@ static void append(PyObject **list, PyObject *item) {
     Py_XDECREF(item);
 }
 
+/* The fields are those of Run in ../layout.py. */
+static PyStructSequence_Field RUN_FIELDS[] = {
+    {"verb"}, {"key"}, {"words"}, {"commands"}, {"data"}, {NULL},
+};
+static PyStructSequence_Desc RUN = {"app.kernels._native.Run", NULL, RUN_FIELDS, 5};
+
+/* `data` lies within `source`, and if it is all of it, that object is used without a copy. */
 static PyObject *new_run(const Head *head, size_t count, Text data, PyObject *source) {
+    static PyTypeObject *type;
+    if (!type && !(type = PyStructSequence_NewType(&RUN))) return NULL;
     PyObject *verb = new_bytes(head->verb.size);
     for (size_t i = 0; verb && i < head->verb.size; i++)
         PyBytes_AS_STRING(verb)[i] = (char)upper(head->verb.bytes[i]);
     bool is_all = PyBytes_CheckExact(source) && (size_t)PyBytes_GET_SIZE(source) == data.size;
-    return tuple_of(5, (PyObject *[]){verb, bytes_of(head->key), PyLong_FromSize_t(head->words),
-                                      PyLong_FromSize_t(count),
-                                      is_all ? Py_NewRef(source) : bytes_of(data)});
+    PyObject *fields[] = {verb, bytes_of(head->key), PyLong_FromSize_t(head->words),
+                          PyLong_FromSize_t(count), is_all ? Py_NewRef(source) : bytes_of(data)};
+    return tuple_of(type, 5, fields);
 }
 
-/* A buffer and then `count` sizes. A server calls these for each request, and PyArg_ParseTuple
- * would cost as much as the work. */
+/* Reads a buffer and then `count` sizes. The functions below are called for each request, and
+ * PyArg_ParseTuple would cost as much as their work. */
 static bool take_arguments(PyObject *const *args, Py_ssize_t given, Py_buffer *view, int count,
                            size_t *sizes) {
     if (given != count + 1) return PyErr_Format(PyExc_TypeError, "takes %d arguments", count + 1);
@@ -162,7 +172,7 @@ FAST(scan_commands) {
         if (head.words) append(&runs, new_run(&head, count, data, args[0]));
         start = end;
     }
-    return tuple_of(2, (PyObject *[]){runs, PyLong_FromSize_t(at)});
+    return tuple_of(NULL, 2, (PyObject *[]){runs, PyLong_FromSize_t(at)});
 }
 
 FAST(follow_command) {
@@ -260,7 +270,7 @@ FAST(command_items) {
                      .weights = found.has_weights ? PyBytes_AS_STRING(weights) : NULL};
         walk_items(text_of(&view), weighted, true, &out);
     }
-    return tuple_of(3, (PyObject *[]){data, spans, weights});
+    return tuple_of(NULL, 3, (PyObject *[]){data, spans, weights});
 }
 
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}

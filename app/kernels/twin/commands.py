@@ -4,18 +4,25 @@ import re
 import sys
 from collections.abc import Iterator
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
+from app.kernels.layout import Run
 from sketchcore.kernels.arrays import MAX_COUNT
 
 RUN_BYTES = 256 * 1024
 
-# Each matches as much of a header as is right. Its second group is there if that is all of it.
+# These two match as much of a header as is valid. Group 2 matches only if the header is complete.
 _COUNT = re.compile(rb"(?:\*(?:(-?(?:0|[1-9][0-9]{0,17}))(?:\r(\n)?)?|-)?)?")
 _LENGTH = re.compile(rb"(?:\$(?:(0|[1-9][0-9]{0,17})(?:\r(\n)?)?)?)?")
 _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _NOT_COMMANDS = "the data is not whole commands"
+
+
+class _Command(NamedTuple):
+    words: list[bytes]
+    end: int
 
 
 def _read_count(data: bytes | bytearray, at: int, most_words: int) -> tuple[str, int, int]:
@@ -45,9 +52,7 @@ def _read_word(data: bytes | bytearray, at: int, furthest: int) -> tuple[str, in
     return "whole", end, bytes(data[header.end() : end - 2])
 
 
-def _whole_commands(
-    data: bytes, at: int, most_words: int, most_bytes: int
-) -> Iterator[tuple[list[bytes], int]]:
+def _whole_commands(data: bytes, at: int, most_words: int, most_bytes: int) -> Iterator[_Command]:
     """Each command's words and where it ends, up to the first that is not whole."""
     while True:
         furthest, words = at + most_bytes, list[bytes]()
@@ -57,38 +62,36 @@ def _whole_commands(
             words.append(word)
         if state != "whole":
             return
-        yield words, at
+        yield _Command(words, at)
 
 
-def _head(command: tuple[list[bytes], int]) -> tuple[bytes, bytes, int]:
-    words = command[0]
+def _head(command: _Command) -> tuple[bytes, bytes, int]:
+    words = command.words
     return b"".join(words[:1]).upper(), b"".join(words[1:2]), len(words)
 
 
 def scan_commands(
     data: bytes, at: int, most_words: int, most_bytes: int, only_one: bool, /
-) -> tuple[list[tuple[bytes, bytes, int, int, bytes]], int]:
-    """The whole commands from `at` that are within the limits, and where they end.
+) -> tuple[list[Run], int]:
+    """The runs of whole commands from `at` that are within the limits, and where they end.
 
-    Neighbours that begin alike form a run: (verb in upper case, second word, number of words,
-    number of commands, their bytes). Only a run of one command passes RUN_BYTES. Arrays of no
-    words are skipped.
+    A run has at most RUN_BYTES, unless it is one command. Arrays of no words are skipped.
     """
     commands = []
     for command in _whole_commands(data, at, most_words, most_bytes):
         commands.append(command)
-        if only_one and command[0]:
+        if only_one and command.words:
             break
     runs = []
     for head, alike in groupby(commands, _head):
         start, count = at, 0
         for _, end in alike:
             if count and end - start > RUN_BYTES:
-                runs.append((*head, count, data[start:at]))
+                runs.append(Run(*head, count, data[start:at]))
                 start, count = at, 0
             at, count = end, count + 1
-        runs.append((*head, count, data[start:at]))
-    return [run for run in runs if run[2]], at
+        runs.append(Run(*head, count, data[start:at]))
+    return [run for run in runs if run.words], at
 
 
 def follow_command(
@@ -108,8 +111,9 @@ def follow_command(
 
 
 def command_words(data: bytes, /) -> list[list[bytes]]:
+    """The words of each command. `data` must be whole commands."""
     commands = list(_whole_commands(data, 0, sys.maxsize, sys.maxsize))
-    if (commands[-1][1] if commands else 0) != len(data):
+    if (commands[-1].end if commands else 0) != len(data):
         raise ValueError(_NOT_COMMANDS)
     return [words for words, _ in commands]
 

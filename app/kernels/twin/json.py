@@ -11,9 +11,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
+from app.kernels.layout import JSON_DEEPEST as JSON_DEEPEST
 from sketchcore.kernels.arrays import Spans, UInt32s
-
-JSON_DEEPEST = 256  # how deep objects and arrays may nest; c/json.c has the same limit
 
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str)
 _BLANKS = " \t\r\n"

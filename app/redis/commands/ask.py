@@ -1,29 +1,29 @@
 """SKETCH.ASK, which takes the questions that HTTP takes, and gives the same JSON."""
 
 from app.errors import DiskFullError, OverloadedError
-from app.redis.replies import CommandError, Value, shown
-from app.redis.session import Session
+from app.redis.replies import ReplyError, Value, shown
+from app.redis.session import RedisSession
 from app.redis.table import at_least, on_session, wrong_count
 from app.service.gate import Call, encode_json
 from app.service.parameters import check_parameters
 from app.service.questions import QUESTIONS
 from app.tokens import READ
 
-_MOST_BYTES = 2**16  # since parameters are read on the event loop
+_MOST_BYTES = 2**16  # of parameters, which are checked on the event loop
 _FIRST_WORDS = {OverloadedError.code: "TRYAGAIN", DiskFullError.code: "MISCONF"}
 
 
 @on_session("SKETCH.ASK", at_least(3), [READ])
-async def ask(session: Session, key: bytes, asked: bytes, *parameters: bytes) -> Value:
+async def ask(session: RedisSession, key: bytes, asked: bytes, *parameters: bytes) -> Value:
     name, question = session.name_of(key), QUESTIONS.get(shown(asked.lower()))
     if len(parameters) % 2:
         raise wrong_count("sketch.ask")
     if question is None:
-        raise CommandError(
+        raise ReplyError(
             f"ERR unknown question '{shown(asked)}'; ask one of {', '.join(sorted(QUESTIONS))}"
         )
     if sum(map(len, parameters)) + len(parameters) > _MOST_BYTES:
-        raise CommandError(
+        raise ReplyError(
             f"ERR a question's parameters may have {_MOST_BYTES:,} bytes; ask about fewer at once"
         )
     given: dict[bytes, list[bytes]] = {}
@@ -36,4 +36,4 @@ async def ask(session: Session, key: bytes, asked: bytes, *parameters: bytes) ->
             return encode_json(await question.ask(call.server, name, checked))
         except Exception as error:
             failure = call.fail(error)
-            return CommandError(f"{_FIRST_WORDS.get(failure.code, 'ERR')} {failure.detail}")
+            return ReplyError(f"{_FIRST_WORDS.get(failure.code, 'ERR')} {failure.detail}")

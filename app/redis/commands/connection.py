@@ -3,8 +3,8 @@
 import re
 
 from app.redis.keyspace import Keyspace
-from app.redis.replies import OK, CommandError, Value, shown
-from app.redis.session import Queue, Session
+from app.redis.replies import OK, ReplyError, Value, shown
+from app.redis.session import MultiQueue, RedisSession
 from app.redis.table import (
     SYNTAX,
     at_least,
@@ -18,71 +18,72 @@ from app.redis.table import (
 )
 from app.tokens import Grant
 
-# Clients choose what to send by the version. This one has negative increments and CELL_SIZE.
+# Clients choose what to send by the version, so we claim one with negative increments and
+# CELL_SIZE.
 REDIS_VERSION, MODULE_VERSION = b"8.12.0", 81200
 MODULES: list[Value] = [{b"name": b"bf", b"ver": MODULE_VERSION, b"path": b"", b"args": []}]
-_LABEL, _LABEL_BYTES = re.compile(rb"[!-~]*"), 256
+_PRINTABLE, _MOST_INFO_BYTES = re.compile(rb"[!-~]*"), 256
 
 
-def _grant_for(session: Session, secret: bytes) -> Grant:
+def _grant_for(session: RedisSession, secret: bytes) -> Grant:
     tokens = session.gate.tokens
     grant = tokens.grant_for(secret) if tokens else session.caller.grant
     if grant is None:
-        raise CommandError("WRONGPASS invalid username-password pair or user is disabled.")
+        raise ReplyError("WRONGPASS invalid username-password pair or user is disabled.")
     return grant
 
 
-def _label(what: str, text: bytes) -> bytes:
-    if not _LABEL.fullmatch(text):
-        raise CommandError(f"ERR {what} cannot contain spaces, newlines or special characters.")
-    if len(text) > _LABEL_BYTES:
-        raise CommandError(f"ERR {what} cannot pass {_LABEL_BYTES} bytes.")
+def _checked_info(what: str, text: bytes) -> bytes:
+    if not _PRINTABLE.fullmatch(text):
+        raise ReplyError(f"ERR {what} cannot contain spaces, newlines or special characters.")
+    if len(text) > _MOST_INFO_BYTES:
+        raise ReplyError(f"ERR {what} cannot pass {_MOST_INFO_BYTES} bytes.")
     return text
 
 
 @on_session("AUTH", at_least(2))
-def auth(session: Session, *user_and_token: bytes) -> Value:
+def auth(session: RedisSession, *user_and_token: bytes) -> Value:
     """The token alone says who calls, so any user name will do."""
     if len(user_and_token) > 2:
-        raise CommandError(SYNTAX)
+        raise ReplyError(SYNTAX)
     if len(user_and_token) == 1 and not session.gate.tokens:
-        raise CommandError(
+        raise ReplyError(
             "ERR AUTH <password> called without any password configured for the default user. "
             "Are you sure your configuration is correct?"
         )
-    session.agree(_grant_for(session, user_and_token[-1]), session.caller.protocol)
+    session.set_caller(_grant_for(session, user_and_token[-1]), session.caller.protocol)
     return OK
 
 
 @on_session("HELLO", range(1, 11))
-def hello(session: Session, *arguments: bytes) -> Value:
+def hello(session: RedisSession, *arguments: bytes) -> Value:
     grant, protocol = session.caller.grant, session.caller.protocol
-    options, labels = list(arguments[1:]), {}
+    options, info = list(arguments[1:]), {}
     if arguments:
         protocol = integer(arguments[0], "ERR Protocol version is not an integer or out of range")
     if protocol not in (2, 3):
-        raise CommandError("NOPROTO unsupported protocol version")
+        raise ReplyError("NOPROTO unsupported protocol version")
     while options:
         match [options[0].upper(), *options[1:]]:
             case [b"AUTH", _, secret, *options]:
                 grant = _grant_for(session, secret)
             case [b"SETNAME", name, *options]:
-                labels["name"] = _label("Client names", name)
+                info["name"] = _checked_info("Client names", name)
             case _:
-                raise CommandError(f"ERR Syntax error in HELLO option '{shown(options[0])}'")
+                raise ReplyError(f"ERR Syntax error in HELLO option '{shown(options[0])}'")
     if not grant.scopes:
-        raise CommandError(
+        raise ReplyError(
             "NOAUTH HELLO must be called with the client already authenticated, otherwise the "
             "HELLO <proto> AUTH <user> <pass> option can be used to authenticate the client and "
             "select the RESP protocol version at the same time"
         )
-    session.labels |= labels
-    session.agree(grant, protocol)
+    session.client_info |= info
+    session.set_caller(grant, protocol)
     return {
         b"server": b"redis",
         b"version": REDIS_VERSION,
         b"proto": protocol,
-        b"id": session.number,
+        b"id": session.client_id,
         b"mode": b"standalone",
         b"role": b"master",
         b"modules": MODULES,
@@ -90,22 +91,24 @@ def hello(session: Session, *arguments: bytes) -> Value:
 
 
 @on_session("CLIENT", at_least(2))
-def client(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
+def client(session: RedisSession, subcommand: bytes, *arguments: bytes) -> Value:
     match [subcommand.upper(), *arguments]:
         case [b"ID"]:
-            return session.number
+            return session.client_id
         case [b"GETNAME"]:
-            return session.labels.get("name") or None
+            return session.client_info.get("name") or None
         case [b"SETNAME", name]:
-            session.labels["name"] = _label("Client names", name)
+            session.client_info["name"] = _checked_info("Client names", name)
         case [b"SETINFO", field, text]:
             if field.upper() not in (b"LIB-NAME", b"LIB-VER"):
-                raise CommandError(f"ERR Unrecognized option '{shown(field)}'")
-            session.labels[field.lower().decode()] = _label(field.lower().decode(), text)
+                raise ReplyError(f"ERR Unrecognized option '{shown(field)}'")
+            session.client_info[field.lower().decode()] = _checked_info(
+                field.lower().decode(), text
+            )
         case [b"INFO"]:
-            labels = {"name": b"", "lib-name": b"", "lib-ver": b""} | session.labels
-            fields = [b"%b=%b" % (field.encode(), text) for field, text in labels.items()]
-            facts = (session.number, session.caller.protocol, b" ".join(fields))
+            info = {"name": b"", "lib-name": b"", "lib-ver": b""} | session.client_info
+            fields = [b"%b=%b" % (field.encode(), text) for field, text in info.items()]
+            facts = (session.client_id, session.caller.protocol, b" ".join(fields))
             return b"id=%d db=0 resp=%d %b\n" % facts
         case [b"HELP"]:
             naming = "GETNAME", "SETNAME <name>", "SETINFO LIB-NAME|LIB-VER <text>"
@@ -130,12 +133,12 @@ def echo(keyspace: Keyspace, message: bytes) -> Value:
 @on_keys("SELECT", 2, [], keys=no_keys, is_light=True)
 def select(keyspace: Keyspace, database: bytes) -> Value:
     if integer(database):
-        raise CommandError("ERR DB index is out of range")
+        raise ReplyError("ERR DB index is out of range")
     return OK
 
 
 @on_session("RESET", 1)
-def reset(session: Session) -> Value:
+def reset(session: RedisSession) -> Value:
     session.reset()
     return "RESET"
 
@@ -147,32 +150,32 @@ def unwatch(keyspace: Keyspace) -> Value:
 
 
 @on_session("QUIT", at_least(1))
-def quit_(session: Session, *_: bytes) -> Value:
+def quit_(session: RedisSession, *_: bytes) -> Value:
     session.is_quitting = True
     return OK
 
 
 @on_session("MULTI", 1)
-def multi(session: Session) -> Value:
+def multi(session: RedisSession) -> Value:
     if session.queue:
-        raise CommandError("ERR MULTI calls can not be nested")
-    session.queue = Queue()
+        raise ReplyError("ERR MULTI calls can not be nested")
+    session.queue = MultiQueue()
     return OK
 
 
 @on_session("EXEC", 1)
-def exec_(session: Session) -> Queue:
+def exec_(session: RedisSession) -> MultiQueue:
     queue, session.queue = session.queue, None
     if queue is None:
-        raise CommandError("ERR EXEC without MULTI")
-    if queue.is_spoilt:
-        raise CommandError("EXECABORT Transaction discarded because of previous errors.")
+        raise ReplyError("ERR EXEC without MULTI")
+    if queue.is_aborted:
+        raise ReplyError("EXECABORT Transaction discarded because of previous errors.")
     return queue
 
 
 @on_session("DISCARD", 1)
-def discard(session: Session) -> Value:
+def discard(session: RedisSession) -> Value:
     queue, session.queue = session.queue, None
     if queue is None:
-        raise CommandError("ERR DISCARD without MULTI")
+        raise ReplyError("ERR DISCARD without MULTI")
     return OK

@@ -1,6 +1,6 @@
-"""The TDIGEST.* commands that make and change a digest.
+"""TDIGEST.*, on `tdigest`.
 
-They make a `tdigest`. They also take a `ddsketch`, which is what earlier releases made.
+The commands also work on a `ddsketch`, which is what they stored before there was a `tdigest`.
 """
 
 import math
@@ -11,11 +11,11 @@ import numpy as np
 
 import sketchcore
 from app.ledger.named import NamedSketch
-from app.redis.keyspace import Editing, Keyspace, merged_into, plain
+from app.redis.keyspace import Keyspace, WritableKeyspace, merged_into, whole_sketch
 from app.redis.parser import items_of
-from app.redis.replies import OK, CommandError, Value
+from app.redis.replies import OK, ReplyError, Value
 from app.redis.table import (
-    Items,
+    ReplyShape,
     at_least,
     counted_keys,
     integer,
@@ -40,11 +40,11 @@ from sketchcore.kinds.quantiles.tdigest import (
     USUAL_COMPRESSION,
 )
 
-ERROR = "ERR T-Digest: "
+_ERROR = "ERR T-Digest: "
 _MOST_ASKED = 2**31 - 1
-_BAD_VALUE = ERROR + "error parsing val parameter"
-_OVERFLOW = ERROR + "overflow detected"
-_WRONG_KEYWORD = ERROR + "wrong keyword"
+_BAD_VALUE = _ERROR + "error parsing val parameter"
+_OVERFLOW = _ERROR + "overflow detected"
+_WRONG_KEYWORD = _ERROR + "wrong keyword"
 
 
 def _find(keyspace: Keyspace, key: bytes) -> NamedSketch | None:
@@ -53,9 +53,9 @@ def _find(keyspace: Keyspace, key: bytes) -> NamedSketch | None:
     return keyspace.of_kind(key, DDSketch.kind if is_buckets else TDigest.kind)
 
 
-def digest(keyspace: Keyspace, key: bytes) -> NamedSketch:
+def _existing(keyspace: Keyspace, key: bytes) -> NamedSketch:
     if (named := _find(keyspace, key)) is None:
-        raise CommandError(ERROR + "key does not exist")
+        raise ReplyError(_ERROR + "key does not exist")
     return named
 
 
@@ -65,35 +65,35 @@ def _spec(compression: int) -> dict[str, Any]:
     return {"kind": TDigest.kind, "compression": nearest}
 
 
-def compression_of(named: NamedSketch) -> int:
-    """What was asked for, unless the digest has another size than that gives."""
+def _compression_of(named: NamedSketch) -> int:
+    """The compression that the client asked for, unless the digest's spec disagrees with it."""
     asked, size = named.notes.get("digest", USUAL_COMPRESSION), named.spec.get("compression")
     return int(asked if size in (None, _spec(asked)["compression"]) else size)
 
 
 def _compression(word: bytes) -> int:
-    compression = integer(word, ERROR + "error parsing compression parameter")
+    compression = integer(word, _ERROR + "error parsing compression parameter")
     if compression < 1:
-        raise CommandError(ERROR + "compression parameter needs to be a positive integer")
+        raise ReplyError(_ERROR + "compression parameter needs to be a positive integer")
     if compression > _MOST_ASKED:
-        raise CommandError(ERROR + "allocation failed")
+        raise ReplyError(_ERROR + "allocation failed")
     return compression
 
 
 @on_keys("TDIGEST.CREATE", range(2, 5, 2), [CREATE])
-def create(keyspace: Editing, key: bytes, *options: bytes) -> Value:
+def create(keyspace: WritableKeyspace, key: bytes, *options: bytes) -> Value:
     if _find(keyspace, key):
-        raise CommandError(ERROR + "key already exists")
+        raise ReplyError(_ERROR + "key already exists")
     if options and options[0].upper() != b"COMPRESSION":
-        raise CommandError(_WRONG_KEYWORD)
+        raise ReplyError(_WRONG_KEYWORD)
     compression = _compression(options[1]) if options else USUAL_COMPRESSION
     keyspace.create(key, _spec(compression), {"digest": compression})
     return OK
 
 
 @on_keys("TDIGEST.RESET", 2, [ADMIN], alone=True)
-def reset(keyspace: Editing, key: bytes) -> Value:
-    keyspace.reset(digest(keyspace, key))
+def reset(keyspace: WritableKeyspace, key: bytes) -> Value:
+    keyspace.reset(_existing(keyspace, key))
     return OK
 
 
@@ -103,30 +103,30 @@ def _numbers(words: Batch) -> Numbers:
     if parsed < len(values):
         start, end = words.spans[parsed].tolist()
         number(words.data[start:end], _BAD_VALUE)
-        raise CommandError(ERROR + "val parameter needs to be a finite number")
-    if b" " in words.data or b"\t" in words.data:  # which the kernel skips, and Redis refuses
-        raise CommandError(_BAD_VALUE)
+        raise ReplyError(_ERROR + "val parameter needs to be a finite number")
+    if b" " in words.data or b"\t" in words.data:  # the kernel skips blanks, but Redis refuses them
+        raise ReplyError(_BAD_VALUE)
     return Numbers(values)
 
 
-@on_items("TDIGEST.ADD", at_least(3), [WRITE], Items.OK)
-def add(keyspace: Editing, key: bytes, data: bytes) -> None:
-    named, words = digest(keyspace, key), items_of(data)
+@on_items("TDIGEST.ADD", at_least(3), [WRITE], ReplyShape.OK)
+def add(keyspace: WritableKeyspace, key: bytes, data: bytes) -> None:
+    named, words = _existing(keyspace, key), items_of(data)
     limits.check_batch(words, keyspace.settings, is_query=False)
     try:
         keyspace.insert(named, _numbers(words))
     except CountOverflowError:
-        raise CommandError(_OVERFLOW) from None
+        raise ReplyError(_OVERFLOW) from None
 
 
 def _merge_options(options: tuple[bytes, ...]) -> tuple[int | None, bool]:
-    """Any COMPRESSION, and whether there is an OVERRIDE."""
+    """The COMPRESSION, if one is given, and whether there is an OVERRIDE."""
     compression, overrides, words = None, False, iter(options)
     for word in words:
         if word.upper() == b"OVERRIDE":
             overrides = True
         elif word.upper() != b"COMPRESSION":
-            raise CommandError(_WRONG_KEYWORD)
+            raise ReplyError(_WRONG_KEYWORD)
         elif (given := next(words, None)) is None:
             raise wrong_count("tdigest.merge")
         else:
@@ -135,23 +135,24 @@ def _merge_options(options: tuple[bytes, ...]) -> tuple[int | None, bool]:
 
 
 @on_keys("TDIGEST.MERGE", at_least(4), [READ, WRITE], keys=counted_keys, alone=True)
-def merge(keyspace: Editing, key: bytes, count_word: bytes, *rest: bytes) -> Value:
+def merge(keyspace: WritableKeyspace, key: bytes, count_word: bytes, *rest: bytes) -> Value:
     named = _find(keyspace, key)
-    count = integer(count_word, ERROR + "error parsing numkeys")
+    count = integer(count_word, _ERROR + "error parsing numkeys")
     if count < 1:
-        raise CommandError(ERROR + "numkeys needs to be a positive integer")
+        raise ReplyError(_ERROR + "numkeys needs to be a positive integer")
     if count > len(rest):
         raise wrong_count("tdigest.merge")
     compression, overrides = _merge_options(rest[count:])
-    sources = [digest(keyspace, each) for each in rest[:count]]
+    sources = [_existing(keyspace, each) for each in rest[:count]]
     if compression is None:
-        compression = max(map(compression_of, [named] if named and not overrides else sources))
+        compression = max(map(_compression_of, [named] if named and not overrides else sources))
     cells = sum([each.own.shape.memory_bytes() for each in sources]) // 8
     limits.require_little_work(cells, keyspace.settings)
     if named and overrides:
         keyspace.grant.require_scope(ADMIN)
         if named in sources:
-            # Its values stay where they are. Emptied and put back, a host would count them twice.
+            # The destination is a source too, so it keeps its values. If it were emptied and they
+            # were merged back, its host would count them twice.
             sources.remove(named)
             overrides = False
     parts = [merged_into(named, each) for each in sources]
@@ -169,17 +170,20 @@ def merge(keyspace: Editing, key: bytes, count_word: bytes, *rest: bytes) -> Val
             if overrides:
                 keyspace.reset(named)  # subtracting would leave the extremes inexact
             keyspace.merge(named, [(union, 1)])
-            if "digest" in named.notes and compression != compression_of(named):
+            if "digest" in named.notes and compression != _compression_of(named):
                 keyspace.set_notes(named, {**named.notes, "digest": compression})
     except CountOverflowError:
-        raise CommandError(_OVERFLOW) from None
+        raise ReplyError(_OVERFLOW) from None
     return OK
 
 
 def _empty_destination(
-    keyspace: Editing, named: NamedSketch | None, parts: list[AnySketch], compression: int
+    keyspace: WritableKeyspace, named: NamedSketch | None, parts: list[AnySketch], compression: int
 ) -> AnySketch:
-    """A tdigest of that compression, unless the spec must stay or a ddsketch loses less."""
+    """What the parts are merged into, which is usually a tdigest of that compression.
+
+    It has another spec if the destination's may not change, or if a ddsketch would lose less.
+    """
     buckets = [part for part in parts if isinstance(part, DDSketch)]
     are_all_buckets = len(buckets) == len(parts)
     if named is None:
@@ -191,14 +195,16 @@ def _empty_destination(
 
 
 def _spec_is_fixed(named: NamedSketch) -> bool:
-    """Whether others rely on it: whoever chose it over HTTP, or a host and its sites."""
+    """Whether others rely on the spec: someone who chose it over HTTP, or a host and its sites."""
     shared = named.resources
     is_plain = "digest" in named.notes and not named.own.has_window and not named.ttl
     return bool(not is_plain or shared.settings.upstream or shared.contacts or named.sums)
 
 
-def _remake(keyspace: Editing, named: NamedSketch, holding: AnySketch, compression: int) -> None:
-    """To the caller it is the same key, so it keeps its expiry and needs no scope to create."""
+def _remake(
+    keyspace: WritableKeyspace, named: NamedSketch, holding: AnySketch, compression: int
+) -> None:
+    """Replace the sketch. To the caller it is the same key, with its expiry and no new scope."""
     name, transaction = named.name, keyspace.transaction
     keyspace.drop(name)
     notes = {**named.notes, "digest": compression}
@@ -207,26 +213,28 @@ def _remake(keyspace: Editing, named: NamedSketch, holding: AnySketch, compressi
         transaction.edit(name).set_expiry(named.expires_at)
 
 
+# The commands that read a digest, by Redis's rules for ranks.
+
 Digest = TDigest | DDSketch
 
-_EMPTY, _BEYOND = -2, -1  # in place of a rank
-_ITEM_COST = 300  # each is answered in Python
+_EMPTY, _BEYOND = -2, -1  # Redis's ranks for an empty digest, and for a value outside it
+_ITEM_COST = 300  # each item is answered by Python code, not by the kernel
 
 
 def _order(sketch: Digest) -> CentroidOrder | Order:
     order = sketch.in_order()
     if isinstance(order, Order) and order.is_void:
-        raise CommandError(
-            ERROR + "more was deleted than inserted, so the values have no order; "
+        raise ReplyError(
+            _ERROR + "more was deleted than inserted, so the values have no order; "
             "if other sites hold the inserts, ask their host"
         )
     return order
 
 
 def _asked(keyspace: Keyspace, key: bytes, data: bytes) -> tuple[Digest, list[bytes]]:
-    named, words = digest(keyspace, key), items_of(data)
+    named, words = _existing(keyspace, key), items_of(data)
     keyspace.check(named, words)
-    return plain(named), words.key_list()
+    return whole_sketch(named), words.key_list()
 
 
 def _rank_at(share: float, size: int) -> int:
@@ -242,17 +250,17 @@ def _at_shares(sketch: Digest, shares: list[float]) -> list[Value]:
 
 @on_keys("TDIGEST.MIN", 2, [READ], is_light=True)
 def least(keyspace: Keyspace, key: bytes) -> Value:
-    return _at_shares(plain(digest(keyspace, key)), [0])[0]
+    return _at_shares(whole_sketch(_existing(keyspace, key)), [0])[0]
 
 
 @on_keys("TDIGEST.MAX", 2, [READ], is_light=True)
 def most(keyspace: Keyspace, key: bytes) -> Value:
-    return _at_shares(plain(digest(keyspace, key)), [1])[0]
+    return _at_shares(whole_sketch(_existing(keyspace, key)), [1])[0]
 
 
 def _share(word: bytes) -> float:
-    if not 0 <= (share := number(word, ERROR + "error parsing quantile")) <= 1:
-        raise CommandError(ERROR + "quantile should be in [0,1]")
+    if not 0 <= (share := number(word, _ERROR + "error parsing quantile")) <= 1:
+        raise ReplyError(_ERROR + "quantile should be in [0,1]")
     return share
 
 
@@ -266,7 +274,7 @@ def _placed(
     sketch: Digest, words: list[bytes], what: str, reply: Callable[[int, int], Value]
 ) -> list[Value]:
     """`reply` takes how many halves of an observation lie below a value, and the digest's size."""
-    values = [number(word, f"{ERROR}error parsing {what}") for word in words]
+    values = [number(word, f"{_ERROR}error parsing {what}") for word in words]
     order = _order(sketch)
     size = order.size
     return [reply(halves, size) for halves in order.halves_below(values)]
@@ -300,8 +308,8 @@ def reverse_rank(keyspace: Keyspace, key: bytes, data: bytes) -> list[Value]:
 
 
 def _given_rank(word: bytes) -> int:
-    if (given := integer(word, ERROR + "error parsing rank")) < 0:
-        raise CommandError(ERROR + "rank needs to be non negative")
+    if (given := integer(word, _ERROR + "error parsing rank")) < 0:
+        raise ReplyError(_ERROR + "rank needs to be non negative")
     return given
 
 
@@ -326,14 +334,14 @@ def by_reverse_rank(keyspace: Keyspace, key: bytes, data: bytes) -> list[Value]:
 
 @on_keys("TDIGEST.TRIMMED_MEAN", 4, [READ])
 def trimmed_mean(keyspace: Keyspace, key: bytes, low_word: bytes, high_word: bytes) -> Value:
-    named = digest(keyspace, key)
-    low = number(low_word, ERROR + "error parsing low_cut_percentile")
-    high = number(high_word, ERROR + "error parsing high_cut_percentile")
+    named = _existing(keyspace, key)
+    low = number(low_word, _ERROR + "error parsing low_cut_percentile")
+    high = number(high_word, _ERROR + "error parsing high_cut_percentile")
     if not (0 <= low <= 1 and 0 <= high <= 1):
-        raise CommandError(ERROR + "low_cut_percentile and high_cut_percentile should be in [0,1]")
+        raise ReplyError(_ERROR + "low_cut_percentile and high_cut_percentile should be in [0,1]")
     if low >= high:
-        raise CommandError(ERROR + "low_cut_percentile should be lower than high_cut_percentile")
-    order = _order(plain(named))
+        raise ReplyError(_ERROR + "low_cut_percentile should be lower than high_cut_percentile")
+    order = _order(whole_sketch(named))
     if not (size := order.size):
         return math.nan
     start = _rank_at(low, size)
@@ -342,9 +350,9 @@ def trimmed_mean(keyspace: Keyspace, key: bytes, low_word: bytes, high_word: byt
 
 @on_keys("TDIGEST.INFO", 2, [READ], is_light=True)
 def info(keyspace: Keyspace, key: bytes) -> Value:
-    """A node is a centroid, or a ddsketch's filled bucket. All count in answers, as merged."""
-    named = digest(keyspace, key)
-    sketch, compression = plain(named), compression_of(named)
+    """A node is a centroid, or a ddsketch's filled bucket. Answers use all, so all are merged."""
+    named = _existing(keyspace, key)
+    sketch, compression = whole_sketch(named), _compression_of(named)
     total = int(sketch.total().estimate)
     is_centroids = isinstance(sketch, TDigest)
     return {

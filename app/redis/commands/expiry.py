@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from app.ledger.named import NamedSketch
-from app.redis.keyspace import Editing, Keyspace
-from app.redis.replies import CommandError, Value, shown
+from app.redis.keyspace import Keyspace, WritableKeyspace
+from app.redis.replies import ReplyError, Value, shown
 from app.redis.table import at_least, integer, on_keys
 from app.tokens import ADMIN, READ
 
@@ -21,7 +21,7 @@ def _now(keyspace: Keyspace) -> int:
 def _find(keyspace: Keyspace, key: bytes) -> NamedSketch | None:
     named = keyspace.find(key)
     if named and keyspace.settings.upstream:
-        raise CommandError(
+        raise ReplyError(
             "ERR this server is a site, and its top host decides when a sketch expires; "
             "send the command there"
         )
@@ -32,9 +32,9 @@ def _deadline_of(named: NamedSketch) -> int | None:
     return None if named.expires_at is None else min(round(named.expires_at * 1000), _LATEST)
 
 
-def _set_deadline(keyspace: Editing, named: NamedSketch, deadline: int | None) -> None:
+def _set_deadline(keyspace: WritableKeyspace, named: NamedSketch, deadline: int | None) -> None:
     if named.ttl:
-        raise CommandError(
+        raise ReplyError(
             f"ERR the spec of {named.name!r} has ttl_seconds, so each write renews its expiry; "
             "create it without ttl_seconds to use EXPIRE and PERSIST"
         )
@@ -44,22 +44,28 @@ def _set_deadline(keyspace: Editing, named: NamedSketch, deadline: int | None) -
 def _conditions(options: Sequence[bytes]) -> set[bytes]:
     for option in options:
         if option.upper() not in (b"NX", b"XX", b"GT", b"LT"):
-            raise CommandError(f"ERR Unsupported option {shown(option)}")
+            raise ReplyError(f"ERR Unsupported option {shown(option)}")
     given = {option.upper() for option in options}
     if b"NX" in given and len(given) > 1:
-        raise CommandError("ERR NX and XX, GT or LT options at the same time are not compatible")
+        raise ReplyError("ERR NX and XX, GT or LT options at the same time are not compatible")
     if given >= {b"GT", b"LT"}:
-        raise CommandError("ERR GT and LT options at the same time are not compatible")
+        raise ReplyError("ERR GT and LT options at the same time are not compatible")
     return given
 
 
 def expire(
-    verb: str, unit: int, from_now: bool, keyspace: Editing, key: bytes, when: bytes, *more: bytes
+    verb: str,
+    unit: int,
+    from_now: bool,
+    keyspace: WritableKeyspace,
+    key: bytes,
+    when: bytes,
+    *more: bytes,
 ) -> Value:
     conditions, span, now = _conditions(more), integer(when) * unit, _now(keyspace)
     deadline = span + now * from_now
     if span < -_LATEST - 1 or deadline > _LATEST:
-        raise CommandError(f"ERR invalid expire time in '{verb.lower()}' command")
+        raise ReplyError(f"ERR invalid expire time in '{verb.lower()}' command")
     if (named := _find(keyspace, key)) is None:
         return 0
     old = _deadline_of(named) or math.inf
@@ -98,7 +104,7 @@ for _setter, _getter, _unit, _from_now in [
 
 
 @on_keys("PERSIST", 2, [ADMIN], is_light=True)
-def persist(keyspace: Editing, key: bytes) -> Value:
+def persist(keyspace: WritableKeyspace, key: bytes) -> Value:
     named = _find(keyspace, key)
     if named is None or named.expires_at is None:
         return 0

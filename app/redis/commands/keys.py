@@ -5,9 +5,9 @@ from typing import Any
 
 from app.errors import DamagedError
 from app.ledger import streams
-from app.redis.keyspace import Editing, Keyspace, Notes
+from app.redis.keyspace import Keyspace, Notes, WritableKeyspace
 from app.redis.names import name_of
-from app.redis.replies import OK, CommandError, Value
+from app.redis.replies import OK, ReplyError, Value
 from app.redis.table import (
     SYNTAX,
     all_keys,
@@ -31,7 +31,7 @@ _TYPES = {
 
 
 def type_of(spec: Mapping[str, Any], notes: Notes) -> str:
-    """Redis's name for what takes the same commands, or else one of our own."""
+    """The name of the Redis type that takes the same commands, or else a name of our own."""
     kind = spec["kind"]
     if "labels" in spec:
         return "sketchd-labelled"
@@ -40,15 +40,15 @@ def type_of(spec: Mapping[str, Any], notes: Notes) -> str:
     return _TYPES.get(kind, f"sketchd-{kind}")
 
 
-def _is_stored(keyspace: Editing, name: str) -> bool:
+def _is_stored(keyspace: WritableKeyspace, name: str) -> bool:
     try:
         return keyspace.transaction.edit(name).named is not None
     except DamagedError:
         return True
 
 
-def drop_all(keyspace: Editing, names: Iterable[str]) -> int:
-    """Drops those that exist, or refuses and drops none."""
+def drop_all(keyspace: WritableKeyspace, names: Iterable[str]) -> int:
+    """Drop those of the sketches that exist, and return how many. A refusal drops none."""
     stored = [name for name in dict.fromkeys(names) if _is_stored(keyspace, name)]
     if keyspace.settings.upstream:
         for named in filter(None, map(keyspace.transaction.peek, stored)):
@@ -60,25 +60,25 @@ def drop_all(keyspace: Editing, names: Iterable[str]) -> int:
 
 @on_keys("DEL", at_least(2), [ADMIN], keys=all_keys, alone=True)
 @on_keys("UNLINK", at_least(2), [ADMIN], keys=all_keys, alone=True)
-def delete(keyspace: Editing, *keys: bytes) -> Value:
+def delete(keyspace: WritableKeyspace, *keys: bytes) -> Value:
     return drop_all(keyspace, map(name_of, keys))
 
 
-def _require_free_name(keyspace: Editing, name: str) -> None:
+def _require_free_name(keyspace: WritableKeyspace, name: str) -> None:
     """Sites and streams find a sketch by its name, and would go on writing to the old one."""
     named, stream_name = keyspace.transaction.peek(name), name.rpartition(":")[0]
     if keyspace.settings.upstream:
-        raise CommandError("ERR this server is a site, and its host knows each sketch by its name")
+        raise ReplyError("ERR this server is a site, and its host knows each sketch by its name")
     if named and named.shares():
-        raise CommandError(f"ERR sites push to {name!r} by that name; merge it into another key")
+        raise ReplyError(f"ERR sites push to {name!r} by that name; merge it into another key")
     stream = streams.find(keyspace.transaction.storage, stream_name)
     if stream and name in stream.sketch_names:
-        raise CommandError(f"ERR {name!r} is a view of the stream {stream_name!r}, which names it")
+        raise ReplyError(f"ERR {name!r} is a view of the stream {stream_name!r}, which names it")
 
 
-def _rename(keyspace: Editing, key: bytes, new_key: bytes, may_replace: bool) -> bool:
+def _rename(keyspace: WritableKeyspace, key: bytes, new_key: bytes, may_replace: bool) -> bool:
     if (named := keyspace.find(key)) is None:
-        raise CommandError("ERR no such key")
+        raise ReplyError("ERR no such key")
     new_name = name_of(new_key)
     is_taken = _is_stored(keyspace, new_name)
     if new_name == named.name or (is_taken and not may_replace):
@@ -92,13 +92,13 @@ def _rename(keyspace: Editing, key: bytes, new_key: bytes, may_replace: bool) ->
 
 
 @on_keys("RENAME", 3, [ADMIN], keys=all_keys, alone=True)
-def rename(keyspace: Editing, key: bytes, new_key: bytes) -> Value:
+def rename(keyspace: WritableKeyspace, key: bytes, new_key: bytes) -> Value:
     _rename(keyspace, key, new_key, may_replace=True)
     return OK
 
 
 @on_keys("RENAMENX", 3, [ADMIN], keys=all_keys, alone=True)
-def rename_if_free(keyspace: Editing, key: bytes, new_key: bytes) -> Value:
+def rename_if_free(keyspace: WritableKeyspace, key: bytes, new_key: bytes) -> Value:
     return int(_rename(keyspace, key, new_key, may_replace=False))
 
 
@@ -132,6 +132,6 @@ def memory(keyspace: Keyspace, subcommand: bytes, *arguments: bytes) -> Value:
         case [_, word, samples] if word.upper() == b"SAMPLES" and integer(samples) >= 0:
             pass  # the size is known without sampling
         case _:
-            raise CommandError(SYNTAX)
+            raise ReplyError(SYNTAX)
     named = keyspace.find(arguments[0])
     return named.nbytes if named else None

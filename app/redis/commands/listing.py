@@ -13,10 +13,10 @@ from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.redis.commands.keys import drop_all, type_of
-from app.redis.keyspace import Caller, Editing
+from app.redis.keyspace import Caller, WritableKeyspace
 from app.redis.names import Pattern, key_of, start_of_names
-from app.redis.replies import OK, CommandError, Value
-from app.redis.session import Session
+from app.redis.replies import OK, ReplyError, Value
+from app.redis.session import RedisSession
 from app.redis.table import SYNTAX, at_least, integer, on_session
 from app.sites import epochs
 from app.storage.records import Listing
@@ -30,12 +30,12 @@ _PAGE = 1000
 _CURSORS_KEPT = 16_384
 # Some clients hold a cursor in a double, so it has only the low 53 of an id's 64 bits.
 _CURSOR_LIMIT, _ID_LIMIT = 2**53, 2**64
-# In comparisons of a byte: about a second's worth, and ten times that.
+# The most bytes that one command may compare with its pattern. SCAN's take about a second.
 _SCAN_WORK, _KEYS_WORK = 10**8, 10**9
 
 
 @contextmanager
-def _admitted(session: Session) -> Iterator[None]:
+def _admitted(session: RedisSession) -> Iterator[None]:
     session.gate.admission.enter()
     try:
         yield
@@ -43,20 +43,22 @@ def _admitted(session: Session) -> Iterator[None]:
         session.gate.admission.leave(0)
 
 
-async def _in_thread(session: Session, work: Callable[[], T]) -> T:
+async def _in_thread(session: RedisSession, work: Callable[[], T]) -> T:
     with _admitted(session):
         return await asyncio.to_thread(work)
 
 
-def _expired_before(session: Session) -> float:
-    """A site leaves expiry to its host."""
+def _expired_before(session: RedisSession) -> float:
+    """Deadlines before this time have passed. At a site none has, since its host decides."""
     return -math.inf if session.caller.settings.upstream else session.caller.clock.now()
 
 
 class _Search:
     """The sketches that may match a pattern, in the order of their names. Its methods block."""
 
-    def __init__(self, session: Session, pattern: bytes, type_name: bytes | None = None) -> None:
+    def __init__(
+        self, session: RedisSession, pattern: bytes, type_name: bytes | None = None
+    ) -> None:
         self.storage = session.gate.server.ledger.storage
         self.work = 0
         self._pattern, self._type_name = Pattern(pattern), type_name
@@ -68,7 +70,8 @@ class _Search:
             prefix = self._grant.narrowed(start_of_names(self._pattern.start))
         except ForbiddenError:
             return
-        # No name lies between this and `first`, since names are ASCII below "~".
+        # Storage lists the names after a given text, so this is a text just before `first`. No name
+        # lies between the two, since names are ASCII below "~".
         after = first and f"{first[:-1]}{chr(ord(first[-1]) - 1)}~"
         while found := self.storage.listings(prefix, after, page):
             yield from found
@@ -87,7 +90,7 @@ class _Search:
 
 
 @on_session("KEYS", 2, [READ])
-async def keys(session: Session, pattern: bytes) -> Value:
+async def keys(session: RedisSession, pattern: bytes) -> Value:
     settings = session.caller.settings
 
     def find() -> Value:
@@ -110,19 +113,19 @@ async def keys(session: Session, pattern: bytes) -> Value:
 
 
 @on_session("SCAN", at_least(2), [READ])
-async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
-    """A cursor is from the id of the sketch that comes next, so any replica can go on from it.
+async def scan(session: RedisSession, cursor: bytes, *options: bytes) -> Value:
+    """A cursor is made from the id of the sketch that comes next, so any replica can go on from it.
 
     The server that gave it also keeps that sketch's name for a while, in case it is deleted.
     """
     if not (cursor.isdigit() and len(cursor) <= 20 and int(cursor) < _CURSOR_LIMIT):
-        raise CommandError("ERR invalid cursor")
+        raise ReplyError("ERR invalid cursor")
     given = {word.upper(): value for word, value in zip(options[::2], options[1::2], strict=False)}
     count = min(integer(given.get(b"COUNT", b"10")), _PAGE)
     if len(options) % 2 or given.keys() - {b"MATCH", b"COUNT", b"TYPE"} or count < 1:
-        raise CommandError(SYNTAX)
+        raise ReplyError(SYNTAX)
     type_name = given[b"TYPE"].lower() if b"TYPE" in given else None
-    cursors = session.surroundings.scan_cursors
+    cursors = session.port.scan_cursors
     remembered = cursors.get(int(cursor))
 
     def find() -> tuple[list[Value], Listing | None]:
@@ -131,7 +134,7 @@ async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
             ids = (f"{each:016x}" for each in range(int(cursor), _ID_LIMIT, _CURSOR_LIMIT))
             first = remembered or search.storage.name_with_id(*ids) or ""
             if not (first and first.startswith(session.caller.grant.prefix)):
-                raise CommandError("ERR invalid cursor: unknown or too old; scan again from 0")
+                raise ReplyError("ERR invalid cursor: unknown or too old; scan again from 0")
         found: list[Value] = []
         for seen, listing in enumerate(search.listings(first, count + 1)):
             if seen == count or search.work > _SCAN_WORK:
@@ -151,23 +154,23 @@ async def scan(session: Session, cursor: bytes, *options: bytes) -> Value:
     return [b"%d" % next_cursor, found]
 
 
-async def count_keys(session: Session) -> tuple[int, int]:
+async def count_keys(session: RedisSession) -> tuple[int, int]:
     """How many keys the token may see, and how many of those will expire."""
     storage, prefix = session.gate.server.ledger.storage, session.caller.grant.prefix
     return await _in_thread(session, partial(storage.count_live, prefix, _expired_before(session)))
 
 
 @on_session("DBSIZE", 1, [READ])
-async def size(session: Session) -> Value:
+async def size(session: RedisSession) -> Value:
     return (await count_keys(session))[0]
 
 
 @on_session("FLUSHDB", at_least(1), [ADMIN])
 @on_session("FLUSHALL", at_least(1), [ADMIN])
-async def flush(session: Session, *options: bytes) -> Value:
+async def flush(session: RedisSession, *options: bytes) -> Value:
     """ASYNC waits too, since every write is on disk before its reply."""
     if [each.upper() for each in options] not in ([], [b"SYNC"], [b"ASYNC"]):
-        raise CommandError(SYNTAX)
+        raise ReplyError(SYNTAX)
     caller, ledger = session.caller, session.gate.server.ledger
     is_site, after, page = bool(caller.settings.upstream), "", _PAGE
     with _admitted(session):
@@ -179,7 +182,7 @@ async def flush(session: Session, *options: bytes) -> Value:
             try:
                 await ledger.write(Action(names, action, alone=True, loads=is_site))
                 after = names[-1]
-            except TooLargeError:  # they do not fit in memory together
+            except TooLargeError:  # these sketches do not fit in memory together
                 if not (page := len(names) // 2):
                     raise
     return OK
@@ -192,8 +195,8 @@ def _require_all_droppable(search: _Search) -> None:
 
 
 def _drop_page(caller: Caller, names: Sequence[str], transaction: Transaction) -> Reply:
-    if caller.settings.upstream:  # which must keep what its host has not yet received
-        drop_all(Editing(caller, transaction, is_alone=True), names)
+    if caller.settings.upstream:  # a site must keep what its host has not yet received
+        drop_all(WritableKeyspace(caller, transaction, is_alone=True), names)
     else:
         for listing in transaction.storage.latest(names)[0]:
             transaction.drop_unread(listing, tell_sites=True)

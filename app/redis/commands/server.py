@@ -11,8 +11,8 @@ from app.redis.commands.connection import MODULE_VERSION, MODULES, REDIS_VERSION
 from app.redis.commands.listing import count_keys
 from app.redis.keyspace import Keyspace
 from app.redis.names import MOST_BYTES, Pattern
-from app.redis.replies import OK, CommandError, Value
-from app.redis.session import Session
+from app.redis.replies import OK, ReplyError, Value
+from app.redis.session import RedisSession
 from app.redis.table import (
     COMMANDS,
     Command,
@@ -31,13 +31,13 @@ from app.tokens import ADMIN, READ
 
 _EVERY_SECTION = {b"default", b"all", b"everything"}
 _MOST_ASKED = 256  # sections, settings or commands
-# The first, the last and the step.
+# Where COMMAND says that a command's keys are: the first, the last and the step.
 _KEY_PLACES: dict[KeysOf, tuple[int, int, int]] = {
     first_key: (1, 1, 1),
     all_keys: (1, -1, 1),
     no_keys: (0, 0, 0),
 }
-# As Redis would be set up to behave as we do.
+# The settings with which Redis would behave as we do.
 _CONFIG = {
     b"save": b"",
     b"appendonly": b"yes",
@@ -52,12 +52,12 @@ _CONFIG = {
 
 def _lowered(words: Sequence[bytes]) -> list[bytes]:
     if len(words) > _MOST_ASKED:
-        raise CommandError(f"ERR ask about at most {_MOST_ASKED} names at once")
+        raise ReplyError(f"ERR ask about at most {_MOST_ASKED} names at once")
     return [word.lower() for word in words]
 
 
-def _sections(session: Session) -> dict[str, dict[str, object]]:
-    surroundings = session.surroundings
+def _sections(session: RedisSession) -> dict[str, dict[str, object]]:
+    port = session.port
     grant, settings = session.caller.grant, session.caller.settings
     sections: dict[str, dict[str, object]] = {
         "Server": {
@@ -74,22 +74,22 @@ def _sections(session: Session) -> dict[str, dict[str, object]]:
         "Cluster": {"cluster_enabled": 0},
         "Keyspace": {},
     }
-    if not grant.prefix and grant.scopes & {READ, ADMIN}:  # these tell of others' work
-        sections["Server"]["uptime_in_seconds"] = int(surroundings.now - surroundings.started_at)
-        sections["Clients"]["connected_clients"] = len(surroundings.connections)
+    if not grant.prefix and grant.scopes & {READ, ADMIN}:  # these reveal other callers' activity
+        sections["Server"]["uptime_in_seconds"] = int(port.now - port.started_at)
+        sections["Clients"]["connected_clients"] = len(port.connections)
         sections["Clients"]["maxclients"] = settings.max_connections
         sections["Memory"]["used_memory"] = session.gate.server.ledger.cache.nbytes
     return sections
 
 
-async def _databases(session: Session) -> dict[str, object]:
+async def _databases(session: RedisSession) -> dict[str, object]:
     session.caller.grant.require_scope(READ)
     keys, expiring = await count_keys(session)
     return {"db0": f"keys={keys},expires={expiring},avg_ttl=0"} if keys else {}
 
 
 @on_session("INFO", at_least(1))
-async def info(session: Session, *asked: bytes) -> Value:
+async def info(session: RedisSession, *asked: bytes) -> Value:
     sections, wanted = _sections(session), set(_lowered(asked))
     wants_all = not wanted or bool(wanted & _EVERY_SECTION)
     if b"keyspace" in wanted:
@@ -106,9 +106,9 @@ async def info(session: Session, *asked: bytes) -> Value:
 
 
 @on_session("CONFIG", at_least(2))
-def config(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
+def config(session: RedisSession, subcommand: bytes, *arguments: bytes) -> Value:
     if subcommand.upper() in (b"SET", b"REWRITE", b"RESETSTAT"):
-        raise CommandError(
+        raise ReplyError(
             "ERR sketchd takes only CONFIG GET; set its options with the flags of sketchd serve, "
             "or with SKETCHD_* variables"
         )
@@ -119,7 +119,7 @@ def config(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
     if not arguments:
         raise wrong_count("config|get")
     if sum(map(len, arguments)) > MOST_BYTES:
-        raise CommandError(f"ERR the patterns may have at most {MOST_BYTES:,} bytes together")
+        raise ReplyError(f"ERR the patterns may have at most {MOST_BYTES:,} bytes together")
     patterns = list(map(Pattern, _lowered(arguments)))
     return {
         name: value for name, value in _CONFIG.items() if any(p.matches(name) for p in patterns)
@@ -145,16 +145,16 @@ def _documentation(command: Command) -> Value:
 
 def _keys_of(verb: bytes, arguments: list[bytes]) -> Value:
     if (command := COMMANDS.get(verb.upper())) is None:
-        raise CommandError("ERR Invalid command specified")
+        raise ReplyError("ERR Invalid command specified")
     if len(arguments) + 1 not in command.words:
-        raise CommandError("ERR Invalid number of arguments specified for command")
+        raise ReplyError("ERR Invalid number of arguments specified for command")
     if not (keys := command.keys(arguments)):
-        raise CommandError("ERR The command has no key arguments")
+        raise ReplyError("ERR The command has no key arguments")
     return list(keys)
 
 
 @on_session("COMMAND", at_least(1))
-def command_(session: Session, subcommand: bytes = b"INFO", *arguments: bytes) -> Value:
+def command_(session: RedisSession, subcommand: bytes = b"INFO", *arguments: bytes) -> Value:
     if subcommand.upper() == b"GETKEYS" and arguments:
         return _keys_of(arguments[0], list(arguments[1:]))
     names = _lowered(arguments)
@@ -175,14 +175,14 @@ def command_(session: Session, subcommand: bytes = b"INFO", *arguments: bytes) -
             pattern = Pattern(text)
             return [verb.lower() for verb in COMMANDS if pattern.matches(verb.lower())]
         case [b"LIST", *_]:
-            raise CommandError("ERR sketchd's COMMAND LIST takes only FILTERBY PATTERN pattern")
+            raise ReplyError("ERR sketchd's COMMAND LIST takes only FILTERBY PATTERN pattern")
         case [b"COUNT" | b"GETKEYS" as known, *_]:
             raise wrong_count(f"command|{known.lower().decode()}")
     raise unknown_subcommand("COMMAND", subcommand)
 
 
 @on_session("MODULE", at_least(2))
-def module(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
+def module(session: RedisSession, subcommand: bytes, *arguments: bytes) -> Value:
     if subcommand.upper() == b"HELP":
         return help_on("MODULE", "LIST")
     if subcommand.upper() != b"LIST":
@@ -193,12 +193,12 @@ def module(session: Session, subcommand: bytes, *arguments: bytes) -> Value:
 
 
 @on_session("FUNCTION", at_least(2), [ADMIN])
-def function(session: Session, *arguments: bytes) -> Value:
+def function(session: RedisSession, *arguments: bytes) -> Value:
     """There are never any functions, so tools that clear a server may flush them."""
     match _lowered(arguments):
         case [b"flush"] | [b"flush", b"sync" | b"async"]:
             return OK
-    raise CommandError("ERR sketchd runs no functions, and takes only FUNCTION FLUSH [SYNC|ASYNC]")
+    raise ReplyError("ERR sketchd runs no functions, and takes only FUNCTION FLUSH [SYNC|ASYNC]")
 
 
 @on_keys("ROLE", 1, [], keys=no_keys, is_light=True)

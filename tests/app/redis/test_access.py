@@ -10,8 +10,9 @@ import pytest
 import trustme
 
 from app.errors import StartupError
+from app.redis.connection import RedisConnection
 from app.redis.port import RedisPort
-from app.redis.session import Surroundings
+from app.redis.session import PortState
 from app.redis.table import COMMANDS
 from app.settings import Settings
 from tests.support.checks import eventually
@@ -208,17 +209,25 @@ def test_without_a_token_only_loopback_is_bound():
 
 @pytest.mark.parametrize("settings", [{}, {"token": "root"}, {"allow_unauthenticated": True}])
 def test_without_a_token_only_a_loopback_peer_is_admitted(make_api, settings):
-    class Peer:
-        def __init__(self, address):
-            self.transport = SimpleNamespace(get_extra_info=lambda _: address and (address, 1))
+    def first_word_to(address):
+        written = []
+        transport = SimpleNamespace(
+            get_extra_info=lambda _: address and (address, 1),
+            is_closing=lambda: False,
+            write=written.append,
+            close=lambda: None,
+        )
+        connections = set()
+        RedisConnection(PortState(gate, connections), connections).connection_made(transport)
+        assert len(connections) == (not written)
+        return written[0].split()[0] if written else None
 
     async def refusals(*addresses):
-        surroundings = Surroundings(application)
-        return [str(surroundings.admit(Peer(each))).split()[0] for each in addresses]
+        return list(map(first_word_to, addresses))
 
-    application = make_api(**settings).app
-    assert asyncio.run(refusals("127.0.0.1", "::1")) == ["None"] * 2
-    assert asyncio.run(refusals("192.0.2.1", None)) == ["None" if settings else "DENIED"] * 2
+    gate = make_api(**settings).app
+    assert asyncio.run(refusals("127.0.0.1", "::1")) == [None] * 2
+    assert asyncio.run(refusals("192.0.2.1", None)) == [None if settings else b"-DENIED"] * 2
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import pytest
 
 from app.errors import StartupError
-from app.redis.connection import Connection
+from app.redis.connection import RedisConnection
 from app.redis.keyspace import Caller
 from app.redis.port import RedisPort
 from app.redis.table import COMMANDS, Command, first_key, no_keys
@@ -140,29 +140,28 @@ def test_what_comes_before_the_end_is_answered_and_nothing_after_it_is_done(
 
 
 @pytest.mark.parametrize("flood", [b"x\n", b"PING\n", b"\n", b"PING\nx\n", b"*1\r\n$1\r\nx\r\n"])
-def test_one_read_of_a_flood_is_not_worked_through_in_one_turn(server, monkeypatch, flood):
-    """Counts bytes, not time: with turns of no length, each takes one slice and one reply."""
-    monkeypatch.setattr("app.redis.connection.TURN_SECONDS", 0)
+def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, monkeypatch, flood):
+    """Counts bytes, not time: a time slice of no length parses one piece and gives one reply."""
+    monkeypatch.setattr("app.redis.connection._TIME_SLICE_SECONDS", 0)
     later, written, pauses = [], [], []
-    resources = SimpleNamespace(
+    port = SimpleNamespace(
         gate=server.application,
-        numbers=itertools.count(),
+        client_ids=itertools.count(),
         now=0,
         first_grant=EVERYTHING,
         caller_of=lambda grant, protocol: Caller(
             grant, protocol, server.application.settings, server.application.server.ledger.clock
         ),
-        admit=lambda _: None,
-        connections=set(),
         loop=SimpleNamespace(call_soon=lambda *call: later.append(call)),
         dispatcher=SimpleNamespace(
             share=lambda *call: later.append((call[-1], b"")),
             pipeline=lambda *call: later.append((call[-2], b"")),
         ),
     )
-    connection = Connection(resources)
+    connection = RedisConnection(port, set())
     connection.connection_made(
         SimpleNamespace(
+            get_extra_info=lambda _: ("127.0.0.1", 1),
             is_closing=lambda: bool(pauses[1:]),
             write=written.append,
             pause_reading=lambda: pauses.append(True),

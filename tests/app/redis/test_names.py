@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from app.redis.names import Pattern, is_name, key_of, name_of, start_of_names
-from app.redis.replies import CommandError
+from app.redis.replies import ReplyError
 from app.settings import NAME_PATTERN
 
 PIECES = [b"a", b"R", b"K--", b"RK--", b"RH--", b"_", b"_20", b" ", b"-", b"\n", b"\xff", b"x" * 45]
@@ -70,5 +70,5 @@ def test_patterns(pattern, start, matched, missed):
 
 
 def test_a_long_pattern_is_refused():
-    with pytest.raises(CommandError, match="1,024"):
+    with pytest.raises(ReplyError, match="1,024"):
         Pattern(b"?" * 1025)

@@ -20,7 +20,7 @@ def packed(*commands):
 
 
 def words_of(runs):
-    return commands_of(b"".join(run[4] for run in runs))
+    return commands_of(b"".join(run.data for run in runs))
 
 
 def test_a_clients_pipeline_is_read_as_hiredis_reads_it():
@@ -41,7 +41,10 @@ def test_like_commands_form_a_run():
 
 def test_a_run_stops_growing():
     one = packed([b"PFADD", b"k", b"x" * 100_000])
-    assert [run[3:] for run in Parser(9, 10**6).feed(one * 3)] == [(2, one * 2), (1, one)]
+    assert [(run.commands, run.data) for run in Parser(9, 10**6).feed(one * 3)] == [
+        (2, one * 2),
+        (1, one),
+    ]
 
 
 def test_any_pieces_of_any_stream_give_the_same_commands():
