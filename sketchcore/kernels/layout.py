@@ -74,6 +74,3 @@ def read_varint(data: bytes | memoryview, at: int) -> tuple[int, int]:
 
 def set_bits(words: UInt64s, places: UInt64s) -> None:
     np.bitwise_or.at(words, places >> 6, np.uint64(1) << (places & 63))
-
-
-JSON_DEEPEST = 256  # objects and arrays within each other

@@ -84,29 +84,6 @@ static PyObject *split_lines(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* Sums run in single bytes, which vectorise best, over stretches too short to overflow them. */
-INLINE void sum_line_ends_body(const uint8_t *text, size_t size, size_t *total) {
-    size_t found = 0, at = 0;
-    for (; at + 192 < size; at += 192) {
-        uint8_t some = 0;
-        for (const uint8_t *p = text + at; p < text + at + 192; p++)
-            some += (p[0] == '\n') | ((p[0] == '\r') & (p[1] != '\n'));
-        found += some;
-    }
-    for (; at < size; at++)
-        found += text[at] == '\n' || (text[at] == '\r' && (at + 1 == size || text[at + 1] != '\n'));
-    *total = found;
-}
-VECTORISED(sum_line_ends, (const uint8_t *text, size_t size, size_t *total), (text, size, total))
-
-static PyObject *count_line_ends(PyObject *Py_UNUSED(module), PyObject *args) {
-    VIEW(text);
-    if (!PyArg_ParseTuple(args, "y*", &text)) return NULL;
-    size_t found;
-    WITHOUT_GIL(text.len / 512, sum_line_ends(text.buf, (size_t)text.len, &found));
-    return PyLong_FromSize_t(found);
-}
-
 static size_t keep_filled(const uint8_t *text, Span *spans, size_t count) {
     size_t kept = 0;
     for (size_t i = 0; i < count; i++) {
@@ -129,7 +106,6 @@ static PyObject *drop_blank_lines(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 PyMethodDef lines_functions[] = {
-    {"count_line_ends", count_line_ends, METH_VARARGS, NULL},
     {"count_lines", count_lines, METH_VARARGS, NULL},
     {"split_lines", split_lines, METH_VARARGS, NULL},
     {"drop_blank_lines", drop_blank_lines, METH_VARARGS, NULL},

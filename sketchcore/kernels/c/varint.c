@@ -42,25 +42,6 @@ static PyObject *encode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
-static PyObject *encode_lengths(PyObject *Py_UNUSED(module), PyObject *args) {
-    VIEW(spans);
-    if (!PyArg_ParseTuple(args, "y*", &spans)) return NULL;
-    size_t count = COUNT(spans, Span);
-    const Span *each = spans.buf;
-    int64_t *lengths = PyMem_New(int64_t, count);
-    if (!lengths) return PyErr_NoMemory();
-    for (size_t i = 0; i < count; i++) lengths[i] = (uint32_t)(each[i].end - each[i].start);
-    /* A length takes five bytes at most, and a run of zeros two for each. */
-    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(5 * count + 10));
-    if (bytes) {
-        uint8_t *start = (uint8_t *)PyBytes_AS_STRING(bytes), *out = write_varint(start, count);
-        out += write_counters(lengths, count, out);
-        _PyBytes_Resize(&bytes, out - start); /* leaves NULL if it fails */
-    }
-    PyMem_Free(lengths);
-    return bytes;
-}
-
 static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(data);
     VIEW(zeros);
@@ -73,7 +54,6 @@ static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
 
 PyMethodDef varint_functions[] = {
     {"encode_counters", encode_counters, METH_VARARGS, NULL},
-    {"encode_lengths", encode_lengths, METH_VARARGS, NULL},
     {"decode_counters", decode_counters, METH_VARARGS, NULL},
     {NULL},
 };

@@ -3,13 +3,6 @@
 from sketchcore.kernels.twin.bits import bits_add
 from sketchcore.kernels.twin.bloom import bloom_add, bloom_add_new, bloom_merge, bloom_test
 from sketchcore.kernels.twin.centroids import centroids_add, centroids_compress, sum_exactly
-from sketchcore.kernels.twin.column import cut_column
-from sketchcore.kernels.twin.commands import (
-    command_items,
-    command_words,
-    follow_command,
-    scan_commands,
-)
 from sketchcore.kernels.twin.distinct import (
     gather_below,
     gather_sampled,
@@ -18,13 +11,10 @@ from sketchcore.kernels.twin.distinct import (
     mark_unseen,
     raise_levels,
 )
-from sketchcore.kernels.twin.fields import match_fields, split_fields
 from sketchcore.kernels.twin.fingerprint import datasketches_coupons, fingerprint_keys
 from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
-from sketchcore.kernels.twin.json import json_fields, json_items, json_texts
 from sketchcore.kernels.twin.keys import (
-    count_line_ends,
     count_lines,
     drop_blank_lines,
     pack_integers,
@@ -53,7 +43,7 @@ from sketchcore.kernels.twin.tracker import (
     tracker_offer,
     tracker_score,
 )
-from sketchcore.kernels.twin.varint import decode_counters, encode_counters, encode_lengths
+from sketchcore.kernels.twin.varint import decode_counters, encode_counters
 
 __all__ = [
     "bits_add",
@@ -65,11 +55,7 @@ __all__ = [
     "buckets_find",
     "centroids_add",
     "centroids_compress",
-    "command_items",
-    "command_words",
-    "count_line_ends",
     "count_lines",
-    "cut_column",
     "datasketches_coupons",
     "decode_counters",
     "decode_gaps",
@@ -78,10 +64,8 @@ __all__ = [
     "drop_blank_lines",
     "encode_counters",
     "encode_gaps",
-    "encode_lengths",
     "encode_registers",
     "fingerprint_keys",
-    "follow_command",
     "gather_below",
     "gather_sampled",
     "gather_spans",
@@ -89,16 +73,12 @@ __all__ = [
     "invertible_add",
     "invertible_divide",
     "invertible_merge",
-    "json_fields",
-    "json_items",
-    "json_texts",
     "lists_add",
     "lists_pack",
     "lower_minima",
     "make_coupons",
     "mark_raising",
     "mark_unseen",
-    "match_fields",
     "morris_add",
     "morris_merge",
     "number_texts",
@@ -110,11 +90,9 @@ __all__ = [
     "raise_registers",
     "residue_entries",
     "residues_add",
-    "scan_commands",
     "signed_add",
     "signed_add_all",
     "signed_median",
-    "split_fields",
     "split_lines",
     "sum_exactly",
     "summary_add",

@@ -32,11 +32,6 @@ def _line_edges(text: bytes) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(in_line, prepend=False, append=False))
 
 
-def count_line_ends(text: bytes, /) -> int:
-    """An end is an LF, a CR, or a CR and an LF together. Those of empty lines count too."""
-    return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
-
-
 def count_lines(text: bytes, /) -> int:
     """The number of runs of bytes other than CR and LF."""
     return len(_line_edges(text)) // 2

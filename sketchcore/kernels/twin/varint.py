@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt64s
 from sketchcore.kernels.layout import read_varint
 
 
@@ -26,12 +26,6 @@ def encode_counters(values: Int64s, /) -> bytes:
     pairs[starts, 1] = ends - starts - 1
     written[starts] = True
     return _varints(pairs[written])
-
-
-def encode_lengths(spans: Spans, /) -> bytes:
-    """Their number as a varint, and a counter array of their lengths."""
-    lengths = (spans[:, 1] - spans[:, 0]).astype(np.int64)
-    return _varints(np.array([len(spans)], np.uint64)) + encode_counters(lengths)
 
 
 def decode_counters(data: bytes | memoryview, zeros: Int64s, /) -> int:
