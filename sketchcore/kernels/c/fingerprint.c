@@ -20,10 +20,6 @@ INLINE uint64_t coupon_of(uint64_t first, uint64_t second) {
     return (bits & ~63u) | (1 + (uint32_t)__builtin_clzll(second | 1ULL << 25));
 }
 
-/* The 16 bytes at KEEP + 16 - n mask the first n bytes of a block. */
-static const uint8_t KEEP[32] = {255, 255, 255, 255, 255, 255, 255, 255,
-                                 255, 255, 255, 255, 255, 255, 255, 255};
-
 INLINE void hash_block_body(const uint8_t *data, size_t size, const Span *spans, size_t count,
                             uint32_t seed, bool as_coupons, uint64_t *restrict out) {
     uint64_t first[BLOCK], second[BLOCK], tails[BLOCK][2];

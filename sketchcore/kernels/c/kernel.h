@@ -75,6 +75,10 @@ INLINE uint64_t load64(const void *from) {
     return word;
 }
 
+/* The 16 bytes at KEEP + 16 - n mask the first n bytes of a block. */
+static const uint8_t KEEP[32] = {255, 255, 255, 255, 255, 255, 255, 255,
+                                 255, 255, 255, 255, 255, 255, 255, 255};
+
 /* MurmurHash3's finaliser: a bijection in which every input bit affects every output bit. */
 INLINE uint64_t mix64(uint64_t x) {
     x = (x ^ x >> 33) * 0xff51afd7ed558ccdULL;

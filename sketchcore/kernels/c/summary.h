@@ -42,9 +42,6 @@ INLINE uint64_t fold(uint64_t a, uint64_t b) {
 }
 
 INLINE Key key_at(const State *state, const uint8_t *data, size_t size, Span span) {
-    /* The 16 bytes at KEEP + 16 - n mask the first n bytes of a block. */
-    static const uint8_t KEEP[32] = {255, 255, 255, 255, 255, 255, 255, 255,
-                                     255, 255, 255, 255, 255, 255, 255, 255};
     Key key = {.bytes = data + span.start, .length = span.end - span.start};
     uint8_t padded[INLINE_KEY];
     const uint8_t *from = key.bytes;

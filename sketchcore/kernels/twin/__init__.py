@@ -10,9 +10,16 @@ from sketchcore.kernels.twin.distinct import (
     lower_minima,
     mark_unseen,
     raise_levels,
+    residue_entries,
+    residues_add,
+)
+from sketchcore.kernels.twin.encoding import (
+    decode_counters,
+    decode_gaps,
+    encode_counters,
+    encode_gaps,
 )
 from sketchcore.kernels.twin.fingerprint import datasketches_coupons, fingerprint_keys
-from sketchcore.kernels.twin.gaps import decode_gaps, encode_gaps
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
 from sketchcore.kernels.twin.keys import (
     count_lines,
@@ -32,7 +39,6 @@ from sketchcore.kernels.twin.registers import (
     raise_counted,
     raise_registers,
 )
-from sketchcore.kernels.twin.residues import residue_entries, residues_add
 from sketchcore.kernels.twin.signs import signed_add, signed_add_all, signed_median
 from sketchcore.kernels.twin.summary import summary_add, summary_find, summary_tally
 from sketchcore.kernels.twin.table import table_add, table_least, table_products, table_running
@@ -43,7 +49,6 @@ from sketchcore.kernels.twin.tracker import (
     tracker_offer,
     tracker_score,
 )
-from sketchcore.kernels.twin.varint import decode_counters, encode_counters
 
 __all__ = [
     "bits_add",

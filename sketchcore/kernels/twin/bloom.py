@@ -5,16 +5,14 @@ from numpy.typing import NDArray
 
 from sketchcore.kernels.arrays import UInt64s
 from sketchcore.kernels.layout import set_bits
+from sketchcore.kernels.twin.fingerprint import mix64
 
 _LOW = 2**32 - 1
 
 
 def _places(fingerprints: UInt64s, salt: int, bits: int) -> UInt64s:
     """The high word of the product of `bits` and the salted, mixed fingerprint."""
-    x: UInt64s = fingerprints + np.uint64(salt)
-    x = (x ^ x >> 33) * np.uint64(0xFF51AFD7ED558CCD)
-    x = (x ^ x >> 33) * np.uint64(0xC4CEB9FE1A85EC53)
-    x ^= x >> 33
+    x = mix64(fingerprints + np.uint64(salt))
     high, low = x >> 32, x & _LOW
     middle = high * (bits & _LOW) + (low * (bits & _LOW) >> 32)
     carry = (middle & _LOW) + low * (bits >> 32) >> 32

@@ -6,8 +6,9 @@ An entry is a key's fingerprint shifted right by one bit.
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.kernels.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt32s, UInt64s
 from sketchcore.kernels.layout import MAX_LEVEL
+from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
 from sketchcore.kernels.twin.fingerprint import mix64
 
 _HASHES_AT_ONCE = 2**15
@@ -137,3 +138,31 @@ def raise_levels(
     kept = entries[_sampled(entries, salts, levels)]
     entries[: len(kept)] = kept
     return len(kept)
+
+
+# The cells of net_distinct hold sums modulo a prime. Here an entry is a cell's place times 2^32,
+# plus a residue.
+
+
+def residue_entries(
+    rows: int, fingerprints: UInt64s, weights: Int64s | None, out: UInt64s, /
+) -> None:
+    """Each key's cell, and its weight times its multiplier, which is from 1 to PRIME - 1."""
+    bit_lengths = np.frexp((fingerprints >> 32 | 1).astype(np.float64))[1]
+    levels = (LEVELS - bit_lengths).astype(np.uint64)
+    places = levels * rows + ((fingerprints & LOW_HALF) * rows >> 32)
+    x = (fingerprints ^ fingerprints >> 33) * np.uint64(0xFF51AFD7ED558CCD)
+    x = (x ^ x >> 33) * np.uint64(0xC4CEB9FE1A85EC53)
+    residues = ((x >> 32) * (PRIME - 1) >> 32) + 1
+    if weights is not None:
+        residues = residues * (weights % PRIME).astype(np.uint64) % PRIME
+    out[:] = places << 32 | residues
+
+
+def residues_add(cells: UInt32s, entries: UInt64s, /) -> int:
+    """Add each entry to its cell. Returns how many more cells than before are not 0."""
+    entries = summed(entries)
+    places = entries >> 32
+    before = cells[places]
+    cells[places] = after = (before + (entries & LOW_HALF)) % PRIME
+    return int(np.count_nonzero(after)) - int(np.count_nonzero(before))

@@ -1,6 +1,62 @@
+/* The format's two encodings of numbers: counter arrays, and gaps between ascending numbers.
+ *
+ * A counter array is zigzag varints, with each run of zeros written as 0 and the run's length less
+ * one. */
+#include "varint.h"
+
+/* NULL unless the bytes are the shortest encoding of a 64-bit number. */
+INLINE const uint8_t *read_varint(const uint8_t *in, const uint8_t *end, uint64_t *value) {
+    *value = 0;
+    for (int shift = 0; in < end; shift += 7) {
+        uint8_t byte = *in++;
+        if (shift == 63 && byte > 1) return NULL;
+        *value |= (uint64_t)(byte & 127) << shift;
+        if (byte < 128) return byte || !shift ? in : NULL;
+    }
+    return NULL;
+}
+
+static Py_ssize_t read_counters(const uint8_t *start, size_t size, int64_t *values, size_t count) {
+    const uint8_t *in = start, *end = start + size;
+    bool after_run = false;
+    for (size_t i = 0; i < count;) {
+        uint64_t code, more;
+        if (!(in = read_varint(in, end, &code))) return -1;
+        if (code) {
+            values[i++] = (int64_t)(code >> 1 ^ -(code & 1));
+        } else {
+            if (after_run || !(in = read_varint(in, end, &more)) || more >= count - i) return -1;
+            i += more + 1;
+        }
+        after_run = !code;
+    }
+    return in - start;
+}
+
+static PyObject *encode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
+    VIEW(values);
+    if (!PyArg_ParseTuple(args, "y*", &values)) return NULL;
+    size_t size, count = COUNT(values, int64_t);
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(10 * count + 2));
+    if (!bytes) return NULL;
+    WITHOUT_GIL(count / 8,
+                size = write_counters(values.buf, count, (uint8_t *)PyBytes_AS_STRING(bytes)));
+    return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
+}
+
+static PyObject *decode_counters(PyObject *Py_UNUSED(module), PyObject *args) {
+    VIEW(data);
+    VIEW(zeros);
+    if (!PyArg_ParseTuple(args, "y*w*", &data, &zeros)) return NULL;
+    Py_ssize_t used;
+    WITHOUT_GIL(data.len / 16,
+                used = read_counters(data.buf, (size_t)data.len, zeros.buf,
+                                     COUNT(zeros, int64_t)));
+    return PyLong_FromSsize_t(used);
+}
+
 /* Ascending numbers below 2^63 as Rice-coded gaps: every gap's low bits, then each one's high
  * part in unary. Bits fill a byte from its least significant end. */
-#include "kernel.h"
 
 #define LIMIT (1ULL << 63)
 
@@ -9,7 +65,7 @@ INLINE uint64_t gap_at(const uint64_t *values, size_t i) {
 }
 
 /* `out` is zeroed and has 16 spare bytes. */
-static void encode(const uint64_t *values, size_t count, int bits, uint8_t *out, size_t end) {
+static void write_gaps(const uint64_t *values, size_t count, int bits, uint8_t *out, size_t end) {
     uint64_t pending = 0, mask = (1ULL << bits) - 1;
     uint8_t *next = out;
     int held = 0;
@@ -44,7 +100,7 @@ static PyObject *encode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size + 16);
     if (!bytes) return NULL;
     uint8_t *out = memset(PyBytes_AS_STRING(bytes), 0, size + 16);
-    WITHOUT_GIL(count / 4, encode(values, count, bits, out, end));
+    WITHOUT_GIL(count / 4, write_gaps(values, count, bits, out, end));
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
@@ -56,7 +112,7 @@ INLINE uint64_t bits_at(const uint8_t *data, size_t size, size_t at) {
     return (uint64_t)(window >> at % 8);
 }
 
-static bool decode(const uint8_t *data, size_t size, int bits, uint64_t *values, size_t count) {
+static bool read_gaps(const uint8_t *data, size_t size, int bits, uint64_t *values, size_t count) {
     size_t at = count * (size_t)bits;
     uint128_t next = 0;
     for (size_t i = 0; i < count; i++) {
@@ -81,11 +137,13 @@ static PyObject *decode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(0 <= bits && bits <= 63, "a gap has 0 to 63 low bits");
     size_t count = COUNT(out, uint64_t);
     bool valid;
-    WITHOUT_GIL(count / 4, valid = decode(data.buf, (size_t)data.len, bits, out.buf, count));
+    WITHOUT_GIL(count / 4, valid = read_gaps(data.buf, (size_t)data.len, bits, out.buf, count));
     return PyBool_FromLong(valid);
 }
 
-PyMethodDef gaps_functions[] = {
+PyMethodDef encoding_functions[] = {
+    {"encode_counters", encode_counters, METH_VARARGS, NULL},
+    {"decode_counters", decode_counters, METH_VARARGS, NULL},
     {"encode_gaps", encode_gaps, METH_VARARGS, NULL},
     {"decode_gaps", decode_gaps, METH_VARARGS, NULL},
     {NULL},
