@@ -1,4 +1,4 @@
-"""The arrays that pass between estimators and kernels."""
+"""The types of the arrays that pass between the kernels and their callers."""
 
 from typing import Any, TypeAlias
 

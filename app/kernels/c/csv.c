@@ -25,12 +25,13 @@ INLINE uint64_t places_of(const uint8_t *text, size_t size, uint8_t byte) {
     return found;
 }
 
-/* What one step's last byte was, as 0 or 1. An edge is a quote or a cell's end. */
+/* The text is read STEP bytes at a time, as masks with a bit for each byte. This carries over what
+ * the previous step's last byte was, each as 0 or 1. An edge is a quote or a cell's end. */
 typedef struct { uint64_t is_inside, is_edge, is_closing; } Before;
 
 /* Clears the `ends` within quotes. False if a quote is out of place, or a line ends within them. */
 INLINE bool heed_quotes(uint64_t quotes, uint64_t feeds, uint64_t *ends, Before *before) {
-    uint64_t inside = quotes ^ before->is_inside; /* becomes: the quotes so far are odd in number */
+    uint64_t inside = quotes ^ before->is_inside; /* the loop makes this a running parity */
     for (int shift = 1; shift < STEP; shift *= 2) inside ^= inside << shift;
     uint64_t edges = (*ends &= ~inside) | quotes, closing = quotes & ~inside;
     uint64_t bad_opening = quotes & inside & ~(edges << 1 | before->is_edge);
@@ -98,7 +99,7 @@ static PyObject *cut_column(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyLong_FromSsize_t(rows);
 }
 
-/* Sums run in single bytes, which vectorise best, over stretches too short to overflow them. */
+/* A sum of single bytes vectorises best, so it runs over stretches too short to overflow it. */
 INLINE void sum_line_ends_body(const uint8_t *text, size_t size, size_t *total) {
     size_t found = 0, at = 0;
     for (; at + 192 < size; at += 192) {

@@ -69,7 +69,7 @@ INLINE size_t quoted_end(const Splitter *s, size_t start, size_t end) {
     return at;
 }
 
-/* These two write one span's fields, `most` at the most, and return how many. */
+/* This and split_plain write up to `most` of one span's fields, and return how many. */
 INLINE size_t split_quoted(const Splitter *s, size_t at, size_t end, Span *out, size_t most) {
     size_t taken = 0;
     while (taken < most && at <= end) {
@@ -162,7 +162,7 @@ static size_t steps_of(const uint8_t *shape, size_t size, Step *steps) {
     return count;
 }
 
-/* Past the text's end are zeros. */
+/* The 8 bytes at `at`, with zeros for any that lie past the text's end. */
 INLINE uint64_t word_at(const Splitter *s, size_t at) {
     if (at + 8 <= s->size) return load64(s->text + at);
     uint64_t word = 0;

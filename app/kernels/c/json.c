@@ -1,4 +1,4 @@
-/* Finding values in JSON where they lie, so that numbers stay as they are written.
+/* Finds values in JSON without decoding them, so that numbers stay as they are written.
  * A scanner returns the place just past what it read, or NULL if that is not valid. */
 #include "kernel.h"
 
@@ -45,7 +45,7 @@ INLINE Place next_special(Place p, Place end) {
 #ifdef __SSE2__
     for (; end - p >= 16; p += 16) {
         __m128i bytes = _mm_loadu_si128((const __m128i *)p);
-        __m128i moved = _mm_xor_si128(bytes, _mm_set1_epi8(2)); /* as below */
+        __m128i moved = _mm_xor_si128(bytes, _mm_set1_epi8(2)); /* explained below */
         __m128i low = _mm_cmpeq_epi8(_mm_min_epu8(moved, _mm_set1_epi8(0x20)), moved);
         int found = _mm_movemask_epi8(_mm_or_si128(low, _mm_cmpeq_epi8(bytes, _mm_set1_epi8('\\'))));
         if (found) return p + __builtin_ctz((unsigned)found);
@@ -122,11 +122,12 @@ typedef struct {
     Place data, names;
     const Span *name_spans;
     size_t name_count, rows;
-    Span *found;      /* of this row and the first name */
+    Span *found;      /* this row's span for the first name */
     uint8_t *scratch; /* with room for the longest name, however it is escaped */
     size_t room;
 } Search;
 
+/* Notes the value's span if the field's name is one of those that are wanted. */
 INLINE void offer(const Search *s, Place name, size_t length, bool has_escapes, Span value) {
     if (has_escapes) {
         uint8_t *next = s->scratch;
@@ -224,7 +225,8 @@ static PyObject *json_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* By quotes and brackets alone. NULL if it may go on past `end`, or nothing starts here. */
+/* Skips one value by its quotes and brackets alone, without checking it. Returns NULL if no value
+ * starts here, or if it may go on past `end`. */
 static Place past_item(Place p, Place end) {
     if (!memchr("\"{[", *p, 3)) {
         Place first = p;
@@ -271,7 +273,8 @@ static PyObject *json_items(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyLong_FromSize_t(total);
 }
 
-/* Bytes may be read up to `limit`, since a search that stops at `end` goes a byte at a time. */
+/* Writes a value's text and returns its kind. It may read past `end`, up to `limit`, because a
+ * search that had to stop at `end` would go a byte at a time. */
 INLINE uint8_t write_text(Place p, Place end, Place limit, uint8_t **next) {
     if (p == end) return 0;
     uint8_t kind = *p;

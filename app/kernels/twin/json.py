@@ -1,4 +1,4 @@
-"""Finding values in JSON where they lie, so that numbers stay as they are written.
+"""Finds values in JSON without decoding them, so that numbers stay as they are written.
 
 The grammar is RFC 8259's, with the NaN and Infinity that Python writes. Bytes past ASCII are taken
 as they come. The span (0, 0) stands for a value that is absent.

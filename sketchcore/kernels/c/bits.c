@@ -46,7 +46,8 @@ INLINE void add_key(Table table, const uint8_t *data, Pending key) {
     }
 }
 
-/* A key touches hundreds of counters, so its repeats gather in a slot until another needs it. */
+/* Adding a key touches hundreds of counters. So a key waits in a small cache, where its repeats add
+ * up their weights, and goes into the table only when another key needs its slot. */
 INLINE void add_body(Table table, const uint8_t *data, const Span *spans,
                      const uint64_t *fingerprints, const uint64_t *weights, size_t count) {
     Pending slots[MAX_SLOTS];

@@ -55,7 +55,8 @@ INLINE void test_body(Filter filter, const uint64_t *fingerprints, size_t count,
 VECTORISED(test, (Filter filter, const uint64_t *fingerprints, size_t count, uint8_t *out),
            (filter, fingerprints, count, out))
 
-/* Takes the keys one by one, and returns how many. Each bit that it sets goes in any `journal`. */
+/* Adds keys until one might need more than `room` bits in all, and returns how many it added. If
+ * `journal` is given, each bit that is set is noted there, so that it can be cleared again. */
 static size_t set_new(Filter filter, const uint64_t *fingerprints, size_t count, uint8_t *out,
                       Py_ssize_t room, uint64_t *journal, size_t *fresh) {
     for (size_t i = 0; i < count; i++) {

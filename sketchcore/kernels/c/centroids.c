@@ -8,7 +8,7 @@
 
 typedef struct { double mean, least, most; uint64_t weight; } Centroid;
 
-/* A number to sort by, and whose it is. */
+/* A value to sort by, and the index of what it belongs to. */
 typedef struct { double value; size_t owner; } Mark;
 
 /* A centroid's places on the scale, and its neighbours while others are joined. */
@@ -214,7 +214,7 @@ static size_t compress(char *out, size_t count, size_t keep, Room *room) {
     for (size_t node = tournament.leaves - 1; node; node--) play(tournament, node);
     for (size_t left = count; left > keep && tournament.costs[1] < INFINITY; left--) {
         size_t pair = tournament.pairs[1], gone = places[pair].after;
-        if (pair >= count || gone >= count) break; /* only if a row is not a number */
+        if (pair >= count || gone >= count) break; /* happens only if a row has a NaN */
         size_t before = pair ? places[pair].before : 0;
         join_pair(rows, places, pair, count);
         places[gone].after = (uint32_t)count;

@@ -7,7 +7,8 @@
 INLINE void lower_body(uint64_t *minima, const uint64_t *salts, size_t copies,
                        const uint64_t *fingerprints, size_t count) {
     size_t done = 0;
-    /* Many keys vectorise across keys, however few the copies; a few keys, across copies. */
+    /* Groups of 32 keys are vectorised across the keys, which works however few the copies are.
+     * The keys that are left are vectorised across the copies. */
     for (size_t n; (n = smaller(BLOCK, (count - done) & ~(size_t)31)); done += n) {
         for (size_t copy = 0; copy < copies; copy++) {
             int64_t least = INT64_MAX;
@@ -40,7 +41,8 @@ static PyObject *lower_minima(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* Open addressing. A slot holds an entry plus one, or zero. `room` more may be added. */
+/* A hash set with open addressing. A slot holds an entry plus one, or zero if it is empty.
+ * `room` is how many more entries may be added. */
 typedef struct {
     uint64_t *slots;
     size_t size;
@@ -213,7 +215,8 @@ static PyObject *insert_entries(PyObject *Py_UNUSED(module), PyObject *args) {
     size_t left = COUNT(ascending, uint64_t), count = COUNT(more, uint64_t);
     PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)(8 * (left + count)));
     if (!bytes) return NULL;
-    /* The new entries are sorted at the end of the result, which the writing never overtakes. */
+    /* The new entries are sorted in the end of the result's own buffer. The merge writes from the
+     * start, and never reaches an entry that it has yet to read. */
     char *start = PyBytes_AS_STRING(bytes), *out = start, *sorted = start + 8 * left;
     if (count) qsort(memcpy(sorted, more.buf, 8 * count), count, 8, compare_entries);
     const uint64_t *rest = ascending.buf;
@@ -256,7 +259,8 @@ static PyObject *mark_unseen(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyLong_FromSsize_t((Py_ssize_t)count - unseen.room);
 }
 
-/* Cells that hold sums modulo a prime. An entry is a cell's place times 2^32, plus a residue. */
+/* The cells of net_distinct hold sums modulo a prime. From here on, an entry is a cell's place
+ * times 2^32, plus a residue. */
 
 #define PRIME 4294967291LL
 #define MOST_ROWS (1 << 27) /* so that a place fits in 32 bits */

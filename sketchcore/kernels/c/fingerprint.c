@@ -11,7 +11,8 @@ INLINE uint64_t rotate(uint64_t x, int bits) { return x << bits | x >> (64 - bit
 INLINE uint64_t scramble_low(uint64_t word) { return rotate(word * C1, 31) * C2; }
 INLINE uint64_t scramble_high(uint64_t word) { return rotate(word * C2, 33) * C1; }
 
-/* The first word's low 26 bits reversed, then in 6 bits a rank of at most 39 from the second. */
+/* A HyperLogLog coupon as DataSketches makes it: the first word's low 26 bits reversed, and then,
+ * in 6 bits, a rank of at most 39 from the second word. */
 INLINE uint64_t coupon_of(uint64_t first, uint64_t second) {
     uint32_t bits = __builtin_bswap32((uint32_t)first);
     bits = (bits & 0x0f0f0f0f) << 4 | (bits >> 4 & 0x0f0f0f0f);
@@ -60,7 +61,7 @@ INLINE void hash_keys_body(const uint8_t *data, size_t size, const Span *spans, 
     for (size_t done = 0; done < count; done += BLOCK) {
         size_t n = smaller(BLOCK, count - done);
         if (!(*fit = spans_fit(spans + done, n, size))) return;
-        /* Two copies, so that fingerprints do not pay for keeping the second word. */
+        /* The body is inlined twice, so that fingerprints do not pay for the second word. */
         if (as_coupons) hash_block_body(data, size, spans + done, n, seed, true, out + done);
         else hash_block_body(data, size, spans + done, n, seed, false, out + done);
     }

@@ -28,7 +28,7 @@ INLINE uint64_t residue(int64_t value, uint64_t gap) {
     return (uint64_t)value - (value < 0 ? gap : 0);
 }
 
-/* By Euclid's algorithm, which takes few steps for a small count. Zero gives zero. */
+/* The inverse modulo 2^64 - gap, or 0 for 0. Euclid's algorithm is quick for a small value. */
 static uint64_t inverse_mod(int64_t value, uint64_t gap) {
     uint64_t a = -gap, b = value < 0 ? -(uint64_t)value : (uint64_t)value, before = 0, factor = 1;
     bool negative = value < 0;

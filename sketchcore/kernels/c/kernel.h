@@ -1,6 +1,8 @@
-/* What the kernel's files share. Each exported function has a twin of the same name and
- * signature under ../twin, which is its definition. Exported functions check every size they
- * are given, so no argument can make a loop read or write out of bounds. */
+/* What the C files of both kernels share, the library's and the server's.
+ *
+ * Each exported function has a twin of the same name and signature in the package's twin folder.
+ * The twin is its definition and documents its arguments, so read that first. Exported functions
+ * check every size they are given, so no argument can make a loop read or write out of bounds. */
 #ifndef SKETCHCORE_KERNEL_H
 #define SKETCHCORE_KERNEL_H
 
@@ -51,7 +53,8 @@ INLINE void release_view(Py_buffer *view) {
 }
 #define VIEW(name) Py_buffer name __attribute__((cleanup(release_view))) = {0}
 
-/* Taking the GIL back can cost a whole switch interval, so short loops keep it. */
+/* Runs the statement without the GIL if `work`, counted in keys or their like, is large. Taking the
+ * GIL back can cost a whole switch interval, so short loops keep it. */
 #define WITHOUT_GIL(work, statement)                                         \
     do {                                                                     \
         PyThreadState *saved = (work) >= 4096 ? PyEval_SaveThread() : NULL;  \

@@ -12,7 +12,8 @@ INLINE uint64_t next_word(uint64_t *state) {
     return z ^ z >> 31;
 }
 
-/* -ln of a uniform number, by arithmetic that IEEE 754 fixes to the bit, as libm's is not. */
+/* -ln of a uniform number. libm's log may round differently on another machine, so this uses only
+ * arithmetic that IEEE 754 fixes to the bit. */
 INLINE double exponential(uint64_t word) {
     int zeros = __builtin_clzll(word | 1);
     double fraction = (double)((word | 1) << zeros >> 11) * 0x1p-53;
@@ -80,7 +81,7 @@ static PyObject *morris_add(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(COUNT(rates, double) == TOP, "one rate is needed for each level");
     REQUIRE(weight > 0, "the weight must be positive");
     uint64_t state = given;
-    /* The work is about the number of counters that rise, which the first one indicates. */
+    /* The work depends on how many counters rise, which the first one's level predicts. */
     int level = counters.len ? *(uint8_t *)counters.buf : 0;
     uint128_t rises = (uint128_t)counters.len * (uint64_t)weight >> (level < 127 ? level : 127);
     WITHOUT_GIL(rises < (size_t)counters.len ? (size_t)rises / 4 : (size_t)counters.len * 4,

@@ -40,7 +40,7 @@ INLINE double scale_exactly(uint64_t digits, int exponent) {
     return (double)(quotient | (quotient * five != top)) * power_of_two(exponent - shift);
 }
 
-/* strtod is given no decimal point, which is all that a locale changes. */
+/* Falls back on strtod. The locale may change the decimal point, so the text is given none. */
 static double scale_slowly(const char *at, const char *end, int64_t exponent) {
     char text[MOST_DIGITS + 32];
     size_t used = 0;

@@ -78,7 +78,8 @@ static PyObject *raise_counted(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyBool_FromLong(raised);
 }
 
-/* A mark holds the value that its coupon replaced, plus one, until that is put back. */
+/* Raises the registers, and then undoes that in reverse. Meanwhile the mark of a coupon that raised
+ * its register holds the old value plus one. */
 static void try_raising(uint8_t *registers, int precision, const uint64_t *coupons, size_t count,
                         uint8_t *marks) {
     for (size_t i = 0; i < count; i++) {
@@ -108,7 +109,8 @@ static PyObject *mark_raising(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* Value v owns the slots from starts[v] up to starts[v + 1]: one for each register that has it. */
+/* The rANS model. Value v owns the slots from starts[v] up to starts[v + 1], which is one slot for
+ * each register that has that value. */
 typedef struct {
     uint64_t starts[VALUES + 1];
     size_t size;

@@ -70,7 +70,8 @@ static bool raise_by_sweep(Table *table, uint64_t limit) {
     return true;
 }
 
-/* The same. A node's counter may lag its entry's, and catches up when it comes to the top. */
+/* As raise_by_sweep, but by the heap. A node's counter may lag behind its entry's, and is brought
+ * up to date when the node comes to the top. */
 static bool raise_by_heap(Table *table, uint64_t limit) {
     State *state = &table->state;
     Node *heap = table->heap;
@@ -95,7 +96,7 @@ INLINE Entry entry_for(const Key *key, uint64_t error, uint64_t offset) {
     return (Entry){error, error, {key->head[0], key->head[1]}, offset, key->length, key->hash};
 }
 
-/* Counts any key. False if the table is not sound. */
+/* Counts one key, whatever the case. Returns false if the table's arrays are corrupt. */
 static bool count_key(Table *table, const Key *key, uint64_t weight) {
     State *state = &table->state;
     size_t slot = slot_of(table, key);

@@ -40,11 +40,11 @@ INLINE void least_body(Table table, const uint64_t *fingerprints, size_t count,
 VECTORISED(least, (Table table, const uint64_t *fingerprints, size_t count, int64_t *out),
            (table, fingerprints, count, out))
 
-/* As in ../refusals.py. */
+/* These are UNDERFLOW and OVERFLOW in ../layout.py. */
 #define UNDERFLOWED INT64_MIN
 #define OVERFLOWED (INT64_MIN + 1)
 
-/* Adds to one key's counters, modulo 2^64. Gives the least and the greatest from before. */
+/* Adds to one key's counters, modulo 2^64. Gives the least and greatest old values. */
 INLINE void add_one(Table table, uint64_t fingerprint, uint64_t weight, int64_t *low,
                     int64_t *high) {
     *low = INT64_MAX, *high = INT64_MIN;
@@ -62,7 +62,8 @@ INLINE int64_t weight_at(const uint64_t *weights, size_t i) {
     return weights ? (int64_t)load64(weights + i) : 1;
 }
 
-/* Leaves the accepted keys in the table. Says whether any was refused. */
+/* Adds the keys in order, and leaves those that it accepts in the table. Returns whether any
+ * was refused. */
 static bool add_in_turn(Table table, const uint64_t *fingerprints, const uint64_t *weights,
                         size_t count, int64_t total, int64_t most, int64_t *out) {
     bool refused = false;

@@ -24,8 +24,9 @@ INLINE uint64_t hash_text(const uint8_t *text, size_t length, size_t readable, u
     return fold(hash, 0xD6E8FEB86659FD93ULL);
 }
 
-/* Under the mask a slot holds a number plus 1. Above it are bits of the text's hash, so that a
- * search passes other texts without fetching them. */
+/* A hash table from texts to their numbers. A slot's low bits, under the mask, hold a number plus
+ * 1. Its other bits are from the text's hash, so that a search skips other texts without fetching
+ * them. */
 typedef struct {
     uint32_t *slots, *ends; /* text n ends at ends[n + 1] */
     uint8_t *data;

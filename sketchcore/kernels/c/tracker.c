@@ -1,4 +1,8 @@
-/* The keys with the highest scores. The twin describes the two arrays. */
+/* The keys with the highest scores, for a Count-Min with `track`. A tournament tree finds the least
+ * of them, and a chained hash table finds a key's slot. ../twin/tracker.py describes both arrays.
+ *
+ * The keys' bytes are in a Python list, which cannot be touched without the GIL. So a loop first
+ * changes the arrays and notes a Change for each slot, and change_keys then applies those. */
 #include "kernel.h"
 
 typedef struct { uint64_t score, fingerprint; } Entry;
@@ -10,7 +14,7 @@ typedef struct {
     uint64_t dropped;
 } Tracker;
 
-/* The key at `position` of the batch takes the slot, or with EMPTIED, nothing does. */
+/* The batch's key at `position` takes the slot. A position of EMPTIED leaves the slot empty. */
 typedef struct { uint32_t slot, position; } Change;
 #define EMPTIED UINT32_MAX
 
@@ -95,7 +99,7 @@ INLINE Outcome offer_one(Tracker *tracker, uint64_t fingerprint, int64_t score, 
     return CHANGED;
 }
 
-/* Undoes the latest step that still stands. */
+/* Steps must be undone in reverse order. */
 static void undo(Tracker *tracker, Step step) {
     if (step.came) *step.came = 0;
     if (step.left) {
@@ -119,7 +123,7 @@ static Py_ssize_t offer(Tracker *tracker, const uint64_t *fingerprints, const in
     return changed;
 }
 
-/* Returns `keys`, which it borrows, or NULL on an error. */
+/* Applies the changes to the list of keys. Returns that list, borrowed, or NULL on an error. */
 static PyObject *change_keys(PyObject *keys, Py_buffer data, const Span *spans,
                              const Change *changes, Py_ssize_t changed, Py_ssize_t *growth) {
     REQUIRE(changed >= 0, NOT_LINKS);
@@ -179,6 +183,7 @@ static PyObject *leaver_of(Step step, PyObject *keys, PyObject *comers, Py_buffe
     return leaver;
 }
 
+/* Makes the offers, lists the key that left at each, and undoes them all. */
 static PyObject *try_offers(Tracker *tracker, PyObject *keys, Offers offers) {
     Step *steps = PyMem_New(Step, offers.count), *next = steps;
     if (!steps) return PyErr_NoMemory();
@@ -227,9 +232,10 @@ static PyObject *tracker_leavers(PyObject *Py_UNUSED(module), PyObject *args) {
     return with_offers(args, try_offers);
 }
 
-/* As in ../scoring_layout.py. */
+/* As in ../layout.py. */
 enum { GAUGE = 32, WAYS = 4, QUARTER = GAUGE / 4, CHANCE = 3 };
 
+/* The watch is a small cache of keys that are not listed, which remembers their last scores. */
 typedef struct { uint64_t fingerprint, score, estimate; } Watched;
 
 typedef struct {
@@ -304,7 +310,8 @@ INLINE Outcome score_one(Tracker *tracker, Scoring *scoring, uint64_t fingerprin
     return outcome;
 }
 
-/* As `offer`. A trial has `steps` in place of `changes`, and is undone. */
+/* As `offer`, but it scores each key first. If `steps` is given, this is only a trial: it notes
+ * steps there instead of changes, and undoes them at the end. */
 static Py_ssize_t score_all(Tracker *tracker, Scoring *scoring, const uint64_t *fingerprints,
                             int64_t *scores, size_t count, Change *changes, Step *steps) {
     Py_ssize_t changed = 0;

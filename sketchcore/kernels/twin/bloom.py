@@ -45,9 +45,12 @@ def bloom_add_new(
     keeps: bool,
     /,
 ) -> tuple[int, int]:
-    """Take the keys in order, and say of each whether it set a bit. Stop at one that would, once
-    less of `room` is left than a key can set. Returns how many keys were taken, and how many bits
-    they set; unless it `keeps` them, those are cleared again."""
+    """Add the keys in order, and mark in `out` each one that sets a bit.
+
+    At most `room` bits may be set, so it stops at a new key once fewer are left than a key can set.
+    Returns how many keys it added and how many bits they set. If `keeps` is false, this is only a
+    trial, and the filter is left as it was.
+    """
     places = np.stack([_places(fingerprints, salt, bits) for salt in salts.tolist()], 1).ravel()
     clear = np.flatnonzero(~_are_set(words, places))
     firsts = clear[np.unique(places[clear], return_index=True)[1]]

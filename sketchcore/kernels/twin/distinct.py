@@ -1,4 +1,4 @@
-"""Distinct counting: least hashes, and the set in which sampled entries gather.
+"""Distinct counting: least hashes, the set in which sampled entries gather, and residues.
 
 An entry is a key's fingerprint shifted right by one bit.
 """
@@ -23,7 +23,7 @@ def lower_minima(minima: UInt64s, salts: UInt64s, fingerprints: UInt64s, /) -> N
 
 
 def insert_entries(ascending: bytes, more: UInt64s | bytes, /) -> bytes:
-    """The different 64-bit numbers of both, in ascending order. Suited to few `more`."""
+    """The union of two arrays of 64-bit numbers, ascending. The C is quick if `more` is short."""
     return np.union1d(np.frombuffer(ascending, np.uint64), np.frombuffer(more, np.uint64)).tobytes()
 
 

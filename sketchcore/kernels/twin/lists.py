@@ -27,10 +27,12 @@ def lists_add(
 ) -> tuple[int, int, int]:
     """Put each row's code, of `width` bytes, in its group's list, and note the effect.
 
-    A head is a list's start and length. `weights` is empty where none are kept, and an entry whose
-    weight reaches 0 leaves. A list has at most `most` entries, and new entries take their bytes
-    from `room`. A list that outgrows its place moves to the end of the `used` codes, and if that
-    is not possible it stops. Returns the rows done, the codes used and the room left.
+    A head is a list's start and length. `weights` is empty if the lists keep none, and an entry
+    whose weight reaches 0 is removed. A list has at most `most` entries, and each new entry takes
+    its bytes from `room`. A list that outgrows its place moves to the end of the `used` codes. If
+    `codes` has no space for that, the call stops at that row.
+
+    Returns the rows done, the codes used and the room left.
     """
     arrays = [codes, weights] if len(weights) else [codes]
     for i, (group, code) in enumerate(zip(groups.tolist(), new_codes, strict=True)):
@@ -78,7 +80,7 @@ def lists_pack(
 ) -> int:
     """Move the lists to new arrays, end to end, each with its capacity. Returns the codes used.
 
-    With no new arrays it only counts. A head whose length passes `most` is no list.
+    With no new arrays it only counts. A head whose length passes `most` has no list to move.
     """
     used = 0
     for group, (start, count) in enumerate(heads.tolist()):

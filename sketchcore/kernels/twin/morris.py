@@ -82,7 +82,8 @@ def morris_merge(
 ) -> int:
     """Add `theirs`, which is left shuffled, to `ours`. Returns the new random state.
 
-    Their rise from `step` stood for 2^step units, so it raises our X with chance 2^(step - X).
+    When one of their counters rose from the level `step`, that stood for 2^step units. So each such
+    rise raises our counter X with chance 2^(step - X).
     """
     draws = _Draws(state)
     for group, other in zip(ours.reshape(-1, copies), theirs.reshape(-1, copies), strict=True):

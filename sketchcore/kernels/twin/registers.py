@@ -44,7 +44,7 @@ def raise_counted(registers: Registers, histogram: Int64s, coupons: UInt64s | by
 
 
 def mark_raising(registers: Registers, coupons: UInt64s, marks: NDArray[np.bool_], /) -> None:
-    """Mark each coupon that would raise its register, after those before it. None is raised."""
+    """Mark each coupon that would raise its register, if those before it had been added."""
     raised: dict[int, int] = {}
     for position, coupon in enumerate(coupons.tolist()):
         place, rank = coupon * len(registers) >> 32, coupon % 2**RANK_BITS
@@ -68,7 +68,7 @@ def encode_registers(registers: Registers, histogram: Int64s, /) -> bytes:
 
 
 def decode_registers(data: bytes | memoryview, histogram: Int64s, registers: Registers, /) -> bool:
-    """Fill `registers`. False, and they mean nothing, unless `data` is their one encoding."""
+    """Fill `registers`. Returns False, with them undefined, unless `data` is canonical."""
     if len(data) < _STATE_BYTES or not data[0]:
         return False
     size, counts, cells = len(registers), histogram.tolist(), registers.data

@@ -95,8 +95,13 @@ def tracker_score(
     width: int,
     /,
 ) -> tuple[int, int, int]:
-    """Turn each key's estimate in `scores` into its score, and offer it. Without `keys`, the tree
-    and links are left as they were. Returns the last noise, the most, and the keys' growth.
+    """Turn each key's estimate in `scores` into its score, and offer the key.
+
+    Returns the noise at the end, the highest noise, and the growth of the keys' bytes. Without
+    `keys` this is only a trial, and the tree and links are left as they were.
+
+    The gauge is a copy of a few of the table's counters, from which its noise is judged. The watch
+    is a small cache that remembers the scores of some keys that are not listed.
 
     A key's score is its last one plus its weight, or its estimate less the noise, or 1, whichever
     is most. It never passes the estimate. The last score is in the tree or the watch, or else 0.
