@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Awaitable
 from inspect import isawaitable
 from time import perf_counter
-from typing import Self, cast
+from typing import cast
 
 from app.errors import OverloadedError, bare
 from app.kernels.layout import Run
@@ -117,7 +117,7 @@ class _Inbox:
 
 
 class RedisConnection(asyncio.Protocol):
-    def __init__(self, port: PortState, connections: set[Self]) -> None:
+    def __init__(self, port: PortState, connections: set["RedisConnection"]) -> None:
         """It is a member of `connections` from when it is admitted until it is lost."""
         self._port, self._connections = port, connections
         self._settings, self._admission = port.gate.settings, port.gate.admission
