@@ -1,7 +1,7 @@
 """The rows that a stream's views take from events that come as columns.
 
 `sketchcore.streams.events` is the law, and this module is its quick twin. For a body of 10,000
-events it is several times cheaper, as a row of `benchmarks/streams.py` shows. It settles plain
+events it is over ten times cheaper, as a row of `benchmarks/streams.py` shows. It settles plain
 cells with NumPy and Arrow, asks the law about each different cell that is not plain, and takes
 every limit and refusal from there. A seeded test holds the two equal, so change the law first.
 """
@@ -227,7 +227,6 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
     values = cells.values
     if values.type == pa.float32():  # By way of its text, 0.1 stays 0.1.
         values = values.cast(pa.string()).cast(pa.float64())
-    numbers: Floats
     faults: list[Fault] = []
     if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
         with np.errstate(invalid="ignore"):
@@ -245,6 +244,7 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
 def _weights_in(column: Column, field: str, view: ViewRules) -> ColumnNumbers:
     """As `ViewRules.weight_in`, for each cell. A float holds any weight that an event may have."""
     cells = coded(column)
+    weights: Floats
     if pa.types.is_integer(cells.values.type) and not cells.values.null_count:
         weights = to_numpy(cells.values).astype(np.float64)
         if 0 <= weights.min(initial=0) <= weights.max(initial=0) < MAX_WEIGHT:

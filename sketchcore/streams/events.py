@@ -10,8 +10,8 @@ count the same bytes and refuse in the same words. An event is read in three ste
 The second step sees only cells. So a rule that makes or changes a field belongs at the end of the
 first step, and a new test of a cell belongs in `Condition`.
 
-The server reads large bodies and tables a column at a time, which is several times cheaper. That
-reader takes its rules from here, and a test holds it equal to this one.
+The server reads large bodies and tables a column at a time, which is over ten times cheaper. That
+twin, `app/readers/views.py`, takes its rules from here, and a test holds it equal to this module.
 """
 
 import math
