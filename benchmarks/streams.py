@@ -11,9 +11,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from app.cli.process import ServerProcess
-from benchmarks.harness import Comparison, Contenders, check, interleave, print_table
+from app.service.streams.bodies import EventBody, FewEvents, read_columns
+from app.settings import Settings
+from benchmarks.harness import Comparison, Contenders, check, interleave, print_table, rate_of
 from benchmarks.redis_server import redis_server
 from benchmarks.wire import BEARER, TOKEN, Wire, drive, drive_writes, encode_command, encode_request
+from sketchcore.streams.definition import StreamSpec
+from sketchcore.streams.events import EventRules
+from sketchcore.streams.fields import from_json
 
 Event = dict[str, Any]
 
@@ -25,7 +30,7 @@ _VIEWS = {
     "users": {"field": "user.id", "spec": {"kind": "hyperloglog", "labels": ["path"]}},
     "latency": {
         "field": "ms",
-        "where": {"status": _TIMED},
+        "where": {"status": list(_TIMED)},
         "spec": {"kind": "ddsketch", "labels": ["path"]},
     },
 }
@@ -162,6 +167,25 @@ def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
         yield Contenders(work, [_ours(port, requests, connections) for port in ports])
 
 
+def _two_readers(words: list[str]) -> Comparison:
+    """One large body as columns, and an event at a time. This row is why there are two readers."""
+    lines = [json.dumps(event).encode() for event in events_of(words, 10_000)]
+    body, settings = EventBody(b"\n".join(lines), "jsonl"), Settings()
+    rules = EventRules(StreamSpec.checked({"time": "ts", "views": _VIEWS}), settings.max_key_bytes)
+
+    def as_columns() -> None:
+        check(read_columns(body, rules, settings).good == len(lines), "the events in columns")
+
+    def one_by_one() -> None:
+        events = FewEvents(body, [(from_json(line), line) for line in lines], rules)
+        check(events.rows(settings).good == len(lines), "the events read one by one")
+
+    ours, theirs = interleave(
+        _ROUNDS, lambda: rate_of(len(lines), as_columns), lambda: rate_of(len(lines), one_by_one)
+    )
+    return Comparison("Reading 10,000 events as columns", "One event at a time", ours, theirs)
+
+
 def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]:
     comparisons, alone = [], []
     with ExitStack() as stack:
@@ -180,4 +204,4 @@ def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]
     if alone:
         print_table("Streams", ["Work", "sketchd, a second"], alone)
         print("\nNothing is compared: load RedisBloom with --redis-options.")
-    return comparisons
+    return [*comparisons, _two_readers(words)]
