@@ -1,22 +1,36 @@
 """`sketchd top` beside the shell pipelines that it replaces, and beside DuckDB."""
 
 import compileall
+import csv
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
 from collections import Counter
+from collections.abc import Callable
 from itertools import cycle, islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from unittest import mock
 from zlib import crc32
 
 import pyarrow.csv
 import pyarrow.parquet
 
+from app.readers.cells.addresses import Networks
+from app.readers.cells.numbers import read_written
+from app.readers.cells.timestamps import ColumnTimeParser
+from app.readers.formats import delimited
+from app.readers.formats.logs.lines import Substrings
+from app.readers.options import ReadOptions
+from app.readers.picking import Pick
+from app.readers.reader import Reader
 from benchmarks.harness import check, print_table
+from sketchcore.streams.timestamps.parser import TimeParser
 
 _RANK = "sort | uniq -c | sort -rn | head"
 _DUCKDB = """
@@ -132,6 +146,58 @@ def _theirs(folder: Path, case: _Case, truth: Counter[str]) -> _Run:
     return run
 
 
+def _cpu_seconds(work: Callable[[], object]) -> float:
+    return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=3))
+
+
+def compare_parsers(words: list[str], rows: int = 100_000) -> None:
+    """Each columnar parser, beside the plain one that defines its results."""
+
+    def read(suffix: str, column: str, **options: Any) -> Callable[[], object]:
+        reader = Reader(str(folder / f"visits.{suffix}"), ReadOptions(**options))
+        return lambda: list(reader.parts(Pick((column,), numbers=column == "bytes")))
+
+    def without_the_kernel() -> None:
+        with mock.patch.object(delimited, "cut_block", return_value=None):
+            read("csv", "path")()
+
+    def as_any_shape() -> None:
+        def fits_none(lines: Substrings, shape: bytes) -> list[Substrings]:
+            return [Substrings.absent(len(lines))] * shape.count(b"*")
+
+        with mock.patch.object(Substrings, "shaped", fits_none):
+            read("log", "path")()
+
+    with tempfile.TemporaryDirectory() as name:
+        write_files(folder := Path(name, "visits"), words, rows)
+        text = (folder / "visits.csv").read_text(encoding="utf-8")
+        times, clients, _, _, sizes = zip(*csv.reader(text.splitlines()[1:]), strict=True)
+        parser, column = TimeParser(None, None), pyarrow.array(times)
+        networks, addresses = Networks(24, print), pyarrow.array(clients)
+        pairs = {
+            "CSV: the kernel, and `csv`": (read("csv", "path"), without_the_kernel),
+            "Times: a column, and `TimeParser`": (
+                lambda: ColumnTimeParser(parser, "time").parsed(column),
+                lambda: list(map(parser.seconds, times)),
+            ),
+            "Numbers: a column, and `read_written`": (
+                read("csv", "bytes"),
+                lambda: list(map(read_written, sizes)),
+            ),
+            "--mask: a column, and `ipaddress`": (
+                lambda: networks.of(addresses),
+                lambda: list(map(networks.of_text, clients)),
+            ),
+            "Access log: the usual shape, and any": (read("log", "path"), as_any_shape),
+        }
+        table = []
+        for job, pair in pairs.items():
+            quick, plain = (_cpu_seconds(work) / rows * 1e9 for work in pair)
+            table.append([job, f"{quick:,.0f}", f"{plain:,.0f}", f"{plain / quick:.1f}"])
+    headings = ["Job", "Columnar, ns a row", "Plain, ns a row", "Ratio"]
+    print_table("Parsers that have a columnar twin", headings, table)
+
+
 def run(words: list[str], rows: int = 5_000_000, rounds: int = 3) -> None:
     ours: dict[str, list[_Run]] = {case.suffix: [] for case in _CASES}
     theirs: dict[_Case, list[_Run]] = {case: [] for case in _CASES}
@@ -161,3 +227,4 @@ def run(words: list[str], rows: int = 5_000_000, rounds: int = 3) -> None:
     headings = ["Input", "sketchd, CPU s", "Peer", "Peer, CPU s", "Ratio", "Target"]
     memory = ["Peak MB at a tenth", "Peak MB", "Peer's peak MB"]
     print_table(f"The top ten paths of {rows:,} rows", [*headings, *memory], table)
+    compare_parsers(words, min(rows, 100_000))
