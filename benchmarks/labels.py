@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import duckdb
@@ -17,6 +18,16 @@ from sketchcore.kernels.arrays import Floats
 
 _ROUNDS = 3
 _PERCENT = 99
+_RANKINGS: list[tuple[Any, ...]] = [
+    ("hyperloglog", "distinct"),
+    ("bloom", "distinct"),
+    ("count_min", "total"),
+    ("morris", "total"),
+    ("ddsketch", "quantiles", 0.99),
+    ("ddsketch", "mean"),
+    ("ddsketch", "rank", 20),
+    ("tdigest", "quantiles", 0.99),
+]
 _AGGREGATES = {
     "hyperloglog": "approx_count_distinct(who)",
     "ddsketch": f"approx_quantile(ms, {_PERCENT / 100})",
@@ -26,7 +37,8 @@ _AGGREGATES = {
 def _filled(kind: str, table: Any) -> Any:
     most = max(DEFAULT_MAX_GROUPS, len(table) // 5)
     sketch: Any = sketchcore.create({"kind": kind, "labels": ["page"], "max_groups": most})
-    sketch.insert(table["ms" if kind == "ddsketch" else "who"], labels={"page": table["page"]})
+    column = "ms" if "quantiles" in sketch.supports else "who"
+    sketch.insert(table[column], labels={"page": table["page"]})
     return sketch
 
 
@@ -90,6 +102,20 @@ def small_batches(rows: LabelledRows) -> Iterator[list[str]]:
         yield [f"`{kind}`", *times]
 
 
+def rankings(rows: LabelledRows) -> Iterator[list[str]]:
+    """Microseconds a group to find the ten largest: with `by`, and by asking each group alone."""
+    count, pages = len(rows.distinct), [f"/{number}" for number in range(500)]
+    for kind, question, *arguments in _RANKINGS:
+        sketch, ask = _filled(kind, rows.table), methodcaller(question, *arguments)
+        start = time.perf_counter()
+        check(len(list(ask(sketch.by("page", limit=10)))) == 10, "the groups listed")
+        middle = time.perf_counter()
+        for page in pages:
+            ask(sketch.where(page=page))
+        seconds = (middle - start) / count, (time.perf_counter() - middle) / len(pages)
+        yield [f"`{kind}` `{question}`", *(f"{each * 1e6:.2f}" for each in seconds)]
+
+
 def run(_: list[str]) -> list[Comparison]:
     data = [zipf(), tiny()]
     duels = [beside_duckdb(kind, rows) for rows in data for kind in _AGGREGATES]
@@ -100,6 +126,8 @@ def run(_: list[str]) -> list[Comparison]:
     print_table("Labelled rows a second, in one run", headings, list(_every_kind(tenths)))
     title = f"Microseconds for an insert into {data[1].name}"
     print_table(title, ["Kind", "1 row", "10 rows", "100 rows"], list(small_batches(data[1])))
+    title = f"Microseconds a group to rank {tenths[1].name}"
+    print_table(title, ["Question", "`by`", "One at a time"], list(rankings(tenths[1])))
     served = [each for rows in data for each in labels_served.beside_redis(rows)]
     return [comparison for comparison, _ in duels] + served
 
