@@ -13,7 +13,7 @@ import sketchcore
 from app.cli.process import ServerProcess
 from app.ledger.shares import checksum_of, exact_total
 from app.sites.messages import HeldEpoch, HostSketch
-from app.sites.site.plan import Plan
+from app.sites.site.offers import Remote
 from app.storage.records import Change, Listing, Share, Snapshot
 from app.storage.sqlite.storage import SQLiteStorage
 from benchmarks.harness import check, print_table
@@ -50,7 +50,7 @@ def _build(root: Path, count: int, words: list[str]) -> None:
                     epoch=ours, version=1, state="open", relay=False, checksum=checksum
                 )
                 seen = HostSketch(id=theirs, name=name, spec=spec, holdings=[held])
-                plan = Plan(_SITE, site.server_id, _ROUTE, seen, frozenset(), True, True, 0)
+                remote = Remote(_SITE, site.server_id, _ROUTE, seen)
                 link = {
                     "owner": site.server_id,
                     "host_sketch_id": theirs,
@@ -58,7 +58,7 @@ def _build(root: Path, count: int, words: list[str]) -> None:
                     "offered": 1,
                     "offered_checksum": checksum,
                     "acknowledged": 1,
-                    "settled": plan.digest(1),
+                    "settled": remote.digest(1),
                 }
                 below.created.append(Listing(ours, name, spec, now, link, 0))
                 below.snapshots.append((ours, Snapshot(1, 1, data)))
