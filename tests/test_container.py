@@ -18,7 +18,7 @@ import trustme
 import yaml
 
 from app.cli.process import ServerProcess
-from app.http.listener import DRAIN_SECONDS
+from app.service.gate import DRAIN_SECONDS
 from app.sites.site.uplink import _LAST_PUSH_SECONDS
 from tests.support.checks import eventually
 from tests.support.resp import Wire

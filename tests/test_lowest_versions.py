@@ -23,7 +23,7 @@ TEST_TOOLS = ["hypothesis", "mmh3", "pytest", "trustme"]
 # Between them these reach every dependency.
 SLICE = [
     "tests/app/http/test_connection.py",
-    "tests/app/http/test_express.py",
+    "tests/app/http/test_lane.py",
     "tests/app/http/test_key_routes.py",
     "tests/app/http/test_sketch_routes.py",
     "tests/app/service/sketches/test_windows_over_http.py",

@@ -10,8 +10,9 @@ import httpx
 import uvicorn
 
 from app.http.application import Application
-from app.http.listener import bind, configure
+from app.http.listener import configure
 from app.redis.port import RedisPort
+from app.service.gate import bind
 from app.settings import Settings
 from tests.support.checks import eventually
 
