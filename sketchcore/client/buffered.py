@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from sketchcore import factory
 from sketchcore.client.errors import ClosedError, NotFoundError
 from sketchcore.client.exchange import write_key
-from sketchcore.client.holder import MOST_FULL, Holder, drain
+from sketchcore.client.holder import MOST_FULL, Holder, clock_problem, drain
 from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
 from sketchcore.client.results import Description, Increment
 from sketchcore.client.sender import Sender
@@ -333,20 +333,6 @@ class SketchClient(Protocol):
     def describe(self, name: str, /) -> Description: ...
     def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
     def close(self) -> None: ...
-
-
-def clock_problem(spec: Mapping[str, Any], server_lead: float) -> str | None:
-    """Why the server drops all that this machine counts in a window of this spec, if it does.
-
-    The server accepts such an increment, since it looks like one that an outage has held up.
-    """
-    window = spec.get("window")
-    if not window or server_lead < window["bucket_seconds"] * window["buckets"]:
-        return None
-    return (
-        f"this machine's clock is {server_lead:,.0f} seconds behind the server's, so they had left "
-        "the window when they arrived; set the clock"
-    )
 
 
 class _SketchSender(Sender[Increment]):

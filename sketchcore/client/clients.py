@@ -101,7 +101,7 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
 
     def _client_for_buffer(self, transport: httpx.BaseTransport | None) -> Client:
         """A buffer retries by itself and may outlive this client, so it gets one of its own."""
-        return _BufferClient(
+        return BufferClient(
             str(self._base_url),
             token=self._token,
             timeout=self._timeout,
@@ -177,7 +177,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
         self.close()
 
 
-class _BufferClient(Client):
+class BufferClient(Client):
     """A buffer's own client, which also notes how the server's clock compares with ours."""
 
     # By the latest reply, the server's clock is at least so many seconds ahead of this machine's.

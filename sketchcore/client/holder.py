@@ -124,3 +124,17 @@ def drain(waiting: list[Any]) -> list[Any]:
     taken = waiting[:]
     del waiting[: len(taken)]
     return taken
+
+
+def clock_problem(spec: Mapping[str, Any], server_lead: float) -> str | None:
+    """Why the server drops all that this machine counts in a window of this spec, if it does.
+
+    The server accepts such an increment, since it looks like one that an outage has held up.
+    """
+    window = spec.get("window")
+    if not window or server_lead < window["bucket_seconds"] * window["buckets"]:
+        return None
+    return (
+        f"this machine's clock is {server_lead:,.0f} seconds behind the server's, so they had left "
+        "the window when they arrived; set the clock"
+    )
