@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sketchcore
-from app.http.decoding import decode_keys
+from app.http.keys import decode_write
 from app.settings import Settings
 from sketchcore.client import (
     Client,
@@ -35,7 +35,9 @@ KEYS = st.lists(st.lists(st.sampled_from(AWKWARD), max_size=3).map(b"".join), ma
 def as_the_server_reads(batches):
     bodies = [encode(batch) for batch in batches]
     return [
-        key for b in bodies for key in decode_keys(b.content, b.media_type, SETTINGS).key_list()
+        key
+        for b in bodies
+        for key in decode_write(b.content, b.media_type, SETTINGS).batch.key_list()
     ]
 
 
@@ -71,7 +73,9 @@ def test_batches_are_bounded_in_count_and_bytes(client, network, name, form, mon
     source = form(keys)
     insert = client.insert_lines if hasattr(source, "read") else client.insert
     assert insert(name, source) == len(keys)
-    sent = [decode_keys(r.content, r.headers["content-type"], SETTINGS) for r in network.requests]
+    sent = [
+        decode_write(r.content, r.headers["content-type"], SETTINGS).batch for r in network.requests
+    ]
     assert all(len(batch) <= 10 and batch.lengths().sum() <= 100 for batch in sent)
     assert client.export(name) == sketch_of(keys)
 
@@ -147,7 +151,7 @@ def test_a_refused_token_is_not_retried_and_settles_no_doubt(client, network, na
 def test_a_key_that_starts_as_a_theta_sketch_is_still_a_key():
     key = sketchcore.KMV().to_theta()
     body = encode(Batch.of([key]))
-    assert decode_keys(body.content, body.media_type, SETTINGS).key_list() == [key]
+    assert decode_write(body.content, body.media_type, SETTINGS).batch.key_list() == [key]
 
 
 def test_a_request_has_the_url_token_timeout_and_cookies_of_its_client():
