@@ -1,4 +1,9 @@
-"""The `sketchd` command. Commands import what they need as they run, so `--help` is quick."""
+"""The `sketchd` command.
+
+commands/ holds a function for each command. The larger jobs behind them are local/, which counts
+files in this process, ingest/, which sends files to a server, and demo.py. The other modules are
+shared. Anything heavy is imported only when a command runs, so that `--help` is quick.
+"""
 
 import sys
 from collections.abc import Sequence
@@ -8,23 +13,22 @@ from typing import Annotated
 import typer
 
 from app.cli.failure import explain
-from app.cli.options import with_groups
+from app.cli.options import SpecWords, flattened
 from app.cli.output import note
-from app.cli.specs import Fields
 
-# Under each heading of the help, the commands as module.function.
+# The commands under each heading of the help, as module.function within app.cli.commands.
 _COMMANDS = {
     "Count files, or ask a sketch": "counting.top counting.distinct counting.quantiles "
-    "counting.total numbers.sum_ numbers.mean numbers.rank",
+    "counting.total counting.sum_ counting.mean counting.rank",
     "Ask a sketch": "questions.query questions.f2 questions.recover questions.contains "
     "questions.series questions.compare sketches.info",
-    "Keep sketches": "sketches.create ingest.command.ingest novelty.insert_new "
-    "batch.batch sketches.list_ sketches.sites "
-    "transfer.merge transfer.export transfer.import_ sketches.reset sketches.drop",
+    "Keep sketches": "sketches.create ingest.ingest questions.insert_new transfer.batch "
+    "sketches.list_ sketches.sites transfer.merge transfer.export transfer.import_ "
+    "sketches.reset sketches.drop",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
     "streams.drop_stream streams.drop_view",
-    "Choose a sketch": "specs.kinds specs.plan",
-    "Run a server": "serve.serve demo.demo backup.backup backup.restore",
+    "Choose a sketch": "sketches.kinds sketches.plan",
+    "Run a server": "serve.serve serve.demo backup.backup backup.restore",
 }
 
 
@@ -44,12 +48,12 @@ def _root(
     pass
 
 
-def _name_of(function: str) -> str:
-    return function.rstrip("_").replace("_", "-")
+def _name_of(place: str) -> str:
+    return place.partition(".")[2].rstrip("_").replace("_", "-")
 
 
 def _program(arguments: Sequence[str]) -> typer.Typer:
-    """With only the command that is named, if one is, since each takes time to set up."""
+    """If the arguments name a command, only that one is set up, since each takes time."""
     program = typer.Typer(
         help="How often, which most and how many distinct, in fixed memory and with error bounds.",
         callback=_root,
@@ -57,18 +61,15 @@ def _program(arguments: Sequence[str]) -> typer.Typer:
         add_completion=False,
         pretty_exceptions_enable=False,
     )
-    listed = [
-        (panel, *place.rsplit(".", 1))
-        for panel, places in _COMMANDS.items()
-        for place in places.split()
-    ]
-    named = [each for each in listed if _name_of(each[2]) in arguments[:1]]
-    for panel, module, function in named or listed:
-        command = getattr(import_module(f"app.cli.{module}"), function)
+    places = [(panel, place) for panel, text in _COMMANDS.items() for place in text.split()]
+    named = [(panel, place) for panel, place in places if _name_of(place) in arguments[:1]]
+    for panel, place in named or places:
+        module, function = place.split(".")
+        command = getattr(import_module(f"app.cli.commands.{module}"), function)
         # Any field of a spec may be given as a flag.
-        settings = {"ignore_unknown_options": Fields in command.__annotations__.values()}
-        add = program.command(_name_of(function), rich_help_panel=panel, context_settings=settings)
-        add(with_groups(command))
+        settings = {"ignore_unknown_options": SpecWords in command.__annotations__.values()}
+        add = program.command(_name_of(place), rich_help_panel=panel, context_settings=settings)
+        add(flattened(command))
     return program
 
 

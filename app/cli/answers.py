@@ -1,17 +1,17 @@
-"""The answers to questions, laid out as rows, with what must be said beside them."""
+"""Lays out the answer to a question as rows, and says what its bounds mean beneath them."""
 
 import base64
+import math
 from collections.abc import Callable, Sequence
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from app.cli import output
-from app.cli.escapes import escaped
 from app.cli.options import Style
-from app.cli.output import Answer, note
-from app.cli.rounding import rounded
+from app.cli.output import Answer, escaped, note
 
-# The rows of one answer, or of one group's.
+# Makes the rows of one answer, or of one group's answer.
 Layout: TypeAlias = Callable[[Answer], list[Answer]]
 
 _BOUNDS = ("estimate", "lower", "upper")
@@ -63,12 +63,12 @@ def show(answer: Answer, style: Style, layout: Layout) -> None:
 
 
 def sheet(answer: Answer, layout: Layout, form: str) -> Sheet:
-    """The answer's rows; or each group's, after its labels."""
+    """The answer's rows. With groups, each row starts with its group's labels."""
     groups: list[Answer] = answer.get("groups", [answer | {"labels": {}}])
     names = list(_labels(max(groups, key=lambda each: len(each["labels"])))) if groups else []
     if groups and groups[0].get("overflow"):
         layout = partial(_marked, layout)
-    pairs = [(_labels(group), row) for group in groups for row in rounded(layout(group))]
+    pairs = [(_labels(group), row) for group in groups for row in _rounded(layout(group))]
     fields = [f for f in (pairs[0][1] if pairs else ()) if f != "guaranteed" or form == "table"]
     rows = [[*map(labels.get, names), *map(row.get, fields)] for labels, row in pairs]
     return Sheet([*names, *fields], rows)
@@ -99,7 +99,7 @@ def _labels(group: Answer) -> dict[str, str]:
 
 
 def _weakest(answers: Sequence[Answer]) -> Answer:
-    """What can be said of them all."""
+    """The confidence and the warning that hold for all of these answers."""
     weakest = min(answers, key=lambda each: (not each.get("warning"), each.get("confidence") or 0))
     return _fields(weakest, "confidence", "warning")
 
@@ -108,7 +108,7 @@ def _of_all(groups: list[Answer]) -> Answer:
     from sketchcore.groups.widening import FULL, WHOLE
 
     found = _weakest(groups)
-    # That one group lost no row to the overflow says nothing of the others.
+    # If one group lost no row to the overflow, others still may have, so prefer their warning.
     warnings = [each["warning"] for each in groups if each.get("warning")]
     if found.get("warning", "").endswith(WHOLE):
         found["warning"] = next((each for each in warnings if not each.endswith(WHOLE)), FULL)
@@ -144,3 +144,48 @@ def _footer(answer: Answer, form: str) -> None:
             note(f"covers {span}")
     if parts and form == "table":
         output.say("\n" + " ".join(parts))
+
+
+# How many digits are printed. Bounds are rounded outwards, so that they still hold.
+
+
+_FEWEST_DIGITS, _MOST_DIGITS = 4, 17
+_DIRECTIONS = {"lower": ROUND_FLOOR, "estimate": ROUND_HALF_EVEN, "upper": ROUND_CEILING}
+
+
+def _rounded(rows: list[Answer]) -> list[Answer]:
+    """Round the rows of one answer, with enough digits that different quantiles look different."""
+    estimates = {row["estimate"] for row in rows if "q" in row and _is_float(row.get("estimate"))}
+    digits = _FEWEST_DIGITS
+    while digits < _MOST_DIGITS and len({_round(x, digits) for x in estimates}) < len(estimates):
+        digits += 1
+    return [_rounded_row(row, digits) for row in rows]
+
+
+def _is_float(cell: object) -> bool:
+    return isinstance(cell, float) and math.isfinite(cell)
+
+
+def _rounded_row(row: Answer, digits: int) -> Answer:
+    if not (floats := {name: cell for name, cell in row.items() if _is_float(cell)}):
+        return row
+    if "lower" in floats and "upper" in floats:
+        # Close bounds get the digits that show their distance, and an exact value gets all.
+        width, size = row["upper"] - row["lower"], max(abs(row["lower"]), abs(row["upper"]))
+        needed = math.ceil(math.log10(size / min(width, size))) + 2 if width > 0 else _MOST_DIGITS
+        digits = max(digits, min(needed, _MOST_DIGITS))
+    return row | {
+        name: _round(cell, digits, _DIRECTIONS[name]) if name in _DIRECTIONS else Decimal(str(cell))
+        for name, cell in floats.items()
+    }
+
+
+def _round(number: float, digits: int, direction: str = ROUND_HALF_EVEN) -> Decimal:
+    """No digit before the point is dropped, unless the number is printed with an exponent."""
+    exact = Decimal(str(number))
+    if not 1000 <= abs(number) < 1e21:  # only numbers in that range are printed as whole ones
+        digits = max(digits, 6)
+    place = exact.adjusted() + 1 - digits
+    return exact.quantize(
+        Decimal(1).scaleb(min(place, 0) if abs(number) < 1e21 else place), direction
+    )

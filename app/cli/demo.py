@@ -1,22 +1,319 @@
-"""`sketchd demo`."""
+"""`sketchd demo`: a host and three sites as real processes, whose result is checked.
 
+With --stay they keep counting, and also take a stream of made-up web requests for the dashboard.
+"""
+
+import itertools
+import math
+import random
+import re
+import signal
+import sys
+import sysconfig
+import tempfile
+import time
+import zlib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Annotated
+from typing import Any
 
-import typer
+import httpx
+from rich.console import Console
+from rich.table import Table
+
+import sketchcore
+from app.cli.failure import BAD_USAGE, CommandError
+from app.cli.process import ServerProcess
+from app.errors import StartupError
+from app.readers.archives import DAMAGE, members
+from app.readers.options import FileError
+from app.readers.text import TextError, to_utf8
+from sketchcore.core.base import AnySketch
+
+_SITES = ("north", "south", "west")
+_SKETCH = "/v1/sketches/words"
+_RESET_SKETCH = "/v1/sketches/words-since-reset"
+_BATCH = 100_000
+_WORD = re.compile(r"[^\W\d_]{1,200}")
+_MORE_SKETCHES = {
+    "common-words": {"kind": "space_saving", "capacity": 100},
+    "skew": {"kind": "ams"},
+    "vocabulary": {"kind": "kmv"},
+    "word-count": {"kind": "morris"},
+}
+_TRICKLE = (500, 300, 200)  # words a round, at each site
+_ROUND_SECONDS = 0.5
+
+console = Console(highlight=False, soft_wrap=True)
 
 
-def demo(
-    files: Annotated[
-        list[Path] | None,
-        typer.Argument(help="Text to count.", show_default="Python's standard library"),
-    ] = None,
-    stay: Annotated[
-        bool,
-        typer.Option("--stay", help="Keep counting until Ctrl-C, with a live dashboard to watch."),
-    ] = False,
-) -> None:
-    """Count real text at three sites, add their tables at a host, and check the result."""
-    from app.cli.demo_run import run_demo
+def run_demo(files: list[Path], stay: bool) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped too
+    texts = map(_text_of, files) if files else _standard_library()
+    words = [sys.intern(word) for text in texts for word in _WORD.findall(text.lower())]
+    if not words:
+        raise CommandError("the files hold no words", BAD_USAGE)
+    source = f"{len(files)} file(s)" if files else "Python's standard library"
+    console.print(f"Read {len(words):,} words from {source}.")
 
-    run_demo(files or [], stay)
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sketchd-demo-")))
+        http = stack.enter_context(httpx.Client(timeout=60, trust_env=False))
+        try:
+            host, sites = _start(stack, root, http)
+            _count_and_check(http, host, sites, words)
+            _reset_and_check(http, host, sites, words)
+            if stay:
+                with suppress(KeyboardInterrupt):
+                    _keep_counting(http, host, sites, words)
+        except (StartupError, httpx.HTTPError) as error:
+            raise CommandError(str(error)) from None
+
+
+def _standard_library() -> Iterator[str]:
+    root = Path(sysconfig.get_path("stdlib"))
+    skipped = {"site-packages", "dist-packages", "test", "idle_test"}
+    for path in sorted(root.rglob("*.py")):
+        if skipped.isdisjoint(path.relative_to(root).parts):
+            yield path.read_text("utf-8", "replace")  # a few modules declare another encoding
+
+
+def _text_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return "\n".join(to_utf8(each.stream.read()).decode() for each in members("", file))
+    except TextError as error:
+        problem = f"{error.problem}; save it as UTF-8"
+    except (OSError, FileError, *DAMAGE) as error:
+        problem = str(error)
+    raise CommandError(f"cannot read {path}: {problem}", BAD_USAGE)
+
+
+def _start(stack: ExitStack, root: Path, http: httpx.Client) -> tuple[str, list[str]]:
+    host = stack.enter_context(ServerProcess(root / "host"))
+    spec = (
+        http.put(host.url + _SKETCH, json={"kind": "count_min"}).raise_for_status().json()["spec"]
+    )
+    kernel = http.get(f"{host.url}/healthz").json()["kernel"]
+    console.print(f"Host at {host.url} ({kernel} kernel): {spec['depth']} x {spec['width']} table.")
+    options = ("--upstream", host.url, "--push-interval", "1")
+    sites = [ServerProcess(root / name, *options, "--site-id", name).launch() for name in _SITES]
+    for site in sites:
+        stack.callback(site.stop)
+    for name, site in zip(_SITES, sites, strict=True):
+        console.print(f"Site {name} at {site.wait_until_ready().url}.")
+    return host.url, [site.url for site in sites]
+
+
+def _send(http: httpx.Client, url: str, words: list[str]) -> tuple[int, int]:
+    """Returns the bytes sent, and what they would be under gzip."""
+    plain = packed = 0
+    for start in range(0, len(words), _BATCH):
+        body = "\n".join(words[start : start + _BATCH]).encode() + b"\n"
+        http.post(url, content=body, headers={"Content-Type": "text/plain"}).raise_for_status()
+        plain += len(body)
+        packed += len(zlib.compress(body))
+    return plain, packed
+
+
+def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: list[str]) -> None:
+    third = -(-len(words) // 3)
+    deleted = words[: len(words) // 10]
+    sent = [
+        _send(http, f"{site}{_SKETCH}/insert", words[index * third : (index + 1) * third])
+        for index, site in enumerate(sites)
+    ]
+    sent.append(_send(http, f"{sites[-1]}{_SKETCH}/delete", deleted))
+    console.print(
+        f"Each site counted a third. Then {_SITES[-1]} deleted {len(deleted):,} words "
+        f"that {_SITES[0]} had counted."
+    )
+
+    net = words[len(deleted) :]
+    expected = sketchcore.create(http.get(host + _SKETCH).json()["spec"])
+    expected.insert(net)
+    _wait_until_equal(http, host + _SKETCH, expected, "the net stream")
+    console.print(
+        "\n[bold green]The host's table equals one sketch of the whole net stream, byte for byte"
+        f"[/] ({len(expected.to_bytes()):,} bytes).\n"
+    )
+
+    _show_estimates(http, host, Counter(net))
+    links = [http.get(f"{site}/v1/upstream").json() for site in sites]
+    pushed, pushes = (sum(link[field] for link in links) for field in ("pushed_bytes", "pushes"))
+    plain, packed = map(sum, zip(*sent, strict=True))
+    console.print(f"\nThe sites pushed {pushed:,} bytes in {pushes} pushes.")
+    console.print(
+        f"Forwarding the stream would have cost {plain:,} bytes ({plain / pushed:.1f} times as "
+        f"much), or {packed:,} compressed."
+    )
+
+
+def _wait_for(condition: Callable[[], bool], failure: str) -> None:
+    deadline = time.monotonic() + 30
+    while not condition():
+        if time.monotonic() > deadline:
+            raise CommandError(failure)
+        time.sleep(0.1)
+
+
+def _wait_until_equal(http: httpx.Client, url: str, expected: AnySketch, what: str) -> None:
+    _wait_for(
+        lambda: http.get(f"{url}/export").content == expected.to_bytes(),
+        f"the host's sketch differs from one sketch of {what}",
+    )
+
+
+def _reset_and_check(http: httpx.Client, host: str, sites: list[str], words: list[str]) -> None:
+    """This uses a distinct counter, since that cannot subtract what the host had before."""
+    spec = {"kind": "hyperloglog"}
+
+    def count(some: list[str], what: str) -> float:
+        for index, site in enumerate(sites):
+            _send(http, f"{site}{_RESET_SKETCH}/insert", some[index :: len(sites)])
+        expected = sketchcore.create(spec)
+        expected.insert(some)
+        _wait_until_equal(http, host + _RESET_SKETCH, expected, what)
+        return expected.distinct().estimate
+
+    for server in (host, *sites):
+        http.put(server + _RESET_SKETCH, json=spec).raise_for_status()
+    earlier = words[:_BATCH]
+    senders = min(len(sites), len(earlier))
+    before = count(earlier, "the words before the reset")
+    # What a site has yet to push at a reset counts as later, so each must have pushed.
+    _wait_for(
+        lambda: len(http.get(f"{host}{_RESET_SKETCH}/sites").json()["sites"]) == senders,
+        "a site has not pushed",
+    )
+    http.post(f"{host}{_RESET_SKETCH}/reset").raise_for_status()
+    after = count(earlier[: len(earlier) // 200 + 1], "the words since the reset")
+    console.print(
+        f"\nThe host reset a count of {before:,.0f} distinct words, and the sites counted on at "
+        f"once. [bold green]It holds just the {after:,.0f} that came after the reset.[/]"
+    )
+
+
+def _keep_counting(http: httpx.Client, host: str, sites: list[str], words: list[str]) -> None:
+    for server, (name, spec) in itertools.product([host, *sites], _MORE_SKETCHES.items()):
+        http.put(f"{server}/v1/sketches/{name}", json=spec).raise_for_status()
+    paths = [_SKETCH, *(f"/v1/sketches/{name}" for name in _MORE_SKETCHES)]
+    traffic = WebTraffic(http, host, sites)
+    traffic.send()
+    console.print(f"\nThe sites keep counting. Watch at {host}/ and stop with Ctrl-C.")
+    console.print(f"They also count made-up web requests. Dashboard: {host}/#/streams/{STREAM}")
+    stream = itertools.cycle(words)
+    while True:
+        for site, size in zip(sites, _TRICKLE, strict=True):
+            batch = list(itertools.islice(stream, size))
+            for path in paths:
+                _send(http, f"{site}{path}/insert", batch)
+        traffic.send()
+        time.sleep(_ROUND_SECONDS)
+
+
+def _show_estimates(http: httpx.Client, host: str, exact: Counter[str]) -> None:
+    ranked = [word for word, _ in exact.most_common()]
+    items = [ranked[rank] for rank in (0, 1, 2, 9, 29, 99, 299, 999, 9999) if rank < len(ranked)]
+    answer = http.post(f"{host}{_SKETCH}/query", json={"items": items}).json()
+    table = Table("word", box=None, header_style="bold")
+    for heading in ("exact", "estimate", "lower", "upper", "within"):
+        table.add_column(heading, justify="right")
+    for row in answer["results"]:
+        truth = exact[row["item"]]
+        figures = (truth, row["estimate"], row["lower"], row["upper"])
+        within = "yes" if row["lower"] <= truth <= row["upper"] else "no"
+        table.add_row(row["item"], *(f"{figure:,}" for figure in figures), within)
+    console.print(table)
+    console.print(f"Each pair of bounds holds with chance {answer['confidence']:.1%}.")
+
+
+# The stream of requests to a shop. Its clients' addresses are ones that are kept for examples.
+
+
+STREAM = "web"
+_STREAM_PATH = f"/v1/streams/{STREAM}"
+_WINDOW = {"buckets": 60, "bucket_seconds": 60}
+_HISTORY_SECONDS = 55 * 60
+_PER_SECOND = (6.0, 4.0, 2.0)  # at each site, on average
+# Each path's share of the requests, its median in milliseconds, and its size in bytes.
+_PAGES = {
+    "/": (30, 25, 18_000),
+    "/search": (20, 120, 32_000),
+    "/products/teapot": (14, 45, 54_000),
+    "/products/kettle": (9, 45, 51_000),
+    "/api/stock": (12, 8, 400),
+    "/cart": (7, 60, 9_000),
+    "/login": (4, 90, 4_000),
+    "/checkout": (3, 240, 7_000),
+    "/help": (1, 20, 12_000),
+}
+_SHARES = [share for share, _, _ in _PAGES.values()]
+_CLIENTS = 5000
+_TROUBLE_EVERY, _TROUBLE_SECONDS = 25 * 60, 4 * 60  # when the search slows down, and fails
+
+
+def _view(field: str, kind: str, labels: list[str], **more: Any) -> dict[str, Any]:
+    spec = {"kind": kind, "window": _WINDOW, "labels": labels}
+    return {"field": field, "spec": spec | more.pop("spec", {}), **more}
+
+
+DEFINITION = {
+    "time": "ts",
+    "views": {
+        "pages": _view("path", "space_saving", ["region"], spec={"capacity": 32}),
+        "clients": _view("client", "hyperloglog", ["region", "path"]),
+        "latency": _view("ms", "ddsketch", ["region", "path"]),
+        "statuses": _view("status", "space_saving", ["region", "path"], spec={"capacity": 8}),
+        "bytes": _view("path", "space_saving", ["region"], spec={"capacity": 32}, weight="size"),
+    },
+}
+
+
+class WebTraffic:
+    """Makes the stream at the host. The first `send` also fills most of its window."""
+
+    def __init__(self, http: httpx.Client, host: str, sites: list[str]) -> None:
+        self._http, self._sites = http, sites
+        self._random = random.Random()
+        self._sent_until = time.time() - _HISTORY_SECONDS
+        http.put(host + _STREAM_PATH, json=DEFINITION).raise_for_status()
+        deadline = time.monotonic() + 30
+        for site in sites:  # each takes the stream from its host
+            while (reply := http.get(site + _STREAM_PATH)).is_error and time.monotonic() < deadline:
+                time.sleep(0.1)
+            reply.raise_for_status()
+
+    def send(self) -> None:
+        """Send the requests that have happened since the last call."""
+        now = time.time()
+        start, self._sent_until = max(self._sent_until, now - _HISTORY_SECONDS), now
+        for site, region, rate in zip(self._sites, _SITES, _PER_SECOND, strict=True):
+            moment, events = start, []
+            while (moment := moment + self._random.expovariate(rate * _bustle(moment))) < now:
+                events.append(self._event(moment, region))
+            if events:  # late events are skipped, as the machine may sleep or its clock be set
+                url = f"{site}{_STREAM_PATH}/events?on_error=skip"
+                self._http.post(url, json=events).raise_for_status()
+
+    def _event(self, moment: float, region: str) -> dict[str, Any]:
+        chance = self._random
+        [path] = chance.choices(list(_PAGES), _SHARES)
+        _, median, size = _PAGES[path]
+        is_troubled = path == "/search" and moment % _TROUBLE_EVERY < _TROUBLE_SECONDS
+        [status] = chance.choices((200, 304, 404, 503), (88, 9, 2.8, 20 if is_troubled else 0.2))
+        return {
+            "ts": round(moment, 3),
+            "region": region,
+            "client": f"2001:db8::{int(_CLIENTS * chance.random() ** 3):x}",
+            "path": path,
+            "status": status,
+            "size": round(size * chance.uniform(0.8, 1.2)) if status == 200 else 200,
+            "ms": round(median * (5 if is_troubled else 1) * chance.lognormvariate(0, 0.5), 1),
+        }
+
+
+def _bustle(moment: float) -> float:
+    return 1 + 0.4 * math.sin(moment / 400)

@@ -1,5 +1,10 @@
 """How a command fails: one line, and an exit code that says what kind of failure it was."""
 
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
 FAILED = 1
 BAD_USAGE = 2
 NOT_FOUND = 3
@@ -50,3 +55,19 @@ def explain(error: BaseException) -> CommandError | None:
     if isinstance(error, OSError) and error.filename:
         return CommandError(f"{error.filename}: {error.strerror}", BAD_USAGE)
     return CommandError(str(error)) if isinstance(error, OSError | StartupError) else None
+
+
+@contextmanager
+def handling_interrupts(handler: Callable[..., None]) -> Iterator[None]:
+    """SIGTERM counts as an interrupt too, so that a command under `timeout` also ends well."""
+    is_main = threading.current_thread() is threading.main_thread()
+    before = {
+        each: signal.signal(each, handler)
+        for each in (signal.SIGINT, signal.SIGTERM)
+        if is_main and signal.getsignal(each) != signal.SIG_IGN
+    }
+    try:
+        yield
+    finally:
+        for each, earlier in before.items():
+            signal.signal(each, earlier)

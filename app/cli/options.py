@@ -1,23 +1,33 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the parsers of what is typed in them.
+
+Options that go together are the fields of a dataclass. A command takes the dataclass as one
+parameter, and `flattened` shows Typer its fields.
+"""
 
 import functools
 import inspect
+import json
+import os
+import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
 
 import typer
 
-from app.cli.durations import parse_duration
 from app.cli.failure import BAD_USAGE, CommandError
+
+if TYPE_CHECKING:
+    from app.service.sketches.subset import Subset
 
 DEFAULT_DATA_DIR = Path("sketchd-data")
 
 
 def without_at(name: str | None) -> str | None:
-    """`@NAME` is the server's sketch everywhere, also where no file could be meant."""
+    """`@NAME` always means the server's sketch, even where no file could be meant."""
     return name and name.removeprefix("@")
 
 
@@ -87,8 +97,8 @@ def _groups(text: str, metavar: str | None = None, **more: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Part:
-    """The part of a sketch that a question is about."""
+class SubsetOptions:
+    """The site, span and groups that a question is about."""
 
     site: Annotated[str | None, typer.Option(help="Only this site's share.")] = None
     last: Annotated[str | None, _time("Only the last 300, 5m, 12h or 30d.", "--last", "LENGTH")] = (
@@ -139,8 +149,8 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Breakdown(Part):
-    """As `Part`, for the commands that also count files."""
+class BreakdownOptions(SubsetOptions):
+    """The subset options of the commands that also count files."""
 
     every: Annotated[
         str | None, _time("An answer for each 5m, 1h or 1d of a file.", "--every", "LENGTH")
@@ -204,7 +214,7 @@ class Times:
 
 @dataclass(frozen=True)
 class Timing(Times):
-    """When the keys of an ingest happened."""
+    """When the keys of an ingest happened. A --resume id depends on its repr, so keep its names."""
 
     at: Annotated[
         str | None, _time("When, for every key: now, Unix seconds or RFC 3339.", "--at")
@@ -221,7 +231,7 @@ def fixed_time(at: str | None) -> str | None:
 
 
 @dataclass(frozen=True)
-class Connection:
+class ServerOptions:
     url: Annotated[str, _server("The server.", "SKETCHD_URL")] = "http://127.0.0.1:8000"
     token: Annotated[str | None, _server("A bearer token.", "SKETCHD_TOKEN")] = None
     ca: Annotated[Path | None, _server("Trust this PEM file.", "SKETCHD_CA")] = None
@@ -277,24 +287,179 @@ class Input:
     skip_bad_rows: Annotated[bool, _input("Count them and go on.", "--skip-bad-rows")] = False
 
 
-def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer each dataclass parameter of a command as that class's fields."""
+@dataclass(frozen=True, kw_only=True)
+class CountOptions:
+    """All the options of a question that can count files."""
+
+    spec: Annotated[
+        str | None, typer.Option(help="The sketch to count in, as '[KIND] FIELD=VALUE ...'.")
+    ] = None
+    save: Annotated[str | None, typer.Option(help="Write the sketch to this file.")] = None
+    follow: Follow = False
+    style: Style
+    input_: Input
+    subset: BreakdownOptions
+    times: Times
+    connection: ServerOptions
+
+    @property
+    def is_for_files(self) -> bool:
+        """Whether an option is given that makes sense only when files are read."""
+        flags = (self.spec, self.save, self.follow, self.subset.every)
+        return any(flags) or self.input_ != Input() or self.times != Times()
+
+
+def flattened(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a command, so that each dataclass that it takes appears as that class's fields."""
     parameters: list[inspect.Parameter] = []
-    groups: dict[str, Any] = {}
+    makers: dict[str, Callable[..., Any]] = {}
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        if is_dataclass(parameter.annotation):
-            groups[name] = parameter.annotation
-            parameters += inspect.signature(groups[name], eval_str=True).parameters.values()
+        if isinstance(parameter.annotation, type) and is_dataclass(parameter.annotation):
+            makers[name] = flattened(parameter.annotation)
+            parameters += inspect.signature(makers[name]).parameters.values()
         else:
-            parameters.append(parameter)
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
 
-    @functools.wraps(command)
-    def run(**values: Any) -> None:
-        for name, group in groups.items():
-            values[name] = group(**{each.name: values.pop(each.name) for each in fields(group)})
-        command(**values)
+    @functools.wraps(command, updated=())
+    def run(**values: Any) -> Any:
+        for name, make in makers.items():
+            values[name] = make(**{field: values.pop(field) for field in make.__annotations__})
+        return command(**values)
 
-    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters]
-    vars(run)["__signature__"] = inspect.Signature(flat)
-    run.__annotations__ = {each.name: each.annotation for each in flat}
+    vars(run)["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {each.name: each.annotation for each in parameters}
     return run
+
+
+# Lengths of time and windows, as in 90s, 5m, 24x1h and 30x1d-2h.
+
+
+_UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
+
+
+def parse_duration(text: str, option: str) -> int:
+    found = re.fullmatch("([0-9]{1,12})([dhms]?)", text)
+    if not found or not int(found[1]):
+        raise CommandError(
+            f"{option} is whole seconds above 0, or a length such as 5m, 12h or 30d, not {text!r}",
+            BAD_USAGE,
+        )
+    return int(found[1]) * _UNITS[found[2] or "s"]
+
+
+def parse_window(text: str) -> dict[str, int]:
+    # The unit is required, since only it shows which number is the buckets' length.
+    if not (found := re.fullmatch("([0-9]{1,12})x([0-9]+[dhms])([+-][0-9]{1,12}[dhms])?", text)):
+        raise CommandError(
+            "a window is a number of buckets, x, and their length with its unit, "
+            f"as in 60x60s, 24x1h or 30x1d, and then any offset, as in 30x1d-2h, not {text!r}",
+            BAD_USAGE,
+        )
+    window = {"bucket_seconds": parse_duration(found[2], "a bucket"), "buckets": int(found[1])}
+    if offset := found[3]:
+        window["offset_seconds"] = int(offset[:-1]) * _UNITS[offset[-1]]
+    return window
+
+
+def window_text(window: Mapping[str, int]) -> str:
+    text, offset = (
+        f"{window['buckets']}x{_duration_text(window['bucket_seconds'])}",
+        window.get("offset_seconds"),
+    )
+    return f"{text}+{_duration_text(offset)}" if offset else text
+
+
+def _duration_text(seconds: int) -> str:
+    unit = next(unit for unit, size in _UNITS.items() if seconds % size == 0)
+    return f"{seconds // _UNITS[unit]}{unit}"
+
+
+# Labels, as in --where, --by and --label.
+
+
+# Gives the sketch's labels. It may cost a request, so it is called only to settle a doubt.
+Known = Callable[[], Sequence[str]]
+
+
+def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
+    """Split at the first = or : that follows a label. A name may hold =, and a value either."""
+    before, colon, _ = text.partition(":")
+    cuts = [at for at, each in enumerate(before + colon) if each in "=:"]
+    if not cuts:
+        raise CommandError(f"{option} is LABEL=VALUE, as in page=/a, not {text!r:.80}", BAD_USAGE)
+    names = known() if len(cuts) > 1 else ()
+    cut = next((at for at in cuts if text[:at] in names), cuts[0])
+    return text[:cut], os.fsencode(text[cut + 1 :])
+
+
+def subset_of(subset: SubsetOptions, known: Known) -> "Subset":
+    from app.service.sketches.subset import Listed, Subset
+
+    where = tuple(split_pair(text, "--where", known) for text in subset.where or ())
+    by = Listed(tuple(subset.by), **subset.page) if subset.by else None
+    return Subset(None, subset.last_seconds, subset.start, subset.end, where, by)
+
+
+def parameters_of(subset: SubsetOptions, known: Known) -> dict[str, Any]:
+    pairs = (split_pair(text, "--where", known) for text in subset.where or ())
+    where = [os.fsencode(name) + b":" + value for name, value in pairs]
+    return subset.parameters | {"where": where or None, "by": subset.by or None} | subset.page
+
+
+def refuse_by(subset: SubsetOptions, command: str) -> None:
+    if subset.by:
+        raise CommandError(f"{command} takes no --by; choose groups with --where", BAD_USAGE)
+
+
+# Specs, as in `count_min epsilon=0.001 --window 24x1h`.
+
+SpecWords = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[KIND] [FIELD=VALUE]...",
+        help="As in `count_min epsilon=0.001`, or --epsilon 0.001. See `sketchd kinds`. "
+        "Any kind takes --window 24x1h (24 buckets of an hour) or 30x1d-2h (days that start "
+        "2 hours before midnight UTC), --ttl 30d, "
+        "--labels page,country and --max-groups 1000.",
+    ),
+]
+
+
+def _spec_value(field: str, text: str) -> Any:
+    if field == "kind":
+        return text.replace("-", "_")
+    if field == "ttl_seconds":
+        return parse_duration(text, "--ttl")
+    if field == "window" and not text.startswith("{"):
+        return parse_window(text)
+    if field == "labels" and not text.startswith("["):
+        return [name.strip() for name in text.split(",")]
+    for read in (int, float, json.loads):
+        with suppress(ValueError):
+            return read(text)
+    return text
+
+
+def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> dict[str, Any]:
+    """This only splits the words into fields. The kind checks them later."""
+    spec: dict[str, Any] = {}
+    rest = iter(words or ())
+    for word in rest:
+        field, equals, text = word.removeprefix("--").partition("=")
+        if not equals:
+            field, text = (field, next(rest, "")) if word.startswith("--") else ("kind", word)
+        field = "ttl_seconds" if field == "ttl" else field.replace("-", "_")
+        if field in ("label", "labels") and text:
+            names, earlier = _spec_value("labels", text), spec.get("labels")
+            is_more = isinstance(earlier, list) and isinstance(names, list)
+            spec["labels"] = spec["labels"] + names if is_more else names
+            continue
+        if not text or field in spec:
+            problem = "is given twice" if text else "needs a value"
+            raise CommandError(f"{field} {problem}; write KIND FIELD=VALUE ...", BAD_USAGE)
+        spec[field] = _spec_value(field, text)
+    if "offset_seconds" in spec:
+        if not isinstance(window := spec.get("window"), dict) or "offset_seconds" in window:
+            raise CommandError("offset_seconds needs a --window that has no offset", BAD_USAGE)
+        window["offset_seconds"] = spec.pop("offset_seconds")
+    return {"kind": default_kind} | spec

@@ -1,13 +1,17 @@
-"""Tables on a terminal, tab-separated rows in a pipe, or JSON. No key can act on a terminal."""
+"""Prints tables on a terminal, tab-separated rows in a pipe, CSV or JSON.
+
+Keys come from users' data. They are escaped so that no two look alike, and so that none can act on
+a terminal or a spreadsheet.
+"""
 
 import json
+import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from app.cli.durations import window_text
-from app.cli.escapes import for_spreadsheet
+from app.cli.options import window_text
 from app.readers.text import printable
 
 if TYPE_CHECKING:
@@ -16,7 +20,7 @@ if TYPE_CHECKING:
 Answer: TypeAlias = dict[str, Any]
 
 _NUMBERS = (int, float, Decimal)
-_MOST_LAID_OUT = 2000  # rows. A table takes about a millisecond for each.
+_MOST_LAID_OUT = 2000  # Rich takes about a millisecond a row, so longer tables go without it
 
 
 def note(text: str) -> None:
@@ -44,7 +48,7 @@ def cell_text(cell: object, grouping: str = "") -> str:
         return "yes" if cell else "no"
     if isinstance(cell, float):
         return format(round(cell), grouping) if 1000 <= abs(cell) < 1e21 else f"{cell:.6g}"
-    if isinstance(cell, Decimal):  # it has been rounded
+    if isinstance(cell, Decimal):  # answers.py has already rounded it
         is_plain = not cell or -5 < cell.adjusted() < 21
         return format(cell.normalize(), f"{grouping}f" if is_plain else "e")
     if isinstance(cell, int):
@@ -74,7 +78,7 @@ def table(
 
 
 def _csv_cell(cell: object) -> str:
-    return for_spreadsheet(printable(cell)) if isinstance(cell, str) else cell_text(cell)
+    return _for_spreadsheet(printable(cell)) if isinstance(cell, str) else cell_text(cell)
 
 
 def _aligned(rows: Sequence[Sequence[object]]) -> str:
@@ -104,7 +108,7 @@ def facts(fields: Mapping[str, object]) -> None:
 
 
 def spec_text(spec: Mapping[str, Any]) -> str:
-    """As `create` takes it."""
+    """The spec in the form that `sketchd create` takes."""
     shown = {k: window_text(v) if k == "window" else v for k, v in spec.items() if k != "kind"}
     if names := spec.get("labels"):
         is_plain = not any("," in name or " " in name or "[" in name for name in names)
@@ -116,3 +120,43 @@ def span_text(start: int, end: int) -> str:
     from sketchcore.windows.times import to_text
 
     return f"{to_text(start)} to {to_text(end)}"
+
+
+# Escaping keys.
+
+
+_READS_AS_AN_ESCAPE = r"[tnr]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8}"
+_CHARACTER = re.compile(rf"(\\*)({_READS_AS_AN_ESCAPE}|.|$)", re.DOTALL)
+_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠']")  # noqa: RUF001
+# A spreadsheet would take these for numbers, and drop some of their characters.
+_LOSES_DIGITS = re.compile(r"0\d+|\d{12,}|\d*\.\d*0|\d*\.?\d+[eE][+-]?\d+")
+
+
+def escaped(key: str | bytes) -> str:
+    r"""Invisible characters are spelt out, and so are bytes that are not UTF-8.
+
+    Backslashes are doubled only before what would read as an escape, so `CORP\ann` stays as it is.
+    """
+    text = key if isinstance(key, str) else key.decode(errors="surrogateescape")
+    return text if text.isprintable() and "\\" not in text else _CHARACTER.sub(_spelt, text)
+
+
+def _spelt(found: re.Match[str]) -> str:
+    slashes, text = found.groups()
+    if text.isprintable():
+        return slashes * (2 if re.fullmatch(_READS_AS_AN_ESCAPE, text) else 1) + text
+    code = ord(text)
+    if 0xDC80 <= code <= 0xDCFF:
+        return f"{slashes * 2}\\x{code - 0xDC00:02x}"
+    if 0x80 <= code <= 0xFF:  # \x would stand for the lone byte
+        return f"{slashes * 2}\\u{code:04x}"
+    return slashes * 2 + text.encode("unicode_escape").decode()
+
+
+def _for_spreadsheet(text: str) -> str:
+    """A CSV cell of one line. An apostrophe marks text that would be run or rounded."""
+    if _FORMULA.match(text) or _LOSES_DIGITS.fullmatch(text):
+        text = f"'{text}"
+    if re.search(r'[",;]|^\s|\s$', text):
+        return '"' + text.replace('"', '""') + '"'
+    return text

@@ -18,7 +18,7 @@ _TAKING_COMMANDS = re.compile(r"Redis commands on [^\s\"]+:(\d+)")
 
 
 class ServerProcess:
-    """Takes a free port at its first start, and the same one at each restart."""
+    """It takes a free port at its first start, and the same one at each restart."""
 
     module = "sketchd"
 
@@ -75,7 +75,7 @@ class ServerProcess:
         return self.launch().wait_until_ready()
 
     def stop(self) -> int:
-        """SIGTERM. Returns the exit code."""
+        """Send SIGTERM, and return the exit code."""
         return self._end(signal.SIGTERM)
 
     def kill(self) -> None:

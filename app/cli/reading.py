@@ -1,22 +1,26 @@
-"""The files of a command: its flags as the reader takes them, and a progress bar on a terminal."""
+"""Opens a command's files and pipes, with its flags as the reader's options and a progress bar."""
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import IO, TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Input, Times
 from app.cli.output import note
+from app.readers.pipes import arrived, prompt
 from app.readers.text import printable
 
 if TYPE_CHECKING:
     from app.readers.options import ReadOptions
     from app.readers.picking import Pick
     from app.readers.reader import Reader
+
+_MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
 
 
 def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
@@ -65,7 +69,7 @@ def pick_of(
 
 
 def require_a_use_for_time_options(times: Times, has_where: bool) -> None:
-    """For rows whose time is not read."""
+    """Refuse options that say how to read times, when no time will be read."""
     if not has_where and (times.time_format, times.timezone, times.year) != (None, None, None):
         raise CommandError(
             "--year, --time-format and --timezone go with --time-column, or a --where on a time",
@@ -74,7 +78,7 @@ def require_a_use_for_time_options(times: Times, has_where: bool) -> None:
 
 
 def checked_paths(files: list[str] | None, hint: str = "") -> list[str]:
-    """Checked at once, so that a slip in the last name does not stop a run halfway."""
+    """Check all the names first, so that a slip in the last one does not stop a run halfway."""
     if not files and sys.stdin.isatty():
         raise CommandError(f"name a file, or pipe keys in{hint}", BAD_USAGE)
     for path in files or ():
@@ -115,3 +119,95 @@ def _progress(path: str, verb: str) -> Iterator[Callable[[int], None] | None]:
         size = os.path.getsize(path) if os.path.isfile(path) else None
         task = bar.add_task(escape(printable(f"{verb} {os.path.basename(path)}")), total=size)
         yield lambda position: bar.update(task, completed=position)
+
+
+def read_json_text(path: str, encoding: str | None, what: str) -> bytes:
+    """The file as UTF-8. The server parses it, so that it means what it would over HTTP."""
+    from app.readers.archives import DAMAGE, members
+    from app.readers.options import FileError
+    from app.readers.text import TextError, to_utf8
+
+    if path == "-" and sys.stdin.isatty():
+        raise CommandError(f"name a file, or pipe {what} in", BAD_USAGE)
+    name = "standard input" if path == "-" else path
+    try:
+        with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            found = members(name, file)
+            first = next(found, None)
+            data = first.stream.read(_MOST_BYTES + 1) if first else b""
+            if len(data) > _MOST_BYTES:
+                raise FileError(f"it is over {_MOST_BYTES:,} bytes, which no server takes")
+            if next(found, None):
+                raise FileError(f"it holds several files, and {what} is one; unpack it first")
+        if not (text := to_utf8(data, encoding)).strip():
+            raise FileError("it is empty")
+        return text
+    except (FileError, TextError) as error:
+        problem = str(error)
+    except DAMAGE as error:
+        problem = f"it is cut short or damaged ({error})"
+    except OSError as error:
+        problem = str(error.strerror or error)
+    raise CommandError(f"{name}: {problem}", BAD_USAGE)
+
+
+class Peekable:
+    """Looks at the start of a file or a pipe, and leaves all of it to be read.
+
+    Afterwards, read from `stream`. If that is None, `path` can simply be opened again.
+    """
+
+    def __init__(self, path: str, stream: IO[bytes] | None = None) -> None:
+        self.path, self.stream = path, stream
+        self._opened: IO[bytes] | None = None
+
+    @contextmanager
+    def peeking(self) -> Iterator[IO[bytes]]:
+        if self.stream is None and self.path != "-" and os.path.isfile(self.path):
+            with open(self.path, "rb") as file:
+                yield file
+            return
+        if self.stream is None:
+            self._opened = None if self.path == "-" else open(self.path, "rb")  # noqa: SIM115
+            self.stream = prompt(self._opened or sys.stdin.buffer)
+        if self.stream.seekable():
+            position = self.stream.tell()
+            yield self.stream
+            self.stream.seek(position)
+            return
+        seen = bytearray()
+        yield io.BufferedReader(_Recorded(self.stream, seen))
+        self.stream = io.BufferedReader(_Replayed(self.stream, seen))
+
+    def close(self) -> None:
+        if self._opened:
+            self._opened.close()
+
+
+class _Recorded(io.RawIOBase):
+    """A pipe that adds whatever is read from it to `seen`."""
+
+    def __init__(self, pipe: IO[bytes], seen: bytearray) -> None:
+        self._pipe, self._seen = pipe, seen
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: memoryview) -> int:  # type: ignore[override]
+        data = self._take(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def _take(self, most: int) -> bytes:
+        data = arrived(self._pipe, most)
+        self._seen += data
+        return data
+
+
+class _Replayed(_Recorded):
+    """A pipe, with what was `seen` of it put back."""
+
+    def _take(self, most: int) -> bytes:
+        data = bytes(self._seen[:most]) or arrived(self._pipe, most)
+        del self._seen[:most]
+        return data

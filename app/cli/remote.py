@@ -1,4 +1,4 @@
-"""The client, also giving replies just as the server wrote them, for `--json`."""
+"""The commands' client. It can give replies just as the server wrote them, for `--json`."""
 
 from __future__ import annotations
 
@@ -7,8 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.labels import parameters_of
-from app.cli.options import Connection, Part
+from app.cli.options import ServerOptions, SubsetOptions, parameters_of
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
@@ -19,14 +18,14 @@ from sketchcore.client.questions import OneSketch, Subject, with_query
 from sketchcore.core.answers import Span
 
 
-class Server(Client):
+class CommandClient(Client):
     @route
     def ask(self, /, path: str, body: Body | None = None, **parameters: Any) -> Steps[Answer]:
         return self._ask(
             Call("POST" if body else "GET", with_query(path, parameters), body=body), dict
         )
 
-    def parameters(self, sketches: str, part: Part) -> dict[str, Any]:
+    def parameters(self, sketches: str, subset: SubsetOptions) -> dict[str, Any]:
         def labels() -> builtins.list[str]:
             if sketches.endswith("*"):
                 found = self.ask("/v1/sketches", prefix=sketches[:-1], limit=1)["sketches"]
@@ -35,10 +34,10 @@ class Server(Client):
                 spec = self.describe(sketches.split(",")[0]).spec
             return list(spec.get("labels", ()))
 
-        return parameters_of(part, labels)
+        return parameters_of(subset, labels)
 
     def _subject(self, sketches: str) -> Subject:
-        """A name; or to ask their merge, names with commas between, or a prefix and a star."""
+        """`sketches` is one name, or else `a,b,c` or `prefix*` for the merge of several."""
         if "*" in sketches:
             if "," in sketches or "*" in sketches[:-1]:
                 raise CommandError(
@@ -75,7 +74,9 @@ class Server(Client):
         return self._ask(call, dict)
 
 
-def span_of(server: Server, sketches: str, supports: Iterable[str], **parameters: Any) -> Span:
+def span_of(
+    server: CommandClient, sketches: str, supports: Iterable[str], **parameters: Any
+) -> Span:
     """The span of a window by the server's clock, which every answer carries."""
     question = next((each for each in supports if each in ("total", "distinct")), "contains")
     if question == "contains":
@@ -84,6 +85,9 @@ def span_of(server: Server, sketches: str, supports: Iterable[str], **parameters
     return Span(answer["from"], answer["to"])
 
 
-def connect(connection: Connection, retries: int = 2) -> Server:
+def connect(connection: ServerOptions, retries: int = 2) -> CommandClient:
     url, token = connection.url, connection.token or None
-    return Server(url, token=token, verify=connection.ca or True, retries=retries)
+    return CommandClient(url, token=token, verify=connection.ca or True, retries=retries)
+
+
+Server = CommandClient  # only for tests/sketchcore/test_dask.py, until it is renamed there

@@ -23,13 +23,13 @@ _OF_AN_EARLIER_RELEASE = re.compile(r"(dask-|timed?-)?[0-9a-f]{16}(-pipe(-[0-9a-
 
 @dataclass(frozen=True)
 class Reached:
-    """Sizes are in bytes of plain lines, or else in keys or events."""
+    """How far a run has come. Sizes are in bytes of plain lines, or else in keys or events."""
 
     applied: int = 0
-    size: int = 0  # of the input that is done with
-    checksum: int = 0  # of the same
-    next_size: int = 0  # of the piece after it, if some of that may have gone in
-    next_checksum: int = 0  # of the input up to that piece's end
+    size: int = 0  # of the input that has gone in
+    checksum: int = 0  # of that input
+    next_size: int = 0  # of the next request, if some of it may have gone in
+    next_checksum: int = 0  # of the input up to that request's end
 
 
 @dataclass
@@ -45,8 +45,8 @@ class Run:
         """What each of the run's idempotency keys starts with."""
         return f"{self.nonce:016x}"
 
-    def aim(self, differences: str, *facts: object) -> None:
-        """Ties a new run to these facts, and refuses a resumed one that had others."""
+    def bind_to(self, differences: str, *facts: object) -> None:
+        """Tie a new run to these facts, and refuse to resume a run that had other ones."""
         target = zlib.crc32(ascii(facts).encode())
         if self.is_resumed and target != self.target:
             raise _refusal(f"is that of a run with another {differences}; repeat it as it was")

@@ -1,4 +1,8 @@
-"""Where a sketch is: a saved file or a name on the server. No server is asked to tell which."""
+"""Finds, loads, asks and saves the sketch that an argument names.
+
+An argument is a saved file, a name on the server, or for some commands a file of data. Its spelling
+and the local disk decide which, so no server is asked.
+"""
 
 from __future__ import annotations
 
@@ -8,11 +12,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.labels import scope_of
-from app.cli.options import Connection, Part
+from app.cli.options import ServerOptions, SubsetOptions, subset_of
 from app.cli.output import Answer, note
 
 if TYPE_CHECKING:
+    from app.cli.reading import Peekable
     from app.service.sketches.asking import Question
     from app.service.sketches.subset import Subset
     from sketchcore.core.base import AnySketch
@@ -38,7 +42,7 @@ def _is_spelt_as_a_file(source: str) -> bool:
 
 
 def name_hint(path: str) -> str:
-    """For an error about a file, in case the server's sketch of that name was meant."""
+    """A hint for an error about a file, in case the server's sketch of that name was meant."""
     return "" if path == "-" or "/" in path else f"; for the server's sketch, write @{path}"
 
 
@@ -127,32 +131,32 @@ def load(path: str, site: str | None = None) -> AnySketch:
     return decode(read(path), path)
 
 
-def scope_in(sketch: AnySketch, part: Part) -> Subset:
-    return scope_of(part, lambda: sketch.spec.get("labels", ()))
+def subset_in(sketch: AnySketch, subset: SubsetOptions) -> Subset:
+    return subset_of(subset, lambda: sketch.spec.get("labels", ()))
 
 
-def ask_sketch(sketch: AnySketch, part: Part, question: Question) -> Answer:
-    """As the server would answer, with the span covered if there is a window."""
+def ask_sketch(sketch: AnySketch, subset: SubsetOptions, question: Question) -> Answer:
+    """Answer just as the server would."""
     from app.service.sketches import asking
 
-    return asking.answer(sketch, scope_in(sketch, part), question)
+    return asking.answer(sketch, subset_in(sketch, subset), question)
 
 
 def answer(
     source: str,
     route: str,
-    part: Part,
-    connection: Connection,
+    subset: SubsetOptions,
+    connection: ServerOptions,
     question: Question,
     **parameters: Any,
 ) -> Answer:
-    """The server's answer on `route`; or for a file, that to `question`."""
+    """Put `question` to a saved sketch, or ask the server the same on `route`."""
     if (name := server_name(source)) is None:
-        return ask_sketch(load(source, part.site), part, question)
-    return ask_server(connection, name, route, part, **parameters)
+        return ask_sketch(load(source, subset.site), subset, question)
+    return ask_server(connection, name, route, subset, **parameters)
 
 
-def fetch(source: str, connection: Connection, site: str | None = None) -> AnySketch:
+def fetch(source: str, connection: ServerOptions, site: str | None = None) -> AnySketch:
     if (name := server_name(source)) is None:
         return load(source, site)
     from app.cli.remote import connect
@@ -195,18 +199,45 @@ def save(data: bytes, path: str) -> None:
 
 
 def ask_server(
-    connection: Connection, sketches: str, question: str, part: Part, **parameters: Any
+    connection: ServerOptions,
+    sketches: str,
+    question: str,
+    subset: SubsetOptions,
+    **parameters: Any,
 ) -> Answer:
     from app.cli.remote import connect
 
     with connect(connection) as server:
-        return server.answer(sketches, question, **server.parameters(sketches, part), **parameters)
+        return server.answer(
+            sketches, question, **server.parameters(sketches, subset), **parameters
+        )
 
 
-def about(connection: Connection, name: str, *rest: str) -> Answer:
-    """What the server knows of one sketch, which a merge has no answer to."""
+def about(connection: ServerOptions, name: str, *rest: str) -> Answer:
+    """Get what the server knows of one sketch. `name` cannot be a merge of several."""
     from app.cli.remote import connect
     from sketchcore.client.names import path_of
 
     with connect(connection) as server:
         return server.ask(path_of(name, *rest))
+
+
+_START_BYTES = 8  # enough to know a sketch by
+
+
+def is_data(source: Peekable, is_for_files: bool) -> bool:
+    """Whether the argument is data and not a sketch. An option for files settles that at once."""
+    from sketchcore.core.format import MAGIC
+
+    path = source.path
+    if path.startswith("@") and is_for_files:
+        raise CommandError(f"{path} is on the server, so it takes no file options", BAD_USAGE)
+    if is_for_files or path.endswith(".sketch") or server_name(path) is not None:
+        return is_for_files
+    with source.peeking() as file:
+        start = file.read(_START_BYTES)
+    if source.stream and not start:
+        # It is most likely the output of an export that failed, which an answer of 0 would hide.
+        name = "standard input" if path == "-" else path
+        raise CommandError(f"{name} is empty: it has no sketch, and no rows", BAD_USAGE)
+    return not (start.startswith(MAGIC) or is_theta(start))

@@ -1,11 +1,12 @@
-"""`sketchd ingest`. Every run is one `Pipeline`, which `command` puts together:
+"""Sends files to a server, for `sketchd ingest`. commands/ingest.py puts these steps together:
 
-1. A source opens the input: `files` and pipes, or a log that a `follower` reads as it grows.
-2. The `target`, a `sketch` or a `stream`, reads from it the rows that it needs, as `chunks`.
-3. The chunks are cut into requests, at places that their content alone decides.
-4. The target encodes each request and sends it with an idempotency key, so that it counts once.
-5. Progress is recorded around each request: in a `checkpoint` for `--resume`, or in a follower's
+1. A source opens the input: files and pipes (files.py), or a log that grows (follower.py).
+2. The sink, which is a sketch or a stream, reads the rows that it needs as chunks (sink.py).
+3. The uploader cuts the chunks into requests, at places that their content alone decides.
+4. The sink encodes each request and sends it with an idempotency key, so that it counts once.
+5. Progress is recorded around each request: for `--resume` (checkpoint.py), or in a follower's
    state file. Either one gives a repeated request the key that it had before.
 
-A Dask `cluster` takes over steps 1 to 3, and gives one request: the sketch that its workers filled.
+A Dask cluster (cluster.py) takes over steps 1 to 3, and gives one request: the sketch that its
+workers filled.
 """

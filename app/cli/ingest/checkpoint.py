@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, Cutter
-from app.cli.ingest.target import Target, is_key_reused
+from app.cli.ingest.sink import Sink, is_key_reused
 from app.cli.resume import Reached, Run
 from sketchcore import SketchError
 
@@ -25,12 +25,12 @@ class _DiffersError(CommandError):
 
 
 class Checkpoint:
-    def __init__(self, run: Run, target: Target) -> None:
-        self.run, self._target, self._start = run, target, run.start
+    def __init__(self, run: Run, sink: Sink) -> None:
+        self.run, self._sink, self._start = run, sink, run.start
         self.is_live = False  # whether the input is a pipe whose rows are sent as they come
         self._reached = Reached(run.start.applied)
         self._checksums: dict[str, int] = {}
-        target.applied = run.start.applied
+        sink.applied = run.start.applied
 
     @property
     def is_sending(self) -> bool:
@@ -42,6 +42,7 @@ class Checkpoint:
         return self._reached.size < self._start.size + self._start.next_size
 
     def cut(self, cutter: Cutter) -> Iterator[Chunk]:
+        """Skip what an earlier run sent, repeat its last request, and then cut as usual."""
         start = self._start
         if (size := min(start.size - self._reached.size, cutter.size)) > 0:
             checksum = self._checksum_with(cutter.take(size))
@@ -55,7 +56,7 @@ class Checkpoint:
         yield from cutter.full_requests()
 
     def record(self, request: Chunk, send: Callable[[str], None]) -> None:
-        """A key depends on where its request starts, so the server refuses one that is cut anew."""
+        """The key says where the request starts, so the server refuses other rows from there."""
         before, start = self._reached, self._start
         size, checksum = len(request), self._checksum_with(request)
         if self._is_behind and (size, checksum) != (start.next_size, start.next_checksum):
@@ -68,30 +69,31 @@ class Checkpoint:
             if is_key_reused(error):
                 raise _DiffersError from None
             raise
-        self._reached = Reached(self._target.applied, before.size + size, checksum)
+        self._reached = Reached(self._sink.applied, before.size + size, checksum)
 
     def finish(self) -> None:
-        """At the end of the input."""
+        """Call it at the end of the input, which must not come before the earlier run's end."""
         if self._is_behind:
             raise _DiffersError
 
     def account(self, error: BaseException, problem: str) -> str:
         if isinstance(error, _DiffersError):
             return problem
-        reached, target = self._reached, self._target
-        applied = target.applied + getattr(error, "applied", 0)
+        reached, sink = self._reached, self._sink
+        applied = sink.applied + getattr(error, "applied", 0)
         is_interrupted = isinstance(error, KeyboardInterrupt) and self.is_sending
         is_unknown = getattr(error, "outcome_unknown", is_interrupted)
-        # The user may mend a request that was refused. If part of it went in, its keys guard that.
+        # The user may mend the rows of a refused request, so the id does not pin them. If a part
+        # of the request went in, its idempotency keys still keep that from counting twice.
         is_mendable = getattr(error, "status", None) in (413, 422) and not self.is_live
         if self._is_behind:
             reached, is_unknown = self._start, self._start.next_size > 0
         elif not is_unknown and (applied == reached.applied or is_mendable):
             reached = replace(reached, next_size=0, next_checksum=0)
-        went_in = f"{target.noun}s {target.verb}"
+        went_in = f"{sink.noun}s {sink.verb}"
         if applied:
             rest = "perhaps the next batch" if is_unknown else "no others"
-            outcome = f"{'The first ' * target.is_in_order}{applied:,} {went_in}, and {rest}"
+            outcome = f"{'The first ' * sink.is_in_order}{applied:,} {went_in}, and {rest}"
         elif is_unknown:
             outcome = f"It is not known whether any {went_in}"
         else:
@@ -99,7 +101,7 @@ class Checkpoint:
         return f"{problem}. {outcome}. {self.run.how_to_finish(reached)}"
 
     def _checksum_with(self, chunk: Chunk) -> int:
-        """Of all the input up to the end of this chunk, which is the next."""
+        """Take in the next chunk, and return the checksum of all the input up to its end."""
         for column, data in chunk.contents().items():
             self._checksums[column] = zlib.crc32(data, self._checksums.get(column, 0))
         return zlib.crc32(ascii(self._checksums).encode())

@@ -28,7 +28,7 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 # change spoils the ids of stopped runs.
 MOST_KEYS = (50_000, 2**21)
 MOST_EVENTS = (25_000, 2**21)
-# These are sent a bucket at a time, so it takes many to keep an unsorted file quick.
+# Timed keys go in one request for each bucket, so an unsorted file is quick only with many at once.
 MOST_TIMED_KEYS = (500_000, 2**26)
 _LINES_BYTES = 2**19
 
@@ -41,11 +41,11 @@ class Chunk(ABC):
 
     @abstractmethod
     def contents(self) -> dict[str, bytes]:
-        """For a checksum, by column. Joined over all chunks, each is the same for any cuts."""
+        """Each column's bytes, for a checksum that is the same however the rows were cut."""
 
 
 @dataclass
-class Lines(Chunk):
+class LineChunk(Chunk):
     """Whole lines, each of which is a key. Its length is in bytes, so that none is parsed."""
 
     text: bytes
@@ -73,7 +73,7 @@ class Lines(Chunk):
 
 
 @dataclass
-class Keys(Chunk):
+class KeyChunk(Chunk):
     """Keys or numbers from columns, with any weights, labels and times."""
 
     rows: Counted
@@ -109,7 +109,7 @@ class Keys(Chunk):
 
 
 @dataclass
-class Events(Chunk):
+class EventChunk(Chunk):
     """A column for each of a stream's fields."""
 
     rows: Rows
@@ -151,7 +151,7 @@ class Events(Chunk):
 
 
 @dataclass
-class Merged(Chunk):
+class SketchChunk(Chunk):
     """All the keys of a run, already counted in a sketch. It is never cut."""
 
     sketch: AnySketch
@@ -177,11 +177,11 @@ class Cutter:
         """The files in one archive may give chunks of different classes."""
         return not self._held or type(chunk) is type(self._held[0])
 
-    def add(self, chunk: Lines | Keys | Events) -> None:
+    def add(self, chunk: LineChunk | KeyChunk | EventChunk) -> None:
         if len(chunk):
             self._held.append(chunk)
             self.size += len(chunk)
-            if not isinstance(chunk, Lines):
+            if not isinstance(chunk, LineChunk):
                 self._row_bytes = np.append(self._row_bytes, chunk.row_bytes())
 
     def full_requests(self) -> Iterator[Chunk]:
@@ -195,14 +195,14 @@ class Cutter:
         self._held, self._row_bytes = [whole[size:]] if self.size else [], self._row_bytes[size:]
         return whole[:size]
 
-    def _whole(self) -> Lines | Keys | Events:
+    def _whole(self) -> LineChunk | KeyChunk | EventChunk:
         if len(self._held) > 1:
             self._held = [self._held[0].joined(self._held)]
-        whole: Lines | Keys | Events = self._held[0]
+        whole: LineChunk | KeyChunk | EventChunk = self._held[0]
         return whole
 
     def _first_cut(self) -> int:
-        if isinstance(self._held[0], Lines) and isinstance(lines := self._whole(), Lines):
+        if isinstance(self._held[0], LineChunk) and isinstance(lines := self._whole(), LineChunk):
             return lines.first_cut(self._position)
         most_rows, most_bytes = self._held[0].limits()
         if self.size < most_rows and self._row_bytes.sum() < most_bytes:

@@ -17,10 +17,10 @@ from distributed.comm.addressing import get_address_host_port
 
 from app.cli.failure import BAD_USAGE, UNAVAILABLE, CommandError, explain
 from app.cli.ingest.checkpoint import Checkpoint
-from app.cli.ingest.chunks import Merged
-from app.cli.ingest.pipeline import Pipeline
-from app.cli.ingest.sketch import SketchTarget, labelled
-from app.cli.ingest.target import Target
+from app.cli.ingest.chunks import SketchChunk
+from app.cli.ingest.sink import Sink
+from app.cli.ingest.sketch import SketchSink, labelled
+from app.cli.ingest.uploader import Uploader
 from app.cli.output import note
 from app.readers.archives import members
 from app.readers.blocks import BLOCK_BYTES
@@ -41,36 +41,36 @@ _WHOLE_LINES = Pick(())
 
 
 @dataclass(frozen=True)
-class Piece:
+class Split:
     """A file, or a range of one that starts and ends at line ends."""
 
     path: str
     file_bytes: int
     options: ReadOptions
-    span: tuple[int, int] | None = None
+    byte_range: tuple[int, int] | None = None
 
 
-def send_merge(address: str, paths: list[str], target: Target, checkpoint: Checkpoint) -> None:
-    assert isinstance(target, SketchTarget)
-    pipeline = Pipeline(target, checkpoint)
-    with pipeline.running():
-        counted = _count_on_cluster(address, paths, target, checkpoint.run.name)
+def send_merge(address: str, paths: list[str], sink: Sink, checkpoint: Checkpoint) -> None:
+    assert isinstance(sink, SketchSink)
+    uploader = Uploader(sink, checkpoint)
+    with uploader.running():
+        counted = _count_on_cluster(address, paths, sink, checkpoint.run.name)
         for text in counted.notes:
             note(text)
-        change, target.skipped = counted.sketch, counted.skipped
-        if target.arguments.delete:
-            change = create(target.sketch.spec)
+        change, sink.skipped = counted.sketch, counted.skipped
+        if sink.arguments.delete:
+            change = create(sink.sketch.spec)
             change.merge(counted.sketch, -1)
-        pipeline.send(Merged(change, counted.keys))
+        uploader.send(SketchChunk(change, counted.keys))
 
 
-def _count_on_cluster(address: str, paths: list[str], target: SketchTarget, run: str) -> Counted:
+def _count_on_cluster(address: str, paths: list[str], sink: SketchSink, run: str) -> Counted:
     """The same files and `run` give the same bytes, which a repeated merge must have."""
-    options, pick = target.options, target.pick
-    pieces = [piece for path in paths for piece in _pieces(os.path.abspath(path), options, pick)]
+    options, pick = sink.options, sink.pick
+    splits = [split for path in paths for split in _splits(os.path.abspath(path), options, pick)]
     calls = [
-        partial(_count, target.sketch.spec, piece, pick, f"{run}.{number}", target.labels)
-        for number, piece in enumerate(pieces)
+        partial(_count, sink.sketch.spec, split, pick, f"{run}.{number}", sink.labels)
+        for number, split in enumerate(splits)
     ]
     leaves = [delayed(count, pure=False)(pickle.dumps(call)) for call in calls]
     with _connect(address) as client:
@@ -101,27 +101,27 @@ def _connect(address: str) -> Any:
         raise CommandError(f"no Dask scheduler answers at {address}", UNAVAILABLE) from None
 
 
-def _pieces(path: str, options: ReadOptions, pick: Pick = _WHOLE_LINES) -> list[Piece]:
+def _splits(path: str, options: ReadOptions, pick: Pick = _WHOLE_LINES) -> list[Split]:
     size = os.path.getsize(path)
     encoding = _encoding_of_plain_lines(path, options, pick) if size > RANGE_BYTES else None
     if encoding is None:
-        return [Piece(path, size, options)]
+        return [Split(path, size, options)]
     cuts = [0]
     with open(path, "rb") as file:
         while (at := cuts[-1] + RANGE_BYTES) < size:
             file.seek(at)
             if not file.readline(LONGEST_LINE).endswith(b"\n") and file.tell() < size:
-                return [Piece(path, size, options)]  # lines end in CR, or one is too long
-            # The LF goes with the later range, so that no U+FEFF there is taken for a mark.
+                return [Split(path, size, options)]  # lines end in CR, or one is too long
+            # The LF goes with the later range, so that no U+FEFF there is taken for a BOM.
             cuts.append(file.tell() - 1)
         if len(cuts) > 1 and cuts[-1] == size - 1:
             cuts.pop()  # the last line may have no end
     settled = replace(options, format="lines", encoding=encoding, is_excerpt=True)
-    return [Piece(path, size, settled, span) for span in pairwise([*cuts, size])]
+    return [Split(path, size, settled, byte_range) for byte_range in pairwise([*cuts, size])]
 
 
 def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str | None:
-    """None unless the file is read as whole lines, and can be cut at any LF byte."""
+    """The file's encoding, if it is read as whole lines and can be cut at any LF byte."""
     if not isinstance(next(Reader(path, options).parts(pick), None), bytes):
         return None
     with open(path, "rb") as file:
@@ -134,46 +134,51 @@ def _encoding_of_plain_lines(path: str, options: ReadOptions, pick: Pick) -> str
     return encoding if encoding in ("utf-8", BINARY) else None
 
 
-def _reader_of(piece: Piece, notes: list[str]) -> Reader:
-    if piece.span is None:
-        return Reader(piece.path, piece.options, notes.append)
-    start, end = piece.span
-    with open(piece.path, "rb") as file:
+def _reader_of(split: Split, notes: list[str]) -> Reader:
+    if split.byte_range is None:
+        return Reader(split.path, split.options, notes.append)
+    start, end = split.byte_range
+    with open(split.path, "rb") as file:
         file.seek(start)
         stream = io.BytesIO(file.read(end - start))
-    name = f"{piece.path}, counting from byte {start:,}"
-    return Reader(name, piece.options, notes.append, stream=stream)
+    name = f"{split.path}, counting from byte {start:,}"
+    return Reader(name, split.options, notes.append, stream=stream)
 
 
-def _parts_of(piece: Piece, reader: Reader, pick: Pick) -> Iterator[Part]:
+def _parts_of(split: Split, reader: Reader, pick: Pick) -> Iterator[Part]:
     try:
         yield from reader.parts(pick)
     except FileError:
-        if piece.span:  # only a reading from the top can number the line
-            for _ in Reader(piece.path, piece.options).parts(pick):
+        if split.byte_range:  # only a reading from the top can number the line
+            for _ in Reader(split.path, split.options).parts(pick):
                 pass
         raise
 
 
 def _count(
-    spec: Mapping[str, Any], piece: Piece, pick: Pick, label: str, labels: dict[str, bytes]
+    spec: Mapping[str, Any], split: Split, pick: Pick, label: str, labels: dict[str, bytes]
 ) -> Counted:
-    if not os.path.isfile(piece.path) or os.path.getsize(piece.path) != piece.file_bytes:
+    if not os.path.isfile(split.path) or os.path.getsize(split.path) != split.file_bytes:
         raise FileError(
-            f"{piece.path}: a worker finds it missing, or of another size; "
+            f"{split.path}: a worker finds it missing, or of another size; "
             "every worker needs the files at these paths, unchanged"
         )
     sketch = create_increment(spec)
     if isinstance(sketch, Morris):
         sketch = sketch.with_random_state(fingerprint(label, sketch.seed))
     notes: list[str] = []
-    reader = _reader_of(piece, notes)
+    reader = _reader_of(split, notes)
     keys = 0
     try:
-        for batch in map(batch_of, _parts_of(piece, reader, pick)):
+        for batch in map(batch_of, _parts_of(split, reader, pick)):
             sketch.insert(labelled(batch, labels))
             keys += len(batch)
     except SketchError as error:
-        after = f"{keys:,} keys" + (f" from byte {piece.span[0]:,}" if piece.span else "")
-        raise type(error)(f"{piece.path}, after {after}: {error}") from None
+        after = f"{keys:,} keys" + (
+            f" from byte {split.byte_range[0]:,}" if split.byte_range else ""
+        )
+        raise type(error)(f"{split.path}, after {after}: {error}") from None
     return Counted(sketch, keys, reader.skipped, notes)
+
+
+_pieces = _splits  # only for tests/sketchcore/test_dask.py, until it is renamed there

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.cli.ingest.fields import Fields, Presence
+from app.cli.ingest.fields import FieldSources, SeenFields
 from app.readers.bad_rows import BadRowError, Cause
 from app.readers.cells.addresses import Networks
 from app.readers.cells.arrays import (
@@ -47,14 +47,14 @@ class _Cells(NamedTuple):
     number_faults: list[Fault]  # only for those that take it as a number
 
 
-def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Rows]:
+def events_in(reader: Reader, fields: FieldSources, seen_fields: SeenFields) -> Iterator[Rows]:
     """Each column is a field. Rows that no view would count are events too, if they have a key."""
 
     def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
         reading.takes_gaps = True  # also in the columns of --where
         views = fields.stream.views.values()
         reading.keys = [fields.column_of(view.field) for view in views if not view.takes_numbers]
-        converter = _Converter(fields, reading, presence)
+        converter = _Converter(fields, reading, seen_fields)
         for rows in batches:
             events = converter.convert(rows)
             try:
@@ -71,8 +71,8 @@ def events_in(reader: Reader, fields: Fields, presence: Presence) -> Iterator[Ro
 
 
 class _Converter:
-    def __init__(self, fields: Fields, reading: Reading, presence: Presence) -> None:
-        self._fields, self._reading, self._presence = fields, reading, presence
+    def __init__(self, fields: FieldSources, reading: Reading, seen_fields: SeenFields) -> None:
+        self._fields, self._reading, self._seen_fields = fields, reading, seen_fields
         stream, note = fields.stream, once(reading.note)
         self._readers = {name: _FieldReader(name, stream, reading, note) for name in fields.names}
         self._chooser = Picker(Pick(where=fields.where), reading)
@@ -92,9 +92,9 @@ class _Converter:
         has = {
             name: self._column(rows, name).null_count < len(rows.numbers) for name in self._readers
         }
-        self._presence.add(len(rows.numbers), filter(has.get, has))
+        self._seen_fields.add(len(rows.numbers), filter(has.get, has))
         if self._reading.options.format in _TABLES:
-            self._presence.require_some(fields)
+            self._seen_fields.require_some(fields)
         rows = self._chooser.filtered(rows)
         self._matches += len(rows.numbers)
         read = {name: each.read(self._column(rows, name)) for name, each in self._readers.items()}
@@ -134,7 +134,7 @@ class _Converter:
     def finish(self) -> None:
         if self._reading.options.is_excerpt:
             return
-        if self._fields.where and self._presence.rows and not self._matches:
+        if self._fields.where and self._seen_fields.rows and not self._matches:
             conditions = " and ".join(map(str, self._fields.where))
             self._reading.note(f"no row meets --where {conditions:.200}")
         if 0 < self._keyless < self._matches:
@@ -145,7 +145,7 @@ class _Converter:
 class _Times:
     """From --at, --time-column, the stream's field, or else the time that a log gives its lines."""
 
-    def __init__(self, fields: Fields, reading: Reading) -> None:
+    def __init__(self, fields: FieldSources, reading: Reading) -> None:
         stream, options = fields.stream, reading.options
         self._fields, self._bad_rows, self._name = fields, reading.bad_rows, str(stream.time)
         self._columns = list(fields.time_columns or [fields.column_of(self._name)])

@@ -17,7 +17,7 @@ def fields_of(view: View) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Fields:
+class FieldSources:
     """A stream, and what the options say about where its fields come from."""
 
     stream: StreamSpec
@@ -28,15 +28,15 @@ class Fields:
     at: float | None = None
     time_field: str | None = None  # what the server reads in place of the definition's `time`
 
-    def with_times(self, columns: tuple[str, ...], at: float | None = None) -> "Fields":
+    def with_times(self, columns: tuple[str, ...], at: float | None = None) -> "FieldSources":
         """With each row's time in these columns, or with one time for all."""
         timed = replace(self, time_columns=columns, at=at)
         return timed if self.stream.time else timed._with_time_field(_TIME_FIELD)
 
-    def as_of_now(self) -> "Fields":
+    def as_of_now(self) -> "FieldSources":
         return self._with_time_field("") if self.stream.time else self
 
-    def _with_time_field(self, name: str) -> "Fields":
+    def _with_time_field(self, name: str) -> "FieldSources":
         stream = self.stream.model_copy(update={"time": name or None})
         return replace(self, stream=stream, time_field=name)
 
@@ -79,7 +79,7 @@ class Fields:
         return [*(each.column for each in self.where), *self.time_columns]
 
 
-class Presence:
+class SeenFields:
     """The fields that a file's rows have had so far. Any one row may lack any."""
 
     def __init__(self) -> None:
@@ -91,7 +91,7 @@ class Presence:
         self.rows += rows
         self._seen.update(names)
 
-    def require_some(self, fields: Fields) -> None:
+    def require_some(self, fields: FieldSources) -> None:
         keys = dict.fromkeys(view.field for view in fields.stream.views.values())
         if self.rows and self._seen.isdisjoint(keys):
             raise FileError(
@@ -99,7 +99,7 @@ class Presence:
                 "--field NAME=COLUMN reads one from a column of another name"
             )
 
-    def missing(self, fields: Fields, until: str) -> Iterator[str]:
+    def missing(self, fields: FieldSources, until: str) -> Iterator[str]:
         """A note for each view that lacks a field, and has had no such note."""
         for name, view in fields.stream.views.items():
             missing = [each for each in fields_of(view) if each not in self._seen]

@@ -12,10 +12,9 @@ from functools import partial
 from typing import IO, Any
 
 from app.cli.ingest.checkpoint import Checkpoint
-from app.cli.ingest.pipeline import Pipeline, Stop
-from app.cli.ingest.target import Target
-from app.cli.peeking import Peekable
-from app.cli.reading import reading
+from app.cli.ingest.sink import Sink
+from app.cli.ingest.uploader import Stop, Uploader
+from app.cli.reading import Peekable, reading
 from app.readers.options import FileError
 
 _TICK_SECONDS = 0.15
@@ -23,37 +22,37 @@ _HOLD_SECONDS = 0.3  # how long the rows of a pipe wait for more to fill their r
 _LAST_BYTES = 2**20  # the most that a pipe holds; a writer that goes on is not waited for
 
 
-def send_files(paths: list[str], target: Target, checkpoint: Checkpoint) -> None:
-    pipeline = Pipeline(target, checkpoint)
-    tick = partial(pipeline.flush, _HOLD_SECONDS)
-    with pipeline.running() as stop:
+def send_files(paths: list[str], sink: Sink, checkpoint: Checkpoint) -> None:
+    uploader = Uploader(sink, checkpoint)
+    tick = partial(uploader.flush, _HOLD_SECONDS)
+    with uploader.running() as stop:
         for path in paths:
             # A resumed run never cuts by the clock, so that a repeat of it sends the same requests.
             checkpoint.is_live = is_live = is_pipe(path) and not checkpoint.run.is_resumed
             with _piped(path, stop, tick) if is_live else nullcontext() as stream:
                 try:
-                    _feed(pipeline, target, path, stream)
+                    _feed(uploader, sink, path, stream)
                 except (KeyboardInterrupt, FileError):
                     if is_live and not checkpoint.is_sending:  # a pipe cannot be read again
-                        pipeline.flush()
+                        uploader.flush()
                     raise
             if stop.is_asked:
                 raise KeyboardInterrupt
         checkpoint.finish()
-        if target.has_skipped and not target.applied:
+        if sink.has_skipped and not sink.applied:
             raise FileError("every row was skipped")
 
 
-def _feed(pipeline: Pipeline, target: Target, path: str, stream: IO[bytes] | None) -> None:
-    target.start("standard input" if path == "-" else path)
+def _feed(uploader: Uploader, sink: Sink, path: str, stream: IO[bytes] | None) -> None:
+    sink.start("standard input" if path == "-" else path)
     with closing(Peekable(path, stream)) as source:
-        wanted, _ = target.columns()
-        # Whole lines from a pipe count as of now, so nothing waits for a look at them.
-        if target.may_have_own_time and (wanted or not is_pipe(path)):
+        wanted, _ = sink.columns()
+        # Whole lines from a pipe count as of now, so there is no need to wait and look for a time.
+        if sink.may_have_own_time and (wanted or not is_pipe(path)):
             with source.peeking() as first_rows:
-                target.look_for_own_time(first_rows)
-        with reading(path, target.options, stream=source.stream) as reader:
-            pipeline.feed(reader)
+                sink.look_for_own_time(first_rows)
+        with reading(path, sink.options, stream=source.stream) as reader:
+            uploader.feed(reader)
 
 
 def is_pipe(path: str) -> bool:
@@ -66,7 +65,7 @@ def is_pipe(path: str) -> bool:
 
 @contextmanager
 def _piped(path: str, stop: Stop, tick: Callable[[], None]) -> Iterator[IO[bytes]]:
-    """Calls `tick` often, also while it waits. Once stopped, it ends with KeyboardInterrupt."""
+    """Open a pipe that calls `tick` while it waits, and raises KeyboardInterrupt once stopped."""
     with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
         stop.is_patient = True
         try:
@@ -88,14 +87,14 @@ class _Pipe(io.RawIOBase):
             self._tick()
             if (size := self._gather(buffer)) or (self._has_ended and not self._stop.is_asked):
                 return size
-        # Not an end of file, which would make a key of a half-written line.
+        # Reporting an end of file here would make a key of a half-written line.
         if self._left <= 0 or not (size := self._gather(buffer)):
             raise KeyboardInterrupt
         self._left -= size
         return size
 
     def _gather(self, buffer: Any) -> int:
-        """What arrives within a tick, so that a fast pipe is still read in large blocks."""
+        """Read all that arrives within a tick, so that a fast pipe is read in large blocks."""
         view, size, deadline = memoryview(buffer), 0, time.monotonic() + _TICK_SECONDS
         while size < len(view) and not self._has_ended:
             wait = deadline - time.monotonic()

@@ -16,9 +16,8 @@ from pathlib import Path
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, Cutter
-from app.cli.ingest.own_time import UnclearOwnTimeError
-from app.cli.ingest.pipeline import Pipeline, Stop
-from app.cli.ingest.target import Target, is_key_reused
+from app.cli.ingest.sink import Sink, UnclearOwnTimeError, is_key_reused
+from app.cli.ingest.uploader import Stop, Uploader
 from app.cli.output import note
 from app.cli.resume import KEY_SECONDS
 from app.readers.following import state as states
@@ -36,16 +35,16 @@ _LIVE_SECONDS = 300  # time enough for a restart of the follower or the server
 _FEWEST_LIVE_SECONDS = 5
 
 
-def follow_log(names: list[str], target: Target, state_path: Path | None) -> None:
+def follow_log(names: list[str], sink: Sink, state_path: Path | None) -> None:
     """Runs until SIGINT or SIGTERM."""
     shown = names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
-    target.start(shown)
-    with states.claimed(names, target.role, target.server.url, state_path, note) as (state, place):
+    sink.start(shown)
+    with states.claimed(names, sink.role, sink.server.url, state_path, note) as (state, place):
         start = "where it left off" if state.progress else "its first line"
-        follower = _Follower(names, target, state, place)
+        follower = _Follower(names, sink, state, place)
         with (
             closing(follower.log),
-            follower.pipeline.running() as stop,
+            follower.uploader.running() as stop,
             suppress(KeyboardInterrupt),
         ):
             follower.connect(stop)
@@ -53,20 +52,20 @@ def follow_log(names: list[str], target: Target, state_path: Path | None) -> Non
             follower.run()
     if state.pending:
         note("the latest lines are not confirmed; the next run sees that they count once")
-    if target.skipped:
-        note(f"left out {target.skipped:,} row{'s' * (target.skipped > 1)} in all")
+    if sink.skipped:
+        note(f"left out {sink.skipped:,} row{'s' * (sink.skipped > 1)} in all")
 
 
 class _Follower:
-    def __init__(self, names: list[str], target: Target, state: State, place: Path) -> None:
-        self._target, self._state, self._place = target, state, place
+    def __init__(self, names: list[str], sink: Sink, state: State, place: Path) -> None:
+        self._sink, self._state, self._place = sink, state, place
         self._range_reader = lru_cache(4)(RangeReader)
-        self.pipeline = Pipeline(target, self)
+        self.uploader = Uploader(sink, self)
         self.log = Log(names, note, state.progress, self._whole_rows)
 
     def connect(self, stop: Stop) -> None:
         self._stop, stop.is_patient = stop, True
-        self._patiently(self._target.connect)
+        self._patiently(self._sink.connect)
 
     def run(self) -> None:
         state, deadline = self._state, None
@@ -92,20 +91,20 @@ class _Follower:
                 looked_at = time.time()
 
     def _feed(self, pending: Pending) -> list[Pending]:
-        """Returns the two halves of these lines, if they are too large for the server."""
-        target, lines = self._target, pending.lines
+        """Send these lines. If they are too large for the server, return their two halves."""
+        sink, lines = self._sink, pending.lines
         if self._is_set_aside(pending):
             return []
-        target.source = lines.file or target.source
-        self._patiently(target.refresh)
-        if target.may_have_own_time:
+        sink.source = lines.file or sink.source
+        self._patiently(sink.refresh)
+        if sink.may_have_own_time:
             try:
-                target.look_for_own_time(io.BytesIO(lines.opening + lines.text))
+                sink.look_for_own_time(io.BytesIO(lines.opening + lines.text))
             except UnclearOwnTimeError as error:  # new lines need no time
-                target.own_times[target.source] = False
+                sink.own_times[sink.source] = False
                 note(f"only new lines can be counted, since {error}")
         try:
-            self.pipeline.feed(self._ranges(lines).reader(lines))
+            self.uploader.feed(self._ranges(lines).reader(lines))
         except TooLargeError as error:
             if pending.sent_at is not None:  # an earlier try may have had a higher limit
                 raise
@@ -113,17 +112,17 @@ class _Follower:
         return []
 
     def _ranges(self, lines: Range) -> RangeReader:
-        """For the columns that the target wants of these lines' file."""
-        target = self._target
-        target.source = lines.file or target.source
-        wanted, optional = map(tuple, target.columns())
-        return self._range_reader(self._state.log, target.options, wanted, note, optional)
+        """A reader of the columns that the sink wants from the file that these lines are in."""
+        sink = self._sink
+        sink.source = lines.file or sink.source
+        wanted, optional = map(tuple, sink.columns())
+        return self._range_reader(self._state.log, sink.options, wanted, note, optional)
 
     def _whole_rows(self, lines: Range) -> int:
         return self._ranges(lines).whole_rows(lines)
 
     def _halves(self, lines: Range, problem: str) -> list[Pending]:
-        """One row that is too large is a bad row."""
+        """Split lines that are too large for the server. A single row that large is a bad row."""
         text = lines.text
         middle = text.rfind(b"\n", 0, len(text) // 2) + 1
         end = middle or text.find(b"\n") + 1
@@ -132,9 +131,9 @@ class _Follower:
                 return [Pending(half) for half in lines.split(cut)]
             end = text.find(b"\n", end) + 1
         bad_row = f"line {lines.first_line}: the server refuses it ({problem})"
-        self._target.require_skipping(bad_row)
-        self._target.skip("too_large", 1, bad_row)
-        self._target.tell_of_skipped()
+        self._sink.require_skipping(bad_row)
+        self._sink.skip("too_large", 1, bad_row)
+        self._sink.tell_of_skipped()
         return []
 
     def cut(self, cutter: Cutter) -> Iterator[Chunk]:
@@ -147,7 +146,7 @@ class _Follower:
     def account(self, error: BaseException, problem: str) -> str:
         if not self._place.exists():
             return problem
-        return f"{problem}. {self._target.applied:,} went in; the next run goes on from there"
+        return f"{problem}. {self._sink.applied:,} went in; the next run goes on from there"
 
     def _try(self, pending: Pending, send: Callable[[str], None]) -> None:
         if self._is_set_aside(pending):
@@ -159,11 +158,11 @@ class _Follower:
         try:
             send(pending.key)
         except (SketchError, CommandError) as error:
-            # No other lines ever had this key: they went in, under other options or a window
-            # that has moved since.
+            # Only these lines ever had this key, so they have gone in. The request differs because
+            # the options have changed or the window has moved.
             if is_key_reused(error):
                 return
-            # A key's size is checked alike at each try.
+            # A key that is too long was refused at every earlier try too.
             is_never_taken = isinstance(error, TooLargeError) and "max_key_bytes" in str(error)
             if is_never_taken or not getattr(error, "outcome_unknown", False):
                 pending.sent_at = None if is_never_taken else sent_before
@@ -177,9 +176,9 @@ class _Follower:
     @property
     def _live_seconds(self) -> float:
         """How old a line may be. That is limited only where a window counts it as of now."""
-        if self._target.takes_own_time or not self._target.lacks_time:
+        if self._sink.takes_own_time or not self._sink.lacks_time:
             return math.inf
-        steps = [(each["bucket_seconds"], each["buckets"]) for each in self._target.windows]
+        steps = [(each["bucket_seconds"], each["buckets"]) for each in self._sink.windows]
         limit = min(min(max(step, _LIVE_SECONDS), step * buckets) for step, buckets in steps)
         return float(max(limit, _FEWEST_LIVE_SECONDS))
 
@@ -188,7 +187,7 @@ class _Follower:
         if time.time() - since > self._live_seconds:
             age = f"may be as old as {to_text(since)}" if since else "are from before the first run"
             raise CommandError(
-                f"{self._target.source}: the lines from line {lines.first_line:,} on {age}, and "
+                f"{self._sink.source}: the lines from line {lines.first_line:,} on {age}, and "
                 "have no time that places them in the window. Give --time-column, or --at now to "
                 "count them as of now",
                 BAD_USAGE,

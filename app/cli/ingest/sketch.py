@@ -1,4 +1,4 @@
-"""A sketch as a target. Its rows are keys or numbers, with any weights, labels and times."""
+"""A sketch as a sink. Its rows are keys or numbers, with any weights, labels and times."""
 
 import os
 import time
@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.ingest.chunks import Chunk, Keys, Lines, Merged
-from app.cli.ingest.target import Arguments, Target, is_key_reused
-from app.cli.labels import split_pair
+from app.cli.ingest.chunks import Chunk, KeyChunk, LineChunk, SketchChunk
+from app.cli.ingest.sink import Arguments, Sink, is_key_reused
+from app.cli.options import split_pair
 from app.cli.reading import require_a_use_for_time_options
 from app.cli.remote import span_of
 from app.readers.cutting import joined, select
@@ -40,7 +40,7 @@ class _Outside(NamedTuple):
     first: str
 
 
-class SketchTarget(Target):
+class SketchSink(Sink):
     kind, noun = "sketch", "key"
 
     def connect(self) -> None:
@@ -49,7 +49,7 @@ class SketchTarget(Target):
         self.labels, columns = _label_sources(sketch.spec, arguments)
         self.windows = [sketch.spec["window"]] if "window" in sketch.spec else []
         self.lacks_time = bool(self.windows) and not arguments.names_time
-        # When the sketch was made tells it from any other server's, under any address.
+        # The time of its creation tells this sketch from another server's, whatever the URL.
         self.identity = (name, sketch.created_at, self.labels, timing, arguments.delete)
         if not (self.lacks_time or timing.time_column):
             require_a_use_for_time_options(timing, bool(arguments.pick.where))
@@ -76,27 +76,27 @@ class SketchTarget(Target):
     def columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return self.pick.columns(), ()
 
-    def read(self, reader: Reader) -> Iterator[Lines | Keys]:
+    def read(self, reader: Reader) -> Iterator[LineChunk | KeyChunk]:
         for part in reader.parts(self.pick):
             self.unit = reader.bad_rows.unit
             # Joining packs the keys, which lets go of the rows that were filtered out.
-            yield Lines(part) if isinstance(part, bytes) else Keys(joined([part]))
+            yield LineChunk(part) if isinstance(part, bytes) else KeyChunk(joined([part]))
 
     def send(self, request: Chunk, key: str) -> None:
-        if isinstance(request, Merged):
+        if isinstance(request, SketchChunk):
             self.server.merge(self.name, request.sketch, idempotency_key=key)
             self.applied += len(request)
-        elif isinstance(request, Lines):
+        elif isinstance(request, LineChunk):
             self._write({None: Batch.of_lines(request.text)}, key)
         else:
-            assert isinstance(request, Keys)
+            assert isinstance(request, KeyChunk)
             if request.rows.seconds is None:
                 self._write({None: request.rows.batch}, key)
             else:
                 self._send_by_time(request.rows, key)
 
     def _write(self, batches: Mapping[int | None, Batch], key: str) -> None:
-        """One call of the client, with each batch in the bucket that starts at its time, if any."""
+        """Make one call of the client. `batches` are by their bucket's start, or under None."""
         server, deletes = self.server, self.arguments.delete
         writes = [
             (labelled(batch, self.labels), self._time_of(batch, start))
@@ -156,7 +156,7 @@ class SketchTarget(Target):
             # A bucket's start does not move with the window, so a resumed run repeats these keys.
             for start, bucket in buckets.items():
                 outside += self._write_buckets({start: bucket}, f"{key}.{start}")
-        for each in outside:  # only now, since a follower may try a request again
+        for each in outside:  # they are counted last, since a follower may retry the writes
             self.skip(*each)
 
     def _write_buckets(self, buckets: dict[int, Counted], key: str) -> list[_Outside]:
@@ -179,7 +179,7 @@ class SketchTarget(Target):
         return []
 
     def _outside(self, numbers: Int64s, starts: Int64s, span: Span) -> list[_Outside]:
-        """Takes the rows' numbers and the starts of their buckets. Refuses a bad row."""
+        """Sort rows outside the window into old ones and bad ones, which may stop the run."""
         is_old, found = (starts < span.start) & self.drops_old, []
         for cause, which in (("window", ~is_old), ("old", is_old)):
             if which.any():
@@ -203,7 +203,7 @@ class SketchTarget(Target):
 
 
 def labelled(batch: Batch, values: dict[str, bytes]) -> Batch:
-    """With these labels too, beside any that came from columns."""
+    """The batch with these labels too, beside any that came from columns."""
     if not values:
         return batch
     if isinstance(batch, Labelled):

@@ -1,4 +1,4 @@
-"""A stream as a target. Its rows are events, which go as Arrow."""
+"""A stream as a sink. Its rows are events, which go as Arrow."""
 
 import os
 import re
@@ -9,12 +9,12 @@ from itertools import product
 import numpy as np
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.ingest.chunks import Chunk, Events
+from app.cli.ingest.chunks import Chunk, EventChunk
 from app.cli.ingest.events import events_in
-from app.cli.ingest.fields import Fields, Presence, fields_of
-from app.cli.ingest.target import REMEDY, Arguments, Target, is_key_reused
+from app.cli.ingest.fields import FieldSources, SeenFields, fields_of
+from app.cli.ingest.sink import REMEDY, Arguments, Sink, is_key_reused
 from app.cli.output import note
-from app.cli.remote import Server
+from app.cli.remote import CommandClient
 from app.readers.cells.arrays import distinct, pa, to_arrow
 from app.readers.cells.lists import is_list
 from app.readers.cells.times import check_time_options
@@ -32,10 +32,10 @@ _PLACE = re.compile(r"(?:row|event|line) (\d+)(.*?)(; with \?on_error=.*)?", re.
 _TELLING_ROWS = 100  # a log may open with a few lines that are no events
 
 
-class StreamTarget(Target):
+class StreamSink(Sink):
     kind, noun = "stream", "event"
 
-    def __init__(self, server: Server, arguments: Arguments) -> None:
+    def __init__(self, server: CommandClient, arguments: Arguments) -> None:
         super().__init__(server, arguments)
         self._columns = _pairs(arguments.label_columns, "--field", "COLUMN")
         constants = _pairs(arguments.labels, "--label", "VALUE")
@@ -68,55 +68,55 @@ class StreamTarget(Target):
         options, timing = self.arguments.options, self.arguments.timing
         described = self.server.describe_stream(self.name, never_seen=False)
         stream = StreamSpec.checked(described.definition)
-        fields = Fields(stream, self._columns, self._constants, self.arguments.pick.where)
+        fields = FieldSources(stream, self._columns, self._constants, self.arguments.pick.where)
         time_columns, at = tuple(timing.time_column or ()), timing.fixed_time
         if time_columns or at is not None:
             fields = fields.with_times(time_columns, None if at is None else to_seconds(at, "--at"))
         elif timing.at is not None:
             fields = fields.as_of_now()
         self._fields = fields
-        # The definition's format is that of its own field.
+        # The definition's format applies only to its own time field, not to --time-column.
         time_format = options.time_format or (None if time_columns else stream.time_format)
         timezone = options.timezone or stream.timezone
         self.options = replace(options, time_format=time_format, timezone=timezone)
         specs = [view.spec for view in stream.views.values()]
         self.windows = [spec["window"] for spec in specs if "window" in spec]
         self.lacks_time = bool(self.windows) and not (stream.time or self.arguments.names_time)
-        # When the stream was made tells it from any other server's, under any address.
+        # The time of its creation tells this stream from another server's, whatever the URL.
         self.identity = (self.name, described.created_at, timing)
 
     @property
-    def fields(self) -> Fields:
+    def fields(self) -> FieldSources:
         return self._fields.with_times((OWN_TIME,)) if self.takes_own_time else self._fields
 
     def start(self, source: str) -> None:
         super().start(source)
-        self._presence, self._is_from_the_start = Presence(), False
+        self._seen_fields, self._is_from_the_start = SeenFields(), False
 
     def columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return self.fields.wanted, self.fields.optional
 
-    def read(self, reader: Reader) -> Iterator[Events]:
-        fields, presence, count = self.fields, self._presence, 0
-        for rows in events_in(reader, fields, presence):
+    def read(self, reader: Reader) -> Iterator[EventChunk]:
+        fields, seen_fields, count = self.fields, self._seen_fields, 0
+        for rows in events_in(reader, fields, seen_fields):
             self.unit = reader.bad_rows.unit
             count += len(rows.numbers)
-            yield Events(rows)
+            yield EventChunk(rows)
         is_whole = not self.is_following
         self._is_from_the_start |= reader.options.first_line == 1
         try:
-            if is_whole or (self._is_from_the_start and presence.rows >= _TELLING_ROWS):
-                presence.require_some(fields)
+            if is_whole or (self._is_from_the_start and seen_fields.rows >= _TELLING_ROWS):
+                seen_fields.require_some(fields)
             if is_whole and reader.skipped and not (count or fields.where):
                 first = reader.bad_rows.describe(next(iter(reader.bad_rows.first.values())))
                 raise FileError(f"every row is a bad one; the first is {first}")
         except FileError as error:
             raise FileError(f"{self.source}: {error}") from None
-        for text in presence.missing(fields, "" if is_whole else " so far"):
+        for text in seen_fields.missing(fields, "" if is_whole else " so far"):
             note(f"{self.source}: {text}")
 
     def send(self, request: Chunk, key: str) -> None:
-        assert isinstance(request, Events)
+        assert isinstance(request, EventChunk)
         try:
             reply = self._post(body_of(request.rows), key)
         except SketchError as error:
@@ -157,7 +157,7 @@ class StreamTarget(Target):
         return post(*last)
 
     def _placed(self, problem: str, events: Rows) -> str | None:
-        """With the row's place in the file. The server numbers a request's events from 1."""
+        """Reword the server's problem to name the row's place in the file, not in the request."""
         found = _PLACE.fullmatch(problem)
         if not found or not 0 < int(found[1]) <= len(events.numbers):
             return None
@@ -187,12 +187,12 @@ def _pairs(texts: Sequence[str], option: str, second: str) -> dict[str, str]:
 
 
 def body_of(events: Rows) -> bytes:
-    """Each value goes once. The same events give the same bytes, so a repeat is known as one."""
+    """Encode the events as Arrow dictionaries. A repeat must give exactly the same bytes."""
     batch = pa.record_batch([*map(_compact, events.columns.values())], names=list(events.columns))
-    sink, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(use_threads=False)
-    with pa.ipc.new_stream(sink, batch.schema, options=options) as writer:
+    buffer, options = pa.BufferOutputStream(), pa.ipc.IpcWriteOptions(use_threads=False)
+    with pa.ipc.new_stream(buffer, batch.schema, options=options) as writer:
         writer.write_batch(batch)
-    return bytes(sink.getvalue())
+    return bytes(buffer.getvalue())
 
 
 def _compact(column: Column) -> Column:

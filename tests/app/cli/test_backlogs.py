@@ -14,8 +14,8 @@ from types import SimpleNamespace
 import pytest
 
 from app.cli.ingest import follower
-from app.cli.ingest.sketch import SketchTarget
-from app.cli.remote import Server
+from app.cli.ingest.sketch import SketchSink
+from app.cli.remote import CommandClient
 from benchmarks.release import LATEST
 from sketchcore.client import Client, UnavailableError
 from sketchcore.core.answers import Span
@@ -170,7 +170,7 @@ def test_lines_that_waited_long_for_the_server_are_a_backlog(sketchd, follow, mo
     follow("awaited")
     append("a\n")
     with monkeypatch.context() as patch:
-        patch.setattr(Server, "batch", down)
+        patch.setattr(CommandClient, "batch", down)
         assert "not confirmed" in follow("awaited").err
     follow_later(monkeypatch, 5 * HOUR)
     assert "--at now" in follow("awaited", 2).err
@@ -182,13 +182,13 @@ def test_lines_that_waited_long_for_the_server_are_a_backlog(sketchd, follow, mo
 def test_rows_that_the_window_passes_during_a_request_are_left_out(
     sketchd, follow, monkeypatch, is_followed
 ):
-    name, span, lags = f"passing-{is_followed}", SketchTarget._span, [3 * HOUR]
+    name, span, lags = f"passing-{is_followed}", SketchSink._span, [3 * HOUR]
 
     def lagging(target):
         now = span(target)
         return Span(now.start - (lags.pop() if lags else 0), now.end)
 
-    monkeypatch.setattr(SketchTarget, "_span", lagging)
+    monkeypatch.setattr(SketchSink, "_span", lagging)
     sketchd(f"create {name} --window 24x1h")
     append(log_of("access", 0, 25 * HOUR, 5 * HOUR))
     options = f"{name} -c path --json"

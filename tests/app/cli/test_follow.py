@@ -14,7 +14,7 @@ import pytest
 
 from app.cli.ingest import follower
 from app.cli.process import ServerProcess
-from app.cli.remote import Server
+from app.cli.remote import CommandClient
 from sketchcore.client import Client
 
 LOG = Path("app.log")
@@ -45,7 +45,7 @@ def total(sketchd, name):
 
 
 def die_in_a_request(follow, monkeypatch, options, *, is_applied):
-    batch = Server.batch
+    batch = CommandClient.batch
 
     def dying(*arguments, **more):
         if is_applied:
@@ -53,7 +53,7 @@ def die_in_a_request(follow, monkeypatch, options, *, is_applied):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Server, "batch", dying)
+        patch.setattr(CommandClient, "batch", dying)
         assert "not confirmed" in follow(options).err
 
 

@@ -65,15 +65,15 @@ def test_unclear_labels_and_options_are_refused(sketchd):
         assert words in sketchd(f"ingest unclear -c page rows.csv {options}", code=2).err
 
 
-def pieces_of(parts):
+def requests_of(parts):
     cutter, pieces = chunks.Cutter(), []
     for part in parts:
-        cutter.add(chunks.Keys(part))
+        cutter.add(chunks.KeyChunk(part))
         pieces += cutter.full_requests()
     return [*pieces, cutter.take(cutter.size)] if cutter.size else pieces
 
 
-def test_pieces_do_not_depend_on_how_rows_arrive(monkeypatch):
+def test_requests_do_not_depend_on_how_rows_arrive(monkeypatch):
     monkeypatch.setattr(chunks, "MOST_KEYS", (40, 150))
     rng = random.Random(1)
     keys = [str(n) * rng.randrange(1 + n // 100 * 3) for n in range(300)]
@@ -81,7 +81,7 @@ def test_pieces_do_not_depend_on_how_rows_arrive(monkeypatch):
     outcomes = []
     for step in (1, 7, 300):
         spans = [slice(at, at + step) for at in range(0, 300, step)]
-        pieces = pieces_of(Counted(batch.select(s), np.arange(300)[s], None) for s in spans)
+        pieces = requests_of(Counted(batch.select(s), np.arange(300)[s], None) for s in spans)
         batches = [each.rows.batch for each in pieces]
         assert [key.decode() for each in batches for key in each.key_list()] == keys
         assert np.concatenate([each.weights for each in batches]).tolist() == list(range(300))

@@ -13,7 +13,7 @@ import pytest
 
 from app.cli.ingest import chunks
 from app.cli.ingest.stream import body_of
-from app.cli.remote import Server
+from app.cli.remote import CommandClient
 from app.readers.following.log import Log
 from app.readers.table import Rows
 from sketchcore.client import Client
@@ -228,7 +228,7 @@ def test_a_body_does_not_depend_on_how_the_rows_arrived():
         cells = pa.array([b"x", b"a", None, b"bb", b"a", b"c"])
         for start, stop in cuts:
             rows = Rows(pa.array(range(start, stop)).to_numpy(), {"k": cells[start:stop]})
-            cutter.add(chunks.Events(rows))
+            cutter.add(chunks.EventChunk(rows))
         cutter.take(1)
         return body_of(cutter.take(4).rows)
 
@@ -239,7 +239,7 @@ def test_a_body_does_not_depend_on_how_the_rows_arrived():
 def test_followed_lines_in_doubt_count_once_though_a_view_is_added(
     sketchd, stream, follow, monkeypatch, is_applied
 ):
-    name, send = stream(keys=view("k")), Server.send_events
+    name, send = stream(keys=view("k")), CommandClient.send_events
     append("k,n\na,1\nb,2\n")
 
     def dying(server, name, body, **more):
@@ -250,7 +250,7 @@ def test_followed_lines_in_doubt_count_once_though_a_view_is_added(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Server, "send_events", dying)
+        patch.setattr(CommandClient, "send_events", dying)
         assert "not confirmed" in follow(f"--stream {name}").err
     stream(n=view("n", "ddsketch"))
     append("c,3\n")
@@ -260,7 +260,7 @@ def test_followed_lines_in_doubt_count_once_though_a_view_is_added(
 
 
 def test_a_running_follower_reads_the_fields_of_a_new_view(sketchd, stream, follow, monkeypatch):
-    name, send = stream(keys=view("k")), Server.send_events
+    name, send = stream(keys=view("k")), CommandClient.send_events
     append('{"k": "a", "n": 1}\n')
 
     def growing(server, name, body, **more):
@@ -272,7 +272,7 @@ def test_a_running_follower_reads_the_fields_of_a_new_view(sketchd, stream, foll
 
     take = Log.take  # it looks once more before it is caught up, and stops
     monkeypatch.setattr(Log, "take", lambda log: take(log) or take(log))
-    monkeypatch.setattr(Server, "send_events", growing)
+    monkeypatch.setattr(CommandClient, "send_events", growing)
     follow(f"--stream {name}")
     assert (total(sketchd, f"{name}:keys"), total(sketchd, f"{name}:n")) == (2, 1)
 

@@ -3,7 +3,7 @@ import io
 from itertools import product
 from pathlib import Path
 
-from app.cli.escapes import escaped
+from app.cli.output import escaped
 
 
 def test_no_two_keys_print_alike():

@@ -13,7 +13,7 @@ import pytest
 from app.cli import resume
 from app.cli.ingest import chunks
 from app.cli.process import ServerProcess
-from app.cli.remote import Server
+from app.cli.remote import CommandClient
 from benchmarks.release import LATEST
 from sketchcore.client import Client
 from tests.support.release import release
@@ -66,7 +66,7 @@ def stopped(request, sketchd, shared_server, monkeypatch):
         with Client(shared_server.url) as client:
             return client.total(sketch).estimate
 
-    send = getattr(Server, method)
+    send = getattr(CommandClient, method)
 
     def losing_a_reply(*arguments, **more):
         reply = send(*arguments, **more)
@@ -77,7 +77,7 @@ def stopped(request, sketchd, shared_server, monkeypatch):
         return reply
 
     with monkeypatch.context() as patch:
-        patch.setattr(Server, method, losing_a_reply)
+        patch.setattr(CommandClient, method, losing_a_reply)
         resume = run("", 130).split()[-1]
     return SimpleNamespace(
         way=way, name=name, text=text, run=run, total=total, id=resume, sent=total()

@@ -1,4 +1,4 @@
-"""`sketchd serve`. Its options are the fields of Settings, which holds their defaults."""
+"""`sketchd serve` and `sketchd demo`. The options of `serve` are the fields of `Settings`."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -83,3 +83,19 @@ def serve(
     except ValidationError as error:
         raise CommandError(describe_problems(error.errors()), BAD_USAGE) from None
     listen(settings, other_ports(settings))
+
+
+def demo(
+    files: Annotated[
+        list[Path] | None,
+        typer.Argument(help="Text to count.", show_default="Python's standard library"),
+    ] = None,
+    stay: Annotated[
+        bool,
+        typer.Option("--stay", help="Keep counting until Ctrl-C, with a live dashboard to watch."),
+    ] = False,
+) -> None:
+    """Count real text at three sites, add their tables at a host, and check the result."""
+    from app.cli.demo import run_demo
+
+    run_demo(files or [], stay)

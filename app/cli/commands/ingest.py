@@ -1,4 +1,4 @@
-"""The command: its options, and the source and target that they choose."""
+"""`sketchd ingest`: its options, and the source and sink in ingest/ that they choose."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,12 +8,12 @@ import typer
 
 from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import Connection, Files, Follow, Input, Json, Timing, Where
+from app.cli.options import Files, Follow, Input, Json, ServerOptions, Timing, Where
 from app.cli.reading import checked_paths, pick_of, read_options
 from app.cli.resume import Run, run_of
 
 if TYPE_CHECKING:
-    from app.cli.ingest.target import Target
+    from app.cli.ingest.sink import Sink
 
 _NO_WINDOWS = "--scheduler cannot fill a window; leave it out"
 
@@ -28,7 +28,7 @@ def _stream(text: str, metavar: str) -> Any:
 
 @dataclass(frozen=True)
 class Labelling:
-    """A label that none of these names is read from the column of its own name."""
+    """Where labels come from. Any other label is read from the column of its own name."""
 
     label: Annotated[list[str] | None, _label("One value for all the rows.", "NAME=VALUE")] = None
     label_column: Annotated[
@@ -73,10 +73,10 @@ def ingest(
     input_: Input,
     labelling: Labelling,
     timing: Timing,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Count the keys of files in a sketch on the server, or their rows in a stream."""
-    from app.cli.ingest.target import Arguments
+    from app.cli.ingest.sink import Arguments
     from app.cli.remote import connect
 
     if stream is not None:
@@ -118,46 +118,46 @@ def ingest(
         follow=follow,
     )
     with connect(connection) as server:
-        target = _target_class(stream is not None)(server, arguments)
+        sink = _sink_class(stream is not None)(server, arguments)
         if follow:
             from app.cli.ingest.follower import follow_log
 
             server.retries = 0  # the follower tries again itself
-            follow_log(paths, target, state)
+            follow_log(paths, sink, state)
         else:
-            _send(paths, target, run, scheduler)
-    applied, skipped = target.applied, target.skipped
-    rows = f"{applied:,} {target.noun}{'s' * (applied != 1)}"
+            _send(paths, sink, run, scheduler)
+    applied, skipped = sink.applied, sink.skipped
+    rows = f"{applied:,} {sink.noun}{'s' * (applied != 1)}"
     done = f"Deleted {rows} from {name}." if delete else f"Counted {rows} in {name}."
     output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
 
 
-def _target_class(is_stream: bool) -> "type[Target]":
+def _sink_class(is_stream: bool) -> "type[Sink]":
     if is_stream:
-        from app.cli.ingest.stream import StreamTarget
+        from app.cli.ingest.stream import StreamSink
 
-        return StreamTarget
-    from app.cli.ingest.sketch import SketchTarget
+        return StreamSink
+    from app.cli.ingest.sketch import SketchSink
 
-    return SketchTarget
+    return SketchSink
 
 
-def _send(paths: list[str], target: "Target", run: Run, scheduler: str | None) -> None:
+def _send(paths: list[str], sink: "Sink", run: Run, scheduler: str | None) -> None:
     from app.cli.ingest.checkpoint import Checkpoint
     from app.cli.ingest.files import send_files
 
-    target.connect()
+    sink.connect()
     differences = "or server, or other options for labels, times, --delete or --scheduler"
-    run.aim(f"{target.kind} {differences}", *target.identity, bool(scheduler))
-    target.server.retries = 5
+    run.bind_to(f"{sink.kind} {differences}", *sink.identity, bool(scheduler))
+    sink.server.retries = 5
     if not scheduler:
-        send_files(paths, target, Checkpoint(run, target))
-    elif target.windows:
+        send_files(paths, sink, Checkpoint(run, sink))
+    elif sink.windows:
         raise CommandError(_NO_WINDOWS, BAD_USAGE)
     else:
         from app.cli.ingest.cluster import send_merge
 
-        send_merge(scheduler, paths, target, Checkpoint(run, target))
+        send_merge(scheduler, paths, sink, Checkpoint(run, sink))
 
 
 def _check_for_stream(for_sketches: dict[str, object]) -> None:

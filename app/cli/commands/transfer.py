@@ -1,6 +1,7 @@
-"""Moving counts between sketches, files and the server."""
+"""Commands that move counts between sketches, files and the server."""
 
 import os
+import zlib
 from collections import Counter
 from dataclasses import asdict, replace
 from typing import Annotated, Literal
@@ -8,10 +9,11 @@ from typing import Annotated, Literal
 import typer
 
 from app.cli import output, sources
-from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.labels import refuse_by
-from app.cli.options import Connection, Json, Name, Part, Source, Sources
-from app.cli.sketches import describe_file
+from app.cli.commands.sketches import describe_file
+from app.cli.failure import BAD_USAGE, CommandError, explain
+from app.cli.options import Json, Name, ServerOptions, Source, Sources, SubsetOptions, refuse_by
+from app.cli.reading import read_json_text
+from app.cli.resume import run_of
 
 
 def merge(
@@ -20,7 +22,7 @@ def merge(
     subtract: Annotated[bool, typer.Option("--subtract", help="Linear kinds only.")] = False,
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Add sketches to the first one named. A missing file is created."""
     import sketchcore
@@ -35,7 +37,7 @@ def merge(
     elif name is not None and names == [None] and not subtract:
         addition = _checked_bytes(parts[0])
     else:
-        # Added up here first, so that the target takes all of them or none.
+        # They are added up here first, so that the target takes all of them or none.
         whole = sources.load(target) if name is None and os.path.isfile(target) else None
         for part in parts:
             sketch = sources.fetch(part, connection)
@@ -62,7 +64,7 @@ def merge(
 
 
 def _checked_bytes(path: str) -> bytes:
-    """Theta and HLL are the server's to read. Any other fault is reported with the file's name."""
+    """Decode the file here, so that a fault names it. Only the server reads Theta and HLL."""
     data = sources.read(path)
     if not (sources.is_theta(data) or sources.starts_as_hll(data)):
         sources.decode(data, path)
@@ -77,11 +79,11 @@ def export(
         typer.Option(help="For Apache DataSketches: a kmv as theta, or a hyperloglog as hll."),
     ] = "sketchcore",
     *,
-    part: Part,
-    connection: Connection,
+    subset: SubsetOptions,
+    connection: ServerOptions,
 ) -> None:
     """Save a sketch to a file. A span of a window, or --where, gives a plain sketch."""
-    refuse_by(part, "export")
+    refuse_by(subset, "export")
     if (name := sources.server_name(sketch)) is None:
         if file != "-" and os.path.realpath(sketch) == os.path.realpath(file):
             # Run again, `export a a` would otherwise keep the old file and seem to have renewed it.
@@ -94,47 +96,47 @@ def export(
             raise CommandError(
                 f"the server writes {theirs} sketches; `import` this first", BAD_USAGE
             )
-        data, span = _export_saved(sketch, part)
+        data, span = _export_saved(sketch, subset)
     else:
-        data, span = _export_served(name, format, part, connection)
+        data, span = _export_served(name, format, subset, connection)
     sources.save(data, file)
     if span:
         output.note(f"covers {output.span_text(*span)}")
 
 
-def _export_saved(path: str, part: Part) -> tuple[bytes, tuple[int, int] | None]:
+def _export_saved(path: str, subset: SubsetOptions) -> tuple[bytes, tuple[int, int] | None]:
     from app.service.sketches.subset import selected, within
 
-    sketch = sources.load(path, part.site)
-    scope = sources.scope_in(sketch, part)
-    if scope.where:
-        selection = selected(sketch, scope)
-        if not part.names_a_span:
-            selection = replace(selection, span=None)  # a window stays one
+    sketch = sources.load(path, subset.site)
+    parsed = sources.subset_in(sketch, subset)
+    if parsed.where:
+        selection = selected(sketch, parsed)
+        if not subset.names_a_span:
+            selection = replace(selection, span=None)  # so that a window is exported as a window
         return selection.to_bytes(), selection.span
-    if not part.names_a_span:
+    if not subset.names_a_span:
         return sketch.to_bytes(), None
-    data, cut = within(sketch, scope, lambda plain: plain.to_bytes())
+    data, cut = within(sketch, parsed, lambda plain: plain.to_bytes())
     return data, (cut["from"], cut["to"])
 
 
 def _export_served(
-    name: str, format: str, part: Part, connection: Connection
+    name: str, format: str, subset: SubsetOptions, connection: ServerOptions
 ) -> tuple[bytes, tuple[int, int] | None]:
     from app.cli.remote import connect, span_of
 
     asked = None if format == "sketchcore" else format
     with connect(connection) as server:
-        where = server.parameters(name, part)["where"]
-        if not part.names_a_span:
-            return server.exported(name, format=asked, site=part.site, where=where), None
+        where = server.parameters(name, subset)["where"]
+        if not subset.names_a_span:
+            return server.exported(name, format=asked, site=subset.site, where=where), None
         if sources.is_several(name):
-            supports = sources.fetch(f"@{name}", connection, part.site).supports
+            supports = sources.fetch(f"@{name}", connection, subset.site).supports
         else:
             supports = server.describe(name).supports
-        span = span_of(server, name, supports, **part.parameters)
+        span = span_of(server, name, supports, **subset.parameters)
         edges = {"from": span.start, "to": span.end}
-        data = server.exported(name, format=asked, site=part.site, where=where, **edges)
+        data = server.exported(name, format=asked, site=subset.site, where=where, **edges)
     return data, span
 
 
@@ -143,7 +145,7 @@ def import_(
     file: Annotated[str, typer.Argument(help="A saved, Theta or HLL sketch, or - for a pipe.")],
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Create a sketch on the server from a saved one."""
     from app.cli.remote import connect
@@ -153,3 +155,46 @@ def import_(
     with connect(connection) as server:
         made = server.import_(name, _checked_bytes(file))
     output.show(asdict(made), as_json, f"Imported {file} as {name}.")
+
+
+def batch(
+    file: Annotated[
+        str,
+        typer.Argument(
+            help='JSON, as in {"writes": [{"name": "hits", "items": ["a", "b"]}]}.',
+            show_default="standard input",
+        ),
+    ] = "-",
+    encoding: Annotated[str | None, typer.Option(help="Such as windows-1252.")] = None,
+    resume: Annotated[
+        str | None, typer.Option(help="The id of a run that stopped; the batch counts once.")
+    ] = None,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """Write to many sketches at once: all of the writes, or none."""
+    from app.cli.remote import connect
+
+    run, text = run_of(resume), read_json_text(file, encoding, "a batch")
+    with connect(connection) as server:
+        # The server keeps a batch's key under the token's prefix, so another token may not find it.
+        run.bind_to(
+            "input, --url or --token", zlib.crc32(text), server.url, connection.token or None
+        )
+        run.before_request()
+        try:
+            applied = server.batch_as_written(text, run.name)
+        except (Exception, KeyboardInterrupt) as error:
+            if (failure := explain(error)) is None:
+                raise
+            account = "Nothing was counted" + (" this time" if resume else "")
+            if getattr(error, "outcome_unknown", False):
+                account = f"Either all the writes went in, or none. {run.how_to_finish()}"
+            raise CommandError(f"{failure}. {account}", failure.exit_code) from None
+    done = f"Applied {_counted(len(applied), 'write')} of {_counted(sum(applied), 'key')}."
+    output.show({"applied": applied}, as_json, done)
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from app.cli import output
-from app.cli.batch import read_json_text
-from app.cli.options import Connection, Json, Yes
-from app.cli.sketches import confirm
+from app.cli.commands.sketches import confirm
+from app.cli.options import Json, ServerOptions, Yes
+from app.cli.reading import read_json_text
 
 if TYPE_CHECKING:
     from sketchcore.client.results import StreamDescription
@@ -28,7 +28,7 @@ def create_stream(
     encoding: Annotated[str | None, typer.Option(help="Such as windows-1252.")] = None,
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Create a stream from its definition, or add views to one."""
     from app.cli.remote import connect
@@ -44,7 +44,7 @@ def list_streams(
     prefix: Annotated[str, typer.Argument(help="Only names that start so.")] = "",
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """List the server's streams."""
     from app.cli.remote import connect
@@ -57,7 +57,7 @@ def list_streams(
     output.show(answer, as_json, lambda _: output.table(headings, rows, empty))
 
 
-def show_stream(name: Stream, as_json: Json = False, *, connection: Connection) -> None:
+def show_stream(name: Stream, as_json: Json = False, *, connection: ServerOptions) -> None:
     """Show a stream's views. With --json, this is a definition that create-stream takes."""
     from app.cli.remote import connect
 
@@ -90,7 +90,7 @@ def _show_views(stream: output.Answer) -> None:
 
 
 def drop_stream(
-    name: Stream, yes: Yes = False, as_json: Json = False, *, connection: Connection
+    name: Stream, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions
 ) -> None:
     """Remove a stream, and the sketches of all its views."""
     from app.cli.remote import connect
@@ -107,7 +107,7 @@ def drop_view(
     yes: Yes = False,
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Remove one view of a stream, and its sketch."""
     from app.cli.remote import connect

@@ -1,4 +1,4 @@
-"""Answers before the input has ended: at an interrupt, and as a followed file grows."""
+"""Gives an answer before the input has ended: at an interrupt, and as a followed file grows."""
 
 from __future__ import annotations
 
@@ -18,16 +18,16 @@ _REDRAW_SECONDS = 0.5
 _REPRINT_SECONDS = 2.0
 
 
-class Changes:
+class InsertGuard:
     """Keeps an interrupt, or a question from another thread, out of the middle of an insert."""
 
     def __init__(self) -> None:
-        self.count = 0
+        self.count = 0  # of inserts, so that a watcher can tell when to draw again
         self.lock = threading.Lock()
         self._is_changing = self._is_interrupted = False
 
     @contextmanager
-    def one(self) -> Iterator[None]:
+    def inserting(self) -> Iterator[None]:
         self._is_changing = True
         try:
             with self.lock:
@@ -38,20 +38,7 @@ class Changes:
         if self._is_interrupted:
             raise KeyboardInterrupt
 
-    @contextmanager
-    def handling_signals(self) -> Iterator[None]:
-        """SIGTERM counts as an interrupt, so that `timeout` also gets an answer."""
-        is_main = threading.current_thread() is threading.main_thread()
-        signals = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-        heard = [each for each in signals if signal.getsignal(each) != signal.SIG_IGN]
-        before = {each: signal.signal(each, self._interrupt) for each in heard}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
-
-    def _interrupt(self, *_: Any) -> None:
+    def interrupt(self, *_: Any) -> None:
         if not self._is_interrupted:  # `timeout` sends its signal twice
             self._is_interrupted = True
             if not self._is_changing:
@@ -60,13 +47,13 @@ class Changes:
 
 @contextmanager
 def watching(
-    changes: Changes,
+    guard: InsertGuard,
     ask: Callable[[], output.Answer],
     style: Style,
     layout: answers.Layout,
     has_latest_last: bool,
 ) -> Iterator[None]:
-    """Shows the answer whenever it has changed. A thread does, since reading waits for input."""
+    """Show the answer whenever it has changed, from a thread, since reading may wait for input."""
     is_screen = style.form == "table" and sys.stdout.isatty()
     has_ended = threading.Event()
     failures: list[Exception] = []
@@ -76,10 +63,10 @@ def watching(
         pause = _REDRAW_SECONDS
         try:
             while not has_ended.wait(pause):
-                if drawn != changes.count:
+                if drawn != guard.count:
                     start = time.monotonic()
-                    with changes.lock:
-                        drawn, answer = changes.count, ask()
+                    with guard.lock:
+                        drawn, answer = guard.count, ask()
                     # An answer for very many groups must leave time for reading.
                     pause = max(least, 4 * (time.monotonic() - start))
                     draw(answer)

@@ -1,4 +1,4 @@
-"""Questions for a sketch that exists, on the server or in a file."""
+"""The questions for a sketch that exists already, on the server or in a file."""
 
 from __future__ import annotations
 
@@ -10,8 +10,19 @@ import typer
 
 from app.cli import answers, output, sources
 from app.cli.failure import BAD_USAGE, INCOMPLETE, CommandError
-from app.cli.labels import refuse_by
-from app.cli.options import Asked, Connection, Input, Part, Sources, Style
+from app.cli.options import (
+    Asked,
+    Input,
+    Name,
+    ServerOptions,
+    Sources,
+    Style,
+    SubsetOptions,
+    fixed_time,
+    refuse_by,
+    split_pair,
+)
+from app.cli.output import Answer
 from app.cli.reading import checked_paths, pick_of, read_options, reading
 
 if TYPE_CHECKING:
@@ -20,7 +31,7 @@ if TYPE_CHECKING:
     from sketchcore.core.keys import Batch
 
 
-def keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
+def _keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
     from app.readers.options import LONGEST_LINE
     from sketchcore.core.keys import Batch
 
@@ -31,8 +42,8 @@ def keys_given(keys: list[str] | None, input_: Input) -> list[bytes]:
     (path,) = checked_paths(None, "; or give keys after the sketch")
     asked = []
     with reading(path, read_options(input_, max_key_bytes=LONGEST_LINE)) as reader:
-        for part in reader.parts(pick_of(input_)):
-            asked += (Batch.of_lines(part) if isinstance(part, bytes) else part.batch).key_list()
+        for rows in reader.parts(pick_of(input_)):
+            asked += (Batch.of_lines(rows) if isinstance(rows, bytes) else rows.batch).key_list()
     if not asked:
         raise CommandError("give keys after the sketch, or on standard input", BAD_USAGE)
     return asked
@@ -42,22 +53,22 @@ def _about_keys(
     sketch: str,
     question: str,
     keys: list[bytes],
-    part: Part,
-    connection: Connection,
+    subset: SubsetOptions,
+    connection: ServerOptions,
     ask: Callable[[Batch], Question],
     **parameters: str | None,
 ) -> output.Answer:
     from sketchcore.core.keys import Batch
 
     if (name := sources.server_name(sketch)) is None:
-        saved = sources.load(sketch, part.site)
-        return sources.ask_sketch(saved, part, ask(Batch.of(keys)))
+        saved = sources.load(sketch, subset.site)
+        return sources.ask_sketch(saved, subset, ask(Batch.of(keys)))
     from app.cli.remote import connect
     from sketchcore.client.groups import joined
 
     with connect(connection) as server:
         replies: list[output.Answer] = server.answers(
-            name, question, keys, **server.parameters(name, part), **parameters
+            name, question, keys, **server.parameters(name, subset), **parameters
         )
     return joined(replies)
 
@@ -68,9 +79,9 @@ def query(
     estimator: Annotated[str | None, typer.Option(help="Another of the kind's estimators.")] = None,
     *,
     style: Style,
-    part: Part,
+    subset: SubsetOptions,
     input_: Input,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Estimate how often each key was seen."""
     from app.service.sketches import asking
@@ -78,8 +89,8 @@ def query(
     def ask(batch: Batch) -> Question:
         return asking.query(batch, estimator)
 
-    asked = keys_given(keys, input_)
-    answer = _about_keys(sketch, "query", asked, part, connection, ask, estimator=estimator)
+    asked = _keys_given(keys, input_)
+    answer = _about_keys(sketch, "query", asked, subset, connection, ask, estimator=estimator)
     answers.show(answer, style, answers.results)
 
 
@@ -88,15 +99,15 @@ def contains(
     keys: Asked = None,
     *,
     style: Style,
-    part: Part,
+    subset: SubsetOptions,
     input_: Input,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """Say whether each key may have been seen. No is certain."""
     from app.service.sketches import asking
 
-    asked = keys_given(keys, input_)
-    answer = _about_keys(sketch, "contains", asked, part, connection, asking.contains)
+    asked = _keys_given(keys, input_)
+    answer = _about_keys(sketch, "contains", asked, subset, connection, asking.contains)
     answers.show(answer, style, answers.results)
 
 
@@ -113,50 +124,54 @@ def series(
     ] = None,
     *,
     style: Style,
-    part: Part,
-    connection: Connection,
+    subset: SubsetOptions,
+    connection: ServerOptions,
 ) -> None:
     """Show a key's count, a measure such as the total, or quantiles for each bucket in time."""
     from app.service.sketches import asking
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
-        saved = sources.load(sketch, part.site)
-        question = asking.series(sources.scope_in(saved, part), item, measure, q)
-        answer = sources.ask_sketch(saved, part, question)
+        saved = sources.load(sketch, subset.site)
+        question = asking.series(sources.subset_in(saved, subset), item, measure, q)
+        answer = sources.ask_sketch(saved, subset, question)
     else:
         asked = {"item": item, "measure": measure, "q": q or None}
-        answer = sources.ask_server(connection, name, "series", part, **asked)
+        answer = sources.ask_server(connection, name, "series", subset, **asked)
     answers.show(answer, style, answers.series)
 
 
-def f2(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
+def f2(sketch: Sources, *, style: Style, subset: SubsetOptions, connection: ServerOptions) -> None:
     """Estimate the sum of the squares of the keys' counts."""
     from app.service.sketches import asking
 
-    answer = sources.answer(sketch, "f2", part, connection, asking.F2)
+    answer = sources.answer(sketch, "f2", subset, connection, asking.F2)
     answers.show(answer, style, answers.estimate)
 
 
-def recover(sketch: Sources, *, style: Style, part: Part, connection: Connection) -> None:
+def recover(
+    sketch: Sources, *, style: Style, subset: SubsetOptions, connection: ServerOptions
+) -> None:
     """List exactly the keys whose net count is not zero."""
     from app.service.sketches import asking
 
-    answer = sources.answer(sketch, "recover", part, connection, asking.RECOVER)
+    answer = sources.answer(sketch, "recover", subset, connection, asking.RECOVER)
     answers.show(answer, style, answers.results)
     if not answers.is_complete(answer):
         raise CommandError("the sketch holds more keys than it can give back", INCOMPLETE)
 
 
-def _compare_here(first: AnySketch, second: AnySketch, measure: str, part: Part) -> output.Answer:
+def _compare_here(
+    first: AnySketch, second: AnySketch, measure: str, subset: SubsetOptions
+) -> output.Answer:
     from app.service.sketches.answers import of_estimate
     from app.service.sketches.subset import covered, plain_sketch
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
-    subset = sources.scope_in(first, part)
-    span = first.span(*subset.times)
-    ours, theirs = (plain_sketch(each, subset, span) for each in (first, second))
+    parsed = sources.subset_in(first, subset)
+    span = first.span(*parsed.times)
+    ours, theirs = (plain_sketch(each, parsed, span) for each in (first, second))
     return of_estimate(ours.compare(theirs, measure)) | covered(first, span)
 
 
@@ -168,21 +183,65 @@ def compare(
     ],
     *,
     style: Style,
-    part: Part,
-    connection: Connection,
+    subset: SubsetOptions,
+    connection: ServerOptions,
 ) -> None:
     """Estimate the overlap or the join size of two sketches."""
-    refuse_by(part, "compare")
+    refuse_by(subset, "compare")
     measure = measure.replace("-", "_")
     names = {"left": sources.server_name(left), "right": sources.server_name(right)}
     if any(name is None or sources.is_several(name) for name in names.values()):
-        first, second = (sources.fetch(source, connection, part.site) for source in (left, right))
-        answer = _compare_here(first, second, measure, part)
+        first, second = (sources.fetch(source, connection, subset.site) for source in (left, right))
+        answer = _compare_here(first, second, measure, subset)
     else:
         from app.cli.remote import connect
         from sketchcore.client.exchange import Body
 
         with connect(connection) as server:
             body = Body.of_json(names | {"measure": measure})
-            answer = server.ask("/v1/compare", body, **server.parameters(str(names["left"]), part))
+            answer = server.ask(
+                "/v1/compare", body, **server.parameters(str(names["left"]), subset)
+            )
     answers.show(answer, style, answers.estimate)
+
+
+def insert_new(
+    name: Name,
+    keys: Asked = None,
+    only_new: Annotated[
+        bool, typer.Option("--only-new", help="List the new keys, and no others.")
+    ] = False,
+    label: Annotated[
+        list[str] | None, typer.Option(help="The keys' group.", metavar="NAME=VALUE")
+    ] = None,
+    at: Annotated[
+        str | None,
+        typer.Option(help="For a window: now, Unix seconds or RFC 3339.", metavar="TIME"),
+    ] = None,
+    idempotency_key: Annotated[
+        str | None, typer.Option(help="A run that repeats this gets the first one's answers.")
+    ] = None,
+    *,
+    style: Style,
+    input_: Input,
+    connection: ServerOptions,
+) -> None:
+    """Insert keys in a Bloom filter, and say which were new. Yes is certain."""
+    from app.cli.remote import connect
+    from app.service.sketches.answers import of_novelty
+    from sketchcore.core.keys import Batch
+
+    batch = Batch.of(_keys_given(keys, input_))
+    with connect(connection) as server:
+
+        def known() -> list[str]:
+            return list(server.describe(name).spec.get("labels", ()))
+
+        labels = dict(split_pair(text, "--label", known) for text in label or ())
+        found = server.insert_new(
+            name, batch, labels=labels or None, at=fixed_time(at), idempotency_key=idempotency_key
+        )
+    answer: Answer = {"applied": len(batch), **of_novelty(batch, found)}
+    if only_new:
+        answer["results"] = [row for row in answer["results"] if row["new"]]
+    answers.show(answer, style, answers.results)

@@ -1,4 +1,4 @@
-"""Creating, describing and removing sketches."""
+"""Commands that choose, create, describe and remove sketches."""
 
 import sys
 import time
@@ -8,12 +8,19 @@ from typing import Annotated
 import typer
 
 from app.cli import output, sources
-from app.cli.options import Connection, Json, Name, Source, Yes
-from app.cli.specs import Fields, parse_spec
+from app.cli.options import (
+    Json,
+    Name,
+    ServerOptions,
+    Source,
+    SpecWords,
+    Yes,
+    parse_spec,
+)
 
 
 def create(
-    name: Name, fields: Fields = None, as_json: Json = False, *, connection: Connection
+    name: Name, fields: SpecWords = None, as_json: Json = False, *, connection: ServerOptions
 ) -> None:
     """Create a sketch on the server: a count_min, unless a kind is given."""
     from app.cli.remote import connect
@@ -28,7 +35,7 @@ def list_(
     prefix: Annotated[str, typer.Argument(help="Only names that start so.")] = "",
     as_json: Json = False,
     *,
-    connection: Connection,
+    connection: ServerOptions,
 ) -> None:
     """List the server's sketches."""
     from app.cli.remote import connect
@@ -41,7 +48,7 @@ def list_(
     output.show(answer, as_json, lambda _: output.table(("name", "bytes", "spec"), rows, empty))
 
 
-def info(sketch: Source, as_json: Json = False, *, connection: Connection) -> None:
+def info(sketch: Source, as_json: Json = False, *, connection: ServerOptions) -> None:
     """Show a sketch's spec, size and promise, and what it answers."""
     if (name := sources.server_name(sketch)) is None:
         answer = describe_file(sketch, sources.load(sketch).spec)
@@ -72,7 +79,7 @@ def _moment(seconds: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(seconds))
 
 
-def sites(name: Name, as_json: Json = False, *, connection: Connection) -> None:
+def sites(name: Name, as_json: Json = False, *, connection: ServerOptions) -> None:
     """List the sites that have a share in a sketch."""
     answer = sources.about(connection, name, "sites")
     rows = [
@@ -88,7 +95,9 @@ def confirm(question: str, yes: bool) -> None:
         typer.confirm(question, abort=True, err=True)
 
 
-def reset(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Connection) -> None:
+def reset(
+    name: Name, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions
+) -> None:
     """Empty a sketch, keeping its spec."""
     from app.cli.remote import connect
 
@@ -97,7 +106,7 @@ def reset(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Co
         output.show(asdict(server.reset(name)), as_json, f"Reset {name}.")
 
 
-def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Connection) -> None:
+def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions) -> None:
     """Remove a sketch from the server."""
     from app.cli.remote import connect
 
@@ -105,3 +114,45 @@ def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: Con
     with connect(connection) as server:
         server.drop(name)
     output.show({}, as_json, f"Dropped {name}.")
+
+
+def plan(fields: SpecWords = None, as_json: Json = False) -> None:
+    """Show what a spec would cost and promise, creating nothing."""
+    import sketchcore
+
+    output.show(asdict(sketchcore.plan(parse_spec(fields))), as_json, _show_plan)
+
+
+def _show_plan(plan: output.Answer) -> None:
+    shown = {"spec": output.spec_text(plan["spec"]), "supports": ", ".join(plan["supports"])}
+    output.facts(shown | {field: plan[field] for field in ("bytes", "promise", "confidence")})
+
+
+def kinds(
+    kind: Annotated[str | None, typer.Argument(help="Show this kind's fields.")] = None,
+    as_json: Json = False,
+) -> None:
+    """List the kinds of sketch, or one kind's fields."""
+    import sketchcore
+    from app.service.sketches.catalogue import describe_kind
+
+    if kind is None:
+        output.show({"kinds": list(map(describe_kind, sketchcore.KINDS))}, as_json, _show_kinds)
+    else:
+        name = sketchcore.plan(parse_spec([kind])).spec["kind"]
+        output.show(describe_kind(name), as_json, _show_kind)
+
+
+def _show_kinds(answer: output.Answer) -> None:
+    rows = [(each["kind"], each["default"]["bytes"], each["summary"]) for each in answer["kinds"]]
+    output.table(("kind", "bytes", "summary"), rows)
+
+
+def _show_kind(kind: output.Answer) -> None:
+    output.say(kind["summary"] + "\n")
+    defaults = kind["default"]["spec"]
+    rows = []
+    for field, form in kind["fields"].items():
+        meanings = (each.get("description") for each in (form, *form.get("anyOf", ())))
+        rows.append((field, str(defaults.get(field, "-")), next(filter(None, meanings), "")))
+    output.table(("field", "default", "meaning"), rows)

@@ -1,0 +1,1 @@
+"""Counts files of data in a sketch in this process, with no server."""
