@@ -1,7 +1,6 @@
 """Turns a file's rows into a stream's events, written so that the server has nothing to guess."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,17 +23,19 @@ from app.readers.cells.arrays import (
     to_arrow,
     unpacked,
 )
-from app.readers.cells.conditions import Condition, Filter
 from app.readers.cells.faults import Fault, faults_at, once, report
 from app.readers.cells.keys import KeyReader
 from app.readers.cells.lists import elements_of, is_list
-from app.readers.cells.numbers import NumberReader, no_number_in
+from app.readers.cells.numbers import NumberReader
 from app.readers.cells.texts import Coded, as_event_text, coded
 from app.readers.cells.times import TimeReader
+from app.readers.cells.timestamps import ColumnTimeParser
 from app.readers.picking import Pick, Picker, selected
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME, Column, Reading, Rows
+from app.readers.views import fault_of_rows, meets, numbers_in
 from sketchcore.streams.definition import StreamSpec
+from sketchcore.streams.events import Condition, time_parser
 
 _BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
@@ -74,13 +75,12 @@ class _Converter:
     def __init__(self, fields: FieldSources, reading: Reading, seen_fields: SeenFields) -> None:
         self._fields, self._reading, self._seen_fields = fields, reading, seen_fields
         stream, note = fields.stream, once(reading.note)
-        self._readers = {name: _FieldReader(name, stream, reading, note) for name in fields.names}
+        self._readers = {
+            name: _FieldReader(name, stream, reading, note) for name in fields.stream.view_fields
+        }
         self._chooser = Picker(Pick(where=fields.where), reading)
-        self._filters = {
-            name: [
-                Filter(Condition(field, "=", values), reading, True, note)
-                for field, values in view.conditions().items()
-            ]
+        self._conditions = {
+            name: [Condition(*each) for each in view.conditions().items()]
             for name, view in stream.views.items()
         }
         self._times = _Times(fields, reading) if stream.time else None
@@ -114,8 +114,8 @@ class _Converter:
     def _check(self, name: str, rows: Rows, read: dict[str, _Cells], present: Mask) -> Mask:
         """The rows that a view counts. A cell is at fault only in a row that needs it."""
         view, bad_rows = self._fields.stream.views[name], self._reading.bad_rows
-        for each in self._filters[name]:
-            present = present & each.test(read[each.condition.column].column)[0]
+        for each in self._conditions[name]:
+            present = present & meets(each, read[each.field].column)[0]
         key = read[view.field]
         faults = key.faults + (key.number_faults if view.takes_numbers else [])
         report(faults, rows.numbers, bad_rows, present)
@@ -158,15 +158,13 @@ class _Times:
                 self._columns, self._takes_own = [OWN_TIME], False  # each is half of a time
         self._reader = TimeReader(self._columns, reading)
         self._own_reader = TimeReader([OWN_TIME], reading)
-        as_sent = replace(options, time_format=stream.time_format, timezone=stream.timezone)
-        server = replace(reading, options=as_sent, zone=None, note=lambda _: None)
-        self._server_reader = TimeReader([self._name], server, of_events=True)
+        self._as_the_server = ColumnTimeParser(time_parser(stream), self._name)
 
     def read(self, rows: Rows, needed: Mask, as_written: Column | None) -> Column:
         """Whole seconds, as buckets are. A time that views also count as text stays that text."""
         seconds, faults = self._seconds(rows)
         if as_written is not None:
-            differs = np.floor(self._server_reader.parsed([as_written])[0]) != np.floor(seconds)
+            differs = np.floor(self._as_the_server.parsed(as_written)[0]) != np.floor(seconds)
             problem = (
                 f"views count {self._name!r} as it is written, so it must be a time that the "
                 "stream reads unaided, by its own time_format and timezone"
@@ -210,7 +208,6 @@ class _FieldReader:
         self._is_text |= not self._is_number
         cause: Cause = "number" if self._is_value else "weight"
         self._numbers = NumberReader(name, cause, reading, False, note)
-        self._as_sent = NumberReader(name, cause, reading, True, lambda _: None)
         self._keys = KeyReader([name], options, True, note)
         self._networks = None if options.mask is None else Networks(options.mask, note)
 
@@ -238,14 +235,9 @@ class _FieldReader:
         elements, owners = elements_of(column)
         cells, *faults = self.read(elements)
         offsets = offsets_of(np.bincount(owners, minlength=len(column)))
-
-        def of_rows(fault: Fault) -> Fault:
-            places = np.full(len(column), len(owners))
-            places[owners[fault.where]] = np.flatnonzero(fault.where)
-            return fault._replace(where=np.append(fault.where, False)).spread(places)
-
         lists = list_column(cells, offsets, nulls_in(column))
-        return _Cells(lists, *([of_rows(fault) for fault in each] for each in faults))
+        of_rows = ([fault_of_rows(fault, owners, len(column)) for fault in each] for each in faults)
+        return _Cells(lists, *of_rows)
 
     def _as_keys(self, texts: Column) -> Column:
         texts = self._keys.cleaned(texts)
@@ -275,8 +267,8 @@ class _FieldReader:
 
     def _ambiguities(self, texts: Column, plain: Column) -> list[Fault]:
         """An event has one value for a field, so a key that is also a number goes as written."""
-        ours, theirs = (self._as_sent.values(each).values for each in (plain, texts))
-        differs = (ours != theirs) & ~no_number_in(texts)
+        ours, theirs = (numbers_in(each, self._name) for each in (plain, texts))
+        differs = (ours.values != theirs.values) & ~theirs.is_missing
 
         def problem(at: int) -> str:
             return (

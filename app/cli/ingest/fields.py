@@ -6,14 +6,9 @@ from dataclasses import dataclass, field, replace
 from app.readers.cells.conditions import Condition
 from app.readers.names import listed
 from app.readers.options import FileError, ReadOptions
-from sketchcore.streams.definition import StreamSpec, View
+from sketchcore.streams.definition import StreamSpec
 
 _TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field
-
-
-def fields_of(view: View) -> list[str]:
-    weight = [view.weight] if view.weight else []
-    return [view.field, *weight, *view.labels, *view.conditions()]
 
 
 @dataclass(frozen=True)
@@ -41,12 +36,6 @@ class FieldSources:
         return replace(self, stream=stream, time_field=name)
 
     @property
-    def names(self) -> list[str]:
-        """Of the fields that views read."""
-        views = self.stream.views.values()
-        return list(dict.fromkeys(name for view in views for name in fields_of(view)))
-
-    @property
     def has_window(self) -> bool:
         return any("window" in view.spec for view in self.stream.views.values())
 
@@ -60,12 +49,12 @@ class FieldSources:
             return tuple(self.column_of(name) for name in names if name not in self.constants)
 
         # A row that --where can judge is no stranger, even if no view counts it.
-        read = (*columns(self.names), *(each.column for each in self.where))
+        read = (*columns(self.stream.view_fields), *(each.column for each in self.where))
         return replace(options, view_fields=read, key_fields=columns(self.stream.key_fields))
 
     @property
     def wanted(self) -> list[str]:
-        names = [name for name in self.names if name not in self.constants]
+        names = [name for name in self.stream.view_fields if name not in self.constants]
         if self.stream.time and not self.time_columns and self.at is None:
             names.append(self.stream.time)
         return list(dict.fromkeys([*map(self.column_of, names), *self._required]))
@@ -102,7 +91,7 @@ class SeenFields:
     def missing(self, fields: FieldSources, until: str) -> Iterator[str]:
         """A note for each view that lacks a field, and has had no such note."""
         for name, view in fields.stream.views.items():
-            missing = [each for each in fields_of(view) if each not in self._seen]
+            missing = [each for each in view.fields if each not in self._seen]
             if not (missing and self.rows) or name in self._told:
                 continue
             self._told.add(name)

@@ -11,7 +11,7 @@ import numpy as np
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, EventChunk
 from app.cli.ingest.events import events_in
-from app.cli.ingest.fields import FieldSources, SeenFields, fields_of
+from app.cli.ingest.fields import FieldSources, SeenFields
 from app.cli.ingest.sink import REMEDY, Arguments, Sink, is_key_reused
 from app.cli.output import note
 from app.cli.remote import CommandClient
@@ -52,7 +52,10 @@ class StreamSink(Sink):
                 f"{self.name} has no view with a window; leave out --time-column and --at",
                 BAD_USAGE,
             )
-        names = [*fields.names, *[time] * (time not in (None, *fields.names))]
+        names = [
+            *fields.stream.view_fields,
+            *[time] * (time not in (None, *fields.stream.view_fields)),
+        ]
         for name in (*fields.columns, *fields.constants):
             if name not in names:
                 known = listed(map(str, names))
@@ -170,7 +173,7 @@ class StreamSink(Sink):
             added = StreamSpec.checked(definition).views.get(view)
         except SketchError:  # the events have gone in, and that must be reported
             added = None
-        if added is None or not {*fields_of(added)} <= {*self._fields.names}:
+        if added is None or not {*added.fields} <= {*self._fields.stream.view_fields}:
             note(f"the view {view!r} is new; rows that were read for the others lack its fields")
 
 
