@@ -1,11 +1,15 @@
-"""Turns a file's rows into a stream's events, written so that the server has nothing to guess."""
+"""Turns a file's rows into a stream's events, written so that the server has nothing to guess.
 
-from collections.abc import Callable, Iterator
+`FieldSources` says which column each field comes from. `events_in` reads those columns with the
+guesses that the command line allows, as of a number's format, and writes each value plainly.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from app.cli.ingest.fields import FieldSources, SeenFields
 from app.readers.bad_rows import BadRowError, Cause
 from app.readers.cells.addresses import Networks
 from app.readers.cells.arrays import (
@@ -23,6 +27,7 @@ from app.readers.cells.arrays import (
     to_arrow,
     unpacked,
 )
+from app.readers.cells.conditions import Condition
 from app.readers.cells.faults import Fault, faults_at, once, report
 from app.readers.cells.keys import KeyReader
 from app.readers.cells.lists import elements_of, is_list
@@ -30,26 +35,121 @@ from app.readers.cells.numbers import NumberReader
 from app.readers.cells.texts import Coded, as_event_text, coded
 from app.readers.cells.times import TimeReader
 from app.readers.cells.timestamps import ColumnTimeParser
+from app.readers.names import listed
+from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick, Picker, selected
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from app.readers.views import fault_of_rows, meets, numbers_in
 from sketchcore.streams.definition import StreamSpec
-from sketchcore.streams.events import Condition, time_parser
+from sketchcore.streams.events import Condition as ViewCondition
+from sketchcore.streams.events import time_parser
 
 _BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
 _TABLES = ("csv", "tsv", "lines")  # their first rows show all that they have
+_TIME_FIELD = "sketchd_time"  # holds the rows' times, for a stream that names no such field
+
+
+@dataclass(frozen=True)
+class FieldSources:
+    """A stream, and what the options say about where its fields come from."""
+
+    stream: StreamSpec
+    columns: Mapping[str, str] = field(default_factory=dict)  # by field, if its name differs
+    constants: Mapping[str, bytes] = field(default_factory=dict)
+    where: tuple[Condition, ...] = ()
+    time_columns: tuple[str, ...] = ()
+    at: float | None = None
+    time_field: str | None = None  # what the server reads in place of the definition's `time`
+
+    def with_times(self, columns: tuple[str, ...], at: float | None = None) -> "FieldSources":
+        """A copy that takes each row's time from these columns, or gives one time to all."""
+        timed = replace(self, time_columns=columns, at=at)
+        return timed if self.stream.time else timed._with_time_field(_TIME_FIELD)
+
+    def as_of_now(self) -> "FieldSources":
+        return self._with_time_field("") if self.stream.time else self
+
+    def _with_time_field(self, name: str) -> "FieldSources":
+        stream = self.stream.model_copy(update={"time": name or None})
+        return replace(self, stream=stream, time_field=name)
+
+    @property
+    def has_window(self) -> bool:
+        return any("window" in view.spec for view in self.stream.views.values())
+
+    def column_of(self, name: str) -> str:
+        return self.columns.get(name, name)
+
+    def of_events(self, options: ReadOptions) -> ReadOptions:
+        """The options with which the file's rows mean what posted events would."""
+
+        def columns(names: list[str]) -> tuple[str, ...]:
+            return tuple(self.column_of(name) for name in names if name not in self.constants)
+
+        # A row that has only a column of --where is still an event, though no view counts it.
+        read = (*columns(self.stream.view_fields), *(each.column for each in self.where))
+        return replace(options, view_fields=read, key_fields=columns(self.stream.key_fields))
+
+    @property
+    def wanted(self) -> list[str]:
+        names = [name for name in self.stream.view_fields if name not in self.constants]
+        if self.stream.time and not self.time_columns and self.at is None:
+            names.append(self.stream.time)
+        return list(dict.fromkeys([*map(self.column_of, names), *self._required]))
+
+    @property
+    def optional(self) -> list[str]:
+        return [column for column in self.wanted if column not in self._required]
+
+    @property
+    def _required(self) -> list[str]:
+        return [*(each.column for each in self.where), *self.time_columns]
+
+
+class SeenFields:
+    """The fields that a file's rows have had so far. A single row may lack any of them."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self._seen: set[str] = set()
+        self._told: set[str] = set()
+
+    def add(self, rows: int, names: Iterable[str]) -> None:
+        self.rows += rows
+        self._seen.update(names)
+
+    def require_some(self, fields: FieldSources) -> None:
+        keys = dict.fromkeys(view.field for view in fields.stream.views.values())
+        if self.rows and self._seen.isdisjoint(keys):
+            raise FileError(
+                f"it has none of the fields that the stream counts, {listed(keys)}; "
+                "--field NAME=COLUMN reads one from a column of another name"
+            )
+
+    def missing(self, fields: FieldSources, until: str) -> Iterator[str]:
+        """Yield one note, only once, for each view that lacks a field."""
+        for name, view in fields.stream.views.items():
+            missing = [each for each in view.fields if each not in self._seen]
+            if not (missing and self.rows) or name in self._told:
+                continue
+            self._told.add(name)
+            needed = [each for each in missing if each in (view.field, view.weight)]
+            needed += [each for each in missing if "" not in view.conditions().get(each, [""])]
+            columns = listed(map(fields.column_of, dict.fromkeys(needed or missing)))
+            outcome = "counts nothing" if needed else "takes that as empty"
+            yield f"no row{until} has {columns}, so the view {name!r} {outcome}"
 
 
 class _Cells(NamedTuple):
     column: Column  # binary, or lists of that
-    faults: list[Fault]  # for any view that reads the field
-    number_faults: list[Fault]  # only for those that take it as a number
+    faults: list[Fault]  # these matter to every view that reads the field
+    number_faults: list[Fault]  # these matter only to views that take it as a number
 
 
 def events_in(reader: Reader, fields: FieldSources, seen_fields: SeenFields) -> Iterator[Rows]:
-    """Each column is a field. Rows that no view would count are events too, if they have a key."""
+    """The file's events, with a column for each field. A row with no view's key is left out."""
 
     def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
         reading.takes_gaps = True  # also in the columns of --where
@@ -61,7 +161,7 @@ def events_in(reader: Reader, fields: FieldSources, seen_fields: SeenFields) -> 
             try:
                 bad = reading.bad_rows.settle()
             except BadRowError as error:
-                # So that what comes before a stop does not depend on where blocks are cut.
+                # Send the rows before the bad one, so that where blocks are cut does not matter.
                 yield selected(events, events.numbers < error.row.number)
                 raise
             yield selected(events, ~np.isin(events.numbers, bad)) if len(bad) else events
@@ -80,14 +180,14 @@ class _Converter:
         }
         self._chooser = Picker(Pick(where=fields.where), reading)
         self._conditions = {
-            name: [Condition(*each) for each in view.conditions().items()]
+            name: [ViewCondition(*each) for each in view.conditions().items()]
             for name, view in stream.views.items()
         }
         self._times = _Times(fields, reading) if stream.time else None
         self._matches = self._keyless = 0
 
     def convert(self, rows: Rows) -> Rows:
-        """Tells `reading.bad_rows` of the bad ones, and leaves them in."""
+        """Bad rows are reported to `reading.bad_rows`, and are still in the result."""
         fields, views = self._fields, self._fields.stream.views
         has = {
             name: self._column(rows, name).null_count < len(rows.numbers) for name in self._readers
@@ -112,7 +212,7 @@ class _Converter:
         return selected(Rows(rows.numbers, columns), has_key)
 
     def _check(self, name: str, rows: Rows, read: dict[str, _Cells], present: Mask) -> Mask:
-        """The rows that a view counts. A cell is at fault only in a row that needs it."""
+        """The rows that a view counts. A bad cell is reported only if the view needs it."""
         view, bad_rows = self._fields.stream.views[name], self._reading.bad_rows
         for each in self._conditions[name]:
             present = present & meets(each, read[each.field].column)[0]
@@ -143,7 +243,7 @@ class _Converter:
 
 
 class _Times:
-    """From --at, --time-column, the stream's field, or else the time that a log gives its lines."""
+    """Reads each row's time: from --at, --time-column, the stream's field, or the log's own."""
 
     def __init__(self, fields: FieldSources, reading: Reading) -> None:
         stream, options = fields.stream, reading.options
@@ -161,7 +261,7 @@ class _Times:
         self._as_the_server = ColumnTimeParser(time_parser(stream), self._name)
 
     def read(self, rows: Rows, needed: Mask, as_written: Column | None) -> Column:
-        """Whole seconds, as buckets are. A time that views also count as text stays that text."""
+        """The times in whole seconds, unless views also count them as text, which is then kept."""
         seconds, faults = self._seconds(rows)
         if as_written is not None:
             differs = np.floor(self._as_the_server.parsed(as_written)[0]) != np.floor(seconds)
@@ -266,7 +366,7 @@ class _FieldReader:
         return plain, faults
 
     def _ambiguities(self, texts: Column, plain: Column) -> list[Fault]:
-        """An event has one value for a field, so a key that is also a number goes as written."""
+        """A field that is both key and number goes as written, so the server must read it alike."""
         ours, theirs = (numbers_in(each, self._name) for each in (plain, texts))
         differs = (ours.values != theirs.values) & ~theirs.is_missing
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, EventChunk
-from app.cli.ingest.events import events_in
-from app.cli.ingest.fields import FieldSources, SeenFields
+from app.cli.ingest.events import FieldSources, SeenFields, events_in
 from app.cli.ingest.sink import REMEDY, Arguments, Sink, is_key_reused
 from app.cli.output import note
 from app.cli.remote import CommandClient
@@ -52,13 +51,10 @@ class StreamSink(Sink):
                 f"{self.name} has no view with a window; leave out --time-column and --at",
                 BAD_USAGE,
             )
-        names = [
-            *fields.stream.view_fields,
-            *[time] * (time not in (None, *fields.stream.view_fields)),
-        ]
+        names = list(dict.fromkeys([*fields.stream.view_fields, *([time] if time else [])]))
         for name in (*fields.columns, *fields.constants):
             if name not in names:
-                known = listed(map(str, names))
+                known = listed(names)
                 raise CommandError(f"{self.name} has no field {name!r}, only {known}", BAD_USAGE)
             if name in fields.constants and (name in fields.columns or name == time):
                 remedy = "give --at" if name == time else "give --field or --label, not both"
