@@ -69,6 +69,6 @@ class DiskFullError(StorageError):
 
 
 def bare(refusal: Exception) -> Exception:
-    """Without its frames, which would keep the request alive in a cycle."""
+    """Drop an error's traceback, whose frames would keep the request's memory alive in a cycle."""
     refusal.__traceback__ = refusal.__context__ = None
     return refusal

@@ -69,7 +69,7 @@ class Settings(BaseSettings):
     max_requests: PositiveInt = 1024
     max_connections: PositiveInt = 16_384
     client_timeout: Seconds = 30.0
-    # Longer than most clients and balancers keep an idle connection, so that they close it first.
+    # Most clients and balancers keep an idle connection for less than this, so they close it first.
     keep_alive_seconds: Seconds = 75.0
     idle_seconds: Seconds = 600.0
 

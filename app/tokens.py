@@ -20,6 +20,8 @@ _SECRET = re.compile(r"[!-~]+")
 
 @dataclass(frozen=True, slots=True)
 class Grant:
+    """What one token allows: its scopes, on the names that start with its prefix."""
+
     scopes: frozenset[str]  # a push scope is "push:<site>"
     prefix: str = ""
 
@@ -32,7 +34,7 @@ class Grant:
             raise ForbiddenError(f"this token is limited to names that start with {self.prefix!r}")
 
     def narrowed(self, prefix: str) -> str:
-        """What the names start with that are both asked for and allowed."""
+        """The longer of `prefix` and the token's own. Raises if no name could start with both."""
         prefix = self.prefix if self.prefix.startswith(prefix) else prefix
         self.require_name(prefix)
         return prefix
@@ -53,6 +55,8 @@ def _digest(secret: bytes) -> bytes:
 
 
 class Tokens:
+    """The server's tokens. It is false if there are none."""
+
     def __init__(self, settings: Settings) -> None:
         self._grants: dict[bytes, Grant] = {}
         if settings.token is not None:
@@ -73,7 +77,7 @@ class Tokens:
         return bool(self._grants)
 
     def grant_for(self, secret: bytes) -> Grant | None:
-        """Compares digests, and all of them, so the time taken says nothing about any secret."""
+        """Every token's digest is compared, so that the time taken says nothing about a secret."""
         offered, found = _digest(secret), None
         for digest, grant in self._grants.items():
             if hmac.compare_digest(digest, offered):

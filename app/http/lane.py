@@ -1,7 +1,7 @@
 """The lane: a small request that arrived whole skips the HTTP parser's callbacks and ASGI.
 
-Those cost about as much as all the rest of a small request (docs/performance.md has the figures).
-The lane saves that by remembering. A connection's requests mostly differ only in their first line,
+Those add a third or more to the cost of a small request (docs/performance.md has the figures).
+The lane saves most by remembering. A connection's requests mostly differ only in their first line,
 their length and their idempotency key. So it cuts those three out of a head, and reads and
 authenticates the remaining fields only when they change.
 

@@ -31,7 +31,7 @@ def _allow_open_files(count: int) -> None:
 
 
 def _keep_the_heap_small() -> None:
-    """Left alone, glibc gives each thread a heap, and keeps freed arrays of up to 32 MB."""
+    """By default glibc gives each thread a heap, and keeps freed arrays of up to 32 MB."""
     m_trim_threshold, m_mmap_threshold, m_arena_max = -1, -3, -8
     with contextlib.suppress(AttributeError, OSError, TypeError):
         for option, value in {

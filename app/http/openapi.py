@@ -34,6 +34,7 @@ _IDEMPOTENCY_KEY = {
     "description": "For 24 hours, a repeat gets the first reply and changes nothing.",
     "schema": {"type": "string", "minLength": 1, "maxLength": 255},
 }
+# The models of bodies. FastAPI does not see them, so `_complete` adds them to the schema.
 _referenced: dict[type[BaseModel], None] = {}
 
 
@@ -66,10 +67,12 @@ _PROBLEM = {"description": "A problem", "content": {PROBLEM_TYPE: {"schema": _re
 
 
 def takes(content: dict[str, Any]) -> dict[str, Any]:
+    """Describes an operation's body. `content` has a schema for each media type."""
     return {"requestBody": {"required": True, "content": content}}
 
 
 def writes(content: dict[str, Any] | None = None) -> dict[str, Any]:
+    """Describes a write, which takes an Idempotency-Key, and may take a body."""
     return {"parameters": [_IDEMPOTENCY_KEY], **(takes(content) if content else {})}
 
 

@@ -38,6 +38,8 @@ _ESCAPE = re.compile(r"\\(.)")
 
 
 class Request(Call):
+    """Besides the body and headers, it has `server`, `grant` and `charge` from `Call`."""
+
     def __init__(
         self, gate: Gate, target: RequestTarget, headers: Mapping[str, str], key: str | None
     ) -> None:

@@ -97,6 +97,7 @@ def failure_of(error: Exception) -> Failure:
     if isinstance(error, sketchcore.SketchError):
         return Failure(_STATUS_OF.get(type(error), 422), error.code, str(error))
     if isinstance(error, ServiceError):
+        # 501 is the caller's mistake, and overload is common enough to flood the log.
         if error.status >= 500 and error.status != 501 and not isinstance(error, OverloadedError):
             log.error("%s", error)
         return Failure(error.status, error.code, str(error))
@@ -149,6 +150,7 @@ class Call:
         self._held_bytes += size
 
     def fail(self, error: Exception) -> Failure:
+        """Note that the call ended in this error, and give what to tell the caller."""
         failure = failure_of(error)
         self.status = failure.status
         bare(error)

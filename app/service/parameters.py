@@ -95,7 +95,7 @@ class ReadParameters(Closed):
     site: Name | None = Field(None, description="Ask this site's share alone.")
     last: float | None = Field(None, gt=0, description="For a window: the last so many seconds.")
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
-    end: str | None = Field(None, alias="to", description="The same.")
+    end: str | None = Field(None, alias="to", description="Unix seconds or RFC 3339.")
     where: RawTexts = Field(
         [], description="Only groups with this label, as `page:/a`. Repeat it for alternatives."
     )
@@ -106,6 +106,7 @@ class ReadParameters(Closed):
         return Subset(self.site, self.last, self.start, self.end, where, self.listed())
 
     def listed(self) -> Listed | None:
+        """The groups that get an answer each. Only a question can ask for any."""
         return None
 
 

@@ -1,4 +1,4 @@
-"""One line for each log record, whatever text users have put into it."""
+"""The server's log. Each record is one line, whatever text a user has managed to put into it."""
 
 import json
 import logging

@@ -31,8 +31,12 @@ class _KeyCount:
         self.total += keys
 
 
-class _EveryRequest(Collector):
-    """Counted on the event loop alone, so without the library's costly locks."""
+class _RequestCollector(Collector):
+    """The metrics that every request changes.
+
+    Only the event loop changes them, so they are plain numbers. prometheus_client's own metrics
+    take a lock at each change, which would be a large part of a small request's cost.
+    """
 
     def __init__(self) -> None:
         self.timings: defaultdict[tuple[str, int], _Timings] = defaultdict(_Timings)
@@ -67,12 +71,12 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        counts = _EveryRequest()
+        counts = _RequestCollector()
         registry.register(counts)
         self._timings, self._commands = counts.timings, counts.commands
         self.inserted_keys, self.deleted_keys = counts.keys["insert"], counts.keys["delete"]
         self.commit_seconds = Histogram(
-            "sketchd_commit_seconds", "Time to commit a group.", buckets=_SECONDS, registry=registry
+            "sketchd_commit_seconds", "Time for a commit.", buckets=_SECONDS, registry=registry
         )
         self.failed_commits = Counter(
             "sketchd_failed_commits", "Commits that failed.", registry=registry

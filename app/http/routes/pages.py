@@ -22,7 +22,7 @@ def _swagger_files() -> dict[str, Path]:
 
 
 _WEB = Path(__file__).parents[2] / "web"
-# Stated here because a system's own table may call a module text/plain, which browsers refuse.
+# A system's own table may give text/plain for .js, and browsers refuse such a module.
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
 _ASSETS = _swagger_files() | {p.name: p for p in _WEB.iterdir() if p.suffix in _MEDIA_TYPES}
 _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}

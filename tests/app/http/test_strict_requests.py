@@ -15,7 +15,7 @@ from tests.support.checks import assert_problem
 HITS, WEB = "/v1/sketches/hits", "/v1/streams/web"
 SPEC = {"kind": "count_min"}
 VIEW = {"field": "path", "spec": SPEC}
-# A plain head takes the lane, and any other goes through FastAPI.
+# A plain head takes the lane, and any other goes through ASGI.
 WAYS = pytest.mark.parametrize("way", [{}, {"Connection": "close"}], ids=["lane", "asgi"])
 
 
