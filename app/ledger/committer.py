@@ -69,13 +69,13 @@ class Commit:
         self._committer, self._storage = committer, committer.storage
         # The idempotency keys that must be looked up in storage. A fresh key is seldom among them.
         # The writes hold the names, so nobody else can store a receipt under one meanwhile.
-        self.possible_repeats = [
+        keys = [
             (write.names[0], key)
             for write in writes
             if write.idempotency_key
             for key in write.idempotency_key.spellings()
-            if self._storage.may_have_receipt(write.names[0], key)
         ]
+        self.possible_repeats = keys and self._storage.possible_receipts(keys)
         # What the first phase hands to the others.
         self._transaction: Transaction | None = None
         self._found: dict[str, Found] = {}

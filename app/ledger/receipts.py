@@ -60,7 +60,8 @@ class Receipts:
 
     def add(self, name: str, idempotency_key: IdempotencyKey, reply: Reply) -> None:
         try:
-            encoded = orjson.dumps(reply)
+            # orjson's result keeps a buffer of some kilobytes, so the receipt holds a copy.
+            encoded = memoryview(orjson.dumps(reply)).tobytes()
         except TypeError:  # orjson takes no integer beyond 64 bits, and no lone surrogate
             encoded = json.dumps(reply, separators=(",", ":")).encode()
         key, digest, _ = idempotency_key

@@ -102,8 +102,8 @@ class Storage(Protocol):
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
         """All that are stored under those names and keys, including any that have expired."""
 
-    def may_have_receipt(self, name: str, key: str) -> bool:
-        """Never blocks. False means that there is certainly no such receipt."""
+    def possible_receipts(self, keys: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Leave out the names and keys that certainly have no receipt. It never blocks."""
 
     def contacts(self) -> dict[str, float]:
         """When each site last checked in."""

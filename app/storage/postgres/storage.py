@@ -205,8 +205,8 @@ class PostgresStorage(SQLStorage):
     def begin_commit(self, change: Change) -> None:
         return None
 
-    def may_have_receipt(self, name: str, key: str) -> bool:
-        return True  # another replica may have stored one
+    def possible_receipts(self, keys: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        return keys  # another replica may have stored any of them
 
     def _writes_of(self, changes: Sequence[Change]) -> Iterator[Query]:
         for change in changes:

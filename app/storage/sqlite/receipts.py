@@ -16,7 +16,7 @@ the sizes of the replies), then all the digests, and then all the replies.
 import io
 import sqlite3
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from hashlib import blake2s
 from typing import NamedTuple
@@ -56,8 +56,9 @@ class _Fingerprints(NamedTuple):
     data: bytes
 
 
-def _fingerprint(name: str, key: str) -> bytes:
-    return blake2s(f"{name} {key}".encode()).digest()[: _ENTRY.itemsize]
+def _fingerprints(keys: Iterable[tuple[str, str]]) -> list[bytes]:
+    """A strong hash, so that no caller can choose many keys that all lead to the same blocks."""
+    return [blake2s(f"{name} {key}".encode()).digest()[:8] for name, key in keys]
 
 
 class _Index:
@@ -76,14 +77,16 @@ class _Index:
     def nbytes(self) -> int:
         return _ENTRY.itemsize * self._entries + _SLOT_BYTES * min(self._entries, _SLOTS)
 
-    def blocks_with(self, name: str, key: str) -> list[int]:
-        """The ids of all blocks that hold the key, and very rarely of one that does not."""
-        fingerprint = _fingerprint(name, key)
-        slot = self._slots[(fingerprint[0] | fingerprint[1] << 8) % _SLOTS]
-        tag, found, at = fingerprint[_ID_BYTES:], [], 0
-        while (at := slot.find(tag, at + 1)) > 0:
-            if at % _ENTRY.itemsize == _ID_BYTES:
-                found.append(int.from_bytes(slot[at - _ID_BYTES : at], "little"))
+    def blocks_of(self, keys: Sequence[tuple[str, str]]) -> dict[tuple[str, str], list[int]]:
+        """The ids of all blocks that hold each key, and very rarely of one that does not."""
+        found: dict[tuple[str, str], list[int]] = {}
+        for key, fingerprint in zip(keys, _fingerprints(keys), strict=True):
+            slot = self._slots[(fingerprint[0] | fingerprint[1] << 8) % _SLOTS]
+            tag, at = fingerprint[_ID_BYTES:], 0
+            while (at := slot.find(tag, at + 1)) > 0:
+                if at % _ENTRY.itemsize == _ID_BYTES:
+                    block_id = int.from_bytes(slot[at - _ID_BYTES : at], "little")
+                    found.setdefault(key, []).append(block_id)
         return found
 
     def add(self, blocks: Sequence[_Fingerprints]) -> None:
@@ -155,18 +158,20 @@ class ReceiptStore:
     def nbytes(self) -> int:
         return self._index.nbytes
 
-    def may_have(self, name: str, key: str) -> bool:
-        """Never blocks. False means that SQLite certainly has no such receipt."""
+    def possible(self, keys: Sequence[tuple[str, str]]) -> list[tuple[str, str]]:
+        """Leave out the keys that certainly have no receipt in SQLite. It never blocks."""
         # The index is read last, because a sweep adds to it before it says that no row is left.
-        return self._is_stale or self._has_rows or bool(self._index.blocks_with(name, key))
+        if self._is_stale or self._has_rows:
+            return list(keys)
+        return list(self._index.blocks_of(keys))
 
     def find(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
-        if not (keys := [each for each in keys if self.may_have(*each)]):
+        if not (keys := self.possible(keys)):
             return []
         with self._lock, self._reading() as db:
             self._refresh(db)
             found, wanted = self._find_rows(keys) if self._has_rows else [], set(keys)
-            for block_id in sorted({at for each in keys for at in self._index.blocks_with(*each)}):
+            for block_id in sorted(set().union(*self._index.blocks_of(keys).values())):
                 for (data,) in db.execute(_BLOCK, [block_id]):
                     found += [r for r in decode_block(data) if (r.name, r.key) in wanted]
         return found
@@ -230,7 +235,7 @@ class ReceiptStore:
         names, keys, digests, replies, expiries = zip(*block, strict=True)
         columns = (names, keys, expiries, list(map(len, digests)), list(map(len, replies)))
         data = b"".join([orjson.dumps(columns), b"\n", *digests, *replies])
-        fingerprints = b"".join(map(_fingerprint, names, keys))
+        fingerprints = b"".join(_fingerprints(zip(names, keys, strict=True)))
         row = (block_id, max(expiries), fingerprints, data)
         self._writer.execute("INSERT INTO receipt_blocks VALUES (?, ?, ?, ?)", row)
         return _Fingerprints(block_id, fingerprints)

@@ -290,8 +290,10 @@ class SQLiteStorage(SQLStorage):
         recent = self._journal.recent.receipts
         return self._receipts.find(keys) + [recent[key] for key in keys if key in recent]
 
-    def may_have_receipt(self, name: str, key: str) -> bool:
-        return (name, key) in self._journal.recent.receipts or self._receipts.may_have(name, key)
+    def possible_receipts(self, keys: list[tuple[str, str]]) -> list[tuple[str, str]]:
+        if self._journal.recent.receipts.keys().isdisjoint(keys):
+            return self._receipts.possible(keys)
+        return keys
 
     @property
     def memory_bytes(self) -> int:

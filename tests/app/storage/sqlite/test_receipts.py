@@ -29,12 +29,12 @@ def sweep(storage, now=0):
 
 def assert_holds(storage, expected):
     keys = [(each.name, each.key) for each in expected]
-    assert all(storage.may_have_receipt(*key) for key in keys)
+    assert storage.possible_receipts(keys) == keys
     assert sorted(storage.receipts(keys + FRESH)) == sorted(expected)
 
 
 def knows_to_be_fresh(storage, keys=FRESH):
-    return not any(storage.may_have_receipt(*key[:2]) for key in keys)
+    return storage.possible_receipts([key[:2] for key in keys]) == []
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_a_fresh_key_reads_no_disk(storage, filled):
     storage._readers.close()
     assert knows_to_be_fresh(storage)
     assert storage.receipts(FRESH) == []
-    assert not storage.may_have_receipt("another name", filled[0].key)
+    assert knows_to_be_fresh(storage, [("another name", filled[0].key)])
 
 
 @pytest.mark.parametrize("how", ["stop", "kill", "restore"])
@@ -105,7 +105,7 @@ def test_expiry_frees_the_disk_and_the_index_in_whatever_order_receipts_came(sto
 
 
 def test_keys_with_one_fingerprint_are_told_apart(storage, monkeypatch):
-    monkeypatch.setattr(receipts, "_fingerprint", lambda name, key: bytes(8))
+    monkeypatch.setattr(receipts, "_fingerprints", lambda keys: [bytes(8) for _ in keys])
     storage.commit([Change(receipts=made(range(150), 1))])
     storage.commit([Change(receipts=made(range(150, 160), 3))])
     assert_holds(storage, made([7], 1) + made([155], 3))
@@ -164,6 +164,6 @@ def test_no_receipt_is_missed_while_it_moves_from_the_journal_to_a_block(storage
         writing = pool.submit(write)
         while not writing.done():
             latest = committed[-1]
-            assert storage.may_have_receipt(latest.name, latest.key)
+            assert not knows_to_be_fresh(storage, [latest])
             assert latest in storage.receipts([(latest.name, latest.key)])
     writing.result()
