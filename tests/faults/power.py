@@ -38,6 +38,22 @@ class Inserts:
         return exported(http).query(self.key).estimate // self.times
 
 
+class KeyedInserts(Inserts):
+    """Each has an idempotency key. After a cut, the latest that were kept are sent again."""
+
+    def send(self, http, number):
+        lines, key = "\n".join([self.key] * self.times), f"{self.key}-{number}"
+        headers = {"Idempotency-Key": key}
+        http.post("/v1/sketches/s/insert", content=lines, headers=headers).raise_for_status()
+
+    def kept(self, http):
+        kept = super().kept(http)
+        for number in range(max(kept - 20, 0), kept):
+            self.send(http, number)
+        assert super().kept(http) == kept, "a write was kept without its receipt"
+        return kept
+
+
 class Batches:
     """Writes to several names at once. With `creates`, one of them is new each time."""
 
@@ -89,7 +105,7 @@ class Increments(Inserts):
 # One key, lines that are logged, and so many that a snapshot is taken.
 INSERTS = [Inserts("one", 1), Inserts("some", 1000), Inserts("many", 20_000)]
 BATCHES = [Batches("small", 1), Batches("large", 20_000), Batches("creating", 5, creates=True)]
-INSERTS += [Increments("command", 1)]
+INSERTS += [Increments("command", 1), KeyedInserts("keyed", 2)]
 BATCHES += [Commands("exec", 1), Commands("exec-creating", 5, creates=True)]
 WRITERS = INSERTS + BATCHES
 
