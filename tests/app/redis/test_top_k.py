@@ -123,7 +123,7 @@ def test_the_logged_form_is_fixed():
     assert entry[:-4] == b"\x01\x06\x05\x0a\x02\x02\x04abc\x01\x02\x06"
     (operation,) = decode_entry(entry)
     assert (type(operation), encode_entry([operation])) == (CountInOrder, entry)
-    with pytest.raises(sketchcore.FormatError):
+    with pytest.raises(sketchcore.UnsupportedError):  # which a replay reports as damage
         operation.apply(sketchcore.Bloom())
 
 
