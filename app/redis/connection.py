@@ -127,7 +127,7 @@ class RedisConnection(asyncio.Protocol):
 
         # These two count against max_pending_bytes.
         self._held_bytes = 0  # the inbox, a MULTI's commands, and unread replies
-        self._job_bytes = 0
+        self._job_bytes: int | None = None  # None unless a job is under way
         # The timeouts run from these two. Sending a reply restarts both.
         self._heard_at = port.now
         self._command_began_at = port.now
@@ -320,19 +320,18 @@ class RedisConnection(asyncio.Protocol):
             return
         if len(runs) == 1 and not is_exec:
             self._job_bytes = len(runs[0].run.data)
-            dispatcher.share(self._session.caller, runs[0], self._finish_job)
+            dispatcher.share(self._session.caller, runs[0], self._send)
         else:
             self._job_bytes = sum([len(each.run.data) for each in runs])
-            dispatcher.pipeline(self._session.caller, runs, self._finish_job, is_exec)
+            dispatcher.pipeline(self._session.caller, runs, self._send, is_exec)
         # This cannot be refused. If the bytes are many, they passed the limit as they arrived.
         admission.pending_bytes += self._job_bytes
 
-    def _finish_job(self, replies: bytes) -> None:
-        self._admission.leave(self._job_bytes)
-        self._job_bytes = 0
-        self._send(replies)
-
     def _send(self, replies: bytes) -> None:
+        """Send the replies that the connection was busy with, and go on with what waits."""
+        if self._job_bytes is not None:
+            self._admission.leave(self._job_bytes)
+            self._job_bytes = None
         self._is_busy = False
         self._heard_at = self._command_began_at = self._port.now
         if not self.transport.is_closing():
@@ -356,8 +355,9 @@ class RedisConnection(asyncio.Protocol):
             return
         unread = transport.get_write_buffer_size() if self._is_backed_up else 0
         held = self._inbox.nbytes + unread + (queue.nbytes if queue else 0)
+        charged = self._held_bytes + (self._job_bytes or 0)
         try:
-            self._admission.charge(held - self._held_bytes, self._held_bytes + self._job_bytes)
+            self._admission.charge(held - self._held_bytes, charged)
         except OverloadedError as refusal:
             return transport.abort() if unread else self.end(bare(refusal))
         self._held_bytes = held

@@ -58,15 +58,18 @@ class Dispatcher:
             job.sends.append(send)
             if job.size > _MOST_SHARED_BYTES or len(job.names) == _MOST_SHARED_NAMES:
                 del self._open[joined_by]
-            return self._ledger.note_arrival()
+            if job.writes:
+                self._ledger.note_arrival()
+            return
         job = self._open[joined_by] = _SharedJob(caller)
         job.sends, job.joined_by = [send], joined_by
         job.add(checked)
         if job.writes:
-            return self._write(job, self._finish_shared)
+            self._write(job, self._finish_shared)
+            return
         if not self._reads:
             self._loop.call_soon(self._start_reads)
-        return self._reads.append(job)
+        self._reads.append(job)
 
     def pipeline(self, caller: Caller, runs: list[CheckedRun], send: Send, is_exec: bool) -> None:
         """Do one connection's runs, in a job of their own. An EXEC's job is never split."""
