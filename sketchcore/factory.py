@@ -51,7 +51,7 @@ def resolve(spec: Mapping[str, Any], *, is_increment: bool = False) -> Spec:
 
 
 def time_to_live(spec: Mapping[str, Any]) -> int | None:
-    """A spec's `ttl_seconds`. It is an order to a server, and no part of the sketch."""
+    """A spec's `ttl_seconds`. It is an instruction to a server, and no part of the sketch."""
     seconds = spec.get(TTL_FIELD)
     if seconds is not None and (type(seconds) is not int or not 1 <= seconds <= MAX_TTL_SECONDS):
         raise SpecError(f"{TTL_FIELD} is a whole number from 1 to 10^10, not {seconds!r:.40}")
@@ -66,7 +66,10 @@ def create(spec: Mapping[str, Any], *, max_bytes: int = MAX_SKETCH_BYTES) -> Any
 
 
 def create_increment(spec: Mapping[str, Any]) -> AnySketch:
-    """An empty sketch to fill and then merge into one of `spec`, however often that is done."""
+    """An empty sketch for new rows, to be merged into a sketch of `spec`.
+
+    Any number of them can be merged in without weakening what the spec promises.
+    """
     return empty_of(resolve(spec, is_increment=True))
 
 

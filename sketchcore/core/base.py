@@ -80,7 +80,7 @@ class Sketch(Intake, Generic[SpecT]):
     is_random: ClassVar[bool] = False  # whether two empty sketches differ, in their random state
     object_bytes: ClassVar[int] = 700  # about what an object takes beside its `nbytes`
 
-    window_type: ClassVar[type | None] = None  # if a window over it needs a class of its own
+    window_type: ClassVar[type | None] = None  # set if a window over it needs a class of its own
 
     has_window: ClassVar[bool] = False
     labels: tuple[str, ...] = ()
@@ -104,10 +104,11 @@ class Sketch(Intake, Generic[SpecT]):
 
     @classmethod
     def blank(cls, shape: SpecT, random_state: int) -> Self:
-        """As `of_shape`. Any randomness follows from `random_state`."""
+        """As `of_shape`, but a kind with randomness takes it all from `random_state`."""
         return cls.of_shape(shape)
 
     def _adopt(self, shape: SpecT, max_bytes: int) -> None:
+        """Take on a spec, with all that follows from it. The state is set apart from this."""
         key = (type(self), shape._identity)
         if (blueprint := blueprints.recall(key)) is None:
             shape.require_size_within(max_bytes)
@@ -121,6 +122,7 @@ class Sketch(Intake, Generic[SpecT]):
 
     @classmethod
     def _draw_up(cls, shape: SpecT) -> Blueprint:
+        """Work out what the sketches of a spec share, on an object that has no state."""
         model = cls.__new__(cls)
         model.shape, model.seed, model._questions = shape, shape.seed, shape.questions()
         model.work_per_key = shape.work_per_key()
@@ -241,7 +243,7 @@ class Sketch(Intake, Generic[SpecT]):
         return self.most_growth(len(batch))
 
     def magnitude(self) -> int:
-        """No counter, and not the total, is larger in size. For kinds with an exact total."""
+        """A bound on the size of the total and of every counter. The total must be exact."""
         with self._lock:
             self._catch_up()
             return self._magnitude()
@@ -269,7 +271,7 @@ class Sketch(Intake, Generic[SpecT]):
         self.merge_admitted(other, weight)
 
     def _admit(self, other: Sketch[Any]) -> None:
-        """Refuse a sketch that fits, but that would do harm if it were merged now."""
+        """Refuse a compatible sketch that would do harm if it were merged now."""
 
     def merge_admitted(self, other: Sketch[Any], weight: int = 1) -> None:
         """As `merge`, whatever the clock says: to replay a merge, or to add up stored shares."""
@@ -288,7 +290,7 @@ class Sketch(Intake, Generic[SpecT]):
             self._absorb(other)
 
     def _absorb(self, other: Sketch[Any]) -> None:
-        """As `merge`, for a fresh copy that no other thread can see yet."""
+        """As `merge`, but without this sketch's lock, since no other thread can see it yet."""
         is_alike = type(other) is type(self) and other.shape is self.shape
         partner: Any = other if is_alike else self._compatible(other)
         self._admit(partner)
@@ -367,14 +369,14 @@ class Sketch(Intake, Generic[SpecT]):
         return self.contains(one_key(key))[0]
 
     def insert_new(self, items: Keys) -> Novelty:
-        """Insert keys, and in the same step say of each whether it was new. A repeat is not.
+        """Insert keys, and say of each whether it was new. A repeat within the call is not.
 
-        It is refused whole if the filter would then be past twice its promised rate.
+        The whole call is refused if it would take the filter past twice its promised rate.
         """
         return self._ask("contains", self._add_new, unweighted(Batch.of(items)))
 
     def novelty(self, batch: Batch) -> Novelty:
-        """What `insert_new` would say. Nothing changes."""
+        """What `insert_new` would say, without changing anything."""
         found = self._ask("contains", self._novelty, unweighted(batch))
         if found.false_positive_rate > self.shape.most_false_positive_rate:
             raise _too_full(self.shape, found.false_positive_rate)
@@ -431,6 +433,7 @@ class Sketch(Intake, Generic[SpecT]):
             )
 
     def _compatible(self, other: Any) -> Self:
+        """The other sketch, once it is known to have the same spec."""
         if type(other) is not type(self) and not isinstance(other, Sketch):
             raise InputError(f"expected a sketch, not {type(other).__name__}")
         if other.shape is not self.shape and other.shape._identity != self.shape._identity:
@@ -438,7 +441,7 @@ class Sketch(Intake, Generic[SpecT]):
         return other  # type: ignore[return-value]
 
     def _locks_with(self, other: Self) -> tuple[threading.RLock, threading.RLock]:
-        """In an order that cannot deadlock."""
+        """Both sketches' locks, in an order that cannot deadlock."""
         ours, theirs = self._lock, other._lock
         return (ours, theirs) if id(ours) < id(theirs) else (theirs, ours)
 
@@ -643,6 +646,7 @@ def _too_full(shape: Spec, rate: float) -> TooLargeError:
 
 
 def supported_by(shape: Spec, linear: bool) -> tuple[str, ...]:
+    """The names of the changes and the questions that a sketch of this spec takes."""
     changes = ("insert", "delete", "merge") if linear else ("insert", "merge")
     return changes + shape.questions()
 

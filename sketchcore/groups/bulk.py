@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
 from sketchcore.groups.answers import Columns
-from sketchcore.groups.codes import CodedRows, Counters, ExactValues
+from sketchcore.groups.codes import CodedRows, DDSketchCells, ExactValues
 from sketchcore.groups.store import NO_LIST, Store, sums_of_runs
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds.quantiles.base import rank_at
@@ -174,7 +174,7 @@ def _ranks_at(share: float, counts: Int64s) -> Int64s:
 def _with_counter_lists(store: Store, groups: Int64s) -> Int64s:
     """The positions of the groups that are lists of a ddsketch's counters."""
     is_listed = store.lists.counts[groups] != NO_LIST
-    return np.flatnonzero(is_listed & isinstance(store.coding, Counters))
+    return np.flatnonzero(is_listed & isinstance(store.coding, DDSketchCells))
 
 
 def _ddsketch_figures(

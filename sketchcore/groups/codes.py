@@ -145,7 +145,7 @@ class _Coupons(Coding):
         return HyperLogLog.are_coupons(codes)
 
 
-class Counters(Coding):
+class DDSketchCells(Coding):
     """For a ddsketch, the code is the number of the counter that the value falls in."""
 
     code_type = np.uint32
@@ -218,7 +218,7 @@ class _Keys(Coding):
 _CODINGS: dict[type[AnySketch], type[Coding]] = {
     HyperLogLog: _Coupons,
     KMV: _Entries,
-    DDSketch: Counters,
+    DDSketch: DDSketchCells,
     TDigest: ExactValues,
     Morris: _Totals,
 }
