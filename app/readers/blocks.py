@@ -201,3 +201,17 @@ def sample_lines(block: bytes, most: int = 100) -> list[str]:
     if len(block) > 2**16 and len(lines) > 1:
         lines.pop()
     return [line.decode(errors="surrogateescape") + "\n" for line in lines[:most]]
+
+
+def with_feeds(text: bytes) -> bytes:
+    """Makes every line end an LF."""
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+def gathered(blocks: Iterator[bytes], least: int) -> bytes:
+    """Joins the next blocks until they have `least` bytes, or there are no more."""
+    pieces = []
+    while least > 0 and (block := next(blocks, None)) is not None:
+        pieces.append(block)
+        least -= len(block)
+    return b"".join(pieces)

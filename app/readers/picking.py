@@ -35,7 +35,8 @@ class Pick:
     keys: tuple[str, ...] = ()  # several make one key, joined by a tab; none is the column ""
     weight: str | None = None
     labels: Mapping[str, str] = field(default_factory=dict)  # each label's column
-    where: tuple[Condition, ...] = ()  # all must hold, but `=` on one column gives alternatives
+    # All of these must hold, but several `=` on one column are alternatives.
+    where: tuple[Condition, ...] = ()
     time: tuple[str, ...] = ()  # one column, OWN_TIME, or a date and a time
     numbers: bool = False  # whether the keys are values, for quantiles
     only_rows: bool = False  # no column has the keys, and every row gets the same one
@@ -62,7 +63,7 @@ class Counted(NamedTuple):
 
 
 class Picker:
-    """Picks from the rows of one file or body, in their order."""
+    """Picks from the rows of one file, in their order."""
 
     def __init__(self, pick: Pick, reading: Reading) -> None:
         self._pick, self._reading = pick, reading
@@ -81,7 +82,8 @@ class Picker:
     def pick(self, rows: Rows) -> Counted:
         """Reports bad rows and leaves them out. Each element of a list is a key of its own."""
         if self._pick.only_rows:
-            rows = Rows(rows.numbers, rows.columns | {"": pa.nulls(len(rows.numbers), pa.binary())})
+            keys = pa.nulls(len(rows.numbers), pa.binary())
+            rows = Rows(rows.numbers, rows.columns | {"": keys})
         self._has_rows |= bool(len(rows.numbers))
         if self._times:
             self._times.start_at(rows)
@@ -196,9 +198,9 @@ class Picker:
             data, spans, faults = self._keys.read(columns)
             return Batch(data, spans), faults, None
         cells = coded(columns[0])
-        values, faults, _, _, absent = self._values.values(cells.values)
-        absent = None if absent is None else cells.spread(absent)
-        return Numbers(cells.spread(values)), cells.spread_faults(faults), absent
+        parsed = self._values.values(cells.values)
+        absent = None if parsed.missing is None else cells.spread(parsed.missing)
+        return Numbers(cells.spread(parsed.values)), cells.spread_faults(parsed.faults), absent
 
 
 def selected(rows: Rows, kept: Mask) -> Rows:

@@ -16,7 +16,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import IO, TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from app.readers.archives import DAMAGE, Member, members
@@ -69,9 +69,10 @@ _REMEDY = "--skip-bad-rows goes on without such rows"
 
 
 class Reader:
-    """`on_note` hears what the user should know, and `on_progress` the file's bytes read.
+    """Reads one file, or each of the files in an archive.
 
-    With `stream`, that is what is read, and `path` is only its name.
+    `on_note` hears what the user should know, and `on_progress` how many bytes have been read. If
+    `stream` is given, that is read, and `path` is only its name.
     """
 
     def __init__(
@@ -110,12 +111,7 @@ class Reader:
         self, wanted: Sequence[str], optional: Iterable[str] = ()
     ) -> Iterator[tuple[Rows, Reading]]:
         """The caller checks each batch, and calls `reading.bad_rows.settle` before using it."""
-
-        def paired(source: Source, reading: Reading) -> Iterator[tuple[Rows, Reading]]:
-            self._has_good_rows = True  # for the caller to judge
-            return ((rows, reading) for rows in self._rows(source, reading))
-
-        return self._read(wanted, optional, paired)
+        return self.converted(wanted, optional, lambda rows, reading: zip(rows, repeat(reading)))
 
     def converted(
         self,
@@ -132,7 +128,7 @@ class Reader:
         return self._read(wanted, optional, parts_of)
 
     def refuse(self, numbers: Any, cause: Cause, problem: str) -> None:
-        """Treat rows of the latest part as bad rows."""
+        """Treats rows of the latest part as bad rows."""
         try:
             self.bad_rows.add(numbers, cause, problem)
             self.bad_rows.settle()

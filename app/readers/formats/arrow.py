@@ -18,7 +18,7 @@ import numpy as np
 
 from app.readers.cells.arrays import at_places, integers_of, list_column, pa, pc
 from app.readers.events import refuse_unrelated
-from app.readers.formats.schemas import Route, followed, routes_in, shape_of, stored
+from app.readers.formats.schemas import Route, cells_at, routes_in, shape_of, stored
 from app.readers.options import FileError
 from app.readers.table import Column, Reading, Rows
 
@@ -47,7 +47,7 @@ def arrow_rows(
                 for start in range(0, len(batch), _BATCH_ROWS):
                     part = batch.slice(start, _BATCH_ROWS).to_struct_array()
                     columns = {
-                        name: _bounded(followed(part, route), limit)
+                        name: _bounded(cells_at(part, route), limit)
                         if route
                         else pa.nulls(len(part), "string")
                         for name, route in routes.items()

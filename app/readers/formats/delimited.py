@@ -22,6 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app import kernels
+from app.readers.blocks import gathered, with_feeds
 from app.readers.cells.arrays import at_places, pa, packed, text_column
 from app.readers.names import listed, places_of
 from app.readers.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions
@@ -73,8 +74,8 @@ class TableParser:
 
     def rows(self, blocks: Iterable[bytes]) -> Iterator[Rows]:
         for block in blocks:
-            if b"\r" in block and not (self._open or b'"' in block):  # in quotes, a CR is text
-                block = _with_feeds(block)
+            if not (self._open or b'"' in block):  # in quotes, a CR is text
+                block = with_feeds(block)
             if codecs.BOM_UTF8[:1] in block:  # files that were joined keep their byte-order marks
                 block = (b"\n" + block).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
             if block:
@@ -100,7 +101,7 @@ class TableParser:
             self._open += block
             return
         text, self._open = self._open + block, b""
-        plain = _with_feeds(text) if b"\r" in text else text
+        plain = with_feeds(text)
         cut = cut_block(plain, self._layout)
         # The kernel saw every line end as LF, but a cell must keep those that were written.
         if cut and (plain is text or not any(map(_has_lines, cut.cells.values()))):
@@ -186,10 +187,6 @@ class TableParser:
             for name, place in self._layout.places.items()
         }
         return Rows(numbers, columns)
-
-
-def _with_feeds(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 def _has_lines(cells: Column) -> bool:
@@ -455,9 +452,7 @@ def headed_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
 
     Its delimiter is the one under which that row has most of those exact names.
     """
-    options, text = reading.options, b""
-    while len(text) <= SAMPLE_BYTES and (block := next(blocks, None)) is not None:
-        text += block
+    options, text = reading.options, gathered(blocks, SAMPLE_BYTES)
     sample = sample_of(text)
     firsts = [records[0] for records in parses_of(sample, options) if records]
     if not firsts:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from app import kernels
 from app.kernels.twin.json import JSON_DEEPEST
+from app.readers.blocks import gathered, with_feeds
 from app.readers.cells.arrays import (
     Mask,
     at_places,
@@ -173,14 +174,10 @@ class Cursor:
         self._blocks, self._line = blocks, line
 
     def read_more(self, least: int = 1) -> bool:
-        pieces = []
-        while least > 0 and (block := next(self._blocks, None)) is not None:
-            pieces.append(block)
-            least -= len(block)
-        if pieces:
+        if more := gathered(self._blocks, least):
             self._line += self.data.count(b"\n", 0, self.at)
-            self.data, self.at = b"".join([self.data[self.at :], *pieces]), 0
-        return bool(pieces)
+            self.data, self.at = self.data[self.at :] + more, 0
+        return bool(more)
 
     def peek(self) -> bytes:
         """The next byte that is not a space, or nothing at the end."""
@@ -385,7 +382,7 @@ def rows_of_lines(
         if b"\r" in block:
             if reading.options.view_fields:  # JSON takes a tab as it does a CR, but no line ends
                 block = _RETURN_IN_AN_EVENT.sub(b"\t", block)
-            block = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+            block = with_feeds(block)
         spans = np.empty((core_kernels.active.count_lines(block), 2), np.uint32)
         if not len(spans):
             line += len(block)

@@ -9,7 +9,7 @@ from app.readers.archives import seekable
 from app.readers.cells.arrays import integers_of, list_column, pa, pc, text_column
 from app.readers.cells.faults import report
 from app.readers.cells.texts import as_text
-from app.readers.formats.schemas import Route, StructField, followed, routes_in, shape_of, stored
+from app.readers.formats.schemas import Route, StructField, cells_at, routes_in, shape_of, stored
 from app.readers.options import FileError
 from app.readers.picking import selected
 from app.readers.table import Column, Reading, Rows
@@ -65,7 +65,7 @@ def _rows(file: IO[bytes], reading: Reading) -> Iterator[Rows]:
     for batch in _batches(file, table, wanted):
         record, columns, faults = batch.to_struct_array(), {}, []
         for name, route in routes.items():
-            cells = followed(record, route) if route else pa.nulls(len(batch), "string")
+            cells = cells_at(record, route) if route else pa.nulls(len(batch), "string")
             if "string" in str(cells.type):
                 cells.validate(full=True)  # pyarrow does not check that text is UTF-8
             if name in int96_keys and pa.types.is_timestamp(cells.type):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from app.readers.blocks import Block
+from app.readers.blocks import Block, with_feeds
 from app.readers.cells.arrays import at_places, pa, text_column
 from app.readers.options import LONGEST_LINE, RAISE_LIMIT, FileError
 from app.readers.table import OWN_TIME, Reading, Rows
@@ -27,7 +27,7 @@ def lines_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     is_binary = reading.options.encoding == BINARY
     first_line = reading.options.first_line
     for block in blocks:
-        text = block.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in block else block
+        text = with_feeds(block)
         feeds = np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n"))
         ends = feeds if text.endswith(b"\n") else np.append(feeds, len(text))
         offsets = np.append(0, ends - np.arange(len(ends))).astype(np.int32)

@@ -1,7 +1,7 @@
 """Finds columns in the schema of an Arrow or Parquet file, and takes their cells out.
 
 A user's path, such as `items.id`, is first matched with the schema to give a route: the steps
-through structs, lists and maps. `followed` then takes those steps through each batch.
+through structs, lists and maps. `cells_at` then takes those steps through each batch.
 """
 
 from collections.abc import Iterator
@@ -120,7 +120,7 @@ def routes_in(schema: Any, reading: Reading) -> dict[str, Route | None]:
     return routes
 
 
-def followed(values: Column, route: Route) -> Column:
+def cells_at(values: Column, route: Route) -> Column:
     """Gives the cell that a route leads to in each value, or a list if it passes through one."""
     offsets = is_null = None
     for step in route:

@@ -65,9 +65,9 @@ def delimited_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         header = header_naming_most(named(reading.wanted), parses)
     is_headed = True
     if header is None:
-        header = typical_record(parses, must_be_sure=bool(reading.wanted) and not names)
+        header = _typical_record(parses, must_be_sure=bool(reading.wanted) and not names)
         if reading.wanted and not names:
-            rows = [each.cells for each in [header, *rows_below(header, parses)]]
+            rows = [each.cells for each in [header, *_rows_below(header, parses)]]
             is_headed = has_header(first_line - 1 + header.first_line, rows, reading)
     elif not options.header and _may_be_a_row(header, parses):
         raise in_doubt(first_line - 1 + header.first_line, header.cells, reading)
@@ -94,7 +94,7 @@ def _may_be_a_row(header: Record, parses: list[list[Record]]) -> bool:
         return False
     if sum(bool(cell.strip()) for cell in above[0]) < max(len(header.cells), 2):
         return False
-    return not is_header([each.cells for each in [header, *rows_below(header, parses)]])
+    return not is_header([each.cells for each in [header, *_rows_below(header, parses)]])
 
 
 def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
@@ -139,7 +139,7 @@ def _layout_of(
     names = names_in(header, named(wanted)) if is_headed else [""] * len(header.cells)
     if not wanted and names != [""]:
         ask_for_a_column(header.cells)
-    if is_headed and has_row_names(header, parses, sample):
+    if is_headed and _has_row_names(header, parses, sample):
         names = ["", *names]
         reading.note("each row has one more field than the header, so its first is the row's name")
     places = {column: _place_of(column, names, reading) for column in wanted} or {"": 0}
@@ -208,7 +208,7 @@ def header_naming_most(columns: list[str], parses: list[list[Record]]) -> Record
     return max(headers, key=lambda each: (headers.count(each), -each.first_line), default=None)
 
 
-def typical_record(parses: list[list[Record]], *, must_be_sure: bool) -> Record:
+def _typical_record(parses: list[list[Record]], *, must_be_sure: bool) -> Record:
     """Gives the first record of the longest table, which is the header if there is one."""
     tables = [table for table in map(_table_in, parses) if table and len(table[0].cells) > 1]
     tables.sort(key=len, reverse=True)
@@ -221,7 +221,7 @@ def typical_record(parses: list[list[Record]], *, must_be_sure: bool) -> Record:
     return next((each for each in tables[0] if "".join(each.cells[1:]).strip()), tables[0][0])
 
 
-def rows_below(header: Record, parses: list[list[Record]]) -> list[Record]:
+def _rows_below(header: Record, parses: list[list[Record]]) -> list[Record]:
     return [
         record
         for record in chain(*parses)
@@ -229,9 +229,9 @@ def rows_below(header: Record, parses: list[list[Record]]) -> list[Record]:
     ]
 
 
-def has_row_names(header: Record, parses: list[list[Record]], sample: list[str]) -> bool:
+def _has_row_names(header: Record, parses: list[list[Record]], sample: list[str]) -> bool:
     """R starts each row with its name, and gives that column no place in the header."""
-    rows = rows_below(header, parses)
+    rows = _rows_below(header, parses)
     if not rows or any(len(row.cells) != len(header.cells) + 1 for row in rows):
         return False
     return (

@@ -6,7 +6,6 @@ would give different answers, that is an error which names the flag to give. The
 is found first, by `container_in`, and the guess is then about the lines inside it.
 """
 
-import json
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -20,6 +19,7 @@ from app.readers.formats.containers import (
     wrapper_of,
 )
 from app.readers.formats.delimited import Record, parses_of
+from app.readers.formats.json import parse_json
 from app.readers.formats.logs.lines import (
     INNER_TIME,
     LEADING_TIME,
@@ -129,19 +129,12 @@ def _json_format(sample: list[str], reading: Reading, is_named_json: bool) -> st
     return "json" if is_opened or resembles_json(sample) else None
 
 
-def _is_json(text: str) -> bool:
-    try:
-        json.loads(text)
-    except (ValueError, RecursionError):
-        return False
-    return True
-
-
 def _format_without_columns(
     sample: list[str], reading: Reading, as_json: str | None, is_named_json: bool
 ) -> str:
     is_array = as_json == "json" and "".join(sample).lstrip().startswith("[")
-    is_array_a_line = len(sample) > 1 and sample[1].strip() and _is_json(sample[0])
+    has_more = len(sample) > 1 and sample[1].strip()
+    is_array_a_line = has_more and not isinstance(parse_json(sample[0]), ValueError)
     if as_json == "json" and (is_named_json or is_array) and not is_array_a_line:
         return "json"
     if not (reading.wanted or reading.needs_keys) and (as_json or resembles_w3c(sample)):

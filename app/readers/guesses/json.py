@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from app.readers.blocks import gathered
 from app.readers.cells.arrays import Mask
 from app.readers.formats.json import (
     ARRAY,
@@ -99,10 +100,10 @@ def json_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     route: Names = ()
     if start.lstrip().startswith(b"{"):
         if not _is_whole(start):
-            start += _gathered(blocks, _OUTLINE_BYTES - len(start))
+            start += gathered(blocks, _OUTLINE_BYTES - len(start))
         try:
-            route = route_to_records(start[:_OUTLINE_BYTES], reading)
-        except UnclearRecordsError:
+            route = _route_to_records(start[:_OUTLINE_BYTES], reading)
+        except _UnclearRecordsError:
             # In JSON Lines each line is a record, and a pipe may not have given the second yet.
             while b"\n" not in start.strip() and (more := _first_line(blocks)):
                 start += more
@@ -126,14 +127,6 @@ def _first_line(blocks: Iterator[bytes]) -> bytes:
         if b"\n" in start.lstrip() or len(start) >= _OUTLINE_BYTES:
             break
     return start
-
-
-def _gathered(blocks: Iterator[bytes], least: int) -> bytes:
-    pieces = []
-    while least > 0 and (block := next(blocks, None)) is not None:
-        pieces.append(block)
-        least -= len(block)
-    return b"".join(pieces)
 
 
 def _is_whole(start: bytes) -> bool:
@@ -175,7 +168,7 @@ def _under(cursor: Cursor, route: Names, depth: int, reading: Reading) -> Iterat
     is_found = False
     for name in cursor.names():
         if name != route[depth]:
-            pass_other_value(cursor, (*route[:depth], name), route, reading)
+            _pass_other_value(cursor, (*route[:depth], name), route, reading)
         elif is_found:
             cursor.fail(f"the object has {name!r} twice")
         else:
@@ -185,7 +178,7 @@ def _under(cursor: Cursor, route: Names, depth: int, reading: Reading) -> Iterat
         cursor.fail(f"the object that ends here has no {route[depth]!r}, as the first had")
 
 
-class UnclearRecordsError(FileError):
+class _UnclearRecordsError(FileError):
     """More than one part of a document could be its records."""
 
 
@@ -228,17 +221,17 @@ def _columns(reading: Reading) -> list[str]:
     return [name for name in reading.wanted if name not in ("", OWN_TIME)]
 
 
-def _choice(column: str, routes: list[Names], is_outer_too: bool) -> UnclearRecordsError:
+def _choice(column: str, routes: list[Names], is_outer_too: bool) -> _UnclearRecordsError:
     inner = listed(".".join((*route, column)) for route in routes)
     if not is_outer_too:
-        return UnclearRecordsError(f"several arrays have {column!r}; name one of {inner}")
-    return UnclearRecordsError(
+        return _UnclearRecordsError(f"several arrays have {column!r}; name one of {inner}")
+    return _UnclearRecordsError(
         f"both the outer object and its records have {column!r}; "
         f"name {inner} for the records', or {'.' + column!r} for the outer one"
     )
 
 
-def route_to_records(start: bytes, reading: Reading) -> Names:
+def _route_to_records(start: bytes, reading: Reading) -> Names:
     """Gives the names that lead to the records, or none if the object is itself a record."""
     root: dict[str, Any] = {}
     with suppress(FileError):
@@ -250,7 +243,7 @@ def route_to_records(start: bytes, reading: Reading) -> Names:
             return next(iter(arrays))
         inner = [".".join(route) for route, each in arrays.items() if isinstance(each[0], dict)]
         if inner and not reading.needs_keys:
-            raise UnclearRecordsError(
+            raise _UnclearRecordsError(
                 f"its rows could be the records in {listed(inner)}, or the outer object; give "
                 f"--column a field of either, as in '{inner[0]:.60}.NAME' or '.NAME'"
             )
@@ -278,15 +271,15 @@ def route_to_records(start: bytes, reading: Reading) -> Names:
 
 def may_wrap_records(line: str, reading: Reading) -> bool:
     try:
-        return "[" in line and bool(route_to_records(line.encode(errors="replace"), reading))
-    except UnclearRecordsError:
+        return "[" in line and bool(_route_to_records(line.encode(errors="replace"), reading))
+    except _UnclearRecordsError:
         return True
 
 
-def pass_other_value(cursor: Cursor, route: Names, chosen: Names, reading: Reading) -> None:
+def _pass_other_value(cursor: Cursor, route: Names, chosen: Names, reading: Reading) -> None:
     """Passes a value that is not the chosen array, and raises if it would fit as well.
 
-    `route_to_records` saw only the start of the file, so a rival may come later.
+    `_route_to_records` saw only the start of the file, so a rival may come later.
     """
     if cursor.peek() == b"[":
         value: Any = []

@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app import kernels
+from app.readers.blocks import with_feeds
 from app.readers.cells.arrays import Mask, nulls_in, pc, text_column
 from app.readers.names import is_number, own_time_in
 from app.readers.options import FileError
@@ -249,7 +250,7 @@ def _lines_of(block: bytes) -> Substrings:
     if b"\r" in block:
         returns = lines.ends_with(b"\r")
         if returns.sum() < np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\r")):
-            return _lines_of(block.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+            return _lines_of(with_feeds(block))
         lines = lines.between(lines.starts, lines.ends - returns)
     return lines
 
