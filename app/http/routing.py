@@ -9,14 +9,13 @@ import re
 from starlette.types import Scope
 
 from app.http.operations import Operation, RequestTarget
-from app.http.routes import keys, pages, questions, sites, sketches, stream_metrics, streams, upkeep
+from app.http.routes import keys, pages, questions, sites, sketches, streams, upkeep
 
 _ROUTERS = (
     sketches.router,
     keys.router,
     questions.router,
-    streams.group,
-    stream_metrics.group,
+    streams.router,
     sites.router,
     upkeep.router,
     pages.router,

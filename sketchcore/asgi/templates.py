@@ -47,9 +47,9 @@ class Templates:
         self._next_read_at = -math.inf
 
     def of(self, scope: Mapping[str, Any], path: str) -> str:
-        """`path` is the request's, below the application's root."""
+        """The request's route. `path` is the part of its path below the application's root."""
         endpoint = scope.get("endpoint")
-        if endpoint is None and "router" in scope:  # the router saw this scope, and found nothing
+        if endpoint is None and "router" in scope:  # The router saw this scope, and found nothing.
             return UNMATCHED
         if id(endpoint) not in self._by_endpoint and time.monotonic() > self._next_read_at:
             self._read(scope.get("router") or _routed(self._app) or _routed(scope.get("app")))
@@ -70,11 +70,11 @@ class Templates:
 
 
 def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) -> str:
-    """As a router chooses: a route that lacks the method counts only if no other takes the path."""
+    """Chooses as a router does: a route that lacks the method counts only if no other matches."""
     lacks_method = None
     for route in routes:
         if route.matches(path) and route.takes_host(scope):
-            if route.template == UNMATCHED:  # a mount whose own routes have all been tried
+            if route.template == UNMATCHED:  # This is a mount whose own routes have all been tried.
                 break
             if not route.methods or scope.get("method") in route.methods:
                 return route.template or UNMATCHED
@@ -83,7 +83,7 @@ def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) 
 
 
 def _routed(app: Any) -> Any:
-    """What has the routes, inside any middlewares that keep their application as `app`."""
+    """The object that has the routes, inside any middlewares that keep theirs as `app`."""
     for _ in range(_DEEPEST * 4):
         if app is None or isinstance(getattr(app, "routes", None), list):
             return app

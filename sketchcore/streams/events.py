@@ -52,7 +52,8 @@ RowsOfViews: TypeAlias = list[Cells | list[Cells] | None]
 _SPACES = " \t\r\n\f"
 _MANTISSA = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
 _is_number = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?[0-9]+)?\s*", re.ASCII).fullmatch
-# These two become a Decimal, whose exponent must be short. 007 is a code, and so is no quantity.
+# These two become a Decimal, whose exponent must be short. In a `where`, 007 is a code whose zeros
+# matter, so it is compared as text.
 _is_weight = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?0*[0-9]{{1,4}})?\s*", re.ASCII).fullmatch
 _is_quantity = re.compile(rf"(?!0[0-9]){_MANTISSA}(?:[eE][+-]?[0-9]{{1,4}})?").fullmatch
 _PLAIN_BELOW = 10**MOST_ZEROS  # A smaller integer's key is just its digits.
@@ -234,6 +235,7 @@ class EventRules:
         return self.rows_of(event, self.cells_of(event, line), line)
 
     def cells_of(self, event: Event, line: bytes) -> Cells:
+        """A cell for each field that the views read."""
         cells, keys = {}, self._key_fields
         try:
             for field in self.fields:
@@ -248,7 +250,7 @@ class EventRules:
                 cells[field] = cell
         except ValueError as error:
             raise BadEventError("malformed", str(error), field) from None
-        if NOT_TEXT in line:
+        if line.find(NOT_TEXT) >= 0:  # For bytes, `in` is several times slower.
             for field, cell in cells.items():
                 if not all(map(is_text, cell if isinstance(cell, list) else [cell])):
                     problem = "it has a stray byte or half of a surrogate pair"
@@ -256,12 +258,14 @@ class EventRules:
         return cells
 
     def rows_of(self, event: Event, cells: Cells, line: bytes) -> tuple[float | None, RowsOfViews]:
+        """The event's time, if the stream reads one and the event has it, and each view's rows."""
         rows: RowsOfViews
         if list in map(type, cells.values()):
             rows = [view.rows(cells) for view in self.views]
         else:
-            is_short = len(line) <= self._short_line
-            rows = [view.row(cells, is_short) for view in self.views]
+            is_short, rows = len(line) <= self._short_line, []
+            for view in self.views:
+                rows.append(view.row(cells, is_short))
         if not (any(rows) or any(has_field(event, field) for field in self.fields)):
             raise self.no_fields()
         if (field := self.stream.time) is None:

@@ -1,6 +1,5 @@
-"""Streams: their definitions, and the events that are posted to them."""
+"""Streams: their definitions, the events that are posted to them, and their metrics."""
 
-import asyncio
 import base64
 import re
 from collections.abc import Iterator
@@ -10,32 +9,32 @@ from fastapi import Response
 
 from app.errors import DiskFullError, EncodingError, StorageError
 from app.http import openapi
-from app.http.call import Call
-from app.http.decoding import charset_of, not_text
-from app.http.idempotency import key_of_request
-from app.http.operations import Group, Target
+from app.http.bodies import charset_of, not_text
+from app.http.operations import Router
+from app.http.request import Request
 from app.http.responses import Answer, reply
-from app.http.schemas.parameters import ListParameters
 from app.http.schemas.streams import (
     DescriptionParameters,
     EventParameters,
     EventsApplied,
     MergeParameters,
+    MetricsParameters,
     StreamDescription,
     StreamList,
     ViewSketches,
     ViewsMerged,
 )
-from app.ledger.receipts import IdempotencyKey
 from app.readers.text import CHARSET_PARAMETER, TextError, choose_encoding, transcoder, without_mark
+from app.service.parameters import ListParameters, pairs_of
 from app.service.streams.bodies import EventBody
 from app.service.streams.definitions import describe
+from app.service.streams.exposition import Scrape, exposition
 from app.service.streams.never_seen import never_seen
 from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import InputError, SketchError
 from sketchcore.streams.definition import StreamSpec
 
-group = Group("streams")
+router = Router("streams")
 
 _ARROW_TYPE = "application/vnd.apache.arrow.stream"
 _FORMATS = {
@@ -53,6 +52,7 @@ _DOCUMENT = re.compile(r"\s*+(\[|\{([^\r\n]*[{\[,:])?[ \t]*+[\r\n]\s*+[^{\s])")
 _RUN_TOGETHER = re.compile(r"\s*+\{(?=[^\r\n]*+\s*+\Z).*\} ?\{")  # Fluent Bit's json_stream
 _OBJECT_LINE = re.compile(r"^[ \t]*+\{", re.MULTILINE)
 _WHOLE_OBJECT_LINE = re.compile(r"\n\{.*\}\r?\n")
+_PROMETHEUS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 _EVENT = {"type": "object", "additionalProperties": True}
 _EVENTS = {
     "application/json": {"schema": {"oneOf": [_EVENT, {"type": "array", "items": _EVENT}]}},
@@ -60,7 +60,7 @@ _EVENTS = {
     "text/csv": {"schema": {"type": "string", "description": "With a header."}},
     _ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
 }
-_BYTES_A_BYTE = 2  # for reading a body; its rows are charged once they are known
+_BYTES_A_BYTE = 2  # The memory charged for reading a body. Its rows are charged later.
 
 
 class _RetryLaterError(StorageError):
@@ -76,14 +76,14 @@ def _always_retried() -> Iterator[None]:
         raise _RetryLaterError(*error.args) from None
 
 
-@group.declare("GET", "/v1/streams", needs=[READ], reply=StreamList)
-async def list_streams(call: Call, query: ListParameters) -> Answer:
+@router.declare("GET", "/v1/streams", needs=[READ], reply=StreamList)
+async def list_streams(request: Request, query: ListParameters) -> Answer:
     """List streams in the order of their names."""
-    prefix = call.grant.narrowed(query.prefix)
-    return await call.server.streams.list(prefix, query.after, query.limit)
+    prefix = request.grant.narrowed(query.prefix)
+    return await request.server.streams.list(prefix, query.after, query.limit)
 
 
-@group.declare(
+@router.declare(
     "PUT",
     "/v1/streams/{name}",
     needs=[CREATE, ADMIN],
@@ -92,63 +92,65 @@ async def list_streams(call: Call, query: ListParameters) -> Answer:
     responses={200: {"model": StreamDescription, "description": "It was already there"}},
     takes=openapi.writes(openapi.json_of(StreamSpec)),
 )
-async def create_stream(call: Call, name: str) -> Answer:
+async def create_stream(request: Request, name: str) -> Answer:
     """Create a stream and its views' sketches, or add views. No view is changed or removed."""
-    body = await call.body()
-    definition, key = await call.object_in(body), await call.idempotency_key(body)
-    outcome = await call.server.streams.create(name, definition, key, call.must_exist)
+    body = await request.body()
+    definition, key = await request.object_in(body), await request.idempotency_key(body)
+    outcome = await request.server.streams.create(name, definition, key, request.must_exist)
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
 
 
-@group.declare("GET", "/v1/streams/{name}", needs=[READ, WRITE], reply=StreamDescription)
-async def describe_stream(call: Call, name: str, query: DescriptionParameters) -> Answer:
+@router.declare("GET", "/v1/streams/{name}", needs=[READ, WRITE], reply=StreamDescription)
+async def describe_stream(request: Request, name: str, query: DescriptionParameters) -> Answer:
     """The definition, with each view's resolved spec, and any fields that were never seen."""
-    stream = await call.server.streams.find(name)
-    may_read = not call.grant.scopes.isdisjoint([READ, ADMIN])
-    fields = await never_seen(call.server.ledger, stream) if query.never_seen and may_read else []
+    stream = await request.server.streams.find(name)
+    may_read = not request.grant.scopes.isdisjoint([READ, ADMIN])
+    fields = (
+        await never_seen(request.server.ledger, stream) if query.never_seen and may_read else []
+    )
     return describe(stream) | ({"never_seen": fields} if fields else {})
 
 
-@group.declare(
+@router.declare(
     "DELETE", "/v1/streams/{name}", needs=[ADMIN], status_code=204, takes=openapi.writes()
 )
-async def drop_stream(call: Call, name: str) -> Answer:
+async def drop_stream(request: Request, name: str) -> Answer:
     """Remove the stream and its views' sketches."""
-    await call.server.streams.drop(name, None, await call.idempotency_key())
+    await request.server.streams.drop(name, None, await request.idempotency_key())
     return Response(status_code=204)
 
 
-@group.declare(
+@router.declare(
     "DELETE",
     "/v1/streams/{name}/views/{view}",
     needs=[ADMIN],
     status_code=204,
     takes=openapi.writes(),
 )
-async def drop_view(call: Call, name: str, view: str) -> Answer:
+async def drop_view(request: Request, name: str, view: str) -> Answer:
     """Remove one view and its sketch."""
-    await call.server.streams.drop(name, view, await call.idempotency_key())
+    await request.server.streams.drop(name, view, await request.idempotency_key())
     return Response(status_code=204)
 
 
-@group.declare(
+@router.declare(
     "POST",
     "/v1/streams/{name}/events",
     needs=[WRITE],
     reply=EventsApplied,
     takes=openapi.writes(_EVENTS),
 )
-async def post_events(call: Call, name: str, query: EventParameters) -> Answer:
+async def post_events(request: Request, name: str, query: EventParameters) -> Answer:
     """Count events in every view that has their fields. All the views change, or none."""
-    data = await call.body()
-    call.charge(_BYTES_A_BYTE * len(data))
-    body = _body_of(data, call.content_type, query.on_error == "skip")
+    data = await request.body()
+    request.charge(_BYTES_A_BYTE * len(data))
+    body = _body_of(data, request.content_type, query.on_error == "skip")
     if query.on_late or query.time_field is not None:
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     with _always_retried():
-        return await call.server.events.count(
-            name, body, await call.idempotency_key(data), call.charge
+        return await request.server.events.count(
+            name, body, await request.idempotency_key(data), request.charge
         )
 
 
@@ -181,33 +183,43 @@ def _start_of(data: bytes, charset: str | None) -> str:
     return start.decode(errors="replace")
 
 
-@group.declare(
+@router.declare(
     "POST",
     "/v1/streams/{name}/merge",
     needs=[WRITE],
     reply=ViewsMerged,
     takes=openapi.writes(openapi.json_of(ViewSketches)),
 )
-async def merge_views(call: Call, name: str, query: MergeParameters) -> Answer:
+async def merge_views(request: Request, name: str, query: MergeParameters) -> Answer:
     """Add sketches of events that were counted elsewhere. All the views change, or none."""
-    body, parts = await call.body(), {}
-    for view, text in (await call.model_in(body, ViewSketches)).views.items():
+    body, parts = await request.body(), {}
+    for view, text in (await request.model_in(body, ViewSketches)).views.items():
         try:
-            parts[view] = await call.sketch_in(base64.b64decode(text, validate=True))
+            parts[view] = await request.sketch_in(base64.b64decode(text, validate=True))
         except SketchError as refusal:
             refusal.args = (f"views.{view}: {refusal}",)
             raise
         except ValueError:
             raise InputError(f"views.{view} is not valid base64") from None
     meanings = dict(each.split(":") for each in query.meaning)
-    key = await _key_of_body(call, body)
+    # The same sketches are the same write, even if they are sent again without their meanings.
+    key = await request.idempotency_key(body, with_query=False)
     with _always_retried():
-        return await call.server.events.merge(name, parts, meanings, key)
+        return await request.server.events.merge(name, parts, meanings, key)
 
 
-async def _key_of_body(call: Call, body: bytes) -> IdempotencyKey | None:
-    """The same sketches are the same write, also if they are sent again without their meanings."""
-    if (header := call.headers.get("idempotency-key")) is None:
-        return None
-    bare = Target(call.target.operation, call.target.path, call.target.parts, b"")
-    return await asyncio.to_thread(key_of_request, bare, header, body)
+@router.declare(
+    "GET",
+    "/v1/streams/{name}/metrics",
+    needs=[READ],
+    response_class=Response,
+    responses={200: {"content": {"text/plain": {"schema": {"type": "string"}}}}},
+)
+async def stream_metrics(request: Request, name: str, query: MetricsParameters) -> Answer:
+    """Each view's answers and bounds as of one moment, in Prometheus's text format."""
+    shares = sorted(set(map(abs, query.q)))  # A share gives one series, and -0 is 0.
+    scrape = Scrape(query.limit, shares, query.last, pairs_of("where", query.where))
+    stream = await request.server.streams.find(name)
+    return Response(
+        await exposition(request.server.ledger, stream, scrape), media_type=_PROMETHEUS_TYPE
+    )

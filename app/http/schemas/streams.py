@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from app.http.schemas.common import Base64, Closed
+from app.http.schemas.bodies import Base64
+from app.service.parameters import Closed, RawTexts
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 from sketchcore.streams.events import Cause
 
@@ -30,6 +31,19 @@ class MergeParameters(Closed):
         [],
         max_length=MAX_VIEWS,
         description="A view, a colon, and a digest of the definition by which its sketch counted.",
+    )
+
+
+class MetricsParameters(Closed):
+    last: float | None = Field(
+        None, gt=0, description="For the views that have a window: the last so many seconds."
+    )
+    limit: int = Field(10, ge=1, le=1000, description="How many keys and groups of each view.")
+    q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
+        [0.5, 0.9, 0.99], max_length=10, description="A quantile to give. Repeat it."
+    )
+    where: RawTexts = Field(
+        [], description="Only groups with this label, as `page:/a`, of the views that have it."
     )
 
 
