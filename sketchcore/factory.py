@@ -11,8 +11,7 @@ from sketchcore.errors import FormatError, SpecError
 from sketchcore.groups.grouped import Grouped
 from sketchcore.groups.spec import GROUPED_CODE, GROUPING_FIELDS, GroupedSpec
 from sketchcore.groups.window import GroupedWindow
-from sketchcore.kinds import BY_CODE
-from sketchcore.kinds import KINDS as KINDS
+from sketchcore.kinds import BY_CODE, KINDS
 from sketchcore.windows.spec import WINDOW_CODE, WindowedSpec
 from sketchcore.windows.windowed import Windowed, to_window
 

@@ -32,7 +32,7 @@ def explain(error: BaseException) -> CommandError | None:
     from app.errors import StartupError
     from app.readers.options import FileError
     from sketchcore import SketchError
-    from sketchcore.client.proxies import THROUGH_A_PROXY
+    from sketchcore.client.connection import THROUGH_A_PROXY
 
     if isinstance(error, CommandError):
         return error

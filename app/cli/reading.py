@@ -43,7 +43,8 @@ def pick_of(
     numbers: bool = False,
 ) -> Pick:
     """With `own_time`, rows have the format's own time unless --time-column names another."""
-    from app.readers.picking import Pick, parse_condition
+    from app.readers.cells.conditions import parse_condition
+    from app.readers.picking import Pick
     from app.readers.table import OWN_TIME
 
     time: tuple[str, ...] = (OWN_TIME,) if own_time else ()

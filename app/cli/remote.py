@@ -11,9 +11,8 @@ from app.cli.options import ServerOptions, SubsetOptions, parameters_of
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
-from sketchcore.client.exchange import Body, Call, Steps, write_key
+from sketchcore.client.exchange import Body, Call, Steps, stream_path, write_key
 from sketchcore.client.merged import SeveralSketches
-from sketchcore.client.names import stream_path
 from sketchcore.client.questions import OneSketch, Subject, with_query
 from sketchcore.core.answers import Span
 
@@ -88,6 +87,3 @@ def span_of(
 def connect(connection: ServerOptions, retries: int = 2) -> CommandClient:
     url, token = connection.url, connection.token or None
     return CommandClient(url, token=token, verify=connection.ca or True, retries=retries)
-
-
-Server = CommandClient  # only for tests/sketchcore/test_dask.py, until it is renamed there

@@ -216,7 +216,7 @@ def ask_server(
 def about(connection: ServerOptions, name: str, *rest: str) -> Answer:
     """Get what the server knows of one sketch. `name` cannot be a merge of several."""
     from app.cli.remote import connect
-    from sketchcore.client.names import path_of
+    from sketchcore.client.exchange import path_of
 
     with connect(connection) as server:
         return server.ask(path_of(name, *rest))

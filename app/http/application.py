@@ -25,8 +25,8 @@ from app.http.operations import Operation, RequestTarget
 from app.http.request import Request
 from app.http.responses import JSON_TYPE, Answer, problem
 from app.http.routing import OPERATIONS, find_target, methods_at, prefix_of, without_prefix
-from app.server import Server, running
 from app.service.gate import Failure, Gate, failure_of
+from app.service.server import Server, running
 from app.settings import Settings
 from app.storage import open_storage
 from app.storage.interface import Storage

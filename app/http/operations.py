@@ -16,7 +16,6 @@ from urllib.parse import unquote_to_bytes
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from app.http.responses import Answer
-from app.service.parameters import RawTexts as RawTexts
 from app.service.parameters import check_parameters
 from app.settings import Name
 from sketchcore import InputError
@@ -154,6 +153,3 @@ def _read_query(query_string: bytes) -> dict[bytes, list[bytes]]:
             map(unquote_to_bytes, values) if _ESCAPE in run else values
         )
     return query
-
-
-Group, Target = Router, RequestTarget

@@ -7,12 +7,10 @@ stored: as an entry in the sketch's log, or as a new snapshot.
 from typing import Any
 
 from app.errors import NotFoundError
-from app.ledger.log import Mutation, encode_entry
-from app.ledger.named import LARGE_BYTES, NamedSketch, Resources
+from app.ledger.log import Mutation, encode_entry, encode_snapshot
+from app.ledger.named import LARGE_BYTES, NamedSketch, Resources, within_limit
 from app.ledger.push_state import new_id, note_row, stored_note
-from app.ledger.room import within_limit
 from app.ledger.shares import NOTES
-from app.ledger.snapshots import encode_snapshot
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import sketchcore
 from app.errors import DamagedError
+from app.ledger.log import decode_snapshot
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
-from app.ledger.snapshots import decode_snapshot
 from app.storage.records import Listing, Stored
 from sketchcore.core.format import require
 

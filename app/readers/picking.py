@@ -10,9 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.readers.cells.arrays import Mask, nulls_in, pa, to_arrow
-from app.readers.cells.conditions import ORDERS, Filter, merged
-from app.readers.cells.conditions import Condition as Condition
-from app.readers.cells.conditions import parse_condition as parse_condition
+from app.readers.cells.conditions import ORDERS, Condition, Filter, merged
 from app.readers.cells.faults import Fault, once, report
 from app.readers.cells.keys import KeyReader, read_labels
 from app.readers.cells.lists import is_list, side_by_side

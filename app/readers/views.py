@@ -230,7 +230,7 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
     faults: list[Fault] = []
     if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
         with np.errstate(invalid="ignore"):
-            numbers = to_numpy(values).astype(np.float64)
+            numbers: Floats = to_numpy(values).astype(np.float64)
         numbers[nulls_in(values)] = np.nan
         texts = to_arrow(numbers, ~np.isinf(numbers)).cast(pa.string())
         numbers[np.isinf(numbers)] = np.nan

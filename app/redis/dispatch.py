@@ -17,7 +17,7 @@ from app.ledger.transaction import require_memory
 from app.redis.jobs import CheckedRun, Job
 from app.redis.keyspace import Caller, MustRunAloneError
 from app.redis.replies import encode_error
-from app.server import Server
+from app.service.server import Server
 from sketchcore import SketchError
 
 Send = Callable[[bytes], None]  # takes a connection's replies

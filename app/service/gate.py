@@ -26,7 +26,7 @@ import orjson
 
 import sketchcore
 from app.errors import OverloadedError, ServiceError, StartupError, bare
-from app.server import Server
+from app.service.server import Server
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
 from app.tokens import NO_ACCESS, PUSH, Grant, Tokens

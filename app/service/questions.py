@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel
 
 from app.ledger.receipts import Reply
-from app.server import Server
 from app.service.parameters import (
     AskParameters,
     Closed,
@@ -23,6 +22,7 @@ from app.service.parameters import (
     UrlContainsParameters,
     UrlQueryParameters,
 )
+from app.service.server import Server
 from app.service.sketches import asking
 from app.service.sketches.limits import ROW_COST
 from app.service.sketches.questions import Subject

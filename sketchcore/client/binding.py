@@ -21,10 +21,10 @@ from typing import (
 
 from sketchcore.client.exchange import Steps
 from sketchcore.core.answers import Estimate, Estimates
+from sketchcore.core.base import Moment
 from sketchcore.core.keys import Key, Keys
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels
-from sketchcore.windows.times import Moment
 
 P = ParamSpec("P")
 T = TypeVar("T")

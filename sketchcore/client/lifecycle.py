@@ -14,8 +14,8 @@ from typing import Any, Self, TypedDict
 from sketchcore.client import forking, signals
 from sketchcore.client.connection import LoopTransport
 from sketchcore.client.errors import ClosedError, UndeliveredError
+from sketchcore.client.exchange import checked_name
 from sketchcore.client.holder import Holder
-from sketchcore.client.names import checked_name
 from sketchcore.client.results import BufferStats
 from sketchcore.client.sender import Sender, log
 from sketchcore.errors import InputError

@@ -27,13 +27,13 @@ from sketchcore.core.answers import (
     to_shares,
     to_thresholds,
 )
-from sketchcore.core.base import AnySketch
+from sketchcore.core.base import AnySketch, Moment
 from sketchcore.core.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups, LabelValue
 from sketchcore.groups.labels import Labels, pack_values
 from sketchcore.groups.ranking import Page
-from sketchcore.windows.times import Moment, to_duration, to_seconds
+from sketchcore.windows.times import to_duration, to_seconds
 from sketchcore.windows.windowed import Point, series_shares
 
 # --- `where` and `by` as a URL has them, and the groups of a reply as the library's `Groups` ---

@@ -44,7 +44,7 @@ from sketchcore.core.answers import (
     Top,
     unweighted,
 )
-from sketchcore.core.base import AnySketch, Sketch
+from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.weights import Weights
@@ -52,7 +52,6 @@ from sketchcore.errors import InputError, SpecError
 from sketchcore.factory import Plan
 from sketchcore.groups.labels import Labels
 from sketchcore.kinds.quantiles.numbers import Values
-from sketchcore.windows.times import Moment
 from sketchcore.windows.windowed import Point
 
 T = TypeVar("T")

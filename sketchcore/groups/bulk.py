@@ -20,8 +20,7 @@ from sketchcore.groups.answers import Columns
 from sketchcore.groups.codes import CodedRows, DDSketchCells, ExactValues
 from sketchcore.groups.store import NO_LIST, Store, sums_of_runs
 from sketchcore.kernels.arrays import Floats, Int64s
-from sketchcore.kinds.quantiles.base import rank_at
-from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.kinds.quantiles.numbers import Numbers, rank_at
 
 _FIELDS = ("estimate", "lower", "upper", "confidence")
 _MOST_RESULTS = 2**22  # past this, `rank` works out only its first value for every group

@@ -20,9 +20,8 @@ from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
 from sketchcore.kinds.distinct.kmv import KMV
 from sketchcore.kinds.heavy.summary import SummarySpec
 from sketchcore.kinds.moments.morris import Morris
-from sketchcore.kinds.quantiles.base import NumberSketch
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
-from sketchcore.kinds.quantiles.numbers import Numbers, to_numbers
+from sketchcore.kinds.quantiles.numbers import Numbers, NumberSketch, to_numbers
 from sketchcore.kinds.quantiles.tdigest import TDigest
 
 _LONGEST_LIST = 2048  # an insert moves half a list, so lists must stay short

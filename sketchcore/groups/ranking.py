@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.core.base import AnySketch
-from sketchcore.core.scalars import as_integer
+from sketchcore.core.inputs import as_integer
 from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
 from sketchcore.groups.bulk import in_bulk

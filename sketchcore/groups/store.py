@@ -25,7 +25,7 @@ from sketchcore.errors import CountOverflowError
 from sketchcore.groups.codes import CodedRows, Coding
 from sketchcore.groups.dictionary import Dictionary, Slices, resized
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
-from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED
+from sketchcore.kernels.layout import COUNTED, FIRST, FULL, LAST, PASSED
 
 NO_LIST = 2**32 - 1  # the length that marks a group which has a sketch instead
 UNLIMITED = 2**60

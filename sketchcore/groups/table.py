@@ -27,7 +27,7 @@ from sketchcore.groups.dictionary import UNKNOWN, Dictionary, GroupIndex, Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES, select_rows
 from sketchcore.groups.store import NO_LIST, UNLIMITED, Store
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
-from sketchcore.kernels.lists import FIRST, LAST, PASSED
+from sketchcore.kernels.layout import FIRST, LAST, PASSED
 
 GROUP_BYTES = 8  # what a group counts towards the size limit, beside its labels and entries
 OVERFLOW = np.zeros(1, np.uint32)  # the overflow group's number, in a store of its own

@@ -5,8 +5,8 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
-from sketchcore.core.base import Moment as Moment
-from sketchcore.core.scalars import as_float, plain
+from sketchcore.core.base import Moment
+from sketchcore.core.inputs import as_float, plain
 from sketchcore.errors import InputError
 
 LAST_SECOND = 253_402_300_799  # of the year 9999

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import httpx
 import pytest
 
-from sketchcore.factory import KINDS
+from sketchcore.kinds import KINDS
 from tests.support.checks import eventually
 from tests.support.examples import blocks
 from tests.support.paths import ROOT

@@ -17,7 +17,7 @@ import sketchcore
 from app.cli import main
 from app.cli.ingest.cluster import _pieces
 from app.cli.process import ServerProcess
-from app.cli.remote import Server
+from app.cli.remote import CommandClient
 from app.readers.options import ReadOptions
 from sketchcore import InputError
 from sketchcore.client import Client
@@ -225,14 +225,14 @@ def test_a_resumed_run_counts_once(ingest, client, tmp_path, monkeypatch, kind):
     client.drop("bulk")
     client.create("bulk", {"kind": kind})
     (tmp_path / "a.txt").write_text("\n".join(KEYS))
-    merge = Server.merge
+    merge = CommandClient.merge
 
     def interrupted(*arguments, **options):
         merge(*arguments, **options)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Server, "merge", interrupted)
+        patch.setattr(CommandClient, "merge", interrupted)
         run = ingest("a.txt a.txt", 130).split("--resume ")[1].strip()
     before = client.export("bulk")
     assert before.total().estimate == pytest.approx(2 * len(KEYS), rel=0.2)

@@ -45,9 +45,8 @@ def _download(url: str, token: str | None, ca: Path | None, target: Path) -> Non
     import httpx
 
     from app.tokens import check_secret
-    from sketchcore.client.connection import parse_url, tls_context
+    from sketchcore.client.connection import parse_url, tls_context, way_to
     from sketchcore.client.errors import error_of
-    from sketchcore.client.proxies import way_to
 
     server = parse_url(url)
     way = way_to(server)

@@ -64,7 +64,7 @@ def _about_keys(
         saved = sources.load(sketch, subset.site)
         return sources.ask_sketch(saved, subset, ask(Batch.of(keys)))
     from app.cli.remote import connect
-    from sketchcore.client.groups import joined
+    from sketchcore.client.questions import joined
 
     with connect(connection) as server:
         replies: list[output.Answer] = server.answers(

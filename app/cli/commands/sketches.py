@@ -134,7 +134,7 @@ def kinds(
 ) -> None:
     """List the kinds of sketch, or one kind's fields."""
     import sketchcore
-    from app.service.sketches.catalogue import describe_kind
+    from app.service.sketches.answers import describe_kind
 
     if kind is None:
         output.show({"kinds": list(map(describe_kind, sketchcore.KINDS))}, as_json, _show_kinds)

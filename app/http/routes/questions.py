@@ -27,8 +27,7 @@ from app.service.parameters import (
 )
 from app.service.questions import QUESTIONS
 from app.service.sketches import asking, foreign
-from app.service.sketches.merged import Merged
-from app.service.sketches.questions import Subject
+from app.service.sketches.questions import Merged, Subject
 from app.tokens import READ
 from sketchcore import InputError
 from sketchcore.core.format import MEDIA_TYPE

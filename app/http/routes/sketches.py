@@ -14,7 +14,7 @@ from app.http.responses import Answer, reply
 from app.http.schemas.bodies import MergeSources
 from app.http.schemas.replies import Description, KindList, PlanReply, SketchList
 from app.service.parameters import ListParameters
-from app.service.sketches.catalogue import describe_kind
+from app.service.sketches.answers import describe_kind
 from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore.datasketches.theta import resembles_datasketches
 

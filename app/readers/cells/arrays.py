@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.readers.table import Column
-from sketchcore.core.columns import Texts
+from sketchcore.core.inputs import Texts
 from sketchcore.kernels.arrays import Int64s
 
 Mask: TypeAlias = NDArray[np.bool_]

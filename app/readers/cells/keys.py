@@ -26,7 +26,7 @@ from app.readers.cells.faults import Fault, faults_at
 from app.readers.cells.texts import Coded, as_text, coded
 from app.readers.options import RAISE_LIMIT, FileError, ReadOptions
 from app.readers.table import Column
-from sketchcore.core.columns import Texts
+from sketchcore.core.inputs import Texts
 from sketchcore.kernels.arrays import Spans
 
 _MOST_JOINED_BYTES = 2**29

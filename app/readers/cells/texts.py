@@ -22,7 +22,7 @@ from app.readers.cells.arrays import (
 from app.readers.cells.faults import Fault, faults_at
 from app.readers.options import FileError
 from app.readers.table import Column
-from sketchcore.core.columns.arrow import uuid_texts
+from sketchcore.core.inputs import uuid_texts
 from sketchcore.streams.definition import number_text
 
 # By a float's width in bits: below this, it holds every whole number.

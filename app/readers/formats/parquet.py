@@ -13,7 +13,7 @@ from app.readers.formats.schemas import Route, StructField, cells_at, routes_in,
 from app.readers.options import FileError
 from app.readers.picking import selected
 from app.readers.table import Column, Reading, Rows
-from sketchcore.core.columns.arrow import uuid_texts
+from sketchcore.core.inputs import uuid_texts
 
 _BATCH_ROWS = 2**18
 _BATCH_BYTES = 2**22

@@ -16,9 +16,7 @@ from app.service.sketches import limits
 from app.tokens import CREATE, READ, WRITE
 from sketchcore import FormatError, TooLargeError
 from sketchcore.core.keys import Batch
-from sketchcore.kinds.membership.bloom import EXACT_CENSUS
-from sketchcore.kinds.membership.growing import first_hashes
-from sketchcore.kinds.membership.layer import Flags
+from sketchcore.kinds.membership.bloom import EXACT_CENSUS, Flags, first_hashes
 
 KIND = "bloom"
 _NOT_FOUND, _EXISTS = "ERR not found", "ERR item exists"

@@ -15,7 +15,7 @@ from app.service.sketches import limits
 from app.tokens import CREATE, READ, WRITE
 from sketchcore import CountMin, CountOverflowError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s
-from sketchcore.kinds.frequency.count_min import OVERFLOW, UNDERFLOW
+from sketchcore.kernels.layout import OVERFLOW, UNDERFLOW
 
 KIND = "count_min"
 _REFUSALS = {OVERFLOW: "CMS: INCRBY overflow", UNDERFLOW: "CMS: INCRBY underflow"}

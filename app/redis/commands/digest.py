@@ -30,14 +30,15 @@ from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.kinds.quantiles.centroid_order import CentroidOrder
-from sketchcore.kinds.quantiles.conversion import fits_a_digest, merge_across
+from sketchcore.kinds.quantiles.ddsketch import Order
 from sketchcore.kinds.quantiles.numbers import Numbers
-from sketchcore.kinds.quantiles.order import Order
 from sketchcore.kinds.quantiles.tdigest import (
     LEAST_COMPRESSION,
     MOST_COMPRESSION,
     USUAL_COMPRESSION,
+    CentroidOrder,
+    fits_a_digest,
+    merge_across,
 )
 
 _ERROR = "ERR T-Digest: "

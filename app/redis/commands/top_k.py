@@ -12,7 +12,7 @@ from app.redis.table import at_least, integer, number, on_items, on_keys
 from app.service.sketches import limits
 from app.tokens import CREATE, READ
 from sketchcore.core.keys import Batch, encode_key
-from sketchcore.kinds.frequency.count_min_spec import CountMinSpec
+from sketchcore.kinds.frequency.count_min import CountMinSpec
 
 KIND = "count_min"
 _DEFAULTS = {"width": 8, "depth": 7, "decay": 0.9}

@@ -21,8 +21,9 @@ from sketchcore import (
 )
 from sketchcore.core.base import AnySketch, supported_by
 from sketchcore.core.keys import Batch
-from sketchcore.factory import KINDS, plan, resolve
+from sketchcore.factory import plan, resolve
 from sketchcore.groups.answers import LabelValue
+from sketchcore.kinds import KINDS
 
 if TYPE_CHECKING:  # the command line uses this module, and should not load the server
     from app.ledger.named import NamedSketch

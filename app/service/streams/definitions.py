@@ -23,8 +23,7 @@ from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.readers.formats.paths import whole
 from app.readers.options import FileError
-from app.service.sketches.changes import drop_sketch, require_existing_spec
-from app.service.sketches.preconditions import require_existence
+from app.service.sketches.changes import drop_sketch, require_existence, require_existing_spec
 from app.service.sketches.specs import recipe_of
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again

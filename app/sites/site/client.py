@@ -9,8 +9,7 @@ from app.settings import Settings
 from app.sites.messages import PROTOCOL, Attachment, CheckIn, HostState, Push
 from app.tokens import check_secret
 from sketchcore import InputError
-from sketchcore.client.connection import tls_context
-from sketchcore.client.proxies import way_to
+from sketchcore.client.connection import tls_context, way_to
 from sketchcore.core.format import MEDIA_TYPE
 
 _TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from sketchcore import factory
+from sketchcore.client.buffered import FULL_BYTES
 from sketchcore.client.errors import ClosedError, NotFoundError
 from sketchcore.client.events.routes import CountedViews, each_event
 from sketchcore.client.exchange import write_key
@@ -26,7 +27,6 @@ from sketchcore.client.holder import MOST_FULL, Holder, drain
 from sketchcore.client.lifecycle import AwaitingBuffer, BlockingBuffer, Buffer
 from sketchcore.client.results import StreamDescription, StreamIncrement, ViewsMerged
 from sketchcore.client.sender import Sender, log
-from sketchcore.client.spreading import FULL_BYTES
 from sketchcore.core.keys import Batch
 from sketchcore.errors import SketchError
 from sketchcore.streams.definition import StreamSpec

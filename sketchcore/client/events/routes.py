@@ -13,13 +13,21 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from sketchcore.client import batches
+from sketchcore.client.batches import MARK_OF_A_PART, compressed_if_refused, in_parts
 from sketchcore.client.binding import route
 from sketchcore.client.errors import marked
-from sketchcore.client.exchange import Body, Call, Steps, batch_key, fits_a_header, write_key
-from sketchcore.client.names import checked_name, stream_path
+from sketchcore.client.exchange import (
+    Body,
+    Call,
+    Steps,
+    batch_key,
+    checked_name,
+    fits_a_header,
+    stream_path,
+    write_key,
+)
 from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, reader
 from sketchcore.client.routes import Routes, SketchOrBytes, sketch_body
-from sketchcore.client.shrinking import MARK_OF_A_PART, compressed_if_refused, in_parts
 from sketchcore.errors import InputError, SpecError
 from sketchcore.streams.fields import event_line
 

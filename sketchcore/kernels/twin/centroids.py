@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sketchcore.kernels.arrays import Floats, Int64s
-from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
+from sketchcore.kernels.layout import CENTROID, SUM_UNITS, Centroids, in_order
 
 _SUM_BYTES = 272
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.kernels.arrays import Int64s, UInt32s, UInt64s
-from sketchcore.kernels.layout import MAX_LEVEL
-from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
+from sketchcore.kernels.layout import LEVELS, LOW_HALF, MAX_LEVEL, PRIME, summed
 from sketchcore.kernels.twin.fingerprint import mix64
 
 _HASHES_AT_ONCE = 2**15

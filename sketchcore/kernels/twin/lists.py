@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
-from sketchcore.kernels.lists import COUNTED, FIRST, FULL, LAST, PASSED, capacity_of
+from sketchcore.kernels.layout import COUNTED, FIRST, FULL, LAST, PASSED, capacity_of
 
 
 def lists_add(

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.kernels.arrays import Floats, UInt64s
-from sketchcore.kernels.morris_rates import TOP, log_ratio
+from sketchcore.kernels.layout import TOP, log_ratio
 
 _LN_2 = float.fromhex("0x1.62e42fefa39efp-1")
 _STEP = 0x9E3779B97F4A7C15

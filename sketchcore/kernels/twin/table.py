@@ -3,8 +3,7 @@
 import numpy as np
 
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
-from sketchcore.kernels.layout import buckets_of
-from sketchcore.kernels.refusals import OVERFLOW, UNDERFLOW
+from sketchcore.kernels.layout import OVERFLOW, UNDERFLOW, buckets_of
 
 
 def table_add(

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.kernels.arrays import Int64s, Spans, UInt64s
-from sketchcore.kernels.layout import buckets_of
-from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
+from sketchcore.kernels.layout import GAUGE, WAYS, buckets_of, noise_of
 
 Links = NDArray[np.uint32]
 

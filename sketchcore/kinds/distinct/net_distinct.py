@@ -23,7 +23,7 @@ from sketchcore.core.spec import ConfidenceSpec, Promise
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import SpecError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s, UInt64s
-from sketchcore.kernels.residues import LEVELS, LOW_HALF, PRIME, summed
+from sketchcore.kernels.layout import LEVELS, LOW_HALF, PRIME, summed
 from sketchcore.kinds.probability import least_integer
 
 # --- The number of keys behind the occupied cells ---

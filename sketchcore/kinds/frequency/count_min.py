@@ -33,10 +33,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Delta, Depth, Epsilon, Promise, Size, Spec
 from sketchcore.errors import CountOverflowError, InputError, UnsupportedError
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt64s
-from sketchcore.kernels.layout import read_wide
-from sketchcore.kernels.refusals import OVERFLOW as OVERFLOW
-from sketchcore.kernels.refusals import UNDERFLOW as UNDERFLOW
-from sketchcore.kernels.scoring_layout import GAUGE, WAYS, noise_of
+from sketchcore.kernels.layout import GAUGE, WAYS, noise_of, read_wide
 from sketchcore.kinds.frequency.tracking import (
     BYTES_PER_SLOT,
     KeyTracker,

@@ -24,7 +24,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.core.spec import ConfidenceSpec, Depth, Promise, Size
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import InputError
-from sketchcore.kernels.morris_rates import RATES, TOP
+from sketchcore.kernels.layout import RATES, TOP
 from sketchcore.kinds.probability import epsilon_of, smallest_shape
 
 # --- Chernoff bounds on the mean of independent counters, for every total N ---

@@ -30,7 +30,7 @@ from sketchcore.core.spec import Promise, Spec
 from sketchcore.core.weights import checked_total, exact_sum
 from sketchcore.errors import UnsupportedError
 from sketchcore.kernels.arrays import MAX_COUNT, Floats, Int64s
-from sketchcore.kernels.centroids import CENTROID, SUM_UNITS, Centroids, in_order
+from sketchcore.kernels.layout import CENTROID, SUM_UNITS, Centroids, in_order
 from sketchcore.kinds.quantiles.ddsketch import DDSketch, Order
 from sketchcore.kinds.quantiles.numbers import (
     LARGEST,

@@ -18,7 +18,7 @@ from app.sites.messages import CheckIn
 from app.sites.site.client import HostClient, HostError
 from sketchcore import InputError
 from sketchcore.client import AsyncClient, Client, ForbiddenError
-from sketchcore.client.proxies import way_to
+from sketchcore.client.connection import way_to
 from tests.support.cluster import Node
 from tests.support.paths import ROOT
 

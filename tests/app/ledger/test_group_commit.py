@@ -16,10 +16,10 @@ from app.ledger.group_commit import _THREADS
 from app.ledger.log import Count
 from app.ledger.receipts import IdempotencyKey
 from app.ledger.writes import Action
-from app.server import running
+from app.service.server import running
 from app.service.sketches.asking import Question
 from app.service.sketches.counting import KeyWrite
-from app.service.sketches.merged import Merged
+from app.service.sketches.questions import Merged
 from app.service.sketches.subset import WHOLE
 from app.settings import Settings
 from app.storage import open_storage
@@ -380,5 +380,5 @@ def test_the_index_of_receipts_counts_towards_the_memory_limit(tmp_path, monkeyp
             await server.ledger.commit(Change(expire_before=0))
             await asyncio.to_thread(eventually, lambda: len(server.ledger.cache) == 1)
 
-    monkeypatch.setattr("app.server._TICK_SECONDS", 0.01)
+    monkeypatch.setattr("app.service.server._TICK_SECONDS", 0.01)
     asyncio.run(run())

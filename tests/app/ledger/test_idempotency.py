@@ -71,13 +71,13 @@ def test_simultaneous_repeats_and_repeats_after_a_kill_count_once(spawn):
 
 def test_keys_expire_and_leave_the_disk(make_api, monkeypatch, tmp_path):
     monkeypatch.setattr(receipts, "RECEIPT_SECONDS", -1)
-    monkeypatch.setattr("app.server._SWEEP_SECONDS", 0.01)
+    monkeypatch.setattr("app.service.server._SWEEP_SECONDS", 0.01)
     api = make_api(data_dir=tmp_path)
     api.put(HITS, json={"kind": "count_min"})
     for _ in range(2):
         api.post(f"{HITS}/insert", content="a", headers=ONCE)
     assert api.get(f"{HITS}/total").json()["estimate"] == 2
-    storage = api.app.server.ledger.storage
+    storage = api.app.service.server.ledger.storage
     eventually(lambda: storage.receipts([("hits", ONCE["Idempotency-Key"])]) == [])
     with closing(sqlite3.connect(f"file:{tmp_path}/sketchd.db?mode=ro", uri=True)) as db:
         assert not db.execute("SELECT * FROM receipt_blocks").fetchall()

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from app.cli.backup import backup
+from app.cli.commands.backup import backup
 from app.cli.process import ServerProcess
 from app.errors import StartupError
 from app.storage.backup import back_up_directory, restore_directory, write_atomically

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sketchcore.kernels import twin
-from sketchcore.kernels.morris_rates import RATES
+from sketchcore.kernels.layout import RATES
 
 
 def words(*values):

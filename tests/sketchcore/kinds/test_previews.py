@@ -8,7 +8,7 @@ import pytest
 from sketchcore import CountMin, CountOverflowError, HyperLogLog, InputError, UnsupportedError
 from sketchcore.core.keys import Batch
 from sketchcore.kernels.arrays import MAX_COUNT
-from sketchcore.kernels.refusals import OVERFLOW, UNDERFLOW
+from sketchcore.kernels.layout import OVERFLOW, UNDERFLOW
 from sketchcore.kinds.distinct import sample
 
 

@@ -10,7 +10,7 @@ from contextlib import closing
 import pytest
 
 from app.service.streams.exposition import label_name, label_value
-from sketchcore.factory import KINDS
+from sketchcore.kinds import KINDS
 from tests.support.checks import assert_problem
 from tests.support.scrapes import KEYS, NAMES, PLAIN, Scraped, fill_awkward_stream
 

@@ -339,7 +339,10 @@ def test_only_a_reader_is_told_what_was_never_seen(make_api):
 
 
 def test_a_full_disk_is_a_status_that_shippers_retry(web):
-    writer, part = web.app.server.ledger.storage._writer, sketchcore.create(VIEWS["pages"]["spec"])
+    writer, part = (
+        web.app.service.server.ledger.storage._writer,
+        sketchcore.create(VIEWS["pages"]["spec"]),
+    )
     writer.execute("PRAGMA max_page_count = 1")
     events = [{"client": f"{number:01000}", "size": 1} for number in range(2000)]
     part.insert([f"{number:04000}" for number in range(500)])

@@ -9,7 +9,7 @@ import time
 import pytest
 
 import sketchcore
-from app.server import running
+from app.service.server import running
 from app.service.streams.bodies import EventBody
 from app.settings import Settings
 from app.storage import open_storage

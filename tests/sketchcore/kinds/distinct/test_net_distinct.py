@@ -4,7 +4,7 @@ import pytest
 import sketchcore
 from sketchcore import NetDistinct
 from sketchcore.core.format import Writer
-from sketchcore.kernels.residues import LEVELS, PRIME
+from sketchcore.kernels.layout import LEVELS, PRIME
 from sketchcore.kinds.distinct.net_distinct import key_bounds, likeliest_keys
 from tests.support.forging import with_payload
 

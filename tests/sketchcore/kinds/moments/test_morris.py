@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sketchcore import CountOverflowError, FormatError, InputError, Morris
-from sketchcore.kernels.morris_rates import RATES
+from sketchcore.kernels.layout import RATES
 from tests.support.forging import payload_of, with_payload
 from tests.support.paths import ROOT
 

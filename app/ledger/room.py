@@ -1,3 +1,0 @@
-"""Moved to app.ledger.named."""
-
-from app.ledger.named import within_limit as within_limit

@@ -1,3 +1,0 @@
-"""Moved to app.service.sketches.questions."""
-
-from app.service.sketches.questions import Merged as Merged
