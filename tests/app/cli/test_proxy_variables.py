@@ -132,7 +132,7 @@ def test_everything_reaches_loopback_directly(
 
 async def check_in(host):
     try:
-        return await host.check_in(CheckIn(server_id="0" * 16, scope={}))
+        return await host.check_in(CheckIn(server_id="0" * 16, scope={"names": ["s"]}))
     finally:
         await host.close()
 

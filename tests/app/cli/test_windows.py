@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from app.cli.ingest import chunks
-from app.readers.cells.times import TimeParser, UnclearTimeError
+from app.readers.cells.time_parser import TimeParser
+from sketchcore.streams.timestamps.parser import UnclearTimeError
 
 HOUR = 3600
 EARLIER = int(time.time()) // HOUR * HOUR - 5 * HOUR

@@ -51,7 +51,7 @@ def test_failing_writes_keep_reads_working_and_clear_by_themselves(spawn):
 
 
 def test_a_full_database_is_507_and_counts_nothing(api):
-    writer = api.app.service.server.ledger.storage._writer
+    writer = api.app.server.ledger.storage._writer
     writer.execute("PRAGMA max_page_count = 1")
     keys = "\n".join(map(str, range(50_000)))
     assert_problem(api.post(f"{HITS}/insert", content=keys), 507, "disk_full")
@@ -77,7 +77,7 @@ def test_a_damaged_sketch_is_named_and_never_served_as_empty(make_api, tmp_path,
         api.post(f"{path}/insert", content="a")
         api.put(f"{path}/sites/s?epoch=e&version=1", content=sketch_of("b").to_bytes())
     tamper(tmp_path, damage.format(bad="sketch_id = (SELECT id FROM sketches WHERE name = 'bad')"))
-    eventually(lambda: len(api.app.service.server.ledger.cache) == 0)
+    eventually(lambda: len(api.app.server.ledger.cache) == 0)
 
     assert_problem(api.get("/v1/sketches/bad/total"), 500, "damaged", "'bad'")
     assert_problem(api.post("/v1/sketches/bad/insert", content="a"), 500, "damaged", "'bad'")

@@ -77,7 +77,7 @@ def test_keys_expire_and_leave_the_disk(make_api, monkeypatch, tmp_path):
     for _ in range(2):
         api.post(f"{HITS}/insert", content="a", headers=ONCE)
     assert api.get(f"{HITS}/total").json()["estimate"] == 2
-    storage = api.app.service.server.ledger.storage
+    storage = api.app.server.ledger.storage
     eventually(lambda: storage.receipts([("hits", ONCE["Idempotency-Key"])]) == [])
     with closing(sqlite3.connect(f"file:{tmp_path}/sketchd.db?mode=ro", uri=True)) as db:
         assert not db.execute("SELECT * FROM receipt_blocks").fetchall()

@@ -89,7 +89,7 @@ def test_racing_creates_pushes_and_repeats_each_happen_once(replicas):
 def test_a_write_that_commits_late_holds_back_later_ones_but_no_read(replicas, monkeypatch):
     slow, quick, reader = replicas
     slow.put(S, json={"kind": "count_min"})
-    storage = slow.app.service.server.ledger.storage
+    storage = slow.app.server.ledger.storage
     written, release, commit = threading.Event(), threading.Event(), storage.commit
 
     def dawdle(changes):
@@ -155,7 +155,7 @@ def test_a_replica_loads_only_the_sketches_that_it_is_asked_about(replicas):
     for name in "abc":
         busy.put(f"{S}{name}", content=sketch_of(name).to_bytes())
     other.get(f"{S}b/total")
-    assert len(other.app.service.server.ledger.cache) == 1
+    assert len(other.app.server.ledger.cache) == 1
 
 
 def test_a_group_of_replicas_is_one_site(tmp_path, database_url):

@@ -362,7 +362,8 @@ def test_picking_imports_neither_pyarrow_early_nor_pandas_at_all(tmp_path):
     (tmp_path / "t.csv").write_text("k,w,t\n" + '10.0.0.1,"1,5e1",2025-05-17 10:00:00Z\n' * 40)
     script = """
 import sys
-from app.readers.picking import Pick, parse_condition
+from app.readers.cells.conditions import parse_condition
+from app.readers.picking import Pick
 from app.readers.reader import Reader, ReadOptions
 assert "pyarrow" not in sys.modules
 pick = Pick(("k", "t"), "w", where=(parse_condition("w=15"),), time=("t",))

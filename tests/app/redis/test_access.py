@@ -225,7 +225,7 @@ def test_without_a_token_only_a_loopback_peer_is_admitted(make_api, settings):
     async def refusals(*addresses):
         return list(map(first_word_to, addresses))
 
-    gate = make_api(**settings).app
+    gate = make_api(**settings).app.gate
     assert asyncio.run(refusals("127.0.0.1", "::1")) == [None] * 2
     assert asyncio.run(refusals("192.0.2.1", None)) == [None if settings else b"-DENIED"] * 2
 

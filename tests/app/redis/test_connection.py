@@ -145,7 +145,7 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, mon
     monkeypatch.setattr("app.redis.connection._TIME_SLICE_SECONDS", 0)
     later, written, pauses = [], [], []
     port = SimpleNamespace(
-        gate=server.application,
+        gate=server.application.gate,
         client_ids=itertools.count(),
         now=0,
         first_grant=EVERYTHING,

@@ -340,7 +340,7 @@ def test_only_a_reader_is_told_what_was_never_seen(make_api):
 
 def test_a_full_disk_is_a_status_that_shippers_retry(web):
     writer, part = (
-        web.app.service.server.ledger.storage._writer,
+        web.app.server.ledger.storage._writer,
         sketchcore.create(VIEWS["pages"]["spec"]),
     )
     writer.execute("PRAGMA max_page_count = 1")
