@@ -24,8 +24,8 @@ TEST_TOOLS = ["hypothesis", "mmh3", "pytest", "trustme"]
 SLICE = [
     "tests/app/http/test_connection.py",
     "tests/app/http/test_lane.py",
-    "tests/app/http/test_key_routes.py",
-    "tests/app/http/test_sketch_routes.py",
+    "tests/app/http/routes/test_keys.py",
+    "tests/app/http/routes/test_sketches.py",
     "tests/app/service/sketches/test_windows_over_http.py",
     "tests/app/cli/test_commands.py",
     "tests/app/cli/test_readers.py",
@@ -36,7 +36,7 @@ SLICE = [
 USE_EVERY_KIND = """
 import sys, sketchcore
 from sketchcore.client import Client
-from sketchcore.factory import KINDS
+from sketchcore.kinds import KINDS
 
 with Client(sys.argv[1]) as client:
     for kind in KINDS:

@@ -182,7 +182,7 @@ class Style:
 
 
 @dataclass(frozen=True)
-class Times:
+class TimeOptions:
     """Where each row's time is, and how it is written."""
 
     time_column: Annotated[
@@ -213,7 +213,7 @@ class Times:
 
 
 @dataclass(frozen=True)
-class Timing(Times):
+class Timing(TimeOptions):
     """When the keys of an ingest happened. A --resume id depends on its repr, so keep its names."""
 
     at: Annotated[
@@ -299,14 +299,14 @@ class CountOptions:
     style: Style
     input_: Input
     subset: BreakdownOptions
-    times: Times
+    times: TimeOptions
     connection: ServerOptions
 
     @property
     def is_for_files(self) -> bool:
         """Whether an option is given that makes sense only when files are read."""
         flags = (self.spec, self.save, self.follow, self.subset.every)
-        return any(flags) or self.input_ != Input() or self.times != Times()
+        return any(flags) or self.input_ != Input() or self.times != TimeOptions()
 
 
 def flattened(command: Callable[..., Any]) -> Callable[..., Any]:

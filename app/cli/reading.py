@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext
 from typing import IO, TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import Input, Times
+from app.cli.options import Input, TimeOptions
 from app.cli.output import note
 from app.readers.pipes import arrived, prompt
 from app.readers.text import printable
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
 
 
-def read_options(input_: Input, times: Times | None = None, **more: Any) -> ReadOptions:
+def read_options(input_: Input, times: TimeOptions | None = None, **more: Any) -> ReadOptions:
     """`more` has the fields that no flag gave, such as `max_key_bytes`."""
     from app.readers.options import ReadOptions
 
@@ -35,7 +35,7 @@ def read_options(input_: Input, times: Times | None = None, **more: Any) -> Read
 
 def pick_of(
     input_: Input,
-    times: Times | None = None,
+    times: TimeOptions | None = None,
     *,
     where: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
@@ -69,7 +69,7 @@ def pick_of(
     )
 
 
-def require_a_use_for_time_options(times: Times, has_where: bool) -> None:
+def require_a_use_for_time_options(times: TimeOptions, has_where: bool) -> None:
     """Refuse options that say how to read times, when no time will be read."""
     if not has_where and (times.time_format, times.timezone, times.year) != (None, None, None):
         raise CommandError(

@@ -33,7 +33,7 @@ class Reached:
 
 
 @dataclass
-class Run:
+class IngestRun:
     nonce: int = field(default_factory=lambda: secrets.randbits(64))
     sent_at: int = 0  # no request that a resumed run repeats is older
     target: int = 0  # a checksum of where the input goes
@@ -72,11 +72,11 @@ class Run:
         )
 
 
-def run_of(resume: str | None) -> Run:
+def run_of(resume: str | None) -> IngestRun:
     from sketchcore.windows.times import to_text
 
     if resume is None:
-        return Run()
+        return IngestRun()
     if _OF_AN_EARLIER_RELEASE.fullmatch(resume):
         raise _refusal(
             "is of an earlier release, and does not say how old it is, so rows could count twice; "
@@ -92,7 +92,7 @@ def run_of(resume: str | None) -> Run:
             f"is from {to_text(sent_at)}, which is {problem}: the server remembers a request for "
             "only a day, so rows could count twice"
         )
-    return Run(nonce, sent_at, target, Reached(*reached), is_resumed=True)
+    return IngestRun(nonce, sent_at, target, Reached(*reached), is_resumed=True)
 
 
 def _check_of(text: str) -> str:

@@ -106,7 +106,7 @@ def _target_at(line: bytes, prefix: str) -> RequestTarget | None:
 _remembered_target_at = lru_cache(maxsize=4096)(_target_at)
 
 
-class _Sender(NamedTuple):
+class _KnownFields(NamedTuple):
     """What a connection remembers of a head's fields."""
 
     headers: dict[str, str]
@@ -124,7 +124,7 @@ class _LaneRequest(Request):
         self,
         connection: "LaneConnection",
         target: RequestTarget,
-        sender: _Sender,
+        sender: _KnownFields,
         key: bytes | None,
         body: bytes,
     ) -> None:
@@ -175,7 +175,7 @@ class LaneConnection(LimitedConnection):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         # The last sender that was let in, by its method and fields. The fields hold a token, and a
         # dict compares hashes first, so the time of a look-up does not tell how near a guess was.
-        self._last_sender: dict[tuple[str, bytes], _Sender] = {}
+        self._last_sender: dict[tuple[str, bytes], _KnownFields] = {}
         self._held = b""  # a request whose body is not yet whole
         self._patience: asyncio.TimerHandle | None = None
         self._date: list[tuple[bytes, bytes]] = []
@@ -202,7 +202,7 @@ class LaneConnection(LimitedConnection):
         if data:
             super().data_received(data)
 
-    def _recognise(self, head: Head) -> tuple[RequestTarget, _Sender] | None:
+    def _recognise(self, head: Head) -> tuple[RequestTarget, _KnownFields] | None:
         find = _remembered_target_at if len(head.line) <= _LONGEST_REMEMBERED_LINE else _target_at
         target = find(head.line, self.settings.root_path)
         if target is None or head.body_end - head.body_start > self._most_body_bytes:
@@ -211,7 +211,7 @@ class LaneConnection(LimitedConnection):
         sender = sender or self._identify(target, head.fields)
         return (target, sender) if sender else None
 
-    def _identify(self, target: RequestTarget, fields: bytes) -> _Sender | None:
+    def _identify(self, target: RequestTarget, fields: bytes) -> _KnownFields | None:
         if (sent := read_fields(fields)) is None:
             return None
         method = target.operation.method
@@ -219,7 +219,7 @@ class LaneConnection(LimitedConnection):
         scope |= {"http_version": "1.1", "client": self.client, "server": self.server}
         headers = {name.decode(): value.decode("latin-1") for name, value in sent.items()}
         try:
-            sender = _Sender(headers, identify(self.gate, scope, headers))
+            sender = _KnownFields(headers, identify(self.gate, scope, headers))
         except ServiceError:  # Through ASGI it is refused without waiting for its body.
             return None
         self._last_sender = {(method, fields): sender}

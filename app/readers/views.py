@@ -1,9 +1,10 @@
 """The rows that a stream's views take from events that come as columns.
 
-`sketchcore.streams.events` is the law, and this module is its quick twin. For a body of 10,000
-events it is over ten times cheaper, as a row of `benchmarks/streams.py` shows. It settles plain
-cells with NumPy and Arrow, asks the law about each different cell that is not plain, and takes
-every limit and refusal from there. A seeded test holds the two equal, so change the law first.
+`sketchcore.streams.events` defines those rows, and this module is its quick twin. For a body of
+10,000 events it is over ten times cheaper, as a row of `benchmarks/streams.py` shows. It settles
+plain cells with NumPy and Arrow, asks the definition about each different cell that is not plain,
+and takes every limit and refusal from there. A seeded test holds the two equal, so change the
+definition first.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,7 +48,7 @@ from sketchcore.streams.events import (
     MOST_REPEATED_BYTES,
     BadEventError,
     Cause,
-    Condition,
+    FieldMatch,
     ViewRules,
     number_in,
 )
@@ -136,8 +137,8 @@ def _large_arrays(
     return is_large
 
 
-def meets(condition: Condition, column: Column) -> tuple[Mask, list[Fault]]:
-    """As `Condition.holds`, with the cells that cannot be compared since they have no text."""
+def meets(condition: FieldMatch, column: Column) -> tuple[Mask, list[Fault]]:
+    """As `FieldMatch.holds`, with the cells that cannot be compared since they have no text."""
     if is_list(column):
         elements, owners = elements_of(column)
         found, faults = meets(condition, elements)

@@ -26,16 +26,16 @@ export function live(load, draw) {
     node.classList.add("outdated");
   });
   async function refresh() {
-    const turn = ++latest;
+    const request = ++latest;
     try {
       const answer = await load();
-      if (turn !== latest) return;
+      if (request !== latest) return;
       const fresh = el("div", {}, answer && draw(answer));
       node.classList.remove("stale", "outdated");
       if (!fresh.isEqualNode(node.firstChild)) redraw(node, fresh);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
-      if (turn !== latest) return;
+      if (request !== latest) return;
       const lost = error.code === "unreachable" && node.textContent !== ""
         && !node.classList.contains("outdated");
       node.classList.remove("outdated");

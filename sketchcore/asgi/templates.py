@@ -18,7 +18,7 @@ _DEEPEST = 16  # mounts within mounts
 _REREAD_SECONDS = 10.0
 
 
-class _Route(NamedTuple):
+class _RouteTemplate(NamedTuple):
     template: str
     patterns: tuple[Pattern[str], ...]  # of each mount on the way, and then its own
     is_mount: bool
@@ -42,8 +42,8 @@ class _Route(NamedTuple):
 class Templates:
     def __init__(self, app: object) -> None:
         self._app = app
-        self._routes: list[_Route] = []  # in the order in which they are tried
-        self._by_endpoint: dict[int, list[_Route]] = {}
+        self._routes: list[_RouteTemplate] = []  # in the order in which they are tried
+        self._by_endpoint: dict[int, list[_RouteTemplate]] = {}
         self._next_read_at = -math.inf
 
     def of(self, scope: Mapping[str, Any], path: str) -> str:
@@ -61,15 +61,15 @@ class Templates:
         return _first_match(routes, scope, path)
 
     def _read(self, router: Any) -> None:
-        walked = list(_walk(getattr(router, "routes", ()), _Route("", (), True), _DEEPEST))
-        found: dict[int, list[_Route]] = {}
+        walked = list(_walk(getattr(router, "routes", ()), _RouteTemplate("", (), True), _DEEPEST))
+        found: dict[int, list[_RouteTemplate]] = {}
         for endpoint, route in walked:
             found.setdefault(id(endpoint), []).append(route)
         self._routes, self._by_endpoint = [route for _, route in walked], found
         self._next_read_at = time.monotonic() + _REREAD_SECONDS
 
 
-def _first_match(routes: Iterable[_Route], scope: Mapping[str, Any], path: str) -> str:
+def _first_match(routes: Iterable[_RouteTemplate], scope: Mapping[str, Any], path: str) -> str:
     """Chooses as a router does: a route that lacks the method counts only if no other matches."""
     lacks_method = None
     for route in routes:
@@ -91,7 +91,9 @@ def _routed(app: Any) -> Any:
     return None
 
 
-def _walk(routes: Any, above: _Route, depth: int) -> Iterator[tuple[object, _Route]]:
+def _walk(
+    routes: Any, above: _RouteTemplate, depth: int
+) -> Iterator[tuple[object, _RouteTemplate]]:
     # Later versions of FastAPI keep included routers whole, and have this to list their routes.
     flattened = getattr(sys.modules.get("fastapi.routing"), "iter_route_contexts", iter)
     for route in flattened(routes if depth else ()):

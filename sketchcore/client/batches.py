@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from sketchcore import kernels
 from sketchcore.client.errors import marked
-from sketchcore.client.exchange import Body, Call, Steps
+from sketchcore.client.exchange import ApiCall, Body, Steps
 from sketchcore.core.format import MAGIC, MEDIA_TYPE
 from sketchcore.core.keys import Batch, Keys, encode_key, is_one_key
 from sketchcore.core.weights import Weights, check_weight, is_one_weight, to_weights
@@ -403,7 +403,7 @@ def in_parts(
 
 
 def compressed_if_refused(
-    call: Call, send: Callable[[Call], Steps[T]], media_type: str = MEDIA_TYPE
+    call: ApiCall, send: Callable[[ApiCall], Steps[T]], media_type: str = MEDIA_TYPE
 ) -> Steps[T]:
     """Send a sketch, and send it again with gzip if a proxy refuses it as too large.
 

@@ -375,7 +375,7 @@ class _SketchSender(Sender[Increment]):
 
 class _SketchBuffer(SketchCollector, Buffer):
     def _new_sender(self, may_create: bool) -> _SketchSender:
-        return _SketchSender(self, self._courier, self.name, self._interval, may_create)
+        return _SketchSender(self, self._sending_client, self.name, self._interval, may_create)
 
 
 class Buffered(_SketchBuffer, BlockingBuffer):

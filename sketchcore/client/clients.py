@@ -30,7 +30,7 @@ from sketchcore.client.connection import (
 from sketchcore.client.errors import ClosedError, seconds_until
 from sketchcore.client.events.buffered import AsyncBufferedStream, BufferedStream
 from sketchcore.client.events.routes import StreamRoutes
-from sketchcore.client.exchange import Call, Steps, exchange
+from sketchcore.client.exchange import ApiCall, Steps, exchange
 from sketchcore.client.forking import lock_of_this_process
 from sketchcore.client.lifecycle import BufferOptions
 from sketchcore.client.merged import AsyncMerged, Merged, SeveralSketches
@@ -84,7 +84,7 @@ class _Connected(StreamRoutes, Generic[HttpT, TransportT]):
         )
         self._pid = os.getpid()
 
-    def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
+    def _ask(self, call: ApiCall, read: Callable[[Any], T]) -> Steps[T]:
         return exchange(call, read, self.retries, self._way.describe(self.url))
 
     def _connection(self) -> HttpT:
@@ -126,7 +126,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
             while True:
                 reply = None
                 try:
-                    if isinstance(step, Call):
+                    if isinstance(step, ApiCall):
                         reply = http.send(step.request(http, self._url_prefix))
                     else:
                         time.sleep(step)
@@ -209,7 +209,7 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
             while True:
                 reply = None
                 try:
-                    if isinstance(step, Call):
+                    if isinstance(step, ApiCall):
                         reply = await http.send(step.request(http, self._url_prefix))
                     else:
                         await asyncio.sleep(step)

@@ -51,7 +51,7 @@ class Body:
 
 
 @dataclass(frozen=True, slots=True)
-class Call:
+class ApiCall:
     """A request to one route, which can be sent any number of times."""
 
     method: str
@@ -83,7 +83,7 @@ class Call:
         )
 
 
-Steps: TypeAlias = Generator[Call | float, Any, T]
+Steps: TypeAlias = Generator[ApiCall | float, Any, T]
 
 
 def fits_a_header(value: object) -> bool:
@@ -116,7 +116,7 @@ def back_off(failures: int, longest: float) -> float:
     return min(FIRST_PAUSE_SECONDS * 2.0 ** min(failures, 20), longest) * _jitter.uniform(0.5, 1)
 
 
-def exchange(call: Call, read: Callable[[Any], T], retries: int, url: str) -> Steps[T]:
+def exchange(call: ApiCall, read: Callable[[Any], T], retries: int, url: str) -> Steps[T]:
     """Send a request until it succeeds or the retries run out, and `read` the reply.
 
     A write is in doubt once a try may have reached the server without a clear refusal. The error
@@ -157,7 +157,7 @@ def exchange(call: Call, read: Callable[[Any], T], retries: int, url: str) -> St
         raise
 
 
-def _result(call: Call, response: httpx.Response, read: Callable[[Any], T], url: str) -> T:
+def _result(call: ApiCall, response: httpx.Response, read: Callable[[Any], T], url: str) -> T:
     try:
         # Not orjson, which would round the integers past 64 bits that f2 and joins can reach.
         return read(json.loads(response.content) if call.gives_json else response.content)

@@ -30,7 +30,7 @@ class BufferOptions(TypedDict, total=False):
 class Buffer(Holder[Any]):
     def __init__(
         self,
-        courier: Any,
+        sending_client: Any,
         name: str,
         counted_in: Mapping[str, Any],
         may_create: bool,
@@ -46,7 +46,7 @@ class Buffer(Holder[Any]):
         self._count_in(counted_in, max_key_bytes)
         super().__init__()
         self.name = checked_name(name)
-        self._courier, self._interval, self._timeout = courier, interval, timeout
+        self._sending_client, self._interval, self._timeout = sending_client, interval, timeout
         self._sender = self._new_sender(may_create)
         self._at_exit: Any = None
         self._is_in_use, self._is_first_batch = False, True
@@ -158,7 +158,7 @@ class Buffer(Holder[Any]):
         """Whether the sender could not deliver if this thread stood still where it is."""
         if self._lock._is_owned() or self._sender._changed._is_owned():  # type: ignore[attr-defined]
             return True
-        if not isinstance(self._courier._transport, LoopTransport):
+        if not isinstance(self._sending_client._transport, LoopTransport):
             return False
         self._sender.hurry()
         stats = self._sender.stats()

@@ -13,7 +13,7 @@ from sketchcore.client.binding import (
     question_route,
     route,
 )
-from sketchcore.client.exchange import Call, Steps, checked_name, checked_prefix
+from sketchcore.client.exchange import ApiCall, Steps, checked_name, checked_prefix
 from sketchcore.client.questions import (
     MAX_URL_CHARACTERS,
     Requester,
@@ -63,7 +63,7 @@ class SeveralSketches(Subject):
             # The route needs a key. With none, ask about the empty key and drop its result.
             reader = read if len(batch) else lambda reply: read(_without_results(reply))
             for url in _urls_with_keys(start, batch.key_list() or [b""]):
-                answers.append((yield from self._client._ask(Call("GET", url), reader)))
+                answers.append((yield from self._client._ask(ApiCall("GET", url), reader)))
         return answers
 
 

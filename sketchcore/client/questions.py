@@ -14,7 +14,7 @@ from sketchcore.client import results
 from sketchcore.client.batches import MAX_QUERY_KEYS, in_halves, key_batches
 from sketchcore.client.binding import Subset
 from sketchcore.client.errors import ConflictError
-from sketchcore.client.exchange import Body, Call, Steps, path_of
+from sketchcore.client.exchange import ApiCall, Body, Steps, path_of
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -178,7 +178,7 @@ class Requester(Protocol):
 
     batch_size: int
 
-    def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]: ...
+    def _ask(self, call: ApiCall, read: Callable[[Any], T]) -> Steps[T]: ...
 
 
 class Subject(ABC):
@@ -199,7 +199,7 @@ class Subject(ABC):
     def ask(
         self, question: str, parameters: Mapping[str, Any], read: Callable[[Any], T]
     ) -> Steps[T]:
-        call = Call("GET", self.url(question, parameters), gives_json=question != "export")
+        call = ApiCall("GET", self.url(question, parameters), gives_json=question != "export")
         return self._client._ask(call, read)
 
     def _answer(
@@ -300,7 +300,7 @@ class OneSketch(Subject):
         url, answers = self.url(question, parameters), []
 
         def send(body: Body, _start: int) -> Steps[None]:
-            answers.append((yield from self._client._ask(Call("POST", url, body=body), read)))
+            answers.append((yield from self._client._ask(ApiCall("POST", url, body=body), read)))
 
         for batch in key_batches(items, None, min(self._client.batch_size, MAX_QUERY_KEYS)):
             yield from in_halves(batch.with_weights(None), send)

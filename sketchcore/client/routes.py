@@ -21,7 +21,7 @@ from sketchcore.client.batches import (
 )
 from sketchcore.client.binding import Subset, query_route, question_route, route
 from sketchcore.client.errors import marked
-from sketchcore.client.exchange import Body, Call, Steps, batch_key, exchange, path_of, write_key
+from sketchcore.client.exchange import ApiCall, Body, Steps, batch_key, exchange, path_of, write_key
 from sketchcore.client.questions import OneSketch, seconds_of, subset_parameters, with_query
 from sketchcore.client.results import (
     Description,
@@ -77,19 +77,19 @@ class Routes:
     retries: int
     batch_size: int
 
-    def _ask(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
+    def _ask(self, call: ApiCall, read: Callable[[Any], T]) -> Steps[T]:
         return exchange(call, read, self.retries, self.url)
 
-    def _upload(self, call: Call, read: Callable[[Any], T]) -> Steps[T]:
+    def _upload(self, call: ApiCall, read: Callable[[Any], T]) -> Steps[T]:
         return compressed_if_refused(call, partial(self._ask, read=read))
 
     def _change(
         self, method: str, path: str, body: Body | None, key: str | None
     ) -> Steps[Description]:
-        return self._upload(Call(method, path, {}, body, write_key(key)), reader(Description))
+        return self._upload(ApiCall(method, path, {}, body, write_key(key)), reader(Description))
 
     def _remove(self, path: str, key: str | None) -> Steps[None]:
-        call = Call("DELETE", path, idempotency_key=write_key(key), gives_json=False)
+        call = ApiCall("DELETE", path, idempotency_key=write_key(key), gives_json=False)
         yield from self._ask(call, bytes)
 
     def _pages(
@@ -100,7 +100,7 @@ class Routes:
         while after is not None:
             parameters = {"prefix": prefix, "after": after, "limit": _PAGE_SIZE}
             page, after = yield from self._ask(
-                Call("GET", path, parameters), lambda reply: (read_page(reply), reply["next"])
+                ApiCall("GET", path, parameters), lambda reply: (read_page(reply), reply["next"])
             )
             found += page
         return found
@@ -123,7 +123,7 @@ class Routes:
         def send(number: int, body: Body, start: int) -> Steps[None]:
             nonlocal applied
             asked = {"at": seconds_of(at), "new": None if new is None else "true"}
-            call = Call("POST", path, asked, body, batch_key(key, number, start))
+            call = ApiCall("POST", path, asked, body, batch_key(key, number, start))
             count, reply = yield from self._ask(call, lambda reply: (int(reply["applied"]), reply))
             applied += count
             if new is not None:
@@ -164,7 +164,7 @@ class Routes:
     @route
     def describe(self, name: str) -> Steps[Description]:
         """The resolved spec, the size, and what the sketch answers."""
-        return self._ask(Call("GET", path_of(name)), reader(Description))
+        return self._ask(ApiCall("GET", path_of(name)), reader(Description))
 
     @route
     def list(self, prefix: str = "") -> Steps[builtins.list[Description]]:
@@ -295,7 +295,9 @@ class Routes:
         A write has a `name`, and `items` or `values`. It may have `weights`, `labels`, `at`,
         `delete`, and `create`: a spec for the name if it is missing, by default the one here.
         """
-        call = Call("POST", "/v1/batch", {}, batch_body(writes, create), write_key(idempotency_key))
+        call = ApiCall(
+            "POST", "/v1/batch", {}, batch_body(writes, create), write_key(idempotency_key)
+        )
         return self._ask(call, lambda reply: [int(each) for each in reply["applied"]])
 
     @query_route
@@ -380,7 +382,7 @@ class Routes:
     ) -> Steps[Estimate]:
         """`inner_product`, `union`, `intersection`, `difference` or `jaccard` of two sketches."""
         body = Body.of_json({"left": left, "right": right, "measure": measure})
-        call = Call("POST", with_query("/v1/compare", subset_parameters(subset)), body=body)
+        call = ApiCall("POST", with_query("/v1/compare", subset_parameters(subset)), body=body)
         return self._ask(call, results.read_estimate)
 
     @route
@@ -443,12 +445,14 @@ class Routes:
             "replaces": replaces,
         }
         path, key = path_of(name, "sites", site), write_key(idempotency_key)
-        return self._upload(Call("PUT", path, parameters, sketch_body(sketch), key), reader(Pushed))
+        return self._upload(
+            ApiCall("PUT", path, parameters, sketch_body(sketch), key), reader(Pushed)
+        )
 
     @route
     def sites(self, name: str) -> Steps[builtins.list[Site]]:
         """The sites that have a share in this sketch."""
-        return self._ask(Call("GET", path_of(name, "sites")), results.list_reader("sites", Site))
+        return self._ask(ApiCall("GET", path_of(name, "sites")), results.list_reader("sites", Site))
 
     @route
     def retire(self, name: str, site: str, *, idempotency_key: str | None = None) -> Steps[None]:
@@ -458,34 +462,34 @@ class Routes:
     @route
     def kinds(self) -> Steps[builtins.list[Kind]]:
         """What each kind answers, and the fields of its spec."""
-        return self._ask(Call("GET", "/v1/kinds"), results.list_reader("kinds", Kind))
+        return self._ask(ApiCall("GET", "/v1/kinds"), results.list_reader("kinds", Kind))
 
     @route
     def plan(self, /, spec: Mapping[str, Any] | None = None, **fields: Any) -> Steps[Plan]:
         """The size and error of a spec, creating nothing."""
-        return self._ask(Call("POST", "/v1/plan", {}, _spec_body(spec, fields)), reader(Plan))
+        return self._ask(ApiCall("POST", "/v1/plan", {}, _spec_body(spec, fields)), reader(Plan))
 
     @route
     def health(self) -> Steps[Health]:
         """Whether the server is alive, and its version and kernel."""
-        return self._ask(Call("GET", "/healthz"), reader(Health))
+        return self._ask(ApiCall("GET", "/healthz"), reader(Health))
 
     @route
     def ready(self) -> Steps[None]:
         """Raise UnavailableError unless the server's storage works."""
-        yield from self._ask(Call("GET", "/readyz"), dict)
+        yield from self._ask(ApiCall("GET", "/readyz"), dict)
 
     @route
     def metrics(self) -> Steps[str]:
         """The server's metrics, in Prometheus's text format."""
-        return self._ask(Call("GET", "/metrics", gives_json=False), bytes.decode)
+        return self._ask(ApiCall("GET", "/metrics", gives_json=False), bytes.decode)
 
     @route
     def backup(self) -> Steps[bytes]:
         """A copy of all the server's data. `sketchd backup` streams a large one to a file."""
-        return self._ask(Call("GET", "/v1/backup", gives_json=False), bytes)
+        return self._ask(ApiCall("GET", "/v1/backup", gives_json=False), bytes)
 
     @route
     def upstream(self) -> Steps[Upstream]:
         """On a site: whether its counts are reaching the host."""
-        return self._ask(Call("GET", "/v1/upstream"), reader(Upstream))
+        return self._ask(ApiCall("GET", "/v1/upstream"), reader(Upstream))

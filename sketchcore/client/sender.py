@@ -253,7 +253,7 @@ class Sender(ABC, Generic[IncrementT]):
 
     @abstractmethod
     def _deliver(self) -> None:
-        """Call `_merge`, and deal with a host that lacks the name, or has it in another form."""
+        """ApiCall `_merge`, and deal with a host that lacks the name, or has it in another form."""
 
     @abstractmethod
     def _send(self, increment: IncrementT) -> None: ...

@@ -36,7 +36,7 @@ class LastTask(NamedTuple):
     needs_this_thread: Callable[[], bool]
 
 
-class _State:
+class _SignalState:
     """What this process knows of signals. A forked child starts with a new state."""
 
     def __init__(self) -> None:
@@ -46,7 +46,7 @@ class _State:
         self.pipes: dict[int, int] = {}  # by signal, where `_watch_from_thread` hears of it
 
 
-_state = _State()
+_state = _SignalState()
 _before_fork = threading.local()
 
 
@@ -193,7 +193,7 @@ def _release() -> None:
 
 def _start_in_child() -> None:
     global _state
-    pipes, _state = _state.pipes, _State()
+    pipes, _state = _state.pipes, _SignalState()
     for number in pipes:
         if _get_handler(number) is signal.SIG_DFL:
             faulthandler.unregister(number)

@@ -103,7 +103,7 @@ class Coding:
         return True
 
 
-class _Entries(Coding):
+class _EntryCoding(Coding):
     """For a kmv, the code is the hash as the sketch keeps it, without its lowest bit."""
 
     counts_distinct = True
@@ -118,7 +118,7 @@ class _Entries(Coding):
         return not (codes & 1).any()
 
 
-class _Coupons(Coding):
+class _CouponCoding(Coding):
     """For a hyperloglog, the code is a coupon: a register's number and a value for it."""
 
     code_type = np.uint32
@@ -160,7 +160,7 @@ class DDSketchCells(Coding):
         return int(codes.max(initial=0)) < self.sketch_bytes // 8
 
 
-class _Values(Coding):
+class _ValueCoding(Coding):
     """The code is the bits of the value itself, as a ddsketch with extremes needs."""
 
     def encode(self, rows: Batch) -> Batch:
@@ -174,14 +174,14 @@ class _Values(Coding):
         return bool(np.isfinite(codes.view("<f8")).all() and (codes != 2**63).all())
 
 
-class ExactValues(_Values):
+class ExactValues(_ValueCoding):
     """For a tdigest. A list is no longer than the digest holds exactly, so both answer alike."""
 
     def _longest_list(self) -> int:
         return int(self.model.shape.capacity())
 
 
-class _Totals(Coding):
+class _TotalCoding(Coding):
     """For a morris, one entry holds the exact total, so no group needs random counters."""
 
     code_type = np.uint32
@@ -197,7 +197,7 @@ class _Totals(Coding):
         return not codes.any()
 
 
-class _Keys(Coding):
+class _KeyCoding(Coding):
     """The code is the key's number in a dictionary that the groups share."""
 
     code_type = np.uint32
@@ -215,16 +215,16 @@ class _Keys(Coding):
 
 
 _CODINGS: dict[type[AnySketch], type[Coding]] = {
-    HyperLogLog: _Coupons,
-    KMV: _Entries,
+    HyperLogLog: _CouponCoding,
+    KMV: _EntryCoding,
     DDSketch: DDSketchCells,
     TDigest: ExactValues,
-    Morris: _Totals,
+    Morris: _TotalCoding,
 }
 
 
 def coding_of(kind: type[AnySketch], shape: Spec) -> Coding:
     if getattr(shape, "extremes", None):
-        return _Values(kind, shape)
+        return _ValueCoding(kind, shape)
     names_keys = not {"top", "recover"}.isdisjoint(shape.questions())
-    return _CODINGS.get(kind, _Keys if names_keys else Coding)(kind, shape)
+    return _CODINGS.get(kind, _KeyCoding if names_keys else Coding)(kind, shape)

@@ -8,7 +8,7 @@ count the same bytes and refuse in the same words. An event is read in three ste
 3. `misplaced_events` judges its time by the windows. That is a step of its own, since they move.
 
 The second step sees only cells. So a rule that makes or changes a field belongs at the end of the
-first step, and a new test of a cell belongs in `Condition`.
+first step, and a new test of a cell belongs in `FieldMatch`.
 
 The server reads large bodies and tables a column at a time, which is over ten times cheaper. That
 twin, `app/readers/views.py`, takes its rules from here, and a test holds it equal to this module.
@@ -76,7 +76,7 @@ class LargeEventError(BadEventError, TooLargeError):
     code = TooLargeError.code
 
 
-class Condition:
+class FieldMatch:
     """One field of a view's `where`. Numbers are compared by value, and "" is a missing field."""
 
     def __init__(self, field: str, values: Iterable[str]) -> None:
@@ -115,7 +115,7 @@ class ViewRules:
         self.takes_numbers = view.takes_numbers
         self.needs_time = bool(stream.time and view.spec.get("window"))
         self.why_no_deletes = stream.why_no_deletes(name)
-        self.conditions = [Condition(*each) for each in view.conditions().items()]
+        self.conditions = [FieldMatch(*each) for each in view.conditions().items()]
         self.longest_key = min(max_key_bytes, view.spec.get("max_key_bytes") or max_key_bytes)
         self.longest_label = min(max_key_bytes, MAX_VALUE_BYTES)
 

@@ -10,7 +10,7 @@ from app.cli import output
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import Files, Follow, Input, Json, ServerOptions, Timing, Where
 from app.cli.reading import checked_paths, pick_of, read_options
-from app.cli.resume import Run, run_of
+from app.cli.resume import IngestRun, run_of
 
 if TYPE_CHECKING:
     from app.cli.ingest.sink import Sink
@@ -142,7 +142,7 @@ def _sink_class(is_stream: bool) -> "type[Sink]":
     return SketchSink
 
 
-def _send(paths: list[str], sink: "Sink", run: Run, scheduler: str | None) -> None:
+def _send(paths: list[str], sink: "Sink", run: IngestRun, scheduler: str | None) -> None:
     from app.cli.ingest.checkpoint import Checkpoint
     from app.cli.ingest.files import send_files
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, Cutter
 from app.cli.ingest.sink import Sink, is_key_reused
-from app.cli.resume import Reached, Run
+from app.cli.resume import IngestRun, Reached
 from sketchcore import SketchError
 
 
@@ -25,7 +25,7 @@ class _DiffersError(CommandError):
 
 
 class Checkpoint:
-    def __init__(self, run: Run, sink: Sink) -> None:
+    def __init__(self, run: IngestRun, sink: Sink) -> None:
         self.run, self._sink, self._start = run, sink, run.start
         self.is_live = False  # whether the input is a pipe whose rows are sent as they come
         self._reached = Reached(run.start.applied)

@@ -42,8 +42,7 @@ from app.readers.reader import Reader
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from app.readers.views import fault_of_rows, meets, numbers_in
 from sketchcore.streams.definition import StreamSpec
-from sketchcore.streams.events import Condition as ViewCondition
-from sketchcore.streams.events import time_parser
+from sketchcore.streams.events import FieldMatch, time_parser
 
 _BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
@@ -108,7 +107,7 @@ class FieldSources:
         return [*(each.column for each in self.where), *self.time_columns]
 
 
-class SeenFields:
+class FileFields:
     """The fields that a file's rows have had so far. A single row may lack any of them."""
 
     def __init__(self) -> None:
@@ -148,7 +147,7 @@ class _Cells(NamedTuple):
     number_faults: list[Fault]  # these matter only to views that take it as a number
 
 
-def events_in(reader: Reader, fields: FieldSources, seen_fields: SeenFields) -> Iterator[Rows]:
+def events_in(reader: Reader, fields: FieldSources, seen_fields: FileFields) -> Iterator[Rows]:
     """The file's events, with a column for each field. A row with no view's key is left out."""
 
     def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
@@ -172,7 +171,7 @@ def events_in(reader: Reader, fields: FieldSources, seen_fields: SeenFields) -> 
 
 
 class _Converter:
-    def __init__(self, fields: FieldSources, reading: Reading, seen_fields: SeenFields) -> None:
+    def __init__(self, fields: FieldSources, reading: Reading, seen_fields: FileFields) -> None:
         self._fields, self._reading, self._seen_fields = fields, reading, seen_fields
         stream, note = fields.stream, once(reading.note)
         self._readers = {
@@ -180,10 +179,10 @@ class _Converter:
         }
         self._chooser = Picker(Pick(where=fields.where), reading)
         self._conditions = {
-            name: [ViewCondition(*each) for each in view.conditions().items()]
+            name: [FieldMatch(*each) for each in view.conditions().items()]
             for name, view in stream.views.items()
         }
-        self._times = _Times(fields, reading) if stream.time else None
+        self._times = _RowTimes(fields, reading) if stream.time else None
         self._matches = self._keyless = 0
 
     def convert(self, rows: Rows) -> Rows:
@@ -242,7 +241,7 @@ class _Converter:
             self._reading.note(f"left out {rows} with no field that the stream counts")
 
 
-class _Times:
+class _RowTimes:
     """Reads each row's time: from --at, --time-column, the stream's field, or the log's own."""
 
     def __init__(self, fields: FieldSources, reading: Reading) -> None:

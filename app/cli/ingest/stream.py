@@ -10,7 +10,7 @@ import numpy as np
 
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, EventChunk
-from app.cli.ingest.events import FieldSources, SeenFields, events_in
+from app.cli.ingest.events import FieldSources, FileFields, events_in
 from app.cli.ingest.sink import REMEDY, Arguments, Sink, is_key_reused
 from app.cli.output import note
 from app.cli.remote import CommandClient
@@ -90,7 +90,7 @@ class StreamSink(Sink):
 
     def start(self, source: str) -> None:
         super().start(source)
-        self._seen_fields, self._is_from_the_start = SeenFields(), False
+        self._seen_fields, self._is_from_the_start = FileFields(), False
 
     def columns(self) -> tuple[Sequence[str], Sequence[str]]:
         return self.fields.wanted, self.fields.optional

@@ -14,7 +14,7 @@ from app.cli import answers, sources
 from app.cli.failure import BAD_USAGE, INTERRUPTED, CommandError, handling_interrupts
 from app.cli.local.groups import FileGroups
 from app.cli.local.watching import InsertGuard, watching
-from app.cli.options import CountOptions, Times, parse_spec
+from app.cli.options import CountOptions, TimeOptions, parse_spec
 from app.cli.output import Answer, note
 from app.cli.reading import pick_of, read_options, reading
 from app.readers.names import is_number
@@ -41,7 +41,7 @@ def answer_files(
     paths: list[str], asked: FileQuestion, options: CountOptions, stream: IO[bytes] | None = None
 ) -> Answer:
     """`stream` is the only path's content, if that has been opened already."""
-    count = _Count(paths, asked, options)
+    count = _LocalCount(paths, asked, options)
     answer = None
     try:
         with handling_interrupts(count.guard.interrupt):
@@ -63,7 +63,7 @@ def answer_files(
     return answer
 
 
-class _Count:
+class _LocalCount:
     def __init__(self, paths: list[str], asked: FileQuestion, options: CountOptions) -> None:
         saved = [path for path in paths if sources.is_saved_sketch(path)]
         self._paths = [path for path in paths if path not in saved]
@@ -172,7 +172,7 @@ def _check(paths: list[str], saved: list[str], options: CountOptions, exact: boo
             subset.every and not paths
         ),
         "--time-column, --time-format, --timezone and --year go with --every": (
-            times != Times() and not subset.every and (times.time_column or not subset.where)
+            times != TimeOptions() and not subset.every and (times.time_column or not subset.where)
         ),
         "--follow takes files of data, or a pipe by itself": options.follow
         and (not paths or (len(paths) > 1 and any(map(_is_stream, paths)))),

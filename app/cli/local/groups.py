@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import BreakdownOptions, Times, parse_duration
+from app.cli.options import BreakdownOptions, TimeOptions, parse_duration
 from app.cli.output import Answer
 from app.readers.text import printable
 from app.service.sketches import asking
@@ -32,7 +32,7 @@ _ON_A_SCREEN = 100  # groups
 class FileGroups:
     """Labels a file's rows. With neither option there are no labels, and the sketch is plain."""
 
-    def __init__(self, subset: BreakdownOptions, times: Times) -> None:
+    def __init__(self, subset: BreakdownOptions, times: TimeOptions) -> None:
         self._subset = subset
         self._names: list[str] = []
         self._stretches = None

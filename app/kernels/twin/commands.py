@@ -20,7 +20,7 @@ _INTEGER = re.compile(rb"0|-?[1-9][0-9]{0,18}")
 _NOT_COMMANDS = "the data is not whole commands"
 
 
-class _Command(NamedTuple):
+class _ParsedCommand(NamedTuple):
     words: list[bytes]
     end: int
 
@@ -52,7 +52,9 @@ def _read_word(data: bytes | bytearray, at: int, furthest: int) -> tuple[str, in
     return "whole", end, bytes(data[header.end() : end - 2])
 
 
-def _whole_commands(data: bytes, at: int, most_words: int, most_bytes: int) -> Iterator[_Command]:
+def _whole_commands(
+    data: bytes, at: int, most_words: int, most_bytes: int
+) -> Iterator[_ParsedCommand]:
     """Each command's words and where it ends, up to the first that is not whole."""
     while True:
         furthest, words = at + most_bytes, list[bytes]()
@@ -62,10 +64,10 @@ def _whole_commands(data: bytes, at: int, most_words: int, most_bytes: int) -> I
             words.append(word)
         if state != "whole":
             return
-        yield _Command(words, at)
+        yield _ParsedCommand(words, at)
 
 
-def _head(command: _Command) -> tuple[bytes, bytes, int]:
+def _head(command: _ParsedCommand) -> tuple[bytes, bytes, int]:
     words = command.words
     return b"".join(words[:1]).upper(), b"".join(words[1:2]), len(words)
 

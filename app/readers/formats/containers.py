@@ -120,7 +120,7 @@ def whole_lines(text: bytes) -> int:
     return min(int(lines.ends[~is_open].max()) + 1, len(text)) if not is_open.all() else 0
 
 
-class _Batch(NamedTuple):
+class _WrappedLines(NamedTuple):
     """The wrapper's fields for some lines of the file."""
 
     numbers: Int64s
@@ -137,7 +137,7 @@ class Container:
         self._splits: dict[bool, bytearray] = {}
         # The number and text of the file's line that holds each one's latest piece.
         self._latest: dict[bool, tuple[int, bytes]] = {}
-        self._batches = deque[_Batch]()  # of the lines that no format has made rows of yet
+        self._batches = deque[_WrappedLines]()  # of the lines that no format has made rows of yet
         self._keeps_fields = bool(
             reading.options.view_fields or WRAPPER_FIELDS.keys() & reading.wanted
         )
@@ -218,7 +218,7 @@ class Container:
         text = self._joined(lines, pieces, kept, numbers)
         if self._keeps_fields:
             fields = {"stream": pieces.stream.column(), "time": pieces.time.column()}
-            self._batches.append(_Batch(numbers, fields))
+            self._batches.append(_WrappedLines(numbers, fields))
         return _as_lines(text)
 
     def _joined(self, lines: Substrings, pieces: Pieces, kept: Mask, numbers: Int64s) -> Substrings:

@@ -29,7 +29,7 @@ from app.readers.formats.delimited import (
     sample_of,
 )
 from app.readers.guesses.first_row import has_header, in_doubt, is_header
-from app.readers.guesses.totals import LAST_ROWS, Totals
+from app.readers.guesses.totals import LAST_ROWS, TotalRows
 from app.readers.names import ask_for_a_column, is_number, own_time_in, place_of, places_of
 from app.readers.options import FileError, ReadOptions
 from app.readers.table import OWN_TIME, Reading, Rows
@@ -42,7 +42,7 @@ _TAIL_BYTES = 2**14  # a longer line is no row of totals
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n?|\n)")
 
 
-class _Top(NamedTuple):
+class _FileStart(NamedTuple):
     """The start of a file, which has been read in search of the header."""
 
     text: bytes
@@ -97,15 +97,15 @@ def _may_be_a_row(header: Record, parses: list[list[Record]]) -> bool:
     return not is_header([each.cells for each in [header, *_rows_below(header, parses)]])
 
 
-def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _Top:
+def _read_top(blocks: Iterator[bytes], names: list[str], options: ReadOptions) -> _FileStart:
     """Reads until the header is plain, so that a slow pipe is not waited on for longer."""
 
-    def look_at(text: bytes, first_line: int) -> _Top:
+    def look_at(text: bytes, first_line: int) -> _FileStart:
         sample = sample_of(text)
         parses = parses_of(sample, replace(options, first_line=first_line))
-        return _Top(text, first_line, sample, parses, header_naming(names, parses))
+        return _FileStart(text, first_line, sample, parses, header_naming(names, parses))
 
-    top = _Top(b"", options.first_line, [], [], None)
+    top = _FileStart(b"", options.first_line, [], [], None)
     for block in blocks:
         top = look_at(top.text + block, top.first_line)
         if names and not top.header and (count := _comment_lines(top.text)) >= _PATIENCE_LINES:
@@ -246,7 +246,7 @@ class _WaryParser(TableParser):
 
     def __init__(self, layout: Layout, reading: Reading, first_line: int) -> None:
         super().__init__(layout, reading, first_line)
-        self._totals = Totals(reading)
+        self._totals = TotalRows(reading)
 
     def rows(self, blocks: Iterable[bytes]) -> Iterator[Rows]:
         yield from super().rows(blocks)

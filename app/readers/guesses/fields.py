@@ -22,7 +22,7 @@ from app.readers.formats.logs.lines import (
     starts_with_a_time,
 )
 from app.readers.guesses.first_row import has_header, is_header
-from app.readers.guesses.totals import Totals
+from app.readers.guesses.totals import TotalRows
 from app.readers.names import is_number, listed, own_time_in, place_of, places_of
 from app.readers.options import MOST_COLUMNS, FileError
 from app.readers.table import OWN_TIME, Reading, Rows
@@ -159,7 +159,7 @@ def fields_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     # With --header, the user has confirmed that blanks alone divide the columns.
     numbered = [int(name) - 1 for name in reading.wanted if is_number(name) and reading.needs_keys]
     checked = [*places.values(), *numbered] if header and not reading.options.header else []
-    totals = Totals(reading, labels_last=True)
+    totals = TotalRows(reading, labels_last=True)
     for numbers, lines in chain([first], batches):
         columns = {name: Substrings.absent(len(lines)) for name in reading.wanted}
         columns |= numbered_fields(lines, reading.wanted)

@@ -30,7 +30,7 @@ _STATISTIC = re.compile(
 _NEVER_A_KEY = re.compile(r"\W*(Sub[- ]?|Grand |SUB[- ]?|GRAND )(?i:totals?)\W*")
 
 
-class Totals:
+class TotalRows:
     """Finds such rows in one table. With `labels_last`, a label may come last, as in `wc`."""
 
     def __init__(self, reading: Reading, labels_last: bool = False) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from app.readers.archives import seekable
 from app.readers.cells.arrays import of_texts, pa
 from app.readers.guesses.first_row import has_header, in_doubt, is_header
-from app.readers.guesses.totals import Totals
+from app.readers.guesses.totals import TotalRows
 from app.readers.names import is_number, listed, own_time_in, place_of, places_of
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Reading, Rows
@@ -65,7 +65,7 @@ def xlsx_rows(stream: IO[bytes], reading: Reading) -> Iterator[Rows]:
             last_skipped, names = _header(head, reading)
             places = {column: _place(column, names, reading) for column in reading.wanted or [""]}
             rows = _filled(sheet, last_skipped, len(names))
-            header, totals = names if last_skipped else [], Totals(reading)
+            header, totals = names if last_skipped else [], TotalRows(reading)
             while True:
                 with _parsing():
                     batch = list(islice(rows, _BATCH_ROWS))

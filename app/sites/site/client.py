@@ -24,7 +24,7 @@ class HostError(Exception):
         self.is_outage = is_outage  # nothing answered, or only a proxy did
 
 
-class _TooLargeError(HostError):
+class _BodyRefusedError(HostError):
     """The body was too large for the host, or for a proxy before it."""
 
 
@@ -86,7 +86,7 @@ class HostClient:
         """Returns how many bytes were sent."""
         try:
             return await self._push(name, push, data, attachment)
-        except _TooLargeError:
+        except _BodyRefusedError:
             if not (attachment and attachment.delta):
                 raise
         # Without the delta a later reset may bring old counts back, but the new ones get through.
@@ -120,7 +120,7 @@ class HostClient:
             raise HostError(f"cannot reach {self._where}: {reason}", is_outage=True) from None
         if response.is_success:
             return response
-        refusal = _TooLargeError if response.status_code == 413 else HostError
+        refusal = _BodyRefusedError if response.status_code == 413 else HostError
         advice = _TOKEN_ADVICE if response.status_code == 401 else ""
         try:
             problem = response.json()

@@ -195,7 +195,7 @@ def _memory_of(spec: bytes) -> int:
         return 2**62
 
 
-class _Failure(NamedTuple):
+class _Backoff(NamedTuple):
     tries: int
     retry_at: float
     theirs: HostSketch | None  # as it was at the last try
@@ -213,7 +213,7 @@ class Deliveries:
         self._back_off = back_off
         self._running: dict[str, asyncio.Task[Exception | None]] = {}
         self._first_tries: set[asyncio.Task[Exception | None]] = set()  # not yet waited for
-        self._failures: dict[str, _Failure] = {}
+        self._failures: dict[str, _Backoff] = {}
         self.problems: dict[str, str] = {}
 
     def under_way(self) -> set[str]:
@@ -315,5 +315,5 @@ class Deliveries:
     ) -> None:
         tries = self._failures[name].tries + 1 if name in self._failures else 1
         retry_at = time.monotonic() + self._back_off(tries)
-        self._failures[name] = _Failure(tries, retry_at, theirs, is_outage)
+        self._failures[name] = _Backoff(tries, retry_at, theirs, is_outage)
         self.problems[name] = problem

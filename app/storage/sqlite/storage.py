@@ -138,7 +138,7 @@ def _translated(error: sqlite3.Error) -> ServiceError:
 
 
 @dataclass(slots=True)
-class _Request:
+class _WaitingCommit:
     changes: Sequence[Change]
     is_done: bool = False
     failure: Exception | None = None
@@ -149,11 +149,11 @@ class SharedCommits:
 
     def __init__(self, commit: Callable[[Sequence[Change]], None]) -> None:
         self._commit = commit
-        self._waiting: deque[_Request] = deque()
+        self._waiting: deque[_WaitingCommit] = deque()
         self.lock = threading.Lock()
 
     def commit(self, changes: Sequence[Change]) -> None:
-        self._waiting.append(ours := _Request(changes))
+        self._waiting.append(ours := _WaitingCommit(changes))
         with self.lock:
             if not ours.is_done:
                 taken = [self._waiting.popleft() for _ in range(len(self._waiting))]

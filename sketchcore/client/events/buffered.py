@@ -364,7 +364,7 @@ class StreamSender(Sender[StreamIncrement]):
 
 class _StreamBuffer(EventCollector, Buffer):
     def _new_sender(self, may_create: bool) -> StreamSender:
-        return StreamSender(self, self._courier, self.name, self._interval, may_create)
+        return StreamSender(self, self._sending_client, self.name, self._interval, may_create)
 
 
 class BufferedStream(_StreamBuffer, BlockingBuffer):

@@ -17,8 +17,8 @@ from sketchcore.client.batches import MARK_OF_A_PART, compressed_if_refused, in_
 from sketchcore.client.binding import route
 from sketchcore.client.errors import marked
 from sketchcore.client.exchange import (
+    ApiCall,
     Body,
-    Call,
     Steps,
     batch_key,
     checked_name,
@@ -72,13 +72,15 @@ class StreamRoutes(Routes):
         if not isinstance(definition, Mapping):
             raise SpecError('a stream\'s definition is a mapping such as {"views": {...}}')
         body = Body.of_json(dict(definition))
-        call = Call("PUT", stream_path(name), {}, body, write_key(idempotency_key))
+        call = ApiCall("PUT", stream_path(name), {}, body, write_key(idempotency_key))
         return self._ask(call, _description)
 
     @route
     def describe_stream(self, name: str, *, never_seen: bool = True) -> Steps[StreamDescription]:
         """The definition, with each view's resolved spec, and the fields that were never seen."""
-        return self._ask(Call("GET", stream_path(name), {"never_seen": never_seen}), _description)
+        return self._ask(
+            ApiCall("GET", stream_path(name), {"never_seen": never_seen}), _description
+        )
 
     @route
     def list_streams(self, prefix: str = "") -> Steps[list[StreamDescription]]:
@@ -122,7 +124,7 @@ class StreamRoutes(Routes):
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
             nonlocal total
-            call = Call("POST", path, parameters, body, batch_key(key, number, start))
+            call = ApiCall("POST", path, parameters, body, batch_key(key, number, start))
             total = _sum(total, (yield from self._ask(call, reader(EventsApplied))))
 
         try:
@@ -144,7 +146,7 @@ class StreamRoutes(Routes):
     ) -> Steps[str]:
         """Each view's answers and bounds, in Prometheus's text format."""
         path, parameters = stream_path(name, "metrics"), {"last": last, "limit": limit}
-        return self._ask(Call("GET", path, parameters, gives_json=False), bytes.decode)
+        return self._ask(ApiCall("GET", path, parameters, gives_json=False), bytes.decode)
 
     @route
     def merge_views(
@@ -164,7 +166,7 @@ class StreamRoutes(Routes):
         body, key = Body.of_json({"views": views}), write_key(idempotency_key)
         known = sketches.meanings if isinstance(sketches, CountedViews) else {}
         meanings = [f"{view}:{known[view]}" for view in views if view in known]
-        call = Call("POST", stream_path(name, "merge"), {"meaning": meanings or None}, body, key)
+        call = ApiCall("POST", stream_path(name, "merge"), {"meaning": meanings or None}, body, key)
         send = partial(self._ask, read=reader(ViewsMerged))
         return compressed_if_refused(call, send, body.media_type)
 

@@ -34,7 +34,7 @@ _WORD = 2**64 - 1
 _BLOCK = struct.Struct("<QQ")
 
 
-class _Table:
+class _Summary:
     def __init__(self, state: Int64s, entries: Array, index: Array, arena: Array) -> None:
         self.state, self.entries, self.index, self.arena = state.data, entries, index, arena
         self.counters = entries["counter"]
@@ -126,7 +126,7 @@ def summary_add(
     if (needed := int(state[ARENA_USED]) + growth) > len(arena):
         return needed
     state[HEAPED] = 0
-    table = _Table(state, entries, index, arena)
+    table = _Summary(state, entries, index, arena)
     amounts = [1] * len(spans) if weights is None else weights.tolist()
     for (start, end), weight in zip(spans.tolist(), amounts, strict=True):
         table.count(data[start:end], weight)
@@ -145,7 +145,7 @@ def summary_find(
     /,
 ) -> None:
     """Each key's entry, or -1 if it is not listed."""
-    table = _Table(state, entries, index, arena)
+    table = _Summary(state, entries, index, arena)
     keys = (data[start:end] for start, end in spans.tolist())
     out[:] = [table.find(key, table.hash_of(key)) for key in keys]
 

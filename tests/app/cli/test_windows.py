@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from app.cli.ingest import chunks
-from app.readers.cells.time_parser import TimeParser
+from app.readers.cells.time_parser import file_time_parser
 from sketchcore.streams.timestamps.parser import UnclearTimeError
 
 HOUR = 3600
@@ -107,19 +107,19 @@ def test_a_row_outside_the_window_stops_the_run_and_a_resume_counts_once(sketchd
 )
 def test_an_unclear_time_names_the_option_that_settles_it(cell, option, time_format, zone):
     with pytest.raises(UnclearTimeError, match=option):
-        TimeParser(None, None).seconds(cell)
+        file_time_parser(None, None).seconds(cell)
     noon = datetime(2026, 2, 1, 12, tzinfo=UTC).timestamp()
-    assert TimeParser(time_format, zone).seconds(cell) == noon
+    assert file_time_parser(time_format, zone).seconds(cell) == noon
 
 
 def test_a_spreadsheets_day_number_is_not_taken_for_seconds():
     with pytest.raises(UnclearTimeError, match="spreadsheet"):
-        TimeParser(None, None).seconds("46357.4166666667")
+        file_time_parser(None, None).seconds("46357.4166666667")
 
 
 def test_a_local_time_that_came_twice_is_not_guessed():
     with pytest.raises(ValueError, match="twice"):
-        TimeParser(None, "Europe/Paris").seconds("2026-10-25 02:30:00")
+        file_time_parser(None, "Europe/Paris").seconds("2026-10-25 02:30:00")
 
 
 def test_a_series_of_quantiles_has_a_row_for_each_bucket_and_q(sketchd):
