@@ -38,3 +38,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_that_a_page_names_exists(page):
+    text = page.read_text()
+    for path in re.findall(r"`((?:app|sketchcore|benchmarks|tests)/[\w/.]*)`", text):
+        assert (ROOT / path).exists(), path
+    for names, path in re.findall(r"((?:`[\w.]+`(?: or )?)+)\s+in\s+`([\w/]+/\w+\.py)`", text):
+        for name in re.findall(r"\w+(?=[.`])", names):
+            assert re.search(rf"(def|class) {name}\b", (ROOT / path).read_text()), (name, path)
