@@ -11,7 +11,7 @@ from app.cli.options import ServerOptions, SubsetOptions, parameters_of
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
-from sketchcore.client.exchange import Body, Call, Steps, stream_path, write_key
+from sketchcore.client.exchange import ApiCall, Body, Steps, stream_path, write_key
 from sketchcore.client.merged import SeveralSketches
 from sketchcore.client.questions import OneSketch, Subject, with_query
 from sketchcore.core.answers import Span
@@ -21,7 +21,7 @@ class CommandClient(Client):
     @route
     def ask(self, /, path: str, body: Body | None = None, **parameters: Any) -> Steps[Answer]:
         return self._ask(
-            Call("POST" if body else "GET", with_query(path, parameters), body=body), dict
+            ApiCall("POST" if body else "GET", with_query(path, parameters), body=body), dict
         )
 
     def parameters(self, sketches: str, subset: SubsetOptions) -> dict[str, Any]:
@@ -64,12 +64,12 @@ class CommandClient(Client):
 
     @route
     def batch_as_written(self, text: bytes, key: str) -> Steps[builtins.list[int]]:
-        call = Call("POST", "/v1/batch", {}, Body(text, "application/json"), write_key(key))
+        call = ApiCall("POST", "/v1/batch", {}, Body(text, "application/json"), write_key(key))
         return self._ask(call, lambda reply: list(reply["applied"]))
 
     @route
     def stream_as_written(self, name: str, text: bytes) -> Steps[Answer]:
-        call = Call("PUT", stream_path(name), {}, Body(text, "application/json"), write_key())
+        call = ApiCall("PUT", stream_path(name), {}, Body(text, "application/json"), write_key())
         return self._ask(call, dict)
 
 
