@@ -115,22 +115,35 @@ def _batches(ours: int, redis: int, words: list[str]) -> Iterator[Comparison]:
             yield Comparison(work, peer, rates, peer_rates, target if "PFADD" in peer else None)
 
 
+def _off_the_lane(requests: list[bytes]) -> list[bytes]:
+    """A repeated header sends a request through uvicorn's parser and ASGI."""
+    return [each.replace(b"\r\n", b"\r\nAccept: */*" * 2 + b"\r\n", 1) for each in requests]
+
+
+def _write_off_the_lane(port: int, requests: list[bytes], connections: int) -> float:
+    return drive_writes(port, _off_the_lane(requests), connections)
+
+
 def _single_keys(ours: int, redis: int, idle: int, words: list[str]) -> list[Comparison]:
     keys = batches_of(words, 1, _SINGLE_KEYS)
     queries = [
         encode_request("GET", f"{SKETCH}/query?item={key}", b"", **BEARER) for (key,) in keys
     ]
-    inserts, unkeyed, asks, nothing, pfadd = interleave(
+    inserts, unkeyed, asgi_inserts, asks, asgi_asks, nothing, pfadd = interleave(
         ROUNDS,
         inserter(ours, keys, as_json=True, connections=_CONNECTIONS),
         inserter(ours, keys, as_json=True, connections=_CONNECTIONS, send=drive_http),
+        inserter(ours, keys, as_json=True, connections=_CONNECTIONS, send=_write_off_the_lane),
         partial(drive_http, ours, queries, _CONNECTIONS),
+        partial(drive_http, ours, _off_the_lane(queries), _CONNECTIONS),
         partial(drive_writes, idle, [insert_request(key, True) for key in keys], _CONNECTIONS),
         _pfadd(redis, keys, _CONNECTIONS),
     )
     insert, query = (f"HTTP {verb} of one key, 32 connections" for verb in ("insert", "query"))
     return [
         Comparison(insert, "the same with no `Idempotency-Key`", inserts, unkeyed, 0.85),
+        Comparison(insert, "the same off the lane", inserts, asgi_inserts, 1.5),
+        Comparison(query, "the same off the lane", asks, asgi_asks, 1.5),
         Comparison(insert, "an idle FastAPI route", inserts, nothing, 1),
         Comparison(query, "an idle FastAPI route", asks, nothing, 1.3),
         Comparison(insert, "Redis `PFADD`", inserts, pfadd),

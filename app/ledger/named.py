@@ -26,7 +26,7 @@ LIGHT_WORK = 200_000  # touching this many counters takes about as long
 
 # These bound the log, and so the disk used and the time to load. They grow with the sketch, so
 # that its snapshots cost each write a constant.
-_LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**19
+_LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**21
 _LOG_OPERATIONS = 2000
 _ROW_BYTES = 48  # what a database spends around a log entry
 _OBJECT_BYTES = 750  # this object, its texts, and its place in the cache

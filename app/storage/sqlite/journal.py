@@ -43,7 +43,7 @@ log = logging.getLogger("sketchd")
 TOKEN_SETTING = "journal"
 GENERATION_SETTING = "journal_generation"
 # These bound the size of a checkpoint.
-_FILE_BYTES = 2**20
+_FILE_BYTES = 2**22
 _MOST_ROWS = 4096
 LARGE_ENTRY_BYTES = 2**17  # a larger entry goes straight to SQLite, so it is written only once
 
