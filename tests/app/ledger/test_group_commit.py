@@ -196,13 +196,13 @@ async def test_a_query_does_not_wait_for_its_sketchs_snapshot(serve):
 
 @in_a_loop
 async def test_small_writes_to_a_large_sketch_still_get_its_log_trimmed(serve):
-    async with serve("ab", width=20_000) as (server, _):
-        for _ in range(25):
+    async with serve("ab", width=60_000) as (server, _):
+        for _ in range(75):
             writes = [KeyWrite(name, Batch.of(["k" * 8000] * 10)) for name in "ab"]
             await server.counting.count_all(writes)
         entries = server.ledger.storage.load("a").entries
-        assert sum(len(entry) for _, entry in entries) <= 20_000 * 5 * 8 + 90_000
-        assert await total(server, "a") == 250
+        assert sum(len(entry) for _, entry in entries) <= 60_000 * 5 * 8 + 90_000
+        assert await total(server, "a") == 750
 
 
 @in_a_loop
