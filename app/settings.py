@@ -52,7 +52,7 @@ class Settings(BaseSettings):
 
     max_body_bytes: int = Field(64 * MIB, ge=1, le=900 * MIB)
     max_key_bytes: PositiveInt = 8192
-    max_sketch_bytes: int = Field(64 * MIB, ge=1, le=256 * MIB)
+    max_sketch_bytes: int = Field(128 * MIB, ge=1, le=256 * MIB)
     max_keys: PositiveInt = 10_000_000
     max_query_keys: PositiveInt = 100_000
     max_work: PositiveInt = 10_000_000_000

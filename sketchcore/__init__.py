@@ -51,7 +51,8 @@ from sketchcore.kinds.moments.morris import Morris
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
 from sketchcore.kinds.quantiles.tdigest import TDigest
 from sketchcore.version import __version__
-from sketchcore.windows.windowed import Point, Windowed
+from sketchcore.windows.selection import Point, SpanSelection
+from sketchcore.windows.windowed import Windowed
 
 __all__ = [
     "AMS",
@@ -97,6 +98,7 @@ __all__ = [
     "SketchError",
     "SpaceSaving",
     "Span",
+    "SpanSelection",
     "SparseRecovery",
     "SpecError",
     "TDigest",

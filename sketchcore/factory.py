@@ -12,8 +12,8 @@ from sketchcore.groups.grouped import Grouped
 from sketchcore.groups.spec import GROUPED_CODE, GROUPING_FIELDS, GroupedSpec
 from sketchcore.groups.window import GroupedWindow
 from sketchcore.kinds import BY_CODE, KINDS
-from sketchcore.windows.spec import WINDOW_CODE, WindowedSpec
-from sketchcore.windows.windowed import Windowed, to_window
+from sketchcore.windows.spec import WINDOW_CODE, WindowedSpec, to_window
+from sketchcore.windows.windowed import Windowed
 
 TTL_FIELD = "ttl_seconds"
 MAX_TTL_SECONDS = 10**10

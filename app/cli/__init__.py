@@ -6,6 +6,7 @@ shared. Anything heavy is imported only when a command runs, so that `--help` is
 """
 
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Annotated
@@ -75,7 +76,11 @@ def _program(arguments: Sequence[str]) -> typer.Typer:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     try:
-        _program(sys.argv[1:] if arguments is None else arguments)(arguments, prog_name="sketchd")
+        program = _program(sys.argv[1:] if arguments is None else arguments)
+        with warnings.catch_warnings():
+            # The client passes the server's warnings on in this way, and Python shows each once.
+            warnings.showwarning = lambda message, *_, **__: note(str(message))
+            program(arguments, prog_name="sketchd")
     except Exception as error:
         if (failure := explain(error)) is None:
             raise

@@ -30,9 +30,12 @@ def estimate(answer: Answer) -> list[Answer]:
 def series(answer: Answer) -> list[Answer]:
     from sketchcore.windows.times import to_text
 
+    points = answer["results"]
+    is_rolling = len(points) > 1 and points[0]["to"] > points[1]["from"]
+    ends = ("from", "to") if is_rolling else ("from",)
     return [
-        {"from": to_text(bucket["from"])} | _fields(row, "q", *_BOUNDS)
-        for bucket in answer["results"]
+        {end: to_text(bucket[end]) for end in ends} | _fields(row, "q", "value", *_BOUNDS)
+        for bucket in points
         for row in bucket.get("results", [bucket])
     ]
 

@@ -347,12 +347,15 @@ def parse_duration(text: str, option: str) -> int:
     return int(found[1]) * _UNITS[found[2] or "s"]
 
 
-def parse_window(text: str) -> dict[str, int]:
+def parse_window(text: str) -> dict[str, Any]:
+    if "," in text or text.endswith(("w", "mo")):
+        return {"tiers": [each.strip() for each in text.split(",")]}  # The library checks them.
     # The unit is required, since only it shows which number is the buckets' length.
     if not (found := re.fullmatch("([0-9]{1,12})x([0-9]+[dhms])([+-][0-9]{1,12}[dhms])?", text)):
         raise CommandError(
             "a window is a number of buckets, x, and their length with its unit, "
-            f"as in 60x60s, 24x1h or 30x1d, and then any offset, as in 30x1d-2h, not {text!r}",
+            "as in 60x60s, 24x1h or 30x1d, and then any offset, as in 30x1d-2h, or further tiers, "
+            f"as in 48x1h,400x1d, not {text!r}",
             BAD_USAGE,
         )
     window = {"bucket_seconds": parse_duration(found[2], "a bucket"), "buckets": int(found[1])}
@@ -361,7 +364,10 @@ def parse_window(text: str) -> dict[str, int]:
     return window
 
 
-def window_text(window: Mapping[str, int]) -> str:
+def window_text(window: Mapping[str, Any]) -> str:
+    if "tiers" in window:
+        zone = f" timezone={window['timezone']}" if "timezone" in window else ""
+        return ",".join(window["tiers"]) + zone
     text, offset = (
         f"{window['buckets']}x{_duration_text(window['bucket_seconds'])}",
         window.get("offset_seconds"),
@@ -418,8 +424,8 @@ SpecWords = Annotated[
     typer.Argument(
         metavar="[KIND] [FIELD=VALUE]...",
         help="As in `count_min epsilon=0.001`, or --epsilon 0.001. See `sketchd kinds`. "
-        "Any kind takes --window 24x1h (24 buckets of an hour) or 30x1d-2h (days that start "
-        "2 hours before midnight UTC), --ttl 30d, "
+        "Any kind takes --window 24x1h (24 buckets of an hour) or tiers such as "
+        "48x1h,400x1d,36x1mo, with --timezone Europe/Paris; also --ttl 30d, "
         "--labels page,country and --max-groups 1000.",
     ),
 ]
@@ -462,4 +468,9 @@ def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> 
         if not isinstance(window := spec.get("window"), dict) or "offset_seconds" in window:
             raise CommandError("offset_seconds needs a --window that has no offset", BAD_USAGE)
         window["offset_seconds"] = spec.pop("offset_seconds")
+    if "timezone" in spec:
+        if not isinstance(window := spec.get("window"), dict) or "offset_seconds" in window:
+            raise CommandError("timezone needs a --window that has no offset", BAD_USAGE)
+        tiers = window.get("tiers") or [window_text(window)]
+        spec["window"] = {"tiers": tiers, "timezone": str(spec.pop("timezone"))}
     return {"kind": default_kind} | spec

@@ -8,6 +8,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -105,6 +106,11 @@ def grid(headings: Sequence[str], rows: Sequence[Sequence[object]]) -> "Table":
 
 def facts(fields: Mapping[str, object]) -> None:
     table(("", ""), list(fields.items()))
+
+
+def described(description: Any) -> Answer:
+    """The client's `Description` from a write, as the server gave it."""
+    return {field: value for field, value in asdict(description).items() if field != "usage"}
 
 
 def spec_text(spec: Mapping[str, Any]) -> str:

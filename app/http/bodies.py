@@ -34,7 +34,7 @@ _MEASURED_AT_ONCE = 2**20
 
 
 class BodyLimit:
-    """The limit on a body. It is raised for sketch bytes, so that any export can be imported."""
+    """The limit on a body. It is raised for sketch bytes, so that the largest sketch fits."""
 
     def __init__(self, settings: Settings, takes_sketch: bool) -> None:
         self._body = self.most = settings.max_body_bytes

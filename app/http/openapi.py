@@ -20,7 +20,7 @@ from sketchcore import KINDS
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.factory import MAX_TTL_SECONDS, TTL_FIELD
 from sketchcore.groups.spec import Grouping
-from sketchcore.windows.spec import Window
+from sketchcore.windows.spec import OneTier, Tiers
 
 FOREIGN_TYPE = "application/octet-stream"  # DataSketches has no media type of its own
 _BINARY = {"type": "string", "format": "binary"}
@@ -54,7 +54,7 @@ KEYS = json_of(TextKeys, Base64Keys, Numbers, example={"items": ["a", "b", "a"]}
     "text/plain": {"schema": {"type": "string", "description": "One key a line."}}
 }
 _FIELDS_OF_EVERY_KIND = {
-    "window": _reference(Window),
+    "window": {"oneOf": [_reference(OneTier), _reference(Tiers)]},
     **Grouping.model_json_schema()["properties"],
     TTL_FIELD: {
         "type": "integer",

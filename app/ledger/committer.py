@@ -156,10 +156,10 @@ class Commit:
             names = list(filter(is_sketch, names))
         if len(cached) == len(names) and not self._storage.is_shared:
             return self._found.update(cached)
-        memory = 0
+        memory, must_fit = 0, any(write.must_fit for write in self.pending)
         for name, each in self._committer.loader.find(names, cached):
             self._found[name] = each
-            if name not in cached and isinstance(each, NamedSketch):
+            if must_fit and name not in cached and isinstance(each, NamedSketch):
                 require_memory(memory, self._committer.resources.settings)
                 memory += each.nbytes
 

@@ -4,16 +4,44 @@ Each method changes the sketch in memory at once. `finish` then decides how thos
 stored: as an entry in the sketch's log, or as a new snapshot.
 """
 
+import logging
 from typing import Any
 
-from app.errors import NotFoundError
-from app.ledger.log import Mutation, encode_entry, encode_snapshot
+from app.errors import NotFoundError, ServiceError
+from app.ledger.buckets import StoredBuckets
+from app.ledger.log import Merge, Mutation, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources, within_limit
 from app.ledger.push_state import new_id, note_row, stored_note
 from app.ledger.shares import NOTES
+from app.ledger.snapshots import encode_snapshot
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
+from sketchcore.groups.widening import FULL
+
+log = logging.getLogger("sketchd")
+
+_NEARLY_FULL = 0.8
+_MOST_BUSY_BUCKETS = 4  # However little memory there is, a write may open this many full buckets.
+
+
+class _TooManyBucketsError(ServiceError):
+    code, status = "too_large", 413
+
+
+def _require_few_open(named: NamedSketch, more_bytes: int = 0) -> None:
+    """Buckets close only with a commit, so one commit must not open more than memory holds."""
+    settings = named.resources.settings
+    most = max(settings.max_memory_bytes, _MOST_BUSY_BUCKETS * settings.max_sketch_bytes)
+    if more_bytes > most or named.own.closing_is_due(most):
+        raise _TooManyBucketsError(
+            f"this write reaches more buckets of {named.name!r} than fit in the server's "
+            "max_memory_bytes at once; send its rows in order of time, in smaller batches"
+        )
+
+
+def _spills_of(named: NamedSketch) -> int:
+    return sum([each.spills for each in named.in_memory()])
 
 
 def missing(name: str) -> NotFoundError:
@@ -28,6 +56,7 @@ class Edit:
         "_entry_bytes",
         "_mutations",
         "_needs_snapshot",
+        "_overflowed",
         "change",
         "keeps_readers_waiting",
         "name",
@@ -37,8 +66,15 @@ class Edit:
     )
 
     def __init__(
-        self, name: str, named: NamedSketch | None, change: Change, resources: Resources
+        self,
+        name: str,
+        named: NamedSketch | None,
+        change: Change,
+        resources: Resources,
+        overflowed: set[str] | None = None,
     ) -> None:
+        """It adds its name to `overflowed` when rows go to an overflow group."""
+        self._overflowed = set() if overflowed is None else overflowed
         self.name = name
         self.named = named
         self.change = change  # shared by all the edits of the commit
@@ -81,14 +117,21 @@ class Edit:
 
     def apply(self, mutation: Mutation) -> None:
         named, size = self.existing(), mutation.size()
-        mutation = within_limit(named.own, mutation, size, named.size_limit)
+        if named.bucket_keys and isinstance(mutation, Merge):
+            _require_few_open(named, sum(named.own.bytes_opened_by(p) for p, _ in mutation.parts))
+        mutation = within_limit(named, mutation, size)
+        spills = _spills_of(named) if named.own.labels else None
         named.apply(mutation)
+        if spills is not None and _spills_of(named) > spills:
+            self._overflowed.add(self.name)
         named.own_version = named.version + 1
         # A snapshot makes the log entry needless, but a site still needs the mutation for its tail.
         if not self._needs_snapshot or self.resources.settings.upstream:
             self._mutations.append(mutation)
         self._entry_bytes += size
         self.steps += 1
+        if named.store:
+            _require_few_open(named)
 
     def start_new_epoch(self, holding: AnySketch | None = None) -> None:
         """Empty what this server has counted itself, or replace that with `holding`."""
@@ -192,10 +235,14 @@ class Edit:
         named.unsaved_shares = None
         if named.ttl:
             self._renew(named, named.ttl)
+        if named.own.labels:
+            self._note_filling(named)
         if self._needs_snapshot or self._snapshot_is_due(named):
             if self.resources.settings.upstream and named.push_state.offered:
                 self.put_note(OWN_TAIL, self.own_tail().to_bytes())
             named.version += 1
+            if named.store:
+                self._close_buckets(named, named.store)
             snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
             self.change.snapshots.append((named.id, snapshot))
             if named.logged_bytes:
@@ -207,6 +254,40 @@ class Edit:
         if self._changes_shares:
             self._log(named, [])  # an empty entry tells replicas to read the shares again
 
+    def _close_buckets(self, named: NamedSketch, store: StoredBuckets) -> None:
+        """Store a window's idle buckets if they are many, and remove those that it has left."""
+        named.own.has_rewound()  # A rewind reads buckets, so it must not follow their closing.
+        named.own.close_buckets(store, named.idle_room)
+        keys = named.own.closed_keys()
+        store.save(self.change, set(named.bucket_keys - keys))
+        if named.sums and keys != named.bucket_keys:
+            named.sums.forget()  # It began as a copy of the own counts, with their old buckets.
+        named.bucket_keys = keys
+
+    def _note_filling(self, named: NamedSketch) -> None:
+        """Store that the groups are near their limit or past it, so that a restart knows too."""
+        sketches, before = named.in_memory(), named.filling
+        fullness = max([each.limited_to(*named.size_limit).fullness() for each in sketches])
+        filling: dict[str, float | None] | None = None
+        if any(each.has_overflowed for each in sketches):
+            since = before and before["overflowed_since"]
+            filling = {"overflowed_since": since or self.resources.clock.now()}
+        elif before and named.sums and len(sketches) == 1:
+            return  # It may be the sum that is full, and that is not in memory.
+        elif fullness >= _NEARLY_FULL:
+            filling = {"overflowed_since": None}
+        if filling == before:
+            return
+        link = {key: value for key, value in named.link.items() if key != "filling"}
+        named.link = link | {"filling": filling} if filling else link
+        self.change.links.append((named.id, named.link))
+        if filling and filling["overflowed_since"]:
+            log.warning("%s has overflowed: %s", named.name, FULL)
+        elif filling and not before:
+            log.warning(
+                "%s is %.0f%% of the way to its limit on groups", named.name, 100 * fullness
+            )
+
     def _renew(self, named: NamedSketch, ttl: int) -> None:
         """Move the expiry on, with a little to spare so that few writes need to store it."""
         due, spare = self.resources.clock.now() + ttl, min(ttl / 10, 60)
@@ -216,8 +297,9 @@ class Edit:
 
     def _snapshot_is_due(self, named: NamedSketch) -> bool:
         # A large snapshot would keep readers waiting, so it is left to the sketch's next write,
-        # which will work on a copy. A write of increments never works on a copy, so it cannot wait.
-        may_wait = not self.change.increments
+        # which will work on a copy. A write of increments never does, and nor does a window with
+        # closed buckets, so those cannot wait.
+        may_wait = not (self.change.increments or named.bucket_keys)
         if may_wait and self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
             return False
         return named.snapshot_is_due(self._entry_bytes)

@@ -170,7 +170,7 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
             return False
         for name in write.names:
             if named := cached.get(name):
-                if named.sums or named.charged_bytes > LARGE_BYTES:
+                if named.sums or named.bucket_keys or named.charged_bytes > LARGE_BYTES:
                     return False
                 if named.resources.settings.upstream and named.snapshot_is_due(size):
                     return False  # before a snapshot, a site reads its log to keep the tail
@@ -185,12 +185,16 @@ def _takes_long_snapshot(named: NamedSketch, entry_bytes: int) -> bool:
 
 
 def _names_to_copy(writes: list[Write], cached: dict[str, NamedSketch]) -> list[str]:
-    """A write that takes a long snapshot works on a copy, while the original answers reads."""
+    """A write that takes a long snapshot works on a copy, while the original answers reads.
+
+    A window with closed buckets does not, since the commit may remove some that the original needs.
+    """
     sizes = Counter[str]()
     for write in writes:
         for name in cached.keys() & write.names:
             sizes[name] += write.size // len(write.names)
-    return [name for name, size in sizes.items() if _takes_long_snapshot(cached[name], size)]
+    due = [name for name, size in sizes.items() if _takes_long_snapshot(cached[name], size)]
+    return [name for name in due if not cached[name].bucket_keys]
 
 
 class _Syncer:

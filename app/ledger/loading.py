@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import sketchcore
 from app.errors import DamagedError
-from app.ledger.log import decode_snapshot
+from app.ledger.buckets import StoredBuckets
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
+from app.ledger.snapshots import decode_snapshot
 from app.storage.records import Listing, Stored
 from sketchcore.core.format import require
 
@@ -72,17 +73,24 @@ class Loader:
                 require(snapshot.version <= known.version, "its snapshot is empty")
                 named = known
             else:
-                own = decode_snapshot(snapshot.data)
+                store = StoredBuckets(self._storage, listing.name, listing.id)
+                own = decode_snapshot(snapshot.data, store)
                 own.note_creation(listing.created_at)
-                named = NamedSketch(listing, own, self._resources)
+                named = NamedSketch(
+                    listing, own, self._resources, store if own.has_window else None
+                )
+                if own.has_closed_buckets:
+                    named.bucket_keys = own.closed_keys()
                 named.version, named.own_version = snapshot.version, snapshot.own_version
                 if known and summed_at and known.own_version == snapshot.own_version:
                     named.sums = known.sums
             shares_changed = named.replay(entries, summed_at is not None) or named is not known
             if has_shares and shares_changed:
                 named.survey_shares(summed_at)
-        except sketchcore.SketchError as error:
+        except (sketchcore.SketchError, DamagedError) as error:
             self.damaged.add(listing.name)
+            if isinstance(error, DamagedError):
+                return error
             return DamagedError(
                 f"the stored sketch {listing.name!r} is damaged ({error}); "
                 "restore a backup, or drop the sketch"

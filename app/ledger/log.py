@@ -1,4 +1,4 @@
-"""How a sketch is stored: a snapshot, and a log of the mutations since.
+"""The log, which holds a sketch's mutations since its snapshot.
 
 Applying a mutation is deterministic, so a replay of the log reaches the same bytes.
 
@@ -9,7 +9,7 @@ docs/format.md, each mutation is a varint tag and:
     3, 4  insert, delete keys: their number, a counter array of lengths, the joined keys, and
           a varint 0, or 1 and a counter array of weights
     5     merge: the number of sketches, and for each a count (its weight), length and bytes
-    6     a window's bucket number, and then one of the mutations 1 to 4, made in that bucket
+    6     a place in a window, as `Window` numbers them, and then one of the mutations 1 to 4
     7     a size limit, and then any other mutation, which a grouped sketch takes within that size
     8     the number of labels; for each its name's length, its name, and its values as mutation 3
           has keys, without weights; and then one of the mutations 1 to 4. It may follow a 6
@@ -17,10 +17,7 @@ docs/format.md, each mutation is a varint tag and:
           weights as in 3
     10    insert keys as 3 has them, but as if one at a time, which decides those that a count_min
           with track lists. It may follow a 6
-
-A snapshot is the sketch's bytes. A window may also have hidden buckets, in case the clock is wrong.
-Its bytes leave those out, and a restart must not lose them. Its snapshot is then the mark `SKWR`,
-the length of the sketch's bytes as a varint, those bytes, the hidden state, and a CRC-32 of it all.
+    11    as 7, for a window in which each bucket has that whole size
 """
 
 import zlib
@@ -42,8 +39,7 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
-_INSERT_NUMBERS, _INSERT_IN_ORDER = map(encode_varint, range(9, 11))
-_HIDDEN_STATE_MARK = b"SKWR"
+_INSERT_NUMBERS, _INSERT_IN_ORDER, _WITHIN_BUCKET_SIZE = map(encode_varint, range(9, 12))
 
 
 class Mutation(Protocol):
@@ -169,9 +165,10 @@ class WithinSize(NamedTuple):
 
     operation: Mutation
     limit: int
+    each_bucket: bool = False
 
     def apply(self, sketch: AnySketch) -> AnySketch:
-        return self.operation.apply(sketch.limited_to(self.limit))
+        return self.operation.apply(sketch.limited_to(self.limit, self.each_bucket))
 
     def total_change(self) -> int:
         return self.operation.total_change()
@@ -180,7 +177,8 @@ class WithinSize(NamedTuple):
         return self.operation.size()
 
     def pieces(self) -> list[bytes]:
-        return [_WITHIN_SIZE, encode_varint(self.limit), *self.operation.pieces()]
+        tag = _WITHIN_BUCKET_SIZE if self.each_bucket else _WITHIN_SIZE
+        return [tag, encode_varint(self.limit), *self.operation.pieces()]
 
 
 def _labels_of(batch: Labelled) -> list[bytes]:
@@ -195,14 +193,11 @@ def encode_entry(mutations: Sequence[Mutation]) -> bytes:
     pieces = [encode_varint(len(mutations))]
     for mutation in mutations:
         pieces += mutation.pieces()
-    body = b"".join(pieces)
-    return body + _checksum(body)
+    return with_checksum(b"".join(pieces))
 
 
 def decode_entry(entry: bytes) -> Iterator[Mutation]:
-    body = memoryview(entry)[:-4]
-    require(_checksum(body) == entry[-4:], "a log entry is damaged")
-    source = PayloadReader(body)
+    source = PayloadReader(without_checksum(entry, "a log entry"))
     for _ in range(source.varint()):
         yield _read_mutation(source)
     source.finish()
@@ -214,9 +209,9 @@ def _read_tag(source: PayloadReader) -> bytes:
 
 def _read_mutation(source: PayloadReader) -> Mutation:
     tag = _read_tag(source)
-    if tag == _WITHIN_SIZE:
+    if tag in (_WITHIN_SIZE, _WITHIN_BUCKET_SIZE):
         limit = source.varint()
-        return WithinSize(_read_mutation(source), limit)
+        return WithinSize(_read_mutation(source), limit, tag == _WITHIN_BUCKET_SIZE)
     if tag == _MERGE:
         return Merge([_read_part(source) for _ in range(source.varint())])
     bucket, labels = None, {}
@@ -257,24 +252,14 @@ def _read_part(source: PayloadReader) -> tuple[AnySketch, int]:
     return sketchcore.from_bytes(source.raw(source.varint())), weight
 
 
-def encode_snapshot(sketch: AnySketch) -> bytes:
-    data = sketch.to_bytes()
-    if not (hidden := sketch.hidden_state()):
-        return data
-    body = b"".join([_HIDDEN_STATE_MARK, encode_varint(len(data)), data, hidden])
+def with_checksum(body: bytes) -> bytes:
     return body + _checksum(body)
 
 
-def decode_snapshot(data: bytes) -> AnySketch:
-    if not data.startswith(_HIDDEN_STATE_MARK):
-        return sketchcore.from_bytes(data)
+def without_checksum(data: bytes, what: str) -> memoryview:
     body = memoryview(data)[:-4]
-    require(_checksum(body) == data[-4:], "its snapshot fails its checksum")
-    length = PayloadReader(body[len(_HIDDEN_STATE_MARK) :]).varint()
-    start = len(_HIDDEN_STATE_MARK) + len(encode_varint(length))
-    sketch = sketchcore.from_bytes(body[start : start + length])
-    sketch.restore_hidden_state(body[start + length :])
-    return sketch
+    require(_checksum(body) == data[-4:], f"{what} is damaged")
+    return body
 
 
 def _checksum(body: bytes | memoryview) -> bytes:

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import Any, NamedTuple, Self
 
 import sketchcore
+from app.ledger.buckets import StoredBuckets
 from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Count, Mutation, WithinSize, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import GroupSums, ShareSums
-from app.ledger.shares import NOTES, SELF, Term, add_up, counted_terms, counted_total
+from app.ledger.shares import NOTES, SELF, SizeLimit, Term, add_up, counted_terms, counted_total
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
@@ -29,6 +30,7 @@ LIGHT_WORK = 200_000  # touching this many counters takes about as long
 _LEAST_LOG_BYTES, _LOG_BYTES = 2**14, 2**21
 _LOG_OPERATIONS = 2000
 _ROW_BYTES = 48  # what a database spends around a log entry
+_NO_KEYS: frozenset[int] = frozenset()
 _OBJECT_BYTES = 750  # this object, its texts, and its place in the cache
 
 
@@ -48,6 +50,7 @@ class NamedSketch:
     """
 
     __slots__ = (
+        "bucket_keys",
         "charged_bytes",
         "created_at",
         "expires_at",
@@ -61,6 +64,7 @@ class NamedSketch:
         "resources",
         "run",
         "spec",
+        "store",
         "sums",
         "ttl",
         "unsaved_shares",
@@ -68,7 +72,13 @@ class NamedSketch:
         "version",
     )
 
-    def __init__(self, listing: Listing, own: AnySketch, resources: Resources) -> None:
+    def __init__(
+        self,
+        listing: Listing,
+        own: AnySketch,
+        resources: Resources,
+        store: StoredBuckets | None = None,
+    ) -> None:
         self.id, self.name, self.spec = listing.id, listing.name, listing.spec
         self.created_at, self.link = listing.created_at, listing.link
         self.version, self.expires_at = listing.version, listing.expires_at
@@ -79,6 +89,10 @@ class NamedSketch:
         self.logged_bytes = self.logged_operations = 0  # since the snapshot
         self.sums: ShareSums | None = None  # None while no share counts
         self.unsaved_shares: dict[tuple[str, str], Share] | None = None  # of the commit under way
+        if store is None and own.has_window:
+            store = StoredBuckets(resources.storage, self.name, self.id)
+        self.store = store  # of a window's closed buckets
+        self.bucket_keys: Set[int] = _NO_KEYS  # those of its closed buckets, as of its snapshot
         self.run: object = None  # which run of a shared database this was read from
         self.charged_bytes, self.used_at = 0, 0.0  # the cache keeps these
 
@@ -97,8 +111,16 @@ class NamedSketch:
         return bool(self.own.labels)
 
     @property
-    def size_limit(self) -> int:
-        return self.resources.settings.max_sketch_bytes
+    def size_limit(self) -> SizeLimit:
+        """A site may have to push a window whole, so there its buckets share the limit."""
+        settings = self.resources.settings
+        return SizeLimit(settings.max_sketch_bytes, self.own.has_window and not settings.upstream)
+
+    @property
+    def idle_room(self) -> int:
+        """The memory that a window's buckets may keep while nothing is written to them."""
+        settings = self.resources.settings
+        return min(settings.max_sketch_bytes // 4, settings.max_memory_bytes // 64)
 
     @property
     def nbytes(self) -> int:
@@ -137,12 +159,18 @@ class NamedSketch:
         return contacts.stalest_contact() if site is None else contacts.contact_at(site)
 
     def view_is_ready(self) -> bool:
-        return self.sums is None or self.sums.is_ready(self.own)
+        """Whether a question needs nothing from storage."""
+        is_summed = self.sums is None or self.sums.is_ready(self.own)
+        return is_summed and not self.bucket_keys
 
-    def has_overflowed(self) -> bool:
-        """Whether the own counts have overflowed, or a sum that is in memory now."""
-        sketches = [self.own, *(self.sums.sketches() if self.sums else ())]
-        return any(each.has_overflowed for each in sketches)
+    def in_memory(self) -> list[AnySketch]:
+        """The own counts, and any sum that is in memory now."""
+        return [self.own, *(self.sums.sketches() if self.sums else ())]
+
+    @property
+    def filling(self) -> Mapping[str, Any] | None:
+        """Set once its groups near their limit. It has `overflowed_since`, which may be None."""
+        return self.link.get("filling")
 
     def apply(self, mutation: Mutation) -> None:
         """Change the own counts, or raise and change nothing."""
@@ -161,6 +189,8 @@ class NamedSketch:
 
     def snapshot_is_due(self, entry_bytes: int) -> bool:
         """Whether to store the whole sketch, rather than log one more entry."""
+        if self.store and self.own.closing_is_due(self.idle_room):
+            return True
         # A table encodes to about a quarter of its memory, so this writes less than the log.
         is_large = entry_bytes >= self.resources.storage.large_entry_bytes
         if is_large and entry_bytes > self.own.nbytes // 3:
@@ -265,40 +295,46 @@ class NamedSketch:
         return counted_terms(self.name, self.full_shares(), self.size_limit)
 
 
-def within_limit(sketch: AnySketch, mutation: Mutation, size: int, limit: int) -> Mutation:
+def within_limit(named: NamedSketch, mutation: Mutation, size: int) -> Mutation:
     """The mutation as it is to be applied and logged. `size` is its `size()`.
 
-    A sketch must stay within the server's max_sketch_bytes, so that it can still be imported.
-    Groups overflow at that limit. Any other sketch refuses a mutation that would take it past.
+    A sketch, or each bucket of a window, must stay within the server's max_sketch_bytes. Groups
+    overflow at that limit. Any other sketch refuses a mutation that would take it past.
     """
+    sketch = named.own
     if sketch.labels:
-        mutation = WithinSize(mutation, limit)
-    elif "top" in sketch.questions and sketch.full_bytes + 4 * size > limit:
-        _require_room_for_keys(sketch, mutation, limit)
+        mutation = WithinSize(mutation, *named.size_limit)
+    elif "top" in sketch.questions:
+        _require_room_for_keys(sketch, mutation, size, named.size_limit)
     if sketch.shape.grows():
-        _require_room_to_grow(sketch, mutation, limit)
+        _require_room_to_grow(sketch, mutation, named.size_limit)
     return mutation
 
 
-def _require_room_for_keys(sketch: AnySketch, mutation: Mutation, limit: int) -> None:
+def _outgrows(sketch: AnySketch, mutation: Mutation, limit: SizeLimit) -> bool:
+    return limit.size_of(mutation.apply(sketch.copy())) > max(limit.bytes, limit.size_of(sketch))
+
+
+def _require_room_for_keys(
+    sketch: AnySketch, mutation: Mutation, size: int, limit: SizeLimit
+) -> None:
     """A sketch that lists keys grows with their length."""
-    if mutation.apply(sketch.copy()).full_bytes > max(limit, sketch.full_bytes):
+    if limit.size_of(sketch) + 4 * size > limit.bytes and _outgrows(sketch, mutation, limit):
         raise sketchcore.TooLargeError(
-            f"with these keys the sketch would pass the server's max_sketch_bytes, {limit:,}; "
-            "use shorter keys or a smaller capacity"
+            "with these keys the sketch would pass the server's max_sketch_bytes, "
+            f"{limit.bytes:,}; use shorter keys or a smaller capacity"
         )
 
 
-def _require_room_to_grow(sketch: AnySketch, mutation: Mutation, limit: int) -> None:
+def _require_room_to_grow(sketch: AnySketch, mutation: Mutation, limit: SizeLimit) -> None:
     """A filter grows with the number of its keys. If it might pass the limit, a copy is tried."""
-    size = sketch.grown_bytes()
     count = mutation.operation if isinstance(mutation, WithinSize) else mutation
     if isinstance(count, Count):
         growth = sketch.most_growth_by(count.bucket, count.batch)
-        if not growth or size + growth <= limit:
+        if not growth or limit.size_of(sketch) + growth <= limit.bytes:
             return
-    if mutation.apply(sketch.copy()).grown_bytes() > max(limit, size):
+    if _outgrows(sketch, mutation, limit):
         raise sketchcore.TooLargeError(
-            f"the filter would grow past the server's max_sketch_bytes, {limit:,}, so nothing was "
-            "changed; raise that limit, or start another filter"
+            f"the filter would grow past the server's max_sketch_bytes, {limit.bytes:,}, so "
+            "nothing was changed; raise that limit, or start another filter"
         )

@@ -59,6 +59,7 @@ class PushState:
         """A stored `link` holds only the fields that were set. The id names the first epochs."""
         fields = {"epoch": sketch_id, "relay_epoch": f"{sketch_id}-relay", **link}
         fields.pop("notes", None)
+        fields.pop("filling", None)
         return cls(**fields)
 
     def own_cuts(self) -> list[int]:

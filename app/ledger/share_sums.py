@@ -14,7 +14,7 @@ from typing import Any, Self
 
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Mutation
-from app.ledger.shares import Term, add_up, exact_total
+from app.ledger.shares import SizeLimit, Term, add_up, exact_total
 from sketchcore.core.base import AnySketch
 from sketchcore.core.weights import checked_total
 from sketchcore.factory import empty_of
@@ -124,7 +124,7 @@ class GroupSums(ShareSums):
     arrival.
     """
 
-    def __init__(self, contacts: SiteContacts, size_limit: int) -> None:
+    def __init__(self, contacts: SiteContacts, size_limit: SizeLimit) -> None:
         super().__init__(contacts)
         self._size_limit = size_limit
 
@@ -165,16 +165,17 @@ class GroupSums(ShareSums):
     def _follow(self, increment: Any) -> None:
         if (running := self._running) is None:
             return
-        is_tight = running.full_bytes + increment.full_bytes > self._size_limit
-        running.limited_to(self._size_limit).merge_admitted(increment)
+        limit = self._size_limit
+        is_tight = limit.size_of(running) + limit.size_of(increment) > limit.bytes
+        running.limited_to(*self._size_limit).merge_admitted(increment)
         # If a group's own sketch goes to the overflow group, it is taken to hold no deletes. In an
         # increment it may hold some, so near the limit the sum is rebuilt.
-        tables = increment.tables(None).values()
+        tables = increment.tables(None, {})
         if is_tight and running.linear and any(table.store.sketches for table in tables):
             self.forget()
 
     def _running_sum(self, own: AnySketch, terms: Terms) -> AnySketch:
         if self._running is None:
-            self._running = add_up(terms(), own.copy().limited_to(self._size_limit))
+            self._running = add_up(terms(), own.copy().limited_to(*self._size_limit))
         assert self._running is not None
-        return self._running.limited_to(self._size_limit)
+        return self._running.limited_to(*self._size_limit)

@@ -5,6 +5,7 @@ held when this server reset the sketch, and is subtracted from it.
 """
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import sketchcore
 from app.errors import DamagedError
@@ -17,6 +18,17 @@ SELF = ""
 NOTES = "(notes)"
 
 Term = tuple[AnySketch, int]  # a sketch and its weight in a sum
+
+
+class SizeLimit(NamedTuple):
+    """The arguments of a sketch's `limited_to`."""
+
+    bytes: int
+    each_bucket: bool = False
+
+    def size_of(self, sketch: AnySketch) -> int:
+        """What counts against it."""
+        return sketch.largest_bucket_bytes() if self.each_bucket else sketch.grown_bytes()
 
 
 def exact_total(sketch: AnySketch) -> int | None:
@@ -47,10 +59,10 @@ def read_share(name: str, share: Share, data: bytes) -> AnySketch:
         ) from None
 
 
-def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
+def pushed_sketch(name: str, share: Share, size_limit: SizeLimit) -> AnySketch:
     """All that was pushed in the share's epoch: its sketch, with its increments."""
     assert share.data
-    whole = read_share(name, share, share.data).limited_to(size_limit)
+    whole = read_share(name, share, share.data).limited_to(*size_limit)
     parts: Iterable[AnySketch] = (read_share(name, share, part) for part in share.parts or ())
     if share.parts and whole.has_window:
         parts = [add_in_pairs(parts, size_limit)]
@@ -58,14 +70,14 @@ def pushed_sketch(name: str, share: Share, size_limit: int) -> AnySketch:
     return whole
 
 
-def folded(name: str, share: Share, size_limit: int) -> Share:
+def folded(name: str, share: Share, size_limit: SizeLimit) -> Share:
     """The share with its increments merged into its data."""
     if not share.parts:
         return share
     return share._replace(data=pushed_sketch(name, share, size_limit).to_bytes(), parts=())
 
 
-def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterator[Term]:
+def counted_terms(name: str, shares: Iterable[Share], size_limit: SizeLimit) -> Iterator[Term]:
     """What the shares add to this server's answers."""
     for share in shares:
         if share.state == "counted" and share.data:
@@ -80,14 +92,14 @@ def counted_terms(name: str, shares: Iterable[Share], size_limit: int) -> Iterat
                 yield read_share(name, share, share.baseline), -1
 
 
-def add_in_pairs(sketches: Iterable[AnySketch], size_limit: int) -> AnySketch:
+def add_in_pairs(sketches: Iterable[AnySketch], size_limit: SizeLimit) -> AnySketch:
     """The sum of one or more sketches, which it changes.
 
-    A window copies its buckets to merge, so adding many to one large sum would take quadratic time.
+    A merge can cost as much as its target is large, so adding many to one sum would be quadratic.
     """
     sums: list[AnySketch] = []
     for count, sketch in enumerate(sketches, 1):
-        sums.append(sketch.limited_to(size_limit))
+        sums.append(sketch.limited_to(*size_limit))
         while count % 2 == 0:
             sums[-2].merge_admitted(sums.pop())
             count //= 2

@@ -19,7 +19,7 @@ import sketchcore
 from app.ledger.log import Mutation, decode_entry
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import stored_note
-from app.ledger.shares import add_in_pairs, add_up
+from app.ledger.shares import SizeLimit, add_in_pairs, add_up
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_varint
@@ -53,7 +53,7 @@ class Tail(NamedTuple):
         except SketchError:  # an overflow
             return None
 
-    def trimmed(self, cuts: Sequence[int], size_limit: int) -> "Tail":
+    def trimmed(self, cuts: Sequence[int], size_limit: SizeLimit) -> "Tail":
         """Drop what precedes the first of the ascending cuts, and merge what lies between two."""
         start, kept = self.start, []
         for gap, group in groupby(self.segments, lambda segment: bisect_left(cuts, segment.last)):

@@ -57,6 +57,7 @@ class Transaction:
         self.change = Change()
         self.storage, self.clock = resources.storage, resources.clock
         self.edits: dict[str, Edit] = {}
+        self.overflowed: set[str] = set()  # where the latest write's rows went to overflow
         self._reserved = 0  # places in the quota, for the sketches that it creates
         self._found = found
         self._resources = resources
@@ -72,7 +73,9 @@ class Transaction:
             found = self._found.get(name)
             if isinstance(found, DamagedError):
                 raise DamagedError(*found.args)
-            edit = self.edits[name] = Edit(name, found, self.change, self._resources)
+            edit = self.edits[name] = Edit(
+                name, found, self.change, self._resources, self.overflowed
+            )
             if found and self._on_open:
                 self._on_open(edit)
         return edit

@@ -10,6 +10,7 @@ from app.errors import ServiceError, StorageError, bare
 from app.ledger.receipts import IdempotencyKey, Receipts, Reply
 from app.ledger.transaction import Transaction
 from sketchcore import SketchError
+from sketchcore.groups.widening import FULL
 
 Outcome = Reply | Exception
 
@@ -38,6 +39,9 @@ class Write(ABC):
     alone = False
     # Whether it needs its sketches in memory. A write that does not must be `alone`.
     loads = True
+    # Whether it is refused if its sketches together pass max_memory_bytes. A stream's write is not,
+    # since its caller could not send a smaller one.
+    must_fit = True
     # Writes to one name that have equal values here, other than None, go to `apply_joined`.
     joins: object = None
     # Until the schedule sets this, whoever made the write may add to it.
@@ -116,6 +120,7 @@ class Applier:
         keys = [write.idempotency_key for write in run if write.idempotency_key]
         if keys and not self._receipts.are_fresh(run[0].names[0], keys):
             return False
+        self._transaction.overflowed.clear()
         try:
             replies = run[0].apply_joined(self._transaction, run)
         except StorageError:
@@ -129,6 +134,7 @@ class Applier:
     def _apply_one(self, write: Write) -> None:
         transaction, key = self._transaction, write.idempotency_key
         steps = transaction.steps_on(write.names)
+        transaction.overflowed.clear()
         try:
             if key and (first := self._receipts.first_reply(write.names[0], key)) is not None:
                 self._outcomes[write] = first
@@ -146,6 +152,8 @@ class Applier:
             raise HalfAppliedError(write, failure) from None
 
     def _succeed(self, write: Write, reply: Reply) -> None:
+        if self._transaction.overflowed:
+            reply = reply | {"warning": FULL}
         self._outcomes[write] = reply
         if write.idempotency_key:
             self._receipts.add(write.names[0], write.idempotency_key, reply)

@@ -53,7 +53,9 @@ def whole_sketch(named: NamedSketch) -> Any:
 
 def merged_into(target: NamedSketch | None, source: NamedSketch) -> AnySketch:
     """What to merge into `target`. A source's buckets stay apart only if that has a window too."""
-    return source.view() if target and target.own.has_window else source.view().everything()
+    if target and target.own.has_window:
+        return limits.whole(source.view(), source.resources.settings)
+    return source.view().everything()
 
 
 class Keyspace:

@@ -141,12 +141,17 @@ class ExportParameters(ReadParameters):
 
 class SeriesParameters(AskParameters):
     item: RawText | None = Field(None, description="Give this key's count.")
-    measure: Literal["total", "distinct", "sum", "mean"] | None = Field(
+    measure: Literal["total", "distinct", "sum", "mean", "rank"] | None = Field(
         None, description="Or this; by default the total, or else the distinct count."
     )
     q: list[Annotated[float, Field(ge=0, le=1)]] = Field(
         [], max_length=1000, description="Or, of a sketch of numbers, this quantile. Repeat it."
     )
+    value: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
+        [], max_length=1000, description="With `measure=rank`: give the share at or under it."
+    )
+    step: str | None = Field(None, description="The time between points, such as `5m` or `1mo`.")
+    rolling: str | None = Field(None, description="Each point covers this long, such as `7d`.")
 
 
 class QuantileParameters(AskParameters):

@@ -67,8 +67,10 @@ async def contains_by_url(server: Server, subject: Subject, query: UrlContainsPa
 
 @_question("series")
 async def series(server: Server, subject: Subject, query: SeriesParameters) -> Reply:
-    """For each bucket of a window: a key's count, a measure such as the total, or quantiles."""
-    question = asking.series(query.subset, query.item, query.measure, query.q)
+    """For each step of a window: a key's count, a measure such as the total, or quantiles."""
+    question = asking.series(
+        query.subset, query.item, query.measure, query.q, query.value, query.step, query.rolling
+    )
     return await server.questions.ask(subject, query.subset, question)
 
 

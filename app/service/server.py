@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from app.errors import ServiceError
 from app.ledger.clock import SETTING
 from app.ledger.ledger import Ledger
-from app.ledger.named import NamedSketch
 from app.service.sketches.changes import Sketches
 from app.service.sketches.counting import Counting
 from app.service.sketches.expiry import Expiry
@@ -61,10 +60,11 @@ class Server:
         metrics.loaded_sketches.set(len(ledger.cache))
         metrics.sketch_memory.set(ledger.cache.nbytes)
         metrics.damaged_sketches.set(len(ledger.loader.damaged))
-        loaded = ledger.cache.all()
-        metrics.overflowed_sketches.set(await asyncio.to_thread(_count_overflowed, loaded))
         with contextlib.suppress(ServiceError):  # metrics matter most when storage is failing
             metrics.sketches.set(await asyncio.to_thread(ledger.storage.count))
+            filling = await asyncio.to_thread(ledger.storage.filling)
+            metrics.filling_sketches.set(len(filling))
+            metrics.overflowed_sketches.set(sum(bool(each["overflowed_since"]) for each in filling))
             stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
             metrics.stalest_site.set(time.time() - stalest if stalest else 0)
             if self.uplink:
@@ -114,10 +114,6 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             check_ins,
             uplink,
         )
-
-
-def _count_overflowed(loaded: list[NamedSketch]) -> int:
-    return sum(named.has_overflowed() for named in loaded)
 
 
 async def _sweep(ledger: Ledger, settings: Settings) -> None:

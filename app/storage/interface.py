@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 from app.storage.feed import Changed
 from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Stored
@@ -76,6 +76,14 @@ class Storage(Protocol):
 
     def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
         """The names' listings, and a value that changes if a failover may have lost commits."""
+
+    def bucket_part(self, sketch_id: str, key: int, part: int) -> bytes | None: ...
+
+    def disk_bytes(self, sketch_id: str) -> int:
+        """The size of a sketch's snapshot, closed buckets and shares. It leaves out the log."""
+
+    def filling(self) -> list[dict[str, Any]]:
+        """The `filling` in the link of each sketch that has one."""
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         """Shares without their bytes, ordered by site and epoch."""

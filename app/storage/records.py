@@ -66,6 +66,15 @@ class ShareIncrement(NamedTuple):
     data: bytes
 
 
+class BucketPart(NamedTuple):
+    """One part of a closed bucket of a window."""
+
+    sketch_id: str
+    bucket_key: int
+    part: int
+    data: bytes
+
+
 class FinalPush(NamedTuple):
     """The last state of an epoch that a site reset or dropped, kept for its host."""
 
@@ -101,6 +110,8 @@ class Change:
     entries: list[tuple[str, int, bytes]] = field(default_factory=list)
     snapshots: list[tuple[str, Snapshot]] = field(default_factory=list)
     trimmed: list[str] = field(default_factory=list)  # logs that a snapshot has replaced
+    bucket_parts: list[BucketPart] = field(default_factory=list)
+    removed_buckets: list[tuple[str, int]] = field(default_factory=list)  # by their keys
     links: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     expiries: list[tuple[str, float | None]] = field(default_factory=list)
     shares: list[tuple[str, Share]] = field(default_factory=list)

@@ -18,8 +18,9 @@ from app.storage.share_parts import Statement
 #   2  A SQLite database may have a journal.
 #   3  A `link` may leave fields out. There are SITE_INDEXES and the table `share_parts`.
 #      PostgreSQL has a count of the sketches, a lock for large batches and a feed of changes.
-#   4  A window's snapshot may hold hidden buckets, and sites keep tails.
-#   5  SQLite keeps receipts in blocks. PostgreSQL stays at 4.
+#   4  Sites keep tails.
+#   5  SQLite keeps receipts in blocks.
+#   6  There is HISTORY. A window's snapshot may hold hidden buckets, and name closed ones.
 #
 # Large values come last in a row, so that reading the others does not touch them. The table
 # `parcels` holds final pushes.
@@ -57,7 +58,21 @@ CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE stat
 CREATE INDEX IF NOT EXISTS sketches_set_aside ON sketches (name) WHERE {_HAS_ASIDE_NAME};
 CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{final_push_name}}))"""
 
-TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE]
+_IS_FILLING = """replace(link, '"filling"', '') <> link"""
+HISTORY = f"""
+CREATE TABLE IF NOT EXISTS buckets (
+    sketch_id {{text}} NOT NULL, bucket_key BIGINT NOT NULL, part INTEGER NOT NULL,
+    data {{blob}} NOT NULL, PRIMARY KEY (sketch_id, bucket_key, part));
+CREATE INDEX IF NOT EXISTS sketches_filling ON sketches (name) WHERE {_IS_FILLING}"""
+
+TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE, "buckets"]
+_DISK_BYTES = " + ".join(
+    f"(SELECT COALESCE(SUM(length({column})), 0) FROM {table} WHERE sketch_id = ?)"
+    for table, column in [
+        *[(table, "data") for table in ("snapshots", "buckets", "shares", share_parts.TABLE)],
+        ("shares", "baseline"),
+    ]
+)
 
 _VERSION_OF_SKETCH = """COALESCE(
     (SELECT MAX(version) FROM log WHERE sketch_id = id),
@@ -126,7 +141,7 @@ def statements_of(change: Change) -> Iterator[Statement]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
             yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
         yield "DELETE FROM sketches WHERE id = ?", gone
-        for table in ("snapshots", "log", share_parts.TABLE):
+        for table in ("snapshots", "log", "buckets", share_parts.TABLE):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
         if lost := gone[len(dropped) :]:
             yield "DELETE FROM shares WHERE sketch_id = ?", lost
@@ -149,6 +164,10 @@ def statements_of(change: Change) -> Iterator[Statement]:
         yield _PUT_SNAPSHOT, [(sketch_id, *snapshot) for sketch_id, snapshot in change.snapshots]
     if change.trimmed:
         yield "DELETE FROM log WHERE sketch_id = ?", [[sketch_id] for sketch_id in change.trimmed]
+    if change.bucket_parts:
+        yield "INSERT INTO buckets VALUES (?, ?, ?, ?)", change.bucket_parts
+    if change.removed_buckets:
+        yield "DELETE FROM buckets WHERE sketch_id = ? AND bucket_key = ?", change.removed_buckets
     if change.links:
         links = [(_json(link), sketch_id) for sketch_id, link in change.links]
         yield "UPDATE sketches SET link = ? WHERE id = ?", links
@@ -188,9 +207,12 @@ def newer_schema(where: object, version: int, known: int) -> StartupError:
 
 
 def copy_tables(
-    rows_of: Callable[[str], Iterable[Sequence[Any]]], target: SQLConnection, has_parts: bool
+    rows_of: Callable[[str], Iterable[Sequence[Any]]],
+    target: SQLConnection,
+    has_table: Callable[[str], object],
 ) -> None:
-    for table in TABLES if has_parts else TABLES[:-1]:
+    """A database of an older schema lacks some of the tables."""
+    for table in list(filter(has_table, TABLES)):
         for row in rows_of(table):
             # SQLite gives its booleans back as integers, which PostgreSQL does not take.
             values = _share_row(row) if table == "shares" else row
@@ -349,6 +371,18 @@ class SQLStorage(ABC):
             for sketch_id, version, entry in sorted(self._rows_for(_LOGS, logged)):
                 small[sketch_id].entries.append((version, entry))
         return list(small.values()), large
+
+    def bucket_part(self, sketch_id: str, key: int, part: int) -> bytes | None:
+        sql = "SELECT data FROM buckets WHERE sketch_id = ? AND bucket_key = ? AND part = ?"
+        data: bytes | None = self._value(sql, sketch_id, key, part)
+        return data
+
+    def disk_bytes(self, sketch_id: str) -> int:
+        return int(self._value(f"SELECT {_DISK_BYTES}", *[sketch_id] * _DISK_BYTES.count("?")))
+
+    def filling(self) -> list[dict[str, Any]]:
+        links = [link for (link,) in self._rows(f"SELECT link FROM sketches WHERE {_IS_FILLING}")]
+        return [found for link in links if (found := _parsed(link).get("filling"))]
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         sql = f"SELECT {_SHARE_FACTS} FROM shares WHERE sketch_id = ?"

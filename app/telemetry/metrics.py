@@ -89,7 +89,10 @@ class Metrics:
         self.loaded_sketches = self._gauge("loaded_sketches", "Sketches in memory.")
         self.damaged_sketches = self._gauge("damaged_sketches", "Sketches that failed to load.")
         self.overflowed_sketches = self._gauge(
-            "overflowed_sketches", "Sketches in memory that have rows in their overflow group."
+            "overflowed_sketches", "Sketches that have rows in their overflow group."
+        )
+        self.filling_sketches = self._gauge(
+            "filling_sketches", "Sketches that are 80% or more of the way to their limit on groups."
         )
         self.sketch_memory = self._gauge("sketch_memory_bytes", "Memory held by sketches.")
         self.pending_memory = self._gauge("pending_bytes", "Memory held by requests under way.")

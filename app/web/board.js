@@ -12,6 +12,7 @@ import { ACTIONS, ANSWERS, FIGURES } from "./panels.js";
 import { paced } from "./poll.js";
 import { scoped } from "./scope.js";
 import { secondsIn, spanSelector } from "./span.js";
+import { extentOf, finestStep } from "./window.js";
 
 const nodesOf = (panels) => panels.map((panel) => panel.node);
 const refreshAll = (panels) => Promise.all(panels.map((panel) => panel.refresh?.()));
@@ -50,7 +51,8 @@ export function board(sketch) {
   let choice = read();
   const scope = () => ({ where: narrowed(choice.where, choice.group), last: choice.last });
 
-  const span = window && spanSelector(window, (last) => choose({ last, page: "" }));
+  const span = window &&
+    spanSelector(finestStep(window), extentOf(window), (last) => choose({ last, page: "" }));
   const filter = labels && labelFilter(labels, filterBy);
   const overflow = labels && overflowNotice(sketch.spec);
   const table = labels && scoped(groups(choose), sketch, {

@@ -29,8 +29,12 @@ function field(name, schema) {
   return { name, control, value, node: labelled(name, control, form.description?.replaceAll("`", "")) };
 }
 
+const TIER_FIELDS = {
+  tiers: "Fine to coarse, such as 180x1m, 168x1h, 400x1d, 36x1mo.",
+  timezone: "Days, weeks and months follow it, such as Europe/Paris.",
+};
 const TIME_FIELDS = {
-  bucket_seconds: "The length of each bucket of a window.",
+  bucket_seconds: "Or one tier: the length of each bucket.",
   buckets: "How many the window keeps.",
   offset_seconds: "Start each bucket this much later: -3600 for days at UTC+1.",
   ttl_seconds: "Drop the sketch after so long with no write.",
@@ -45,8 +49,8 @@ function createForm(known, created) {
   const [summary, grid, status, curl] = [note(), el("div.fields"), statusLine(), curlBox()];
   let fields = [];
   let timer;
-  const times = Object.entries(TIME_FIELDS).map(([name, description]) =>
-    field(name, { type: "integer", description }));
+  const times = Object.entries({ ...TIER_FIELDS, ...TIME_FIELDS }).map(([name, description]) =>
+    field(name, { type: name in TIER_FIELDS ? "string" : "integer", description }));
   const labels = field("labels", { type: "string", description: "Up to 8 names, with commas between." });
   const most = field("max_groups", {
     type: "integer", description: "Rows of further groups go to one overflow group.",
@@ -55,6 +59,7 @@ function createForm(known, created) {
     const names = labels.value()?.split(",").map((each) => each.trim()).filter(Boolean);
     const values = (list) => Object.fromEntries(list.map((each) => [each.name, each.value()]));
     const { ttl_seconds, ...window } = values(times);
+    window.tiers = window.tiers?.split(/[,\s]+/).filter(Boolean);
     const hasWindow = Object.values(window).some((value) => value !== undefined);
     return {
       kind: kind.value, ...values(fields), labels: names, max_groups: most.value(),

@@ -6,7 +6,8 @@ import { labelFilter } from "./filter.js";
 import { narrowed, same } from "./labels.js";
 import { paced } from "./poll.js";
 import { secondsIn, spanSelector } from "./span.js";
-import { extentOf, viewPanel } from "./view.js";
+import { viewPanel } from "./view.js";
+import { extentOf, finestStep } from "./window.js";
 
 const AT_ONCE = 2;
 
@@ -21,7 +22,7 @@ export function dashboard(stream, signal) {
   const labels = [...new Set(specs.flatMap((spec) => spec.labels ?? []))];
   const windows = specs.map((spec) => spec.window).filter(Boolean);
   const longest = Math.max(0, ...windows.map(extentOf));
-  const step = Math.min(...windows.map((window) => window.bucket_seconds));
+  const step = Math.min(...windows.map(finestStep));
 
   function choice() {
     const { where, last } = chosen();
@@ -36,7 +37,7 @@ export function dashboard(stream, signal) {
   }
 
   const span = longest > 0 &&
-    spanSelector({ bucket_seconds: step, buckets: longest / step }, (last) => choose({ last }));
+    spanSelector(step, longest, (last) => choose({ last }));
   const filter = labels.length > 0 && labelFilter(labels, (where) => choose({ where }));
   const covers = span && windows.every((window) => same(window, windows[0])) && span.answered;
   const panels = Object.keys(stream.views).map((name) => viewPanel(stream, name, { choice, toggle, covers }));

@@ -3,7 +3,8 @@
 import { Problem, get, kinds, sketchPath } from "./api.js";
 import { board } from "./board.js";
 import { el, fill, note } from "./dom.js";
-import { bytes, duration, windowText } from "./format.js";
+import { bytes, duration } from "./format.js";
+import { windowText } from "./window.js";
 import { poll } from "./poll.js";
 
 function fieldText([name, value]) {

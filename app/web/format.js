@@ -71,9 +71,6 @@ const ZONED_CLOCKS = [{}, { second: "2-digit" }].map((second) =>
 export const stretch = ({ from, to }) =>
   ZONED_CLOCKS[from % 60 || to % 60 ? 1 : 0].formatRange(1000 * from, 1000 * to);
 
-export const windowText = ({ buckets, bucket_seconds: step, offset_seconds: offset }) =>
-  `${count(buckets)}\u00a0×\u00a0${duration(step)}${offset ? `, offset\u00a0${duration(offset)}` : ""}`;
-
 export function ago(seconds) {
   const [size, unit] =
     [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];

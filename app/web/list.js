@@ -3,7 +3,8 @@
 import { linkTo, place } from "./address.js";
 import { get, sketchPath } from "./api.js";
 import { byId, el, fill, setText } from "./dom.js";
-import { bytes, count, percent, windowText } from "./format.js";
+import { bytes, count, percent } from "./format.js";
+import { windowText } from "./window.js";
 import { paced, poll } from "./poll.js";
 import { rateMeter } from "./rate.js";
 import { MOST_STREAMS, drawStreams } from "./stream-list.js";

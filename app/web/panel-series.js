@@ -1,9 +1,10 @@
 import { Problem } from "./api.js";
 import { chart } from "./chart.js";
 import { card, el, note } from "./dom.js";
-import { assurance, duration } from "./format.js";
+import { assurance } from "./format.js";
 import { live, outdate } from "./live.js";
 import { MOST_LINES, quantileChart } from "./quantile-chart.js";
+import { stepText } from "./window.js";
 
 const MEASURES = { quantiles: "Quantiles", distinct: "Distinct keys", total: "Total", query: "One key" };
 
@@ -34,7 +35,7 @@ export function series(sketch) {
     return [
       chart(answer),
       el("footer", {},
-        note(`Each bar is ${duration(sketch.spec.window.bucket_seconds)}.`), assurance(weakest)),
+        note(`Each bar is ${stepText(answer.results)}.`), assurance(weakest)),
     ];
   });
   const refresh = () => (measure.value === "quantiles" ? lines : bars).refresh();

@@ -11,8 +11,7 @@ import { percentiles } from "./panel-quantiles.js";
 import { ANSWERS, FIGURES } from "./panels.js";
 import { scoped } from "./scope.js";
 import { largestGroups } from "./view-groups.js";
-
-export const extentOf = (window) => window.bucket_seconds * window.buckets;
+import { extentOf } from "./window.js";
 
 const code = (text) => el("code", {}, key({ item: `${text}` }, "empty value"));
 const joined = (parts, word) => parts.map((part, index) => [index > 0 && word, part]);

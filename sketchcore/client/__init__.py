@@ -29,6 +29,7 @@ from sketchcore.client.results import (
     StreamDescription,
     StreamIncrement,
     Upstream,
+    Usage,
     ViewsMerged,
 )
 
@@ -63,5 +64,6 @@ __all__ = [
     "UnavailableError",
     "UndeliveredError",
     "Upstream",
+    "Usage",
     "ViewsMerged",
 ]

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 from sketchcore.client.errors import ClosedError
 from sketchcore.client.forking import byte_that_forks_clear
 from sketchcore.client.results import Increment, StreamIncrement
+from sketchcore.windows.spec import to_window
 
 IncrementT = TypeVar("IncrementT", Increment, StreamIncrement)
 
@@ -132,7 +133,7 @@ def clock_problem(spec: Mapping[str, Any], server_lead: float) -> str | None:
     The server accepts such an increment, since it looks like one that an outage has held up.
     """
     window = spec.get("window")
-    if not window or server_lead < window["bucket_seconds"] * window["buckets"]:
+    if not window or server_lead < to_window(window).seconds:
         return None
     return (
         f"this machine's clock is {server_lead:,.0f} seconds behind the server's, so they had left "

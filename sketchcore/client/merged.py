@@ -25,7 +25,7 @@ from sketchcore.core.answers import Estimate, Estimates, Presence, Quantiles, Ra
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Key, Keys
 from sketchcore.errors import InputError
-from sketchcore.windows.windowed import Point
+from sketchcore.windows.selection import Point
 
 T = TypeVar("T")
 
@@ -155,10 +155,13 @@ class _MergedRoutes:
         *,
         measure: str | None = None,
         q: float | Iterable[float] | None = None,
+        value: float | Iterable[float] | None = None,
+        step: str | None = None,
+        rolling: str | None = None,
         **subset: Unpack[Subset],
     ) -> Steps[list[Point]]:
-        """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
-        return self._subject.series(item, measure, q, subset)
+        """For each step of a window: a key's count, a `measure`, or the quantiles at `q`."""
+        return self._subject.series(item, measure, q, value, step, rolling, subset)
 
     @route
     def export(self, **subset: Unpack[Subset]) -> Steps[AnySketch]:

@@ -33,8 +33,8 @@ from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups, LabelValue
 from sketchcore.groups.labels import Labels, pack_values
 from sketchcore.groups.ranking import Page
+from sketchcore.windows.selection import Point, series_shares
 from sketchcore.windows.times import to_duration, to_seconds
-from sketchcore.windows.windowed import Point, series_shares
 
 # --- `where` and `by` as a URL has them, and the groups of a reply as the library's `Groups` ---
 
@@ -273,10 +273,19 @@ class Subject(ABC):
         item: Key | None,
         measure: str | None,
         q: float | Iterable[float] | None,
+        value: float | Iterable[float] | None,
+        step: str | None,
+        rolling: str | None,
         subset: Subset,
     ) -> Steps[list[Point]]:
         key = None if item is None else encode_key(item)
-        asked = {"measure": measure, "item": key, "q": None if q is None else series_shares(q)}
+        asked: dict[str, Any] = {
+            "measure": measure,
+            "item": key,
+            "q": None if q is None else series_shares(q),
+        }
+        asked |= {"value": None if value is None else to_thresholds(value)}
+        asked |= {"step": step, "rolling": rolling}
         return self._answer("series", asked, subset, results.read_series)
 
     def export_bytes(self, format: str | None, subset: Subset) -> Steps[bytes]:

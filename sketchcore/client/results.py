@@ -28,11 +28,20 @@ from sketchcore.core.answers import (
 )
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import Plan
-from sketchcore.windows.windowed import Point
+from sketchcore.windows.selection import Point
 
 T = TypeVar("T")
 
 COVERAGE_FIELDS = ("stalest_site_seconds", "from", "to")
+
+
+@dataclass(frozen=True, slots=True)
+class Usage:
+    memory_bytes: int
+    disk_bytes: int
+    groups: int  # with a window, in the bucket that has the most
+    fullest: float  # from 0 to 1. At 1, new groups go to the overflow group.
+    overflowed_since: float | None
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +51,7 @@ class Description:
     bytes: int
     supports: tuple[str, ...]
     created_at: float
+    usage: Usage | None = field(default=None, compare=False, repr=False)  # only from `describe`
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +80,7 @@ class EventsApplied:
     skipped: int
     views: dict[str, int]  # the rows that each view took
     reasons: tuple[SkipReason, ...] = ()
+    warning: str | None = field(default=None, repr=False)  # if rows went to an overflow group
 
 
 @dataclass(frozen=True, slots=True)
@@ -264,8 +275,14 @@ def read_presence(reply: Any) -> Presence:
 
 def read_series(reply: Any) -> list[Point]:
     shared = {"warning": reply.get("warning")}
-    read = read_quantiles if any("results" in row for row in reply["results"]) else read_estimate
+    rows = reply["results"][0].get("results") if reply["results"] else None
+    read = read_estimate if rows is None else read_quantiles if "q" in rows[0] else read_ranks
     return [Point(row["from"], row["to"], read(shared | row)) for row in reply["results"]]
+
+
+def read_batch(reply: Any) -> list[int]:
+    pass_on(reply.get("warning"))
+    return [int(each) for each in reply["applied"]]
 
 
 def read_novelty(replies: list[Any]) -> Novelty:

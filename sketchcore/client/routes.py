@@ -52,7 +52,7 @@ from sketchcore.errors import InputError, SpecError
 from sketchcore.factory import Plan
 from sketchcore.groups.labels import Labels
 from sketchcore.kinds.quantiles.numbers import Values
-from sketchcore.windows.windowed import Point
+from sketchcore.windows.selection import Point
 
 T = TypeVar("T")
 SketchOrBytes: TypeAlias = AnySketch | bytes | bytearray | memoryview
@@ -118,7 +118,7 @@ class Routes:
 
         If `new` is a list, the server is asked which keys were new, and each reply is added to it.
         """
-        key, applied = write_key(given_key), 0
+        key, applied, warnings = write_key(given_key), 0, set[str]()
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
             nonlocal applied
@@ -128,6 +128,8 @@ class Routes:
             applied += count
             if new is not None:
                 new.append(reply)
+            elif "warning" in reply:
+                warnings.add(reply["warning"])
 
         try:
             for number, batch in enumerate(with_labels(batches, labels)):
@@ -139,6 +141,8 @@ class Routes:
                 rest = "the next batch may have too" if unknown else "no others did"
                 error.add_note(f"The first {applied:,} keys went in, and {rest}.")
             raise
+        for warning in warnings:
+            results.pass_on(warning)
         return applied
 
     @route
@@ -298,7 +302,7 @@ class Routes:
         call = ApiCall(
             "POST", "/v1/batch", {}, batch_body(writes, create), write_key(idempotency_key)
         )
-        return self._ask(call, lambda reply: [int(each) for each in reply["applied"]])
+        return self._ask(call, results.read_batch)
 
     @query_route
     def query(
@@ -371,10 +375,13 @@ class Routes:
         *,
         measure: str | None = None,
         q: float | Iterable[float] | None = None,
+        value: float | Iterable[float] | None = None,
+        step: str | None = None,
+        rolling: str | None = None,
         **subset: Unpack[Subset],
     ) -> Steps[builtins.list[Point]]:
-        """For each bucket of a window: a key's count, a `measure`, or the quantiles at `q`."""
-        return OneSketch(self, name).series(item, measure, q, subset)
+        """For each step of a window: a key's count, a `measure`, or the quantiles at `q`."""
+        return OneSketch(self, name).series(item, measure, q, value, step, rolling, subset)
 
     @route
     def compare(

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar, cast, overload
 
@@ -269,6 +269,20 @@ class Novelty:
         if not isinstance(other, Novelty):
             return NotImplemented
         return list(self) == list(other) and self.false_positive_rate == other.false_positive_rate
+
+
+A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Ranks)
+
+
+def with_warning(answer: A, text: str) -> A:
+    return replace(answer, warning=f"{answer.warning}; {text}" if answer.warning else text)
+
+
+def both_hold(first: float | None, second: float | None) -> float | None:
+    """The confidence that two bounds hold together."""
+    if first is None or second is None or first + second <= 1:
+        return None
+    return first + second - 1
 
 
 def check_top_arguments(k: int | None, phi: float | None) -> None:

@@ -25,7 +25,6 @@ from sketchcore.core.answers import (
     Quantiles,
     Ranks,
     Recovery,
-    Span,
     Top,
     check_top_arguments,
     one_key,
@@ -237,6 +236,10 @@ class Sketch(Intake, Generic[SpecT]):
     def grown_bytes(self) -> int:
         """For a spec that `grows`: `full_bytes`, with any overflow group, which has no limit."""
         return self.full_bytes
+
+    def largest_bucket_bytes(self) -> int:
+        """The `grown_bytes` of the largest bucket. A sketch without a window is one bucket."""
+        return self.grown_bytes()
 
     def most_growth_by(self, bucket: int | None, batch: Batch) -> int:
         """The most that `insert_into` with these arguments can add to `grown_bytes`."""
@@ -463,16 +466,37 @@ class Sketch(Intake, Generic[SpecT]):
         """Whether any row has gone to the overflow group."""
         return False
 
+    @property
+    def group_count(self) -> int:
+        """The number of groups in the fullest bucket, which is what `max_groups` limits."""
+        return 0
+
+    def most_groups(self) -> int:
+        """No list of its groups is longer than this."""
+        return self.group_count + self.has_overflowed
+
+    def fullness(self) -> float:
+        """How near it is to refusing new groups, from 0 to 1, by whichever limit is nearer."""
+        return 0.0
+
+    @property
+    def spills(self) -> int:
+        """A number that rises whenever rows go to the overflow group."""
+        return 0
+
     def labels_in_use(self) -> set[str]:
         """The labels to which some stored row gave a value that is not empty."""
         return set()
 
-    def limited_to(self, size: int) -> Self:
-        """This same sketch. From now on, rows that would grow its groups past `size` overflow."""
+    def limited_to(self, size: int, each_bucket: bool = False) -> Self:
+        """This same sketch. From now on, rows that would grow its groups past `size` overflow.
+
+        A window's buckets share that size, unless `each_bucket` is to have all of it.
+        """
         return self
 
     # Time. A write first asks for its bucket and then counts in it, so that a log can record the
-    # bucket and be replayed without a clock. A plain sketch's bucket and span are both None.
+    # bucket and be replayed without a clock. A plain sketch's bucket and cover are both None.
 
     def require_window(self, asked: str) -> Any:
         """The spec's `Window`. Without one, the error says that `asked` needs it."""
@@ -515,17 +539,17 @@ class Sketch(Intake, Generic[SpecT]):
         """The number of the latest bucket that was written, or 0."""
         return 0
 
-    def span(
+    def cover(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
-    ) -> Span | None:
-        """The whole buckets that cover the `last` seconds, or `start` to `end`, or else all."""
+    ) -> Any:
+        """The `Cover` of the `last` seconds, or `start` to `end`, or else of the whole window."""
         if not (last is None and start is None and end is None):
             self.require_window("last, from or to")
         return None
 
-    def during(self, span: Span | None) -> AnySketch:
-        """A sketch without a window that answers for a `span`. The caller must not change it."""
-        return self
+    def during(self, cover: Any) -> AnySketch:
+        """A plain sketch of all the rows in a cover. The caller must not change it."""
+        return self.everything()
 
     def everything(self) -> AnySketch:
         """A plain sketch of all groups and all buckets. The caller must not change it."""
@@ -553,13 +577,40 @@ class Sketch(Intake, Generic[SpecT]):
     def note_stored(self) -> None:
         """Tell the sketch that its present state is being stored whole."""
 
-    def hidden_state(self) -> bytes:
-        """What it keeps in case the clock is wrong, which `to_bytes` leaves out. Often empty."""
+    # A server's storage. `windows/buckets.py` says how a window keeps old buckets out of memory.
+
+    @property
+    def has_closed_buckets(self) -> bool:
+        """Whether a question or a write may have to read a store."""
+        return False
+
+    @property
+    def whole_bytes(self) -> int:
+        """The memory that it would take with every bucket open."""
+        return self.nbytes
+
+    def bytes_opened_by(self, other: Sketch[Any]) -> int:
+        """The memory of the closed buckets that a merge of `other` would open."""
+        return 0
+
+    def closing_is_due(self, room: int) -> bool:
+        """Whether its idle buckets take over `room`, and enough to be worth a snapshot."""
+        return False
+
+    def close_buckets(self, store: Any, room: int) -> None:
+        """If its idle buckets take over `room`, move most of them to that `BucketStore`."""
+
+    def closed_keys(self) -> set[int]:
+        """The keys under which its closed buckets are stored."""
+        return set()
+
+    def stored_state(self) -> bytes:
+        """All of its state, if `to_bytes` would leave some out or read a store. Often empty."""
         return b""
 
-    def restore_hidden_state(self, data: bytes | memoryview) -> None:
-        """Give `hidden_state` back to a sketch that was just read from its bytes."""
-        require(not data, "it has hidden buckets and no window")
+    def restore_state(self, data: bytes | memoryview, store: Any) -> None:
+        """Give an empty sketch of the same spec what `stored_state` gave."""
+        require(not data, "it has buckets and no window")
 
     # Encoding and copying.
 

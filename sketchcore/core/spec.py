@@ -71,6 +71,10 @@ class Spec(BaseModel):
         """The memory that a sketch of this resolved spec needs, apart from keys that it lists."""
         raise NotImplementedError
 
+    def bucket_bytes(self) -> int:
+        """The `memory_bytes` of one bucket. A sketch without a window is one bucket."""
+        return self.memory_bytes()
+
     def questions(self) -> tuple[str, ...]:
         """What a sketch of this resolved spec answers."""
         raise NotImplementedError

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, Self, cast
 
-from sketchcore.core.answers import Estimate, Novelty, Span
+from sketchcore.core.answers import Estimate, Novelty
 from sketchcore.core.base import AnySketch, LinearSketch, SpecT
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Keys
@@ -17,8 +17,9 @@ from sketchcore.groups.labels import Labelled, Labels, in_order, label, require_
 from sketchcore.groups.membership import most_growth_of, novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
-from sketchcore.groups.table import Table, read_table, write_table
+from sketchcore.groups.table import Filter, Table, read_table, room_for_new_groups, write_table
 from sketchcore.kernels.arrays import MAX_COUNT
+from sketchcore.windows.covers import BucketRange
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.windowed import Windowed
 
@@ -35,27 +36,26 @@ class HasGroups(LinearSketch[SpecT]):
     size_limit: int  # past this `size`, rows go to the overflow group. It is no part of the bytes.
 
     @abstractmethod
-    def tables(self, span: Span | None) -> dict[int, Table]:
-        """The tables of a span's buckets, oldest first. The caller holds the lock."""
+    def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
+        """The tables of some buckets, or of all, oldest first. The caller holds the lock.
 
-    @property
-    def has_overflowed(self) -> bool:
-        with self._lock:
-            return any(table.has_spilled for table in self.tables(None).values())
+        They are decoded one at a time. A bucket may come as several, and a table that has no group
+        which could match `where` may be left out.
+        """
 
-    def limited_to(self, size: int) -> Self:
+    def limited_to(self, size: int, each_bucket: bool = False) -> Self:
         self.size_limit = size
         return self
 
     def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
         """The groups that match. Each label takes a value, or several as alternatives."""
-        return Selection(self, {}).where(labels, **more)
+        return Selection(self).where(labels, **more)
 
     def by(
         self, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0
     ) -> By:
         """An answer for each combination of these labels' values, or of all the labels'."""
-        return Selection(self, {}).by(*labels, order=order, limit=limit, offset=offset)
+        return Selection(self).by(*labels, order=order, limit=limit, offset=offset)
 
     def require_labels(self, names: Collection[str]) -> None:
         require_exactly(names, self.labels)
@@ -72,7 +72,12 @@ class HasGroups(LinearSketch[SpecT]):
 
     def _novelty(self, batch: Batch) -> Novelty:
         columns = in_order(batch, self.labels)
-        return novelty_in(self.tables(None).values(), columns, batch.fingerprints(self.seed))
+        # A window's closed buckets are cut by the first label, so only some parts are read.
+        first = Batch(bytes(columns[0].data), columns[0].spans)
+        tables = self.tables(
+            None, {0: frozenset(first.key_list())} if self.has_closed_buckets else {}
+        )
+        return novelty_in(tables, columns, batch.fingerprints(self.seed))
 
 
 def _of_everything(method: str) -> Callable[..., Any]:
@@ -157,8 +162,23 @@ class Grouped(HasGroups[GroupedSpec]):
     def table(self) -> Table:
         return self._table
 
-    def tables(self, span: Span | None) -> dict[int, Table]:
-        return {0: self._table}
+    def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
+        yield self._table
+
+    @property
+    def has_overflowed(self) -> bool:
+        return self._table.has_spilled
+
+    @property
+    def spills(self) -> int:
+        return self._table.spills
+
+    def fullness(self) -> float:
+        room = max(room_for_new_groups(self._limit()), 1)
+        return min(max(self.size / room, self.group_count / self.grouping.max_groups), 1.0)
+
+    def _magnitude(self) -> int:
+        return self._gross
 
     def everything(self) -> AnySketch:
         """A plain sketch of all the rows, not to be changed. Once made, it follows each write."""

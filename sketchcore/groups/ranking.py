@@ -6,49 +6,57 @@ listed labels. `ranked` scores those, picks a page of them, and answers for that
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore.core.answers import with_warning
 from sketchcore.core.base import AnySketch
 from sketchcore.core.inputs import as_integer
 from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.codes import Coding
-from sketchcore.groups.dictionary import GroupIndex
+from sketchcore.groups.dictionary import GroupIndex, Slices
 from sketchcore.groups.membership import keys_held
 from sketchcore.groups.store import Store
 from sketchcore.groups.table import Filter, Table
-from sketchcore.groups.widening import FULL, ITSELF, Overflow, overflow_of, warned, with_warning
+from sketchcore.groups.widening import FULL, ITSELF, Overflow, overflow_of, warned, with_overflow_of
 from sketchcore.kernels.arrays import Int64s
+from sketchcore.windows.edges import Edges
+from sketchcore.windows.selection import SketchQuestion
 
 ORDERS = ("largest", "labels", "total")
+_OF_RANKS = ("quantiles", "rank", "mean")
 _MOST_FILTERS_MADE = 1000  # past this, groups are ranked without making their Bloom filters
 
 
-class GroupQuestion(NamedTuple):
-    """A question, to be put to many plain sketches."""
+def answer_of(
+    question: SketchQuestion,
+    sketch: AnySketch,
+    overflow: Overflow | None,
+    is_partial: bool,
+    edges: Edges | None = None,
+) -> Any:
+    """The answer of some groups. If they are partial, its bounds allow for `overflow`."""
+    answer, unknown = question.ask(sketch), overflow if is_partial else None
+    if unknown and edges and question.name in _OF_RANKS:
+        # Each of the two moves a rank, so they must be allowed for in one step.
+        unknown, edges = replace(unknown, down=unknown.down + edges.weight), None
+    answer = question.widened(question.widened(answer, sketch, unknown), sketch, edges)
+    return warned(answer, is_partial) if overflow and hasattr(answer, "warning") else answer
 
-    name: str
-    ask: Callable[[AnySketch], Any]
-    arguments: tuple[Any, ...] = ()  # already checked. Bulk answers and widening need them.
 
-    def answer(self, sketch: AnySketch, overflow: Overflow | None, is_partial: bool) -> Any:
-        """The answer of some groups. If they are partial, its bounds allow for `overflow`."""
-        answer = self.ask(sketch)
-        if overflow and is_partial:
-            answer = getattr(overflow, self.name)(answer, sketch, *self.arguments)
-        return warned(answer, is_partial) if overflow and hasattr(answer, "warning") else answer
-
-    def of_overflow(self, sketch: AnySketch) -> Any:
-        """The answer of the overflow group's own sketch."""
-        answer = self.ask(sketch)
-        return with_warning(answer, ITSELF) if hasattr(answer, "warning") else answer
+def _answer_of_overflow(question: SketchQuestion, sketch: AnySketch, edges: Rollup | None) -> Any:
+    """The answer of the overflow group's own sketch."""
+    edge = Edges.of(edges.overflow.sketch) if edges and edges.overflow else None
+    answer = question.widened(question.ask(sketch), sketch, edge)
+    return with_warning(answer, ITSELF) if hasattr(answer, "warning") else answer
 
 
 @dataclass(frozen=True)
@@ -60,15 +68,27 @@ class Rollup:
     labels: Sequence[int]  # the positions in `index` of the labels that are listed
     groups: Int64s
     is_partial: NDArray[np.bool_]  # for each, whether the overflow group may hold some of its rows
+    overflow: Overflow | None
+    lacks_rows: bool  # whether the overflow group may hold any rows that match the filter
 
 
-def roll_up(tables: Sequence[Table], coding: Coding, where: Filter, by: Sequence[int]) -> Rollup:
+def roll_up(tables: Iterable[Table], coding: Coding, where: Filter, by: Sequence[int]) -> Rollup:
     """One group for each combination of values that matching groups have for the labels `by`."""
-    if len(tables) == 1 and len(by) == len(tables[0].index.values):
-        table, groups = tables[0], tables[0].matching(where)
+    first = list(islice(rest := iter(tables), 2))
+    if len(first) == 1 and len(by) == len(first[0].index.values):
+        table, groups = first[0], first[0].matching(where)
         is_partial = table.partial[groups] if table.has_spilled else np.zeros(len(groups), np.bool_)
-        return Rollup(table.store, table.index, by, groups, is_partial)
+        spilled = overflow_of([table]), table.lacks_rows(where)
+        return Rollup(table.store, table.index, by, groups, is_partial, *spilled)
+    return merged_groups(chain(first, rest), coding, where, by)
+
+
+def merged_groups(
+    tables: Iterable[Table], coding: Coding, where: Filter, by: Sequence[int]
+) -> Rollup:
+    """As `roll_up`, always with an index of only the labels `by`."""
     index, store, whole = GroupIndex(len(by)), Store(coding, is_sum=True), []
+    overflow, lacks_rows = None, False
     for table in tables:
         sources = table.matching(where)
         targets = index.number(table.index.columns(sources, by), len(sources), may_add=True)
@@ -76,11 +96,24 @@ def roll_up(tables: Sequence[Table], coding: Coding, where: Filter, by: Sequence
         store.absorb_all(targets, table.store, sources, 1)
         if table.has_spilled:
             whole.append((targets[~table.partial[sources]], table.possible_groups(where, by)))
+            overflow = with_overflow_of(table, overflow)
+            lacks_rows |= table.lacks_rows(where)
     is_partial = np.zeros(len(index), np.bool_)
     for targets, needed in whole:
         is_partial |= np.bincount(targets, minlength=len(index)) != needed
     groups = store.filled()
-    return Rollup(store, index, range(len(by)), groups, is_partial[groups])
+    return Rollup(store, index, range(len(by)), groups, is_partial[groups], overflow, lacks_rows)
+
+
+def _edges_of(edges: Rollup | None, columns: list[Slices], count: int) -> list[Edges | None]:
+    """For the groups with these labels, their rows in a span's edges."""
+    if edges is None or not len(edges.groups):
+        return [None] * count
+    found = edges.index.number(columns, count, may_add=False)
+    return [
+        Edges(edges.store.sketch_of(found[at : at + 1])) if is_held else None
+        for at, is_held in enumerate(edges.store.holds(found).tolist())
+    ]
 
 
 class Page(NamedTuple):
@@ -119,9 +152,17 @@ class Page(NamedTuple):
 
 
 def ranked(
-    rollup: Rollup, names: list[str], question: GroupQuestion, overflow: Overflow | None, page: Page
+    rollup: Rollup,
+    names: list[str],
+    question: SketchQuestion,
+    page: Page,
+    edges: Rollup | None = None,
 ) -> Groups[Any]:
-    """The answers for one page of the groups. `names` are those of the listed labels."""
+    """The answers for one page of the groups. `names` are those of the listed labels.
+
+    `edges` holds the same groups' rows in the buckets that lie partly outside the span.
+    """
+    overflow = rollup.overflow
     store, groups = rollup.store, rollup.groups
     bulk = in_bulk(store, groups, question.name, question.arguments)
 
@@ -148,44 +189,45 @@ def ranked(
     values: dict[str, list[LabelValue]] = {
         name: list(column.decoded()) for name, column in zip(names, columns, strict=True)
     }
-    if bulk and not overflow:
+    if bulk and not overflow and not (edges and len(edges.groups)):
         made = LazyAnswers(bulk.answer, order)
         table = partial(bulk.columns, order) if bulk.columns else None
         return Groups(values, made, len(groups), answer_columns=table)
-    answers = [
-        warned(bulk.answer(at), False)
-        if bulk and not rollup.is_partial[at]
-        else question.answer(sketch_at(at), overflow, bool(rollup.is_partial[at]))
-        for at in order.tolist()
-    ]
+
+    def answer_at(at: int, edge: Edges | None) -> Any:
+        if bulk and not (rollup.is_partial[at] or edge):
+            return warned(bulk.answer(at), False) if overflow else bulk.answer(at)
+        return answer_of(question, sketch_at(at), overflow, bool(rollup.is_partial[at]), edge)
+
+    answers = list(map(answer_at, order.tolist(), _edges_of(edges, columns, len(order))))
     return Groups(values, answers, len(groups), FULL if overflow else None)
 
 
 def ranked_with_overflow(
-    rollup: Rollup, names: list[str], question: GroupQuestion, overflow: Overflow, page: Page
+    rollup: Rollup, names: list[str], question: SketchQuestion, page: Page, edges: Rollup | None
 ) -> Groups[Any]:
     """As `ranked`, with the overflow group first in the list."""
-    groups = ranked(rollup, names, question, overflow, page.after_first())
+    assert rollup.overflow
+    groups = ranked(rollup, names, question, page.after_first(), edges)
     groups.group_count += 1
     if page.offset == 0 and page.limit != 0:
         groups.values = {name: [None, *values] for name, values in groups.values.items()}
-        groups.answers = [question.of_overflow(overflow.sketch), *groups.answers]
+        first = _answer_of_overflow(question, rollup.overflow.sketch, edges)
+        groups.answers = [first, *groups.answers]
     return groups
 
 
 def answers_in(
-    table: Table,
-    where: Filter,
-    by: Sequence[int],
+    rollup: Rollup,
     wanted: Mapping[str, Sequence[LabelValue]],
-    question: GroupQuestion,
+    question: SketchQuestion,
+    edges: Rollup | None,
 ) -> list[Any]:
-    """For a series: one bucket's answer for each wanted group, even those that it lacks.
+    """For one point of a series: the answer for each wanted group, even those that it lacks.
 
     `wanted` gives, for each label, its value in each of those groups.
     """
-    rollup, overflow = roll_up([table], table.coding, where, by), overflow_of([table])
-    keys = list(zip(*wanted.values(), strict=True))
+    keys, overflow = list(zip(*wanted.values(), strict=True)), rollup.overflow
     present = zip(
         *(c.decoded() for c in rollup.index.columns(rollup.groups, rollup.labels)), strict=True
     )
@@ -193,9 +235,10 @@ def answers_in(
     rollup = replace(
         rollup, groups=rollup.groups[is_wanted], is_partial=rollup.is_partial[is_wanted]
     )
-    found = ranked(rollup, list(wanted), question, overflow, Page("labels"))
+    found = ranked(rollup, list(wanted), question, Page("labels"), edges)
     answers = dict(zip(zip(*found.values.values(), strict=True), found.answers, strict=True))
-    spilled = overflow.sketch if overflow else table.coding.model
-    answers[(None,) * len(by)] = question.of_overflow(spilled)
-    absent = question.answer(table.coding.model, overflow, is_partial=True)
+    nothing = rollup.store.coding.model
+    spilled = overflow.sketch if overflow else nothing
+    answers[(None,) * len(wanted)] = _answer_of_overflow(question, spilled, edges)
+    absent = answer_of(question, nothing, overflow, is_partial=True)
     return [answers.get(key, absent) for key in keys]

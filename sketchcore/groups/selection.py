@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from operator import methodcaller
-from typing import Any, ClassVar, Protocol, cast, overload
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, overload
 
 from sketchcore.core.answers import (
     Estimate,
@@ -15,71 +13,47 @@ from sketchcore.core.answers import (
     Quantiles,
     Ranks,
     Recovery,
-    Span,
     Top,
-    check_top_arguments,
-    one_key,
     to_shares,
     to_thresholds,
 )
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
-from sketchcore.core.merging import merge_all
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
 from sketchcore.groups.ranking import (
-    GroupQuestion,
     Page,
+    Rollup,
+    answer_of,
     answers_in,
+    merged_groups,
     ranked,
     ranked_with_overflow,
     roll_up,
 )
-from sketchcore.groups.spec import GroupedSpec
-from sketchcore.groups.table import Filter, Table
-from sketchcore.groups.widening import FULL, REMEDY, overflow_of
-from sketchcore.windows.windowed import Point, Windowed, series_question
+from sketchcore.groups.table import Filter
+from sketchcore.groups.widening import FULL, REMEDY, Overflow, with_overflow_of
+from sketchcore.windows.covers import BucketRange, Cover
+from sketchcore.windows.edges import Edges, of_short_span
+from sketchcore.windows.selection import Point, SketchQuestion, SpanSelection, series_question
+
+_LACKS_ROWS = f"{FULL}; some may belong to these groups"
 
 
-class HasTables(Protocol):
-    """What a selection needs of a grouped sketch, with or without a window."""
+class _Matching(NamedTuple):
+    """The groups of some buckets that match a filter, merged."""
 
-    _lock: threading.RLock
-    has_window: ClassVar[bool]
-
-    @property
-    def grouping(self) -> GroupedSpec: ...
-
-    def tables(self, span: Span | None) -> dict[int, Table]:
-        """The tables of a span's buckets, oldest first. The caller holds the lock."""
-
-    def require(self, question: str) -> None: ...
-
-    def require_window(self, asked: str) -> Any: ...
-
-
-def _query(items: Keys, estimator: str | None) -> GroupQuestion:
-    batch = Batch.of(items)
-    return GroupQuestion("query", methodcaller("query", batch, estimator=estimator), (batch,))
-
-
-def _top(k: int | None, phi: float | None) -> GroupQuestion:
-    check_top_arguments(k, phi)
-    return GroupQuestion("top", methodcaller("top", k, phi=phi))
-
-
-def _question(name: str, *arguments: Any) -> GroupQuestion:
-    return GroupQuestion(name, methodcaller(name, *arguments), arguments)
+    sketch: AnySketch | None  # None if there are none
+    overflow: Overflow | None
+    lacks_rows: bool
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Selection(SpanSelection):
     """The groups that match a filter. It copies nothing, so its answers show later writes."""
 
-    source: HasTables
-    filter: Filter
-    span: Span | None = None  # None stands for the whole window, or for a sketch without one
+    filter: Filter = field(default_factory=dict)
 
     def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
         """Narrow the selection. Each label takes a value, or several as alternatives."""
@@ -107,7 +81,10 @@ class Selection:
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> Selection:
         """The same groups in part of the window."""
-        return replace(self, span=self._window("last, from or to").span(last, start, end))
+        self.source.require_window("last, from or to")
+        return replace(self, cover=self.source.cover(last, start, end))
+
+    within = over
 
     def sketch(self) -> AnySketch:
         """A plain sketch of these groups, or a plain window if no span was chosen.
@@ -116,11 +93,9 @@ class Selection:
         has no way to say that it lacks them.
         """
         with self.source._lock:
-            if warning := self.warning:
-                raise TooLargeError(f"{warning}, so a sketch of them could lack rows. {REMEDY}")
-            if self.span or not self.source.has_window:
-                return self._merged(list(self.source.tables(self.span).values()))[0]
-            window: Windowed = cast(Any, self.source).plain_window(self._sketch_if_any)
+            if self.cover or not self.source.has_window:
+                return self._plain() if self.filter else self._everything()
+            window: AnySketch = self.source.plain_window(self._whole_sketch_of)
             return window
 
     def to_bytes(self) -> bytes:
@@ -130,140 +105,67 @@ class Selection:
     def warning(self) -> str | None:
         """A warning, if the overflow group may hold rows of these groups."""
         with self.source._lock:
-            tables = self.source.tables(self.span).values()
-            is_partial = self.filter and any(self._is_partial(table) for table in tables)
-        return f"{FULL}; some may belong to these groups" if is_partial else None
-
-    def total(self) -> Estimate:
-        return self.ask(_question("total"))  # type: ignore[no-any-return]
-
-    def distinct(self) -> Estimate:
-        return self.ask(_question("distinct"))  # type: ignore[no-any-return]
-
-    def f2(self) -> Estimate:
-        return self.ask(_question("f2"))  # type: ignore[no-any-return]
-
-    def recover(self) -> Recovery:
-        return self.ask(_question("recover"))  # type: ignore[no-any-return]
-
-    def top(self, k: int | None = None, *, phi: float | None = None) -> Top:
-        return self.ask(_top(k, phi))  # type: ignore[no-any-return]
-
-    def quantiles(self, q: float | Iterable[float]) -> Quantiles:
-        return self.ask(_question("quantiles", to_shares(q)))  # type: ignore[no-any-return]
-
-    def sum(self) -> Estimate:
-        return self.ask(_question("sum"))  # type: ignore[no-any-return]
-
-    def mean(self) -> Estimate:
-        return self.ask(_question("mean"))  # type: ignore[no-any-return]
-
-    def rank(self, value: float | Iterable[float]) -> Ranks:
-        return self.ask(_question("rank", to_thresholds(value)))  # type: ignore[no-any-return]
-
-    def contains(self, items: Keys) -> Presence:
-        return self.ask(_question("contains", Batch.of(items)))  # type: ignore[no-any-return]
-
-    def __contains__(self, key: Key) -> bool:
-        return self.contains(one_key(key))[0]
-
-    @overload
-    def query(self, items: Key, *, estimator: str | None = None) -> Estimate: ...  # type: ignore[overload-overlap]
-    @overload
-    def query(self, items: Keys, *, estimator: str | None = None) -> Estimates: ...
-    def query(self, items: Keys, *, estimator: str | None = None) -> Estimate | Estimates:
-        answers: Estimates = self.ask(_query(items, estimator))
-        return answers[0] if is_one_key(items) else answers
-
-    def compare(self, other: Selection | AnySketch, measure: str) -> Estimate:
-        """As a plain sketch's `compare`. Like `sketch`, it is refused if either may lack rows."""
-        theirs = other.sketch() if isinstance(other, Selection) else other
-        return self.sketch().compare(theirs, measure)
-
-    def series(
-        self,
-        item: Key | None = None,
-        *,
-        measure: str | None = None,
-        q: float | Iterable[float] | None = None,
-        last: float | None = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
-    ) -> list[Point]:
-        """As a window's `series`."""
-        window = self._window("a series")
-        _, question = _of_series(window, item, measure, q)
-        span = self._span_of_series(last, start, end)
-        edges_of, points = window.shape.window.edges_of, []
-        with self.source._lock:
-            tables = self.source.tables(span)
-            for bucket in window._indices(span):
-                answer = self._answer([tables[bucket]] if bucket in tables else [], question)
-                first = answer if item is None else answer[0]
-                points.append(Point(*edges_of(bucket), first))
-        return points
+            tables = self.source.tables(self._ranges, self.filter)
+            lacks_rows = self.filter and any(table.lacks_rows(self.filter) for table in tables)
+        return _LACKS_ROWS if lacks_rows else None
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Selection | Sketch):
             return NotImplemented
         return self.to_bytes() == other.to_bytes()
 
-    def ask(self, question: GroupQuestion) -> Any:
-        self.source.require(question.name)
-        with self.source._lock:
-            return self._answer(list(self.source.tables(self.span).values()), question)
+    @property
+    def _ranges(self) -> Sequence[BucketRange] | None:
+        return self.cover.ranges if self.cover else None
 
-    def _answer(self, tables: Sequence[Table], question: GroupQuestion) -> Any:
-        sketch, is_partial = self._merged(tables)
-        return question.answer(sketch, overflow_of(tables) if self.filter else None, is_partial)
+    def _everything(self) -> AnySketch:
+        """A new sketch of every group. One that is kept and follows writes may have other bytes."""
+        return self._or_blank(self._whole_sketch_of(self._ranges))
 
-    def _merged(self, tables: Sequence[Table]) -> tuple[AnySketch, bool]:
-        """A plain sketch of the matching groups, and whether it may lack some of their rows."""
-        if not tables:
-            return self.source.grouping.coding.blank(), False
-        sketch = (
-            self._sketch_of(tables[0])
-            if len(tables) == 1
-            else merge_all(map(self._sketch_of, tables))
+    def _plain(self) -> AnySketch:
+        if not self.filter:
+            return super()._plain()
+        return self._or_blank(self._whole_sketch_of(self._ranges))
+
+    def _whole_sketch_of(self, ranges: Sequence[BucketRange] | None) -> AnySketch | None:
+        found = self._matching(ranges)
+        if found.lacks_rows:
+            raise TooLargeError(f"{_LACKS_ROWS}, so a sketch of them could lack rows. {REMEDY}")
+        return found.sketch
+
+    def _or_blank(self, sketch: AnySketch | None) -> AnySketch:
+        return self.source.grouping.coding.blank() if sketch is None else sketch
+
+    def _edges(self, cover: Cover | None) -> Edges | None:
+        if not (self.filter and cover and cover.edges):
+            return super()._edges(cover)
+        sketch = self._matching(cover.edges).sketch
+        return None if sketch is None else Edges.of(sketch)
+
+    def _answer(self, cover: Cover | None, question: SketchQuestion, is_repeated: bool) -> Any:
+        if not self.filter:
+            return super()._answer(cover, question, is_repeated)
+        sketch, overflow, lacks_rows = self._matching(cover.ranges if cover else None)
+        answer = answer_of(
+            question, self._or_blank(sketch), overflow, lacks_rows, self._edges(cover)
         )
-        return sketch, bool(self.filter) and any(map(self._is_partial, tables))
+        return of_short_span(answer) if cover and cover.is_short else answer
 
-    def _sketch_of(self, table: Table) -> AnySketch:
-        return (
-            table.store.sketch_of(table.matching(self.filter))
-            if self.filter
-            else table.everything()
-        )
-
-    def _sketch_if_any(self, table: Table) -> AnySketch | None:
-        is_filled = len(table.matching(self.filter)) or (table.has_spilled and not self.filter)
-        return self._sketch_of(table) if is_filled else None
-
-    def _is_partial(self, table: Table) -> bool:
-        """Whether the table's overflow group may hold rows that match the filter."""
-        if not table.has_spilled:
-            return False
-        whole = int((~table.partial[table.matching(self.filter)]).sum())
-        return whole != table.possible_groups(self.filter)
-
-    def _span_of_series(self, last: float | None, start: Moment | None, end: Moment | None) -> Span:
-        """A series' own times take the place of those that `over` chose."""
-        if self.span and (last, start, end) == (None, None, None):
-            return self.span
-        return self._window("a series").span(last, start, end)
-
-    def _window(self, asked: str) -> Windowed:
-        self.source.require_window(asked)
-        return cast(Windowed, self.source)
-
-
-def _of_series(
-    window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
-) -> tuple[GroupQuestion, GroupQuestion]:
-    """The question that ranks the groups, and the one that each bucket is asked."""
-    name, arguments = series_question(window, item, measure, q)
-    ranking = _question(name, *arguments)
-    return ranking, ranking if item is None else _query([item], None)
+    def _matching(self, ranges: Sequence[BucketRange] | None) -> _Matching:
+        total, overflow, lacks_rows = None, None, False
+        for table in self.source.tables(ranges, self.filter):
+            if self.filter:
+                overflow = with_overflow_of(table, overflow)
+                lacks_rows |= table.lacks_rows(self.filter)
+                groups = table.matching(self.filter)
+                sketch = table.store.sketch_of(groups) if len(groups) else None
+            else:
+                sketch = table.everything() if table.count or table.has_spilled else None
+            if total is None:
+                total = sketch
+            elif sketch is not None:
+                total._absorb(sketch)
+        return _Matching(total, overflow, lacks_rows)
 
 
 @dataclass(frozen=True)
@@ -275,41 +177,41 @@ class By:
     page: Page
 
     def total(self) -> Groups[Estimate]:
-        return self.ask(_question("total"))
+        return self.ask(SketchQuestion.of("total"))
 
     def distinct(self) -> Groups[Estimate]:
-        return self.ask(_question("distinct"))
+        return self.ask(SketchQuestion.of("distinct"))
 
     def f2(self) -> Groups[Estimate]:
-        return self.ask(_question("f2"))
+        return self.ask(SketchQuestion.of("f2"))
 
     def recover(self) -> Groups[Recovery]:
-        return self.ask(_question("recover"))
+        return self.ask(SketchQuestion.of("recover"))
 
     def top(self, k: int | None = None, *, phi: float | None = None) -> Groups[Top]:
-        return self.ask(_top(k, phi))
+        return self.ask(SketchQuestion.top(k, phi))
 
     def quantiles(self, q: float | Iterable[float]) -> Groups[Quantiles]:
-        return self.ask(_question("quantiles", to_shares(q)))
+        return self.ask(SketchQuestion.of("quantiles", to_shares(q)))
 
     def sum(self) -> Groups[Estimate]:
-        return self.ask(_question("sum"))
+        return self.ask(SketchQuestion.of("sum"))
 
     def mean(self) -> Groups[Estimate]:
-        return self.ask(_question("mean"))
+        return self.ask(SketchQuestion.of("mean"))
 
     def rank(self, value: float | Iterable[float]) -> Groups[Ranks]:
-        return self.ask(_question("rank", to_thresholds(value)))
+        return self.ask(SketchQuestion.of("rank", to_thresholds(value)))
 
     def contains(self, items: Keys) -> Groups[Presence]:
-        return self._ask_of_keys(_question("contains", Batch.of(items)))
+        return self._ask_of_keys(SketchQuestion.of("contains", Batch.of(items)))
 
     @overload
     def query(self, items: Key, *, estimator: str | None = None) -> Groups[Estimate]: ...  # type: ignore[overload-overlap]
     @overload
     def query(self, items: Keys, *, estimator: str | None = None) -> Groups[Estimates]: ...
     def query(self, items: Keys, *, estimator: str | None = None) -> Groups[Any]:
-        groups = self._ask_of_keys(_query(items, estimator))
+        groups = self._ask_of_keys(SketchQuestion.query(items, estimator))
         if is_one_key(items):
             groups.answers = [each[0] for each in groups.answers]
         return groups
@@ -320,58 +222,66 @@ class By:
         *,
         measure: str | None = None,
         q: float | Iterable[float] | None = None,
+        value: float | Iterable[float] | None = None,
+        step: str | None = None,
+        rolling: str | None = None,
         last: float | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> Groups[list[Point]]:
         """Groups are ranked over the span, by the first `q`, the measure or the total."""
-        selection = self.selection
-        window = selection._window("a series")
-        ranking, question = _of_series(window, item, measure, q)
-        span = selection._span_of_series(last, start, end)
-        source, edges_of = selection.source, window.shape.window.edges_of
+        selection, source = self.selection, self.selection.source
+        plan = selection.series_plan(step, rolling, last, start, end)
+        ranking = series_question(source, item, measure, q, value)
+        question = ranking if item is None else SketchQuestion.query([item])
         with source._lock:
-            groups = replace(self, selection=replace(selection, span=span)).ask(ranking)
+            groups = replace(self, selection=replace(selection, cover=plan.whole)).ask(ranking)
             listed = {
-                name: [value for value in values if value is not None]
+                name: [each for each in values if each is not None]
                 for name, values in groups.values.items()
             }
-            where, tables = selection.where(listed).filter, source.tables(span)
+            where = selection.where(listed).filter
+            series: list[list[Point]] = [[] for _ in range(len(groups))]
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
-            series: list[list[Point]] = [[] for _ in nothing]
-            for bucket in window._indices(span):
-                answers = nothing
-                if table := tables.get(bucket):
-                    answers = answers_in(table, where, self._positions(), groups.values, question)
+            for cover in plan.covers():
+                answers, rollup = nothing, self._roll_up(cover.ranges, where)
+                if len(rollup.groups) or rollup.overflow:
+                    answers = answers_in(rollup, groups.values, question, self._edges(cover, where))
                 for points, answer in zip(series, answers, strict=True):
-                    first = answer if item is None else answer[0]
-                    points.append(Point(*edges_of(bucket), first))
+                    answer = of_short_span(answer) if cover.is_short else answer
+                    points.append(Point(*cover.span, answer if item is None else answer[0]))
         return Groups(groups.values, series, groups.group_count, groups.warning)
-
-    def most_groups(self) -> int:
-        """No answer lists more groups than this."""
-        source = self.selection.source
-        with source._lock:
-            return sum(table.count + table.has_spilled for table in source.tables(None).values())
 
     def _positions(self) -> list[int]:
         return [self.selection.source.grouping.labels.index(name) for name in self.labels]
 
-    def ask(self, question: GroupQuestion) -> Groups[Any]:
-        source, where = self.selection.source, self.selection.filter
-        source.require(question.name)
-        grouping = source.grouping
-        question.ask(grouping.coding.model)  # so that a bad argument is refused with no groups too
-        with source._lock:
-            tables = list(source.tables(self.selection.span).values())
-            rollup = roll_up(tables, grouping.coding, where, self._positions())
-            overflow = overflow_of(tables)
-            # A filter that names only groups which lost no row has no part in the overflow.
-            if overflow and any(map(self.selection._is_partial, tables)):
-                return ranked_with_overflow(rollup, self.labels, question, overflow, self.page)
-            return ranked(rollup, self.labels, question, overflow, self.page)
+    def _roll_up(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Rollup:
+        source = self.selection.source
+        tables = source.tables(ranges, where)
+        return roll_up(tables, source.grouping.coding, where, self._positions())
 
-    def _ask_of_keys(self, question: GroupQuestion) -> Groups[Any]:
+    def _edges(self, cover: Cover | None, where: Filter) -> Rollup | None:
+        if not (cover and cover.edges):
+            return None
+        source = self.selection.source
+        tables = source.tables(cover.edges, where)
+        return merged_groups(tables, source.grouping.coding, where, self._positions())
+
+    def ask(self, question: SketchQuestion) -> Groups[Any]:
+        source, where, cover = self.selection.source, self.selection.filter, self.selection.cover
+        source.require(question.name)
+        coding = source.grouping.coding
+        question.ask(coding.model)  # so that a bad argument is refused with no groups too
+        with source._lock:
+            rollup = self._roll_up(cover.ranges if cover else None, where)
+            # A filter that names only groups which lost no row has no part in the overflow.
+            rank = ranked_with_overflow if rollup.lacks_rows else ranked
+            groups = rank(rollup, self.labels, question, self.page, self._edges(cover, where))
+        if cover and cover.is_short:
+            groups.answers, groups.answer_columns = list(map(of_short_span, groups.answers)), None
+        return groups
+
+    def _ask_of_keys(self, question: SketchQuestion) -> Groups[Any]:
         groups = self.ask(question)
         groups.items = list(map(decode_key, question.arguments[0].key_list()))
         return groups

@@ -36,6 +36,11 @@ OVERFLOW = np.zeros(1, np.uint32)  # the overflow group's number, in a store of 
 Filter: TypeAlias = dict[int, frozenset[bytes]]
 
 
+def room_for_new_groups(limit: int) -> int:
+    """The last quarter of a size limit is left for the known groups to grow in."""
+    return limit * 3 // 4
+
+
 class Table:
     def __init__(self, coding: Coding, labels: int, max_groups: int) -> None:
         self.coding, self.max_groups = coding, max_groups
@@ -44,6 +49,7 @@ class Table:
         self.overflow = Store(coding)
         # The positive and the negative weight that has gone to the overflow group.
         self.spilled_up = self.spilled_down = 0
+        self.spills = 0  # how often rows have gone there. It is no part of the bytes.
         # For each group, whether some of its rows may be in the overflow group.
         self.partial = np.zeros(0, np.bool_)
 
@@ -98,6 +104,13 @@ class Table:
             return None
         return math.prod(len(where[label]) for label in others)
 
+    def lacks_rows(self, where: Filter) -> bool:
+        """Whether the overflow group may hold rows that match the filter."""
+        if not self.has_spilled:
+            return False
+        whole = int((~self.partial[self.matching(where)]).sum())
+        return whole != self.possible_groups(where)
+
     def everything(self) -> AnySketch:
         """A new plain sketch of every group, the overflow group too."""
         sketch = self.store.sketch_of(self.canonical(self.store.filled()))
@@ -110,8 +123,9 @@ class Table:
         return sum(exact_sum(each.totals_of(each.filled())) for each in (self.store, self.overflow))
 
     def add(self, columns: Sequence[Slices], rows: Batch, limit: int) -> None:
-        """Count coded rows. The last quarter of `limit` is left for known groups to grow in."""
-        groups, reserved = self._admit(columns, len(rows), self.coding.entry_bytes, limit * 3 // 4)
+        """Count coded rows."""
+        room = room_for_new_groups(limit)
+        groups, reserved = self._admit(columns, len(rows), self.coding.entry_bytes, room)
         self._add_rows(groups, rows, limit - reserved)
         self._tidy()
 
@@ -212,7 +226,7 @@ class Table:
 
     def _spill(self, groups: NDArray[Any], up: int, down: int) -> None:
         """Note that these groups lost so much positive and negative weight to overflow."""
-        most = MAX_COUNT if self.coding.weighted else 1
+        most, self.spills = MAX_COUNT if self.coding.weighted else 1, self.spills + 1
         self.spilled_up = min(self.spilled_up + up, most)
         self.spilled_down = min(self.spilled_down + down, most)
         self._reserve()
@@ -306,8 +320,9 @@ def _compacted(old: Store, kept: NDArray[Any]) -> Store:
 # The payload of a grouped sketch. docs/format.md is its specification.
 
 
-def write_table(out: Writer, table: Table) -> None:
-    groups = table.store.filled()
+def write_table(out: Writer, table: Table, only: Int64s | None = None) -> None:
+    """With `only`, write those groups as a table of their own."""
+    groups = table.store.filled() if only is None else only
     groups = groups[table.index.order(groups)]
     out.varint(len(groups))
     for label, values in enumerate(table.index.values):
@@ -407,8 +422,10 @@ def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
     if store.coding.is_hash:
         out.raw(codes.astype(codes.dtype.newbyteorder("<")).tobytes())
     else:
-        numbers: Int64s = codes.astype(np.int64)
-        out.counters(np.diff(numbers, prepend=0))
+        gaps: Int64s = codes.astype(np.int64)
+        gaps[1:] -= codes[:-1].astype(np.uint32, copy=False)  # in place, as there may be millions
+        out.counters(gaps)
+        del gaps
     if weights is not None:
         out.counters(weights)
     for group in groups[~is_listed].tolist():

@@ -8,15 +8,16 @@ negative weight. The estimate stays that of the rows which are known to belong.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from sketchcore.core.answers import (
+    A,
     Estimate,
     Estimates,
     Presence,
@@ -25,16 +26,15 @@ from sketchcore.core.answers import (
     Ranks,
     Recovery,
     Top,
+    both_hold,
+    with_warning,
 )
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.core.merging import merge_all
 from sketchcore.groups.table import OVERFLOW, Table
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
-from sketchcore.kinds.quantiles.numbers import LARGEST, rounded
-
-A = TypeVar("A", Estimate, Estimates, Top, Quantiles, Ranks)
+from sketchcore.kinds.quantiles.numbers import LARGEST, SHARE_ROUNDING, rounded
 
 FULL = (
     "the sketch reached its max_groups or its size limit, so rows of further groups are in one "
@@ -44,22 +44,10 @@ REMEDY = "Count again with fewer groups, a higher max_groups or a higher size li
 WHOLE = f"{FULL}; none of them belongs in this answer"
 ITSELF = f"{FULL}, whose rows may have any labels"
 _PARTIAL = f"{FULL}; some may belong in this answer, so its bounds are wider"
-_SHARE_ROUNDING = 2**-49
-
-
-def _both(first: float | None, second: float | None) -> float | None:
-    """The confidence that two bounds hold together."""
-    if first is None or second is None or first + second <= 1:
-        return None
-    return first + second - 1
 
 
 def warned(answer: A, is_partial: bool) -> A:
     return with_warning(answer, _PARTIAL if is_partial else WHOLE)
-
-
-def with_warning(answer: A, text: str) -> A:
-    return replace(answer, warning=f"{answer.warning}; {text}" if answer.warning else text)
 
 
 @dataclass(frozen=True)
@@ -78,7 +66,7 @@ class Overflow:
 
     def distinct(self, known: Estimate, _: object) -> Estimate:
         more = self.sketch.distinct()
-        confidence = _both(known.confidence, more.confidence)
+        confidence = both_hold(known.confidence, more.confidence)
         if not self.sketch.linear:
             return replace(known, upper=known.upper + more.upper, confidence=confidence)
         # A row may add a key or cancel one. With deletes, groups may cancel each other in the
@@ -93,7 +81,7 @@ class Overflow:
         reach = min(math.sqrt(max(more.upper, 0)) + 2 * self.down, self.up + self.down)
         lower = max(math.sqrt(max(known.lower, 0)) - reach, 0) ** 2
         upper = (math.sqrt(max(known.upper, 0)) + reach) ** 2
-        confidence = _both(known.confidence, more.confidence)
+        confidence = both_hold(known.confidence, more.confidence)
         return replace(
             known, lower=math.floor(lower), upper=math.ceil(upper), confidence=confidence
         )
@@ -113,7 +101,7 @@ class Overflow:
             known,
             lower=np.array(lower, known.lower.dtype),
             upper=np.array(upper, known.upper.dtype),
-            confidence=_both(known.confidence, confidence),
+            confidence=both_hold(known.confidence, confidence),
         )
 
     def top(self, known: Top, *_: Any) -> Top:
@@ -122,7 +110,7 @@ class Overflow:
             row._replace(lower=row.lower - self.down, upper=row.upper + more, guaranteed=False)
             for row, more in zip(known, most, strict=True)
         )
-        confidence = _both(known.confidence, confidence)
+        confidence = both_hold(known.confidence, confidence)
         return replace(known, results=rows, complete=False, confidence=confidence)
 
     def recover(self, known: Recovery, _: object) -> Recovery:
@@ -188,7 +176,7 @@ class Overflow:
 
         def least(share: float) -> float:
             kept = (share * known.total - self.down) / (known.total + self.up)
-            return max(kept - _SHARE_ROUNDING, 0.0)
+            return max(kept - SHARE_ROUNDING, 0.0)
 
         def wider(row: Rank) -> Rank:
             if row.lower is None or row.upper is None or known.confidence is None:
@@ -221,10 +209,20 @@ class Overflow:
         return replace(known, results=tuple(rows))
 
 
-def overflow_of(tables: Sequence[Table]) -> Overflow | None:
+def overflow_of(tables: Iterable[Table]) -> Overflow | None:
     """The tables' overflow groups together, if any row has gone to one."""
-    if not (spilled := [table for table in tables if table.has_spilled]):
-        return None
-    sketch = merge_all(table.overflow.sketch_of(OVERFLOW) for table in spilled)
-    up, down = (sum(t.spilled_up for t in spilled), sum(t.spilled_down for t in spilled))
-    return Overflow(sketch, up, down)
+    total = None
+    for table in tables:
+        total = with_overflow_of(table, total)
+    return total
+
+
+def with_overflow_of(table: Table, total: Overflow | None) -> Overflow | None:
+    """The sum of some overflow groups with one more table's. It changes the sketch of `total`."""
+    if not table.has_spilled:
+        return total
+    sketch, up, down = table.overflow.sketch_of(OVERFLOW), table.spilled_up, table.spilled_down
+    if total is None:
+        return Overflow(sketch, up, down)
+    total.sketch._absorb(sketch)
+    return Overflow(total.sketch, total.up + up, total.down + down)

@@ -2,39 +2,58 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, Self
 
-from sketchcore.core.answers import Novelty, Span
+import numpy as np
+
+from sketchcore.core.answers import Novelty
 from sketchcore.core.base import AnySketch, Moment
-from sketchcore.core.format import Envelope, require
+from sketchcore.core.format import Envelope, Writer, require
 from sketchcore.core.keys import Batch, Keys
-from sketchcore.core.merging import merge_all
+from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
-from sketchcore.groups.table import Table
+from sketchcore.groups.store import rows_by_group
+from sketchcore.groups.table import Filter, Table, room_for_new_groups, write_table
+from sketchcore.kernels.arrays import UInt32s
+from sketchcore.windows.buckets import Bucket, ClosedBucket
+from sketchcore.windows.covers import BucketRange
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
 from sketchcore.windows.windowed import Windowed
 
+# A closed bucket's groups are cut into parts of about this size, so that one page's series reads
+# little of each bucket. Smaller parts would slow a question that reads them all.
+_PART_BYTES = 2**18
+_MOST_PARTS = 64
+
 
 class _GroupedRing(Ring):
-    """A ring whose buckets share one size limit, and whose sums are plain sketches."""
+    """A ring whose sums are plain sketches, and whose buckets have a size limit."""
 
-    buckets: dict[int, Grouped]  # type: ignore[assignment]
     size_limit = SIZE_LIMIT
+    limits_each_bucket = False  # If not, the buckets share the limit.
+    spills = 0
 
-    def __init__(self, shape: WindowedSpec, grouping: GroupedSpec) -> None:
-        super().__init__(Grouped, shape)
-        self._grouping, self._coding = grouping, grouping.coding
+    def __init__(self, kind: type[AnySketch], shape: WindowedSpec, position: int) -> None:
+        super().__init__(kind, shape, position)
+        assert isinstance(shape.inner, GroupedSpec)
+        self._grouping, self._coding = shape.inner, shape.inner.coding
         self._keeps_total &= not self._coding.kind.is_random
 
-    def _add_up(self, indices: range) -> AnySketch:
-        parts = (self.buckets[i].table.everything() for i in sorted(self.buckets) if i in indices)
-        return merge_all(parts) if any(i in indices for i in self.buckets) else self._coding.blank()
+    def plain(self, index: int) -> AnySketch:
+        bucket, kind, inner = self.buckets[index], self._coding.kind, self._coding.shape
+        if not isinstance(bucket, ClosedBucket):
+            return _table_of(bucket).everything()
+        envelope = Envelope(kind.code, inner.seed, inner.to_parameters(), bucket.read_part(0))
+        return kind.from_envelope(envelope, MAX_SKETCH_BYTES)
+
+    def plain_blank(self) -> AnySketch:
+        return self._coding.blank()
 
     def _of_sum(self, part: Any) -> Any:
         return part.rows if isinstance(part, Labelled) else part.table.everything()
@@ -43,21 +62,93 @@ class _GroupedRing(Ring):
         """Unlike `from_envelope`, this does not ask that one full group would fit in `room`."""
         return Grouped.of_payload(self._grouping, envelope.payload, room)
 
-    def _before_change(self, bucket: Any, index: int, incoming: dict[int, AnySketch]) -> None:
-        """Give the bucket its part of the window's size limit."""
+    def _parts_of(self, bucket: AnySketch) -> list[bytes]:
+        """The parts of groups are cut by a hash of the first label.
+
+        A bucket stays in one piece if merging the pieces would not give it back exactly.
+        """
+        table, count = _table_of(bucket), min(bucket.full_bytes // _PART_BYTES, _MOST_PARTS)
+        everything = table.everything().payload()
+        if count < 2 or table.has_spilled or not self._grouping.merges_exactly():
+            return [everything, bucket.payload()]
+        groups, values = table.store.filled(), table.index.values[0].texts()
+        of_values = self._parts_for(Batch(bytes(values.data), values.spans), count)
+        parts = of_values[table.index.value_numbers(0, groups)]
+        members = dict(rows_by_group(parts, np.arange(len(groups))))
+        pieces = []
+        for part in range(1, count + 1):
+            write_table(out := Writer(), table, groups[members.get(part, slice(0))])
+            pieces.append(out.payload())
+        return [everything, *pieces]
+
+    def _parts_for(self, values: Batch, count: int) -> UInt32s:
+        parts: UInt32s = (1 + values.fingerprints(self._grouping.seed) % count).astype(np.uint32)
+        return parts
+
+    def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Grouped]:
+        parts: Iterable[int] = range(1, bucket.parts)
+        if 0 in where and bucket.parts > 2:
+            found = self._parts_for(Batch.of(list(where[0])), bucket.parts - 1)
+            parts = np.unique(found).tolist()
+        for part in parts:
+            yield Grouped.of_payload(self._grouping, bucket.read_part(part), SIZE_LIMIT)
+
+    def decoded(self, bucket: Bucket) -> AnySketch:
+        if not isinstance(bucket, ClosedBucket):
+            return bucket
+        whole = next(pieces := self._pieces(bucket, {}))
+        whole._absorb_all(pieces)
+        return whole
+
+    def tables(self, index: int, where: Filter) -> Iterator[Table]:
+        if isinstance(bucket := self.buckets[index], ClosedBucket):
+            yield from (piece.table for piece in self._pieces(bucket, where))
+        else:
+            yield _table_of(bucket)
+
+    def _change(self, bucket: AnySketch, change: Callable[[], object]) -> None:
+        before = bucket.spills
+        change()
+        self.spills += bucket.spills - before
+
+    def _before_change(self, targets: dict[int, AnySketch], incoming: dict[int, AnySketch]) -> None:
+        """Give each bucket its size limit."""
         # Empty buckets are left out, since they do not outlive a round trip through bytes.
         needs = {i: each.full_bytes for i, each in incoming.items() if each.full_bytes}
-        oldest = self.oldest(max(self.newest, index, *needs))
-        others = [each.size for i, each in self.buckets.items() if i != index and i >= oldest]
-        if incoming:
-            spare = max(self.size_limit - sum(others) - bucket.size, 0)
-            bucket.size_limit = bucket.size + _share_of(spare, needs, index)
+        for index, bucket in targets.items():
+            if self.limits_each_bucket:
+                bucket.limited_to(self.size_limit)
+            else:
+                bucket.limited_to(self._part_of_limit(bucket, index, needs, bool(incoming)))
+
+    def _part_of_limit(
+        self, bucket: AnySketch, index: int, needs: dict[int, int], is_merge: bool
+    ) -> int:
+        oldest, facts = self.oldest(max(self.newest, index, *needs)), self.tally.facts
+        others = [each.full_bytes for i, each in facts.items() if i != index and i >= oldest]
+        if is_merge:
+            spare = max(self.size_limit - sum(others) - bucket.full_bytes, 0)
+            return bucket.full_bytes + _share_of(spare, needs, index)
+        # Half of the limit is kept in equal parts, so that no bucket starves those to come.
+        count = self.tier.buckets
+        kept = self.size_limit // (2 * count)
+        taken = sum(max(size, kept) for size in others) + kept * (count - 1 - len(others))
+        return max(self.size_limit - taken, 0)
+
+    def fullness(self) -> float:
+        largest = self.tally.largest
+        if self.limits_each_bucket:
+            share = largest.grown_bytes / max(room_for_new_groups(self.size_limit), 1)
         else:
-            # Half of the limit is kept in equal parts, so that no bucket starves those to come.
-            count = self._shape.window.buckets
-            kept = self.size_limit // (2 * count)
-            taken = sum(max(size, kept) for size in others) + kept * (count - 1 - len(others))
-            bucket.size_limit = max(self.size_limit - taken, 0)
+            size = self.tally.facts[self.latest].full_bytes if self.latest in self.buckets else 0
+            limit = self._part_of_limit(self.blank(), self.latest, {}, is_merge=False)
+            share = size / max(room_for_new_groups(limit), 1)
+        return min(max(share, largest.groups / self._grouping.max_groups), 1.0)
+
+
+def _table_of(bucket: AnySketch) -> Table:
+    assert isinstance(bucket, Grouped)
+    return bucket.table
 
 
 def _share_of(spare: int, needs: dict[int, int], index: int) -> int:
@@ -80,7 +171,9 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     Its questions are about all the groups in the whole window.
     """
 
-    _ring: _GroupedRing
+    _ring_type = _GroupedRing
+    _rings: list[_GroupedRing]  # type: ignore[assignment]
+    _limit = SIZE_LIMIT, False
 
     @classmethod
     def _bucket_type_of(cls, code: int) -> type[AnySketch]:
@@ -95,9 +188,15 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
         self.linear = grouping.coding.kind.linear
 
     def _clear(self) -> None:
-        limit = self.size_limit if hasattr(self, "_ring") else SIZE_LIMIT
-        self._ring = _GroupedRing(self.shape, self.grouping)
-        self._ring.size_limit = limit
+        super()._clear()
+        self.limited_to(*self._limit)
+
+    def limited_to(self, size: int, each_bucket: bool = False) -> Self:
+        self._limit = size, each_bucket
+        for ring in self._rings:
+            ring.size_limit = size if each_bucket else size // len(self._rings)
+            ring.limits_each_bucket = each_bucket
+        return self
 
     @property
     def estimators(self) -> tuple[str, ...]:
@@ -109,34 +208,69 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
 
     @property
     def size_limit(self) -> int:
-        return self._ring.size_limit
+        return self._limit[0]
 
     @size_limit.setter
     def size_limit(self, limit: int) -> None:
-        self._ring.size_limit = limit
+        self.limited_to(limit)
 
     @property
     def group_count(self) -> int:
-        """The number of groups in the fullest bucket, which is what `max_groups` limits."""
         with self._lock:
-            return max((table.count for table in self.tables(None).values()), default=0)
+            return max(ring.tally.largest.groups for ring in self._rings)
 
-    def tables(self, span: Span | None) -> dict[int, Table]:
-        indices, buckets = self._indices(span or self.span()), self._ring.buckets
-        return {i: buckets[i].table for i in sorted(buckets) if i in indices}
+    @property
+    def has_overflowed(self) -> bool:
+        with self._lock:
+            if not any(ring.tally.overflowed for ring in self._rings):
+                return False
+            kept = zip(self._now_kept()[0].buckets, self._rings, strict=True)
+            return any(
+                index in buckets for buckets, ring in kept for index in ring.tally.overflowed
+            )
+
+    @property
+    def spills(self) -> int:
+        return sum([ring.spills for ring in self._rings])
+
+    def fullness(self) -> float:
+        with self._lock:
+            return max(ring.fullness() for ring in self._rings)
+
+    def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
+        for tier, buckets in self.cover().ranges if ranges is None else ranges:
+            for index in self._rings[tier].indices_in(buckets):
+                yield from self._rings[tier].tables(index, where)
+
+    def most_groups(self) -> int:
+        with self._lock:
+            every = (facts for ring in self._rings for facts in ring.tally.facts.values())
+            return sum(each.groups + each.has_overflowed for each in every)
 
     def labels_in_use(self) -> set[str]:
+        found: set[str] = set()
         with self._lock:
-            return {name for each in self._ring.buckets.values() for name in each.labels_in_use()}
+            for bucket in (each for ring in self._rings for each in ring.buckets.values()):
+                if isinstance(bucket, ClosedBucket):
+                    found |= {
+                        n for at, n in enumerate(self.labels) if bucket.labels_in_use >> at & 1
+                    }
+                else:
+                    found |= bucket.labels_in_use()
+        return found
 
-    def plain_window(self, sketch_of: Callable[[Table], AnySketch | None]) -> Windowed:
+    def plain_window(
+        self, sketch_of: Callable[[Sequence[BucketRange]], AnySketch | None]
+    ) -> Windowed:
         """A window without labels, of what `sketch_of` makes of each bucket."""
         kind = self.grouping.coding.kind
         shape = WindowedSpec.around(self.grouping.inner, kind.code, self.shape.window)
         window = Windowed.of_shape(shape)
         window.clock = self.clock
-        parts = {i: sketch_of(each.table) for i, each in self._ring.buckets.items()}
-        window._ring.fill({i: each for i, each in parts.items() if each is not None})
+        for tier, (ours, theirs) in enumerate(zip(self._rings, window._rings, strict=True)):
+            parts = {i: sketch_of([BucketRange(tier, range(i, i + 1))]) for i in ours.buckets}
+            theirs.fill({i: each for i, each in parts.items() if each is not None})
+        window.align_tiers()
         return window
 
     def insert(
@@ -177,11 +311,13 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     ) -> None:
         self._count(self.labelled(items, weights, labels), at, delete=True)
 
-    def over(  # type: ignore[override]
+    def within(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> Selection:
         """All the groups in part of the window."""
         return self.where().over(last, start, end)
+
+    over = within  # type: ignore[assignment]
 
 
 Grouped.window_type = GroupedWindow

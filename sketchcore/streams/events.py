@@ -35,8 +35,8 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.streams.definition import MOST_ZEROS, NO_NUMBER, StreamSpec
 from sketchcore.streams.fields import NOT_TEXT, Cell, Event, cell_of, has_field, is_text
 from sketchcore.streams.timestamps.parser import TimeParser, UnclearTimeError
-from sketchcore.streams.timestamps.zones import TimeOptionError
 from sketchcore.windows.times import to_text
+from sketchcore.windows.zones import TimeOptionError
 
 MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
 MOST_ELEMENTS = 10_000  # of an event's array

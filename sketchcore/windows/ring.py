@@ -1,4 +1,4 @@
-"""The buckets of a window. Nothing here reads a clock, so a replay reaches the same bytes.
+"""The buckets of one tier. Nothing here reads a clock, so a replay reaches the same bytes.
 
 The newest bucket that was written decides which buckets stay. A write from a clock that is wrongly
 ahead therefore pushes out buckets that have not expired, and the ring keeps two hidden things so
@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import copy
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -25,20 +25,18 @@ from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.hashing import splitmix64
 from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
+from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import SketchError
-from sketchcore.windows.spec import WindowedSpec
+from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, Facts, Tally, held_bytes
+from sketchcore.windows.spec import Tier, WindowedSpec
 from sketchcore.windows.times import LAST_SECOND
 
+_RING_BYTES = 2000  # what an empty ring takes
 _MOST_SUMS = 4
 _MOST_JUMPS = 3  # of the clock, in a row, that can all be undone
-_DICT_ENTRY_BYTES = 70
 _HUGE_WEIGHT = 2**48  # a batch that weighs more is first tried on the sum of the buckets
-
-
-def _held_bytes(sketch: AnySketch) -> int:
-    """The memory of a sketch that a window holds, object and all."""
-    return sketch.nbytes + sketch.object_bytes + _DICT_ENTRY_BYTES
+_SAFE_MAGNITUDE = 2**62  # a change that may take a counter past this is first tried on a copy
 
 
 class _Sums:
@@ -52,7 +50,7 @@ class _Sums:
 
     @property
     def nbytes(self) -> int:
-        return sum(map(_held_bytes, list(self._sums.values()))) if self._sums else 0
+        return sum(map(held_bytes, list(self._sums.values()))) if self._sums else 0
 
     def over(self, indices: range, build: Callable[[range], AnySketch]) -> AnySketch:
         found = self._sums.pop(indices, None)
@@ -76,89 +74,157 @@ class _Sums:
 class Ring:
     """Buckets by their numbers."""
 
-    def __init__(self, kind: type[AnySketch], shape: WindowedSpec) -> None:
-        self._kind, self._shape = kind, shape
-        self.buckets: dict[int, AnySketch] = {}
-        self.retired: dict[int, AnySketch] = {}
+    def __init__(self, kind: type[AnySketch], shape: WindowedSpec, position: int) -> None:
+        self._kind, self._shape, self._position = kind, shape, position
+        self.buckets: dict[int, Bucket] = {}
+        self.retired: dict[int, Bucket] = {}
+        self.tally, self._retired_tally = Tally(), Tally()
         self.abandoned: Ring | None = None
         self.newest = self.rewound_to = 0
+        self.latest = 0  # the bucket that was written last, which the next write is likely to need
         self.jumps = 0  # how many times in a row buckets have left because some were skipped
         # A kind with randomness draws each bucket's from this, so that a replay repeats it.
         self._salt = secrets.randbits(63) if kind.is_random else 0
         self._sums = _Sums()
-        self._bucket_bytes = self._retired_bytes = self._total = 0
+        self._total = 0
         self._keeps_total = "total" in shape.questions() and not kind.is_random
+        self._magnitudes: dict[int, int] = {}  # bounds on the counters of the buckets that changed
+
+    @property
+    def tier(self) -> Tier:
+        return self._shape.window.tiers[self._position]
 
     @property
     def nbytes(self) -> int:
-        hidden = self._retired_bytes + (self.abandoned.nbytes if self.abandoned else 0)
-        return self._bucket_bytes + self._sums.nbytes + hidden
+        hidden = self._retired_tally.memory + (self.abandoned.nbytes if self.abandoned else 0)
+        return _RING_BYTES + self.tally.memory + self._sums.nbytes + hidden
 
-    def measure(self) -> None:
-        """Add up the buckets' memory again. Even reading a bucket can change its size."""
-        self._bucket_bytes = sum(map(_held_bytes, self.buckets.values()))
+    def measure(self, indices: range | None = None) -> None:
+        """Weigh the open buckets again. Even reading a bucket can change its size."""
+        for index in list(self.buckets) if indices is None else self.indices_in(indices):
+            if index not in self.tally.closed:
+                self.tally.note(index, self.buckets[index])
 
     def oldest(self, newest: int) -> int:
-        """The first bucket of a window that ends with `newest`."""
-        return max(0, newest - self._shape.window.buckets + 1)
+        return self.tier.oldest(newest)
 
     def blank(self, index: int = 0) -> AnySketch:
         state = int(splitmix64(self._salt ^ index, 1)[0]) if self._kind.is_random else 0
         return self._kind.blank(self._shape.inner, state)
 
+    def indices_in(self, indices: range) -> list[int]:
+        """Those of the buckets that were written, oldest first."""
+        if len(indices) <= len(self.buckets):
+            return [index for index in indices if index in self.buckets]
+        return sorted(index for index in self.buckets if index in indices)
+
+    # Reading. The caller must not change what these give.
+
+    def decoded(self, bucket: Bucket) -> AnySketch:
+        if not isinstance(bucket, ClosedBucket):
+            return bucket
+        return self._read_bucket(self._envelope_of(bucket.read_part(0)), MAX_SKETCH_BYTES)
+
+    def plain(self, index: int) -> AnySketch:
+        """A plain sketch of all the rows of a bucket."""
+        return self.decoded(self.buckets[index])
+
+    def plain_blank(self) -> AnySketch:
+        return self.blank()
+
     def sum_over(self, indices: range) -> AnySketch:
-        """A plain sketch of these buckets. The caller must not change it."""
+        """A plain sketch of these buckets, which is kept for the next time."""
         return self._sums.over(indices, self._add_up)
 
     def _add_up(self, indices: range) -> AnySketch:
-        parts = [self.buckets[index] for index in sorted(self.buckets) if index in indices]
-        total = merge_all(parts) if parts else self.blank()
-        self.measure()
+        written = self.indices_in(indices)
+        total = merge_all(map(self.plain, written)) if written else self.plain_blank()
+        self.measure(indices)
         return total
 
-    def add(self, index: int, batch: Batch, method: str = "insert") -> None:
-        """Count a batch with that method of the bucket's sketch, unless the bucket has expired."""
-        if index < self.oldest(self.newest):
-            return
+    # Writing.
+
+    def opened(self, index: int) -> AnySketch:
+        """A bucket that may be changed. A new one is not yet in the ring."""
+        if (bucket := self.buckets.get(index)) is None:
+            return self.blank(index)
+        if isinstance(bucket, ClosedBucket):
+            self._put(index, bucket := self.decoded(bucket))
+        return bucket
+
+    def _put(self, index: int, bucket: Bucket) -> None:
+        self.buckets[index] = bucket
+        self.tally.note(index, bucket)
+
+    def check_add(self, index: int, batch: Batch, method: str) -> None:
+        """Raise whatever `add` would, so that several tiers can change together or not at all."""
+        if index >= self.oldest(self.newest):
+            self._check_total(index, batch)
+            bucket = self.opened(index)
+            if self._may_overflow(index, bucket, batch.gross_weight()):
+                getattr(bucket.copy(), method)(batch)
+
+    def _check_total(self, index: int, batch: Batch) -> None:
         if self._keeps_total:
             checked_total(self._total_from(self.oldest(index)) + batch.net_weight())
         if self._keeps_total and batch.gross_weight() > _HUGE_WEIGHT:
             # Weights of both signs can overflow a counter of the sum and not its total.
             newest = max(index, self.newest)
             self._add_up(range(self.oldest(newest), newest + 1)).insert(self._of_sum(batch))
-        bucket = self.buckets.get(index) or self.blank(index)
-        before = _held_bytes(bucket) if index in self.buckets else 0
-        self._before_change(bucket, index, {})
-        getattr(bucket, method)(batch)
-        self.buckets[index] = bucket
-        self._bucket_bytes += _held_bytes(bucket) - before
-        self._total += batch.net_weight() * self._keeps_total
+
+    def _may_overflow(self, index: int, bucket: AnySketch, weight: int) -> bool:
+        """Whether that much more weight could overflow a counter. It is taken to be added."""
+        if not self._keeps_total:
+            return False
+        self._magnitudes[index] = (self._magnitudes.get(index) or bucket.magnitude()) + weight
+        return self._magnitudes[index] >= _SAFE_MAGNITUDE
+
+    def add(self, index: int, batch: Batch, method: str = "insert") -> None:
+        """Count a batch with that method of the bucket's sketch, unless the bucket has expired."""
+        if index < self.oldest(self.newest):
+            return
+        self._check_total(index, batch)
+        bucket = self.opened(index)
+        self._before_change({index: bucket}, {})
+        self._change(bucket, partial(getattr(bucket, method), batch))
+        self._put(index, bucket)
+        self.latest = index
+        if self._keeps_total:
+            self._total += batch.net_weight()
+            if index in self._magnitudes:
+                self._magnitudes[index] += batch.gross_weight()
         self._sums.follow(index, lambda each: getattr(each, method)(self._of_sum(batch)))
-        if index > self.newest:
-            self._advance(index)
+        self.advance_to(index)
         if self.abandoned:
             with suppress(SketchError):
                 self.abandoned.add(self.abandoned.newest, batch, method)
 
-    def merge(self, other: Ring, weight: int) -> None:
-        newest = max(self.newest, other.newest)
-        parts = {i: part for i, part in other.buckets.items() if i >= self.oldest(newest)}
+    def check_merge(self, other: Ring, weight: int) -> Callable[[], None]:
+        """Raise if the other ring cannot be merged in. Otherwise return what merges it."""
+        oldest = self.oldest(max(self.newest, other.newest))
+        kept = sorted(index for index in other.buckets if index >= oldest)
+        parts = {index: other.decoded(other.buckets[index]) for index in kept}
         if self._keeps_total:
-            oldest = self.oldest(newest)
             checked_total(self._total_from(oldest) + weight * other._total_from(oldest))
-        merged = {}
-        for index in sorted(parts):
-            # A later bucket's merge may fail, so all but the last are merged in copies.
-            if (bucket := self.buckets.get(index)) is not None and index < max(parts):
-                bucket = bucket.copy()
-            merged[index] = self.blank(index) if bucket is None else bucket
-            self._before_change(merged[index], index, parts)
-            merged[index].merge(parts[index], weight)
-        self.buckets |= merged
+        targets = {index: self.opened(index) for index in parts}
+        self._before_change(targets, parts)
         for index, part in parts.items():
+            more = abs(weight) * part.magnitude() if self._keeps_total else 0
+            if self._may_overflow(index, targets[index], more) or self._shape.grows():
+                targets[index].copy().merge(part, weight)
+        return partial(self._merge, other, weight, targets, parts)
+
+    def _merge(
+        self, other: Ring, weight: int, targets: dict[int, AnySketch], parts: dict[int, AnySketch]
+    ) -> None:
+        for index, part in parts.items():
+            self._change(targets[index], partial(targets[index].merge, part, weight))
+            self._put(index, targets[index])
+            self.latest = index
+            self._total += weight * self._total_of(part)
             self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
-        self._advance(newest)
+        self.advance_to(other.newest)
         with suppress(SketchError):  # a failure here must not undo the visible merge
             self._merge_out_of_sight(other, weight)
 
@@ -168,21 +234,31 @@ class Ring:
         If a wrong clock took this ring ahead, the other's buckets only seem too old for it.
         """
         if self.abandoned and other.buckets:
-            whole, newest = copy.copy(other), self.abandoned.newest
-            whole.buckets, whole.newest = {newest: merge_all(other.buckets.values())}, newest
-            self.abandoned.merge(whole, weight)
+            whole = type(self)(self._kind, self._shape, self._position)
+            whole.fill(
+                {self.abandoned.newest: merge_all(map(other.decoded, other.buckets.values()))}
+            )
+            self.abandoned.check_merge(whole, weight)()
         if other.newest < self.oldest(self.newest):
             for index, part in other.buckets.items():
-                self.retired.setdefault(index, self.blank(index)).merge(part, weight)
-            self._retired_bytes = sum(map(_held_bytes, self.retired.values()))
+                bucket = self.decoded(self.retired[index]) if index in self.retired else None
+                bucket = self.blank(index) if bucket is None else bucket
+                bucket.merge(other.decoded(part), weight)
+                self._put_retired(index, bucket)
 
-    def fill(self, buckets: dict[int, AnySketch]) -> None:
-        """Give an empty ring its buckets."""
-        self.buckets = buckets
-        self._advance(max(buckets, default=0))
+    def fill(self, buckets: Mapping[int, Bucket], newest: int = 0) -> None:
+        """Replace the ring's buckets."""
+        self.buckets, self.tally, self._sums, self._magnitudes = {}, Tally(), _Sums(), {}
+        for index, bucket in buckets.items():
+            self._put(index, bucket)
+        self._total = sum(map(self._total_of, buckets.values()))
+        self.newest = self.latest = max(newest, max(buckets, default=0))
 
-    def _before_change(self, bucket: AnySketch, index: int, incoming: dict[int, AnySketch]) -> None:
-        """Called before a bucket changes: by an insert, or by a merge of the `incoming` buckets."""
+    def _before_change(self, targets: dict[int, AnySketch], incoming: dict[int, AnySketch]) -> None:
+        """Called before buckets change: by an insert, or by a merge of the `incoming` buckets."""
+
+    def _change(self, bucket: AnySketch, change: Callable[[], object]) -> None:
+        change()
 
     def _of_sum(self, part: Any) -> Any:
         """A batch or a bucket, as the sums take it."""
@@ -191,25 +267,28 @@ class Ring:
     def _merge_into(self, part: AnySketch, weight: int, target: AnySketch) -> None:
         target.merge(self._of_sum(part), weight)
 
+    def _total_of(self, bucket: Bucket) -> int:
+        if isinstance(bucket, ClosedBucket):
+            return bucket.total
+        return int(bucket.total().estimate) if self._keeps_total else 0
+
     def _total_from(self, oldest: int) -> int:
         """The weight in the buckets from `oldest` on."""
         if oldest <= self.oldest(self.newest):
             return self._total
-        return sum(int(each.total().estimate) for i, each in self.buckets.items() if i >= oldest)
+        leaving = self.indices_in(range(self.oldest(self.newest), oldest))
+        return self._total - sum(self._total_of(self.buckets[index]) for index in leaving)
 
-    def _advance(self, newest: int) -> None:
-        """Make `newest` the newest bucket, and retire those that then lie outside the window."""
-        oldest = self.oldest(newest)
-        self._retire(newest)
-        self.newest = newest
-        if oldest > self.rewound_to:
-            self.abandoned = None
-        self._sums.forget_before(oldest)
-        self.measure()
-        if self._keeps_total:
-            self._total = sum(int(each.total().estimate) for each in self.buckets.values())
+    # Time.
 
-    def _retire(self, newest: int) -> None:
+    def advance_to(self, newest: int) -> None:
+        """If that bucket is the newest yet, retire those that then lie outside the window."""
+        if newest > self.newest:
+            self._retire(
+                self.indices_in(range(self.oldest(self.newest), self.oldest(newest))), newest
+            )
+
+    def _retire(self, leaving: list[int], newest: int) -> None:
         """Hide the buckets that are leaving, and drop as many earlier ones as memory demands.
 
         As a rule the ring holds at most one bucket more than the window, and the retired buckets
@@ -217,59 +296,112 @@ class Ring:
         put right, so a few jumps in a row drop nothing for memory, and add a bucket each. A window
         that jumps more often than that is merely seldom written, and goes back to the rule.
         """
-        leaving = [index for index in self.buckets if index < self.oldest(newest)]
         is_jump = bool(leaving) and newest > self.newest + 1
         if leaving:
             self.jumps = self.jumps + 1 if is_jump else 0
-        taken = sum(_held_bytes(each) for i, each in self.buckets.items() if i <= self.newest)
-        spare, room = 1, max(taken, self._retired_bytes)
+        arrived = self.indices_in(range(self.newest + 1, newest + 1))
+        taken = self.tally.whole_bytes - sum(self.tally.facts[i].open_bytes for i in arrived)
+        spare, room = 1, max(taken, self._retired_tally.whole_bytes)
         earlier = sorted(self.retired)
         for index in leaving:
-            self.retired[index] = self.buckets.pop(index)
-            self._retired_bytes += _held_bytes(self.retired[index])
+            self._total -= self._total_of(self.buckets[index])
+            self._put_retired(index, self.buckets.pop(index))
+            self.tally.note(index, None)
+            self._magnitudes.pop(index, None)
         if 1 < self.jumps <= _MOST_JUMPS:
-            spare, room = self.jumps, self._retired_bytes
+            spare, room = self.jumps, self._retired_tally.whole_bytes
         elif is_jump and self.jumps > _MOST_JUMPS:
             room = taken
         for index in earlier:
-            surplus = len(self.buckets) + len(self.retired) - self._shape.window.buckets
-            if surplus <= spare and self._retired_bytes <= room:
+            surplus = len(self.buckets) + len(self.retired) - self.tier.buckets
+            if surplus <= spare and self._retired_tally.whole_bytes <= room:
                 break
-            self._retired_bytes -= _held_bytes(self.retired.pop(index))
+            del self.retired[index]
+            self._retired_tally.note(index, None)
+        self.newest = newest
+        if self.oldest(newest) > self.rewound_to:
+            self.abandoned = None
+        self._sums.forget_before(self.oldest(newest))
+
+    def _put_retired(self, index: int, bucket: Bucket) -> None:
+        self.retired[index] = bucket
+        self._retired_tally.note(index, bucket)
 
     def rewind(self, present: int) -> None:
         """Go back to an earlier bucket, which takes the counts of those after it."""
+        buckets = self.buckets | self.retired
+        if joined := sorted(index for index in buckets if index >= present):
+            buckets[present] = merge_all([self.decoded(buckets.pop(index)) for index in joined])
         if self.abandoned is None and present < self.oldest(self.newest):
-            self.abandoned = copy.deepcopy(self, {id(self._shape): self._shape})
-        self.rewound_to = present
-        self.buckets.update(self.retired)
-        if joined := sorted(index for index in self.buckets if index >= present):
-            self.buckets[present] = merge_all([self.buckets.pop(index) for index in joined])
-        self.retired, self._retired_bytes, self.jumps, self._sums = {}, 0, 0, _Sums()
-        self._advance(present)
+            self.abandoned = copy.deepcopy(self)
+        self.rewound_to, self.jumps = present, 0
+        self.retired, self._retired_tally = {}, Tally()
+        self.fill(buckets, present)
+        self._retire(sorted(index for index in buckets if index < self.oldest(present)), present)
 
-    def write_retired(self, out: Writer) -> None:
-        out.varint(len(self.retired))
-        for index, bucket in self.retired.items():
-            payload = bucket.payload()
-            out.varint(index)
-            out.varint(len(payload))
-            out.raw(payload)
+    # Closing.
 
-    def read_retired(self, source: PayloadReader, max_bytes: int) -> None:
-        for _ in range(source.varint()):
-            index, payload = source.varint(), source.raw(source.varint())
-            self.retired[index] = self._read_bucket(self._envelope_of(payload), max_bytes)
-        self._retired_bytes = sum(map(_held_bytes, self.retired.values()))
+    def with_hidden(self) -> Iterator[Ring]:
+        yield self
+        if self.abandoned:
+            yield self.abandoned
 
-    def _envelope_of(self, payload: memoryview) -> Envelope:
+    def closed_buckets(self) -> Iterator[ClosedBucket]:
+        every = (*self.buckets.values(), *self.retired.values())
+        return (each for each in every if isinstance(each, ClosedBucket))
+
+    @property
+    def has_closed(self) -> bool:
+        return bool(self.tally.closed or self._retired_tally.closed)
+
+    @property
+    def busy_bytes(self) -> int:
+        """The memory of the bucket that was written last, which is never closed."""
+        is_open = self.latest in self.buckets and self.latest not in self.tally.closed
+        return self.tally.facts[self.latest].most_bytes if is_open else 0
+
+    @property
+    def idle_bytes(self) -> int:
+        """The memory of the other open buckets."""
+        return self.tally.open_bytes + self._retired_tally.open_bytes - self.busy_bytes
+
+    def close(self, store: BucketStore, room: int) -> None:
+        """Close the oldest buckets, until the idle ones take at most `room`.
+
+        Closed buckets that came from another store are copied to this one.
+        """
+        for buckets, put in ((self.retired, self._put_retired), (self.buckets, self._put)):
+            for index, bucket in sorted(buckets.items()):
+                is_busy = buckets is self.buckets and index == self.latest
+                if isinstance(bucket, ClosedBucket):
+                    if bucket.store != store:
+                        put(index, self._closed(self.decoded(bucket), store))
+                elif self.idle_bytes > room and not is_busy:
+                    put(index, self._closed(bucket, store))
+
+    def _closed(self, bucket: AnySketch, store: BucketStore) -> ClosedBucket:
+        parts, in_use = self._parts_of(bucket), bucket.labels_in_use()
+        labels = sum(1 << at for at, name in enumerate(bucket.labels) if name in in_use)
+        key, total = store.write(parts), self._total_of(bucket)
+        return ClosedBucket(store, key, len(parts), Facts.of(bucket), total, labels)
+
+    def _parts_of(self, bucket: AnySketch) -> list[bytes]:
+        return [bucket.payload()]
+
+    # Encoding.
+
+    def _envelope_of(self, payload: bytes | memoryview) -> Envelope:
         inner = self._shape.inner
         return Envelope(self._kind.code, inner.seed, inner.to_parameters(), payload)
 
+    def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
+        return self._kind.from_envelope(envelope, room)
+
     def write(self, out: Writer) -> None:
+        """The portable form, which docs/format.md specifies."""
         # A bucket whose inserts were all deleted is left out, as if it had never been written.
-        empty = self.blank().payload()
-        payloads = [(i, self.buckets[i].payload()) for i in sorted(self.buckets, reverse=True)]
+        empty, newest_first = self.blank().payload(), sorted(self.buckets, reverse=True)
+        payloads = [(i, self.decoded(self.buckets[i]).payload()) for i in newest_first]
         payloads = [each for each in payloads if self._kind.is_random or each[1] != empty]
         self.measure()
         out.varint(self._salt)
@@ -280,22 +412,63 @@ class Ring:
             out.varint(len(payload))
             out.raw(payload)
 
-    def _read_bucket(self, envelope: Envelope, room: int) -> AnySketch:
-        return self._kind.from_envelope(envelope, room)
-
     def read(self, source: PayloadReader, max_bytes: int) -> None:
-        window = self._shape.window
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
         require(self._salt < (2**63 if self._kind.is_random else 1), "its salt is out of range")
-        require(window.start_of(newest) <= LAST_SECOND, "its time is past the year 9999")
-        empty, last_age = self.blank().payload(), -1
+        require(self.tier.steps.start_of(newest) <= LAST_SECOND, "its time is past the year 9999")
+        empty, last_age, buckets = self.blank().payload(), -1, {}
         for _ in range(count):
             age = source.varint()
             require(last_age < age <= newest - self.oldest(newest), "a bucket is out of order")
             payload, last_age = source.raw(source.varint()), age
             require(self._kind.is_random or payload != empty, "it holds an empty bucket")
-            bucket = self._read_bucket(self._envelope_of(payload), max_bytes)
-            self.buckets[newest - age] = bucket
-            max_bytes -= bucket.full_bytes
-        self._advance(newest)
+            buckets[newest - age] = self._read_bucket(self._envelope_of(payload), max_bytes)
+            max_bytes -= buckets[newest - age].full_bytes
+        self.fill(buckets, newest)
         require(abs(self._total) < 2**63, "its buckets' totals overflow")
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether `write` tells all of its state, and reads no store."""
+        return not (self.retired or self.abandoned or self.has_closed)
+
+    def write_state(self, out: Writer) -> None:
+        """All of the ring, with what is hidden. A closed bucket is only named."""
+        for number in (self._salt, self.newest, self.latest, self.rewound_to, self.jumps):
+            out.varint(number)
+        for buckets in (self.buckets, self.retired):
+            out.varint(len(buckets))
+            for index, bucket in buckets.items():
+                out.varint(2 * index + isinstance(bucket, ClosedBucket))
+                if isinstance(bucket, ClosedBucket):
+                    bucket.write(out)
+                else:
+                    out.varint(len(payload := bucket.payload()))
+                    out.raw(payload)
+        self.measure()
+        out.varint(self.abandoned is not None)
+        if self.abandoned:
+            self.abandoned.write_state(out)
+
+    def read_state(self, source: PayloadReader, store: BucketStore) -> None:
+        self._salt, newest, latest, self.rewound_to, self.jumps = (
+            source.varint() for _ in range(5)
+        )
+        self.fill(dict(self._read_buckets(source, store)), newest)
+        self.latest = latest
+        for index, bucket in self._read_buckets(source, store):
+            self._put_retired(index, bucket)
+        if source.varint():
+            self.abandoned = type(self)(self._kind, self._shape, self._position)
+            self.abandoned.read_state(source, store)
+
+    def _read_buckets(
+        self, source: PayloadReader, store: BucketStore
+    ) -> Iterator[tuple[int, Bucket]]:
+        for _ in range(source.varint()):
+            index, is_closed = divmod(source.varint(), 2)
+            if is_closed:
+                yield index, ClosedBucket.read(source, store)
+            else:
+                envelope = self._envelope_of(source.raw(source.varint()))
+                yield index, self._read_bucket(envelope, MAX_SKETCH_BYTES)

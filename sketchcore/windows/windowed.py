@@ -1,98 +1,76 @@
 """The wrapper that gives any kind a time window.
 
-The ring holds the buckets. This module reads the clock: it chooses the bucket of a write and the
-buckets of a question, and decides when a jump of the clock is to be followed.
+Each tier's buckets are in a ring. This module reads the clock: it chooses the bucket of a write and
+the buckets of a question, and decides when a jump of the clock is to be followed.
 """
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import ValidationError
 
-from sketchcore.core.answers import Estimate, Novelty, Span, to_shares
+from sketchcore.core.answers import Estimate, Novelty, Span
 from sketchcore.core.base import AnySketch, LinearSketch, Moment, Placement
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch, Key, Keys
-from sketchcore.core.spec import MAX_SKETCH_BYTES, describe_problems
+from sketchcore.core.merging import merge_all
+from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
-from sketchcore.errors import FormatError, InputError, SpecError, UnsupportedError
+from sketchcore.errors import FormatError, InputError, SpecError
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds import BY_CODE
+from sketchcore.windows.buckets import BucketStore
+from sketchcore.windows.covers import BucketRange, Cover, Kept, SeriesPlan
 from sketchcore.windows.ring import Ring
-from sketchcore.windows.spec import OFFSET_UNIT, WINDOW_CODE, Window, WindowedSpec
-from sketchcore.windows.times import (
-    require_plausible,
-    to_duration,
-    to_seconds,
-    to_text,
-)
+from sketchcore.windows.selection import Point, SpanSelection
+from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec, to_window, window_in
+from sketchcore.windows.times import require_plausible, to_duration, to_seconds, to_text
 
 _MOST_LEAD_SECONDS = 60
 _LONGEST_WAIT_SECONDS = 86_400  # for the clock to catch up with a window that is ahead of it
-
-
-class Point(NamedTuple):
-    """One bucket of a series."""
-
-    start: int
-    end: int
-    answer: Any  # an Estimate, or with `q` the bucket's Quantiles
-
-
-def to_window(fields: object) -> Window:
-    try:
-        return Window.model_validate(fields)
-    except ValidationError as error:
-        raise SpecError(
-            f"window: {describe_problems(error.errors())}. "
-            'It is an object such as {"bucket_seconds": 60, "buckets": 60}'
-        ) from None
-
-
-def _window_with(step: int, buckets: int, offset: int) -> Window:
-    return to_window({"bucket_seconds": step, "buckets": buckets, "offset_seconds": offset})
 
 
 def _whole_window(method: str) -> Callable[..., Any]:
     """A method that puts its question to the sum of all the buckets."""
 
     def ask(self: Windowed, *arguments: Any) -> Any:
-        indices = self._indices(self.span())  # first, since it may replace the ring
-        return getattr(self._ring.sum_over(indices), method)(*arguments)
+        return getattr(self.everything(), method)(*arguments)
 
     return ask
 
 
 class Windowed(LinearSketch[WindowedSpec]):
-    """`Windowed(CountMin(), bucket_seconds=60, buckets=60)`, or `create` with a `window`.
+    """`Windowed(CountMin(), tiers=["48x1h", "400x1d"])`, or `create` with a `window`.
 
-    Its questions are about the whole window. `over` gives a plain sketch of a part of it.
+    Its questions are about the whole window. `within` asks about a part of it.
     """
 
     code = WINDOW_CODE
     object_bytes = 1100
     has_window = True
+    _ring_type = Ring
     in_use_since: float | None = None  # by its own clock. It is unknown after `from_bytes`.
     is_rewound = False  # whether it has followed a jump of the clock since `note_stored`
 
-    def __new__(cls, like: AnySketch | None = None, **window: int) -> Self:
+    def __new__(cls, like: AnySketch | None = None, **window: Any) -> Self:
         """A grouped sketch names the subclass that its window needs."""
         chosen: type[Self] = getattr(like, "window_type", None) or cls
         return super().__new__(chosen)
 
-    def __init__(
-        self, like: AnySketch, *, bucket_seconds: int, buckets: int, offset_seconds: int = 0
-    ) -> None:
-        """Each bucket has the spec of `like`, whose counts are not used."""
+    def __init__(self, like: AnySketch, **window: Any) -> None:
+        """Each bucket has the spec of `like`, whose counts are not used.
+
+        The keywords are those of a spec's `window`: `tiers` and `timezone`, or else
+        `bucket_seconds`, `buckets` and `offset_seconds`.
+        """
         if isinstance(like, Windowed):
             raise SpecError("a window cannot hold windows")
-        window = _window_with(bucket_seconds, buckets, offset_seconds)
-        shape = WindowedSpec.around(like.shape.for_window(buckets), like.code, window)
+        checked = to_window(window)
+        shape = WindowedSpec.around(like.shape.for_window(checked.buckets), like.code, checked)
         self._adopt(shape, MAX_SKETCH_BYTES)
         self._clear()
 
@@ -105,7 +83,8 @@ class Windowed(LinearSketch[WindowedSpec]):
     def _prepare(self) -> None:
         self._inner_type = self._bucket_type_of(self.shape.inner_code)
         self.kind, self.linear = self.shape.kind, self._inner_type.linear
-        self.bucket_seconds = self.shape.window.bucket_seconds
+        self._finest = self.shape.window.tiers[0]
+        self.bucket_seconds = self._finest.steps.seconds
 
     def _adopt(self, shape: WindowedSpec, max_bytes: int) -> None:
         super()._adopt(shape, max_bytes)
@@ -113,76 +92,98 @@ class Windowed(LinearSketch[WindowedSpec]):
         self.clock: Callable[[], float] = time.time
 
     def _clear(self) -> None:
-        self._ring = Ring(self._inner_type, self.shape)
+        positions = range(len(self.shape.window.tiers))
+        self._rings = [self._ring_type(self._inner_type, self.shape, each) for each in positions]
+        self._kept: tuple[int, Kept, Cover] | None = None  # as of the latest question
 
     def require_window(self, asked: str) -> Window:
         return self.shape.window
 
     def grown_bytes(self) -> int:
+        return sum(ring.tally.grown_bytes for ring in self._rings)
+
+    def largest_bucket_bytes(self) -> int:
         with self._lock:
-            return sum(each.grown_bytes() for each in self._ring.buckets.values())
+            return max(ring.tally.largest.grown_bytes for ring in self._rings)
 
     def most_growth_by(self, bucket: int | None, batch: Batch) -> int:
-        if bucket in self._ring.buckets:
-            return self._ring.buckets[bucket].most_growth_by(None, batch)
-        new = self._ring.blank()
-        return new.full_bytes + new.most_growth_by(None, batch)
+        growth = 0
+        with self._lock:
+            for ring, index in self._buckets_at_place(
+                self.bucket_at() if bucket is None else bucket
+            ):
+                sketch = ring.opened(index)
+                growth += sketch.most_growth_by(None, batch)
+                growth += 0 if index in ring.buckets else sketch.full_bytes
+        return growth
 
     def bucket_like(self) -> AnySketch:
         """An empty sketch of the buckets' spec."""
-        return self._ring.blank()
+        return self._rings[0].blank()
 
     def _state_bytes(self) -> int:
-        return self._ring.nbytes
+        return sum([ring.nbytes for ring in self._rings])
+
+    def measure(self) -> None:
+        """Weigh the buckets again, after questions that may have unpacked them."""
+        for ring in self._rings:
+            ring.measure()
 
     @property
     def full_bytes(self) -> int:
         """A window counts only the buckets that it has."""
-        with self._lock:
-            return sum(each.full_bytes for each in self._ring.buckets.values())
+        return sum(ring.tally.full_bytes for ring in self._rings)
 
     @property
     def estimators(self) -> tuple[str, ...]:
         return self.shape.inner.estimators
 
+    # The clock.
+
     def _present(self) -> int:
-        """The bucket of now. A clock that has jumped back does not hide what came later."""
-        now = self.shape.window.bucket_of(self.clock())
-        if now < self._ring.newest or self._ring.abandoned:
+        """The finest bucket of now. A clock that has jumped back does not hide what came later."""
+        now, ring = self._finest.steps.bucket_of(self.clock()), self._rings[0]
+        if now < ring.newest or ring.abandoned:
             self.follow_clock()
-        return max(now, self._ring.newest)
+        return max(now, self._rings[0].newest)
+
+    def _now_kept(self) -> tuple[Kept, Cover]:
+        """What the window keeps now, and the cover of it all."""
+        present = self._present()
+        if (known := self._kept) is None or known[0] != present:
+            now = self._finest.steps.start_of(present)
+            presents = [present, *(t.steps.bucket_of(now) for t in self.shape.window.tiers[1:])]
+            kept = Kept(self.shape.window, presents)
+            self._kept = known = present, kept, kept.cover(*kept.span)
+        return known[1:]
 
     def follow_clock(self) -> None:
         """Go back with a clock that was ahead, or undo that if it was behind after all."""
         with self._lock:
-            ring, now = self._ring, self.shape.window.bucket_of(self.clock())
-            if ring.abandoned and self._has_jumped_to(ring.abandoned.newest, now):
-                self._ring, self.is_rewound = ring.abandoned, True
-            elif ring.abandoned and ring.oldest(now) > ring.rewound_to:
-                ring.abandoned = None
-            elif self._is_future(ring.newest) and self._should_rewind(now):
-                ring.rewind(now)
+            for position, ring in enumerate(self._rings):
+                now = ring.tier.steps.bucket_of(self.clock())
+                if ring.abandoned and _has_jumped_to(ring, ring.abandoned.newest, now):
+                    self._rings[position], self.is_rewound = ring.abandoned, True
+                elif ring.abandoned and ring.oldest(now) > ring.rewound_to:
+                    ring.abandoned = None
+            # The tiers go back together, so that they go on holding each row at the same time.
+            if self._is_future(self.newest_bucket) and any(map(self._should_rewind, self._rings)):
+                for ring in self._rings:
+                    if (now := ring.tier.steps.bucket_of(self.clock())) < ring.newest:
+                        ring.rewind(now)
                 self.is_rewound = True
 
-    def _has_jumped_to(self, abandoned: int, now: int) -> bool:
-        """Whether the clock has jumped back to where the ring was before its rewind.
-
-        Time also gets there just by passing, but then in steps that are shorter than the rewind.
-        """
-        ring = self._ring
-        return now >= abandoned and now - ring.newest >= max(abandoned - ring.rewound_to - 1, 2)
-
-    def _should_rewind(self, now: int) -> bool:
-        """The ring is ahead of the clock. Returns whether the ring is the one that is wrong."""
-        ring = self._ring
-        if self.in_use_since is None or self.clock() < self.in_use_since:
+    def _should_rewind(self, ring: Ring) -> bool:
+        """Whether the ring is ahead of the clock, and is the one that is wrong."""
+        now = ring.tier.steps.bucket_of(self.clock())
+        if self.in_use_since is None or self.clock() < self.in_use_since or now >= ring.newest:
             return False  # the clock is the one that is wrong, as when it restarts from 1970
         if now < ring.oldest(ring.newest):
             return ring.newest - now > 1  # a rewind this long can be undone
         # A shorter rewind cannot be undone, so the clock must be in the gap that a jump ahead
         # left, and that jump must have hidden counts or be too long to wait out.
         landed = min((index for index in ring.buckets if index > now), default=ring.newest)
-        is_far = self.shape.window.start_of(landed) - self.clock() > _LONGEST_WAIT_SECONDS
+        is_far = ring.tier.steps.start_of(landed) - self.clock() > _LONGEST_WAIT_SECONDS
         hides_counts = any(index >= ring.oldest(now) for index in ring.retired)
         return landed - now > ring.newest - landed and (is_far or hides_counts)
 
@@ -196,50 +197,76 @@ class Windowed(LinearSketch[WindowedSpec]):
     def note_stored(self) -> None:
         self.is_rewound = False
 
-    def hidden_state(self) -> bytes:
+    # A server's storage.
+
+    def _all_rings(self) -> Iterator[Ring]:
+        return (each for ring in self._rings for each in ring.with_hidden())
+
+    @property
+    def has_closed_buckets(self) -> bool:
+        return any(ring.has_closed for ring in self._all_rings())
+
+    @property
+    def whole_bytes(self) -> int:
+        return sum(ring.tally.whole_bytes for ring in self._rings)
+
+    def bytes_opened_by(self, other: AnySketch) -> int:
+        pairs = zip(self._rings, self._compatible(other)._rings, strict=True)
+        opened = ((ours.tally, ours.tally.closed & theirs.buckets.keys()) for ours, theirs in pairs)
+        return sum(tally.facts[index].most_bytes for tally, indices in opened for index in indices)
+
+    def closing_is_due(self, room: int) -> bool:
+        # A snapshot encodes the busy buckets too, so it waits until it frees as much as that.
+        idle = sum([ring.idle_bytes for ring in self._all_rings()])
+        return idle > room and idle > sum(ring.busy_bytes for ring in self._rings) // 2
+
+    def close_buckets(self, store: BucketStore, room: int) -> None:
         with self._lock:
-            ring, out = self._ring, Writer()
-            if not (ring.retired or ring.abandoned):
+            rings = list(self._all_rings())
+            is_over = sum(ring.idle_bytes for ring in rings) > room
+            for ring in rings:
+                ring.close(store, room // (2 * len(rings)) if is_over else room)
+
+    def closed_keys(self) -> set[int]:
+        with self._lock:
+            return {each.key for ring in self._all_rings() for each in ring.closed_buckets()}
+
+    def stored_state(self) -> bytes:
+        with self._lock:
+            if all(ring.is_portable for ring in self._rings):
                 return b""
-            ring.write_retired(out)
-            out.varint(ring.abandoned is not None)
-            if ring.abandoned:
-                out.varint(ring.rewound_to)
-                ring.abandoned.write(out)
-                ring.abandoned.write_retired(out)
-            out.varint(ring.jumps)
+            out = Writer()
+            for ring in self._rings:
+                ring.write_state(out)
             return out.payload()
 
-    def restore_hidden_state(self, data: bytes | memoryview) -> None:
-        ring, source = self._ring, PayloadReader(data)
-        ring.read_retired(source, MAX_SKETCH_BYTES)
-        if source.varint():
-            self._clear()
-            ring.rewound_to, ring.abandoned, self._ring = source.varint(), self._ring, ring
-            ring.abandoned.read(source, MAX_SKETCH_BYTES)
-            ring.abandoned.read_retired(source, MAX_SKETCH_BYTES)
-        ring.jumps = source.varint() if source.remaining else 0  # older snapshots end before it
+    def restore_state(self, data: bytes | memoryview, store: BucketStore) -> None:
+        source = PayloadReader(data)
+        for ring in self._rings:
+            ring.read_state(source, store)
         source.finish()
+
+    # The bucket of a write. It is given as a place, which `Window` explains.
 
     def _seconds(self, moment: Moment, name: str) -> float:
         """The Unix time of a caller's parameter, which `name` is for errors."""
         seconds = to_seconds(moment, name)
-        start = self.shape.window.start_of(self._ring.oldest(self._present()))
-        require_plausible(seconds, name, self.clock(), start)
+        require_plausible(seconds, name, self.clock(), self._now_kept()[0].span.start)
         return seconds
 
     def bucket_at(self, at: Moment | None = None) -> int:
         """The bucket that a write belongs in. A time outside the window is refused."""
-        now, present = self.clock(), self._present()
+        now, tiers = self.clock(), self.shape.window.tiers
         if self.in_use_since is None:
             self.in_use_since = now
-        seconds = now if at is None else self._seconds(at, "at")
-        index, oldest = self.shape.window.bucket_of(seconds), self._ring.oldest(present)
         if at is None:
-            return index if index >= oldest else present
-        if index < oldest or (index > present and seconds > now + self._lead()):
+            present, index = self._present(), self._finest.steps.bucket_of(now)
+            return len(tiers) * (index if index >= self._finest.oldest(present) else present)
+        seconds, kept = self._seconds(at, "at"), self._now_kept()[0]
+        if seconds < kept.span.start or (seconds >= kept.span.end and seconds > now + self._lead()):
             raise InputError(f"the time {to_text(seconds)} is outside {self.extent()}")
-        return index
+        tier = kept.finest_tier_at(seconds)
+        return tiers[tier].steps.bucket_of(seconds) * len(tiers) + tier
 
     def bucket_for(self, batch: Batch, at: Moment | None, delete: bool = False) -> int:
         """A delete must give its time. Counted as of now, it would outlast what it undoes."""
@@ -258,9 +285,9 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def buckets_at(self, seconds: Floats) -> tuple[Int64s, NDArray[np.bool_]]:
         """As `bucket_at` for many Unix times: their buckets, and which are inside the window."""
-        buckets, present = self.shape.window.buckets_of(seconds), self._present()
-        has_come = (buckets <= present) | (seconds <= self.clock() + self._lead())
-        return buckets, has_come & (buckets >= self._ring.oldest(present))
+        start, end = self._now_kept()[0].span
+        has_come = (seconds < end) | (seconds <= self.clock() + self._lead())
+        return self.shape.window.places_of(seconds, end - 1), has_come & (seconds >= start)
 
     def place(self, seconds: Floats | None) -> Placement:
         if seconds is None:
@@ -277,17 +304,17 @@ class Windowed(LinearSketch[WindowedSpec]):
 
         It is small, because such a write pushes as much of the window out early.
         """
-        return min(_MOST_LEAD_SECONDS, self.bucket_seconds * self.shape.window.buckets / 10)
+        return min(_MOST_LEAD_SECONDS, self.bucket_seconds * self._finest.buckets / 10)
 
     @property
     def newest_bucket(self) -> int:
-        return self._ring.newest
+        return self._rings[0].newest
 
     def is_ahead(self) -> bool:
         return self._is_future(self._present())
 
     def _is_future(self, bucket: int) -> bool:
-        return self.shape.window.start_of(bucket) > self.clock() + 2 * self._lead()
+        return self._finest.steps.start_of(bucket) > self.clock() + 2 * self._lead()
 
     def extent(self) -> str:
         whole = self.span()
@@ -299,7 +326,7 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     def _future_refusal(self, whose: str, bucket: int) -> InputError:
         return InputError(
-            f"{whose} has a bucket at {to_text(self.shape.window.start_of(bucket))}, which is in "
+            f"{whose} has a bucket at {to_text(self._finest.steps.start_of(bucket))}, which is in "
             "the future; check the clock of the machine that made it"
         )
 
@@ -312,11 +339,11 @@ class Windowed(LinearSketch[WindowedSpec]):
         if theirs > ours and self._is_future(theirs):
             raise self._future_refusal("the sketch", theirs)
         if self._is_future(ours):
-            oldest = self._ring.oldest
-            pushed_out = range(oldest(self.shape.window.bucket_of(self.clock())), oldest(ours))
             with other._lock:
-                if any(index in pushed_out for index in other._ring.buckets):
-                    raise self._future_refusal("the target", ours)
+                for ring, theirs_too in zip(self._rings, other._rings, strict=True):
+                    now = ring.tier.steps.bucket_of(self.clock())
+                    if theirs_too.indices_in(range(ring.oldest(now), ring.oldest(ring.newest))):
+                        raise self._future_refusal("the target", ours)
 
     def insert(
         self, items: Any, weights: Weights | None = None, *, at: Moment | None = None
@@ -334,9 +361,10 @@ class Windowed(LinearSketch[WindowedSpec]):
             self.insert_into(bucket, batch)
             return found
 
-    def stored_buckets(self) -> dict[int, AnySketch]:
-        """The buckets by their numbers, whatever the clock says. They must not be changed."""
-        return self._ring.buckets
+    def stored_buckets(self, tier: int = 0) -> dict[int, AnySketch]:
+        """A tier's buckets by their numbers, whatever the clock says. They must not be changed."""
+        ring = self._rings[tier]
+        return {index: ring.decoded(bucket) for index, bucket in ring.buckets.items()}
 
     def insert_lines(
         self, text: bytes | bytearray | memoryview | str, *, at: Moment | None = None
@@ -355,8 +383,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         if bucket is None:
             self.insert(batch)
         elif batch.gross_weight():
-            with self._lock:
-                self._ring.add(bucket, batch)
+            self._add_at(bucket, batch, "insert")
 
     def delete_from(self, bucket: int | None, batch: Batch) -> None:
         self.require_linear("delete")
@@ -366,82 +393,124 @@ class Windowed(LinearSketch[WindowedSpec]):
         if bucket is None:
             raise InputError("keys that are inserted in order into a window need a bucket")
         if batch.gross_weight():
-            with self._lock:
-                self._ring.add(bucket, batch, "insert_in_order")
+            self._add_at(bucket, batch, "insert_in_order")
+
+    def _buckets_at_place(self, place: int) -> list[tuple[Ring, int]]:
+        """The bucket in each tier that a write counts in, the coarsest first."""
+        index, tier = divmod(place, len(self._rings))
+        start, coarser = self._rings[tier].tier.steps.start_of(index), self._rings[:tier:-1]
+        found = [(ring, ring.tier.steps.bucket_of(start)) for ring in coarser]
+        return [*found, (self._rings[tier], index)]
+
+    def _add_at(self, place: int, batch: Batch, method: str) -> None:
+        with self._lock:
+            if len(self._rings) == 1:
+                return self._rings[0].add(place, batch, method)
+            buckets = self._buckets_at_place(place)
+            for ring, index in buckets:
+                ring.check_add(index, batch, method)
+            for ring, index in buckets:
+                ring.add(index, batch, method)
+            if len(buckets) < len(self._rings):
+                self.align_tiers()
+
+    def align_tiers(self) -> None:
+        """Move each tier on as far as any has got, so the finest tells how new they all are."""
+        latest = max(ring.tier.steps.start_of(ring.newest) for ring in self._rings)
+        for ring in self._rings:
+            ring.advance_to(ring.tier.steps.bucket_of(latest))
 
     def _add(self, batch: Batch) -> None:
         self._count(batch, None)
 
     def _merge(self, other: Self, weight: int) -> None:
-        self._ring.merge(other._ring, weight)
+        pairs = zip(self._rings, other._rings, strict=True)
+        for merge in [ours.check_merge(theirs, weight) for ours, theirs in pairs]:
+            merge()
+
+    # The buckets of a question.
+
+    def _asked(
+        self, last: float | None, start: Moment | None, end: Moment | None
+    ) -> tuple[Kept, float, float]:
+        """What the window keeps, and the span that was asked. One from the start begins at 0."""
+        kept = self._now_kept()[0]
+        if last is not None and (start is not None or end is not None):
+            raise InputError("give last, or from and to, not both")
+        since = 0.0 if start is None else self._seconds(start, "from")
+        if last is not None:
+            since = max(min(self.clock(), kept.span.end - 1e-3) - to_duration(last), 0)
+        until = kept.span.end if end is None else self._seconds(end, "to")
+        if end is not None and since >= until:
+            raise InputError("from must be before to")
+        if since >= kept.span.end or until <= kept.span.start:
+            raise InputError(f"that span is wholly outside {self.extent()}")
+        return kept, since, until
+
+    def cover(
+        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+    ) -> Cover:
+        if last is None and start is None and end is None:
+            return self._now_kept()[1]
+        kept, since, until = self._asked(last, start, end)
+        is_explicit = since > 0 or last is not None
+        return kept.cover(since, until, is_explicit and since < kept.span.start)
 
     def span(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> Span:
         """The whole buckets of the window that cover the `last` seconds, or `start` to `end`."""
-        window, present = self.shape.window, self._present()
-        first, after = self._ring.oldest(present), present + 1
-        if last is not None:
-            if start is not None or end is not None:
-                raise InputError("give last, or from and to, not both")
-            reach = min(self.clock(), window.start_of(after) - 1e-3) - to_duration(last)
-            first = max(first, window.bucket_of(reach))
-        since = 0.0 if start is None else self._seconds(start, "from")
-        until = window.start_of(after) if end is None else self._seconds(end, "to")
-        if end is not None and since >= until:
-            raise InputError("from must be before to")
-        first = max(first, window.bucket_of(since))
-        after = min(after, window.first_bucket_from(until))
-        if first >= after:
-            raise InputError(f"that span is wholly outside {self.extent()}")
-        return Span(window.start_of(first), window.start_of(after))
+        return self.cover(last, start, end).span
 
-    def _indices(self, span: Span) -> range:
-        return range(self.shape.window.bucket_of(span.start), self.shape.window.bucket_of(span.end))
+    def series_plan(
+        self,
+        step: str | None,
+        rolling: str | None,
+        last: float | None,
+        start: Moment | None,
+        end: Moment | None,
+    ) -> SeriesPlan:
+        kept, since, until = self._asked(last, start, end)
+        return kept.points(since, until, step, rolling)
 
-    def during(self, span: Span | None) -> AnySketch:
+    def during(self, cover: Cover | None) -> AnySketch:
         with self._lock:
-            indices = self._indices(span or self.span())  # first, since it may replace the ring
-            return self._ring.sum_over(indices)
+            ranges = (cover or self.cover()).ranges  # first, since it may replace a ring
+            sums = [self._rings[tier].sum_over(buckets) for tier, buckets in ranges]
+            return sums[0] if len(sums) == 1 else merge_all(sums)
+
+    def sum_of(self, ranges: Sequence[BucketRange]) -> AnySketch:
+        """As `during`, for buckets that are not likely to be asked about again."""
+        rings = self._rings
+        written = [(rings[t], index) for t, each in ranges for index in rings[t].indices_in(each)]
+        if len(written) > 1:
+            return merge_all(ring.plain(index) for ring, index in written)
+        return written[0][0].plain(written[0][1]) if written else rings[0].plain_blank()
 
     def everything(self) -> AnySketch:
         return self.during(None)
 
+    def within(
+        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+    ) -> SpanSelection:
+        """The questions of the `last` seconds, or `start` to `end`, with bounds for just that."""
+        return SpanSelection(self, self.cover(last, start, end))
+
     def over(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> AnySketch:
-        """A plain sketch of the buckets that `span` gives for these arguments."""
+        """A plain sketch of the whole buckets that `span` gives for these arguments."""
         with self._lock:
-            return self.during(self.span(last, start, end)).copy()
+            return self.during(self.cover(last, start, end)).copy()
 
-    def series(
-        self,
-        item: Key | None = None,
-        *,
-        measure: str | None = None,
-        q: float | Iterable[float] | None = None,
-        last: float | None = None,
-        start: Moment | None = None,
-        end: Moment | None = None,
-    ) -> list[Point]:
-        """For each bucket, oldest first: a key's count, a `measure` such as `total` or `mean`, or
-        the quantiles at `q`."""
-        question, arguments = series_question(self, item, measure, q)
+    def series(self, item: Key | None = None, **asked: Any) -> list[Point]:
+        """For each `step`, oldest first: a key's count, a `measure` such as `total` or `mean`, the
+        quantiles at `q`, or with `measure="rank"` the share at or under `value`.
 
-        def ask(bucket: AnySketch) -> Any:
-            if item is None:
-                return getattr(bucket, question)(*arguments)
-            return bucket.query([item])[0]
-
-        with self._lock:
-            indices = self._indices(self.span(last, start, end))
-            nothing, buckets = ask(self._ring.blank()), self._ring.buckets
-            points = [
-                Point(*self.shape.window.edges_of(i), ask(buckets[i]) if i in buckets else nothing)
-                for i in indices
-            ]
-            self._ring.measure()
-            return points
+        With `rolling`, each point covers that long up to its end. `last`, `start` and `end` choose
+        the span.
+        """
+        return SpanSelection(self).series(item, **asked)
 
     _query = _whole_window("_query")
     _query_with = _whole_window("_query_with")
@@ -458,61 +527,45 @@ class Windowed(LinearSketch[WindowedSpec]):
     _novelty = _whole_window("_novelty")
 
     def _compare(self, other: Self, measure: str) -> Estimate:
-        span = self.span()
-        return self.during(span).compare(other.during(span), measure)
+        cover = self.cover()
+        return self.during(cover).compare(other.during(cover), measure)
 
     def _write(self, out: Writer) -> None:
         self.follow_clock()
-        self._ring.write(out)
+        for ring in self._rings:
+            ring.write(out)
 
-    def _read(self, source: PayloadReader) -> None:
-        self._ring.read(source, MAX_SKETCH_BYTES)
+    def _read(self, source: PayloadReader, max_bytes: int = MAX_SKETCH_BYTES) -> None:
+        self._clear()
+        for ring in self._rings:
+            ring.read(source, max_bytes - self.full_bytes)
+        now = self._finest.steps.start_of(self.newest_bucket)
+        is_ahead = (ring.newest > ring.tier.steps.bucket_of(now) for ring in self._rings[1:])
+        require(not any(is_ahead), "a coarser tier is ahead of its finest")
 
     @classmethod
     def from_envelope(cls, envelope: Envelope, max_bytes: int) -> Self:
+        """`max_bytes` bounds the buckets that the bytes hold, not all that the spec may keep."""
         if envelope.kind_code != cls.code or len(envelope.parameters) < 3:
             raise FormatError("these bytes hold no window")
-        timing, buckets, code, *parameters = envelope.parameters
-        kind = cls._bucket_type_of(code)
-        offset, bucket_seconds = divmod(timing, OFFSET_UNIT)
-        try:
-            window = _window_with(bucket_seconds, buckets, offset)
-        except SpecError as error:
-            raise FormatError(f"the sketch's parameters are invalid: {error}") from None
-        require(offset < bucket_seconds, "its offset is a bucket or more")
+        kind = cls._bucket_type_of(envelope.parameters[2])
+        window, code, parameters = window_in(envelope.parameters)
         sketch, source = cls.__new__(cls), PayloadReader(envelope.payload)
-        inner = kind.spec_type.from_parameters(envelope.seed, tuple(parameters))
-        sketch._adopt(WindowedSpec.around(inner, code, window), max_bytes)
-        sketch._clear()
-        sketch._ring.read(source, max_bytes)
+        inner = kind.spec_type.from_parameters(envelope.seed, parameters)
+        inner.require_size_within(max_bytes)
+        sketch._adopt(WindowedSpec.around(inner, code, window), MAX_SKETCH_BYTES)
+        sketch._read(source, max_bytes)
         source.finish()
         return sketch
 
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={value}" for name, value in self.shape.window.as_dict().items())
-        return f"Windowed({self._ring.blank()!r}, {fields})"
+        fields = (f"{name}={value!r}" for name, value in self.shape.window.as_dict().items())
+        return f"Windowed({self.bucket_like()!r}, {', '.join(fields)})"
 
 
-def series_question(
-    window: Windowed, item: Key | None, measure: str | None, q: float | Iterable[float] | None
-) -> tuple[str, tuple[Any, ...]]:
-    """The name and the arguments of the question that a series asks, unless it has an item."""
-    window.require("series")
-    if q is not None:
-        if item is not None or measure is not None:
-            raise InputError("q asks for a series of quantiles, so give no item or measure with it")
-        window.require("quantiles")
-        return "quantiles", (series_shares(q),)
-    if item is not None and measure is not None:
-        raise InputError("give an item or a measure, not both")
-    if measure not in (None, "total", "distinct", "sum", "mean"):
-        raise UnsupportedError(
-            f"a series' measure is total or distinct, or else sum or mean, not {measure!r:.40}"
-        )
-    return measure or ("distinct" if "distinct" in window.supports else "total"), ()
+def _has_jumped_to(ring: Ring, abandoned: int, now: int) -> bool:
+    """Whether the clock has jumped back to where the ring was before its rewind.
 
-
-def series_shares(q: float | Iterable[float]) -> list[float]:
-    if not (shares := to_shares(q)):
-        raise InputError("a series of quantiles needs at least one q")
-    return shares
+    Time also gets there just by passing, but then in steps that are shorter than the rewind.
+    """
+    return now >= abandoned and now - ring.newest >= max(abandoned - ring.rewound_to - 1, 2)

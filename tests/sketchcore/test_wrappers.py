@@ -33,10 +33,10 @@ def test_one_sequence_of_calls_writes_and_reads_them_all(sketch):
     plain = sketchcore.CountMin()
     plain.insert(["a", "a"])
     assert sketch.everything() == plain
-    assert sketch.during(sketch.span()).total().estimate == 2
+    assert sketch.during(sketch.cover()).total().estimate == 2
     assert sketch.newest_bucket == (bucket or 0)
     assert sketch.labels_in_use() == {"page"}.intersection(sketch.labels)
-    assert not (sketch.is_ahead() or sketch.has_rewound() or sketch.hidden_state())
+    assert not (sketch.is_ahead() or sketch.has_rewound() or sketch.stored_state())
 
 
 def test_a_size_limit_makes_only_groups_overflow(sketch):
@@ -62,7 +62,7 @@ def test_a_pickle_is_the_bytes_and_the_class_that_reads_them(sketch):
     [
         (lambda s: s.where(page="/"), "labels"),
         (lambda s: s.require_labels(["page"]), "labels"),
-        (lambda s: s.span(last=60), "window"),
+        (lambda s: s.cover(last=60), "window"),
         (lambda s: s.bucket_for(Batch.of(["a"]), at=0), "window"),
         (lambda s: s.insert_into(0, Batch.of(["a"])), "window"),
     ],

@@ -9,6 +9,7 @@ from tests.support.kinds import SHAPES, stream
 
 _TWO = {"labels": ["page", "land"]}
 _WINDOW = {"window": {"bucket_seconds": 10, "buckets": 3}}
+_TIERS = {"window": {"tiers": ["3x10s", "2x1h", "2x1d", "2x1mo"], "timezone": "Europe/Paris"}}
 NOW = 1_000_005
 
 # Each kind's default keeps lists here, and its tiny shape turns some of them into sketches.
@@ -23,6 +24,7 @@ LABELLED = {
     "hyperloglog_window": SHAPES["hyperloglog_tiny"] | {"labels": ["page"]} | _WINDOW,
     "tdigest_window_overflow": SHAPES["tdigest_tiny"] | {"max_groups": 4} | _TWO | _WINDOW,
     "ddsketch_window_overflow": {"kind": "ddsketch", "max_groups": 4} | _TWO | _WINDOW,
+    "count_min_tiers": SHAPES["count_min_tiny"] | _TWO | _TIERS,
 }
 
 

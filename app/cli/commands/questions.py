@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -115,29 +116,42 @@ def series(
     sketch: Sources,
     key: Annotated[str | None, typer.Argument(help="Give this key's count.")] = None,
     measure: Annotated[
-        Literal["total", "distinct", "sum", "mean"] | None,
+        Literal["total", "distinct", "sum", "mean", "rank"] | None,
         typer.Option(help="By default the total, or else the distinct count."),
     ] = None,
     q: Annotated[
         list[float] | None,
         typer.Option("--q", min=0, max=1, help="Give this quantile, such as 0.99. Repeat it."),
     ] = None,
+    value: Annotated[
+        list[float] | None,
+        typer.Option(help="With --measure rank: give the share at or under this. Repeat it."),
+    ] = None,
+    step: Annotated[
+        str | None, typer.Option(help="The time between points, such as 5m, 1d or 1mo.")
+    ] = None,
+    rolling: Annotated[
+        str | None, typer.Option(help="Each point covers this long up to its end, such as 7d.")
+    ] = None,
     *,
     style: Style,
     subset: SubsetOptions,
     connection: ServerOptions,
 ) -> None:
-    """Show a key's count, a measure such as the total, or quantiles for each bucket in time."""
+    """Show a key's count, a measure such as the total, or quantiles for each step in time."""
     from app.service.sketches import asking
 
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, subset.site)
-        question = asking.series(sources.subset_in(saved, subset), item, measure, q)
+        question = asking.series(
+            sources.subset_in(saved, subset), item, measure, q, value, step, rolling
+        )
         answer = sources.ask_sketch(saved, subset, question)
     else:
-        asked = {"item": item, "measure": measure, "q": q or None}
-        answer = sources.ask_server(connection, name, "series", subset, **asked)
+        asked = {"item": item, "measure": measure, "q": q or None, "value": value or None}
+        steps = {"step": step, "rolling": rolling}
+        answer = sources.ask_server(connection, name, "series", subset, **asked, **steps)
     answers.show(answer, style, answers.series)
 
 
@@ -165,14 +179,14 @@ def _compare_here(
     first: AnySketch, second: AnySketch, measure: str, subset: SubsetOptions
 ) -> output.Answer:
     from app.service.sketches.answers import of_estimate
-    from app.service.sketches.subset import covered, plain_sketch
+    from app.service.sketches.subset import covered, spanned
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
     parsed = sources.subset_in(first, subset)
-    span = first.span(*parsed.times)
-    ours, theirs = (plain_sketch(each, parsed, span) for each in (first, second))
-    return of_estimate(ours.compare(theirs, measure)) | covered(first, span)
+    ours, theirs = spanned(first, parsed), spanned(second, parsed)
+    answer = ours.compare(replace(theirs, cover=ours.cover), measure)
+    return of_estimate(answer) | covered(first, ours.cover)
 
 
 def compare(

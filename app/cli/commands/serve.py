@@ -48,7 +48,7 @@ def serve(
     upstream_ca: Annotated[Path | None, _site("Trust this PEM file for the host.")] = None,
     max_body_bytes: Annotated[int | None, _limit("A body, decompressed.", "64 MiB")] = None,
     max_key_bytes: Annotated[int | None, _limit("A key.", "8 KiB")] = None,
-    max_sketch_bytes: Annotated[int | None, _limit("A sketch.", "64 MiB")] = None,
+    max_sketch_bytes: Annotated[int | None, _limit("A sketch, or a bucket.", "128 MiB")] = None,
     max_keys: Annotated[int | None, _limit("Keys in a write.", "10 million")] = None,
     max_query_keys: Annotated[int | None, _limit("Keys in a query.", "100,000")] = None,
     max_work: Annotated[int | None, _limit("Counters touched by a request.", "10^10")] = None,

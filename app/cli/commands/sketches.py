@@ -28,7 +28,7 @@ def create(
     with connect(connection) as server:
         made = server.create(name, parse_spec(fields))
     done = f"{name} is ready: {output.spec_text(made.spec)}, in {made.bytes:,} bytes."
-    output.show(asdict(made), as_json, done)
+    output.show(output.described(made), as_json, done)
 
 
 def list_(
@@ -72,6 +72,12 @@ def _show_info(answer: output.Answer) -> None:
         fields["promise"] = sketchcore.plan(answer["spec"]).promise
     if answer["created_at"]:
         fields["created"] = _moment(answer["created_at"])
+    if usage := answer.get("usage"):
+        fields |= {"memory": usage["memory_bytes"], "disk": usage["disk_bytes"]}
+        if "labels" in answer["spec"]:
+            fields |= {"groups": usage["groups"], "fullest": f"{usage['fullest']:.0%}"}
+        if usage["overflowed_since"]:
+            fields["overflowed"] = _moment(usage["overflowed_since"])
     output.facts(fields)
 
 
@@ -103,7 +109,7 @@ def reset(
 
     confirm(f"Forget all that {name} has counted?", yes)
     with connect(connection) as server:
-        output.show(asdict(server.reset(name)), as_json, f"Reset {name}.")
+        output.show(output.described(server.reset(name)), as_json, f"Reset {name}.")
 
 
 def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions) -> None:

@@ -3,7 +3,7 @@
 import os
 import zlib
 from collections import Counter
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import typer
@@ -60,7 +60,7 @@ def merge(
     with connect(connection) as server:
         merged = server.merge(name, addition)
     done = f"{'Subtracted' if subtract else 'Added'} {', '.join(parts)}; {name} has the result."
-    output.show(asdict(merged), as_json, done)
+    output.show(output.described(merged), as_json, done)
 
 
 def _checked_bytes(path: str) -> bytes:
@@ -105,19 +105,16 @@ def export(
 
 
 def _export_saved(path: str, subset: SubsetOptions) -> tuple[bytes, tuple[int, int] | None]:
-    from app.service.sketches.subset import selected, within
+    from app.service.sketches.subset import selected, spanned
 
     sketch = sources.load(path, subset.site)
     parsed = sources.subset_in(sketch, subset)
+    if subset.names_a_span:
+        selection = spanned(sketch, parsed)
+        return selection.operand().sketch.to_bytes(), selection.cover and selection.cover.span
     if parsed.where:
-        selection = selected(sketch, parsed)
-        if not subset.names_a_span:
-            selection = replace(selection, span=None)  # so that a window is exported as a window
-        return selection.to_bytes(), selection.span
-    if not subset.names_a_span:
-        return sketch.to_bytes(), None
-    data, cut = within(sketch, parsed, lambda plain: plain.to_bytes())
-    return data, (cut["from"], cut["to"])
+        return replace(selected(sketch, parsed), cover=None).to_bytes(), None  # as a window
+    return sketch.to_bytes(), None
 
 
 def _export_served(
@@ -154,7 +151,7 @@ def import_(
         raise CommandError(f"there is no file {file}; write NAME, then FILE", BAD_USAGE)
     with connect(connection) as server:
         made = server.import_(name, _checked_bytes(file))
-    output.show(asdict(made), as_json, f"Imported {file} as {name}.")
+    output.show(output.described(made), as_json, f"Imported {file} as {name}.")
 
 
 def batch(

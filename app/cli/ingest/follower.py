@@ -27,6 +27,7 @@ from app.readers.following.ranges import RangeReader
 from app.readers.following.state import Pending, State
 from sketchcore.client import UnavailableError
 from sketchcore.errors import SketchError, TooLargeError
+from sketchcore.windows.spec import to_window
 from sketchcore.windows.times import to_text
 
 _LAST_SECONDS = 1.0  # how long a follower that is told to stop goes on catching up
@@ -178,8 +179,8 @@ class _Follower:
         """How old a line may be. That is limited only where a window counts it as of now."""
         if self._sink.takes_own_time or not self._sink.lacks_time:
             return math.inf
-        steps = [(each["bucket_seconds"], each["buckets"]) for each in self._sink.windows]
-        limit = min(min(max(step, _LIVE_SECONDS), step * buckets) for step, buckets in steps)
+        finest = [to_window(each).tiers[0] for each in self._sink.windows]
+        limit = min(min(max(s.seconds, _LIVE_SECONDS), s.seconds * count) for count, s in finest)
         return float(max(limit, _FEWEST_LIVE_SECONDS))
 
     def _refuse_a_backlog(self, lines: Range) -> None:

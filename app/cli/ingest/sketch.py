@@ -26,7 +26,8 @@ from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, label
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
-from sketchcore.windows.spec import Window
+from sketchcore.windows.covers import Kept
+from sketchcore.windows.spec import to_window
 from sketchcore.windows.times import to_text
 
 _SKEW_SECONDS = 60  # how far ahead the server takes a write
@@ -139,10 +140,12 @@ class SketchSink(Sink):
         """Each row goes in the bucket of its own time, and the earliest bucket goes first."""
         assert rows.seconds is not None
         self.is_in_order = False
-        [window], span = self.windows, self._span()
-        step, offset = window["bucket_seconds"], window.get("offset_seconds", 0)
-        starts = ((rows.seconds - offset) // step * step + offset).astype(np.int64)
-        latest = max(span.end - step, min(time.time(), span.end) + _SKEW_SECONDS)
+        window, span = to_window(self.windows[0]), self._span()
+        latest = max(span.end - 1, min(time.time(), span.end) + _SKEW_SECONDS)
+        # Tiers are chosen as of the newest row, not the clock, so that a repeat cuts rows alike.
+        newest = rows.seconds.max(initial=span.start, where=rows.seconds <= latest)
+        places, which = np.unique(window.places_of(rows.seconds, newest), return_inverse=True)
+        starts = np.array(list(map(window.start_of, places.tolist())), np.int64)[which]
         is_inside = (span.start <= starts) & (starts <= latest)
         # These are found before any row is sent, so that the first bad one is named.
         outside = self._outside(rows.numbers[~is_inside], starts[~is_inside], span)
@@ -197,9 +200,8 @@ class SketchSink(Sink):
         try:
             return span_of(self.server, self.name, self.sketch.supports)
         except ForbiddenError:  # a token that only writes has this machine's clock to go by
-            window = Window(**self.windows[0])
-            after = window.bucket_of(time.time()) + 1
-            return Span(window.start_of(after - window.buckets), window.start_of(after))
+            window, now = to_window(self.windows[0]), time.time()
+            return Kept(window, [tier.steps.bucket_of(now) for tier in window.tiers]).span
 
 
 def labelled(batch: Batch, values: dict[str, bytes]) -> Batch:

@@ -57,8 +57,9 @@ async def create(request: Request, name: str) -> Answer:
 
 @router.declare("GET", "/v1/sketches/{name}", needs=[READ, WRITE], reply=Description)
 async def describe(request: Request, name: str) -> Answer:
-    """The resolved spec, the size, and what the sketch answers."""
-    return await request.server.sketches.describe(name)
+    """The resolved spec, the size, what the sketch answers, and how full it is."""
+    may_read = not request.grant.scopes.isdisjoint([READ, ADMIN])
+    return await request.server.sketches.describe(name, with_usage=may_read)
 
 
 @router.declare(

@@ -148,6 +148,8 @@ async def post_events(request: Request, name: str, query: EventParameters) -> An
     body = _body_of(data, request.content_type, query.on_error == "skip")
     if query.on_late or query.time_field is not None:
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
+    if query.view:
+        body = body._replace(views=frozenset(query.view))
     with _always_retried():
         return await request.server.events.count(
             name, body, await request.idempotency_key(data), request.charge

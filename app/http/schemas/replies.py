@@ -22,12 +22,22 @@ class Problem(BaseModel):
     field: str | None = Field(None, description="With `incompatible`: the field that differs.")
 
 
+class Usage(BaseModel):
+    memory_bytes: int = Field(description="What it takes now, and is charged.")
+    disk_bytes: int
+    groups: int = Field(description="With a window, in the bucket that has the most.")
+    fullest: float = Field(description="From 0 to 1. At 1, new groups go to the overflow group.")
+    overflowed_since: float | None = Field(description="Unix seconds; null with no overflow.")
+
+
 class Description(BaseModel):
     name: str
     spec: ResolvedSpec
     bytes: int = Field(description="Memory for the counters, without any keys that are listed.")
     supports: list[str]
     created_at: float = Field(description="Unix seconds.")
+    usage: Usage | None = Field(None, description="In a GET of one sketch, by a token that reads.")
+    warning: str | None = Field(None, description="If a merge sent rows to the overflow group.")
 
 
 class SketchList(BaseModel):
@@ -138,9 +148,15 @@ class BucketQuantiles(QuantilesReply):
     upper: float | None = None
 
 
+class BucketRanks(RanksReply):
+    estimate: float | None = Field(None, description="With exactly one `value`: its share.")
+    lower: float | None = None
+    upper: float | None = None
+
+
 class SeriesReply(OfSubset):
-    results: list[EstimateReply] | list[MeanReply] | list[BucketQuantiles] = Field(
-        description="One for each bucket, oldest first. With `q`, its quantiles."
+    results: list[EstimateReply] | list[MeanReply] | list[BucketQuantiles] | list[BucketRanks] = (
+        Field(description="One for each step, oldest first. With `q` or `value`, it has `results`.")
     )
 
 
@@ -201,6 +217,7 @@ class Applied(OfSubset):
 
 class BatchApplied(BaseModel):
     applied: list[int] = Field(description="The number of keys in each write.")
+    warning: str | None = Field(None, description="If rows went to an overflow group.")
 
 
 class Pushed(BaseModel):

@@ -20,6 +20,9 @@ class EventParameters(Closed):
     time_field: str | None = Field(
         None, max_length=256, description="In place of the definition's `time`. Empty is now."
     )
+    view: list[ViewName] = Field(
+        [], max_length=MAX_VIEWS, description="Count in only this view. Repeat it."
+    )
 
 
 class DescriptionParameters(Closed):
@@ -75,6 +78,7 @@ class EventsApplied(BaseModel):
     skipped: int
     views: dict[str, int] = Field(description="The rows that each view took.")
     reasons: list[Reason] | None = Field(None, description="Why any events were skipped.")
+    warning: str | None = Field(None, description="If rows went to an overflow group.")
 
 
 class ViewsMerged(BaseModel):

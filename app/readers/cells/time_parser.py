@@ -5,8 +5,8 @@ from datetime import tzinfo
 from typing import Any
 
 from app.readers.options import FileError
-from sketchcore.streams.timestamps import zones
 from sketchcore.streams.timestamps.parser import FLAG_NAMES, TimeParser
+from sketchcore.windows import zones
 
 
 def file_time_parser(

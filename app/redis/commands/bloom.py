@@ -8,7 +8,7 @@ import numpy as np
 
 import sketchcore
 from app.ledger.named import NamedSketch
-from app.redis.keyspace import Keyspace, WritableKeyspace, whole_sketch
+from app.redis.keyspace import Keyspace, WritableKeyspace, merged_into, whole_sketch
 from app.redis.parser import items_of
 from app.redis.replies import OK, WRONG_TYPE, LastItemError, ReplyError, Value, until_last_error
 from app.redis.table import ReplyShape, at_least, integer, number, on_items, on_keys, wrong_count
@@ -242,7 +242,10 @@ def dump(keyspace: Keyspace, key: bytes, iterator: bytes) -> Value:
     if integer(iterator, "Second argument must be numeric"):
         return [0, b""]
     note, limit = named.notes.get(KIND), keyspace.settings.max_body_bytes
-    chunk = _header(FilterOptions(**note) if note else _NOTHING_GIVEN) + named.view().to_bytes()
+    chunk = (
+        _header(FilterOptions(**note) if note else _NOTHING_GIVEN)
+        + merged_into(named, named).to_bytes()
+    )
     if len(chunk) + len(key) + _FRAMING_BYTES > limit:
         raise TooLargeError(
             f"the dump has {len(chunk):,} bytes, too many to load within the server's "

@@ -148,7 +148,7 @@ def merge(keyspace: WritableKeyspace, key: bytes, count_word: bytes, *rest: byte
             total.merge(merged_into(named, source), weight)
         if not cast(CountMin, total.everything()).lies_within(_largest_count(named)):
             raise ReplyError(_MERGE_OVERFLOW)
-        keyspace.merge(named, [(named.view().copy(), -1), (total, 1)])
+        keyspace.merge(named, [(merged_into(named, named).copy(), -1), (total, 1)])
     except CountOverflowError:
         raise ReplyError(_MERGE_OVERFLOW) from None
     return OK

@@ -109,7 +109,7 @@ def of_novelty(batch: Batch, found: Novelty) -> Answer:
     return {"results": results, "false_positive_rate": found.false_positive_rate}
 
 
-def _of_bucket(answer: Estimate | Quantiles) -> Answer:
+def _of_bucket(answer: Estimate | Quantiles | Ranks) -> Answer:
     if isinstance(answer, Estimate):
         return of_estimate(answer)
     found = of_quantiles(answer)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from app.service.sketches import answers
 from app.service.sketches.answers import Answer
-from app.service.sketches.subset import Subset, covered, selected, within
-from sketchcore import Groups, TooLargeError
+from app.service.sketches.subset import Subset, covered, selected
+from sketchcore import Groups, SpanSelection, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.groups.widening import FULL
@@ -25,7 +25,7 @@ class Question(NamedTuple):
     ask: Callable[[Any], tuple[Any, ...]]
     encode: Callable[..., Answer]
     rows: int = 1  # how many results one answer has
-    is_series: bool = False
+    steps: tuple[str | None, str | None] | None = None  # the `step` and `rolling` of a series
 
     def put_to(self, asked: Any) -> Answer:
         return self.encode(*self.ask(asked))
@@ -65,14 +65,21 @@ def contains(batch: Batch) -> Question:
 
 
 def series(
-    subset: Subset, item: bytes | None, measure: str | None, q: Sequence[float] | None = None
+    subset: Subset,
+    item: bytes | None,
+    measure: str | None,
+    q: Sequence[float] | None = None,
+    value: Sequence[float] | None = None,
+    step: str | None = None,
+    rolling: str | None = None,
 ) -> Question:
+    asked = {"measure": measure, "q": q or None, "value": value or None}
     times = {"last": subset.last, "start": subset.start, "end": subset.end}
     return Question(
-        lambda s: (s.series(item, measure=measure, q=q or None, **times),),
+        lambda s: (s.series(item, step=step, rolling=rolling, **asked, **times),),
         answers.of_series,
-        len(q or ()) or 1,
-        is_series=True,
+        len(q or value or ()) or 1,
+        (step, rolling),
     )
 
 
@@ -81,38 +88,37 @@ def answer(sketch: AnySketch, subset: Subset, question: Question) -> Answer:
 
     With `by`, it answers for all the matching groups together, and for each under `groups`.
     """
-    if question.is_series:
-        buckets = sketch.require_window("a series").buckets
-        question = question._replace(rows=question.rows * buckets)
-        if question.rows > MOST_ROWS:
+    rows = question.rows
+    if question.steps:
+        step, rolling = question.steps
+        points = len(SpanSelection(sketch).series_plan(step, rolling, *subset.times).buckets)
+        if (rows := rows * points) > MOST_ROWS:
             raise TooLargeError(
-                f"that many q for each of {buckets:,} buckets could pass the "
+                f"that many q for each of {points:,} points could pass the "
                 f"limit for a reply, {MOST_ROWS:,} results; ask for fewer at a time"
             )
+    if subset.by and min(subset.by.limit, sketch.most_groups()) * rows > MOST_ROWS:
+        raise TooLargeError(
+            f"{subset.by.limit:,} groups of {rows:,} results each could pass the limit for a "
+            f"reply, {MOST_ROWS:,} results; give a lower limit, and read on with offset"
+        )
     if subset.where or subset.by:
-        found = _of_groups(sketch, subset, question)
-    elif question.is_series:
-        found = question.put_to(sketch)
+        selection = selected(sketch, subset)
+        found, cover = (
+            question.put_to(selection if sketch.has_window or subset.where else sketch),
+            selection.cover,
+        )
+        if by := subset.by:
+            each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
+            found |= _listed(question.ask(each), question.encode)
     else:
-        found, span = within(sketch, subset, question.put_to)
-        found |= span
+        cover = sketch.cover(*subset.times)
+        found = question.put_to(SpanSelection(sketch, cover) if cover else sketch)
+    # A series gives its own span, which is that of its points.
+    found |= {k: v for k, v in covered(sketch, cover).items() if k == "warning" or k not in found}
     if sketch.has_overflowed and "warning" not in found:
         found["warning"] = FULL
     return found
-
-
-def _of_groups(sketch: AnySketch, subset: Subset, question: Question) -> Answer:
-    selection, by = selected(sketch, subset), subset.by
-    found = question.put_to(selection) if subset.where else answer(sketch, subset.whole, question)
-    if by:
-        each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
-        if min(by.limit, each.most_groups()) * question.rows > MOST_ROWS:
-            raise TooLargeError(
-                f"{by.limit:,} groups of {question.rows:,} results each could pass the limit for a "
-                f"reply, {MOST_ROWS:,} results; give a lower limit, and read on with offset"
-            )
-        found |= _listed(question.ask(each), question.encode)
-    return found | covered(sketch, selection.span)
 
 
 def _listed(parts: tuple[Groups[Any], ...], encode: Callable[..., Answer]) -> Answer:

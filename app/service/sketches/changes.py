@@ -16,13 +16,15 @@ from app.ledger.named import LARGE_BYTES, NamedSketch
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
-from app.service.sketches import answers, foreign
+from app.service.sketches import answers, foreign, limits
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.sites import epochs
 from app.sites.host.pushes import forget_shares
 from sketchcore.core.base import AnySketch, require_same_spec
+from sketchcore.core.format import unseal
 from sketchcore.factory import TTL_FIELD
+from sketchcore.windows.spec import WINDOW_CODE
 
 
 class Sketches:
@@ -30,6 +32,7 @@ class Sketches:
         self._ledger = ledger
         self._settings = settings
         self._is_site = settings.upstream is not None
+        self._reading_a_large_window = asyncio.Lock()
 
     async def decode(self, data: bytes) -> AnySketch:
         """A caller's bytes as a sketch, within the server's limits."""
@@ -39,8 +42,31 @@ class Sketches:
             with suppress(sketchcore.TooLargeError):
                 sketch = sketchcore.from_bytes(data, max_bytes=min(limit, LARGE_BYTES))
         if sketch is None:
-            sketch = await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
+            sketch = await self._decode_large(data)
         sketch.require_not_ahead()
+        return sketch
+
+    async def _decode_large(self, data: bytes) -> AnySketch:
+        """Except at a site, the limit is for each bucket of a window, so the whole may pass it."""
+        limit, most = self._settings.max_sketch_bytes, self._settings.max_pending_bytes
+        try:
+            return await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
+        except sketchcore.TooLargeError:
+            if self._is_site or most <= limit or unseal(data).kind_code != WINDOW_CODE:
+                raise
+        # A few bytes may decode to all of that memory, so only one such window is read at a time.
+        async with self._reading_a_large_window:
+            try:
+                sketch = await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=most)
+            except sketchcore.TooLargeError:
+                raise sketchcore.TooLargeError(
+                    f"the window's buckets together pass the server's max_pending_bytes, {most:,}; "
+                    "send fewer at once"
+                ) from None
+        limits.require_small_spec(sketch.shape, self._settings)
+        # An overflow group may lie beyond the limit.
+        size = sketch.largest_bucket_bytes() - sketch.has_overflowed * sketch.shape.bucket_bytes()
+        limits.require_small_sketch(size, self._settings)
         return sketch
 
     async def decode_foreign(self, data: bytes) -> AnySketch:
@@ -76,6 +102,7 @@ class Sketches:
         must_exist: bool | None = None,
     ) -> Reply:
         """Create the name with these counts. A repeat succeeds, and changes nothing."""
+        limits.require_small_spec(sketch.shape, self._settings)
 
         def action(transaction: Transaction) -> Reply:
             require_existence(name, transaction.edit(name).named is not None, must_exist)
@@ -83,7 +110,7 @@ class Sketches:
                 named = transaction.create(name, sketch, sketch.spec, counted=True)
                 return answers.describe(named) | {"created": True}
             require_existing_spec(named, sketch.spec | {TTL_FIELD: named.ttl})
-            if named.view() != sketch:
+            if limits.whole(named.view(), self._settings) != sketch:
                 raise ConflictError(
                     f"{name!r} exists with other counts; POST the bytes to its merge route to "
                     "add them, or drop it first to replace it"
@@ -93,8 +120,10 @@ class Sketches:
         # It has a commit of its own. Other writes would change `sketch`, which a retry needs.
         return await self._ledger.write(Action([name], action, idempotency_key, alone=True))
 
-    async def describe(self, name: str) -> Reply:
-        return await self._ledger.read(name, answers.describe, keys=0)
+    async def describe(self, name: str, with_usage: bool = False) -> Reply:
+        if not with_usage:
+            return await self._ledger.read(name, answers.describe, keys=0)
+        return await self._ledger.read(name, lambda n: answers.describe(n) | {"usage": _usage(n)})
 
     async def list(self, prefix: str, after: str, limit: int) -> Reply:
         def page() -> Reply:
@@ -141,7 +170,7 @@ class Sketches:
         def copy_all(sketches: Iterator[NamedSketch]) -> dict[str, AnySketch]:
             copies, size, uses = {}, 0, Counter(source for source, _ in sources)
             for named in sketches:
-                copies[named.name] = part = named.view().copy()
+                copies[named.name] = part = _detached(limits.whole(named.view(), self._settings))
                 part.require_not_ahead()
                 size += part.nbytes * uses[named.name]
                 if size > max(self._settings.max_pending_bytes, part.nbytes):
@@ -185,6 +214,23 @@ class Sketches:
         return await self._ledger.edit(name, action, idempotency_key, size=len(data))
 
 
+def _usage(named: NamedSketch) -> Reply:
+    sketch = named.view() if named.has_groups else named.own
+    since = named.filling["overflowed_since"] if named.filling and sketch.has_overflowed else None
+    return {
+        "memory_bytes": named.nbytes,
+        "disk_bytes": named.resources.storage.disk_bytes(named.id) + named.logged_bytes,
+        "groups": sketch.group_count,
+        "fullest": sketch.limited_to(*named.size_limit).fullness(),
+        "overflowed_since": since,
+    }
+
+
+def _detached(sketch: AnySketch) -> AnySketch:
+    """A copy that needs no stored bucket, since a later write to the original may remove those."""
+    return sketchcore.from_bytes(sketch.to_bytes()) if sketch.has_closed_buckets else sketch.copy()
+
+
 def reset_sketch(edit: Edit, is_site: bool) -> None:
     named = edit.existing()
     if is_site:
@@ -199,13 +245,13 @@ def drop_sketch(
 ) -> None:
     try:
         edit = transaction.edit(name)
+        if is_site and (edit.named or must_exist):
+            epochs.prepare_drop(edit)  # This reads every bucket, so it too may find damage.
     except DamagedError:
         for listing in transaction.storage.latest([name])[0]:
             transaction.drop_unread(listing, tell_sites=False)
         return
     if edit.named or must_exist:
-        if is_site:
-            epochs.prepare_drop(edit)
         edit.drop()
 
 

@@ -4,6 +4,7 @@ from app.settings import Settings
 from sketchcore import TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
+from sketchcore.core.spec import Spec
 from sketchcore.groups.labels import Labelled, require_values_within
 
 # Building a row of a reply costs about as much as counting this many keys.
@@ -19,6 +20,13 @@ def require_few_keys(count: int, limit: int, name: str) -> None:
         )
 
 
+def require_small_spec(shape: Spec, settings: Settings) -> None:
+    """The limit is for each bucket of a window, except at a site, which may push them all."""
+    require_small_sketch(
+        shape.memory_bytes() if settings.upstream else shape.bucket_bytes(), settings
+    )
+
+
 def require_small_sketch(size: int, settings: Settings) -> None:
     if size > settings.max_sketch_bytes:
         raise TooLargeError(
@@ -26,6 +34,17 @@ def require_small_sketch(size: int, settings: Settings) -> None:
             f"max_sketch_bytes, is {settings.max_sketch_bytes:,}; ask for a smaller one, "
             "or start the server with a higher --max-sketch-bytes"
         )
+
+
+def whole(sketch: AnySketch, settings: Settings) -> AnySketch:
+    """The sketch, for a caller that will have all of its buckets in memory at once."""
+    if sketch.has_closed_buckets and sketch.whole_bytes > settings.max_pending_bytes:
+        raise TooLargeError(
+            f"the window's buckets take {sketch.whole_bytes:,} bytes together, and the server's "
+            f"max_pending_bytes is {settings.max_pending_bytes:,}; ask about it alone, export a "
+            "span of it, or take a backup"
+        )
+    return sketch
 
 
 def check_batch(batch: Batch, settings: Settings, is_query: bool) -> None:

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from typing import NamedTuple, TypeVar
 
@@ -16,10 +15,10 @@ from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
 from app.service.sketches import answers, limits
 from app.service.sketches.asking import Question, answer
-from app.service.sketches.subset import Subset, plain_sketch, selected
+from app.service.sketches.subset import Subset, selected, spanned
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
-from sketchcore import Estimate, Selection
+from sketchcore import Estimate, SpanSelection
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 
@@ -107,6 +106,8 @@ class _Merging:
                 if heard_at := named.heard_at(site):
                     self.heard_at.append(heard_at)
             size += named.charged_bytes or view.nbytes
+            if named.bucket_keys:
+                size += limits.whole(view, self._settings).whole_bytes
             if size > most:
                 limits.require_little_work(size // 8, self._settings)
             yield view
@@ -146,12 +147,14 @@ class Questions:
         self, left: str, right: str, subset: Subset, measure: str, charge: Callable[[int], None]
     ) -> Reply:
         """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
-        other, _ = await self._read(right, subset.site, partial(_copy_of, subset))
+        other, _ = await self._read(
+            right, subset.site, lambda sketch: spanned(sketch, subset).operand().copy()
+        )
         charge(other.nbytes)
 
-        def ask(ours: AnySketch | Selection) -> tuple[Estimate]:
-            plain = ours.sketch() if isinstance(ours, Selection) else ours.everything()
-            return (plain.compare(other, measure),)
+        def ask(ours: AnySketch | SpanSelection) -> tuple[Estimate]:
+            selection = ours if isinstance(ours, SpanSelection) else SpanSelection(ours)
+            return (selection.compare(other, measure),)
 
         return await self.ask(left, subset, Question(ask, answers.of_estimate))
 
@@ -163,10 +166,10 @@ class Questions:
 
         def ask(sketch: AnySketch) -> bytes:
             if encode or subset.names_a_span:
-                return plain(plain_sketch(sketch, subset, sketch.span(*subset.times)))
+                return plain(spanned(sketch, subset).operand().sketch)
             if subset.where:
-                return replace(selected(sketch, subset), span=None).to_bytes()  # a window stays one
-            return sketch.to_bytes()
+                return replace(selected(sketch, subset), cover=None).to_bytes()  # as a window
+            return limits.whole(sketch, self._settings).to_bytes()
 
         return (await self._read(subject, subset.site, ask))[0]
 
@@ -187,10 +190,6 @@ class Questions:
             return ask(view), named.heard_at(site)
 
         return await self._ledger.read(subject, ask_one, keys if site is None else None)
-
-
-def _copy_of(subset: Subset, sketch: AnySketch) -> AnySketch:
-    return plain_sketch(sketch, subset, sketch.span(*subset.times)).copy()
 
 
 def _freshness(heard_at: float | None) -> Reply:

@@ -25,7 +25,7 @@ def recipe_of(spec: Any, settings: Settings) -> Recipe:
     """Resolve a spec within the limits. Short ones are cached, since writes may repeat them."""
     text = json.dumps(spec)
     resolved = _remembered(text) if len(text) <= _LONGEST_REMEMBERED else _resolved(spec)
-    limits.require_small_sketch(resolved.shape.memory_bytes(), settings)
+    limits.require_small_spec(resolved.shape, settings)
     return resolved
 
 

@@ -1,14 +1,11 @@
 """Which part of a sketch a read is about: a site's share, a span of time, some groups, or all."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
-from sketchcore import Selection
-from sketchcore.core.answers import Span
+from sketchcore import Selection, SpanSelection
 from sketchcore.core.base import AnySketch
-
-T = TypeVar("T")
+from sketchcore.windows.covers import Cover
 
 
 class Listed(NamedTuple):
@@ -49,19 +46,12 @@ _AHEAD = (
 )
 
 
-def within(
-    sketch: AnySketch, subset: Subset, ask: Callable[[AnySketch], T]
-) -> tuple[T, dict[str, Any]]:
-    """The answer for the subset's span, and the reply's fields that say what it really covers."""
-    span = sketch.span(subset.last, subset.start, subset.end)
-    return ask(sketch.during(span)), covered(sketch, span)
-
-
-def covered(sketch: AnySketch, span: Span | None) -> dict[str, Any]:
+def covered(sketch: AnySketch, cover: Cover | None) -> dict[str, Any]:
     """The fields of a reply that give the span of its answer, if it has one."""
-    if span is None:
+    if cover is None:
         return {}
-    return {"from": span.start, "to": span.end} | ({"warning": _AHEAD} if sketch.is_ahead() else {})
+    span = {"from": cover.span.start, "to": cover.span.end}
+    return span | {"warning": _AHEAD} if sketch.is_ahead() else span
 
 
 def selected(sketch: AnySketch, subset: Subset) -> Selection:
@@ -70,11 +60,11 @@ def selected(sketch: AnySketch, subset: Subset) -> Selection:
     for name, value in subset.where:
         wanted.setdefault(name, []).append(value)
     selection: Selection = sketch.where(wanted)
-    return replace(selection, span=sketch.span(*subset.times))
+    return replace(selection, cover=sketch.cover(*subset.times))
 
 
-def plain_sketch(sketch: AnySketch, subset: Subset, span: Span | None) -> AnySketch:
-    """A plain sketch of the subset's groups in that span. The caller must not change it."""
+def spanned(sketch: AnySketch, subset: Subset) -> SpanSelection:
+    """As `selected`, for a sketch that need have no labels."""
     if subset.where:
-        return replace(selected(sketch, subset), span=span).sketch()
-    return sketch.during(span).everything()
+        return selected(sketch, subset)
+    return SpanSelection(sketch, sketch.cover(*subset.times))

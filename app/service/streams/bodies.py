@@ -51,6 +51,7 @@ class EventBody(NamedTuple):
     may_be_lines: bool = False  # whether to read it as JSON Lines if it is no JSON document
     skips_late: bool = False  # whether an event that is too old is left out, even without `skips`
     time_field: str | None = None  # in place of the definition's `time`, and "" for none
+    views: frozenset[str] = frozenset()  # the only views to count in, if any are named
 
     @property
     def skips_only_late(self) -> bool:

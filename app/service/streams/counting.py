@@ -13,7 +13,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from app.errors import ConflictError, ServiceError, StorageError
+from app.errors import ConflictError, NotFoundError, ServiceError, StorageError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Merge, bytes_of
@@ -117,7 +117,11 @@ class EventCounting:
         self, name: str, body: EventBody, idempotency_key: IdempotencyKey | None
     ) -> "_SmallWrite | None":
         definitions = self._ledger.streams
-        if (stream := definitions.known.get(name)) is None or body.time_field is not None:
+        if (
+            (stream := definitions.known.get(name)) is None
+            or body.views
+            or body.time_field is not None
+        ):
             return None
         if not (events := read_few(body, self._rules_for(stream, body), self._settings)):
             return None
@@ -138,8 +142,12 @@ class EventCounting:
             stream = existing(name, found)
             rules = self._rules_for(stream, body)
             stream = stream._replace(spec=rules.stream)
+            if unknown := body.views - stream.spec.views.keys():
+                raise NotFoundError(f"the stream {name!r} has no view named {min(unknown)!r}")
             few = read_few(body, rules, settings)
             rows = few.rows(settings) if few else read_columns(body, rules, settings)
+            if body.views:
+                rows = rows._replace(views={v: r for v, r in rows.views.items() if v in body.views})
 
             def apply(transaction: Transaction) -> Reply:
                 reply = count_rows(
@@ -206,6 +214,7 @@ class _SmallWrite(Write):
     """A few events, which the ledger may apply on the event loop, and join with others."""
 
     was_applied = False  # It stays false for a repeat, whose reply comes from its receipt.
+    must_fit = False
 
     def __init__(
         self,

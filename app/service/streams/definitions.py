@@ -94,6 +94,7 @@ def _action(
 
     names = [streams.place_of(name), *prepared.names]
     action = Action(names, apply, idempotency_key, size=prepared.size, alone=prepared.alone)
+    action.must_fit = False
     return action, prepared.memory
 
 

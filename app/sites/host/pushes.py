@@ -110,7 +110,7 @@ class Sites:
             require_same_spec(named.own.spec, sketch.spec)
             relay = Relay(edit) if self._settings.upstream else None
             if relay and attachment and attachment.delta:
-                delta = from_bytes(attachment.delta, max_bytes=named.size_limit)
+                delta = from_bytes(attachment.delta, max_bytes=named.size_limit.bytes)
                 require_same_spec(named.own.spec, delta.spec)
             if push.increment:
                 held = next((s for s in named.shares(push.site) if s.epoch == push.epoch), None)

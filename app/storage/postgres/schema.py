@@ -6,9 +6,9 @@ from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.postgres import feed
 from app.storage.postgres.connections import PostgresSession
-from app.storage.sql import PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
+from app.storage.sql import HISTORY, PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
 
-SCHEMA_VERSION = 4
+SCHEMA_VERSION = 6
 _TYPES = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
 # Compressing what is already compact would only cost time.
 _EXTRAS = """
@@ -18,6 +18,7 @@ ALTER TABLE log ALTER entry SET STORAGE EXTERNAL;
 CREATE TABLE schema_version (version INTEGER NOT NULL)"""
 _PARTS = f"""{share_parts.SCHEMA.format(**_TYPES)};
 ALTER TABLE share_parts ALTER data SET STORAGE EXTERNAL"""
+_HISTORY = f"{HISTORY.format(**_TYPES)}; ALTER TABLE buckets ALTER data SET STORAGE EXTERNAL"
 FINAL_PUSH_NAME = "facts::json ->> 'name'"
 # The number of sketches is stored, since counting a million rows would take each create 50 ms.
 COUNT_SETTING = "sketch_count"
@@ -26,7 +27,7 @@ _MARKER_SETTING = "database_marker"
 
 def prepare(session: PostgresSession, create: bool) -> str:
     """Create the schema unless another server has, and give the deployment's id."""
-    if not _has_table(session, "schema_version"):
+    if not has_table(session, "schema_version"):
         if not create:
             raise StartupError("the database holds no sketchd data")
         _create(session)
@@ -34,11 +35,13 @@ def prepare(session: PostgresSession, create: bool) -> str:
     if version > SCHEMA_VERSION:
         raise newer_schema("the database", version, SCHEMA_VERSION)
     if create:
-        if not _has_table(session, "news"):
+        if not has_table(session, "news"):
             indexes = SITE_INDEXES.format(final_push_name=FINAL_PUSH_NAME)
             session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {feed.TABLE}")
-        if not has_parts(session):
+        if not has_table(session, share_parts.TABLE):
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")
+        if not has_table(session, "buckets"):
+            session.run_script(f"SET LOCAL search_path = sketchd; {_HISTORY}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
         recount(session)
     settings = dict(session.run("SELECT name, value FROM settings").fetchall())
@@ -63,11 +66,7 @@ def recount(session: PostgresSession) -> None:
     session.run(PUT_SETTING, [COUNT_SETTING, str(count)])
 
 
-def has_parts(session: PostgresSession) -> bool:
-    return _has_table(session, share_parts.TABLE)
-
-
-def _has_table(session: PostgresSession, name: str) -> bool:
+def has_table(session: PostgresSession, name: str) -> bool:
     sql = "SELECT FROM pg_tables WHERE schemaname = 'sketchd' AND tablename = ?"
     return bool(session.run(sql, [name]).rowcount)
 

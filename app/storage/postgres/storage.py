@@ -248,7 +248,7 @@ class PostgresStorage(SQLStorage):
         try:
             with closing(sqlite3.connect(target)) as file, self._transaction(_READ) as session:
                 create_schema(file)
-                copy_tables(rows_of, file, schema.has_parts(session))
+                copy_tables(rows_of, file, lambda table: schema.has_table(session, table))
                 file.commit()
         except sqlite3.Error as error:
             raise StorageError(f"cannot write the backup: {error}") from None
@@ -266,8 +266,8 @@ class PostgresStorage(SQLStorage):
             if self.count() or self.final_pushes():
                 raise StartupError("the database already holds data; restore into an empty one")
             session.run(f"TRUNCATE {tables}")
-            parts = file.execute("SELECT 1 FROM sqlite_master WHERE name = 'share_parts'")
-            copy_tables(rows_of, _Portable(session), has_parts=bool(parts.fetchall()))
+            names = {name for (name,) in file.execute("SELECT name FROM sqlite_master")}
+            copy_tables(rows_of, _Portable(session), names.__contains__)
             for receipt in receipts_in_blocks(file):
                 session.run(PUT_RECEIPT, receipt)
             schema.renew_server_id(session)

@@ -22,6 +22,7 @@ from app.storage import share_parts
 from app.storage.feed import Changed
 from app.storage.records import Change, Listing, Receipt, Stored
 from app.storage.sql import (
+    HISTORY,
     LISTING_COLUMNS,
     PUT_RECEIPT,
     SCHEMA,
@@ -49,13 +50,13 @@ from app.storage.sqlite.readers import ReadConnections, connect_read_only
 
 log = logging.getLogger("sketchd")
 
-SCHEMA_VERSION = 5
+SCHEMA_VERSION = 6
 DATABASE_FILE = "sketchd.db"
 MARKER_FILE = "sketchd.marker"
 _LOCK_FILE = "sketchd.lock"
 _LATEST = f"SELECT {LISTING_COLUMNS} FROM {{wanted}} CROSS JOIN sketches WHERE name = column1"
 _TYPES = {"text": "TEXT", "real": "REAL", "blob": "BLOB"}
-_PARTS = share_parts.SCHEMA.format(**_TYPES)
+_LATER_TABLES = f"{share_parts.SCHEMA}; {HISTORY}".format(**_TYPES)
 _APPLICATION_ID = int.from_bytes(b"SKCD", "big")
 
 
@@ -77,7 +78,7 @@ def lock_directory(directory: Path) -> filelock.BaseFileLock:
 
 def create_schema(db: sqlite3.Connection) -> None:
     db.executescript(
-        f"BEGIN; {SCHEMA.format(**_TYPES)}; {_PARTS};"
+        f"BEGIN; {SCHEMA.format(**_TYPES)}; {_LATER_TABLES};"
         f"PRAGMA application_id = {_APPLICATION_ID};"
         f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT"
     )
@@ -219,7 +220,7 @@ class SQLiteStorage(SQLStorage):
             "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
         )
         indexes = SITE_INDEXES.format(final_push_name=self._final_push_name)
-        db.executescript(f"BEGIN; {indexes}; {_PARTS}; {receipts.SCHEMA}; COMMIT")
+        db.executescript(f"BEGIN; {indexes}; {_LATER_TABLES}; {receipts.SCHEMA}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         return db

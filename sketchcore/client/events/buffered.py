@@ -38,9 +38,12 @@ from sketchcore.streams.events import (
     misplaced_events,
 )
 from sketchcore.streams.fields import Event, event_line, from_json
+from sketchcore.windows.spec import Window
+from sketchcore.windows.steps import DAY, FixedSteps
 
 _FOLD_AT = 2048
 _FOLD_AT_BYTES = 2**20
+_FULL_WINDOW_BYTES = 2**26  # as planned, for all the buckets of views without labels
 _SAFE_WEIGHT = 2**56  # With less weight in all, no counter can overflow.
 _IDLE_LOOK_SECONDS = 5.0
 _ONE_EVENT = np.zeros(1, np.int64)
@@ -59,6 +62,12 @@ class _BucketRows(NamedTuple):
     bucket: int | None
     batch: Batch
     weight: int
+
+
+def _longest_step(window: Window) -> int:
+    """With room for the calendar, whose months and days differ in length."""
+    steps = window.tiers[-1].steps
+    return steps.seconds if isinstance(steps, FixedSteps) else steps.seconds + 4 * DAY
 
 
 class _Views:
@@ -81,7 +90,7 @@ class _Views:
             if each.has_window
         }
         # A window keeps at least all but one of its buckets, wherever in its newest we are.
-        kept = [each.bucket_seconds * (each.buckets - 1) for each in self._windows.values()]
+        kept = [each.seconds - _longest_step(each) for each in self._windows.values()]
         self._kept_by_all_seconds = min(kept, default=math.inf)
 
     def read(self, event: Event, line: bytes, now: float) -> _TimeAndRows:
@@ -115,7 +124,7 @@ class _Views:
             if (window := self._windows.get(view.name)) is None:
                 parts += self._part(view, None, own)
                 continue
-            buckets = window.buckets_of(seconds)
+            buckets = window.places_of(seconds, time.time())
             for bucket in np.unique(buckets).tolist():
                 parts += self._part(view, bucket, compress(own, (buckets == bucket).tolist()))
         return parts
@@ -130,6 +139,14 @@ class _Views:
         return [_BucketRows(view.name, self._empty[view.name], bucket, batch, batch.gross_weight())]
 
 
+def _spans_too_many_buckets(parts: list[_BucketRows]) -> bool:
+    """Old events may each need a bucket of their own, and a server takes only so many at once."""
+    plain = [each for each in parts if each.bucket is not None and not each.empty.labels]
+    is_one_each = len({each.view for each in plain}) == len(plain)
+    planned = sum(each.empty.shape.bucket_bytes() for each in plain)
+    return not is_one_each and planned > _FULL_WINDOW_BYTES
+
+
 @dataclass
 class _Filling:
     """The sketches of all views that the collector is counting in."""
@@ -142,7 +159,11 @@ class _Filling:
         return [each for each in self.sketches.values() if each.labels]
 
     def is_large(self) -> bool:
-        return bool(sum(each.size for each in self._grouped()) >= FULL_BYTES)
+        windows = [each for each in self.sketches.values() if each.has_window and not each.labels]
+        return bool(
+            sum(each.size for each in self._grouped()) >= FULL_BYTES
+            or sum(each.full_bytes for each in windows) >= _FULL_WINDOW_BYTES
+        )
 
     def has_overflowed(self) -> bool:
         return any(each.has_overflowed for each in self.sketches.values())
@@ -247,6 +268,9 @@ class EventCollector(Holder[StreamIncrement]):
             self._seal()
         filling, has_room = self._filling, len(self._full) < MOST_FULL
         parts = self._views.by_bucket(events)
+        if has_room and len(events) > 1 and _spans_too_many_buckets(parts):
+            self._place(events[: len(events) // 2])
+            return self._place(events[len(events) // 2 :])
         if filling.has_counters_for(parts) and (not has_room or filling.has_groups_for(parts)):
             return filling.add(parts, len(events))
         trial, is_alone = filling.copy(), filling.count + len(events) == 1

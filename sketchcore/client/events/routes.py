@@ -26,6 +26,7 @@ from sketchcore.client.exchange import (
     stream_path,
     write_key,
 )
+from sketchcore.client.results import pass_on
 from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, reader
 from sketchcore.client.routes import Routes, SketchOrBytes, sketch_body
 from sketchcore.errors import InputError, SpecError
@@ -60,7 +61,8 @@ def _sum(first: EventsApplied, second: EventsApplied) -> EventsApplied:
         known = reasons.get(each.cause)
         reasons[each.cause] = replace(known, count=known.count + each.count) if known else each
     applied, skipped = first.applied + second.applied, first.skipped + second.skipped
-    return EventsApplied(applied, skipped, dict(views), tuple(reasons.values()))
+    warning = first.warning or second.warning
+    return EventsApplied(applied, skipped, dict(views), tuple(reasons.values()), warning)
 
 
 class StreamRoutes(Routes):
@@ -108,18 +110,22 @@ class StreamRoutes(Routes):
         on_error: Literal["refuse", "skip"] = "refuse",
         on_late: Literal["skip"] | None = None,
         time_field: str | None = None,
+        views: Iterable[str] = (),
         idempotency_key: str | None = None,
         content_type: str | None = None,
     ) -> Steps[EventsApplied]:
         """Count a dict, an iterable of dicts, a dataframe, an Arrow table, or a ready body.
 
         Each request changes all the views or none. A ready body is one request, and other events
-        are cut into several, as the keys of an `insert` are.
+        are cut into several, as the keys of an `insert` are. With `views`, they count in only
+        those.
         """
         if on_error not in ("refuse", "skip"):
             raise InputError(f"on_error is 'refuse' or 'skip', not {on_error!r:.40}")
         path, key = stream_path(name, "events"), write_key(idempotency_key)
-        parameters = {"on_error": on_error, "on_late": on_late, "time_field": time_field}
+        only = [views] if isinstance(views, str) else list(views)
+        asked = {"on_error": on_error, "on_late": on_late, "time_field": time_field}
+        parameters = asked | {"view": only or None}
         total = EventsApplied(0, 0, {})
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
@@ -138,6 +144,7 @@ class StreamRoutes(Routes):
                 rest = "the next batch may have been too" if unknown else "no others were"
                 error.add_note(f"The first {done:,} events were taken, and {rest}.")
             raise
+        pass_on(total.warning)
         return total
 
     @route

@@ -26,6 +26,7 @@ from sketchcore.kernels.arrays import Floats, Int64s
 Value: TypeAlias = Key | float | np.floating[Any] | Decimal
 Values: TypeAlias = "Keys | Value | Iterable[Value]"
 
+SHARE_ROUNDING = 2**-49  # the most that a few steps of arithmetic can move a share
 LARGEST = sys.float_info.max
 _NO_SPANS = np.empty((0, 2), np.uint32)
 

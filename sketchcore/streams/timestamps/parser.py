@@ -13,10 +13,10 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from typing import NamedTuple
 
-from sketchcore.streams.timestamps import zones
 from sketchcore.streams.timestamps.forms import clock_of, fields_of, month_of, patterns_for
-from sketchcore.streams.timestamps.zones import TimeOptionError
+from sketchcore.windows import zones
 from sketchcore.windows.times import LAST_SECOND, from_iso
+from sketchcore.windows.zones import TimeOptionError
 
 UNITS = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nanoseconds": 10**9}
 # 1973 to 2286. Outside it, a number is as likely 20260102, a spreadsheet's day, or a finer unit.

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 from app.cli.ingest import chunks
+from app.cli.remote import CommandClient
+from tests.support.checks import eventually
 from app.readers.cells.time_parser import file_time_parser
 from sketchcore.streams.timestamps.parser import UnclearTimeError
 
@@ -133,3 +135,37 @@ def test_a_series_of_quantiles_has_a_row_for_each_bucket_and_q(sketchd):
     rows = [line.split("\t") for line in shown.splitlines()]
     assert [float(row[1]) for row in rows] == [0.5, 1, 0.5, 1]
     assert float(rows[0][3]) <= 20 <= float(rows[0][4]) < float(rows[1][3]) <= 900
+
+
+@pytest.mark.long
+def test_a_resume_counts_once_though_its_rows_have_passed_into_a_coarser_tier(sketchd):
+    now = int(time.time())
+    made = sketchd("create tiers --window 5x1s,48x1h,30x1d --timezone Europe/Paris").out
+    assert "window=5x1s,48x1h,30x1d timezone=Europe/Paris" in made
+    Path("rows.csv").write_text("t,k\n" + "".join(f"{each},a\n" for each in range(now - 3, now + 1)))
+    keys, insert = [], CommandClient.insert
+
+    def interrupted(client, *arguments, **options):
+        keys.append(options["idempotency_key"])
+        applied = insert(client, *arguments, **options)
+        if len(keys) == 3:
+            raise KeyboardInterrupt
+        return applied
+
+    command = "ingest tiers rows.csv -c k --time-column t"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(CommandClient, "insert", interrupted)
+        run = sketchd(command, code=130).err.split()[-1]
+    eventually(lambda: time.time() > now + 4)
+    sketchd(f"{command} --resume {run}")
+    assert sketchd("total tiers").out == "4\t4\t4\n"
+    rolling = sketchd("series tiers --step 1d --rolling 7d --last 1s").out.splitlines()
+    assert rolling[-1].endswith("\t4\t4\t4")
+
+
+def test_an_overflow_is_told_once_as_a_note(sketchd):
+    Path("rows.csv").write_text("page,k\n/a,1\n/b,2\n")
+    sketchd("create cramped --labels page --max-groups 1")
+    said = sketchd("ingest cramped rows.csv -c k --label-column page").err
+    assert said.count("sketchd: the sketch reached its max_groups") == 1
+    assert "100%" in sketchd("info cramped").out

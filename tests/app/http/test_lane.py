@@ -198,7 +198,7 @@ def test_a_url_of_too_many_names_is_refused_with_its_limit(server, way):
 
 @pytest.mark.parametrize(("way", "long_ways"), [({}, 0), (LONG_WAY, 1)], ids=["lane", "long"])
 def test_an_operation_can_use_asyncio_timeout(server, connection, monkeypatch, way, long_ways):
-    async def wait_in_vain(name):
+    async def wait_in_vain(name, with_usage):
         with suppress(TimeoutError):
             async with asyncio.timeout(0.001) as limit:
                 await asyncio.Event().wait()

@@ -220,7 +220,7 @@ def test_the_merges_of_one_transaction_share_max_work(serve):
         "BF.RESERVE k 0.01 500000000",
         "BF.RESERVE k 0.01 500000000 NONSCALING",
         "BF.INSERT k CAPACITY 500000000 ITEMS a",
-        "TOPK.RESERVE k 1000000",
+        "TOPK.RESERVE k 2000000",
         "TOPK.RESERVE k 4000000000",
         "TOPK.RESERVE k 10 4000000000 4000000000 0.9",
         "CMS.INITBYDIM k 100000000 5",
@@ -230,5 +230,5 @@ def test_the_merges_of_one_transaction_share_max_work(serve):
 )
 def test_a_sketch_that_is_too_large_names_the_limit_and_its_flag(ask, words):
     refusal = ask(*words.split())
-    assert "67,108,864" in refusal and "--max-sketch-bytes" in refusal
+    assert "134,217,728" in refusal and "--max-sketch-bytes" in refusal
     assert ask("EXISTS", "k") == 0

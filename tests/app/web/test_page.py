@@ -158,6 +158,25 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     expect(page.get_by_text("Covers")).not_to_have_text(whole)
 
 
+def test_a_window_with_tiers_is_created_and_drawn_by_the_tier_that_fits(page, http):
+    visit(page, http, "new")
+    page.locator("main input").first.fill("years")
+    page.get_by_label("tiers").fill("60x1m, 48x1h, 40x1d, 12x1mo")
+    page.get_by_label("timezone").fill("Europe/Paris")
+    page.keyboard.press("Enter")
+    expect(page.locator(".heading")).to_contain_text("12 \u00d7 1mo, Europe/Paris")
+    http.post(f"years/insert?at={time.time() - 100 * 86_400}", json={"items": ["a"] * 7})
+    http.post("years/insert", json={"items": ["c", "c"]})
+    page.clock.run_for(2000)
+    total = panel(page, "Total").locator("strong")
+    expect(total).to_have_text("9")
+    expect(page.locator(".chart rect")).to_have_count(12)
+    expect(page.get_by_text("Each bar is a month.")).to_be_visible()
+    page.get_by_label("Span").select_option("86400")
+    expect(total).to_have_text("2")
+    expect(page.get_by_text("Each bar is 1 h.")).to_be_visible()
+
+
 def test_close_values_of_a_tdigest_are_told_apart(page, http):
     http.put("close", json={"kind": "tdigest"}).raise_for_status()
     visit(page, http, "sketches/close")

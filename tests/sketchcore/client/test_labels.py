@@ -92,7 +92,9 @@ def test_few_groups_are_listed_though_the_sketch_has_too_many_for_a_reply(direct
 
 def test_warnings_reach_the_caller(direct):
     name, _ = made(direct, "bloom", max_groups=1)
-    direct.insert(name, KEYS, labels=LABELS)
+    with pytest.warns(AnswerWarning, match="overflow group"):
+        direct.insert(name, KEYS, labels=LABELS)
+    assert direct.describe(name).usage.fullest == 1
     with pytest.warns(AnswerWarning, match="overflow group"):
         assert direct.contains(name, 4, where={"page": "/b:c"})
     with pytest.raises(sketchcore.TooLargeError, match="overflow group"):
@@ -149,3 +151,19 @@ def test_every_sketch_of_an_undelivered_buffer_is_handed_back(network):
     with pytest.raises(UndeliveredError) as raised:
         buffer.close()
     assert sum(each.sketch.total().estimate for each in raised.value.increments) == 100
+
+
+def test_a_series_takes_steps_and_ranks_as_in_the_library(direct):
+    name, local = made(direct, "ddsketch", window={"tiers": ["48x1h", "30x1d"]})
+    for insert in (local.insert, lambda *rows, **more: direct.insert_values(name, *rows, **more)):
+        insert(KEYS, labels=LABELS, at=local.span().start + 20 * 86400)
+    asked = {"measure": "rank", "value": 2, "step": "1d", "rolling": "7d"}
+    points = direct.series(name, **asked)
+    assert [p.answer[0] for p in points] == [p.answer[0] for p in local.series(**asked)]
+    assert sum(point.answer.total for point in points) == 7 * len(KEYS)
+
+
+def test_events_can_count_in_some_views_alone(direct):
+    name, view = uuid.uuid4().hex, {"field": "k", "spec": {"kind": "count_min"}}
+    direct.create_stream(name, {"views": dict.fromkeys("abc", view)})
+    assert direct.send_events(name, {"k": 1}, views=["a", "c"]).views == {"a": 1, "b": 0, "c": 1}

@@ -76,7 +76,12 @@ def tour(client, prefix):
     assert client.total(kmv, last=3600).estimate == 0
     answer = client.query(kmv, b"\xff", start=then, end=then.timestamp() + 1e-3)
     (point,) = client.series(kmv, b"\xff", start=answer.span.start, end=answer.span.end)
-    assert (answer.estimate, point.answer, point.end - point.start) == (1, answer, 3600)
+    assert (answer.lower, answer.estimate, answer.upper) == (
+        0,
+        1,
+        1,
+    )  # It asked of part of an hour.
+    assert (point.answer.lower, point.answer.upper, point.end - point.start) == (1, 1, 3600)
     client.drop(kmv)
     assert client.batch([{"name": a, "items": "x"}, {"name": b, "items": ["x", "z"]}]) == [1, 2]
     assert [each.name for each in client.list(prefix)] == [a, b, sparse]

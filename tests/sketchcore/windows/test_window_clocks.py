@@ -3,7 +3,7 @@
 import pytest
 
 import sketchcore
-from app.ledger.log import decode_snapshot, encode_snapshot
+from app.ledger.snapshots import decode_snapshot, encode_snapshot
 from tests.support.kinds import SHAPES, fit
 
 HOUR, DAY = 3600, 86_400
@@ -156,14 +156,3 @@ def test_counts_come_back_after_several_jumps_ahead_in_a_row(jumps, days, restar
     sketch.clock.now = NOW
     assert sketch.total().estimate == len(days) + len(jumps)
     assert sketch == right
-
-
-def test_hidden_buckets_that_were_stored_without_their_jumps_come_back():
-    sketch = month()
-    sketch.clock.now += YEAR
-    insert(sketch, "late")
-    stored = sketchcore.from_bytes(sketch.to_bytes())
-    stored.restore_hidden_state(sketch.hidden_state()[:-1])
-    stored.note_creation(NOW)
-    stored.clock = Clock()
-    assert stored.total().estimate == 31

@@ -79,7 +79,7 @@ def test_a_repeated_question_follows_writes_without_adding_the_buckets_again(mon
     sketch = written(window(), 975, 985)
     sketch.query("a")
     sketch.over(last=5)
-    monkeypatch.setattr(sketch._ring, "_add_up", None)
+    monkeypatch.setattr(sketch._rings[0], "_add_up", None)
     sketch.insert("a", 5)
     sketch.insert("a", 2, at=975)
     sketch.delete("a", at=sketch.clock())
@@ -94,7 +94,7 @@ def test_old_buckets_leave_the_answers_as_time_passes():
         sketch.clock = lambda now=now: now
         assert sketch.query("a").estimate == count
     sketch.insert("a")
-    assert len(sketch._ring.buckets) == 1
+    assert len(sketch.stored_buckets()) == 1
 
 
 def test_a_clock_that_jumps_back_loses_nothing():
@@ -168,8 +168,13 @@ def test_other_windows_and_bad_windows_are_refused_by_field():
     for bad in (60, {"buckets": 4}, WINDOW | {"buckets": 0}, WINDOW | {"size": 1}):
         with pytest.raises(sketchcore.SpecError, match="window"):
             window(window=bad)
-    with pytest.raises(sketchcore.TooLargeError):
-        sketchcore.from_bytes(window().to_bytes(), max_bytes=200_000)
+    sketch = window()
+    sketch.insert("a")
+    assert sketchcore.from_bytes(sketch.to_bytes(), max_bytes=200_000) == sketch
+    sketch.insert("a", at=NOW - 10)
+    for data, most in ((sketch.to_bytes(), 200_000), (window().to_bytes(), 100_000)):
+        with pytest.raises(sketchcore.TooLargeError):
+            sketchcore.from_bytes(data, max_bytes=most)
 
 
 def test_a_forged_window_is_refused_or_encodes_to_the_same_bytes():

@@ -14,7 +14,8 @@ def test_creating_again_is_200_for_the_same_spec_and_409_for_another(make_api):
     assert spec == {"kind": "count_min", "width": 272, "depth": 5, "seed": 9001}
     again = api.put(HITS, json=spec)
     assert (again.status_code, again.json()) == (200, created.json())
-    assert api.get(HITS).json() == created.json()
+    described = api.get(HITS).json()
+    assert described.pop("usage") and described == created.json()
     assert_problem(api.put(HITS, json=spec | {"seed": 1}), 409, "incompatible", "seed")
 
 
@@ -43,7 +44,7 @@ def test_a_bad_name_is_refused(api, name):
 
 
 def test_a_huge_sketch_is_refused_on_create_import_merge_and_push(api):
-    spec = {"kind": "count_min", "width": 2**23, "depth": 2}
+    spec = {"kind": "count_min", "width": 2**23, "depth": 3}
     data = sketchcore.create(spec).to_bytes()
     for response in (
         api.put("/v1/sketches/big", json=spec),
@@ -51,7 +52,7 @@ def test_a_huge_sketch_is_refused_on_create_import_merge_and_push(api):
         api.post(f"{HITS}/merge", content=data),
         api.put(f"{HITS}/sites/a?epoch=e&version=1", content=data),
     ):
-        assert_problem(response, 413, "too_large", "67,108,864")
+        assert_problem(response, 413, "too_large", "134,217,728")
 
 
 def test_listing_pages_through_a_prefix(api):
