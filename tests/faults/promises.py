@@ -35,6 +35,13 @@ GROUPED = {
     f"{kind}_grouped": SPECS[kind] | {"labels": ["page", "country"], "window": _WINDOW}
     for kind in ("count_min", "hyperloglog")
 }
+# These have so many buckets that every server closes them, and late writes open them again.
+_TIERS = {"tiers": ["400x1m", "30x1h", "90x1d", "6x1mo"], "timezone": "Europe/Paris"}
+TIERED = {
+    f"{kind}_tiered": SPECS[kind] | {"labels": ["page", "country"], "window": _TIERS}
+    for kind in ("count_min", "hyperloglog")
+}
+GROUPED |= TIERED
 STREAM = "events"
 VIEWS = {
     kind: {"field": "key", "weight": "weight", "spec": SPECS[kind]}

@@ -42,6 +42,7 @@ TREE = {"north": "region", "south": "region", "west": "host", "region": "host", 
 
 _WRITERS_PER_SERVER = 2
 _PUSH_INTERVAL = "0.1"
+_MEMORY_BYTES = 2**25  # So little that the windows close their buckets.
 _WATCHED = ("inserts_only", "space_saving")
 _LINK_GROUPS = ("push", "write")
 
@@ -84,9 +85,9 @@ class Scenario:
         self._stop = threading.Event()
         self._servers, self._links_to = {}, {name: [] for name in TREE}
         for name, host in TREE.items():
-            options = []
+            options = ["--max-memory-bytes", str(_MEMORY_BYTES)]
             if host:
-                options = ["--upstream", self._link(f"push {name}", host).url, "--site-id", name]
+                options += ["--upstream", self._link(f"push {name}", host).url, "--site-id", name]
                 options += ["--push-interval", _PUSH_INTERVAL]
             self._servers[name] = ServerProcess(directory / name, *options)
         self._writers = {}

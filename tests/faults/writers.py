@@ -16,6 +16,7 @@ from tests.faults.promises import (
     RESET_SPECS,
     SPECS,
     STREAM,
+    TIERED,
     VIEW_SPECS,
     Write,
 )
@@ -85,6 +86,9 @@ class Writer:
             pages = [f"/{int(draw.paretovariate(0.4)) % 1000}" for _ in items]
             labels = {"page": pages, "country": draw.choice(["NO", "SE", ""])}
             write = write._replace(labels=labels, at=_BEGAN - 3600 * draw.randrange(3))
+        if name in TIERED:  # No time is near the end of a tier, which it would pass during the run.
+            age = draw.choice([60 * draw.randrange(200), 86_400 * draw.randrange(3, 80)])
+            write = write._replace(at=_BEGAN - age)
         if name in INSERT_ONLY:
             return write
         deletes = draw.random() < 0.25
