@@ -27,8 +27,8 @@ class Rates:
 
     def __str__(self) -> str:
         rate = f"{self.median / 1e6:.1f} M" if self.median >= 1e6 else f"{self.median / 1e3:.1f} k"
-        rate = f"{self.median:.0f}" if self.median < 1e3 else rate
-        return f"{rate} ±{self.spread:.0%}"
+        rate = f"{self.median:.3g}" if self.median < 999 else rate
+        return f"{rate} ±{self.spread:.0%}" if len(self.samples) > 1 else rate
 
 
 @dataclass(frozen=True)

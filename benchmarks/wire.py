@@ -66,9 +66,9 @@ class Wire:
         self.socket.close()
 
 
-def resident_megabytes(pid: int) -> float:
+def resident_megabytes(pid: int, peak: bool = False) -> float:
     status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.partition("VmRSS:")[2].split()[0]) / 1000
+    return int(status.partition("VmHWM:" if peak else "VmRSS:")[2].split()[0]) / 1000
 
 
 def encode_command(*words: str) -> bytes:
