@@ -1,7 +1,7 @@
 // The choices that make a stream's definition, starting from what is proposed for a sample's fields.
 
 import { card, el, labelled, note } from "./dom.js";
-import { windowText } from "./format.js";
+import { windowText } from "./window.js";
 import { showName } from "./labels.js";
 import { canLabel, isNumeric, kindFor, lacksZone, propose, viewName } from "./propose.js";
 

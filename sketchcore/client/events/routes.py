@@ -26,8 +26,7 @@ from sketchcore.client.exchange import (
     stream_path,
     write_key,
 )
-from sketchcore.client.results import pass_on
-from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, reader
+from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, pass_on, reader
 from sketchcore.client.routes import Routes, SketchOrBytes, sketch_body
 from sketchcore.errors import InputError, SpecError
 from sketchcore.streams.fields import event_line

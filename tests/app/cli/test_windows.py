@@ -7,9 +7,9 @@ import pytest
 
 from app.cli.ingest import chunks
 from app.cli.remote import CommandClient
-from tests.support.checks import eventually
 from app.readers.cells.time_parser import file_time_parser
 from sketchcore.streams.timestamps.parser import UnclearTimeError
+from tests.support.checks import eventually
 
 HOUR = 3600
 EARLIER = int(time.time()) // HOUR * HOUR - 5 * HOUR
@@ -142,11 +142,13 @@ def test_a_resume_counts_once_though_its_rows_have_passed_into_a_coarser_tier(sk
     now = int(time.time())
     made = sketchd("create tiers --window 5x1s,48x1h,30x1d --timezone Europe/Paris").out
     assert "window=5x1s,48x1h,30x1d timezone=Europe/Paris" in made
-    Path("rows.csv").write_text("t,k\n" + "".join(f"{each},a\n" for each in range(now - 3, now + 1)))
+    Path("rows.csv").write_text(
+        "t,k\n" + "".join(f"{each},a\n" for each in range(now - 3, now + 1))
+    )
     keys, insert = [], CommandClient.insert
 
     def interrupted(client, *arguments, **options):
-        keys.append(options["idempotency_key"])
+        keys.append(options.get("idempotency_key"))
         applied = insert(client, *arguments, **options)
         if len(keys) == 3:
             raise KeyboardInterrupt
@@ -166,6 +168,6 @@ def test_a_resume_counts_once_though_its_rows_have_passed_into_a_coarser_tier(sk
 def test_an_overflow_is_told_once_as_a_note(sketchd):
     Path("rows.csv").write_text("page,k\n/a,1\n/b,2\n")
     sketchd("create cramped --labels page --max-groups 1")
-    said = sketchd("ingest cramped rows.csv -c k --label-column page").err
+    said = sketchd("ingest cramped rows.csv -c k").err
     assert said.count("sketchd: the sketch reached its max_groups") == 1
     assert "100%" in sketchd("info cramped").out
