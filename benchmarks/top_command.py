@@ -25,6 +25,7 @@ from app.readers.cells.addresses import Networks
 from app.readers.cells.numbers import read_written
 from app.readers.cells.timestamps import ColumnTimeParser
 from app.readers.formats import delimited
+from app.readers.formats.logs.lines import Substrings
 from app.readers.options import ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader
@@ -160,6 +161,13 @@ def compare_parsers(words: list[str], rows: int = 100_000) -> None:
         with mock.patch.object(delimited, "cut_block", return_value=None):
             read("csv", "path")()
 
+    def as_any_shape() -> None:
+        def fits_none(lines: Substrings, shape: bytes) -> list[Substrings]:
+            return [Substrings.absent(len(lines))] * shape.count(b"*")
+
+        with mock.patch.object(Substrings, "shaped", fits_none):
+            read("log", "path")()
+
     with tempfile.TemporaryDirectory() as name:
         write_files(folder := Path(name, "visits"), words, rows)
         text = (folder / "visits.csv").read_text(encoding="utf-8")
@@ -180,6 +188,7 @@ def compare_parsers(words: list[str], rows: int = 100_000) -> None:
                 lambda: networks.of(addresses),
                 lambda: list(map(networks.of_text, clients)),
             ),
+            "Access log: the usual shape, and any": (read("log", "path"), as_any_shape),
         }
         table = []
         for job, pair in pairs.items():

@@ -122,6 +122,8 @@ def _split_fields(chance):
         out, firsts = np.zeros((len(text) + 10, 2), np.uint32), np.zeros(len(spans) + 1, np.int64)
         how = chance.choice([-1, ord(",")]), chance.random() < 0.5, chance.choice([1, 5, 2**31])
         app_kernels.active.split_fields(text, spans, *how, out, firsts)
+        shape = chance.choice([b"\0 \0", b'\0="\0"', b"\0,\0"])
+        app_kernels.active.match_fields(text, spans, shape, np.zeros((2, len(spans), 2), np.uint32))
 
 
 def _use_the_library(chance):

@@ -7,6 +7,7 @@
 
 #define BLANKS (-1)
 #define UNCLOSED SIZE_MAX
+#define LONGEST_SHAPE 256
 
 typedef struct {
     const uint8_t *text;
@@ -138,7 +139,83 @@ static PyObject *split_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* A piece of a shape: up to 8 bytes that must be there, and then perhaps a field. */
+typedef struct {
+    uint64_t bytes, mask;
+    uint8_t length, stop; /* the field runs to `stop` */
+    bool has_field;
+} Step;
+
+static size_t steps_of(const uint8_t *shape, size_t size, Step *steps) {
+    size_t count = 0;
+    for (size_t i = 0; i < size;) {
+        Step step = {0};
+        for (; i < size && shape[i] && step.length < 8; i++, step.length++) {
+            step.bytes |= (uint64_t)shape[i] << 8 * step.length;
+            step.mask = step.mask << 8 | 0xFF;
+        }
+        step.has_field = i < size && !shape[i];
+        i += step.has_field;
+        step.stop = i < size ? shape[i] : ' ';
+        steps[count++] = step;
+    }
+    return count;
+}
+
+/* The 8 bytes at `at`, with zeros for any that lie past the text's end. */
+INLINE uint64_t word_at(const Splitter *s, size_t at) {
+    if (at + 8 <= s->size) return load64(s->text + at);
+    uint64_t word = 0;
+    memcpy(&word, s->text + at, s->size - at);
+    return word;
+}
+
+/* Writes one span's fields `stride` apart, and returns whether it has the shape. */
+INLINE bool match_one(const Splitter *s, size_t at, size_t end, const Step *step, const Step *past,
+                      Span *out, size_t stride) {
+    for (; step < past; step++) {
+        if ((word_at(s, at) & step->mask) != step->bytes || (at += step->length) > end) return false;
+        if (!step->has_field) continue;
+        size_t stop = find_any(s, at, end, step->stop, '"', '\\');
+        if (stop == at || s->text[at] <= ' ') return false;
+        *out = (Span){(uint32_t)at, (uint32_t)stop};
+        out += stride;
+        at = stop;
+    }
+    return at == end || s->text[at] == ' ';
+}
+
+INLINE void match_all_body(Splitter s, const Span *spans, size_t count, const uint8_t *shape,
+                           size_t size, Span *out, size_t fields) {
+    Step steps[LONGEST_SHAPE], *past = steps + steps_of(shape, size, steps);
+    for (size_t i = 0; i < count; i++) {
+        if (match_one(&s, spans[i].start, spans[i].end, steps, past, out + i, count)) continue;
+        for (size_t field = 0; field < fields; field++) out[field * count + i] = (Span){0, 0};
+    }
+}
+VECTORISED(match_all,
+           (Splitter s, const Span *spans, size_t count, const uint8_t *shape, size_t size,
+            Span *out, size_t fields),
+           (s, spans, count, shape, size, out, fields))
+
+static PyObject *match_fields(PyObject *Py_UNUSED(module), PyObject *args) {
+    VIEW(text);
+    VIEW(spans);
+    VIEW(shape);
+    VIEW(out);
+    if (!PyArg_ParseTuple(args, "y*y*y*w*", &text, &spans, &shape, &out)) return NULL;
+    size_t count = COUNT(spans, Span), size = (size_t)shape.len, fields = 0;
+    REQUIRE(size <= LONGEST_SHAPE, "a shape has at most 256 bytes");
+    for (size_t i = 0; i < size; i++) fields += !((const uint8_t *)shape.buf)[i];
+    REQUIRE(COUNT(out, Span) == fields * count, "one span is needed for each field");
+    REQUIRE(spans_fit(spans.buf, count, (size_t)text.len), "a span lies outside the data");
+    Splitter splitter = {.text = text.buf, .size = (size_t)text.len};
+    WITHOUT_GIL(count, match_all(splitter, spans.buf, count, shape.buf, size, out.buf, fields));
+    Py_RETURN_NONE;
+}
+
 PyMethodDef fields_functions[] = {
+    {"match_fields", match_fields, METH_VARARGS, NULL},
     {"split_fields", split_fields, METH_VARARGS, NULL},
     {NULL},
 };

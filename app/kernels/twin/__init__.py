@@ -2,7 +2,7 @@
 
 from app.kernels.twin.commands import command_items, command_words, follow_command, scan_commands
 from app.kernels.twin.csv import count_line_ends, cut_column
-from app.kernels.twin.fields import split_fields
+from app.kernels.twin.fields import match_fields, split_fields
 from app.kernels.twin.json import json_fields, json_items, json_texts
 from app.kernels.twin.lengths import encode_lengths
 
@@ -16,6 +16,7 @@ __all__ = [
     "json_fields",
     "json_items",
     "json_texts",
+    "match_fields",
     "scan_commands",
     "split_fields",
 ]

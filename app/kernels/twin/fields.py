@@ -54,3 +54,19 @@ def split_fields(
     firsts[-1] = len(found)
     if found:
         out[: len(found)] = found
+
+
+def match_fields(text: bytes, spans: Spans, shape: bytes, out: Spans, /) -> None:
+    """`out[field, n]` is that field of span n, or (0, 0) if the span does not start with the shape.
+
+    A zero byte in `shape` is a field. It starts with no blank or control character, holds no quote
+    or backslash, and runs to the shape's next byte. A space or the span's end follows the shape.
+    """
+    pieces = (
+        re.escape(bytes([code])) if code else rb'(?![\x00- ])([^"\\\x%02x]++)' % following
+        for code, following in zip(shape, shape[1:] + b" ", strict=False)
+    )
+    pattern = re.compile(b"".join(pieces) + rb"(?: |\Z)")
+    for place, (start, end) in enumerate(spans.tolist()):
+        match = pattern.match(text, start, end)
+        out[:, place] = [match.span(field + 1) for field in range(len(out))] if match else 0

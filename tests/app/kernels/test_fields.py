@@ -42,3 +42,17 @@ def test_too_little_room_is_refused(native):
     spans, out = np.array([[0, 3]], np.uint32), np.zeros((1, 2), np.uint32)
     with pytest.raises(ValueError, match="each field"):
         native.split_fields(b"a b", spans, -1, False, 9, out, np.zeros(2, np.int64))
+
+
+def test_shapes_match_alike(native):
+    chance, matched = random.Random(2), 0
+    for _ in range(1000):
+        text = bytes(chance.choices(b'aaaaaaa   "]\\\0\xff', k=60))
+        spans = np.sort(np.array(chance.choices(range(61), k=16), np.uint32).reshape(-1, 2))
+        shape = chance.choice([b"\0 \0", b'\0 "\0"', b"a\0] \0"])
+        ours, theirs = np.ones((2, 2, len(spans), 2), np.uint32)
+        native.match_fields(text, spans, shape, ours)
+        twin.match_fields(text, spans, shape, theirs)
+        assert ours.tolist() == theirs.tolist()
+        matched += ours.any()
+    assert matched > 100

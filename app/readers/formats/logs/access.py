@@ -1,7 +1,8 @@
 """Reads the common and combined log formats, which Apache, nginx and most web servers write.
 
-Lines are taken apart only as far as the wanted columns need. They are split at blanks, and each
-part is checked. Regular expressions are tried only on the lines that fail those checks.
+Lines are taken apart only as far as the wanted columns need. The kernel matches each against the
+usual shape. The lines that do not fit go to `_AnyLines`, which splits them at blanks and checks
+each part, and last of all tries regular expressions on those that are still left.
 """
 
 import re
@@ -72,6 +73,15 @@ _REQUEST_PARTS = ("method", "path", "query", "protocol")
 _LATE_PARTS = ("referer", "agent", "extras")
 
 
+# Nearly every line has this shape, of which only the pieces up to the last wanted one are read.
+_USUAL = (
+    (b"* * * [*]", ("client", "ident", "user", "time")),
+    (b' "* * HTTP/*"', ("method", "path", "protocol")),
+    (b" * *", ("status", "bytes")),
+    (b' "*" "*"', ("referer", "agent")),
+)
+
+
 def _parts_named(reading: Reading) -> dict[str, str]:
     parts = {}
     for column in reading.wanted:
@@ -85,7 +95,7 @@ def _parts_named(reading: Reading) -> dict[str, str]:
 def _check_extras(lines: Substrings, columns: list[str], reading: Reading) -> None:
     """Where the lines end with the usual fields, a misspelt name is known at once."""
     needed = [column for column in columns if column not in reading.optional]
-    if needed and not _AccessLines(lines, {"extras"}).extras.counts.any():
+    if needed and not _AnyLines(lines, {"extras"}).extras.counts.any():
         raise FileError(f"there is no column {needed[0]!r}; the columns are {listed(COLUMNS)}")
 
 
@@ -121,7 +131,7 @@ def access_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         garbage.tell(numbers, is_garbage)
         columns |= {name: found[part] for name, part in parts.items()}
         if others:
-            fields = _AccessLines(lines, {"extras"}).extras
+            fields = _AnyLines(lines, {"extras"}).extras
             columns |= {name: fields.at(place).unquoted() for name, place in extras.items()}
             columns |= pairs.columns(numbers, fields)
         rows = rows_of(reading, numbers, columns, kept)
@@ -135,17 +145,40 @@ def _of_target(target: Substrings, name: str) -> Substrings:
     return path if name == "path" else target.after(path, gap=1)
 
 
+def _usual_parts(lines: Substrings, wanted: set[str]) -> dict[str, Substrings]:
+    shape, names = b"", list[str]()
+    for piece, more in _USUAL:
+        shape, names = shape + piece, [*names, *more]
+        if {"path" if name == "query" else name for name in wanted}.issubset(names):
+            break
+    found = dict(zip(names, lines.shaped(shape), strict=True))
+    parts = {name: found[name] for name in wanted - {"path", "query"}}
+    for name in wanted & {"path", "query"}:
+        cells = _of_target(found["path"], name)
+        parts[name] = cells.filled(found["path"].present & (cells.lengths == 0), b"-")
+    if version := parts.get("protocol"):
+        parts["protocol"] = version.between(version.starts - len("HTTP/"), version.ends)
+    return parts
+
+
 def _parts_of(lines: Substrings, wanted: set[str]) -> tuple[dict[str, Substrings], Mask]:
     """Gives the wanted parts and the client, and the lines whose request is garbage."""
     wanted = wanted | {"client"}
-    split = _AccessLines(lines, wanted)
-    reads_request = not wanted.isdisjoint(_REQUEST_PARTS)
-    garbage = split.is_garbage if reads_request else np.zeros(len(lines), np.bool_)
-    return {name: split.part(name) for name in wanted}, garbage
+    if wanted.isdisjoint(("vhost", "request")):
+        parts = _usual_parts(lines, wanted)
+    else:
+        parts = dict.fromkeys(wanted, Substrings.absent(len(lines)))
+    garbage = np.zeros(len(lines), np.bool_)
+    if (odd := ~parts["client"].present).any():
+        others = _AnyLines(lines[odd], wanted)
+        parts = {name: cells.patched(odd, others.part(name)) for name, cells in parts.items()}
+        if not wanted.isdisjoint(_REQUEST_PARTS):
+            garbage[odd] = others.is_garbage
+    return parts, garbage
 
 
-class _AccessLines:
-    """Takes lines apart. `wanted` are the parts that will be asked for.
+class _AnyLines:
+    """Takes apart lines of any shape. `wanted` are the parts that will be asked for.
 
     A line is a head, up to its time, and a tail, which starts with the quoted request.
     """

@@ -137,6 +137,12 @@ class Substrings:
         width = int(counts.max(initial=0))
         return SplitFields(every, firsts[:-1], counts, width * (width * len(self) == len(every)))
 
+    def shaped(self, shape: bytes) -> list[Substrings]:
+        """Gives the fields at each `*` of the shape. They are absent where a cell does not fit."""
+        found = np.empty((shape.count(b"*"), len(self), 2), np.uint32)
+        kernels.active.match_fields(self.text, self.spans, shape.replace(b"*", b"\0"), found)
+        return [Substrings(self.text, spans) for spans in found]
+
     def patched(self, rows: Any, others: Substrings) -> Substrings:
         """Puts `others` in place of the cells at these rows."""
         text, spans, words = self.text, self.spans.copy(), _words(others.spans)
