@@ -104,10 +104,8 @@ def answer(sketch: AnySketch, subset: Subset, question: Question) -> Answer:
         )
     if subset.where or subset.by:
         selection = selected(sketch, subset)
-        found, cover = (
-            question.put_to(selection if sketch.has_window or subset.where else sketch),
-            selection.cover,
-        )
+        cover = selection.cover
+        found = question.put_to(selection if sketch.has_window or subset.where else sketch)
         if by := subset.by:
             each = selection.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
             found |= _listed(question.ask(each), question.encode)

@@ -1,7 +1,7 @@
 """Which part of a sketch a read is about: a site's share, a span of time, some groups, or all."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 from sketchcore import Selection, SpanSelection
 from sketchcore.core.base import AnySketch
@@ -32,11 +32,6 @@ class Subset(NamedTuple):
     @property
     def names_a_span(self) -> bool:
         return self.times != (None, None, None)
-
-    @property
-    def whole(self) -> Self:
-        """The same site and span, with all the groups together."""
-        return self._replace(where=(), by=None)
 
 
 WHOLE = Subset()
