@@ -255,13 +255,16 @@ class Edit:
             self._log(named, [])  # an empty entry tells replicas to read the shares again
 
     def _close_buckets(self, named: NamedSketch, store: StoredBuckets) -> None:
-        """Store a window's idle buckets if they are many, and remove those that it has left."""
-        named.own.has_rewound()  # A rewind reads buckets, so it must not follow their closing.
+        """Store a window's idle buckets if they are many, and remove stored ones it has dropped."""
+        # This call rewinds the window if the clock has gone back. A rewind reads buckets, and those
+        # that close below cannot be read until they are committed, so it must come first.
+        named.own.has_rewound()
         named.own.close_buckets(store, named.idle_room)
         keys = named.own.closed_keys()
         store.save(self.change, set(named.bucket_keys - keys))
         if named.sums and keys != named.bucket_keys:
-            named.sums.forget()  # It began as a copy of the own counts, with their old buckets.
+            # The sum over sites began as a copy of this window, so it may name a removed bucket.
+            named.sums.forget()
         named.bucket_keys = keys
 
     def _note_filling(self, named: NamedSketch) -> None:
@@ -273,7 +276,7 @@ class Edit:
             since = before and before["overflowed_since"]
             filling = {"overflowed_since": since or self.resources.clock.now()}
         elif before and named.sums and len(sketches) == 1:
-            return  # It may be the sum that is full, and that is not in memory.
+            return  # The sum over sites may still be full, but it is not in memory to be checked.
         elif fullness >= _NEARLY_FULL:
             filling = {"overflowed_since": None}
         if filling == before:

@@ -46,7 +46,8 @@ def answer_of(
     """The answer of some groups. If they are partial, its bounds allow for `overflow`."""
     answer, unknown = question.ask(sketch), overflow if is_partial else None
     if unknown and edges and question.name in _OF_RANKS:
-        # Each of the two moves a rank, so they must be allowed for in one step.
+        # Overflowed rows and rows outside the span can both shift a rank. Their shifts add up,
+        # so the bounds are widened once, by the sum.
         unknown, edges = replace(unknown, down=unknown.down + edges.weight), None
     answer = question.widened(question.widened(answer, sketch, unknown), sketch, edges)
     return warned(answer, is_partial) if overflow and hasattr(answer, "warning") else answer

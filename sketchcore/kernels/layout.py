@@ -134,7 +134,8 @@ def log_ratio(s: _Real) -> _Real:
     return 2 * s * total
 
 
-# -ln(1 - 2^-X): an exponential number over this, rounded down, is the failures before a rise.
+# A Morris counter at X rises with chance 2^-X, and RATES[X] is -ln(1 - 2^-X). An exponential random
+# number divided by it, and rounded down, is how many events pass before the counter next rises.
 RATES = np.array([math.inf] + [log_ratio(1 / (float(2 << x) - 1)) for x in range(1, TOP)])
 
 

@@ -136,7 +136,8 @@ class Edges:
         return Recovery(False, tuple(rows))
 
     def contains(self, known: Presence, _: object, keys: Batch) -> Presence:
-        # A key from outside the span is as good as a false positive, and its chance is unknown.
+        # A key in a bucket that the span cuts may have come outside the span. It would then be a
+        # false positive, at a rate that we cannot know.
         is_unsure = self.sketch.contains(keys).present.any()
         return replace(known, false_positive_rate=1.0) if is_unsure else known
 

@@ -103,8 +103,8 @@ class CalendarSteps(Steps):
 
     length: Length
     zone: tzinfo
-    # The next finer steps of a fixed length. An edge is moved back onto one of theirs, so that the
-    # two still nest in years when the zone had some odd offset.
+    # The next finer steps of a fixed length. A zone's midnight has not always fallen on one of
+    # their edges, so it is moved back to the edge before. That keeps the tiers nested.
     grid: FixedSteps
 
     @property
