@@ -125,6 +125,8 @@ class Change:
     expire_before: float | None = None  # receipts that expired before this time are deleted
     # The feed of changes gets these. Each is an audience and the name that has changed.
     news: list[tuple[str, str]] = field(default_factory=list)
+    # Whether it erases users' data, so that storage must keep no trace of what it has deleted.
+    erases: bool = False
 
     def is_empty(self) -> bool:
         return not (self.entries or self.receipts) and _OTHER_FIELDS(self) == _NO_OTHERS
