@@ -1,5 +1,6 @@
 """Inserts and deletes: of keys in one sketch, and in many sketches at once."""
 
+import asyncio
 import hashlib
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -22,6 +23,7 @@ from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
 
 _FEW_ROWS = 64  # larger labelled writes are not joined, as that repeats a lone label for each row
+_QUICK_ROWS = 1000  # a reply with more is built in a thread
 
 
 class KeyWrite(NamedTuple):
@@ -69,6 +71,21 @@ def _group_of(batch: Batch) -> Subset:
     return Subset(where=tuple((name, column.joined()) for name, column in columns.items()))
 
 
+def _without_keys(answer: Reply) -> Reply:
+    """A receipt outlasts an erasure, so it holds no key. A repeat brings the same keys again."""
+    for row in answer["results"]:
+        del row["item" if "item" in row else "item_base64"]
+    return answer
+
+
+async def _with_keys(reply: Reply, batch: Batch) -> Reply:
+    def whole() -> Reply:
+        rows = zip(batch.key_list(), reply["results"], strict=True)
+        return reply | {"results": [answers.item_field(key) | row for key, row in rows]}
+
+    return whole() if len(batch) <= _QUICK_ROWS else await asyncio.to_thread(whole)
+
+
 class _OneName(Write):
     """An insert or a delete in one sketch."""
 
@@ -106,7 +123,8 @@ class _OneName(Write):
         if not self._estimate:
             return {"applied": self.count}
         view = transaction.edit(name).existing().view()
-        return {"applied": len(batch), **asking.answer(view, subset, asking.query(rows_of(batch)))}
+        answer = asking.answer(view, subset, asking.query(rows_of(batch)))
+        return {"applied": len(batch), **_without_keys(answer)}
 
     @classmethod
     def apply_joined(cls, transaction: Transaction, writes: Sequence[Self]) -> list[Reply]:
@@ -129,7 +147,8 @@ class _InsertNew(_OneName):
         view = edit.existing().view()
         if "contains" not in view.questions:
             raise UnsupportedError(f"new=true needs a bloom, and this is a {view.kind}")
-        reply = {"applied": self.count} | answers.of_novelty(count.batch, view.novelty(count.batch))
+        answer = answers.of_novelty(count.batch, view.novelty(count.batch))
+        reply = {"applied": self.count} | _without_keys(answer)
         if view.has_overflowed:
             reply["warning"] = FULL
         edit.apply(count)
@@ -203,7 +222,7 @@ class Counting:
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[keys.delete].inc(write.count)
-        return reply
+        return await _with_keys(reply, keys.batch) if estimate else reply
 
     async def insert_new(
         self, keys: KeyWrite, idempotency_key: IdempotencyKey | None = None
@@ -214,7 +233,7 @@ class Counting:
         reply = await self._ledger.write(write)
         if write.was_applied:
             self._keys_counted[False].inc(write.count)
-        return reply
+        return await _with_keys(reply, keys.batch)
 
     async def count_all(
         self,

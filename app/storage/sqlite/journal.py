@@ -307,6 +307,12 @@ class Journal:
         self.recent, self._end, self._generation = RecentCommits(), 0, expected.generation
         self._mark.set(self._generation, token, 0)
 
+    def wipe(self) -> None:
+        """Leave everything in the database, and write zeros over the records that are left over."""
+        self.commit([Change()])
+        size = self._file.seek(0, io.SEEK_END)
+        self._write(bytes(size))
+
     def close(self) -> None:
         """Leave everything in the database. If that fails, the files stay for the next start."""
         if not self._file.closed:

@@ -47,6 +47,7 @@ from app.storage.sqlite.journal import (
     recover,
 )
 from app.storage.sqlite.readers import ReadConnections, connect_read_only
+from app.storage.sqlite.scrub import OWING, Scrub
 
 log = logging.getLogger("sketchd")
 
@@ -197,8 +198,10 @@ class SQLiteStorage(SQLStorage):
             )
             self._journal = self._open_journal(accept_loss)
             self._commits = SharedCommits(self._commit_together)
+            self._scrub = Scrub(self._path, self._writer, self._journal)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
+            self._resume_scrub()
         except (sqlite3.Error, OSError, ServiceError) as error:
             self._held.close()
             if isinstance(error, StartupError):
@@ -306,7 +309,23 @@ class SQLiteStorage(SQLStorage):
     count_for_create = count
 
     def commit(self, changes: Sequence[Change]) -> None:
-        self._commits.commit(changes)
+        """An erasing change that holds nothing else only ends a scrub that is owed."""
+        erases = any(change.erases for change in changes)
+        if not erases or list(changes) != [Change(erases=True)]:
+            self._commits.commit(changes)
+        # A scrub comes after the shared commit, so that its failure is not the other callers'.
+        if erases:
+            with self._commits.lock:
+                self._scrub.finish()
+        elif self._scrub.is_owed and any(change.expire_before for change in changes):
+            self._resume_scrub()
+
+    def _resume_scrub(self) -> None:
+        try:
+            with self._commits.lock:
+                self._scrub.finish()
+        except StorageError as error:
+            log.warning("%s", error)
 
     def begin_commit(self, change: Change) -> Callable[[], bool] | None:
         if not self._commits.lock.acquire(blocking=False):
@@ -332,6 +351,9 @@ class SQLiteStorage(SQLStorage):
             self._feed.add(change.news)
 
     def _commit_together(self, changes: Sequence[Change]) -> None:
+        if any(change.erases for change in changes):
+            changes = [*changes, OWING]
+            self._scrub.note_erasure()
         try:
             self._journal.commit(changes)
         except sqlite3.Error as error:
