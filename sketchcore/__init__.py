@@ -50,6 +50,7 @@ from sketchcore.kinds.moments.ams import AMS
 from sketchcore.kinds.moments.morris import Morris
 from sketchcore.kinds.quantiles.ddsketch import DDSketch
 from sketchcore.kinds.quantiles.tdigest import TDigest
+from sketchcore.revisions import Erasure, Reshape, erased, reshaped
 from sketchcore.version import __version__
 from sketchcore.windows.selection import Point, SpanSelection
 from sketchcore.windows.windowed import Windowed
@@ -64,6 +65,7 @@ __all__ = [
     "CountOverflowError",
     "CountSketch",
     "DDSketch",
+    "Erasure",
     "Estimate",
     "Estimates",
     "FlajoletMartin",
@@ -92,6 +94,7 @@ __all__ = [
     "Ranks",
     "Recovered",
     "Recovery",
+    "Reshape",
     "SecondPass",
     "Selection",
     "Sketch",
@@ -108,9 +111,11 @@ __all__ = [
     "Windowed",
     "__version__",
     "create",
+    "erased",
     "fingerprint",
     "from_bytes",
     "kernel_name",
     "merge_all",
     "plan",
+    "reshaped",
 ]

@@ -331,6 +331,18 @@ class Grouped(HasGroups[GroupedSpec]):
         source.finish()
         return sketch
 
+    @classmethod
+    def of_table(cls, shape: GroupedSpec, table: Table) -> Self:
+        """A sketch that takes the table for its own. Groups past `max_groups` overflow."""
+        sketch = cls.of_shape(shape)
+        if table.count > shape.max_groups:
+            sketch._table.merge(table, 1, SIZE_LIMIT)
+        else:
+            sketch._table, table.max_groups = table, shape.max_groups
+        if shape.coding.weighted:
+            sketch._gross, sketch._net = sketch._table.magnitude(), sketch._table.total()
+        return sketch
+
     def copy(self) -> Self:
         twin = type(self).of_shape(self.shape)
         with self._lock:

@@ -264,6 +264,46 @@ class Table:
         if _has_stale_keys(self.overflow):
             self.overflow = _compacted(self.overflow, OVERFLOW)
 
+    def regrouped(
+        self, groups: NDArray[Any], labels: Sequence[int | None], with_overflow: bool = True
+    ) -> Table:
+        """A new table of these groups, with no trace of the others' labels and keys.
+
+        Each of its labels is the one at that position here, or for None is "". Groups that then
+        agree are merged, whatever their size.
+        """
+        new, old = Table(self.coding, len(labels), self.max_groups), self.store
+        groups, nothing = self.canonical(groups), _as_texts(frozenset([b""]))
+        columns = [nothing if at is None else self.index.columns(groups, [at])[0] for at in labels]
+        targets = new.index.number(columns, len(groups), may_add=True)
+        new._reserve()
+        is_listed = old.lists.counts[groups] != NO_LIST
+        pairs = zip(targets[~is_listed].tolist(), groups[~is_listed].tolist(), strict=True)
+        for target, group in pairs:
+            if target in new.store.sketches:
+                new.store.merge_sketch(target, old.sketches[group], 1)
+            else:
+                new.store.put_sketch(target, old.sketches[group].copy())
+        new.store.absorb_all(targets[is_listed], old, groups[is_listed], 1)
+        new._note(filled := new.store.filled(), np.full(len(filled), FIRST))
+        if with_overflow and self.has_spilled:
+            new.overflow = _compacted(self.overflow.copy(), OVERFLOW)
+            # Without a label, a group also stands for others that may have overflowed whole.
+            has_all_labels = set(labels) >= set(range(len(self.index.values)))
+            partial = targets[self.partial[groups]] if has_all_labels else targets
+            new._spill(partial, self.spilled_up, self.spilled_down)
+        new._tidy()
+        return new
+
+    @classmethod
+    def of_one_group(cls, coding: Coding, labels: int, sketch: AnySketch) -> Table:
+        """A table in which a plain sketch's rows have "" for every label."""
+        table = cls(coding, labels, 1)
+        group = table.index.number([_as_texts(frozenset([b""]))] * labels, 1, may_add=True)
+        table.store.put_sketch(0, sketch.copy())
+        table._note(group, np.array([FIRST]))
+        return table
+
     def magnitude(self) -> int:
         """No counter of any merge of these groups is larger."""
         bound = 0

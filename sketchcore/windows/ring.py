@@ -327,6 +327,18 @@ class Ring:
         self.retired[index] = bucket
         self._retired_tally.note(index, bucket)
 
+    def succeed(self, old: Ring, buckets: dict[int, Bucket], retired: dict[int, Bucket]) -> None:
+        """Fill a new ring with these buckets, at the time that an old one has reached."""
+        self._salt = old._salt if self._kind.is_random else 0
+        if old.tier.steps == self.tier.steps:
+            self.fill(buckets, old.newest)
+            self.latest, self.rewound_to, self.jumps = old.latest, old.rewound_to, old.jumps
+        else:
+            reached = old.tier.steps.start_of(old.newest)
+            self.fill(buckets, reached and self.tier.steps.bucket_of(reached))
+        for index, bucket in retired.items():
+            self._put_retired(index, bucket)
+
     def rewind(self, present: int) -> None:
         """Go back to an earlier bucket, which takes the counts of those after it."""
         buckets = self.buckets | self.retired

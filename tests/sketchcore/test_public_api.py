@@ -43,7 +43,7 @@ CLASSES += ["Novelty", "Point", "Presence", "Quantile", "Quantiles", "Span", "Wi
 CLASSES += ["Rank", "Ranks"]
 CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection", "SpanSelection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
-OTHERS += ["merge_all"]
+OTHERS += ["merge_all", "Erasure", "Reshape", "erased", "reshaped"]
 
 
 def test_the_public_names_are_pinned():

@@ -1,0 +1,339 @@
+"""Keeping a sketch's counts under another window, other labels or another `max_groups`.
+
+Sketches merge and never split. So each new bucket is a merge of old buckets, and each new group a
+merge of old groups. A change that would need a split is refused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict
+
+from sketchcore.core.base import AnySketch
+from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
+from sketchcore.errors import SpecError
+from sketchcore.factory import empty_of, resolve
+from sketchcore.groups.grouped import Grouped, HasGroups
+from sketchcore.groups.spec import GroupedSpec
+from sketchcore.groups.table import Table
+from sketchcore.kinds import KINDS
+from sketchcore.revisions.buckets import (
+    changed,
+    is_empty,
+    kept_by,
+    latest_of,
+    merged,
+    present_of,
+    put_away,
+    successor_of,
+    unchanged,
+    within_limit_of,
+)
+from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, Facts
+from sketchcore.windows.covers import BucketRange, Cover
+from sketchcore.windows.ring import Ring
+from sketchcore.windows.spec import Tier, WindowedSpec
+from sketchcore.windows.times import to_text
+from sketchcore.windows.windowed import Windowed
+
+FIELDS = ("window", "labels", "max_groups")
+
+
+class Reshape(BaseModel):
+    """A change from one resolved spec to another."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    type: Literal["reshape"] = "reshape"
+    before: dict[str, Any]
+    after: dict[str, Any]
+    as_of: int = 0  # when it was checked, which tells how far back each tier was whole
+
+    @classmethod
+    def checked(cls, sketch: AnySketch, changes: Mapping[str, Any]) -> Self:
+        """Each of `changes` replaces that field of the sketch's spec, and None removes it."""
+        shape = _changed_shape(sketch, changes)
+        with sketch._lock:
+            as_of = present_of(sketch)
+            if shape.as_dict() != sketch.spec:
+                _require_same_promise(sketch, shape)
+                _Refill(sketch, shape, as_of, None).require_no_loss()
+        return cls(before=sketch.spec, after=shape.as_dict(), as_of=as_of)
+
+    def apply(self, sketch: AnySketch, store: BucketStore | None = None) -> AnySketch:
+        """The same counts under the spec `after`. Stored buckets that change go to `store`.
+
+        A sketch other than the one that was checked may hold what would have been refused. It loses
+        no row: further groups overflow, and a bucket that is too long goes where it starts.
+        """
+        if sketch.spec == self.after:
+            return sketch
+        with sketch._lock:
+            return _Refill(sketch, resolve(self.after), self.as_of, store).sketch()
+
+
+def reshaped(sketch: AnySketch, **changes: Any) -> AnySketch:
+    """A new sketch of the same counts, with another `window`, `labels` or `max_groups`."""
+    new = Reshape.checked(sketch, changes).apply(sketch)
+    return new.copy() if new is sketch else new
+
+
+def _changed_shape(sketch: AnySketch, changes: Mapping[str, Any]) -> Spec:
+    for name in changes:
+        if name not in FIELDS:
+            raise SpecError(
+                f"{name!r:.60} cannot change while the counts are kept; window, labels and "
+                "max_groups can. For any other change, create a new sketch"
+            )
+    spec = sketch.spec | dict(changes)
+    if isinstance(spec.get("labels"), list | tuple | None) and not spec.get("labels"):
+        spec |= {"labels": None, "max_groups": changes.get("max_groups")}
+    if spec.get("window") is not None and not sketch.has_window:
+        raise SpecError(
+            "this sketch has not kept the times of its rows, so it cannot be given a window; "
+            "create a new sketch with one"
+        )
+    shape = resolve(spec)
+    shape.require_size_within(MAX_SKETCH_BYTES)
+    return shape
+
+
+def _bucket_shape(shape: Spec) -> Spec:
+    return shape.inner if isinstance(shape, WindowedSpec) else shape
+
+
+def _labels_of(shape: Spec) -> tuple[str, ...]:
+    return inner.labels if isinstance(inner := _bucket_shape(shape), GroupedSpec) else ()
+
+
+def _require_same_promise(sketch: AnySketch, shape: Spec) -> None:
+    """Refuse the changes that some kinds could follow only with wrong bounds."""
+    labels = _labels_of(shape)
+    if KINDS[shape.kind].is_random and labels and not sketch.labels:
+        raise SpecError(
+            f"a {shape.kind} with labels keeps exact totals, and this one has only an estimate; "
+            "create a new sketch with labels"
+        )
+    if shape.promise().epsilon != sketch.shape.promise().epsilon:
+        raise SpecError(
+            f"this {shape.kind} grows, and has divided its error_rate among "
+            f"{sketch.shape.window.buckets:,} buckets; give a window with as many in all, "
+            "or create a new sketch"
+        )
+    if shape.grows() and (dropped := sorted(sketch.labels_in_use() - set(labels))):
+        raise SpecError(
+            f"filters that grow add up their rates of false positives when they merge, so this "
+            f"{shape.kind} cannot drop the label {dropped[0]!r}; keep it, or create a new sketch"
+        )
+
+
+def _regrouped(sketch: AnySketch, shape: Spec) -> AnySketch:
+    """A new sketch of one bucket's rows, under a spec without a window."""
+    if not isinstance(shape, GroupedSpec):
+        return sketch.table.everything() if isinstance(sketch, Grouped) else sketch.copy()
+    if not isinstance(sketch, Grouped):
+        return _as_one_group(sketch, shape)
+    labels = [sketch.labels.index(n) if n in sketch.labels else None for n in shape.labels]
+    table = sketch.table.regrouped(sketch.table.store.filled(), labels)
+    return Grouped.of_table(shape, table)
+
+
+def _as_one_group(sketch: AnySketch, shape: GroupedSpec) -> Grouped:
+    if is_empty(sketch):
+        return Grouped.of_shape(shape)
+    return Grouped.of_table(shape, Table.of_one_group(shape.coding, len(shape.labels), sketch))
+
+
+class _Source(NamedTuple):
+    """An old bucket."""
+
+    ring: Ring
+    bucket: Bucket
+    facts: Facts
+
+
+class _Refill:
+    """Fills a sketch of a new spec from an old sketch, whose lock the caller holds."""
+
+    def __init__(self, old: AnySketch, shape: Spec, as_of: int, store: BucketStore | None) -> None:
+        self._old, self._shape, self._as_of, self._store = old, shape, as_of, store
+        self._bucket_shape = _bucket_shape(shape)
+
+    # Which old buckets make up each new one.
+
+    def _covers(self, old: Windowed, tier: Tier) -> Iterator[tuple[int, Cover]]:
+        """The old buckets of each of a new tier's. None is given twice.
+
+        An old bucket that does not fit in one new bucket is among its cover's `edges`.
+        """
+        kept, steps = kept_by(old, self._as_of), tier.steps
+        at = max(steps.start_of(self._first_of(old, tier)), kept.span.start)
+        while at < kept.span.end:
+            index = steps.bucket_of(at)
+            cover = kept.cover(at, end := steps.start_of(index + 1))
+            # A bucket that has only begun could be taken for a longer one that began with it.
+            for position, each in enumerate(old.shape.window.tiers):
+                same = each.steps.bucket_of(at)
+                is_same = (each.steps.start_of(same), each.steps.start_of(same + 1)) == (at, end)
+                if is_same and same in kept.buckets[position]:
+                    cover = Cover(cover.span, (BucketRange(position, range(same, same + 1)),))
+            yield index, cover
+            at = cover.span.end
+
+    def _first_of(self, old: Windowed, tier: Tier) -> int:
+        return tier.oldest(tier.steps.bucket_of(latest_of(old, self._as_of)))
+
+    def _sources(self, old: Windowed, ranges: tuple[BucketRange, ...]) -> list[_Source]:
+        return [
+            _Source(ring, ring.buckets[index], ring.tally.facts[index])
+            for ring, indices in ((old._rings[tier], indices) for tier, indices in ranges)
+            for index in ring.indices_in(indices)
+        ]
+
+    def _all_sources(self, old: Windowed) -> list[_Source]:
+        kept = kept_by(old, self._as_of)
+        return self._sources(old, kept.cover(*kept.span).ranges)
+
+    def _merged(self, sources: list[_Source]) -> AnySketch | None:
+        parts = (_regrouped(each.ring.decoded(each.bucket), self._bucket_shape) for each in sources)
+        return next(parts) if len(sources) == 1 else merged(parts, self._old)
+
+    # Filling.
+
+    def sketch(self) -> AnySketch:
+        old, shape = self._old, self._shape
+        if not isinstance(old, Windowed):
+            return within_limit_of(old, _regrouped(old, shape))
+        if not isinstance(shape, WindowedSpec):
+            total = self._merged(self._all_sources(old))
+            return within_limit_of(old, empty_of(shape) if total is None else total)
+        new = successor_of(old, shape)
+        if shape.window.tiers == old.shape.window.tiers:
+            for before, ring in zip(old._rings, new._rings, strict=True):
+                self._copy_ring(before, ring)
+            return new
+        for ring in new._rings:
+            self._fill_ring(old, ring)
+        if old.newest_bucket:
+            new.align_tiers()
+        return new
+
+    def _copy_ring(self, old: Ring, ring: Ring) -> None:
+        change = partial(self._moved, old, ring)
+        ring.succeed(old, changed(old.buckets, change), changed(old.retired, change))
+        if old.abandoned:
+            ring.abandoned = type(ring)(ring._kind, ring._shape, ring._position)
+            self._copy_ring(old.abandoned, ring.abandoned)
+
+    def _moved(self, old: Ring, ring: Ring, index: int, bucket: Bucket) -> Bucket | None:
+        """An old bucket that is also a whole new one."""
+        shape = self._bucket_shape
+        if shape.as_dict() == self._old.shape.inner.as_dict():
+            return unchanged(bucket)
+        if isinstance(bucket, ClosedBucket) and isinstance(shape, GroupedSpec):
+            # Its stored parts do not mention `max_groups`.
+            if shape.labels == self._old.labels and bucket.facts.groups <= shape.max_groups:
+                return bucket
+        return put_away(ring, _regrouped(old.decoded(bucket), shape), self._store, [bucket])
+
+    def _fill_ring(self, old: Windowed, ring: Ring) -> None:
+        """Fill a tier of a changed window. An abandoned ring is let go, having the old tiers."""
+        buckets: dict[int, Bucket] = {}
+        for index, cover in self._covers(old, ring.tier):
+            sources = self._sources(old, cover.ranges)
+            if sources and (bucket := self._new_bucket(ring, index, sources)) is not None:
+                buckets[index] = bucket
+        same = next((each for each in old._rings if each.tier.steps == ring.tier.steps), None)
+        if same is None:
+            return ring.succeed(old._rings[0], buckets, {})
+        # Expired buckets stay out of sight, in case it was a wrong clock that made them expire.
+        first = min(self._first_of(old, ring.tier), self._first_of(old, same.tier))
+        expired = {i: each for i, each in (same.buckets | same.retired).items() if i < first}
+        hidden = changed(expired, partial(self._moved, same, ring))
+        buckets |= {i: hidden.pop(i) for i in list(hidden) if i >= ring.oldest(same.newest)}
+        ring.succeed(same, buckets, hidden)
+
+    def _new_bucket(self, ring: Ring, index: int, sources: list[_Source]) -> Bucket | None:
+        old, bucket, _ = sources[0]
+        # Only tiers with equal steps share, so that no two buckets have the same stored parts.
+        if len(sources) == 1 and old.tier.steps.seconds == ring.tier.steps.seconds:
+            return self._moved(old, ring, index, bucket)
+        total = self._merged(sources)
+        assert total is not None
+        return put_away(ring, total, self._store, [each.bucket for each in sources])
+
+    # Checking.
+
+    def require_no_loss(self) -> None:
+        old, shape = self._old, self._shape
+        if not isinstance(old, Windowed):
+            if isinstance(old, Grouped):
+                self._require_room([Facts.of(old)], iter([old]), "the sketch")
+        elif not isinstance(shape, WindowedSpec):
+            self._require_room_for(self._all_sources(old), "the whole window")
+        else:
+            covers = [list(self._covers(old, tier)) for tier in shape.window.tiers]
+            for position, each in enumerate(covers):
+                self._require_no_split(old, shape, position, each)
+            for _, cover in (pair for each in covers for pair in each):
+                if sources := self._sources(old, cover.ranges):
+                    self._require_room_for(sources, f"the bucket of {to_text(cover.span.start)}")
+
+    def _require_no_split(
+        self, old: Windowed, shape: WindowedSpec, position: int, covers: list[tuple[int, Cover]]
+    ) -> None:
+        split = [cover for _, cover in covers if self._sources(old, cover.edges)]
+        if not split:
+            return
+        steps, end = shape.window.tiers[position].steps, split[-1].span.end
+        most = steps.bucket_of(latest_of(old, self._as_of)) + 1 - steps.first_bucket_from(end)
+        tiers = shape.window.as_dict().get("tiers")
+        raise SpecError(
+            f"{f'the tier {tiers[position]}' if tiers else 'that window'} cannot be filled: rows "
+            f"before {to_text(end)} are kept only in buckets that its own would split. "
+            + (f"It could have up to {most:,} buckets" if most > 0 else _ONLY_MERGES)
+            + ". Or create a new sketch beside this one"
+        )
+
+    def _require_room_for(self, sources: list[_Source], what: str) -> None:
+        parts = (each.ring.decoded(each.bucket) for each in sources)
+        self._require_room([each.facts for each in sources], parts, what)
+
+    def _require_room(self, facts: list[Facts], parts: Iterator[AnySketch], what: str) -> None:
+        """Refuse a new bucket that would send rows to the overflow group.
+
+        The `parts` are read only if their `facts` leave that in doubt.
+        """
+        old, shape = self._old, self._bucket_shape
+        if not (isinstance(shape, GroupedSpec) and isinstance(old, HasGroups)):
+            return
+        size, coding = sum(each.full_bytes for each in facts), shape.coding
+        limit = max([old.size_limit, *(each.full_bytes for each in facts)])
+        if len(facts) > 1 or not set(old.labels) <= set(shape.labels):
+            # Lists that merge may become sketches.
+            size += size // (coding.most * coding.entry_bytes) * coding.sketch_bytes
+        if sum(each.groups for each in facts) <= shape.max_groups and size <= limit:
+            return
+        if len(facts) > 1 and any(each.has_overflowed for each in facts):
+            return  # It is full already, and its answers say so.
+        roomy = GroupedSpec.around(shape.inner, shape.labels, _MOST_GROUPS)
+        total = Grouped.of_shape(roomy)
+        for part in parts:
+            total.merge(_regrouped(part, roomy))
+            if total.size > limit:
+                raise SpecError(
+                    f"the groups of {what} would pass the size limit, {limit:,} bytes; "
+                    "use shorter buckets or fewer labels, or raise the limit"
+                )
+        if total.group_count > shape.max_groups:
+            raise SpecError(
+                f"{what} would have {total.group_count:,} groups, and max_groups would be "
+                f"{shape.max_groups:,}; give a higher max_groups, or erase some groups first"
+            )
+
+
+_MOST_GROUPS = 10**8
+_ONLY_MERGES = "Give it a step and a time zone whose buckets are made of whole ones of this window"
