@@ -11,7 +11,8 @@ from pathlib import Path
 
 import sketchcore
 from app.cli.process import ServerProcess
-from app.ledger.shares import checksum_of, exact_total
+from app.ledger.log import exact_total
+from app.ledger.shares import checksum_of
 from app.sites.messages import HeldEpoch, HostSketch
 from app.sites.site.offers import Remote
 from app.storage.records import Change, Listing, Share, Snapshot

@@ -1,31 +1,88 @@
 """A window's closed buckets, which lie compressed in storage and are read on demand.
 
-They are written in the commit of the snapshot that names them, and never change. A bucket that a
-write opens again is stored under a new key when it next closes.
+A closed bucket never changes. One that a write opens is stored under a new key when it next closes.
+The window's snapshot, shares and tails may all name the same bucket. Each is then a **holder** of
+it, and the bucket is removed in the commit in which its last holder lets go.
+
+A new bucket waits for its commit in a spool, which moves from memory to a nameless file as it
+grows. So one commit can rewrite a whole history, as an erasure does.
 """
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence, Set
+from tempfile import SpooledTemporaryFile
 
 import zstandard
 
-from app.errors import DamagedError
+from app.errors import DamagedError, DiskFullError, OverloadedError
+from app.settings import Settings
 from app.storage.interface import Storage
-from app.storage.records import BucketPart, Change
+from app.storage.records import BucketHold, BucketPart, Change
+
+SNAPSHOT = ""  # the holder of the buckets that a server has counted itself
+_SPOOL_MEMORY = 2**24
+
+
+class BucketGoneError(OverloadedError):
+    """A bucket was asked for after a write had replaced it."""
+
+
+class _Spool:
+    """The compressed parts of new buckets. Iterating over it gives those that are to be stored."""
+
+    def __init__(self, sketch_id: str, settings: Settings) -> None:
+        self._sketch_id = sketch_id
+        # The system's folder for temporary files may be small, or in memory.
+        folder = str(settings.data_dir) if settings.data_dir.is_dir() else None
+        self._file = SpooledTemporaryFile(_SPOOL_MEMORY, dir=folder)  # noqa: SIM115
+        self._size = 0
+        self.places: dict[int, list[tuple[int, int]]] = {}  # each part's offset and size, by key
+
+    def __del__(self) -> None:
+        self._file.close()
+
+    def add(self, key: int, parts: Sequence[bytes]) -> None:
+        self._file.seek(self._size)
+        places = []
+        try:
+            for part in parts:
+                places.append((self._size, self._file.write(part)))
+                self._size += len(part)
+            self._file.flush()
+        except OSError as error:
+            raise DiskFullError(
+                f"closed buckets cannot be written ({error.strerror}), so the write was not made"
+            ) from None
+        self.places[key] = places
+
+    def read(self, key: int, part: int) -> bytes:
+        offset, size = self.places[key][part]
+        self._file.seek(offset)
+        return self._file.read(size)
+
+    def __iter__(self) -> Iterator[BucketPart]:
+        for key, places in self.places.items():
+            for part in range(len(places)):
+                yield BucketPart(self._sketch_id, key, part, self.read(key, part))
 
 
 class StoredBuckets:
     """The `BucketStore` of one named window."""
 
-    def __init__(self, storage: Storage, name: str, sketch_id: str) -> None:
-        self._storage, self._name, self._sketch_id = storage, name, sketch_id
-        self._unsaved: list[BucketPart] = []
+    def __init__(self, storage: Storage, settings: Settings, name: str, sketch_id: str) -> None:
+        self._storage, self._settings = storage, settings
+        self._name, self.sketch_id = name, sketch_id
+        self._spool: _Spool | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "StoredBuckets":
         return self
 
     def read(self, key: int, part: int) -> bytes:
-        packed = self._storage.bucket_part(self._sketch_id, key, part)
+        if (spool := self._spool) and key in spool.places:
+            return zstandard.decompress(spool.read(key, part))
+        packed = self._storage.bucket_part(self.sketch_id, key, part)
+        if packed is None and not self._storage.is_bucket_held(self.sketch_id, key):
+            raise BucketGoneError(f"{self._name!r} changed while it was being read; retry")
         try:
             if packed is not None:
                 return zstandard.decompress(packed)
@@ -39,14 +96,26 @@ class StoredBuckets:
 
     def write(self, parts: Sequence[bytes]) -> int:
         key, compressor = secrets.randbits(62), zstandard.ZstdCompressor(write_checksum=True)
-        self._unsaved += [
-            BucketPart(self._sketch_id, key, part, compressor.compress(data))
-            for part, data in enumerate(parts)
-        ]
+        self._spool = self._spool or _Spool(self.sketch_id, self._settings)
+        self._spool.add(key, list(map(compressor.compress, parts)))
         return key
 
-    def save(self, change: Change, unused: set[int]) -> None:
-        """Add what was written to the change, with the removal of the `unused` keys."""
-        change.bucket_parts += self._unsaved
-        change.removed_buckets += [(self._sketch_id, key) for key in unused]
-        self._unsaved = []
+    def save(self, change: Change, holds: Mapping[str, Set[int]]) -> bool:
+        """Give each of those holders just those keys, and store the new buckets among them.
+
+        Returns whether any holder's keys have changed.
+        """
+        spool, self._spool = self._spool, None
+        if not holds:
+            return False
+        new, ended = list[BucketHold](), list[BucketHold]()
+        for holder, keys in holds.items():
+            before = self._storage.held_buckets(self.sketch_id, holder)
+            new += [BucketHold(self.sketch_id, holder, key) for key in keys - before]
+            ended += [BucketHold(self.sketch_id, holder, key) for key in before - keys]
+        if spool and (kept := spool.places.keys() & {hold.bucket_key for hold in new}):
+            spool.places = {key: places for key, places in spool.places.items() if key in kept}
+            change.bucket_parts.append(spool)
+        change.new_holds += new
+        change.ended_holds += ended
+        return bool(new or ended)

@@ -5,18 +5,20 @@ stored: as an entry in the sketch's log, or as a new snapshot.
 """
 
 import logging
+from collections.abc import Set
 from typing import Any
 
 from app.errors import NotFoundError, ServiceError
-from app.ledger.buckets import StoredBuckets
+from app.ledger.buckets import SNAPSHOT
 from app.ledger.log import Merge, Mutation, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources, within_limit
 from app.ledger.push_state import new_id, note_row, stored_note
 from app.ledger.shares import NOTES
-from app.ledger.snapshots import encode_snapshot
+from app.ledger.snapshots import encode_snapshot, header_of
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
+from sketchcore.factory import TTL_FIELD
 from sketchcore.groups.widening import FULL
 
 log = logging.getLogger("sketchd")
@@ -54,9 +56,11 @@ class Edit:
         "_changes_shares",
         "_created",
         "_entry_bytes",
+        "_holds",
         "_mutations",
         "_needs_snapshot",
         "_overflowed",
+        "_tail",
         "change",
         "keeps_readers_waiting",
         "name",
@@ -84,6 +88,8 @@ class Edit:
         # The number of changes so far. It shows whether a write that failed had changed anything.
         self.steps = 0
         self._mutations: list[Mutation] = []
+        self._holds: dict[str, Set[int]] = {}  # the closed buckets of each holder that it stores
+        self._tail: Tail | None = None  # of the own counts, if they have been replaced
         self._entry_bytes = 0
         self._created: Listing | None = None
         self._needs_snapshot = self._changes_shares = self._begins_epoch = False
@@ -98,7 +104,7 @@ class Edit:
         self.change.created.append(listing)
         self._created = listing
         sketch.note_creation(listing.created_at)
-        self.named = NamedSketch(listing, sketch, self.resources)
+        self.named = NamedSketch(listing, sketch.deferring(False), self.resources)
         self.named.own_version = int(counted)
         self._begins_epoch = True
         self.take_snapshot()
@@ -113,6 +119,7 @@ class Edit:
         if change.shares:
             change.shares = [(of, share) for of, share in change.shares if of != sketch_id]
         self.named = self._created = None
+        self._holds = {}
         self.steps += 1
 
     def apply(self, mutation: Mutation) -> None:
@@ -130,13 +137,13 @@ class Edit:
             self._mutations.append(mutation)
         self._entry_bytes += size
         self.steps += 1
-        if named.store:
+        if named.own.has_window:
             _require_few_open(named)
 
     def start_new_epoch(self, holding: AnySketch | None = None) -> None:
         """Empty what this server has counted itself, or replace that with `holding`."""
         named = self.existing()
-        named.own = named.empty() if holding is None else holding
+        named.own = named.empty() if holding is None else holding.deferring(False)
         named.own_version = 0 if holding is None else named.version + 1
         named.own.note_creation(named.created_at)
         if named.sums:
@@ -147,9 +154,27 @@ class Edit:
         self._begins_epoch = True
         self.take_snapshot()
 
+    def replace_own(self, sketch: AnySketch, tail: Tail) -> None:
+        """Revise what this server has counted itself. The write must be `alone`."""
+        named = self.existing()
+        named.own, self._tail = sketch.deferring(False), tail
+        named.own.note_creation(named.created_at)
+        self.take_snapshot()
+
+    def set_spec(self, spec: dict[str, Any]) -> None:
+        """Store the spec of the sketch as it now is, with any time to live."""
+        named = self.existing()
+        if spec.get(TTL_FIELD) != named.ttl:
+            self.set_expiry(None)  # `finish` sets the new one
+        named.spec, named.ttl = spec, spec.get(TTL_FIELD)
+        self.change.specs.append((named.id, spec))
+        self.take_snapshot()  # a replica reads the spec only with a snapshot
+
     def own_tail(self) -> Tail:
         """The tail of what this server has counted itself, including this commit's mutations."""
         named = self.existing()
+        if self._tail and not self._begins_epoch:
+            return self._tail
         if self._begins_epoch:
             return Tail(named.own_version, named.own_version)
         return own_tail(named, self._mutations)
@@ -162,9 +187,17 @@ class Edit:
                 return row.data
         return stored_note(self.resources.storage, sketch_id, key)
 
-    def put_note(self, key: str, data: bytes | None) -> None:
-        """Store a note in this commit. None erases it."""
+    def put_note(self, key: str, data: bytes | None, closed_keys: Set[int] = frozenset()) -> None:
+        """Store a note in this commit, with the closed buckets that it names. None erases it."""
         self.change.shares.append((self.existing().id, note_row(key, data)))
+        self._hold(NOTES, key, closed_keys)
+
+    def put_tail(self, key: str, tail: Tail) -> None:
+        self.put_note(key, tail.to_bytes(), tail.closed_keys())
+
+    def _hold(self, site: str, epoch: str, keys: Set[int]) -> None:
+        if keys or self.existing().own.has_window:
+            self._holds[f"{site} {epoch}"] = keys
 
     def put_share(self, share: Share, gain: bytes | None = None) -> None:
         """Store a share whole.
@@ -172,7 +205,10 @@ class Edit:
         For a grouped sketch, `gain` is the increment that this change amounts to. With it, relays
         and replicas can go on reading increments. Without it, they must read every share again.
         """
-        named = self.existing()
+        named, header = self.existing(), header_of(share.data)
+        self._hold(share.site, share.epoch, header.keys | header_of(share.baseline).keys)
+        if header.keys:  # folding increments in will rewrite about this much
+            share = share._replace(room=header.newest_bytes // 4)
         if gain is None:
             self.change.shares.append((named.id, share))
         else:
@@ -229,43 +265,44 @@ class Edit:
 
     def finish(self) -> None:
         """Add the log entries or the snapshot to `change`."""
-        named = self.named
-        if named is None or not (self._mutations or self._needs_snapshot or self._changes_shares):
+        if (named := self.named) is None:
             return
+        if self._mutations or self._needs_snapshot or self._changes_shares:
+            self._store_counts(named)
+        has_buckets = self._holds or named.own.has_window
+        if has_buckets and named.store.save(self.change, self._holds) and named.sums:
+            # The sum over sites may name a bucket that is being removed.
+            named.sums.forget()
+            self.set_push_state(buckets_changed_at=named.version)
+
+    def _store_counts(self, named: NamedSketch) -> None:
         named.unsaved_shares = None
         if named.ttl:
             self._renew(named, named.ttl)
         if named.own.labels:
             self._note_filling(named)
         if self._needs_snapshot or self._snapshot_is_due(named):
-            if self.resources.settings.upstream and named.push_state.offered:
-                self.put_note(OWN_TAIL, self.own_tail().to_bytes())
-            named.version += 1
-            if named.store:
-                self._close_buckets(named, named.store)
-            snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
-            self.change.snapshots.append((named.id, snapshot))
-            if named.logged_bytes:
-                self.change.trimmed.append(named.id)
-            named.logged_bytes = named.logged_operations = 0
-            return
+            return self._store_snapshot(named)
         if self._mutations:
             self._log(named, self._mutations)
         if self._changes_shares:
             self._log(named, [])  # an empty entry tells replicas to read the shares again
 
-    def _close_buckets(self, named: NamedSketch, store: StoredBuckets) -> None:
-        """Store a window's idle buckets if they are many, and remove stored ones it has dropped."""
-        # This call rewinds the window if the clock has gone back. A rewind reads buckets, and those
-        # that close below cannot be read until they are committed, so it must come first.
-        named.own.has_rewound()
-        named.own.close_buckets(store, named.idle_room)
-        keys = named.own.closed_keys()
-        store.save(self.change, set(named.bucket_keys - keys))
-        if named.sums and keys != named.bucket_keys:
-            # The sum over sites began as a copy of this window, so it may name a removed bucket.
-            named.sums.forget()
-        named.bucket_keys = keys
+    def _store_snapshot(self, named: NamedSketch) -> None:
+        if self.resources.settings.upstream and named.push_state.offered:
+            self.put_tail(OWN_TAIL, self.own_tail())
+        named.version += 1
+        if named.own.has_window:
+            # A rewind reads buckets, and those that close now cannot be read until the commit.
+            named.own.follow_clock()
+            named.own.limited_to(*named.size_limit).close_buckets(named.store, named.idle_room)
+        if (keys := named.own.closed_keys()) != named.bucket_keys:
+            self._holds[SNAPSHOT] = named.bucket_keys = keys
+        snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
+        self.change.snapshots.append((named.id, snapshot))
+        if named.logged_bytes:
+            self.change.trimmed.append(named.id)
+        named.logged_bytes = named.logged_operations = 0
 
     def _note_filling(self, named: NamedSketch) -> None:
         """Store that the groups are near their limit or past it, so that a restart knows too."""
@@ -302,7 +339,7 @@ class Edit:
         # A large snapshot would keep readers waiting, so it is left to the sketch's next write,
         # which will work on a copy. A write of increments never does, and nor does a window with
         # closed buckets, so those cannot wait.
-        may_wait = not (self.change.increments or named.bucket_keys)
+        may_wait = not (self.change.increments or named.has_closed_buckets)
         if may_wait and self.keeps_readers_waiting and named.charged_bytes > LARGE_BYTES:
             return False
         return named.snapshot_is_due(self._entry_bytes)

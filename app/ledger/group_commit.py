@@ -194,7 +194,7 @@ def _names_to_copy(writes: list[Write], cached: dict[str, NamedSketch]) -> list[
         for name in cached.keys() & write.names:
             sizes[name] += write.size // len(write.names)
     due = [name for name, size in sizes.items() if _takes_long_snapshot(cached[name], size)]
-    return [name for name in due if not cached[name].bucket_keys]
+    return [name for name in due if not cached[name].has_closed_buckets]
 
 
 class _Syncer:

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import sketchcore
 from app.errors import DamagedError
-from app.ledger.buckets import StoredBuckets
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
 from app.ledger.snapshots import decode_snapshot
@@ -73,7 +72,7 @@ class Loader:
                 require(snapshot.version <= known.version, "its snapshot is empty")
                 named = known
             else:
-                store = StoredBuckets(self._storage, listing.name, listing.id)
+                store = self._resources.bucket_store(listing.name, listing.id)
                 own = decode_snapshot(snapshot.data, store)
                 own.note_creation(listing.created_at)
                 named = NamedSketch(
@@ -104,5 +103,6 @@ def _sum_can_catch_up(known: NamedSketch, listing: Listing) -> bool:
     """Whether the shares have changed only by increments since `known`."""
     if not (known.has_groups and known.id == listing.id):
         return False
-    replaced_at = PushState.of(listing.id, listing.link).shares_replaced_at
-    return replaced_at <= known.version <= listing.version
+    state = PushState.of(listing.id, listing.link)
+    changed_at = max(state.shares_replaced_at, state.buckets_changed_at)
+    return changed_at <= known.version <= listing.version

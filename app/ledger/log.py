@@ -28,7 +28,6 @@ import numpy as np
 
 import sketchcore
 from app import kernels
-from app.ledger.shares import exact_total
 from sketchcore import kernels as core_kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_count, encode_varint, require
@@ -40,6 +39,14 @@ from sketchcore.kinds.quantiles.numbers import Numbers
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
 _INSERT_NUMBERS, _INSERT_IN_ORDER, _WITHIN_BUCKET_SIZE = map(encode_varint, range(9, 12))
+
+
+def exact_total(sketch: AnySketch) -> int | None:
+    """The total, or None if the kind has none or only estimates it."""
+    if "total" not in sketch.shape.questions():
+        return None
+    total = sketch.total()
+    return total.estimate if isinstance(total.estimate, int) else None
 
 
 class Mutation(Protocol):

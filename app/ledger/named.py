@@ -14,6 +14,7 @@ from app.ledger.log import Count, Mutation, WithinSize, decode_entry
 from app.ledger.push_state import PushState
 from app.ledger.share_sums import GroupSums, ShareSums
 from app.ledger.shares import NOTES, SELF, SizeLimit, Term, add_up, counted_terms, counted_total
+from app.ledger.snapshots import Codec, idle_room
 from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Listing, Share
@@ -42,6 +43,9 @@ class Resources(NamedTuple):
     contacts: dict[str, float]  # when each site last checked in
     clock: Clock
 
+    def bucket_store(self, name: str, sketch_id: str) -> StoredBuckets:
+        return StoredBuckets(self.storage, self.settings, name, sketch_id)
+
 
 class NamedSketch:
     """A sketch with its version, its shares and its place in the log.
@@ -50,6 +54,7 @@ class NamedSketch:
     """
 
     __slots__ = (
+        "_store",
         "bucket_keys",
         "charged_bytes",
         "created_at",
@@ -64,7 +69,6 @@ class NamedSketch:
         "resources",
         "run",
         "spec",
-        "store",
         "sums",
         "ttl",
         "unsaved_shares",
@@ -89,9 +93,7 @@ class NamedSketch:
         self.logged_bytes = self.logged_operations = 0  # since the snapshot
         self.sums: ShareSums | None = None  # None while no share counts
         self.unsaved_shares: dict[tuple[str, str], Share] | None = None  # of the commit under way
-        if store is None and own.has_window:
-            store = StoredBuckets(resources.storage, self.name, self.id)
-        self.store = store  # of a window's closed buckets
+        self._store = store
         self.bucket_keys: Set[int] = _NO_KEYS  # those of its closed buckets, as of its snapshot
         self.run: object = None  # which run of a shared database this was read from
         self.charged_bytes, self.used_at = 0, 0.0  # the cache keeps these
@@ -112,15 +114,22 @@ class NamedSketch:
 
     @property
     def size_limit(self) -> SizeLimit:
-        """A site may have to push a window whole, so there its buckets share the limit."""
-        settings = self.resources.settings
-        return SizeLimit(settings.max_sketch_bytes, self.own.has_window and not settings.upstream)
+        return SizeLimit(self.resources.settings.max_sketch_bytes, self.own.has_window)
 
     @property
     def idle_room(self) -> int:
-        """The memory that a window's buckets may keep while nothing is written to them."""
-        settings = self.resources.settings
-        return min(settings.max_sketch_bytes // 4, settings.max_memory_bytes // 64)
+        return idle_room(self.resources.settings)
+
+    @property
+    def store(self) -> StoredBuckets:
+        """It is made when it is first needed, since most sketches have no window."""
+        if self._store is None:
+            self._store = self.resources.bucket_store(self.name, self.id)
+        return self._store
+
+    @property
+    def codec(self) -> Codec:
+        return Codec(self.name, self.resources.settings, self.store)
 
     @property
     def nbytes(self) -> int:
@@ -149,7 +158,7 @@ class NamedSketch:
         """One site's share alone, if it has one. With no site, the same as `view`."""
         if site is None:
             return self.view()
-        return add_up(counted_terms(self.name, self.full_shares(site), self.size_limit))
+        return add_up(counted_terms(self.codec, self.full_shares(site)))
 
     def heard_at(self, site: str | None) -> float | None:
         """When that site, or else the stalest, was last heard from."""
@@ -161,7 +170,14 @@ class NamedSketch:
     def view_is_ready(self) -> bool:
         """Whether a question needs nothing from storage."""
         is_summed = self.sums is None or self.sums.is_ready(self.own)
-        return is_summed and not self.bucket_keys
+        return is_summed and not self.has_closed_buckets
+
+    @property
+    def has_closed_buckets(self) -> bool:
+        """Whether its own counts have any, or the sum that is in memory."""
+        if self.bucket_keys or not self.sums:
+            return bool(self.bucket_keys)
+        return any(each.has_closed_buckets for each in self.sums.sketches())
 
     def in_memory(self) -> list[AnySketch]:
         """The own counts, and any sum that is in memory now."""
@@ -189,7 +205,7 @@ class NamedSketch:
 
     def snapshot_is_due(self, entry_bytes: int) -> bool:
         """Whether to store the whole sketch, rather than log one more entry."""
-        if self.store and self.own.closing_is_due(self.idle_room):
+        if self.own.has_window and self.own.closing_is_due(self.idle_room):
             return True
         # A table encodes to about a quarter of its memory, so this writes less than the log.
         is_large = entry_bytes >= self.resources.storage.large_entry_bytes
@@ -242,7 +258,7 @@ class NamedSketch:
 
     def increments_since(self, version: int) -> Iterator[AnySketch]:
         stored = self.resources.storage.increments_since(self.id, version)
-        return map(sketchcore.from_bytes, stored)
+        return map(self.codec.decode, stored)
 
     def survey_shares(self, summed_at: int | None = None) -> None:
         """Read the shares' totals and contacts again, and drop the sum.
@@ -282,7 +298,8 @@ class NamedSketch:
 
     def sum_bytes(self) -> int:
         """The size of the sum, if that is in memory."""
-        return sum(each.full_bytes for each in self.sums.sketches()) if self.sums else 0
+        sums = self.sums.sketches() if self.sums else ()
+        return sum(min(each.full_bytes, each.nbytes) for each in sums)
 
     def has_site(self, site: str) -> bool:
         return self.sums is not None and site in self.sums.contacts
@@ -292,7 +309,7 @@ class NamedSketch:
         return GroupSums(contacts, self.size_limit) if self.has_groups else ShareSums(contacts)
 
     def _terms(self) -> Iterator[Term]:
-        return counted_terms(self.name, self.full_shares(), self.size_limit)
+        return counted_terms(self.codec, self.full_shares())
 
 
 def within_limit(named: NamedSketch, mutation: Mutation, size: int) -> Mutation:

@@ -9,6 +9,7 @@ sketch is dropped. It never counts towards an answer.
 """
 
 import secrets
+import time
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -41,6 +42,8 @@ class PushState:
     agreed: str | None = None
     relay_agreed: str | None = None
     shares_replaced_at: int = 0  # since this version, shares have changed only by increments
+    buckets_changed_at: int = 0  # a sum from before this version may name buckets that have gone
+    revised: float = 0  # the time of the latest revision that it has taken; see sites/revisions.py
     trail_bytes: int = 0  # the size of the stored increments that are already folded into shares
     # The versions at which tails are cut, besides the offered and the acknowledged one.
     cuts: list[int] = field(default_factory=list)
@@ -70,7 +73,9 @@ class PushState:
 
 
 def note_row(key: str, data: bytes | None) -> Share:
-    return Share(NOTES, key, version=0, pushed_at=0, total=None, state="closed", data=data)
+    """Its `pushed_at` is when it was written, or 0 if it is being erased."""
+    written_at = 0 if data is None else time.time()
+    return Share(NOTES, key, 0, written_at, total=None, state="closed", data=data)
 
 
 def stored_note(storage: Storage, sketch_id: str, key: str) -> bytes | None:

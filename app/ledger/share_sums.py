@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
 from app.ledger.contacts import SiteContacts
-from app.ledger.log import Mutation
-from app.ledger.shares import SizeLimit, Term, add_up, exact_total
+from app.ledger.log import Mutation, exact_total
+from app.ledger.shares import SizeLimit, Term, add_up
 from sketchcore.core.base import AnySketch
 from sketchcore.core.weights import checked_total
 from sketchcore.factory import empty_of
@@ -64,7 +64,7 @@ class ShareSums:
                 self._of_shares = add_up(terms())
             rebuilt = own.copy()
             if self._of_shares is not None:
-                rebuilt.merge_admitted(self._of_shares)
+                rebuilt.deferring().merge_admitted(self._of_shares)
             self._rebuilt = rebuilt
         return self._rebuilt
 
@@ -91,7 +91,8 @@ class ShareSums:
         added = max((each.newest_bucket for each, weight in change if weight > 0), default=0)
         goes_back = any(each.newest_bucket > added for each, _ in change)
         running = None
-        if own.linear:
+        # Closed buckets are not added up until a question needs them, so their sum is just rebuilt.
+        if own.linear and not any(each.has_closed_buckets for each, _ in change):
             (first, weight), *rest = change  # `first` is copied, as the write may be retried
             difference = (
                 add_up(rest, first.copy()) if weight == 1 else add_up(change, empty_of(own.shape))
@@ -108,7 +109,7 @@ class ShareSums:
 
     def _running_sum(self, own: AnySketch, terms: Terms) -> AnySketch:
         if self._running is None:
-            self._running = add_up(terms(), own.copy())
+            self._running = add_up(terms(), own.copy().deferring())
         assert self._running is not None
         return self._running
 
@@ -176,6 +177,6 @@ class GroupSums(ShareSums):
 
     def _running_sum(self, own: AnySketch, terms: Terms) -> AnySketch:
         if self._running is None:
-            self._running = add_up(terms(), own.copy().limited_to(*self._size_limit))
+            self._running = add_up(terms(), own.copy().limited_to(*self._size_limit).deferring())
         assert self._running is not None
         return self._running.limited_to(*self._size_limit)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import sketchcore
 from app.errors import DamagedError
+from app.ledger.snapshots import Codec
 from app.storage.records import Share
 from sketchcore.core.base import AnySketch
 
@@ -31,14 +32,6 @@ class SizeLimit(NamedTuple):
         return sketch.largest_bucket_bytes() if self.each_bucket else sketch.grown_bytes()
 
 
-def exact_total(sketch: AnySketch) -> int | None:
-    """The total, or None if the kind has none or only estimates it."""
-    if "total" not in sketch.shape.questions():
-        return None
-    total = sketch.total()
-    return total.estimate if isinstance(total.estimate, int) else None
-
-
 def checksum_of(data: bytes) -> int:
     """The CRC with which a sketch's bytes end."""
     return int.from_bytes(data[-4:], "little")
@@ -49,57 +42,57 @@ def counted_total(share: Share) -> int:
     return (share.total or 0) - share.baseline_total if share.state == "counted" else 0
 
 
-def read_share(name: str, share: Share, data: bytes) -> AnySketch:
+def read_share(codec: Codec, share: Share, data: bytes) -> AnySketch:
     try:
-        return sketchcore.from_bytes(data)
+        return codec.decode(data)
     except sketchcore.FormatError as error:
         raise DamagedError(
-            f"the stored share of site {share.site!r} in sketch {name!r} is damaged ({error}); "
-            "restore a backup, or drop the sketch"
+            f"the stored share of site {share.site!r} in sketch {codec.name!r} is damaged "
+            f"({error}); restore a backup, or drop the sketch"
         ) from None
 
 
-def pushed_sketch(name: str, share: Share, size_limit: SizeLimit) -> AnySketch:
+def pushed_sketch(codec: Codec, share: Share) -> AnySketch:
     """All that was pushed in the share's epoch: its sketch, with its increments."""
     assert share.data
-    whole = read_share(name, share, share.data).limited_to(*size_limit)
-    parts: Iterable[AnySketch] = (read_share(name, share, part) for part in share.parts or ())
+    whole = read_share(codec, share, share.data)
+    parts: Iterable[AnySketch] = (read_share(codec, share, part) for part in share.parts or ())
     if share.parts and whole.has_window:
-        parts = [add_in_pairs(parts, size_limit)]
+        parts = [add_in_pairs(parts)]
     add_up(((part, 1) for part in parts), whole)
     return whole
 
 
-def folded(name: str, share: Share, size_limit: SizeLimit) -> Share:
+def folded(codec: Codec, share: Share) -> Share:
     """The share with its increments merged into its data."""
     if not share.parts:
         return share
-    return share._replace(data=pushed_sketch(name, share, size_limit).to_bytes(), parts=())
+    return share._replace(data=codec.encode(pushed_sketch(codec, share)), parts=())
 
 
-def counted_terms(name: str, shares: Iterable[Share], size_limit: SizeLimit) -> Iterator[Term]:
+def counted_terms(codec: Codec, shares: Iterable[Share]) -> Iterator[Term]:
     """What the shares add to this server's answers."""
     for share in shares:
         if share.state == "counted" and share.data:
-            pushed = pushed_sketch(name, share, size_limit)
+            pushed = pushed_sketch(codec, share)
             if share.baseline and pushed.labels:
                 # Subtract it first, so that groups which were reset take no place in the sum.
-                pushed.merge_admitted(read_share(name, share, share.baseline), -1)
+                pushed.merge_admitted(read_share(codec, share, share.baseline), -1)
                 yield pushed, 1
                 continue
             yield pushed, 1
             if share.baseline:
-                yield read_share(name, share, share.baseline), -1
+                yield read_share(codec, share, share.baseline), -1
 
 
-def add_in_pairs(sketches: Iterable[AnySketch], size_limit: SizeLimit) -> AnySketch:
+def add_in_pairs(sketches: Iterable[AnySketch]) -> AnySketch:
     """The sum of one or more sketches, which it changes.
 
     A merge can cost as much as its target is large, so adding many to one sum would be quadratic.
     """
     sums: list[AnySketch] = []
     for count, sketch in enumerate(sketches, 1):
-        sums.append(sketch.limited_to(*size_limit))
+        sums.append(sketch)
         while count % 2 == 0:
             sums[-2].merge_admitted(sums.pop())
             count //= 2
@@ -118,7 +111,7 @@ def add_up(terms: Iterable[Term], start: AnySketch | None = None) -> AnySketch |
             total = sketch
             continue
         try:
-            total.merge_admitted(sketch, weight)
+            total.deferring().merge_admitted(sketch, weight)
         except sketchcore.CountOverflowError:
             postponed.append((sketch, weight))
     for sketch, weight in postponed:

@@ -11,15 +11,15 @@ them. Such a tail is given up, and the sender falls back on the whole epoch.
 """
 
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
-import sketchcore
 from app.ledger.log import Mutation, decode_entry
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import stored_note
-from app.ledger.shares import SizeLimit, add_in_pairs, add_up
+from app.ledger.shares import add_in_pairs, add_up
+from app.ledger.snapshots import Codec, header_of
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_varint
@@ -40,20 +40,20 @@ class Tail(NamedTuple):
     reach: int  # and up to this one
     segments: tuple[Segment, ...] = ()
 
-    def since(self, version: int) -> Iterator[AnySketch]:
+    def since(self, version: int, codec: Codec) -> Iterator[AnySketch]:
         """The segments with counts after that version. The first may hold earlier ones too."""
-        return (sketchcore.from_bytes(each.data) for each in self.segments if each.last > version)
+        return (codec.decode(each.data) for each in self.segments if each.last > version)
 
-    def delta(self, version: int, empty: AnySketch) -> AnySketch | None:
+    def delta(self, version: int, empty: AnySketch, codec: Codec) -> AnySketch | None:
         """Exactly what came after that version, added to `empty`, if the segments can tell."""
         if version < self.start or any(s.first <= version < s.last for s in self.segments):
             return None
         try:
-            return add_up(((part, 1) for part in self.since(version)), empty)
+            return add_up(((part, 1) for part in self.since(version, codec)), codec.limited(empty))
         except SketchError:  # an overflow
             return None
 
-    def trimmed(self, cuts: Sequence[int], size_limit: SizeLimit) -> "Tail":
+    def trimmed(self, cuts: Sequence[int], codec: Codec) -> "Tail":
         """Drop what precedes the first of the ascending cuts, and merge what lies between two."""
         start, kept = self.start, []
         for gap, group in groupby(self.segments, lambda segment: bisect_left(cuts, segment.last)):
@@ -64,14 +64,21 @@ class Tail(NamedTuple):
                 kept += segments
             else:
                 try:
-                    total = add_in_pairs(
-                        (sketchcore.from_bytes(p.data) for p in segments), size_limit
-                    )
+                    total = add_in_pairs(codec.decode(each.data) for each in segments)
                 except SketchError:  # an overflow
                     start, kept = segments[-1].last, []
                 else:
-                    kept.append(Segment(segments[0].first, segments[-1].last, total.to_bytes()))
+                    kept.append(Segment(segments[0].first, segments[-1].last, codec.encode(total)))
         return Tail(start, self.reach, tuple(kept))
+
+    def recoded(
+        self, decode: Callable[[bytes], AnySketch], encode: Callable[[AnySketch], bytes]
+    ) -> "Tail":
+        segments = (each._replace(data=encode(decode(each.data))) for each in self.segments)
+        return self._replace(segments=tuple(segments))
+
+    def closed_keys(self) -> set[int]:
+        return {key for each in self.segments for key in header_of(each.data).keys}
 
     def to_bytes(self) -> bytes:
         out = [*map(encode_varint, (self.start, self.reach, len(self.segments)))]
@@ -105,7 +112,7 @@ def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
     tail = tail_in(stored_note(storage, named.id, OWN_TAIL)) if reach > cuts[0] else None
     if tail is None or tail.reach != reach:  # either the log has it all, or no tail was kept
         tail = Tail(reach, reach)
-    tail = tail.trimmed(cuts, named.size_limit)
+    tail = tail.trimmed(cuts, named.codec)
     if named.logged_bytes:
         stored = storage.load(named.name, (named.id, max(stored.snapshot.version, cuts[0])))
         assert stored
@@ -130,11 +137,11 @@ def _extended(
         versions, mutations = zip(*group, strict=True)
         if segments and bisect_left(cuts, segments[-1].last) == gap:
             first, _, data = segments.pop()
-            sketch = sketchcore.from_bytes(data)
+            sketch = named.codec.decode(data)
         else:
             first, sketch = versions[0], named.empty()
         for commit in mutations:
             for mutation in commit:
                 sketch = mutation.apply(sketch)
-        segments.append(Segment(first, versions[-1], sketch.to_bytes()))
+        segments.append(Segment(first, versions[-1], named.codec.encode(sketch)))
     return tuple(segments)

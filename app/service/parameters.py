@@ -197,6 +197,9 @@ class PushParameters(Closed):
     total: int | None = Field(
         None, gt=-(2**63), lt=2**63, description="With a window's increment: the total to list."
     )
+    revised: float | None = Field(
+        None, ge=0, lt=1e12, description="Between servers: the last erasure that the site heard of."
+    )
     attached: int | None = Field(
         None, gt=0, lt=2**63, description="Between servers: how many bytes follow the sketch's."
     )

@@ -7,19 +7,44 @@
 
 import time
 from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 from app.errors import ConflictError
+from app.ledger.buckets import SNAPSHOT
 from app.ledger.edit import Edit
+from app.ledger.log import exact_total
 from app.ledger.push_state import PushState, new_id
-from app.ledger.shares import SELF, exact_total
+from app.ledger.shares import SELF, add_up, pushed_sketch
+from app.ledger.snapshots import Codec, header_of
 from app.ledger.tails import Tail, read_tail, tail_in
 from app.sites.relay import Relay, tail_key
-from app.storage.records import FinalPush, Listing, Share, Snapshot
+from app.storage.records import FinalPush, Listing, Share, Snapshot, final_push_id
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader
+from sketchcore.factory import empty_of
 
 # A stored final push is this marker, a tail and a sketch. One with no marker is only a sketch.
 _HAS_TAIL = b"tail"
+
+
+class EndedEpoch(NamedTuple):
+    """The counts of a frozen epoch or a final push."""
+
+    sketch: AnySketch
+    tail: Tail
+    codec: Codec  # which reads the tail's segments
+
+    def delta(self, version: int) -> AnySketch | None:
+        """Exactly what came after that version, if the tail can tell."""
+        return self.tail.delta(version, empty_of(self.sketch.shape), self.codec)
+
+    def after(self, version: int) -> AnySketch | None:
+        """What came after that version, if anything did, or all if the tail is too short."""
+        if version >= self.tail.reach:
+            return None
+        if version < self.tail.start:
+            return self.sketch
+        return add_up((each, 1) for each in self.tail.since(version, self.codec))
 
 
 def post_final_pushes(edit: Edit) -> None:
@@ -29,26 +54,42 @@ def post_final_pushes(edit: Edit) -> None:
     if state.aside:
         return
 
-    def post(epoch: str, version: int, offered: int, tail: Tail, data: bytes) -> None:
-        final_push = FinalPush(
-            epoch, named.name, named.own.spec, state.host_sketch_id, state.route, version, offered
-        )
-        edit.change.final_pushes.append((final_push, _HAS_TAIL + tail.to_bytes() + data))
+    def post(epoch: str, version: int, offered: int, sketch: AnySketch, tail: Tail) -> None:
+        host_id, spec = state.host_sketch_id, named.own.spec
+        final = FinalPush(epoch, named.name, spec, host_id, state.route, version, offered)
+        final = final._replace(revised=state.revised)
+        put_final_push(edit, final, EndedEpoch(sketch, tail, named.codec))
 
     for share in named.full_shares(SELF):
         if share.data:
-            post(share.epoch, share.version, share.version, frozen_tail(edit, share), share.data)
+            frozen = frozen_epoch(edit, share)
+            post(share.epoch, share.version, share.version, frozen.sketch, frozen.tail)
     if named.own_version:
-        post(state.epoch, named.own_version, state.offered, edit.own_tail(), named.own.to_bytes())
+        post(state.epoch, named.own_version, state.offered, named.own, edit.own_tail())
 
 
-def open_final_push(final_push: FinalPush, stored: bytes) -> tuple[bytes, Tail]:
-    """Split a stored final push into its sketch's bytes and its tail."""
-    if not stored.startswith(_HAS_TAIL):
-        return stored, Tail(final_push.version, final_push.version)
-    source = PayloadReader(memoryview(stored)[len(_HAS_TAIL) :])
-    tail = read_tail(source)
-    return bytes(source.raw(source.remaining)), tail
+def _codec_of(edit: Edit, final: FinalPush) -> Codec:
+    """A final push may outlive its sketch, so it keeps its closed buckets apart."""
+    store = edit.resources.bucket_store(final.name, final_push_id(final.epoch))
+    return Codec(final.name, edit.resources.settings, store)
+
+
+def put_final_push(edit: Edit, final: FinalPush, ended: EndedEpoch) -> bytes:
+    """Returns what is stored."""
+    is_its_own = ended.codec.store.sketch_id == final_push_id(final.epoch)
+    codec = ended.codec if is_its_own else _codec_of(edit, final)
+    data, tail = codec.encode(ended.sketch), ended.tail.recoded(ended.codec.decode, codec.encode)
+    codec.store.save(edit.change, {SNAPSHOT: header_of(data).keys | tail.closed_keys()})
+    edit.change.final_pushes.append((final, stored := _HAS_TAIL + tail.to_bytes() + data))
+    return stored
+
+
+def open_final_push(edit: Edit, final: FinalPush, stored: bytes) -> EndedEpoch:
+    codec, tail = _codec_of(edit, final), Tail(final.version, final.version)
+    if stored.startswith(_HAS_TAIL):
+        source = PayloadReader(memoryview(stored)[len(_HAS_TAIL) :])
+        tail, stored = read_tail(source), bytes(source.raw(source.remaining))
+    return EndedEpoch(codec.decode(stored), tail, codec)
 
 
 def require_droppable(name: str, state: PushState, shares: Iterable[Share]) -> None:
@@ -74,15 +115,20 @@ def freeze(edit: Edit) -> None:
     """
     named = edit.existing()
     if named.own_version:
-        epoch, total, data = named.push_state.epoch, exact_total(named.own), named.own.to_bytes()
+        epoch, total = named.push_state.epoch, exact_total(named.own)
+        data = named.codec.encode(named.own)
         edit.put_share(Share(SELF, epoch, named.own_version, time.time(), total, data=data))
         named.add_to_shares(total or 0)
-        edit.put_note(tail_key(SELF, epoch), edit.own_tail().to_bytes())
+        edit.put_tail(tail_key(SELF, epoch), edit.own_tail())
     edit.start_new_epoch()
 
 
-def frozen_tail(edit: Edit, share: Share) -> Tail:
-    return tail_in(edit.note(tail_key(SELF, share.epoch))) or Tail(share.version, share.version)
+def frozen_epoch(edit: Edit, share: Share) -> EndedEpoch:
+    """Give it a share that has its bytes."""
+    codec, tail = edit.existing().codec, tail_in(edit.note(tail_key(SELF, share.epoch)))
+    return EndedEpoch(
+        pushed_sketch(codec, share), tail or Tail(share.version, share.version), codec
+    )
 
 
 def renew_if_copied(edit: Edit) -> None:
@@ -98,7 +144,12 @@ def set_aside(edit: Edit, sketch: AnySketch, reason: str) -> str:
     """Keep `sketch` under a new name, in the commit that removes it from its old one."""
     sketch_id = new_id()
     name = f"{edit.name[:100]}:aside-{sketch_id[:8]}"
-    link = {"owner": edit.resources.storage.server_id, "aside": reason}
+    link: dict[str, Any] = {"owner": edit.resources.storage.server_id, "aside": reason}
+    if edit.named and (revised := edit.named.push_state.revised):
+        link["revised"] = revised
+    codec = Codec(name, edit.resources.settings, edit.resources.bucket_store(name, sketch_id))
+    data = codec.encode(sketch)
+    codec.store.save(edit.change, {SNAPSHOT: header_of(data).keys})
     edit.change.created.append(Listing(sketch_id, name, sketch.spec, time.time(), link, 0))
-    edit.change.snapshots.append((sketch_id, Snapshot(1, 1, sketch.to_bytes())))
+    edit.change.snapshots.append((sketch_id, Snapshot(1, 1, data)))
     return name

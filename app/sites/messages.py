@@ -6,7 +6,7 @@ are ignored. A site never pushes to a host whose `PROTOCOL` is lower than its ow
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError, model_validator
 
@@ -17,7 +17,7 @@ from sketchcore.factory import TTL_FIELD
 
 T = TypeVar("T")
 
-PROTOCOL = 1  # raise it when a site comes to need something that earlier hosts do not do
+PROTOCOL = 2  # raise it when a site comes to need something that earlier hosts do not do
 
 # A check-in is about this many names and streams at most, which keeps it within the usual 1 MB
 # limit of a proxy even with the longest names and specs.
@@ -30,6 +30,8 @@ _BATCH_NAMES = 128  # few enough that PostgreSQL locks only these names
 _BATCH_BYTES = 2**22
 
 Manifest = dict[str, dict[str, int]]  # the version of each share in a relay, by site and epoch
+Place = Annotated[int, Field(ge=0, lt=2**62)]
+Digest = Annotated[int, Field(ge=0, lt=2**62)]
 
 
 class Push(NamedTuple):
@@ -45,6 +47,7 @@ class Push(NamedTuple):
     increment: bool = False  # the bytes hold only what was counted since `previous`
     mark: int | None = None  # check-ins report this in place of the bytes' checksum
     total: int | None = None  # a window's total after an increment, as buckets may have expired
+    revised: float | None = None  # the time of the latest revision that the bytes have been through
     attached: int | None = None  # the length of the attachment
 
     def checksum(self, data: bytes) -> int:
@@ -62,6 +65,11 @@ class Attachment(BaseModel):
     manifest: Manifest | None = None
     follows: int | None = Field(
         None, description="The version of the last relay, if this one adds to it."
+    )
+    # These go with a page of a window. The push is applied once the host has every bucket.
+    outline_digest: int | None = Field(None, description="Of the whole window's outline.")
+    buckets: dict[Place, Digest | None] | None = Field(
+        None, description="The digests of the page's buckets. Null says that one has gone."
     )
 
     def to_bytes(self) -> bytes:

@@ -74,7 +74,7 @@ class Relay:
         def parts() -> Iterator[AnySketch]:
             for share in self._shares:
                 if self._is_inherited(share):
-                    yield from self._tail_of(share).since(0)
+                    yield from self._tail_of(share).since(0, self._named.codec)
                 else:
                     yield _pushed(self._named, share)
 
@@ -85,7 +85,7 @@ class Relay:
         total: AnySketch | None = self._named.empty()
         for share in self._shares:
             if total is not None:
-                total = self._tail_of(share).delta(version, total)
+                total = self._tail_of(share).delta(version, total, self._named.codec)
         return total
 
     def all_after(self, version: int) -> Iterator[AnySketch]:
@@ -93,7 +93,7 @@ class Relay:
         for share in self._shares:
             tail = self._tail_of(share)
             if version >= tail.start and tail.reach >= share.version:
-                yield from tail.since(version)
+                yield from tail.since(version, self._named.codec)
             else:
                 yield _pushed(self._named, share)
 
@@ -152,10 +152,10 @@ class Relay:
         if delta and (is_inherited or state.relay_offered):
             segments = (*tail.segments, Segment(taken_at, taken_at, delta))
             cuts = [0, *state.shares_cuts()] if is_inherited else state.shares_cuts()
-            tail = Tail(tail.start, push.version, segments).trimmed(cuts, named.size_limit)
+            tail = Tail(tail.start, push.version, segments).trimmed(cuts, named.codec)
         else:
             tail = Tail(taken_at, push.version)
-        self._edit.put_note(tail_key(push.site, push.epoch), tail.to_bytes())
+        self._edit.put_tail(tail_key(push.site, push.epoch), tail)
 
     def follow(self, is_held: bool, last: HeldEpoch | None) -> None:
         """Decide whether to start inheriting the host's relay, to go on with it, or to stop.
@@ -207,7 +207,7 @@ class Relay:
         self._edit.set_push_state(inherited_from=source)
         self._edit.put_note(_INHERITED, orjson.dumps(manifest))
         for site, epoch in _entries(manifest):
-            self._edit.put_note(tail_key(site, epoch), Tail(0, manifest[site][epoch]).to_bytes())
+            self._edit.put_tail(tail_key(site, epoch), Tail(0, manifest[site][epoch]))
         self._edit.change.news += [(site, self._named.name) for site in manifest]
 
     def _lacks(self, manifest: Manifest) -> bool:
@@ -280,4 +280,4 @@ def _entries(manifest: Manifest) -> Iterator[tuple[str, str]]:
 def _pushed(named: NamedSketch, share: Share) -> AnySketch:
     full = named.full_share(share.site, share.epoch)
     assert full
-    return pushed_sketch(named.name, full, named.size_limit)
+    return pushed_sketch(named.codec, full)

@@ -22,7 +22,7 @@ from app.sites.epochs import open_final_push, set_aside
 from app.sites.messages import OFFERED_STREAMS, HostStreams, SiteStreams
 from app.storage.interface import Storage
 from app.storage.records import Change
-from sketchcore import SketchError, from_bytes
+from sketchcore import SketchError
 from sketchcore.streams.definition import StreamSpec, sketch_name
 
 log = logging.getLogger("sketchd")
@@ -135,8 +135,8 @@ def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]
     for final_push in transaction.storage.final_pushes(sketches) if sketches else ():
         if not final_push.acknowledged:
             name, stored = final_push.name, transaction.storage.final_push_data(final_push.epoch)
-            data, _ = open_final_push(final_push, stored)
-            kept[name] = set_aside(transaction.edit(name), from_bytes(data), _UNFIT)
+            ended = open_final_push(edit := transaction.edit(name), final_push, stored)
+            kept[name] = set_aside(edit, ended.sketch, _UNFIT)
         transaction.change.discarded_final_pushes.append(final_push.epoch)
     return kept
 

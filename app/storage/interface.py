@@ -79,6 +79,11 @@ class Storage(Protocol):
 
     def bucket_part(self, sketch_id: str, key: int, part: int) -> bytes | None: ...
 
+    def held_buckets(self, sketch_id: str, holder: str) -> set[int]:
+        """The keys of the closed buckets that a snapshot, a share or a note names."""
+
+    def is_bucket_held(self, sketch_id: str, key: int) -> bool: ...
+
     def disk_bytes(self, sketch_id: str) -> int:
         """The size of a sketch's snapshot, closed buckets and shares. It leaves out the log."""
 

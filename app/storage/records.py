@@ -1,5 +1,6 @@
 """What storage holds, and the change that is the only way to alter it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple
@@ -55,6 +56,8 @@ class Share(NamedTuple):
     # When a share is being stored, this may hold the `taken_at` and the bytes of the increment that
     # the change amounts to. It is never read back.
     gain: tuple[int, bytes] | None = None
+    # Nor is this. It is how many bytes of increments the share may take, if more than `data` has.
+    room: int = 0
 
 
 class ShareIncrement(NamedTuple):
@@ -75,6 +78,14 @@ class BucketPart(NamedTuple):
     data: bytes
 
 
+class BucketHold(NamedTuple):
+    """Says that a snapshot, a share or a note names a closed bucket, which must therefore stay."""
+
+    sketch_id: str
+    holder: str
+    bucket_key: int
+
+
 class FinalPush(NamedTuple):
     """The last state of an epoch that a site reset or dropped, kept for its host."""
 
@@ -86,6 +97,12 @@ class FinalPush(NamedTuple):
     version: int
     offered: int
     acknowledged: bool = False
+    revised: float = 0  # as in `PushState`
+
+
+def final_push_id(epoch: str) -> str:
+    """It stands for a sketch's id beside the closed buckets of a final push."""
+    return f"final {epoch}"
 
 
 class Receipt(NamedTuple):
@@ -110,8 +127,11 @@ class Change:
     entries: list[tuple[str, int, bytes]] = field(default_factory=list)
     snapshots: list[tuple[str, Snapshot]] = field(default_factory=list)
     trimmed: list[str] = field(default_factory=list)  # logs that a snapshot has replaced
-    bucket_parts: list[BucketPart] = field(default_factory=list)
-    removed_buckets: list[tuple[str, int]] = field(default_factory=list)  # by their keys
+    # Each of these may be read from a file as it is stored, since it can be a whole history.
+    bucket_parts: list[Iterable[BucketPart]] = field(default_factory=list)
+    new_holds: list[BucketHold] = field(default_factory=list)
+    ended_holds: list[BucketHold] = field(default_factory=list)  # a bucket goes with its last
+    specs: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     links: list[tuple[str, dict[str, Any]]] = field(default_factory=list)
     expiries: list[tuple[str, float | None]] = field(default_factory=list)
     shares: list[tuple[str, Share]] = field(default_factory=list)

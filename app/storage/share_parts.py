@@ -35,7 +35,7 @@ _MOVE_ON = (
     + _OF_SHARE
 )
 
-Statement = tuple[str, Sequence[Sequence[Any]]]  # to be run once for each row of parameters
+Statement = tuple[str, Iterable[Sequence[Any]]]  # to be run once for each row of parameters
 
 
 def row_of(share: Share) -> Sequence[Any]:
@@ -56,7 +56,7 @@ def replacing(sketch_id: str, share: Share) -> Iterator[Statement]:
     yield f"DELETE FROM share_parts {_OF_SHARE} AND place > {_SPENT}", [key]
     for place, data in ((_BASELINE, share.baseline), (_WHOLE, share.data)):
         if data:
-            yield _ADD, [(*key, place, 0, max(len(data), _LEAST_ROOM), data)]
+            yield _ADD, [(*key, place, 0, max(len(data), share.room, _LEAST_ROOM), data)]
 
 
 def adding(sketch_id: str, increment: ShareIncrement) -> Iterator[Statement]:

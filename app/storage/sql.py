@@ -11,7 +11,16 @@ import orjson
 
 from app.errors import StartupError
 from app.storage import share_parts
-from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Snapshot, Stored
+from app.storage.records import (
+    Change,
+    FinalPush,
+    Listing,
+    Receipt,
+    Share,
+    Snapshot,
+    Stored,
+    final_push_id,
+)
 from app.storage.share_parts import Statement
 
 # Every version of the schema has the tables below. The later versions added these things:
@@ -20,7 +29,7 @@ from app.storage.share_parts import Statement
 #      PostgreSQL has a count of the sketches, a lock for large batches and a feed of changes.
 #   4  Sites keep tails.
 #   5  SQLite keeps receipts in blocks.
-#   6  There is HISTORY. A window's snapshot may hold hidden buckets, and name closed ones.
+#   6  There is HISTORY. A window's snapshot, shares and tails may name closed buckets.
 #
 # Large values come last in a row, so that reading the others does not touch them. The table
 # `parcels` holds final pushes.
@@ -63,9 +72,17 @@ HISTORY = f"""
 CREATE TABLE IF NOT EXISTS buckets (
     sketch_id {{text}} NOT NULL, bucket_key BIGINT NOT NULL, part INTEGER NOT NULL,
     data {{blob}} NOT NULL, PRIMARY KEY (sketch_id, bucket_key, part));
+CREATE TABLE IF NOT EXISTS bucket_holds (
+    sketch_id {{text}} NOT NULL, holder {{text}} NOT NULL, bucket_key BIGINT NOT NULL,
+    PRIMARY KEY (sketch_id, holder, bucket_key));
+CREATE INDEX IF NOT EXISTS holds_by_bucket ON bucket_holds (sketch_id, bucket_key);
 CREATE INDEX IF NOT EXISTS sketches_filling ON sketches (name) WHERE {_IS_FILLING}"""
 
-TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE, "buckets"]
+_BUCKET_TABLES = ("buckets", "bucket_holds")
+_OF_BUCKET = "WHERE sketch_id = ? AND bucket_key = ?"
+_HOLDS_OF_BUCKET = f"SELECT 1 FROM bucket_holds {_OF_BUCKET}"
+
+TABLES = [*re.findall(r"CREATE TABLE (\w+)", SCHEMA), share_parts.TABLE, *_BUCKET_TABLES]
 _DISK_BYTES = " + ".join(
     f"(SELECT COALESCE(SUM(length({column})), 0) FROM {table} WHERE sketch_id = ?)"
     for table, column in [
@@ -141,7 +158,7 @@ def statements_of(change: Change) -> Iterator[Statement]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
             yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
         yield "DELETE FROM sketches WHERE id = ?", gone
-        for table in ("snapshots", "log", "buckets", share_parts.TABLE):
+        for table in ("snapshots", "log", *_BUCKET_TABLES, share_parts.TABLE):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
         if lost := gone[len(dropped) :]:
             yield "DELETE FROM shares WHERE sketch_id = ?", lost
@@ -164,10 +181,22 @@ def statements_of(change: Change) -> Iterator[Statement]:
         yield _PUT_SNAPSHOT, [(sketch_id, *snapshot) for sketch_id, snapshot in change.snapshots]
     if change.trimmed:
         yield "DELETE FROM log WHERE sketch_id = ?", [[sketch_id] for sketch_id in change.trimmed]
-    if change.bucket_parts:
-        yield "INSERT INTO buckets VALUES (?, ?, ?, ?)", change.bucket_parts
-    if change.removed_buckets:
-        yield "DELETE FROM buckets WHERE sketch_id = ? AND bucket_key = ?", change.removed_buckets
+    for parts in change.bucket_parts:
+        yield "INSERT INTO buckets VALUES (?, ?, ?, ?)", parts
+    if change.new_holds:
+        yield "INSERT INTO bucket_holds VALUES (?, ?, ?)", change.new_holds
+    if ended := change.ended_holds:
+        yield (
+            "DELETE FROM bucket_holds WHERE sketch_id = ? AND holder = ? AND bucket_key = ?",
+            ended,
+        )
+        yield (
+            f"DELETE FROM buckets {_OF_BUCKET} AND NOT EXISTS ({_HOLDS_OF_BUCKET})",
+            [(sketch_id, key) * 2 for sketch_id, _, key in ended],
+        )
+    if change.specs:
+        specs = [(_json(spec), sketch_id) for sketch_id, spec in change.specs]
+        yield "UPDATE sketches SET spec = ? WHERE id = ?", specs
     if change.links:
         links = [(_json(link), sketch_id) for sketch_id, link in change.links]
         yield "UPDATE sketches SET link = ? WHERE id = ?", links
@@ -186,11 +215,10 @@ def statements_of(change: Change) -> Iterator[Statement]:
             _PUT_FINAL_PUSH,
             [(p.epoch, _json(p._asdict()), data) for p, data in change.final_pushes],
         )
-    if change.discarded_final_pushes:
-        yield (
-            "DELETE FROM parcels WHERE epoch = ?",
-            [[epoch] for epoch in change.discarded_final_pushes],
-        )
+    if epochs := change.discarded_final_pushes:
+        yield "DELETE FROM parcels WHERE epoch = ?", [[epoch] for epoch in epochs]
+        for table in _BUCKET_TABLES:
+            yield f"DELETE FROM {table} WHERE sketch_id = ?", [[final_push_id(e)] for e in epochs]
     if change.contacts:
         yield _PUT_CONTACT, change.contacts
     if change.settings:
@@ -376,6 +404,13 @@ class SQLStorage(ABC):
         sql = "SELECT data FROM buckets WHERE sketch_id = ? AND bucket_key = ? AND part = ?"
         data: bytes | None = self._value(sql, sketch_id, key, part)
         return data
+
+    def held_buckets(self, sketch_id: str, holder: str) -> set[int]:
+        sql = "SELECT bucket_key FROM bucket_holds WHERE sketch_id = ? AND holder = ?"
+        return {key for (key,) in self._rows(sql, sketch_id, holder)}
+
+    def is_bucket_held(self, sketch_id: str, key: int) -> bool:
+        return bool(self._value(f"{_HOLDS_OF_BUCKET} LIMIT 1", sketch_id, key))
 
     def disk_bytes(self, sketch_id: str) -> int:
         return int(self._value(f"SELECT {_DISK_BYTES}", *[sketch_id] * _DISK_BYTES.count("?")))

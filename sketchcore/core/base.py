@@ -33,7 +33,7 @@ from sketchcore.core.answers import (
     unweighted,
 )
 from sketchcore.core.blueprints import Blueprint
-from sketchcore.core.format import Envelope, PayloadReader, Writer, require, seal, unseal
+from sketchcore.core.format import Envelope, PayloadReader, Writer, seal, unseal
 from sketchcore.core.intake import Intake
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
@@ -567,6 +567,9 @@ class Sketch(Intake, Generic[SpecT]):
     def note_creation(self, created_at: float) -> None:
         """Tell a loaded sketch its age, by which it knows a corrected clock from a slow one."""
 
+    def follow_clock(self) -> None:
+        """Go back with a clock that was ahead, or undo that if it was behind after all."""
+
     def has_rewound(self) -> bool:
         """Whether it has followed a jump of the clock since `note_stored`.
 
@@ -600,17 +603,13 @@ class Sketch(Intake, Generic[SpecT]):
     def close_buckets(self, store: Any, room: int) -> None:
         """If its idle buckets take over `room`, move most of them to that `BucketStore`."""
 
+    def deferring(self, defers: bool = True) -> Self:
+        """From now on a merge or an insert reads no closed bucket, and a question adds them up."""
+        return self
+
     def closed_keys(self) -> set[int]:
         """The keys under which its closed buckets are stored."""
         return set()
-
-    def stored_state(self) -> bytes:
-        """All of its state, if `to_bytes` would leave some out or read a store. Often empty."""
-        return b""
-
-    def restore_state(self, data: bytes | memoryview, store: Any) -> None:
-        """Give an empty sketch of the same spec what `stored_state` gave."""
-        require(not data, "it has buckets and no window")
 
     # Encoding and copying.
 

@@ -20,7 +20,7 @@ from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.store import rows_by_group
 from sketchcore.groups.table import Filter, Table, room_for_new_groups, write_table
 from sketchcore.kernels.arrays import UInt32s
-from sketchcore.windows.buckets import Bucket, ClosedBucket
+from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum, rest_of, terms_of
 from sketchcore.windows.covers import BucketRange
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
@@ -45,8 +45,8 @@ class _GroupedRing(Ring):
         self._grouping, self._coding = shape.inner, shape.inner.coding
         self._keeps_total &= not self._coding.kind.is_random
 
-    def plain(self, index: int) -> AnySketch:
-        bucket, kind, inner = self.buckets[index], self._coding.kind, self._coding.shape
+    def _plain_of(self, bucket: Bucket) -> AnySketch:
+        kind, inner = self._coding.kind, self._coding.shape
         if not isinstance(bucket, ClosedBucket):
             return _table_of(bucket).everything()
         envelope = Envelope(kind.code, inner.seed, inner.to_parameters(), bucket.read_part(0))
@@ -93,18 +93,26 @@ class _GroupedRing(Ring):
         for part in parts:
             yield Grouped.of_payload(self._grouping, bucket.read_part(part), SIZE_LIMIT)
 
-    def decoded(self, bucket: Bucket) -> AnySketch:
-        if not isinstance(bucket, ClosedBucket):
-            return bucket
+    def _decode(self, bucket: ClosedBucket) -> AnySketch:
         whole = next(pieces := self._pieces(bucket, {}))
         whole._absorb_all(pieces)
         return whole
 
     def tables(self, index: int, where: Filter) -> Iterator[Table]:
-        if isinstance(bucket := self.buckets[index], ClosedBucket):
-            yield from (piece.table for piece in self._pieces(bucket, where))
-        else:
-            yield _table_of(bucket)
+        bucket = self.buckets[index]
+        terms, rest = terms_of(bucket), rest_of(bucket)
+        if isinstance(bucket, DeferredSum) and self._may_cancel(bucket):
+            terms, rest = (), self.decoded(bucket)
+        for closed, _ in terms:
+            yield from (piece.table for piece in self._pieces(closed, where))
+        if rest is not None:
+            yield _table_of(rest)
+
+    def _may_cancel(self, bucket: DeferredSum) -> bool:
+        """Whether a group of one term may be gone from the sum, which must then be worked out."""
+        if any(weight != 1 or closed.has_deletes for closed, weight in bucket.terms):
+            return True
+        return bucket.rest is not None and self._has_deletes(bucket.rest)
 
     def _change(self, bucket: AnySketch, change: Callable[[], object]) -> None:
         before = bucket.spills
@@ -146,7 +154,7 @@ class _GroupedRing(Ring):
         return min(max(share, largest.groups / self._grouping.max_groups), 1.0)
 
 
-def _table_of(bucket: AnySketch) -> Table:
+def _table_of(bucket: Bucket) -> Table:
     assert isinstance(bucket, Grouped)
     return bucket.table
 
@@ -251,12 +259,12 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
         found: set[str] = set()
         with self._lock:
             for bucket in (each for ring in self._rings for each in ring.buckets.values()):
-                if isinstance(bucket, ClosedBucket):
+                for closed, _ in terms_of(bucket):
                     found |= {
-                        n for at, n in enumerate(self.labels) if bucket.labels_in_use >> at & 1
+                        n for at, n in enumerate(self.labels) if closed.labels_in_use >> at & 1
                     }
-                else:
-                    found |= bucket.labels_in_use()
+                if (rest := rest_of(bucket)) is not None:
+                    found |= rest.labels_in_use()
         return found
 
     def plain_window(

@@ -3,11 +3,15 @@
 Only a server closes buckets. A question decodes what it needs of a closed bucket and then lets it
 go, and a write opens the bucket again. Part 0 is a plain sketch of all the bucket's rows. A
 grouped bucket has further parts, which hold its groups.
+
+A host adds up windows that each hold years of closed buckets. So a window can defer its merges: a
+bucket then only lists the closed buckets that it is the sum of, and a question reads those.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -60,6 +64,7 @@ class ClosedBucket:
     facts: Facts
     total: int  # 0 for a kind that keeps no exact total
     labels_in_use: int  # a bit for each label
+    has_deletes: bool  # whether a count in one of its groups may be negative
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -68,19 +73,67 @@ class ClosedBucket:
         return self.store.read(self.key, part)
 
     def write(self, out: Writer) -> None:
-        for number in (self.key, self.parts, self.labels_in_use, *self.facts):
+        for number in (self.key, self.parts, self.labels_in_use, self.has_deletes, *self.facts):
             out.varint(int(number))
         out.count(self.total)
 
     @classmethod
     def read(cls, source: PayloadReader, store: BucketStore) -> Self:
-        key, parts, labels = source.varint(), source.varint(), source.varint()
+        key, parts, labels, has_deletes = (source.varint() for _ in range(4))
         memory, full, grown, groups, overflowed = (source.varint() for _ in Facts._fields)
         facts = Facts(memory, full, grown, groups, bool(overflowed))
-        return cls(store, key, parts, facts, source.count(), labels)
+        return cls(store, key, parts, facts, source.count(), labels, bool(has_deletes))
 
 
-Bucket = AnySketch | ClosedBucket
+Term = tuple[ClosedBucket, int]  # a closed bucket and its weight in a sum
+
+
+@dataclass(frozen=True, slots=True)
+class DeferredSum:
+    """Closed buckets that have not been added up yet, and an open sketch of any further rows."""
+
+    terms: tuple[Term, ...]
+    rest: AnySketch | None
+
+    @property
+    def facts(self) -> Facts:
+        """Sites may have the same groups or different ones, so these are bounds.
+
+        Sizes are the most that the sum could take. What tells how full it is is the least.
+        """
+        every = [each.facts for each, _ in self.terms]
+        every += [] if self.rest is None else [Facts.of(self.rest)]
+        memory, full, grown, groups, overflowed = zip(*every, strict=True)
+        together = sum if any(groups) else max
+        return Facts(together(memory), together(full), max(grown), max(groups), any(overflowed))
+
+
+Bucket = AnySketch | ClosedBucket | DeferredSum
+
+
+def terms_of(bucket: Bucket | None) -> tuple[Term, ...]:
+    """What a bucket has in a store."""
+    if isinstance(bucket, ClosedBucket):
+        return ((bucket, 1),)
+    return bucket.terms if isinstance(bucket, DeferredSum) else ()
+
+
+def rest_of(bucket: Bucket | None) -> AnySketch | None:
+    """What a bucket has in memory."""
+    if isinstance(bucket, ClosedBucket):
+        return None
+    return bucket.rest if isinstance(bucket, DeferredSum) else bucket
+
+
+def bucket_of(terms: Iterable[Term], rest: AnySketch | None) -> Bucket | None:
+    """The simplest bucket with that sum, or None if the terms cancel and nothing else is left."""
+    weights: Counter[ClosedBucket] = Counter()
+    for closed, weight in terms:
+        weights[closed] += weight
+    left = tuple(term for term in weights.items() if term[1])
+    if rest is None and len(left) == 1 and left[0][1] == 1:
+        return left[0][0]
+    return DeferredSum(left, rest) if left else rest
 
 
 class Tally:
@@ -88,7 +141,7 @@ class Tally:
 
     def __init__(self) -> None:
         self.facts: dict[int, Facts] = {}
-        self.closed: set[int] = set()
+        self.closed: dict[int, int] = {}  # the memory of each bucket that is not wholly open
         self.overflowed: set[int] = set()
         self.memory = 0  # what they take now
         self.whole_bytes = 0  # what they would take if all were open
@@ -99,16 +152,18 @@ class Tally:
     def note(self, index: int, bucket: Bucket | None) -> None:
         """Take in a bucket as it is now. None says that it has gone."""
         if old := self.facts.pop(index, None):
-            self._add(old, index in self.closed, -1)
-            self.closed.discard(index)
+            self._add(old, self.closed.pop(index, None), -1)
             self.overflowed.discard(index)
         new = Facts()
         if bucket is not None:
-            if isinstance(bucket, ClosedBucket):
-                self.closed.add(index)
-            new = bucket.facts if isinstance(bucket, ClosedBucket) else Facts.of(bucket)
+            if isinstance(bucket, ClosedBucket | DeferredSum):
+                new, rest = bucket.facts, rest_of(bucket)
+                self.closed[index] = CLOSED_BYTES * len(terms_of(bucket))
+                self.closed[index] += 0 if rest is None else held_bytes(rest)
+            else:
+                new = Facts.of(bucket)
             self.facts[index] = new
-            self._add(new, index in self.closed, 1)
+            self._add(new, self.closed.get(index), 1)
             if new.has_overflowed:
                 self.overflowed.add(index)
         if (largest := self._largest) is None:
@@ -121,9 +176,9 @@ class Tally:
         elif new.grown_bytes > largest.grown_bytes or new.groups > largest.groups:
             self._largest = _largest_of([largest, new])
 
-    def _add(self, facts: Facts, is_closed: bool, sign: int) -> None:
-        if is_closed:
-            self.memory += sign * CLOSED_BYTES
+    def _add(self, facts: Facts, closed_memory: int | None, sign: int) -> None:
+        if closed_memory:
+            self.memory += sign * closed_memory
         else:
             self.memory += sign * facts.open_bytes
             self.open_bytes += sign * facts.most_bytes

@@ -17,6 +17,7 @@ import copy
 import secrets
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,19 @@ from sketchcore.core.merging import merge_all
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import checked_total
 from sketchcore.errors import SketchError
-from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, Facts, Tally, held_bytes
+from sketchcore.windows.buckets import (
+    Bucket,
+    BucketStore,
+    ClosedBucket,
+    DeferredSum,
+    Facts,
+    Tally,
+    Term,
+    bucket_of,
+    held_bytes,
+    rest_of,
+    terms_of,
+)
 from sketchcore.windows.spec import Tier, WindowedSpec
 from sketchcore.windows.times import LAST_SECOND
 
@@ -74,12 +87,16 @@ class _Sums:
 class Ring:
     """Buckets by their numbers."""
 
+    defers = False  # whether a change leaves closed buckets closed, as a `DeferredSum`
+    size_limit = MAX_SKETCH_BYTES
+
     def __init__(self, kind: type[AnySketch], shape: WindowedSpec, position: int) -> None:
         self._kind, self._shape, self._position = kind, shape, position
         self.buckets: dict[int, Bucket] = {}
         self.retired: dict[int, Bucket] = {}
         self.tally, self._retired_tally = Tally(), Tally()
         self.abandoned: Ring | None = None
+        self.digests: dict[int, int] = {}  # see pages.py. A change to a bucket removes its digest.
         self.newest = self.rewound_to = 0
         self.latest = 0  # the bucket that was written last, which the next write is likely to need
         self.jumps = 0  # how many times in a row buckets have left because some were skipped
@@ -121,13 +138,35 @@ class Ring:
     # Reading. The caller must not change what these give.
 
     def decoded(self, bucket: Bucket) -> AnySketch:
-        if not isinstance(bucket, ClosedBucket):
-            return bucket
+        if isinstance(bucket, DeferredSum):
+            return self._worked_out(bucket, self.decoded, self.blank())
+        return self._decode(bucket) if isinstance(bucket, ClosedBucket) else bucket
+
+    def _decode(self, bucket: ClosedBucket) -> AnySketch:
         return self._read_bucket(self._envelope_of(bucket.read_part(0)), MAX_SKETCH_BYTES)
+
+    def _worked_out(
+        self, bucket: DeferredSum, read: Callable[[Bucket], AnySketch], empty: AnySketch
+    ) -> AnySketch:
+        """The sum of what `read` gives for each part of the bucket."""
+        terms, total = list(bucket.terms), empty
+        if terms[0][1] == 1:
+            total = read(terms.pop(0)[0])
+        total.limited_to(self.size_limit)
+        for closed, weight in terms:
+            total.merge(read(closed), weight)
+        if bucket.rest is not None:
+            total.merge(read(bucket.rest))
+        return total
 
     def plain(self, index: int) -> AnySketch:
         """A plain sketch of all the rows of a bucket."""
-        return self.decoded(self.buckets[index])
+        if isinstance(bucket := self.buckets[index], DeferredSum):
+            return self._worked_out(bucket, self._plain_of, self.plain_blank())
+        return self._plain_of(bucket)
+
+    def _plain_of(self, bucket: Bucket) -> AnySketch:
+        return self.decoded(bucket)
 
     def plain_blank(self) -> AnySketch:
         return self.blank()
@@ -145,16 +184,20 @@ class Ring:
     # Writing.
 
     def opened(self, index: int) -> AnySketch:
-        """A bucket that may be changed. A new one is not yet in the ring."""
-        if (bucket := self.buckets.get(index)) is None:
-            return self.blank(index)
-        if isinstance(bucket, ClosedBucket):
+        """What takes a change to a bucket. A new sketch is not in the ring until `_put_changed`."""
+        bucket = self.buckets.get(index)
+        if bucket is not None and index in self.tally.closed and not self.defers:
             self._put(index, bucket := self.decoded(bucket))
-        return bucket
+        return self.blank(index) if (rest := rest_of(bucket)) is None else rest
+
+    def _put_changed(self, index: int, opened: AnySketch) -> None:
+        terms = terms_of(self.buckets[index]) if index in self.tally.closed else ()
+        self._put(index, DeferredSum(terms, opened) if terms else opened)
 
     def _put(self, index: int, bucket: Bucket) -> None:
         self.buckets[index] = bucket
         self.tally.note(index, bucket)
+        self.digests.pop(index, None)
 
     def check_add(self, index: int, batch: Batch, method: str) -> None:
         """Raise whatever `add` would, so that several tiers can change together or not at all."""
@@ -187,7 +230,7 @@ class Ring:
         bucket = self.opened(index)
         self._before_change({index: bucket}, {})
         self._change(bucket, partial(getattr(bucket, method), batch))
-        self._put(index, bucket)
+        self._put_changed(index, bucket)
         self.latest = index
         if self._keeps_total:
             self._total += batch.net_weight()
@@ -203,7 +246,8 @@ class Ring:
         """Raise if the other ring cannot be merged in. Otherwise return what merges it."""
         oldest = self.oldest(max(self.newest, other.newest))
         kept = sorted(index for index in other.buckets if index >= oldest)
-        parts = {index: other.decoded(other.buckets[index]) for index in kept}
+        in_memory = rest_of if self.defers else other.decoded
+        parts = {i: part for i in kept if (part := in_memory(other.buckets[i])) is not None}
         if self._keeps_total:
             checked_total(self._total_from(oldest) + weight * other._total_from(oldest))
         targets = {index: self.opened(index) for index in parts}
@@ -219,14 +263,26 @@ class Ring:
     ) -> None:
         for index, part in parts.items():
             self._change(targets[index], partial(targets[index].merge, part, weight))
-            self._put(index, targets[index])
+            self._put_changed(index, targets[index])
             self.latest = index
             self._total += weight * self._total_of(part)
             self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
         self.advance_to(other.newest)
+        if self.defers and (self.has_closed or other.has_closed):
+            for index in other.tally.closed:
+                if index >= self.oldest(self.newest):
+                    self._defer(index, [(t, w * weight) for t, w in terms_of(other.buckets[index])])
+            return
         with suppress(SketchError):  # a failure here must not undo the visible merge
             self._merge_out_of_sight(other, weight)
+
+    def _defer(self, index: int, terms: list[Term]) -> None:
+        ours = self.buckets.get(index)
+        bucket = bucket_of([*terms_of(ours), *terms], rest_of(ours))
+        self._put(index, self.blank(index) if bucket is None else bucket)
+        self._total += sum(closed.total * weight for closed, weight in terms)
+        self._sums = _Sums()
 
     def _merge_out_of_sight(self, other: Ring, weight: int) -> None:
         """Merge into the hidden buckets as well.
@@ -249,6 +305,7 @@ class Ring:
     def fill(self, buckets: Mapping[int, Bucket], newest: int = 0) -> None:
         """Replace the ring's buckets."""
         self.buckets, self.tally, self._sums, self._magnitudes = {}, Tally(), _Sums(), {}
+        self.digests = {}
         for index, bucket in buckets.items():
             self._put(index, bucket)
         self._total = sum(map(self._total_of, buckets.values()))
@@ -270,6 +327,9 @@ class Ring:
     def _total_of(self, bucket: Bucket) -> int:
         if isinstance(bucket, ClosedBucket):
             return bucket.total
+        if isinstance(bucket, DeferredSum):
+            rest = 0 if bucket.rest is None else self._total_of(bucket.rest)
+            return rest + sum(closed.total * weight for closed, weight in bucket.terms)
         return int(bucket.total().estimate) if self._keeps_total else 0
 
     def _total_from(self, oldest: int) -> int:
@@ -308,6 +368,7 @@ class Ring:
             self._put_retired(index, self.buckets.pop(index))
             self.tally.note(index, None)
             self._magnitudes.pop(index, None)
+            self.digests.pop(index, None)
         if 1 < self.jumps <= _MOST_JUMPS:
             spare, room = self.jumps, self._retired_tally.whole_bytes
         elif is_jump and self.jumps > _MOST_JUMPS:
@@ -360,7 +421,7 @@ class Ring:
 
     def closed_buckets(self) -> Iterator[ClosedBucket]:
         every = (*self.buckets.values(), *self.retired.values())
-        return (each for each in every if isinstance(each, ClosedBucket))
+        return (closed for each in every for closed, _ in terms_of(each))
 
     @property
     def has_closed(self) -> bool:
@@ -377,25 +438,36 @@ class Ring:
         """The memory of the other open buckets."""
         return self.tally.open_bytes + self._retired_tally.open_bytes - self.busy_bytes
 
-    def close(self, store: BucketStore, room: int) -> None:
-        """Close the oldest buckets, until the idle ones take at most `room`.
+    def close(self, store: BucketStore, room: int | None) -> None:
+        """Close the oldest buckets, until the idle ones take at most `room`. None closes all.
 
-        Closed buckets that came from another store are copied to this one.
+        Deferred sums are worked out, and closed buckets of another store are copied to this one.
         """
+        digests = dict(self.digests)
         for buckets, put in ((self.retired, self._put_retired), (self.buckets, self._put)):
             for index, bucket in sorted(buckets.items()):
                 is_busy = buckets is self.buckets and index == self.latest
                 if isinstance(bucket, ClosedBucket):
                     if bucket.store != store:
-                        put(index, self._closed(self.decoded(bucket), store))
-                elif self.idle_bytes > room and not is_busy:
+                        key = store.write(list(map(bucket.read_part, range(bucket.parts))))
+                        put(index, replace(bucket, store=store, key=key))
+                        digests.setdefault(index, bucket.key)
+                elif isinstance(bucket, DeferredSum):
+                    put(index, self._closed(self.decoded(bucket), store))
+                elif room is None or (self.idle_bytes > room and not is_busy):
                     put(index, self._closed(bucket, store))
+        self.digests = {index: each for index, each in digests.items() if index in self.buckets}
 
     def _closed(self, bucket: AnySketch, store: BucketStore) -> ClosedBucket:
         parts, in_use = self._parts_of(bucket), bucket.labels_in_use()
         labels = sum(1 << at for at, name in enumerate(bucket.labels) if name in in_use)
-        key, total = store.write(parts), self._total_of(bucket)
-        return ClosedBucket(store, key, len(parts), Facts.of(bucket), total, labels)
+        key, total, facts = store.write(parts), self._total_of(bucket), Facts.of(bucket)
+        return ClosedBucket(store, key, len(parts), facts, total, labels, self._has_deletes(bucket))
+
+    def _has_deletes(self, bucket: AnySketch) -> bool:
+        """Whether a count in one of its groups may be negative."""
+        is_weighed = bucket.labels and bucket.linear
+        return bool(is_weighed) and bucket.magnitude() != self._total_of(bucket)
 
     def _parts_of(self, bucket: AnySketch) -> list[bytes]:
         return [bucket.payload()]
@@ -411,18 +483,28 @@ class Ring:
 
     def write(self, out: Writer) -> None:
         """The portable form, which docs/format.md specifies."""
-        # A bucket whose inserts were all deleted is left out, as if it had never been written.
-        empty, newest_first = self.blank().payload(), sorted(self.buckets, reverse=True)
-        payloads = [(i, self.decoded(self.buckets[i]).payload()) for i in newest_first]
-        payloads = [each for each in payloads if self._kind.is_random or each[1] != empty]
+        payloads = {index: self.decoded(each).payload() for index, each in self.buckets.items()}
         self.measure()
+        self.write_payloads(out, payloads)
+
+    def write_payloads(self, out: Writer, payloads: Mapping[int, bytes]) -> None:
+        """The portable form of a ring that has only these buckets."""
+        # A bucket whose inserts were all deleted is left out, as if it had never been written.
+        empty = None if self._kind.is_random else self.blank().payload()
+        written = sorted((each for each in payloads.items() if each[1] != empty), reverse=True)
         out.varint(self._salt)
         out.varint(self.newest)
-        out.varint(len(payloads))
-        for index, payload in payloads:
+        out.varint(len(written))
+        for index, payload in written:
             out.varint(self.newest - index)
             out.varint(len(payload))
             out.raw(payload)
+
+    def emptied(self) -> Ring:
+        """A ring with no buckets, at the same time and with the same randomness."""
+        ring = type(self)(self._kind, self._shape, self._position)
+        ring._salt, ring.newest = self._salt, self.newest
+        return ring
 
     def read(self, source: PayloadReader, max_bytes: int) -> None:
         self._salt, newest, count = source.varint(), source.varint(), source.varint()
@@ -455,14 +537,18 @@ class Ring:
                 if isinstance(bucket, ClosedBucket):
                     bucket.write(out)
                 else:
-                    out.varint(len(payload := bucket.payload()))
+                    out.varint(len(payload := self.decoded(bucket).payload()))
                     out.raw(payload)
+        out.varint(len(self.digests))
+        for index, digest in self.digests.items():
+            out.varint(index)
+            out.varint(digest)
         self.measure()
         out.varint(self.abandoned is not None)
         if self.abandoned:
             self.abandoned.write_state(out)
 
-    def read_state(self, source: PayloadReader, store: BucketStore) -> None:
+    def read_state(self, source: PayloadReader, store: BucketStore | None) -> None:
         self._salt, newest, latest, self.rewound_to, self.jumps = (
             source.varint() for _ in range(5)
         )
@@ -470,16 +556,18 @@ class Ring:
         self.latest = latest
         for index, bucket in self._read_buckets(source, store):
             self._put_retired(index, bucket)
+        self.digests = {source.varint(): source.varint() for _ in range(source.varint())}
         if source.varint():
             self.abandoned = type(self)(self._kind, self._shape, self._position)
             self.abandoned.read_state(source, store)
 
     def _read_buckets(
-        self, source: PayloadReader, store: BucketStore
+        self, source: PayloadReader, store: BucketStore | None
     ) -> Iterator[tuple[int, Bucket]]:
         for _ in range(source.varint()):
             index, is_closed = divmod(source.varint(), 2)
             if is_closed:
+                assert store
                 yield index, ClosedBucket.read(source, store)
             else:
                 envelope = self._envelope_of(source.raw(source.varint()))

@@ -23,7 +23,7 @@ from sketchcore.core.weights import Weights
 from sketchcore.errors import FormatError, InputError, SpecError
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds import BY_CODE
-from sketchcore.windows.buckets import BucketStore
+from sketchcore.windows.buckets import BucketStore, held_bytes, rest_of
 from sketchcore.windows.covers import BucketRange, Cover, Kept, SeriesPlan
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.selection import Point, SpanSelection
@@ -158,7 +158,6 @@ class Windowed(LinearSketch[WindowedSpec]):
         return known[1:]
 
     def follow_clock(self) -> None:
-        """Go back with a clock that was ahead, or undo that if it was behind after all."""
         with self._lock:
             for position, ring in enumerate(self._rings):
                 now = ring.tier.steps.bucket_of(self.clock())
@@ -199,6 +198,26 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     # A server's storage.
 
+    @property
+    def rings(self) -> Sequence[Ring]:
+        """One for each tier, the finest first."""
+        return self._rings
+
+    def with_rings(self, rings: Sequence[Ring]) -> Self:
+        """A window of this spec that has those rings."""
+        window = self.of_shape(self.shape)
+        window._rings = list(rings)
+        return window
+
+    def visible(self) -> Self:
+        """A window without the hidden buckets. It shares the others, so it must take no write."""
+        self.follow_clock()
+        rings = [ring.emptied() for ring in self._rings]
+        for ring, ours in zip(rings, self._rings, strict=True):
+            ring.fill(ours.buckets, ours.newest)
+            ring.digests, ring.latest = dict(ours.digests), ours.latest
+        return self.with_rings(rings)
+
     def _all_rings(self) -> Iterator[Ring]:
         return (each for ring in self._rings for each in ring.with_hidden())
 
@@ -210,9 +229,14 @@ class Windowed(LinearSketch[WindowedSpec]):
     def whole_bytes(self) -> int:
         return sum(ring.tally.whole_bytes for ring in self._rings)
 
+    def past_bytes(self) -> int:
+        """The memory of the open sketches in all but the newest buckets."""
+        past = (b for r in self._rings for index, b in r.buckets.items() if index != r.newest)
+        return sum(held_bytes(rest) for rest in map(rest_of, past) if rest is not None)
+
     def bytes_opened_by(self, other: AnySketch) -> int:
         pairs = zip(self._rings, self._compatible(other)._rings, strict=True)
-        opened = ((ours.tally, ours.tally.closed & theirs.buckets.keys()) for ours, theirs in pairs)
+        opened = ((ours.tally, ours.tally.closed.keys() & theirs.buckets) for ours, theirs in pairs)
         return sum(tally.facts[index].most_bytes for tally, indices in opened for index in indices)
 
     def closing_is_due(self, room: int) -> bool:
@@ -227,20 +251,32 @@ class Windowed(LinearSketch[WindowedSpec]):
             for ring in rings:
                 ring.close(store, room // (2 * len(rings)) if is_over else room)
 
+    def close_all(self, store: BucketStore) -> None:
+        with self._lock:
+            for ring in self._all_rings():
+                ring.close(store, None)
+
+    def deferring(self, defers: bool = True) -> Self:
+        for ring in self._all_rings():
+            ring.defers = defers
+        return self
+
     def closed_keys(self) -> set[int]:
         with self._lock:
             return {each.key for ring in self._all_rings() for each in ring.closed_buckets()}
 
+    @property
+    def is_portable(self) -> bool:
+        return all(ring.is_portable for ring in self._rings)
+
     def stored_state(self) -> bytes:
         with self._lock:
-            if all(ring.is_portable for ring in self._rings):
-                return b""
             out = Writer()
             for ring in self._rings:
                 ring.write_state(out)
             return out.payload()
 
-    def restore_state(self, data: bytes | memoryview, store: BucketStore) -> None:
+    def restore_state(self, data: bytes | memoryview, store: BucketStore | None) -> None:
         source = PayloadReader(data)
         for ring in self._rings:
             ring.read_state(source, store)

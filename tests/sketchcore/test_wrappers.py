@@ -36,7 +36,7 @@ def test_one_sequence_of_calls_writes_and_reads_them_all(sketch):
     assert sketch.during(sketch.cover()).total().estimate == 2
     assert sketch.newest_bucket == (bucket or 0)
     assert sketch.labels_in_use() == {"page"}.intersection(sketch.labels)
-    assert not (sketch.is_ahead() or sketch.has_rewound() or sketch.stored_state())
+    assert not (sketch.is_ahead() or sketch.has_rewound() or sketch.has_closed_buckets)
 
 
 def test_a_size_limit_makes_only_groups_overflow(sketch):

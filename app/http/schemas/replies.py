@@ -223,6 +223,9 @@ class BatchApplied(BaseModel):
 class Pushed(BaseModel):
     applied: bool
     version: int = Field(description="The version of this epoch that the host now has.")
+    outline: dict[int, int] | None = Field(
+        None, description="Between servers: the buckets that the host has, while it lacks some."
+    )
 
 
 class Site(BaseModel):

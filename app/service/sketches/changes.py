@@ -47,12 +47,12 @@ class Sketches:
         return sketch
 
     async def _decode_large(self, data: bytes) -> AnySketch:
-        """Except at a site, the limit is for each bucket of a window, so the whole may pass it."""
+        """The limit is for each bucket of a window, so the whole may pass it."""
         limit, most = self._settings.max_sketch_bytes, self._settings.max_pending_bytes
         try:
             return await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
         except sketchcore.TooLargeError:
-            if self._is_site or most <= limit or unseal(data).kind_code != WINDOW_CODE:
+            if most <= limit or unseal(data).kind_code != WINDOW_CODE:
                 raise
         # A few bytes may decode to all of that memory, so only one such window is read at a time.
         async with self._reading_a_large_window:

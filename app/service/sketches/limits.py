@@ -21,10 +21,8 @@ def require_few_keys(count: int, limit: int, name: str) -> None:
 
 
 def require_small_spec(shape: Spec, settings: Settings) -> None:
-    """The limit is for each bucket of a window, except at a site, which may push them all."""
-    require_small_sketch(
-        shape.memory_bytes() if settings.upstream else shape.bucket_bytes(), settings
-    )
+    """The limit is for each bucket of a window."""
+    require_small_sketch(shape.bucket_bytes(), settings)
 
 
 def require_small_sketch(size: int, settings: Settings) -> None:

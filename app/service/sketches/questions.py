@@ -106,7 +106,7 @@ class _Merging:
                 if heard_at := named.heard_at(site):
                     self.heard_at.append(heard_at)
             size += named.charged_bytes or view.nbytes
-            if named.bucket_keys:
+            if view.has_closed_buckets:
                 size += limits.whole(view, self._settings).whole_bytes
             if size > most:
                 limits.require_little_work(size // 8, self._settings)

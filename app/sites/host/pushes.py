@@ -11,6 +11,7 @@ from itertools import groupby
 from app.errors import ConflictError, EpochClosedError, NotFoundError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
+from app.ledger.log import exact_total
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.shares import (
@@ -19,13 +20,13 @@ from app.ledger.shares import (
     add_up,
     counted_terms,
     counted_total,
-    exact_total,
     folded,
     pushed_sketch,
     read_share,
 )
+from app.ledger.snapshots import header_of
 from app.settings import Settings
-from app.sites.host import takeover
+from app.sites.host import takeover, uploads
 from app.sites.messages import Attachment, Push, detach
 from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
@@ -38,6 +39,8 @@ from sketchcore import (
 )
 from sketchcore.core.base import AnySketch, require_same_spec
 from sketchcore.core.weights import checked_total
+from sketchcore.windows.pages import Outline
+from sketchcore.windows.windowed import Windowed
 
 _LEAST_BYTES = 4096  # an increment is charged at least this, so that a share has few parts to read
 _LEAST_TRAIL_BYTES = 2**18
@@ -75,7 +78,7 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
         share = named.full_share(facts.site, facts.epoch)
         assert share
         if named.own.linear or keep_data:
-            share = folded(named.name, share, named.size_limit)
+            share = folded(named.codec, share)
         if share.site == SELF:
             forgotten.append(emptied(share))
             edit.put_note(tail_key(SELF, share.epoch), None)
@@ -103,8 +106,12 @@ class Sites:
         body: bytes,
         idempotency_key: IdempotencyKey | None,
     ) -> Reply:
+        must_close = False
+
         def action(edit: Edit) -> Reply:
+            nonlocal must_close
             named = edit.existing()
+            must_close = _sum_is_large(named)
             if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
             require_same_spec(named.own.spec, sketch.spec)
@@ -116,21 +123,33 @@ class Sites:
                 held = next((s for s in named.shares(push.site) if s.epoch == push.epoch), None)
             else:
                 held = named.full_share(push.site, push.epoch)
-            if not held or push.version > held.version or held.state == "superseded":
-                self._store(edit, push, held, sketch, data, attachment)
-            elif relay and relay.awaits(push, held, attachment):
+            is_newer = not held or push.version > held.version or held.state == "superseded"
+            if is_newer:
+                self._require_welcome(edit, push, held)
+                whole = sketch
+                if attachment and attachment.outline_digest is not None:
+                    found = uploads.take_page(edit, push, held, sketch, attachment)
+                    if isinstance(found, dict):
+                        return _not_applied(held) | {"outline": _for_json(found)}
+                    whole = found
+                stored = self._store(edit, push, held, whole, data, attachment)
+            elif relay and held and relay.awaits(push, held, attachment):
                 edit.take_snapshot()  # the share is unchanged, but the relay needs a new version
+                stored = data
             else:
-                return {"applied": False, "version": held.version}
+                return _not_applied(held)
             if relay:
-                relay.take(push, held, data, attachment)
+                relay.take(push, held, stored, attachment)
             return {"applied": True, "version": push.version}
 
         data, attachment = detach(body, push.attached)
         if push.increment and push.previous is None:
             raise InputError("an increment needs previous, the version that it adds to")
-        size, alone = sketch.nbytes // 4, bool(push.increment)
-        return await self._ledger.edit(name, action, idempotency_key, size=size, alone=alone)
+        size, alone = sketch.nbytes // 4, bool(push.increment) or sketch.has_window
+        reply = await self._ledger.edit(name, action, idempotency_key, size=size, alone=alone)
+        if must_close:
+            await self._ledger.edit(name, _close_shares, None, alone=True)
+        return reply
 
     def _store(
         self,
@@ -140,19 +159,27 @@ class Sites:
         sketch: AnySketch,
         data: bytes,
         attachment: Attachment | None,
-    ) -> None:
+    ) -> bytes:
+        """Returns the bytes that are stored for what was pushed."""
         named = edit.existing()
-        _require_open(edit, push, held)
         if push.increment:
             _extend_share(edit, push, held, sketch, data)
         else:
-            if held is None:
-                self._require_room(named, push.site)
+            push = push._replace(mark=push.checksum(data))
+            if sketch.has_window:
+                data = named.codec.encode(sketch)
+                sketch = named.codec.decode(data) if header_of(data).keys else sketch
             _replace_share(edit, push, held, sketch, data, attachment)
         if push.relay:
             takeover.note_relay(edit, push, attachment)
         if attachment and named.spec.get("track"):
             edit.put_note(_may_close(push.site), b"yes")
+        return data
+
+    def _require_welcome(self, edit: Edit, push: Push, held: Share | None) -> None:
+        _require_open(edit, push, held)
+        if held is None and not push.increment:
+            self._require_room(edit.existing(), push.site)
 
     def _require_room(self, named: NamedSketch, site: str) -> None:
         sites = len(named.sums.contacts) if named.sums else 0
@@ -186,6 +213,33 @@ class Sites:
             return {"retired": True}
 
         await self._ledger.edit(name, action, idempotency_key, alone=True)
+
+
+def _not_applied(held: Share | None) -> Reply:
+    return {"applied": False, "version": held.version if held else 0}
+
+
+def _for_json(outline: Outline) -> dict[str, int]:
+    return {str(place): digest for place, digest in outline.items()}
+
+
+def _sum_is_large(named: NamedSketch) -> bool:
+    """Each share of a window is closed when it grows, but many small ones can add up as well."""
+    most = named.own.nbytes + 2 * named.idle_room
+    sums = named.sums.sketches() if named.sums else ()
+    return any(isinstance(s, Windowed) and s.nbytes > most and s.past_bytes() > most for s in sums)
+
+
+def _close_shares(edit: Edit) -> Reply:
+    named = edit.existing()
+    named.resources.storage.expect_long_work()
+    for share in named.full_shares():
+        if share.data and (share.parts or not header_of(share.data).keys):
+            data = named.codec.encode(pushed_sketch(named.codec, share), must_close=True)
+            edit.put_share(share._replace(data=data, parts=share.parts and ()))
+    if named.sums:
+        named.sums.forget()
+    return {}
 
 
 def _require_open(edit: Edit, push: Push, held: Share | None) -> None:
@@ -232,7 +286,8 @@ def _replace_share(
         baseline=held.baseline if held else _baseline_of(named, superseded),
         parts=() if named.has_groups else None,
     )
-    may_grow = named.has_groups and not superseded
+    has_closed = sketch.has_closed_buckets or bool(held and header_of(held.data).keys)
+    may_grow = named.has_groups and not (superseded or has_closed)
     if may_grow and (gain := _gain_of(named, held, sketch)) is not None:
         return _put_grown_share(edit, held, new, gain)
     # The new share keeps the old one's baseline, so the sum moves only by the change in data.
@@ -246,13 +301,13 @@ def _replace_share(
 
 
 def _baseline_of(named: NamedSketch, shares: Sequence[Share]) -> bytes | None:
-    baselines = (read_share(named.name, each, each.baseline) for each in shares if each.baseline)
+    baselines = (read_share(named.codec, each, each.baseline) for each in shares if each.baseline)
     total = add_up((baseline, 1) for baseline in baselines)
-    return None if total is None else total.to_bytes()
+    return None if total is None else named.codec.encode(total)
 
 
 def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
-    terms = counted_terms(named.name, shares, named.size_limit)
+    terms = counted_terms(named.codec, shares)
     return [(sketch, -weight) for sketch, weight in terms]
 
 
@@ -309,7 +364,7 @@ def _extend_share(
     full = named.full_share(push.site, push.epoch)
     assert full
     new = new._replace(data=full.data, baseline=full.baseline, parts=(*(full.parts or ()), data))
-    _put_grown_share(edit, full, folded(named.name, new, named.size_limit), increment)
+    _put_grown_share(edit, full, folded(named.codec, new), increment)
 
 
 def _gain_of(named: NamedSketch, held: Share | None, whole: AnySketch) -> AnySketch | None:
@@ -318,7 +373,7 @@ def _gain_of(named: NamedSketch, held: Share | None, whole: AnySketch) -> AnySke
         return whole
     if not whole.shape.merges_exactly():
         return None
-    old = pushed_sketch(named.name, held, named.size_limit)
+    old = pushed_sketch(named.codec, held)
     if not whole.linear:
         old.merge_admitted(whole)
         return whole if old == whole else None

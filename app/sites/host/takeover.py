@@ -73,7 +73,7 @@ def supersede(edit: Edit, replaced: list[Share], attachment: Attachment | None) 
     named, site = edit.existing(), replaced[0].site
     latest, manifest = latest_relay(edit, site), attachment and attachment.manifest
     is_covered = latest and latest.manifest and manifest and covers(manifest, latest.manifest)
-    lost = None if is_covered else add_up(counted_terms(named.name, replaced, named.size_limit))
+    lost = None if is_covered else add_up(counted_terms(named.codec, replaced))
     if lost is not None:
         name = set_aside(edit, lost, f"the region {site!r} started over")
         log.warning(

@@ -1,8 +1,11 @@
 """A site's HTTP client, with the two calls that it makes: the check-in and the push."""
 
+import asyncio
+from functools import partial
+
 import httpx
 import orjson
-from pydantic import SecretStr
+from pydantic import BaseModel, SecretStr
 
 from app.errors import StartupError
 from app.settings import Settings
@@ -11,8 +14,14 @@ from app.tokens import check_secret
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context, way_to
 from sketchcore.core.format import MEDIA_TYPE
+from sketchcore.windows.pages import Outline, Pages, digest_of
 
 _TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"
+_PAGE_BYTES = 2**23  # of buckets in memory, which encode to far less
+
+
+class _Reply(BaseModel):
+    outline: Outline | None = None
 
 
 class HostError(Exception):
@@ -45,6 +54,7 @@ class HostClient:
     def __init__(self, settings: Settings) -> None:
         assert settings.upstream
         self._site = settings.site_id
+        self._page_bytes = min(_PAGE_BYTES, settings.max_sketch_bytes // 2)
         token = settings.upstream_token
         try:
             url = httpx.URL(settings.upstream)
@@ -82,17 +92,48 @@ class HostClient:
         except (ValueError, TypeError, AttributeError):
             raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
-    async def push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+    async def push(
+        self, name: str, push: Push, body: bytes | Pages, attachment: Attachment | None
+    ) -> int:
         """Returns how many bytes were sent."""
+        if isinstance(body, Pages):
+            return await self._push_pages(name, push, body, attachment or Attachment())
+        return (await self._push(name, push, body, attachment))[0]
+
+    async def _push_pages(self, name: str, push: Push, pages: Pages, attachment: Attachment) -> int:
+        """Send a window's buckets until the host has them all, and so applies the push."""
+        attachment = attachment.model_copy(update={"outline_digest": digest_of(pages.outline)})
+        first = pages.first_page if push.previous else partial(pages.page_for, {})
+        data, attachment.buckets = await asyncio.to_thread(first, self._page_bytes)
+        sent, lacking = 0, None
+        while True:
+            size, outline = await self._push(name, push, data, attachment)
+            sent += size
+            if outline is None:
+                return sent
+            before, lacking = lacking, len(pages.outline.items() ^ outline.items())
+            if before is not None and lacking >= before:
+                raise HostError("the host did not keep the buckets that it was sent")
+            data, attachment.buckets = await asyncio.to_thread(
+                pages.page_for, outline, self._page_bytes
+            )
+
+    async def _push(
+        self, name: str, push: Push, data: bytes, attachment: Attachment | None
+    ) -> tuple[int, Outline | None]:
+        """Returns how many bytes were sent, and the host's outline if it lacks some buckets."""
         try:
-            return await self._push(name, push, data, attachment)
+            return await self._put(name, push, data, attachment)
         except _BodyRefusedError:
             if not (attachment and attachment.delta):
                 raise
         # Without the delta a later reset may bring old counts back, but the new ones get through.
-        return await self._push(name, push, data, attachment.model_copy(update={"delta": b""}))
+        attachment.delta = b""
+        return await self._put(name, push, data, attachment)
 
-    async def _push(self, name: str, push: Push, data: bytes, attachment: Attachment | None) -> int:
+    async def _put(
+        self, name: str, push: Push, data: bytes, attachment: Attachment | None
+    ) -> tuple[int, Outline | None]:
         if attachment:
             attached = attachment.to_bytes()
             push, data = push._replace(attached=len(attached)), data + attached
@@ -104,8 +145,11 @@ class HostClient:
             content=data,
             headers={"Content-Type": MEDIA_TYPE},
         )
-        await self._send(request)
-        return len(data)
+        response = await self._send(request)
+        try:
+            return len(data), _Reply.model_validate_json(response.content).outline
+        except ValueError:
+            raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
     async def close(self) -> None:
         await self._http.aclose()

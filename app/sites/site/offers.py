@@ -6,7 +6,8 @@ the `Decision`. The pusher sends them once that record has been committed.
 
 A grouped sketch is offered as an increment, if the host holds a state that is known to have come
 from here. One version may be sent both as an increment and whole, and either may arrive, so it is
-known by a random **mark** in place of its bytes' checksum.
+known by a random **mark** in place of its bytes' checksum. So is a window, which goes in pages
+(sketchcore/windows/pages.py) when it is not an increment.
 """
 
 import hashlib
@@ -17,15 +18,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from app.ledger.edit import Edit
-from app.ledger.log import Count, Mutation, WithinSize, decode_entry
+from app.ledger.log import Count, Mutation, WithinSize, decode_entry, exact_total
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import PushState
-from app.ledger.shares import SELF, add_in_pairs, checksum_of, exact_total
+from app.ledger.shares import SELF, add_in_pairs
 from app.sites import epochs
 from app.sites.messages import Attachment, HeldEpoch, HostSketch, Push
 from app.sites.relay import Relay
 from sketchcore import SketchError
 from sketchcore.core.base import AnySketch
+from sketchcore.windows.pages import Pages
+from sketchcore.windows.windowed import Windowed
 
 _OLDEST_CUTS = _NEWEST_CUTS = 6  # each cut that is kept may cost a sketch on disk
 
@@ -108,7 +111,7 @@ class Remote:
 
 class PushRequest(NamedTuple):
     push: Push
-    data: bytes
+    body: bytes | Pages
     attachment: Attachment | None
 
 
@@ -125,12 +128,16 @@ class Decision:
         self,
         epoch: str,
         version: int,
-        data: bytes,
+        sketch: AnySketch,
         delta_since: DeltaSince,
+        revised: float,
         of_relay: Attachment | None = None,
         **parameters: Any,
-    ) -> None:
-        """Add a push. It is a relay if `of_relay` is given. `parameters` are fields of `Push`."""
+    ) -> int:
+        """Add a push, and return the checksum by which the host will know it.
+
+        It is a relay if `of_relay` is given. `parameters` are fields of `Push`.
+        """
         remote = self.remote
         assert remote.sketch
         held, last = remote.held(epoch), remote.last_relay() if of_relay else None
@@ -142,6 +149,7 @@ class Decision:
             sketch_id=remote.sketch.id,
             previous=held.version,
             replaces=last.epoch if last else None,
+            revised=revised or None,
             **parameters,
         )
         attachment = of_relay
@@ -152,8 +160,13 @@ class Decision:
             attachment.since = since = held.version if held.since is None else held.since
             is_own_delta = since == 0 or (push.increment and since == held.version)
             if not is_own_delta and (delta := delta_since(since)) is not None:
-                attachment.delta = delta.to_bytes()
-        self.pushes.append(PushRequest(push, data, attachment))
+                attachment.delta = b"" if delta.has_closed_buckets else delta.to_bytes()
+        if isinstance(sketch, Windowed) and not push.increment:
+            push = push._replace(mark=push.mark or 0)
+            self.pushes.append(PushRequest(push, Pages(sketch), attachment))
+            return push.mark or 0
+        self.pushes.append(PushRequest(push, data := sketch.to_bytes(), attachment))
+        return push.checksum(data)
 
     def set_aside(self, edit: Edit, sketch: AnySketch, reason: str) -> None:
         name = epochs.set_aside(edit, sketch, reason)
@@ -195,8 +208,8 @@ def _offer_frozen(edit: Edit, decision: Decision) -> None:
         if share.state == "counted" and decision.remote.wants(share.epoch, share.version):
             full = named.full_share(SELF, share.epoch)
             assert full
-            delta_since = partial(epochs.frozen_tail(edit, share).delta, empty=named.empty())
-            decision.offer(share.epoch, share.version, full.data or b"", delta_since)
+            frozen, revised = epochs.frozen_epoch(edit, full), named.push_state.revised
+            decision.offer(share.epoch, share.version, frozen.sketch, frozen.delta, revised)
 
 
 def _offer_own(edit: Edit, decision: Decision) -> None:
@@ -204,16 +217,21 @@ def _offer_own(edit: Edit, decision: Decision) -> None:
     state = named.push_state
 
     def delta_since(version: int) -> AnySketch | None:
-        return edit.own_tail().delta(version, named.empty())
+        return edit.own_tail().delta(version, named.empty(), named.codec)
 
     if remote.has_anothers_push(state):
         _leave_epoch(edit, decision)
     elif named.has_groups:
         _offer_own_groups(edit, decision, delta_since)
     elif remote.wants(state.epoch, named.own_version):
-        data = named.own.to_bytes()
-        decision.offer(state.epoch, named.own_version, data, delta_since)
-        edit.set_push_state(offered=named.own_version, offered_checksum=checksum_of(data))
+        version, own = named.own_version, named.own
+        mark = _mark(version, state.offered, state.offered_checksum) if own.has_window else None
+        checksum = decision.offer(state.epoch, version, own, delta_since, state.revised, mark=mark)
+        edit.set_push_state(offered=version, offered_checksum=checksum)
+
+
+def _mark(version: int, offered: int, offered_mark: int) -> int:
+    return offered_mark if version == offered else secrets.randbits(32)
 
 
 def _leave_epoch(edit: Edit, decision: Decision) -> None:
@@ -247,7 +265,8 @@ def _offer_relay(edit: Edit, decision: Decision) -> None:
         if named.has_groups:
             _offer_relay_groups(edit, decision, relay, attachment)
         elif remote.wants(epoch, named.version) and (whole := relay.whole()) is not None:
-            decision.offer(epoch, named.version, whole.to_bytes(), relay.since, attachment)
+            revised = named.push_state.revised
+            decision.offer(epoch, named.version, whole, relay.since, revised, attachment)
             edit.set_push_state(relay_offered=named.version)
     offered = attachment.manifest if len(decision.pushes) > earlier_pushes else None
     relay.note_manifests(last.manifest if last else None, offered)
@@ -264,14 +283,13 @@ def _offer_own_groups(edit: Edit, decision: Decision, delta_since: DeltaSince) -
     edit.set_push_state(agreed=agreed)
     if not remote.wants(state.epoch, version):
         return
-    mark = state.offered_checksum if version == state.offered else secrets.randbits(32)
-    offer = partial(decision.offer, state.epoch, version, delta_since=delta_since, mark=mark)
+    mark = _mark(version, state.offered, state.offered_checksum)
+    sketch, parameters = named.own, dict[str, Any](mark=mark)
     may_add = agreed and version > held.version
-    if may_add and (increment := _own_increment(named, held.version)) is not None:
-        total = exact_total(named.own) if increment.has_window else None
-        offer(increment.to_bytes(), increment=True, total=total)
-    else:
-        offer(named.own.to_bytes())
+    if may_add and (increment := _own_increment(named, held.version, delta_since)) is not None:
+        sketch = increment
+        parameters |= {"increment": True, "total": _total_to_list(named.own)}
+    decision.offer(state.epoch, version, sketch, delta_since, state.revised, **parameters)
     edit.set_push_state(offered=version, offered_checksum=mark)
     # A snapshot between two pushes would trim log entries that the next increment is made of.
     if named.snapshot_is_near():
@@ -288,13 +306,13 @@ def _offer_relay_groups(
     edit.set_push_state(relay_agreed=agreed)
     if not remote.wants(epoch, version):
         return
-    mark = state.relay_offered_checksum if version == state.relay_offered else secrets.randbits(32)
+    mark = _mark(version, state.relay_offered, state.relay_offered_checksum)
     parameters: dict[str, Any] = {"mark": mark}
     sketch = None
     if agreed and version > held.version:
         increment_since = relay.since if relay.inherits else partial(_relay_increment, named)
         sketch = increment_since(held.version)
-    if sketch is None:
+    if sketch is None or not _fits_one_push(sketch, named):
         sketch = relay.whole()
     else:
         parameters["increment"] = True
@@ -302,7 +320,7 @@ def _offer_relay_groups(
             relayed = (s for s in named.shares() if s.site != SELF and s.state != "superseded")
             parameters["total"] = sum(share.total or 0 for share in relayed)
     if sketch is not None:
-        decision.offer(epoch, version, sketch.to_bytes(), relay.since, attachment, **parameters)
+        decision.offer(epoch, version, sketch, relay.since, state.revised, attachment, **parameters)
         edit.set_push_state(relay_offered=version, relay_offered_checksum=mark)
 
 
@@ -313,20 +331,48 @@ def _agreement(held: HeldEpoch, offered: int, mark: int, agreed: str | None) -> 
     return name if is_last_offer or name == agreed else None
 
 
-def _own_increment(named: NamedSketch, version: int) -> AnySketch | None:
-    """Replay the log after that version into an empty sketch, if the log reaches back so far."""
+def _total_to_list(own: AnySketch) -> int | None:
+    """A window's total is not the sum of its increments', since buckets expire."""
+    return exact_total(own) if own.has_window else None
+
+
+def _fits_one_push(increment: AnySketch, named: NamedSketch) -> bool:
+    """If an increment does not, its window goes in pages instead."""
+    is_small = increment.full_bytes <= named.size_limit.bytes // 2
+    return not increment.has_window or (is_small and not increment.has_closed_buckets)
+
+
+def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) -> AnySketch | None:
+    """What was counted after that version, if adding it would bring the host up to date."""
     stored = named.resources.storage.load(named.name, (named.id, version))
-    if stored is None or stored.snapshot is None or stored.snapshot.own_version > version:
+    if stored is None or stored.snapshot is None:
         return None
+    increment: AnySketch | None
+    if stored.snapshot.own_version <= version:
+        increment, subtracts = _replayed(named, stored.entries, version)
+    elif named.own.has_window:
+        # Each closing of buckets trims the log. The tail does not show whether it has deletes.
+        increment, subtracts = delta_since(version), named.own.linear
+    else:
+        return None
+    if increment is None or not _fits_one_push(increment, named):
+        return None
+    return increment if _loses_nothing(increment, named.own, subtracts) else None
+
+
+def _replayed(
+    named: NamedSketch, entries: list[tuple[int, bytes]], version: int
+) -> tuple[AnySketch | None, bool]:
+    """A sketch of the log after that version, and whether the log may have deletes."""
     increment, subtracts = named.empty(), False
     try:
-        for logged_at, entry in stored.entries:
+        for logged_at, entry in entries:
             for mutation in decode_entry(entry) if logged_at > version else ():
                 increment = mutation.apply(increment)
                 subtracts |= named.own.linear and _may_subtract(mutation)
     except SketchError:  # without the earlier rows to offset them, these can overflow a counter
-        return None
-    return increment if _loses_nothing(increment, named.own, subtracts) else None
+        return None, True
+    return increment, subtracts
 
 
 def _relay_increment(named: NamedSketch, version: int) -> AnySketch | None:
@@ -334,7 +380,7 @@ def _relay_increment(named: NamedSketch, version: int) -> AnySketch | None:
     if named.push_state.shares_replaced_at > version:
         return None
     try:
-        return add_in_pairs([named.empty(), *named.increments_since(version)], named.size_limit)
+        return add_in_pairs([named.codec.limited(named.empty()), *named.increments_since(version)])
     except SketchError:
         return None
 

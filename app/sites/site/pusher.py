@@ -16,6 +16,7 @@ from typing import NamedTuple
 import orjson
 
 from app.errors import ServiceError, StorageError
+from app.ledger.buckets import BucketGoneError
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
@@ -179,8 +180,11 @@ class Pusher:
 
     async def _push(self, name: str, decision: Decision) -> None:
         pushes, decision.pushes = decision.pushes, []  # so that their bytes are freed once sent
-        for push, data, attachment in pushes:
-            size = await self._host.push(name, push, data, attachment)
+        for push, body, attachment in pushes:
+            try:
+                size = await self._host.push(name, push, body, attachment)
+            except BucketGoneError:
+                return  # The host keeps its pages, and the next round goes on from there.
             self.pushes += 1
             self.pushed_bytes += size
             if push.relay:

@@ -11,17 +11,17 @@ after is lost.
 
 import time
 from collections.abc import Iterable, Iterator
-from functools import partial
 from typing import Any
 
 import sketchcore
 from app.ledger.edit import Edit
+from app.ledger.log import exact_total
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
-from app.ledger.shares import SELF, add_up, exact_total
+from app.ledger.shares import SELF, add_up
 from app.ledger.tails import Tail
 from app.ledger.transaction import Transaction
-from app.sites.epochs import frozen_tail, open_final_push
+from app.sites.epochs import EndedEpoch, frozen_epoch, open_final_push, put_final_push
 from app.sites.relay import Relay, emptied, tail_key
 from app.sites.site.offers import Decision, Remote, offer_all
 from app.storage.records import FinalPush, Listing, Share
@@ -97,7 +97,7 @@ def _start_over(
             decision.set_aside(edit, named.view(), reason)
             # What was never offered by the old route cannot count twice by the new one.
             if has_same_spec and named.own_version > state.offered:
-                carried = edit.own_tail().delta(state.offered, named.empty())
+                carried = edit.own_tail().delta(state.offered, named.empty(), named.codec)
         if named.notes and (theirs is None or theirs.id == state.host_sketch_id):
             link["notes"] = named.notes
         edit.drop()
@@ -148,7 +148,7 @@ def _end_closed_epochs(edit: Edit, remote: Remote) -> None:
         carried += relay.all_after(held.version if is_ours else state.relay_acknowledged)
         relay.close_shares()
     if (total := _sum_of(carried)) is not None:  # these become a new frozen epoch
-        data = total.to_bytes()
+        data = named.codec.encode(total)
         edit.put_share(Share(SELF, new_id(), 1, time.time(), exact_total(total), data=data))
     if edit.steps > steps_before:
         named.survey_shares()
@@ -174,18 +174,11 @@ def _own_after(edit: Edit, version: int) -> Iterator[AnySketch]:
     named = edit.existing()
     if named.own_version > version:
         tail = edit.own_tail()
-        yield from tail.since(version) if version >= tail.start else [named.own.copy()]
-
-
-def _ended_after(data: bytes, tail: Tail, version: int) -> AnySketch | None:
-    """As `_own_after`, for an epoch that has ended and whose sketch is `data`."""
-    if version >= tail.reach:
-        return None
-    return _sum_of(tail.since(version)) if version >= tail.start else sketchcore.from_bytes(data)
+        yield from tail.since(version, named.codec) if version >= tail.start else [named.own.copy()]
 
 
 def _frozen_after(edit: Edit, share: Share, version: int) -> list[AnySketch]:
-    rest = _ended_after(share.data or b"", frozen_tail(edit, share), version)
+    rest = frozen_epoch(edit, share).after(version)
     return [] if rest is None else [rest]
 
 
@@ -220,7 +213,7 @@ def reconcile_final_push(final: FinalPush, remote: Remote, transaction: Transact
     if final not in transaction.storage.final_pushes([final.name]):
         return decision  # it has changed or gone since the check-in began
     edit, stored = transaction.edit(final.name), transaction.storage.final_push_data(final.epoch)
-    data, tail = open_final_push(final, stored)
+    ended = open_final_push(edit, final, stored)
     held = remote.held(final.epoch)
     acknowledged = final.version if final.acknowledged else 0
     had = held.version
@@ -233,18 +226,18 @@ def reconcile_final_push(final: FinalPush, remote: Remote, transaction: Transact
         sent = final._replace(host_sketch_id=theirs.id, route=remote.route)
         if held.state == "open" and not was_dropped:
             if remote.wants(final.epoch, final.version):
-                delta_since = partial(tail.delta, empty=sketchcore.create(final.spec))
-                decision.offer(final.epoch, final.version, data, delta_since)
+                decision.offer(final.epoch, final.version, ended.sketch, ended.delta, final.revised)
                 sent = sent._replace(offered=final.version)
             edit.change.final_pushes.append((sent._replace(acknowledged=has_arrived), stored))
             return decision
-        # The host has forgotten this epoch, so what it never had goes as a new final push.
-        if (rest := _ended_after(data, tail, had)) is not None:
+        # The host has forgotten this epoch, so what it never had becomes a new final push.
+        if (rest := ended.after(had)) is not None:
             sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
-            edit.change.final_pushes.append((sent, data := rest.to_bytes()))
-            decision.offer(sent.epoch, sent.version, data, lambda _: None)
+            stored = put_final_push(edit, sent, EndedEpoch(rest, Tail(1, 1), ended.codec))
+            rest = open_final_push(edit, sent, stored).sketch
+            decision.offer(sent.epoch, sent.version, rest, lambda _: None, final.revised)
     elif not (has_arrived or final.acknowledged):
         reason = "it was reset or dropped here, and the host has changed since"
-        decision.set_aside(edit, sketchcore.from_bytes(data), reason)
+        decision.set_aside(edit, ended.sketch, reason)
     edit.change.discarded_final_pushes.append(final.epoch)
     return decision

@@ -40,7 +40,7 @@ def prepare(session: PostgresSession, create: bool) -> str:
             session.run_script(f"SET LOCAL search_path = sketchd; {indexes}; {feed.TABLE}")
         if not has_table(session, share_parts.TABLE):
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")
-        if not has_table(session, "buckets"):
+        if not has_table(session, "bucket_holds"):
             session.run_script(f"SET LOCAL search_path = sketchd; {_HISTORY}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
         recount(session)

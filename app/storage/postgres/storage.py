@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,6 +56,7 @@ SELECT set_config('idle_in_transaction_session_timeout', '25s', true),
     THEN set_config('synchronous_commit', 'on', true) END"""
 _WRITE: list[Query] = [("BEGIN ISOLATION LEVEL READ COMMITTED", ()), (_SET_FOR_WRITE, ())]
 _LOCK = "SELECT pg_advisory_xact_lock{}(hashtextextended('sketchd ' || {}, 0))"
+_PARTS_AT_ONCE = 128
 _ALL_NAMES = "'(all names)'"
 _LOCKING_ALL = [*_WRITE, (_LOCK.format("", _ALL_NAMES), ())]
 _SHARING_ALL = [*_WRITE, (_LOCK.format("_shared", _ALL_NAMES), ())]
@@ -200,7 +202,12 @@ class PostgresStorage(SQLStorage):
 
     def commit(self, changes: Sequence[Change]) -> None:
         with self._transaction(_WRITE) as session:
-            session.unsent, self._local.listed = [*session.unsent, *self._writes_of(changes)], {}
+            writes, self._local.listed = self._writes_of(changes), {}
+            if any(change.bucket_parts for change in changes):
+                # They may be a whole history, so only a few are in memory at a time.
+                while some := list(islice(writes, _PARTS_AT_ONCE)):
+                    session.run_together(some)
+            session.unsent = [*session.unsent, *writes]
 
     def begin_commit(self, change: Change) -> None:
         return None
