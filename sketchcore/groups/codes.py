@@ -5,17 +5,20 @@ docs/format.md fixes these choices, since they decide a grouped sketch's bytes.
 
 from __future__ import annotations
 
+import sys
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sketchcore import kernels
 from sketchcore.core.answers import Estimate
 from sketchcore.core.base import AnySketch
+from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import Spec
-from sketchcore.kernels.arrays import Int64s, UInt64s
+from sketchcore.kernels.arrays import Int64s, UInt32s, UInt64s
 from sketchcore.kinds.distinct.hyperloglog import HyperLogLog
 from sketchcore.kinds.distinct.kmv import KMV
 from sketchcore.kinds.heavy.summary import SummarySpec
@@ -25,6 +28,8 @@ from sketchcore.kinds.quantiles.numbers import Numbers, NumberSketch, to_numbers
 from sketchcore.kinds.quantiles.tdigest import TDigest
 
 _LONGEST_LIST = 2048  # an insert moves half a list, so lists must stay short
+_COUPONS, _REGISTERS = 0, 1  # the forms of a packed hyperloglog
+_NIBBLE = 15
 _NO_SPANS = np.empty((0, 2), np.uint32)
 
 
@@ -102,6 +107,44 @@ class Coding:
         """Whether rows could have given these codes, which were read from bytes."""
         return True
 
+    # How a closed bucket's part holds lists and sketches. See parts.py.
+
+    def write_lists(self, out: Writer, codes: NDArray[Any], counts: UInt32s) -> None:
+        """Write lists of these lengths, whose codes lie end to end."""
+        if self.is_hash:
+            out.raw(codes.astype(codes.dtype.newbyteorder("<")).tobytes())
+        else:
+            gaps: NDArray[Any] = np.diff(codes.astype(np.int64), prepend=0)
+            out.counters(gaps)
+
+    def read_lists(
+        self, source: PayloadReader, counts: UInt32s, is_wanted: NDArray[np.bool_]
+    ) -> NDArray[Any]:
+        """The codes of the wanted lists, end to end."""
+        entries, form = int(counts.sum()), np.dtype(self.code_type).newbyteorder("<")
+        require(entries <= source.remaining, "it lists more entries than it holds")
+        codes: NDArray[Any]
+        if self.is_hash:
+            codes = np.frombuffer(source.raw(entries * form.itemsize), form)
+        else:
+            codes = source.counters(entries).cumsum()
+        return of_wanted_lists(codes, counts, is_wanted)
+
+    def packed(self, sketch: Any) -> bytes:
+        payload: bytes = sketch.payload()
+        return payload
+
+    def unpacked(self, data: memoryview) -> AnySketch:
+        envelope = Envelope(self.kind.code, self.shape.seed, self.shape.to_parameters(), data)
+        return self.kind.from_envelope(envelope, sys.maxsize)
+
+
+def of_wanted_lists(
+    entries: NDArray[Any], counts: UInt32s, is_wanted: NDArray[np.bool_]
+) -> NDArray[Any]:
+    """The entries of some of the lists, which have these lengths and lie end to end."""
+    return entries if is_wanted.all() else entries[is_wanted.repeat(counts)]
+
 
 class _EntryCoding(Coding):
     """For a kmv, the code is the hash as the sketch keeps it, without its lowest bit."""
@@ -142,6 +185,41 @@ class _CouponCoding(Coding):
 
     def are_valid(self, codes: NDArray[Any]) -> bool:
         return HyperLogLog.are_coupons(codes)
+
+    def write_lists(self, out: Writer, codes: NDArray[Any], counts: UInt32s) -> None:
+        out.varint(len(data := kernels.active.encode_coupons(codes, counts)))
+        out.raw(data)
+
+    def read_lists(
+        self, source: PayloadReader, counts: UInt32s, is_wanted: NDArray[np.bool_]
+    ) -> UInt32s:
+        data, coupons = source.raw(source.varint()), np.empty(counts[is_wanted].sum(), np.uint32)
+        is_whole = kernels.active.decode_coupons(data, counts, is_wanted, coupons)
+        require(is_whole, "its coupons are cut short")
+        return coupons
+
+    def packed(self, sketch: HyperLogLog) -> bytes:
+        """Registers go two to a byte, and the few that need more than four bits follow.
+
+        Compressed, that is nearly as small as the portable code, and many times as quick to read.
+        """
+        if (registers := sketch.registers()) is None:
+            return bytes([_COUPONS]) + sketch.payload()
+        first, second = np.minimum(registers, _NIBBLE).reshape(2, -1)
+        pairs, high = first | second << 4, registers[registers >= _NIBBLE]
+        return b"".join([bytes([_REGISTERS]), pairs.tobytes(), high.tobytes()])
+
+    def unpacked(self, data: memoryview) -> AnySketch:
+        source = PayloadReader(data)
+        if source.varint() == _COUPONS:
+            return super().unpacked(source.raw(source.remaining))
+        pairs = np.frombuffer(source.raw(self.sketch_bytes // 2), np.uint8)
+        registers = np.concatenate([pairs & _NIBBLE, pairs >> 4], dtype=np.uint8)
+        if source.remaining:
+            high = (registers == _NIBBLE).nonzero()[0]
+            registers[high] = np.frombuffer(source.raw(len(high)), np.uint8)
+        source.finish()
+        return HyperLogLog.of_registers(self.model.shape, registers)
 
 
 class DDSketchCells(Coding):

@@ -39,8 +39,8 @@ class HasGroups(LinearSketch[SpecT]):
     def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
         """The tables of some buckets, or of all, oldest first. The caller holds the lock.
 
-        They are decoded one at a time. A bucket may come as several, and a table that has no group
-        which could match `where` may be left out.
+        They are decoded one at a time. A bucket may come as several, and groups that do not match
+        `where` may be left out.
         """
 
     def limited_to(self, size: int, each_bucket: bool = False) -> Self:

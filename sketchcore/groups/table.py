@@ -360,13 +360,12 @@ def _compacted(old: Store, kept: NDArray[Any]) -> Store:
 # The payload of a grouped sketch. docs/format.md is its specification.
 
 
-def write_table(out: Writer, table: Table, only: Int64s | None = None) -> None:
-    """With `only`, write those groups as a table of their own."""
-    groups = table.store.filled() if only is None else only
+def write_table(out: Writer, table: Table) -> None:
+    groups = table.store.filled()
     groups = groups[table.index.order(groups)]
     out.varint(len(groups))
     for label, values in enumerate(table.index.values):
-        places = _write_texts(out, values, table.index.value_numbers(label, groups))
+        places = write_texts(out, values, table.index.value_numbers(label, groups))
         if len(table.index.values) > 1:
             out.counters(np.diff(places, prepend=0))
     _write_contents(out, table.store, groups)
@@ -417,7 +416,7 @@ def _require_size(size: int, room: int, limit: int | None = None) -> None:
         raise TooLargeError(f"its groups pass the limit for a sketch, {limit or room:,} bytes")
 
 
-def _write_texts(out: Writer, texts: Dictionary, numbers: NDArray[Any]) -> Int64s:
+def write_texts(out: Writer, texts: Dictionary, numbers: NDArray[Any]) -> Int64s:
     """Write the texts of these numbers, sorted. Returns each number's place among them."""
     is_used = np.zeros(len(texts), np.bool_)
     ranks = texts.ranks()
@@ -456,7 +455,7 @@ def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
     out.counters(np.where(is_listed, counts, -1))
     counts, (codes, weights) = counts[is_listed], store.lists.entries(groups[is_listed])
     if store.keys is not None and weights is not None:
-        codes = _write_texts(out, store.keys, codes)
+        codes = write_texts(out, store.keys, codes)
         order = (np.arange(len(counts)).repeat(counts) << 32 | codes).argsort()
         codes, weights = codes[order], weights[order]
     if store.coding.is_hash:

@@ -9,16 +9,17 @@ import numpy as np
 
 from sketchcore.core.answers import Novelty
 from sketchcore.core.base import AnySketch, Moment
-from sketchcore.core.format import Envelope, Writer, require
+from sketchcore.core.format import Envelope, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
+from sketchcore.groups.parts import read_part, wanted_by, write_part
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.store import rows_by_group
-from sketchcore.groups.table import Filter, Table, room_for_new_groups, write_table
+from sketchcore.groups.table import Filter, Table, room_for_new_groups
 from sketchcore.kernels.arrays import UInt32s
 from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum, rest_of, terms_of
 from sketchcore.windows.covers import BucketRange
@@ -70,31 +71,32 @@ class _GroupedRing(Ring):
         table, count = _table_of(bucket), min(bucket.full_bytes // _PART_BYTES, _MOST_PARTS)
         everything = table.everything().payload()
         if count < 2 or table.has_spilled or not self._grouping.merges_exactly():
-            return [everything, bucket.payload()]
+            return [everything, write_part(table, table.store.filled())]
         groups, values = table.store.filled(), table.index.values[0].texts()
         of_values = self._parts_for(Batch(bytes(values.data), values.spans), count)
         parts = of_values[table.index.value_numbers(0, groups)]
         members = dict(rows_by_group(parts, np.arange(len(groups))))
-        pieces = []
-        for part in range(1, count + 1):
-            write_table(out := Writer(), table, groups[members.get(part, slice(0))])
-            pieces.append(out.payload())
-        return [everything, *pieces]
+        each = (groups[members.get(part, slice(0))] for part in range(1, count + 1))
+        return [everything, *(write_part(table, some) for some in each)]
 
     def _parts_for(self, values: Batch, count: int) -> UInt32s:
         parts: UInt32s = (1 + values.fingerprints(self._grouping.seed) % count).astype(np.uint32)
         return parts
 
-    def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Grouped]:
+    def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Table]:
         parts: Iterable[int] = range(1, bucket.parts)
         if 0 in where and bucket.parts > 2:
             found = self._parts_for(Batch.of(list(where[0])), bucket.parts - 1)
             parts = np.unique(found).tolist()
+        wanted = wanted_by(where)
         for part in parts:
-            yield Grouped.of_payload(self._grouping, bucket.read_part(part), SIZE_LIMIT)
+            table = Table(self._coding, len(self._grouping.labels), self._grouping.max_groups)
+            read_part(bucket.read_part(part), table, wanted)
+            yield table
 
     def _decode(self, bucket: ClosedBucket) -> AnySketch:
-        whole = next(pieces := self._pieces(bucket, {}))
+        pieces = (Grouped.of_table(self._grouping, each) for each in self._pieces(bucket, {}))
+        whole = next(pieces)
         whole._absorb_all(pieces)
         return whole
 
@@ -104,7 +106,7 @@ class _GroupedRing(Ring):
         if isinstance(bucket, DeferredSum) and self._may_cancel(bucket):
             terms, rest = (), self.decoded(bucket)
         for closed, _ in terms:
-            yield from (piece.table for piece in self._pieces(closed, where))
+            yield from self._pieces(closed, where)
         if rest is not None:
             yield _table_of(rest)
 

@@ -3,6 +3,7 @@
 from sketchcore.kernels.twin.bits import bits_add
 from sketchcore.kernels.twin.bloom import bloom_add, bloom_add_new, bloom_merge, bloom_test
 from sketchcore.kernels.twin.centroids import centroids_add, centroids_compress, sum_exactly
+from sketchcore.kernels.twin.coupons import decode_coupons, encode_coupons
 from sketchcore.kernels.twin.distinct import (
     gather_below,
     gather_sampled,
@@ -63,11 +64,13 @@ __all__ = [
     "count_lines",
     "datasketches_coupons",
     "decode_counters",
+    "decode_coupons",
     "decode_gaps",
     "decode_registers",
     "decode_texts",
     "drop_blank_lines",
     "encode_counters",
+    "encode_coupons",
     "encode_gaps",
     "encode_registers",
     "fingerprint_keys",

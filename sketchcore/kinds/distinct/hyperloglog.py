@@ -294,6 +294,17 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
             sketch._registers = folded(registers, precision)
         return sketch
 
+    @classmethod
+    def of_registers(cls, shape: HyperLogLogSpec, registers: Registers) -> Self:
+        """A sketch that takes over what `registers` gave for one of this spec."""
+        sketch = cls.of_shape(shape)
+        sketch._registers = registers
+        return sketch
+
+    def registers(self) -> Registers | None:
+        """The registers, which must not be changed, or None while the sketch lists coupons."""
+        return self._registers if self._has_registers() else None
+
     def to_hll(self, bits: int = 8) -> bytes:
         """An HLL sketch for Apache DataSketches, whose registers have 4, 6 or 8 `bits`."""
         self.shape.require_exchangeable()
