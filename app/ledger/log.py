@@ -18,6 +18,8 @@ docs/format.md, each mutation is a varint tag and:
     10    insert keys as 3 has them, but as if one at a time, which decides those that a count_min
           with track lists. It may follow a 6
     11    as 7, for a window in which each bucket has that whole size
+    12    as 8, but the labels have a value for each different combination of them. Before the
+          mutation come the number of rows, and a counter array of each row's combination
 """
 
 import zlib
@@ -33,12 +35,13 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader, encode_count, encode_varint, require
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
-from sketchcore.groups.labels import Labelled
+from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kinds.quantiles.numbers import Numbers
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
 _INSERT_NUMBERS, _INSERT_IN_ORDER, _WITHIN_BUCKET_SIZE = map(encode_varint, range(9, 12))
+_IN_COMBINATIONS = encode_varint(12)
 
 
 def exact_total(sketch: AnySketch) -> int | None:
@@ -99,7 +102,12 @@ class Count(NamedTuple):
         return -self.batch.net_weight() if self.delete else self.batch.net_weight()
 
     def size(self) -> int:
-        return bytes_of(self.batch) + (0 if self.batch.is_text else 2 * len(self.batch.spans))
+        batch, lengths = self.batch, 0 if self.batch.is_text else 2 * len(self.batch.spans)
+        if type(batch) is Labelled and (combinations := batch.combinations):
+            texts = sum(int(each.lengths().sum()) for each in combinations.labels.values())
+            lengths += len(batch.labels) * combinations.size + 2 * len(batch)
+            return bytes_of(batch.rows) + texts + lengths
+        return bytes_of(batch) + lengths
 
     def pieces(self) -> list[bytes]:
         batch, delete, bucket = self
@@ -189,8 +197,15 @@ class WithinSize(NamedTuple):
 
 
 def _labels_of(batch: Labelled) -> list[bytes]:
-    out = [_LABELLED, encode_varint(len(batch.labels))]
-    for name, column in batch.labels.items():
+    if (combinations := batch.combinations) is None:
+        return [_LABELLED, *_columns_of(batch.labels)]
+    of_rows = core_kernels.active.encode_counters(combinations.of_rows.astype(np.int64))
+    return [_IN_COMBINATIONS, *_columns_of(combinations.labels), encode_varint(len(batch)), of_rows]
+
+
+def _columns_of(labels: Columns) -> list[bytes]:
+    out = [encode_varint(len(labels))]
+    for name, column in labels.items():
         out += encode_varint(len(name.encode())), name.encode()
         out += kernels.active.encode_lengths(column.spans), column.joined()
     return out
@@ -221,16 +236,16 @@ def _read_mutation(source: PayloadReader) -> Mutation:
         return WithinSize(_read_mutation(source), limit, tag == _WITHIN_BUCKET_SIZE)
     if tag == _MERGE:
         return Merge([_read_part(source) for _ in range(source.varint())])
-    bucket, labels = None, {}
+    bucket, labels, combinations = None, {}, None
     if tag == _IN_BUCKET:
         bucket, tag = source.varint(), _read_tag(source)
     if tag == _INSERT_IN_ORDER:
         return CountInOrder(_read_keys(source), bucket=bucket)
     if tag == _LABELLED:
-        for _ in range(source.varint()):
-            name = str(source.raw(source.varint()), "utf-8")
-            labels[name] = _read_texts(source)
-        tag = _read_tag(source)
+        labels, tag = _read_columns(source), _read_tag(source)
+    elif tag == _IN_COMBINATIONS:
+        combinations, tag = _read_combinations(source), _read_tag(source)
+        labels = combinations.for_each_row()
     if tag in (_INSERT_LINES, _DELETE_LINES):
         batch = Batch.of_lines(source.raw(source.varint()))
     elif tag == _INSERT_NUMBERS:
@@ -241,7 +256,20 @@ def _read_mutation(source: PayloadReader) -> Mutation:
             require(False, f"a log entry has the unknown mutation {PayloadReader(tag).varint()}")
         batch = _read_keys(source)
     delete = tag in (_DELETE_LINES, _DELETE_KEYS)
-    return Count(Labelled(batch, labels) if labels else batch, delete, bucket)
+    return Count(Labelled(batch, labels, combinations) if labels else batch, delete, bucket)
+
+
+def _read_columns(source: PayloadReader) -> Columns:
+    labels = {}
+    for _ in range(source.varint()):
+        name = str(source.raw(source.varint()), "utf-8")
+        labels[name] = _read_texts(source)
+    return labels
+
+
+def _read_combinations(source: PayloadReader) -> Combinations:
+    labels, of_rows = _read_columns(source), source.counters(source.varint())
+    return Combinations(labels, of_rows.astype(np.uint32))
 
 
 def _read_keys(source: PayloadReader) -> Batch:

@@ -1,6 +1,7 @@
 """Takes some of the keys that a reader gave, or joins several parts into one."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,5 +50,7 @@ def _joined(batches: Sequence[Any]) -> Batch:
 
 def _packed(columns: Sequence[Batch | Slices]) -> Slices:
     """Copies their texts end to end, into a buffer of their own."""
-    texts = [Slices(each.data, np.ascontiguousarray(each.spans)).joined() for each in columns]
-    return Slices.end_to_end(b"".join(texts), np.concatenate([each.lengths() for each in columns]))
+    parts = [Slices(each.data, np.ascontiguousarray(each.spans)).packed() for each in columns]
+    starts = accumulate([len(each.data) for each in parts[:-1]], initial=0)
+    spans = [each.spans + np.uint32(start) for each, start in zip(parts, starts, strict=True)]
+    return Slices(b"".join([bytes(each.data) for each in parts]), np.concatenate(spans))

@@ -48,6 +48,14 @@ class Slices(NamedTuple):
         """The texts, end to end."""
         return kernels.active.gather_spans(self.data, self.spans, 1)
 
+    def packed(self) -> Slices:
+        """The texts, end to end in a buffer that holds nothing else. They often are already."""
+        edges = self.spans.reshape(-1)
+        is_whole = len(edges) and edges[0] == 0 and edges[-1] == len(self.data)
+        if is_whole and np.array_equal(edges[1:-1:2], edges[2::2]):
+            return self
+        return Slices.end_to_end(self.joined(), self.lengths())
+
     def decoded(self) -> list[str | bytes]:
         """Each text as a `str` if it is valid UTF-8, and otherwise as bytes."""
         return kernels.active.decode_texts(self.data, self.spans)

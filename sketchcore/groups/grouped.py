@@ -64,7 +64,7 @@ class HasGroups(LinearSketch[SpecT]):
         """Check what `insert` was given, and make a batch of it."""
         pack = self.grouping.coding.kind.pack
         if isinstance(items, Labelled) and labels is None:
-            batch = Labelled(pack(items.rows, weights), items.labels)
+            batch = Labelled(pack(items.rows, weights), items.labels, items.combinations)
         else:
             batch = label(pack(items, weights), {} if labels is None else labels)
         require_exactly(batch.labels, self.labels)
@@ -219,10 +219,15 @@ class Grouped(HasGroups[GroupedSpec]):
     def _add(self, batch: Batch) -> None:
         assert isinstance(batch, Labelled)
         rows, columns = self._coding.encode(batch.rows), in_order(batch, self.labels)
+        combinations = batch.combinations
         if rows.weights is not None and not (kept := rows.weights != 0).all():
             rows, columns = rows.select(kept), select_rows(columns, kept, len(rows))
+            combinations = None
 
         def add(table: Table) -> None:
+            if len(rows) <= _PIECE and combinations:
+                different = [combinations.labels[name] for name in self.labels]
+                return table.add(different, rows, self._limit(), combinations.of_rows)
             if len(rows) <= _PIECE:
                 return table.add(columns, rows, self._limit())
             for start in range(0, len(rows), _PIECE):

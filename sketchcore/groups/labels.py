@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.core.keys import Batch, Keys, is_one_key, pack_texts
 from sketchcore.errors import InputError, TooLargeError
-from sketchcore.groups.dictionary import Slices
-from sketchcore.kernels.arrays import Int64s
+from sketchcore.groups.dictionary import GroupIndex, Slices
+from sketchcore.kernels.arrays import Int64s, UInt32s
 
 MAX_VALUE_BYTES = 8192
 
@@ -20,14 +20,41 @@ Labels: TypeAlias = Mapping[str, Keys]
 Columns: TypeAlias = dict[str, Slices]
 
 
+class Combinations(NamedTuple):
+    """The different combinations of labels in a batch, in the order in which they first appear.
+
+    A batch that goes into several tiers or views is worth this pass over its labels. Each of them
+    then looks up a group once for each combination, and not once for each row.
+    """
+
+    labels: Columns  # for each label, a value for each combination
+    of_rows: UInt32s  # the number of each row's combination
+
+    @classmethod
+    def of(cls, batch: Labelled) -> Self:
+        index = GroupIndex(len(batch.labels))
+        of_rows = index.number(list(batch.labels.values()), len(batch), may_add=True)
+        columns = index.columns(np.arange(len(index)))
+        return cls(dict(zip(batch.labels, columns, strict=True)), of_rows)
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.labels.values())).spans)
+
+    def for_each_row(self) -> Columns:
+        return {name: column.select(self.of_rows) for name, column in self.labels.items()}
+
+
 class Labelled(Batch):
-    """A batch of `rows`, with their labels."""
+    """A batch of `rows`, with their labels, and the `combinations` of those if they are known."""
 
-    __slots__ = ("labels", "rows")
+    __slots__ = ("combinations", "labels", "rows")
 
-    def __init__(self, rows: Batch, labels: Columns) -> None:
+    def __init__(
+        self, rows: Batch, labels: Columns, combinations: Combinations | None = None
+    ) -> None:
         super().__init__(rows.data, rows.spans, rows.weights, rows.is_text)
-        self.rows, self.labels = rows, labels
+        self.rows, self.labels, self.combinations = rows, labels, combinations
 
     @classmethod
     def joined(cls, batches: Sequence[Any]) -> Self:
@@ -47,7 +74,7 @@ class Labelled(Batch):
         return sum(len(each.data) + 2 * len(each.spans) for each in self.labels.values())
 
     def with_weights(self, weights: Int64s | None) -> Labelled:
-        return Labelled(self.rows.with_weights(weights), self.labels)
+        return Labelled(self.rows.with_weights(weights), self.labels, self.combinations)
 
     def select(self, which: NDArray[Any] | slice) -> Labelled:
         columns = select_rows(self.labels.values(), which, len(self))

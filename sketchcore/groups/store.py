@@ -30,6 +30,7 @@ from sketchcore.kernels.layout import COUNTED, FIRST, FULL, LAST, PASSED
 NO_LIST = 2**32 - 1  # the length that marks a group which has a sketch instead
 UNLIMITED = 2**60
 _FEW_ROWS = 64  # for this many rows, a Python loop costs less than NumPy's calls
+_MANY_ROWS = 4096  # from this many, sorting rows by their groups saves more than it costs
 
 
 class Lists:
@@ -73,9 +74,23 @@ class Lists:
         extra_bytes: UInt32s | None,
         room: int,
     ) -> tuple[NDArray[np.uint8], int]:
-        """Each row's effect, and the room that is left. The kernel's `lists_add` has the rules."""
+        """Each row's effect, and the room that is left. The kernel's `lists_add` has the rules.
+
+        Rows go in nearly twice as fast a group at a time, since each list is then fetched and moved
+        once. The order of groups decides nothing while there is room for every row.
+        """
+        rows: list[Any] = [groups, codes, weights, extra_bytes]
+        if not _are_scattered(groups) or _most_bytes(len(groups), entry_bytes, extra_bytes) > room:
+            return self._add(rows, entry_bytes, room)
+        ordered, order = _sorted_by_group(groups, np.arange(len(groups)))
+        rows = [ordered, *(None if each is None else each.take(order) for each in rows[1:])]
         effects = np.empty(len(groups), np.uint8)
-        rows: list[Any] = [groups, codes, weights, extra_bytes, effects]
+        effects[order], room = self._add(rows, entry_bytes, room)
+        return effects, room
+
+    def _add(self, rows: list[Any], entry_bytes: int, room: int) -> tuple[NDArray[np.uint8], int]:
+        effects = np.empty(len(rows[0]), np.uint8)
+        rows = [*rows, effects]
         while True:
             state = (self.heads, self._codes, self._weights, self._codes.itemsize, self._used)
             try:
@@ -115,6 +130,26 @@ class Lists:
         new = np.zeros(size, self._codes.dtype), np.zeros(size * self.weighted, np.int64)
         self._used = kernels.active.lists_pack(self.heads, *old, width, self.most, *new)
         self._codes, self._weights = new
+
+
+def _are_scattered(groups: UInt32s) -> bool:
+    """Whether the rows are many, and far from the order of their groups."""
+    if len(groups) < _MANY_ROWS:
+        return False
+    return bool(8 * np.count_nonzero(groups[1:] < groups[:-1]) > len(groups))
+
+
+def _most_bytes(rows: int, entry_bytes: int, extra_bytes: UInt32s | None) -> int:
+    return rows * entry_bytes + (0 if extra_bytes is None else int(extra_bytes.sum()))
+
+
+def _sorted_by_group(groups: UInt32s, positions: Int64s) -> tuple[UInt32s, Int64s]:
+    """Both, in order of group and then of position. This is far quicker than a stable `argsort`."""
+    pairs = groups.astype(np.int64)
+    pairs <<= 32
+    pairs |= positions
+    pairs.sort()
+    return (pairs >> 32).astype(np.uint32), pairs & 0xFFFFFFFF
 
 
 def _gather(array: NDArray[Any], spans: UInt32s) -> NDArray[Any]:
@@ -300,10 +335,8 @@ def rows_by_group(groups: UInt32s, positions: Int64s) -> Iterator[tuple[int, Int
             found.setdefault(group, []).append(position)
         yield from ((group, np.array(each)) for group, each in found.items())
         return
-    pairs = groups[positions].astype(np.int64) << 32 | positions
-    pairs.sort()
-    ordered, positions = pairs >> 32, pairs & 0xFFFFFFFF
+    ordered, positions = _sorted_by_group(groups[positions], positions)
     starts = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1]]))
-    runs = np.stack([ordered[starts], starts, np.append(starts[1:], len(pairs))], axis=1)
+    runs = np.stack([ordered[starts], starts, np.append(starts[1:], len(ordered))], axis=1)
     for group, start, end in runs[positions[starts].argsort()].tolist():
         yield group, positions[start:end]

@@ -122,11 +122,14 @@ class Table:
         """The weight of all the rows. The kind must have weights."""
         return sum(exact_sum(each.totals_of(each.filled())) for each in (self.store, self.overflow))
 
-    def add(self, columns: Sequence[Slices], rows: Batch, limit: int) -> None:
-        """Count coded rows."""
+    def add(
+        self, columns: Sequence[Slices], rows: Batch, limit: int, of_rows: UInt32s | None = None
+    ) -> None:
+        """Count coded rows. With `of_rows`, the columns are those of the rows' `Combinations`."""
         room = room_for_new_groups(limit)
-        groups, reserved = self._admit(columns, len(rows), self.coding.entry_bytes, room)
-        self._add_rows(groups, rows, limit - reserved)
+        count = len(rows) if of_rows is None else len(columns[0].spans)
+        groups, reserved = self._admit(columns, count, self.coding.entry_bytes, room)
+        self._add_rows(groups if of_rows is None else groups.take(of_rows), rows, limit - reserved)
         self._tidy()
 
     def merge(self, other: Table, weight: int, limit: int) -> None:

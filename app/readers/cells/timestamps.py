@@ -22,6 +22,7 @@ from app.readers.cells.arrays import (
     Floats,
     Mask,
     distinct,
+    integers_of,
     matching,
     nulls_in,
     pa,
@@ -79,6 +80,8 @@ class ColumnTimeParser:
         values = cells.values
         if pa.types.is_timestamp(values.type) or pa.types.is_date(values.type):
             seconds, faults = self._of_moments(values)
+        elif (found := self._of_integers(values)) is not None:
+            seconds, faults = found, []
         else:
             texts, faults = self.texts_of(values)
             seconds, unread = self._of_texts(texts)
@@ -99,6 +102,13 @@ class ColumnTimeParser:
                 several, "time", lambda _: "the time is a list", self._name
             )
         return as_text(values, "time", self._name or "")
+
+    def _of_integers(self, values: Column) -> Floats | None:
+        """Gives None unless all the cells are integers, and Unix times that are beyond doubt."""
+        if not pa.types.is_signed_integer(values.type) or values.null_count or self._parser.pattern:
+            return None
+        seconds = _of_ticks(integers_of(values), _units_of(self._parser), self._parser)
+        return None if np.isnan(seconds).any() else seconds
 
     def _of_texts(self, texts: Column) -> tuple[Floats, list[Fault]]:
         seconds, unclear = self._in_year(texts, None)
@@ -283,8 +293,17 @@ def _unix_seconds(texts: Column, parser: TimeParser) -> Floats:
         fits = (exact[:, 1] == 0) & (exact[:, 0] >= 0) & (parser.unit in (None, 1))
         numbers, units = np.where(fits, exact[:, 0], -1), {10**9: 1}
     else:
-        numbers = to_numpy(digits.cast(pa.int64()))
-        units = {unit: unit for unit in ([parser.unit] if parser.unit else UNITS.values())}
+        numbers, units = to_numpy(digits.cast(pa.int64())), _units_of(parser)
+    seconds[usual] = _of_ticks(numbers, units, parser)
+    return seconds
+
+
+def _units_of(parser: TimeParser) -> dict[int, int]:
+    return {unit: unit for unit in ([parser.unit] if parser.unit else UNITS.values())}
+
+
+def _of_ticks(numbers: Int64s, units: dict[int, int], parser: TimeParser) -> Floats:
+    """`units` has each number of ticks that may make a second, and the unit that was written."""
     found = np.full(len(numbers), np.nan)
     for scale, unit in units.items():
         if parser.unit:
@@ -297,8 +316,9 @@ def _unix_seconds(texts: Column, parser: TimeParser) -> Floats:
         if (fits := (least <= whole) & (whole < most)).any():
             parser.has_met_instants = True
             found[fits] = _to_seconds(numbers[fits], scale)
-    seconds[usual] = found
-    return seconds
+            if fits.all():
+                break
+    return found
 
 
 def _to_seconds(ticks: Int64s, per_second: int) -> Floats:

@@ -50,7 +50,9 @@ from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 from sketchcore import CountOverflowError, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
+from sketchcore.core.keys import Batch
 from sketchcore.factory import resolve
+from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.definition import sketch_name
 from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
@@ -58,6 +60,7 @@ from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
 _BYTES_A_ROW = 32  # for its line's number, its span, its fingerprint, and a weight or a time
 _BYTES_A_SMALL_ROW = 64  # about, with its key and labels
 _MOST_TRIALS = 64  # for one view, since each works on a copy of its sketch
+_LEAST_ROWS_TO_COMBINE = 2048  # for fewer, finding their combinations costs more than it saves
 _NO_ROOM = (CountOverflowError, TooLargeError)
 
 Buckets: TypeAlias = Int64s | int | None  # one for each row, or one for all
@@ -313,10 +316,10 @@ def count_rows(
             _find_misfits(edits[view], rows, buckets, left_out, bad_rows)
             left_out = np.union1d(left_out, bad_rows.settle())
         tries_first = len(left_out) > before
-    applied = dict.fromkeys(stream.spec.views, 0)
+    applied, shared = dict.fromkeys(stream.spec.views, 0), _SharedLabels()
     for view, (rows, buckets) in placed.items():
         try:
-            applied[view] = _count_view(edits[view], rows, buckets, left_out)
+            applied[view] = _count_view(edits[view], rows, buckets, left_out, shared)
         except _NO_ROOM as refusal:
             raise _FullViewError(view, refusal) from None
     reasons = [
@@ -327,10 +330,36 @@ def count_rows(
     return reply | {"views": applied} | ({"reasons": reasons} if reasons else {})
 
 
-def _count_view(edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s) -> int:
+class _SharedLabels:
+    """Finds the combinations of labels in some rows, once for all the views that have them."""
+
+    def __init__(self) -> None:
+        self._found: dict[tuple[int | str, ...], tuple[Columns, Combinations]] = {}
+
+    def with_combinations(self, rows: Counted) -> Batch:
+        batch = rows.batch
+        if not isinstance(batch, Labelled) or len(batch) < _LEAST_ROWS_TO_COMBINE:
+            return batch
+        key = (rows.numbers.item(0), len(batch), *sorted(batch.labels))
+        # Views that take different events or elements can share a key, so the labels are compared.
+        if key not in self._found or not _are_same(self._found[key][0], batch.labels):
+            self._found[key] = batch.labels, Combinations.of(batch)
+        return Labelled(batch.rows, *self._found[key])
+
+
+def _are_same(ours: Columns, theirs: Columns) -> bool:
+    return all(
+        bytes(data) == bytes(theirs[name].data) and np.array_equal(spans, theirs[name].spans)
+        for name, (data, spans) in ours.items()
+    )
+
+
+def _count_view(
+    edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s, shared: _SharedLabels
+) -> int:
     count = 0
     for bucket, part in _pieces(rows, buckets, left_out):
-        edit.apply(Count(part.batch, bucket=bucket))
+        edit.apply(Count(shared.with_combinations(part), bucket=bucket))
         count += len(part.numbers)
     return count
 
@@ -347,7 +376,7 @@ def _find_misfits(
         part, trials = waiting.pop(), trials + 1
         trial = Edit(edit.name, edit.existing().copy(), Change(), edit.resources)
         try:
-            _count_view(trial, rows, buckets, np.concatenate([left_out, *waiting]))
+            _count_view(trial, rows, buckets, np.concatenate([left_out, *waiting]), _SharedLabels())
         except _NO_ROOM as refusal:
             if len(part) > 1 and trials < _MOST_TRIALS:
                 waiting += np.array_split(part, 2)[::-1]

@@ -347,6 +347,19 @@ def test_a_column_of_times_means_what_each_of_its_cells_does(time_format):
         np.testing.assert_allclose(seconds, one_by_one[kept], rtol=0, atol=5e-7)
 
 
+@pytest.mark.parametrize("time_format", [None, "seconds", "milliseconds", "nanoseconds", "%Y%m%d"])
+def test_a_column_of_integers_gives_the_times_that_their_digits_do(time_format):
+    usual = [int(MOMENT) * 1000**power + 7 for power in range(4)]
+    odd = [0, -1, 45000, 20260102, 2026122007, 9 * 10**18, 2**63 - 1, None]
+    for cells in [usual, *([each] for each in usual + odd), usual + odd]:
+        found = [
+            ColumnTimeParser(TimeParser(time_format, None), "t").checked(column)
+            for column in (pa.array(cells, pa.int64()), pa.array(cells, pa.int64()).cast("string"))
+        ]
+        np.testing.assert_array_equal(found[0][0], found[1][0])
+        assert len(found[0][1]) == len(found[1][1])
+
+
 @pytest.mark.parametrize("mark", ".,")
 def test_a_column_of_numbers_means_what_each_of_its_cells_does(mark):
     rng, swapped = random.Random(0), str.maketrans(".,", ",." if mark == "," else ".,")

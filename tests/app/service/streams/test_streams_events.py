@@ -9,6 +9,7 @@ import time
 import pytest
 
 import sketchcore
+from app.ledger.log import decode_entry
 from app.service.server import running
 from app.service.streams.bodies import EventBody
 from app.settings import Settings
@@ -196,3 +197,26 @@ def test_single_events_that_share_a_commit_fail_alone(tmp_path):
             ]
 
     assert asyncio.run(scenario()) == [1027, 2**63 - 44]
+
+
+def test_views_share_only_labels_that_are_the_same_and_the_log_replays_them(api):
+    spec = {"kind": "hyperloglog", "labels": ["page", "land"]}
+    # The last two views take as many events, from the same first one, but with other labels.
+    sides = {"all": ["a", "b", "c"], "also": ["a", "b", "c"], "ab": ["a", "b"], "ac": ["a", "c"]}
+    events = [
+        {"user": f"u{n}", "page": f"/{n % 53}", "land": n % 7, "side": "abc"[n % 3]}
+        for n in range(3300)
+    ]
+    views = {v: {"field": "user", "spec": spec, "where": {"side": s}} for v, s in sides.items()}
+    define(api, **views)
+    api.post(f"{WEB}/events", json=events).raise_for_status()
+    ledger = api.app.server.ledger
+    for view, taken in sides.items():
+        expected, rows = sketchcore.create(spec), [e for e in events if e["side"] in taken]
+        labels = {name: [row[name] for row in rows] for name in spec["labels"]}
+        expected.insert([row["user"] for row in rows], labels=labels)
+        assert api.get(f"/v1/sketches/web:{view}/export").content == expected.to_bytes()
+        [(_, entry)] = ledger.storage.load(f"web:{view}").entries
+        [mutation] = decode_entry(entry)
+        assert mutation.operation.batch.combinations.size <= 53 * 7
+        assert mutation.apply(sketchcore.create(spec)) == expected
