@@ -96,6 +96,10 @@ class Transaction:
         is_site = self._resources.settings.upstream  # a site leaves expiry to its host
         return not (named.ttl or is_site) and expires_at < self.clock.now()
 
+    def has_loaded(self, name: str) -> bool:
+        """Whether the name is among the write's, and had a sketch."""
+        return name in self._found
+
     def peek(self, name: str) -> NamedSketch | None:
         """The sketch as this transaction has left it, or None if it is missing or damaged."""
         found = self.edits[name].named if name in self.edits else self._found.get(name)

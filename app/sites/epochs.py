@@ -7,7 +7,7 @@
 
 import time
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from app.errors import ConflictError
 from app.ledger.buckets import SNAPSHOT
@@ -27,8 +27,8 @@ from sketchcore.factory import empty_of
 _HAS_TAIL = b"tail"
 
 
-class EndedEpoch(NamedTuple):
-    """The counts of a frozen epoch or a final push."""
+class EpochCounts(NamedTuple):
+    """All that one epoch has counted, and its tail."""
 
     sketch: AnySketch
     tail: Tail
@@ -58,7 +58,7 @@ def post_final_pushes(edit: Edit) -> None:
         host_id, spec = state.host_sketch_id, named.own.spec
         final = FinalPush(epoch, named.name, spec, host_id, state.route, version, offered)
         final = final._replace(revised=state.revised)
-        put_final_push(edit, final, EndedEpoch(sketch, tail, named.codec))
+        put_final_push(edit, final, EpochCounts(sketch, tail, named.codec))
 
     for share in named.full_shares(SELF):
         if share.data:
@@ -74,7 +74,7 @@ def _codec_of(edit: Edit, final: FinalPush) -> Codec:
     return Codec(final.name, edit.resources.settings, store)
 
 
-def put_final_push(edit: Edit, final: FinalPush, ended: EndedEpoch) -> bytes:
+def put_final_push(edit: Edit, final: FinalPush, ended: EpochCounts) -> bytes:
     """Returns what is stored."""
     is_its_own = ended.codec.store.sketch_id == final_push_id(final.epoch)
     codec = ended.codec if is_its_own else _codec_of(edit, final)
@@ -84,12 +84,12 @@ def put_final_push(edit: Edit, final: FinalPush, ended: EndedEpoch) -> bytes:
     return stored
 
 
-def open_final_push(edit: Edit, final: FinalPush, stored: bytes) -> EndedEpoch:
+def open_final_push(edit: Edit, final: FinalPush, stored: bytes) -> EpochCounts:
     codec, tail = _codec_of(edit, final), Tail(final.version, final.version)
     if stored.startswith(_HAS_TAIL):
         source = PayloadReader(memoryview(stored)[len(_HAS_TAIL) :])
         tail, stored = read_tail(source), bytes(source.raw(source.remaining))
-    return EndedEpoch(codec.decode(stored), tail, codec)
+    return EpochCounts(codec.decode(stored), tail, codec)
 
 
 def require_droppable(name: str, state: PushState, shares: Iterable[Share]) -> None:
@@ -123,10 +123,16 @@ def freeze(edit: Edit) -> None:
     edit.start_new_epoch()
 
 
-def frozen_epoch(edit: Edit, share: Share) -> EndedEpoch:
+def add_frozen(edit: Edit, sketch: AnySketch) -> None:
+    """Keep counts that the host has yet to get as a new frozen epoch."""
+    data = edit.existing().codec.encode(sketch)
+    edit.put_share(Share(SELF, new_id(), 1, time.time(), exact_total(sketch), data=data))
+
+
+def frozen_epoch(edit: Edit, share: Share) -> EpochCounts:
     """Give it a share that has its bytes."""
     codec, tail = edit.existing().codec, tail_in(edit.note(tail_key(SELF, share.epoch)))
-    return EndedEpoch(
+    return EpochCounts(
         pushed_sketch(codec, share), tail or Tail(share.version, share.version), codec
     )
 
@@ -140,13 +146,17 @@ def renew_if_copied(edit: Edit) -> None:
         Relay(edit).start_anew()
 
 
+def aside_prefix(name: str) -> str:
+    """How the names of its set-aside copies start. A long name is cut to leave room."""
+    return f"{name[:100]}:aside-"
+
+
 def set_aside(edit: Edit, sketch: AnySketch, reason: str) -> str:
     """Keep `sketch` under a new name, in the commit that removes it from its old one."""
     sketch_id = new_id()
-    name = f"{edit.name[:100]}:aside-{sketch_id[:8]}"
-    link: dict[str, Any] = {"owner": edit.resources.storage.server_id, "aside": reason}
-    if edit.named and (revised := edit.named.push_state.revised):
-        link["revised"] = revised
+    name = aside_prefix(edit.name) + sketch_id[:8]
+    owner, revised = edit.resources.storage.server_id, edit.named and edit.named.push_state.revised
+    link = {"owner": owner, "aside": reason, "aside_from": edit.name, "revised": revised or 0}
     codec = Codec(name, edit.resources.settings, edit.resources.bucket_store(name, sketch_id))
     data = codec.encode(sketch)
     codec.store.save(edit.change, {SNAPSHOT: header_of(data).keys})

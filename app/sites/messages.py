@@ -14,6 +14,7 @@ from app.ledger.shares import checksum_of
 from app.settings import Name
 from sketchcore import InputError
 from sketchcore.factory import TTL_FIELD
+from sketchcore.revisions import Revision
 
 T = TypeVar("T")
 
@@ -95,6 +96,7 @@ class SiteSketch(BaseModel):
     name: Name
     spec: dict[str, Any]
     host_sketch_id: Name | None = Field(None, description="The id it had at the last check-in.")
+    revised: float | None = Field(None, description="The time of the last revision that it took.")
 
 
 class NameRange(BaseModel):
@@ -158,11 +160,22 @@ class HeldEpoch(BaseModel):
     since: int | None = Field(None, description="At a region: it needs a delta from this version.")
 
 
+class HostRevision(BaseModel):
+    """An erasure, or a change of window or labels, which the site must make too."""
+
+    at: float = Field(description="When it was made. Each is later than the one before.")
+    revision: Revision
+    versions: dict[str, int] = Field(
+        {}, description="By epoch: the version of each of the site's shares that it erased from."
+    )
+
+
 class HostSketch(BaseModel):
     id: str
     name: Name
     spec: dict[str, Any]
     holdings: list[HeldEpoch] = Field(description="What the host has from this site.")
+    revisions: list[HostRevision] = Field([], description="Those that the site has not taken.")
 
     def shape(self) -> dict[str, Any]:
         """The spec without its time to live. This is the part that must match the site's."""

@@ -105,6 +105,14 @@ class Relay:
             manifest.setdefault(share.site, {})[share.epoch] = version
         return manifest
 
+    def tails_of(self, manifest: Manifest) -> list[Tail]:
+        listed = (each for each in self._shares if each.epoch in manifest.get(each.site, ()))
+        return list(map(self._tail_of, listed))
+
+    def goes_on_from(self, held: HeldEpoch) -> bool:
+        """Whether the tails tell what was added since that relay at the host."""
+        return self.inherits or held.epoch == self._named.push_state.relay_epoch
+
     def note_manifests(self, held: Manifest | None, offered: Manifest | None) -> None:
         """Remember which manifests the host may hold.
 

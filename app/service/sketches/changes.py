@@ -19,7 +19,7 @@ from app.ledger.writes import Action
 from app.service.sketches import answers, foreign, limits
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
-from app.sites import epochs
+from app.sites import epochs, uploads
 from app.sites.host.pushes import forget_shares
 from sketchcore.core.base import AnySketch, require_same_spec
 from sketchcore.core.format import unseal
@@ -236,6 +236,8 @@ def reset_sketch(edit: Edit, is_site: bool) -> None:
     if is_site:
         epochs.post_final_pushes(edit)
     forget_shares(edit, named.shares(), keep_data=is_site)
+    if named.own.has_window:
+        uploads.discard_all(edit)
     named.sums = None
     edit.start_new_epoch()
 

@@ -5,6 +5,7 @@ the site asked about, with the site's shares in it, and lists the names that are
 """
 
 import asyncio
+import math
 import time
 import zlib
 from collections.abc import Awaitable, Callable, Sequence
@@ -18,7 +19,7 @@ from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.settings import Settings
-from app.sites import relay
+from app.sites import relay, revisions
 from app.sites.host import takeover
 from app.sites.host.pushes import too_many_sites
 from app.sites.messages import (
@@ -110,7 +111,7 @@ class CheckIns:
         return HostState(
             lineage=lineage,
             site_id=self._site_id,
-            sketches=await asyncio.to_thread(self._describe, site, listings),
+            sketches=await asyncio.to_thread(self._describe, site, call, listings),
             dropped=dropped,
             refused=refused,
             protocol=PROTOCOL,
@@ -159,7 +160,7 @@ class CheckIns:
         shares = await asyncio.to_thread(read, site, dropped) if dropped else []
         return {share.epoch: share.version for _, share in shares}
 
-    def _describe(self, site: str, listings: Sequence[Listing]) -> list[HostSketch]:
+    def _describe(self, site: str, call: CheckIn, listings: Sequence[Listing]) -> list[HostSketch]:
         storage = self._ledger.storage
         held: dict[str, list[HeldEpoch]] = {e.id: [] for e in listings if not e.link.get("aside")}
         for sketch_id, share in storage.shares_of_site(site, list(held)):
@@ -175,8 +176,19 @@ class CheckIns:
         listings = [each for each in listings if each.id in held]
         for listing in listings if self._site_id else ():
             relay.tell_site(storage, listing, site, held[listing.id])
+        heard: dict[str, float] = {}
+        for sketch in call.sketches:
+            # A site of the last release takes no revisions.
+            at = math.inf if sketch.revised is None else sketch.revised
+            heard[sketch.name] = min(at, heard.get(sketch.name, at))
         return [
-            HostSketch(id=each.id, name=each.name, spec=each.spec, holdings=held[each.id])
+            HostSketch(
+                id=each.id,
+                name=each.name,
+                spec=each.spec,
+                holdings=held[each.id],
+                revisions=revisions.listed_since(storage, each, site, heard.get(each.name, 0)),
+            )
             for each in listings
         ]
 

@@ -9,10 +9,15 @@ from app.storage.feed import FOR_ALL_SITES, FOR_UPLINK
 
 
 def tell_sites(transaction: Transaction) -> None:
-    """Sites hear of creates, drops and shares that stop counting, but not of writes or pushes."""
+    """Sites hear of new specs, drops and shares that stop counting, but not of writes or pushes."""
     change, edits = transaction.change, transaction.edits
     if change.created:
         change.news += [(FOR_ALL_SITES, listing.name) for listing in change.created]
+    if change.specs:
+        ids = {sketch_id for sketch_id, _ in change.specs}
+        change.news += [
+            (FOR_ALL_SITES, n) for n, e in edits.items() if e.named and e.named.id in ids
+        ]
     if change.dropped or change.lost:
         change.news += [(FOR_ALL_SITES, n) for n, e in edits.items() if e.steps and not e.named]
     if change.shares:

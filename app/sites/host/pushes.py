@@ -26,7 +26,8 @@ from app.ledger.shares import (
 )
 from app.ledger.snapshots import header_of
 from app.settings import Settings
-from app.sites.host import takeover, uploads
+from app.sites import revisions, uploads
+from app.sites.host import takeover
 from app.sites.messages import Attachment, Push, detach
 from app.sites.relay import Relay, emptied, tail_key
 from app.storage.records import Share
@@ -134,6 +135,7 @@ class Sites:
                     whole = found
                 stored = self._store(edit, push, held, whole, data, attachment)
             elif relay and held and relay.awaits(push, held, attachment):
+                revisions.require_heard(edit, push)
                 edit.take_snapshot()  # the share is unchanged, but the relay needs a new version
                 stored = data
             else:
@@ -178,6 +180,7 @@ class Sites:
 
     def _require_welcome(self, edit: Edit, push: Push, held: Share | None) -> None:
         _require_open(edit, push, held)
+        revisions.require_heard(edit, push)
         if held is None and not push.increment:
             self._require_room(edit.existing(), push.site)
 

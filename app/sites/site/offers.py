@@ -312,6 +312,8 @@ def _offer_relay_groups(
     if agreed and version > held.version:
         increment_since = relay.since if relay.inherits else partial(_relay_increment, named)
         sketch = increment_since(held.version)
+        if sketch is None and _may_add_tails(named):
+            sketch = relay.since(held.version)
     if sketch is None or not _fits_one_push(sketch, named):
         sketch = relay.whole()
     else:
@@ -373,6 +375,15 @@ def _replayed(
     except SketchError:  # without the earlier rows to offset them, these can overflow a counter
         return None, True
     return increment, subtracts
+
+
+def _may_add_tails(named: NamedSketch) -> bool:
+    """Whether a window's relay can go on from its tails, which saves comparing every bucket.
+
+    The tails may have deletes, which only exact groups that have not overflowed can take.
+    """
+    own = named.own
+    return own.has_window and (not own.linear or (own.shape.merges_exactly() and not named.filling))
 
 
 def _relay_increment(named: NamedSketch, version: int) -> AnySketch | None:

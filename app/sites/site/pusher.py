@@ -23,6 +23,8 @@ from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.settings import Settings
 from app.sites.messages import HostSketch, HostState, batches_of
+from app.sites.revisions import names_to_revise
+from app.sites.site import revising
 from app.sites.site.client import HostClient, HostError, UnreachableError
 from app.sites.site.offers import Decision, Remote
 from app.sites.site.reconcile import (
@@ -38,6 +40,7 @@ from sketchcore.factory import resolve
 log = logging.getLogger("sketchd.upstream")
 
 _MOST_AT_ONCE = 8  # each delivery holds a sketch's bytes
+_ALONE = 2**62  # a name that needs this much memory shares no batch
 _PATIENCE_SECONDS = 2  # a round waits this long for its deliveries, and then goes on beside them
 _MOST_RETRIES_AT_ONCE = 4
 _RETRY_PATIENCE_SECONDS = 0.25  # if no retry ends this soon, the rest wait for the next round
@@ -50,9 +53,13 @@ class _Unsettled(NamedTuple):
     """A name that is out of step with the host."""
 
     name: str
-    theirs: HostSketch | None
+    remote: Remote
     reconciliations: list[Reconciliation]  # one for each of its final pushes, then its sketch's
     memory: int  # roughly how many bytes they load
+
+    @property
+    def theirs(self) -> HostSketch | None:
+        return self.remote.sketch
 
 
 class Pusher:
@@ -126,12 +133,15 @@ class Pusher:
             )
             due = [f for f in waiting.get(name, ()) if not final_push_is_settled(remote, f)]
             work: list[Reconciliation] = [partial(reconcile_final_push, f, remote) for f in due]
-            if not is_settled(remote, ours.get(name)):
+            has_revisions = bool(remote.sketch and remote.sketch.revisions)
+            if has_revisions or not is_settled(remote, ours.get(name)):
                 work.append(partial(reconcile, name, remote, self._max_bytes))
             if work:
                 specs = [each.spec for each in (ours.get(name), remote.sketch, *due) if each]
                 memory = sum(_memory_of(orjson.dumps(spec)) for spec in specs)
-                unsettled.append(_Unsettled(name, remote.sketch, work, memory))
+                unsettled.append(
+                    _Unsettled(name, remote, work, _ALONE if has_revisions else memory)
+                )
         return unsettled
 
     async def _decide_together(self, batch: list[_Unsettled]) -> dict[str, list[Decision]]:
@@ -164,6 +174,7 @@ class Pusher:
     ) -> str | None:
         """Send one name's pushes. A final push that fails does not hold back the ones after it."""
         name, failure, problem = unsettled.name, None, None
+        await self._follow_revisions(name, unsettled.remote)
         for index, reconciliation in enumerate(unsettled.reconciliations):
             try:
                 if decided:
@@ -177,6 +188,13 @@ class Pusher:
         if failure:
             raise failure
         return problem
+
+    async def _follow_revisions(self, name: str, remote: Remote) -> None:
+        if remote.sketch and remote.sketch.revisions:
+            names = await asyncio.to_thread(names_to_revise, self._ledger.storage, name)
+            for made in remote.sketch.revisions:
+                follow = partial(revising.follow, name, made, remote)
+                await self._ledger.write(Action(names, follow, alone=True))
 
     async def _push(self, name: str, decision: Decision) -> None:
         pushes, decision.pushes = decision.pushes, []  # so that their bytes are freed once sent
@@ -196,7 +214,7 @@ def _memory_of(spec: bytes) -> int:
     try:
         return resolve(orjson.loads(spec)).memory_bytes()
     except SketchError:  # perhaps a newer host's kind; it will fail, so keep it out of any batch
-        return 2**62
+        return _ALONE
 
 
 class _Backoff(NamedTuple):

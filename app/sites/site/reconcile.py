@@ -9,20 +9,19 @@ that moment and which came after. It **carries** them all into a new epoch, so t
 after is lost.
 """
 
-import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import sketchcore
 from app.ledger.edit import Edit
-from app.ledger.log import exact_total
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
 from app.ledger.shares import SELF, add_up
 from app.ledger.tails import Tail
 from app.ledger.transaction import Transaction
-from app.sites.epochs import EndedEpoch, frozen_epoch, open_final_push, put_final_push
+from app.sites.epochs import EpochCounts, add_frozen, frozen_epoch, open_final_push, put_final_push
 from app.sites.relay import Relay, emptied, tail_key
+from app.sites.site import revising
 from app.sites.site.offers import Decision, Remote, offer_all
 from app.storage.records import FinalPush, Listing, Share
 from sketchcore.core.base import AnySketch
@@ -39,6 +38,8 @@ def is_settled(remote: Remote, listing: Listing | None) -> bool:
         return True
     if listing.link.get("host_sketch_id") in remote.dropped:
         return False
+    if remote.sketch and remote.sketch.spec.get(TTL_FIELD) != listing.spec.get(TTL_FIELD):
+        return False
     settled = listing.link.get("settled")
     if remote.sketch is None or settled == remote.digest(listing.version):
         return True
@@ -48,7 +49,7 @@ def is_settled(remote: Remote, listing: Listing | None) -> bool:
 def reconcile(name: str, remote: Remote, max_bytes: int, transaction: Transaction) -> Decision:
     edit, decision = transaction.edit(name), Decision(remote)
     named = edit.named
-    if named and named.push_state.aside:
+    if named and (named.push_state.aside or revising.is_behind(edit, remote)):
         return decision
     reason = _why_it_cannot_go_on(named, remote) if named else None
     if named is None or reason:
@@ -56,6 +57,8 @@ def reconcile(name: str, remote: Remote, max_bytes: int, transaction: Transactio
         if not (edit.named and (edit.named.own_version or remote.holdings)):
             return decision
     if remote.sketch:
+        if remote.sketch.spec.get(TTL_FIELD) != edit.existing().ttl:
+            edit.set_spec(remote.sketch.spec)
         _end_closed_epochs(edit, remote)
         offer_all(edit, decision)
     return decision
@@ -100,6 +103,8 @@ def _start_over(
                 carried = edit.own_tail().delta(state.offered, named.empty(), named.codec)
         if named.notes and (theirs is None or theirs.id == state.host_sketch_id):
             link["notes"] = named.notes
+        if state.revised:
+            link["revised"] = state.revised
         edit.drop()
     if theirs and fresh is not None:
         ttl = theirs.spec.get(TTL_FIELD)
@@ -108,6 +113,7 @@ def _start_over(
         link |= {"host_sketch_id": theirs.id, "settled": settled}
         own = fresh if carried is None else carried
         transaction.create(edit.name, own, spec, counted=own is carried, **link)
+        revising.note_as_followed(edit, remote)
     elif named and carried is not None:  # the next check-in creates it on the host
         transaction.create(edit.name, carried, named.spec, counted=True, **link)
 
@@ -147,9 +153,8 @@ def _end_closed_epochs(edit: Edit, remote: Remote) -> None:
         is_ours = held.version <= state.relay_offered
         carried += relay.all_after(held.version if is_ours else state.relay_acknowledged)
         relay.close_shares()
-    if (total := _sum_of(carried)) is not None:  # these become a new frozen epoch
-        data = named.codec.encode(total)
-        edit.put_share(Share(SELF, new_id(), 1, time.time(), exact_total(total), data=data))
+    if (total := _sum_of(carried)) is not None:
+        add_frozen(edit, total)
     if edit.steps > steps_before:
         named.survey_shares()
     if (held := remote.held(state.epoch)).state == "closed":
@@ -210,6 +215,8 @@ def reconcile_final_push(final: FinalPush, remote: Remote, transaction: Transact
     was_dropped = final.host_sketch_id in remote.dropped
     if theirs is None and not was_dropped:
         return decision
+    if theirs and theirs.revisions and final.revised < theirs.revisions[-1].at:
+        return decision  # it must be revised first
     if final not in transaction.storage.final_pushes([final.name]):
         return decision  # it has changed or gone since the check-in began
     edit, stored = transaction.edit(final.name), transaction.storage.final_push_data(final.epoch)
@@ -233,7 +240,7 @@ def reconcile_final_push(final: FinalPush, remote: Remote, transaction: Transact
         # The host has forgotten this epoch, so what it never had becomes a new final push.
         if (rest := ended.after(had)) is not None:
             sent = sent._replace(epoch=new_id(), version=1, offered=1, acknowledged=False)
-            stored = put_final_push(edit, sent, EndedEpoch(rest, Tail(1, 1), ended.codec))
+            stored = put_final_push(edit, sent, EpochCounts(rest, Tail(1, 1), ended.codec))
             rest = open_final_push(edit, sent, stored).sketch
             decision.offer(sent.epoch, sent.version, rest, lambda _: None, final.revised)
     elif not (has_arrived or final.acknowledged):

@@ -308,13 +308,13 @@ class Uplink:
 
 
 def _site_sketches(listings: list[Listing], final_pushes: list[FinalPush]) -> list[SiteSketch]:
-    specs = {(p.name, p.host_sketch_id): p.spec for p in final_pushes}
+    found = {(p.name, p.host_sketch_id, p.revised): p.spec for p in final_pushes}
     for each in listings:
-        if not each.link.get("aside"):
-            specs[each.name, each.link.get("host_sketch_id")] = each.spec
+        if not (link := each.link).get("aside"):
+            found[each.name, link.get("host_sketch_id"), link.get("revised", 0)] = each.spec
     return [
-        SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id)
-        for (name, host_sketch_id), spec in specs.items()
+        SiteSketch(name=name, spec=spec, host_sketch_id=host_sketch_id, revised=revised)
+        for (name, host_sketch_id, revised), spec in found.items()
     ]
 
 

@@ -68,6 +68,6 @@ def _make_room(edit: Edit, site: str) -> None:
         )
 
 
-def discard_uploads(edit: Edit) -> None:
+def discard_all(edit: Edit) -> None:
     for upload in _uploads(edit):
         edit.put_note(upload.epoch, None)
