@@ -81,7 +81,9 @@ def put_away(
     """A new bucket for the ring. It is closed at once if any that it came from was stored."""
     if is_empty(sketch):
         return None
-    return ring._closed(sketch, store) if store and any(map(is_stored, sources)) else sketch
+    if store is not None and any(map(is_stored, sources)):
+        return ring._closed(sketch, store)
+    return sketch
 
 
 def merged(parts: Iterable[AnySketch], like: AnySketch) -> AnySketch | None:

@@ -201,13 +201,15 @@ class _Tiers:
 
         A write that came after the erasure was checked may have been too late for them.
         """
-        if (found := self.finer_buckets(tier, index)) and index in self._rings[tier].buckets:
-            whole, finer = self._rings[tier].plain(index), self._rings[found[0]]
-            written = finer.indices_in(found[1])
-            parts = merge_all(map(finer.plain, written)) if written else finer.plain_blank()
-            if not (whole.is_random or _may_be_equal(whole, parts)):
-                return None
-        return found
+        ring, found = self._rings[tier], self.finer_buckets(tier, index)
+        if found is None or index not in ring.buckets:
+            return found
+        finer = self._rings[found[0]]
+        written = finer.indices_in(found[1])
+        if index in ring.tally.overflowed or finer.tally.overflowed.intersection(written):
+            return found  # They may differ by rows that an earlier erasure had to leave.
+        parts = merge_all(map(finer.plain, written)) if written else finer.plain_blank()
+        return found if _may_be_equal(ring.plain(index), parts) else None
 
     def checked_span(self, start: Moment | None, end: Moment | None) -> Span:
         """The span that was asked, ending at the present at the latest."""
@@ -237,15 +239,15 @@ class _Tiers:
             start, end = _span_of(ring, index := ring.tier.steps.bucket_of(at))
             is_inside = index in self.kept.buckets[tier] and start < at < self.kept.span.end
             if is_inside and self.sources_of(tier, index) is None:
-                at = min(end, self.kept.span.end) if later else start
+                at = end if later else start
         return at
 
 
 def _may_be_equal(left: AnySketch, right: AnySketch) -> bool:
     """False if two plain sketches are sure to have counted different rows."""
-    if "total" in left.questions:
+    if "total" in left.questions and not left.is_random:
         return left.total().estimate == right.total().estimate
-    return not left.shape.merges_exactly() or left == right
+    return left.is_random or not left.shape.merges_exactly() or left == right
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ from sketchcore.windows.times import to_text
 from sketchcore.windows.windowed import Windowed
 
 FIELDS = ("window", "labels", "max_groups")
+_MOST_GROUPS = 10**8
 
 
 class Reshape(BaseModel):
@@ -233,10 +234,10 @@ class _Refill:
         shape = self._bucket_shape
         if shape.as_dict() == self._old.shape.inner.as_dict():
             return unchanged(bucket)
-        if isinstance(bucket, ClosedBucket) and isinstance(shape, GroupedSpec):
-            # Its stored parts do not mention `max_groups`.
-            if shape.labels == self._old.labels and bucket.facts.groups <= shape.max_groups:
-                return bucket
+        most = shape.max_groups if isinstance(shape, GroupedSpec) else 0
+        has_same_labels = _labels_of(shape) == self._old.labels
+        if isinstance(bucket, ClosedBucket) and has_same_labels and bucket.facts.groups <= most:
+            return bucket  # Its stored parts do not mention `max_groups`.
         return put_away(ring, _regrouped(old.decoded(bucket), shape), self._store, [bucket])
 
     def _fill_ring(self, old: Windowed, ring: Ring) -> None:
@@ -291,11 +292,11 @@ class _Refill:
         steps, end = shape.window.tiers[position].steps, split[-1].span.end
         most = steps.bucket_of(latest_of(old, self._as_of)) + 1 - steps.first_bucket_from(end)
         tiers = shape.window.as_dict().get("tiers")
+        name = f"the tier {tiers[position]}" if tiers else "that window"
+        remedy = f"at most {most:,} buckets" if most > 0 else "buckets made of whole present ones"
         raise SpecError(
-            f"{f'the tier {tiers[position]}' if tiers else 'that window'} cannot be filled: rows "
-            f"before {to_text(end)} are kept only in buckets that its own would split. "
-            + (f"It could have up to {most:,} buckets" if most > 0 else _ONLY_MERGES)
-            + ". Or create a new sketch beside this one"
+            f"{name} cannot be filled, since rows before {to_text(end)} are kept only in buckets "
+            f"that it would have to split; give it {remedy}, or create a new sketch"
         )
 
     def _require_room_for(self, sources: list[_Source], what: str) -> None:
@@ -317,13 +318,13 @@ class _Refill:
             size += size // (coding.most * coding.entry_bytes) * coding.sketch_bytes
         if sum(each.groups for each in facts) <= shape.max_groups and size <= limit:
             return
-        if len(facts) > 1 and any(each.has_overflowed for each in facts):
-            return  # It is full already, and its answers say so.
         roomy = GroupedSpec.around(shape.inner, shape.labels, _MOST_GROUPS)
-        total = Grouped.of_shape(roomy)
+        total, was_whole = Grouped.of_shape(roomy), not any(each.has_overflowed for each in facts)
+        if was_whole and len(facts) > 1:
+            total.limited_to(limit)  # as in `apply`, where a merge overflows a little before it
         for part in parts:
             total.merge(_regrouped(part, roomy))
-            if total.size > limit:
+            if total.size > limit or (was_whole and total.has_overflowed):
                 raise SpecError(
                     f"the groups of {what} would pass the size limit, {limit:,} bytes; "
                     "use shorter buckets or fewer labels, or raise the limit"
@@ -333,7 +334,3 @@ class _Refill:
                 f"{what} would have {total.group_count:,} groups, and max_groups would be "
                 f"{shape.max_groups:,}; give a higher max_groups, or erase some groups first"
             )
-
-
-_MOST_GROUPS = 10**8
-_ONLY_MERGES = "Give it a step and a time zone whose buckets are made of whole ones of this window"
