@@ -288,7 +288,8 @@ class Table:
             else:
                 new.store.put_sketch(target, old.sketches[group].copy())
         new.store.absorb_all(targets[is_listed], old, groups[is_listed], 1)
-        new._note(filled := new.store.filled(), np.full(len(filled), FIRST))
+        filled = new.store.filled().astype(np.uint32)
+        new._note(filled, np.full(len(filled), FIRST))
         if with_overflow and self.has_spilled:
             new.overflow = _compacted(self.overflow.copy(), OVERFLOW)
             # Without a label, a group also stands for others that may have overflowed whole.

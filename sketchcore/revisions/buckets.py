@@ -9,7 +9,7 @@ from sketchcore.core.base import AnySketch, Sketch
 from sketchcore.factory import empty_of
 from sketchcore.groups.grouped import Grouped, HasGroups
 from sketchcore.groups.window import GroupedWindow
-from sketchcore.windows.buckets import Bucket, BucketStore
+from sketchcore.windows.buckets import Bucket, BucketStore, DeferredSum
 from sketchcore.windows.covers import Kept
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
@@ -29,7 +29,7 @@ def present_of(sketch: AnySketch) -> int:
 
 def latest_of(window: Windowed, as_of: int) -> int:
     """That time, unless the window has been written since."""
-    return max(as_of, *(ring.tier.steps.start_of(ring.newest) for ring in window._rings))
+    return max(as_of, *(ring.tier.steps.start_of(ring.newest) for ring in window.rings))
 
 
 def kept_by(window: Windowed, as_of: int) -> Kept:
@@ -39,7 +39,7 @@ def kept_by(window: Windowed, as_of: int) -> Kept:
     write skips a tier that by the clock no longer keeps its time.
     """
     now = latest_of(window, as_of)
-    return Kept(window.shape.window, [ring.tier.steps.bucket_of(now) for ring in window._rings])
+    return Kept(window.shape.window, [ring.tier.steps.bucket_of(now) for ring in window.rings])
 
 
 def successor_of(window: Windowed, shape: WindowedSpec) -> Windowed:
@@ -63,7 +63,9 @@ def is_stored(bucket: Bucket) -> bool:
 
 
 def unchanged(bucket: Bucket) -> Bucket:
-    """The bucket, for another window to hold. A stored one never changes, so it is shared."""
+    """The bucket, for another window to hold. What is stored never changes, so it is shared."""
+    if isinstance(bucket, DeferredSum) and bucket.rest is not None:
+        return DeferredSum(bucket.terms, bucket.rest.copy())
     return bucket.copy() if isinstance(bucket, Sketch) else bucket
 
 

@@ -28,7 +28,6 @@ from sketchcore.groups.grouped import Grouped
 from sketchcore.groups.labels import Labels
 from sketchcore.revisions.buckets import (
     changed,
-    is_stored,
     kept_by,
     merged,
     present_of,
@@ -37,7 +36,7 @@ from sketchcore.revisions.buckets import (
     unchanged,
     within_limit_of,
 )
-from sketchcore.windows.buckets import Bucket, BucketStore
+from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, DeferredSum
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.times import to_text
 from sketchcore.windows.windowed import Windowed
@@ -105,7 +104,7 @@ class Erasure(BaseModel):
             tiers = _Tiers(sketch, self.as_of)
             return any(
                 tiers.is_cut(tier, index, self.span) and tiers.finer_buckets(tier, index) is None
-                for tier, ring in enumerate(sketch._rings)
+                for tier, ring in enumerate(sketch.rings)
                 for index in ring.indices_in(tiers.kept.buckets[tier])
             )
 
@@ -129,14 +128,16 @@ class Erasure(BaseModel):
         return was_moved or index == ring.abandoned.newest or self.meets(ring, index)
 
     def _buckets_met_in(self, window: Windowed) -> Iterator[Bucket]:
-        for ring in window._rings:
+        for ring in window.rings:
             for each in ring.with_hidden():
                 meets = self.meets if each is ring else self.meets_abandoned
                 yield from (b for i, b in (each.buckets | each.retired).items() if meets(ring, i))
 
-    def matches(self, sketch: Grouped, groups: NDArray[np.int64]) -> NDArray[np.bool_]:
-        """For each of these groups of the sketch, whether it is one to erase."""
-        index, found = sketch.table.index, np.ones(len(groups), np.bool_)
+    def matches(self, sketch: AnySketch) -> NDArray[np.bool_]:
+        """For each filled group of one bucket, whether it is one to erase."""
+        assert isinstance(sketch, Grouped)
+        index, groups = sketch.table.index, sketch.table.store.filled()
+        found = np.ones(len(groups), np.bool_)
         for name, fingerprints in self.where.items():
             data, spans = index.values[label := sketch.labels.index(name)].texts()
             wanted = np.array([int(each, 16) for each in fingerprints], np.uint64)
@@ -180,7 +181,7 @@ class _Tiers:
     """Where a window's buckets can be cut, because finer ones still hold their rows."""
 
     def __init__(self, window: Windowed, as_of: int) -> None:
-        self._window, self._rings, self.kept = window, window._rings, kept_by(window, as_of)
+        self._window, self._rings, self.kept = window, window.rings, kept_by(window, as_of)
 
     def is_cut(self, tier: int, index: int, span: Span) -> bool:
         """Whether a bucket may have rows on both sides of an end of the span."""
@@ -264,27 +265,30 @@ class _Sieve:
         with sketch._lock:
             if isinstance(sketch, Windowed):
                 return self._window(sketch)
-            assert isinstance(sketch, Grouped)
-            return within_limit_of(sketch, self._groups(sketch, self._chosen(sketch)))
+            return within_limit_of(sketch, self._groups(sketch))
 
-    def _chosen(self, sketch: Grouped) -> NDArray[np.int64]:
-        groups = sketch.table.store.filled()
-        return groups[self.erasure.matches(sketch, groups) == self.keeps_matches]
-
-    def _groups(self, sketch: Grouped, chosen: NDArray[np.int64]) -> Grouped:
+    def _groups(self, sketch: AnySketch) -> Grouped:
+        assert isinstance(sketch, Grouped)
+        chosen = sketch.table.store.filled()[self.erasure.matches(sketch) == self.keeps_matches]
         labels = range(len(sketch.labels))
         table = sketch.table.regrouped(chosen, labels, with_overflow=not self.keeps_matches)
         return Grouped.of_table(sketch.shape, table)
 
+    def _keeps_all(self, sketch: AnySketch) -> bool:
+        matches = self.erasure.matches(sketch)
+        if self.keeps_matches:
+            return bool(matches.all()) and not sketch.has_overflowed
+        return not matches.any()
+
     def _window(self, window: Windowed) -> Windowed:
         new, tiers = successor_of(window, window.shape), _Tiers(window, self.erasure.as_of)
         # The finest goes first, since a coarser tier may be rebuilt from it.
-        for tier, (old, ring) in enumerate(zip(window._rings, new._rings, strict=True)):
+        for tier, (old, ring) in enumerate(zip(window.rings, new.rings, strict=True)):
             buckets = changed(old.buckets, partial(self._visible, tiers, window, new, tier))
             ring.succeed(old, buckets, changed(old.retired, partial(self._whole, old)))
             if old.abandoned:
                 change, hidden = partial(self._abandoned, old), old.abandoned
-                ring.abandoned = type(ring)(ring._kind, ring._shape, ring._position)
+                ring.abandoned = ring.emptied()
                 buckets, retired = changed(hidden.buckets, change), changed(hidden.retired, change)
                 ring.abandoned.succeed(hidden, buckets, retired)
         return new
@@ -292,12 +296,12 @@ class _Sieve:
     def _visible(
         self, tiers: _Tiers, window: Windowed, new: Windowed, tier: int, index: int, bucket: Bucket
     ) -> Bucket | None:
-        ring = window._rings[tier]
+        ring = window.rings[tier]
         if not (index in tiers.kept.buckets[tier] and tiers.is_cut(tier, index, self.erasure.span)):
             return self._whole(ring, index, bucket)
         if (sources := tiers.sources_of(tier, index)) is None:
             return self._outside(bucket)
-        before, after = window._rings[sources[0]], new._rings[sources[0]]
+        before, after = window.rings[sources[0]], new.rings[sources[0]]
         met = (i for i in before.indices_in(sources[1]) if self.erasure.meets(before, i))
         if not any(self._has_matches(before, each) for each in met):
             return self._outside(bucket)
@@ -309,10 +313,8 @@ class _Sieve:
         if not self.erasure.where:
             return True
         sketch = ring.decoded(ring.buckets[index])
-        assert isinstance(sketch, Grouped)
         # Rows that overflowed here may have a group of their own in the coarser bucket.
-        groups = sketch.table.store.filled()
-        return sketch.has_overflowed or bool(self.erasure.matches(sketch, groups).any())
+        return sketch.has_overflowed or bool(self.erasure.matches(sketch).any())
 
     def _whole(self, ring: Ring, index: int, bucket: Bucket) -> Bucket | None:
         """An expired bucket that the span cuts counts as inside it, so that no key stays there."""
@@ -329,11 +331,14 @@ class _Sieve:
     def _inside(self, ring: Ring, bucket: Bucket) -> Bucket | None:
         if not self.erasure.where:
             return unchanged(bucket) if self.keeps_matches else None
+        # What is open is always made anew, since it may remember a group that deletes emptied.
+        if isinstance(bucket, DeferredSum) and all(
+            self._keeps_all(ring.decoded(closed)) for closed, _ in bucket.terms
+        ):
+            return DeferredSum(
+                bucket.terms, None if bucket.rest is None else self._groups(bucket.rest)
+            )
         sketch = ring.decoded(bucket)
-        assert isinstance(sketch, Grouped)
-        chosen = self._chosen(sketch)
-        loses_overflow = self.keeps_matches and sketch.has_overflowed
-        # An open bucket is always made anew, since it may remember a group that deletes emptied.
-        if is_stored(bucket) and len(chosen) == sketch.group_count and not loses_overflow:
+        if isinstance(bucket, ClosedBucket) and self._keeps_all(sketch):
             return bucket
-        return put_away(ring, self._groups(sketch, chosen), self.store, [bucket])
+        return put_away(ring, self._groups(sketch), self.store, [bucket])

@@ -6,6 +6,7 @@ merge of old groups. A change that would need a split is refused.
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any, Literal, NamedTuple, Self
@@ -32,7 +33,7 @@ from sketchcore.revisions.buckets import (
     unchanged,
     within_limit_of,
 )
-from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, Facts
+from sketchcore.windows.buckets import Bucket, BucketStore, ClosedBucket, Facts, rest_of, terms_of
 from sketchcore.windows.covers import BucketRange, Cover
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import Tier, WindowedSpec
@@ -153,7 +154,12 @@ class _Source(NamedTuple):
 
     ring: Ring
     bucket: Bucket
-    facts: Facts
+
+    def facts(self) -> list[Facts]:
+        """Those of each sketch that it is the sum of."""
+        rest = rest_of(self.bucket)
+        stored = [closed.facts for closed, _ in terms_of(self.bucket)]
+        return stored if rest is None else [*stored, Facts.of(rest)]
 
 
 class _Refill:
@@ -189,8 +195,8 @@ class _Refill:
 
     def _sources(self, old: Windowed, ranges: tuple[BucketRange, ...]) -> list[_Source]:
         return [
-            _Source(ring, ring.buckets[index], ring.tally.facts[index])
-            for ring, indices in ((old._rings[tier], indices) for tier, indices in ranges)
+            _Source(ring, ring.buckets[index])
+            for ring, indices in ((old.rings[tier], indices) for tier, indices in ranges)
             for index in ring.indices_in(indices)
         ]
 
@@ -213,10 +219,10 @@ class _Refill:
             return within_limit_of(old, empty_of(shape) if total is None else total)
         new = successor_of(old, shape)
         if shape.window.tiers == old.shape.window.tiers:
-            for before, ring in zip(old._rings, new._rings, strict=True):
+            for before, ring in zip(old.rings, new.rings, strict=True):
                 self._copy_ring(before, ring)
             return new
-        for ring in new._rings:
+        for ring in new.rings:
             self._fill_ring(old, ring)
         if old.newest_bucket:
             new.align_tiers()
@@ -226,7 +232,7 @@ class _Refill:
         change = partial(self._moved, old, ring)
         ring.succeed(old, changed(old.buckets, change), changed(old.retired, change))
         if old.abandoned:
-            ring.abandoned = type(ring)(ring._kind, ring._shape, ring._position)
+            ring.abandoned = ring.emptied()
             self._copy_ring(old.abandoned, ring.abandoned)
 
     def _moved(self, old: Ring, ring: Ring, index: int, bucket: Bucket) -> Bucket | None:
@@ -247,9 +253,9 @@ class _Refill:
             sources = self._sources(old, cover.ranges)
             if sources and (bucket := self._new_bucket(ring, index, sources)) is not None:
                 buckets[index] = bucket
-        same = next((each for each in old._rings if each.tier.steps == ring.tier.steps), None)
+        same = next((each for each in old.rings if each.tier.steps == ring.tier.steps), None)
         if same is None:
-            return ring.succeed(old._rings[0], buckets, {})
+            return ring.succeed(old.rings[0], buckets, {})
         # Expired buckets stay out of sight, in case it was a wrong clock that made them expire.
         first = min(self._first_of(old, ring.tier), self._first_of(old, same.tier))
         expired = {i: each for i, each in (same.buckets | same.retired).items() if i < first}
@@ -258,7 +264,7 @@ class _Refill:
         ring.succeed(same, buckets, hidden)
 
     def _new_bucket(self, ring: Ring, index: int, sources: list[_Source]) -> Bucket | None:
-        old, bucket, _ = sources[0]
+        old, bucket = sources[0]
         # Only tiers with equal steps share, so that no two buckets have the same stored parts.
         if len(sources) == 1 and old.tier.steps.seconds == ring.tier.steps.seconds:
             return self._moved(old, ring, index, bucket)
@@ -276,32 +282,38 @@ class _Refill:
         elif not isinstance(shape, WindowedSpec):
             self._require_room_for(self._all_sources(old), "the whole window")
         else:
-            covers = [list(self._covers(old, tier)) for tier in shape.window.tiers]
-            for position, each in enumerate(covers):
-                self._require_no_split(old, shape, position, each)
-            for _, cover in (pair for each in covers for pair in each):
-                if sources := self._sources(old, cover.ranges):
-                    self._require_room_for(sources, f"the bucket of {to_text(cover.span.start)}")
+            for position, tier in enumerate(shape.window.tiers):
+                if end := self._end_of_splits(old, tier):
+                    raise self._split_refusal(old, shape, position, end)
+            for tier in shape.window.tiers:
+                for _, cover in self._covers(old, tier):
+                    if sources := self._sources(old, cover.ranges):
+                        what = f"the bucket of {to_text(cover.span.start)}"
+                        self._require_room_for(sources, what)
 
-    def _require_no_split(
-        self, old: Windowed, shape: WindowedSpec, position: int, covers: list[tuple[int, Cover]]
-    ) -> None:
-        split = [cover for _, cover in covers if self._sources(old, cover.edges)]
-        if not split:
-            return
-        steps, end = shape.window.tiers[position].steps, split[-1].span.end
-        most = steps.bucket_of(latest_of(old, self._as_of)) + 1 - steps.first_bucket_from(end)
+    def _end_of_splits(self, old: Windowed, tier: Tier) -> int:
+        """The end of the last old bucket that has rows and that the tier would split, or 0."""
+        covers = (cover for _, cover in self._covers(old, tier))
+        return max((each.span.end for each in covers if self._sources(old, each.edges)), default=0)
+
+    def _split_refusal(
+        self, old: Windowed, shape: WindowedSpec, position: int, end: int
+    ) -> SpecError:
+        count, steps = shape.window.tiers[position]
+        most = bisect_left(
+            range(1, count), True, key=lambda n: self._end_of_splits(old, Tier(n, steps)) > 0
+        )
         tiers = shape.window.as_dict().get("tiers")
         name = f"the tier {tiers[position]}" if tiers else "that window"
         remedy = f"at most {most:,} buckets" if most > 0 else "buckets made of whole present ones"
-        raise SpecError(
+        return SpecError(
             f"{name} cannot be filled, since rows before {to_text(end)} are kept only in buckets "
             f"that it would have to split; give it {remedy}, or create a new sketch"
         )
 
     def _require_room_for(self, sources: list[_Source], what: str) -> None:
         parts = (each.ring.decoded(each.bucket) for each in sources)
-        self._require_room([each.facts for each in sources], parts, what)
+        self._require_room([facts for each in sources for facts in each.facts()], parts, what)
 
     def _require_room(self, facts: list[Facts], parts: Iterator[AnySketch], what: str) -> None:
         """Refuse a new bucket that would send rows to the overflow group.

@@ -390,10 +390,12 @@ class Ring:
 
     def succeed(self, old: Ring, buckets: dict[int, Bucket], retired: dict[int, Bucket]) -> None:
         """Fill a new ring with these buckets, at the time that an old one has reached."""
-        self._salt = old._salt if self._kind.is_random else 0
+        self._salt, self.defers = old._salt if self._kind.is_random else 0, old.defers
         if old.tier.steps == self.tier.steps:
             self.fill(buckets, old.newest)
             self.latest, self.rewound_to, self.jumps = old.latest, old.rewound_to, old.jumps
+            shared = (i for i in old.digests if buckets.get(i) is old.buckets[i])
+            self.digests = {index: old.digests[index] for index in shared}
         else:
             reached = old.tier.steps.start_of(old.newest)
             self.fill(buckets, reached and self.tier.steps.bucket_of(reached))

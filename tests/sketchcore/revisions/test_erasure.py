@@ -9,6 +9,7 @@ from pydantic import TypeAdapter
 import sketchcore
 from sketchcore import Erasure, InputError, UnsupportedError, erased
 from sketchcore.revisions import Revision
+from sketchcore.windows.pages import outline_of
 from tests.sketchcore.windows.test_tiers import COUNTS, EVERY_KIND, kind_of
 from tests.support.history import DAY, NOW, TIERS, MemoryStore, Row, paris, rows_before
 from tests.support.revisions import PAGES, assert_same_rows, filled
@@ -202,11 +203,11 @@ def test_erased_labels_and_keys_are_not_kept_out_of_sight(span):
     for day in (0, 1, 400, 1):  # The clock jumps ahead, and is put right.
         sketch.clock = lambda day=day: NOW + day * DAY
         sketch.insert(["secret-key", "open-key"], labels={"page": ["secret-page", "open-page"]})
-    assert sketch._rings[0].abandoned.retired and b"secret" in texts_in(sketch)
+    assert sketch.rings[0].abandoned.retired and b"secret" in texts_in(sketch)
     erasure = Erasure.checked(sketch, {"page": "secret-page"}, **span)
     rest = erasure.apply(sketch)
     assert b"secret" not in texts_in(rest) + erasure.model_dump_json().encode()
-    assert rest._rings[0].abandoned.retired and rest.total().estimate == 4
+    assert rest.rings[0].abandoned.retired and rest.total().estimate == 4
 
 
 def test_a_label_that_deletes_emptied_is_forgotten():
@@ -240,3 +241,29 @@ def test_an_erasure_fits_other_specs_by_the_names_of_labels():
     assert erasure.apply(other).by("page").distinct().values == {"page": ["/b"]}
     assert not erasure.fits(plain := sketchcore.create(COUNTS)) and erasure.apply(plain) is plain
     assert not Erasure.checked(filled(COUNTS, [], TIERS), start=0).fits(other)
+
+
+@pytest.mark.parametrize("span", [(None, None), (paris(2026, 4, 3), paris(2026, 4, 9))])
+def test_a_deferred_sum_is_erased_as_its_parts(span):
+    store, spec = MemoryStore(), COUNTS | PAGES
+    rows = [by_day(range(9), "a") + by_day([4], "b"), by_day(range(9), "c"), by_day([2, 3], "bd")]
+    total = filled(spec, [], TIERS).deferring()
+    for some in rows:
+        share = filled(spec, some, TIERS)
+        if some is not rows[-1]:
+            share.close_all(store)
+        total.merge(share)
+    before, written = total.to_bytes(), len(store.buckets)
+    rest = Erasure.checked(total, {"page": "b"}, *span).apply(total, store)
+    assert rest == filled(spec, [row for some in rows for row in some if row.page != "b"], TIERS)
+    assert len(store.buckets) == written + 2  # the day and the month of the stored row
+    rest.insert("k", labels={"page": "d"}, at=NOW - 2 * DAY)
+    assert total.to_bytes() == before
+
+
+def test_shared_buckets_keep_their_digests():
+    sketch = filled(COUNTS | PAGES, by_day(range(5), "a") + by_day([2], "b"), {"tiers": ["9x1d"]})
+    before = outline_of(sketch)
+    sketch.close_all(store := MemoryStore())
+    after = outline_of(Erasure.checked(sketch, {"page": "b"}).apply(sketch, store))
+    assert len(before.items() & after.items()) == 4

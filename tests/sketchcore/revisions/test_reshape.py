@@ -77,9 +77,9 @@ def test_a_young_sketch_takes_any_window_that_its_finest_tier_can_fill(before, a
 def test_a_tier_is_never_made_finer_than_the_rows_that_it_would_hold():
     sketch = filled(COUNTS, by_day(range(9)), DAYS)
     for window, words in [
-        (DAYS | {"tiers": ["168x1h", "50x1d"]}, "168x1h cannot be filled.* at most 39 buckets"),
+        (DAYS | {"tiers": ["168x1h", "50x1d"]}, "168x1h cannot be filled.* at most 60 buckets"),
         (DAYS | {"tiers": ["90x1m", "60x1h"]}, "90x1m cannot be filled.* whole present ones"),
-        (DAYS | {"timezone": "UTC"}, "50x1d cannot be filled.* at most 3 buckets"),
+        (DAYS | {"timezone": "UTC"}, "50x1d cannot be filled.* at most 2 buckets"),
     ]:
         with pytest.raises(SpecError, match=words):
             reshaped(sketch, window=window)
@@ -151,3 +151,13 @@ def test_closed_buckets_that_stay_the_same_are_shared():
     changes = {"window": {"tiers": ["60x1d", "3x1mo"]}, "max_groups": 99}
     new = Reshape.checked(sketch, changes).apply(sketch, store)
     assert len(store.buckets) == 22 and new.closed_keys() == set(range(22))
+
+
+def test_the_groups_of_a_deferred_sum_count_together():
+    store, total = MemoryStore(), filled(COUNTS | PAGES, [], DAYS).deferring()
+    for pages in ("ab", "bc"):
+        (share := filled(COUNTS | PAGES, by_day([5], pages), DAYS)).close_all(store)
+        total.merge(share)
+    with pytest.raises(SpecError, match="would have 3 groups"):
+        reshaped(total, max_groups=2)
+    assert reshaped(total, max_groups=3).where(page="b").total().estimate == 2
