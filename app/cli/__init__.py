@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from app.cli.failure import explain
-from app.cli.options import SpecWords, flattened
+from app.cli.options import ChangeWords, SpecWords, flattened
 from app.cli.output import note
 
 # The commands under each heading of the help, as module.function within app.cli.commands.
@@ -25,9 +25,9 @@ _COMMANDS = {
     "questions.series questions.compare sketches.info",
     "Keep sketches": "sketches.create ingest.ingest questions.insert_new transfer.batch "
     "sketches.list_ sketches.sites transfer.merge transfer.export transfer.import_ "
-    "sketches.reset sketches.drop",
+    "sketches.patch sketches.reset sketches.drop",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
-    "streams.drop_stream streams.drop_view",
+    "streams.patch_view streams.reset_stream streams.drop_stream streams.drop_view",
     "Choose a sketch": "sketches.kinds sketches.plan",
     "Run a server": "serve.serve serve.demo backup.backup backup.restore",
 }
@@ -68,7 +68,10 @@ def _program(arguments: Sequence[str]) -> typer.Typer:
         module, function = place.split(".")
         command = getattr(import_module(f"app.cli.commands.{module}"), function)
         # Any field of a spec may be given as a flag.
-        settings = {"ignore_unknown_options": SpecWords in command.__annotations__.values()}
+        takes_fields = any(
+            each in (SpecWords, ChangeWords) for each in command.__annotations__.values()
+        )
+        settings = {"ignore_unknown_options": takes_fields}
         add = program.command(_name_of(place), rich_help_panel=panel, context_settings=settings)
         add(flattened(command))
     return program

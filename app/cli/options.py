@@ -412,6 +412,28 @@ def parameters_of(subset: SubsetOptions, known: Known) -> dict[str, Any]:
     return subset.parameters | {"where": where or None, "by": subset.by or None} | subset.page
 
 
+@dataclass(frozen=True)
+class ResetOptions:
+    """The groups and the buckets that a reset erases. With none, it empties the whole."""
+
+    where: Annotated[
+        list[str] | None, _groups("Only these groups. Repeat it for more.", "LABEL=VALUE")
+    ] = None
+    start: Annotated[str | None, _time("Only from this bucket's start.", "--from")] = None
+    end: Annotated[str | None, _time("Only up to this bucket's start.", "--to")] = None
+
+    def __str__(self) -> str:
+        span = [f"{word} {at}" for word, at in (("from", self.start), ("to", self.end)) if at]
+        return " ".join([*(self.where or ()), *span])
+
+    def arguments(self, known: Known) -> dict[str, Any]:
+        """As the client takes them."""
+        where: dict[str, list[bytes]] = {}
+        for name, value in (split_pair(text, "--where", known) for text in self.where or ()):
+            where.setdefault(name, []).append(value)
+        return {"where": where or None, "start": self.start, "end": self.end}
+
+
 def refuse_by(subset: SubsetOptions, command: str) -> None:
     if subset.by:
         raise CommandError(f"{command} takes no --by; choose groups with --where", BAD_USAGE)
@@ -431,11 +453,21 @@ SpecWords = Annotated[
 ]
 
 
+ChangeWords = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="FIELD=VALUE...",
+        help="Any of --window 48x1h,400x1d (with its --timezone), --labels page,country, "
+        "--max-groups 1000 and --ttl 30d. --labels '[]' and --ttl none take those away.",
+    ),
+]
+
+
 def _spec_value(field: str, text: str) -> Any:
     if field == "kind":
         return text.replace("-", "_")
     if field == "ttl_seconds":
-        return parse_duration(text, "--ttl")
+        return None if text == "none" else parse_duration(text, "--ttl")
     if field == "window" and not text.startswith("{"):
         return parse_window(text)
     if field == "labels" and not text.startswith("["):
@@ -447,6 +479,10 @@ def _spec_value(field: str, text: str) -> Any:
 
 
 def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> dict[str, Any]:
+    return {"kind": default_kind} | parse_fields(words)
+
+
+def parse_fields(words: Iterable[str] | None) -> dict[str, Any]:
     """This only splits the words into fields. The kind checks them later."""
     spec: dict[str, Any] = {}
     rest = iter(words or ())
@@ -473,4 +509,4 @@ def parse_spec(words: Iterable[str] | None, default_kind: str = "count_min") -> 
             raise CommandError("timezone needs a --window that has no offset", BAD_USAGE)
         tiers = window.get("tiers") or [window_text(window)]
         spec["window"] = {"tiers": tiers, "timezone": str(spec.pop("timezone"))}
-    return {"kind": default_kind} | spec
+    return spec

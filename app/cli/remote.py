@@ -6,6 +6,8 @@ import builtins
 from collections.abc import Iterable
 from typing import Any
 
+import httpx
+
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import ServerOptions, SubsetOptions, parameters_of
 from app.cli.output import Answer
@@ -84,6 +86,8 @@ def span_of(
     return Span(answer["from"], answer["to"])
 
 
-def connect(connection: ServerOptions, retries: int = 2) -> CommandClient:
+def connect(connection: ServerOptions, retries: int = 2, is_patient: bool = False) -> CommandClient:
+    """A patient client waits for a reply that may take minutes, as when history is rewritten."""
     url, token = connection.url, connection.token or None
-    return CommandClient(url, token=token, verify=connection.ca or True, retries=retries)
+    verify, timeout = connection.ca or True, httpx.Timeout(30, read=3600 if is_patient else 30)
+    return CommandClient(url, token=token, verify=verify, retries=retries, timeout=timeout)

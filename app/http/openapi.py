@@ -63,6 +63,19 @@ _FIELDS_OF_EVERY_KIND = {
         "description": "Drop the sketch once it has not been written for this long.",
     },
 }
+SPEC_CHANGES = {
+    "application/json": {
+        "schema": {
+            "type": "object",
+            "minProperties": 1,
+            "additionalProperties": False,
+            "properties": _FIELDS_OF_EVERY_KIND
+            | {TTL_FIELD: {"anyOf": [_FIELDS_OF_EVERY_KIND[TTL_FIELD], {"type": "null"}]}}
+            | {"labels": {"type": "array", "items": {"type": "string"}}},
+        },
+        "example": {"window": {"tiers": ["48x1h", "400x1d"]}},
+    }
+}
 _PROBLEM = {"description": "A problem", "content": {PROBLEM_TYPE: {"schema": _reference(Problem)}}}
 
 

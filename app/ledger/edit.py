@@ -20,6 +20,7 @@ from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import TTL_FIELD
 from sketchcore.groups.widening import FULL
+from sketchcore.windows.windowed import Windowed
 
 log = logging.getLogger("sketchd")
 
@@ -44,6 +45,16 @@ def _require_few_open(named: NamedSketch, more_bytes: int = 0) -> None:
 
 def _spills_of(named: NamedSketch) -> int:
     return sum([each.spills for each in named.in_memory()])
+
+
+def _as_of_now(sketch: AnySketch) -> AnySketch:
+    """A window's fullness counts expired buckets until a write moves it on, so a copy is moved."""
+    if not isinstance(sketch, Windowed) or sketch.fullness() < _NEARLY_FULL:
+        return sketch
+    moved = sketch.copy()
+    for ring in moved.rings:
+        ring.advance_to(ring.tier.steps.bucket_of(int(moved.clock())))
+    return moved
 
 
 def missing(name: str) -> NotFoundError:
@@ -280,7 +291,7 @@ class Edit:
         if named.ttl:
             self._renew(named, named.ttl)
         if named.own.labels:
-            self._note_filling(named)
+            self._note_filling(named, named.in_memory())
         if self._needs_snapshot or self._snapshot_is_due(named):
             return self._store_snapshot(named)
         if self._mutations:
@@ -304,9 +315,16 @@ class Edit:
             self.change.trimmed.append(named.id)
         named.logged_bytes = named.logged_operations = 0
 
-    def _note_filling(self, named: NamedSketch) -> None:
+    def check_filling(self) -> None:
+        """Bring `filling` up to date with the clock and the shares, though nothing is written."""
+        named = self.existing()
+        if named.own.labels or named.filling:
+            sketches = [named.own, named.view()] if named.sums else [named.own]
+            self._note_filling(named, list(map(_as_of_now, sketches)))
+
+    def _note_filling(self, named: NamedSketch, sketches: list[AnySketch]) -> None:
         """Store that the groups are near their limit or past it, so that a restart knows too."""
-        sketches, before = named.in_memory(), named.filling
+        before = named.filling
         fullness = max([each.limited_to(*named.size_limit).fullness() for each in sketches])
         filling: dict[str, float | None] | None = None
         if any(each.has_overflowed for each in sketches):

@@ -110,6 +110,22 @@ class ReadParameters(Closed):
         return None
 
 
+class ResetParameters(Closed):
+    start: str | None = Field(
+        None, alias="from", min_length=1, description="Only from this bucket's start."
+    )
+    end: str | None = Field(
+        None, alias="to", min_length=1, description="Only up to this bucket's start."
+    )
+    where: RawTexts = Field(
+        [], description="Only groups with this label, as `tenant:a`. Repeat it for alternatives."
+    )
+
+    @cached_property
+    def subset(self) -> Subset:
+        return Subset(start=self.start, end=self.end, where=pairs_of("where", self.where))
+
+
 class AskParameters(ReadParameters):
     by: list[str] = Field([], description="Also answer for each value of this label. Repeat it.")
     order: Literal["largest", "total", "labels"] = Field("largest", description="Of the groups.")

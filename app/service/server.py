@@ -14,10 +14,13 @@ from app.ledger.ledger import Ledger
 from app.service.sketches.changes import Sketches
 from app.service.sketches.counting import Counting
 from app.service.sketches.expiry import Expiry
+from app.service.sketches.filling import follow_filling
 from app.service.sketches.questions import Questions
+from app.service.sketches.revising import Revising
 from app.service.sketches.specs import recipe_of
 from app.service.streams.counting import EventCounting
 from app.service.streams.definitions import Streams
+from app.service.streams.revising import StreamRevising
 from app.settings import Settings
 from app.sites import epochs
 from app.sites.host import news
@@ -46,9 +49,11 @@ class Server:
     metrics: Metrics
     ledger: Ledger
     sketches: Sketches
+    revising: Revising
     counting: Counting
     questions: Questions
     streams: Streams
+    stream_revising: StreamRevising
     events: EventCounting
     sites: Sites
     check_ins: CheckIns
@@ -64,7 +69,8 @@ class Server:
             metrics.sketches.set(await asyncio.to_thread(ledger.storage.count))
             filling = await asyncio.to_thread(ledger.storage.filling)
             metrics.filling_sketches.set(len(filling))
-            metrics.overflowed_sketches.set(sum(bool(each["overflowed_since"]) for each in filling))
+            overflowed = [each for each in filling if each.link["filling"]["overflowed_since"]]
+            metrics.overflowed_sketches.set(len(overflowed))
             stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
             metrics.stalest_site.set(time.time() - stalest if stalest else 0)
             if self.uplink:
@@ -87,6 +93,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             stack.callback(asyncio.create_task(_follow_contacts(ledger)).cancel)
         stack.callback(asyncio.create_task(_tick(ledger)).cancel)
         stack.callback(asyncio.create_task(_sweep(ledger, settings)).cancel)
+        stack.callback(asyncio.create_task(follow_filling(ledger)).cancel)
 
         sketches, sites = Sketches(ledger, settings), Sites(ledger, settings)
         streams = Streams(ledger, settings)
@@ -106,9 +113,11 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             metrics,
             ledger,
             sketches,
+            Revising(ledger, settings),
             Counting(ledger, settings, metrics),
             Questions(ledger, settings),
             streams,
+            StreamRevising(ledger, settings),
             EventCounting(ledger, settings, metrics),
             sites,
             check_ins,

@@ -3,7 +3,8 @@
 At each check-in the site offers the streams that were made or extended on it, and names the version
 of the host's list that it has. If the list has changed, the host sends all of it and the site
 adopts it. A view's sketch is pushed like any other, so a sketch that was counted by a definition
-which differs from the host's is **unfit**, and is set aside.
+which differs from the host's is **unfit**, and is set aside. A view whose spec alone has changed
+stays fit, since the host's revision reshapes its sketch.
 """
 
 import asyncio
@@ -24,6 +25,7 @@ from app.storage.interface import Storage
 from app.storage.records import Change
 from sketchcore import SketchError
 from sketchcore.streams.definition import StreamSpec, sketch_name
+from sketchcore.streams.patched import meaning_with
 
 log = logging.getLogger("sketchd")
 
@@ -104,7 +106,7 @@ def _unfit_sketches(
     for name in before.keys() | specs.keys():
         if (old := before.get(name)) == (new := specs.get(name)):
             continue
-        come_or_gone = _meanings(name, old).keys() ^ _meanings(name, new).keys()
+        come_or_gone = _sketches(name, old) ^ _sketches(name, new)
         # When a view is added or dropped, only a sketch that the host does not know is unfit. One
         # that it knows is kept or dropped with the host's.
         listings = storage.latest(list(come_or_gone))[0]
@@ -115,12 +117,17 @@ def _unfit_sketches(
 
 def _remade(name: str, old: StreamSpec | None, new: StreamSpec | None) -> list[str]:
     """The sketches of the views that both definitions have, with different meanings."""
-    ours, theirs = _meanings(name, old), _meanings(name, new)
-    return [sketch for sketch, meaning in ours.items() if theirs.get(sketch, meaning) != meaning]
+    if old is None or new is None:
+        return []
+    return [
+        sketch_name(name, view)
+        for view, each in old.views.items()
+        if view in new.views and meaning_with(new, view, each.spec) != old.meaning_of(view)
+    ]
 
 
-def _meanings(name: str, spec: StreamSpec | None) -> dict[str, str]:
-    return {sketch_name(name, view): spec.meaning_of(view) for view in spec.views} if spec else {}
+def _sketches(name: str, spec: StreamSpec | None) -> set[str]:
+    return {sketch_name(name, view) for view in spec.views} if spec else set()
 
 
 def _clear_away(transaction: Transaction, sketches: list[str]) -> dict[str, str]:

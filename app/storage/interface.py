@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
 from app.storage.feed import Changed
 from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Stored
@@ -87,8 +87,8 @@ class Storage(Protocol):
     def disk_bytes(self, sketch_id: str) -> int:
         """The size of a sketch's snapshot, closed buckets and shares. It leaves out the log."""
 
-    def filling(self) -> list[dict[str, Any]]:
-        """The `filling` in the link of each sketch that has one."""
+    def filling(self) -> list[Listing]:
+        """The sketches whose link has a `filling`. Their versions may be out of date."""
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         """Shares without their bytes, ordered by site and epoch."""

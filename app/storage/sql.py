@@ -415,9 +415,9 @@ class SQLStorage(ABC):
     def disk_bytes(self, sketch_id: str) -> int:
         return int(self._value(f"SELECT {_DISK_BYTES}", *[sketch_id] * _DISK_BYTES.count("?")))
 
-    def filling(self) -> list[dict[str, Any]]:
-        links = [link for (link,) in self._rows(f"SELECT link FROM sketches WHERE {_IS_FILLING}")]
-        return [found for link in links if (found := _parsed(link).get("filling"))]
+    def filling(self) -> list[Listing]:
+        rows = self._rows(f"SELECT {LISTING_COLUMNS} FROM sketches WHERE {_IS_FILLING}")
+        return [each for each in map(listing_of, rows) if each.link.get("filling")]
 
     def shares(self, sketch_id: str, site: str | None = None) -> list[Share]:
         sql = f"SELECT {_SHARE_FACTS} FROM shares WHERE sketch_id = ?"

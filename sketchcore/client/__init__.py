@@ -31,6 +31,7 @@ from sketchcore.client.results import (
     Upstream,
     Usage,
     ViewsMerged,
+    ViewsReset,
 )
 
 __all__ = [
@@ -66,4 +67,5 @@ __all__ = [
     "Upstream",
     "Usage",
     "ViewsMerged",
+    "ViewsReset",
 ]

@@ -7,6 +7,7 @@ one batch. Any other input takes the checked path, `_apply`, under the lock.
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from sketchcore import factory
@@ -30,6 +31,7 @@ from sketchcore.groups.labels import (
 )
 from sketchcore.kinds import KINDS
 from sketchcore.kinds.quantiles.numbers import Numbers, Values
+from sketchcore.revisions.stale import caught_up
 
 
 class RowCheck(NamedTuple):
@@ -314,6 +316,14 @@ class SketchCollector(Holder[Increment]):
             self._let_none_wait()
         return taken
 
+    def _follow_patch(self, spec: dict[str, Any]) -> None:
+        """Count later sketches in that spec, but with the labels that the caller goes on giving."""
+        with self._lock:
+            own = {"labels": self._spec.get("labels"), "max_groups": self._spec.get("max_groups")}
+            if own["labels"] and spec.get("labels"):
+                del own["max_groups"]
+            self._spec = factory.resolve(spec | own).as_dict()
+
     def _let_none_wait(self) -> None:
         self._longest, self._numbers_may_wait, self._row_check = -1, False, None
 
@@ -331,16 +341,20 @@ class SketchClient(Protocol):
 
     def create(self, name: str, spec: Mapping[str, Any], /) -> object: ...
     def describe(self, name: str, /) -> Description: ...
-    def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> object: ...
+    def merge(self, name: str, source: AnySketch, /, *, idempotency_key: str) -> Description: ...
     def close(self) -> None: ...
 
 
 class _SketchSender(Sender[Increment]):
     _collector: SketchCollector
     _client: SketchClient
+    _created_at: float | None = None  # of the sketch that took the last delivery
+    _patched: dict[str, Any] | None = None  # the host's spec, once a PATCH has changed it
 
     def _send(self, increment: Increment) -> None:
-        self._client.merge(self._name, increment.sketch, idempotency_key=increment.idempotency_key)
+        key = increment.idempotency_key
+        taken_by = self._client.merge(self._name, increment.sketch, idempotency_key=key)
+        self._created_at = taken_by.created_at
         if problem := clock_problem(self._collector.spec, self._client.server_lead):
             with self._changed:
                 if self._current is increment:  # or else closing has given up on it meanwhile
@@ -348,13 +362,16 @@ class _SketchSender(Sender[Increment]):
                     self._give_up(increment, problem)
 
     def _deliver(self) -> None:
+        # After a try that may have gone in, the body must stay the same.
+        if self._patched and self._doubted_at is None:
+            self._catch_up(self._patched)
         try:
             self._merge()
         except NotFoundError:
             if not self.may_create:
                 raise
             try:
-                self._client.create(self._name, self._collector.spec)
+                self._client.create(self._name, self._patched or self._collector.spec)
             except IncompatibleError as error:
                 return self._follow_new_spec(error)
             self._merge()
@@ -362,15 +379,30 @@ class _SketchSender(Sender[Increment]):
             self._follow_new_spec(error)
 
     def _follow_new_spec(self, refusal: IncompatibleError) -> None:
-        spec = factory.create(self._client.describe(self._name).spec).spec
-        if spec == self._collector.spec:
+        found, refused = self._client.describe(self._name), self._current
+        spec = factory.create(found.spec).spec
+        if spec == (refused.sketch.spec if refused else self._collector.spec):
             raise refusal
+        if self._created_at in (None, found.created_at) and self._catch_up(spec):
+            self._patched = spec
+            self._collector._follow_patch(spec)
+            return self._deliver()
         with self._changed:
-            self.may_create = False
+            self.may_create, self._created_at, self._patched = False, None, None
             reason = f"the host's sketch has another {refusal.field}"
             self._give_up_current(reason)
             for increment in self._collector._change_spec(spec):
                 self._give_up(increment, reason)
+        return None
+
+    def _catch_up(self, spec: dict[str, Any]) -> bool:
+        """Reshape the current increment to that spec. Returns whether it could."""
+        if not (increment := self._current) or (new := caught_up(increment.sketch, spec)) is None:
+            return False
+        with self._changed:
+            if self._current is increment:  # or else closing has given up on it meanwhile
+                self._current = replace(increment, sketch=new)
+        return True
 
 
 class _SketchBuffer(SketchCollector, Buffer):

@@ -90,6 +90,13 @@ class ViewsMerged:
 
 
 @dataclass(frozen=True, slots=True)
+class ViewsReset:
+    reset: tuple[str, ...]
+    left_out: dict[str, str]  # the views that lack a label or a window, and which they lack
+    warning: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class Pushed:
     applied: bool
     version: int  # of this epoch, as the host now has it

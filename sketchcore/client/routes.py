@@ -22,7 +22,13 @@ from sketchcore.client.batches import (
 from sketchcore.client.binding import Subset, query_route, question_route, route
 from sketchcore.client.errors import marked
 from sketchcore.client.exchange import ApiCall, Body, Steps, batch_key, exchange, path_of, write_key
-from sketchcore.client.questions import OneSketch, seconds_of, subset_parameters, with_query
+from sketchcore.client.questions import (
+    OneSketch,
+    seconds_of,
+    subset_parameters,
+    where_parameter,
+    with_query,
+)
 from sketchcore.client.results import (
     Description,
     Health,
@@ -48,7 +54,7 @@ from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.weights import Weights
-from sketchcore.errors import InputError, SpecError
+from sketchcore.errors import InputError, SpecError, UnsupportedError
 from sketchcore.factory import Plan
 from sketchcore.groups.labels import Labels
 from sketchcore.kinds.quantiles.numbers import Values
@@ -60,10 +66,20 @@ SketchOrBytes: TypeAlias = AnySketch | bytes | bytearray | memoryview
 _PAGE_SIZE = 1000
 
 
-def _spec_body(spec: Mapping[str, Any] | None, fields: dict[str, Any]) -> Body:
+def spec_body(spec: Mapping[str, Any] | None, fields: dict[str, Any]) -> Body:
     if not isinstance(spec, Mapping | None):
         raise SpecError('a spec is a mapping such as {"kind": "count_min"}, or keyword fields')
     return Body.of_json({**(spec or {}), **fields})
+
+
+def reset_parameters(
+    where: Labels | None, start: Moment | None, end: Moment | None
+) -> dict[str, Any]:
+    pairs = where_parameter(where)
+    if where is not None and not pairs:
+        raise InputError("where names no label; to reset the whole, leave it out")
+    given = {"where": pairs, "from": seconds_of(start), "to": seconds_of(end)}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def sketch_body(sketch: SketchOrBytes) -> Body:
@@ -156,7 +172,7 @@ class Routes:
         **fields: Any,
     ) -> Steps[Description]:
         """Create a sketch from a spec or keyword fields, unless it is there with that spec."""
-        return self._change("PUT", path_of(name), _spec_body(spec, fields), idempotency_key)
+        return self._change("PUT", path_of(name), spec_body(spec, fields), idempotency_key)
 
     @route
     def import_(
@@ -411,9 +427,39 @@ class Routes:
         return self._change("POST", path_of(name, "merge"), body, idempotency_key)
 
     @route
-    def reset(self, name: str, *, idempotency_key: str | None = None) -> Steps[Description]:
-        """Forget everything counted so far, by the server and by its sites."""
-        return self._change("POST", path_of(name, "reset"), None, idempotency_key)
+    def reset(
+        self,
+        name: str,
+        *,
+        where: Labels | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        idempotency_key: str | None = None,
+    ) -> Steps[Description]:
+        """Forget all that the server and its sites have counted, or only some groups or buckets."""
+        parameters, key = reset_parameters(where, start, end), write_key(idempotency_key)
+        # A release that gives no usage would pass over the parameters, and reset the whole.
+        if parameters and "usage" not in (
+            yield from self._ask(ApiCall("GET", path_of(name)), dict)
+        ):
+            raise UnsupportedError("this server cannot erase a part of a sketch; upgrade it")
+        path = with_query(path_of(name, "reset"), parameters)
+        reply = yield from self._ask(ApiCall("POST", path, idempotency_key=key), dict)
+        results.pass_on(reply.get("warning"))
+        return reader(Description)(reply)
+
+    @route
+    def patch(
+        self,
+        /,
+        name: str,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        idempotency_key: str | None = None,
+        **fields: Any,
+    ) -> Steps[Description]:
+        """Change `window`, `labels`, `max_groups` or `ttl_seconds`, and keep the counts."""
+        return self._change("PATCH", path_of(name), spec_body(changes, fields), idempotency_key)
 
     @route
     def export(self, name: str, **subset: Unpack[Subset]) -> Steps[AnySketch]:
@@ -474,7 +520,7 @@ class Routes:
     @route
     def plan(self, /, spec: Mapping[str, Any] | None = None, **fields: Any) -> Steps[Plan]:
         """The size and error of a spec, creating nothing."""
-        return self._ask(ApiCall("POST", "/v1/plan", {}, _spec_body(spec, fields)), reader(Plan))
+        return self._ask(ApiCall("POST", "/v1/plan", {}, spec_body(spec, fields)), reader(Plan))
 
     @route
     def health(self) -> Steps[Health]:

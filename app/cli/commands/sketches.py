@@ -9,12 +9,15 @@ import typer
 
 from app.cli import output, sources
 from app.cli.options import (
+    ChangeWords,
     Json,
     Name,
+    ResetOptions,
     ServerOptions,
     Source,
     SpecWords,
     Yes,
+    parse_fields,
     parse_spec,
 )
 
@@ -101,15 +104,40 @@ def confirm(question: str, yes: bool) -> None:
         typer.confirm(question, abort=True, err=True)
 
 
-def reset(
-    name: Name, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions
+def patch(
+    name: Name, fields: ChangeWords = None, as_json: Json = False, *, connection: ServerOptions
 ) -> None:
-    """Empty a sketch, keeping its spec."""
+    """Change a sketch's window, labels, max_groups or time to live, and keep its counts."""
     from app.cli.remote import connect
 
-    confirm(f"Forget all that {name} has counted?", yes)
-    with connect(connection) as server:
-        output.show(output.described(server.reset(name)), as_json, f"Reset {name}.")
+    with connect(connection, is_patient=True) as server:
+        made = server.patch(name, parse_fields(fields))
+    output.show(output.described(made), as_json, f"{name} is now {output.spec_text(made.spec)}.")
+
+
+def reset(
+    name: Name,
+    yes: Yes = False,
+    as_json: Json = False,
+    *,
+    part: ResetOptions,
+    connection: ServerOptions,
+) -> None:
+    """Empty a sketch, keeping its spec, or erase some of its groups or buckets."""
+    from app.cli.remote import connect
+
+    with connect(connection, is_patient=True) as server:
+        arguments = part.arguments(lambda: server.describe(name).spec.get("labels", ()))
+        confirm_reset(name, part, yes)
+        left = server.reset(name, **arguments)
+    done = f"Erased {part} in {name}." if str(part) else f"Reset {name}."
+    output.show(output.described(left), as_json, done)
+
+
+def confirm_reset(name: str, part: ResetOptions, yes: bool) -> None:
+    confirm(
+        f"Erase {part} in {name}?" if str(part) else f"Forget all that {name} has counted?", yes
+    )
 
 
 def drop(name: Name, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions) -> None:

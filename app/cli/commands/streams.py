@@ -1,19 +1,21 @@
 """Creating, describing and removing streams."""
 
 import json
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from app.cli import output
-from app.cli.commands.sketches import confirm
-from app.cli.options import Json, ServerOptions, Yes
+from app.cli.commands.sketches import confirm, confirm_reset
+from app.cli.options import ChangeWords, Json, ResetOptions, ServerOptions, Yes, parse_fields
 from app.cli.reading import read_json_text
 
 if TYPE_CHECKING:
     from sketchcore.client.results import StreamDescription
 
 Stream = Annotated[str, typer.Argument(help="A stream on the server.")]
+View = Annotated[str, typer.Argument(help="One of its views.")]
 
 
 def create_stream(
@@ -89,6 +91,51 @@ def _show_views(stream: output.Answer) -> None:
         output.note(f"each event's time is in {stream['time']!r}{how}")
 
 
+def patch_view(
+    name: Stream,
+    view: View,
+    fields: ChangeWords = None,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """Change a view's window, labels, max_groups or time to live, and keep its counts."""
+    from app.cli.remote import connect
+
+    view = view.removeprefix(f"{name}:")  # as show-stream prints it
+    with connect(connection, is_patient=True) as server:
+        made = server.patch_view(name, view, parse_fields(fields))
+    done = f"{name}:{view} is now {output.spec_text(made.views[view]['spec'])}."
+    output.show(_as_answer(made), as_json, done)
+
+
+def reset_stream(
+    name: Stream,
+    view: Annotated[list[str] | None, typer.Option(help="Only this view. Repeat it.")] = None,
+    yes: Yes = False,
+    as_json: Json = False,
+    *,
+    part: ResetOptions,
+    connection: ServerOptions,
+) -> None:
+    """Empty a stream's views, or erase some groups or buckets from them."""
+    from app.cli.remote import connect
+
+    views = [each.removeprefix(f"{name}:") for each in view] if view else None
+    with connect(connection, is_patient=True) as server:
+
+        def labels() -> list[str]:
+            found = server.describe_stream(name, never_seen=False).views.values()
+            return [label for each in found for label in each["spec"].get("labels", ())]
+
+        arguments = part.arguments(labels)
+        confirm_reset(", ".join(f"{name}:{each}" for each in views or ()) or name, part, yes)
+        outcome = server.reset_stream(name, views=views, **arguments)
+    sketches = ", ".join(f"{name}:{each}" for each in outcome.reset)
+    done = f"Erased {part} in {sketches}." if str(part) else f"Reset {sketches}."
+    output.show(asdict(outcome), as_json, done)
+
+
 def drop_stream(
     name: Stream, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions
 ) -> None:
@@ -103,7 +150,7 @@ def drop_stream(
 
 def drop_view(
     name: Stream,
-    view: Annotated[str, typer.Argument(help="One of its views.")],
+    view: View,
     yes: Yes = False,
     as_json: Json = False,
     *,

@@ -12,20 +12,23 @@ from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.ingest.chunks import Chunk, KeyChunk, LineChunk, SketchChunk
 from app.cli.ingest.sink import Arguments, Sink, is_key_reused
 from app.cli.options import split_pair
+from app.cli.output import note
 from app.cli.reading import require_a_use_for_time_options
 from app.cli.remote import span_of
 from app.readers.cutting import joined, select
 from app.readers.picking import Counted, Pick
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME
-from sketchcore import InputError
+from sketchcore import IncompatibleError, InputError, UnsupportedError
 from sketchcore.client import ForbiddenError
 from sketchcore.client.batches import key_fields, label_fields
 from sketchcore.core.answers import Span
+from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, label
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.revisions.stale import caught_up, relabelled
 from sketchcore.windows.covers import Kept
 from sketchcore.windows.spec import to_window
 from sketchcore.windows.times import to_text
@@ -48,7 +51,7 @@ class SketchSink(Sink):
         name, arguments, timing = self.name, self.arguments, self.arguments.timing
         self.sketch = sketch = self.server.describe(name)
         self.labels, columns = _label_sources(sketch.spec, arguments)
-        self.windows = [sketch.spec["window"]] if "window" in sketch.spec else []
+        self._take_spec(sketch.spec)
         self.lacks_time = bool(self.windows) and not arguments.names_time
         # The time of its creation tells this sketch from another server's, whatever the URL.
         self.identity = (name, sketch.created_at, self.labels, timing, arguments.delete)
@@ -70,6 +73,26 @@ class SketchSink(Sink):
         labels = dict.fromkeys(columns, b"") | self.labels
         send(name, [], labels=labels or None, at=timing.fixed_time)
 
+    def _take_spec(self, spec: dict[str, Any]) -> None:
+        self._spec = spec
+        self.windows = [spec["window"]] if "window" in spec else []
+
+    def refresh(self) -> None:
+        """Follows a PATCH. Rows are read as before, and get the sketch's labels as they go."""
+        found = self.server.describe(self.name)
+        if found.created_at != self.sketch.created_at:
+            return
+        for name in sorted({*found.spec.get("labels", ())} - {*self._spec.get("labels", ())}):
+            if name not in self.labels and name not in self._pick.labels:
+                note(f"{self.name} now has the label {name!r}, which is empty until the next run")
+        self._take_spec(found.spec)
+        self.lacks_time &= bool(self.windows)
+
+    def _was_patched(self) -> bool:
+        before = self._spec
+        self.refresh()
+        return self._spec != before
+
     @property
     def pick(self) -> Pick:
         return replace(self._pick, time=(OWN_TIME,)) if self.takes_own_time else self._pick
@@ -85,22 +108,42 @@ class SketchSink(Sink):
 
     def send(self, request: Chunk, key: str) -> None:
         if isinstance(request, SketchChunk):
-            self.server.merge(self.name, request.sketch, idempotency_key=key)
+            self._merge(request.sketch, key)
             self.applied += len(request)
         elif isinstance(request, LineChunk):
             self._write({None: Batch.of_lines(request.text)}, key)
         else:
             assert isinstance(request, KeyChunk)
-            if request.rows.seconds is None:
+            if request.rows.seconds is not None and not self.is_following:
+                self.refresh()  # The window decides where rows are cut. A follower has just asked.
+            if request.rows.seconds is None or not self.windows:
                 self._write({None: request.rows.batch}, key)
             else:
                 self._send_by_time(request.rows, key)
 
+    def _merge(self, sketch: AnySketch, key: str) -> None:
+        fitted = caught_up(sketch, self._spec)
+        try:
+            self.server.merge(self.name, sketch if fitted is None else fitted, idempotency_key=key)
+        except IncompatibleError:
+            if not self._was_patched():
+                raise
+            self._merge(sketch, key)
+
     def _write(self, batches: Mapping[int | None, Batch], key: str) -> None:
+        try:
+            self._call(batches, key)
+        except (InputError, UnsupportedError) as error:
+            # If some parts have gone in, the same key cannot take them again in another form.
+            if is_key_reused(error) or vars(error).get("applied") or not self._was_patched():
+                raise
+            self._write(batches, key)
+
+    def _call(self, batches: Mapping[int | None, Batch], key: str) -> None:
         """Make one call of the client. `batches` are by their bucket's start, or under None."""
-        server, deletes = self.server, self.arguments.delete
+        server, deletes, names = self.server, self.arguments.delete, self._spec.get("labels", ())
         writes = [
-            (labelled(batch, self.labels), self._time_of(batch, start))
+            (relabelled(labelled(batch, self.labels), names), self._time_of(batch, start))
             for start, batch in batches.items()
             if len(batch)
         ]
@@ -134,7 +177,7 @@ class SketchSink(Sink):
                 "give --at TIME or --time-column",
                 BAD_USAGE,
             )
-        return at
+        return at if self.windows or "window" not in self.sketch.spec else None
 
     def _send_by_time(self, rows: Counted, key: str) -> None:
         """Each row goes in the bucket of its own time, and the earliest bucket goes first."""

@@ -13,8 +13,9 @@ from app.http.request import Request
 from app.http.responses import Answer, reply
 from app.http.schemas.bodies import MergeSources
 from app.http.schemas.replies import Description, KindList, PlanReply, SketchList
-from app.service.parameters import ListParameters
+from app.service.parameters import ListParameters, ResetParameters
 from app.service.sketches.answers import describe_kind
+from app.service.sketches.subset import WHOLE
 from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore.datasketches.theta import resembles_datasketches
 
@@ -74,9 +75,26 @@ async def drop(request: Request, name: str) -> Answer:
 @router.declare(
     "POST", "/v1/sketches/{name}/reset", needs=[ADMIN], reply=Description, takes=openapi.writes()
 )
-async def reset(request: Request, name: str) -> Answer:
-    """Forget everything counted so far, by this server and by its sites."""
-    return await request.server.sketches.reset(name, await request.idempotency_key())
+async def reset(request: Request, name: str, query: ResetParameters) -> Answer:
+    """Forget all that this server and its sites have counted, or erase some groups or buckets."""
+    key = await request.idempotency_key()
+    if query.subset == WHOLE:
+        return await request.server.sketches.reset(name, key)
+    return await request.server.revising.erase(name, query.subset, key)
+
+
+@router.declare(
+    "PATCH",
+    "/v1/sketches/{name}",
+    needs=[ADMIN],
+    reply=Description,
+    takes=openapi.writes(openapi.SPEC_CHANGES),
+)
+async def patch(request: Request, name: str) -> Answer:
+    """Change the window, the labels, max_groups or the time to live, and keep the counts."""
+    body = await request.body()
+    changes, key = await request.object_in(body), await request.idempotency_key(body)
+    return await request.server.revising.patch(name, changes, key)
 
 
 @router.declare(

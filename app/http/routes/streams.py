@@ -21,8 +21,10 @@ from app.http.schemas.streams import (
     MetricsParameters,
     StreamDescription,
     StreamList,
+    StreamResetParameters,
     ViewSketches,
     ViewsMerged,
+    ViewsReset,
 )
 from app.readers.text import CHARSET_PARAMETER, TextError, choose_encoding, transcoder, without_mark
 from app.service.parameters import ListParameters, pairs_of
@@ -132,6 +134,29 @@ async def drop_view(request: Request, name: str, view: str) -> Answer:
     """Remove one view and its sketch."""
     await request.server.streams.drop(name, view, await request.idempotency_key())
     return Response(status_code=204)
+
+
+@router.declare(
+    "PATCH",
+    "/v1/streams/{name}/views/{view}",
+    needs=[ADMIN],
+    reply=StreamDescription,
+    takes=openapi.writes(openapi.SPEC_CHANGES),
+)
+async def patch_view(request: Request, name: str, view: str) -> Answer:
+    """Change a view's window, labels, max_groups or time to live, and keep its counts."""
+    body = await request.body()
+    changes, key = await request.object_in(body), await request.idempotency_key(body)
+    return await request.server.stream_revising.patch_view(name, view, changes, key)
+
+
+@router.declare(
+    "POST", "/v1/streams/{name}/reset", needs=[ADMIN], reply=ViewsReset, takes=openapi.writes()
+)
+async def reset_stream(request: Request, name: str, query: StreamResetParameters) -> Answer:
+    """Empty the views, or erase some groups or buckets from them, in one step."""
+    key = await request.idempotency_key()
+    return await request.server.stream_revising.reset(name, query.subset, query.view, key)
 
 
 @router.declare(

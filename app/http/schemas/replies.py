@@ -37,7 +37,9 @@ class Description(BaseModel):
     supports: list[str]
     created_at: float = Field(description="Unix seconds.")
     usage: Usage | None = Field(None, description="In a GET of one sketch, by a token that reads.")
-    warning: str | None = Field(None, description="If a merge sent rows to the overflow group.")
+    warning: str | None = Field(
+        None, description="If a merge sent rows to the overflow group, or erased ones may be there."
+    )
 
 
 class SketchList(BaseModel):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.http.schemas.bodies import Base64
-from app.service.parameters import Closed, RawTexts
+from app.service.parameters import Closed, RawTexts, ResetParameters
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 from sketchcore.streams.events import Cause
 
@@ -35,6 +35,10 @@ class MergeParameters(Closed):
         max_length=MAX_VIEWS,
         description="A view, a colon, and a digest of the definition by which its sketch counted.",
     )
+
+
+class StreamResetParameters(ResetParameters):
+    view: list[ViewName] = Field([], max_length=MAX_VIEWS, description="Only this view. Repeat it.")
 
 
 class MetricsParameters(Closed):
@@ -79,6 +83,12 @@ class EventsApplied(BaseModel):
     views: dict[str, int] = Field(description="The rows that each view took.")
     reasons: list[Reason] | None = Field(None, description="Why any events were skipped.")
     warning: str | None = Field(None, description="If rows went to an overflow group.")
+
+
+class ViewsReset(BaseModel):
+    reset: list[str] = Field(description="The views that were emptied, or erased from.")
+    left_out: dict[str, str] = Field(description="Views that lack a label or a window, and which.")
+    warning: str | None = Field(None, description="Where erased rows may still be counted.")
 
 
 class ViewsMerged(BaseModel):

@@ -2,6 +2,8 @@
 
 counting   inserts and deletes
 changes    creating, listing, merging, resetting and dropping whole sketches
+revising   erasing some counts, and changing a spec
+filling    notices when a window is no longer near its limit on groups
 expiry     dropping those whose time has run out
 questions  reads: takes the sketches from the ledger, and merges them if several are asked as one
 asking     puts a question to a sketch in hand, as the command line also does for a file

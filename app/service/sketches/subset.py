@@ -33,6 +33,14 @@ class Subset(NamedTuple):
     def names_a_span(self) -> bool:
         return self.times != (None, None, None)
 
+    @property
+    def wanted(self) -> dict[str, list[bytes]]:
+        """The values that `where` gives for each label, which are alternatives."""
+        wanted: dict[str, list[bytes]] = {}
+        for name, value in self.where:
+            wanted.setdefault(name, []).append(value)
+        return wanted
+
 
 WHOLE = Subset()
 _AHEAD = (
@@ -50,11 +58,8 @@ def covered(sketch: AnySketch, cover: Cover | None) -> dict[str, Any]:
 
 
 def selected(sketch: AnySketch, subset: Subset) -> Selection:
-    """The subset's groups, in its span. Values of one label are alternatives."""
-    wanted: dict[str, list[bytes]] = {}
-    for name, value in subset.where:
-        wanted.setdefault(name, []).append(value)
-    selection: Selection = sketch.where(wanted)
+    """The subset's groups, in its span."""
+    selection: Selection = sketch.where(subset.wanted)
     return replace(selection, cover=sketch.cover(*subset.times))
 
 

@@ -13,7 +13,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from app.errors import ConflictError, NotFoundError, ServiceError, StorageError
+from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError, StorageError
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Merge, bytes_of
@@ -54,8 +54,10 @@ from sketchcore.core.keys import Batch
 from sketchcore.factory import resolve
 from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kernels.arrays import Int64s
+from sketchcore.revisions.stale import caught_up, relabelled
 from sketchcore.streams.definition import sketch_name
 from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
+from sketchcore.streams.patched import meaning_with
 
 _BYTES_A_ROW = 32  # for its line's number, its span, its fingerprint, and a weight or a time
 _BYTES_A_SMALL_ROW = 64  # about, with its key and labels
@@ -189,16 +191,22 @@ class EventCounting:
         `meanings` says how views were defined as their sketches were counted, if that is known.
         """
 
-        def apply(stream: Stream, views: list[str], transaction: Transaction) -> Reply:
+        def apply(stream: Stream, views: dict[str, AnySketch], transaction: Transaction) -> Reply:
             edits = [view_sketch(transaction, stream, view, self._settings) for view in views]
-            for view, edit in zip(views, edits, strict=True):
-                edit.apply(Merge([(parts[view], 1)]))
-            return {"merged": views, "left_out": [view for view in parts if view not in views]}
+            for part, edit in zip(views.values(), edits, strict=True):
+                if part.spec != edit.existing().own.spec:
+                    raise OverloadedError(f"{edit.name!r} is taking its host's spec; retry shortly")
+                edit.apply(Merge([(part, 1)]))
+            return {
+                "merged": list(views),
+                "left_out": [view for view in parts if view not in views],
+            }
 
         def prepare(found: Stream | None) -> PreparedWrite:
             stream = existing(name, found)
-            views = [view for view, part in parts.items() if _fits(stream, view, part, meanings)]
-            size = sum(parts[view].nbytes for view in views) // 4
+            fitted = {v: _fitted(stream, v, part, meanings.get(v)) for v, part in parts.items()}
+            views = {view: part for view, part in fitted.items() if part is not None}
+            size = sum(part.nbytes for part in views.values()) // 4
             return PreparedWrite(
                 [sketch_name(name, v) for v in views], partial(apply, stream, views), size
             )
@@ -206,11 +214,14 @@ class EventCounting:
         return await write_to_stream(self._ledger, name, prepare, idempotency_key)
 
 
-def _fits(stream: Stream, view: str, part: AnySketch, meanings: dict[str, str]) -> bool:
-    found = stream.spec.views.get(view)
-    if found is None or resolve(found.spec).as_dict() != part.spec:
-        return False
-    return view not in meanings or meanings[view] == stream.spec.meaning_of(view)
+def _fitted(stream: Stream, view: str, part: AnySketch, meaning: str | None) -> AnySketch | None:
+    """The part as the view takes it. One whose meaning is known may be from before a PATCH."""
+    if (found := stream.spec.views.get(view)) is None:
+        return None
+    if meaning is None:
+        return part if resolve(found.spec).as_dict() == part.spec else None
+    is_same = meaning == meaning_with(stream.spec, view, part.spec)
+    return caught_up(part, found.spec) if is_same else None
 
 
 class _SmallWrite(Write):
@@ -359,7 +370,9 @@ def _count_view(
 ) -> int:
     count = 0
     for bucket, part in _pieces(rows, buckets, left_out):
-        edit.apply(Count(shared.with_combinations(part), bucket=bucket))
+        # At a site that is half way through a PATCH, the sketch's labels are not the view's.
+        batch = relabelled(shared.with_combinations(part), edit.existing().own.labels)
+        edit.apply(Count(batch, bucket=bucket))
         count += len(part.numbers)
     return count
 

@@ -28,6 +28,7 @@ from app.service.sketches.specs import recipe_of
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
 from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
+from sketchcore.revisions.stale import differ_by_a_patch
 from sketchcore.streams.definition import StreamSpec, View, sketch_name
 from sketchcore.streams.events import time_parser
 
@@ -52,6 +53,12 @@ def existing(name: str, stream: Stream | None) -> Stream:
     if stream is None:
         raise NotFoundError(f"there is no stream named {name!r}; create it with PUT")
     return stream
+
+
+def existing_view(stream: Stream, view: str) -> View:
+    if view not in stream.spec.views:
+        raise NotFoundError(f"the stream {stream.name!r} has no view {view!r:.80}")
+    return stream.spec.views[view]
 
 
 async def write_to_stream(
@@ -116,9 +123,36 @@ def view_sketch(transaction: Transaction, stream: Stream, view: str, settings: S
     if edit.named is None:
         recipe = recipe_of(spec, settings)
         transaction.create(name, recipe.empty(), recipe.spec)
-    elif edit.named.spec != spec:
+    elif edit.named.spec != spec and not _is_catching_up(edit.named, spec, settings):
         require_existing_spec(edit.named, spec)
     return edit
+
+
+def _is_catching_up(named: NamedSketch, spec: dict[str, Any], settings: Settings) -> bool:
+    """A site takes a PATCH of a view in two steps: the definition, and the sketch's new spec."""
+    return settings.upstream is not None and differ_by_a_patch(named.spec, spec)
+
+
+def resolved(name: str, definition: dict[str, Any], settings: Settings) -> StreamSpec:
+    """The definition, checked, with each view's spec resolved."""
+    spec = StreamSpec.checked(_without_description(name, definition))
+    try:
+        for field in spec.fields:
+            whole(field)
+    except FileError as error:
+        raise SpecError(str(error)) from None
+    time_parser(spec)  # This refuses a format or a zone that could read no time.
+    views = {}
+    for view_name, view in spec.views.items():
+        if not re.fullmatch(NAME_PATTERN, sketch_name(name, view_name)):
+            raise SpecError(f"views.{view_name}: with its stream's, a name has 128 characters")
+        try:
+            recipe = recipe_of(view.spec, settings)
+        except SketchError as refusal:
+            refusal.args = (f"views.{view_name}.spec: {refusal}",)
+            raise
+        views[view_name] = view.model_copy(update={"spec": recipe.spec})
+    return spec.model_copy(update={"views": views})
 
 
 class Streams:
@@ -154,7 +188,9 @@ class Streams:
 
         def prepare(before: Stream | None) -> PreparedWrite:
             require_existence(name, before is not None, must_exist)
-            spec = self._resolved(name, definition)
+            spec = resolved(name, definition, self._settings)
+            if before and site:
+                spec = _as_patched(spec, before.spec)
             if before is None:
                 after = Stream(name, spec, time.time())
             elif (grown := _grown(before, spec)) != before.spec:
@@ -165,26 +201,6 @@ class Streams:
             return PreparedWrite([ALL_STREAMS, *after.sketch_names], store, alone=True)
 
         return await write_to_stream(self._ledger, name, prepare, idempotency_key)
-
-    def _resolved(self, name: str, definition: dict[str, Any]) -> StreamSpec:
-        spec = StreamSpec.checked(_without_description(name, definition))
-        try:
-            for field in spec.fields:
-                whole(field)
-        except FileError as error:
-            raise SpecError(str(error)) from None
-        time_parser(spec)  # This refuses a format or a zone that could read no time.
-        views = {}
-        for view_name, view in spec.views.items():
-            if not re.fullmatch(NAME_PATTERN, sketch_name(name, view_name)):
-                raise SpecError(f"views.{view_name}: with its stream's, a name has 128 characters")
-            try:
-                resolved = recipe_of(view.spec, self._settings).spec
-            except SketchError as refusal:
-                refusal.args = (f"views.{view_name}.spec: {refusal}",)
-                raise
-            views[view_name] = view.model_copy(update={"spec": resolved})
-        return spec.model_copy(update={"views": views})
 
     def _store(
         self, before: Stream | None, after: Stream, site: str | None, transaction: Transaction
@@ -269,6 +285,15 @@ def _without_description(name: str, definition: dict[str, Any]) -> dict[str, Any
     return {field: value for field, value in definition.items() if field not in told}
 
 
+def _as_patched(offered: StreamSpec, ours: StreamSpec) -> StreamSpec:
+    """A site may have added a view before it heard of a PATCH to another."""
+    views = dict(offered.views)
+    for name in views.keys() & ours.views.keys():
+        if differ_by_a_patch(views[name].spec, spec := ours.views[name].spec):
+            views[name] = views[name].model_copy(update={"spec": spec})
+    return offered.model_copy(update={"views": views})
+
+
 def _grown(stream: Stream, wanted: StreamSpec) -> StreamSpec:
     ours, theirs = stream.spec.as_dict(), wanted.as_dict()
     for field in ("time", "time_format", "timezone"):
@@ -280,8 +305,8 @@ def _grown(stream: Stream, wanted: StreamSpec) -> StreamSpec:
     for name, view in wanted.views.items():
         if (part := _difference(stream.spec.views.get(name, view), view)) is not None:
             raise ConflictError(
-                f"the view {name!r} exists with another {part}, and a view cannot change; "
-                "add it under a new name, or drop it first"
+                f"the view {name!r} exists with another {part}, and PUT changes no view; "
+                "PATCH its window or labels, add it under a new name, or drop it first"
             )
     return StreamSpec.checked(ours | {"views": ours["views"] | theirs["views"]})
 
@@ -291,8 +316,7 @@ def _difference(ours: View, theirs: View) -> str | None:
 
 
 def _other_views(stream: Stream, view: str) -> dict[str, View]:
-    if view not in stream.spec.views:
-        raise NotFoundError(f"the stream {stream.name!r} has no view {view!r:.80}")
+    existing_view(stream, view)
     if len(stream.spec.views) == 1:
         raise ConflictError(f"{view!r} is the only view of {stream.name!r}; drop the stream")
     return {name: each for name, each in stream.spec.views.items() if name != view}

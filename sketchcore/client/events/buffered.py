@@ -38,6 +38,7 @@ from sketchcore.streams.events import (
     misplaced_events,
 )
 from sketchcore.streams.fields import Event, event_line, from_json
+from sketchcore.streams.patched import meaning_with
 from sketchcore.windows.spec import Window
 from sketchcore.windows.steps import DAY, FixedSteps
 
@@ -92,6 +93,10 @@ class _Views:
         # A window keeps at least all but one of its buckets, wherever in its newest we are.
         kept = [each.seconds - _longest_step(each) for each in self._windows.values()]
         self._kept_by_all_seconds = min(kept, default=math.inf)
+
+    def still_means(self, view: str, spec: dict[str, Any], meaning: str) -> bool:
+        """Whether counts of that spec and meaning are the view's. The host reshapes them."""
+        return view in self.meanings and meaning_with(self._rules.stream, view, spec) == meaning
 
     def read(self, event: Event, line: bytes, now: float) -> _TimeAndRows:
         """Raises if the event is bad. `line` is its JSON."""
@@ -358,12 +363,16 @@ class StreamSender(Sender[StreamIncrement]):
         self._merge()
 
     def _send(self, increment: StreamIncrement) -> None:
-        sketches, current = increment.sketches, self._collector._views.meanings
+        sketches, current = increment.sketches, self._collector._views
         assert isinstance(sketches, CountedViews)
         meanings = sketches.meanings
         # After a try that may have gone in, the body must stay the same. The host checks it too.
         if self._doubted_at is None:
-            same = {v: each for v, each in sketches.items() if current.get(v) == meanings[v]}
+            same = {
+                v: each
+                for v, each in sketches.items()
+                if current.still_means(v, each.spec, meanings[v])
+            }
             self._chosen = CountedViews(same, meanings)
         key = increment.idempotency_key
         merged: tuple[str, ...] = ()

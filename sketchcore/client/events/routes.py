@@ -26,9 +26,19 @@ from sketchcore.client.exchange import (
     stream_path,
     write_key,
 )
-from sketchcore.client.results import EventsApplied, StreamDescription, ViewsMerged, pass_on, reader
-from sketchcore.client.routes import Routes, SketchOrBytes, sketch_body
+from sketchcore.client.questions import with_query
+from sketchcore.client.results import (
+    EventsApplied,
+    StreamDescription,
+    ViewsMerged,
+    ViewsReset,
+    pass_on,
+    reader,
+)
+from sketchcore.client.routes import Routes, SketchOrBytes, reset_parameters, sketch_body, spec_body
+from sketchcore.core.base import Moment
 from sketchcore.errors import InputError, SpecError
+from sketchcore.groups.labels import Labels
 from sketchcore.streams.fields import event_line
 
 _JSON_LINES = "application/x-ndjson"
@@ -99,6 +109,44 @@ class StreamRoutes(Routes):
     def drop_view(self, name: str, view: str, *, idempotency_key: str | None = None) -> Steps[None]:
         """Remove one view and its sketch."""
         return self._remove(stream_path(name, "views", view), idempotency_key)
+
+    @route
+    def patch_view(
+        self,
+        /,
+        name: str,
+        view: str,
+        changes: Mapping[str, Any] | None = None,
+        *,
+        idempotency_key: str | None = None,
+        **fields: Any,
+    ) -> Steps[StreamDescription]:
+        """As `patch`, for one view. The stream's definition changes with it."""
+        path, body = stream_path(name, "views", view), spec_body(changes, fields)
+        return self._ask(ApiCall("PATCH", path, {}, body, write_key(idempotency_key)), _description)
+
+    @route
+    def reset_stream(
+        self,
+        name: str,
+        *,
+        where: Labels | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        views: Iterable[str] | None = None,
+        idempotency_key: str | None = None,
+    ) -> Steps[ViewsReset]:
+        """As `reset`, in all views at once. Those that lack a label or a window are left out."""
+        parameters = reset_parameters(where, start, end)
+        if views is not None:
+            parameters["view"] = [views] if isinstance(views, str) else list(views)
+            if not parameters["view"]:
+                raise InputError("views is empty; to reset them all, leave it out")
+        path = with_query(stream_path(name, "reset"), parameters)
+        call = ApiCall("POST", path, idempotency_key=write_key(idempotency_key))
+        outcome = yield from self._ask(call, reader(ViewsReset))
+        pass_on(outcome.warning)
+        return outcome
 
     @route
     def send_events(

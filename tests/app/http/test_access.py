@@ -48,7 +48,7 @@ ALLOWED = {
     "create_stream": {"c"},
     "describe_stream": READERS | WRITERS,
     **dict.fromkeys(["post_events", "merge_views"], WRITERS),
-    **dict.fromkeys(["drop_stream", "drop_view"], ADMINS),
+    **dict.fromkeys(["drop_stream", "drop_view", "reset_stream", "patch", "patch_view"], ADMINS),
     "batch": WRITERS | {"cw", "team"},
     "create": {"c"},
     "describe": READERS | WRITERS,

@@ -101,7 +101,7 @@ def test_http_1_0_needs_no_host(server):
 @pytest.mark.parametrize(
     ("path", "allowed"),
     [
-        (S, "DELETE, GET, HEAD, PUT"),
+        (S, "DELETE, GET, HEAD, PATCH, PUT"),
         (f"{S}/query", "GET, HEAD, POST"),
         (f"{S}/insert", "POST"),
         (f"{S}/sites/north", "DELETE, PUT"),
@@ -110,7 +110,7 @@ def test_http_1_0_needs_no_host(server):
     ],
 )
 def test_allow_lists_every_method(http, path, allowed):
-    response = http.patch(path)
+    response = http.options(path)
     assert_problem(response, 405, "method_not_allowed")
     assert response.headers["allow"] == allowed
 

@@ -79,7 +79,7 @@ def test_every_operation_refuses_what_it_does_not_take(http, way):
 @pytest.mark.parametrize(
     ("method", "url", "stray"),
     [
-        ("POST", f"{HITS}/reset?where=tenant:a", "where"),
+        ("POST", f"{HITS}/reset?label=tenant:a", "label"),
         ("POST", f"{HITS}/reset?dry_run", "dry_run"),
         ("DELETE", f"{HITS}?where=tenant:a", "where"),
         ("DELETE", f"{WEB}?view=pages", "view"),

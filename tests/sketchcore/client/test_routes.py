@@ -93,6 +93,9 @@ def tour(client, prefix):
     assert client.send_events(a, {"x": 1}).views == {"x": 1, "y": 0}
     assert client.merge_views(a, {"x": local, "z": local}).left_out == ("z",)
     assert 'view="x"' in client.stream_metrics(a, limit=1)
+    assert client.patch_view(a, "y", labels=["l"]).views["y"]["spec"]["labels"] == ["l"]
+    assert client.reset_stream(a).reset == ("x", "y")
+    assert client.patch(b, ttl_seconds=9000).spec["ttl_seconds"] == 9000
     client.drop_view(a, "y")
     client.drop_stream(a)
     client.ready()
