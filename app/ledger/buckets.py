@@ -9,6 +9,7 @@ grows. So one commit can rewrite a whole history, as an erasure does.
 """
 
 import secrets
+import threading
 from collections.abc import Iterator, Mapping, Sequence, Set
 from tempfile import SpooledTemporaryFile
 
@@ -21,10 +22,40 @@ from app.storage.records import BucketHold, BucketPart, Change
 
 SNAPSHOT = ""  # the holder of the buckets that a server has counted itself
 _SPOOL_MEMORY = 2**24
+_BLOCK_BYTES = 2**13
 
 
 class BucketGoneError(OverloadedError):
     """A bucket was asked for after a write had replaced it."""
+
+
+def _compressed(parts: Sequence[bytes]) -> list[bytes]:
+    """A part is a few columns of small numbers, whose short repeats are only chance.
+
+    So zstd looks for long repeats alone, and often starts a block, which gets a code of its own.
+    """
+    options = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, write_checksum=True)
+    compressor, frames = zstandard.ZstdCompressor(compression_params=options), []
+    for part in map(memoryview, parts):
+        stream, blocks = compressor.compressobj(len(part)), []
+        for start in range(0, len(part), _BLOCK_BYTES):
+            blocks.append(stream.compress(part[start : start + _BLOCK_BYTES]))
+            blocks.append(stream.flush(zstandard.COMPRESSOBJ_FLUSH_BLOCK))
+        frames.append(b"".join([*blocks, stream.flush()]))
+    return frames
+
+
+class _PerThread(threading.local):
+    def __init__(self) -> None:
+        # Making one takes as long as reading a small part, and threads cannot share one.
+        self.decompressor = zstandard.ZstdDecompressor()
+
+
+_per_thread = _PerThread()
+
+
+def _decompressed(frame: bytes) -> bytes:
+    return _per_thread.decompressor.decompress(frame)
 
 
 class _Spool:
@@ -79,13 +110,13 @@ class StoredBuckets:
 
     def read(self, key: int, part: int) -> bytes:
         if (spool := self._spool) and key in spool.places:
-            return zstandard.decompress(spool.read(key, part))
+            return _decompressed(spool.read(key, part))
         packed = self._storage.bucket_part(self.sketch_id, key, part)
         if packed is None and not self._storage.is_bucket_held(self.sketch_id, key):
             raise BucketGoneError(f"{self._name!r} changed while it was being read; retry")
         try:
             if packed is not None:
-                return zstandard.decompress(packed)
+                return _decompressed(packed)
             problem = "is missing"
         except zstandard.ZstdError:
             problem = "fails its checksum"
@@ -95,9 +126,9 @@ class StoredBuckets:
         )
 
     def write(self, parts: Sequence[bytes]) -> int:
-        key, compressor = secrets.randbits(62), zstandard.ZstdCompressor(write_checksum=True)
+        key = secrets.randbits(62)
         self._spool = self._spool or _Spool(self.sketch_id, self._settings)
-        self._spool.add(key, list(map(compressor.compress, parts)))
+        self._spool.add(key, _compressed(parts))
         return key
 
     def save(self, change: Change, holds: Mapping[str, Set[int]]) -> bool:
