@@ -158,6 +158,12 @@ class Dictionary:
             self._ranks = self.texts().ranks()
         return self._ranks
 
+    def reserve(self, count: int, text_bytes: int) -> None:
+        """Give an empty dictionary room for so many texts, which saves growing it by steps."""
+        assert not self._count
+        self._ends, self._data = np.zeros(count + 2, np.uint32), np.empty(text_bytes, np.uint8)
+        self._slots = np.zeros(_slots_for(len(self._ends)), np.uint32)
+
     def _grow(self, length: int) -> None:
         """Make room for one more text of this length."""
         if (needed := self.text_bytes + length) > len(self._data):
@@ -168,10 +174,15 @@ class Dictionary:
             self._ends = resized(self._ends, len(self._ends) * 5 // 4 + 64)
         if 3 * len(self._ends) > 2 * len(self._slots):
             texts, count = self.texts(), self._count
-            self._slots = np.zeros(1 << (3 * len(self._ends) // 2).bit_length(), np.uint32)
+            self._slots = np.zeros(_slots_for(len(self._ends)), np.uint32)
             self._count, self._data = 0, np.empty_like(self._data)
             self.number(texts, may_add=True)
             assert self._count == count
+
+
+def _slots_for(texts: int) -> int:
+    """A power of two that leaves a third of a hash table empty."""
+    return 1 << (3 * texts // 2).bit_length()
 
 
 def resized(array: NDArray[Any], length: int) -> NDArray[Any]:
@@ -224,6 +235,13 @@ class GroupIndex:
         edges = np.arange(0, width * (rows + 1), width, dtype=np.uint32)
         spans = edges.repeat(2)[1:-1].reshape(-1, 2)
         return self._groups.number(Slices(numbers.reshape(-1), spans), may_add)
+
+    def reserve(self, groups: int, values: Sequence[Slices]) -> None:
+        """Give an empty index room for so many groups, of some of these values of each label."""
+        for dictionary, texts in zip(self.values, values, strict=True):
+            dictionary.reserve(min(len(texts.spans), groups), len(texts.data))
+        if len(values) > 1:
+            self._groups.reserve(groups, 4 * len(values) * groups)
 
     def value_numbers(self, label: int, groups: NDArray[Any]) -> NDArray[Any]:
         if len(self.values) == 1:

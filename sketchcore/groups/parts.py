@@ -64,6 +64,7 @@ def read_part(data: bytes, table: Table, wanted: Wanted) -> None:
             is_wanted &= (wanted[label].number(texts, may_add=False) != UNKNOWN)[places]
     chosen = is_wanted.nonzero()[0]
     columns = [texts.select(places[chosen]) for texts, places in labels]
+    table.index.reserve(len(chosen), [texts for texts, _ in labels])
     table.index.number(columns, len(chosen), may_add=True)
     table.count = len(chosen)
     table.label_size = table.count * GROUP_BYTES + sum(int(c.lengths().sum()) for c in columns)

@@ -30,6 +30,7 @@ from sketchcore.kernels.layout import COUNTED, FIRST, FULL, LAST, PASSED
 NO_LIST = 2**32 - 1  # the length that marks a group which has a sketch instead
 UNLIMITED = 2**60
 _FEW_ROWS = 64  # for this many rows, a Python loop costs less than NumPy's calls
+_MANY_ENTRIES = 512  # a group's sketch takes this many sooner than its list
 _MANY_ROWS = 4096  # from this many, sorting rows by their groups saves more than it costs
 
 
@@ -231,11 +232,31 @@ class Store:
     def absorb_all(self, groups: UInt32s, other: Store, sources: NDArray[Any], weight: int) -> None:
         """Add each source group of `other` to a group here, whatever the size."""
         is_listed = other.lists.counts[sources] != NO_LIST
-        counts, rows = other.rows_of(sources[is_listed], weight)
-        self.add(groups[is_listed].repeat(counts), rows)
+        targets, lists = groups[is_listed], sources[is_listed]
+        if self._is_sum and self.coding.counts_distinct:
+            targets, lists = self._absorb_large(targets, other, lists)
+        counts, rows = other.rows_of(lists, weight)
+        self.add(targets.repeat(counts), rows)
         pairs = zip(groups[~is_listed].tolist(), sources[~is_listed].tolist(), strict=True)
         for group, source in pairs:
             self.merge_sketch(group, other.sketches[source], weight)
+
+    def _absorb_large(
+        self, groups: UInt32s, other: Store, sources: NDArray[Any]
+    ) -> tuple[UInt32s, NDArray[Any]]:
+        """Feed lists straight to the sketches of groups that gain many entries. Returns the rest.
+
+        A sketch sorts its new entries in at once, but a list moves half of itself for each. Such a
+        group may get its sketch before its list is full, which changes no answer.
+        """
+        different, places = np.unique(groups, return_inverse=True)
+        gains = np.bincount(places, other.lists.counts[sources], len(different))
+        is_large = (gains >= _MANY_ENTRIES)[places]
+        for group, positions in rows_by_group(groups, is_large.nonzero()[0]):
+            was_filled, sketch = self._take_out(group)
+            self.coding.feed(sketch, other.rows_of(sources[positions])[1])
+            self._put_back(group, sketch, was_filled)
+        return groups[~is_large], sources[~is_large]
 
     def rows_of(self, groups: NDArray[Any], weight: int = 1) -> tuple[UInt32s, Batch]:
         """The lengths of some groups' lists, and their entries as coded rows, times `weight`."""

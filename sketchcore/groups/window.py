@@ -29,7 +29,7 @@ from sketchcore.windows.windowed import Windowed
 
 # A closed bucket's groups are cut into parts of about this size, so that one page's series reads
 # little of each bucket. Smaller parts would slow a question that reads them all.
-_PART_BYTES = 2**18
+_PART_BYTES = 2**17
 _MOST_PARTS = 64
 
 
@@ -87,7 +87,7 @@ class _GroupedRing(Ring):
         parts: Iterable[int] = range(1, bucket.parts)
         if 0 in where and bucket.parts > 2:
             found = self._parts_for(Batch.of(list(where[0])), bucket.parts - 1)
-            parts = np.unique(found).tolist()
+            parts = sorted(set(found.tolist()))
         wanted = wanted_by(where)
         for part in parts:
             table = Table(self._coding, len(self._grouping.labels), self._grouping.max_groups)

@@ -78,6 +78,26 @@ static PyObject *raise_counted(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyBool_FromLong(raised);
 }
 
+static PyObject *count_registers(PyObject *Py_UNUSED(module), PyObject *args) {
+    VIEW(registers);
+    VIEW(histogram);
+    if (!PyArg_ParseTuple(args, "y*w*", &registers, &histogram)) return NULL;
+    REQUIRE(precision_of((size_t)registers.len) >= 0, NOT_REGISTERS);
+    REQUIRE(COUNT(histogram, uint64_t) == VALUES, "one count is needed for each value");
+    /* Neighbours are often equal. In tallies of their own, they do not wait for each other. */
+    uint32_t tallies[4][256] = {{0}};
+    const uint8_t *values = registers.buf;
+    size_t size = (size_t)registers.len, i = 0;
+    for (; i + 4 <= size; i += 4) {
+        for (size_t lane = 0; lane < 4; lane++) tallies[lane][values[i + lane]]++;
+    }
+    for (; i < size; i++) tallies[0][values[i]]++;
+    uint64_t *counts = histogram.buf;
+    for (size_t value = 0; value < VALUES; value++)
+        counts[value] = tallies[0][value] + tallies[1][value] + tallies[2][value] + tallies[3][value];
+    Py_RETURN_NONE;
+}
+
 /* Raises the registers, and then undoes that in reverse. Meanwhile the mark of a coupon that raised
  * its register holds the old value plus one. */
 static void try_raising(uint8_t *registers, int precision, const uint64_t *coupons, size_t count,
@@ -202,6 +222,7 @@ PyMethodDef registers_functions[] = {
     {"make_coupons", make_coupons, METH_VARARGS, NULL},
     {"raise_registers", raise_registers, METH_VARARGS, NULL},
     {"raise_counted", raise_counted, METH_VARARGS, NULL},
+    {"count_registers", count_registers, METH_VARARGS, NULL},
     {"mark_raising", mark_raising, METH_VARARGS, NULL},
     {"encode_registers", encode_registers, METH_VARARGS, NULL},
     {"decode_registers", decode_registers, METH_VARARGS, NULL},

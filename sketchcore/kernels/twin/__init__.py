@@ -33,6 +33,7 @@ from sketchcore.kernels.twin.lists import lists_add, lists_pack
 from sketchcore.kernels.twin.morris import morris_add, morris_merge
 from sketchcore.kernels.twin.numbers import buckets_add, buckets_find, parse_numbers
 from sketchcore.kernels.twin.registers import (
+    count_registers,
     decode_registers,
     encode_registers,
     make_coupons,
@@ -62,6 +63,7 @@ __all__ = [
     "centroids_add",
     "centroids_compress",
     "count_lines",
+    "count_registers",
     "datasketches_coupons",
     "decode_counters",
     "decode_coupons",

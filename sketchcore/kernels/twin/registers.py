@@ -43,6 +43,11 @@ def raise_counted(registers: Registers, histogram: Int64s, coupons: UInt64s | by
     return raised
 
 
+def count_registers(registers: Registers, histogram: Int64s, /) -> None:
+    """Fill `histogram` with how many registers hold each value."""
+    histogram[:] = np.bincount(registers, minlength=len(histogram))[: len(histogram)]
+
+
 def mark_raising(registers: Registers, coupons: UInt64s, marks: NDArray[np.bool_], /) -> None:
     """Mark each coupon that would raise its register, if those before it had been added."""
     raised: dict[int, int] = {}

@@ -187,7 +187,9 @@ class HyperLogLogSpec(ConfidenceSpec):
 
 
 def histogram_of(registers: Registers) -> Int64s:
-    return np.bincount(registers, minlength=MAX_RANK + 1).astype(np.int64)
+    histogram = np.empty(MAX_RANK + 1, np.int64)
+    kernels.active.count_registers(registers, histogram)
+    return histogram
 
 
 def folded(registers: Registers, precision: int) -> Registers:
@@ -482,28 +484,22 @@ class HyperLogLog(SamplingSketch[HyperLogLogSpec]):
                 else:
                     self._absorb(other)
             if len(samples) > _SAMPLE_BYTES_AT_ONCE:
-                self._absorb_coupons(np.frombuffer(samples, np.uint64))
+                self.add_coupons(np.frombuffer(samples, np.uint64))
                 samples = bytearray()
-        self._absorb_coupons(np.frombuffer(samples, np.uint64))
-
-    def _absorb_coupons(self, coupons: UInt64s) -> None:
-        """Add unsorted coupons. If they are sure to overflow the list, skip the sort."""
-        listed = self._settled()
-        if self._registers is None and len(coupons) > self._capacity:
-            registers = np.zeros(1 << self.precision, np.uint8)
-            kernels.active.raise_registers(registers, coupons)
-            if np.count_nonzero(registers) > self._capacity:
-                self._registers, coupons = registers, listed
-                self._keep(b"")
-        self.add_coupons(coupons)
+        self.add_coupons(np.frombuffer(samples, np.uint64))
 
     def add_coupons(self, coupons: UInt64s) -> None:
         """Count the keys that `coupons_of` gave these for."""
         with self._lock:
             self._catch_up()
-            if self._registers is None and len(coupons) > 4 * self._capacity:
-                self.add_coupons(coupons[: 4 * self._capacity])  # which most likely ends the list
-                coupons = coupons[4 * self._capacity :]
+            self._settle()
+            if self._registers is None and len(coupons) > self._capacity:
+                # Coupons that fill so many registers are sure to end the list, and need no sort.
+                registers = np.zeros(1 << self.precision, np.uint8)
+                kernels.active.raise_registers(registers, coupons)
+                if np.count_nonzero(registers) > self._capacity:
+                    self._registers, coupons = registers, self._entries
+                    self._keep(b"")
             if self._registers is not None:
                 self._raise(self._registers, coupons, len(coupons))
             elif len(coupons):

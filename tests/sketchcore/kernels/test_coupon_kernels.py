@@ -1,4 +1,4 @@
-"""The code of a closed bucket's lists of coupons."""
+"""The code of a closed bucket's lists of coupons, and the histogram of registers."""
 
 import numpy as np
 import pytest
@@ -69,3 +69,13 @@ def test_a_long_list_takes_within_half_a_bit_a_coupon_of_its_entropy(kernel):
 def test_what_is_no_list_of_coupons_is_refused(kernel, coupons):
     with pytest.raises(ValueError, match="rising coupons"):
         kernel.encode_coupons(*flat([coupons]))
+
+
+@pytest.mark.parametrize("size", [1, 2, 16, 4096])
+def test_registers_are_counted_by_their_values(kernel, size):
+    registers, histogram = (
+        np.random.default_rng(size).integers(0, 40, size, np.uint8),
+        np.ones(40, np.int64),
+    )
+    kernel.count_registers(registers, histogram)
+    assert histogram.tolist() == [registers.tolist().count(value) for value in range(40)]

@@ -104,3 +104,17 @@ def test_buckets_move_to_another_store():
     sketch.close_buckets(second := MemoryStore(), 2**30)
     first.buckets.clear()
     assert sketch.to_bytes() == data and len(second.buckets) == 20
+
+
+@pytest.mark.parametrize("kind", ["hyperloglog", "kmv"])
+def test_groups_of_every_size_add_up_over_buckets_as_a_plain_sketch_does(kind):
+    sketch = window_of({"kind": kind, "labels": ["page", "country"]}, window={"tiers": ["9x1d"]})
+    plain = {str(size): sketchcore.create({"kind": kind}) for size in (5, 400, 600, 1500, 5000)}
+    for day in range(3, -1, -1):
+        for page, each in plain.items():
+            keys = np.arange(int(page) // (1 + day % 2)) + 100 * day
+            sketch.insert(keys, labels={"page": page, "country": keys % 4}, at=NOW - day * DAY)
+            each.insert(keys)
+    sketch.close_buckets(MemoryStore(), 0)
+    found = {group.labels["page"]: group.answer for group in sketch.by("page").distinct()}
+    assert found == {page: each.distinct() for page, each in plain.items()}
