@@ -36,7 +36,7 @@ def _compressed(parts: Sequence[bytes]) -> list[bytes]:
     """
     options = zstandard.ZstdCompressionParameters.from_level(1, min_match=7, write_checksum=True)
     compressor, frames = zstandard.ZstdCompressor(compression_params=options), []
-    for part in map(memoryview, parts):
+    for part in parts:
         stream, blocks = compressor.compressobj(len(part)), []
         for start in range(0, len(part), _BLOCK_BYTES):
             blocks.append(stream.compress(part[start : start + _BLOCK_BYTES]))
