@@ -37,6 +37,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.windows.windowed import Windowed
 
 _INSERT_LINES, _DELETE_LINES, _INSERT_KEYS, _DELETE_KEYS, _MERGE = map(encode_varint, range(1, 6))
 _IN_BUCKET, _WITHIN_SIZE, _LABELLED = map(encode_varint, range(6, 9))
@@ -48,6 +49,9 @@ def exact_total(sketch: AnySketch) -> int | None:
     """The total, or None if the kind has none or only estimates it."""
     if "total" not in sketch.shape.questions():
         return None
+    if isinstance(sketch, Windowed) and sketch.has_closed_buckets:
+        is_exact = exact_total(sketch.rings[0].plain_blank()) is not None
+        return sketch.kept_total() if is_exact else None
     total = sketch.total()
     return total.estimate if isinstance(total.estimate, int) else None
 

@@ -60,7 +60,7 @@ class Transaction:
         self.overflowed: set[str] = set()  # where the latest write's rows went to overflow
         self._reserved = 0  # places in the quota, for the sketches that it creates
         self._found = found
-        self._resources = resources
+        self.resources = resources
         self._quota = quota
         self._on_open = on_open
         self._count: int | None = None
@@ -74,7 +74,7 @@ class Transaction:
             if isinstance(found, DamagedError):
                 raise DamagedError(*found.args)
             edit = self.edits[name] = Edit(
-                name, found, self.change, self._resources, self.overflowed
+                name, found, self.change, self.resources, self.overflowed
             )
             if found and self._on_open:
                 self._on_open(edit)
@@ -93,7 +93,7 @@ class Transaction:
                 self.edit(name).save_rewind()
 
     def _is_overdue(self, named: NamedSketch, expires_at: float) -> bool:
-        is_site = self._resources.settings.upstream  # a site leaves expiry to its host
+        is_site = self.resources.settings.upstream  # a site leaves expiry to its host
         return not (named.ttl or is_site) and expires_at < self.clock.now()
 
     def has_loaded(self, name: str) -> bool:
@@ -134,7 +134,7 @@ class Transaction:
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
         """Drop a sketch without loading it. Sites that are not told will refill it."""
         (self.change.dropped if tell_sites else self.change.lost).append(listing.id)
-        edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self._resources)
+        edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self.resources)
         edit.steps += 1
 
     def steps_on(self, names: Sequence[str]) -> int:

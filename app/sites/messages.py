@@ -72,6 +72,11 @@ class Attachment(BaseModel):
     buckets: dict[Place, Digest | None] | None = Field(
         None, description="The digests of the page's buckets. Null says that one has gone."
     )
+    # A delta that is too large to attach goes ahead of its push, in pages of its own.
+    is_delta_page: bool | None = None
+    delta_digest: int | None = Field(
+        None, description="Of the outline of the delta that went ahead."
+    )
 
     def to_bytes(self) -> bytes:
         return self.model_dump_json(exclude_none=True).encode() + b"\n" + self.delta
@@ -86,6 +91,9 @@ def detach(body: bytes, length: int | None) -> tuple[bytes, Attachment | None]:
         attachment = Attachment.model_validate_json(line)
     except ValidationError:
         raise InputError("attached is for pushes between servers; leave it out") from None
+    is_page = attachment.outline_digest is not None
+    if not is_page and (attachment.buckets is not None or attachment.is_delta_page):
+        raise InputError("a page of a window needs outline_digest in its attachment")
     return body[:-length], attachment.model_copy(update={"delta": delta})
 
 

@@ -339,6 +339,11 @@ class Ring:
         leaving = self.indices_in(range(self.oldest(self.newest), oldest))
         return self._total - sum(self._total_of(self.buckets[index]) for index in leaving)
 
+    def total_over(self, indices: range) -> int:
+        """The weight in those buckets. It reads none, and goes through only the others."""
+        later = self.indices_in(range(indices.stop, self.newest + 1))
+        return self._total_from(indices.start) - sum(self._total_of(self.buckets[i]) for i in later)
+
     # Time.
 
     def advance_to(self, newest: int) -> None:

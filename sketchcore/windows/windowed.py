@@ -234,6 +234,12 @@ class Windowed(LinearSketch[WindowedSpec]):
         past = (b for r in self._rings for index, b in r.buckets.items() if index != r.newest)
         return sum(held_bytes(rest) for rest in map(rest_of, past) if rest is not None)
 
+    def kept_total(self) -> int:
+        """The total of a kind that counts it exactly, without reading a closed bucket."""
+        with self._lock:
+            ranges = self.cover().ranges  # first, since it may replace a ring
+            return sum(self._rings[tier].total_over(buckets) for tier, buckets in ranges)
+
     def bytes_opened_by(self, other: AnySketch) -> int:
         pairs = zip(self._rings, self._compatible(other)._rings, strict=True)
         opened = ((ours.tally, ours.tally.closed.keys() & theirs.buckets) for ours, theirs in pairs)

@@ -127,21 +127,28 @@ class Sites:
             is_newer = not held or push.version > held.version or held.state == "superseded"
             if is_newer:
                 self._require_welcome(edit, push, held)
-                whole = sketch
-                if attachment and attachment.outline_digest is not None:
-                    found = uploads.take_page(edit, push, held, sketch, attachment)
-                    if isinstance(found, dict):
-                        return _not_applied(held) | {"outline": _for_json(found)}
-                    whole = found
-                stored = self._store(edit, push, held, whole, data, attachment)
             elif relay and held and relay.awaits(push, held, attachment):
                 revisions.require_heard(edit, push)
-                edit.take_snapshot()  # the share is unchanged, but the relay needs a new version
-                stored = data
             else:
                 return _not_applied(held)
+            whole = sketch
+            if attachment and attachment.is_delta_page:
+                return _not_applied(held, uploads.take_delta_page(edit, push, sketch, attachment))
+            if is_newer and attachment and attachment.outline_digest is not None:
+                found = uploads.take_page(edit, push, held, sketch, attachment)
+                if isinstance(found, dict):
+                    return _not_applied(held, found)
+                whole = found
+            completed = uploads.with_delta(edit, push, attachment)
+            if is_newer:
+                stored = self._store(edit, push, held, whole, data, attachment)
+            else:
+                edit.take_snapshot()  # the share is unchanged, but the relay needs a new version
+                stored = data
             if relay:
-                relay.take(push, held, stored, attachment)
+                relay.take(push, held, stored, completed)
+            if sketch.has_window:
+                uploads.end(edit, push)
             return {"applied": True, "version": push.version}
 
         data, attachment = detach(body, push.attached)
@@ -213,17 +220,17 @@ class Sites:
             sums = named.shift_shares(_negated(named, shares), -sum(map(counted_total, shares)))
             forget_shares(edit, shares, keep_data=self._settings.upstream is not None)
             sums.contacts.remove(site)
+            uploads.discard_all(edit, site)
             return {"retired": True}
 
         await self._ledger.edit(name, action, idempotency_key, alone=True)
 
 
-def _not_applied(held: Share | None) -> Reply:
-    return {"applied": False, "version": held.version if held else 0}
-
-
-def _for_json(outline: Outline) -> dict[str, int]:
-    return {str(place): digest for place, digest in outline.items()}
+def _not_applied(held: Share | None, outline: Outline | None = None) -> Reply:
+    reply: Reply = {"applied": False, "version": held.version if held else 0}
+    if outline is not None:
+        reply["outline"] = {str(place): digest for place, digest in outline.items()}
+    return reply
 
 
 def _sum_is_large(named: NamedSketch) -> bool:
@@ -237,9 +244,15 @@ def _close_shares(edit: Edit) -> Reply:
     named = edit.existing()
     named.resources.storage.expect_long_work()
     for share in named.full_shares():
+        closed = share
         if share.data and (share.parts or not header_of(share.data).keys):
             data = named.codec.encode(pushed_sketch(named.codec, share), must_close=True)
-            edit.put_share(share._replace(data=data, parts=share.parts and ()))
+            closed = share._replace(data=data, parts=share.parts and ())
+        if share.baseline and not header_of(share.baseline).keys:
+            baseline = read_share(named.codec, share, share.baseline)
+            closed = closed._replace(baseline=named.codec.encode(baseline, must_close=True))
+        if closed is not share:
+            edit.put_share(closed)
     if named.sums:
         named.sums.forget()
     return {}

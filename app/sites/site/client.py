@@ -93,17 +93,28 @@ class HostClient:
             raise HostError(f"{self._where} does not answer as a sketchd host") from None
 
     async def push(
-        self, name: str, push: Push, body: bytes | Pages, attachment: Attachment | None
+        self,
+        name: str,
+        push: Push,
+        body: bytes | Pages,
+        attachment: Attachment | None,
+        delta: Pages | None = None,
     ) -> int:
         """Returns how many bytes were sent."""
+        sent = 0
+        if attachment and delta:
+            of_delta = Attachment(since=attachment.since, is_delta_page=True)
+            sent = await self._push_pages(name, push, delta, of_delta)
+            attachment.delta_digest = digest_of(delta.outline)
         if isinstance(body, Pages):
-            return await self._push_pages(name, push, body, attachment or Attachment())
-        return (await self._push(name, push, body, attachment))[0]
+            return sent + await self._push_pages(name, push, body, attachment or Attachment())
+        return sent + (await self._push(name, push, body, attachment))[0]
 
     async def _push_pages(self, name: str, push: Push, pages: Pages, attachment: Attachment) -> int:
-        """Send a window's buckets until the host has them all, and so applies the push."""
+        """Send a window's buckets until the host has them all."""
         attachment = attachment.model_copy(update={"outline_digest": digest_of(pages.outline)})
-        first = pages.first_page if push.previous else partial(pages.page_for, {})
+        has_most = push.previous and not attachment.is_delta_page
+        first = pages.first_page if has_most else partial(pages.page_for, {})
         data, attachment.buckets = await asyncio.to_thread(first, self._page_bytes)
         sent, lacking = 0, None
         while True:

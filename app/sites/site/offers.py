@@ -19,9 +19,10 @@ from typing import Any, NamedTuple
 
 from app.ledger.edit import Edit
 from app.ledger.log import Count, Mutation, WithinSize, decode_entry, exact_total
-from app.ledger.named import NamedSketch
+from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
 from app.ledger.shares import SELF, add_in_pairs
+from app.ledger.snapshots import Codec
 from app.sites import epochs
 from app.sites.messages import Attachment, HeldEpoch, HostSketch, Push
 from app.sites.relay import Relay
@@ -113,6 +114,7 @@ class PushRequest(NamedTuple):
     push: Push
     body: bytes | Pages
     attachment: Attachment | None
+    delta: Pages | None  # if it is too large to be in the attachment
 
 
 @dataclass
@@ -120,6 +122,7 @@ class Decision:
     """What a reconciliation has decided to send and to report, once its write is committed."""
 
     remote: Remote
+    resources: Resources
     pushes: list[PushRequest] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     problem: str | None = None  # something that lasts until a person mends it
@@ -152,7 +155,7 @@ class Decision:
             revised=revised or None,
             **parameters,
         )
-        attachment = of_relay
+        attachment, paged_delta = of_relay, None
         # Even an empty attachment tells the host of a tracked sketch that it may close our epochs.
         if attachment is None and (remote.is_region or remote.sketch.spec.get("track")):
             attachment = Attachment()
@@ -160,13 +163,25 @@ class Decision:
             attachment.since = since = held.version if held.since is None else held.since
             is_own_delta = since == 0 or (push.increment and since == held.version)
             if not is_own_delta and (delta := delta_since(since)) is not None:
-                attachment.delta = b"" if delta.has_closed_buckets else delta.to_bytes()
+                if _fits_one_push(delta, self.resources):
+                    attachment.delta = delta.to_bytes()
+                else:
+                    paged_delta = self._pages_of_delta(delta)
         if isinstance(sketch, Windowed) and not push.increment:
             push = push._replace(mark=push.mark or 0)
-            self.pushes.append(PushRequest(push, Pages(sketch), attachment))
+            self.pushes.append(PushRequest(push, Pages(sketch), attachment, paged_delta))
             return push.mark or 0
-        self.pushes.append(PushRequest(push, data := sketch.to_bytes(), attachment))
+        self.pushes.append(PushRequest(push, data := sketch.to_bytes(), attachment, paged_delta))
         return push.checksum(data)
+
+    def _pages_of_delta(self, delta: AnySketch) -> Pages:
+        """No commit stores the buckets that closed as it was made, so it gets its own spool."""
+        assert self.remote.sketch
+        name = self.remote.sketch.name
+        codec = Codec(name, self.resources.settings, self.resources.bucket_store(name, ""))
+        spooled = codec.decode(codec.encode(delta))
+        assert isinstance(spooled, Windowed)
+        return Pages(spooled)
 
     def set_aside(self, edit: Edit, sketch: AnySketch, reason: str) -> None:
         name = epochs.set_aside(edit, sketch, reason)
@@ -314,7 +329,7 @@ def _offer_relay_groups(
         sketch = increment_since(held.version)
         if sketch is None and _may_add_tails(named):
             sketch = relay.since(held.version)
-    if sketch is None or not _fits_one_push(sketch, named):
+    if sketch is None or not _fits_one_push(sketch, named.resources):
         sketch = relay.whole()
     else:
         parameters["increment"] = True
@@ -338,10 +353,10 @@ def _total_to_list(own: AnySketch) -> int | None:
     return exact_total(own) if own.has_window else None
 
 
-def _fits_one_push(increment: AnySketch, named: NamedSketch) -> bool:
-    """If an increment does not, its window goes in pages instead."""
-    is_small = increment.full_bytes <= named.size_limit.bytes // 2
-    return not increment.has_window or (is_small and not increment.has_closed_buckets)
+def _fits_one_push(sketch: AnySketch, resources: Resources) -> bool:
+    """A delta that does not goes in pages. So does the window, in place of such an increment."""
+    is_small = sketch.full_bytes <= resources.settings.max_sketch_bytes // 2
+    return not sketch.has_window or (is_small and not sketch.has_closed_buckets)
 
 
 def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) -> AnySketch | None:
@@ -357,7 +372,7 @@ def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) ->
         increment, subtracts = delta_since(version), named.own.linear
     else:
         return None
-    if increment is None or not _fits_one_push(increment, named):
+    if increment is None or not _fits_one_push(increment, named.resources):
         return None
     return increment if _loses_nothing(increment, named.own, subtracts) else None
 

@@ -198,9 +198,9 @@ class Pusher:
 
     async def _push(self, name: str, decision: Decision) -> None:
         pushes, decision.pushes = decision.pushes, []  # so that their bytes are freed once sent
-        for push, body, attachment in pushes:
+        for push, body, attachment, delta in pushes:
             try:
-                size = await self._host.push(name, push, body, attachment)
+                size = await self._host.push(name, push, body, attachment, delta)
             except BucketGoneError:
                 return  # The host keeps its pages, and the next round goes on from there.
             self.pushes += 1

@@ -12,7 +12,6 @@ after is lost.
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import sketchcore
 from app.ledger.edit import Edit
 from app.ledger.named import NamedSketch
 from app.ledger.push_state import new_id
@@ -25,7 +24,8 @@ from app.sites.site import revising
 from app.sites.site.offers import Decision, Remote, offer_all
 from app.storage.records import FinalPush, Listing, Share
 from sketchcore.core.base import AnySketch
-from sketchcore.factory import TTL_FIELD
+from sketchcore.factory import TTL_FIELD, empty_of, resolve
+from sketchcore.windows.spec import WindowedSpec
 
 _FIRST_VERSION = 1
 
@@ -47,7 +47,7 @@ def is_settled(remote: Remote, listing: Listing | None) -> bool:
 
 
 def reconcile(name: str, remote: Remote, max_bytes: int, transaction: Transaction) -> Decision:
-    edit, decision = transaction.edit(name), Decision(remote)
+    edit, decision = transaction.edit(name), Decision(remote, transaction.resources)
     named = edit.named
     if named and (named.push_state.aside or revising.is_behind(edit, remote)):
         return decision
@@ -87,7 +87,7 @@ def _start_over(
     set aside.
     """
     remote, theirs = decision.remote, decision.remote.sketch
-    fresh = sketchcore.create(theirs.spec, max_bytes=max_bytes) if theirs else None
+    fresh = _empty_sketch(theirs.spec, max_bytes) if theirs else None
     named, carried = edit.named, None
     link: dict[str, Any] = {}
     if named and reason:
@@ -116,6 +116,13 @@ def _start_over(
         revising.note_as_followed(edit, remote)
     elif named and carried is not None:  # the next check-in creates it on the host
         transaction.create(edit.name, carried, named.spec, counted=True, **link)
+
+
+def _empty_sketch(spec: dict[str, Any], max_bytes: int) -> AnySketch:
+    """The limit is for each bucket of a window."""
+    shape = resolve(spec)
+    (shape.inner if isinstance(shape, WindowedSpec) else shape).require_size_within(max_bytes)
+    return empty_of(shape)
 
 
 def _has_unsent_counts(named: NamedSketch, remote: Remote) -> bool:
@@ -211,7 +218,7 @@ def final_push_is_settled(remote: Remote, final: FinalPush) -> bool:
 
 def reconcile_final_push(final: FinalPush, remote: Remote, transaction: Transaction) -> Decision:
     """Offer a final push if the host can take it. Otherwise set it aside, unless it has arrived."""
-    decision, theirs = Decision(remote), remote.sketch
+    decision, theirs = Decision(remote, transaction.resources), remote.sketch
     was_dropped = final.host_sketch_id in remote.dropped
     if theirs is None and not was_dropped:
         return decision
