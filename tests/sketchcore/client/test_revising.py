@@ -6,9 +6,12 @@ import uuid
 
 import httpx
 import pytest
+from starlette.testclient import TestClient
 
 from sketchcore import InputError, UnsupportedError
+from sketchcore.asgi import request_stream
 from sketchcore.client import AnswerWarning, AsyncClient
+from tests.sketchcore.client.shop import make_app
 
 SPEC = {"kind": "count_min", "labels": ["page"], "window": {"tiers": ["48x1h"]}}
 PATCHES = [
@@ -89,3 +92,13 @@ def test_a_streams_buffer_loses_nothing(client, network, direct, stream, is_know
             buffer.flush()
             assert network.faults == []
     assert [direct.total(f"{stream}:{view}").estimate for view in "ab"] == [6300, 6300]
+
+
+def test_the_middleware_loses_nothing(server, direct):
+    name = uuid.uuid4().hex
+    direct.create_stream(name, request_stream())
+    with TestClient(make_app(stream=name, url=server.url)) as shop:
+        shop.get("/v1/users/1")
+        direct.patch_view(name, "latency", labels=["route"], window={"tiers": ["48x1h"]})
+        shop.get("/v1/users/2")
+    assert direct.total(f"{name}:latency", where={"route": "/v1/users/{id}"}).estimate == 2
