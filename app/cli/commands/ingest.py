@@ -147,7 +147,7 @@ def _send(paths: list[str], sink: "Sink", run: IngestRun, scheduler: str | None)
     from app.cli.ingest.files import send_files
 
     sink.connect()
-    differences = "or server, or other options for labels, times, --delete or --scheduler"
+    differences = "or server or window, or other options for labels, times, --delete or --scheduler"
     run.bind_to(f"{sink.kind} {differences}", *sink.identity, bool(scheduler))
     sink.server.retries = 5
     if not scheduler:

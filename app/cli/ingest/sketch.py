@@ -55,6 +55,9 @@ class SketchSink(Sink):
         self.lacks_time = bool(self.windows) and not arguments.names_time
         # The time of its creation tells this sketch from another server's, whatever the URL.
         self.identity = (name, sketch.created_at, self.labels, timing, arguments.delete)
+        if self.lacks_time or timing.time_column:
+            # Each bucket's rows have a key of their own, so another window could count some twice.
+            self.identity += tuple(self.windows)
         if not (self.lacks_time or timing.time_column):
             require_a_use_for_time_options(timing, bool(arguments.pick.where))
         if timing.time_column and not self.windows:

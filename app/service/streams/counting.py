@@ -345,7 +345,7 @@ class _SharedLabels:
     """Finds the combinations of labels in some rows, once for all the views that have them."""
 
     def __init__(self) -> None:
-        self._found: dict[tuple[int | str, ...], tuple[Columns, Combinations]] = {}
+        self._found: dict[tuple[object, ...], tuple[Columns, Combinations]] = {}
 
     def with_combinations(self, rows: Counted) -> Batch:
         batch = rows.batch

@@ -40,6 +40,24 @@ def test_erasing_and_patching_a_stream(sketchd):
     assert [total(sketchd, f"revised:{view}") for view in "ab"] == [2, 0]
 
 
+def test_a_run_is_not_resumed_into_other_buckets(sketchd, monkeypatch):
+    def failing(client, *arguments, **more):
+        applied = insert(client, *arguments, **more)
+        if "idempotency_key" in more:
+            raise KeyboardInterrupt
+        return applied
+
+    insert, command = CommandClient.insert, "ingest stopped rows.csv -c user --time-column time"
+    Path("rows.csv").write_text(ROWS)
+    sketchd("create stopped --window 99x1h")
+    with monkeypatch.context() as patch:
+        patch.setattr(CommandClient, "insert", failing)
+        resume = sketchd(command, 130).err.split()[-1]
+    sketchd("patch stopped --window 9x1d")
+    assert "window" in sketchd(f"{command} --resume {resume}", 2).err
+    assert total(sketchd, "stopped") == 2
+
+
 def test_an_ingest_of_events_goes_on_through_a_patch(sketchd, monkeypatch):
     def patching(client, *arguments, **more):
         if "idempotency_key" in more:
