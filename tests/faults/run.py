@@ -21,6 +21,7 @@ from pathlib import Path
 import httpx
 
 from app.cli.process import ServerProcess
+from tests.faults import erasures
 from tests.faults.promises import (
     ALL_SPECS,
     GROUPED,
@@ -44,6 +45,8 @@ _WRITERS_PER_SERVER = 2
 _PUSH_INTERVAL = "0.1"
 _MEMORY_BYTES = 2**25  # So little that the windows close their buckets.
 _WATCHED = ("inserts_only", "space_saving")
+_NAMES = TREE_SPECS.keys() | erasures.NAMES.keys()
+_LEAST_ERASURES = 3  # one of groups, one of days, and one of both
 _LINK_GROUPS = ("push", "write")
 
 
@@ -54,6 +57,8 @@ class Report:
     writes: Counter = field(default_factory=Counter)
     fired: dict = field(default_factory=dict)
     resets: Counter = field(default_factory=Counter)
+    events: int = 0
+    erasures: int = 0
     samples: int = 0
     batches: int = 0
     batches_in_doubt: int = 0
@@ -69,6 +74,7 @@ class Report:
             f"{self.kills.total()} kills: {listed(self.kills)}",
             f"{self.writes.total():,} writes to {len(TREE_SPECS)} sketches: {listed(self.writes)}",
             f"{self.resets.total()} resets at the host: {listed(self.resets)}",
+            f"{self.erasures} erasures at the host, among {self.events:,} events of a stream",
             batch_line(self.batches, self.batches_in_doubt),
             *(f"faults on {group} links: {listed(fired)}" for group, fired in self.fired.items()),
             f"{self.samples:,} samples of the host's totals on the way",
@@ -94,10 +100,12 @@ class Scenario:
         for name in TREE:
             link = self._link(f"write {name}", name)
             for number in range(_WRITERS_PER_SERVER):
-                self._writers[Writer(f"{name}{number}", seed, idempotent, TREE_SPECS)] = link.url
+                writer = Writer(f"{name}{number}", seed, idempotent, TREE_SPECS, has_history=True)
+                self._writers[writer] = link.url
         self._watch_link = self._link("watch", "host")
         self._watch_link.faulty = False
         self._resets = [Resets(name, partial(self._keys_sent, name)) for name in RESET_SPECS]
+        self._erasures = erasures.Erasures(seed, self._events_sent)
 
     def run(self, kills):
         with ExitStack() as stack:
@@ -151,11 +159,14 @@ class Scenario:
 
     def _create_sketches(self):
         self._ask("host", f"/v1/streams/{STREAM}", "PUT", json={"views": VIEWS})
+        self._ask("host", f"/v1/streams/{erasures.STREAM}", "PUT", json=erasures.DEFINITION)
         for name, spec in TREE_SPECS.items():
             self._ask("host", f"/v1/sketches/{name}", "PUT", json=spec)
         for server in TREE:
-            eventually(lambda server=server: self._names_at(server) == set(TREE_SPECS))
-            eventually(lambda server=server: self._ask(server, "/v1/streams").json()["streams"])
+            eventually(lambda server=server: self._names_at(server) == _NAMES)
+            eventually(
+                lambda server=server: len(self._ask(server, "/v1/streams").json()["streams"]) == 2
+            )
 
     def _names_at(self, server):
         return {each["name"] for each in self._ask(server, "/v1/sketches").json()["sketches"]}
@@ -166,10 +177,13 @@ class Scenario:
     def _keys_sent(self, name):
         return [key for write in self._sent(name) for key in write.items]
 
+    def _events_sent(self):
+        return [event for writer in self._writers for event in writer.history]
+
     def _write_through(self, kills):
-        with ThreadPoolExecutor(len(self._writers) + 2) as pool:
+        with ThreadPoolExecutor(len(self._writers) + 3) as pool:
             tasks = [pool.submit(each.run, url, self._stop) for each, url in self._writers.items()]
-            tasks += [pool.submit(self._watch), pool.submit(self._keep_resetting)]
+            tasks += map(pool.submit, (self._watch, self._keep_resetting, self._keep_erasing))
             try:
                 victims = deal(self._random, list(TREE))
                 while not any(task.done() for task in tasks):
@@ -187,13 +201,20 @@ class Scenario:
                 self._stop.set()
         for task in tasks:
             task.result()
+        self.report.events, self.report.erasures = len(self._events_sent()), self._erasures.count
         self.report.batches = sum(writer.batches for writer in self._writers)
         self.report.batches_in_doubt = sum(writer.batches_in_doubt for writer in self._writers)
         self.report.writes.update(write.verb for name in TREE_SPECS for write in self._sent(name))
 
     def _every_fault_fired(self):
         fired = all(all(self._proxy.fired(group).values()) for group in _LINK_GROUPS)
-        return fired and len(self.report.resets) == len(RESET_SPECS)
+        has_erased = self._erasures.count >= _LEAST_ERASURES
+        return fired and has_erased and len(self.report.resets) == len(RESET_SPECS)
+
+    def _keep_erasing(self):
+        with client(self._watch_link.url) as http:
+            while not self._stop.wait(1):
+                self._erasures.erase_if_due(http)
 
     def _keep_resetting(self):
         with client(self._watch_link.url) as http:
@@ -252,6 +273,10 @@ class Scenario:
         for each in self._resets:
             data = self._ask("host", f"/v1/sketches/{each.name}/export").content
             self.report.failures += [f"{each.name}, {when}: {wrong}" for wrong in each.wrong(data)]
+        for name in erasures.NAMES:
+            data = self._ask("host", f"/v1/sketches/{name}/export").content
+            wrongs = self._erasures.wrong(name, data)
+            self.report.failures += [f"{name}, {when}: {wrong}" for wrong in wrongs]
 
     def _ask_by(self, name, question, labels):
         every_group = {"by": labels, "limit": 10_000}
@@ -259,7 +284,7 @@ class Scenario:
 
     def _check_sites(self):
         for server, host in TREE.items():
-            if others := self._names_at(server) ^ set(TREE_SPECS):
+            if others := self._names_at(server) ^ _NAMES:
                 self.report.failures.append(f"{server} gained or lost {sorted(others)}")
             status = self._status(server) if host else {}
             for trouble in filter(status.get, ("error", "problems", "set_aside")):

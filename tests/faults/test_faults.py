@@ -1,6 +1,9 @@
+import time
+
 import pytest
 
 import sketchcore
+from tests.faults import erasures
 from tests.faults.promises import ALL_SPECS, RESET_SPECS, broken_promises, sketch_of
 from tests.faults.proxy import FAULTS
 from tests.faults.resets import Resets
@@ -17,7 +20,7 @@ def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     assert all(report.fired[links][fault] for links in ("push", "write") for fault in FAULTS)
     assert report.writes["insert"] and report.writes["delete"] and report.samples
     assert report.batches and report.batches_in_doubt
-    assert set(report.resets) == set(RESET_SPECS)
+    assert set(report.resets) == set(RESET_SPECS) and report.erasures
 
 
 @pytest.mark.parametrize("name", ALL_SPECS)
@@ -55,3 +58,24 @@ def test_the_checks_of_resets_notice_lost_doubled_and_returning_writes(name):
     assert not is_faulted("later") and not is_faulted("unpushed", "later")
     assert is_faulted("unpushed") and is_faulted("held", "later")
     assert is_faulted("later", "later") or name == "reset_set"
+
+
+@pytest.mark.parametrize("name", erasures.NAMES)
+def test_the_checks_of_erasures_notice_lost_doubled_and_returning_events(name):
+    def data_of(events):
+        return erasures.sketch_of(name, events).to_bytes()
+
+    held, unpushed, later = (erasures.Event(f"w-{n}", "a", int(time.time())) for n in range(3))
+    other = erasures.Event("w-3", "b", held.at)
+    sent = [held, unpushed, other]
+    checks = erasures.Erasures(1, lambda: sent)
+    checks.note_erasure(erasures.Scope("a", None), {name: data_of([held, other])})
+    sent.append(later)
+
+    def is_faulted(*events):
+        return any(checks.wrong(name, data_of(events)))
+
+    assert not is_faulted(other, later) and not is_faulted(other, unpushed, later)
+    assert is_faulted(other) and is_faulted(later) and is_faulted(held, other, later)
+    assert is_faulted(other, later._replace(at=held.at - 3600))
+    assert is_faulted(other, later, later) or name.endswith("users")

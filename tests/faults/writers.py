@@ -9,6 +9,7 @@ from collections import defaultdict
 import httpx
 
 import sketchcore
+from tests.faults import erasures
 from tests.faults.promises import (
     ALL_SPECS,
     BATCH_ENDS,
@@ -40,8 +41,10 @@ def client(url):
 
 
 class Writer:
-    def __init__(self, label, seed, idempotent=True, specs=SPECS):
+    def __init__(self, label, seed, idempotent=True, specs=SPECS, has_history=False):
         self.sent = {name: [] for name in specs}  # each is here before it first goes out
+        self.history = []  # likewise, the events of the stream that the host erases from
+        self._has_history = has_history
         self.acknowledged = 0
         self.batches = 0
         self.batches_in_doubt = 0  # tries that got no reply, after which the batch was looked at
@@ -62,6 +65,8 @@ class Writer:
                 if number % _BATCH_EVERY == 1:
                     some = itertools.islice(names, self._random.randint(1, 4))
                     self._send_batch(http, [self.invent(name, number) for name in some], key)
+                elif number % _EVENTS_EVERY == 2 and self._has_history:
+                    self._send_history(http, key)
                 elif number % _EVENTS_EVERY == 0 and VIEW_SPECS.keys() <= self.sent.keys():
                     self._send_events(http, self.invent(next(iter(VIEW_SPECS)), number), key)
                 else:
@@ -114,6 +119,13 @@ class Writer:
         events = [{"key": k, "weight": w} for k, w in zip(write.items, write.weights, strict=True)]
         request = {"content": "\n".join(map(json.dumps, events)), "headers": self._headers(key)}
         reply = self._repeat(http, "POST", f"/v1/streams/{STREAM}/events", **request)
+        assert set(reply["views"].values()) == {len(events)}, f"events {key} got {reply}"
+
+    def _send_history(self, http, key):
+        events = [erasures.Event.invent(self._random, f"{key}-{n}") for n in range(3)]
+        self.history += events
+        request = {"content": erasures.body_of(events), "headers": self._headers(key)}
+        reply = self._repeat(http, "POST", f"/v1/streams/{erasures.STREAM}/events", **request)
         assert set(reply["views"].values()) == {len(events)}, f"events {key} got {reply}"
 
     def _send_batch(self, http, writes, key):
