@@ -25,6 +25,10 @@ Everything else deals with one of these complications:
 
 - **A grouped sketch is large.** After its first push it goes as an **increment**, a sketch of only
   the new rows. The host takes one only on top of the very version that it follows.
+- **A window has a long history.** It goes in pages, with only the buckets that the host lacks, and
+  the host applies the push when it has them all (uploads.py).
+- **The host erases some rows, or changes the spec.** That is a **revision**, which every site
+  repeats on its own copies before it pushes again (revisions.py).
 - **The host resets or drops a sketch.** The next push would bring the forgotten counts back, and
   most kinds cannot subtract them. So the host **closes** the epoch, and the site begins another
   with only what the host never had. It finds that in its **tail**, where it keeps its latest counts

@@ -153,3 +153,8 @@ class Node:
 
     def set_aside(self):
         return sorted(self.letters(name) for name in self.status()["set_aside"])
+
+
+def cut_off(site, host):
+    host.reachable = False
+    eventually(lambda: site.status()["error"])

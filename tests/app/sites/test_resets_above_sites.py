@@ -1,32 +1,18 @@
 """After a host forgets its counts, it gets every later write, and nothing that it had before."""
 
 import shutil
-from contextlib import ExitStack
 
 import pytest
 
 import sketchcore
 from app.ledger import named
 from tests.support.checks import eventually
-from tests.support.cluster import Node
+from tests.support.cluster import cut_off
 from tests.support.kinds import fit
 from tests.support.replicas import succeeded
 
 long = pytest.mark.long
 WINDOW = {"window": {"bucket_seconds": 3600, "buckets": 4}}
-
-
-@pytest.fixture
-def node(tmp_path):
-    with ExitStack() as stack:
-
-        def start(name, above=None, has_labels=False, **settings):
-            link = {"upstream": above.url, "site_id": name} if above else {}
-            started = Node(tmp_path / name, has_labels, push_interval=0.03, **link | settings)
-            stack.callback(started.start().stop)
-            return started
-
-        yield start
 
 
 def reset(host):
@@ -37,11 +23,6 @@ def make_again(host):
     spec = host.call("GET").json()["spec"]
     succeeded(host.call("DELETE"))
     succeeded(host.call("PUT", json=spec))
-
-
-def cut_off(site, host):
-    host.reachable = False
-    eventually(lambda: site.status()["error"])
 
 
 @long

@@ -7,8 +7,8 @@ import pytest
 import zstandard
 
 import sketchcore
-from tests.app.sites.test_resets_above_sites import cut_off, node  # noqa: F401
 from tests.support.checks import assert_problem, eventually
+from tests.support.cluster import cut_off
 from tests.support.replicas import succeeded
 
 long = pytest.mark.long
@@ -200,12 +200,14 @@ def test_a_program_that_pushes_is_told_how_to_go_on_and_a_site_may_not_erase(nod
 
     succeeded(push("a", "one", 1))
     erase(host)
-    assert_problem(push("b", "one", 2), 409, "after version 1 under a new epoch")
+    assert_problem(push("b", "one", 2), 409, "epoch_closed", "after version 1 under a new epoch")
     sketch.reset()
     succeeded(push("b", "two", 1))
     assert host.letters() == "b"
     insert(site, "c")
-    assert_problem(site.call("POST", "/reset", params={"where": "tenant:x"}), 409, "top host")
+    assert_problem(
+        site.call("POST", "/reset", params={"where": "tenant:x"}), 409, "conflict", "top host"
+    )
 
 
 @pytest.mark.parametrize(
