@@ -1,7 +1,6 @@
 """Runs the application under uvicorn until a signal stops it."""
 
 import contextlib
-import ctypes
 import gc
 import logging
 import signal
@@ -14,6 +13,7 @@ import sketchcore
 from app.errors import StartupError
 from app.http.application import Application, OtherPort
 from app.http.lane import connection_class
+from app.ledger import heap
 from app.service.gate import DRAIN_SECONDS, bind
 from app.settings import Settings
 from app.storage import open_storage
@@ -28,18 +28,6 @@ def _allow_open_files(count: int) -> None:
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
-
-
-def _keep_the_heap_small() -> None:
-    """By default glibc gives each thread a heap, and keeps freed arrays of up to 32 MB."""
-    m_trim_threshold, m_mmap_threshold, m_arena_max = -1, -3, -8
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        for option, value in {
-            m_arena_max: 1,
-            m_mmap_threshold: 2**22,
-            m_trim_threshold: 2**23,
-        }.items():
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 class _AnnouncingServer(uvicorn.Server):
@@ -83,7 +71,7 @@ def configure(application: Application, settings: Settings) -> uvicorn.Config:
 def listen(settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
     configure_logging(settings.log_format)
     _allow_open_files(settings.max_connections * (1 + len(other_ports)) + 4096)
-    _keep_the_heap_small()
+    heap.keep_small()
     application = Application(settings, other_ports)
     server = _AnnouncingServer(configure(application, settings))
     # uvicorn raises the signal again once it has drained; a clean stop should exit with 0.

@@ -9,6 +9,7 @@ from collections.abc import Set
 from typing import Any
 
 from app.errors import NotFoundError, ServiceError
+from app.ledger import heap
 from app.ledger.buckets import SNAPSHOT
 from app.ledger.log import Merge, Mutation, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources, within_limit
@@ -303,6 +304,7 @@ class Edit:
         if self.resources.settings.upstream and named.push_state.offered:
             self.put_tail(OWN_TAIL, self.own_tail())
         named.version += 1
+        heap.release_free_pages(named.own.nbytes)  # Memory peaks while a snapshot is made.
         if named.own.has_window:
             # A rewind reads buckets, and those that close now cannot be read until the commit.
             named.own.follow_clock()
@@ -310,6 +312,7 @@ class Edit:
         if (keys := named.own.closed_keys()) != named.bucket_keys:
             self._holds[SNAPSHOT] = named.bucket_keys = keys
         snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))
+        heap.release_free_pages(named.own.nbytes)  # Storage will copy it twice over.
         self.change.snapshots.append((named.id, snapshot))
         if named.logged_bytes:
             self.change.trimmed.append(named.id)

@@ -233,6 +233,8 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
         with np.errstate(invalid="ignore"):
             numbers: Floats = to_numpy(values).astype(np.float64)
         numbers[nulls_in(values)] = np.nan
+        if np.isfinite(numbers).all():
+            return _spread(ColumnNumbers(numbers, np.zeros(len(numbers), bool), []), cells)
         texts = to_arrow(numbers, ~np.isinf(numbers)).cast(pa.string())
         numbers[np.isinf(numbers)] = np.nan
     else:

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
+from app.ledger import heap
 from app.ledger.clock import SETTING
 from app.ledger.ledger import Ledger
 from app.service.sketches.changes import Sketches
@@ -128,8 +129,11 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
 async def _sweep(ledger: Ledger, settings: Settings) -> None:
     """Evict idle sketches, delete expired receipts, and store the time for the next start."""
     while True:
+        charged = ledger.cache.nbytes
         while ledger.cache.evict_idle(settings.idle_seconds, _EVICTED_AT_ONCE):
             await asyncio.sleep(0)
+        if freed := max(charged - ledger.cache.nbytes, 0):
+            await asyncio.to_thread(heap.release_free_pages, freed)
         try:
             now = ledger.clock.now()
             await ledger.commit(Change(settings=[(SETTING, str(now))], expire_before=now))

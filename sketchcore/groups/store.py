@@ -109,9 +109,19 @@ class Lists:
 
     def entries(self, groups: NDArray[Any]) -> tuple[NDArray[Any], Int64s | None]:
         """The codes and weights of groups that have lists, end to end."""
+        spans = self._spans_of(groups)
+        return _gather(self._codes, spans), _gather(self._weights, spans) if self.weighted else None
+
+    def codes_of(self, groups: NDArray[Any]) -> NDArray[Any]:
+        return _gather(self._codes, self._spans_of(groups))
+
+    def weights_of(self, groups: NDArray[Any]) -> Int64s:
+        return _gather(self._weights, self._spans_of(groups))
+
+    def _spans_of(self, groups: NDArray[Any]) -> UInt32s:
         spans = self.heads.take(groups, axis=0)
         spans[:, 1] += spans[:, 0]
-        return _gather(self._codes, spans), _gather(self._weights, spans) if self.weighted else None
+        return spans
 
     def fill(self, counts: NDArray[Any], codes: NDArray[Any], weights: Int64s | None) -> None:
         """Replace everything with lists that lie end to end."""
@@ -290,8 +300,7 @@ class Store:
     def totals_of(self, groups: NDArray[Any]) -> Int64s:
         """Each group's total weight. The kind must have weights."""
         is_listed, totals = self.lists.counts[groups] != NO_LIST, np.empty(len(groups), np.int64)
-        weights = self.lists.entries(groups[is_listed])[1]
-        assert weights is not None
+        weights = self.lists.weights_of(groups[is_listed])
         counts = self.lists.counts[groups[is_listed]]
         totals[is_listed] = sums_of_runs(weights, counts)
         if np.abs(weights).sum(dtype=np.float64) >= 2**62:  # a window's buckets together may wrap
@@ -310,7 +319,7 @@ class Store:
         if self.coding.grows:
             sizes[~is_listed] = [self.sketches[g].full_bytes for g in groups[~is_listed].tolist()]
         if self.keys is not None:
-            lengths = self.keys.lengths(self.lists.entries(groups[is_listed])[0])
+            lengths = self.keys.lengths(self.lists.codes_of(groups[is_listed]))
             sizes[is_listed] += sums_of_runs(lengths, counts[is_listed])
         return sizes
 

@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.keys import Batch
+from sketchcore.core.merging import merge_all
 from sketchcore.core.weights import exact_sum
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coding
@@ -30,6 +31,7 @@ from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
 from sketchcore.kernels.layout import FIRST, LAST, PASSED
 
 GROUP_BYTES = 8  # what a group counts towards the size limit, beside its labels and entries
+_PIECE_BYTES = 2**22  # lists are summed in pieces of about this size, since that copies them
 OVERFLOW = np.zeros(1, np.uint32)  # the overflow group's number, in a store of its own
 
 # For some labels, by their positions, the values of which a group must have one.
@@ -113,7 +115,11 @@ class Table:
 
     def everything(self) -> AnySketch:
         """A new plain sketch of every group, the overflow group too."""
-        sketch = self.store.sketch_of(self.canonical(self.store.filled()))
+        groups, pieces = self.canonical(self.store.filled()), self.store.size // _PIECE_BYTES
+        if pieces > 1 and self.coding.shape.merges_exactly():
+            sketch = merge_all(map(self.store.sketch_of, np.array_split(groups, pieces)))
+        else:
+            sketch = self.store.sketch_of(groups)
         if self.overflow.size:
             sketch.merge(self.overflow.sketch_of(OVERFLOW))
         return sketch
@@ -312,8 +318,7 @@ class Table:
         """No counter of any merge of these groups is larger."""
         bound = 0
         for store in (self.store, self.overflow) if self.coding.weighted else ():
-            weights = store.lists.entries(np.flatnonzero(store.lists.counts != NO_LIST))[1]
-            assert weights is not None
+            weights = store.lists.weights_of(np.flatnonzero(store.lists.counts != NO_LIST))
             bound += exact_sum(np.abs(weights))
             bound += sum(sketch.magnitude() for sketch in store.sketches.values())
         return bound
@@ -457,20 +462,23 @@ def _write_contents(out: Writer, store: Store, groups: NDArray[Any]) -> None:
     counts = store.lists.counts[groups].astype(np.int64)
     is_listed = counts != NO_LIST
     out.counters(np.where(is_listed, counts, -1))
-    counts, (codes, weights) = counts[is_listed], store.lists.entries(groups[is_listed])
-    if store.keys is not None and weights is not None:
+    # There may be millions of entries, so only one column of them is copied at a time.
+    counts, codes = counts[is_listed], store.lists.codes_of(groups[is_listed])
+    order: Int64s | slice = slice(None)
+    if store.keys is not None:
         codes = write_texts(out, store.keys, codes)
         order = (np.arange(len(counts)).repeat(counts) << 32 | codes).argsort()
-        codes, weights = codes[order], weights[order]
+        codes = codes[order]
     if store.coding.is_hash:
-        out.raw(codes.astype(codes.dtype.newbyteorder("<")).tobytes())
+        out.raw(codes.astype(codes.dtype.newbyteorder("<"), copy=False).tobytes())
     else:
         gaps: Int64s = codes.astype(np.int64)
-        gaps[1:] -= codes[:-1].astype(np.uint32, copy=False)  # in place, as there may be millions
+        gaps[1:] -= codes[:-1].astype(np.uint32, copy=False)
         out.counters(gaps)
         del gaps
-    if weights is not None:
-        out.counters(weights)
+    del codes
+    if store.coding.weighted:
+        out.counters(store.lists.weights_of(groups[is_listed])[order])
     for group in groups[~is_listed].tolist():
         payload = store.sketches[group].payload()
         out.varint(len(payload))

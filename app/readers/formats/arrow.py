@@ -187,32 +187,41 @@ def _exactly(stream: IO[bytes], size: int) -> bytes:
     return b"".join(pieces)
 
 
+class _Message(NamedTuple):
+    head: bytes = b""  # its prefix and its header
+    body: bytes = b""
+
+
 class _CheckedStream(io.RawIOBase):
     """Hands pyarrow one stream's messages, each only after it has been checked whole."""
 
     def __init__(self, stream: IO[bytes], limit: _UnpackingLimit, start: bytes) -> None:
         self._stream, self._allowance = stream, limit
-        self._held = io.BytesIO(_checked_message(stream, limit, start))
+        self._hold(_checked_message(stream, limit, start))
+
+    def _hold(self, message: _Message) -> None:
+        # pyarrow asks for the body in one call. Held apart, it is handed over without a copy.
+        self._head, self._body = io.BytesIO(message.head), io.BytesIO(message.body)
 
     def readable(self) -> bool:
         return True
 
     def read(self, size: int = -1) -> bytes:
-        if (data := self._held.read(size)) or not size:
+        if (data := self._head.read(size) or self._body.read(size)) or not size:
             return data
-        self._held = io.BytesIO(_checked_message(self._stream, self._allowance))
-        return self._held.read(size)
+        self._hold(_checked_message(self._stream, self._allowance))
+        return self._head.read(size)
 
 
-def _checked_message(stream: IO[bytes], limit: _UnpackingLimit, start: bytes = b"") -> bytes:
+def _checked_message(stream: IO[bytes], limit: _UnpackingLimit, start: bytes = b"") -> _Message:
     """Reads the next message, of which `start` was already read. Gives nothing at the end."""
     if not (prefix := start or stream.read(1)):
-        return b""
+        return _Message()
     prefix += _exactly(stream, 4 - len(prefix))
     if prefix == _CONTINUES:
         prefix += _exactly(stream, 4)
     if not (size := int.from_bytes(prefix[-4:], "little")):
-        return b""
+        return _Message()
     if size > _LARGEST_HEADER:
         raise FileError("it is damaged, or is not Arrow")
     message = _root(header := _exactly(stream, size))
@@ -223,7 +232,7 @@ def _checked_message(stream: IO[bytes], limit: _UnpackingLimit, start: bytes = b
             raise FileError("it is compressed as before Arrow 1.0; write it with a later release")
         batch = message.table(2) if kind == _BATCH else message.table(2).table(1)
         limit.spend(_unpacked_size(batch, body))
-    return b"".join([prefix, header, body])
+    return _Message(prefix + header, body)
 
 
 def _unpacked_size(batch: _FlatTable, body: bytes) -> int:
@@ -250,8 +259,6 @@ def _check_file(file: IO[bytes], limit: _UnpackingLimit) -> None:
     for slot in (2, 3):
         for offset, header_size, body_size in footer.structs(slot, "<qi4xq"):
             file.seek(min(max(offset, 0), end))
-            message = _checked_message(file, limit)
-            prefix = 8 if message.startswith(_CONTINUES) else 4
-            written = prefix + int.from_bytes(message[prefix - 4 : prefix], "little")
-            if (written, len(message) - written) != (header_size, body_size):
+            head, body = _checked_message(file, limit)
+            if (len(head), len(body)) != (header_size, body_size) or not head:
                 raise FileError("it is damaged: its footer and a message disagree")

@@ -220,7 +220,9 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
                 report(faults, events.numbers, bad_rows)
                 for view, rows in taken_by.items():
                     if view.needs_time:
-                        own = seconds[events.numbers.searchsorted(rows.numbers)]
+                        own = seconds
+                        if rows.numbers is not events.numbers:
+                            own = seconds[events.numbers.searchsorted(rows.numbers)]
                         refuse(bad_rows, rows.numbers[np.isnan(own)], rules.no_time(view))
                         taken_by[view] = rows._replace(seconds=own)
             bad = bad_rows.settle()

@@ -80,7 +80,8 @@ INLINE size_t add_rows(Lists *l, Rows rows, size_t width) {
     for (size_t i = 0; i < rows.count; i++) {
         if (i + 2 * AHEAD < rows.count) {
             __builtin_prefetch(l->heads + smaller(rows.groups[i + 2 * AHEAD], l->groups));
-            fetch_list(l, l->heads[smaller(rows.groups[i + AHEAD], l->groups - 1)], width);
+            if (rows.groups[i + AHEAD] != rows.groups[i + AHEAD - 1])
+                fetch_list(l, l->heads[smaller(rows.groups[i + AHEAD], l->groups - 1)], width);
         }
         rows.effects[i] = PASSED;
         if (rows.groups[i] >= l->groups) continue;

@@ -2,6 +2,7 @@
 #include "kernel.h"
 
 #define AHEAD 32 /* texts whose slots are fetched together */
+#define CACHED_SLOTS 16384 /* a dictionary with so few stays in the cache, and needs no fetching */
 
 INLINE uint64_t fold(uint64_t a, uint64_t b) {
     uint128_t product = (uint128_t)a * b;
@@ -31,6 +32,7 @@ typedef struct {
     uint32_t *slots, *ends; /* text n ends at ends[n + 1] */
     uint8_t *data;
     size_t mask, most, room, count;
+    bool met_bad_span;
 } Dictionary;
 
 INLINE bool holds(const Dictionary *d, size_t number, const uint8_t *text, size_t length,
@@ -50,27 +52,38 @@ INLINE size_t next_slot(const Dictionary *d, size_t at, uint64_t hash) {
     return at & d->mask;
 }
 
+/* Fetches the text that each hash most likely stands for. */
+INLINE void fetch_texts(const Dictionary *d, const uint64_t *hashes, size_t n) {
+    size_t likely[AHEAD];
+    for (size_t i = 0; i < n; i++) {
+        likely[i] = smaller(d->slots[next_slot(d, hashes[i], hashes[i])] & d->mask, d->count);
+        __builtin_prefetch(d->ends + likely[i]);
+    }
+    for (size_t i = 0; i < n; i++)
+        __builtin_prefetch(d->data + smaller(d->ends[likely[i] - !!likely[i]], d->room));
+}
+
+/* Spans are checked as they are reached, since the call is made again after each growth. */
 static size_t number_all(Dictionary *d, const uint8_t *data, size_t size, const Span *spans,
                          size_t count, uint32_t *out, bool may_add, uint64_t salt) {
     for (size_t done = 0; done < count; done += AHEAD) {
         uint64_t hashes[AHEAD];
-        size_t places[AHEAD], likely[AHEAD], n = smaller(AHEAD, count - done);
+        size_t n = smaller(AHEAD, count - done);
         for (size_t i = 0; i < n; i++) {
             Span span = spans[done + i];
+            if (span.start > span.end || span.end > size) {
+                d->met_bad_span = true;
+                return done;
+            }
             hashes[i] = hash_text(data + span.start, span.end - span.start, size - span.start, salt);
             __builtin_prefetch(d->slots + (hashes[i] & d->mask));
         }
-        for (size_t i = 0; i < n; i++) {
-            places[i] = next_slot(d, hashes[i], hashes[i]);
-            likely[i] = smaller(d->slots[places[i]] & d->mask, d->count);
-            __builtin_prefetch(d->ends + likely[i]);
-        }
-        for (size_t i = 0; i < n; i++)
-            __builtin_prefetch(d->data + smaller(d->ends[likely[i] - !!likely[i]], d->room));
+        if (d->mask >= CACHED_SLOTS) fetch_texts(d, hashes, n);
         for (size_t i = 0; i < n; i++) {
             Span span = spans[done + i];
             const uint8_t *text = data + span.start;
-            size_t length = span.end - span.start, at = places[i], held, tries = 0;
+            size_t length = span.end - span.start, held, tries = 0;
+            size_t at = next_slot(d, hashes[i], hashes[i]);
             while ((held = d->slots[at] & d->mask) &&
                    !(held <= d->count && holds(d, held - 1, text, length, size - span.start))) {
                 if (tries++ > d->mask) return done + i;
@@ -109,11 +122,11 @@ static PyObject *number_texts(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(COUNT(ends, uint32_t) <= size, "there are too few slots for the texts");
     REQUIRE(stored.len <= UINT32_MAX, "the texts must take under 4 GiB");
     REQUIRE(COUNT(out, uint32_t) == count, "one number is needed for each text");
-    REQUIRE(spans_fit(spans.buf, count, (size_t)data.len), "a span lies outside the data");
     Dictionary d = {slots.buf, ends.buf, stored.buf, size - 1, COUNT(ends, uint32_t) - 1,
-                    (size_t)stored.len, (size_t)held};
+                    (size_t)stored.len, (size_t)held, false};
     WITHOUT_GIL(count, done = number_all(&d, data.buf, (size_t)data.len, spans.buf, count, out.buf,
                                          may_add, salt));
+    REQUIRE(!d.met_bad_span, "a span lies outside the data");
     return Py_BuildValue("nn", (Py_ssize_t)done, (Py_ssize_t)d.count);
 }
 

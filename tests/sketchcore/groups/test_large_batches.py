@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import sketchcore
-from sketchcore.groups import store
+from sketchcore.groups import store, table
 from sketchcore.groups.labels import Combinations, Labelled
 from tests.support.kinds import stream
-from tests.support.labelled import LABELLED, on_time
+from tests.support.labelled import LABELLED, filled, on_time
 
 
 def counted(spec, limit, combines):
@@ -34,3 +34,11 @@ def test_combinations_and_sorting_by_group_give_the_same_bytes(name, limit, monk
     assert found.to_bytes() == expected.to_bytes()
     assert (found.size, found.group_count) == (expected.size, expected.group_count)
     assert found.has_overflowed or limit > 600
+
+
+@pytest.mark.parametrize("name", [n for n, spec in LABELLED.items() if "window" not in spec])
+def test_a_large_table_is_summed_in_pieces_to_the_same_bytes(name, monkeypatch):
+    sketch = filled(LABELLED[name], 1, 2)
+    expected = sketch.table.everything().to_bytes()
+    monkeypatch.setattr(table, "_PIECE_BYTES", max(sketch.table.store.size // 20, 1))
+    assert sketch.table.everything().to_bytes() == expected
