@@ -39,7 +39,8 @@ def kept_by(window: Windowed, as_of: int) -> Kept:
     write skips a tier that by the clock no longer keeps its time.
     """
     now = latest_of(window, as_of)
-    return Kept(window.shape.window, [ring.tier.steps.bucket_of(now) for ring in window.rings])
+    presents = [ring.tier.steps.bucket_of(now) for ring in window.rings]
+    return Kept(window.shape.window, presents, [ring.whole_from for ring in window.rings])
 
 
 def successor_of(window: Windowed, shape: WindowedSpec) -> Windowed:

@@ -193,7 +193,8 @@ class _Tiers:
         start, end = _span_of(self._rings[tier], index)
         for finer in reversed(range(tier)):
             steps = self._rings[finer].tier.steps
-            if steps.bucket_of(start) in self.kept.buckets[finer]:
+            is_whole = start >= self._rings[finer].whole_from
+            if is_whole and steps.bucket_of(start) in self.kept.buckets[finer]:
                 return finer, range(steps.bucket_of(start), steps.first_bucket_from(end))
         return None
 

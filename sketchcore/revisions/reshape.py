@@ -1,7 +1,8 @@
 """Keeping a sketch's counts under another window, other labels or another `max_groups`.
 
 Sketches merge and never split. So each new bucket is a merge of old buckets, and each new group a
-merge of old groups. A change that would need a split is refused.
+merge of old groups. A tier that would need a split leaves those rows to a coarser tier, and is
+whole only from after them. If no coarser tier can take them, the change is refused.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict
 
+from sketchcore.core.answers import Span
 from sketchcore.core.base import AnySketch
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Spec
 from sketchcore.errors import SpecError
@@ -53,6 +55,7 @@ class Reshape(BaseModel):
     before: dict[str, Any]
     after: dict[str, Any]
     as_of: int = 0  # when it was checked, which tells how far back each tier was whole
+    is_increment: bool = False  # whether it is for recent counts, which still show what has expired
 
     @classmethod
     def checked(cls, sketch: AnySketch, changes: Mapping[str, Any]) -> Self:
@@ -74,7 +77,7 @@ class Reshape(BaseModel):
         if sketch.spec == self.after:
             return sketch
         with sketch._lock:
-            return _Refill(sketch, resolve(self.after), self.as_of, store).sketch()
+            return _Refill(sketch, resolve(self.after), self.as_of, store).sketch(self.is_increment)
 
 
 def reshaped(sketch: AnySketch, **changes: Any) -> AnySketch:
@@ -171,13 +174,13 @@ class _Refill:
 
     # Which old buckets make up each new one.
 
-    def _covers(self, old: Windowed, tier: Tier) -> Iterator[tuple[int, Cover]]:
+    def _covers(self, old: Windowed, tier: Tier, since: int) -> Iterator[tuple[int, Cover]]:
         """The old buckets of each of a new tier's. None is given twice.
 
         An old bucket that does not fit in one new bucket is among its cover's `edges`.
         """
         kept, steps = kept_by(old, self._as_of), tier.steps
-        at = max(steps.start_of(self._first_of(old, tier)), kept.span.start)
+        at = max(self._start_of(old, tier), kept.span.start, since)
         while at < kept.span.end:
             index = steps.bucket_of(at)
             cover = kept.cover(at, end := steps.start_of(index + 1))
@@ -189,6 +192,50 @@ class _Refill:
                     cover = Cover(cover.span, (BucketRange(position, range(same, same + 1)),))
             yield index, cover
             at = cover.span.end
+
+    def _filled_from(self, old: Windowed, shape: WindowedSpec, position: int) -> int:
+        """The time before which a tier leaves its rows to a coarser one, or 0."""
+        splits = self._splits(old, tier := shape.window.tiers[position])
+        if not (splits and self._has_fallback(old, shape, position, splits)):
+            return 0
+        # An old tier that is fine enough may begin within the last bucket that would be split.
+        starts = (at for at in kept_by(old, self._as_of).starts if splits.start < at < splits.end)
+        return min((at for at in starts if not self._splits(old, tier, at)), default=splits.end)
+
+    def _splits(self, old: Windowed, tier: Tier, since: int = 0) -> Span | None:
+        """From the first to the last old bucket that has rows and that the tier would split."""
+        edges = (edge for _, cover in self._covers(old, tier, since) for edge in cover.edges)
+        times = [
+            old.rings[edge.tier].tier.steps.start_of(index)
+            for edge in edges
+            if self._sources(old, (edge,))
+            for index in (edge.buckets.start, edge.buckets.stop)
+        ]
+        return Span(min(times), max(times)) if times else None
+
+    def _has_fallback(
+        self, old: Windowed, shape: WindowedSpec, position: int, splits: Span
+    ) -> bool:
+        """Whether a coarser tier takes all the rows that this one would have to split."""
+        tiers = shape.window.tiers
+        since = max(splits.start, self._start_of(old, tiers[position]))
+        return any(
+            self._start_of(old, tier) <= since and not self._splits(old, tier)
+            for tier in tiers[position + 1 :]
+        )
+
+    def _end_of_losses(self, old: Windowed, is_increment: bool) -> int:
+        """The time before which rows may have expired, or 0 if none can have."""
+        kept, coarsest = kept_by(old, self._as_of), old.rings[-1]  # It is given every row.
+        has_lost = (
+            kept.whole_from > kept.span.start
+            or any(i < kept.buckets[-1].start for i in (*coarsest.buckets, *coarsest.retired))
+            or (coarsest.may_have_expired and not is_increment)
+        )
+        return kept.whole_from if has_lost else 0
+
+    def _start_of(self, old: Windowed, tier: Tier) -> int:
+        return tier.steps.start_of(self._first_of(old, tier))
 
     def _first_of(self, old: Windowed, tier: Tier) -> int:
         return tier.oldest(tier.steps.bucket_of(latest_of(old, self._as_of)))
@@ -210,7 +257,7 @@ class _Refill:
 
     # Filling.
 
-    def sketch(self) -> AnySketch:
+    def sketch(self, is_increment: bool) -> AnySketch:
         old, shape = self._old, self._shape
         if not isinstance(old, Windowed):
             return within_limit_of(old, _regrouped(old, shape))
@@ -222,8 +269,13 @@ class _Refill:
             for before, ring in zip(old.rings, new.rings, strict=True):
                 self._copy_ring(before, ring)
             return new
-        for ring in new.rings:
-            self._fill_ring(old, ring)
+        lost_until = self._end_of_losses(old, is_increment)
+        old_start = kept_by(old, self._as_of).span.start
+        for position, ring in enumerate(new.rings):
+            self._fill_ring(old, ring, since := self._filled_from(old, shape, position))
+            splits = self._splits(old, ring.tier, since)  # only in a sketch that was not checked
+            ring.whole_from = max(lost_until, splits.end if splits else since)
+            ring.may_have_expired = lost_until > 0 or self._start_of(old, ring.tier) > old_start
         if old.newest_bucket:
             new.align_tiers()
         return new
@@ -246,10 +298,10 @@ class _Refill:
             return bucket  # Its stored parts do not mention `max_groups`.
         return put_away(ring, _regrouped(old.decoded(bucket), shape), self._store, [bucket])
 
-    def _fill_ring(self, old: Windowed, ring: Ring) -> None:
+    def _fill_ring(self, old: Windowed, ring: Ring, since: int) -> None:
         """Fill a tier of a changed window. An abandoned ring is let go, having the old tiers."""
         buckets: dict[int, Bucket] = {}
-        for index, cover in self._covers(old, ring.tier):
+        for index, cover in self._covers(old, ring.tier, since):
             sources = self._sources(old, cover.ranges)
             if sources and (bucket := self._new_bucket(ring, index, sources)) is not None:
                 buckets[index] = bucket
@@ -283,32 +335,29 @@ class _Refill:
             self._require_room_for(self._all_sources(old), "the whole window")
         else:
             for position, tier in enumerate(shape.window.tiers):
-                if end := self._end_of_splits(old, tier):
-                    raise self._split_refusal(old, shape, position, end)
-            for tier in shape.window.tiers:
-                for _, cover in self._covers(old, tier):
+                splits = self._splits(old, tier)
+                if splits and not self._has_fallback(old, shape, position, splits):
+                    raise self._split_refusal(old, shape, position, splits.end)
+            for position, tier in enumerate(shape.window.tiers):
+                for _, cover in self._covers(old, tier, self._filled_from(old, shape, position)):
                     if sources := self._sources(old, cover.ranges):
                         what = f"the bucket of {to_text(cover.span.start)}"
                         self._require_room_for(sources, what)
-
-    def _end_of_splits(self, old: Windowed, tier: Tier) -> int:
-        """The end of the last old bucket that has rows and that the tier would split, or 0."""
-        covers = (cover for _, cover in self._covers(old, tier))
-        return max((each.span.end for each in covers if self._sources(old, each.edges)), default=0)
 
     def _split_refusal(
         self, old: Windowed, shape: WindowedSpec, position: int, end: int
     ) -> SpecError:
         count, steps = shape.window.tiers[position]
         most = bisect_left(
-            range(1, count), True, key=lambda n: self._end_of_splits(old, Tier(n, steps)) > 0
+            range(1, count), True, key=lambda n: self._splits(old, Tier(n, steps)) is not None
         )
         tiers = shape.window.as_dict().get("tiers")
         name = f"the tier {tiers[position]}" if tiers else "that window"
         remedy = f"at most {most:,} buckets" if most > 0 else "buckets made of whole present ones"
         return SpecError(
             f"{name} cannot be filled, since rows before {to_text(end)} are kept only in buckets "
-            f"that it would have to split; give it {remedy}, or create a new sketch"
+            f"that it would have to split; give it {remedy}, keep a coarser tier that can hold "
+            "those rows, or create a new sketch"
         )
 
     def _require_room_for(self, sources: list[_Source], what: str) -> None:

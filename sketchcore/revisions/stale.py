@@ -33,7 +33,7 @@ def caught_up(sketch: AnySketch, spec: Mapping[str, Any]) -> AnySketch | None:
         checked = Reshape.checked(sketch, changes)
     except SketchError:
         return None
-    return checked.model_copy(update={"after": after}).apply(sketch)
+    return checked.model_copy(update={"after": after, "is_increment": True}).apply(sketch)
 
 
 def relabelled(batch: Batch, names: Sequence[str]) -> Batch:

@@ -31,27 +31,47 @@ class Cover(NamedTuple):
 
 
 class Kept:
-    """The buckets that a window has at one moment, as a range of numbers for each tier."""
+    """The buckets that answer for a window at one moment, as a range of numbers for each tier.
 
-    def __init__(self, window: Window, presents: Sequence[int]) -> None:
+    After a change of window, a tier may be **whole** only from some time, and lack earlier rows.
+    Its earlier buckets do not answer if another tier has those rows. If none has, they answer with
+    what was written to them since, and promise nothing.
+    """
+
+    def __init__(
+        self, window: Window, presents: Sequence[int], whole_from: Sequence[int] = ()
+    ) -> None:
         self._window = window
         self._steps = [tier.steps for tier in window.tiers]
         self.buckets = [
             range(tier.oldest(present), present + 1)
             for tier, present in zip(window.tiers, presents, strict=True)
         ]
-        self._starts = [
-            steps.start_of(each.start)
-            for steps, each in zip(self._steps, self.buckets, strict=True)
-        ]
-        self.span = Span(min(self._starts), self._steps[0].start_of(presents[0] + 1))
+        self._written_from = starts = self._starts_of_buckets()
+        self.whole_from = min(map(max, starts, whole_from or starts))  # of the window
+        if whole_from and whole_from[-1] > starts[-1]:
+            self.whole_from = whole_from[-1]  # The coarsest tier has none to fall back on.
+        for tier, since in enumerate(whole_from):
+            if since > max(self.whole_from, starts[tier]):
+                first = self._steps[tier].first_bucket_from(since)
+                self.buckets[tier] = range(first, self.buckets[tier].stop)
+        self.starts = self._starts_of_buckets()
+        self.span = Span(min(self.starts), self._steps[0].start_of(presents[0] + 1))
+
+    def _starts_of_buckets(self) -> list[int]:
+        pairs = zip(self._steps, self.buckets, strict=True)
+        return [steps.start_of(each.start) for steps, each in pairs]
 
     def __deepcopy__(self, memo: dict[int, object]) -> Kept:
         return self  # it never changes
 
+    def tier_of_write(self, seconds: float) -> int:
+        """The position of the finest tier that counts a write at that time, whole or not."""
+        return next(tier for tier, start in enumerate(self._written_from) if start <= seconds)
+
     def finest_tier_at(self, seconds: float) -> int:
-        """The position of the finest tier that keeps that time, which must be in `span`."""
-        return next(tier for tier, start in enumerate(self._starts) if start <= seconds)
+        """The position of the finest tier that answers for that time, which must be in `span`."""
+        return next(tier for tier, start in enumerate(self.starts) if start <= seconds)
 
     def cover(self, since: float, until: float, is_short: bool = False) -> Cover:
         """The coarsest buckets that fit the span, with finer ones at its ends.
@@ -101,7 +121,7 @@ class Kept:
         tier that keeps the whole span, or all of it but part of a bucket."""
         since, until = max(since, self.span.start), min(until, self.span.end)
         if step is None:
-            tiers = zip(self._steps, self._starts, strict=True)
+            tiers = zip(self._steps, self.starts, strict=True)
             steps, first = next((s, start) for s, start in tiers if start - s.seconds <= since)
             if first >= until:
                 steps, first = self._steps[self.finest_tier_at(since)], self.span.start
@@ -119,7 +139,7 @@ class Kept:
                 f"a step of {length} is not made of this window's whole buckets; "
                 "give a tier's step, or a whole number of them"
             )
-        if (first := min(self._starts[tier] for tier in tiers)) >= until:
+        if (first := min(self.starts[tier] for tier in tiers)) >= until:
             raise InputError(
                 f"that span is only kept in buckets that are too long for a step of {length}; "
                 "give a longer step"
@@ -163,5 +183,6 @@ class SeriesPlan(NamedTuple):
 
     def _cover(self, start: int, stop: int, first: int) -> Cover:
         since, until = self.steps.start_of(start), self.steps.start_of(stop)
-        found = self.kept.cover(max(since, first), max(until, since + 1), since < first)
+        is_short = since < max(first, self.kept.whole_from)
+        found = self.kept.cover(max(since, first), max(until, since + 1), is_short)
         return found._replace(span=Span(found.span.start, max(until, found.span.end)))

@@ -16,6 +16,7 @@ from sketchcore.core.format import Writer, seal
 from sketchcore.errors import InputError
 from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum
 from sketchcore.windows.ring import Ring
+from sketchcore.windows.wholeness import write_whole_from
 from sketchcore.windows.windowed import Windowed
 
 Outline = dict[int, int]
@@ -107,6 +108,7 @@ class Pages:
         for tier, ring in enumerate(self._rings):
             ours = {each // tiers: self._buckets[each] for each in places if each % tiers == tier}
             ring.write_payloads(out, {index: _payload(ring, each) for index, each in ours.items()})
+        write_whole_from(self._rings, out)
         listed = dict.fromkeys(gone) | {place: self.outline[place] for place in places}
         return seal((*self._envelope, out.payload())), listed
 

@@ -98,6 +98,8 @@ class Ring:
         self.abandoned: Ring | None = None
         self.digests: dict[int, int] = {}  # see pages.py. A change to a bucket removes its digest.
         self.newest = self.rewound_to = 0
+        self.whole_from = 0  # in Unix seconds. A change of window left it without earlier rows.
+        self.may_have_expired = False  # Portable bytes do not tell, so after them it is True.
         self.latest = 0  # the bucket that was written last, which the next write is likely to need
         self.jumps = 0  # how many times in a row buckets have left because some were skipped
         # A kind with randomness draws each bucket's from this, so that a replay repeats it.
@@ -225,6 +227,7 @@ class Ring:
     def add(self, index: int, batch: Batch, method: str = "insert") -> None:
         """Count a batch with that method of the bucket's sketch, unless the bucket has expired."""
         if index < self.oldest(self.newest):
+            self.may_have_expired = True
             return
         self._check_total(index, batch)
         bucket = self.opened(index)
@@ -268,6 +271,9 @@ class Ring:
             self._total += weight * self._total_of(part)
             self._sums.follow(index, partial(self._merge_into, part, weight))
         other.measure()
+        self.whole_from = max(self.whole_from, other.whole_from)
+        is_late = min(other.buckets, default=self.newest) < self.oldest(self.newest)
+        self.may_have_expired |= other.may_have_expired or is_late
         self.advance_to(other.newest)
         if self.defers and (self.has_closed or other.has_closed):
             for index in other.tally.closed:
@@ -310,6 +316,7 @@ class Ring:
             self._put(index, bucket)
         self._total = sum(map(self._total_of, buckets.values()))
         self.newest = self.latest = max(newest, max(buckets, default=0))
+        self.may_have_expired = self.newest > 0
 
     def _before_change(self, targets: dict[int, AnySketch], incoming: dict[int, AnySketch]) -> None:
         """Called before buckets change: by an insert, or by a merge of the `incoming` buckets."""
@@ -363,6 +370,7 @@ class Ring:
         """
         is_jump = bool(leaving) and newest > self.newest + 1
         if leaving:
+            self.may_have_expired = True
             self.jumps = self.jumps + 1 if is_jump else 0
         arrived = self.indices_in(range(self.newest + 1, newest + 1))
         taken = self.tally.whole_bytes - sum(self.tally.facts[i].open_bytes for i in arrived)
@@ -396,11 +404,13 @@ class Ring:
     def succeed(self, old: Ring, buckets: dict[int, Bucket], retired: dict[int, Bucket]) -> None:
         """Fill a new ring with these buckets, at the time that an old one has reached."""
         self._salt, self.defers = old._salt if self._kind.is_random else 0, old.defers
+        self.whole_from = old.whole_from
         if old.tier.steps == self.tier.steps:
             self.fill(buckets, old.newest)
             self.latest, self.rewound_to, self.jumps = old.latest, old.rewound_to, old.jumps
             shared = (i for i in old.digests if buckets.get(i) is old.buckets[i])
             self.digests = {index: old.digests[index] for index in shared}
+            self.may_have_expired = old.may_have_expired
         else:
             reached = old.tier.steps.start_of(old.newest)
             self.fill(buckets, reached and self.tier.steps.bucket_of(reached))
@@ -415,6 +425,9 @@ class Ring:
         if self.abandoned is None and present < self.oldest(self.newest):
             self.abandoned = copy.deepcopy(self)
         self.rewound_to, self.jumps = present, 0
+        # Rows that it lacks from later times are now in the coarser tiers' present buckets.
+        coarsest, now = self._shape.window.tiers[-1].steps, self.tier.steps.start_of(present)
+        self.whole_from = min(self.whole_from, coarsest.start_of(coarsest.bucket_of(now) + 1))
         self.retired, self._retired_tally = {}, Tally()
         self.fill(buckets, present)
         self._retire(sorted(index for index in buckets if index < self.oldest(present)), present)
@@ -510,7 +523,7 @@ class Ring:
     def emptied(self) -> Ring:
         """A ring with no buckets, at the same time and with the same randomness."""
         ring = type(self)(self._kind, self._shape, self._position)
-        ring._salt, ring.newest = self._salt, self.newest
+        ring._salt, ring.newest, ring.whole_from = self._salt, self.newest, self.whole_from
         return ring
 
     def read(self, source: PayloadReader, max_bytes: int) -> None:
@@ -537,6 +550,8 @@ class Ring:
         """All of the ring, with what is hidden. A closed bucket is only named."""
         for number in (self._salt, self.newest, self.latest, self.rewound_to, self.jumps):
             out.varint(number)
+        out.varint(self.whole_from)
+        out.varint(self.may_have_expired)
         for buckets in (self.buckets, self.retired):
             out.varint(len(buckets))
             for index, bucket in buckets.items():
@@ -559,8 +574,9 @@ class Ring:
         self._salt, newest, latest, self.rewound_to, self.jumps = (
             source.varint() for _ in range(5)
         )
+        self.whole_from, may_have_expired = source.varint(), bool(source.varint())
         self.fill(dict(self._read_buckets(source, store)), newest)
-        self.latest = latest
+        self.latest, self.may_have_expired = latest, may_have_expired
         for index, bucket in self._read_buckets(source, store):
             self._put_retired(index, bucket)
         self.digests = {source.varint(): source.varint() for _ in range(source.varint())}

@@ -29,6 +29,7 @@ from sketchcore.windows.ring import Ring
 from sketchcore.windows.selection import Point, SpanSelection
 from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec, to_window, window_in
 from sketchcore.windows.times import require_plausible, to_duration, to_seconds, to_text
+from sketchcore.windows.wholeness import read_whole_from, write_whole_from
 
 _MOST_LEAD_SECONDS = 60
 _LONGEST_WAIT_SECONDS = 86_400  # for the clock to catch up with a window that is ahead of it
@@ -153,7 +154,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         if (known := self._kept) is None or known[0] != present:
             now = self._finest.steps.start_of(present)
             presents = [present, *(t.steps.bucket_of(now) for t in self.shape.window.tiers[1:])]
-            kept = Kept(self.shape.window, presents)
+            kept = Kept(self.shape.window, presents, [ring.whole_from for ring in self._rings])
             self._kept = known = present, kept, kept.cover(*kept.span)
         return known[1:]
 
@@ -307,7 +308,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         seconds, kept = self._seconds(at, "at"), self._now_kept()[0]
         if seconds < kept.span.start or (seconds >= kept.span.end and seconds > now + self._lead()):
             raise InputError(f"the time {to_text(seconds)} is outside {self.extent()}")
-        tier = kept.finest_tier_at(seconds)
+        tier = kept.tier_of_write(seconds)
         return tiers[tier].steps.bucket_of(seconds) * len(tiers) + tier
 
     def bucket_for(self, batch: Batch, at: Moment | None, delete: bool = False) -> int:
@@ -359,7 +360,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         return self._finest.steps.start_of(bucket) > self.clock() + 2 * self._lead()
 
     def extent(self) -> str:
-        whole = self.span()
+        whole = self._now_kept()[0].span
         return f"the window, which is now {to_text(whole.start)} to {to_text(whole.end)}"
 
     def require_not_ahead(self) -> None:
@@ -469,6 +470,7 @@ class Windowed(LinearSketch[WindowedSpec]):
         pairs = zip(self._rings, other._rings, strict=True)
         for merge in [ours.check_merge(theirs, weight) for ours, theirs in pairs]:
             merge()
+        self._kept = None  # A tier may now be whole from a later time.
 
     # The buckets of a question.
 
@@ -493,10 +495,25 @@ class Windowed(LinearSketch[WindowedSpec]):
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
     ) -> Cover:
         if last is None and start is None and end is None:
-            return self._now_kept()[1]
+            return self._of_all_kept(self._now_kept()[1])
         kept, since, until = self._asked(last, start, end)
-        is_explicit = since > 0 or last is not None
-        return kept.cover(since, until, is_explicit and since < kept.span.start)
+        if since > 0 or last is not None:
+            return kept.cover(since, until, since < kept.whole_from)
+        return self._of_all_kept(kept.cover(since, until))
+
+    def _of_all_kept(self, cover: Cover) -> Cover:
+        """A span with no start begins where the window is whole, unless it has earlier rows."""
+        kept = self._now_kept()[0]
+        if (start := kept.whole_from) <= cover.span.start:
+            return cover
+        with self._lock:
+            has_earlier = any(
+                ring.indices_in(range(buckets.start, ring.tier.steps.bucket_of(start)))
+                for ring, buckets in zip(self._rings, kept.buckets, strict=True)
+            )
+        if has_earlier or start >= cover.span.end:
+            return cover._replace(is_short=True)
+        return cover._replace(span=Span(start, cover.span.end))
 
     def span(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
@@ -576,11 +593,13 @@ class Windowed(LinearSketch[WindowedSpec]):
         self.follow_clock()
         for ring in self._rings:
             ring.write(out)
+        write_whole_from(self._rings, out)
 
     def _read(self, source: PayloadReader, max_bytes: int = MAX_SKETCH_BYTES) -> None:
         self._clear()
         for ring in self._rings:
             ring.read(source, max_bytes - self.full_bytes)
+        read_whole_from(self._rings, source)
         now = self._finest.steps.start_of(self.newest_bucket)
         is_ahead = (ring.newest > ring.tier.steps.bucket_of(now) for ring in self._rings[1:])
         require(not any(is_ahead), "a coarser tier is ahead of its finest")

@@ -74,11 +74,11 @@ def test_a_young_sketch_takes_any_window_that_its_finest_tier_can_fill(before, a
     assert sketch == filled(COUNTS, kept, after)
 
 
-def test_a_tier_is_never_made_finer_than_the_rows_that_it_would_hold():
+def test_a_split_is_refused_if_no_coarser_tier_can_hold_its_rows():
     sketch = filled(COUNTS, by_day(range(9)), DAYS)
     for window, words in [
-        (DAYS | {"tiers": ["168x1h", "50x1d"]}, "168x1h cannot be filled.* at most 60 buckets"),
-        (DAYS | {"tiers": ["90x1m", "60x1h"]}, "90x1m cannot be filled.* whole present ones"),
+        (DAYS | {"tiers": ["168x1h", "3x1d"]}, "168x1h cannot be filled.* at most 60 buckets"),
+        (DAYS | {"tiers": ["90x1m"]}, "90x1m cannot be filled.* whole present ones"),
         (DAYS | {"timezone": "UTC"}, "50x1d cannot be filled.* at most 2 buckets"),
     ]:
         with pytest.raises(SpecError, match=words):
