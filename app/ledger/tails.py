@@ -12,7 +12,7 @@ them. Such a tail is given up, and the sender falls back on the whole epoch.
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 from app.ledger.log import Mutation, decode_entry
@@ -100,6 +100,13 @@ def tail_in(note: bytes | None) -> Tail | None:
     return read_tail(PayloadReader(note)) if note else None
 
 
+def has_closed_since(named: NamedSketch, version: int) -> bool:
+    """Whether the stored tail has closed buckets after that version, which is cheap to learn."""
+    tail = tail_in(stored_note(named.resources.storage, named.id, OWN_TAIL))
+    segments = tail.segments if tail else ()
+    return any(each.last > version and header_of(each.data).keys for each in segments)
+
+
 def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
     """The tail of the present epoch: its stored note, then the log, then the `pending` commit."""
     state, storage = named.push_state, named.resources.storage
@@ -116,10 +123,11 @@ def own_tail(named: NamedSketch, pending: Sequence[Mutation]) -> Tail:
     if named.logged_bytes:
         stored = storage.load(named.name, (named.id, max(stored.snapshot.version, cuts[0])))
         assert stored
-    commits = [(version, list(decode_entry(entry))) for version, entry in stored.entries]
-    commits.append((named.version + 1, list(pending)))
+    # Decoded rows take several times the memory of their entries, so they come one at a time.
+    logged = ((version, each) for version, entry in stored.entries for each in decode_entry(entry))
+    mutations = chain(logged, ((named.version + 1, each) for each in pending))
     try:
-        segments = _extended(named, tail.segments, cuts, (each for each in commits if each[1]))
+        segments = _extended(named, tail.segments, cuts, mutations)
     except SketchError:  # an overflow
         return nothing
     return Tail(max(tail.start, cuts[0]), named.own_version, segments)
@@ -129,19 +137,18 @@ def _extended(
     named: NamedSketch,
     earlier: Sequence[Segment],
     cuts: Sequence[int],
-    commits: Iterable[tuple[int, list[Mutation]]],
+    mutations: Iterable[tuple[int, Mutation]],
 ) -> tuple[Segment, ...]:
-    """Replay commits onto the segments, starting a new segment after each cut."""
+    """Replay mutations, each with its version, starting a new segment after each cut."""
     segments = list(earlier)
-    for gap, group in groupby(commits, lambda commit: bisect_left(cuts, commit[0])):
-        versions, mutations = zip(*group, strict=True)
+    for gap, group in groupby(mutations, lambda each: bisect_left(cuts, each[0])):
         if segments and bisect_left(cuts, segments[-1].last) == gap:
             first, _, data = segments.pop()
-            sketch = named.codec.decode(data)
+            versions, sketch = [first], named.codec.decode(data)
         else:
-            first, sketch = versions[0], named.empty()
-        for commit in mutations:
-            for mutation in commit:
-                sketch = mutation.apply(sketch)
-        segments.append(Segment(first, versions[-1], named.codec.encode(sketch)))
+            versions, sketch = [], named.empty()
+        for version, mutation in group:
+            versions.append(version)
+            sketch = mutation.apply(sketch)
+        segments.append(Segment(versions[0], versions[-1], named.codec.encode(sketch)))
     return tuple(segments)

@@ -42,7 +42,8 @@ def outline_of(window: Windowed) -> Outline:
         for index, bucket in ring.buckets.items():
             if index not in ring.digests and index not in ring.tally.closed:
                 ring.digests[index] = _digest(bucket)
-            outline[index * tiers + tier] = ring.digests.get(index) or _digest(bucket)
+            known = ring.digests.get(index)
+            outline[index * tiers + tier] = _digest(bucket) if known is None else known
     return outline
 
 

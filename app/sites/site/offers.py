@@ -23,6 +23,7 @@ from app.ledger.named import NamedSketch, Resources
 from app.ledger.push_state import PushState
 from app.ledger.shares import SELF, add_in_pairs
 from app.ledger.snapshots import Codec
+from app.ledger.tails import has_closed_since
 from app.sites import epochs
 from app.sites.messages import Attachment, HeldEpoch, HostSketch, Push
 from app.sites.relay import Relay
@@ -361,6 +362,8 @@ def _fits_one_push(sketch: AnySketch, resources: Resources) -> bool:
 
 def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) -> AnySketch | None:
     """What was counted after that version, if adding it would bring the host up to date."""
+    if named.own.has_window and has_closed_since(named, version):
+        return None  # It would not fit one push.
     stored = named.resources.storage.load(named.name, (named.id, version))
     if stored is None or stored.snapshot is None:
         return None
