@@ -141,6 +141,7 @@ class Upstream:
     set_aside: dict[str, str]
     pushes: int
     pushed_bytes: int
+    waiting: int = 0  # A server of the last release does not say.
 
 
 @dataclass(frozen=True, slots=True)

@@ -280,6 +280,7 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
         for tier, (ours, theirs) in enumerate(zip(self._rings, window._rings, strict=True)):
             parts = {i: sketch_of([BucketRange(tier, range(i, i + 1))]) for i in ours.buckets}
             theirs.fill({i: each for i, each in parts.items() if each is not None})
+            theirs.whole_from = ours.whole_from
         window.align_tiers()
         return window
 

@@ -257,7 +257,8 @@ class Scenario:
                 status = self._status(site)
                 # The first two check-ins may belong to rounds that began before now.
                 contacts = rounds.setdefault(status["pushes"], set())
-                contacts.add(status["contact_at"])
+                if not status["waiting"]:
+                    contacts.add(status["contact_at"])
                 return len(contacts) >= 4
 
             eventually(is_idle, 90)

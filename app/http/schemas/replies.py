@@ -252,6 +252,7 @@ class UpstreamStatus(BaseModel):
     error: str | None = Field(description="Why the last round failed.")
     problems: dict[str, str] = Field(description="Sketches that are not reaching the host.")
     set_aside: dict[str, str] = Field(description="Sketches of counts that the host cannot take.")
+    waiting: int = Field(description="Sketches whose changes have not yet been seen at the host.")
     pushes: int
     pushed_bytes: int
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import orjson
 
-from app.errors import ServiceError, StorageError
+from app.errors import EpochClosedError, ServiceError, StorageError
 from app.ledger.buckets import BucketGoneError
 from app.ledger.ledger import Ledger
 from app.ledger.receipts import Reply
@@ -203,6 +203,10 @@ class Pusher:
                 size = await self._host.push(name, push, body, attachment, delta)
             except BucketGoneError:
                 return  # The host keeps its pages, and the next round goes on from there.
+            except HostError as error:
+                if error.code != EpochClosedError.code:
+                    raise
+                return  # The host has just reset or erased, which the next check-in will tell.
             self.pushes += 1
             self.pushed_bytes += size
             if push.relay:

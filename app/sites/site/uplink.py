@@ -164,6 +164,7 @@ class Uplink:
             "error": self._error or self._outage,
             "problems": self._problems,
             "set_aside": await asyncio.to_thread(self._ledger.storage.set_aside),
+            "waiting": len(self._agenda.due),
             "pushes": self._pusher.pushes,
             "pushed_bytes": self._pusher.pushed_bytes,
         }

@@ -168,3 +168,9 @@ def test_an_erasure_rebuilds_only_from_a_whole_tier():
         erased(window, start=day, end=day + HOUR)
     left = erased(window, start=TODAY - DAY, end=TODAY - HOUR)
     assert left.within(None, TODAY - DAY, TODAY).distinct().estimate == 1
+
+
+def test_the_export_of_some_groups_keeps_the_time():
+    window = reshaped(hourly("48x1h 20x1d", COUNTS | PAGES), window=tiers("168x1h 20x1d"))
+    exported = at(NOW, sketchcore.from_bytes(window.where(page="a").to_bytes()))
+    assert bounds(exported.within(start=TODAY - 4 * DAY + HOUR).total()) == (87, 111, 1)
