@@ -308,7 +308,9 @@ class Edit:
         if named.own.has_window:
             # A rewind reads buckets, and those that close now cannot be read until the commit.
             named.own.follow_clock()
-            named.own.limited_to(*named.size_limit).close_buckets(named.store, named.idle_room)
+            hashes = bool(self.resources.settings.upstream) and named.has_groups
+            named.own.limited_to(*named.size_limit)
+            named.own.close_buckets(named.store, named.idle_room, hashes)
         if (keys := named.own.closed_keys()) != named.bucket_keys:
             self._holds[SNAPSHOT] = named.bucket_keys = keys
         snapshot = Snapshot(named.version, named.own_version, encode_snapshot(named.own))

@@ -67,7 +67,7 @@ def folded(codec: Codec, share: Share) -> Share:
     """The share with its increments merged into its data."""
     if not share.parts:
         return share
-    return share._replace(data=codec.encode(pushed_sketch(codec, share)), parts=())
+    return share._replace(data=codec.encode(pushed_sketch(codec, share), hashes=True), parts=())
 
 
 def counted_terms(codec: Codec, shares: Iterable[Share]) -> Iterator[Term]:

@@ -91,13 +91,16 @@ class Codec(NamedTuple):
     def decode(self, data: bytes) -> AnySketch:
         return self.limited(decode_snapshot(data, self.store))
 
-    def encode(self, sketch: AnySketch, must_close: bool = False) -> bytes:
-        """It leaves out a window's hidden buckets, and does not change the sketch."""
+    def encode(self, sketch: AnySketch, must_close: bool = False, hashes: bool = False) -> bytes:
+        """It leaves out a window's hidden buckets, and does not change the sketch.
+
+        Give `hashes` for a share that has taken increments; see sketchcore/windows/pages.py.
+        """
         if not isinstance(sketch, Windowed):
             return sketch.to_bytes()
         window = sketch.visible()
         self.limited(window)
         is_large = window.has_closed_buckets or window.closing_is_due(idle_room(self.settings))
         if must_close or is_large:
-            window.close_all(self.store)
+            window.close_all(self.store, hashes)
         return _encode_window(window)

@@ -600,7 +600,7 @@ class Sketch(Intake, Generic[SpecT]):
         """Whether its idle buckets take over `room`, and enough to be worth a snapshot."""
         return False
 
-    def close_buckets(self, store: Any, room: int) -> None:
+    def close_buckets(self, store: Any, room: int, hashes: bool = False) -> None:
         """If its idle buckets take over `room`, move most of them to that `BucketStore`."""
 
     def deferring(self, defers: bool = True) -> Self:

@@ -13,6 +13,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from hashlib import blake2b
 from typing import Any, NamedTuple, Protocol, Self
 
 from sketchcore.core.base import AnySketch
@@ -29,6 +30,10 @@ class BucketStore(Protocol):
 
     def write(self, parts: Sequence[bytes]) -> int:
         """Store a bucket's parts, and return their key."""
+
+
+def digest_of_bytes(data: bytes) -> int:
+    return int.from_bytes(blake2b(data, digest_size=8).digest()) >> 2
 
 
 def held_bytes(sketch: AnySketch) -> int:

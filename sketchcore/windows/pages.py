@@ -6,15 +6,15 @@ with its buckets, and a window's **outline** lists them by the buckets' places. 
 outlines shows which buckets must be sent.
 
 An open bucket's digest is a hash of its bytes, and stays with it when it closes. A closed bucket
-that has none goes by its key in the store, which saves reading it.
+that has none goes by its key in the store, which saves reading it. A bucket that travelled as
+increments is in no page, so both sides hash it as it closes, and then agree if their bytes do.
 """
 
 from collections.abc import Iterable
-from hashlib import blake2b
 
 from sketchcore.core.format import Writer, seal
 from sketchcore.errors import InputError
-from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum
+from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum, digest_of_bytes
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.wholeness import write_whole_from
 from sketchcore.windows.windowed import Windowed
@@ -23,17 +23,15 @@ Outline = dict[int, int]
 Listed = dict[int, int | None]  # the digests of a page's buckets. None says that one has gone.
 
 
-def _hash(data: bytes) -> int:
-    return int.from_bytes(blake2b(data, digest_size=8).digest()) >> 2
-
-
 def _digest(bucket: Bucket) -> int:
     if isinstance(bucket, ClosedBucket):
         return bucket.key
     if isinstance(bucket, DeferredSum):
         terms = [(closed.key, weight) for closed, weight in bucket.terms]
-        return _hash(repr((terms, None if bucket.rest is None else _digest(bucket.rest))).encode())
-    return _hash(bucket.payload())
+        return digest_of_bytes(
+            repr((terms, None if bucket.rest is None else _digest(bucket.rest))).encode()
+        )
+    return digest_of_bytes(bucket.payload())
 
 
 def outline_of(window: Windowed) -> Outline:
@@ -48,7 +46,7 @@ def outline_of(window: Windowed) -> Outline:
 
 
 def digest_of(outline: Outline) -> int:
-    return _hash(repr(sorted(outline.items())).encode())
+    return digest_of_bytes(repr(sorted(outline.items())).encode())
 
 
 class Pages:
@@ -72,7 +70,7 @@ class Pages:
                     self._buckets[index * tiers + tier] = bucket
                 else:
                     self._buckets[index * tiers + tier] = payload = bucket.payload()
-                    ring.digests.setdefault(index, _hash(payload))
+                    ring.digests.setdefault(index, digest_of_bytes(payload))
             ring.measure()
         self.outline = outline_of(window)
         self._sizes = {

@@ -38,6 +38,7 @@ from sketchcore.windows.buckets import (
     Tally,
     Term,
     bucket_of,
+    digest_of_bytes,
     held_bytes,
     rest_of,
     terms_of,
@@ -458,10 +459,11 @@ class Ring:
         """The memory of the other open buckets."""
         return self.tally.open_bytes + self._retired_tally.open_bytes - self.busy_bytes
 
-    def close(self, store: BucketStore, room: int | None) -> None:
+    def close(self, store: BucketStore, room: int | None, hashes: bool = False) -> None:
         """Close the oldest buckets, until the idle ones take at most `room`. None closes all.
 
         Deferred sums are worked out, and closed buckets of another store are copied to this one.
+        With `hashes`, each bucket that closes has the digest of its bytes.
         """
         digests = dict(self.digests)
         for buckets, put in ((self.retired, self._put_retired), (self.buckets, self._put)):
@@ -472,10 +474,11 @@ class Ring:
                         key = store.write(list(map(bucket.read_part, range(bucket.parts))))
                         put(index, replace(bucket, store=store, key=key))
                         digests.setdefault(index, bucket.key)
-                elif isinstance(bucket, DeferredSum):
-                    put(index, self._closed(self.decoded(bucket), store))
-                elif room is None or (self.idle_bytes > room and not is_busy):
-                    put(index, self._closed(bucket, store))
+                elif terms_of(bucket) or room is None or (self.idle_bytes > room and not is_busy):
+                    put(index, self._closed(whole := self.decoded(bucket), store))
+                    if hashes and buckets is self.buckets and index not in digests:
+                        digests[index] = digest_of_bytes(whole.payload())
+                    del whole  # before the next is decoded
         self.digests = {index: each for index, each in digests.items() if index in self.buckets}
 
     def _closed(self, bucket: AnySketch, store: BucketStore) -> ClosedBucket:

@@ -251,17 +251,17 @@ class Windowed(LinearSketch[WindowedSpec]):
         idle = sum([ring.idle_bytes for ring in self._all_rings()])
         return idle > room and idle > sum(ring.busy_bytes for ring in self._rings) // 2
 
-    def close_buckets(self, store: BucketStore, room: int) -> None:
+    def close_buckets(self, store: BucketStore, room: int, hashes: bool = False) -> None:
         with self._lock:
             rings = list(self._all_rings())
             is_over = sum(ring.idle_bytes for ring in rings) > room
             for ring in rings:
-                ring.close(store, room // (2 * len(rings)) if is_over else room)
+                ring.close(store, room // (2 * len(rings)) if is_over else room, hashes)
 
-    def close_all(self, store: BucketStore) -> None:
+    def close_all(self, store: BucketStore, hashes: bool = False) -> None:
         with self._lock:
             for ring in self._all_rings():
-                ring.close(store, None)
+                ring.close(store, None, hashes)
 
     def deferring(self, defers: bool = True) -> Self:
         for ring in self._all_rings():

@@ -246,7 +246,8 @@ def _close_shares(edit: Edit) -> Reply:
     for share in named.full_shares():
         closed = share
         if share.data and (share.parts or not header_of(share.data).keys):
-            data = named.codec.encode(pushed_sketch(named.codec, share), must_close=True)
+            pushed = pushed_sketch(named.codec, share)
+            data = named.codec.encode(pushed, must_close=True, hashes=named.has_groups)
             closed = share._replace(data=data, parts=share.parts and ())
         if share.baseline and not header_of(share.baseline).keys:
             baseline = read_share(named.codec, share, share.baseline)

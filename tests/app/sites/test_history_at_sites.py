@@ -306,6 +306,23 @@ def attachment_of(push):
     return detach(body, int(parse_qs(query)["attached"][0]))[1]
 
 
+@long
+def test_buckets_that_went_as_increments_are_not_sent_again_after_an_outage(tree):
+    tree.specs = {"s": SPECS["linear-by-page"] | {"window": {"tiers": ["400x1d"]}}}
+    host, site = tree.chain("host", "site")
+    written = []
+    for day in range(40, 16, -2):
+        written.append(tree.write(site, range(day, day - 2, -1)))
+        tree.expect(host, *written)
+    assert sum("increment=true" in query for _, query, _ in host.pushes) >= 10
+    cut_off(site, host)
+    written.append(tree.write(site, range(16, 0, -1)))
+    host.pushes, host.reachable = [], True
+    tree.expect(host, *written)
+    sent = {place for push in host.pushes for place in attachment_of(push).buckets}
+    assert len(sent) < 16 + 8  # The host has not yet folded its last few increments in.
+
+
 def bytes_pushed_after(tree, site, hosts, written, days):
     for host in hosts:
         host.pushes.clear()
