@@ -5,6 +5,7 @@ held when this server reset the sketch, and is subtracted from it.
 """
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import sketchcore
@@ -17,6 +18,8 @@ from sketchcore.core.base import AnySketch
 SELF = ""
 # Nor can one have this id, under which a sketch's notes about its sites are stored.
 NOTES = "(notes)"
+
+_RUN_LENGTH = 32
 
 Term = tuple[AnySketch, int]  # a sketch and its weight in a sum
 
@@ -101,12 +104,38 @@ def add_in_pairs(sketches: Iterable[AnySketch]) -> AnySketch:
     return sums[0]
 
 
+def _in_runs(terms: Iterable[Term]) -> Iterator[Term]:
+    """The terms, with runs of windows that have closed buckets already added together.
+
+    Adding such a window goes through all that the sum has deferred, which is slow for many sites.
+    """
+    run, length = None, 0
+    for sketch, weight in terms:
+        if run is not None:
+            if sketch.has_closed_buckets and length < _RUN_LENGTH:
+                with suppress(sketchcore.CountOverflowError):
+                    run.merge_admitted(sketch, weight)
+                    length += 1
+                    continue
+            yield run, 1
+        if sketch.has_closed_buckets and weight == 1:
+            run, length = sketch.deferring(), 1
+        else:
+            run = None
+            yield sketch, weight
+    if run is not None:
+        yield run, 1
+
+
 def add_up(terms: Iterable[Term], start: AnySketch | None = None) -> AnySketch | None:
-    """The sum, made in `start` or else in the first term, whose weight is 1."""
+    """The sum, made in `start` or else in the first term, whose weight is 1.
+
+    It may also change any term that has closed buckets.
+    """
     total = start
     # A partial sum can overflow where the whole does not, so such terms wait for the rest.
     postponed = []
-    for sketch, weight in terms:
+    for sketch, weight in _in_runs(terms):
         if total is None:
             total = sketch
             continue

@@ -1,6 +1,7 @@
 """A site's HTTP client, with the two calls that it makes: the check-in and the push."""
 
 import asyncio
+from collections.abc import Callable
 from functools import partial
 
 import httpx
@@ -8,13 +9,14 @@ import orjson
 from pydantic import BaseModel, SecretStr
 
 from app.errors import StartupError
+from app.ledger import heap
 from app.settings import Settings
 from app.sites.messages import PROTOCOL, Attachment, CheckIn, HostState, Push
 from app.tokens import check_secret
 from sketchcore import InputError
 from sketchcore.client.connection import tls_context, way_to
 from sketchcore.core.format import MEDIA_TYPE
-from sketchcore.windows.pages import Outline, Pages, digest_of
+from sketchcore.windows.pages import Listed, Outline, Pages, digest_of
 
 _TOKEN_ADVICE = "; start this site with --upstream-token, and a push token of its host"
 _PAGE_BYTES = 2**23  # of buckets in memory, which encode to far less
@@ -55,6 +57,7 @@ class HostClient:
         assert settings.upstream
         self._site = settings.site_id
         self._page_bytes = min(_PAGE_BYTES, settings.max_sketch_bytes // 2)
+        self._making_a_page = asyncio.Lock()  # which decodes a bucket, and that may be large
         token = settings.upstream_token
         try:
             url = httpx.URL(settings.upstream)
@@ -115,7 +118,7 @@ class HostClient:
         attachment = attachment.model_copy(update={"outline_digest": digest_of(pages.outline)})
         has_most = push.previous and not attachment.is_delta_page
         first = pages.first_page if has_most else partial(pages.page_for, {})
-        data, attachment.buckets = await asyncio.to_thread(first, self._page_bytes)
+        data, attachment.buckets = await self._page(first)
         sent, lacking = 0, None
         while True:
             size, outline = await self._push(name, push, data, attachment)
@@ -125,9 +128,13 @@ class HostClient:
             before, lacking = lacking, len(pages.outline.items() ^ outline.items())
             if before is not None and lacking >= before:
                 raise HostError("the host did not keep the buckets that it was sent")
-            data, attachment.buckets = await asyncio.to_thread(
-                pages.page_for, outline, self._page_bytes
-            )
+            data, attachment.buckets = await self._page(partial(pages.page_for, outline))
+
+    async def _page(self, make: Callable[[int], tuple[bytes, Listed]]) -> tuple[bytes, Listed]:
+        async with self._making_a_page:
+            data, listed = await asyncio.to_thread(make, self._page_bytes)
+            await asyncio.to_thread(heap.release_free_pages, 2 * len(data))
+            return data, listed
 
     async def _push(
         self, name: str, push: Push, data: bytes, attachment: Attachment | None
@@ -173,6 +180,8 @@ class HostClient:
             if isinstance(error, httpx.ConnectError | httpx.ConnectTimeout | httpx.ProxyError):
                 raise UnreachableError(f"cannot reach {self._where}: {reason}") from None
             raise HostError(f"cannot reach {self._where}: {reason}", is_outage=True) from None
+        # httpx leaves a cycle here, which would keep each pushed body until the collector ran.
+        response.stream = httpx.ByteStream(response.content)
         if response.is_success:
             return response
         refusal = _BodyRefusedError if response.status_code == 413 else HostError

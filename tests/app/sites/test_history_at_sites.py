@@ -1,10 +1,13 @@
 """Windows with closed buckets reach the host exactly once, and only their changes are sent."""
 
+import gc
 import json
 import shutil
+import weakref
 from contextlib import ExitStack
 from urllib.parse import parse_qs
 
+import httpx
 import numpy as np
 import pytest
 
@@ -321,6 +324,32 @@ def test_buckets_that_went_as_increments_are_not_sent_again_after_an_outage(tree
     tree.expect(host, *written)
     sent = {place for push in host.pushes for place in attachment_of(push).buckets}
     assert len(sent) < 16 + 8  # The host has not yet folded its last few increments in.
+
+
+def test_a_page_is_freed_once_it_is_sent(tree, monkeypatch):
+    """A server seldom collects cycles, so pages that were in one would add up to a history."""
+    requests, send = weakref.WeakSet(), httpx.AsyncClient.send
+    monkeypatch.setattr(httpx.AsyncClient, "send", lambda c, r: requests.add(r) or send(c, r))
+    tree.specs = {"s": SPECS["linear"]}
+    host, site = tree.chain("host", "site")
+    gc.disable()
+    try:
+        tree.expect(host, tree.write(site, BACKFILL))
+        site.finishes_rounds()
+        assert len(host.pushes) > 1 and not [each for each in requests if each.method == "PUT"]
+    finally:
+        gc.enable()
+
+
+@long
+def test_a_host_adds_up_more_sites_than_one_run_of_them(tree):
+    tree.specs = {"s": (spec := SPECS["linear"])}
+    [host], written = tree.chain("host"), [Rows(f"k{n}", range(9, 4, -1)) for n in range(40)]
+    for rows in written:
+        share = oracle(spec, [rows]).to_bytes()
+        succeeded(host.call("PUT", f"/sites/{rows.key}?epoch=e&version=1", content=share))
+    assert assert_buckets_are_held(storage_of(host)) > 5 * 40
+    tree.expect(host, *written)
 
 
 def bytes_pushed_after(tree, site, hosts, written, days):
