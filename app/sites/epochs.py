@@ -7,14 +7,16 @@
 
 import time
 from collections.abc import Iterable
+from itertools import chain
 from typing import NamedTuple
 
 from app.errors import ConflictError
 from app.ledger.buckets import SNAPSHOT
 from app.ledger.edit import Edit
 from app.ledger.log import exact_total
+from app.ledger.named import NamedSketch
 from app.ledger.push_state import PushState, new_id
-from app.ledger.shares import SELF, add_up, pushed_sketch
+from app.ledger.shares import SELF, add_up, pushed_sketch, read_share
 from app.ledger.snapshots import Codec, header_of
 from app.ledger.tails import Tail, read_tail, tail_in
 from app.sites.relay import Relay, tail_key
@@ -22,6 +24,7 @@ from app.storage.records import FinalPush, Listing, Share, Snapshot, final_push_
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import PayloadReader
 from sketchcore.factory import empty_of
+from sketchcore.windows.windowed import Windowed
 
 # A stored final push is this marker, a tail and a sketch. One with no marker is only a sketch.
 _HAS_TAIL = b"tail"
@@ -98,6 +101,19 @@ def require_droppable(name: str, state: PushState, shares: Iterable[Share]) -> N
             f"other sites' counts for {name!r} pass through this region; "
             "drop it on the top host, and the drop will reach every site"
         )
+
+
+def require_sound_buckets(named: NamedSketch) -> None:
+    """Sites refill a damaged sketch that is dropped, and only reading a bucket shows its damage."""
+    if not (named.own.has_window and named.sums):
+        return
+    named.resources.storage.expect_long_work()
+    shares = (read_share(named.codec, each, each.data) for each in named.full_shares() if each.data)
+    for window in chain([named.own], shares):
+        assert isinstance(window, Windowed)
+        for closed in (each for ring in window.rings for each in ring.closed_buckets()):
+            for part in range(closed.parts):
+                closed.read_part(part)
 
 
 def prepare_drop(edit: Edit) -> None:

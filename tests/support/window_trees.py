@@ -84,6 +84,7 @@ class Tree:
     def __init__(self, folder, stack, new_database):
         self.specs, self.folder = SPECS, folder
         self._stack, self._new_database = stack, new_database
+        self.is_on_postgres = bool(new_database)
         self._nodes, self._numbers = [], count()
 
     def start(self, name, above=None, **settings):

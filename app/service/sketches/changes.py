@@ -247,6 +247,8 @@ def drop_sketch(
 ) -> None:
     try:
         edit = transaction.edit(name)
+        if edit.named:
+            epochs.require_sound_buckets(edit.named)
         if is_site and (edit.named or must_exist):
             epochs.prepare_drop(edit)  # This reads every bucket, so it too may find damage.
     except DamagedError:

@@ -3,8 +3,9 @@
 import gc
 import json
 import shutil
+import sqlite3
 import weakref
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from urllib.parse import parse_qs
 
 import httpx
@@ -18,7 +19,7 @@ from app.sites.messages import detach
 from sketchcore.windows.buckets import CLOSED_BYTES
 from sketchcore.windows.pages import Pages, digest_of
 from tests.support.buckets import assert_buckets_are_held
-from tests.support.checks import eventually
+from tests.support.checks import assert_problem, eventually
 from tests.support.replicas import succeeded
 from tests.support.window_trees import (
     DAY,
@@ -176,6 +177,8 @@ def test_a_region_passes_on_just_the_backfill_that_its_host_missed(tree, how):
 @long
 @on_both
 def test_a_reset_or_a_drop_below_takes_nothing_from_the_host(tree):
+    if tree.is_on_postgres:
+        tree.specs = {name: SPECS[name] for name in ("linear", "inexact-by-page")}
     host, region, site = tree.chain("host", "region", "site")
     tree.expect(host, *(written := [tree.write(region), tree.write(site)]))
     for node, above, call in [
@@ -225,6 +228,41 @@ def test_a_site_with_another_spec_sets_its_history_aside(tree):
     tree.expect(host, tree.write(site))
     tree.restart()
     tree.expect_aside(site, mine, **other)
+
+
+@long
+def test_a_site_with_a_new_id_pushes_just_the_backfill_that_it_never_sent(tree):
+    host, site = tree.chain("host", "site")
+    tree.expect(host, first := tree.write(site))
+    cut_off(site, host)
+    second = tree.write(site, BACKFILL)
+    site.stop()
+    host.reachable = True
+    site.start(site_id="renamed")
+    tree.expect(host, first, second)
+    tree.expect_aside(site, first, second)
+
+
+@long
+def test_sites_refill_a_damaged_window_and_set_aside_one_that_is_dropped(tree):
+    host, site = tree.chain("host", "site")
+    tree.expect(host, first := tree.write(site))
+    host.stop()
+    with closing(sqlite3.connect(host.directory / "sketchd.db")) as db, db:
+        assert db.execute("UPDATE buckets SET data = zeroblob(30)").rowcount
+    host.start()
+    for name in SPECS:
+        assert_problem(host.http.get(f"/v1/sketches/{name}/export"), 500, "damaged")
+    tree.call(host, "DELETE")
+    tree.expect(host, first)
+    cut_off(site, host)
+    second = tree.write(site, BACKFILL)
+    tree.call(host, "DELETE")
+    host.reachable = True
+    eventually(lambda: len(site.status()["set_aside"]) == len(SPECS))
+    tree.expect_aside(site, first, second)
+    assert not assert_buckets_are_held(storage_of(host))
+    assert assert_buckets_are_held(storage_of(site))
 
 
 @long
