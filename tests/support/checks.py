@@ -1,4 +1,5 @@
 import time
+from contextlib import suppress
 
 import sketchcore
 
@@ -16,6 +17,15 @@ def assert_problem(response, status, code, *words):
     assert (body["status"], body["code"]) == (status, code)
     for word in words:
         assert word in body["detail"]
+
+
+def files_holding(directory, text):
+    """A running server may rename a file during the search, which then starts again."""
+    while True:
+        with suppress(FileNotFoundError):
+            files = [each for each in directory.iterdir() if each.is_file()]
+            return [each for each in files if text.encode() in each.read_bytes()]
+        assert directory.exists()
 
 
 def eventually(condition, seconds=30):

@@ -2,20 +2,25 @@
 
 import sqlite3
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+
+
+def read_only_uri(path: Path) -> str:
+    return f"{path.resolve().as_uri()}?mode=ro"
 
 
 def connect_read_only(path: Path) -> sqlite3.Connection:
-    uri = f"{path.resolve().as_uri()}?mode=ro"
+    uri = read_only_uri(path)
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
-class ReadConnection(NamedTuple):
-    db: sqlite3.Connection
-    # Closing a connection that another thread is using crashes the process.
-    in_use: AbstractContextManager[object]
+class _Reader:
+    def __init__(self) -> None:
+        self.db: sqlite3.Connection | None = None
+        # Closing a connection that another thread is using crashes the process.
+        self.in_use = threading.RLock()
 
 
 class ReadConnections:
@@ -24,25 +29,38 @@ class ReadConnections:
     def __init__(self, path: Path) -> None:
         self._path = path
         self._local = threading.local()
-        self._all: list[ReadConnection] = []
-        self._opening = threading.Lock()
+        self._all: list[_Reader] = []
+        self._joining = threading.Lock()
         self._is_closed = False
 
-    def of_this_thread(self) -> ReadConnection:
-        reader: ReadConnection | None = getattr(self._local, "reader", None)
+    def of_this_thread(self) -> _Reader:
+        reader: _Reader | None = getattr(self._local, "reader", None)
         if reader is None:
-            with self._opening:
-                if self._is_closed:
-                    raise sqlite3.ProgrammingError("it is closed")
-                reader = ReadConnection(connect_read_only(self._path), threading.RLock())
+            self._local.reader = reader = _Reader()
+            with self._joining:
                 self._all.append(reader)
-            self._local.reader = reader
         return reader
+
+    def connection_of(self, reader: _Reader) -> sqlite3.Connection:
+        """The caller must hold the reader's `in_use`."""
+        if reader.db is None:
+            if self._is_closed:
+                raise sqlite3.ProgrammingError("it is closed")
+            reader.db = connect_read_only(self._path)
+        return reader.db
+
+    @contextmanager
+    def disconnected(self) -> Iterator[None]:
+        """Waits for reads under way, and makes new ones wait."""
+        with self._joining, ExitStack() as held:
+            for reader in self._all:
+                held.enter_context(reader.in_use)
+                if reader.db:
+                    reader.db.close()
+                    reader.db = None
+            yield
 
     def close(self) -> None:
         """Waits for reads under way: a thread goes on after its task has been cancelled."""
-        with self._opening:
+        with self.disconnected():
             self._is_closed = True
-        for db, in_use in self._all:
-            with in_use:
-                db.close()

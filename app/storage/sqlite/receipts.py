@@ -140,7 +140,7 @@ class ReceiptStore:
 
     def __init__(
         self,
-        writer: sqlite3.Connection,
+        writer: Callable[[], sqlite3.Connection],
         reading: Callable[[], AbstractContextManager[sqlite3.Connection]],
         find_rows: Callable[[Sequence[tuple[str, str]]], list[Receipt]],
         max_index_bytes: int,
@@ -179,7 +179,7 @@ class ReceiptStore:
     @contextmanager
     def transaction(self, changes: Sequence[Change]) -> Iterator[None]:
         """Commit the receipts and sweeps of `changes` together with what the body writes."""
-        db, receipts = self._writer, [each for change in changes for each in change.receipts]
+        db, receipts = self._writer(), [each for change in changes for each in change.receipts]
         cutoffs = [change.expire_before for change in changes if change.expire_before is not None]
         with self._lock:
             self._refresh(db)
@@ -219,16 +219,16 @@ class ReceiptStore:
         self._is_stale = False
 
     def _expire(self, before: float) -> list[_Fingerprints]:
-        expired = list(map(_Fingerprints._make, self._writer.execute(_OLDEST_FIRST, [before])))
+        expired = list(map(_Fingerprints._make, self._writer().execute(_OLDEST_FIRST, [before])))
         for table in ("receipt_blocks", "receipts"):
-            self._writer.execute(f"DELETE FROM {table} WHERE expires_at < ?", [before])
+            self._writer().execute(f"DELETE FROM {table} WHERE expires_at < ?", [before])
         return expired
 
     def _take_rows(self, most: int) -> list[Receipt]:
         oldest = "FROM receipts WHERE rowid IN (SELECT rowid FROM receipts ORDER BY rowid LIMIT ?)"
-        rows = self._writer.execute(f"SELECT {', '.join(Receipt._fields)} {oldest}", [most])
+        rows = self._writer().execute(f"SELECT {', '.join(Receipt._fields)} {oldest}", [most])
         taken = list(map(Receipt._make, rows))
-        self._writer.execute(f"DELETE {oldest}", [most])
+        self._writer().execute(f"DELETE {oldest}", [most])
         return taken
 
     def _append(self, block_id: int, block: list[Receipt]) -> _Fingerprints:
@@ -237,7 +237,7 @@ class ReceiptStore:
         data = b"".join([orjson.dumps(columns), b"\n", *digests, *replies])
         fingerprints = b"".join(_fingerprints(zip(names, keys, strict=True)))
         row = (block_id, max(expiries), fingerprints, data)
-        self._writer.execute("INSERT INTO receipt_blocks VALUES (?, ?, ?, ?)", row)
+        self._writer().execute("INSERT INTO receipt_blocks VALUES (?, ?, ?, ?)", row)
         return _Fingerprints(block_id, fingerprints)
 
 

@@ -33,6 +33,7 @@ from app.storage.sql import (
     statements_of,
 )
 from app.storage.sqlite import receipts
+from app.storage.sqlite.database import SHRINKABLE, Database
 from app.storage.sqlite.feed import MemoryFeed
 from app.storage.sqlite.files import FILE_MODE, ensure_private, ensure_private_directory, restrict
 from app.storage.sqlite.journal import (
@@ -46,8 +47,9 @@ from app.storage.sqlite.journal import (
     read_journal,
     recover,
 )
-from app.storage.sqlite.readers import ReadConnections, connect_read_only
+from app.storage.sqlite.readers import connect_read_only
 from app.storage.sqlite.scrub import OWING, Scrub
+from app.storage.sqlite.upkeep import Upkeep
 
 log = logging.getLogger("sketchd")
 
@@ -79,7 +81,7 @@ def lock_directory(directory: Path) -> filelock.BaseFileLock:
 
 def create_schema(db: sqlite3.Connection) -> None:
     db.executescript(
-        f"BEGIN; {SCHEMA.format(**_TYPES)}; {_LATER_TABLES};"
+        f"{SHRINKABLE}; BEGIN; {SCHEMA.format(**_TYPES)}; {_LATER_TABLES};"
         f"PRAGMA application_id = {_APPLICATION_ID};"
         f"PRAGMA user_version = {SCHEMA_VERSION}; COMMIT"
     )
@@ -98,9 +100,13 @@ def check_schema(db: sqlite3.Connection, path: Path) -> int:
 def copy_database(source: Path, target: Path, accept_loss: bool = False) -> None:
     """Write one file with all that a database and its journal hold, even while they are in use."""
     # The journal is read first. If a checkpoint then empties it, the database has those records.
-    files = read_journal(source)
+    files, inode = read_journal(source), source.stat().st_ino
     with closing(connect_read_only(source)) as db:
         check_schema(db, source)
+        # From that first read on, the server cannot replace the file.
+        if source.stat().st_ino != inode:
+            db.close()
+            return copy_database(source, target, accept_loss)
         db.execute("VACUUM INTO ?", [str(target)])
     with closing(sqlite3.connect(target, isolation_level=None)) as db:
         expected = expected_journal(db)
@@ -171,11 +177,6 @@ class SharedCommits:
 
 
 class SQLiteStorage(SQLStorage):
-    """Every write is on one connection, and the other connections are read-only.
-
-    SQLite before 3.51.3 can corrupt a WAL when two connections write or checkpoint at once.
-    """
-
     is_shared = False
     large_entry_bytes = LARGE_ENTRY_BYTES
     _final_push_name = "json_extract(facts, '$.name')"
@@ -186,47 +187,45 @@ class SQLiteStorage(SQLStorage):
         """`index_bytes` bounds the memory of the index of receipts."""
         self._path = directory / DATABASE_FILE
         self._feed = MemoryFeed()
-        self._readers = ReadConnections(self._path)
+        self._database = Database(self._path)
+        self._upkeep: Upkeep | None = None
         self._held = ExitStack()
         self._held.callback(lock_directory(directory).release)
         try:
-            self._writer = self._open_writer()
-            # Callbacks run in reverse, so the writer closes last and can empty the WAL.
-            self._held.callback(self._readers.close)
+            self._held.callback(self._database.close)
+            self._prepare_database()
             self._receipts = receipts.ReceiptStore(
-                self._writer, self._reading, super().receipts, index_bytes
+                self._database.writer, self._reading, super().receipts, index_bytes
             )
             self._journal = self._open_journal(accept_loss)
             self._commits = SharedCommits(self._commit_together)
-            self._scrub = Scrub(self._path, self._writer, self._journal)
+            self._scrub = Scrub(self._database, self._journal)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
-            self._resume_scrub()
+            self._upkeep = Upkeep(self._database, self._scrub, self._commits.lock)
         except (sqlite3.Error, OSError, ServiceError) as error:
             self._held.close()
             if isinstance(error, StartupError):
                 raise
             raise StartupError(f"cannot open {self._path}: {error}") from None
 
-    def _open_writer(self) -> sqlite3.Connection:
+    @property
+    def _writer(self) -> sqlite3.Connection:
+        return self._database.writer()
+
+    def _prepare_database(self) -> None:
         ensure_private(self._path)  # SQLite gives the files that it makes beside it the same mode
         for file in self._path.parent.glob(f"{DATABASE_FILE}-*"):
             restrict(file)
-        db = sqlite3.connect(self._path, isolation_level=None, check_same_thread=False)
-        self._held.callback(db.close)
+        db = self._writer
         if db.execute("SELECT 1 FROM sqlite_master").fetchone() is None:
             create_schema(db)
         version = check_schema(db, self._path)
-        db.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON;"
-            # Debian's build zeroes freed pages, which would write every log entry twice.
-            "PRAGMA secure_delete = OFF; PRAGMA journal_size_limit = 16777216"
-        )
+        db.executescript("PRAGMA journal_mode = WAL")
         indexes = SITE_INDEXES.format(final_push_name=self._final_push_name)
         db.executescript(f"BEGIN; {indexes}; {_LATER_TABLES}; {receipts.SCHEMA}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
-        return db
 
     def _open_journal(self, accept_loss: bool) -> Journal:
         expected = expected_journal(self._writer)
@@ -240,6 +239,8 @@ class SQLiteStorage(SQLStorage):
     def _transact(self, changes: Sequence[Change]) -> None:
         with self._receipts.transaction(changes):
             _write(self._writer, changes)
+        if self._upkeep:
+            self._upkeep.note_transaction()
 
     def _identify(self, marker: Path) -> str:
         """The server's id, which is renewed if the directory is a copy.
@@ -257,8 +258,10 @@ class SQLiteStorage(SQLStorage):
     @contextmanager
     def _reading(self, consistent: bool = False) -> Iterator[sqlite3.Connection]:
         try:
-            db, in_use = self._readers.of_this_thread()
-            with in_use:
+            readers = self._database.readers
+            reader = readers.of_this_thread()
+            with reader.in_use:
+                db = readers.connection_of(reader)
                 if not consistent:
                     yield db
                     return
@@ -309,23 +312,11 @@ class SQLiteStorage(SQLStorage):
     count_for_create = count
 
     def commit(self, changes: Sequence[Change]) -> None:
-        """An erasing change that holds nothing else only ends a scrub that is owed."""
-        erases = any(change.erases for change in changes)
-        if not erases or list(changes) != [Change(erases=True)]:
+        """An erasure starts a scrub. An erasing change that holds nothing else waits for it."""
+        if self._upkeep and list(changes) == [Change(erases=True)]:
+            self._scrub.wait(self._upkeep.wake)
+        else:
             self._commits.commit(changes)
-        # A scrub comes after the shared commit, so that its failure is not the other callers'.
-        if erases:
-            with self._commits.lock:
-                self._scrub.finish()
-        elif self._scrub.is_owed and any(change.expire_before for change in changes):
-            self._resume_scrub()
-
-    def _resume_scrub(self) -> None:
-        try:
-            with self._commits.lock:
-                self._scrub.finish()
-        except StorageError as error:
-            log.warning("%s", error)
 
     def begin_commit(self, change: Change) -> Callable[[], bool] | None:
         if not self._commits.lock.acquire(blocking=False):
@@ -354,6 +345,8 @@ class SQLiteStorage(SQLStorage):
         if any(change.erases for change in changes):
             changes = [*changes, OWING]
             self._scrub.note_erasure()
+            if self._upkeep:
+                self._upkeep.wake()
         try:
             self._journal.commit(changes)
         except sqlite3.Error as error:
@@ -395,8 +388,12 @@ class SQLiteStorage(SQLStorage):
         return True
 
     def close(self) -> None:
+        if self._upkeep:
+            self._upkeep.stop()
         try:
             self._journal.close()
         except (sqlite3.Error, OSError) as error:
             log.warning("%s stays until the next start: %s", journal_of(self._path), error)
+        if self._upkeep:
+            self._upkeep.shrink_briefly()
         self._held.close()

@@ -7,7 +7,7 @@ import pytest
 import zstandard
 
 import sketchcore
-from tests.support.checks import assert_problem, eventually
+from tests.support.checks import assert_problem, eventually, files_holding
 from tests.support.cluster import cut_off
 from tests.support.replicas import succeeded
 
@@ -45,8 +45,7 @@ def erase(host, **parameters):
 
 
 def files_with(text, *servers):
-    files = (file for server in servers for file in server.directory.iterdir() if file.is_file())
-    return [str(file) for file in files if text.encode() in file.read_bytes()]
+    return [file for server in servers for file in files_holding(server.directory, text)]
 
 
 def stored_tenants(server):

@@ -8,7 +8,7 @@ import pytest
 
 from app.sites.streams import StreamSync
 from sketchcore.client import Client
-from tests.support.checks import eventually
+from tests.support.checks import eventually, files_holding
 from tests.support.cluster import Node
 
 pytestmark = pytest.mark.long
@@ -115,7 +115,7 @@ def test_a_view_that_a_site_added_meanwhile_is_kept(nodes):
 
 def test_an_erasure_leaves_no_trace_at_the_host_or_the_site(nodes):
     def traces(node):
-        return [each for each in node.directory.iterdir() if b"/secret" in each.read_bytes()]
+        return files_holding(node.directory, "/secret")
 
     host, site = nodes
     for count, page in enumerate(["/secret", "/a", "/secret"], 1):
@@ -125,7 +125,7 @@ def test_an_erasure_leaves_no_trace_at_the_host_or_the_site(nodes):
     host.api.reset_stream("web", where={"page": "/secret"})
     assert traces(host) == []
     comes_to_count(site, 1)
-    assert traces(site) == []
+    eventually(lambda: traces(site) == [])
 
 
 def test_a_site_refuses_a_revision_and_names_the_host(nodes):

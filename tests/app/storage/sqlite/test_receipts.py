@@ -54,7 +54,7 @@ def filled(storage):
 
 def test_a_fresh_key_reads_no_disk(storage, filled):
     assert_holds(storage, filled)
-    storage._readers.close()
+    storage._database.readers.close()
     assert knows_to_be_fresh(storage)
     assert storage.receipts(FRESH) == []
     assert knows_to_be_fresh(storage, [("another name", filled[0].key)])
