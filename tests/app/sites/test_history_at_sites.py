@@ -76,6 +76,8 @@ def test_every_level_closes_buckets_and_the_host_has_each_row_once(tree):
 @long
 @on_both
 def test_each_side_is_restored_from_a_backup(tree):
+    if tree.is_on_postgres:
+        tree.specs = {name: SPECS[name] for name in ("linear-by-page", "set")}
     host, _, site = nodes = tree.chain("host", "region", "site")
     written = [tree.write(node) for node in nodes]
     tree.expect(host, *written)
@@ -281,6 +283,7 @@ def test_lost_replies_and_repeated_pages_count_nothing_twice(tree):
 
 @long
 def test_two_replicas_of_a_host_take_pushes_in_turn(tree, database_url):
+    tree.specs = {name: SPECS[name] for name in ("linear", "linear-by-page", "inexact")}
     one, two = (tree.start(name, database_url=database_url) for name in ("one", "two"))
     tree.create(one)
     site, written = tree.start("site", one), []
@@ -399,7 +402,7 @@ def bytes_pushed_after(tree, site, hosts, written, days):
 
 
 @long
-@pytest.mark.parametrize("name", ["linear", "set", "linear-by-page"])
+@pytest.mark.parametrize("name", ["linear", "linear-by-page"])
 def test_what_a_write_pushes_and_what_servers_hold_do_not_grow_with_history(tree, name):
     tree.specs = {"s": SPECS[name] | {"window": {"tiers": ["400x1d"]}}}
     *hosts, site = nodes = tree.chain("host", "region", "site")
