@@ -60,6 +60,16 @@ class OverloadedError(ServiceError):
     code, status = "overloaded", 503
 
 
+class DeadlineError(ServiceError):
+    """Its status is not 503, since the same question would take as long again."""
+
+    code, status = "too_slow", 422
+
+
+class CallerGoneError(ServiceError):
+    code, status = "caller_gone", 499  # as nginx numbers it
+
+
 class StorageError(ServiceError):
     code, status = "storage_unavailable", 503
 

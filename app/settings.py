@@ -56,6 +56,7 @@ class Settings(BaseSettings):
     max_keys: PositiveInt = 10_000_000
     max_query_keys: PositiveInt = 100_000
     max_work: PositiveInt = 10_000_000_000
+    max_question_seconds: Seconds = 30.0
     max_json_values: PositiveInt = 2_100_000
     max_json_depth: int = Field(16, ge=4, le=200)
     max_batch_writes: PositiveInt = 100_000

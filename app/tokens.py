@@ -8,11 +8,12 @@ entry, since it could be the secret.
 import hashlib
 import hmac
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from app.errors import ForbiddenError, StartupError
 from app.readers.text import TextError, to_utf8
 from app.settings import NAME_PATTERN, Settings
+from app.tenants import Quota, Tenant
 
 READ, WRITE, CREATE, ADMIN, PUSH = "read", "write", "create", "admin", "push"
 _SECRET = re.compile(r"[!-~]+")
@@ -24,6 +25,7 @@ class Grant:
 
     scopes: frozenset[str]  # a push scope is "push:<site>"
     prefix: str = ""
+    tenant: Tenant | None = field(default=None, compare=False)  # None without a token
 
     def require_scope(self, *any_of: str) -> None:
         if ADMIN not in self.scopes and self.scopes.isdisjoint(any_of):
@@ -72,6 +74,9 @@ class Tokens:
                 problem = f"{error.problem}; save it as UTF-8"
                 raise StartupError(f"cannot read {settings.tokens_file}: {problem}") from None
             self._add_entries(text, str(settings.tokens_file))
+        quota = (Quota.among_several if len(self._grants) > 1 else Quota.whole)(settings)
+        for digest, grant in self._grants.items():
+            self._grants[digest] = replace(grant, tenant=Tenant(digest[:4].hex(), quota))
 
     def __bool__(self) -> bool:
         return bool(self._grants)

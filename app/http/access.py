@@ -17,6 +17,7 @@ from app.tokens import EVERYTHING, NO_ACCESS, Grant
 # These are answered for anyone, however busy the server is, and the metrics leave them out. The
 # empty path is the path prefix by itself, which only redirects.
 ALWAYS_ANSWERED = frozenset({"/healthz", "/readyz", ""})
+METRICS_PATH = "/metrics"  # It needs a token, but is answered however busy the server is.
 # These hold no data. Any other path needs a token, whether or not an operation is behind it.
 _PUBLIC = ALWAYS_ANSWERED | {"/", "/docs", "/openapi.json"}
 

@@ -21,6 +21,7 @@ from app.errors import MalformedBodyError, SlowClientError
 from app.http import openapi
 from app.http.access import headers_of, identify
 from app.http.bodies import BodyLimit
+from app.http.connection import HAS_GONE
 from app.http.operations import Operation, RequestTarget
 from app.http.request import Request
 from app.http.responses import JSON_TYPE, Answer, problem
@@ -135,6 +136,10 @@ class _AsgiRequest(Request):
 
     def identify(self) -> Grant:
         return identify(self.gate, self.scope, self.headers)
+
+    def has_gone(self) -> bool:
+        """Under another ASGI server, only its deadline stops an abandoned question."""
+        return super().has_gone() or (HAS_GONE in self.scope and bool(self.scope[HAS_GONE]()))
 
     async def receive(self, limit: BodyLimit) -> bytes:
         timeout = self.gate.settings.client_timeout

@@ -7,6 +7,7 @@ body of a request that offers HTTP/2. `self.cycle` is uvicorn's name for the new
 """
 
 import asyncio
+import math
 import time
 
 import httptools
@@ -25,6 +26,9 @@ MOST_URL_BYTES = 2**16 - 1  # the longest that the parser can take apart
 _MAX_FRAMING_BYTES = 2**17
 # The parser does not say where in its input a part ends, so it is given this much at a time.
 _STEP_BYTES = 2**14
+# A caller that has gone looks like one that has only stopped sending, until it is written to.
+_HALF_CLOSED_SECONDS = 1
+HAS_GONE = "sketchd.has_gone"  # the key of `LimitedConnection.has_gone` in a request's scope
 _CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
 
 
@@ -66,6 +70,7 @@ class LimitedConnection(HttpToolsProtocol):
         # The request's bytes so far that are not content. It is None in a body of known length.
         self._framing_bytes: int | None = 0
         self._is_in_chunks = self._awaits_continue = self._has_stopped_reading = False
+        self._gone_at = math.inf
         self._is_parsing = False  # whether the parser is within a request
         # If the newest request is waiting in the pipeline, this is the one before it.
         self._cycle_ahead: RequestResponseCycle | None = None
@@ -75,7 +80,11 @@ class LimitedConnection(HttpToolsProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watchdog.cancel()
+        self._gone_at = 0
         super().connection_lost(exc)
+
+    def has_gone(self) -> bool:
+        return time.monotonic() > self._gone_at
 
     def data_received(self, data: bytes) -> None:
         self._idle_since = None
@@ -100,6 +109,7 @@ class LimitedConnection(HttpToolsProtocol):
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A caller that has closed only its sending side still waits for its replies."""
+        self._gone_at = time.monotonic() + _HALF_CLOSED_SECONDS
         return self._stop_reading() and self.scheme == "http"  # asyncio's TLS cannot stay open
 
     def _feed(self, data: bytes) -> None:
@@ -140,6 +150,7 @@ class LimitedConnection(HttpToolsProtocol):
             return
         self._owing_since = self._idle_since = self._framing_bytes = None
         ahead = self.cycle
+        self.scope[HAS_GONE] = self.has_gone  # type: ignore[literal-required]
         super().on_headers_complete()
         self._cycle_ahead = ahead if self.pipeline else None
         self._awaits_continue = self.expect_100_continue

@@ -131,6 +131,7 @@ class _LaneRequest(Request):
         text = None if key is None else key.decode()
         super().__init__(connection.gate, target, sender.headers, text)
         self._connection, self._sender, self._body = connection, sender, body
+        self._connection_has_gone = connection.has_gone
 
     def start(self) -> None:
         self._task = self._connection.loop.create_task(self._run())
@@ -148,6 +149,9 @@ class _LaneRequest(Request):
 
     def identify(self) -> Grant:
         return self._sender.grant
+
+    def has_gone(self) -> bool:
+        return super().has_gone() or self._connection_has_gone()
 
     async def receive(self, limit: BodyLimit) -> bytes:
         self.charge(len(self._body))  # The lane takes no body that is over the limit.

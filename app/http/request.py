@@ -15,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 from starlette.types import ASGIApp
 
 from app.errors import PreconditionError
-from app.http.access import ALWAYS_ANSWERED
+from app.http.access import ALWAYS_ANSWERED, METRICS_PATH
 from app.http.bodies import BodyLimit, decode_object, decompress, is_packed
 from app.http.keys import decode_write
 from app.http.operations import RequestTarget
@@ -23,6 +23,7 @@ from app.http.responses import problem
 from app.ledger.receipts import IdempotencyKey
 from app.service.gate import Call, Gate, encode_json
 from app.service.sketches.counting import KeyWrite
+from app.tenants import REQUESTER
 from app.tokens import Grant
 from sketchcore import InputError
 from sketchcore.core.base import AnySketch
@@ -69,6 +70,7 @@ class Request(Call):
     async def answer(self) -> None:
         """Pass the gate, run the operation, and send its answer or the problem that it met."""
         if self.target.path in ALWAYS_ANSWERED:
+            REQUESTER.set(None)  # Its task may have inherited an earlier request's context.
             await self.send(await self._outcome(needs_admission=False))
         else:
             with self:
@@ -78,7 +80,9 @@ class Request(Call):
         target, operation = self.target, self.target.operation
         try:
             grant = self.identify()
-            if needs_admission:
+            if target.path == METRICS_PATH:
+                self.admit_past_limits(operation.name, grant, operation.scopes)
+            elif needs_admission:
                 self.admit(operation.name, grant, operation.scopes, target.parts)
             arguments = target.arguments
             if operation.is_api:

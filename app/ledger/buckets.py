@@ -11,6 +11,8 @@ grows. So one commit can rewrite a whole history, as an erasure does.
 import secrets
 import threading
 from collections.abc import Iterator, Mapping, Sequence, Set
+from contextlib import contextmanager
+from itertools import count, takewhile
 from tempfile import SpooledTemporaryFile
 
 import zstandard
@@ -59,7 +61,7 @@ def _decompressed(frame: bytes) -> bytes:
 
 
 class _Spool:
-    """The compressed parts of new buckets. Iterating over it gives those that are to be stored."""
+    """The compressed parts of buckets that storage does not have."""
 
     def __init__(self, sketch_id: str, settings: Settings) -> None:
         self._sketch_id = sketch_id
@@ -67,19 +69,21 @@ class _Spool:
         folder = str(settings.data_dir) if settings.data_dir.is_dir() else None
         self._file = SpooledTemporaryFile(_SPOOL_MEMORY, dir=folder)  # noqa: SIM115
         self._size = 0
+        self._lock = threading.Lock()  # for the file's position
         self.places: dict[int, list[tuple[int, int]]] = {}  # each part's offset and size, by key
 
     def __del__(self) -> None:
         self._file.close()
 
     def add(self, key: int, parts: Sequence[bytes]) -> None:
-        self._file.seek(self._size)
         places = []
         try:
-            for part in parts:
-                places.append((self._size, self._file.write(part)))
-                self._size += len(part)
-            self._file.flush()
+            with self._lock:
+                self._file.seek(self._size)
+                for part in parts:
+                    places.append((self._size, self._file.write(part)))
+                    self._size += len(part)
+                self._file.flush()
         except OSError as error:
             raise DiskFullError(
                 f"closed buckets cannot be written ({error.strerror}), so the write was not made"
@@ -88,8 +92,9 @@ class _Spool:
 
     def read(self, key: int, part: int) -> bytes:
         offset, size = self.places[key][part]
-        self._file.seek(offset)
-        return self._file.read(size)
+        with self._lock:
+            self._file.seek(offset)
+            return self._file.read(size)
 
     def __iter__(self) -> Iterator[BucketPart]:
         for key, places in self.places.items():
@@ -103,7 +108,8 @@ class StoredBuckets:
     def __init__(self, storage: Storage, settings: Settings, name: str, sketch_id: str) -> None:
         self._storage, self._settings = storage, settings
         self._name, self.sketch_id = name, sketch_id
-        self._spool: _Spool | None = None
+        self._spool: _Spool | None = None  # of new buckets
+        self._for_readers: list[_Spool] = []  # of removed ones, for each read that may need them
 
     def __deepcopy__(self, memo: dict[int, object]) -> "StoredBuckets":
         return self
@@ -112,6 +118,9 @@ class StoredBuckets:
         if (spool := self._spool) and key in spool.places:
             return _decompressed(spool.read(key, part))
         packed = self._storage.bucket_part(self.sketch_id, key, part)
+        for kept in list(self._for_readers) if packed is None else ():
+            if key in kept.places:
+                return _decompressed(kept.read(key, part))
         if packed is None and not self._storage.is_bucket_held(self.sketch_id, key):
             raise BucketGoneError(f"{self._name!r} changed while it was being read; retry")
         try:
@@ -131,6 +140,21 @@ class StoredBuckets:
         self._spool.add(key, _compressed(parts))
         return key
 
+    @contextmanager
+    def keeping_removed(self) -> Iterator[None]:
+        """Within it, buckets stay readable after a commit has removed them."""
+        self._for_readers.append(spool := _Spool(self.sketch_id, self._settings))
+        try:
+            yield
+        finally:
+            self._for_readers.remove(spool)
+
+    def _keep_for_readers(self, key: int) -> None:
+        parts = (self._storage.bucket_part(self.sketch_id, key, part) for part in count())
+        stored = list(filter(None, takewhile(bool, parts)))
+        for spool in list(self._for_readers):
+            spool.add(key, stored)
+
     def save(self, change: Change, holds: Mapping[str, Set[int]]) -> bool:
         """Give each of those holders just those keys, and store the new buckets among them.
 
@@ -147,6 +171,8 @@ class StoredBuckets:
         if spool and (kept := spool.places.keys() & {hold.bucket_key for hold in new}):
             spool.places = {key: places for key, places in spool.places.items() if key in kept}
             change.bucket_parts.append(spool)
+        for hold in ended if self._for_readers else ():
+            self._keep_for_readers(hold.bucket_key)
         change.new_holds += new
         change.ended_holds += ended
         return bool(new or ended)

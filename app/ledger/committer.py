@@ -17,7 +17,7 @@ from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.receipts import Receipts
-from app.ledger.transaction import Quota, Transaction, require_memory
+from app.ledger.transaction import Reservations, Transaction, require_memory
 from app.ledger.writes import Applier, HalfAppliedError, Outcome, Write, is_sketch
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
@@ -32,7 +32,7 @@ class Committer:
     def __init__(self, resources: Resources, loader: Loader, metrics: Metrics) -> None:
         self.resources, self.storage = resources, resources.storage
         self.loader, self.metrics = loader, metrics
-        self.quota = Quota(resources.settings.max_sketches)
+        self.reservations = Reservations(resources.settings.max_sketches)
         self.is_failing = False  # whether the latest commit failed in storage
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
@@ -132,7 +132,7 @@ class Commit:
         committer, storage, writes = self._committer, self._storage, self.pending
         self._found = {}
         self._transaction = transaction = Transaction(
-            self._found, committer.resources, committer.quota, committer.on_open
+            self._found, committer.resources, committer.reservations, committer.on_open
         )
         if storage.is_shared and sum([write.size for write in writes]) > _LONG_WORK_BYTES:
             storage.expect_long_work()
@@ -172,7 +172,7 @@ class Commit:
 
     def _finish(self, transaction: Transaction) -> None:
         committer = self._committer
-        transaction.release_quota()
+        transaction.release_reservations()
         if self._has_change:
             committer.is_failing = False
             committer.metrics.commit_seconds.observe(time.perf_counter() - self._applied_at)
@@ -190,7 +190,7 @@ class Commit:
         """Throw the transaction away. If one write was to blame, the others stay pending."""
         transaction, self._transaction = self._transaction, None
         if transaction:
-            transaction.release_quota()
+            transaction.release_reservations()
         if transaction and isinstance(error, HalfAppliedError):
             self.outcomes[error.write] = error.cause
             self.pending = [write for write in self.pending if write is not error.write]

@@ -20,12 +20,15 @@ from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from app.workers import Workers
 
 T = TypeVar("T")
 
 
 class Ledger:
-    def __init__(self, storage: Storage, settings: Settings, metrics: Metrics) -> None:
+    def __init__(
+        self, storage: Storage, settings: Settings, metrics: Metrics, workers: Workers
+    ) -> None:
         self.storage = storage
         self.contacts = storage.contacts()
         self.streams = Definitions(storage)
@@ -37,7 +40,7 @@ class Ledger:
         self.loader = Loader(resources)
         self.committer = Committer(resources, self.loader, metrics)
         self._commits = CommitRunner(self._schedule, self.cache, self.committer)
-        self.reads = Reads(self._schedule, self.cache, self.loader, resources)
+        self.reads = Reads(self._schedule, self.cache, self.loader, resources, workers)
 
     def write(self, write: Write) -> asyncio.Future[Reply]:
         """The reply, once the write is on disk. If the waiter is cancelled, the write goes on."""
@@ -91,7 +94,8 @@ class Ledger:
         return await self.reads.queue_all(tuple(names), ask, list_again or (lambda: names))
 
     async def close(self) -> None:
-        """Let the reads and writes that have begun finish."""
-        while not self._schedule.is_idle():
+        """Stop the reads, and let the writes that have begun finish."""
+        self.reads.stop()
+        while not (self._schedule.is_idle() and self.reads.are_answered):
             await asyncio.sleep(0.005)
         self._commits.close()

@@ -20,6 +20,7 @@ from app.storage.interface import Storage
 from app.storage.records import Listing, Share
 from sketchcore.core.base import AnySketch
 from sketchcore.core.format import require
+from sketchcore.core.work import stoppable, watched_by
 from sketchcore.factory import TTL_FIELD, empty_of
 
 # Copying or encoding a larger sketch takes over a millisecond.
@@ -152,13 +153,16 @@ class NamedSketch:
             return self.own
         if any(each.has_rewound() for each in (self.own, *self.sums.sketches())):
             self.sums.forget()  # the sum left out the pushes that came while it was ahead
-        return self.sums.view(self.own, self._terms)
+        with watched_by(
+            None
+        ):  # The sum is kept, so the next question gains if this one is stopped.
+            return self.sums.view(self.own, self._terms)
 
     def view_of(self, site: str | None) -> AnySketch | None:
         """One site's share alone, if it has one. With no site, the same as `view`."""
         if site is None:
             return self.view()
-        return add_up(counted_terms(self.codec, self.full_shares(site)))
+        return add_up(stoppable(counted_terms(self.codec, self.full_shares(site))))
 
     def heard_at(self, site: str | None) -> float | None:
         """When that site, or else the stalest, was last heard from."""

@@ -2,40 +2,76 @@
 
 A read waits only while another job has one of its sketches, so it never sees a write that is not on
 disk. Where replicas share the storage, memory may be behind, so every read goes to a thread and
-first asks the database what is current.
+first asks the database what is current. long_reads.py says how a read in a thread is stopped, and
+how it makes way for a write.
 """
 
 import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from contextvars import Context, copy_context
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from app.errors import DamagedError, ServiceError, bare
+from app.errors import ServiceError, bare
+from app.ledger.buckets import BucketGoneError
 from app.ledger.cache import Cache
 from app.ledger.edit import missing
 from app.ledger.loading import Loader
+from app.ledger.long_reads import LongRead, Sketches
 from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch, Resources
 from app.ledger.schedule import Schedule, WaitingRead, resolve
+from app.tenants import REQUESTER
+from app.workers import Workers
 from sketchcore import SketchError
 
 T = TypeVar("T")
-Sketches = dict[str, NamedSketch]
 Names = Callable[[], Sequence[str]]
+
+
+class _Job(NamedTuple):
+    """A read that has been queued."""
+
+    read: LongRead
+    in_thread: Callable[[LongRead], Any]
+    on_loop: Callable[[NamedSketch], Any] | None  # It runs instead if the read is light by then.
+    keys: int | None
+    context: Context
+    reply: asyncio.Future[Any]
+    is_repeat: bool = False
 
 
 class Reads:
     def __init__(
-        self, schedule: Schedule, cache: Cache, loader: Loader, resources: Resources
+        self,
+        schedule: Schedule,
+        cache: Cache,
+        loader: Loader,
+        resources: Resources,
+        workers: Workers,
     ) -> None:
         self._schedule = schedule
         self._cache = cache
         self._loader = loader
-        self._storage = resources.storage
+        self._workers = workers
+        self._storage, self._settings = resources.storage, resources.settings
         self._is_shared = self._storage.is_shared
-        # A read of many sketches caches this many bytes of them, and lets the rest go as it reads.
-        self._most_kept = resources.settings.max_memory_bytes // 2
         self._loop = asyncio.get_running_loop()
+        self._unanswered: set[LongRead] = set()
+        workers.on_free = self._note_free_thread
+
+    def _note_free_thread(self) -> None:
+        if self._unanswered:
+            self._loop.call_soon_threadsafe(self._schedule.wake)
+
+    @property
+    def are_answered(self) -> bool:
+        return not self._unanswered
+
+    def stop(self) -> None:
+        for read in self._unanswered:
+            read.is_stopped = True
+        self._schedule.wake()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:
         """The sketch, if the event loop can look up that many keys in it right now."""
@@ -55,92 +91,109 @@ class Reads:
     def queue_one(
         self, name: str, ask: Callable[[NamedSketch], T], keys: int | None
     ) -> asyncio.Future[T]:
-        self._cache.require_room([name])
-        reply: asyncio.Future[T] = self._loop.create_future()
-
-        def start(reply: asyncio.Future[Any]) -> None:
-            if named := self.ready(name, keys):
-                resolve(reply, _outcome_of(self.ask_here, named, ask))
-            else:
-                self._start((name,), partial(self._ask_one, name, ask, keys), reply)
-
-        self._schedule.add(WaitingRead((name,), start, reply))
-        return reply
+        return self._queue((name,), partial(self._ask_one, name, ask, keys), ask, keys)
 
     def queue_all(
         self, names: tuple[str, ...], ask: Callable[[Iterator[NamedSketch]], T], latest: Names
     ) -> asyncio.Future[T]:
-        self._cache.require_room(names)
-        reply: asyncio.Future[T] = self._loop.create_future()
-        start = partial(self._start, names, partial(self._ask_all, latest, ask))
-        self._schedule.add(WaitingRead(names, start, reply))
-        return reply
+        return self._queue(names, partial(self._ask_all, latest, ask))
 
-    def _start(
-        self, names: tuple[str, ...], ask: Callable[[Sketches], Any], reply: asyncio.Future[Any]
-    ) -> None:
-        """Run `ask` in a thread. It gets the cached sketches, and adds those that it loads."""
-        self._schedule.in_use.update(names)
-        taken = self._cache.those_of(names)
-        self._cache.touch(taken)
-        kept = dict(taken)
-        running = self._loop.run_in_executor(None, _outcome_of, ask, kept)
-        running.add_done_callback(partial(self._finish, names, taken, kept, reply))
-
-    def _finish(
+    def _queue(
         self,
         names: tuple[str, ...],
-        taken: Sketches,
-        kept: Sketches,
-        reply: asyncio.Future[Any],
-        running: asyncio.Future[Any],
-    ) -> None:
-        is_many = len(names) > 1
-        for name in names:
-            named, before = kept.get(name), taken.get(name)
+        in_thread: Callable[[LongRead], T],
+        on_loop: Callable[[NamedSketch], T] | None = None,
+        keys: int | None = None,
+    ) -> asyncio.Future[T]:
+        """The read is for the present `REQUESTER`."""
+        self._cache.require_room(names)
+        read = LongRead(names, REQUESTER.get(), self._settings)
+        job = _Job(read, in_thread, on_loop, keys, copy_context(), self._loop.create_future())
+        self._unanswered.add(read)
+        self._wait(job)
+        return job.reply
+
+    def _wait(self, job: _Job) -> None:
+        may_start, start = partial(self._may_start, job), partial(self._start, job)
+        self._schedule.add(WaitingRead(job.read.names, job.read.tenant, may_start, start))
+
+    def _may_start(self, job: _Job) -> bool:
+        if self._workers.has_room_for(job.read.tenant) or job.read.reason_to_stop():
+            return True
+        return self.ready(job.read.names[0], job.keys) is not None if job.on_loop else False
+
+    def _start(self, job: _Job) -> None:
+        read = job.read
+        if reason := read.reason_to_stop():
+            return self._answer(job, reason)
+        if job.on_loop and (named := self.ready(read.names[0], job.keys)):
+            outcome = job.context.run(_outcome_of, self.ask_here, named, job.on_loop)
+            return self._answer(job, outcome)
+        self._schedule.in_use.update(read.names)
+        taken = self._cache.those_of(read.names)
+        self._cache.touch(taken)
+        call_on_loop = self._loop.call_soon_threadsafe
+
+        def hand_over(name: str, copy: NamedSketch | None) -> None:
+            call_on_loop(self._take_back, taken, name, copy)
+
+        def run() -> None:
+            with read.under_way(taken, self._schedule, self._loader, hand_over):
+                outcome = _outcome_of(job.in_thread, read)
+            call_on_loop(self._finish, job, taken, outcome)
+
+        self._workers.submit_for(read.tenant, partial(job.context.copy().run, run))
+
+    def _answer(self, job: _Job, outcome: object) -> None:
+        # After a hand-over the sketch may be dropped or loaded anew, and so lose its old buckets.
+        if isinstance(outcome, BucketGoneError) and not job.is_repeat:
+            return self._wait(job._replace(is_repeat=True))
+        self._unanswered.remove(job.read)
+        resolve(job.reply, outcome)
+
+    def _take_back(self, taken: Sketches, name: str, copy: NamedSketch | None) -> None:
+        # A write that worked on a copy may have replaced the cached sketch meanwhile.
+        if self._cache.get(name) is taken.get(name):
+            self._cache.put(name, copy)
+        self._schedule.release([name])
+
+    def _finish(self, job: _Job, taken: Sketches, outcome: object) -> None:
+        read = job.read
+        is_many = len(read.names) > 1
+        for name in read.names:
+            named, before = read.sketches.get(name), taken.get(name)
             # Weighing each of many small sketches again would cost more than reading them.
             if is_many and named is before and not (named and named.sums):
                 continue
-            # A write that worked on a copy may have replaced the cached sketch meanwhile.
-            if self._cache.get(name) is before:
+            if name in read.held and self._cache.get(name) is before:
                 self._cache.put(name, named)
-        self._schedule.release(names)
+        self._schedule.release(read.held)
         self._cache.trim()
-        resolve(reply, running.result())
+        self._answer(job, outcome)
 
     def _ask_one(
-        self, name: str, ask: Callable[[NamedSketch], T], keys: int | None, kept: Sketches
+        self, name: str, ask: Callable[[NamedSketch], T], keys: int | None, read: LongRead
     ) -> T:
-        named = kept.get(name)
+        named = read.sketches.get(name)
         # If no share must be read, one query is enough, and it needs no transaction around it.
         if named and keys is not None and named.view_is_ready() and self._loader.is_current(named):
             return ask(named)
         with self._storage.consistent():
-            for named in self._each((name,), kept):
+            for named in self._each((name,), read):
                 return ask(named)
         raise missing(name)
 
     def _ask_all(
-        self, names: Names, ask: Callable[[Iterator[NamedSketch]], T], kept: Sketches
+        self, names: Names, ask: Callable[[Iterator[NamedSketch]], T], read: LongRead
     ) -> T:
         with self._storage.consistent():
-            return ask(self._each(names(), kept))
+            return ask(self._each(names(), read))
 
-    def _each(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
+    def _each(self, names: Sequence[str], read: LongRead) -> Iterator[NamedSketch]:
         if not self._is_shared:
             with suppress(KeyError):
-                return iter(list(map(kept.__getitem__, names)))
-        return self._found(names, kept)
-
-    def _found(self, names: Sequence[str], kept: Sketches) -> Iterator[NamedSketch]:
-        memory = 0
-        for name, found in self._loader.find(names, kept):
-            if isinstance(found, DamagedError):
-                raise found
-            if name not in kept and memory <= self._most_kept:
-                kept[name] = found
-                memory += found.nbytes
-            yield found
+                return iter(list(map(read.sketches.__getitem__, names)))
+        return read.load(names)
 
 
 def _outcome_of(function: Callable[..., T], *arguments: Any) -> T | Exception:

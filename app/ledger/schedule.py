@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from app.ledger.writes import Write
+from app.tenants import Tenant
 
 # A group commit takes about this many names at most, since PostgreSQL needs a lock for each.
 _GROUP_COMMIT_NAMES = 128
@@ -20,9 +21,11 @@ _GROUP_COMMIT_NAMES = 128
 @dataclass(slots=True, eq=False)
 class WaitingRead:
     names: tuple[str, ...]
+    tenant: Tenant | None
+    # Whether it has what it needs besides its names, which is a thread unless it is light.
+    may_start: Callable[[], bool]
     # Starting a read either replies at once, or adds its names to `in_use`.
-    start: Callable[[asyncio.Future[Any]], None]
-    reply: asyncio.Future[Any]
+    start: Callable[[], None]
 
 
 @dataclass(slots=True, eq=False)
@@ -87,8 +90,10 @@ class Schedule:
         kept_from_writes: set[str] = set()
         for job in jobs:
             if isinstance(job, WaitingRead):
-                if self.in_use.isdisjoint(job.names) and kept_from_all.isdisjoint(job.names):
-                    job.start(job.reply)
+                if not job.may_start():  # It waits for its own tenant, so it holds up no other job.
+                    self.waiting.append(job)
+                elif self.in_use.isdisjoint(job.names) and kept_from_all.isdisjoint(job.names):
+                    job.start()
                 else:
                     self.waiting.append(job)
                     kept_from_all.update(job.names)

@@ -45,6 +45,7 @@ class ShareSums:
     def copy(self) -> Self:
         twin = copy.copy(self)
         twin.contacts = self.contacts.copy()
+        twin._of_shares = twin._rebuilt = None  # a question may be using these
         twin._running = None if self._running is None else self._running.copy()
         return twin
 

@@ -16,7 +16,7 @@ from sketchcore import TooLargeError
 from sketchcore.core.base import AnySketch
 
 
-class Quota:
+class Reservations:
     """Keeps the sketches that are stored, and those being created, within max_sketches."""
 
     def __init__(self, limit: int) -> None:
@@ -51,17 +51,17 @@ class Transaction:
         self,
         found: dict[str, Found],
         resources: Resources,
-        quota: Quota,
+        reservations: Reservations,
         on_open: Callable[[Edit], None] | None,
     ) -> None:
         self.change = Change()
         self.storage, self.clock = resources.storage, resources.clock
         self.edits: dict[str, Edit] = {}
         self.overflowed: set[str] = set()  # where the latest write's rows went to overflow
-        self._reserved = 0  # places in the quota, for the sketches that it creates
+        self._reserved = 0  # places among max_sketches, for the sketches that it creates
         self._found = found
         self.resources = resources
-        self._quota = quota
+        self._reservations = reservations
         self._on_open = on_open
         self._count: int | None = None
         self._last_id = 0
@@ -116,13 +116,13 @@ class Transaction:
     ) -> NamedSketch:
         """`spec` includes any time to live. `counted` says that the sketch may not be empty."""
         edit = self.edit(name)
-        # A sketch that replaces one which this commit has dropped needs no new place in the quota.
+        # A sketch that replaces one which this commit has dropped needs no new place.
         if not edit.steps:
             if self.storage.is_shared and self._count is None:
                 # This takes a lock in the database until the commit. Waiting for it inside the
-                # quota's own lock would deadlock with the commit that holds it.
+                # reservations' lock would deadlock with the commit that holds it.
                 self._count = self.storage.count_for_create()
-            self._quota.reserve(self._stored_count)
+            self._reservations.reserve(self._stored_count)
             self._reserved += 1
         link = _first_link(self.storage.server_id)
         link = link | link_fields if link_fields else link
@@ -145,10 +145,10 @@ class Transaction:
                 steps += self.edits[name].steps
         return steps
 
-    def release_quota(self) -> None:
+    def release_reservations(self) -> None:
         """Call it once the transaction is stored or thrown away."""
         if self._reserved:
-            self._quota.release(self._reserved)
+            self._reservations.release(self._reserved)
             self._reserved = 0
 
     def _stored_count(self) -> int:

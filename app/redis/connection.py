@@ -21,6 +21,7 @@ from app.redis.session import MultiQueue, PortState, RedisSession
 from app.redis.table import Command
 from app.service.gate import is_loopback
 from app.settings import Settings
+from app.tokens import NO_ACCESS
 
 # How long one connection may work before the event loop serves the others.
 _TIME_SLICE_SECONDS = 0.002
@@ -121,6 +122,7 @@ class RedisConnection(asyncio.Protocol):
         """It is a member of `connections` from when it is admitted until it is lost."""
         self._port, self._connections = port, connections
         self._settings, self._admission = port.gate.settings, port.gate.admission
+        self._tenant = port.gate.tenant_of(NO_ACCESS)
         self._session = RedisSession(port)
         self._inbox = _Inbox()
         self._task: asyncio.Task[None] | None = None  # kept, since the loop holds tasks weakly
@@ -203,7 +205,7 @@ class RedisConnection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_closed = True
         self._take_no_more()
-        self._admission.charge(-self._held_bytes, 0)
+        self._admission.add(self._tenant, -self._held_bytes)
         self._held_bytes = 0
         self._connections.discard(self)
 
@@ -312,7 +314,7 @@ class RedisConnection(asyncio.Protocol):
         admission, dispatcher = self._admission, self._port.dispatcher
         self._is_busy = True
         try:
-            admission.enter()
+            admission.enter(self._tenant)
         except OverloadedError as refusal:
             errors = b"".join([self._session.refuse(each.run, refusal) for each in runs])
             replies = encode_error(refusal) if is_exec else errors
@@ -325,12 +327,12 @@ class RedisConnection(asyncio.Protocol):
             self._job_bytes = sum([len(each.run.data) for each in runs])
             dispatcher.pipeline(self._session.caller, runs, self._send, is_exec)
         # This cannot be refused. If the bytes are many, they passed the limit as they arrived.
-        admission.pending_bytes += self._job_bytes
+        admission.add(self._tenant, self._job_bytes)
 
     def _send(self, replies: bytes) -> None:
         """Send the replies that the connection was busy with, and go on with what waits."""
         if self._job_bytes is not None:
-            self._admission.leave(self._job_bytes)
+            self._admission.leave(self._tenant, self._job_bytes)
             self._job_bytes = None
         self._is_busy = False
         self._heard_at = self._command_began_at = self._port.now
@@ -357,7 +359,7 @@ class RedisConnection(asyncio.Protocol):
         held = self._inbox.nbytes + unread + (queue.nbytes if queue else 0)
         charged = self._held_bytes + (self._job_bytes or 0)
         try:
-            self._admission.charge(held - self._held_bytes, charged)
+            self._admission.charge(self._tenant, held - self._held_bytes, charged)
         except OverloadedError as refusal:
             return transport.abort() if unread else self.end(bare(refusal))
         self._held_bytes = held

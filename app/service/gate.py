@@ -17,6 +17,7 @@ import ipaddress
 import json
 import logging
 import socket
+import threading
 from collections.abc import Mapping
 from functools import lru_cache
 from time import perf_counter
@@ -25,10 +26,11 @@ from typing import Any, NamedTuple, Self
 import orjson
 
 import sketchcore
-from app.errors import OverloadedError, ServiceError, StartupError, bare
+from app.errors import CallerGoneError, OverloadedError, ServiceError, StartupError, bare
 from app.service.server import Server
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
+from app.tenants import REQUESTER, Quota, Tenant
 from app.tokens import NO_ACCESS, PUSH, Grant, Tokens
 
 log = logging.getLogger("sketchd")
@@ -45,28 +47,58 @@ class Admission:
         self._most_bytes = settings.max_pending_bytes
         self.requests = 0
         self.pending_bytes = 0
+        self.lock = threading.RLock()  # for the bytes, which threads charge too
 
-    def enter(self) -> None:
+    def enter(self, tenant: Tenant) -> None:
         if self.requests >= self._most_requests:
             raise OverloadedError(
                 f"{self.requests} requests are under way, the server's max_requests; retry shortly"
             )
+        if tenant.requests >= tenant.quota.requests:
+            raise OverloadedError(
+                f"{tenant.requests} requests with this token are under way, which is its quota; "
+                "retry shortly"
+            )
         self.requests += 1
+        tenant.requests += 1
 
-    def charge(self, size: int, held: int) -> None:
+    def charge(self, tenant: Tenant, size: int, held: int) -> None:
         """Count `size` more bytes against a caller that holds `held` already.
 
         If no one else holds any memory, the caller is not refused, since a retry could not help.
         """
-        if size > 0 and self.pending_bytes > max(held, self._most_bytes - size):
+        with self.lock:
+            if size > 0:
+                self._require_room(tenant, size, held)
+            self.add(tenant, size)
+
+    def _require_room(self, tenant: Tenant, size: int, held: int) -> None:
+        if (quota := tenant.quota.pending_bytes) < self._most_bytes:
+            if held + size > quota:
+                raise sketchcore.TooLargeError(
+                    f"the request needs more memory than this token's quota, {quota:,} bytes; "
+                    "send or ask for less at once"
+                )
+            if tenant.pending_bytes + size > quota:
+                raise OverloadedError(
+                    "requests with this token hold its quota of pending bytes; retry shortly"
+                )
+        if self.pending_bytes > max(held, self._most_bytes - size):
             raise OverloadedError(
                 "requests under way hold the server's max_pending_bytes; retry shortly"
             )
-        self.pending_bytes += size
 
-    def leave(self, held: int) -> None:
+    def add(self, tenant: Tenant, size: int) -> None:
+        """As `charge`, for bytes that cannot be refused."""
+        with self.lock:
+            self.pending_bytes += size
+            tenant.pending_bytes += size
+
+    def leave(self, tenant: Tenant, held: int) -> None:
         self.requests -= 1
-        self.pending_bytes -= held
+        tenant.requests -= 1
+        if held:
+            self.add(tenant, -held)
 
 
 class Gate:
@@ -79,6 +111,13 @@ class Gate:
         self.tokens = Tokens(settings)
         self.admission = Admission(settings)
         self.metrics = Metrics()
+        # Callers without a token are one tenant. Beside tokens, they can ask only for the page.
+        self._tokenless = Tenant(
+            "", (Quota.among_several if self.tokens else Quota.whole)(settings)
+        )
+
+    def tenant_of(self, grant: Grant) -> Tenant:
+        return grant.tenant or self._tokenless
 
 
 class Failure(NamedTuple):
@@ -113,18 +152,24 @@ class Call:
         self.server = gate.server
         self.grant = NO_ACCESS
         self.status = 200  # for the metrics
-        self._operation: str | None = None  # set once the call has been given room
+        # These two are set once the call has been given room.
+        self.tenant: Tenant | None = None
+        self._operation = "none"
         self._held_bytes = 0
+        self._has_ended = False
 
     def __enter__(self) -> Self:
         self._began = perf_counter()
         return self
 
     def __exit__(self, error_type: object, error: object, traceback: object) -> None:
-        if self._operation:
-            self.gate.admission.leave(self._held_bytes)
+        if self.tenant:
+            with self.gate.admission.lock:
+                self._has_ended = True
+                self.gate.admission.leave(self.tenant, self._held_bytes)
+            REQUESTER.set(None)
         self.gate.metrics.record_request(
-            self._operation or "none", 500 if error else self.status, perf_counter() - self._began
+            self._operation, 500 if error else self.status, perf_counter() - self._began
         )
 
     def admit(
@@ -135,8 +180,9 @@ class Call:
         The grant needs one of `scopes`, if there are any. `names` holds the sketch or stream that
         the call is about under "name", and its site under "site".
         """
-        self.gate.admission.enter()
-        self._operation, self.grant = operation, grant
+        self.gate.admission.enter(tenant := self.gate.tenant_of(grant))
+        self._operation, self.grant, self.tenant = operation, grant, tenant
+        REQUESTER.set(self)
         if scopes == (PUSH,):
             grant.require_scope(f"{PUSH}:{names['site']}")
         elif scopes:
@@ -144,10 +190,24 @@ class Call:
         if "name" in names:
             grant.require_name(names["name"])
 
+    def admit_past_limits(self, operation: str, grant: Grant, scopes: tuple[str, ...]) -> None:
+        """As `admit`, for an operation that takes no room, and so works on a full server."""
+        self._operation, self.grant = operation, grant
+        REQUESTER.set(None)
+        grant.require_scope(*scopes)
+
     def charge(self, size: int) -> None:
-        """Count memory against this call until it ends."""
-        self.gate.admission.charge(size, self._held_bytes)
-        self._held_bytes += size
+        """Count memory against this call until it ends. Any thread may call it."""
+        assert self.tenant
+        with self.gate.admission.lock:
+            if self._has_ended:  # A thread goes on after its task has been cancelled.
+                raise CallerGoneError("the request has ended")
+            self.gate.admission.charge(self.tenant, size, self._held_bytes)
+            self._held_bytes += size
+
+    def has_gone(self) -> bool:
+        """Whether no one waits for the answer any more. A way in may know more."""
+        return self._has_ended
 
     def fail(self, error: Exception) -> Failure:
         """Note that the call ended in this error, and give what to tell the caller."""

@@ -3,15 +3,14 @@
 import asyncio
 import contextlib
 import logging
-import time
 from collections.abc import AsyncIterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from app.errors import ServiceError
 from app.ledger import heap
 from app.ledger.clock import SETTING
 from app.ledger.ledger import Ledger
+from app.service.probes import Probes
 from app.service.sketches.changes import Sketches
 from app.service.sketches.counting import Counting
 from app.service.sketches.expiry import Expiry
@@ -31,6 +30,7 @@ from app.sites.site.uplink import Uplink
 from app.storage.interface import Storage
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from app.workers import Workers
 
 log = logging.getLogger("sketchd")
 
@@ -38,8 +38,6 @@ _SWEEP_SECONDS = 60
 _CONTACTS_SECONDS = 2
 _TICK_SECONDS = 1
 _EVICTED_AT_ONCE = 1000
-# There are more threads than cores, so that a few heavy requests do not keep light ones waiting.
-_THREADS = 16
 
 
 @dataclass(frozen=True)
@@ -59,36 +57,16 @@ class Server:
     sites: Sites
     check_ins: CheckIns
     uplink: Uplink | None
-
-    async def measure(self) -> None:
-        """Bring the gauges up to date."""
-        metrics, ledger = self.metrics, self.ledger
-        metrics.loaded_sketches.set(len(ledger.cache))
-        metrics.sketch_memory.set(ledger.cache.nbytes)
-        metrics.damaged_sketches.set(len(ledger.loader.damaged))
-        with contextlib.suppress(ServiceError):  # metrics matter most when storage is failing
-            metrics.sketches.set(await asyncio.to_thread(ledger.storage.count))
-            filling = await asyncio.to_thread(ledger.storage.filling)
-            metrics.filling_sketches.set(len(filling))
-            overflowed = [each for each in filling if each.link["filling"]["overflowed_since"]]
-            metrics.overflowed_sketches.set(len(overflowed))
-            stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
-            metrics.stalest_site.set(time.time() - stalest if stalest else 0)
-            if self.uplink:
-                status = await self.uplink.status()
-                metrics.upstream_age.set(
-                    time.time() - (status["contact_at"] or self.uplink.born_at)
-                )
-                metrics.upstream_problems.set(len(status["problems"]) + len(status["set_aside"]))
+    probes: Probes
 
 
 @contextlib.asynccontextmanager
 async def running(settings: Settings, storage: Storage, metrics: Metrics) -> AsyncIterator[Server]:
     """A server on `storage`, which is closed with it."""
-    asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS, "worker"))
+    asyncio.get_running_loop().set_default_executor(workers := Workers())
     async with contextlib.AsyncExitStack() as stack:
         stack.callback(storage.close)
-        ledger = Ledger(storage, settings, metrics)
+        ledger = Ledger(storage, settings, metrics, workers)
         stack.push_async_callback(ledger.close)
         if storage.is_shared:
             stack.callback(asyncio.create_task(_follow_contacts(ledger)).cancel)
@@ -123,6 +101,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             sites,
             check_ins,
             uplink,
+            Probes(ledger, metrics, uplink),
         )
 
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from sketchcore.core.answers import with_warning
 from sketchcore.core.base import AnySketch
 from sketchcore.core.inputs import as_integer
+from sketchcore.core.work import spend, stoppable
 from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
 from sketchcore.groups.bulk import in_bulk
@@ -180,7 +181,8 @@ def ranked(
         if question.name == "distinct" and is_filter and len(groups) > _MOST_FILTERS_MADE:
             return keys_held(store, groups)
         if question.name in ("distinct", "f2"):
-            each = (question.ask(sketch_at(at)).estimate for at in range(len(groups)))
+            spend(len(groups) * store.coding.sketch_bytes // 8)
+            each = (question.ask(sketch_at(at)).estimate for at in stoppable(range(len(groups))))
             return np.fromiter(each, np.float64, len(groups))
         # Other questions rank as `total` does, so that callers can set the answers side by side.
         return store.totals_of(groups) if store.coding.weighted else store.sizes_of(groups)
@@ -200,7 +202,8 @@ def ranked(
             return warned(bulk.answer(at), False) if overflow else bulk.answer(at)
         return answer_of(question, sketch_at(at), overflow, bool(rollup.is_partial[at]), edge)
 
-    answers = list(map(answer_at, order.tolist(), _edges_of(edges, columns, len(order))))
+    spend(0 if bulk else len(order) * store.coding.sketch_bytes // 8)
+    answers = list(map(answer_at, stoppable(order.tolist()), _edges_of(edges, columns, len(order))))
     return Groups(values, answers, len(groups), FULL if overflow else None)
 
 

@@ -19,6 +19,7 @@ from sketchcore.core.answers import (
 )
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
+from sketchcore.core.work import stoppable
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.labels import Labels, pack_values, require_known
@@ -243,7 +244,7 @@ class By:
             where = selection.where(listed).filter
             series: list[list[Point]] = [[] for _ in range(len(groups))]
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
-            for cover in plan.covers():
+            for cover in stoppable(plan.covers()):
                 answers, rollup = nothing, self._roll_up(cover.ranges, where)
                 if len(rollup.groups) or rollup.overflow:
                     answers = answers_in(rollup, groups.values, question, self._edges(cover, where))

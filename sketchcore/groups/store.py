@@ -21,6 +21,7 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
 from sketchcore.core.weights import checked_total
+from sketchcore.core.work import spend, stoppable
 from sketchcore.errors import CountOverflowError
 from sketchcore.groups.codes import CodedRows, Coding
 from sketchcore.groups.dictionary import Dictionary, Slices, resized
@@ -292,7 +293,8 @@ class Store:
         large = [self.sketches[group] for group in groups[~is_listed].tolist()]
         rows = self.rows_of(groups[is_listed])[1]
         state = rows.net_weight() if self.coding.kind.is_random else 0
-        sketch = merge_all(large) if large else self.coding.blank(state)
+        spend(len(rows) * self.coding.model.work_per_key)
+        sketch = merge_all(stoppable(large)) if large else self.coding.blank(state)
         if len(rows):
             self.coding.feed(sketch, rows)
         return sketch

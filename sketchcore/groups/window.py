@@ -13,6 +13,7 @@ from sketchcore.core.format import Envelope, require
 from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
+from sketchcore.core.work import spend
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.parts import read_part, wanted_by, write_part
@@ -250,7 +251,9 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
         for tier, buckets in self.cover().ranges if ranges is None else ranges:
             for index in self._rings[tier].indices_in(buckets):
-                yield from self._rings[tier].tables(index, where)
+                for table in self._rings[tier].tables(index, where):
+                    spend(table.size // 8)
+                    yield table
 
     def most_groups(self) -> int:
         with self._lock:

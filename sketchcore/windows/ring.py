@@ -28,6 +28,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import checked_total
+from sketchcore.core.work import spend, stoppable
 from sketchcore.errors import SketchError
 from sketchcore.windows.buckets import (
     Bucket,
@@ -164,6 +165,7 @@ class Ring:
 
     def plain(self, index: int) -> AnySketch:
         """A plain sketch of all the rows of a bucket."""
+        spend(self._shape.bucket_bytes() // 8)
         if isinstance(bucket := self.buckets[index], DeferredSum):
             return self._worked_out(bucket, self._plain_of, self.plain_blank())
         return self._plain_of(bucket)
@@ -506,7 +508,7 @@ class Ring:
 
     def write(self, out: Writer) -> None:
         """The portable form, which docs/format.md specifies."""
-        payloads = {index: self.decoded(each).payload() for index, each in self.buckets.items()}
+        payloads = {i: self.decoded(each).payload() for i, each in stoppable(self.buckets.items())}
         self.measure()
         self.write_payloads(out, payloads)
 

@@ -22,6 +22,7 @@ from sketchcore.core.answers import (
 )
 from sketchcore.core.base import AnySketch, Moment
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
+from sketchcore.core.work import stoppable
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
 from sketchcore.windows.covers import MOST_POINTS, Cover, SeriesPlan
 from sketchcore.windows.edges import Edges, compared, of_short_span
@@ -137,7 +138,8 @@ class SpanSelection:
         question = series_question(self.source, item, measure, q, value)
         question = question if item is None else SketchQuestion.query([item])
         with self.source._lock:
-            answers = [(each, self._answer(each, question, False)) for each in plan.covers()]
+            covers = stoppable(plan.covers())
+            answers = [(each, self._answer(each, question, False)) for each in covers]
             self.source.measure()
         return [Point(*cover.span, each if item is None else each[0]) for cover, each in answers]
 

@@ -20,6 +20,7 @@ from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.merging import merge_all
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
+from sketchcore.core.work import watched_by
 from sketchcore.errors import FormatError, InputError, SpecError
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds import BY_CODE
@@ -170,7 +171,8 @@ class Windowed(LinearSketch[WindowedSpec]):
             if self._is_future(self.newest_bucket) and any(map(self._should_rewind, self._rings)):
                 for ring in self._rings:
                     if (now := ring.tier.steps.bucket_of(self.clock())) < ring.newest:
-                        ring.rewind(now)
+                        with watched_by(None):
+                            ring.rewind(now)
                 self.is_rewound = True
 
     def _should_rewind(self, ring: Ring) -> bool:

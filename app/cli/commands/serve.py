@@ -52,6 +52,7 @@ def serve(
     max_keys: Annotated[int | None, _limit("Keys in a write.", "10 million")] = None,
     max_query_keys: Annotated[int | None, _limit("Keys in a query.", "100,000")] = None,
     max_work: Annotated[int | None, _limit("Counters touched by a request.", "10^10")] = None,
+    max_question_seconds: Annotated[float | None, _limit("Time for one question.", "30")] = None,
     max_json_values: Annotated[int | None, _limit("Values in a JSON body.", "2.1 million")] = None,
     max_json_depth: Annotated[int | None, _limit("Nesting of a JSON body.", "16")] = None,
     max_batch_writes: Annotated[int | None, _limit("Writes in a batch.", "100,000")] = None,

@@ -2,7 +2,6 @@
 
 import asyncio
 import tempfile
-import time
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -19,7 +18,6 @@ from app.http.operations import Router
 from app.http.request import Request
 from app.http.responses import Answer
 from app.http.schemas.replies import Health, Readiness
-from app.storage.records import Change
 from app.tokens import ADMIN, READ
 
 router = Router("operation")
@@ -37,11 +35,8 @@ async def health(request: Request) -> Answer:
 @router.declare("GET", "/readyz", needs=[], reply=Readiness)
 async def ready(request: Request) -> Answer:
     """Whether storage works. It is 503 from a failed commit until one succeeds."""
-    ledger = request.server.ledger
     try:
-        if ledger.committer.is_failing:
-            await ledger.commit(Change(settings=[("probed_at", str(time.time()))]))
-        await asyncio.to_thread(ledger.storage.setting, "server_id")
+        await request.server.probes.check_storage()
     except StorageError as error:  # Probes expect 503, even for a full disk.
         raise StorageError(str(error)) from None
     return {"status": "ready"}
@@ -58,7 +53,7 @@ async def metrics(request: Request) -> Answer:
     """Prometheus metrics for the whole server."""
     request.grant.require_name("")
     server = request.server
-    await server.measure()
+    await server.probes.measure()
     server.metrics.pending_memory.set(request.gate.admission.pending_bytes)
     return Response(generate_latest(server.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 

@@ -36,11 +36,11 @@ _SCAN_WORK, _KEYS_WORK = 10**8, 10**9
 
 @contextmanager
 def _admitted(session: RedisSession) -> Iterator[None]:
-    session.gate.admission.enter()
+    session.gate.admission.enter(tenant := session.gate.tenant_of(session.caller.grant))
     try:
         yield
     finally:
-        session.gate.admission.leave(0)
+        session.gate.admission.leave(tenant, 0)
 
 
 async def _in_thread(session: RedisSession, work: Callable[[], T]) -> T:

@@ -11,6 +11,7 @@ from app.service.sketches.subset import Subset, covered, selected
 from sketchcore import Groups, SpanSelection, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
+from sketchcore.core.work import stoppable
 from sketchcore.groups.widening import FULL
 
 MOST_ROWS = 1_000_000  # results in one reply, over all its groups
@@ -127,6 +128,6 @@ def _listed(parts: tuple[Groups[Any], ...], encode: Callable[..., Answer]) -> An
     )
     groups = [
         answers.label_fields(values) | encode(*each)
-        for values, *each in zip(labels, *(part.answers for part in parts), strict=True)
+        for values, *each in zip(stoppable(labels), *(part.answers for part in parts), strict=True)
     ]
     return {"groups": groups, "group_count": first.group_count}

@@ -21,6 +21,7 @@ from app.sites.host.pushes import missing_site
 from sketchcore import Estimate, SpanSelection
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
+from sketchcore.core.work import stoppable
 
 T = TypeVar("T")
 
@@ -96,7 +97,7 @@ class _Merging:
 
     def _views(self, sketches: Iterator[NamedSketch]) -> Iterator[AnySketch]:
         site, size, most = self._site, 0, 8 * self._settings.max_work
-        for named in sketches:
+        for named in stoppable(sketches):
             self.names.append(named.name)
             view = named.own
             if named.sums or site:

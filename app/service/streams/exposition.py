@@ -33,6 +33,7 @@ from app.service.streams.never_seen import never_seen
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, encode_key
+from sketchcore.core.work import stoppable
 from sketchcore.streams.definition import View, sketch_name
 
 log = logging.getLogger("sketchd")
@@ -158,7 +159,9 @@ async def _read_all(
     """The answers of each view whose sketch exists, by the name of that sketch."""
 
     def read(sketches: Iterator[NamedSketch]) -> dict[str, _ViewAnswers]:
-        return {named.name: _read(named, views[named.name], scrape) for named in sketches}
+        return {
+            named.name: _read(named, views[named.name], scrape) for named in stoppable(sketches)
+        }
 
     damaged: dict[str, _ViewAnswers] = {}
     while True:
