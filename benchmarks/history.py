@@ -27,6 +27,7 @@ _COUNTRIES = 20
 _USERS = 1_000_000
 _EVENTS_A_REQUEST = 100_000
 _ROUNDS = 3
+_SETTLING_SECONDS = 5
 _PAGE = "/10"
 _ALL_TIERS = ["180x1m", "168x1h", "400x1d", "36x1mo"]
 _TABLE = """CREATE TABLE visits (
@@ -103,6 +104,15 @@ def _post(wire: Wire, body: bytes) -> float:
 
 def _disk_bytes(folder: Path) -> int:
     return sum(each.stat().st_size for each in folder.rglob("*") if each.is_file())
+
+
+def _settled_bytes(folder: Path) -> int:
+    """A server gives its free pages back once it has had no write for a few seconds."""
+    before, size = None, _disk_bytes(folder)
+    while size != before:
+        time.sleep(_SETTLING_SECONDS)
+        before, size = size, _disk_bytes(folder)
+    return size
 
 
 class _ClickHouse:
@@ -189,7 +199,7 @@ def _beside_clickhouse(shape: Shape, disk: list[list[str]]) -> Iterator[Comparis
         ours, theirs = (Rates([events / each]) for each in seconds.tolist())
         yield Comparison(f"Backfill, {name}", "ClickHouse", ours, theirs, 0.5)
 
-        sizes = _disk_bytes(root / "data"), peer.settled_bytes()
+        sizes = _settled_bytes(root / "data"), peer.settled_bytes()
         share = sizes[0] / sizes[1]
         target = f"{shape.disk_share:g}" + ", missed" * (share > shape.disk_share)
         disk.append([name, *(f"{each / 1e6:,.0f}" for each in sizes), f"{share:.2f}", target])
@@ -214,27 +224,34 @@ def beside_clickhouse(words: list[str]) -> list[Comparison]:
     return found
 
 
-def _restart_seconds(server: ServerProcess, body: bytes) -> float:
-    """From a launch after SIGKILL until a question and a write have been answered."""
+def _restart_seconds(server: ServerProcess, at: int) -> float:
+    """From a launch after SIGKILL until a question and a write of that time have been answered."""
+    event = b'{"ts": %d, "page": "/", "country": "C0", "user": "u", "ms": 1}' % at
     server.kill()
     began = time.perf_counter()
     with Wire(server.start().port) as wire:
-        wire.ask("GET", f"/v1/sketches/web:visitors/distinct?last={DAY}")
-        wire.send(keyed(encode_request("POST", "/v1/streams/web/events", body)))
+        wire.ask("GET", f"/v1/sketches/web:visitors/distinct?from={at - DAY}&to={at}")
+        wire.send(keyed(encode_request("POST", "/v1/streams/web/events", event)))
     return time.perf_counter() - began
 
 
 def a_year(words: list[str]) -> None:
-    """400 days of the many groups, in all four tiers, at default settings."""
-    visits, rows = _Visits(MANY_GROUPS), []
-    event = b'{"ts": %d, "page": "/", "country": "C0", "user": "u", "ms": 1}' % time.time()
+    """400 days of the many groups, in all four tiers, at default settings.
+
+    A restart loads the open month, whose size depends on the date. So each history ends on the last
+    day of a month, when that is largest.
+    """
+    visits, rows, last = _Visits(MANY_GROUPS), [], time.gmtime().tm_mday
+    at = int(time.time()) - last * DAY
     for days in (0, 40, 400):
         with tempfile.TemporaryDirectory() as root, ServerProcess(Path(root, "data")) as server:
             with Wire(server.port) as wire:
                 _create(wire, _ALL_TIERS)
-                seconds = sum(_post(wire, body) for body in visits.requests(range(days, 0, -1)))
+                bodies = visits.requests(range(last + days - 1, last - 1, -1))
+                seconds = sum(_post(wire, body) for body in bodies)
             most = resident_megabytes(server.pid, peak=True)
-            disk, restart = _disk_bytes(server.data_dir) / 1e6, _restart_seconds(server, event)
+            restart = _restart_seconds(server, at)
+            disk = _settled_bytes(server.data_dir) / 1e6
         rows.append([str(days), f"{seconds:.0f}", f"{most:.0f}", f"{disk:.0f}", f"{restart:.2f}"])
     print_table(
         "A year of history",

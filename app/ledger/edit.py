@@ -21,7 +21,6 @@ from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import TTL_FIELD
 from sketchcore.groups.widening import FULL
-from sketchcore.windows.windowed import Windowed
 
 log = logging.getLogger("sketchd")
 
@@ -46,16 +45,6 @@ def _require_few_open(named: NamedSketch, more_bytes: int = 0) -> None:
 
 def _spills_of(named: NamedSketch) -> int:
     return sum([each.spills for each in named.in_memory()])
-
-
-def _as_of_now(sketch: AnySketch) -> AnySketch:
-    """A window's fullness counts expired buckets until a write moves it on, so a copy is moved."""
-    if not isinstance(sketch, Windowed) or sketch.fullness() < _NEARLY_FULL:
-        return sketch
-    moved = sketch.copy()
-    for ring in moved.rings:
-        ring.advance_to(ring.tier.steps.bucket_of(int(moved.clock())))
-    return moved
 
 
 def missing(name: str) -> NotFoundError:
@@ -325,7 +314,7 @@ class Edit:
         named = self.existing()
         if named.own.labels or named.filling:
             sketches = [named.own, named.view()] if named.sums else [named.own]
-            self._note_filling(named, list(map(_as_of_now, sketches)))
+            self._note_filling(named, sketches)
 
     def _note_filling(self, named: NamedSketch, sketches: list[AnySketch]) -> None:
         """Store that the groups are near their limit or past it, so that a restart knows too."""

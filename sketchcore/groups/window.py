@@ -22,7 +22,15 @@ from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.store import rows_by_group
 from sketchcore.groups.table import Filter, Table, room_for_new_groups
 from sketchcore.kernels.arrays import UInt32s
-from sketchcore.windows.buckets import Bucket, ClosedBucket, DeferredSum, rest_of, terms_of
+from sketchcore.windows.buckets import (
+    Bucket,
+    ClosedBucket,
+    DeferredSum,
+    Facts,
+    largest_of,
+    rest_of,
+    terms_of,
+)
 from sketchcore.windows.covers import BucketRange
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.spec import WindowedSpec
@@ -146,12 +154,19 @@ class _GroupedRing(Ring):
         taken = sum(max(size, kept) for size in others) + kept * (count - 1 - len(others))
         return max(self.size_limit - taken, 0)
 
-    def fullness(self) -> float:
-        largest = self.tally.largest
+    def largest_in(self, kept: range) -> Facts:
+        """Expired buckets stay until a write moves the ring on, so they may have to be left out."""
+        if kept.start <= self.oldest(self.newest):
+            return self.tally.largest
+        return largest_of([Facts(), *map(self.tally.facts.__getitem__, self.indices_in(kept))])
+
+    def fullness(self, kept: range) -> float:
+        largest = self.largest_in(kept)
         if self.limits_each_bucket:
             share = largest.grown_bytes / max(room_for_new_groups(self.size_limit), 1)
         else:
-            size = self.tally.facts[self.latest].full_bytes if self.latest in self.buckets else 0
+            is_kept = self.latest in self.buckets and self.latest >= kept.start
+            size = self.tally.facts[self.latest].full_bytes if is_kept else 0
             limit = self._part_of_limit(self.blank(), self.latest, {}, is_merge=False)
             share = size / max(room_for_new_groups(limit), 1)
         return min(max(share, largest.groups / self._grouping.max_groups), 1.0)
@@ -228,17 +243,14 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
     @property
     def group_count(self) -> int:
         with self._lock:
-            return max(ring.tally.largest.groups for ring in self._rings)
+            return max(ring.largest_in(kept).groups for ring, kept in self._with_kept())
 
     @property
     def has_overflowed(self) -> bool:
         with self._lock:
             if not any(ring.tally.overflowed for ring in self._rings):
                 return False
-            kept = zip(self._now_kept()[0].buckets, self._rings, strict=True)
-            return any(
-                index in buckets for buckets, ring in kept for index in ring.tally.overflowed
-            )
+            return any(i in kept for ring, kept in self._with_kept() for i in ring.tally.overflowed)
 
     @property
     def spills(self) -> int:
@@ -246,7 +258,11 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
 
     def fullness(self) -> float:
         with self._lock:
-            return max(ring.fullness() for ring in self._rings)
+            return max(ring.fullness(kept) for ring, kept in self._with_kept())
+
+    def _with_kept(self) -> Iterator[tuple[_GroupedRing, range]]:
+        kept = self._now_kept()[0].buckets  # first, since it may replace a ring
+        return zip(self._rings, kept, strict=True)
 
     def tables(self, ranges: Sequence[BucketRange] | None, where: Filter) -> Iterator[Table]:
         for tier, buckets in self.cover().ranges if ranges is None else ranges:

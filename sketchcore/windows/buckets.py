@@ -179,7 +179,7 @@ class Tally:
         ):
             self._largest = None
         elif new.grown_bytes > largest.grown_bytes or new.groups > largest.groups:
-            self._largest = _largest_of([largest, new])
+            self._largest = largest_of([largest, new])
 
     def _add(self, facts: Facts, closed_memory: int | None, sign: int) -> None:
         if closed_memory:
@@ -195,10 +195,10 @@ class Tally:
     def largest(self) -> Facts:
         """The most `grown_bytes` and the most `groups` that any of the buckets has."""
         if self._largest is None:
-            self._largest = _largest_of([Facts(), *self.facts.values()])
+            self._largest = largest_of([Facts(), *self.facts.values()])
         return self._largest
 
 
-def _largest_of(facts: list[Facts]) -> Facts:
+def largest_of(facts: list[Facts]) -> Facts:
     size, groups = max(each.grown_bytes for each in facts), max(each.groups for each in facts)
     return Facts(grown_bytes=size, groups=groups)

@@ -155,3 +155,14 @@ def test_groups_that_may_lack_rows_give_no_plain_sketch(window):
             ask()
     assert whole.sketch().distinct().estimate == 3
     assert sketch.where().sketch().distinct().estimate == 13
+
+
+def test_an_expired_bucket_no_longer_counts_as_full():
+    window = {"bucket_seconds": 10, "buckets": 3}
+    sketch = sketchcore.create({"kind": "kmv", "labels": ["p"], "max_groups": 4, "window": window})
+    for now, pages in ((1000, list("abcd")), (1020, ["a"])):
+        sketch.clock = lambda now=now: now
+        sketch.insert(pages, labels={"p": pages})
+    assert (sketch.group_count, sketch.fullness()) == (4, 1)
+    sketch.clock = lambda: 1030
+    assert (sketch.group_count, sketch.fullness()) == (1, 0.25)
