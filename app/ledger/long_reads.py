@@ -30,6 +30,13 @@ _COPIED_BYTES_A_SECOND = 10**9
 _OWN_READS_WAIT_SECONDS = 0.25
 
 
+def too_slow(settings: Settings) -> DeadlineError:
+    return DeadlineError(
+        "the question was not answered within the server's max_question_seconds, "
+        f"{settings.max_question_seconds:g}; ask about fewer groups or a shorter span"
+    )
+
+
 class LongRead:
     """One read, from its arrival. Once it has begun, only its own thread may change it."""
 
@@ -70,10 +77,7 @@ class LongRead:
         if self.requester.has_gone():
             return CallerGoneError("the caller closed its connection, so the question was stopped")
         if time.monotonic() > self._deadline:
-            return DeadlineError(
-                "the question was not answered within the server's max_question_seconds, "
-                f"{self._settings.max_question_seconds:g}; ask about fewer groups or a shorter span"
-            )
+            return too_slow(self._settings)
         return None
 
     def spend(self, counters: int) -> None:

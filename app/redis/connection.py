@@ -2,10 +2,11 @@
 
 A connection has at most one job under way, which keeps its commands in order. What arrives
 meanwhile waits in its inbox, and becomes its next job. The memory that a connection holds between
-jobs is charged against the server's max_pending_bytes.
+jobs is charged to the tenant that it has signed in as.
 """
 
 import asyncio
+import math
 from collections import deque
 from collections.abc import Awaitable
 from inspect import isawaitable
@@ -21,7 +22,7 @@ from app.redis.session import MultiQueue, PortState, RedisSession
 from app.redis.table import Command
 from app.service.gate import is_loopback
 from app.settings import Settings
-from app.tokens import NO_ACCESS
+from sketchcore import TooLargeError
 
 # How long one connection may work before the event loop serves the others.
 _TIME_SLICE_SECONDS = 0.002
@@ -39,6 +40,8 @@ _COMMANDS_BEFORE_AUTH, _BYTES_BEFORE_AUTH = 100, 2**14
 _LEAST_UNREAD_BYTES = 2**20  # of replies, which a client may always leave unread
 _LEAST_BYTES_A_SECOND = 10_000  # the rate at which a long command must arrive
 _LINGER_SECONDS = 2
+# A client that has gone looks like one that has only stopped sending, until it is written to.
+_HALF_CLOSED_SECONDS = 1
 
 
 class _Inbox:
@@ -122,8 +125,8 @@ class RedisConnection(asyncio.Protocol):
         """It is a member of `connections` from when it is admitted until it is lost."""
         self._port, self._connections = port, connections
         self._settings, self._admission = port.gate.settings, port.gate.admission
-        self._tenant = port.gate.tenant_of(NO_ACCESS)
-        self._session = RedisSession(port)
+        self._session = RedisSession(port, self._has_gone)
+        self._tenant = self._session.caller.tenant
         self._inbox = _Inbox()
         self._task: asyncio.Task[None] | None = None  # kept, since the loop holds tasks weakly
 
@@ -133,6 +136,8 @@ class RedisConnection(asyncio.Protocol):
         # The timeouts run from these two. Sending a reply restarts both.
         self._heard_at = port.now
         self._command_began_at = port.now
+
+        self._gone_at = math.inf  # when its reads are stopped
 
         self._is_new = True  # it has never signed in, so it has the limits before AUTH
         self._is_busy = False  # nothing more may start until `_send` is called
@@ -191,6 +196,7 @@ class RedisConnection(asyncio.Protocol):
         if self._is_closed:
             return False
         self._is_ending = self._has_sent_all = True
+        self._gone_at = self._port.now + _HALF_CLOSED_SECONDS
         self._advance()
         return self._settings.tls_cert is None  # asyncio's TLS cannot stay half open
 
@@ -203,11 +209,15 @@ class RedisConnection(asyncio.Protocol):
         self._port.loop.call_soon(self._advance)  # asyncio may call this from inside a write
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._is_closed = True
+        self._is_closed, self._gone_at = True, -math.inf
         self._take_no_more()
         self._admission.add(self._tenant, -self._held_bytes)
         self._held_bytes = 0
         self._connections.discard(self)
+        self._session.has_gone = lambda: True  # The bound method would make a cycle.
+
+    def _has_gone(self) -> bool:
+        return self._port.now > self._gone_at
 
     # Running commands.
 
@@ -288,6 +298,8 @@ class RedisConnection(asyncio.Protocol):
         session = self._session
         assert command.run
         reply = command.run(session, *commands_of(run.data)[0][1:])
+        if session.caller.tenant is not self._tenant:
+            self._change_tenant()
         if isawaitable(reply):
             self._is_busy = True
             self._task = self._port.loop.create_task(self._send_when_done(reply, run))
@@ -299,6 +311,11 @@ class RedisConnection(asyncio.Protocol):
         if session.is_quitting:
             self._take_no_more()
         return encoded
+
+    def _change_tenant(self) -> None:
+        """No job is under way. `_advance` goes on to charge the new tenant for what is held."""
+        self._admission.add(self._tenant, -self._held_bytes)
+        self._tenant, self._held_bytes = self._session.caller.tenant, 0
 
     async def _send_when_done(self, reply: Awaitable[object], run: Run) -> None:
         session = self._session
@@ -322,10 +339,12 @@ class RedisConnection(asyncio.Protocol):
             return
         if len(runs) == 1 and not is_exec:
             self._job_bytes = len(runs[0].run.data)
-            dispatcher.share(self._session.caller, runs[0], self._send)
+            dispatcher.share(self._session.caller, runs[0], self._session.has_gone, self._send)
         else:
             self._job_bytes = sum([len(each.run.data) for each in runs])
-            dispatcher.pipeline(self._session.caller, runs, self._send, is_exec)
+            dispatcher.pipeline(
+                self._session.caller, runs, self._session.has_gone, self._send, is_exec
+            )
         # This cannot be refused. If the bytes are many, they passed the limit as they arrived.
         admission.add(self._tenant, self._job_bytes)
 
@@ -341,6 +360,8 @@ class RedisConnection(asyncio.Protocol):
             # Everything in the inbox is charged, so the inbox is empty if no bytes are held.
             has_more = self._held_bytes or self._is_backed_up
             if has_more or self._is_ending or self._inbox.parser.error:
+                if self._has_sent_all:  # If it has gone, this reply will show that.
+                    self._gone_at = self._port.now + _HALF_CLOSED_SECONDS
                 self._advance()
 
     # Limits on memory and time.
@@ -360,7 +381,7 @@ class RedisConnection(asyncio.Protocol):
         charged = self._held_bytes + (self._job_bytes or 0)
         try:
             self._admission.charge(self._tenant, held - self._held_bytes, charged)
-        except OverloadedError as refusal:
+        except (OverloadedError, TooLargeError) as refusal:
             return transport.abort() if unread else self.end(bare(refusal))
         self._held_bytes = held
         if self._inbox.is_full != self._is_paused:

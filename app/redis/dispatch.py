@@ -2,6 +2,7 @@
 
 Most clients send one command and wait. So a connection's lone run joins a job of other connections
 that has not yet started, and they share its bookkeeping and its kernel calls as well as its sync.
+Only connections with one token share a job, so its work is one tenant's.
 Several runs from one connection, as in a pipeline or an EXEC, are a job of their own.
 """
 
@@ -14,10 +15,12 @@ from typing import Any
 from app.errors import DamagedError, NotFoundError, ServiceError
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import require_memory
+from app.redis.allowance import Allowance, HasGone
 from app.redis.jobs import CheckedRun, Job
 from app.redis.keyspace import Caller, MustRunAloneError
 from app.redis.replies import encode_error
-from app.service.server import Server
+from app.service.gate import Gate
+from app.tenants import REQUESTER
 from sketchcore import SketchError
 
 Send = Callable[[bytes], None]  # takes a connection's replies
@@ -37,15 +40,14 @@ class _SharedJob(Job):
 
 
 class Dispatcher:
-    def __init__(self, server: Server) -> None:
-        self._ledger = server.ledger
-        self._metrics = server.metrics
-        self._settings = server.settings
+    def __init__(self, gate: Gate) -> None:
+        self._ledger = gate.server.ledger
+        self._metrics, self._settings, self._admission = gate.metrics, gate.settings, gate.admission
         self._loop = asyncio.get_running_loop()
         self._open: dict[object, _SharedJob] = {}  # the jobs that more runs may join
         self._reads: list[_SharedJob] = []  # these start once the loop has read every ready socket
 
-    def share(self, caller: Caller, checked: CheckedRun, send: Send) -> None:
+    def share(self, caller: Caller, checked: CheckedRun, has_gone: HasGone, send: Send) -> None:
         """Do one run, in a job that other connections' runs may share."""
         command, names = checked.command, checked.names
         # Inserts share a job across names, unless the sketch is large, busy or not loaded, and
@@ -56,12 +58,13 @@ class Dispatcher:
         if job and not job.has_started:
             job.add(checked)
             job.sends.append(send)
+            job.allowance.clients.append(has_gone)
             if job.size > _MOST_SHARED_BYTES or len(job.names) == _MOST_SHARED_NAMES:
                 del self._open[joined_by]
             if job.writes:
                 self._ledger.note_arrival()
             return
-        job = self._open[joined_by] = _SharedJob(caller)
+        job = self._open[joined_by] = _SharedJob(caller, self._allowance(caller, has_gone))
         job.sends, job.joined_by = [send], joined_by
         job.add(checked)
         if job.writes:
@@ -71,19 +74,23 @@ class Dispatcher:
             self._loop.call_soon(self._start_reads)
         self._reads.append(job)
 
-    def pipeline(self, caller: Caller, runs: list[CheckedRun], send: Send, is_exec: bool) -> None:
+    def pipeline(
+        self, caller: Caller, runs: list[CheckedRun], has_gone: HasGone, send: Send, is_exec: bool
+    ) -> None:
         """Do one connection's runs, in a job of their own. An EXEC's job is never split."""
 
         def finish(job: Job, failure: Exception | None) -> None:
+            if job.allowance.held:
+                job.allowance.release()
             if isinstance(failure, _RETRIED_APART) and len(runs) > 1 and not is_exec:
-                return self._in_halves(caller, runs, send)
+                return self._in_halves(caller, runs, has_gone, send)
             self._record(job, 1, failure)
             if is_exec and failure:
                 return send(encode_error(failure))
             head = b"*%d\r\n" % sum([step.count for step in job.steps]) if is_exec else b""
             return send(b"".join([head, *job.replies(failure)]))
 
-        job = Job(caller)
+        job = Job(caller, self._allowance(caller, has_gone))
         for checked in runs:
             job.add(checked)
         if job.writes:
@@ -91,12 +98,24 @@ class Dispatcher:
         else:
             self._loop.call_soon(self._read, job, finish)
 
-    def _in_halves(self, caller: Caller, runs: list[CheckedRun], send: Send) -> None:
+    def _allowance(self, caller: Caller, has_gone: HasGone) -> Allowance:
+        allowance = Allowance(caller.tenant, self._admission, self._settings)
+        allowance.clients.append(has_gone)
+        return allowance
+
+    def _in_halves(
+        self, caller: Caller, runs: list[CheckedRun], has_gone: HasGone, send: Send
+    ) -> None:
         def do_second_half(first: bytes) -> None:
-            self.pipeline(caller, runs[half:], lambda second: send(first + second), False)
+            self._admission.add(caller.tenant, len(first))
+            self.pipeline(caller, runs[half:], has_gone, partial(send_both, first), False)
+
+        def send_both(first: bytes, second: bytes) -> None:
+            self._admission.add(caller.tenant, -len(first))
+            send(first + second)
 
         half = len(runs) // 2
-        self.pipeline(caller, runs[:half], do_second_half, False)
+        self.pipeline(caller, runs[:half], has_gone, do_second_half, False)
 
     def _start_reads(self) -> None:
         jobs, self._reads = self._reads, []
@@ -111,12 +130,14 @@ class Dispatcher:
                 job.read({})
             elif len(job.names) > 1:
                 names = tuple(job.names)
-                reply = reads.queue_all(names, partial(self._read_all, job), lambda: names)
+                reply = _for(
+                    job, reads.queue_all, names, partial(self._read_all, job), lambda: names
+                )
                 return reply.add_done_callback(partial(self._on_done, job, finish))
             elif named := reads.ready(job.names[0], job.keys):
                 reads.ask_here(named, partial(_read_one, job))
             else:
-                reply = reads.queue_one(job.names[0], partial(_read_one, job), job.keys)
+                reply = _for(job, reads.queue_one, job.names[0], partial(_read_one, job), job.keys)
                 return reply.add_done_callback(partial(self._on_done, job, finish))
         except Exception as error:
             failure = error
@@ -132,7 +153,9 @@ class Dispatcher:
 
     def _write(self, job: Job, finish: Finish) -> None:
         try:
-            self._ledger.write(job).add_done_callback(partial(self._on_done, job, finish))
+            _for(job, self._ledger.write, job).add_done_callback(
+                partial(self._on_done, job, finish)
+            )
         except ServiceError as refusal:
             job.has_started = True
             self._loop.call_soon(finish, job, refusal)
@@ -152,9 +175,12 @@ class Dispatcher:
     def _finish_shared(self, job: _SharedJob, failure: Exception | None) -> None:
         if self._open.get(job.joined_by) is job:
             del self._open[job.joined_by]
+        if job.allowance.held:
+            job.allowance.release()
         if isinstance(failure, _RETRIED_APART) and len(job.sends) > 1:
-            for checked, send in zip(job.runs(), job.sends, strict=True):
-                self.pipeline(job.caller, [checked], send, False)
+            clients = job.allowance.clients
+            for checked, has_gone, send in zip(job.runs(), clients, job.sends, strict=True):
+                self.pipeline(job.caller, [checked], has_gone, send, False)
             return
         self._record(job, len(job.sends), failure)
         for send, reply in zip(job.sends, job.replies(failure), strict=True):
@@ -163,11 +189,22 @@ class Dispatcher:
     def _record(self, job: Job, requests: int, failure: Exception | None) -> None:
         metrics = self._metrics
         status = getattr(failure, "status", 500) if failure else 200
-        metrics.record_request("redis", status, perf_counter() - job.began, requests)
+        metrics.record_request("redis", status, perf_counter() - job.allowance.began, requests)
         metrics.inserted_keys.total += 0 if failure else job.inserted
         for step in job.steps:
             errors = step.count if failure else step.errors
             metrics.record_commands(step.command.name, step.count, errors)
+
+
+def _for(
+    job: Job, queue: Callable[..., asyncio.Future[Any]], *arguments: Any
+) -> asyncio.Future[Any]:
+    """Give the ledger a read or a write, with the job as its requester."""
+    before = REQUESTER.set(job.allowance)
+    try:
+        return queue(*arguments)
+    finally:
+        REQUESTER.reset(before)
 
 
 def _read_one(job: Job, named: NamedSketch) -> None:

@@ -9,25 +9,32 @@ If the command takes items, one call of its function does the whole step.
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from app.errors import ServiceError, StorageError
+from app.errors import CallerGoneError, DeadlineError, ServiceError, StorageError
 from app.kernels.layout import Run
+from app.ledger.buckets import BucketGoneError
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Write
+from app.redis.allowance import Allowance
 from app.redis.keyspace import Caller, Keyspace, MustRunAloneError, WritableKeyspace
 from app.redis.parser import commands_of, one_by_one
 from app.redis.replies import FLAGS, LastItemError, encode, encode_error, until_last_error
 from app.redis.table import Command, ReplyShape
-from sketchcore import SketchError, TooLargeError
+from sketchcore import SketchError
+from sketchcore.core.work import spend
 
 # The ledger measures work in keys counted. One call of a command's function costs about so many.
 _CALL_COST = 1000
+# The memory of a word once it is parsed: as an item's offsets, and as an argument's Python object.
+_BYTES_AN_ITEM, _BYTES_AN_ARGUMENT = 16, 56
+_SMALL_BYTES = 2**13
+# These are not one command's fault.
+_FAIL_THE_JOB = (StorageError, MustRunAloneError, BucketGoneError, CallerGoneError, DeadlineError)
 
 
 @dataclass(slots=True)
@@ -47,8 +54,8 @@ class Job(Write):
     is_shared = False  # each of its runs is from another connection
     inserted = 0  # items, for the metrics
 
-    def __init__(self, caller: Caller) -> None:
-        self.caller, self.began = caller, perf_counter()
+    def __init__(self, caller: Caller, allowance: Allowance) -> None:
+        self.caller, self.allowance = caller, allowance
         self.steps: list[Step] = []
         self.names, self.size = [], 0
         self._last_steps: dict[str, Step] = {}  # by name
@@ -113,9 +120,18 @@ class Job(Write):
         self._perform(Keyspace(self.caller, found))
 
     def _perform(self, keyspace: Keyspace) -> None:
-        room = self.caller.settings.max_body_bytes
+        self.allowance.commands_bytes = 2 * self.size
+        self.allowance.begin(self._working_bytes() if self.size > _SMALL_BYTES else 0)
         for step in self.steps:
-            room = step.perform(keyspace, room, self.is_shared)
+            step.perform(keyspace, self.allowance, self.is_shared)
+
+    def _working_bytes(self) -> int:
+        """The steps are done one at a time, so this is what the largest needs."""
+        return max(
+            sum([run.words * run.commands for run in step.runs])
+            * (_BYTES_AN_ITEM if step.command.run_items else _BYTES_AN_ARGUMENT)
+            for step in self.steps
+        )
 
 
 class Step:
@@ -127,37 +143,41 @@ class Step:
         self.replies: list[bytes] = []  # for each run
         self.count = self.errors = 0  # how many commands it has, and how many were refused
 
-    def perform(self, keyspace: Keyspace, room: int, is_shared: bool) -> int:
-        """Fill `replies`, and return how many bytes of `room` are left for later steps' replies.
+    def perform(self, keyspace: Keyspace, allowance: Allowance, is_shared: bool) -> None:
+        """Fill `replies`.
 
         A refused command gets an error as its reply. This raises only if the whole job must fail.
         """
         self.errors = 0
         if self.command.run_items:
-            self.replies = self._all_at_once(keyspace, self.runs)
-            return room
+            writes = self.command.writes
+            if writes or not (refusal := allowance.refusal()):
+                self.replies = self._all_at_once(keyspace, self.runs)
+                refusal = allowance.keep(sum(map(len, self.replies)), is_owed=writes)
+            if refusal:
+                self.errors = self.count
+                self.replies = [encode_error(refusal) * run.commands for run in self.runs]
+            return
         self.replies = []
         # Connections that send the same read share one reply, which takes room only once.
         answered: dict[bytes, bytes] = {}
         for run in self.runs:
             if (reply := answered.get(run.data)) is None:
-                errors, reply = self.errors, self._each_command(keyspace, run, room)
-                room -= len(reply)
+                errors, reply = self.errors, self._each_command(keyspace, run, allowance)
                 if is_shared and not self.command.writes and errors == self.errors:
                     answered[run.data] = reply
             self.replies.append(reply)
-        return room
 
-    def _each_command(self, keyspace: Keyspace, run: Run, room: int) -> bytes:
-        function, replies = self.command.run, []
-        assert function
+    def _each_command(self, keyspace: Keyspace, run: Run, allowance: Allowance) -> bytes:
+        function, writes, replies = self.command.run, self.command.writes, []
         for _, *arguments in commands_of(run.data):
-            if room < 0 and not self.command.writes:
-                function = _refuse_to_reply
-            reply = self._outcome_of(function, keyspace, *arguments)
+            refusal = None if writes else allowance.refusal()
+            reply = refusal or self._outcome_of(function, keyspace, *arguments)
+            encoded = encode(reply, keyspace.protocol)
+            if refusal := allowance.keep(len(encoded), is_owed=writes):
+                reply, encoded = refusal, encode_error(refusal)
             self.errors += isinstance(reply, Exception)
-            replies.append(encode(reply, keyspace.protocol))
-            room -= len(replies[-1])
+            replies.append(encoded)
         return b"".join(replies)
 
     def _all_at_once(self, keyspace: Keyspace, runs: Sequence[Run]) -> list[bytes]:
@@ -180,21 +200,15 @@ class Step:
         """The function's result or its refusal. A refusal after a change fails the whole job."""
         transaction = keyspace.transaction if type(keyspace) is WritableKeyspace else None
         before = transaction and transaction.steps_on(self.names)
+        spend()
         try:
             return function(keyspace, *arguments)
-        except (StorageError, MustRunAloneError):
+        except _FAIL_THE_JOB:
             raise
         except (SketchError, ServiceError) as refusal:
             if transaction and transaction.steps_on(self.names) != before:
                 raise
             return refusal.with_traceback(None)
-
-
-def _refuse_to_reply(keyspace: Keyspace, *arguments: bytes) -> None:
-    raise TooLargeError(
-        "the replies to these commands together pass the server's max_body_bytes, "
-        f"{keyspace.settings.max_body_bytes:,}; send fewer at once"
-    )
 
 
 def _replies(command: Command, runs: Sequence[Run], found: Any, protocol: int) -> list[bytes]:

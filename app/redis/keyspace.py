@@ -22,6 +22,7 @@ from app.service.sketches.changes import drop_sketch, reset_sketch
 from app.service.sketches.counting import KeyWrite, count_in_order, count_keys
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
+from app.tenants import Tenant
 from app.tokens import ADMIN, CREATE, Grant
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
@@ -41,6 +42,7 @@ class Caller(NamedTuple):
     """Who sends a command, and to what server. Only equal callers share a job."""
 
     grant: Grant
+    tenant: Tenant
     protocol: int  # 2 or 3, the version of RESP
     settings: Settings
     clock: Clock
@@ -62,7 +64,7 @@ class Keyspace:
     _now = 0.0  # read once, so that no sketch expires half way through a job
 
     def __init__(self, caller: Caller, found: Mapping[str, NamedSketch]) -> None:
-        self.grant, self.protocol, self.settings, self.clock = caller
+        self.grant, _, self.protocol, self.settings, self.clock = caller
         self._found = found
 
     def is_past_deadline(self, named: NamedSketch) -> bool:

@@ -5,11 +5,13 @@ import itertools
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Sized
+from collections.abc import Iterator, Sized
+from contextlib import contextmanager
 from functools import cache, partial
 
 from app.errors import ServiceError, bare
 from app.kernels.layout import Run
+from app.redis.allowance import HasGone
 from app.redis.dispatch import Dispatcher
 from app.redis.jobs import CheckedRun
 from app.redis.keyspace import Caller
@@ -17,7 +19,7 @@ from app.redis.names import is_name, name_of
 from app.redis.parser import commands_of
 from app.redis.replies import ReplyError, encode_error, shown
 from app.redis.table import COMMANDS, Command, all_keys, first_key, no_keys, wrong_count
-from app.service.gate import Gate
+from app.service.gate import Call, Gate
 from app.service.sketches import limits
 from app.settings import Settings
 from app.tokens import EVERYTHING, NO_ACCESS, Grant
@@ -26,6 +28,7 @@ from sketchcore import SketchError, TooLargeError
 _ALLOWED_BEFORE_AUTH = frozenset({b"AUTH", b"HELLO", b"QUIT", b"RESET"})
 _NEVER_QUEUED = frozenset({b"MULTI", b"EXEC", b"DISCARD", b"QUIT", b"RESET"})
 _BYTES_A_QUEUED_RUN = 400  # the memory of its Python objects
+_MOST_WORDS_ON_LOOP = 2**18  # or two for each of max_merged_sketches, if that is more
 _NO_DATABASE = (
     "ERR this connection's SELECT was refused, since sketchd has only database 0; "
     "use database 0 with a prefix on the keys"
@@ -44,7 +47,7 @@ class PortState:
         settings = gate.settings
         self.gate, self.connections = gate, connections
         self.loop = asyncio.get_running_loop()
-        self.dispatcher = Dispatcher(gate.server)
+        self.dispatcher = Dispatcher(gate)
         self.client_ids = itertools.count(1)
         # The latest cursors that SCAN gave, each with the name at which it goes on.
         self.scan_cursors = OrderedDict[int, str]()
@@ -83,9 +86,20 @@ class MultiQueue:
         self.runs, self.nbytes, self.is_aborted = [], 0, True
 
 
+class SessionCall(Call):
+    """A command that passes the gate by itself, and not in a job."""
+
+    def __init__(self, session: "RedisSession") -> None:
+        super().__init__(session.gate)
+        self._client_has_gone = session.has_gone
+
+    def has_gone(self) -> bool:
+        return super().has_gone() or self._client_has_gone()
+
+
 class RedisSession:
-    def __init__(self, port: PortState) -> None:
-        self.port, self.gate = port, port.gate
+    def __init__(self, port: PortState, has_gone: HasGone) -> None:
+        self.port, self.gate, self.has_gone = port, port.gate, has_gone
         self.client_id = next(port.client_ids)
         self.client_info: dict[str, bytes] = {}  # from CLIENT SETNAME and CLIENT SETINFO
         self.is_quitting = False
@@ -104,9 +118,16 @@ class RedisSession:
         self.set_caller(self.port.first_grant, 2)
 
     def set_caller(self, grant: Grant, protocol: int) -> None:
-        self.caller = self.port.caller_of(grant, protocol)
+        self.caller = self.port.caller_of(grant, self.gate.tenant_of(grant), protocol)
         self.is_signed_in = bool(grant.scopes)
         self._allowed: dict[bytes, Command] = {}  # the verbs that `_allow` has passed
+
+    @contextmanager
+    def admitted(self) -> Iterator[SessionCall]:
+        """The call of an `async` command, which is the requester of all that is done within it."""
+        with SessionCall(self) as call:
+            call.admit("redis", self.caller.grant, (), {})
+            yield call
 
     def check(self, run: Run) -> CheckedRun | Command | Exception | None:
         """Decide what becomes of a run.
@@ -123,6 +144,8 @@ class RedisSession:
                 return CheckedRun(command, (self.name_of(run.key),), run)
             if run.commands > 1 and (command.on_session or command.keys is not no_keys):
                 return None
+            if words > _MOST_WORDS_ON_LOOP:  # They would take too long to take apart here.
+                limits.require_few_merged((words - 8) // 2, self.caller.settings)
             if not command.on_session:
                 keys = command.keys(commands_of(run.data)[0][1:])
                 limits.require_few_merged(len(keys), self.caller.settings)

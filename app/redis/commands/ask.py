@@ -2,9 +2,9 @@
 
 from app.errors import DiskFullError, OverloadedError
 from app.redis.replies import ReplyError, Value, shown
-from app.redis.session import RedisSession
+from app.redis.session import RedisSession, SessionCall
 from app.redis.table import at_least, on_session, wrong_count
-from app.service.gate import Call, encode_json
+from app.service.gate import encode_json
 from app.service.parameters import check_parameters
 from app.service.questions import QUESTIONS
 from app.tokens import READ
@@ -29,11 +29,12 @@ async def ask(session: RedisSession, key: bytes, asked: bytes, *parameters: byte
     given: dict[bytes, list[bytes]] = {}
     for parameter, value in zip(parameters[::2], parameters[1::2], strict=True):
         given.setdefault(parameter.lower(), []).append(value)
-    with Call(session.gate) as call:
+    with SessionCall(session) as call:
         try:
             call.admit(question.operation, session.caller.grant, (READ,), {"name": name})
             checked = check_parameters(question.parameters, given)
-            return encode_json(await question.ask(call.server, name, checked))
+            call.charge(len(answer := encode_json(await question.ask(call.server, name, checked))))
+            return answer
         except Exception as error:
             failure = call.fail(error)
             return ReplyError(f"{_FIRST_WORDS.get(failure.code, 'ERR')} {failure.detail}")

@@ -30,6 +30,7 @@ from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import CountOverflowError, DDSketch, TDigest, kernels
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
+from sketchcore.core.work import stoppable
 from sketchcore.kinds.quantiles.ddsketch import Order
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.kinds.quantiles.tdigest import (
@@ -268,7 +269,7 @@ def _share(word: bytes) -> float:
 @on_items("TDIGEST.QUANTILE", at_least(3), [READ], cost=_ITEM_COST)
 def quantile(keyspace: Keyspace, key: bytes, data: bytes) -> list[Value]:
     sketch, words = _asked(keyspace, key, data)
-    return _at_shares(sketch, list(map(_share, words)))
+    return _at_shares(sketch, list(map(_share, stoppable(words))))
 
 
 def _placed(
@@ -278,7 +279,7 @@ def _placed(
     values = [number(word, f"{_ERROR}error parsing {what}") for word in words]
     order = _order(sketch)
     size = order.size
-    return [reply(halves, size) for halves in order.halves_below(values)]
+    return [reply(halves, size) for halves in stoppable(order.halves_below(values))]
 
 
 @on_items("TDIGEST.CDF", at_least(3), [READ], cost=_ITEM_COST)
@@ -315,7 +316,7 @@ def _given_rank(word: bytes) -> int:
 
 
 def _at_ranks(sketch: Digest, words: list[bytes], from_top: bool) -> list[Value]:
-    ranks, order = list(map(_given_rank, words)), _order(sketch)
+    ranks, order = list(map(_given_rank, stoppable(words))), _order(sketch)
     if not (size := order.size):
         return [math.nan] * len(ranks)
     found = iter(order.values_at([size - 1 - r if from_top else r for r in ranks if r < size]))

@@ -14,6 +14,7 @@ from app.redis.replies import OK, Value
 from app.redis.table import ReplyShape, all_keys, at_least, on_items, on_keys, without_items
 from app.service.sketches import limits
 from app.tokens import ADMIN, READ, WRITE
+from sketchcore.core.work import stoppable
 
 KIND = "hyperloglog"
 _SPEC = {"kind": KIND}
@@ -54,9 +55,9 @@ def _existing(keyspace: Keyspace, keys: Iterable[bytes]) -> list[NamedSketch]:
 
 @on_keys("PFCOUNT", at_least(2), [READ], keys=all_keys, is_light=True)
 def count(keyspace: Keyspace, *keys: bytes) -> Value:
-    if not (views := list(map(whole_sketch, _existing(keyspace, keys)))):
+    if not (views := list(map(whole_sketch, stoppable(_existing(keyspace, keys))))):
         return 0
-    union = views[0] if len(views) == 1 else sketchcore.merge_all(views)
+    union = views[0] if len(views) == 1 else sketchcore.merge_all(stoppable(views))
     return min(round(union.distinct().estimate), 2**63 - 1)
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from typing import TypeVar
 
@@ -20,13 +19,16 @@ from app.redis.session import RedisSession
 from app.redis.table import SYNTAX, at_least, integer, on_session
 from app.sites import epochs
 from app.storage.records import Listing
+from app.tenants import charge
 from app.tokens import ADMIN, READ
 from sketchcore import TooLargeError
+from sketchcore.core.work import stoppable
 from sketchcore.factory import TTL_FIELD
 
 T = TypeVar("T")
 
 _PAGE = 1000
+_BYTES_A_KEY = 100  # for the Python objects of a key and of its copy in the reply
 _CURSORS_KEPT = 16_384
 # Some clients hold a cursor in a double, so it has only the low 53 of an id's 64 bits.
 _CURSOR_LIMIT, _ID_LIMIT = 2**53, 2**64
@@ -34,18 +36,10 @@ _CURSOR_LIMIT, _ID_LIMIT = 2**53, 2**64
 _SCAN_WORK, _KEYS_WORK = 10**8, 10**9
 
 
-@contextmanager
-def _admitted(session: RedisSession) -> Iterator[None]:
-    session.gate.admission.enter(tenant := session.gate.tenant_of(session.caller.grant))
-    try:
-        yield
-    finally:
-        session.gate.admission.leave(tenant, 0)
-
-
 async def _in_thread(session: RedisSession, work: Callable[[], T]) -> T:
-    with _admitted(session):
-        return await asyncio.to_thread(work)
+    """The work is a read of no sketch, so it is stopped as any question is."""
+    with session.admitted() as call:
+        return await call.server.ledger.read_all((), lambda _: work())
 
 
 def _expired_before(session: RedisSession) -> float:
@@ -74,7 +68,7 @@ class _Search:
         # lies between the two, since names are ASCII below "~".
         after = first and f"{first[:-1]}{chr(ord(first[-1]) - 1)}~"
         while found := self.storage.listings(prefix, after, page):
-            yield from found
+            yield from stoppable(found)
             after = found[-1].name
 
     def key_if_wanted(self, listing: Listing) -> bytes | None:
@@ -100,6 +94,7 @@ async def keys(session: RedisSession, pattern: bytes) -> Value:
             if (key := search.key_if_wanted(listing)) is not None:
                 found.append(key)
                 size += len(key)
+                charge(_BYTES_A_KEY + 2 * len(key))
             if len(found) > settings.max_query_keys or size > settings.max_body_bytes:
                 raise TooLargeError(
                     f"KEYS gives at most the server's max_query_keys, {settings.max_query_keys:,}, "
@@ -173,7 +168,7 @@ async def flush(session: RedisSession, *options: bytes) -> Value:
         raise ReplyError(SYNTAX)
     caller, ledger = session.caller, session.gate.server.ledger
     is_site, after, page = bool(caller.settings.upstream), "", _PAGE
-    with _admitted(session):
+    with session.admitted():
         if is_site:
             await asyncio.to_thread(_require_all_droppable, _Search(session, b"*"))
         names_after = partial(ledger.storage.names, caller.grant.prefix)

@@ -12,6 +12,7 @@ from app.redis.table import at_least, integer, number, on_items, on_keys
 from app.service.sketches import limits
 from app.tokens import CREATE, READ
 from sketchcore.core.keys import Batch, encode_key
+from sketchcore.core.work import stoppable
 from sketchcore.kinds.frequency.count_min import CountMinSpec
 
 KIND = "count_min"
@@ -122,7 +123,7 @@ def largest(keyspace: Keyspace, key: bytes, option: bytes | None = None) -> Valu
         raise ReplyError("WITHCOUNT keyword expected")
     named = _list(keyspace, key)
     reply: list[Value] = []
-    for row in whole_sketch(named).top(named.spec["track"]):
+    for row in stoppable(whole_sketch(named).top(named.spec["track"])):
         reply.append(encode_key(row.item))
         if option:
             reply.append(int(row.estimate))

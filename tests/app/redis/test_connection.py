@@ -149,8 +149,8 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, mon
         client_ids=itertools.count(),
         now=0,
         first_grant=EVERYTHING,
-        caller_of=lambda grant, protocol: Caller(
-            grant, protocol, server.application.settings, server.application.server.ledger.clock
+        caller_of=lambda *who: Caller(
+            *who, server.application.settings, server.application.server.ledger.clock
         ),
         loop=SimpleNamespace(call_soon=lambda *call: later.append(call)),
         dispatcher=SimpleNamespace(
