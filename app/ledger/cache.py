@@ -1,11 +1,16 @@
 """The sketches that are in memory. The least recently used leave first, and load on demand."""
 
 import time
-from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Iterable, Mapping
 
 from app.errors import OverloadedError
 from app.ledger.named import NamedSketch
+from app.ledger.writes import is_sketch
+from app.tenants import Tenant
+
+# A tenant that has less than this part of the memory in use is not the one that fills it.
+_SMALL_PART = 1 / 8
 
 
 class Cache:
@@ -15,7 +20,9 @@ class Cache:
         self._limit = self._max_bytes = max_bytes
         self._is_busy = is_busy
         self._sketches: OrderedDict[str, NamedSketch] = OrderedDict()
+        self.sketches: Mapping[str, NamedSketch] = self._sketches
         self.get = self._sketches.get
+        self._held = Counter[Tenant | None]()  # the bytes that each has in use in threads
         self.nbytes = 0
 
     def __len__(self) -> int:
@@ -54,11 +61,21 @@ class Cache:
             named.used_at = now
             move(name)
 
-    def require_room(self, names: Iterable[str]) -> None:
-        """Refuse a job that must load a sketch while sketches in use fill the memory."""
-        if self.nbytes > self._max_bytes and not all(map(self.get, names)):
+    def hold(self, tenant: Tenant | None, sketches: dict[str, NamedSketch]) -> int:
+        """Note that a tenant's job is using cached sketches. Give `let_go` the result."""
+        self._held[tenant] += (size := sum([each.charged_bytes for each in sketches.values()]))
+        return size
+
+    def let_go(self, tenant: Tenant | None, size: int) -> None:
+        self._held[tenant] -= size
+        if not self._held[tenant]:
+            del self._held[tenant]
+
+    def require_room(self, names: Iterable[str], tenant: Tenant | None) -> None:
+        """Refuse a job that must load a sketch while its tenant's other jobs fill the memory."""
+        if self.nbytes > self._max_bytes and not all(map(self.get, filter(is_sketch, names))):
             self.trim()
-            if self.nbytes > self._max_bytes:
+            if self.nbytes > self._max_bytes and self._held[tenant] > _SMALL_PART * self._max_bytes:
                 raise OverloadedError(
                     "sketches in use fill the server's max_memory_bytes; retry shortly"
                 )

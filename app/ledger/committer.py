@@ -13,9 +13,10 @@ import time
 from collections.abc import Callable, Container, Sequence
 
 from app.errors import StorageError
+from app.ledger.costs import GROUP_COMMIT_WORK, work_of
 from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
-from app.ledger.named import NamedSketch, Resources
+from app.ledger.named import LIGHT_WORK, SMALL_WORK, NamedSketch, Resources
 from app.ledger.receipts import Receipts
 from app.ledger.transaction import Reservations, Transaction, require_memory
 from app.ledger.writes import Applier, HalfAppliedError, Outcome, Write, is_sketch
@@ -58,10 +59,19 @@ class Commit:
     """One commit of some writes. No method raises: a failure becomes the outcome of a write."""
 
     def __init__(
-        self, committer: Committer, writes: Sequence[Write], cached: dict[str, NamedSketch]
+        self,
+        committer: Committer,
+        writes: Sequence[Write],
+        cached: dict[str, NamedSketch],
+        is_group_commit: bool = False,
     ) -> None:
         self.pending = writes  # those that have no outcome yet
         self.outcomes: dict[Write, Outcome] = {}
+        # A group commit leaves out the writes that would be slow, which have True here, and those
+        # that must follow them.
+        self.put_off: dict[Write, bool] = {}
+        self._is_group_commit = is_group_commit
+        self._slow_to_load: set[str] = set()
         # The sketches of these writes that memory may keep. One that may differ from storage is
         # left out, so that it is loaded again.
         self.sketches = cached
@@ -86,7 +96,7 @@ class Commit:
     def begin(self) -> Callable[[], None] | None:
         """Apply writes that need only memory. If one sync can store them, return that sync."""
         try:
-            transaction = self._apply(self._names())
+            transaction = self._apply(self._names(), puts_off=False)
             if not self._has_change:
                 self._finish(transaction)
                 return None
@@ -108,11 +118,11 @@ class Commit:
             self._finish(self._transaction)
 
     def run(self) -> None:
-        """Do all that is left, until every write has an outcome. It blocks."""
+        """Do all that is left, until every write has an outcome or is put off. It blocks."""
         while self.pending:
             try:
                 with self._storage.exclusive(names := self._names()):
-                    transaction = self._transaction or self._apply(names)
+                    transaction = self._transaction or self._apply(names, self._is_group_commit)
                     self._store(transaction)
                 self._finish(transaction)
             except TooLargeError as error:
@@ -128,7 +138,7 @@ class Commit:
     def _names(self) -> list[str]:
         return list({name: None for write in self.pending for name in write.names})
 
-    def _apply(self, names: list[str]) -> Transaction:
+    def _apply(self, names: list[str], puts_off: bool) -> Transaction:
         committer, storage, writes = self._committer, self._storage, self.pending
         self._found = {}
         self._transaction = transaction = Transaction(
@@ -137,8 +147,10 @@ class Commit:
         if storage.is_shared and sum([write.size for write in writes]) > _LONG_WORK_BYTES:
             storage.expect_long_work()
         if writes[0].loads:
-            self._load(names)
+            self._load(names, self._slow_to_load if puts_off else None)
             transaction.follow_clock()
+        if puts_off:
+            writes = self.pending = self._quick_writes()
         stored = storage.receipts(self.possible_repeats) if self.possible_repeats else ()
         receipts = Receipts(stored, transaction.change, transaction.clock)
         self._applied = Applier(transaction, receipts).apply(writes)
@@ -150,14 +162,29 @@ class Commit:
         self._applied_at, self._has_change = time.perf_counter(), not transaction.change.is_empty()
         return transaction
 
-    def _load(self, names: list[str]) -> None:
+    def _quick_writes(self) -> list[Write]:
+        """Put off the others, and with them every later write to their names."""
+        quick, total, later_names = [], 0, set[str]()
+        for write in self.pending:
+            work = work_of(write, self._found)
+            most = SMALL_WORK if total < GROUP_COMMIT_WORK else LIGHT_WORK
+            is_slow = work > most or not self._slow_to_load.isdisjoint(write.names)
+            if is_slow or not later_names.isdisjoint(write.names):
+                self.put_off[write] = is_slow
+                later_names.update(write.names)
+            else:
+                quick.append(write)
+                total += work
+        return quick
+
+    def _load(self, names: list[str], slow: set[str] | None) -> None:
         cached = self.sketches
         if len(cached) < len(names):
             names = list(filter(is_sketch, names))
         if len(cached) == len(names) and not self._storage.is_shared:
             return self._found.update(cached)
         memory, must_fit = 0, any(write.must_fit for write in self.pending)
-        for name, each in self._committer.loader.find(names, cached):
+        for name, each in self._committer.loader.find(names, cached, slow):
             self._found[name] = each
             if must_fit and name not in cached and isinstance(each, NamedSketch):
                 require_memory(memory, self._committer.resources.settings)
@@ -177,6 +204,9 @@ class Commit:
             committer.is_failing = False
             committer.metrics.commit_seconds.observe(time.perf_counter() - self._applied_at)
         kept = {name: each for name, each in self._found.items() if isinstance(each, NamedSketch)}
+        for name in self._slow_to_load:  # Its own commit can catch up from what is cached.
+            if name in self.sketches:
+                kept[name] = self.sketches[name]
         for name, edit in transaction.edits.items():
             committer.loader.damaged.discard(name)
             if edit.named:

@@ -1,8 +1,9 @@
 """Starts the commits that the schedule allows, and decides where each of them runs.
 
-The group commit takes the small writes of every name, so that they share one sync. A large write
-gets a commit of its own beside it. No read sees a sketch from when a write takes it until that
-write is on disk.
+The group commit takes the small writes of every name, so that they share one sync. A write that
+is large or slow (costs.py) gets a commit of its own beside it, on a thread of its tenant's quota.
+If that shows only once its sketch is being loaded, the group commit puts the write back. No read
+sees a sketch from when a write takes it until that write is on disk.
 
 A commit is light if it needs only memory and about a millisecond. A light group commit is applied
 on the event loop, where its requests are still in the processor's cache, and only its sync goes to
@@ -23,9 +24,11 @@ from typing import NamedTuple
 
 from app.ledger.cache import Cache
 from app.ledger.committer import Commit, Committer
-from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch
-from app.ledger.schedule import Schedule, WriteSet, resolve
+from app.ledger.costs import takes_long_snapshot, work_of
+from app.ledger.named import LARGE_BYTES, LIGHT_WORK, SMALL_WORK, NamedSketch
+from app.ledger.schedule import Schedule, WaitingWrite, WriteSet, resolve
 from app.ledger.writes import Write, is_sketch
+from app.tenants import REQUESTER, Tenant
 
 # A write within these bounds takes about a millisecond, and may join the group commit.
 _SMALL_BYTES = 2**18
@@ -40,6 +43,19 @@ _MOST_POLLS = 8
 _GAP_SECONDS = 0.0003
 # Writes have threads of their own, so that a stalled disk leaves the threads of reads free.
 _THREADS = 16
+_TENANTS_THREADS = 256  # The schedule limits how many of these are used.
+
+
+class _OnBehalf(NamedTuple):
+    """Tells storage whose commit it is. A write must not stop half way, so it refuses nothing."""
+
+    tenant: Tenant | None
+
+    def charge(self, size: int) -> None:
+        pass
+
+    def has_gone(self) -> bool:
+        return False
 
 
 class _Running(NamedTuple):
@@ -49,11 +65,14 @@ class _Running(NamedTuple):
     commit: Commit
     copied: Sequence[str]  # the names that were released early, since it works on copies
     began: float
+    held_bytes: int = 0  # of cached sketches, which count against its tenant
 
 
 class CommitRunner:
     def __init__(self, schedule: Schedule, cache: Cache, committer: Committer) -> None:
-        self.threads = ThreadPoolExecutor(_THREADS, "writer")
+        self.threads = ThreadPoolExecutor(_THREADS, "writer")  # for short commits alone
+        self._for_server = ThreadPoolExecutor(_THREADS, "server's writer")
+        self._for_tenants = ThreadPoolExecutor(_TENANTS_THREADS, "tenant's writer")
         self._syncer = _Syncer()
         self._schedule = schedule
         self._cache = cache
@@ -83,25 +102,24 @@ class CommitRunner:
                 self._start(write_set)
 
     def close(self) -> None:
-        self.threads.shutdown()
+        for threads in (self.threads, self._for_server, self._for_tenants):
+            threads.shutdown()
         self._syncer.close()
 
-    def _is_small(self, write: Write) -> bool:
+    def _is_small(self, job: WaitingWrite) -> bool:
+        write = job.write
         if write.alone or write.size > _SMALL_BYTES or len(write.names) > _SMALL_NAMES:
             return False
-        for name in write.names:
-            named = self._cache.get(name)
-            if named and _takes_long_snapshot(named, write.size // len(write.names)):
-                return False
-        return True
+        return not job.is_slow and work_of(write, self._cache.sketches) <= SMALL_WORK
 
     def _start(self, write_set: WriteSet) -> None:
         writes, began = [job.write for job in write_set.writes], time.perf_counter()
         cached = self._cache.those_of(write_set.names)
-        commit = Commit(self._committer, writes, cached)
+        commit = Commit(self._committer, writes, cached, write_set.is_group_commit)
         if not write_set.is_group_commit:
             copied = () if writes[0].alone else _names_to_copy(writes, cached)
-            return self._run_in_thread(_Running(write_set, commit, copied, began))
+            held_bytes = self._cache.hold(write_set.tenant, cached)
+            return self._run_in_thread(_Running(write_set, commit, copied, began, held_bytes))
         running = _Running(write_set, commit, (), began)
         patience = _QUICK_SECONDS if self._are_quick else 0
         must_read = self._committer.storage.is_shared or commit.possible_repeats
@@ -125,7 +143,9 @@ class CommitRunner:
 
     def _run_in_thread(self, running: _Running, patience: float = 0) -> None:
         """The loop waits for up to `patience` seconds, and otherwise is called back."""
-        future = self.threads.submit(self._run, running)
+        threads = self._for_tenants if running.write_set.tenant else self._for_server
+        threads = self.threads if running.write_set.is_group_commit else threads
+        future = threads.submit(self._run, running)
         try:
             future.result(patience)
         except TimeoutError:
@@ -136,6 +156,8 @@ class CommitRunner:
             self._reply(running)
 
     def _run(self, running: _Running) -> None:
+        tenant = running.write_set.tenant
+        REQUESTER.set(_OnBehalf(tenant) if tenant else None)
         if running.copied:
             running.commit.work_on_copies(running.copied)
             self._loop.call_soon_threadsafe(self._schedule.release, running.copied)
@@ -147,12 +169,19 @@ class CommitRunner:
         if write_set.is_group_commit:
             self._are_quick = time.perf_counter() - running.began < _QUICK_SECONDS
             self._let_next_start(write_set)
+        else:
+            self._cache.let_go(write_set.tenant, running.held_bytes)
+        if put_off := commit.put_off:
+            self._schedule.put_back([job for job in write_set.writes if job.write in put_off])
         for job in write_set.writes:
-            resolve(job.reply, commit.outcomes[job.write])
+            if job.write in put_off:
+                job.is_slow = put_off[job.write]
+            else:
+                resolve(job.reply, commit.outcomes[job.write])
         write_set.writes.clear()  # so that the timer for an overdue commit keeps no request alive
         for name in write_set.names:
             self._cache.put(name, commit.sketches.get(name))
-        self._schedule.being_written -= write_set.names
+        self._schedule.end(write_set)
         self._schedule.release(write_set.names.difference(running.copied))
         self._cache.trim()
 
@@ -180,10 +209,6 @@ def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     return work <= LIGHT_WORK
 
 
-def _takes_long_snapshot(named: NamedSketch, entry_bytes: int) -> bool:
-    return named.charged_bytes > LARGE_BYTES and named.snapshot_is_due(entry_bytes)
-
-
 def _names_to_copy(writes: list[Write], cached: dict[str, NamedSketch]) -> list[str]:
     """A write that takes a long snapshot works on a copy, while the original answers reads.
 
@@ -193,7 +218,7 @@ def _names_to_copy(writes: list[Write], cached: dict[str, NamedSketch]) -> list[
     for write in writes:
         for name in cached.keys() & write.names:
             sizes[name] += write.size // len(write.names)
-    due = [name for name, size in sizes.items() if _takes_long_snapshot(cached[name], size)]
+    due = [name for name, size in sizes.items() if takes_long_snapshot(cached[name], size)]
     return [name for name in due if not cached[name].has_closed_buckets]
 
 

@@ -20,6 +20,7 @@ from app.settings import Settings
 from app.storage.interface import Storage
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from app.tenants import present_tenant
 from app.workers import Workers
 
 T = TypeVar("T")
@@ -44,10 +45,11 @@ class Ledger:
 
     def write(self, write: Write) -> asyncio.Future[Reply]:
         """The reply, once the write is on disk. If the waiter is cancelled, the write goes on."""
+        tenant = present_tenant()
         if write.loads:
-            self.cache.require_room(write.names)
+            self.cache.require_room(write.names, tenant)
         reply: asyncio.Future[Reply] = self._loop.create_future()
-        self._schedule.add(WaitingWrite(write, reply))
+        self._schedule.add(WaitingWrite(write, reply, tenant))
         return reply
 
     def note_arrival(self) -> None:

@@ -4,13 +4,22 @@ from collections.abc import Iterator, Sequence
 
 import sketchcore
 from app.errors import DamagedError
-from app.ledger.named import NamedSketch, Resources
+from app.ledger.named import LARGE_BYTES, SMALL_WORK, NamedSketch, Resources
 from app.ledger.push_state import PushState
 from app.ledger.snapshots import decode_snapshot
 from app.storage.records import Listing, Stored
+from sketchcore.core.base import AnySketch
 from sketchcore.core.format import require
 
 Found = NamedSketch | DamagedError
+
+KEY_BYTES = 4  # about the least that a key takes, in a write or in the log
+COUNTER_BYTES = 8
+ENTRY_WORK = 2000  # Decoding a log entry takes as long as touching this many counters.
+
+
+class _SlowError(Exception):
+    """A load was to be quick, and would not be. It has changed nothing."""
 
 
 class Loader:
@@ -29,11 +38,12 @@ class Loader:
         return cached.run == run and any(map(cached.is_at, listings))
 
     def find(
-        self, names: Sequence[str], cached: dict[str, NamedSketch]
+        self, names: Sequence[str], cached: dict[str, NamedSketch], slow: set[str] | None = None
     ) -> Iterator[tuple[str, Found]]:
         """The sketches of those names that exist, in their order.
 
         A sketch in `cached` that another replica has changed is brought up to date, or removed.
+        Given `slow`, it leaves out those that would take long to load, and adds their names there.
         """
         run: object = None
         if self._storage.is_shared:
@@ -45,23 +55,43 @@ class Loader:
             for listing in listings:
                 known = cached.get(listing.name)
                 if known and not (known.run == run and known.is_at(listing)):
-                    # Catching up may fail half way, so the sketch leaves `cached` meanwhile.
-                    del cached[known.name]
-                    if known.run == run and (caught_up := self._catch_up(known)):
-                        cached[known.name] = caught_up
-        lacking = self._storage.load_all([name for name in names if name not in cached])
+                    self._catch_up(known, run, cached, slow)
+        lacking = [name for name in names if name not in cached]
+        if slow is None:
+            loaded = self._storage.load_all(lacking)
+        else:
+            small, large = self._storage.load_small(lacking) if lacking else ([], [])
+            slow.update(large)
+            loaded = map({each.listing.name: each for each in small}.get, lacking)
         for name in names:
             if name in cached:
-                yield name, cached[name]
-            elif stored := next(lacking):
-                yield name, self._restore(stored, run)
+                if not (slow and name in slow):
+                    yield name, cached[name]
+            elif stored := next(loaded):
+                try:
+                    yield name, self._restore(stored, run, None, slow is not None)
+                except _SlowError:
+                    assert slow is not None
+                    slow.add(name)
 
-    def _catch_up(self, known: NamedSketch) -> NamedSketch | None:
-        stored = self._storage.load(known.name, (known.id, known.version))
-        found = stored and self._restore(stored, known.run, known)
-        return found if isinstance(found, NamedSketch) else None
+    def _catch_up(
+        self, known: NamedSketch, run: object, cached: dict[str, NamedSketch], slow: set[str] | None
+    ) -> None:
+        # Catching up may fail half way, so the sketch leaves `cached` meanwhile.
+        del cached[name := known.name]
+        stored = self._storage.load(name, (known.id, known.version)) if known.run == run else None
+        try:
+            found = stored and self._restore(stored, run, known, slow is not None)
+        except _SlowError:
+            assert slow is not None
+            slow.add(name)
+            found = known
+        if isinstance(found, NamedSketch):
+            cached[name] = found
 
-    def _restore(self, stored: Stored, run: object, known: NamedSketch | None = None) -> Found:
+    def _restore(
+        self, stored: Stored, run: object, known: NamedSketch | None, must_be_quick: bool
+    ) -> Found:
         """Replay the log on the snapshot, or on `known` if that is newer than the snapshot."""
         listing, snapshot, entries, has_shares = stored
         summed_at = known.version if known and _sum_can_catch_up(known, listing) else None
@@ -71,6 +101,8 @@ class Loader:
             if known and known.id == listing.id and not snapshot.data:
                 require(snapshot.version <= known.version, "its snapshot is empty")
                 named = known
+            elif must_be_quick and len(snapshot.data) > LARGE_BYTES:
+                raise _SlowError
             else:
                 store = self._resources.bucket_store(listing.name, listing.id)
                 own = decode_snapshot(snapshot.data, store)
@@ -83,6 +115,8 @@ class Loader:
                 named.version, named.own_version = snapshot.version, snapshot.own_version
                 if known and summed_at and known.own_version == snapshot.own_version:
                     named.sums = known.sums
+            if must_be_quick and _is_slow_to_replay(stored, named.own):
+                raise _SlowError
             shares_changed = named.replay(entries, summed_at is not None) or named is not known
             if has_shares and shares_changed:
                 named.survey_shares(summed_at)
@@ -97,6 +131,16 @@ class Loader:
         self.damaged.discard(listing.name)
         named.link, named.expires_at, named.run = listing.link, listing.expires_at, run
         return named
+
+
+def _is_slow_to_replay(stored: Stored, own: AnySketch) -> bool:
+    """`own` is the sketch on which the stored log would be replayed."""
+    if not stored.entries:
+        return False
+    if own.has_closed_buckets or own.nbytes > SMALL_WORK * COUNTER_BYTES:
+        return True
+    keys = sum([len(entry) for _, entry in stored.entries]) // KEY_BYTES
+    return keys * own.work_per_key + len(stored.entries) * ENTRY_WORK > SMALL_WORK
 
 
 def _sum_can_catch_up(known: NamedSketch, listing: Listing) -> bool:

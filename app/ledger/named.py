@@ -26,6 +26,7 @@ from sketchcore.factory import TTL_FIELD, empty_of
 # Copying or encoding a larger sketch takes over a millisecond.
 LARGE_BYTES = 2**19
 LIGHT_WORK = 200_000  # touching this many counters takes about as long
+SMALL_WORK = 5 * LIGHT_WORK  # A write or a load that is more than this gets a commit of its own.
 
 # These bound the log, and so the disk used and the time to load. They grow with the sketch, so
 # that its snapshots cost each write a constant.

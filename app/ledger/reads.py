@@ -106,8 +106,8 @@ class Reads:
         keys: int | None = None,
     ) -> asyncio.Future[T]:
         """The read is for the present `REQUESTER`."""
-        self._cache.require_room(names)
         read = LongRead(names, REQUESTER.get(), self._settings)
+        self._cache.require_room(names, read.tenant)
         job = _Job(read, in_thread, on_loop, keys, copy_context(), self._loop.create_future())
         self._unanswered.add(read)
         self._wait(job)
@@ -132,6 +132,7 @@ class Reads:
         self._schedule.in_use.update(read.names)
         taken = self._cache.those_of(read.names)
         self._cache.touch(taken)
+        held_bytes = self._cache.hold(read.tenant, taken)
         call_on_loop = self._loop.call_soon_threadsafe
 
         def hand_over(name: str, copy: NamedSketch | None) -> None:
@@ -140,7 +141,7 @@ class Reads:
         def run() -> None:
             with read.under_way(taken, self._schedule, self._loader, hand_over):
                 outcome = _outcome_of(job.in_thread, read)
-            call_on_loop(self._finish, job, taken, outcome)
+            call_on_loop(self._finish, job, taken, held_bytes, outcome)
 
         self._workers.submit_for(read.tenant, partial(job.context.copy().run, run))
 
@@ -157,8 +158,9 @@ class Reads:
             self._cache.put(name, copy)
         self._schedule.release([name])
 
-    def _finish(self, job: _Job, taken: Sketches, outcome: object) -> None:
+    def _finish(self, job: _Job, taken: Sketches, held_bytes: int, outcome: object) -> None:
         read = job.read
+        self._cache.let_go(read.tenant, held_bytes)
         is_many = len(read.names) > 1
         for name in read.names:
             named, before = read.sketches.get(name), taken.get(name)

@@ -1,21 +1,24 @@
 """Decides which waiting reads and writes may start. It does no work and reads no clock.
 
 Writes to a name start in the order in which they came. A job gets all its names at once or none,
-so jobs never wait for each other in a circle.
+so jobs never wait for each other in a circle. A job that waits for a thread of its tenant's quota
+lets other tenants' jobs pass.
 """
 
 from __future__ import annotations
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from app.ledger.writes import Write
-from app.tenants import Tenant
+from app.tenants import THREADS, Tenant
 
 # A group commit takes about this many names at most, since PostgreSQL needs a lock for each.
 _GROUP_COMMIT_NAMES = 128
+_NONE = frozenset[str]()
 
 
 @dataclass(slots=True, eq=False)
@@ -32,7 +35,10 @@ class WaitingRead:
 class WaitingWrite:
     write: Write
     reply: asyncio.Future[Any]
+    tenant: Tenant | None
     was_passed_by_a_read: bool = False
+    is_slow: bool = False  # A group commit has found that it needs a commit of its own.
+    has_waited_for_a_thread: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -40,6 +46,7 @@ class WriteSet:
     """Writes that share a commit."""
 
     is_group_commit: bool  # whether it takes the small writes of every name
+    tenant: Tenant | None = None  # whose thread it takes, if it is not the server's
     writes: list[WaitingWrite] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
 
@@ -55,11 +62,23 @@ class Schedule:
         self.in_use: set[str] = set()
         # The names with a write under way. They are in use too, unless the write works on a copy.
         self.being_written: set[str] = set()
+        self._tenants_commits = 0
 
     def add(self, job: WaitingRead | WaitingWrite) -> None:
         self.waiting.append(job)
         self.arrivals += 1
         self.wake()
+
+    def put_back(self, jobs: list[WaitingWrite]) -> None:
+        """Have writes that were started, but not applied, wait again ahead of all others."""
+        self.waiting[:0] = jobs
+
+    def end(self, write_set: WriteSet) -> None:
+        """Free a commit's thread, and let its names be written again."""
+        self.being_written -= write_set.names
+        if write_set.tenant:
+            write_set.tenant.commits -= 1
+            self._tenants_commits -= 1
 
     def release(self, names: Iterable[str]) -> None:
         self.in_use.difference_update(names)
@@ -78,7 +97,7 @@ class Schedule:
         return not (self.waiting or self.in_use or self.being_written)
 
     def advance(
-        self, is_small: Callable[[Write], bool], may_start_group_commit: bool
+        self, is_small: Callable[[WaitingWrite], bool], may_start_group_commit: bool
     ) -> list[WriteSet]:
         """Start the reads that can, and give the sets of writes that are to start now."""
         jobs, self.waiting, self._will_advance, self.arrivals = self.waiting, [], False, 0
@@ -88,6 +107,8 @@ class Schedule:
         # A job that must wait keeps its names from the jobs behind it, or it might wait for ever.
         kept_from_all: set[str] = set()
         kept_from_writes: set[str] = set()
+        kept_from_tenant: dict[Tenant, set[str]] = {}
+        promised = Counter[Tenant]()  # threads for writes whose turn has come, but not their names
         for job in jobs:
             if isinstance(job, WaitingRead):
                 if not job.may_start():  # It waits for its own tenant, so it holds up no other job.
@@ -98,10 +119,23 @@ class Schedule:
                     self.waiting.append(job)
                     kept_from_all.update(job.names)
                 continue
-            names = job.write.names
+            names, tenant = job.write.names, job.tenant
+            if tenant and (tenant.commits or promised):
+                is_behind = not kept_from_tenant.get(tenant, _NONE).isdisjoint(names)
+                if is_behind or not (
+                    self._has_thread_for(tenant, promised[tenant])
+                    or is_small(job)
+                    or _may_join(job.write, set_of)
+                ):
+                    job.has_waited_for_a_thread = not is_behind
+                    self.waiting.append(job)
+                    kept_from_tenant.setdefault(tenant, set()).update(names)
+                    continue
             write_set = None
             if kept_from_writes.isdisjoint(names) and kept_from_all.isdisjoint(names):
                 write_set = self._set_for(job, set_of, group_commit, is_small)
+                if write_set is None and tenant and job.has_waited_for_a_thread:
+                    promised[tenant] += 1
             if write_set is None:
                 self.waiting.append(job)
                 # Reads may pass a write that is waiting for the disk. Once a read has held the
@@ -110,6 +144,9 @@ class Schedule:
                 continue
             if not write_set.writes:
                 write_sets.append(write_set)
+                if write_set.tenant:
+                    write_set.tenant.commits += 1
+                    self._tenants_commits += 1
             job.write.has_started = True
             write_set.writes.append(job)
             for name in names:
@@ -120,12 +157,17 @@ class Schedule:
                     self.being_written.add(name)
         return write_sets
 
+    def _has_thread_for(self, tenant: Tenant, promised: int) -> bool:
+        """A tenant may always have one commit, however many the others have."""
+        taken = tenant.commits + promised
+        return not taken or (taken < tenant.quota.threads and self._tenants_commits < THREADS)
+
     def _set_for(
         self,
         job: WaitingWrite,
         set_of: dict[str, WriteSet],
         group_commit: WriteSet | None,
-        is_small: Callable[[Write], bool],
+        is_small: Callable[[WaitingWrite], bool],
     ) -> WriteSet | None:
         """The set that the write may start in, or None if it must wait."""
         write, joined = job.write, None
@@ -141,10 +183,18 @@ class Schedule:
                 return None
         if joined and joined is not group_commit:
             return None if write.alone or joined.writes[0].write.alone else joined
-        if is_small(write):
+        if is_small(job):
             has_room = group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
             return group_commit if has_room else None
-        return None if joined else WriteSet(is_group_commit=False)
+        return None if joined else WriteSet(is_group_commit=False, tenant=job.tenant)
+
+
+def _may_join(write: Write, set_of: dict[str, WriteSet]) -> bool:
+    """Whether a commit that is starting for one of the write's names could take it too."""
+    joined = set_of.get(write.names[0])
+    if joined is None or joined.is_group_commit or write.alone or joined.writes[0].write.alone:
+        return False
+    return joined.names.issuperset(write.names)
 
 
 def resolve(reply: asyncio.Future[Any], outcome: object) -> None:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 from app.errors import ServiceError, StorageError, bare
 from app.ledger.receipts import IdempotencyKey, Receipts, Reply
 from app.ledger.transaction import Transaction
 from sketchcore import SketchError
+from sketchcore.core.spec import Spec
 from sketchcore.groups.widening import FULL
 
 Outcome = Reply | Exception
@@ -35,6 +36,8 @@ class Write(ABC):
     # The number of keys, if the write only counts that many in each sketch and asks storage
     # nothing. Such a write may be applied on the event loop.
     keys: int | None = None
+    # The spec of each sketch that it will create if that is missing, and then count keys in.
+    creates: Mapping[str, Spec] | None = None
     # Whether it needs a commit to itself, as any write that drops or empties a sketch does.
     alone = False
     # Whether it needs its sketches in memory. A write that does not must be `alone`.

@@ -1,6 +1,7 @@
 """What the ledger and the service need from a database."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Protocol
@@ -35,6 +36,9 @@ class Storage(Protocol):
         The caller must call the rest, in any thread. It never raises, and says whether the change
         is durable. After None or False nothing is stored, and the caller goes on with `commit`.
         """
+
+    def scrubbed(self) -> Future[None]:
+        """It is done once the erasures so far have left no trace. The call never blocks."""
 
     def listings(self, prefix: str = "", after: str = "", limit: int = 2**31) -> list[Listing]:
         """Sketches in the order of their names."""
@@ -73,6 +77,9 @@ class Storage(Protocol):
 
     def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
         """The result of `load` for each name. It reads a few sketches at a time."""
+
+    def load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
+        """The sketches that have a small snapshot and log, and the names of the others."""
 
     def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
         """The names' listings, and a value that changes if a failover may have lost commits."""

@@ -97,10 +97,11 @@ _VERSION_OF_SKETCH = """COALESCE(
 LISTING_COLUMNS = f"id, name, spec, created_at, link, {_VERSION_OF_SKETCH}, expires_at"
 _HAS_SHARES = "EXISTS (SELECT 1 FROM shares WHERE shares.sketch_id = id)"
 _KEYS_A_QUERY = 256
-# A large snapshot is left out and loaded by itself, so that one query never returns many of them.
+_LOG_BYTES = "(SELECT COALESCE(SUM(length(entry)), 0) FROM log WHERE log.sketch_id = id)"
+# A large sketch is left out and loaded by itself, so that one query never returns many of them.
 _SMALL_SKETCHES = f"""
 SELECT {LISTING_COLUMNS}, {_HAS_SHARES}, snapshots.version, own_version,
-    CASE WHEN length(data) <= {2**17} THEN data END
+    CASE WHEN length(data) <= {2**17} AND {_LOG_BYTES} <= {2**18} THEN data END
 FROM {{wanted}} CROSS JOIN sketches LEFT JOIN snapshots ON sketch_id = id WHERE name = column1"""
 _LOGS = """
 SELECT sketch_id, version, entry FROM {wanted} CROSS JOIN log WHERE sketch_id = column1"""
@@ -377,12 +378,11 @@ class SQLStorage(ABC):
     def load_all(self, names: Sequence[str]) -> Iterator[Stored | None]:
         for start in range(0, len(names), _KEYS_A_QUERY):
             some = names[start : start + _KEYS_A_QUERY]
-            small, large = self._load_small(some)
+            small, large = self.load_small(some)
             by_name = {stored.listing.name: stored for stored in small}
             yield from (self.load(name) if name in large else by_name.get(name) for name in some)
 
-    def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
-        """The sketches that have a small snapshot, and the names of the others."""
+    def load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
         small: dict[str, Stored] = {}
         large, logged = [], []
         with self._reading(consistent=True):

@@ -106,6 +106,8 @@ class _OneName(Write):
         )
         self.keys = self.count * limits.ROW_COST if estimate else self.count
         self.size = bytes_of(batch) + 2 * self.keys
+        if keys.create:
+            self.creates = {keys.name: keys.create.shape}
         # Weighted writes are not joined, as their sum could hide an overflow of one of them.
         may_join = not estimate and batch.weights is None and keys.create is None
         labels = frozenset(batch.labels) if type(batch) is Labelled else None
@@ -175,6 +177,7 @@ class _ManyNames(Write):
             names.insert(0, f"batch/{digest.hexdigest()}")
         self.names, self.idempotency_key = tuple(names), idempotency_key
         self.size = sum([bytes_of(write.batch) + 2 * len(write.batch.spans) for write in writes])
+        self.creates = {write.name: write.create.shape for write in writes if write.create}
         self._writes, self._settings = writes, settings
 
     def apply(self, transaction: Transaction) -> Reply:

@@ -14,7 +14,6 @@ from app.service.sketches import answers, limits
 from app.service.sketches.subset import Subset
 from app.settings import Settings
 from app.sites.revisions import names_to_revise, revise
-from app.storage.records import Change
 from sketchcore import SpecError
 from sketchcore.factory import TTL_FIELD, resolve, time_to_live
 from sketchcore.revisions import Erasure, Reshape, Revision
@@ -82,7 +81,7 @@ def _revise(transaction: Transaction, name: str, revision: Revision) -> None:
 
 async def finish_erasing(ledger: Ledger) -> None:
     """A repeat is answered from its receipt, though the first try may have left traces on disk."""
-    await ledger.commit(Change(erases=True))
+    await asyncio.wrap_future(ledger.storage.scrubbed())
 
 
 def patch(

@@ -8,6 +8,8 @@ import itertools
 import re
 import select
 import string
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property, lru_cache
@@ -22,8 +24,9 @@ from psycopg.pq import ExecStatus, Format
 from psycopg.pq.abc import PGresult
 from psycopg_pool import ConnectionPool
 
-from app.errors import DiskFullError, ServiceError, StartupError, StorageError
+from app.errors import DiskFullError, OverloadedError, ServiceError, StartupError, StorageError
 from app.storage.sql import TABLES
+from app.tenants import THREADS, Tenant, present_tenant
 
 T = TypeVar("T")
 Query = tuple[str, Sequence[Any]]
@@ -208,8 +211,44 @@ def options_of(url: str) -> dict[str, Any]:
         raise StartupError("--database-url is not a valid postgresql:// URL") from None
 
 
+class _Turns:
+    """Keeps some connections from each tenant, for other tenants, group commits and probes."""
+
+    def __init__(self, connections: int) -> None:
+        self._for_all = max(connections - 2, (connections + 1) // 2)
+        self._for_one_of_several = max(self._for_all * 2 // 3, 1)
+        self._taken = Counter[Tenant]()
+        self._freed = threading.Condition()
+
+    def _has_room_for(self, tenant: Tenant) -> bool:
+        most = self._for_all if tenant.quota.threads >= THREADS else self._for_one_of_several
+        return self._taken[tenant] < most and self._taken.total() < self._for_all
+
+    @contextmanager
+    def of(self, tenant: Tenant | None) -> Iterator[None]:
+        if tenant is None:
+            yield
+            return
+        with self._freed:
+            if not self._freed.wait_for(lambda: self._has_room_for(tenant), _WAIT_SECONDS):
+                raise OverloadedError(
+                    "requests under way hold all of the database_connections that this token may "
+                    "use; retry shortly"
+                )
+            self._taken[tenant] += 1
+        try:
+            yield
+        finally:
+            with self._freed:
+                self._taken[tenant] -= 1
+                if not self._taken[tenant]:
+                    del self._taken[tenant]
+                self._freed.notify_all()
+
+
 class SessionPool:
     def __init__(self, options: dict[str, Any], most: int) -> None:
+        self._turns = _Turns(most)
         self._pool = ConnectionPool(
             connection_class=PostgresSession,
             kwargs=options,
@@ -227,6 +266,13 @@ class SessionPool:
         self, first: Callable[[PostgresSession], T]
     ) -> Iterator[tuple[PostgresSession, T]]:
         """A live session on which `first`, which must be safe to repeat, has been run."""
+        with self._turns.of(present_tenant()), self._live_session(first) as borrowed:
+            yield borrowed
+
+    @contextmanager
+    def _live_session(
+        self, first: Callable[[PostgresSession], T]
+    ) -> Iterator[tuple[PostgresSession, T]]:
         try:
             for is_last_try in (False, True):
                 session = self._pool.getconn()

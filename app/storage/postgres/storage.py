@@ -8,6 +8,7 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, closing, contextmanager
 from itertools import islice
 from pathlib import Path
@@ -208,6 +209,12 @@ class PostgresStorage(SQLStorage):
                 while some := list(islice(writes, _PARTS_AT_ONCE)):
                     session.run_together(some)
             session.unsent = [*session.unsent, *writes]
+
+    def scrubbed(self) -> Future[None]:
+        """What stays in PostgreSQL's files is left to its own vacuum."""
+        done: Future[None] = Future()
+        done.set_result(None)
+        return done
 
     def begin_commit(self, change: Change) -> None:
         return None

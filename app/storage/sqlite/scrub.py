@@ -12,8 +12,9 @@ import logging
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 
-from app.errors import OverloadedError, StorageError
+from app.errors import StorageError
 from app.storage.records import Change
 from app.storage.sqlite.database import Database
 from app.storage.sqlite.journal import Journal
@@ -24,7 +25,6 @@ log = logging.getLogger("sketchd")
 _SETTING = "scrub"
 OWING = Change(settings=[(_SETTING, "owed")])
 _RETRY_SECONDS = 60
-_MOST_WAITERS = 6  # each takes up one of the 16 threads that commits need
 
 
 def _unfinished(cause: object) -> str:
@@ -39,10 +39,9 @@ class Scrub:
         self._database, self._journal = database, journal
         found = database.writer().execute("SELECT 1 FROM settings WHERE name = ?", [_SETTING])
         self._erasures, self._scrubbed = len(found.fetchall()), 0
-        self._ended = threading.Condition()
-        self._failures, self._failure = 0, ""  # their number, and the last one's message
+        self._lock = threading.Lock()
+        self._awaited: dict[int, Future[None]] = {}  # by the number of erasures to be scrubbed
         self._retry_at = 0.0
-        self._waiters = 0
         self._is_stopped = False
 
     def note_erasure(self) -> None:
@@ -52,23 +51,19 @@ class Scrub:
     def is_due(self) -> bool:
         return self._scrubbed < self._erasures and time.monotonic() >= self._retry_at
 
-    def wait(self, wake: Callable[[], None]) -> None:
-        """Return once the erasures so far have left no trace. `wake` leads to a call of `run`."""
-        with self._ended:
+    def when_done(self) -> Future[None]:
+        """It ends once the erasures so far have left no trace, or a scrub has failed."""
+        done: Future[None] = Future()
+        done.set_running_or_notify_cancel()  # Waiters share it, so none of them may cancel it.
+        with self._lock:
             if self._scrubbed >= (wanted := self._erasures):
-                return
-            if self._waiters >= _MOST_WAITERS:
-                raise OverloadedError(_unfinished("other erasures are waiting for the same"))
-            failures, self._retry_at = self._failures, 0
-            self._waiters += 1
-            wake()
-            self._ended.wait_for(
-                lambda: self._scrubbed >= wanted or self._is_stopped or self._failures > failures
-            )
-            self._waiters -= 1
-            if self._scrubbed < wanted:
-                has_failed = self._failures > failures
-                raise StorageError(self._failure if has_failed else _unfinished("it is stopping"))
+                done.set_result(None)
+            elif self._is_stopped:
+                done.set_exception(StorageError(_unfinished("it is stopping")))
+            else:
+                self._retry_at = 0
+                return self._awaited.setdefault(wanted, done)
+        return done
 
     def run(self, turn: Turn, check_running: Callable[[], None]) -> None:
         try:
@@ -81,17 +76,21 @@ class Scrub:
                 if erasures == self._erasures:
                     self._journal.commit([Change(removed_settings=[_SETTING])])
         except Exception as error:
-            with self._ended:
-                self._failures, self._failure = self._failures + 1, _unfinished(error)
+            log.warning("%s", _unfinished(error))
+            with self._lock:
                 self._retry_at = time.monotonic() + _RETRY_SECONDS
-                self._ended.notify_all()
-            log.warning("%s", self._failure)
+                self._fail_waiters(error)
         else:
-            with self._ended:
+            with self._lock:
                 self._scrubbed = erasures
-                self._ended.notify_all()
+                for wanted in [each for each in self._awaited if each <= erasures]:
+                    self._awaited.pop(wanted).set_result(None)
 
     def stop(self) -> None:
-        with self._ended:
+        with self._lock:
             self._is_stopped = True
-            self._ended.notify_all()
+            self._fail_waiters("it is stopping")
+
+    def _fail_waiters(self, cause: object) -> None:
+        while self._awaited:
+            self._awaited.popitem()[1].set_exception(StorageError(_unfinished(cause)))

@@ -10,6 +10,7 @@ import sqlite3
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -285,8 +286,8 @@ class SQLiteStorage(SQLStorage):
         recent, stored = self._journal.recent, super().load(name, known)
         return stored and recent.over_stored(stored)
 
-    def _load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
-        recent, (small, large) = self._journal.recent, super()._load_small(names)
+    def load_small(self, names: Sequence[str]) -> tuple[list[Stored], list[str]]:
+        recent, (small, large) = self._journal.recent, super().load_small(names)
         return list(map(recent.over_stored, small)), large
 
     def latest(self, names: Sequence[str]) -> tuple[list[Listing], object]:
@@ -312,11 +313,13 @@ class SQLiteStorage(SQLStorage):
     count_for_create = count
 
     def commit(self, changes: Sequence[Change]) -> None:
-        """An erasure starts a scrub. An erasing change that holds nothing else waits for it."""
-        if self._upkeep and list(changes) == [Change(erases=True)]:
-            self._scrub.wait(self._upkeep.wake)
-        else:
-            self._commits.commit(changes)
+        self._commits.commit(changes)
+
+    def scrubbed(self) -> Future[None]:
+        assert self._upkeep
+        done = self._scrub.when_done()
+        self._upkeep.wake()
+        return done
 
     def begin_commit(self, change: Change) -> Callable[[], bool] | None:
         if not self._commits.lock.acquire(blocking=False):

@@ -8,13 +8,12 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 
-from app.errors import OverloadedError, StorageError
+from app.errors import StorageError
 from app.storage.records import Change, Listing, Receipt, Share, Snapshot
 from app.storage.sqlite import rewrite, scrub
 from app.storage.sqlite.storage import SQLiteStorage
@@ -26,7 +25,6 @@ ERASURE = Change(
     shares=[("a", Share("site", "epoch", 99, 0, 0, data=b"clean"))],
     erases=True,
 )
-WAIT = Change(erases=True)
 
 
 def files_with_secret(directory):
@@ -63,7 +61,7 @@ def assert_only_the_rest_is_kept(storage, directory):
 
 def test_an_erasure_leaves_no_trace_and_writes_go_on(storage, tmp_path):
     storage.commit([ERASURE])
-    storage.commit([WAIT])
+    storage.scrubbed().result(60)
     assert_only_the_rest_is_kept(storage, tmp_path / "live")
     storage.commit([Change(entries=[("b", 42, b"later")])])
     with closing(SQLiteStorage(shutil.copytree(tmp_path / "live", tmp_path / "killed"))) as again:
@@ -95,11 +93,10 @@ def test_commits_during_a_scrub_are_kept_and_later_erasures_share_one(storage, t
         storage.commit([Change(snapshots=[("c", Snapshot(version, 0, b"new"))], erases=True)])
     storage.commit([Change(entries=[("b", 42, b"x" * 2**18)], removed_settings=["marker"])])
     storage.commit([Change(entries=[("b", 43, b"small")])])
-    with ThreadPoolExecutor(scrub._MOST_WAITERS + 1) as pool:
-        waits = [pool.submit(storage.commit, [WAIT]) for _ in range(scrub._MOST_WAITERS + 1)]
-        assert isinstance(next(as_completed(waits, 30)).exception(), OverloadedError)
-        paused.go.set()
-    assert sum(each.exception() is None for each in waits) == scrub._MOST_WAITERS
+    waits = [storage.scrubbed() for _ in range(50)]
+    assert not any(each.done() or each.cancel() for each in waits)
+    paused.go.set()
+    assert [each.result(30) for each in waits] == [None] * 50
     assert paused.scrubs == 2
     assert_only_the_rest_is_kept(storage, tmp_path / "live")
     assert storage.load("b").entries[40:] == [(42, b"x" * 2**18), (43, b"small")]
@@ -130,7 +127,7 @@ def test_rows_that_change_at_any_step_of_a_rewrite_end_up_in_the_copy(tmp_path, 
         for _ in range(4):
             change_some()
             storage.commit([Change(contacts=[("site", 1.0)], erases=True)])
-            storage.commit([WAIT])
+            storage.scrubbed().result(60)
             assert dict(storage.settings("key", "", 99)) == expected
 
 
@@ -175,7 +172,7 @@ def test_a_killed_scrub_loses_no_write_and_is_made_at_the_next_start(storage, tm
     assert child.returncode == -signal.SIGKILL, child.stderr
     last = int(child.stdout.split()[-1])
     with closing(SQLiteStorage(killed)) as again:
-        again.commit([WAIT])
+        again.scrubbed().result(60)
         assert_only_the_rest_is_kept(again, killed)
         assert {version for version, _ in again.load("b").entries} >= set(range(2, last + 1))
         assert again._rows("PRAGMA integrity_check") == [("ok",)]
@@ -188,7 +185,7 @@ def test_without_room_the_caller_is_told_and_the_server_tries_again(storage, tmp
         patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10))
         storage.commit([ERASURE])
         with pytest.raises(StorageError, match=r"are erased, but .* bytes of free disk"):
-            storage.commit([WAIT])
+            storage.scrubbed().result(60)
         storage.commit([Change(entries=[("b", 42, b"later")])])
         assert files_with_secret(tmp_path / "live")
     deadline = time.monotonic() + 30
@@ -203,6 +200,6 @@ def test_a_long_read_delays_the_scrub_until_a_repeat(storage, tmp_path):
         reader.execute("SELECT * FROM log").fetchone()
         storage.commit([ERASURE])
         with pytest.raises(StorageError, match="such as a backup"):
-            storage.commit([WAIT])
-    storage.commit([WAIT])
+            storage.scrubbed().result(60)
+    storage.scrubbed().result(60)
     assert_only_the_rest_is_kept(storage, tmp_path / "live")
