@@ -51,6 +51,8 @@ console = Console(highlight=False, soft_wrap=True)
 
 def run_demo(files: list[Path], stay: bool) -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the servers are stopped too
+    if hasattr(signal, "SIGHUP"):  # They outlive their terminal, since to them it means reload.
+        signal.signal(signal.SIGHUP, lambda *_: sys.exit(1))
     texts = map(_text_of, files) if files else _standard_library()
     words = [sys.intern(word) for text in texts for word in _WORD.findall(text.lower())]
     if not words:

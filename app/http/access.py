@@ -46,6 +46,10 @@ class MalformedHeadError(ServiceError):
     code, status = "malformed_body", 400  # the code of every request that is not valid HTTP
 
 
+class UnknownTokenError(UnauthorizedError):
+    pass
+
+
 class TransferCodingError(ServiceError):
     code, status = "unsupported_encoding", 501
 
@@ -81,7 +85,7 @@ def identify(gate: Gate, scope: Scope, headers: Mapping[str, str]) -> Grant:
         raise UnauthorizedError("this server needs a token; send Authorization: Bearer TOKEN")
     grant = gate.tokens.grant_for(secret.strip().encode("latin-1"))
     if grant is None:
-        raise UnauthorizedError("this token is not one of the server's")
+        raise UnknownTokenError("this token is not one of the server's")
     return grant
 
 

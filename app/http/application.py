@@ -19,9 +19,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 import sketchcore
 from app.errors import MalformedBodyError, SlowClientError
 from app.http import openapi
-from app.http.access import headers_of, identify
+from app.http.access import METRICS_PATH, UnknownTokenError, headers_of, identify
 from app.http.bodies import BodyLimit
-from app.http.connection import HAS_GONE
+from app.http.connection import HAS_GONE, SIGN_IN
 from app.http.operations import Operation, RequestTarget
 from app.http.request import Request
 from app.http.responses import JSON_TYPE, Answer, problem
@@ -50,6 +50,7 @@ class Application(fastapi.FastAPI):
                 gate.server = await stack.enter_async_context(
                     running(settings, storage, gate.metrics)
                 )
+                stack.callback(gate.audit.end_period)
                 for serving in other_ports:
                     await stack.enter_async_context(serving(gate))
                 yield
@@ -135,7 +136,14 @@ class _AsgiRequest(Request):
         self.scope, self._receive, self._send = scope, receive, send
 
     def identify(self) -> Grant:
-        return identify(self.gate, self.scope, self.headers)
+        try:
+            grant = identify(self.gate, self.scope, self.headers)
+        except UnknownTokenError:
+            self.gate.note_refused_token("http", (self.scope.get("client") or ["a socket"])[0])
+            raise
+        if grant.tenant and SIGN_IN in self.scope and self.target.path != METRICS_PATH:
+            self.scope[SIGN_IN](grant)
+        return grant
 
     def has_gone(self) -> bool:
         """Under another ASGI server, only its deadline stops an abandoned question."""

@@ -18,8 +18,10 @@ from uvicorn.protocols.http.httptools_impl import (
 )
 
 from app.http.responses import problem
-from app.service.gate import Failure
+from app.service.connections import Connections
+from app.service.gate import Failure, Gate
 from app.settings import Settings
+from app.tokens import NO_ACCESS, Grant
 
 MOST_URL_BYTES = 2**16 - 1  # the longest that the parser can take apart
 # The limit on a head, and on a chunked body's extensions and trailers together.
@@ -29,6 +31,7 @@ _STEP_BYTES = 2**14
 # A caller that has gone looks like one that has only stopped sending, until it is written to.
 _HALF_CLOSED_SECONDS = 1
 HAS_GONE = "sketchd.has_gone"  # the key of `LimitedConnection.has_gone` in a request's scope
+SIGN_IN = "sketchd.sign_in"  # and that of its `sign_in`
 _CHUNK_SIZE_BYTES = 20  # what a chunk needs beside its data: 16 digits and two line ends
 
 
@@ -59,6 +62,9 @@ class _JoiningTransport:
 
 class LimitedConnection(HttpToolsProtocol):
     settings: Settings
+    gate: Gate
+    port: Connections["LimitedConnection"]
+    grant = NO_ACCESS  # of its latest request that had a token
     url = b""
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -75,13 +81,30 @@ class LimitedConnection(HttpToolsProtocol):
         # If the newest request is waiting in the pipeline, this is the one before it.
         self._cycle_ahead: RequestResponseCycle | None = None
         self._watch()
-        if len(self.connections) > self.settings.max_connections:
+        if not self.port.add(self):
             self._refuse(503, "overloaded", "the server has its max_connections; retry shortly")
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._watchdog.cancel()
         self._gone_at = 0
+        self.port.discard(self)
         super().connection_lost(exc)
+
+    def sign_in(self, grant: Grant) -> None:
+        """Count the connection as that token's. Raises if the token has its quota of them."""
+        self.port.assign(self, grant.tenant)
+        self.grant = grant
+
+    def cut_off(self) -> None:
+        self.transport.abort()
+
+    def follow_tokens(self) -> None:
+        """A request under way has passed the gate, so only closing can stop its body or reply."""
+        renewed = self.gate.tokens.renewed(self.grant)
+        if not (renewed and renewed.covers(self.grant)):
+            if not self._is_between_requests() or self.transport.get_write_buffer_size():
+                self.cut_off()
+            self.sign_in(NO_ACCESS)
 
     def has_gone(self) -> bool:
         return time.monotonic() > self._gone_at
@@ -151,6 +174,7 @@ class LimitedConnection(HttpToolsProtocol):
         self._owing_since = self._idle_since = self._framing_bytes = None
         ahead = self.cycle
         self.scope[HAS_GONE] = self.has_gone  # type: ignore[literal-required]
+        self.scope[SIGN_IN] = self.sign_in  # type: ignore[literal-required]
         super().on_headers_complete()
         self._cycle_ahead = ahead if self.pipeline else None
         self._awaits_continue = self.expect_100_continue

@@ -174,8 +174,6 @@ class _LaneRequest(Request):
 
 
 class LaneConnection(LimitedConnection):
-    gate: Gate
-
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         # The last sender that was let in, by its method and fields. The fields hold a token, and a
         # dict compares hashes first, so the time of a look-up does not tell how near a guess was.
@@ -224,10 +222,20 @@ class LaneConnection(LimitedConnection):
         headers = {name.decode(): value.decode("latin-1") for name, value in sent.items()}
         try:
             sender = _KnownFields(headers, identify(self.gate, scope, headers))
+            self.sign_in(sender.grant)
         except ServiceError:  # Through ASGI it is refused without waiting for its body.
             return None
         self._last_sender = {(method, fields): sender}
         return sender
+
+    def sign_in(self, grant: Grant) -> None:
+        if grant is not self.grant:
+            super().sign_in(grant)
+            self._last_sender = {}
+
+    def follow_tokens(self) -> None:
+        self._last_sender = {}
+        super().follow_tokens()
 
     def send_reply(self, status: int, headers: bytes, body: bytes, keep_alive: bool) -> None:
         transport = self.transport
@@ -275,4 +283,5 @@ class LaneConnection(LimitedConnection):
 
 def connection_class(gate: Gate) -> type[LaneConnection]:
     """uvicorn takes a class and makes the connections itself, so the class carries the gate."""
-    return type("Connection", (LaneConnection,), {"settings": gate.settings, "gate": gate})
+    shared = {"settings": gate.settings, "gate": gate, "port": gate.open_port()}
+    return type("Connection", (LaneConnection,), shared)

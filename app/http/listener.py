@@ -1,4 +1,4 @@
-"""Runs the application under uvicorn until a signal stops it."""
+"""Runs the application under uvicorn until a signal stops it. SIGHUP reloads its files."""
 
 import contextlib
 import gc
@@ -14,7 +14,7 @@ from app.errors import StartupError
 from app.http.application import Application, OtherPort
 from app.http.lane import connection_class
 from app.ledger import heap
-from app.service.gate import DRAIN_SECONDS, bind
+from app.service.gate import DRAIN_SECONDS, Gate, bind
 from app.settings import Settings
 from app.storage import open_storage
 from app.telemetry.logs import configure_logging
@@ -30,7 +30,19 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
 
 
-class _AnnouncingServer(uvicorn.Server):
+class _Listener(uvicorn.Server):
+    should_reload = False
+
+    def __init__(self, config: uvicorn.Config, gate: Gate) -> None:
+        super().__init__(config)
+        self._gate = gate
+
+    async def on_tick(self, counter: int) -> bool:
+        if self.should_reload:
+            self.should_reload = False
+            await self._gate.reload()
+        return await super().on_tick(counter)
+
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
         await super().startup(sockets)
         if self.started and sockets:
@@ -39,7 +51,7 @@ class _AnnouncingServer(uvicorn.Server):
             gc.freeze()
             gc.set_threshold(20_000)
             host, port = sockets[0].getsockname()[:2]
-            scheme = "https" if self.config.is_ssl else "http"
+            scheme = "https" if self.config.ssl else "http"
             url = f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
             log.info("listening on %s with the %s kernel", url, sketchcore.kernel_name())
 
@@ -56,15 +68,9 @@ def configure(application: Application, settings: Settings) -> uvicorn.Config:
         ws="none",
         timeout_keep_alive=settings.keep_alive_seconds,  # type: ignore[arg-type]
         timeout_graceful_shutdown=DRAIN_SECONDS,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
     )
-    try:
-        config.load()
-    except OSError as error:
-        raise StartupError(
-            f"cannot use --tls-cert {settings.tls_cert} with --tls-key {settings.tls_key}: {error}"
-        ) from None
+    config.load()
+    config.ssl = application.gate.certificate
     return config
 
 
@@ -73,10 +79,12 @@ def listen(settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
     _allow_open_files(settings.max_connections * (1 + len(other_ports)) + 4096)
     heap.keep_small()
     application = Application(settings, other_ports)
-    server = _AnnouncingServer(configure(application, settings))
+    server = _Listener(configure(application, settings), application.gate)
     # uvicorn raises the signal again once it has drained; a clean stop should exit with 0.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda *_: setattr(server, "should_exit", True))
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda *_: setattr(server, "should_reload", True))
     application.storage = open_storage(settings)
     with bind(settings, settings.port) as listening:
         server.run([listening])

@@ -103,6 +103,7 @@ class Edit:
     def begin(self, listing: Listing, sketch: AnySketch, counted: bool) -> NamedSketch:
         """Give the name a new sketch. Writes call `Transaction.create`, which checks the limits."""
         self.change.created.append(listing)
+        self.change.count_for_creator(listing.link, 1)
         self._created = listing
         sketch.note_creation(listing.created_at)
         self.named = NamedSketch(listing, sketch.deferring(False), self.resources)
@@ -113,6 +114,7 @@ class Edit:
 
     def drop(self) -> None:
         change, sketch_id = self.change, self.existing().id
+        change.count_for_creator(self.existing().link, -1)
         if self._created:  # this commit created it, so storage need never hear of it
             change.created.remove(self._created)
         else:

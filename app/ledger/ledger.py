@@ -45,7 +45,7 @@ class Ledger:
 
     def write(self, write: Write) -> asyncio.Future[Reply]:
         """The reply, once the write is on disk. If the waiter is cancelled, the write goes on."""
-        tenant = present_tenant()
+        write.tenant = tenant = present_tenant()
         if write.loads:
             self.cache.require_room(write.names, tenant)
         reply: asyncio.Future[Reply] = self._loop.create_future()

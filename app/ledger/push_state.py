@@ -64,6 +64,7 @@ class PushState:
         fields = {"epoch": sketch_id, "relay_epoch": f"{sketch_id}-relay", **link}
         fields.pop("notes", None)
         fields.pop("filling", None)
+        fields.pop("creator", None)
         return cls(**fields)
 
     def own_cuts(self) -> list[int]:

@@ -20,6 +20,7 @@ class Stream(NamedTuple):
     spec: StreamSpec  # with each view's spec resolved
     created_at: float
     host: str | None = None  # the id of the host that it was taken from
+    creator: str | None = None  # the token whose quota it counts against
 
     @property
     def sketch_names(self) -> list[str]:
@@ -37,8 +38,8 @@ def seen_place_of(name: str) -> str:
 
 @lru_cache(maxsize=1024)
 def _decoded(place: str, text: str) -> Stream:
-    spec, created_at, host = map(json.loads(text).get, ("spec", "created_at", "host"))
-    return Stream(place.removeprefix(_PREFIX), StreamSpec.model_validate(spec), created_at, host)
+    spec, *facts = map(json.loads(text).get, Stream._fields[1:])
+    return Stream(place.removeprefix(_PREFIX), StreamSpec.model_validate(spec), *facts)
 
 
 def find(storage: Storage, name: str) -> Stream | None:
@@ -75,8 +76,13 @@ class Definitions:
         return stream == (self.read if self._storage.is_shared else self.known.get)(stream.name)
 
     def put(self, change: Change, stream: Stream) -> None:
-        name, spec, created_at, host = stream
-        fields = {"spec": spec.as_dict(), "created_at": created_at, "host": host}
+        name, spec, created_at, host, creator = stream
+        fields = {
+            "spec": spec.as_dict(),
+            "created_at": created_at,
+            "host": host,
+            "creator": creator,
+        }
         change.settings.append((place_of(name), json.dumps(fields)))
         self._changed(change, name)
 

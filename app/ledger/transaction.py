@@ -2,8 +2,9 @@
 
 import secrets
 import threading
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 from app.errors import DamagedError
@@ -12,27 +13,31 @@ from app.ledger.loading import Found
 from app.ledger.named import NamedSketch, Resources
 from app.settings import Settings
 from app.storage.records import Change, Listing
+from app.tenants import Tenant
 from sketchcore import TooLargeError
 from sketchcore.core.base import AnySketch
 
 
 class Reservations:
-    """Keeps the sketches that are stored, and those being created, within max_sketches."""
+    """Keeps the sketches that are stored, and those being created, within the limits.
+
+    A place is reserved among all the server's sketches, under None, or among one creator's.
+    """
 
     def __init__(self, limit: int) -> None:
-        self._limit = limit
-        self._reserved = 0
+        self.limit = limit
+        self._reserved = Counter[str | None]()
         self._lock = threading.Lock()
 
-    def reserve(self, stored: Callable[[], int]) -> None:
+    def reserve(self, among: str | None, limit: int, stored: Callable[[], int]) -> bool:
         with self._lock:
-            if stored() + self._reserved >= self._limit:
-                raise TooLargeError(f"the server has its max_sketches, {self._limit:,}; drop some")
-            self._reserved += 1
+            if has_room := stored() + self._reserved[among] < limit:
+                self._reserved[among] += 1
+            return has_room
 
-    def release(self, count: int) -> None:
+    def release(self, places: Mapping[str | None, int]) -> None:
         with self._lock:
-            self._reserved -= count
+            self._reserved.subtract(places)
 
 
 def require_memory(held: int, settings: Settings) -> None:
@@ -58,12 +63,13 @@ class Transaction:
         self.storage, self.clock = resources.storage, resources.clock
         self.edits: dict[str, Edit] = {}
         self.overflowed: set[str] = set()  # where the latest write's rows went to overflow
-        self._reserved = 0  # places among max_sketches, for the sketches that it creates
+        self.tenant: Tenant | None = None  # whose write is being applied
+        self._reserved: dict[str | None, int] = {}  # places for the sketches that it creates
         self._found = found
         self.resources = resources
         self._reservations = reservations
         self._on_open = on_open
-        self._count: int | None = None
+        self._counts: dict[str | None, int] = {}  # of stored sketches, under the database's lock
         self._last_id = 0
 
     def edit(self, name: str) -> Edit:
@@ -116,15 +122,19 @@ class Transaction:
     ) -> NamedSketch:
         """`spec` includes any time to live. `counted` says that the sketch may not be empty."""
         edit = self.edit(name)
+        # A sketch that the server itself makes again stays its creator's.
+        replaced = self._found.get(name)
+        creator = replaced.link.get("creator") if type(replaced) is NamedSketch else None
+        if (tenant := self.tenant) and tenant.creator not in ("", creator):
+            creator = tenant.creator
+            if tenant.quota.sketches < self._reservations.limit:
+                self._reserve(
+                    creator, tenant.quota.sketches, "this token has its quota of sketches"
+                )
         # A sketch that replaces one which this commit has dropped needs no new place.
         if not edit.steps:
-            if self.storage.is_shared and self._count is None:
-                # This takes a lock in the database until the commit. Waiting for it inside the
-                # reservations' lock would deadlock with the commit that holds it.
-                self._count = self.storage.count_for_create()
-            self._reservations.reserve(self._stored_count)
-            self._reserved += 1
-        link = _first_link(self.storage.server_id)
+            self._reserve(None, self._reservations.limit, "the server has its max_sketches")
+        link = _first_link(self.storage.server_id, creator)
         link = link | link_fields if link_fields else link
         # Ids that follow each other land together in an index, which makes many creates cheaper.
         self._last_id = (self._last_id or secrets.randbits(64)) + 1
@@ -134,6 +144,7 @@ class Transaction:
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
         """Drop a sketch without loading it. Sites that are not told will refill it."""
         (self.change.dropped if tell_sites else self.change.lost).append(listing.id)
+        self.change.count_for_creator(listing.link, -1)
         edit = self.edits[listing.name] = Edit(listing.name, None, self.change, self.resources)
         edit.steps += 1
 
@@ -149,13 +160,26 @@ class Transaction:
         """Call it once the transaction is stored or thrown away."""
         if self._reserved:
             self._reservations.release(self._reserved)
-            self._reserved = 0
+            self._reserved = {}
 
-    def _stored_count(self) -> int:
-        return self.storage.count_for_create() if self._count is None else self._count
+    def _reserve(self, among: str | None, limit: int, if_full: str) -> None:
+        if self.storage.is_shared and among not in self._counts:
+            # This takes a lock in the database until the commit. Waiting for it inside the
+            # reservations' lock would deadlock with the commit that holds it.
+            if None not in self._counts:
+                self._counts[None] = self.storage.count_for_create()
+            self._counts[among] = self._stored(among)
+        if not self._reservations.reserve(among, limit, partial(self._stored, among)):
+            raise TooLargeError(f"{if_full}, {limit:,}; drop some")
+        self._reserved[among] = self._reserved.get(among, 0) + 1
+
+    def _stored(self, among: str | None) -> int:
+        if among in self._counts:
+            return self._counts[among]
+        return self.storage.count_created_by(among) if among else self.storage.count_for_create()
 
 
 @cache
-def _first_link(server_id: str) -> dict[str, Any]:
-    """All sketches that have never been pushed share this one object, to save memory."""
-    return {"owner": server_id}
+def _first_link(server_id: str, creator: str | None) -> dict[str, Any]:
+    """A token's sketches that have never been pushed share this one object, to save memory."""
+    return {"owner": server_id} | ({"creator": creator} if creator else {})

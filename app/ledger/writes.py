@@ -9,6 +9,7 @@ from typing import Self
 from app.errors import ServiceError, StorageError, bare
 from app.ledger.receipts import IdempotencyKey, Receipts, Reply
 from app.ledger.transaction import Transaction
+from app.tenants import Tenant
 from sketchcore import SketchError
 from sketchcore.core.spec import Spec
 from sketchcore.groups.widening import FULL
@@ -49,6 +50,8 @@ class Write(ABC):
     joins: object = None
     # Until the schedule sets this, whoever made the write may add to it.
     has_started = False
+    # The ledger sets this. The sketches and streams that the write creates count as this tenant's.
+    tenant: Tenant | None = None
 
     @abstractmethod
     def apply(self, transaction: Transaction) -> Reply: ...
@@ -136,7 +139,7 @@ class Applier:
 
     def _apply_one(self, write: Write) -> None:
         transaction, key = self._transaction, write.idempotency_key
-        steps = transaction.steps_on(write.names)
+        steps, transaction.tenant = transaction.steps_on(write.names), write.tenant
         transaction.overflowed.clear()
         try:
             if key and (first := self._receipts.first_reply(write.names[0], key)) is not None:

@@ -20,6 +20,7 @@ from app.redis.parser import Parser, ProtocolError, commands_of, one_by_one
 from app.redis.replies import ReplyError, encode, encode_error
 from app.redis.session import MultiQueue, PortState, RedisSession
 from app.redis.table import Command
+from app.service.connections import Connections
 from app.service.gate import is_loopback
 from app.settings import Settings
 from sketchcore import TooLargeError
@@ -121,12 +122,12 @@ class _Inbox:
 
 
 class RedisConnection(asyncio.Protocol):
-    def __init__(self, port: PortState, connections: set["RedisConnection"]) -> None:
+    def __init__(self, port: PortState, connections: Connections["RedisConnection"]) -> None:
         """It is a member of `connections` from when it is admitted until it is lost."""
         self._port, self._connections = port, connections
         self._settings, self._admission = port.gate.settings, port.gate.admission
         self._session = RedisSession(port, self._has_gone)
-        self._tenant = self._session.caller.tenant
+        self._tenant = self._job_tenant = self._session.caller.tenant
         self._inbox = _Inbox()
         self._task: asyncio.Task[None] | None = None  # kept, since the loop holds tasks weakly
 
@@ -153,22 +154,22 @@ class RedisConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
-        if refusal := self._refusal():
+        if refusal := self._take_place():
             # Unlike `end(refusal)`, this closes without lingering, since no limit counts it.
             self._last_error = refusal
             self.end()
-        else:
-            self._connections.add(self)
 
-    def _refusal(self) -> ReplyError | None:
+    def _take_place(self) -> ReplyError | None:
+        """Join the port's connections, or say why not."""
         peer = self.transport.get_extra_info("peername")
+        self._session.peer = peer[0] if peer else "a socket"
         is_open = self._port.gate.tokens or self._settings.allow_unauthenticated
         if not (is_open or (peer and is_loopback(peer[0]))):
             return ReplyError(
                 "DENIED without a token this server answers only on loopback; "
                 "set SKETCHD_TOKEN, or SKETCHD_ALLOW_UNAUTHENTICATED=true"
             )
-        if len(self._connections) >= self._settings.max_connections:
+        if not self._connections.add(self):
             return ReplyError("ERR max number of clients reached")
         return None
 
@@ -196,7 +197,7 @@ class RedisConnection(asyncio.Protocol):
         if self._is_closed:
             return False
         self._is_ending = self._has_sent_all = True
-        self._gone_at = self._port.now + _HALF_CLOSED_SECONDS
+        self._gone_at = min(self._gone_at, self._port.now + _HALF_CLOSED_SECONDS)
         self._advance()
         return self._settings.tls_cert is None  # asyncio's TLS cannot stay half open
 
@@ -215,6 +216,27 @@ class RedisConnection(asyncio.Protocol):
         self._held_bytes = 0
         self._connections.discard(self)
         self._session.has_gone = lambda: True  # The bound method would make a cycle.
+
+    # What the port and its jobs call.
+
+    def cut_off(self) -> None:
+        self.transport.abort()
+
+    def follow_tokens(self) -> None:
+        session, before = self._session, self._session.caller.grant
+        if (grant := self._port.gate.tokens.renewed(before)) is None:
+            self._gone_at = -math.inf
+            if self.transport.get_write_buffer_size():
+                return self.cut_off()
+            return self.end(ReplyError("NOAUTH this connection's token has been revoked"))
+        if session.queue and not grant.covers(before):
+            session.queue.abort()  # Its commands were checked as they came.
+        session.set_caller(grant, session.caller.protocol)
+        try:
+            self._follow_caller()
+        except ReplyError as refusal:
+            self._last_error = bare(refusal)
+        self._advance()
 
     def _has_gone(self) -> bool:
         return self._port.now > self._gone_at
@@ -298,8 +320,7 @@ class RedisConnection(asyncio.Protocol):
         session = self._session
         assert command.run
         reply = command.run(session, *commands_of(run.data)[0][1:])
-        if session.caller.tenant is not self._tenant:
-            self._change_tenant()
+        self._follow_caller()
         if isawaitable(reply):
             self._is_busy = True
             self._task = self._port.loop.create_task(self._send_when_done(reply, run))
@@ -312,8 +333,15 @@ class RedisConnection(asyncio.Protocol):
             self._take_no_more()
         return encoded
 
-    def _change_tenant(self) -> None:
-        """No job is under way. `_advance` goes on to charge the new tenant for what is held."""
+    def _follow_caller(self) -> None:
+        """Move to the session's tenant, which `_advance` then charges for what is held."""
+        if self._session.caller.tenant is self._tenant:
+            return
+        try:
+            self._connections.assign(self, self._session.caller.grant.tenant)
+        except OverloadedError as refusal:
+            self._take_no_more()
+            raise ReplyError(f"ERR max number of clients reached: {refusal}") from None
         self._admission.add(self._tenant, -self._held_bytes)
         self._tenant, self._held_bytes = self._session.caller.tenant, 0
 
@@ -329,7 +357,7 @@ class RedisConnection(asyncio.Protocol):
 
     def _start_job(self, runs: list[CheckedRun], is_exec: bool = False) -> None:
         admission, dispatcher = self._admission, self._port.dispatcher
-        self._is_busy = True
+        self._is_busy, self._job_tenant = True, self._tenant
         try:
             admission.enter(self._tenant)
         except OverloadedError as refusal:
@@ -351,7 +379,7 @@ class RedisConnection(asyncio.Protocol):
     def _send(self, replies: bytes) -> None:
         """Send the replies that the connection was busy with, and go on with what waits."""
         if self._job_bytes is not None:
-            self._admission.leave(self._tenant, self._job_bytes)
+            self._admission.leave(self._job_tenant, self._job_bytes)
             self._job_bytes = None
         self._is_busy = False
         self._heard_at = self._command_began_at = self._port.now
@@ -360,7 +388,9 @@ class RedisConnection(asyncio.Protocol):
             # Everything in the inbox is charged, so the inbox is empty if no bytes are held.
             has_more = self._held_bytes or self._is_backed_up
             if has_more or self._is_ending or self._inbox.parser.error:
-                if self._has_sent_all:  # If it has gone, this reply will show that.
+                if (
+                    self._has_sent_all and not self._is_closed
+                ):  # If it has gone, this reply will show that.
                     self._gone_at = self._port.now + _HALF_CLOSED_SECONDS
                 self._advance()
 

@@ -12,7 +12,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
-from app.errors import DamagedError, NotFoundError, ServiceError
+from app.errors import DamagedError, NotFoundError, ServiceError, StorageError
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import require_memory
 from app.redis.allowance import Allowance, HasGone
@@ -41,7 +41,7 @@ class _SharedJob(Job):
 
 class Dispatcher:
     def __init__(self, gate: Gate) -> None:
-        self._ledger = gate.server.ledger
+        self._ledger, self._audit = gate.server.ledger, gate.audit
         self._metrics, self._settings, self._admission = gate.metrics, gate.settings, gate.admission
         self._loop = asyncio.get_running_loop()
         self._open: dict[object, _SharedJob] = {}  # the jobs that more runs may join
@@ -194,6 +194,10 @@ class Dispatcher:
         for step in job.steps:
             errors = step.count if failure else step.errors
             metrics.record_commands(step.command.name, step.count, errors)
+            # A commit that failed in storage may still have been made.
+            for name in step.emptied if not failure or isinstance(failure, StorageError) else ():
+                details = f"name {name!r}" + (f", failed with {status}" if failure else "")
+                self._audit.action(job.caller.tenant.name, step.command.name, details)
 
 
 def _for(

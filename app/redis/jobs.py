@@ -112,6 +112,7 @@ class Job(Write):
                 transaction.edit(name)
             if named and named.expires_at and keyspace.is_past_deadline(named):
                 keyspace.drop(name)
+        keyspace.emptied.clear()  # Those expired, so no caller dropped them.
         self._perform(keyspace)
         self.inserted = keyspace.inserted
         return {}
@@ -124,6 +125,8 @@ class Job(Write):
         self.allowance.begin(self._working_bytes() if self.size > _SMALL_BYTES else 0)
         for step in self.steps:
             step.perform(keyspace, self.allowance, self.is_shared)
+            if self.alone and isinstance(keyspace, WritableKeyspace):
+                step.emptied, keyspace.emptied = keyspace.emptied, []
 
     def _working_bytes(self) -> int:
         """The steps are done one at a time, so this is what the largest needs."""
@@ -135,12 +138,13 @@ class Job(Write):
 
 
 class Step:
-    __slots__ = ("command", "count", "errors", "names", "replies", "runs")
+    __slots__ = ("command", "count", "emptied", "errors", "names", "replies", "runs")
 
     def __init__(self, command: Command, names: tuple[str, ...]) -> None:
         self.command, self.names = command, names
         self.runs: list[Run] = []
         self.replies: list[bytes] = []  # for each run
+        self.emptied: Sequence[str] = ()  # the names that it dropped or reset
         self.count = self.errors = 0  # how many commands it has, and how many were refused
 
     def perform(self, keyspace: Keyspace, allowance: Allowance, is_shared: bool) -> None:

@@ -101,6 +101,7 @@ class WritableKeyspace(Keyspace):
         self._is_alone = is_alone
         self.transaction = transaction
         self.inserted = 0
+        self.emptied: list[str] = []  # the names that it has dropped or reset, for the audit log
         self._added_bytes = self._merged_bytes = 0
 
     def find(self, key: bytes) -> NamedSketch | None:
@@ -193,6 +194,8 @@ class WritableKeyspace(Keyspace):
         if not self._is_alone:
             raise MustRunAloneError
         drop_sketch(self.transaction, name, self.settings.upstream is not None)
+        self.emptied.append(name)
 
     def reset(self, named: NamedSketch) -> None:
         reset_sketch(self.transaction.edit(named.name), self.settings.upstream is not None)
+        self.emptied.append(named.name)

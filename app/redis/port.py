@@ -4,15 +4,14 @@ import asyncio
 import contextlib
 import logging
 import socket
-import ssl
 import time
 from collections.abc import AsyncIterator
 from functools import partial
 
 import app.redis.commands  # noqa: F401  (importing them fills the table of commands)
-from app.errors import StartupError
 from app.redis.connection import RedisConnection
 from app.redis.session import PortState
+from app.service.connections import Connections
 from app.service.gate import DRAIN_SECONDS, Gate, bind
 from app.settings import Settings
 
@@ -34,9 +33,9 @@ class RedisPort:
     @contextlib.asynccontextmanager
     async def __call__(self, gate: Gate) -> AsyncIterator[None]:
         """Serve for as long as the context lasts."""
-        connections: set[RedisConnection] = set()
+        connections: Connections[RedisConnection] = gate.open_port()
         state, settings = PortState(gate, connections), gate.settings
-        tls = _tls_of(settings)
+        tls = gate.certificate
         listening = await state.loop.create_server(
             partial(RedisConnection, state, connections),
             sock=self._socket,
@@ -56,39 +55,26 @@ class RedisPort:
             timer.cancel()
 
 
-async def _keep_time(state: PortState, connections: set[RedisConnection]) -> None:
+async def _keep_time(state: PortState, connections: Connections[RedisConnection]) -> None:
     while True:
         await asyncio.sleep(_TICK_SECONDS)
         state.now = time.monotonic()
         state.gate.metrics.redis_connections.set(len(connections))
-        for connection in list(connections):
+        for connection in connections:
             # Its times may be a tick too early, and must not time it out too soon.
             connection.check_time(state.now - _TICK_SECONDS)
 
 
-async def _drain(connections: set[RedisConnection]) -> None:
+async def _drain(connections: Connections[RedisConnection]) -> None:
     """Let each connection finish its job, and then cut off those that are left."""
     deadline = time.monotonic() + DRAIN_SECONDS
     while connections and time.monotonic() < deadline:
-        for connection in list(connections):  # each time, since a TLS handshake may end late
+        for connection in connections:  # each time, since a TLS handshake may end late
             connection.end()
         await asyncio.sleep(0.01)
-    for connection in list(connections):
+    for connection in connections:
         connection.transport.abort()
 
 
 def other_ports(settings: Settings) -> list[RedisPort]:
     return [] if settings.redis_port is None else [RedisPort(settings)]
-
-
-def _tls_of(settings: Settings) -> ssl.SSLContext | None:
-    if settings.tls_cert is None:
-        return None
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    try:
-        context.load_cert_chain(settings.tls_cert, settings.tls_key)
-    except OSError as error:
-        raise StartupError(
-            f"cannot use --tls-cert {settings.tls_cert} with --tls-key {settings.tls_key}: {error}"
-        ) from None
-    return context

@@ -102,6 +102,7 @@ class RedisSession:
         self.port, self.gate, self.has_gone = port, port.gate, has_gone
         self.client_id = next(port.client_ids)
         self.client_info: dict[str, bytes] = {}  # from CLIENT SETNAME and CLIENT SETINFO
+        self.peer = ""  # the client's address
         self.is_quitting = False
         self.queue: MultiQueue | None = None
         self.set_caller(port.first_grant, 2)
@@ -126,8 +127,13 @@ class RedisSession:
     def admitted(self) -> Iterator[SessionCall]:
         """The call of an `async` command, which is the requester of all that is done within it."""
         with SessionCall(self) as call:
-            call.admit("redis", self.caller.grant, (), {})
-            yield call
+            try:
+                call.admit("redis", self.caller.grant, (), {})
+                yield call
+                return
+            except (SketchError, ServiceError) as error:
+                call.status, refusal = getattr(error, "status", 422), bare(error)
+        raise refusal  # outside the call, which would take it for the server's own failure
 
     def check(self, run: Run) -> CheckedRun | Command | Exception | None:
         """Decide what becomes of a run.

@@ -13,6 +13,7 @@ room for it and the caller's token allows it, and counts it in the metrics when 
 Answers and failures are plain data, which each way in writes in its own protocol.
 """
 
+import asyncio
 import ipaddress
 import json
 import logging
@@ -27,11 +28,14 @@ import orjson
 
 import sketchcore
 from app.errors import CallerGoneError, OverloadedError, ServiceError, StartupError, bare
+from app.service.certificate import Certificate
+from app.service.connections import Connections
 from app.service.server import Server
 from app.settings import Settings
+from app.telemetry.audit import Audit
 from app.telemetry.metrics import Metrics
 from app.tenants import REQUESTER, Quota, Tenant
-from app.tokens import NO_ACCESS, PUSH, Grant, Tokens
+from app.tokens import ADMIN, NO_ACCESS, PUSH, Grant, Tokens, read_entries
 
 log = logging.getLogger("sketchd")
 
@@ -111,13 +115,43 @@ class Gate:
         self.tokens = Tokens(settings)
         self.admission = Admission(settings)
         self.metrics = Metrics()
+        self.audit = Audit()
+        self.certificate = Certificate(settings) if settings.tls_cert else None
+        self._ports: list[Connections[Any]] = []
         # Callers without a token are one tenant. Beside tokens, they can ask only for the page.
-        self._tokenless = Tenant(
-            "", (Quota.among_several if self.tokens else Quota.whole)(settings)
-        )
+        self._tokenless = Tenant("", (Quota.of_strangers if self.tokens else Quota.whole)(settings))
 
     def tenant_of(self, grant: Grant) -> Tenant:
         return grant.tenant or self._tokenless
+
+    def open_port(self) -> Connections[Any]:
+        self._ports.append(
+            port := Connections[Any](self.settings.max_connections, bool(self.tokens))
+        )
+        return port
+
+    def note_refused_token(self, port: str, peer: str) -> None:
+        self.metrics.refused_tokens.labels(port).inc()
+        self.audit.refusal(port, peer)
+
+    async def reload(self) -> None:
+        """Read the tokens and the certificate again. A bad certificate delays no revocation."""
+        try:
+            self.tokens.take(await asyncio.to_thread(read_entries, self.settings))
+        except StartupError as error:
+            log.error("kept the tokens as they were: %s", error)
+        else:
+            for port in self._ports:
+                for connection in port:
+                    connection.follow_tokens()
+            log.info("reloaded the tokens, of which there are %d", len(self.tokens))
+        if self.certificate:
+            try:
+                await asyncio.to_thread(self.certificate.reload)
+            except StartupError as error:
+                log.error("kept the certificate as it was: %s", error)
+            else:
+                log.info("reloaded the certificate")
 
 
 class Failure(NamedTuple):
@@ -147,6 +181,9 @@ def failure_of(error: Exception) -> Failure:
 class Call:
     """One request's passage through the gate, from its arrival until its reply has been sent."""
 
+    # What the audit log calls it, if it belongs there. Any call that only an admin may make does.
+    audited_as: str | None = None
+
     def __init__(self, gate: Gate) -> None:
         self.gate = gate
         self.server = gate.server
@@ -168,9 +205,18 @@ class Call:
                 self._has_ended = True
                 self.gate.admission.leave(self.tenant, self._held_bytes)
             REQUESTER.set(None)
+            if self.audited_as:
+                self._audit(self.tenant, self.audited_as, 500 if error else self.status)
         self.gate.metrics.record_request(
             self._operation, 500 if error else self.status, perf_counter() - self._began
         )
+
+    def _audit(self, tenant: Tenant, action: str, status: int) -> None:
+        """A refused call has done nothing, but one that the server failed may have been applied."""
+        if not 400 <= status < 500:
+            details = [f"{part} {text!r:.130}" for part, text in self._names.items()]
+            details += [f"failed with {status}"] if status >= 500 else []
+            self.gate.audit.action(tenant.name, action, ", ".join(details))
 
     def admit(
         self, operation: str, grant: Grant, scopes: tuple[str, ...], names: Mapping[str, str]
@@ -189,6 +235,9 @@ class Call:
             grant.require_scope(*scopes)
         if "name" in names:
             grant.require_name(names["name"])
+        self._names = names
+        if scopes == (ADMIN,):
+            self.audited_as = operation
 
     def admit_past_limits(self, operation: str, grant: Grant, scopes: tuple[str, ...]) -> None:
         """As `admit`, for an operation that takes no room, and so works on a full server."""
@@ -241,7 +290,7 @@ def is_loopback(text: str) -> bool:
 
 def bind(settings: Settings, port: int) -> socket.socket:
     """A listening socket. A server without tokens may listen only on loopback, unless told to."""
-    is_guarded = bool(Tokens(settings))
+    is_guarded = bool(read_entries(settings))
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         found = socket.getaddrinfo(settings.host, port, family, socket.SOCK_STREAM)

@@ -170,6 +170,7 @@ def _adopt(
             continue
         if name in specs:
             taken = Stream(name, specs[name], stream.created_at if stream else time.time(), host_id)
+            taken = taken._replace(creator=stream.creator if stream else None)
             if taken != stream:
                 definitions.put(change, taken)
                 kept |= _clear_away(transaction, unfit.get(name, []))

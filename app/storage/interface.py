@@ -67,6 +67,9 @@ class Storage(Protocol):
     def count_for_create(self) -> int:
         """The number of sketches, which no other server can then raise until `exclusive` ends."""
 
+    def count_created_by(self, creator: str) -> int:
+        """The number of a token's sketches. After `count_for_create`, it cannot rise either."""
+
     def back_up(self, target: Path) -> None:
         """Write everything, as of one moment, to a new SQLite file."""
 

@@ -123,6 +123,8 @@ class Change:
     # These are dropped too, but sites are not told, so they push their shares again.
     lost: list[str] = field(default_factory=list)
     created: list[Listing] = field(default_factory=list)
+    # By how much it changes the number of sketches that each token has created.
+    growth_by_creator: dict[str, int] = field(default_factory=dict)
     # In these lists, the first string is the id of the sketch.
     entries: list[tuple[str, int, bytes]] = field(default_factory=list)
     snapshots: list[tuple[str, Snapshot]] = field(default_factory=list)
@@ -154,6 +156,10 @@ class Change:
     def growth(self) -> int:
         """What it adds to the number of sketches."""
         return len(self.created) - len(self.dropped) - len(self.lost)
+
+    def count_for_creator(self, link: dict[str, Any], growth: int) -> None:
+        if creator := link.get("creator"):
+            self.growth_by_creator[creator] = self.growth_by_creator.get(creator, 0) + growth
 
     def only_logs(self) -> bool:
         """Whether it adds log entries, with or without receipts, and does nothing else."""

@@ -146,6 +146,10 @@ PUT_RECEIPT = (
 _PUT_FINAL_PUSH = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
+_CREATED_BY = "created by/"  # starts the name of the setting that counts a token's sketches
+_ADD_TO_SETTING = """
+INSERT INTO settings VALUES (?, ?) ON CONFLICT (name) DO UPDATE
+SET value = CAST(CAST(settings.value AS BIGINT) + CAST(excluded.value AS BIGINT) AS TEXT)"""
 
 
 def _json(value: object) -> str:
@@ -153,7 +157,7 @@ def _json(value: object) -> str:
 
 
 def statements_of(change: Change) -> Iterator[Statement]:
-    """All of a change but its receipts and their expiry, which each database keeps its own way."""
+    """All of a change but its receipts and counts, which each database keeps its own way."""
     if gone := [[sketch_id] for sketch_id in (*change.dropped, *change.lost)]:
         if dropped := gone[: len(change.dropped)]:
             # Only sites need to hear of a drop, so a server that has none keeps no trace.
@@ -226,6 +230,12 @@ def statements_of(change: Change) -> Iterator[Statement]:
         yield PUT_SETTING, change.settings
     if change.removed_settings:
         yield "DELETE FROM settings WHERE name = ?", [[name] for name in change.removed_settings]
+
+
+def creator_counts_of(change: Change) -> Iterator[Statement]:
+    """These are apart from the rest, since PostgreSQL must first lock the count of all sketches."""
+    if growths := change.growth_by_creator:
+        yield _ADD_TO_SETTING, [(_CREATED_BY + each, str(by)) for each, by in growths.items()]
 
 
 def newer_schema(where: object, version: int, known: int) -> StartupError:
@@ -479,6 +489,9 @@ class SQLStorage(ABC):
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         sql = "SELECT name, value FROM settings WHERE name >= ? AND name < ? AND name > ?"
         return self._rows(f"{sql} ORDER BY name LIMIT ?", prefix, f"{prefix}~", after, limit)
+
+    def count_created_by(self, creator: str) -> int:
+        return int(self.setting(_CREATED_BY + creator) or 0)
 
     def setting(self, name: str) -> str | None:
         value: str | None = self._value("SELECT value FROM settings WHERE name = ?", name)

@@ -85,6 +85,14 @@ class Metrics:
         self.skipped_events = Counter(
             "sketchd_skipped_events", "Bad events left out.", ["cause"], registry=registry
         )
+        self.refused_tokens = Counter(
+            "sketchd_refused_tokens",
+            "Tokens that were not the server's.",
+            ["port"],
+            registry=registry,
+        )
+        for port in ("http", "redis"):  # so that an alert sees the first refusal as a rise
+            self.refused_tokens.labels(port)
         self.sketches = self._gauge("sketches", "Sketches stored.")
         self.loaded_sketches = self._gauge("loaded_sketches", "Sketches in memory.")
         self.damaged_sketches = self._gauge("damaged_sketches", "Sketches that failed to load.")

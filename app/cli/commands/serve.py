@@ -32,7 +32,7 @@ def serve(
     log_format: Annotated[str | None, _basic("json or text.", "text on a terminal")] = None,
     root_path: Annotated[str | None, _basic("The path that a proxy serves this under.")] = None,
     token: Annotated[str | None, _access("One admin token.")] = None,
-    tokens_file: Annotated[Path | None, _access("Lines of SECRET SCOPES prefix=NAME.")] = None,
+    tokens_file: Annotated[Path | None, _access("Lines of SECRET SCOPES; SIGHUP rereads.")] = None,
     allow_unauthenticated: Annotated[
         bool | None, _access("Serve beyond loopback without a token.")
     ] = None,

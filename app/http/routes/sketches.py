@@ -80,6 +80,7 @@ async def reset(request: Request, name: str, query: ResetParameters) -> Answer:
     key = await request.idempotency_key()
     if query.subset == WHOLE:
         return await request.server.sketches.reset(name, key)
+    request.audited_as = "erase"
     return await request.server.revising.erase(name, query.subset, key)
 
 

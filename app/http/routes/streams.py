@@ -28,6 +28,7 @@ from app.http.schemas.streams import (
 )
 from app.readers.text import CHARSET_PARAMETER, TextError, choose_encoding, transcoder, without_mark
 from app.service.parameters import ListParameters, pairs_of
+from app.service.sketches.subset import WHOLE
 from app.service.streams.bodies import EventBody
 from app.service.streams.definitions import describe
 from app.service.streams.exposition import Scrape, exposition
@@ -99,6 +100,8 @@ async def create_stream(request: Request, name: str) -> Answer:
     body = await request.body()
     definition, key = await request.object_in(body), await request.idempotency_key(body)
     outcome = await request.server.streams.create(name, definition, key, request.must_exist)
+    if outcome.pop("gained_views", False):
+        request.audited_as = "add_views"
     status = 201 if outcome.pop("created") else 200
     return reply(outcome, status)
 
@@ -156,6 +159,8 @@ async def patch_view(request: Request, name: str, view: str) -> Answer:
 async def reset_stream(request: Request, name: str, query: StreamResetParameters) -> Answer:
     """Empty the views, or erase some groups or buckets from them, in one step."""
     key = await request.idempotency_key()
+    if query.subset != WHOLE:
+        request.audited_as = "erase_stream"
     return await request.server.stream_revising.reset(name, query.subset, query.view, key)
 
 

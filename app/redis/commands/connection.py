@@ -29,6 +29,7 @@ def _grant_for(session: RedisSession, secret: bytes) -> Grant:
     tokens = session.gate.tokens
     grant = tokens.grant_for(secret) if tokens else session.caller.grant
     if grant is None:
+        session.gate.note_refused_token("redis", session.peer)
         raise ReplyError("WRONGPASS invalid username-password pair or user is disabled.")
     return grant
 

@@ -171,6 +171,8 @@ async def flush(session: RedisSession, *options: bytes) -> Value:
     with session.admitted():
         if is_site:
             await asyncio.to_thread(_require_all_droppable, _Search(session, b"*"))
+        # It is logged first, since it may fail after it has dropped some.
+        session.gate.audit.action(caller.tenant.name, "flushdb", f"prefix {caller.grant.prefix!r}")
         names_after = partial(ledger.storage.names, caller.grant.prefix)
         while names := await asyncio.to_thread(names_after, page, after):
             action = partial(_drop_page, caller, names)

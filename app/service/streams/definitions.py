@@ -183,6 +183,7 @@ class Streams:
     ) -> Reply:
         """Gives the description. Its `created` is false if the stream only gained views, or none.
 
+        It has `gained_views` if it gained some.
         `site` names the site that offers the stream at a check-in.
         """
 
@@ -194,7 +195,7 @@ class Streams:
             if before is None:
                 after = Stream(name, spec, time.time())
             elif (grown := _grown(before, spec)) != before.spec:
-                after = Stream(name, grown, before.created_at)
+                after = before._replace(spec=grown, host=None)
             else:
                 after = before
             store = partial(self._store, before, after, site)
@@ -205,15 +206,31 @@ class Streams:
     def _store(
         self, before: Stream | None, after: Stream, site: str | None, transaction: Transaction
     ) -> Reply:
-        limit = self._settings.max_streams
-        if before is None and len(streams.listed(transaction.storage, limit=limit)) >= limit:
-            raise TooLargeError(f"the server has its max_streams, {limit:,}; drop some")
+        if before is None:
+            self._require_place(transaction)
+            after = after._replace(
+                creator=transaction.tenant.creator if transaction.tenant else None
+            )
         after = _with_sketches_found(transaction, before, after, site)
         for view in after.spec.views:
             view_sketch(transaction, after, view, self._settings)
         if after != before:
             self._ledger.streams.put(transaction.change, after)
-        return describe(after) | {"created": before is None}
+        gains = {"gained_views": True} if before and after != before else {}
+        return describe(after) | {"created": before is None} | gains
+
+    def _require_place(self, transaction: Transaction) -> None:
+        """The write holds ALL_STREAMS, so no other can create one meanwhile, on any replica."""
+        limit, tenant = self._settings.max_streams, transaction.tenant
+        if len(stored := streams.listed(transaction.storage, limit=limit)) >= limit:
+            raise TooLargeError(f"the server has its max_streams, {limit:,}; drop some")
+        if (
+            tenant
+            and [each.creator for each in stored].count(tenant.creator) >= tenant.quota.streams
+        ):
+            raise TooLargeError(
+                f"this token has its quota of streams, {tenant.quota.streams:,}; drop some"
+            )
 
     async def drop(
         self, name: str, view: str | None, idempotency_key: IdempotencyKey | None

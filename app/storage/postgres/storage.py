@@ -35,6 +35,7 @@ from app.storage.sql import (
     TABLES,
     SQLStorage,
     copy_tables,
+    creator_counts_of,
     for_each,
     listing_of,
     statements_of,
@@ -232,8 +233,10 @@ class PostgresStorage(SQLStorage):
                 yield feed.TRIM, ()
         if news := [item for change in changes for item in change.news]:
             yield feed.TELL, [[reader for reader, _ in news], [name for _, name in news]]
-        if growth := sum([change.growth() for change in changes]):
+        by_creator = [each for change in changes for each in creator_counts_of(change)]
+        if (growth := sum([change.growth() for change in changes])) or by_creator:
             yield _ADD_TO_COUNT, [growth]
+            yield from ((sql, row) for sql, rows in by_creator for row in rows)
 
     def changed_since(self, reader: str, cursor: str | None) -> Changed:
         with self._transaction(_READ) as session:

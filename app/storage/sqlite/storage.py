@@ -14,6 +14,7 @@ from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import filelock
@@ -29,6 +30,7 @@ from app.storage.sql import (
     SCHEMA,
     SITE_INDEXES,
     SQLStorage,
+    creator_counts_of,
     listing_of,
     newer_schema,
     statements_of,
@@ -128,7 +130,7 @@ def expected_journal(db: sqlite3.Connection) -> ExpectedJournal:
 
 def _write(db: sqlite3.Connection, changes: Sequence[Change]) -> None:
     for change in changes:
-        for sql, rows in statements_of(change):
+        for sql, rows in chain(statements_of(change), creator_counts_of(change)):
             db.executemany(sql, rows)
 
 

@@ -217,7 +217,7 @@ def test_without_a_token_only_a_loopback_peer_is_admitted(make_api, settings):
             write=written.append,
             close=lambda: None,
         )
-        connections = set()
+        connections = gate.open_port()
         RedisConnection(PortState(gate, connections), connections).connection_made(transport)
         assert len(connections) == (not written)
         return written[0].split()[0] if written else None

@@ -16,6 +16,7 @@ from app.redis.connection import RedisConnection
 from app.redis.keyspace import Caller
 from app.redis.port import RedisPort
 from app.redis.table import COMMANDS, Command, first_key, no_keys
+from app.service.connections import Connections
 from app.settings import Settings
 from app.tokens import EVERYTHING
 from tests.support.checks import eventually
@@ -158,7 +159,7 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, mon
             pipeline=lambda *call: later.append((call[-2], b"")),
         ),
     )
-    connection = RedisConnection(port, set())
+    connection = RedisConnection(port, Connections(1, has_tokens=False))
     connection.connection_made(
         SimpleNamespace(
             get_extra_info=lambda _: ("127.0.0.1", 1),
