@@ -58,7 +58,7 @@ class Settings(BaseSettings):
     max_work: PositiveInt = 10_000_000_000
     max_question_seconds: Seconds = 30.0
     max_json_values: PositiveInt = 2_100_000
-    max_json_depth: int = Field(16, ge=4, le=200)
+    max_json_depth: int = Field(64, ge=4, le=200)
     max_batch_writes: PositiveInt = 100_000
     max_merged_sketches: PositiveInt = 100_000
     max_sketches: PositiveInt = 1_000_000
@@ -73,6 +73,11 @@ class Settings(BaseSettings):
     # Most clients and balancers keep an idle connection for less than this, so they close it first.
     keep_alive_seconds: Seconds = 75.0
     idle_seconds: Seconds = 600.0
+
+    @property
+    def most_request_bytes(self) -> int:
+        """What a lone request may hold. The largest sketch or body fits, with its copies."""
+        return max(self.max_pending_bytes, 4 * self.max_sketch_bytes, 4 * self.max_body_bytes)
 
     @field_validator("root_path")
     @classmethod

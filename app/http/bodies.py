@@ -8,29 +8,35 @@ import io
 import json
 import re
 from collections.abc import Callable
+from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
 import orjson
 
 from app.errors import EncodingError, MalformedBodyError
-from app.readers.archives import DAMAGE, DECOMPRESSORS, packing_of
+from app.readers.archives import DAMAGE, packing_of, unpacked
 from app.readers.text import TextError, to_utf8
 from app.settings import Settings
+from app.tenants import charge
 from sketchcore import InputError, TooLargeError
 from sketchcore.core.format import MAGIC, MEDIA_TYPE
+from sketchcore.core.memory import Holding
 
 T = TypeVar("T")
 
 # bzip2 and xz are left out, since a few bytes of them can ask for a great deal of time or memory.
 _CODINGS = ("gzip", "deflate", "zstd")
 _MOST_CODINGS = 2  # a compressed file, which a client or a proxy compressed again
+_MOST_MEMBERS = 2**14  # enough for the largest body in bgzip's members of 64 KiB
 # Our client sends keys as lines of this type. A key may begin as an archive does, so such a body is
 # taken for compressed only if it begins as gzip or zstd does, which the client avoids.
 _RAW_LINES = "text/plain; charset=binary"
 _NEVER_RAW = (b"\x1f\x8b\x08", b"\x28\xb5\x2f\xfd")
 _CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
 _MEASURED_AT_ONCE = 2**20
+_BYTES_A_VALUE = 64  # about, for a parsed JSON value and its place in a list, beside its text
+_SHORT_JSON_BYTES = 2**12  # what a shorter text becomes is not worth reckoning
 
 
 class BodyLimit:
@@ -70,7 +76,7 @@ def decompress(body: bytes, declared: str, content_type: str, limit: BodyLimit) 
         raise EncodingError(
             f"Content-Encoding {unknown[-1]!r:.40} is unknown; use gzip, deflate or zstd"
         )
-    for _ in range(_MOST_CODINGS + 1):
+    for layer in range(_MOST_CODINGS + 1):
         coding = codings.pop() if codings else _shown_packing(body, content_type)
         if coding is None:
             return body
@@ -78,12 +84,32 @@ def decompress(body: bytes, declared: str, content_type: str, limit: BodyLimit) 
             raise EncodingError(
                 f"the body is packed with {coding}; send what it holds, plain or as gzip or zstd"
             )
-        try:
-            body = DECOMPRESSORS[coding](io.BytesIO(body)).read(limit.most + 1)
-        except (OSError, *DAMAGE) as error:
-            raise MalformedBodyError(f"the body is not whole, valid {coding}: {error}") from None
-        limit.check(len(body), body[:4])
+        packed_bytes, body = len(body), _unpack(body, coding, limit)
+        if layer:
+            charge(-packed_bytes)
     raise EncodingError(f"the body is compressed more than {_MOST_CODINGS} times over")
+
+
+def _unpack(body: bytes, coding: str, limit: BodyLimit) -> bytes:
+    """The plain bytes, which are checked and charged as they come."""
+    plain, start, members = io.BytesIO(), b"", count(1)
+
+    def count_member() -> None:
+        if next(members) > _MOST_MEMBERS:
+            raise TooLargeError(
+                f"the body has over {_MOST_MEMBERS:,} {coding} members or frames; "
+                "compress it as a whole"
+            )
+
+    try:
+        for piece in filter(None, unpacked(body, coding, count_member)):
+            start = (start + piece[:4])[:4]
+            limit.check(plain.tell() + len(piece), start)
+            charge(len(piece))
+            plain.write(piece)
+    except DAMAGE as error:
+        raise MalformedBodyError(f"the body is not whole, valid {coding}: {error}") from None
+    return plain.getvalue()
 
 
 def is_sketch(body: bytes, content_type: str) -> bool:
@@ -129,6 +155,7 @@ def _parse_json_exactly(text: bytes) -> Any:
 def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[str, Any]:
     text = text_of(body, content_type.lower())
     _check_json(text, settings)
+    charge(_parsed_bytes(text, settings))
     document = _parse_json_exactly(text)
     if not isinstance(document, dict):
         raise InputError("the body must be a JSON object")
@@ -138,11 +165,25 @@ def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[st
 def convert_json(text: bytes, settings: Settings, convert: Callable[..., T], *more: Any) -> T:
     """Parse the text, and give `convert(document, *more)`."""
     _check_json(text, settings)
+    if len(text) < _SHORT_JSON_BYTES:
+        return _converted(text, convert, more)
+    with Holding(charge) as document:
+        document.add(_parsed_bytes(text, settings))
+        return _converted(text, convert, more)
+
+
+def _converted(text: bytes, convert: Callable[..., T], more: tuple[Any, ...]) -> T:
     try:
         return convert(_parse_json(text), *more)
     except InputError:
         # The fault may be orjson's, which reads an integer past 64 bits as a float.
         return convert(_parse_json_exactly(text), *more)
+
+
+def _parsed_bytes(text: bytes, settings: Settings) -> int:
+    """About the memory that the text's objects will take."""
+    values = sum(text.count(mark) for mark in b",[{")
+    return len(text) + _BYTES_A_VALUE * min(values, settings.max_json_values)
 
 
 def _check_json(text: bytes, settings: Settings) -> None:

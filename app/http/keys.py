@@ -14,16 +14,18 @@ import orjson
 
 from app.errors import EncodingError, MalformedBodyError
 from app.http.bodies import convert_json, is_sketch, text_of
-from app.ledger.log import Values
-from app.service.gate import encode_json
+from app.ledger.log import Values, bytes_of
+from app.service.encoding import encode_json
 from app.service.sketches.counting import KeyWrite, naming_write
 from app.service.sketches.limits import require_few_keys, require_few_writes
 from app.service.sketches.specs import Recipe, recipe_of
 from app.settings import NAME_PATTERN, Settings
+from app.tenants import charge
 from sketchcore import InputError, SketchError, kernels
 from sketchcore.core.keys import Batch
+from sketchcore.core.memory import Holding
 from sketchcore.datasketches.theta import is_theta
-from sketchcore.groups.labels import Labelled, label
+from sketchcore.groups.labels import Labelled, label, labels_of
 
 _STARTS_AS_JSON = re.compile(rb"\s*[{\[]")
 _STARTS_AS_REQUEST = re.compile(rb"\s*\{\W*(items|items_base64|values|weights)\b")
@@ -34,6 +36,9 @@ _OTHER_FORMAT = re.compile(
     r"csv|tab-separated|xml|html|yaml|toml|json|protobuf|msgpack|cbor|avro|arrow|parquet|excel"
 )
 _LARGEST_TRIAL_PARSE = 2**20
+_BYTES_A_KEY = 16  # for its span and its fingerprint
+_BYTES_A_LABEL = 8  # for a row's span, or its group, in one label
+_SHORT_TEXT_BYTES = 2**16  # its lines are read before they are counted
 
 _FORM_TYPE = "application/x-www-form-urlencoded"
 _FORM_OPENING_BYTES = 2**14
@@ -77,10 +82,26 @@ def decode_write(
     if not _is_json(text, media_type):
         if _OTHER_FORMAT.search(media_type):
             raise EncodingError(f"keys are not read from {media_type!r:.60}; {_SHAPE}")
-        if len(text) > 2 * settings.max_keys:  # Refuse too many lines before reading them.
-            require_few_keys(kernels.active.count_lines(text), settings.max_keys, "max_keys")
-        return KeyWrite(name, Batch.of_lines(text), delete, at)
+        return KeyWrite(name, _lines_of(text, settings), delete, at)
     return _json_write(text, settings, name, delete, at)
+
+
+def _lines_of(text: bytes, settings: Settings) -> Batch:
+    if len(text) <= _SHORT_TEXT_BYTES:
+        return Batch.of_lines(text)
+    count = kernels.active.count_lines(text)
+    require_few_keys(count, settings.max_keys, "max_keys")
+    with Holding(charge) as spans:
+        spans.add(_BYTES_A_KEY * count)
+        return Batch.of_lines(text)
+
+
+def memory_of(batch: Batch, body: bytes) -> int:
+    """What decoded keys take beside their body, also while they are counted."""
+    if batch.data is body:
+        return _BYTES_A_KEY * len(batch.spans)
+    columns = len(labels_of(batch)) + (batch.weights is not None)
+    return bytes_of(batch) + (_BYTES_A_KEY + _BYTES_A_LABEL * columns) * len(batch)
 
 
 def _json_write(

@@ -26,6 +26,7 @@ from app.http.bodies import BodyLimit
 from app.http.connection import MOST_URL_BYTES, LimitedConnection, encode_head, encode_headers
 from app.http.operations import RequestTarget
 from app.http.request import INLINE_BODY_BYTES, Request
+from app.http.responses import LongReply
 from app.http.routing import find_target, route_path
 from app.service.gate import Gate
 from app.tokens import Grant
@@ -35,7 +36,6 @@ from app.tokens import Grant
 _BODY_PATIENCE_SECONDS = 0.005
 _MOST_FIELD_BYTES = 2**14  # since a connection remembers them
 _LONGEST_REMEMBERED_LINE = 256
-_LARGEST_COPIED_REPLY = 2**16
 _JSON_HEADERS = b"content-length: %d\r\ncontent-type: application/json\r\n"
 
 _LINE = re.compile(rb"([A-Z]+) (/[!-~]*) HTTP/1\.1")
@@ -164,13 +164,28 @@ class _LaneRequest(Request):
         if isinstance(answer, bytes):
             status, body = 200, answer
             headers = _JSON_HEADERS % len(body)
+        elif isinstance(answer, LongReply):
+            return await self._send_long(answer)
         else:
             assert isinstance(answer, Response)
             status, body = answer.status_code, bytes(answer.body)
             headers = encode_headers(answer.raw_headers)
         self.response_complete = True
-        self._connection.send_reply(status, headers, body, self.keep_alive)
+        self._connection.begin_reply(status, headers, body, self.keep_alive)
+        self._connection.end_reply(self.keep_alive)
         return status
+
+    async def _send_long(self, reply: LongReply) -> int:
+        connection, self.response_started = self._connection, True
+        connection.begin_reply(reply.status, encode_headers(reply.headers), b"", self.keep_alive)
+        for chunk in reply.chunks():
+            if connection.transport.is_closing():
+                break
+            connection.transport.write(chunk)
+            await connection.flow.drain()
+        self.response_complete = True
+        connection.end_reply(self.keep_alive)
+        return reply.status
 
 
 class LaneConnection(LimitedConnection):
@@ -237,20 +252,20 @@ class LaneConnection(LimitedConnection):
         self._last_sender = {}
         super().follow_tokens()
 
-    def send_reply(self, status: int, headers: bytes, body: bytes, keep_alive: bool) -> None:
+    def begin_reply(self, status: int, headers: bytes, body: bytes, keep_alive: bool) -> None:
         transport = self.transport
         if transport.is_closing():
             return
         if self._date is not self.server_state.default_headers:  # uvicorn renews it each second
             self._date = self.server_state.default_headers
             self._date_line = encode_headers(self._date)
-        head = encode_head(status, self._date_line + headers, keep_alive)
-        if len(body) <= _LARGEST_COPIED_REPLY:
-            transport.write(head + body)
-        else:
-            transport.writelines((head, body))
+        transport.write(encode_head(status, self._date_line + headers, keep_alive) + body)
+
+    def end_reply(self, keep_alive: bool) -> None:
+        if self.transport.is_closing():
+            return
         if not keep_alive:
-            transport.close()
+            self.transport.close()
         if self.pipeline:
             self.on_response_complete()
         else:

@@ -12,16 +12,18 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
+from starlette.responses import Response
 from starlette.types import ASGIApp
 
 from app.errors import PreconditionError
 from app.http.access import ALWAYS_ANSWERED, METRICS_PATH
 from app.http.bodies import BodyLimit, decode_object, decompress, is_packed
-from app.http.keys import decode_write
+from app.http.keys import decode_write, memory_of
 from app.http.operations import RequestTarget
-from app.http.responses import problem
+from app.http.responses import SHORT_REPLY_BYTES, Answer, LongReply, problem
 from app.ledger.receipts import IdempotencyKey
-from app.service.gate import Call, Gate, encode_json
+from app.service.encoding import json_pieces
+from app.service.gate import Call, Gate
 from app.service.sketches.counting import KeyWrite
 from app.tenants import REQUESTER
 from app.tokens import Grant
@@ -33,7 +35,6 @@ T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)
 
 INLINE_BODY_BYTES = 2**18  # a larger body is decoded and hashed in a thread
-BYTES_A_KEY = 16  # the memory that a decoded key takes, for its offsets and its fingerprint
 _QUOTED = re.compile(r'"((?:[^"\\]|\\["\\])*)"')
 _ESCAPE = re.compile(r"\\(.)")
 
@@ -89,10 +90,23 @@ class Request(Call):
                 if not operation.takes_body and await self.has_body():
                     raise InputError(f"{operation} takes no body, so send it without one")
                 self._check_conditions()
-            answer = await operation.run(self, *arguments)
-            return encode_json(answer) if isinstance(answer, dict) else answer
+            return self._reply_of(await operation.run(self, *arguments))
         except Exception as error:
             return problem(self.fail(error))
+
+    def _reply_of(self, answer: Answer) -> bytes | ASGIApp:
+        if isinstance(answer, dict):
+            pieces = json_pieces(answer)
+            if len(pieces) == 1 and len(pieces[0]) <= SHORT_REPLY_BYTES:
+                return pieces[0]
+            long = LongReply.of_json(pieces)
+        elif type(answer) is Response and len(answer.body) > SHORT_REPLY_BYTES:
+            long = LongReply(answer.status_code, answer.raw_headers, [bytes(answer.body)])
+        else:
+            return answer
+        # A write has been applied by now, so its caller must hear of that.
+        self.charge_for_reply(sum(map(len, long.pieces)), self.target.operation.method == "GET")
+        return long
 
     def _check_conditions(self) -> None:
         """Refuse a conditional request (RFC 9110, section 13) whose condition cannot hold.
@@ -128,11 +142,8 @@ class Request(Call):
         declared = self.headers.get("content-encoding", "")
         if not is_packed(body, declared, self.content_type):
             return body
-        # The plain size is known only afterwards, so the most that it could be is charged first.
-        most = min(limit.most, 2**15 * len(body))
-        self.charge(most)
         plain = await asyncio.to_thread(decompress, body, declared, self.content_type, limit)
-        self.charge(len(plain) - most)
+        self.charge(-len(body))
         return plain
 
     async def decoded(self, body: bytes, decode: Callable[..., T], *more: Any) -> T:
@@ -146,7 +157,7 @@ class Request(Call):
         self, body: bytes, name: str = "", delete: bool = False, at: str | None = None
     ) -> KeyWrite:
         keys = await self.decoded(body, decode_write, name, delete, at)
-        self.charge(BYTES_A_KEY * len(keys.batch.spans))
+        self.charge(memory_of(keys.batch, body))
         return keys
 
     async def object_in(self, body: bytes) -> dict[str, Any]:

@@ -1,25 +1,57 @@
-"""JSON replies, and errors as RFC 9457 problem details."""
+"""JSON replies, long replies, and errors as RFC 9457 problem details."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from http import HTTPStatus
 from typing import Any
 
 from fastapi import Response
-from starlette.types import ASGIApp
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from app.service.gate import Failure, encode_json
+from app.service.encoding import encode_json
+from app.service.gate import Failure
 
 # What an operation gives: the JSON of a 200, or any other response.
 Answer = dict[str, Any] | ASGIApp
 
 JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
+SHORT_REPLY_BYTES = 2**16  # as much as a connection buffers before it makes its writer wait
+_SENT_AT_ONCE = 2**18
 _HEADERS_OF_STATUS = {
     401: {"WWW-Authenticate": "Bearer"},
     408: {"Connection": "close"},
     503: {"Retry-After": "1"},
     507: {"Retry-After": "1"},
 }
+
+
+@dataclass(frozen=True)
+class LongReply:
+    """A reply that is sent as fast as it is read, so that its request holds it to the end."""
+
+    status: int
+    headers: list[tuple[bytes, bytes]]
+    pieces: list[bytes]
+
+    @classmethod
+    def of_json(cls, pieces: list[bytes]) -> "LongReply":
+        length = b"%d" % sum(map(len, pieces))
+        return cls(
+            200, [(b"content-length", length), (b"content-type", JSON_TYPE.encode())], pieces
+        )
+
+    def chunks(self) -> Iterator[bytes]:
+        for piece in self.pieces:
+            for start in range(0, len(piece), _SENT_AT_ONCE):
+                yield piece[start : start + _SENT_AT_ONCE]
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await send({"type": "http.response.start", "status": self.status, "headers": self.headers})
+        for chunk in self.chunks():
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
+        # An ASGI server waits for room before a message, so this waits for the last chunk to go.
+        await send({"type": "http.response.body"})
 
 
 def reply(content: Any, status: int = 200) -> Response:

@@ -27,6 +27,7 @@ DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.Bad
 _START_BYTES = 512
 _PIECE_BYTES = 2**20
 _DEEPEST = 4
+_GZIP_STEP = 2**14  # what is left of a step is copied at the end of each member
 _ZSTD_STEP = 256  # a byte can become 32 KiB, so one step gives 8 MiB at the most
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -77,11 +78,27 @@ def _in_full_pieces(stream: IO[bytes]) -> IO[bytes]:
     return stream_of(iter(lambda: stream.read(_PIECE_BYTES), b""))
 
 
-def _unzstd(stream: IO[bytes]) -> Iterator[bytes]:
+def _gunzip(stream: IO[bytes], on_member: Callable[[], None]) -> Iterator[bytes]:
+    data = b""
+    while data := data or stream.read(_GZIP_STEP):
+        if not (data := data.lstrip(b"\0")):  # Zeros may pad a member.
+            continue
+        on_member()
+        member = zlib.decompressobj(zlib.MAX_WBITS | 16)
+        while not member.eof:
+            yield (piece := member.decompress(data, _PIECE_BYTES))
+            if not (data or piece or member.eof):
+                raise EOFError("it is cut short")
+            data = member.unused_data if member.eof else member.unconsumed_tail
+            data = data or stream.read(_GZIP_STEP)
+
+
+def _unzstd(stream: IO[bytes], on_member: Callable[[], None] = lambda: None) -> Iterator[bytes]:
     # zstandard's own readers take a frame that is cut short for a whole one.
     decompressor = zstandard.ZstdDecompressor()
     data = b""
     while data := data or stream.read(_ZSTD_STEP):
+        on_member()
         frame = decompressor.decompressobj()
         yield frame.decompress(data)
         while not frame.eof:
@@ -107,10 +124,19 @@ def _inflate(stream: IO[bytes]) -> Iterator[bytes]:
 DECOMPRESSORS: dict[str, Callable[[IO[bytes]], Any]] = {
     "gzip": gzip.open,
     "zstd": lambda stream: stream_of(_unzstd(stream)),
-    "deflate": lambda stream: stream_of(_inflate(stream)),
     "bzip2": bz2.open,
     "xz": lzma.open,
 }
+
+
+def unpacked(body: bytes, coding: str, on_member: Callable[[], None]) -> Iterator[bytes]:
+    """The plain bytes of gzip, zstd or deflate, in pieces. It may raise DAMAGE.
+
+    `on_member` is called before each gzip member or zstd frame, which takes time even if empty.
+    """
+    if coding == "deflate":
+        return _inflate(io.BytesIO(body))
+    return (_gunzip if coding == "gzip" else _unzstd)(io.BytesIO(body), on_member)
 
 
 def packing_of(start: bytes) -> str | None:

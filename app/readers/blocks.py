@@ -7,6 +7,7 @@ JSON document passes them through `whole_text`, which refuses them.
 
 import re
 from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -206,6 +207,19 @@ def sample_lines(block: bytes, most: int = 100) -> list[str]:
 def with_feeds(text: bytes) -> bytes:
     """Makes every line end an LF."""
     return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+
+
+def in_few_lines(blocks: Iterable[bytes], most: int) -> Iterator[bytes]:
+    """Cuts up each block that has more than `most` lines."""
+    for block in blocks:
+        if len(block) <= most or kernels.active.count_line_ends(block) <= most:
+            yield block
+            continue
+        codes = np.frombuffer(block, np.uint8)
+        is_end = codes == ord("\n")
+        is_end[:-1] |= (codes[:-1] == ord("\r")) & ~is_end[1:]
+        cuts = (np.flatnonzero(is_end)[most - 1 :: most] + 1).tolist()
+        yield from filter(None, (block[a:b] for a, b in pairwise([0, *cuts, len(block)])))
 
 
 def gathered(blocks: Iterator[bytes], least: int) -> bytes:

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import IO
 
+from app.kernels.layout import JSON_DEEPEST
 from app.readers.bad_rows import BadRowError, BadRows
 from app.readers.blocks import FirstStray, read_blocks, sound_lines, whole_text
 from app.readers.events import checked_text, with_strays_marked
@@ -17,7 +18,7 @@ from app.readers.formats.arrow import arrow_rows
 from app.readers.formats.delimited import headed_rows
 from app.readers.formats.json import JsonRecords, rows_of_document, rows_of_lines
 from app.readers.formats.schemas import exact_routes_in
-from app.readers.options import BODY_WORDING, FileError, ReadOptions
+from app.readers.options import BODY_WORDING, FileError, OverLimitError, ReadOptions
 from app.readers.table import Reading, Rows
 from app.readers.text import TextError
 
@@ -39,6 +40,7 @@ class BodyReader:
         charset: str | None,
         skips: bool,
         max_unpacked_bytes: int,
+        max_json_depth: int = JSON_DEEPEST,
     ) -> None:
         options = ReadOptions(
             format=form,
@@ -46,6 +48,7 @@ class BodyReader:
             skip_bad_rows=skips,
             wording=BODY_WORDING,
             max_unpacked_bytes=max_unpacked_bytes,
+            max_json_depth=max_json_depth,
             view_fields=tuple(view_fields),
             key_fields=tuple(key_fields),
         )
@@ -66,6 +69,8 @@ class BodyReader:
             self.bad_rows.settle()
         except BadRowError:
             raise
+        except OverLimitError as error:
+            raise OverLimitError(f"the body: {error}") from None
         except (FileError, TextError) as error:
             raise FileError(f"the body: {self._first_stray.explain(str(error))}") from None
 

@@ -3,16 +3,27 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from app.kernels.layout import JSON_DEEPEST
 from app.readers.text import CHARSET_PARAMETER, ENCODING_FLAG
 
 LONGEST_LINE = 2**22  # bytes; also of a row that spans lines
 LONGEST_KEY = 2**16  # bytes; a sketch of top keys holds thousands of keys in full
 MOST_COLUMNS = 100_000
+_MOST_CELLS = 2**21  # in one batch of rows
 RAISE_LIMIT = " (--max-key-bytes allows more)"
+
+
+def most_rows(columns: int) -> int:
+    """For one batch. A row has a cell in each column, however short its own text is."""
+    return max(_MOST_CELLS // max(columns, 4), 1)
 
 
 class FileError(ValueError):
     """A file cannot be read as asked. The message names the option that settles it, if any."""
+
+
+class OverLimitError(FileError):
+    """A file is sound, but larger than it may be."""
 
 
 class Wording(NamedTuple):
@@ -22,6 +33,7 @@ class Wording(NamedTuple):
     # Advice that ends a message. It is empty where there is no such option.
     plain_quotes: str = ""
     other_column: str = ""
+    depth_limit: str = ""
 
 
 FILE_WORDING = Wording(
@@ -29,7 +41,7 @@ FILE_WORDING = Wording(
     plain_quotes="; if they are plain text, give --no-quotes",
     other_column="; --field NAME=COLUMN reads one from a column of another name",
 )
-BODY_WORDING = Wording(CHARSET_PARAMETER)
+BODY_WORDING = Wording(CHARSET_PARAMETER, depth_limit=", the server's max_json_depth")
 
 
 @dataclass(frozen=True)
@@ -64,6 +76,7 @@ class ReadOptions:
     max_key_bytes: int = LONGEST_KEY
     wording: Wording = FILE_WORDING
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to
+    max_json_depth: int = JSON_DEEPEST  # of a record
     # For a stream, the columns that its views read. Each record is then an event: it must have one
     # of them, and damage in a column that is not read does it no harm.
     view_fields: tuple[str, ...] = ()

@@ -15,7 +15,6 @@ Answers and failures are plain data, which each way in writes in its own protoco
 
 import asyncio
 import ipaddress
-import json
 import logging
 import socket
 import threading
@@ -23,8 +22,6 @@ from collections.abc import Mapping
 from functools import lru_cache
 from time import perf_counter
 from typing import Any, NamedTuple, Self
-
-import orjson
 
 import sketchcore
 from app.errors import CallerGoneError, OverloadedError, ServiceError, StartupError, bare
@@ -49,6 +46,7 @@ class Admission:
     def __init__(self, settings: Settings) -> None:
         self._most_requests = settings.max_requests
         self._most_bytes = settings.max_pending_bytes
+        self._most_for_one = settings.most_request_bytes
         self.requests = 0
         self.pending_bytes = 0
         self.lock = threading.RLock()  # for the bytes, which threads charge too
@@ -69,7 +67,7 @@ class Admission:
     def charge(self, tenant: Tenant, size: int, held: int) -> None:
         """Count `size` more bytes against a caller that holds `held` already.
 
-        If no one else holds any memory, the caller is not refused, since a retry could not help.
+        If no one else holds any memory a retry could not help, so only `most_request_bytes` holds.
         """
         with self.lock:
             if size > 0:
@@ -87,6 +85,11 @@ class Admission:
                 raise OverloadedError(
                     "requests with this token hold its quota of pending bytes; retry shortly"
                 )
+        if held + size > self._most_for_one:
+            raise sketchcore.TooLargeError(
+                f"the request needs over {self._most_for_one:,} bytes of memory, which the "
+                "server's max_pending_bytes does not allow; send or ask for less at once"
+            )
         if self.pending_bytes > max(held, self._most_bytes - size):
             raise OverloadedError(
                 "requests under way hold the server's max_pending_bytes; retry shortly"
@@ -246,13 +249,25 @@ class Call:
         grant.require_scope(*scopes)
 
     def charge(self, size: int) -> None:
-        """Count memory against this call until it ends. Any thread may call it."""
+        """Count memory against this call until it ends, or give it back. Any thread may."""
         assert self.tenant
         with self.gate.admission.lock:
             if self._has_ended:  # A thread goes on after its task has been cancelled.
+                if size <= 0:
+                    return
                 raise CallerGoneError("the request has ended")
             self.gate.admission.charge(self.tenant, size, self._held_bytes)
             self._held_bytes += size
+
+    def charge_for_reply(self, size: int, may_refuse: bool) -> None:
+        """The operation is over, so its reply is all that the call still holds."""
+        if self.tenant is None:
+            return
+        with self.gate.admission.lock:
+            if may_refuse:
+                return self.charge(size - self._held_bytes)
+            self.gate.admission.add(self.tenant, size - self._held_bytes)
+            self._held_bytes = size
 
     def has_gone(self) -> bool:
         """Whether no one waits for the answer any more. A way in may know more."""
@@ -264,14 +279,6 @@ class Call:
         self.status = failure.status
         bare(error)
         return failure
-
-
-def encode_json(answer: Any) -> bytes:
-    try:
-        return orjson.dumps(answer)
-    except TypeError:
-        # orjson refuses integers past 64 bits, and a lone surrogate that a caller sent.
-        return json.dumps(answer, separators=(",", ":")).encode()
 
 
 @lru_cache(maxsize=1024)

@@ -23,6 +23,8 @@ MOST_THRESHOLDS = 1000
 
 B = TypeVar("B", bound=Batch)
 
+_ANSWER_BYTES, _ROW_BYTES = 120, 160  # of Python's objects, with their numbers
+
 
 class Span(NamedTuple):
     """From `start` up to `end`, in Unix seconds. Both lie on the edges of buckets."""
@@ -295,6 +297,17 @@ def check_top_arguments(k: int | None, phi: float | None) -> None:
 def threshold_of(phi: float, total: int) -> int:
     """The largest count that is not above phi of the total, reading 0.1 as one tenth."""
     return int(Fraction(str(phi)) * total)
+
+
+def answer_bytes(answer: object) -> int:
+    """About the memory that an answer takes."""
+    if isinstance(answer, Top | Recovery):
+        return _ANSWER_BYTES + sum([_ROW_BYTES + len(row.item) for row in answer.results])
+    if isinstance(answer, Quantiles | Ranks):
+        return _ANSWER_BYTES + _ROW_BYTES * len(answer)
+    if isinstance(answer, Estimates):
+        return 5 * _ANSWER_BYTES + 3 * answer.estimate.nbytes
+    return 2 * _ANSWER_BYTES + (len(answer) if isinstance(answer, Presence) else 0)
 
 
 class _Candidate(NamedTuple):

@@ -6,9 +6,11 @@ it, since they must not stop half way.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TypeVar
+
+from sketchcore.core.memory import kept_by
 
 T = TypeVar("T")
 Watcher = Callable[[int], None]
@@ -22,6 +24,10 @@ def spend(counters: int = 0) -> None:
         watcher(counters)
 
 
+def is_watched() -> bool:
+    return _watcher.get() is not None
+
+
 def stoppable(steps: Iterable[T]) -> Iterator[T]:
     """The steps, with a chance to stop before each."""
     for step in steps:
@@ -31,9 +37,10 @@ def stoppable(steps: Iterable[T]) -> Iterator[T]:
 
 @contextmanager
 def watched_by(watcher: Watcher | None) -> Iterator[None]:
-    """Within it, `spend` calls the watcher. None is for work that must not be stopped."""
+    """Within it, `spend` calls the watcher. None is for work that nothing may stop."""
     token = _watcher.set(watcher)
     try:
-        yield
+        with nullcontext() if watcher else kept_by(None):
+            yield
     finally:
         _watcher.reset(token)

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.answers import with_warning
+from sketchcore.core.answers import answer_bytes, with_warning
 from sketchcore.core.base import AnySketch
 from sketchcore.core.inputs import as_integer
+from sketchcore.core.memory import Holding, hold
 from sketchcore.core.work import spend, stoppable
 from sketchcore.errors import InputError
 from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
@@ -90,12 +91,13 @@ def merged_groups(
 ) -> Rollup:
     """As `roll_up`, always with an index of only the labels `by`."""
     index, store, whole = GroupIndex(len(by)), Store(coding, is_sum=True), []
-    overflow, lacks_rows = None, False
+    overflow, lacks_rows, holding = None, False, Holding(hold)
     for table in tables:
         sources = table.matching(where)
         targets = index.number(table.index.columns(sources, by), len(sources), may_add=True)
         store.lists.reserve(len(index))
         store.absorb_all(targets, table.store, sources, 1)
+        holding.resize(index.nbytes + store.nbytes)
         if table.has_spilled:
             whole.append((targets[~table.partial[sources]], table.possible_groups(where, by)))
             overflow = with_overflow_of(table, overflow)
@@ -203,7 +205,10 @@ def ranked(
         return answer_of(question, sketch_at(at), overflow, bool(rollup.is_partial[at]), edge)
 
     spend(0 if bulk else len(order) * store.coding.sketch_bytes // 8)
-    answers = list(map(answer_at, stoppable(order.tolist()), _edges_of(edges, columns, len(order))))
+    answers = []
+    for answer in map(answer_at, stoppable(order.tolist()), _edges_of(edges, columns, len(order))):
+        hold(answer_bytes(answer))
+        answers.append(answer)
     return Groups(values, answers, len(groups), FULL if overflow else None)
 
 

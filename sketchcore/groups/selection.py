@@ -14,11 +14,13 @@ from sketchcore.core.answers import (
     Ranks,
     Recovery,
     Top,
+    answer_bytes,
     to_shares,
     to_thresholds,
 )
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
+from sketchcore.core.memory import briefly, hold
 from sketchcore.core.work import stoppable
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups
@@ -37,7 +39,13 @@ from sketchcore.groups.table import Filter
 from sketchcore.groups.widening import FULL, REMEDY, Overflow, with_overflow_of
 from sketchcore.windows.covers import BucketRange, Cover
 from sketchcore.windows.edges import Edges, of_short_span
-from sketchcore.windows.selection import Point, SketchQuestion, SpanSelection, series_question
+from sketchcore.windows.selection import (
+    POINT_BYTES,
+    Point,
+    SketchQuestion,
+    SpanSelection,
+    series_question,
+)
 
 _LACKS_ROWS = f"{FULL}; some may belong to these groups"
 
@@ -245,9 +253,13 @@ class By:
             series: list[list[Point]] = [[] for _ in range(len(groups))]
             nothing = [question.ask(source.grouping.coding.model)] * len(groups)
             for cover in stoppable(plan.covers()):
-                answers, rollup = nothing, self._roll_up(cover.ranges, where)
-                if len(rollup.groups) or rollup.overflow:
-                    answers = answers_in(rollup, groups.values, question, self._edges(cover, where))
+                with briefly():
+                    answers, rollup = nothing, self._roll_up(cover.ranges, where)
+                    if len(rollup.groups) or rollup.overflow:
+                        edges = self._edges(cover, where)
+                        answers = answers_in(rollup, groups.values, question, edges)
+                made = {id(each): each for each in answers}  # Absent groups share one answer.
+                hold(POINT_BYTES * len(answers) + sum(map(answer_bytes, made.values())))
                 for points, answer in zip(series, answers, strict=True):
                     answer = of_short_span(answer) if cover.is_short else answer
                     points.append(Point(*cover.span, answer if item is None else answer[0]))

@@ -25,6 +25,7 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.format import Envelope, PayloadReader, Writer, require
 from sketchcore.core.hashing import splitmix64
 from sketchcore.core.keys import Batch
+from sketchcore.core.memory import hold
 from sketchcore.core.merging import merge_all
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import checked_total
@@ -508,7 +509,10 @@ class Ring:
 
     def write(self, out: Writer) -> None:
         """The portable form, which docs/format.md specifies."""
-        payloads = {i: self.decoded(each).payload() for i, each in stoppable(self.buckets.items())}
+        payloads = {}
+        for index, bucket in stoppable(self.buckets.items()):
+            payloads[index] = self.decoded(bucket).payload()
+            hold(len(payloads[index]))
         self.measure()
         self.write_payloads(out, payloads)
 

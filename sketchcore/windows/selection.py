@@ -15,6 +15,7 @@ from sketchcore.core.answers import (
     Ranks,
     Recovery,
     Top,
+    answer_bytes,
     check_top_arguments,
     one_key,
     to_shares,
@@ -22,12 +23,15 @@ from sketchcore.core.answers import (
 )
 from sketchcore.core.base import AnySketch, Moment
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
+from sketchcore.core.memory import hold
 from sketchcore.core.work import stoppable
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
 from sketchcore.windows.covers import MOST_POINTS, Cover, SeriesPlan
 from sketchcore.windows.edges import Edges, compared, of_short_span
 
 _MEASURES = ("total", "distinct", "sum", "mean", "rank")
+
+POINT_BYTES = 72  # the memory of a point of a series, beside its answer
 
 
 class Point(NamedTuple):
@@ -138,8 +142,10 @@ class SpanSelection:
         question = series_question(self.source, item, measure, q, value)
         question = question if item is None else SketchQuestion.query([item])
         with self.source._lock:
-            covers = stoppable(plan.covers())
-            answers = [(each, self._answer(each, question, False)) for each in covers]
+            answers = []
+            for cover in stoppable(plan.covers()):
+                answers.append((cover, answer := self._answer(cover, question, False)))
+                hold(POINT_BYTES + answer_bytes(answer))
             self.source.measure()
         return [Point(*cover.span, each if item is None else each[0]) for cover, each in answers]
 

@@ -46,15 +46,19 @@ def serve(
         str | None, _site("The token for the host. --token is never sent.")
     ] = None,
     upstream_ca: Annotated[Path | None, _site("Trust this PEM file for the host.")] = None,
-    max_body_bytes: Annotated[int | None, _limit("A body, decompressed.", "64 MiB")] = None,
+    max_body_bytes: Annotated[
+        int | None, _limit("A body, decompressed. At most 900 MiB.", "64 MiB")
+    ] = None,
     max_key_bytes: Annotated[int | None, _limit("A key.", "8 KiB")] = None,
-    max_sketch_bytes: Annotated[int | None, _limit("A sketch, or a bucket.", "128 MiB")] = None,
+    max_sketch_bytes: Annotated[
+        int | None, _limit("A sketch, or a bucket. At most 256 MiB.", "128 MiB")
+    ] = None,
     max_keys: Annotated[int | None, _limit("Keys in a write.", "10 million")] = None,
     max_query_keys: Annotated[int | None, _limit("Keys in a query.", "100,000")] = None,
     max_work: Annotated[int | None, _limit("Counters touched by a request.", "10^10")] = None,
     max_question_seconds: Annotated[float | None, _limit("Time for one question.", "30")] = None,
     max_json_values: Annotated[int | None, _limit("Values in a JSON body.", "2.1 million")] = None,
-    max_json_depth: Annotated[int | None, _limit("Nesting of a JSON body.", "16")] = None,
+    max_json_depth: Annotated[int | None, _limit("Nesting of a JSON body or event.", "64")] = None,
     max_batch_writes: Annotated[int | None, _limit("Writes in a batch.", "100,000")] = None,
     max_merged_sketches: Annotated[int | None, _limit("Sketches asked as one.", "100,000")] = None,
     max_sketches: Annotated[int | None, _limit("Sketches.", "1 million")] = None,
@@ -62,7 +66,7 @@ def serve(
     max_sites: Annotated[int | None, _limit("Sites.", "10,000")] = None,
     max_epochs: Annotated[int | None, _limit("Epochs of a site in a sketch.", "10,000")] = None,
     max_memory_bytes: Annotated[int | None, _limit("Sketches in memory.", "1 GiB")] = None,
-    max_pending_bytes: Annotated[int | None, _limit("Bodies in memory.", "512 MiB")] = None,
+    max_pending_bytes: Annotated[int | None, _limit("Memory held by requests.", "512 MiB")] = None,
     max_requests: Annotated[int | None, _limit("Requests under way.", "1,024")] = None,
     max_connections: Annotated[int | None, _limit("Open connections.", "16,384")] = None,
     client_timeout: Annotated[float | None, _limit("Seconds to wait for a client.", "30")] = None,

@@ -2,9 +2,9 @@
 
 from app.errors import ForbiddenError
 from app.http import openapi
-from app.http.keys import decode_batch, with_labels
+from app.http.keys import decode_batch, memory_of, with_labels
 from app.http.operations import Router
-from app.http.request import BYTES_A_KEY, Request
+from app.http.request import Request
 from app.http.responses import Answer
 from app.http.schemas.bodies import BatchWrites
 from app.http.schemas.replies import Applied, BatchApplied
@@ -16,6 +16,7 @@ from sketchcore import InputError
 router = Router("keys")
 
 _BYTES_A_WRITE = 400  # the memory that a write in a batch takes, beside its keys
+_BYTES_A_RESULT = 700  # in a write's reply and its receipt, beside the key
 
 
 @router.declare(
@@ -53,6 +54,9 @@ async def _count(
     keys = await request.keys_in(body, name, delete, query.at)
     if query.label:
         keys = keys._replace(batch=with_labels(keys.batch, pairs_of("label", query.label)))
+    if query.estimate or new:  # Once the keys are counted, it is too late to refuse their reply.
+        results = min(len(keys.batch), request.gate.settings.max_query_keys)
+        request.charge(_BYTES_A_RESULT * results + 2 * len(keys.batch.data))
     key = await request.idempotency_key(body)
     if new:
         return await request.server.counting.insert_new(keys, key)
@@ -71,7 +75,7 @@ async def batch(request: Request) -> Answer:
     """Write to many sketches, creating those that are missing. All is applied, or nothing."""
     grant, body = request.grant, await request.body()
     writes, creates = await request.decoded(body, decode_batch)
-    request.charge(sum([_BYTES_A_WRITE + BYTES_A_KEY * len(write.batch) for write in writes]))
+    request.charge(sum([_BYTES_A_WRITE + memory_of(write.batch, body) for write in writes]))
     if creates:
         grant.require_scope(CREATE)
     for position, write in enumerate(writes):

@@ -157,7 +157,7 @@ async def compare(request: Request, query: ReadParameters) -> Answer:
     for name in (asked.left, asked.right):
         request.grant.require_name(name)
     return await request.server.questions.compare(
-        asked.left, asked.right, query.subset, asked.measure, request.charge
+        asked.left, asked.right, query.subset, asked.measure
     )
 
 
@@ -174,5 +174,4 @@ async def export(request: Request, name: Subject, query: ExportParameters) -> An
     """The sketch in the portable binary format, or as DataSketches' Theta or HLL."""
     encode = None if query.format == "sketchcore" else partial(foreign.write, query.format)
     data = await request.server.questions.export(name, query.subset, encode)
-    request.charge(len(data))
     return Response(data, 200, None, openapi.FOREIGN_TYPE if encode else MEDIA_TYPE)

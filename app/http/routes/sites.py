@@ -14,6 +14,8 @@ from app.tokens import ADMIN, PUSH, READ
 
 router = Router("sites")
 
+_BYTES_A_SKETCH = 4096  # about, for its models in a check-in and in the reply
+
 
 @router.declare(
     "PUT",
@@ -60,6 +62,7 @@ async def retire(request: Request, name: str, site: str) -> Answer:
 async def check_in(request: Request, site: str) -> Answer:
     """A site says which sketches it has, and learns the host's specs and what it holds."""
     report = await request.model_in(await request.body(), CheckIn)
+    request.charge(_BYTES_A_SKETCH * len(report.sketches))
     state = await request.server.check_ins.check_in(site, report, request.grant.prefix)
     return state.model_dump()
 

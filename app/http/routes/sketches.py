@@ -123,7 +123,7 @@ async def merge(request: Request, name: str) -> Answer:
     for source in sources:
         grant.require_name(source.name)
     weighted = [(source.name, source.weight) for source in sources]
-    return await sketches.merge_named(name, weighted, key, request.charge)
+    return await sketches.merge_named(name, weighted, key)
 
 
 @router.declare("GET", "/v1/kinds", needs=[], reply=KindList, tags=["kinds"])

@@ -63,7 +63,6 @@ _EVENTS = {
     "text/csv": {"schema": {"type": "string", "description": "With a header."}},
     _ARROW_TYPE: {"schema": {"type": "string", "format": "binary"}},
 }
-_BYTES_A_BYTE = 2  # The memory charged for reading a body. Its rows are charged later.
 
 
 class _RetryLaterError(StorageError):
@@ -174,16 +173,13 @@ async def reset_stream(request: Request, name: str, query: StreamResetParameters
 async def post_events(request: Request, name: str, query: EventParameters) -> Answer:
     """Count events in every view that has their fields. All the views change, or none."""
     data = await request.body()
-    request.charge(_BYTES_A_BYTE * len(data))
     body = _body_of(data, request.content_type, query.on_error == "skip")
     if query.on_late or query.time_field is not None:
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     if query.view:
         body = body._replace(views=frozenset(query.view))
     with _always_retried():
-        return await request.server.events.count(
-            name, body, await request.idempotency_key(data), request.charge
-        )
+        return await request.server.events.count(name, body, await request.idempotency_key(data))
 
 
 def _body_of(data: bytes, content_type: str, skips: bool) -> EventBody:

@@ -188,12 +188,13 @@ static Place past_array(Place p, Place end, int depth) {
     return NULL;
 }
 
-static void search_all(Search s, Span *spans, uint8_t *kinds) {
+static void search_all(Search s, Span *spans, uint8_t *kinds, int deepest) {
+    int depth = DEEPEST - deepest; /* Starting deeper leaves only so many levels. */
     for (size_t row = 0; row < s.rows; row++, s.found++) {
         Place p = s.data + spans[row].start, end = s.data + spans[row].end;
         Place marked = past_word(p, end, "\xEF\xBB\xBF"), past = NULL;
         p = past_spaces(marked ? marked : p, end);
-        if (p < end) past = *p == '{' ? past_object(p, end, 1, &s) : past_value(p, end, 0);
+        if (p < end) past = *p == '{' ? past_object(p, end, depth + 1, &s) : past_value(p, end, depth);
         if (past && past_spaces(past, end) == end) {
             kinds[row] = *p;
             spans[row] = (Span){(uint32_t)(p - s.data), (uint32_t)(past - s.data)};
@@ -211,8 +212,11 @@ static PyObject *json_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     VIEW(name_spans);
     VIEW(found);
     VIEW(kinds);
-    if (!PyArg_ParseTuple(args, "y*w*y*y*w*w*", &data, &spans, &names, &name_spans, &found, &kinds))
+    int deepest = DEEPEST;
+    if (!PyArg_ParseTuple(args, "y*w*y*y*w*w*|i", &data, &spans, &names, &name_spans, &found, &kinds,
+                          &deepest))
         return NULL;
+    REQUIRE(0 < deepest && deepest <= DEEPEST, "the depth is out of range");
     size_t rows = COUNT(spans, Span), count = COUNT(name_spans, Span), room = 6 * (size_t)names.len;
     REQUIRE(spans_fit(spans.buf, rows, (size_t)data.len), "a span lies outside the data");
     REQUIRE(spans_fit(name_spans.buf, count, (size_t)names.len), "a span lies outside the names");
@@ -220,7 +224,7 @@ static PyObject *json_fields(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(COUNT(found, Span) == (uint128_t)rows * count, "each name and value needs a span");
     Search s = {data.buf, names.buf, name_spans.buf, count, rows, found.buf, PyMem_Malloc(room), room};
     if (!s.scratch) return PyErr_NoMemory();
-    WITHOUT_GIL(data.len / 64, (memset(found.buf, 0, (size_t)found.len), search_all(s, spans.buf, kinds.buf)));
+    WITHOUT_GIL(data.len / 64, (memset(found.buf, 0, (size_t)found.len), search_all(s, spans.buf, kinds.buf, deepest)));
     PyMem_Free(s.scratch);
     Py_RETURN_NONE;
 }

@@ -27,14 +27,14 @@ def _past(pattern: re.Pattern[str], text: str, at: int) -> int:
     return found.end() if (found := pattern.match(text, at)) else at
 
 
-def _is_valid(text: str) -> bool:
+def _is_valid(text: str, deepest: int) -> bool:
     try:
         _DECODER.decode(text)
     except (ValueError, RecursionError):
         return False
-    if text.count("{") + text.count("[") <= JSON_DEEPEST:
+    if text.count("{") + text.count("[") <= deepest:
         return True
-    return max(accumulate(_STEPS.get(mark, 0) for mark in _MARKS.findall(text))) <= JSON_DEEPEST
+    return max(accumulate(_STEPS.get(mark, 0) for mark in _MARKS.findall(text))) <= deepest
 
 
 def _unescaped(string: bytes) -> tuple[bytes, str]:
@@ -56,19 +56,20 @@ def json_fields(
     name_spans: Spans,
     found: UInt32s,
     kinds: NDArray[np.uint8],
+    deepest: int = JSON_DEEPEST,
     /,
 ) -> None:
     """Check that each span is one value, trim it, and find its fields if it is an object.
 
     `found[name, row]` is the span of the last field of that name. A kind is the value's first
-    byte, or 0 if the span is blank, or "!" if it is not valid or nests deeper than `JSON_DEEPEST`.
+    byte, or 0 if the span is blank, or "!" if it is not valid or nests deeper than `deepest`.
     """
     wanted = [names[start:end] for start, end in name_spans.tolist()]
     found[:] = 0
     for row, (start, end) in enumerate(spans.tolist()):
         text = data[start:end].decode("latin-1").removeprefix("\xef\xbb\xbf").lstrip(_BLANKS)
         start, text = end - len(text), text.rstrip(_BLANKS)
-        if not _is_valid(text):
+        if not _is_valid(text, deepest):
             kinds[row] = ord("!") if text else 0
             continue
         kinds[row], spans[row] = ord(text[0]), (start, start + len(text))

@@ -19,8 +19,9 @@ import numpy as np
 from app.readers.cells.arrays import at_places, integers_of, list_column, pa, pc
 from app.readers.events import refuse_unrelated
 from app.readers.formats.schemas import Route, cells_at, routes_in, shape_of, stored
-from app.readers.options import FileError
+from app.readers.options import FileError, OverLimitError, most_rows
 from app.readers.table import Column, Reading, Rows
+from sketchcore.core.memory import hold
 
 _BATCH_ROWS = 2**16
 
@@ -42,10 +43,11 @@ def arrow_rows(
             routes = find_routes(schema, reading)
             fields = reading.options.view_fields
             is_unrelated = fields and not any(routes[name] for name in fields)
+            at_once = min(_BATCH_ROWS, most_rows(len(routes)))
             for batch in batches:
                 batch.validate(full=True)
-                for start in range(0, len(batch), _BATCH_ROWS):
-                    part = batch.slice(start, _BATCH_ROWS).to_struct_array()
+                for start in range(0, len(batch), at_once):
+                    part = batch.slice(start, at_once).to_struct_array()
                     columns = {
                         name: _bounded(cells_at(part, route), limit)
                         if route
@@ -168,12 +170,15 @@ class _UnpackingLimit:
 
     def check(self, size: int) -> None:
         if self._total is not None and self._spent + size > self._total:
-            raise FileError(f"it unpacks to over {self._total:,} bytes; send less at a time")
+            raise OverLimitError(f"it unpacks to over {self._total:,} bytes; send less at a time")
         if size > _LARGEST_BATCH:
-            raise FileError(f"a batch unpacks to over {_LARGEST_BATCH:,} bytes; write smaller ones")
+            raise OverLimitError(
+                f"a batch unpacks to over {_LARGEST_BATCH:,} bytes; write smaller ones"
+            )
 
     def spend(self, size: int) -> None:
         self.check(size)
+        hold(size)
         self._spent += size
 
 

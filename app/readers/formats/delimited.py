@@ -22,10 +22,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app import kernels
-from app.readers.blocks import gathered, with_feeds
+from app.readers.blocks import gathered, in_few_lines, with_feeds
 from app.readers.cells.arrays import at_places, pa, packed, text_column
 from app.readers.names import listed, places_of
-from app.readers.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions
+from app.readers.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions, most_rows
 from app.readers.table import Column, Reading, Rows
 from sketchcore.kernels.arrays import Int64s
 
@@ -469,7 +469,8 @@ def headed_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     places = {column: _exact_place(column, names) for column in reading.wanted}
     layout = layout_of(header, names, places, sample, options)
     parser = TableParser(layout, reading, options.first_line + header.last_line)
-    yield from parser.rows(chain([text[length_of_lines(text, header.last_line) :]], blocks))
+    below = chain([text[length_of_lines(text, header.last_line) :]], blocks)
+    yield from parser.rows(in_few_lines(below, most_rows(len(places))))
 
 
 def _exact_place(column: str, names: list[str]) -> int | None:

@@ -31,10 +31,11 @@ from app.readers.cells.arrays import (
 from app.readers.events import refuse_unrelated
 from app.readers.formats.paths import whole
 from app.readers.names import listed
-from app.readers.options import FileError
+from app.readers.options import FileError, most_rows
 from app.readers.table import Column, Reading, Rows
 from app.readers.text import DAMAGE_MARK
 from sketchcore import kernels as core_kernels
+from sketchcore.core.memory import briefly, hold
 from sketchcore.kernels.arrays import Int64s, Spans
 from sketchcore.streams.definition import MOST_ZEROS, number_text
 from sketchcore.streams.fields import AN_OBJECT, MOST_ARRAYS, array_step, name_steps
@@ -44,6 +45,8 @@ BLANK, BROKEN, OBJECT, ARRAY, NULL = b"\0!{[n"
 
 LONGEST_VALUE = 2**26
 _BATCH = 2**15
+_BYTES_AN_ELEMENT = 40  # of an array, for its span, its owner and its cell
+_FEW_ELEMENTS = 2**21  # up to this, room is made for as many as the text could hold
 _SPACES = re.compile(rb"(?>(?:[ \t\r\n]+|\xef\xbb\xbf)*)")
 
 SAMPLE = 100  # records, or elements of an array
@@ -85,15 +88,29 @@ class JsonValues:
     `arrays` counts the arrays that the path has passed through.
     """
 
-    def __init__(self, data: bytes, spans: Spans, rests: Sequence[str], arrays: int = 0) -> None:
+    def __init__(
+        self,
+        data: bytes,
+        spans: Spans,
+        rests: Sequence[str],
+        arrays: int = 0,
+        deepest: int = JSON_DEEPEST,
+    ) -> None:
         self.data, self.spans, self._arrays = data, spans.copy(), arrays
         self.kinds: Kinds = np.empty(len(spans), np.uint8)
         names = list({name: None for rest in rests for name, _ in name_steps(rest)})
         texts = [name.encode(errors="surrogateescape") for name in names]
         edges = np.array([0, *map(len, texts)], np.uint32).cumsum(dtype=np.uint32).repeat(2)
+        hold(8 * len(names) * len(spans))
         fields = np.empty((len(names), len(spans), 2), np.uint32)
         kernels.active.json_fields(
-            data, self.spans, b"".join(texts), edges[1:-1].reshape(-1, 2), fields, self.kinds
+            data,
+            self.spans,
+            b"".join(texts),
+            edges[1:-1].reshape(-1, 2),
+            fields,
+            self.kinds,
+            deepest,
         )
         self.fields = dict(zip(names, fields, strict=True))
 
@@ -132,8 +149,12 @@ def _in_arrays(data: bytes, spans: Spans, is_array: Mask, rest: str, arrays: int
     insides = np.zeros_like(spans)
     insides[is_array] = spans[is_array] + np.array([1, 0], np.uint32)
     counts = np.empty(len(spans), np.uint32)
-    items = np.empty((int((insides[:, 1] - insides[:, 0]).sum()) // 2, 2), np.uint32)
+    if (most := int((insides[:, 1] - insides[:, 0]).sum()) // 2) > _FEW_ELEMENTS:
+        most = min(most, data.count(b",") + len(spans))
+    hold(8 * most)
+    items = np.empty((most, 2), np.uint32)
     items = items[: kernels.active.json_items(data, insides, True, counts, items)]
+    hold(_BYTES_AN_ELEMENT * len(items) - 8 * most)
     index, tail = array_step(rest)
     if index is not None:
         chosen, has_it = np.zeros_like(spans), counts > index
@@ -285,6 +306,17 @@ class JsonRecords:
         columns = reading.wanted or [""] * reading.needs_keys
         self._rests = {column: whole(column) for column in columns}
 
+    def batches(self, data: bytes, spans: Spans, numbers: Int64s) -> Iterator[Rows]:
+        """As `rows`, for any number of records."""
+        at_once = most_rows(sum(len(list(name_steps(rest))) for rest in self._rests.values()))
+        for start in range(0, len(spans), at_once):
+            with briefly():
+                hold(len(data))
+                rows = self.rows(
+                    data, spans[start : start + at_once], numbers[start : start + at_once]
+                )
+            yield rows
+
     def rows(self, data: bytes, spans: Spans, numbers: Int64s) -> Rows:
         """Each span of `data` is a record. Bad ones are reported and left out."""
         view_fields = self._reading.options.view_fields
@@ -312,7 +344,8 @@ class JsonRecords:
         )
 
     def _scan(self, data: bytes, spans: Spans) -> JsonValues:
-        return JsonValues(data, spans, list(self._rests.values()))
+        deepest = self._reading.options.max_json_depth
+        return JsonValues(data, spans, list(self._rests.values()), deepest=deepest)
 
     def _follow(self, values: JsonValues) -> dict[str, Found]:
         return {column: values.follow(rest) for column, rest in self._rests.items()}
@@ -327,9 +360,9 @@ class JsonRecords:
     def _refuse_broken(self, values: JsonValues, numbers: Int64s) -> None:
         if len(broken := np.flatnonzero(values.kinds == BROKEN)):
             start, end = values.spans[broken[0]]
-            why = getattr(
-                parse_json(values.data[start:end]), "msg", f"nested over {JSON_DEEPEST} deep"
-            )
+            options = self._reading.options
+            too_deep = f"nested over {options.max_json_depth} deep{options.wording.depth_limit}"
+            why = getattr(parse_json(values.data[start:end]), "msg", too_deep)
             problem = f"it is not one whole JSON object ({why})"
             self._reading.bad_rows.add(numbers[broken], "malformed", problem)
 
@@ -390,7 +423,7 @@ def rows_of_lines(
         core_kernels.active.split_lines(block, spans)
         # Whatever lies between the lines is line ends.
         lengths = (spans[:, 1] - spans[:, 0]).cumsum(dtype=np.int64)
-        yield records.rows(block, spans, line + (spans[:, 1] - lengths))
+        yield from records.batches(block, spans, line + (spans[:, 1] - lengths))
         line += len(block) - int(lengths[-1])
 
 
@@ -405,7 +438,7 @@ def rows_of_document(
     # The last line end shows that a number before it is whole.
     cursor, count = Cursor(chain(blocks, [b"\n"]), reading.options.first_line), 0
     for spans in (find_records or _unwrapped)(cursor):
-        yield records.rows(cursor.data, spans, np.arange(count + 1, count + 1 + len(spans)))
+        yield from records.batches(cursor.data, spans, np.arange(count + 1, count + 1 + len(spans)))
         count += len(spans)
 
 

@@ -4,7 +4,7 @@ from app.errors import DiskFullError, OverloadedError
 from app.redis.replies import ReplyError, Value, shown
 from app.redis.session import RedisSession, SessionCall
 from app.redis.table import at_least, on_session, wrong_count
-from app.service.gate import encode_json
+from app.service.encoding import encode_json
 from app.service.parameters import check_parameters
 from app.service.questions import QUESTIONS
 from app.tokens import READ

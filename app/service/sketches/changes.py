@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -21,10 +21,23 @@ from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.sites import epochs, uploads
 from app.sites.host.pushes import forget_shares
+from app.tenants import charge
 from sketchcore.core.base import AnySketch, require_same_spec
 from sketchcore.core.format import unseal
+from sketchcore.core.memory import Holding
 from sketchcore.factory import TTL_FIELD
 from sketchcore.windows.spec import WINDOW_CODE
+
+
+def _decoded_in_steps(data: bytes, limit: int) -> AnySketch:
+    """A few bytes may decode to a large sketch, so room is charged first, and more if need be."""
+    with Holding(charge) as room:
+        room.resize(min(limit, 4 * max(len(data), LARGE_BYTES)))
+        while room.size < limit:
+            with suppress(sketchcore.TooLargeError):
+                return sketchcore.from_bytes(data, max_bytes=room.size)
+            room.resize(min(limit, 2 * room.size))
+        return sketchcore.from_bytes(data, max_bytes=limit)
 
 
 class Sketches:
@@ -50,7 +63,7 @@ class Sketches:
         """The limit is for each bucket of a window, so the whole may pass it."""
         limit, most = self._settings.max_sketch_bytes, self._settings.max_pending_bytes
         try:
-            return await asyncio.to_thread(sketchcore.from_bytes, data, max_bytes=limit)
+            return await asyncio.to_thread(_decoded_in_steps, data, limit)
         except sketchcore.TooLargeError:
             if most <= limit or unseal(data).kind_code != WINDOW_CODE:
                 raise
@@ -157,9 +170,7 @@ class Sketches:
         name: str,
         sources: Sequence[tuple[str, int]],
         idempotency_key: IdempotencyKey | None,
-        charge: Callable[[int], None],
     ) -> Reply:
-        """`charge` is told of the memory that the sources' copies take, and may refuse."""
         # A repeat must get its first reply even if a source has gone since.
         if idempotency_key:
             keys = [(name, key) for key in idempotency_key.spellings()]
@@ -170,7 +181,10 @@ class Sketches:
         def copy_all(sketches: Iterator[NamedSketch]) -> dict[str, AnySketch]:
             copies, size, uses = {}, 0, Counter(source for source, _ in sources)
             for named in sketches:
-                copies[named.name] = part = _detached(limits.whole(named.view(), self._settings))
+                view = limits.whole(named.view(), self._settings)
+                charge(view.whole_bytes)
+                copies[named.name] = part = _detached(view)
+                charge(part.nbytes - view.whole_bytes)
                 part.require_not_ahead()
                 size += part.nbytes * uses[named.name]
                 if size > max(self._settings.max_pending_bytes, part.nbytes):
@@ -185,7 +199,6 @@ class Sketches:
             if source not in copies:
                 raise missing(source)
         parts = [(copies[source], weight) for source, weight in sources]
-        charge(sum(part.nbytes for part, _ in parts))
         return await self.merge(name, parts, idempotency_key)
 
     async def merge(

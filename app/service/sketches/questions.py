@@ -4,8 +4,9 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import sketchcore
 from app.errors import NotFoundError
@@ -18,10 +19,13 @@ from app.service.sketches.asking import Question, answer
 from app.service.sketches.subset import Subset, selected, spanned
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
+from app.tenants import charge
 from sketchcore import Estimate, SpanSelection
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
-from sketchcore.core.work import stoppable
+from sketchcore.core.memory import briefly, has_keeper, hold, kept_by
+from sketchcore.core.work import is_watched, stoppable
+from sketchcore.windows.selection import Operand
 
 T = TypeVar("T")
 
@@ -37,6 +41,28 @@ class Merged(NamedTuple):
 
 
 Subject = str | Merged  # what a read is of
+
+
+def _charged(read: Callable[..., T], *arguments: Any) -> T:
+    """Run a read, and charge its request with what it holds on the way and in the end."""
+    if not is_watched():  # It is on the event loop, and so is light.
+        return read(*arguments)
+    with kept_by(charge) as holding:
+        found = read(*arguments)
+        holding.keep()  # What is still held is the answer.
+    return found
+
+
+def _with_room(ask: Callable[[AnySketch], T], sketch: AnySketch, made: int = 0) -> T:
+    """`made` is the sketch's memory if it was made for this read. Buckets and groups are merged
+    into a plain sketch to be asked, which takes memory too."""
+    if not has_keeper():
+        return ask(sketch)
+    size = made + (sketch.shape.bucket_bytes() if sketch.has_window or sketch.labels else 0)
+    hold(size)
+    found = ask(sketch)
+    hold(-size)
+    return found
 
 
 async def _read_merged(
@@ -68,11 +94,11 @@ async def _read_merged(
             raise NotFoundError(f"there is no sketch whose name starts with {merged.prefix!r}")
         if total is None:
             raise NotFoundError(f"site {site!r} has no share in any of these sketches")
-        return ask(total), min(merging.heard_at, default=None)
+        return _with_room(ask, total, total.nbytes), min(merging.heard_at, default=None)
 
     if merged.names:
-        return await ledger.read_all(names(), ask_all)
-    return await ledger.read_all(await asyncio.to_thread(names), ask_all, names)
+        return await ledger.read_all(names(), partial(_charged, ask_all))
+    return await ledger.read_all(await asyncio.to_thread(names), partial(_charged, ask_all), names)
 
 
 class _Merging:
@@ -90,7 +116,9 @@ class _Merging:
             return None
         first_name = self.names[-1]
         try:
-            return sketchcore.merge_all(chain([first], views))
+            with briefly():
+                hold(0 if first.has_window or first.labels else first.nbytes)  # Others may grow.
+                return sketchcore.merge_all(chain([first], views))
         except sketchcore.IncompatibleError as error:
             problem = f"{first_name!r} and {self.names[-1]!r} do not merge: {error}"
             raise sketchcore.IncompatibleError(problem, error.field) from None
@@ -126,7 +154,7 @@ class Questions:
         found, heard_at = await self._read(
             subject,
             subset.site,
-            lambda sketch: answer(sketch, subset, question),
+            lambda sketch: answer(sketch, subset, question, has_keeper()),
             None if subset.where or subset.by else keys,
         )
         return found | _freshness(heard_at) if heard_at else found
@@ -138,20 +166,19 @@ class Questions:
 
         def checked(sketch: AnySketch) -> Reply:
             limits.check_work(batch, sketch, self._settings)
-            return answer(sketch, subset, question)
+            return answer(sketch, subset, question, has_keeper())
 
         keys = None if subset.where or subset.by else len(batch) * limits.ROW_COST
         found, heard_at = await self._read(subject, subset.site, checked, keys)
         return found | _freshness(heard_at)
 
-    async def compare(
-        self, left: str, right: str, subset: Subset, measure: str, charge: Callable[[int], None]
-    ) -> Reply:
-        """`charge` is told of the memory that a copy of `right` takes, and may refuse."""
-        other, _ = await self._read(
-            right, subset.site, lambda sketch: spanned(sketch, subset).operand().copy()
-        )
-        charge(other.nbytes)
+    async def compare(self, left: str, right: str, subset: Subset, measure: str) -> Reply:
+        def copy_of(sketch: AnySketch) -> Operand:
+            operand = spanned(sketch, subset).operand()
+            hold(operand.nbytes)
+            return operand.copy()
+
+        other, _ = await self._read(right, subset.site, copy_of)
 
         def ask(ours: AnySketch | SpanSelection) -> tuple[Estimate]:
             selection = ours if isinstance(ours, SpanSelection) else SpanSelection(ours)
@@ -163,14 +190,22 @@ class Questions:
         self, subject: Subject, subset: Subset, encode: Callable[[AnySketch], bytes] | None
     ) -> bytes:
         """The subset's bytes. A span or a foreign encoding gives a plain sketch."""
-        plain = encode or (lambda part: part.to_bytes())
+
+        def part_of(sketch: AnySketch) -> AnySketch:
+            if encode or subset.names_a_span:
+                return spanned(sketch, subset).operand().sketch
+            if subset.where:
+                return replace(selected(sketch, subset), cover=None).sketch()  # as a window
+            return limits.whole(sketch, self._settings)
 
         def ask(sketch: AnySketch) -> bytes:
-            if encode or subset.names_a_span:
-                return plain(spanned(sketch, subset).operand().sketch)
-            if subset.where:
-                return replace(selected(sketch, subset), cover=None).to_bytes()  # as a window
-            return limits.whole(sketch, self._settings).to_bytes()
+            with briefly():
+                part = part_of(sketch)
+                # A window holds its bytes as it writes its buckets. Any other writes all at once.
+                hold(0 if part.has_window and part is sketch else part.nbytes)
+                data = encode(part) if encode else part.to_bytes()
+            hold(len(data))
+            return data
 
         return (await self._read(subject, subset.site, ask))[0]
 
@@ -188,9 +223,11 @@ class Questions:
         def ask_one(named: NamedSketch) -> tuple[T, float | None]:
             if (view := named.view_of(site)) is None:
                 raise missing_site(named.name, site or "")
-            return ask(view), named.heard_at(site)
+            return _with_room(ask, view, view.nbytes if site else 0), named.heard_at(site)
 
-        return await self._ledger.read(subject, ask_one, keys if site is None else None)
+        return await self._ledger.read(
+            subject, partial(_charged, ask_one), keys if site is None else None
+        )
 
 
 def _freshness(heard_at: float | None) -> Reply:

@@ -14,20 +14,24 @@ import numpy as np
 import orjson
 
 from app.errors import MalformedBodyError
-from app.kernels.twin.json import JSON_DEEPEST
 from app.ledger.log import bytes_of
 from app.readers.bad_rows import BadRow, BadRowError, BadRows
 from app.readers.bodies import BodyReader
 from app.readers.cells.faults import report
+from app.readers.cells.lists import is_list
 from app.readers.cells.timestamps import ColumnTimeParser
 from app.readers.cutting import joined, select
-from app.readers.options import FileError
+from app.readers.options import FileError, OverLimitError
 from app.readers.picking import Counted
+from app.readers.table import Column, Rows
 from app.readers.views import has_value, refuse, rows_of, without_empty_cells
 from app.service.sketches.limits import require_few_keys
 from app.settings import Settings
+from app.tenants import charge
 from sketchcore import InputError, TooLargeError
 from sketchcore.core.keys import Batch
+from sketchcore.core.memory import Holding, kept_by
+from sketchcore.groups.labels import labels_of
 from sketchcore.streams.events import (
     BadEventError,
     Cells,
@@ -40,6 +44,8 @@ REMEDY = "with ?on_error=skip the other events count"
 _SMALL_BYTES = 2**14
 _SMALL_ROWS = 256  # its events times the views
 _SMALL_ELEMENTS = 2**11  # the most that its arrays can hold, times the views or the fields
+_SMALL_NESTS = 256  # its objects and arrays
+_BYTES_A_CELL = 24  # about, for the arrays that reading a cell for the views makes on the way
 _BODIES = 4  # The rows of all views may be as large as so many of the largest body.
 
 
@@ -101,6 +107,8 @@ def refusals(bad_rows: BadRows) -> Iterator[None]:
         yield
     except BadRowError as error:
         raise InputError(f"{describe(bad_rows, error.row)}; {REMEDY}") from None
+    except OverLimitError as error:
+        raise TooLargeError(f"{error} (see the server's max_body_bytes)") from None
     except FileError as error:
         raise MalformedBodyError(str(error)) from None
 
@@ -164,7 +172,7 @@ def read_few(body: EventBody, rules: EventRules, settings: Settings) -> FewEvent
     data, views = body.data, len(rules.views)
     if body.format not in ("json", "jsonl") or body.charset not in (None, "utf-8"):
         return None
-    if len(data) > _SMALL_BYTES or data.count(b"{") + data.count(b"[") > JSON_DEEPEST:
+    if len(data) > _SMALL_BYTES or (nests := data.count(b"{") + data.count(b"[")) > _SMALL_NESTS:
         return None
     if b"[" in data[1:] and data.count(b",") * max(views, len(rules.fields)) > _SMALL_ELEMENTS:
         return None
@@ -179,7 +187,34 @@ def read_few(body: EventBody, rules: EventRules, settings: Settings) -> FewEvent
         events += [(each, line) for each in (value if is_array else [value])]
     if len(events) * views > min(_SMALL_ROWS, settings.max_keys):
         return None
+    if nests - len(events) >= (most := settings.max_json_depth) and any(
+        _nests_over(each, most) for each, _ in events
+    ):
+        return None
     return FewEvents(body, events, rules) if all(type(each) is dict for each, _ in events) else None
+
+
+def _nests_over(value: object, most: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    inner = value.values() if isinstance(value, dict) else value
+    return most == 0 or any(_nests_over(each, most - 1) for each in inner)
+
+
+def memory_of(rows: Counted) -> int:
+    """Each row has a number and a span, and may have a time, a weight and spans of labels."""
+    batch = rows.batch
+    words = 2 + (rows.seconds is not None) + (batch.weights is not None) + len(labels_of(batch))
+    return bytes_of(batch) + 8 * words * len(rows.numbers)
+
+
+def _working_bytes(events: Rows) -> int:
+    columns = events.columns.values()
+    return sum(each.get_total_buffer_size() + _BYTES_A_CELL * _cells_in(each) for each in columns)
+
+
+def _cells_in(column: Column) -> int:
+    return len(column) + (_cells_in(column.flatten()) if is_list(column) else 0)
 
 
 def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
@@ -200,20 +235,29 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
         charset=body.charset,
         skips=body.skips,
         max_unpacked_bytes=settings.max_body_bytes,
+        max_json_depth=settings.max_json_depth,
     )
     bad_rows, budget, time_field = reader.bad_rows, Budget(settings), stream.time
     times = ColumnTimeParser(rules.time_parser, time_field)
     parts: dict[str, list[Counted]] = defaultdict(list)
     fields: set[str] = set()
     good = 0
-    with refusals(bad_rows):
+    with refusals(bad_rows), kept_by(charge) as holding:
+        working = Holding(holding.add)  # for the events at hand
+
+        def require_room(more: int) -> None:
+            budget.require_room(more)
+            working.add(more)
+
         for events in reader.rows(body.data):
+            working.resize(_working_bytes(events))
             if body.format in ("csv", "tsv"):
                 events = without_empty_cells(events)
             fields.update([n for n in events.columns.keys() - fields if has_value(events, n)])
             taken_by = {}
             for view in rules.views:
-                taken_by[view] = rows_of(view, events, bad_rows, budget.require_room)
+                taken_by[view] = rows_of(view, events, bad_rows, require_room)
+                working.add(memory_of(taken_by[view]))
                 budget.spend(taken_by[view].batch)
             if time_field:
                 seconds, faults = times.checked(events.columns[time_field])
@@ -228,10 +272,11 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
             bad = bad_rows.settle()
             good += len(events.numbers) - (np.isin(events.numbers, bad).sum() if len(bad) else 0)
             require_few_keys(good + bad_rows.skipped.total(), settings.max_keys, "max_keys")
+            working.resize(0)
             for view, rows in taken_by.items():
                 if len(rows.numbers):
                     kept = select(rows, ~np.isin(rows.numbers, bad)) if len(bad) else rows
+                    holding.add(memory_of(kept))
                     parts[view.name].append(kept)
-    return BodyRows(
-        int(good), {name: joined(each) for name, each in parts.items()}, bad_rows, fields
-    )
+        views = {name: joined(parts.pop(name)) for name in list(parts)}
+    return BodyRows(int(good), views, bad_rows, fields)

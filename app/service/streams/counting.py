@@ -6,7 +6,7 @@ event loop, by the definition that the stream's last write saw, and go as a `_Sm
 ledger joins the small writes of one group commit, so each view takes one batch for them all.
 """
 
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Sequence, Set
 from contextlib import suppress
 from functools import partial
 from typing import Self, TypeAlias
@@ -33,6 +33,7 @@ from app.service.streams.bodies import (
     Row,
     batched,
     describe,
+    memory_of,
     read_columns,
     read_few,
     refusals,
@@ -48,9 +49,11 @@ from app.service.streams.never_seen import SeenFields
 from app.settings import Settings
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
+from app.tenants import charge
 from sketchcore import CountOverflowError, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
+from sketchcore.core.memory import Holding
 from sketchcore.factory import resolve
 from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kernels.arrays import Int64s
@@ -59,7 +62,6 @@ from sketchcore.streams.definition import sketch_name
 from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
 from sketchcore.streams.patched import meaning_with
 
-_BYTES_A_ROW = 32  # for its line's number, its span, its fingerprint, and a weight or a time
 _BYTES_A_SMALL_ROW = 64  # about, with its key and labels
 _MOST_TRIALS = 64  # for one view, since each works on a copy of its sketch
 _LEAST_ROWS_TO_COMBINE = 2048  # for fewer, finding their combinations costs more than it saves
@@ -89,8 +91,8 @@ class EventCounting:
         name: str,
         body: EventBody,
         idempotency_key: IdempotencyKey | None,
-        charge: Callable[[int], None],
     ) -> Reply:
+        held = Holding(charge)  # the body's rows, which each new reading of it replaces
         try:
             try:
                 if write := self._small_write(name, body, idempotency_key):
@@ -99,11 +101,11 @@ class EventCounting:
                         if write.was_applied:
                             await self._tally(reply, write.stream, write.events.fields)
                         return reply
-                return await self._count(name, body, idempotency_key, charge, tries_first=False)
+                return await self._count(name, body, idempotency_key, held, tries_first=False)
             except _FullViewError:
                 if not body.skips:
                     raise
-            return await self._count(name, body, idempotency_key, charge, tries_first=True)
+            return await self._count(name, body, idempotency_key, held, tries_first=True)
         except _FullViewError as error:
             raise error.refusal from None
 
@@ -137,7 +139,7 @@ class EventCounting:
         name: str,
         body: EventBody,
         idempotency_key: IdempotencyKey | None,
-        charge: Callable[[int], None],
+        held: Holding,
         tries_first: bool,
     ) -> Reply:
         settings = self._settings
@@ -149,8 +151,10 @@ class EventCounting:
             stream = stream._replace(spec=rules.stream)
             if unknown := body.views - stream.spec.views.keys():
                 raise NotFoundError(f"the stream {name!r} has no view named {min(unknown)!r}")
+            held.resize(0)
             few = read_few(body, rules, settings)
             rows = few.rows(settings) if few else read_columns(body, rules, settings)
+            held.resize(sum(map(memory_of, rows.views.values())))
             if body.views:
                 rows = rows._replace(views={v: r for v, r in rows.views.items() if v in body.views})
 
@@ -162,11 +166,10 @@ class EventCounting:
                 return reply
 
             size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in rows.views.values())
-            memory = size + _BYTES_A_ROW * sum(len(each.numbers) for each in rows.views.values())
             names = [sketch_name(name, view) for view in rows.views]
-            return PreparedWrite(names, apply, size, alone=tries_first, memory=memory)
+            return PreparedWrite(names, apply, size, alone=tries_first)
 
-        reply = await write_to_stream(self._ledger, name, prepare, idempotency_key, charge)
+        reply = await write_to_stream(self._ledger, name, prepare, idempotency_key)
         if applied:
             await self._tally(reply, *applied[0])
         return reply

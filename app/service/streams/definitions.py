@@ -46,7 +46,6 @@ class PreparedWrite(NamedTuple):
     apply: Callable[[Transaction], Reply]
     size: int = 0
     alone: bool = False
-    memory: int = 0  # the bytes that it holds while it waits
 
 
 def existing(name: str, stream: Stream | None) -> Stream:
@@ -66,12 +65,10 @@ async def write_to_stream(
     name: str,
     prepare: Callable[[Stream | None], PreparedWrite],
     idempotency_key: IdempotencyKey | None,
-    charge: Callable[[int], None] = lambda size: None,
 ) -> Reply:
-    """`prepare` runs in a thread, and `charge` is told the memory of what it made."""
+    """`prepare` runs in a thread."""
     for _ in range(_TRIES):
-        action, memory = await asyncio.to_thread(_action, ledger, name, prepare, idempotency_key)
-        charge(memory)
+        action = await asyncio.to_thread(_action, ledger, name, prepare, idempotency_key)
         try:
             return await ledger.write(action)
         except PrepareAgainError:
@@ -84,7 +81,7 @@ def _action(
     name: str,
     prepare: Callable[[Stream | None], PreparedWrite],
     idempotency_key: IdempotencyKey | None,
-) -> tuple[Action, int]:
+) -> Action:
     stream = streams.find(ledger.storage, name)
     try:
         prepared = prepare(stream)
@@ -102,7 +99,7 @@ def _action(
     names = [streams.place_of(name), *prepared.names]
     action = Action(names, apply, idempotency_key, size=prepared.size, alone=prepared.alone)
     action.must_fit = False
-    return action, prepared.memory
+    return action
 
 
 def _refusal(error: Exception) -> PreparedWrite:

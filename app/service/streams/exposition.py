@@ -30,9 +30,11 @@ from app.service.sketches.asking import Question
 from app.service.sketches.changes import require_existing_spec
 from app.service.sketches.subset import Listed, Subset
 from app.service.streams.never_seen import never_seen
+from app.tenants import charge
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, encode_key
+from sketchcore.core.memory import hold, kept_by
 from sketchcore.core.work import stoppable
 from sketchcore.streams.definition import View, sketch_name
 
@@ -83,6 +85,7 @@ _HELP = {
 # The series that any view may have, which leaves out its problem and its fields never seen.
 _VIEW_SERIES = len(_OF_VIEW) - 2
 
+_BYTES_A_ROW = 2048  # about, for a row of an answer, with its three series and their text
 _MOST_VALUE_BYTES = 256
 # What a name cannot hold, and an underscore that would read as the start of its escape.
 _UNFIT_IN_NAME = re.compile(r"[^A-Za-z0-9_]|_(?=x[0-9a-f]+[^A-Za-z0-9])")
@@ -197,10 +200,17 @@ def _read(named: NamedSketch, view: View, scrape: Scrape) -> _ViewAnswers:
 
 
 def _answer(sketch: AnySketch, subset: Subset, name: str, scrape: Scrape) -> Answer:
-    found = asking.answer(sketch, subset, _question(name, scrape.keys_in_group, scrape.q))
-    if name in ("top", "recover") and scrape.limit > scrape.keys_in_group:
-        question = _question(name, scrape.limit, scrape.q)
-        found |= asking.answer(sketch, subset._replace(by=None), question)
+    with kept_by(charge):
+        hold(sketch.shape.bucket_bytes() if sketch.has_window or sketch.labels else 0)
+        found = asking.answer(sketch, subset, _question(name, scrape.keys_in_group, scrape.q))
+        if name in ("top", "recover") and scrape.limit > scrape.keys_in_group:
+            question = _question(name, scrape.limit, scrape.q)
+            found |= asking.answer(sketch, subset._replace(by=None), question)
+    rows = [
+        row for each in (found, *found.get("groups", ())) for row in each.get("results", [each])
+    ]
+    keys = sum(len(row.get("item") or row.get("item_base64", "")) for row in rows)
+    charge(_BYTES_A_ROW * len(rows) + keys)
     return found
 
 

@@ -182,7 +182,7 @@ def test_single_events_that_share_a_commit_fail_alone(tmp_path):
 
             def send(size, count=1):
                 body = EventBody(lines([EVENTS[0] | {"size": size}] * count).encode(), "jsonl")
-                return server.events.count("web", body, None, lambda size: None)
+                return server.events.count("web", body, None)
 
             await server.streams.create("web", {"views": VIEWS})
             await send(2**53, 1023)
