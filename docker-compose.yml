@@ -9,7 +9,7 @@ x-server: &server
     args:
       BASE_IMAGE: ${BASE_IMAGE:-debian:bookworm-slim}
   restart: unless-stopped
-  # A server drains for up to 10 seconds, and a site then has 8 for its last push.
+  # A server stops within 14 seconds, and a site, which makes a last push, within 22.
   stop_grace_period: 25s
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]

@@ -18,8 +18,8 @@ import trustme
 import yaml
 
 from app.cli.process import ServerProcess
-from app.service.gate import DRAIN_SECONDS
-from app.sites.site.uplink import _LAST_PUSH_SECONDS
+from app.http.stopping import seconds_to_stop
+from app.settings import Settings
 from tests.support.checks import eventually
 from tests.support.resp import Wire
 
@@ -160,9 +160,10 @@ def test_services_are_published_on_loopback_and_have_time_for_a_last_push():
     assert [name for name in SERVICES if "profiles" not in SERVICES[name]] == ["host", *SITES]
     ports = [port for name in SERVICES for port in published(name, {})]
     assert len(set(ports)) == 5 and all(port.startswith("127.0.0.1:") for port in ports)
+    longest = seconds_to_stop(Settings(upstream="http://localhost:1", site_id="north"))
+    for name in ("host", *SITES):
+        assert int(SERVICES[name]["stop_grace_period"].removesuffix("s")) > longest
     for name in SITES:
-        grace = int(SERVICES[name]["stop_grace_period"].removesuffix("s"))
-        assert grace > DRAIN_SECONDS + _LAST_PUSH_SECONDS
         assert "host" in SERVICES[name]["depends_on"]
 
 

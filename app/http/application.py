@@ -51,8 +51,9 @@ class Application(fastapi.FastAPI):
                     running(settings, storage, gate.metrics)
                 )
                 stack.callback(gate.audit.end_period)
+                stack.push_async_callback(self._other_ports_closed)
                 for serving in other_ports:
-                    await stack.enter_async_context(serving(gate))
+                    await self._other_ports.enter_async_context(serving(gate))
                 yield
 
         super().__init__(
@@ -67,6 +68,8 @@ class Application(fastapi.FastAPI):
             middleware=[Middleware(GateMiddleware, gate=gate)],
             exception_handlers={HTTPException: _no_route, Exception: _failed},
         )
+        self._other_ports = AsyncExitStack()
+        self._closing: asyncio.Task[None] | None = None
         self.gate = gate
         self.settings = settings
         self.admission = gate.admission
@@ -76,6 +79,14 @@ class Application(fastapi.FastAPI):
     @property
     def server(self) -> Server:
         return self.gate.server
+
+    def close_other_ports(self) -> None:
+        """Have them finish their requests while the HTTP port finishes its own."""
+        self._closing = self._closing or asyncio.create_task(self._other_ports.aclose())
+
+    async def _other_ports_closed(self) -> None:
+        closing, self._closing = self._closing, None
+        await (closing or self._other_ports.aclose())
 
     async def _schema(self, request: fastapi.Request) -> Response:
         prefix = prefix_of(request.scope)

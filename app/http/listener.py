@@ -13,6 +13,7 @@ import sketchcore
 from app.errors import StartupError
 from app.http.application import Application, OtherPort
 from app.http.lane import connection_class
+from app.http.stopping import PunctualServer
 from app.ledger import heap
 from app.service.gate import DRAIN_SECONDS, Gate, bind
 from app.settings import Settings
@@ -30,7 +31,7 @@ def _allow_open_files(count: int) -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(count, hard)), hard))
 
 
-class _Listener(uvicorn.Server):
+class _Listener(PunctualServer):
     should_reload = False
 
     def __init__(self, config: uvicorn.Config, gate: Gate) -> None:
@@ -80,9 +81,9 @@ def listen(settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
     heap.keep_small()
     application = Application(settings, other_ports)
     server = _Listener(configure(application, settings), application.gate)
-    # uvicorn raises the signal again once it has drained; a clean stop should exit with 0.
+    # uvicorn handles signals only while it serves, and opening the storage may take a while.
     for stop in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(stop, lambda *_: setattr(server, "should_exit", True))
+        signal.signal(stop, server.handle_exit)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda *_: setattr(server, "should_reload", True))
     application.storage = open_storage(settings)

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+from app.errors import OverloadedError
 from app.ledger.cache import Cache
 from app.ledger.clock import SETTING, Clock
 from app.ledger.committer import Committer
@@ -13,7 +14,7 @@ from app.ledger.loading import Loader
 from app.ledger.named import NamedSketch, Resources
 from app.ledger.reads import Reads
 from app.ledger.receipts import IdempotencyKey, Reply
-from app.ledger.schedule import Schedule, WaitingWrite
+from app.ledger.schedule import Schedule, WaitingWrite, resolve
 from app.ledger.streams import Definitions
 from app.ledger.writes import Action, Write
 from app.settings import Settings
@@ -94,6 +95,12 @@ class Ledger:
         sketches which were created since the first listing are included.
         """
         return await self.reads.queue_all(tuple(names), ask, list_again or (lambda: names))
+
+    def refuse_tenants(self) -> None:
+        """Stop tenants' reads, and their writes that have not begun. The server's own go on."""
+        self.reads.stop(of_tenants_only=True)
+        for job in self._schedule.take_tenants_writes():
+            resolve(job.reply, OverloadedError("the server is stopping; retry shortly"))
 
     async def close(self) -> None:
         """Stop the reads, and let the writes that have begun finish."""

@@ -68,9 +68,10 @@ class Reads:
     def are_answered(self) -> bool:
         return not self._unanswered
 
-    def stop(self) -> None:
+    def stop(self, of_tenants_only: bool = False) -> None:
         for read in self._unanswered:
-            read.is_stopped = True
+            if read.tenant or not of_tenants_only:
+                read.is_stopped = True
         self._schedule.wake()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:

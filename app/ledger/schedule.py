@@ -73,6 +73,17 @@ class Schedule:
         """Have writes that were started, but not applied, wait again ahead of all others."""
         self.waiting[:0] = jobs
 
+    def take_tenants_writes(self) -> list[WaitingWrite]:
+        """Remove the writes that are waiting, but for the server's own."""
+        taken = [job for job in self.waiting if isinstance(job, WaitingWrite) and job.tenant]
+        for job in taken:
+            job.write.has_started = True  # so that nothing more is added to it
+        self.waiting = [
+            job for job in self.waiting if isinstance(job, WaitingRead) or not job.tenant
+        ]
+        self.wake()
+        return taken
+
     def end(self, write_set: WriteSet) -> None:
         """Free a commit's thread, and let its names be written again."""
         self.being_written -= write_set.names

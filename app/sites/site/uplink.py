@@ -41,7 +41,7 @@ from app.storage.records import FinalPush, Listing
 log = logging.getLogger("sketchd.upstream")
 
 _FIRST_CONTACT_SECONDS = 2
-_LAST_PUSH_SECONDS = 8
+LAST_PUSH_SECONDS = 8
 _LONGEST_BACK_OFF = 30
 _CATCH_UP_SECONDS = 1  # a round spends this long on its backlog, and then new changes go first
 _LEASE_SECONDS = 15
@@ -140,7 +140,7 @@ class Uplink:
             await asyncio.wait([self._task])
         await self._deliveries.start_afresh()
         try:
-            async with asyncio.timeout(_LAST_PUSH_SECONDS):
+            async with asyncio.timeout(LAST_PUSH_SECONDS):
                 # If the first round hears of a reset or a drop, some counts need a second round.
                 if await self._catch_up() and self._agenda.due:
                     await self._catch_up()
