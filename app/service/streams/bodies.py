@@ -25,7 +25,7 @@ from app.readers.options import FileError, OverLimitError
 from app.readers.picking import Counted
 from app.readers.table import Column, Rows
 from app.readers.views import has_value, refuse, rows_of, without_empty_cells
-from app.service.sketches.limits import require_few_keys
+from app.service.sketches.limits import ROW_COST, require_few_keys
 from app.settings import Settings
 from app.tenants import charge
 from sketchcore import InputError, TooLargeError
@@ -78,13 +78,22 @@ class Budget:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._keys = self._bytes = 0
+        self._keys = self._bytes = self._cells = 0
 
     def spend(self, batch: Batch) -> None:
         self._keys += len(batch)
         self._bytes += bytes_of(batch)
         require_few_keys(self._keys, self._settings.max_keys, "max_keys")
         self.require_room(0)
+
+    def spend_cells(self, events: Rows) -> None:
+        """Every field is looked for in every event, and that costs about what a row does."""
+        self._cells += len(events.numbers) * len(events.columns)
+        if self._cells > (most := max(self._settings.max_work // ROW_COST, _SMALL_ELEMENTS)):
+            raise TooLargeError(
+                f"the events times the stream's {len(events.columns):,} fields come to over "
+                f"{most:,}, which is all that the server's max_work allows; send smaller batches"
+            )
 
     def require_room(self, more: int) -> None:
         if self._bytes + more > _BODIES * self._settings.max_body_bytes:
@@ -250,6 +259,7 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
             working.add(more)
 
         for events in reader.rows(body.data):
+            budget.spend_cells(events)
             working.resize(_working_bytes(events))
             if body.format in ("csv", "tsv"):
                 events = without_empty_cells(events)

@@ -171,6 +171,14 @@ def test_many_short_events_are_read_in_batches_of_few_cells(make_api, monkeypatc
     assert max(sizes) == 2**19 // 256 and peak < 32 * MIB
 
 
+def test_events_times_fields_are_limited_even_if_none_counts(make_api):
+    api = make_api(max_work=300_000)
+    define(api, k={"field": "k", "where": {"a": "x"}, "spec": TINY})
+    skip = f"{WEB}/events?on_error=skip"
+    assert api.post(skip, content=b"{}\n" * 5000).json()["skipped"] == 5000
+    assert_problem(api.post(skip, content=b"{}\n" * 5001), 413, "too_large", "max_work")
+
+
 @pytest.mark.parametrize("end", [b"\n", b"\r\n", b"\r"])
 def test_a_table_keeps_its_rows_and_line_numbers_across_batches(make_api, monkeypatch, end):
     monkeypatch.setattr("app.readers.options._MOST_CELLS", 12)
