@@ -17,25 +17,27 @@ _CHARGED_AT_ONCE = 2**16  # so that a small job takes no lock
 
 class Allowance:
     held = 0  # the bytes that it has charged
-    commands_bytes = 0  # which the job's connections have charged
+    _commands_bytes = 0  # which the job's connections have charged
     _reply_bytes = _uncharged_bytes = 0
     _refusal: Exception | None = None
 
-    def __init__(self, tenant: Tenant, admission: Admission, settings: Settings) -> None:
+    def __init__(
+        self, tenant: Tenant, admission: Admission, settings: Settings, has_gone: HasGone
+    ) -> None:
         self.tenant, self._admission, self._settings = tenant, admission, settings
         self.began = perf_counter()
-        self.clients: list[HasGone] = []
+        self.clients = [has_gone]
 
     def has_gone(self) -> bool:
         return all(has_gone() for has_gone in self.clients)
 
     def charge(self, size: int) -> None:
-        self._admission.charge(self.tenant, size, self.held + self.commands_bytes)
+        self._admission.charge(self.tenant, size, self.held + self._commands_bytes)
         self.held += size
 
-    def begin(self, working_bytes: int) -> None:
+    def begin(self, commands_bytes: int, working_bytes: int) -> None:
         """Charge for the memory that the commands will work in. A job may begin more than once."""
-        self._reply_bytes, self._refusal = 0, None
+        self._commands_bytes, self._reply_bytes, self._refusal = commands_bytes, 0, None
         if working_bytes > _CHARGED_AT_ONCE:
             self.charge(max(working_bytes - self.held, 0))
 

@@ -99,9 +99,7 @@ class Dispatcher:
             self._loop.call_soon(self._read, job, finish)
 
     def _allowance(self, caller: Caller, has_gone: HasGone) -> Allowance:
-        allowance = Allowance(caller.tenant, self._admission, self._settings)
-        allowance.clients.append(has_gone)
-        return allowance
+        return Allowance(caller.tenant, self._admission, self._settings, has_gone)
 
     def _in_halves(
         self, caller: Caller, runs: list[CheckedRun], has_gone: HasGone, send: Send

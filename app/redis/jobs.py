@@ -121,8 +121,8 @@ class Job(Write):
         self._perform(Keyspace(self.caller, found))
 
     def _perform(self, keyspace: Keyspace) -> None:
-        self.allowance.commands_bytes = 2 * self.size
-        self.allowance.begin(self._working_bytes() if self.size > _SMALL_BYTES else 0)
+        working_bytes = self._working_bytes() if self.size > _SMALL_BYTES else 0
+        self.allowance.begin(2 * self.size, working_bytes)
         for step in self.steps:
             step.perform(keyspace, self.allowance, self.is_shared)
             if self.alone and isinstance(keyspace, WritableKeyspace):
