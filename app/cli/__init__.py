@@ -25,7 +25,7 @@ _COMMANDS = {
     "questions.series questions.compare sketches.info",
     "Keep sketches": "sketches.create ingest.ingest questions.insert_new transfer.batch "
     "sketches.list_ sketches.sites transfer.merge transfer.export transfer.import_ "
-    "sketches.patch sketches.reset sketches.drop",
+    "sketches.patch sketches.reset sketches.drop sketches.retire",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
     "streams.patch_view streams.reset_stream streams.drop_stream streams.drop_view",
     "Choose a sketch": "sketches.kinds sketches.plan",

@@ -79,6 +79,11 @@ class ListParameters(Closed):
     limit: int = Field(100, ge=1, le=1000)
 
 
+class PageParameters(Closed):
+    after: str = Field("", pattern=_START_OF_NAME, description="The last `next`.")
+    limit: int = Field(100, ge=1, le=1000)
+
+
 class CountParameters(Closed):
     estimate: bool = Field(False, description="Also answer as `query` would after the write.")
     at: str | None = Field(

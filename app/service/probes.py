@@ -15,6 +15,10 @@ from app.sites.site.uplink import Uplink
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 
+# Only a few sites are named, and only once they are stale, so that the series stay few.
+_MOST_NAMED_SITES = 10
+_STALE_SECONDS = 60
+
 
 class _Shared:
     def __init__(self, run: Callable[[], Coroutine[None, None, None]]) -> None:
@@ -50,11 +54,20 @@ class Probes:
             metrics.filling_sketches.set(len(filling))
             overflowed = [each for each in filling if each.link["filling"]["overflowed_since"]]
             metrics.overflowed_sketches.set(len(overflowed))
-            stalest = await asyncio.to_thread(ledger.storage.stalest_contact)
-            metrics.stalest_site.set(time.time() - stalest if stalest else 0)
+            await self._measure_sites()
             if self._uplink:
                 status = await self._uplink.status()
                 metrics.upstream_age.set(
                     time.time() - (status["contact_at"] or self._uplink.born_at)
                 )
                 metrics.upstream_problems.set(len(status["problems"]) + len(status["set_aside"]))
+
+    async def _measure_sites(self) -> None:
+        metrics = self._metrics
+        stalest = await asyncio.to_thread(self._ledger.storage.stalest_sites, _MOST_NAMED_SITES)
+        silences = {site: time.time() - contact_at for site, contact_at in stalest}
+        metrics.stalest_site.set(max(silences.values(), default=0))
+        metrics.stale_sites.clear()
+        for site, seconds in silences.items():
+            if seconds > _STALE_SECONDS:
+                metrics.stale_sites.labels(site).set(seconds)

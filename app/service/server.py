@@ -26,6 +26,7 @@ from app.sites import epochs
 from app.sites.host import news
 from app.sites.host.check_in import CheckIns
 from app.sites.host.pushes import Sites
+from app.sites.host.roll import Roll
 from app.sites.site.uplink import Uplink
 from app.storage.interface import Storage
 from app.storage.records import Change
@@ -55,6 +56,7 @@ class Server:
     stream_revising: StreamRevising
     events: EventCounting
     sites: Sites
+    roll: Roll
     check_ins: CheckIns
     uplink: Uplink | None
     probes: Probes
@@ -99,6 +101,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             StreamRevising(ledger, settings),
             EventCounting(ledger, settings, metrics),
             sites,
+            Roll(ledger),
             check_ins,
             uplink,
             Probes(ledger, metrics, uplink),
@@ -122,11 +125,15 @@ async def _sweep(ledger: Ledger, settings: Settings) -> None:
 
 
 async def _follow_contacts(ledger: Ledger) -> None:
-    """Learn of the check-ins that sites have made with other replicas."""
+    """Learn of the check-ins and retirements of sites at other replicas."""
     while True:
         await asyncio.sleep(_CONTACTS_SECONDS)
         with contextlib.suppress(ServiceError):
-            ledger.contacts.update(await asyncio.to_thread(ledger.storage.contacts))
+            known = set(ledger.contacts)  # A site may check in here while storage is being read.
+            stored = await asyncio.to_thread(ledger.storage.contacts)
+            ledger.contacts.update(stored)
+            for site in known - stored.keys():
+                ledger.contacts.pop(site, None)
 
 
 async def _tick(ledger: Ledger) -> None:

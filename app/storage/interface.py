@@ -7,7 +7,16 @@ from pathlib import Path
 from typing import Protocol
 
 from app.storage.feed import Changed
-from app.storage.records import Change, FinalPush, Listing, Receipt, Share, Stored
+from app.storage.records import (
+    Change,
+    FedSketch,
+    FinalPush,
+    KnownSite,
+    Listing,
+    Receipt,
+    Share,
+    Stored,
+)
 
 
 class Storage(Protocol):
@@ -131,8 +140,17 @@ class Storage(Protocol):
     def contacts(self) -> dict[str, float]:
         """When each site last checked in."""
 
-    def stalest_contact(self) -> float | None:
-        """When the stalest site that has a counted share was last heard from."""
+    def stalest_sites(self, limit: int) -> list[tuple[str, float]]:
+        """Sites that have a counted share, and when each was last heard from, earliest first."""
+
+    def sites(self, prefix: str, after: str, limit: int) -> list[KnownSite]:
+        """In order, the sites that have a counted share under a name with that prefix.
+
+        With no prefix, those that have only checked in are listed too.
+        """
+
+    def fed_by(self, site: str, prefix: str, after_id: str, limit: int) -> list[FedSketch]:
+        """The sketches with that prefix in which the site has a counted share, in order of id."""
 
     def setting(self, name: str) -> str | None: ...
 

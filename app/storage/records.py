@@ -69,6 +69,22 @@ class ShareIncrement(NamedTuple):
     data: bytes
 
 
+class KnownSite(NamedTuple):
+    """One site, across the sketches in which it has a counted share."""
+
+    site: str
+    contact_at: float  # of its last check-in, or of its last push if it makes none
+    sketches: int
+
+
+class FedSketch(NamedTuple):
+    """A sketch in which some site has a counted share."""
+
+    id: str
+    name: str
+    share_bytes: int | None  # None for shares that are stored in parts
+
+
 class BucketPart(NamedTuple):
     """One part of a closed bucket of a window."""
 
@@ -142,6 +158,7 @@ class Change:
     discarded_final_pushes: list[str] = field(default_factory=list)  # by epoch
     receipts: list[Receipt] = field(default_factory=list)
     contacts: list[tuple[str, float]] = field(default_factory=list)
+    removed_contacts: list[str] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
     removed_settings: list[str] = field(default_factory=list)
     expire_before: float | None = None  # receipts that expired before this time are deleted

@@ -13,7 +13,9 @@ from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.records import (
     Change,
+    FedSketch,
     FinalPush,
+    KnownSite,
     Listing,
     Receipt,
     Share,
@@ -67,6 +69,9 @@ CREATE INDEX IF NOT EXISTS counted_shares ON shares (site, pushed_at) WHERE stat
 CREATE INDEX IF NOT EXISTS sketches_set_aside ON sketches (name) WHERE {_HAS_ASIDE_NAME};
 CREATE INDEX IF NOT EXISTS parcels_by_name ON parcels (({{final_push_name}}))"""
 
+# With this one, a site's sketches are counted and paged through without reading a share.
+FED_INDEX = "CREATE INDEX IF NOT EXISTS fed ON shares (site, sketch_id) WHERE state = 'counted'"
+
 _IS_FILLING = """replace(link, '"filling"', '') <> link"""
 HISTORY = f"""
 CREATE TABLE IF NOT EXISTS buckets (
@@ -111,15 +116,37 @@ WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
 _ONLY_VERSION = "state = 'closed', total = NULL, baseline_total = 0, data = NULL, baseline = NULL"
 # This steps through the index from one site to the next, passing over each site's other shares.
-_STALEST_CONTACT = """
+_SITES_AFTER = """
 WITH RECURSIVE sites (id) AS (
-    SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ''
+    SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ?
     UNION ALL
     SELECT (SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > id)
-    FROM sites WHERE id IS NOT NULL)
-SELECT MIN(COALESCE(
-    (SELECT contact_at FROM contacts WHERE site = id),
-    (SELECT MAX(pushed_at) FROM shares WHERE state = 'counted' AND site = id))) FROM sites"""
+    FROM sites WHERE id IS NOT NULL)"""
+_OF_SITE = "FROM shares WHERE state = 'counted' AND site = id"
+_CONTACT = f"""COALESCE(
+    (SELECT contact_at FROM contacts WHERE site = id), (SELECT MAX(pushed_at) {_OF_SITE}))"""
+_STALEST_SITES = f"""{_SITES_AFTER}
+SELECT id, {_CONTACT} FROM sites WHERE id IS NOT NULL ORDER BY 2, 1 LIMIT ?"""
+_ALL_SITES = f"""{_SITES_AFTER}
+SELECT id, {_CONTACT},
+    (SELECT COUNT(*) FROM (SELECT DISTINCT sketch_id {_OF_SITE}) AS its)
+FROM (
+    SELECT id FROM sites WHERE id IS NOT NULL UNION SELECT site FROM contacts WHERE site > ?
+    ORDER BY 1 LIMIT ?) AS page ORDER BY 1"""
+# This reads the shares of a range of names, and no others. The `|| ''` keeps it to that.
+_SITES_OF_NAMES = """
+SELECT site, MAX(pushed_at), COUNT(DISTINCT id) FROM sketches CROSS JOIN shares
+WHERE name >= ? AND name <= ? AND sketch_id = id AND state || '' = 'counted' AND site > ?
+GROUP BY site ORDER BY site LIMIT ?"""
+_NAMES_A_STEP = 4096
+_FED_BY = """
+SELECT sketch_id, MIN(name), SUM(length(data)) FROM shares CROSS JOIN sketches
+WHERE state = 'counted' AND site = ? AND sketch_id > ? AND id = sketch_id
+    AND name >= ? AND name < ?
+GROUP BY sketch_id ORDER BY sketch_id LIMIT ?"""
+_RETIRED_SETTING = "has retired a site"
+_HAS_HAD_SITES = f"""EXISTS (SELECT 1 FROM contacts)
+OR EXISTS (SELECT 1 FROM settings WHERE name = '{_RETIRED_SETTING}')"""
 
 
 class SQLConnection(Protocol):
@@ -160,8 +187,8 @@ def statements_of(change: Change) -> Iterator[Statement]:
     """All of a change but its receipts and counts, which each database keeps its own way."""
     if gone := [[sketch_id] for sketch_id in (*change.dropped, *change.lost)]:
         if dropped := gone[: len(change.dropped)]:
-            # Only sites need to hear of a drop, so a server that has none keeps no trace.
-            yield "INSERT INTO dropped SELECT ? WHERE EXISTS (SELECT 1 FROM contacts)", dropped
+            # Only sites need to hear of a drop, so a server that never had any keeps no trace.
+            yield f"INSERT INTO dropped SELECT ? WHERE {_HAS_HAD_SITES}", dropped
         yield "DELETE FROM sketches WHERE id = ?", gone
         for table in ("snapshots", "log", *_BUCKET_TABLES, share_parts.TABLE):
             yield f"DELETE FROM {table} WHERE sketch_id = ?", gone
@@ -226,6 +253,9 @@ def statements_of(change: Change) -> Iterator[Statement]:
             yield f"DELETE FROM {table} WHERE sketch_id = ?", [[final_push_id(e)] for e in epochs]
     if change.contacts:
         yield _PUT_CONTACT, change.contacts
+    if change.removed_contacts:
+        yield "DELETE FROM contacts WHERE site = ?", [[site] for site in change.removed_contacts]
+        yield PUT_SETTING, [(_RETIRED_SETTING, "yes")]  # It may come back, and ask about drops.
     if change.settings:
         yield PUT_SETTING, change.settings
     if change.removed_settings:
@@ -482,9 +512,26 @@ class SQLStorage(ABC):
     def contacts(self) -> dict[str, float]:
         return dict(self._rows("SELECT site, contact_at FROM contacts"))
 
-    def stalest_contact(self) -> float | None:
-        stalest: float | None = self._value(_STALEST_CONTACT)
-        return stalest
+    def stalest_sites(self, limit: int) -> list[tuple[str, float]]:
+        return self._rows(_STALEST_SITES, "", limit)
+
+    def sites(self, prefix: str, after: str, limit: int) -> list[KnownSite]:
+        if not prefix:
+            return [KnownSite(*row) for row in self._rows(_ALL_SITES, after, after, limit)]
+        found: dict[str, tuple[float, int]] = {}
+        names = self.names(prefix, _NAMES_A_STEP)
+        while names:  # It goes in steps, since a scrub holds up writes until each read has ended.
+            for site, at, count in self._rows(_SITES_OF_NAMES, names[0], names[-1], after, limit):
+                latest, before = found.get(site, (at, 0))
+                found[site] = (max(at, latest), before + count)
+            found = dict(sorted(found.items())[:limit])
+            names = self.names(prefix, _NAMES_A_STEP, names[-1])
+        heard = self.contacts()
+        return [KnownSite(site, heard.get(site, at), count) for site, (at, count) in found.items()]
+
+    def fed_by(self, site: str, prefix: str, after_id: str, limit: int) -> list[FedSketch]:
+        rows = self._rows(_FED_BY, site, after_id, prefix, prefix + "~", limit)
+        return [FedSketch(*row) for row in rows]
 
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         sql = "SELECT name, value FROM settings WHERE name >= ? AND name < ? AND name > ?"

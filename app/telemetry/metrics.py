@@ -106,6 +106,12 @@ class Metrics:
         self.pending_memory = self._gauge("pending_bytes", "Memory held by requests under way.")
         self.redis_connections = self._gauge("redis_connections", "Redis clients connected.")
         self.stalest_site = self._gauge("stalest_site_seconds", "The longest silence of a site.")
+        self.stale_sites = Gauge(
+            "sketchd_stale_site_seconds",
+            "A stale site's silence.",
+            ["site"],
+            registry=registry,
+        )
         self.upstream_age = self._gauge("upstream_seconds", "Time since a site reached its host.")
         self.upstream_problems = self._gauge(
             "upstream_problems", "Sketches that are set aside or are not reaching the host."

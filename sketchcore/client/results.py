@@ -115,6 +115,13 @@ class Site:
 
 
 @dataclass(frozen=True, slots=True)
+class KnownSite:
+    site: str
+    contact_at: float
+    sketches: int
+
+
+@dataclass(frozen=True, slots=True)
 class Kind:
     kind: str
     summary: str

@@ -21,7 +21,16 @@ from sketchcore.client.batches import (
 )
 from sketchcore.client.binding import Subset, query_route, question_route, route
 from sketchcore.client.errors import marked
-from sketchcore.client.exchange import ApiCall, Body, Steps, batch_key, exchange, path_of, write_key
+from sketchcore.client.exchange import (
+    ApiCall,
+    Body,
+    Steps,
+    batch_key,
+    checked_name,
+    exchange,
+    path_of,
+    write_key,
+)
 from sketchcore.client.questions import (
     OneSketch,
     seconds_of,
@@ -33,6 +42,7 @@ from sketchcore.client.results import (
     Description,
     Health,
     Kind,
+    KnownSite,
     Pushed,
     Site,
     Upstream,
@@ -109,7 +119,7 @@ class Routes:
         yield from self._ask(call, bytes)
 
     def _pages(
-        self, path: str, prefix: str, read_page: Callable[[Any], builtins.list[T]]
+        self, path: str, prefix: str | None, read_page: Callable[[Any], builtins.list[T]]
     ) -> Steps[builtins.list[T]]:
         found: builtins.list[T] = []
         after: str | None = ""
@@ -511,6 +521,18 @@ class Routes:
     def retire(self, name: str, site: str, *, idempotency_key: str | None = None) -> Steps[None]:
         """Forget what a site has pushed so far."""
         return self._remove(path_of(name, "sites", site), idempotency_key)
+
+    @route
+    def all_sites(self) -> Steps[builtins.list[KnownSite]]:
+        """The sites of all the sketches that the token may reach, in the order of their names."""
+        return self._pages("/v1/sites", None, results.list_reader("sites", KnownSite))
+
+    @route
+    def retire_everywhere(self, site: str, *, idempotency_key: str | None = None) -> Steps[int]:
+        """Retire a site from all the sketches that the token may reach. Returns from how many."""
+        path, key = f"/v1/sites/{checked_name(site)}", write_key(idempotency_key)
+        call = ApiCall("DELETE", path, idempotency_key=key)
+        return self._ask(call, lambda reply: int(reply["sketches"]))
 
     @route
     def kinds(self) -> Steps[builtins.list[Kind]]:

@@ -19,6 +19,7 @@ from app.cli.options import (
     Yes,
     parse_fields,
     parse_spec,
+    without_at,
 )
 
 
@@ -88,15 +89,50 @@ def _moment(seconds: float) -> str:
     return time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(seconds))
 
 
-def sites(name: Name, as_json: Json = False, *, connection: ServerOptions) -> None:
-    """List the sites that have a share in a sketch."""
-    answer = sources.about(connection, name, "sites")
+def sites(
+    name: Annotated[str | None, typer.Argument(help="Only the sites of this sketch.")] = None,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """List the server's sites, or those that have a share in one sketch."""
+    if name is None:
+        return _all_sites(as_json, connection)
+    answer = sources.about(connection, name := without_at(name), "sites")
     rows = [
         (each["site"], each["total"], _moment(each["pushed_at"]), _moment(each["contact_at"]))
         for each in answer["sites"]
     ]
     headings, empty = ("site", "total", "last push", "last heard"), f"no site has pushed to {name}"
     output.show(answer, as_json, lambda _: output.table(headings, rows, empty))
+
+
+def _all_sites(as_json: bool, connection: ServerOptions) -> None:
+    from app.cli.remote import connect
+
+    with connect(connection) as server:
+        found = server.all_sites()
+    rows = [(each.site, each.sketches, _moment(each.contact_at)) for each in found]
+    answer = {"sites": list(map(asdict, found)), "next": None}
+    headings = ("site", "sketches", "last heard")
+    output.show(answer, as_json, lambda _: output.table(headings, rows, "no sites"))
+
+
+def retire(
+    site: Annotated[str, typer.Argument(help="A site's id, as `sketchd sites` lists it.")],
+    yes: Yes = False,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """Forget what a site has pushed, in every sketch."""
+    from app.cli.remote import connect
+
+    confirm(f"Forget all that {site} has pushed, in every sketch?", yes)
+    with connect(connection, is_patient=True) as server:
+        count = server.retire_everywhere(site)
+    done = f"Retired {site} from {count:,} {'sketch' if count == 1 else 'sketches'}."
+    output.show({"sketches": count}, as_json, done)
 
 
 def confirm(question: str, yes: bool) -> None:

@@ -7,8 +7,8 @@ from app.http import openapi
 from app.http.operations import Router
 from app.http.request import Request
 from app.http.responses import Answer
-from app.http.schemas.replies import Pushed, SiteList, UpstreamStatus
-from app.service.parameters import PushParameters
+from app.http.schemas.replies import KnownSiteList, Pushed, Retired, SiteList, UpstreamStatus
+from app.service.parameters import PageParameters, PushParameters
 from app.sites.messages import CheckIn, HostState, Push
 from app.tokens import ADMIN, PUSH, READ
 
@@ -50,6 +50,19 @@ async def retire(request: Request, name: str, site: str) -> Answer:
     """Forget what a site has pushed so far."""
     await request.server.sites.retire(name, site, await request.idempotency_key())
     return Response(status_code=204)
+
+
+@router.declare("GET", "/v1/sites", needs=[READ], reply=KnownSiteList)
+async def list_all_sites(request: Request, query: PageParameters) -> Answer:
+    """The sites of all the sketches that the token may reach, in the order of their names."""
+    return await request.server.roll.page(request.grant.prefix, query.after, query.limit)
+
+
+@router.declare("DELETE", "/v1/sites/{site}", needs=[ADMIN], reply=Retired, takes=openapi.writes())
+async def retire_everywhere(request: Request, site: str) -> Answer:
+    """Forget what a site has pushed so far, in all the sketches that the token may reach."""
+    key = await request.idempotency_key()
+    return await request.server.roll.retire(site, request.grant.prefix, key)
 
 
 @router.declare(

@@ -245,6 +245,21 @@ class SiteList(BaseModel):
     sites: list[Site]
 
 
+class KnownSite(BaseModel):
+    site: str
+    contact_at: float = Field(description="Unix seconds. For a region, that of its stalest site.")
+    sketches: int = Field(description="In how many it has a share.")
+
+
+class KnownSiteList(BaseModel):
+    sites: list[KnownSite]
+    next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
+
+
+class Retired(BaseModel):
+    sketches: int = Field(description="In how many the site had a share.")
+
+
 class UpstreamStatus(BaseModel):
     upstream: str
     site: str

@@ -94,6 +94,16 @@ def forget_shares(edit: Edit, shares: Sequence[Share], keep_data: bool) -> None:
         edit.put_share(share)
 
 
+def retire_from(edit: Edit, site: str) -> None:
+    """Forget what a site has pushed to one sketch. The write must be `alone`."""
+    named = edit.existing()
+    shares = list(named.full_shares(site))
+    sums = named.shift_shares(_negated(named, shares), -sum(map(counted_total, shares)))
+    forget_shares(edit, shares, keep_data=named.resources.settings.upstream is not None)
+    sums.contacts.remove(site)
+    uploads.discard_all(edit, site)
+
+
 class Sites:
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self._ledger = ledger
@@ -213,14 +223,9 @@ class Sites:
 
     async def retire(self, name: str, site: str, idempotency_key: IdempotencyKey | None) -> None:
         def action(edit: Edit) -> Reply:
-            named = edit.existing()
-            if not named.has_site(site):
+            if not edit.existing().has_site(site):
                 raise missing_site(name, site)
-            shares = list(named.full_shares(site))
-            sums = named.shift_shares(_negated(named, shares), -sum(map(counted_total, shares)))
-            forget_shares(edit, shares, keep_data=self._settings.upstream is not None)
-            sums.contacts.remove(site)
-            uploads.discard_all(edit, site)
+            retire_from(edit, site)
             return {"retired": True}
 
         await self._ledger.edit(name, action, idempotency_key, alone=True)

@@ -270,9 +270,9 @@ class Uplink:
 
     async def _check_in(self, sketches: list[SiteSketch], inquiry: Inquiry) -> HostState:
         storage = self._ledger.storage
-        stalest = await asyncio.to_thread(storage.stalest_contact)
+        stalest = dict(await asyncio.to_thread(storage.stalest_sites, 1)).values()
         # An older host takes the check-in but gets no counts, so it must not think itself fresh.
-        lag = max([0.0, *(time.time() - at for at in (stalest, self._blocked_since) if at)])
+        lag = max([0.0, *(time.time() - at for at in (*stalest, self._blocked_since) if at)])
         offer = await asyncio.to_thread(self._streams.offer)
         call = CheckIn(
             server_id=storage.server_id,

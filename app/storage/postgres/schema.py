@@ -6,7 +6,7 @@ from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.postgres import feed
 from app.storage.postgres.connections import PostgresSession
-from app.storage.sql import HISTORY, PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
+from app.storage.sql import FED_INDEX, HISTORY, PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
 
 SCHEMA_VERSION = 6
 _TYPES = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
@@ -42,6 +42,9 @@ def prepare(session: PostgresSession, create: bool) -> str:
             session.run_script(f"SET LOCAL search_path = sketchd; {_PARTS}")
         if not has_table(session, "bucket_holds"):
             session.run_script(f"SET LOCAL search_path = sketchd; {_HISTORY}")
+        # Even with IF NOT EXISTS, making an index would wait for the other replicas' writes.
+        if session.run("SELECT to_regclass('sketchd.fed') IS NULL").fetchone() == (True,):
+            session.run_script(f"SET LOCAL search_path = sketchd; {FED_INDEX}")
         session.run("UPDATE schema_version SET version = ?", [SCHEMA_VERSION])
         recount(session)
     settings = dict(session.run("SELECT name, value FROM settings").fetchall())

@@ -24,6 +24,7 @@ from app.storage import share_parts
 from app.storage.feed import Changed
 from app.storage.records import Change, Listing, Receipt, Stored
 from app.storage.sql import (
+    FED_INDEX,
     HISTORY,
     LISTING_COLUMNS,
     PUT_RECEIPT,
@@ -225,7 +226,7 @@ class SQLiteStorage(SQLStorage):
             create_schema(db)
         version = check_schema(db, self._path)
         db.executescript("PRAGMA journal_mode = WAL")
-        indexes = SITE_INDEXES.format(final_push_name=self._final_push_name)
+        indexes = f"{SITE_INDEXES}; {FED_INDEX}".format(final_push_name=self._final_push_name)
         db.executescript(f"BEGIN; {indexes}; {_LATER_TABLES}; {receipts.SCHEMA}; COMMIT")
         if version < SCHEMA_VERSION:
             db.execute(f"PRAGMA user_version = {SCHEMA_VERSION}")

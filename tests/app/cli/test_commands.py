@@ -21,7 +21,7 @@ def test_a_file_a_saved_sketch_and_the_server_answer_alike(sketchd, shared_serve
     assert "space_saving" in sketchd("info alike.sketch").out
 
 
-def test_a_sketch_lives_from_create_to_drop(sketchd):
+def test_a_sketch_lives_from_create_to_drop(sketchd, shared_server):
     Path("keys").write_text("a\nb\na\n")
     assert sketchd("create life --kind count-sketch --seed 7 --json")["spec"]["seed"] == 7
     assert sketchd("ingest life keys keys --json") == {"applied": 6}
@@ -37,6 +37,12 @@ def test_a_sketch_lives_from_create_to_drop(sketchd):
     assert sketchd("total life").out == "0\t0\t0\n"
     assert sketchd("list life").out.startswith("life\t")
     assert sketchd("sites life --json")["sites"] == []
+    pushed = f"{shared_server.url}/v1/sketches/life/sites/gone?epoch=e&version=1"
+    own = httpx.get(f"{shared_server.url}/v1/sketches/life/export").content
+    httpx.put(pushed, content=own).raise_for_status()
+    assert "gone\t1\t" in sketchd("sites").out
+    assert sketchd("retire gone --json") == {"sketches": 1}
+    assert "gone" not in sketchd("sites").out
     sketchd("drop life")
     assert sketchd("info life", code=3).err.count("\n") == 1
 

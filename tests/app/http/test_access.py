@@ -43,6 +43,8 @@ ALLOWED = {
     **dict.fromkeys(["sum", "mean", "rank"], READERS),
     **{f"merged_{q}": READERS | {"team"} for q in ("sum", "mean", "rank")},
     "merged_export": READERS | {"team"},
+    "list_all_sites": READERS | {"team"},
+    "retire_everywhere": {"team"},
     "stream_metrics": READERS,
     "list_streams": READERS | {"team"},
     "create_stream": {"c"},

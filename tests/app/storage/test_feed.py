@@ -94,7 +94,7 @@ def test_asides_final_pushes_and_the_stalest_site_are_found(storage):
         share._replace(site="pushes", pushed_at=4.0),
         share._replace(site="pushes", epoch="f", pushed_at=5.0),
     ]
-    assert storage.stalest_contact() is None
+    assert storage.stalest_sites(9) == []
     change = Change(
         created=[Listing(name, name, {}, 0, link, 0) for name, link in links.items()],
         shares=[("a", each) for each in shares],
@@ -104,7 +104,7 @@ def test_asides_final_pushes_and_the_stalest_site_are_found(storage):
     storage.commit([change])
     assert storage.set_aside() == {"a:aside-1": "why"}
     assert storage.final_pushes(["b", "c", "d"]) == final_pushes[1:]
-    assert storage.stalest_contact() == 5.0
+    assert storage.stalest_sites(9) == [("pushes", 5.0), ("checks-in", 6.0)]
     assert storage.names("a", 9, after="a") == ["a:aside-1"]
     assert storage.names("b", 9, after="a") == ["b:aside-2"]
 

@@ -73,7 +73,7 @@ def assert_filled(storage):
     assert storage.share_room("id-grouped", "north", "e") == 77
     assert (storage.final_pushes(), storage.final_push_data("epoch")) == ([FINAL_PUSH], b"parcel")
     assert storage.receipts([("a", "key ü")])[0] == RECEIPT
-    assert (storage.contacts(), storage.stalest_contact()) == ({"north": 9.5}, 9.5)
+    assert (storage.contacts(), storage.stalest_sites(1)) == ({"north": 9.5}, [("north", 9.5)])
     assert (storage.count(), storage.were_dropped(["id-a", "id-gone"])) == (1, ["id-gone"])
 
 

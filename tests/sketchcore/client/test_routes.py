@@ -48,7 +48,10 @@ def tour(client, prefix):
     assert client.export(a, site="north") == sketch_of("x")
     for answer in (client.total(a), client.query(a, "x"), *client.query(a, ["x", "y"])[1:]):
         assert answer.stalest_site_seconds >= 0
+    assert "north" in [each.site for each in client.all_sites() if each.sketches]
     client.retire(a, "north")
+    client.push(a, "leaving", sketch_of("x"), epoch="e", version=1)
+    assert client.retire_everywhere("leaving") == 1
     client.reset(a)
     assert client.total(a).estimate == 0
 
