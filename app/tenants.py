@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol, Self
 from app.settings import Settings
 
 THREADS = 16  # for tenants' work. It is more than the cores, so heavy work leaves room for light.
+MOST_THREADS = 256  # Past THREADS, a tenant that has no thread still gets one.
 _BYTES_TO_SIGN_IN = 2**16
 
 

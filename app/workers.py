@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
-from app.tenants import THREADS, Tenant, present_tenant
+from app.tenants import MOST_THREADS, THREADS, Tenant, present_tenant
 
 T = TypeVar("T")
 _Task = tuple[Future[Any], Callable[[], Any]]
@@ -24,15 +24,17 @@ class Workers(ThreadPoolExecutor):
 
     def __init__(self) -> None:
         super().__init__(_OWN_THREADS, "upkeep")
-        self._for_tenants = ThreadPoolExecutor(THREADS, "worker")
+        self._for_tenants = ThreadPoolExecutor(MOST_THREADS, "worker")
         self._queues: dict[Tenant, deque[_Task]] = {}  # the tenant that waited longest first
         self._busy = 0
         self._lock = threading.Lock()
         self.on_free: Callable[[], object] | None = None  # It is called in the thread that is free.
 
     def has_room_for(self, tenant: Tenant | None) -> bool:
-        """Whether that tenant's work would start at once."""
-        return tenant is None or (tenant.threads < tenant.quota.threads and self._busy < THREADS)
+        """Whether that tenant's work would start at once. It may always have one thread."""
+        if tenant is None or not tenant.threads:
+            return True
+        return tenant.threads < tenant.quota.threads and self._busy < THREADS
 
     def submit(self, function: Callable[..., T], /, *arguments: Any, **options: Any) -> Future[T]:
         return self.submit_for(present_tenant(), partial(function, *arguments, **options))
@@ -47,7 +49,7 @@ class Workers(ThreadPoolExecutor):
         return future
 
     def _start_next(self) -> None:
-        if tenant := next(filter(self.has_room_for, self._queues), None):
+        while tenant := next(filter(self.has_room_for, self._queues), None):
             queue = self._queues.pop(tenant)
             self._for_tenants.submit(self._run, tenant, *queue.popleft())
             tenant.threads += 1

@@ -28,7 +28,7 @@ _BLOCK_BYTES = 2**13
 
 
 class BucketGoneError(OverloadedError):
-    """A bucket was asked for after a write had replaced it."""
+    """A bucket or a share was asked for after a write had replaced it."""
 
 
 def _compressed(parts: Sequence[bytes]) -> list[bytes]:

@@ -28,7 +28,7 @@ from app.ledger.costs import takes_long_snapshot, work_of
 from app.ledger.named import LARGE_BYTES, LIGHT_WORK, SMALL_WORK, NamedSketch
 from app.ledger.schedule import Schedule, WaitingWrite, WriteSet, resolve
 from app.ledger.writes import Write, is_sketch
-from app.tenants import REQUESTER, Tenant
+from app.tenants import MOST_THREADS, REQUESTER, Tenant
 
 # A write within these bounds takes about a millisecond, and may join the group commit.
 _SMALL_BYTES = 2**18
@@ -43,7 +43,6 @@ _MOST_POLLS = 8
 _GAP_SECONDS = 0.0003
 # Writes have threads of their own, so that a stalled disk leaves the threads of reads free.
 _THREADS = 16
-_TENANTS_THREADS = 256  # The schedule limits how many of these are used.
 
 
 class _OnBehalf(NamedTuple):
@@ -72,7 +71,7 @@ class CommitRunner:
     def __init__(self, schedule: Schedule, cache: Cache, committer: Committer) -> None:
         self.threads = ThreadPoolExecutor(_THREADS, "writer")  # for short commits alone
         self._for_server = ThreadPoolExecutor(_THREADS, "server's writer")
-        self._for_tenants = ThreadPoolExecutor(_TENANTS_THREADS, "tenant's writer")
+        self._for_tenants = ThreadPoolExecutor(MOST_THREADS, "tenant's writer")
         self._syncer = _Syncer()
         self._schedule = schedule
         self._cache = cache

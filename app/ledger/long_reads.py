@@ -63,6 +63,7 @@ class LongRead:
         self._schedule, self._loader, self._hand_over = schedule, loader, hand_over
         self._passed: set[str] = set()  # names that it has come to, and needs no more from storage
         self._early: dict[str, Found | None] = {}  # sketches that it loaded to hand them over
+        self._in_hand: NamedSketch | None = None  # the last that it came to, cached or not
         self._work = 0
         self._began = time.monotonic()
         self._look_at = self._began + _LOOK_EVERY_SECONDS
@@ -96,9 +97,7 @@ class LongRead:
             for name in for_writes:
                 self._give_up(name, now)
             for name in for_reads - for_writes:
-                with suppress(
-                    OverloadedError, TooLargeError
-                ):  # With no room for a copy, they wait.
+                with suppress(OverloadedError, TooLargeError):  # With no room, they wait.
                     self._give_up(name, now)
         self._look_at = time.monotonic() + _LOOK_EVERY_SECONDS
 
@@ -114,7 +113,7 @@ class LongRead:
         return for_writes, for_reads
 
     def _give_up(self, name: str, now: float) -> None:
-        named, copy = self.sketches.get(name), None
+        named, copy = self._still_needed(name), None
         if named:
             if now - self._began < named.nbytes / _COPIED_BYTES_A_SECOND:
                 return
@@ -124,12 +123,18 @@ class LongRead:
             if named.has_closed_buckets and not named.resources.storage.is_shared:
                 self._until_done.enter_context(named.store.keeping_removed())
             copy = named.copy()
-        elif name not in self._passed:
-            self._early[name] = found = dict(self._loader.find([name], {})).get(name)
-            if isinstance(found, NamedSketch):
-                self._charge(found)
         self.held.remove(name)
         self._hand_over(name, copy)
+
+    def _still_needed(self, name: str) -> NamedSketch | None:
+        """The sketch, unless the read is done with it. One that it has yet to reach is loaded."""
+        if named := self.sketches.get(name):
+            return named
+        if name in self._passed:
+            return self._in_hand if self._in_hand and self._in_hand.name == name else None
+        if name not in self._early:
+            self._early[name] = dict(self._loader.find([name], {})).get(name)
+        return found if isinstance(found := self._early[name], NamedSketch) else None
 
     def _charge(self, named: NamedSketch) -> None:
         if self.requester:
@@ -147,12 +152,12 @@ class LongRead:
                 break
             self._passed.add(name)
             if name in self._early:
-                yield from _usable(self._early.pop(name))
-                continue
+                found = self._early.pop(name)
             # A read of many sketches caches only some, and lets the rest go as it reads.
-            if isinstance(found, NamedSketch) and name not in self.sketches and memory <= most:
+            elif isinstance(found, NamedSketch) and name not in self.sketches and memory <= most:
                 self.sketches[name] = found
                 memory += found.nbytes
+            self._in_hand = found if isinstance(found, NamedSketch) else None
             spend()
             yield from _usable(found)
         while self._early:  # These have been dropped since.

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Set
 from typing import Any, NamedTuple, Self
 
 import sketchcore
-from app.ledger.buckets import StoredBuckets
+from app.ledger.buckets import BucketGoneError, StoredBuckets
 from app.ledger.clock import Clock
 from app.ledger.contacts import SiteContacts
 from app.ledger.log import Count, Mutation, WithinSize, decode_entry
@@ -163,7 +163,18 @@ class NamedSketch:
         """One site's share alone, if it has one. With no site, the same as `view`."""
         if site is None:
             return self.view()
-        return add_up(stoppable(counted_terms(self.codec, self.full_shares(site))))
+        if not self.has_site(site):
+            return None
+        return add_up(stoppable(counted_terms(self.codec, self._counted_shares(site))))
+
+    def _counted_shares(self, site: str) -> Iterator[Share]:
+        """After a hand-over, a write may end the site's shares while they are being read."""
+        for facts in self.shares(site):
+            if facts.state == "counted":
+                share = self.full_share(site, facts.epoch)
+                if share is None or share.state != "counted":
+                    raise BucketGoneError(f"{self.name!r} changed while it was being read; retry")
+                yield share
 
     def heard_at(self, site: str | None) -> float | None:
         """When that site, or else the stalest, was last heard from."""

@@ -28,6 +28,8 @@ from sketchcore import SketchError
 T = TypeVar("T")
 Names = Callable[[], Sequence[str]]
 
+_CHECK_EVERY_SECONDS = 0.1  # whether a read that is still waiting should stop
+
 
 class _Job(NamedTuple):
     """A read that has been queued."""
@@ -58,6 +60,7 @@ class Reads:
         self._is_shared = self._storage.is_shared
         self._loop = asyncio.get_running_loop()
         self._unanswered: set[LongRead] = set()
+        self._will_check = False
         workers.on_free = self._note_free_thread
 
     def _note_free_thread(self) -> None:
@@ -72,7 +75,7 @@ class Reads:
         for read in self._unanswered:
             if read.tenant or not of_tenants_only:
                 read.is_stopped = True
-        self._schedule.wake()
+        self._schedule.drop_stopped_reads()
 
     def ready(self, name: str, keys: int | None) -> NamedSketch | None:
         """The sketch, if the event loop can look up that many keys in it right now."""
@@ -116,17 +119,34 @@ class Reads:
 
     def _wait(self, job: _Job) -> None:
         may_start, start = partial(self._may_start, job), partial(self._start, job)
-        self._schedule.add(WaitingRead(job.read.names, job.read.tenant, may_start, start))
+        read, give_up = job.read, partial(self._give_up, job)
+        self._schedule.add(WaitingRead(read.names, read.tenant, may_start, start, give_up))
+        self._check_later()
+
+    def _check_later(self) -> None:
+        if self._unanswered and not self._will_check:
+            self._will_check = True
+            self._loop.call_later(_CHECK_EVERY_SECONDS, self._check)
+
+    def _check(self) -> None:
+        self._will_check = False
+        self._schedule.drop_stopped_reads()
+        self._check_later()
+
+    def _give_up(self, job: _Job) -> bool:
+        if reason := job.read.reason_to_stop():
+            self._answer(job, reason)
+        return reason is not None
 
     def _may_start(self, job: _Job) -> bool:
-        if self._workers.has_room_for(job.read.tenant) or job.read.reason_to_stop():
+        if self._workers.has_room_for(job.read.tenant):
             return True
         return self.ready(job.read.names[0], job.keys) is not None if job.on_loop else False
 
     def _start(self, job: _Job) -> None:
         read = job.read
-        if reason := read.reason_to_stop():
-            return self._answer(job, reason)
+        if self._give_up(job):
+            return None
         if job.on_loop and (named := self.ready(read.names[0], job.keys)):
             outcome = job.context.run(_outcome_of, self.ask_here, named, job.on_loop)
             return self._answer(job, outcome)
@@ -158,6 +178,7 @@ class Reads:
         if self._cache.get(name) is taken.get(name):
             self._cache.put(name, copy)
         self._schedule.release([name])
+        self._cache.trim()
 
     def _finish(self, job: _Job, taken: Sketches, held_bytes: int, outcome: object) -> None:
         read = job.read

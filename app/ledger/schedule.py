@@ -29,6 +29,8 @@ class WaitingRead:
     may_start: Callable[[], bool]
     # Starting a read either replies at once, or adds its names to `in_use`.
     start: Callable[[], None]
+    # It replies with an error if the read should wait no longer, and says whether it has.
+    give_up: Callable[[], bool]
 
 
 @dataclass(slots=True, eq=False)
@@ -72,6 +74,12 @@ class Schedule:
     def put_back(self, jobs: list[WaitingWrite]) -> None:
         """Have writes that were started, but not applied, wait again ahead of all others."""
         self.waiting[:0] = jobs
+
+    def drop_stopped_reads(self) -> None:
+        self.waiting = [
+            job for job in self.waiting if not (isinstance(job, WaitingRead) and job.give_up())
+        ]
+        self.wake()
 
     def take_tenants_writes(self) -> list[WaitingWrite]:
         """Remove the writes that are waiting, but for the server's own."""

@@ -19,7 +19,6 @@ from app.cli.options import (
     Yes,
     parse_fields,
     parse_spec,
-    without_at,
 )
 
 
@@ -98,7 +97,7 @@ def sites(
     """List the server's sites, or those that have a share in one sketch."""
     if name is None:
         return _all_sites(as_json, connection)
-    answer = sources.about(connection, name := without_at(name), "sites")
+    answer = sources.about(connection, name := name.removeprefix("@"), "sites")
     rows = [
         (each["site"], each["total"], _moment(each["pushed_at"]), _moment(each["contact_at"]))
         for each in answer["sites"]
