@@ -50,7 +50,7 @@ class Ledger:
         if write.loads:
             self.cache.require_room(write.names, tenant)
         reply: asyncio.Future[Reply] = self._loop.create_future()
-        self._schedule.add(WaitingWrite(write, reply, tenant))
+        self._schedule.add(WaitingWrite(write, reply))
         return reply
 
     def note_arrival(self) -> None:

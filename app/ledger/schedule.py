@@ -37,7 +37,6 @@ class WaitingRead:
 class WaitingWrite:
     write: Write
     reply: asyncio.Future[Any]
-    tenant: Tenant | None
     was_passed_by_a_read: bool = False
     is_slow: bool = False  # A group commit has found that it needs a commit of its own.
     has_waited_for_a_thread: bool = False
@@ -83,11 +82,11 @@ class Schedule:
 
     def take_tenants_writes(self) -> list[WaitingWrite]:
         """Remove the writes that are waiting, but for the server's own."""
-        taken = [job for job in self.waiting if isinstance(job, WaitingWrite) and job.tenant]
+        taken = [job for job in self.waiting if isinstance(job, WaitingWrite) and job.write.tenant]
         for job in taken:
             job.write.has_started = True  # so that nothing more is added to it
         self.waiting = [
-            job for job in self.waiting if isinstance(job, WaitingRead) or not job.tenant
+            job for job in self.waiting if isinstance(job, WaitingRead) or not job.write.tenant
         ]
         self.wake()
         return taken
@@ -138,7 +137,7 @@ class Schedule:
                     self.waiting.append(job)
                     kept_from_all.update(job.names)
                 continue
-            names, tenant = job.write.names, job.tenant
+            names, tenant = job.write.names, job.write.tenant
             if tenant and (tenant.commits or promised):
                 is_behind = not kept_from_tenant.get(tenant, _NONE).isdisjoint(names)
                 if is_behind or not (
@@ -205,7 +204,7 @@ class Schedule:
         if is_small(job):
             has_room = group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
             return group_commit if has_room else None
-        return None if joined else WriteSet(is_group_commit=False, tenant=job.tenant)
+        return None if joined else WriteSet(is_group_commit=False, tenant=write.tenant)
 
 
 def _may_join(write: Write, set_of: dict[str, WriteSet]) -> bool:

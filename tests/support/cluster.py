@@ -10,6 +10,7 @@ import httpx
 import uvicorn
 
 from app.http.application import Application
+from app.http.lane import connection_class
 from app.settings import Settings
 from tests.support.checks import eventually
 
@@ -33,6 +34,8 @@ class _PromptServer(uvicorn.Server):
 
 
 class Node:
+    has_own_connections = False  # With them, small requests take the lane, and pass the switch by.
+
     def __init__(self, directory, has_labels=False, **settings):
         self.has_labels = has_labels  # then each letter is counted in a group of its own
         self.directory = directory
@@ -98,7 +101,10 @@ class Node:
 
             await application(scope, receive, noting)
 
-        config = uvicorn.Config(behind_a_switch, log_config=None, lifespan="on", ws="none")
+        http = connection_class(application.gate) if self.has_own_connections else "auto"
+        config = uvicorn.Config(
+            behind_a_switch, http=http, log_config=None, lifespan="on", ws="none"
+        )
         self._server = _PromptServer(config)
         self._thread = threading.Thread(target=self._server.run, args=[[listening]])
         self._thread.start()

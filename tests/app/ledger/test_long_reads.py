@@ -93,8 +93,9 @@ def test_writes_go_on_and_the_question_sees_none_of_them(
     [b"", pytest.param(b"Connection: close\r\n", marks=pytest.mark.long)],
     ids=["lane", "asgi"],
 )
-def test_a_question_stops_when_its_caller_hangs_up(serve, endless, head):
-    node = serve()
+def test_a_question_stops_when_its_caller_hangs_up(serve, endless, monkeypatch, head):
+    monkeypatch.setattr(Node, "has_own_connections", True)
+    node = serve(max_question_seconds=600)
     with socket.create_connection(("127.0.0.1", node.port)) as caller:
         caller.sendall(b"GET /v1/sketches/s/f2 HTTP/1.1\r\nHost: localhost\r\n%b\r\n" % head)
         eventually(lambda: endless.running)
