@@ -42,7 +42,7 @@ class Event(NamedTuple):
 
     @classmethod
     def invent(cls, draw, name):
-        age = draw.choice([60 * draw.randrange(200), _DAY * draw.choice(_LATE_DAYS)])
+        age = draw.choice([60 * draw.randrange(60), _DAY * draw.choice(_LATE_DAYS)])
         return cls(name, draw.choice(_TENANTS), _BEGAN - age)
 
 
@@ -85,14 +85,17 @@ class Erasures:
         self.count = 0
         self._events_sent = events_sent  # each is there before it first goes out
         self._scopes = _scopes(seed)
-        self._last, self._earlier = Scope(None, None), set()
+        self._last, self._earlier = [Scope(None, None)], set()
         self._in_doubt = set()
         self._forgotten = {name: set() for name in NAMES}
         self._failures = []
 
     def erase_if_due(self, http):
-        """It waits for the first events that match the last erasure, which are the ones at risk."""
-        later = [e for e in self._events_sent() if self._last.matches(e) and e not in self._earlier]
+        """It waits for the first events that match the last erasures, which are the ones at risk.
+
+        It then erases twice, so that sites often have more than one erasure to follow.
+        """
+        later = [e for e in self._events_sent() if self._is_erased(e) and e not in self._earlier]
         at_risk = set(sorted(later, key=_number_of)[:_EVENTS_AT_RISK])
         if len(at_risk) < _EVENTS_AT_RISK:
             return
@@ -103,24 +106,32 @@ class Erasures:
         data = {name: reply.raise_for_status().content for name, reply in replies.items()}
         if not all(at_risk <= self._counts_in(each).keys() for each in data.values()):
             return
-        scope, deadline = next(self._scopes), time.monotonic() + _PATIENCE
+        for scope in (scopes := list(itertools.islice(self._scopes, 2))):
+            self._erase(http, scope)
+            self.count += 1
+        self.note_erasures(scopes, data)
+
+    def _erase(self, http, scope):
+        deadline = time.monotonic() + _PATIENCE
         request = {"params": scope.parameters(), "headers": {"Idempotency-Key": f"e{self.count}"}}
         while time.monotonic() < deadline:
             with contextlib.suppress(httpx.TransportError):
                 reply = http.post(f"/v1/streams/{STREAM}/reset", **request)
                 assert reply.is_success, f"the erasure of {scope} got {reply.text}"
-                return self.note_erasure(scope, data)
+                return
             time.sleep(0.05)
         raise AssertionError(f"the erasure of {scope} got no reply")
 
-    def note_erasure(self, scope, data_before):
-        self.count += 1
-        self._last, self._earlier = scope, set(self._events_sent())
-        self._in_doubt |= set(filter(scope.matches, self._earlier))
+    def _is_erased(self, event):
+        return any(scope.matches(event) for scope in self._last)
+
+    def note_erasures(self, scopes, data_before):
+        self._last, self._earlier = scopes, set(self._events_sent())
+        self._in_doubt |= set(filter(self._is_erased, self._earlier))
         for name, data in data_before.items():
             counts = self._counts_in(data)
             self._failures += self._too_many(name, counts)
-            self._forgotten[name] |= set(filter(scope.matches, counts))
+            self._forgotten[name] |= set(filter(self._is_erased, counts))
 
     def wrong(self, name, data):
         """Each way in which the host's view is wrong once all has arrived, or was on the way."""

@@ -13,7 +13,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from pathlib import Path
 import httpx
 
 from app.cli.process import ServerProcess
+from app.storage.sqlite.storage import SQLiteStorage
 from tests.faults import erasures
 from tests.faults.promises import (
     ALL_SPECS,
@@ -35,6 +36,7 @@ from tests.faults.promises import (
 from tests.faults.proxy import FaultyProxy, deal
 from tests.faults.resets import Resets
 from tests.faults.writers import Writer, batch_line, client
+from tests.support.buckets import assert_buckets_are_held
 from tests.support.checks import eventually
 from tests.support.logs import logged_errors
 
@@ -59,6 +61,7 @@ class Report:
     resets: Counter = field(default_factory=Counter)
     events: int = 0
     erasures: int = 0
+    closed_buckets: Counter = field(default_factory=Counter)
     samples: int = 0
     batches: int = 0
     batches_in_doubt: int = 0
@@ -75,6 +78,7 @@ class Report:
             f"{self.writes.total():,} writes to {len(TREE_SPECS)} sketches: {listed(self.writes)}",
             f"{self.resets.total()} resets at the host: {listed(self.resets)}",
             f"{self.erasures} erasures at the host, among {self.events:,} events of a stream",
+            f"closed buckets at the end: {listed(self.closed_buckets)}",
             batch_line(self.batches, self.batches_in_doubt),
             *(f"faults on {group} links: {listed(fired)}" for group, fired in self.fired.items()),
             f"{self.samples:,} samples of the host's totals on the way",
@@ -127,6 +131,9 @@ class Scenario:
             self._start(["host"], connect=False)
             self._check_host("from its disk alone")
             self._kill(TREE)
+        for name, server in self._servers.items():
+            with closing(SQLiteStorage(server.data_dir)) as storage:
+                self.report.closed_buckets[name] = assert_buckets_are_held(storage)
 
     def _link(self, label, server):
         self._links_to[server].append(link := self._proxy.link(label))

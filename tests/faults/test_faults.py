@@ -21,6 +21,7 @@ def test_every_write_counts_once_through_network_faults_and_kills(tmp_path):
     assert report.writes["insert"] and report.writes["delete"] and report.samples
     assert report.batches and report.batches_in_doubt
     assert set(report.resets) == set(RESET_SPECS) and report.erasures
+    assert report.closed_buckets.total()
 
 
 @pytest.mark.parametrize("name", ALL_SPECS)
@@ -69,7 +70,7 @@ def test_the_checks_of_erasures_notice_lost_doubled_and_returning_events(name):
     other = erasures.Event("w-3", "b", held.at)
     sent = [held, unpushed, other]
     checks = erasures.Erasures(1, lambda: sent)
-    checks.note_erasure(erasures.Scope("a", None), {name: data_of([held, other])})
+    checks.note_erasures([erasures.Scope("a", None)], {name: data_of([held, other])})
     sent.append(later)
 
     def is_faulted(*events):
