@@ -44,6 +44,7 @@ class PushState:
     shares_replaced_at: int = 0  # since this version, shares have changed only by increments
     buckets_changed_at: int = 0  # a sum from before this version may name buckets that have gone
     revised: float = 0  # the time of the latest revision that it has taken; see sites/revisions.py
+    takes_revisions: bool = False  # it has been in step with a host, under a release that has them
     trail_bytes: int = 0  # the size of the stored increments that are already folded into shares
     # The versions at which tails are cut, besides the offered and the acknowledged one.
     cuts: list[int] = field(default_factory=list)

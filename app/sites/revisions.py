@@ -112,6 +112,8 @@ def revise_sketch(
             up_to = EVERY_VERSION if share.epoch in erased_shares.get(share.site, ()) else None
         if share.data and (up_to is not None or isinstance(revision, Reshape)):
             _revise_share(edit, share, revision, up_to)
+        elif share.state == "superseded":
+            edit.put_note(tail_key(share.site, share.epoch), None)
     edit.replace_own(own.sketch, own.tail)
     if isinstance(revision, Reshape):
         edit.set_spec(own.sketch.spec | ({TTL_FIELD: named.ttl} if named.ttl else {}))
@@ -207,11 +209,12 @@ def list_for_sites(edit: Edit, made: list[HostRevision], erased_shares: Manifest
 
 def listed_since(storage: Storage, listing: Listing, site: str, at: float) -> list[HostRevision]:
     """The revisions that a site has yet to hear of, if its latest was made at that time."""
-    if listing.link.get("revised", 0) <= at:
+    if (latest := listing.link.get("revised", 0)) <= at:
         return []
     history = _History.of(stored_note(storage, listing.id, _NOTE))
     shares = history.shares.get(site, {}).items()
-    unheard = [each for each in history.revisions if each.at > at]
+    # A change of spec since the listing was read would not match the spec that the site is given.
+    unheard = [each for each in history.revisions if at < each.at <= latest]
     for each in unheard:
         if isinstance(each.revision, Erasure):
             each.versions = {e: s.version for e, s in shares if s.first <= each.at <= s.last}

@@ -209,6 +209,7 @@ def offer_all(edit: Edit, decision: Decision) -> None:
     relay_cuts = before.shares_cuts() if state.relay_epoch == before.relay_epoch else []
     edit.set_push_state(
         host_sketch_id=remote.sketch.id,
+        takes_revisions=True,
         route=remote.route if decision.pushes or remote.holdings else state.route,
         acknowledged=remote.held(state.epoch).version,
         relay_acknowledged=remote.held(state.relay_epoch).version,

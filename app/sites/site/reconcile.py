@@ -72,8 +72,7 @@ def _why_it_cannot_go_on(named: NamedSketch, remote: Remote) -> str | None:
         return None
     if remote.sketch.shape() != named.own.spec:
         return f"the host's spec is {remote.sketch.spec}"
-    frozen = [s.epoch for s in named.shares(SELF) if s.state == "counted"]
-    if remote.has_moved(state.route, state.epoch, state.relay_epoch, *frozen):
+    if revising.has_moved(named, remote):
         return "this site has a new id or a new host, and its earlier pushes went the old way"
     return None
 
@@ -110,7 +109,7 @@ def _start_over(
         ttl = theirs.spec.get(TTL_FIELD)
         spec = fresh.spec | ({TTL_FIELD: ttl} if ttl else {})
         settled = None if remote.holdings else remote.digest(_FIRST_VERSION)
-        link |= {"host_sketch_id": theirs.id, "settled": settled}
+        link |= {"host_sketch_id": theirs.id, "settled": settled, "takes_revisions": True}
         own = fresh if carried is None else carried
         transaction.create(edit.name, own, spec, counted=own is carried, **link)
         revising.note_as_followed(edit, remote)

@@ -7,6 +7,7 @@ import pytest
 import zstandard
 
 import sketchcore
+from app.sites.revisions import listed_since
 from tests.support.checks import assert_problem, eventually, files_holding
 from tests.support.cluster import cut_off
 from tests.support.replicas import succeeded
@@ -240,3 +241,121 @@ def test_a_patch_keeps_the_counts_of_every_server(node, changes):
     host.lose_disk()
     host.start().comes_to_hold("abcdef")
     assert site.set_aside() == region.set_aside() == []
+
+
+def three_levels(node, kind="count_min"):
+    """The region has the site's second push in a tail, and the host has both."""
+    host = node("host")
+    region = node("region", host)
+    site = node("site", region)
+    create(host, kind, window=None)
+    insert(site, "h", "kept")
+    host.comes_to_hold("h")
+    insert(site, "a")
+    host.comes_to_hold("ah")
+    return host, region, site
+
+
+@long
+def test_a_restored_region_keeps_just_the_rows_that_it_had_not_relayed(node, tmp_path):
+    host, region, site = three_levels(node)
+    cut_off(region, host)
+    insert(site, "b")
+    region.comes_to_hold("abh")
+    region.stop()
+    region.directory = shutil.copytree(region.directory, tmp_path / "copy")
+    erase(host)
+    host.reachable = True
+    region.start()
+    site.comes_to_hold("bh")
+    insert(site, "g", "kept")
+    host.comes_to_hold("bgh")
+    region.comes_to_hold("bgh")
+
+
+@long
+def test_an_erasure_and_then_a_reset_leave_no_trace_below_a_region(node):
+    host, region, site = three_levels(node, "space_saving")
+    insert(site, ["b", *(f"{n} {SECRET}" * 50 for n in range(50))])  # enough for many pages
+    host.comes_to_hold("abh")
+    cut_off(region, host)
+    erase(host)
+    succeeded(host.call("POST", "/reset"))
+    insert(site, "g", "kept")
+    region.comes_to_hold("abgh")
+    host.reachable = True
+    host.comes_to_hold("g")
+    site.comes_to_hold("")
+    eventually(lambda: not files_with(SECRET, host, region, site), 5)
+
+
+@long
+def test_the_tail_of_a_superseded_relay_is_erased(node):
+    host = node("host")
+    outer = node("outer", host)
+    inner = node("inner", outer)
+    site = node("site", inner)
+    create(host, window=None)
+    insert(site, "h", "kept")
+    host.comes_to_hold("h")
+    insert(site, "a")
+    host.comes_to_hold("ah")
+    inner.lose_disk()
+    inner.start()
+    storage = outer.application.server.ledger.storage
+    [listing], _ = storage.latest(["s"])
+    eventually(lambda: any(s.state == "superseded" for s in storage.shares(listing.id, "inner")))
+    insert(site, "g", "kept")
+    host.comes_to_hold("agh")
+    erase(host)
+    site.comes_to_hold("gh")
+    eventually(lambda: not files_with(SECRET, outer), 5)
+
+
+@long
+def test_a_site_that_comes_back_with_a_new_id_sets_no_erased_row_aside(node):
+    host = node("host")
+    site = node("site", host)
+    create(host, window=None)
+    insert(site, "a")
+    insert(site, "h", "kept")
+    host.comes_to_hold("ah")
+    site.stop()
+    erase(host)
+    site.start(site_id="renamed")
+    assert eventually(site.set_aside) == ["h"]
+
+
+@long
+def test_a_check_in_lists_no_patch_that_is_later_than_the_spec_it_gives(node):
+    host = node("host")
+    create(host, window=None)
+    erase(host)
+    storage = host.application.server.ledger.storage
+    [listing], _ = storage.latest(["s"])
+    succeeded(host.call("PATCH", json={"labels": []}))
+    assert [each.revision.type for each in listed_since(storage, listing, "site", 0)] == ["erasure"]
+
+
+@long
+def test_patches_there_and_back_reach_a_site_with_a_baseline(node):
+    host = node("host")
+    site = node("site", host)
+    create(host, window=None)
+    insert(site, "a")
+    host.comes_to_hold("a")
+    succeeded(host.call("POST", "/reset"))
+    insert(site, "b")
+    host.comes_to_hold("b")
+    cut_off(site, host)
+    insert(site, "c")
+    succeeded(host.call("PATCH", json={"labels": []}))
+    succeeded(host.call("PATCH", json={"labels": ["tenant"]}))
+    host.reachable = True
+    host.comes_to_hold("bc")
+    site.stop()
+    insert(site.start(), "d")
+    host.comes_to_hold("bcd")
+    erase(host)
+    site.comes_to_hold("abc")
+    assert host.letters() == "bc"

@@ -209,3 +209,25 @@ def test_a_site_of_the_latest_release_refills_a_region_and_keeps_its_asides_apar
     upgraded = start("site", None, *site.options)
     assert len(get(upgraded, "/v1/sketches").json()["sketches"]) == 2
     assert get(upgraded, "/v1/merged/total?prefix=s").json()["estimate"] == 0
+
+
+def test_an_upgraded_site_takes_an_erasure_but_no_patch_from_before_its_sketch(start):
+    def total(server, **parameters):
+        return call(server, "GET", "/total", params=parameters).json()["estimate"]
+
+    host = start("host", None)
+    site = start("site", LATEST, *site_options(host))
+    succeeded(call(host, "PUT", json={"kind": "count_min", "labels": ["page"]}))
+    for labels in ([], ["page"]):
+        succeeded(call(host, "PATCH", json={"labels": labels}))
+    wait_for_sketch(site)
+    insert(site, "a", params={"label": "page:/gone"})
+    insert(site, "b", params={"label": "page:/kept"})
+    eventually(lambda: total(host) == 2)
+    succeeded(call(host, "POST", "/reset", params={"where": "page:/gone"}))
+    insert(site, "c", params={"label": "page:/kept"})
+
+    site = start("site", None, *site_options(host))
+    eventually(lambda: total(host) > 1)
+    assert total(host) == total(host, where="page:/kept") == total(site, where="page:/kept") == 2
+    assert_untroubled(site)
