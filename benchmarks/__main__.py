@@ -24,6 +24,7 @@ from benchmarks import (
     serving,
     small_sketches,
     streams,
+    tenants,
     top_command,
     windows,
 )
@@ -47,6 +48,7 @@ def main() -> None:
         "middleware": middleware.run,
         "kinds": library.every_kind,
         "latency": growth.query_latency,
+        "tenants": tenants.run,
         "footprint": growth.footprints,
         "windows": windows.run,
         "history": history.beside_clickhouse,

@@ -1,0 +1,315 @@
+"""The expensive forms of the HTTP operations."""
+
+import base64
+import gzip
+from functools import partial
+
+import sketchcore
+from benchmarks.expensive import holdings
+from benchmarks.expensive.calls import Call, request
+from benchmarks.expensive.forms import OPERATOR, Form, Forms, Plan, Sizes, http, on_scratch
+
+FORMS = Forms()
+
+_SKETCH, _STREAM = "/v1/sketches/{name}", "/v1/streams/{name}"
+_MOST_ROWS = 1_000_000
+_KEYS_IN_A_URL = 3000
+
+
+def _repeated(parameter: str, values: list[str] | list[int] | list[float]) -> str:
+    return "&".join(f"{parameter}={value}" for value in values)
+
+
+def _by_group(sizes: Sizes, rows: int = 1) -> str:
+    """As many groups as the tenant has, or as a reply may hold at so many rows each."""
+    most = min(holdings.group_count(sizes.settings), _MOST_ROWS // rows)
+    # To find the largest, it asks every group, however low the limit is.
+    return f"by=p&limit={sizes.part(most)}&order={'largest' if sizes.shrink == 1 else 'labels'}"
+
+
+# Questions. Each is put to one sketch, and to its merge with its twin.
+
+_SHARES = _repeated("q", [n / 1000 for n in range(1000)])
+_VALUES = _repeated("value", list(range(0, 10**6, 1000)))
+_ITEMS = _repeated("item", list(range(_KEYS_IN_A_URL)))
+# The question, its sketch, its parameters, and the rows of its answer for one group.
+_BY_GROUP = [
+    ("query", "x:signed", _ITEMS, _KEYS_IN_A_URL),
+    ("contains", "x:members", _ITEMS, _KEYS_IN_A_URL),
+    ("series", "x:history", "q=0.5", holdings.BUCKETS),
+    ("total", "x:signed", "", 1),
+    ("top", "x:signed", "k=100", 100),
+    ("distinct", "x:distinct", "", 1),
+    ("f2", "x:signed", "", 1),
+    ("recover", "x:sparse", "", 10),
+    ("quantiles", "x:digests", _SHARES, 1000),
+    ("sum", "x:digests", "", 1),
+    ("mean", "x:history", "", 1),
+    ("rank", "x:digests", _VALUES, 1000),
+]
+
+
+def _for_each_group(path: str, rows: int, sizes: Sizes) -> Call:
+    return http("GET", f"{path}&{_by_group(sizes, rows)}")
+
+
+for _question, _name, _parameters, _rows in _BY_GROUP:
+    for _subject, _path in (
+        (f"GET {_SKETCH}/{_question}", f"sketches/{_name}/{_question}?{_parameters}"),
+        (f"GET /v1/merged/{_question}", f"merged/{_question}?prefix={_name}&{_parameters}"),
+    ):
+        FORMS.append(Form(_subject, "for each group", partial(_for_each_group, _path, _rows)))
+
+
+@FORMS.of(f"GET {_SKETCH}/series")
+def _rolling_spans(sizes: Sizes) -> Call:
+    shares = _repeated("q", [n / 1000 for n in range(sizes.part(1000))])
+    return http("GET", f"sketches/x:history/series?step=1h&rolling={sizes.part(360)}h&{shares}")
+
+
+@FORMS.of(f"GET {_SKETCH}/top")
+def _every_key(sizes: Sizes) -> Call:
+    return http("GET", f"sketches/x:summary/top?k={sizes.sketch // 128}")
+
+
+@FORMS.of(f"GET {_SKETCH}/recover")
+def _a_full_table(sizes: Sizes) -> Call:
+    return http("GET", "sketches/x:recoverable/recover")
+
+
+@FORMS.of("GET /v1/merged/total")
+def _many_sketches(sizes: Sizes) -> Call:
+    return http("GET", "merged/total?prefix=x:many:")
+
+
+@FORMS.of(f"POST {_SKETCH}/query")
+def _the_most_keys_for_each_group(sizes: Sizes) -> Call:
+    groups = _by_group(sizes, sizes.settings.max_query_keys)
+    return http("POST", f"sketches/x:signed/query?{groups}", sizes.lines(sizes.query_keys))
+
+
+@FORMS.of(f"POST {_SKETCH}/contains")
+def _the_longest_keys(sizes: Sizes) -> Call:
+    width = (sizes.settings.max_body_bytes // sizes.settings.max_query_keys - 4) // 2 * 2
+    return http("POST", "sketches/x:filter/contains", sizes.lines(sizes.query_keys, width))
+
+
+@FORMS.of("POST /v1/compare")
+def _the_largest_samples(sizes: Sizes) -> Call:
+    return http("POST", "compare", {"left": "x:sample", "right": "x:sample", "measure": "jaccard"})
+
+
+@FORMS.of(f"GET {_SKETCH}/export")
+def _the_largest_sketch(sizes: Sizes) -> Call:
+    return http("GET", "sketches/x:filter/export")
+
+
+@FORMS.of("GET /v1/merged/export")
+def _whole_windows(sizes: Sizes) -> Call:
+    return http("GET", "merged/export?prefix=x:history")
+
+
+# Writes to sketches.
+
+
+def _on_new(sizes: Sizes, spec: holdings.Spec, verb: str, body: object, **headers: str) -> Plan:
+    path = f"sketches/{sizes.scratch}"
+    return on_scratch(
+        path, http("POST", f"{path}/{verb}", body, **headers), http("PUT", path, spec)
+    )
+
+
+@FORMS.of(f"POST {_SKETCH}/insert")
+def _the_most_keys_packed(sizes: Sizes) -> Plan:
+    body = gzip.compress(b"a\n" * sizes.part(sizes.settings.max_keys), 1)
+    return _on_new(sizes, holdings.largest_table(sizes), "insert", body)
+
+
+@FORMS.of(f"POST {_SKETCH}/insert")
+def _the_most_different_keys(sizes: Sizes) -> Plan:
+    spec = {"kind": "count_min", "track": max(1, sizes.sketch // 512)}
+    return _on_new(sizes, spec, "insert", sizes.lines(sizes.keys))
+
+
+@FORMS.of(f"POST {_SKETCH}/insert")
+def _a_group_for_each_key(sizes: Sizes) -> Plan:
+    rows = list(range(sizes.json_values // 2))
+    spec = {"kind": "majority", "labels": ["p"]}
+    return _on_new(sizes, spec, "insert", {"items": rows, "labels": {"p": rows}})
+
+
+@FORMS.of(f"POST {_SKETCH}/delete")
+def _the_most_work(sizes: Sizes) -> Plan:
+    spec = {"kind": "ams", "variant": "classic", "width": 2000, "depth": 5}
+    keys = min(sizes.keys, sizes.work // sketchcore.create(spec).work_per_key)
+    return _on_new(sizes, spec, "delete", sizes.lines(keys))
+
+
+@FORMS.of("POST /v1/batch")
+def _the_most_writes(sizes: Sizes) -> Call:
+    names = holdings.name_count(sizes.settings)
+    items = sizes.words(max(1, sizes.json_values // sizes.writes - 6))
+    writes = [{"name": f"x:many:{n % names}", "items": items} for n in range(sizes.writes)]
+    return http("POST", "batch", {"writes": writes})
+
+
+@FORMS.of(f"PUT {_SKETCH}")
+def _the_largest_import(sizes: Sizes) -> Plan:
+    path = f"sketches/{sizes.scratch}"
+    return on_scratch(path, http("PUT", path, holdings.full_filter(sizes, sizes.sketch)))
+
+
+@FORMS.of(f"POST {_SKETCH}/merge")
+def _the_most_sources(sizes: Sizes) -> Plan:
+    sources = [{"name": "x:signed"}] * sizes.part(1000)
+    spec = holdings.LABELLED["x:signed"] | {"labels": ["p"]}
+    return _on_new(sizes, spec, "merge", {"sources": sources})
+
+
+def _on_history(sizes: Sizes, method: str, rest: str = "", body: object = b"") -> Plan:
+    path = f"sketches/{sizes.scratch}"
+    costly = http(method, f"{path}{rest}", body)
+    return on_scratch(path, costly, *holdings.history(sizes, sizes.scratch))
+
+
+@FORMS.of(f"POST {_SKETCH}/reset")
+def _groups_in_every_bucket(sizes: Sizes) -> Plan:
+    groups = _repeated("where", [f"p:{n}" for n in range(0, 1388, 2)])
+    return _on_history(sizes, "POST", f"/reset?{groups}")
+
+
+@FORMS.of(f"PATCH {_SKETCH}")
+def _more_tiers(sizes: Sizes) -> Plan:
+    return _on_history(sizes, "PATCH", "", {"window": {"tiers": ["720x1h", "400x1d", "36x1mo"]}})
+
+
+@FORMS.of(f"DELETE {_SKETCH}")
+def _a_full_window(sizes: Sizes) -> Plan:
+    return _on_history(sizes, "DELETE")
+
+
+@FORMS.of("POST /v1/plan")
+def _the_tightest_promise(sizes: Sizes) -> Call:
+    return http("POST", "plan", {"kind": "count_sketch", "epsilon": 0.001, "delta": 1e-15})
+
+
+# Streams.
+
+
+def _on_busy_stream(sizes: Sizes, method: str, rest: str = "", body: object = b"") -> Plan:
+    path = f"streams/{sizes.scratch}"
+    costly = http(method, f"{path}{rest}", body)
+    return on_scratch(path, costly, *holdings.busy_stream(sizes, sizes.scratch))
+
+
+@FORMS.of(f"PUT {_STREAM}")
+def _the_largest_views(sizes: Sizes) -> Plan:
+    view = {"field": "k", "spec": holdings.largest_table(sizes)}
+    path = f"streams/{sizes.scratch}"
+    return on_scratch(path, http("PUT", path, {"views": {f"v{n}": view for n in range(64)}}))
+
+
+@FORMS.of(f"POST {_STREAM}/events")
+def _empty_events_for_the_most_fields(sizes: Sizes) -> Call:
+    body = gzip.compress(b"{}\n" * (sizes.body // 64))
+    return http("POST", "streams/x:wide0/events?on_error=skip", body)
+
+
+@FORMS.of(f"POST {_STREAM}/events")
+def _a_group_for_each_event(sizes: Sizes) -> Plan:
+    rows = sizes.keys // 16
+    body = b"k,p\n" + b"".join(b"%d,%d\n" % (row, row) for row in range(rows))
+    return _on_busy_stream(sizes, "POST", "/events", body)
+
+
+@FORMS.of(f"POST {_STREAM}/merge")
+def _the_largest_view(sizes: Sizes) -> Plan:
+    size, path = sizes.body * 2 // 3, f"streams/{sizes.scratch}"
+    views = {"v": {"field": "k", "spec": holdings.largest_filter(size)}}
+    body = {"views": {"v": base64.b64encode(holdings.full_filter(sizes, size)).decode()}}
+    return on_scratch(
+        path, http("POST", f"{path}/merge", body), http("PUT", path, {"views": views})
+    )
+
+
+@FORMS.of(f"GET {_STREAM}/metrics")
+def _the_most_groups(sizes: Sizes) -> Call:
+    shares = _repeated("q", [n / 10 for n in range(10)])
+    return http("GET", f"streams/x:busy/metrics?limit={sizes.part(1000)}&{shares}")
+
+
+@FORMS.of(f"POST {_STREAM}/reset")
+def _many_groups_in_every_view(sizes: Sizes) -> Plan:
+    groups = _repeated("where", [f"p:{n}" for n in range(sizes.part(4000))])
+    return _on_busy_stream(sizes, "POST", f"/reset?{groups}")
+
+
+@FORMS.of(f"PATCH {_STREAM}/views/{{view}}")
+def _all_groups_into_one(sizes: Sizes) -> Plan:
+    return _on_busy_stream(sizes, "PATCH", "/views/tdigest", {"labels": []})
+
+
+@FORMS.of(f"DELETE {_STREAM}/views/{{view}}")
+def _a_full_view(sizes: Sizes) -> Plan:
+    return _on_busy_stream(sizes, "DELETE", "/views/tdigest")
+
+
+@FORMS.of(f"DELETE {_STREAM}")
+def _full_views(sizes: Sizes) -> Plan:
+    return _on_busy_stream(sizes, "DELETE")
+
+
+# Sites.
+
+
+def _largest_push(sizes: Sizes) -> tuple[Call, Call]:
+    create = http("PUT", f"sketches/{sizes.scratch}", holdings.largest_filter(sizes.sketch))
+    return create, holdings.push(sizes.scratch, "large", holdings.full_filter(sizes, sizes.sketch))
+
+
+@FORMS.of(f"PUT {_SKETCH}/sites/{{site}}")
+def _the_largest_share(sizes: Sizes) -> Plan:
+    create, push = _largest_push(sizes)
+    return on_scratch(f"sketches/{sizes.scratch}", push, create)
+
+
+@FORMS.of(f"DELETE {_SKETCH}/sites/{{site}}")
+def _a_site_with_the_largest_share(sizes: Sizes) -> Plan:
+    path = f"sketches/{sizes.scratch}"
+    return on_scratch(path, http("DELETE", f"{path}/sites/large"), *_largest_push(sizes))
+
+
+@FORMS.of("POST /v1/sites/{site}/check-in")
+def _the_most_names(sizes: Sizes) -> Call:
+    names = [f"x:many:{n}" for n in range(sizes.part(holdings.name_count(sizes.settings)))]
+    report = {
+        "server_id": "a-site",
+        "sketches": [{"name": name, "spec": holdings.SMALL} for name in names],
+        "scope": {"names": names[:10_000], "span": {"after": "", "until": "~"}},
+    }
+    return http("POST", "sites/site0/check-in", report)
+
+
+# Operations whose cost depends only on what is stored.
+
+
+def _fixed(call: Call, sizes: Sizes) -> Call:
+    return call
+
+
+for _subject, _call in {
+    "GET /v1/sketches": http("GET", "sketches?limit=1000"),
+    f"GET {_SKETCH}": http("GET", "sketches/x:history"),
+    f"GET {_SKETCH}/sites": http("GET", "sketches/x:pushed/sites"),
+    "GET /v1/streams": http("GET", "streams?limit=1000"),
+    f"GET {_STREAM}": http("GET", "streams/x:wide0"),
+    "GET /v1/kinds": http("GET", "kinds"),
+    "GET /v1/backup": request(OPERATOR, "GET", "/v1/backup"),
+    "GET /v1/upstream": request(OPERATOR, "GET", "/v1/upstream", harmless="is not a site"),
+    "GET /assets/{file}": request(OPERATOR, "GET", "/assets/swagger-ui-bundle.js"),
+    **{
+        f"GET {path}": request(OPERATOR, "GET", path)
+        for path in ("/", "/docs", "/healthz", "/readyz", "/metrics")
+    },
+}.items():
+    FORMS.append(Form(_subject, "of all that is stored", partial(_fixed, _call)))
