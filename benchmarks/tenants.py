@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.expensive.calls import Ports, Verdict
+from benchmarks.expensive.calls import Ports
 from benchmarks.expensive.ordinary import CALLS, ordinary_tenant
 from benchmarks.expensive.server import allowed_megabytes, scaled_down, server_with
 from benchmarks.expensive.tenant import FORMS, ExpensiveTenant
@@ -39,7 +39,7 @@ def run(words: list[str]) -> None:
             reports = expensive.send(FORMS)
         peak = resident_megabytes(server.pid, peak=True)
     for report in reports:
-        check(report.outcome.verdict == Verdict.DONE, str(report))
+        check(report.is_legal, str(report))
     check(not (refusals := idle.refusals + beside.refusals), f"refusals, such as {refusals[:1]}")
 
     every = [[s for sort in each.seconds.values() for s in sort] for each in (idle, beside)]

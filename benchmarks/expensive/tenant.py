@@ -22,7 +22,7 @@ FORMS = [*operations.FORMS, *commands.FORMS]
 _AT_ONCE = 4  # forms
 _HANG_UPS, _SLOW_READERS = 16, 24  # connections that send one form
 _WORTH_READING_SLOWLY = 2**19  # bytes of a reply
-_SHRINK_BY = {Verdict.TOO_LARGE: 2, Verdict.TOO_SLOW: 16}  # Running out of time takes long.
+_SLOW_SHRINK = 32  # Running out of time takes long, so such a form gets only one more try.
 _MOST_SHRINK = 2**12
 _BUSY_SECONDS = 120  # for which it tries again
 
@@ -37,6 +37,11 @@ class Report:
     seconds: float = 0
     hung_up: bool = False
     read_slowly: bool = False
+
+    @property
+    def is_legal(self) -> bool:
+        """A question that the server worked on until its time ran out was a valid one too."""
+        return self.outcome.verdict in (Verdict.DONE, Verdict.TOO_SLOW)
 
     def __str__(self) -> str:
         refusal = "" if self.outcome.verdict == Verdict.DONE else self.outcome.text[:400]
@@ -64,9 +69,12 @@ class ExpensiveTenant:
         while True:
             sizes = Sizes(self._settings, self._seed, shrink, str(FORMS.index(form)))
             outcome = self._insist(plan := form.plan(sizes))
-            if outcome.verdict not in _SHRINK_BY or shrink >= _MOST_SHRINK:
+            if outcome.verdict == Verdict.TOO_LARGE and shrink < _MOST_SHRINK:
+                shrink *= 2
+            elif outcome.verdict == Verdict.TOO_SLOW and shrink < _SLOW_SHRINK:
+                shrink = _SLOW_SHRINK
+            else:
                 break
-            shrink *= _SHRINK_BY[outcome.verdict]
         report = Report(form, outcome, shrink, time.monotonic() - began)
         if outcome.size >= _WORTH_READING_SLOWLY:
             report.read_slowly = True

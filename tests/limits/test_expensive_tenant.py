@@ -10,7 +10,7 @@ import pytest
 import app.redis.commands  # noqa: F401 (fills the table)
 from app.http.routing import OPERATIONS
 from app.redis.table import COMMANDS
-from benchmarks.expensive.calls import Ports, Verdict
+from benchmarks.expensive.calls import Ports
 from benchmarks.expensive.forms import OPERATOR
 from benchmarks.expensive.ordinary import CALLS, ordinary_tenant
 from benchmarks.expensive.server import allowed_megabytes, scaled_down, server_with
@@ -43,7 +43,7 @@ def test_an_expensive_tenant_stops_no_one_else(tmp_path):
             expensive.stock()
             reports = expensive.send(FORMS)
 
-        assert [str(each) for each in reports if each.outcome.verdict != Verdict.DONE] == []
+        assert [str(each) for each in reports if not each.is_legal] == []
         assert any(each.hung_up for each in reports) and any(each.read_slowly for each in reports)
         assert ordinary.refusals == []
         assert ordinary.seconds.keys() == CALLS.keys()
