@@ -19,7 +19,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from queue import Empty, SimpleQueue
+from queue import SimpleQueue
 from typing import NamedTuple
 
 from app.ledger.cache import Cache
@@ -227,21 +227,19 @@ class _Syncer:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._calls: SimpleQueue[Callable[[], object] | None] = SimpleQueue()
-        self._ends: SimpleQueue[None] = SimpleQueue()
-        self._end = partial(self._ends.put, None)
         threading.Thread(target=self._serve, name="syncer", daemon=True).start()
 
     def call(self, sync: Callable[[], None], patience: float, if_late: Callable[[], None]) -> bool:
         """Whether it ended within `patience`. If not, `if_late` runs on the loop once it has."""
+        # Each call has its own signal, since a late sync may end while the next is waited for.
+        under_way = threading.Lock()
+        under_way.acquire()
         self._calls.put(sync)
-        self._calls.put(self._end)
-        try:
-            self._ends.get(timeout=patience)
-        except Empty:
-            self._calls.put(self._ends.get)  # takes back the signal that nobody waits for
-            self._calls.put(partial(self._loop.call_soon_threadsafe, if_late))
-            return False
-        return True
+        self._calls.put(under_way.release)
+        if under_way.acquire(timeout=patience):
+            return True
+        self._calls.put(partial(self._loop.call_soon_threadsafe, if_late))
+        return False
 
     def close(self) -> None:
         self._calls.put(None)
