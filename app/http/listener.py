@@ -5,6 +5,7 @@ import gc
 import logging
 import signal
 import socket
+import sys
 from collections.abc import Sequence
 
 import uvicorn
@@ -79,6 +80,8 @@ def listen(settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
     configure_logging(settings.log_format)
     _allow_open_files(settings.max_connections * (1 + len(other_ports)) + 4096)
     heap.keep_small()
+    # Beside a busy thread a request waits this long for the GIL, several times over.
+    sys.setswitchinterval(0.001)
     application = Application(settings, other_ports)
     server = _Listener(configure(application, settings), application.gate)
     # uvicorn handles signals only while it serves, and opening the storage may take a while.

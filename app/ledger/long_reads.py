@@ -16,8 +16,9 @@ from app.errors import CallerGoneError, DamagedError, DeadlineError, OverloadedE
 from app.ledger.loading import Found, Loader
 from app.ledger.named import NamedSketch
 from app.ledger.schedule import Schedule, WaitingRead
+from app.ledger.turns import Turns
 from app.settings import Settings
-from app.tenants import Requester
+from app.tenants import THREADS, Requester
 from sketchcore import TooLargeError
 from sketchcore.core.work import spend, watched_by
 
@@ -55,6 +56,7 @@ class LongRead:
         cached: Sketches,
         schedule: Schedule,
         loader: Loader,
+        turns: Turns,
         hand_over: Callable[[str, NamedSketch | None], object],
     ) -> Iterator[None]:
         """`hand_over` frees a name, and is given the copy that the cache should have."""
@@ -64,10 +66,14 @@ class LongRead:
         self._passed: set[str] = set()  # names that it has come to, and needs no more from storage
         self._early: dict[str, Found | None] = {}  # sketches that it loaded to hand them over
         self._in_hand: NamedSketch | None = None  # the last that it came to, cached or not
+        # A tenant that has the server to itself may use all the cores that its questions can.
+        self._turns = turns if self.tenant and self.tenant.quota.threads < THREADS else None
         self._work = 0
         self._began = time.monotonic()
         self._look_at = self._began + _LOOK_EVERY_SECONDS
         with watched_by(self.spend), ExitStack() as self._until_done:
+            if self._turns:
+                self._until_done.callback(turns.leave, self.tenant, self)
             yield
 
     def reason_to_stop(self) -> Exception | None:
@@ -99,6 +105,8 @@ class LongRead:
             for name in for_reads - for_writes:
                 with suppress(OverloadedError, TooLargeError):  # With no room, they wait.
                     self._give_up(name, now)
+        if self._turns:
+            self._turns.wait(self.tenant, self)
         self._look_at = time.monotonic() + _LOOK_EVERY_SECONDS
 
     def _wanted_names(self, now: float) -> tuple[set[str], set[str]]:

@@ -21,6 +21,7 @@ from app.ledger.loading import Loader
 from app.ledger.long_reads import LongRead, Sketches
 from app.ledger.named import LARGE_BYTES, LIGHT_WORK, NamedSketch, Resources
 from app.ledger.schedule import Schedule, WaitingRead, resolve
+from app.ledger.turns import Turns
 from app.tenants import REQUESTER
 from app.workers import Workers
 from sketchcore import SketchError
@@ -59,6 +60,7 @@ class Reads:
         self._storage, self._settings = resources.storage, resources.settings
         self._is_shared = self._storage.is_shared
         self._loop = asyncio.get_running_loop()
+        self._turns = Turns()
         self._unanswered: set[LongRead] = set()
         self._will_check = False
         workers.on_free = self._note_free_thread
@@ -160,7 +162,7 @@ class Reads:
             call_on_loop(self._take_back, taken, name, copy)
 
         def run() -> None:
-            with read.under_way(taken, self._schedule, self._loader, hand_over):
+            with read.under_way(taken, self._schedule, self._loader, self._turns, hand_over):
                 outcome = _outcome_of(job.in_thread, read)
             call_on_loop(self._finish, job, taken, held_bytes, outcome)
 
