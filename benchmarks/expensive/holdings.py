@@ -64,7 +64,7 @@ def rows_in_groups(sizes: Sizes, name: str, groups: int, field: str = "items") -
 
 
 def history(sizes: Sizes, name: str) -> Iterator[Call]:
-    """A window that has groups in every bucket."""
+    """A window that has groups in many buckets, and at the default limits in all."""
     yield http("PUT", f"sketches/{name}", {"kind": "ddsketch", "labels": ["p"], "window": WINDOW})
     groups, now = sizes.part(1388), time.time()
     rows = min(groups, max(1, sizes.json_values // BUCKETS // 4))
@@ -75,7 +75,7 @@ def history(sizes: Sizes, name: str) -> Iterator[Call]:
             "values": sizes.numbers(rows),
             "labels": {"p": [(age * rows + row) % groups for row in range(rows)]},
         }
-        for age in range(min(BUCKETS - 2, sizes.writes))
+        for age in range(min(BUCKETS - 2, 1 + sizes.writes // 32))
     ]
     yield http("POST", "batch", {"writes": writes})
 

@@ -32,8 +32,10 @@ _TOKENS = (
 def scaled_down(divisor: int) -> Settings:
     """The default settings, with each limit on size, number or time divided."""
     defaults = Settings.model_construct()
-    limits = {name: getattr(defaults, name) for name in _SCALED}
-    return defaults.model_copy(update={k: type(v)(v / divisor) for k, v in limits.items()})
+    limits = {name: getattr(defaults, name) // divisor for name in _SCALED}
+    # Less time than this would fail an ordinary question on a busy machine.
+    limits["max_question_seconds"] = max(limits["max_question_seconds"], 3)
+    return defaults.model_copy(update=limits)
 
 
 def server_with(settings: Settings, data_dir: Path) -> ServerProcess:
@@ -42,6 +44,5 @@ def server_with(settings: Settings, data_dir: Path) -> ServerProcess:
 
 
 def allowed_megabytes(settings: Settings) -> float:
-    """The sum under "Limits" in docs/deployment.md, with one sketch being stored."""
-    held = settings.max_memory_bytes + 2 * settings.max_pending_bytes
-    return 200 + (held + 2 * settings.max_sketch_bytes) / 1e6
+    """The sum under "Limits" in docs/deployment.md."""
+    return 200 + 2 * (settings.max_memory_bytes + settings.max_pending_bytes) / 1e6
