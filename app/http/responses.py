@@ -8,6 +8,7 @@ from typing import Any
 from fastapi import Response
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from app.errors import CallerGoneError
 from app.service.encoding import encode_json
 from app.service.gate import Failure
 
@@ -18,6 +19,8 @@ JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
 SHORT_REPLY_BYTES = 2**16  # as much as a connection buffers before it makes its writer wait
 _SENT_AT_ONCE = 2**18
+_TITLES = {each.value: each.phrase for each in HTTPStatus}
+_TITLES[CallerGoneError.status] = "Client Closed Request"
 _HEADERS_OF_STATUS = {
     401: {"WWW-Authenticate": "Bearer"},
     408: {"Connection": "close"},
@@ -62,7 +65,7 @@ def problem(failure: Failure, headers: Mapping[str, str] | None = None) -> Respo
     status = failure.status
     body: dict[str, Any] = {
         "type": "about:blank",
-        "title": HTTPStatus(status).phrase,
+        "title": _TITLES[status],
         "status": status,
         "code": failure.code,
         "detail": failure.detail,

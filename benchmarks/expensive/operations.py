@@ -2,12 +2,22 @@
 
 import base64
 import gzip
+import time
 from functools import partial
 
 import sketchcore
 from benchmarks.expensive import holdings
 from benchmarks.expensive.calls import Call, request
-from benchmarks.expensive.forms import OPERATOR, Form, Forms, Plan, Sizes, http, on_scratch
+from benchmarks.expensive.forms import (
+    OPERATOR,
+    Form,
+    Forms,
+    Plan,
+    Sizes,
+    dropping,
+    http,
+    on_scratch,
+)
 
 FORMS = Forms()
 
@@ -153,6 +163,16 @@ def _the_most_writes(sizes: Sizes) -> Call:
     return http("POST", "batch", {"writes": writes})
 
 
+@FORMS.of("POST /v1/batch")
+def _the_most_memory(sizes: Sizes) -> Plan:
+    count = sizes.part(2 * sizes.settings.max_memory_bytes // sizes.settings.max_sketch_bytes)
+    names = [f"{sizes.scratch}:{n}" for n in range(count)]
+    writes = [{"name": name, "items": sizes.words(sizes.json_values // 64)} for name in names]
+    table = holdings.largest_table(Sizes(sizes.settings, 0))
+    drops = [dropping(f"sketches/{name}") for name in names]
+    return Plan(http("POST", "batch", {"create": table, "writes": writes}), after=drops)
+
+
 @FORMS.of(f"PUT {_SKETCH}")
 def _the_largest_import(sizes: Sizes) -> Plan:
     path = f"sketches/{sizes.scratch}"
@@ -279,6 +299,14 @@ def _a_site_with_the_largest_share(sizes: Sizes) -> Plan:
     return on_scratch(path, http("DELETE", f"{path}/sites/large"), *_largest_push(sizes))
 
 
+@FORMS.of("DELETE /v1/sites/{site}")
+def _a_site_in_many_sketches(sizes: Sizes) -> Plan:
+    names, share = holdings.family("x:many:", sizes.settings), holdings.small_share()
+    epoch = f"e{time.time_ns()}"  # since retiring a site closes its epochs
+    pushes = [holdings.push(name, "everywhere", share, epoch) for name in names]
+    return Plan(http("DELETE", "sites/everywhere"), pushes)
+
+
 @FORMS.of("POST /v1/sites/{site}/check-in")
 def _the_most_names(sizes: Sizes) -> Call:
     names = [f"x:many:{n}" for n in range(sizes.part(holdings.name_count(sizes.settings)))]
@@ -303,6 +331,7 @@ for _subject, _call in {
     f"GET {_SKETCH}/sites": http("GET", "sketches/x:pushed/sites"),
     "GET /v1/streams": http("GET", "streams?limit=1000"),
     f"GET {_STREAM}": http("GET", "streams/x:wide0"),
+    "GET /v1/sites": http("GET", "sites?limit=1000"),
     "GET /v1/kinds": http("GET", "kinds"),
     "GET /v1/backup": request(OPERATOR, "GET", "/v1/backup"),
     "GET /v1/upstream": request(OPERATOR, "GET", "/v1/upstream", harmless="is not a site"),

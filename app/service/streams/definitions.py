@@ -27,6 +27,7 @@ from app.service.sketches.changes import drop_sketch, require_existence, require
 from app.service.sketches.specs import recipe_of
 from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
+from app.tenants import charge
 from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
 from sketchcore.revisions.stale import differ_by_a_patch
 from sketchcore.streams.definition import StreamSpec, View, sketch_name
@@ -195,6 +196,9 @@ class Streams:
                 after = before._replace(spec=grown, host=None)
             else:
                 after = before
+            if after is not before:  # A write to a stream has all its views in memory at once.
+                recipes = (recipe_of(v.spec, self._settings) for v in after.spec.views.values())
+                charge(sum(each.shape.bucket_bytes() for each in recipes))
             store = partial(self._store, before, after, site)
             return PreparedWrite([ALL_STREAMS, *after.sketch_names], store, alone=True)
 
