@@ -1,8 +1,8 @@
 """The expensive tenant at work.
 
-It sends each form at the server's limits, and shrinks it until the server takes it. So every form is
-shown to be legal, and is sent both just past and just within what is allowed. Then it sends the form
-on several connections at once, and either hangs up or reads the replies slowly.
+It sends each form at the server's limits, and shrinks it until the server takes it. So every form
+is shown to be legal, and is sent both just past and just within what is allowed. Then it sends the
+form on many connections at once, and either hangs up or reads the replies slowly.
 """
 
 import random
@@ -24,7 +24,7 @@ _HANG_UPS, _SLOW_READERS = 16, 24  # connections that send one form
 _WORTH_READING_SLOWLY = 2**19  # bytes of a reply
 _SLOW_SHRINK = 32  # Running out of time takes long, so such a form gets only one more try.
 _MOST_SHRINK = 2**12
-_BUSY_SECONDS = 120  # for which it tries again
+_BUSY_SECONDS = 60  # for which it tries again
 
 
 @dataclass
@@ -59,16 +59,20 @@ class ExpensiveTenant:
                 raise RuntimeError(f"{call.data[:80]!r} was refused: {outcome.text}")
 
     def send(self, forms: list[Form]) -> list[Report]:
+        """Several go at once. Those that find the tenant's quota taken then go one at a time."""
         shuffled = random.Random(self._seed).sample(forms, len(forms))
         with ThreadPoolExecutor(_AT_ONCE) as threads:
             reports = list(threads.map(self._send, [f for f in shuffled if not f.is_last]))
-        return reports + [self._send(form) for form in shuffled if form.is_last]
+        for place, report in enumerate(reports):
+            if report.outcome.verdict == Verdict.BUSY:
+                reports[place] = self._send(report.form, report.shrink, _BUSY_SECONDS)
+        return reports + [self._send(f, 1, _BUSY_SECONDS) for f in shuffled if f.is_last]
 
-    def _send(self, form: Form) -> Report:
-        began, shrink = time.monotonic(), 1
+    def _send(self, form: Form, shrink: int = 1, patience: float = 0) -> Report:
+        began = time.monotonic()
         while True:
             sizes = Sizes(self._settings, self._seed, shrink, str(FORMS.index(form)))
-            outcome = self._insist(plan := form.plan(sizes))
+            outcome = self._insist(plan := form.plan(sizes), patience)
             if outcome.verdict == Verdict.TOO_LARGE and shrink < _MOST_SHRINK:
                 shrink *= 2
             elif outcome.verdict == Verdict.TOO_SLOW and shrink < _SLOW_SHRINK:
@@ -79,23 +83,23 @@ class ExpensiveTenant:
         if outcome.size >= _WORTH_READING_SLOWLY:
             report.read_slowly = True
             self._read_slowly(plan.costly)
-        elif sizes.random.random() < 1 / 2:
+        elif report.is_legal and sizes.random.random() < 1 / 2:
             report.hung_up = True
             self._hang_up(plan.costly, sizes.random)
         for call in plan.after:
             self._insist(Plan(call))
         return report
 
-    def _insist(self, plan: Plan) -> Outcome:
+    def _insist(self, plan: Plan, patience: float = _BUSY_SECONDS) -> Outcome:
         """The first refusal, or the costly call's outcome. It starts again while told to."""
-        deadline = time.monotonic() + _BUSY_SECONDS
+        deadline = time.monotonic() + patience
         while True:
             for call in (*plan.before, plan.costly):
                 with Line(self._ports, call, TOKEN) as line:
                     outcome = line.ask(call)
                 if outcome.verdict != Verdict.DONE:
                     break
-            if outcome.verdict != Verdict.BUSY or time.monotonic() > deadline:
+            if outcome.verdict != Verdict.BUSY or time.monotonic() >= deadline:
                 return outcome
             time.sleep(0.2)
 
