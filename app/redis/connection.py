@@ -9,6 +9,7 @@ import asyncio
 import math
 from collections import deque
 from collections.abc import Awaitable
+from functools import partial
 from inspect import isawaitable
 from time import perf_counter
 from typing import cast
@@ -265,7 +266,7 @@ class RedisConnection(asyncio.Protocol):
                 self._take_waiting()
             if not self._is_busy and (inbox.runs or inbox.backlog):
                 self._is_busy = True  # its time slice is over, so it goes on after the others
-                self._port.loop.call_soon(self._send, b"")
+                self._port.slices.wait(self._tenant, partial(self._send, b""))
         is_waiting = inbox.runs or inbox.backlog
         if (self._is_ending or inbox.parser.error) and not (self._is_busy or is_waiting):
             self._close()

@@ -18,6 +18,7 @@ from app.redis.keyspace import Caller
 from app.redis.names import is_name, name_of
 from app.redis.parser import commands_of
 from app.redis.replies import ReplyError, encode_error, shown
+from app.redis.slices import Slices
 from app.redis.table import COMMANDS, Command, all_keys, first_key, no_keys, wrong_count
 from app.service.gate import Call, Gate
 from app.service.sketches import limits
@@ -48,6 +49,7 @@ class PortState:
         self.gate, self.connections = gate, connections
         self.loop = asyncio.get_running_loop()
         self.dispatcher = Dispatcher(gate)
+        self.slices = Slices(self.loop)
         self.client_ids = itertools.count(1)
         # The latest cursors that SCAN gave, each with the name at which it goes on.
         self.scan_cursors = OrderedDict[int, str]()

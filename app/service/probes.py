@@ -8,6 +8,9 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable, Coroutine
+from typing import Generic, TypeVar
+
+from prometheus_client import generate_latest
 
 from app.errors import ServiceError
 from app.ledger.ledger import Ledger
@@ -15,33 +18,40 @@ from app.sites.site.uplink import Uplink
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
 
+T = TypeVar("T")
+
 # Only a few sites are named, and only once they are stale, so that the series stay few.
 _MOST_NAMED_SITES = 10
 _STALE_SECONDS = 60
 
 
-class _Shared:
-    def __init__(self, run: Callable[[], Coroutine[None, None, None]]) -> None:
+class _Shared(Generic[T]):
+    def __init__(self, run: Callable[[], Coroutine[None, None, T]]) -> None:
         self._run = run
-        self._task: asyncio.Task[None] | None = None
+        self._task: asyncio.Task[T] | None = None
 
-    async def __call__(self) -> None:
+    async def __call__(self) -> T:
         if self._task is None or self._task.done():
             self._task = asyncio.create_task(self._run())
-        await asyncio.shield(self._task)
+        return await asyncio.shield(self._task)
 
 
 class Probes:
     def __init__(self, ledger: Ledger, metrics: Metrics, uplink: Uplink | None) -> None:
         self._ledger, self._metrics, self._uplink = ledger, metrics, uplink
         self.check_storage = _Shared(self._check_storage)  # It raises if storage does not work.
-        self.measure = _Shared(self._measure)  # It brings the gauges up to date.
+        self.scrape = _Shared(self._scrape)  # It gives the metrics in Prometheus's text format.
 
     async def _check_storage(self) -> None:
         ledger = self._ledger
         if ledger.committer.is_failing:
             await ledger.commit(Change(settings=[("probed_at", str(time.time()))]))
         await asyncio.to_thread(ledger.storage.setting, "server_id")
+
+    async def _scrape(self) -> bytes:
+        await self._measure()
+        # With a histogram for every route and status, this takes tens of milliseconds.
+        return await asyncio.to_thread(generate_latest, self._metrics.registry)
 
     async def _measure(self) -> None:
         metrics, ledger = self._metrics, self._ledger

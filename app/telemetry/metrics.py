@@ -35,7 +35,8 @@ class _RequestCollector(Collector):
     """The metrics that every request changes.
 
     Only the event loop changes them, so they are plain numbers. prometheus_client's own metrics
-    take a lock at each change, which would be a large part of a small request's cost.
+    take a lock at each change, which would be a large part of a small request's cost. A thread
+    collects them, so it copies each dict first.
     """
 
     def __init__(self) -> None:

@@ -9,7 +9,7 @@ from typing import IO
 
 from fastapi import Response
 from fastapi.responses import StreamingResponse
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 
 import sketchcore
 from app.errors import StorageError
@@ -53,9 +53,8 @@ async def metrics(request: Request) -> Answer:
     """Prometheus metrics for the whole server."""
     request.grant.require_name("")
     server = request.server
-    await server.probes.measure()
     server.metrics.pending_memory.set(request.gate.admission.pending_bytes)
-    return Response(generate_latest(server.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    return Response(await server.probes.scrape(), media_type=CONTENT_TYPE_LATEST)
 
 
 @router.declare(

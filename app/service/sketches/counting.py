@@ -22,6 +22,8 @@ from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
 
+_FEW_WRITES = 1000  # The event loop checks a batch of so many in about two milliseconds.
+
 _FEW_ROWS = 64  # larger labelled writes are not joined, as that repeats a lone label for each row
 _QUICK_ROWS = 1000  # a reply with more is built in a thread
 
@@ -247,14 +249,18 @@ class Counting:
         """Apply all the writes or none. Idempotency keys are kept apart for each `caller`."""
         settings, sizes = self._settings, {False: 0, True: 0}
         limits.require_few_writes(len(writes), settings)
-        for position, each in enumerate(writes):
-            try:
-                limits.check_batch(each.batch, settings, is_query=False)
-            except SketchError as refusal:
-                raise naming_write(refusal, position, each.name) from None
-            sizes[each.delete] += len(each.batch.spans)
-        limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
-        write = _ManyNames(writes, idempotency_key, caller, settings)
+
+        def checked() -> _ManyNames:
+            for position, each in enumerate(writes):
+                try:
+                    limits.check_batch(each.batch, settings, is_query=False)
+                except SketchError as refusal:
+                    raise naming_write(refusal, position, each.name) from None
+                sizes[each.delete] += len(each.batch.spans)
+            limits.require_few_keys(sum(sizes.values()), settings.max_keys, "max_keys")
+            return _ManyNames(writes, idempotency_key, caller, settings)
+
+        write = checked() if len(writes) <= _FEW_WRITES else await asyncio.to_thread(checked)
         reply = await self._ledger.write(write)
         for delete, size in sizes.items() if write.was_applied else ():
             self._keys_counted[delete].inc(size)
