@@ -82,9 +82,10 @@ class KeyTracker:
         return dropped
 
     def write(self, out: Writer) -> None:
-        listed = sorted(self.scores().items())
-        out.keys([key for key, _ in listed])
-        out.counters(np.array([score for _, score in listed], np.int64))
+        scores = self.scores()
+        keys = sorted(scores)  # Sorting holds the GIL, and pairs would take several times as long.
+        out.keys(keys)
+        out.counters(np.array([scores[key] for key in keys], np.int64))
 
     def read(self, source: PayloadReader) -> None:
         """Fill an empty tracker."""

@@ -333,3 +333,16 @@ def test_the_reply_to_an_applied_write_is_never_refused(make_api, monkeypatch):
     monkeypatch.setattr(request, "json_pieces", with_no_room)
     assert api.post(f"{S}/insert", content="a").json() == {"applied": 1}
     assert_problem(api.get(f"{S}/total"), 413, "too_large")
+
+
+def test_a_stream_is_refused_if_its_views_together_are_too_large(make_api):
+    api = make_api(max_sketch_bytes=2**20, max_body_bytes=2**20, max_pending_bytes=2**23)
+    view = {"field": "k", "spec": {"kind": "count_min", "width": 2**15, "depth": 3}}
+
+    def put(count):
+        return api.put("/v1/streams/s", json={"views": {f"v{n}": view for n in range(count)}})
+
+    assert put(8).status_code == 201
+    refused = put(16)
+    assert (refused.status_code, "max_pending_bytes" in refused.text) == (413, True)
+    assert len(api.get("/v1/streams/s").json()["views"]) == 8
