@@ -84,6 +84,7 @@ def _work(ports: Ports, parent: Connection) -> None:
     for name in ("o:read", "o:hits", "o:bulk"):
         create = _http("PUT", f"/v1/sketches/{name}", {"kind": "count_min"})
         caller.call("HTTP create", create, time.perf_counter())
+    caller.experience.seconds.clear()  # A token's first create is slow, and would flatter a ratio.
     parent.send("ready")
     with ThreadPoolExecutor(_MOST_AT_ONCE) as threads:
         for tick in itertools.count():
