@@ -17,7 +17,7 @@ from app.ledger.push_state import new_id, note_row, stored_note
 from app.ledger.shares import NOTES
 from app.ledger.snapshots import encode_snapshot, header_of
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
-from app.storage.records import Change, Listing, Share, ShareIncrement, Snapshot
+from app.storage.records import OUTLIVES_DROP, Change, Listing, Share, ShareIncrement, Snapshot
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import TTL_FIELD
 from sketchcore.groups.widening import FULL
@@ -194,6 +194,11 @@ class Edit:
         """Store a note in this commit, with the closed buckets that it names. None erases it."""
         self.change.shares.append((self.existing().id, note_row(key, data)))
         self._hold(NOTES, key, closed_keys)
+
+    def put_lasting_note(self, key: str, data: bytes) -> None:
+        """As `put_note`, for one that sites may need after the sketch has been dropped."""
+        row = note_row(key, data)._replace(version=OUTLIVES_DROP)
+        self.change.shares.append((self.existing().id, row))
 
     def put_tail(self, key: str, tail: Tail) -> None:
         self.put_note(key, tail.to_bytes(), tail.closed_keys())

@@ -5,7 +5,7 @@ sketch's listing, under the name `link`, so its fields cannot be renamed.
 
 Anything too large for that is a **note**: a row beside the sketch's shares, under a site id that
 no site can have. A note is thus stored in the same commit as the shares, and is removed when the
-sketch is dropped. It never counts towards an answer.
+sketch is dropped, unless it is marked to outlive that. It never counts towards an answer.
 """
 
 import secrets

@@ -143,6 +143,7 @@ def add_frozen(edit: Edit, sketch: AnySketch) -> None:
     """Keep counts that the host has yet to get as a new frozen epoch."""
     data = edit.existing().codec.encode(sketch)
     edit.put_share(Share(SELF, new_id(), 1, time.time(), exact_total(sketch), data=data))
+    edit.set_push_state(settled=None)
 
 
 def frozen_epoch(edit: Edit, share: Share) -> EpochCounts:

@@ -219,6 +219,9 @@ class HostState(BaseModel):
     sketches: list[HostSketch]
     dropped: list[str] = Field(description="The site's `host_sketch_id`s that were dropped.")
     held_when_dropped: dict[str, int] = Field(description="What those held: versions, by epoch.")
+    revised_then_dropped: list[HostSketch] = Field(
+        [], description="Those of them with revisions that the site must take first, and no spec."
+    )
     refused: dict[str, str] = Field(description="Why a sketch could not be created, by name.")
     news: News
     streams: HostStreams

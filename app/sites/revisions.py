@@ -11,6 +11,7 @@ they did before, so the epoch goes on. Until the site has done this, a push coul
 back, so the host refuses it.
 """
 
+import math
 import time
 from collections.abc import Callable
 from functools import partial
@@ -202,18 +203,24 @@ def list_for_sites(edit: Edit, made: list[HostRevision], erased_shares: Manifest
             for epoch, version in versions.items():
                 first = of_site[epoch].first if epoch in of_site else times[0]
                 of_site[epoch] = _Erased(first=first, last=times[-1], version=version)
-    edit.put_note(_NOTE, history.model_dump_json().encode())
+    edit.put_lasting_note(_NOTE, history.model_dump_json().encode())
     edit.set_push_state(revised=made[-1].at)
     edit.change.news.append((FOR_ALL_SITES, edit.name))
 
 
 def listed_since(storage: Storage, listing: Listing, site: str, at: float) -> list[HostRevision]:
     """The revisions that a site has yet to hear of, if its latest was made at that time."""
-    if (latest := listing.link.get("revised", 0)) <= at:
-        return []
-    history = _History.of(stored_note(storage, listing.id, _NOTE))
-    shares = history.shares.get(site, {}).items()
     # A change of spec since the listing was read would not match the spec that the site is given.
+    latest = listing.link.get("revised", 0)
+    return listed_between(storage, listing.id, site, at, latest) if latest > at else []
+
+
+def listed_between(
+    storage: Storage, sketch_id: str, site: str, at: float, latest: float = math.inf
+) -> list[HostRevision]:
+    """As `listed_since`. The sketch may have been dropped."""
+    history = _History.of(stored_note(storage, sketch_id, _NOTE))
+    shares = history.shares.get(site, {}).items()
     unheard = [each for each in history.revisions if at < each.at <= latest]
     for each in unheard:
         if isinstance(each.revision, Erasure):

@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, fields
 from operator import attrgetter
 from typing import Any, Literal, NamedTuple
 
+# A share with this version stays whole when its sketch is dropped, if the server has had sites.
+OUTLIVES_DROP = -1
+
 
 class Listing(NamedTuple):
     """What is stored about a sketch, apart from its counts."""

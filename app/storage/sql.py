@@ -12,6 +12,7 @@ import orjson
 from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.records import (
+    OUTLIVES_DROP,
     Change,
     FedSketch,
     FinalPush,
@@ -179,6 +180,9 @@ INSERT INTO settings VALUES (?, ?) ON CONFLICT (name) DO UPDATE
 SET value = CAST(CAST(settings.value AS BIGINT) + CAST(excluded.value AS BIGINT) AS TEXT)"""
 
 
+_NEEDLESS_WITHOUT_SITES = f"version = {OUTLIVES_DROP} AND NOT ({_HAS_HAD_SITES})"
+
+
 def _json(value: object) -> str:
     return orjson.dumps(value).decode()
 
@@ -197,7 +201,8 @@ def statements_of(change: Change) -> Iterator[Statement]:
         if dropped:
             # A site asks which of its pushes a dropped sketch had, so the versions stay.
             yield "DELETE FROM shares WHERE sketch_id = ? AND version = 0", dropped
-            yield f"UPDATE shares SET {_ONLY_VERSION} WHERE sketch_id = ?", dropped
+            yield f"UPDATE shares SET {_ONLY_VERSION} WHERE sketch_id = ? AND version > 0", dropped
+            yield f"DELETE FROM shares WHERE sketch_id = ? AND {_NEEDLESS_WITHOUT_SITES}", dropped
     if change.created:
         # Sketches that are created together mostly share one spec and link, so encode each once.
         shared = {id(each): each for c in change.created for each in (c.spec, c.link)}

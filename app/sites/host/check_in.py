@@ -8,8 +8,9 @@ import asyncio
 import math
 import time
 import zlib
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, Protocol
 
 from app.errors import ServiceError, StorageError
@@ -116,6 +117,7 @@ class CheckIns:
             refused=refused,
             protocol=PROTOCOL,
             held_when_dropped=await self._held_when_dropped(site, dropped),
+            revised_then_dropped=await self._revised_then_dropped(site, call, dropped, prefix),
             news=news,
             streams=ours,
         )
@@ -159,6 +161,26 @@ class CheckIns:
         read = self._ledger.storage.shares_of_site
         shares = await asyncio.to_thread(read, site, dropped) if dropped else []
         return {share.epoch: share.version for _, share in shares}
+
+    async def _revised_then_dropped(
+        self, site: str, call: CheckIn, dropped: list[str], prefix: str
+    ) -> list[HostSketch]:
+        """A site would otherwise set erased rows aside, with the counts that it never sent."""
+        storage = self._ledger.storage
+
+        def describe(sketch: SiteSketch) -> Iterator[HostSketch]:
+            sketch_id, heard = sketch.host_sketch_id, sketch.revised
+            if sketch_id in dropped and heard is not None and sketch.name.startswith(prefix):
+                assert sketch_id
+                if unheard := revisions.listed_between(storage, sketch_id, site, heard):
+                    shares = storage.shares_of_site(site, [sketch_id])
+                    held = [HeldEpoch.model_validate(share._asdict()) for _, share in shares]
+                    yield HostSketch(
+                        id=sketch_id, name=sketch.name, spec={}, holdings=held, revisions=unheard
+                    )
+
+        found = chain.from_iterable(map(describe, call.sketches))
+        return await asyncio.to_thread(list, found) if dropped else []
 
     def _describe(self, site: str, call: CheckIn, listings: Sequence[Listing]) -> list[HostSketch]:
         storage = self._ledger.storage

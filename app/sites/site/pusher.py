@@ -10,6 +10,7 @@ import logging
 import random
 import time
 from collections.abc import Callable, Collection, Coroutine, Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -56,6 +57,7 @@ class _Unsettled(NamedTuple):
     remote: Remote
     reconciliations: list[Reconciliation]  # one for each of its final pushes, then its sketch's
     memory: int  # roughly how many bytes they load
+    revised: list[Remote]  # the host's sketches of this name, dropped or not, that have revisions
 
     @property
     def theirs(self) -> HostSketch | None:
@@ -133,14 +135,16 @@ class Pusher:
             )
             due = [f for f in waiting.get(name, ()) if not final_push_is_settled(remote, f)]
             work: list[Reconciliation] = [partial(reconcile_final_push, f, remote) for f in due]
-            has_revisions = bool(remote.sketch and remote.sketch.revisions)
-            if has_revisions or not is_settled(remote, ours.get(name)):
+            ended = (each for each in reply.revised_then_dropped if each.name == name)
+            revised = [replace(remote, sketch=each, dropped=dropped - {each.id}) for each in ended]
+            revised += [remote] if remote.sketch and remote.sketch.revisions else []
+            if revised or not is_settled(remote, ours.get(name)):
                 work.append(partial(reconcile, name, remote, self._max_bytes))
             if work:
                 specs = [each.spec for each in (ours.get(name), remote.sketch, *due) if each]
                 memory = sum(_memory_of(orjson.dumps(spec)) for spec in specs)
                 unsettled.append(
-                    _Unsettled(name, remote, work, _ALONE if has_revisions else memory)
+                    _Unsettled(name, remote, work, _ALONE if revised else memory, revised)
                 )
         return unsettled
 
@@ -174,7 +178,8 @@ class Pusher:
     ) -> str | None:
         """Send one name's pushes. A final push that fails does not hold back the ones after it."""
         name, failure, problem = unsettled.name, None, None
-        await self._follow_revisions(name, unsettled.remote)
+        for remote in unsettled.revised:
+            await self._follow_revisions(name, remote)
         for index, reconciliation in enumerate(unsettled.reconciliations):
             try:
                 if decided:

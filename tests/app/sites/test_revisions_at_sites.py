@@ -359,3 +359,32 @@ def test_patches_there_and_back_reach_a_site_with_a_baseline(node):
     erase(host)
     site.comes_to_hold("abc")
     assert host.letters() == "bc"
+
+
+@long
+@pytest.mark.parametrize("is_made_again", [False, True])
+def test_an_erasure_is_followed_though_the_sketch_is_dropped_before_sites_hear(node, is_made_again):
+    host = node("host")
+    region = node("region", host)
+    site = node("site", region)
+    create(host)
+    for server in (region, site):
+        insert(server, "a")
+    host.comes_to_hold("aa")
+    cut_off(region, host)
+    cut_off(site, region)
+    erase(host)
+    succeeded(host.call("DELETE"))
+    insert(region, "g", "kept")
+    insert(site, "h", "kept")
+    if is_made_again:
+        create(host)
+    host.reachable = True
+    region.finishes_rounds()
+    region.reachable = True
+    if is_made_again:
+        host.comes_to_hold("gh")
+    else:
+        eventually(lambda: region.set_aside() and site.set_aside())
+        assert (region.set_aside(), site.set_aside()) == (["g"], ["h"])
+    eventually(lambda: not files_with(SECRET, host, region, site))
