@@ -75,6 +75,7 @@ Flags = NDArray[np.bool_]
 
 _SPARSE, _DENSE = 0, 1
 _SPARSE_UP_TO_ONE_IN = 8
+_PIECE_BYTES = 2**16
 
 
 def bytes_for(bits: int) -> int:
@@ -139,13 +140,22 @@ class Layer:
     def is_sparse(self) -> bool:
         return self.ones <= self.bits // _SPARSE_UP_TO_ONE_IN
 
+    def _places_of_ones(self, octets: NDArray[np.uint8]) -> UInt64s:
+        """It goes a piece at a time, since the steps take thirty times the memory of their bits."""
+        places, found = np.empty(self.ones, np.uint64), 0
+        for start in range(0, len(octets), _PIECE_BYTES):
+            piece = octets[start : start + _PIECE_BYTES]
+            used = np.flatnonzero(piece != 0)
+            at = np.flatnonzero(np.unpackbits(piece[used], bitorder="little").view(np.bool_))
+            places[found : found + len(at)] = (start + used[at >> 3]) * 8 + (at & 7)
+            found += len(at)
+        return places[:found]
+
     def write(self, out: Writer) -> None:
         octets = self.words.view(np.uint8)
         if self.is_sparse():
-            used = np.flatnonzero(octets != 0)
-            at = np.flatnonzero(np.unpackbits(octets[used], bitorder="little").view(np.bool_))
             out.varint(_SPARSE)
-            write_entries(out, (used[at >> 3] * 8 + (at & 7)).astype(np.uint64), self.bits)
+            write_entries(out, self._places_of_ones(octets), self.bits)
         else:
             out.varint(_DENSE)
             out.raw(octets.tobytes())
