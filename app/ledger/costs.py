@@ -16,10 +16,9 @@ _LONG = SMALL_WORK + 1  # for work whose size only storage knows
 
 def work_of(write: Write, sketches: Mapping[str, object]) -> int:
     """`sketches` has those of the write's sketches that are in memory."""
-    work = 0
-    keys = write.keys
+    work, keys = 0, write.keys
     if keys is None:
-        keys = write.size // KEY_BYTES // len(write.names)
+        keys = write.size // KEY_BYTES // (len(write.names) or 1)  # An empty batch has no names.
     for name in write.names:
         named = sketches.get(name)
         if type(named) is NamedSketch:

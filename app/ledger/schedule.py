@@ -209,7 +209,7 @@ class Schedule:
 
 def _may_join(write: Write, set_of: dict[str, WriteSet]) -> bool:
     """Whether a commit that is starting for one of the write's names could take it too."""
-    joined = set_of.get(write.names[0])
+    joined = set_of.get(write.names[0]) if write.names else None
     if joined is None or joined.is_group_commit or write.alone or joined.writes[0].write.alone:
         return False
     return joined.names.issuperset(write.names)

@@ -45,7 +45,8 @@ TREE = {"north": "region", "south": "region", "west": "host", "region": "host", 
 
 _WRITERS_PER_SERVER = 2
 _PUSH_INTERVAL = "0.1"
-_MEMORY_BYTES = 2**25  # So little that the windows close their buckets.
+# So little that the windows close their buckets.
+_LIMITS = ("--max-memory-bytes", str(2**25), "--max-sketch-bytes", str(2**20))
 _WATCHED = ("inserts_only", "space_saving")
 _NAMES = TREE_SPECS.keys() | erasures.NAMES.keys()
 _LEAST_ERASURES = 3  # one of groups, one of days, and one of both
@@ -95,7 +96,7 @@ class Scenario:
         self._stop = threading.Event()
         self._servers, self._links_to = {}, {name: [] for name in TREE}
         for name, host in TREE.items():
-            options = ["--max-memory-bytes", str(_MEMORY_BYTES)]
+            options = list(_LIMITS)
             if host:
                 options += ["--upstream", self._link(f"push {name}", host).url, "--site-id", name]
                 options += ["--push-interval", _PUSH_INTERVAL]

@@ -331,7 +331,7 @@ def _offer_relay_groups(
         sketch = increment_since(held.version)
         if sketch is None and _may_add_tails(named):
             sketch = relay.since(held.version)
-    if sketch is None or not _fits_one_push(sketch, named.resources):
+    if sketch is None or not _may_be_increment(sketch, named):
         sketch = relay.whole()
     else:
         parameters["increment"] = True
@@ -361,6 +361,11 @@ def _fits_one_push(sketch: AnySketch, resources: Resources) -> bool:
     return not sketch.has_window or (is_small and not sketch.has_closed_buckets)
 
 
+def _may_be_increment(sketch: AnySketch, named: NamedSketch) -> bool:
+    """A tail keeps the times of a clock that was ahead, which the window itself has corrected."""
+    return _fits_one_push(sketch, named.resources) and not sketch.is_ahead()
+
+
 def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) -> AnySketch | None:
     """What was counted after that version, if adding it would bring the host up to date."""
     if named.own.has_window and has_closed_since(named, version):
@@ -376,7 +381,7 @@ def _own_increment(named: NamedSketch, version: int, delta_since: DeltaSince) ->
         increment, subtracts = delta_since(version), named.own.linear
     else:
         return None
-    if increment is None or not _fits_one_push(increment, named.resources):
+    if increment is None or not _may_be_increment(increment, named):
         return None
     return increment if _loses_nothing(increment, named.own, subtracts) else None
 

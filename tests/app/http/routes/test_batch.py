@@ -160,3 +160,7 @@ def test_scopes_and_prefixes(make_api):
     for token in "ab":  # tokens with different prefixes share no idempotency key
         assert batch(api, write(token), headers=bearer(token) | {"Idempotency-Key": "k"}).is_success
         assert total(api, token) == 2
+
+
+def test_an_empty_batch_is_answered(api):
+    assert api.post("/v1/batch", json={"writes": []}).json() == {"applied": []}
