@@ -213,3 +213,21 @@ def read_entries(source: PayloadReader, most: int, limit: int) -> UInt64s:
     require(decoded, "its entries are cut short or not in their one encoding")
     require(not count or entries.item(-1) < limit, "an entry is not below theta")
     return entries
+
+
+def write_ones(out: Writer, words: UInt64s, count: int, limit: int) -> None:
+    """As `write_entries`, of the places of the `count` set bits, without a list of them."""
+    data = kernels.active.encode_ones(words, _low_bits(count, limit))
+    out.varint(count)
+    out.varint(len(data))
+    out.raw(data)
+
+
+def read_ones(source: PayloadReader, words: UInt64s, most: int, limit: int) -> int:
+    """Set the bits that `write_ones` wrote, in just enough words for `limit`, and count them."""
+    count = source.varint()
+    data = source.raw(source.varint())
+    require(count <= min(most, limit, 8 * len(data)), "it lists too many entries")
+    decoded = kernels.active.decode_ones(data, _low_bits(count, limit), count, words)
+    require(decoded, "its entries are cut short, past its end or not in their one encoding")
+    return count

@@ -104,6 +104,46 @@ static PyObject *encode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
 }
 
+/* Goes through the gaps between the set bits. It counts them, and gives the sum of their high
+ * parts. If there is an `out`, as for `write_gaps`, it also writes the first `count` of them. */
+static size_t walk_ones(const uint64_t *words, size_t size, int bits, size_t *count, uint8_t *out,
+                        size_t end) {
+    size_t found = 0, high = 0, next = 0;
+    for (size_t w = 0; w < size; w++) {
+        for (uint64_t word = words[w]; word; word &= word - 1, found++) {
+            size_t place = 64 * w + (size_t)__builtin_ctzll(word), gap = place - next;
+            next = place + 1;
+            high += gap >> bits;
+            if (!out) continue;
+            size_t low_at = found * (size_t)bits, at = *count * (size_t)bits + high + found;
+            if (found >= *count || at >= end) return high; /* another thread changed the words */
+            uint128_t window;
+            memcpy(&window, out + low_at / 8, 16);
+            window |= (uint128_t)(gap & ((1ULL << bits) - 1)) << low_at % 8;
+            memcpy(out + low_at / 8, &window, 16);
+            out[at / 8] |= (uint8_t)(1 << at % 8);
+        }
+    }
+    *count = found;
+    return high;
+}
+
+static PyObject *encode_ones(PyObject *Py_UNUSED(module), PyObject *args) {
+    int bits;
+    VIEW(view);
+    if (!PyArg_ParseTuple(args, "y*i", &view, &bits)) return NULL;
+    REQUIRE(0 <= bits && bits <= 63, "a gap has 0 to 63 low bits");
+    size_t words = COUNT(view, uint64_t), count = 0, high;
+    WITHOUT_GIL(words / 4, high = walk_ones(view.buf, words, bits, &count, NULL, 0));
+    REQUIRE(high <= 2 * count, "the gaps need more low bits");
+    size_t end = count * (size_t)(bits + 1) + high, size = (end + 7) / 8;
+    PyObject *bytes = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size + 16);
+    if (!bytes) return NULL;
+    uint8_t *out = memset(PyBytes_AS_STRING(bytes), 0, size + 16);
+    WITHOUT_GIL(words / 4, walk_ones(view.buf, words, bits, &count, out, end));
+    return _PyBytes_Resize(&bytes, (Py_ssize_t)size) == 0 ? bytes : NULL;
+}
+
 /* The bits from `at` on, which is within the data, with zeros past its end. */
 INLINE uint64_t bits_at(const uint8_t *data, size_t size, size_t at) {
     uint128_t window = 0;
@@ -112,7 +152,9 @@ INLINE uint64_t bits_at(const uint8_t *data, size_t size, size_t at) {
     return (uint64_t)(window >> at % 8);
 }
 
-static bool read_gaps(const uint8_t *data, size_t size, int bits, uint64_t *values, size_t count) {
+/* Each value is below `limit`. It goes into `out` as a number, or `as_ones`, as a set bit. */
+INLINE bool read_gaps(const uint8_t *data, size_t size, int bits, uint64_t *out, size_t count,
+                      uint64_t limit, bool as_ones) {
     size_t at = count * (size_t)bits;
     uint128_t next = 0;
     for (size_t i = 0; i < count; i++) {
@@ -123,8 +165,10 @@ static bool read_gaps(const uint8_t *data, size_t size, int bits, uint64_t *valu
         at += (size_t)__builtin_ctzll(ahead);
         next += (uint128_t)(at++ - start) << bits;
         next += bits_at(data, size, i * (size_t)bits) & ((1ULL << bits) - 1);
-        if (next >= LIMIT) return false;
-        values[i] = (uint64_t)next++;
+        if (next >= limit) return false;
+        uint64_t value = (uint64_t)next++;
+        if (as_ones) out[value / 64] |= 1ULL << value % 64;
+        else out[i] = value;
     }
     return (at + 7) / 8 == size && (at % 8 == 0 || !bits_at(data, size, at));
 }
@@ -137,7 +181,23 @@ static PyObject *decode_gaps(PyObject *Py_UNUSED(module), PyObject *args) {
     REQUIRE(0 <= bits && bits <= 63, "a gap has 0 to 63 low bits");
     size_t count = COUNT(out, uint64_t);
     bool valid;
-    WITHOUT_GIL(count / 4, valid = read_gaps(data.buf, (size_t)data.len, bits, out.buf, count));
+    size_t size = (size_t)data.len;
+    WITHOUT_GIL(count / 4, valid = read_gaps(data.buf, size, bits, out.buf, count, LIMIT, false));
+    return PyBool_FromLong(valid);
+}
+
+static PyObject *decode_ones(PyObject *Py_UNUSED(module), PyObject *args) {
+    int bits;
+    Py_ssize_t count;
+    VIEW(data);
+    VIEW(out);
+    if (!PyArg_ParseTuple(args, "y*inw*", &data, &bits, &count, &out)) return NULL;
+    REQUIRE(0 <= bits && bits <= 63, "a gap has 0 to 63 low bits");
+    size_t size = (size_t)data.len, limit = 64 * COUNT(out, uint64_t);
+    REQUIRE(count >= 0 && (size_t)count <= limit, "there are more ones than bits");
+    bool valid;
+    WITHOUT_GIL(count / 4,
+                valid = read_gaps(data.buf, size, bits, out.buf, (size_t)count, limit, true));
     return PyBool_FromLong(valid);
 }
 
@@ -146,5 +206,7 @@ PyMethodDef encoding_functions[] = {
     {"decode_counters", decode_counters, METH_VARARGS, NULL},
     {"encode_gaps", encode_gaps, METH_VARARGS, NULL},
     {"decode_gaps", decode_gaps, METH_VARARGS, NULL},
+    {"encode_ones", encode_ones, METH_VARARGS, NULL},
+    {"decode_ones", decode_ones, METH_VARARGS, NULL},
     {NULL},
 };

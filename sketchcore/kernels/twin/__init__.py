@@ -17,8 +17,10 @@ from sketchcore.kernels.twin.distinct import (
 from sketchcore.kernels.twin.encoding import (
     decode_counters,
     decode_gaps,
+    decode_ones,
     encode_counters,
     encode_gaps,
+    encode_ones,
 )
 from sketchcore.kernels.twin.fingerprint import datasketches_coupons, fingerprint_keys
 from sketchcore.kernels.twin.invertible import invertible_add, invertible_divide, invertible_merge
@@ -68,12 +70,14 @@ __all__ = [
     "decode_counters",
     "decode_coupons",
     "decode_gaps",
+    "decode_ones",
     "decode_registers",
     "decode_texts",
     "drop_blank_lines",
     "encode_counters",
     "encode_coupons",
     "encode_gaps",
+    "encode_ones",
     "encode_registers",
     "fingerprint_keys",
     "gather_below",

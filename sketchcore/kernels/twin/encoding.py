@@ -3,7 +3,9 @@
 import numpy as np
 
 from sketchcore.kernels.arrays import Int64s, UInt64s
-from sketchcore.kernels.layout import read_varint
+from sketchcore.kernels.layout import read_varint, set_bits
+
+_PIECE_BYTES = 2**16
 
 
 def _varints(codes: UInt64s) -> bytes:
@@ -83,3 +85,21 @@ def decode_gaps(data: bytes | memoryview, bits: int, out: UInt64s, /) -> bool:
     out[:] = np.cumsum(gaps + 1) - 1
     # No step exceeds 2^63, so a sum cannot wrap without first landing above the limit.
     return bool(out.max() < 2**63)
+
+
+def encode_ones(words: UInt64s, bits: int, /) -> bytes:
+    """As `encode_gaps`, of the places of the set bits. The C kernel never lists those places."""
+    octets, places = words.view(np.uint8), [np.empty(0, np.int64)]
+    for start in range(0, len(octets), _PIECE_BYTES):
+        piece = np.unpackbits(octets[start : start + _PIECE_BYTES], bitorder="little")
+        places.append(8 * start + np.flatnonzero(piece))
+    return encode_gaps(np.concatenate(places).astype(np.uint64), bits)
+
+
+def decode_ones(data: bytes | memoryview, bits: int, count: int, words: UInt64s, /) -> bool:
+    """As `decode_gaps`, but it sets the bits at `count` places, which must lie within `words`."""
+    places = np.empty(count, np.uint64)
+    if not decode_gaps(data, bits, places) or places.max(initial=0) >= 64 * len(words):
+        return False
+    set_bits(words, places)
+    return True

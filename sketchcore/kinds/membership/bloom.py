@@ -24,13 +24,18 @@ from pydantic import Field
 from sketchcore import kernels
 from sketchcore.core.answers import Estimate, Novelty, Presence
 from sketchcore.core.base import Sketch
-from sketchcore.core.format import PayloadReader, Writer, read_entries, require, write_entries
+from sketchcore.core.format import (
+    PayloadReader,
+    Writer,
+    read_ones,
+    require,
+    write_ones,
+)
 from sketchcore.core.hashing import seed_stream
 from sketchcore.core.keys import Batch
 from sketchcore.core.spec import MAX_SKETCH_BYTES, Depth, Promise, Spec
 from sketchcore.errors import SpecError, TooLargeError
 from sketchcore.kernels.arrays import MAX_COUNT, UInt64s
-from sketchcore.kernels.layout import set_bits
 from sketchcore.kinds.distinct.hyperloglog import HyperLogLog, most_coupons
 
 # --- How many keys it took to set so many bits ---
@@ -75,7 +80,6 @@ Flags = NDArray[np.bool_]
 
 _SPARSE, _DENSE = 0, 1
 _SPARSE_UP_TO_ONE_IN = 8
-_PIECE_BYTES = 2**16
 
 
 def bytes_for(bits: int) -> int:
@@ -140,39 +144,27 @@ class Layer:
     def is_sparse(self) -> bool:
         return self.ones <= self.bits // _SPARSE_UP_TO_ONE_IN
 
-    def _places_of_ones(self, octets: NDArray[np.uint8]) -> UInt64s:
-        """It goes a piece at a time, since the steps take thirty times the memory of their bits."""
-        places, found = np.empty(self.ones, np.uint64), 0
-        for start in range(0, len(octets), _PIECE_BYTES):
-            piece = octets[start : start + _PIECE_BYTES]
-            used = np.flatnonzero(piece != 0)
-            at = np.flatnonzero(np.unpackbits(piece[used], bitorder="little").view(np.bool_))
-            places[found : found + len(at)] = (start + used[at >> 3]) * 8 + (at & 7)
-            found += len(at)
-        return places[:found]
-
     def write(self, out: Writer) -> None:
-        octets = self.words.view(np.uint8)
         if self.is_sparse():
             out.varint(_SPARSE)
-            write_entries(out, self._places_of_ones(octets), self.bits)
+            write_ones(out, self.words, self.ones, self.bits)
         else:
             out.varint(_DENSE)
-            out.raw(octets.tobytes())
+            out.raw(self.words.tobytes())
 
     def read(self, source: PayloadReader) -> None:
         """Fill an empty layer from a payload."""
         form = source.varint()
         require(form in (_SPARSE, _DENSE), "its form is neither sparse nor dense")
         if form == _SPARSE:
-            places = read_entries(source, self.bits // _SPARSE_UP_TO_ONE_IN, self.bits)
-            set_bits(self.words, places)
-            self.ones = len(places)
+            self.ones = read_ones(source, self.words, self.bits // _SPARSE_UP_TO_ONE_IN, self.bits)
         else:
             words = np.frombuffer(source.raw(self.words.nbytes), "<u8")
-            require(not words.item(-1) >> (self.bits - 1) % 64 + 1, "a bit past its end is set")
             self.ones = kernels.active.bloom_merge(self.words, words)
-            require(not self.is_sparse(), "so few bits are written in the sparse form")
+        require(not self.words.item(-1) >> (self.bits - 1) % 64 + 1, "a bit past its end is set")
+        require(
+            form == _SPARSE or not self.is_sparse(), "so few bits are written in the sparse form"
+        )
 
 
 # --- A filter that grows, after Almeida, Baquero, Preguica and Hutchison ---

@@ -47,6 +47,26 @@ def test_gaps_round_trip_and_both_kernels_refuse_the_same_damage(native):
         assert not valid or twin.encode_gaps(values, bits) == damaged
 
 
+def test_set_bits_are_encoded_as_the_gaps_between_their_places(native):
+    chance = random.Random(0)
+    for _ in range(400):
+        size = chance.randrange(1, 40)
+        places = sorted({chance.randrange(64 * size) for _ in range(chance.randrange(8 * size))})
+        bitmap = np.frombuffer(sum(1 << at for at in places).to_bytes(8 * size, "little"), "<u8")
+        bits = (64 * size // max(len(places), 1)).bit_length() - 1
+        data = twin.encode_gaps(words(*places), bits)
+        at = chance.randrange(len(data) + 1)
+        damaged = data[:at] + chance.randbytes(chance.randrange(3)) + data[at + 1 :]
+        found = []
+        for module in (native, twin):
+            assert module.encode_ones(bitmap, bits) == data
+            assert module.decode_ones(data, bits, len(places), out := bitmap * 0)
+            assert (out == bitmap).all()
+            valid = module.decode_ones(damaged, bits, len(places), out := bitmap * 0)
+            found.append(valid and out.tobytes())
+        assert found[0] == found[1]
+
+
 def test_gathering_is_the_same_on_both_kernels_even_in_a_full_set(native):
     chance = random.Random(1)
     for _ in range(100):

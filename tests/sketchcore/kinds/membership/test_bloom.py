@@ -69,7 +69,7 @@ def test_the_twin_places_bits_past_four_billion():
         (b"\1" + (0b11).to_bytes(8, "little"), "sparse form"),
         (b"\1" + (1 << 20 | 0b1111).to_bytes(8, "little"), "past its end"),
         (b"\0" + entry_list([1, 2, 3], 20), "too many"),
-        (b"\0" + entry_list([20], 20), "not below"),
+        (b"\0" + entry_list([20], 20), "past its end"),
     ],
 )
 def test_a_forged_filter_is_refused(payload, problem):
