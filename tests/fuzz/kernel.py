@@ -19,6 +19,7 @@ from sketchcore.kernels import summary_layout as layout
 from tests.fuzz.commands import use_command_kernels
 from tests.fuzz.decoder import ask_everything
 from tests.fuzz.mutations import other_integer, overwritten
+from tests.support.history import MemoryStore
 from tests.support.json_texts import use_json_kernels
 from tests.support.kinds import SHAPES, fit, stream, takes_numbers
 from tests.support.labelled import LABELLED, filled
@@ -126,7 +127,20 @@ def _split_fields(chance):
         app_kernels.active.match_fields(text, spans, shape, np.zeros((2, len(spans), 2), np.uint32))
 
 
+def _use_closed_buckets(chance):
+    """Some groups are lists, and the largest is a sketch."""
+    spec = {"kind": "hyperloglog", "labels": ["page"], "window": {"tiers": ["2x1d"]}}
+    for rows in (5, 300, 6000):
+        window = sketchcore.create(spec | {"precision": chance.choice([6, 10, 14])})
+        pages = [f"/{int(chance.paretovariate(1))}" for _ in range(rows)]
+        window.insert([str(chance.random()) for _ in pages], labels={"page": pages})
+        window.close_all(MemoryStore())
+        window.by("page").distinct()
+        window.where(page="/2").distinct()
+
+
 def _use_the_library(chance):
+    _use_closed_buckets(chance)
     _use_every_kind(chance)
     _use_labels(chance)
     for width in (chance.choice([3, 50]), 128):  # only a wide table scores its keys
