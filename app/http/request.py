@@ -97,8 +97,8 @@ class Request(Call):
     def _reply_of(self, answer: Answer) -> bytes | ASGIApp:
         if isinstance(answer, dict):
             pieces = json_pieces(answer)
-            if len(pieces) == 1 and len(pieces[0]) <= SHORT_REPLY_BYTES:
-                return pieces[0]
+            if sum(map(len, pieces)) <= SHORT_REPLY_BYTES:
+                return b"".join(pieces)
             long = LongReply.of_json(pieces)
         elif type(answer) is Response and len(answer.body) > SHORT_REPLY_BYTES:
             long = LongReply(answer.status_code, answer.raw_headers, [bytes(answer.body)])
