@@ -89,7 +89,7 @@ class Edit:
         # The number of changes so far. It shows whether a write that failed had changed anything.
         self.steps = 0
         self._mutations: list[Mutation] = []
-        self._holds: dict[str, Set[int]] = {}  # the closed buckets of each holder that it stores
+        self._holds: dict[str, Set[int]] = {}  # by holder: the closed buckets that it now names
         self._tail: Tail | None = None  # of the own counts, if they have been replaced
         self._entry_bytes = 0
         self._created: Listing | None = None

@@ -65,7 +65,7 @@ class LongRead:
         self._schedule, self._loader, self._hand_over = schedule, loader, hand_over
         self._passed: set[str] = set()  # names that it has come to, and needs no more from storage
         self._early: dict[str, Found | None] = {}  # sketches that it loaded to hand them over
-        self._in_hand: NamedSketch | None = None  # the last that it came to, cached or not
+        self._in_hand: NamedSketch | None = None  # the sketch being read now, cached or not
         # A tenant that has the server to itself may use all the cores that its questions can.
         self._turns = turns if self.tenant and self.tenant.quota.threads < THREADS else None
         self._work = 0

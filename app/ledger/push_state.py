@@ -57,7 +57,7 @@ class PushState:
     host_sketch_id: str | None = None
     settled: str | None = None  # a digest of both sides, when they were last seen to be in step
     aside: str | None = None  # why the sketch was set aside; such a sketch is never pushed
-    aside_from: str | None = None  # the name that it had
+    aside_from: str | None = None  # the name of the sketch that it was set aside from
 
     @classmethod
     def of(cls, sketch_id: str, link: dict[str, Any]) -> Self:

@@ -147,7 +147,7 @@ def add_frozen(edit: Edit, sketch: AnySketch) -> None:
 
 
 def frozen_epoch(edit: Edit, share: Share) -> EpochCounts:
-    """Give it a share that has its bytes."""
+    """The counts and tail of a frozen epoch. The share must have been read with its bytes."""
     codec, tail = edit.existing().codec, tail_in(edit.note(tail_key(SELF, share.epoch)))
     return EpochCounts(
         pushed_sketch(codec, share), tail or Tail(share.version, share.version), codec

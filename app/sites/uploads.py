@@ -72,7 +72,7 @@ def _with_page(
     if not isinstance(page, Windowed):
         raise InputError("only a window comes in pages")
     named, settings, listed = edit.existing(), edit.resources.settings, attachment.buckets or {}
-    # A bucket that is listed but left out is empty. It costs the sender nothing, and us its table.
+    # A listed bucket with no bytes becomes an empty table, so a tiny page could fill the memory.
     size = sum(each is not None for each in listed.values()) * page.bucket_like().full_bytes
     if size > max(settings.max_pending_bytes, settings.max_sketch_bytes):
         raise TooLargeError("the page's buckets pass the server's max_pending_bytes; list fewer")

@@ -176,7 +176,7 @@ class Decision:
         return push.checksum(data)
 
     def _pages_of_delta(self, delta: AnySketch) -> Pages:
-        """No commit stores the buckets that closed as it was made, so it gets its own spool."""
+        """The delta's closed buckets are never committed, so they are copied to a spool."""
         assert self.remote.sketch
         name = self.remote.sketch.name
         codec = Codec(name, self.resources.settings, self.resources.bucket_store(name, ""))
@@ -356,13 +356,16 @@ def _total_to_list(own: AnySketch) -> int | None:
 
 
 def _fits_one_push(sketch: AnySketch, resources: Resources) -> bool:
-    """A delta that does not goes in pages. So does the window, in place of such an increment."""
+    """Whether it is small enough for one request. A larger window must go in pages."""
     is_small = sketch.full_bytes <= resources.settings.max_sketch_bytes // 2
     return not sketch.has_window or (is_small and not sketch.has_closed_buckets)
 
 
 def _may_be_increment(sketch: AnySketch, named: NamedSketch) -> bool:
-    """A tail keeps the times of a clock that was ahead, which the window itself has corrected."""
+    """Whether these new rows can be pushed by themselves.
+
+    If the site's clock was ahead, its tail still has rows in the future, which the host refuses.
+    """
     return _fits_one_push(sketch, named.resources) and not sketch.is_ahead()
 
 

@@ -195,11 +195,11 @@ class Pusher:
         return problem
 
     async def _follow_revisions(self, name: str, remote: Remote) -> None:
-        if remote.sketch and remote.sketch.revisions:
-            names = await asyncio.to_thread(names_to_revise, self._ledger.storage, name)
-            for made in remote.sketch.revisions:
-                follow = partial(revising.follow, name, made, remote)
-                await self._ledger.write(Action(names, follow, alone=True))
+        assert remote.sketch
+        names = await asyncio.to_thread(names_to_revise, self._ledger.storage, name)
+        for made in remote.sketch.revisions:
+            follow = partial(revising.follow, name, made, remote)
+            await self._ledger.write(Action(names, follow, alone=True))
 
     async def _push(self, name: str, decision: Decision) -> None:
         pushes, decision.pushes = decision.pushes, []  # so that their bytes are freed once sent

@@ -29,7 +29,8 @@ def is_behind(edit: Edit, remote: Remote) -> bool:
     """Whether the sketch has revisions to follow before it can be compared with the host's."""
     state, unheard = edit.existing().push_state, remote.sketch.revisions if remote.sketch else []
     is_the_hosts = not state.aside and state.host_sketch_id not in remote.dropped
-    if remote.sketch and not remote.sketch.spec:  # It was dropped, and this may be a newer sketch.
+    # The host gives no spec for a dropped sketch, whose revisions must not touch a newer one.
+    if remote.sketch and not remote.sketch.spec:
         is_the_hosts = state.host_sketch_id == remote.sketch.id
     return is_the_hosts and bool(unheard) and state.revised < unheard[-1].at
 
