@@ -57,9 +57,14 @@ class Tenant:
     def __init__(self, name: str, quota: Quota, digest: bytes | None = None) -> None:
         """`digest` is that of the secret, for a token that is named only by where it is written."""
         self.name, self.quota, self._digest = name, quota, digest
-        self.requests = self.pending_bytes = 0
+        self.requests = 0
+        self.entered_bytes = self.charged_bytes = 0  # `Admission` keeps these
         self.threads = 0  # that read, decode or encode for it
         self.commits = 0  # of its own, each of which has a thread too
+
+    @property
+    def pending_bytes(self) -> int:
+        return self.entered_bytes + self.charged_bytes
 
     @cached_property
     def creator(self) -> str:

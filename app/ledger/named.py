@@ -185,8 +185,9 @@ class NamedSketch:
 
     def view_is_ready(self) -> bool:
         """Whether a question needs nothing from storage."""
-        is_summed = self.sums is None or self.sums.is_ready(self.own)
-        return is_summed and not self.has_closed_buckets
+        if self.sums is None:
+            return not self.bucket_keys
+        return self.sums.is_ready(self.own) and not self.has_closed_buckets
 
     @property
     def has_closed_buckets(self) -> bool:

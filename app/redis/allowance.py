@@ -1,7 +1,7 @@
 """The memory and time that one job may take. To the ledger, this is the job's `Requester`."""
 
-from collections.abc import Callable
 from time import perf_counter
+from typing import Protocol
 
 from app.errors import OverloadedError, bare
 from app.ledger.long_reads import too_slow
@@ -10,9 +10,15 @@ from app.settings import Settings
 from app.tenants import Tenant
 from sketchcore import TooLargeError
 
-HasGone = Callable[[], bool]
-
 _CHARGED_AT_ONCE = 2**16  # so that a small job takes no lock
+
+
+class Client(Protocol):
+    """Whoever waits for a job's replies."""
+
+    def send(self, replies: bytes, /) -> None: ...
+
+    def has_gone(self) -> bool: ...
 
 
 class Allowance:
@@ -22,14 +28,14 @@ class Allowance:
     _refusal: Exception | None = None
 
     def __init__(
-        self, tenant: Tenant, admission: Admission, settings: Settings, has_gone: HasGone
+        self, tenant: Tenant, admission: Admission, settings: Settings, client: Client
     ) -> None:
         self.tenant, self._admission, self._settings = tenant, admission, settings
         self.began = perf_counter()
-        self.clients = [has_gone]
+        self.clients = [client]  # A shared job has one for each run.
 
     def has_gone(self) -> bool:
-        return all(has_gone() for has_gone in self.clients)
+        return all(client.has_gone() for client in self.clients)
 
     def charge(self, size: int) -> None:
         self._admission.charge(self.tenant, size, self.held + self._commands_bytes)

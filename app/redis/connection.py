@@ -127,7 +127,7 @@ class RedisConnection(asyncio.Protocol):
         """It is a member of `connections` from when it is admitted until it is lost."""
         self._port, self._connections = port, connections
         self._settings, self._admission = port.gate.settings, port.gate.admission
-        self._session = RedisSession(port, self._has_gone)
+        self._session = RedisSession(port, self.has_gone)
         self._tenant = self._job_tenant = self._session.caller.tenant
         self._inbox = _Inbox()
         self._task: asyncio.Task[None] | None = None  # kept, since the loop holds tasks weakly
@@ -142,7 +142,7 @@ class RedisConnection(asyncio.Protocol):
         self._gone_at = math.inf  # when its reads are stopped
 
         self._is_new = True  # it has never signed in, so it has the limits before AUTH
-        self._is_busy = False  # nothing more may start until `_send` is called
+        self._is_busy = False  # nothing more may start until `send` is called
         self._is_paused = False  # the socket is not being read, because the inbox is full
         self._is_backed_up = False  # the client is not reading its replies
         self._is_ending = False  # no more commands are accepted
@@ -239,7 +239,7 @@ class RedisConnection(asyncio.Protocol):
             self._last_error = bare(refusal)
         self._advance()
 
-    def _has_gone(self) -> bool:
+    def has_gone(self) -> bool:
         return self._port.now > self._gone_at
 
     # Running commands.
@@ -266,7 +266,7 @@ class RedisConnection(asyncio.Protocol):
                 self._take_waiting()
             if not self._is_busy and (inbox.runs or inbox.backlog):
                 self._is_busy = True  # its time slice is over, so it goes on after the others
-                self._port.slices.wait(self._tenant, partial(self._send, b""))
+                self._port.slices.wait(self._tenant, partial(self.send, b""))
         is_waiting = inbox.runs or inbox.backlog
         if (self._is_ending or inbox.parser.error) and not (self._is_busy or is_waiting):
             self._close()
@@ -354,30 +354,26 @@ class RedisConnection(asyncio.Protocol):
             session.record(run, is_error=isinstance(value, Exception))
         except Exception as error:
             encoded = session.refuse(run, error)
-        self._send(encoded)
+        self.send(encoded)
 
     def _start_job(self, runs: list[CheckedRun], is_exec: bool = False) -> None:
-        admission, dispatcher = self._admission, self._port.dispatcher
-        self._is_busy, self._job_tenant = True, self._tenant
+        is_lone = len(runs) == 1 and not is_exec
+        size = len(runs[0].run.data) if is_lone else sum([len(each.run.data) for each in runs])
+        self._is_busy = True
         try:
-            admission.enter(self._tenant)
+            self._admission.enter(self._tenant, size)
         except OverloadedError as refusal:
             errors = b"".join([self._session.refuse(each.run, refusal) for each in runs])
             replies = encode_error(refusal) if is_exec else errors
-            self._port.loop.call_soon(self._send, replies)
+            self._port.loop.call_soon(self.send, replies)
             return
-        if len(runs) == 1 and not is_exec:
-            self._job_bytes = len(runs[0].run.data)
-            dispatcher.share(self._session.caller, runs[0], self._session.has_gone, self._send)
+        self._job_tenant, self._job_bytes = self._tenant, size
+        if is_lone:
+            self._port.dispatcher.share(self._session.caller, runs[0], self)
         else:
-            self._job_bytes = sum([len(each.run.data) for each in runs])
-            dispatcher.pipeline(
-                self._session.caller, runs, self._session.has_gone, self._send, is_exec
-            )
-        # This cannot be refused. If the bytes are many, they passed the limit as they arrived.
-        admission.add(self._tenant, self._job_bytes)
+            self._port.dispatcher.pipeline(self._session.caller, runs, self, is_exec)
 
-    def _send(self, replies: bytes) -> None:
+    def send(self, replies: bytes) -> None:
         """Send the replies that the connection was busy with, and go on with what waits."""
         if self._job_bytes is not None:
             self._admission.leave(self._job_tenant, self._job_bytes)
@@ -389,9 +385,8 @@ class RedisConnection(asyncio.Protocol):
             # Everything in the inbox is charged, so the inbox is empty if no bytes are held.
             has_more = self._held_bytes or self._is_backed_up
             if has_more or self._is_ending or self._inbox.parser.error:
-                if (
-                    self._has_sent_all and not self._is_closed
-                ):  # If it has gone, this reply will show that.
+                if self._has_sent_all and not self._is_closed:
+                    # If it has gone, this reply will show that.
                     self._gone_at = self._port.now + _HALF_CLOSED_SECONDS
                 self._advance()
 

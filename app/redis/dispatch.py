@@ -10,12 +10,12 @@ import asyncio
 from collections.abc import Callable, Iterator
 from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from app.errors import DamagedError, NotFoundError, ServiceError, StorageError
 from app.ledger.named import NamedSketch
 from app.ledger.transaction import require_memory
-from app.redis.allowance import Allowance, HasGone
+from app.redis.allowance import Allowance, Client
 from app.redis.jobs import CheckedRun, Job
 from app.redis.keyspace import Caller, MustRunAloneError
 from app.redis.replies import encode_error
@@ -23,7 +23,6 @@ from app.service.gate import Gate
 from app.tenants import REQUESTER
 from sketchcore import SketchError
 
-Send = Callable[[bytes], None]  # takes a connection's replies
 Finish = Callable[[Any, Exception | None], None]  # takes a job, and its failure if it failed
 
 # A job that fails with one of these has changed nothing. Only some of its commands may be at
@@ -35,8 +34,14 @@ _MOST_SHARED_BYTES, _MOST_SHARED_NAMES = 2**17, 64
 
 class _SharedJob(Job):
     is_shared = True
-    sends: list[Send]  # for each run
     joined_by: object  # its key in `Dispatcher._open`
+
+
+class _Half(NamedTuple):
+    """Stands for the client of a pipeline that is tried again in halves."""
+
+    send: Callable[[bytes], None]
+    has_gone: Callable[[], bool]
 
 
 class Dispatcher:
@@ -47,7 +52,7 @@ class Dispatcher:
         self._open: dict[object, _SharedJob] = {}  # the jobs that more runs may join
         self._reads: list[_SharedJob] = []  # these start once the loop has read every ready socket
 
-    def share(self, caller: Caller, checked: CheckedRun, has_gone: HasGone, send: Send) -> None:
+    def share(self, caller: Caller, checked: CheckedRun, client: Client) -> None:
         """Do one run, in a job that other connections' runs may share."""
         command, names = checked.command, checked.names
         # Inserts share a job across names, unless the sketch is large, busy or not loaded, and
@@ -57,15 +62,14 @@ class Dispatcher:
         job = self._open.get(joined_by)
         if job and not job.has_started:
             job.add(checked)
-            job.sends.append(send)
-            job.allowance.clients.append(has_gone)
+            job.allowance.clients.append(client)
             if job.size > _MOST_SHARED_BYTES or len(job.names) == _MOST_SHARED_NAMES:
                 del self._open[joined_by]
             if job.writes:
                 self._ledger.note_arrival()
             return
-        job = self._open[joined_by] = _SharedJob(caller, self._allowance(caller, has_gone))
-        job.sends, job.joined_by = [send], joined_by
+        job = self._open[joined_by] = _SharedJob(caller, self._allowance(caller, client))
+        job.joined_by = joined_by
         job.add(checked)
         if job.writes:
             self._write(job, self._finish_shared)
@@ -75,7 +79,7 @@ class Dispatcher:
         self._reads.append(job)
 
     def pipeline(
-        self, caller: Caller, runs: list[CheckedRun], has_gone: HasGone, send: Send, is_exec: bool
+        self, caller: Caller, runs: list[CheckedRun], client: Client, is_exec: bool
     ) -> None:
         """Do one connection's runs, in a job of their own. An EXEC's job is never split."""
 
@@ -83,14 +87,14 @@ class Dispatcher:
             if job.allowance.held:
                 job.allowance.release()
             if isinstance(failure, _RETRIED_APART) and len(runs) > 1 and not is_exec:
-                return self._in_halves(caller, runs, has_gone, send)
+                return self._in_halves(caller, runs, client)
             self._record(job, 1, failure)
             if is_exec and failure:
-                return send(encode_error(failure))
+                return client.send(encode_error(failure))
             head = b"*%d\r\n" % sum([step.count for step in job.steps]) if is_exec else b""
-            return send(b"".join([head, *job.replies(failure)]))
+            return client.send(b"".join([head, *job.replies(failure)]))
 
-        job = Job(caller, self._allowance(caller, has_gone))
+        job = Job(caller, self._allowance(caller, client))
         for checked in runs:
             job.add(checked)
         if job.writes:
@@ -98,22 +102,21 @@ class Dispatcher:
         else:
             self._loop.call_soon(self._read, job, finish)
 
-    def _allowance(self, caller: Caller, has_gone: HasGone) -> Allowance:
-        return Allowance(caller.tenant, self._admission, self._settings, has_gone)
+    def _allowance(self, caller: Caller, client: Client) -> Allowance:
+        return Allowance(caller.tenant, self._admission, self._settings, client)
 
-    def _in_halves(
-        self, caller: Caller, runs: list[CheckedRun], has_gone: HasGone, send: Send
-    ) -> None:
+    def _in_halves(self, caller: Caller, runs: list[CheckedRun], client: Client) -> None:
         def do_second_half(first: bytes) -> None:
             self._admission.add(caller.tenant, len(first))
-            self.pipeline(caller, runs[half:], has_gone, partial(send_both, first), False)
+            second_half = _Half(partial(send_both, first), client.has_gone)
+            self.pipeline(caller, runs[half:], second_half, False)
 
         def send_both(first: bytes, second: bytes) -> None:
             self._admission.add(caller.tenant, -len(first))
-            send(first + second)
+            client.send(first + second)
 
         half = len(runs) // 2
-        self.pipeline(caller, runs[:half], has_gone, do_second_half, False)
+        self.pipeline(caller, runs[:half], _Half(do_second_half, client.has_gone), False)
 
     def _start_reads(self) -> None:
         jobs, self._reads = self._reads, []
@@ -175,14 +178,14 @@ class Dispatcher:
             del self._open[job.joined_by]
         if job.allowance.held:
             job.allowance.release()
-        if isinstance(failure, _RETRIED_APART) and len(job.sends) > 1:
-            clients = job.allowance.clients
-            for checked, has_gone, send in zip(job.runs(), clients, job.sends, strict=True):
-                self.pipeline(job.caller, [checked], has_gone, send, False)
+        clients = job.allowance.clients
+        if isinstance(failure, _RETRIED_APART) and len(clients) > 1:
+            for checked, client in zip(job.runs(), clients, strict=True):
+                self.pipeline(job.caller, [checked], client, False)
             return
-        self._record(job, len(job.sends), failure)
-        for send, reply in zip(job.sends, job.replies(failure), strict=True):
-            send(reply)
+        self._record(job, len(clients), failure)
+        for client, reply in zip(clients, job.replies(failure), strict=True):
+            client.send(reply)
 
     def _record(self, job: Job, requests: int, failure: Exception | None) -> None:
         metrics = self._metrics

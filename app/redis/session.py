@@ -5,13 +5,12 @@ import itertools
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Iterator, Sized
+from collections.abc import Callable, Iterator, Sized
 from contextlib import contextmanager
 from functools import cache, partial
 
 from app.errors import ServiceError, bare
 from app.kernels.layout import Run
-from app.redis.allowance import HasGone
 from app.redis.dispatch import Dispatcher
 from app.redis.jobs import CheckedRun
 from app.redis.keyspace import Caller
@@ -100,7 +99,7 @@ class SessionCall(Call):
 
 
 class RedisSession:
-    def __init__(self, port: PortState, has_gone: HasGone) -> None:
+    def __init__(self, port: PortState, has_gone: Callable[[], bool]) -> None:
         self.port, self.gate, self.has_gone = port, port.gate, has_gone
         self.client_id = next(port.client_ids)
         self.client_info: dict[str, bytes] = {}  # from CLIENT SETNAME and CLIENT SETINFO

@@ -41,17 +41,25 @@ _STATUS_OF = {sketchcore.UnsupportedError: 400, sketchcore.TooLargeError: 413}
 
 
 class Admission:
-    """Bounds the calls under way and the memory that they hold, so that nothing queues for ever."""
+    """Bounds the calls under way and the memory that they hold, so that nothing queues for ever.
+
+    Pending bytes are counted in two parts. Those that a call enters with change only on the event
+    loop, and so cost no lock. Any thread may charge more.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self._most_requests = settings.max_requests
         self._most_bytes = settings.max_pending_bytes
         self._most_for_one = settings.most_request_bytes
-        self.requests = 0
-        self.pending_bytes = 0
-        self.lock = threading.RLock()  # for the bytes, which threads charge too
+        self.requests = self._entered_bytes = self._charged_bytes = 0
+        self.lock = threading.RLock()  # for the charged bytes
 
-    def enter(self, tenant: Tenant) -> None:
+    @property
+    def pending_bytes(self) -> int:
+        return self._entered_bytes + self._charged_bytes
+
+    def enter(self, tenant: Tenant, size: int = 0) -> None:
+        """`size` is never refused. If the bytes are many, they passed the limit as they arrived."""
         if self.requests >= self._most_requests:
             raise OverloadedError(
                 f"{self.requests} requests are under way, the server's max_requests; retry shortly"
@@ -63,49 +71,52 @@ class Admission:
             )
         self.requests += 1
         tenant.requests += 1
+        self._entered_bytes += size
+        tenant.entered_bytes += size
+
+    def leave(self, tenant: Tenant, size: int = 0) -> None:
+        """`size` is what the call entered with."""
+        self.requests -= 1
+        tenant.requests -= 1
+        self._entered_bytes -= size
+        tenant.entered_bytes -= size
 
     def charge(self, tenant: Tenant, size: int, held: int) -> None:
         """Count `size` more bytes against a caller that holds `held` already.
 
         If no one else holds any memory a retry could not help, so only `most_request_bytes` holds.
         """
+        if size <= 0:
+            return self.add(tenant, size)
         with self.lock:
-            if size > 0:
-                self._require_room(tenant, size, held)
-            self.add(tenant, size)
-
-    def _require_room(self, tenant: Tenant, size: int, held: int) -> None:
-        if (quota := tenant.quota.pending_bytes) < self._most_bytes:
-            if held + size > quota:
+            if (quota := tenant.quota.pending_bytes) < self._most_bytes:
+                if held + size > quota:
+                    raise sketchcore.TooLargeError(
+                        f"the request needs more memory than this token's quota, {quota:,} bytes; "
+                        "send or ask for less at once"
+                    )
+                if tenant.pending_bytes + size > quota:
+                    raise OverloadedError(
+                        "requests with this token hold its quota of pending bytes; retry shortly"
+                    )
+            if held + size > self._most_for_one:
                 raise sketchcore.TooLargeError(
-                    f"the request needs more memory than this token's quota, {quota:,} bytes; "
-                    "send or ask for less at once"
+                    f"the request needs over {self._most_for_one:,} bytes of memory, which the "
+                    "server's max_pending_bytes does not allow; send or ask for less at once"
                 )
-            if tenant.pending_bytes + size > quota:
+            pending = self._entered_bytes + self._charged_bytes
+            if pending + size > self._most_bytes and pending > held:
                 raise OverloadedError(
-                    "requests with this token hold its quota of pending bytes; retry shortly"
+                    "requests under way hold the server's max_pending_bytes; retry shortly"
                 )
-        if held + size > self._most_for_one:
-            raise sketchcore.TooLargeError(
-                f"the request needs over {self._most_for_one:,} bytes of memory, which the "
-                "server's max_pending_bytes does not allow; send or ask for less at once"
-            )
-        if self.pending_bytes > max(held, self._most_bytes - size):
-            raise OverloadedError(
-                "requests under way hold the server's max_pending_bytes; retry shortly"
-            )
+            self._charged_bytes += size
+            tenant.charged_bytes += size
 
     def add(self, tenant: Tenant, size: int) -> None:
         """As `charge`, for bytes that cannot be refused."""
         with self.lock:
-            self.pending_bytes += size
-            tenant.pending_bytes += size
-
-    def leave(self, tenant: Tenant, held: int) -> None:
-        self.requests -= 1
-        tenant.requests -= 1
-        if held:
-            self.add(tenant, -held)
+            self._charged_bytes += size
+            tenant.charged_bytes += size
 
 
 class Gate:
@@ -204,9 +215,11 @@ class Call:
 
     def __exit__(self, error_type: object, error: object, traceback: object) -> None:
         if self.tenant:
-            with self.gate.admission.lock:
+            admission = self.gate.admission
+            with admission.lock:
                 self._has_ended = True
-                self.gate.admission.leave(self.tenant, self._held_bytes)
+                admission.add(self.tenant, -self._held_bytes)
+            admission.leave(self.tenant)
             REQUESTER.set(None)
             if self.audited_as:
                 self._audit(self.tenant, self.audited_as, 500 if error else self.status)
@@ -251,12 +264,13 @@ class Call:
     def charge(self, size: int) -> None:
         """Count memory against this call until it ends, or give it back. Any thread may."""
         assert self.tenant
-        with self.gate.admission.lock:
+        admission = self.gate.admission
+        with admission.lock:
             if self._has_ended:  # A thread goes on after its task has been cancelled.
                 if size <= 0:
                     return
                 raise CallerGoneError("the request has ended")
-            self.gate.admission.charge(self.tenant, size, self._held_bytes)
+            admission.charge(self.tenant, size, self._held_bytes)
             self._held_bytes += size
 
     def charge_for_reply(self, size: int, may_refuse: bool) -> None:

@@ -34,18 +34,22 @@ TINY = {"kind": "count_min", "width": 8, "depth": 1}
 @pytest.fixture
 def charged(monkeypatch):
     """`with charged() as peak` puts the most pending bytes within the block in `peak[0]`."""
-    peak, add = [0], Admission.add
+    peak = [0]
 
-    def noting(self, tenant, size):
-        add(self, tenant, size)
-        peak[0] = max(peak[0], self.pending_bytes)
+    def noting(count):
+        def count_and_note(self, *arguments):
+            count(self, *arguments)
+            peak[0] = max(peak[0], self.pending_bytes)
+
+        return count_and_note
 
     @contextmanager
     def watch():
         peak[0] = 0
         yield peak
 
-    monkeypatch.setattr(Admission, "add", noting)
+    monkeypatch.setattr(Admission, "add", noting(Admission.add))
+    monkeypatch.setattr(Admission, "charge", noting(Admission.charge))
     return watch
 
 

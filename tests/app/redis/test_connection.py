@@ -156,8 +156,8 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, mon
         loop=SimpleNamespace(call_soon=lambda *call: later.append(call)),
         slices=SimpleNamespace(wait=lambda tenant, go_on: later.append((go_on,))),
         dispatcher=SimpleNamespace(
-            share=lambda *call: later.append((call[-1], b"")),
-            pipeline=lambda *call: later.append((call[-2], b"")),
+            share=lambda *call: later.append((call[-1].send, b"")),
+            pipeline=lambda *call: later.append((call[-2].send, b"")),
         ),
     )
     connection = RedisConnection(port, Connections(1, has_tokens=False))
