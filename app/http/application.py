@@ -27,6 +27,7 @@ from app.http.request import Request
 from app.http.responses import JSON_TYPE, Answer, problem
 from app.http.routing import OPERATIONS, find_target, methods_at, prefix_of, without_prefix
 from app.service.gate import Failure, Gate, failure_of
+from app.service.pace import LEAST_BYTES_A_SECOND
 from app.service.server import Server, running
 from app.settings import Settings
 from app.storage import open_storage
@@ -35,8 +36,6 @@ from app.tokens import Grant
 
 # It serves another protocol through the same gate, for as long as it is entered.
 OtherPort = Callable[[Gate], AbstractAsyncContextManager[None]]
-
-_SLOWEST_BYTES_A_SECOND = 10_000
 
 
 class Application(fastapi.FastAPI):
@@ -168,7 +167,7 @@ class _AsgiRequest(Request):
         size, began, more = 0, time.monotonic(), True
         while more:
             # A sender that falls silent, or only trickles, must not hold memory for long.
-            deadline = began + timeout + size / _SLOWEST_BYTES_A_SECOND
+            deadline = began + timeout + size / LEAST_BYTES_A_SECOND
             message = await self._receive_within(min(timeout, deadline - time.monotonic()))
             more = message.get("more_body", False)
             if chunk := message.get("body"):

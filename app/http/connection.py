@@ -1,9 +1,9 @@
 """uvicorn's HTTP protocol, with the limits that it lacks.
 
 It bounds the number of connections, the size of heads and trailers, and the time that a client may
-take to send a head. It also answers a caller that has closed only its sending side, and keeps the
-body of a request that offers HTTP/2. `self.cycle` is uvicorn's name for the newest request, and
-`self.pipeline` holds the requests that wait for an earlier one's reply.
+take to send a head or read a reply. It also answers a caller that has closed only its sending side,
+and keeps the body of a request that offers HTTP/2. `self.cycle` is uvicorn's name for the newest
+request, and `self.pipeline` holds the requests that wait for an earlier one's reply.
 """
 
 import asyncio
@@ -20,6 +20,7 @@ from uvicorn.protocols.http.httptools_impl import (
 from app.http.responses import problem
 from app.service.connections import Connections
 from app.service.gate import Failure, Gate
+from app.service.pace import ReadingPace
 from app.settings import Settings
 from app.tokens import NO_ACCESS, Grant
 
@@ -80,6 +81,7 @@ class LimitedConnection(HttpToolsProtocol):
         self._is_parsing = False  # whether the parser is within a request
         # If the newest request is waiting in the pipeline, this is the one before it.
         self._cycle_ahead: RequestResponseCycle | None = None
+        self._pace = ReadingPace(transport, self.settings.client_timeout, time.monotonic())
         self._watch()
         if not self.port.add(self):
             self._refuse(503, "overloaded", "the server has its max_connections; retry shortly")
@@ -232,8 +234,9 @@ class LimitedConnection(HttpToolsProtocol):
         now = time.monotonic()
         owed_in = (self._owing_since or now) + self.settings.client_timeout - now
         idle_in = (self._idle_since or now) + self.timeout_keep_alive - now
-        self._watchdog = self.loop.call_later(max(min(owed_in, idle_in), 0.01), self._watch)
-        if owed_in <= 0:
+        wait = min(owed_in, idle_in, self._pace.seconds_between_looks)
+        self._watchdog = self.loop.call_later(max(wait, 0.01), self._watch)
+        if owed_in <= 0 or self._pace.is_too_slow(now):
             self.transport.abort()
         elif idle_in <= 0:
             self._idle_since = None

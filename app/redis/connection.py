@@ -23,6 +23,7 @@ from app.redis.session import MultiQueue, PortState, RedisSession
 from app.redis.table import Command
 from app.service.connections import Connections
 from app.service.gate import is_loopback
+from app.service.pace import LEAST_BYTES_A_SECOND, ReadingPace
 from app.settings import Settings
 from sketchcore import TooLargeError
 
@@ -40,7 +41,6 @@ _FIRST_WORDS, _FIRST_BYTES = 10, 4096
 _COMMANDS_BEFORE_AUTH, _BYTES_BEFORE_AUTH = 100, 2**14
 
 _LEAST_UNREAD_BYTES = 2**20  # of replies, which a client may always leave unread
-_LEAST_BYTES_A_SECOND = 10_000  # the rate at which a long command must arrive
 _LINGER_SECONDS = 2
 # A client that has gone looks like one that has only stopped sending, until it is written to.
 _HALF_CLOSED_SECONDS = 1
@@ -155,6 +155,7 @@ class RedisConnection(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+        self._pace = ReadingPace(self.transport, self._settings.client_timeout, self._port.now)
         if refusal := self._take_place():
             # Unlike `end(refusal)`, this closes without lingering, since no limit counts it.
             self._last_error = refusal
@@ -415,10 +416,9 @@ class RedisConnection(asyncio.Protocol):
             (transport.pause_reading if self._is_paused else transport.resume_reading)()
 
     def check_time(self, now: float) -> None:
-        """End the connection if its client is too slow to sign in or to send, or is idle.
-
-        A client that stops reading is dropped by the system, through the socket's TCP_USER_TIMEOUT.
-        """
+        """End the connection if its client is too slow to sign in, send or read, or is idle."""
+        if self._pace.is_too_slow(now):
+            return self.cut_off()
         inbox, timeout = self._inbox, self._settings.client_timeout
         if self._is_busy or self._is_ending or inbox.runs or inbox.backlog:
             return
@@ -426,7 +426,7 @@ class RedisConnection(asyncio.Protocol):
             if now > self._session.signed_out_at + timeout:
                 self.end(ReplyError(f"NOAUTH no AUTH came within {timeout:g} seconds"))
         elif inbox.parser.held or self._session.queue:
-            due_at = self._command_began_at + inbox.parser.held / _LEAST_BYTES_A_SECOND
+            due_at = self._command_began_at + inbox.parser.held / LEAST_BYTES_A_SECOND
             if now > min(self._heard_at, due_at) + timeout:
                 what = "command" if inbox.parser.held else "transaction"
                 late = f"ERR the {what} came too slowly for the server's client_timeout"
