@@ -146,7 +146,8 @@ class Storage(Protocol):
     def sites(self, prefix: str, after: str, limit: int) -> list[KnownSite]:
         """In order, the sites that have a counted share under a name with that prefix.
 
-        With no prefix, those that have only checked in are listed too.
+        With no prefix, those that have only checked in are listed too. With one, it goes through
+        all the names, and calls `spend` between its steps.
         """
 
     def fed_by(self, site: str, prefix: str, after_id: str, limit: int) -> list[FedSketch]:

@@ -25,6 +25,7 @@ from app.storage.records import (
     final_push_id,
 )
 from app.storage.share_parts import Statement
+from sketchcore.core.work import spend
 
 # Every version of the schema has the tables below. The later versions added these things:
 #   2  A SQLite database may have a journal.
@@ -116,10 +117,11 @@ SELECT {", ".join(Receipt._fields)} FROM {{wanted}} CROSS JOIN receipts
 WHERE name = column1 AND key = column2"""
 _SHARE_FACTS = "site, epoch, version, pushed_at, total, baseline_total, relay, state, checksum"
 _ONLY_VERSION = "state = 'closed', total = NULL, baseline_total = 0, data = NULL, baseline = NULL"
+_NEXT_SITE = "SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ?"
 # This steps through the index from one site to the next, passing over each site's other shares.
-_SITES_AFTER = """
+_SITES_AFTER = f"""
 WITH RECURSIVE sites (id) AS (
-    SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > ?
+    {_NEXT_SITE}
     UNION ALL
     SELECT (SELECT MIN(site) FROM shares WHERE state = 'counted' AND site > id)
     FROM sites WHERE id IS NOT NULL)"""
@@ -523,9 +525,12 @@ class SQLStorage(ABC):
     def sites(self, prefix: str, after: str, limit: int) -> list[KnownSite]:
         if not prefix:
             return [KnownSite(*row) for row in self._rows(_ALL_SITES, after, after, limit)]
+        if self._value(_NEXT_SITE, after) is None:
+            return []
         found: dict[str, tuple[float, int]] = {}
         names = self.names(prefix, _NAMES_A_STEP)
         while names:  # It goes in steps, since a scrub holds up writes until each read has ended.
+            spend()
             for site, at, count in self._rows(_SITES_OF_NAMES, names[0], names[-1], after, limit):
                 latest, before = found.get(site, (at, 0))
                 found[site] = (max(at, latest), before + count)

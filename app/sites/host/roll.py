@@ -6,12 +6,15 @@ from contextlib import suppress
 
 from app.errors import DamagedError, NotFoundError
 from app.ledger.ledger import Ledger
+from app.ledger.long_reads import LongRead
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.sites.host.pushes import retire_from
 from app.storage.records import Change, FedSketch
+from app.tenants import REQUESTER
 from sketchcore import TooLargeError
+from sketchcore.core.work import watched_by
 
 _PAGE = 1024
 # One commit retires a site from this many sketches, or from those whose shares have this size.
@@ -26,7 +29,15 @@ class Roll:
         self._ledger, self._storage = ledger, ledger.storage
 
     async def page(self, prefix: str, after: str, limit: int) -> Reply:
-        found = await asyncio.to_thread(self._storage.sites, prefix, after, limit + 1)
+        """It is stopped as a question is, since a prefix may have a million names."""
+        read = LongRead((), REQUESTER.get(), self._ledger.committer.resources.settings)
+
+        def watch(_: int) -> None:
+            if reason := read.reason_to_stop():
+                raise reason
+
+        with watched_by(watch):
+            found = await asyncio.to_thread(self._storage.sites, prefix, after, limit + 1)
         return {
             "sites": [each._asdict() for each in found[:limit]],
             "next": found[limit - 1].site if len(found) > limit else None,

@@ -1,10 +1,12 @@
 """A host's sites are listed across its sketches, and retired from all of them."""
 
 import re
+from types import SimpleNamespace
 
 import pytest
 
 import sketchcore
+from app.ledger import long_reads
 from app.service import probes
 from app.sites.host import roll
 from app.storage import sql
@@ -72,6 +74,28 @@ def test_sites_are_listed_in_pages_and_within_the_tokens_prefix(start, monkeypat
         sites = api.get("/v1/sites", headers=headers).json()["sites"]
         heard = {each["site"]: each["contact_at"] for each in sites}
         assert 400 < heard["north"] - heard["west"] <= 500
+
+
+def test_listing_the_sites_of_a_prefix_is_stopped_as_a_question_is(start, monkeypatch):
+    api = start(max_question_seconds=5)
+    succeeded(api.put("/v1/sketches/team:a", json=SPECS[0]))
+    with monkeypatch.context() as patch:
+        patch.setattr(sql.SQLStorage, "names", None)  # With no sites it reads no names.
+        assert listed(api, headers=TEAM) == ([], None)
+    for name in ("team:a", "team:b", "team:c"):
+        push(api, name, "north")
+    steps, names = [], sql.SQLStorage.names
+
+    def three_seconds_a_step(*arguments):
+        steps.append(arguments)
+        return names(*arguments)
+
+    monkeypatch.setattr(sql, "_NAMES_A_STEP", 1)
+    monkeypatch.setattr(sql.SQLStorage, "names", three_seconds_a_step)
+    monkeypatch.setattr(long_reads, "time", SimpleNamespace(monotonic=lambda: 3 * len(steps)))
+    reply = api.get("/v1/sites", headers=TEAM)
+    assert reply.status_code == 422 and "max_question_seconds" in reply.text
+    assert len(steps) == 2
 
 
 def test_a_site_is_retired_from_every_sketch_and_frees_its_place(start, monkeypatch):
