@@ -79,6 +79,11 @@ class Settings(BaseSettings):
         """What a lone request may hold. The largest sketch or body fits, with its copies."""
         return max(self.max_pending_bytes, 4 * self.max_sketch_bytes, 4 * self.max_body_bytes)
 
+    @property
+    def most_stream_bytes(self) -> int:
+        """What the views of one stream may hold together. Any that one PUT can create fit."""
+        return max(self.max_memory_bytes, self.most_request_bytes)
+
     @field_validator("root_path")
     @classmethod
     def _as_prefix(cls, given: str) -> str:

@@ -18,7 +18,7 @@ from app.ledger.edit import Edit
 from app.ledger.loading import Found, Loader
 from app.ledger.named import LIGHT_WORK, SMALL_WORK, NamedSketch, Resources
 from app.ledger.receipts import Receipts
-from app.ledger.transaction import Reservations, Transaction, require_memory
+from app.ledger.transaction import Reservations, Transaction, require_memory, require_stream_memory
 from app.ledger.writes import Applier, HalfAppliedError, Outcome, Write, is_sketch
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
@@ -184,10 +184,11 @@ class Commit:
         if len(cached) == len(names) and not self._storage.is_shared:
             return self._found.update(cached)
         memory, must_fit = 0, any(write.must_fit for write in self.pending)
+        require = require_memory if must_fit else require_stream_memory
         for name, each in self._committer.loader.find(names, cached, slow):
             self._found[name] = each
-            if must_fit and name not in cached and isinstance(each, NamedSketch):
-                require_memory(memory, self._committer.resources.settings)
+            if name not in cached and isinstance(each, NamedSketch):
+                require(memory, self._committer.resources.settings)
                 memory += each.nbytes
 
     def _store(self, transaction: Transaction) -> None:

@@ -14,7 +14,7 @@ from app.ledger.buckets import SNAPSHOT
 from app.ledger.log import Merge, Mutation, encode_entry
 from app.ledger.named import LARGE_BYTES, NamedSketch, Resources, within_limit
 from app.ledger.push_state import new_id, note_row, stored_note
-from app.ledger.shares import NOTES
+from app.ledger.shares import NOTES, SizeLimit
 from app.ledger.snapshots import encode_snapshot, header_of
 from app.ledger.tails import OWN_TAIL, Tail, own_tail
 from app.storage.records import OUTLIVES_DROP, Change, Listing, Share, ShareIncrement, Snapshot
@@ -125,11 +125,12 @@ class Edit:
         self._holds = {}
         self.steps += 1
 
-    def apply(self, mutation: Mutation) -> None:
+    def apply(self, mutation: Mutation, group_limit: SizeLimit | None = None) -> None:
+        """`group_limit` makes groups overflow before the sketch's own limit does."""
         named, size = self.existing(), mutation.size()
         if named.bucket_keys and isinstance(mutation, Merge):
             _require_few_open(named, sum(named.own.bytes_opened_by(p) for p, _ in mutation.parts))
-        mutation = within_limit(named, mutation, size)
+        mutation = within_limit(named, mutation, size, group_limit)
         spills = _spills_of(named) if named.own.labels else None
         named.apply(mutation)
         if spills is not None and _spills_of(named) > spills:

@@ -254,6 +254,8 @@ class NamedSketch:
                     self.sums.replay(mutation)
                 self.own, self.own_version = mutation.apply(self.own), version
             self.note_logged(entry, len(mutations))
+        if entries and self.has_groups:  # A write's limit may have been lower than the sketch's.
+            self.own.limited_to(*self.size_limit)
         return shares_changed
 
     def shares(self, site: str | None = None) -> list[Share]:
@@ -329,7 +331,9 @@ class NamedSketch:
         return counted_terms(self.codec, self.full_shares())
 
 
-def within_limit(named: NamedSketch, mutation: Mutation, size: int) -> Mutation:
+def within_limit(
+    named: NamedSketch, mutation: Mutation, size: int, group_limit: SizeLimit | None = None
+) -> Mutation:
     """The mutation as it is to be applied and logged. `size` is its `size()`.
 
     A sketch, or each bucket of a window, must stay within the server's max_sketch_bytes. Groups
@@ -337,7 +341,7 @@ def within_limit(named: NamedSketch, mutation: Mutation, size: int) -> Mutation:
     """
     sketch = named.own
     if sketch.labels:
-        mutation = WithinSize(mutation, *named.size_limit)
+        mutation = WithinSize(mutation, *(group_limit or named.size_limit))
     elif "top" in sketch.questions:
         _require_room_for_keys(sketch, mutation, size, named.size_limit)
     if sketch.shape.grows():

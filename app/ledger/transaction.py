@@ -49,6 +49,19 @@ def require_memory(held: int, settings: Settings) -> None:
         )
 
 
+class StreamTooLargeError(TooLargeError):
+    """A stream's views do not fit in memory together, though each may have room."""
+
+
+def require_stream_memory(held: int, settings: Settings) -> None:
+    if held > settings.most_stream_bytes:
+        raise StreamTooLargeError(
+            f"the stream's views together need over {settings.most_stream_bytes:,} bytes, which "
+            "the server's max_memory_bytes does not allow; send events in order of time and in "
+            "smaller batches, or else drop a view or raise that limit"
+        )
+
+
 class Transaction:
     """Gives a write an `Edit` for each of its names. All the edits add to one `Change`."""
 

@@ -43,8 +43,8 @@ class Write(ABC):
     alone = False
     # Whether it needs its sketches in memory. A write that does not must be `alone`.
     loads = True
-    # Whether it is refused if its sketches together pass max_memory_bytes. A stream's write is not,
-    # since its caller could not send a smaller one.
+    # Whether it is refused if its sketches together pass max_memory_bytes. A stream's write has
+    # `most_stream_bytes` instead, since its caller could not name fewer.
     must_fit = True
     # Writes to one name that have equal values here, other than None, go to `apply_joined`.
     joins: object = None

@@ -25,6 +25,7 @@ from typing import Any, NamedTuple, Self
 
 import sketchcore
 from app.errors import CallerGoneError, OverloadedError, ServiceError, StartupError, bare
+from app.ledger.transaction import StreamTooLargeError
 from app.service.certificate import Certificate
 from app.service.connections import Connections
 from app.service.server import Server
@@ -37,7 +38,11 @@ from app.tokens import ADMIN, NO_ACCESS, PUSH, Grant, Tokens, read_entries
 log = logging.getLogger("sketchd")
 
 DRAIN_SECONDS = 10  # how long a port that is closing waits for the calls under way
-_STATUS_OF = {sketchcore.UnsupportedError: 400, sketchcore.TooLargeError: 413}
+_STATUS_OF = {
+    sketchcore.UnsupportedError: 400,
+    sketchcore.TooLargeError: 413,
+    StreamTooLargeError: 413,
+}
 
 
 class Admission:

@@ -23,6 +23,7 @@ from app.tokens import ADMIN, READ
 router = Router("operation")
 
 _BACKUP_TYPE = "application/vnd.sqlite3"
+_CHUNK_BYTES = 2**20
 
 
 @router.declare("GET", "/healthz", needs=[], reply=Health)
@@ -82,8 +83,9 @@ async def backup(request: Request) -> Answer:
 
     def chunks(file: IO[bytes]) -> Iterator[bytes]:
         with file:
-            yield from iter(partial(file.read, 2**20), b"")
+            yield from iter(partial(file.read, _CHUNK_BYTES), b"")
 
+    request.charge(2 * _CHUNK_BYTES)  # One is being sent while the next waits.
     try:
         file, size = await asyncio.to_thread(copy)
     except OSError as error:

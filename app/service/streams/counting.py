@@ -6,7 +6,7 @@ event loop, by the definition that the stream's last write saw, and go as a `_Sm
 ledger joins the small writes of one group commit, so each view takes one batch for them all.
 """
 
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from functools import partial
 from typing import Self, TypeAlias
@@ -19,7 +19,7 @@ from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Merge, bytes_of
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import Definitions, Stream, place_of
-from app.ledger.transaction import Transaction
+from app.ledger.transaction import StreamTooLargeError, Transaction
 from app.ledger.writes import HalfAppliedError, Write
 from app.readers.bad_rows import BadRows, Cause
 from app.readers.cutting import joined, select
@@ -46,6 +46,7 @@ from app.service.streams.definitions import (
     write_to_stream,
 )
 from app.service.streams.never_seen import SeenFields
+from app.service.streams.room import RoomForViews
 from app.settings import Settings
 from app.storage.records import Change
 from app.telemetry.metrics import Metrics
@@ -58,7 +59,6 @@ from sketchcore.factory import resolve
 from sketchcore.groups.labels import Columns, Combinations, Labelled
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.revisions.stale import caught_up, relabelled
-from sketchcore.streams.definition import sketch_name
 from sketchcore.streams.events import EventRules, PlacedRows, misplaced_events
 from sketchcore.streams.patched import meaning_with
 
@@ -73,7 +73,8 @@ Buckets: TypeAlias = Int64s | int | None  # one for each row, or one for all
 class _FullViewError(ConflictError):
     """A view's sketch has no room for its rows. The caller is told of the `refusal`, if at all."""
 
-    def __init__(self, view: str, refusal: SketchError) -> None:
+    def __init__(self, view: str, refusal: SketchError, trial_bytes: int) -> None:
+        self.trial_bytes = trial_bytes  # what the copy of any one view would take
         refusal.args = (f"the view {view!r}: {refusal}",)
         self.refusal = refusal.with_traceback(None)
 
@@ -102,9 +103,10 @@ class EventCounting:
                             await self._tally(reply, write.stream, write.events.fields)
                         return reply
                 return await self._count(name, body, idempotency_key, held, tries_first=False)
-            except _FullViewError:
+            except _FullViewError as error:
                 if not body.skips:
                     raise
+                charge(error.trial_bytes)  # here, since nothing is charged inside a commit
             return await self._count(name, body, idempotency_key, held, tries_first=True)
         except _FullViewError as error:
             raise error.refusal from None
@@ -166,8 +168,7 @@ class EventCounting:
                 return reply
 
             size = sum(bytes_of(each.batch) + 2 * len(each.batch) for each in rows.views.values())
-            names = [sketch_name(name, view) for view in rows.views]
-            return PreparedWrite(names, apply, size, alone=tries_first)
+            return PreparedWrite(stream.sketch_names, apply, size, alone=tries_first)
 
         reply = await write_to_stream(self._ledger, name, prepare, idempotency_key)
         if applied:
@@ -196,10 +197,11 @@ class EventCounting:
 
         def apply(stream: Stream, views: dict[str, AnySketch], transaction: Transaction) -> Reply:
             edits = [view_sketch(transaction, stream, view, self._settings) for view in views]
+            room = RoomForViews(transaction, stream)
             for part, edit in zip(views.values(), edits, strict=True):
                 if part.spec != edit.existing().own.spec:
                     raise OverloadedError(f"{edit.name!r} is taking its host's spec; retry shortly")
-                edit.apply(Merge([(part, 1)]))
+                room.apply(edit, Merge([(part, 1)]))
             return {
                 "merged": list(views),
                 "left_out": [view for view in parts if view not in views],
@@ -210,9 +212,7 @@ class EventCounting:
             fitted = {v: _fitted(stream, v, part, meanings.get(v)) for v, part in parts.items()}
             views = {view: part for view, part in fitted.items() if part is not None}
             size = sum(part.nbytes for part in views.values()) // 4
-            return PreparedWrite(
-                [sketch_name(name, v) for v in views], partial(apply, stream, views), size
-            )
+            return PreparedWrite(stream.sketch_names, partial(apply, stream, views), size)
 
         return await write_to_stream(self._ledger, name, prepare, idempotency_key)
 
@@ -242,7 +242,7 @@ class _SmallWrite(Write):
         settings: Settings,
     ) -> None:
         rows = [len(each) for each in events.views.values()]
-        self.names = (place_of(stream.name), *[sketch_name(stream.name, v) for v in events.views])
+        self.names = (place_of(stream.name), *stream.sketch_names)
         self.idempotency_key = idempotency_key
         self.joins = None if events.errors else events.rules
         self.keys, self.size = max(rows, default=None), _BYTES_A_SMALL_ROW * sum(rows)
@@ -311,6 +311,7 @@ def count_rows(
     """
     bad_rows = body.bad_rows.copy()  # A write may be applied twice, and must count its skips once.
     edits = {view: view_sketch(transaction, stream, view, settings) for view in body.views}
+    room = RoomForViews(transaction, stream)
     sketches = {view: edit.existing().own for view, edit in edits.items()}
     work = sum(len(rows.numbers) * sketches[view].work_per_key for view, rows in body.views.items())
     limits.require_little_work(work, settings)
@@ -333,9 +334,11 @@ def count_rows(
     applied, shared = dict.fromkeys(stream.spec.views, 0), _SharedLabels()
     for view, (rows, buckets) in placed.items():
         try:
-            applied[view] = _count_view(edits[view], rows, buckets, left_out, shared)
+            applied[view] = _count_view(edits[view], rows, buckets, left_out, shared, room.apply)
+        except StreamTooLargeError:
+            raise
         except _NO_ROOM as refusal:
-            raise _FullViewError(view, refusal) from None
+            raise _FullViewError(view, refusal, room.largest_view_bytes) from None
     reasons = [
         {"cause": cause, "count": count, "first": describe(bad_rows, bad_rows.first[cause])}
         for cause, count in bad_rows.skipped.items()
@@ -369,13 +372,18 @@ def _are_same(ours: Columns, theirs: Columns) -> bool:
 
 
 def _count_view(
-    edit: Edit, rows: Counted, buckets: Buckets, left_out: Int64s, shared: _SharedLabels
+    edit: Edit,
+    rows: Counted,
+    buckets: Buckets,
+    left_out: Int64s,
+    shared: _SharedLabels,
+    apply: Callable[[Edit, Count], None] = Edit.apply,
 ) -> int:
     count = 0
     for bucket, part in _pieces(rows, buckets, left_out):
         # At a site that is half way through a PATCH, the sketch's labels are not the view's.
         batch = relabelled(shared.with_combinations(part), edit.existing().own.labels)
-        edit.apply(Count(batch, bucket=bucket))
+        apply(edit, Count(batch, bucket=bucket))
         count += len(part.numbers)
     return count
 
@@ -400,6 +408,8 @@ def _find_misfits(
             cause: Cause = "too_large" if isinstance(refusal, TooLargeError) else "weight"
             bad_rows.add(part, cause, f"{edit.name!r} has no room for it: {refusal}")
             left_out = np.concatenate([left_out, part])
+        finally:
+            del trial  # Only one copy is charged, so it must go before the next is made.
 
 
 def _placed(

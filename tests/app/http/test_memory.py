@@ -350,3 +350,22 @@ def test_a_stream_is_refused_if_its_views_together_are_too_large(make_api):
     refused = put(16)
     assert (refused.status_code, "max_pending_bytes" in refused.text) == (413, True)
     assert len(api.get("/v1/streams/s").json()["views"]) == 8
+
+
+# What the server makes for a request.
+
+
+def test_the_copy_that_skipped_events_are_tried_on_is_charged(make_api, charged):
+    api = make_api()
+    define(api, k={"field": "k", "weight": "n", "spec": TINY | {"width": MIB // 2}})
+    api.post("/v1/sketches/web:k/insert", json={"items": ["x"], "weights": [2**63 - 10]})
+    for weight, copies in [(1, 0), (100, 1)]:
+        with charged() as peak:
+            reply = api.post(f"{WEB}/events?on_error=skip", json={"k": "x", "n": weight})
+        assert reply.json()["skipped"] == copies == peak[0] // (4 * MIB)
+
+
+def test_a_backups_chunks_are_charged(api, charged):
+    with charged() as peak:
+        api.get("/v1/backup").raise_for_status()
+    assert peak[0] >= 2 * MIB
