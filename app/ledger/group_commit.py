@@ -193,15 +193,16 @@ class CommitRunner:
 def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
     """Whether the writes can be applied in about a millisecond, with nothing but memory."""
     work, size = 0, sum([write.size for write in writes])
+    for each in cached.values():
+        if each.sums or each.bucket_keys or each.charged_bytes > LARGE_BYTES:
+            return False
+        if each.resources.settings.upstream and each.snapshot_is_due(size):
+            return False  # before a snapshot, a site reads its log to keep the tail
     for write in writes:
         if (keys := write.keys) is None:
             return False
         for name in write.names:
             if named := cached.get(name):
-                if named.sums or named.bucket_keys or named.charged_bytes > LARGE_BYTES:
-                    return False
-                if named.resources.settings.upstream and named.snapshot_is_due(size):
-                    return False  # before a snapshot, a site reads its log to keep the tail
                 work += keys * named.own.work_per_key
             elif is_sketch(name):
                 return False

@@ -192,7 +192,7 @@ class NamedSketch:
     @property
     def has_closed_buckets(self) -> bool:
         """Whether its own counts have any, or the sum that is in memory."""
-        if self.bucket_keys or not self.sums:
+        if self.bucket_keys or not (self.sums and self.own.has_window):
             return bool(self.bucket_keys)
         return any(each.has_closed_buckets for each in self.sums.sketches())
 

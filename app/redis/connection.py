@@ -182,7 +182,7 @@ class RedisConnection(asyncio.Protocol):
         if not (must_wait or self._is_new or self._is_ending or len(data) > _PIECE_BYTES):
             checked = (run := inbox.parser.lone_run(data)) and session.check(run)
             if type(checked) is CheckedRun:
-                return self._start_job([checked])
+                return self._start_shared(checked)
         if self._is_new:
             data = self._until_signed_in(data)
         if self._is_ending:
@@ -357,22 +357,29 @@ class RedisConnection(asyncio.Protocol):
             encoded = session.refuse(run, error)
         self.send(encoded)
 
-    def _start_job(self, runs: list[CheckedRun], is_exec: bool = False) -> None:
-        is_lone = len(runs) == 1 and not is_exec
-        size = len(runs[0].run.data) if is_lone else sum([len(each.run.data) for each in runs])
-        self._is_busy = True
+    def _start_shared(self, checked: CheckedRun) -> None:
+        self._is_busy, size = True, len(checked.run.data)
         try:
             self._admission.enter(self._tenant, size)
         except OverloadedError as refusal:
-            errors = b"".join([self._session.refuse(each.run, refusal) for each in runs])
-            replies = encode_error(refusal) if is_exec else errors
-            self._port.loop.call_soon(self.send, replies)
-            return
+            return self._refuse_job([checked], refusal, is_exec=False)
         self._job_tenant, self._job_bytes = self._tenant, size
-        if is_lone:
-            self._port.dispatcher.share(self._session.caller, runs[0], self)
-        else:
-            self._port.dispatcher.pipeline(self._session.caller, runs, self, is_exec)
+        self._port.dispatcher.share(self._session.caller, checked, self)
+
+    def _start_job(self, runs: list[CheckedRun], is_exec: bool = False) -> None:
+        if len(runs) == 1 and not is_exec:
+            return self._start_shared(runs[0])
+        self._is_busy, size = True, sum([len(each.run.data) for each in runs])
+        try:
+            self._admission.enter(self._tenant, size)
+        except OverloadedError as refusal:
+            return self._refuse_job(runs, refusal, is_exec)
+        self._job_tenant, self._job_bytes = self._tenant, size
+        self._port.dispatcher.pipeline(self._session.caller, runs, self, is_exec)
+
+    def _refuse_job(self, runs: list[CheckedRun], refusal: Exception, is_exec: bool) -> None:
+        errors = b"".join([self._session.refuse(each.run, refusal) for each in runs])
+        self._port.loop.call_soon(self.send, encode_error(refusal) if is_exec else errors)
 
     def send(self, replies: bytes) -> None:
         """Send the replies that the connection was busy with, and go on with what waits."""

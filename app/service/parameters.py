@@ -42,8 +42,7 @@ def _fields_of(model: type[BaseModel], given: Mapping[bytes, list[bytes]]) -> di
     fields: dict[str, Any] = {}
     for raw_name, values in given.items():
         name = raw_name.decode(errors="replace")
-        form = _forms(model).get(name)
-        is_list, is_raw = get_origin(form) is list, form in (RawTexts, RawText | None)
+        is_list, is_raw = _forms(model).get(name, (False, False))
         if not is_list and len(set(values)) > 1:
             raise InputError(f"the parameter {name!r:.60} takes one value, and has {len(values)}")
         texts = values if is_raw else [value.decode(errors="replace") for value in values]
@@ -57,8 +56,11 @@ def _defaults(model: type[BaseModel]) -> BaseModel:
 
 
 @cache
-def _forms(model: type[BaseModel]) -> dict[str, Any]:
-    return {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+def _forms(model: type[BaseModel]) -> dict[str, tuple[bool, bool]]:
+    """Whether each parameter is a list, and whether it stays bytes."""
+    forms = {field.alias or name: field.annotation for name, field in model.model_fields.items()}
+    raw: list[Any] = [RawTexts, RawText | None]
+    return {name: (get_origin(form) is list, form in raw) for name, form in forms.items()}
 
 
 def pairs_of(parameter: str, given: Iterable[bytes]) -> tuple[tuple[str, bytes], ...]:

@@ -231,7 +231,7 @@ def listed_between(
 def require_heard(edit: Edit, push: Push) -> None:
     """Refuse a push that could bring back what was erased from its share."""
     heard = push.revised or 0
-    if heard < edit.existing().push_state.revised:
+    if heard < edit.existing().link.get("revised", 0):  # A whole `PushState` is slow to make.
         erased = _History.of(edit.note(_NOTE)).shares.get(push.site, {}).get(push.epoch)
         if erased and heard < erased.last:
             raise EpochClosedError(

@@ -22,13 +22,13 @@ class _Timings:
         self.seconds = 0.0
 
 
-class _KeyCount:
+class _Count:
     def __init__(self) -> None:
         self.created = time.time()
         self.total = 0
 
-    def inc(self, keys: int) -> None:
-        self.total += keys
+    def inc(self, amount: int) -> None:
+        self.total += amount
 
 
 class _RequestCollector(Collector):
@@ -41,7 +41,8 @@ class _RequestCollector(Collector):
 
     def __init__(self) -> None:
         self.timings: defaultdict[tuple[str, int], _Timings] = defaultdict(_Timings)
-        self.keys = {"insert": _KeyCount(), "delete": _KeyCount()}
+        self.keys = {"insert": _Count(), "delete": _Count()}
+        self.events = _Count()
         self.commands: defaultdict[tuple[str, str], int] = defaultdict(int)
 
     def collect(self) -> Iterator[Metric]:
@@ -60,6 +61,12 @@ class _RequestCollector(Collector):
         for operation, count in self.keys.items():
             keys.add_metric([operation], count.total, count.created)
         yield keys
+        yield CounterMetricFamily(
+            "sketchd_events",
+            "Events counted in streams.",
+            self.events.total,
+            created=self.events.created,
+        )
         commands = CounterMetricFamily(
             "sketchd_redis_commands", "Redis commands answered.", labels=["command", "outcome"]
         )
@@ -76,13 +83,13 @@ class Metrics:
         registry.register(counts)
         self._timings, self._commands = counts.timings, counts.commands
         self.inserted_keys, self.deleted_keys = counts.keys["insert"], counts.keys["delete"]
+        self.events = counts.events
         self.commit_seconds = Histogram(
             "sketchd_commit_seconds", "Time for a commit.", buckets=_SECONDS, registry=registry
         )
         self.failed_commits = Counter(
             "sketchd_failed_commits", "Commits that failed.", registry=registry
         )
-        self.events = Counter("sketchd_events", "Events counted in streams.", registry=registry)
         self.skipped_events = Counter(
             "sketchd_skipped_events", "Bad events left out.", ["cause"], registry=registry
         )

@@ -149,6 +149,8 @@ def number_text(written: str) -> str:
     is_plain = "e" not in written and "E" not in written and "0.000000" not in written
     if is_plain and written[-1] != "0":
         return written
+    if written.isdigit() and written[0] != "0" and len(written) <= MOST_ZEROS:
+        return written
     if not (found := _NUMBER.fullmatch(written)):  # Its exponent has over nine digits.
         return written
     sign, whole, fraction, exponent_sign, exponent = found.groups("")

@@ -30,7 +30,7 @@ async def push(request: Request, name: str, site: str, query: PushParameters) ->
     body = await request.body(takes_sketch=True)
     key = await request.idempotency_key(body)
     sketch = await request.sketch_in(body[: -query.attached] if query.attached else body)
-    return await server.sites.push(name, Push(site, **dict(query)), sketch, body, key)
+    return await server.sites.push(name, Push(site, **vars(query)), sketch, body, key)
 
 
 @router.declare("GET", "/v1/sketches/{name}/sites", needs=[READ], reply=SiteList)

@@ -2,8 +2,6 @@
 
 import base64
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from fastapi import Response
 
@@ -66,16 +64,9 @@ _EVENTS = {
 
 
 class _RetryLaterError(StorageError):
-    code = DiskFullError.code
-
-
-@contextmanager
-def _always_retried() -> Iterator[None]:
     """A full disk is 503 here, since Logstash and OTLP senders drop the events that get 507."""
-    try:
-        yield
-    except DiskFullError as error:
-        raise _RetryLaterError(*error.args) from None
+
+    code = DiskFullError.code
 
 
 @router.declare("GET", "/v1/streams", needs=[READ], reply=StreamList)
@@ -178,8 +169,10 @@ async def post_events(request: Request, name: str, query: EventParameters) -> An
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     if query.view:
         body = body._replace(views=frozenset(query.view))
-    with _always_retried():
+    try:
         return await request.server.events.count(name, body, await request.idempotency_key(data))
+    except DiskFullError as error:
+        raise _RetryLaterError(*error.args) from None
 
 
 def _body_of(data: bytes, content_type: str, skips: bool) -> EventBody:
@@ -232,8 +225,10 @@ async def merge_views(request: Request, name: str, query: MergeParameters) -> An
     meanings = dict(each.split(":") for each in query.meaning)
     # The same sketches are the same write, even if they are sent again without their meanings.
     key = await request.idempotency_key(body, with_query=False)
-    with _always_retried():
+    try:
         return await request.server.events.merge(name, parts, meanings, key)
+    except DiskFullError as error:
+        raise _RetryLaterError(*error.args) from None
 
 
 @router.declare(

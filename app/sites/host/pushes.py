@@ -122,10 +122,11 @@ class Sites:
         def action(edit: Edit) -> Reply:
             nonlocal must_close
             named = edit.existing()
-            must_close = _sum_is_large(named)
+            must_close = named.own.has_window and _sum_is_large(named)
             if push.sketch_id not in (None, named.id):
                 raise ConflictError(f"{name!r} was dropped and created again since you checked in")
-            require_same_spec(named.own.spec, sketch.spec)
+            if sketch.shape is not named.own.shape:
+                require_same_spec(named.own.spec, sketch.spec)
             relay = Relay(edit) if self._settings.upstream else None
             if relay and attachment and attachment.delta:
                 delta = from_bytes(attachment.delta, max_bytes=named.size_limit.bytes)
@@ -184,8 +185,8 @@ class Sites:
         if push.increment:
             _extend_share(edit, push, held, sketch, data)
         else:
-            push = push._replace(mark=push.checksum(data))
             if sketch.has_window:
+                push = push._replace(mark=push.checksum(data))  # of the bytes as they were sent
                 data = named.codec.encode(sketch)
                 sketch = named.codec.decode(data) if header_of(data).keys else sketch
             _replace_share(edit, push, held, sketch, data, attachment)
