@@ -60,6 +60,10 @@ class OverloadedError(ServiceError):
     code, status = "overloaded", 503
 
 
+class IntakeFullError(OverloadedError):
+    """Other commits leave no room for the sketches that this one loads or creates."""
+
+
 class DeadlineError(ServiceError):
     """Its status is not 503, since the same question would take as long again."""
 

@@ -12,9 +12,10 @@ way, `run` takes over from wherever the commit has got to.
 import time
 from collections.abc import Callable, Container, Sequence
 
-from app.errors import StorageError
+from app.errors import IntakeFullError, StorageError
 from app.ledger.costs import GROUP_COMMIT_WORK, work_of
 from app.ledger.edit import Edit
+from app.ledger.intake import Intake
 from app.ledger.loading import Found, Loader
 from app.ledger.named import LIGHT_WORK, SMALL_WORK, NamedSketch, Resources
 from app.ledger.receipts import Receipts
@@ -34,6 +35,7 @@ class Committer:
         self.resources, self.storage = resources, resources.storage
         self.loader, self.metrics = loader, metrics
         self.reservations = Reservations(resources.settings.max_sketches)
+        self.intake = Intake(resources.settings.max_memory_bytes)
         self.is_failing = False  # whether the latest commit failed in storage
         # Runs on each sketch before a write changes it.
         self.on_open: Callable[[Edit], None] | None = None
@@ -125,7 +127,7 @@ class Commit:
                     transaction = self._transaction or self._apply(names, self._is_group_commit)
                     self._store(transaction)
                 self._finish(transaction)
-            except TooLargeError as error:
+            except (TooLargeError, IntakeFullError) as error:
                 writes = self.pending
                 self._fail(error)
                 # Sketches that do not fit in memory together may fit one write at a time.
@@ -142,12 +144,16 @@ class Commit:
         committer, storage, writes = self._committer, self._storage, self.pending
         self._found = {}
         self._transaction = transaction = Transaction(
-            self._found, committer.resources, committer.reservations, committer.on_open
+            self._found,
+            committer.resources,
+            committer.reservations,
+            committer.intake,
+            committer.on_open,
         )
         if storage.is_shared and sum([write.size for write in writes]) > _LONG_WORK_BYTES:
             storage.expect_long_work()
         if writes[0].loads:
-            self._load(names, self._slow_to_load if puts_off else None)
+            self._load(transaction, names, self._slow_to_load if puts_off else None)
             transaction.follow_clock()
         if puts_off:
             writes = self.pending = self._quick_writes()
@@ -177,7 +183,7 @@ class Commit:
                 total += work
         return quick
 
-    def _load(self, names: list[str], slow: set[str] | None) -> None:
+    def _load(self, transaction: Transaction, names: list[str], slow: set[str] | None) -> None:
         cached = self.sketches
         if len(cached) < len(names):
             names = list(filter(is_sketch, names))
@@ -189,7 +195,8 @@ class Commit:
             self._found[name] = each
             if name not in cached and isinstance(each, NamedSketch):
                 require(memory, self._committer.resources.settings)
-                memory += each.nbytes
+                transaction.take_in(size := each.nbytes)
+                memory += size
 
     def _store(self, transaction: Transaction) -> None:
         if self._has_change:

@@ -9,6 +9,7 @@ from typing import Any
 
 from app.errors import DamagedError
 from app.ledger.edit import Edit
+from app.ledger.intake import Intake
 from app.ledger.loading import Found
 from app.ledger.named import NamedSketch, Resources
 from app.settings import Settings
@@ -70,6 +71,7 @@ class Transaction:
         found: dict[str, Found],
         resources: Resources,
         reservations: Reservations,
+        intake: Intake,
         on_open: Callable[[Edit], None] | None,
     ) -> None:
         self.change = Change()
@@ -81,6 +83,7 @@ class Transaction:
         self._found = found
         self.resources = resources
         self._reservations = reservations
+        self._intake, self._taken_in = intake, 0
         self._on_open = on_open
         self._counts: dict[str | None, int] = {}  # of stored sketches, under the database's lock
         self._last_id = 0
@@ -135,6 +138,7 @@ class Transaction:
     ) -> NamedSketch:
         """`spec` includes any time to live. `counted` says that the sketch may not be empty."""
         edit = self.edit(name)
+        self.take_in(sketch.nbytes + sketch.object_bytes)
         # A sketch that the server itself makes again stays its creator's.
         replaced = self._found.get(name)
         creator = replaced.link.get("creator") if type(replaced) is NamedSketch else None
@@ -154,6 +158,11 @@ class Transaction:
         listing = Listing(f"{self._last_id % 2**64:016x}", name, spec, self.clock.now(), link, 0)
         return edit.begin(listing, sketch, counted)
 
+    def take_in(self, size: int) -> None:
+        """Count a sketch that was loaded or created, or raise if other commits leave no room."""
+        self._intake.add(self, self._taken_in, size)
+        self._taken_in += size
+
     def drop_unread(self, listing: Listing, tell_sites: bool) -> None:
         """Drop a sketch without loading it. Sites that are not told will refill it."""
         (self.change.dropped if tell_sites else self.change.lost).append(listing.id)
@@ -171,6 +180,8 @@ class Transaction:
 
     def release_reservations(self) -> None:
         """Call it once the transaction is stored or thrown away."""
+        if self._taken_in:
+            self._intake.release(self)
         if self._reserved:
             self._reservations.release(self._reserved)
             self._reserved = {}

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from app.errors import (
     DiskFullError,
     ForbiddenError,
+    IntakeFullError,
     OverloadedError,
     ServiceError,
     StorageError,
@@ -39,6 +40,7 @@ _FIRST_WORDS: dict[type, str] = {
     ForbiddenError: "NOPERM",
     DiskFullError: "MISCONF",
     OverloadedError: "TRYAGAIN",
+    IntakeFullError: "TRYAGAIN",
 }
 # False and true, in each version of the protocol.
 FLAGS = {2: (b":0\r\n", b":1\r\n"), 3: (b"#f\r\n", b"#t\r\n")}

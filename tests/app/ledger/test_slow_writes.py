@@ -188,6 +188,36 @@ def test_group_commits_and_probes_go_on_when_tenants_have_all_they_may(serve):
     asyncio.run(run())
 
 
+@pytest.mark.parametrize("are_stored", [False, True])
+def test_writes_under_way_share_the_memory_for_what_they_load_or_create(serve, are_stored):
+    async def run():
+        specs = dict.fromkeys("abcd" if are_stored else "", LARGE) | {"small": SMALL}
+        async with serve(specs, max_memory_bytes=10 * 2**20) as (server, hold):
+            greedy, other = tenants(server, 2)
+            recipe = recipe_of(LARGE, Settings())
+
+            def write_to(names, then):
+                def apply(transaction):
+                    for name in () if are_stored else names:
+                        transaction.create(name, recipe.empty(), recipe.spec)
+                    return then()
+
+                return start(greedy, server.ledger.write, Action(names, apply, alone=True))
+
+            for name in "abcd":
+                server.ledger.cache.put(name, None)
+            slow = write_to("ab", hold)
+            await hold.has(1)
+            with pytest.raises(OverloadedError, match="writes under way"):
+                await write_to("cd", dict)
+            await start(other, insert, server, "small", "x")
+            hold.go.set()
+            await slow
+            await write_to("cd", dict)
+
+    asyncio.run(run())
+
+
 def test_only_the_tenant_whose_sketches_fill_the_memory_is_refused(serve):
     async def run():
         specs = {"large": LARGE, "a": SMALL, "b": SMALL}
