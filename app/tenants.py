@@ -66,6 +66,11 @@ class Tenant:
     def pending_bytes(self) -> int:
         return self.entered_bytes + self.charged_bytes
 
+    @property
+    def has_rivals(self) -> bool:
+        """Whether it must leave room for other tenants."""
+        return self.quota.threads < THREADS
+
     @cached_property
     def creator(self) -> str:
         """What is stored with its sketches and streams. It is empty on a server without tokens.

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.expensive.calls import Ports
-from benchmarks.expensive.ordinary import CALLS, ordinary_tenant
+from benchmarks.expensive.ordinary import CALLS, PROBES, ordinary_tenant
 from benchmarks.expensive.server import allowed_megabytes, scaled_down, server_with
 from benchmarks.expensive.tenant import FORMS, ExpensiveTenant
 from benchmarks.harness import check, print_table
@@ -15,7 +15,6 @@ from benchmarks.wire import resident_megabytes
 
 _DIVISOR = 32  # of the default limits
 _IDLE_SECONDS = 30
-_TARGET = 10
 
 
 def _row(call: str, idle: list[float], beside: list[float]) -> list[str]:
@@ -23,8 +22,7 @@ def _row(call: str, idle: list[float], beside: list[float]) -> list[str]:
         1000 * np.quantile(each, [0.5, 0.99]) for each in (idle, beside)
     )
     times = [f"{each:.1f}" for each in (before, median, after, 1000 * max(beside))]
-    target = f"{_TARGET}" + ", missed" * bool(after > _TARGET * before)
-    return [call, *times, f"{after / before:.1f}", target]
+    return [call, *times, f"{after / before:.1f}"]
 
 
 def run(words: list[str]) -> None:
@@ -42,8 +40,10 @@ def run(words: list[str]) -> None:
         check(report.is_legal, str(report))
     check(not (refusals := idle.refusals + beside.refusals), f"refusals, such as {refusals[:1]}")
 
-    every = [[s for sort in each.seconds.values() for s in sort] for each in (idle, beside)]
-    rows = [_row(call, idle.seconds[call], beside.seconds[call]) for call in CALLS]
-    headings = ["Call", "Idle p99, ms", "Median, ms", "p99, ms", "Longest, ms", "Ratio", "Target"]
-    print_table("Beside an expensive tenant", headings, [_row("All", *every), *rows])
+    every = [[s for call in CALLS for s in each.seconds[call]] for each in (idle, beside)]
+    rows = [_row(call, idle.seconds[call], beside.seconds[call]) for call in CALLS | PROBES]
+    headings = ["Call", "Idle p99, ms", "Median, ms", "p99, ms", "Longest, ms", "Ratio"]
+    print_table(
+        "Beside an expensive tenant", headings, [_row("All the tenant's calls", *every), *rows]
+    )
     print(f"\nAt most {peak:.0f} MB were resident, of {allowed_megabytes(settings):.0f} allowed.")

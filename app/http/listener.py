@@ -81,7 +81,7 @@ def listen(settings: Settings, other_ports: Sequence[OtherPort] = ()) -> None:
     _allow_open_files(settings.max_connections * (1 + len(other_ports)) + 4096)
     heap.keep_small()
     # Beside a busy thread a request waits this long for the GIL, several times over.
-    sys.setswitchinterval(0.001)
+    sys.setswitchinterval(0.0001)
     application = Application(settings, other_ports)
     server = _Listener(configure(application, settings), application.gate)
     # uvicorn handles signals only while it serves, and opening the storage may take a while.

@@ -10,6 +10,9 @@ on the event loop, where its requests are still in the processor's cache, and on
 a thread. Every other commit runs wholly in a thread. The loop itself never touches the disk, but
 while group commits are quick it waits for them, because trading the GIL with the thread would cost
 more than the wait.
+
+Among several tenants, only light writes share the common group commit. Each tenant's other small
+writes have a group commit of their own, since their cost is only a guess.
 """
 
 import asyncio
@@ -77,7 +80,7 @@ class CommitRunner:
         self._cache = cache
         self._committer = committer
         self._loop = asyncio.get_running_loop()
-        self._group_commit: WriteSet | None = None  # the one that holds back the next
+        self._holding_back: dict[Tenant | None, WriteSet] = {}  # each tenant's next group commit
         self._are_quick = False
         self._expected = 0  # about how many requests the latest group commits had
 
@@ -95,7 +98,7 @@ class CommitRunner:
             self._loop.call_soon(self.advance, arrivals, polls + 1, last_arrival)
         else:
             lately, self._expected = self._expected * 15 // 16, 0
-            for write_set in self._schedule.advance(self._is_small, self._group_commit is None):
+            for write_set in self._schedule.advance(self, self._holding_back):
                 if write_set.is_group_commit:
                     self._expected = max(arrivals, lately)
                 self._start(write_set)
@@ -105,11 +108,16 @@ class CommitRunner:
             threads.shutdown()
         self._syncer.close()
 
-    def _is_small(self, job: WaitingWrite) -> bool:
+    def is_small(self, job: WaitingWrite) -> bool:
         write = job.write
         if write.alone or write.size > _SMALL_BYTES or len(write.names) > _SMALL_NAMES:
             return False
         return not job.is_slow and work_of(write, self._cache.sketches) <= SMALL_WORK
+
+    def kept_apart_for(self, write: Write) -> Tenant | None:
+        tenant = write.tenant
+        is_apart = tenant and tenant.has_rivals and not _are_light([write], self._cache.sketches)
+        return tenant if is_apart else None
 
     def _start(self, write_set: WriteSet) -> None:
         writes, began = [job.write for job in write_set.writes], time.perf_counter()
@@ -120,7 +128,7 @@ class CommitRunner:
             held_bytes = self._cache.hold(write_set.tenant, cached)
             return self._run_in_thread(_Running(write_set, commit, copied, began, held_bytes))
         running = _Running(write_set, commit, (), began)
-        patience = _QUICK_SECONDS if self._are_quick else 0
+        patience = _QUICK_SECONDS if self._are_quick and not write_set.tenant else 0
         must_read = self._committer.storage.is_shared or commit.possible_repeats
         if must_read or not _are_light(writes, cached):
             self._run_in_thread(running, patience)
@@ -129,8 +137,8 @@ class CommitRunner:
             if sync is None or self._syncer.call(sync, patience, if_late=go_on):
                 go_on(patience)
         if write_set.writes:  # it is still under way
-            self._group_commit = write_set
-            self._loop.call_later(_OVERDUE_SECONDS, self._let_next_start, write_set)
+            self._holding_back[write_set.tenant] = write_set
+            self._loop.call_later(_OVERDUE_SECONDS, self._on_overdue, write_set)
 
     def _go_on(self, running: _Running, patience: float = 0) -> None:
         """Finish a light commit, or hand it to a thread if the journal has not stored it."""
@@ -142,8 +150,8 @@ class CommitRunner:
 
     def _run_in_thread(self, running: _Running, patience: float = 0) -> None:
         """The loop waits for up to `patience` seconds, and otherwise is called back."""
-        threads = self._for_tenants if running.write_set.tenant else self._for_server
-        threads = self.threads if running.write_set.is_group_commit else threads
+        threads = self.threads if running.write_set.is_group_commit else self._for_server
+        threads = self._for_tenants if running.write_set.tenant else threads
         future = threads.submit(self._run, running)
         try:
             future.result(patience)
@@ -166,7 +174,8 @@ class CommitRunner:
         """Give each write its outcome, update the cache, and free the names."""
         write_set, commit = running.write_set, running.commit
         if write_set.is_group_commit:
-            self._are_quick = time.perf_counter() - running.began < _QUICK_SECONDS
+            if write_set.tenant is None:
+                self._are_quick = time.perf_counter() - running.began < _QUICK_SECONDS
             self._let_next_start(write_set)
         else:
             self._cache.let_go(write_set.tenant, running.held_bytes)
@@ -184,9 +193,13 @@ class CommitRunner:
         self._schedule.release(write_set.names.difference(running.copied))
         self._cache.trim()
 
+    def _on_overdue(self, write_set: WriteSet) -> None:
+        if (tenant := write_set.tenant) is None or tenant.commits < tenant.quota.threads:
+            self._let_next_start(write_set)
+
     def _let_next_start(self, write_set: WriteSet) -> None:
-        if self._group_commit is write_set:
-            self._group_commit = None
+        if self._holding_back.get(write_set.tenant) is write_set:
+            del self._holding_back[write_set.tenant]
             self._schedule.wake()
 
 

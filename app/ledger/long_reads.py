@@ -18,13 +18,15 @@ from app.ledger.named import NamedSketch
 from app.ledger.schedule import Schedule, WaitingRead
 from app.ledger.turns import Turns
 from app.settings import Settings
-from app.tenants import THREADS, Requester
+from app.tenants import Requester
 from sketchcore import TooLargeError
 from sketchcore.core.work import spend, watched_by
 
 Sketches = dict[str, NamedSketch]
 
-_LOOK_EVERY_SECONDS = 0.005
+_LOOK_EVERY_SECONDS = 0.002
+# Among rivals it pauses at each look. The longest pause leaves it a quarter of the time.
+_PAUSE_SECONDS, _POLL_SECONDS, _MOST_PAUSE_SECONDS = 0.0002, 0.001, 0.006
 # A read that may soon end is not worth a copy, so it first runs for as long as the copy would take.
 _COPIED_BYTES_A_SECOND = 10**9
 # A dashboard asks much at once, and its later questions gain from the sums that the first has made.
@@ -67,7 +69,7 @@ class LongRead:
         self._early: dict[str, Found | None] = {}  # sketches that it loaded to hand them over
         self._in_hand: NamedSketch | None = None  # the sketch being read now, cached or not
         # A tenant that has the server to itself may use all the cores that its questions can.
-        self._turns = turns if self.tenant and self.tenant.quota.threads < THREADS else None
+        self._turns = turns if self.tenant and self.tenant.has_rivals else None
         self._work = 0
         self._began = time.monotonic()
         self._look_at = self._began + _LOOK_EVERY_SECONDS
@@ -106,8 +108,19 @@ class LongRead:
                 with suppress(OverloadedError, TooLargeError):  # With no room, they wait.
                     self._give_up(name, now)
         if self._turns:
+            self._make_way()
             self._turns.wait(self.tenant, self)
         self._look_at = time.monotonic() + _LOOK_EVERY_SECONDS
+
+    def _make_way(self) -> None:
+        """Pause for a moment, and for a little longer while others' small writes are committed.
+
+        NumPy lets go of the GIL often, but takes it back before a thread that is waiting has woken.
+        """
+        until = time.monotonic() + _MOST_PAUSE_SECONDS
+        time.sleep(_PAUSE_SECONDS)
+        while self._schedule.has_rival_group_commit(self.tenant) and time.monotonic() < until:
+            time.sleep(_POLL_SECONDS)
 
     def _wanted_names(self, now: float) -> tuple[set[str], set[str]]:
         """Those of its names that writes are waiting for, and those that reads are."""

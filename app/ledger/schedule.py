@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from app.ledger.writes import Write
 from app.tenants import THREADS, Tenant
@@ -46,10 +46,20 @@ class WaitingWrite:
 class WriteSet:
     """Writes that share a commit."""
 
-    is_group_commit: bool  # whether it takes the small writes of every name
+    is_group_commit: bool  # whether it takes the small writes of many names
     tenant: Tenant | None = None  # whose thread it takes, if it is not the server's
     writes: list[WaitingWrite] = field(default_factory=list)
     names: set[str] = field(default_factory=set)
+
+
+class Sorter(Protocol):
+    """Says which commit suits a write."""
+
+    def is_small(self, job: WaitingWrite) -> bool:
+        """Whether it may join a group commit."""
+
+    def kept_apart_for(self, write: Write) -> Tenant | None:
+        """The tenant whose own group commit must take that small write, if not the common one."""
 
 
 class Schedule:
@@ -64,6 +74,7 @@ class Schedule:
         # The names with a write under way. They are in use too, unless the write works on a copy.
         self.being_written: set[str] = set()
         self._tenants_commits = 0
+        self._group_commits: set[WriteSet] = set()  # under way
 
     def add(self, job: WaitingRead | WaitingWrite) -> None:
         self.waiting.append(job)
@@ -94,6 +105,7 @@ class Schedule:
     def end(self, write_set: WriteSet) -> None:
         """Free a commit's thread, and let its names be written again."""
         self.being_written -= write_set.names
+        self._group_commits.discard(write_set)
         if write_set.tenant:
             write_set.tenant.commits -= 1
             self._tenants_commits -= 1
@@ -111,15 +123,20 @@ class Schedule:
     def is_busy(self, name: str) -> bool:
         return name in self.in_use or name in self.being_written
 
+    def has_rival_group_commit(self, tenant: Tenant | None) -> bool:
+        """Whether one is under way that is not that tenant's own. Any thread may call it."""
+        return any(each.tenant is not tenant for each in list(self._group_commits))
+
     def is_idle(self) -> bool:
         return not (self.waiting or self.in_use or self.being_written)
 
-    def advance(
-        self, is_small: Callable[[WaitingWrite], bool], may_start_group_commit: bool
-    ) -> list[WriteSet]:
-        """Start the reads that can, and give the sets of writes that are to start now."""
+    def advance(self, sorter: Sorter, held_back: Container[Tenant | None]) -> list[WriteSet]:
+        """Start the reads that can, and give the sets of writes that are to start now.
+
+        `held_back` has the tenants that may start no group commit, and None for the common one.
+        """
         jobs, self.waiting, self._will_advance, self.arrivals = self.waiting, [], False, 0
-        group_commit = WriteSet(is_group_commit=True) if may_start_group_commit else None
+        group_commits: dict[Tenant | None, WriteSet] = {}
         write_sets = []
         set_of: dict[str, WriteSet] = {}
         # A job that must wait keeps its names from the jobs behind it, or it might wait for ever.
@@ -142,7 +159,7 @@ class Schedule:
                 is_behind = not kept_from_tenant.get(tenant, _NONE).isdisjoint(names)
                 if is_behind or not (
                     self._has_thread_for(tenant, promised[tenant])
-                    or is_small(job)
+                    or sorter.is_small(job)
                     or _may_join(job.write, set_of)
                 ):
                     job.has_waited_for_a_thread = not is_behind
@@ -151,7 +168,7 @@ class Schedule:
                     continue
             write_set = None
             if kept_from_writes.isdisjoint(names) and kept_from_all.isdisjoint(names):
-                write_set = self._set_for(job, set_of, group_commit, is_small)
+                write_set = self._set_for(job, set_of, group_commits, sorter, held_back)
                 if write_set is None and tenant and job.has_waited_for_a_thread:
                     promised[tenant] += 1
             if write_set is None:
@@ -162,6 +179,8 @@ class Schedule:
                 continue
             if not write_set.writes:
                 write_sets.append(write_set)
+                if write_set.is_group_commit:
+                    self._group_commits.add(write_set)
                 if write_set.tenant:
                     write_set.tenant.commits += 1
                     self._tenants_commits += 1
@@ -184,8 +203,9 @@ class Schedule:
         self,
         job: WaitingWrite,
         set_of: dict[str, WriteSet],
-        group_commit: WriteSet | None,
-        is_small: Callable[[WaitingWrite], bool],
+        group_commits: dict[Tenant | None, WriteSet],
+        sorter: Sorter,
+        held_back: Container[Tenant | None],
     ) -> WriteSet | None:
         """The set that the write may start in, or None if it must wait."""
         write, joined = job.write, None
@@ -199,12 +219,21 @@ class Schedule:
             elif name in self.in_use:
                 job.was_passed_by_a_read = True
                 return None
-        if joined and joined is not group_commit:
+        if joined and not joined.is_group_commit:
             return None if write.alone or joined.writes[0].write.alone else joined
-        if is_small(job):
-            has_room = group_commit and (joined or len(group_commit.names) < _GROUP_COMMIT_NAMES)
-            return group_commit if has_room else None
-        return None if joined else WriteSet(is_group_commit=False, tenant=write.tenant)
+        if not sorter.is_small(job):
+            return None if joined else WriteSet(is_group_commit=False, tenant=write.tenant)
+        if joined and joined.tenant and joined.tenant is write.tenant:
+            return joined
+        tenant = sorter.kept_apart_for(write)
+        if joined:
+            return joined if joined.tenant is tenant else None
+        if tenant in held_back:
+            return None
+        if tenant not in group_commits:
+            group_commits[tenant] = WriteSet(is_group_commit=True, tenant=tenant)
+        group_commit = group_commits[tenant]
+        return group_commit if len(group_commit.names) < _GROUP_COMMIT_NAMES else None
 
 
 def _may_join(write: Write, set_of: dict[str, WriteSet]) -> bool:

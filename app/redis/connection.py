@@ -261,10 +261,11 @@ class RedisConnection(asyncio.Protocol):
         """Start what waits in the inbox, close if this is the end, and charge for what is left."""
         inbox = self._inbox
         if not (self._is_busy or (self._is_backed_up and self._has_too_much_unread())):
-            if inbox.backlog:
-                inbox.parse_backlog()
-            if inbox.runs:
-                self._take_waiting()
+            if self._is_new or not self._port.slices.must_wait(self._tenant):
+                if inbox.backlog:
+                    inbox.parse_backlog()
+                if inbox.runs:
+                    self._take_waiting()
             if not self._is_busy and (inbox.runs or inbox.backlog):
                 self._is_busy = True  # its time slice is over, so it goes on after the others
                 self._port.slices.wait(self._tenant, partial(self.send, b""))

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 from collections.abc import AsyncIterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from app.errors import ServiceError
 from app.ledger import heap
@@ -60,6 +60,8 @@ class Server:
     check_ins: CheckIns
     uplink: Uplink | None
     probes: Probes
+    # Backups are copied one at a time, since each takes a core and the disk.
+    backing_up: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 @contextlib.asynccontextmanager

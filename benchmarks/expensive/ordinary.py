@@ -44,6 +44,9 @@ CALLS: dict[str, tuple[int, Callable[[int], Call]]] = {
         lambda n: _http("PUT", f"/v1/sketches/o:{time.time_ns()}", {"kind": "hyperloglog"}),
     ),
     "Redis create": (50, lambda n: command("CMS.INITBYDIM", f"o:r{time.time_ns()}", 100, 2)),
+}
+# The operator's calls, in the same form.
+PROBES: dict[str, tuple[int, Callable[[int], Call]]] = {
     "`/healthz`": (20, lambda n: request(OPERATOR, "GET", "/healthz")),
     "`/readyz`": (20, lambda n: request(OPERATOR, "GET", "/readyz")),
     "`/metrics`": (50, lambda n: request(OPERATOR, "GET", "/metrics")),
@@ -90,7 +93,7 @@ def _work(ports: Ports, parent: Connection) -> None:
         for tick in itertools.count():
             if parent.poll(_TICK_SECONDS):
                 break
-            for offset, (sort, (period, make)) in enumerate(CALLS.items()):
+            for offset, (sort, (period, make)) in enumerate((CALLS | PROBES).items()):
                 if (tick + offset) % period == 0:
                     threads.submit(caller.call, sort, make(tick), time.perf_counter())
     parent.send(caller.experience)

@@ -12,7 +12,7 @@ from app.http.routing import OPERATIONS
 from app.redis.table import COMMANDS
 from benchmarks.expensive.calls import Ports
 from benchmarks.expensive.forms import OPERATOR
-from benchmarks.expensive.ordinary import CALLS, ordinary_tenant
+from benchmarks.expensive.ordinary import CALLS, PROBES, ordinary_tenant
 from benchmarks.expensive.server import allowed_megabytes, scaled_down, server_with
 from benchmarks.expensive.tenant import FORMS, ExpensiveTenant
 from benchmarks.wire import resident_megabytes
@@ -46,7 +46,7 @@ def test_an_expensive_tenant_stops_no_one_else(tmp_path):
         assert [str(each) for each in reports if not each.is_legal] == []
         assert any(each.hung_up for each in reports) and any(each.read_slowly for each in reports)
         assert ordinary.refusals == []
-        assert ordinary.seconds.keys() == CALLS.keys()
+        assert ordinary.seconds.keys() == (CALLS | PROBES).keys()
         assert resident_megabytes(server.pid, peak=True) < allowed_megabytes(settings)
         eventually(lambda: pending_bytes(server) == 0)
         assert server.stop() == 0

@@ -87,7 +87,8 @@ async def backup(request: Request) -> Answer:
 
     request.charge(2 * _CHUNK_BYTES)  # One is being sent while the next waits.
     try:
-        file, size = await asyncio.to_thread(copy)
+        async with request.server.backing_up:
+            file, size = await asyncio.to_thread(copy)
     except OSError as error:
         raise StorageError(f"there is no room for a backup: {error}; set TMPDIR") from None
     return StreamingResponse(chunks(file), 200, {"Content-Length": str(size)}, _BACKUP_TYPE)

@@ -24,6 +24,7 @@ disk. After a kill it is exact. After a power cut it may be behind, but it is ne
 import io
 import logging
 import mmap
+import os
 import secrets
 import struct
 import zlib
@@ -231,6 +232,11 @@ class RecentCommits:
         return Change(entries=entries, receipts=list(self.receipts.values()))
 
 
+def fits_in_journal(change: Change) -> bool:
+    sizes = [len(entry) for _, _, entry in change.entries]
+    return change.only_logs() and max(sizes) < LARGE_ENTRY_BYTES
+
+
 class Journal:
     """Makes commits durable: by itself where it can, and otherwise through `transact`."""
 
@@ -261,17 +267,24 @@ class Journal:
             self._transact(changes)
         self._token = token
 
+    def empty(self) -> None:
+        """Move the records to the database, so that a transaction need not take them."""
+        if self._token is None or self._end:
+            self.commit([Change()])
+
+    def suspend(self) -> None:
+        """Append nothing until a transaction succeeds, as after any that has failed."""
+        self._token = None
+
     def record_of(self, changes: Sequence[Change]) -> bytes | None:
         """The next record, or None if the changes must go to SQLite. It does not block."""
         entries, receipts = [], []
         for change in changes:
-            if not change.only_logs():
+            if not fits_in_journal(change):
                 return None
             entries += change.entries
             receipts += change.receipts
         if self._token is None or self.recent.rows + len(entries) + len(receipts) > _MOST_ROWS:
-            return None
-        if max([len(entry) for _, _, entry in entries]) >= LARGE_ENTRY_BYTES:
             return None
         record = encode_record(self._token, entries, receipts)
         return record if self._end + len(record) <= _FILE_BYTES else None
@@ -293,8 +306,7 @@ class Journal:
         return True
 
     def _write(self, data: bytes) -> None:
-        self._file.seek(self._end)
-        if self._file.write(data) != len(data):
+        if os.pwrite(self._file.fileno(), data, self._end) != len(data):
             raise OSError("the write was cut short")
         sync_data(self._file.fileno())
 
@@ -309,7 +321,7 @@ class Journal:
 
     def wipe(self) -> None:
         """Leave everything in the database, and write zeros over the records that are left over."""
-        self.commit([Change()])
+        self.empty()
         size = self._file.seek(0, io.SEEK_END)
         self._write(bytes(size))
 

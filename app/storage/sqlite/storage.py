@@ -1,19 +1,15 @@
 """Storage in a data directory, which one server owns at a time.
 
-A small commit goes to the journal (journal.py), and any other to SQLite, in a transaction that also
-takes what the journal holds. Reads go to SQLite, and lay the journal's contents over the result.
+A small commit goes to the journal, and any other to SQLite (commits.py). Reads go to SQLite, and
+lay the journal's contents over the result.
 """
 
 import logging
 import secrets
 import sqlite3
-import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
-from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -37,6 +33,7 @@ from app.storage.sql import (
     statements_of,
 )
 from app.storage.sqlite import receipts
+from app.storage.sqlite.commits import Commits
 from app.storage.sqlite.database import SHRINKABLE, Database
 from app.storage.sqlite.feed import MemoryFeed
 from app.storage.sqlite.files import FILE_MODE, ensure_private, ensure_private_directory, restrict
@@ -149,37 +146,6 @@ def _translated(error: sqlite3.Error) -> ServiceError:
     return StorageError(f"the database failed ({error}); retry shortly")
 
 
-@dataclass(slots=True)
-class _WaitingCommit:
-    changes: Sequence[Change]
-    is_done: bool = False
-    failure: Exception | None = None
-
-
-class SharedCommits:
-    """Threads that commit while a commit is under way share the next commit, and so its sync."""
-
-    def __init__(self, commit: Callable[[Sequence[Change]], None]) -> None:
-        self._commit = commit
-        self._waiting: deque[_WaitingCommit] = deque()
-        self.lock = threading.Lock()
-
-    def commit(self, changes: Sequence[Change]) -> None:
-        self._waiting.append(ours := _WaitingCommit(changes))
-        with self.lock:
-            if not ours.is_done:
-                taken = [self._waiting.popleft() for _ in range(len(self._waiting))]
-                failure = None
-                try:
-                    self._commit([change for request in taken for change in request.changes])
-                except Exception as error:
-                    failure = error
-                for request in taken:
-                    request.is_done, request.failure = True, failure
-        if ours.failure:
-            raise ours.failure
-
-
 class SQLiteStorage(SQLStorage):
     is_shared = False
     large_entry_bytes = LARGE_ENTRY_BYTES
@@ -202,11 +168,11 @@ class SQLiteStorage(SQLStorage):
                 self._database.writer, self._reading, super().receipts, index_bytes
             )
             self._journal = self._open_journal(accept_loss)
-            self._commits = SharedCommits(self._commit_together)
+            self._commits = Commits(self._journal, self._transact, self._owing_scrub, self._tell)
             self._scrub = Scrub(self._database, self._journal)
             (self._count,) = self._writer.execute("SELECT COUNT(*) FROM sketches").fetchone()
             self.server_id = self._identify(directory / MARKER_FILE)
-            self._upkeep = Upkeep(self._database, self._scrub, self._commits.lock)
+            self._upkeep = Upkeep(self._database, self._scrub, self._commits.held_back)
         except (sqlite3.Error, OSError, ServiceError) as error:
             self._held.close()
             if isinstance(error, StartupError):
@@ -243,6 +209,7 @@ class SQLiteStorage(SQLStorage):
     def _transact(self, changes: Sequence[Change]) -> None:
         with self._receipts.transaction(changes):
             _write(self._writer, changes)
+        self._count += sum([change.growth() for change in changes])
         if self._upkeep:
             self._upkeep.note_transaction()
 
@@ -316,7 +283,10 @@ class SQLiteStorage(SQLStorage):
     count_for_create = count
 
     def commit(self, changes: Sequence[Change]) -> None:
-        self._commits.commit(changes)
+        try:
+            self._commits.commit(changes)
+        except sqlite3.Error as error:
+            raise _translated(error) from error
 
     def scrubbed(self) -> Future[None]:
         assert self._upkeep
@@ -325,41 +295,20 @@ class SQLiteStorage(SQLStorage):
         return done
 
     def begin_commit(self, change: Change) -> Callable[[], bool] | None:
-        if not self._commits.lock.acquire(blocking=False):
-            return None
-        record = None
-        try:
-            record = self._journal.record_of([change])
-        finally:
-            if record is None:
-                self._commits.lock.release()
-        return None if record is None else partial(self._end_commit, change, record)
+        return self._commits.begin_record(change)
 
-    def _end_commit(self, change: Change, record: bytes) -> bool:
-        try:
-            if is_durable := self._journal.append([change], record):
-                self._tell(change)
-        finally:
-            self._commits.lock.release()
-        return is_durable
+    def _owing_scrub(self, changes: Sequence[Change]) -> Sequence[Change]:
+        if not any(change.erases for change in changes):
+            return changes
+        self._scrub.note_erasure()
+        if self._upkeep:
+            self._upkeep.wake()
+        return [*changes, OWING]
 
-    def _tell(self, change: Change) -> None:
-        if change.news:
-            self._feed.add(change.news)
-
-    def _commit_together(self, changes: Sequence[Change]) -> None:
-        if any(change.erases for change in changes):
-            changes = [*changes, OWING]
-            self._scrub.note_erasure()
-            if self._upkeep:
-                self._upkeep.wake()
-        try:
-            self._journal.commit(changes)
-        except sqlite3.Error as error:
-            raise _translated(error) from error
-        self._count += sum([change.growth() for change in changes])
+    def _tell(self, changes: Sequence[Change]) -> None:
         for change in changes:
-            self._tell(change)
+            if change.news:
+                self._feed.add(change.news)
 
     def changed_since(self, reader: str, cursor: str | None) -> Changed:
         return self._feed.changed_since(reader, cursor)

@@ -5,11 +5,11 @@ import sqlite3
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 
 from app.storage.sqlite import shrink
 from app.storage.sqlite.database import Database
-from app.storage.sqlite.rewrite import copy_of, rewrite
+from app.storage.sqlite.rewrite import Turn, copy_of, rewrite
 from app.storage.sqlite.scrub import Scrub
 
 log = logging.getLogger("sketchd")
@@ -23,10 +23,8 @@ _SECONDS_AT_STOP = 2
 
 
 class Upkeep:
-    def __init__(
-        self, database: Database, scrub: Scrub, commit_lock: AbstractContextManager[object]
-    ) -> None:
-        self._database, self._scrub, self._commit_lock = database, scrub, commit_lock
+    def __init__(self, database: Database, scrub: Scrub, without_commits: Turn) -> None:
+        self._database, self._scrub, self._without_commits = database, scrub, without_commits
         self._woken, self._stopping = threading.Event(), threading.Event()
         self._held_seconds = self._retry_at = 0.0
         self._transacted_at = time.monotonic()
@@ -78,7 +76,7 @@ class Upkeep:
 
     @contextmanager
     def _turn(self) -> Iterator[None]:
-        with self._commit_lock:
+        with self._without_commits():
             began = time.monotonic()
             try:
                 yield
@@ -99,6 +97,6 @@ class Upkeep:
     def shrink_briefly(self) -> None:
         """For a clean stop. What is left over is given back after the next start."""
         deadline = time.monotonic() + _SECONDS_AT_STOP
-        with self._commit_lock, suppress(sqlite3.Error):
+        with self._without_commits(), suppress(sqlite3.Error):
             while time.monotonic() < deadline and shrink.step(self._database):
                 pass

@@ -303,7 +303,10 @@ def test_a_light_commits_sync_holds_up_only_writes(tmp_path, monkeypatch, fails,
                 later = [insert(server, name, ["k" * 8000] * 40) for name in large]
                 later += [insert(server, "b", "xy"), total(server, "a")]
                 waiting += map(asyncio.ensure_future, later)
-                while len(server.ledger.storage._commits._waiting) < min(len(large) + 1, _THREADS):
+                commits = server.ledger.storage._commits
+                while not (
+                    commits._records._waiting and (commits._transactions.lock.locked() or not large)
+                ):
                     await asyncio.sleep(0.005)
                 assert [await total(server, name) for name in ("idle", "unloaded")] == [0, 0]
                 assert not any(each.done() for each in waiting)

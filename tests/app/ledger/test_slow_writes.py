@@ -113,6 +113,25 @@ def test_a_slow_load_holds_up_only_the_writes_to_its_sketch(serve, monkeypatch, 
     asyncio.run(run())
 
 
+def test_a_write_that_only_seems_small_shares_no_commit_with_another_tenants(serve):
+    async def run():
+        async with serve({"slow": SMALL, "a": SMALL}) as (server, hold):
+            first, second = tenants(server, 2)
+
+            async def write_slowly():
+                return await server.ledger.write(Action(["slow"], hold))
+
+            slow = start(first, write_slowly)
+            light = start(second, insert, server, "a", "x")
+            create = start(second, server.sketches.create, "b", SMALL)
+            await asyncio.gather(light, create, hold.has(1))
+            assert not slow.done()
+            hold.go.set()
+            await slow
+
+    asyncio.run(run())
+
+
 @pytest.mark.parametrize("state", ["cached", "stored", "missing"])
 def test_a_small_body_that_is_much_work_holds_up_no_other_name(serve, monkeypatch, state):
     async def run():

@@ -154,7 +154,9 @@ def test_one_read_of_a_flood_is_not_worked_through_in_one_time_slice(server, mon
             *who, server.application.settings, server.application.server.ledger.clock
         ),
         loop=SimpleNamespace(call_soon=lambda *call: later.append(call)),
-        slices=SimpleNamespace(wait=lambda tenant, go_on: later.append((go_on,))),
+        slices=SimpleNamespace(
+            must_wait=lambda _: False, wait=lambda tenant, go_on: later.append((go_on,))
+        ),
         dispatcher=SimpleNamespace(
             share=lambda *call: later.append((call[-1].send, b"")),
             pipeline=lambda *call: later.append((call[-2].send, b"")),

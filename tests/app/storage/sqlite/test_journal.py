@@ -5,14 +5,15 @@ import itertools
 import random
 import shutil
 import sqlite3
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from app.errors import DiskFullError, StartupError
+from app.errors import DiskFullError, StartupError, StorageError
 from app.storage.backup import back_up_directory, restore_directory
-from app.storage.records import Change, Listing, Receipt, Snapshot
+from app.storage.records import BucketPart, Change, Listing, Receipt, Snapshot
 from app.storage.sqlite import journal
 from app.storage.sqlite.storage import SQLiteStorage, expected_journal
 from tests.support.paths import ROOT
@@ -228,6 +229,39 @@ def test_a_record_that_was_read_while_being_written_is_not_damage(storage, live)
 def test_a_database_that_is_in_use_is_not_taken_for_a_backup(storage, live, tmp_path):
     with pytest.raises(StartupError, match="running or crashed server"):
         restore_directory(live / "sketchd.db", tmp_path / "new")
+
+
+@pytest.mark.parametrize("fails", [False, True], ids=["succeeding", "failing"])
+def test_the_journal_takes_records_beside_a_long_transaction(storage, crash, live, fails):
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def slow_parts():
+        has_begun.set()
+        assert may_end.wait(30)
+        if fails:
+            raise sqlite3.OperationalError("disk I/O error")
+        yield BucketPart("b", 1, 0, b"part")
+
+    storage.commit([creating("b")])
+    storage.commit([logging_(2), logging_(2, sketch_id="b")])
+    long = Change(entries=[("b", 3, b"entry")], bucket_parts=[slow_parts()])
+    with ThreadPoolExecutor(1) as thread:
+        under_way = thread.submit(storage.commit, [long])
+        try:
+            assert has_begun.wait(30)
+            storage.commit([logging_(3)])
+            assert storage.begin_commit(logging_(4))()
+            with crash() as found:
+                assert (versions(found), found.listing("b").version) == ([2, 3, 4], 2)
+        finally:
+            may_end.set()
+    assert isinstance(under_way.exception(), StorageError) == fails
+    # A transaction that failed may yet turn up after a crash, so the next commit must overwrite it.
+    before = rows_in_sqlite(live)
+    storage.commit([logging_(5)])
+    assert (rows_in_sqlite(live) > before) == fails
+    with crash() as found:
+        assert (versions(found), found.listing("b").version) == ([2, 3, 4, 5], 2 if fails else 3)
 
 
 def test_a_drop_needs_no_room_for_its_sketchs_records(storage):

@@ -117,7 +117,7 @@ def test_rows_that_change_at_any_step_of_a_rewrite_end_up_in_the_copy(tmp_path, 
             expected.pop(name, None)
 
     def taking(copy, table, *which):
-        if table == "settings" and not storage._commits.lock.locked():
+        if table == "settings" and not storage._commits._transactions.lock.locked():
             change_some()
         return take(copy, table, *which)
 
