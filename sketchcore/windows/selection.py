@@ -27,7 +27,8 @@ from sketchcore.core.memory import hold
 from sketchcore.core.work import stoppable
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
 from sketchcore.windows.covers import MOST_POINTS, Cover, SeriesPlan
-from sketchcore.windows.edges import Edges, compared, of_short_span
+from sketchcore.windows.edges import Edges, of_short_span
+from sketchcore.windows.operands import Operand
 
 _MEASURES = ("total", "distinct", "sum", "mean", "rank")
 
@@ -178,10 +179,8 @@ class SpanSelection:
         """As a plain sketch's `compare`."""
         if isinstance(other, SpanSelection):
             other = other.operand()
-        ours = self.operand()
         theirs = other if isinstance(other, Operand) else Operand(other.everything())
-        answer = compared(measure, ours.sketch, theirs.sketch, [ours.edges, theirs.edges])
-        return of_short_span(answer) if ours.is_short or theirs.is_short else answer
+        return self.operand().compare(theirs, measure)
 
     def _plain(self) -> AnySketch:
         """A plain sketch of the selection's buckets. The caller must not change it."""
@@ -196,22 +195,6 @@ class SpanSelection:
         sketch = source.during(cover) if is_repeated or not cover else source.sum_of(cover.ranges)
         answer = question.widened(question.ask(sketch), sketch, self._edges(cover))
         return of_short_span(answer) if cover and cover.is_short else answer
-
-
-class Operand(NamedTuple):
-    """One side of a comparison."""
-
-    sketch: AnySketch
-    edges: Edges | None = None
-    is_short: bool = False
-
-    def copy(self) -> Operand:
-        edges = self.edges and Edges(self.edges.sketch.copy())
-        return Operand(self.sketch.copy(), edges, self.is_short)
-
-    @property
-    def nbytes(self) -> int:
-        return self.sketch.nbytes + (self.edges.sketch.nbytes if self.edges else 0)
 
 
 def series_question(

@@ -25,7 +25,7 @@ from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.memory import briefly, has_keeper, hold, kept_by
 from sketchcore.core.work import is_watched, stoppable
-from sketchcore.windows.selection import Operand
+from sketchcore.windows.operands import Operand
 
 T = TypeVar("T")
 
