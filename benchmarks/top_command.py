@@ -30,7 +30,7 @@ from app.readers.options import ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader
 from benchmarks.harness import check, print_table
-from sketchcore.streams.timestamps.parser import TimeParser
+from sketchcore.timestamps.parser import TimeParser
 
 _RANK = "sort | uniq -c | sort -rn | head"
 _DUCKDB = """

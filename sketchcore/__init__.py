@@ -1,5 +1,6 @@
 """Sketches that answer with error bounds, merge, and share one portable binary format."""
 
+from sketchcore.conditions import Condition
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -61,6 +62,7 @@ __all__ = [
     "KINDS",
     "KMV",
     "Bloom",
+    "Condition",
     "CountMin",
     "CountOverflowError",
     "CountSketch",

@@ -401,7 +401,7 @@ def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
 def subset_of(subset: SubsetOptions, known: Known) -> "Subset":
     from app.service.sketches.subset import Listed, Subset
 
-    where = tuple(split_pair(text, "--where", known) for text in subset.where or ())
+    where = tuple(map(os.fsencode, subset.where or ()))
     by = Listed(tuple(subset.by), **subset.page) if subset.by else None
     return Subset(None, subset.last_seconds, subset.start, subset.end, where, by)
 

@@ -104,13 +104,14 @@ class ReadParameters(Closed):
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
     end: str | None = Field(None, alias="to", description="Unix seconds or RFC 3339.")
     where: RawTexts = Field(
-        [], description="Only groups with this label, as `page:/a`. Repeat it for alternatives."
+        [],
+        description="Only groups with this label, as `page:/a`, or that meet a condition, as "
+        "`status>=500`, `path~^/api/` or `country!=NO`. Repeat it for more.",
     )
 
     @cached_property
     def subset(self) -> Subset:
-        where = pairs_of("where", self.where)
-        return Subset(self.site, self.last, self.start, self.end, where, self.listed())
+        return Subset(self.site, self.last, self.start, self.end, tuple(self.where), self.listed())
 
     def listed(self) -> Listed | None:
         """The groups that get an answer each. Only a question can ask for any."""
@@ -130,7 +131,7 @@ class ResetParameters(Closed):
 
     @cached_property
     def subset(self) -> Subset:
-        return Subset(start=self.start, end=self.end, where=pairs_of("where", self.where))
+        return Subset(start=self.start, end=self.end, where=tuple(self.where))
 
 
 class AskParameters(ReadParameters):

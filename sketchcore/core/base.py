@@ -455,7 +455,7 @@ class Sketch(Intake, Generic[SpecT]):
         if names:
             raise UnsupportedError('labels need a sketch created with "labels", and this has none')
 
-    def where(self, labels: Any = None, /, **more: Keys) -> Any:
+    def where(self, /, *conditions: Any, **more: Keys) -> Any:
         """A `Selection` of the groups that match."""
         raise UnsupportedError(
             'where and by need a sketch created with "labels", and this has none'

@@ -13,11 +13,12 @@ from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights, checked_total
 from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError
+from sketchcore.groups.filters import Filter, Where
 from sketchcore.groups.labels import Labelled, Labels, in_order, label, require_exactly, select_rows
 from sketchcore.groups.membership import most_growth_of, novelty_in
 from sketchcore.groups.selection import By, Selection
 from sketchcore.groups.spec import GROUPED_CODE, GroupedSpec
-from sketchcore.groups.table import Filter, Table, read_table, room_for_new_groups, write_table
+from sketchcore.groups.table import Table, read_table, room_for_new_groups, write_table
 from sketchcore.kernels.arrays import MAX_COUNT
 from sketchcore.windows.covers import BucketRange
 from sketchcore.windows.spec import WindowedSpec
@@ -47,9 +48,9 @@ class HasGroups(LinearSketch[SpecT]):
         self.size_limit = size
         return self
 
-    def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
-        """The groups that match. Each label takes a value, or several as alternatives."""
-        return Selection(self).where(labels, **more)
+    def where(self, /, *conditions: Where | None, **more: Keys) -> Selection:
+        """The groups that match. See `Selection.where`."""
+        return Selection(self).where(*conditions, **more)
 
     def by(
         self, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0

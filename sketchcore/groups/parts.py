@@ -9,29 +9,35 @@ stay within the bytes. Only a server's own storage holds parts, and their layout
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore.core.format import PayloadReader, Writer, require
-from sketchcore.core.keys import Batch
 from sketchcore.groups.codes import of_wanted_lists
 from sketchcore.groups.dictionary import UNKNOWN, Dictionary, Slices
+from sketchcore.groups.filters import Filter, ValueTest, as_texts
 from sketchcore.groups.store import NO_LIST, Store
-from sketchcore.groups.table import GROUP_BYTES, OVERFLOW, Filter, Table, write_texts
+from sketchcore.groups.table import GROUP_BYTES, OVERFLOW, Table, write_texts
 from sketchcore.kernels.arrays import Int64s
 
-# For some labels, by their positions, the values of which a group must have one.
-Wanted = dict[int, Dictionary]
+# For some labels, by their positions, a function that says which values are wanted.
+Wanted = dict[int, Callable[[Slices], NDArray[np.bool_]]]
 
 
 def wanted_by(where: Filter) -> Wanted:
-    wanted = {label: Dictionary() for label in where}
-    for label, values in where.items():
-        batch = Batch.of(list(values))
-        wanted[label].number(Slices(batch.data, batch.spans), may_add=True)
-    return wanted
+    return {
+        label: each.passes if isinstance(each, ValueTest) else _is_among(each)
+        for label, each in where.items()
+    }
+
+
+def _is_among(values: frozenset[bytes]) -> Callable[[Slices], NDArray[np.bool_]]:
+    listed = Dictionary()
+    listed.number(as_texts(values), may_add=True)
+    return lambda texts: listed.number(texts, may_add=False) != UNKNOWN
 
 
 def write_part(table: Table, groups: Int64s) -> bytes:
@@ -61,7 +67,7 @@ def read_part(data: bytes, table: Table, wanted: Wanted) -> None:
         texts, places = _read_texts(source), source.counters(count).cumsum()
         labels.append((texts, places))
         if label in wanted:
-            is_wanted &= (wanted[label].number(texts, may_add=False) != UNKNOWN)[places]
+            is_wanted &= wanted[label](texts)[places]
     chosen = is_wanted.nonzero()[0]
     columns = [texts.select(places[chosen]) for texts, places in labels]
     table.index.reserve(len(chosen), [texts for texts, _ in labels])

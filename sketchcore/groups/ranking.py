@@ -25,9 +25,10 @@ from sketchcore.groups.answers import Groups, LabelValue, LazyAnswers
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.codes import Coding
 from sketchcore.groups.dictionary import GroupIndex, Slices
+from sketchcore.groups.filters import Filter
 from sketchcore.groups.membership import keys_held
 from sketchcore.groups.store import Store
-from sketchcore.groups.table import Filter, Table
+from sketchcore.groups.table import Table
 from sketchcore.groups.widening import FULL, ITSELF, Overflow, overflow_of, warned, with_overflow_of
 from sketchcore.kernels.arrays import Int64s
 from sketchcore.windows.edges import Edges

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, overload
 
+from sketchcore.conditions import Condition, label_conditions
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -22,9 +23,10 @@ from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
 from sketchcore.core.memory import briefly, hold
 from sketchcore.core.work import stoppable
-from sketchcore.errors import InputError, TooLargeError
+from sketchcore.errors import TooLargeError
 from sketchcore.groups.answers import Groups
-from sketchcore.groups.labels import Labels, pack_values, require_known
+from sketchcore.groups.filters import Filter, ValueTest, Where, narrowed, sorted_out
+from sketchcore.groups.labels import pack_values, require_known
 from sketchcore.groups.ranking import (
     Page,
     Rollup,
@@ -35,7 +37,6 @@ from sketchcore.groups.ranking import (
     ranked_with_overflow,
     roll_up,
 )
-from sketchcore.groups.table import Filter
 from sketchcore.groups.widening import FULL, REMEDY, Overflow, with_overflow_of
 from sketchcore.windows.covers import BucketRange, Cover
 from sketchcore.windows.edges import Edges, of_short_span
@@ -64,17 +65,29 @@ class Selection(SpanSelection):
 
     filter: Filter = field(default_factory=dict)
 
-    def where(self, labels: Labels | None = None, /, **more: Keys) -> Selection:
-        """Narrow the selection. Each label takes a value, or several as alternatives."""
-        names, narrowed = self.source.grouping.labels, dict(self.filter)
-        if not isinstance(labels, Mapping | None):
-            raise InputError('where takes labels and values, as in where(page="/a")')
-        for name, given in [*(labels or {}).items(), *more.items()]:
+    def where(self, /, *conditions: Where | None, **more: Keys) -> Selection:
+        """Narrow the selection, as in `where("status>=500", "path~^/api/", country="NO")`.
+
+        A keyword or a mapping gives a label a value, or several as alternatives.
+        """
+        names, where = self.source.grouping.labels, self.filter
+        mappings, others = sorted_out([*conditions, more])
+        for name, given in (pair for each in mappings for pair in each.items()):
             require_known([name], names)
             data, spans = pack_values(name, given)
             values = frozenset(Batch(bytes(data), spans).key_list())
-            narrowed[names.index(name)] = values & narrowed.get(names.index(name), values)
-        return replace(self, filter=narrowed)
+            where = narrowed(where, names.index(name), values)
+        tests: dict[int, list[Condition]] = {}
+        for each in label_conditions(others, names):
+            require_known([each.name], names)
+            if each.operator == "=":
+                pack_values(each.name, list(each.encoded))  # This refuses one that is too long.
+                where = narrowed(where, names.index(each.name), each.encoded)
+            else:
+                tests.setdefault(names.index(each.name), []).append(each)
+        for label, of_label in tests.items():
+            where = narrowed(where, label, ValueTest(of_label))
+        return replace(self, filter=where)
 
     def by(
         self, *labels: str, order: str = "largest", limit: int | None = None, offset: int = 0

@@ -12,7 +12,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,7 @@ from sketchcore.core.weights import exact_sum
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.codes import Coding
 from sketchcore.groups.dictionary import UNKNOWN, Dictionary, GroupIndex, Slices, resized
+from sketchcore.groups.filters import Filter, as_texts, listed_in, tested_in
 from sketchcore.groups.labels import MAX_VALUE_BYTES, select_rows
 from sketchcore.groups.store import NO_LIST, UNLIMITED, Store
 from sketchcore.kernels.arrays import MAX_COUNT, Int64s, UInt32s
@@ -33,9 +34,6 @@ from sketchcore.kernels.layout import FIRST, LAST, PASSED
 GROUP_BYTES = 8  # what a group counts towards the size limit, beside its labels and entries
 _PIECE_BYTES = 2**22  # lists are summed in pieces of about this size, since that copies them
 OVERFLOW = np.zeros(1, np.uint32)  # the overflow group's number, in a store of its own
-
-# For some labels, by their positions, the values of which a group must have one.
-Filter: TypeAlias = dict[int, frozenset[bytes]]
 
 
 def room_for_new_groups(limit: int) -> int:
@@ -79,22 +77,34 @@ class Table:
 
     def matching(self, where: Filter) -> NDArray[Any]:
         """The filled groups that match, in canonical order."""
+        index, groups = self.index, self._listed(listed_in(where))
+        for label, test in tested_in(where).items():
+            values, numbers = index.values[label], index.value_numbers(label, groups)
+            is_wanted = np.zeros(len(values), np.bool_)
+            is_wanted[numbers] = True
+            used = is_wanted.nonzero()[0]
+            is_wanted[used] = test.passes(values.texts(used))
+            groups = groups[is_wanted[numbers]]
+        return self.canonical(groups)
+
+    def _listed(self, where: dict[int, frozenset[bytes]]) -> NDArray[Any]:
+        """The filled groups that have one of the values given for each label."""
         index = self.index
         if not all(where.values()):
             return np.empty(0, np.int64)
-        wanted = {label: _as_texts(values) for label, values in where.items()}
+        wanted = {label: as_texts(values) for label, values in where.items()}
         choices = math.prod(map(len, where.values()))
         if len(where) == len(index.values) and choices == max(map(len, where.values())):
             # Every label is named, and at most one has alternatives, so no scan is needed.
             found = index.number([wanted[label] for label in sorted(where)], choices, False)
-            return self.canonical(found[self.store.holds(found)])
+            return found[self.store.holds(found)]
         groups = self.store.filled()
         for label, values in wanted.items():
             numbers = index.values[label].number(values, may_add=False)
             is_wanted = np.zeros(len(index.values[label]), np.bool_)
             is_wanted[numbers[numbers != UNKNOWN]] = True
             groups = groups[is_wanted[index.value_numbers(label, groups)]]
-        return self.canonical(groups)
+        return groups
 
     def possible_groups(self, where: Filter, by: Sequence[int] = ()) -> int | None:
         """How many groups could match and share their values of `by`, or None for any number.
@@ -102,9 +112,12 @@ class Table:
         If that many are here and lost no row, the overflow group holds nothing of theirs.
         """
         others = [label for label in range(len(self.index.values)) if label not in by]
-        if not where.keys() >= set(others):
+        listed = listed_in(where)
+        if not all(listed.values()):
+            return 0
+        if not listed.keys() >= set(others):
             return None
-        return math.prod(len(where[label]) for label in others)
+        return math.prod(len(listed[label]) for label in others)
 
     def lacks_rows(self, where: Filter) -> bool:
         """Whether the overflow group may hold rows that match the filter."""
@@ -282,7 +295,7 @@ class Table:
         agree are merged, whatever their size.
         """
         new, old = Table(self.coding, len(labels), self.max_groups), self.store
-        groups, nothing = self.canonical(groups), _as_texts(frozenset([b""]))
+        groups, nothing = self.canonical(groups), as_texts(frozenset([b""]))
         columns = [nothing if at is None else self.index.columns(groups, [at])[0] for at in labels]
         targets = new.index.number(columns, len(groups), may_add=True)
         new._reserve()
@@ -309,7 +322,7 @@ class Table:
     def of_one_group(cls, coding: Coding, labels: int, sketch: AnySketch) -> Table:
         """A table in which a plain sketch's rows have "" for every label."""
         table = cls(coding, labels, 1)
-        group = table.index.number([_as_texts(frozenset([b""]))] * labels, 1, may_add=True)
+        group = table.index.number([as_texts(frozenset([b""]))] * labels, 1, may_add=True)
         table.store.put_sketch(0, sketch.copy())
         table._note(group, np.array([FIRST]))
         return table
@@ -322,11 +335,6 @@ class Table:
             bound += exact_sum(np.abs(weights))
             bound += sum(sketch.magnitude() for sketch in store.sketches.values())
         return bound
-
-
-def _as_texts(values: frozenset[bytes]) -> Slices:
-    batch = Batch.of(list(values))
-    return Slices(batch.data, batch.spans)
 
 
 def _labels_fit(columns: Sequence[Slices], rows: int, room: int) -> bool:

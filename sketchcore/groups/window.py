@@ -14,13 +14,14 @@ from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.core.work import spend
+from sketchcore.groups.filters import Filter
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
 from sketchcore.groups.parts import read_part, wanted_by, write_part
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.store import rows_by_group
-from sketchcore.groups.table import Filter, Table, room_for_new_groups
+from sketchcore.groups.table import Table, room_for_new_groups
 from sketchcore.kernels.arrays import UInt32s
 from sketchcore.windows.buckets import (
     Bucket,
@@ -94,8 +95,8 @@ class _GroupedRing(Ring):
 
     def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Table]:
         parts: Iterable[int] = range(1, bucket.parts)
-        if 0 in where and bucket.parts > 2:
-            found = self._parts_for(Batch.of(list(where[0])), bucket.parts - 1)
+        if isinstance(listed := where.get(0), frozenset) and bucket.parts > 2:
+            found = self._parts_for(Batch.of(list(listed)), bucket.parts - 1)
             parts = sorted(set(found.tolist()))
         wanted = wanted_by(where)
         for part in parts:

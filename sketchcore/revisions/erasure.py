@@ -9,7 +9,7 @@ The overflow group has no labels, so its rows go only with their whole bucket.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Annotated, Literal, Self
@@ -18,14 +18,15 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field
 
+from sketchcore.conditions import Condition, label_conditions
 from sketchcore.core.answers import Span
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.merging import merge_all
 from sketchcore.errors import InputError
 from sketchcore.factory import empty_of
+from sketchcore.groups.filters import Where, sorted_out
 from sketchcore.groups.grouped import Grouped
-from sketchcore.groups.labels import Labels
 from sketchcore.revisions.buckets import (
     changed,
     kept_by,
@@ -60,7 +61,7 @@ class Erasure(BaseModel):
     def checked(
         cls,
         sketch: AnySketch,
-        where: Labels | None = None,
+        where: Where | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
     ) -> Self:
@@ -148,7 +149,7 @@ class Erasure(BaseModel):
 
 def erased(
     sketch: AnySketch,
-    where: Labels | None = None,
+    where: Where | None = None,
     *,
     start: Moment | None = None,
     end: Moment | None = None,
@@ -157,11 +158,22 @@ def erased(
     return Erasure.checked(sketch, where, start, end).apply(sketch)
 
 
-def _fingerprints_of(sketch: AnySketch, where: Labels | None) -> dict[str, tuple[str, ...]]:
-    if where is None or (isinstance(where, dict) and not where):
+def require_equalities(conditions: Iterable[Condition]) -> None:
+    """An erasure is stored and sent to sites as fingerprints, so that it keeps no erased text."""
+    for each in conditions:
+        if each.operator != "=":
+            raise InputError(
+                f"an erasure takes exact values, as in tenant:a, and not {str(each)!r:.60}; "
+                "ask with that condition and by to list the values, and then erase those"
+            )
+
+
+def _fingerprints_of(sketch: AnySketch, where: Where | None) -> dict[str, tuple[str, ...]]:
+    if where is None or (isinstance(where, dict | list | tuple) and not where):
         return {}
-    found = {}
-    for label, values in sorted(sketch.where(where).filter.items()):
+    found, chosen = {}, sketch.where(where).filter
+    require_equalities(label_conditions(sorted_out([where])[1], sketch.labels))
+    for label, values in sorted(chosen.items()):
         if not values:
             raise InputError(f"where gives no value of the label {sketch.labels[label]!r}")
         words = Batch.of(list(values)).fingerprints(sketch.seed).tolist()

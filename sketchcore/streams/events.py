@@ -34,7 +34,7 @@ from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.streams.definition import MOST_ZEROS, NO_NUMBER, StreamSpec
 from sketchcore.streams.fields import NOT_TEXT, Cell, Event, cell_of, has_field, is_text
-from sketchcore.streams.timestamps.parser import TimeParser, UnclearTimeError
+from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
 from sketchcore.windows.times import to_text
 from sketchcore.windows.zones import TimeOptionError
 

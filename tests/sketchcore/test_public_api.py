@@ -40,7 +40,7 @@ CLASSES = [
 ]
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Novelty", "Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
-CLASSES += ["Rank", "Ranks"]
+CLASSES += ["Condition", "Rank", "Ranks"]
 CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection", "SpanSelection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
 OTHERS += ["merge_all", "Erasure", "Reshape", "erased", "reshaped"]

@@ -25,7 +25,7 @@ from app.http.schemas.streams import (
     ViewsReset,
 )
 from app.readers.text import CHARSET_PARAMETER, TextError, choose_encoding, transcoder, without_mark
-from app.service.parameters import ListParameters, pairs_of
+from app.service.parameters import ListParameters
 from app.service.sketches.subset import WHOLE
 from app.service.streams.bodies import EventBody
 from app.service.streams.definitions import describe
@@ -241,7 +241,7 @@ async def merge_views(request: Request, name: str, query: MergeParameters) -> An
 async def stream_metrics(request: Request, name: str, query: MetricsParameters) -> Answer:
     """Each view's answers and bounds as of one moment, in Prometheus's text format."""
     shares = sorted(set(map(abs, query.q)))  # A share gives one series, and -0 is 0.
-    scrape = Scrape(query.limit, shares, query.last, pairs_of("where", query.where))
+    scrape = Scrape(query.limit, shares, query.last, tuple(query.where))
     stream = await request.server.streams.find(name)
     return Response(
         await exposition(request.server.ledger, stream, scrape), media_type=_PROMETHEUS_TYPE

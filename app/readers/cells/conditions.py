@@ -36,8 +36,8 @@ from app.readers.cells.time_parser import file_time_parser
 from app.readers.cells.times import TimeReader
 from app.readers.options import FileError
 from app.readers.table import Column, Reading
-from sketchcore.streams.timestamps.forms import fields_of
-from sketchcore.streams.timestamps.parser import UnclearTimeError
+from sketchcore.timestamps.forms import fields_of
+from sketchcore.timestamps.parser import UnclearTimeError
 
 ORDERS: dict[str, Callable[[Any, Any], Any]] = {
     ">": operator.gt,

@@ -5,7 +5,7 @@ from datetime import tzinfo
 from typing import Any
 
 from app.readers.options import FileError
-from sketchcore.streams.timestamps.parser import FLAG_NAMES, TimeParser
+from sketchcore.timestamps.parser import FLAG_NAMES, TimeParser
 from sketchcore.windows import zones
 
 

@@ -32,7 +32,7 @@ from app.readers.cells.timestamps import ColumnTimeParser, parse_each
 from app.readers.options import FileError
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from sketchcore.kernels.arrays import Int64s
-from sketchcore.streams.timestamps.parser import TimeParser
+from sketchcore.timestamps.parser import TimeParser
 
 _SAMPLED = 16  # cells
 _DAY_OR_MONTH_FIRST = r"^\D*\d\d?[/.-]\d\d?[/.-]\d{4}"

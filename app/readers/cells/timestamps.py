@@ -38,7 +38,7 @@ from app.readers.cells.lists import is_list
 from app.readers.cells.texts import TICKS_PER_SECOND, as_text, coded
 from app.readers.table import Column
 from sketchcore.kernels.arrays import Int64s
-from sketchcore.streams.timestamps.parser import (
+from sketchcore.timestamps.parser import (
     LEAST,
     SAFE_LEAST,
     SAFE_MOST,

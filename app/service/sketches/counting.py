@@ -17,7 +17,7 @@ from app.service.sketches.specs import Recipe
 from app.service.sketches.subset import Subset
 from app.settings import Settings
 from app.telemetry.metrics import Metrics
-from sketchcore import InputError, SketchError, UnsupportedError
+from sketchcore import Condition, InputError, SketchError, UnsupportedError
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
@@ -70,7 +70,8 @@ def _group_of(batch: Batch) -> Subset:
     columns = labels_of(batch)
     if any(len(column.spans) != 1 for column in columns.values()):
         raise InputError("estimate=true answers for one group, so give each label a lone value")
-    return Subset(where=tuple((name, column.joined()) for name, column in columns.items()))
+    where = (Condition(name, "=", column.joined()) for name, column in columns.items())
+    return Subset(where=tuple(where))
 
 
 def _without_keys(answer: Reply) -> Reply:

@@ -68,7 +68,7 @@ def erase(transaction: Transaction, name: str, subset: Subset) -> bool:
     """Returns whether rows of the erased groups may remain in an overflow group."""
     transaction.storage.expect_long_work()
     sketch = transaction.edit(name).existing().view()
-    erasure = Erasure.checked(sketch, subset.wanted or None, subset.start, subset.end)
+    erasure = Erasure.checked(sketch, subset.where, subset.start, subset.end)
     may_remain = erasure.may_remain_in(sketch)
     _revise(transaction, name, erasure)
     return may_remain

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from sketchcore import Selection, SpanSelection
+from sketchcore import Condition, Selection, SpanSelection
 from sketchcore.core.base import AnySketch
 from sketchcore.windows.covers import Cover
 
@@ -22,7 +22,8 @@ class Subset(NamedTuple):
     last: float | None = None
     start: str | None = None
     end: str | None = None
-    where: tuple[tuple[str, bytes], ...] = ()
+    # A condition may still be text, which is parsed once the sketch's labels are known.
+    where: tuple[Condition | bytes, ...] = ()
     by: Listed | None = None
 
     @property
@@ -32,14 +33,6 @@ class Subset(NamedTuple):
     @property
     def names_a_span(self) -> bool:
         return self.times != (None, None, None)
-
-    @property
-    def wanted(self) -> dict[str, list[bytes]]:
-        """The values that `where` gives for each label, which are alternatives."""
-        wanted: dict[str, list[bytes]] = {}
-        for name, value in self.where:
-            wanted.setdefault(name, []).append(value)
-        return wanted
 
 
 WHOLE = Subset()
@@ -59,7 +52,7 @@ def covered(sketch: AnySketch, cover: Cover | None) -> dict[str, Any]:
 
 def selected(sketch: AnySketch, subset: Subset) -> Selection:
     """The subset's groups, in its span."""
-    selection: Selection = sketch.where(subset.wanted)
+    selection: Selection = sketch.where(subset.where)
     return replace(selection, cover=sketch.cover(*subset.times))
 
 

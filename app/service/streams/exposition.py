@@ -32,6 +32,7 @@ from app.service.sketches.subset import Listed, Subset
 from app.service.streams.never_seen import never_seen
 from app.tenants import charge
 from sketchcore import IncompatibleError, InputError, Recovery, SketchError, TooLargeError
+from sketchcore.conditions import label_conditions
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch, encode_key
 from sketchcore.core.memory import hold, kept_by
@@ -98,7 +99,7 @@ class Scrape(NamedTuple):
     limit: int  # of a view's keys, and of its groups
     q: Sequence[float]
     last: float | None = None
-    where: tuple[tuple[str, bytes], ...] = ()
+    where: tuple[bytes, ...] = ()
 
     @property
     def keys_in_group(self) -> int:
@@ -130,7 +131,8 @@ async def exposition(ledger: Ledger, stream: Stream, scrape: Scrape) -> bytes:
 
 def _chosen(stream: Stream, scrape: Scrape) -> dict[str, View]:
     """Leaves out views that lack a label of `where`, whose answers would pass for filtered ones."""
-    wanted = {name for name, _ in scrape.where}
+    labels = {label for view in stream.spec.views.values() for label in view.labels}
+    wanted = {each.name for each in label_conditions(scrape.where, labels)}
     views = {name: view for name, view in stream.spec.views.items() if wanted <= set(view.labels)}
     if not views:
         raise InputError(f"no view of {stream.name!r} has the labels {sorted(wanted)!r:.200}")

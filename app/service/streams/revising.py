@@ -24,6 +24,7 @@ from app.service.streams.definitions import (
 from app.settings import Settings
 from app.sites.revisions import names_to_revise
 from sketchcore import InputError, SketchError
+from sketchcore.conditions import label_conditions
 from sketchcore.streams.definition import View, sketch_name
 
 
@@ -109,9 +110,9 @@ class StreamRevising:
 
 def _lack_of(view: View, subset: Subset) -> str | None:
     """Why the view cannot tell the subset's rows from its others, if it cannot."""
-    for label in subset.wanted:
-        if label not in view.labels:
-            return f"has no label {label!r:.80}"
+    for each in label_conditions(subset.where, view.labels):
+        if each.name not in view.labels:
+            return f"has no label {each.name!r:.80}"
     return "has no window" if subset.names_a_span and not view.spec.get("window") else None
 
 

@@ -8,7 +8,7 @@ import pytest
 from app.cli.ingest import chunks
 from app.cli.remote import CommandClient
 from app.readers.cells.time_parser import file_time_parser
-from sketchcore.streams.timestamps.parser import UnclearTimeError
+from sketchcore.timestamps.parser import UnclearTimeError
 from tests.support.checks import eventually
 
 HOUR = 3600

@@ -21,7 +21,7 @@ from app.readers.picking import Pick, Picker
 from app.readers.table import Reading, Rows
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers
-from sketchcore.streams.timestamps.parser import TimeParser
+from sketchcore.timestamps.parser import TimeParser
 
 WRITTEN_AT = datetime(2026, 1, 2, tzinfo=UTC).timestamp()
 MOMENT = datetime(2025, 5, 17, 10, 5, 3, tzinfo=UTC).timestamp()

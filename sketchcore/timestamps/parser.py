@@ -13,7 +13,7 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from typing import NamedTuple
 
-from sketchcore.streams.timestamps.forms import clock_of, fields_of, month_of, patterns_for
+from sketchcore.timestamps.forms import clock_of, fields_of, month_of, patterns_for
 from sketchcore.windows import zones
 from sketchcore.windows.times import LAST_SECOND, from_iso
 from sketchcore.windows.zones import TimeOptionError
