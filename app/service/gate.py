@@ -55,6 +55,9 @@ class Admission:
     def __init__(self, settings: Settings) -> None:
         self._most_requests = settings.max_requests
         self._most_bytes = settings.max_pending_bytes
+        # Only a tenant that holds less than this may use the last of the bytes. Otherwise two
+        # tenants, each within its quota, could leave none for the small requests of the rest.
+        self._reserve = settings.max_pending_bytes // 16
         self._most_for_one = settings.most_request_bytes
         self.requests = self._entered_bytes = self._charged_bytes = 0
         self.lock = threading.RLock()  # for the charged bytes
@@ -94,7 +97,8 @@ class Admission:
         if size <= 0:
             return self.add(tenant, size)
         with self.lock:
-            if (quota := tenant.quota.pending_bytes) < self._most_bytes:
+            most = self._most_bytes
+            if (quota := tenant.quota.pending_bytes) < most:
                 if held + size > quota:
                     raise sketchcore.TooLargeError(
                         f"the request needs more memory than this token's quota, {quota:,} bytes; "
@@ -104,13 +108,15 @@ class Admission:
                     raise OverloadedError(
                         "requests with this token hold its quota of pending bytes; retry shortly"
                     )
+                if tenant.pending_bytes + size > self._reserve:
+                    most -= self._reserve
             if held + size > self._most_for_one:
                 raise sketchcore.TooLargeError(
                     f"the request needs over {self._most_for_one:,} bytes of memory, which the "
                     "server's max_pending_bytes does not allow; send or ask for less at once"
                 )
             pending = self._entered_bytes + self._charged_bytes
-            if pending + size > self._most_bytes and pending > held:
+            if pending + size > most and pending > held:
                 raise OverloadedError(
                     "requests under way hold the server's max_pending_bytes; retry shortly"
                 )

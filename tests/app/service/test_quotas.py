@@ -7,9 +7,10 @@ from contextlib import ExitStack
 import httpx
 import pytest
 
-from app.errors import StartupError
+from app.errors import OverloadedError, StartupError
+from app.service.gate import Admission
 from app.settings import Settings
-from app.tenants import Quota
+from app.tenants import Quota, Tenant
 from app.tokens import Tokens
 from tests.support.checks import assert_problem, eventually
 from tests.support.resp import Wire, served
@@ -146,3 +147,15 @@ def test_a_token_and_strangers_leave_connections_for_another_token(tmp_path):
         assert (other("AUTH", "b"), last_replies(silent[-1])) == (b"OK", [])
         assert wires[0]("RESET") == b"RESET"
         assert other("AUTH", "a") == b"OK"
+
+
+def test_two_full_tenants_leave_bytes_for_a_third_s_small_request():
+    settings = Settings(max_pending_bytes=1600)
+    admission = Admission(settings)
+    first, second, third = (Tenant(name, Quota.among_several(settings)) for name in "abc")
+    admission.charge(first, 1200, 0)
+    admission.charge(second, 300, 0)
+    with pytest.raises(OverloadedError):
+        admission.charge(second, 1, 300)
+    admission.charge(third, 100, 0)
+    assert admission.pending_bytes == 1600
