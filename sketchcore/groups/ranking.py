@@ -6,7 +6,7 @@ listed labels. `ranked` scores those, picks a page of them, and answers for that
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice
@@ -225,30 +225,3 @@ def ranked_with_overflow(
         first = _answer_of_overflow(question, rollup.overflow.sketch, edges)
         groups.answers = [first, *groups.answers]
     return groups
-
-
-def answers_in(
-    rollup: Rollup,
-    wanted: Mapping[str, Sequence[LabelValue]],
-    question: SketchQuestion,
-    edges: Rollup | None,
-) -> list[Any]:
-    """For one point of a series: the answer for each wanted group, even those that it lacks.
-
-    `wanted` gives, for each label, its value in each of those groups.
-    """
-    keys, overflow = list(zip(*wanted.values(), strict=True)), rollup.overflow
-    present = zip(
-        *(c.decoded() for c in rollup.index.columns(rollup.groups, rollup.labels)), strict=True
-    )
-    is_wanted = np.fromiter(map(set(keys).__contains__, present), np.bool_, len(rollup.groups))
-    rollup = replace(
-        rollup, groups=rollup.groups[is_wanted], is_partial=rollup.is_partial[is_wanted]
-    )
-    found = ranked(rollup, list(wanted), question, Page("labels"), edges)
-    answers = dict(zip(zip(*found.values.values(), strict=True), found.answers, strict=True))
-    nothing = rollup.store.coding.model
-    spilled = overflow.sketch if overflow else nothing
-    answers[(None,) * len(wanted)] = _answer_of_overflow(question, spilled, edges)
-    absent = answer_of(question, nothing, overflow, is_partial=True)
-    return [answers.get(key, absent) for key in keys]

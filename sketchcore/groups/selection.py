@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, overload
+from typing import Any, overload
 
 from sketchcore.conditions import Condition, label_conditions
 from sketchcore.core.answers import (
@@ -15,14 +15,11 @@ from sketchcore.core.answers import (
     Ranks,
     Recovery,
     Top,
-    answer_bytes,
     to_shares,
     to_thresholds,
 )
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
-from sketchcore.core.memory import briefly, hold
-from sketchcore.core.work import stoppable
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.answers import Groups
 from sketchcore.groups.filters import Filter, ValueTest, Where, narrowed, sorted_out
@@ -31,32 +28,26 @@ from sketchcore.groups.ranking import (
     Page,
     Rollup,
     answer_of,
-    answers_in,
     merged_groups,
     ranked,
     ranked_with_overflow,
     roll_up,
 )
-from sketchcore.groups.widening import FULL, REMEDY, Overflow, with_overflow_of
+from sketchcore.groups.sliding import GroupsOverTime, Matching, summing_matches
+from sketchcore.groups.widening import FULL, REMEDY, with_overflow_of
 from sketchcore.windows.covers import BucketRange, Cover
 from sketchcore.windows.edges import Edges, of_short_span
 from sketchcore.windows.selection import (
-    POINT_BYTES,
     Point,
     SketchQuestion,
     SpanSelection,
+    among,
+    points_of,
     series_question,
 )
+from sketchcore.windows.sliding import Summing
 
 _LACKS_ROWS = f"{FULL}; some may belong to these groups"
-
-
-class _Matching(NamedTuple):
-    """The groups of some buckets that match a filter, merged."""
-
-    sketch: AnySketch | None  # None if there are none
-    overflow: Overflow | None
-    lacks_rows: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,16 +155,26 @@ class Selection(SpanSelection):
         sketch = self._matching(cover.edges).sketch
         return None if sketch is None else Edges.of(sketch)
 
-    def _answer(self, cover: Cover | None, question: SketchQuestion, is_repeated: bool) -> Any:
+    def _answer(self, cover: Cover | None, question: SketchQuestion) -> Any:
         if not self.filter:
-            return super()._answer(cover, question, is_repeated)
+            return super()._answer(cover, question)
         sketch, overflow, lacks_rows = self._matching(cover.ranges if cover else None)
         answer = answer_of(
             question, self._or_blank(sketch), overflow, lacks_rows, self._edges(cover)
         )
         return of_short_span(answer) if cover and cover.is_short else answer
 
-    def _matching(self, ranges: Sequence[BucketRange] | None) -> _Matching:
+    def _summing(self) -> Summing[Any]:
+        return summing_matches(self._matching) if self.filter else super()._summing()
+
+    def _answer_of_sums(self, question: SketchQuestion, total: Any, edges: Any) -> Any:
+        if not self.filter:
+            return super()._answer_of_sums(question, total, edges)
+        sketch, overflow, lacks_rows = total or Matching(None, None, False)
+        widening = None if edges is None or edges.sketch is None else Edges.of(edges.sketch)
+        return answer_of(question, self._or_blank(sketch), overflow, lacks_rows, widening)
+
+    def _matching(self, ranges: Sequence[BucketRange] | None) -> Matching:
         total, overflow, lacks_rows = None, None, False
         for table in self.source.tables(ranges, self.filter):
             if self.filter:
@@ -187,7 +188,7 @@ class Selection(SpanSelection):
                 total = sketch
             elif sketch is not None:
                 total._absorb(sketch)
-        return _Matching(total, overflow, lacks_rows)
+        return Matching(total, overflow, lacks_rows)
 
 
 @dataclass(frozen=True)
@@ -263,20 +264,28 @@ class By:
                 for name, values in groups.values.items()
             }
             where = selection.where(listed).filter
-            series: list[list[Point]] = [[] for _ in range(len(groups))]
-            nothing = [question.ask(source.grouping.coding.model)] * len(groups)
-            for cover in stoppable(plan.covers()):
-                with briefly():
-                    answers, rollup = nothing, self._roll_up(cover.ranges, where)
-                    if len(rollup.groups) or rollup.overflow:
-                        edges = self._edges(cover, where)
-                        answers = answers_in(rollup, groups.values, question, edges)
-                made = {id(each): each for each in answers}  # Absent groups share one answer.
-                hold(POINT_BYTES * len(answers) + sum(map(answer_bytes, made.values())))
-                for points, answer in zip(series, answers, strict=True):
-                    answer = of_short_span(answer) if cover.is_short else answer
-                    points.append(Point(*cover.span, answer if item is None else answer[0]))
+            covers, each = list(plan.covers()), GroupsOverTime(source, where, self._positions())
+            answers = each.of_listed(groups.values, covers, question)
+        series = [points_of(covers, of_group, item is not None) for of_group in answers]
         return Groups(groups.values, series, groups.group_count, groups.warning)
+
+    def ask_spans(
+        self, question: SketchQuestion, spans: Iterable[tuple[float, float]]
+    ) -> Groups[list[Any]]:
+        """As a selection's `ask_spans`, for every group that any of the spans has.
+
+        The groups are in order of their labels, after any overflow group, and no page is cut from
+        them. A group's answer is also None where it is sure to have no rows in the span.
+        """
+        source = self.selection.source
+        source.require_window("a list of spans")
+        source.require(question.name)
+        with source._lock:
+            covers = source.covers(spans)
+            each = GroupsOverTime(source, self.selection.filter, self._positions())
+            groups = each.of_all(self.labels, list(filter(None, covers)), question)
+        groups.answers = [among(covers, of_group) for of_group in groups.answers]
+        return groups
 
     def _positions(self) -> list[int]:
         return [self.selection.source.grouping.labels.index(name) for name in self.labels]

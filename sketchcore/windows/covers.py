@@ -175,12 +175,6 @@ class SeriesPlan(NamedTuple):
         first = self.first if self.reach == 1 else self.kept.span.start
         return (self._cover(each + 1 - self.reach, each + 1, first) for each in self.buckets)
 
-    def work(self) -> int:
-        """The number of points, or for a rolling series the buckets that they add up in all."""
-        if self.reach == 1 or len(self.buckets) > MOST_POINTS:
-            return len(self.buckets)
-        return sum(len(each.buckets) for cover in self.covers() for each in cover.ranges)
-
     def _cover(self, start: int, stop: int, first: int) -> Cover:
         since, until = self.steps.start_of(start), self.steps.start_of(stop)
         is_short = since < max(first, self.kept.whole_from)

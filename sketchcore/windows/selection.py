@@ -24,11 +24,13 @@ from sketchcore.core.answers import (
 from sketchcore.core.base import AnySketch, Moment
 from sketchcore.core.keys import Batch, Key, Keys, is_one_key
 from sketchcore.core.memory import hold
-from sketchcore.core.work import stoppable
+from sketchcore.core.merging import merge_all
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
+from sketchcore.windows.buckets import held_bytes
 from sketchcore.windows.covers import MOST_POINTS, Cover, SeriesPlan
 from sketchcore.windows.edges import Edges, of_short_span
 from sketchcore.windows.operands import Operand
+from sketchcore.windows.sliding import Summing, slide
 
 _MEASURES = ("total", "distinct", "sum", "mean", "rank")
 
@@ -123,7 +125,7 @@ class SpanSelection:
     def ask(self, question: SketchQuestion) -> Any:
         self.source.require(question.name)
         with self.source._lock:
-            return self._answer(self.cover, question, is_repeated=True)
+            return self._answer(self.cover, question)
 
     def series(
         self,
@@ -143,12 +145,41 @@ class SpanSelection:
         question = series_question(self.source, item, measure, q, value)
         question = question if item is None else SketchQuestion.query([item])
         with self.source._lock:
-            answers = []
-            for cover in stoppable(plan.covers()):
-                answers.append((cover, answer := self._answer(cover, question, False)))
-                hold(POINT_BYTES + answer_bytes(answer))
-            self.source.measure()
-        return [Point(*cover.span, each if item is None else each[0]) for cover, each in answers]
+            covers = list(plan.covers())
+            answers = self._answers(covers, question)
+        return points_of(covers, answers, item is not None)
+
+    def ask_spans(
+        self, question: SketchQuestion, spans: Iterable[tuple[float, float]]
+    ) -> list[Any]:
+        """The answer for each (start, end) of Unix times, with bounds for just that span.
+
+        It is None where the window keeps none of the span. Spans in order of time take a few merges
+        each, however long they are, and those that the same buckets cover share one answer.
+        """
+        self.source.require_window("a list of spans")
+        self.source.require(question.name)
+        with self.source._lock:
+            covers = self.source.covers(spans)
+            return among(covers, self._answers(list(filter(None, covers)), question))
+
+    def _answers(self, covers: list[Cover], question: SketchQuestion) -> list[Any]:
+        answers: list[Any] = []
+        for cover, count, total, edges in slide(self.source, covers, self._summing()):
+            answer = self._answer_of_sums(question, total, edges)
+            hold(POINT_BYTES * count + answer_bytes(answer))
+            answers += [of_short_span(answer) if cover.is_short else answer] * count
+        return answers
+
+    def _summing(self) -> Summing[Any]:
+        rings = self.source.rings
+        return Summing(lambda tier, index: rings[tier].plain(index), merge_all, held_bytes)
+
+    def _answer_of_sums(self, question: SketchQuestion, total: Any, edges: Any) -> Any:
+        """The answer, from what `_summing` made of a cover and of its edges."""
+        sketch = self.source.rings[0].plain_blank() if total is None else total
+        widening = None if edges is None else Edges.of(edges)
+        return question.widened(question.ask(sketch), sketch, widening)
 
     def series_plan(
         self,
@@ -162,10 +193,10 @@ class SpanSelection:
         if self.cover and (last, start, end) == (None, None, None):
             start, end = self.cover.span
         plan: SeriesPlan = self.source.series_plan(step, rolling, last, start, end)
-        if plan.work() > MOST_POINTS:
+        if len(plan.buckets) > MOST_POINTS:
             raise TooLargeError(
-                f"the series would add up over {MOST_POINTS:,} buckets; "
-                "give a longer step, or a shorter span or rolling"
+                f"the series would have over {MOST_POINTS:,} points; "
+                "give a longer step, or a shorter span"
             )
         return plan
 
@@ -189,12 +220,21 @@ class SpanSelection:
     def _edges(self, cover: Cover | None) -> Edges | None:
         return Edges.of(self.source.sum_of(cover.edges)) if cover and cover.edges else None
 
-    def _answer(self, cover: Cover | None, question: SketchQuestion, is_repeated: bool) -> Any:
-        """`is_repeated` says whether the cover is likely to be asked about again."""
-        source = self.source
-        sketch = source.during(cover) if is_repeated or not cover else source.sum_of(cover.ranges)
+    def _answer(self, cover: Cover | None, question: SketchQuestion) -> Any:
+        sketch = self.source.during(cover)
         answer = question.widened(question.ask(sketch), sketch, self._edges(cover))
         return of_short_span(answer) if cover and cover.is_short else answer
+
+
+def among(covers: list[Cover | None], answers: list[Any]) -> list[Any]:
+    """The answers of the covers, with None for each span that has no cover."""
+    remaining = iter(answers)
+    return [next(remaining) if cover else None for cover in covers]
+
+
+def points_of(covers: list[Cover], answers: list[Any], is_of_item: bool) -> list[Point]:
+    pairs = zip(covers, answers, strict=True)
+    return [Point(*cover.span, each[0] if is_of_item else each) for cover, each in pairs]
 
 
 def series_question(

@@ -7,7 +7,7 @@ the buckets of a question, and decides when a jump of the clock is to be followe
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -20,12 +20,12 @@ from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.merging import merge_all
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
-from sketchcore.core.work import watched_by
-from sketchcore.errors import FormatError, InputError, SpecError
+from sketchcore.core.work import stoppable, watched_by
+from sketchcore.errors import FormatError, InputError, SpecError, TooLargeError
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds import BY_CODE
 from sketchcore.windows.buckets import BucketStore, held_bytes, rest_of
-from sketchcore.windows.covers import BucketRange, Cover, Kept, SeriesPlan
+from sketchcore.windows.covers import MOST_POINTS, BucketRange, Cover, Kept, SeriesPlan
 from sketchcore.windows.ring import Ring
 from sketchcore.windows.selection import Point, SpanSelection
 from sketchcore.windows.spec import WINDOW_CODE, Window, WindowedSpec, to_window, window_in
@@ -516,6 +516,19 @@ class Windowed(LinearSketch[WindowedSpec]):
         if has_earlier or start >= cover.span.end:
             return cover._replace(is_short=True)
         return cover._replace(span=Span(start, cover.span.end))
+
+    def covers(self, spans: Iterable[tuple[float, float]]) -> list[Cover | None]:
+        """The cover of each span of Unix times, or None if the window keeps none of it."""
+        kept = self._now_kept()[0]
+        found: list[Cover | None] = []
+        for since, until in stoppable(spans):
+            if not since < until:
+                raise InputError("a span's start must be before its end")
+            if len(found) == MOST_POINTS:
+                raise TooLargeError(f"ask about at most {MOST_POINTS:,} spans at a time")
+            is_kept = since < kept.span.end and until > kept.span.start
+            found.append(kept.cover(since, until, since < kept.whole_from) if is_kept else None)
+        return found
 
     def span(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None

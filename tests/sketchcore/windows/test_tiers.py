@@ -12,6 +12,7 @@ import sketchcore
 from sketchcore import CountOverflowError, FormatError, InputError, SpecError
 from sketchcore.core.format import seal, unseal
 from sketchcore.windows.buckets import Facts
+from sketchcore.windows.selection import SketchQuestion
 from sketchcore.windows.spec import to_window
 from tests.support.history import (
     DAY,
@@ -325,6 +326,8 @@ def test_a_rolling_point_reaches_into_coarser_tiers_with_true_bounds():
             )
 
 
-def test_a_rolling_series_is_limited_by_the_buckets_that_it_adds_up():
-    with pytest.raises(sketchcore.TooLargeError, match="100,000 buckets"):
-        window_of(COUNTS, window={"tiers": ["10000x1m"]}).series(step="1h", rolling="72h")
+def test_spans_are_limited_by_their_number_and_not_by_their_length():
+    window = window_of(COUNTS, window={"tiers": ["10000x1m"]})
+    assert len(window.series(step="1h", rolling="72h")) == 168
+    with pytest.raises(sketchcore.TooLargeError, match="100,000 spans"):
+        window.within().ask_spans(SketchQuestion.of("total"), [(0, 1)] * 100_001)
