@@ -4,8 +4,11 @@ A server with tokens goes by the Authorization header. A server without them let
 do everything, and must then keep out other machines and the web pages in a local browser.
 """
 
+import base64
+import binascii
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 from starlette.types import Scope
 
@@ -80,13 +83,24 @@ def identify(gate: Gate, scope: Scope, headers: Mapping[str, str]) -> Grant:
         return EVERYTHING
     if is_public(scope["path"]):
         return NO_ACCESS
-    scheme, _, secret = headers.get("authorization", "").partition(" ")
-    if scheme.lower() != "bearer":
-        raise UnauthorizedError("this server needs a token; send Authorization: Bearer TOKEN")
-    grant = gate.tokens.grant_for(secret.strip().encode("latin-1"))
+    grant = gate.tokens.grant_for(_secret_in(headers.get("authorization", "")))
     if grant is None:
         raise UnknownTokenError("this token is not one of the server's")
     return grant
+
+
+def _secret_in(authorization: str) -> bytes:
+    """A token may also be the password of basic authentication, which many programs ask for.
+
+    No reply invites that scheme, so a browser never stores it and sends it for another site's page.
+    """
+    scheme, _, credentials = authorization.encode("latin-1").partition(b" ")
+    if scheme.lower() == b"bearer":
+        return credentials.strip()
+    if scheme.lower() == b"basic":
+        with suppress(binascii.Error):
+            return base64.b64decode(credentials.strip(), validate=True).partition(b":")[2]
+    raise UnauthorizedError("this server needs a token; send Authorization: Bearer TOKEN")
 
 
 def require_token_or_no_proxy(gate: Gate, headers: Mapping[str, str]) -> None:

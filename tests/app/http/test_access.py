@@ -106,6 +106,19 @@ def test_a_route_cannot_be_added_without_a_scope(guarded):
     assert guarded.get("/behind-the-gate", headers=bearer("r")).json() == "secret"
 
 
+def test_a_token_may_be_the_password_of_basic_authentication(guarded):
+    for user in ("", "grafana"):
+        assert guarded.get("/v1/sketches/team:a", auth=(user, "team")).status_code == 200
+    assert_problem(guarded.get("/v1/sketches/hits", auth=("root", "team")), 403, "forbidden")
+    for refused in (
+        guarded.get("/v1/sketches", auth=("root", "")),
+        guarded.get("/v1/sketches", headers={"Authorization": "Basic root!"}),
+        guarded.get("/v1/sketches", headers={"Authorization": b"Basic \xff"}),
+    ):
+        assert_problem(refused, 401, "unauthorized")
+        assert refused.headers["WWW-Authenticate"] == "Bearer"
+
+
 def test_the_create_scope_makes_empty_sketches_and_with_write_imports_them(guarded):
     kmv = sketchcore.KMV()
     kmv.insert(["a"])
