@@ -35,7 +35,7 @@ NUMBER = r"[+-]?([0-9]+(?:\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,4})?"
 CODE = r"0[0-9]"  # how a postcode or an id starts, whose zeros matter
 
 MAX_PATTERN_BYTES = 16_384
-# A search cannot be stopped, and at worst it runs each instruction for each byte of the value.
+# A question cannot stop within a search, which at worst runs each instruction for each byte.
 MAX_PATTERN_INSTRUCTIONS = 20_000
 PATTERN_MEMORY = 2**21  # the most that RE2 may use for one pattern
 MAX_TESTS = 16  # the patterns and comparisons in one `where`
@@ -130,13 +130,6 @@ class Condition:
         """The most steps that its predicate takes for each byte of a value."""
         return int(compiled(_bytes_of(self.values[0])).programsize) if self.is_pattern else 1
 
-    def written(self) -> list[bytes]:
-        """The texts that `parse_label_condition` reads as this condition, one for each value."""
-        if ":" in self.name:
-            raise InputError(f"there is no label {self.name!r:.80}; a name has no colon")
-        start = self.name + (":" if self.operator == "=" else self.operator)
-        return [_bytes_of(start + value) for value in dict.fromkeys(self.values)]
-
 
 def parse_condition(text: str) -> Condition:
     """Reads `status>=500`. The name ends at the first operator."""
@@ -157,7 +150,7 @@ def parse_label_condition(written: str | bytes, labels: Collection[str] = ()) ->
     name, colon, value = text.partition(":")
     if colon and (name in labels or not _OPERATOR.search(name, 1)):
         return Condition(name, "=", value)
-    for label in sorted(labels, key=len, reverse=True):
+    for label in sorted(labels, key=len):
         if text.startswith(label) and (found := _OPERATOR.match(text, len(label))):
             return _split_at(found, label)
     if not _OPERATOR.search(text, 1):
@@ -174,6 +167,16 @@ def _split_at(found: re.Match[str], name: str) -> Condition:
     return Condition(name, sign, value.strip() if is_spaced or sign in ORDERS else value)
 
 
+def written(given: Condition | str | bytes) -> list[bytes]:
+    """The texts that `parse_label_condition` reads as this condition, one for each value."""
+    if not isinstance(given, Condition):
+        return [given if isinstance(given, bytes) else _bytes_of(given)]
+    if ":" in given.name:
+        raise InputError(f"there is no label {given.name!r:.80}; a name has no colon")
+    start = given.name + (":" if given.operator == "=" else given.operator)
+    return [_bytes_of(start + value) for value in dict.fromkeys(given.values)]
+
+
 def label_conditions(
     given: Iterable[Condition | str | bytes], labels: Collection[str] = ()
 ) -> list[Condition]:
@@ -184,6 +187,11 @@ def label_conditions(
         conditions.append(condition)
         if (tests := tests + condition.is_test) > MAX_TESTS:
             raise TooLargeError(f"where takes at most {MAX_TESTS} patterns and comparisons")
+        if condition.cost_per_byte > MAX_PATTERN_INSTRUCTIONS:
+            raise TooLargeError(
+                f"{str(condition)!r:.60} compiles to {condition.cost_per_byte:,} instructions, and "
+                f"the limit is {MAX_PATTERN_INSTRUCTIONS:,}; use smaller counts in braces"
+            )
     return merged(conditions)
 
 
@@ -216,11 +224,6 @@ def compiled(pattern: bytes) -> Any:
             f"{cause:.200}; patterns are RE2's, with no look-around or back-reference"
         ) from None
     re2.purge()  # Its own cache would keep 128 patterns, and all their memory.
-    if regexp.programsize > MAX_PATTERN_INSTRUCTIONS:
-        raise TooLargeError(
-            f"the pattern compiles to {regexp.programsize:,} instructions, and the limit is "
-            f"{MAX_PATTERN_INSTRUCTIONS:,}; use smaller counts in braces"
-        )
     return regexp
 
 

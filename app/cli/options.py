@@ -109,7 +109,7 @@ class SubsetOptions:
     where: Annotated[
         list[str] | None,
         _groups(
-            "Only these groups of a sketch, or rows of a file, which also takes != ~ > and <. "
+            "Only these groups of a sketch, or rows of a file; also != ~ > and <. "
             "Repeat it for more.",
             "NAME=VALUE",
         ),
@@ -398,17 +398,28 @@ def split_pair(text: str, option: str, known: Known) -> tuple[str, bytes]:
     return text[:cut], os.fsencode(text[cut + 1 :])
 
 
-def subset_of(subset: SubsetOptions, known: Known) -> "Subset":
+def _conditions_in(where: Sequence[str] | None) -> list[bytes]:
+    """They stay as typed, since only the sketch's labels say where a name ends."""
+    for text in where or ():
+        if not set(text) & set(":=~<>"):
+            raise CommandError(
+                f"--where is LABEL=VALUE, or the same with !=, ~, !~, >, <, >= or <=, "
+                f"and not {text!r:.80}",
+                BAD_USAGE,
+            )
+    return [os.fsencode(text) for text in where or ()]
+
+
+def subset_of(subset: SubsetOptions) -> "Subset":
     from app.service.sketches.subset import Listed, Subset
 
-    where = tuple(map(os.fsencode, subset.where or ()))
+    where = tuple(_conditions_in(subset.where))
     by = Listed(tuple(subset.by), **subset.page) if subset.by else None
     return Subset(None, subset.last_seconds, subset.start, subset.end, where, by)
 
 
-def parameters_of(subset: SubsetOptions, known: Known) -> dict[str, Any]:
-    pairs = (split_pair(text, "--where", known) for text in subset.where or ())
-    where = [os.fsencode(name) + b":" + value for name, value in pairs]
+def parameters_of(subset: SubsetOptions) -> dict[str, Any]:
+    where = _conditions_in(subset.where)
     return subset.parameters | {"where": where or None, "by": subset.by or None} | subset.page
 
 
@@ -426,11 +437,9 @@ class ResetOptions:
         span = [f"{word} {at}" for word, at in (("from", self.start), ("to", self.end)) if at]
         return " ".join([*(self.where or ()), *span])
 
-    def arguments(self, known: Known) -> dict[str, Any]:
+    def arguments(self) -> dict[str, Any]:
         """As the client takes them."""
-        where: dict[str, list[bytes]] = {}
-        for name, value in (split_pair(text, "--where", known) for text in self.where or ()):
-            where.setdefault(name, []).append(value)
+        where = _conditions_in(self.where)
         return {"where": where or None, "start": self.start, "end": self.end}
 
 

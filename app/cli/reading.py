@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from app.readers.options import ReadOptions
     from app.readers.picking import Pick
     from app.readers.reader import Reader
+    from sketchcore.conditions import Condition
 
 _MOST_BYTES = 900 * 2**20  # the highest max_body_bytes that a server can have
 
@@ -43,7 +44,6 @@ def pick_of(
     numbers: bool = False,
 ) -> Pick:
     """With `own_time`, rows have the format's own time unless --time-column names another."""
-    from app.readers.cells.conditions import parse_condition
     from app.readers.picking import Pick
     from app.readers.table import OWN_TIME
 
@@ -63,10 +63,20 @@ def pick_of(
         keys=tuple(input_.column or ()),
         weight=input_.weight_column,
         labels=dict(labels or {}),
-        where=tuple(map(parse_condition, where or ())),
+        where=tuple(map(_condition_of, where or ())),
         time=time,
         numbers=numbers,
     )
+
+
+def _condition_of(text: str) -> Condition:
+    from sketchcore.conditions import parse_condition
+    from sketchcore.errors import SketchError
+
+    try:
+        return parse_condition(text)
+    except SketchError as error:
+        raise CommandError(f"--where {error}", BAD_USAGE) from None
 
 
 def require_a_use_for_time_options(times: TimeOptions, has_where: bool) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import httpx
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import ServerOptions, SubsetOptions, parameters_of
+from app.cli.options import ServerOptions
 from app.cli.output import Answer
 from sketchcore.client import Client
 from sketchcore.client.binding import route
@@ -25,17 +25,6 @@ class CommandClient(Client):
         return self._ask(
             ApiCall("POST" if body else "GET", with_query(path, parameters), body=body), dict
         )
-
-    def parameters(self, sketches: str, subset: SubsetOptions) -> dict[str, Any]:
-        def labels() -> builtins.list[str]:
-            if sketches.endswith("*"):
-                found = self.ask("/v1/sketches", prefix=sketches[:-1], limit=1)["sketches"]
-                spec = found[0]["spec"] if found else {}
-            else:
-                spec = self.describe(sketches.split(",")[0]).spec
-            return list(spec.get("labels", ()))
-
-        return parameters_of(subset, labels)
 
     def _subject(self, sketches: str) -> Subject:
         """`sketches` is one name, or else `a,b,c` or `prefix*` for the merge of several."""

@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.options import ServerOptions, SubsetOptions, subset_of
+from app.cli.options import ServerOptions, SubsetOptions, parameters_of, subset_of
 from app.cli.output import Answer, note
 
 if TYPE_CHECKING:
     from app.cli.reading import Peekable
     from app.service.sketches.asking import Question
-    from app.service.sketches.subset import Subset
     from sketchcore.core.base import AnySketch
 
 _LARGEST_HLL = 2**24
@@ -131,15 +130,11 @@ def load(path: str, site: str | None = None) -> AnySketch:
     return decode(read(path), path)
 
 
-def subset_in(sketch: AnySketch, subset: SubsetOptions) -> Subset:
-    return subset_of(subset, lambda: sketch.spec.get("labels", ()))
-
-
 def ask_sketch(sketch: AnySketch, subset: SubsetOptions, question: Question) -> Answer:
     """Answer just as the server would."""
     from app.service.sketches import asking
 
-    return asking.answer(sketch, subset_in(sketch, subset), question)
+    return asking.answer(sketch, subset_of(subset), question)
 
 
 def answer(
@@ -208,9 +203,7 @@ def ask_server(
     from app.cli.remote import connect
 
     with connect(connection) as server:
-        return server.answer(
-            sketches, question, **server.parameters(sketches, subset), **parameters
-        )
+        return server.answer(sketches, question, **parameters_of(subset), **parameters)
 
 
 def about(connection: ServerOptions, name: str, *rest: str) -> Answer:

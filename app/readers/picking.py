@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from app.readers.cells.arrays import Mask, nulls_in, pa, to_arrow
-from app.readers.cells.conditions import ORDERS, Condition, Filter, merged
+from app.readers.cells.conditions import Filter
 from app.readers.cells.faults import Fault, once, report
 from app.readers.cells.keys import KeyReader, read_labels
 from app.readers.cells.lists import is_list, side_by_side
@@ -19,6 +19,7 @@ from app.readers.cells.texts import coded, taken
 from app.readers.cells.times import TimeReader
 from app.readers.options import FileError
 from app.readers.table import Column, Reading, Rows
+from sketchcore.conditions import ORDERS, Condition, merged
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import MAX_VALUE_BYTES, Labelled
@@ -47,7 +48,7 @@ class Pick:
 
     def columns(self) -> list[str]:
         weight = [] if self.weight is None else [self.weight]
-        tested = [each.column for each in self.where]
+        tested = [each.name for each in self.where]
         named = [*self.keys, *weight, *self.labels.values(), *tested, *self.time]
         return list(dict.fromkeys(named))
 
@@ -87,7 +88,7 @@ class Picker:
             self._times.start_at(rows)
         listed = [name for name in self._counted if is_list(rows.columns[name])]
         # A condition on a list that is counted chooses among its elements.
-        late = [each for each in self._filters if each.condition.column in listed]
+        late = [each for each in self._filters if each.condition.name in listed]
         rows = self.filtered(rows, [each for each in self._filters if each not in late])
         owners = nulls = None
         if listed:
@@ -131,7 +132,7 @@ class Picker:
         """
         kept, faults = np.ones(len(rows.numbers), bool), []
         for each in filters:
-            holds, found = each.test(rows.columns[each.condition.column])
+            holds, found = each.test(rows.columns[each.condition.name])
             kept &= np.logical_or.reduce([holds, *(fault.where for fault in found)])
             faults += found
         if faults:

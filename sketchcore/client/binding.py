@@ -24,7 +24,7 @@ from sketchcore.core.answers import Estimate, Estimates
 from sketchcore.core.base import Moment
 from sketchcore.core.keys import Key, Keys
 from sketchcore.groups.answers import Groups
-from sketchcore.groups.labels import Labels
+from sketchcore.groups.filters import Where
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class Subset(TypedDict, total=False):
     last: float | None
     start: Moment | None
     end: Moment | None
-    where: Labels | None
+    where: Where | None
 
 
 class Blocking:

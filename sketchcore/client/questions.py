@@ -15,6 +15,7 @@ from sketchcore.client.batches import MAX_QUERY_KEYS, in_halves, key_batches
 from sketchcore.client.binding import Subset
 from sketchcore.client.errors import ConflictError
 from sketchcore.client.exchange import ApiCall, Body, Steps, path_of
+from sketchcore.conditions import written
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
@@ -31,7 +32,8 @@ from sketchcore.core.base import AnySketch, Moment
 from sketchcore.core.keys import Batch, Key, Keys, encode_key, is_one_key
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.groups.answers import Groups, LabelValue
-from sketchcore.groups.labels import Labels, pack_values
+from sketchcore.groups.filters import Where, sorted_out
+from sketchcore.groups.labels import pack_values
 from sketchcore.groups.ranking import Page
 from sketchcore.windows.selection import Point, series_shares
 from sketchcore.windows.times import to_duration, to_seconds
@@ -45,11 +47,11 @@ _GROUP_BY_FIELDS = ("by", "order", "limit", "offset")
 _ALL_GROUPS = 10**9  # more groups than a sketch can have
 
 
-def where_parameter(where: Labels | None) -> list[bytes] | None:
-    if not isinstance(where, Mapping | None):
-        raise InputError('where is a mapping such as {"page": "/a", "country": ["NO", "SE"]}')
-    pairs = []
-    for name, given in (where or {}).items():
+def where_parameter(where: Where | None) -> list[bytes] | None:
+    """A condition's text is sent as it is, since the sketch's labels say where its name ends."""
+    mappings, conditions = sorted_out([where])
+    pairs = [text for each in conditions for text in written(each)]
+    for name, given in (pair for each in mappings for pair in each.items()):
         data, spans = pack_values(name, given)
         if ":" in name:
             raise InputError(f"there is no label {name!r:.80}; a name has no colon")

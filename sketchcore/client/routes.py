@@ -66,6 +66,7 @@ from sketchcore.core.keys import Batch, Key, Keys
 from sketchcore.core.weights import Weights
 from sketchcore.errors import InputError, SpecError, UnsupportedError
 from sketchcore.factory import Plan
+from sketchcore.groups.filters import Where
 from sketchcore.groups.labels import Labels
 from sketchcore.kinds.quantiles.numbers import Values
 from sketchcore.windows.selection import Point
@@ -83,7 +84,7 @@ def spec_body(spec: Mapping[str, Any] | None, fields: dict[str, Any]) -> Body:
 
 
 def reset_parameters(
-    where: Labels | None, start: Moment | None, end: Moment | None
+    where: Where | None, start: Moment | None, end: Moment | None
 ) -> dict[str, Any]:
     pairs = where_parameter(where)
     if where is not None and not pairs:
@@ -441,7 +442,7 @@ class Routes:
         self,
         name: str,
         *,
-        where: Labels | None = None,
+        where: Where | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
         idempotency_key: str | None = None,

@@ -20,8 +20,10 @@ from app.cli.options import (
     Style,
     SubsetOptions,
     fixed_time,
+    parameters_of,
     refuse_by,
     split_pair,
+    subset_of,
 )
 from app.cli.output import Answer
 from app.cli.reading import checked_paths, pick_of, read_options, reading
@@ -69,7 +71,7 @@ def _about_keys(
 
     with connect(connection) as server:
         replies: list[output.Answer] = server.answers(
-            name, question, keys, **server.parameters(name, subset), **parameters
+            name, question, keys, **parameters_of(subset), **parameters
         )
     return joined(replies)
 
@@ -144,9 +146,7 @@ def series(
     item = None if key is None else os.fsencode(key)
     if (name := sources.server_name(sketch)) is None:
         saved = sources.load(sketch, subset.site)
-        question = asking.series(
-            sources.subset_in(saved, subset), item, measure, q, value, step, rolling
-        )
+        question = asking.series(subset_of(subset), item, measure, q, value, step, rolling)
         answer = sources.ask_sketch(saved, subset, question)
     else:
         asked = {"item": item, "measure": measure, "q": q or None, "value": value or None}
@@ -183,7 +183,7 @@ def _compare_here(
     from sketchcore.core.base import require_same_spec
 
     require_same_spec(first.spec, second.spec)
-    parsed = sources.subset_in(first, subset)
+    parsed = subset_of(subset)
     ours, theirs = spanned(first, parsed), spanned(second, parsed)
     answer = ours.compare(replace(theirs, cover=ours.cover), measure)
     return of_estimate(answer) | covered(first, ours.cover)
@@ -213,9 +213,7 @@ def compare(
 
         with connect(connection) as server:
             body = Body.of_json(names | {"measure": measure})
-            answer = server.ask(
-                "/v1/compare", body, **server.parameters(str(names["left"]), subset)
-            )
+            answer = server.ask("/v1/compare", body, **parameters_of(subset))
     answers.show(answer, style, answers.estimate)
 
 

@@ -162,7 +162,7 @@ def reset(
     from app.cli.remote import connect
 
     with connect(connection, is_patient=True) as server:
-        arguments = part.arguments(lambda: server.describe(name).spec.get("labels", ()))
+        arguments = part.arguments()
         confirm_reset(name, part, yes)
         left = server.reset(name, **arguments)
     done = f"Erased {part} in {name}." if str(part) else f"Reset {name}."

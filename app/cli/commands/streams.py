@@ -123,12 +123,7 @@ def reset_stream(
 
     views = [each.removeprefix(f"{name}:") for each in view] if view else None
     with connect(connection, is_patient=True) as server:
-
-        def labels() -> list[str]:
-            found = server.describe_stream(name, never_seen=False).views.values()
-            return [label for each in found for label in each["spec"].get("labels", ())]
-
-        arguments = part.arguments(labels)
+        arguments = part.arguments()
         confirm_reset(", ".join(f"{name}:{each}" for each in views or ()) or name, part, yes)
         outcome = server.reset_stream(name, views=views, **arguments)
     sketches = ", ".join(f"{name}:{each}" for each in outcome.reset)

@@ -11,7 +11,17 @@ import typer
 from app.cli import output, sources
 from app.cli.commands.sketches import describe_file
 from app.cli.failure import BAD_USAGE, CommandError, explain
-from app.cli.options import Json, Name, ServerOptions, Source, Sources, SubsetOptions, refuse_by
+from app.cli.options import (
+    Json,
+    Name,
+    ServerOptions,
+    Source,
+    Sources,
+    SubsetOptions,
+    parameters_of,
+    refuse_by,
+    subset_of,
+)
 from app.cli.reading import read_json_text
 from app.cli.resume import run_of
 
@@ -108,7 +118,7 @@ def _export_saved(path: str, subset: SubsetOptions) -> tuple[bytes, tuple[int, i
     from app.service.sketches.subset import selected, spanned
 
     sketch = sources.load(path, subset.site)
-    parsed = sources.subset_in(sketch, subset)
+    parsed = subset_of(subset)
     if subset.names_a_span:
         selection = spanned(sketch, parsed)
         return selection.operand().sketch.to_bytes(), selection.cover and selection.cover.span
@@ -124,7 +134,7 @@ def _export_served(
 
     asked = None if format == "sketchcore" else format
     with connect(connection) as server:
-        where = server.parameters(name, subset)["where"]
+        where = parameters_of(subset)["where"]
         if not subset.names_a_span:
             return server.exported(name, format=asked, site=subset.site, where=where), None
         if sources.is_several(name):

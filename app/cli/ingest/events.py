@@ -27,7 +27,6 @@ from app.readers.cells.arrays import (
     to_arrow,
     unpacked,
 )
-from app.readers.cells.conditions import Condition
 from app.readers.cells.faults import Fault, faults_at, once, report
 from app.readers.cells.keys import KeyReader
 from app.readers.cells.lists import elements_of, is_list
@@ -41,6 +40,7 @@ from app.readers.picking import Pick, Picker, selected
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME, Column, Reading, Rows
 from app.readers.views import fault_of_rows, meets, numbers_in
+from sketchcore.conditions import Condition
 from sketchcore.streams.definition import StreamSpec
 from sketchcore.streams.events import FieldMatch, time_parser
 
@@ -88,7 +88,7 @@ class FieldSources:
             return tuple(self.column_of(name) for name in names if name not in self.constants)
 
         # A row that has only a column of --where is still an event, though no view counts it.
-        read = (*columns(self.stream.view_fields), *(each.column for each in self.where))
+        read = (*columns(self.stream.view_fields), *(each.name for each in self.where))
         return replace(options, view_fields=read, key_fields=columns(self.stream.key_fields))
 
     @property
@@ -104,7 +104,7 @@ class FieldSources:
 
     @property
     def _required(self) -> list[str]:
-        return [*(each.column for each in self.where), *self.time_columns]
+        return [*(each.name for each in self.where), *self.time_columns]
 
 
 class FileFields:

@@ -1,17 +1,16 @@
-"""Parses the conditions of --where, and tests a file's rows against them.
+"""Tests a file's rows against the conditions of --where, a whole column at a time.
 
 Cells are compared as text, and also by value where the condition names a number or a time.
 """
 
 from __future__ import annotations
 
-import operator
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from decimal import Decimal
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -36,63 +35,11 @@ from app.readers.cells.time_parser import file_time_parser
 from app.readers.cells.times import TimeReader
 from app.readers.options import FileError
 from app.readers.table import Column, Reading
+from sketchcore.conditions import CODE, NUMBER, ORDERS, Condition
 from sketchcore.timestamps.forms import fields_of
 from sketchcore.timestamps.parser import UnclearTimeError
 
-ORDERS: dict[str, Callable[[Any, Any], Any]] = {
-    ">": operator.gt,
-    "<": operator.lt,
-    ">=": operator.ge,
-    "<=": operator.le,
-}
-_NUMBER = r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?"
-_CODE = r"0[0-9]"  # how a postcode or an id starts, whose zeros matter
 _FEW = 16
-
-
-class Condition(NamedTuple):
-    column: str
-    operator: str  # = != ~ !~ > < >= <=
-    values: tuple[str, ...]  # for = and != there may be several
-
-    def __str__(self) -> str:
-        return f"{self.column}{self.operator}{' or '.join(self.values)}"
-
-
-def parse_condition(text: str) -> Condition:
-    found = re.fullmatch(r"(.+?)( *)(!=|!~|>=|<=|==|=|~|>|<)(.*)", text, re.DOTALL)
-    if not found:
-        raise FileError(
-            f"--where {text!r:.60} is not COLUMN=VALUE, nor the same with !=, ~, !~, >, <, >= or <="
-        )
-    column, gap, sign, value = found.groups()
-    value = value.strip() if gap or sign in ORDERS else value
-    if sign in ORDERS and not (re.fullmatch(_NUMBER, value) or fields_of(value)):
-        raise FileError(
-            f"--where {text!r:.60}: {sign} takes a number such as 1500.5, "
-            "or a time such as 2026-01-31T12:00:00Z"
-        )
-    if "~" in sign:
-        try:
-            matching(of_texts([""], pa.string()), value)
-        except (pa.ArrowInvalid, UnicodeError) as error:
-            raise FileError(
-                f"--where {text!r:.60}: {error!s:.200}; patterns are RE2's, "
-                "with no look-around or back-reference"
-            ) from None
-    return Condition(column, sign.replace("==", "="), (value,))
-
-
-def merged(conditions: Iterable[Condition]) -> list[Condition]:
-    """Joins the `=` conditions of each column into one, whose values are alternatives."""
-    alternatives: dict[str, tuple[str, ...]] = {}
-    others = []
-    for each in conditions:
-        if each.operator == "=":
-            alternatives[each.column] = alternatives.get(each.column, ()) + each.values
-        else:
-            others.append(each)
-    return [Condition(name, "=", values) for name, values in alternatives.items()] + others
 
 
 class Filter:
@@ -102,10 +49,10 @@ class Filter:
         self, condition: Condition, reading: Reading, of_events: bool, note: Callable[[str], None]
     ) -> None:
         self.condition = condition
-        self._name, self._sign, self._values = condition
+        self._name, self._sign, self._values = condition.name, condition.operator, condition.values
         self._reading, self._of_events, self._note = reading, of_events, note
         self._numbers = NumberReader(self._name, "number", reading, of_events, note)
-        self._wanted = quantities_in(self._values)
+        self._wanted = condition.quantities
 
     def test(self, column: Column) -> tuple[Mask, list[Fault]]:
         """Gives where it holds, and the cells that cannot be compared. In a list, one will do."""
@@ -116,7 +63,7 @@ class Filter:
             faults = [_of_owners(fault, owners, holds) for fault in faults]
         else:
             holds, faults = self._of_cells(column)
-        return ~holds if self._sign.startswith("!") else holds, faults
+        return ~holds if self.condition.is_negated else holds, faults
 
     def _of_cells(self, column: Column) -> tuple[Mask, list[Fault]]:
         cells = coded(column)
@@ -129,15 +76,15 @@ class Filter:
             texts, faults = as_text(cells.values, "key", self._name)
             if texts.null_count:
                 texts = pc.coalesce(texts, of_texts([""], texts.type)[0])
-            if "~" in self._sign:
-                holds = np.logical_or.reduce([matching(texts, each) for each in self._values])
+            if self.condition.is_pattern:
+                holds = matching(texts, self._values[0])
             else:
                 holds = self._equal(cells.values, texts, faults)
         return cells.spread(holds), cells.spread_faults(faults)
 
     def _equal(self, values: Column, texts: Column, faults: list[Fault]) -> Mask:
         if self._of_events and len(texts) <= _FEW:
-            return np.array([self._is_wanted(text) for text in to_texts(texts)], bool)
+            return np.array([self.condition.equals(text) for text in to_texts(texts)], bool)
         holds = to_mask(pc.is_in(texts.view(pa.binary()), of_texts(self._values, pa.binary())))
         if self._wanted:
             holds |= self._equal_numbers(texts, faults)
@@ -145,9 +92,6 @@ class Filter:
             seconds, _ = self._times.parsed([values])
             holds |= np.isin(seconds, self._moments)
         return holds
-
-    def _is_wanted(self, text: str) -> bool:
-        return is_among(text, self._values, self._wanted)
 
     def _equal_numbers(self, texts: Column, faults: list[Fault]) -> Mask:
         """Compares by value, so that 200.0 is 200. A cell that is no number is only unequal."""
@@ -160,10 +104,12 @@ class Filter:
             return holds
         values, codes = distinct(texts)
         spelt = matching(values, r"^[^a-zA-Z/]*\d([^a-zA-Z/]*|[.,\d]*[eE][+-]?\d+)$")
-        spelt &= ~matching(values, rf"^({_CODE}|\d+$)")
+        spelt &= ~matching(values, rf"^({CODE}|\d+$)")
         if self._of_events:
             equal = np.zeros(len(values), bool)
-            equal[spelt] = list(map(self._is_wanted, to_texts(values.filter(to_arrow(spelt)))))
+            equal[spelt] = list(
+                map(self.condition.equals, to_texts(values.filter(to_arrow(spelt))))
+            )
             return holds | equal.take(codes)
         candidates = values.filter(to_arrow(spelt))
         parsed = self._numbers.values(candidates)
@@ -186,7 +132,7 @@ class Filter:
 
     def _in_order(self, values: Column) -> tuple[Mask, list[Fault]]:
         compare, [bound] = ORDERS[self._sign], self._values
-        if pa.types.is_temporal(values.type) or not re.fullmatch(_NUMBER, bound):
+        if pa.types.is_temporal(values.type) or not re.fullmatch(NUMBER, bound):
             seconds, faults = self._times.parsed([values])
             return compare(seconds, self._moments[0]), faults
         parsed = self._numbers.values(values)
@@ -204,7 +150,7 @@ class Filter:
         moments = []
         for value in self._values:
             for time_format in dict.fromkeys([options.time_format, None]):
-                is_number = re.fullmatch(_NUMBER, value)
+                is_number = re.fullmatch(NUMBER, value)
                 parser = file_time_parser(
                     time_format if is_number or "%" in (time_format or "") else None,
                     options.timezone,
@@ -230,18 +176,6 @@ class Filter:
             options = replace(options, assume_utc=True)
         reading = replace(self._reading, options=options, note=self._note)
         return TimeReader([self._name], reading, self._of_events)
-
-
-def quantities_in(values: Iterable[str]) -> set[Decimal]:
-    return {Decimal(each) for each in values if _is_quantity(each)}
-
-
-def is_among(text: str, values: tuple[str, ...], quantities: set[Decimal]) -> bool:
-    return text in values or (_is_quantity(text) and Decimal(text) in quantities)
-
-
-def _is_quantity(text: str) -> bool:
-    return bool(re.fullmatch(_NUMBER, text)) and not re.match(_CODE, text)
 
 
 def _is_instant(text: str) -> bool:

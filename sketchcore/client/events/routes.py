@@ -38,7 +38,7 @@ from sketchcore.client.results import (
 from sketchcore.client.routes import Routes, SketchOrBytes, reset_parameters, sketch_body, spec_body
 from sketchcore.core.base import Moment
 from sketchcore.errors import InputError, SpecError
-from sketchcore.groups.labels import Labels
+from sketchcore.groups.filters import Where
 from sketchcore.streams.fields import event_line
 
 _JSON_LINES = "application/x-ndjson"
@@ -130,7 +130,7 @@ class StreamRoutes(Routes):
         self,
         name: str,
         *,
-        where: Labels | None = None,
+        where: Where | None = None,
         start: Moment | None = None,
         end: Moment | None = None,
         views: Iterable[str] | None = None,

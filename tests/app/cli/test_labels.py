@@ -41,6 +41,9 @@ def test_paging_export_compare_and_refusals(sketchd):
     for source in ("paged", "./paged.sketch"):
         said = sketchd(f"total {source} --by a=b --by page --limit 1")
         assert said.out == "c\t/x?q=1:2\t3\t3\t3\n" and "1 of 2 groups" in said.err
+        assert sketchd(f"total {source} --where page~=1:2$ --where a=b!=d").out == "3\t3\t3\n"
+        assert sketchd(f"total {source} --where page!~^/x").out == "1\t1\t1\n"
+        assert "RE2" in sketchd(f"total {source} --where page~(", code=2).err
         sketchd(f"export {source} one.sketch --where page=/x?q=1:2")
         assert sketchd("total one.sketch").out == "3\t3\t3\n"
         pair = f"compare {source} paged inner_product --json"

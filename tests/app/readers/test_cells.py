@@ -13,12 +13,12 @@ import pytest
 
 from app.readers.bad_rows import BadRows
 from app.readers.cells.addresses import Networks
-from app.readers.cells.conditions import parse_condition
 from app.readers.cells.numbers import read_written
 from app.readers.cells.timestamps import ColumnTimeParser, parse_each
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick, Picker
 from app.readers.table import Reading, Rows
+from sketchcore.conditions import parse_condition
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.timestamps.parser import TimeParser
@@ -202,12 +202,6 @@ def test_conditions(conditions, cells, kept, bad):
     assert (run.counted.numbers.tolist(), run.bad.skipped.total()) == (kept, bad)
 
 
-@pytest.mark.parametrize("text", ["status", "=1", "a>b", "a>1,000", "a~(", r"a~(a)\1"])
-def test_a_condition_that_cannot_work_is_refused(text):
-    with pytest.raises(FileError, match="--where"):
-        parse_condition(text)
-
-
 def test_a_dropped_row_is_not_checked():
     run = Run(Pick(("k",), weight="w", where=(parse_condition("c=1"),)))
     assert run(k=["", "a"], w=["x", "1"], c=[0, 1]) == ["a"] and not run.said()
@@ -375,7 +369,7 @@ def test_picking_imports_neither_pyarrow_early_nor_pandas_at_all(tmp_path):
     (tmp_path / "t.csv").write_text("k,w,t\n" + '10.0.0.1,"1,5e1",2025-05-17 10:00:00Z\n' * 40)
     script = """
 import sys
-from app.readers.cells.conditions import parse_condition
+from sketchcore.conditions import parse_condition
 from app.readers.picking import Pick
 from app.readers.reader import Reader, ReadOptions
 assert "pyarrow" not in sys.modules

@@ -8,11 +8,11 @@ import random
 import pytest
 
 from app.readers import blocks
-from app.readers.cells.conditions import parse_condition
 from app.readers.options import FileError, ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader
 from app.readers.table import OWN_TIME
+from sketchcore.conditions import parse_condition
 
 TIME, SECONDS = "2025-03-04T10:00:00.123456789Z", 1741082400
 ACCESS = '192.0.2.1 - - [04/Mar/2025:09:00:00 +0000] "GET {} HTTP/1.1" 200 5'

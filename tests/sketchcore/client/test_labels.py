@@ -78,7 +78,7 @@ def test_a_mistake_sends_nothing(client, network):
     client.batch_size = 2
     with pytest.raises(InputError, match="8 rows but 7 values"):
         client.insert("any", iter(range(8)), labels=LABELS)
-    for scope in ({"where": {"page": []}}, {"where": "page:/a"}, {"limit": 3}, {"by": []}):
+    for scope in ({"where": {"page": []}}, {"where": 5}, {"limit": 3}, {"by": []}):
         with pytest.raises(InputError):
             client.total("any", **scope)
     assert not network.requests
@@ -167,3 +167,20 @@ def test_events_can_count_in_some_views_alone(direct):
     name, view = uuid.uuid4().hex, {"field": "k", "spec": {"kind": "count_min"}}
     direct.create_stream(name, {"views": dict.fromkeys("abc", view)})
     assert direct.send_events(name, {"k": 1}, views=["a", "c"]).views == {"a": 1, "b": 0, "c": 1}
+
+
+def test_conditions_reach_the_server(client):
+    name, local = made(client, "count_min")
+    client.insert(name, KEYS, labels=LABELS)
+    local.insert(KEYS, labels=LABELS)
+    for where, total in [
+        ("page~^/b:", 2),
+        (["page!=/a", "page!=", "app=é"], 3),
+        (sketchcore.Condition("page", "!=", ["/a", b"\xff"]), 3),
+        ([sketchcore.Condition("page", "=", ["/a", "/b:c"]), "page!~c$"], 3),
+    ]:
+        assert client.total(name, where=where).estimate == total
+        assert local.where(where).total().estimate == total
+    with pytest.raises(InputError, match="exact values"):
+        client.reset(name, where="page~a")
+    assert client.total(name).estimate == 7
