@@ -24,7 +24,7 @@ from app.http.bodies import BodyLimit
 from app.http.connection import HAS_GONE, SIGN_IN
 from app.http.operations import Operation, RequestTarget
 from app.http.request import Request
-from app.http.responses import JSON_TYPE, Answer, problem
+from app.http.responses import JSON_TYPE, Answer, failure_reply, problem
 from app.http.routing import OPERATIONS, find_target, methods_at, prefix_of, without_prefix
 from app.service.gate import Failure, Gate, failure_of
 from app.service.pace import LEAST_BYTES_A_SECOND
@@ -107,9 +107,10 @@ async def _no_route(request: fastapi.Request, error: HTTPException) -> Response:
     beside_operations = (error.headers or {}).get("Allow", "").replace(",", " ").split()
     methods = methods_at(path).union(beside_operations)
     if not methods:
-        return problem(Failure(error.status_code, "no_route", detail), error.headers)
+        return failure_reply(path, Failure(error.status_code, "no_route", detail), error.headers)
     allowed = sorted(methods | {"HEAD"} if "GET" in methods else methods)
-    return problem(Failure(405, "method_not_allowed", detail), {"Allow": ", ".join(allowed)})
+    failure = Failure(405, "method_not_allowed", detail)
+    return failure_reply(path, failure, {"Allow": ", ".join(allowed)})
 
 
 class GateMiddleware:

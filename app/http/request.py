@@ -20,7 +20,7 @@ from app.http.access import ALWAYS_ANSWERED, METRICS_PATH
 from app.http.bodies import BodyLimit, decode_object, decompress, is_packed
 from app.http.keys import decode_write, memory_of
 from app.http.operations import RequestTarget
-from app.http.responses import SHORT_REPLY_BYTES, Answer, LongReply, problem
+from app.http.responses import SHORT_REPLY_BYTES, Answer, LongReply, failure_reply
 from app.ledger.receipts import IdempotencyKey
 from app.service.encoding import json_pieces
 from app.service.gate import Call, Gate
@@ -92,7 +92,7 @@ class Request(Call):
                 self._check_conditions()
             return self._reply_of(await operation.run(self, *arguments))
         except Exception as error:
-            return problem(self.fail(error))
+            return failure_reply(target.path, self.fail(error))
 
     def _reply_of(self, answer: Answer) -> bytes | ASGIApp:
         if isinstance(answer, dict):

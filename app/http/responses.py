@@ -17,6 +17,7 @@ Answer = dict[str, Any] | ASGIApp
 
 JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
+PROMETHEUS_API = "/prometheus/api/"
 SHORT_REPLY_BYTES = 2**16  # as much as a connection buffers before it makes its writer wait
 _SENT_AT_ONCE = 2**18
 _TITLES = {each.value: each.phrase for each in HTTPStatus}
@@ -26,6 +27,21 @@ _HEADERS_OF_STATUS = {
     408: {"Connection": "close"},
     503: {"Retry-After": "1"},
     507: {"Retry-After": "1"},
+}
+# Prometheus's status and type of error, for those of our codes that it numbers or names otherwise.
+_PROMETHEUS_ERRORS = {
+    "invalid_input": (400, "bad_data"),
+    "unsupported": (422, "execution"),
+    "too_large": (413, "execution"),
+    "too_slow": (503, "timeout"),
+}
+_PROMETHEUS_TYPES = {
+    401: "unauthorized",
+    403: "forbidden",
+    404: "not_found",
+    499: "canceled",
+    500: "internal",
+    503: "unavailable",
 }
 
 
@@ -74,3 +90,15 @@ def problem(failure: Failure, headers: Mapping[str, str] | None = None) -> Respo
         body["field"] = failure.field
     headers = _HEADERS_OF_STATUS.get(status, headers)
     return Response(encode_json(body), status, headers, PROBLEM_TYPE)
+
+
+def failure_reply(
+    path: str, failure: Failure, headers: Mapping[str, str] | None = None
+) -> Response:
+    """A problem, or under Prometheus's API that API's own envelope, which its clients show."""
+    if not path.startswith(PROMETHEUS_API):
+        return problem(failure, headers)
+    usual = failure.status, _PROMETHEUS_TYPES.get(failure.status, "bad_data")
+    status, kind = _PROMETHEUS_ERRORS.get(failure.code, usual)
+    body = encode_json({"status": "error", "errorType": kind, "error": failure.detail})
+    return Response(body, status, _HEADERS_OF_STATUS.get(failure.status, headers), JSON_TYPE)

@@ -10,6 +10,7 @@ from starlette.types import Scope
 
 from app.http.operations import Operation, RequestTarget
 from app.http.routes import keys, pages, questions, sites, sketches, streams, upkeep
+from app.http.routes.prometheus import queries
 
 _ROUTERS = (
     sketches.router,
@@ -17,6 +18,7 @@ _ROUTERS = (
     questions.router,
     streams.router,
     sites.router,
+    queries.router,
     upkeep.router,
     pages.router,
 )
@@ -25,7 +27,9 @@ _BY_METHOD: dict[str, list[tuple[re.Pattern[str], Operation]]] = {}
 for _each in OPERATIONS:
     _BY_METHOD.setdefault(_each.method, []).append((_each.pattern(), _each))
 
-_OUR_PATH = re.compile(r"/(v1/.*|assets/[^/]*|healthz|readyz|metrics|docs|openapi\.json|)", re.S)
+_OUR_PATH = re.compile(
+    r"/(v1/.*|prometheus/api/.*|assets/[^/]*|healthz|readyz|metrics|docs|openapi\.json|)", re.S
+)
 
 
 def find_target(method: str, path: str, query_string: bytes) -> RequestTarget | None:

@@ -4,12 +4,14 @@ import base64
 import gzip
 import time
 from functools import partial
+from urllib.parse import urlencode
 
 import sketchcore
 from benchmarks.expensive import holdings
 from benchmarks.expensive.calls import Call, request
 from benchmarks.expensive.forms import (
     OPERATOR,
+    TOKEN,
     Form,
     Forms,
     Plan,
@@ -117,6 +119,45 @@ def _the_largest_sketch(sizes: Sizes) -> Call:
 @FORMS.of("GET /v1/merged/export")
 def _whole_windows(sizes: Sizes) -> Call:
     return http("GET", "merged/export?prefix=x:history")
+
+
+def _promql(method: str, route: str, **parameters: object) -> Call:
+    path, form = f"/prometheus/api/v1/{route}", urlencode(parameters)
+    if method == "GET":
+        return request(TOKEN, method, f"{path}?{form}")
+    headers = {"Content-Type": "application/x-www-form-urlencoded"}
+    return request(TOKEN, method, path, form.encode(), None, **headers)
+
+
+def _the_most_selectors(method: str, sizes: Sizes) -> Call:
+    one = "histogram_quantile(0.5, rate(x:history[{}h]))"
+    hours = sizes.part(holdings.BUCKETS - 32)
+    query = "+".join(one.format(hours + more) for more in range(sizes.part(32)))
+    return _promql(method, "query", query=query)
+
+
+def _the_most_steps(method: str, sizes: Sizes) -> Call:
+    end, seconds = int(time.time()), 3600 * sizes.part(holdings.BUCKETS)
+    query = "topk(10, histogram_count(rate(x:history[1d])))"
+    step = seconds // sizes.part(11_000) + 1
+    return _promql(method, "query_range", query=query, start=end - seconds, end=end, step=step)
+
+
+for _method in ("GET", "POST"):
+    FORMS.append(
+        Form(
+            f"{_method} /prometheus/api/v1/query",
+            "the most selectors",
+            partial(_the_most_selectors, _method),
+        )
+    )
+    FORMS.append(
+        Form(
+            f"{_method} /prometheus/api/v1/query_range",
+            "the most steps",
+            partial(_the_most_steps, _method),
+        )
+    )
 
 
 # Writes to sketches.

@@ -387,6 +387,13 @@ def to_thresholds(value: float | Iterable[float]) -> list[float]:
     return numbers
 
 
+class NearestRank(float):
+    """A quantile that is the ceil(q * n)th of n values, as Prometheus takes it.
+
+    A plain number is the value after floor(q * (n - 1)) others, which may be the one before.
+    """
+
+
 def to_shares(q: float | Iterable[float]) -> list[float]:
     shares = list(q) if isinstance(q, Iterable) and not isinstance(q, str | bytes) else [q]
     numbers = []
@@ -394,5 +401,5 @@ def to_shares(q: float | Iterable[float]) -> list[float]:
         number = as_float(plain(share))
         if number is None or not 0 <= number <= 1:
             raise InputError(f"a quantile is a number from 0 to 1, not {share!r:.40}")
-        numbers.append(number)
+        numbers.append(share if isinstance(share, NearestRank) else number)
     return numbers

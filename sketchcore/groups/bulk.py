@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sketchcore.core.answers import Estimate, Quantile, Quantiles, Rank, Ranks
+from sketchcore.core.answers import Estimate, NearestRank, Quantile, Quantiles, Rank, Ranks
 from sketchcore.groups.answers import Columns
 from sketchcore.groups.codes import CodedRows, DDSketchCells, ExactValues
 from sketchcore.groups.store import NO_LIST, Store, sums_of_runs
@@ -162,12 +162,12 @@ def _ddsketch_quantiles(store: Store, groups: Int64s, shares: list[float]) -> Bu
 
 
 def _ranks_at(share: float, counts: Int64s) -> Int64s:
-    """The ranks that a plain sketch would use: floor(share * (count - 1)), in decimal."""
+    """The ranks that a plain sketch would use, as `rank_at` gives them."""
     above, below = Decimal(repr(share)).as_integer_ratio()
     is_wide = max(above * int(counts.max(initial=1)), below) >= 2**63
-    return np.asarray(
-        (counts - 1).astype(object if is_wide else np.int64) * above // below, np.int64
-    )
+    less = 1 if above and isinstance(share, NearestRank) else above
+    wide_enough = counts.astype(object if is_wide else np.int64)
+    return np.asarray((wide_enough * above - less) // below, np.int64)
 
 
 def _with_counter_lists(store: Store, groups: Int64s) -> Int64s:

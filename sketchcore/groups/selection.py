@@ -279,9 +279,16 @@ class By:
         """
         source = self.selection.source
         source.require_window("a list of spans")
+        with source._lock:
+            return self.ask_covers(question, source.covers(spans))
+
+    def ask_covers(
+        self, question: SketchQuestion, covers: Sequence[Cover | None]
+    ) -> Groups[list[Any]]:
+        """As `ask_spans`, for a caller that has chosen the buckets."""
+        source = self.selection.source
         source.require(question.name)
         with source._lock:
-            covers = source.covers(spans)
             each = GroupsOverTime(source, self.selection.filter, self._positions())
             groups = each.of_all(self.labels, list(filter(None, covers)), question)
         groups.answers = [among(covers, of_group) for of_group in groups.answers]

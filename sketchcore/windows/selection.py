@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from operator import methodcaller
 from typing import Any, NamedTuple, overload
@@ -158,9 +158,13 @@ class SpanSelection:
         each, however long they are, and those that the same buckets cover share one answer.
         """
         self.source.require_window("a list of spans")
+        with self.source._lock:
+            return self.ask_covers(question, self.source.covers(spans))
+
+    def ask_covers(self, question: SketchQuestion, covers: Sequence[Cover | None]) -> list[Any]:
+        """As `ask_spans`, for a caller that has chosen the buckets."""
         self.source.require(question.name)
         with self.source._lock:
-            covers = self.source.covers(spans)
             return among(covers, self._answers(list(filter(None, covers)), question))
 
     def _answers(self, covers: list[Cover], question: SketchQuestion) -> list[Any]:
@@ -226,7 +230,7 @@ class SpanSelection:
         return of_short_span(answer) if cover and cover.is_short else answer
 
 
-def among(covers: list[Cover | None], answers: list[Any]) -> list[Any]:
+def among(covers: Sequence[Cover | None], answers: list[Any]) -> list[Any]:
     """The answers of the covers, with None for each span that has no cover."""
     remaining = iter(answers)
     return [next(remaining) if cover else None for cover in covers]

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -208,6 +208,12 @@ class Questions:
             return data
 
         return (await self._read(subject, subset.site, ask))[0]
+
+    async def read_together(
+        self, names: Iterable[str], ask: Callable[[Iterator[NamedSketch]], T]
+    ) -> T:
+        """Run `ask` in a thread, on those of the sketches that exist, all as of one moment."""
+        return await self._ledger.read_all(sorted(names), partial(_charged, ask))
 
     async def _read(
         self,

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sketchcore import kernels
+from sketchcore.core.answers import NearestRank
 from sketchcore.core.base import Sketch, SpecT
 from sketchcore.core.inputs import Texts, as_float, as_integer, described, plain, read_column
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
@@ -156,4 +157,6 @@ class NumberSketch(Sketch[SpecT]):
 def rank_at(share: float, count: int) -> int:
     """floor(share * (count - 1)), in decimal, so that 0.29 of 100 is 29 and not 28."""
     above, below = Decimal(repr(share)).as_integer_ratio()
+    if above and isinstance(share, NearestRank):
+        return (above * count - 1) // below
     return above * (count - 1) // below

@@ -1,0 +1,14 @@
+"""PromQL, evaluated on sketches.
+
+A sketch with a window looks like a counter of the same name, with its labels and a label `key`. A
+sketch of numbers looks like a native histogram. A query is taken only if the sketches can give what
+Prometheus would give on those raw series. Any other is refused, with the nearest form that works.
+
+queries    runs a query, and encodes its result
+parsing    the parser and its limits, and what a selector's matchers mean
+planning   turns a parsed query into readings of sketches and operators on numbers, or refuses it
+readings   asks a sketch one question for each step, and turns the answers into series
+spans      which buckets answer for each step's range, and how much of each lies outside it
+vectors    series of numbers, and Prometheus's operators on them
+formats    Prometheus's ways to write times, durations and numbers
+"""
