@@ -21,6 +21,7 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from sketchcore.core.keys import Batch, Keys, pack_texts
+from sketchcore.core.work import spend
 from sketchcore.errors import InputError, TooLargeError
 from sketchcore.timestamps.forms import fields_of
 from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
@@ -42,7 +43,9 @@ MAX_TESTS = 16  # the patterns and comparisons in one `where`
 
 _OPERATOR = re.compile("!=|!~|>=|<=|==|=|~|>|<")
 _NUMBER = re.compile(NUMBER)
+_STEPS_TO_COMPILE = 64  # for each instruction
 _LONGEST_TIME = 200
+_MOST_UNICODE_CLASSES = 64
 
 
 @dataclass(frozen=True, init=False)
@@ -192,6 +195,8 @@ def label_conditions(
                 f"{str(condition)!r:.60} compiles to {condition.cost_per_byte:,} instructions, and "
                 f"the limit is {MAX_PATTERN_INSTRUCTIONS:,}; use smaller counts in braces"
             )
+        if condition.is_pattern:
+            spend(_STEPS_TO_COMPILE * condition.cost_per_byte)
     return merged(conditions)
 
 
@@ -212,8 +217,7 @@ def compiled(pattern: bytes) -> Any:
     """An RE2 pattern, whose time is linear in the text that it searches."""
     import re2  # Most commands have no pattern, and start sooner without it.
 
-    if len(pattern) > MAX_PATTERN_BYTES:
-        raise TooLargeError(f"a pattern has at most {MAX_PATTERN_BYTES:,} bytes")
+    _require_quick_to_compile(pattern)
     options = re2.Options()
     options.max_mem, options.log_errors, options.never_capture = PATTERN_MEMORY, False, True
     try:
@@ -225,6 +229,19 @@ def compiled(pattern: bytes) -> Any:
         ) from None
     re2.purge()  # Its own cache would keep 128 patterns, and all their memory.
     return regexp
+
+
+def _require_quick_to_compile(pattern: bytes) -> None:
+    """RE2 expands classes and counts before it checks its memory, and no thread runs meanwhile."""
+    if len(pattern) > MAX_PATTERN_BYTES:
+        raise TooLargeError(f"a pattern has at most {MAX_PATTERN_BYTES:,} bytes")
+    if pattern.lower().count(rb"\p") > _MOST_UNICODE_CLASSES:
+        raise TooLargeError(rf"a pattern has at most {_MOST_UNICODE_CLASSES} classes such as \pL")
+    counts = re.findall(rb"(?<!\\x)\{(?:\d*,)?(\d{1,4}),?\}", pattern)
+    if sum(map(int, counts)) > MAX_PATTERN_INSTRUCTIONS:
+        raise TooLargeError(
+            f"a pattern's counts in braces add up to at most {MAX_PATTERN_INSTRUCTIONS:,}"
+        )
 
 
 def _texts_of(values: Any) -> tuple[str, ...]:

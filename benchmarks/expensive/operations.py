@@ -4,7 +4,7 @@ import base64
 import gzip
 import time
 from functools import partial
-from urllib.parse import urlencode
+from urllib.parse import quote, urlencode
 
 import sketchcore
 from benchmarks.expensive import holdings
@@ -20,6 +20,7 @@ from benchmarks.expensive.forms import (
     http,
     on_scratch,
 )
+from sketchcore.conditions import MAX_PATTERN_INSTRUCTIONS, MAX_TESTS
 
 FORMS = Forms()
 
@@ -77,6 +78,20 @@ for _question, _name, _parameters, _rows in _BY_GROUP:
 def _rolling_spans(sizes: Sizes) -> Call:
     shares = _repeated("q", [n / 1000 for n in range(sizes.part(1000))])
     return http("GET", f"sketches/x:history/series?step=1h&rolling={sizes.part(360)}h&{shares}")
+
+
+@FORMS.of(f"GET {_SKETCH}/total")
+def _the_most_and_largest_patterns(sizes: Sizes) -> Call:
+    """Each is met by every value, so that none spares the next, and is near the size limit."""
+    repeats = sizes.part(MAX_PATTERN_INSTRUCTIONS // 2000 - 1)
+    patterns = [f"p~{'(?:[0-9]?){1000}' * repeats}$|x{n}" for n in range(MAX_TESTS)]
+    return http("GET", f"sketches/x:signed/total?{_repeated('where', list(map(quote, patterns)))}")
+
+
+@FORMS.of(f"GET {_SKETCH}/series")
+def _conditions_in_every_bucket(sizes: Sizes) -> Call:
+    where = _repeated("where", [quote(f"p>-{n + 1}") for n in range(MAX_TESTS)])
+    return http("GET", f"sketches/x:history/series?q=0.5&{where}")
 
 
 @FORMS.of(f"GET {_SKETCH}/top")

@@ -13,6 +13,7 @@ from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights, checked_total
 from sketchcore.errors import CountOverflowError, FormatError, SpecError, TooLargeError
+from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.filters import Filter, Where
 from sketchcore.groups.labels import Labelled, Labels, in_order, label, require_exactly, select_rows
 from sketchcore.groups.membership import most_growth_of, novelty_in
@@ -43,6 +44,12 @@ class HasGroups(LinearSketch[SpecT]):
         They are decoded one at a time. A bucket may come as several, and groups that do not match
         `where` may be left out.
         """
+
+    def label_columns(
+        self, ranges: Sequence[BucketRange] | None, where: Filter
+    ) -> Iterator[list[Slices]]:
+        """As `tables`, but only the labels of the groups that match."""
+        return (table.label_columns(where) for table in self.tables(ranges, where))
 
     def limited_to(self, size: int, each_bucket: bool = False) -> Self:
         self.size_limit = size

@@ -60,14 +60,7 @@ def write_part(table: Table, groups: Int64s) -> bytes:
 def read_part(data: bytes, table: Table, wanted: Wanted) -> None:
     """Fill an empty table with the wanted groups of a part, and with its overflow group."""
     source = PayloadReader(data)
-    count, labels = source.varint(), []
-    require(count <= table.max_groups, "it has more than max_groups")
-    is_wanted = np.ones(count, np.bool_)
-    for label in range(len(table.index.values)):
-        texts, places = _read_texts(source), source.counters(count).cumsum()
-        labels.append((texts, places))
-        if label in wanted:
-            is_wanted &= wanted[label](texts)[places]
+    labels, is_wanted = _read_labels(source, len(table.index.values), table.max_groups, wanted)
     chosen = is_wanted.nonzero()[0]
     columns = [texts.select(places[chosen]) for texts, places in labels]
     table.index.reserve(len(chosen), [texts for texts, _ in labels])
@@ -78,9 +71,30 @@ def read_part(data: bytes, table: Table, wanted: Wanted) -> None:
     table.spilled_up, table.spilled_down = source.varint(), source.varint()
     if table.has_spilled:
         table.partial = np.zeros(len(table.store.lists.heads), np.bool_)
-        table.partial[: table.count] = source.counters(count)[chosen]
+        table.partial[: table.count] = source.counters(len(is_wanted))[chosen]
         _read_contents(source, table.overflow, np.ones(1, np.bool_))
     source.finish()
+
+
+def read_label_columns(data: bytes, labels: int, max_groups: int, wanted: Wanted) -> list[Slices]:
+    """The labels of the wanted groups of a part. It reads none of their counts."""
+    columns, is_wanted = _read_labels(PayloadReader(data), labels, max_groups, wanted)
+    return [texts.select(places[is_wanted]) for texts, places in columns]
+
+
+def _read_labels(
+    source: PayloadReader, labels: int, max_groups: int, wanted: Wanted
+) -> tuple[list[tuple[Slices, Int64s]], NDArray[np.bool_]]:
+    """Each label's values with every group's place among them, and which groups are wanted."""
+    count, columns = source.varint(), []
+    require(count <= max_groups, "it has more than max_groups")
+    is_wanted = np.ones(count, np.bool_)
+    for label in range(labels):
+        texts, places = _read_texts(source), source.counters(count).cumsum()
+        columns.append((texts, places))
+        if label in wanted:
+            is_wanted &= wanted[label](texts)[places]
+    return columns, is_wanted
 
 
 def _read_texts(source: PayloadReader) -> Slices:

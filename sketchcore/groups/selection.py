@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
+import numpy as np
+
 from sketchcore.conditions import Condition, label_conditions
 from sketchcore.core.answers import (
     Estimate,
@@ -20,8 +22,11 @@ from sketchcore.core.answers import (
 )
 from sketchcore.core.base import AnySketch, Moment, Sketch
 from sketchcore.core.keys import Batch, Key, Keys, decode_key, is_one_key
+from sketchcore.core.memory import Holding, hold
+from sketchcore.core.work import spend
 from sketchcore.errors import TooLargeError
 from sketchcore.groups.answers import Groups
+from sketchcore.groups.dictionary import GroupIndex
 from sketchcore.groups.filters import Filter, ValueTest, Where, narrowed, sorted_out
 from sketchcore.groups.labels import pack_values, require_known
 from sketchcore.groups.ranking import (
@@ -47,6 +52,7 @@ from sketchcore.windows.selection import (
 )
 from sketchcore.windows.sliding import Summing
 
+_TEXT_BYTES = 64  # what Python adds to each text in a list
 _LACKS_ROWS = f"{FULL}; some may belong to these groups"
 
 
@@ -89,6 +95,23 @@ class Selection(SpanSelection):
             labels = tuple(labels[0])
         require_known(labels, names)
         return By(self, list(dict.fromkeys(labels or names)), Page.checked(order, limit, offset))
+
+    def label_values(self, *labels: str, limit: int | None = None) -> dict[str, list[str | bytes]]:
+        """The combinations of these labels' values that the groups have, as a column for each.
+
+        They are in the order of their bytes. Unlike `by`, it reads and merges no counts.
+        """
+        by = self.by(*labels, limit=limit)
+        positions = [self.source.grouping.labels.index(name) for name in by.labels]
+        index, holding = GroupIndex(len(positions)), Holding(hold)
+        with self.source._lock:
+            for columns in self.source.label_columns(self._ranges, self.filter):
+                spend(rows := len(columns[0].spans))
+                index.number([columns[at] for at in positions], rows, may_add=True)
+                holding.resize(index.nbytes)
+        listed = index.columns(index.order(np.arange(len(index)))[:limit])
+        hold(sum(int(each.lengths().sum()) + _TEXT_BYTES * len(each.spans) for each in listed))
+        return {name: each.decoded() for name, each in zip(by.labels, listed, strict=True)}
 
     def over(
         self, last: float | None = None, start: Moment | None = None, end: Moment | None = None

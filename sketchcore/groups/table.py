@@ -106,6 +106,9 @@ class Table:
             groups = groups[is_wanted[index.value_numbers(label, groups)]]
         return groups
 
+    def label_columns(self, where: Filter) -> list[Slices]:
+        return self.index.columns(self.matching(where))
+
     def possible_groups(self, where: Filter, by: Sequence[int] = ()) -> int | None:
         """How many groups could match and share their values of `by`, or None for any number.
 

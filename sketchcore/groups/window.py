@@ -14,10 +14,11 @@ from sketchcore.core.keys import Batch, Keys
 from sketchcore.core.spec import MAX_SKETCH_BYTES
 from sketchcore.core.weights import Weights
 from sketchcore.core.work import spend
+from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.filters import Filter
 from sketchcore.groups.grouped import SIZE_LIMIT, Grouped, HasGroups
 from sketchcore.groups.labels import Labelled, Labels
-from sketchcore.groups.parts import read_part, wanted_by, write_part
+from sketchcore.groups.parts import read_label_columns, read_part, wanted_by, write_part
 from sketchcore.groups.selection import Selection
 from sketchcore.groups.spec import GroupedSpec
 from sketchcore.groups.store import rows_by_group
@@ -93,15 +94,19 @@ class _GroupedRing(Ring):
         parts: UInt32s = (1 + values.fingerprints(self._grouping.seed) % count).astype(np.uint32)
         return parts
 
-    def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Table]:
+    def _parts_with(self, bucket: ClosedBucket, where: Filter) -> Iterator[bytes]:
+        """The parts that may have groups that match."""
         parts: Iterable[int] = range(1, bucket.parts)
         if isinstance(listed := where.get(0), frozenset) and bucket.parts > 2:
             found = self._parts_for(Batch.of(list(listed)), bucket.parts - 1)
             parts = sorted(set(found.tolist()))
+        return map(bucket.read_part, parts)
+
+    def _pieces(self, bucket: ClosedBucket, where: Filter) -> Iterator[Table]:
         wanted = wanted_by(where)
-        for part in parts:
+        for part in self._parts_with(bucket, where):
             table = Table(self._coding, len(self._grouping.labels), self._grouping.max_groups)
-            read_part(bucket.read_part(part), table, wanted)
+            read_part(part, table, wanted)
             yield table
 
     def _decode(self, bucket: ClosedBucket) -> AnySketch:
@@ -111,14 +116,27 @@ class _GroupedRing(Ring):
         return whole
 
     def tables(self, index: int, where: Filter) -> Iterator[Table]:
-        bucket = self.buckets[index]
-        terms, rest = terms_of(bucket), rest_of(bucket)
-        if isinstance(bucket, DeferredSum) and self._may_cancel(bucket):
-            terms, rest = (), self.decoded(bucket)
-        for closed, _ in terms:
-            yield from self._pieces(closed, where)
+        closed, rest = self._held_in(index)
+        for each in closed:
+            yield from self._pieces(each, where)
         if rest is not None:
             yield _table_of(rest)
+
+    def label_columns(self, index: int, where: Filter) -> Iterator[list[Slices]]:
+        closed, rest = self._held_in(index)
+        labels, most, wanted = self._grouping.labels, self._grouping.max_groups, wanted_by(where)
+        for each in closed:
+            for part in self._parts_with(each, where):
+                yield read_label_columns(part, len(labels), most, wanted)
+        if rest is not None:
+            yield _table_of(rest).label_columns(where)
+
+    def _held_in(self, index: int) -> tuple[list[ClosedBucket], AnySketch | None]:
+        """A bucket's groups: those in storage, and those in memory."""
+        bucket = self.buckets[index]
+        if isinstance(bucket, DeferredSum) and self._may_cancel(bucket):
+            return [], self.decoded(bucket)
+        return [closed for closed, _ in terms_of(bucket)], rest_of(bucket)
 
     def _may_cancel(self, bucket: DeferredSum) -> bool:
         """Whether a group of one term may be gone from the sum, which must then be worked out."""
@@ -271,6 +289,13 @@ class GroupedWindow(HasGroups[WindowedSpec], Windowed):
                 for table in self._rings[tier].tables(index, where):
                     spend(table.size // 8)
                     yield table
+
+    def label_columns(
+        self, ranges: Sequence[BucketRange] | None, where: Filter
+    ) -> Iterator[list[Slices]]:
+        for tier, buckets in self.cover().ranges if ranges is None else ranges:
+            for index in self._rings[tier].indices_in(buckets):
+                yield from self._rings[tier].label_columns(index, where)
 
     def most_groups(self) -> int:
         with self._lock:

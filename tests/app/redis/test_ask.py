@@ -30,6 +30,7 @@ PAGES = ITEMS | {"labels": {"page": ["/a", "/b", "/c"]}}
             "distinct",
             ["where", "page:/a", "where", "page:/c", "by", "page"],
         ),
+        ({"kind": "kmv", "labels": ["page"]}, PAGES, "distinct", ["where", "page!~^/a|:"]),
     ],
 )
 def test_answers_are_those_of_http(server, ask, spec, body, question, parameters):

@@ -292,3 +292,20 @@ def test_replicas_follow_each_others_labelled_writes(make_api, database_url):
     fill(first, "s", {"kind": "count_min"} | LABELS, ROWS[:3])
     fill(second, "s", {"kind": "count_min"} | LABELS, ROWS[3:])
     assert totals(first) == totals(second) == [("/a", 4), ("/b:c", 2), ("", 1)]
+
+
+def test_conditions_choose_the_same_groups_as_their_values(api):
+    for name in ("s", "s2"):
+        fill(api, name, {"kind": "kmv"} | LABELS)
+    conditions, values = ["page~^/b:", "country!=SE"], ["page:/b:c", "country:NO"]
+    for path, more in [
+        (f"{S}/distinct", {"by": "page"}),
+        (f"{S}/export", {}),
+        ("/v1/merged/distinct", {"prefix": "s"}),
+        ("/v1/merged/export", {"prefix": "s"}),
+    ]:
+        ours, theirs = (api.get(path, params=more | {"where": w}) for w in (conditions, values))
+        assert ours.raise_for_status().content == theirs.content
+    for where, words in {"page~(": "RE2", "page>a": "a number", "city!=a:b": "'city'"}.items():
+        refused = api.get(f"{S}/distinct", params={"where": where})
+        assert refused.status_code == 422 and words in refused.json()["detail"]
