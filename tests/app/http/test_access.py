@@ -42,6 +42,7 @@ ALLOWED = {
     **{f"merged_{q}": READERS | {"team"} for q in ("quantiles", "query", "contains", "series")},
     **dict.fromkeys(["sum", "mean", "rank"], READERS),
     **{f"merged_{q}": READERS | {"team"} for q in ("sum", "mean", "rank")},
+    **dict.fromkeys(["prometheus_query", "prometheus_query_range"], READERS | {"team"}),
     "merged_export": READERS | {"team"},
     "list_all_sites": READERS | {"team"},
     "retire_everywhere": {"team"},
