@@ -128,11 +128,6 @@ class Condition:
             raise InputError(f"{str(self)!r:.60}: write the time as 2026-01-31T12:00:00Z")
         return lambda value: (found := read(_text_of(value))) is not None and compare(found, limit)
 
-    @property
-    def cost_per_byte(self) -> int:
-        """The most steps that its predicate takes for each byte of a value."""
-        return int(compiled(_bytes_of(self.values[0])).programsize) if self.is_pattern else 1
-
 
 def parse_condition(text: str) -> Condition:
     """Reads `status>=500`. The name ends at the first operator."""
@@ -190,14 +185,19 @@ def label_conditions(
         conditions.append(condition)
         if (tests := tests + condition.is_test) > MAX_TESTS:
             raise TooLargeError(f"where takes at most {MAX_TESTS} patterns and comparisons")
-        if condition.cost_per_byte > MAX_PATTERN_INSTRUCTIONS:
-            raise TooLargeError(
-                f"{str(condition)!r:.60} compiles to {condition.cost_per_byte:,} instructions, and "
-                f"the limit is {MAX_PATTERN_INSTRUCTIONS:,}; use smaller counts in braces"
-            )
         if condition.is_pattern:
-            spend(_STEPS_TO_COMPILE * condition.cost_per_byte)
+            _require_quick_to_search(condition)
     return merged(conditions)
+
+
+def _require_quick_to_search(condition: Condition) -> None:
+    instructions = compiled(_bytes_of(condition.values[0])).programsize
+    if instructions > MAX_PATTERN_INSTRUCTIONS:
+        raise TooLargeError(
+            f"{str(condition)!r:.60} compiles to {instructions:,} instructions, and the limit is "
+            f"{MAX_PATTERN_INSTRUCTIONS:,}; use smaller counts in braces"
+        )
+    spend(_STEPS_TO_COMPILE * instructions)
 
 
 def merged(conditions: Iterable[Condition]) -> list[Condition]:

@@ -9,7 +9,7 @@ no group has, so the overflow group may always hold some of its rows.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,8 +25,7 @@ from sketchcore.groups.labels import Labels
 # What a caller may give as `where`: labels with their values, or one or more conditions.
 Where: TypeAlias = Labels | Condition | str | bytes | Sequence[Condition | str | bytes]
 
-_STEPS_BETWEEN_STOPS = 2**20
-_STEPS_PER_CALL = 1024  # about what Python adds to one test of one value
+_VALUES_AT_ONCE = 512
 _MOST_REMEMBERED_BYTES = 2**26
 
 
@@ -39,7 +38,6 @@ class ValueTest:
         excluded = [each.encoded for each in conditions if not each.is_test]
         self._excluded = frozenset[bytes]().union(*excluded)
         self._predicates = [each.predicate() for each in tests]
-        self._cost_per_byte = sum(each.cost_per_byte for each in tests)
         hold(PATTERN_MEMORY * sum(each.is_pattern for each in tests))
         self._forget()
 
@@ -58,19 +56,22 @@ class ValueTest:
         return np.frombuffer(self._verdicts, np.bool_)[numbers]
 
     def _test_some(self) -> None:
-        """Tests the next few values that have no verdict, after a chance to stop."""
-        first, most = len(self._verdicts), _STEPS_BETWEEN_STOPS // _STEPS_PER_CALL
-        texts = self._seen.texts(np.arange(first, min(first + most, len(self._seen))))
-        steps = texts.lengths().astype(np.int64) * self._cost_per_byte
-        steps = (steps + _STEPS_PER_CALL * len(self._predicates)).cumsum()
-        count = max(int(steps.searchsorted(_STEPS_BETWEEN_STOPS)), 1)
-        spend(int(steps[count - 1]))
-        packed = texts.select(slice(count)).packed()
-        values = Batch(bytes(packed.data), packed.spans).key_list()
-        verdicts = [value not in self._excluded for value in values]
+        """Tests the next values that have no verdict."""
+        first = len(self._verdicts)
+        numbers = np.arange(first, min(first + _VALUES_AT_ONCE, len(self._seen)))
+        texts = self._seen.texts(numbers).packed()
+        values = Batch(bytes(texts.data), texts.spans).key_list()
+        spend(len(values))
+        self._verdicts.extend([self._is_met_by(value) for value in values])
+
+    def _is_met_by(self, value: bytes) -> bool:
+        if value in self._excluded:
+            return False
         for holds in self._predicates:
-            verdicts = [ok and holds(value) for ok, value in zip(verdicts, values, strict=True)]
-        self._verdicts.extend(verdicts)
+            spend(len(value))
+            if not holds(value):
+                return False
+        return True
 
     def among(self, values: frozenset[bytes]) -> frozenset[bytes]:
         listed = list(values)
@@ -85,7 +86,7 @@ Filter: TypeAlias = dict[int, frozenset[bytes] | ValueTest]
 def sorted_out(given: Iterable[Where | None]) -> tuple[list[Labels], list[Condition | str | bytes]]:
     """The mappings of labels to their values, and the conditions."""
     mappings: list[Labels] = []
-    conditions: list[Condition | str | bytes] = []
+    conditions: list[Any] = []
     for each in given:
         if isinstance(each, Mapping):
             mappings.append(each)

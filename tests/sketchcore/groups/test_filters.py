@@ -90,8 +90,8 @@ def test_each_value_is_tested_once(monkeypatch):
 def test_a_question_stops_between_values_and_can_be_asked_again():
     sketch = sketchcore.Grouped(sketchcore.CountMin(), labels=["n"])
     sketch.insert(["k"] * 5000, labels={"n": np.arange(5000)})
-    chosen, stops = sketch.where("n~7$"), iter(range(2))
-    with pytest.raises(StopIteration), watched_by(lambda _: next(stops)):
+    chosen, stops = sketch.where("n~7$"), list(range(1000))
+    with pytest.raises(IndexError), watched_by(lambda _: stops.pop()):
         chosen.total()
     assert chosen.total().estimate == 500
 
