@@ -83,8 +83,8 @@ def _rolling_spans(sizes: Sizes) -> Call:
 @FORMS.of(f"GET {_SKETCH}/total")
 def _the_most_and_largest_patterns(sizes: Sizes) -> Call:
     """Each is met by every value, so that none spares the next, and is near the size limit."""
-    repeats = sizes.part(MAX_PATTERN_INSTRUCTIONS // 2000 - 1)
-    patterns = [f"p~{'(?:[0-9]?){1000}' * repeats}$|x{n}" for n in range(MAX_TESTS)]
+    digits = "(?:[0-9]?){1000}" * (MAX_PATTERN_INSTRUCTIONS // 2000 - 1)
+    patterns = [f"p~{digits}$|x{n}" for n in range(sizes.part(MAX_TESTS))]
     return http("GET", f"sketches/x:signed/total?{_repeated('where', list(map(quote, patterns)))}")
 
 
