@@ -19,7 +19,7 @@ import asyncio
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from queue import SimpleQueue
@@ -203,7 +203,7 @@ class CommitRunner:
             self._schedule.wake()
 
 
-def _are_light(writes: list[Write], cached: dict[str, NamedSketch]) -> bool:
+def _are_light(writes: list[Write], cached: Mapping[str, NamedSketch]) -> bool:
     """Whether the writes can be applied in about a millisecond, with nothing but memory."""
     work, size = 0, sum([write.size for write in writes])
     for each in cached.values():
