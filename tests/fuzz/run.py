@@ -12,13 +12,14 @@ from pathlib import Path
 
 import app.kernels
 from sketchcore import kernels
-from tests.fuzz import commands, decoder, foreign, kernel, specs
+from tests.fuzz import commands, decoder, foreign, kernel, promql, specs
 
 FUZZERS = {
     "commands": commands,
     "decoder": decoder,
     "foreign": foreign,
     "kernel": kernel,
+    "promql": promql,
     "specs": specs,
 }
 HANG_SECONDS = 30

@@ -7,7 +7,8 @@ Prometheus would give on those raw series. Any other is refused, with the neares
 queries    runs a query, and encodes its result
 parsing    the parser and its limits, and what a selector's matchers mean
 planning   turns a parsed query into readings of sketches and operators on numbers, or refuses it
-readings   asks a sketch one question for each step, and turns the answers into series
+measures   chooses the question that answers a reading, for the kind of sketch at hand
+readings   asks a sketch that question for each step, and turns the answers into series
 spans      which buckets answer for each step's range, and how much of each lies outside it
 vectors    series of numbers, and Prometheus's operators on them
 formats    Prometheus's ways to write times, durations and numbers

@@ -9,18 +9,22 @@ patterns RE2's, as they do in Prometheus.
 import codecs
 import re
 from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import promql_parser
 from promql_parser import MatchOp, VectorSelector
 
 from sketchcore import InputError, TooLargeError, UnsupportedError
-from sketchcore.conditions import Condition
+from sketchcore.conditions import PATTERN_MEMORY, Condition
+from sketchcore.core.memory import hold
+from sketchcore.core.work import stoppable
 
 MOST_QUERY_BYTES = 2**16
 MOST_OPERATORS = 200  # with opening parentheses, so it also bounds the depth
 MOST_TOKENS = 4000
 MOST_PATTERNS = 64
+_REMEMBERED_VALUES = 2**12
 
 NAME, KEY, BOUND = "__name__", "key", "__bound__"
 
@@ -55,11 +59,15 @@ class Matcher(NamedTuple):
 
 def passing(matchers: Iterable[Matcher]) -> Callable[[str | bytes], bool]:
     """A function that says whether a value meets all the matchers."""
-    tests = [each.condition().predicate() for each in matchers]
+    tests = []
+    for each in stoppable(matchers):
+        hold(PATTERN_MEMORY if each.operator.endswith("~") else 0)
+        tests.append(each.condition().predicate())
 
+    @lru_cache(_REMEMBERED_VALUES)  # Most steps of a query have the same values.
     def passes(value: str | bytes) -> bool:
         encoded = value.encode(errors="surrogateescape") if isinstance(value, str) else value
-        return all(test(encoded) for test in tests)
+        return all(test(encoded) for test in stoppable(tests))
 
     return passes
 

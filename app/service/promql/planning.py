@@ -16,10 +16,9 @@ import numpy as np
 import promql_parser as ast
 
 from app.service.promql import vectors
-from app.service.promql.formats import MOST_SECONDS
-from app.service.promql.parsing import BOUND, KEY, NAME, Parsed, parse
-from app.service.promql.readings import Needs, Reading
-from app.service.promql.vectors import Binary, Grouping, Value
+from app.service.promql.formats import MOST_SECONDS, duration_text
+from app.service.promql.parsing import BOUND, KEY, NAME, Matcher, Parsed, parse
+from app.service.promql.vectors import EVERY_LABEL, Binary, Grouping, Value, Vector
 from sketchcore import InputError, TooLargeError, UnsupportedError
 
 MOST_SELECTORS = 32
@@ -58,6 +57,41 @@ _INSTEAD = {
 _LOWER, _UPPER = -1, 1
 
 
+class Needs(NamedTuple):
+    """Which series can bear on a query's result. A sketch need not be able to list the others."""
+
+    # Whether those with no rows in the range can. Finding them means reading the whole window.
+    quiet: bool = True
+    above: float = 0  # No series at or under this can, if it is positive.
+    top: int | None = None  # Only so many of the largest keys in each group can.
+
+
+class Reading(NamedTuple):
+    """The part of a query that a sketch answers: a selector and its range, the `sum` that merges
+    its groups, and the question. All that stands above it works on numbers."""
+
+    name: str
+    matchers: tuple[Matcher, ...]
+    seconds: float  # its range
+    is_rate: bool
+    bound: str | None = None
+    offset: float = 0
+    at: float | None = None
+    grouping: Grouping = EVERY_LABEL
+    measure: str = "increase"  # or "distinct", or a function of histograms
+    arguments: tuple[float, ...] = ()
+    needs: Needs = Needs()
+
+    def refusal(self, problem: str, form: str) -> UnsupportedError:
+        return UnsupportedError(f"{self.name} {problem}; try {self.example(form)}")
+
+    def example(self, form: str) -> str:
+        """The form, with this reading's sketch and range in place of X."""
+        is_plain = self.name.replace(":", "_").isidentifier()
+        name = self.name if is_plain else f'{{"{self.name}"}}'
+        return form.replace("X", f"{name}[{duration_text(self.seconds)}]")
+
+
 class Time:
     """Stands for the time of each step."""
 
@@ -77,10 +111,18 @@ class Plan(NamedTuple):
     readings: list[Reading]
 
 
-def plan(query: str, start: float, end: float) -> Plan:
-    """`start` and `end` are the times of the first step and the last."""
+class QuietDivisorError(Exception):
+    """A series found nothing to be divided by. Its divisor may be quiet, which would give +Inf."""
+
+
+def plan(query: str, start: float, end: float, finds_quiet_divisors: bool = False) -> Plan:
+    """`start` and `end` are the times of the first step and the last.
+
+    Quiet divisors are costly to find and seldom matter. So a first plan leaves them out, and raises
+    `QuietDivisorError` when it is run if they might.
+    """
     parsed = parse(query)
-    planner = _Planner(parsed, start, end)
+    planner = _Planner(parsed, start, end, finds_quiet_divisors)
     with np.errstate(all="ignore"):
         # A series that is 0 throughout is left out of a result, unless an operator could show it.
         root = planner.node(parsed.tree, Needs(quiet=False))
@@ -125,8 +167,11 @@ def _required_constant(tree: Any, function: str) -> float:
 
 
 class _Planner:
-    def __init__(self, parsed: Parsed, start: float, end: float) -> None:
+    def __init__(
+        self, parsed: Parsed, start: float, end: float, finds_quiet_divisors: bool
+    ) -> None:
         self._parsed, self._start, self._end = parsed, start, end
+        self._finds_quiet_divisors = finds_quiet_divisors
         self.readings: dict[Reading, None] = {}
 
     def node(self, tree: Any, needs: Needs) -> Node:
@@ -245,8 +290,7 @@ class _Planner:
                 f"{name} needs a sketch's rate or increase, with nothing but sum around it, as in "
                 "histogram_quantile(0.99, sum by (path) (rate(x[5m])))"
             )
-        # A histogram with no rows has a count and a sum of 0, and its other figures are NaN.
-        needs = Needs(needs.quiet and name in ("histogram_count", "histogram_sum"))
+        needs = Needs(needs.quiet)
         return self._read(reading._replace(measure=name, arguments=numbers, needs=needs))
 
     def _aggregation(self, tree: Any, needs: Needs) -> Node:
@@ -295,7 +339,7 @@ class _Planner:
         return Binary(
             str(tree.op),
             modifier.return_bool,
-            self._grouping(modifier.matching) if modifier.matching else vectors.EVERY_LABEL,
+            self._grouping(modifier.matching) if modifier.matching else EVERY_LABEL,
             next((side for card, side in sides if card == modifier.card), None),
             frozenset(map(self._parsed.text, modifier.group_labels or ())),
         )
@@ -303,9 +347,24 @@ class _Planner:
     def _binary(self, tree: Any, needs: Needs) -> Node:
         binary = self._operator(tree)
         of_left, of_right = _needs_of_operands(tree, binary, needs)
+        apply: Callable[..., Value] = binary.apply
+        if binary.operator == "/" and not of_right.quiet and _constant(tree.rhs) is None:
+            if self._finds_quiet_divisors:
+                of_right = Needs()
+            else:
+                apply = partial(_divided, binary)
         left, right = self.node(tree.lhs, of_left), self.node(tree.rhs, of_right)
         is_signed = binary.operator == "-" or left.is_signed or right.is_signed
-        return Node(binary.apply, (left, right), _side(binary, left, right), is_signed)
+        return Node(apply, (left, right), _side(binary, left, right), is_signed)
+
+
+def _divided(binary: Binary, left: Value, right: Value) -> Value:
+    if isinstance(right, Vector) and (
+        not isinstance(left, Vector)
+        or (left.present & (abs(left.values) > 0) & ~binary.has_match(left, right)).any()
+    ):
+        raise QuietDivisorError
+    return binary.apply(left, right)
 
 
 def _seconds(node: Any, field: str) -> float:
@@ -337,7 +396,7 @@ def _number_last(tree: Any) -> tuple[str, Any, float | None]:
 
 def _needs_of_operands(tree: Any, binary: Binary, needs: Needs) -> tuple[Needs, Needs]:
     operator, _, number = _number_last(tree)
-    of_both = Needs(needs.quiet or operator not in ("*", "/"))
+    of_both = Needs(needs.quiet or operator not in ("*", "/") or number is not None)
     if number is not None and binary.is_filter:
         passes_zero = bool(vectors.COMPARISONS[operator](0, number))
         of_both = Needs(passes_zero)
@@ -370,7 +429,7 @@ def _side(binary: Binary, left: Node, right: Node) -> int | None:
     if not (left.side or right.side):
         return 0 if left.side == right.side == 0 else None
     if operator == "or":  # It sets series side by side, and changes none.
-        return left.side or right.side if not left.side or right.side != -left.side else None
+        return left.side if right.side in (0, left.side) else None
     if left.side is None or right.side is None or operator not in "+-*/":
         raise _no_bound(operator)
     sides = [left.side, -right.side if operator in "-/" else right.side]

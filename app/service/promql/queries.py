@@ -4,8 +4,11 @@ All of a query's sketches are read as of one moment, so that a ratio's two sides
 """
 
 import asyncio
+import math
+import re
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -15,13 +18,15 @@ from app.errors import DeadlineError
 from app.ledger.named import NamedSketch
 from app.service.encoding import encode_json
 from app.service.promql.formats import number_text, parse_duration, parse_time, timestamp
-from app.service.promql.planning import Node, Plan, Time, plan
-from app.service.promql.readings import Reader, Reading
+from app.service.promql.planning import Node, Plan, QuietDivisorError, Reading, Time, plan
+from app.service.promql.readings import Reader
 from app.service.promql.vectors import Value, Vector, make_room, to_vector
 from app.service.server import Server
 from app.service.sketches.asking import MOST_ROWS
+from app.settings import NAME_PATTERN
 from app.tokens import Grant
 from sketchcore import InputError, TooLargeError
+from sketchcore.core.base import AnySketch
 from sketchcore.core.memory import briefly, hold
 from sketchcore.core.work import stoppable
 
@@ -35,7 +40,7 @@ class Query(NamedTuple):
     times: range  # of its steps, in milliseconds
     is_range: bool
     now: float
-    timeout: float | None = None
+    timeout: float = math.inf
 
     @classmethod
     def instant(cls, given: Mapping[str, str]) -> "Query":
@@ -58,27 +63,48 @@ class Query(NamedTuple):
         times = range(start, end + 1, step)
         return cls(given.get("query", ""), times, True, time.time(), _timeout(given))
 
-    def plan(self) -> Plan:
-        return plan(self.text, self.times.start / 1000, (self.times.stop - 1) / 1000)
+    def plan(self, finds_quiet_divisors: bool = False) -> Plan:
+        start, end = self.times.start / 1000, (self.times.stop - 1) / 1000
+        return plan(self.text, start, end, finds_quiet_divisors)
 
 
-def _timeout(given: Mapping[str, str]) -> float | None:
-    return parse_duration(given["timeout"], "timeout") / 1000 if given.get("timeout") else None
+def _timeout(given: Mapping[str, str]) -> float:
+    return parse_duration(given["timeout"], "timeout") / 1000 if given.get("timeout") else math.inf
 
 
 async def run(server: Server, grant: Grant, query: Query) -> bytes:
     """The JSON of the reply. A name that the token may not read is like one that does not exist."""
+
+    async def attempt(finds_quiet_divisors: bool) -> bytes:
+        if len(query.text) <= _PLANNED_ON_THE_LOOP:
+            planned = query.plan(finds_quiet_divisors)
+        else:
+            planned = await asyncio.to_thread(query.plan, finds_quiet_divisors)
+        names = {each.name for each in planned.readings if _may_read(grant, each.name)}
+        return await server.questions.read_together(names, partial(_of_named, query, planned))
+
+    seconds = min(query.timeout, server.settings.max_question_seconds)
     try:
-        async with asyncio.timeout(query.timeout):
-            is_short = len(query.text) <= _PLANNED_ON_THE_LOOP
-            planned = query.plan() if is_short else await asyncio.to_thread(query.plan)
-            names = {each.name for each in planned.readings if each.name.startswith(grant.prefix)}
-            return await server.questions.read_together(names, partial(answer, query, planned))
+        async with asyncio.timeout(seconds):
+            with suppress(QuietDivisorError):
+                return await attempt(False)
+            return await attempt(True)
     except TimeoutError:
-        raise DeadlineError(f"the query timed out after {query.timeout:g} seconds") from None
+        raise DeadlineError(
+            f"the query timed out after {seconds:g} seconds; "
+            "ask about fewer groups or a shorter span, or give a longer step"
+        ) from None
 
 
-def answer(query: Query, planned: Plan, sketches: Iterator[NamedSketch]) -> bytes:
+def _may_read(grant: Grant, name: str) -> bool:
+    return name.startswith(grant.prefix) and bool(re.fullmatch(NAME_PATTERN, name))
+
+
+def _of_named(query: Query, planned: Plan, sketches: Iterator[NamedSketch]) -> bytes:
+    return answer(query, planned, ((named.name, named.view()) for named in sketches))
+
+
+def answer(query: Query, planned: Plan, sketches: Iterable[tuple[str, AnySketch]]) -> bytes:
     seconds, warnings = [each / 1000 for each in query.times], dict[str, None]()
     read: dict[Reading, Vector] = {}
 
@@ -95,9 +121,8 @@ def answer(query: Query, planned: Plan, sketches: Iterator[NamedSketch]) -> byte
         return _held(found)
 
     with briefly(), np.errstate(all="ignore"):
-        for named in sketches:
-            sketch = named.view()
-            for reading in (each for each in planned.readings if each.name == named.name):
+        for name, sketch in sketches:
+            for reading in (each for each in planned.readings if each.name == name):
                 with briefly():
                     hold(sketch.shape.bucket_bytes() if sketch.has_window else 0)
                     read[reading] = Reader(reading, sketch, warnings).read(seconds, query.now)

@@ -19,6 +19,8 @@ MOST_SAMPLES = 10_000_000  # in one vector, counting every step of every series
 _BYTES_A_SAMPLE = 26  # for its value and its mark, and an operator's working copies
 _BYTES_A_SERIES = 200
 
+OVERFLOW = "__overflow__"  # the label of the overflow group's series
+
 Labels = tuple[tuple[str, str], ...]  # in order of their names. No value is empty.
 Marks = NDArray[np.bool_]
 
@@ -84,6 +86,8 @@ class Grouping(NamedTuple):
     is_without: bool = False
 
     def keeps(self, name: str) -> bool:
+        if name == OVERFLOW and not self.is_without:
+            return bool(self.names)  # Its values of those labels are unknown, and not empty.
         return (name in self.names) != self.is_without
 
     def of(self, labels: Labels) -> Labels:
@@ -193,12 +197,12 @@ class Binary(NamedTuple):
 
     def _of_sets(self, left: Vector, right: Vector) -> Vector:
         if self.operator != "or":
-            return left.only(self._has_match(left, right) == (self.operator == "and"))
-        right = right.only(~self._has_match(right, left))
+            return left.only(self.has_match(left, right) == (self.operator == "and"))
+        right = right.only(~self.has_match(right, left))
         values, present = (np.concatenate([left[at], right[at]]) for at in (1, 2))
         return _joined(Vector(left.labels + right.labels, values, present))
 
-    def _has_match(self, vector: Vector, other: Vector) -> Marks:
+    def has_match(self, vector: Vector, other: Vector) -> Marks:
         groups = aggregate("group", self.matching, other)
         rows = {labels: row for row, labels in enumerate(groups.labels)}
         none = np.zeros((1, vector.present.shape[1]), np.bool_)
@@ -228,8 +232,8 @@ class Binary(NamedTuple):
     def _labels_of_pair(self, many: Labels, one: Labels) -> Labels:
         if not self.many:
             return self.matching.of(many)
-        own, lent = Grouping(self.copied, True).of(many), Grouping(self.copied).of(one)
-        return tuple(sorted(own + lent))
+        own = [pair for pair in many if pair[0] not in self.copied]
+        return tuple(sorted(own + [pair for pair in one if pair[0] in self.copied]))
 
 
 def _joined(vector: Vector) -> Vector:
