@@ -66,6 +66,10 @@ def measure_of(reading: Reading, sketch: AnySketch, depth: int) -> Measure:
         require("top", "does not list its keys")
         return _of_listed_keys(reading, passes, depth)
     require("total", "does not count its rows")
+    return of_total()
+
+
+def of_total() -> Measure:
     return Measure(SketchQuestion.of("total"), _of_estimate)
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from app.service.promql.formats import duration_text
-from app.service.promql.measures import Figures, Key, is_histogram, measure_of
+from app.service.promql.measures import Figures, Key, is_histogram, measure_of, of_total
 from app.service.promql.parsing import KEY, exposed_labels, passing
 from app.service.promql.planning import Reading
 from app.service.promql.spans import Step, steps_of
@@ -52,7 +52,9 @@ class Reader:
         ]
         self._is_filtered = bool(own)
         others = [each for each in own if each.operator != "="]
-        self._selection = self._window.where(others) if sketch.labels else SpanSelection(sketch)
+        self._selection: Any = SpanSelection(sketch)
+        if sketch.labels:
+            self._selection = self._window.where(others)
         for each in own:
             if each.operator == "=":  # Within one `where`, two of these would be alternatives.
                 self._selection = self._selection.where(each)
@@ -70,7 +72,7 @@ class Reader:
             self._depth *= 4
             self._measure = measure_of(reading, self._window, self._depth)
         if reading.needs.quiet and self._has_every_step:
-            self._add_quiet_series(samples, max(ends))
+            samples = self._with_quiet_series(samples, max(ends))
         return self._vector(samples, steps, len(times))
 
     @property
@@ -137,7 +139,8 @@ class Reader:
                 for key, figures in found.items():
                     if (value := self._value(figures, answer, step)) is not None:
                         samples.setdefault((group, key), {})[step.position] = value
-                if step.edges and self._measure.lists_some_keys and len(answer) == self._depth:
+                may_reorder = step.edges and step.edges[0].rest and self._measure.lists_some_keys
+                if may_reorder and len(answer) == self._depth:
                     cutoffs[group, step.position] = answer[-1].estimate
         if reading.bound or reading.measure not in (*_SUMS, "distinct"):
             return samples
@@ -183,6 +186,8 @@ class Reader:
             return 0 if is_void else max(lower, 0)
         if reading.bound == "lower":
             return -math.inf if is_void or step.is_short else lower
+        if reading.measure == "increase" and estimate <= 0 < upper and not answer.warning:
+            self._warn('a 0 may stand for a key too small to be kept; see __bound__="upper"')
         return max(estimate, 0) if is_count else estimate
 
     def _trim(self, samples: Samples, whole: Samples | None, steps: list[Step], side: int) -> None:
@@ -207,19 +212,22 @@ class Reader:
                     added = whole[group, key][position] - added
                 values[position] = max(values[position] - edge.outside * max(added, least), least)
 
-    def _add_quiet_series(self, samples: Samples, until: float) -> None:
-        """A counter outlives its rows, so a series is there if the window has any earlier row."""
+    def _with_quiet_series(self, samples: Samples, until: float) -> Samples:
+        """A counter outlives its rows, so there is a series for whatever has an earlier row."""
         measure, window = self._measure, self._window
         if not (self._by or measure.is_by_key) or until <= (start := window.cover().span.start):
-            return
+            return samples
+        if is_histogram(window):
+            measure = of_total()
         covers = [cover._replace(edges=()) for cover in window.covers([(start, until)]) if cover]
-        question = measure.question if measure.is_by_key else SketchQuestion.of("total")
-        for group, answers in self._answers(question, covers):
+        every: Samples = {}
+        for group, answers in self._answers(measure.question, covers):
             for answer in (each for each in answers if each is not None):
                 self._check(answer)
-                for key in measure.figures(answer) if measure.is_by_key else [None]:
-                    hold(_BYTES_A_SAMPLE)
-                    samples.setdefault((group, key), {})
+                hold(_BYTES_A_SAMPLE * len(found := measure.figures(answer)))
+                for key in (key for key, (_, _, upper) in found.items() if upper):
+                    every[group, key] = samples.get((group, key), {})
+        return every | {series: of for series, of in samples.items() if any(of.values())}
 
     def _vector(self, samples: Samples, steps: list[Step], count: int) -> Vector:
         reading = self._reading

@@ -142,7 +142,7 @@ def extremes(k: int, is_falling: bool, grouping: Grouping, vector: Vector) -> Ve
         ranked = rows[_order(vector.values[rows], vector.present[rows], is_falling)]
         np.put_along_axis(chosen, ranked[:k], True, axis=0)
         in_order += ranked[:, 0].tolist()
-    is_listed = (chosen := chosen & vector.present).any(axis=1)
+    is_listed = np.any(chosen := chosen & vector.present, axis=1)
     return vector._replace(present=chosen).rows([row for row in in_order if is_listed[row]])
 
 
@@ -211,7 +211,7 @@ class Binary(NamedTuple):
 
     def _of_pairs(self, left: Vector, right: Vector) -> Vector:
         many, one = (right, left) if self.many == "right" else (left, right)
-        partners, is_asked = _members(one.labels, self.matching), many.present.any(axis=0)
+        partners, is_asked = _members(one.labels, self.matching), np.any(many.present, axis=0)
         for labels, rows in stoppable(partners.items()):
             if len(rows) > 1 and (is_asked & (one.present[rows].sum(axis=0) > 1)).any():
                 raise UnsupportedError(

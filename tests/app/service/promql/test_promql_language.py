@@ -40,7 +40,7 @@ def hits(source):
         (ALL, {"": 4, "path=/a": 100, "path=/b.c": 20, "path=/broken": 1}),
         (f"{FAILED} / {ALL} > 0", {"path=/a": 0.1, "path=/broken": 1}),
         (f"20 <= {ALL}", {"path=/a": 100, "path=/b.c": 20}),
-        (f"{ALL} == {FAILED}", {"path=/broken": 1, "path=/quiet": 0}),
+        (f"{ALL} == {FAILED}", {"path=/broken": 1}),
         (f"({ALL} > 10) > bool 50", {"path=/a": 1, "path=/b.c": 0}),
         (
             f"{BY_BOTH} / ignoring (zone) group_left {ALL} < 1",
@@ -64,6 +64,7 @@ def hits(source):
         (f"bottomk(1, {ALL})", {"path=/quiet": 0}),
         (f"topk(1, {ALL} * -1)", {"path=/quiet": 0}),
         (f"count({ALL})", {"": 5}),
+        (f"count({FAILED})", {"": 2}),
         (f"avg({ALL})", {"": 25}),
         ("count(sum by (key) (increase(hits[5m])))", {"": 4}),
         ("count(sum by (key) (increase(hits[5m])) > 0)", {"": 3}),

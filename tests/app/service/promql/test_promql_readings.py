@@ -119,6 +119,8 @@ def test_what_needs_only_large_keys_is_answered(crowded):
         assert list(crowded.ask(query)) == [f"key={key}" for key in keys], query
         assert crowded.warnings == []
     assert crowded.ask(f"count({KEYS} > 100)") == {"": 2}
+    assert crowded.ask('increase(x{key="small1"}[5m])') == {"key=small1": 0}
+    assert "too small to be kept" in crowded.warnings[0]
     for query in (f"topk(10, {KEYS})", 'increase(x{__bound__="lower"}[5m]) > 1'):
         assert {"key=a", "key=b"} <= crowded.ask(query).keys()
         assert "may be missing" in crowded.warnings[0]
