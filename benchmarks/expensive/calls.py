@@ -137,7 +137,8 @@ def _http_reply(received: Iterator[bytes]) -> Outcome:
     status, text = int(head[9:12]), body.decode(errors="replace")
     if status < 300:
         return Outcome(Verdict.DONE, size, text)
-    return _refusal(f"{status} {text}", size, '"overloaded"' in text, status == 413)
+    is_busy = '"overloaded"' in text or '"unavailable"' in text  # The second is Prometheus's word.
+    return _refusal(f"{status} {text}", size, is_busy, status == 413)
 
 
 def _redis_reply(received: Iterator[bytes], commands: int) -> Outcome:

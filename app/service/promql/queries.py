@@ -90,8 +90,9 @@ async def run(server: Server, grant: Grant, query: Query) -> bytes:
                 return await attempt(False)
             return await attempt(True)
     except TimeoutError:
+        limit = "its timeout" if seconds == query.timeout else "the server's max_question_seconds"
         raise DeadlineError(
-            f"the query timed out after {seconds:g} seconds; "
+            f"the query was not answered within {limit}, {seconds:g} s; "
             "ask about fewer groups or a shorter span, or give a longer step"
         ) from None
 
