@@ -154,7 +154,7 @@ def _encoded(query: Query, value: Value, warnings: list[str]) -> bytes:
 def _series(vector: Vector, times: list[float], is_range: bool) -> Iterator[bytes]:
     if (count := np.count_nonzero(vector.present)) > MOST_ROWS:
         raise TooLargeError(
-            f"the result has {count:,} samples, and a reply at most {MOST_ROWS:,}; "
+            f"the result has {count:,} samples, and a reply has at most {MOST_ROWS:,}; "
             "give a longer step, or put topk around the query"
         )
     rows = np.flatnonzero(vector.present.any(axis=1)).tolist()

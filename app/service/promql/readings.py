@@ -14,18 +14,19 @@ from app.service.promql.spans import Step, steps_of
 from app.service.promql.vectors import OVERFLOW, Labels, Vector
 from sketchcore import SpanSelection, Top, UnsupportedError
 from sketchcore.core.base import AnySketch
-from sketchcore.core.memory import hold
+from sketchcore.core.memory import briefly, hold
 from sketchcore.core.work import stoppable
 from sketchcore.groups.widening import WHOLE
 from sketchcore.windows.covers import Cover
 from sketchcore.windows.selection import SketchQuestion
 
-_BYTES_A_SAMPLE = 200  # while it is in a dict
+_BYTES_A_SAMPLE, _BYTES_A_SERIES = 100, 400  # while they are in dicts
 _SUMS = ("increase", "histogram_count", "histogram_sum")  # the measures that add up over time
 _COUNTS = ("increase", "histogram_count", "distinct")  # those that more rows cannot lower
 
 Group = tuple[str | bytes | None, ...]  # the values of the labels that a reading keeps
 Samples = dict[tuple[Group, Key], dict[int, float]]  # for each series, its value at some steps
+Cutoffs = dict[tuple[Group, int], float]  # at a step, the most that a key past the list can have
 
 
 class Reader:
@@ -127,8 +128,26 @@ class Reader:
     def _trimmed_samples(self, steps: list[Step]) -> Samples | None:
         """None if, once the edges are trimmed, a key past the list could be among the largest."""
         reading = self._reading
+        with briefly():  # The answers take more memory than the numbers that are kept of them.
+            samples, cutoffs = self._samples(steps)
+        hold(_bytes_of(samples))
+        if reading.bound or reading.measure not in (*_SUMS, "distinct"):
+            return samples
+        whole = (
+            {s: dict(of) for s, of in samples.items()} if reading.measure == "distinct" else None
+        )
+        for side in (0, 1):
+            if with_edge := [step for step in steps if len(step.edges) > side]:
+                with briefly():
+                    hold(_bytes_of(whole or {}))
+                    self._trim(samples, whole, with_edge, side)
+        k = reading.needs.top
+        return samples if not (k and cutoffs) or _has_largest(samples, cutoffs, k) else None
+
+    def _samples(self, steps: list[Step]) -> tuple[Samples, Cutoffs]:
+        reading = self._reading
         samples: Samples = {}
-        cutoffs: dict[tuple[Group, int], float] = {}  # the most that a key past the list can have
+        cutoffs: Cutoffs = {}
         covers = [step.cover if reading.bound else step.whole for step in steps]
         for group, answers in self._answers(self._measure.question, covers):
             for step, answer in zip(steps, answers, strict=True):
@@ -142,16 +161,7 @@ class Reader:
                 may_reorder = step.edges and step.edges[0].rest and self._measure.lists_some_keys
                 if may_reorder and len(answer) == self._depth:
                     cutoffs[group, step.position] = answer[-1].estimate
-        if reading.bound or reading.measure not in (*_SUMS, "distinct"):
-            return samples
-        whole = (
-            {s: dict(of) for s, of in samples.items()} if reading.measure == "distinct" else None
-        )
-        for side in (0, 1):
-            if with_edge := [step for step in steps if len(step.edges) > side]:
-                self._trim(samples, whole, with_edge, side)
-        k = reading.needs.top
-        return samples if not (k and cutoffs) or _has_largest(samples, cutoffs, k) else None
+        return samples, cutoffs
 
     def _check(self, answer: Any) -> None:
         if answer.warning and answer.warning != WHOLE:
@@ -224,7 +234,7 @@ class Reader:
         for group, answers in self._answers(measure.question, covers):
             for answer in (each for each in answers if each is not None):
                 self._check(answer)
-                hold(_BYTES_A_SAMPLE * len(found := measure.figures(answer)))
+                hold(_BYTES_A_SERIES * len(found := measure.figures(answer)))
                 for key in (key for key, (_, _, upper) in found.items() if upper):
                     every[group, key] = samples.get((group, key), {})
         return every | {series: of for series, of in samples.items() if any(of.values())}
@@ -257,7 +267,11 @@ def label_text(value: str | bytes) -> str:
     return value if isinstance(value, str) else value.decode(errors="backslashreplace")
 
 
-def _has_largest(samples: Samples, cutoffs: dict[tuple[Group, int], float], k: int) -> bool:
+def _bytes_of(samples: Samples) -> int:
+    return _BYTES_A_SERIES * len(samples) + _BYTES_A_SAMPLE * sum(map(len, samples.values()))
+
+
+def _has_largest(samples: Samples, cutoffs: Cutoffs, k: int) -> bool:
     """Whether each list has k keys that no key past its end can beat."""
     sure = Counter(
         (group, position)

@@ -72,7 +72,7 @@ Value = Vector | Floats
 def make_room(series: int, steps: int) -> None:
     if series * steps > MOST_SAMPLES:
         raise TooLargeError(
-            f"{series:,} series of {steps:,} steps are over the limit of {MOST_SAMPLES:,} samples; "
+            f"{series:,} series of {steps:,} steps are over {MOST_SAMPLES:,} samples, the limit; "
             "give a longer step, or ask about fewer groups"
         )
     spend(series * steps)
