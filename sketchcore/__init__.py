@@ -1,5 +1,7 @@
 """Sketches that answer with error bounds, merge, and share one portable binary format."""
 
+from sketchcore.across.changes import Changes
+from sketchcore.across.sets import sets
 from sketchcore.conditions import Condition
 from sketchcore.core.answers import (
     Estimate,
@@ -13,8 +15,10 @@ from sketchcore.core.answers import (
     Ranks,
     Recovered,
     Recovery,
+    SetEstimate,
     Span,
     Top,
+    TopChanges,
 )
 from sketchcore.core.base import Sketch
 from sketchcore.core.hashing import PolynomialHash, fingerprint
@@ -62,6 +66,7 @@ __all__ = [
     "KINDS",
     "KMV",
     "Bloom",
+    "Changes",
     "Condition",
     "CountMin",
     "CountOverflowError",
@@ -99,6 +104,7 @@ __all__ = [
     "Reshape",
     "SecondPass",
     "Selection",
+    "SetEstimate",
     "Sketch",
     "SketchError",
     "SpaceSaving",
@@ -109,6 +115,7 @@ __all__ = [
     "TDigest",
     "TooLargeError",
     "Top",
+    "TopChanges",
     "UnsupportedError",
     "Windowed",
     "__version__",
@@ -120,4 +127,5 @@ __all__ = [
     "merge_all",
     "plan",
     "reshaped",
+    "sets",
 ]

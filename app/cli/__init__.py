@@ -22,7 +22,7 @@ _COMMANDS = {
     "Count files, or ask a sketch": "counting.top counting.distinct counting.quantiles "
     "counting.total counting.sum_ counting.mean counting.rank",
     "Ask a sketch": "questions.query questions.f2 questions.recover questions.contains "
-    "questions.series questions.compare sketches.info",
+    "questions.series questions.compare questions.sets sketches.info",
     "Keep sketches": "sketches.create ingest.ingest questions.insert_new transfer.batch "
     "sketches.list_ sketches.sites transfer.merge transfer.export transfer.import_ "
     "sketches.patch sketches.reset sketches.drop sketches.retire",

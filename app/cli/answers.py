@@ -27,6 +27,10 @@ def estimate(answer: Answer) -> list[Answer]:
     return [_fields(answer, *_BOUNDS)]
 
 
+def stages(answer: Answer) -> list[Answer]:
+    return [{"stage": n} | _fields(row, *_BOUNDS) for n, row in enumerate(answer["stages"], 1)]
+
+
 def series(answer: Answer) -> list[Answer]:
     from sketchcore.windows.times import to_text
 
@@ -125,12 +129,15 @@ def _of_all(groups: list[Answer]) -> Answer:
 def _footer(answer: Answer, form: str) -> None:
     if answer.get("warning"):
         note(answer["warning"])
-    parts = [f"Total {output.cell_text(answer['total'], ',')}."] if "total" in answer else []
+    total = "Change in total" if "against" in answer else "Total"
+    parts = [f"{total} {output.cell_text(answer['total'], ',')}."] if "total" in answer else []
     if (chance := answer.get("confidence")) == 1:
         parts.append("The bounds always hold.")
     elif chance:
         parts.append(f"The bounds hold with a chance of {int(chance * 10_000) / 100:g}%.")
-    if "complete" in answer:
+    if answer.get("unlisted") is not None:
+        parts.append(f"No other key changed by more than {answer['unlisted']:,}.")
+    elif "complete" in answer:
         parts.append("No key is missing." if answer["complete"] else "A key may be missing.")
     if "stalest_site_seconds" in answer:
         parts.append(f"The stalest site was heard {answer['stalest_site_seconds']:,.0f} s ago.")
@@ -145,6 +152,8 @@ def _footer(answer: Answer, form: str) -> None:
         parts.append(f"Covers {span}.")
         if form != "table":
             note(f"covers {span}")
+    if earlier := answer.get("against"):
+        parts.append(f"Against {output.span_text(earlier['from'], earlier['to'])}.")
     if parts and form == "table":
         output.say("\n" + " ".join(parts))
 

@@ -200,7 +200,13 @@ class UrlQueryParameters(QueryParameters):
     item: RawTexts = Field(min_length=1, description="A key. Repeat it to ask about several.")
 
 
-class TopParameters(AskParameters):
+class ChangeParameters(AskParameters):
+    against: str | None = Field(
+        None, description="Give the change from the same span so much earlier, such as `7d`."
+    )
+
+
+class TopParameters(ChangeParameters):
     k: int | None = Field(None, ge=1, le=2**32, description="How many keys; 10 by default.")
     phi: float | None = Field(None, ge=0, lt=1, description="Keys above this share of the total.")
 

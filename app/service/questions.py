@@ -14,6 +14,7 @@ from pydantic import BaseModel
 from app.ledger.receipts import Reply
 from app.service.parameters import (
     AskParameters,
+    ChangeParameters,
     Closed,
     QuantileParameters,
     RankParameters,
@@ -74,22 +75,32 @@ async def series(server: Server, subject: Subject, query: SeriesParameters) -> R
     return await server.questions.ask(subject, query.subset, question)
 
 
+def _count(
+    server: Server, subject: Subject, query: ChangeParameters, question: asking.Question
+) -> Awaitable[Reply]:
+    cost = _LIGHT if query.against is None else None
+    return server.questions.ask(
+        subject, query.subset, asking.against(question, query.against), cost
+    )
+
+
 @_question("total")
-async def total(server: Server, subject: Subject, query: AskParameters) -> Reply:
+async def total(server: Server, subject: Subject, query: ChangeParameters) -> Reply:
     """The sum of all weights."""
-    return await server.questions.ask(subject, query.subset, asking.TOTAL, _LIGHT)
+    return await _count(server, subject, query, asking.TOTAL)
 
 
 @_question("top")
 async def top(server: Server, subject: Subject, query: TopParameters) -> Reply:
-    """The largest keys, largest first."""
-    return await server.questions.ask(subject, query.subset, asking.top(query.k, query.phi))
+    """The largest keys, largest first. With `against`, those that changed most."""
+    question = asking.against(asking.top(query.k, query.phi), query.against)
+    return await server.questions.ask(subject, query.subset, question)
 
 
 @_question("distinct")
-async def distinct(server: Server, subject: Subject, query: AskParameters) -> Reply:
+async def distinct(server: Server, subject: Subject, query: ChangeParameters) -> Reply:
     """The number of different keys."""
-    return await server.questions.ask(subject, query.subset, asking.DISTINCT, _LIGHT)
+    return await _count(server, subject, query, asking.DISTINCT)
 
 
 @_question("f2")

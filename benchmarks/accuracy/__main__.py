@@ -18,6 +18,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--length", type=int, default=50_000, help="keys in each stream")
     parser.add_argument("--kind", choices=KINDS, help="measure only this kind")
+    parser.add_argument("--rows", default="", help="measure only rows whose sketch has this text")
     parser.add_argument("--cells", action="store_true", help="also print each stream and build")
     parser.add_argument("--no-peers", action="store_true", help="skip DataSketches and Redis")
     parser.add_argument("--plot", type=Path, help="write a PNG here")
@@ -25,6 +26,7 @@ def main() -> None:
 
     seeds = range(options.seeds)
     cases = [case for case in CASES if options.kind in (None, case.spec["kind"])]
+    cases = [case for case in cases if options.rows in case.label]
     words = word_stream(options.words)
     with ProcessPoolExecutor() as pool:
         pending = None if options.no_peers else pool.submit(duels, words, seeds, options.kind)

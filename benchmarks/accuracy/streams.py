@@ -18,6 +18,11 @@ class Stream:
     vocabulary: Batch
     order: Int64s
 
+    @property
+    def positions(self) -> dict[bytes, int]:
+        """Each key's place in the vocabulary."""
+        return {key: at for at, key in enumerate(self.vocabulary.key_list())}
+
     def part(self, which: slice) -> "Stream":
         return Stream(self.vocabulary, self.order[which])
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 import sketchcore
+from benchmarks.accuracy.across import WINDOW, run_trial_across
 from benchmarks.accuracy.streams import Source, Stream, sources, stream_of
-from benchmarks.accuracy.trials import MERGED, PARTS, Case, Outcome, modes_of, run_trial
+from benchmarks.accuracy.trials import ALONE, MERGED, PARTS, Case, Outcome, modes_of, run_trial
 from benchmarks.words import read_words
 
 _SETS = ("union", "intersection", "difference", "jaccard")
@@ -70,6 +71,21 @@ CASES = (
     Case("hyperloglog, in overflow", {"kind": "hyperloglog", **_TOO_FEW}, ("distinct",)),
     Case("net_distinct, in overflow", {"kind": "net_distinct", **_TOO_FEW}, ("distinct",)),
     Case("count_min, in overflow", {"kind": "count_min", **_TOO_FEW}, ("query",)),
+    Case("kmv, across spans", {"kind": "kmv", **WINDOW}, ("sets", "jaccard")),
+    Case("kmv, across spans with edges", {"kind": "kmv", **WINDOW}, ("sets", "jaccard")),
+    Case("kmv, across spans in overflow", {"kind": "kmv", **WINDOW, **_TOO_FEW}, ("sets",)),
+    *(
+        Case(f"{spec['kind']}, across spans{how}", spec | WINDOW, (f"{question}:against",))
+        for spec, how, question in [
+            ({"kind": "space_saving", "capacity": 1000}, "", "top"),
+            ({"kind": "space_saving", "capacity": 1000}, " with edges", "top"),
+            ({"kind": "count_min", "track": 100}, "", "top"),
+            ({"kind": "count_sketch", "epsilon": 0.05, "track": 100}, "", "top"),
+            ({"kind": "heavy_hitters", "phi": 0.02}, "", "top"),
+            ({"kind": "hyperloglog", "labels": ["side"]}, "", "distinct"),
+            ({"kind": "count_min", "epsilon": 0.1, "labels": ["side"]}, " with edges", "total"),
+        ]
+    ),
 )
 
 # The chance that one judgement of sound bounds fails by bad luck.
@@ -103,6 +119,10 @@ def run_seed(
         trial = seed * len(sources) + index
         stream = source(np.random.default_rng(trial), length)
         for case in cases:
+            if "window" in case.spec:
+                for question, outcome in run_trial_across(case, trial, stream):
+                    outcomes[Cell(case.label, question, name, ALONE)] = outcome
+                continue
             for mode in modes_of(case):
                 for question, outcome in run_trial(case, trial, stream, mode):
                     outcomes[Cell(case.label, question, name, mode)] = outcome
@@ -191,7 +211,7 @@ def failures(results: Results) -> list[str]:
             found.append(f"{', '.join(cell)}: an answer had no confidence")
         elif _too_many_misses(outcomes):
             found.append(f"{', '.join(cell)}: the bounds held only {coverage(outcomes):.1%}")
-        elif "in overflow" in cell.label:
+        elif "in overflow" in cell.label or "with edges" in cell.label:
             continue  # the promise is then that bounds are true, not that they are narrow
         elif width > _widest(cell) * _promised_epsilon(cell.label, cell.question):
             found.append(f"{', '.join(cell)}: the bounds are {width:.3g} wide")

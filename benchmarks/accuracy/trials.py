@@ -46,7 +46,7 @@ def modes_of(case: Case) -> tuple[str, ...]:
     return (ALONE, MERGED, DELETES) if linear else (ALONE, MERGED)
 
 
-def _labels(stream: Stream) -> dict[str, Int64s]:
+def labels_of(stream: Stream) -> dict[str, Int64s]:
     """By the key's number: 64 groups, half of them on each side."""
     return {"side": stream.order % 2, "part": stream.order // 2 % 32}
 
@@ -54,7 +54,7 @@ def _labels(stream: Stream) -> dict[str, Int64s]:
 def _sketch(case: Case, seed: int, part: int, stream: Stream) -> AnySketch:
     sketch = sketchcore.create(case.spec | {"seed": seed})
     if isinstance(sketch, sketchcore.Grouped):
-        sketch.insert(stream.in_order(), labels=_labels(stream))
+        sketch.insert(stream.in_order(), labels=labels_of(stream))
         return sketch
     if isinstance(sketch, sketchcore.Morris):
         sketch = sketch.with_random_state(seed * PARTS + part)
@@ -75,7 +75,7 @@ def _build(case: Case, seed: int, stream: Stream, mode: str) -> tuple[AnySketch,
     if mode == DELETES:
         deleted = stream.part(slice(None, None, 3))
         if isinstance(sketch, sketchcore.Grouped):
-            sketch.delete(deleted.in_order(), labels=_labels(deleted))
+            sketch.delete(deleted.in_order(), labels=labels_of(deleted))
         else:
             sketch.delete(deleted.aggregated())
         counts -= deleted.counts()
@@ -126,30 +126,32 @@ def run_trial(case: Case, seed: int, stream: Stream, mode: str) -> Iterator[tupl
                     case, seed, stream.part(slice(len(other.order) // 2, None)), mode
                 )
             answer = ours.compare(_sketch(case, seed, 0, other), question)
-            measured = _single(
+            measured = single(
                 answer, *_exact_measure(sketch, question, ours_counts, other.counts())
             )
         else:
             truth = {"total": counts.sum(), "distinct": (counts != 0).sum(), "f2": counts @ counts}
-            measured = _single(getattr(sketch, question)(), truth[question], truth[question])
+            measured = single(getattr(sketch, question)(), truth[question], truth[question])
         in_counts = question == "query" and isinstance(sketch, sketchcore.CountSketch)
         yield question, Outcome(*measured, size, math.sqrt(counts @ counts) if in_counts else 1)
 
 
-_Measured = tuple[Floats, float, float, float | None]
+Measured = tuple[Floats, float, float, float | None]
 
 
-def _against(found: Estimates, truth: Int64s | Floats, scale: float) -> _Measured:
+def beside_truth(found: Estimates, truth: Int64s | Floats, scale: float) -> Measured:
     covered = (found.lower <= truth) & (truth <= found.upper)
     width = float(np.median(found.upper - found.lower)) / scale
     return (found.estimate - truth) / scale, width, float(covered.mean()), found.confidence
 
 
-def _single(answer: Estimate, truth: float, scale: float) -> _Measured:
+def single(answer: Estimate, truth: float, scale: float) -> Measured:
     estimate, lower, upper = (
         np.array([float(x)]) for x in (answer.estimate, answer.lower, answer.upper)
     )
-    return _against(Estimates(estimate, lower, upper, answer.confidence), np.array([truth]), scale)
+    return beside_truth(
+        Estimates(estimate, lower, upper, answer.confidence), np.array([truth]), scale
+    )
 
 
 def _exact_measure(
@@ -171,23 +173,23 @@ def _exact_measure(
 
 def _query(
     sketch: AnySketch, stream: Stream, counts: Int64s, estimator: str | None, seed: int
-) -> _Measured:
+) -> Measured:
     heaviest = np.argsort(-counts)[:50]
     others = np.random.default_rng(seed).choice(np.flatnonzero(counts), 150)
     asked = np.concatenate([heaviest, others])
     found = sketch.query(stream.vocabulary.select(asked), estimator=estimator)
     by_f2 = isinstance(sketch, sketchcore.CountSketch)
-    return _against(found, counts[asked], math.sqrt(counts @ counts) if by_f2 else counts.sum())
+    return beside_truth(found, counts[asked], math.sqrt(counts @ counts) if by_f2 else counts.sum())
 
 
-def _quantiles(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _quantiles(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     """Every percentile. The scale is each true value's magnitude."""
     ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
     percents = np.arange(101)
     truth = ordered[percents * (len(ordered) - 1) // 100]
     found = sketch.quantiles(percents / 100)
     estimate, lower, upper = np.array([row[1:] for row in found]).T / np.abs(truth)
-    return _against(Estimates(estimate, lower, upper, found.confidence), np.sign(truth), 1)
+    return beside_truth(Estimates(estimate, lower, upper, found.confidence), np.sign(truth), 1)
 
 
 def rank_errors(ordered: Floats, values: Floats, ranks: Int64s) -> Floats:
@@ -197,7 +199,7 @@ def rank_errors(ordered: Floats, values: Floats, ranks: Int64s) -> Floats:
     return errors
 
 
-def _quantiles_by_rank(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _quantiles_by_rank(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     """Every percentile, with errors and widths in ranks."""
     ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
     ranks = np.arange(101) * (len(ordered) - 1) // 100
@@ -209,7 +211,7 @@ def _quantiles_by_rank(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Me
     return errors, float(np.median(widths)), float(covered.mean()), found.confidence
 
 
-def _of_values(sketch: AnySketch, stream: Stream, counts: Int64s, question: str) -> _Measured:
+def _of_values(sketch: AnySketch, stream: Stream, counts: Int64s, question: str) -> Measured:
     """A rank's scale is 1. That of a sum or a mean is the same figure of the magnitudes."""
     ordered = np.sort(np.repeat(to_numbers(stream.vocabulary).values, counts))
     if question != "rank":
@@ -218,14 +220,14 @@ def _of_values(sketch: AnySketch, stream: Stream, counts: Int64s, question: str)
         whole = math.fsum(ordered)
         truth = float((Fraction(whole) + Fraction(math.fsum([*ordered, -whole]))) / count)
         scale = float(np.abs(ordered).sum()) / count
-        return _single(getattr(sketch, question)(), truth, scale)
+        return single(getattr(sketch, question)(), truth, scale)
     found = sketch.rank(values := np.geomspace(0.01, 100, 101))
     estimate, lower, upper = np.array([row[1:] for row in found]).T
     shares = ordered.searchsorted(values, "right") / len(ordered)
-    return _against(Estimates(estimate, lower, upper, found.confidence), shares, 1)
+    return beside_truth(Estimates(estimate, lower, upper, found.confidence), shares, 1)
 
 
-def _contains(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _contains(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     """The error is the share of absent keys found, and the width is the reported rate.
 
     Covered if no key is missed and the two agree to seven deviations, a false alarm of 1e-10.
@@ -244,7 +246,7 @@ def _keys_above(stream: Stream, counts: Int64s, threshold: float) -> dict[bytes,
     )
 
 
-def _top(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _top(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     """Covered if every key above phi is listed, and every guaranteed key is above phi."""
     total = int(counts.sum())
     heavy = _keys_above(stream, counts, _PHI * total)
@@ -256,16 +258,16 @@ def _top(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
     return np.array(errors), width, float(held), top.confidence
 
 
-def _listed(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _listed(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     """The bounds of the 50 keys that a Count Sketch ranks highest, rightly or not."""
     top, truths = sketch.top(50), _keys_above(stream, counts, 0)
     estimate, lower, upper = np.array([row[1:4] for row in top]).T
     truth = np.array([truths.get(encode_key(row.item), 0) for row in top])
     found = Estimates(estimate, lower, upper, top.confidence)
-    return _against(found, truth, math.sqrt(counts @ counts))
+    return beside_truth(found, truth, math.sqrt(counts @ counts))
 
 
-def _recover(sketch: AnySketch, stream: Stream, counts: Int64s) -> _Measured:
+def _recover(sketch: AnySketch, stream: Stream, counts: Int64s) -> Measured:
     recovery = sketch.recover()
     found = {encode_key(item): count for item, count in recovery.results}
     exact = recovery.complete and found == _keys_above(stream, counts, 0)

@@ -21,6 +21,7 @@ from benchmarks.expensive.forms import (
     on_scratch,
 )
 from sketchcore.conditions import MAX_PATTERN_INSTRUCTIONS, MAX_TESTS
+from sketchcore.windows.operands import MOST_OPERANDS
 
 FORMS = Forms()
 
@@ -124,6 +125,17 @@ def _the_longest_keys(sizes: Sizes) -> Call:
 @FORMS.of("POST /v1/compare")
 def _the_largest_samples(sizes: Sizes) -> Call:
     return http("POST", "compare", {"left": "x:sample", "right": "x:sample", "measure": "jaccard"})
+
+
+@FORMS.of("POST /v1/sets")
+def _the_most_operands(sizes: Sizes) -> Call:
+    return http("POST", "sets", {"union": ["x:sample"] * sizes.part(MOST_OPERANDS)})
+
+
+@FORMS.of(f"GET {_SKETCH}/total")
+def _the_change_of_each_group(sizes: Sizes) -> Call:
+    span = f"last={holdings.BUCKETS // 3 * 3600}&against={holdings.BUCKETS // 3}h"
+    return http("GET", f"sketches/x:history/total?{span}&{_by_group(sizes)}")
 
 
 @FORMS.of(f"GET {_SKETCH}/export")

@@ -98,20 +98,28 @@ class _MergedRoutes:
 
     @question_route
     def top(
-        self, k: int | None = None, *, phi: float | None = None, **subset: Unpack[Subset]
+        self,
+        k: int | None = None,
+        *,
+        phi: float | None = None,
+        against: str | None = None,
+        **subset: Unpack[Subset],
     ) -> Steps[Top]:
-        """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
-        return self._subject.top(k, phi, subset)
+        """The `k` largest keys (10 by default), or those above the share `phi` of the total.
+
+        With `against`, such as "7d", those that changed most since then, as `TopChanges`.
+        """
+        return self._subject.top(k, phi, subset, against)
 
     @question_route
-    def total(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
-        """The sum of all weights."""
-        return self._subject.estimate("total", subset)
+    def total(self, *, against: str | None = None, **subset: Unpack[Subset]) -> Steps[Estimate]:
+        """The sum of all weights, or with `against` its change."""
+        return self._subject.estimate("total", subset, against)
 
     @question_route
-    def distinct(self, **subset: Unpack[Subset]) -> Steps[Estimate]:
-        """The number of different keys."""
-        return self._subject.estimate("distinct", subset)
+    def distinct(self, *, against: str | None = None, **subset: Unpack[Subset]) -> Steps[Estimate]:
+        """The number of different keys, or with `against` its change."""
+        return self._subject.estimate("distinct", subset, against)
 
     @question_route
     def f2(self, **subset: Unpack[Subset]) -> Steps[Estimate]:

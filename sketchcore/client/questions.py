@@ -14,7 +14,7 @@ from sketchcore.client import results
 from sketchcore.client.batches import MAX_QUERY_KEYS, in_halves, key_batches
 from sketchcore.client.binding import Subset
 from sketchcore.client.errors import ConflictError
-from sketchcore.client.exchange import ApiCall, Body, Steps, path_of
+from sketchcore.client.exchange import ApiCall, Body, Steps, checked_name, path_of
 from sketchcore.conditions import written
 from sketchcore.core.answers import (
     Estimate,
@@ -152,6 +152,22 @@ def subset_parameters(subset: Subset) -> dict[str, Any]:
     return {"site": subset.get("site"), "last": last, **times, "where": where}
 
 
+def operand_body(given: object) -> str | dict[str, Any]:
+    """An operand as a request has it. `start` and `end` may stand for `from` and `to`."""
+    if not isinstance(given, Mapping):
+        return checked_name(given)  # type: ignore[arg-type]
+    fields: Any = {{"from": "start", "to": "end"}.get(k, k): v for k, v in given.items()}
+    if len(fields) < len(given) or fields.keys() - {"name", "where", "last", "start", "end"}:
+        raise InputError(f"an operand has name, where, and last or from and to, not {given!r:.80}")
+    body: dict[str, Any] = {"name": checked_name(fields.pop("name", None))}
+    body |= {k: v for k, v in subset_parameters(fields).items() if v is not None}
+    conditions = body.pop("where", ())
+    try:
+        return body | {"where": [each.decode() for each in conditions]}
+    except UnicodeDecodeError:
+        return body | {"where_base64": [base64.b64encode(each).decode() for each in conditions]}
+
+
 def seconds_of(moment: Moment | None) -> float | None:
     return None if moment is None else to_seconds(moment, "a time")
 
@@ -233,8 +249,10 @@ class Subject(ABC):
         groups.items = list(map(results.item_of, reply["results"]))
         return groups
 
-    def estimate(self, question: str, subset: Subset) -> Steps[Estimate]:
-        return self._answer(question, {}, subset, results.read_estimate)
+    def estimate(
+        self, question: str, subset: Subset, against: str | None = None
+    ) -> Steps[Estimate]:
+        return self._answer(question, {"against": against}, subset, results.read_estimate)
 
     def query(
         self, items: Keys, estimator: str | None, subset: Subset
@@ -249,9 +267,13 @@ class Subject(ABC):
         answers = results.join_estimates(parts)
         return answers[0] if is_one_key(items) else answers
 
-    def top(self, k: int | None, phi: float | None, subset: Subset) -> Steps[Top]:
+    def top(
+        self, k: int | None, phi: float | None, subset: Subset, against: str | None
+    ) -> Steps[Top]:
         check_top_arguments(k, phi)
-        return self._answer("top", {"k": k, "phi": phi}, subset, results.read_top)
+        return self._answer(
+            "top", {"k": k, "phi": phi, "against": against}, subset, results.read_top
+        )
 
     def recover(self, subset: Subset) -> Steps[Recovery]:
         return self._answer("recover", {}, subset, results.read_recovery)

@@ -23,8 +23,10 @@ from sketchcore.core.answers import (
     Ranks,
     Recovered,
     Recovery,
+    SetEstimate,
     Span,
     Top,
+    TopChanges,
 )
 from sketchcore.core.base import AnySketch
 from sketchcore.factory import Plan
@@ -234,6 +236,13 @@ def read_estimate(reply: Any) -> Estimate:
     return Estimate(reply["estimate"], reply["lower"], reply["upper"], *_assurance(reply))
 
 
+def read_sets(reply: Any) -> SetEstimate:
+    stages = tuple(map(read_estimate, reply["stages"]))
+    spans = tuple(s["to"] and Span(s["from"], s["to"]) for s in reply.get("spans", ()))
+    bounds = reply["estimate"], reply["lower"], reply["upper"]
+    return SetEstimate(*bounds, *_assurance(reply), stages, spans)
+
+
 def read_estimates(reply: Any) -> Estimates:
     rows = reply["results"]
     estimate, lower, upper = (
@@ -263,7 +272,8 @@ def read_top(reply: Any) -> Top:
         Ranked(item_of(row), row["estimate"], row["lower"], row["upper"], row["guaranteed"])
         for row in reply["results"]
     )
-    return Top(rows, reply["total"], reply["complete"], *_assurance(reply))
+    fields = rows, reply["total"], reply["complete"], *_assurance(reply)
+    return TopChanges(*fields, reply["unlisted"]) if "unlisted" in reply else Top(*fields)
 
 
 def read_recovery(reply: Any) -> Recovery:

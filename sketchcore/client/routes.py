@@ -33,6 +33,7 @@ from sketchcore.client.exchange import (
 )
 from sketchcore.client.questions import (
     OneSketch,
+    operand_body,
     seconds_of,
     subset_parameters,
     where_parameter,
@@ -57,6 +58,7 @@ from sketchcore.core.answers import (
     Quantiles,
     Ranks,
     Recovery,
+    SetEstimate,
     Top,
     unweighted,
 )
@@ -69,6 +71,7 @@ from sketchcore.factory import Plan
 from sketchcore.groups.filters import Where
 from sketchcore.groups.labels import Labels
 from sketchcore.kinds.quantiles.numbers import Values
+from sketchcore.windows.operands import parse_expression
 from sketchcore.windows.selection import Point
 
 T = TypeVar("T")
@@ -340,20 +343,33 @@ class Routes:
 
     @question_route
     def top(
-        self, name: str, k: int | None = None, *, phi: float | None = None, **subset: Unpack[Subset]
+        self,
+        name: str,
+        k: int | None = None,
+        *,
+        phi: float | None = None,
+        against: str | None = None,
+        **subset: Unpack[Subset],
     ) -> Steps[Top]:
-        """The `k` largest keys (10 by default), or those above the share `phi` of the total."""
-        return OneSketch(self, name).top(k, phi, subset)
+        """The `k` largest keys (10 by default), or those above the share `phi` of the total.
+
+        With `against`, such as "7d", those that changed most since then, as `TopChanges`.
+        """
+        return OneSketch(self, name).top(k, phi, subset, against)
 
     @question_route
-    def total(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
-        """The sum of all weights."""
-        return OneSketch(self, name).estimate("total", subset)
+    def total(
+        self, name: str, *, against: str | None = None, **subset: Unpack[Subset]
+    ) -> Steps[Estimate]:
+        """The sum of all weights, or with `against` its change."""
+        return OneSketch(self, name).estimate("total", subset, against)
 
     @question_route
-    def distinct(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
-        """The number of different keys."""
-        return OneSketch(self, name).estimate("distinct", subset)
+    def distinct(
+        self, name: str, *, against: str | None = None, **subset: Unpack[Subset]
+    ) -> Steps[Estimate]:
+        """The number of different keys, or with `against` its change."""
+        return OneSketch(self, name).estimate("distinct", subset, against)
 
     @question_route
     def f2(self, name: str, **subset: Unpack[Subset]) -> Steps[Estimate]:
@@ -412,12 +428,28 @@ class Routes:
 
     @route
     def compare(
-        self, left: str, right: str, measure: str, **subset: Unpack[Subset]
+        self,
+        left: str | Mapping[str, Any],
+        right: str | Mapping[str, Any],
+        measure: str,
+        **subset: Unpack[Subset],
     ) -> Steps[Estimate]:
-        """`inner_product`, `union`, `intersection`, `difference` or `jaccard` of two sketches."""
-        body = Body.of_json({"left": left, "right": right, "measure": measure})
+        """`inner_product`, `union`, `intersection`, `difference` or `jaccard` of two operands.
+
+        An operand is a name, or a mapping such as `{"name": "users", "last": 3600}`.
+        """
+        sides = {"left": operand_body(left), "right": operand_body(right)}
+        body = Body.of_json(sides | {"measure": measure})
         call = ApiCall("POST", with_query("/v1/compare", subset_parameters(subset)), body=body)
         return self._ask(call, results.read_estimate)
+
+    @route
+    def sets(self, expression: Mapping[str, Any], **subset: Unpack[Subset]) -> Steps[SetEstimate]:
+        """The number of keys in an expression such as `{"difference": [{"union": [a, b]}, c]}`."""
+        parsed, operands = parse_expression(expression, operand_body)
+        body = Body.of_json(parsed.written(operands))
+        call = ApiCall("POST", with_query("/v1/sets", subset_parameters(subset)), body=body)
+        return self._ask(call, results.read_sets)
 
     @route
     def merge(

@@ -57,6 +57,18 @@ class Estimate:
         return cls(value, value, value, 1.0)
 
 
+@dataclass(frozen=True, slots=True)
+class SetEstimate(Estimate):
+    """The number of keys in a set expression.
+
+    `stages` has the number after each part of the outermost operation, as in a funnel. `spans` has
+    the time that each operand covers, in the order in which they were written.
+    """
+
+    stages: tuple[Estimate, ...] = field(default=(), repr=False)
+    spans: tuple[Span | None, ...] = field(default=(), repr=False, compare=False)
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Estimates(Sequence[Estimate]):
     """The answers for a batch of keys, as arrays, or as a sequence of `Estimate`.
@@ -136,6 +148,24 @@ class Top(Sequence[Ranked]):
     def __getitem__(self, index: slice) -> tuple[Ranked, ...]: ...
     def __getitem__(self, index: int | slice) -> Ranked | tuple[Ranked, ...]:
         return self.results[index]
+
+
+@dataclass(frozen=True, slots=True)
+class TopChanges(Top):
+    """The keys that changed most, with signed changes. `total` is the change of the total.
+
+    No other key rose or fell by more than `unlisted`, which is None if nothing bounds that.
+    """
+
+    unlisted: int | None = None
+
+
+class Listing(NamedTuple):
+    """All the keys that a sketch can name."""
+
+    keys: list[bytes]
+    unlisted: int | None  # bounds the size of any other key's count; None if nothing does
+    confidence: float | None = 1.0  # of that bound
 
 
 class Recovered(NamedTuple):

@@ -20,6 +20,7 @@ from sketchcore.core import blueprints
 from sketchcore.core.answers import (
     Estimate,
     Estimates,
+    Listing,
     Novelty,
     Presence,
     Quantiles,
@@ -161,6 +162,12 @@ class Sketch(Intake, Generic[SpecT]):
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         raise NotImplementedError
+
+    def _listing(self) -> Listing:
+        raise NotImplementedError
+
+    def _query_chosen(self, batch: Batch) -> Estimates:
+        return self._query(batch)
 
     def _distinct(self) -> Estimate:
         raise NotImplementedError
@@ -336,6 +343,14 @@ class Sketch(Intake, Generic[SpecT]):
         check_top_arguments(k, phi)
         return self._ask("top", self._top, k, phi)
 
+    def listing(self) -> Listing:
+        """The keys from which `top` chooses. Only a plain sketch has them."""
+        return self._ask("top", self._listing)
+
+    def query_chosen(self, batch: Batch) -> Estimates:
+        """As a plain sketch's `query`, for keys that were chosen for their estimates."""
+        return self._ask("query", self._query_chosen, batch)
+
     def distinct(self) -> Estimate:
         """The number of different keys."""
         return self._ask("distinct", self._distinct)
@@ -396,6 +411,10 @@ class Sketch(Intake, Generic[SpecT]):
             self._catch_up()
             partner._catch_up()
             return self._compare(partner, measure)
+
+    def require_comparable(self, other: Sketch[Any]) -> None:
+        """Refuse a sketch whose spec keeps it from being combined with this one."""
+        self._compatible(other)
 
     def inner_product(self, other: Sketch[Any]) -> Estimate:
         """The sum over keys of the two counts' product: the size of a join."""
@@ -540,9 +559,16 @@ class Sketch(Intake, Generic[SpecT]):
         return 0
 
     def cover(
-        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+        self,
+        last: float | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        now: float | None = None,
     ) -> Any:
-        """The `Cover` of the `last` seconds, or `start` to `end`, or else of the whole window."""
+        """The `Cover` of the `last` seconds, or `start` to `end`, or else of the whole window.
+
+        `last` counts back from `now`, so that several spans can share one reading of the clock.
+        """
         if not (last is None and start is None and end is None):
             self.require_window("last, from or to")
         return None

@@ -163,6 +163,14 @@ class Selection(SpanSelection):
             return super()._plain()
         return self._or_blank(self._whole_sketch_of(self._ranges))
 
+    def _rows_in(self, cover: Cover | None) -> tuple[AnySketch, Any]:
+        if not self.filter:
+            return super()._rows_in(cover)
+        sketch, overflow, lacks_rows = self._matching(cover.ranges if cover else None)
+        found = self._or_blank(sketch)
+        hold(found.nbytes + (overflow.sketch.nbytes if overflow else 0))
+        return found, overflow if lacks_rows else None
+
     def _whole_sketch_of(self, ranges: Sequence[BucketRange] | None) -> AnySketch | None:
         found = self._matching(ranges)
         if found.lacks_rows:

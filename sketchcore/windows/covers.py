@@ -29,6 +29,15 @@ class Cover(NamedTuple):
     edges: tuple[BucketRange, ...] = ()  # those of the buckets that lie partly outside the span
     is_short: bool = False  # whether the span reaches back past what is kept
 
+    def without_edges(self) -> Cover:
+        """The buckets that lie wholly inside the span, which may be none."""
+        edges, ranges = {(tier, buckets.start) for tier, buckets in self.edges}, []
+        for tier, buckets in self.ranges:
+            first, last = ((tier, each) in edges for each in (buckets.start, buckets.stop - 1))
+            if inner := range(buckets.start + first, buckets.stop - last):
+                ranges.append(BucketRange(tier, inner))
+        return Cover(self.span, tuple(ranges))
+
 
 class Kept:
     """The buckets that answer for a window at one moment, as a range of numbers for each tier.

@@ -203,30 +203,3 @@ def _ends_of(sketch: AnySketch) -> tuple[float, float] | None:
     ends = sketch.quantiles([0, 1])
     least, most = ends[0].lower, ends[1].upper
     return None if not ends.confidence or least is None or most is None else (least, most)
-
-
-def compared(
-    measure: str, left: AnySketch, right: AnySketch, edges: list[Edges | None]
-) -> Estimate:
-    """A measure of two spans' sketches, with bounds that allow for the `edges` of each."""
-    known = left.compare(right, measure)
-    if not any(edges):
-        return known
-    if measure == "inner_product":
-        # Each row that is outside met at most all the rows of the other side.
-        others = (int(each.total().estimate) for each in (right, left))
-        loss = sum(edge.weight * max(n, 0) for edge, n in zip(edges, others, strict=True) if edge)
-        return replace(known, lower=max(known.lower - loss, min(known.lower, 0)))
-    counts = [edge.sketch.distinct() if edge else Estimate.exact(0) for edge in edges]
-    confidence = both_hold(known.confidence, both_hold(*(each.confidence for each in counts)))
-    of_left, of_right = (each.upper for each in counts)
-    if measure == "difference":
-        lower, upper = known.lower - of_left, known.upper + of_right
-    elif measure == "jaccard":
-        union = left.union(right)
-        confidence = both_hold(confidence, union.confidence)
-        share = (of_left + of_right) / union.lower if union.lower else 1
-        lower, upper = known.lower - share, min(known.upper / (1 - share), 1) if share < 1 else 1
-    else:
-        lower, upper = known.lower - of_left - of_right, known.upper
-    return replace(known, lower=max(lower, 0), upper=upper, confidence=confidence)

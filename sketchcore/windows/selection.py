@@ -204,18 +204,31 @@ class SpanSelection:
             )
         return plan
 
-    def operand(self) -> Operand:
-        """What a comparison needs of the span. Its sketches must not be changed."""
+    def plain(self) -> AnySketch:
+        """A plain sketch of the selection's whole buckets. The caller must not change it."""
         with self.source._lock:
-            is_short = bool(self.cover and self.cover.is_short)
-            return Operand(self._plain(), self._edges(self.cover), is_short)
+            return self._plain()
 
-    def compare(self, other: SpanSelection | Operand | AnySketch, measure: str) -> Estimate:
-        """As a plain sketch's `compare`."""
-        if isinstance(other, SpanSelection):
-            other = other.operand()
-        theirs = other if isinstance(other, Operand) else Operand(other.everything())
-        return self.operand().compare(theirs, measure)
+    def operand(self) -> Operand:
+        """What a question across spans needs of this one. Later writes do not show in it."""
+        with self.source._lock:
+            cover = self.cover or self.source.cover()
+            sketch, overflow = self._rows_in(cover)
+            if cover is None:
+                return Operand(sketch, None, overflow)
+            inner = self._rows_in(cover.without_edges())[0] if cover.edges else None
+            return Operand(sketch, inner, overflow, cover.is_short, cover.span)
+
+    def compare(self, other: SpanSelection | AnySketch, measure: str) -> Estimate:
+        """As a plain sketch's `compare`. The other may have another span, or other groups."""
+        theirs = other if isinstance(other, SpanSelection) else SpanSelection(other)
+        return self.operand().compare(theirs.operand(), measure)
+
+    def _rows_in(self, cover: Cover | None) -> tuple[AnySketch, Any]:
+        """A new sketch of those buckets, and the overflow group if it may hold more of its rows."""
+        sketch = self.source.during(cover)
+        hold(sketch.nbytes)
+        return sketch.copy(), None
 
     def _plain(self) -> AnySketch:
         """A plain sketch of the selection's buckets. The caller must not change it."""

@@ -476,8 +476,8 @@ class Windowed(LinearSketch[WindowedSpec]):
 
     # The buckets of a question.
 
-    def _asked(
-        self, last: float | None, start: Moment | None, end: Moment | None
+    def asked_span(
+        self, last: float | None, start: Moment | None, end: Moment | None, now: float | None = None
     ) -> tuple[Kept, float, float]:
         """What the window keeps, and the span that was asked. One from the start begins at 0."""
         kept = self._now_kept()[0]
@@ -485,7 +485,8 @@ class Windowed(LinearSketch[WindowedSpec]):
             raise InputError("give last, or from and to, not both")
         since = 0.0 if start is None else self._seconds(start, "from")
         if last is not None:
-            since = max(min(self.clock(), kept.span.end - 1e-3) - to_duration(last), 0)
+            now = self.clock() if now is None else now
+            since = max(min(now, kept.span.end - 1e-3) - to_duration(last), 0)
         until = kept.span.end if end is None else self._seconds(end, "to")
         if end is not None and since >= until:
             raise InputError("from must be before to")
@@ -494,11 +495,15 @@ class Windowed(LinearSketch[WindowedSpec]):
         return kept, since, until
 
     def cover(
-        self, last: float | None = None, start: Moment | None = None, end: Moment | None = None
+        self,
+        last: float | None = None,
+        start: Moment | None = None,
+        end: Moment | None = None,
+        now: float | None = None,
     ) -> Cover:
         if last is None and start is None and end is None:
             return self._of_all_kept(self._now_kept()[1])
-        kept, since, until = self._asked(last, start, end)
+        kept, since, until = self.asked_span(last, start, end, now)
         if since > 0 or last is not None:
             return kept.cover(since, until, since < kept.whole_from)
         return self._of_all_kept(kept.cover(since, until))
@@ -544,14 +549,14 @@ class Windowed(LinearSketch[WindowedSpec]):
         start: Moment | None,
         end: Moment | None,
     ) -> SeriesPlan:
-        kept, since, until = self._asked(last, start, end)
+        kept, since, until = self.asked_span(last, start, end)
         return kept.points(since, until, step, rolling)
 
     def during(self, cover: Cover | None) -> AnySketch:
         with self._lock:
             ranges = (cover or self.cover()).ranges  # first, since it may replace a ring
             sums = [self._rings[tier].sum_over(buckets) for tier, buckets in ranges]
-            return sums[0] if len(sums) == 1 else merge_all(sums)
+            return merge_all(sums) if len(sums) > 1 else sums[0] if sums else self.sum_of(())
 
     def sum_of(self, ranges: Sequence[BucketRange]) -> AnySketch:
         """As `during`, for buckets that are not likely to be asked about again."""

@@ -41,9 +41,10 @@ CLASSES = [
 CLASSES += ["Plan", "Ranked", "Recovered", "Recovery", "Top"]
 CLASSES += ["Novelty", "Point", "Presence", "Quantile", "Quantiles", "Span", "Windowed"]
 CLASSES += ["Condition", "Rank", "Ranks"]
+CLASSES += ["Changes", "SetEstimate", "TopChanges"]
 CLASSES += ["Group", "Grouped", "GroupedWindow", "Groups", "Selection", "SpanSelection"]
 OTHERS = ["KINDS", "__version__", "create", "fingerprint", "from_bytes", "kernel_name", "plan"]
-OTHERS += ["merge_all", "Erasure", "Reshape", "erased", "reshaped"]
+OTHERS += ["merge_all", "Erasure", "Reshape", "erased", "reshaped", "sets"]
 
 
 def test_the_public_names_are_pinned():

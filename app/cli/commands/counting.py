@@ -26,6 +26,13 @@ OnServer = Annotated[
     str | None,
     typer.Option(help="Ask this sketch on the server, or the merge of a,b,c or 'prefix*'."),
 ]
+Against = Annotated[
+    str | None,
+    typer.Option(
+        help="Of a window: the change from the same span so much earlier, such as 7d.",
+        metavar="LENGTH",
+    ),
+]
 SketchOrFiles = Annotated[
     list[str] | None,
     typer.Argument(
@@ -42,6 +49,7 @@ def top(
     phi: Annotated[float | None, typer.Option(help="Keys above this share of the total.")] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Read twice, for exact counts.")] = False,
     sketch: OnServer = None,
+    against: Against = None,
     *,
     options: CountOptions,
 ) -> None:
@@ -52,6 +60,9 @@ def top(
 
     check_top_arguments(k, phi)
     style = options.style
+    if against is not None:
+        asked = FileQuestion("top", asking.top(k, phi), answers.results, {}, exact)
+        return _answer_against(against, sketch, files, asked, options, k=k, phi=phi)
     if name := _name_to_ask(sketch, files, options, exact):
         answer = sources.ask_server(options.connection, name, "top", options.subset, k=k, phi=phi)
         answers.show(answer, style, answers.results)
@@ -68,12 +79,17 @@ def top(
         output.note("the bounds do not prove that no larger key is missing")
 
 
-def distinct(files: Files = None, sketch: OnServer = None, *, options: CountOptions) -> None:
+def distinct(
+    files: Files = None, sketch: OnServer = None, against: Against = None, *, options: CountOptions
+) -> None:
     """Count the different keys, in fixed memory."""
     from app.cli.local.count import FileQuestion, answer_files
     from app.service.sketches import asking
 
-    if name := _name_to_ask(sketch, files, options):
+    if against is not None:
+        asked = FileQuestion("distinct", asking.DISTINCT, answers.estimate, {})
+        _answer_against(against, sketch, files, asked, options)
+    elif name := _name_to_ask(sketch, files, options):
         answer = sources.ask_server(options.connection, name, "distinct", options.subset)
         answers.show(answer, options.style, answers.estimate)
     else:
@@ -120,7 +136,7 @@ def quantiles(
         raise CommandError(f"{failure}. {hint}", failure.exit_code) from None
 
 
-def total(named: SketchOrFiles = None, *, options: CountOptions) -> None:
+def total(named: SketchOrFiles = None, against: Against = None, *, options: CountOptions) -> None:
     """Count rows, or add up their weights."""
     from app.cli.local.count import FileQuestion
     from app.service.sketches import asking
@@ -128,6 +144,8 @@ def total(named: SketchOrFiles = None, *, options: CountOptions) -> None:
     # One counter is enough for a total, but a saved sketch should answer other questions too.
     spec = {"kind": "count_min"} | ({} if options.save else {"width": 1, "depth": 1})
     asked = FileQuestion("total", asking.TOTAL, answers.estimate, spec)
+    if against is not None:
+        return _answer_against(against, None, named, asked, options)
     _answer_sketch_or_files(named or [], asked, options)
 
 
@@ -163,6 +181,30 @@ def rank(
     values = to_thresholds(value)
     asked = FileQuestion("rank", asking.rank(values), answers.quantiles, _FOR_NUMBERS)
     _answer_sketch_or_files(named or [], asked, options, value=values)
+
+
+def _answer_against(
+    against: str,
+    sketch: str | None,
+    files: list[str] | None,
+    asked: FileQuestion,
+    options: CountOptions,
+    **parameters: Any,
+) -> None:
+    from app.service.sketches import asking
+
+    named = [*([f"@{sketch.removeprefix('@')}"] if sketch else []), *(files or ())]
+    is_data = any(os.path.isfile(each) and not sources.is_saved_sketch(each) for each in named)
+    if len(named) != 1 or is_data or options.is_for_files or asked.exact:
+        raise CommandError(
+            "--against is for one sketch with a window, saved or on the server, "
+            "so it takes no files of data, nor options for counting them",
+            BAD_USAGE,
+        )
+    question, parameters["against"] = asking.against(asked.question, against), against
+    subset, connection = options.subset, options.connection
+    answer = sources.answer(named[0], asked.name, subset, connection, question, **parameters)
+    answers.show(answer, options.style, asked.layout)
 
 
 def _answer_sketch_or_files(

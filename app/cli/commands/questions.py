@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -30,7 +29,7 @@ from app.cli.reading import checked_paths, pick_of, read_options, reading
 
 if TYPE_CHECKING:
     from app.service.sketches.asking import Question
-    from sketchcore.core.base import AnySketch
+    from app.service.sketches.operands import OfOperands
     from sketchcore.core.keys import Batch
 
 
@@ -175,18 +174,36 @@ def recover(
         raise CommandError("the sketch holds more keys than it can give back", INCOMPLETE)
 
 
-def _compare_here(
-    first: AnySketch, second: AnySketch, measure: str, subset: SubsetOptions
-) -> output.Answer:
-    from app.service.sketches.answers import of_estimate
-    from app.service.sketches.subset import covered, spanned
-    from sketchcore.core.base import require_same_spec
+def _json_in(text: str | bytes, what: str) -> object:
+    import orjson
 
-    require_same_spec(first.spec, second.spec)
-    parsed = subset_of(subset)
-    ours, theirs = spanned(first, parsed), spanned(second, parsed)
-    answer = ours.compare(replace(theirs, cover=ours.cover), measure)
-    return of_estimate(answer) | covered(first, ours.cover)
+    try:
+        return orjson.loads(text)
+    except orjson.JSONDecodeError as error:
+        raise CommandError(f"{what} is not JSON: {error}", BAD_USAGE) from None
+
+
+def _about_operands(
+    question: OfOperands,
+    path: str,
+    body: Callable[[list[Answer]], Answer],
+    subset: SubsetOptions,
+    connection: ServerOptions,
+) -> Answer:
+    """Ask the server if it has every operand as one sketch. Otherwise answer here, as it would."""
+    from app.cli.remote import connect
+    from sketchcore.client.exchange import Body
+
+    names = [sources.server_name(each.name) for each in question.operands]
+    if any(name is None or sources.is_several(name) for name in names):
+        fetched = {name: sources.fetch(name, connection, subset.site) for name in question.names}
+        return question.answer(fetched.items(), subset_of(subset))
+    written = [
+        each.model_dump(mode="json", by_alias=True, exclude_defaults=True) | {"name": name}
+        for each, name in zip(question.operands, names, strict=True)
+    ]
+    with connect(connection) as server:
+        return server.ask(path, Body.of_json(body(written)), **parameters_of(subset))
 
 
 def compare(
@@ -200,21 +217,51 @@ def compare(
     subset: SubsetOptions,
     connection: ServerOptions,
 ) -> None:
-    """Estimate the overlap or the join size of two sketches."""
+    """Estimate the overlap or the join size of two sketches.
+
+    Either may have its own span and groups, as in '{"name": "users", "last": 3600}'.
+    """
+    from app.service.sketches.operands import NamedOperand, comparison
+
     refuse_by(subset, "compare")
     measure = measure.replace("-", "_")
-    names = {"left": sources.server_name(left), "right": sources.server_name(right)}
-    if any(name is None or sources.is_several(name) for name in names.values()):
-        first, second = (sources.fetch(source, connection, subset.site) for source in (left, right))
-        answer = _compare_here(first, second, measure, subset)
-    else:
-        from app.cli.remote import connect
-        from sketchcore.client.exchange import Body
+    first, second = (
+        NamedOperand.read(_json_in(os.fsencode(text), "an operand") if text[:1] == "{" else text)
+        for text in (left, right)
+    )
 
-        with connect(connection) as server:
-            body = Body.of_json(names | {"measure": measure})
-            answer = server.ask("/v1/compare", body, **parameters_of(subset))
+    def body(written: list[Answer]) -> Answer:
+        return {"left": written[0], "right": written[1], "measure": measure}
+
+    question = comparison(first, second, measure)
+    answer = _about_operands(question, "/v1/compare", body, subset, connection)
     answers.show(answer, style, answers.estimate)
+
+
+def sets(
+    expression: Annotated[
+        str,
+        typer.Argument(
+            help='JSON, as in \'{"difference": ["a", {"name": "b", "last": 3600}]}\', '
+            "or a file of it, or - for standard input."
+        ),
+    ],
+    *,
+    style: Style,
+    subset: SubsetOptions,
+    connection: ServerOptions,
+) -> None:
+    """Count the keys in a union, intersection or difference, after each of its parts."""
+    from app.service.sketches.operands import NamedOperand, set_count
+    from sketchcore.windows.operands import parse_expression
+
+    refuse_by(subset, "sets")
+    is_inline = expression.lstrip().startswith("{")
+    text = os.fsencode(expression) if is_inline else sources.read(expression)
+    parsed, operands = parse_expression(_json_in(text, "the expression"), NamedOperand.read)
+    question = set_count(parsed, operands)
+    answer = _about_operands(question, "/v1/sets", parsed.written, subset, connection)
+    answers.show(answer, style, answers.stages)
 
 
 def insert_new(

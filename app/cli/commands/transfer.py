@@ -121,7 +121,7 @@ def _export_saved(path: str, subset: SubsetOptions) -> tuple[bytes, tuple[int, i
     parsed = subset_of(subset)
     if subset.names_a_span:
         selection = spanned(sketch, parsed)
-        return selection.operand().sketch.to_bytes(), selection.cover and selection.cover.span
+        return selection.plain().to_bytes(), selection.cover and selection.cover.span
     if parsed.where:
         return replace(selected(sketch, parsed), cover=None).to_bytes(), None  # as a window
     return sketch.to_bytes(), None

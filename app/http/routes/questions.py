@@ -16,7 +16,7 @@ from app.http.operations import Operation, Router
 from app.http.request import Request
 from app.http.responses import Answer
 from app.http.schemas import replies
-from app.http.schemas.bodies import Comparison
+from app.http.schemas.bodies import Comparison, Operand, SetExpression
 from app.ledger.log import Values
 from app.service.parameters import (
     AskParameters,
@@ -26,13 +26,14 @@ from app.service.parameters import (
     ReadParameters,
 )
 from app.service.questions import QUESTIONS
-from app.service.sketches import asking, foreign
+from app.service.sketches import asking, foreign, operands
 from app.service.sketches.questions import Merged, Subject
 from app.tokens import READ
 from sketchcore import InputError
 from sketchcore.core.format import MEDIA_TYPE
 from sketchcore.core.keys import Batch
 from sketchcore.groups.labels import Labelled
+from sketchcore.windows.operands import parse_expression
 
 router = Router("questions")
 
@@ -92,9 +93,9 @@ def _offer(name: str, reply: type[BaseModel], tag: str = "questions") -> None:
 _offer("query", replies.QueryReply, tag="keys")
 _offer("contains", replies.ContainsReply, tag="keys")
 _offer("series", replies.SeriesReply, tag="keys")
-_offer("total", replies.EstimateReply)
+_offer("total", replies.CountReply)
 _offer("top", replies.TopReply)
-_offer("distinct", replies.EstimateReply)
+_offer("distinct", replies.CountReply)
 _offer("f2", replies.EstimateReply)
 _offer("recover", replies.RecoveryReply)
 _offer("quantiles", replies.QuantilesReply)
@@ -148,17 +149,35 @@ async def _keys_asked_about(request: Request) -> Batch:
     "POST",
     "/v1/compare",
     needs=[READ],
-    reply=replies.EstimateReply,
+    reply=replies.ComparisonReply,
     takes=openapi.takes(openapi.json_of(Comparison)),
 )
 async def compare(request: Request, query: ReadParameters) -> Answer:
-    """A measure of two sketches of one spec."""
+    """A measure of two operands of one spec. Each is a name, or has its own span and groups."""
     asked = await request.model_in(await request.body(), Comparison)
-    for name in (asked.left, asked.right):
+    left, right = Operand.read(asked.left), Operand.read(asked.right)
+    return await _ask_of_operands(request, operands.comparison(left, right, asked.measure), query)
+
+
+@router.declare(
+    "POST",
+    "/v1/sets",
+    needs=[READ],
+    reply=replies.SetsReply,
+    takes=openapi.takes(openapi.json_of(SetExpression)),
+)
+async def sets(request: Request, query: ReadParameters) -> Answer:
+    """The number of different keys in a union, intersection or difference, which may be nested."""
+    parsed = parse_expression(await request.object_in(await request.body()), Operand.read)
+    return await _ask_of_operands(request, operands.set_count(*parsed), query)
+
+
+async def _ask_of_operands(
+    request: Request, question: operands.OfOperands, query: ReadParameters
+) -> Answer:
+    for name in question.names:
         request.grant.require_name(name)
-    return await request.server.questions.compare(
-        asked.left, asked.right, query.subset, asked.measure
-    )
+    return await request.server.questions.ask_of_operands(question, query.subset)
 
 
 @also_merged

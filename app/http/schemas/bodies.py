@@ -2,9 +2,10 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SkipValidation
 
 from app.service.parameters import Closed
+from app.service.sketches.operands import NamedOperand
 from app.settings import Name
 from sketchcore.kernels.arrays import MAX_COUNT
 
@@ -63,7 +64,19 @@ class MergeSources(Closed):
     sources: list[Source] = Field(min_length=1, max_length=1000)
 
 
+class Operand(NamedOperand):
+    name: Name
+
+
+class SetExpression(Closed):
+    """Give one of the three. A difference is its first part, less all the others."""
+
+    union: "list[Name | Operand | SetExpression] | None" = None
+    intersection: "list[Name | Operand | SetExpression] | None" = None
+    difference: "list[Name | Operand | SetExpression] | None" = None
+
+
 class Comparison(Closed):
-    left: Name
-    right: Name
+    left: SkipValidation[Name | Operand]  # `Operand.read` words its errors better.
+    right: SkipValidation[Name | Operand]
     measure: Literal["inner_product", "union", "intersection", "difference", "jaccard"]

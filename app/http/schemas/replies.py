@@ -70,6 +70,25 @@ class EstimateReply(Assured, Bounds):
     pass
 
 
+class Covered(BaseModel):
+    start: int | None = Field(None, alias="from")
+    end: int | None = Field(None, alias="to")
+
+
+class CountReply(EstimateReply):
+    against: Covered | None = Field(None, description="With `against`: the earlier span covered.")
+
+
+class ComparisonReply(EstimateReply):
+    spans: list[Covered] | None = Field(None, description="With windows: one for each operand.")
+
+
+class SetsReply(ComparisonReply):
+    stages: list[EstimateReply] = Field(
+        description="The count after each part of the outermost operation, as in a funnel."
+    )
+
+
 class Item(BaseModel):
     item: str | None = Field(None, description="The key, if it is valid UTF-8.")
     item_base64: str | None = Field(None, description="The key, if it is not.")
@@ -92,6 +111,10 @@ class TopReply(Assured):
     results: list[RankedItem]
     total: Number
     complete: bool = Field(description="The bounds prove that no key asked for is left out.")
+    against: Covered | None = Field(None, description="With `against`: the earlier span covered.")
+    unlisted: int | None = Field(
+        None, description="With `against`: the largest change of any other key, if that is known."
+    )
 
 
 class RecoveredItem(Item):

@@ -18,6 +18,7 @@ from sketchcore import (
     Ranks,
     Recovery,
     Top,
+    TopChanges,
 )
 from sketchcore.core.base import AnySketch, supported_by
 from sketchcore.core.keys import Batch
@@ -81,7 +82,8 @@ def of_top(top: Top) -> Answer:
         item_field(item) | {"estimate": value, "lower": lower, "upper": upper, "guaranteed": sure}
         for item, value, lower, upper, sure in top.results
     ]
-    return {"results": results, **_assurance(top), "total": top.total, "complete": top.complete}
+    found = {"results": results, **_assurance(top), "total": top.total, "complete": top.complete}
+    return found | {"unlisted": top.unlisted} if isinstance(top, TopChanges) else found
 
 
 def of_recovery(recovery: Recovery) -> Answer:

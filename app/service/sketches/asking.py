@@ -10,7 +10,7 @@ from app.service.encoding import EncodedList
 from app.service.sketches import answers
 from app.service.sketches.answers import Answer
 from app.service.sketches.subset import Subset, covered, selected
-from sketchcore import Groups, SpanSelection, TooLargeError
+from sketchcore import Changes, Groups, SpanSelection, TooLargeError
 from sketchcore.core.answers import answer_bytes
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
@@ -34,6 +34,7 @@ class Question(NamedTuple):
     rows: int = 1  # how many results one answer has
     steps: tuple[str | None, str | None] | None = None  # the `step` and `rolling` of a series
     key_bytes: int = 0  # of the keys that it asks about, which each answer repeats
+    against: str | None = None  # If given, it asks for the change since that much earlier.
 
     def put_to(self, asked: Any) -> Answer:
         parts = self.ask(asked)
@@ -65,6 +66,10 @@ RECOVER = Question(lambda s: (s.recover(),), answers.of_recovery, 10)
 def top(k: int | None, phi: float | None) -> Question:
     rows = k or (math.ceil(min(1 / phi, 1000)) if phi else 10)
     return Question(lambda s: (s.top(k, phi=phi),), answers.of_top, rows)
+
+
+def against(question: Question, earlier: str | None) -> Question:
+    return question if earlier is None else question._replace(against=earlier)
 
 
 def quantiles(q: Sequence[float]) -> Question:
@@ -129,7 +134,17 @@ def answer(sketch: AnySketch, subset: Subset, question: Question, encodes: bool 
             f"reply, {MOST_ROWS:,} results; give a lower limit, and read on with offset"
         )
     put_to = partial(_with_results_encoded, question) if encodes else question.put_to
-    if subset.where or subset.by:
+    if question.against is not None:
+        asked = sketch.where(subset.where) if subset.where else sketch
+        last, start, end = subset.times
+        changes = Changes(asked, against=question.against, last=last, start=start, end=end)
+        cover, found = changes.cover, {}
+        if by := subset.by:
+            groups = changes.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
+            found = _listed(groups, question, rows, encodes)
+        earlier = {"from": changes.earlier.start, "to": changes.earlier.end}
+        found = put_to(changes) | found | {"against": earlier}
+    elif subset.where or subset.by:
         selection = selected(sketch, subset)
         cover = selection.cover
         found = put_to(selection if sketch.has_window or subset.where else sketch)

@@ -14,18 +14,17 @@ from app.ledger.edit import missing
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
-from app.service.sketches import answers, limits
+from app.service.sketches import limits
 from app.service.sketches.asking import Question, answer
+from app.service.sketches.operands import OfOperands
 from app.service.sketches.subset import Subset, selected, spanned
 from app.settings import Settings
 from app.sites.host.pushes import missing_site
 from app.tenants import charge
-from sketchcore import Estimate, SpanSelection
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.memory import briefly, has_keeper, hold, kept_by
 from sketchcore.core.work import is_watched, stoppable
-from sketchcore.windows.operands import Operand
 
 T = TypeVar("T")
 
@@ -172,19 +171,28 @@ class Questions:
         found, heard_at = await self._read(subject, subset.site, checked, keys)
         return found | _freshness(heard_at)
 
-    async def compare(self, left: str, right: str, subset: Subset, measure: str) -> Reply:
-        def copy_of(sketch: AnySketch) -> Operand:
-            operand = spanned(sketch, subset).operand()
-            hold(operand.nbytes)
-            return operand.copy()
+    async def ask_of_operands(self, question: OfOperands, shared: Subset) -> Reply:
+        """All the operands are read as of one moment."""
+        names, site = question.names, shared.site
 
-        other, _ = await self._read(right, subset.site, copy_of)
+        def ask(sketches: Iterator[NamedSketch]) -> Reply:
+            heard_at = []
 
-        def ask(ours: AnySketch | SpanSelection) -> tuple[Estimate]:
-            selection = ours if isinstance(ours, SpanSelection) else SpanSelection(ours)
-            return (selection.compare(other, measure),)
+            def views() -> Iterator[tuple[str, AnySketch]]:
+                for name in names:
+                    if (named := next(sketches, None)) is None or named.name != name:
+                        raise missing(name)
+                    if (view := named.view_of(site)) is None:
+                        raise missing_site(name, site or "")
+                    heard_at.append(named.heard_at(site))
+                    hold(made := view.nbytes if site else 0)
+                    yield name, view
+                    hold(-made)
 
-        return await self.ask(left, subset, Question(ask, answers.of_estimate))
+            found = question.answer(views(), shared)
+            return found | _freshness(min(filter(None, heard_at), default=None))
+
+        return await self._ledger.read_all(names, partial(_charged, ask))
 
     async def export(
         self, subject: Subject, subset: Subset, encode: Callable[[AnySketch], bytes] | None
@@ -193,7 +201,7 @@ class Questions:
 
         def part_of(sketch: AnySketch) -> AnySketch:
             if encode or subset.names_a_span:
-                return spanned(sketch, subset).operand().sketch
+                return spanned(sketch, subset).plain()
             if subset.where:
                 return replace(selected(sketch, subset), cover=None).sketch()  # as a window
             return limits.whole(sketch, self._settings)

@@ -6,7 +6,9 @@ theta / 2^63, so any set's share of the entries is a binomial sample of that set
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -165,28 +167,37 @@ class KMV(SamplingSketch[KMVSpec]):
         self._keep(self._thin(entries))
 
     def _estimate(self) -> Estimate:
-        return self._scaled(len(self._sample) // 8, self._theta)
+        sampled = len(self._sample) // 8
+        return self._scaled(self._theta, sampled, sampled, sampled)
 
-    def _scaled(self, sampled: int, theta: int) -> Estimate:
+    def _scaled(self, theta: int, sampled: int, least: int, most: int) -> Estimate:
+        """The size of a set that has from `least` to `most` entries below theta."""
         if theta == ENTRY_LIMIT:
-            return Estimate.exact(sampled)
+            return Estimate(sampled, least, most, 1.0)
         rate = theta / ENTRY_LIMIT
-        lower, upper = fewest_keys(sampled, rate, self._risk), most_keys(sampled, rate, self._risk)
+        lower, upper = fewest_keys(least, rate, self._risk), most_keys(most, rate, self._risk)
         return bounded(sampled / rate, lower, upper, self._confidence, _REMEDY)
 
+    def count_of(self, keys: SampledSet) -> Estimate:
+        """The size of a set. It has one sample, however many sketches it was made from."""
+        return self._scaled(keys.theta, len(keys.known), len(keys.sure), len(keys.possible))
+
+    def jaccard_of(self, left: SampledSet, right: SampledSet) -> Estimate:
+        both, either = left.combined("intersection", right), left.combined("union", right)
+        share = len(both.known) / len(either.known) if len(either.known) else 1.0
+        lowest = len(both.sure), len(either.possible)
+        highest = len(both.possible), len(union_of(either.sure, both.possible))
+        if both.theta == ENTRY_LIMIT:
+            lower, upper = (hits / keys if keys else 1.0 for hits, keys in (lowest, highest))
+            return Estimate(share, lower, upper, 1.0)
+        lower, upper = share_bounds(*lowest, self._risk)[0], share_bounds(*highest, self._risk)[1]
+        return bounded(share, lower, upper, self._confidence, _REMEDY)
+
     def _compare(self, other: Self, measure: str) -> Estimate:
-        ours, theirs = self._settled(), other._settled()
-        theta = min(self._theta, other._theta)
-        ours, theirs = _below(ours, theta), _below(theirs, theta)
-        either = len(union_of(ours, theirs))
-        both = len(ours) + len(theirs) - either
-        if measure != "jaccard":
-            sampled = {"union": either, "intersection": both, "difference": len(ours) - both}
-            return self._scaled(sampled[measure], theta)
-        share = both / either if either else 1.0
-        if theta == ENTRY_LIMIT:
-            return Estimate.exact(share)
-        return bounded(share, *share_bounds(both, either, self._risk), self._confidence, _REMEDY)
+        ours, theirs = (SampledSet.of(each, each, [each]) for each in (self, other))
+        if measure == "jaccard":
+            return self.jaccard_of(ours, theirs)
+        return self.count_of(ours.combined(measure, theirs))
 
     def _write(self, out: Writer) -> None:
         entries = self._settled()
@@ -197,6 +208,60 @@ class KMV(SamplingSketch[KMVSpec]):
         self._theta = int.from_bytes(source.raw(8), "little")
         require(1 <= self._theta <= ENTRY_LIMIT, "theta is not between 1 and 2^63")
         self._keep(read_entries(source, self.k, self._theta))
+
+
+class SampledSet(NamedTuple):
+    """The entries below theta of a set of keys, of which some may be in doubt.
+
+    The true set has all the `sure` entries and only `possible` ones. `known` lies between them too,
+    and gives the estimate. With no doubt, the three are one array.
+    """
+
+    theta: int
+    known: UInt64s
+    sure: UInt64s
+    possible: UInt64s
+
+    @classmethod
+    def of(cls, known: Any, sure: Any, possible: Sequence[Any]) -> SampledSet:
+        """From `KMV`s that nothing else is changing. `possible` includes `known`."""
+        entries = {}
+        for sketch in (sure, *possible):
+            sketch._catch_up()
+            entries[id(sketch)] = sketch._settled()
+        either = reduce(union_of, (entries[id(each)] for each in possible))
+        found = cls(ENTRY_LIMIT, entries[id(known)], entries[id(sure)], either)
+        return found._below(min(each._theta for each in (sure, *possible)))
+
+    @property
+    def is_certain(self) -> bool:
+        return len(self.sure) == len(self.possible)
+
+    def combined(self, operation: str, other: SampledSet) -> SampledSet:
+        theta, combine = min(self.theta, other.theta), _OPERATIONS[operation]
+        left, right = self._below(theta), other._below(theta)
+        known = combine(left.known, right.known)
+        if left.is_certain and right.is_certain:
+            return SampledSet(theta, known, known, known)
+        if operation == "difference":  # The more that is taken away, the less is left.
+            right = right._replace(sure=right.possible, possible=right.sure)
+        sure, possible = combine(left.sure, right.sure), combine(left.possible, right.possible)
+        return SampledSet(theta, known, sure, possible)
+
+    def _below(self, theta: int) -> SampledSet:
+        known, sure, possible = (_below(e, theta) for e in (self.known, self.sure, self.possible))
+        return SampledSet(theta, known, sure, possible)
+
+
+def _are_in(entries: UInt64s, others: UInt64s) -> Any:
+    return others.searchsorted(entries, "right") > others.searchsorted(entries)
+
+
+_OPERATIONS: dict[str, Callable[[UInt64s, UInt64s], UInt64s]] = {
+    "union": union_of,
+    "intersection": lambda left, right: left[_are_in(left, right)],
+    "difference": lambda left, right: left[~_are_in(left, right)],
+}
 
 
 def _below(entries: UInt64s, theta: int) -> UInt64s:

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Top, rank
+from sketchcore.core.answers import DEFAULT_K, Estimate, Estimates, Listing, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters, row_products
 from sketchcore.core.format import PayloadReader, Writer, require
@@ -458,10 +458,13 @@ class CountMin(LinearSketch[CountMinSpec]):
     def _total(self) -> Estimate:
         return Estimate.exact(self._counters.total)
 
-    def _top(self, k: int | None, phi: float | None) -> Top:
+    def _listing(self) -> Listing:
         assert self._tracker
-        keys, total = self._tracker.keys(), self._counters.total
-        unlisted = min(self._ceiling, max(total, 0))
+        return Listing(self._tracker.keys(), min(self._ceiling, max(self._counters.total, 0)))
+
+    def _top(self, k: int | None, phi: float | None) -> Top:
+        (keys, unlisted, _), total = self._listing(), self._counters.total
+        assert unlisted is not None
         found = self._query(Batch.of(keys))
         top = rank(keys, found, total=total, unlisted=unlisted, k=k, phi=phi, advice=_ADVICE)
         last = top[-1].estimate if len(top) == (k or DEFAULT_K) else 0

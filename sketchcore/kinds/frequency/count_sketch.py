@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from sketchcore import kernels
-from sketchcore.core.answers import Estimates, Ranked, Top, rank
+from sketchcore.core.answers import Estimates, Listing, Ranked, Top, rank
 from sketchcore.core.format import PayloadReader, Writer
 from sketchcore.core.keys import Batch, decode_key
 from sketchcore.core.spec import Promise
@@ -219,6 +219,10 @@ class CountSketch(SignedTable[CountSketchSpec]):
         votes = np.array([self._medians(fingerprints, row) for row in range(self.depth)])
         lower, upper = _widened(votes.min(axis=0), votes.max(axis=0), slack)
         return Estimates(self._medians(fingerprints), lower, upper, self.shape.confidence)
+
+    def _listing(self) -> Listing:
+        assert self._tracker
+        return Listing(self._tracker.keys(), None)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         """Ranks by magnitude, and gives the signs back afterwards."""

@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import Field
 
 from sketchcore import kernels
-from sketchcore.core.answers import Estimate, Estimates, Ranked, Top, rank
+from sketchcore.core.answers import Estimate, Estimates, Listing, Ranked, Top, rank
 from sketchcore.core.base import LinearSketch
 from sketchcore.core.counters import Counters, row_sums
 from sketchcore.core.format import PayloadReader, Writer, require
@@ -273,6 +273,11 @@ class HeavyHitters(LinearSketch[HeavyHittersSpec]):
             keys += batch.key_list()
         unlisted = self._measured_noise().largest_magnitude(counts)
         return _NamedKeys(keys, self._query(Batch.of(keys)), unlisted, volume)
+
+    def _listing(self) -> Listing:
+        if self._named is None:
+            self._named = self._name_keys()
+        return Listing(self._named.keys, self._named.unlisted, self._top_confidence)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         if self._named is None:

@@ -28,6 +28,7 @@ from sketchcore.core.answers import (
     DEFAULT_K,
     Estimate,
     Estimates,
+    Listing,
     Top,
     check_top_arguments,
     rank,
@@ -339,6 +340,9 @@ class CounterSummary(Sketch[SummarySpecT]):
 
     def _total(self) -> Estimate:
         return Estimate.exact(self._weight)
+
+    def _listing(self) -> Listing:
+        return Listing(list(self._table.keys(self._table.listed())), self._table.floor)
 
     def _top(self, k: int | None, phi: float | None) -> Top:
         if self._last_top is None or (self._last_top.k, self._last_top.phi) != (k, phi):

@@ -34,7 +34,7 @@ ALLOWED = {
     **dict.fromkeys(["list_kinds", "plan"], ANY_TOKEN),
     **dict.fromkeys(["query_by_url", "query_by_body", "total", "top", "distinct", "f2"], READERS),
     **dict.fromkeys(["recover", "export", "list_sites", "upstream", "metrics"], READERS),
-    **dict.fromkeys(["list_sketches", "compare"], READERS | {"team"}),
+    **dict.fromkeys(["list_sketches", "compare", "sets"], READERS | {"team"}),
     **dict.fromkeys(["insert", "delete", "merge"], WRITERS),
     **dict.fromkeys(["drop", "reset", "retire", "backup"], ADMINS),
     **dict.fromkeys(["contains_by_url", "contains_by_body", "quantiles", "series"], READERS),

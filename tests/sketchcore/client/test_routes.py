@@ -36,6 +36,8 @@ def tour(client, prefix):
     assert (client.delete(a, ["x", "z"]), client.delete_lines(a, b"w")) == (2, 1)
     assert client.export(a) == local
     assert client.compare(a, b, "inner_product") == local.inner_product(local)
+    with pytest.raises(sketchcore.UnsupportedError, match="count_min cannot"):
+        client.sets({"union": [a, b]})
     for source in (local, local.to_bytes(), b, [b, b], {b: -5}):
         client.merge(a, source)
     assert client.export_bytes(a) == local.to_bytes()
@@ -131,7 +133,7 @@ def test_the_client_covers_every_route_of_the_server(client, network, server, mo
     }
     for request in network.requests:
         is_read = request.method == "GET" or request.url.path.endswith(
-            ("query", "contains", "plan", "compare")
+            ("query", "contains", "plan", "compare", "sets")
         )
         assert ("idempotency-key" in request.headers) != is_read
 

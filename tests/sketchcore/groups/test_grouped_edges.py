@@ -150,10 +150,13 @@ def test_the_overflow_group_is_listed_only_if_the_filter_may_match_its_rows():
 def test_groups_that_may_lack_rows_give_no_plain_sketch(window):
     sketch = overflowed("kmv", **window)
     late, whole = sketch.where(page="late"), sketch.where(page="c")
-    for ask in (late.sketch, late.to_bytes, lambda: whole.compare(late, "union")):
+    for ask in (late.sketch, late.to_bytes):
         with pytest.raises(sketchcore.TooLargeError, match="overflow group"):
             ask()
     assert whole.sketch().distinct().estimate == 3
+    late = overflowed("count_min", **window).where(page="late")
+    with pytest.raises(sketchcore.TooLargeError, match="overflow group"):
+        late.compare(late, "inner_product")
     assert sketch.where().sketch().distinct().estimate == 13
 
 

@@ -227,12 +227,13 @@ def test_groups_that_may_lack_rows_are_not_exported(api, spec, form, window):
 
 
 @pytest.mark.parametrize(("left", "right"), [("s", "whole"), ("whole", "s")])
-def test_groups_that_may_lack_rows_are_not_compared(api, left, right):
+def test_groups_that_may_lack_rows_are_compared_with_wider_bounds(api, left, right):
     fill(api, "s", {"kind": "kmv", "max_groups": 2} | LABELS, ROWS)
     fill(api, "whole", {"kind": "kmv"} | LABELS, ROWS)
     body = {"left": left, "right": right, "measure": "intersection"}
-    refused = api.post("/v1/compare?where=page:/b:c", json=body)
-    assert_problem(refused, 413, "too_large", "overflow group")
+    found = api.post("/v1/compare?where=page:/b:c", json=body).json()
+    truth = api.get("/v1/sketches/whole/distinct?where=page:/b:c").json()["estimate"]
+    assert found["lower"] < truth <= found["upper"] and "overflow group" in found["warning"]
     assert api.post("/v1/compare", json=body).json()["estimate"] == 4
 
 

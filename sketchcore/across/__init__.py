@@ -1,0 +1,1 @@
+"""Questions across spans: set expressions, and what changed since an earlier span."""
