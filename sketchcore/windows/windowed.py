@@ -522,6 +522,10 @@ class Windowed(LinearSketch[WindowedSpec]):
             return cover._replace(is_short=True)
         return cover._replace(span=Span(start, cover.span.end))
 
+    def kept(self) -> Kept:
+        """The buckets that answer now, for a caller that makes many covers as of one moment."""
+        return self._now_kept()[0]
+
     def covers(self, spans: Iterable[tuple[float, float]]) -> list[Cover | None]:
         """The cover of each span of Unix times, or None if the window keeps none of it."""
         kept = self._now_kept()[0]

@@ -9,7 +9,7 @@ parsing    the parser and its limits, and what a selector's matchers mean
 planning   turns a parsed query into readings of sketches and operators on numbers, or refuses it
 measures   chooses the question that answers a reading, for the kind of sketch at hand
 readings   asks a sketch that question for each step, and turns the answers into series
-spans      which buckets answer for each step's range, and how much of each lies outside it
+spans      which buckets answer for each step's range, and how to allow for their time outside it
 vectors    series of numbers, and Prometheus's operators on them
 formats    Prometheus's ways to write times, durations and numbers
 """

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from app.service.promql.parsing import KEY, passing
 from app.service.promql.planning import Reading
+from app.service.promql.spans import SLIVER
 from sketchcore import Top
 from sketchcore.core.answers import NearestRank
 from sketchcore.core.base import AnySketch
@@ -122,8 +123,9 @@ def _of_listed_keys(
 ) -> Measure:
     is_by_key = reading.grouping.keeps(KEY)
     k, above = (reading.needs.top or 0, reading.needs.above) if is_by_key else (0, 0)
-    # The threshold is lowered a little, since it may have been rounded, or be that of a >=.
-    above *= (reading.seconds if reading.is_rate else 1) * (1 - 1e-9)
+    if reading.is_rate:
+        above *= reading.seconds * (1 - SLIVER)  # the least time that a rate may be taken over
+    above *= 1 - 1e-9  # It may have been rounded, or be that of a >=.
 
     def matching(top: Top) -> list[Any]:
         return [row for row in top.results if not passes or passes(row.item)]

@@ -6,11 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from app.service.promql.formats import duration_text
 from app.service.promql.measures import Figures, Key, is_histogram, measure_of, of_total
 from app.service.promql.parsing import KEY, exposed_labels, passing
 from app.service.promql.planning import Reading
-from app.service.promql.spans import Step, steps_of
+from app.service.promql.spans import Fit, Spans, Step
 from app.service.promql.vectors import OVERFLOW, Labels, Vector
 from sketchcore import SpanSelection, Top, UnsupportedError
 from sketchcore.core.base import AnySketch
@@ -66,15 +68,25 @@ class Reader:
     def read(self, times: Sequence[float], now: float) -> Vector:
         reading = self._reading
         ends = [(each if reading.at is None else reading.at) - reading.offset for each in times]
-        steps = self._answerable(steps_of(self._window, ends, reading.seconds, now))
+        spans = Spans(self._window, now)
+        steps = self._answerable(spans.steps(ends, reading.seconds, self._fit))
         if not (steps and self._has_series):
             return Vector.blank([], len(times))
         while (samples := self._trimmed_samples(steps)) is None:
             self._depth *= 4
             self._measure = measure_of(reading, self._window, self._depth)
-        if reading.needs.quiet and self._has_every_step:
-            samples = self._with_quiet_series(samples, max(ends))
+        if reading.needs.quiet and self._has_every_step and (self._by or self._measure.is_by_key):
+            samples = self._with_quiet_series(samples, spans.all_until(max(ends)))
         return self._vector(samples, steps, len(times))
+
+    @property
+    def _fit(self) -> Fit:
+        measure, bound = self._reading.measure, self._reading.bound
+        if bound:
+            return Fit.WITHIN if bound == "lower" and measure in _COUNTS else Fit.WHOLE
+        # An edge's rows cannot be taken out of a quantile, nor out of the choice of the top keys.
+        can_be_trimmed = measure in (*_SUMS, "distinct") and not self._measure.lists_some_keys
+        return Fit.WHOLE if can_be_trimmed else Fit.NEAREST
 
     @property
     def _has_every_step(self) -> bool:
@@ -93,7 +105,7 @@ class Reader:
         if reading.is_rate and reading.needs.above and self._measure.lists_some_keys:
             # Keys are listed by their counts, and in a shorter time a lower count would pass.
             steps = [step for step in steps if not step.is_short]
-        coarse = [step.coarse_seconds(reading.seconds) for step in steps]
+        coarse = [step.coarse_seconds(reading.seconds, self._fit) for step in steps]
         if not any(coarse):
             return steps
         longest = duration_text(max(coarse))
@@ -133,14 +145,7 @@ class Reader:
         hold(_bytes_of(samples))
         if reading.bound or reading.measure not in (*_SUMS, "distinct"):
             return samples
-        whole = (
-            {s: dict(of) for s, of in samples.items()} if reading.measure == "distinct" else None
-        )
-        for side in (0, 1):
-            if with_edge := [step for step in steps if len(step.edges) > side]:
-                with briefly():
-                    hold(_bytes_of(whole or {}))
-                    self._trim(samples, whole, with_edge, side)
+        self._trim(samples, steps)
         k = reading.needs.top
         return samples if not (k and cutoffs) or _has_largest(samples, cutoffs, k) else None
 
@@ -158,8 +163,8 @@ class Reader:
                 for key, figures in found.items():
                     if (value := self._value(figures, answer, step)) is not None:
                         samples.setdefault((group, key), {})[step.position] = value
-                may_reorder = step.edges and step.edges[0].rest and self._measure.lists_some_keys
-                if may_reorder and len(answer) == self._depth:
+                may_reorder = any(edge.others or edge.filled > edge.spread for edge in step.edges)
+                if may_reorder and self._measure.lists_some_keys and len(answer) == self._depth:
                     cutoffs[group, step.position] = answer[-1].estimate
         return samples, cutoffs
 
@@ -193,46 +198,46 @@ class Reader:
         if reading.bound == "upper":
             return math.inf if is_void or step.is_short else upper
         if reading.bound == "lower" and is_count:
-            return 0 if is_void else max(lower, 0)
+            return 0 if is_void else lower
         if reading.bound == "lower":
             return -math.inf if is_void or step.is_short else lower
         if reading.measure == "increase" and estimate <= 0 < upper and not answer.warning:
             self._warn('a 0 may stand for a key too small to be kept; see __bound__="upper"')
-        return max(estimate, 0) if is_count else estimate
+        return estimate
 
-    def _trim(self, samples: Samples, whole: Samples | None, steps: list[Step], side: int) -> None:
-        """Take from each estimate the share of one edge that lies outside the range.
+    def _trim(self, samples: Samples, steps: list[Step]) -> None:
+        """Take from each estimate the rows of its edges that lie outside the range."""
+        # Like terms of all the steps are asked together, since they slide through time together.
+        batches: dict[tuple[int, int], dict[int, tuple[Cover, float]]] = {}
+        for step in stoppable(steps):
+            for side, edge in enumerate(step.edges):
+                # Some buckets add to a distinct count only the keys that the others lack.
+                others = edge.others if self._reading.measure == "distinct" else ()
+                for place, (buckets, weight) in enumerate(edge.terms):
+                    if weight and (ranges := others + buckets):
+                        batch = batches.setdefault((side, place), {})
+                        batch[step.position] = Cover(step.cover.span, ranges), weight
+        for batch in batches.values():
+            with briefly():
+                self._add_terms(samples, batch)
 
-        An edge adds to a distinct count only the keys that the other buckets lack. `whole` then has
-        the counts of all the buckets.
-        """
-        measure, edges = self._measure, [step.edges[side] for step in steps]
-        covers = [edge.rest if whole and edge.rest else edge.alone for edge in edges]
+    def _add_terms(self, samples: Samples, terms: dict[int, tuple[Cover, float]]) -> None:
+        measure, covers = self._measure, [cover for cover, _ in terms.values()]
         found = dict(self._answers(measure.of_edges or measure.question, covers))
-        places = {step.position: at for at, step in enumerate(steps)}
+        places = {position: at for at, position in enumerate(terms)}
         figures: dict[int, dict[Key, Figures]] = {id(None): {}}  # Many steps share an answer.
-        least = 0 if self._reading.measure in _COUNTS else -math.inf
         for (group, key), values in stoppable(samples.items()):
-            for position in values.keys() & places.keys():
-                edge = edges[at := places[position]]
-                if id(answer := found[group][at] if group in found else None) not in figures:
+            for position in values.keys() & places.keys() if group in found else ():
+                if id(answer := found[group][places[position]]) not in figures:
                     figures[id(answer)] = measure.figures(answer)
-                added = figures[id(answer)].get(key, (0,))[0]
-                if whole and edge.rest:
-                    added = whole[group, key][position] - added
-                values[position] = max(values[position] - edge.outside * max(added, least), least)
+                values[position] += terms[position][1] * figures[id(answer)].get(key, (0,))[0]
 
-    def _with_quiet_series(self, samples: Samples, until: float) -> Samples:
+    def _with_quiet_series(self, samples: Samples, earlier: Cover) -> Samples:
         """A counter outlives its rows, so there is a series for whatever has an earlier row."""
-        measure, window = self._measure, self._window
-        if not (self._by or measure.is_by_key) or until <= (start := window.cover().span.start):
-            return samples
-        if is_histogram(window):
-            measure = of_total()
-        covers = [cover._replace(edges=()) for cover in window.covers([(start, until)]) if cover]
+        measure = of_total() if is_histogram(self._window) else self._measure
         every: Samples = {}
-        for group, answers in self._answers(measure.question, covers):
-            for answer in (each for each in answers if each is not None):
+        for group, (answer,) in self._answers(measure.question, [earlier]):
+            if answer is not None:
                 self._check(answer)
                 hold(_BYTES_A_SERIES * len(found := measure.figures(answer)))
                 for key in (key for key, (_, _, upper) in found.items() if upper):
@@ -250,6 +255,8 @@ class Reader:
         for row, values in enumerate(stoppable(samples.values())):
             vector.values[row, list(values)] = list(values.values())
             vector.present[row, list(values)] = True
+        if reading.measure in _COUNTS:
+            np.maximum(vector.values, 0, out=vector.values)
         if is_sum and reading.is_rate:
             # An estimate is a rate over the time that is kept, and a bound is for the whole range.
             vector.values[:, positions] /= (

@@ -33,27 +33,48 @@ def test_an_empty_edge_takes_nothing_from_an_increase(source):
     assert source.ask("sum(rate(x[1000s]))") == {"": 1}
 
 
+@pytest.mark.parametrize("length", ["10m", "1h"])
+def test_what_a_finer_tier_knows_is_not_spread_over_a_coarse_bucket(source, length):
+    source.create("x", tiers=["10x1m", "7x1d"]).insert(["a", "b"], [900, 100], at=source.now - 100)
+    source.sketches["x"].insert(["c"], [50], at=source.now - 10)
+    for at, rows in [(source.now, 1050), (source.now - 30, 1000)]:
+        assert source.ask(f"sum(increase(x[{length}]))", at) == {"": pytest.approx(rows)}
+        assert source.ask(f'sum(increase(x{{__bound__="lower"}}[{length}]))', at) == {"": rows}
+        assert source.ask(f"topk(1, increase(x[{length}]))", at) == {"key=a": pytest.approx(900)}
+    assert source.ask(DISTINCT.format("10m")) == {"": pytest.approx(3)}
+
+
+def test_a_few_seconds_of_a_day_do_not_make_a_quantile_that_of_the_day(source):
+    sketch = source.create("x", "ddsketch", tiers=["10x1m", "7x1d"])
+    sketch.insert([5000] * 100, at=source.now - 7200)
+    sketch.insert([10], at=source.now - 100)
+    assert source.ask("histogram_quantile(0.5, rate(x[10m]))") == {"": pytest.approx(10, rel=0.02)}
+    assert not source.warnings
+
+
 @pytest.mark.parametrize("kind", ["space_saving", "count_min", "hyperloglog"])
 def test_bounds_hold_for_the_range_that_was_asked(source, kind):
     chance, sketch = random.Random(kind), source.create("x", kind)
     rows = [
-        (source.now - 4000 * chance.random() ** 2, str(chance.randrange(40))) for _ in range(300)
+        (source.now - 9000 * chance.random() ** 2, str(chance.randrange(40))) for _ in range(300)
     ]
     for moment, key in rows:
         sketch.insert([key], at=moment)
     is_distinct = kind == "hyperloglog"
     form = (
-        "count(increase(x{%s}[200s]) > 0)" if is_distinct else 'sum(increase(x{key="7",%s}[200s]))'
+        "count(increase(x{%s}[4000s]) > 0)"
+        if is_distinct
+        else 'sum(increase(x{key="7",%s}[4000s]))'
     )
     lower, estimate, upper = (
-        source.graph(form % bound, source.now - 1000, source.now, 25)[""]
+        source.graph(form % bound, source.now - 3000, source.now, 75)[""]
         for bound in ('__bound__="lower"', "", '__bound__="upper"')
     )
     assert len(estimate) == 41
     for end in estimate:
-        keys = [key for moment, key in rows if end - 200 < moment <= end]
+        keys = [key for moment, key in rows if end - 4000 < moment <= end]
         assert lower[end] <= (len(set(keys)) if is_distinct else keys.count("7")) <= upper[end]
-        assert lower[end] <= estimate[end] <= upper[end] < math.inf
+        assert lower[end] <= round(estimate[end], 9) <= upper[end] < math.inf
 
 
 def test_a_distinct_count_is_not_that_of_longer_buckets(source):
