@@ -1,9 +1,10 @@
 """Asks a sketch one question for each step of a query, and turns the answers into series."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from heapq import nlargest
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -72,9 +73,13 @@ class Reader:
         steps = self._answerable(spans.steps(ends, reading.seconds, self._fit))
         if not (steps and self._has_series):
             return Vector.blank([], len(times))
-        while (samples := self._trimmed_samples(steps)) is None:
+        while True:
+            with briefly():
+                if (samples := self._trimmed_samples(steps)) is not None:
+                    break
             self._depth *= 4
             self._measure = measure_of(reading, self._window, self._depth)
+        hold(_bytes_of(samples))
         if reading.needs.quiet and self._has_every_step and (self._by or self._measure.is_by_key):
             samples = self._with_quiet_series(samples, spans.all_until(max(ends)))
         return self._vector(samples, steps, len(times))
@@ -143,11 +148,11 @@ class Reader:
         with briefly():  # The answers take more memory than the numbers that are kept of them.
             samples, cutoffs = self._samples(steps)
         hold(_bytes_of(samples))
-        if reading.bound or reading.measure not in (*_SUMS, "distinct"):
-            return samples
-        self._trim(samples, steps)
-        k = reading.needs.top
-        return samples if not (k and cutoffs) or _has_largest(samples, cutoffs, k) else None
+        if not reading.bound and reading.measure in (*_SUMS, "distinct"):
+            self._trim(samples, steps)
+        if reading.needs.top and self._measure.lists_some_keys:
+            return _largest(samples, {} if reading.bound else cutoffs, reading.needs.top)
+        return samples
 
     def _samples(self, steps: list[Step]) -> tuple[Samples, Cutoffs]:
         reading = self._reading
@@ -278,12 +283,18 @@ def _bytes_of(samples: Samples) -> int:
     return _BYTES_A_SERIES * len(samples) + _BYTES_A_SAMPLE * sum(map(len, samples.values()))
 
 
-def _has_largest(samples: Samples, cutoffs: Cutoffs, k: int) -> bool:
-    """Whether each list has k keys that no key past its end can beat."""
-    sure = Counter(
-        (group, position)
-        for (group, _), values in stoppable(samples.items())
-        for position, value in values.items()
-        if value >= cutoffs.get((group, position), math.inf)
-    )
-    return all(sure[each] >= k for each in cutoffs)
+def _largest(samples: Samples, cutoffs: Cutoffs, k: int) -> Samples | None:
+    """The k largest keys of each group at each step, unless a key past a list could beat them."""
+    hold(_bytes_of(samples))
+    lists: dict[tuple[Group, int], list[tuple[float, Key]]] = {}
+    for (group, key), values in stoppable(samples.items()):
+        for position, value in values.items():
+            lists.setdefault((group, position), []).append((value, key))
+    kept: Samples = {}
+    for (group, position), listed in stoppable(lists.items()):
+        largest = nlargest(k, listed, key=itemgetter(0))
+        if largest[-1][0] < cutoffs.get((group, position), -math.inf):
+            return None
+        for value, key in largest:
+            kept.setdefault((group, key), {})[position] = value
+    return kept
