@@ -47,7 +47,19 @@ def answer_of(
     edges: Edges | None = None,
 ) -> Any:
     """The answer of some groups. If they are partial, its bounds allow for `overflow`."""
-    answer, unknown = question.ask(sketch), overflow if is_partial else None
+    return widened(question, question.ask(sketch), sketch, overflow, is_partial, edges)
+
+
+def widened(
+    question: SketchQuestion,
+    answer: Any,
+    sketch: AnySketch,
+    overflow: Overflow | None,
+    is_partial: bool,
+    edges: Edges | None,
+) -> Any:
+    """As `answer_of`, given the sketch's own answer."""
+    unknown = overflow if is_partial else None
     if unknown and edges and question.name in _OF_RANKS:
         # Overflowed rows and rows outside the span can both shift a rank. Their shifts add up,
         # so the bounds are widened once, by the sum.

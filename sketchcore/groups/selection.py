@@ -295,8 +295,9 @@ class By:
                 for name, values in groups.values.items()
             }
             where = selection.where(listed).filter
-            covers, each = list(plan.covers()), GroupsOverTime(source, where, self._positions())
-            answers = each.of_listed(groups.values, covers, question)
+            covers = list(plan.covers())
+            each = GroupsOverTime(source, where, self._positions(), question)
+            answers = each.of_listed(groups.values, covers)
         series = [points_of(covers, of_group, item is not None) for of_group in answers]
         return Groups(groups.values, series, groups.group_count, groups.warning)
 
@@ -320,8 +321,8 @@ class By:
         source = self.selection.source
         source.require(question.name)
         with source._lock:
-            each = GroupsOverTime(source, self.selection.filter, self._positions())
-            groups = each.of_all(self.labels, list(filter(None, covers)), question)
+            each = GroupsOverTime(source, self.selection.filter, self._positions(), question)
+            groups = each.of_all(self.labels, list(filter(None, covers)))
         groups.answers = [among(covers, of_group) for of_group in groups.answers]
         return groups
 

@@ -2,30 +2,38 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sketchcore.core.answers import Estimate, answer_bytes, with_warning
 from sketchcore.core.base import AnySketch
 from sketchcore.core.keys import Batch
 from sketchcore.core.memory import Holding, briefly, hold
 from sketchcore.core.merging import merge_all
+from sketchcore.core.weights import checked_total
 from sketchcore.core.work import spend, stoppable
 from sketchcore.groups.answers import Groups, LabelValue
 from sketchcore.groups.bulk import in_bulk
 from sketchcore.groups.dictionary import UNKNOWN, GroupIndex, Slices
 from sketchcore.groups.filters import Filter
-from sketchcore.groups.ranking import answer_of
+from sketchcore.groups.ranking import answer_of, widened
 from sketchcore.groups.store import Store
 from sketchcore.groups.table import Table
-from sketchcore.groups.widening import FULL, ITSELF, Overflow, warned, with_overflow_of
+from sketchcore.groups.widening import FULL, ITSELF, Overflow, with_overflow_of
+from sketchcore.kernels.arrays import UInt32s
 from sketchcore.windows.buckets import held_bytes
 from sketchcore.windows.covers import BucketRange, Cover
 from sketchcore.windows.edges import Edges, of_short_span
 from sketchcore.windows.selection import POINT_BYTES, SketchQuestion
 from sketchcore.windows.sliding import Summing, slide
+
+_SUM_BYTES, _ENTRY_BYTES = 1000, 80  # the memory of an empty sum, and of an entry in a dict or set
+# For these questions, bounds widen by a count of a group's rows in the edges, and by nothing else.
+_COUNT_OF_EDGES = {"total": "total", "distinct": "distinct", "quantiles": "total", "rank": "total"}
 
 
 class Matching(NamedTuple):
@@ -67,33 +75,73 @@ def _size_of(overflow: Overflow | None) -> int:
     return held_bytes(overflow.sketch) if overflow else 0
 
 
-class _Sum(NamedTuple):
+class _Rows:
     """Each group's rows in some buckets. All the sums of a question number the groups alike."""
 
-    store: Store
-    overflow: Overflow | None = None
-    whole: frozenset[int] = frozenset()  # if there is overflow, the groups that lost no row to it
-    lacks_rows: bool = False  # whether the overflow group may hold rows that match the filter
+    def __init__(self, store: Store) -> None:
+        self._store = store
 
     @property
     def nbytes(self) -> int:
-        return self.store.nbytes + _size_of(self.overflow) + 64 * len(self.whole) + 1000
+        return self._store.nbytes
 
-    def with_overflow_of(self, other: _Sum) -> _Sum:
-        if not other.overflow:
-            return self
-        whole = self.whole & other.whole if self.overflow else other.whole
-        overflow = _both(self.overflow, other.overflow)
-        return _Sum(self.store, overflow, whole, self.lacks_rows or other.lacks_rows)
+    def copy(self) -> _Rows:
+        return _Rows(self._store.copy())
+
+    def add(self, groups: UInt32s, other: Store, sources: NDArray[Any]) -> None:
+        self._store.lists.reserve(int(groups.max(initial=0)) + 1)
+        self._store.absorb_all(groups, other, sources, 1)
+
+    def merge(self, other: _Rows) -> None:
+        groups = other._store.filled()
+        self.add(groups.astype(np.uint32), other._store, groups)
+
+    def answers(self, question: SketchQuestion) -> dict[int, Any]:
+        """For each group that has rows, its answer, as if none had overflowed or lay outside."""
+        groups = self._store.filled()
+        if len(groups) and (
+            bulk := in_bulk(self._store, groups, question.name, question.arguments)
+        ):
+            return {group: bulk.answer(at) for at, group in enumerate(groups.tolist())}
+        return {group: question.ask(self.sketch_of(group)) for group in groups.tolist()}
+
+    def sketch_of(self, group: int) -> AnySketch:
+        spend(self._store.coding.sketch_bytes // 8)
+        own = self._store.sketches.get(group)
+        return self._store.sketch_of(np.array([group])) if own is None else own
+
+    def as_edges(self, question: SketchQuestion) -> Callable[[int], Edges | None]:
+        if counted := _COUNT_OF_EDGES.get(question.name):
+            return _counted_edges(self.answers(SketchQuestion.of(counted)))
+        held = set(self._store.filled().tolist())
+        return lambda group: Edges(self.sketch_of(group)) if group in held else None
 
 
-class _Answers(NamedTuple):
-    """The answers of one cover."""
+class _Totals:
+    """Takes the place of `_Rows` if the question is an exact total, which needs no counters."""
 
-    of_groups: dict[int, Any]  # for the groups that have rows in it
-    of_absent: Any
-    of_overflow: Any
-    lacks_rows: bool
+    def __init__(self, totals: Counter[int]) -> None:
+        self._totals = totals
+
+    @property
+    def nbytes(self) -> int:
+        return _ENTRY_BYTES * len(self._totals)
+
+    def copy(self) -> _Totals:
+        return _Totals(self._totals.copy())
+
+    def add(self, groups: UInt32s, other: Store, sources: NDArray[Any]) -> None:
+        for group, total in zip(groups.tolist(), other.totals_of(sources).tolist(), strict=True):
+            self._totals[group] += total
+
+    def merge(self, other: _Totals) -> None:
+        self._totals.update(other._totals)
+
+    def answers(self, _: SketchQuestion) -> dict[int, Any]:
+        return {group: Estimate.exact(checked_total(n)) for group, n in self._totals.items()}
+
+    def as_edges(self, question: SketchQuestion) -> Callable[[int], Edges | None]:
+        return _counted_edges(self.answers(question))
 
 
 class _Counted(NamedTuple):
@@ -107,37 +155,69 @@ class _Counted(NamedTuple):
     distinct = total
 
 
+def _counted_edges(counts: dict[int, Estimate]) -> Callable[[int], Edges | None]:
+    return {group: Edges(cast(AnySketch, _Counted(each))) for group, each in counts.items()}.get
+
+
+class _Sum(NamedTuple):
+    """The groups of some buckets, and their overflow group."""
+
+    rows: Any  # `_Rows` or `_Totals`, the same for all the sums of a question
+    overflow: Overflow | None = None
+    whole: frozenset[int] = frozenset()  # if there is overflow, the groups that lost no row to it
+    lacks_rows: bool = False  # whether the overflow group may hold rows that match the filter
+
+    @property
+    def nbytes(self) -> int:
+        return (
+            _SUM_BYTES + self.rows.nbytes + _size_of(self.overflow) + _ENTRY_BYTES * len(self.whole)
+        )
+
+    def with_overflow_of(self, other: _Sum) -> _Sum:
+        if not other.overflow:
+            return self
+        whole = self.whole & other.whole if self.overflow else other.whole
+        overflow = _both(self.overflow, other.overflow)
+        return _Sum(self.rows, overflow, whole, self.lacks_rows or other.lacks_rows)
+
+
+class _Answers(NamedTuple):
+    """The answers of one cover."""
+
+    of_groups: dict[int, Any]  # for the groups that have rows in it
+    of_absent: Any
+    of_overflow: Any
+    lacks_rows: bool
+
+
 class GroupsOverTime:
     """Answers one question for each group in each of many covers. The caller holds the lock."""
 
-    def __init__(self, window: Any, where: Filter, by: Sequence[int]) -> None:
+    def __init__(
+        self, window: Any, where: Filter, by: Sequence[int], question: SketchQuestion
+    ) -> None:
         self._window, self._coding = window, window.grouping.coding
-        self._where, self._by = where, by
+        self._where, self._by, self._question = where, by, question
         self._index, self._index_memory = GroupIndex(len(by)), Holding(hold)
         self._takes_new_groups = True
 
     def of_listed(
-        self,
-        values: Mapping[str, Sequence[LabelValue]],
-        covers: list[Cover],
-        question: SketchQuestion,
+        self, values: Mapping[str, Sequence[LabelValue]], covers: list[Cover]
     ) -> list[list[Any]]:
         """For each group that has those `values`, its answer in each cover, though it be absent."""
         texts = [[each for each in column if each is not None] for column in values.values()]
         columns = [Slices(batch.data, batch.spans) for batch in map(Batch.of, texts)]
         groups = self._index.number(columns, len(texts[0]), may_add=True).tolist()
         self._takes_new_groups = False
-        found = self._answers(covers, question)
+        found = self._answers(covers)
         has_overflow = any(None in column[:1] for column in values.values())
         hold(POINT_BYTES * len(covers) * (len(groups) + has_overflow))
         rows = [[each.of_overflow for each in found]] if has_overflow else []
         return rows + [[a.of_groups.get(g, a.of_absent) for a in found] for g in stoppable(groups)]
 
-    def of_all(
-        self, names: list[str], covers: list[Cover], question: SketchQuestion
-    ) -> Groups[list[Any]]:
+    def of_all(self, names: list[str], covers: list[Cover]) -> Groups[list[Any]]:
         """Every group's answer in each cover, or None where it is sure to have no rows."""
-        found = self._answers(covers, question)
+        found = self._answers(covers)
         hold(16 * len(covers) * (len(self._index) + 1))
         groups = np.arange(len(self._index))
         groups = groups[self._index.order(groups)]
@@ -152,24 +232,29 @@ class GroupsOverTime:
             rows.insert(0, [each.of_overflow if each.lacks_rows else None for each in found])
         return Groups(values, rows, len(rows), FULL if lacks_rows else None)
 
-    def _answers(self, covers: list[Cover], question: SketchQuestion) -> list[_Answers]:
-        of_nothing = question.ask(self._coding.model)
+    def _answers(self, covers: list[Cover]) -> list[_Answers]:
+        of_nothing = self._question.ask(self._coding.model)
         summing = Summing(self._read, self._merge, lambda each: each.nbytes)
         found: list[_Answers] = []
         for cover, count, total, edges in slide(self._window, covers, summing):
             self._index_memory.resize(self._index.nbytes)
             with briefly():
-                answers = self._answers_of(question, total or self._blank(), edges, of_nothing)
+                answers = self._answers_of(total or self._blank(), edges, of_nothing)
             if cover.is_short:
                 of_groups = {g: of_short_span(each) for g, each in answers.of_groups.items()}
                 others = of_short_span(answers.of_absent), of_short_span(answers.of_overflow)
                 answers = _Answers(of_groups, *others, answers.lacks_rows)
-            hold(sum(map(answer_bytes, answers.of_groups.values())) + 64 * len(answers.of_groups))
+            hold(
+                sum(map(answer_bytes, answers.of_groups.values()))
+                + _ENTRY_BYTES * len(answers.of_groups)
+            )
             found += [answers] * count
         return found
 
     def _blank(self) -> _Sum:
-        return _Sum(Store(self._coding, is_sum=True))
+        if self._question.name == "total" and not self._coding.kind.is_random:
+            return _Sum(_Totals(Counter()))
+        return _Sum(_Rows(Store(self._coding, is_sum=True)))
 
     def _read(self, tier: int, index: int) -> _Sum:
         total = self._blank()
@@ -184,42 +269,34 @@ class GroupsOverTime:
         columns = table.index.columns(sources, self._by)
         targets = self._index.number(columns, len(sources), may_add=self._takes_new_groups)
         sources, targets = sources[targets != UNKNOWN], targets[targets != UNKNOWN]
-        total.store.lists.reserve(len(self._index))
-        total.store.absorb_all(targets, table.store, sources, 1)
+        total.rows.add(targets, table.store, sources)
         if not table.has_spilled:
             return total
         counts = np.bincount(targets[~table.partial[sources]])
         whole = np.flatnonzero(counts == table.possible_groups(self._where, self._by))
         spilled = with_overflow_of(table, None), frozenset(whole.tolist())
-        return total.with_overflow_of(_Sum(total.store, *spilled, table.lacks_rows(self._where)))
+        return total.with_overflow_of(_Sum(total.rows, *spilled, table.lacks_rows(self._where)))
 
     def _merge(self, sums: Iterable[_Sum]) -> _Sum:
         first = next(rest := iter(sums))
-        total = first._replace(store=first.store.copy())
-        for each in rest:
-            groups = each.store.filled()
-            total.store.lists.reserve(len(self._index))
-            total.store.absorb_all(groups.astype(np.uint32), each.store, groups, 1)
-            total = total.with_overflow_of(each)
+        total = first._replace(rows=first.rows.copy())
+        with Holding(hold) as holding:
+            for each in rest:
+                total.rows.merge(each.rows)
+                total = total.with_overflow_of(each)
+                holding.resize(total.nbytes)
         return total
 
-    def _answers_of(
-        self, question: SketchQuestion, total: _Sum, edges: _Sum | None, of_nothing: Any
-    ) -> _Answers:
-        store, overflow, groups = total.store, total.overflow, total.store.filled()
-        bulk = in_bulk(store, groups, question.name, question.arguments) if len(groups) else None
-        is_count = bulk is not None and question.name in ("total", "distinct")
-        edge_of = _edges_by_group(edges.store, question, is_count) if edges else lambda _: None
-
-        def answer_at(at: int, group: int) -> Any:
+    def _answers_of(self, total: _Sum, edges: _Sum | None, of_nothing: Any) -> _Answers:
+        question, overflow = self._question, total.overflow
+        answers = total.rows.answers(question)
+        edge_of = edges.rows.as_edges(question) if edges else _counted_edges({})
+        needs_sketch = question.name not in ("total", "distinct")
+        for group, answer in answers.items() if edges or overflow else ():
             edge, is_partial = edge_of(group), bool(overflow) and group not in total.whole
-            if bulk and not is_partial and (is_count or not edge):
-                answer = question.widened(bulk.answer(at), self._coding.model, edge)
-                return warned(answer, False) if overflow else answer
-            spend(self._coding.sketch_bytes // 8)
-            return answer_of(question, _sketch_of(store, group), overflow, is_partial, edge)
-
-        answers = {group: answer_at(at, group) for at, group in enumerate(groups.tolist())}
+            is_widened = needs_sketch and (edge or is_partial)
+            sketch = total.rows.sketch_of(group) if is_widened else self._coding.model
+            answers[group] = widened(question, answer, sketch, overflow, is_partial, edge)
         of_absent = of_overflow = of_nothing
         if overflow:
             of_absent = answer_of(question, self._coding.model, overflow, is_partial=True)
@@ -228,25 +305,3 @@ class GroupsOverTime:
         if hasattr(of_overflow, "warning"):
             of_overflow = with_warning(of_overflow, ITSELF)
         return _Answers(answers, of_absent, of_overflow, total.lacks_rows)
-
-
-def _sketch_of(store: Store, group: int) -> AnySketch:
-    own = store.sketches.get(group)
-    return store.sketch_of(np.array([group])) if own is None else own
-
-
-def _edges_by_group(
-    store: Store, question: SketchQuestion, is_count: bool
-) -> Callable[[int], Edges | None]:
-    groups = store.filled()
-    places = {group: at for at, group in enumerate(groups.tolist())}
-    counts = in_bulk(store, groups, question.name, ()) if is_count and places else None
-
-    def edges_of(group: int) -> Edges | None:
-        if group not in places:
-            return None
-        if counts:
-            return Edges(cast(AnySketch, _Counted(counts.answer(places[group]))))
-        return Edges(_sketch_of(store, group))
-
-    return edges_of

@@ -26,7 +26,7 @@ class Summing(NamedTuple, Generic[S]):
     """How to add up buckets. None of these functions changes a sum that it is given."""
 
     read: Callable[[int, int], S]  # a bucket, by its tier and its number
-    merge: Callable[[Iterable[S]], S]  # two or more sums, oldest first or newest first
+    merge: Callable[[Iterable[S]], S]  # two or more sums, in any order
     size: Callable[[S], int]  # in bytes
 
 
@@ -75,6 +75,9 @@ class _Slider(Generic[S]):
         # A bucket that has been read is kept until its last use. The key is a tier and a place.
         self._uses: Counter[tuple[int, int]] = Counter()
         self._read: dict[tuple[int, int], _Kept[S]] = {}
+        self._latest: list[S] = []  # the sums that made up the last cover
+        self._same: list[S] = []
+        self._sum_of_same: _Kept[S] | None = None
         asked = Counter(each for cover in stoppable(covers) for each in cover.ranges)
         for tier in {each.tier for each in asked}:
             runs = {each: count for each, count in asked.items() if each.tier == tier}
@@ -103,7 +106,22 @@ class _Slider(Generic[S]):
             self._uses.update((tier, at) for at in range(min(pivot.starts), pivot.last_stop))
 
     def sum_of(self, ranges: Sequence[BucketRange]) -> S | None:
-        return self._merged([half for run in ranges for half in self._halves(run)])
+        halves = [half for run in ranges for half in self._halves(run)]
+        # The coarse buckets in the middle of a cover change seldom, so their sum is kept too.
+        earlier, self._latest = self._latest, halves
+        same = [each for each in halves if any(each is other for other in earlier)]
+        if len(same) > 1:
+            if list(map(id, same)) != list(map(id, self._same)):
+                self._let_go(self._sum_of_same)
+                self._same, self._sum_of_same = same, self._grown(None, self._largest_first(same))
+            assert self._sum_of_same
+            changed = [each for each in halves if not any(each is other for other in same)]
+            halves = [self._sum_of_same.sum, *changed]
+        return self._merged(self._largest_first(halves))
+
+    def _largest_first(self, sums: list[S]) -> Iterator[S]:
+        """A merge copies the first, which costs less than adding it to a small one."""
+        return iter(sorted(sums, key=self._summing.size, reverse=True))
 
     def sum_of_edges(self, edges: Sequence[BucketRange]) -> S | None:
         return self._merged(chain(*(self._buckets(e.tier, self._places(e)) for e in edges)))

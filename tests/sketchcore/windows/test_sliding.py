@@ -62,7 +62,7 @@ def assert_as_if_asked_alone(window, question, spans=SPANS):
 @pytest.mark.parametrize("spec", EXACT, ids=kind_of)
 def test_kinds_that_merge_exactly_answer_as_if_each_span_were_asked_alone(spec):
     window = window_of(spec | PAGES, rows_before(NOW, 25, spec))
-    for question in [each for each in QUESTIONS if each.name in window.supports][-2:]:
+    for question in [each for each in QUESTIONS if each.name in window.supports]:
         assert_as_if_asked_alone(window, question)
 
 
@@ -75,7 +75,7 @@ def test_closed_buckets_of_two_sites_and_overflow_change_nothing(spec, labels, m
         site = window_of(spec | labels, rows_before(NOW, 25, spec, seed))
         site.close_all(MemoryStore())
         host.merge(site)
-    for question in [each for each in QUESTIONS if each.name in host.supports][-2:]:
+    for question in [each for each in QUESTIONS if each.name in host.supports]:
         assert_as_if_asked_alone(host, question)
 
 
