@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from app.cli.options import window_text
 from app.readers.text import printable
+from app.service.spreadsheet import BYTE_ORDER_MARK, text_cell
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -67,7 +68,8 @@ def table(
     if not rows:
         note(if_empty)
     elif form == "csv":
-        say("\n".join(",".join(map(_csv_cell, row)) for row in (headings, *rows)))
+        text = "\n".join(",".join(map(_csv_cell, row)) for row in (headings, *rows))
+        say(text if text.isascii() or sys.stdout.isatty() else BYTE_ORDER_MARK + text)
     elif form == "tsv":
         say("\n".join("\t".join(map(cell_text, row)) for row in rows))
     elif len(rows) > _MOST_LAID_OUT:
@@ -79,7 +81,7 @@ def table(
 
 
 def _csv_cell(cell: object) -> str:
-    return _for_spreadsheet(printable(cell)) if isinstance(cell, str) else cell_text(cell)
+    return text_cell(printable(cell)) if isinstance(cell, str) else cell_text(cell)
 
 
 def _aligned(rows: Sequence[Sequence[object]]) -> str:
@@ -133,9 +135,6 @@ def span_text(start: int, end: int) -> str:
 
 _READS_AS_AN_ESCAPE = r"[tnr]|x[0-9a-f]{2}|u[0-9a-f]{4}|U[0-9a-f]{8}"
 _CHARACTER = re.compile(rf"(\\*)({_READS_AS_AN_ESCAPE}|.|$)", re.DOTALL)
-_FORMULA = re.compile(r"\s*[=+\-@＝＋－＠']")  # noqa: RUF001
-# A spreadsheet would take these for numbers, and drop some of their characters.
-_LOSES_DIGITS = re.compile(r"0\d+|\d{12,}|\d*\.\d*0|\d*\.?\d+[eE][+-]?\d+")
 
 
 def escaped(key: str | bytes) -> str:
@@ -157,12 +156,3 @@ def _spelt(found: re.Match[str]) -> str:
     if 0x80 <= code <= 0xFF:  # \x would stand for the lone byte
         return f"{slashes * 2}\\u{code:04x}"
     return slashes * 2 + text.encode("unicode_escape").decode()
-
-
-def _for_spreadsheet(text: str) -> str:
-    """A CSV cell of one line. An apostrophe marks text that would be run or rounded."""
-    if _FORMULA.match(text) or _LOSES_DIGITS.fullmatch(text):
-        text = f"'{text}"
-    if re.search(r'[",;]|^\s|\s$', text):
-        return '"' + text.replace('"', '""') + '"'
-    return text

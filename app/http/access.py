@@ -39,7 +39,7 @@ _REMEDY = "set SKETCHD_TOKEN, or SKETCHD_ALLOW_UNAUTHENTICATED=true"
 _HOST = re.compile(rb"[^\x00-\x20\x7f/\\?#@,]*")
 # HTTP reads several lines of one of these headers as one list.
 _LISTS = frozenset(
-    {"content-encoding", "if-match", "if-none-match", "forwarded", "x-forwarded-for"}
+    {"accept", "content-encoding", "if-match", "if-none-match", "forwarded", "x-forwarded-for"}
 )
 # Each of these headers decides what is counted, so two that differ leave the request in doubt.
 _SINGLE = (b"content-type", b"idempotency-key")

@@ -209,6 +209,7 @@ class _AsgiRequest(Request):
             status = message.get("status", status)
             await self._send(message)
 
-        respond = Response(answer, media_type=JSON_TYPE) if isinstance(answer, bytes) else answer
-        await respond(self.scope, self._receive, send_noting_status)
+        if isinstance(answer, bytes):
+            answer = Response(answer, 200, self.json_headers, JSON_TYPE)
+        await answer(self.scope, self._receive, send_noting_status)
         return status

@@ -37,6 +37,7 @@ _BODY_PATIENCE_SECONDS = 0.005
 _MOST_FIELD_BYTES = 2**14  # since a connection remembers them
 _LONGEST_REMEMBERED_LINE = 256
 _JSON_HEADERS = b"content-length: %d\r\ncontent-type: application/json\r\n"
+_VARY = b"vary: Accept\r\n"
 
 _LINE = re.compile(rb"([A-Z]+) (/[!-~]*) HTTP/1\.1")
 _LENGTH = re.compile(rb"\r\n(?i:content-length): (\d{1,9})(?=\r\n|\Z)")
@@ -163,7 +164,7 @@ class _LaneRequest(Request):
     async def send(self, answer: bytes | ASGIApp) -> int:
         if isinstance(answer, bytes):
             status, body = 200, answer
-            headers = _JSON_HEADERS % len(body)
+            headers = _JSON_HEADERS % len(body) + (_VARY if self.target.operation.table else b"")
         elif isinstance(answer, LongReply):
             return await self._send_long(answer)
         else:

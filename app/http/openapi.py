@@ -12,9 +12,10 @@ from pydantic.json_schema import models_json_schema
 
 from app.http.access import is_public
 from app.http.operations import Operation
-from app.http.responses import PROBLEM_TYPE
+from app.http.responses import JSON_TYPE, PROBLEM_TYPE
 from app.http.schemas.bodies import Base64Keys, Numbers, TextKeys
 from app.http.schemas.replies import Problem
+from app.http.tables.formats import ARROW_TYPE, CSV_TYPE
 from app.settings import NAME_PATTERN
 from sketchcore import KINDS
 from sketchcore.core.format import MEDIA_TYPE
@@ -125,7 +126,20 @@ def describe(app: FastAPI, operations: list[Operation], needs_token: bool) -> di
     routes = [*map(_route_of, operations), *app.routes]
     schema = get_openapi(title=app.title, version=app.version, summary=app.summary, routes=routes)
     _complete(schema, needs_token)
+    for each in operations:
+        if each.table:
+            _offer_tables(schema["paths"][each.path][each.method.lower()]["responses"]["200"])
     return schema
+
+
+def _offer_tables(response: dict[str, Any]) -> None:
+    """A table is given the schema of the JSON whose fields it holds.
+
+    openapi-fetch joins the types of all the formats, so a string here would make every program
+    check for one before it used a field.
+    """
+    response["description"] = "By `Accept`: JSON, or its fields as columns, a row for each result."
+    response["content"] |= dict.fromkeys([CSV_TYPE, ARROW_TYPE], response["content"][JSON_TYPE])
 
 
 def _complete(schema: dict[str, Any], needs_token: bool) -> None:

@@ -16,8 +16,10 @@ from urllib.parse import unquote_to_bytes
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from app.http.responses import Answer
+from app.http.schemas.replies import Tabular
 from app.service.parameters import check_parameters
 from app.settings import Name
+from app.tokens import READ
 from sketchcore import InputError
 from sketchcore.core.spec import describe_problems
 
@@ -44,6 +46,7 @@ class Operation:
     takes_body: bool = False
     creates: bool = False  # whether it makes the name in its path, if that is free
     is_api: bool = False  # The API refuses stray parameters and bodies, and a page ignores them.
+    table: type[BaseModel] | None = None  # the model of its reply, if that can be had as a table
 
     def __str__(self) -> str:
         return f"{self.method} {self.path}"
@@ -93,6 +96,7 @@ class Router:
                 takes_body="requestBody" in (takes or {}),
                 creates=documentation.get("status_code") == 201,
                 is_api=documentation.get("include_in_schema", True),
+                table=reply if needs == [READ] and reply and issubclass(reply, Tabular) else None,
             )
             self.operations.append(operation)
             return operation

@@ -15,12 +15,13 @@ from pydantic import BaseModel, ValidationError
 from starlette.responses import Response
 from starlette.types import ASGIApp
 
-from app.errors import PreconditionError
+from app.errors import CallerGoneError, PreconditionError
 from app.http.access import ALWAYS_ANSWERED, METRICS_PATH
 from app.http.bodies import BodyLimit, decode_object, decompress, is_packed
 from app.http.keys import decode_write, memory_of
 from app.http.operations import RequestTarget
-from app.http.responses import SHORT_REPLY_BYTES, Answer, LongReply, failure_reply
+from app.http.responses import JSON_TYPE, SHORT_REPLY_BYTES, VARY, Answer, LongReply, failure_reply
+from app.http.tables.formats import table_reply, table_type
 from app.ledger.receipts import IdempotencyKey
 from app.service.encoding import json_pieces
 from app.service.gate import Call, Gate
@@ -29,7 +30,9 @@ from app.tenants import REQUESTER
 from app.tokens import Grant
 from sketchcore import InputError
 from sketchcore.core.base import AnySketch
+from sketchcore.core.memory import kept_by
 from sketchcore.core.spec import describe_problems
+from sketchcore.core.work import watched_by
 
 T = TypeVar("T")
 Model = TypeVar("Model", bound=BaseModel)
@@ -90,16 +93,37 @@ class Request(Call):
                 if not operation.takes_body and await self.has_body():
                     raise InputError(f"{operation} takes no body, so send it without one")
                 self._check_conditions()
-            return self._reply_of(await operation.run(self, *arguments))
+            answer = await operation.run(self, *arguments)
+            if operation.table and (media_type := table_type(self.headers.get("accept", ""))):
+                answer = await asyncio.to_thread(self._table_of, answer, media_type)
+            return self._reply_of(answer)
         except Exception as error:
             return failure_reply(target.path, self.fail(error))
+
+    def _table_of(self, answer: Answer, media_type: str) -> LongReply:
+        def stop_if_gone(_: int) -> None:
+            if self.has_gone():
+                raise CallerGoneError("the caller closed its connection, so the reply was dropped")
+
+        assert isinstance(answer, dict) and self.target.operation.table
+        with watched_by(stop_if_gone), kept_by(self.charge) as holding:
+            reply = table_reply(answer, self.target.operation.table, media_type)
+            holding.keep()
+        return reply
+
+    @property
+    def json_headers(self) -> Mapping[str, str]:
+        """What a reply in JSON has beside its type and its length."""
+        return VARY if self.target.operation.table else {}
 
     def _reply_of(self, answer: Answer) -> bytes | ASGIApp:
         if isinstance(answer, dict):
             pieces = json_pieces(answer)
             if sum(map(len, pieces)) <= SHORT_REPLY_BYTES:
                 return b"".join(pieces)
-            long = LongReply.of_json(pieces)
+            long = LongReply.of(pieces, JSON_TYPE, self.json_headers)
+        elif isinstance(answer, LongReply):
+            long = answer
         elif type(answer) is Response and len(answer.body) > SHORT_REPLY_BYTES:
             long = LongReply(answer.status_code, answer.raw_headers, [bytes(answer.body)])
         else:

@@ -18,6 +18,7 @@ Answer = dict[str, Any] | ASGIApp
 JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
 PROMETHEUS_API = "/prometheus/api/"
+VARY = {"vary": "Accept"}  # on a reply that can also be had as a table
 SHORT_REPLY_BYTES = 2**16  # as much as a connection buffers before it makes its writer wait
 _SENT_AT_ONCE = 2**18
 _TITLES = {each.value: each.phrase for each in HTTPStatus}
@@ -54,11 +55,10 @@ class LongReply:
     pieces: list[bytes]
 
     @classmethod
-    def of_json(cls, pieces: list[bytes]) -> "LongReply":
-        length = b"%d" % sum(map(len, pieces))
-        return cls(
-            200, [(b"content-length", length), (b"content-type", JSON_TYPE.encode())], pieces
-        )
+    def of(cls, pieces: list[bytes], media_type: str, more: Mapping[str, str]) -> "LongReply":
+        length = sum(map(len, pieces))
+        headers = {"content-length": str(length), "content-type": media_type, **more}
+        return cls(200, [(name.encode(), text.encode()) for name, text in headers.items()], pieces)
 
     def chunks(self) -> Iterator[bytes]:
         for piece in self.pieces:

@@ -1,12 +1,14 @@
 """Answers as JSON. A long list is encoded a piece at a time, by the thread that makes it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import orjson
 
-from sketchcore.core.memory import hold
+from sketchcore.core.memory import Holding, hold
+
+_DECODED_BYTES_A_BYTE = 8  # The objects of results take about this much more than their JSON.
 
 
 class EncodedList:
@@ -20,6 +22,13 @@ class EncodedList:
         piece = b"," * bool(self.pieces) + _encoded(items)[1:-1]
         hold(len(piece))
         self.pieces.append(piece)
+
+    def __iter__(self) -> Iterator[Any]:
+        """The items again. orjson would read an integer past 64 bits as a float."""
+        for piece in self.pieces:
+            with Holding(hold) as holding:
+                holding.add(_DECODED_BYTES_A_BYTE * len(piece))
+                yield from json.loads(b"[%b]" % piece.removeprefix(b","))
 
 
 def encode_json(answer: Any) -> bytes:

@@ -22,6 +22,10 @@ class Problem(BaseModel):
     field: str | None = Field(None, description="With `incompatible`: the field that differs.")
 
 
+class Tabular(BaseModel):
+    """A read that has such a reply also gives it as CSV or Arrow."""
+
+
 class Usage(BaseModel):
     memory_bytes: int = Field(description="What it takes now, and is charged.")
     disk_bytes: int
@@ -42,12 +46,12 @@ class Description(BaseModel):
     )
 
 
-class SketchList(BaseModel):
+class SketchList(Tabular):
     sketches: list[Description]
     next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
 
 
-class OfSubset(BaseModel):
+class OfSubset(Tabular):
     stalest_site_seconds: float | None = Field(
         None, description="With sites: how long ago the stalest was heard from."
     )
@@ -264,7 +268,7 @@ class Site(BaseModel):
     region: bool
 
 
-class SiteList(BaseModel):
+class SiteList(Tabular):
     sites: list[Site]
 
 
@@ -274,7 +278,7 @@ class KnownSite(BaseModel):
     sketches: int = Field(description="In how many it has a share.")
 
 
-class KnownSiteList(BaseModel):
+class KnownSiteList(Tabular):
     sites: list[KnownSite]
     next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
 

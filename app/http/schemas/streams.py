@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from app.http.schemas.bodies import Base64
+from app.http.schemas.replies import Tabular
 from app.service.parameters import Closed, RawTexts, ResetParameters
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 from sketchcore.streams.events import Cause
@@ -66,7 +67,7 @@ class StreamDescription(StreamSpec):
     )
 
 
-class StreamList(BaseModel):
+class StreamList(Tabular):
     streams: list[StreamDescription]
     next: str | None = Field(description="Pass as `after` for the next page; null at the end.")
 
