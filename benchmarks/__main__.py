@@ -52,6 +52,7 @@ def main() -> None:
         "footprint": growth.footprints,
         "windows": windows.run,
         "history": history.beside_clickhouse,
+        "rolling": history.rolling,
         "year": history.a_year,
         "sites": many_sites.run,
         "million": million.run,

@@ -224,6 +224,41 @@ def beside_clickhouse(words: list[str]) -> list[Comparison]:
     return found
 
 
+def rolling(words: list[str]) -> list[Comparison]:
+    """Rolling visitors for each of 90 days, in one request and in one request for each day."""
+    found, today = [], int(time.time()) // DAY * DAY
+    ends = range(today - (_DAYS - 1) * DAY, today + 1, DAY)
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        wire = stack.enter_context(Wire(stack.enter_context(ServerProcess(root / "data")).port))
+        _create(wire, _ALL_TIERS[2:])
+        for body in _Visits(FEW_GROUPS._replace(events_a_day=_EVENTS_A_REQUEST)).requests(
+            range(_DAYS + 30, 0, -1)
+        ):
+            _post(wire, body)
+
+        def at_once(days: int, of: str) -> list[int]:
+            asked = f"step=1d&rolling={days}d&from={ends[0] - DAY}&to={today}{of}"
+            points = wire.ask("GET", f"/v1/sketches/web:visitors/series?{asked}")["results"]
+            return [each["estimate"] for each in points]
+
+        def one_by_one(days: int, of: str) -> list[int]:
+            spans = (f"from={end - days * DAY}&to={end}{of}" for end in ends)
+            paths = (f"/v1/sketches/web:visitors/distinct?{each}" for each in spans)
+            return [wire.ask("GET", path)["estimate"] for path in paths]
+
+        for work, days, of in (
+            ("Weekly visitors", 7, ""),
+            ("Monthly visitors", 30, ""),
+            ("Monthly visitors of one page", 30, f"&where=page:{_PAGE}"),
+        ):
+            asks = [partial(ask, days, of) for ask in (at_once, one_by_one)]
+            check(asks[0]() == asks[1](), work)
+            rates = interleave(_ROUNDS, *(partial(rate_of, 1, ask) for ask in asks))
+            found.append(Comparison(f"{work}, for 90 days", "A request a day", rates[0], rates[1]))
+    return found
+
+
 def _restart_seconds(server: ServerProcess, at: int) -> float:
     """From a launch after SIGKILL until a question and a write of that time have been answered."""
     event = b'{"ts": %d, "page": "/", "country": "C0", "user": "u", "ms": 1}' % at

@@ -95,6 +95,23 @@ def _conditions_in_every_bucket(sizes: Sizes) -> Call:
     return http("GET", f"sketches/x:history/series?q=0.5&{where}")
 
 
+@FORMS.of(f"GET {_SKETCH}/series")
+def _rolling_spans_for_each_group(sizes: Sizes) -> Call:
+    rolling = f"step=1h&rolling={sizes.part(holdings.BUCKETS // 2)}h&q=0.5"
+    return _for_each_group(f"sketches/x:history/series?{rolling}", holdings.BUCKETS, sizes)
+
+
+def _as_a_table(media_type: str, sizes: Sizes) -> Call:
+    path = f"sketches/x:signed/query?{_ITEMS}&{_by_group(sizes, _KEYS_IN_A_URL)}"
+    return http("GET", path, Accept=media_type)
+
+
+for _name, _type in {"CSV": "text/csv", "Arrow": "application/vnd.apache.arrow.stream"}.items():
+    FORMS.append(
+        Form(f"GET {_SKETCH}/query", f"the most rows as {_name}", partial(_as_a_table, _type))
+    )
+
+
 @FORMS.of(f"GET {_SKETCH}/top")
 def _every_key(sizes: Sizes) -> Call:
     return http("GET", f"sketches/x:summary/top?k={sizes.sketch // 128}")

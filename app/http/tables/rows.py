@@ -54,7 +54,9 @@ class _Layout:
         for name, field in model.model_fields.items():
             name, choices = prefix + (field.alias or name), list(_choices(field.annotation))
             listed = [get_args(each)[0] for each in choices if get_origin(each) is list]
-            if rows := list(filter(_is_model, listed)):
+            rows = list(filter(_is_model, listed))
+            # Any other list that may be left out is a note on the answer, and goes in one cell.
+            if rows and (field.is_required() or name == "groups"):
                 self.lists.append(name)
                 columns = set.intersection(*map(self._note, rows))
             elif objects := list(filter(_is_model, choices)):

@@ -84,6 +84,21 @@ def test_every_question_has_the_cells_of_its_json(api):
     assert api.post("/v1/compare", json=pair, headers=CSV).text.startswith("estimate,lower,upper,")
 
 
+def test_a_funnel_has_a_row_for_each_stage_and_a_change_has_both_spans(api):
+    make(api, "saw", {"kind": "kmv"} | WINDOW, items=["a", "b", "c"])
+    make(api, "paid", {"kind": "kmv"} | WINDOW, items=["a"])
+    funnel = api.post("/v1/sets", json={"intersection": ["saw", "paid"]}, headers=CSV)
+    stages = pandas.read_csv(io.BytesIO(funnel.raise_for_status().content))
+    assert stages["estimate"].tolist() == [3, 1] and stages["spans"][0].count('"from"') == 2
+    spec = {"kind": "space_saving", "labels": ["page"]} | WINDOW
+    api.put("/v1/sketches/keys", json=spec)
+    api.post(f"/v1/sketches/keys/insert?label=page:/&at={time.time() - 86_400}", content="a\n" * 4)
+    today = f"from={time.time() // 86_400 * 86_400}&against=1d"
+    for asked in (f"top?{today}", f"total?{today}", f"total?{today}&by=page"):
+        (row,) = rows_of(api, f"sketches/keys/{asked}")
+        assert (row["estimate"], row["from"] - row["against_from"]) == (-4, 86_400)
+
+
 def test_pandas_polars_and_pyarrow_read_both_formats(api):
     keys = ["Zürich", 'a,"b"', "two\nlines", "=1+1", "007", " x "]
     make(api, "net", {"kind": "count_sketch"}, items=keys, weights=[-5, 1, 2, 3, 4, 2**53 + 1])
