@@ -152,7 +152,8 @@ class _Counted(NamedTuple):
     def total(self) -> Estimate:
         return self.answer
 
-    distinct = total
+    def distinct(self) -> Estimate:
+        return self.answer
 
 
 def _counted_edges(counts: dict[int, Estimate]) -> Callable[[int], Edges | None]:
@@ -162,7 +163,7 @@ def _counted_edges(counts: dict[int, Estimate]) -> Callable[[int], Edges | None]
 class _Sum(NamedTuple):
     """The groups of some buckets, and their overflow group."""
 
-    rows: Any  # `_Rows` or `_Totals`, the same for all the sums of a question
+    rows: _Rows | _Totals  # All the sums of a question have the same sort.
     overflow: Overflow | None = None
     whole: frozenset[int] = frozenset()  # if there is overflow, the groups that lost no row to it
     lacks_rows: bool = False  # whether the overflow group may hold rows that match the filter
@@ -282,7 +283,7 @@ class GroupsOverTime:
         total = first._replace(rows=first.rows.copy())
         with Holding(hold) as holding:
             for each in rest:
-                total.rows.merge(each.rows)
+                total.rows.merge(each.rows)  # type: ignore[arg-type]
                 total = total.with_overflow_of(each)
                 holding.resize(total.nbytes)
         return total
@@ -291,11 +292,12 @@ class GroupsOverTime:
         question, overflow = self._question, total.overflow
         answers = total.rows.answers(question)
         edge_of = edges.rows.as_edges(question) if edges else _counted_edges({})
-        needs_sketch = question.name not in ("total", "distinct")
+        rows = total.rows
         for group, answer in answers.items() if edges or overflow else ():
             edge, is_partial = edge_of(group), bool(overflow) and group not in total.whole
-            is_widened = needs_sketch and (edge or is_partial)
-            sketch = total.rows.sketch_of(group) if is_widened else self._coding.model
+            sketch = self._coding.model  # The bounds of a count widen without its sketch.
+            if isinstance(rows, _Rows) and question.name != "distinct" and (edge or is_partial):
+                sketch = rows.sketch_of(group)
             answers[group] = widened(question, answer, sketch, overflow, is_partial, edge)
         of_absent = of_overflow = of_nothing
         if overflow:

@@ -146,7 +146,7 @@ class Table:
     def _rows_within(self, outer: Row, parts: Iterable[dict[str, Any]]) -> Iterator[Row]:
         for part in parts:
             if _SCALARS.issuperset(map(type, part.values())):
-                yield outer | part  # type: ignore[misc]
+                yield outer | part
                 continue
             own, inner = self._split(part)
             if inner:

@@ -21,7 +21,7 @@ from sketchcore.core.memory import kept_by
 from sketchcore.core.work import watched_by
 
 CSV, ARROW = {"Accept": "text/csv"}, {"Accept": ARROW_TYPE}
-WINDOW = {"window": {"tiers": ["3x1d"]}}
+WINDOW = {"window": {"tiers": ["5x1d"]}}
 
 
 def make(api, name, spec, **body):
@@ -92,9 +92,10 @@ def test_a_funnel_has_a_row_for_each_stage_and_a_change_has_both_spans(api):
     assert stages["estimate"].tolist() == [3, 1] and stages["spans"][0].count('"from"') == 2
     spec = {"kind": "space_saving", "labels": ["page"]} | WINDOW
     api.put("/v1/sketches/keys", json=spec)
-    api.post(f"/v1/sketches/keys/insert?label=page:/&at={time.time() - 86_400}", content="a\n" * 4)
-    today = f"from={time.time() // 86_400 * 86_400}&against=1d"
-    for asked in (f"top?{today}", f"total?{today}", f"total?{today}&by=page"):
+    midnight = time.time() // 86_400 * 86_400
+    api.post(f"/v1/sketches/keys/insert?label=page:/&at={midnight - 86_401}", content="a\n" * 4)
+    day = f"from={midnight - 86_400}&to={midnight}&against=1d"
+    for asked in (f"top?{day}", f"total?{day}", f"total?{day}&by=page"):
         (row,) = rows_of(api, f"sketches/keys/{asked}")
         assert (row["estimate"], row["from"] - row["against_from"]) == (-4, 86_400)
 
