@@ -10,7 +10,7 @@ from starlette.types import Scope
 
 from app.http.operations import Operation, RequestTarget
 from app.http.routes import keys, pages, questions, sites, sketches, streams, upkeep
-from app.http.routes.prometheus import queries
+from app.http.routes.prometheus import menus, queries
 
 _ROUTERS = (
     sketches.router,
@@ -19,6 +19,7 @@ _ROUTERS = (
     streams.router,
     sites.router,
     queries.router,
+    menus.router,
     upkeep.router,
     pages.router,
 )

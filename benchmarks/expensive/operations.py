@@ -204,6 +204,21 @@ for _method in ("GET", "POST"):
     )
 
 
+def _every_menu_entry(method: str, route: str, sizes: Sizes) -> Call:
+    selector = '{__name__=~"x:.+", p=~".+"}'
+    start = int(time.time()) - 3600 * sizes.part(holdings.BUCKETS)
+    return _promql(method, route, **{"match[]": selector}, start=start, limit=sizes.part(100_000))
+
+
+for _route in (
+    *("labels", "label/{label}/values", "series", "metadata"),
+    *("status/buildinfo", "rules", "query_exemplars"),
+):
+    for _method in ("GET", "POST"):
+        _make = partial(_every_menu_entry, _method, _route.format(label="p"))
+        FORMS.append(Form(f"{_method} /prometheus/api/v1/{_route}", "of all that is stored", _make))
+
+
 # Writes to sketches.
 
 

@@ -5,6 +5,7 @@ sketch of numbers looks like a native histogram. A query is taken only if the sk
 Prometheus would give on those raw series. Any other is refused, with the nearest form that works.
 
 queries    runs a query, and encodes its result
+menus      lists the names, labels and values that a query could ask for
 parsing    the parser and its limits, and what a selector's matchers mean
 planning   turns a parsed query into readings of sketches and operators on numbers, or refuses it
 measures   chooses the question that answers a reading, for the kind of sketch at hand

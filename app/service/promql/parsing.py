@@ -134,6 +134,8 @@ def parse(query: str) -> Parsed:
             return " "
         if len(found[0]) == 1:
             raise _invalid("unexpected §" if found[0] == "§" else "unterminated quoted string")
+        if len(found[0]) == 2:  # The parser must see that {a!=""} does not match every series.
+            return '""'
         strings.append(found[0][1:-1] if found[0][0] == "`" else _unescaped(found[0][1:-1]))
         return f'"§{len(strings) - 1}"'
 

@@ -15,7 +15,7 @@ from app.service.promql.parsing import KEY, exposed_labels, passing
 from app.service.promql.planning import Reading
 from app.service.promql.spans import Fit, Spans, Step
 from app.service.promql.vectors import OVERFLOW, Labels, Vector
-from sketchcore import SpanSelection, Top, UnsupportedError
+from sketchcore import Condition, SpanSelection, Top, UnsupportedError
 from sketchcore.core.base import AnySketch
 from sketchcore.core.memory import briefly, hold
 from sketchcore.core.work import stoppable
@@ -55,13 +55,7 @@ class Reader:
             if m.label in self._labels
         ]
         self._is_filtered = bool(own)
-        others = [each for each in own if each.operator != "="]
-        self._selection: Any = SpanSelection(sketch)
-        if sketch.labels:
-            self._selection = self._window.where(others)
-        for each in own:
-            if each.operator == "=":  # Within one `where`, two of these would be alternatives.
-                self._selection = self._selection.where(each)
+        self._selection = selection_of(sketch, own)
         # Trimming the edges may change the order of the largest keys, so runners-up are listed too.
         self._depth = 2 * (reading.needs.top or 1)
         self._measure = measure_of(reading, sketch, self._depth)
@@ -273,6 +267,17 @@ class Reader:
         pairs = [*zip(self._by, group, strict=True), (KEY, key)]
         labels = [(name, label_text(value)) for name, value in pairs if value]
         return tuple(sorted([*labels, (OVERFLOW, "true")] if None in group else labels))
+
+
+def selection_of(window: Any, conditions: Sequence[Condition]) -> Any:
+    """The groups that meet every one of the conditions."""
+    if not window.labels:
+        return SpanSelection(window)
+    selection = window.where([each for each in conditions if each.operator != "="])
+    for each in conditions:
+        if each.operator == "=":  # Within one `where`, two of these would be alternatives.
+            selection = selection.where(each)
+    return selection
 
 
 def label_text(value: str | bytes) -> str:

@@ -42,7 +42,7 @@ ALLOWED = {
     **{f"merged_{q}": READERS | {"team"} for q in ("quantiles", "query", "contains", "series")},
     **dict.fromkeys(["sum", "mean", "rank"], READERS),
     **{f"merged_{q}": READERS | {"team"} for q in ("sum", "mean", "rank")},
-    **dict.fromkeys(["prometheus_query", "prometheus_query_range"], READERS | {"team"}),
+    **{each.name: READERS | {"team"} for each in OPERATIONS if each.name.startswith("prometheus")},
     "merged_export": READERS | {"team"},
     "list_all_sites": READERS | {"team"},
     "retire_everywhere": {"team"},
@@ -79,7 +79,9 @@ def test_every_route_admits_exactly_the_tokens_that_it_should(guarded):
     assert documented.keys() <= {route.path for route in routes}
     for route in routes:
         method = route.method
-        path = route.path.format(name="hits", site="north", view="v", file="swagger-ui.css")
+        path = route.path.format(
+            name="hits", site="north", view="v", label="a", file="swagger-ui.css"
+        )
         refusals = {
             token: guarded.request(method, path, headers=bearer(token) if token else {}).status_code
             for token in (None, "wrong", *sorted(ANY_TOKEN), "root")
