@@ -190,8 +190,9 @@ class Reader:
                 f"{reading.name} has a negative count in that range, which no counter could have; "
                 "ask its own routes under /v1/sketches"
             )
-        if reading.measure == "distinct" and not upper:
-            return None  # Prometheus has no count of no series.
+        is_one_total = self._has_every_step and not (self._by or self._measure.is_by_key)
+        if is_count and not (upper or is_one_total):
+            return None  # Prometheus has no series for what has never had a row.
         # Rows that are no longer kept can only add to a count, but may move any other figure.
         is_void = answer.confidence is None
         if reading.bound == "upper":

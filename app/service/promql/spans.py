@@ -112,7 +112,7 @@ class Spans:
         if not start < since < split:
             return since
         if fit is Fit.WITHIN:
-            return split
+            return split if split < end else since
         is_coarse = split < end or end - start > length
         return split if is_coarse and split - since <= SLIVER * length < since - start else since
 
