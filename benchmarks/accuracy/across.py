@@ -1,7 +1,7 @@
 """Trials of the questions across spans. The stream is spread evenly over a window of eight days."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,17 +10,17 @@ from benchmarks.accuracy.streams import Stream
 from benchmarks.accuracy.trials import Case, Measured, Outcome, beside_truth, labels_of, single
 from sketchcore import Changes, Estimates
 from sketchcore.core.keys import encode_key
-from sketchcore.kernels.arrays import Int64s
+from sketchcore.kernels.arrays import Floats, Int64s
 
 _DAY, _DAYS = 86_400, 8
 _START = 20_000 * _DAY
-WINDOW = {"window": {"tiers": [f"{_DAYS + 1}x1d"]}}
+WINDOW: dict[str, Any] = {"window": {"tiers": [f"{_DAYS + 1}x1d"]}}
 
 
 class _History:
     def __init__(self, case: Case, seed: int, stream: Stream) -> None:
         self.stream = stream
-        self.sketch: Any = sketchcore.create(case.spec | {"seed": seed})
+        self.sketch = cast(Any, sketchcore.create(case.spec | {"seed": seed}))
         self.sketch.clock = lambda: _START + _DAYS * _DAY
         self._late = 0.3 if "with edges" in case.label else 0  # in days, after each midnight
         for day in range(_DAYS):
@@ -36,8 +36,11 @@ class _History:
     def span(self, first: int, stop: int) -> tuple[dict[str, float], Int64s]:
         """The times of some days, and the exact counts between them."""
         start, end = first + self._late, stop + self._late
-        times = {"start": _START + round(start * _DAY), "end": _START + round(end * _DAY)}
-        return dict(times), self._between(start, end).counts()
+        times: dict[str, float] = {
+            "start": _START + round(start * _DAY),
+            "end": _START + round(end * _DAY),
+        }
+        return times, self._between(start, end).counts()
 
     def operand(self, first: int, stop: int) -> tuple[Any, Any]:
         times, counts = self.span(first, stop)
@@ -77,7 +80,8 @@ def _top(history: _History) -> Measured:
     listed = [position[encode_key(row.item)] for row in top]
     norm = 2 if history.sketch.kind == "count_sketch" else 1
     scale = float(np.linalg.norm(now, norm) + np.linalg.norm(then, norm))
-    errors, width, held = np.empty(0), 0.0, []
+    errors: Floats = np.empty(0)
+    width, held = 0.0, []
     if listed:
         columns = np.array([row[1:4] for row in top]).T
         found = Estimates(columns[0], columns[1], columns[2], top.confidence)

@@ -18,6 +18,7 @@ from benchmarks.words import read_words
 _SETS = ("union", "intersection", "difference", "jaccard")
 _LABELS = {"labels": ["side", "part"]}
 _TOO_FEW = _LABELS | {"max_groups": 48}  # of the 64 that the rows have
+_SUMMARY = {"kind": "space_saving", "capacity": 1000}
 CASES = (
     Case("count_min", {"kind": "count_min"}, ("query", "query:debiased", "inner_product")),
     Case("count_min, track 100", {"kind": "count_min", "track": 100}, ("top",)),
@@ -74,17 +75,30 @@ CASES = (
     Case("kmv, across spans", {"kind": "kmv", **WINDOW}, ("sets", "jaccard")),
     Case("kmv, across spans with edges", {"kind": "kmv", **WINDOW}, ("sets", "jaccard")),
     Case("kmv, across spans in overflow", {"kind": "kmv", **WINDOW, **_TOO_FEW}, ("sets",)),
-    *(
-        Case(f"{spec['kind']}, across spans{how}", spec | WINDOW, (f"{question}:against",))
-        for spec, how, question in [
-            ({"kind": "space_saving", "capacity": 1000}, "", "top"),
-            ({"kind": "space_saving", "capacity": 1000}, " with edges", "top"),
-            ({"kind": "count_min", "track": 100}, "", "top"),
-            ({"kind": "count_sketch", "epsilon": 0.05, "track": 100}, "", "top"),
-            ({"kind": "heavy_hitters", "phi": 0.02}, "", "top"),
-            ({"kind": "hyperloglog", "labels": ["side"]}, "", "distinct"),
-            ({"kind": "count_min", "epsilon": 0.1, "labels": ["side"]}, " with edges", "total"),
-        ]
+    Case("space_saving, across spans", _SUMMARY | WINDOW, ("top:against",)),
+    Case("space_saving, across spans with edges", _SUMMARY | WINDOW, ("top:against",)),
+    Case(
+        "count_min, across spans", {"kind": "count_min", "track": 100, **WINDOW}, ("top:against",)
+    ),
+    Case(
+        "count_sketch, across spans",
+        {"kind": "count_sketch", "epsilon": 0.05, "track": 100, **WINDOW},
+        ("top:against",),
+    ),
+    Case(
+        "heavy_hitters, across spans",
+        {"kind": "heavy_hitters", "phi": 0.02, **WINDOW},
+        ("top:against",),
+    ),
+    Case(
+        "hyperloglog, across spans",
+        {"kind": "hyperloglog", "labels": ["side"], **WINDOW},
+        ("distinct:against",),
+    ),
+    Case(
+        "count_min, across spans with edges",
+        {"kind": "count_min", "epsilon": 0.1, "labels": ["side"], **WINDOW},
+        ("total:against",),
     ),
 )
 

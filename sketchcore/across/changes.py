@@ -15,7 +15,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, tzinfo
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from sketchcore.core.answers import (
     Estimate,
     Estimates,
     Listing,
+    Ranked,
     Span,
     TopChanges,
     answer_bytes,
@@ -132,7 +133,8 @@ class Changes:
             raise InputError(f"the span {length} earlier is wholly outside {sketch.extent()}")
         if starts >= ends:
             raise InputError(f"the calendar has no such span {length} earlier; give against in h")
-        self._sides = [_Side.of(window, kept, *s, now) for s in ((since, until), (starts, ends))]
+        spans = (since, until), (starts, ends)
+        self._sides = [_Side.of(window, kept, first, stop, now) for first, stop in spans]
 
     @property
     def cover(self) -> Cover:
@@ -168,7 +170,7 @@ class Changes:
             listings = list(map(_listing_of, operands))
             keys = sorted({key for each in listings for key in each.keys})
             hold(_CANDIDATE_BYTES * len(keys) + 3 * sum(map(len, keys)))
-            counts = [_counts_in(*each, Batch.of(keys)) for each in zip(operands, listings)]  # noqa: B905
+            counts = list(map(partial(_counts_in, Batch.of(keys)), operands, listings))
             totals = [[sketch.total() for sketch in _sketches_of(each)] for each in operands]
             each_key = zip(*(zip(*side, strict=True) for side in counts), strict=True)
             changes = dict(zip(keys, map(self._difference, stoppable(each_key)), strict=True))
@@ -176,7 +178,9 @@ class Changes:
             sizes = _sizes_of(changes.values(), *_assurance([a for side in counts for a in side]))
             total = self._difference(totals)[0]
             top = rank(keys, sizes, total=total, unlisted=unnamed, k=k, phi=None, advice="")
-            rows = tuple(r._make((r.item, *changes.pop(encode_key(r.item)), r[-1])) for r in top)
+            rows = tuple(
+                Ranked(r.item, *changes.pop(encode_key(r.item)), r.guaranteed) for r in top
+            )
             left_out = (max(upper, -lower) for _, lower, upper in changes.values())
             is_bounded = unnamed is not None and top.confidence and not self._is_short
             unlisted = max([unnamed or 0, *left_out]) if is_bounded else None
@@ -232,7 +236,7 @@ def _listing_of(operand: Operand) -> Listing:
     return Listing(keys, unlisted, listings[0].confidence)
 
 
-def _counts_in(operand: Operand, listing: Listing, keys: Batch) -> list[Estimates]:
+def _counts_in(keys: Batch, operand: Operand, listing: Listing) -> list[Estimates]:
     answers = []
     for sketch in _sketches_of(operand):
         spend(len(keys) * sketch.work_per_key)

@@ -16,7 +16,7 @@ def sets(expression: Mapping[str, Any]) -> SetEstimate:
     An operand is a sketch, or what its `where` or `within` gives.
     """
     parsed, operands = parse_expression(expression, _operand_of)
-    return parsed.count(operands)
+    return parsed.size(operands)
 
 
 def _operand_of(given: object) -> Operand:

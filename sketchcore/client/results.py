@@ -239,8 +239,8 @@ def read_estimate(reply: Any) -> Estimate:
 def read_sets(reply: Any) -> SetEstimate:
     stages = tuple(map(read_estimate, reply["stages"]))
     spans = tuple(s["to"] and Span(s["from"], s["to"]) for s in reply.get("spans", ()))
-    bounds = reply["estimate"], reply["lower"], reply["upper"]
-    return SetEstimate(*bounds, *_assurance(reply), stages, spans)
+    fields = reply["estimate"], reply["lower"], reply["upper"], *_assurance(reply)
+    return SetEstimate(*fields, stages, spans)
 
 
 def read_estimates(reply: Any) -> Estimates:

@@ -133,7 +133,7 @@ class Expression(NamedTuple):
         parts = (operands[p] if isinstance(p, int) else p.written(operands) for p in self.parts)
         return {self.operation: list(parts)}
 
-    def count(self, operands: Sequence[Operand]) -> SetEstimate:
+    def size(self, operands: Sequence[Operand]) -> SetEstimate:
         """The number of keys in the result, and in the result so far after each part."""
         first = operands[0].sketch
         for each in operands:

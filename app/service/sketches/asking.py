@@ -17,6 +17,7 @@ from sketchcore.core.keys import Batch
 from sketchcore.core.memory import Holding, briefly, has_keeper, hold
 from sketchcore.core.work import stoppable
 from sketchcore.groups.widening import FULL
+from sketchcore.windows.covers import Cover
 
 MOST_ROWS = 1_000_000  # results in one reply, over all its groups
 _BYTES_A_RESULT = 200  # for its dict, beside the library's answer
@@ -135,15 +136,7 @@ def answer(sketch: AnySketch, subset: Subset, question: Question, encodes: bool 
         )
     put_to = partial(_with_results_encoded, question) if encodes else question.put_to
     if question.against is not None:
-        asked = sketch.where(subset.where) if subset.where else sketch
-        last, start, end = subset.times
-        changes = Changes(asked, against=question.against, last=last, start=start, end=end)
-        cover, found = changes.cover, {}
-        if by := subset.by:
-            groups = changes.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
-            found = _listed(groups, question, rows, encodes)
-        earlier = {"from": changes.earlier.start, "to": changes.earlier.end}
-        found = put_to(changes) | found | {"against": earlier}
+        cover, found = _of_changes(sketch, subset, question, encodes)
     elif subset.where or subset.by:
         selection = selected(sketch, subset)
         cover = selection.cover
@@ -159,6 +152,21 @@ def answer(sketch: AnySketch, subset: Subset, question: Question, encodes: bool 
     if sketch.has_overflowed and "warning" not in found:
         found["warning"] = FULL
     return found
+
+
+def _of_changes(
+    sketch: AnySketch, subset: Subset, question: Question, encodes: bool
+) -> tuple[Cover | None, Answer]:
+    """The cover of the later span, and the reply."""
+    assert question.against is not None
+    asked, (last, start, end) = sketch.where(subset.where) if subset.where else sketch, subset.times
+    changes = Changes(asked, against=question.against, last=last, start=start, end=end)
+    rest: Answer = {"against": {"from": changes.earlier.start, "to": changes.earlier.end}}
+    if by := subset.by:
+        groups = changes.by(*by.labels, order=by.order, limit=by.limit, offset=by.offset)
+        rest |= _listed(groups, question, question.rows, encodes)
+    found = _with_results_encoded(question, changes) if encodes else question.put_to(changes)
+    return changes.cover, found | rest
 
 
 def _with_results_encoded(question: Question, asked: Any) -> Answer:

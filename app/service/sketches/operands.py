@@ -5,7 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
 
-from pydantic import Base64Bytes, BaseModel, ConfigDict, Field, StrictInt, ValidationError
+from pydantic import (
+    Base64Bytes,
+    BaseModel,
+    ConfigDict,
+    Field,
+    StrictFloat,
+    StrictInt,
+    ValidationError,
+)
 
 from app.service.sketches import answers
 from app.service.sketches.answers import Answer
@@ -19,6 +27,12 @@ from sketchcore.groups.widening import FULL
 from sketchcore.windows.operands import Expression, Operand
 
 _Value = str | StrictInt
+_Time = StrictFloat | str | None
+_FORMS = {
+    "where": 'a list of conditions, as ["status>=500"], or has values, as {"page": ["/a"]}',
+    "from": "Unix seconds or RFC 3339",
+    "to": "Unix seconds or RFC 3339",
+}
 
 
 class NamedOperand(BaseModel):
@@ -32,8 +46,8 @@ class NamedOperand(BaseModel):
     )
     where_base64: list[Base64Bytes] = Field([], description="More conditions, if not UTF-8.")
     last: float | None = Field(None, gt=0, strict=True, description="The last so many seconds.")
-    start: float | str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
-    end: float | str | None = Field(None, alias="to", description="Unix seconds or RFC 3339.")
+    start: _Time = Field(None, alias="from", description="Unix seconds or RFC 3339.")
+    end: _Time = Field(None, alias="to", description="Unix seconds or RFC 3339.")
 
     @classmethod
     def read(cls, given: object) -> Self:
@@ -42,6 +56,9 @@ class NamedOperand(BaseModel):
         try:
             return cls.model_validate({"name": given} if isinstance(given, str) else given)
         except ValidationError as error:
+            # For a field with several forms, pydantic would list what is wrong with each.
+            if (field := str(error.errors()[0]["loc"][0])) in _FORMS:
+                raise InputError(f"an operand's {field} is {_FORMS[field]}") from None
             problems = [{**each, "loc": ("operand", *each["loc"])} for each in error.errors()]
             raise InputError(describe_problems(problems)) from None
 
@@ -128,5 +145,5 @@ def set_count(expression: Expression, operands: Sequence[NamedOperand]) -> OfOpe
 
 
 def _of_expression(expression: Expression, operands: list[Operand]) -> Answer:
-    found = expression.count(operands)
+    found = expression.size(operands)
     return answers.of_estimate(found) | {"stages": list(map(answers.of_estimate, found.stages))}

@@ -114,6 +114,8 @@ def test_refusals_name_their_cause(api):
         ({"name": users, "lats": 5}, 422, "invalid_input", "lats"),
         ({"name": users, "where": ["town=x"]}, 422, "invalid_input", "operand 2"),
         ({"name": users, "last": 5, "from": 5}, 422, "invalid_input", "not both"),
+        ({"name": users, "where": "page=/"}, 422, "invalid_input", "a list of conditions"),
+        ({"name": users, "from": True}, 422, "invalid_input", "from is Unix seconds"),
         ({"last": 5}, 422, "invalid_input", "name"),
         (7, 422, "invalid_input", "an operand is a name"),
         ({"union": [users] * 128}, 413, "too_large", "128 operands"),
