@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from sketchcore.core.answers import Estimate, SetEstimate, Span, both_hold, with_warning
 from sketchcore.core.base import AnySketch
-from sketchcore.core.memory import Holding, hold
+from sketchcore.core.memory import Holding, briefly, hold
 from sketchcore.core.merging import merge_all
 from sketchcore.core.work import spend
 from sketchcore.errors import InputError, TooLargeError, UnsupportedError
@@ -145,9 +145,7 @@ class Expression(NamedTuple):
             counts: Iterator[Estimate] = map(first.count_of, self._running(operands))
         else:
             counts = _running_unions(of_parts)
-        with Holding(hold) as holding:
-            # Each operation holds its result, the one before, and the arrays that they are made in.
-            holding.add(4 * sum({id(each): each.nbytes for each in operands}.values()))
+        with briefly():
             stages = list(map(_noted, counts, accumulate(of_parts)))
         last = stages[-1]
         bounds = last.estimate, last.lower, last.upper, last.confidence, last.warning
@@ -168,16 +166,20 @@ class Expression(NamedTuple):
             )
 
     def _running(self, operands: Sequence[Operand]) -> Iterator[SampledSet]:
-        def sampled(part: Part) -> SampledSet:
+        """The result so far, after each part. Its memory is held until the last has been taken."""
+        holding, found = Holding(hold), None
+        for part in self.parts:
             if isinstance(part, int):
-                return _sampled(operands[part])
-            return reduce(lambda _, latest: latest, part._running(operands))
-
-        def combined(left: SampledSet, right: SampledSet) -> SampledSet:
-            spend(len(left.possible) + len(right.possible))
-            return left.combined(self.operation, right)
-
-        return accumulate(map(sampled, self.parts), combined)
+                keys = _sampled(operands[part])
+            else:
+                keys = reduce(lambda _, latest: latest, part._running(operands))
+            if found is not None:
+                spend(len(found.possible) + len(keys.possible))
+                holding.resize(2 * (found.nbytes + keys.nbytes))  # A union sorts a copy of both.
+                keys = found.combined(self.operation, keys)
+                holding.resize(keys.nbytes)
+            yield (found := keys)
+        holding.resize(0)
 
 
 def _positions_in(part: Part) -> list[int]:

@@ -237,6 +237,10 @@ class SampledSet(NamedTuple):
     def is_certain(self) -> bool:
         return len(self.sure) == len(self.possible)
 
+    @property
+    def nbytes(self) -> int:
+        return self.possible.nbytes * (1 if self.is_certain else 3)
+
     def combined(self, operation: str, other: SampledSet) -> SampledSet:
         theta, combine = min(self.theta, other.theta), _OPERATIONS[operation]
         left, right = self._below(theta), other._below(theta)
