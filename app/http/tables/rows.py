@@ -5,7 +5,7 @@ as its point's span, its group's labels and the answer's confidence, so that not
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cache
+from functools import cache, lru_cache
 from itertools import islice
 from types import NoneType, UnionType
 from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin
@@ -17,7 +17,7 @@ from sketchcore.core.work import stoppable
 
 _ROWS_AT_ONCE = 1024
 _LABELS = {"labels": "", "labels_base64": "_base64"}  # and what their columns' names end with
-_SCALARS = frozenset({bool, int, float, str})
+_SCALARS = frozenset({bool, int, float, str, NoneType})
 _REPLY_WARNING = "reply_warning"
 # These lead a table, and the other columns follow from the innermost outwards.
 _FIRST = ("overflow", "from", "to", "item", "item_base64", "q", "value", "name")
@@ -31,6 +31,7 @@ class Label(NamedTuple):
 
 
 Row = dict[str | Label, Any]
+_label = lru_cache(maxsize=256)(Label)  # Each row needs these, and they are slow to make.
 
 
 class _Layout:
@@ -38,11 +39,10 @@ class _Layout:
 
     def __init__(self, reply: type[BaseModel]) -> None:
         self.types: dict[str, set[type]] = {}
-        self.lists: list[str] = []  # the fields that hold rows
+        self.lists: set[str] = set()  # the fields that hold rows
         self.objects: set[str] = set()  # the fields whose own fields are columns
         self.required = self._note(reply)
         self.types[_REPLY_WARNING] = {str}
-        self.lists.sort(key=lambda name: name != "groups")
         self.required_at_top = {
             field.alias or name for name, field in reply.model_fields.items() if field.is_required()
         }
@@ -57,7 +57,7 @@ class _Layout:
             rows = list(filter(_is_model, listed))
             # Any other list that may be left out is a note on the answer, and goes in one cell.
             if rows and (field.is_required() or name == "groups"):
-                self.lists.append(name)
+                self.lists.add(name)
                 columns = set.intersection(*map(self._note, rows))
             elif objects := list(filter(_is_model, choices)):
                 self.objects.add(name)
@@ -157,18 +157,22 @@ class Table:
     def _split(self, part: dict[str, Any], prefix: str = "") -> tuple[Row, Any]:
         """The cells of one object of the answer, and its list of rows if it has one."""
         own: Row = {}
-        lists = self._layout.lists
+        inner, lists = None, self._layout.lists
         for field, value in part.items():
             name = prefix + field
-            if name in _LABELS and isinstance(value, dict):
-                own |= {Label(label, _LABELS[name]): text for label, text in value.items()}
+            if type(value) in _SCALARS:
+                own[name] = value
+            elif name in _LABELS:
+                for label, text in value.items():
+                    own[_label(label, _LABELS[name])] = text
                 own.setdefault("overflow", False)
             elif name in self._layout.objects:
-                own |= self._split(value or {}, f"{name}_")[0]
+                own |= self._split(value, f"{name}_")[0]
             elif name not in lists:
-                is_nested = isinstance(value, dict | list | tuple)
-                own[name] = encode_json(value).decode() if is_nested else value
-        return own, next((part[name] for name in lists if name in part), None)
+                own[name] = encode_json(value).decode()
+            elif inner is None or name == "groups":
+                inner = value
+        return own, inner
 
 
 def _named(labels: list[Label], ours: Iterable[object]) -> dict[Label, str]:
