@@ -45,7 +45,7 @@ _FORM_OPENING_BYTES = 2**14
 _INDEX = rb"(?:(?:\[|%5B)\d*(?:\]|%5D)|\.\d+)?"  # as in items[]=a and items[0]=a
 _FORM_WITH_OUR_FIELDS = re.compile(rb"(?:items|items_base64|values|weights)%b=" % _INDEX, re.I)
 _ONE_LINE_FORM = re.compile(
-    rb"[^=?]+=(?!=\Z)"  # a field, unless it is in a URL's query or is base64's padding
+    rb"(?![{[])[^=?]+=(?!=\Z)"  # a field, but not in JSON, a URL's query or base64's padding
     rb"|(?:%7B|%5B)(?:\+|%20)*%2[27]",  # JSON, escaped as if it were a field's name
     re.I,
 )

@@ -85,6 +85,11 @@ def test_keys_that_curl_calls_a_form_are_counted(http, body, headers):
     assert [row["estimate"] for row in rows] == [1] * len(body.split())
 
 
+def test_json_that_curl_calls_a_form_may_have_an_equals_sign(http):
+    http.post(f"{HITS}/insert", content='{"items":["user=42"]}', headers=FORM).raise_for_status()
+    assert http.get(f"{HITS}/query", params={"item": "user=42"}).json()["results"][0]["estimate"]
+
+
 def insert(http, key, body="a", query="", headers=()):
     headers = {"Idempotency-Key": key, **dict(headers)}
     return http.post(f"{HITS}/insert{query}", content=body, headers=headers)
