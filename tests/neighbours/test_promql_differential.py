@@ -42,6 +42,9 @@ VIEWS = {
     "hits_hourly": ("status", BY_BOTH, {"kind": "space_saving", "window": HOURLY}),
     "users_hourly": ("user", ["region"], {"kind": "kmv", "window": HOURLY}),
     "latency_hourly": ("ms", BY_BOTH, {"kind": "ddsketch", "window": HOURLY}),
+    "hits_full": ("status", BY_BOTH, {"kind": "space_saving", "max_groups": 10}),
+    "users_full": ("user", ["region"], {"kind": "kmv", "max_groups": 2}),
+    "latency_full": ("ms", BY_BOTH, {"kind": "ddsketch", "max_groups": 10}),
     "plain": ("page", [], {"kind": "space_saving"}),
     "users": ("user", ["region"], {"kind": "kmv"}),
     "users_small": (
@@ -353,6 +356,22 @@ def test_bounds_hold_for_ranges_that_cut_buckets(both, query):
 def test_bounds_hold_where_only_a_coarse_tier_is_kept(both, query):
     for moment in (END, END - 40):
         assert_within_bounds(both, query, {"time": moment})
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "sum(increase(web:hits_full[10m]))",
+        'sum(increase(web:hits_full{region="west"}[10m]))',
+        'sum(increase(web:hits_full{path=~"/a.+", key="200"}[10m]))',
+        'count(sum by (key) (increase(web:users_full{region="south"}[10m])) > 0)',
+        'histogram_quantile(0.903, sum(rate(web:latency_full{path="/a.b"}[10m])))',
+        'histogram_avg(sum(rate(web:latency_full{path="/a.b"}[10m])))',
+    ],
+)
+def test_bounds_hold_for_a_sketch_with_too_many_groups(both, query):
+    for when in (*ON_BUCKETS, *OFF_BUCKETS):
+        assert_within_bounds(both, query, when)
 
 
 @pytest.mark.parametrize("span", ["20s", "1m", "1m40s", "5m"])
