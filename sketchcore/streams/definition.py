@@ -8,40 +8,66 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+from collections.abc import Iterable
+from graphlib import CycleError, TopologicalSorter
 from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from sketchcore.conditions import Condition, merged, parse_condition
 from sketchcore.core.spec import describe_problems
-from sketchcore.errors import SpecError
+from sketchcore.errors import SketchError, SpecError
 from sketchcore.kinds import KINDS, NUMBER_KINDS
 
 MAX_VIEWS = 64
+MAX_DERIVED = 16
+MAX_CONDITIONS = 16  # in one `where`
 MAX_DEFINITION_BYTES = 2**16
 NO_NUMBER = ("", "-")  # how tables and logs write a number or a weight that is missing
 # The most zeros that end a whole number's key, so that a short 1e999 cannot make a long key.
 MOST_ZEROS = 32
 _NUMBER = re.compile(r"(-?)([0-9]+)(?:\.([0-9]+))?(?:[eE]([+-]?)0*([0-9]{1,9}))?")
+_LONGEST_FIELD = 256
 
-FieldName = Annotated[str, Field(min_length=1, max_length=256)]
+FieldName = Annotated[str, Field(min_length=1, max_length=_LONGEST_FIELD)]
 ViewName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")]
 Value = str | bool | int | float
+Values = Annotated[
+    dict[FieldName, Value | Annotated[list[Value], Field(min_length=1)]],
+    Field(max_length=MAX_CONDITIONS),
+]
+Where = Values | Annotated[list[str], Field(max_length=MAX_CONDITIONS)]
+Replacement = Annotated[list[str], Field(min_length=2, max_length=2)]
 
 
 class _Strict(BaseModel):
     model_config = ConfigDict(strict=True, frozen=True, extra="forbid", allow_inf_nan=False)
 
     def as_dict(self) -> dict[str, Any]:
-        return self.model_dump(exclude_none=True)
+        return self.model_dump(exclude_none=True, by_alias=True)
+
+
+class Derived(_Strict):
+    """A field that is made from another, by one operation. `shaping.py` has their meanings."""
+
+    source: FieldName = Field(alias="from", description="A field of the event, or a derived one.")
+    replace: Annotated[list[Replacement], Field(min_length=1, max_length=16)] | None = Field(
+        None, description="Pairs of an RE2 pattern and what replaces its matches, taken in order."
+    )
+    extract: str | None = Field(None, description="An RE2 pattern. Its group is the value.")
+    mask: int | str | None = Field(None, description="The bits to keep of an IP address.")
+    times: int | float | None = Field(None, description="What a number is multiplied by.")
 
 
 class View(_Strict):
     """One question about the events. Its labels are read from the fields of the same names."""
 
-    field: FieldName = Field(description="Holds the key, or the number. `user.id` is nested.")
+    field: FieldName | None = Field(
+        None, description="Holds the key, or the number. Without it, the view counts events."
+    )
     weight: FieldName | None = Field(None, description="Holds each event's weight.")
-    where: dict[FieldName, Value | Annotated[list[Value], Field(min_length=1)]] | None = Field(
-        None, max_length=16, description="Only events whose fields each have one of these values."
+    where: Where | None = Field(
+        None, description="Conditions such as `status>=500`, or the values that fields must have."
     )
     spec: dict[str, Any] = Field(description="Of the view's sketch.")
 
@@ -51,22 +77,37 @@ class View(_Strict):
 
     @property
     def counted_fields(self) -> list[str]:
-        return [self.field, *([self.weight] if self.weight else []), *self.labels]
+        return [*filter(None, [self.field, self.weight]), *self.labels]
 
     @property
     def fields(self) -> list[str]:
-        return list(dict.fromkeys([*self.counted_fields, *(self.where or ())]))
+        """The fields that it names, which may be derived ones."""
+        return list(dict.fromkeys([*self.counted_fields, *_names(self.conditions())]))
 
     @property
     def takes_numbers(self) -> bool:
         return self.spec.get("kind") in NUMBER_KINDS
 
-    def conditions(self) -> dict[str, tuple[str, ...]]:
-        """`where` as texts, since 200 and "200" are one value, as they are one key."""
-        return {
-            name: tuple(map(_as_text, values if isinstance(values, list) else [values]))
-            for name, values in (self.where or {}).items()
-        }
+    def conditions(self) -> list[Condition]:
+        return _conditions(self.where)
+
+
+def _conditions(where: Where | None) -> list[Condition]:
+    """Values become texts, since 200 and "200" are one value, as they are one key."""
+    if isinstance(where, list):
+        return merged(map(parse_condition, where))
+    return [
+        Condition(name, "=", [*map(_as_text, values if isinstance(values, list) else [values])])
+        for name, values in (where or {}).items()
+    ]
+
+
+def _names(conditions: Iterable[Condition]) -> list[str]:
+    return [each.name for each in conditions]
+
+
+def _canonical(conditions: Iterable[Condition]) -> list[tuple[str, str, list[str]]]:
+    return sorted((each.name, each.operator, sorted(set(each.values))) for each in conditions)
 
 
 def _as_text(value: Value) -> str:
@@ -79,25 +120,68 @@ class StreamSpec(_Strict):
         None, description="`milliseconds`, another unit, or a strptime pattern."
     )
     timezone: FieldName | None = Field(None, description="Of times that give none, such as `UTC`.")
+    derive: Annotated[dict[FieldName, Derived], Field(max_length=MAX_DERIVED)] | None = Field(
+        None, description="Fields that are made from others."
+    )
+    where: Where | None = Field(None, description="Events that fail this count in no view.")
     views: dict[ViewName, View] = Field(min_length=1, max_length=MAX_VIEWS)
+
+    def conditions(self) -> list[Condition]:
+        """Those of the stream's own `where`."""
+        return _conditions(self.where)
+
+    def all_conditions(self) -> list[Condition]:
+        of_views = (each for view in self.views.values() for each in view.conditions())
+        return [*self.conditions(), *of_views]
 
     @property
     def fields(self) -> list[str]:
-        """All the fields that are read from an event."""
+        """All the fields that are read from an event. A derived field's source stands for it."""
         names = self.view_fields
         return list(dict.fromkeys([*names, self.time] if self.time else names))
 
     @property
     def view_fields(self) -> list[str]:
         """An event must have one of these. A time is not enough, as shippers add one to any."""
-        return list(dict.fromkeys(name for view in self.views.values() for name in view.fields))
+        named = (name for view in self.views.values() for name in view.fields)
+        return self.raw_fields([*named, *_names(self.conditions()), *(self.derive or ())])
 
     @property
     def key_fields(self) -> list[str]:
-        """The fields that are counted as text, which are those of keys and labels."""
+        """The fields of an event that are taken as text: keys, labels, and what is shaped."""
         views = self.views.values()
-        keys = [view.field for view in views if not view.takes_numbers]
-        return list(dict.fromkeys([*keys, *(name for view in views for name in view.labels)]))
+        keys = [view.field for view in views if view.field and not view.takes_numbers]
+        labels = [name for view in views for name in view.labels]
+        return self.raw_fields([*keys, *labels, *self.shaped_fields])
+
+    @property
+    def shaped_fields(self) -> list[str]:
+        """The fields of an event that others are derived from, or that a pattern searches."""
+        searched = _names(each for each in self.all_conditions() if each.is_pattern)
+        return self.raw_fields([*(self.derive or ()), *searched])
+
+    def raw_fields(self, names: Iterable[str]) -> list[str]:
+        """The fields of an event that these come from."""
+        steps = (self.derived_for([name]) or {name: None} for name in names)
+        firsts = (next(iter(each.items())) for each in steps)
+        return list(dict.fromkeys(how.source if how else name for name, how in firsts))
+
+    def derived_for(self, names: Iterable[str]) -> dict[str, Derived]:
+        """The derived fields that these need, each after its source.
+
+        The order of `derive` itself means nothing, since JSON does not keep it. A field that is
+        derived from its own name reads the event's, and hides it from all others.
+        """
+        derive = self.derive or {}
+        sources: dict[str, set[str]] = {}
+        waiting = [name for name in names if name in derive]
+        for name in waiting:
+            if name not in sources:
+                sources[name] = {derive[name].source} & (derive.keys() - {name})
+                waiting += sources[name]
+        if not sources:
+            return {}
+        return {name: derive[name] for name in TopologicalSorter(sources).static_order()}
 
     def why_no_deletes(self, name: str) -> str | None:
         """Why the view takes no negative weight, if it does not."""
@@ -116,9 +200,18 @@ class StreamSpec(_Strict):
         left out. A buffer of another release must work out the same digest.
         """
         view = self.views[name]
-        where = {field: sorted(set(values)) for field, values in view.conditions().items()}
+        conditions = _canonical(view.conditions())
+        where = {field: values for field, operator, values in conditions if operator == "="}
         clock = [self.time, self.time_format, self.timezone] if view.spec.get("window") else None
-        text = json.dumps([view.field, view.weight, where, clock], sort_keys=True)
+        derived = self.derived_for([*view.fields, *_names(self.conditions())])
+        shaping = [
+            [each for each in conditions if each[1] != "="],
+            _canonical(self.conditions()),
+            {field: how.as_dict() for field, how in derived.items()},
+        ]
+        # A view that nothing shapes has the digest that it had before there was shaping.
+        parts = [view.field, view.weight, where, clock, *(shaping if any(shaping) else ())]
+        text = json.dumps(parts, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     @classmethod
@@ -134,7 +227,30 @@ class StreamSpec(_Strict):
             raise SpecError('time_format and timezone go with "time", the field that holds it')
         if len(json.dumps(stream.as_dict())) > MAX_DEFINITION_BYTES:
             raise SpecError(f"a stream's definition has at most {MAX_DEFINITION_BYTES:,} bytes")
+        stream._check_shaping()
         return stream
+
+    def _check_shaping(self) -> None:
+        for name, how in (self.derive or {}).items():
+            if len(how.as_dict()) != 2:
+                raise SpecError(
+                    f'derive.{name}: give "from" and one of replace, extract, mask and times; '
+                    "for a second step, derive another field from this one"
+                )
+            if name == self.time:
+                raise SpecError(f"derive.{name}: the time is read from the event, and not derived")
+        try:
+            self.derived_for(self.derive or ())
+        except CycleError as error:
+            circle = " from ".join(map(repr, reversed(error.args[1])))
+            raise SpecError(f"derive goes in a circle: {circle:.400}") from None
+        wheres = {f"views.{name}.where": view.where for name, view in self.views.items()}
+        for place, where in (wheres | {"where": self.where}).items():
+            try:
+                if max(map(len, _names(_conditions(where))), default=0) > _LONGEST_FIELD:
+                    raise SpecError(f"a field's name has at most {_LONGEST_FIELD} characters")
+            except SketchError as error:
+                raise SpecError(f"{place}: {error}") from None
 
 
 def sketch_name(stream: str, view: str) -> str:

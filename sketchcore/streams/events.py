@@ -115,7 +115,7 @@ class ViewRules:
         self.takes_numbers = view.takes_numbers
         self.needs_time = bool(stream.time and view.spec.get("window"))
         self.why_no_deletes = stream.why_no_deletes(name)
-        self.conditions = [FieldMatch(*each) for each in view.conditions().items()]
+        self.conditions = [FieldMatch(each.name, each.values) for each in view.conditions()]
         self.longest_key = min(max_key_bytes, view.spec.get("max_key_bytes") or max_key_bytes)
         self.longest_label = min(max_key_bytes, MAX_VALUE_BYTES)
 

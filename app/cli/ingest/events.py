@@ -135,7 +135,9 @@ class FileFields:
                 continue
             self._told.add(name)
             needed = [each for each in missing if each in (view.field, view.weight)]
-            needed += [each for each in missing if "" not in view.conditions().get(each, [""])]
+            needed += [
+                c.name for c in view.conditions() if c.name in missing and "" not in c.values
+            ]
             columns = listed(map(fields.column_of, dict.fromkeys(needed or missing)))
             outcome = "counts nothing" if needed else "takes that as empty"
             yield f"no row{until} has {columns}, so the view {name!r} {outcome}"
@@ -179,7 +181,7 @@ class _Converter:
         }
         self._chooser = Picker(Pick(where=fields.where), reading)
         self._conditions = {
-            name: [FieldMatch(*each) for each in view.conditions().items()]
+            name: [FieldMatch(each.name, each.values) for each in view.conditions()]
             for name, view in stream.views.items()
         }
         self._times = _RowTimes(fields, reading) if stream.time else None
