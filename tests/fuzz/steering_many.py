@@ -37,6 +37,9 @@ def before_call(context, case, kwargs):
         case.query = query | {"name": [name]}
     elif route.endswith("/compare") and chance.random() < 0.6:
         case.query = {}  # few sketches have the window or the labels that a guessed one needs
+    elif route.endswith("/sets") and chance.random() < 0.5:
+        name = _sketch_for("intersection")
+        case.query, case.body = {}, {"difference": [{"union": [name, name]}, name]}
     elif route.endswith("/batch") and isinstance(case.body, dict) and chance.random() < 0.8:
         case.body["create"] = {"kind": "count_min", "width": 8, "depth": 2}
         writes = case.body.get("writes")
