@@ -1,6 +1,6 @@
 """Why the server refused or failed. Each class has the stable `code` that callers see."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 
 class ServiceError(Exception):
@@ -38,6 +38,14 @@ class ConflictError(ServiceError):
 
 class EpochClosedError(ConflictError):
     code = "epoch_closed"
+
+
+class PositionConflictError(ConflictError):
+    code = "position_conflict"
+
+    def __init__(self, detail: str, stored: dict[str, Any]) -> None:
+        super().__init__(detail)
+        self.stored = stored
 
 
 class PreconditionError(ServiceError):

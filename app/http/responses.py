@@ -88,6 +88,7 @@ def problem(failure: Failure, headers: Mapping[str, str] | None = None) -> Respo
     }
     if failure.code == "incompatible":
         body["field"] = failure.field
+    body |= failure.stored or {}
     headers = _HEADERS_OF_STATUS.get(status, headers)
     return Response(encode_json(body), status, headers, PROBLEM_TYPE)
 

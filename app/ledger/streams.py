@@ -4,6 +4,7 @@ import json
 from functools import lru_cache
 from typing import NamedTuple
 
+from app.ledger.positions import Positions
 from app.ledger.push_state import new_id
 from app.storage.interface import Storage
 from app.storage.records import Change
@@ -88,6 +89,8 @@ class Definitions:
 
     def remove(self, change: Change, name: str) -> None:
         change.removed_settings += place_of(name), seen_place_of(name)
+        positions = Positions(self._storage, name, change)
+        positions.forget(list(positions.places()))
         self._changed(change, name)
 
     def _changed(self, change: Change, name: str) -> None:

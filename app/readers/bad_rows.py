@@ -13,6 +13,7 @@ from app.readers.options import FileError
 from sketchcore.kernels.arrays import Int64s
 
 _NONE = np.empty(0, np.int64)
+MOST_NUMBERS = 1000  # of skipped rows that are kept, for each cause
 
 Cause = Literal[
     "malformed", "no_fields", "too_large", "key", "number", "weight", "label", "time", "window"
@@ -50,6 +51,7 @@ class BadRows:
         self.skipped = Counter[Cause]()
         self.not_text = 0  # how many of those the right encoding might have saved
         self.first: dict[Cause, BadRow] = {}
+        self.numbers: dict[Cause, list[int]] = {}
         self._remedy = remedy
         self._found: list[tuple[Any, BadRow]] = []
 
@@ -58,6 +60,7 @@ class BadRows:
         twin = BadRows(self._remedy)
         twin.unit, twin.not_text, twin.first = self.unit, self.not_text, dict(self.first)
         twin.skipped.update(self.skipped)
+        twin.numbers = dict(self.numbers)
         return twin
 
     def add(self, numbers: Any, cause: Cause, problem: str, column: str | None = None) -> None:
@@ -92,8 +95,12 @@ class BadRows:
         owners = np.arange(len(found)).repeat([len(numbers) for numbers, _ in found])
         bad, firsts = np.unique(np.concatenate([each for each, _ in found]), return_index=True)
         counts = np.bincount(owners[firsts], minlength=len(found)).tolist()
+        by_owner, end = bad[owners[firsts].argsort(kind="stable")], 0
         for count, (_, row) in zip(counts, found, strict=True):
             if count:
+                if room := MOST_NUMBERS - len(kept := self.numbers.get(row.cause, [])):
+                    self.numbers[row.cause] = kept + by_owner[end : end + min(count, room)].tolist()
+                end += count
                 self.skipped[row.cause] += count
                 self.not_text += 0 if row.is_text else count
                 self.first.setdefault(row.cause, row)

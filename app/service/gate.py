@@ -24,7 +24,14 @@ from time import perf_counter
 from typing import Any, NamedTuple, Self
 
 import sketchcore
-from app.errors import CallerGoneError, OverloadedError, ServiceError, StartupError, bare
+from app.errors import (
+    CallerGoneError,
+    OverloadedError,
+    PositionConflictError,
+    ServiceError,
+    StartupError,
+    bare,
+)
 from app.ledger.transaction import StreamTooLargeError
 from app.service.certificate import Certificate
 from app.service.connections import Connections
@@ -186,6 +193,7 @@ class Failure(NamedTuple):
     code: str
     detail: str
     field: str | None = None  # if two specs are incompatible, the field in which they differ
+    stored: Mapping[str, Any] | None = None  # if positions conflict, what the server holds
 
 
 def failure_of(error: Exception) -> Failure:
@@ -194,6 +202,8 @@ def failure_of(error: Exception) -> Failure:
         return Failure(409, error.code, str(error), error.field)
     if isinstance(error, sketchcore.SketchError):
         return Failure(_STATUS_OF.get(type(error), 422), error.code, str(error))
+    if isinstance(error, PositionConflictError):
+        return Failure(error.status, error.code, str(error), stored=error.stored)
     if isinstance(error, ServiceError):
         # 501 is the caller's mistake, and overload is common enough to flood the log.
         if error.status >= 500 and error.status != 501 and not isinstance(error, OverloadedError):
@@ -241,7 +251,7 @@ class Call:
     def _audit(self, tenant: Tenant, action: str, status: int) -> None:
         """A refused call has done nothing, but one that the server failed may have been applied."""
         if not 400 <= status < 500:
-            details = [f"{part} {text!r:.130}" for part, text in self._names.items()]
+            details = [f"{part} {text!r:.410}" for part, text in self._names.items()]
             details += [f"failed with {status}"] if status >= 500 else []
             self.gate.audit.action(tenant.name, action, ", ".join(details))
 
@@ -265,6 +275,9 @@ class Call:
         self._names = names
         if scopes == (ADMIN,):
             self.audited_as = operation
+
+    def note_for_audit(self, **details: str) -> None:
+        self._names = {**self._names, **details}
 
     def admit_past_limits(self, operation: str, grant: Grant, scopes: tuple[str, ...]) -> None:
         """As `admit`, for an operation that takes no room, and so works on a full server."""

@@ -20,6 +20,7 @@ from app.service.sketches.revising import Revising
 from app.service.sketches.specs import recipe_of
 from app.service.streams.counting import EventCounting
 from app.service.streams.definitions import Streams
+from app.service.streams.positions import StreamPositions
 from app.service.streams.revising import StreamRevising
 from app.settings import Settings
 from app.sites import epochs
@@ -55,6 +56,7 @@ class Server:
     streams: Streams
     stream_revising: StreamRevising
     events: EventCounting
+    positions: StreamPositions
     sites: Sites
     roll: Roll
     check_ins: CheckIns
@@ -102,6 +104,7 @@ async def running(settings: Settings, storage: Storage, metrics: Metrics) -> Asy
             streams,
             StreamRevising(ledger, settings),
             EventCounting(ledger, settings, metrics),
+            StreamPositions(ledger),
             sites,
             Roll(ledger),
             check_ins,

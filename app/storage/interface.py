@@ -11,6 +11,7 @@ from app.storage.records import (
     Change,
     FedSketch,
     FinalPush,
+    Identity,
     KnownSite,
     Listing,
     Receipt,
@@ -157,6 +158,11 @@ class Storage(Protocol):
 
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         """Names and values, in the order of the names."""
+
+    def positions(self, prefix: str, names: Sequence[str] | None = None) -> dict[str, str]:
+        """The positions with that prefix. Given `names`, it may leave out any others."""
+
+    def identity(self) -> Identity: ...
 
     def hold_push_lease(self, holder: str, seconds: float) -> bool:
         """Take or renew the lease on pushing upstream. False while another replica holds it."""

@@ -134,6 +134,11 @@ class Receipt(NamedTuple):
     expires_at: float
 
 
+class Identity(NamedTuple):
+    store: str  # the `server_id`, which is new after a restore or a copy
+    origin: str  # the first that the data had
+
+
 @dataclass(slots=True)
 class Change:
     """What one commit stores. It is applied whole or not at all, in the order of these fields."""
@@ -163,6 +168,8 @@ class Change:
     contacts: list[tuple[str, float]] = field(default_factory=list)
     removed_contacts: list[str] = field(default_factory=list)
     settings: list[tuple[str, str]] = field(default_factory=list)
+    # These are settings too, which the journal can hold and only `Storage.positions` reads.
+    positions: dict[str, str] = field(default_factory=dict)
     removed_settings: list[str] = field(default_factory=list)
     expire_before: float | None = None  # receipts that expired before this time are deleted
     # The feed of changes gets these. Each is an audience and the name that has changed.
@@ -171,7 +178,10 @@ class Change:
     erases: bool = False
 
     def is_empty(self) -> bool:
-        return not (self.entries or self.receipts) and _OTHER_FIELDS(self) == _NO_OTHERS
+        return (
+            not (self.entries or self.positions or self.receipts)
+            and _OTHER_FIELDS(self) == _NO_OTHERS
+        )
 
     def growth(self) -> int:
         """What it adds to the number of sketches."""
@@ -182,12 +192,12 @@ class Change:
             self.growth_by_creator[creator] = self.growth_by_creator.get(creator, 0) + growth
 
     def only_logs(self) -> bool:
-        """Whether it adds log entries, with or without receipts, and does nothing else."""
-        return bool(self.entries) and _OTHER_FIELDS(self) == _NO_OTHERS
+        """Whether it adds log entries or moves positions, and stores nothing else but receipts."""
+        return bool(self.entries or self.positions) and _OTHER_FIELDS(self) == _NO_OTHERS
 
 
 _EMPTY = Change()
 _OTHER_FIELDS = attrgetter(
-    *{each.name for each in fields(Change)} - {"entries", "receipts", "news"}
+    *{each.name for each in fields(Change)} - {"entries", "positions", "receipts", "news"}
 )
 _NO_OTHERS = _OTHER_FIELDS(_EMPTY)

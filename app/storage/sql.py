@@ -16,6 +16,7 @@ from app.storage.records import (
     Change,
     FedSketch,
     FinalPush,
+    Identity,
     KnownSite,
     Listing,
     Receipt,
@@ -176,6 +177,7 @@ PUT_RECEIPT = (
 _PUT_FINAL_PUSH = _upsert("parcels", ["epoch"], ["facts", "data"])
 _PUT_CONTACT = _upsert("contacts", ["site"], ["contact_at"])
 PUT_SETTING = _upsert("settings", ["name"], ["value"])
+ORIGIN_SETTING = "first_server_id"  # If it is missing, the id has never been renewed.
 _CREATED_BY = "created by/"  # starts the name of the setting that counts a token's sketches
 _ADD_TO_SETTING = """
 INSERT INTO settings VALUES (?, ?) ON CONFLICT (name) DO UPDATE
@@ -265,6 +267,8 @@ def statements_of(change: Change) -> Iterator[Statement]:
         yield PUT_SETTING, [(_RETIRED_SETTING, "yes")]  # It may come back, and ask about drops.
     if change.settings:
         yield PUT_SETTING, change.settings
+    if change.positions:
+        yield PUT_SETTING, list(change.positions.items())
     if change.removed_settings:
         yield "DELETE FROM settings WHERE name = ?", [[name] for name in change.removed_settings]
 
@@ -546,6 +550,17 @@ class SQLStorage(ABC):
     def settings(self, prefix: str, after: str, limit: int) -> list[tuple[str, str]]:
         sql = "SELECT name, value FROM settings WHERE name >= ? AND name < ? AND name > ?"
         return self._rows(f"{sql} ORDER BY name LIMIT ?", prefix, f"{prefix}~", after, limit)
+
+    def positions(self, prefix: str, names: Sequence[str] | None = None) -> dict[str, str]:
+        return dict(self.settings(prefix, "", 2**31)) if names is None else self._settings_of(names)
+
+    def identity(self) -> Identity:
+        found = self._settings_of(["server_id", ORIGIN_SETTING])
+        return Identity(found["server_id"], found.get(ORIGIN_SETTING, found["server_id"]))
+
+    def _settings_of(self, names: Sequence[str]) -> dict[str, str]:
+        sql = "SELECT name, value FROM {wanted} CROSS JOIN settings WHERE name = column1"
+        return dict(self._rows_for(sql, [[name] for name in names]))
 
     def count_created_by(self, creator: str) -> int:
         return int(self.setting(_CREATED_BY + creator) or 0)

@@ -21,6 +21,7 @@ from benchmarks.expensive.forms import (
     on_scratch,
 )
 from sketchcore.conditions import MAX_PATTERN_INSTRUCTIONS, MAX_TESTS
+from sketchcore.streams.positions import MAX_MOVES, MAX_POSITIONS
 from sketchcore.windows.operands import MOST_OPERANDS
 
 FORMS = Forms()
@@ -340,6 +341,42 @@ def _a_group_for_each_event(sizes: Sizes) -> Plan:
     rows = sizes.keys // 16
     body = b"k,p\n" + b"".join(b"%d,%d\n" % (row, row) for row in range(rows))
     return _on_busy_stream(sizes, "POST", "/events", body)
+
+
+def _moves(first: int, count: int) -> str:
+    return "&".join(f"position={n:0>120},,{n:0>100}" for n in range(first, first + count))
+
+
+def _on_most_positions(sizes: Sizes, method: str, rest: str, body: bytes = b"") -> Plan:
+    """The stream has room for the positions of one more write."""
+    path, step = f"streams/{sizes.scratch}", sizes.part(MAX_MOVES)
+    create = http("PUT", path, {"views": {"v": {"field": "k", "spec": {"kind": "kmv"}}}})
+    fills = [
+        http("POST", f"{path}/events?{_moves(first, step)}")
+        for first in range(0, step * (MAX_POSITIONS // MAX_MOVES - 1), step)
+    ]
+    return on_scratch(path, http(method, f"{path}{rest}", body), create, *fills)
+
+
+@FORMS.of(f"POST {_STREAM}/events")
+def _the_most_positions_and_skipped_lines(sizes: Sizes) -> Plan:
+    rest = f"/events?on_error=skip&{_moves(MAX_POSITIONS, sizes.part(MAX_MOVES))}"
+    return _on_most_positions(sizes, "POST", rest, b'{"k":1}\n{"k":{}}\n' * sizes.part(2000))
+
+
+@FORMS.of(f"GET {_STREAM}/positions")
+def _the_most_positions(sizes: Sizes) -> Plan:
+    return _on_most_positions(sizes, "GET", "/positions")
+
+
+@FORMS.of(f"PUT {_STREAM}/positions")
+def _a_new_source_among_the_most(sizes: Sizes) -> Plan:
+    return _on_most_positions(sizes, "PUT", "/positions?source=new&place=1")
+
+
+@FORMS.of(f"DELETE {_STREAM}/positions")
+def _one_source_among_the_most(sizes: Sizes) -> Plan:
+    return _on_most_positions(sizes, "DELETE", f"/positions?source={0:0>120}")
 
 
 @FORMS.of(f"POST {_STREAM}/merge")

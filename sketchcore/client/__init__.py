@@ -8,6 +8,7 @@ from sketchcore.client.errors import (
     ConflictError,
     ForbiddenError,
     NotFoundError,
+    PositionConflictError,
     ServerError,
     UnauthorizedError,
     UnavailableError,
@@ -24,6 +25,7 @@ from sketchcore.client.results import (
     Increment,
     Kind,
     KnownSite,
+    Positions,
     Pushed,
     Site,
     SkipReason,
@@ -34,6 +36,7 @@ from sketchcore.client.results import (
     ViewsMerged,
     ViewsReset,
 )
+from sketchcore.streams.positions import Move
 
 __all__ = [
     "AnswerWarning",
@@ -56,7 +59,10 @@ __all__ = [
     "Kind",
     "KnownSite",
     "Merged",
+    "Move",
     "NotFoundError",
+    "PositionConflictError",
+    "Positions",
     "Pushed",
     "ServerError",
     "Site",

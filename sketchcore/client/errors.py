@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import httpx
 
 from sketchcore import errors
+from sketchcore.client.results import Positions
 from sketchcore.errors import SketchError
 
 ErrorT = TypeVar("ErrorT", bound=BaseException)
@@ -31,6 +32,13 @@ class ConflictError(ClientError):
     """The request goes against what the server holds."""
 
     code = "conflict"
+
+
+class PositionConflictError(ConflictError):
+    """A write's beliefs about its positions were wrong, so nothing was counted."""
+
+    code = "position_conflict"
+    stored: Positions  # of the sources that the write named
 
 
 class UnauthorizedError(ClientError):
@@ -111,6 +119,9 @@ def error_of(response: httpx.Response) -> SketchError:
     try:
         problem = response.json()
         code, detail = str(problem["code"]), str(problem["detail"])
+        if code == PositionConflictError.code:
+            error_type = PositionConflictError
+            facts["stored"] = Positions(problem["store"], problem["origin"], problem["positions"])
     except (ValueError, KeyError, TypeError):
         said = response.headers.get("location") or response.text
         return marked(error_type(f"the server answered {status}: {said!r:.200}"), **facts)

@@ -28,7 +28,9 @@ _LONGEST_RETRY_AFTER = 60.0
 _NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
 # The server looks for a receipt before it refuses with these codes. Such a refusal proves that no
 # earlier try of the write was applied.
-PROVES_NOT_APPLIED = frozenset({"not_found", "incompatible", "overflow", "unsupported"})
+PROVES_NOT_APPLIED = frozenset(
+    {"not_found", "incompatible", "overflow", "unsupported", "position_conflict"}
+)
 _HEADER_VALUE = re.compile(r"[!-~]([ -~]*[!-~])?")
 _jitter = random.SystemRandom()  # leaves the program's own seeded generator alone
 # Parsing a URL is a tenth of a small request's cost, and programs use the same few paths.

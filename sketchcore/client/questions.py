@@ -185,7 +185,7 @@ def with_query(path: str, parameters: Mapping[str, Any]) -> str:
 def within_limit(url: str, remedy: str) -> str:
     if len(url) > MAX_URL_CHARACTERS:
         raise TooLargeError(
-            f"this question needs a URL of {len(url):,} characters, and the most is "
+            f"this request needs a URL of {len(url):,} characters, and the most is "
             f"{MAX_URL_CHARACTERS:,}; {remedy}"
         )
     return url

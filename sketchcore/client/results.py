@@ -74,6 +74,8 @@ class SkipReason:
     cause: str
     count: int
     first: str  # the line in its request, the field and the problem of the first such event
+    # For a write with positions, the lines of up to 1,000 such events, counted from 1.
+    lines: tuple[int, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,6 +85,13 @@ class EventsApplied:
     views: dict[str, int]  # the rows that each view took
     reasons: tuple[SkipReason, ...] = ()
     warning: str | None = field(default=None, repr=False)  # if rows went to an overflow group
+
+
+@dataclass(frozen=True, slots=True)
+class Positions:
+    store: str  # Replicas share it, and it is new after a restore or a copy.
+    origin: str  # It stays the same through restores and copies.
+    positions: dict[str, str]  # the place of each source
 
 
 @dataclass(frozen=True, slots=True)

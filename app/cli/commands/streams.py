@@ -131,6 +131,34 @@ def reset_stream(
     output.show(asdict(outcome), as_json, done)
 
 
+def positions(
+    name: Stream,
+    move: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="SOURCE PLACE", help="Set one position.")
+    ] = None,
+    forget: Annotated[str | None, typer.Option(metavar="SOURCE", help="Remove one.")] = None,
+    yes: Yes = False,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """Show how far a stream has counted each source, such as a partition in Kafka."""
+    from app.cli.remote import connect
+
+    if move and forget is not None:
+        raise typer.BadParameter("give either --move or --forget")
+    with connect(connection) as server:
+        if move:
+            confirm(f"Move {move[0]}, so that its events are skipped or counted again?", yes)
+            server.move_position(name, *move)
+        elif forget is not None:
+            confirm(f"Forget {forget}, so that its events may be counted again?", yes)
+            server.forget_position(name, forget)
+        found = server.positions(name)
+    rows, empty = list(found.positions.items()), f"{name} has no positions"
+    output.show(asdict(found), as_json, lambda _: output.table(("source", "place"), rows, empty))
+
+
 def drop_stream(
     name: Stream, yes: Yes = False, as_json: Json = False, *, connection: ServerOptions
 ) -> None:

@@ -17,6 +17,9 @@ from app.http.schemas.streams import (
     EventsApplied,
     MergeParameters,
     MetricsParameters,
+    PlaceParameters,
+    PositionList,
+    SourceParameters,
     StreamDescription,
     StreamList,
     StreamResetParameters,
@@ -34,9 +37,11 @@ from app.service.streams.never_seen import never_seen
 from app.tokens import ADMIN, CREATE, READ, WRITE
 from sketchcore import InputError, SketchError
 from sketchcore.streams.definition import StreamSpec
+from sketchcore.streams.positions import Move, checked_moves
 
 router = Router("streams")
 
+_POSITIONS = "/v1/streams/{name}/positions"
 _ARROW_TYPE = "application/vnd.apache.arrow.stream"
 _FORMATS = {
     "text/csv": "csv",
@@ -169,6 +174,9 @@ async def post_events(request: Request, name: str, query: EventParameters) -> An
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     if query.view:
         body = body._replace(views=frozenset(query.view))
+    if query.position or query.store is not None:
+        moves = checked_moves(map(Move.parse, query.position))
+        body = body._replace(moves=moves, store=query.store)
     try:
         return await request.server.events.count(name, body, await request.idempotency_key(data))
     except DiskFullError as error:
@@ -202,6 +210,29 @@ def _start_of(data: bytes, charset: str | None) -> str:
     except TextError as error:
         raise not_text(error) from None
     return start.decode(errors="replace")
+
+
+@router.declare("GET", _POSITIONS, needs=[READ, WRITE], reply=PositionList)
+async def list_positions(request: Request, name: str) -> Answer:
+    """How far each source has been counted, and which store says so."""
+    return await request.server.positions.list(name)
+
+
+@router.declare("PUT", _POSITIONS, needs=[ADMIN], status_code=204, takes=openapi.writes())
+async def move_position(request: Request, name: str, query: PlaceParameters) -> Answer:
+    """Set a source's position, so that its writer skips some events or counts some again."""
+    request.note_for_audit(source=query.source, place=query.place)
+    key = await request.idempotency_key()
+    await request.server.positions.move(name, query.source, query.place, key)
+    return Response(status_code=204)
+
+
+@router.declare("DELETE", _POSITIONS, needs=[ADMIN], status_code=204, takes=openapi.writes())
+async def forget_position(request: Request, name: str, query: SourceParameters) -> Answer:
+    """Remove a source's position. Its events stay counted."""
+    request.note_for_audit(source=query.source)
+    await request.server.positions.forget(name, query.source, await request.idempotency_key())
+    return Response(status_code=204)
 
 
 @router.declare(

@@ -20,6 +20,11 @@ class Problem(BaseModel):
     code: str = Field(description="Stable, for programs.")
     detail: str = Field(description="What went wrong, and what to do.")
     field: str | None = Field(None, description="With `incompatible`: the field that differs.")
+    positions: dict[str, str] | None = Field(
+        None, description="With `position_conflict`: what is stored for the write's sources."
+    )
+    store: str | None = Field(None, description="With `position_conflict`.")
+    origin: str | None = Field(None, description="With `position_conflict`.")
 
 
 class Tabular(BaseModel):

@@ -9,6 +9,7 @@ from app.http.schemas.replies import Tabular
 from app.service.parameters import Closed, RawTexts, ResetParameters
 from sketchcore.streams.definition import MAX_VIEWS, StreamSpec, ViewName
 from sketchcore.streams.events import Cause
+from sketchcore.streams.positions import MAX_MOVES
 
 
 class EventParameters(Closed):
@@ -24,6 +25,20 @@ class EventParameters(Closed):
     view: list[ViewName] = Field(
         [], max_length=MAX_VIEWS, description="Count in only this view. Repeat it."
     )
+    position: list[str] = Field(
+        [],
+        max_length=MAX_MOVES,
+        description="A source, the place believed stored, and the new place, as `a/0,100,250`.",
+    )
+    store: str | None = Field(None, max_length=64, description="Refuse it in any other store.")
+
+
+class SourceParameters(Closed):
+    source: str
+
+
+class PlaceParameters(SourceParameters):
+    place: str
 
 
 class DescriptionParameters(Closed):
@@ -76,6 +91,9 @@ class Reason(BaseModel):
     cause: Cause
     count: int
     first: str = Field(description="The line, field and problem of the first such event.")
+    lines: list[int] | None = Field(
+        None, description="For a write with positions, the lines of up to 1,000 such events."
+    )
 
 
 class EventsApplied(BaseModel):
@@ -84,6 +102,12 @@ class EventsApplied(BaseModel):
     views: dict[str, int] = Field(description="The rows that each view took.")
     reasons: list[Reason] | None = Field(None, description="Why any events were skipped.")
     warning: str | None = Field(None, description="If rows went to an overflow group.")
+
+
+class PositionList(BaseModel):
+    store: str = Field(description="Replicas share it, and it is new after a restore or a copy.")
+    origin: str = Field(description="It stays the same through restores and copies.")
+    positions: dict[str, str] = Field(description="The place of each source.")
 
 
 class ViewsReset(BaseModel):

@@ -38,6 +38,7 @@ from sketchcore.streams.events import (
     EventRules,
 )
 from sketchcore.streams.fields import Event, from_json
+from sketchcore.streams.positions import Move
 
 REMEDY = "with ?on_error=skip the other events count"
 # A small body is read on the event loop, so these bound the time that it takes.
@@ -58,6 +59,8 @@ class EventBody(NamedTuple):
     skips_late: bool = False  # whether an event that is too old is left out, even without `skips`
     time_field: str | None = None  # in place of the definition's `time`, and "" for none
     views: frozenset[str] = frozenset()  # the only views to count in, if any are named
+    moves: tuple[Move, ...] = ()  # of the positions that are stored with the events
+    store: str | None = None  # the only store that may take it, if one is named
 
     @property
     def skips_only_late(self) -> bool:

@@ -17,6 +17,7 @@ from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceErr
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, Merge, bytes_of
+from app.ledger.positions import Positions
 from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.streams import Definitions, Stream, place_of
 from app.ledger.transaction import StreamTooLargeError, Transaction
@@ -129,6 +130,8 @@ class EventCounting:
         if (
             (stream := definitions.known.get(name)) is None
             or body.views
+            or body.moves
+            or body.store is not None
             or body.time_field is not None
         ):
             return None
@@ -161,9 +164,19 @@ class EventCounting:
                 rows = rows._replace(views={v: r for v, r in rows.views.items() if v in body.views})
 
             def apply(transaction: Transaction) -> Reply:
+                positions = Positions(transaction.storage, name, transaction.change)
+                positions.check(body.moves, body.store)
                 reply = count_rows(
-                    transaction, stream, rows, settings, body.skips_only_late, tries_first
+                    transaction,
+                    stream,
+                    rows,
+                    settings,
+                    body.skips_only_late,
+                    tries_first,
+                    lists_lines=bool(body.moves),
                 )
+                for move in body.moves:  # This comes last, since a refusal must move nothing.
+                    positions.put(move.source, move.new)
                 applied[:] = [(stream, rows.fields)]
                 return reply
 
@@ -303,11 +316,13 @@ def count_rows(
     settings: Settings,
     skips_only_late: bool = False,
     tries_first: bool = False,
+    lists_lines: bool = False,
 ) -> Reply:
     """Checks the rows' times against the windows, and counts the good events in every view.
 
     With `skips_only_late`, an event that is too old is skipped, and any other bad one is refused.
     With `tries_first`, the rows are tried on copies, and an event that finds no room is a bad one.
+    With `lists_lines`, the reply says which events were skipped.
     """
     bad_rows = body.bad_rows.copy()  # A write may be applied twice, and must count its skips once.
     edits = {view: view_sketch(transaction, stream, view, settings) for view in body.views}
@@ -341,6 +356,7 @@ def count_rows(
             raise _FullViewError(view, refusal, room.largest_view_bytes) from None
     reasons = [
         {"cause": cause, "count": count, "first": describe(bad_rows, bad_rows.first[cause])}
+        | ({"lines": sorted(bad_rows.numbers[cause])} if lists_lines else {})
         for cause, count in bad_rows.skipped.items()
     ]
     reply = {"applied": body.good - len(left_out), "skipped": bad_rows.skipped.total()}

@@ -6,7 +6,15 @@ from app.errors import StartupError
 from app.storage import share_parts
 from app.storage.postgres import feed
 from app.storage.postgres.connections import PostgresSession
-from app.storage.sql import FED_INDEX, HISTORY, PUT_SETTING, SCHEMA, SITE_INDEXES, newer_schema
+from app.storage.sql import (
+    FED_INDEX,
+    HISTORY,
+    ORIGIN_SETTING,
+    PUT_SETTING,
+    SCHEMA,
+    SITE_INDEXES,
+    newer_schema,
+)
 
 SCHEMA_VERSION = 6
 _TYPES = {"text": 'TEXT COLLATE "C"', "real": "DOUBLE PRECISION", "blob": "BYTEA"}
@@ -23,6 +31,9 @@ FINAL_PUSH_NAME = "facts::json ->> 'name'"
 # The number of sketches is stored, since counting a million rows would take each create 50 ms.
 COUNT_SETTING = "sketch_count"
 _MARKER_SETTING = "database_marker"
+_KEEP_ORIGIN = f"""
+INSERT INTO settings SELECT '{ORIGIN_SETTING}', value FROM settings WHERE name = 'server_id'
+ON CONFLICT DO NOTHING"""
 
 
 def prepare(session: PostgresSession, create: bool) -> str:
@@ -59,6 +70,7 @@ def prepare(session: PostgresSession, create: bool) -> str:
 def renew_server_id(session: PostgresSession) -> str:
     """A new id tells a restored or copied site to take new epochs."""
     server_id = secrets.token_hex(8)
+    session.run(_KEEP_ORIGIN)
     session.run(PUT_SETTING, ["server_id", server_id])
     return server_id
 

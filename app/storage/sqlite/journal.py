@@ -12,7 +12,8 @@ The journal is a run of records, each padded with zeros to whole blocks. Numbers
     token (8 bytes), CRC-32 of the payload (4), the payload's size (4), the payload
 
 A payload is a line of JSON, `[entries, receipts]`, and then the entries' bytes. An entry is
-`[sketch id, version, size]`. A receipt is its fields, with bytes in hexadecimal.
+`[sketch id, version, size]`. A receipt is its fields, with bytes in hexadecimal. If the record
+moves positions, the list has a third item, which is an object of their names and places.
 
 A mark in another file says how far the journal has been synced, which tells a lost record from a
 torn one. The mark is set after each sync and is never synced itself, so it costs no trip to the
@@ -28,7 +29,7 @@ import os
 import secrets
 import struct
 import zlib
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -69,11 +70,15 @@ class DecodedRecords(NamedTuple):
 
 
 def encode_record(
-    token: bytes, entries: Sequence[tuple[str, int, bytes]], receipts: Sequence[Receipt]
+    token: bytes,
+    entries: Sequence[tuple[str, int, bytes]],
+    receipts: Sequence[Receipt],
+    positions: Mapping[str, str] | None = None,
 ) -> bytes:
     facts = (
         [(sketch_id, version, len(entry)) for sketch_id, version, entry in entries],
         [(r.name, r.key, r.digest.hex(), r.reply.hex(), r.expires_at) for r in receipts],
+        *([positions] if positions else []),
     )
     payload = b"".join([orjson.dumps(facts), b"\n", *[entry for _, _, entry in entries]])
     header = _HEADER.pack(token, zlib.crc32(payload), len(payload))
@@ -113,13 +118,14 @@ def _payload_at(data: bytes, at: int, token: bytes) -> bytes | None:
 
 def _decode(payload: bytes) -> Change:
     source = io.BytesIO(payload)
-    entries, receipts = orjson.loads(source.readline())
+    entries, receipts, *positions = orjson.loads(source.readline())
     return Change(
         entries=[(sketch_id, version, source.read(size)) for sketch_id, version, size in entries],
         receipts=[
             Receipt(name, key, bytes.fromhex(digest), bytes.fromhex(reply), expires_at)
             for name, key, digest, reply, expires_at in receipts
         ],
+        positions=dict(*positions),
     )
 
 
@@ -196,6 +202,7 @@ class RecentCommits:
     def __init__(self) -> None:
         self.entries: dict[str, list[tuple[int, bytes]]] = {}
         self.receipts: dict[tuple[str, str], Receipt] = {}
+        self.positions: dict[str, str] = {}
         self.rows = 0
         self.has_loss = False  # whether acknowledged writes may be missing from it
 
@@ -204,6 +211,7 @@ class RecentCommits:
             self.entries.setdefault(sketch_id, []).append((version, entry))
         for receipt in change.receipts:
             self.receipts[receipt.name, receipt.key] = receipt
+        self.positions |= change.positions
         self.rows += len(change.entries) + len(change.receipts)
 
     def over_listing(self, listing: Listing) -> Listing:
@@ -229,12 +237,14 @@ class RecentCommits:
             if sketch_id not in gone
             for entry in entries
         ]
-        return Change(entries=entries, receipts=list(self.receipts.values()))
+        return Change(
+            entries=entries, receipts=list(self.receipts.values()), positions=self.positions
+        )
 
 
 def fits_in_journal(change: Change) -> bool:
     sizes = [len(entry) for _, _, entry in change.entries]
-    return change.only_logs() and max(sizes) < LARGE_ENTRY_BYTES
+    return change.only_logs() and max(sizes, default=0) < LARGE_ENTRY_BYTES
 
 
 class Journal:
@@ -278,15 +288,17 @@ class Journal:
 
     def record_of(self, changes: Sequence[Change]) -> bytes | None:
         """The next record, or None if the changes must go to SQLite. It does not block."""
-        entries, receipts = [], []
+        entries, receipts, positions = [], [], {}
         for change in changes:
             if not fits_in_journal(change):
                 return None
             entries += change.entries
             receipts += change.receipts
-        if self._token is None or self.recent.rows + len(entries) + len(receipts) > _MOST_ROWS:
+            positions |= change.positions
+        rows = len(entries) + len(receipts) + len(positions) + len(self.recent.positions)
+        if self._token is None or self.recent.rows + rows > _MOST_ROWS:
             return None
-        record = encode_record(self._token, entries, receipts)
+        record = encode_record(self._token, entries, receipts, positions)
         return record if self._end + len(record) <= _FILE_BYTES else None
 
     def append(self, changes: Sequence[Change], record: bytes) -> bool:

@@ -23,6 +23,7 @@ from app.storage.sql import (
     FED_INDEX,
     HISTORY,
     LISTING_COLUMNS,
+    ORIGIN_SETTING,
     PUT_RECEIPT,
     SCHEMA,
     SITE_INDEXES,
@@ -219,11 +220,13 @@ class SQLiteStorage(SQLStorage):
         No copying tool can keep the marker file's inode and change time, so they tell a copy apart.
         """
         server_id, known = self.setting("server_id"), self.setting("marker")
+        origin = self.setting(ORIGIN_SETTING) or server_id
         if server_id is None or not marker.exists() or _stamp_of(marker) != known:
             server_id, known = secrets.token_hex(8), None
         ensure_private(marker)  # this may change the marker's stamp
         if (stamp := _stamp_of(marker)) != known:
-            self.commit([Change(settings=[("server_id", server_id), ("marker", stamp)])])
+            ids = [("server_id", server_id), (ORIGIN_SETTING, origin or server_id)]
+            self.commit([Change(settings=[*ids, ("marker", stamp)])])
         return server_id
 
     @contextmanager
@@ -267,6 +270,11 @@ class SQLiteStorage(SQLStorage):
     def receipts(self, keys: Sequence[tuple[str, str]]) -> list[Receipt]:
         recent = self._journal.recent.receipts
         return self._receipts.find(keys) + [recent[key] for key in keys if key in recent]
+
+    def positions(self, prefix: str, names: Sequence[str] | None = None) -> dict[str, str]:
+        recent, stored = self._journal.recent, super().positions(prefix, names)
+        newer = recent.positions.copy()  # Another thread may be adding to them.
+        return stored | {name: place for name, place in newer.items() if name.startswith(prefix)}
 
     def possible_receipts(self, keys: list[tuple[str, str]]) -> list[tuple[str, str]]:
         if self._journal.recent.receipts.keys().isdisjoint(keys):

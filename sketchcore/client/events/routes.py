@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple
+from urllib.parse import urlencode
 
 import numpy as np
 
@@ -26,9 +27,10 @@ from sketchcore.client.exchange import (
     stream_path,
     write_key,
 )
-from sketchcore.client.questions import with_query
+from sketchcore.client.questions import with_query, within_limit
 from sketchcore.client.results import (
     EventsApplied,
+    Positions,
     StreamDescription,
     ViewsMerged,
     ViewsReset,
@@ -40,6 +42,7 @@ from sketchcore.core.base import Moment
 from sketchcore.errors import InputError, SpecError
 from sketchcore.groups.filters import Where
 from sketchcore.streams.fields import event_line
+from sketchcore.streams.positions import Move, checked_moves, checked_place, checked_source
 
 _JSON_LINES = "application/x-ndjson"
 _ARROW = "application/vnd.apache.arrow.stream"
@@ -158,6 +161,8 @@ class StreamRoutes(Routes):
         on_late: Literal["skip"] | None = None,
         time_field: str | None = None,
         views: Iterable[str] = (),
+        positions: Iterable[Move] = (),
+        store: str | None = None,
         idempotency_key: str | None = None,
         content_type: str | None = None,
     ) -> Steps[EventsApplied]:
@@ -165,14 +170,20 @@ class StreamRoutes(Routes):
 
         Each request changes all the views or none. A ready body is one request, and other events
         are cut into several, as the keys of an `insert` are. With `views`, they count in only
-        those.
+        those. With `positions`, all the events are one request, which counts only if what each
+        believes is stored. With `store`, only that store takes them.
         """
         if on_error not in ("refuse", "skip"):
             raise InputError(f"on_error is 'refuse' or 'skip', not {on_error!r:.40}")
         path, key = stream_path(name, "events"), write_key(idempotency_key)
         only = [views] if isinstance(views, str) else list(views)
         asked = {"on_error": on_error, "on_late": on_late, "time_field": time_field}
-        parameters = asked | {"view": only or None}
+        parameters = asked | {"view": only or None, "store": store}
+        if moves := checked_moves(positions):
+            given = {name: value for name, value in parameters.items() if value is not None}
+            given["position"] = [move.written() for move in moves]
+            url = f"{path}?{urlencode(given, doseq=True, safe='/,:@')}"
+            path, parameters = within_limit(url, "move fewer positions at once"), {}
         total = EventsApplied(0, 0, {})
 
         def send(number: int, body: Body, start: int) -> Steps[None]:
@@ -181,7 +192,11 @@ class StreamRoutes(Routes):
             total = _sum(total, (yield from self._ask(call, reader(EventsApplied))))
 
         try:
-            for number, batch in enumerate(_event_batches(events, content_type, self.batch_size)):
+            if moves:
+                found = _one_batch(events, content_type)
+            else:
+                found = _event_batches(events, content_type, self.batch_size)
+            for number, batch in enumerate(found):
                 yield from in_parts(*batch, partial(send, number), idempotency_key is not None)
         except BaseException as error:
             unknown, done = getattr(error, "outcome_unknown", False), total.applied + total.skipped
@@ -193,6 +208,28 @@ class StreamRoutes(Routes):
             raise
         pass_on(total.warning)
         return total
+
+    @route
+    def positions(self, name: str) -> Steps[Positions]:
+        """How far the stream has counted each source, and which store says so."""
+        return self._ask(ApiCall("GET", stream_path(name, "positions")), reader(Positions))
+
+    @route
+    def move_position(
+        self, name: str, source: str, place: str, *, idempotency_key: str | None = None
+    ) -> Steps[None]:
+        """Set a source's position, so that its writer skips some events or counts some again."""
+        parameters = {"source": checked_source(source), "place": checked_place(place)}
+        path, key = stream_path(name, "positions"), write_key(idempotency_key)
+        yield from self._ask(ApiCall("PUT", path, parameters, None, key, gives_json=False), bytes)
+
+    @route
+    def forget_position(
+        self, name: str, source: str, *, idempotency_key: str | None = None
+    ) -> Steps[None]:
+        """Remove a source's position. Its events stay counted."""
+        path = with_query(stream_path(name, "positions"), {"source": checked_source(source)})
+        return self._remove(path, idempotency_key)
 
     @route
     def stream_metrics(
@@ -243,6 +280,17 @@ def _event_batches(events: Any, content_type: str | None, size: int) -> Iterator
         return _arrow_batches(events, size)
     found = _line_batches(each_event(events), size)
     return iter(list(found)) if isinstance(events, Sized) and not _is_frame(events) else found
+
+
+def _one_batch(events: Any, content_type: str | None) -> Iterator[_EventBatch]:
+    """All the events as a batch that cannot be cut."""
+    if content_type is None and _is_arrow(events):
+        events, content_type = _arrow_body(events, 0, len(events)).content, _ARROW
+    elif content_type is None and not isinstance(events, str | bytes | bytearray | memoryview):
+        parts = _line_batches(each_event(events), sys.maxsize)
+        events = b"".join([part.body(0, part.size).content for part in parts])
+        content_type = _JSON_LINES
+    return _event_batches(events, content_type, 1)
 
 
 def each_event(events: Any) -> Iterable[Any]:
