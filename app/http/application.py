@@ -24,8 +24,15 @@ from app.http.bodies import BodyLimit
 from app.http.connection import HAS_GONE, SIGN_IN
 from app.http.operations import Operation, RequestTarget
 from app.http.request import Request
-from app.http.responses import JSON_TYPE, Answer, failure_reply, problem
-from app.http.routing import OPERATIONS, find_target, methods_at, prefix_of, without_prefix
+from app.http.responses import JSON_TYPE, Answer, failure_reply
+from app.http.routing import (
+    OPERATIONS,
+    advice_for,
+    find_target,
+    methods_at,
+    prefix_of,
+    without_prefix,
+)
 from app.service.gate import Failure, Gate, failure_of
 from app.service.pace import LEAST_BYTES_A_SECOND
 from app.service.server import Server, running
@@ -98,19 +105,21 @@ class Application(fastapi.FastAPI):
 
 
 async def _failed(request: fastapi.Request, error: Exception) -> Response:
-    return problem(failure_of(error))
+    content_type = request.headers.get("content-type", "")
+    return failure_reply(request.scope["path"], content_type, failure_of(error))
 
 
 async def _no_route(request: fastapi.Request, error: HTTPException) -> Response:
-    path = request.scope["path"]
-    detail = f"there is no route {request.method} {path}; see /docs"
+    path, content_type = request.scope["path"], request.headers.get("content-type", "")
+    detail = f"there is no route {request.method} {path}; {advice_for(path)}"
     beside_operations = (error.headers or {}).get("Allow", "").replace(",", " ").split()
     methods = methods_at(path).union(beside_operations)
     if not methods:
-        return failure_reply(path, Failure(error.status_code, "no_route", detail), error.headers)
+        failure = Failure(error.status_code, "no_route", detail)
+        return failure_reply(path, content_type, failure, error.headers)
     allowed = sorted(methods | {"HEAD"} if "GET" in methods else methods)
     failure = Failure(405, "method_not_allowed", detail)
-    return failure_reply(path, failure, {"Allow": ", ".join(allowed)})
+    return failure_reply(path, content_type, failure, {"Allow": ", ".join(allowed)})
 
 
 class GateMiddleware:

@@ -21,7 +21,7 @@ from app.settings import Settings
 from app.tenants import charge
 from sketchcore import InputError, TooLargeError
 from sketchcore.core.format import MAGIC, MEDIA_TYPE
-from sketchcore.core.memory import Holding
+from sketchcore.core.memory import Holding, hold
 
 T = TypeVar("T")
 
@@ -160,6 +160,13 @@ def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[st
     if not isinstance(document, dict):
         raise InputError("the body must be a JSON object")
     return document
+
+
+def parsed_json(text: bytes, settings: Settings) -> Any:
+    """The text's value, whose memory goes to the present keeper."""
+    _check_json(text, settings)
+    hold(_parsed_bytes(text, settings))
+    return _parse_json(text)
 
 
 def convert_json(text: bytes, settings: Settings, convert: Callable[..., T], *more: Any) -> T:

@@ -98,15 +98,16 @@ class Request(Call):
                 answer = await asyncio.to_thread(self._table_of, answer, media_type)
             return self._reply_of(answer)
         except Exception as error:
-            return failure_reply(target.path, self.fail(error))
+            return failure_reply(target.path, self.content_type, self.fail(error))
+
+    def stop_if_gone(self, _: int) -> None:
+        """A watcher for long work in a thread."""
+        if self.has_gone():
+            raise CallerGoneError("the caller closed its connection, so its request was dropped")
 
     def _table_of(self, answer: Answer, media_type: str) -> LongReply:
-        def stop_if_gone(_: int) -> None:
-            if self.has_gone():
-                raise CallerGoneError("the caller closed its connection, so the reply was dropped")
-
         assert isinstance(answer, dict) and self.target.operation.table
-        with watched_by(stop_if_gone), kept_by(self.charge) as holding:
+        with watched_by(self.stop_if_gone), kept_by(self.charge) as holding:
             reply = table_reply(answer, self.target.operation.table, media_type)
             holding.keep()
         return reply

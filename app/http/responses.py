@@ -1,5 +1,6 @@
 """JSON replies, long replies, and errors as RFC 9457 problem details."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from http import HTTPStatus
@@ -11,12 +12,14 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from app.errors import CallerGoneError
 from app.service.encoding import encode_json
 from app.service.gate import Failure
+from sketchcore.core.format import encode_varint
 
 # What an operation gives: the JSON of a 200, or any other response.
 Answer = dict[str, Any] | ASGIApp
 
 JSON_TYPE = "application/json"
 PROBLEM_TYPE = "application/problem+json"
+PROTOBUF_TYPES = ("application/x-protobuf", "application/protobuf")
 PROMETHEUS_API = "/prometheus/api/"
 VARY = {"vary": "Accept"}  # on a reply that can also be had as a table
 SHORT_REPLY_BYTES = 2**16  # as much as a connection buffers before it makes its writer wait
@@ -44,6 +47,10 @@ _PROMETHEUS_TYPES = {
     500: "internal",
     503: "unavailable",
 }
+_OTLP_PATH = re.compile(r"/v1/streams/[^/]+/otlp/")
+# OTLP has 400 for all bad data. Its senders retry a 503, and would drop what got 408 or 507.
+_OTLP_STATUSES = {408: 503, 422: 400, 507: 503}
+_STATUS_MESSAGE_TAG = b"\x12"  # of `message` in google.rpc.Status, the one field that OTLP uses
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,10 @@ def reply(content: Any, status: int = 200) -> Response:
     return Response(encode_json(content), status, media_type=JSON_TYPE)
 
 
+def media_type_of(content_type: str) -> str:
+    return content_type.partition(";")[0].strip().lower()
+
+
 def problem(failure: Failure, headers: Mapping[str, str] | None = None) -> Response:
     status = failure.status
     body: dict[str, Any] = {
@@ -94,12 +105,28 @@ def problem(failure: Failure, headers: Mapping[str, str] | None = None) -> Respo
 
 
 def failure_reply(
-    path: str, failure: Failure, headers: Mapping[str, str] | None = None
+    path: str, content_type: str, failure: Failure, headers: Mapping[str, str] | None = None
 ) -> Response:
-    """A problem, or under Prometheus's API that API's own envelope, which its clients show."""
+    """A problem, or the error that Prometheus's API or OTLP defines, which their clients show."""
+    if _OTLP_PATH.match(path):
+        return _otlp_status(media_type_of(content_type), failure, headers)
     if not path.startswith(PROMETHEUS_API):
         return problem(failure, headers)
     usual = failure.status, _PROMETHEUS_TYPES.get(failure.status, "bad_data")
     status, kind = _PROMETHEUS_ERRORS.get(failure.code, usual)
     body = encode_json({"status": "error", "errorType": kind, "error": failure.detail})
     return Response(body, status, _HEADERS_OF_STATUS.get(failure.status, headers), JSON_TYPE)
+
+
+def _otlp_status(media_type: str, failure: Failure, headers: Mapping[str, str] | None) -> Response:
+    status = _OTLP_STATUSES.get(failure.status, failure.status)
+    headers = {
+        **(headers or {}),
+        **_HEADERS_OF_STATUS.get(failure.status, {}),
+        **_HEADERS_OF_STATUS.get(status, {}),
+    }
+    if media_type not in PROTOBUF_TYPES:
+        return Response(encode_json({"message": failure.detail}), status, headers, JSON_TYPE)
+    text = failure.detail.encode(errors="replace")
+    body = _STATUS_MESSAGE_TAG + encode_varint(len(text)) + text
+    return Response(body, status, headers, media_type)

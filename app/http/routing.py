@@ -9,7 +9,7 @@ import re
 from starlette.types import Scope
 
 from app.http.operations import Operation, RequestTarget
-from app.http.routes import keys, pages, questions, sites, sketches, streams, upkeep
+from app.http.routes import keys, otlp, pages, questions, sites, sketches, streams, upkeep
 from app.http.routes.prometheus import menus, queries
 
 _ROUTERS = (
@@ -17,6 +17,7 @@ _ROUTERS = (
     keys.router,
     questions.router,
     streams.router,
+    otlp.router,
     sites.router,
     queries.router,
     menus.router,
@@ -42,6 +43,15 @@ def find_target(method: str, path: str, query_string: bytes) -> RequestTarget | 
 
 def methods_at(path: str) -> set[str]:
     return {method for method in _BY_METHOD if find_target(method, path, b"")}
+
+
+def advice_for(path: str) -> str:
+    """What to tell a caller that has found no route. An OTLP sender adds these endings itself."""
+    if path.endswith("/v1/metrics"):
+        return "OTLP metrics are not taken, only logs and spans, so set OTEL_METRICS_EXPORTER=none"
+    if path.endswith(("/v1/logs", "/v1/traces")):
+        return "OTLP is posted to an endpoint that ends in /v1/streams/NAME/otlp"
+    return "see /docs"
 
 
 def route_path(path: str, prefix: str) -> str:

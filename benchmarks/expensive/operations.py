@@ -2,11 +2,13 @@
 
 import base64
 import gzip
+import json
 import time
 from functools import partial
 from urllib.parse import quote, urlencode
 
 import sketchcore
+from app.readers.otlp import SPANS
 from benchmarks.expensive import holdings
 from benchmarks.expensive.calls import Call, request
 from benchmarks.expensive.forms import (
@@ -377,6 +379,27 @@ def _a_new_source_among_the_most(sizes: Sizes) -> Plan:
 @FORMS.of(f"DELETE {_STREAM}/positions")
 def _one_source_among_the_most(sizes: Sizes) -> Plan:
     return _on_most_positions(sizes, "DELETE", f"/positions?source={0:0>120}")
+
+
+def _otlp(signal: str, media_type: str, body: bytes) -> Call:
+    path = f"streams/x:wide0/otlp/v1/{signal}"
+    return http("POST", path, gzip.compress(body), Content_Type=media_type)
+
+
+@FORMS.of(f"POST {_STREAM}/otlp/v1/traces")
+def _empty_spans_for_the_most_fields(sizes: Sizes) -> Call:
+    """Each takes two bytes here, and over a hundred once parsed. The id makes it no resend."""
+    spans = [{"span_id": sizes.random.randbytes(8)}, *[{}] * (sizes.body // 64)]
+    message = SPANS.message_class("Request")(resource_spans=[{"scope_spans": [{"spans": spans}]}])
+    return _otlp("traces", "application/x-protobuf", message.SerializeToString())
+
+
+@FORMS.of(f"POST {_STREAM}/otlp/v1/logs")
+def _records_that_repeat_their_resource(sizes: Sizes) -> Call:
+    attribute = {"key": "a0", "value": {"stringValue": sizes.words(1, 200)[0]}}
+    scopes = [{"logRecords": [{}] * min(sizes.json_values // 4, sizes.body // 256)}]
+    document = {"resourceLogs": [{"resource": {"attributes": [attribute]}, "scopeLogs": scopes}]}
+    return _otlp("logs", "application/json", json.dumps(document).encode())
 
 
 @FORMS.of(f"POST {_STREAM}/merge")

@@ -12,13 +12,14 @@ from pathlib import Path
 
 import app.kernels
 from sketchcore import kernels
-from tests.fuzz import commands, decoder, foreign, kernel, promql, specs
+from tests.fuzz import commands, decoder, foreign, kernel, otlp, promql, specs
 
 FUZZERS = {
     "commands": commands,
     "decoder": decoder,
     "foreign": foreign,
     "kernel": kernel,
+    "otlp": otlp,
     "promql": promql,
     "specs": specs,
 }

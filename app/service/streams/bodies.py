@@ -6,8 +6,9 @@ far more than they do. A table or a large body is read as columns, by the defini
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ import orjson
 
 from app.errors import MalformedBodyError
 from app.ledger.log import bytes_of
+from app.readers import otlp
 from app.readers.bad_rows import BadRow, BadRowError, BadRows
 from app.readers.bodies import BodyReader
 from app.readers.cells.faults import report
@@ -47,12 +49,12 @@ _SMALL_ROWS = 256  # its events times the views
 _SMALL_ELEMENTS = 2**11  # the most that its arrays can hold, times the views or the fields
 _SMALL_NESTS = 256  # its objects and arrays
 _BYTES_A_CELL = 24  # about, for the arrays that reading a cell for the views makes on the way
-_BODIES = 4  # The rows of all views may be as large as so many of the largest body.
+MOST_BODIES = 4  # The rows of all views may be as large as so many of the largest body.
 
 
 class EventBody(NamedTuple):
     data: bytes
-    format: str  # "jsonl", "json", "csv", "tsv" or "arrow"
+    format: str  # "jsonl", "json", "csv", "tsv", "arrow" or "otlp"
     charset: str | None = None
     skips: bool = False  # whether a bad event is left out, or refuses them all
     may_be_lines: bool = False  # whether to read it as JSON Lines if it is no JSON document
@@ -61,6 +63,8 @@ class EventBody(NamedTuple):
     views: frozenset[str] = frozenset()  # the only views to count in, if any are named
     moves: tuple[Move, ...] = ()  # of the positions that are stored with the events
     store: str | None = None  # the only store that may take it, if one is named
+    # For OTLP. Given the fields that the stream reads, it makes a JSON array of the events.
+    as_json: Callable[[Sequence[str]], bytes] | None = None
 
     @property
     def skips_only_late(self) -> bool:
@@ -99,9 +103,9 @@ class Budget:
             )
 
     def require_room(self, more: int) -> None:
-        if self._bytes + more > _BODIES * self._settings.max_body_bytes:
+        if self._bytes + more > MOST_BODIES * self._settings.max_body_bytes:
             raise TooLargeError(
-                f"the views' keys and labels come to over {_BODIES} times the server's "
+                f"the views' keys and labels come to over {MOST_BODIES} times the server's "
                 f"max_body_bytes, {self._settings.max_body_bytes:,}; send smaller batches"
             )
 
@@ -230,11 +234,37 @@ def _cells_in(column: Column) -> int:
 
 
 def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+    if body.as_json:
+        return _read_otlp(body.as_json, _with_own_times(rules, settings.max_key_bytes), settings)
     if body.may_be_lines and body.skips:
         with suppress(MalformedBodyError):
             return _read_columns(body, rules, settings)
         body = body._replace(format="jsonl")
     return _read_columns(body, rules, settings)
+
+
+@lru_cache(maxsize=64)
+def _with_own_times(rules: EventRules, max_key_bytes: int) -> EventRules:
+    """OTLP records may have waited in a queue, so windows take each at its own time.
+
+    A definition that names some other field for the time is followed.
+    """
+    stream = rules.stream
+    if stream.time not in (None, otlp.TIME):
+        return rules
+    has_window = any(view.spec.get("window") for view in stream.views.values())
+    clock = {"time": otlp.TIME if has_window else None, "time_format": "seconds", "timezone": None}
+    return EventRules(stream.model_copy(update=clock), max_key_bytes)
+
+
+def _read_otlp(
+    as_json: Callable[[Sequence[str]], bytes], rules: EventRules, settings: Settings
+) -> BodyRows:
+    with refusals(BadRows(None)), kept_by(charge) as holding:
+        body = EventBody(as_json(rules.stream.fields), "json", skips=True)
+        holding.resize(len(body.data))  # The decoded request is gone by now.
+        few = read_few(body, rules, settings)
+        return few.rows(settings) if few else _read_columns(body, rules, settings)
 
 
 def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:

@@ -50,7 +50,7 @@ ALLOWED = {
     "list_streams": READERS | {"team"},
     "create_stream": {"c"},
     "describe_stream": READERS | WRITERS,
-    **dict.fromkeys(["post_events", "merge_views"], WRITERS),
+    **dict.fromkeys(["post_events", "merge_views", "otlp_logs", "otlp_traces"], WRITERS),
     **dict.fromkeys(["drop_stream", "drop_view", "reset_stream", "patch", "patch_view"], ADMINS),
     "batch": WRITERS | {"cw", "team"},
     "create": {"c"},
