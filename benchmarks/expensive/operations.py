@@ -346,7 +346,8 @@ def _a_group_for_each_event(sizes: Sizes) -> Plan:
 
 
 def _moves(first: int, count: int) -> str:
-    return "&".join(f"position={n:0>120},,{n:0>100}" for n in range(first, first + count))
+    """The most moves of this length about fill a URL."""
+    return "&".join(f"position={n:0>60},,{n:0>50}" for n in range(first, first + count))
 
 
 def _on_most_positions(sizes: Sizes, method: str, rest: str, body: bytes = b"") -> Plan:
@@ -378,7 +379,7 @@ def _a_new_source_among_the_most(sizes: Sizes) -> Plan:
 
 @FORMS.of(f"DELETE {_STREAM}/positions")
 def _one_source_among_the_most(sizes: Sizes) -> Plan:
-    return _on_most_positions(sizes, "DELETE", f"/positions?source={0:0>120}")
+    return _on_most_positions(sizes, "DELETE", f"/positions?source={0:0>60}")
 
 
 def _otlp(signal: str, media_type: str, body: bytes) -> Call:

@@ -40,6 +40,16 @@ def test_erasing_and_patching_a_stream(sketchd):
     assert [total(sketchd, f"revised:{view}") for view in "ab"] == [2, 0]
 
 
+def test_moving_and_forgetting_positions(sketchd):
+    view = {"field": "user", "spec": {"kind": "kmv"}}
+    Path("stream.json").write_text(json.dumps({"views": {"a": view}}))
+    sketchd("create-stream placed stream.json")
+    assert "orders/0" in sketchd("positions placed --move orders/0 17").out
+    assert sketchd("positions placed --json")["positions"] == {"orders/0": "17"}
+    assert "not a place" in sketchd("positions placed --move orders/0 1,2", 2).err
+    assert sketchd("positions placed --forget orders/0 --json")["positions"] == {}
+
+
 def test_a_run_is_not_resumed_into_other_buckets(sketchd, monkeypatch):
     def failing(client, *arguments, **more):
         applied = insert(client, *arguments, **more)

@@ -52,6 +52,8 @@ ALLOWED = {
     "describe_stream": READERS | WRITERS,
     **dict.fromkeys(["post_events", "merge_views", "otlp_logs", "otlp_traces"], WRITERS),
     **dict.fromkeys(["drop_stream", "drop_view", "reset_stream", "patch", "patch_view"], ADMINS),
+    "list_positions": READERS | WRITERS,
+    **dict.fromkeys(["move_position", "forget_position"], ADMINS),
     "batch": WRITERS | {"cw", "team"},
     "create": {"c"},
     "describe": READERS | WRITERS,

@@ -47,7 +47,7 @@ def count(http, key):
 
 def operations(http):
     """Each one's method, a URL that it would take, and its part of the schema."""
-    needed = {"item": "a", "value": "1", "epoch": "e", "version": "1"}
+    needed = {"item": "a", "value": "1", "epoch": "e", "version": "1", "source": "s", "place": "1"}
     for path, methods in http.get("/openapi.json").json()["paths"].items():
         name = "web" if path.startswith("/v1/streams") else "hits"
         for method, described in methods.items():
