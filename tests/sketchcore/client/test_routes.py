@@ -97,6 +97,9 @@ def tour(client, prefix):
     assert client.list_streams(a) == [client.describe_stream(a)]
     assert client.send_events(a, {"x": 1}).views == {"x": 1, "y": 0}
     assert client.merge_views(a, {"x": local, "z": local}).left_out == ("z",)
+    client.move_position(a, "orders/0", "5")
+    assert client.positions(a).positions == {"orders/0": "5"}
+    client.forget_position(a, "orders/0")
     assert 'view="x"' in client.stream_metrics(a, limit=1)
     assert client.patch_view(a, "y", labels=["l"]).views["y"]["spec"]["labels"] == ["l"]
     assert client.reset_stream(a).reset == ("x", "y")
