@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
@@ -13,9 +13,12 @@ from app.cli.reading import checked_paths, pick_of, read_options
 from app.cli.resume import IngestRun, run_of
 
 if TYPE_CHECKING:
+    from app.cli.ingest.kafka.settings import KafkaSettings
     from app.cli.ingest.sink import Sink
+    from app.cli.ingest.stream import StreamSink
 
 _NO_WINDOWS = "--scheduler cannot fill a window; leave it out"
+_ONLY_FOR_FILES = ("unwrap", "sheet", "header", "totals", "decimal", "percent", "accounting")
 
 
 def _label(text: str, metavar: str) -> Any:
@@ -24,6 +27,10 @@ def _label(text: str, metavar: str) -> Any:
 
 def _stream(text: str, metavar: str) -> Any:
     return typer.Option(help=text, metavar=metavar, rich_help_panel="Streams")
+
+
+def _kafka(text: str, metavar: str | None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel="Kafka")
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,20 @@ class Labelling:
     by: Annotated[list[str] | None, _label("The column of the label that is left.", "COLUMN")] = (
         None
     )
+
+
+@dataclass(frozen=True)
+class KafkaOptions:
+    group: Annotated[str | None, _kafka("The consumer group of a kafka:// topic.", "NAME")] = None
+    kafka_option: Annotated[list[str] | None, _kafka("A setting of librdkafka.", "NAME=VALUE")] = (
+        None
+    )
+    kafka_config: Annotated[
+        Path | None, _kafka("Settings, one a line, as for secrets.", "FILE")
+    ] = None
+    skip_lost_records: Annotated[
+        bool, _kafka("Go on if Kafka no longer has a position.", None, "--skip-lost-records")
+    ] = False
 
 
 def ingest(
@@ -73,12 +94,21 @@ def ingest(
     input_: Input,
     labelling: Labelling,
     timing: Timing,
+    kafka: KafkaOptions,
     connection: ServerOptions,
 ) -> None:
-    """Count the keys of files in a sketch on the server, or their rows in a stream."""
+    """Count the keys of files in a sketch on the server, or their rows in a stream.
+
+    In place of files, a stream also takes a topic: kafka://HOST:PORT/TOPIC.
+    """
     from app.cli.ingest.sink import Arguments
     from app.cli.remote import connect
 
+    has_topic = any(each.startswith("kafka://") for each in (name or "", *(files or ())))
+    if has_topic and stream is None:
+        raise CommandError("a topic's records are events, so give --stream NAME", BAD_USAGE)
+    if not has_topic and kafka != KafkaOptions():
+        raise CommandError("--group and Kafka's options go with kafka://HOST:PORT/TOPIC", BAD_USAGE)
     if stream is not None:
         files = None if name is None else [name, *(files or ())]
         name = stream
@@ -94,7 +124,11 @@ def ingest(
     is_timed = bool(timing.time_column)
     if is_timed and timing.at is not None:
         raise CommandError("give --at or --time-column, not both", BAD_USAGE)
-    if follow:
+    topic = None
+    if has_topic:
+        for_files = {"follow": follow, "state": state, "resume": resume, "year": timing.year}
+        topic = _topic_of(files or [], kafka, for_files, input_)
+    elif follow:
         _check_for_following(files, resume, scheduler)
         if timing.year is not None:
             raise CommandError("--follow takes no --year; it goes by the log's date", BAD_USAGE)
@@ -105,7 +139,7 @@ def ingest(
             raise CommandError(_NO_WINDOWS, BAD_USAGE)
         _check_for_cluster(scheduler, files)
     run = run_of(resume)
-    paths = files if follow and files else checked_paths(files)
+    paths = files if (follow or topic) and files else checked_paths(files)
     arguments = Arguments(
         name,
         read_options(input_, timing),
@@ -119,7 +153,12 @@ def ingest(
     )
     with connect(connection) as server:
         sink = _sink_class(stream is not None)(server, arguments)
-        if follow:
+        if topic:
+            from app.cli.ingest.kafka.consumer import consume
+
+            server.retries = 0  # the consumer asks what is stored before it tries again
+            consume(topic, cast("StreamSink", sink), kafka.skip_lost_records)
+        elif follow:
             from app.cli.ingest.follower import follow_log
 
             server.retries = 0  # the follower tries again itself
@@ -167,6 +206,30 @@ def _check_for_stream(for_sketches: dict[str, object]) -> None:
             "--field NAME=COLUMN reads a field from a column of another name",
             BAD_USAGE,
         )
+
+
+def _topic_of(
+    files: list[str], kafka: KafkaOptions, for_files: dict[str, object], input_: Input
+) -> "KafkaSettings":
+    from app.cli.ingest.kafka.settings import KafkaSettings
+
+    for_files |= {name: getattr(input_, name) for name in _ONLY_FOR_FILES}
+    if option := next((name for name, value in for_files.items() if value), None):
+        raise CommandError(f"--{option} is for files, and does not go with a topic", BAD_USAGE)
+    if len(files) > 1:
+        raise CommandError("name one topic and no files; each topic takes a command", BAD_USAGE)
+    if input_.delimiter and input_.format not in ("csv", "tsv"):
+        raise CommandError("for a topic, --delimiter goes with --format csv", BAD_USAGE)
+    topic = KafkaSettings.checked(
+        files[0], kafka.group, kafka.kafka_option or (), kafka.kafka_config
+    )
+    try:
+        import confluent_kafka  # noqa: F401
+    except ImportError:
+        raise CommandError(
+            "a topic needs the extra `kafka`: pip install confluent-kafka", BAD_USAGE
+        ) from None
+    return topic
 
 
 def _check_for_following(

@@ -8,5 +8,6 @@
    state file. Either one gives a repeated request the key that it had before.
 
 A Dask cluster (cluster.py) takes over steps 1 to 3, and gives one request: the sketch that its
-workers filled.
+workers filled. A Kafka topic (kafka/) shares step 2, and needs no fixed cuts or keys, since the
+server stores its positions.
 """

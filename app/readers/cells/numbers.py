@@ -124,8 +124,8 @@ class NumberReader:
     ) -> None:
         self._name, self._cause, self._reading, self._note = name, cause, reading, note
         self._what = "weight" if cause == "weight" else "value"
-        self._is_plain = is_plain
-        self._mark = "." if is_plain else reading.options.decimal
+        self._is_plain = is_plain or reading.options.are_records
+        self._mark = "." if self._is_plain else reading.options.decimal
         if self._mark not in (None, *_GROUPING):
             raise FileError("--decimal is '.' or ','")
         self._has_read_points = False  # whether 1.234 was read before a cell showed the mark

@@ -62,7 +62,8 @@ class TimeReader:
     """
 
     def __init__(self, names: Sequence[str], reading: Reading, of_events: bool = False) -> None:
-        self._names, self._reading, self._of_events = names, reading, of_events
+        self._names, self._reading = names, reading
+        self._of_events = of_events or reading.options.are_records
         self._name = None if names[0] == OWN_TIME else names[0]
         self._note = once(reading.note)
 

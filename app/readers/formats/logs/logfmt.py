@@ -38,7 +38,7 @@ _ESCAPE = re.compile(rb'(?:\\u[0-9a-fA-F]{4})+|\\["\\nrt]')
 
 def _time_key(lines: Substrings, reading: Reading) -> str | None:
     """Gives the key that holds the time, or None if the time starts each line."""
-    if any(map(starts_with_a_time, lines[:20])):
+    if reading.options.are_records or any(map(starts_with_a_time, lines[:20])):
         return None
     return time_among(keys_in(lines.split(ALL, quoted=True)), reading)
 
@@ -134,7 +134,7 @@ class Pairs:
     def columns(self, numbers: Int64s, fields: SplitFields) -> dict[str, Substrings]:
         found = {column: self._values(numbers, fields, key) for column, key in self._keys.items()}
         self._unseen = {name: None for name in self._unseen if not found[name].present.any()}
-        if self._unseen:
+        if self._unseen and not self._reading.options.are_records:
             keys = keys_in(fields)
             if len(self._names) < _MOST_NAMES:
                 self._names |= dict.fromkeys(keys)
