@@ -64,8 +64,6 @@ def _severity(record: Message) -> str | None:
 
 def _value(value: Message) -> Any:
     """An `AnyValue` as JSON would have it. An empty one is None."""
-    if text := value.string_value:
-        return text
     match value.WhichOneof("value"):
         case "string_value" | "int_value" | "bool_value" as plain:
             return getattr(value, plain)
@@ -200,7 +198,8 @@ def _add_attributes(event: Fields, holder: Message, wanted: Mapping[str, str]) -
     """`wanted` gives the field for each attribute that is read."""
     for attribute in holder.attributes:
         if (key := attribute.key) in wanted:
-            event[wanted[key]] = _value(attribute.value)
+            value = attribute.value  # Most are text or integers, which need no call.
+            event[wanted[key]] = value.string_value or value.int_value or _value(value)
     return event
 
 

@@ -57,7 +57,7 @@ async def _export(request: Request, name: str, signal: otlp.Signal) -> Answer:
 
     # A sender cannot mend a bad record, so the good ones count without it.
     body = EventBody(data, "otlp", skips=True, as_json=as_json)
-    counted = await request.server.events.count(name, body, await _key_of(request, data))
+    counted = await request.server.events.count(name, body, await _key_of(request, name, data))
     return _response(counted, signal, media_type)
 
 
@@ -74,13 +74,17 @@ def events_in(
     return otlp.events_as_json(message, signal, fields, MOST_BODIES * settings.max_body_bytes)
 
 
-async def _key_of(request: Request, data: bytes) -> IdempotencyKey:
-    """A sender gives no key. Its records have times and ids, so the same bytes are a resend."""
+async def _key_of(request: Request, name: str, data: bytes) -> IdempotencyKey:
+    """A sender gives no key. Its records have times and ids, so the same bytes are a resend.
+
+    Receipts outlast a stream, so the key says which stream of that name it is for.
+    """
+    stream = await request.server.streams.find(name)
     if len(data) <= INLINE_BODY_BYTES:
         digest = request.target.digest(data)
     else:
         digest = await asyncio.to_thread(request.target.digest, data)
-    return IdempotencyKey(f"otlp:{base64.b64encode(digest[:18]).decode()}", digest)
+    return IdempotencyKey(f"{stream.created_at}:{base64.b64encode(digest[:18]).decode()}", digest)
 
 
 def _response(counted: Reply, signal: otlp.Signal, media_type: str) -> Answer:

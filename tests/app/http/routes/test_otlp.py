@@ -150,6 +150,18 @@ def test_bad_records_are_rejected_and_a_resend_counts_once(sender, media_type):
     assert sender.counts() == {"a": 2}
 
 
+def test_a_stream_that_is_made_again_has_had_no_request(sender):
+    body = request("logs", [record({"k": "a"})])
+    for fields in (["k"], ["k", "other"]):
+        sender.define(*fields)
+        sender.send("logs", body)
+    assert sender.counts() == {"a": 1}
+    sender.api.delete(STREAM)
+    sender.define("k")
+    sender.send("logs", body)
+    assert sender.counts() == {"a": 1}
+
+
 def test_a_misspelt_field_shows_in_the_description_and_is_no_error(sender):
     sender.define("htp.route")
     assert sender.send("traces", request("traces", [record({"http.route": "/"})])) is None
@@ -182,6 +194,7 @@ def test_what_may_pass_is_retried(sender, error, monkeypatch):
     async def fail(*_):
         raise error("é" * 200)
 
+    sender.define("k")
     monkeypatch.setattr(sender.api.app.server.events, "count", fail)
     reply = sender.post("logs", {})
     assert sender.refusal(reply) == (503, "é" * 200) and reply.headers["retry-after"] == "1"
