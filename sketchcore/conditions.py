@@ -43,6 +43,7 @@ MAX_TESTS = 16  # the patterns and comparisons in one `where`
 
 _OPERATOR = re.compile("!=|!~|>=|<=|==|=|~|>|<")
 _NUMBER = re.compile(NUMBER)
+_QUANTITY = re.compile(f"(?!{CODE}){NUMBER}")
 _STEPS_TO_COMPILE = 64  # for each instruction
 _LONGEST_TIME = 200
 _MOST_UNICODE_CLASSES = 64
@@ -103,13 +104,23 @@ class Condition:
         return frozenset(map(_bytes_of, self.values))
 
     @cached_property
-    def quantities(self) -> frozenset[Decimal]:
-        """The values that are numbers."""
-        return frozenset(Decimal(each) for each in self.values if _is_quantity(each))
+    def quantities(self) -> dict[Decimal, list[str]]:
+        """The values that are numbers, each with the ways in which it was written."""
+        found: dict[Decimal, list[str]] = {}
+        for each in filter(_is_quantity, self.values):
+            found.setdefault(Decimal(each), []).append(each)
+        return found
 
     def equals(self, cell: str) -> bool:
         """Whether a cell or a field is one of the values, where 200.0 is 200 but 007 is not 7."""
-        return cell in self.values or (_is_quantity(cell) and Decimal(cell) in self.quantities)
+        return cell in self.values or self.equals_number(cell)
+
+    def equals_number(self, cell: str) -> bool:
+        return bool(self.quantities and _is_quantity(cell)) and Decimal(cell) in self.quantities
+
+    def values_equal_to(self, cell: str) -> list[str]:
+        """The values that a cell equals, if it equals any."""
+        return self.quantities[Decimal(cell)] if self.equals_number(cell) else [cell]
 
     def predicate(self) -> Callable[[bytes], bool]:
         """A function that says whether a label's value meets the condition."""
@@ -214,12 +225,16 @@ def merged(conditions: Iterable[Condition]) -> list[Condition]:
 
 @lru_cache(MAX_TESTS)
 def compiled(pattern: bytes) -> Any:
+    return compile_pattern(pattern, captures=False)
+
+
+def compile_pattern(pattern: bytes, captures: bool) -> Any:
     """An RE2 pattern, whose time is linear in the text that it searches."""
     import re2  # Most commands have no pattern, and start sooner without it.
 
     _require_quick_to_compile(pattern)
     options = re2.Options()
-    options.max_mem, options.log_errors, options.never_capture = PATTERN_MEMORY, False, True
+    options.max_mem, options.log_errors, options.never_capture = PATTERN_MEMORY, False, not captures
     try:
         regexp = re2.compile(pattern, options)
     except re2.error as error:
@@ -265,7 +280,7 @@ def _bytes_of(text: str) -> bytes:
 
 
 def _is_quantity(text: str) -> bool:
-    return bool(_NUMBER.fullmatch(text)) and not re.match(CODE, text)
+    return _QUANTITY.fullmatch(text) is not None
 
 
 def _number_in(text: str) -> Decimal | None:

@@ -27,6 +27,7 @@ _COMMANDS = {
     "sketches.list_ sketches.sites transfer.merge transfer.export transfer.import_ "
     "sketches.patch sketches.reset sketches.drop sketches.retire",
     "Keep streams": "streams.create_stream streams.list_streams streams.show_stream "
+    "streams.dry_run "
     "streams.positions streams.patch_view "
     "streams.reset_stream streams.drop_stream streams.drop_view",
     "Choose a sketch": "sketches.kinds sketches.plan",

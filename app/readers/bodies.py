@@ -18,7 +18,7 @@ from app.readers.formats.arrow import arrow_rows
 from app.readers.formats.delimited import headed_rows
 from app.readers.formats.json import JsonRecords, rows_of_document, rows_of_lines
 from app.readers.formats.schemas import exact_routes_in
-from app.readers.options import BODY_WORDING, FileError, OverLimitError, ReadOptions
+from app.readers.options import BODY_WORDING, NO_FIELD, FileError, OverLimitError, ReadOptions
 from app.readers.table import Reading, Rows
 from app.readers.text import TextError
 
@@ -41,7 +41,10 @@ class BodyReader:
         skips: bool,
         max_unpacked_bytes: int,
         max_json_depth: int = JSON_DEEPEST,
+        takes_any_event: bool = False,
     ) -> None:
+        if not view_fields:
+            fields, view_fields = [*fields, NO_FIELD], [NO_FIELD]
         options = ReadOptions(
             format=form,
             encoding=charset,
@@ -50,6 +53,7 @@ class BodyReader:
             max_unpacked_bytes=max_unpacked_bytes,
             max_json_depth=max_json_depth,
             view_fields=tuple(view_fields),
+            takes_any_event=takes_any_event,
             key_fields=tuple(key_fields),
         )
         self.bad_rows = BadRows(None if skips else "with ?on_error=skip the other events count")

@@ -54,6 +54,8 @@ def _may_hide_a_field(line: bytes, names: list[re.Pattern[bytes]]) -> bool:
 
 def refuse_unrelated(numbers: Int64s, reading: Reading) -> None:
     """Reports the records that have none of the views' fields, not even as a null."""
+    if reading.options.takes_any_event:
+        return
     problem = (
         f"it has none of the fields that the stream counts, {listed(reading.options.view_fields)}"
         + reading.options.wording.other_column

@@ -18,6 +18,10 @@ def most_rows(columns: int) -> int:
     return max(_MOST_CELLS // max(columns, 4), 1)
 
 
+# A stream whose views only count events reads no field. Readers are asked for this one instead.
+NO_FIELD = "sketchd_no_field"
+
+
 class FileError(ValueError):
     """A file cannot be read as asked. The message names the option that settles it, if any."""
 
@@ -83,6 +87,7 @@ class ReadOptions:
     # For a stream, the columns that its views read. Each record is then an event: it must have one
     # of them, and damage in a column that is not read does it no harm.
     view_fields: tuple[str, ...] = ()
+    takes_any_event: bool = False  # whether a view counts even a record that has none of them
     key_fields: tuple[str, ...] = ()  # of those, the ones where 42.0 is the key 42
 
     def __post_init__(self) -> None:

@@ -17,44 +17,38 @@ from app.readers.bad_rows import BadRows
 from app.readers.cells.arrays import (
     Mask,
     distinct,
-    matching,
     nulled,
     nulls_in,
-    of_texts,
     pa,
     packed,
-    pc,
     text_at,
     to_arrow,
-    to_mask,
     to_numpy,
     to_texts,
+    unpacked,
 )
 from app.readers.cells.faults import Fault, faults_at, report
 from app.readers.cells.lists import elements_of, is_list, side_by_side
 from app.readers.cells.texts import Coded, as_event_text, as_text, coded
 from app.readers.cutting import select
 from app.readers.picking import Counted, selected
+from app.readers.shaping import Effort, meets, plain_numbers, sizes_of
 from app.readers.table import Column, Rows
-from sketchcore import kernels
 from sketchcore.core.keys import Batch
 from sketchcore.groups.dictionary import Slices
 from sketchcore.groups.labels import Labelled
 from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.streams.events import (
+    EVERY_EVENT,
     MAX_WEIGHT,
     MOST_ELEMENTS,
     MOST_REPEATED_BYTES,
     BadEventError,
     Cause,
-    FieldMatch,
     ViewRules,
     number_in,
 )
-
-_PLAIN_NUMBER = r"^-?\d{1,20}(\.\d{1,20})?([eE][+-]?\d\d?)?$"
-_MAY_BE_A_NUMBER = r"^[-+.\deE]+$"
 
 
 def refuse(bad_rows: BadRows, numbers: Sequence[int] | Int64s, error: BadEventError) -> None:
@@ -70,8 +64,7 @@ def has_value(events: Rows, field: str) -> bool:
 
 def _text_lengths(column: Column) -> Int64s:
     cells = coded(column)
-    spans = packed(as_text(cells.values, "key", "")[0]).spans
-    return cells.spread(spans[:, 1] - spans[:, 0]).astype(np.int64)
+    return cells.spread(sizes_of(cells.values))
 
 
 def without_empty_cells(events: Rows) -> Rows:
@@ -83,18 +76,16 @@ def without_empty_cells(events: Rows) -> Rows:
     return Rows(events.numbers, columns)
 
 
-def rows_of(
-    view: ViewRules, events: Rows, bad_rows: BadRows, require_room: Callable[[int], None]
-) -> Counted:
-    """As `ViewRules.rows`. Bad events are told to `bad_rows`, and their rows may be left in.
-
-    `require_room` is told the bytes that arrays will repeat, before those are spent.
-    """
+def rows_of(view: ViewRules, events: Rows, bad_rows: BadRows, effort: Effort) -> Counted:
+    """As `ViewRules.rows`. Bad events are told to `bad_rows`, and their rows may be left in."""
+    if view.field == EVERY_EVENT:
+        empty = unpacked(b"", np.zeros(len(events.numbers), np.int32), pa.string())
+        events = Rows(events.numbers, events.columns | {EVERY_EVENT: empty})
     tested = {each.field: events.columns[each.field] for each in view.conditions}
     rows = Rows(events.numbers, {name: events.columns[name] for name in view.counted_fields})
     owners, faults = None, []
     if any(map(is_list, rows.columns.values())):
-        is_large = _large_arrays(view, rows, bad_rows, require_room)
+        is_large = _large_arrays(view, rows, bad_rows, effort.require_room)
         columns, within, uneven = side_by_side(selected(rows, ~is_large).columns, [view.field])
         owners = np.flatnonzero(~is_large)[within]
         rows = Rows(rows.numbers[owners], columns)
@@ -106,7 +97,7 @@ def rows_of(
             # A condition on a field that the view counts chooses among the field's elements.
             is_counted = condition.field in rows.columns
             holds, found = meets(
-                condition, (rows.columns if is_counted else tested)[condition.field]
+                condition, (rows.columns if is_counted else tested)[condition.field], effort
             )
             if owners is not None and not is_counted:
                 holds, found = holds[owners], [each.spread(owners) for each in found]
@@ -135,35 +126,6 @@ def _large_arrays(
         field = view.counted_fields[counts[:, is_large.argmax()].argmax()]
         refuse(bad_rows, rows.numbers[is_large], view.large_array(field))
     return is_large
-
-
-def meets(condition: FieldMatch, column: Column) -> tuple[Mask, list[Fault]]:
-    """As `FieldMatch.holds`, with the cells that cannot be compared since they have no text."""
-    if is_list(column):
-        elements, owners = elements_of(column)
-        found, faults = meets(condition, elements)
-        holds = np.bincount(owners[found], minlength=len(column)) > 0
-        holds[nulls_in(column)] = condition.holds(None)
-        return holds, [fault_of_rows(each, owners, len(column)) for each in faults]
-    cells = coded(column)
-    texts, faults = as_text(cells.values, "key", condition.field)
-    values, codes = distinct(texts.view(pa.binary()))
-    holds = to_mask(pc.is_in(values, of_texts(list(condition.values), pa.binary())))
-    holds[nulls_in(values)] = condition.holds(None)
-    if condition.quantities:
-        # A whole number has one plain spelling. The law is asked about its other spellings.
-        whole = [str(int(n)) for n in condition.quantities if abs(n) < 10**40 and n == int(n)]
-        holds |= to_mask(pc.is_in(values, of_texts(whole, pa.binary())))
-        asked = matching(values, _MAY_BE_A_NUMBER) & ~matching(values, r"^\d{1,40}$")
-        holds[asked] = list(map(condition.holds, to_texts(values.filter(to_arrow(asked)))))
-    return cells.spread(holds[codes]), cells.spread_faults(faults)
-
-
-def fault_of_rows(fault: Fault, owners: Int64s, rows: int) -> Fault:
-    """A fault of some lists' elements, as that of the rows that own them."""
-    places = np.full(rows, len(owners))
-    places[owners[fault.where]] = np.flatnonzero(fault.where)
-    return fault._replace(where=np.append(fault.where, False)).spread(places)
 
 
 def _batch_of(view: ViewRules, columns: dict[str, Column]) -> tuple[Batch, Mask, list[Fault]]:
@@ -239,7 +201,7 @@ def numbers_in(column: Column, field: str) -> ColumnNumbers:
         numbers[np.isinf(numbers)] = np.nan
     else:
         texts, faults = as_text(values, "number", field)
-        numbers = _plain_numbers(texts)
+        numbers = plain_numbers(texts)
     found = _completed(numbers, texts, faults, lambda text: number_in(text, field), "number", field)
     return _spread(found, cells)
 
@@ -253,24 +215,13 @@ def _weights_in(column: Column, field: str, view: ViewRules) -> ColumnNumbers:
         if 0 <= weights.min(initial=0) <= weights.max(initial=0) < MAX_WEIGHT:
             return _spread(ColumnNumbers(weights, np.zeros(len(weights), bool), []), cells)
     texts, faults = as_text(cells.values, "weight", field)
-    weights, spans = _plain_numbers(texts), packed(texts).spans
+    weights, spans = plain_numbers(texts), packed(texts).spans
     sizes = spans[:, 1] - spans[:, 0]
     # A float holds only 15 digits for certain, and takes 1e-999 for 0.
     is_exact = (sizes <= 15) & ((weights != 0) | (sizes <= 5)) & (weights == np.floor(weights))
     least = 0 if view.why_no_deletes else -MAX_WEIGHT
     weights[~(is_exact & (least <= weights) & (weights <= MAX_WEIGHT))] = np.nan
     return _spread(_completed(weights, texts, faults, view.weight_in, "weight", field), cells)
-
-
-def _plain_numbers(texts: Column) -> Floats:
-    """NaN for the cells that are not plain numbers."""
-    (data, spans), numbers = packed(texts), np.full(len(texts), np.nan)
-    if kernels.active.parse_numbers(data, spans, numbers) < len(texts):
-        is_plain = matching(texts, _PLAIN_NUMBER)
-        plain = np.empty(is_plain.sum())
-        kernels.active.parse_numbers(data, spans.compress(is_plain, axis=0), plain)
-        numbers[is_plain], numbers[~is_plain] = plain, np.nan
-    return numbers
 
 
 def _completed(

@@ -48,10 +48,13 @@ export function showStream(view, name, signal) {
   let shown, board, sender;
   const unseen = el("p.warning.unseen", { hidden: true });
 
-  function tellOfUnseen(fields) {
-    unseen.hidden = !fields.length;
-    setText(unseen, `No view holds a value of ${fields.map((field) => showName(field).textContent).join(", ")}. `
-      + "If events have come, check how they spell these fields.");
+  function tellOfUnseen(fields, values) {
+    const listed = (names) => names.map((name) => showName(name).textContent).join(", ");
+    unseen.hidden = !fields.length && !values.length;
+    setText(unseen, [
+      fields.length && `No view holds a value of ${listed(fields)}. If events have come, check how they spell these fields.`,
+      values.length && `No event has matched the value in ${listed(values)}.`,
+    ].filter(Boolean).join(" "));
   }
 
   function build(stream) {
@@ -65,9 +68,9 @@ export function showStream(view, name, signal) {
   const text = (stream) => JSON.stringify(stream, (_, value) => (typeof value === "bigint" ? `${value}` : value));
   const refresh = poll(async () => {
     try {
-      const { never_seen: neverSeen = [], ...stream } = await get(streamPath(name));
+      const { never_seen: neverSeen = [], never_matched: neverMatched = [], ...stream } = await get(streamPath(name));
       if (signal.aborted) return;
-      tellOfUnseen(neverSeen);
+      tellOfUnseen(neverSeen, neverMatched);
       view.classList.remove("stale");
       if (!board || text(stream) !== text(shown)) build(stream);
       await board.refresh();

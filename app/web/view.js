@@ -16,15 +16,19 @@ import { extentOf } from "./window.js";
 const code = (text) => el("code", {}, key({ item: `${text}` }, "empty value"));
 const joined = (parts, word) => parts.map((part, index) => [index > 0 && word, part]);
 
-const about = ({ field, weight, where = {} }) => [
-  "of ", code(field),
+/** A `where` is a list of conditions, or the values that each field may have. */
+const conditions = (where = []) => Array.isArray(where) ? where.map(code) : Object.entries(where).map(
+  ([name, values]) => [code(name), " is ", joined([values].flat().map(code), " or ")]);
+
+const about = ({ field, weight, where }, stream) => [
+  "of ", field ? code(field) : "events",
   weight && [", weighted by ", code(weight)],
-  Object.entries(where).map(([name, values], index) =>
-    [index ? " and " : ", where ", code(name), " is ", joined([values].flat().map(code), " or ")]),
+  [...conditions(stream.where), ...conditions(where)].map((each, index) => [index ? " and " : ", where ", each]),
 ];
 
 function builders({ supports, spec }, view, toggle) {
-  const has = (question) => supports.includes(question);
+  // A view with no field has no keys to ask about.
+  const has = (question) => supports.includes(question) && (view.field || ["total", "series"].includes(question));
   const figures = {
     quantiles: percentiles,
     ...FIGURES,
@@ -68,7 +72,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
   const node = el("section.card.view", { ariaLabel: name },
     el("div.title", {},
       el("h2", {}, el("a", { href: linkTo(sketchName), title: `Open the sketch ${sketchName}` }, name)),
-      el("span.note", {}, about(view)), covered, el("span.kind", {}, view.spec.kind)),
+      el("span.note", {}, about(view, stream)), covered, el("span.kind", {}, view.spec.kind)),
     notices, body);
   let sketch; // the one that the parts were built for
   let parts = [];

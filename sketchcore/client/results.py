@@ -63,6 +63,7 @@ class StreamDescription:
     created_at: float
     # The fields of which no view holds a value. Only `describe_stream` tells of them.
     never_seen: tuple[str, ...] = field(default=(), compare=False)
+    never_matched: tuple[str, ...] = field(default=(), compare=False)  # such as "status=5xx"
 
     @property
     def views(self) -> dict[str, dict[str, Any]]:
@@ -85,6 +86,7 @@ class EventsApplied:
     views: dict[str, int]  # the rows that each view took
     reasons: tuple[SkipReason, ...] = ()
     warning: str | None = field(default=None, repr=False)  # if rows went to an overflow group
+    filtered: int = 0  # how many of the applied events the stream's own `where` left out
 
 
 @dataclass(frozen=True, slots=True)
@@ -92,6 +94,24 @@ class Positions:
     store: str  # Replicas share it, and it is new after a restore or a copy.
     origin: str  # It stays the same through restores and copies.
     positions: dict[str, str]  # the place of each source
+
+
+@dataclass(frozen=True, slots=True)
+class ShownEvent:
+    number: int  # its line or its place in the body, from 1
+    outcome: str  # "applied", "filtered" or "bad"
+    derived: dict[str, Any]
+    rows: dict[str, list[dict[str, Any]]]  # of each view that would take any
+
+
+@dataclass(frozen=True, slots=True)
+class DryRun:
+    applied: int
+    filtered: int
+    skipped: int
+    views: dict[str, int]  # the rows that each view would take
+    reasons: tuple[SkipReason, ...]
+    events: tuple[ShownEvent, ...]  # the first 100
 
 
 @dataclass(frozen=True, slots=True)

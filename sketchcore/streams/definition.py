@@ -106,7 +106,7 @@ def _names(conditions: Iterable[Condition]) -> list[str]:
     return [each.name for each in conditions]
 
 
-def _canonical(conditions: Iterable[Condition]) -> list[tuple[str, str, list[str]]]:
+def canonical(conditions: Iterable[Condition]) -> list[tuple[str, str, list[str]]]:
     return sorted((each.name, each.operator, sorted(set(each.values))) for each in conditions)
 
 
@@ -160,11 +160,17 @@ class StreamSpec(_Strict):
         searched = _names(each for each in self.all_conditions() if each.is_pattern)
         return self.raw_fields([*(self.derive or ()), *searched])
 
+    def fields_behind(self, view: View) -> list[str]:
+        """Every field that a view's rows depend on, whether it is read or derived."""
+        named = [*view.fields, *_names(self.conditions())]
+        return list(dict.fromkeys([*named, *self.derived_for(named), *self.raw_fields(named)]))
+
     def raw_fields(self, names: Iterable[str]) -> list[str]:
         """The fields of an event that these come from."""
-        steps = (self.derived_for([name]) or {name: None} for name in names)
-        firsts = (next(iter(each.items())) for each in steps)
-        return list(dict.fromkeys(how.source if how else name for name, how in firsts))
+        return list(dict.fromkeys(map(self._raw_field, names)))
+
+    def _raw_field(self, name: str) -> str:
+        return next((how.source for how in self.derived_for([name]).values()), name)
 
     def derived_for(self, names: Iterable[str]) -> dict[str, Derived]:
         """The derived fields that these need, each after its source.
@@ -173,14 +179,13 @@ class StreamSpec(_Strict):
         derived from its own name reads the event's, and hides it from all others.
         """
         derive = self.derive or {}
+        if not (waiting := [name for name in names if name in derive]):
+            return {}
         sources: dict[str, set[str]] = {}
-        waiting = [name for name in names if name in derive]
         for name in waiting:
             if name not in sources:
                 sources[name] = {derive[name].source} & (derive.keys() - {name})
                 waiting += sources[name]
-        if not sources:
-            return {}
         return {name: derive[name] for name in TopologicalSorter(sources).static_order()}
 
     def why_no_deletes(self, name: str) -> str | None:
@@ -200,19 +205,26 @@ class StreamSpec(_Strict):
         left out. A buffer of another release must work out the same digest.
         """
         view = self.views[name]
-        conditions = _canonical(view.conditions())
+        conditions = canonical(view.conditions())
         where = {field: values for field, operator, values in conditions if operator == "="}
         clock = [self.time, self.time_format, self.timezone] if view.spec.get("window") else None
-        derived = self.derived_for([*view.fields, *_names(self.conditions())])
-        shaping = [
-            [each for each in conditions if each[1] != "="],
-            _canonical(self.conditions()),
-            {field: how.as_dict() for field, how in derived.items()},
-        ]
+        shaping = self._shaping_of(view)
         # A view that nothing shapes has the digest that it had before there was shaping.
         parts = [view.field, view.weight, where, clock, *(shaping if any(shaping) else ())]
         text = json.dumps(parts, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def is_shaped(self, name: str) -> bool:
+        """Whether a view's rows depend on more than its fields and the values that they have."""
+        return any(self._shaping_of(self.views[name]))
+
+    def _shaping_of(self, view: View) -> list[Any]:
+        derived = self.derived_for(self.fields_behind(view))
+        return [
+            canonical(each for each in view.conditions() if each.operator != "="),
+            canonical(self.conditions()),
+            {field: how.as_dict() for field, how in derived.items()},
+        ]
 
     @classmethod
     def checked(cls, definition: object) -> Self:
@@ -237,8 +249,6 @@ class StreamSpec(_Strict):
                     f'derive.{name}: give "from" and one of replace, extract, mask and times; '
                     "for a second step, derive another field from this one"
                 )
-            if name == self.time:
-                raise SpecError(f"derive.{name}: the time is read from the event, and not derived")
         try:
             self.derived_for(self.derive or ())
         except CycleError as error:

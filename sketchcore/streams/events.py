@@ -1,14 +1,12 @@
 """What an event means: the rows that each view of a stream takes from it, or why it is bad.
 
 This is the one definition. The server, a client's buffer and the middleware all call it, so they
-count the same bytes and refuse in the same words. An event is read in three steps:
+count the same bytes and refuse in the same words. An event is read in four steps:
 
 1. `EventRules.cells_of` finds each field that the stream reads, and makes it a cell.
-2. `EventRules.rows_of` reads the event's time, and asks each `ViewRules` for its rows.
-3. `misplaced_events` judges its time by the windows. That is a step of its own, since they move.
-
-The second step sees only cells. So a rule that makes or changes a field belongs at the end of the
-first step, and a new test of a cell belongs in `FieldMatch`.
+2. `EventRules.shape` derives fields and applies the stream's `where`, as `shaping.py` defines.
+3. `EventRules.rows_of` reads the event's time, and asks each `ViewRules` for its rows.
+4. `misplaced_events` judges its time by the windows. That is a step of its own, since they move.
 
 The server reads large bodies and tables a column at a time, which is over ten times cheaper. That
 twin, `app/readers/views.py`, takes its rules from here, and a test holds it equal to this module.
@@ -16,7 +14,7 @@ twin, `app/readers/views.py`, takes its rules from here, and a test holds it equ
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from decimal import Decimal
 from operator import itemgetter
@@ -34,6 +32,14 @@ from sketchcore.kernels.arrays import Floats, Int64s
 from sketchcore.kinds.quantiles.numbers import Numbers
 from sketchcore.streams.definition import MOST_ZEROS, NO_NUMBER, StreamSpec
 from sketchcore.streams.fields import NOT_TEXT, Cell, Event, cell_of, has_field, is_text
+from sketchcore.streams.shaping import (
+    MANTISSA,
+    MAX_SHAPED_BYTES,
+    Derivation,
+    FieldMatch,
+    Shaping,
+    is_decimal,
+)
 from sketchcore.timestamps.parser import TimeParser, UnclearTimeError
 from sketchcore.windows.times import to_text
 from sketchcore.windows.zones import TimeOptionError
@@ -41,6 +47,8 @@ from sketchcore.windows.zones import TimeOptionError
 MAX_WEIGHT = 2**53  # of an event, so that one stray number cannot fill a view's counters
 MOST_ELEMENTS = 10_000  # of an event's array
 MOST_REPEATED_BYTES = 2**20  # of the keys and labels that go with each of its elements
+# A view with no field counts this one. No event can name it, and in each its value is "".
+EVERY_EVENT = ""
 
 Cause: TypeAlias = Literal[
     "malformed", "no_fields", "too_large", "key", "number", "weight", "label", "time", "window"
@@ -50,12 +58,7 @@ Cells: TypeAlias = dict[str, Any]  # an event's `Cell` for each field
 RowsOfViews: TypeAlias = list[Cells | list[Cells] | None]
 
 _SPACES = " \t\r\n\f"
-_MANTISSA = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)"
-_is_number = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?[0-9]+)?\s*", re.ASCII).fullmatch
-# These two become a Decimal, whose exponent must be short. In a `where`, 007 is a code whose zeros
-# matter, so it is compared as text.
-_is_weight = re.compile(rf"\s*{_MANTISSA}(?:[eE][+-]?0*[0-9]{{1,4}})?\s*", re.ASCII).fullmatch
-_is_quantity = re.compile(rf"(?!0[0-9]){_MANTISSA}(?:[eE][+-]?[0-9]{{1,4}})?").fullmatch
+_is_number = re.compile(rf"\s*{MANTISSA}(?:[eE][+-]?[0-9]+)?\s*", re.ASCII).fullmatch
 _PLAIN_BELOW = 10**MOST_ZEROS  # A smaller integer's key is just its digits.
 
 
@@ -76,19 +79,18 @@ class LargeEventError(BadEventError, TooLargeError):
     code = TooLargeError.code
 
 
-class FieldMatch:
-    """One field of a view's `where`. Numbers are compared by value, and "" is a missing field."""
+def too_long_to_shape(field: str) -> BadEventError:
+    problem = f"it has over {MAX_SHAPED_BYTES:,} bytes, the limit for a value that is shaped"
+    return LargeEventError("too_large", problem, field)
 
-    def __init__(self, field: str, values: Iterable[str]) -> None:
-        self.field, self.values = field, frozenset(values)
-        self.quantities = {Decimal(each) for each in self.values if _is_quantity(each)}
 
-    def holds(self, cell: Cell) -> bool:
-        if isinstance(cell, list):
-            return any(map(self.holds, cell))
-        if (text := cell or "") in self.values:
-            return True
-        return bool(self.quantities and _is_quantity(text)) and Decimal(text) in self.quantities
+def takes_any_event(stream: StreamSpec) -> bool:
+    """Whether a view counts even an event that has none of the stream's fields."""
+    return any(
+        all(FieldMatch(each).holds(None) for each in (*stream.conditions(), *view.conditions()))
+        for view in stream.views.values()
+        if not (view.field or view.weight)
+    )
 
 
 def number_in(text: str, field: str) -> float | None:
@@ -110,12 +112,15 @@ class ViewRules:
 
     def __init__(self, name: str, stream: StreamSpec, max_key_bytes: int) -> None:
         view = stream.views[name]
-        self.name, self.field, self.weight, self.labels = name, view.field, view.weight, view.labels
-        self.counted_fields = view.counted_fields
+        self.name, self.weight, self.labels = name, view.weight, view.labels
+        self.field = view.field or EVERY_EVENT
+        self.counted_fields = (
+            view.counted_fields if view.field else [EVERY_EVENT, *view.counted_fields]
+        )
         self.takes_numbers = view.takes_numbers
         self.needs_time = bool(stream.time and view.spec.get("window"))
         self.why_no_deletes = stream.why_no_deletes(name)
-        self.conditions = [FieldMatch(each.name, each.values) for each in view.conditions()]
+        self.conditions = list(map(FieldMatch, view.conditions()))
         self.longest_key = min(max_key_bytes, view.spec.get("max_key_bytes") or max_key_bytes)
         self.longest_label = min(max_key_bytes, MAX_VALUE_BYTES)
 
@@ -171,7 +176,7 @@ class ViewRules:
             return int(text)
         if text.strip(_SPACES) in NO_NUMBER:
             return None
-        number = Decimal(text) if _is_weight(text) else None
+        number = Decimal(text) if is_decimal(text) else None
         if number is not None and number.copy_abs() > MAX_WEIGHT:
             problem = "is past 2^53, the limit for an event"
         elif number is None or number != int(number):
@@ -224,19 +229,28 @@ class EventRules:
 
     def __init__(self, stream: StreamSpec, max_key_bytes: int) -> None:
         self.stream = stream
+        self.shaping = Shaping(stream)
+        self.takes_any_event = takes_any_event(stream)
         self.views = [ViewRules(name, stream, max_key_bytes) for name in stream.views]
+        self.conditions = [*self.shaping.conditions, *(c for v in self.views for c in v.conditions)]
         self.time_parser = time_parser(stream)
         self.fields, self._key_fields = stream.view_fields, frozenset(stream.key_fields)
         # UTF-8 has at most four bytes for a character, so shorter text needs no measuring.
         self._short_line = min(min(v.longest_key, v.longest_label) for v in self.views) // 4
+        if stream.derive:  # A derived value may be longer than its event.
+            self._short_line = -1
 
     def read(self, event: Event, line: bytes) -> tuple[float | None, RowsOfViews]:
         """The event's time and rows. `line` is its JSON. Raises if it is bad for any view."""
-        return self.rows_of(event, self.cells_of(event, line), line)
+        cells = self.cells_of(event, line)
+        if self.shaping.does_something and not self.shape(event, cells):
+            return None, [None] * len(self.views)
+        return self.rows_of(event, cells, line)
 
     def cells_of(self, event: Event, line: bytes) -> Cells:
         """A cell for each field that the views read."""
-        cells, keys = {}, self._key_fields
+        cells: Cells = {EVERY_EVENT: ""}
+        keys = self._key_fields
         try:
             for field in self.fields:
                 if type(cell := event.get(field)) is not str:
@@ -252,10 +266,29 @@ class EventRules:
             raise BadEventError("malformed", str(error), field) from None
         if line.find(NOT_TEXT) >= 0:  # For bytes, `in` is several times slower.
             for field, cell in cells.items():
-                if not all(map(is_text, cell if isinstance(cell, list) else [cell])):
+                if not all(map(is_text, _texts_in(cell))):
                     problem = "it has a stray byte or half of a surrogate pair"
                     raise BadEventError("malformed", problem, field)
         return cells
+
+    def shape(self, event: Event, cells: Cells) -> bool:
+        """Adds the derived fields to the cells. False means that the event is filtered out."""
+        shaping = self.shaping
+        for field in shaping.sources:
+            for text in _texts_in(cells[field]):
+                if text and 4 * len(text) > MAX_SHAPED_BYTES < len(text.encode()):
+                    raise too_long_to_shape(field)
+        _derive(shaping.before_where, cells)
+        for condition in shaping.conditions:
+            if not condition.holds(cells[condition.field]):
+                self._require_a_field(event)
+                return False
+        _derive(shaping.after_where, cells)
+        return True
+
+    def _require_a_field(self, event: Event) -> None:
+        if not (self.takes_any_event or any(has_field(event, field) for field in self.fields)):
+            raise self.no_fields()
 
     def rows_of(self, event: Event, cells: Cells, line: bytes) -> tuple[float | None, RowsOfViews]:
         """The event's time, if the stream reads one and the event has it, and each view's rows."""
@@ -266,8 +299,8 @@ class EventRules:
             is_short, rows = len(line) <= self._short_line, []
             for view in self.views:
                 rows.append(view.row(cells, is_short))
-        if not (any(rows) or any(has_field(event, field) for field in self.fields)):
-            raise self.no_fields()
+        if not any(rows):
+            self._require_a_field(event)
         if (field := self.stream.time) is None:
             return None, rows
         if (seconds := self._seconds(event, field)) is None:
@@ -308,6 +341,25 @@ class EventRules:
     def no_time(self, view: ViewRules) -> BadEventError:
         problem = f"it has no time, which the window of the view {view.name!r} needs"
         return BadEventError("time", problem, self.stream.time)
+
+
+def _texts_in(cell: Cell) -> list[str | None]:
+    return cell if isinstance(cell, list) else [cell]
+
+
+def _derive(derivations: list[Derivation], cells: Cells) -> None:
+    for each in derivations:
+        try:
+            cells[each.name] = each.of(cells[each.source])
+        except TooLargeError as error:
+            raise LargeEventError("too_large", str(error), each.name) from None
+
+
+def matched_in(cells: Cells, conditions: Iterable[FieldMatch]) -> Iterator[str]:
+    """The parts of these conditions that an event's cells match."""
+    for condition in conditions:
+        for text in _texts_in(cells[condition.field]):
+            yield from condition.matched_by(text)
 
 
 class PlacedRows(NamedTuple):

@@ -8,11 +8,14 @@ import typer
 
 from app.cli import output
 from app.cli.commands.sketches import confirm, confirm_reset
+from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.options import ChangeWords, Json, ResetOptions, ServerOptions, Yes, parse_fields
 from app.cli.reading import read_json_text
 
 if TYPE_CHECKING:
     from sketchcore.client.results import StreamDescription
+
+_MOST_SAMPLE_BYTES = 2**26
 
 Stream = Annotated[str, typer.Argument(help="A stream on the server.")]
 View = Annotated[str, typer.Argument(help="One of its views.")]
@@ -69,14 +72,15 @@ def show_stream(name: Stream, as_json: Json = False, *, connection: ServerOption
 
 def _as_answer(stream: "StreamDescription") -> output.Answer:
     found = {"name": stream.name, **stream.definition, "created_at": stream.created_at}
-    return found | ({"never_seen": list(stream.never_seen)} if stream.never_seen else {})
+    told = {"never_seen": stream.never_seen, "never_matched": stream.never_matched}
+    return found | {name: list(each) for name, each in told.items() if each}
 
 
 def _show_views(stream: output.Answer) -> None:
     rows = [
         (
             f"{stream['name']}:{name}",
-            view["field"],
+            view.get("field"),
             view.get("weight"),
             json.dumps(view["where"], ensure_ascii=False) if view.get("where") else None,
             output.spec_text(view["spec"]),
@@ -84,11 +88,59 @@ def _show_views(stream: output.Answer) -> None:
         for name, view in stream["views"].items()
     ]
     output.table(("sketch", "field", "weight", "where", "spec"), rows)
+    for name, how in stream.get("derive", {}).items():
+        output.note(f"{name!r} is derived: {json.dumps(how, ensure_ascii=False)}")
+    if where := stream.get("where"):
+        output.note(f"events count only where {json.dumps(where, ensure_ascii=False)}")
+    if values := stream.get("never_matched"):
+        output.note(f"never matched by an event: {', '.join(map(repr, values))}")
     if fields := stream.get("never_seen"):
         output.note(f"never seen in an event: {', '.join(map(repr, fields))}")
     if stream.get("time"):
         how = "".join(f", {k} {stream[k]}" for k in ("time_format", "timezone") if stream.get(k))
         output.note(f"each event's time is in {stream['time']!r}{how}")
+
+
+def dry_run(
+    name: Stream,
+    file: Annotated[
+        typer.FileBinaryRead,
+        typer.Argument(help="Events, as JSON, CSV or Arrow. - is standard input."),
+    ],
+    definition: Annotated[
+        str | None, typer.Option(help="A file with a definition to try. The stream need not exist.")
+    ] = None,
+    as_json: Json = False,
+    *,
+    connection: ServerOptions,
+) -> None:
+    """Show what a stream's views would take of a sample of events, and count nothing."""
+    from app.cli.remote import connect
+
+    try:
+        tried = json.loads(read_json_text(definition, None, "a definition")) if definition else None
+    except (ValueError, RecursionError) as error:
+        raise CommandError(f"{definition} is not JSON: {error}", BAD_USAGE) from None
+    if len(sample := file.read(_MOST_SAMPLE_BYTES + 1)) > _MOST_SAMPLE_BYTES:
+        raise CommandError("a sample has at most 64 MiB; give the file's first lines", BAD_USAGE)
+    with connect(connection) as server:
+        output.show(asdict(server.dry_run(name, sample, tried)), as_json, _show_dry_run)
+
+
+def _show_dry_run(outcome: output.Answer) -> None:
+    rows = []
+    for event in outcome["events"]:
+        found = [("derived", event["derived"])] if event["derived"] else []
+        found += [(f"view {view}", row) for view, own in event["rows"].items() for row in own]
+        texts = [(part, json.dumps(each, ensure_ascii=False)) for part, each in found]
+        rows += [(event["number"], event["outcome"], *each) for each in texts or [(None, None)]]
+    output.table(("event", "outcome", "part", "holds"), rows, "no events")
+    for reason in outcome["reasons"]:
+        output.note(
+            f"{reason['count']:,} bad for {reason['cause']}; the first is {reason['first']}"
+        )
+    totals = ", ".join(f"{outcome[each]:,} {each}" for each in ("applied", "filtered", "skipped"))
+    output.note(f"nothing was counted; there would be {totals}")
 
 
 def patch_view(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.readers.bad_rows import BadRowError, Cause
+from app.readers.bad_rows import BadRowError, BadRows, Cause
 from app.readers.cells.addresses import Networks
 from app.readers.cells.arrays import (
     Floats,
@@ -35,14 +35,17 @@ from app.readers.cells.texts import Coded, as_event_text, coded
 from app.readers.cells.times import TimeReader
 from app.readers.cells.timestamps import ColumnTimeParser
 from app.readers.names import listed
-from app.readers.options import FileError, ReadOptions
+from app.readers.options import NO_FIELD, FileError, ReadOptions
 from app.readers.picking import Pick, Picker, selected
 from app.readers.reader import Reader
+from app.readers.shaping import Effort, fault_of_rows, meets, shaped
 from app.readers.table import OWN_TIME, Column, Reading, Rows
-from app.readers.views import fault_of_rows, meets, numbers_in
+from app.readers.views import numbers_in
 from sketchcore.conditions import Condition
+from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.definition import StreamSpec
-from sketchcore.streams.events import FieldMatch, time_parser
+from sketchcore.streams.events import takes_any_event, time_parser
+from sketchcore.streams.shaping import FieldMatch, Shaping
 
 _BLANK = r"^[ \t]*$"
 _LOGS = ("access", "w3c", "logfmt", "fields")  # these may have a time that no column names
@@ -88,12 +91,22 @@ class FieldSources:
             return tuple(self.column_of(name) for name in names if name not in self.constants)
 
         # A row that has only a column of --where is still an event, though no view counts it.
-        read = (*columns(self.stream.view_fields), *(each.name for each in self.where))
-        return replace(options, view_fields=read, key_fields=columns(self.stream.key_fields))
+        read = (*columns(self.read_fields), *(each.name for each in self.where))
+        return replace(
+            options,
+            view_fields=read,
+            key_fields=columns(self.stream.key_fields),
+            takes_any_event=takes_any_event(self.stream),
+        )
+
+    @property
+    def read_fields(self) -> list[str]:
+        """The fields that are sent. A table needs a column, even if its rows are only counted."""
+        return self.stream.view_fields or [NO_FIELD]
 
     @property
     def wanted(self) -> list[str]:
-        names = [name for name in self.stream.view_fields if name not in self.constants]
+        names = [name for name in self.read_fields if name not in self.constants]
         if self.stream.time and not self.time_columns and self.at is None:
             names.append(self.stream.time)
         return list(dict.fromkeys([*map(self.column_of, names), *self._required]))
@@ -120,8 +133,10 @@ class FileFields:
         self._seen.update(names)
 
     def require_some(self, fields: FieldSources) -> None:
-        keys = dict.fromkeys(view.field for view in fields.stream.views.values())
-        if self.rows and self._seen.isdisjoint(keys):
+        stream = fields.stream
+        counted = [view.field for view in stream.views.values()]
+        keys = stream.raw_fields(filter(None, counted)) if all(counted) else stream.view_fields
+        if self.rows and self._seen.isdisjoint(keys) and not takes_any_event(stream):
             raise FileError(
                 f"it has none of the fields that the stream counts, {listed(keys)}; "
                 "--field NAME=COLUMN reads one from a column of another name"
@@ -129,15 +144,17 @@ class FileFields:
 
     def missing(self, fields: FieldSources, until: str) -> Iterator[str]:
         """Yield one note, only once, for each view that lacks a field."""
-        for name, view in fields.stream.views.items():
-            missing = [each for each in view.fields if each not in self._seen]
+        stream = fields.stream
+        for name, view in stream.views.items():
+            behind = stream.raw_fields(stream.fields_behind(view))
+            missing = [each for each in behind if each not in self._seen]
             if not (missing and self.rows) or name in self._told:
                 continue
             self._told.add(name)
-            needed = [each for each in missing if each in (view.field, view.weight)]
-            needed += [
-                c.name for c in view.conditions() if c.name in missing and "" not in c.values
-            ]
+            conditions = map(FieldMatch, (*view.conditions(), *stream.conditions()))
+            tested = [each.field for each in conditions if not each.holds(None)]
+            required = stream.raw_fields(filter(None, [view.field, view.weight, *tested]))
+            needed = [each for each in required if each in missing]
             columns = listed(map(fields.column_of, dict.fromkeys(needed or missing)))
             outcome = "counts nothing" if needed else "takes that as empty"
             yield f"no row{until} has {columns}, so the view {name!r} {outcome}"
@@ -155,7 +172,8 @@ def events_in(reader: Reader, fields: FieldSources, seen_fields: FileFields) -> 
     def convert(batches: Iterator[Rows], reading: Reading) -> Iterator[Rows]:
         reading.takes_gaps = True  # also in the columns of --where
         views = fields.stream.views.values()
-        reading.keys = [fields.column_of(view.field) for view in views if not view.takes_numbers]
+        keys = [view.field for view in views if view.field and not view.takes_numbers]
+        reading.keys = list(map(fields.column_of, fields.stream.raw_fields(keys)))
         converter = _Converter(fields, reading, seen_fields)
         for rows in batches:
             events = converter.convert(rows)
@@ -177,12 +195,17 @@ class _Converter:
         self._fields, self._reading, self._seen_fields = fields, reading, seen_fields
         stream, note = fields.stream, once(reading.note)
         self._readers = {
-            name: _FieldReader(name, stream, reading, note) for name in fields.stream.view_fields
+            name: _FieldReader(name, stream, reading, note) for name in fields.read_fields
         }
         self._chooser = Picker(Pick(where=fields.where), reading)
         self._conditions = {
-            name: [FieldMatch(each.name, each.values) for each in view.conditions()]
+            name: list(map(FieldMatch, view.conditions())) for name, view in stream.views.items()
+        }
+        self._shaping = Shaping(stream)
+        self._sources = {
+            name: stream.raw_fields([view.field])[0]
             for name, view in stream.views.items()
+            if view.field
         }
         self._times = _RowTimes(fields, reading) if stream.time else None
         self._matches = self._keyless = 0
@@ -201,30 +224,51 @@ class _Converter:
         read = {name: each.read(self._column(rows, name)) for name, each in self._readers.items()}
         columns = {name: cells.column for name, cells in read.items()}
         in_windows, has_key = np.zeros((2, len(rows.numbers)), bool)
+        # The server shapes the events. They are shaped here to learn which faults and times matter.
+        unshaped = Rows(np.arange(len(rows.numbers)), columns)
+        kept = shaped(self._shaping, unshaped, BadRows(None), Effort()).events
+        cells = self._cells_of(kept, read)
         for name, view in views.items():
-            has_key |= (present := ~nulls_in(self._column(rows, view.field)))
-            counted = self._check(name, rows, read, present)
+            source = self._sources.get(name)
+            present = ~nulls_in(self._column(rows, source)) if source else unshaped.numbers >= 0
+            has_key |= present
+            counted = self._check(name, rows.numbers[kept.numbers], cells, present[kept.numbers])
             if "window" in view.spec:
-                in_windows |= counted
+                in_windows[kept.numbers[counted]] = True
         if self._times and fields.stream.time:
             as_written = columns.get(fields.stream.time)
             columns[fields.stream.time] = self._times.read(rows, in_windows, as_written)
         self._keyless += int(np.count_nonzero(~has_key))
         return selected(Rows(rows.numbers, columns), has_key)
 
-    def _check(self, name: str, rows: Rows, read: dict[str, _Cells], present: Mask) -> Mask:
+    def _cells_of(self, kept: Rows, read: dict[str, _Cells]) -> dict[str, _Cells]:
+        """The cells of the rows that the stream's `where` keeps, which are numbered by place."""
+        cells = {}
+        for name, column in kept.columns.items():
+            [source] = self._fields.stream.raw_fields([name])
+            _, faults, number_faults = read[source]
+            if name in (self._fields.stream.derive or ()):
+                number_faults = []
+            own = (
+                [fault.spread(kept.numbers) for fault in each] for each in (faults, number_faults)
+            )
+            cells[name] = _Cells(column, *own)
+        return cells
+
+    def _check(self, name: str, numbers: Int64s, read: dict[str, _Cells], present: Mask) -> Mask:
         """The rows that a view counts. A bad cell is reported only if the view needs it."""
         view, bad_rows = self._fields.stream.views[name], self._reading.bad_rows
         for each in self._conditions[name]:
-            present = present & meets(each, read[each.field].column)[0]
-        key = read[view.field]
-        faults = key.faults + (key.number_faults if view.takes_numbers else [])
-        report(faults, rows.numbers, bad_rows, present)
-        counted: Mask = present & ~nulls_in(key.column)
+            present = present & meets(each, read[each.field].column, Effort())[0]
+        if view.field:
+            key = read[view.field]
+            faults = key.faults + (key.number_faults if view.takes_numbers else [])
+            report(faults, numbers, bad_rows, present)
+            present = present & ~nulls_in(coded(key.column).decoded())
         faults = [fault for label in view.labels for fault in read[label].faults]
         faults += read[view.weight].number_faults if view.weight else []
-        report(faults, rows.numbers, bad_rows, counted)
-        return counted
+        report(faults, numbers, bad_rows, present)
+        return present
 
     def _column(self, rows: Rows, name: str) -> Column:
         if (value := self._fields.constants.get(name)) is None:
@@ -300,13 +344,15 @@ class _FieldReader:
     def __init__(
         self, name: str, stream: StreamSpec, reading: Reading, note: Callable[[str], None]
     ) -> None:
-        views, options = stream.views.values(), reading.options
+        # A view that names a derived field does not count the event's own field of that name.
+        views = [] if name in (stream.derive or ()) else list(stream.views.values())
+        options = reading.options
         self._name, self._options, self._note = name, options, note
         self._is_key = any(each.field == name and not each.takes_numbers for each in views)
         self._is_value = any(each.field == name and each.takes_numbers for each in views)
         self._is_number = self._is_value or any(each.weight == name for each in views)
         self._is_text = self._is_key or any(name in each.labels for each in views)
-        self._is_text |= not self._is_number
+        self._is_text |= not self._is_number or name in stream.shaped_fields
         cause: Cause = "number" if self._is_value else "weight"
         self._numbers = NumberReader(name, cause, reading, False, note)
         self._keys = KeyReader([name], options, True, note)

@@ -166,10 +166,11 @@ class StreamSink(Sink):
         self._new_views.add(view)
         try:
             definition = self.server.describe_stream(self.name, never_seen=False).definition
-            added = StreamSpec.checked(definition).views.get(view)
+            stream = StreamSpec.checked(definition)
+            added = stream.raw_fields(stream.views[view].fields) if view in stream.views else None
         except SketchError:  # the events have gone in, and that must be reported
             added = None
-        if added is None or not {*added.fields} <= {*self._fields.stream.view_fields}:
+        if added is None or not {*added} <= {*self._fields.stream.view_fields}:
             note(f"the view {view!r} is new; rows that were read for the others lack its fields")
 
 

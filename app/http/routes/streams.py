@@ -32,6 +32,7 @@ from app.service.parameters import ListParameters
 from app.service.sketches.subset import WHOLE
 from app.service.streams.bodies import EventBody
 from app.service.streams.definitions import describe
+from app.service.streams.dry_runs import dry_run
 from app.service.streams.exposition import Scrape, exposition
 from app.service.streams.never_seen import never_seen
 from app.tokens import ADMIN, CREATE, READ, WRITE
@@ -106,10 +107,11 @@ async def describe_stream(request: Request, name: str, query: DescriptionParamet
     """The definition, with each view's resolved spec, and any fields that were never seen."""
     stream = await request.server.streams.find(name)
     may_read = not request.grant.scopes.isdisjoint([READ, ADMIN])
-    fields = (
-        await never_seen(request.server.ledger, stream) if query.never_seen and may_read else []
-    )
-    return describe(stream) | ({"never_seen": fields} if fields else {})
+    if not (query.never_seen and may_read):
+        return describe(stream)
+    fields, values = await never_seen(request.server.ledger, stream)
+    told = {"never_seen": fields, "never_matched": values}
+    return describe(stream) | {name: each for name, each in told.items() if each}
 
 
 @router.declare(
@@ -174,6 +176,11 @@ async def post_events(request: Request, name: str, query: EventParameters) -> An
         body = body._replace(skips_late=bool(query.on_late), time_field=query.time_field)
     if query.view:
         body = body._replace(views=frozenset(query.view))
+    if query.dry_run:
+        server = request.server
+        return await dry_run(server.ledger, server.settings, name, body, query.definition)
+    if query.definition is not None:
+        raise InputError("definition goes with dry_run=true; to store one, PUT it")
     if query.position or query.store is not None:
         moves = checked_moves(map(Move.parse, query.position))
         body = body._replace(moves=moves, store=query.store)

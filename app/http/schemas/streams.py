@@ -25,6 +25,10 @@ class EventParameters(Closed):
     view: list[ViewName] = Field(
         [], max_length=MAX_VIEWS, description="Count in only this view. Repeat it."
     )
+    dry_run: bool = Field(False, description="Shows what each view would take, and counts nothing.")
+    definition: str | None = Field(
+        None, description="For a dry run, a definition as JSON. The stream need not exist."
+    )
     position: list[str] = Field(
         [],
         max_length=MAX_MOVES,
@@ -80,6 +84,9 @@ class StreamDescription(StreamSpec):
     never_seen: list[str] | None = Field(
         None, description="The fields that no event has had. Only GET of a stream tells."
     )
+    never_matched: list[str] | None = Field(
+        None, description="The conditions whose value no event has matched. Only GET tells."
+    )
 
 
 class StreamList(Tabular):
@@ -96,10 +103,29 @@ class Reason(BaseModel):
     )
 
 
+class ShownRow(BaseModel):
+    key: str | None = None
+    value: float | None = None
+    weight: int | None = None
+    time: float | None = Field(None, description="Unix seconds, for a view with a window.")
+    labels: dict[str, str] | None = None
+
+
+class ShownEvent(BaseModel):
+    number: int = Field(description="Its line or its place in the body, from 1.")
+    outcome: Literal["applied", "filtered", "bad"]
+    derived: dict[str, str | list[str | None] | None]
+    rows: dict[str, list[ShownRow]] = Field(description="Of each view that would take any.")
+
+
 class EventsApplied(BaseModel):
     applied: int = Field(description="The number of events.")
     skipped: int
+    filtered: int | None = Field(
+        None, description="How many of the applied events the stream's own `where` left out."
+    )
     views: dict[str, int] = Field(description="The rows that each view took.")
+    events: list[ShownEvent] | None = Field(None, description="The first 100, in a dry run.")
     reasons: list[Reason] | None = Field(None, description="Why any events were skipped.")
     warning: str | None = Field(None, description="If rows went to an overflow group.")
 

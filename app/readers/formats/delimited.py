@@ -25,7 +25,14 @@ from app import kernels
 from app.readers.blocks import gathered, in_few_lines, with_feeds
 from app.readers.cells.arrays import at_places, pa, packed, text_column
 from app.readers.names import listed, places_of
-from app.readers.options import LONGEST_LINE, MOST_COLUMNS, FileError, ReadOptions, most_rows
+from app.readers.options import (
+    LONGEST_LINE,
+    MOST_COLUMNS,
+    NO_FIELD,
+    FileError,
+    ReadOptions,
+    most_rows,
+)
 from app.readers.table import Column, Reading, Rows
 from sketchcore.kernels.arrays import Int64s
 
@@ -459,7 +466,7 @@ def headed_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
         return require_blank(text, len(sample), blocks)
     fields = dict.fromkeys(options.view_fields)
     counts = [sum(cell.strip() in fields for cell in each.cells) for each in firsts]
-    if not any(counts):
+    if not any(counts) and NO_FIELD not in fields:
         raise FileError(
             "it is not JSON, and its first line is not a CSV header with any of the fields "
             + listed(fields)

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import orjson
@@ -25,6 +25,7 @@ from app.readers.cells.timestamps import ColumnTimeParser
 from app.readers.cutting import joined, select
 from app.readers.options import FileError, OverLimitError
 from app.readers.picking import Counted
+from app.readers.shaping import Effort, Shaped, shaped
 from app.readers.table import Column, Rows
 from app.readers.views import has_value, refuse, rows_of, without_empty_cells
 from app.service.sketches.limits import ROW_COST, require_few_keys
@@ -34,10 +35,12 @@ from sketchcore import InputError, TooLargeError
 from sketchcore.core.keys import Batch
 from sketchcore.core.memory import Holding, kept_by
 from sketchcore.groups.labels import labels_of
+from sketchcore.kernels.arrays import Int64s
 from sketchcore.streams.events import (
     BadEventError,
     Cells,
     EventRules,
+    matched_in,
 )
 from sketchcore.streams.fields import Event, from_json
 from sketchcore.streams.positions import Move
@@ -48,8 +51,12 @@ _SMALL_BYTES = 2**14
 _SMALL_ROWS = 256  # its events times the views
 _SMALL_ELEMENTS = 2**11  # the most that its arrays can hold, times the views or the fields
 _SMALL_NESTS = 256  # its objects and arrays
+_SMALL_STEPS = 2**22  # the most that the stream's patterns could run on it
 _BYTES_A_CELL = 24  # about, for the arrays that reading a cell for the views makes on the way
 MOST_BODIES = 4  # The rows of all views may be as large as so many of the largest body.
+
+# This is shown each batch of events as it was shaped, with the numbers of the bad ones.
+Watch: TypeAlias = Callable[[Shaped, Int64s], None]
 
 
 class EventBody(NamedTuple):
@@ -77,7 +84,13 @@ class BodyRows(NamedTuple):
     good: int  # the number of events that are good so far
     views: dict[str, Counted]  # only those that have rows
     bad_rows: BadRows
-    fields: Set[str] = frozenset()  # those that any event has a value of
+    fields: Set[str] = frozenset()  # those that any event has a value of, and what was `matched`
+    filtered: int = 0  # how many of the good events the stream's `where` left out
+
+
+def matched(part: str) -> str:
+    """What stands among the fields that were seen for a part of a condition that has matched."""
+    return f"\0{part}"
 
 
 class Budget:
@@ -93,12 +106,13 @@ class Budget:
         require_few_keys(self._keys, self._settings.max_keys, "max_keys")
         self.require_room(0)
 
-    def spend_cells(self, events: Rows) -> None:
+    def spend_cells(self, events: Rows, derived: int) -> None:
         """Every field is looked for in every event, and that costs about what a row does."""
-        self._cells += len(events.numbers) * len(events.columns)
+        fields = len(events.columns) + derived
+        self._cells += len(events.numbers) * fields
         if self._cells > (most := max(self._settings.max_work // ROW_COST, _SMALL_ELEMENTS)):
             raise TooLargeError(
-                f"the events times the stream's {len(events.columns):,} fields come to over "
+                f"the events times the stream's {fields:,} fields come to over "
                 f"{most:,}, which is all that the server's max_work allows; send smaller batches"
             )
 
@@ -145,10 +159,15 @@ class FewEvents:
         self.views: dict[str, list[Row]] = defaultdict(list)
         self.errors: dict[int, BadEventError] = {}  # by the number of the event
         self.fields: set[str] = set()
+        self.filtered = 0
         for number, (event, line) in enumerate(events, 1):
             try:
                 cells = rules.cells_of(event, line)
-                self.fields.update([name for name, cell in cells.items() if cell is not None])
+                is_kept = not rules.shaping.does_something or rules.shape(event, cells)
+                self._note(cells, is_kept)
+                if not is_kept:
+                    self.filtered += 1
+                    continue
                 seconds, rows = rules.rows_of(event, cells, line)
             except BadEventError as error:
                 self.errors[number] = error.with_traceback(None)
@@ -157,6 +176,11 @@ class FewEvents:
                 if own:
                     each = own if isinstance(own, list) else [own]
                     self.views[view.name] += [Row(number, seconds, row) for row in each]
+
+    def _note(self, cells: Cells, is_kept: bool) -> None:
+        self.fields.update([name for name, cell in cells.items() if name and cell is not None])
+        conditions = self.rules.conditions if is_kept else self.rules.shaping.conditions
+        self.fields.update(map(matched, matched_in(cells, conditions)))
 
     def rows(self, settings: Settings) -> BodyRows:
         bad_rows = BadRows(None if self.body.skips else REMEDY)
@@ -167,7 +191,7 @@ class FewEvents:
             with refusals(bad_rows):
                 bad_rows.settle()
         views = batched(self.views, self.rules, settings)
-        return BodyRows(self.count - len(self.errors), views, bad_rows, self.fields)
+        return BodyRows(self.count - len(self.errors), views, bad_rows, self.fields, self.filtered)
 
 
 def batched(
@@ -191,6 +215,8 @@ def read_few(body: EventBody, rules: EventRules, settings: Settings) -> FewEvent
     if len(data) > _SMALL_BYTES or (nests := data.count(b"{") + data.count(b"[")) > _SMALL_NESTS:
         return None
     if b"[" in data[1:] and data.count(b",") * max(views, len(rules.fields)) > _SMALL_ELEMENTS:
+        return None
+    if rules.shaping.most_steps(len(data)) > _SMALL_STEPS:
         return None
     events = []
     for line in data.splitlines() if body.format == "jsonl" else [data]:
@@ -233,14 +259,16 @@ def _cells_in(column: Column) -> int:
     return len(column) + (_cells_in(column.flatten()) if is_list(column) else 0)
 
 
-def read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+def read_columns(
+    body: EventBody, rules: EventRules, settings: Settings, watch: Watch | None = None
+) -> BodyRows:
     if body.as_json:
         return _read_otlp(body.as_json, _with_own_times(rules, settings.max_key_bytes), settings)
     if body.may_be_lines and body.skips:
         with suppress(MalformedBodyError):
-            return _read_columns(body, rules, settings)
+            return _read_columns(body, rules, settings, watch)
         body = body._replace(format="jsonl")
-    return _read_columns(body, rules, settings)
+    return _read_columns(body, rules, settings, watch)
 
 
 @lru_cache(maxsize=64)
@@ -267,7 +295,9 @@ def _read_otlp(
         return few.rows(settings) if few else _read_columns(body, rules, settings)
 
 
-def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> BodyRows:
+def _read_columns(
+    body: EventBody, rules: EventRules, settings: Settings, watch: Watch | None
+) -> BodyRows:
     stream = rules.stream
     reader = BodyReader(
         body.format,
@@ -278,12 +308,13 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
         skips=body.skips,
         max_unpacked_bytes=settings.max_body_bytes,
         max_json_depth=settings.max_json_depth,
+        takes_any_event=rules.takes_any_event,
     )
     bad_rows, budget, time_field = reader.bad_rows, Budget(settings), stream.time
     times = ColumnTimeParser(rules.time_parser, time_field)
     parts: dict[str, list[Counted]] = defaultdict(list)
     fields: set[str] = set()
-    good = 0
+    good = filtered = 0
     with refusals(bad_rows), kept_by(charge) as holding:
         working = Holding(holding.add)  # for the events at hand
 
@@ -291,15 +322,19 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
             budget.require_room(more)
             working.add(more)
 
+        effort = Effort(require_room, settings.max_question_seconds)
         for events in reader.rows(body.data):
-            budget.spend_cells(events)
+            budget.spend_cells(events, len(stream.derive or ()))
             working.resize(_working_bytes(events))
             if body.format in ("csv", "tsv"):
                 events = without_empty_cells(events)
             fields.update([n for n in events.columns.keys() - fields if has_value(events, n)])
-            taken_by = {}
+            numbers, derived = events.numbers, (stream.derive or {}).keys()
+            batch = shaped(rules.shaping, events, bad_rows, effort, shows_filtered=bool(watch))
+            events, taken_by = batch.events, {}
+            fields.update([n for n in derived - fields if has_value(events, n)])
             for view in rules.views:
-                taken_by[view] = rows_of(view, events, bad_rows, require_room)
+                taken_by[view] = rows_of(view, events, bad_rows, effort)
                 working.add(memory_of(taken_by[view]))
                 budget.spend(taken_by[view].batch)
             if time_field:
@@ -313,7 +348,10 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
                         refuse(bad_rows, rows.numbers[np.isnan(own)], rules.no_time(view))
                         taken_by[view] = rows._replace(seconds=own)
             bad = bad_rows.settle()
-            good += len(events.numbers) - (np.isin(events.numbers, bad).sum() if len(bad) else 0)
+            good += _good_among(numbers, bad)
+            filtered += _good_among(batch.filtered.numbers, bad)
+            if watch:
+                watch(batch, bad)
             require_few_keys(good + bad_rows.skipped.total(), settings.max_keys, "max_keys")
             working.resize(0)
             for view, rows in taken_by.items():
@@ -322,4 +360,8 @@ def _read_columns(body: EventBody, rules: EventRules, settings: Settings) -> Bod
                     holding.add(memory_of(kept))
                     parts[view.name].append(kept)
         views = {name: joined(parts.pop(name)) for name in list(parts)}
-    return BodyRows(int(good), views, bad_rows, fields)
+    return BodyRows(good, views, bad_rows, {*fields, *map(matched, effort.matched)}, filtered)
+
+
+def _good_among(numbers: Int64s, bad: Int64s) -> int:
+    return len(numbers) - (int(np.isin(numbers, bad).sum()) if len(bad) else 0)

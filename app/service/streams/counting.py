@@ -235,6 +235,8 @@ def _fitted(stream: Stream, view: str, part: AnySketch, meaning: str | None) -> 
     if (found := stream.spec.views.get(view)) is None:
         return None
     if meaning is None:
+        if stream.spec.is_shaped(view):  # A buffer that names no meaning knows nothing of shaping.
+            return None
         return part if resolve(found.spec).as_dict() == part.spec else None
     is_same = meaning == meaning_with(stream.spec, view, part.spec)
     return caught_up(part, found.spec) if is_same else None
@@ -290,7 +292,8 @@ class _SmallWrite(Write):
         for write in writes:
             write.was_applied, events = True, write.events
             counts = {view: len(events.views.get(view, ())) for view in write.stream.spec.views}
-            replies.append({"applied": events.count, "skipped": 0, "views": counts})
+            filtered = _filtered(write.stream, events.filtered)
+            replies.append({"applied": events.count, "skipped": 0, **filtered, "views": counts})
         return replies
 
     def _count_all(self, transaction: Transaction, writes: Sequence[Self]) -> None:
@@ -360,7 +363,12 @@ def count_rows(
         for cause, count in bad_rows.skipped.items()
     ]
     reply = {"applied": body.good - len(left_out), "skipped": bad_rows.skipped.total()}
+    reply |= _filtered(stream, body.filtered)
     return reply | {"views": applied} | ({"reasons": reasons} if reasons else {})
+
+
+def _filtered(stream: Stream, count: int) -> Reply:
+    return {"filtered": count} if stream.spec.where else {}
 
 
 class _SharedLabels:

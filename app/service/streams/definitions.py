@@ -29,9 +29,11 @@ from app.settings import NAME_PATTERN, Settings
 from app.sites.streams import ask_host_again
 from app.tenants import charge
 from sketchcore import IncompatibleError, SketchError, SpecError, TooLargeError
+from sketchcore.core.base import supported_by
 from sketchcore.revisions.stale import differ_by_a_patch
-from sketchcore.streams.definition import StreamSpec, View, sketch_name
+from sketchcore.streams.definition import StreamSpec, View, canonical, sketch_name
 from sketchcore.streams.events import time_parser
+from sketchcore.streams.shaping import Shaping
 
 _TRIES = 5
 
@@ -140,6 +142,7 @@ def resolved(name: str, definition: dict[str, Any], settings: Settings) -> Strea
     except FileError as error:
         raise SpecError(str(error)) from None
     time_parser(spec)  # This refuses a format or a zone that could read no time.
+    Shaping(spec)  # This refuses a pattern, a mask or a factor that cannot be used.
     views = {}
     for view_name, view in spec.views.items():
         if not re.fullmatch(NAME_PATTERN, sketch_name(name, view_name)):
@@ -149,6 +152,13 @@ def resolved(name: str, definition: dict[str, Any], settings: Settings) -> Strea
         except SketchError as refusal:
             refusal.args = (f"views.{view_name}.spec: {refusal}",)
             raise
+        if not view.field and (
+            view.takes_numbers or "total" not in supported_by(recipe.shape, False)
+        ):
+            raise SpecError(
+                f"views.{view_name}: a {recipe.spec['kind']} needs a field; a view with none "
+                "counts events, in a kind that has a total, such as count_min"
+            )
         views[view_name] = view.model_copy(update={"spec": recipe.spec})
     return spec.model_copy(update={"views": views})
 
@@ -299,7 +309,8 @@ def _is_own(named: NamedSketch, stream: Stream, view: View) -> bool:
 
 def _without_description(name: str, definition: dict[str, Any]) -> dict[str, Any]:
     """Drops the fields that only a description has, so that what GET gives can be sent back."""
-    told = {"created_at", "never_seen"} | ({"name"} if definition.get("name") == name else set())
+    told = {"created_at", "never_seen", "never_matched"}
+    told |= {"name"} if definition.get("name") == name else set()
     return {field: value for field, value in definition.items() if field not in told}
 
 
@@ -320,13 +331,35 @@ def _grown(stream: Stream, wanted: StreamSpec) -> StreamSpec:
                 f"{stream.name!r} exists with {field} {ours.get(field)!r}, not "
                 f"{theirs.get(field)!r}; drop it first, or choose another name"
             )
+    if canonical(stream.spec.conditions()) != canonical(wanted.conditions()):
+        raise ConflictError(
+            f"{stream.name!r} exists with where {ours.get('where')!r:.200}, not "
+            f"{theirs.get('where')!r:.200}; drop it first, or choose another name"
+        )
     for name, view in wanted.views.items():
         if (part := _difference(stream.spec.views.get(name, view), view)) is not None:
             raise ConflictError(
                 f"the view {name!r} exists with another {part}, and PUT changes no view; "
                 "PATCH its window or labels, add it under a new name, or drop it first"
             )
-    return StreamSpec.checked(ours | {"views": ours["views"] | theirs["views"]})
+    joined = {"views": ours["views"] | theirs["views"]}
+    if wanted.derive:
+        joined["derive"] = ours.get("derive", {}) | theirs["derive"]
+    grown = StreamSpec.checked(ours | joined)
+    Shaping(grown)  # The limits hold for the whole.
+    _require_same_derived(stream.spec, grown)
+    return grown
+
+
+def _require_same_derived(before: StreamSpec, after: StreamSpec) -> None:
+    """A derived field may be added or changed only if no view has counted by that name."""
+    for name, view in before.views.items():
+        for field in before.fields_behind(view):
+            if (before.derive or {}).get(field) != (after.derive or {}).get(field):
+                raise ConflictError(
+                    f"derive.{field} would change what the view {name!r} counts; "
+                    "give the field a new name, or drop that view first"
+                )
 
 
 def _difference(ours: View, theirs: View) -> str | None:

@@ -124,8 +124,9 @@ async def exposition(ledger: Ledger, stream: Stream, scrape: Scrape) -> bytes:
         name: found.get(sketch_name(stream.name, name), _ViewAnswers({}, "missing"))
         for name in views
     }
-    unseen = await never_seen(ledger, stream)
-    lacking = {name: [f for f in view.fields if f in unseen] for name, view in views.items()}
+    unseen = (await never_seen(ledger, stream)).fields
+    needed = {name: stream.spec.fields_behind(view) for name, view in views.items()}
+    lacking = {name: [f for f in fields if f in unseen] for name, fields in needed.items()}
     return await asyncio.to_thread(_text_of, stream.name, of_views, lacking)
 
 

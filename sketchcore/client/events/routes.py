@@ -29,6 +29,7 @@ from sketchcore.client.exchange import (
 )
 from sketchcore.client.questions import with_query, within_limit
 from sketchcore.client.results import (
+    DryRun,
     EventsApplied,
     Positions,
     StreamDescription,
@@ -63,7 +64,14 @@ def _description(reply: Any) -> StreamDescription:
     definition = dict(reply)
     name, created_at = definition.pop("name"), definition.pop("created_at")
     never_seen = tuple(definition.pop("never_seen", ()))
-    return StreamDescription(name, definition, created_at, never_seen)
+    never_matched = tuple(definition.pop("never_matched", ()))
+    return StreamDescription(name, definition, created_at, never_seen, never_matched)
+
+
+def _definition_body(definition: Mapping[str, Any]) -> Body:
+    if not isinstance(definition, Mapping):
+        raise SpecError('a stream\'s definition is a mapping such as {"views": {...}}')
+    return Body.of_json(dict(definition))
 
 
 def _sum(first: EventsApplied, second: EventsApplied) -> EventsApplied:
@@ -74,7 +82,8 @@ def _sum(first: EventsApplied, second: EventsApplied) -> EventsApplied:
         reasons[each.cause] = replace(known, count=known.count + each.count) if known else each
     applied, skipped = first.applied + second.applied, first.skipped + second.skipped
     warning = first.warning or second.warning
-    return EventsApplied(applied, skipped, dict(views), tuple(reasons.values()), warning)
+    filtered = first.filtered + second.filtered
+    return EventsApplied(applied, skipped, dict(views), tuple(reasons.values()), warning, filtered)
 
 
 class StreamRoutes(Routes):
@@ -83,9 +92,7 @@ class StreamRoutes(Routes):
         self, name: str, definition: Mapping[str, Any], *, idempotency_key: str | None = None
     ) -> Steps[StreamDescription]:
         """Create a stream, or add the views that it lacks. No view is changed or removed."""
-        if not isinstance(definition, Mapping):
-            raise SpecError('a stream\'s definition is a mapping such as {"views": {...}}')
-        body = Body.of_json(dict(definition))
+        body = _definition_body(definition)
         call = ApiCall("PUT", stream_path(name), {}, body, write_key(idempotency_key))
         return self._ask(call, _description)
 
@@ -208,6 +215,27 @@ class StreamRoutes(Routes):
             raise
         pass_on(total.warning)
         return total
+
+    @route
+    def dry_run(
+        self,
+        name: str,
+        events: Any,
+        definition: Mapping[str, Any] | None = None,
+        *,
+        content_type: str | None = None,
+    ) -> Steps[DryRun]:
+        """Show what each view would take of some events, which go in one request and do not count.
+
+        With a `definition`, that is tried in place of the stream's, and the stream need not exist.
+        """
+        parameters = {"dry_run": "true"}
+        if definition is not None:
+            parameters["definition"] = _definition_body(definition).content.decode()
+        url = f"{stream_path(name, 'events')}?{urlencode(parameters)}"
+        [batch] = _one_batch(events, content_type)
+        call = ApiCall("POST", within_limit(url, "try fewer views at once"), {}, batch.body(0, 1))
+        return self._ask(call, reader(DryRun))
 
     @route
     def positions(self, name: str) -> Steps[Positions]:
