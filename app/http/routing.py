@@ -30,7 +30,7 @@ for _each in OPERATIONS:
     _BY_METHOD.setdefault(_each.method, []).append((_each.pattern(), _each))
 
 _OUR_PATH = re.compile(
-    r"/(v1/.*|prometheus/api/.*|assets/[^/]*|healthz|readyz|metrics|docs|openapi\.json|)", re.S
+    r"/(v1/.*|prometheus/api/.*|assets/.*|healthz|readyz|metrics|docs|openapi\.json|)", re.S
 )
 
 

@@ -1,14 +1,14 @@
 // Routing, the token prompt, and the notice that the server is down.
 
-import { linkTo, linkToStream, place } from "./address.js";
-import { connection, sketchPath, token } from "./api.js";
-import { showCreateStream } from "./create-stream.js";
-import { showCreate } from "./create.js";
-import { curlBox } from "./curl.js";
-import { showDetail } from "./detail.js";
+import { linkTo, linkToStream, place } from "./scope/address.js";
+import { connection, sketchPath, token } from "./server/api.js";
+import { showCreateStream } from "./new-stream/create.js";
+import { showCreate } from "./sketches/create.js";
+import { curlBox } from "./server/curl.js";
+import { showDetail } from "./sketches/detail.js";
 import { byId, card, el, fill, note, setText } from "./dom.js";
-import { markCurrent, showList } from "./list.js";
-import { showStream } from "./stream.js";
+import { markCurrent, showList } from "./sketches/list.js";
+import { showStream } from "./streams/stream.js";
 
 const main = document.querySelector("main");
 let session = new AbortController();

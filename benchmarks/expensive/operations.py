@@ -497,6 +497,7 @@ for _subject, _call in {
     "GET /v1/backup": request(OPERATOR, "GET", "/v1/backup"),
     "GET /v1/upstream": request(OPERATOR, "GET", "/v1/upstream", harmless="is not a site"),
     "GET /assets/{file}": request(OPERATOR, "GET", "/assets/swagger-ui-bundle.js"),
+    "GET /assets/{folder}/{file}": request(OPERATOR, "GET", "/assets/streams/streams.css"),
     **{
         f"GET {path}": request(OPERATOR, "GET", path)
         for path in ("/", "/docs", "/healthz", "/readyz", "/metrics")

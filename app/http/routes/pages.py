@@ -24,7 +24,9 @@ def _swagger_files() -> dict[str, Path]:
 _WEB = Path(__file__).parents[2] / "web"
 # A system's own table may give text/plain for .js, and browsers refuse such a module.
 _MEDIA_TYPES = {".js": "text/javascript", ".css": "text/css"}
-_ASSETS = _swagger_files() | {p.name: p for p in _WEB.iterdir() if p.suffix in _MEDIA_TYPES}
+_ASSETS = _swagger_files() | {
+    p.relative_to(_WEB).as_posix(): p for p in _WEB.rglob("*") if p.suffix in _MEDIA_TYPES
+}
 _HEADERS = {"Cache-Control": "no-cache", "X-Content-Type-Options": "nosniff"}
 _POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; "
@@ -57,3 +59,10 @@ async def asset(request: Request, file: str) -> Answer:
         raise NotFoundError("there is no such asset")
     path = _ASSETS[file]
     return FileResponse(path, media_type=_MEDIA_TYPES[path.suffix], headers=_HEADERS)
+
+
+@router.declare(
+    "GET", "/assets/{folder}/{file}", needs=[], replies_in_pieces=True, include_in_schema=False
+)
+async def asset_in_folder(request: Request, folder: str, file: str) -> Answer:
+    return await asset.run(request, f"{folder}/{file}")

@@ -30,7 +30,7 @@ READERS, WRITERS, ADMINS, ANY_TOKEN = (
     {"r", "w", "rw", "c", "cw", "p", "q", "team"},
 )
 ALLOWED = {
-    **dict.fromkeys(["health", "ready", "page", "docs", "asset"], ANYONE),
+    **dict.fromkeys(["health", "ready", "page", "docs", "asset", "asset_in_folder"], ANYONE),
     **dict.fromkeys(["list_kinds", "plan"], ANY_TOKEN),
     **dict.fromkeys(["query_by_url", "query_by_body", "total", "top", "distinct", "f2"], READERS),
     **dict.fromkeys(["recover", "export", "list_sites", "upstream", "metrics"], READERS),

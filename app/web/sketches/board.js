@@ -1,0 +1,99 @@
+// One sketch's panels, under the span, the filter and the group that the address names.
+
+import { choose, chosen } from "../scope/address.js";
+import { el, fill } from "../dom.js";
+import { chips, labelFilter } from "../scope/filter.js";
+import { count } from "../format.js";
+import { narrowed, same } from "../scope/labels.js";
+import { outdate } from "../server/live.js";
+import { groups } from "../panels/groups.js";
+import { sites } from "../panels/sites.js";
+import { ACTIONS, ANSWERS, FIGURES } from "../panels/index.js";
+import { paced } from "../server/poll.js";
+import { scoped } from "../scope/scope.js";
+import { secondsIn, spanSelector } from "../scope/span.js";
+import { extentOf, finestStep } from "../scope/window.js";
+
+const nodesOf = (panels) => panels.map((panel) => panel.node);
+const refreshAll = (panels) => Promise.all(panels.map((panel) => panel.refresh?.()));
+const filterBy = (where) => choose({ where, group: [], page: "" });
+
+function overflowNotice({ max_groups: most }) {
+  const node = el("p.warning", { role: "alert", hidden: true },
+    el("strong", {}, "This sketch is full. "),
+    `It reached max_groups (${count(most)}) or its size limit, so rows of further groups are in `,
+    "one overflow group, which has a row in the list of groups. Answers for all groups still count them.");
+  const tells = ({ warning }) => warning?.includes("overflow group");
+  return { node, answered: (answer) => (node.hidden = ![answer, ...answer.groups].some(tells)) };
+}
+
+/** Says which groups the panels under it are about. */
+function subject({ where, group }) {
+  const pairs = narrowed(where, group);
+  return [
+    el("strong", {}, pairs.length ? "Answers where" : "Answers for all groups"),
+    chips(pairs),
+    group.length > 0 && [
+      el("button", { onclick: () => filterBy(pairs) }, "Use as filter"),
+      el("button", { onclick: () => choose({ group: [] }) }, "Clear group"),
+    ],
+  ];
+}
+
+/** `refresh` is for each poll, and `follow` for each change of the address. */
+export function board(sketch) {
+  const { labels, window } = sketch.spec;
+  function read() {
+    const choice = chosen();
+    const last = window ? secondsIn(choice.last) : "";
+    return { ...choice, last, ...(!labels && { where: [], group: [] }) };
+  }
+  let choice = read();
+  const scope = () => ({ where: narrowed(choice.where, choice.group), last: choice.last });
+
+  const span = window &&
+    spanSelector(finestStep(window), extentOf(window), (last) => choose({ last, page: "" }));
+  const filter = labels && labelFilter(labels, filterBy);
+  const overflow = labels && overflowNotice(sketch.spec);
+  const table = labels && scoped(groups(choose), sketch, {
+    scope: () => ({ where: choice.where, last: choice.last }), answered: overflow.answered,
+  });
+  const offered = (builders) => Object.keys(builders)
+    .filter((question) => sketch.supports.includes(question))
+    .map((question) =>
+      scoped(builders[question], sketch, { scope, answered: span?.answered, changed: refresh }));
+  const [figures, answers, actions] = [FIGURES, ANSWERS, ACTIONS].map(offered);
+  const [shares, inScope] = [sites(sketch), [...figures, ...answers, ...actions]];
+  const about = el("div.chips.subject", { hidden: !labels });
+  const headline = el("div.figures", {}, nodesOf(figures));
+
+  function refresh() {
+    return refreshAll([...(table ? [table] : []), ...inScope, shares]);
+  }
+
+  function show() {
+    span?.show(choice.last);
+    filter?.show(choice.where);
+    table?.show(choice);
+    fill(about, subject(choice));
+    for (const panel of inScope) panel.follow?.();
+  }
+
+  function follow() {
+    const [before, { group }] = [scope(), choice];
+    choice = read();
+    show();
+    if (choice.group.length && !same(group, choice.group)) headline.scrollIntoView({ block: "nearest" });
+    if (same(before, scope())) return;
+    nodesOf(inScope).forEach(outdate);
+    refreshAll(inScope);
+  }
+
+  show();
+  return {
+    nodes: [overflow?.node, span?.node, filter?.node, table?.node, about, headline,
+      nodesOf([...answers, shares, ...actions])],
+    refresh: labels ? paced(refresh) : refresh,
+    follow,
+  };
+}

@@ -1,0 +1,75 @@
+// A panel for each of a stream's views, under the one range and filter that the address names.
+
+import { choose, chosen } from "../scope/address.js";
+import { el } from "../dom.js";
+import { labelFilter } from "../scope/filter.js";
+import { narrowed, same } from "../scope/labels.js";
+import { paced } from "../server/poll.js";
+import { secondsIn, spanSelector } from "../scope/span.js";
+import { viewPanel } from "./view.js";
+import { extentOf, finestStep } from "../scope/window.js";
+
+const AT_ONCE = 2;
+
+function nearScreen({ node }) {
+  const { top, bottom } = node.getBoundingClientRect();
+  return bottom > -innerHeight / 2 && top < 1.5 * innerHeight;
+}
+
+/** `refresh` is for each poll, `refreshAll` for after a write, and `follow` for a new address. */
+export function dashboard(stream, signal) {
+  const specs = Object.values(stream.views).map((view) => view.spec);
+  const labels = [...new Set(specs.flatMap((spec) => spec.labels ?? []))];
+  const windows = specs.map((spec) => spec.window).filter(Boolean);
+  const longest = Math.max(0, ...windows.map(extentOf));
+  const step = Math.min(...windows.map(finestStep));
+
+  function choice() {
+    const { where, last } = chosen();
+    return { where: labels.length ? where : [], last: longest ? secondsIn(last) : "", longest };
+  }
+
+  function toggle(pair) {
+    const { where } = choice();
+    const others = where.filter(([name]) => name !== pair[0]);
+    const isChosen = same(where.filter(([name]) => name === pair[0]), [pair]);
+    choose({ where: isChosen ? others : narrowed(where, [pair]) });
+  }
+
+  const span = longest > 0 &&
+    spanSelector(step, longest, (last) => choose({ last }));
+  const filter = labels.length > 0 && labelFilter(labels, (where) => choose({ where }));
+  const covers = span && windows.every((window) => same(window, windows[0])) && span.answered;
+  const panels = Object.keys(stream.views).map((name) => viewPanel(stream, name, { choice, toggle, covers }));
+
+  async function refreshEach(waiting) {
+    const work = async () => {
+      while (waiting.length && !signal.aborted) await waiting.shift().refresh();
+    };
+    await Promise.all(Array.from({ length: AT_ONCE }, work));
+  }
+
+  function follow() {
+    if (span) span.show(choice().last);
+    if (filter) filter.show(choice().where);
+    refreshEach(panels.filter((panel) => panel.follow()));
+  }
+
+  let isDrawn = false;
+  const refreshNearby = paced(() => refreshEach(panels.filter(nearScreen)));
+  const refreshAll = () => refreshEach([...panels]);
+  follow();
+  return {
+    nodes: [
+      (span || filter) && el("div.toolbar", {}, span && span.node, filter && filter.node),
+      el("div.views", {}, panels.map((panel) => panel.node)),
+    ],
+    refresh() {
+      if (isDrawn) return refreshNearby();
+      isDrawn = true;
+      return refreshAll();
+    },
+    refreshAll,
+    follow,
+  };
+}

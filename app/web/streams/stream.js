@@ -1,0 +1,91 @@
+// One stream: its dashboard, a way to send it events, and a way to drop it.
+
+import { Problem, get, request, streamPath } from "../server/api.js";
+import { dashboard } from "./dashboard.js";
+import { el, fill, setText, statusLine } from "../dom.js";
+import { counted } from "../format.js";
+import { showName } from "../scope/labels.js";
+import { poll } from "../server/poll.js";
+import { sendEvents } from "./send-events.js";
+
+/** The sample of a stream that was just made, by its name, until its dashboard opens. */
+export const samples = new Map();
+
+function heading({ name, views, time }, dropped) {
+  const size = counted(Object.keys(views).length, "view");
+  const status = statusLine();
+  async function drop() {
+    try {
+      await request("DELETE", streamPath(name));
+      dropped();
+    } catch (error) {
+      status.fail(error.message);
+    }
+  }
+  function ask(isAsking) {
+    question.hidden = !isAsking;
+    status.say("");
+    (isAsking ? keep : start).focus();
+  }
+  const start = el("button.last", { onclick: () => ask(true) }, "Drop stream");
+  const keep = el("button", { onclick: () => ask(false) }, "Keep it");
+  const question = el("div.warning.inline.wraps", { hidden: true },
+    el("p.position", {}, `Drop ${name} and all that its ${size} counted? This cannot be undone.`),
+    el("button.danger", { onclick: drop }, "Drop it"), keep, status.node);
+  return [
+    el("div.title", {}, el("h1", {}, name), el("span.kind", {}, "stream"),
+      el("span.note", {}, `${size} · `,
+        time ? ["time from ", el("code", {}, showName(time))] : "events count as they arrive"),
+      start),
+    question,
+  ];
+}
+
+/** Gives a function to call when the address changes, but still names this stream. */
+export function showStream(view, name, signal) {
+  const sample = samples.get(name);
+  samples.delete(name);
+  let shown, board, sender;
+  const unseen = el("p.warning.unseen", { hidden: true });
+
+  function tellOfUnseen(fields, values) {
+    const listed = (names) => names.map((name) => showName(name).textContent).join(", ");
+    unseen.hidden = !fields.length && !values.length;
+    setText(unseen, [
+      fields.length && `No view holds a value of ${listed(fields)}. If events have come, check how they spell these fields.`,
+      values.length && `No event has matched the value in ${listed(values)}.`,
+    ].filter(Boolean).join(" "));
+  }
+
+  function build(stream) {
+    board = dashboard(stream, signal);
+    // What the user has typed outlasts a new view.
+    if (stream.created_at !== shown?.created_at) sender = sendEvents(stream, sample, () => board?.refreshAll());
+    fill(view, heading(stream, refresh), unseen, sample ? [sender, board.nodes] : [board.nodes, sender]);
+    shown = stream;
+  }
+
+  const text = (stream) => JSON.stringify(stream, (_, value) => (typeof value === "bigint" ? `${value}` : value));
+  const refresh = poll(async () => {
+    try {
+      const { never_seen: neverSeen = [], never_matched: neverMatched = [], ...stream } = await get(streamPath(name));
+      if (signal.aborted) return;
+      tellOfUnseen(neverSeen, neverMatched);
+      view.classList.remove("stale");
+      if (!board || text(stream) !== text(shown)) build(stream);
+      await board.refresh();
+    } catch (error) {
+      if (!(error instanceof Problem)) throw error;
+      if (error.code === "not_found") {
+        board = undefined;
+        fill(view, el("h1", {}, name),
+          el("p.warning", {}, shown ? "This stream has been dropped." : "There is no stream of this name."));
+      } else if (board) {
+        view.classList.add("stale");
+      } else {
+        fill(view, el("h1", {}, name), el("p.error", {}, error.message));
+      }
+    }
+  }, signal);
+  return () => board?.follow();
+}
