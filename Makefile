@@ -24,6 +24,7 @@ faults: .venv/has-sketchd .venv/has-extra-test
 	$(BIN)/python -m tests.faults.run --kills 200 $(ARGS)
 	$(BIN)/python -m tests.faults.failover --failovers 50
 	$(BIN)/python -m tests.faults.redis_kills --kills 200
+	$(BIN)/python -m tests.faults.kafka --kills 50
 
 fuzz: .venv/has-sketchd .venv/has-extra-test
 	$(BIN)/python -m tests.fuzz $(ARGS)

@@ -56,8 +56,10 @@ class Link:
     def __init__(self, seed, target, one_in):
         self.target = target
         self.faulty = True
+        self.reorders_next_post = False
         self.fired = Counter()
         self.answered = 0
+        self.statuses = Counter()  # of the server's replies, also to requests that were held back
         self._random = random.Random(seed)
         self._faults = deal(self._random, [*FAULTS, *[None] * (one_in - len(FAULTS))])
         self._held = []
@@ -78,6 +80,8 @@ class Link:
         with self._lock:
             fault = next(self._faults) if self.faulty else None
             size = self._random.random()
+            if self.reorders_next_post and request.method == "POST":
+                fault, self.reorders_next_post = "reorder", False
         if fault == "reorder":
             # A caller that waits sends nothing to overtake with, so it is made to give up.
             self._hold(fault, request, size)
@@ -131,6 +135,8 @@ class Link:
         try:
             connection.request(*request)
             reply = connection.getresponse()
+            with self._lock:
+                self.statuses[reply.status] += 1
             return reply.status, _end_to_end(reply.headers), reply.read()
         except (OSError, http.client.HTTPException):
             return None
