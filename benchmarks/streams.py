@@ -15,6 +15,7 @@ from app.service.streams.bodies import EventBody, FewEvents, read_columns
 from app.settings import Settings
 from benchmarks.harness import Comparison, Contenders, check, interleave, print_table, rate_of
 from benchmarks.redis_server import redis_server
+from benchmarks.shaping import beside_plain_events
 from benchmarks.wire import BEARER, TOKEN, Wire, drive, drive_writes, encode_command, encode_request
 from sketchcore.streams.definition import StreamSpec
 from sketchcore.streams.events import EventRules
@@ -204,4 +205,4 @@ def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]
     if alone:
         print_table("Streams", ["Work", "sketchd, a second"], alone)
         print("\nNothing is compared: load RedisBloom with --redis-options.")
-    return [*comparisons, _two_readers(words)]
+    return [*comparisons, _two_readers(words), beside_plain_events()]

@@ -77,9 +77,7 @@ class ReadOptions:
     assume_utc: bool = False  # whether a time with no zone is UTC, with a note, or an error
     first_line: int = 1
     is_excerpt: bool = False  # whether this is part of a file, and so may have only bad rows
-    are_records: bool = (
-        False  # whether no row may show how to read another
-    )
+    are_records: bool = False  # whether no row may show how to read another
     max_key_bytes: int = LONGEST_KEY
     wording: Wording = FILE_WORDING
     max_unpacked_bytes: int | None = None  # what all of an Arrow stream may unpack to

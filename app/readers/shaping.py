@@ -21,6 +21,7 @@ from app.readers.cells.addresses import networks_of
 from app.readers.cells.arrays import (
     Mask,
     distinct,
+    integers_of,
     list_column,
     matching,
     nulled,
@@ -151,8 +152,9 @@ def _is_text(values: Column) -> bool:
 
 
 def sizes_of(values: Column) -> Int64s:
-    spans = packed(as_event_text(values, "key", "")[0]).spans
-    return (spans[:, 1] - spans[:, 0]).astype(np.int64)
+    """The bytes of each cell's text. A null has none."""
+    texts, _ = as_event_text(values, "key", "")
+    return integers_of(pc.binary_length(texts))
 
 
 def _as_column(cells: Coded) -> Column:

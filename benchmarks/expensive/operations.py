@@ -23,6 +23,7 @@ from benchmarks.expensive.forms import (
     on_scratch,
 )
 from sketchcore.conditions import MAX_PATTERN_INSTRUCTIONS, MAX_TESTS
+from sketchcore.streams.definition import MAX_DERIVED
 from sketchcore.streams.positions import MAX_MOVES, MAX_POSITIONS
 from sketchcore.windows.operands import MOST_OPERANDS
 
@@ -401,6 +402,27 @@ def _records_that_repeat_their_resource(sizes: Sizes) -> Call:
     scopes = [{"logRecords": [{}] * min(sizes.json_values // 4, sizes.body // 256)}]
     document = {"resourceLogs": [{"resource": {"attributes": [attribute]}, "scopeLogs": scopes}]}
     return _otlp("logs", "application/json", json.dumps(document).encode())
+
+
+def _on_shaped_stream(sizes: Sizes, replace: list[list[str]], rest: str, body: bytes) -> Plan:
+    derive = {f"d{n}": {"from": "k", "replace": replace} for n in range(MAX_DERIVED)}
+    views = {name: {"field": name, "spec": {"kind": "kmv"}} for name in derive}
+    path = f"streams/{sizes.scratch}"
+    costly = http("POST", f"{path}/events?{rest}", body)
+    return on_scratch(path, costly, http("PUT", path, {"derive": derive, "views": views}))
+
+
+@FORMS.of(f"POST {_STREAM}/events")
+def _the_most_searching(sizes: Sizes) -> Plan:
+    """Each match of this pattern is found only after a search to the end of the value."""
+    rows = b"".join(b"%d%b\n" % (row, b"a" * 490) for row in range(sizes.body // 2**15))
+    return _on_shaped_stream(sizes, [["a*b|a", "a"]] * 2, "on_error=skip", b"k\n" + rows)
+
+
+@FORMS.of(f"POST {_STREAM}/events")
+def _the_most_growth_in_a_dry_run(sizes: Sizes) -> Plan:
+    rows = b"".join(b"%d\n" % row for row in range(sizes.keys // 16))
+    return _on_shaped_stream(sizes, [["^|$", "x" * 256]] * 2, "dry_run=true", b"k\n" + rows)
 
 
 @FORMS.of(f"POST {_STREAM}/merge")

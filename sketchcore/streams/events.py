@@ -234,7 +234,7 @@ class EventRules:
         self.views = [ViewRules(name, stream, max_key_bytes) for name in stream.views]
         self.conditions = [*self.shaping.conditions, *(c for v in self.views for c in v.conditions)]
         self.time_parser = time_parser(stream)
-        self.fields, self._key_fields = stream.view_fields, frozenset(stream.key_fields)
+        self.fields, self.key_fields = stream.view_fields, frozenset(stream.key_fields)
         # UTF-8 has at most four bytes for a character, so shorter text needs no measuring.
         self._short_line = min(min(v.longest_key, v.longest_label) for v in self.views) // 4
         if stream.derive:  # A derived value may be longer than its event.
@@ -250,7 +250,7 @@ class EventRules:
     def cells_of(self, event: Event, line: bytes) -> Cells:
         """A cell for each field that the views read."""
         cells: Cells = {EVERY_EVENT: ""}
-        keys = self._key_fields
+        keys = self.key_fields
         try:
             for field in self.fields:
                 if type(cell := event.get(field)) is not str:

@@ -133,7 +133,7 @@ def _show_dry_run(outcome: output.Answer) -> None:
         found = [("derived", event["derived"])] if event["derived"] else []
         found += [(f"view {view}", row) for view, own in event["rows"].items() for row in own]
         texts = [(part, json.dumps(each, ensure_ascii=False)) for part, each in found]
-        rows += [(event["number"], event["outcome"], *each) for each in texts or [(None, None)]]
+        rows += [(event["number"], event["outcome"], *each) for each in texts or [("", "")]]
     output.table(("event", "outcome", "part", "holds"), rows, "no events")
     for reason in outcome["reasons"]:
         output.note(

@@ -296,14 +296,15 @@ def _read_otlp(
 
 
 def _read_columns(
-    body: EventBody, rules: EventRules, settings: Settings, watch: Watch | None
+    body: EventBody, rules: EventRules, settings: Settings, watch: Watch | None = None
 ) -> BodyRows:
     stream = rules.stream
+    clock = [stream.time] if stream.time else []
     reader = BodyReader(
         body.format,
-        stream.fields,
-        view_fields=stream.view_fields,
-        key_fields=[*stream.key_fields, *filter(None, [stream.time])],
+        list(dict.fromkeys([*rules.fields, *clock])),
+        view_fields=rules.fields,
+        key_fields=[*rules.key_fields, *clock],
         charset=body.charset,
         skips=body.skips,
         max_unpacked_bytes=settings.max_body_bytes,

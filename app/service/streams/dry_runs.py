@@ -172,7 +172,7 @@ def _rows(view: ViewRules, rows: Counted) -> list[dict[str, Any]]:
         columns["time"] = rows.seconds.tolist()
     if view.labels:
         slices = (for_each_row(labels_of(batch)[name], count) for name in view.labels)
-        values = (map(_shown, Batch(data, spans).key_list()) for data, spans in slices)
+        values = (map(_shown, Batch(bytes(data), spans).key_list()) for data, spans in slices)
         columns["labels"] = [
             dict(zip(view.labels, row, strict=True)) for row in zip(*values, strict=True)
         ]

@@ -97,6 +97,7 @@ def tour(client, prefix):
     assert client.list_streams(a) == [client.describe_stream(a)]
     assert client.send_events(a, {"x": 1}).views == {"x": 1, "y": 0}
     assert client.merge_views(a, {"x": local, "z": local}).left_out == ("z",)
+    assert client.dry_run(a, []).applied == 0
     client.move_position(a, "orders/0", "5")
     assert client.positions(a).positions == {"orders/0": "5"}
     client.forget_position(a, "orders/0")
