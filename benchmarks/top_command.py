@@ -30,6 +30,7 @@ from app.readers.options import ReadOptions
 from app.readers.picking import Pick
 from app.readers.reader import Reader
 from benchmarks.harness import check, print_table
+from sketchcore.streams.addresses import Prefixes
 from sketchcore.timestamps.parser import TimeParser
 
 _RANK = "sort | uniq -c | sort -rn | head"
@@ -186,7 +187,7 @@ def compare_parsers(words: list[str], rows: int = 100_000) -> None:
             ),
             "--mask: a column, and `ipaddress`": (
                 lambda: networks.of(addresses),
-                lambda: list(map(networks.of_text, clients)),
+                lambda: list(map(Prefixes(24, 48).network_of, clients)),
             ),
             "Access log: the usual shape, and any": (read("log", "path"), as_any_shape),
         }

@@ -152,13 +152,16 @@ class StreamSpec(_Strict):
         views = self.views.values()
         keys = [view.field for view in views if view.field and not view.takes_numbers]
         labels = [name for view in views for name in view.labels]
-        return self.raw_fields([*keys, *labels, *self.shaped_fields])
+        texts = [name for name, how in (self.derive or {}).items() if how.times is None]
+        return self.raw_fields([*keys, *labels, *texts, *self._searched_fields()])
 
     @property
     def shaped_fields(self) -> list[str]:
         """The fields of an event that others are derived from, or that a pattern searches."""
-        searched = _names(each for each in self.all_conditions() if each.is_pattern)
-        return self.raw_fields([*(self.derive or ()), *searched])
+        return self.raw_fields([*(self.derive or ()), *self._searched_fields()])
+
+    def _searched_fields(self) -> list[str]:
+        return _names(each for each in self.all_conditions() if each.is_pattern)
 
     def fields_behind(self, view: View) -> list[str]:
         """Every field that a view's rows depend on, whether it is read or derived."""

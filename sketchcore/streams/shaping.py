@@ -152,7 +152,7 @@ class Times:
         self.factor = Decimal(repr(factor)).normalize(_EXACT)
 
     def __call__(self, text: str) -> str:
-        if not is_decimal(text):
+        if not is_decimal(text := number_text(text)):
             return text
         return number_text(str(_EXACT.multiply(Decimal(text), self.factor)))
 
