@@ -288,7 +288,7 @@ class Journal:
 
     def record_of(self, changes: Sequence[Change]) -> bytes | None:
         """The next record, or None if the changes must go to SQLite. It does not block."""
-        entries, receipts, positions = [], [], {}
+        entries, receipts, positions = [], [], dict[str, str]()
         for change in changes:
             if not fits_in_journal(change):
                 return None
