@@ -36,6 +36,8 @@ _NEVER_RAW = (b"\x1f\x8b\x08", b"\x28\xb5\x2f\xfd")
 _CHARSET = re.compile(r""";\s*charset\s*=\s*"?([^";\s]+)""")
 _MEASURED_AT_ONCE = 2**20
 _BYTES_A_VALUE = 64  # about, for a parsed JSON value and its place in a list, beside its text
+# Parsing and validating an object hold the GIL, so more values would keep every tenant waiting.
+_MOST_OBJECT_VALUES = 100_000
 _SHORT_JSON_BYTES = 2**12  # what a shorter text becomes is not worth reckoning
 
 
@@ -153,8 +155,11 @@ def _parse_json_exactly(text: bytes) -> Any:
 
 
 def decode_object(body: bytes, content_type: str, settings: Settings) -> dict[str, Any]:
+    """A body that holds no keys or events, such as a spec or a question."""
     text = text_of(body, content_type.lower())
     _check_json(text, settings)
+    if len(text) > 2 * _MOST_OBJECT_VALUES and _measure(text)[1] > _MOST_OBJECT_VALUES:
+        raise TooLargeError(f"this route takes JSON of at most {_MOST_OBJECT_VALUES:,} values")
     charge(_parsed_bytes(text, settings))
     document = _parse_json_exactly(text)
     if not isinstance(document, dict):

@@ -59,6 +59,15 @@ def test_a_limit_admits_what_fits_and_names_itself(make_api, limit, value, route
     assert api.post(f"{S}/{route}", content=fits).is_success
 
 
+def test_a_body_that_holds_no_keys_has_fewer_values(api):
+    def check_in(count):
+        sketches = [{"name": f"n{n}", "spec": {}} for n in range(count)]
+        return api.post("/v1/sites/a/check-in", json={"sketches": sketches})
+
+    assert_problem(check_in(40_000), 413, "too_large", "100,000 values")
+    assert check_in(500).status_code == 422
+
+
 def test_sketches_sites_and_epochs_are_capped(make_api):
     api = make_api(max_sketches=1, max_sites=1, max_epochs=1)
     data = sketch_of("a").to_bytes()
