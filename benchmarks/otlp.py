@@ -40,7 +40,8 @@ _UNREAD = {
     "user_agent.original": "Mozilla/5.0 (X11; Linux x86_64; rv:140.0) Gecko/20100101 Firefox/140.0",
 }
 _SPANS = 2**15
-_ROUNDS = 5
+_PASSES = 4  # over those spans, so that a round is about as long as one of plain events
+_ROUNDS = 3
 # The encoding, the spans in a request, and the target. Those are the Collector's and SDKs' batches.
 _CASES = (("protobuf", 8192, 0.7), ("protobuf", 512, 0.7), ("JSON", 512, None))
 _TYPES = {"protobuf": "application/x-protobuf", "JSON": "application/json"}
@@ -113,24 +114,27 @@ def _theirs(decode: Callable[[bytes], list[Event]], bodies: list[bytes]) -> floa
     return rate_of(_SPANS, lambda: check(sum(len(decode(b)) for b in bodies) == _SPANS, "spans"))
 
 
-def _ours(port: int, bodies: list[bytes], media_type: str, size: int, names: list[str]) -> float:
-    """Each round has a stream of its own, or its requests would be taken for resends."""
-    stream = names.pop()
-    path, headers = f"/v1/streams/{stream}", {"Content_Type": media_type, **BEARER}
-    posts = [encode_request("POST", f"{path}/otlp/v1/traces", body, **headers) for body in bodies]
+def _ours(port: int, bodies: list[bytes], media_type: str, size: int) -> float:
+    path, headers = "/v1/streams/spans", {"Content_Type": media_type, **BEARER}
+    # Spaces, or empty resources, make the bodies of each pass differ.
+    filler = b" " if media_type == _TYPES["JSON"] else b"\n\0"
+    posts = [
+        encode_request("POST", f"{path}/otlp/v1/traces", body + filler * number, **headers)
+        for number in range(_PASSES)
+        for body in bodies
+    ]
     with Wire(port) as wire:
         wire.ask("PUT", path, {"views": _VIEWS}, **BEARER)
-        rate = rate_of(_SPANS, lambda: [wire.send(post) for post in posts])
-        total = wire.ask("GET", f"/v1/sketches/{stream}:bytes/total", **BEARER)
+        rate = rate_of(_SPANS * _PASSES, lambda: [wire.send(post) for post in posts])
+        total = wire.ask("GET", "/v1/sketches/spans:bytes/total", **BEARER)
         wire.ask("DELETE", path, **BEARER)
-    check(total["estimate"] == size, "the spans' bytes")
+    check(total["estimate"] == size * _PASSES, "the spans' bytes")
     return rate
 
 
 def beside_decoding(words: list[str]) -> list[Comparison]:
     events, comparisons = events_of(words, _SPANS), []
     size = sum(event["size"] for event in events)
-    names = [f"spans{number}" for number in range(len(_CASES) * (_ROUNDS + 1))]
     with (
         tempfile.TemporaryDirectory() as root,
         ServerProcess(Path(root) / "data", "--token", TOKEN) as server,
@@ -139,7 +143,7 @@ def beside_decoding(words: list[str]) -> list[Comparison]:
             bodies = [_body(events[at : at + batch], encoding) for at in range(0, _SPANS, batch)]
             ours, theirs = interleave(
                 _ROUNDS,
-                partial(_ours, server.port, bodies, _TYPES[encoding], size, names),
+                partial(_ours, server.port, bodies, _TYPES[encoding], size),
                 partial(_theirs, _decode_json if encoding == "JSON" else _decode_protobuf, bodies),
             )
             work = f"Spans into four views, {encoding}, {batch:,} a request"

@@ -25,6 +25,7 @@ SLICE = [
     "tests/app/http/test_connection.py",
     "tests/app/http/test_lane.py",
     "tests/app/http/routes/test_keys.py",
+    "tests/app/http/routes/test_otlp.py::test_a_spans_fields",
     "tests/app/http/routes/test_sketches.py",
     "tests/app/service/sketches/test_windows_over_http.py",
     "tests/app/cli/test_commands.py",

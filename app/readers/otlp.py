@@ -43,6 +43,7 @@ _TAGS = {
     size: bytes(padded | number << 3 | 2 for number in numbers for padded in (0, 128))
     for size, numbers in _BYTES_A_FIELD.items()
 }
+_NO_TAGS = bytes(range(256)).translate(None, b"".join(_TAGS.values()))
 
 
 def _seconds(nanoseconds: int) -> float:
@@ -130,7 +131,8 @@ SPANS = Signal(
 
 def most_parsed_bytes(data: bytes) -> int:
     """The most memory that parsing these bytes as a request can take."""
-    tagged = sum(size * (len(data) - len(data.translate(None, t))) for size, t in _TAGS.items())
+    tags = data.translate(None, _NO_TAGS)
+    tagged = sum(size * (len(tags) - len(tags.translate(None, t))) for size, t in _TAGS.items())
     return 2 * len(data) + tagged
 
 

@@ -399,7 +399,7 @@ def _empty_spans_for_the_most_fields(sizes: Sizes) -> Call:
 @FORMS.of(f"POST {_STREAM}/otlp/v1/logs")
 def _records_that_repeat_their_resource(sizes: Sizes) -> Call:
     attribute = {"key": "a0", "value": {"stringValue": sizes.words(1, 200)[0]}}
-    scopes = [{"logRecords": [{}] * min(sizes.json_values // 4, sizes.body // 256)}]
+    scopes: list[object] = [{"logRecords": [{}] * min(sizes.json_values // 4, sizes.body // 256)}]
     document = {"resourceLogs": [{"resource": {"attributes": [attribute]}, "scopeLogs": scopes}]}
     return _otlp("logs", "application/json", json.dumps(document).encode())
 

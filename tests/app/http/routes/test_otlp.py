@@ -8,7 +8,6 @@ import time
 
 import pytest
 from google.protobuf.json_format import Parse
-from google.rpc.status_pb2 import Status
 
 from app.errors import DiskFullError, OverloadedError, SlowClientError
 from app.readers import otlp
@@ -46,6 +45,8 @@ class Sender:
         return response.partial_success if response.HasField("partial_success") else None
 
     def refusal(self, reply):
+        from google.rpc.status_pb2 import Status  # It is absent where the lowest versions run.
+
         return reply.status_code, self.parsed(reply, Status).message
 
     def counts(self, view=0, query=""):
