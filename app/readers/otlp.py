@@ -38,7 +38,7 @@ _HELD_AT_ONCE = 2**16
 # field's tag. So the bytes that could be such tags bound the memory before any is taken. A tag may
 # be padded to more bytes, which sets its top bit. These are the most that a field of each number
 # takes, with its place in a list. Number 2 is a record, 11 a span's event, and 13 its link.
-_BYTES_A_FIELD = {208: (2, 11, 13), 96: (1, 3, 4, 5, 6, 9, 15)}
+_BYTES_A_FIELD = {256: (2, 11, 13), 128: (1, 3, 4, 5, 6, 9, 15)}
 _TAGS = {
     size: bytes(padded | number << 3 | 2 for number in numbers for padded in (0, 128))
     for size, numbers in _BYTES_A_FIELD.items()

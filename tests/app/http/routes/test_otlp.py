@@ -107,6 +107,19 @@ def test_a_spans_fields(sender, copies):
     assert found == {field: dict.fromkeys(keys, copies) for field, keys in expected.items()}
 
 
+@pytest.mark.parametrize("copies", [1, 300], ids=["a few", "as columns"])
+def test_spans_are_shaped_as_any_events_are(sender, copies):
+    views = {"v0": {"field": "route", "spec": TOP}, "all": {"spec": {"kind": "count_min"}}}
+    derive = {"route": {"from": "url.path", "replace": [["/\\d+", "/:id"]]}}
+    definition = {"derive": derive, "where": ["kind=server"], "views": views}
+    sender.api.put(STREAM, json=definition).raise_for_status()
+    spans = [record({"url.path": f"/a/{kind}"}, kind=kind) for kind in (2, 3)] + [{"kind": 2}]
+    assert sender.send("traces", request("traces", spans * copies)) is None
+    assert sender.send("logs", request("logs", [{}] * copies)) is None
+    assert sender.counts() == {"/a/:id": copies}
+    assert sender.api.get("/v1/sketches/s:all/total").json()["estimate"] == 2 * copies
+
+
 def test_a_log_records_fields(sender):
     sender.define("severity", "body.user.id", "status")
     records = [
@@ -270,6 +283,7 @@ print((resident_megabytes(os.getpid()) - before) * 1e6)
         _field(9, b""),
         _field(9, _field(2, _field(5, _field(1, b"")))),
         _field(13, b""),
+        _field(9, b"\xf8\1\0") + b"\xf8\1\0",
         b"\xf8\1\0",
     ],
 )
