@@ -82,7 +82,7 @@ def test_every_route_admits_exactly_the_tokens_that_it_should(guarded):
     for route in routes:
         method = route.method
         path = route.path.format(
-            name="hits", site="north", view="v", label="a", file="swagger-ui.css"
+            name="hits", site="north", view="v", label="a", folder="a", file="swagger-ui.css"
         )
         refusals = {
             token: guarded.request(method, path, headers=bearer(token) if token else {}).status_code
