@@ -1,6 +1,6 @@
 // Routing, the token prompt, and the notice that the server is down.
 
-import { linkTo, linkToStream, place } from "./scope/address.js";
+import { announce, linkTo, linkToStream, place } from "./scope/address.js";
 import { connection, sketchPath, token } from "./server/api.js";
 import { showCreateStream } from "./new-stream/create.js";
 import { showCreate } from "./sketches/create.js";
@@ -98,7 +98,10 @@ byId("sign-in").onsubmit = (event) => {
   start();
 };
 addEventListener("hashchange", () => {
-  if (followChoice && place() === routed && !visit.signal.aborted) return followChoice();
+  if (followChoice && place() === routed && !visit.signal.aborted) {
+    followChoice();
+    return announce();
+  }
   route();
   main.focus({ preventScroll: true });
 });

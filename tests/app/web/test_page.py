@@ -1,68 +1,22 @@
 """The page, in headless Chromium against a real server."""
 
 import os
-import shutil
 import subprocess
 import time
 
-import httpx
 import pytest
 
 import sketchcore
-from app.cli.process import ServerProcess
+from tests.app.web import browsing
+from tests.app.web.browsing import TOKEN, expect, panel, visit
 
-playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-expect = playwright.expect
-CHROMIUM = shutil.which("chromium")
-pytestmark = [
-    pytest.mark.long,
-    pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH"),
-]
-TOKEN = "s3cret"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=CHROMIUM, args=["--disable-quic"])
-
-
-@pytest.fixture(scope="module")
-def http(tmp_path_factory):
-    with (
-        ServerProcess(tmp_path_factory.mktemp("page") / "data", "--token", TOKEN) as server,
-        httpx.Client(
-            base_url=f"{server.url}/v1/sketches", headers={"Authorization": f"Bearer {TOKEN}"}
-        ) as client,
-    ):
-        yield client
-
-
-@pytest.fixture
-def page(browser):
-    page, errors = browser.new_page(), []
-    page.clock.install()
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("console", lambda line: "Security Policy" in line.text and errors.append(line.text))
-    yield page
-    page.close()
-    assert not errors
-
-
-def visit(page, http, place, token=TOKEN):
-    page.goto(f"{http.base_url.join('/')}#/{place}")
-    page.get_by_label("Token", exact=True).fill(token)
-    page.keyboard.press("Enter")
+pytestmark = browsing.pytestmark
 
 
 def create(http, name, kind, **keys):
     http.put(name, json={"kind": kind}).raise_for_status()
     if keys:
         http.post(f"{name}/insert", json=keys).raise_for_status()
-
-
-def panel(page, title):
-    return page.locator("section", has=page.get_by_role("heading", name=title))
 
 
 def test_keys_are_text_and_counts_are_exact_at_a_phones_width(page, http):

@@ -6,12 +6,11 @@ import re
 import subprocess
 import time
 
-from tests.app.web import test_page
-from tests.app.web.test_page import TOKEN, expect, panel, visit
+from tests.app.web import browsing
+from tests.app.web.browsing import TOKEN, expect, panel, visit
 from tests.support.checks import eventually
 
-browser, http, page = test_page.browser, test_page.http, test_page.page
-pytestmark = test_page.pytestmark
+pytestmark = browsing.pytestmark
 
 
 def create(http, name, kind, items, labels, **spec):

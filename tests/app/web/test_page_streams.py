@@ -12,12 +12,10 @@ import httpx
 import pytest
 
 from app.cli.process import ServerProcess
-from tests.app.web import test_page
-from tests.app.web.test_page import TOKEN, expect
+from tests.app.web import browsing
+from tests.app.web.browsing import TOKEN, expect
 
-browser, page = test_page.browser, test_page.page
-pytestmark = test_page.pytestmark
-expect.set_options(timeout=20_000)  # a dashboard rests longer on a slow machine
+pytestmark = browsing.pytestmark
 
 HOUR = {"bucket_seconds": 60, "buckets": 60}
 LABELLED = {"labels": ["path", "country"], "window": HOUR}
