@@ -1,24 +1,42 @@
-// Numbers and keys as people read them.
+// Numbers and keys as people read and type them. A bound is always rounded outwards, so that what is
+// shown holds whenever the answer does.
 
 import { el } from "./dom.js";
+import { Problem } from "./server/api.js";
 
-const WHOLE = new Intl.NumberFormat("en", { maximumFractionDigits: 0, signDisplay: "negative" });
-const SHORT = new Intl.NumberFormat("en", { maximumSignificantDigits: 3 });
-const COMPACT = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
+const formats = new Map();
+
+/** A format is slow to make, so each is kept. */
+function formatted(value, options) {
+  const id = JSON.stringify(options);
+  if (!formats.has(id)) formats.set(id, new Intl.NumberFormat("en", { signDisplay: "negative", ...options }));
+  return formats.get(id).format(value);
+}
+
 const USUAL_DIGITS = 4;
 const MOST_DIGITS = 13;
-const LONGEST_KEY = 120;
-// What would be invisible, or would reorder its neighbours; and spaces that are easy to miss.
-const UNSEEN = /([\p{C}\p{Default_Ignorable_Code_Point}]|[^\P{Z} ]|^ | $)/u;
+const ALL_DIGITS = 21;
+const KEY_START = 80;
+const KEY_END = 40;
+const NAME_END = 12;
+const GRAPHEMES = new Intl.Segmenter("en");
+const EMOJI = /^\p{RGI_Emoji}$/v;
+// What would be invisible, or would reorder its neighbours.
+const UNSEEN = /([\p{C}\p{Default_Ignorable_Code_Point}]|[^\P{Z} ])/u;
 
-export const count = (value) => WHOLE.format(value);
+/** `write` is given each bound, and the way to round it. */
+const outwards = ({ lower, upper }, write) => `${write(lower, "floor")} to\u00a0${write(upper, "ceil")}`;
+
+const whole = (value, roundingMode) => formatted(value, { maximumFractionDigits: 0, roundingMode });
+
+export const count = (value) => whole(value);
 
 export const counted = (value, noun) => `${count(value)} ${noun}${value === 1 ? "" : "s"}`;
 
-export const short = (value) => SHORT.format(value);
+export const short = (value) => formatted(value, { maximumSignificantDigits: 3 });
 
 export const range = ({ lower, upper }, confidence) =>
-  lower === upper && confidence === 1 ? "exact" : `${count(lower)} to\u00a0${count(upper)}`;
+  lower === upper && confidence === 1 ? "exact" : outwards({ lower, upper }, whole);
 
 export function bytes(value) {
   const units = ["B", "kB", "MB", "GB", "TB", "PB"];
@@ -29,31 +47,62 @@ export function bytes(value) {
 
 /** Enough significant digits to show how far apart an answer's bounds are. */
 function digitsFor({ lower, upper }) {
+  if (lower === upper) return ALL_DIGITS;
   const [low, high] = [Number(lower), Number(upper)];
   const needed = Math.ceil(Math.log10(Math.max(Math.abs(low), Math.abs(high)) / (high - low))) + 1;
   return Math.min(Math.max(needed || 0, USUAL_DIGITS), MOST_DIGITS);
 }
 
-/** A value of any size, such as a quantile. Given its answer, it has the digits that that deserves. */
-export function measured(value, answer) {
+function significant(value, digits, roundingMode) {
   const size = Math.abs(Number(value));
-  const digits = answer ? digitsFor(answer) : USUAL_DIGITS;
-  return size && (size < 1e-4 || size >= 1e12)
-    ? Number(value).toExponential(digits - 1).replace(/(\.\d{3}\d*?)0*e/, "$1e")
-    : value.toLocaleString("en", { maximumSignificantDigits: digits });
+  const isLong = size && (size < 1e-4 || size >= (digits === ALL_DIGITS ? 1e21 : 1e12));
+  const notation = isLong ? "scientific" : "standard";
+  return formatted(value, { maximumSignificantDigits: digits, roundingMode, notation }).replace("E", "e");
 }
 
-export const measuredRange = (answer) =>
-  `${measured(answer.lower, answer)} to\u00a0${measured(answer.upper, answer)}`;
+/** A value of any size, such as a quantile. Given its answer, it has the digits that the bounds justify. */
+export const measured = (value, answer) => significant(value, answer ? digitsFor(answer) : USUAL_DIGITS);
+
+export const measuredRange = (answer, confidence = answer.confidence) =>
+  (answer.lower === answer.upper && confidence === 1 ? "exact"
+    : outwards(answer, (bound, mode) => significant(bound, digitsFor(answer), mode)));
 
 /** A round value on an axis. */
 export const compact = (value) =>
-  (Math.abs(value) >= 1e4 && Math.abs(value) < 1e15 ? COMPACT.format(value) : measured(value).replace(/\.?0+e/, "e"));
+  (Math.abs(value) >= 1e4 && Math.abs(value) < 1e15
+    ? formatted(value, { notation: "compact", maximumSignificantDigits: 3 }) : measured(value));
 
 export const percentile = (q) => `p${Number((100 * q).toPrecision(10))}`;
 
+function quantileIn(word) {
+  const named = ["min", "median", "max"].indexOf(word.toLowerCase());
+  if (named >= 0) return named / 2;
+  if (/^p9{3,}$/i.test(word)) return Number(`0.${word.slice(1)}`);
+  const [, p, digits, sign] = word.match(/^(p?)((?:\d+\.?\d*|\.\d+)(?:e-\d+)?)(%?)$/i) ?? [];
+  const q = p || sign || digits > 1 ? Number((digits / 100).toPrecision(15)) : Number(digits);
+  if (q <= 1) return q;
+  throw new Problem("invalid", `“${word}” is not a quantile. Write one as p99, 99 or 0.99.`);
+}
+
+/** The quantiles, from 0 to 1, in a text such as "p50 95 0.999". It throws a Problem that names a bad one. */
+export function parseQuantiles(text) {
+  const words = text.split(/[\s,;]+/).filter(Boolean);
+  if (!words.length) throw new Problem("invalid", "Give a quantile, such as p99.");
+  return [...new Set(words.map(quantileIn))];
+}
+
+function percentage(share, roundingMode) {
+  // Near 100%, what is missing is the news, so the hundredths stay.
+  const digits = share > 0.99 ? { maximumFractionDigits: 2 } : { maximumSignificantDigits: 3 };
+  return formatted(share, { style: "percent", roundingMode, ...digits });
+}
+
+/** Only none is shown as 0%, and only all as 100%. */
 export const percent = (share) =>
-  (share > 0 && share < 1e-6 ? "<0.0001%" : `${short(100 * share)}%`);
+  (share > 0 && share < 1e-6 ? "<0.0001%" : share > 0.9999 && share < 1 ? ">99.99%" : percentage(share));
+
+export const percentRange = (answer, confidence) =>
+  (answer.lower === answer.upper && confidence === 1 ? "exact" : outwards(answer, percentage));
 
 export function duration(seconds) {
   const [size, unit] =
@@ -94,13 +143,28 @@ const mark = (text) => el("span.mark", {}, text);
 const codePoint = (character) =>
   `U+${character.codePointAt(0).toString(16).toUpperCase().padStart(4, "0")}`;
 
+/** One character as a reader sees it. An emoji keeps the invisible marks that join it. */
+function character(text, index, all) {
+  if (EMOJI.test(text)) return text;
+  if (text === " " && (index === 0 || index === all.length - 1)) return mark(codePoint(text));
+  return text.split(UNSEEN).map((part, place) => (place % 2 ? mark(codePoint(part)) : part));
+}
+
+/** A long key loses its middle, since URLs and paths mostly differ at the end. */
 export function key({ item, item_base64: encoded }, empty = "empty key") {
   if (item === "") return el("bdi", {}, mark(empty));
-  const characters = [...(item ?? encoded)];
-  const parts = characters.slice(0, LONGEST_KEY).join("").split(UNSEEN);
-  const more = characters.length - LONGEST_KEY;
-  return el("bdi", { title: more > 0 ? item ?? encoded : "" },
-    item === undefined && mark("base64"),
-    parts.map((part, index) => (index % 2 ? mark(codePoint(part)) : part)),
-    more > 0 && mark(`+${count(more)} more`));
+  const text = item ?? encoded;
+  // A letter can carry any number of accents, so a pile of them counts as several characters.
+  const characters = [...GRAPHEMES.segment(text)].flatMap(({ segment }) => segment.match(/.{1,12}/gsu));
+  const hidden = characters.length - KEY_START - KEY_END;
+  const shown = (hidden > 0 ? characters.toSpliced(KEY_START, hidden) : characters).map(character);
+  if (hidden > 0) shown.splice(KEY_START, 0, mark(`${count(hidden)} more`));
+  const node = el("bdi", { title: hidden > 0 ? text : "" }, item === undefined && mark("base64"), shown);
+  node.normalize();
+  return node;
 }
+
+/** A sketch's or a stream's name on one line. Where it does not fit, it loses its middle. */
+export const nameLine = (name) =>
+  el("span.name.clipped", { title: name },
+    el("span", {}, name.slice(0, -NAME_END)), el("span", {}, name.slice(-NAME_END)));

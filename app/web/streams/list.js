@@ -2,14 +2,14 @@
 
 import { linkToStream } from "../scope/address.js";
 import { byId, el, fill, setText } from "../dom.js";
-import { counted } from "../format.js";
+import { counted, nameLine } from "../format.js";
 
 export const MOST_STREAMS = 20;
 
 function row({ name, views }) {
   const names = Object.keys(views);
   return el("li", {}, el("a", { href: linkToStream(name) },
-    el("span.name", { title: name }, name), el("span.note", {}, counted(names.length, "view")),
+    nameLine(name), el("span.note", {}, counted(names.length, "view")),
     el("span.note", {}, names.join(", "))));
 }
 

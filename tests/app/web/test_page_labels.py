@@ -116,7 +116,7 @@ def test_odd_values_stay_text_and_keep_their_bytes_at_a_phones_width(page, http)
     http.post("odd/insert?label=$integer:%FF", content="k").raise_for_status()
     page.set_viewport_size({"width": 375, "height": 700})
     visit(page, http, "sketches/odd")
-    shown = ["<img src=x>", "aU+202EbU+000A", "+8,072 more", "U+FEFFa+b &%41#?:'", "é", "base64/w"]
+    shown = ["<img src=x>", "aU+202EbU+000A", "8,072 more", "U+FEFFa+b &%41#?:'", "é", "base64/w"]
     expect(names(page)).to_contain_text(shown)
     for number in range(6):
         names(page).nth(number).click()
