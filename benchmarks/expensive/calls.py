@@ -138,6 +138,7 @@ def _http_reply(received: Iterator[bytes]) -> Outcome:
     if status < 300:
         return Outcome(Verdict.DONE, size, text)
     is_busy = '"overloaded"' in text or '"unavailable"' in text  # The second is Prometheus's word.
+    is_busy |= status == 503 and text.startswith(('{"message"', "\x12"))  # OTLP has no such word.
     return _refusal(f"{status} {text}", size, is_busy, status == 413)
 
 
