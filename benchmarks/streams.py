@@ -25,7 +25,7 @@ Event = dict[str, Any]
 
 _STREAM = "/v1/streams/web"
 _TIMED = (200, 304)
-_VIEWS = {
+VIEWS = {
     "pages": {"field": "path", "spec": {"kind": "space_saving"}},
     "bytes": {"field": "client", "weight": "size", "spec": {"kind": "count_min", "track": 100}},
     "users": {"field": "user.id", "spec": {"kind": "hyperloglog", "labels": ["path"]}},
@@ -82,7 +82,7 @@ class _Truth:
         check(abs(median / self.median - 1) < 0.1, f"{who}'s median")
 
 
-def _ours(port: int, requests: list[list[Event]], connections: int) -> Callable[[], float]:
+def posting(port: int, requests: list[list[Event]], connections: int) -> Callable[[], float]:
     truth, form = _Truth(requests), "application/x-ndjson"
     bodies = ["".join(f"{json.dumps(event)}\n" for event in each).encode() for each in requests]
     posts = [
@@ -91,7 +91,7 @@ def _ours(port: int, requests: list[list[Event]], connections: int) -> Callable[
 
     def run() -> float:
         with Wire(port) as wire:
-            wire.ask("PUT", _STREAM, {"time": "ts", "views": _VIEWS}, **BEARER)
+            wire.ask("PUT", _STREAM, {"time": "ts", "views": VIEWS}, **BEARER)
             rate = drive_writes(port, posts, connections) * len(requests[0])
             where = f"where=path:{truth.path}"
             questions = ("pages/top?k=1", "bytes/total", f"users/distinct?{where}")
@@ -165,14 +165,14 @@ def _cases(words: list[str]) -> Iterator[_Case]:
 
 def on_each(ports: list[int], words: list[str]) -> Iterator[Contenders]:
     for work, requests, connections, _ in _cases(words):
-        yield Contenders(work, [_ours(port, requests, connections) for port in ports])
+        yield Contenders(work, [posting(port, requests, connections) for port in ports])
 
 
 def _two_readers(words: list[str]) -> Comparison:
     """One large body as columns, and an event at a time. This row is why there are two readers."""
     lines = [json.dumps(event).encode() for event in events_of(words, 10_000)]
     body, settings = EventBody(b"\n".join(lines), "jsonl"), Settings()
-    rules = EventRules(StreamSpec.checked({"time": "ts", "views": _VIEWS}), settings.max_key_bytes)
+    rules = EventRules(StreamSpec.checked({"time": "ts", "views": VIEWS}), settings.max_key_bytes)
 
     def as_columns() -> None:
         check(read_columns(body, rules, settings).good == len(lines), "the events in columns")
@@ -196,7 +196,7 @@ def beside_redis(words: list[str], redis_options: list[str]) -> list[Comparison]
         redis = stack.enter_context(redis_server(*durable, *redis_options)).port
         has_peer = "unknown command" not in _ask_redis(redis, "TDIGEST.INFO none")[0]
         for work, requests, connections, target in _cases(words):
-            contender = _ours(ours, requests, connections)
+            contender = posting(ours, requests, connections)
             if has_peer:
                 rates = interleave(_ROUNDS, contender, _theirs(redis, requests, connections))
                 comparisons.append(Comparison(work, "RedisBloom", rates[0], rates[1], target))

@@ -23,6 +23,7 @@ from sketchcore.errors import CountOverflowError, InputError, TooLargeError
 _ARROW = "application/vnd.apache.arrow.stream"
 _PLACE = re.compile(r"^(?:row|event|line) \d+[,:] |; with \?on_error=.*", re.DOTALL)
 _TELLING_RECORDS = 100  # A field that so many records lack is worth a note.
+_MOST_POSITIONS = 32  # in one write, whose URL must pass through proxies
 _MOST_NAMED = 10  # records, in one line of the log
 
 
@@ -47,10 +48,14 @@ class Sender:
 
     def send(self, batch: Batch) -> None:
         """Without --skip-bad-rows, this counts the records before a bad one, and then raises."""
+        if len(batch.ends) > _MOST_POSITIONS:
+            for part in batch.by_partitions(_MOST_POSITIONS):
+                self.send(part)
+            return
         sink, bad = self._sink, BadRecords()
         try:
             events = self._read(batch, bad)
-        except FileError as error:
+        except (FileError, TooLargeError) as error:
             return self._send_halves(batch, str(error))
         if bad.groups and not sink.options.skip_bad_rows:
             first = min((row for _, row in bad.groups), key=lambda row: row.number)

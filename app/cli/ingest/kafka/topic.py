@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -52,6 +52,15 @@ class Batch(NamedTuple):
     def of(cls, records: list[Message]) -> "Batch":
         last = dict(zip(map(Message.partition, records), records, strict=True))
         return cls(records, {each: _offset(record) + 1 for each, record in last.items()})  # type: ignore[misc]
+
+    def only(self, partitions: Set[int]) -> "Batch":
+        records = [each for each in self.records if each.partition() in partitions]
+        return Batch(records, {each: end for each, end in self.ends.items() if each in partitions})
+
+    def by_partitions(self, most: int) -> Iterator["Batch"]:
+        partitions = list(self.ends)
+        for start in range(0, len(partitions), most):
+            yield self.only(set(partitions[start : start + most]))
 
     def values(self) -> list[bytes | None]:
         return list(map(Message.value, self.records))
@@ -141,14 +150,14 @@ class Topic:
                 taken, failed = _before_any_failure(taken, ends)
             records += taken
             size += sum(map(len, taken))
-        batch = Batch.of(records)
-        ends |= {each: max(end, ends.get(each, 0)) for each, end in batch.ends.items()}
+        for partition, end in Batch.of(records).ends.items():
+            ends[partition] = max(end, ends.get(partition, 0))
+        batch = Batch(records, ends)
         if not self.reading.issuperset(ends):  # The group has been rebalanced meanwhile.
-            records = [each for each in records if each.partition() in self.reading]
-            ends = {each: end for each, end in ends.items() if each in self.reading}
+            batch = batch.only(self.reading)
         if failed is not None:
             self._on_failed_fetch(failed)
-        return Batch(records, ends)
+        return batch
 
     def seek(self, partition: int, offset: int | None) -> None:
         """Reads from this offset, or from the earliest. It may need another try just at first."""
