@@ -23,36 +23,35 @@ _LONGEST_SECONDS = 120
 
 
 def _consuming(server: ServerProcess, address: str, size: int) -> Callable[[], float]:
-    """A run is timed from when the consumer has its partitions until all is counted."""
+    """A run is timed from its first commit to its last, which leaves out the command's start."""
     groups = count()
     command = [sys.executable, "-P", "-m", "sketchd", "ingest", "--stream", "web", address]
     command += ["--url", server.url, "--token", TOKEN]
 
-    def counted(client: Client) -> int:
-        places = client.positions("web").positions.values()
-        return sum(int(place.partition("@")[0]) for place in places)
+    def reached(client: Client, least: int) -> tuple[int, float]:
+        """Waits until so many events are counted, and gives how many are, and when."""
+        deadline = time.perf_counter() + _LONGEST_SECONDS
+        while True:
+            places = client.positions("web").positions.values()
+            if (counted := sum(int(place.partition("@")[0]) for place in places)) >= least:
+                return counted, time.perf_counter()
+            check(time.perf_counter() < deadline, "the consumer's positions")
+            time.sleep(0.02)
 
     def run() -> float:
         with Client(server.url, token=TOKEN) as client:
             client.create_stream("web", {"time": "ts", "views": VIEWS})
             own = [*command, "--group", f"group{next(groups)}"]
-            with subprocess.Popen(
-                own, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
-            ) as process:
+            quiet = subprocess.DEVNULL
+            with subprocess.Popen(own, stdout=quiet, stderr=quiet) as process:
                 try:
-                    check(
-                        any(b"has partitions" in line for line in process.stderr or ()), "joining"
-                    )
-                    start = time.perf_counter()
-                    while counted(client) < _EVENTS:
-                        check(time.perf_counter() - start < _LONGEST_SECONDS, "the positions")
-                        time.sleep(0.025)
-                    seconds = time.perf_counter() - start
+                    first, start = reached(client, 1)
+                    _, end = reached(client, _EVENTS)
                 finally:
                     process.terminate()
             check(client.total("web:bytes").estimate == size, "the consumer's bytes")
             client.drop_stream("web")
-        return _EVENTS / seconds
+        return (_EVENTS - first) / (end - start)
 
     return run
 

@@ -5,10 +5,11 @@ at hand are dropped and the partitions paused. `_align` then asks the server wha
 seeks there. It also runs every few seconds, so that an idle consumer notices a restore.
 """
 
+import gc
 import re
 import time
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from app.cli.failure import CommandError, handling_interrupts
@@ -23,6 +24,8 @@ from sketchcore.client import Move, PositionConflictError, ServerError, Unavaila
 
 _ALIGN_SECONDS = 2.0
 _RETRY_SECONDS = 0.5
+# Each record is an object. By default the collector would go through every batch many times.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _PLACE = re.compile(r"([0-9]{1,18})(?:@(.+))?")
 _REMEDY = "--skip-lost-records goes on"
 
@@ -39,6 +42,7 @@ def consume(settings: KafkaSettings, sink: StreamSink, skips_lost: bool) -> None
     """Runs until SIGINT or SIGTERM."""
     stop = Stop()
     stop.is_patient = True
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with (
         handling_interrupts(stop.handle),
         closing(Topic(settings)) as topic,
@@ -84,7 +88,7 @@ class _Consumer:
         if now >= self._retry_at and (now >= self._align_at or topic.reading != topic.assigned):
             self._align()
         batch = topic.take()  # Even when all is paused, this keeps the member in its group.
-        if any(move.believed != move.new for move in self.moves_to(batch.ends)):
+        if any(move.believed != move.new for move in self._moves_to(batch.ends)):
             # Asked after the fetch, the id shows that these records are not from a newer topic.
             if topic.current_id() != self._topic_id:
                 topic.pause()
@@ -168,12 +172,15 @@ class _Consumer:
             )
         return _Place(int(found[1]), found[2] or "")
 
-    def moves_to(self, ends: Mapping[int, int]) -> list[Move]:
+    def _moves_to(self, ends: Mapping[int, int]) -> list[Move]:
         return [
             Move(self._source(each), self._stored[each], str(_Place(end, self._topic_id)))
             for each, end in ends.items()
         ]
 
-    def record(self, ends: Mapping[int, int]) -> None:
+    @contextmanager
+    def moving_to(self, ends: Mapping[int, int]) -> Iterator[list[Move]]:
+        with self._topic.gathering():
+            yield self._moves_to(ends)
         self._stored |= {each: str(_Place(end, self._topic_id)) for each, end in ends.items()}
         self._topic.commit({each: Commit(end, self._mark) for each, end in ends.items()})

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
@@ -28,19 +29,17 @@ _MOST_NAMED = 10  # records, in one line of the log
 
 
 class Progress(Protocol):
-    store: str
+    store: str  # the server's, as it was when the positions were read
 
-    def moves_to(self, ends: Mapping[int, int]) -> list[Move]:
-        """The changes of position, if reading is to go on from these offsets."""
-
-    def record(self, ends: Mapping[int, int]) -> None:
-        """This is called once the server has stored those changes."""
+    def moving_to(self, ends: Mapping[int, int]) -> AbstractContextManager[list[Move]]:
+        """Gives the changes of position for a write, and takes them as stored unless it raises."""
 
 
 class Sender:
     def __init__(self, sink: StreamSink, progress: Progress) -> None:
         self._sink, self._progress = sink, progress
         self._seen_fields = FileFields()
+        self._time_field: str | None = None
 
     def check_options(self) -> None:
         """An option that could read no record must not make bad records of them all."""
@@ -102,18 +101,19 @@ class Sender:
 
     def _post(self, events: Rows | None, ends: Mapping[int, int]) -> EventsApplied:
         sink = self._sink
-        reply = sink.server.send_events(
-            sink.name,
-            b"" if events is None else body_of(events),
-            positions=self._progress.moves_to(ends),
-            store=self._progress.store,
-            on_error="skip" if sink.options.skip_bad_rows else "refuse",
-            on_late="skip",
-            time_field=self._time_field,
-            content_type="application/x-ndjson" if events is None else _ARROW,
-        )
-        sink.applied += reply.applied
-        self._progress.record(ends)
+        body = b"" if events is None else body_of(events)
+        with self._progress.moving_to(ends) as moves:
+            reply = sink.server.send_events(
+                sink.name,
+                body,
+                positions=moves,
+                store=self._progress.store,
+                on_error="skip" if sink.options.skip_bad_rows else "refuse",
+                on_late="skip",
+                time_field=self._time_field,
+                content_type=_ARROW if body else "application/x-ndjson",
+            )
+            sink.applied += reply.applied
         return reply
 
     def _tell_of_reply(self, reply: EventsApplied, name_of: Callable[[int], str]) -> None:

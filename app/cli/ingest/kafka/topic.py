@@ -5,6 +5,7 @@ import math
 import re
 import time
 from collections.abc import Iterable, Iterator, Mapping, Set
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
@@ -13,11 +14,10 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from confluent_kafka.admin import AdminClient
 
 from app.cli.failure import BAD_USAGE, DENIED, FAILED, NOT_FOUND, UNAVAILABLE, CommandError
-from app.cli.ingest.chunks import MOST_EVENTS
 from app.cli.ingest.kafka.settings import KafkaSettings
 from app.cli.output import note
 
-_MOST_RECORDS, _MOST_BYTES = MOST_EVENTS[0], 2**23  # in a batch
+_MOST_RECORDS, _MOST_BYTES = 50_000, 2**23  # in a batch
 _AT_ONCE = 2000  # records
 _GATHERING_SECONDS = 0.1  # how long a batch waits to fill
 _CALL_SECONDS = 5
@@ -89,6 +89,9 @@ class Topic:
         self.assigned: set[int] = set()
         self.reading: set[int] = set()  # those of them that have had a `seek`
         self.out_of_range: set[int] = set()  # those whose offset the broker does not have
+        self._gathered: list[Message] = []
+        self._gathered_bytes = self._partitions = 0
+        self._idle_since: dict[int, float] = {}  # for partitions that could not yet seek
         self._failure: CommandError | None = None
         self._told_at: dict[str, float] = {}
         log = logging.Logger("librdkafka")
@@ -137,19 +140,12 @@ class Topic:
         """The next records. If a fetch fails, these are the ones before that, and all is paused."""
         if self._failure:
             raise self._failure
-        records: list[Message] = []
+        self._gather(_GATHERING_SECONDS)
+        records, self._gathered, self._gathered_bytes = self._gathered, [], 0
         ends: dict[int, int] = {}
-        size, deadline, failed = 0, time.monotonic() + _GATHERING_SECONDS, None
-        while failed is None and len(records) < _MOST_RECORDS and size < _MOST_BYTES:
-            if (left := deadline - time.monotonic()) <= 0:
-                break
-            # Only one record is waited for, so that a batch holds no more than was prefetched.
-            with self._calling():
-                taken = self._consumer.consume(_AT_ONCE, 0) or self._consumer.consume(1, left)
-            if any(map(Message.error, taken)):
-                taken, failed = _before_any_failure(taken, ends)
-            records += taken
-            size += sum(map(len, taken))
+        failed = None
+        if any(map(Message.error, records)):
+            records, failed = _before_any_failure(records, ends)
         for partition, end in Batch.of(records).ends.items():
             ends[partition] = max(end, ends.get(partition, 0))
         batch = Batch(records, ends)
@@ -159,15 +155,30 @@ class Topic:
             self._on_failed_fetch(failed)
         return batch
 
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Takes records for the next batch in a thread, while the caller waits for the server."""
+        with ThreadPoolExecutor(1) as pool:
+            gathered = pool.submit(self._gather, 0)
+            yield
+        gathered.result()
+
+    def _gather(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while len(self._gathered) < _MOST_RECORDS and self._gathered_bytes < _MOST_BYTES:
+            left = max(deadline - time.monotonic(), 0)
+            # Only one record is waited for, so that a batch holds no more than was prefetched.
+            with self._calling():
+                taken = self._consumer.consume(_AT_ONCE, 0) or self._consumer.consume(1, left)
+            self._gathered += taken
+            self._gathered_bytes += sum(map(len, taken))
+            if len(taken) < _AT_ONCE and not left:
+                return
+
     def seek(self, partition: int, offset: int | None) -> None:
         """Reads from this offset, or from the earliest. It may need another try just at first."""
-        if partition in self.out_of_range:
-            # librdkafka has stopped fetching it, and only a new assignment starts that again.
-            self.out_of_range.clear()
-            self._consumer.unsubscribe()
-            self.join()
-            return
         start = kafka.OFFSET_BEGINNING if offset is None else offset
+        self._gathered = [each for each in self._gathered if each.partition() != partition]
         with self._calling():
             # The seek must come last, since it is what discards the records fetched before.
             self._consumer.resume([TopicPartition(self.name, partition)])
@@ -176,8 +187,20 @@ class Topic:
             except KafkaException as error:
                 if error.args[0].code() not in (KafkaError._STATE, KafkaError._OUTDATED):
                     raise
+                self._restart_if_stopped(partition)
                 return
         self.reading.add(partition)
+        self.out_of_range.discard(partition)
+        self._idle_since.pop(partition, None)
+
+    def _restart_if_stopped(self, partition: int) -> None:
+        """librdkafka stops a partition that is out of range, until it is assigned again."""
+        idle = time.monotonic() - self._idle_since.setdefault(partition, time.monotonic())
+        if partition in self.out_of_range or idle > _CALL_SECONDS:
+            self.out_of_range.discard(partition)
+            self._idle_since.clear()
+            self._consumer.unsubscribe()
+            self.join()
 
     def pause(self) -> None:
         """Stops every partition until its next `seek`. `take` then only keeps this member alive."""
@@ -212,6 +235,7 @@ class Topic:
         assign(self._listed(numbers))
         consumer.pause(self._listed(numbers))
         self.assigned |= numbers
+        self._idle_since.clear()
         note(f"{self.name}: has partitions {', '.join(map(str, sorted(self.assigned))) or 'none'}")
 
     def _on_revoke(self, _: kafka.Consumer, partitions: list[TopicPartition]) -> None:
@@ -243,7 +267,7 @@ class Topic:
             yield
         except KafkaException as failure:
             error, brokers = failure.args[0], self._settings.brokers
-            if not self.assigned and not hasattr(self, "cluster_id"):
+            if not self._partitions:  # It has not connected yet.
                 self._consumer.poll(0)  # This runs `_on_error` and `_log`, which know the cause.
             if self._failure or error.code() in _DENIALS:
                 raise self._failure or CommandError(f"Kafka: {self._text(error)}", DENIED) from None
