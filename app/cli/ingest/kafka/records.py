@@ -16,10 +16,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from app.cli.ingest.chunks import EventChunk
+from app.cli.ingest.events import FieldSources, FileFields, events_in
 from app.readers.bad_rows import BadRow, BadRows
 from app.readers.blocks import read_blocks, sound_lines
-from app.readers.cells.arrays import nulled, pa, to_arrow
-from app.readers.events import checked_text, with_strays_marked
+from app.readers.cells.arrays import nulled, nulls_in, pa, to_arrow
+from app.readers.events import checked_text, refuse_unrelated, with_strays_marked
 from app.readers.formats.json import JsonRecords, rows_of_lines
 from app.readers.formats.logs.access import access_rows
 from app.readers.formats.logs.lines import Substrings, numbered_fields, numbered_lines, rows_of
@@ -28,7 +30,8 @@ from app.readers.formats.logs.regex import regex_rows
 from app.readers.formats.plain import LINE_COLUMNS, lines_rows
 from app.readers.guesses.format import resembles_access
 from app.readers.names import is_number
-from app.readers.options import FileError, ReadOptions
+from app.readers.options import NO_FIELD, FileError, ReadOptions
+from app.readers.picking import selected
 from app.readers.reader import Reader
 from app.readers.table import Reading, Rows
 from app.readers.text import BINARY, TextError, choose_encoding, transcoder
@@ -61,7 +64,25 @@ class BadRecords(BadRows):
         return self._settled
 
 
-def readers_of(
+def events_of(
+    values: Sequence[bytes | None],
+    milliseconds: Callable[[], Sequence[int]],
+    options: ReadOptions,
+    fields: FieldSources,
+    seen_fields: FileFields,
+    bad: BadRecords,
+) -> Rows | None:
+    """The good events, numbered by their index among the values. None if there is none."""
+    readers = _readers_of(values, milliseconds, options, fields.wanted, bad)
+    parts = [rows for each in readers for rows in events_in(each, fields, seen_fields)]
+    left_out = bad.settle()
+    if not (chunks := [EventChunk(each) for each in parts if len(each.numbers)]):
+        return None
+    events = EventChunk.joined(chunks).rows
+    return selected(events, ~np.isin(events.numbers, left_out)) if len(left_out) else events
+
+
+def _readers_of(
     values: Sequence[bytes | None],
     milliseconds: Callable[[], Sequence[int]],
     options: ReadOptions,
@@ -71,10 +92,14 @@ def readers_of(
     """A reader for each format among the values. A tombstone or a blank value gives no row."""
     form = "regex" if options.regex is not None else options.format
     form = "jsonl" if form == "json" else form
-    if form is None and set(wanted) - {RECORD_TIME} <= set(LINE_COLUMNS):
+    if form is None and set(wanted) - {RECORD_TIME, NO_FIELD} <= set(LINE_COLUMNS):
         form = "lines"
     if form not in (None, *_PARSERS):
         raise FileError(f"a record cannot be {form}; --format is one of {', '.join(_PARSERS)}")
+    try:
+        choose_encoding(b"", options.encoding)
+    except TextError as error:
+        raise FileError(str(error)) from None
     text = _as_json_lines(values) if form in (None, "jsonl") and not options.encoding else None
     texts = {"jsonl": text} if text else _by_format(values, form, options.encoding, bad)
     encoding = BINARY if options.encoding == BINARY else "utf-8"
@@ -158,6 +183,9 @@ class _RecordReader(Reader):
         lines = sound_lines(blocks, self.bad_rows, has_quotes=False)
         times = np.array(self._milliseconds() if is_timed else (), np.int64)
         for rows in checked_text(_PARSERS[str(self.format)](lines, reading), reading):
+            if self.format in ("access", "regex", "fields"):  # The others have seen to this.
+                absent = [nulls_in(rows.columns[name]) for name in self.options.view_fields]
+                refuse_unrelated(rows.numbers[np.logical_and.reduce(absent)], reading)
             if is_timed:
                 own = times[rows.numbers]
                 column = nulled(to_arrow(own), own < 0).view(pa.timestamp("ms", "UTC"))
@@ -171,20 +199,22 @@ def _json_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
 
 def _numbered_rows(blocks: Iterator[bytes], reading: Reading) -> Iterator[Rows]:
     """Reads rows that have no header, so that their columns are numbers."""
-    options = reading.options
-    if name := next((each for each in reading.wanted if not is_number(each)), None):
+    options, wanted = reading.options, [each for each in reading.wanted if each != NO_FIELD]
+    if name := next((each for each in wanted if not is_number(each)), None):
         raise FileError(
             f"a record has no header, so give the number of each column, as in --field {name}=1"
         )
     for numbers, lines in numbered_lines(blocks, reading):
+        columns = dict.fromkeys(reading.wanted, Substrings.absent(len(lines)))
         if options.format == "fields":
-            yield rows_of(reading, numbers, numbered_fields(lines, reading.wanted))
+            yield rows_of(reading, numbers, columns | numbered_fields(lines, wanted))
             continue
         rows = [_cells_of(lines.text[start:end], options) for start, end in lines.spans.tolist()]
-        is_whole = np.array([bool(row) for row in rows])
-        reading.bad_rows.add(numbers[~is_whole], "malformed", "it is not one whole row of a table")
-        columns = {}
-        for name in reading.wanted:
+        least = max(map(int, wanted), default=1)
+        is_whole = np.array([len(row) >= least for row in rows])
+        problem = f"it is not one whole row with a column {least}"
+        reading.bad_rows.add(numbers[~is_whole], "malformed", problem)
+        for name in wanted:
             at = int(name) - 1
             cells = Substrings.of([row[at] if at < len(row) else b"" for row in rows])
             columns[name] = cells.only(cells.lengths > 0)

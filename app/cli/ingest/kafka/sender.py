@@ -5,17 +5,13 @@ from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from typing import Protocol
 
-import numpy as np
-
 from app.cli.failure import BAD_USAGE, CommandError
-from app.cli.ingest.chunks import EventChunk
-from app.cli.ingest.events import FileFields, events_in
-from app.cli.ingest.kafka.records import RECORD_TIME, BadRecords, readers_of
+from app.cli.ingest.events import FileFields
+from app.cli.ingest.kafka.records import RECORD_TIME, BadRecords, events_of
 from app.cli.ingest.kafka.topic import Batch
 from app.cli.ingest.stream import StreamSink, body_of
 from app.cli.output import note
 from app.readers.options import FileError
-from app.readers.picking import selected
 from app.readers.table import Rows
 from sketchcore.client import Move
 from sketchcore.client.results import EventsApplied
@@ -55,6 +51,7 @@ class Sender:
         try:
             events = self._read(batch, bad)
         except (FileError, TooLargeError) as error:
+            self.check_options()  # The stream may have gained a view that they cannot serve.
             return self._send_halves(batch, str(error))
         if bad.groups and not sink.options.skip_bad_rows:
             first = min((row for _, row in bad.groups), key=lambda row: row.number)
@@ -88,16 +85,12 @@ class Sender:
         if sink.lacks_time:
             fields = fields.with_times((RECORD_TIME,))
         self._time_field = fields.time_field
-        readers = readers_of(batch.values(), batch.milliseconds, sink.options, fields.wanted, bad)
-        parts = [rows for each in readers for rows in events_in(each, fields, self._seen_fields)]
-        left_out = bad.settle()
-        if self._seen_fields.rows >= _TELLING_RECORDS:
-            for text in self._seen_fields.missing(fields, " so far"):
+        values, seen_fields = batch.values(), self._seen_fields
+        events = events_of(values, batch.milliseconds, sink.options, fields, seen_fields, bad)
+        if seen_fields.rows >= _TELLING_RECORDS:
+            for text in seen_fields.missing(fields, " so far"):
                 note(text)
-        if not (chunks := [EventChunk(each) for each in parts if len(each.numbers)]):
-            return None
-        events = EventChunk.joined(chunks).rows
-        return selected(events, ~np.isin(events.numbers, left_out)) if len(left_out) else events
+        return events
 
     def _post(self, events: Rows | None, ends: Mapping[int, int]) -> EventsApplied:
         sink = self._sink

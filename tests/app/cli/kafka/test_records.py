@@ -122,7 +122,7 @@ BAD = {
     "as Avro and protobuf are": b"\0\0\0\0\x07\x04/x",
     "stray byte": b'{"path": "/\xff"}',
     "over 4,194,304 bytes": b'{"path": "/x", "more": "%b"}' % (b"x" * 2**22),
-    "max_key_bytes": b'{"path": "%b"}' % (b"x" * 70_000),
+    "has 70,000 bytes": b'{"path": "%b"}' % (b"x" * 70_000),
 }
 
 
@@ -140,6 +140,11 @@ def test_a_bad_record_stops_just_before_itself_or_is_skipped_by_name(target, cap
     told = capsys.readouterr().err
     assert "skipped t, partition 0, offset 20: " in told
     assert problem in told
+
+
+def test_a_pattern_that_names_no_field_of_the_stream_does_not_pass_records_unseen(target):
+    with pytest.raises(CommandError, match="offset 0: it has none of the fields"):
+        target(regex="(?P<page>.+)").send([b"/a"])
 
 
 def test_no_record_shows_how_to_read_another(target, capsys):
