@@ -16,7 +16,7 @@ RUN apt-get update \
 WORKDIR /src
 COPY . .
 # As a variable, the constraints also reach the environment in which pip builds the kernels.
-RUN PIP_CONSTRAINT=/src/constraints.txt /opt/sketchd/bin/pip install --no-cache-dir '.[postgres]' \
+RUN PIP_CONSTRAINT=/src/constraints.txt /opt/sketchd/bin/pip install --no-cache-dir '.[kafka,postgres]' \
     && /opt/sketchd/bin/pip uninstall --yes pip setuptools
 # setup.py goes on without a kernel that does not compile. An image must not.
 RUN /opt/sketchd/bin/python -I -c 'import sketchcore.kernels._native, app.kernels._native'

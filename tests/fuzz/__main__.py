@@ -46,7 +46,17 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.fuzz", description=__doc__)
     parser.add_argument("--seed", type=int, default=1, help="that of the first round")
     parser.add_argument("--rounds", type=int, default=6, help="each takes the next seed")
-    fuzzers = ["commands", "decoder", "foreign", "kernel", "otlp", "promql", "shaping", "specs"]
+    fuzzers = [
+        "commands",
+        "decoder",
+        "foreign",
+        "kernel",
+        "otlp",
+        "promql",
+        "records",
+        "shaping",
+        "specs",
+    ]
     parser.add_argument("--only", choices=fuzzers, help="run one fuzzer")
     options = parser.parse_args()
     if options.rounds < 1:

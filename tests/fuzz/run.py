@@ -12,7 +12,7 @@ from pathlib import Path
 
 import app.kernels
 from sketchcore import kernels
-from tests.fuzz import commands, decoder, foreign, kernel, otlp, promql, shaping, specs
+from tests.fuzz import commands, decoder, foreign, kernel, otlp, promql, records, shaping, specs
 
 FUZZERS = {
     "commands": commands,
@@ -21,6 +21,7 @@ FUZZERS = {
     "kernel": kernel,
     "otlp": otlp,
     "promql": promql,
+    "records": records,
     "shaping": shaping,
     "specs": specs,
 }

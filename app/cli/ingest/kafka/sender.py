@@ -35,6 +35,7 @@ class Sender:
     def __init__(self, sink: StreamSink, progress: Progress) -> None:
         self._sink, self._progress = sink, progress
         self._seen_fields = FileFields()
+        self._is_unmatched = True  # until a record meets --where, or the user is told
         self._time_field: str | None = None
 
     def check_options(self) -> None:
@@ -90,6 +91,10 @@ class Sender:
         if seen_fields.rows >= _TELLING_RECORDS:
             for text in seen_fields.missing(fields, " so far"):
                 note(text)
+        self._is_unmatched &= events is None
+        if fields.where and self._is_unmatched and seen_fields.rows >= _TELLING_RECORDS:
+            note(f"no record so far meets --where {' and '.join(map(str, fields.where)):.200}")
+            self._is_unmatched = False
         return events
 
     def _post(self, events: Rows | None, ends: Mapping[int, int]) -> EventsApplied:

@@ -1,14 +1,20 @@
 """Consumers, as processes, between librdkafka's mock cluster and real servers."""
 
 import json
+import os
 import shutil
 import signal
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import pytest
 
 from sketchcore.client import Client
+from tests.support.examples import blocks
 from tests.support.kafka import MockCluster, wait_until
+from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.long
 
@@ -27,6 +33,41 @@ def test_records_count_once_through_a_restart_whatever_kafka_has_committed(pipel
     web.start("--kafka-option=partition.assignment.strategy=cooperative-sticky", group="renamed")
     web.reaches(4, 2)
     assert web.counts() == {"/a": 2, "/b": 1, "/c": 1}
+
+
+def test_the_recipe_in_the_docs_counts_a_topic(cluster, sketchd, shared_server):
+    recipe = blocks((ROOT / "docs/kafka.md").read_text(), "sh")[0]
+    *setup, last = recipe.replace("localhost:9092", cluster.address).splitlines()
+    cluster.create("requests")
+    cluster.produce("requests", [b'{"path": "/a"}'] * 3)
+    server = shared_server.url
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    subprocess.run(
+        ["bash", "-ec", "\n".join(setup).replace("web ", "recipe ")], env=env, check=True
+    )
+    command = ["bash", "-c", f"exec {last.replace('web ', 'recipe ')}"]
+    with subprocess.Popen(command, env=env, stdout=subprocess.PIPE) as process, Client(server) as c:
+        try:
+            wait_until(lambda: c.positions("recipe").positions)
+        finally:
+            process.terminate()
+        assert process.stdout.read() == b"Counted 3 events in recipe.\n"
+    assert sketchd("top --sketch recipe:pages").out.split()[:2] == ["/a", "3"]
+
+
+def test_consumers_that_race_for_a_partition_go_by_what_is_stored(pipeline):
+    web, sent = pipeline(), 0
+    rivals = [web.start(group=f"{web.name}-{each}") for each in "ab"]
+
+    def has_conflicted():
+        nonlocal sent
+        web.produce("/a")
+        sent += 1
+        return any("the stored positions have changed" in each.log() for each in rivals)
+
+    wait_until(has_conflicted, explain=rivals[0].log)
+    web.reaches(sent)
+    assert web.counts() == {"/a": sent}
 
 
 def test_a_position_passes_the_markers_of_transactions(pipeline):
