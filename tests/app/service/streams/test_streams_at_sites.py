@@ -250,3 +250,16 @@ def test_idle_check_ins_store_nothing_about_streams(node, monkeypatch, has_strea
     monkeypatch.setattr(SQLiteStorage, "commit", noting)
     wait_for_check_ins()
     assert stored == [] and max(map(max, host.check_ins)) < 500
+
+
+def test_positions_stay_at_the_server_that_took_them(start):
+    host = start("host")
+    host.api.put(WEB, json={"views": VIEWS}).raise_for_status()
+    site = start("site", host)
+    eventually(lambda: views_at(site))
+    host.api.post(f"{WEB}/events?position=p,,1&position=q,,1").raise_for_status()
+    site.api.post(f"{WEB}/events?position=p,,2", json=EVENTS).raise_for_status()
+    eventually(lambda: exports(host.api) == expected())
+    found = [each.api.get(f"{WEB}/positions").json() for each in (host, site)]
+    assert [each["positions"] for each in found] == [{"p": "1", "q": "1"}, {"p": "2"}]
+    assert found[0]["origin"] != found[1]["origin"]
