@@ -134,21 +134,17 @@ def _within_limit(name: str, column: Column, numbers: Int64s, bad_rows: BadRows)
         return column
     elements, owners = elements_of(column)
     cells = coded(elements)
-    if (
-        not _is_text(cells.values)
-        or not (is_long := sizes_of(cells.values) > MAX_SHAPED_BYTES).any()
-    ):
+    if pa.types.is_primitive(cells.values.type):
+        return column
+    texts, _ = as_event_text(cells.values, "key", name)
+    if not (is_long := sizes_of(texts) > MAX_SHAPED_BYTES).any():
         return column
     error = too_long_to_shape(name)
     bad_rows.add(
         numbers[np.unique(owners[cells.spread(is_long)])], error.cause, error.problem, name
     )
-    rest = _as_column(cells._replace(values=nulled(cells.values, is_long)))
+    rest = _as_column(cells._replace(values=nulled(texts, is_long)))
     return _as_lists(rest, column, owners) if is_list(column) else rest
-
-
-def _is_text(values: Column) -> bool:
-    return not pa.types.is_primitive(values.type)
 
 
 def sizes_of(values: Column) -> Int64s:

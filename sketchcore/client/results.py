@@ -86,7 +86,7 @@ class EventsApplied:
     views: dict[str, int]  # the rows that each view took
     reasons: tuple[SkipReason, ...] = ()
     warning: str | None = field(default=None, repr=False)  # if rows went to an overflow group
-    filtered: int = 0  # how many of the applied events the stream's own `where` left out
+    filtered: int = field(default=0, repr=False)  # the applied events that `where` left out
 
 
 @dataclass(frozen=True, slots=True)

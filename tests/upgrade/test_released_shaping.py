@@ -12,14 +12,14 @@ from tests.support.release import release
 from tests.support.replicas import eventually, site_options
 
 PLAIN = {"views": {"pages": {"field": "path", "spec": {"kind": "count_min"}}}}
-SHAPED = PLAIN | {"where": ["agent!~bot"]}
-BOT = {"path": "/", "agent": "bot"}
+SHAPED = PLAIN | {"derive": {"path": {"from": "path", "replace": [["[0-9]+", ":id"]]}}}
+EVENT = {"path": "/7"}
 BUFFER = f"""
 import sys
 from sketchcore.client import Client
 try:
     with Client(sys.argv[1]).buffered_stream("web", timeout=2) as buffer:
-        buffer.insert({BOT})
+        buffer.insert({EVENT})
 except Exception as error:
     print(error)
 """
@@ -40,6 +40,11 @@ def test_the_last_release_refuses_a_shaped_stream(tmp_path):
         client.create_stream("web", SHAPED)
         eventually(lambda: "cannot read" in httpx.get(f"{site.url}/v1/upstream").text, 30)
         eventually(lambda: httpx.get(stream).status_code == 404, 30)
-        assert httpx.post(f"{stream}/events", json=BOT).status_code == 404
-        assert b"where" in release(LATEST).python("-c", BUFFER, host.url)
+        assert httpx.post(f"{stream}/events", json=EVENT).status_code == 404
+        assert b"derive" in release(LATEST).python("-c", BUFFER, host.url)
+
+        # The middleware would now create the stream at the site, with no shaping.
+        httpx.put(stream, json=PLAIN).raise_for_status()
+        httpx.post(f"{stream}/events", json=EVENT).raise_for_status()
+        eventually(lambda: "refused its stream" in httpx.get(f"{site.url}/v1/upstream").text, 30)
         assert client.total("web:pages").estimate == 0

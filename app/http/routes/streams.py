@@ -110,7 +110,7 @@ async def describe_stream(request: Request, name: str, query: DescriptionParamet
     if not (query.never_seen and may_read):
         return describe(stream)
     fields, values = await never_seen(request.server.ledger, stream)
-    told = {"never_seen": fields, "never_matched": values}
+    told = {"never_matched": values, "never_seen": fields}
     return describe(stream) | {name: each for name, each in told.items() if each}
 
 

@@ -200,6 +200,7 @@ class Streams:
             spec = resolved(name, definition, self._settings)
             if before and site:
                 spec = _as_patched(spec, before.spec)
+                _require_same_derived(before.spec, spec)  # The site has counted by its own.
             if before is None:
                 after = Stream(name, spec, time.time())
             elif (grown := _grown(before, spec)) != before.spec:
@@ -353,8 +354,8 @@ def _grown(stream: Stream, wanted: StreamSpec) -> StreamSpec:
 
 def _require_same_derived(before: StreamSpec, after: StreamSpec) -> None:
     """A derived field may be added or changed only if no view has counted by that name."""
-    for name, view in before.views.items():
-        for field in before.fields_behind(view):
+    for name in sorted(before.views.keys() & after.views.keys()):
+        for field in before.fields_behind(before.views[name]):
             if (before.derive or {}).get(field) != (after.derive or {}).get(field):
                 raise ConflictError(
                     f"derive.{field} would change what the view {name!r} counts; "

@@ -21,6 +21,7 @@ from app.readers.table import Reading, Rows
 from sketchcore.conditions import parse_condition
 from sketchcore.core.keys import Batch
 from sketchcore.kinds.quantiles.numbers import Numbers
+from sketchcore.streams.addresses import Prefixes
 from sketchcore.timestamps.parser import TimeParser
 
 WRITTEN_AT = datetime(2026, 1, 2, tzinfo=UTC).timestamp()
@@ -115,7 +116,9 @@ def test_a_column_of_addresses_is_masked_as_each_of_its_cells_is():
         hosts = [".".join(map(str, rng.choices(range(256), k=4))) for _ in range(100)]
         cells = [miswritten(rng, host + rng.choice(["", ":80"])) for host in hosts]
         networks = Networks(bits, print)
-        assert networks.of(pa.array(cells)).to_pylist() == list(map(networks.of_text, cells))
+        assert networks.of(pa.array(cells)).to_pylist() == list(
+            map(Prefixes.parse(bits).network_of, cells)
+        )
 
 
 def test_lists_go_side_by_side_with_their_weights_and_labels():

@@ -234,3 +234,16 @@ def test_a_field_that_was_never_seen_is_named_until_it_comes(page, http):
     expect(page.locator(".unseen")).to_contain_text("a value of userid.")
     http.post("streams/typo/events", json={"userid": 1}).raise_for_status()
     expect(page.locator(".unseen")).to_be_hidden()
+
+
+def test_a_shaped_stream_shows_its_conditions_and_counts_events(page, http):
+    derive = {"route": {"from": "path", "replace": [["[0-9]+", ":id"]]}}
+    errors = {"where": ["status>=500"], "spec": {"kind": "count_min", "labels": ["route"]}}
+    definition = {"derive": derive, "where": ["agent!~bot"], "views": {"errors": errors}}
+    http.put("streams/shaped", json=definition).raise_for_status()
+    event = {"path": "/7", "status": 503, "agent": "curl"}
+    http.post("streams/shaped/events", json=event).raise_for_status()
+    visit(page, http, "streams/shaped")
+    expect(page.locator(".view")).to_contain_text("of events, where agent!~bot and status>=500")
+    expect(page.locator(".view")).to_contain_text("/:id")
+    expect(page.locator(".unseen")).to_contain_text("matched the value in agent!~bot.")

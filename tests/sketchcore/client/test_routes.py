@@ -139,6 +139,7 @@ def test_the_client_covers_every_route_of_the_server(client, network, server, mo
         is_read = request.method == "GET" or request.url.path.endswith(
             ("query", "contains", "plan", "compare", "sets")
         )
+        is_read |= "dry_run" in request.url.params
         assert ("idempotency-key" in request.headers) != is_read
 
 
