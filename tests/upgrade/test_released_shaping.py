@@ -46,5 +46,5 @@ def test_the_last_release_refuses_a_shaped_stream(tmp_path):
         # The middleware would now create the stream at the site, with no shaping.
         httpx.put(stream, json=PLAIN).raise_for_status()
         httpx.post(f"{stream}/events", json=EVENT).raise_for_status()
-        eventually(lambda: "refused its stream" in httpx.get(f"{site.url}/v1/upstream").text, 30)
+        eventually(lambda: "refused its stream" in httpx.get(f"{site.url}/v1/upstream").text, 15)
         assert client.total("web:pages").estimate == 0

@@ -8,7 +8,7 @@ import asyncio
 import math
 import time
 import zlib
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, Protocol
@@ -102,7 +102,8 @@ class CheckIns:
         # The news is read first, so that whatever changes after this is in the next reply's news.
         news = await asyncio.to_thread(self._news, site, call, prefix, lineage.rooted)
         listings, dropped, lacking = await asyncio.to_thread(self._look_up, call, prefix)
-        refused = in_the_way = _names_in_the_way(call, untaken, listings)
+        shaped = await asyncio.to_thread(_shaped_sketches, storage, untaken) if untaken else set()
+        refused = in_the_way = _names_in_the_way(call, untaken, listings, shaped)
         if lacking:
             refused = refused | await self._create(lacking, prefix)
             listings = await asyncio.to_thread(self._listings, call, prefix)
@@ -293,13 +294,24 @@ def _streams_for_site(
     return HostStreams(version=version, streams=found, refused=refused)
 
 
+def _shaped_sketches(storage: Storage, names: Iterable[str]) -> set[str]:
+    found = filter(None, (streams.find(storage, name) for name in names))
+    return {
+        sketch_name(stream.name, view)
+        for stream in found
+        for view in stream.spec.views
+        if stream.spec.is_shaped(view)
+    }
+
+
 def _names_in_the_way(
-    call: CheckIn, refused: dict[str, str], listings: list[Listing]
+    call: CheckIn, refused: dict[str, str], listings: list[Listing], shaped: set[str]
 ) -> dict[str, str]:
     """The host's sketches that the views of a refused stream must not start to feed, and why."""
     if not refused:
         return {}
-    fed = {each.name for each in call.sketches if each.host_sketch_id}
+    # A site that cannot read a shaped stream never gives way to it, so it must not go on feeding.
+    fed = {each.name for each in call.sketches if each.host_sketch_id} - shaped
     others = {each.name for each in listings} - fed
     return {
         sketch_name(name, view): f"the host refused its stream: {why}"
