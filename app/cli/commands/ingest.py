@@ -1,5 +1,6 @@
 """`sketchd ingest`: its options, and the source and sink in ingest/ that they choose."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
@@ -209,11 +210,11 @@ def _check_for_stream(for_sketches: dict[str, object]) -> None:
 
 
 def _topic_of(
-    files: list[str], kafka: KafkaOptions, for_files: dict[str, object], input_: Input
+    files: list[str], kafka: KafkaOptions, for_files: Mapping[str, object], input_: Input
 ) -> "KafkaSettings":
     from app.cli.ingest.kafka.settings import KafkaSettings
 
-    for_files |= {name: getattr(input_, name) for name in _ONLY_FOR_FILES}
+    for_files = {**for_files, **{name: getattr(input_, name) for name in _ONLY_FOR_FILES}}
     if option := next((name for name, value in for_files.items() if value), None):
         raise CommandError(f"--{option} is for files, and does not go with a topic", BAD_USAGE)
     if len(files) > 1:

@@ -12,6 +12,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
@@ -148,10 +149,18 @@ def _line_of(value: bytes, form: str | None, encoding: str | None) -> tuple[str,
         raise TextError(_BINARY_PROBLEM)
     if not (lines := value.removeprefix(codecs.BOM_UTF8).strip(b"\r\n").splitlines()):
         return None
+    if len(lines) > 1 and form not in ("regex", "lines") and not _are_quoted(lines):
+        raise TextError("it has several lines, and a record is one event")
     line = b" ".join(lines)
     if form is None:
         form = "access" if resembles_access([line.decode(errors="replace")]) else "logfmt"
     return form, line
+
+
+def _are_quoted(lines: list[bytes]) -> bool:
+    """Whether each end of a line but the last is within quotes."""
+    quotes = accumulate(line.count(b'"') - line.count(b'\\"') for line in lines[:-1])
+    return all(count % 2 for count in quotes)
 
 
 class _RecordReader(Reader):

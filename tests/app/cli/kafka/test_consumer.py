@@ -52,7 +52,8 @@ def test_the_recipe_in_the_docs_counts_a_topic(cluster, sketchd, shared_server):
         finally:
             process.terminate()
         assert process.stdout.read() == b"Counted 3 events in recipe.\n"
-    assert sketchd("top --sketch recipe:pages").out.split()[:2] == ["/a", "3"]
+    [top] = sketchd("top --sketch recipe:pages --json")["results"]
+    assert (top["item"], top["estimate"]) == ("/a", 3)
 
 
 def test_consumers_that_race_for_a_partition_go_by_what_is_stored(pipeline):
@@ -197,6 +198,19 @@ def test_an_outage_of_the_brokers_is_waited_out(pipeline):
         web.produce("/b")
         web.reaches(2)
         assert web.counts() == {"/a": 1, "/b": 1}
+
+
+def test_brokers_that_cannot_be_reached_at_the_start_are_an_error(sketchd, tmp_path):
+    secrets = "security.protocol=SASL_PLAINTEXT sasl.mechanism=PLAIN sasl.username=me "
+    secrets += "sasl.password=hunter2 debug=conf,security"
+    (tmp_path / "settings").write_text(secrets.replace(" ", "\n"))
+    with MockCluster() as cluster:
+        cluster.set_up(False)
+        command = f"ingest --stream web {cluster.url('t')} --group g --kafka-config settings"
+        told = sketchd(command, code=4).err
+    assert "Connection refused" in told
+    assert "sasl.password" in told
+    assert "hunter2" not in told
 
 
 def write(folder, definition):

@@ -118,6 +118,7 @@ def test_an_option_that_could_read_no_record_is_refused_at_once(target, options,
 BAD = {
     "not one whole JSON object": b'{"path": "/x',
     "one whole JSON object": b'{"path": "/x"}\n{"path": "/y"}',
+    "several lines": b"path=/x\rpath=/y",
     "none of the fields": b"starting up",
     "as Avro and protobuf are": b"\0\0\0\0\x07\x04/x",
     "stray byte": b'{"path": "/\xff"}',
