@@ -110,16 +110,6 @@ export function duration(seconds) {
   return `${count(Number(seconds) / size)}\u00a0${unit}`;
 }
 
-const DAY_AND_TIME = {
-  month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", hourCycle: "h23",
-};
-const ZONED_CLOCKS = [{}, { second: "2-digit" }].map((second) =>
-  new Intl.DateTimeFormat("en", { ...DAY_AND_TIME, ...second, year: "numeric", timeZoneName: "short" }));
-
-/** An answer's span, in the browser's time zone. */
-export const stretch = ({ from, to }) =>
-  ZONED_CLOCKS[from % 60 || to % 60 ? 1 : 0].formatRange(1000 * from, 1000 * to);
-
 export function ago(seconds) {
   const [size, unit] =
     [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= 2 * size) ?? [1, "s"];

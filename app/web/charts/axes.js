@@ -1,5 +1,8 @@
 // Round values to mark on a chart's axes.
 
+import {
+  ONE_DAY, dateFormat, isOfCalendar, isStartOf, lengthOf, momentOf, secondsOf, startOf, wallOf,
+} from "../scope/calendar.js";
 import { el } from "../dom.js";
 
 const WIDEST_LINEAR = 100; // past this ratio, the lowest line would lie flat on the axis
@@ -12,7 +15,7 @@ function multiples(step, least, most) {
 }
 
 /** `at` gives a value's distance from the top, from 0 to 100. */
-export function valueAxis(values) {
+export function valueAxis(values, { isWhole }) {
   const least = values.reduce((a, b) => Math.min(a, b));
   const most = values.reduce((a, b) => Math.max(a, b));
   const isLog = least > 0 && most / least > WIDEST_LINEAR;
@@ -22,7 +25,7 @@ export function valueAxis(values) {
     ticks = multiples(Math.ceil((high - low) / MOST_STEPS), low, high).map((power) => 10 ** power);
   } else {
     const [low, high] = [Math.min(0, least), Math.max(0, most)];
-    const rough = (high - low || 1) / MOST_STEPS;
+    const rough = Math.max((high - low || 1) / MOST_STEPS, isWhole ? 1 : 0);
     const step = [1, 2, 5, 10].map((digit) => digit * 10 ** Math.floor(Math.log10(rough)))
       .find((each) => each >= rough);
     ticks = multiples(step, low, high);
@@ -34,23 +37,36 @@ export function valueAxis(values) {
   return { ticks, at, isLog };
 }
 
-const DAY = 86400;
-const TIME_STEPS = [1, 2, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, DAY];
+const ROUND_TIMES = ("1s 2s 5s 15s 30s 1m 2m 5m 10m 15m 30m 1h 2h 3h 6h 12h 1d 2d 1w 2w 1mo 2mo 3mo 6mo 12mo 24mo 60mo "
+  + "120mo 600mo").split(" ").map(lengthOf);
 
-/** A row of the moments that are round in the browser's time zone. */
-export function timeAxis(from, to) {
-  const rough = (to - from) / MOST_STEPS;
-  const step = TIME_STEPS.find((each) => each >= rough) ?? Math.ceil(rough / DAY) * DAY;
-  const shift = -60 * new Date(1000 * to).getTimezoneOffset();
-  const format = new Intl.DateTimeFormat("en", step >= DAY ? { month: "short", day: "numeric" } : {
-    hour: "2-digit", minute: "2-digit", hourCycle: "h23", ...(step < 60 && { second: "2-digit" }),
-  });
-  function label(time) {
-    const node = el("span", {}, format.format(1000 * time));
-    node.style.left = `${(100 * (time - from)) / (to - from)}%`;
+function roundMoments(from, to, length, zone) {
+  const seconds = secondsOf(length);
+  const all = isOfCalendar(length)
+    ? Array.from({ length: MOST_STEPS + 2 }, (_, steps) => startOf(from, length, zone, steps))
+    : multiples(seconds, wallOf(from, zone), wallOf(to, zone)).map((wall) => momentOf(wall, zone));
+  return [...new Set(all)].filter((moment) => moment >= from && moment < to);
+}
+
+function momentText(moment, { unit }, zone) {
+  const text = (options) => dateFormat(zone, options).format(1000 * moment);
+  if (unit === "mo") return text({ month: "short", year: "numeric" });
+  if (isStartOf(moment, ONE_DAY, zone)) return text({ month: "short", day: "numeric" });
+  return text({ hour: "2-digit", minute: "2-digit", ...(unit === "s" && { second: "2-digit" }) });
+}
+
+/** A row of the moments that are round in the zone. Each point is as wide as the others, whatever its length. */
+export function timeAxis(points, step, zone) {
+  const [{ from }, { to }] = [points[0], points.at(-1)];
+  const rough = Math.max((to - from) / MOST_STEPS, secondsOf(step));
+  const length = ROUND_TIMES.find((each) => secondsOf(each) >= rough) ?? ROUND_TIMES.at(-1);
+  function label(moment) {
+    const x = points.findIndex((point) => moment < point.to);
+    const share = (x + (moment - points[x].from) / (points[x].to - points[x].from)) / points.length;
+    // A label at the very end would stick out of the card.
+    const node = el(share > 0.96 ? "span.late" : "span", {}, momentText(moment, length, zone));
+    node.style.left = `${100 * share}%`;
     return node;
   }
-  const times = multiples(step, from + shift, to + shift).map((local) => local - shift)
-    .filter((time) => time >= from && time < to);
-  return el("div.moments.note", {}, times.map(label));
+  return el("div.moments.note", {}, roundMoments(from, to, length, zone).map(label));
 }

@@ -1,6 +1,7 @@
 // A panel is a function of a sketch that gives {node, refresh}. A sketch gets the panel of each
 // name in its `supports`, in this order. `refresh` is optional, and is called at each poll.
 // `sketch.ask(question, body)` keeps to `sketch.scope()`, the span and the groups that are chosen.
+// With a window, `sketch.span()` is that span in full. `askEarlier` and `askChange` compare it.
 // A panel may also give `follow`, which is called when that scope may have changed.
 
 import { contains, falsePositives } from "./contains.js";

@@ -1,12 +1,14 @@
-// A scope, {where, last}, is the part of a sketch that a panel is about.
+// A scope, {where, span}, is the part of a sketch that a panel is about.
 
 import { request, sketchPath } from "../server/api.js";
+import { spelling } from "./calendar.js";
 import { curlBox } from "../server/curl.js";
 import { el } from "../dom.js";
 import { parameters, same } from "./labels.js";
+import { resolved } from "./span.js";
 
-function pathWithin(name, question, { where, last }) {
-  const added = [...parameters("where", where), ...(last ? [`last=${last}`] : [])].join("&");
+function pathWithin(name, question, where, times = {}) {
+  const added = [...parameters("where", where), ...Object.entries(times).map((pair) => pair.join("="))].join("&");
   return sketchPath(name, question) + (added && `${question.includes("?") ? "&" : "?"}${added}`);
 }
 
@@ -17,16 +19,22 @@ function pathWithin(name, question, { where, last }) {
 export function scoped(build, sketch, { scope, answered, changed, showsCurl = true }) {
   const curl = curlBox();
   const command = el("details", { hidden: true }, el("summary.note", {}, "curl"), curl.node);
+  const span = () => sketch.spec.window && resolved(scope().span, sketch.spec.window);
+  const path = (question, times) => pathWithin(sketch.name, question, scope().where, times);
+
   async function ask(question, body) {
-    const asked = scope();
-    const [method, path] = [body ? "POST" : "GET", pathWithin(sketch.name, question, asked)];
-    curl.show(method, path, { body });
+    const [asked, method, target] = [scope(), body ? "POST" : "GET", path(question, span()?.parameters)];
+    curl.show(method, target, { body });
     command.hidden = false;
-    const answer = await request(method, path, body);
-    if (same(asked, scope())) answered?.(answer);
+    const answer = await request(method, target, body);
+    // A series covers whole steps, which may be more than the other answers do.
+    if (same(asked, scope()) && !question.startsWith("series")) answered?.(answer);
     return answer;
   }
-  const panel = build({ ...sketch, ask, scope }, changed);
+  const askEarlier = (question) => request("GET", path(question, span().earlier));
+  const askChange = (question) => request("GET", path(question, { ...span().parameters, against: spelling(span().against) }));
+
+  const panel = build({ ...sketch, ask, askEarlier, askChange, scope, span }, changed);
   if (sketch.spec.labels && showsCurl) panel.node.append(command);
   return panel;
 }

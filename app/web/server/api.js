@@ -13,6 +13,11 @@ export const token = {
   forget: () => sessionStorage.removeItem(TOKEN),
 };
 
+let clockLead = 0; // the milliseconds by which the server's clock is ahead of the browser's
+
+/** Unix seconds by the server's clock, which decides what a window keeps. */
+export const serverTime = () => Math.floor((Date.now() + clockLead) / 1000);
+
 export class Problem extends Error {
   constructor(code, detail) {
     super(detail);
@@ -59,6 +64,7 @@ export async function request(method, path, body, extraHeaders = {}) {
     const status = response ? ` (HTTP ${response.status})` : "";
     throw unreachable(`The server is not answering${status}.`);
   }
+  clockLead = Date.parse(response.headers.get("Date")) - Date.now() || 0;
   connection.dispatchEvent(new Event("up"));
   if (response.ok) return data;
   if (response.status === 401 && secret === token.get()) {

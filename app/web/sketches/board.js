@@ -1,6 +1,7 @@
 // One sketch's panels, under the span, the filter and the group that the address names.
 
 import { choose, chosen } from "../scope/address.js";
+import { withChange } from "../panels/changes.js";
 import { el, fill } from "../dom.js";
 import { chips, labelFilter } from "../scope/filter.js";
 import { count } from "../format.js";
@@ -11,8 +12,8 @@ import { sites } from "../panels/sites.js";
 import { ACTIONS, ANSWERS, FIGURES } from "../panels/index.js";
 import { paced } from "../server/poll.js";
 import { scoped } from "../scope/scope.js";
-import { secondsIn, spanSelector } from "../scope/span.js";
-import { extentOf, finestStep } from "../scope/window.js";
+import { seldomIfPast, spanIn } from "../scope/span.js";
+import { spanPicker } from "../scope/span-picker.js";
 
 const nodesOf = (panels) => panels.map((panel) => panel.node);
 const refreshAll = (panels) => Promise.all(panels.map((panel) => panel.refresh?.()));
@@ -45,23 +46,21 @@ export function board(sketch) {
   const { labels, window } = sketch.spec;
   function read() {
     const choice = chosen();
-    const last = window ? secondsIn(choice.last) : "";
-    return { ...choice, last, ...(!labels && { where: [], group: [] }) };
+    return { ...choice, span: window ? spanIn(choice) : {}, ...(!labels && { where: [], group: [] }) };
   }
   let choice = read();
-  const scope = () => ({ where: narrowed(choice.where, choice.group), last: choice.last });
+  const scope = () => ({ where: narrowed(choice.where, choice.group), span: choice.span });
 
-  const span = window &&
-    spanSelector(finestStep(window), extentOf(window), (last) => choose({ last, page: "" }));
+  const span = window && spanPicker([window]);
   const filter = labels && labelFilter(labels, filterBy);
   const overflow = labels && overflowNotice(sketch.spec);
   const table = labels && scoped(groups(choose), sketch, {
-    scope: () => ({ where: choice.where, last: choice.last }), answered: overflow.answered,
+    scope: () => ({ where: choice.where, span: choice.span }), answered: overflow.answered,
   });
   const offered = (builders) => Object.keys(builders)
     .filter((question) => sketch.supports.includes(question))
     .map((question) =>
-      scoped(builders[question], sketch, { scope, answered: span?.answered, changed: refresh }));
+      scoped(withChange(question, builders[question]), sketch, { scope, answered: span?.answered, changed: refresh }));
   const [figures, answers, actions] = [FIGURES, ANSWERS, ACTIONS].map(offered);
   const [shares, inScope] = [sites(sketch), [...figures, ...answers, ...actions]];
   const about = el("div.chips.subject", { hidden: !labels });
@@ -72,7 +71,7 @@ export function board(sketch) {
   }
 
   function show() {
-    span?.show(choice.last);
+    span?.show(choice.span);
     filter?.show(choice.where);
     table?.show(choice);
     fill(about, subject(choice));
@@ -93,7 +92,7 @@ export function board(sketch) {
   return {
     nodes: [overflow?.node, span?.node, filter?.node, table?.node, about, headline,
       nodesOf([...answers, shares, ...actions])],
-    refresh: labels ? paced(refresh) : refresh,
+    refresh: seldomIfPast(labels ? paced(refresh) : refresh, () => choice.span, () => headline.parentNode),
     follow,
   };
 }

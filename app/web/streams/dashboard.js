@@ -5,9 +5,10 @@ import { el } from "../dom.js";
 import { labelFilter } from "../scope/filter.js";
 import { narrowed, same } from "../scope/labels.js";
 import { paced } from "../server/poll.js";
-import { secondsIn, spanSelector } from "../scope/span.js";
+import { seldomIfPast, spanIn } from "../scope/span.js";
+import { spanPicker } from "../scope/span-picker.js";
 import { viewPanel } from "./view.js";
-import { extentOf, finestStep } from "../scope/window.js";
+import { extentOf } from "../scope/window.js";
 
 const AT_ONCE = 2;
 
@@ -22,11 +23,10 @@ export function dashboard(stream, signal) {
   const labels = [...new Set(specs.flatMap((spec) => spec.labels ?? []))];
   const windows = specs.map((spec) => spec.window).filter(Boolean);
   const longest = Math.max(0, ...windows.map(extentOf));
-  const step = Math.min(...windows.map(finestStep));
 
   function choice() {
-    const { where, last } = chosen();
-    return { where: labels.length ? where : [], last: longest ? secondsIn(last) : "", longest };
+    const all = chosen();
+    return { where: labels.length ? all.where : [], span: longest ? spanIn(all) : {}, longest };
   }
 
   function toggle(pair) {
@@ -36,8 +36,7 @@ export function dashboard(stream, signal) {
     choose({ where: isChosen ? others : narrowed(where, [pair]) });
   }
 
-  const span = longest > 0 &&
-    spanSelector(step, longest, (last) => choose({ last }));
+  const span = longest > 0 && spanPicker(windows);
   const filter = labels.length > 0 && labelFilter(labels, (where) => choose({ where }));
   const covers = span && windows.every((window) => same(window, windows[0])) && span.answered;
   const panels = Object.keys(stream.views).map((name) => viewPanel(stream, name, { choice, toggle, covers }));
@@ -50,19 +49,20 @@ export function dashboard(stream, signal) {
   }
 
   function follow() {
-    if (span) span.show(choice().last);
+    if (span) span.show(choice().span);
     if (filter) filter.show(choice().where);
     refreshEach(panels.filter((panel) => panel.follow()));
   }
 
   let isDrawn = false;
-  const refreshNearby = paced(() => refreshEach(panels.filter(nearScreen)));
+  const grid = el("div.views", {}, panels.map((panel) => panel.node));
+  const refreshNearby = seldomIfPast(paced(() => refreshEach(panels.filter(nearScreen))), () => choice().span, () => grid);
   const refreshAll = () => refreshEach([...panels]);
   follow();
   return {
     nodes: [
       (span || filter) && el("div.toolbar", {}, span && span.node, filter && filter.node),
-      el("div.views", {}, panels.map((panel) => panel.node)),
+      grid,
     ],
     refresh() {
       if (isDrawn) return refreshNearby();

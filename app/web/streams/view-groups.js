@@ -1,5 +1,6 @@
 // The largest groups of a stream's view. Choosing one filters the whole dashboard.
 
+import { withGroupChanges } from "../panels/changes.js";
 import { card, el, note } from "../dom.js";
 import { assurance, count } from "../format.js";
 import { groupTable, warningsOf } from "../panels/group-table.js";
@@ -18,7 +19,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
     ariaLabel, hidden: titles.length < 2,
     onchange() {
       outdate(section);
-      refresh();
+      panel.refresh();
     },
   }, titles.map((title) => el("option", { selected: title === "p99" }, title)));
   const label = selector("Label to group by", names.map((name) => `by ${showName(name).textContent}`));
@@ -50,5 +51,6 @@ export const largestGroups = (field, toggle) => (sketch) => {
 
   const { node, refresh } = live(load, draw);
   const section = card("Largest groups", el("div.inline", {}, measure, label), node);
-  return { node: section, refresh };
+  const panel = withGroupChanges({ node: section, refresh }, sketch, () => chosen()[0]);
+  return panel;
 };

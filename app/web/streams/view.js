@@ -2,16 +2,19 @@
 
 import { linkTo } from "../scope/address.js";
 import { Problem, get, sketchPath } from "../server/api.js";
+import { stretchText } from "../scope/calendar.js";
+import { withChange } from "../panels/changes.js";
 import { el, fill, note, setText } from "../dom.js";
-import { duration, key, stretch } from "../format.js";
+import { key } from "../format.js";
 import { same, showName } from "../scope/labels.js";
 import { outdate } from "../server/live.js";
 import { figure } from "../panels/figure.js";
 import { percentiles } from "../panels/quantiles.js";
 import { ANSWERS, FIGURES } from "../panels/index.js";
 import { scoped } from "../scope/scope.js";
+import { resolved } from "../scope/span.js";
 import { largestGroups } from "./view-groups.js";
-import { extentOf } from "../scope/window.js";
+import { extentOf, extentText, zoneOf } from "../scope/window.js";
 
 const code = (text) => el("code", {}, key({ item: `${text}` }, "empty value"));
 const joined = (parts, word) => parts.map((part, index) => [index > 0 && word, part]);
@@ -20,15 +23,20 @@ const joined = (parts, word) => parts.map((part, index) => [index > 0 && word, p
 const conditions = (where = []) => Array.isArray(where) ? where.map(code) : Object.entries(where).map(
   ([name, values]) => [code(name), " is ", joined([values].flat().map(code), " or ")]);
 
+/** A derived field is named along with the field that it comes from. */
+function fieldName(name, { derive = {} }) {
+  const source = Object.hasOwn(derive, name) ? derive[name].from : name;
+  return [code(name), source !== name && [" (from ", code(source), ")"]];
+}
+
 const about = ({ field, weight, where }, stream) => [
-  "of ", field ? code(field) : "events",
-  weight && [", weighted by ", code(weight)],
+  "of ", field ? fieldName(field, stream) : "events",
+  weight && [", weighted by ", fieldName(weight, stream)],
   [...conditions(stream.where), ...conditions(where)].map((each, index) => [index ? " and " : ", where ", each]),
 ];
 
 function builders({ supports, spec }, view, toggle) {
-  // A view with no field has no keys to ask about.
-  const has = (question) => supports.includes(question) && (view.field || ["total", "series"].includes(question));
+  const has = (question) => supports.includes(question);
   const figures = {
     quantiles: percentiles,
     ...FIGURES,
@@ -37,33 +45,36 @@ function builders({ supports, spec }, view, toggle) {
   const main = ["top", "recover", "query", "contains"].find(has);
   return [
     Object.keys(figures).filter((question) => has(question) && !["sum", "mean"].includes(question))
-      .map((question) => figures[question]),
+      .map((question) => withChange(question, figures[question])),
     [
       has("series") && (has("total") || has("distinct")) && ANSWERS.series,
-      main && ANSWERS[main],
+      main && withChange(main, ANSWERS[main]),
       spec.labels && largestGroups(view.field, toggle),
     ].filter(Boolean),
   ];
 }
 
 /** What of the dashboard's choice this sketch cannot keep to. */
-function exceptions({ labels = [], window }, { where, last, longest }) {
+function exceptions({ labels = [], window }, { where, span, longest }) {
   const missing = [...new Set(where.map(([name]) => name))].filter((name) => !labels.includes(name));
   const line = (className, lead, ...rest) => el(`p.${className}`, {}, el("strong", {}, lead), " ", rest);
-  const kind = last ? "warning" : "aside";
+  const isChosen = Boolean(span.last || span.to);
+  const kind = isChosen ? "warning" : "aside";
+  const { isKept, isShort } = window ? resolved(span, window) : {};
   return [
     missing.length > 0 && line("warning", ["Not filtered by ", joined(missing.map(showName), " or "), "."],
       `This view lacks ${missing.length > 1 ? "those labels" : "that label"}`,
       where.some(([name]) => labels.includes(name))
         ? ", so only the rest of the filter applies." : ", so the filter does not apply to it."),
     longest > 0 && !window && line(kind, "All time.", "This view has no window, so the range does not apply to it."),
-    window && extentOf(window) < (last || longest) &&
-      line(kind, `Only the last ${duration(extentOf(window))}.`, "This view's window keeps no more."),
+    window && (!isKept ? line(kind, "Nothing in this range.", `This view's window keeps the last ${extentText(window)}.`)
+      : (isChosen ? isShort : extentOf(window) < longest) &&
+        line(kind, `Only the last ${extentText(window)}.`, "This view's window keeps no more.")),
   ];
 }
 
 /**
- * `choice()` gives the dashboard's {where, last}, and its `longest` window in seconds. `covers` hears
+ * `choice()` gives the dashboard's {where, span}, and its `longest` window in seconds. `covers` hears
  * the answers of a window; without it, the panel says itself what they cover.
  */
 export function viewPanel(stream, name, { choice, toggle, covers }) {
@@ -79,18 +90,19 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
   let scopeShown;
 
   function scope() {
-    const [{ labels = [], window }, { where, last }] = [sketch.spec, choice()];
-    return { where: where.filter(([label]) => labels.includes(label)), last: window ? last : "" };
+    const [{ labels = [], window }, { where, span }] = [sketch.spec, choice()];
+    return { where: where.filter(([label]) => labels.includes(label)), span: window ? span : {} };
   }
 
   function answered(answer) {
     if (answer.from === undefined) return;
     if (covers) covers(answer);
-    else setText(covered, stretch(answer));
+    else setText(covered, `Covers ${stretchText(answer, zoneOf(sketch.spec.window))}`);
   }
 
   function build(found) {
-    sketch = found;
+    // A view with no field has no keys to ask about.
+    sketch = view.field ? found : { ...found, supports: found.supports.filter((each) => ["total", "series"].includes(each)) };
     const [figures, answers] = builders(sketch, view, toggle).map((list) =>
       list.map((builder) => scoped(builder, sketch, { scope, answered, showsCurl: false })));
     parts = [...figures, ...answers];
@@ -101,10 +113,17 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     follow();
   }
 
+  /** These change with the time too, since a range leaves the window in the end. */
+  function showExceptions() {
+    const { spec } = sketch;
+    fill(notices, exceptions(spec, choice()));
+    body.hidden = Boolean(spec.window) && !resolved(scope().span, spec.window).isKept;
+  }
+
   /** Says whether the answers on show no longer fit the choice. */
   function follow() {
     if (!sketch) return false;
-    fill(notices, exceptions(sketch.spec, choice()));
+    showExceptions();
     if (same(scopeShown, scope())) return false;
     scopeShown = scope();
     outdate(body);
@@ -117,6 +136,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     fill(notices);
     setText(covered, "");
     fill(body, message);
+    body.hidden = false;
   }
 
   async function refresh() {
@@ -131,7 +151,8 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
         replaceWith(el("p.error", {}, error.message));
       }
     }
-    await Promise.all(parts.map((part) => part.refresh()));
+    if (sketch) showExceptions();
+    if (!body.hidden) await Promise.all(parts.map((part) => part.refresh()));
   }
 
   fill(body, note("Loading…"));

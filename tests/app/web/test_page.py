@@ -1,6 +1,7 @@
 """The page, in headless Chromium against a real server."""
 
 import os
+import re
 import subprocess
 import time
 
@@ -104,17 +105,18 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     http.post(f"recent/insert?at={time.time() - 900}", json={"items": ["a&b"] * 7 + ["c"]})
     http.post("recent/insert", json={"items": ["c", "c"]})
     page.clock.run_for(2000)
-    total, highest = panel(page, "Total").locator("strong"), page.locator(".scale span").first
+    total = panel(page, "Total").locator("strong")
     expect(total).to_have_text("10")
-    expect(page.locator(".chart rect")).to_have_count(30)
-    expect(highest).to_have_text("8")
+    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 30 100")
+    expect(page.locator(".columns")).to_have_attribute("d", re.compile(r"V0\.00h"))
     page.get_by_label("Measure").select_option("query")
     page.get_by_label("Key to draw").fill("a&b")
-    expect(highest).to_have_text("7")
+    page.keyboard.press("Enter")
+    expect(page.locator(".columns")).to_have_attribute("d", re.compile(r"V12\.50h"))  # 7 of 8
     whole = page.get_by_text("Covers").text_content()
     page.get_by_label("Span").select_option("300")
     expect(total).to_have_text("2")
-    expect(page.locator(".chart rect")).to_have_count(6)
+    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 6 100")
     expect(page.get_by_text("Covers")).not_to_have_text(whole)
 
 
@@ -130,7 +132,7 @@ def test_a_window_with_tiers_is_created_and_drawn_by_the_tier_that_fits(page, ht
     page.clock.run_for(2000)
     total = panel(page, "Total").locator("strong")
     expect(total).to_have_text("9")
-    expect(page.locator(".chart rect")).to_have_count(12)
+    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 12 100")
     expect(page.get_by_text("Each bar is a month.")).to_be_visible()
     page.get_by_label("Span").select_option("86400")
     expect(total).to_have_text("2")

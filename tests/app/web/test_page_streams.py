@@ -133,7 +133,7 @@ def test_one_filter_and_one_range_rule_every_view_that_can_keep_to_them(page, ht
 
     page.get_by_label("Span").select_option("900")
     expect(view(page, "failures").locator(".warning").last).to_contain_text("range does not apply")
-    expect(view(page, "pages").locator(".chart rect")).to_have_count(16)
+    expect(view(page, "pages").locator(".chart svg")).to_have_attribute("viewBox", "0 0 16 100")
     expect_total("failures", status=503)
     assert page.url.endswith("#/streams/web?where=country:DE&last=900")
     page.set_viewport_size({"width": 375, "height": 700})
@@ -144,7 +144,7 @@ def test_one_filter_and_one_range_rule_every_view_that_can_keep_to_them(page, ht
 @pytest.mark.parametrize("place", ["streams/web", "sketches/web:latency"])
 def test_quantiles_over_time_have_bands_gaps_and_a_readout(page, http, events, place):
     visit(page, http, place)
-    chart = page.locator(".timeline:visible")
+    chart = page.locator(".timeline").first
     for part in ("line", "band"):
         expect(chart.locator(f"path.{part}")).to_have_count(2)
         assert chart.locator(f"path.{part}").last.get_attribute("d").count("M") == 2
