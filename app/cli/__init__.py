@@ -1,7 +1,7 @@
 """The `sketchd` command.
 
 commands/ holds a function for each command. The larger jobs behind them are local/, which counts
-files in this process, ingest/, which sends files to a server, and demo.py. The other modules are
+files in this process, ingest/, which sends files to a server, and demo/. The other modules are
 shared. Anything heavy is imported only when a command runs, so that `--help` is quick.
 """
 

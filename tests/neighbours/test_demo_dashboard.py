@@ -11,7 +11,6 @@ import httpx
 import pytest
 import yaml
 
-from tests.support.checks import eventually
 from tests.support.grafana import Grafana, several_values
 from tests.support.paths import ROOT
 
@@ -30,9 +29,6 @@ def demo(tmp_path_factory):
         try:
             url = next(m[1] for line in process.stdout if (m := re.search(r"Watch at (\S+)", line)))
             with httpx.Client(base_url=url, timeout=60) as http:
-                for view in http.get("/v1/streams/web").json()["views"]:
-                    path = f"/v1/sketches/web:{view}/sites"
-                    eventually(lambda path=path: len(http.get(path).json()["sites"]) == 3)
                 yield http
         finally:
             process.terminate()
@@ -57,10 +53,7 @@ def test_every_variable_and_panel_has_data(demo, minutes, chooses_all):
         for target in panel["targets"]:
             found = (grafana.instant if target["instant"] else grafana.range)(target["expr"])
             values = [float(v) for each in found for _, v in each.get("values") or [each["value"]]]
-            if minutes >= 60 and '"upper"' in target["expr"]:  # The demo keeps only an hour.
-                assert values == [math.inf]
-            else:
-                assert any(0 < value < math.inf for value in values), target
+            assert any(0 < value < math.inf for value in values), target
             for label in re.findall(r"{{(\w+)}}", target["legendFormat"]):
                 shown = {each["metric"][label] for each in found}
                 assert chooses_all or shown <= set(chosen.get(label, shown)), target

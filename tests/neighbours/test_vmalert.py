@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 import httpx
 import pytest
 
-from app.cli.demo import DEFINITION
+from app.cli.demo.shop import DEFINITION
 from benchmarks.metrics_stores import running
 from tests.support.checks import eventually
 from tests.support.examples import blocks
@@ -103,7 +103,7 @@ def test_an_address_passes_a_threshold_only_across_three_sites(spawn, tmp_path):
 def test_the_demos_rules_find_a_slow_path_and_a_quiet_one_that_always_fails(spawn):
     server = spawn("data", env=TOKENS)
     httpx.put(f"{server.url}/v1/streams/web", json=DEFINITION, headers=ADMIN).raise_for_status()
-    usual = {"region": "north", "client": "a", "status": 200, "size": 1, "ms": 20}
+    usual = {"region": "north", "client": "a", "status": 200, "ms": 20, "requests": 1}
     events = [usual | {"path": f"/{number % 200}"} for number in range(6000)]
     events += [usual | {"path": "/0", "status": 500}, usual | {"path": "/quiet", "status": 503}]
     post(server, [*events, usual | {"path": "/slow", "ms": 3000}])

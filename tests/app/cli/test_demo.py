@@ -50,12 +50,27 @@ def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
             eventually(lambda: httpx.get(f"{sketches}/words/total").json()["estimate"] > 2000)
             assert process.stdout.readline().endswith(f"Dashboard: {url}#/streams/web\n")
 
-            def requests(**span):
-                return httpx.get(f"{sketches}/web:pages/total", params=span).json()["estimate"]
+            def ask(question, **params):
+                return httpx.get(f"{sketches}/{question}", params=params).raise_for_status().json()
 
-            eventually(lambda: requests() > 2 * requests(last=600) > 0)  # it has a history
-            before = requests()
-            eventually(lambda: requests() > before)
+            def goes_on(name):
+                before = ask(f"{name}/total")["estimate"]
+                eventually(lambda: ask(f"{name}/total")["estimate"] > before)
+
+            days = [day["estimate"] for day in ask("web:pages/series", step="1d")["results"]]
+            days = [day for day in days if day][1:-1]
+            assert len(days) >= 90
+            assert sum(days[-14:]) > 1.5 * sum(days[:14])
+            assert len(days) - days.index(max(days)) in range(36, 41)  # the sale
+            assert 0.8 < ask("web:pages")["usage"]["fullest"] < 1
+            for view in httpx.get(f"{url}v1/streams/web").json()["views"].values():
+                assert view["spec"]["labels"] == ["region", "path"]  # so a filter narrows them all
+            goes_on("web:pages")
+
+            httpx.delete(f"{url}v1/streams/web").raise_for_status()
+            httpx.delete(f"{sketches}/skew").raise_for_status()
+            for _ in range(4):  # The sites hear of the drops within a push or two.
+                goes_on("words")
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 0
         finally:

@@ -4,8 +4,6 @@ With --stay they keep counting, and also take a stream of made-up web requests f
 """
 
 import itertools
-import math
-import random
 import re
 import signal
 import sys
@@ -14,16 +12,16 @@ import tempfile
 import time
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import httpx
 from rich.console import Console
 from rich.table import Table
 
 import sketchcore
+from app.cli.demo.shop import DEFINITION, HISTORY_DAYS, STREAM, Batch, Shop
 from app.cli.failure import BAD_USAGE, CommandError
 from app.cli.process import ServerProcess
 from app.errors import StartupError
@@ -35,6 +33,7 @@ from sketchcore.core.base import AnySketch
 _SITES = ("north", "south", "west")
 _SKETCH = "/v1/sketches/words"
 _RESET_SKETCH = "/v1/sketches/words-since-reset"
+_STREAM = f"/v1/streams/{STREAM}"
 _BATCH = 100_000
 _WORD = re.compile(r"[^\W\d_]{1,200}")
 _MORE_SKETCHES = {
@@ -154,7 +153,7 @@ def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: lis
 
 
 def _wait_for(condition: Callable[[], bool], failure: str) -> None:
-    deadline = time.monotonic() + 30
+    deadline = time.monotonic() + 60
     while not condition():
         if time.monotonic() > deadline:
             raise CommandError(failure)
@@ -202,18 +201,63 @@ def _keep_counting(http: httpx.Client, host: str, sites: list[str], words: list[
     for server, (name, spec) in itertools.product([host, *sites], _MORE_SKETCHES.items()):
         http.put(f"{server}/v1/sketches/{name}", json=spec).raise_for_status()
     paths = [_SKETCH, *(f"/v1/sketches/{name}" for name in _MORE_SKETCHES)]
-    traffic = WebTraffic(http, host, sites)
-    traffic.send()
+    shop = Shop()
+    _fill_and_check(http, host, sites, shop)
     console.print(f"\nThe sites keep counting. Watch at {host}/ and stop with Ctrl-C.")
-    console.print(f"They also count made-up web requests. Dashboard: {host}/#/streams/{STREAM}")
+    console.print(f"They also count the shop's requests. Dashboard: {host}/#/streams/{STREAM}")
     stream = itertools.cycle(words)
     while True:
         for site, size in zip(sites, _TRICKLE, strict=True):
             batch = list(itertools.islice(stream, size))
             for path in paths:
-                _send(http, f"{site}{path}/insert", batch)
-        traffic.send()
+                with _unless_refused():
+                    _send(http, f"{site}{path}/insert", batch)
+        with _unless_refused():
+            _send_events(http, sites, shop.latest())
         time.sleep(_ROUND_SECONDS)
+
+
+@contextmanager
+def _unless_refused() -> Iterator[None]:
+    """Whoever watches may drop a sketch or the stream, or make another of its name."""
+    try:
+        yield
+    except httpx.HTTPStatusError as error:
+        if not error.response.is_client_error:
+            raise
+
+
+def _send_events(http: httpx.Client, sites: list[str], batches: Iterable[Batch]) -> int:
+    """Returns the number of requests that the events stand for."""
+    requests = 0
+    for batch in batches:
+        url = f"{sites[_SITES.index(batch.region)]}{_STREAM}/events"
+        http.post(url, content=batch.csv, headers={"Content-Type": "text/csv"}).raise_for_status()
+        requests += batch.requests
+    return requests
+
+
+def _fill_and_check(http: httpx.Client, host: str, sites: list[str], shop: Shop) -> None:
+    http.put(host + _STREAM, json=DEFINITION).raise_for_status()
+    _wait_for(
+        lambda: all(http.get(site + _STREAM).is_success for site in sites),
+        "a site has not taken the stream from its host",
+    )
+    requests = _send_events(http, sites, shop.history())
+
+    def has_arrived() -> bool:
+        if any(http.get(f"{site}/v1/upstream").json()["waiting"] for site in sites):
+            return False
+        total = http.get(f"{host}/v1/sketches/{STREAM}:pages/total").raise_for_status()
+        return bool(total.json()["estimate"] == requests)
+
+    _wait_for(has_arrived, "the host's count of requests differs from what the sites were sent")
+    console.print(
+        f"\nThe sites took a weighted sample of a made-up shop's last {HISTORY_DAYS} days. "
+        f"[bold green]The host counts all the {requests:,} requests that it stands for.[/]\n"
+        "Look for a sale 38 days ago, a new page 6 days ago, an outage 3 days ago, and a view "
+        "that is filling up."
+    )
 
 
 def _show_estimates(http: httpx.Client, host: str, exact: Counter[str]) -> None:
@@ -230,92 +274,3 @@ def _show_estimates(http: httpx.Client, host: str, exact: Counter[str]) -> None:
         table.add_row(row["item"], *(f"{figure:,}" for figure in figures), within)
     console.print(table)
     console.print(f"Each pair of bounds holds with chance {answer['confidence']:.1%}.")
-
-
-# The stream of requests to a shop. Its clients' addresses are ones that are kept for examples.
-
-
-STREAM = "web"
-_STREAM_PATH = f"/v1/streams/{STREAM}"
-_WINDOW = {"buckets": 60, "bucket_seconds": 60}
-_HISTORY_SECONDS = 55 * 60
-_PER_SECOND = (6.0, 4.0, 2.0)  # at each site, on average
-# Each path's share of the requests, its median in milliseconds, and its size in bytes.
-_PAGES = {
-    "/": (30, 25, 18_000),
-    "/search": (20, 120, 32_000),
-    "/products/teapot": (14, 45, 54_000),
-    "/products/kettle": (9, 45, 51_000),
-    "/api/stock": (12, 8, 400),
-    "/cart": (7, 60, 9_000),
-    "/login": (4, 90, 4_000),
-    "/checkout": (3, 240, 7_000),
-    "/help": (1, 20, 12_000),
-}
-_SHARES = [share for share, _, _ in _PAGES.values()]
-_CLIENTS = 5000
-_TROUBLE_EVERY, _TROUBLE_SECONDS = 25 * 60, 4 * 60  # when the search slows down, and fails
-
-
-def _view(field: str, kind: str, labels: list[str], **more: Any) -> dict[str, Any]:
-    spec = {"kind": kind, "window": _WINDOW, "labels": labels}
-    return {"field": field, "spec": spec | more.pop("spec", {}), **more}
-
-
-DEFINITION = {
-    "time": "ts",
-    "views": {
-        "pages": _view("path", "space_saving", ["region"], spec={"capacity": 32}),
-        "clients": _view("client", "hyperloglog", ["region", "path"]),
-        "latency": _view("ms", "ddsketch", ["region", "path"]),
-        "statuses": _view("status", "space_saving", ["region", "path"], spec={"capacity": 8}),
-        "bytes": _view("path", "space_saving", ["region"], spec={"capacity": 32}, weight="size"),
-    },
-}
-
-
-class WebTraffic:
-    """Makes the stream at the host. The first `send` also fills most of its window."""
-
-    def __init__(self, http: httpx.Client, host: str, sites: list[str]) -> None:
-        self._http, self._sites = http, sites
-        self._random = random.Random()
-        self._sent_until = time.time() - _HISTORY_SECONDS
-        http.put(host + _STREAM_PATH, json=DEFINITION).raise_for_status()
-        deadline = time.monotonic() + 30
-        for site in sites:  # each takes the stream from its host
-            while (reply := http.get(site + _STREAM_PATH)).is_error and time.monotonic() < deadline:
-                time.sleep(0.1)
-            reply.raise_for_status()
-
-    def send(self) -> None:
-        """Send the requests that have happened since the last call."""
-        now = time.time()
-        start, self._sent_until = max(self._sent_until, now - _HISTORY_SECONDS), now
-        for site, region, rate in zip(self._sites, _SITES, _PER_SECOND, strict=True):
-            moment, events = start, []
-            while (moment := moment + self._random.expovariate(rate * _bustle(moment))) < now:
-                events.append(self._event(moment, region))
-            if events:  # late events are skipped, as the machine may sleep or its clock be set
-                url = f"{site}{_STREAM_PATH}/events?on_error=skip"
-                self._http.post(url, json=events).raise_for_status()
-
-    def _event(self, moment: float, region: str) -> dict[str, Any]:
-        chance = self._random
-        [path] = chance.choices(list(_PAGES), _SHARES)
-        _, median, size = _PAGES[path]
-        is_troubled = path == "/search" and moment % _TROUBLE_EVERY < _TROUBLE_SECONDS
-        [status] = chance.choices((200, 304, 404, 503), (88, 9, 2.8, 20 if is_troubled else 0.2))
-        return {
-            "ts": round(moment, 3),
-            "region": region,
-            "client": f"2001:db8::{int(_CLIENTS * chance.random() ** 3):x}",
-            "path": path,
-            "status": status,
-            "size": round(size * chance.uniform(0.8, 1.2)) if status == 200 else 200,
-            "ms": round(median * (5 if is_troubled else 1) * chance.lognormvariate(0, 0.5), 1),
-        }
-
-
-def _bustle(moment: float) -> float:
-    return 1 + 0.4 * math.sin(moment / 400)
