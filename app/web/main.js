@@ -20,7 +20,33 @@ let followChoice;
 const PAGES = { sketches: showDetail, streams: showStream };
 const FORMS = { "#/new": showCreate, "#/new-stream": showCreateStream };
 
-const inAddress = () => place().match(/^#\/(sketches|streams)\/(\w[\w.:-]*)$/)?.slice(1);
+const inAddress = () => place().match(/^#\/(sketches|streams)\/([A-Za-z0-9][\w.:-]*)$/)?.slice(1);
+
+const isHome = () => ["", "#", "#/sketches", "#/streams"].includes(place());
+
+const notFound = () => [
+  el("h1", {}, "Not found"),
+  el("p.warning", {}, "There is no stream or sketch at ", el("code", {}, place()), "."),
+];
+
+/** By place, each form as the user left it. */
+const forms = new Map();
+
+/** A form keeps all that was typed or chosen. Once it has made something, only Back leads to that. */
+function form(show) {
+  let held = forms.get(place());
+  if (!held?.node.querySelector("input") || (held.isUsed && !history.state?.isForm)) {
+    held?.life.abort();
+    const fresh = { node: el("div.stack"), life: new AbortController() };
+    show(fresh.node, () => {
+      fresh.isUsed = true;
+      refreshList();
+    }, fresh.life.signal);
+    forms.set(place(), (held = fresh));
+  }
+  history.replaceState({ isForm: true }, "");
+  return held.node;
+}
 
 function emptyState() {
   const [create, insert] = [curlBox(), curlBox()];
@@ -37,7 +63,7 @@ function emptyState() {
 }
 
 function listed(sketches, streams) {
-  if (inAddress() || FORMS[location.hash]) return;
+  if (!isHome()) return;
   if (streams.length || sketches.length) {
     history.replaceState(null, "", streams.length ? linkToStream(streams[0].name) : linkTo(sketches[0].name));
     route();
@@ -58,8 +84,9 @@ function route() {
   document.title = name ? `${name} · sketchd` : "sketchd";
   routed = place();
   followChoice = name && PAGES[collection](view, name, visit.signal);
-  if (FORMS[location.hash]) FORMS[location.hash](view, refreshList, visit.signal);
-  else if (!name) refreshList();
+  if (FORMS[place()]) fill(view, form(FORMS[place()]));
+  else if (isHome()) refreshList();
+  else if (!name) fill(view, notFound());
 }
 
 function start() {
@@ -85,9 +112,9 @@ function askForToken(reason) {
 connection.addEventListener("unauthorized", () =>
   askForToken(token.get() ? "The server refused that token." : ""));
 connection.addEventListener("up", () => (byId("outage").hidden = true));
-connection.addEventListener("down", () => {
+connection.addEventListener("down", ({ detail }) => {
   byId("outage").hidden = false;
-  setText(byId("outage"), "The server is not answering, so figures may be old. Trying again…");
+  setText(byId("outage"), `${detail} Figures may be old. Trying again…`);
 });
 
 byId("forget").onclick = () => askForToken("");

@@ -32,6 +32,7 @@ http {{
     scgi_temp_path "{folder}/scgi";
     server {{
         listen 127.0.0.1:{port};
+        {directives}
         location {prefix}/ {{
             proxy_pass {upstream};
             proxy_set_header Host $host;
@@ -54,7 +55,9 @@ class Nginx:
         prefix: str = "",
         strips: bool = True,
         log_format: str = "",
+        directives: str = "",
     ) -> None:
+        self._directives = directives  # more for the `server` block
         self._log_format = log_format  # the whole directive
         program = shutil.which("nginx", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         if program is None:
@@ -93,6 +96,7 @@ class Nginx:
             _CONFIGURATION.format(
                 folder=self._folder,
                 port=port,
+                directives=self._directives,
                 prefix=self._prefix,
                 upstream=self._upstream,
                 log_format=self._log_format,

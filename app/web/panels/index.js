@@ -3,6 +3,7 @@
 // `sketch.ask(question, body)` keeps to `sketch.scope()`, the span and the groups that are chosen.
 // With a window, `sketch.span()` is that span in full. `askEarlier` and `askChange` compare it.
 // A panel may also give `follow`, which is called when that scope may have changed.
+// It keeps its own choices in the address, with `kept` or `watch` from scope/address.js.
 
 import { contains, falsePositives } from "./contains.js";
 import { figure } from "./figure.js";

@@ -2,9 +2,10 @@
 
 const TOKEN = `sketchd token ${location.pathname}`;
 const TIMEOUT_MS = 15_000;
+const SLOW_MS = 5000;
 const STRING_OR_NUMBER = /"(?:[^"\\]|\\.)*"|-?\d[\d.eE+-]*/g;
 
-/** Emits "unauthorized", "down" and "up". */
+/** Emits "unauthorized", "down" with the cause as its detail, and "up". */
 export const connection = new EventTarget();
 
 export const token = {
@@ -18,10 +19,11 @@ let clockLead = 0; // the milliseconds by which the server's clock is ahead of t
 /** Unix seconds by the server's clock, which decides what a window keeps. */
 export const serverTime = () => Math.floor((Date.now() + clockLead) / 1000);
 
+/** The code "unreachable" means that no reply came from the server itself. */
 export class Problem extends Error {
-  constructor(code, detail) {
+  constructor(code, detail, status) {
     super(detail);
-    this.code = code;
+    Object.assign(this, { code, status });
   }
 }
 
@@ -38,12 +40,55 @@ function parseExactly(text) {
   return JSON.parse(lifted, (_, value) => (value?.[":integer"] ? BigInt(value[":integer"]) : value));
 }
 
+/** The content of a reply, or undefined unless it has the form that the server gives its replies. */
+function ownContent({ status, ok, headers }, text) {
+  if (status === 204) return null;
+  if (!headers.get("Content-Type")?.startsWith(ok ? "application/json" : "application/problem+json")) return;
+  try {
+    const content = parseExactly(text);
+    const isProblem = content.type === "about:blank" && content.status === status && typeof content.code === "string";
+    return (ok ? typeof content === "object" : isProblem) ? content : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+const SILENT = "The server is not answering.";
+let repliesHeard = 0;
+
+const tellDown = (detail) => connection.dispatchEvent(new CustomEvent("down", { detail }));
+
 function unreachable(detail) {
-  connection.dispatchEvent(new Event("down"));
+  tellDown(detail);
   return new Problem("unreachable", detail);
 }
 
-/** A `body` that is a string goes as it is, and any other as JSON. */
+/** Gives the server's own response and its content. */
+async function exchange(path, options) {
+  // One slow question is no outage while others are answered.
+  const heard = repliesHeard;
+  const slow = setTimeout(() => repliesHeard === heard && tellDown(SILENT), SLOW_MS);
+  let response, text;
+  try {
+    response = await fetch(path, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS), cache: "no-store" });
+    text = await response.text();
+  } catch {
+    throw unreachable(SILENT);
+  } finally {
+    clearTimeout(slow);
+  }
+  const content = ownContent(response, text);
+  if (content === undefined) {
+    if (response.status === 413) throw new Problem("too_large", "A gateway refused it as too large (HTTP 413).");
+    throw unreachable(`The server is not answering: a gateway gave HTTP ${response.status} in its place.`);
+  }
+  repliesHeard++;
+  clockLead = Date.parse(response.headers.get("Date")) - Date.now() || 0;
+  connection.dispatchEvent(new Event("up"));
+  return [response, content];
+}
+
+/** A `body` that is a string goes as it is, and any other as JSON. Writes go through write.js. */
 export async function request(method, path, body, extraHeaders = {}) {
   const secret = token.get();
   const headers = { ...extraHeaders };
@@ -53,24 +98,12 @@ export async function request(method, path, body, extraHeaders = {}) {
   }
   const isText = typeof body === "string";
   if (body) headers["Content-Type"] = isText ? "text/plain; charset=utf-8" : "application/json";
-  const signal = AbortSignal.timeout(TIMEOUT_MS);
-  let response, data;
-  try {
-    response = await fetch(path, {
-      method, headers, signal, body: isText ? body : JSON.stringify(body), cache: "no-store",
-    });
-    data = response.status === 204 ? null : parseExactly(await response.text());
-  } catch {
-    const status = response ? ` (HTTP ${response.status})` : "";
-    throw unreachable(`The server is not answering${status}.`);
-  }
-  clockLead = Date.parse(response.headers.get("Date")) - Date.now() || 0;
-  connection.dispatchEvent(new Event("up"));
+  const [response, data] = await exchange(path, { method, headers, body: isText ? body : JSON.stringify(body) });
   if (response.ok) return data;
   if (response.status === 401 && secret === token.get()) {
     connection.dispatchEvent(new Event("unauthorized"));
   }
-  throw new Problem(data.code, data.detail ?? `The server answered HTTP ${response.status}.`);
+  throw new Problem(data.code, data.detail, response.status);
 }
 
 export const get = (path) => request("GET", path);

@@ -1,3 +1,5 @@
+import { connection } from "./api.js";
+
 const INTERVAL_MS = 2000;
 
 /**
@@ -28,14 +30,22 @@ export function poll(task, signal) {
 const REST = 9;
 const LONGEST_REST_MS = 60_000;
 
-/** Wraps a task that may be costly, to skip calls so that it runs about a tenth of the time. */
+let outages = 0;
+connection.addEventListener("down", () => outages++);
+
+/**
+ * Wraps a task that may be costly, to skip calls so that it runs about a tenth of the time. Its cost
+ * is the lesser of its last two runs, since one slow run may be the network's fault. A run that met
+ * an outage costs nothing, so figures catch up as soon as the server is back.
+ */
 export function paced(task) {
-  let due = 0;
+  let [due, before] = [0, 0];
   return async () => {
-    const start = performance.now();
+    const [start, known] = [performance.now(), outages];
     if (start < due) return;
     await task();
-    const end = performance.now();
-    due = end + Math.min(REST * (end - start), LONGEST_REST_MS);
+    const took = outages === known ? performance.now() - start : 0;
+    due = performance.now() + Math.min(REST * Math.min(took, before), LONGEST_REST_MS);
+    before = took;
   };
 }

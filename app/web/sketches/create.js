@@ -3,6 +3,7 @@
 import { linkTo } from "../scope/address.js";
 import { kinds, request, sketchPath } from "../server/api.js";
 import { curlBox } from "../server/curl.js";
+import { singly, writer } from "../server/write.js";
 import { card, el, fill, labelled, note, setText, statusLine } from "../dom.js";
 import { bytes, chance } from "../format.js";
 import { live } from "../server/live.js";
@@ -96,15 +97,19 @@ function createForm(known, created) {
     timer = setTimeout(plan.refresh, event ? TYPING_MS : 0);
   }
 
-  async function onsubmit(event) {
-    event.preventDefault();
+  const write = writer();
+  const onsubmit = singly(async () => {
+    const wanted = name.value;
     try {
-      location.hash = linkTo((await request("PUT", sketchPath(name.value), spec())).name);
+      await write("PUT", sketchPath(wanted), spec(), { "If-None-Match": "*" });
+      location.hash = linkTo(wanted);
       created();
     } catch (error) {
-      status.fail(error.message);
+      if (!["precondition_failed", "incompatible"].includes(error.code)) return status.fail(error.message);
+      status.fail(`There is already a sketch named ${wanted}. Choose another name, or `);
+      status.node.append(el("a", { href: linkTo(wanted) }, "open it"), ".");
     }
-  }
+  });
 
   oninput();
   return el("form.stack", { oninput, onsubmit },

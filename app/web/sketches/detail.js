@@ -2,6 +2,7 @@
 
 import { Problem, get, kinds, sketchPath } from "../server/api.js";
 import { board } from "./board.js";
+import { dropper } from "../drop.js";
 import { el, fill, note } from "../dom.js";
 import { bytes, duration } from "../format.js";
 import { windowText } from "../scope/window.js";
@@ -15,15 +16,16 @@ function fieldText([name, value]) {
   return `${name}\u00a0${isHuge ? value.toExponential() : value}`;
 }
 
-function heading({ name, spec: { kind, ...fields }, bytes: size }, known) {
+function heading({ name, spec: { kind, ...fields }, bytes: size }, known, dropped) {
+  const drop = dropper(sketchPath(name), "Drop sketch", `Drop ${name} and all that it counted?`, dropped);
   const sizeText = bytes(size) + (fields.labels ? " for a full group" : "");
-  return el("div.heading", {},
-    el("div.title", {},
-      el("h1", {}, name),
-      el("span.kind", {}, kind),
-      el("span.note", {},
-        [sizeText, ...Object.entries(fields).map(fieldText)].join(" · "))),
-    note(known.find((each) => each.kind === kind)?.summary));
+  return [
+    el("div.heading", {},
+      el("div.title", {}, el("h1", {}, name), el("span.kind", {}, kind), drop.button),
+      note([sizeText, ...Object.entries(fields).map(fieldText)].join(" · ")),
+      note(known.find((each) => each.kind === kind)?.summary)),
+    drop.question,
+  ];
 }
 
 /** Gives a function to call when the address changes, but still names this sketch. */
@@ -33,7 +35,7 @@ export function showDetail(view, name, signal) {
 
   function build(sketch, known) {
     panels = board(sketch);
-    fill(view, heading(sketch, known), panels.nodes);
+    fill(view, heading(sketch, known, refresh), panels.nodes);
   }
 
   function failed(error) {
@@ -48,7 +50,7 @@ export function showDetail(view, name, signal) {
     }
   }
 
-  poll(async () => {
+  const refresh = poll(async () => {
     try {
       const [sketch, known] = await Promise.all([get(sketchPath(name)), kinds()]);
       if (signal.aborted) return;

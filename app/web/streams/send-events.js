@@ -1,7 +1,9 @@
 // Posts events to a stream, and shows the curl command that does the same.
 
-import { request, streamPath } from "../server/api.js";
+import { streamPath } from "../server/api.js";
 import { curlBox } from "../server/curl.js";
+import { singly, writer } from "../server/write.js";
+import { draft } from "../drafts.js";
 import { card, el, note, statusLine } from "../dom.js";
 import { counted } from "../format.js";
 import { SampleError, eventsIn, timedNow } from "../new-stream/sample.js";
@@ -29,13 +31,15 @@ export function sendEvents(stream, sample, changed) {
     autocapitalize: "off", spellcheck: false, oninput: edited,
   });
   const [status, curl] = [statusLine(), curlBox()];
-  const post = el("button.primary", { onclick: send }, sample ? "Post the sample" : "Post");
+  const post = el("button.primary", { onclick: singly(send) }, sample ? "Post the sample" : "Post");
   const retime = el("button", { onclick: setTimes }, "Set the time to now");
-  let attempt;
+  const write = writer(stream.created_at);
+  const node = card("Send events", sample && note("The stream is ready. Post the sample, or run the command."),
+    input, el("div.inline.wraps", {}, post, retime, status.node), curl.node);
+  const typed = draft(node, `${path} ${stream.created_at}`);
 
   function edited() {
-    // Sending the same text again after a lost reply must not count it twice.
-    attempt = crypto.getRandomValues(new Uint32Array(4)).join("-");
+    typed.save();
     const text = input.value.trim();
     const isReadable = isJson(text);
     retime.hidden = !isReadable || !stream.time || Boolean(stream.time_format);
@@ -49,22 +53,22 @@ export function sendEvents(stream, sample, changed) {
   }
 
   async function send() {
-    if (input.readOnly) return;
     if (!input.value.trim()) return status.fail("Paste at least one event.");
     input.readOnly = true;
     try {
-      status.say(outcome(await request("POST", path, input.value, { "Idempotency-Key": attempt })));
+      status.say(outcome(await write("POST", path, input.value)));
+      [input.value, post.textContent] = ["", "Post"];
       edited();
       changed();
     } catch (error) {
-      status.fail(error.code === "unreachable" ? `${error.message} Send again: nothing will count twice.`
-        : `Nothing was counted: ${error.message.replace(/; with \?on_error=skip.*/, "")}.`);
+      status.fail(error.code === "unknown_outcome" ? error.message
+        : `Nothing was counted: ${error.message.replace(/; with \?on_error=skip.*|\.$/, "")}.`);
     } finally {
       input.readOnly = false;
     }
   }
 
+  typed.restore();
   edited();
-  return card("Send events", sample && note("The stream is ready. Post the sample, or run the command."),
-    input, el("div.inline.wraps", {}, post, retime, status.node), curl.node);
+  return node;
 }

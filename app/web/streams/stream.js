@@ -1,8 +1,9 @@
 // One stream: its dashboard, a way to send it events, and a way to drop it.
 
-import { Problem, get, request, streamPath } from "../server/api.js";
+import { Problem, get, streamPath } from "../server/api.js";
 import { dashboard } from "./dashboard.js";
-import { el, fill, setText, statusLine } from "../dom.js";
+import { dropper } from "../drop.js";
+import { el, fill, setText } from "../dom.js";
 import { counted } from "../format.js";
 import { showName } from "../scope/labels.js";
 import { poll } from "../server/poll.js";
@@ -13,31 +14,13 @@ export const samples = new Map();
 
 function heading({ name, views, time }, dropped) {
   const size = counted(Object.keys(views).length, "view");
-  const status = statusLine();
-  async function drop() {
-    try {
-      await request("DELETE", streamPath(name));
-      dropped();
-    } catch (error) {
-      status.fail(error.message);
-    }
-  }
-  function ask(isAsking) {
-    question.hidden = !isAsking;
-    status.say("");
-    (isAsking ? keep : start).focus();
-  }
-  const start = el("button.last", { onclick: () => ask(true) }, "Drop stream");
-  const keep = el("button", { onclick: () => ask(false) }, "Keep it");
-  const question = el("div.warning.inline.wraps", { hidden: true },
-    el("p.position", {}, `Drop ${name} and all that its ${size} counted? This cannot be undone.`),
-    el("button.danger", { onclick: drop }, "Drop it"), keep, status.node);
+  const drop = dropper(streamPath(name), "Drop stream", `Drop ${name} and all that its ${size} counted?`, dropped);
   return [
     el("div.title", {}, el("h1", {}, name), el("span.kind", {}, "stream"),
       el("span.note", {}, `${size} · `,
         time ? ["time from ", el("code", {}, showName(time))] : "events count as they arrive"),
-      start),
-    question,
+      drop.button),
+    drop.question,
   ];
 }
 
