@@ -20,6 +20,9 @@ class SiteContacts:
     def __contains__(self, site: str) -> bool:
         return site in self._pushed_at
 
+    def sites(self) -> list[str]:
+        return list(self._pushed_at)
+
     @property
     def nbytes(self) -> int:
         return _SITE_BYTES * len(self)

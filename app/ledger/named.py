@@ -167,6 +167,12 @@ class NamedSketch:
             return None
         return add_up(stoppable(counted_terms(self.codec, self._counted_shares(site))))
 
+    def own_view(self) -> AnySketch:
+        """What this server counted itself, with the epochs that it has closed as a site."""
+        if not (closed := list(counted_terms(self.codec, self._counted_shares(SELF)))):
+            return self.own
+        return add_up(closed, self.own.copy()) or self.own
+
     def _counted_shares(self, site: str) -> Iterator[Share]:
         """After a hand-over, a write may end the site's shares while they are being read."""
         for facts in self.shares(site):

@@ -98,8 +98,7 @@ class InsertParameters(CountParameters):
     new: bool = Field(False, description="For a `bloom`: say of each key whether it was new.")
 
 
-class ReadParameters(Closed):
-    site: Name | None = Field(None, description="Ask this site's share alone.")
+class _SpanAndGroups(Closed):
     last: float | None = Field(None, gt=0, description="For a window: the last so many seconds.")
     start: str | None = Field(None, alias="from", description="Unix seconds or RFC 3339.")
     end: str | None = Field(None, alias="to", description="Unix seconds or RFC 3339.")
@@ -108,6 +107,20 @@ class ReadParameters(Closed):
         description="Only groups with this label, as `page:/a`, or that meet a condition, as "
         "`status>=500`, `path~^/api/` or `country!=NO`. Repeat it for more.",
     )
+
+
+class SiteParameters(_SpanAndGroups):
+    measure: Literal["total", "distinct"] | None = Field(
+        None, description="Also answer this for each site, for the server's own counts and for all."
+    )
+
+    @cached_property
+    def subset(self) -> Subset:
+        return Subset(None, self.last, self.start, self.end, tuple(self.where))
+
+
+class ReadParameters(_SpanAndGroups):
+    site: Name | None = Field(None, description="Ask this site's share alone.")
 
     @cached_property
     def subset(self) -> Subset:

@@ -15,10 +15,10 @@ from app.ledger.receipts import Reply
 from app.service.parameters import (
     AskParameters,
     ChangeParameters,
-    Closed,
     QuantileParameters,
     RankParameters,
     SeriesParameters,
+    SiteParameters,
     TopParameters,
     UrlContainsParameters,
     UrlQueryParameters,
@@ -27,6 +27,8 @@ from app.service.server import Server
 from app.service.sketches import asking
 from app.service.sketches.limits import ROW_COST
 from app.service.sketches.questions import Subject
+from app.service.sketches.subset import WHOLE
+from sketchcore import InputError
 from sketchcore.core.keys import Batch
 
 Ask = Callable[[Server, Subject, Any], Awaitable[Reply]]
@@ -141,7 +143,10 @@ async def rank(server: Server, subject: Subject, query: RankParameters) -> Reply
 
 
 @_question("sites")
-async def list_sites(server: Server, subject: Subject, query: Closed) -> Reply:
+async def list_sites(server: Server, subject: Subject, query: SiteParameters) -> Reply:
     """The sites that have a share in this sketch."""
     assert isinstance(subject, str)  # a merge has no sites of its own
-    return await server.sites.list(subject)
+    question = {"total": asking.TOTAL, "distinct": asking.DISTINCT, None: None}[query.measure]
+    if question is None and query.subset != WHOLE:
+        raise InputError("a span or a where needs a measure; add measure=total or measure=distinct")
+    return await server.questions.list_sites(subject, query.subset, question)

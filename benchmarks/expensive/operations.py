@@ -511,7 +511,7 @@ def _fixed(call: Call, sizes: Sizes) -> Call:
 for _subject, _call in {
     "GET /v1/sketches": http("GET", "sketches?limit=1000"),
     f"GET {_SKETCH}": http("GET", "sketches/x:history"),
-    f"GET {_SKETCH}/sites": http("GET", "sketches/x:pushed/sites"),
+    f"GET {_SKETCH}/sites": http("GET", "sketches/x:pushed/sites?measure=total"),
     "GET /v1/streams": http("GET", "streams?limit=1000"),
     f"GET {_STREAM}": http("GET", "streams/x:wide0"),
     "GET /v1/sites": http("GET", "sites?limit=1000"),

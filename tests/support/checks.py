@@ -35,3 +35,9 @@ def eventually(condition, seconds=30):
         assert time.monotonic() < deadline, "the condition never held"
         time.sleep(0.02)
     return result
+
+
+def fall_silent(http, site, seconds, server=""):
+    """Check in as a region does whose stalest site was last heard from so long ago."""
+    report = {"server_id": site, "lag_seconds": seconds, "scope": {}}
+    http.post(f"{server}/v1/sites/{site}/check-in", json=report).raise_for_status()

@@ -8,7 +8,8 @@ from app.http.operations import Router
 from app.http.request import Request
 from app.http.responses import Answer
 from app.http.schemas.replies import KnownSiteList, Pushed, Retired, SiteList, UpstreamStatus
-from app.service.parameters import PageParameters, PushParameters
+from app.service import questions
+from app.service.parameters import PageParameters, PushParameters, SiteParameters
 from app.sites.messages import CheckIn, HostState, Push
 from app.tokens import ADMIN, PUSH, READ
 
@@ -34,9 +35,9 @@ async def push(request: Request, name: str, site: str, query: PushParameters) ->
 
 
 @router.declare("GET", "/v1/sketches/{name}/sites", needs=[READ], reply=SiteList)
-async def list_sites(request: Request, name: str) -> Answer:
+async def list_sites(request: Request, name: str, query: SiteParameters) -> Answer:
     """The sites that have a share in this sketch."""
-    return await request.server.sites.list(name)
+    return await questions.list_sites(request.server, name, query)
 
 
 @router.declare(

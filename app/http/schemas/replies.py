@@ -39,6 +39,11 @@ class Usage(BaseModel):
     overflowed_since: float | None = Field(description="Unix seconds; null with no overflow.")
 
 
+class SilentSite(BaseModel):
+    site: str
+    silent_seconds: float
+
+
 class Description(BaseModel):
     name: str
     spec: ResolvedSpec
@@ -46,6 +51,9 @@ class Description(BaseModel):
     supports: list[str]
     created_at: float = Field(description="Unix seconds.")
     usage: Usage | None = Field(None, description="In a GET of one sketch, by a token that reads.")
+    silent_sites: list[SilentSite] | None = Field(
+        None, description="With `usage`: the ten stalest sites of those silent for over a minute."
+    )
     warning: str | None = Field(
         None, description="If a merge sent rows to the overflow group, or erased ones may be there."
     )
@@ -269,12 +277,22 @@ class Site(BaseModel):
     total: int | None = Field(description="Null for kinds without an exact total.")
     pushed_at: float = Field(description="Unix seconds.")
     contact_at: float = Field(description="For a region, that of its stalest site.")
+    silent_seconds: float = Field(description="Since `contact_at`, by this server's clock.")
     epochs: int = Field(description="Over 1 after a reset or a lost disk, or if an id is shared.")
     region: bool
+    estimate: Number | None = Field(None, description="With `measure`: the site's own answer.")
+    lower: Number | None = None
+    upper: Number | None = None
+    confidence: float | None = None
+    start: int | None = Field(None, alias="from")
+    end: int | None = Field(None, alias="to")
+    warning: str | None = None
 
 
 class SiteList(Tabular):
     sites: list[Site]
+    all: EstimateReply | None = Field(None, description="With `measure`: the sketch's answer.")
+    own: EstimateReply | None = Field(None, description="With `measure`: the server's own counts.")
 
 
 class KnownSite(BaseModel):

@@ -17,6 +17,7 @@ from app.ledger.receipts import IdempotencyKey, Reply
 from app.ledger.transaction import Transaction
 from app.ledger.writes import Action
 from app.service.sketches import answers, foreign, limits
+from app.service.sketches.by_site import silent_sites
 from app.service.sketches.specs import recipe_of
 from app.settings import Settings
 from app.sites import epochs, uploads
@@ -136,7 +137,7 @@ class Sketches:
     async def describe(self, name: str, with_usage: bool = False) -> Reply:
         if not with_usage:
             return await self._ledger.read(name, answers.describe, keys=0)
-        return await self._ledger.read(name, lambda n: answers.describe(n) | {"usage": _usage(n)})
+        return await self._ledger.read(name, _described_in_full)
 
     async def list(self, prefix: str, after: str, limit: int) -> Reply:
         def page() -> Reply:
@@ -225,6 +226,12 @@ class Sketches:
             return answers.describe(edit.existing())
 
         return await self._ledger.edit(name, action, idempotency_key, size=len(data))
+
+
+def _described_in_full(named: NamedSketch) -> Reply:
+    found = answers.describe(named) | {"usage": _usage(named)}
+    silent = silent_sites(named)
+    return found | {"silent_sites": silent} if silent else found
 
 
 def _usage(named: NamedSketch) -> Reply:

@@ -14,7 +14,7 @@ from app.ledger.edit import missing
 from app.ledger.ledger import Ledger
 from app.ledger.named import NamedSketch
 from app.ledger.receipts import Reply
-from app.service.sketches import limits
+from app.service.sketches import by_site, limits
 from app.service.sketches.asking import Question, answer
 from app.service.sketches.operands import OfOperands
 from app.service.sketches.subset import Subset, selected, spanned
@@ -193,6 +193,11 @@ class Questions:
             return found | _freshness(min(filter(None, heard_at), default=None))
 
         return await self._ledger.read_all(names, partial(_charged, ask))
+
+    async def list_sites(self, name: str, subset: Subset, question: Question | None) -> Reply:
+        return await self._ledger.read(
+            name, partial(_charged, by_site.list_sites, subset, question)
+        )
 
     async def export(
         self, subject: Subject, subset: Subset, encode: Callable[[AnySketch], bytes] | None

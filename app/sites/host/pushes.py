@@ -1,4 +1,4 @@
-"""Takes pushes at a host, and lists, retires and forgets the shares that they leave.
+"""Takes pushes at a host, and retires and forgets the shares that they leave.
 
 A push is an ordinary write to the ledger. It replaces the share of its site and epoch on disk, and
 moves the sum in memory by the difference. A push whose version is not newer changes nothing.
@@ -6,7 +6,6 @@ moves the sum in memory by the difference. A push whose version is not newer cha
 
 import time
 from collections.abc import Sequence
-from itertools import groupby
 
 from app.errors import ConflictError, EpochClosedError, NotFoundError
 from app.ledger.edit import Edit
@@ -213,15 +212,6 @@ class Sites:
                 "one epoch for as long as its counts last, or send increments to merge"
             )
 
-    async def list(self, name: str) -> Reply:
-        def ask(named: NamedSketch) -> Reply:
-            shares = named.shares()
-            counted = (s for s in shares if s.state == "counted" and s.site != SELF)
-            by_site = groupby(counted, lambda share: share.site)
-            return {"sites": [_summary(named, list(group)) for _, group in by_site]}
-
-        return await self._ledger.read(name, ask)
-
     async def retire(self, name: str, site: str, idempotency_key: IdempotencyKey | None) -> None:
         def action(edit: Edit) -> Reply:
             if not edit.existing().has_site(site):
@@ -332,24 +322,6 @@ def _baseline_of(named: NamedSketch, shares: Sequence[Share]) -> bytes | None:
 def _negated(named: NamedSketch, shares: Sequence[Share]) -> list[Term]:
     terms = counted_terms(named.codec, shares)
     return [(sketch, -weight) for sketch, weight in terms]
-
-
-def _summary(named: NamedSketch, shares: list[Share]) -> Reply:
-    newest = max(shares, key=lambda share: share.pushed_at)
-    total = None if newest.total is None else sum(map(counted_total, shares))
-    if total is not None and named.own.has_window:  # buckets may have expired since
-        view = named.view_of(newest.site)
-        total = None if view is None else exact_total(view)
-    return {
-        "site": newest.site,
-        "epoch": newest.epoch,
-        "version": newest.version,
-        "total": total,
-        "pushed_at": newest.pushed_at,
-        "contact_at": named.heard_at(newest.site),
-        "epochs": sum(not share.relay for share in shares),
-        "region": any(share.relay for share in shares),
-    }
 
 
 # Grouped sketches. The sum moves by what a share has gained, so a push costs only its new rows.

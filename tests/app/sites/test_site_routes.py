@@ -1,5 +1,8 @@
+import csv
+import time
+
 import sketchcore
-from tests.support.checks import assert_problem, eventually, sketch_of
+from tests.support.checks import assert_problem, eventually, fall_silent, sketch_of
 
 HITS = "/v1/sketches/hits"
 
@@ -25,6 +28,52 @@ def test_the_host_answers_from_the_newest_pushes_and_its_own_inserts(api):
     sites = api.get(f"{HITS}/sites").json()["sites"]
     assert [(s["site"], s["version"], s["total"]) for s in sites] == [("a", 3, 2), ("b", 7, 1)]
     assert_problem(api.get(f"{HITS}/total?site=c"), 404, "not_found", "'c'")
+
+
+def test_a_measure_is_answered_for_each_site_for_the_host_and_for_all(api):
+    push(api, "a", 1, list("xxy"))
+    push(api, "b", 1, ["y"])
+    api.post(f"{HITS}/insert", json={"items": list("zzzzz")})
+    found = api.get(f"{HITS}/sites?measure=total").json()
+    answers = [*found["sites"], found["own"], found["all"]]
+    bounded = [(each["lower"], each["estimate"], each["upper"]) for each in answers]
+    assert bounded == [(3, 3, 3), (1, 1, 1), (5, 5, 5), (9, 9, 9)]
+    table = api.get(f"{HITS}/sites?measure=total", headers={"Accept": "text/csv"}).text
+    assert [row["estimate"] for row in csv.DictReader(table.splitlines())] == ["3", "1"]
+    assert_problem(api.get(f"{HITS}/sites?last=60"), 422, "invalid", "needs a measure")
+    assert api.get(f"{HITS}/sites?measure=distinct").json() == api.get(f"{HITS}/distinct").json()
+
+
+def test_each_sites_answer_keeps_to_the_span_and_the_groups(api):
+    spec = {"kind": "kmv", "labels": ["page"], "window": {"tiers": ["60x1m"]}}
+    api.put("/v1/sketches/users", json=spec).raise_for_status()
+    share = sketchcore.from_bytes(api.get("/v1/sketches/users/export").content)
+    share.insert(["old"], labels={"page": "/a"}, at=time.time() - 1800)
+    share.insert(["ann", "bo", "cy"], labels={"page": ["/a", "/a", "/b"]})
+    api.put("/v1/sketches/users/sites/a?epoch=e&version=1", content=share.to_bytes())
+    api.post("/v1/sketches/users/insert?label=page:/a", json={"items": ["ann", "di"]})
+
+    def estimates(scope):
+        found = api.get(f"/v1/sketches/users/sites?measure=distinct{scope}").json()
+        return [each["estimate"] for each in (*found["sites"], found["own"], found["all"])]
+
+    assert estimates("") == [4, 2, 5]
+    assert estimates("&last=300") == [3, 2, 4]
+    assert estimates("&last=300&where=page:/b") == [1, 0, 1]
+
+
+def test_a_description_names_the_sites_that_are_silent(api):
+    for site in "abc":
+        push(api, site, 1, ["x"])
+    assert "silent_sites" not in api.get(HITS).json()
+    for site, seconds in {"a": 100, "b": 30, "c": 900}.items():
+        fall_silent(api, site, seconds)
+    silent = api.get(HITS).json()["silent_sites"]
+    assert [(each["site"], each["silent_seconds"] // 100) for each in silent] == [
+        ("c", 9),
+        ("a", 1),
+    ]
+    assert 30 <= api.get(f"{HITS}/sites").json()["sites"][1]["silent_seconds"] < 100
 
 
 def test_a_repeated_or_late_push_changes_nothing(api):
