@@ -31,6 +31,10 @@ export const note = (text) => el("p.note", {}, text);
 
 export const card = (title, ...body) => el("section.card", {}, el("h2", {}, title), body);
 
+/** A box whose `change` does the work. The button is for those who have no Enter key. */
+export const inlineForm = (input, action) =>
+  el("form.inline", { onsubmit: (event) => event.preventDefault() }, input, el("button", {}, action));
+
 export const labelled = (name, control, help) =>
   el("label", {}, name, control, help && el("small", {}, help));
 

@@ -91,6 +91,14 @@ export function parseQuantiles(text) {
   return [...new Set(words.map(quantileIn))];
 }
 
+/** The numbers in a text such as "100, 1,500 2e6". A comma before just three digits groups them. */
+export const parseNumbers = (text) => text.split(/[\s;]+/)
+  .flatMap((word) => (/^[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?,?$/.test(word) ? word.replaceAll(",", "") : word.split(",")))
+  .filter(Boolean).map((word) => {
+    if (Number.isFinite(Number(word))) return Number(word);
+    throw new Problem("invalid", `“${word}” is not a number. Write one as 1500 or 0.25, with no unit.`);
+  });
+
 function percentage(share, roundingMode) {
   // Near 100%, what is missing is the news, so the hundredths stay.
   const digits = share > 0.99 ? { maximumFractionDigits: 2 } : { maximumSignificantDigits: 3 };

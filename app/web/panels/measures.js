@@ -12,8 +12,7 @@ const counted = (question, title) => ({
 const quantile = (q, title) => ({
   needs: "quantiles", question: `quantiles?q=${q}`, title, heading: title,
   read: (group) => group.results[0], format: measured,
-  bounds: ({ results: [{ lower, upper }] }) =>
-    (lower === null ? "" : measuredRange({ lower, upper })),
+  bounds: ({ results: [row], confidence }) => (row.lower === null ? "" : measuredRange(row, confidence)),
 });
 
 const figure = (question, title) => ({

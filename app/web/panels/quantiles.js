@@ -1,6 +1,7 @@
+import { kept, ownName } from "../scope/address.js";
 import { barsFor } from "../charts/bars.js";
-import { card, el, note, table } from "../dom.js";
-import { assurance, measured, measuredRange, percentile } from "../format.js";
+import { card, el, inlineForm, note, table } from "../dom.js";
+import { assurance, measured, measuredRange, parseQuantiles, percentile } from "../format.js";
 import { live } from "../server/live.js";
 
 function draw(answer) {
@@ -10,7 +11,7 @@ function draw(answer) {
   }
   const bar = barsFor(results);
   const rows = results.map((row) => [
-    `${row.q}`, bar(row), measured(row.estimate, row), measuredRange(row),
+    percentile(row.q), bar(row), measured(row.estimate, row), measuredRange(row, answer.confidence),
   ]);
   return [
     table({ Quantile: "key", "": "plot", Estimate: "number", Bounds: "bounds" }, rows),
@@ -24,24 +25,17 @@ export function percentiles(sketch) {
     el("div.headline", {}, answer.results.map((row) => card(percentile(row.q),
       el("p.figure", {},
         el("strong", {}, row.estimate === null ? "–" : measured(row.estimate, row)),
-        row.estimate !== null && el("span.note", {}, measuredRange(row)))))),
+        row.estimate !== null && el("span.note", {}, measuredRange(row, answer.confidence)))))),
     (answer.confidence !== 1 || answer.warning) && assurance(answer),
   ]);
 }
 
 export function quantiles(sketch) {
   const input = el("input", {
-    ariaLabel: "Quantiles, from 0 to 1", value: "0.25 0.5 0.75 0.9 0.99", spellcheck: false,
+    ariaLabel: "Quantiles, such as p50 p99", value: "p25 p50 p75 p90 p99", autocapitalize: "off", spellcheck: false,
   });
-  const typed = () =>
-    new URLSearchParams(input.value.split(/,?\s+/).filter(Boolean).map((q) => ["q", q]));
-  let asked = typed();
-  const { node, refresh } = live(() => sketch.ask(`quantiles?${asked}`), draw);
-  function onsubmit(event) {
-    event.preventDefault();
-    asked = typed();
-    refresh();
-  }
-  const form = el("form.inline", { onsubmit }, input, el("button", {}, "Show"));
-  return { node: card("Quantiles", form, node), refresh };
+  const { node, refresh } = live(() =>
+    sketch.ask(`quantiles?${new URLSearchParams(parseQuantiles(typed()).map((q) => ["q", q]))}`), draw);
+  const typed = kept(input, ownName(sketch, "quantiles"), refresh);
+  return { node: card("Quantiles", inlineForm(input, "Show"), node), refresh };
 }

@@ -1,3 +1,4 @@
+import { kept, ownName } from "../scope/address.js";
 import { keyBars } from "../charts/bars.js";
 import { card, el, note } from "../dom.js";
 import { assurance } from "../format.js";
@@ -18,7 +19,7 @@ function draw(answer) {
 export function top(sketch) {
   const size = el("select.corner", { ariaLabel: "How many keys" },
     ["10", "25", "100"].map((k) => el("option", {}, k)));
-  const { node, refresh } = live(() => sketch.ask(`top?k=${size.value}`), draw);
-  size.onchange = refresh;
+  const { node, refresh } = live(() => sketch.ask(`top?k=${k()}`), draw);
+  const k = kept(size, ownName(sketch, "k"), refresh);
   return { node: card("Top keys", size, node), refresh };
 }

@@ -4,7 +4,7 @@ import { choose, chosen } from "../scope/address.js";
 import { withChange } from "../panels/changes.js";
 import { el, fill } from "../dom.js";
 import { chips, labelFilter } from "../scope/filter.js";
-import { count } from "../format.js";
+import { notices } from "../notices.js";
 import { narrowed, same } from "../scope/labels.js";
 import { outdate } from "../server/live.js";
 import { groups } from "../panels/groups.js";
@@ -19,15 +19,6 @@ const nodesOf = (panels) => panels.map((panel) => panel.node);
 const refreshAll = (panels) => Promise.all(panels.map((panel) => panel.refresh?.()));
 const filterBy = (where) => choose({ where, group: [], page: "" });
 
-function overflowNotice({ max_groups: most }) {
-  const node = el("p.warning", { role: "alert", hidden: true },
-    el("strong", {}, "This sketch is full. "),
-    `It reached max_groups (${count(most)}) or its size limit, so rows of further groups are in `,
-    "one overflow group, which has a row in the list of groups. Answers for all groups still count them.");
-  const tells = ({ warning }) => warning?.includes("overflow group");
-  return { node, answered: (answer) => (node.hidden = ![answer, ...answer.groups].some(tells)) };
-}
-
 /** Says which groups the panels under it are about. */
 function subject({ where, group }) {
   const pairs = narrowed(where, group);
@@ -41,7 +32,7 @@ function subject({ where, group }) {
   ];
 }
 
-/** `refresh` is for each poll, and `follow` for each change of the address. */
+/** `refresh` is for each poll, `described` for each description, and `follow` for each change of the address. */
 export function board(sketch) {
   const { labels, window } = sketch.spec;
   function read() {
@@ -53,21 +44,22 @@ export function board(sketch) {
 
   const span = window && spanPicker([window]);
   const filter = labels && labelFilter(labels, filterBy);
-  const overflow = labels && overflowNotice(sketch.spec);
+  const trouble = notices(sketch.name);
   const table = labels && scoped(groups(choose), sketch, {
-    scope: () => ({ where: choice.where, span: choice.span }), answered: overflow.answered,
+    scope: () => ({ where: choice.where, span: choice.span }),
   });
   const offered = (builders) => Object.keys(builders)
     .filter((question) => sketch.supports.includes(question))
     .map((question) =>
       scoped(withChange(question, builders[question]), sketch, { scope, answered: span?.answered, changed: refresh }));
   const [figures, answers, actions] = [FIGURES, ANSWERS, ACTIONS].map(offered);
-  const [shares, inScope] = [sites(sketch), [...figures, ...answers, ...actions]];
+  const shares = scoped(sites, sketch, { scope });
+  const inScope = [...figures, ...answers, shares, ...actions];
   const about = el("div.chips.subject", { hidden: !labels });
   const headline = el("div.figures", {}, nodesOf(figures));
 
   function refresh() {
-    return refreshAll([...(table ? [table] : []), ...inScope, shares]);
+    return refreshAll([...(table ? [table] : []), ...inScope]);
   }
 
   function show() {
@@ -90,9 +82,10 @@ export function board(sketch) {
 
   show();
   return {
-    nodes: [overflow?.node, span?.node, filter?.node, table?.node, about, headline,
+    nodes: [trouble.node, span?.node, filter?.node, table?.node, about, headline,
       nodesOf([...answers, shares, ...actions])],
     refresh: seldomIfPast(labels ? paced(refresh) : refresh, () => choice.span, () => headline.parentNode),
+    described: trouble.show,
     follow,
   };
 }

@@ -57,7 +57,7 @@ export function showDetail(view, name, signal) {
       view.classList.remove("stale");
       if (sketch.created_at !== shown || !panels) build(sketch, known);
       shown = sketch.created_at;
-      await panels.refresh();
+      await Promise.all([panels.described(sketch), panels.refresh()]);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
       failed(error);

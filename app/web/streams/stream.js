@@ -3,7 +3,7 @@
 import { Problem, get, streamPath } from "../server/api.js";
 import { dashboard } from "./dashboard.js";
 import { dropper } from "../drop.js";
-import { el, fill, setText } from "../dom.js";
+import { el, fill } from "../dom.js";
 import { counted } from "../format.js";
 import { showName } from "../scope/labels.js";
 import { poll } from "../server/poll.js";
@@ -29,31 +29,20 @@ export function showStream(view, name, signal) {
   const sample = samples.get(name);
   samples.delete(name);
   let shown, board, sender;
-  const unseen = el("p.warning.unseen", { hidden: true });
-
-  function tellOfUnseen(fields, values) {
-    const listed = (names) => names.map((name) => showName(name).textContent).join(", ");
-    unseen.hidden = !fields.length && !values.length;
-    setText(unseen, [
-      fields.length && `No view holds a value of ${listed(fields)}. If events have come, check how they spell these fields.`,
-      values.length && `No event has matched the value in ${listed(values)}.`,
-    ].filter(Boolean).join(" "));
-  }
 
   function build(stream) {
     board = dashboard(stream, signal);
     // What the user has typed outlasts a new view.
     if (stream.created_at !== shown?.created_at) sender = sendEvents(stream, sample, () => board?.refreshAll());
-    fill(view, heading(stream, refresh), unseen, sample ? [sender, board.nodes] : [board.nodes, sender]);
+    fill(view, heading(stream, refresh), sample ? [sender, board.nodes] : [board.nodes, sender]);
     shown = stream;
   }
 
   const text = (stream) => JSON.stringify(stream, (_, value) => (typeof value === "bigint" ? `${value}` : value));
   const refresh = poll(async () => {
     try {
-      const { never_seen: neverSeen = [], never_matched: neverMatched = [], ...stream } = await get(streamPath(name));
+      const stream = await get(`${streamPath(name)}?never_seen=false`);
       if (signal.aborted) return;
-      tellOfUnseen(neverSeen, neverMatched);
       view.classList.remove("stale");
       if (!board || text(stream) !== text(shown)) build(stream);
       await board.refresh();

@@ -1,5 +1,6 @@
 // The largest groups of a stream's view. Choosing one filters the whole dashboard.
 
+import { kept, ownName } from "../scope/address.js";
 import { withGroupChanges } from "../panels/changes.js";
 import { card, el, note } from "../dom.js";
 import { assurance, count } from "../format.js";
@@ -15,16 +16,18 @@ export const largestGroups = (field, toggle) => (sketch) => {
   // Groups by the view's own field say the least, so they come last.
   const names = sketch.spec.labels.toSorted((a, b) => (a === field) - (b === field));
   const measures = measuresOf(sketch).filter(({ id }) => id !== "top");
-  const selector = (ariaLabel, titles) => el("select", {
-    ariaLabel, hidden: titles.length < 2,
-    onchange() {
+  function selector(ariaLabel, name, options) {
+    const node = el("select", { ariaLabel, hidden: options.length < 2 },
+      options.map(([value, title]) => el("option", { value, selected: name === "measure" && value === "p99" }, title)));
+    const get = kept(node, ownName(sketch, name), () => {
       outdate(section);
       panel.refresh();
-    },
-  }, titles.map((title) => el("option", { selected: title === "p99" }, title)));
-  const label = selector("Label to group by", names.map((name) => `by ${showName(name).textContent}`));
-  const measure = selector("Answer to list", measures.map(({ title }) => title));
-  const chosen = () => [names[label.selectedIndex], measures[measure.selectedIndex]];
+    });
+    return { node, get };
+  }
+  const label = selector("Label to group by", "by", names.map((name) => [name, `by ${showName(name).textContent}`]));
+  const measure = selector("Answer to list", "measure", measures.map(({ id, title }) => [id, title]));
+  const chosen = () => [label.get(), measures.find(({ id }) => id === measure.get())];
 
   function load() {
     const [name, { question }] = chosen();
@@ -50,7 +53,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
   }
 
   const { node, refresh } = live(load, draw);
-  const section = card("Largest groups", el("div.inline", {}, measure, label), node);
+  const section = card("Largest groups", el("div.inline", {}, measure.node, label.node), node);
   const panel = withGroupChanges({ node: section, refresh }, sketch, () => chosen()[0]);
   return panel;
 };

@@ -8,6 +8,7 @@ import { el, fill, note, setText } from "../dom.js";
 import { key } from "../format.js";
 import { same, showName } from "../scope/labels.js";
 import { outdate } from "../server/live.js";
+import { notices as noticesOf } from "../notices.js";
 import { figure } from "../panels/figure.js";
 import { percentiles } from "../panels/quantiles.js";
 import { ANSWERS, FIGURES } from "../panels/index.js";
@@ -80,11 +81,12 @@ function exceptions({ labels = [], window }, { where, span, longest }) {
 export function viewPanel(stream, name, { choice, toggle, covers }) {
   const [view, sketchName] = [stream.views[name], `${stream.name}:${name}`];
   const [notices, body, covered] = [el("div.notices"), el("div.body"), el("span.note.covered")];
+  const trouble = noticesOf(sketchName);
   const node = el("section.card.view", { ariaLabel: name },
     el("div.title", {},
       el("h2", {}, el("a", { href: linkTo(sketchName), title: `Open the sketch ${sketchName}` }, name)),
       el("span.note", {}, about(view, stream)), covered, el("span.kind", {}, view.spec.kind)),
-    notices, body);
+    trouble.node, notices, body);
   let sketch; // the one that the parts were built for
   let parts = [];
   let scopeShown;
@@ -134,6 +136,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
   function replaceWith(message) {
     [sketch, parts] = [undefined, []];
     fill(notices);
+    trouble.show(undefined);
     setText(covered, "");
     fill(body, message);
     body.hidden = false;
@@ -143,6 +146,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     try {
       const found = await get(sketchPath(sketchName));
       if (found.created_at !== sketch?.created_at) build(found);
+      trouble.show(found);
     } catch (error) {
       if (!(error instanceof Problem)) throw error;
       if (error.code === "not_found") {

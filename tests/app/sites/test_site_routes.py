@@ -40,7 +40,7 @@ def test_a_measure_is_answered_for_each_site_for_the_host_and_for_all(api):
     assert bounded == [(3, 3, 3), (1, 1, 1), (5, 5, 5), (9, 9, 9)]
     table = api.get(f"{HITS}/sites?measure=total", headers={"Accept": "text/csv"}).text
     assert [row["estimate"] for row in csv.DictReader(table.splitlines())] == ["3", "1"]
-    assert_problem(api.get(f"{HITS}/sites?last=60"), 422, "invalid", "needs a measure")
+    assert_problem(api.get(f"{HITS}/sites?last=60"), 422, "invalid_input", "needs a measure")
     assert api.get(f"{HITS}/sites?measure=distinct").json() == api.get(f"{HITS}/distinct").json()
 
 

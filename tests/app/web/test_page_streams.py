@@ -231,7 +231,7 @@ def test_a_field_that_was_never_seen_is_named_until_it_comes(page, http):
     http.put("streams/typo", json={"views": views}).raise_for_status()
     http.post("streams/typo/events", json={"path": "/", "user_id": 1}).raise_for_status()
     visit(page, http, "streams/typo")
-    expect(page.locator(".unseen")).to_contain_text("a value of userid.")
+    expect(page.locator(".unseen")).to_contain_text("No event has had userid.")
     http.post("streams/typo/events", json={"userid": 1}).raise_for_status()
     expect(page.locator(".unseen")).to_be_hidden()
 
@@ -246,4 +246,4 @@ def test_a_shaped_stream_shows_its_conditions_and_counts_events(page, http):
     visit(page, http, "streams/shaped")
     expect(page.locator(".view")).to_contain_text("of events, where agent!~bot and status>=500")
     expect(page.locator(".view")).to_contain_text("/:id")
-    expect(page.locator(".unseen")).to_contain_text("matched the value in agent!~bot.")
+    expect(page.locator(".unmatched")).to_contain_text("No event has matched agent!~bot.")
