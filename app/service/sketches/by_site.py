@@ -25,8 +25,7 @@ _BYTES_A_SITE = 1000  # about, for its share's facts and its row of the reply
 
 def silent_sites(named: NamedSketch) -> list[Reply]:
     """The stalest of the sites that have not been heard from for a minute."""
-    now = time.time()
-    if not named.sums or now - (named.heard_at(None) or now) <= SILENT_SECONDS:
+    if not named.sums:
         return []
     contacts = named.sums.contacts
     return [

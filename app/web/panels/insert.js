@@ -4,7 +4,7 @@ import { singly, writer } from "../server/write.js";
 import { draft } from "../drafts.js";
 import { card, el, note, statusLine } from "../dom.js";
 import { count, counted } from "../format.js";
-import { parameters, showName, valueInput } from "../scope/labels.js";
+import { parameters, showName, valueInput, valuesOf } from "../scope/labels.js";
 
 const LONGEST_INLINE = 600;
 
@@ -43,7 +43,7 @@ export function insert(sketch, changed) {
   /** A label that the scope gives one value starts with that value. */
   function follow() {
     for (const label of labels) {
-      const pairs = sketch.scope().where.filter(([name]) => name === label.name);
+      const pairs = valuesOf(sketch.scope().where, label.name);
       const lone = pairs.length === 1 ? pairs[0][1] : undefined;
       if (lone === label.followed) continue;
       label.followed = lone;

@@ -31,9 +31,13 @@ const spelt = (name) => parts().filter(([other]) => other === name).map(([, valu
 /** Every text that the address gives for `name`. */
 export const allChosen = (name) => spelt(name).map(decoded);
 
+const OPERATOR = /^(.+?)(%3A|(?:!|%21)(?:=|%3D|~)|(?:[<>]|%3[CE])(?:=|%3D)?|==?|%3D|~)(.*)$/i;
+
+/** A label's name may hold an operator, so a plain colon comes first. The page encodes any in a value. */
 function pairFrom(text) {
-  const [name, ...value] = text.split(/:|%3A/i);
-  return [decoded(name), fromPercent(value.join(":"))];
+  const [, name = text, sign = ":", value = ""] = text.match(/^([^:]*)(:)(.*)$/) ?? text.match(OPERATOR) ?? [];
+  const operator = decoded(sign);
+  return [decoded(name), fromPercent(value), ...(/^[:=]/.test(operator) ? [] : [operator])];
 }
 
 /** `where` and `group` are pairs, and `by` is names. Any other choice is text, or undefined. */

@@ -1,5 +1,6 @@
 // Label values are bytes, so the page holds them percent-encoded, always in the same way.
-// A filter is a list of [name, value] pairs, in which values of one name are alternatives.
+// A filter is a list of [name, value] pairs, in which values of one name are alternatives. Any other
+// condition has its operator as a third part, as in ["status", "500", ">="].
 
 import { el } from "../dom.js";
 import { key } from "../format.js";
@@ -29,15 +30,18 @@ export function toText(value) {
 export const pairsOf = ({ labels, labels_base64: encoded }, names) => names.map((name) =>
   [name, Object.hasOwn(labels, name) ? fromText(labels[name]) : fromBytes(atob(encoded[name]))]);
 
-/** ["where=page:/a", ...] */
+/** ["where=page:/a", "where=country!=NO", ...] */
 export const parameters = (parameter, pairs) =>
-  pairs.map(([name, value]) => `${parameter}=${fromText(name)}:${value}`);
+  pairs.map(([name, value, operator = ":"]) => `${parameter}=${fromText(name)}${encodeURI(operator)}${value}`);
+
+/** The pairs of a filter that give this label a value. */
+export const valuesOf = (where, name) => where.filter(([other, , operator]) => other === name && !operator);
 
 export const same = (a, b) => JSON.stringify(a) === JSON.stringify(b);
 
 /** The filter, with the group's values in place of its own for the same labels. */
 export const narrowed = (where, group) =>
-  [...where.filter(([name]) => !group.some(([other]) => other === name)), ...group];
+  [...where.filter(([name, , operator]) => operator || !group.some(([other]) => other === name)), ...group];
 
 export const showName = (name) => key({ item: name });
 

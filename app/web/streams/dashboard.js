@@ -3,7 +3,7 @@
 import { choose, chosen } from "../scope/address.js";
 import { el } from "../dom.js";
 import { labelFilter } from "../scope/filter.js";
-import { narrowed, same } from "../scope/labels.js";
+import { narrowed, same, valuesOf } from "../scope/labels.js";
 import { paced } from "../server/poll.js";
 import { seldomIfPast, spanIn } from "../scope/span.js";
 import { spanPicker } from "../scope/span-picker.js";
@@ -31,9 +31,8 @@ export function dashboard(stream, signal) {
 
   function toggle(pair) {
     const { where } = choice();
-    const others = where.filter(([name]) => name !== pair[0]);
-    const isChosen = same(where.filter(([name]) => name === pair[0]), [pair]);
-    choose({ where: isChosen ? others : narrowed(where, [pair]) });
+    const inForce = valuesOf(where, pair[0]);
+    choose({ where: same(inForce, [pair]) ? where.filter((each) => each !== inForce[0]) : narrowed(where, [pair]) });
   }
 
   const span = longest > 0 && spanPicker(windows);

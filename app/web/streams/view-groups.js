@@ -5,7 +5,7 @@ import { withGroupChanges } from "../panels/changes.js";
 import { card, el, note } from "../dom.js";
 import { assurance, count } from "../format.js";
 import { groupTable, warningsOf } from "../panels/group-table.js";
-import { fromText, showName } from "../scope/labels.js";
+import { fromText, showName, valuesOf } from "../scope/labels.js";
 import { live, outdate } from "../server/live.js";
 import { measuresOf } from "../panels/measures.js";
 
@@ -29,15 +29,16 @@ export const largestGroups = (field, toggle) => (sketch) => {
   const measure = selector("Answer to list", "measure", measures.map(({ id, title }) => [id, title]));
   const chosen = () => [label.get(), measures.find(({ id }) => id === measure.get())];
 
-  function load() {
-    const [name, { question }] = chosen();
-    return sketch.ask(`${question}${question.includes("?") ? "&" : "?"}by=${fromText(name)}&limit=${ROWS}`);
+  async function load() {
+    const [name, shown] = chosen();
+    const start = `${shown.question}${shown.question.includes("?") ? "&" : "?"}`;
+    return { name, shown, answer: await sketch.ask(`${start}by=${fromText(name)}&limit=${ROWS}`) };
   }
 
-  function draw({ groups, group_count: total, warning }) {
-    const [[name, shown], { where }] = [chosen(), sketch.scope()];
+  function draw({ name, shown, answer: { groups, group_count: total, warning } }) {
+    const { where } = sketch.scope();
     const warnings = warningsOf([{ warning }, ...groups]);
-    const inForce = where.filter(([other]) => other === name);
+    const inForce = valuesOf(where, name);
     const isChosen = inForce.length === 1 && groups.filter(({ overflow }) => !overflow).length === 1;
     const confidence = groups.find((group) => "confidence" in group && group.confidence !== 1)?.confidence;
     return [

@@ -186,7 +186,9 @@ def test_a_void_guarantee_a_sites_share_and_a_drop_are_shown(page, http):
     share.insert(["b", "c"])
     http.put("void/sites/north?epoch=e&version=1", content=share.to_bytes()).raise_for_status()
     visit(page, http, "sketches/void")
-    expect(panel(page, "Sites").locator("td")).to_contain_text(["-5", "north", "2", "\N{EN DASH}", "s ago"])
+    expect(panel(page, "Sites").locator("td")).to_contain_text(
+        ["-5", "north", "2", "\N{EN DASH}", "s ago"]
+    )
     page.get_by_role("button", name="Query").click()
     expect(panel(page, "Query")).to_contain_text("No guarantee")
     expect(panel(page, "Query")).to_contain_text(http.get("void/query?item=").json()["warning"])

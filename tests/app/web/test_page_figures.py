@@ -18,9 +18,11 @@ def create(http, name, spec, **rows):
         http.post(f"{name}/insert", json=rows).raise_for_status()
 
 
-def push(http, name, site, items, **how):
+def push(http, name, site, items, earlier=(), **labels):
     share = sketchcore.create(http.get(name).json()["spec"])
-    share.insert(items, **how)
+    if earlier:
+        share.insert(earlier, at=time.time() - 1800, **labels)
+    share.insert(items, **labels)
     path = f"{name}/sites/{site}?epoch=e&version=1"
     http.put(path, content=share.to_bytes()).raise_for_status()
 
@@ -45,11 +47,11 @@ def test_an_exact_value_is_whole_and_bounds_are_rounded_outwards(page, http):
     expect(cells).to_have_text(["p50", "1,234,567", "exact"])
 
     values = [sign * 1.234567 * 7.3**power for sign in (-1, 1) for power in range(-7, 17)]
-    create(http, "spread", {"kind": "ddsketch"}, items=values)
+    create(http, "spread", {"kind": "ddsketch"}, items=list(map(str, values)))
     qs, ranked = [number / 20 for number in range(21)], values[::5]
     asked = {"quantiles": ",".join(map(str, qs)), "rank": ";".join(map(str, ranked))}
     page.evaluate("hash => location.hash = hash", "#/sketches/spread")
-    expect(page.locator("h1")).to_have_text("spread")
+    expect(page.locator("main h1")).to_have_text("spread")
     enter(page, "Quantiles, such as", asked["quantiles"])
     enter(page, "Values to rank", asked["rank"])
     for title, answer, scale in [
@@ -70,7 +72,11 @@ def test_quantiles_are_read_as_people_write_them_and_kept_in_the_address(page, h
     create(http, "typed", {"kind": "ddsketch"}, items=list(range(1, 2001)))
     visit(page, http, "sketches/typed")
     names = panel(page, "Quantiles").locator("td.key")
-    for text, shown in [("95", ["p95"]), ("p99 p999", ["p99", "p99.9"]), ("0.5,0.9", ["p50", "p90"])]:
+    for text, shown in [
+        ("95", ["p95"]),
+        ("p99 p999", ["p99", "p99.9"]),
+        ("0.5,0.9", ["p50", "p90"]),
+    ]:
         enter(page, "Quantiles, such as", text)
         expect(names).to_have_text(shown)
     enter(page, "Values to rank", "10,20 1,500")
@@ -132,12 +138,13 @@ def test_each_of_many_sites_of_a_hyperloglog_has_its_own_answer(page, http):
 
 
 def test_sites_follow_the_range_and_the_filter(page, http):
-    create(http, "scoped", {"kind": "count_min", "labels": ["page"], "window": {"tiers": ["60x1m"]}})
-    now, pages = time.time(), ["/a", "/a", "/b"]
-    push(http, "scoped", "west", ["k"] * 3, labels={"page": pages}, at=[now - 1800, now, now])
+    create(
+        http, "scoped", {"kind": "count_min", "labels": ["page"], "window": {"tiers": ["60x1m"]}}
+    )
+    push(http, "scoped", "west", ["k"] * 2, earlier=["k"] * 2, labels={"page": ["/a", "/b"]})
     http.post("scoped/insert?label=page:/a", json={"items": ["k"]}).raise_for_status()
     visit(page, http, "sketches/scoped")
-    expect(site_cells(page, "number")).to_have_text(["1", "25%", "3", "75%"])
+    expect(site_cells(page, "number")).to_have_text(["1", "20%", "4", "80%"])
     page.evaluate("location.hash += '?last=300&where=page:/a'")
     expect(site_cells(page, "number")).to_have_text(["1", "50%", "1", "50%"])
 
@@ -166,7 +173,7 @@ def test_each_view_says_what_is_going_wrong_with_it(page, http):
         expect(view.locator(".notices .warning")).to_contain_text(text)
     expect(page.locator(".notices .warning")).to_have_count(len(said))
     page.get_by_role("link", name="typo", exact=True).click()
-    expect(page.locator("h1")).to_have_text("ill:typo")
+    expect(page.locator("main h1")).to_have_text("ill:typo")
     expect(page.locator(".notices .warning")).to_contain_text(said["typo"])
 
 
