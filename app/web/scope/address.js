@@ -95,12 +95,13 @@ export function announce() {
 export function kept(control, name, changed) {
   const usual = control.value;
   const allows = (text) => !control.options || [...control.options].some(({ value }) => value === text);
-  const get = () => allChosen(name).find(allows) ?? usual;
-  control.value = get();
+  const read = () => allChosen(name).find(allows) ?? usual;
+  // The address changes a moment before it is announced, and an answer that arrives then is still for the old value.
+  let inForce = (control.value = read());
   control.addEventListener("change", () => choose({ [name]: control.value === usual ? [] : [control.value] }));
   watch(control, name, () => {
-    control.value = get();
+    inForce = control.value = read();
     changed();
   });
-  return get;
+  return () => inForce;
 }
