@@ -18,6 +18,7 @@ import pyarrow
 import pyarrow.ipc
 
 from app.cli.process import ServerProcess
+from benchmarks.dashboard import HEADINGS, draw_a_year
 from benchmarks.harness import Comparison, Rates, check, interleave, print_table, rate_of
 from benchmarks.wire import Wire, encode_request, keyed, resident_megabytes
 
@@ -274,7 +275,7 @@ def a_year(words: list[str]) -> None:
     """400 days of the many groups, in all four tiers, at default settings.
 
     A restart loads the open month, whose size depends on the date. So each history ends on the last
-    day of a month, when that is largest.
+    day of a month, when that is largest. The longest is also drawn as a dashboard.
     """
     visits, rows, last = _Visits(MANY_GROUPS), [], time.gmtime().tm_mday
     at = int(time.time()) - last * DAY
@@ -287,6 +288,8 @@ def a_year(words: list[str]) -> None:
             most = resident_megabytes(server.pid, peak=True)
             restart = _restart_seconds(server, at)
             disk = _settled_bytes(server.data_dir) / 1e6
+            if days > 365:
+                print_table("A year's dashboard", HEADINGS, draw_a_year(server.url, "web"))
         rows.append([str(days), f"{seconds:.0f}", f"{most:.0f}", f"{disk:.0f}", f"{restart:.2f}"])
     print_table(
         "A year of history",

@@ -12,6 +12,13 @@ import { extentOf } from "../scope/window.js";
 
 const AT_ONCE = 2;
 
+async function inTurn(tasks, atOnce, signal) {
+  const work = async () => {
+    while (tasks.length && !signal.aborted) await tasks.shift()();
+  };
+  await Promise.all(Array.from({ length: atOnce }, work));
+}
+
 function nearScreen({ node }) {
   const { top, bottom } = node.getBoundingClientRect();
   return bottom > -innerHeight / 2 && top < 1.5 * innerHeight;
@@ -40,11 +47,11 @@ export function dashboard(stream, signal) {
   const covers = span && windows.every((window) => same(window, windows[0])) && span.answered;
   const panels = Object.keys(stream.views).map((name) => viewPanel(stream, name, { choice, toggle, covers }));
 
-  async function refreshEach(waiting) {
-    const work = async () => {
-      while (waiting.length && !signal.aborted) await waiting.shift().refresh();
-    };
-    await Promise.all(Array.from({ length: AT_ONCE }, work));
+  async function refreshEach(some) {
+    // A list of groups reads every group of every bucket, so all the other figures go first.
+    // Two such lists at once take longer than one after the other.
+    await inTurn(some.map((panel) => panel.refresh), AT_ONCE, signal);
+    await inTurn(some.map((panel) => panel.refreshGroups), 1, signal);
   }
 
   function follow() {
@@ -56,7 +63,7 @@ export function dashboard(stream, signal) {
   let isDrawn = false;
   const grid = el("div.views", {}, panels.map((panel) => panel.node));
   const refreshNearby = seldomIfPast(paced(() => refreshEach(panels.filter(nearScreen))), () => choice().span, () => grid);
-  const refreshAll = () => refreshEach([...panels]);
+  const refreshAll = () => refreshEach(panels);
   follow();
   return {
     nodes: [

@@ -89,6 +89,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     trouble.node, notices, body);
   let sketch; // the one that the parts were built for
   let parts = [];
+  let groups; // the part that lists them, if there are labels
   let scopeShown;
 
   function scope() {
@@ -108,6 +109,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     const [figures, answers] = builders(sketch, view, toggle).map((list) =>
       list.map((builder) => scoped(builder, sketch, { scope, answered, showsCurl: false })));
     parts = [...figures, ...answers];
+    groups = sketch.spec.labels && answers.at(-1);
     node.classList.toggle("wide", answers.length > 1);
     fill(body,
       el("div.headline", {}, figures.map((part) => part.node)),
@@ -156,9 +158,12 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
       }
     }
     if (sketch) showExceptions();
-    if (!body.hidden) await Promise.all(parts.map((part) => part.refresh()));
+    await refreshParts(parts.filter((part) => part !== groups));
   }
 
+  const refreshParts = (some) => Promise.all(body.hidden ? [] : some.map((part) => part.refresh()));
+  const refreshGroups = () => refreshParts(parts.filter((part) => part === groups));
+
   fill(body, note("Loading…"));
-  return { node, refresh, follow };
+  return { node, refresh, refreshGroups, follow };
 }
