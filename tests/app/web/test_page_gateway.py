@@ -17,17 +17,19 @@ pytestmark = browsing.pytestmark
 # A file of the fault's name turns it on. The 503 has members that the server's errors have.
 FAULTS = """
 default_type application/json;
-proxy_set_header Host $host;
+proxy_set_header Host $http_host;
 if (-f {folder}/down) {{ return 503 '{{"code": "down", "status": 503, "detail": "No route"}}'; }}
 location ~ /events$ {{
-    if (-f {folder}/impatient) {{ rewrite ^ /impatient last; }}
+    if (-f {folder}/impatient) {{ rewrite ^ /impatient$uri last; }}
     proxy_pass {upstream};
 }}
-location = /impatient {{
-    mirror /forward;
-    error_page 404 405 = @late;
+location ^~ /impatient/ {{
+    proxy_pass {upstream}/;
+    # No reply fits this buffer, so nginx gives up only once the server has done the write.
+    proxy_buffering off;
+    proxy_buffer_size 32;
+    error_page 502 = @late;
 }}
-location = /forward {{ proxy_pass {upstream}$request_uri; }}
 location @late {{ return 504 '{{"message": "Endpoint request timed out"}}'; }}
 """
 
@@ -64,7 +66,7 @@ def test_a_post_that_a_gateway_gave_up_on_has_an_unknown_outcome(page, direct, g
     (tmp_path / "impatient").touch()
     post.click()
     expect(status).to_contain_text("HTTP 504 in its place. The outcome is unknown.")
-    eventually(lambda: total() == 1)
+    assert total() == 1
     (tmp_path / "impatient").unlink()
     box.press("Enter")
     post.click()
