@@ -1,4 +1,5 @@
-# A host and three sites. `make up` writes their tokens to .env and starts them: docs/container.md.
+# A host and three sites. `make up` writes their tokens to .env and starts them.
+# docs/guides/running.md says more.
 # `make up-replicas` starts the `replicas` profile instead: PostgreSQL, two replicas and a balancer.
 # For Redis clients, set HOST_REDIS_PORT or BALANCER_REDIS_PORT to the port to publish. Without
 # them nothing listens on a container's 6379, and Docker maps it to a free port on loopback.

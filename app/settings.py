@@ -16,7 +16,7 @@ Seconds = Annotated[float, Field(gt=0, le=10**6)]
 
 
 class Settings(BaseSettings):
-    """docs/deployment.md and `sketchd serve --help` describe the fields."""
+    """docs/reference/server.md and `sketchd serve --help` describe the fields."""
 
     model_config = SettingsConfigDict(
         env_prefix="SKETCHD_",

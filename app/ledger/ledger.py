@@ -1,4 +1,7 @@
-"""The one way to read or write a named sketch. docs/architecture.md follows a write through it."""
+"""The one way to read or write a named sketch.
+
+docs/internals/architecture.md follows a write through it.
+"""
 
 import asyncio
 from collections.abc import Callable, Iterator, Sequence

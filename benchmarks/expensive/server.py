@@ -44,5 +44,5 @@ def server_with(settings: Settings, data_dir: Path) -> ServerProcess:
 
 
 def allowed_megabytes(settings: Settings) -> float:
-    """The sum under "Limits" in docs/deployment.md."""
+    """The sum under "Memory" in docs/reference/server.md."""
     return 200 + 2 * (settings.max_memory_bytes + settings.max_pending_bytes) / 1e6

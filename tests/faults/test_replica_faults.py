@@ -1,4 +1,7 @@
-"""Clients write through three replicas while these are killed and PostgreSQL crashes."""
+"""Clients write through three replicas while these are killed and PostgreSQL crashes.
+
+REPLICA_FAULT_ROUNDS=10 lengthens the run.
+"""
 
 import itertools
 import os

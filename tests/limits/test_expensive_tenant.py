@@ -1,4 +1,8 @@
-"""The server's limits hold while one tenant sends the costliest legal form of everything."""
+"""The server's limits hold while one tenant sends the costliest legal form of everything.
+
+The server has a 32nd of the default limits. LIMITS_DIVISOR=1 gives it the defaults, which takes
+many times as long, and LIMITS_SEED changes the order and the data.
+"""
 
 import json
 import os

@@ -45,7 +45,7 @@ def stuck(tmp_path):
 def test_the_docs_state_the_time_to_stop():
     site = Settings(upstream="http://localhost:1", site_id="north")
     stated = f"within {seconds_to_stop(Settings())} seconds, or {seconds_to_stop(site)} if"
-    assert stated in (ROOT / "docs/deployment.md").read_text()
+    assert stated in (ROOT / "docs/reference/server.md").read_text()
 
 
 @pytest.mark.long

@@ -1,4 +1,4 @@
-"""Each row of docs/sites.md. Keys are letters, and a server's counts read as a word."""
+"""Each row of docs/reference/sites.md. Keys are letters, and a server's counts read as a word."""
 
 import shutil
 import sqlite3
