@@ -18,7 +18,7 @@ const MOST_DIGITS = 13;
 const ALL_DIGITS = 21;
 const KEY_START = 80;
 const KEY_END = 40;
-const NAME_END = 12;
+const LONG_KEY = 40;
 const GRAPHEMES = new Intl.Segmenter("en");
 const EMOJI = /^\p{RGI_Emoji}$/v;
 // What would be invisible, or would reorder its neighbours.
@@ -127,13 +127,17 @@ export function ago(seconds) {
 /** Rounds down, so that a chance is never shown as a certainty. */
 export const chance = (value) => `${Math.min(Math.floor(value * 1e4 + 1e-9), 9999) / 100}%`;
 
+/** An answer's warning. One that says no more than the notice of an overflow is hidden beside that. */
+export const warningLine = (text) =>
+  el(/^the sketch reached [^;]*(overflow group|any labels)$/.test(text) ? "p.warning.restated" : "p.warning", {}, text);
+
 /** What an answer says of its own bounds. */
 export function assurance({ confidence, warning }) {
   const text =
     confidence === null ? "No guarantee: these bounds may not hold."
     : confidence === 1 ? "Bounds always hold."
     : `Bounds hold with ${chance(confidence)} confidence.`;
-  return [el("p.note", {}, text), warning && el("p.warning", {}, warning)];
+  return [el("p.note", {}, text), warning && warningLine(warning)];
 }
 
 const mark = (text) => el("span.mark", {}, text);
@@ -157,12 +161,7 @@ export function key({ item, item_base64: encoded }, empty = "empty key") {
   const hidden = characters.length - KEY_START - KEY_END;
   const shown = (hidden > 0 ? characters.toSpliced(KEY_START, hidden) : characters).map(character);
   if (hidden > 0) shown.splice(KEY_START, 0, mark(`${count(hidden)} more`));
-  const node = el("bdi", { title: hidden > 0 ? text : "" }, item === undefined && mark("base64"), shown);
+  const node = el(characters.length > LONG_KEY ? "bdi.long" : "bdi", { title: hidden > 0 ? text : "" }, item === undefined && mark("base64"), shown);
   node.normalize();
   return node;
 }
-
-/** A sketch's or a stream's name on one line. Where it does not fit, it loses its middle. */
-export const nameLine = (name) =>
-  el("span.name.clipped", { title: name },
-    el("span", {}, name.slice(0, -NAME_END)), el("span", {}, name.slice(-NAME_END)));

@@ -64,7 +64,7 @@ function ofFields(stream, view) {
       .filter((name) => !told.has(name));
     causes.forEach((name) => told.add(name));
     return causes.length > 0 && notice("unseen", ["No event has had ", listed(causes), "."],
-      effect, " Check that the stream's definition names fields as the events do.");
+      effect, " Compare the spelling in the stream's definition with an event.");
   }
   const idle = [...new Set(conditions.map(([, text]) => text))].filter((text) => unmatched.includes(text));
   return [

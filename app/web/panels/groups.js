@@ -1,7 +1,7 @@
 // A labelled sketch's groups. The server sorts them, and sends one page at a time.
 
 import { card, el, note, setText } from "../dom.js";
-import { assurance, count } from "../format.js";
+import { assurance, count, warningLine } from "../format.js";
 import { groupTable, markChosen, warningsOf } from "./group-table.js";
 import { fromText, same, showName } from "../scope/labels.js";
 import { live, outdate } from "../server/live.js";
@@ -69,7 +69,7 @@ export const groups = (choose) => (sketch) => {
       el("div.scrolls", {}, groupTable(listed, view, actions)),
       el("footer", {},
         confidence !== undefined && assurance({ confidence }),
-        warnings.map((text) => el("p.warning", {}, text))),
+        warnings.map(warningLine)),
     ];
   }
 

@@ -4,7 +4,7 @@ import { choose, chosen, kept, watch } from "../scope/address.js";
 import { get, sketchPath } from "../server/api.js";
 import { barsFor } from "../charts/bars.js";
 import { card, el, note, setText, table } from "../dom.js";
-import { ago, assurance, count, percent, range } from "../format.js";
+import { ago, assurance, count, percent, range, warningLine } from "../format.js";
 import { warningsOf } from "./group-table.js";
 import { same } from "../scope/labels.js";
 import { live } from "../server/live.js";
@@ -35,7 +35,7 @@ function tableOf(shown, { sites, own, all }, title) {
   };
   return table(columns, [
     row(el("span.mark", { title: "What was sent straight to this server" }, "this server"), own, ""),
-    ...shown.map((site) => row([site.site, site.region && el("span.mark", {}, "region")], site, heard(site))),
+    ...shown.map((site) => row([site.site, site.region && el("span.mark.region", {}, "region")], site, heard(site))),
   ]);
 }
 
@@ -74,7 +74,7 @@ export function sites(sketch) {
       el("footer", {},
         measure === "distinct" && note("A key can be seen at several sites, so the shares can add up to over 100%."),
         confidence !== 1 && assurance({ confidence }),
-        warningsOf([own, ...shown]).map((text) => el("p.warning", {}, text))),
+        warningsOf([own, ...shown]).map(warningLine)),
     ];
   }
 

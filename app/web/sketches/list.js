@@ -3,7 +3,7 @@
 import { linkTo, place } from "../scope/address.js";
 import { get, sketchPath } from "../server/api.js";
 import { byId, el, fill, setText } from "../dom.js";
-import { bytes, count, nameLine, percent } from "../format.js";
+import { bytes, count, percent } from "../format.js";
 import { windowText } from "../scope/window.js";
 import { paced, poll } from "../server/poll.js";
 import { rateMeter } from "../rate.js";
@@ -29,7 +29,7 @@ function row(sketch) {
   const grouping = labels && `by ${labels.join(", ")}`;
   const node = el("li", {},
     el("a", { href: linkTo(sketch.name) },
-      nameLine(sketch.name), figure,
+      el("span.name", {}, sketch.name), figure,
       el("span.note", {}, about), rate,
       labels && el("span.note.grouping", { title: grouping }, grouping)));
   async function refresh() {

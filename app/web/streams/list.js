@@ -2,14 +2,14 @@
 
 import { linkToStream } from "../scope/address.js";
 import { byId, el, fill, setText } from "../dom.js";
-import { counted, nameLine } from "../format.js";
+import { counted } from "../format.js";
 
 export const MOST_STREAMS = 20;
 
 function row({ name, views }) {
   const names = Object.keys(views);
   return el("li", {}, el("a", { href: linkToStream(name) },
-    nameLine(name), el("span.note", {}, counted(names.length, "view")),
+    el("span.name", {}, name), el("span.note", {}, counted(names.length, "view")),
     el("span.note", {}, names.join(", "))));
 }
 

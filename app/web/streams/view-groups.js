@@ -3,7 +3,7 @@
 import { kept, ownName } from "../scope/address.js";
 import { withGroupChanges } from "../panels/changes.js";
 import { card, el, note } from "../dom.js";
-import { assurance, count } from "../format.js";
+import { assurance, count, warningLine } from "../format.js";
 import { groupTable, warningsOf } from "../panels/group-table.js";
 import { fromText, showName, valuesOf } from "../scope/labels.js";
 import { live, outdate } from "../server/live.js";
@@ -49,7 +49,7 @@ export const largestGroups = (field, toggle) => (sketch) => {
           : isChosen ? "Click it again to see the others."
           : `${total > groups.length ? `${groups.length} of ${count(total)}. ` : ""}Click one to filter.`),
         confidence !== undefined && assurance({ confidence }),
-        warnings.map((text) => el("p.warning", {}, text))),
+        warnings.map(warningLine)),
     ];
   }
 

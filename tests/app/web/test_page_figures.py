@@ -101,7 +101,8 @@ def test_joined_emoji_are_whole_and_long_keys_and_names_keep_their_ends(page, ht
     expect(panel(page, "Top keys").locator("td.key")).to_have_text(shown)
     expect(page.get_by_label("How many keys")).to_have_value("25")
     for name in names:
-        expect(page.get_by_title(name).locator("span").last).to_be_in_viewport(ratio=1)
+        shown = page.locator("nav .name", has_text=name)
+        assert shown.evaluate("node => node.scrollWidth <= node.clientWidth")
 
 
 def test_shares_count_the_hosts_own_keys_and_a_silent_site_is_named_at_the_top(page, http):
@@ -172,6 +173,7 @@ def test_each_view_says_what_is_going_wrong_with_it(page, http):
         view = page.get_by_role("region", name=name, exact=True)
         expect(view.locator(".notices .warning")).to_contain_text(text)
     expect(page.locator(".notices .warning")).to_have_count(len(said))
+    expect(page.get_by_text("reached its max_groups").filter(visible=True)).to_have_count(0)
     page.get_by_role("link", name="typo", exact=True).click()
     expect(page.locator("main h1")).to_have_text("ill:typo")
     expect(page.locator(".notices .warning")).to_contain_text(said["typo"])
