@@ -355,7 +355,7 @@ def test_a_full_disk_is_a_status_that_shippers_retry(web):
 
 
 def test_the_fluent_bit_example_never_gives_up():
-    manual = (ROOT / "docs/streams.md").read_text()
+    manual = (ROOT / "docs/reference/streams.md").read_text()
     example = configparser.ConfigParser(delimiters=" ")
     example.read_string(manual.split("```ini")[1].split("```")[0])
     assert example["OUTPUT"]["retry_limit"] == "no_limits"
