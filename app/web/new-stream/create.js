@@ -1,17 +1,28 @@
 // Makes a stream from a pasted sample event.
 
 import { linkToStream } from "../scope/address.js";
-import { get, request, streamPath } from "../server/api.js";
+import { get, streamPath } from "../server/api.js";
 import { curlBox } from "../server/curl.js";
+import { singly, writer } from "../server/write.js";
 import { card, el, fill, labelled, note, statusLine } from "../dom.js";
 import { counted } from "../format.js";
-import { same } from "../scope/labels.js";
-import { SampleError, eventsIn, fieldsOf } from "./sample.js";
+import { showName } from "../scope/labels.js";
+import { textInput } from "./controls.js";
 import { streamForm } from "./form.js";
+import { preview } from "./preview.js";
+import { SampleError, eventsIn, fieldsOf } from "./sample.js";
 import { samples } from "../streams/stream.js";
 
+const NAME = /^[A-Za-z0-9][\w.:-]*$/;
+
 const example = () => JSON.stringify({
-  ts: new Date().toISOString(), path: "/cart", status: 200, user: { id: "u-1842" }, ms: 37.5,
+  ts: new Date().toISOString(), path: "/orders/1042", status: 200, user: { id: "u-1842" }, ms: 37.5,
+});
+
+/** A token that may create and not read cannot tell. */
+const exists = (name) => get(streamPath(name)).then(() => true, (error) => {
+  if (![403, 404].includes(error.status)) throw error;
+  return false;
 });
 
 export function showCreateStream(view, created) {
@@ -19,31 +30,29 @@ export function showCreateStream(view, created) {
     ariaLabel: "Sample event", rows: 4, placeholder: example(), autocapitalize: "off", spellcheck: false,
     oninput: read,
   });
-  const name = el("input", { maxLength: 100, autocomplete: "off", autocapitalize: "off", spellcheck: false });
-  const [found, status, curl, choices] = [statusLine(), statusLine(), curlBox(), el("div.stack")];
-  const rest = el("form.stack", { hidden: true, oninput: edited, onsubmit }, choices,
+  const name = textInput({ maxLength: 100 });
+  const [found, status, curl, form, trial] = [statusLine(), statusLine(), curlBox(), streamForm(), preview()];
+  const secrets = el("p.note", { hidden: true });
+  const again = el("button", { hidden: true, onclick: proposeAgain }, "Propose again");
+  const rest = el("form.stack", { hidden: true, oninput: edited, onsubmit: singly(create) }, form.nodes, trial.node,
     card("Create", el("div.fields", {}, labelled("Stream name", name, "Letters, digits and . _ : -")),
-      el("div.inline", {}, el("button.primary", {}, "Create stream"), status.node),
+      el("div.inline.wraps", {}, el("button.primary", {}, "Create stream"), status.node),
       el("details", {}, el("summary.note", {}, "curl"), curl.node)));
-  let form, known;
+  const write = writer();
+  let perhapsMade; // the name in a write whose reply was lost
 
   function read() {
-    rest.hidden = true;
+    rest.hidden = secrets.hidden = again.hidden = true;
     try {
       const events = eventsIn(sample.value);
       const fields = fieldsOf(events);
       if (!sample.value.trim()) return found.say("");
       if (!fields.length) return found.fail("The sample has no field with text or a number in it.");
       found.say(`${counted(fields.length, "field")} in ${counted(events.length, "event")}.`);
-      const names = fields.map((field) => field.name);
-      if (same(names, known?.map((field) => field.name))) {
-        // The user's choices outlast a change of values.
-        known.forEach((field, index) => Object.assign(field, fields[index]));
-      } else {
-        [known, form] = [fields, streamForm(fields, edited)];
-        fill(choices, form.nodes);
-      }
-      rest.hidden = false;
+      const left = form.offer(fields).secrets;
+      fill(secrets, "Not proposed, as they look secret: ",
+        left.map((field, index) => [index && ", ", el("code", {}, showName(field.name))]), ".");
+      [rest.hidden, secrets.hidden] = [false, !left.length];
       edited();
     } catch (error) {
       if (!(error instanceof SampleError)) throw error;
@@ -52,28 +61,39 @@ export function showCreateStream(view, created) {
   }
 
   function edited() {
+    const [wanted, problem] = [name.value.trim(), form.problem()];
     status.say("");
-    curl.show("PUT", streamPath(name.value || "NAME"), { body: form.definition() });
+    again.hidden = !form.isEdited();
+    curl.show("PUT", streamPath(wanted || "NAME"), { body: form.definition() });
+    if (problem) trial.withhold(problem);
+    else trial.ask(NAME.test(wanted) ? wanted : "preview", form.definition(), sample.value);
   }
 
-  async function onsubmit(event) {
-    event.preventDefault();
+  async function create() {
     const wanted = name.value.trim();
-    const problem = form.problem() || (!/^[A-Za-z0-9][\w.:-]*$/.test(wanted) &&
+    const problem = form.problem() || (!NAME.test(wanted) &&
       "Give the stream a name that starts with a letter or digit, and has only those and . _ : -");
     if (problem) return status.fail(problem);
     try {
       // A PUT would add these views to the stream that is there.
-      if (await get(streamPath(wanted)).catch(() => false)) {
+      if (wanted !== perhapsMade && await exists(wanted)) {
         return status.fail(`There is already a stream named ${wanted}. Choose another name.`);
       }
-      await request("PUT", streamPath(wanted), form.definition());
+      await write("PUT", streamPath(wanted), form.definition());
+      perhapsMade = undefined;
       samples.set(wanted, sample.value.trim());
       location.hash = linkToStream(wanted);
       created();
     } catch (error) {
+      if (error.code === "unknown_outcome") perhapsMade = wanted;
       status.fail(error.message);
     }
+  }
+
+  function proposeAgain() {
+    form.forgetEdits();
+    read();
+    sample.focus();
   }
 
   function useExample() {
@@ -83,7 +103,7 @@ export function showCreateStream(view, created) {
 
   fill(view, el("h1", {}, "New stream"),
     card("Sample", note("Paste one of your events as JSON, or a few, one a line. Its fields suggest what to count."),
-      sample, el("div.inline.wraps", {}, el("button", { onclick: useExample }, "Use an example"), found.node)),
+      sample, el("div.inline.wraps", {}, el("button", { onclick: useExample }, "Use an example"), again, found.node), secrets),
     rest);
   queueMicrotask(() => sample.focus());
 }

@@ -1,127 +1,129 @@
-// The choices that make a stream's definition, starting from what is proposed for a sample's fields.
+// The choices that make a stream's definition. Each part follows what is proposed for the sample
+// until the user edits that part, and from then on keeps their choices.
 
-import { card, el, labelled, note } from "../dom.js";
-import { windowText } from "../scope/window.js";
+import { card, el, fill, labelled, note } from "../dom.js";
 import { showName } from "../scope/labels.js";
-import { canLabel, isNumeric, kindFor, lacksZone, propose, viewName } from "./propose.js";
+import { fieldSelect, textInput } from "./controls.js";
+import { ID_PATTERN, canLabel, lacksZone, propose } from "./propose.js";
+import { viewsPart } from "./views.js";
 
-const QUESTIONS = { space_saving: "Top keys", hyperloglog: "Distinct count", ddsketch: "Quantiles" };
-const WINDOWS = [
-  ["Last 10 minutes", 10, 60], ["Last hour", 60, 60], ["Last day", 900, 96], ["Last week", 3600, 168],
-].map(([title, bucket_seconds, buckets]) => ({ title, window: { bucket_seconds, buckets } }));
-const MOST_LABELS = 8;
+const HISTORIES = {
+  "Five years": "180x1m 360x1h 400x1d 60x1mo",
+  "Three months": "180x1m 360x1h 93x1d",
+  "A week": "180x1m 170x1h",
+  "An hour": "61x1m",
+  "One total, for ever": "",
+};
 
-/** With `none`, the first option is for no field. */
-function fieldSelect(fields, chosen, none) {
-  const choices = none ? [undefined, ...fields] : fields;
-  const node = el("select", {}, choices.map((field) =>
-    el("option", { selected: field === chosen }, field ? showName(field.name).textContent : none)));
-  return { node, get: () => choices[node.selectedIndex] };
-}
-
-const textInput = (properties) =>
-  el("input", { autocomplete: "off", autocapitalize: "off", spellcheck: false, ...properties });
-
-function viewRow(fields, first, otherNames, remove) {
-  const name = textInput({ value: viewName(first.name, otherNames()), maxLength: 64 });
-  const field = fieldSelect(fields, first);
-  const kind = el("select", {}, Object.entries(QUESTIONS).map(([value, title]) => el("option", { value }, title)));
-  const weight = fieldSelect(fields.filter((each) => kindFor(each) === "ddsketch"), undefined, "Events");
-  const hasLabels = el("input", { type: "checkbox", checked: true });
-  let isNamed = false;
-  name.oninput = () => (isNamed = true);
-  kind.oninput = () => (weight.node.disabled = kind.value !== "space_saving");
-  field.node.oninput = () => {
-    if (!isNamed) name.value = viewName(field.get().name, otherNames(name));
-    kind.value = kindFor(field.get());
-    kind.oninput();
-  };
-  field.node.oninput();
-  const row = {
-    name,
-    node: el("div.view-row", { role: "group", ariaLabel: "View" },
-      labelled("Field", field.node), labelled("Answer", kind), labelled("Ranked by", weight.node),
-      labelled("View name", name), el("label.check", {}, hasLabels, "Labels"),
-      el("button", { type: "button", onclick: () => remove(row) }, "Remove")),
-    problem() {
-      if (!/^[A-Za-z0-9][\w.-]*$/.test(name.value)) {
-        return `"${name.value}" cannot name a view. Start with a letter or digit, and use only those and . _ -`;
-      }
-      if (otherNames(name).includes(name.value)) return `Two views are named ${name.value}.`;
-      return kind.value === "ddsketch" && !isNumeric(field.get()) &&
-        `The view ${name.value} asks for quantiles, but its field is not a number in the sample.`;
-    },
-    view: (labels, window) => ({
-      field: field.get().name,
-      weight: weight.node.disabled ? undefined : weight.get()?.name,
-      spec: { kind: kind.value, labels: hasLabels.checked && labels.length ? labels : undefined, window },
-    }),
-  };
-  return row;
-}
-
-/** `changed` hears of a view added or removed; other changes are `input` events. */
-export function streamForm(fields, changed) {
-  const proposal = propose(fields);
-  let rows = [];
-  const list = el("div.view-rows");
-  const otherNames = (own) => rows.filter(({ name }) => name !== own).map(({ name }) => name.value);
-  function add(field) {
-    rows.push(viewRow(fields, field, otherNames, (row) => {
-      rows = rows.filter((other) => other !== row);
-      row.node.remove();
-      more.focus();
-      changed();
-    }));
-    list.append(rows.at(-1).node);
-  }
-  const more = el("button", {
-    type: "button",
-    onclick() {
-      add(proposal.views[0]);
-      rows.at(-1).node.querySelector("select").focus();
-      changed();
-    },
-  }, "Add a view");
-  proposal.views.forEach(add);
-
-  const boxes = fields.filter((field) => canLabel(field) && field !== proposal.time).map((field) =>
-    ({ field, box: el("input", { type: "checkbox", checked: proposal.labels.includes(field) }) }));
-  const labels = () => boxes.filter(({ box }) => box.checked).map(({ field }) => field.name);
-
-  const time = fieldSelect(fields, proposal.time, "None: when it arrives");
-  const span = el("select", {},
-    WINDOWS.map(({ title, window }) => el("option", { selected: title === "Last hour" }, `${title} (${windowText(window)})`)),
-    el("option", {}, "None: count for ever"));
-  const [zone, format] = [textInput(), textInput({ placeholder: "Worked out" })];
-  time.node.oninput = () => {
-    zone.disabled = format.disabled = !time.get();
-    zone.value = time.get() && lacksZone(time.get()) ? "UTC" : "";
-  };
-  time.node.oninput();
-
+function templatePart() {
+  const [field, pattern] = [fieldSelect("None: paths stay as they are"), textInput({ value: ID_PATTERN })];
+  field.node.oninput = () => (pattern.disabled = !field.node.value);
+  const node = card("Path template",
+    note("With a template, /items/7?ref=mail and /items/8 both count as /items/:id. The query is dropped."),
+    el("div.choice-fields", {}, labelled("Path field", field.node, "Views and labels get its template."),
+      el("label.long", {}, "Id pattern", pattern, el("small", {}, "A part of the path that matches this becomes :id."))));
   return {
-    nodes: [
-      card("Views", note("A view answers one question about one field."), list, el("div", {}, more)),
-      boxes.length > 0 && card("Labels",
-        note("The dashboard can filter and group by these. Choose fields with few values, and not ids."),
-        el("div.inline.wraps.choices", {},
-          boxes.map(({ field, box }) => el("label.check", {}, box, showName(field.name))))),
-      card("Time", el("div.fields.time-fields", {},
-        labelled("Window", span, "How far back the views keep."),
-        labelled("Time field", time.node, "When each event happened."),
-        labelled("Time zone", zone, "For times that give none."),
-        labelled("Time format", format, "A unit, or a strptime pattern."))),
-    ],
-    problem: () => (!rows.length && "Add at least one view.")
-      || (labels().length > MOST_LABELS && `Choose at most ${MOST_LABELS} labels.`)
-      || rows.map((row) => row.problem()).find(Boolean),
-    definition: () => ({
-      ...(time.get() && {
-        time: time.get().name, timezone: zone.value.trim() || undefined, time_format: format.value || undefined,
-      }),
-      views: Object.fromEntries(rows.map((row) =>
-        [row.name.value, row.view(labels(), WINDOWS[span.selectedIndex]?.window)])),
-    }),
+    node,
+    offer(_, { paths, template }, keepsChoices) {
+      field.offer(paths, keepsChoices ? {} : { chosen: template?.name ?? "" });
+      field.node.oninput();
+      node.hidden = !paths.length && !field.node.value;
+    },
+    derive() {
+      const [from, id] = [field.node.value, `/(?:${pattern.value})`];
+      // A match takes the slash that the next id begins with, so ids in a row need a second pass.
+      const ids = pattern.value ? [[`${id}/`, "/:id/"], [`${id}/`, "/:id/"], [`${id}$`, "/:id"]] : [];
+      return from ? { [from]: { from, replace: [["[?#].*", ""], ...ids] } } : undefined;
+    },
+  };
+}
+
+function labelsPart() {
+  const list = el("div.inline.wraps.choices");
+  const labels = () => [...list.querySelectorAll(":checked")].map(({ value }) => value);
+  const node = card("Labels",
+    note("The dashboard can filter and group by these. Choose fields with few values, and not ids."), list);
+  return {
+    node,
+    labels,
+    offer(fields, proposal, keepsChoices) {
+      const chosen = keepsChoices ? labels() : proposal.labels.map(({ name }) => name);
+      const offered = fields.filter((field) => canLabel(field) && field !== proposal.time && !proposal.secrets.includes(field));
+      fill(list, [...new Set([...offered.map(({ name }) => name), ...chosen])].map((value) =>
+        el("label.check", {}, el("input", { type: "checkbox", value, checked: chosen.includes(value) }), showName(value))));
+      node.hidden = !list.children.length;
+    },
+  };
+}
+
+function timePart() {
+  const [field, zone, format] = [fieldSelect("None: when it arrives"), textInput(), textInput({ placeholder: "Worked out" })];
+  let fields;
+  zone.setAttribute("list", "zones");
+  function follow() {
+    const chosen = fields.find(({ name }) => name === field.node.value);
+    zone.disabled = format.disabled = !field.node.value;
+    zone.value ||= chosen && lacksZone(chosen) ? "UTC" : "";
+  }
+  field.node.oninput = follow;
+  return {
+    node: card("Time", el("div.choice-fields", {},
+      labelled("Time field", field.node, "When each event happened."),
+      labelled("Time format", format, "A unit, or a strptime pattern."),
+      labelled("Zone of the times", zone, "For times that give none."))),
+    offer(offered, { time, secrets }, keepsChoices) {
+      fields = offered;
+      if (!keepsChoices) zone.value = format.value = "";
+      field.offer(fields, { secrets, ...(!keepsChoices && { chosen: time?.name ?? "" }) });
+      follow();
+    },
+    settings: () => field.node.value &&
+      { time: field.node.value, timezone: zone.value.trim() || undefined, time_format: format.value || undefined },
+  };
+}
+
+function historyPart() {
+  const custom = el("option", { disabled: true }, "Your own tiers");
+  const keep = el("select", {}, Object.entries(HISTORIES).map(([title, value]) => el("option", { value }, title)), custom);
+  const tiers = textInput({ value: keep.value, placeholder: "None" });
+  const zone = textInput({ value: Intl.DateTimeFormat().resolvedOptions().timeZone ?? "", placeholder: "UTC" });
+  const listed = () => tiers.value.replace(/\s*[x×]\s*/g, "x").match(/[^\s,]+/g);
+  zone.setAttribute("list", "zones");
+  tiers.oninput = () => {
+    keep.value = listed()?.join(" ") ?? "";
+    custom.selected = keep.selectedIndex < 0;
+    zone.disabled = !listed();
+  };
+  keep.oninput = () => {
+    tiers.value = keep.value;
+    tiers.oninput();
+  };
+  return {
+    node: card("History", el("div.choice-fields", {},
+      labelled("Keep", keep, "How far back the views reach."),
+      el("label.long", {}, "Tiers", tiers, el("small", {}, "180x1m keeps 180 buckets of a minute.")),
+      labelled("Time zone", zone, "Days and months follow it.")),
+    el("datalist", { id: "zones" }, Intl.supportedValuesOf("timeZone").map((value) => el("option", { value })))),
+    window: () => (listed() ? { tiers: listed(), timezone: zone.value.trim() || undefined } : undefined),
+  };
+}
+
+/** Every edit sends an `input` event up from `nodes`. */
+export function streamForm() {
+  const [views, template, labels, time, history] = [viewsPart(), templatePart(), labelsPart(), timePart(), historyPart()];
+  const [parts, edited] = [[views, template, labels, time], new Set()];
+  for (const part of parts) part.node.addEventListener("input", () => edited.add(part));
+  return {
+    nodes: [...parts, history].map(({ node }) => node),
+    /** Takes a sample's fields, and gives what it proposes for them. */
+    offer(fields) {
+      const proposal = propose(fields);
+      for (const part of parts) part.offer(fields, proposal, edited.has(part));
+      return proposal;
+    },
+    isEdited: () => edited.size > 0,
+    forgetEdits: () => edited.clear(),
+    problem: views.problem,
+    definition: () => ({ ...time.settings(), derive: template.derive(), views: views.views(labels.labels(), history.window()) }),
   };
 }

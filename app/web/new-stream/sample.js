@@ -1,8 +1,9 @@
-// Reads pasted events, and names their fields as the server does.
+// Finds the fields of pasted events, to propose views from. What a view takes is the server's to say.
 
 const LONGEST_SAMPLE = 100_000;
 const MOST_FIELDS = 200;
 const DEEPEST = 16;
+const NUMBER = /^-?\d+(\.\d+)?(e[+-]?\d+)?$/i;
 
 export class SampleError extends Error {}
 
@@ -31,7 +32,9 @@ export function eventsIn(text) {
   return events;
 }
 
-/** Gives {name, values, isList} for each field that holds text, a number or a truth value. */
+const wordsOf = (name) => name.replace(/([a-z])([A-Z])/g, "$1 $2").toLowerCase().match(/[a-z\d]+/g) ?? [];
+
+/** Gives {name, words, values, isList, isNumeric} for each field that has a value. Values are text. */
 export function fieldsOf(events) {
   const fields = new Map();
   function visit(name, value, depth) {
@@ -40,15 +43,16 @@ export function fieldsOf(events) {
       for (const [part, inner] of Object.entries(value)) visit(depth ? `${name}.${part}` : part, inner, depth + 1);
       return;
     }
-    const values = [value].flat().filter((each) => typeof each !== "object");
+    const values = [value].flat().filter((each) => typeof each !== "object").map(String);
     if (!name || !values.length) return;
-    if (!fields.has(name)) fields.set(name, { name, values: [], isList: false });
+    if (!fields.has(name)) fields.set(name, { name, words: wordsOf(name), values: [], isList: false });
     fields.get(name).values.push(...values);
     fields.get(name).isList ||= Array.isArray(value);
   }
   for (const event of events) visit("", event, 0);
   if (fields.size > MOST_FIELDS) throw new SampleError(`A sample has at most ${MOST_FIELDS} fields. Take out some that you do not need.`);
-  return [...fields.values()];
+  // Logs often put quotes around their numbers.
+  return [...fields.values()].map((field) => ({ ...field, isNumeric: field.values.every((value) => NUMBER.test(value)) }));
 }
 
 const MEMBER = /("(?:[^"\\]|\\.)*")(?:(\s*:\s*)("(?:[^"\\]|\\.)*"|[\d.eE+-]+))?/g;
@@ -57,7 +61,7 @@ const MEMBER = /("(?:[^"\\]|\\.)*")(?:(\s*:\s*)("(?:[^"\\]|\\.)*"|[\d.eE+-]+))?/
 export function timedNow(text, field) {
   const times = fieldsOf(eventsIn(text)).find(({ name }) => name === field)?.values ?? [];
   return text.replace(MEMBER, (member, name, colon, value) => {
-    if (!value || !`.${field}`.endsWith(`.${parsed(name)}`) || !times.includes(parsed(value))) return member;
+    if (!value || !`.${field}`.endsWith(`.${parsed(name)}`) || !times.includes(`${parsed(value)}`)) return member;
     const digits = value.match(/^"?(\d+)[\d.]*"?$/)?.[1].length;
     const now = digits ? `${Date.now()}`.padEnd(digits, "0").slice(0, Math.max(10, digits))
       : `"${new Date().toISOString()}"`;
