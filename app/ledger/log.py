@@ -3,7 +3,7 @@
 Applying a mutation is deterministic, so a replay of the log reaches the same bytes.
 
 A log entry is a varint count, the mutations of one commit, and a CRC-32. In the terms of
-docs/format.md, each mutation is a varint tag and:
+docs/internals/format.md, each mutation is a varint tag and:
 
     1, 2  insert, delete lines: the text's length and the text
     3, 4  insert, delete keys: their number, a counter array of lengths, the joined keys, and

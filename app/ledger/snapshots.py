@@ -2,7 +2,7 @@
 
 As a rule they are the sketch's portable bytes. A window may have more to tell: buckets that it
 hides in case the clock is wrong, the digests of pushed buckets, and closed buckets, which it only
-names. Its bytes are then these, in the terms of docs/format.md:
+names. Its bytes are then these, in the terms of docs/internals/format.md:
 
     the mark `SKWB`
     the number of its closed buckets, and their keys

@@ -1,6 +1,7 @@
 """The envelope that every kind shares, and the pieces of which payloads are made.
 
-docs/format.md is the specification. Each state has one encoding, and readers accept no other.
+docs/internals/format.md is the specification. Each state has one encoding, and readers accept no
+other.
 """
 
 import struct
@@ -103,7 +104,7 @@ def encode_varint(value: int) -> bytes:
 
 
 class Writer:
-    """Builds a payload from the pieces that docs/format.md defines."""
+    """Builds a payload from the pieces that docs/internals/format.md defines."""
 
     def __init__(self) -> None:
         self._parts: list[bytes] = []

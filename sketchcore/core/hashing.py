@@ -1,7 +1,7 @@
 """Hash scheme 1: a key's fingerprint, and the families that rows draw from to hash it again.
 
-Everything follows from the seed by arithmetic that docs/format.md spells out, so any language
-reaches the same tables. None of it resists keys crafted to collide.
+Everything follows from the seed by arithmetic that docs/internals/format.md spells out, so any
+language reaches the same tables. None of it resists keys crafted to collide.
 """
 
 import numpy as np

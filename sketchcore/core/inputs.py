@@ -2,6 +2,10 @@
 
 Columns come from NumPy, pandas, polars or Arrow. None of the last three is imported here. If a
 library is not among the modules already loaded, the input cannot be one of its objects.
+
+An Arrow column may be chunked, sliced, dictionary or run-end encoded. A pandas column may be backed
+by NumPy or Arrow, nullable or categorical. A `Decimal` with no point, as databases give for wide
+integers, is an integer. A float is refused as a key, since it may have lost digits.
 """
 
 from __future__ import annotations

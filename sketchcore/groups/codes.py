@@ -1,6 +1,6 @@
 """What a small group keeps of each row, for each kind: the least from which its sketch follows.
 
-docs/format.md fixes these choices, since they decide a grouped sketch's bytes.
+docs/internals/format.md fixes these choices, since they decide a grouped sketch's bytes.
 """
 
 from __future__ import annotations

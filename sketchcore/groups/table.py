@@ -377,7 +377,7 @@ def _compacted(old: Store, kept: NDArray[Any]) -> Store:
     return new
 
 
-# The payload of a grouped sketch. docs/format.md is its specification.
+# The payload of a grouped sketch. docs/internals/format.md is its specification.
 
 
 def write_table(out: Writer, table: Table) -> None:

@@ -3,6 +3,31 @@
 With 4-wise independent signs, a row's sum of squares estimates F2 with a variance of at most 2 F2^2
 / width, and two tables' dot product estimates the inner product with a variance of at most (F2 F2'
 + its square) / width. Answers are medians over the rows.
+
+`f2` and `inner_product` take their bounds from those variances, and from the fact that a median is
+off only if half of the rows are off on the same side (Cantelli's inequality). They are integers,
+and can be far past 2^63. Where bounds depend on F2, they use the sketch's own upper bound on it. A
+tenth of `delta` goes to that bound and the rest to the answer, so `confidence` covers both. Where
+the table is too small to bound F2 from above, `confidence` is null. That happens to `inner_product`
+first, then to `query`, then to `f2`.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. `width` is 1 to 2^32-1 and `depth` 1 to 255.
+`confidence` is a double above 0 and at most 1 - 10^-15.
+
+Signs come from members of the 4-wise polynomial family, at x = the key's fingerprint. A bit of 0 is
+the sign +1, a bit of 1 is -1, and bit 0 is the least significant. To count a key, add its weight to
+the total, and its weight times the sign to these counters:
+
+- In row r of `count_sketch` and bucketed `ams`, the counter is the one at the key's bucket. Its
+  sign is bit 0 of member r.
+- In row r of classic `ams`, every counter changes. The sign of column c is bit c mod 32 of member
+  r * ceil(`width` / 32) + floor(c / 32).
+
+The payload is the total as a count, then the depth * width counters as one counter array, row 0
+first. Each row's sum has the parity of the total; in classic `ams`, each counter has.
 """
 
 from __future__ import annotations

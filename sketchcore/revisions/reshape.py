@@ -3,6 +3,12 @@
 Sketches merge and never split. So each new bucket is a merge of old buckets, and each new group a
 merge of old groups. A tier that would need a split leaves those rows to a coarser tier, and is
 whole only from after them. If no coarser tier can take them, the change is refused.
+
+Without a window, the buckets' rows merge, but a sketch that has no window cannot be given one. A
+new label is "" in the old rows, and a `morris` cannot get its first label. When a label is left
+out, the groups that then agree merge. A change that would make groups overflow is refused. A
+`bloom` that grows keeps its labels, and about its number of buckets, since its error rate is
+divided among them.
 """
 
 from __future__ import annotations

@@ -508,7 +508,7 @@ class Ring:
         return self._kind.from_envelope(envelope, room)
 
     def write(self, out: Writer) -> None:
-        """The portable form, which docs/format.md specifies."""
+        """The portable form, which docs/internals/format.md specifies."""
         payloads = {}
         for index, bucket in stoppable(self.buckets.items()):
             payloads[index] = self.decoded(bucket).payload()

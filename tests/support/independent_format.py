@@ -1,4 +1,4 @@
-"""A count_min reader and writer made from docs/format.md alone.
+"""A count_min reader and writer made from docs/internals/format.md alone.
 
 It stands for a site in another language, so it must never import sketchcore.
 """

@@ -1,4 +1,4 @@
-"""A reader of a count_min with labels, made from docs/format.md alone, without sketchcore."""
+"""A reader of a count_min with labels, made from docs/internals/format.md alone."""
 
 import struct
 from itertools import accumulate

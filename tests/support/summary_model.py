@@ -1,4 +1,4 @@
-"""Counter summaries as docs/kinds/counter-summaries.md defines them, with nothing of sketchcore."""
+"""Counter summaries as the docstring of kinds/heavy/summary.py defines them, without its code."""
 
 from itertools import groupby
 

@@ -1,6 +1,7 @@
 """The centroids of a t-digest, and the exact sum of its values.
 
-docs/kinds/tdigest.md fixes every operation here and its order, since they decide a digest's bytes.
+The docstring of sketchcore/kinds/quantiles/tdigest.py fixes every operation here and its order,
+since they decide a digest's bytes.
 """
 
 import heapq

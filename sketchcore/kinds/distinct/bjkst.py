@@ -2,6 +2,27 @@
 
 Each copy keeps the keys whose hash ends in at least `level` zeros, and raises its level when they
 exceed the capacity. The copies share one set of entries, from which their hashes follow.
+
+The estimate is the median over copies of the number held times 2^level. Samples keep 63 bits of
+each key and not the paper's short second hash, which is what makes level 0 exact. Each copy has
+binomial bounds as for `kmv`, at the risk that the median allows, and the answer has the medians of
+those.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. A key with a positive weight counts once. Its
+entry is its fingerprint shifted right by one bit. Code 11. Parameters: `capacity` (1 to 2^32-1),
+`copies` (1 to 255), `confidence`.
+
+Copy i samples an entry if `mix(entry xor salt)` is a multiple of 2^z, where z is its level and the
+salt is word i of stream 11. Its level is the least at which it samples at most `capacity` of the
+entries seen. A merge takes the greater of each pair of levels and both sides' entries, and then
+raises levels until every copy fits.
+
+The payload is the levels as a counter array, then one entry list, with limit 2^63, of the entries
+that at least one copy samples. Levels are 0 to 64, and either all are 0 or none is. No copy samples
+more than `capacity` of the listed entries.
 """
 
 from __future__ import annotations

@@ -2,6 +2,22 @@
 
 FM+ averages X over copies and FM++ takes the median over groups of those. -ln(1 - X) is exactly
 exponential with mean 1 / n, so its sum over all copies bounds n itself, however small n is.
+
+The bounds are rounded inwards to whole numbers, and the estimate is held within them. The promised
+error is their ratio less one, about twice the distance from a typical estimate to either bound.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. A key with a positive weight counts once. Code
+9. Parameters: `copies` (1 to 2^32-1), `groups` (1 to 255), `confidence`.
+
+Minimum i, which is in group `i div copies`, is the least `mix(fingerprint xor salt) >> 1` over the
+keys, where the salt is word i of stream 10. X is (minimum + 0.5) / 2^63. A merge takes the lesser
+of each pair.
+
+The payload is `00` if no key was seen. Otherwise it is `01` and each minimum as a `u64` below 2^63.
+Readers do not check the minima against each other, which would take quadratic time.
 """
 
 from __future__ import annotations

@@ -18,10 +18,90 @@ first 26 bits of the hash, above 6 bits of rank. The sketch then has one of two 
 The form follows from the set of keys alone, so equal sets give equal bytes, unless the sketch has
 taken in registers from DataSketches.
 
-The payload starts with a varint for the form. A sparse sketch follows it with its coupons in
-ascending order, as an entry list. A dense one follows it with the histogram, and then the length
-and the bytes of the registers, in a code that the histogram decides. docs/kinds/distinct.md
-specifies both, and `sketchcore.datasketches.hll` has the layout of DataSketches.
+Estimates and bounds
+--------------------
+
+Let m be the number of registers. The sparse form lasts up to m / 8 keys, or 16 if that is more.
+Its count is exact unless two keys share a coupon: among 2,048 keys, two do with chance 1%. The
+estimate adds the expected number of such keys, and the upper bound a Poisson tail.
+
+From there on the estimate is Ertl's improved one ("New cardinality estimation algorithms for
+HyperLogLog sketches", with p = `precision` and q = 38), less its bias of 0.5 / m to 1.08 / m. Both
+forms are centred on the truth, so nothing jumps where one gives way to the other.
+
+The registers' bounds take the truth over the estimate to be a gamma variable of shape m / 1.15, and
+are rounded outwards. That is an approximation checked by simulation, not a theorem. It is wider
+than it need be below about 5m keys. Registers fill up near m * 2^38 keys.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. A key with a positive weight counts once. Code
+13. Parameters: `precision` (4 to 21), `confidence`, and a third, 0, only if `hash` is
+`datasketches`. Let m be 2^`precision`, and c be the greater of m / 8 and 16.
+
+A key's hash is `mix(fingerprint xor salt)`, where the salt is word 0 of stream 15. Its rank is one
+more than the number of zeros in which the hash's low 38 bits end: 1 to 39. Its coupon is `(hash >>
+38) * 64 + rank`.
+
+With `hash` `datasketches`, take both words of the key's MurmurHash3_x64_128 at the seed. The rank
+is one more than the second word's leading zeros, and at most 39. The coupon is the first word's low
+26 bits in reverse order, times 64, plus the rank. So a register's number is DataSketches' with its
+bits reversed.
+
+While at most c different coupons have been seen, the state is their set. After that it is m
+registers: register i is the highest rank among the coupons with `coupon >> (32 - precision)` equal
+to i, or 0. A merge of two sets takes their union and applies that rule. Any other merge turns a set
+into registers, and takes the greater of each pair.
+
+The payload of a set is `00` and an entry list of at most c coupons, with limit 2^32. Each has a
+rank from 1 to 39.
+
+The payload of registers is `01`, a counter array of how many registers hold each value from 0 to
+39, the code's length in bytes as a varint, and the code. That is Duda's rANS, with `count[v]` from
+the array and `start[v]` the sum of the counts before it:
+
+    write: x = 2^32
+           for each register's value v, from the last register to the first:
+               while x >= count[v] * 2^40 / m: put (x mod 256) before the bytes so far; x = x >> 8
+               x = (x div count[v]) * m + (x mod count[v]) + start[v]
+           put x before the bytes, as five bytes with the most significant first
+
+    read:  x = the first five bytes
+           for each register, from the first to the last:
+               slot = x mod m; its value is the v with start[v] <= slot < start[v] + count[v]
+               x = count[v] * (x div m) + slot - start[v]
+               while x < 2^32: x = x * 256 + the next byte
+
+The code's first byte is not 0, and reading ends with x = 2^32 and no byte left. The counts are
+those of the registers read. The sum of the registers times 2^(26 - `precision`) exceeds c. With
+`hash` `datasketches` it need only exceed 0, since imported registers can stand for a single key.
+
+With `precision` 4 and seed 9001, these are the payloads after `a`, `42` and the empty key, and
+after the keys `0` to `99`:
+
+    00 03 0C C1 16 8D 30 10 D6 23 ED 9F 02 64 70
+    01 00 00 02 04 0A 06 04 04 00 01 02 00 1D 0A 03 1B 5D 43 A0 1D A5 5C 7E 53
+
+`sketchcore.datasketches.hll` has the layout of DataSketches.
+
+Exchange with DataSketches
+--------------------------
+
+- Lists, sets and registers of all three widths are read, compact or updatable, with lgK 4 to 21.
+- A finer sketch is reduced to the registers that its keys would have given here. A coarser one
+  merges while it is empty or still lists its keys. Once it has registers it is refused, and the
+  error says what to create. Spark's lgK is 12 and our default `precision` is 14, so give
+  `precision`.
+- The same holds between any two sketches with this hash. `union`, `merge_all` and `/v1/merged`
+  change neither sketch, so they take any two precisions, and use the lower where they must.
+- Their HLL has only the seed 9001. A sketch with another seed, or our own hash, refuses to
+  exchange.
+- Estimates come from the registers. A sketch of theirs that was never merged gives a slightly
+  different and more accurate one, which depends on the keys' order. A register above 39, which one
+  key in 2^39 gives, is read as 39.
+- They turn to registers sooner than we do, so from 3m / 32 keys (8, under `precision` 8) a count
+  that has passed through their format is an estimate, with the registers' bounds.
 """
 
 from __future__ import annotations

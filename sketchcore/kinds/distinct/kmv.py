@@ -2,6 +2,40 @@
 
 The state is a threshold, theta, and every entry below it. A key is there with chance
 theta / 2^63, so any set's share of the entries is a binomial sample of that set.
+
+`union`, `intersection` and `difference` count the two sketches' hashes below the smaller theta, and
+scale them in the same way. `jaccard` is the intersection's share of the union, and 1 for two empty
+sketches. A small overlap of large sets has few sampled keys, so its bounds are wide.
+
+The bounds are the least and greatest set sizes, or shares, under which the sample is not in a
+binomial tail of (1 - `confidence`) / 2. The tails come from Zubkov and Serov's inequality, which
+errs on the safe side by at most one sampled key.
+
+"Exact" assumes that no two keys share an entry. Among a million keys, two do with chance 5e-8.
+
+`from_theta` without `k` keeps every entry: `k` is 4096, or their number if that is more. Imports
+therefore differ in `k`, so any two sketches whose `k` is 4096 or more merge and compare, and the
+target keeps its own. Theta's bytes hold a 16-bit hash of the seed, and a mismatch is refused.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. A key with a positive weight counts once. Its
+entry is its fingerprint shifted right by one bit. Code 10. Parameters: `k` (1 to 2^32-1),
+`confidence`.
+
+The state is theta, at first 2^63, and every entry seen that is below theta. Whenever there are more
+than `k`, theta becomes the (`k` + 1)th smallest, and the entries from there on are dropped. A merge
+takes the smaller theta and both sides' entries below it, and then applies that rule.
+
+The payload is theta as a `u64` from 1 to 2^63, then an entry list of at most `k` entries whose
+limit is theta. Fewer than `k` entries are valid with any theta, so the state can hold a sample that
+was cut at another size. At seed 9001, a text key's entry is the one that an Apache DataSketches
+Theta sketch keeps for it.
+
+With `k` 2 and seed 9001, after `a`, `42` and the empty key, the payload is:
+
+    17 C1 1D 52 85 07 01 7B 02 10 DC 8D 24 33 91 51 38 EF BF 09 75 9A EB 00 18 0D
 """
 
 from __future__ import annotations

@@ -2,6 +2,35 @@
 
 A key adds its weight times a hashed multiplier to one cell. So a cell is 0 when the counts of all
 its keys are, and hardly ever otherwise, and the cells that are not 0 tell how many keys remain.
+
+Method and bounds
+-----------------
+
+Each row has 32 levels of cells, each level half as likely as the one before. A cell that holds any
+remaining key is occupied, or not 0, except with a chance of 2^-32.
+
+The estimate is the likeliest number of keys, given how many cells of each level are occupied. The
+bounds are the fewest and the most keys that could occupy that many cells in all. They take the
+tails of that number from a Poisson count of equal variance. That is an approximation, which the
+tests check by simulation from one key to a billion. With under about 30 keys, the bounds are within
+a few keys of the estimate.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 16. The parameters are `rows` and
+`confidence`. With `high` and `low` the halves of a key's fingerprint f, and p = 2^32 - 5:
+
+    level = the leading zeros of high, as 32 bits, but at most 31
+    place = level * rows + ((low * rows) >> 32)
+    x = (f xor (f >> 33)) * 0xFF51AFD7ED558CCD
+    x = (x xor (x >> 33)) * 0xC4CEB9FE1A85EC53
+    multiplier = (((x >> 32) * (p - 1)) >> 32) + 1
+    cell[place] = (cell[place] + weight * multiplier) mod p, from 0 to p - 1
+
+The payload is the total as a count; the number of occupied cells as a varint; a counter array that
+has, for each of them in order of place, the number of empty cells since the one before; and their
+values, each a `u32` from 1 to p - 1.
 """
 
 from __future__ import annotations

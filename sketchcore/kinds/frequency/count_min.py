@@ -9,8 +9,112 @@ delete subtracts, and a merge adds two tables.
 The table cannot name any key. With `track`, the sketch also keeps a list of the largest keys (see
 tracking.py) and a ceiling on the counts of all the others, and so answers `top`.
 
-The payload is the total and the counters. With `track`, the list, the ceiling and any spares
-follow. docs/kinds/count-min.md specifies it.
+The debiased estimator
+----------------------
+
+`estimator="debiased"` reads the noise from the table itself, after Ting (2018), "Count-Min: Optimal
+Estimation and Tight Error Bounds using Empirical Error Distributions". It has the same upper bound
+and confidence, and a lower bound that is at least as high. Its estimate is much closer on streams
+with many keys, but may be under the count.
+
+From the key's least counter, the estimate subtracts the 1 - 0.5^(1/depth) quantile of all counters,
+and the lower bound subtracts their 1 - 1/e quantile. Quantiles round up to a counter, so the bound
+holds in a table of any size. It assumes fully random hashes, where `min` needs only pairwise
+independence, and has no slack: expect it to miss about as often as its confidence says. The first
+debiased query after a change scans the table.
+
+Joins
+-----
+
+`inner_product` is the size of a join: the sum, over keys, of the product of their counts in two
+sketches. Its estimate is the least of the rows' dot products, an exact integer. It is never under,
+and with the same confidence is over by at most e / `width` of the product of the two totals.
+
+The largest keys
+----------------
+
+`top(phi=...)` asks for the keys above a share `phi` of the total, and has them all while the
+ceiling is at most that share. A key under `phi` - `epsilon` is in it with chance at most `delta`.
+Where the ceiling is too high for the question, `warning` says so.
+
+A key can miss the list at every site, or in every bucket, and still lead their merge. So the sketch
+keeps 3 * `track` more candidates, but at least 128 and at most `width` / 8. `top` does not show
+them, and a merge chooses among them all.
+
+Keys compete by what they were seen to gain, or by their estimate less the table's noise if that is
+more. So ten keys that came 150 times stay listed among millions that came once, even though the
+estimate of each of those is by then far above 150.
+
+The spares hold their keys whole, and their memory is beside the size that `plan` gives and that
+limits apply to. A table under 128 wide, or of one row, keeps no spares, and its keys compete by
+their estimates.
+
+The list depends on the order of changes and on how they were batched. So merged parts have the
+table of the whole stream, but not always its bytes.
+
+Format
+------
+
+docs/internals/format.md specifies the table, and defines the terms used here. `track`, from 1 to
+2^24, is an optional third parameter. With it, the payload goes on after the counters:
+
+1. The listed keys, as a key list. They are at most `track`, and have different fingerprints.
+2. Their scores, in the same order, as a counter array. Each is positive.
+3. The ceiling, at first 0, as a count. It is not negative, and is 2^63-1 if any counter is.
+
+To offer a key to a list, give it a score. Without spares, that is its estimate.
+
+1. If a key with its fingerprint is listed, replace that key's score. Otherwise list it.
+2. If the score is not positive, remove the key.
+3. If more than `track` keys are listed, remove the one with the least score, and of those the least
+   fingerprint, unsigned. Raise the ceiling to its score.
+
+To count a batch, add all of it to the table. Then offer its keys in order, except those of weight
+0.
+
+A merge of weight 0 changes nothing. With any other weight w, add w times the other table. If the
+other's ceiling is 2^63-1, take that. Otherwise, if w is positive, add w times it to the ceiling,
+stopping at 2^63-1. Then empty the list, and offer the keys of both lists in ascending order.
+
+After a batch or a merge, if any counter is negative, the ceiling becomes 2^63-1.
+
+Format of the spares
+--------------------
+
+With a `width` of 128 or more and a `depth` of 2 or more, there is a second, longer list, of `track`
+keys and the spares. It is offered the same keys and scores. There is also a watch of recent keys,
+with floor(`width` / 16) sets, but at most 1,024. Each set has four places, and a key's set is its
+fingerprint's low 32 bits times the number of sets, shifted right by 32.
+
+The noise comes from the first 32 counters of row 0. It is twice the eighth least of them, if that
+is positive, plus 3 if at least eight are positive. The peak is the highest noise since the last
+merge.
+
+A key's score is the greatest of three numbers, but never more than its estimate:
+
+- its weight plus its last score, which is in the longer list, or in the watch, which it then
+  leaves, or is 0;
+- its estimate less the noise;
+- 1.
+
+If the longer list does not take the key, and its score is positive and under its estimate, it is
+watched. It takes place 0 of its set if its estimate is higher than that place's, and otherwise
+place 1. Each key that loses its place takes the next one, until a place was free or the last key
+falls out. When the list drops a key, the ceiling rises to that key's score plus the peak.
+
+A merge offers the keys of all four lists. The first of the three numbers is then the key's score in
+this sketch's longer list plus w times that in the other's. The watch is emptied, and the ceiling
+rises to the highest estimate that the list leaves out.
+
+These parts follow the ceiling. They are left out if the two lists are equal, the watch is empty and
+the peak is the present noise. A writer may always leave them out, at the cost of the spares.
+
+1. The varint 1.
+2. The longer list and its scores, in the same form as the list.
+3. The peak, as a count. It is at least the noise.
+4. A counter array of the score in each place of the watch, or 0 for a free one. None is negative.
+5. A counter array of the estimate in each place that is in use. Each is above its score.
+6. The fingerprint in each place that is in use, each as a `u64`.
 """
 
 from __future__ import annotations

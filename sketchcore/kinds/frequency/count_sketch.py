@@ -2,6 +2,38 @@
 
 Other keys cancel on average, so each row is unbiased, with a variance of at most F2 / width,
 whatever the counts' signs. That is the promise. An answer's bounds are read from the counters.
+
+Bounds
+------
+
+`query` reads its bounds from the table. What other keys add to a key's counter is like any other
+counter, with a random sign. At depth 5 and confidence 0.99, the bounds are the estimate plus and
+minus the magnitude that 16.6% of the counters pass, rounded up by at most a sixteenth. One counter
+a row is set aside for the key itself, so this holds in a narrow table too. While fewer counters
+than that are in use, the bounds equal the estimate.
+
+`top` picks the largest estimates, and with them the largest errors, so its bounds are wider. They
+run from the key's least row to its greatest, plus a margin on each side. The margin is the
+magnitude at which the bounds hold for a billion keys at once, or the promised `epsilon` * √F2 if
+that is less. In that case, usual under depth 5 or in a narrow table, `confidence` is for each key
+by itself and does not allow for the choice.
+
+The first `query` after a merge, or after a batch of half of `width` keys or more, scans the table.
+After smaller writes it seldom does.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 2. The parameters are `width`,
+`depth`, `confidence`, and optionally `track`. signed_table.py, in the folder above, specifies the
+table and its payload.
+
+A key's estimate is the median of its counters times their signs. With an even `depth` it is the
+mean of the middle two, rounded towards zero.
+
+With `track`, a key list and its scores follow, and they change as count_min.py describes. A score
+is the magnitude of the estimate, and there is no ceiling. Spares are kept too. They have no watch
+and no peak, so their parts end with the longer list.
 """
 
 from __future__ import annotations

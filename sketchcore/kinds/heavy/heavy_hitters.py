@@ -2,6 +2,53 @@
 
 A bucket of the bit table has a counter for each bit of a key. Where one key outweighs the rest of
 its bucket, the heavier side of every bit spells it out. A second, wider table gives the counts.
+
+Method
+------
+
+The paper is "What's Hot and What's Not", and its k is 1 / `phi` - 1. By Markov's inequality, a row
+of the bit table fails a heavy key with chance at most (1 / `phi` - 1) / `width`. A spelled key
+counts only if it hashes to its bucket and to 20 check bits. Keys whose bounds exclude zero are
+listed and subtracted, and the buckets are read again, up to 16 times.
+
+Counts come from the count table. What other keys add to a key's counter is distributed like the
+row's other counters, taking fingerprints as random. So each row subtracts its middle counter for an
+estimate, and its m-th highest and lowest for bounds, and the answer is the median over rows. m is
+the largest rank at which the binomial tail lets a bound fail with chance `delta` / 2 shared among
+all the possible heavy keys, and `epsilon` is 1 / m. The other half of `delta` is for the bit table.
+
+A key can be negative while every counter is positive, so the sketch never assumes that counts are
+not negative. A rare key's `lower`, and even its `estimate`, can therefore be below zero; if you
+know that counts cannot be, read that as zero. The promise is in terms of L, the sum of the
+magnitudes of the keys' net counts. L itself cannot be read from the counters, so the threshold for
+`top` and `guaranteed` is `phi` times the largest sum of magnitudes in a row of the count table.
+That is the total while no counter is negative, and never more than L. If change is spread thinly,
+no key passes it: ask for `top(k)`.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 7. The parameters are `phi`,
+`max_key_bytes`, `width`, `depth`, `count_width` and `confidence`. The widths are 1 to 2^32-1,
+`depth` is 1 to 255, and `confidence` is above 0 and at most 1 - 1e-15.
+
+A key's record is the `u32` `1 + 2 * length + 4096 * (fingerprint >> 44)`, then the key's bytes. Bit
+j of a record is bit j mod 8 of byte j div 8, where bit 0 is the least significant.
+
+A bucket of the bit table has 8 * (4 + `max_key_bytes`) counters. To count a key, add its weight to
+the total and, for each row r from 0 to `depth` - 1:
+
+- in the bit table, in the bucket that row hash r gives for `width`, to counter j for each set bit j
+  of the record;
+- in the count table, to the counter that row hash `depth` + r gives for `count_width`.
+
+The payload is the total as a count, then one counter array: the bit table, row by row and bucket by
+bucket, and then the count table, row by row. In a valid sketch, with exact sums:
+
+- each row of the count table sums to the total, and so does counter 0 over each row of the bit
+  table;
+- for each j, the sum of counter j over a row is the same in every row;
+- counters b + 1 to 11 of every bucket are zero, where `max_key_bytes` has b binary digits.
 """
 
 from __future__ import annotations

@@ -2,6 +2,53 @@
 
 Each cell sums its keys' weights, and their bytes and fingerprints times those weights. Where a key
 is alone, dividing by the count gives it back, and taking it away may leave others alone in turn.
+
+Method
+------
+
+The paper's k is our 8 rows, and its t is `capacity`. A key that is read from a cell is accepted if
+it has the cell's fingerprint and belongs in that cell. A cell that holds several keys passes for
+one with chance about 2^-64. The key is then peeled, or subtracted from every row.
+
+Peeling sticks only at a set of keys of which none is alone in any row. The width below keeps the
+sum of that chance over all sets under 1e-9, at small capacities too. Peeling stops after 64 rounds,
+and gives no results if a key comes out twice, which only forged bytes cause.
+
+Counts are kept exactly. The other sums are modulo two primes. Both exceed 2^63, so no count in
+range is a multiple of either, and they differ, so no count that a cell can hold is a multiple of
+both.
+
+The chance of failing within capacity is under 1e-9 + `capacity`^2 / 2^65, where the second term is
+for two keys with one fingerprint. The sketch cannot see one key's count leave the 64-bit range
+while the total stays within it. Such a key is not listed, and `complete` is false until its count
+returns.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 8. The parameters are `capacity`
+and `max_key_bytes`.
+
+There are 8 rows, with row hashes 0 to 7, each of ceil(`capacity` / 3) + 24 cells. A key has
+floor(`max_key_bytes` / 7) + 1 limbs: append the byte `01`, fill out with zeros, and read each seven
+bytes as a little-endian number. To count a key, add its weight w to the total, and in each row add
+to the cell at its bucket:
+
+    Part of the cell  Add              Modulo
+    count             w                none
+    checksum          w * fingerprint  2^64 - 83
+    each limb's sum   w * limb         2^64 - 59
+
+A merge adds totals and cells in the same way, times its weight. A cell's count is at least -2^100
+and under 2^100. A change that would take it or the total out of range is refused whole.
+
+The payload is the total as a count, then one counter array of all the cells, row 0 first. A cell is
+`low`, the checksum, the limbs' sums in order, and `high`. Its count is `high` * 2^63 + `low`, with
+-2^62 <= `low` < 2^62. A sum modulo p is written as its value from -(p-1)/2 to (p-1)/2.
+
+In a valid sketch every number is within these ranges, and each row's counts sum to the total
+exactly. The sum of the checksums over a row is the same in every row, modulo its prime, and so is
+that of each limb.
 """
 
 from __future__ import annotations

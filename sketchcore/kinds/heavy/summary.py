@@ -6,8 +6,75 @@ Misra-Gries counter is a Space-Saving counter less the floor, which is the most 
 the list can have. So all three share one table, one merge and one encoding, and their bounds are
 certain.
 
-The payload is the total, the floor and the listed keys. docs/kinds/counter-summaries.md specifies
-it.
+Space-Saving is from Metwally, Agrawal and El Abbadi, whose m is `capacity`. Boyer and Moore's
+majority vote is Misra-Gries with one counter.
+
+Bounds
+------
+
+A summary has a floor, which no unlisted key's count exceeds. The floor rises when a new key finds
+every counter taken, and the keys whose counters it reaches leave the list. A listed key keeps its
+error: the floor at the time that it entered.
+
+                   `lower` and `estimate`            `upper`
+    A listed key   the weight seen since it entered  that plus its error
+    Any other key  0                                 the floor
+
+A key that has been listed from the start is therefore exact. `upper` is Space-Saving's counter, and
+`upper` less the floor is Misra-Gries's; `lower` is at least as tight as either paper's bound.
+
+The state depends on the order of keys and of merges, but not on how keys are split into batches.
+Keys are compared by their bytes, so `seed` changes no answer.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here.
+
+    Code  Kind            Parameters  Capacity k   Parts p
+    4     `space_saving`  `capacity`  1 to 2^32-1  k
+    5     `misra_gries`   `capacity`  1 to 2^32-1  k + 1
+    6     `majority`      none        1            2
+
+No hash is used. The state is the total, the floor, and at most k keys, each with `seen` and
+`error`. A key's counter is `seen + error`. Whenever the floor is set, every key whose counter is at
+or under it is dropped.
+
+To count a key with weight w > 0, add w to the total. Then, with `least` the least counter:
+
+1. If the key is listed, add w to its `seen`.
+2. Otherwise, if fewer than k keys are listed, list it with `seen` w and the floor as its `error`.
+3. Otherwise, for `space_saving`, set the floor to `least`, and then do as in 2.
+4. Otherwise, list it as in 2, and then set the floor to the smaller of `least` and its own counter.
+
+To merge, add the totals. Each key that either side lists gets the sums of the two sides' `seen` and
+`error`, where a side that does not list it gives 0 and its floor. Set the floor to the (k + 1)-th
+largest counter, or if there are at most k keys, to the sum of the floors.
+
+In the payload, the keys are in ascending order, compared as unsigned bytes. A key's shared length
+is the number of leading bytes that it has in common with the key before it, but at most 127, and 0
+for the first. Its ending is the rest. A newcomer has `seen` 1 and an `error` equal to the floor.
+The parts are:
+
+    Part           Holds
+    count          the total
+    varint         the floor
+    varint         n, the number of keys
+    n * `u8`       each key's shared length, plus 128 if it is a newcomer
+    counter array  the n endings' lengths
+    bytes          the endings, end to end
+    counter array  `seen` of each key that is not a newcomer
+    counter array  `error` of each key that is not a newcomer
+
+In a valid payload, n is at most k. The keys all differ, and their order, shared lengths and
+newcomer marks are as above. Each `error` is from 0 to the floor, and each counter is above the
+floor. With S the sum over keys of the counter less the floor, `p * floor <= total - S <= 2k *
+floor`.
+
+A `space_saving` of capacity 3 that has counted `/` six times, `/a`, `/b`, `/docs` three times and
+`/c` lists `/`, the newcomer `/c`, and `/docs`. Its payload is:
+
+    0C 00 00 00 00 00 00 00 01 03 00 81 01 02 02 08 2F 63 64 6F 63 73 0C 06 00 00 02
 """
 
 from __future__ import annotations

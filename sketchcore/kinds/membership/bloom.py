@@ -5,8 +5,70 @@ bits are all set probably was. A fixed filter is one such array, a `Layer`. With
 layer is added whenever the last is half full. A growing filter also keeps a census, a small
 HyperLogLog of its keys, to answer `distinct`.
 
-A layer is stored as the places of its set bits while they are few, and otherwise as the bits
-themselves. docs/kinds/bloom.md specifies the payload.
+Size and rate
+-------------
+
+This is Bloom's filter, with m = `bits`, k = `hashes` and n = `capacity`. k is -log2 `error_rate`,
+rounded, and m is the least for which (1 - (1 - 1/m)^kn)^k is within `error_rate`. That is a
+forecast, from which a filter of a few keys may stray far. The reported rate is measured instead:
+the share of bits set, to the power k. The rate leaves out keys that share a 64-bit hash, which adds
+n / 2^64.
+
+At 1% a key takes 9.6 bits, and each further factor of ten takes 4.8 more. Given `bits` alone,
+`hashes` is 7 and `capacity` is the number of keys that sets half of the bits.
+
+A growing filter gives each new level twice the keys and a lower rate, so that the rates add up to
+less than `error_rate`. At 1% a layer takes 13 bits a key at first, and 20 at 1,000 times the
+capacity. A window divides the rate among its buckets, unless the spec gives `bits`. Past 64 layers
+of one size, merges overfill them and the rate climbs fast, though the reported rate stays true.
+
+Buffers and Dask keep the rate by sending an increment, which lists its keys' fingerprints for the
+filter to insert. An increment holds any keys past the most that it lists as a filter, which is
+merged.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 15. The parameters are `bits`,
+`hashes` and `capacity`, and with `grow` a fourth, 1.
+
+The salts are the first `hashes` words of stream 17. For each salt, a key sets the bit
+floor(mix(fingerprint + salt) * `bits` / 2^64), where the sum is modulo 2^64. A merge is a bitwise
+or.
+
+If at most floor(`bits` / 8) bits are set, the payload is the varint 0, and then their positions as
+an entry list with the limit `bits`. Otherwise it is the varint 1, and then ceil(`bits` / 64) `u64`
+words, where bit i is bit i mod 64 of word floor(i / 64). A reader refuses the wrong form for the
+number of bits set, and a set bit at or past `bits`.
+
+Format with `grow`
+------------------
+
+`hashes` is the least k for which 4 / 2^k is within `error_rate`, and `bits` is ceil((`capacity` +
+1) * k * 1.443). A layer of level i, from 0, has k = `hashes` + floor(i / 2) hashes, the first k
+salts, and floor(`bits` * 2^i * k / `hashes`) bits. It is full if k more set bits would be over half
+of its bits, rounded down. A key that any layer holds sets nothing. Another goes to the last layer
+of the last level, or if that is full, to a new level.
+
+A merge takes the other filter's layers in order. Each is or-ed into the layer of its level that
+gains fewest bits, among those where the result has no more set than half its bits or than one of
+the two had. If there is none it is appended, or if the level has 64, or-ed where the result has
+fewest bits set. Ties go to the first.
+
+The payload is the number of levels as a varint; for each, its number of layers, 1 to 64, and their
+payloads as above; then the payload of a `hyperloglog` of every key, with precision 12 and the
+filter's seed. A reader refuses a level after one with no full layer, two sparse layers in one
+level, and an empty layer that is not the only one.
+
+In a window of b buckets, a spec without `bits` resolves as above. Then `hashes` is raised by
+ceil(log2 b), and `bits` to twice `hashes` if it is less.
+
+An increment has a fifth parameter, 1. Between its layers and its `hyperloglog` stand a varint
+count, at most 2^22, and so many fingerprints as `u64` words, in ascending order. It holds those
+keys too. A merge takes its layers, and then inserts its fingerprints in order.
+
+As a group, its planned size is the first layer's words and 6,144 bytes. Each further layer adds its
+words and 384 bytes.
 """
 
 from __future__ import annotations

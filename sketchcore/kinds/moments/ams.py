@@ -2,6 +2,16 @@
 
 The classic variant averages `width` such squares. The bucketed one splits the keys among `width`
 counters and adds their squares, which has the same variance and touches one counter a row.
+
+The paper's s1 and s2 are `width` and `depth`. The classic variant takes time in proportion to the
+table for each different key in a batch.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 3. The parameters are `variant` (0
+for bucketed, 1 for classic), `width`, `depth` and `confidence`. signed_table.py, in the folder
+above, specifies the table and its payload.
 """
 
 from __future__ import annotations

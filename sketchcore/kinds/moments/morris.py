@@ -2,6 +2,99 @@
 
 Its variance is N (N - 1) / 2. Morris+ averages copies and Morris++ takes the median over groups of
 those. A merge leaves counters distributed exactly as those of the single stream.
+
+Bounds
+------
+
+The bounds are closer than `epsilon`, by half at the default shape. They are Chernoff bounds on the
+mean of all the counters, from limits on a counter's moments that hold at every N, and are stretched
+to include the estimate. A shape for which they would be wider uses the estimate over 1 + `epsilon`
+and over 1 - `epsilon`. Both assume only that the counters are independent.
+
+Counters and their means are unbiased, after merges too. A median of means is slightly low, because
+the means are skewed, by a share that falls as 1 / `copies`. Use one group if you will add up many
+estimates.
+
+Randomness
+----------
+
+Each new or reset sketch draws a random state from the operating system, whatever its `seed`, so
+sites are independent. The state is part of the sketch's bytes: a copy or a restored sketch given
+the same calls reaches the same bytes. The same weights split into other batches give other bytes,
+with the same distribution.
+
+`with_random_state(n)` returns a copy with the state n, from 0 to 2^64-1, for trials that must
+repeat. It is not part of the spec, so it does not affect which sketches merge.
+
+The promise holds after merging sketches that counted independently. Copies of one sketch, and
+sketches given the same n, make the same errors. Merging them is still unbiased, but the errors add
+up instead of cancelling, and the bounds do not allow for that.
+
+An insert skips from one rise to the next, so its time follows the number of rises, which is about
+`copies` * `groups` each time the total doubles. The first inserts into a large sketch are the slow
+ones.
+
+A batch whose weights sum to more than 2^63-1 is refused. The total itself may pass that. A counter
+stops at 255, near a total of 10^76. `confidence` is then null.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. Code 12. Parameters: `copies` (1 to 2^32-1),
+`groups` (1 to 255), `confidence`.
+
+The payload is the random state as a `u64`, then `00` if nothing was counted. Otherwise the state is
+followed by `01` and the counters, a byte each, group by group. No counter is 0, and each group is
+in ascending order.
+
+A site in another language may raise its counters with any good source of randomness, sort each
+group, and send a random number as the state. The rest of this section is needed only to repeat our
+bytes. A word is the next output of SplitMix64 from the random state, which it advances. zeros is
+the number of leading zero bits of `word or 1`.
+
+Waiting times
+-------------
+
+Arithmetic is in IEEE 754 doubles, in the order written, with no fused operations.
+
+    L(s):    t = 0; for j = 31, 29, ..., 1: t = t * (s * s) + 1 / j; return 2 * s * t
+    wait(X): take a word
+             f = (((word or 1) << zeros) >> 11) / 2^53
+             e = zeros * 0x1.62E42FEFA39EFp-1 + L((1 - f) / (1 + f))
+             return 0 if X = 0, else floor(e / L(1 / (2^(X+1) - 1)))
+
+`wait(X)` is the number of units that pass before a counter at X rises.
+
+Update
+------
+
+A batch is one update by w, the sum of its weights, unless that is 0. For each group in order, and
+each level X below 255 from the highest down, let n be the number of counters at X. While n > 0:
+
+1. Draw g = `wait(X)`. If g >= n * w, go to the next level.
+2. Take `g div w` + 1 from n, raise one counter from X, and let r = w - 1 - `g mod w`.
+3. While r > 0 and that counter is below 255, take its `wait` + 1 from r, and raise it if r >= 0.
+
+Merge
+-----
+
+Merging an empty sketch changes nothing. Otherwise our random state becomes our next word plus their
+random state, modulo 2^64. Then, for each group in order:
+
+1. Shuffle their counters: for i from `copies` - 1 down to 1, swap counter i with counter `(word *
+   (i + 1)) >> 64`, where the product has 128 bits.
+2. For each step from 0 to their highest counter less 1, and within it for each i, take a word.
+   Raise our counter i if theirs is above the step, ours is below 255, and ours - step <= zeros.
+3. Sort our counters.
+
+Check values
+------------
+
+With 4 copies, 2 groups and random state 1, the payload after an update by 1000 is the first line.
+Merging one with random state 2 and an update by 500 gives the second.
+
+    24 2B 50 42 0A 5E DA C4 01 09 0A 0A 0A 09 0A 0A 0B
+    90 7F 0F 8D 5D C6 1E 03 01 0A 0A 0A 0B 0A 0A 0B 0B
 """
 
 from __future__ import annotations

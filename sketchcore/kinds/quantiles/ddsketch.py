@@ -7,8 +7,52 @@ deletes and subtracts.
 
 A bucket's reading is the estimate, the lower bound and the upper bound of a value in it.
 
-The payload is the total and the counters, and then the extremes if the spec asks for them.
-docs/kinds/ddsketch.md specifies it.
+Bounds
+------
+
+The paper's alpha is `epsilon`. A quantile's bounds are the edges of its bucket. A rank's bounds are
+the shares without and with the value's bucket, and its estimate spreads the bucket evenly. A sum's
+bounds put each value at an edge of its bucket. No answer is infinite: one that would pass the
+largest double stops there. While deletes leave a bucket negative, answers come from the positive
+buckets.
+
+The extremes remember deleted values, so a delete does not restore the sketch's bytes. A host
+therefore adds up all its sites' sketches again after each push.
+
+With labels, each group has its own extremes. A small group lists its values themselves, at 16 bytes
+for each different one, so it is larger than without `extremes`, and stays exact after a delete of a
+value that it holds. `by` then makes a sketch of every group, which is slow over very many. A large
+group whose buckets all return to zero is forgotten with its extremes, so delete a value at the site
+that inserted it.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 14. The parameters are `epsilon`,
+`min_value` and `max_value`, and with `extremes` a fourth, 1. Nothing is hashed, but seeds must
+match for a merge.
+
+All arithmetic is on IEEE doubles. Let g = (1 + `epsilon`) * (1 + `epsilon`). The edges are e[0] = 1
+and e[i+1] = e[i] * g, as long as they are under 2; there are s of them. Let L and H be the binary
+exponents, floor(log2), of `min_value` and `max_value`, and B = (H - L + 1) * s + 2.
+
+    Magnitude m * 2^x, with 1 <= m < 2  Bucket
+    zero, of either sign                0
+    x < L                               1
+    L <= x <= H                         2 + (x - L) * s + the last i with e[i] <= m
+    x > H                               B
+
+A negative value has the negative of its magnitude's bucket. An update adds the weight to the
+bucket, and a merge adds bucket to bucket. The estimate is the harmonic mean of a bucket's edges,
+or, outside the range, the edge nearer zero.
+
+The payload is the total as a count, then the buckets from -B to B as one counter array. They must
+sum to the total.
+
+With `extremes`, a varint follows: 0 if no value was ever counted, 1 if the extremes are exact, and
+2 if they are bounds. After 1 or 2 come the least and the greatest value ever inserted or deleted,
+as finite little-endian doubles, never -0. No bucket outside theirs has a count. If they are exact,
+their own buckets have counts and no bucket is negative.
 """
 
 from __future__ import annotations

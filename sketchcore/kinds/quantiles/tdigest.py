@@ -4,8 +4,55 @@ Each centroid also keeps its least and its greatest value, so every answer has b
 certain. A new value waits as a centroid of its own, a point, and rows are joined only when none is
 free. So the state does not depend on how the values were batched, and a read changes nothing.
 
-The payload is the centroids in order, the exact sum and the blur. docs/kinds/tdigest.md specifies
-it.
+A digest that `TDIGEST.MERGE` has filled from a `ddsketch` knows those values only to the width of a
+bucket. It keeps that factor as its blur, and widens all its bounds by it.
+
+Format
+------
+
+docs/internals/format.md defines the terms used here. The code is 17, and the one parameter is
+`compression`. Nothing is hashed, but seeds must match for a merge.
+
+A centroid whose least and greatest value are equal is a point. Centroids are in order when sorted
+by mean, then least, then greatest, then weight. Doubles are little-endian, finite and never -0. The
+payload is:
+
+1. The number of centroids as a varint, at most 5 * `compression`. They follow in order.
+2. Their weights as a counter array, negated for those that are not points. A point weighs at least
+   1, any other at least 2, and all together at most 2^63-1.
+3. The means, as doubles.
+4. For those that are not points, all the least values and then all the greatest. A mean lies from
+   its least to its greatest, and both of those are values that were counted.
+5. The exact sum, m * 2^(e - 1074), where m is odd, or m and e are both 0. It is e as a varint, a
+   length as a varint, and m in that many bytes of little-endian two's complement. The length is the
+   number of bits in m's magnitude, divided by 8 and rounded down, plus 1. The sum lies between
+   those that the least and the greatest values would give.
+6. The blur, a double of at least 1. It is 1 in an empty digest.
+
+A program that writes digests may form its centroids in any way that keeps these rules. To reach the
+same bytes as ours, follow the steps below.
+
+An insert appends each value as a point, and first compresses if there are 5 * `compression`
+centroids. A merge appends the other's centroids, and then compresses if there are more than that.
+It adds the sums, and keeps the larger blur. To compress to K = 2 * `compression`, in doubles:
+
+1. Put the centroids in order, and make equal points one. Stop if at most K are left.
+2. With n the total, the scale of a rank r is √√r - √√(n - r). A negative number under a root counts
+   as 0. A centroid's start and end are the scales of the weight before it and through it.
+3. Number the different least and greatest values in order, as edges. A centroid that is not a point
+   has a slope: its weight over the difference between its edges' numbers. Go through the edges with
+   a rank and a slope that start at 0. At each, add to the rank the sum of the slope and the weight
+   of any point there. Then add to the slope the sum of the slopes that start there less the sum of
+   those that end there.
+4. A centroid's low is the scale of the rank at its least, less the weight of any point there. Its
+   high is the scale of the rank at its greatest. Its doubt is (end - start) * (high - low), or 0
+   for a point.
+5. The join of two neighbours has the outermost of their values, starts, ends, lows and highs. With
+   a and b their means, and s the second's share of their weight, its mean is a + (b - a) * s, or
+   a * (1 - s) + b * s if b - a overflows, and at most b. Its cost is its doubt, less the first's,
+   less the second's.
+6. Until K are left, make the cheapest join, and the leftmost if several tie. Consider only those
+   whose end - start is at most 2 * (the last end - the first start) / (K - 1).
 """
 
 from __future__ import annotations

@@ -16,7 +16,7 @@ from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.usefixtures("kernel")
 
-PAGE = (ROOT / "docs/format.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "docs/internals/format.md").read_text(encoding="utf-8")
 MAX = 2**63 - 1
 
 # Released files are never regenerated: if one of these stops matching, the format has broken.

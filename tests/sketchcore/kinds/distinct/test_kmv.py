@@ -1,10 +1,11 @@
+import inspect
+
 import numpy as np
 import orjson
 import pytest
 
 from sketchcore import KMV, Estimate, FormatError, fingerprint
 from tests.support.forging import entry_list, payload_of, with_payload
-from tests.support.paths import ROOT
 
 
 def kmv_of(keys, **spec):
@@ -117,6 +118,6 @@ def test_it_is_smaller_than_a_compressed_theta_sketch_of_the_same_entries(count)
     assert len(ours.to_bytes()) < len(theirs.compact().serialize(compress=True))
 
 
-def test_the_format_page_shows_the_bytes_of_its_example():
-    page = (ROOT / "docs" / "kinds" / "distinct.md").read_text()
+def test_the_docstring_shows_the_bytes_of_its_example():
+    page = inspect.getmodule(KMV).__doc__
     assert payload_of(kmv_of(["a", "42", ""], k=2)).hex(" ").upper() in page

@@ -1,6 +1,6 @@
+import inspect
 import itertools
 import random
-import re
 from collections import Counter
 
 import numpy as np
@@ -12,7 +12,6 @@ from sketchcore.core.format import seal, unseal
 from sketchcore.core.keys import Batch
 from sketchcore.kernels import summary_layout as layout
 from sketchcore.kinds.heavy.summary import SummaryTable
-from tests.support.paths import ROOT
 from tests.support.summary_model import Model, payload
 
 SPECS = [{"kind": "majority"}] + [
@@ -231,10 +230,10 @@ def test_a_second_pass_refuses_another_stream_and_loses_nothing(kernel):
 
 
 def test_the_documented_payload_is_what_is_written():
-    page = (ROOT / "docs/kinds/counter-summaries.md").read_text()
+    shown = inspect.getmodule(SpaceSaving).__doc__.partition("Its payload is:")[2]
     pages = SpaceSaving(capacity=3)
     pages.insert(["/"] * 6 + ["/a", "/b", "/docs", "/docs", "/docs", "/c"])
-    assert payload_of(pages) == bytes.fromhex(re.search("```text(.*?)```", page, re.DOTALL)[1])
+    assert payload_of(pages) == bytes.fromhex(shown)
 
 
 TWO_KEYS = (2).to_bytes(8, "little") + b"\0\2"

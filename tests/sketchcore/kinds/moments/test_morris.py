@@ -1,3 +1,4 @@
+import inspect
 import math
 
 import numpy as np
@@ -6,7 +7,6 @@ import pytest
 from sketchcore import CountOverflowError, FormatError, InputError, Morris
 from sketchcore.kernels.layout import RATES
 from tests.support.forging import payload_of, with_payload
-from tests.support.paths import ROOT
 
 
 def counted(weights, state, **spec):
@@ -137,8 +137,8 @@ def test_impossible_states_are_refused(forged, problem):
         with_payload(Morris(copies=2), bytes(8) + forged)
 
 
-def test_the_format_page_shows_the_bytes_of_an_update_and_a_merge(kernel):
-    page = (ROOT / "docs" / "kinds" / "morris.md").read_text()
+def test_the_docstring_shows_the_bytes_of_an_update_and_a_merge(kernel):
+    page = inspect.getmodule(Morris).__doc__
     sketch = counted([1000], 1, copies=4, groups=2)
     assert payload_of(sketch).hex(" ").upper() in page
     sketch.merge(counted([500], 2, copies=4, groups=2))
