@@ -1,4 +1,4 @@
-"""Prometheus metrics. No label holds a sketch's name, a site's id or any other text of a user's."""
+"""Prometheus metrics. The only label that holds a user's text is a stale site's id."""
 
 import time
 from bisect import bisect_left

@@ -64,8 +64,8 @@ def operations(http):
 def test_every_operation_refuses_what_it_does_not_take(http, way):
     before, walked = state(http), list(operations(http))
     for method, url, described in walked:
-        stray = http.request(method, url.copy_add_param("dry_run", "true"), headers=way)
-        assert_problem(stray, 422, "invalid_input", "dry_run")
+        stray = http.request(method, url.copy_add_param("pretend", "true"), headers=way)
+        assert_problem(stray, 422, "invalid_input", "pretend")
         unmatched = http.request(method, url, headers=way | {"If-Match": '"no"'})
         assert_problem(unmatched, 412, "precondition_failed", "If-Match")
         if "requestBody" not in described:
