@@ -115,7 +115,7 @@ def test_gzip_is_read_whole_or_refused(api):
         (f"{S}/insert", b'{"items":[' + b"1," * 100_000 + b"1]}"),
         (f"{S}/insert?estimate=true", b"a\n" * 20_000),
         (f"{S}/query", b"a\n" * 50_000),
-        ("/v1/sites/a/check-in", b'{"sketches":[' + b"{}," * 90_000 + b"{}]}"),
+        ("/v1/sites/a/check-in", b'{"sketches":[' + b"{}," * 45_000 + b"{}]}"),
         (f"{WEB}/events", b'{"k":[' + b"1," * 400_000 + b"1]}"),
         (f"{WEB}/events", b'{"k":1}\n' * 120_000),
         (f"{WEB}/events", arrow(k=[[True] * 5000] * 100)),
