@@ -153,6 +153,8 @@ def test_a_disk_rolled_back_in_place_never_overwrites_the_host(pair, tmp_path, m
     site.insert("d")
     host.comes_to_hold("aabd")
     assert site.set_aside() == aside
+    counts = site.call("GET", "/sites?measure=total").json()
+    assert counts["own"] == counts["all"]  # with the epoch that it closed
 
 
 def test_two_live_sites_with_one_id_both_count(pair, node):
