@@ -21,6 +21,6 @@ export function dropper(path, label, text, dropped) {
   const keep = el("button", { onclick: () => ask(false) }, "Keep it");
   const question = el("div.warning.inline.wraps", { hidden: true },
     el("p.position", {}, `${text} This cannot be undone.`),
-    el("button.danger", { onclick: singly(drop) }, "Drop it"), keep, status.node);
+    el("div.inline", {}, el("button.danger", { onclick: singly(drop) }, "Drop it"), keep), status.node);
   return { button, question };
 }

@@ -73,7 +73,9 @@ def test_a_post_that_a_gateway_gave_up_on_has_an_unknown_outcome(page, direct, g
     expect(status).to_have_text("Counted 1 event.")
     assert total() == 1
 
-    box.fill('{"path": "/"}\n' * 80_000)
+    box.evaluate(
+        "box => { box.value = `${JSON.stringify({path: 'a '.repeat(50)})}\\n`.repeat(1e4) }"
+    )
     post.click()
     expect(status).to_contain_text("Nothing was counted: A gateway refused it as too large")
 

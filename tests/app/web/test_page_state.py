@@ -49,6 +49,62 @@ def test_an_address_opens_what_it_names_or_nothing(page, http, shop):
         expect(page.locator("main h1")).to_have_text(title)
 
 
+def test_a_dashboards_address_holds_each_views_choices(page, http, shop):
+    visit(page, http, "streams/shop")
+    users, ms = (page.get_by_role("region", name=name, exact=True) for name in ("users", "ms"))
+    choices = [
+        (users.get_by_label("Label to group by"), "path"),
+        (users.get_by_label("Measure"), "query"),
+        (users.get_by_label("Key to draw"), "a&b é"),
+        (ms.get_by_label("Answer to list"), "total"),
+        (ms.get_by_label("Quantiles to draw"), "p90, 0.95"),
+    ]
+    usual = choose_each(choices)
+    page.reload()  # Only the address and the token outlast this, as in a new tab.
+    expect(users.locator(".groups td.key")).to_have_text(["/a", "/b"])
+    expect(ms.locator(".groups td.key")).to_have_text(["NO", "SE"])
+    expect(ms.locator(".groups td.number")).to_have_text(["3", "1"])
+    undo_each(page, choices, usual)
+    expect(users.locator(".groups td.key")).to_have_text(["NO", "SE"])
+
+
+def test_a_sketchs_address_holds_each_panels_choices(page, http, shop):
+    visit(page, http, "sketches/shop:ms")
+    choices = [
+        (page.get_by_label("Span", exact=True), "900"),
+        (page.get_by_label("Answer to list"), "total"),
+        (page.get_by_label("Measure"), "mean"),
+        (page.get_by_label("Quantiles, such as"), "p10"),
+        (page.get_by_label("Values to rank"), "10"),
+    ]
+    usual = choose_each(choices)
+    page.reload()  # Only the address and the token outlast this, as in a new tab.
+    expect(panel(page, "Share under").locator("td.number")).to_have_text("75%")
+    expect(panel(page, "Quantiles").locator("td.number")).to_have_count(1)
+    undo_each(page, choices, usual)
+    expect(panel(page, "Quantiles").locator("td.number")).to_have_count(5)
+
+
+def choose_each(choices):
+    """Gives what each control held before."""
+    usual = []
+    for control, value in choices:
+        usual.append(control.input_value())
+        if control.locator("option").count():
+            control.select_option(value)
+        else:
+            control.fill(value)
+            control.press("Enter")
+    return usual
+
+
+def undo_each(page, choices, usual):
+    for (control, value), before in reversed(list(zip(choices, usual, strict=True))):
+        expect(control).to_have_value(value)
+        page.go_back()
+        expect(control).to_have_value(before)
+
+
 def test_keys_that_were_asked_about_are_in_the_address(page, http, shop):
     visit(page, http, "sketches/shop:users")
     counts = panel(page, "Query").locator("td.number")
