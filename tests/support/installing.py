@@ -28,7 +28,7 @@ def run(*command, env=None, cwd=None, code=0):
 def copy_source(copy):
     """The files that a clone would have."""
     made = shutil.ignore_patterns("*.so", "__pycache__", "build", "dist", "*.egg-info")
-    for folder in ("app", "sketchcore", "sketchd", "distributions"):
+    for folder in ("app", "sketchcore", "sketchd", "distributions", "scripts"):
         shutil.copytree(ROOT / folder, copy / folder, symlinks=True, ignore=made)
     for name in ("pyproject.toml", "setup.py", "MANIFEST.in", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
@@ -53,6 +53,15 @@ def package(distribution, form, folder, env=None):
     return built
 
 
+def link_dependencies(folder):
+    """Those that the tests run on, without the checkout's editable install."""
+    folder.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if not entry.name.startswith(("sketchd", "sketchcore", "app", "__editable__")):
+            (folder / entry.name).symlink_to(entry)
+    return folder
+
+
 class Environment:
     def __init__(self, folder):
         venv.create(folder, symlinks=True)
@@ -61,12 +70,7 @@ class Environment:
         self.site = next(folder.glob("lib/*/site-packages"))
 
     def borrow_dependencies(self):
-        """Those that the tests run on, without the checkout's editable install."""
-        borrowed = self.folder / "borrowed"
-        borrowed.mkdir()
-        for entry in Path(sysconfig.get_path("purelib")).iterdir():
-            if not entry.name.startswith(("sketchd", "sketchcore", "app", "__editable__")):
-                (borrowed / entry.name).symlink_to(entry)
+        borrowed = link_dependencies(self.folder / "borrowed")
         (self.site / "borrowed.pth").write_text(f"{borrowed}\n")
         return self
 
