@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.harness import check
 
-HEADINGS = ["Visit", "Figures and charts, s", "Lists of groups too, s", "Target"]
+HEADINGS = ["Visit", "Figures and charts, s", "Lists of groups too, s", "Target, s"]
 _YEAR = 365 * 86_400
 _TARGET_SECONDS = 2
 _VISITS = ["First", "Second", "Third"]
@@ -43,7 +43,7 @@ def draw_a_year(server_url: str, stream: str) -> list[list[str]]:
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium)
         for visit in _VISITS:
-            figures, groups = _seconds_to_draw(browser, url)
-            target = f"{_TARGET_SECONDS}" + ", missed" * (groups > _TARGET_SECONDS)
-            rows.append([visit, f"{figures:.2f}", f"{groups:.2f}", target])
+            times = _seconds_to_draw(browser, url)
+            cells = [f"{each:.2f}" + ", missed" * (each > _TARGET_SECONDS) for each in times]
+            rows.append([visit, *cells, f"{_TARGET_SECONDS}"])
     return rows

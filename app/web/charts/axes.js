@@ -1,7 +1,7 @@
 // Round values to mark on a chart's axes.
 
 import {
-  ONE_DAY, dateFormat, isOfCalendar, isStartOf, lengthOf, momentOf, secondsOf, startOf, wallOf,
+  ONE_DAY, ONE_YEAR, dateFormat, isOfCalendar, isStartOf, lengthOf, momentOf, secondsOf, startOf, wallOf,
 } from "../scope/calendar.js";
 import { el } from "../dom.js";
 
@@ -50,7 +50,7 @@ function roundMoments(from, to, length, zone) {
 
 function momentText(moment, { unit }, zone) {
   const text = (options) => dateFormat(zone, options).format(1000 * moment);
-  if (unit === "mo") return text({ month: "short", year: "numeric" });
+  if (unit === "mo") return text(isStartOf(moment, ONE_YEAR, zone) ? { year: "numeric" } : { month: "short" });
   if (isStartOf(moment, ONE_DAY, zone)) return text({ month: "short", day: "numeric" });
   return text({ hour: "2-digit", minute: "2-digit", ...(unit === "s" && { second: "2-digit" }) });
 }

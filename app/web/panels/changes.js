@@ -3,7 +3,7 @@
 import { barsFor } from "../charts/bars.js";
 import { el, note, table } from "../dom.js";
 import { assurance, count, key, measured, measuredRange, percentile, range } from "../format.js";
-import { fromText, pairsOf, showValue } from "../scope/labels.js";
+import { fromText, pairsOf, showName, showValue } from "../scope/labels.js";
 import { live } from "../server/live.js";
 import { lengthText } from "../scope/window.js";
 
@@ -20,7 +20,7 @@ const ofCount = (question) => ({
   load: (sketch) => sketch.askChange(question),
   draw: (answer, sketch) => [
     el("p", {}, el("b", {}, signed(answer.estimate)), " ",
-      el("span.note", {}, `(${range(answer, answer.confidence)}) on ${since(sketch)}`)),
+      el("span.note", {}, `(${range(answer, answer.confidence)}) from ${since(sketch)}`)),
     doubts(answer),
   ],
 });
@@ -39,11 +39,11 @@ const asItWas = (question) => ({
 });
 
 /** A list of the largest changes. Each row has its `name`, and may have its own `confidence`. */
-function largest(sketch, heading, all, ...remarks) {
+function largest(sketch, what, heading, all, ...remarks) {
   const rows = all.filter(({ lower, upper }) => lower || upper);
   const bar = barsFor(rows);
   return [
-    el("h3", {}, `Changed most on ${since(sketch)}`),
+    el("h3", {}, `Largest changes in ${what} from ${since(sketch)}`),
     !rows.length ? note("No change to list.") : table({ [heading]: "key", "": "plot", Change: "number", Bounds: "bounds" },
       rows.map((row) => [row.name, bar(row), signed(row.estimate), range(row, row.confidence)])),
     el("footer", {}, remarks),
@@ -53,7 +53,7 @@ function largest(sketch, heading, all, ...remarks) {
 const ofTopKeys = {
   load: (sketch) => sketch.askChange(`top?k=${ROWS}`),
   draw: ({ results, unlisted, confidence, warning }, sketch) =>
-    largest(sketch, "Key", results.map((row) => ({ ...row, name: key(row), confidence })),
+    largest(sketch, "count", "Key", results.map((row) => ({ ...row, name: key(row), confidence })),
       unlisted !== 0 && note(unlisted === null ? "Another key may have changed more."
         : `No other key changed by more than ${count(unlisted)}.`),
       assurance({ confidence, warning })),
@@ -68,11 +68,12 @@ const CHANGES = {
 function extended(panel, sketch, change) {
   if (!change || !sketch.spec.window) return panel;
   async function load() {
-    const { against, earlier } = sketch.span();
-    return against && { answer: earlier && await change.load(sketch) };
+    const { against, earlier, isEarlierShort } = sketch.span();
+    // Set against a period that is partly gone, anything would seem to have grown.
+    return against && { earlier, answer: !isEarlierShort && await change.load(sketch) };
   }
-  const region = live(load, ({ answer }) => el("div.change", {},
-    answer ? change.draw(answer, sketch) : note("The period before is not kept.")));
+  const region = live(load, ({ earlier, answer }) => el("div.change", {},
+    answer ? change.draw(answer, sketch) : note(`The period before is ${earlier ? "only partly" : "not"} kept.`)));
   const node = panel.node.matches(".card") ? panel.node : el("div", {}, panel.node);
   node.append(region.node);
   return { ...panel, node, refresh: () => Promise.all([panel.refresh(), region.refresh()]) };
@@ -90,7 +91,7 @@ export function withGroupChanges(panel, sketch, label) {
     load: () => sketch.askChange(`${question}?by=${fromText(label())}&limit=${ROWS}`),
     draw({ groups }) {
       const weakest = groups.reduce((a, b) => ((b.confidence ?? 0) < (a.confidence ?? 0) ? b : a), { confidence: 1 });
-      return largest(sketch, question === "total" ? "Total" : "Distinct keys",
+      return largest(sketch, question === "total" ? "total" : "distinct keys", showName(label()).textContent,
         groups.map((group) => ({ ...group, name: nameOf(group) })), assurance(weakest));
     },
   });

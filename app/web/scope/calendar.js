@@ -70,7 +70,7 @@ export function earlierBy(moment, length, zone) {
   return momentOf(Math.min(start + wall - own, end), zone);
 }
 
-export const [ONE_DAY, ONE_MONTH] = ["1d", "1mo"].map(lengthOf);
+export const [ONE_DAY, ONE_MONTH, ONE_YEAR] = ["1d", "1mo", "12mo"].map(lengthOf);
 
 /** The span's length in whole months or days of the zone if it is made of those, and else in seconds. */
 export function lengthBetween(from, to, zone) {

@@ -22,19 +22,28 @@ export function scoped(build, sketch, { scope, answered, changed, showsCurl = tr
   const span = () => sketch.spec.window && resolved(scope().span, sketch.spec.window);
   const path = (question, times) => pathWithin(sketch.name, question, scope().where, times);
 
+  let wanted = new AbortController();
+  const send = (method, target, body) => request(method, target, body, {}, wanted.signal);
+
+  /** The server stops work for a caller that has gone, so the next scope's questions need not wait. */
+  function abandon() {
+    wanted.abort();
+    wanted = new AbortController();
+  }
+
   async function ask(question, body) {
     const [asked, method, target] = [scope(), body ? "POST" : "GET", path(question, span()?.parameters)];
     curl.show(method, target, { body });
     command.hidden = false;
-    const answer = await request(method, target, body);
+    const answer = await send(method, target, body);
     // A series covers whole steps, which may be more than the other answers do.
     if (same(asked, scope()) && !question.startsWith("series")) answered?.(answer);
     return answer;
   }
-  const askEarlier = (question) => request("GET", path(question, span().earlier));
-  const askChange = (question) => request("GET", path(question, { ...span().parameters, against: spelling(span().against) }));
+  const askEarlier = (question) => send("GET", path(question, span().earlier));
+  const askChange = (question) => send("GET", path(question, { ...span().parameters, against: spelling(span().against) }));
 
   const panel = build({ ...sketch, ask, askEarlier, askChange, scope, span }, changed);
   if (sketch.spec.labels && showsCurl) panel.node.append(command);
-  return panel;
+  return { ...panel, abandon };
 }

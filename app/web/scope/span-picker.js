@@ -2,14 +2,13 @@
 
 import { choose } from "./address.js";
 import { serverTime } from "../server/api.js";
-import { DAY, ONE_DAY, ONE_MONTH, lengthOf, momentOf, startOf, stretchText, wallOf } from "./calendar.js";
+import { DAY, ONE_DAY, ONE_MONTH, ONE_YEAR, momentOf, startOf, stretchText, wallOf } from "./calendar.js";
 import { el, fill, setText, statusLine } from "../dom.js";
 import { duration } from "../format.js";
 import { chooseSpan, resolved } from "./span.js";
 import { extentOf, extentText, finestStep, keptFrom, zoneOf } from "./window.js";
 
 const LENGTHS = [10, 60, 300, 900, 3600, 6 * 3600, ...[1, 7, 30, 90, 365, 730].map((days) => days * DAY)];
-const ONE_YEAR = lengthOf("12mo");
 const PERIODS = {
   "Today": [ONE_DAY, 0], "Yesterday": [ONE_DAY, -1], "This month": [ONE_MONTH, 0], "Last month": [ONE_MONTH, -1],
   "This year": [ONE_YEAR, 0], "Last year": [ONE_YEAR, -1],

@@ -45,7 +45,8 @@ export function resolved({ last, from, to, compare }, window) {
   span = { ...span, now, zone, isKept: span.to > oldest && span.from <= now, isShort: span.from < oldest };
   if (!compare) return span;
   const [start, end] = [span.from, span.to].map((moment) => earlierBy(moment, against, zone));
-  return { ...span, against, earlier: end - 1 > oldest ? { from: Math.max(start, 0), to: end } : undefined };
+  const earlier = end - 1 > oldest ? { from: Math.max(start, 0), to: end } : undefined;
+  return { ...span, against, earlier, isEarlierShort: start < oldest };
 }
 
 /**

@@ -64,16 +64,17 @@ function unreachable(detail) {
 }
 
 /** Gives the server's own response and its content. */
-async function exchange(path, options) {
+async function exchange(path, options, wanted) {
   // One slow question is no outage while others are answered.
   const heard = repliesHeard;
   const slow = setTimeout(() => repliesHeard === heard && tellDown(SILENT), SLOW_MS);
   let response, text;
   try {
-    response = await fetch(path, { ...options, signal: AbortSignal.timeout(TIMEOUT_MS), cache: "no-store" });
+    const signal = AbortSignal.any([AbortSignal.timeout(TIMEOUT_MS), wanted ?? []].flat());
+    response = await fetch(path, { ...options, signal, cache: "no-store" });
     text = await response.text();
   } catch {
-    throw unreachable(SILENT);
+    throw wanted?.aborted ? new Problem("abandoned", "The question was withdrawn.") : unreachable(SILENT);
   } finally {
     clearTimeout(slow);
   }
@@ -89,7 +90,7 @@ async function exchange(path, options) {
 }
 
 /** A `body` that is a string goes as it is, and any other as JSON. Writes go through write.js. */
-export async function request(method, path, body, extraHeaders = {}) {
+export async function request(method, path, body, extraHeaders = {}, wanted) {
   const secret = token.get();
   const headers = { ...extraHeaders };
   // A header holds bytes, not text.
@@ -98,7 +99,7 @@ export async function request(method, path, body, extraHeaders = {}) {
   }
   const isText = typeof body === "string";
   if (body) headers["Content-Type"] = isText ? "text/plain; charset=utf-8" : "application/json";
-  const [response, data] = await exchange(path, { method, headers, body: isText ? body : JSON.stringify(body) });
+  const [response, data] = await exchange(path, { method, headers, body: isText ? body : JSON.stringify(body) }, wanted);
   if (response.ok) return data;
   if (response.status === 401 && secret === token.get()) {
     connection.dispatchEvent(new Event("unauthorized"));

@@ -58,8 +58,10 @@ export function board(sketch) {
   const about = el("div.chips.subject", { hidden: !labels });
   const headline = el("div.figures", {}, nodesOf(figures));
 
-  function refresh() {
-    return refreshAll([...(table ? [table] : []), ...inScope]);
+  async function refresh() {
+    // The list of groups reads every group of every bucket, so the other answers go first.
+    await refreshAll(inScope);
+    if (table) await table.refresh();
   }
 
   function show() {
@@ -71,12 +73,15 @@ export function board(sketch) {
   }
 
   function follow() {
-    const [before, { group }] = [scope(), choice];
+    const [before, { group, where }] = [scope(), choice];
     choice = read();
+    // The table asks again as it is shown, which is what drops its abandoned answer.
+    if (table && !same([where, before.span], [choice.where, choice.span])) table.abandon();
     show();
     if (choice.group.length && !same(group, choice.group)) headline.scrollIntoView({ block: "nearest" });
     if (same(before, scope())) return;
     nodesOf(inScope).forEach(outdate);
+    for (const panel of inScope) panel.abandon();
     refreshAll(inScope);
   }
 

@@ -47,17 +47,23 @@ export function dashboard(stream, signal) {
   const covers = span && windows.every((window) => same(window, windows[0])) && span.answered;
   const panels = Object.keys(stream.views).map((name) => viewPanel(stream, name, { choice, toggle, covers }));
 
+  let round = new AbortController(); // ends when the questions change
+
   async function refreshEach(some) {
+    const wanted = AbortSignal.any([signal, round.signal]);
     // A list of groups reads every group of every bucket, so all the other figures go first.
     // Two such lists at once take longer than one after the other.
-    await inTurn(some.map((panel) => panel.refresh), AT_ONCE, signal);
-    await inTurn(some.map((panel) => panel.refreshGroups), 1, signal);
+    await inTurn(some.map((panel) => panel.refresh), AT_ONCE, wanted);
+    await inTurn(some.map((panel) => panel.refreshGroups), 1, wanted);
   }
 
   function follow() {
     if (span) span.show(choice().span);
     if (filter) filter.show(choice().where);
-    refreshEach(panels.filter((panel) => panel.follow()));
+    if (!panels.filter((panel) => panel.follow()).length) return;
+    round.abort();
+    round = new AbortController();
+    refreshEach(panels);
   }
 
   let isDrawn = false;

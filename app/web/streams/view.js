@@ -131,6 +131,7 @@ export function viewPanel(stream, name, { choice, toggle, covers }) {
     if (same(scopeShown, scope())) return false;
     scopeShown = scope();
     outdate(body);
+    for (const part of parts) part.abandon();
     setText(covered, "");
     return true;
   }

@@ -145,6 +145,8 @@ def test_the_period_before_is_in_the_chart_the_figures_and_the_top_keys(page, ht
     expect(orders.locator(".readout")).to_have_text(
         f"{day_text(12)}Total52exact{day_text(15)}Total2exact"
     )
+    page.goto(page.url.split("?")[0] + f"?from={midnight(700)}&to={midnight(0)}&compare=1")
+    expect(orders.locator(".headline .change")).to_contain_text("only partly kept")
     page.goto(page.url.split("?")[0] + f"?from={midnight(1200)}&to={midnight(0)}&compare=1")
     expect(orders.locator(".headline .change")).to_have_text("The period before is not kept.")
     expect(page.locator("main .error")).to_have_count(0)
@@ -162,7 +164,7 @@ def test_a_day_on_which_the_clocks_change_is_the_windows_own(page, http, hours):
     expect(page.get_by_text("Covers")).to_have_text(f"Covers {day_text(day)}")
     assert page.url.endswith(f"?from={midnight(day)}&to={midnight(day - 1)}")
     page.get_by_label("Compare with the period before").check()
-    expect(panel(page, "Total").locator(".change")).to_have_text("0 (exact) on a day earlier")
+    expect(panel(page, "Total").locator(".change")).to_have_text("0 (exact) from a day earlier")
 
 
 def test_the_step_follows_the_span_and_the_tiers_that_keep_it(page, http):
@@ -220,3 +222,52 @@ def test_a_span_that_is_over_is_asked_about_once_a_minute(page, http):
     assert not [url for url in asked if "from=" in url]
     with page.expect_request(re.compile(r"total\?from=")):
         poll(60_000)
+
+
+def test_a_slow_list_of_groups_holds_back_no_figure_and_is_withdrawn_with_its_span(page, http):
+    slow = re.compile(rf"by=item.*from={midnight(29)}")
+    page.route(slow, lambda route: None)
+    with page.expect_request(slow):
+        visit(page, http, "streams/shop?last=2592000")
+    expect(page.locator(".chart")).to_have_count(4)
+    with page.expect_event("requestfailed", lambda request: bool(slow.search(request.url))):
+        page.get_by_label("Span").select_option("604800")
+    expect(view(page, "orders").locator(".groups td.number")).to_have_text(["12"])
+    expect(page.locator("main .error, #outage:visible")).to_have_count(0)
+
+
+PLAN = """async ([window, spans]) => {
+    const { resolved } = await import("./assets/scope/span.js");
+    const { keptFrom, stepFor } = await import("./assets/scope/window.js");
+    const { spelling } = await import("./assets/scope/calendar.js");
+    return spans.map((each) => resolved(each, window)).filter((span) => span.isKept).map((span) => [
+        keptFrom(window, span.now),
+        { ...span.parameters, step: spelling(stepFor(window, [span], span.now)) },
+    ]);
+}"""
+ODD_WINDOWS = {
+    "offset": {"bucket_seconds": 86_400, "buckets": 3000, "offset_seconds": -19_800},
+    "sevens": {"bucket_seconds": 7 * 3600, "buckets": 5000},
+    "hours": {"tiers": ["9000x1h"], "timezone": "Australia/Lord_Howe"},
+    "quarters": {"tiers": ["5000x6h"], "timezone": "America/New_York"},
+    "weeks": {"tiers": ["48x1h", "30x1d", "600x1w"], "timezone": "Asia/Kolkata"},
+    "months": {"tiers": ["400x1d", "500x1mo"], "timezone": "America/Santiago"},
+}
+
+
+def test_the_server_takes_every_step_that_the_page_picks(page, http):
+    visit(page, http, "sketches/shop:items")
+    expect(panel(page, "Total").locator("strong")).to_be_visible()
+    spans = [{}, {"last": 3600}, {"last": 7 * 86_400}, {"last": 365 * 86_400}]
+    spans += [{"from": midnight(a) + 7, "to": midnight(b)} for a, b in [(31, 29), (900, 300)]]
+    for name, window in ODD_WINDOWS.items():
+        http.put(name, json={"kind": "count_min", "window": window}).raise_for_status()
+        starts = [http.get(f"{name}/total").json()["from"]]
+        plans = page.evaluate(PLAN, [window, spans])
+        assert len(plans) >= 5
+        for kept_from, asked in plans:
+            reply = http.get(f"{name}/series", params=asked)
+            assert 0 < len(reply.json().get("results", [])) <= 372, (name, asked, reply.text)
+            # A bucket may have expired in between.
+            starts.append(http.get(f"{name}/total").json()["from"])
+            assert kept_from in starts, name

@@ -90,7 +90,7 @@ def test_panels_and_curl_follow_the_filter_and_the_chosen_group(page, http):
     page.keyboard.press("ArrowUp")
     page.keyboard.press("Enter")
     expect(total(page)).to_have_text("12")
-    expect(page.locator(".scale span").first).to_have_text("10")
+    expect(page.locator(".values span").first).to_have_text("10")
     assert run_curl(panel(page, "Groups"))["estimate"] == 14
     http.post(old, json={"items": ["x"]}).raise_for_status()
     # A jump of the clock during a refresh makes it look slow, and the page then rests again.
