@@ -1,4 +1,4 @@
-"""The recipe of docs/following.md, with real nginx, a site and its host, and kills on the way."""
+"""The recipe of docs/guides/logs.md, with real nginx, a site and its host, and kills on the way."""
 
 import http.client
 import json
@@ -23,7 +23,7 @@ from app.cli.process import ServerProcess
 from tests.support.checks import eventually
 from tests.support.nginx import Nginx
 
-RECIPE = (Path(__file__).parents[2] / "docs/following.md").read_text()
+RECIPE = (Path(__file__).parents[2] / "docs/guides/logs.md").read_text()
 LOG_FORMAT = re.search(r"```nginx\n(log_format .*?;)", RECIPE, re.DOTALL)[1]
 DEFINITION = json.loads(re.search(r"```json\n(.*?)```", RECIPE, re.DOTALL)[1])
 PATHS = [f"/page/{rank}" for rank in range(1, 21)]
