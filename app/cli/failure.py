@@ -48,7 +48,7 @@ def explain(error: BaseException) -> CommandError | None:
         elif "CERTIFICATE_VERIFY_FAILED" in str(error):
             hint = "; --ca names a certificate to trust"
         elif code == UNAVAILABLE and THROUGH_A_PROXY in str(error):
-            hint = "; NO_PROXY lists the hosts to reach without it"
+            hint = "; NO_PROXY lists the servers to reach without it"
         elif code == UNAVAILABLE and error.status is None:
             hint = "; start one with `sketchd serve`, or give --url"
         return CommandError(f"{error}{hint}", code)

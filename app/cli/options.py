@@ -262,11 +262,11 @@ class Input:
     unwrap: Annotated[
         Literal["stdout", "stderr", "none"] | None,
         _input(
-            "Of a container's log: the lines of one stream, or none to keep the wrapper.",
-            show_default="both streams",
+            "Of a container's log: the lines of one output, or none to keep the wrapper.",
+            show_default="both",
         ),
     ] = None
-    regex: Annotated[str | None, _input("A pattern whose named groups are the columns.")] = None
+    regex: Annotated[str | None, _input("A pattern whose named captures are the columns.")] = None
     sheet: Annotated[str | None, _input("Of a workbook: a name, or a number from 1.")] = None
     encoding: Annotated[str | None, _input("Such as windows-1252; binary for raw bytes.")] = None
     delimiter: Annotated[str | None, _input("One character, or tab. Found by default.")] = None
@@ -284,7 +284,7 @@ class Input:
     no_header: Annotated[bool, _input("The first row is data.", "--no-header")] = False
     quotes: Annotated[bool, _input("Quotes may enclose what looks like rows.", "--quotes")] = False
     no_quotes: Annotated[bool, _input("Quotes are ordinary characters.", "--no-quotes")] = False
-    skip_bad_rows: Annotated[bool, _input("Count them and go on.", "--skip-bad-rows")] = False
+    skip_bad_rows: Annotated[bool, _input("Leave them out and go on.", "--skip-bad-rows")] = False
 
 
 @dataclass(frozen=True, kw_only=True)

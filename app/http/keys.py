@@ -157,7 +157,7 @@ def _write_of(
     pairs = _take_labels(document) if len(document) > 1 else None
     weights = document.pop("weights", None)
     if weights is not None and not isinstance(weights, list):
-        raise InputError("weights is an array with one integer for each item")
+        raise InputError("weights is an array with one integer for each key")
     if len(document) > 1:
         document = {field: value for field, value in document.items() if value is not None}
     field, items = document.popitem() if len(document) == 1 else ("", None)
@@ -186,7 +186,7 @@ def _from_base64(item: Any, position: int) -> bytes:
     try:
         return base64.b64decode(item, validate=True)
     except (ValueError, TypeError):
-        raise InputError(f"the item at position {position} is not valid base64") from None
+        raise InputError(f"the key at position {position} is not valid base64") from None
 
 
 def _take_labels(document: dict[str, Any]) -> list[tuple[str, Any]]:

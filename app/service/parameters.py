@@ -185,7 +185,7 @@ class SeriesParameters(AskParameters):
         [], max_length=1000, description="Or, of a sketch of numbers, this quantile. Repeat it."
     )
     value: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
-        [], max_length=1000, description="With `measure=rank`: give the share at or under it."
+        [], max_length=1000, description="With `measure=rank`: give the fraction at or under it."
     )
     step: str | None = Field(None, description="The time between points, such as `5m` or `1mo`.")
     rolling: str | None = Field(None, description="Each point covers this long, such as `7d`.")
@@ -197,7 +197,7 @@ class QuantileParameters(AskParameters):
 
 class RankParameters(AskParameters):
     value: list[Annotated[float, Field(allow_inf_nan=False)]] = Field(
-        min_length=1, max_length=1000, description="Give the share at or under it. Repeat it."
+        min_length=1, max_length=1000, description="Give the fraction at or under it. Repeat it."
     )
 
 
@@ -221,7 +221,9 @@ class ChangeParameters(AskParameters):
 
 class TopParameters(ChangeParameters):
     k: int | None = Field(None, ge=1, le=2**32, description="How many keys; 10 by default.")
-    phi: float | None = Field(None, ge=0, lt=1, description="Keys above this share of the total.")
+    phi: float | None = Field(
+        None, ge=0, lt=1, description="Keys above this fraction of the total."
+    )
 
 
 class PushParameters(Closed):

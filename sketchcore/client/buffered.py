@@ -70,7 +70,7 @@ class RowCheck(NamedTuple):
 
 # --- Spreading labelled rows over several sketches, so that none is large or overflows ---
 #
-# Only the host knows which groups it has. A row that overflowed here would stay out of its group
+# Only the server knows which groups it has. A row that overflowed here would stay out of its group
 # there, and would widen the bounds of the others.
 
 FULL_BYTES = 8 * 2**20
@@ -349,7 +349,7 @@ class _SketchSender(Sender[Increment]):
     _collector: SketchCollector
     _client: SketchClient
     _created_at: float | None = None  # of the sketch that took the last delivery
-    _patched: dict[str, Any] | None = None  # the host's spec, once a PATCH has changed it
+    _patched: dict[str, Any] | None = None  # the server's spec, once a PATCH has changed it
 
     def _send(self, increment: Increment) -> None:
         key = increment.idempotency_key
@@ -389,7 +389,7 @@ class _SketchSender(Sender[Increment]):
             return self._deliver()
         with self._changed:
             self.may_create, self._created_at, self._patched = False, None, None
-            reason = f"the host's sketch has another {refusal.field}"
+            reason = f"the server's sketch has another {refusal.field}"
             self._give_up_current(reason)
             for increment in self._collector._change_spec(spec):
                 self._give_up(increment, reason)

@@ -147,7 +147,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
     def buffered(
         self, name: str, *, spec: Mapping[str, Any] | None = None, **options: Unpack[BufferOptions]
     ) -> Buffered:
-        """Count locally and send in the background. With `spec`, the host need not be up yet."""
+        """Count locally and send in the background. With `spec`, the server need not be up yet."""
         known = self.describe(name).spec if spec is None else spec
         return Buffered(
             self._client_for_buffer(self._transport), name, known, spec is not None, **options
@@ -160,7 +160,7 @@ class Client(_Connected[httpx.Client, httpx.BaseTransport], Blocking):
         definition: Mapping[str, Any] | None = None,
         **options: Unpack[BufferOptions],
     ) -> BufferedStream:
-        """As `buffered`, for events. With `definition`, the host need not be up yet."""
+        """As `buffered`, for events. With `definition`, the server need not be up yet."""
         known = self.describe_stream(name).definition if definition is None else definition
         client = self._client_for_buffer(self._transport)
         return BufferedStream(client, name, known, definition is not None, **options)
@@ -231,7 +231,7 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
     async def buffered(
         self, name: str, *, spec: Mapping[str, Any] | None = None, **options: Unpack[BufferOptions]
     ) -> AsyncIterator[AsyncBuffered]:
-        """Count locally and send in the background. With `spec`, the host need not be up yet."""
+        """Count locally and send in the background. With `spec`, the server need not be up yet."""
         known = (await self.describe(name)).spec if spec is None else spec
         client = self._client_for_buffer(
             LoopTransport(self._transport) if self._transport else None
@@ -247,7 +247,7 @@ class AsyncClient(_Connected[httpx.AsyncClient, httpx.AsyncBaseTransport], Await
         definition: Mapping[str, Any] | None = None,
         **options: Unpack[BufferOptions],
     ) -> AsyncIterator[AsyncBufferedStream]:
-        """As `buffered`, for events. With `definition`, the host need not be up yet."""
+        """As `buffered`, for events. With `definition`, the server need not be up yet."""
         known = (await self.describe_stream(name)).definition if definition is None else definition
         client = self._client_for_buffer(
             LoopTransport(self._transport) if self._transport else None

@@ -23,7 +23,7 @@ from sketchcore.errors import InputError
 
 class BufferOptions(TypedDict, total=False):
     interval: float  # seconds between increments
-    timeout: float  # how long flushing and closing wait for the host
+    timeout: float  # how long flushing and closing wait for the server
     max_key_bytes: int
 
 
@@ -177,7 +177,7 @@ class Buffer(Holder[Any]):
 
 class BlockingBuffer(Buffer):
     def flush(self, timeout: float | None = None) -> None:
-        """Wait until the host has all that was counted before this call.
+        """Wait until the server has all that was counted before this call.
 
         UndeliveredError hands over counts that were set aside. After any other error, the buffer
         keeps its counts and goes on trying.

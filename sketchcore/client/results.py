@@ -184,7 +184,7 @@ class Upstream:
 
 @dataclass(frozen=True, slots=True)
 class Increment:
-    """A sketch of `count` keys from a buffer. If `outcome_unknown`, the host may have it."""
+    """A sketch of `count` keys from a buffer. If `outcome_unknown`, the server may have it."""
 
     sketch: AnySketch
     count: int

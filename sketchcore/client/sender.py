@@ -1,6 +1,6 @@
 """The sending half of a buffer: a thread that delivers one increment at a time, exactly once.
 
-An increment is frozen with its Idempotency-Key and sent until the host has it. Meanwhile new keys
+An increment is frozen with its Idempotency-Key and sent until the server has it. Meanwhile new keys
 go into one other sketch, or a few if it has labels, so memory stays fixed through a long outage.
 """
 
@@ -23,7 +23,7 @@ from sketchcore.client.results import BufferStats
 
 log = logging.getLogger("sketchcore.client")
 
-KEY_LIFE_SECONDS = 23 * 3600  # the host's 24 hours, less a margin for clocks and slow requests
+KEY_LIFE_SECONDS = 23 * 3600  # the server's 24 hours, less a margin for clocks and slow requests
 MAX_SET_ASIDE = 8
 _LONGEST_PAUSE_SECONDS = 30.0
 _HURRIED_PAUSE_SECONDS = 0.5
@@ -152,7 +152,7 @@ class Sender(ABC, Generic[IncrementT]):
             self.close(0)
 
     def _why(self) -> str:
-        return str(self._error or "the host did not answer in time")
+        return str(self._error or "the server did not answer in time")
 
     def _await_delivery(self, timeout: float) -> bool:
         if self.thread is None:
@@ -253,7 +253,7 @@ class Sender(ABC, Generic[IncrementT]):
 
     @abstractmethod
     def _deliver(self) -> None:
-        """ApiCall `_merge`, and deal with a host that lacks the name, or has it in another form."""
+        """Call `_merge`, and deal with a server that lacks the name, or has it in another form."""
 
     @abstractmethod
     def _send(self, increment: IncrementT) -> None: ...
@@ -268,7 +268,7 @@ class Sender(ABC, Generic[IncrementT]):
             doubted = self._doubted_at
             if doubted and max(began[0] - doubted[0], began[1] - doubted[1]) > KEY_LIFE_SECONDS:
                 self._give_up_current(
-                    "the host may have them, and it is too late for a safe repeat"
+                    "the server may have them, and it is too late for a safe repeat"
                 )
             increment = self._current
             if increment is None:

@@ -321,7 +321,7 @@ def check_top_arguments(k: int | None, phi: float | None) -> None:
     if k is not None and (isinstance(k, bool) or not hasattr(k, "__index__") or k < 1):
         raise InputError(f"k is a whole number of at least 1, not {k!r}")
     if phi is not None and not (isinstance(phi, int | float) and 0 <= phi < 1):
-        raise InputError(f"phi is a share of the total, at least 0 and under 1, not {phi!r}")
+        raise InputError(f"phi is a fraction of the total, at least 0 and under 1, not {phi!r}")
 
 
 def threshold_of(phi: float, total: int) -> int:

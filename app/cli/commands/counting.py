@@ -46,7 +46,9 @@ def top(
     k: Annotated[
         int | None, typer.Option("-k", "-n", min=1, help="How many keys.", show_default="10")
     ] = None,
-    phi: Annotated[float | None, typer.Option(help="Keys above this share of the total.")] = None,
+    phi: Annotated[
+        float | None, typer.Option(help="Keys above this fraction of the total.")
+    ] = None,
     exact: Annotated[bool, typer.Option("--exact", help="Read twice, for exact counts.")] = False,
     sketch: OnServer = None,
     against: Against = None,
@@ -103,7 +105,7 @@ def quantiles(
         list[str] | None,
         typer.Argument(
             metavar="[SKETCH | FILE...] [Q]...",
-            help=f"{_SKETCH_OR_FILES}. Then shares from 0 to 1.",
+            help=f"{_SKETCH_OR_FILES}. Then quantiles from 0 to 1.",
             show_default="standard input; 0.5 0.9 0.99",
         ),
     ] = None,
@@ -170,10 +172,10 @@ def mean(named: SketchOrFiles = None, *, options: CountOptions) -> None:
 def rank(
     named: SketchOrFiles = None,
     *,
-    value: Annotated[list[float], typer.Option(help="Give the share at or under it. Repeat it.")],
+    value: Annotated[list[float], typer.Option(help="Give the rank of this value. Repeat it.")],
     options: CountOptions,
 ) -> None:
-    """Estimate the share of numbers that are at or under a value."""
+    """Estimate the fraction of numbers that are at or under a value."""
     from app.cli.local.count import FileQuestion
     from app.service.sketches import asking
     from sketchcore.core.answers import to_thresholds

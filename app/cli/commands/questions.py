@@ -126,7 +126,7 @@ def series(
     ] = None,
     value: Annotated[
         list[float] | None,
-        typer.Option(help="With --measure rank: give the share at or under this. Repeat it."),
+        typer.Option(help="With --measure rank: give the fraction at or under this. Repeat it."),
     ] = None,
     step: Annotated[
         str | None, typer.Option(help="The time between points, such as 5m, 1d or 1mo.")

@@ -40,7 +40,7 @@ def serve(
     tls_cert: Annotated[Path | None, _access("Serve HTTPS with this PEM chain.")] = None,
     tls_key: Annotated[Path | None, _access("Its private key.")] = None,
     upstream: Annotated[str | None, _site("The URL of the host to push to.")] = None,
-    site_id: Annotated[str | None, _site("This site's name at its host.")] = None,
+    site_id: Annotated[str | None, _site("This site's id at its host.")] = None,
     push_interval: Annotated[float | None, _site("Seconds between pushes.", "5")] = None,
     upstream_token: Annotated[
         str | None, _site("The token for the host. --token is never sent.")

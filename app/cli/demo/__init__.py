@@ -135,9 +135,9 @@ def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: lis
     net = words[len(deleted) :]
     expected = sketchcore.create(http.get(host + _SKETCH).json()["spec"])
     expected.insert(net)
-    _wait_until_equal(http, host + _SKETCH, expected, "the net stream")
+    _wait_until_equal(http, host + _SKETCH, expected, "all the rows")
     console.print(
-        "\n[bold green]The host's table equals one sketch of the whole net stream, byte for byte"
+        "\n[bold green]The host's table equals one sketch of all the rows, byte for byte"
         f"[/] ({len(expected.to_bytes()):,} bytes).\n"
     )
 
@@ -147,7 +147,7 @@ def _count_and_check(http: httpx.Client, host: str, sites: list[str], words: lis
     plain, packed = map(sum, zip(*sent, strict=True))
     console.print(f"\nThe sites pushed {pushed:,} bytes in {pushes} pushes.")
     console.print(
-        f"Forwarding the stream would have cost {plain:,} bytes ({plain / pushed:.1f} times as "
+        f"Forwarding the rows would have cost {plain:,} bytes ({plain / pushed:.1f} times as "
         f"much), or {packed:,} compressed."
     )
 

@@ -63,7 +63,7 @@ class FileGroups:
                 BAD_USAGE,
             )
         if self._stretches and "window" in given:
-            raise CommandError("--every makes its own stretches, so it takes no window", BAD_USAGE)
+            raise CommandError("--every makes its own steps, so it takes no window", BAD_USAGE)
         return given | ({"labels": self._names} if self._names else {})
 
     def labelled(self, counted: Counted) -> Batch:

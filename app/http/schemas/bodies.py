@@ -15,7 +15,7 @@ Base64 = Annotated[str, Field(json_schema_extra={"format": "byte"})]
 
 class WithLabels(Closed):
     labels: dict[str, str | int | list[str | int]] | None = Field(
-        None, description="For each label, a list with a value for each item, or one for all."
+        None, description="For each label, a list with a value for each key, or one for all."
     )
     labels_base64: dict[str, Base64 | list[Base64]] | None = Field(
         None, description="The same, for values that are not UTF-8."
@@ -24,7 +24,7 @@ class WithLabels(Closed):
 
 class TextKeys(WithLabels):
     items: list[str | int]
-    weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
+    weights: list[Weight] | None = Field(None, description="One for each key; 1 by default.")
 
 
 class Base64Keys(WithLabels):
@@ -44,7 +44,7 @@ class BatchWrite(WithLabels):
     items: list[str | int] | None = None
     items_base64: list[Base64] | None = None
     values: list[float] | None = None
-    weights: list[Weight] | None = Field(None, description="One for each item; 1 by default.")
+    weights: list[Weight] | None = Field(None, description="One for each key; 1 by default.")
     at: float | str | None = Field(None, description="For a window: Unix seconds or RFC 3339.")
     delete: bool = Field(False, description="Undo the insert of these keys.")
     create: dict[str, Any] | None = Field(None, description="A spec, used if the name is missing.")

@@ -191,7 +191,7 @@ class BucketQuantiles(QuantilesReply):
 
 
 class BucketRanks(RanksReply):
-    estimate: float | None = Field(None, description="With exactly one `value`: its share.")
+    estimate: float | None = Field(None, description="With exactly one `value`: its rank.")
     lower: float | None = None
     upper: float | None = None
 

@@ -95,7 +95,7 @@ class _Views:
         self._kept_by_all_seconds = min(kept, default=math.inf)
 
     def still_means(self, view: str, spec: dict[str, Any], meaning: str) -> bool:
-        """Whether counts of that spec and meaning are the view's. The host reshapes them."""
+        """Whether counts of that spec and meaning are the view's. The server reshapes them."""
         return view in self.meanings and meaning_with(self._rules.stream, view, spec) == meaning
 
     def read(self, event: Event, line: bytes, now: float) -> _TimeAndRows:
@@ -268,7 +268,7 @@ class EventCollector(Holder[StreamIncrement]):
             self._send_soon()
 
     def _place(self, events: list[_TimeAndRows]) -> None:
-        """Only the host may decide which groups overflow, so a filling that would is sent first."""
+        """Only the server decides which groups overflow, so a filling that would is sent first."""
         if len(self._full) < MOST_FULL and self._filling.is_large():
             self._seal()
         filling, has_room = self._filling, len(self._full) < MOST_FULL
@@ -366,7 +366,7 @@ class StreamSender(Sender[StreamIncrement]):
         sketches, current = increment.sketches, self._collector._views
         assert isinstance(sketches, CountedViews)
         meanings = sketches.meanings
-        # After a try that may have gone in, the body must stay the same. The host checks it too.
+        # After a try that may have gone in, the body must stay the same. The server checks it too.
         if self._doubted_at is None:
             same = {
                 v: each
@@ -382,7 +382,7 @@ class StreamSender(Sender[StreamIncrement]):
             self._report_left_out(increment, CountedViews(rest, meanings), bool(merged))
 
     def _report_left_out(self, sent: StreamIncrement, rest: CountedViews, is_in_part: bool) -> None:
-        """Hands back the counts that the host left out, unless their views were just dropped."""
+        """Hands back the counts that the server left out, unless their views were just dropped."""
         views, names = self._collector._views.meanings, ", ".join(rest)
         if is_in_part and views.keys().isdisjoint(rest):
             log.warning("%r no longer has the view %s, so its counts are left", self._name, names)

@@ -139,7 +139,7 @@ class HeavyHittersSpec(ConfidenceSpec):
     }
 
     kind: Literal["heavy_hitters"] = "heavy_hitters"
-    phi: float = Field(0.03, ge=1e-6, lt=1, description="Keys above this share are named.")
+    phi: float = Field(0.03, ge=1e-6, lt=1, description="Keys above this fraction are named.")
     max_key_bytes: int = Field(32, ge=1, le=1024, description="A longer key is refused.")
     width: Size | None = Field(None, description="Buckets in a row of the table that names keys.")
     depth: Depth | None = Field(None, description="Rows in each of the two tables.")

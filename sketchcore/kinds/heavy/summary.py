@@ -530,8 +530,8 @@ class SecondPass:
         lower, upper = self._first._table.bounds(self._entries)
         if np.any((counts < lower) | (counts > upper)):
             raise InputError(
-                "a key's count is outside the first pass's bounds, so the second pass saw another "
-                f"stream; {_SAME_STREAM}"
+                "a key's count is outside the first pass's bounds, so the second pass saw other "
+                f"rows; {_SAME_STREAM}"
             )
         unlisted = min(self._first._table.floor, total - int(counts.sum()))
         return self._first._rank(self._entries, counts, counts, unlisted, k, phi)

@@ -487,7 +487,7 @@ _EXPONENT_BIAS = 1023
 _MOST_PACKED_TOTAL = 256
 _MOST_PACKED_BUCKETS = 2**16
 _NEGATIVE = (
-    "a bucket is negative, so more was deleted than inserted and the bounds do not hold; "
+    "a counter is negative, so more was deleted than inserted and the bounds do not hold; "
     "if other sites hold the inserts, ask their host"
 )
 _OUTSIDE = (
@@ -695,12 +695,12 @@ class DDSketch(NumberSketch[DDSketchSpec], LinearSketch[DDSketchSpec]):
     def _read(self, source: PayloadReader) -> None:
         total = source.count()
         counters = Counters(source.counters(self._buckets), total)
-        require(counters.rows_sum_to_total(), "its buckets do not sum to the total")
+        require(counters.rows_sum_to_total(), "its counters do not sum to the total")
         self._clear()
         self._changed(counters)
         if self._extremes:
             self._extremes = Extremes.read(source)
-            require(self._fit(self._extremes, counters.cells), "its extremes belie its buckets")
+            require(self._fit(self._extremes, counters.cells), "its extremes belie its counters")
 
     def _fit(self, extremes: Extremes, cells: Int64s) -> bool:
         """Whether these extremes could belong to these counters."""

@@ -223,7 +223,7 @@ def test_a_second_pass_refuses_another_stream_and_loses_nothing(kernel):
         second.insert(["a", "b"], [2, -1])
     assert second.insert_lines(b"b\nc\n") == 2
     assert list(second.top()) == [("a", 3, 3, 3, True)]
-    with pytest.raises(InputError, match="another stream"):
+    with pytest.raises(InputError, match="other rows"):
         sketch.second_pass("x", 6).top()
     with pytest.raises(InputError, match="no keys"):
         sketch.second_pass(weights=[1])
