@@ -11,7 +11,11 @@ _STREAM = {"views": {"one": _VIEW, "two": _VIEW}}
 def _steer_to_a_stream(case, route):
     case.path_parameters["name"] = "stream"
     server.put("/v1/streams/stream", json=_STREAM).raise_for_status()
-    if route.startswith("PUT"):
+    if route.endswith("/positions"):
+        if not route.startswith("GET") and chance.random() < 0.5:
+            server.put("/v1/streams/stream/positions?source=log&place=1").raise_for_status()
+            case.query = {"source": "log"} | ({"place": "2"} if route.startswith("PUT") else {})
+    elif route.startswith("PUT"):
         case.path_parameters["name"] = f"new-{chance.randrange(1000)}"
         case.body = _STREAM if chance.random() < 0.5 else case.body
     elif "view" in case.path_parameters:
