@@ -1,7 +1,7 @@
 // Makes a stream from a pasted sample event.
 
 import { linkToStream } from "../scope/address.js";
-import { get, streamPath } from "../server/api.js";
+import { streamPath } from "../server/api.js";
 import { curlBox } from "../server/curl.js";
 import { singly, writer } from "../server/write.js";
 import { card, el, fill, labelled, note, statusLine } from "../dom.js";
@@ -19,12 +19,6 @@ const example = () => JSON.stringify({
   ts: new Date().toISOString(), path: "/orders/1042", status: 200, user: { id: "u-1842" }, ms: 37.5,
 });
 
-/** A token that may create and not read cannot tell. */
-const exists = (name) => get(streamPath(name)).then(() => true, (error) => {
-  if (![403, 404].includes(error.status)) throw error;
-  return false;
-});
-
 export function showCreateStream(view, created) {
   const sample = el("textarea", {
     ariaLabel: "Sample event", rows: 4, placeholder: example(), autocapitalize: "off", spellcheck: false,
@@ -39,7 +33,6 @@ export function showCreateStream(view, created) {
       el("div.inline.wraps", {}, el("button.primary", {}, "Create stream"), status.node),
       el("details", {}, el("summary.note", {}, "curl"), curl.node)));
   const write = writer();
-  let perhapsMade; // the name in a write whose reply was lost
 
   function read() {
     rest.hidden = secrets.hidden = again.hidden = true;
@@ -75,18 +68,14 @@ export function showCreateStream(view, created) {
       "Give the stream a name that starts with a letter or digit, and has only those and . _ : -");
     if (problem) return status.fail(problem);
     try {
-      // A PUT would add these views to the stream that is there.
-      if (wanted !== perhapsMade && await exists(wanted)) {
-        return status.fail(`There is already a stream named ${wanted}. Choose another name.`);
-      }
-      await write("PUT", streamPath(wanted), form.definition());
-      perhapsMade = undefined;
+      // A plain PUT would add these views to a stream that is there.
+      await write("PUT", streamPath(wanted), form.definition(), { "If-None-Match": "*" });
       samples.set(wanted, sample.value.trim());
       location.hash = linkToStream(wanted);
       created();
     } catch (error) {
-      if (error.code === "unknown_outcome") perhapsMade = wanted;
-      status.fail(error.message);
+      status.fail(error.code === "precondition_failed"
+        ? `There is already a stream named ${wanted}. Choose another name.` : error.message);
     }
   }
 
