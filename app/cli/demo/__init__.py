@@ -238,6 +238,9 @@ def _send_events(http: httpx.Client, sites: list[str], batches: Iterable[Batch])
 
 
 def _fill_and_check(http: httpx.Client, host: str, sites: list[str], shop: Shop) -> None:
+    console.print(
+        f"\nSending the sites a weighted sample of a made-up shop's last {HISTORY_DAYS} days."
+    )
     http.put(host + _STREAM, json=DEFINITION).raise_for_status()
     _wait_for(
         lambda: all(http.get(site + _STREAM).is_success for site in sites),
@@ -253,7 +256,6 @@ def _fill_and_check(http: httpx.Client, host: str, sites: list[str], shop: Shop)
 
     _wait_for(has_arrived, "the host's count of requests differs from what the sites were sent")
     console.print(
-        f"\nThe sites took a weighted sample of a made-up shop's last {HISTORY_DAYS} days. "
         f"[bold green]The host counts all the {requests:,} requests that it stands for.[/]\n"
         "Look for a sale 38 days ago, a new page 6 days ago, an outage 3 days ago, and a view "
         "that is filling up."

@@ -17,7 +17,7 @@ Ints = NDArray[np.int64]
 STREAM = "web"
 HISTORY_DAYS = 92
 _MINUTE, _HOUR, _DAY = 60, 3600, 86400
-_WINDOW = {"tiers": ["75x1m", "170x1h", "400x1d", "36x1mo"], "timezone": "Europe/Paris"}
+_WINDOW = {"tiers": ["75x1m", "170x1h", "94x1d"], "timezone": "Europe/Paris"}
 
 
 class _Page(NamedTuple):
@@ -41,13 +41,14 @@ _PAGES = (
 )
 _PATHS, _SHARES, _MEDIANS = map(np.array, zip(*_PAGES, strict=True))
 _PER_SECOND = {"north": 6.0, "south": 4.0, "west": 2.0}  # on an average weekday, of late
+_SLOWNESS = {"north": 1.0, "south": 1.3, "west": 0.85}
 _VISIT_REQUESTS = 400  # A visit is one client's run of requests for one page.
 _CLIENTS = 20_000
 _TROUBLE_EVERY, _TROUBLE_SECONDS = 30 * _MINUTE, 4 * _MINUTE  # when the search is slow, and fails
 
 
 def _view(field: str, kind: str, weight: str | None, **spec: int) -> dict[str, Any]:
-    shared = {"kind": kind, "window": _WINDOW, "labels": ["region", "path"]}
+    shared = {"kind": kind, "window": _WINDOW, "labels": ["path", "region"]}
     return {"field": field, "spec": shared | spec} | ({"weight": weight} if weight else {})
 
 
@@ -129,7 +130,7 @@ class Shop:
     def _csv(self, region: str, moments: Floats, client: Ints, page: Ints, weights: Ints) -> str:
         is_troubled = (_PATHS[page] == "/search") & (moments % _TROUBLE_EVERY < _TROUBLE_SECONDS)
         is_out = abs(moments - (self._noon - 3 * _DAY)) < 2 * _HOUR
-        slowness = np.select([is_out, is_troubled], [20, 5], 1)
+        slowness = _SLOWNESS[region] * np.select([is_out, is_troubled], [20, 5], 1)
         ms = _MEDIANS[page] * slowness * self._random.lognormal(0, 0.5, len(page))
         fails = self._random.random(len(page)) < np.select([is_out, is_troubled], [0.6, 0.2], 0.01)
         usual = self._random.choice([200, 304, 404], len(page), p=[0.88, 0.09, 0.03])

@@ -64,7 +64,7 @@ def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
             assert len(days) - days.index(max(days)) in range(36, 41)  # the sale
             assert 0.8 < ask("web:pages")["usage"]["fullest"] < 1
             for view in httpx.get(f"{url}v1/streams/web").json()["views"].values():
-                assert view["spec"]["labels"] == ["region", "path"]  # so a filter narrows them all
+                assert view["spec"]["labels"] == ["path", "region"]  # so a filter narrows them all
             goes_on("web:pages")
 
             httpx.delete(f"{url}v1/streams/web").raise_for_status()
