@@ -41,17 +41,20 @@ def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
     command = [sys.executable, "-m", "app", "demo", "--stay", text]
     # A background job inherits an ignored SIGINT.
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process:
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True, preexec_fn=heed) as process,
+        httpx.Client(timeout=60) as http,  # Four servers are slow on a busy machine.
+    ):
         try:
             url = next(m[1] for line in process.stdout if (m := re.search(r"Watch at (\S+)", line)))
-            assert "<title>sketchd</title>" in httpx.get(url).text
+            assert "<title>sketchd</title>" in http.get(url).text
             sketches = f"{url}v1/sketches"
-            eventually(lambda: httpx.get(f"{sketches}/vocabulary/distinct").json()["estimate"] == 3)
-            eventually(lambda: httpx.get(f"{sketches}/words/total").json()["estimate"] > 2000)
+            eventually(lambda: http.get(f"{sketches}/vocabulary/distinct").json()["estimate"] == 3)
+            eventually(lambda: http.get(f"{sketches}/words/total").json()["estimate"] > 2000)
             assert process.stdout.readline().endswith(f"Dashboard: {url}#/streams/web\n")
 
             def ask(question, **params):
-                return httpx.get(f"{sketches}/{question}", params=params).raise_for_status().json()
+                return http.get(f"{sketches}/{question}", params=params).raise_for_status().json()
 
             def goes_on(name):
                 before = ask(f"{name}/total")["estimate"]
@@ -63,12 +66,12 @@ def test_the_demo_can_stay_and_keep_counting_until_interrupted(tmp_path):
             assert sum(days[-14:]) > 1.5 * sum(days[:14])
             assert len(days) - days.index(max(days)) in range(36, 41)  # the sale
             assert 0.8 < ask("web:pages")["usage"]["fullest"] < 1
-            for view in httpx.get(f"{url}v1/streams/web").json()["views"].values():
+            for view in http.get(f"{url}v1/streams/web").json()["views"].values():
                 assert view["spec"]["labels"] == ["path", "region"]  # so a filter narrows them all
             goes_on("web:pages")
 
-            httpx.delete(f"{url}v1/streams/web").raise_for_status()
-            httpx.delete(f"{sketches}/skew").raise_for_status()
+            http.delete(f"{url}v1/streams/web").raise_for_status()
+            http.delete(f"{sketches}/skew").raise_for_status()
             for _ in range(4):  # The sites hear of the drops within a push or two.
                 goes_on("words")
             process.send_signal(signal.SIGINT)
