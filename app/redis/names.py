@@ -3,7 +3,7 @@
 A key is any bytes, and a name is not. A key that is a valid name is that name. Any other key keeps
 its longest valid start, so that tokens' prefixes still apply, and then has a mark and the rest with
 escapes. If that would be too long, a hash replaces the rest. Stored names depend on this mapping,
-so it must never change. docs/redis.md states it.
+so it must never change.
 """
 
 import hashlib

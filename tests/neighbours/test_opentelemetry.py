@@ -17,9 +17,8 @@ from tests.support.paths import ROOT
 
 pytestmark = pytest.mark.long
 
-GUIDE = (ROOT / "docs/opentelemetry.md").read_text()
-ECHO = GUIDE[GUIDE.index("$ echo") : GUIDE.index("> shop.json")]
-DEFINITION = json.loads("".join(re.findall(r"'(.*?)'", ECHO)))
+GUIDE = (ROOT / "docs/guides/opentelemetry.md").read_text()
+DEFINITION = json.loads(re.search(r"-d '([^']*)'", GUIDE)[1])
 SERVICE = Path(__file__).with_name("opentelemetry_service.py")
 
 

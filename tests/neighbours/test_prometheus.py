@@ -1,4 +1,4 @@
-"""Prometheus scrapes streams, with the configuration and the alerts of docs/prometheus.md."""
+"""Prometheus scrapes streams, with the configuration and the alerts that the manual gives."""
 
 import json
 import shutil
@@ -46,7 +46,7 @@ def api(spawn):
 @contextmanager
 def prometheus(folder, target):
     """Gives a function that reads its API, or returns None while that is not ready."""
-    scraping, rules = blocks((ROOT / "docs" / "prometheus.md").read_text(), "yaml")
+    scraping, rules = blocks((ROOT / "docs/reference/prometheus.md").read_text(), "yaml")
     (folder / "token").write_text("scrape-secret")
     (folder / "rules.yml").write_text(rules)
     job = scraping.removeprefix("scrape_configs:\n").replace("localhost:8000", target)

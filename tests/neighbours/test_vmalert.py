@@ -1,4 +1,4 @@
-"""vmalert evaluates the rules of docs/grafana.md and deploy/grafana against real servers."""
+"""vmalert evaluates the rules of docs/guides/grafana.md and deploy/grafana against real servers."""
 
 import shutil
 import time
@@ -62,7 +62,7 @@ def post(server, events):
 
 
 def test_an_address_passes_a_threshold_only_across_three_sites(spawn, tmp_path):
-    [rules] = blocks((ROOT / "docs" / "grafana.md").read_text(), "yaml")
+    [rules] = blocks((ROOT / "docs/guides/grafana.md").read_text(), "yaml")
     (tmp_path / "rules.yml").write_text(rules)
     host = spawn("host", env=TOKENS)
     options = ("--upstream", host.url, "--upstream-token", "root", "--push-interval", "0.2")

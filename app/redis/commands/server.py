@@ -140,7 +140,11 @@ def _documentation(command: Command) -> Value:
     function = command.run or command.run_items
     module = (function.func if isinstance(function, partial) else function).__module__
     group = module.rpartition(".")[2].encode()
-    return {b"summary": b"See sketchd's docs/redis.md.", b"since": b"1.0.0", b"group": group}
+    return {
+        b"summary": b"See sketchd's docs/reference/redis.md.",
+        b"since": b"1.0.0",
+        b"group": group,
+    }
 
 
 def _keys_of(verb: bytes, arguments: list[bytes]) -> Value:

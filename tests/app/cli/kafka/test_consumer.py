@@ -36,7 +36,7 @@ def test_records_count_once_through_a_restart_whatever_kafka_has_committed(pipel
 
 
 def test_the_recipe_in_the_docs_counts_a_topic(cluster, sketchd, shared_server):
-    recipe = blocks((ROOT / "docs/kafka.md").read_text(), "sh")[0]
+    recipe = blocks((ROOT / "docs/guides/kafka.md").read_text(), "sh")[0]
     *setup, last = recipe.replace("localhost:9092", cluster.address).splitlines()
     cluster.create("requests")
     cluster.produce("requests", [b'{"path": "/a"}'] * 3)
