@@ -34,14 +34,21 @@ def require_kernel():
         pytest.skip("the C kernel is not built here")
 
 
+def files_of_the_page(root):
+    web = root / "app/web"
+    found = (path.relative_to(web) for path in web.rglob("*") if path.is_file())
+    return {path for path in found if "__pycache__" not in path.parts}
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("form", ["wheel", "sdist", "git", "no compiler"])
-def test_an_installed_package_serves(environment, tmp_path, form):
+def test_an_installed_package_serves_and_runs_the_demo(environment, tmp_path, form):
     if form == "no compiler":
         environment.install(package("sketchd", "sdist", tmp_path), NO_COMPILER)
     else:
         require_kernel()
         environment.install(package("sketchd", form, tmp_path))
+    assert files_of_the_page(environment.site) == files_of_the_page(ROOT)
 
     log = tmp_path / "log"
     command = [environment.bin / "sketchd", "serve", "--port", "0"]
@@ -57,13 +64,16 @@ def test_an_installed_package_serves(environment, tmp_path, form):
         assert kernel == ("numpy" if form == "no compiler" else "native")
         for extension in ("sketchcore.kernels._native", "app.kernels._native"):
             assert (f"{extension} is not built" in log.read_text()) == (form == "no compiler")
-        for page in ("", "assets/main.js", "docs"):
+        for page in ("", "assets/main.js", "assets/charts/charts.css", "docs"):
             httpx.get(f"{url}/{page}").raise_for_status()
         httpx.put(f"{url}/v1/sketches/a", json={"kind": "count_min"}).raise_for_status()
         assert httpx.post(f"{url}/v1/sketches/a/insert", content="x\ny").json() == {"applied": 2}
     finally:
         server.kill()
         server.wait()
+
+    if form in ("wheel", "git"):
+        assert "byte for byte" in run(environment.bin / "sketchd", "demo", cwd=tmp_path)
 
 
 @pytest.mark.long
