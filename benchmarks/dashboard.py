@@ -31,7 +31,7 @@ def _seconds_to_draw(browser: Any, url: str) -> Iterator[float]:
             yield time.perf_counter() - began
         check(page.locator("main .error").count() == 0, "a panel shows an error")
         for plot in page.locator(".chart svg").all():
-            check(plot.get_attribute("viewBox") == "0 0 365 100", "a chart lacks days")
+            check(plot.get_attribute("data-points") == "365", "a chart lacks days")
 
 
 def draw_a_year(server_url: str, stream: str) -> list[list[str]]:

@@ -12,6 +12,9 @@ import { lengthText } from "../scope/window.js";
 export const MOST_LINES = 4; // charts.css has a colour for each
 const MOST_SPACED = 150; // past this, gaps would be wider than bars
 
+// Chromium blurs a drawing that is stretched far more one way than the other, so its width in units is fixed.
+const WIDTH = 600;
+
 const swatch = (name, line) => el(`span.swatch.line-${line}`, {}, name);
 
 /** The positions of each unbroken run of points that have values. */
@@ -25,9 +28,9 @@ function runsOf(points) {
   return runs;
 }
 
-function lineAndBand(points, line, y) {
+function lineAndBand(points, line, { left, y }) {
   const corners = (run, field) => {
-    const corner = (x, offset) => `${x + offset} ${y(points[x].values[line][field])}`;
+    const corner = (x, offset) => `${left(x + offset)} ${y(points[x].values[line][field])}`;
     // A run reaches its points' edges, so that a lone point shows too.
     return [corner(run[0], 0), ...run.map((x) => corner(x, 0.5)), corner(run.at(-1), 1)];
   };
@@ -38,13 +41,14 @@ function lineAndBand(points, line, y) {
     svg("path", { class: "line", d: runs.map((run) => `M${corners(run, "estimate").join("L")}`).join("") }));
 }
 
-function bars(points, y) {
+function bars(points, { left, y }) {
   const gap = points.length <= MOST_SPACED ? 0.08 : 0;
   const path = (name, piece) => svg("path", { class: name, d: points.map(({ values }, x) => piece(values[0], x)).join("") });
   return [
-    path("columns", ({ estimate }, x) => `M${x + gap} ${y(0)}V${y(estimate)}h${1 - 2 * gap}V${y(0)}z`),
+    path("columns", ({ estimate }, x) => `M${left(x + gap)} ${y(0)}V${y(estimate)}h${left(1 - 2 * gap)}V${y(0)}z`),
     path(gap ? "ranges" : "ranges dense", ({ lower, upper }, x) =>
-      (lower === upper ? "" : `M${x + 0.3} ${y(lower)}h.4m-.2 0V${y(upper)}m-.2 0h.4`)),
+      (lower === upper ? "" : `M${left(x + 0.3)} ${y(lower)}H${left(x + 0.7)}M${left(x + 0.3)} ${y(upper)}H${left(x + 0.7)}`
+        + `M${left(x + 0.5)} ${y(lower)}V${y(upper)}`)),
   ];
 }
 
@@ -63,15 +67,16 @@ export function drawChart(chart) {
   const { points, names, isCount, step, zone } = chart;
   const { ticks, at, isLog } = axisFor(chart);
   const y = (value) => at(Number(value)).toFixed(2);
+  const left = (x) => ((WIDTH * x) / points.length).toFixed(2);
   const earlier = points.map((point) => point.before);
-  const lines = (of) => names.map((_, line) => lineAndBand(of, line, y));
+  const lines = (of) => names.map((_, line) => lineAndBand(of, line, { left, y }));
   const isCompared = earlier.some(Boolean);
   return {
     plot: el("div.chart", {},
       el("div.values.note", {}, ticks.map((tick) => el("span", {}, compact(tick))).reverse()),
-      svg("svg", { viewBox: `0 0 ${points.length} 100`, preserveAspectRatio: "none", "aria-hidden": true },
-        svg("path", { class: "rules", d: ticks.slice(1, -1).map((tick) => `M0 ${y(tick)}H${points.length}`).join("") }),
-        isCount ? bars(points, y) : lines(points),
+      svg("svg", { viewBox: `0 0 ${WIDTH} 100`, preserveAspectRatio: "none", "aria-hidden": true, "data-points": points.length },
+        svg("path", { class: "rules", d: ticks.slice(1, -1).map((tick) => `M0 ${y(tick)}H${WIDTH}`).join("") }),
+        isCount ? bars(points, { left, y }) : lines(points),
         isCompared && svg("g", { class: isCount ? "before plain-line" : "before" }, lines(earlier))),
       timeAxis(points, step, zone)),
     legend: [

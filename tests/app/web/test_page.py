@@ -107,7 +107,7 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     page.clock.run_for(2000)
     total = panel(page, "Total").locator("strong")
     expect(total).to_have_text("10")
-    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 30 100")
+    expect(page.locator(".chart svg")).to_have_attribute("data-points", "30")
     expect(page.locator(".columns")).to_have_attribute("d", re.compile(r"V0\.00h"))
     page.get_by_label("Measure").select_option("query")
     page.get_by_label("Key to draw").fill("a&b")
@@ -116,7 +116,7 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     whole = page.get_by_text("Covers").text_content()
     page.get_by_label("Span").select_option("300")
     expect(total).to_have_text("2")
-    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 6 100")
+    expect(page.locator(".chart svg")).to_have_attribute("data-points", "6")
     expect(page.get_by_text("Covers")).not_to_have_text(whole)
 
 
@@ -132,7 +132,7 @@ def test_a_window_with_tiers_is_created_and_drawn_by_the_tier_that_fits(page, ht
     page.clock.run_for(2000)
     total = panel(page, "Total").locator("strong")
     expect(total).to_have_text("9")
-    expect(page.locator(".chart svg")).to_have_attribute("viewBox", "0 0 12 100")
+    expect(page.locator(".chart svg")).to_have_attribute("data-points", "12")
     expect(page.get_by_text("Each bar is a month.")).to_be_visible()
     page.get_by_label("Span").select_option("86400")
     expect(total).to_have_text("2")

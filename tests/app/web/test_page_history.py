@@ -74,7 +74,7 @@ def day_text(days_ago):
 
 def place_of(chart, days_ago):
     """Where a day is on the screen, in a chart of the last 30."""
-    expect(chart.locator("svg")).to_have_attribute("viewBox", "0 0 30 100")
+    expect(chart.locator("svg")).to_have_attribute("data-points", "30")
     chart.scroll_into_view_if_needed()
     box = chart.locator("svg").bounding_box()
     return {"x": box["x"] + box["width"] * (29.5 - days_ago) / 30, "y": box["y"] + 30}

@@ -133,7 +133,7 @@ def test_one_filter_and_one_range_rule_every_view_that_can_keep_to_them(page, ht
 
     page.get_by_label("Span").select_option("900")
     expect(view(page, "failures").locator(".warning").last).to_contain_text("range does not apply")
-    expect(view(page, "pages").locator(".chart svg")).to_have_attribute("viewBox", "0 0 16 100")
+    expect(view(page, "pages").locator(".chart svg")).to_have_attribute("data-points", "16")
     expect_total("failures", status=503)
     assert page.url.endswith("#/streams/web?where=country:DE&last=900")
     page.set_viewport_size({"width": 375, "height": 700})
