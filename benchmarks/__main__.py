@@ -8,7 +8,6 @@ from pathlib import Path
 import sketchcore
 from benchmarks import (
     buffered,
-    chart,
     check_ins,
     client_calls,
     growth,
@@ -71,18 +70,13 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--words", type=Path, help="a text file; by default Debian's dict-gcide")
     parser.add_argument("--redis-options", default="", help="such as '--loadmodule redisbloom.so'")
-    parser.add_argument("--chart", type=Path, help="write a PNG of the ratios here")
     options = parser.parse_args()
 
     words = read_words(options.words)
     print(f"{len(words):,} words, {sketchcore.kernel_name()} kernel")
-    everything = []
     for name in options.only:
         if comparisons := parts[name](words):
             print_comparisons(name.capitalize(), comparisons)
-            everything += comparisons
-    if options.chart and everything:
-        chart.draw(everything, options.chart)
 
 
 if __name__ == "__main__":

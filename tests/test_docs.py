@@ -102,3 +102,8 @@ def test_a_page_runs_in_one_shell(spawn, tmp_path, monkeypatch):
 def test_an_example_that_fails_a_reader_fails_here(example, spawn, tmp_path, monkeypatch):
     with pytest.raises(AssertionError):
         run_console_examples(f"```console\n{example}\n```", spawn, tmp_path, monkeypatch)
+
+
+def test_the_manual_stays_short():
+    words = {name_of(p): len(p.read_text().split()) for p in PAGES if p.name != "CHANGELOG.md"}
+    assert sum(words.values()) <= 35_000, words

@@ -1,6 +1,6 @@
 """The lane: a small request that arrived whole skips the HTTP parser's callbacks and ASGI.
 
-Those add a third or more to the cost of a small request (docs/performance.md has the figures).
+Those add a third or more to the cost of a small request (see docs/reference/performance.md).
 The lane saves most by remembering. A connection's requests mostly differ only in their first line,
 their length and their idempotency key. So it cuts those three out of a head, and reads and
 authenticates the remaining fields only when they change.
