@@ -28,6 +28,10 @@ class NotFoundError(ServiceError):
     code, status = "not_found", 404
 
 
+class UnknownNameError(NotFoundError):
+    """No sketch or stream has this name here. At a site, the host may already have one."""
+
+
 class SlowClientError(ServiceError):
     code, status = "timeout", 408
 

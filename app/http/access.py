@@ -156,7 +156,11 @@ def _refuse_strangers(settings: Settings, scope: Scope, headers: Mapping[str, st
     if scope["method"] not in ("GET", "HEAD"):
         origin = headers.get("origin")
         if origin is not None and origin.lower().partition("://")[2] != host:
-            raise ForbiddenError("without a token, writes from another origin are refused")
+            raise ForbiddenError(
+                f"without a token, writes from another origin are refused, and {origin!r:.80} is "
+                f"not the Host {host!r:.80}; a proxy must pass on the Host with its port, "
+                "which is $http_host in nginx"
+            )
 
 
 def _is_forwarded(headers: Mapping[str, str]) -> bool:

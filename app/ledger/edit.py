@@ -8,7 +8,7 @@ import logging
 from collections.abc import Set
 from typing import Any
 
-from app.errors import NotFoundError, ServiceError
+from app.errors import ServiceError, UnknownNameError
 from app.ledger import heap
 from app.ledger.buckets import SNAPSHOT
 from app.ledger.log import Merge, Mutation, encode_entry
@@ -47,8 +47,8 @@ def _spills_of(named: NamedSketch) -> int:
     return sum([each.spills for each in named.in_memory()])
 
 
-def missing(name: str) -> NotFoundError:
-    return NotFoundError(f"there is no sketch named {name!r}; create it with PUT")
+def missing(name: str) -> UnknownNameError:
+    return UnknownNameError(f"there is no sketch named {name!r}; create it with PUT")
 
 
 class Edit:

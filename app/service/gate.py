@@ -30,6 +30,7 @@ from app.errors import (
     PositionConflictError,
     ServiceError,
     StartupError,
+    UnknownNameError,
     bare,
 )
 from app.ledger.transaction import StreamTooLargeError
@@ -314,6 +315,11 @@ class Call:
     def fail(self, error: Exception) -> Failure:
         """Note that the call ended in this error, and give what to tell the caller."""
         failure = failure_of(error)
+        if isinstance(error, UnknownNameError) and self.gate.settings.upstream:
+            failure = failure._replace(
+                detail=f"{error}, or if it was just made at the host, wait for this site's next "
+                f"check-in (every {self.gate.settings.push_interval:g} s)"
+            )
         self.status = failure.status
         bare(error)
         return failure

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError
+from app.errors import ConflictError, NotFoundError, OverloadedError, ServiceError, UnknownNameError
 from app.ledger import streams
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
@@ -53,7 +53,7 @@ class PreparedWrite(NamedTuple):
 
 def existing(name: str, stream: Stream | None) -> Stream:
     if stream is None:
-        raise NotFoundError(f"there is no stream named {name!r}; create it with PUT")
+        raise UnknownNameError(f"there is no stream named {name!r}; create it with PUT")
     return stream
 
 

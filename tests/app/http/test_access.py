@@ -202,6 +202,12 @@ def test_without_a_token_a_web_page_cannot_reach_the_server(api):
         assert api.post(f"{HITS}/insert", content="a", headers=own).is_success
 
 
+def test_a_proxy_that_drops_the_hosts_port_is_told_how_to_keep_it(api):
+    headers = {"Host": "localhost", "Origin": "http://localhost:8080"}
+    refused = api.post(f"{HITS}/insert", content="a", headers=headers)
+    assert_problem(refused, 403, "forbidden", "$http_host")
+
+
 @pytest.mark.parametrize(("allowed", "status"), [(False, 403), (True, 200)])
 def test_under_bare_uvicorn_other_machines_need_the_explicit_setting(tmp_path, allowed, status):
     settings = Settings(

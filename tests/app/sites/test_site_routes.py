@@ -1,6 +1,8 @@
 import csv
 import time
 
+import httpx
+
 import sketchcore
 from tests.support.checks import assert_problem, eventually, fall_silent, sketch_of
 
@@ -161,3 +163,14 @@ def test_a_windows_sites_are_listed_without_their_expired_counts(api):
     api.put("/v1/sketches/w/sites/a", params=query, content=pushed.to_bytes()).raise_for_status()
     eventually(lambda: api.get("/v1/sketches/w/total?site=a").json()["estimate"] == 0)
     assert [each["total"] for each in api.get("/v1/sketches/w/sites").json()["sites"]] == [0]
+
+
+def test_only_a_site_says_that_an_unknown_name_may_come_with_its_next_check_in(node):
+    host = node("host")
+    site = node("north", host)
+    for path in ("/v1/sketches/new/insert", "/v1/streams/new/events"):
+        at_site, at_host = (
+            httpx.post(each.url + path, json={"items": ["a"]}) for each in (site, host)
+        )
+        assert_problem(at_site, 404, "not_found", "next check-in (every 0.03 s)")
+        assert at_host.json()["detail"].endswith("create it with PUT")
