@@ -43,9 +43,9 @@ def test_the_recipe_in_the_docs_counts_a_topic(cluster, sketchd, shared_server):
     server = shared_server.url
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
     subprocess.run(
-        ["bash", "-ec", "\n".join(setup).replace("web ", "recipe ")], env=env, check=True
+        ["bash", "-ec", "\n".join(setup).replace("clicks ", "recipe ")], env=env, check=True
     )
-    command = ["bash", "-c", f"exec {last.replace('web ', 'recipe ')}"]
+    command = ["bash", "-c", f"exec {last.replace('clicks ', 'recipe ')}"]
     with subprocess.Popen(command, env=env, stdout=subprocess.PIPE) as process, Client(server) as c:
         try:
             wait_until(lambda: c.positions("recipe").positions)
