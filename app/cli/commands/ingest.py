@@ -169,7 +169,10 @@ def ingest(
     applied, skipped = sink.applied, sink.skipped
     rows = f"{applied:,} {sink.noun}{'s' * (applied != 1)}"
     done = f"Deleted {rows} from {name}." if delete else f"Counted {rows} in {name}."
-    output.show({"applied": applied} | ({"skipped": skipped} if skipped else {}), as_json, done)
+    if sink.filtered:
+        done = f"Sent {rows} to {name}, whose `where` left out {sink.filtered:,}."
+    others = {"filtered": sink.filtered, "skipped": skipped}
+    output.show({"applied": applied} | {k: n for k, n in others.items() if n}, as_json, done)
 
 
 def _sink_class(is_stream: bool) -> "type[Sink]":

@@ -61,6 +61,7 @@ class Sink(ABC):
         self.role = f"{'deletions from ' * arguments.delete}{self.kind} {self.name}"
         self.verb = "were deleted" if arguments.delete else "went in"
         self.applied = self.skipped = 0
+        self.filtered = 0  # of the applied events of this run, which a stream's `where` left out
         self.source, self.unit = "", "line"  # the file that is being read, and what its rows are
         self.own_times: dict[str, bool | None] = {}  # by file; None until it has a row
         self.has_skipped = False  # whether a row that was read has been left out of a request

@@ -123,6 +123,7 @@ class StreamSink(Sink):
                 error.args = (f"{self.source}: {problem}; {REMEDY}",)
             raise
         self.applied += reply.applied
+        self.filtered += reply.filtered
         for each in reply.reasons:
             is_old = each.cause == "window" and not self.options.skip_bad_rows
             first = self._placed(each.first, request.rows) or each.first

@@ -112,6 +112,7 @@ class Sender:
                 content_type=_ARROW if body else "application/x-ndjson",
             )
             sink.applied += reply.applied
+            sink.filtered += reply.filtered
         return reply
 
     def _tell_of_reply(self, reply: EventsApplied, name_of: Callable[[int], str]) -> None:
