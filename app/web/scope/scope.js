@@ -31,8 +31,8 @@ export function scoped(build, sketch, { scope, answered, changed, showsCurl = tr
     wanted = new AbortController();
   }
 
-  async function ask(question, body) {
-    const [asked, method, target] = [scope(), body ? "POST" : "GET", path(question, span()?.parameters)];
+  async function ask(question, body, times = span()?.parameters) {
+    const [asked, method, target] = [scope(), body ? "POST" : "GET", path(question, times)];
     curl.show(method, target, { body });
     command.hidden = false;
     const answer = await send(method, target, body);

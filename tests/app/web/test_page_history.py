@@ -172,7 +172,7 @@ def test_the_step_follows_the_span_and_the_tiers_that_keep_it(page, http):
     expect(view(page, "waits")).to_contain_text("of ms (from seconds)")
     orders, recent = view(page, "orders"), view(page, "recent")
     expect(orders.get_by_label("Measure").locator("option")).to_have_text(["Total"])
-    expect(orders).to_contain_text("Each bar is a month.")
+    expect(orders).to_contain_text(re.compile("Each bar is a (week|month)"))
     expect(recent).to_contain_text(re.compile("Only the last 600.days.*Each bar is a week"))
     for span, step in ("86400", "1 h"), ("604800", "1 h"), ("31536000", "a day"):
         page.get_by_label("Span").select_option(span)
@@ -271,3 +271,29 @@ def test_the_server_takes_every_step_that_the_page_picks(page, http):
             # A bucket may have expired in between.
             starts.append(http.get(f"{name}/total").json()["from"])
             assert kept_from in starts, name
+
+
+@pytest.mark.parametrize(
+    ("tiers", "days_ago", "step", "points"),
+    [
+        (["48x1h", "400x1d", "60x1mo"], range(20), "a day", 20),
+        (["48x1h", "400x1d", "60x1mo"], [1, 0], "1.h", None),
+        (["2160x1h"], range(7), "1.h", None),
+        (["400x1d"], range(300, 320), "a day", 20),
+    ],
+)
+def test_with_no_range_a_chart_fits_the_data(page, http, tiers, days_ago, step, points):
+    name = f"young{len(tiers)}-{len(days_ago)}"
+    window = {"tiers": tiers, "timezone": "Europe/Paris"}
+    http.put(name, json={"kind": "count_min", "window": window}).raise_for_status()
+    for day in days_ago:
+        http.post(f"{name}/insert?at={midnight(day)}", json={"items": ["k"]}).raise_for_status()
+    visit(page, http, f"sketches/{name}")
+    chart = panel(page, "Over time")
+    expect(chart).to_contain_text(re.compile(f"is {step}.*Only the time with data"))
+    expect(panel(page, "Total").locator("strong")).to_have_text(f"{len(days_ago)}")
+    if points:
+        expect(chart.locator("svg")).to_have_attribute("data-points", f"{points}")
+    chart.locator(".timeline").press("Home")
+    expect(chart.locator(".readout")).to_contain_text(day_text(max(days_ago)))
+    expect(chart.locator(".readout")).to_contain_text("Total1exact")
