@@ -199,3 +199,13 @@ def test_a_views_groups_and_a_condition_are_kept_in_the_address(page, http):
     expect(page.locator(".groups td.key")).to_have_text(["200", "503"])
     page.get_by_label("Remove status").click()
     expect(page.locator(".groups td.key")).to_have_count(3)
+
+
+def test_a_key_of_a_usual_length_stays_on_one_line(page, http):
+    keys = ["/", "/products/teapots/cast_iron"]
+    create(http, "paths", {"kind": "space_saving"}, items=keys, weights=[2, 1])
+    visit(page, http, "sketches/paths")
+    cells = panel(page, "Top keys").locator("td.key")
+    expect(cells).to_have_text(keys)
+    short, long = (cell.bounding_box()["height"] for cell in cells.locator("bdi").all())
+    assert long == short
