@@ -178,10 +178,13 @@ def test_a_slow_table_is_asked_for_less_often(page, http):
     page.route(re.compile("by=app"), lambda route: held.append(route))
     visit(page, http, "sketches/slow")
     expect(total(page)).to_have_text("1")
-    eventually(lambda: page.wait_for_timeout(20) or held)  # routes run only within a page's call
-    page.clock.run_for(5000)
-    held.pop().continue_()
-    expect(names(page)).to_have_text(["a"])
+    for _ in range(2):  # One slow answer may be the network's fault, so it takes two.
+        eventually(lambda: page.clock.run_for(500) or page.wait_for_timeout(20) or held, 30)
+        page.clock.run_for(4000)
+        with page.expect_response(re.compile("by=app")) as answer:
+            held.pop().continue_()
+        answer.value.finished()
+        expect(names(page)).to_have_text(["a"])
     for _ in range(5):
         page.clock.run_for(2000)
         page.wait_for_timeout(100)

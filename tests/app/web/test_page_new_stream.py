@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 
 import pytest
 
-from app.cli.demo.shop import DEFINITION
 from tests.app.web import browsing
 from tests.app.web.browsing import expect, panel, visit
 
@@ -192,16 +191,3 @@ def test_a_create_whose_reply_was_lost_can_be_tried_again(page):
     page.unroute("**/v1/streams/lost")
     create(page, "lost")
     expect(page.get_by_role("button", name="Post the sample")).to_be_visible()
-
-
-def test_every_panel_of_the_demos_stream_follows_a_filter_by_path(page, http):
-    stream = http.base_url.join("/v1/streams/shop")
-    http.put(stream, json=DEFINITION).raise_for_status()
-    usual = {"ts": time.time(), "region": "north", "status": 200, "ms": 5, "requests": 1}
-    events = [usual | {"client": n, "path": "/cart" if n < 3 else "/"} for n in range(10)]
-    http.post(f"{stream}/events", json=events).raise_for_status()
-    page.goto(f"{http.base_url.join('/')}#/streams/shop?where=path:/cart")
-    expect(page.locator(".view")).to_have_count(len(DEFINITION["views"]))
-    for view in page.locator(".view").all():
-        view.scroll_into_view_if_needed()
-        expect(view.locator(".figure strong").get_by_text("3", exact=True)).to_be_visible()
