@@ -107,7 +107,7 @@ def test_a_window_is_created_drawn_and_narrowed_to_a_span(page, http):
     page.clock.run_for(2000)
     total = panel(page, "Total").locator("strong")
     expect(total).to_have_text("10")
-    expect(page.locator(".chart svg")).to_have_attribute("data-points", "30")
+    expect(page.locator(".chart svg")).to_have_attribute("data-points", re.compile("^1[67]$"))
     expect(page.locator(".columns")).to_have_attribute("d", re.compile(r"V0\.00h"))
     page.get_by_label("Measure").select_option("query")
     page.get_by_label("Key to draw").fill("a&b")

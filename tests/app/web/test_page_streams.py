@@ -157,7 +157,10 @@ def test_quantiles_over_time_have_bands_gaps_and_a_readout(page, http, events, p
     assert f"of {len(values)} numbers" in readout
     lower, upper = map(float, re.findall(r"([\d.]+) to\s([\d.]+)", readout)[0])
     assert lower <= values[len(values) // 2] and values[(len(values) - 1) // 2] <= upper
-    plot.hover(position={"x": 1, "y": 50})
+    line = chart.locator("path.line").last.get_attribute("d")
+    gap = sum(map(float, re.search(r"L([\d.]+) [\d.]+M([\d.]+)", line).groups())) / 2
+    width = float(plot.get_attribute("viewBox").split()[2])
+    plot.hover(position={"x": plot.bounding_box()["width"] * gap / width, "y": 50})
     expect(chart.locator(".readout")).to_contain_text("No numbers")
 
 
