@@ -8,10 +8,10 @@ import { rateMeter } from "../rate.js";
 
 export const figure = (question, title) => (sketch) => {
   let meter, metered;
-  function rate(estimate) {
+  function rate(answer) {
     // The step from one group's figure to another's is no rate.
     if (!same(metered, sketch.scope())) [meter, metered] = [rateMeter(), sketch.scope()];
-    return meter(estimate);
+    return meter(answer);
   }
   const { node, refresh } = live(() => sketch.ask(question), (answer) => [
     el("p.figure", {},
@@ -19,7 +19,7 @@ export const figure = (question, title) => (sketch) => {
       el("strong", {}, count(answer.estimate).split(/(?<=,)/).map((group) => [group, el("wbr")])),
       el("span.note", {}, range(answer, answer.confidence)),
       // A window's figure also moves with the span, and as buckets fall away.
-      !sketch.spec.window && el("span.rate", {}, rate(answer.estimate))),
+      !sketch.spec.window && el("span.rate", {}, rate(answer))),
     (answer.confidence !== 1 || answer.warning) && assurance(answer),
   ]);
   return { node: card(title, node), refresh };

@@ -43,7 +43,7 @@ function row(sketch) {
       }
       const { estimate, lower, upper } = await get(sketchPath(sketch.name, question));
       setText(figure, `${lower === upper ? "" : "≈"}${count(estimate)}${HEADLINES[question]}`);
-      setText(rate, meter(estimate));
+      setText(rate, meter({ estimate, upper }));
     } catch (error) {
       setText(figure, error.code === "not_found" ? "dropped" : error.code ?? "failed");
       setText(rate, "");

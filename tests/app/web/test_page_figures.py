@@ -209,3 +209,15 @@ def test_a_key_of_a_usual_length_stays_on_one_line(page, http):
     expect(cells).to_have_text(keys)
     short, long = (cell.bounding_box()["height"] for cell in cells.locator("bdi").all())
     assert long == short
+
+
+def test_an_estimate_that_falls_within_its_bounds_shows_no_rate(page, http):
+    visit(page, http, "new")
+    page.evaluate("""async () => {
+        const { rateMeter } = await import("./assets/rate.js");
+        window.meters = [rateMeter(), rateMeter()];
+        meters.forEach((meter) => meter({ estimate: 1000, upper: 1100 }));
+    }""")
+    page.clock.fast_forward(2000)
+    assert page.evaluate("meters[0]({ estimate: 950, upper: 1050 })") == ""
+    assert page.evaluate("meters[1]({ estimate: 500, upper: 550 })").startswith("-")
