@@ -1,6 +1,7 @@
 import importlib
 import itertools
 import os
+import sys
 from contextlib import ExitStack
 
 import pytest
@@ -16,6 +17,8 @@ from benchmarks.postgres_server import PostgresServer, programs
 if sketchcore.kernel_name() == "numpy":
     # Chosen outright, so that commands under test do not each warn of the missing kernel.
     os.environ["SKETCHCORE_KERNEL"] = "numpy"
+
+_QUICK_RECOVERY = {"recovery_init_sync_method": "syncfs"} if sys.platform == "linux" else {}
 
 
 def _extension(kernels):
@@ -99,7 +102,8 @@ def postgres_installed():
 
 @pytest.fixture(scope="session")
 def postgres(postgres_installed):
-    with PostgresServer() as server:
+    # Tests crash it. Syncing the files of all their databases one by one can take over a minute.
+    with PostgresServer(**_QUICK_RECOVERY) as server:
         yield server
 
 

@@ -149,10 +149,9 @@ class Reader:
         return samples
 
     def _samples(self, steps: list[Step]) -> tuple[Samples, Cutoffs]:
-        reading = self._reading
         samples: Samples = {}
         cutoffs: Cutoffs = {}
-        covers = [step.cover if reading.bound else step.whole for step in steps]
+        covers = list(map(self._cover_of, steps))
         for group, answers in self._answers(self._measure.question, covers):
             for step, answer in zip(steps, answers, strict=True):
                 if answer is None:
@@ -166,6 +165,14 @@ class Reader:
                 if may_reorder and self._measure.lists_some_keys and len(answer) == self._depth:
                     cutoffs[group, step.position] = answer[-1].estimate
         return samples, cutoffs
+
+    def _cover_of(self, step: Step) -> Cover:
+        reading = self._reading
+        if reading.measure == "distinct" and reading.bound == "lower":
+            # Keys recur, so taking the edges' count from the whole could leave nothing.
+            inside = step.cover.without_edges()
+            return inside if inside.ranges else step.cover
+        return step.cover if reading.bound else step.whole
 
     def _check(self, answer: Any) -> None:
         if answer.warning and answer.warning != WHOLE:

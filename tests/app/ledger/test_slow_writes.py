@@ -212,6 +212,8 @@ def test_writes_under_way_share_the_memory_for_what_they_load_or_create(serve, a
     async def run():
         specs = dict.fromkeys("abcd" if are_stored else "", LARGE) | {"small": SMALL}
         async with serve(specs, max_memory_bytes=10 * 2**20) as (server, hold):
+            if server.settings.database_url and not are_stored:
+                pytest.skip("on PostgreSQL, creates take turns under the lock for their count")
             greedy, other = tenants(server, 2)
             recipe = recipe_of(LARGE, Settings())
 

@@ -77,6 +77,14 @@ def test_bounds_hold_for_the_range_that_was_asked(source, kind):
         assert lower[end] <= round(estimate[end], 9) <= upper[end] < math.inf
 
 
+def test_keys_that_recur_in_the_edges_still_count_in_a_lower_bound(source):
+    sketch = source.create("x", "hyperloglog")
+    for ago in range(0, 900, 30):
+        sketch.insert(["a", "b", "c"], at=source.now - ago)
+    query = 'count(increase(x{__bound__="lower"}[5m]) > 0)'
+    assert set(source.graph(query, source.now - 170, source.now - 20, 75)[""].values()) == {3}
+
+
 def test_a_distinct_count_is_not_that_of_longer_buckets(source):
     steady(source, "kmv")
     assert source.ask(DISTINCT.format("2m"), source.now - 50) == {"": pytest.approx(12)}
