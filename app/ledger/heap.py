@@ -5,11 +5,13 @@ freed, and large writes free a great deal. With another allocator, nothing here 
 """
 
 import ctypes
+import mmap
 import os
 from contextlib import suppress
+from pathlib import Path
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_WORTH_RELEASING = 2**24
+_WORTH_RELEASING = 2**23
 
 
 def _call_glibc(function: str, *arguments: int) -> None:
@@ -34,3 +36,20 @@ def release_free_pages(at_stake: int) -> None:
     """
     if at_stake >= _WORTH_RELEASING:
         _call_glibc("malloc_trim", 0)
+
+
+def release_after_growth(least: int) -> int:
+    """Release free pages if the process has grown much from `least`, and return its next `least`.
+
+    Requests leave gaps that later ones may not fit, and nothing is charged for those.
+    """
+    if (resident := _resident_bytes()) - least < _WORTH_RELEASING:
+        return min(least, resident)
+    release_free_pages(resident - least)
+    return _resident_bytes()
+
+
+def _resident_bytes() -> int:
+    with suppress(FileNotFoundError):  # Only Linux has this file.
+        return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE
+    return 0

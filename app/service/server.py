@@ -142,7 +142,9 @@ async def _follow_contacts(ledger: Ledger) -> None:
 
 
 async def _tick(ledger: Ledger) -> None:
+    resident = 0
     while True:
         ledger.clock.tick()
         ledger.cache.leave_room_for(ledger.storage.memory_bytes)
         await asyncio.sleep(_TICK_SECONDS)
+        resident = await asyncio.to_thread(heap.release_after_growth, resident)

@@ -11,7 +11,7 @@ from functools import partial
 import pytest
 
 import sketchcore
-from app.errors import DiskFullError, NotFoundError
+from app.errors import DiskFullError, UnknownNameError
 from app.ledger.group_commit import _THREADS
 from app.ledger.log import Count
 from app.ledger.receipts import IdempotencyKey
@@ -134,7 +134,7 @@ async def test_one_callers_mistake_fails_only_that_caller(serve):
             dict,
             sketchcore.CountOverflowError,
             dict,
-            NotFoundError,
+            UnknownNameError,
         ]
         expected = sketch_of(list("xprs"), [2**63 - 4, 1, 1, 1])
         assert await stored(server, "a") == expected.to_bytes()
