@@ -217,7 +217,8 @@ class _Converter:
             name: self._column(rows, name).null_count < len(rows.numbers) for name in self._readers
         }
         self._seen_fields.add(len(rows.numbers), filter(has.get, has))
-        if self._reading.options.format in _TABLES:
+        # Records are judged singly, so that it does not matter which of them share a batch.
+        if self._reading.options.format in _TABLES and not self._reading.options.are_records:
             self._seen_fields.require_some(fields)
         rows = self._chooser.filtered(rows)
         self._matches += len(rows.numbers)

@@ -101,6 +101,12 @@ def test_options_name_other_formats(target, options, value):
     assert web.counts() == {"/é": 2}
 
 
+def test_a_first_batch_of_only_empty_cells_stops_nothing(target):
+    web = target(format="csv", columns=["path=2"])
+    web.send([b"x,"])
+    assert (web.counts(), web.stored) == ({}, {0: "1"})
+
+
 @pytest.mark.parametrize(
     ("options", "problem"),
     [
