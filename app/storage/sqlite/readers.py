@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
+_CACHE_KIB = 256
+
 
 def read_only_uri(path: Path) -> str:
     return f"{path.resolve().as_uri()}?mode=ro"
@@ -47,6 +49,8 @@ class ReadConnections:
             if self._is_closed:
                 raise sqlite3.ProgrammingError("it is closed")
             reader.db = connect_read_only(self._path)
+            # No one is charged for a thread's cache, and each commit empties it anyway.
+            reader.db.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
         return reader.db
 
     @contextmanager
