@@ -104,7 +104,7 @@ def _target_at(line: bytes, prefix: str) -> RequestTarget | None:
     return target
 
 
-_remembered_target_at = lru_cache(maxsize=4096)(_target_at)
+_remembered_target_at = lru_cache(maxsize=2048)(_target_at)
 
 
 class _KnownFields(NamedTuple):

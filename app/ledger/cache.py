@@ -80,9 +80,9 @@ class Cache:
                     "sketches in use fill the server's max_memory_bytes; retry shortly"
                 )
 
-    def trim(self) -> None:
-        """Evict sketches until the rest are within the limit."""
-        if (excess := self.nbytes - self._max_bytes) <= 0:
+    def trim(self, room: int = 0) -> None:
+        """Evict sketches until the rest are within the limit, with `room` bytes to spare."""
+        if (excess := self.nbytes + room - self._max_bytes) <= 0:
             return
         leaving = []
         for name, named in self._sketches.items():

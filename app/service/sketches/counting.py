@@ -2,10 +2,12 @@
 
 import asyncio
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple, Self
 
 from app.errors import ServiceError
+from app.ledger import heap
 from app.ledger.edit import Edit
 from app.ledger.ledger import Ledger
 from app.ledger.log import Count, CountInOrder, Values, bytes_of, rows_of
@@ -19,6 +21,7 @@ from app.settings import Settings
 from app.telemetry.metrics import Metrics
 from sketchcore import Condition, InputError, SketchError, UnsupportedError
 from sketchcore.core.keys import Batch
+from sketchcore.core.spec import Spec
 from sketchcore.groups.labels import Labelled, labels_of
 from sketchcore.groups.widening import FULL
 
@@ -262,7 +265,16 @@ class Counting:
             return _ManyNames(writes, idempotency_key, caller, settings)
 
         write = checked() if len(writes) <= _FEW_WRITES else await asyncio.to_thread(checked)
+        await self._make_room_for(write.creates or {})
         reply = await self._ledger.write(write)
         for delete, size in sizes.items() if write.was_applied else ():
             self._keys_counted[delete].inc(size)
         return reply
+
+    async def _make_room_for(self, creates: Mapping[str, Spec]) -> None:
+        """The cache would otherwise stay full until the commit ends, beside all that it creates."""
+        cache = self._ledger.cache
+        new = (shape for name, shape in creates.items() if not cache.get(name))
+        cache.trim(room := sum(shape.bucket_bytes() for shape in islice(new, _FEW_WRITES)))
+        if room > self._settings.max_memory_bytes // 4:
+            await asyncio.to_thread(heap.release_free_pages, room)

@@ -369,3 +369,17 @@ def test_a_backups_chunks_are_charged(api, charged):
     with charged() as peak:
         api.get("/v1/backup").raise_for_status()
     assert peak[0] >= 2 * MIB
+
+
+def test_the_cache_makes_room_before_a_batch_creates_sketches(make_api, monkeypatch):
+    api, cached = make_api(max_memory_bytes=8 * MIB), []
+    table = {"kind": "count_min", "width": 2**17, "depth": 1}
+    for number in range(7):
+        api.put(f"/v1/sketches/old{number}", json=table).raise_for_status()
+    ledger = api.app.server.ledger
+    write = ledger.write
+    monkeypatch.setattr(ledger, "write", lambda w: cached.append(ledger.cache.nbytes) or write(w))
+    writes = [{"name": f"new{number}", "items": ["a"]} for number in range(6)]
+    api.post("/v1/batch", json={"create": table, "writes": writes}).raise_for_status()
+    assert cached[0] <= 2 * MIB
+    assert total(api, "/v1/sketches/old0") == 0
