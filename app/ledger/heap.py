@@ -39,9 +39,10 @@ def release_free_pages(at_stake: int) -> None:
 
 
 def release_after_growth(least: int) -> int:
-    """Release free pages if the process has grown much from `least`, and return its next `least`.
+    """Release free pages if the process has grown much since they were last released.
 
-    Requests leave gaps that later ones may not fit, and nothing is charged for those.
+    Requests leave gaps in the heap, and no one is charged for those. `least` is the smallest
+    resident size since the last release. The result is the `least` for the next call.
     """
     if (resident := _resident_bytes()) - least < _WORTH_RELEASING:
         return min(least, resident)

@@ -25,7 +25,8 @@ from sketchcore.core.work import spend, watched_by
 Sketches = dict[str, NamedSketch]
 
 _LOOK_EVERY_SECONDS = 0.002
-# Among rivals it pauses at each look. The longest pause leaves it a quarter of the time.
+# On a server with several tenants, a long read pauses at each look to let the others run.
+# Even with the longest pause, the read still runs for a quarter of the time.
 _PAUSE_SECONDS, _POLL_SECONDS, _MOST_PAUSE_SECONDS = 0.0002, 0.001, 0.006
 # A read that may soon end is not worth a copy, so it first runs for as long as the copy would take.
 _COPIED_BYTES_A_SECOND = 10**9

@@ -60,9 +60,9 @@ _LOWER, _UPPER = -1, 1
 class Needs(NamedTuple):
     """Which series can bear on a query's result. A sketch need not be able to list the others."""
 
-    # Whether those with no rows in the range can. Finding them means reading the whole window.
+    # Whether series with no rows in the range matter. Finding them means reading the whole window.
     quiet: bool = True
-    above: float = 0  # No series at or under this can, if it is positive.
+    above: float = 0  # If this is positive, only the series above it matter.
     top: int | None = None  # Only so many of the largest keys in each group can.
 
 

@@ -33,7 +33,7 @@ export function writer(subject = random()) {
     } catch (error) {
       if (error.code === "unreachable" || error.status >= 500) throw unknownOutcome(error.message);
       if (!earlier) unsettled.delete(meaning);
-      // A refused token says nothing of an earlier try.
+      // A refused token does not show whether an earlier try was counted.
       throw earlier && [401, 403].includes(error.status) ? unknownOutcome(error.message) : error;
     }
   };

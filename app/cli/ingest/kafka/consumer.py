@@ -24,7 +24,7 @@ from sketchcore.client import Move, PositionConflictError, ServerError, Unavaila
 
 _ALIGN_SECONDS = 2.0
 _RETRY_SECONDS = 0.5
-# Each record is an object. By default the collector would go through every batch many times.
+# Each record is a Python object, so by default the garbage collector scans a batch many times.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _PLACE = re.compile(r"([0-9]{1,18})(?:@(.+))?")
 _REMEDY = "--skip-lost-records goes on"

@@ -181,7 +181,7 @@ class _RecordReader(Reader):
         convert: Callable[[Iterator[Rows], Reading], Iterator[T]],
     ) -> Iterator[T]:
         own = [name for name in wanted if name != RECORD_TIME]
-        # Only a pattern shows which columns there are. Elsewhere any record may lack any field.
+        # Only --regex fixes the columns. In any other format, a record may lack any field.
         optional = set(optional if self.format == "regex" else own)
         reading = Reading(self.options, own, optional, self.bad_rows, lambda _: None, time.time())
         return convert(self._rows_of(reading, RECORD_TIME in wanted), reading)

@@ -44,7 +44,7 @@ async def series(request: Request) -> Answer:
 @offer(router, "metadata")
 async def metadata(request: Request) -> Answer:
     form = await form_of(request)
-    # Here Prometheus takes a negative limit for none.
+    # On this route, Prometheus reads a negative limit as no limit.
     menu = Menu.of({"limit": [re.sub("^-.*", "0", form.get("limit", ["0"])[0])]})
     if "metric" in form:
         menu = menu._replace(selectors=[[Matcher(NAME, "=", (form["metric"][0],))]])
